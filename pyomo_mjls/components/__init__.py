@@ -1,0 +1,1 @@
+"""Thin Pyomo blocks over the conic layer, and the cone and row components they hold."""

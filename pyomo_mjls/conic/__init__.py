@@ -1,0 +1,1 @@
+"""Specifications as cones over affine matrices. Knows nothing of Pyomo."""

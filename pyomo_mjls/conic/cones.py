@@ -1,0 +1,65 @@
+"""The cones that specifications expand into, and the packing of symmetric matrices."""
+
+from __future__ import annotations
+
+import enum
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+
+class Cone(enum.Enum):
+    """A closed convex cone of vectors y."""
+
+    ZERO = "zero"
+    """y = 0."""
+    NONNEGATIVE = "non-negative"
+    """y ≥ 0."""
+    SECOND_ORDER = "second-order"
+    """y[0] ≥ ‖y[1:]‖."""
+    ROTATED = "rotated second-order"
+    """2 y[0] y[1] ≥ ‖y[2:]‖² with y[0], y[1] ≥ 0."""
+    SEMIDEFINITE = "semidefinite"
+    """smat(y) ⪰ 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class Membership:
+    """The constraint ``matrix @ x + offset ∈ cone``."""
+
+    cone: Cone
+    matrix: sparse.csr_array
+    offset: NDArray[np.float64]
+
+
+def matrix_order(packed_length: int) -> int:
+    """Return the order of the symmetric matrix that packs into this many entries."""
+    return (math.isqrt(8 * packed_length + 1) - 1) // 2
+
+
+def packing(order: int) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]:
+    """Return the row, column and weight of each packed entry.
+
+    The order is the upper triangle by rows, as in MOSEK, SCS and Pyomo. Off-diagonal entries
+    weigh √2, so that packing preserves inner products.
+    """
+    rows, columns = np.triu_indices(order)
+    return rows, columns, np.where(rows == columns, 1.0, math.sqrt(2))
+
+
+def svec(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Pack a symmetric matrix into a vector."""
+    rows, columns, weights = packing(len(matrix))
+    return weights * matrix[rows, columns]
+
+
+def smat(vector: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Unpack a vector into a symmetric matrix."""
+    order = matrix_order(len(vector))
+    rows, columns, weights = packing(order)
+    matrix = np.empty((order, order))
+    matrix[rows, columns] = matrix[columns, rows] = vector / weights
+    return matrix
