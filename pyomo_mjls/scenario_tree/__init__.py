@@ -1,0 +1,18 @@
+"""The folded tree of mode paths, the two states of the closed loop, and the sweeps over them."""
+
+from .closed_loop import ClosedLoop, Gains
+from .expectations import average_form, covariance_response, mean_response, stage_moments
+from .tree import Edge, Node, ScenarioTree, Window
+
+__all__ = [
+    "ClosedLoop",
+    "Edge",
+    "Gains",
+    "Node",
+    "ScenarioTree",
+    "Window",
+    "average_form",
+    "covariance_response",
+    "mean_response",
+    "stage_moments",
+]

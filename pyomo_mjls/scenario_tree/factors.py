@@ -1,0 +1,46 @@
+"""Orthogonal factorisations that take no decision about rank, and so hold in any units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_mjls.problem.arrays import Array
+
+
+def triangularise(matrix: Array) -> tuple[Array, Array]:
+    """Return a square orthogonal Q and the staircase Q' matrix.
+
+    The first j non-zero columns reach only the first j rows of the staircase. Q leaves the zero
+    rows of the matrix unmixed and puts them last.
+    """
+    rows, columns = matrix.any(axis=1), matrix.any(axis=0)
+    height, active = len(matrix), np.count_nonzero(rows)
+    Q, staircase = np.zeros((height, height)), np.zeros(matrix.shape)
+    Q[~rows, active:] = np.eye(height - active)
+    if active:
+        Q[rows, :active], staircase[:active, columns] = np.linalg.qr(
+            matrix[np.ix_(rows, columns)], mode="complete"
+        )
+    return Q, staircase
+
+
+def staircase_height(staircase: Array) -> int:
+    """Return the number of rows up to the last that is not zero."""
+    return int(np.flatnonzero(staircase.any(axis=1)).max(initial=-1)) + 1
+
+
+def compress(rows: Array) -> Array:
+    """Return R with R'R = rows' rows, and no more rows than it has non-zero columns."""
+    rows = rows[rows.any(axis=1)]
+    columns = rows.any(axis=0)
+    if len(rows) <= np.count_nonzero(columns):
+        return rows
+    R = np.zeros((np.count_nonzero(columns), rows.shape[1]))
+    R[:, columns] = np.linalg.qr(rows[:, columns], mode="r")
+    return R
+
+
+def product(left: Array, right: Array, plus: Array | float = 0.0) -> Array:
+    """Return ``left @ right + plus`` with exact zeros where the terms cancel to round-off."""
+    result = left @ right + plus
+    return np.where(abs(result) <= 1e-14 * (abs(left) @ abs(right) + abs(plus)), 0.0, result)

@@ -1,0 +1,172 @@
+"""The two states, s and η, joined along every edge of the scenario tree."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, sparse
+
+from pyomo_mjls.problem.arrays import Array
+
+from .affine import Affine, Indices, Mask, block_diagonal
+from .closed_loop import ClosedLoop, Gains
+from .readout import Readout, Stage
+from .tree import Edge, Node, Window
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """One edge, as maps of s and of q = (η, e), with e the white noise of this step.
+
+    ::
+
+        (finished rows, s') = state s + (control @ inputs + exogenous) q
+                         η' = eta q
+
+    Only ``inputs`` holds the policy, and ``state`` is constant: that is what keeps designs convex.
+    """
+
+    finished: Indices
+    state: Array
+    control: Array
+    inputs: Affine
+    exogenous: Affine
+    eta: sparse.csr_array
+    n_noise: int
+
+    @property
+    def n_eta(self) -> int:
+        """The length of η."""
+        return self.eta.shape[1] - self.n_noise
+
+    def forcing(self, weights: Array) -> Affine:
+        """Return the coefficients of q in ``weights @ (finished rows, s')``."""
+        return (weights @ self.control) @ self.inputs + weights @ self.exogenous
+
+
+class Network:
+    """A readout of a closed loop, under gains that are numbers or decision variables.
+
+    Parameters
+    ----------
+    loop : ClosedLoop
+    readout : Readout
+    gains : callable
+        Gives [h_t, H_t,0 .. H_t,t] for a time and a window.
+    known : callable
+        Turns a vector of numbers and symbols into a column.
+    """
+
+    def __init__(
+        self,
+        loop: ClosedLoop,
+        readout: Readout,
+        gains: Callable[[int, Window], Affine],
+        known: Callable[[NDArray[Any]], Affine],
+    ) -> None:
+        self.loop, self.tree, self.readout, self.steps = loop, loop.tree, readout, readout.steps
+        self._gains, self._known = gains, known
+        self._stages: dict[tuple[int, int], tuple[Stage, Affine]] = {}
+
+    @classmethod
+    def numeric(cls, loop: ClosedLoop, readout: Readout, gains: Gains) -> Network:
+        """Return the network of a given policy."""
+        return cls(
+            loop,
+            readout,
+            lambda t, window: Affine.of(gains[t, window]),
+            lambda vector: Affine.of(vector[:, None]),
+        )
+
+    @cached_property
+    def start(self) -> Link:
+        """The link into the root. It starts from no s, and from (1, ξ) in the place of η."""
+        start, plant = self.loop.start, self.loop.system
+        height, width = plant.n_x + len(self.readout.accumulating(0)), start.push.shape[1]
+        x0 = self._known(plant.x0) @ np.eye(1, width) + start.push
+        return Link(
+            finished=np.empty(0, np.intp),
+            state=np.zeros((height, 0)),
+            control=np.zeros((height, 0)),
+            inputs=Affine.zeros(0, width),
+            exogenous=np.eye(height, plant.n_x) @ x0,
+            eta=start.eta,
+            n_noise=width - 1 - self.loop.uncertainty.size,
+        )
+
+    def link(self, edge: Edge) -> Link:
+        """Return the maps along an edge."""
+        at = (edge.time, edge.mode)
+        if at not in self._stages:
+            self._stages[at] = self._stage(*at)
+        (stage, exogenous), step = self._stages[at], self.loop.step(*at)
+        inputs = self._gains(edge.time, edge.window) @ step.regressors
+        n_e = self.loop.system.n_e
+        return Link(stage.finished, stage.state, stage.control, inputs, exogenous, step.eta, n_e)
+
+    def nonzero(self, node: Node) -> Mask:
+        """Say which entries of η can differ from zero at a node."""
+        return self.loop.nonzero[node]
+
+    def accumulators_at_root(self) -> slice | Indices:
+        """Return the entries of s_0 that are accumulators."""
+        return slice(self.loop.system.n_x, None)
+
+    def _stage(self, t: int, mode: int) -> tuple[Stage, Affine]:
+        plant, step, readout, at = (
+            self.loop.system,
+            self.loop.step(t, mode),
+            self.readout,
+            (t, mode),
+        )
+        stage = readout.stage(t, mode, plant.A[at], plant.B[at], self.loop.feedback[at])
+        rows, one = stage.finished, np.eye(1, step.push.shape[1])
+        exogenous = Affine.of(stage.control @ step.correction + stage.push @ step.push)
+        to_rows = np.eye(len(stage.state), len(rows)) * readout.weights[rows]
+        for matrix, vector in (stage.push, plant.drift[at]), (to_rows, readout.offset[rows]):
+            column = self._known(vector)
+            if len(column.values):
+                exogenous += matrix @ column @ one
+        return stage, exogenous
+
+
+class Copies(Network):
+    """The sum over a of row a, read from copy a of the loop, without noise.
+
+    The k copies share the modes and the gains, and each has a (1, ξ) of its own. So the mean
+    square of this one row is the second moment of all k (1 + n) entries of the response to (1, ξ).
+    All rows of the readout must finish together.
+    """
+
+    @cached_property
+    def start(self) -> Link:
+        """The link into the root."""
+        return self._copied(super().start)
+
+    def link(self, edge: Edge) -> Link:
+        """Return the maps along an edge."""
+        return self._copied(super().link(edge))
+
+    def nonzero(self, node: Node) -> Mask:
+        """Say which entries of η can differ from zero at a node."""
+        return np.tile(super().nonzero(node), len(self.readout))
+
+    def _copied(self, link: Link) -> Link:
+        k, n_rows, n_eta = len(self.readout), len(link.finished), link.n_eta
+        outputs = np.eye(k * len(link.state)).reshape(k, len(link.state), -1)
+        summed = outputs[link.finished, np.arange(n_rows)].sum(axis=0, keepdims=True)
+        keep = np.vstack([summed[:n_rows], *outputs[:, n_rows:]])
+        return Link(
+            finished=link.finished[:1],
+            state=keep @ linalg.block_diag(*[link.state] * k),
+            control=keep @ linalg.block_diag(*[link.control] * k),
+            inputs=block_diagonal([link.inputs[:, :n_eta]] * k),
+            exogenous=keep @ block_diagonal([link.exogenous[:, :n_eta]] * k),
+            eta=sparse.csr_array(sparse.block_diag([link.eta[:, :n_eta]] * k)),
+            n_noise=0,
+        )

@@ -1,0 +1,58 @@
+"""Square roots of the second moments of η, node by node, when ξ = 0."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from pyomo_mjls.problem.arrays import Array
+
+from .closed_loop import ClosedLoop
+from .factors import staircase_height, triangularise
+from .tree import Edge, Node
+
+
+class Whitening:
+    """At each node η = Λν with ν white, so that ΛΛ' = E[ηη'; node].
+
+    Parameters
+    ----------
+    loop : ClosedLoop
+    steps : int
+        Nodes before this time are covered.
+    noise_only : bool
+        Leave out the constant 1 and all that it drives.
+
+    Attributes
+    ----------
+    outset : ndarray
+        The sources that are kept, among (1, ξ, the noise behind s_0), as columns.
+    factor : dict
+        Λ of each node.
+    rotation : dict
+        For each node the orthogonal (Q₁ Q₂) with 𝒜 Q₁ = Λ and 𝒜 Q₂ = 0, where 𝒜 holds the η' of
+        the entering edges side by side.
+    """
+
+    def __init__(self, loop: ClosedLoop, steps: int, *, noise_only: bool = False) -> None:
+        self._loop, tree = loop, loop.tree
+        left_out = np.arange(0 if noise_only else 1, 1 + loop.uncertainty.size)
+        self.outset = np.delete(np.eye(loop.start.eta.shape[1]), left_out, axis=1)
+        self.factor: dict[Node, Array] = {}
+        self.rotation: dict[Node, Array] = {}
+        self._merge(tree.root, [loop.start.eta @ self.outset])
+        for t in range(1, steps):
+            for node in tree.nodes(t):
+                edges = tree.entering(node)
+                self._merge(node, [loop.step(t - 1, e.mode).eta @ self.sources(e) for e in edges])
+
+    def sources(self, edge: Edge) -> Array:
+        """Return a square root of E[(η, e)(η, e)'; edge]."""
+        return linalg.block_diag(
+            np.sqrt(edge.probability) * self.factor[edge.source],
+            np.sqrt(self._loop.tree.weight(edge)) * np.eye(self._loop.system.n_e),
+        )
+
+    def _merge(self, node: Node, entering: list[Array]) -> None:
+        self.rotation[node], staircase = triangularise(np.hstack(entering).T)
+        self.factor[node] = staircase[: staircase_height(staircase)].T
