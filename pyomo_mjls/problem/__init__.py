@@ -1,0 +1,33 @@
+"""The data of a design problem: chain, system, signals, forms, uncertainty and baseline.
+
+All input is checked here, once. Nothing in this layer imports Pyomo.
+"""
+
+from pyomo_mjls.problem.baseline import Baseline
+from pyomo_mjls.problem.chain import MarkovChain
+from pyomo_mjls.problem.forms import Form, Piece, as_form, by_mode, quad_form, sum_squares
+from pyomo_mjls.problem.layout import Layout
+from pyomo_mjls.problem.sets import Ball, Box, Ellipsoid
+from pyomo_mjls.problem.signals import Signal, as_signal, concatenate
+from pyomo_mjls.problem.system import System
+from pyomo_mjls.problem.uncertainty import Uncertainty
+
+__all__ = [
+    "Ball",
+    "Baseline",
+    "Box",
+    "Ellipsoid",
+    "Form",
+    "Layout",
+    "MarkovChain",
+    "Piece",
+    "Signal",
+    "System",
+    "Uncertainty",
+    "as_form",
+    "as_signal",
+    "by_mode",
+    "concatenate",
+    "quad_form",
+    "sum_squares",
+]

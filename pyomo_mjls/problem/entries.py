@@ -1,0 +1,139 @@
+"""Reading the entries of whatever container a user's data came in."""
+
+from __future__ import annotations
+
+import decimal
+import itertools
+import numbers
+from collections.abc import Iterable, Mapping, Set
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+
+def is_symbol(value: Any) -> bool:
+    """Return whether a value is a scalar Pyomo variable, parameter or expression."""
+    return hasattr(type(value), "is_numeric_type") and bool(value.is_numeric_type())
+
+
+def is_indexed_component(value: Any) -> bool:
+    """Return whether a value is an indexed Pyomo component, such as ``Var([1, 2])``."""
+    return hasattr(type(value), "index_set") and bool(value.is_indexed())
+
+
+def index_axes(name: str, component: Any) -> list[list[Any]]:
+    """Return the values that each index of a Pyomo component takes, in the order of its sets."""
+    if not component.is_constructed():
+        raise TypeError(
+            f"{name} is an indexed component that has not been constructed, so its entries are "
+            "unknown. In an AbstractModel, build the system or signal inside a rule."
+        )
+    keys = [key if isinstance(key, tuple) else (key,) for key in component.index_set()]
+    axes = [list(dict.fromkeys(axis)) for axis in zip(*keys, strict=True)] or [[]]
+    if len(keys) != np.prod([len(axis) for axis in axes]):
+        raise ValueError(
+            f"{name} must be indexed by a full product of sets, but {component.name} has gaps. "
+            "Pass its entries as nested lists."
+        )
+    return axes
+
+
+def entries(name: str, value: Any) -> NDArray[Any]:
+    """Return a new array of finite floats, or an object array of such floats and symbols."""
+    array = _gather(name, value)
+    if array.dtype != object:
+        _require_finite(name, array)
+        return array
+    _require_finite(name, numeric_part(array))
+    return array
+
+
+def numeric_part(array: NDArray[Any]) -> NDArray[np.float64]:
+    """Return an array's numbers, with zero in the place of each symbol."""
+    if array.dtype != object:
+        return array
+    values = [0.0 if is_symbol(entry) else entry for entry in array.flat]
+    return np.array(values, dtype=float).reshape(array.shape)
+
+
+def boxed(value: Any) -> NDArray[np.object_]:
+    """Return an array of shape () that holds a value, which NumPy must not look into."""
+    array = np.empty((), dtype=object)
+    array[()] = value
+    return array
+
+
+def _gather(name: str, value: Any) -> NDArray[Any]:
+    if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
+        return np.array(float(value))
+    if is_symbol(value):
+        return np.array(float(value())) if _is_fixed_for_good(value) else boxed(value)
+    if is_indexed_component(value):
+        axes = index_axes(name, value)
+        flat = _stack(name, [value[key] for key in itertools.product(*axes)])
+        return flat.reshape([len(axis) for axis in axes])
+    if isinstance(value, numbers.Complex):
+        raise _complex_error(name)
+    if hasattr(value, "require_trajectory") or hasattr(value, "pieces"):
+        raise TypeError(f"{name} must hold numbers, but holds {value!r}.")
+    if sparse.issparse(value):
+        value = value.toarray()
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill them in first.")
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf":
+            return np.array(array, dtype=float, order="C")
+        if array.dtype.kind == "c":
+            raise _complex_error(name)
+        if array.dtype.kind in "OUS" and (array.ndim or array.item() is not value):
+            return _gather(name, array.tolist())
+    elif isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping | Set):
+        return _stack(name, list(value))
+    raise TypeError(
+        f"{name} must hold real numbers, but holds the {type(value).__name__} {value!r:.60}. "
+        "Pass a number, nested lists of numbers or an array."
+    )
+
+
+def _is_fixed_for_good(symbol: Any) -> bool:
+    """Return whether a symbol is only a number in disguise, as an immutable Param is."""
+    constructed = getattr(symbol, "is_constructed", lambda: True)()
+    return bool(constructed and symbol.is_constant())
+
+
+def _stack(name: str, items: list[Any]) -> NDArray[Any]:
+    if all(type(item) in (float, int) for item in items):
+        return np.array(items, dtype=float)
+    parts = [_gather(name, item) for item in items]
+    for position, part in enumerate(parts):
+        if part.shape != parts[0].shape:
+            raise ValueError(
+                f"{name} must have items of one shape, but item 0 has shape {parts[0].shape} and "
+                f"item {position} has shape {part.shape}."
+            )
+    return np.stack(parts)
+
+
+def _complex_error(name: str) -> ValueError:
+    return ValueError(
+        f"{name} must be real, but has complex entries. If the imaginary parts are round-off, "
+        "pass the real part."
+    )
+
+
+def _require_finite(name: str, array: NDArray[np.float64]) -> None:
+    if not np.isfinite(array).all():
+        index = np.argwhere(~np.isfinite(array))[0].tolist()
+        found = f"entry {index} is {array[tuple(index)]}" if index else f"it is {array}"
+        raise NotFiniteError(f"{name} must be finite, but {found}.", index)
+
+
+class NotFiniteError(ValueError):
+    """A NaN or an infinity, with its index, so that a caller can name the mode and the time."""
+
+    def __init__(self, message: str, index: Iterable[int] = ()) -> None:
+        super().__init__(message)
+        self.index = tuple(index)

@@ -1,0 +1,117 @@
+"""Linear algebra whose decisions about zero do not depend on the units of rows or columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+CANCELLED = 1e-11
+"""A sum this much smaller than its terms is taken to be zero."""
+
+
+def snapped(total: Floats, terms: Floats, tolerance: float = CANCELLED) -> Floats:
+    """Return a sum with exact zeros where it is only the round-off of terms of the given size."""
+    return np.where(abs(total) <= tolerance * terms, 0.0, total)
+
+
+def clean_product(left: Floats, right: Floats) -> Floats:
+    """Return ``left @ right`` with exact zeros where the terms cancel."""
+    return snapped(left @ right, abs(left) @ abs(right))
+
+
+def symmetric_blocks(matrix: Floats) -> list[Indices]:
+    """Return the index sets of the diagonal blocks into which a square matrix can be permuted."""
+    if not len(matrix):
+        return []
+    return _groups(sparse.csr_array(matrix != 0))
+
+
+def blocks(matrix: Any) -> Iterator[tuple[Indices, Indices]]:
+    """Yield the rows and columns of each independent block of non-zeros, dense or sparse."""
+    height, width = matrix.shape
+    if not height or not width:
+        return
+    rows, columns = matrix.nonzero()
+    edges = (np.ones(len(rows)), (rows, height + columns))
+    for group in _groups(sparse.csr_array(edges, shape=(height + width, height + width))):
+        if len(group) > 1:
+            yield group[group < height], group[group >= height] - height
+
+
+def _groups(graph: sparse.csr_array) -> list[Indices]:
+    _, group_of = connected_components(graph, directed=False)
+    return np.split(np.argsort(group_of, kind="stable"), np.cumsum(np.bincount(group_of))[:-1])
+
+
+def solutions(
+    matrix: Floats, offset: Floats, scale: Floats
+) -> tuple[Floats | None, Floats, NDArray[np.bool_]]:
+    """Describe the solutions of ``matrix @ x + offset = 0`` by Gauss-Jordan elimination.
+
+    An entry counts as zero when it has cancelled, not when it is small. Elimination also keeps
+    the free coordinates as they are, where an orthogonal method would mix them.
+
+    Parameters
+    ----------
+    matrix : (k, n) array
+    offset : (k,) array
+    scale : (n,) array
+        The size of each coordinate, which guides the choice of pivots.
+
+    Returns
+    -------
+    point : (n,) array or None
+        The solution whose free coordinates are zero, if there is one.
+    null : (n, free) array
+        A basis of the null space that is the identity on the free coordinates.
+    free : (n,) array of bool
+    """
+    rows = np.column_stack([matrix, offset])
+    terms = abs(rows)
+    free = np.ones(matrix.shape[1], dtype=bool)
+    solved = np.zeros((len(free), len(free) + 1))
+    pivot_of = np.full(len(rows), -1)
+    for i, row in enumerate(rows):
+        if not row[:-1].any():
+            continue
+        pivot = pivot_of[i] = np.argmax(abs(row[:-1]) * scale)
+        others = np.setdiff1d(np.flatnonzero(rows[:, pivot]), i)
+        change = np.outer(rows[others, pivot] / row[pivot], row)
+        terms[others] = np.maximum(terms[others], abs(change))
+        rows[others] = snapped(rows[others] - change, terms[others])
+    used = pivot_of >= 0
+    pivots = pivot_of[used]
+    free[pivots] = False
+    solved[pivots] = -rows[used] / rows[used, pivots][:, None]
+    null = solved[:, :-1][:, free] + np.eye(len(free))[:, free]
+    return None if rows[~used, -1].any() else solved[:, -1], null, free
+
+
+def null_space(matrix: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+    """Return a basis of the null space, and the coordinates on which that basis is the identity."""
+    _, null, free = solutions(matrix, np.zeros(len(matrix)), column_scales(matrix))
+    return null, free
+
+
+def column_scales(matrix: Floats) -> Floats:
+    """Return the factors that bring the largest entry of each non-zero column to one."""
+    sizes = abs(matrix).max(axis=0, initial=0)
+    return 1 / np.where(sizes > 0, sizes, 1)
+
+
+def psd_inverse(matrix: Floats) -> Floats:
+    """Return a generalised inverse of a positive semidefinite matrix, in any units."""
+    roots = np.sqrt(matrix.diagonal().clip(min=0))
+    inverse_roots = np.divide(1, roots, out=np.zeros(len(roots)), where=roots > 0)
+    scale = np.outer(inverse_roots, inverse_roots)
+    values, vectors = np.linalg.eigh(matrix * scale)
+    kept = values > 1e-13 * values.max(initial=0)
+    return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T * scale

@@ -1,0 +1,102 @@
+"""The signals that a system hands out: x, u and d by time, and the stacks w, z and ζ."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mjls.problem.arrays import SymbolicArray
+from pyomo_mjls.problem.labels import Names, aligned, positions
+from pyomo_mjls.problem.layout import Layout, time_index
+from pyomo_mjls.problem.signals import Signal
+from pyomo_mjls.problem.symbols import symbolic_array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Steps(Signal):
+    """A signal that stacks the steps of x, u or d, and whose indices are times.
+
+    ``x[t]`` is one step, ``x[1:]`` stacks several and ``x[1:, i]`` is one entry over time.
+    Iteration and ``len`` also go by steps. Arithmetic gives a plain `Signal` of all the entries.
+    """
+
+    letter: str = ""
+    steps: int = 0
+    step_names: Names = ()
+
+    def entrywise(self, name: str, value: Any) -> SymbolicArray:
+        """Return one number or symbol for each entry, given those of one step or of all."""
+        array = symbolic_array(name, aligned(name, value, self._names_for(value)))
+        grid = (self.steps, len(self.step_names))
+        if array.shape in (grid, grid[1:], (self.steps, 1)):
+            return np.broadcast_to(array, grid).flatten()
+        if array.size not in (1, self.size) or array.squeeze().ndim > 1:
+            raise ValueError(
+                f"{name} must be one number, or have shape {grid[1:]} for every step alike, "
+                f"{grid} by step or {self.shape} flat, but has shape {array.shape}."
+            )
+        return super().entrywise(name, array)
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __getitem__(self, key: Any) -> Signal:
+        grid = np.arange(self.size).reshape(self.steps, len(self.step_names))
+        if isinstance(key, tuple) and len(key) == 2:
+            entries = positions(key[1], len(self.step_names), self.step_names)
+            rows = grid[self._times_of(key[0])][..., entries]
+            return self._rows(rows)
+        rows = grid[self._times_of(key)]
+        if rows.ndim == 1:
+            return self._rows(rows, self.step_names)
+        part = self._rows(rows)
+        fields = {"matrix": part.matrix, "offset": part.offset, "shape": part.shape}
+        return dataclasses.replace(self, steps=len(rows), **fields)
+
+    def _names_for(self, value: Any) -> Names | None:
+        """Return the step's names, unless the value is a series over all the entries."""
+        over_time = getattr(value, "shape", None) == self.shape and self.steps > 1
+        return None if over_time else self.step_names
+
+    def _times_of(self, key: Any) -> Any:
+        if isinstance(key, slice):
+            # Python would clip the slice, and a specification would quietly cover fewer steps.
+            if key.stop is not None and key.stop > self.steps:
+                time_index(self.letter, key.stop - 1, self.steps)
+            if key.start is not None and key.start != self.steps:
+                time_index(self.letter, key.start, self.steps)
+            return key
+        if isinstance(key, str):
+            raise TypeError(
+                f"The first index of {self.letter} is the time. Write {self.letter}[t][{key!r}], "
+                f"or {self.letter}[:, {key!r}] for all times."
+            )
+        if isinstance(key, Iterable) and getattr(key, "ndim", 1):
+            return [time_index(self.letter, t, self.steps) for t in key]
+        return time_index(self.letter, key, self.steps)
+
+
+def columns(
+    layout: Layout, start: int, stop: int, *, uncertain: bool, names: Names | None = None
+) -> Signal:
+    """Return the signal that reads a range of the columns of the trajectory, or of ζ."""
+    size, width = stop - start, layout.n_zeta if uncertain else layout.width
+    entries = (np.ones(size), np.arange(start, stop), np.arange(size + 1))
+    matrix = sparse.csr_array(entries, shape=(size, width))
+    return Signal(layout, matrix, np.zeros(size), (size,), uncertain, names)
+
+
+def steps(layout: Layout, letter: str) -> Steps:
+    """Return all the steps of "x", "u" or "d"."""
+    place, count, names = {
+        "x": (layout.x, layout.horizon + 1, layout.state_names),
+        "u": (layout.u, layout.horizon, layout.input_names),
+        "d": (layout.d, layout.horizon, layout.disturbance_names),
+    }[letter]
+    whole = columns(layout, place(0).start, place(-1).stop, uncertain=letter == "d")
+    return Steps(**vars(whole), letter=letter, steps=count, step_names=names)
