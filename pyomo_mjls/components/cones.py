@@ -1,0 +1,138 @@
+"""Kernel cones that fit in models of both flavours, and that no solver can drop in silence.
+
+A solver that knows cones recognises them by their kernel base class. Any other asks for the
+constraint's body, and gets an error.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any, ClassVar, NoReturn, TextIO
+
+import numpy as np
+from pyomo.core import Constraint
+from pyomo.core.kernel import conic
+
+from pyomo_mjls.conic.cones import Cone, smat
+from pyomo_mjls.solvers.errors import UnsupportedConeError
+
+
+class _Guarded:
+    """A kernel cone without an algebraic body, on variables of either flavour."""
+
+    __slots__ = ()
+    kind: ClassVar[Cone]
+    _head_slots: ClassVar[tuple[str, ...]]
+    name: str
+    x: tuple[Any, ...]
+
+    def _set_members(self, members: Sequence[Any]) -> None:
+        # The kernel's constructors would reject an environ Var.
+        slots = dict(zip(self._head_slots, members, strict=False))
+        slots.update(_x=tuple(members[len(slots) :]), _body=None, _storage_key=None)
+        for slot, content in slots.items():
+            setattr(self, slot, content)
+
+    @property
+    def members(self) -> tuple[Any, ...]:
+        """The variables that must lie in the cone."""
+        return (*(getattr(self, slot) for slot in self._head_slots), *self.x)
+
+    @property
+    def body(self) -> NoReturn:
+        raise UnsupportedConeError(
+            f"'{self.name}' is a {self.kind.value} cone, which this solver, writer or "
+            "transformation cannot handle. Solve with SolverFactory('mjls') or 'mosek', or "
+            "export with write_cbf or write_sdpa."
+        )
+
+    def __call__(self, exception: Any = True) -> float | None:
+        """Return how far the members are outside the cone; at most 0 when they are in it."""
+        values = np.array([member.value for member in self.members], dtype=float)
+        if np.isnan(values).any():
+            if exception:
+                raise ValueError(f"'{self.name}' has variables without a value. Solve first.")
+            return None
+        if self.kind is Cone.SEMIDEFINITE:
+            return -float(np.linalg.eigvalsh(smat(values))[0])
+        if self.kind is Cone.ROTATED:
+            values[:2] = np.array([values[0] + values[1], values[0] - values[1]]) / math.sqrt(2)
+        return float(np.linalg.norm(values[1:]) - values[0])
+
+
+class _Kernel(_Guarded):
+    __slots__ = ()
+
+    def __init__(self, members: Sequence[Any]) -> None:
+        conic._ConicBase.__init__(self)
+        self._set_members(members)
+
+
+class KernelSecondOrderCone(_Kernel, conic.quadratic):
+    """y[0] ≥ ‖y[1:]‖ in a kernel model."""
+
+    __slots__ = ()
+    kind = Cone.SECOND_ORDER
+    _head_slots = ("_r",)
+
+
+class KernelRotatedCone(_Kernel, conic.rotated_quadratic):
+    """2 y[0] y[1] ≥ ‖y[2:]‖² with y[0], y[1] ≥ 0 in a kernel model."""
+
+    __slots__ = ()
+    kind = Cone.ROTATED
+    _head_slots = ("_r1", "_r2")
+
+
+class KernelSemidefiniteCone(_Kernel, conic.svec_psdcone):
+    """smat(y) ⪰ 0 in a kernel model."""
+
+    __slots__ = ()
+    kind = Cone.SEMIDEFINITE
+    _head_slots = ()
+
+
+class _Environ(Constraint):
+    """Makes a kernel cone a scalar Constraint, which every solver is bound to look at."""
+
+    def __init__(self, members: Sequence[Any]) -> None:
+        Constraint.__init__(self)
+        self._set_members(members)
+
+    def construct(self, data: Any = None) -> None:
+        self._constructed = True
+        self._data[None] = self
+
+    def index(self) -> None:
+        return None
+
+    # The inherited pair visits each member, and the only member is the cone itself.
+    def activate(self) -> None:
+        self._active = True
+
+    def deactivate(self) -> None:
+        self._active = False
+
+    def _pprint(self) -> tuple[Any, ...]:
+        headers = [("Size", 1), ("Active", self.active)]
+        cells = [self.kind.value, len(self.members)]
+        return headers, [(None, self)], ("Cone", "Members"), lambda index, cone: cells
+
+    def display(self, prefix: str = "", ostream: TextIO | None = None) -> None:
+        if self.active:
+            line = f"{prefix}{self.local_name} : {self.kind.value} cone, excess={self(False)}\n"
+            (ostream or sys.stdout).write(line)
+
+
+class SecondOrderCone(_Environ, KernelSecondOrderCone):
+    """y[0] ≥ ‖y[1:]‖ in an environ model."""
+
+
+class RotatedCone(_Environ, KernelRotatedCone):
+    """2 y[0] y[1] ≥ ‖y[2:]‖² with y[0], y[1] ≥ 0 in an environ model."""
+
+
+class SemidefiniteCone(_Environ, KernelSemidefiniteCone):
+    """smat(y) ⪰ 0 in an environ model."""

@@ -1,0 +1,216 @@
+"""The sequence of attempts that leads to a checked answer.
+
+For each solver and each of its variants of settings, the problem is scaled from its data and
+solved. While the answer fails the check, the problem is rescaled at the point found, or the
+tolerance is tightened.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mjls.solvers import checking
+from pyomo_mjls.solvers.adapters import Adapter, Answer
+from pyomo_mjls.solvers.checking import Accuracy, Residuals
+from pyomo_mjls.solvers.outcome import Outcome, Status
+from pyomo_mjls.solvers.problem import ConicProblem, Point
+from pyomo_mjls.solvers.scaling import Scaling, misfit, scaling_at, scaling_from_data
+
+logger = logging.getLogger(__name__)
+
+MAX_RESCALINGS = 3
+"""Rescalings at a point, for each variant of settings."""
+
+MAX_MISFIT = 30.0
+"""With terms further than this from order one, rescaling does more good than iterating."""
+
+USABLE_RESIDUAL = 1e-2
+"""A point with a larger residual is not worth offering as an inaccurate solution."""
+
+UNRESOLVED = 1e-2
+"""An objective with a larger relative error cannot be told from zero."""
+
+Plan = Sequence[tuple[type[Adapter], Mapping[str, Any]]]
+"""The solvers to try in turn, each with the user's options for it."""
+
+
+def solve(
+    problem: ConicProblem, plan: Plan, *, tee: bool = False, seconds: float = math.inf
+) -> Outcome:
+    """Solve a problem. Optimal, infeasible and unbounded are reported only when checked."""
+    if not problem.A.nnz:
+        outcome = solve(_padded(problem), plan, tee=tee, seconds=seconds)
+        point = outcome.point and Point(outcome.point.x[1:], outcome.point.y[1:])
+        return replace(outcome, point=point)
+
+    search = _Search(tee, deadline=time.monotonic() + seconds)
+    outcome = search.run(problem, plan)
+    if outcome.status is Status.UNBOUNDED:
+        # A ray proves nothing about a problem that has no feasible point to start from.
+        found = search.run(problem.without_objective(), plan).status
+        verdicts = {Status.OPTIMAL: Status.UNBOUNDED, Status.INFEASIBLE: Status.INFEASIBLE}
+        outcome = replace(outcome, status=verdicts.get(found, Status.INFEASIBLE_OR_UNBOUNDED))
+    return replace(outcome, iterations=search.iterations, log=tuple(search.log))
+
+
+def _padded(problem: ConicProblem) -> ConicProblem:
+    """Put a variable that must be zero in front, because solvers reject an empty matrix."""
+    n_rows, n_columns = problem.A.shape
+    return ConicProblem(
+        A=sparse.csr_array(([1.0], ([0], [0])), shape=(n_rows + 1, n_columns + 1)),
+        b=np.append(0.0, problem.b),
+        cones=replace(problem.cones, zero=problem.cones.zero + 1),
+        c=np.append(0.0, problem.c),
+        F=problem.F @ sparse.eye_array(n_columns, n_columns + 1, k=1, format="csr"),
+        constant=problem.constant,
+        anchored=np.append(False, problem.anchored),
+    )
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """An answer with its check. The point is in the problem's own units."""
+
+    adapter: type[Adapter]
+    claim: Status
+    proved: Status | None = None
+    point: Point | None = None
+    residuals: Residuals | None = None
+    rescaled: bool = False
+
+    def excess(self) -> float:
+        if self.residuals is None:
+            return math.inf
+        return self.residuals.excess(self.adapter.accuracy, allow_zero=True)
+
+    def is_optimal(self) -> bool:
+        if self.residuals is None:
+            return False
+        # A tiny optimum looks like zero until it is magnified.
+        is_zero = self.rescaled and self.residuals.objective > UNRESOLVED
+        return self.residuals.excess(self.adapter.accuracy, allow_zero=is_zero) <= 1
+
+    def outcome(self, status: Status) -> Outcome:
+        return Outcome(status, self.adapter.name, self.point, self.residuals)
+
+
+@dataclass
+class _Search:
+    """The clock and the record that all attempts of one solve share."""
+
+    tee: bool
+    deadline: float
+    iterations: int = 0
+    log: list[str] = field(default_factory=list)
+
+    def run(self, problem: ConicProblem, plan: Plan) -> Outcome:
+        """Return the first checked answer, or else the best account of the failure."""
+        best, stop = _Trial(plan[0][0], Status.FAILED), Status.FAILED
+        for adapter, options in plan:
+            for trial in self._trials(problem, adapter, options):
+                if trial.proved is not None:
+                    return Outcome(trial.proved, adapter.name)
+                if trial.is_optimal():
+                    return trial.outcome(Status.OPTIMAL)
+                best, stop = min(trial, best, key=_Trial.excess), trial.claim
+                is_user_limit = stop is Status.ITERATION_LIMIT and adapter.is_limited_by(options)
+                if is_user_limit or stop is Status.TIME_LIMIT:
+                    return best.outcome(stop)
+                if time.monotonic() >= self.deadline:
+                    return best.outcome(Status.TIME_LIMIT)
+            if best.excess() <= 1:
+                # Zero to within the objective's unit, and magnifying it did not show more.
+                return best.outcome(Status.OPTIMAL)
+        if best.residuals is not None and best.residuals.primal <= USABLE_RESIDUAL:
+            return best.outcome(Status.INACCURATE)
+        return Outcome(stop if stop is Status.ITERATION_LIMIT else Status.FAILED, best.adapter.name)
+
+    def _trials(
+        self, problem: ConicProblem, adapter: type[Adapter], options: Mapping[str, Any]
+    ) -> Iterator[_Trial]:
+        first = scaling_from_data(problem, problem.anchored)
+        for variant in adapter.variants:
+            yield from self._refine(problem, first, first, adapter, {**variant, **options})
+        if problem.anchored.any():
+            # The anchors may be wrong by so much that no run gave a point to rescale at.
+            fitted = scaling_from_data(problem, np.zeros_like(problem.anchored))
+            settings = {**adapter.variants[0], **options}
+            yield from self._refine(problem, fitted, first, adapter, settings)
+
+    def _refine(
+        self,
+        problem: ConicProblem,
+        scaling: Scaling,
+        first: Scaling,
+        adapter: type[Adapter],
+        settings: Mapping[str, Any],
+    ) -> Iterator[_Trial]:
+        """Yield ever better answers for one variant of settings, until there is no way on."""
+        start, runs = None, 0
+        for rescalings in range(MAX_RESCALINGS + 1):
+            scaled = scaling.apply(problem)
+            unit = scaling.objective / first.objective
+            solver = adapter(scaled, settings, self.tee, start and scaling.scale(start))
+            while True:
+                answer = self._run(solver)
+                trial = self._check(scaled, answer, adapter, unit)
+                point = trial.point
+                yield replace(
+                    trial, point=point and scaling.unscale(point), rescaled=rescalings > 0
+                )
+                runs += 1
+                if runs == adapter.max_runs:
+                    return
+                is_misfit = point is not None and misfit(scaled, point.x) > MAX_MISFIT
+                if is_misfit and rescalings < MAX_RESCALINGS:
+                    break
+                if not solver.try_harder(answer, trial.excess()):
+                    break
+            if point is None or (rescalings and not is_misfit):
+                return
+            start, scaling = scaling.unscale(point), scaling.then(scaling_at(scaled, point.x))
+
+    def _run(self, solver: Adapter) -> Answer:
+        seconds = self.deadline - time.monotonic()
+        if seconds <= 0:
+            return Answer(Status.TIME_LIMIT, "no time left")
+        answer = solver.solve(seconds)
+        self.iterations += answer.iterations
+        return answer
+
+    def _check(
+        self, scaled: ConicProblem, answer: Answer, adapter: type[Adapter], unit: float
+    ) -> _Trial:
+        trial = _Trial(adapter, answer.claim)
+        line = f"{adapter.name}: {answer.detail} after {answer.iterations} iterations"
+        if answer.claim not in (Status.INFEASIBLE, Status.UNBOUNDED) and answer.point:
+            found = checking.residuals(scaled, answer.point, unit)
+            trial = replace(trial, point=answer.point, residuals=found)
+            line += (
+                f"; primal residual {found.primal:.1e}, dual residual {found.dual:.1e}, "
+                f"objective error {found.objective:.1e}"
+            )
+        if trial.excess() > 1 and (proof := _proof(scaled, answer, adapter.accuracy)):
+            trial = replace(trial, proved=proof)
+            line += f"; checked as {proof.value}"
+        self.log.append(line)
+        logger.debug(line)
+        return trial
+
+
+def _proof(problem: ConicProblem, answer: Answer, accuracy: Accuracy) -> Status | None:
+    """Return what the answer proves. A run that stalls often ends on a valid certificate."""
+    x, y = answer.x, answer.y
+    if y is not None and checking.infeasibility_error(problem, y) <= accuracy.certificate:
+        return Status.INFEASIBLE
+    if x is not None and checking.unboundedness_error(problem, x) <= accuracy.certificate:
+        return Status.UNBOUNDED
+    return None

@@ -1,0 +1,167 @@
+"""Checking a solver's answer against the scaled problem, whatever the solver says of it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import lsqr
+
+from pyomo_mjls.conic.cones import Cone, smat, svec
+from pyomo_mjls.solvers.problem import Cones, ConicProblem, Point, Vector
+from pyomo_mjls.solvers.scaling import SMALL, finest_scale
+
+CANCELLATION = 1e-4
+"""An objective that cancels to less than this fraction of its terms is judged at that size."""
+
+ZERO_OBJECTIVE = 1e-8
+"""An objective below this fraction of its unit may be zero, which has no relative error."""
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """What an answer must meet to count.
+
+    Attributes
+    ----------
+    objective
+        The relative error of the optimum.
+    residual
+        The relative primal and dual residuals.
+    certificate
+        The error of a certificate of infeasibility or unboundedness.
+    """
+
+    objective: float
+    residual: float
+    certificate: float
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """How far a point is from optimal. All three are relative.
+
+    Attributes
+    ----------
+    primal, dual
+        The largest violation of a cone, and of stationarity, over the terms summed there.
+    objective
+        An estimate of the objective's error, over the objective.
+    near_zero
+        Whether the objective and its error are both negligible in the objective's unit.
+    """
+
+    primal: float
+    dual: float
+    objective: float
+    near_zero: bool
+
+    def excess(self, accuracy: Accuracy, *, allow_zero: bool = False) -> float:
+        """Return the factor by which the accuracy is missed; at most one if it is met."""
+        objective = 0.0 if allow_zero and self.near_zero else self.objective / accuracy.objective
+        return max(max(self.primal, self.dual) / accuracy.residual, objective)
+
+
+def residuals(problem: ConicProblem, point: Point, unit: float) -> Residuals:
+    """Measure a point. `unit` is a size that the objective might have had, judging by the data."""
+    x, cones = point.x, problem.cones
+    terms = problem.row_terms(x)
+    sizes = cones.spread(np.maximum(terms, SMALL * finest_scale(problem, terms)))
+    values = (problem.A @ x + problem.b) / sizes
+    inside = project(cones, values)
+    violation = values - inside
+    primal = float(abs(violation).max())
+    if not problem.has_objective:
+        return Residuals(primal, 0.0, 0.0, near_zero=False)
+
+    weights = project(cones, point.y * sizes, dual=True)
+    y = weights / sizes
+    imbalance = problem.gradient(x) - problem.A.T @ y
+    forces = problem.magnitudes.T @ abs(y) + abs(problem.c) + abs(problem.F.T) @ abs(problem.F @ x)
+    dual = float((abs(imbalance) / np.maximum(forces, SMALL)).max())
+
+    # To first order the objective is off by y'(Ax + b), and the dual bound by x'(imbalance).
+    error = (
+        abs(weights @ inside) + _effect(weights, violation) + _dual_effect(problem, x, imbalance)
+    )
+    value, cost = abs(problem.objective(x)), problem.objective_terms(x)
+    # A large constant must not excuse a poor point, nor cancellation demand more than 16 digits.
+    size = max(min(value, max(cost, unit)), CANCELLATION * cost)
+    near_zero = min(value, cost) + error <= ZERO_OBJECTIVE * unit
+    return Residuals(primal, dual, float(error / max(size, 1e-300)), bool(near_zero))
+
+
+def _dual_effect(problem: ConicProblem, x: Vector, imbalance: Vector) -> float:
+    """Return how far an imbalance may move the dual bound."""
+    effect = _effect(x, imbalance)
+    if not problem.F.nnz:
+        return effect
+    # The part F'v of the imbalance meets the objective's curvature, and costs only ½‖v‖².
+    v = lsqr(problem.F.T, imbalance, atol=1e-10, btol=1e-10, iter_lim=200)[0]
+    return min(effect, v @ v / 2 + _effect(x, imbalance - problem.F.T @ v))
+
+
+def _effect(weights: Vector, errors: Vector) -> float:
+    """Return the size of ``weights @ errors``, without credit for a lucky cancellation."""
+    products = weights * errors
+    return max(abs(float(products.sum())), float(np.linalg.norm(products)))
+
+
+def infeasibility_error(problem: ConicProblem, y: Vector) -> float:
+    """Return how far y is from proving that no point is feasible.
+
+    A proof is y in the dual cones with A'y = 0 and b'y < 0. An error e still proves that any
+    feasible point has a norm above 1/e, in units of the largest solution that the data suggest.
+    """
+    y = project(problem.cones, y, dual=True)
+    margin = -float(problem.b @ y)
+    if margin <= 1e-12 * float(abs(problem.b) @ abs(y)):
+        return math.inf
+    # A constant r off the diagonal of a cone can call for r² on it.
+    reach = max(1.0, float(abs(problem.b).max())) ** 2
+    return reach * float(abs(problem.A.T @ y).max()) / margin
+
+
+def unboundedness_error(problem: ConicProblem, x: Vector) -> float:
+    """Return how far x is from a direction that stays in the cones and lowers the objective."""
+    descent = -float(problem.c @ x)
+    if descent <= 1e-12 * float(abs(problem.c) @ abs(x)):
+        return math.inf
+    direction = problem.A @ x
+    violation = abs(direction - project(problem.cones, direction)).max()
+    return float(max(violation, abs(problem.F.T @ (problem.F @ x)).max())) / descent
+
+
+def project(cones: Cones, vector: Vector, *, dual: bool = False) -> Vector:
+    """Return the nearest point in the cones, or in their duals."""
+    nearest = vector.copy()
+    for kind, rows in cones:
+        part = vector[rows]
+        if kind is Cone.ZERO:
+            nearest[rows] = part if dual else 0.0
+        elif kind is Cone.NONNEGATIVE:
+            nearest[rows] = np.maximum(part, 0.0)
+        elif kind is Cone.SECOND_ORDER:
+            nearest[rows] = _project_second_order(part)
+        elif kind is Cone.ROTATED:
+            nearest[rows] = _rotated(_project_second_order(_rotated(part)))
+        else:
+            values, vectors = np.linalg.eigh(smat(part))
+            negative = vectors[:, values < 0]
+            nearest[rows] -= svec(negative * values[values < 0] @ negative.T)
+    return nearest
+
+
+def _project_second_order(vector: Vector) -> Vector:
+    head, radius = vector[0], np.linalg.norm(vector[1:])
+    if radius <= head:
+        return vector
+    if radius <= -head:
+        return np.zeros_like(vector)
+    return (head + radius) / 2 * np.append(1.0, vector[1:] / radius)
+
+
+def _rotated(vector: Vector) -> Vector:
+    heads = np.array([vector[0] + vector[1], vector[0] - vector[1]]) / math.sqrt(2)
+    return np.concatenate([heads, vector[2:]])

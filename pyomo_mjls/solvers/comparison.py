@@ -1,0 +1,80 @@
+"""Solving one model on several solvers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from pyomo.opt import SolverFactory
+
+from pyomo_mjls._table import Table
+from pyomo_mjls.solvers.adapters import Cvxpy, Mosek
+from pyomo_mjls.solvers.errors import UnsupportedModelError
+from pyomo_mjls.solvers.plugins import ConicSolver
+from pyomo_mjls.solvers.translation import translate
+
+_COLUMNS = ("solver", "status", "value", "residual", "time")
+
+# CVXPY's solvers for semidefinite cones, apart from those that have an adapter of their own.
+_THROUGH_CVXPY = ("COPT", "CVXOPT", "SDPA")
+
+
+def compare_solvers(
+    model: Any, solvers: Iterable[str] | None = None, *, timelimit: float | None = None
+) -> Table:
+    """Solve a model on each solver, and leave its values as they are.
+
+    Parameters
+    ----------
+    model
+        A model or a block of either flavour.
+    solvers
+        Names such as "mjls.scs" or "mjls.cvxpy:CVXOPT". By default, every available solver that
+        takes semidefinite cones.
+    timelimit
+        Seconds for each solver.
+
+    Returns
+    -------
+    Table
+        One row for each solver, with its ``status``, the objective's ``value``, the larger of the
+        relative primal and dual ``residual``, and the ``time`` of the solve in seconds.
+    """
+    # A fault of the model is an error. A solver that cannot take a sound model is only a row.
+    translate(model)
+    if isinstance(solvers, str):
+        solvers = [solvers]
+    plugins = [(name, _plugin(name)) for name in (_available() if solvers is None else solvers)]
+    return Table(_COLUMNS, [(name, *_try(plugin, model, timelimit)) for name, plugin in plugins])
+
+
+def _available() -> list[str]:
+    names = ["mjls.clarabel", "mjls.scs"]
+    if Mosek.available():
+        names.append("mjls:mosek")
+    if Cvxpy.available():
+        names += [f"mjls.cvxpy:{name}" for name in Cvxpy.solvers() if name in _THROUGH_CVXPY]
+    return names
+
+
+def _plugin(name: str) -> ConicSolver:
+    if name.partition(":")[0] in SolverFactory and isinstance(
+        plugin := SolverFactory(name), ConicSolver
+    ):
+        return plugin
+    raise ValueError(
+        f"compare_solvers got the solver {name!r}; expected one whose answers it can check, "
+        f"such as {', '.join(_available())}."
+    )
+
+
+def _try(plugin: ConicSolver, model: Any, timelimit: float | None) -> tuple[Any, ...]:
+    if not plugin.available():
+        return "unavailable", None, None, None
+    try:
+        report = plugin.solve(model, timelimit=timelimit, load_solutions=False).solver
+    except UnsupportedModelError:
+        return "unsupported", None, None, None
+    has_point = report.primal_residual is not None
+    residual = max(report.primal_residual, report.dual_residual) if has_point else None
+    return report.outcome, report.objective_value, residual, report.solve_time

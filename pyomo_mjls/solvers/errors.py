@@ -1,0 +1,13 @@
+"""The errors of the solver layer."""
+
+from pyomo.common.errors import PyomoException
+
+
+# Neither error derives from ValueError, TypeError or AttributeError: several of Pyomo's writers
+# swallow those, and would then drop the constraint.
+class UnsupportedModelError(PyomoException):
+    """The model holds something that is not a continuous, convex conic problem."""
+
+
+class UnsupportedConeError(PyomoException):
+    """A solver, writer or transformation that knows no cones has met one."""

@@ -1,0 +1,180 @@
+"""Writing a model in the file formats of other conic solvers."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mjls._files import write_atomically
+from pyomo_mjls.conic.cones import Cone, matrix_order, packing
+from pyomo_mjls.solvers.errors import UnsupportedModelError
+from pyomo_mjls.solvers.problem import ConicProblem, Indices, Vector
+from pyomo_mjls.solvers.translation import Translation, translate
+
+_CBF_CONES = {Cone.ZERO: "L=", Cone.NONNEGATIVE: "L+", Cone.SECOND_ORDER: "Q", Cone.ROTATED: "QR"}
+
+
+def write_cbf(model: Any, path: str | os.PathLike[str]) -> list[Any]:
+    """Write a model in the Conic Benchmark Format, with its sense and its objective's constant.
+
+    Returns
+    -------
+    list
+        The model's variable for each of the file's first variables. Fixed and linking variables
+        are substituted away, and a quadratic objective adds one more variable at the end.
+    """
+    translation = _translate(model)
+    problem, sense = translation.problem.with_linear_objective()[0], translation.sense
+    cones, n_columns = problem.cones, len(problem.c)
+    n_scalar = len(problem.b) - sum(cones.semidefinite)
+    scalar_cones = [
+        # A quadratic cone without a tail is a sign constraint, and some readers reject it.
+        f"{'L+' if _has_no_tail(kind, rows) else _CBF_CONES[kind]} {rows.stop - rows.start}"
+        for kind, rows in cones
+        if kind is not Cone.SEMIDEFINITE
+    ]
+    A, offsets = problem.A[:n_scalar].tocoo(), np.flatnonzero(problem.b[:n_scalar])
+    costs = np.flatnonzero(problem.c)
+
+    # CBF takes the lower triangle, so each (i, j) of the upper one is written as (j, i).
+    block, i, j, weights = _matrix_entries(cones.orders)
+    H, D = problem.A[n_scalar:].tocoo(), problem.b[n_scalar:] / weights
+    k, filled = H.row, np.flatnonzero(D)
+
+    sections = {
+        "VER": ["3"],
+        "OBJSENSE": ["MIN" if sense > 0 else "MAX"],
+        "VAR": [f"{n_columns} 1", f"F {n_columns}"],
+        "PSDCON": _counted(list(map(str, cones.orders))),
+        "CON": [f"{n_scalar} {len(scalar_cones)}", *scalar_cones] if n_scalar else [],
+        "OBJACOORD": _counted(_lines(costs, sense * problem.c[costs])),
+        "OBJBCOORD": [repr(sense * problem.constant)] if problem.constant else [],
+        "ACOORD": _counted(_lines(A.row, A.col, A.data)),
+        "BCOORD": _counted(_lines(offsets, problem.b[offsets])),
+        "HCOORD": _counted(_lines(block[k], H.col, j[k], i[k], H.data / weights[k])),
+        "DCOORD": _counted(_lines(block[filled], j[filled], i[filled], D[filled])),
+    }
+    paragraphs = ["\n".join([name, *lines, ""]) for name, lines in sections.items() if lines]
+    write_atomically(path, "\n".join(paragraphs))
+    return translation.free_variables()
+
+
+def write_sdpa(model: Any, path: str | os.PathLike[str]) -> list[Any]:
+    """Write a model in SDPA's sparse format: minimise c'x subject to Σ F_i x_i - F_0 ⪰ 0.
+
+    The format can only minimise, so the file of a model that maximises has the negated optimum. An
+    equality becomes two inequalities, and a second-order cone an arrow matrix.
+
+    Returns
+    -------
+    list
+        The model's variable for each of the file's first variables. Fixed and linking variables
+        are substituted away. A quadratic objective adds one more variable at the end, and so does
+        a constant in the objective.
+    """
+    translation = _translate(model)
+    problem = _with_constant_as_variable(translation.problem.with_linear_objective()[0])
+    sizes, places, selection = _sdpa_blocks(problem)
+    # Matrix 0 is the constant, which the format subtracts.
+    constant = sparse.csr_array(-problem.b[:, None])
+    entries = (selection @ sparse.hstack([constant, problem.A], format="csr")).tocsc().tocoo()
+    block, i, j = places[:, entries.row] + 1
+
+    relation = "equals" if translation.sense > 0 else "is the negative of"
+    lines = [
+        f"* The optimum of this file {relation} the optimum of the model.",
+        str(len(problem.c)),
+        str(len(sizes)),
+        " ".join(map(str, sizes)),
+        " ".join(map(repr, problem.c.tolist())),
+        *_lines(entries.col, block, i, j, entries.data),
+    ]
+    write_atomically(path, "\n".join(lines) + "\n")
+    return translation.free_variables()
+
+
+def _translate(model: Any) -> Translation:
+    translation = translate(model)
+    if not translation.problem.A.nnz:
+        raise UnsupportedModelError(
+            f"'{model.name}' has no active constraint on a free variable, so there is no conic "
+            "problem to write."
+        )
+    return translation
+
+
+def _has_no_tail(kind: Cone, rows: slice) -> bool:
+    return rows.stop - rows.start == {Cone.SECOND_ORDER: 1, Cone.ROTATED: 2}.get(kind)
+
+
+def _matrix_entries(orders: list[int]) -> tuple[Indices, Indices, Indices, Vector]:
+    """Return the matrix, row, column and weight of each packed entry of several matrices."""
+    packings = [packing(order) for order in (0, *orders)]
+    i, j, weights = (np.concatenate(parts) for parts in zip(*packings, strict=True))
+    block = np.repeat(np.arange(-1, len(orders)), [len(part[0]) for part in packings])
+    return block, i, j, weights
+
+
+def _with_constant_as_variable(problem: ConicProblem) -> ConicProblem:
+    """Replace the objective's constant by a last variable that is at least the constant."""
+    if not problem.constant:
+        return problem
+    split, one = problem.cones.zero, sparse.csr_array([[1.0]])
+    A = sparse.block_array([[problem.A[:split], None], [None, one], [problem.A[split:], None]])
+    return ConicProblem(
+        A=sparse.csr_array(A),
+        b=np.insert(problem.b, split, -problem.constant),
+        cones=replace(problem.cones, nonnegative=problem.cones.nonnegative + 1),
+        c=np.append(problem.c, 1.0),
+        F=sparse.csr_array((0, A.shape[1])),
+        constant=0.0,
+        anchored=np.insert(problem.anchored, split, False),
+    )
+
+
+def _sdpa_blocks(problem: ConicProblem) -> tuple[list[int], Indices, sparse.csr_array]:
+    """Lay the cones out as diagonal blocks.
+
+    Returns
+    -------
+    sizes, places, selection
+        The order of each block, negative for a diagonal one. The block, row and column of each
+        entry in the upper triangles. The map from the problem's rows to those entries.
+    """
+    cones, blocks = problem.cones, []
+    if cones.linear:
+        sources = np.r_[0 : cones.linear, 0 : cones.zero]
+        signs = np.repeat([1.0, -1.0], [cones.linear, cones.zero])
+        diagonal = np.arange(len(sources))
+        blocks.append((-len(sources), diagonal, diagonal, sources, signs))
+    for kind, rows in cones.nonlinear():
+        sources = np.arange(rows.start, rows.stop)
+        if kind is Cone.SEMIDEFINITE:
+            order = matrix_order(len(sources))
+            i, j, weights = packing(order)
+            blocks.append((order, i, j, sources, 1 / weights))
+        else:
+            # t ≥ ‖x‖ is [[t, x'], [x, t I]] ⪰ 0.
+            order, rest = len(sources), np.arange(1, len(sources))
+            i, j = np.r_[np.zeros_like(sources), rest], np.r_[0:order, rest]
+            sources = np.r_[sources, np.full_like(rest, rows.start)]
+            blocks.append((order, i, j, sources, np.ones(len(i))))
+
+    sizes, *columns = zip(*blocks, strict=True)
+    i, j, sources, factors = map(np.concatenate, columns)
+    numbers = np.repeat(np.arange(len(sizes)), list(map(len, columns[0])))
+    selection = sparse.csr_array((factors, (np.arange(len(i)), sources)), (len(i), len(problem.b)))
+    return list(sizes), np.array([numbers, i, j]), selection @ cones.unrotation()
+
+
+def _lines(*columns: Any) -> list[str]:
+    """Return one line for each entry of the columns, with numbers that read back exactly."""
+    return list(map(" ".join, zip(*(map(repr, c.tolist()) for c in columns), strict=True)))
+
+
+def _counted(lines: list[str]) -> list[str]:
+    return [str(len(lines)), *lines] if lines else []

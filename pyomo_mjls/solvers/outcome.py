@@ -1,0 +1,44 @@
+"""How a solve ended."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+
+from pyomo_mjls.solvers.checking import Residuals
+from pyomo_mjls.solvers.problem import Point
+
+
+class Status(enum.Enum):
+    """The end of a run or of a whole solve. The values are shown to users."""
+
+    OPTIMAL = "optimal"
+    INACCURATE = "inaccurate"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    INFEASIBLE_OR_UNBOUNDED = "infeasible or unbounded"
+    ITERATION_LIMIT = "iteration limit"
+    TIME_LIMIT = "time limit"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The checked result of a solve.
+
+    Attributes
+    ----------
+    backend
+        The solver that gave this result.
+    point
+        The optimum, or else the best point found, in the problem's own units.
+    log
+        One line for each run of a solver.
+    """
+
+    status: Status
+    backend: str
+    point: Point | None = None
+    residuals: Residuals | None = None
+    iterations: int = 0
+    log: tuple[str, ...] = ()
