@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from pyomo_mjls.problem.arrays import Array, Frozen, real_array
 from pyomo_mjls.problem.riccati import feedback_gains, observer_gains
 from pyomo_mjls.problem.schedules import Axis, Schedule
@@ -68,7 +70,14 @@ class Baseline(Frozen):
             terminal = Q[-1]
         else:
             terminal = Schedule(1, schedule.labels).weight("terminal", terminal, states)[0]
-        return cls(feedback_gains(system, Q, R, terminal), observer_gains(system))
+        try:
+            with np.errstate(over="raise"):
+                return cls(feedback_gains(system, Q, R, terminal), observer_gains(system))
+        except FloatingPointError:
+            raise ValueError(
+                "The Riccati recursions overflow: system has an unstable part that B does not "
+                "reach or C does not see. Check those two, or shorten the horizon."
+            ) from None
 
     def matrices(self, system: System) -> tuple[Array, Array]:
         """Return F of shape (N, m, n_u, n_x) and L of shape (N, m, n_x, n_y) for a system."""

@@ -162,7 +162,7 @@ class MarkovChain(Frozen):
         now = self.initial > 0
         for row in result:
             row[:] = now
-            now = (self.transition[now] > 0).any(axis=0)
+            now = self.transition[now].sum(axis=0) > 0
         return result
 
     def starting_from(self, initial: Any) -> MarkovChain:

@@ -100,6 +100,8 @@ def _gather(name: str, value: Any) -> NDArray[Any]:
 
 def _is_fixed_for_good(symbol: Any) -> bool:
     """Return whether a symbol is only a number in disguise, as an immutable Param is."""
+    if symbol.is_expression_type():
+        return symbol.nargs() == 0  # the empty sum that quicksum starts from
     constructed = getattr(symbol, "is_constructed", lambda: True)()
     return bool(constructed and symbol.is_constant())
 

@@ -86,14 +86,20 @@ def are_positions(labels: Sequence[Any]) -> bool:
 def axis_labels(name: str, value: Any) -> list[list[Any]]:
     """Return the labels along each axis of a labelled container, and [] for any other value."""
     if is_indexed_component(value):
-        # Pyomo models count from 1 as often as from 0, so integer indices only give an order.
-        return [
-            list(range(len(axis))) if all(isinstance(key, int) for key in axis) else axis
-            for axis in index_axes(name, value)
-        ]
+        return [_pyomo_labels(axis) for axis in index_axes(name, value)]
     if hasattr(value, "iloc"):
         return [list(axis) for axis in value.axes]
-    return [list(value)] if isinstance(value, Mapping) else []
+    if not isinstance(value, Mapping):
+        return []
+    is_kernel_dict = hasattr(value, "ctype")
+    return [_pyomo_labels(list(value)) if is_kernel_dict else list(value)]
+
+
+def _pyomo_labels(keys: list[Any]) -> list[Any]:
+    # Pyomo models count from 1 as often as from 0, so integer indices only give an order.
+    if all(isinstance(key, int) for key in keys):
+        return np.argsort(np.argsort(keys)).tolist()
+    return keys
 
 
 def aligned(name: str, value: Any, *axes: Sequence[Any] | None) -> Any:
@@ -151,7 +157,8 @@ def positions(key: Any, size: int, names: Names | None) -> Any:
             raise ValueError(f"The signal has no entry {item!r}: {known}.")
         return (names or ()).index(item)
 
-    if isinstance(key, Iterable) and not isinstance(key, str | tuple) and getattr(key, "ndim", 1):
+    key = plain(key)
+    if isinstance(key, Iterable) and not isinstance(key, str | tuple):
         key = [position(item) for item in key]
     try:
         rows = np.asarray(np.arange(size)[position(key)])

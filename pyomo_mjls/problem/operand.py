@@ -30,6 +30,22 @@ class Operand:
     def __bool__(self) -> bool:
         return True
 
+    def __pos__(self) -> Any:
+        return self
+
+    def nargs(self) -> int:
+        """Tell Pyomo's ``quicksum`` that its total is more than one term, to be returned whole."""
+        return 2
+
+    def __pow__(self, _: Any) -> NoReturn:
+        raise TypeError(f"{self!r} has no powers. For a signal's square, use sum_squares(signal).")
+
+    def __abs__(self) -> NoReturn:
+        raise TypeError(
+            f"{self!r} has no absolute value. Bound a signal from both sides, with RobustMeanBound "
+            "for a trajectory or Box for the uncertainty."
+        )
+
     def _no_comparison(self, _: Any) -> NoReturn:
         raise TypeError(
             f"{self!r} cannot be compared, since its value depends on the modes, the noise and the "

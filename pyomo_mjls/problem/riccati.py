@@ -13,7 +13,9 @@ from pyomo_mjls.problem.system import System
 
 _CANCELLED = 1e-14
 _SENSOR_ERROR = 0.1  # what the stabilising observer assumes, as a fraction of each output's size
-_TOLERATED_GROWTH = 1e4  # of the mean square error, against the stabilising observer's
+# How far the optimal observer's mean square error may exceed the stabilising one's peak.
+_FINAL_GROWTH = 1e4
+_PEAK_GROWTH = 1e8
 
 
 def feedback_gains(system: System, Q: Array, R: Array, terminal: Array) -> Array:
@@ -56,7 +58,8 @@ def observer_gains(system: System) -> Array:
         )
         return np.einsum("tjj,j->t", covariances, states**-2.0)
 
-    tolerable = errors(optimal)[-1] <= _TOLERATED_GROWTH * errors(stabilising).max()
+    growth = errors(optimal) / errors(stabilising).max()
+    tolerable = growth[-1] <= _FINAL_GROWTH and growth.max() <= _PEAK_GROWTH
     return optimal if tolerable else stabilising
 
 
@@ -67,13 +70,15 @@ def _predictor(system: System, prior: Array, noise: Array, default: Array) -> Ar
 
         L (C Y C' + Ds Ds') = A Y C' + Bs Ds'
     """
-    L = np.array(default)
+    L = np.empty(default.shape)
 
     def gain(t: int, i: int, Y: Array) -> Array:
         A, C = system.A[t, i], system.C[t, i]
         Bs, Ds = np.vsplit(noise[t, i], [system.n_x])
         innovation = _congruence(C, Y) + Ds @ Ds.T
-        L[t, i] += (A @ Y @ C.T + Bs @ Ds.T - L[t, i] @ innovation) @ psd_inverse(innovation)
+        inverse = psd_inverse(innovation)
+        free = _difference(np.eye(len(C)), innovation, inverse)
+        L[t, i] = (A @ Y @ C.T + Bs @ Ds.T) @ inverse + default[t, i] @ free
         return L[t, i]
 
     _propagate(system, prior, noise, gain)

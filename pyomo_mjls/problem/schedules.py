@@ -122,7 +122,7 @@ class Schedule:
         if isinstance(value, Mapping) and set(value) != set(axis.names or ()):
             return self._by_label(name, value, lambda s, n, v: s.vector(n, v, axis))
         size, leading = axis.size or 0, self.labels if len(self.labels) > 1 else None
-        axes = (leading, axis.names)
+        axes: tuple[Labels | None, ...] = (leading, axis.names)
         if size == 1 and [len(found) > 1 for found in axis_labels(name, value)] == [True]:
             axes = (None, leading)
         array = self._convert(symbolic_array, name, aligned(name, value, *axes), 1)

@@ -74,7 +74,7 @@ class Ellipsoid(UncertaintySet):
         confidence = real_number("confidence", confidence)
         if not 0 < confidence < 1:
             raise ValueError(
-                f"confidence must lie strictly between 0 and 1, such as 0.95, but is {confidence:g}."
+                f"confidence must be above 0 and below 1, such as 0.95, but is {confidence:g}."
             )
         # The signal is root' η for a standard normal η, which the independent entries determine.
         null, dependent = null_space(root)
@@ -168,7 +168,7 @@ def _uncertain(kind: str, value: Any) -> Signal:
 
 
 def _nothing(signal: Signal) -> Signal:
-    return np.zeros((0, signal.size)) @ signal
+    return signal @ np.zeros((signal.size, 0))
 
 
 def _factor(name: str, matrix: Any, signal: Signal) -> Array:

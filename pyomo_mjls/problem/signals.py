@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.arrays import Frozen, SymbolicArray, real_array
+from pyomo_mjls.problem.broadcasting import broadcast
 from pyomo_mjls.problem.labels import Names, aligned, positions
 from pyomo_mjls.problem.layout import Layout
 from pyomo_mjls.problem.operand import Operand
@@ -40,6 +41,8 @@ class Signal(Operand, Frozen):
         Whether the columns are ζ = (z, d_0..d_{N-1}), not (x_0..x_N, u_0..u_{N-1}).
     names : tuple of str or None
         The name of each entry, as long as the entries stand for named states or inputs.
+    step_names : tuple of str
+        The names of the entries of one step, if the signal stacks several steps.
     """
 
     layout: Layout
@@ -48,6 +51,7 @@ class Signal(Operand, Frozen):
     shape: tuple[int, ...]
     uncertain: bool = False
     names: Names | None = None
+    step_names: Names = ()
 
     def __post_init__(self) -> None:
         self._set(offset=tidy(self.offset))
@@ -56,6 +60,11 @@ class Signal(Operand, Frozen):
     def size(self) -> int:
         """The number of entries."""
         return len(self.offset)
+
+    @property
+    def T(self) -> Signal:  # noqa: N802
+        """The signal itself, as for a NumPy vector."""
+        return self
 
     def sum(self) -> Signal:
         """Return the sum of all entries."""
@@ -76,14 +85,12 @@ class Signal(Operand, Frozen):
             )
 
     def entrywise(self, name: str, value: Any) -> SymbolicArray:
-        """Return one number or symbol for each entry. A single one repeats; labels are matched."""
-        array = symbolic_array(name, aligned(name, value, self.names))
-        if array.size not in (1, self.size) or array.squeeze().ndim > 1:
-            raise ValueError(
-                f"{name} must be one number or have the signal's shape ({self.size},), but has "
-                f"shape {array.shape}."
-            )
-        return np.broadcast_to(array.ravel(), self.size).copy()
+        """Return one number or symbol for each entry, such as a bound or a radius.
+
+        A single one repeats, and labels are matched. If the signal stacks steps, the value may
+        also be that of one step, or have a row for each step.
+        """
+        return broadcast(name, value, self.size, self.names, self.step_names)
 
     def __len__(self) -> int:
         if not self.shape:
@@ -134,15 +141,6 @@ class Signal(Operand, Frozen):
     def __rmatmul__(self, other: Any) -> Signal:
         return self._times(other, transpose=False)
 
-    def __pow__(self, _: Any) -> NoReturn:
-        raise TypeError("A power of a signal is not affine. For a square, use sum_squares(signal).")
-
-    def __abs__(self) -> NoReturn:
-        raise TypeError(
-            "The absolute value of a signal is not affine. Bound the signal from both sides, with "
-            "RobustMeanBound for a trajectory or Box for the uncertainty."
-        )
-
     def __array_function__(self, function: Any, _: Any, args: Any, kwargs: Any) -> Any:
         # Left alone, np.dot would take a signal for a scalar and quietly do something else.
         known: dict[Any, Callable[..., Any]] = {
@@ -166,17 +164,29 @@ class Signal(Operand, Frozen):
     def _like(self, matrix: Any, offset: Any, shape: tuple[int, ...], names: Any = None) -> Signal:
         return Signal(self.layout, sparse.csr_array(matrix), offset, shape, self.uncertain, names)
 
+    def _updated(self, matrix: Any, offset: Any) -> Signal:
+        """Return a signal with other coefficients, whose entries stand for the same things."""
+        return Signal(
+            self.layout,
+            sparse.csr_array(matrix),
+            offset,
+            self.shape,
+            self.uncertain,
+            self.names,
+            self.step_names,
+        )
+
     def _rows(self, rows: Any, names: Names | None = None) -> Signal:
         flat = rows.ravel()
         return self._like(self.matrix[flat], self.offset[flat], rows.shape and flat.shape, names)
 
-    def _mapped(self, left: Any, shape: tuple[int, ...], names: Names | None = None) -> Signal:
+    def _mapped(self, left: Any, shape: tuple[int, ...]) -> Signal:
         left = sparse.csr_array(left)
-        return self._like(left @ self.matrix, product(left, self.offset), shape, names)
+        return self._like(left @ self.matrix, product(left, self.offset), shape)
 
     def _scaled(self, factors: Any) -> Signal:
         diagonal = sparse.dia_array((factors[None], [0]), shape=(self.size, self.size))
-        return self._mapped(diagonal, self.shape, self.names)
+        return self._updated(diagonal @ self.matrix, product(diagonal, self.offset))
 
     def _repeated(self, shape: tuple[int, ...]) -> Signal:
         """Return a signal of one entry broadcast to a vector's shape, and any other as it is."""
@@ -186,11 +196,11 @@ class Signal(Operand, Frozen):
 
     def _with_operand(self, name: str, value: Any) -> tuple[Signal, SymbolicArray]:
         """Broadcast the signal and a constant against each other."""
-        if self.size != 1:
+        if self.size != 1 or self.step_names:
             return self, self.entrywise(name, value)
-        array = symbolic_array(name, aligned(name, value, None))
+        array = symbolic_array(name, aligned(name, value, self.names if self.shape else None))
         signal = self._repeated(array.shape and (array.size,))
-        return signal, Signal.entrywise(signal, name, array)
+        return signal, signal.entrywise(name, array)
 
     def _plus(self, other: Any, sign: float) -> Signal:
         if _holds_signals(other):
@@ -200,7 +210,7 @@ class Signal(Operand, Frozen):
         else:
             signal, constant = self._with_operand("What is added to a signal", other)
             offset = signal.offset + (constant if sign > 0 else -constant)
-            return self._like(signal.matrix, offset, signal.shape, signal.names)
+            return signal._updated(signal.matrix, offset)
         _require_compatible(self, other)
         left = self._repeated(other.shape)
         right = other._repeated(left.shape)
@@ -210,8 +220,10 @@ class Signal(Operand, Frozen):
                 "Slice one of them, or multiply it by a matrix."
             )
         offset = left.offset + (right.offset if sign > 0 else -right.offset)
-        names = left.names if left.names == right.names else None
-        return self._like(left.matrix + sign * right.matrix, offset, left.shape, names)
+        matrix = left.matrix + sign * right.matrix
+        if (left.names, left.step_names) == (right.names, right.step_names):
+            return left._updated(matrix, offset)
+        return self._like(matrix, offset, left.shape)
 
     def _times(self, other: Any, transpose: bool) -> Signal:
         name = "The matrix that multiplies a signal"
@@ -259,9 +271,9 @@ def concatenate(signals: Iterable[Any]) -> Signal:
 
 
 def as_signal(value: Any, name: str) -> Signal:
-    """Return a signal as it is, and a list of signals stacked."""
+    """Return a signal, or a list of them stacked, as a signal whose indices are its entries."""
     if isinstance(value, Signal):
-        return value
+        return value if type(value) is Signal else value._updated(value.matrix, value.offset)
     if isinstance(value, Iterator):
         value = list(value)
     if not _holds_signals(value):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from pyomo_mjls.problem.arrays import Array
@@ -35,12 +36,12 @@ def completed(squares: Signal, linear: Signal, sizes: Array) -> tuple[Signal, Si
     S, offset = S[np.flatnonzero(kept)], offset[kept]
 
     slope = linear.matrix.toarray()[0]
-    shift, round_off = _shift(S, slope)
+    shift, slope_terms = _shift(S, slope)
     reach = abs(S) @ sizes + abs(numeric_part(offset))
     shift[~_worthwhile(shift, reach, numeric_part(constant)[0])] = 0
     if shift.any():
         moved = abs(S).T @ abs(shift) > 0
-        slope = snapped(slope - 2 * S.T @ shift, round_off * moved)
+        slope = snapped(slope - 2 * S.T @ shift, slope_terms * moved)
         terms = abs(numeric_part(constant)) + abs(shift) @ (
             abs(shift) + 2 * abs(numeric_part(offset))
         )
@@ -55,7 +56,7 @@ def completed(squares: Signal, linear: Signal, sizes: Array) -> tuple[Signal, Si
 
 
 def _shift(S: sparse.csr_array, slope: Array) -> tuple[Array, Array]:
-    """Return the least g that brings 2 S'g nearest to the slope, and the size of that sum's terms."""
+    """Return the least g that brings 2 S'g nearest to the slope, and the size of the terms."""
     shift, terms = np.zeros(S.shape[0]), np.zeros(S.shape[1])
     for rows, columns in blocks(S) if slope.any() else ():
         if slope[columns].any():
@@ -67,7 +68,7 @@ def _shift(S: sparse.csr_array, slope: Array) -> tuple[Array, Array]:
     return shift, terms
 
 
-def _worthwhile(shift: Array, reach: Array, constant: float) -> np.ndarray:
+def _worthwhile(shift: Array, reach: Array, constant: float) -> NDArray[np.bool_]:
     """Return the rows whose shift does not itself bring in a large number to cancel.
 
     The form alone cannot tell: x² - 200 x and 1e-12 x² + x differ only in units. A shift is

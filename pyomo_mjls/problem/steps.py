@@ -10,11 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.problem.arrays import SymbolicArray
-from pyomo_mjls.problem.labels import Names, aligned, positions
+from pyomo_mjls.problem.labels import Names, plain, positions
 from pyomo_mjls.problem.layout import Layout, time_index
 from pyomo_mjls.problem.signals import Signal
-from pyomo_mjls.problem.symbols import symbolic_array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,20 +25,6 @@ class Steps(Signal):
 
     letter: str = ""
     steps: int = 0
-    step_names: Names = ()
-
-    def entrywise(self, name: str, value: Any) -> SymbolicArray:
-        """Return one number or symbol for each entry, given those of one step or of all."""
-        array = symbolic_array(name, aligned(name, value, self._names_for(value)))
-        grid = (self.steps, len(self.step_names))
-        if array.shape in (grid, grid[1:], (self.steps, 1)):
-            return np.broadcast_to(array, grid).flatten()
-        if array.size not in (1, self.size) or array.squeeze().ndim > 1:
-            raise ValueError(
-                f"{name} must be one number, or have shape {grid[1:]} for every step alike, "
-                f"{grid} by step or {self.shape} flat, but has shape {array.shape}."
-            )
-        return super().entrywise(name, array)
 
     def __len__(self) -> int:
         return self.steps
@@ -58,11 +42,6 @@ class Steps(Signal):
         fields = {"matrix": part.matrix, "offset": part.offset, "shape": part.shape}
         return dataclasses.replace(self, steps=len(rows), **fields)
 
-    def _names_for(self, value: Any) -> Names | None:
-        """Return the step's names, unless the value is a series over all the entries."""
-        over_time = getattr(value, "shape", None) == self.shape and self.steps > 1
-        return None if over_time else self.step_names
-
     def _times_of(self, key: Any) -> Any:
         if isinstance(key, slice):
             # Python would clip the slice, and a specification would quietly cover fewer steps.
@@ -76,7 +55,7 @@ class Steps(Signal):
                 f"The first index of {self.letter} is the time. Write {self.letter}[t][{key!r}], "
                 f"or {self.letter}[:, {key!r}] for all times."
             )
-        if isinstance(key, Iterable) and getattr(key, "ndim", 1):
+        if isinstance(plain(key), Iterable):
             return [time_index(self.letter, t, self.steps) for t in key]
         return time_index(self.letter, key, self.steps)
 
@@ -99,4 +78,13 @@ def steps(layout: Layout, letter: str) -> Steps:
         "d": (layout.d, layout.horizon, layout.disturbance_names),
     }[letter]
     whole = columns(layout, place(0).start, place(-1).stop, uncertain=letter == "d")
-    return Steps(**vars(whole), letter=letter, steps=count, step_names=names)
+    return Steps(
+        layout,
+        whole.matrix,
+        whole.offset,
+        whole.shape,
+        whole.uncertain,
+        step_names=names,
+        letter=letter,
+        steps=count,
+    )

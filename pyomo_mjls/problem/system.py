@@ -3,25 +3,20 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from pyomo_mjls.problem.arrays import Array, Frozen, SymbolicArray, psd_matrix, whole_number
+from pyomo_mjls.problem.arrays import Array, Frozen, SymbolicArray, whole_number
 from pyomo_mjls.problem.chain import MarkovChain
-from pyomo_mjls.problem.labels import Names, aligned, aligned_square, default_names
+from pyomo_mjls.problem.dynamics import MATRICES, read_dynamics
+from pyomo_mjls.problem.labels import Names, are_default
 from pyomo_mjls.problem.layout import Layout
-from pyomo_mjls.problem.schedules import Axis, Schedule, compressed
+from pyomo_mjls.problem.schedules import Schedule, compressed
 from pyomo_mjls.problem.signals import Signal
 from pyomo_mjls.problem.state_space import system_arguments
 from pyomo_mjls.problem.steps import Steps, columns, steps
-from pyomo_mjls.problem.symbols import symbolic_array, with_values
-
-# The letters of the signals along the rows and the columns of each matrix.
-_MATRICES = {"A": "xx", "B": "xu", "C": "yx", "Bd": "xd", "Bs": "xe", "Dd": "yd", "Ds": "ye"}
-_NOUNS = {"x": "state", "u": "input", "y": "output", "d": "disturbance", "e": "noise"}
+from pyomo_mjls.problem.symbols import with_values
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -96,33 +91,13 @@ class System(Frozen):
     ) -> None:
         chain = _checked_chain(chain)
         schedule = Schedule(whole_number("horizon", horizon, minimum=1), chain.labels)
-        data = {"A": A, "B": B, "C": C, "Bd": Bd, "Bs": Bs, "Dd": Dd, "Ds": Ds}
-        data |= {"drift": drift, "x0": x0, "x0_cov": x0_cov}
-        data = {name: value for name, value in data.items() if value is not None}
-        names = {"x": state_names, "u": input_names, "y": output_names, "d": disturbance_names}
-        axes = {letter: Axis.named(noun, names.get(letter)) for letter, noun in _NOUNS.items()}
-        _learn_names(data, axes)
-        matrices = _matrices(data, axes, schedule)
-        states = axes["x"]
-        n_x = matrices["A"].shape[-1]
-        covariance = aligned_square("x0_cov", data.get("x0_cov", 0), states.names)
-        layout = Layout(
-            schedule.horizon,
-            chain.labels,
-            *(
-                axes[letter].names or default_names(letter, axes[letter].size or 0)
-                for letter in "xuyd"
-            ),
-        )
-        self._set(
-            **matrices,
-            drift=schedule.vector("drift", data.get("drift", 0), states),
-            x0=_first_state(data.get("x0", 0), layout.state_names),
-            x0_cov=psd_matrix("x0_cov", covariance, n_x),
-            chain=chain,
-            layout=layout,
-            _given=(*data, *(f"{_NOUNS[key]}_names" for key in names if axes[key].names)),
-        )
+        given = {"A": A, "B": B, "C": C, "Bd": Bd, "Bs": Bs, "Dd": Dd, "Ds": Ds}
+        given |= {"drift": drift, "x0": x0, "x0_cov": x0_cov}
+        given |= {"state_names": state_names, "input_names": input_names}
+        given |= {"output_names": output_names, "disturbance_names": disturbance_names}
+        given = {name: value for name, value in given.items() if value is not None}
+        arrays, layout = read_dynamics(given, schedule)
+        self._set(**arrays, chain=chain, layout=layout, _given=tuple(given))
 
     @classmethod
     def from_state_space(
@@ -155,7 +130,7 @@ class System(Frozen):
         """
         chain = _checked_chain(chain)
         arguments = system_arguments(models, chain.labels, dt, disturbances, noise)
-        if twice := sorted(arguments.keys() & others.keys() & _MATRICES.keys()):
+        if twice := sorted(arguments.keys() & others.keys() & MATRICES.keys()):
             raise TypeError(f"{twice[0]} comes from the models, so it cannot also be an argument.")
         return cls(horizon=horizon, chain=chain, **(arguments | others))
 
@@ -167,15 +142,18 @@ class System(Frozen):
         """
         labels = _checked_chain(changes.get("chain", self.chain)).labels
         arguments: dict[str, Any] = {"horizon": self.horizon, "chain": self.chain}
+        for name in ("state_names", "input_names", "disturbance_names", "output_names"):
+            # Outputs that only borrow the states' names go on doing so, or yield to a new C.
+            borrowed = name == "output_names" and self.output_names == self.state_names
+            if not are_default(getattr(self, name)) and not (borrowed and "C" not in self._given):
+                arguments[name] = getattr(self, name)
         for name in self._given:
             value = getattr(self, name)
-            if name in _MATRICES or name == "drift":
+            if name in MATRICES or name == "drift":
                 if set(labels) == set(self.chain.labels):
                     value = value[:, [self.chain.labels.index(label) for label in labels]]
                 value = compressed(value)
             arguments[name] = value
-        if "C" not in self._given and self.output_names == self.state_names:
-            arguments.pop("output_names", None)  # they were only borrowed from the states
         return System(**(arguments | changes))
 
     def with_values(self, value: Callable[[Any], float]) -> System:
@@ -288,54 +266,3 @@ def _checked_chain(chain: Any) -> MarkovChain:
             "Pass MarkovChain(transition, initial)."
         )
     return chain
-
-
-def _learn_names(data: Mapping[str, Any], axes: Mapping[str, Axis]) -> None:
-    """Name each axis after the first labelled data along it."""
-    for name, (rows, cols) in _MATRICES.items():
-        # A lone series could run along either axis, so it names neither.
-        if name in data and getattr(data[name], "ndim", 2) != 1:
-            axes[rows].learn_names(name, data[name], -2)
-            axes[cols].learn_names(name, data[name], -1)
-    for name in ("x0", "x0_cov"):
-        axes["x"].learn_names(name, data.get(name), -1)
-    # Without C the outputs are the states, whatever order the rows of Dd or Ds came in.
-    if "C" not in data and set(axes["x"].names or ()) == set(axes["y"].names or ()):
-        axes["y"].names = axes["x"].names
-
-
-def _matrices(
-    data: Mapping[str, Any], axes: Mapping[str, Axis], schedule: Schedule
-) -> dict[str, Array]:
-    """Return all seven matrices in full, and settle the size of every axis."""
-    states, outputs, found = axes["x"], axes["y"], {}
-    for name, (rows, cols) in _MATRICES.items():
-        if name in data:
-            found[name] = schedule.matrix(name, data[name], axes[rows], axes[cols])
-        elif name == "C":
-            if not states.size:
-                break
-            if not outputs.fits(states.size):
-                raise ValueError(
-                    f"Without C the outputs are the {states.size} states, but the data names "
-                    f"{outputs.size} outputs. Give C."
-                )
-            outputs.size = states.size
-            outputs.names = outputs.names or states.names
-            found[name] = schedule.matrix(name, np.eye(states.size), outputs, states)
-    if not states.size:
-        raise ValueError("A system needs at least one state. Give A.")
-    for name, (rows, cols) in _MATRICES.items():
-        shape = (schedule.horizon, len(schedule.labels), axes[rows].size or 0, axes[cols].size or 0)
-        found.setdefault(name, np.zeros(shape))
-    return found
-
-
-def _first_state(value: Any, names: Names) -> SymbolicArray:
-    array = symbolic_array("x0", aligned("x0", value, names))
-    if array.ndim and (array.size != len(names) or array.squeeze().ndim > 1):
-        raise ValueError(
-            f"x0 must have shape ({len(names)},), one entry for each state, but has shape "
-            f"{array.shape}."
-        )
-    return np.broadcast_to(array.ravel(), len(names)).copy()

@@ -26,6 +26,7 @@ from pyomo_mjls.problem.signals import Signal
 from pyomo_mjls.problem.system import System
 
 _SAME_POINT = 1e-9  # as a fraction of a set's radius
+_THIN = 1e4  # the ratio of a set's length to its width
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +38,7 @@ class Uncertainty(Frozen):
     centre : (n_zeta,) array
     basis : (n_zeta, n) array
         Each column is one free coordinate of ζ, with those that are tied to it, scaled so that
-        its entry of ξ reaches about 1.
+        its entry of ξ reaches about 1. Only a very thin set that lies askew has its own axes.
     factors : tuple of (r_i, n) arrays
         Together they bound every direction: Σ L'L is not singular.
     """
@@ -70,8 +71,8 @@ class Uncertainty(Frozen):
         point, basis = _free_directions(system, L, *pins)
 
         reduced = clean_product(L, basis)
-        step, reach = _centre_and_reach(reduced, _at(point, L, offset))
-        centre, basis, reduced = point + basis @ step, basis * reach, reduced * reach
+        step, axes = _centre_and_axes(reduced, _at(point, L, offset))
+        centre, basis, reduced = point + basis @ step, basis @ axes, reduced @ axes
         residual = _at(centre, L, offset)
 
         factors, start = [], 0
@@ -133,7 +134,7 @@ def _at(point: Array, matrix: Array, offset: Array) -> Array:
 def _free_directions(system: System, L: Array, pins: Array, offset: Array) -> tuple[Array, Array]:
     """Return a point that meets the pins, and a basis of the bounded directions that keep them."""
     bounded = L.any(axis=0)
-    untouched = np.flatnonzero(~(bounded | pins.any(axis=0))[: system.n_x])
+    untouched = np.flatnonzero(~np.vstack([L, pins])[:, : system.n_x].any(axis=0))
     pins = np.vstack([pins, np.eye(system.n_zeta)[untouched]])
     offset = np.concatenate([offset, np.zeros(len(untouched))])
     # Solving for the coordinates without a bound first leaves the bounded ones as the free ones.
@@ -168,9 +169,9 @@ def _require_no_effect(system: System, directions: Array) -> None:
         )
 
 
-def _centre_and_reach(L: Array, offset: Array) -> tuple[Array, Array]:
-    """Return the ξ that minimises ‖L ξ + offset‖, and how far each entry moves in ‖L ξ‖ ≤ 1."""
-    centre, reach = np.zeros(L.shape[1]), np.ones(L.shape[1])
+def _centre_and_axes(L: Array, offset: Array) -> tuple[Array, Array]:
+    """Return the ξ that minimises ‖L ξ + offset‖, and axes that just span the set ‖L ξ‖ ≤ 1."""
+    centre, axes = np.zeros(L.shape[1]), np.eye(L.shape[1])
     for rows, columns in blocks(L):
         # Householder's method keeps the digits of small rows if the large ones come first.
         block = L[np.ix_(rows, columns)]
@@ -178,10 +179,13 @@ def _centre_and_reach(L: Array, offset: Array) -> tuple[Array, Array]:
         block, target = block[order], -offset[rows[order]]
         Q, R = np.linalg.qr(block)
         inverse = solve_triangular(R, Q.T)
-        reach[columns] = np.linalg.norm(inverse, axis=1)
+        reach = np.linalg.norm(inverse, axis=1)
+        # Coordinates keep the structure in time, but cannot describe a thin set that lies askew.
+        askew = abs(block * reach).max() > _THIN
+        axes[np.ix_(columns, columns)] = inverse @ Q if askew else np.diag(reach)
         first = inverse @ target
-        centre[columns] = first + inverse @ (target - block @ first)
-    return snapped(centre, reach, 1e-14), reach
+        centre[columns] = snapped(first + inverse @ (target - block @ first), reach, 1e-14)
+    return centre, axes
 
 
 def _centred(factor: Array, residual: Array, rows: Array, layout: Layout) -> Array:
@@ -190,7 +194,7 @@ def _centred(factor: Array, residual: Array, rows: Array, layout: Layout) -> Arr
     What known coordinates use up of a set is at right angles to its free directions, and only
     shrinks it. Any other residual means that the set has a centre of its own.
     """
-    used = residual @ residual
+    used = float(residual @ residual)
     if used > _SAME_POINT**2:
         names = _names(rows.any(axis=0), layout)
         scaled = factor * column_scales(factor)
@@ -210,5 +214,5 @@ def _centred(factor: Array, residual: Array, rows: Array, layout: Layout) -> Arr
 
 
 def _names(chosen: Any, layout: Layout) -> str:
-    names = [layout.zeta_name(column) for column in np.flatnonzero(chosen)]
+    names = [layout.zeta_name(column) for column in np.flatnonzero(chosen).tolist()]
     return ", ".join(names if len(names) <= 4 else [*names[:3], "...", names[-1]])
