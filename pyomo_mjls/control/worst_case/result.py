@@ -1,0 +1,56 @@
+"""What the worst-case analysis returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from pyomo_mjls.problem.arrays import Array, Frozen
+
+
+@dataclass(frozen=True, eq=False)
+class WorstCase(Frozen):
+    """The largest value of a quantity over the uncertainty set, enclosed from both sides.
+
+    Attributes
+    ----------
+    certified : float
+        An upper bound: no ζ in the set gives more, up to round-off. It does not rest on the
+        accuracy of a solver.
+    attained : float
+        The exact value at `zeta`, and so a lower bound.
+    zeta : (n_zeta,) array
+        The worst member of the set that was found.
+    factor : float
+        How loose theory allows `certified` to be. It is 1 if the bound is exact, and infinite if
+        theory says nothing. Otherwise it is the Θ of Theorem 1: the bound exceeds the value at
+        the centre by at most Θ times as much as the true worst case does.
+    """
+
+    certified: float
+    attained: float
+    zeta: Array = field(repr=False)
+    factor: float
+
+    def __post_init__(self) -> None:
+        self._set(**vars(self))
+        # Where the two meet, round-off may put them in either order.
+        certified = max(self.certified, self.attained)
+        self._set(certified=float(certified), attained=float(self.attained))
+
+    @property
+    def gap(self) -> float:
+        """The width of the enclosure, ``certified - attained``."""
+        return self.certified - self.attained
+
+
+@dataclass(frozen=True, eq=False)
+class WorstCovariance(WorstCase):
+    """The `WorstCase` of a covariance against its bound.
+
+    Attributes
+    ----------
+    covariance : (k, k) array
+        The exact covariance at `zeta`, in the signal's own units.
+    """
+
+    covariance: Array = field(repr=False)

@@ -1,0 +1,131 @@
+import datetime
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from pyomo_mjls.control import Controller, _file, simulate, worst_average
+from pyomo_mjls.problem import System, sum_squares
+from tests.control.examples import SETS, random_controller, random_gains
+
+VERSION_1 = Path(__file__).with_name("controller_version_1.json")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "controller.json"
+
+
+@pytest.mark.parametrize(("seed", "sets"), list(enumerate(SETS)))
+def test_a_round_trip_is_exact_to_the_bit(path, seed, sets):
+    original = random_controller(seed, sets=sets)
+    original.save(path)
+    saved, loaded = path.read_bytes(), Controller.load(path)
+    loaded.save(path)
+    assert path.read_bytes() == saved
+    first, second = (simulate(c, runs=9, seed=0, zeta="sample") for c in (original, loaded))
+    assert_array_equal(first.inputs, second.inputs)
+    for plant in (original.system, loaded.system):
+        form = sum_squares(plant.x[2])
+        assert worst_average(loaded, form).certified == worst_average(original, form).certified
+
+
+@pytest.mark.parametrize(
+    "data", [{}, {"B": 1}, {"Dd": np.zeros((1, 0))}, {"C": np.zeros((0, 1)), "B": 1}]
+)
+def test_systems_with_empty_matrices_come_back(path, data):
+    plant = System(A=0.5, horizon=2, **data)
+    Controller(plant, random_gains(plant, 0, np.random.default_rng(0))).save(path)
+    assert repr(Controller.load(path).system) == repr(plant)
+
+
+@pytest.mark.parametrize(
+    "labels", [(3, 1, 2), ("hausse €", "熊", "1"), (("up", 1), ("up", (2.5, None)), True)]
+)
+def test_labels_come_back_as_they_were(path, labels):
+    random_controller(labels=labels, state_names=["α", "shape", 'a "b"']).save(path)
+    plant = Controller.load(path).system
+    assert repr(plant.chain.labels) == repr(labels)
+    assert plant.state_names == ("α", "shape", 'a "b"')
+
+
+def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
+    path.write_text("old")
+    with pytest.raises(TypeError, match="cannot be saved"):
+        random_controller(labels=["a", datetime.date(2020, 1, 1)]).save(path)
+
+    def disk_full(_):
+        raise OSError("disk full")
+
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(OSError, match="disk full"):
+        random_controller().save(path)
+    assert [file.read_text() for file in path.parent.iterdir()] == ["old"]
+
+
+def test_version_1_loads_for_ever():
+    run = Controller.load(VERSION_1).start()
+    inputs = [run.step([1, 2], "calm"), run.step([3, 4], ("storm", 2))]
+    expected = [
+        [0.205507145842506, -0.31175655940904634],
+        [2.2480612535488262, -0.9486209494669637],
+    ]
+    assert_allclose(inputs, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "resave",
+    [
+        lambda text: text.encode("utf-8-sig"),
+        lambda text: text.encode("utf-16"),
+        lambda text: text.encode("utf-16-be"),
+        lambda text: text.replace("\n", "\r\n").encode(),
+        lambda text: text.replace("\n", "\r").encode(),
+        lambda text: text.replace(".0,", ",").encode(),
+        lambda text: json.dumps(json.loads(text), sort_keys=True, ensure_ascii=False).encode(),
+    ],
+)
+def test_a_file_saved_again_by_another_program_loads(path, resave):
+    path.write_bytes(resave(VERSION_1.read_text()))
+    assert_array_equal(Controller.load(path).h(0, 0), Controller.load(VERSION_1).h(0, 0))
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda text: "", "empty"),
+        (lambda text: text[: len(text) // 2], "not JSON"),
+        (lambda text: "[1]", "not a controller file"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "newer"),
+        (lambda text: text.replace('"version": 1', '"version": "1"'), "its version"),
+        (lambda text: text.replace("0.3", "0.4", 1), "checksum"),
+        (lambda text: text.replace("calm", "clam"), "checksum"),
+        (lambda text: text.replace('"checksum"', '"sum"'), "checksum"),
+    ],
+)
+def test_a_damaged_file_is_refused_with_the_cause(path, damage, cause):
+    path.write_text(damage(VERSION_1.read_text()))
+    with pytest.raises(ValueError, match=rf"controller\.json.*{cause}"):
+        Controller.load(path)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda document: document.pop("gains"),
+        lambda document: document["gains"].pop(),
+        lambda document: document["system"]["A"]["values"].pop(),
+        lambda document: document["uncertainty"]["factors"].pop(),
+        lambda document: document.update(chain=[]),
+    ],
+)
+def test_content_is_checked_even_with_a_valid_checksum(path, damage):
+    document = json.loads(VERSION_1.read_text())
+    del document["checksum"]
+    damage(document)
+    path.write_text(json.dumps(document | {"checksum": _file._checksum(document)}))
+    with pytest.raises(ValueError, match="damaged"):
+        Controller.load(path)
