@@ -55,6 +55,14 @@ def mode_index(labels: Labels, mode: Any, name: str = "mode") -> int:
     raise ValueError(f"{name} must be one of the modes {list(labels)}, but is {mode!r}.{hint}")
 
 
+def is_one_mode(labels: Labels, value: Any) -> bool:
+    """Tell a mode from a sequence of modes. A tuple is a mode if it is a label."""
+    value = plain(value)
+    if isinstance(value, tuple):
+        return all(isinstance(item, Hashable) for item in value) and value in labels
+    return isinstance(value, str | bytes) or not isinstance(value, Iterable)
+
+
 def in_mode_order(name: str, values: Mapping[Any, Any], labels: Labels) -> list[Any]:
     """Return the values of a mapping that has one key for each mode, in the modes' order."""
     found = {mode_index(labels, key, f"Each key of {name}"): values[key] for key in values}

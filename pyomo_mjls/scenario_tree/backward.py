@@ -74,7 +74,7 @@ def backward_sweep(
     ledger : Ledger
         Receives the variables G and S and their constraints.
     centred : bool
-        Take the mean off the rows. Their accumulators must be there from the outset.
+        Take the mean off a single row, whose accumulator must be there from the outset.
     divisor : Affine, optional
         A scalar σ: bound E‖rows‖² / σ, which is jointly convex in σ and the policy.
     """
@@ -169,8 +169,8 @@ class _BackwardSweep:
         start = self.network.start
         head = self._charge(start.forcing(root.R) + root.G @ start.eta, start, 1.0)
         if centred:
-            # The variance is the least mean square over all starting values of the accumulators.
-            Q, staircase = triangularise(root.R[:, self.network.accumulators_at_root()])
+            # The variance is the least mean square over all starting values of the accumulator.
+            Q, staircase = triangularise(root.R[:, [self.network.loop.system.n_x]])
             head = Q[:, staircase_height(staircase) :].T @ head
         tail = vstack([root.P, *common, Affine.of(root.C)]) @ start.eta
         rows = vstack([head, self._charge(tail, start, 1.0)])

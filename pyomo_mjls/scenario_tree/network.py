@@ -113,10 +113,6 @@ class Network:
         """Say which entries of η can differ from zero at a node."""
         return self.loop.nonzero[node]
 
-    def accumulators_at_root(self) -> slice | Indices:
-        """Return the entries of s_0 that are accumulators."""
-        return slice(self.loop.system.n_x, None)
-
     def _stage(self, t: int, mode: int) -> tuple[Stage, Affine]:
         plant, step, readout, at = (
             self.loop.system,
@@ -140,7 +136,7 @@ class Copies(Network):
 
     The k copies share the modes and the gains, and each has a (1, ξ) of its own. So the mean
     square of this one row is the second moment of all k (1 + n) entries of the response to (1, ξ).
-    All rows of the readout must finish together.
+    All rows of the readout must finish together, and there must be a ξ.
     """
 
     @cached_property

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
+from pyomo_mjls.problem.labels import is_one_mode
 
 Window = tuple[int, ...]
 """The modes θ_{t-memory..t} on which a policy's gains depend, oldest first."""
@@ -92,6 +93,27 @@ class ScenarioTree:
     def windows(self, t: int) -> tuple[Window, ...]:
         """Return the windows that can occur at time t, in lexicographic order."""
         return tuple(sorted({edge.window for edge in self.edges(t)}))
+
+    def window(self, t: int, given: Any) -> Window:
+        """Return the window at time t that a user means.
+
+        It is given as modes or labels, oldest first. A window of one mode can be that mode, and
+        None will do where only one window can occur.
+        """
+        chain, windows = self.chain, self.windows(t)
+        if given is None and len(windows) == 1:
+            return windows[0]
+        if given is not None:
+            length = len(windows[0])
+            bare = is_one_mode(chain.labels, given) and (
+                length == 1 or not isinstance(given, tuple)
+            )
+            if (window := tuple(map(chain.index, [given] if bare else given))) in windows:
+                return window
+        raise ValueError(
+            f"window must be a history of {len(windows[0])} mode(s) that can occur at time {t}, "
+            f"oldest first, such as {tuple(chain.labels[i] for i in windows[0])}, but is {given!r}."
+        )
 
     def modes(self, t: int) -> list[int]:
         """Return the values that θ_t can take."""

@@ -1,0 +1,100 @@
+"""Checks and values of the linear Pyomo expressions that users put in our components."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from pyomo.core import value
+from pyomo.core.expr import identify_variables, replace_expressions
+from pyomo.repn import generate_standard_repn
+
+from pyomo_mjls.problem.arrays import SymbolicArray
+from pyomo_mjls.problem.symbols import is_symbol, symbolic_array
+
+from .flavours import Flavour, flavour_of, mixed_flavours
+
+_ROUND_OFF = 1e-9
+
+
+def require_linear(name: str, array: SymbolicArray, flavour: Flavour) -> None:
+    """Raise unless every symbol in an array is linear, and in variables of this flavour."""
+    for symbol in filter(is_symbol, array.flat if array.dtype == object else ()):
+        if symbol.polynomial_degree() not in (0, 1):
+            raise ValueError(
+                f"{name} must be linear in the variables, but holds {symbol}. Put a new Var in "
+                "its place, and bound that Var by a convex constraint."
+            )
+        for variable in identify_variables(symbol):
+            if flavour_of(variable) is not flavour:
+                raise mixed_flavours(f"The variable {variable} in {name}", flavour_of(variable))
+
+
+def present_value(symbol: Any) -> float:
+    """Return the value that an expression has now."""
+    number = value(symbol, exception=False)
+    if number is None:
+        raise ValueError(f"{symbol} has no value. Solve the model first, or give it a value.")
+    return float(number)
+
+
+def guess(symbol: Any) -> float:
+    """Return a plausible value, with each free variable as near to zero as its bounds allow.
+
+    The values left by an earlier solve are ignored, so that building a model is repeatable.
+    """
+    nearest = {
+        id(variable): float(
+            np.clip(0.0, variable.lb or 0.0, np.inf if variable.ub is None else variable.ub)
+        )
+        for variable in identify_variables(symbol, include_fixed=False)
+    }
+    number = value(replace_expressions(symbol, nearest), exception=False)
+    return float(number) if number is not None and np.isfinite(number) else 0.0
+
+
+def symmetric_matrix(name: str, matrix: Any) -> tuple[SymbolicArray, dict[tuple[int, int], Any]]:
+    """Return a symmetric matrix of numbers and linear expressions, or raise.
+
+    Mirrored entries may hold different mutable Params of equal value. The second result has an
+    equality for each such pair, so that a later change cannot break the symmetry unnoticed.
+    """
+    matrix = symbolic_array(name, matrix)
+    if matrix.size == 1:
+        matrix = matrix.reshape(1, 1)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}.")
+    roots = np.sqrt([abs(_terms(entry).get(None, 0.0)) for entry in matrix.diagonal()])
+    equalities = {}
+    for i, j in zip(*(index.tolist() for index in np.triu_indices(len(matrix), 1)), strict=True):
+        upper, lower = matrix[i, j], matrix[j, i]
+        if upper is lower:
+            continue
+        above, below = _terms(upper), _terms(lower)
+        for key in above.keys() | below.keys():
+            a, b = above.get(key, 0.0), below.get(key, 0.0)
+            if abs(a - b) > _ROUND_OFF * max(abs(a), abs(b), roots[i] * roots[j] * (key is None)):
+                raise ValueError(
+                    f"{name} must be symmetric, but entry [{i}, {j}] is {upper} and entry "
+                    f"[{j}, {i}] is {lower}. Use the same expression for both, or pass "
+                    "(M + M.T) / 2 if the symmetric part is meant."
+                )
+        if _can_change(difference := upper - lower):
+            equalities[i, j] = difference == 0
+        matrix[j, i] = upper
+    return matrix, equalities
+
+
+def _terms(entry: Any) -> dict[int | None, float]:
+    """Return the present coefficient of each variable, by id, and the constant under None."""
+    terms = generate_standard_repn(entry, quadratic=False)
+    return {
+        None: terms.constant,
+        **dict(zip(map(id, terms.linear_vars), terms.linear_coefs, strict=True)),
+    }
+
+
+def _can_change(difference: Any) -> bool:
+    """Say whether a difference that is zero now depends on a Param or a fixed Var."""
+    terms = generate_standard_repn(difference, compute_values=False, quadratic=False)
+    return any(map(is_symbol, (terms.constant, *terms.linear_coefs)))

@@ -1,0 +1,48 @@
+"""What a component reports when its inequalities are checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyomo_mjls.control import WorstCase
+from pyomo_mjls.problem.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """One inequality of a specification, recomputed from a policy's numbers.
+
+    Attributes
+    ----------
+    label : str
+        Which inequality it is, if the specification has several.
+    bound, certified, attained : float
+        The true worst case lies between ``attained`` and ``certified``.
+    zeta : ndarray
+        The ζ at which ``attained`` is reached.
+    factor : float
+        Theorem 1's Θ: by how much the certificate can overstate the part that depends on ζ.
+    size : float
+        The size of the quantity, against which a tolerance is measured.
+    sign : int
+        +1 for an upper bound, -1 for a lower.
+    """
+
+    label: str
+    bound: float
+    certified: float
+    attained: float
+    zeta: Array
+    factor: float
+    size: float
+    sign: int = 1
+
+    @classmethod
+    def of(cls, label: str, bound: float, worst: WorstCase, size: float, sign: int = 1) -> Finding:
+        """Return the finding for the worst case of ``sign`` times the bounded quantity."""
+        certified, attained = sign * worst.certified, sign * worst.attained
+        return cls(label, bound, certified, attained, worst.zeta, worst.factor, size, sign)
+
+    def excess(self, value: float) -> float:
+        """Return by how much a value passes the bound, relative to its size."""
+        return self.sign * (value - self.bound) / max(abs(self.bound), self.size)

@@ -1,0 +1,160 @@
+"""Pyomo's two modelling layers, environ and kernel, behind one small interface."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import pyomo.core as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.kernel import block, constraint, expression, objective, suffix, variable
+from pyomo.core.kernel.base import ICategorizedObject
+
+Keys = Sequence[Any] | None
+"""The indices of a component, or None for a scalar."""
+
+
+class Environ:
+    """Makes the components of a ``ConcreteModel``."""
+
+    name = "pyomo.environ"
+    home = "pyomo_mjls"
+
+    @staticmethod
+    def block() -> Any:
+        return pyo.Block()
+
+    @staticmethod
+    def variables(keys: Keys) -> Any:
+        return pyo.Var() if keys is None else pyo.Var(_index_set(keys))
+
+    @staticmethod
+    def expressions(entries: Mapping[Any, Any]) -> Any:
+        if None in entries:
+            return pyo.Expression(expr=entries[None])
+        return pyo.Expression(_index_set(entries), initialize=entries)
+
+    @staticmethod
+    def constraints(relations: Mapping[Any, Any]) -> Any:
+        if None in relations:
+            return pyo.Constraint(expr=relations[None])
+        return pyo.Constraint(_index_set(relations), rule=relations)
+
+    @staticmethod
+    def restate(limit: Any, relation: Any) -> None:
+        limit.set_value(relation)
+
+    @staticmethod
+    def parent(component: Any) -> Any:
+        return component.parent_block()
+
+    @staticmethod
+    def blocks(model: Any) -> Iterable[Any]:
+        return model.block_data_objects(active=True, descend_into=True)
+
+    @staticmethod
+    def objectives(model: Any) -> Iterable[Any]:
+        return model.component_data_objects(pyo.Objective, active=True)
+
+    @staticmethod
+    def objective(cost: Any) -> Any:
+        return pyo.Objective(expr=cost)
+
+    @staticmethod
+    def duals() -> Any:
+        return pyo.Suffix(direction=pyo.Suffix.IMPORT)
+
+    @staticmethod
+    def load(model: Any, results: Any) -> None:
+        model.solutions.load_from(results)
+
+
+class Kernel:
+    """Makes the components of a ``pyomo.kernel`` block."""
+
+    name = "pyomo.kernel"
+    home = "pyomo_mjls.kernel"
+
+    @staticmethod
+    def block() -> Any:
+        return block.block()
+
+    @staticmethod
+    def variables(keys: Keys) -> Any:
+        if keys is None:
+            return variable.variable()
+        return variable.variable_dict((key, variable.variable()) for key in keys)
+
+    @staticmethod
+    def expressions(entries: Mapping[Any, Any]) -> Any:
+        if None in entries:
+            return expression.expression(entries[None])
+        return expression.expression_dict(
+            (key, expression.expression(entry)) for key, entry in entries.items()
+        )
+
+    @staticmethod
+    def constraints(relations: Mapping[Any, Any]) -> Any:
+        if None in relations:
+            return constraint.constraint(relations[None])
+        return constraint.constraint_dict(
+            (key, constraint.constraint(relation)) for key, relation in relations.items()
+        )
+
+    @staticmethod
+    def restate(limit: Any, relation: Any) -> None:
+        limit.expr = relation
+
+    @staticmethod
+    def parent(component: Any) -> Any:
+        return component.parent
+
+    @staticmethod
+    def blocks(model: Any) -> Iterable[Any]:
+        return [model, *model.components(ctype=block.IBlock, active=True)]
+
+    @staticmethod
+    def objectives(model: Any) -> Iterable[Any]:
+        return model.components(ctype=objective.IObjective, active=True)
+
+    @staticmethod
+    def objective(cost: Any) -> Any:
+        return objective.objective(cost)
+
+    @staticmethod
+    def duals() -> Any:
+        return suffix.suffix(direction=suffix.suffix.IMPORT)
+
+    @staticmethod
+    def load(model: Any, results: Any) -> None:
+        model.load_solution(results.solution(0))
+
+
+Flavour = type[Environ] | type[Kernel]
+
+
+def flavour_of(component: Any) -> Flavour:
+    """Return the modelling layer that a component belongs to."""
+    return Kernel if isinstance(component, ICategorizedObject) else Environ
+
+
+def active_blocks(model: Any) -> Iterable[Any]:
+    """Return a model and all its active blocks, in the order of their declaration."""
+    if not isinstance(model, BlockData | block.IBlock):
+        raise TypeError(f"model must be a Pyomo model or block, but is a {type(model).__name__}.")
+    return flavour_of(model).blocks(model)
+
+
+def mixed_flavours(what: str, found: Flavour) -> TypeError:
+    """Return the error for an object of one layer in a model of the other, which would drop it."""
+    expected = Kernel if found is Environ else Environ
+    return TypeError(
+        f"{what} belongs to {found.name}, but the model to {expected.name}, and the two cannot be "
+        f"mixed. Take all components from {expected.name} and {expected.home}."
+    )
+
+
+def _index_set(keys: Iterable[Any]) -> Any:
+    keys = list(keys)
+    lengths = {len(key) if isinstance(key, tuple) else 1 for key in keys}
+    return pyo.Set(initialize=keys, dimen=lengths.pop() if len(lengths) == 1 else None)

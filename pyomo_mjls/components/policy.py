@@ -1,0 +1,210 @@
+"""The policy: a block that holds the gains as Vars."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pyomo.common.gc_manager import PauseGC
+
+from pyomo_mjls.conic.policy import ABSENT, PolicyClass
+from pyomo_mjls.conic.size import DEFAULT_MAX_SIZE
+from pyomo_mjls.control import Controller
+from pyomo_mjls.problem import System
+from pyomo_mjls.problem.layout import time_index
+from pyomo_mjls.scenario_tree import ScenarioTree
+from pyomo_mjls.scenario_tree.affine import Indices
+
+from .environ import Component
+from .expressions import guess, present_value, require_linear
+from .part import Part, errors_named
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A class of policies, with the Var of each free gain."""
+
+    policies: PolicyClass
+    variables: list[Any]
+
+
+class PolicyPart(Part):
+    """One policy: what an `AffinePolicy`, or a member of an indexed one, can do.
+
+    Attributes
+    ----------
+    h : Var
+        Indexed by ``(t, *window, input)``, with the window as mode numbers, oldest first.
+    H : Var
+        Indexed by ``(t, i, *window, input, output)``: the gain from v_i to u_t.
+    """
+
+    h: Any
+    H: Any
+
+    def _build(self, **keywords: Any) -> None:
+        policies = PolicyClass(guess, **keywords)
+        system = policies.system
+        require_linear("x0", system.x0, self._flavour)
+        require_linear("drift", system.drift, self._flavour)
+
+        keys, is_offset = [], []
+        for t, free in enumerate(policies.loop.free):
+            entries = [
+                (j, *divmod(column - 1, system.n_y)) for j, column in np.argwhere(free).tolist()
+            ]
+            for window in policies.loop.tree.windows(t):
+                keys += [(t, *window, j) if i < 0 else (t, i, *window, j, k) for j, i, k in entries]
+                is_offset += [i < 0 for _, i, _ in entries]
+        with PauseGC():
+            self.h = self._flavour.variables([k for k, h in zip(keys, is_offset, strict=True) if h])
+            self.H = self._flavour.variables(
+                [k for k, h in zip(keys, is_offset, strict=True) if not h]
+            )
+            offsets, gains = iter(self.h.values()), iter(self.H.values())
+            variables = [next(offsets if h else gains) for h in is_offset]
+        for number in policies.idle():
+            variables[number].value = 0.0
+        self._design = Design(policies, variables)
+
+    @property
+    def system(self) -> System:
+        """The system. In a cloned model, its Pyomo expressions are the clone's."""
+        return self._design.policies.system
+
+    @property
+    def memory(self) -> int:
+        """The number of past modes in a window."""
+        return self._design.policies.memory
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of Vars in ``h`` and ``H``."""
+        return self._design.policies.size
+
+    @property
+    def tree(self) -> ScenarioTree:
+        """The folded tree of mode paths."""
+        return self._design.policies.loop.tree
+
+    def windows(self, t: int) -> list[tuple[Any, ...]]:
+        """Return the windows θ_{t-memory..t} that can occur at time t, as tuples of labels."""
+        labels, t = self.system.chain.labels, time_index("t", t, self.system.horizon)
+        return [tuple(labels[mode] for mode in window) for window in self.tree.windows(t)]
+
+    def offset(self, t: int, window: Any = None) -> NDArray[np.object_]:
+        """Return the Vars of h_t[window], shaped (n_u,).
+
+        A window is a sequence of modes or labels, oldest first, or a single one. It may be left
+        out where only one can occur.
+        """
+        return self._variables(self._numbers(t, window)[:, 0])
+
+    def gain(self, t: int, i: int, window: Any = None) -> NDArray[np.object_]:
+        """Return the Vars of H_t,i[window], shaped (n_u, n_y), with 0.0 for each one left out."""
+        numbers, n_y = self._numbers(t, window), self.system.n_y
+        H = numbers[:, 1:].reshape(len(numbers), -1, n_y)
+        return self._variables(H[:, time_index(f"i, for the gains of time {t},", i, H.shape[1])])
+
+    def controller(self) -> Controller:
+        """Return the policy with the present values of its Vars, ready to run.
+
+        A gain that no specification reads has no value, and counts as zero.
+        """
+        policies, variables = self._design.policies, self._design.variables
+        values = np.array([variable.value for variable in variables], float)
+        open_to_choice = np.array([not variable.fixed for variable in variables], bool)
+        open_to_choice[policies.idle()] = False
+        with errors_named(self.name or "AffinePolicy"):
+            if open_to_choice.any() and np.isnan(values[open_to_choice]).all():
+                raise ValueError(
+                    "the gains have no values, so the model has not been solved. Solve it, and "
+                    "check that the result is optimal, before asking for a controller."
+                )
+            return Controller(
+                policies.system.with_values(present_value),
+                policies.gains(np.where([v.value is None for v in variables], 0.0, values)),
+                memory=policies.memory,
+                uncertainty=policies.uncertainty,
+                baseline=policies.baseline,
+            )
+
+    def _numbers(self, t: int, window: Any) -> Indices:
+        t = time_index("t", t, self.system.horizon)
+        return self._design.policies.numbers[t, self.tree.window(t, window)]
+
+    def _variables(self, numbers: Indices) -> NDArray[np.object_]:
+        array = np.full(numbers.shape, 0.0, object)
+        for at in zip(*np.nonzero(numbers != ABSENT), strict=True):
+            array[at] = self._design.variables[numbers[at]]
+        return array
+
+    def _summary(self) -> list[str]:
+        valued = sum(variable.value is not None for variable in self._design.variables)
+        return [
+            f"Affine policy with memory {self.memory} for {self.system!r}",
+            f"{len(self.h)} Vars in h and {len(self.H)} in H, {valued} of them with values",
+            f"{self._design.policies.uncertainty!r}",
+        ]
+
+
+class AffinePolicy(Component, part=PolicyPart):
+    """A feedback policy that is affine in the purified outputs, with its gains as Vars.
+
+    ::
+
+        x̂_0 = x0        v_t = y_t - C x̂_t        x̂_{t+1} = A x̂_t + B u_t + drift + L v_t
+        u_t = F x̂_t + h_t[window] + Σ_{i≤t} H_t,i[window] v_i
+
+    There is one set of gains for each window θ_{t-memory..t} that can occur. What is known (x0 and
+    drift) goes through x̂ and never shows in v. So with several modes, reacting to where the known
+    part has gone takes a baseline or a longer memory.
+
+    Parameters
+    ----------
+    *index_sets
+        For several policies. Each keyword is then a value, a mapping or a rule.
+    system : System
+    uncertainty : Ellipsoid, Ball, Box or a list of them, optional
+        The set of ζ = (z, d) for which the specifications must hold. A list is an intersection.
+    memory : int
+        The number of past modes on which the gains depend, besides the present one.
+    baseline : Baseline, optional
+        F and L above, zero by default. An unstable plant needs one over a long horizon.
+    output_memory : int, optional
+        Use only the last so many purified outputs, the present one included.
+    mask : array_like of bool, optional
+        Which entries of H exist: shaped (n_u, n_y), or (N, N, n_u, n_y) by t and i.
+    open_loop : bool
+        Leave H out. The offsets h still depend on the window.
+    max_size : int
+        The policy, and each specification of it, is refused if it would take more variables.
+    """
+
+    def __init__(
+        self,
+        *index_sets: Any,
+        system: Any,
+        uncertainty: Any = None,
+        memory: Any = 0,
+        baseline: Any = None,
+        output_memory: Any = None,
+        mask: Any = None,
+        open_loop: Any = False,
+        max_size: Any = DEFAULT_MAX_SIZE,
+        doc: str | None = None,
+    ) -> None:
+        super().__init__(
+            index_sets,
+            doc,
+            system=system,
+            uncertainty=uncertainty,
+            memory=memory,
+            baseline=baseline,
+            output_memory=output_memory,
+            mask=mask,
+            open_loop=open_loop,
+            max_size=max_size,
+        )

@@ -1,0 +1,61 @@
+"""Robust bounds on a covariance matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyomo_mjls.problem import Signal
+from pyomo_mjls.scenario_tree.affine import Affine
+from pyomo_mjls.scenario_tree.backward import backward_sweep
+from pyomo_mjls.scenario_tree.forward import forward_sweep
+from pyomo_mjls.scenario_tree.mean import mean_sweep, response_ignores_modes
+from pyomo_mjls.scenario_tree.network import Copies
+from pyomo_mjls.scenario_tree.readout import Readout
+
+from .policy import PolicyClass
+from .program import Expansion, Program
+from .robust import s_lemma
+from .size import check_sweep_size
+
+
+def expand_covariance(
+    policy: PolicyClass, signal: Signal, level: NDArray[Any], bound: NDArray[Any]
+) -> Expansion:
+    """State Cov(signal) ⪯ level for every ζ.
+
+    The bound that the level is to meet serves only to scale the cones.
+    """
+    loop, program = policy.loop, Program(policy.size)
+    readout = Readout.of(signal).without_offset()
+    wanted = np.sqrt(policy.magnitudes.guess(bound).diagonal().clip(0))
+    spreads = policy.magnitudes.spreads(readout)
+    sizes = np.where(wanted > 0, np.maximum(wanted, 1e-2 * spreads), spreads)
+    readout = readout.divided_by(sizes)
+    room = program.known(level).scaled(1 / sizes, 1 / sizes)
+
+    if loop.tree.is_single_path(readout.steps):
+        # Proposition 3 of the paper: the covariance is the square of the response to noise.
+        check_sweep_size(loop, readout, policy.max_size, quadratic=False)
+        program.dominate(room, mean_sweep(policy.network(program, readout), program).noise.T)
+        return program.finish(exact=True, sizes=sizes**2)
+
+    readout = readout.together()
+    ignores_zeta = response_ignores_modes(loop, readout.steps)
+    copies = 1 if ignores_zeta else len(readout)
+    check_sweep_size(loop, readout, policy.max_size, quadratic=True, copies=copies)
+    covariance = forward_sweep(
+        policy.network(program, readout), program, noise_only=not ignores_zeta
+    )
+    room -= covariance.matrix
+    if ignores_zeta:
+        program.dominate(room, covariance.rows)
+        return program.finish(exact=True, sizes=sizes**2)
+
+    # What the noise leaves of the bound must hold the scatter of the mode paths' means.
+    room -= program.cover(Affine.zeros(*room.shape), covariance.rows)
+    network = policy.network(program, readout.from_outset(), Copies)
+    scatter = backward_sweep(network, program, centred=True)
+    return program.finish(exact=s_lemma(program, loop, room, scatter), sizes=sizes**2)

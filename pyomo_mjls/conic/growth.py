@@ -1,0 +1,52 @@
+"""A warning for plants that grow so fast that a design loses its digits."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from pyomo_mjls.problem import MarkovChain
+from pyomo_mjls.problem.arrays import Array
+from pyomo_mjls.scenario_tree import ClosedLoop
+
+GROWTH_LIMIT = 1e3
+
+
+class GrowthWarning(UserWarning):
+    """The model copy or its error grows so much over the horizon that digits will be lost."""
+
+
+def warn_of_growth(loop: ClosedLoop) -> None:
+    """Warn if A + BF, or A - LC where δ is not zero, amplifies by more than the limit."""
+    plant = loop.system
+    growth = _growth(plant.A + plant.B @ loop.feedback, plant.chain)
+    if loop.v_sizes.any():
+        growth = max(growth, _growth(plant.A - loop.observer @ plant.C, plant.chain))
+    if growth > GROWTH_LIMIT:
+        warnings.warn(
+            f"The plant grows by a factor of {growth:.0e} over the horizon of {plant.horizon} "
+            "steps. The policy must cancel that growth, so digits will be lost. Give AffinePolicy "
+            "a stabilising baseline, such as baseline=Baseline.lqg(system, Q=..., R=...).",
+            GrowthWarning,
+            stacklevel=2,
+        )
+
+
+def _growth(A: Array, chain: MarkovChain) -> float:
+    """Return the largest root mean square of a diagonal entry of A_t ⋯ A_0.
+
+    Unlike a norm, the diagonal does not depend on the units of the states.
+    """
+    n = A.shape[-1]
+    states = np.arange(n)
+    # moments[mode, i] is E[x_t x_t'; θ_t = mode] from the i-th unit vector.
+    moments = np.einsum("m,ij,ik->mijk", chain.initial, np.eye(n), np.eye(n))
+    largest = 1.0
+    for matrices in A[:, :, None]:
+        moved = matrices @ moments @ matrices.swapaxes(-1, -2)
+        largest = max(largest, moved.sum(axis=0)[states, states, states].max())
+        if largest > 1e200:
+            break
+        moments = np.tensordot(chain.transition, moved, axes=(0, 0))
+    return float(np.sqrt(largest))

@@ -1,0 +1,179 @@
+"""A conic program under construction: its variables, and the cones that hold them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from pyomo_mjls.problem.arrays import Array
+from pyomo_mjls.problem.symbols import is_symbol
+from pyomo_mjls.scenario_tree.affine import CONSTANT, Affine, Indices, hstack, total, vstack
+from pyomo_mjls.scenario_tree.factors import compress
+
+from .cones import Cone, Membership, packing
+
+LONG_ENTRY = 12
+"""An entry with more terms is replaced by a variable, so that products do not fill the rows in."""
+
+FEW_ROWS = 8
+"""A Schur complement is never split into pieces with fewer rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """Cones over the columns (some gains, some symbols, auxiliary variables)."""
+
+    gains: Indices
+    """The numbers of the policy's gains that take part."""
+    symbols: tuple[Any, ...]
+    n_auxiliary: int
+    memberships: tuple[Membership, ...]
+    exact: bool
+    """Whether the cones state the specification itself, or only imply it."""
+    sizes: Array
+    """The typical size of each bounded quantity, in the user's units."""
+
+
+class Program:
+    """Collects what one specification expands into. Variables 1..n_gains are the policy's."""
+
+    def __init__(self, n_gains: int) -> None:
+        self._n_gains, self._count = n_gains, 1 + n_gains
+        self._symbols: dict[int, tuple[int, Any]] = {}
+        self._linear: dict[Cone, list[Affine]] = {Cone.ZERO: [], Cone.NONNEGATIVE: []}
+        self._cones: list[tuple[Cone, Affine]] = []
+
+    def variables(self, n_rows: int, n_columns: int) -> Affine:
+        """Return a matrix of new free variables."""
+        return Affine.of(1.0, self._new(n_rows * n_columns).reshape(n_rows, n_columns))
+
+    def symmetric(self, order: int) -> Affine:
+        """Return a symmetric matrix of new free variables."""
+        rows, columns, _ = packing(order)
+        numbers = np.empty((order, order), np.intp)
+        numbers[rows, columns] = numbers[columns, rows] = self._new(len(rows))
+        return Affine.of(1.0, numbers)
+
+    def known(self, array: NDArray[Any]) -> Affine:
+        """Return a matrix, or a vector as a column, with a variable for each symbol in it."""
+        array = array[:, None] if array.ndim == 1 else array
+        if array.dtype != object:
+            return Affine.of(array)
+        values, numbers = np.ones(array.shape), np.full(array.shape, CONSTANT)
+        for at, entry in np.ndenumerate(array):
+            if not is_symbol(entry):
+                values[at] = entry
+                continue
+            if id(entry) not in self._symbols:
+                self._symbols[id(entry)] = self._new(1)[0], entry
+            numbers[at] = self._symbols[id(entry)][0]
+        return Affine.of(values, numbers)
+
+    def require(self, cone: Cone, matrix: Affine) -> None:
+        """Put a matrix in a cone: whole if that is semidefinite, or else read row by row."""
+        if cone is Cone.SEMIDEFINITE and matrix.shape == (1, 1):
+            cone = Cone.NONNEGATIVE
+        if cone in self._linear:
+            column = matrix.flat()
+            self._linear[cone].append(column[column.T.used_columns(), :])
+        elif cone is Cone.SEMIDEFINITE:
+            rows, columns, weights = packing(matrix.shape[0])
+            packed = matrix.flat()[rows * matrix.shape[0] + columns, :].scaled(weights)
+            self._cones.append((cone, packed))
+        else:
+            self._cones.append((cone, matrix.flat()))
+
+    def tie(self, matrix: Affine, *, eagerly: bool = False) -> Affine:
+        """Return an equal matrix, with new variables in place of its long entries."""
+        varying = matrix.entries[matrix.variables != CONSTANT]
+        entries, lengths = np.unique(varying, return_counts=True)
+        entries = entries[lengths > (2 if eagerly else LONG_ENTRY)]
+        if not len(entries):
+            return matrix
+        rows, columns = np.divmod(entries, matrix.shape[1])
+        ties = Affine(matrix.shape, rows, columns, self._new(len(entries)), np.ones(len(entries)))
+        replaced = np.isin(matrix.entries, entries)
+        self.require(Cone.ZERO, ties - matrix.terms(replaced))
+        return ties + matrix.terms(~replaced)
+
+    def cover(self, base: Affine, rows: Affine, divisor: Affine | None = None) -> Affine:
+        """Return a symmetric matrix S of new variables with S ⪰ base + rows' rows / divisor."""
+        if divisor is None and not rows.varying_rows().any():
+            return base + rows.constant().T @ rows.constant()
+        used = np.flatnonzero(base.used_columns() | rows.used_columns())
+        if not len(used):
+            return base
+        S = self.symmetric(len(used))
+        self.dominate(S - base[used, used], rows[:, used], divisor)
+        return S.placed(base.shape, used, used)
+
+    def dominate(self, matrix: Affine, rows: Affine, divisor: Affine | None = None) -> None:
+        """Require matrix ⪰ rows' rows / divisor, by the smallest cones that say so."""
+        order, varying = matrix.shape[0], rows.varying_rows()
+        constant = compress(rows[~varying, :].constant())
+        rows = rows[varying, :]
+        if divisor is None:
+            matrix -= constant.T @ constant
+        else:
+            rows = vstack([rows, Affine.of(constant)])
+        corner = Affine.of([[1.0]]) if divisor is None else divisor
+        n_rows, piece = rows.shape[0], max(order, FEW_ROWS)
+
+        if not n_rows:
+            self.require(Cone.SEMIDEFINITE, matrix)
+        elif order == 1:
+            self.require(Cone.ROTATED, vstack([matrix, 0.5 * corner, rows]))
+        elif n_rows <= 2 * piece:
+            top, bottom = hstack([matrix, rows.T]), hstack([rows, corner.kron(np.eye(n_rows))])
+            self.require(Cone.SEMIDEFINITE, vstack([top, bottom]))
+        else:
+            # The work on a cone grows with the cube of its order, so many small ones are cheaper.
+            zero, starts = Affine.zeros(order, order), range(0, n_rows, piece)
+            covers = [self.cover(zero, rows[i : i + piece, :], divisor) for i in starts]
+            self.require(Cone.SEMIDEFINITE, matrix - total(covers))
+
+    def norms(self, rows: Affine) -> Affine:
+        """Return a column whose entries are at least the Euclidean norms of the rows."""
+        varying = rows.varying_rows()
+        bounds = self.variables(np.count_nonzero(varying), 1)
+        given = np.linalg.norm(rows.constant(), axis=1, keepdims=True) * ~varying[:, None]
+        rows = rows[varying, :]
+        if rows.shape[1] == 1:
+            self.require(Cone.NONNEGATIVE, vstack([bounds - rows, bounds + rows]))
+        else:
+            for i in range(rows.shape[0]):
+                row = rows[i, :]
+                self.require(Cone.SECOND_ORDER, hstack([bounds[i, :], row[:, row.used_columns()]]))
+        return bounds.placed(given.shape, np.flatnonzero(varying), np.zeros(1, np.intp)) + given
+
+    def finish(self, *, exact: bool, sizes: ArrayLike = ()) -> Expansion:
+        """Return the cones, with the variables that they use numbered from zero."""
+        linear = [(cone, vstack(parts)) for cone, parts in self._linear.items() if parts]
+        cones = [(cone, column) for cone, column in linear + self._cones if column.shape[0]]
+        used = np.zeros(self._count, bool)
+        for _, column in cones:
+            used[column.variables] = True
+        symbols = {number: symbol for number, symbol in self._symbols.values() if used[number]}
+        gains = np.flatnonzero(used[1 : 1 + self._n_gains])
+        used[: 1 + self._n_gains] = used[list(symbols)] = False
+        order = np.concatenate([1 + gains, np.array(list(symbols), np.intp), np.flatnonzero(used)])
+        position = np.zeros(self._count, np.intp)
+        position[order] = np.arange(len(order))
+
+        def membership(cone: Cone, column: Affine) -> Membership:
+            terms = column.terms(column.variables != CONSTANT)
+            entries = terms.values, (terms.rows, position[terms.variables])
+            matrix = sparse.csr_array(entries, shape=(column.shape[0], len(order)))
+            return Membership(cone, matrix, column.constant()[:, 0])
+
+        memberships = tuple(membership(*cone) for cone in cones)
+        n_auxiliary, sizes = int(used.sum()), np.array(sizes, float)
+        return Expansion(gains, tuple(symbols.values()), n_auxiliary, memberships, exact, sizes)
+
+    def _new(self, count: int) -> Indices:
+        self._count += count
+        return np.arange(self._count - count, self._count)

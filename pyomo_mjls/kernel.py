@@ -1,0 +1,69 @@
+"""The components for ``pyomo.kernel`` models.
+
+They take the same keywords as their namesakes in `pyomo_mjls`, as plain values, and are built at
+once. For several, use a kernel ``block_dict`` or ``block_list``.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo.core.kernel.block import block
+
+from pyomo_mjls.components.chance import ChancePart
+from pyomo_mjls.components.covariance import CovariancePart
+from pyomo_mjls.components.flavours import Kernel, mixed_flavours
+from pyomo_mjls.components.matrix_inequality import MatrixInequalityPart
+from pyomo_mjls.components.mean_bound import MeanBoundPart
+from pyomo_mjls.components.part import errors_named
+from pyomo_mjls.components.policy import PolicyPart
+from pyomo_mjls.components.quadratic import AverageQuadraticPart, MeanQuadraticPart
+
+__all__ = [
+    "AffinePolicy",
+    "ChanceConstraint",
+    "CovarianceBound",
+    "MatrixInequality",
+    "RobustAverageQuadratic",
+    "RobustMeanBound",
+    "RobustMeanQuadratic",
+]
+
+
+class _Component(block):
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__()
+        with errors_named(type(self).__name__):
+            self._build(**keywords)
+
+    def valid_model_component(self) -> bool:
+        """Raise, because only an environ block asks this, as it takes a component in."""
+        raise mixed_flavours(type(self).__name__, Kernel)
+
+
+class AffinePolicy(PolicyPart, _Component):
+    """See `pyomo_mjls.AffinePolicy`."""
+
+
+class RobustAverageQuadratic(AverageQuadraticPart, _Component):
+    """E[form(w)] ≤ bound for every ζ. See `pyomo_mjls.RobustAverageQuadratic`."""
+
+
+class RobustMeanQuadratic(MeanQuadraticPart, _Component):
+    """form(E[w]) ≤ bound for every ζ. See `pyomo_mjls.RobustMeanQuadratic`."""
+
+
+class CovarianceBound(CovariancePart, _Component):
+    """Cov(signal) ⪯ bound for every ζ. See `pyomo_mjls.CovarianceBound`."""
+
+
+class RobustMeanBound(MeanBoundPart, _Component):
+    """lower ≤ E[signal] ≤ upper for every ζ. See `pyomo_mjls.RobustMeanBound`."""
+
+
+class ChanceConstraint(ChancePart, _Component):
+    """P(signal_k > upper_k) ≤ risk for every ζ. See `pyomo_mjls.ChanceConstraint`."""
+
+
+class MatrixInequality(MatrixInequalityPart, _Component):
+    """matrix ⪰ 0. See `pyomo_mjls.MatrixInequality`."""

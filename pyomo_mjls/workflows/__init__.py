@@ -1,0 +1,1 @@
+"""What is done with whole models: verifying, diagnosing, studying and solving them again."""

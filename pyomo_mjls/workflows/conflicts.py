@@ -1,0 +1,168 @@
+"""Finding out which specifications make a model infeasible."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.opt import SolverFactory, TerminationCondition, check_optimal_termination
+
+from pyomo_mjls._table import Table
+from pyomo_mjls.components.flavours import active_blocks, flavour_of
+from pyomo_mjls.components.specification import Slack, Specification
+from pyomo_mjls.solvers.plugins import ConicSolver
+
+_NEGLIGIBLE_MOVE = 1e-5
+_NEGLIGIBLE_PRICE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Conflict:
+    """A bound that takes part in making a model infeasible.
+
+    Moves are added to the bound, or to the diagonal of a matrix. They lead to the very edge of
+    what is feasible, so go a little further.
+
+    Attributes
+    ----------
+    component
+        The specification.
+    label : str
+        Which of its bounds, if it has several.
+    together : float
+        Its part of the least move of all bounds, each relative to its size. It may be zero.
+    alone : float or None
+        Its move if only this specification gives way. None if that was not found to be enough.
+    """
+
+    component: Any
+    label: str
+    together: float
+    alone: float | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Conflicts(Sequence[Conflict]):
+    """The bounds that conflict, which print as a table. There are none in a feasible model."""
+
+    conflicts: tuple[Conflict, ...]
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.conflicts[index]
+
+    def __len__(self) -> int:
+        return len(self.conflicts)
+
+    def __repr__(self) -> str:
+        rows = [
+            (
+                f"{c.component.name} {c.label}".rstrip(),
+                c.together,
+                c.alone,
+                "exact" if c.component.exact else "sufficient",
+            )
+            for c in self
+        ]
+        columns = "specification", "move together", "move alone", "expansion"
+        return repr(Table(columns, rows)) if rows else "No conflict: the model is feasible."
+
+
+def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
+    """Name the specifications that conflict, and say how far each bound must move.
+
+    The work is done on a copy of the model, in one solve and then one more for each specification
+    in conflict. The model's other constraints never give way. Where an expansion is only
+    sufficient, the conflict may be the expansion's and not the specification's.
+
+    Parameters
+    ----------
+    model
+        A model of either flavour.
+    solver : str or solver
+        With integer variables, name a solver that takes them.
+
+    Raises
+    ------
+    ValueError
+        If no move of the bounds makes the model feasible.
+    """
+    originals = list(_specifications(model))
+    elastic = _Elastic(copy.deepcopy(model), solver)
+    together = elastic.least_moves(range(len(originals)))
+    if together is None:
+        raise (ValueError if elastic.is_infeasible() else RuntimeError)(
+            f"Even with every bound free to move, the solve ended as {elastic.condition}. "
+            "Look for the conflict among the model's other constraints and its fixed Vars."
+        )
+    if max(together.values(), default=0.0) <= _NEGLIGIBLE_MOVE:
+        return Conflicts(())
+
+    priced = elastic.priced()
+    suspects = list(together) if priced is None else priced
+    conflicts = []
+    for number in sorted({number for number, _ in suspects}):
+        alone = elastic.least_moves([number])
+        for position, slack in enumerate(elastic.slacks[number]):
+            key = number, position
+            moves = max(together[key], alone[key] if alone else 0.0) > _NEGLIGIBLE_MOVE
+            if moves or key in (priced or ()):
+                unit = slack.sign * slack.size
+                joint = unit * together[key] * (together[key] > _NEGLIGIBLE_MOVE)
+                single = unit * alone[key] if alone else None
+                conflicts.append(Conflict(originals[number], slack.label, joint, single))
+    return Conflicts(tuple(conflicts))
+
+
+def _specifications(model: Any) -> Iterator[Specification]:
+    return (block for block in active_blocks(model) if isinstance(block, Specification))
+
+
+class _Elastic:
+    """A model whose bounds can give way, at a cost of one for each move by their own size."""
+
+    def __init__(self, model: Any, solver: Any) -> None:
+        flavour = flavour_of(model)
+        self.model = model
+        self.solver = SolverFactory(solver) if isinstance(solver, str) else solver
+        self.condition = TerminationCondition.unknown
+        self.slacks = [specification._loosen() for specification in list(_specifications(model))]
+        self._moves = {key: slack.variable / slack.size for key, slack in self._each()}
+        for objective in list(flavour.objectives(model)):
+            objective.deactivate()
+        model.mjls_floors = flavour.constraints({k: move >= 0 for k, move in self._moves.items()})
+        model.mjls_moves = flavour.objective(sum(self._moves.values()))
+        # Only our own solvers are sure to have duals: a mixed-integer one fails if asked for them.
+        if hasattr(model, "dual"):
+            del model.dual
+        if isinstance(self.solver, ConicSolver):
+            model.dual = flavour.duals()
+
+    def _each(self) -> Iterator[tuple[tuple[int, int], Slack]]:
+        for number, slacks in enumerate(self.slacks):
+            for position, slack in enumerate(slacks):
+                yield (number, position), slack
+
+    def least_moves(self, yielding: Sequence[int]) -> dict[tuple[int, int], float] | None:
+        """Return the relative moves when only some specifications yield, if there are any."""
+        for (number, _), slack in self._each():
+            slack.variable.value, slack.variable.fixed = 0.0, number not in yielding
+        results = self.solver.solve(self.model, load_solutions=False)
+        self.condition = results.solver.termination_condition
+        if not check_optimal_termination(results):
+            return None
+        flavour_of(self.model).load(self.model, results)
+        return {key: max(slack.variable.value / slack.size, 0.0) for key, slack in self._each()}
+
+    def is_infeasible(self) -> bool:
+        """Say whether the last solve found no feasible point. Moves cannot be unbounded."""
+        conditions = TerminationCondition.infeasible, TerminationCondition.infeasibleOrUnbounded
+        return self.condition in conditions
+
+    def priced(self) -> list[tuple[int, int]] | None:
+        """Return the bounds that would lower the total move if they gave way for free."""
+        if not hasattr(self.model, "dual"):
+            return None
+        duals, floors = self.model.dual, self.model.mjls_floors
+        return [key for key in self._moves if 1 - duals[floors[key]] > _NEGLIGIBLE_PRICE]

@@ -1,0 +1,181 @@
+"""Checking a solved model against its specifications, without trusting the solver."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_mjls._table import Table
+from pyomo_mjls.components.finding import Finding
+from pyomo_mjls.components.flavours import active_blocks
+from pyomo_mjls.components.matrix_inequality import MatrixInequalityPart
+from pyomo_mjls.components.part import errors_named
+from pyomo_mjls.components.specification import Specification
+from pyomo_mjls.control import Controller
+from pyomo_mjls.problem.arrays import Array, real_number
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verdict:
+    """What `verify` found for one specification.
+
+    The true worst case lies between `attained` and `certified`. If the specification has several
+    inequalities, these are the figures of the one that is closest to failing.
+
+    For a covariance they are the largest variance in any direction. If its bound is a matrix they
+    are relative: `bound` is 1, and c stands for Cov ⪯ bound + (c - 1) diag(bound).
+
+    Attributes
+    ----------
+    component
+        The specification.
+    findings : tuple
+        The figures of each inequality, with its ``label``.
+    """
+
+    component: Any
+    findings: tuple[Finding, ...]
+    tolerance: float
+
+    @property
+    def _tightest(self) -> Finding:
+        return max(self.findings, key=lambda finding: finding.excess(finding.certified))
+
+    @property
+    def bound(self) -> float:
+        """The present value of the bound."""
+        return self._tightest.bound
+
+    @property
+    def certified(self) -> float:
+        """A value that no ζ passes: an upper bound on the worst case, or a lower for ``lower``."""
+        return self._tightest.certified
+
+    @property
+    def attained(self) -> float:
+        """The exact value at `zeta`."""
+        return self._tightest.attained
+
+    @property
+    def zeta(self) -> Array:
+        """The worst ζ = (z, d_0..d_{N-1}) that was found."""
+        return self._tightest.zeta
+
+    @property
+    def gap(self) -> float:
+        """The distance between `certified` and `attained`."""
+        return abs(self.certified - self.attained)
+
+    @property
+    def factor(self) -> float:
+        """Theorem 1's Θ. It is 1 where the certificate is exact, and infinite where unknown."""
+        return self._tightest.factor
+
+    @property
+    def exact(self) -> bool:
+        """Whether the specification's expansion is exact, or only sufficient."""
+        return self.component.exact
+
+    @property
+    def ok(self) -> bool:
+        """Whether the specification is certified to hold."""
+        return all(f.excess(f.certified) <= self.tolerance for f in self.findings)
+
+    @property
+    def status(self) -> str:
+        """Is "holds", "VIOLATED" if a ζ breaks it, or "NOT PROVEN" if neither was shown."""
+        if self.ok:
+            return "holds"
+        broken = any(f.excess(f.attained) > self.tolerance for f in self.findings)
+        return "VIOLATED" if broken else "NOT PROVEN"
+
+    def _row(self) -> dict[str, Any]:
+        return {
+            "specification": f"{self.component.name} {self._tightest.label}".rstrip(),
+            "status": self.status,
+            "bound": self.bound,
+            "certified": self.certified,
+            "attained": self.attained,
+            "gap": float(f"{self.gap:.2g}"),
+            "Θ": round(self.factor, 2),
+            "expansion": "exact" if self.exact else "sufficient",
+        }
+
+    def __repr__(self) -> str:
+        return repr(Report((self,)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """The verdicts on a model. ``report[component]`` is one, and printing gives a table."""
+
+    verdicts: tuple[Verdict, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether every specification is certified to hold."""
+        return all(verdict.ok for verdict in self)
+
+    def table(self) -> Table:
+        """Return one row for each specification."""
+        rows = [verdict._row() for verdict in self]
+        return Table(rows[0], rows)
+
+    def __getitem__(self, component: Any) -> Verdict:
+        for verdict in self:
+            if verdict.component is component:
+                return verdict
+        raise KeyError(
+            f"{getattr(component, 'name', component)!r} is not among the active specifications "
+            "that were verified. Pass the component itself, or one member of an indexed one."
+        )
+
+    def __iter__(self) -> Iterator[Verdict]:
+        return iter(self.verdicts)
+
+    def __len__(self) -> int:
+        return len(self.verdicts)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        return repr(self.table())
+
+
+def verify(model: Any, *, tolerance: float = 1e-4) -> Report:
+    """Recompute every active specification from the policy's gains alone.
+
+    None of the solver's auxiliary variables is read, so gains that were changed after the solve
+    are judged as they now stand. A model's ordinary constraints are not checked.
+
+    Parameters
+    ----------
+    model
+        A solved model or block, of either flavour.
+    tolerance : float
+        By how much a bound may be passed, relative to the bound or to the typical size of what it
+        bounds, whichever is larger. The default is the accuracy of SCS.
+    """
+    tolerance = real_number("tolerance", tolerance)
+    controllers: dict[int, Controller] = {}
+    verdicts = []
+    for block in active_blocks(model):
+        if isinstance(block, Specification):
+            if id(block.policy) not in controllers:
+                controllers[id(block.policy)] = block.policy.controller()
+            with errors_named(block.name):
+                findings = block._findings(controllers[id(block.policy)])
+        elif isinstance(block, MatrixInequalityPart):
+            with errors_named(block.name):
+                findings = [block._finding()]
+        else:
+            continue
+        verdicts.append(Verdict(block, tuple(findings), tolerance))
+    if not verdicts:
+        raise ValueError(
+            "model must have an active specification, but has none, so there is nothing to "
+            "verify. To analyse a controller on its own, use worst_average and its kin."
+        )
+    return Report(tuple(verdicts))

@@ -1,0 +1,164 @@
+"""Every sweep against path enumeration, on random systems under random policies."""
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pyomo_mjls as mj
+from pyomo_mjls.scenario_tree import (
+    average_form,
+    covariance_response,
+    mean_response,
+    stage_moments,
+)
+from pyomo_mjls.scenario_tree.affine import Affine
+from pyomo_mjls.scenario_tree.backward import backward_sweep
+from pyomo_mjls.scenario_tree.forward import forward_sweep
+from pyomo_mjls.scenario_tree.mean import mean_sweep, response_ignores_modes
+from pyomo_mjls.scenario_tree.network import Copies, Network
+from pyomo_mjls.scenario_tree.readout import Readout
+from tests import enumeration
+from tests.random_problems import lift, paths_of, quickly, random_problem, seeds
+
+
+class TightLedger:
+    """Gives each variable that a sweep adds its least value. The gains stay variables."""
+
+    def __init__(self):
+        self.values = [1.0]
+
+    def variables(self, matrix):
+        numbers = len(self.values) + np.arange(matrix.size).reshape(matrix.shape)
+        self.values += matrix.ravel().tolist()
+        return Affine.of(1.0, numbers)
+
+    def value(self, matrix):
+        dense = np.zeros(matrix.shape)
+        terms = matrix.values * np.array(self.values)[matrix.variables]
+        np.add.at(dense, (matrix.rows, matrix.columns), terms)
+        return dense
+
+    def tie(self, matrix, eagerly=False):
+        return self.variables(self.value(matrix)) if eagerly else matrix
+
+    def cover(self, base, rows, divisor=None):
+        return self.variables(self.square(rows) + self.value(base))
+
+    def square(self, rows):
+        return self.value(rows).T @ self.value(rows)
+
+    def network(self, controller, readout, kind=Network):
+        gains = {at: self.variables(gain) for at, gain in controller.gains.items()}
+        return kind(
+            controller._loop, readout, lambda *at: gains[at], lambda v: Affine.of(v[:, None])
+        )
+
+    def mean_square(self, bound):
+        V = self.square(bound.rows) + self.value(bound.matrix)
+        V[0, 0] += self.square(bound.noise).item()
+        return V
+
+
+def closed_loop(seed, **options):
+    problem = random_problem(seed, **options)
+    controller = problem.randomise(problem.model().policy)
+    return problem, controller, paths_of(controller), lift(controller.uncertainty)
+
+
+def assert_close(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10 * max(abs(expected).max(), 1))
+
+
+def covariance_in_xi(paths, signal, E):
+    return np.einsum("aibj,ip,jq->apbq", enumeration.covariance(paths, signal), E, E, optimize=True)
+
+
+@quickly(40)
+@given(seeds, st.sampled_from([None, 5]))
+def test_mean_square(seed, horizon):
+    problem, controller, paths, E = closed_loop(seed, horizon=horizon)
+    signal, ledger = mj.concatenate([problem.signal(3), problem.system.w]), TightLedger()
+    expected = E.T @ enumeration.average(paths, signal) @ E
+
+    assert_close(average_form(controller._loop, controller.gains, mj.sum_squares(signal)), expected)
+    bound = backward_sweep(ledger.network(controller, Readout.of(signal)), ledger)
+    assert_close(ledger.mean_square(bound), expected)
+
+
+@quickly(25)
+@given(seeds)
+def test_forms_by_mode(seed):
+    problem, controller, paths, E = closed_loop(seed)
+    plant, rng = problem.system, problem.rng
+    t = rng.integers(plant.horizon)
+    step = mj.concatenate([plant.x[t], plant.u[t], plant.x[t + 1]])
+    parts = [
+        (rng.standard_normal((2, step.size)) @ step + 1, rng.standard_normal(step.size) @ step - 2)
+        for _ in plant.chain.labels
+    ]
+    form = mj.by_mode(t, [mj.sum_squares(squares) + linear for squares, linear in parts])
+    expected = sum(enumeration.average(paths, *part, (t, i)) for i, part in enumerate(parts))
+    assert_close(average_form(controller._loop, controller.gains, form), E.T @ expected @ E)
+
+
+@quickly(25)
+@given(seeds)
+def test_mean(seed):
+    problem, controller, paths, E = closed_loop(seed)
+    signal, ledger = problem.signal(3), TightLedger()
+    expected = enumeration.mean(paths, signal) @ E
+
+    assert_close(mean_response(controller._loop, controller.gains, signal), expected)
+    response = mean_sweep(ledger.network(controller, Readout.of(signal)), ledger)
+    assert_close(ledger.value(response.mean), expected)
+
+
+@quickly(40)
+@given(seeds)
+def test_covariance(seed):
+    problem, controller, paths, E = closed_loop(seed)
+    signal, ledger = problem.signal(2), TightLedger()
+    expected, readout = covariance_in_xi(paths, signal, E), Readout.of(signal).together()
+    assert_close(covariance_response(controller._loop, controller.gains, signal), expected)
+
+    at_centre = forward_sweep(ledger.network(controller, readout), ledger)
+    assert_close(
+        ledger.value(at_centre.matrix) + ledger.square(at_centre.rows), expected[:, 0, :, 0]
+    )
+
+    if not controller.uncertainty.size:
+        return
+    noise = forward_sweep(ledger.network(controller, readout), ledger, noise_only=True)
+    copies = ledger.network(controller, readout.from_outset(), Copies)
+    found = ledger.mean_square(backward_sweep(copies, ledger, centred=True)).reshape(expected.shape)
+    found[:, 0, :, 0] += ledger.value(noise.matrix) + ledger.square(noise.rows)
+    assert_close(found, expected)
+
+
+@quickly(150)
+@given(seeds, st.booleans())
+def test_a_covariance_said_to_ignore_zeta_does(seed, open_loop):
+    problem = random_problem(seed, horizon=2)
+    policy = problem.model(open_loop=open_loop).policy
+    if response_ignores_modes(policy._design.policies.loop, 2):
+        controller = problem.randomise(policy)
+        found = covariance_in_xi(
+            paths_of(controller), problem.system.w, lift(controller.uncertainty)
+        )
+        assert abs(found[:, 1:]).max(initial=0) < 1e-10
+
+
+@quickly(15)
+@given(seeds)
+def test_stage_moments(seed):
+    problem, controller, paths, E = closed_loop(seed)
+    xi = problem.rng.standard_normal(controller.uncertainty.size)
+    e = E @ np.append(1, xi)
+    found = stage_moments(controller._loop, controller.gains, xi)
+    for signals, means, covariances in (
+        (problem.system.x, *found[:2]),
+        (problem.system.u, *found[2:]),
+    ):
+        for signal, mean, covariance in zip(signals, means, covariances, strict=True):
+            assert_close(mean, enumeration.mean(paths, signal) @ e)
+            assert_close(covariance, e @ (enumeration.covariance(paths, signal) @ e))
