@@ -62,8 +62,24 @@ class _Guarded:
         return float(np.linalg.norm(values[1:]) - values[0])
 
 
+class _Description:
+    """Stands in for a cone's expression. It can be printed, and any other use is refused."""
+
+    def __init__(self, cone: _Guarded) -> None:
+        self._cone = cone
+
+    def __str__(self) -> str:
+        return f"{len(self._cone.members)} Vars in a {self._cone.kind.value} cone"
+
+    def __getattr__(self, name: str) -> Any:
+        return self._cone.body
+
+
 class _Kernel(_Guarded):
     __slots__ = ()
+
+    # The kernel's pprint reads the expression of every constraint.
+    expr = property(_Description)
 
     def __init__(self, members: Sequence[Any]) -> None:
         conic._ConicBase.__init__(self)
@@ -100,6 +116,8 @@ class _Environ(Constraint):
     def __init__(self, members: Sequence[Any]) -> None:
         Constraint.__init__(self)
         self._set_members(members)
+
+    expr = _Guarded.body
 
     def construct(self, data: Any = None) -> None:
         self._constructed = True

@@ -20,9 +20,9 @@ from scipy import sparse
 from pyomo_mjls.solvers import checking
 from pyomo_mjls.solvers.adapters import Adapter, Answer
 from pyomo_mjls.solvers.checking import Accuracy, Residuals
+from pyomo_mjls.solvers.frame import Frame
 from pyomo_mjls.solvers.outcome import Outcome, Status
 from pyomo_mjls.solvers.problem import ConicProblem, Point
-from pyomo_mjls.solvers.scaling import Scaling, misfit, scaling_at, scaling_from_data
 
 logger = logging.getLogger(__name__)
 
@@ -33,7 +33,13 @@ MAX_MISFIT = 30.0
 """With terms further than this from order one, rescaling does more good than iterating."""
 
 USABLE_RESIDUAL = 1e-2
-"""A point with a larger residual is not worth offering as an inaccurate solution."""
+"""A point with a larger residual says little about the solution."""
+
+UNCONVERGED_RESIDUAL = 1e-9
+"""Without an objective, the residual asked of a point at which the solver did not converge.
+
+On an infeasible problem the iterates run away, and can come to look feasible in relative terms.
+"""
 
 UNRESOLVED = 1e-2
 """An objective with a larger relative error cannot be told from zero."""
@@ -56,9 +62,17 @@ def solve(
     if outcome.status is Status.UNBOUNDED:
         # A ray proves nothing about a problem that has no feasible point to start from.
         found = search.run(problem.without_objective(), plan).status
+        search.log.append(f"the search for any feasible point ended as {found.value}")
         verdicts = {Status.OPTIMAL: Status.UNBOUNDED, Status.INFEASIBLE: Status.INFEASIBLE}
         outcome = replace(outcome, status=verdicts.get(found, Status.INFEASIBLE_OR_UNBOUNDED))
     return replace(outcome, iterations=search.iterations, log=tuple(search.log))
+
+
+def _has_idle_cost(problem: ConicProblem) -> bool:
+    """Return whether a variable has a cost and nothing to hold it, which is a ray by itself."""
+    idle_costs = problem.c.copy()
+    idle_costs[problem.A.indices] = idle_costs[problem.F.indices] = 0.0
+    return bool(idle_costs.any())
 
 
 def _padded(problem: ConicProblem) -> ConicProblem:
@@ -80,6 +94,7 @@ class _Trial:
     """An answer with its check. The point is in the problem's own units."""
 
     adapter: type[Adapter]
+    accuracy: Accuracy
     claim: Status
     proved: Status | None = None
     point: Point | None = None
@@ -89,14 +104,22 @@ class _Trial:
     def excess(self) -> float:
         if self.residuals is None:
             return math.inf
-        return self.residuals.excess(self.adapter.accuracy, allow_zero=True)
+        return self.residuals.excess(self.accuracy, allow_zero=True)
 
     def is_optimal(self) -> bool:
         if self.residuals is None:
             return False
         # A tiny optimum looks like zero until it is magnified.
         is_zero = self.rescaled and self.residuals.objective > UNRESOLVED
-        return self.residuals.excess(self.adapter.accuracy, allow_zero=is_zero) <= 1
+        return self.residuals.excess(self.accuracy, allow_zero=is_zero) <= 1
+
+    def shows_sizes(self) -> bool:
+        """Return whether the point has the solution's sizes; an early iterate can be far off."""
+        if self.residuals is None:
+            return False
+        found = self.residuals
+        is_close = max(found.primal, found.dual) <= USABLE_RESIDUAL and found.objective <= 1
+        return is_close or self.claim is not Status.ITERATION_LIMIT
 
     def outcome(self, status: Status) -> Outcome:
         return Outcome(status, self.adapter.name, self.point, self.residuals)
@@ -113,7 +136,10 @@ class _Search:
 
     def run(self, problem: ConicProblem, plan: Plan) -> Outcome:
         """Return the first checked answer, or else the best account of the failure."""
-        best, stop = _Trial(plan[0][0], Status.FAILED), Status.FAILED
+        if _has_idle_cost(problem):
+            self.log.append("a Var of the objective is in no constraint")
+            return Outcome(Status.UNBOUNDED, plan[0][0].name)
+        best, stop = _Trial(plan[0][0], plan[0][0].accuracy, Status.FAILED), Status.FAILED
         for adapter, options in plan:
             for trial in self._trials(problem, adapter, options):
                 if trial.proved is not None:
@@ -136,47 +162,33 @@ class _Search:
     def _trials(
         self, problem: ConicProblem, adapter: type[Adapter], options: Mapping[str, Any]
     ) -> Iterator[_Trial]:
-        first = scaling_from_data(problem, problem.anchored)
+        frame = Frame.from_data(problem)
         for variant in adapter.variants:
-            yield from self._refine(problem, first, first, adapter, {**variant, **options})
+            yield from self._refine(frame, adapter, {**variant, **options})
         if problem.anchored.any():
             # The anchors may be wrong by so much that no run gave a point to rescale at.
-            fitted = scaling_from_data(problem, np.zeros_like(problem.anchored))
-            settings = {**adapter.variants[0], **options}
-            yield from self._refine(problem, fitted, first, adapter, settings)
+            frame = Frame.from_data(problem, trust_anchors=False)
+            yield from self._refine(frame, adapter, {**adapter.variants[0], **options})
 
     def _refine(
-        self,
-        problem: ConicProblem,
-        scaling: Scaling,
-        first: Scaling,
-        adapter: type[Adapter],
-        settings: Mapping[str, Any],
+        self, frame: Frame, adapter: type[Adapter], settings: Mapping[str, Any]
     ) -> Iterator[_Trial]:
         """Yield ever better answers for one variant of settings, until there is no way on."""
-        start, runs = None, 0
-        for rescalings in range(MAX_RESCALINGS + 1):
-            scaled = scaling.apply(problem)
-            unit = scaling.objective / first.objective
-            solver = adapter(scaled, settings, self.tee, start and scaling.scale(start))
-            while True:
-                answer = self._run(solver)
-                trial = self._check(scaled, answer, adapter, unit)
-                point = trial.point
-                yield replace(
-                    trial, point=point and scaling.unscale(point), rescaled=rescalings > 0
-                )
-                runs += 1
-                if runs == adapter.max_runs:
-                    return
-                is_misfit = point is not None and misfit(scaled, point.x) > MAX_MISFIT
-                if is_misfit and rescalings < MAX_RESCALINGS:
-                    break
-                if not solver.try_harder(answer, trial.excess()):
-                    break
-            if point is None or (rescalings and not is_misfit):
+        solver = adapter(frame.problem, settings, self.tee, None)
+        for _ in range(adapter.max_runs):
+            answer = self._run(solver)
+            trial = self._check(frame, answer, adapter)
+            yield trial
+
+            point = trial.point if frame.rescalings < MAX_RESCALINGS else None
+            is_misfit = point is not None and frame.misfit(point) > MAX_MISFIT
+            rescale_now = is_misfit and trial.shows_sizes()
+            if not rescale_now and solver.try_harder(answer, trial.excess()):
+                continue
+            if point is None or (frame.rescalings and not is_misfit):
                 return
-            start, scaling = scaling.unscale(point), scaling.then(scaling_at(scaled, point.x))
+            frame = frame.rescaled_at(point)
+            solver = adapter(frame.problem, settings, self.tee, frame.scaling.scale(point))
 
     def _run(self, solver: Adapter) -> Answer:
         seconds = self.deadline - time.monotonic()
@@ -186,19 +198,22 @@ class _Search:
         self.iterations += answer.iterations
         return answer
 
-    def _check(
-        self, scaled: ConicProblem, answer: Answer, adapter: type[Adapter], unit: float
-    ) -> _Trial:
-        trial = _Trial(adapter, answer.claim)
+    def _check(self, frame: Frame, answer: Answer, adapter: type[Adapter]) -> _Trial:
+        accuracy = adapter.accuracy
+        if answer.claim is not Status.OPTIMAL and not frame.problem.has_objective:
+            accuracy = replace(accuracy, residual=UNCONVERGED_RESIDUAL)
+        trial = _Trial(adapter, accuracy, answer.claim, rescaled=frame.rescalings > 0)
         line = f"{adapter.name}: {answer.detail} after {answer.iterations} iterations"
+        if frame.rescalings:
+            line += f" in rescaling {frame.rescalings}"
         if answer.claim not in (Status.INFEASIBLE, Status.UNBOUNDED) and answer.point:
-            found = checking.residuals(scaled, answer.point, unit)
-            trial = replace(trial, point=answer.point, residuals=found)
+            found = checking.residuals(frame, answer.point)
+            trial = replace(trial, point=frame.scaling.unscale(answer.point), residuals=found)
             line += (
                 f"; primal residual {found.primal:.1e}, dual residual {found.dual:.1e}, "
                 f"objective error {found.objective:.1e}"
             )
-        if trial.excess() > 1 and (proof := _proof(scaled, answer, adapter.accuracy)):
+        if trial.excess() > 1 and (proof := _proof(frame, answer, accuracy)):
             trial = replace(trial, proved=proof)
             line += f"; checked as {proof.value}"
         self.log.append(line)
@@ -206,11 +221,10 @@ class _Search:
         return trial
 
 
-def _proof(problem: ConicProblem, answer: Answer, accuracy: Accuracy) -> Status | None:
+def _proof(frame: Frame, answer: Answer, accuracy: Accuracy) -> Status | None:
     """Return what the answer proves. A run that stalls often ends on a valid certificate."""
-    x, y = answer.x, answer.y
-    if y is not None and checking.infeasibility_error(problem, y) <= accuracy.certificate:
+    if answer.y is not None and checking.proves_infeasible(frame, answer.y, accuracy):
         return Status.INFEASIBLE
-    if x is not None and checking.unboundedness_error(problem, x) <= accuracy.certificate:
+    if answer.x is not None and checking.proves_unbounded(frame, answer.x, accuracy):
         return Status.UNBOUNDED
     return None

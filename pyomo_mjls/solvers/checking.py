@@ -9,11 +9,18 @@ import numpy as np
 from scipy.sparse.linalg import lsqr
 
 from pyomo_mjls.conic.cones import Cone, smat, svec
+from pyomo_mjls.solvers.frame import Frame
 from pyomo_mjls.solvers.problem import Cones, ConicProblem, Point, Vector
 from pyomo_mjls.solvers.scaling import SMALL, finest_scale
 
 CANCELLATION = 1e-4
 """An objective that cancels to less than this fraction of its terms is judged at that size."""
+
+MAX_CREDIT = 100.0
+"""Without an objective, a row's terms count for at most this multiple of what is left of them."""
+
+REFERENCE_CERTIFICATE = 1e-4
+"""The error allowed in a certificate of infeasibility when it is taken back to the first units."""
 
 ZERO_OBJECTIVE = 1e-8
 """An objective below this fraction of its unit may be zero, which has no relative error."""
@@ -63,11 +70,11 @@ class Residuals:
         return max(max(self.primal, self.dual) / accuracy.residual, objective)
 
 
-def residuals(problem: ConicProblem, point: Point, unit: float) -> Residuals:
-    """Measure a point. `unit` is a size that the objective might have had, judging by the data."""
-    x, cones = point.x, problem.cones
-    terms = problem.row_terms(x)
-    sizes = cones.spread(np.maximum(terms, SMALL * finest_scale(problem, terms)))
+def residuals(frame: Frame, point: Point) -> Residuals:
+    """Measure a point of the frame's problem."""
+    problem, x = frame.problem, point.x
+    cones, unit = problem.cones, frame.drift.objective
+    sizes = _row_sizes(frame, x)
     values = (problem.A @ x + problem.b) / sizes
     inside = project(cones, values)
     violation = values - inside
@@ -92,6 +99,20 @@ def residuals(problem: ConicProblem, point: Point, unit: float) -> Residuals:
     return Residuals(primal, dual, float(error / max(size, 1e-300)), bool(near_zero))
 
 
+def _row_sizes(frame: Frame, x: Vector) -> Vector:
+    """Return the size against which each row's violation is measured."""
+    problem = frame.problem
+    terms = problem.row_terms(x)
+    floor = SMALL * np.minimum(finest_scale(problem, terms), frame.drift.rows)
+    if not problem.has_objective:
+        # Far enough out, x - y ≥ 1 and x - y ≤ 0 both hold to within their terms. With an
+        # objective, the estimate of its error gives such a point away.
+        net = np.maximum.reduce([abs(problem.A @ x + problem.b), abs(problem.b), floor])
+        is_balance = (problem.b == 0) & (np.arange(len(net)) < problem.cones.zero)
+        terms = np.where(is_balance, terms, np.minimum(terms, MAX_CREDIT * net))
+    return problem.cones.spread(np.maximum(terms, floor))
+
+
 def _dual_effect(problem: ConicProblem, x: Vector, imbalance: Vector) -> float:
     """Return how far an imbalance may move the dual bound."""
     effect = _effect(x, imbalance)
@@ -108,7 +129,24 @@ def _effect(weights: Vector, errors: Vector) -> float:
     return max(abs(float(products.sum())), float(np.linalg.norm(products)))
 
 
-def infeasibility_error(problem: ConicProblem, y: Vector) -> float:
+def proves_infeasible(frame: Frame, y: Vector, accuracy: Accuracy) -> bool:
+    """Return whether y is a certificate, also in the frame's first units.
+
+    Rescaling at a poor point can put every feasible point out of a certificate's sight.
+    """
+    if _infeasibility_error(frame.problem, y) > accuracy.certificate:
+        return False
+    return _infeasibility_error(frame.reference, y * frame.drift.rows) <= REFERENCE_CERTIFICATE
+
+
+def proves_unbounded(frame: Frame, x: Vector, accuracy: Accuracy) -> bool:
+    """Return whether x is a ray of descent, also in the frame's first units."""
+    if _unboundedness_error(frame.problem, x) > accuracy.certificate:
+        return False
+    return _unboundedness_error(frame.reference, x * frame.drift.columns) <= accuracy.certificate
+
+
+def _infeasibility_error(problem: ConicProblem, y: Vector) -> float:
     """Return how far y is from proving that no point is feasible.
 
     A proof is y in the dual cones with A'y = 0 and b'y < 0. An error e still proves that any
@@ -123,12 +161,14 @@ def infeasibility_error(problem: ConicProblem, y: Vector) -> float:
     return reach * float(abs(problem.A.T @ y).max()) / margin
 
 
-def unboundedness_error(problem: ConicProblem, x: Vector) -> float:
+def _unboundedness_error(problem: ConicProblem, x: Vector) -> float:
     """Return how far x is from a direction that stays in the cones and lowers the objective."""
     descent = -float(problem.c @ x)
     if descent <= 1e-12 * float(abs(problem.c) @ abs(x)):
         return math.inf
-    direction = problem.A @ x
+    # A row with small coefficients must not be allowed to hide its violation.
+    reach = problem.magnitudes @ np.ones(len(x))
+    direction = problem.A @ x / problem.cones.spread(np.where(reach > 0, np.minimum(reach, 1), 1))
     violation = abs(direction - project(problem.cones, direction)).max()
     return float(max(violation, abs(problem.F.T @ (problem.F @ x)).max())) / descent
 

@@ -120,16 +120,16 @@ def _matrix_entries(orders: list[int]) -> tuple[Indices, Indices, Indices, Vecto
 
 
 def _with_constant_as_variable(problem: ConicProblem) -> ConicProblem:
-    """Replace the objective's constant by a last variable that is at least the constant."""
+    """Replace the objective's constant by the cost of a last variable, which ends at ±1."""
     if not problem.constant:
         return problem
     split, one = problem.cones.zero, sparse.csr_array([[1.0]])
     A = sparse.block_array([[problem.A[:split], None], [None, one], [problem.A[split:], None]])
     return ConicProblem(
         A=sparse.csr_array(A),
-        b=np.insert(problem.b, split, -problem.constant),
+        b=np.insert(problem.b, split, -np.sign(problem.constant)),
         cones=replace(problem.cones, nonnegative=problem.cones.nonnegative + 1),
-        c=np.append(problem.c, 1.0),
+        c=np.append(problem.c, abs(problem.constant)),
         F=sparse.csr_array((0, A.shape[1])),
         constant=0.0,
         anchored=np.insert(problem.anchored, split, False),

@@ -159,7 +159,7 @@ def _norm_rows(quadratic: Quadratic) -> tuple[sparse.csr_array, Vector] | None:
 
 def weighted_root(expression: Any) -> tuple[float, Any] | None:
     """Return w and e if the expression is ``w * sqrt(e)`` or ``w * e**0.5`` for a constant w."""
-    arguments = getattr(expression, "args", ())
+    arguments = list(getattr(expression, "args", ()))
     varying = [argument for argument in arguments if not is_fixed(argument)]
     if len(varying) != 1:
         return None

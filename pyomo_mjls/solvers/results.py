@@ -85,7 +85,7 @@ def make_results(model: Any, translation: Translation, outcome: Outcome) -> Solv
     solver.status, solver.termination_condition, advice = _REPORTS[outcome.status]
     message = f"{outcome.status.value.capitalize()}. {advice}"
     if outcome.status is not Status.OPTIMAL:
-        message += f" Last step: {outcome.log[-1]}."
+        message += f" ({outcome.log[-1]})"
     solver.message = solver.termination_message = message
     solver.outcome = outcome.status.value
     solver.backend = outcome.backend

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -144,7 +145,7 @@ def _fit(problem: ConicProblem, anchored: Mask, peaks: Vector) -> tuple[Vector, 
     is_slack &= offsets < problem.cones.linear
 
     # Each group: the entries, their weights, two unknowns that count half, one that counts whole.
-    groups = [
+    groups: list[tuple[Any, ...]] = [
         (A.data, 1.0, first[loose[A.row]], second[loose[A.row]], n_rows + A.col),
         (
             problem.b[offsets],

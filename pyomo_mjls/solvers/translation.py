@@ -248,7 +248,7 @@ def _anchored(
         isinstance(piece, SparsePiece) or (type(piece) is Piece and is_link[columns[piece]].any())
         for piece in pieces
     ]
-    return np.repeat(flags, [len(piece) for piece in pieces])
+    return np.repeat(np.array(flags), [len(piece) for piece in pieces])
 
 
 def _require_finite(full: ConicProblem, pieces: list[Piece]) -> None:

@@ -60,7 +60,10 @@ def _visit_environ(block: Any, contents: Contents) -> None:
     for name, attribute in vars(block).items():
         is_stray = getattr(type(attribute), "_ctype", None) in (IBlock, IConstraint, IObjective)
         if is_stray and not isinstance(attribute, Component) and attribute.parent is None:
-            raise _wrong_flavour(block, name, "pyomo.kernel", "pyomo.environ")
+            raise UnsupportedModelError(
+                f"'{name}' on '{block.name}' comes from pyomo.kernel, so Pyomo would ignore it in "
+                "this model. Build it from pyomo.environ."
+            )
     for component in block.component_objects(active=True, descend_into=False):
         if isinstance(component, SparseRows):
             contents.constraints[id(component)] = component
@@ -84,10 +87,6 @@ def _visit_environ(block: Any, contents: Contents) -> None:
 def _visit_kernel(node: Any, contents: Contents) -> None:
     if not node.active or node.ctype in _PASSIVE_KERNEL_TYPES:
         return
-    if isinstance(node, IBlock):
-        for name, attribute in vars(node).items():
-            if isinstance(attribute, Block | Constraint | Objective) and attribute._parent is None:
-                raise _wrong_flavour(node, name, "pyomo.environ", "pyomo.kernel")
     if isinstance(node, SparseRows | IConstraint):
         contents.constraints[id(node)] = node
     elif isinstance(node, IObjective):
@@ -103,13 +102,6 @@ def _not_understood(component: Any, kind: str) -> UnsupportedModelError:
     return UnsupportedModelError(
         f"'{component.name}' is an active {kind}; expected only linear and convex quadratic "
         "constraints, and second-order and semidefinite cones. Transform or deactivate it."
-    )
-
-
-def _wrong_flavour(block: Any, name: str, found: str, expected: str) -> UnsupportedModelError:
-    return UnsupportedModelError(
-        f"'{name}' on '{block.name or 'the model'}' comes from {found}, but the model from "
-        f"{expected}, so Pyomo would ignore it. Build it from {expected}."
     )
 
 

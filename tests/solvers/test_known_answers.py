@@ -5,7 +5,7 @@ import pytest
 
 from tests.solvers.problems import FLAVOURS, INFEASIBLE, SOLVABLE, UNBOUNDED, build, variables_of
 
-TOLERANCES = {"mjls": 1e-6, "mjls.clarabel": 1e-6, "mjls.scs": 2e-5, "mjls.cvxpy:CVXOPT": 1e-5}
+TOLERANCES = {"mjls": 1e-6, "mjls.clarabel": 1e-6, "mjls.scs": 1e-5, "mjls.cvxpy:CVXOPT": 1e-5}
 
 pytestmark = pytest.mark.parametrize("flavour", FLAVOURS)
 

@@ -30,7 +30,8 @@ _CLAIMS = {
 # CVXPY has no common names for tolerances or time limits.
 _SETTINGS: dict[str, dict[str, Any]] = {
     "CLARABEL": {"static_regularization_constant": 1e-7},
-    "CVXOPT": {"abstol": 1e-8, "reltol": 1e-8, "feastol": 1e-8},
+    # Its default factorisation fails when rows or columns are dependent.
+    "CVXOPT": {"abstol": 1e-8, "reltol": 1e-8, "feastol": 1e-8, "kktsolver": "robust"},
     "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8},
 }
 _TIME_LIMITS = {
@@ -73,13 +74,13 @@ class Cvxpy(Adapter):
 
         # CVXPY does not pass on every solver's certificates, so each is found as a solution.
         ray = certificate = None
-        if claim in (Status.INFEASIBLE, Status.INFEASIBLE_OR_UNBOUNDED):
+        if claim is not Status.UNBOUNDED:
             y = cvxpy.Variable(len(problem.b))
             in_cones = [_within(k, y[rows]) for k, rows in problem.cones if k is not Cone.ZERO]
             balance = [problem.A.T @ y == 0, problem.b @ y == -1]
             self._run(0, in_cones + balance, seconds)
             certificate = _value(y)
-        if claim in (Status.UNBOUNDED, Status.INFEASIBLE_OR_UNBOUNDED):
+        if claim is not Status.INFEASIBLE and certificate is None:
             descent = [problem.c @ x == -1, *([problem.F @ x == 0] if problem.F.nnz else [])]
             self._run(0, self._constraints(x, 0 * problem.b) + descent, seconds)
             ray = _value(x)

@@ -42,7 +42,7 @@ class Scs(Adapter):
     """SCS through its Python interface. Each run continues from the last."""
 
     name = "scs"
-    accuracy = Accuracy(objective=2e-5, residual=5e-5, certificate=1e-7)
+    accuracy = Accuracy(objective=1e-5, residual=5e-5, certificate=1e-7)
     variants = ({}, {"acceleration_lookback": 0, "normalize": False})
     max_runs = 10
     iteration_options = ("max_iters",)

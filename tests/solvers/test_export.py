@@ -1,0 +1,92 @@
+"""Files are read back by other programs, and reach the known optimum."""
+
+import re
+import shutil
+import subprocess
+
+import clarabel
+import numpy as np
+import pytest
+from scipy import sparse
+
+from pyomo_mjls._files import write_atomically
+from pyomo_mjls.solvers import write_cbf, write_sdpa
+from tests.solvers import problems
+from tests.solvers.mosek_stand_in import solve_task
+from tests.solvers.problems import FLAVOURS, SOLVABLE, build
+
+each_problem = pytest.mark.parametrize("problem", SOLVABLE)
+
+
+def solve_sdpa(path):
+    """Parse SDPA's sparse format, and return the optimum and the solution."""
+    lines = [line.split() for line in path.read_text().splitlines() if line[0] != "*"]
+    n, orders, c = int(lines[0][0]), [abs(int(s)) for s in lines[2]], np.array(lines[3], float)
+    assert len(orders) == int(lines[1][0])
+    blocks = [np.zeros((n + 1, order, order)) for order in orders]
+    for *place, entry in lines[4:]:
+        matrix, block, i, j = map(int, place)
+        assert i <= j
+        blocks[block - 1][matrix, j - 1, i - 1] = float(entry) * (1 if i == j else np.sqrt(2))
+    packed = np.hstack([block[(slice(None), *np.tril_indices(len(block[0])))] for block in blocks])
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    cones = list(map(clarabel.PSDTriangleConeT, orders))
+    x = (
+        clarabel.DefaultSolver(
+            sparse.csc_matrix((n, n)),
+            c,
+            sparse.csc_matrix(-packed[1:].T),
+            -packed[0],
+            cones,
+            settings,
+        )
+        .solve()
+        .x
+    )
+    return c @ x, x
+
+
+@each_problem
+def test_cbf_read_by_mosek(problem, tmp_path):
+    mosek = pytest.importorskip("mosek")
+    model, optimum = build(problem)
+    write_cbf(model, tmp_path / "model.cbf")
+    with mosek.Task() as task:
+        task.readdata(str(tmp_path / "model.cbf"))
+        assert solve_task(task) == pytest.approx(optimum, rel=1e-4, abs=1e-6)
+
+
+@each_problem
+def test_sdpa_read_by_a_small_parser(problem, tmp_path):
+    model, optimum = build(problem)
+    write_sdpa(model, tmp_path / "model.dat-s")
+    found, _ = solve_sdpa(tmp_path / "model.dat-s")
+    assert int(model.cost.sense) * found == pytest.approx(optimum, rel=1e-3, abs=1e-6)
+
+
+@pytest.mark.skipif(shutil.which("csdp") is None, reason="needs CSDP")
+@pytest.mark.parametrize("problem", [problems.every_cone, problems.correlation_range])
+def test_sdpa_read_by_csdp(problem, tmp_path):
+    model, optimum = build(problem)
+    write_sdpa(model, tmp_path / "model.dat-s")
+    log = subprocess.run(["csdp", "model.dat-s"], cwd=tmp_path, capture_output=True, text=True)
+    found = float(re.search(r"Dual objective value: (\S+)", log.stdout)[1])
+    assert int(model.cost.sense) * found == pytest.approx(optimum, rel=1e-5)
+
+
+@pytest.mark.parametrize("flavour", FLAVOURS)
+def test_the_variables_are_returned_in_the_order_of_the_file(flavour, tmp_path):
+    model, _ = build(problems.linear_programme, flavour)
+    variables = write_sdpa(model, tmp_path / "model.dat-s")
+    _, x = solve_sdpa(tmp_path / "model.dat-s")
+    found = {variable.name: value for variable, value in zip(variables, x, strict=True)}
+    assert found == pytest.approx({"x": 3, "y": 1}, abs=1e-6)
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path):
+    path = tmp_path / "file"
+    write_atomically(path, "old")
+    with pytest.raises(UnicodeError):
+        write_atomically(path, "\ud800")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
