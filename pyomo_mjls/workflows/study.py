@@ -1,0 +1,350 @@
+"""Solving a model at each point of a grid of parameters."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import itertools
+import logging
+import threading
+import time
+import uuid
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Set
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, as_completed
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from pyomo.core import value
+from pyomo.core.base.block import BlockData
+from pyomo.core.kernel.block import IBlock
+from pyomo.opt import SolverFactory, SolverStatus, TerminationCondition
+
+from pyomo_mjls._table import Table
+from pyomo_mjls.components.flavours import flavour_of
+from pyomo_mjls.problem.arrays import real_number
+from pyomo_mjls.problem.labels import plain
+from pyomo_mjls.solvers.plugins import ConicSolver, CvxpySolver
+
+logger = logging.getLogger(__name__)
+
+_Row = dict[str, Any]
+_Tasks = dict[int, Callable[[], _Row]]
+_Rows = Generator[tuple[int, _Row], None, None]
+
+_RESULTS = ("status", "objective", "time")
+_PROVEN = (TerminationCondition.optimal, TerminationCondition.globallyOptimal)
+
+# Pyomo walks expressions with visitors that a whole process shares, so threads must take turns.
+_PYOMO = threading.RLock()
+
+
+def run_study(
+    build: Callable[..., Any],
+    grid: Mapping[str, Iterable[Any]],
+    *,
+    measures: Mapping[str, Callable[[Any], Any]] | None = None,
+    solver: str = "mjls",
+    options: Mapping[str, Any] | None = None,
+    timelimit: float | None = None,
+    executor: Any = None,
+    progress: bool = True,
+) -> Table:
+    """Build and solve a model for each combination of some parameters.
+
+    A point that fails, or kills its worker, is a row like the others.
+
+    Parameters
+    ----------
+    build : callable
+        Takes a point of the grid as keywords, and returns a new model of either flavour.
+    grid : dict
+        The values of each keyword. The key "solver" picks the solver, and `build` does not get it.
+    measures : dict, optional
+        For each further column, a function of the model. It is called after an optimal solve only.
+    solver : str
+        A name that ``SolverFactory`` knows, for a grid that has no "solver".
+    options, timelimit : optional
+        The solver's own options, and the seconds for each solve.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the points run. It is left open. The default is here, one after another. Threads
+        take turns to build and to measure, because Pyomo is not thread-safe.
+    progress : bool
+        Show a progress bar, if tqdm is installed.
+
+    Returns
+    -------
+    Table
+        One row for each point, with the last keyword varying fastest. The columns are the keywords,
+        ``status``, ``objective`` (None unless optimal), the ``time`` of the solve in seconds, the
+        measures, and the text of any ``error``. The status is the solver's, or "error" if an
+        exception or a dead worker came before it.
+    """
+    axes = _checked_grid(grid)
+    measures = _checked_measures(measures, axes)
+    _require_keywords(build, [name for name in axes if name != "solver"])
+    executor = _checked_executor(executor)
+    job = _Job(build, measures, solver, options, checked_timelimit(timelimit))
+
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    tasks: _Tasks = {n: partial(job.run, point) for n, point in enumerate(points)}
+    with contextlib.closing(_finish(tasks, executor)) as finished:
+        found = dict(_with_bar(finished, len(tasks)) if progress else finished)
+
+    columns = (*axes, *_RESULTS, *measures, "error")
+    table = Table(columns, [dict.fromkeys(columns) | p | found[n] for n, p in enumerate(points)])
+    if errors := [error for error in table["error"] if error]:
+        logger.warning("%d of %d points had errors. First: %s", len(errors), len(table), errors[0])
+    return table
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How a solve ended, in the same words for any solver."""
+
+    status: str
+    objective: float | None
+    message: str
+
+
+def find_solver(name: str) -> Any:
+    """Return a new solver of this name, or raise if it cannot be run."""
+    if not isinstance(name, str) or name.partition(":")[0] not in SolverFactory:
+        raise ValueError(
+            f"solver must be a name that SolverFactory knows, but is {name!r}. Pass one such as "
+            "'mjls', 'mjls.clarabel' or 'mjls.scs'."
+        )
+    solver = SolverFactory(name)
+    if not solver.available(exception_flag=False):
+        raise ValueError(
+            f"solver must be available, but {name!r} is not. Install it or use 'mjls'."
+        )
+    return solver
+
+
+def checked_timelimit(timelimit: Any) -> float | None:
+    """Return a time limit as seconds, or None for no limit."""
+    seconds = None if timelimit is None else real_number("timelimit", timelimit)
+    if seconds is not None and seconds < 0:
+        raise ValueError(
+            f"timelimit must not be negative, but is {seconds:g}. None means no limit."
+        )
+    return seconds
+
+
+def checked_model(model: Any) -> Any:
+    """Return what a user's ``build`` returned, if that is a model."""
+    if not isinstance(model, BlockData | IBlock):
+        raise TypeError(
+            f"build must return a Pyomo model, but returned a {type(model).__name__}. "
+            "End it with 'return model'."
+        )
+    return model
+
+
+def solve_once(
+    model: Any, solver: Any, options: Mapping[str, Any] | None, timelimit: float | None
+) -> Ending:
+    """Solve a model, and load the solution only if it is optimal."""
+    results = solver.solve(
+        model, load_solutions=False, options=dict(options or {}), timelimit=timelimit
+    )
+    report, flavour = results.solver, flavour_of(model)
+    if isinstance(solver, ConicSolver):
+        status, message = report.outcome, report.message
+    else:
+        status = str(report.termination_condition)
+        if report.termination_condition in _PROVEN:
+            status = "optimal" if report.status == SolverStatus.ok else "inaccurate"
+        message = f"The solver ended as {status}."
+    if status != "optimal":
+        return Ending(status, None, message)
+    flavour.load(model, results)
+    objective = next(iter(flavour.objectives(model)), None)
+    return Ending(status, None if objective is None else float(value(objective)), message)
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """What is done at every point. It travels to the workers, and the models never travel back."""
+
+    build: Callable[..., Any]
+    measures: Mapping[str, Callable[[Any], Any]]
+    solver: str
+    options: Mapping[str, Any] | None
+    timelimit: float | None
+
+    def run(self, point: Mapping[str, Any]) -> _Row:
+        """Return a point's results, with the text of whatever went wrong."""
+        keywords = dict(point)
+        name = keywords.pop("solver", self.solver)
+        row: _Row = {"status": "error"}
+        errors: list[str] = []
+        with _noted(errors, "Building"), _PYOMO:
+            model = checked_model(self.build(**keywords))
+        if not errors:
+            with _noted(errors, "Solving"):
+                row = self._solve(model, name)
+        if row["status"] == "optimal":
+            for column, measure in self.measures.items():
+                with _noted(errors, f"Measuring {column!r}"), _PYOMO:
+                    row[column] = plain(measure(model))
+        return row | {"error": "; ".join(errors) or None}
+
+    def _solve(self, model: Any, name: str) -> _Row:
+        with _PYOMO:
+            solver = find_solver(name)
+        # CVXPY and Pyomo's own interfaces keep global state. Our other plugins have none.
+        stateless = isinstance(solver, ConicSolver) and not isinstance(solver, CvxpySolver)
+        with contextlib.nullcontext() if stateless else _PYOMO:
+            started = time.monotonic()
+            ending = solve_once(model, solver, self.options, self.timelimit)
+            seconds = time.monotonic() - started
+        return {"status": ending.status, "objective": ending.objective, "time": seconds}
+
+
+@contextlib.contextmanager
+def _noted(errors: list[str], activity: str) -> Iterator[None]:
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        errors.append(f"{activity}: {_one_line(error)}")
+
+
+def _one_line(error: BaseException) -> str:
+    return " ".join([f"{type(error).__name__}:", *str(error).split()]).removesuffix(":")
+
+
+def _finish(tasks: _Tasks, executor: Executor | None) -> _Rows:
+    """Yield the number and the row of each task, as it ends."""
+    if executor is None:
+        yield from ((number, task()) for number, task in tasks.items())
+        return
+    while tasks:
+        with _revived(executor) as pool:
+            lost = sorted((yield from _together(pool, tasks)))
+        # A worker that dies takes innocent tasks with it, so each suspect is tried again alone.
+        # A process pool loses all its tasks, but starts them in order: only the first are suspect.
+        count = vars(executor)["_max_workers"] if _is_broken(executor) else len(lost)
+        for number in lost[:count]:
+            with _revived(executor) as pool:
+                failures = yield from _together(pool, {number: tasks[number]})
+            for error in failures.values():
+                yield number, {"status": "error", "error": f"In the executor: {_one_line(error)}"}
+        tasks = {number: tasks[number] for number in lost[count:]}
+
+
+def _together(
+    pool: Executor, tasks: _Tasks
+) -> Generator[tuple[int, _Row], None, dict[int, Exception]]:
+    """Yield the rows that come back, and return the reason for each one that does not."""
+    futures: dict[Future[_Row], int] = {}
+    lost = {}
+    try:
+        for number, task in tasks.items():
+            try:
+                futures[pool.submit(partial(_afresh, task, uuid.uuid4()))] = number
+            except Exception as error:
+                lost[number] = error
+        for future in as_completed(futures):
+            try:
+                row = future.result()
+            except Exception as error:
+                lost[futures[future]] = error
+            else:
+                yield futures[future], row
+    finally:
+        # After an interrupt, the user's executor must not go on working through the grid.
+        for future in futures:
+            future.cancel()
+    return lost
+
+
+def _afresh(task: Callable[[], _Row], _token: uuid.UUID) -> _Row:
+    """Run a task. Without the token, Dask would answer a repeat with the first one's outcome."""
+    return task()
+
+
+def _is_broken(executor: Executor) -> bool:
+    return isinstance(executor, ProcessPoolExecutor) and bool(executor._broken)
+
+
+def _revived(executor: Executor) -> AbstractContextManager[Executor]:
+    """Return the executor, or a temporary twin of a process pool that a dead worker has broken."""
+    if not _is_broken(executor):
+        return contextlib.nullcontext(executor)
+    # A pool has no public record of its settings, and results may depend on its initializer.
+    names = "max_workers", "mp_context", "initializer", "initargs"
+    return ProcessPoolExecutor(**{name: vars(executor)[f"_{name}"] for name in names})
+
+
+def _with_bar(finished: _Rows, total: int) -> Iterable[tuple[int, _Row]]:
+    try:
+        from tqdm import tqdm  # type: ignore[import-untyped]
+    except ImportError:
+        return finished
+    return tqdm(finished, total=total, unit="point")
+
+
+def _checked_grid(grid: Any) -> dict[str, list[Any]]:
+    if not isinstance(grid, Mapping) or not all(isinstance(name, str) for name in grid):
+        raise TypeError(
+            f"grid must be a dict from keywords to their values, but is {grid!r}. "
+            "Write it as {'memory': [0, 1, 2]}."
+        )
+    axes = {}
+    for name, values in grid.items():
+        if name in (*_RESULTS, "error"):
+            raise ValueError(
+                f"grid must not have the key {name!r}, which is a column of the result. "
+                "Rename that keyword of build."
+            )
+        if isinstance(values, str | bytes | Mapping | Set) or not isinstance(
+            plain(values), Iterable
+        ):
+            raise TypeError(
+                f"grid[{name!r}] must list values in order, but is {values!r}. "
+                "Pass a list, even of a single value."
+            )
+        axes[name] = [plain(item) for item in values]
+        if not axes[name]:
+            raise ValueError(f"grid[{name!r}] must have a value, but is empty. Add one or drop it.")
+    return axes
+
+
+def _checked_measures(measures: Any, keywords: Iterable[str]) -> dict[str, Callable[[Any], Any]]:
+    measures = {} if measures is None else measures
+    if not isinstance(measures, Mapping) or not all(
+        isinstance(name, str) and callable(measure) for name, measure in measures.items()
+    ):
+        raise TypeError(
+            f"measures must be a dict from names to functions of the model, but is {measures!r}. "
+            "Write it as {'size': lambda m: m.policy.n_parameters}."
+        )
+    if taken := [name for name in measures if name in (*keywords, *_RESULTS, "error")]:
+        raise ValueError(
+            f"measures must have new names, but {taken[0]!r} is a column already. Rename it."
+        )
+    return dict(measures)
+
+
+def _require_keywords(build: Any, keywords: list[str]) -> None:
+    try:
+        inspect.signature(build).bind(**dict.fromkeys(keywords))
+    except TypeError as error:
+        raise TypeError(
+            f"build must be a function that takes the grid's keywords {keywords}, but is not "
+            f"({error}). Match the keys of grid to its arguments."
+        ) from None
+
+
+def _checked_executor(executor: Any) -> Executor | None:
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor()
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            "executor must be a concurrent.futures Executor or a Dask Client, but is "
+            f"{executor!r}. Pass one such as ProcessPoolExecutor(4)."
+        )
+    return executor
