@@ -156,8 +156,10 @@ def _infeasibility_error(problem: ConicProblem, y: Vector) -> float:
     margin = -float(problem.b @ y)
     if margin <= 1e-12 * float(abs(problem.b) @ abs(y)):
         return math.inf
-    # A constant r off the diagonal of a cone can call for r² on it.
-    reach = max(1.0, float(abs(problem.b).max())) ** 2
+    # A constant r off the diagonal of a cone can call for r² on it. That is the worst case, so it
+    # gets a thinner margin of safety.
+    largest = float(abs(problem.b).max())
+    reach = max(1.0, largest, 1e-4 * largest**2)
     return reach * float(abs(problem.A.T @ y).max()) / margin
 
 

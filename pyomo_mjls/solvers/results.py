@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo.core import maximize, minimize
+from pyomo.core import Model, maximize, minimize
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
@@ -103,7 +103,7 @@ def make_results(model: Any, translation: Translation, outcome: Outcome) -> Solv
 
 def load(model: Any, translation: Translation, point: Point) -> None:
     """Put a solution into the model's variables and suffixes."""
-    if hasattr(model, "solutions") and not is_kernel(model):
+    if isinstance(model, Model):
         model.solutions.clear(clear_symbol_maps=False)
     StaleFlagManager.mark_all_as_stale()
     fresh = StaleFlagManager.get_flag(0)
