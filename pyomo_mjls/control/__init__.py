@@ -3,6 +3,7 @@
 Nothing in this layer imports Pyomo.
 """
 
+from pyomo_mjls.control import plots
 from pyomo_mjls.control._output_feedback import OutputFeedback
 from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.control.moments import Moments
@@ -27,6 +28,7 @@ __all__ = [
     "Trajectories",
     "WorstCase",
     "WorstCovariance",
+    "plots",
     "simulate",
     "worst_average",
     "worst_covariance",

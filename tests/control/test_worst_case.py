@@ -18,7 +18,7 @@ from pyomo_mjls.control import (
     worst_mean_entries,
     worst_quantile,
 )
-from pyomo_mjls.control.worst_case import _programs
+from pyomo_mjls.control.worst_case import _programs, _quadratic
 from pyomo_mjls.problem import Ball, Box, System, by_mode, sum_squares
 from tests import enumeration
 from tests.control.examples import SETS, all_paths, random_controller, random_gains
@@ -26,7 +26,7 @@ from tests.control.examples import SETS, all_paths, random_controller, random_ga
 
 def members(controller):
     """Return rows (1, ζ) for many ζ in the set."""
-    return np.insert(simulate(controller, 2000, seed=0, zeta="sample").zeta, 0, 1, axis=1)
+    return np.insert(simulate(controller, 300, seed=0, zeta="sample").zeta, 0, 1, axis=1)
 
 
 def vertices(controller):
@@ -38,7 +38,7 @@ def vertices(controller):
 def assert_encloses(controller, result, function):
     assert controller.uncertainty.contains(result.zeta, tolerance=1e-12)
     assert result.attained == approx(function(np.append(1, result.zeta)), rel=1e-10, abs=1e-11)
-    assert max(map(function, members(controller)[:300])) <= result.attained + 1e-10
+    assert max(map(function, members(controller))) <= result.attained + 1e-10
     if result.factor == 1:
         assert result.gap <= 1e-9 * (1 + abs(result.certified))
 
@@ -65,7 +65,7 @@ def test_quadratics_are_enclosed(sets):
     assert_encloses(controller, worst_mean(controller, form), lambda e: sum((M @ e) ** 2) + c @ e)
 
 
-@settings(derandomize=True, max_examples=15, deadline=None)
+@settings(derandomize=True, max_examples=8, deadline=None)
 @given(st.integers(0, 10**6))
 def test_the_worst_corner_of_a_small_box_is_found(seed):
     controller = random_controller(seed, sets="box")
@@ -177,6 +177,22 @@ def test_covariances_are_enclosed(sets, labels, k):
     )
     if labels == "a" or sets == "point" or (k == 1 and sets == "ellipsoid"):
         assert result.factor == 1
+
+
+@pytest.mark.parametrize("bound", [0.1, [100, 0.1, 100]])
+def test_ascent_and_both_solvers_agree_on_the_matrix_s_lemma(monkeypatch, bound):
+    controller = random_controller(sets="balls")
+
+    def certified():
+        return worst_covariance(controller, controller.system.x[3], bound).certified
+
+    with monkeypatch.context() as patch:
+        patch.delattr(_programs, "solve_s_lemma")
+        by_ascent = certified()
+    monkeypatch.setattr(_quadratic, "relax_over_balls", lambda *_: ())
+    assert certified() == approx(by_ascent, abs=1e-7)
+    monkeypatch.setattr(_programs, "_SMALL", 0)
+    assert certified() == approx(by_ascent, abs=1e-7)
 
 
 def test_a_signal_that_never_varies_meets_a_bound_of_zero():

@@ -12,7 +12,7 @@ from pyomo_mjls.problem.arrays import Array
 Objective = Callable[[Array], tuple[Array, Array]]
 """Maps points (count, size) to their values (count,) and gradients (count, size)."""
 
-PROGRESS = 1e-13
+_PROGRESS = 1e-13
 
 
 def ascend(region: Region, objective: Objective, starts: Array) -> Array:
@@ -29,7 +29,7 @@ def ascend(region: Region, objective: Objective, starts: Array) -> Array:
     for _ in range(steps):
         neighbours = mirrors * best
         values = objective(neighbours)[0]
-        if values.max() <= value + PROGRESS * abs(value):
+        if values.max() <= value + _PROGRESS * abs(value):
             break
         best, value = _climb(region, objective, neighbours[[values.argmax()]], steps)
     return best
@@ -42,7 +42,7 @@ def _climb(region: Region, objective: Objective, points: Array, steps: int) -> t
     for _ in range(steps):
         moved = region.support(gradients)[1]
         new_values, gradients = objective(moved)
-        rising = new_values > values[active] + PROGRESS * np.abs(new_values)
+        rising = new_values > values[active] + _PROGRESS * np.abs(new_values)
         if not rising.any():
             break
         active, gradients = active[rising], gradients[rising]

@@ -19,8 +19,8 @@ from pyomo_mjls.control.worst_case._relaxation import relax_over_balls
 from pyomo_mjls.problem.arrays import Array
 
 EPSILON = float(np.finfo(float).eps)
-ROUNDINGS = 256
-TIGHT = 1e-7
+_ROUNDINGS = 256
+_CONVERGED, _TIGHT = 1e-10, 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +72,16 @@ def maximise_eigenvalue(region: Region, W: Array, k: int) -> Maximum:
 
 def _relax(region: Region, W: Array, k: int) -> tuple[float, Array]:
     """Return the S-lemma's bound, and the second moments of (1, p) ⊗ a that go with it."""
-    bound = np.inf
-    if k == 1 and region.is_product_of_balls:
-        multipliers, R = relax_over_balls(region, W)
-        bound = certify(region, W, multipliers)
-        # R is feasible for the relaxation, so no multipliers give less than its value.
-        if bound <= (1 + TIGHT) * np.vdot(R, W @ R):
+    bound = gap = np.inf
+    if region.is_product_of_balls:
+        acceptable = _TIGHT * k**2  # each entry that the worst case ignores adds round-off
+        for multipliers, R in relax_over_balls(region, W, k):
+            bound = min(bound, certify(region, W, multipliers))
+            # R is feasible for the relaxation, so no multipliers give less than its value.
+            last_gap, gap = gap, (bound - np.vdot(R, W @ R)) / max(bound, 1.0)
+            if gap <= _CONVERGED or last_gap / 2 <= gap <= acceptable:
+                break
+        if gap <= acceptable:
             return bound, R @ R.T
     multipliers, moments = _programs.solve_s_lemma(region.factors, W, k)
     return min(bound, certify(region, W, multipliers)), moments
@@ -140,7 +144,7 @@ def _round(moments: Array, k: int) -> Array:
     values, vectors = np.linalg.eigh(moments)
     # The floor keeps the points apart if the solver failed and left no moments.
     spread = np.sqrt(np.maximum(values, EPSILON))
-    normal = np.random.default_rng(0).standard_normal((ROUNDINGS, len(values)))
+    normal = np.random.default_rng(0).standard_normal((_ROUNDINGS, len(values)))
     draws = np.vstack([vectors[:, -1], (normal * spread) @ vectors.T])
     draws = draws.reshape(len(draws), -1, k)  # each stands for (1, p) a'
     return np.einsum("rjk,rk->rj", draws[:, 1:], draws[:, 0])

@@ -1,0 +1,19 @@
+"""Pictures of chains, controllers and simulations. They need the extra ``plot``.
+
+Each function draws on `ax`, or on a new figure if there is none, and returns the axes. None of
+them shows or saves a figure.
+"""
+
+from pyomo_mjls.control.plots._distributions import covariance_ellipses, fan
+from pyomo_mjls.control.plots._paths import path_averages, path_boxes
+from pyomo_mjls.control.plots._trade_off import trade_off
+from pyomo_mjls.control.plots._tree import scenario_tree
+
+__all__ = [
+    "covariance_ellipses",
+    "fan",
+    "path_averages",
+    "path_boxes",
+    "scenario_tree",
+    "trade_off",
+]

@@ -1,0 +1,83 @@
+"""What all plots share: the axes, the choice of entries, and text that is shown as typed."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+from pyomo_mjls.problem import System
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Text properties that keep matplotlib from reading a user's ``$`` as mathematics."""
+
+BOUND: dict[str, Any] = {"color": "0.15", "linestyle": "--", "linewidth": 1.2}
+
+
+def axes(ax: Axes | None, **figure: Any) -> Axes:
+    """Return the given axes, or those of a new figure."""
+    try:
+        from matplotlib.axes import Axes
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install it with: pip install 'pyomo-mjls[plot]'"
+        ) from error
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(layout="constrained", **figure)[1]
+    if not isinstance(ax, Axes):
+        raise TypeError(
+            f"ax must be one matplotlib Axes, but is a {type(ax).__name__}. From a grid of "
+            "subplots, pass one at a time."
+        )
+    return ax
+
+
+def legend(ax: Axes, title: str | None = None, **options: Any) -> None:
+    """List all labelled lines and patches, also those whose label starts with an underscore."""
+    unnamed = re.compile(r"|_child\d+|_nolegend_")
+    artists = [a for a in (*ax.lines, *ax.patches) if not unnamed.fullmatch(str(a.get_label()))]
+    box = ax.legend(artists, ["."] * len(artists), title=title, **options)
+    for text, artist in zip(box.get_texts(), artists, strict=True):
+        text.set(text=artist.get_label(), **PLAIN)
+
+
+def whole_ticks(ax: Axes) -> None:
+    """Put the ticks of the horizontal axis on whole numbers."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+
+
+def names_of(system: System, of: str, choices: Sequence[str]) -> Sequence[str]:
+    """Return the names of the states, the inputs or the outputs."""
+    if not isinstance(of, str) or of not in choices:
+        raise ValueError(f"of must be one of {list(choices)}, but is {of!r}.")
+    names = getattr(system, f"{of[:-1]}_names")
+    if not names:
+        raise ValueError(f"The system has no {of} to plot.")
+    return names
+
+
+def chosen(entries: Any, names: Sequence[str]) -> list[int]:
+    """Return the positions of one or more entries, given by name or position. None means all."""
+    if entries is None:
+        return list(range(len(names)))
+    if isinstance(entries, str) or not isinstance(entries, Iterable):
+        entries = [entries]
+    positions = []
+    for entry in entries:
+        if isinstance(entry, str) and entry in names:
+            positions.append(names.index(entry))
+        elif isinstance(entry, Integral) and -len(names) <= int(entry) < len(names):
+            positions.append(int(entry) % len(names))
+        else:
+            raise ValueError(f"An entry must be in {list(names)} or a position, but is {entry!r}.")
+    if not positions:
+        raise ValueError(f"entries must name at least one of {list(names)}, but is empty.")
+    return positions
