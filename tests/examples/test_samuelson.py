@@ -1,0 +1,11 @@
+import pytest
+
+
+@pytest.mark.parametrize("name", ["short", "long"])
+def test_the_costs_are_the_published_ones(example, name):
+    costs = [m.cost() for m in getattr(example, name)]
+    assert costs == pytest.approx([8.858430, 23.954007, 7.899659], rel=1e-5)
+
+
+def test_it_draws_a_picture(example):
+    assert example.pictures == ["samuelson.png"]
