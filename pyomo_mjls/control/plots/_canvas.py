@@ -17,6 +17,9 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 BOUND: dict[str, Any] = {"color": "0.15", "linestyle": "--", "linewidth": 1.2}
 
+BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+"""Where a legend goes if the picture leaves no corner free."""
+
 
 def axes(ax: Axes | None, **figure: Any) -> Axes:
     """Return the given axes, or those of a new figure."""

@@ -126,7 +126,7 @@ def covariance_ellipses(
         ax.plot(*outline, label=f"bound at t = {times[-1]}", **_canvas.BOUND)
     ax.set_xlabel(names[pair[0]], **_canvas.PLAIN)
     ax.set_ylabel(names[pair[1]], **_canvas.PLAIN)
-    _canvas.legend(ax, f"{deviations:g} standard deviation{'s' * (deviations != 1)}")
+    _canvas.legend(ax, f"{deviations:g} st. dev.", **_canvas.BESIDE)
     return ax
 
 

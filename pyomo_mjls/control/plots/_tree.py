@@ -63,5 +63,5 @@ def scenario_tree(
     ax.set_yticks(range(len(row)), captions, **_canvas.PLAIN)
     ax.set(xlabel="time", ylabel="latest modes", ylim=(len(row) - 0.5, -0.5))
     _canvas.whole_ticks(ax)
-    _canvas.legend(ax, "next mode", loc="upper left", bbox_to_anchor=(1, 1))
+    _canvas.legend(ax, "next mode", **_canvas.BESIDE)
     return ax
