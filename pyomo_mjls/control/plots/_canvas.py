@@ -17,8 +17,9 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 BOUND: dict[str, Any] = {"color": "0.15", "linestyle": "--", "linewidth": 1.2}
 
+# Where a legend goes if the picture leaves no corner free.
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-"""Where a legend goes if the picture leaves no corner free."""
+ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
 
 
 def axes(ax: Axes | None, **figure: Any) -> Axes:

@@ -70,7 +70,7 @@ def path_boxes(
     ax.set(xlabel="time", xlim=(-0.5, samples[0].shape[1] - 0.5))
     ax.set_ylabel(names[entry], **_canvas.PLAIN)
     _canvas.whole_ticks(ax)
-    _canvas.legend(ax, "mode path (probability)")
+    _canvas.legend(ax, "mode path (probability)", ncols=1 + (len(paths) > 4), **_canvas.ABOVE)
     return ax
 
 
@@ -114,7 +114,7 @@ def path_averages(
     ax.set(xlabel="sample average", ylabel="mode path (probability)", ylim=(len(rows) - 0.4, -0.6))
     if bound is not None:
         ax.axvline(bound, label="bound", **_canvas.BOUND)
-        _canvas.legend(ax, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+        _canvas.legend(ax, **_canvas.ABOVE)
     return ax
 
 
