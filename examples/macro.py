@@ -84,7 +84,7 @@ years = (data["year"] + (data["quarter"] - 1) / 4)[1:]
 left.fill_between(years, fit.smoothed_marginal_probabilities[:, labels.index("volatile")])
 left.set(xlabel="year", ylabel="chance of the volatile regime")
 mj.plots.fan(runs, levels=0.5, ax=right).set(xlabel="quarters ahead", ylabel="per cent")
-right.legend(loc="center right", title="median; bands hold 50%")
+right.legend(loc=(0.42, 0.5), title="median; bands hold 50%")
 
 picture = Path(sys.argv[1] if len(sys.argv) > 1 else ".", "macro.png")
 picture.parent.mkdir(parents=True, exist_ok=True)
