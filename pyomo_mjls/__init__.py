@@ -44,6 +44,8 @@ from pyomo_mjls.solvers import (
     write_sdpa,
 )
 from pyomo_mjls.workflows.conflicts import find_conflicts
+from pyomo_mjls.workflows.receding import NoPolicyError, RecedingHorizon
+from pyomo_mjls.workflows.study import run_study
 from pyomo_mjls.workflows.verification import verify
 
 __version__ = "0.1.0"
@@ -62,6 +64,8 @@ __all__ = [
     "MarkovChain",
     "MatrixInequality",
     "ModelTooLargeError",
+    "NoPolicyError",
+    "RecedingHorizon",
     "RobustAverageQuadratic",
     "RobustMeanBound",
     "RobustMeanQuadratic",
@@ -76,6 +80,7 @@ __all__ = [
     "find_conflicts",
     "plots",
     "quad_form",
+    "run_study",
     "simulate",
     "sum_squares",
     "verify",

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.component import Component
 from pyomo.core.kernel.block import block
 
 from pyomo_mjls.components.chance import ChancePart
@@ -30,10 +32,13 @@ __all__ = [
 ]
 
 
-class _Component(block):
+class _Component(block, Component):
+    """A kernel block. It is an environ component only so that an environ model will not take it
+    for a plain attribute, and drop its constraints in silence."""
+
     def __init__(self, **keywords: Any) -> None:
-        super().__init__()
-        with errors_named(type(self).__name__):
+        block.__init__(self)
+        with errors_named(type(self).__name__), PauseGC():
             self._build(**keywords)
 
     def valid_model_component(self) -> bool:

@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Block, RangeSet, Var
-from pyomo.core.base.var import VarData
-from pyomo.core.kernel.block import IBlock
-from pyomo.core.kernel.block import block as kernel_block
-from pyomo.core.kernel.variable import variable, variable_tuple
 from scipy import sparse
 
-from pyomo_mjls.components import cones
-from pyomo_mjls.components.rows import KernelRows, Rows
+from pyomo_mjls.components.flavours import flavour_of
 from pyomo_mjls.conic.cones import Cone, Membership, matrix_order
+from pyomo_mjls.problem.arrays import Array
 from pyomo_mjls.solvers.sparse_rows import LinearRows
 
 
@@ -43,13 +38,13 @@ def attach(
         Scaled so that their entries are of order one at the solution. The solvers take the scale
         of every variable from this.
     """
-    flavour = _KERNEL if isinstance(block, IBlock) else _ENVIRON
+    flavour = flavour_of(block)
     for membership in memberships:
         _check(block, membership, len(variables) + n_auxiliary)
     with PauseGC():
         columns = list(variables)
         if n_auxiliary:
-            columns += flavour.add_variables(block, "auxiliary", n_auxiliary)
+            columns += flavour.numbered_variables(block, "auxiliary", n_auxiliary)
 
         for name, kind in (("equalities", Cone.ZERO), ("inequalities", Cone.NONNEGATIVE)):
             if parts := [part for part in memberships if part.cone is kind and len(part.offset)]:
@@ -63,9 +58,21 @@ def attach(
             # With two cones on one block, Pyomo's MOSEK interface mixes up their duals.
             holder = flavour.block()
             setattr(block, f"cone_{number}", holder)
-            links = flavour.add_variables(holder, "link", len(membership.offset))
+            links = flavour.numbered_variables(holder, "link", len(membership.offset))
             holder.definition = flavour.rows(_definition(membership, columns, links))
             holder.cone = flavour.cones[membership.cone](links)
+
+
+def define(block: Any, targets: list[Any], matrix: sparse.csr_array, offset: Array) -> list[Any]:
+    """Make a block state ``targets = matrix @ source + offset``, and return the new Vars ``source``.
+
+    The package's own solvers substitute the targets away.
+    """
+    flavour = flavour_of(block)
+    sources = flavour.numbered_variables(block, "source", matrix.shape[1])
+    rows = _definition(Membership(Cone.ZERO, matrix, offset), sources, targets)
+    block.definition = flavour.rows(replace(rows, anchored=False))
+    return sources
 
 
 def _check(block: Any, membership: Membership, n_columns: int) -> None:
@@ -113,54 +120,3 @@ def _definition(membership: Membership, columns: list[Any], links: list[Any]) ->
     matrix = sparse.hstack([matrix, -sparse.eye_array(len(links), format="csr")], format="csr")
     offset = np.array(membership.offset, dtype=float)
     return LinearRows(matrix, (*used, *links), offset, equality=True, linking=True)
-
-
-def _add_environ_variables(block: Any, name: str, count: int) -> list[Any]:
-    # Copying the first member is twice as fast as dense construction.
-    component = Var(RangeSet(0, count - 1), dense=False)
-    block.add_component(name, component)
-    component.construct()
-    first, copy = component[0], VarData.copy
-    members = [first, *(copy(first) for _ in range(1, count))]
-    for index, member in enumerate(members):
-        member._index = index
-    component._data.update(enumerate(members))
-    return members
-
-
-def _add_kernel_variables(block: Any, name: str, count: int) -> list[Any]:
-    members = [variable() for _ in range(count)]
-    setattr(block, name, variable_tuple(members))
-    return members
-
-
-@dataclass(frozen=True)
-class _Flavour:
-    """How one of Pyomo's two modelling layers makes each part."""
-
-    block: Callable[[], Any]
-    add_variables: Callable[[Any, str, int], list[Any]]
-    rows: Callable[[LinearRows], Any]
-    cones: Mapping[Cone, Callable[[Sequence[Any]], Any]]
-
-
-_ENVIRON = _Flavour(
-    Block,
-    _add_environ_variables,
-    Rows,
-    {
-        Cone.SECOND_ORDER: cones.SecondOrderCone,
-        Cone.ROTATED: cones.RotatedCone,
-        Cone.SEMIDEFINITE: cones.SemidefiniteCone,
-    },
-)
-_KERNEL = _Flavour(
-    kernel_block,
-    _add_kernel_variables,
-    KernelRows,
-    {
-        Cone.SECOND_ORDER: cones.KernelSecondOrderCone,
-        Cone.ROTATED: cones.KernelRotatedCone,
-        Cone.SEMIDEFINITE: cones.KernelSemidefiniteCone,
-    },
-)

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_mjls.conic.linear import expand_chance, is_gaussian, safety_factors
 from pyomo_mjls.control import Controller, worst_quantile
 from pyomo_mjls.problem.arrays import Array, real_array
+from pyomo_mjls.scenario_tree.readout import Readout
 
 from .environ import Component
 from .expressions import present_value
@@ -52,15 +53,17 @@ class ChancePart(Specification):
 
     def _findings(self, controller: Controller) -> list[Finding]:
         cases = worst_quantile(controller, self._signal.with_values(present_value), self._kappa)
+        sizes = self._magnitudes(present_value).spreads(Readout.of(self._signal))
         return [
-            Finding.of(f"upper[{k}]", present_value(self.upper[k]), worst, self._sizes[k])
+            Finding.of(f"upper[{k}]", present_value(self.upper[k]), worst, sizes[k])
             for k, worst in enumerate(cases)
         ]
 
     def _loosen(self) -> list[Slack]:
         self.slack = slack = self._flavour.variables(list(self.upper))
         self._add_limit("limit", {k: (self.level[k], self.upper[k] + slack[k]) for k in slack})
-        return [Slack(f"upper[{k}]", slack[k], self._sizes[k]) for k in slack]
+        sizes = self._magnitudes().spreads(Readout.of(self._signal))
+        return [Slack(f"upper[{k}]", slack[k], sizes[k]) for k in slack]
 
 
 class ChanceConstraint(Component, part=ChancePart):

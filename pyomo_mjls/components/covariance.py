@@ -13,6 +13,7 @@ from pyomo_mjls.control import Controller, worst_covariance
 from pyomo_mjls.problem.arrays import Array, SymbolicArray, psd_matrix
 from pyomo_mjls.problem.labels import aligned_square
 from pyomo_mjls.problem.symbols import symbolic_array, with_values
+from pyomo_mjls.scenario_tree.readout import Readout
 
 from .environ import Component
 from .expressions import present_value, symmetric_matrix
@@ -90,7 +91,8 @@ class CovariancePart(Specification):
 
     def _findings(self, controller: Controller) -> list[Finding]:
         bound = with_values(self._bound_matrix(), present_value)
-        sizes = np.maximum(bound.diagonal(), self._sizes)
+        floor = 1e-1 * self._magnitudes(present_value).spreads(Readout.of(self._signal))
+        sizes = np.maximum(bound.diagonal(), floor**2)
         # One number stands for the matrix: the largest variance in any direction, or for a
         # matrix bound, one plus the excess relative to the bound's diagonal.
         level, unit = 1.0, 1.0
@@ -108,7 +110,8 @@ class CovariancePart(Specification):
     def _loosen(self) -> list[Slack]:
         self.slack = self._flavour.variables(None)
         self._state_limit(self.slack)
-        return [Slack("", self.slack, self._sizes.max())]
+        deviations = self._magnitudes().deviations(Readout.of(self._signal), self._bound_matrix())
+        return [Slack("", self.slack, deviations.max() ** 2)]
 
 
 class CovarianceBound(Component, part=CovariancePart):

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block, Constraint
 from pyomo.core.base.block import BlockData, IndexedBlock, ScalarBlock
 from pyomo.core.base.indexed_component import UnindexedComponent_set
@@ -41,6 +42,7 @@ class Component(Block):
     Indexed: ClassVar[type]
 
     def __init_subclass__(cls, part: type[Part] | None = None) -> None:
+        super().__init_subclass__()
         if part is None:
             return
 
@@ -89,7 +91,8 @@ class Component(Block):
             if any(value is Constraint.Skip for value in keywords.values()) and self.is_indexed():
                 return None
             member = self._setitem_when_not_present(index)
-            member._build(**keywords)
+            with PauseGC():
+                member._build(**keywords)
         return member
 
     def _keyword(self, name: str, index: Any) -> Any:

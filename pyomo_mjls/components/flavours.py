@@ -3,12 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 from pyomo.core.kernel import block, constraint, expression, objective, suffix, variable
 from pyomo.core.kernel.base import ICategorizedObject
+
+from pyomo_mjls.conic.cones import Cone
+
+from .cones import (
+    KernelRotatedCone,
+    KernelSecondOrderCone,
+    KernelSemidefiniteCone,
+    RotatedCone,
+    SecondOrderCone,
+    SemidefiniteCone,
+)
+from .rows import KernelRows, Rows
 
 Keys = Sequence[Any] | None
 """The indices of a component, or None for a scalar."""
@@ -19,6 +32,25 @@ class Environ:
 
     name = "pyomo.environ"
     home = "pyomo_mjls"
+    rows = Rows
+    cones: ClassVar[Mapping[Cone, type]] = {
+        Cone.SECOND_ORDER: SecondOrderCone,
+        Cone.ROTATED: RotatedCone,
+        Cone.SEMIDEFINITE: SemidefiniteCone,
+    }
+
+    @staticmethod
+    def numbered_variables(holder: Any, name: str, count: int) -> list[Any]:
+        # Copying the first member is twice as fast as dense construction.
+        component = pyo.Var(pyo.RangeSet(0, count - 1), dense=False)
+        holder.add_component(name, component)
+        component.construct()
+        first, copy = component[0], VarData.copy
+        members = [first, *(copy(first) for _ in range(1, count))]
+        for index, member in enumerate(members):
+            member._index = index
+        component._data.update(enumerate(members))
+        return members
 
     @staticmethod
     def block() -> Any:
@@ -74,6 +106,18 @@ class Kernel:
 
     name = "pyomo.kernel"
     home = "pyomo_mjls.kernel"
+    rows = KernelRows
+    cones: ClassVar[Mapping[Cone, type]] = {
+        Cone.SECOND_ORDER: KernelSecondOrderCone,
+        Cone.ROTATED: KernelRotatedCone,
+        Cone.SEMIDEFINITE: KernelSemidefiniteCone,
+    }
+
+    @staticmethod
+    def numbered_variables(holder: Any, name: str, count: int) -> list[Any]:
+        members = [variable.variable() for _ in range(count)]
+        setattr(holder, name, variable.variable_tuple(members))
+        return members
 
     @staticmethod
     def block() -> Any:

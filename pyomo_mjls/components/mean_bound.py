@@ -13,6 +13,7 @@ from pyomo_mjls.control import Controller, worst_mean_entries
 from pyomo_mjls.problem import Signal, concatenate
 from pyomo_mjls.problem.arrays import Array
 from pyomo_mjls.problem.symbols import is_symbol
+from pyomo_mjls.scenario_tree.readout import Readout
 
 from .environ import Component
 from .expressions import present_value
@@ -66,11 +67,12 @@ class MeanBoundPart(Specification):
 
     def _findings(self, controller: Controller) -> list[Finding]:
         signal, findings = concatenate([self._signal]).with_values(present_value), []
+        sizes = self._magnitudes(present_value).levels(Readout.of(signal))
         for name, sign in ("lower", -1), ("upper", 1):
             if bound := dict(getattr(self, name).items()):
                 cases = worst_mean_entries(controller, sign * signal[list(bound)])
                 findings += [
-                    Finding.of(f"{name}[{k}]", present_value(end), worst, self._sizes[k], sign)
+                    Finding.of(f"{name}[{k}]", present_value(end), worst, sizes[k], sign)
                     for (k, end), worst in zip(bound.items(), cases, strict=True)
                 ]
         return findings
@@ -85,12 +87,12 @@ class MeanBoundPart(Specification):
             self._state(equal=[])
         keys = [(name, k) for name in ("lower", "upper") for k in getattr(self, name)]
         self.slack = slack = self._flavour.variables(keys)
-        slacks = []
+        sizes, slacks = self._magnitudes().levels(Readout.of(self._signal)), []
         for name, sign, relation in ("lower", -1, operator.ge), ("upper", 1, operator.le):
             levels, bound = getattr(self, f"{name}_level"), getattr(self, name)
             pairs = {k: (levels[k], bound[k] + sign * slack[name, k]) for k in bound}
             self._add_limit(f"{name}_limit", pairs, relation)
-            slacks += [Slack(f"{name}[{k}]", slack[name, k], self._sizes[k], sign) for k in bound]
+            slacks += [Slack(f"{name}[{k}]", slack[name, k], sizes[k], sign) for k in bound]
         return slacks
 
 

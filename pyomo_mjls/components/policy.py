@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pyomo.common.gc_manager import PauseGC
 
 from pyomo_mjls.conic.policy import ABSENT, PolicyClass
 from pyomo_mjls.conic.size import DEFAULT_MAX_SIZE
@@ -15,8 +16,9 @@ from pyomo_mjls.control import Controller
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.layout import time_index
 from pyomo_mjls.scenario_tree import ScenarioTree
-from pyomo_mjls.scenario_tree.affine import Indices
+from pyomo_mjls.scenario_tree.affine import Indices, Mask
 
+from .attach import define
 from .environ import Component
 from .expressions import guess, present_value, require_linear
 from .part import Part, errors_named
@@ -28,6 +30,10 @@ class Design:
 
     policies: PolicyClass
     variables: list[Any]
+    coordinates: list[Any]
+    """The Vars in which specifications are stated: the same, or with K in the place of H."""
+    definitions: tuple[Any, ...] = ()
+    """The rows that tie the two together."""
 
 
 class PolicyPart(Part):
@@ -50,24 +56,18 @@ class PolicyPart(Part):
         require_linear("x0", system.x0, self._flavour)
         require_linear("drift", system.drift, self._flavour)
 
-        keys, is_offset = [], []
-        for t, free in enumerate(policies.loop.free):
-            entries = [
-                (j, *divmod(column - 1, system.n_y)) for j, column in np.argwhere(free).tolist()
-            ]
-            for window in policies.loop.tree.windows(t):
-                keys += [(t, *window, j) if i < 0 else (t, i, *window, j, k) for j, i, k in entries]
-                is_offset += [i < 0 for _, i, _ in entries]
-        with PauseGC():
-            self.h = self._flavour.variables([k for k, h in zip(keys, is_offset, strict=True) if h])
-            self.H = self._flavour.variables(
-                [k for k, h in zip(keys, is_offset, strict=True) if not h]
-            )
-            offsets, gains = iter(self.h.values()), iter(self.H.values())
-            variables = [next(offsets if h else gains) for h in is_offset]
+        keys, is_offset = policies.keys()
+        self.h = self._flavour.variables(list(compress(keys, is_offset)))
+        self.H = self._flavour.variables(list(compress(keys, ~is_offset)))
+        variables = _interleaved(is_offset, self.h.values(), self.H.values())
+        self._design = Design(policies, variables, variables)
+        if policies.innovations is not None:
+            self.innovations = block = self._flavour.block()
+            K = define(block, list(self.H.values()), *policies.innovations)
+            coordinates = _interleaved(is_offset, self.h.values(), K)
+            self._design = Design(policies, variables, coordinates, (block.definition,))
         for number in policies.idle():
             variables[number].value = 0.0
-        self._design = Design(policies, variables)
 
     @property
     def system(self) -> System:
@@ -148,6 +148,11 @@ class PolicyPart(Part):
             f"{len(self.h)} Vars in h and {len(self.H)} in H, {valued} of them with values",
             f"{self._design.policies.uncertainty!r}",
         ]
+
+
+def _interleaved(first: Mask, these: Iterable[Any], those: Iterable[Any]) -> list[Any]:
+    sources = iter(those), iter(these)
+    return [next(sources[which]) for which in first.tolist()]
 
 
 class AffinePolicy(Component, part=PolicyPart):

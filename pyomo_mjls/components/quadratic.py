@@ -7,7 +7,9 @@ from typing import Any
 from pyomo_mjls.conic.quadratic import expand_quadratic
 from pyomo_mjls.control import Controller, worst_average, worst_mean
 from pyomo_mjls.problem import as_form
+from pyomo_mjls.problem.entries import boxed
 from pyomo_mjls.problem.symbols import symbolic_array
+from pyomo_mjls.scenario_tree.readout import Readout
 
 from .environ import Component
 from .expressions import present_value
@@ -36,7 +38,9 @@ class _QuadraticPart(Specification):
         self.level = self._flavour.variables(None)
         self._add_limit("limit", {None: (self.level, self.bound)})
         self._expand(
-            expand_quadratic(policies, self._form, self.level, bound, of_mean=self._of_mean)
+            expand_quadratic(
+                policies, self._form, self.level, boxed(self.bound), of_mean=self._of_mean
+            )
         )
 
     @property
@@ -47,12 +51,18 @@ class _QuadraticPart(Specification):
     def _findings(self, controller: Controller) -> list[Finding]:
         analyse = worst_mean if self._of_mean else worst_average
         worst = analyse(controller, self._form.with_values(present_value))
-        return [Finding.of("", present_value(self.bound), worst, self._sizes.item())]
+        size = self._magnitudes(present_value).of_form(
+            *Readout.of_form(self._form, self.policy.system)
+        )
+        return [Finding.of("", present_value(self.bound), worst, size)]
 
     def _loosen(self) -> list[Slack]:
         self.slack = self._flavour.variables(None)
         self._add_limit("limit", {None: (self.level, self.bound + self.slack)})
-        return [Slack("", self.slack, self._sizes.item())]
+        size = self._magnitudes().of_form(
+            *Readout.of_form(self._form, self.policy.system), boxed(self.bound)
+        )
+        return [Slack("", self.slack, size)]
 
 
 class AverageQuadraticPart(_QuadraticPart):

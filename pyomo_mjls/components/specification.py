@@ -15,13 +15,14 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
+from pyomo_mjls.conic.magnitudes import Magnitudes
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.control import Controller
 from pyomo_mjls.problem import Signal, as_signal
 from pyomo_mjls.problem.arrays import SymbolicArray
 
-from .expressions import require_linear
+from .expressions import guess, require_linear
 from .finding import Finding
 from .flavours import flavour_of, mixed_flavours
 from .part import Part
@@ -77,6 +78,10 @@ class Specification(Part):
         """Recompute the specification for a controller, without the solver's variables."""
         raise NotImplementedError
 
+    def _magnitudes(self, value: Callable[[Any], float] = guess) -> Magnitudes:
+        """Return typical sizes as they are now. Params may have changed since the build."""
+        return Magnitudes(self.policy._design.policies.loop, value)
+
     def _loosen(self) -> list[Slack]:
         """Let each bound give way by a new Var. This is done to a copy of a model."""
         raise NotImplementedError
@@ -106,8 +111,9 @@ class Specification(Part):
         return signal
 
     def _expand(self, expansion: Expansion) -> None:
-        self._attach(expansion, self.policy._design.variables)
-        self.exact, self._sizes = expansion.exact, expansion.sizes
+        design = self.policy._design
+        self._attach(expansion, design.coordinates)
+        self.exact, self._definitions = expansion.exact, design.definitions
 
     def _add_bound(self, name: str, values: SymbolicArray, keys: Mapping[Any, Any]) -> Any:
         """Add the Expression ``name``, with the entry ``values[keys[key]]`` for each key."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_mjls.problem import Signal
@@ -30,9 +29,7 @@ def expand_covariance(
     """
     loop, program = policy.loop, Program(policy.size)
     readout = Readout.of(signal).without_offset()
-    wanted = np.sqrt(policy.magnitudes.guess(bound).diagonal().clip(0))
-    spreads = policy.magnitudes.spreads(readout)
-    sizes = np.where(wanted > 0, np.maximum(wanted, 1e-2 * spreads), spreads)
+    sizes = policy.magnitudes.deviations(readout, bound)
     readout = readout.divided_by(sizes)
     room = program.known(level).scaled(1 / sizes, 1 / sizes)
 
@@ -40,7 +37,7 @@ def expand_covariance(
         # Proposition 3 of the paper: the covariance is the square of the response to noise.
         check_sweep_size(loop, readout, policy.max_size, quadratic=False)
         program.dominate(room, mean_sweep(policy.network(program, readout), program).noise.T)
-        return program.finish(exact=True, sizes=sizes**2)
+        return program.finish(exact=True)
 
     readout = readout.together()
     ignores_zeta = response_ignores_modes(loop, readout.steps)
@@ -52,10 +49,10 @@ def expand_covariance(
     room -= covariance.matrix
     if ignores_zeta:
         program.dominate(room, covariance.rows)
-        return program.finish(exact=True, sizes=sizes**2)
+        return program.finish(exact=True)
 
     # What the noise leaves of the bound must hold the scatter of the mode paths' means.
     room -= program.cover(Affine.zeros(*room.shape), covariance.rows)
     network = policy.network(program, readout.from_outset(), Copies)
     scatter = backward_sweep(network, program, centred=True)
-    return program.finish(exact=s_lemma(program, loop, room, scatter), sizes=sizes**2)
+    return program.finish(exact=s_lemma(program, loop, room, scatter))

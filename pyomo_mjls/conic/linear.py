@@ -48,7 +48,7 @@ def expand_mean_bound(
     program.require(Cone.NONNEGATIVE, room(upper, centre + deviation))
     program.require(Cone.NONNEGATIVE, -1 * room(lower, centre - deviation))
     program.require(Cone.ZERO, hstack([room(equal, centre), mean[np.fromiter(equal, int), 1:]]))
-    return program.finish(exact=True, sizes=sizes)
+    return program.finish(exact=True)
 
 
 def is_gaussian(policy: PolicyClass, signal: Signal) -> bool:
@@ -93,7 +93,7 @@ def expand_chance(
     )
     room = program.known(level).scaled(1 / sizes) - mean - deviation.scaled(kappa)
     program.require(Cone.NONNEGATIVE, room)
-    return program.finish(exact=gaussian, sizes=sizes)
+    return program.finish(exact=gaussian)
 
 
 def _response(policy: PolicyClass, program: Program, readout: Readout) -> Response:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from pyomo_mjls.problem.arrays import Array, psd_factor
+from pyomo_mjls.problem.arrays import Array, SymbolicArray, psd_factor
 from pyomo_mjls.problem.symbols import with_values
 from pyomo_mjls.scenario_tree import ClosedLoop
 from pyomo_mjls.scenario_tree.factors import compress, product
@@ -63,12 +63,27 @@ class Magnitudes:
         spreads = np.sqrt(readout.matrix**2 @ self._spread)
         return np.where(spreads > 0, spreads, 0.1 * self.levels(readout))
 
-    def mean_square(self, readout: Readout) -> float:
-        """Return the size of E‖rows‖² under a good policy."""
-        spread = (readout.matrix**2 @ self._spread).sum()
-        level = (self.levels(readout) ** 2).sum()
-        size = max(self._least_mean_square(readout), 1e-2 * spread)
-        return size if size > 1e-14 * level else 1e-2 * level
+    def deviations(self, readout: Readout, bound: SymbolicArray) -> Array:
+        """Return the standard deviation of each row, when their covariance is to meet a bound."""
+        wanted, spreads = np.sqrt(self.guess(bound).diagonal().clip(0)), self.spreads(readout)
+        return np.where(wanted > 0, np.maximum(wanted, 1e-2 * spreads), spreads)
+
+    def of_form(
+        self, squares: Readout, linear: Readout, bound: SymbolicArray | None = None
+    ) -> float:
+        """Return the mean of a form under a good policy, or under one that just meets a bound."""
+        constant = self.guess(linear.offset).sum()
+        linear = linear[linear.matrix.any(axis=1)].without_offset()
+        if not len(squares):
+            return float(self.levels(linear).sum()) or 1.0
+        level = (self.levels(squares) ** 2).sum()
+        size = max(
+            self._least_mean_square(squares), 1e-2 * (squares.matrix**2 @ self._spread).sum()
+        )
+        size = (size if size > 1e-14 * level else 1e-2 * level) + self.spreads(linear).sum()
+        if bound is not None and not len(linear):
+            size = max(size, self.guess(bound).item() - constant)
+        return float(size)
 
     def _average(self, values: Array) -> Array:
         return np.tensordot(self._chances, values, axes=2) / len(self._chances)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_mjls.problem import Baseline, System, Uncertainty
 from pyomo_mjls.problem.arrays import Array, real_array, whole_number
@@ -16,6 +17,7 @@ from pyomo_mjls.scenario_tree.network import Network
 from pyomo_mjls.scenario_tree.readout import Readout
 
 from .growth import warn_of_growth
+from .innovations import innovation_observer, purified_gains
 from .magnitudes import Magnitudes
 from .program import Program
 from .size import DEFAULT_MAX_SIZE, check_policy_size
@@ -31,6 +33,8 @@ class PolicyClass:
     numbers : dict
         For each time and window, the number of each entry of [h_t, H_t,0 .. H_t,t], counted row by
         row from zero, or ``ABSENT``.
+    innovations : (matrix, offset) or None
+        If it is set, the specifications are stated in gains K, and H = matrix @ K + offset.
     """
 
     def __init__(
@@ -59,10 +63,16 @@ class PolicyClass:
         self.uncertainty = Uncertainty.of(system, uncertainty)
         tree = ScenarioTree(system.chain, N, self.memory)
         free = _free_entries(system, outputs_read, mask)
-        self.loop = ClosedLoop(
-            system, self.uncertainty, tree, *self.baseline.matrices(system), free
-        )
+        F, L = self.baseline.matrices(system)
+        self.loop = ClosedLoop(system, self.uncertainty, tree, F, L, free)
         warn_of_growth(self.loop)
+
+        self.innovations: tuple[sparse.csr_array, Array] | None = None
+        if system.chain.n_modes == 1 and all(entries.all() for entries in free):
+            better = innovation_observer(system, self.uncertainty, self.max_size)
+            if better is not None and not np.array_equal(better, L):
+                self.innovations = purified_gains(system, F, L, better)
+                self.loop = ClosedLoop(system, self.uncertainty, tree, F, better, free)
         self.magnitudes = Magnitudes(self.loop, guess)
 
         self.numbers: dict[tuple[int, Window], Indices] = {}
@@ -72,6 +82,19 @@ class PolicyClass:
                 counted = self.size + free[t].cumsum().reshape(free[t].shape) - 1
                 self.numbers[t, window] = np.where(free[t], counted, ABSENT)
                 self.size += np.count_nonzero(free[t])
+
+    def keys(self) -> tuple[list[tuple[int, ...]], Mask]:
+        """Return each gain's index in h or H, in the order of the numbers, and which are in h."""
+        keys, is_offset = [], []
+        for (t, window), numbers in self.numbers.items():
+            inputs, columns = np.nonzero(numbers != ABSENT)
+            times, outputs = np.divmod(columns - 1, self.system.n_y)
+            is_offset.append(columns == 0)
+            keys += [
+                (t, *window, j) if i < 0 else (t, i, *window, j, k)
+                for i, j, k in zip(times.tolist(), inputs.tolist(), outputs.tolist(), strict=True)
+            ]
+        return keys, np.concatenate(is_offset)
 
     def idle(self) -> Indices:
         """Return the numbers of the gains on purified outputs that are always zero."""

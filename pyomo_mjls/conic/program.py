@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy import sparse
 
-from pyomo_mjls.problem.arrays import Array
 from pyomo_mjls.problem.symbols import is_symbol
 from pyomo_mjls.scenario_tree.affine import CONSTANT, Affine, Indices, hstack, total, vstack
 from pyomo_mjls.scenario_tree.factors import compress
@@ -34,8 +33,6 @@ class Expansion:
     memberships: tuple[Membership, ...]
     exact: bool
     """Whether the cones state the specification itself, or only imply it."""
-    sizes: Array
-    """The typical size of each bounded quantity, in the user's units."""
 
 
 class Program:
@@ -150,7 +147,7 @@ class Program:
                 self.require(Cone.SECOND_ORDER, hstack([bounds[i, :], row[:, row.used_columns()]]))
         return bounds.placed(given.shape, np.flatnonzero(varying), np.zeros(1, np.intp)) + given
 
-    def finish(self, *, exact: bool, sizes: ArrayLike = ()) -> Expansion:
+    def finish(self, *, exact: bool) -> Expansion:
         """Return the cones, with the variables that they use numbered from zero."""
         linear = [(cone, vstack(parts)) for cone, parts in self._linear.items() if parts]
         cones = [(cone, column) for cone, column in linear + self._cones if column.shape[0]]
@@ -171,8 +168,7 @@ class Program:
             return Membership(cone, matrix, column.constant()[:, 0])
 
         memberships = tuple(membership(*cone) for cone in cones)
-        n_auxiliary, sizes = int(used.sum()), np.array(sizes, float)
-        return Expansion(gains, tuple(symbols.values()), n_auxiliary, memberships, exact, sizes)
+        return Expansion(gains, tuple(symbols.values()), int(used.sum()), memberships, exact)
 
     def _new(self, count: int) -> Indices:
         self._count += count

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.problem import Form
+from pyomo_mjls.problem.arrays import SymbolicArray
 from pyomo_mjls.scenario_tree.affine import Affine
 from pyomo_mjls.scenario_tree.backward import MeanSquare, backward_sweep
 from pyomo_mjls.scenario_tree.mean import mean_sweep
@@ -22,7 +23,7 @@ TUNE = dict(power=1.0, factor=1.0)
 
 
 def expand_quadratic(
-    policy: PolicyClass, form: Form, level: Any, bound: Any, *, of_mean: bool
+    policy: PolicyClass, form: Form, level: Any, bound: SymbolicArray, *, of_mean: bool
 ) -> Expansion:
     """State E[form(w)] ≤ level, or form(E[w]) ≤ level, for every ζ.
 
@@ -36,7 +37,7 @@ def expand_quadratic(
             "the modes. Use RobustAverageQuadratic for a cost that differs by mode."
         )
     check_sweep_size(loop, squares, policy.max_size, quadratic=not of_mean)
-    size = _size(policy, squares, linear, bound)
+    size = policy.magnitudes.of_form(squares, linear, bound)
     # A step's share of the cost, not the whole, is what stands beside the identity in each cone.
     unit = size / max(len(np.unique(squares.last)), 1) ** TUNE["power"] * TUNE["factor"]
 
@@ -46,7 +47,7 @@ def expand_quadratic(
     if not len(squares):
         room -= largest_deviation(program, policy.uncertainty, mean[:, 1:])
         program.require(Cone.NONNEGATIVE, room)
-        return program.finish(exact=True, sizes=size)
+        return program.finish(exact=True)
 
     network = policy.network(program, squares.divided_by(np.sqrt(unit)))
     width = mean.shape[1]
@@ -57,17 +58,4 @@ def expand_quadratic(
         square = backward_sweep(network, program)
     half = np.eye(width, 1) @ mean.scaled(0.5, np.arange(width) > 0)
     square = MeanSquare(square.rows, square.matrix + half + half.T, square.noise)
-    return program.finish(exact=s_lemma(program, loop, room, square), sizes=size)
-
-
-def _size(policy: PolicyClass, squares: Readout, linear: Readout, bound: Any) -> float:
-    """Return the size that the form will have at a solution, roughly."""
-    sizes = policy.magnitudes
-    constant = sizes.guess(linear.offset).sum()
-    linear = linear[linear.matrix.any(axis=1)].without_offset()
-    if not len(squares):
-        return float(sizes.levels(linear).sum()) or 1.0
-    size = sizes.mean_square(squares) + sizes.spreads(linear).sum()
-    if bound is not None and not len(linear):
-        size = max(size, sizes.guess(bound).item() - constant)
-    return size
+    return program.finish(exact=s_lemma(program, loop, room, square))

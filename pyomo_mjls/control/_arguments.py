@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pyomo_mjls.problem import Form, MarkovChain, Piece, Signal, System, as_form, as_signal
 from pyomo_mjls.problem.arrays import Array, real_array
-from pyomo_mjls.problem.labels import mode_index, plain
+from pyomo_mjls.problem.labels import is_one_mode, mode_index
 from pyomo_mjls.problem.symbols import is_symbol
 
 Modes = NDArray[np.intp]
@@ -65,18 +65,10 @@ def zeta_array(system: System, value: Any, *, per_run: bool = False) -> Array:
     return zeta
 
 
-def is_one_mode(chain: MarkovChain, value: Any) -> bool:
-    """Tell a mode from a sequence of modes. A tuple is a mode if it is a label."""
-    value = plain(value)
-    if isinstance(value, tuple):
-        return all(isinstance(item, Hashable) for item in value) and value in chain.labels
-    return isinstance(value, str | bytes) or not isinstance(value, Iterable)
-
-
 def mode_paths(system: System, value: Any, name: str = "modes") -> Modes:
     """Return one path (N,) or several (count, N) as positions, checked to be possible."""
     chain, N = system.chain, system.horizon
-    if N == 1 and is_one_mode(chain, value):
+    if N == 1 and is_one_mode(chain.labels, value):
         value = [value]
     if isinstance(value, str | bytes | Mapping | Set) or not isinstance(value, Iterable):
         raise TypeError(f"{name} must list a mode for each of the {N} steps, but is {value!r}.")
@@ -84,10 +76,13 @@ def mode_paths(system: System, value: Any, name: str = "modes") -> Modes:
     if isinstance(items, np.ndarray) and items.dtype.kind in "iufU":
         seen, inverse = np.unique(items, return_inverse=True)
         paths = _positions(chain, seen, name)[inverse].reshape(items.shape)
-    elif all(is_one_mode(chain, item) for item in items):
+    elif all(is_one_mode(chain.labels, item) for item in items):
         paths = _positions(chain, items, name)
     else:
-        rows = [_positions(chain, [row] if is_one_mode(chain, row) else row, name) for row in items]
+        rows = [
+            _positions(chain, [row] if is_one_mode(chain.labels, row) else row, name)
+            for row in items
+        ]
         misfits = [row for row in rows if len(row) != N]
         paths = misfits[0] if misfits else np.array(rows)
     if paths.ndim > 2 or paths.shape[-1:] != (N,) or not paths.size:

@@ -13,7 +13,6 @@ import numpy as np
 
 from pyomo_mjls.control import _file, _output_feedback
 from pyomo_mjls.control._arguments import (
-    is_one_mode,
     mode_paths,
     require_numbers,
     require_type,
@@ -200,20 +199,8 @@ class Controller(Frozen):
         return ClosedLoop(self.system, uncertainty, self._tree, copy.feedback, copy.observer)
 
     def _gain(self, t: int, window: Any) -> Array:
-        chain, t = self.system.chain, time_index("The policy", t, self.system.horizon)
-        length = min(t, self.memory) + 1
-        if window is None and len(only := self._tree.windows(t)) == 1:
-            return self.gains[t, only[0]]
-        if window is not None:
-            bare = is_one_mode(chain, window) and (length == 1 or not isinstance(window, tuple))
-            key = t, tuple(map(chain.index, [window] if bare else window))
-            if key in self.gains:
-                return self.gains[key]
-        example = tuple(chain.labels[mode] for mode in self._tree.windows(t)[0])
-        raise ValueError(
-            f"window must be a history of {length} mode(s) that can occur at time {t}, oldest "
-            f"first, such as {example}, but is {window!r}."
-        )
+        t = time_index("The policy", t, self.system.horizon)
+        return self.gains[t, self._tree.window(t, window)]
 
 
 def _checked_design(system: System, sets: Any, baseline: Any) -> tuple[Uncertainty, ModelCopy]:

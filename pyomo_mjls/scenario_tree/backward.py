@@ -87,11 +87,13 @@ class _BackwardSweep:
         self.noise_rows: list[Affine] = []
         self.noise_traces: list[Affine] = []
         loop = network.loop
-        # Two cases need no S. If η moves alike in all modes, one P serves a whole stage and
-        # grows only linearly. If there is no ξ, the second moments of η are known.
+        # Two cases need no S. If there is no ξ, the second moments of η are known. If η moves
+        # alike in all modes, one P serves a whole stage, and grows only linearly. Where both hold,
+        # the first is the sparser only if η is nearly white already.
         self.shared = loop.ignores_modes(network.steps - 1)
-        known_moments = not self.shared and not loop.uncertainty.size
-        self.whitening = Whitening(loop, network.steps) if known_moments else None
+        self.whitening = None if loop.uncertainty.size else Whitening(loop, network.steps)
+        if self.whitening is not None:
+            self.shared &= not self.whitening.is_sparse()
 
     def run(self, centred: bool) -> MeanSquare:
         network, tree = self.network, self.tree

@@ -53,6 +53,15 @@ class Whitening:
             np.sqrt(self._loop.tree.weight(edge)) * np.eye(self._loop.system.n_e),
         )
 
+    def is_sparse(self) -> bool:
+        """Say whether each entry of η draws on no more sources than one step has."""
+        plant = self._loop.system
+        per_row = plant.n_x + plant.n_y + plant.n_e
+        return all(np.count_nonzero(f) <= per_row * len(f) for f in self.factor.values())
+
     def _merge(self, node: Node, entering: list[Array]) -> None:
         self.rotation[node], staircase = triangularise(np.hstack(entering).T)
-        self.factor[node] = staircase[: staircase_height(staircase)].T
+        factor = staircase[: staircase_height(staircase)].T
+        # Entries that are uncorrelated, such as innovations, must not seem linked by round-off.
+        sizes = np.linalg.norm(factor, axis=1, keepdims=True)
+        self.factor[node] = np.where(abs(factor) > 1e-13 * sizes, factor, 0.0)

@@ -12,6 +12,7 @@ import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from pyomo_mjls.solvers.checking import Accuracy, Residuals
 from pyomo_mjls.solvers.frame import Frame
 from pyomo_mjls.solvers.outcome import Outcome, Status
 from pyomo_mjls.solvers.problem import ConicProblem, Point
+from pyomo_mjls.solvers.scaling import demanded_size
 
 logger = logging.getLogger(__name__)
 
@@ -31,6 +33,9 @@ MAX_RESCALINGS = 3
 
 MAX_MISFIT = 30.0
 """With terms further than this from order one, rescaling does more good than iterating."""
+
+MAX_DEMAND = 1e3
+"""Data that are further than this from the anchors' order one contradict them."""
 
 USABLE_RESIDUAL = 1e-2
 """A point with a larger residual says little about the solution."""
@@ -162,13 +167,29 @@ class _Search:
     def _trials(
         self, problem: ConicProblem, adapter: type[Adapter], options: Mapping[str, Any]
     ) -> Iterator[_Trial]:
+        def refine(frame: Frame, variants: Sequence[Mapping[str, Any]]) -> Iterator[_Trial]:
+            for variant in variants:
+                yield from self._refine(frame, adapter, {**variant, **options})
+
         frame = Frame.from_data(problem)
-        for variant in adapter.variants:
-            yield from self._refine(frame, adapter, {**variant, **options})
-        if problem.anchored.any():
-            # The anchors may be wrong by so much that no run gave a point to rescale at.
-            frame = Frame.from_data(problem, trust_anchors=False)
-            yield from self._refine(frame, adapter, {**adapter.variants[0], **options})
+        if not problem.anchored.any():
+            yield from refine(frame, adapter.variants)
+            return
+        # The anchors were set when the model was built. Since then Params may have moved, or the
+        # user's constraints may force sizes that nothing foretold. Then only the data are a guide.
+        fitted = cache(lambda: Frame.from_data(problem, trust_anchors=False))
+        if demanded_size(frame.problem) > MAX_DEMAND:
+            yield from refine(fitted(), adapter.variants)
+            yield from refine(frame, adapter.variants[:1])
+            return
+        for trial in refine(frame, adapter.variants):
+            is_tiny = trial.residuals is not None and trial.residuals.near_zero
+            if is_tiny and fitted().scaling.objective > MAX_DEMAND * frame.scaling.objective:
+                yield from refine(fitted(), adapter.variants)
+                yield trial
+                return
+            yield trial
+        yield from refine(fitted(), adapter.variants[:1])
 
     def _refine(
         self, frame: Frame, adapter: type[Adapter], settings: Mapping[str, Any]

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import lsqr
 from pyomo_mjls.conic.cones import Cone, smat, svec
 from pyomo_mjls.solvers.frame import Frame
 from pyomo_mjls.solvers.problem import Cones, ConicProblem, Point, Vector
-from pyomo_mjls.solvers.scaling import SMALL, finest_scale
+from pyomo_mjls.solvers.scaling import SMALL, demanded_size, finest_scale
 
 CANCELLATION = 1e-4
 """An objective that cancels to less than this fraction of its terms is judged at that size."""
@@ -73,7 +73,7 @@ class Residuals:
 def residuals(frame: Frame, point: Point) -> Residuals:
     """Measure a point of the frame's problem."""
     problem, x = frame.problem, point.x
-    cones, unit = problem.cones, frame.drift.objective
+    cones, unit = problem.cones, frame.objective_unit
     sizes = _row_sizes(frame, x)
     values = (problem.A @ x + problem.b) / sizes
     inside = project(cones, values)
@@ -158,8 +158,8 @@ def _infeasibility_error(problem: ConicProblem, y: Vector) -> float:
         return math.inf
     # A constant r off the diagonal of a cone can call for r² on it. That is the worst case, so it
     # gets a thinner margin of safety.
-    largest = float(abs(problem.b).max())
-    reach = max(1.0, largest, 1e-4 * largest**2)
+    largest = demanded_size(problem)
+    reach = max(largest, 1e-2 * largest**2)
     return reach * float(abs(problem.A.T @ y).max()) / margin
 
 

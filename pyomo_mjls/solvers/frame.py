@@ -41,6 +41,12 @@ class Frame:
         no_drift = Scaling(np.ones(len(scaled.b)), np.ones(len(scaled.c)), 1.0)
         return cls(scaled, scaling, scaled, no_drift)
 
+    @property
+    def objective_unit(self) -> float:
+        """The size that the data suggest for the objective. A heavy penalty does not set it."""
+        lightest = abs(self.reference.c[self.reference.c != 0]).min(initial=1.0)
+        return self.drift.objective * max(float(lightest), 1e-4)
+
     def misfit(self, point: Point) -> float:
         """Return how far the terms are off order one at a point of the original problem."""
         return misfit(self.problem, self.scaling.scale(point).x)

@@ -1,4 +1,4 @@
-"""Removing fixed variables, linking variables and constant rows from a problem."""
+"""Removing fixed, pinned and linking variables, and constant rows, from a problem."""
 
 from __future__ import annotations
 
@@ -29,6 +29,8 @@ class Reduction:
         The row and the column of the full problem for each one that is kept.
     link_rows, link_columns
         The equalities that were substituted away, and the variable that each defined.
+    pin_rows, pin_columns
+        The equalities in a single variable, and that variable, whose value they gave.
     fixed
         The columns of the full problem that are fixed.
     violated
@@ -43,6 +45,8 @@ class Reduction:
     free: Indices
     link_rows: Indices
     link_columns: Indices
+    pin_rows: Indices
+    pin_columns: Indices
     fixed: Mask
     violated: Mask
 
@@ -54,9 +58,10 @@ class Reduction:
         """Return the multipliers of the full problem."""
         y = np.zeros(len(self.full.b))
         y[self.rows] = point.y
-        # Stationarity in a linking variable gives the multiplier of the row that defined it.
-        excess = self.full.A.T @ y - self.full.gradient(self.primal(point.x))
-        y[self.link_rows] = excess[self.link_columns]
+        # Stationarity in a variable that is gone gives the multiplier of the row that removed it.
+        A, gradient = self.full.A, self.full.gradient(self.primal(point.x))
+        y[self.link_rows] = (A.T @ y - gradient)[self.link_columns]
+        y[self.pin_rows] = (gradient - A.T @ y)[self.pin_columns] / A.data[A.indptr[self.pin_rows]]
         return y
 
 
@@ -76,14 +81,17 @@ def reduce_problem(
     fixed = ~np.isnan(fixed_values)
     origin = np.where(fixed, fixed_values, 0.0)
 
-    # A fixed link, or one that is defined through other links, keeps its equality.
     is_link = np.zeros(n_columns)
     is_link[link_columns] = 1.0
+    pin_rows, pin_columns = _pins(full, ~fixed & (is_link == 0))
+    origin[pin_columns] = -full.b[pin_rows] / full.A.data[full.A.indptr[pin_rows]]
+
+    # A fixed link, or one that is defined through other links, keeps its equality.
     removable = ~fixed[link_columns] & ((full.magnitudes @ is_link)[link_rows] == 1.0)
     link_rows, link_columns = link_rows[removable], link_columns[removable]
 
     is_free = ~fixed
-    is_free[link_columns] = False
+    is_free[link_columns] = is_free[pin_columns] = False
     free = np.flatnonzero(is_free)
     definitions = full.A[link_rows]
     origin[link_columns] = definitions @ origin + full.b[link_rows]
@@ -118,9 +126,19 @@ def reduce_problem(
         constant=full.objective(origin),
         anchored=full.anchored[rows],
     )
-    return Reduction(
-        full, problem, basis, origin, rows, free, link_rows, link_columns, fixed, violated
-    )
+    removed = link_rows, link_columns, pin_rows, pin_columns
+    return Reduction(full, problem, basis, origin, rows, free, *removed, fixed, violated)
+
+
+def _pins(full: ConicProblem, candidates: Mask) -> tuple[Indices, Indices]:
+    """Return the user's equalities in a single candidate variable, one for each, and the variables.
+
+    Such a variable, which often stands for a Param, is a constant: the scaling must see its size.
+    """
+    zero = full.cones.zero
+    rows = np.flatnonzero((np.diff(full.A.indptr[: zero + 1]) == 1) & ~full.anchored[:zero])
+    columns, first = np.unique(full.A.indices[full.A.indptr[rows]], return_index=True)
+    return rows[first][candidates[columns]], columns[candidates[columns]]
 
 
 def _holds(full: ConicProblem, x: Vector, values: Vector) -> Mask:

@@ -121,6 +121,15 @@ def finest_scale(problem: ConicProblem, terms: Vector) -> float:
     return float(terms[linear][has_scale].min(initial=1.0))
 
 
+def demanded_size(problem: ConicProblem) -> float:
+    """Return the size, at least one, that the constants demand of some variable."""
+    linear = np.arange(problem.cones.linear)
+    needs = np.where(linear < problem.cones.zero, abs(problem.b[linear]), -problem.b[linear])
+    reach = problem.magnitudes[linear] @ np.ones(len(problem.c))
+    in_cones = abs(problem.b[problem.cones.linear :])
+    return float(max((needs * _inverse(reach)).max(initial=1.0), in_cones.max(initial=1.0)))
+
+
 def misfit(problem: ConicProblem, x: Vector) -> float:
     """Return the factor by which the terms at x are off order one."""
     terms = problem.row_terms(x)

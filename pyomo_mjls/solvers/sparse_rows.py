@@ -15,13 +15,13 @@ from scipy import sparse
 class LinearRows:
     """The rows ``matrix @ variables + offset``, which are zero or non-negative.
 
-    They are scaled so that their terms are of order one at the solution.
-
     Attributes
     ----------
     linking
         Whether these are equalities that define the last variables, one for each row and with
         coefficient -1, in terms of the others.
+    anchored
+        Whether they are scaled so that their terms are of order one at the solution.
     """
 
     matrix: sparse.csr_array
@@ -29,6 +29,7 @@ class LinearRows:
     offset: NDArray[np.float64]
     equality: bool
     linking: bool = False
+    anchored: bool = True
 
     def __len__(self) -> int:
         return len(self.offset)

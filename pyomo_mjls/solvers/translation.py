@@ -116,7 +116,7 @@ def translate(model: Any) -> Translation:
         c=c,
         F=_stack([(F, cost_columns)], n_columns),
         constant=float(cost.constant),
-        anchored=_anchored(pieces, columns, link_columns, n_columns),
+        anchored=_anchored(pieces, columns, n_columns),
     )
     _require_finite(full, pieces)
     reduction = reduce_problem(full, fixed_values, link_rows, link_columns)
@@ -238,16 +238,14 @@ def _links(pieces: list[Piece], columns: dict[Piece, Indices]) -> tuple[Indices,
     return link_rows, link_columns
 
 
-def _anchored(
-    pieces: list[Piece], columns: dict[Piece, Indices], link_columns: Indices, n_columns: int
-) -> Mask:
-    """Mark the sparse rows, and the cones on the variables that such rows define."""
+def _anchored(pieces: list[Piece], columns: dict[Piece, Indices], n_columns: int) -> Mask:
+    """Mark the sparse rows of order one, and the cones on the variables that such rows define."""
+    anchors = {p for p in pieces if isinstance(p, SparsePiece) and p.source.rows.anchored}
     is_link = np.zeros(n_columns, dtype=bool)
-    is_link[link_columns] = True
-    flags = [
-        isinstance(piece, SparsePiece) or (type(piece) is Piece and is_link[columns[piece]].any())
-        for piece in pieces
-    ]
+    for piece in anchors:
+        if piece.source.rows.linking:
+            is_link[columns[piece][-len(piece.source.rows) :]] = True
+    flags = [p in anchors or (type(p) is Piece and is_link[columns[p]].any()) for p in pieces]
     return np.repeat(np.array(flags), [len(piece) for piece in pieces])
 
 

@@ -35,6 +35,10 @@ class Contents:
     objectives: dict[int, Any] = field(default_factory=dict)
     constraints: dict[int, Any] = field(default_factory=dict)
 
+    def add_definitions(self, block: Any) -> None:
+        """Add the rows elsewhere that give a block's variables their meaning, active or not."""
+        self.constraints.update((id(rows), rows) for rows in vars(block).get("_definitions", ()))
+
 
 def is_kernel(model: Any) -> bool:
     """Return whether the model is built from ``pyomo.kernel``."""
@@ -57,6 +61,7 @@ def active_contents(model: Any) -> Contents:
 
 
 def _visit_environ(block: Any, contents: Contents) -> None:
+    contents.add_definitions(block)
     for name, attribute in vars(block).items():
         is_stray = getattr(type(attribute), "_ctype", None) in (IBlock, IConstraint, IObjective)
         if is_stray and not isinstance(attribute, Component) and attribute.parent is None:
@@ -92,6 +97,8 @@ def _visit_kernel(node: Any, contents: Contents) -> None:
     elif isinstance(node, IObjective):
         contents.objectives[id(node)] = node
     elif node._is_container:
+        if isinstance(node, IBlock):
+            contents.add_definitions(node)
         for child in node.children():
             _visit_kernel(child, contents)
     else:

@@ -75,7 +75,9 @@ def worst_mean_entries(controller: Controller, signal: Any) -> list[WorstCase]:
     ]
 
 
-def worst_covariance(controller: Controller, signal: Any, bound: Any) -> WorstCovariance:
+def worst_covariance(
+    controller: Controller, signal: Any, bound: Any, *, scale: Any = None
+) -> WorstCovariance:
     """Return how far Cov(signal) can exceed a bound over the uncertainty set.
 
     The measure is the largest eigenvalue of D (Cov - bound) D, so Cov ⪯ bound holds if it is at
@@ -91,6 +93,8 @@ def worst_covariance(controller: Controller, signal: Any, bound: Any) -> WorstCo
     signal : Signal of k entries
     bound : (k, k) array_like
         Symmetric. A vector is a diagonal, and a number a multiple of the identity.
+    scale : float or (k,) array_like, optional
+        Positive numbers by which D is to divide the entries instead.
     """
     require_controller(controller)
     signal = numeric_signal(controller.system, signal)
@@ -99,9 +103,12 @@ def worst_covariance(controller: Controller, signal: Any, bound: Any) -> WorstCo
     region, to_e = _region(controller, response)
     response = np.einsum("aibj,ip,jq->paqb", response, to_e, to_e, optimize=True)
 
-    variances = np.einsum("papa->pa", response)
-    floor = _round_off(_means(controller, signal), variances)
-    roots = np.sqrt(np.max([abs(bound.diagonal()), variances[0], floor], axis=0))
+    if scale is None:
+        variances = np.einsum("papa->pa", response)
+        floor = _round_off(_means(controller, signal), variances)
+        roots = np.sqrt(np.max([abs(bound.diagonal()), variances[0], floor], axis=0))
+    elif ((roots := real_array("scale", signal.entrywise("scale", scale))) <= 0).any():
+        raise ValueError(f"scale must be positive, but is {scale}. Pass typical deviations.")
     excess = response.copy()
     excess[0, :, 0] -= bound
     excess /= np.outer(roots, roots)[:, None]

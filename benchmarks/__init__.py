@@ -1,0 +1,1 @@
+"""Benchmarks. Run ``python -m benchmarks`` from the checkout, with nothing else running."""

@@ -1,0 +1,87 @@
+import numpy as np
+import pyomo.environ as pyo
+import pyomo.kernel as pmo
+import pytest
+
+import pyomo_mjls as mj
+import pyomo_mjls.kernel as mjk
+from tests.random_problems import solve
+from tests.reference_cases import build, load
+
+
+def one_step(library=mj, **data):
+    """x_1 = 4 + u, so that every answer can be worked out by hand."""
+    plant = mj.System(A=1, B=1, x0=[4], horizon=1, **data)
+    m = pyo.ConcreteModel() if library is mj else pmo.block()
+    m.policy = library.AffinePolicy(
+        system=plant, uncertainty=mj.Box(plant.d, 1) if plant.n_d else None
+    )
+    return m, plant.x[1], plant.u[0]
+
+
+@pytest.mark.parametrize("solver", ["mjls", "mjls.clarabel", "mjls.scs"])
+@pytest.mark.parametrize("name", ["memory_1", "noise_only", "time_varying_sparse_chain"])
+def test_a_bound_two_percent_too_low_is_infeasible(name, solver):
+    case = load(name)
+    m = build(case)
+    m.spec0.bound.fix(0.98 * case["optimum"])
+    results = pyo.SolverFactory(solver).solve(m)
+    assert results.solver.termination_condition == pyo.TerminationCondition.infeasible
+    assert m.policy.h[0, 0, 0].value is None
+    (conflict,) = mj.find_conflicts(m, solver)
+    assert conflict.component is m.spec0
+    assert conflict.together == pytest.approx(0.02 * case["optimum"], rel=5e-3)
+
+
+@pytest.mark.parametrize("library", [mj, mjk], ids=["environ", "kernel"])
+def test_both_sides_of_a_conflict_are_named_and_bystanders_are_not(library):
+    m, x, u = one_step(library)
+    m.near = library.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(x), bound=1)
+    m.loose = library.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(u), bound=100)
+    m.free = library.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(u))
+    m.gentle = library.RobustMeanBound(policy=m.policy, signal=u, lower=-1, upper=1)
+    near, gentle = conflicts = mj.find_conflicts(m)
+    assert (near.component, gentle.component, gentle.label) == (m.near, m.gentle, "lower[0]")
+    assert (near.alone, gentle.alone) == pytest.approx((8, -2), rel=1e-5)
+    assert np.sqrt(1 + near.together) + 1 - gentle.together == pytest.approx(4, rel=1e-5)
+    assert "gentle lower[0]" in str(conflicts)
+    assert not hasattr(m.near, "slack")
+
+
+def test_equalities_covariances_and_chances_give_way():
+    m, x, _ = one_step(Bd=0.5, Bs=2)
+    m.exactly = mj.RobustMeanBound(policy=m.policy, signal=x, lower=0, upper=0)
+    m.spread = mj.CovarianceBound(policy=m.policy, signal=x, bound=3)
+    moves = {f"{c.component.name} {c.label}": c.together for c in mj.find_conflicts(m)}
+    assert moves["exactly upper[0]"] - moves["exactly lower[0]"] == pytest.approx(1, rel=1e-5)
+    assert moves["spread "] == pytest.approx(1, rel=1e-5)
+
+    m, x, _ = one_step(Bs=2)
+    m.policy.h.fix(0)
+    m.tail = mj.ChanceConstraint(policy=m.policy, signal=x, upper=5, risk=0.15865525)
+    assert mj.find_conflicts(m)[0].alone == pytest.approx(1, rel=1e-5)
+
+
+def test_with_binary_variables():
+    pytest.importorskip("highspy")
+    m, x, u = one_step(Bd=0.5)
+    m.open = pyo.Var(domain=pyo.Binary)
+    m.gentle = mj.RobustMeanBound(policy=m.policy, signal=u, lower=-2 * m.open)
+    m.low = mj.RobustMeanBound(policy=m.policy, signal=x, upper=1)
+    moves = [conflict.alone for conflict in mj.find_conflicts(m, "appsi_highs")]
+    assert moves == pytest.approx([-1.5, 1.5])
+
+
+def test_a_feasible_model_has_no_conflict():
+    m = build(load("portfolio"))
+    solve(m)
+    assert not mj.find_conflicts(m)
+
+
+def test_a_conflict_among_other_constraints_is_reported_as_such():
+    m, x, _ = one_step()
+    m.low = mj.RobustMeanBound(policy=m.policy, signal=x, upper=1)
+    m.policy.h.setlb(0)
+    m.contrary = pyo.Constraint(expr=m.policy.h[0, 0, 0] <= -1)
+    with pytest.raises(ValueError, match="other constraints"):
+        mj.find_conflicts(m)
