@@ -1,0 +1,80 @@
+"""Imports follow the layers of docs/architecture.md, and the reference is complete."""
+
+import ast
+import re
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import pyomo_mjls as mj
+import pyomo_mjls.kernel as mjk
+
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "pyomo_mjls"
+RANKS = {
+    "_files": 0,
+    "_table": 0,
+    "problem": 1,
+    "scenario_tree": 2,
+    "conic": 3,
+    "control": 4,
+    "solvers": 5,
+    "components": 6,
+    "kernel": 6,
+    "workflows": 7,
+}
+
+
+def imports(layer):
+    """Yield each file of a layer with the full name of each thing that it imports, anywhere."""
+    for path in [*PACKAGE.glob(f"{layer}.py"), *(PACKAGE / layer).rglob("*.py")]:
+        file = path.relative_to(ROOT)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((file, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                relative = "." * node.level + (node.module or "")
+                module = resolve_name(relative, ".".join(file.parent.parts))
+                yield from ((file, f"{module}.{alias.name}") for alias in node.names)
+
+
+def own_imports(layer):
+    """Yield the imports from this package, each with its rank. The top level ranks highest."""
+    for file, name in imports(layer):
+        package, _, rest = name.partition(".")
+        if package == "pyomo_mjls" and rest != "__version__":
+            yield file, name, RANKS.get(rest.partition(".")[0], len(RANKS))
+
+
+def test_every_module_is_in_a_layer():
+    found = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
+    assert {name.removesuffix(".py") for name in found} == {"__init__", *RANKS}
+
+
+@pytest.mark.parametrize("layer", RANKS)
+def test_imports_run_downward(layer):
+    assert not [(file, name) for file, name, rank in own_imports(layer) if rank > RANKS[layer]]
+
+
+@pytest.mark.parametrize("layer", [layer for layer in RANKS if RANKS[layer] < RANKS["solvers"]])
+def test_lower_layers_do_not_import_pyomo(layer):
+    assert not [(file, name) for file, name in imports(layer) if name.split(".")[0] == "pyomo"]
+
+
+def test_solvers_know_no_control_theory():
+    below = range(RANKS["problem"], RANKS["solvers"])
+    names = [name for _, name, rank in own_imports("solvers") if rank in below]
+    assert {name.rpartition(".")[0] for name in names} == {"pyomo_mjls.conic.cones"}
+
+
+def test_reference_has_every_public_name():
+    page = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    listed = set(re.findall(r"^::: pyomo_mjls\.(\S+)$", page, re.MULTILINE))
+    assert not {*mj.__all__, "kernel"} - listed
+
+
+def test_every_component_has_a_kernel_twin():
+    homes = {name: getattr(getattr(mj, name), "__module__", "") for name in mj.__all__}
+    components = {name for name, home in homes.items() if home.startswith("pyomo_mjls.components")}
+    assert components == set(mjk.__all__)
