@@ -1,46 +1,65 @@
 """The same problems as a user would write them today, in CVXPY."""
 
-import itertools
-
 import cvxpy as cp
 import numpy as np
+from scipy import linalg
 
 import pyomo_mjls as mj
 from benchmarks.problems import FINAL_COVARIANCE, point_mass, reference_system
+from pyomo_mjls.problem import Uncertainty
+from tests.enumeration import mode_paths
 
 
-def all_paths(plant: mj.System, memory: int = 1) -> cp.Problem:
-    """The regulator problem with every mode path written out, and one LMI for each."""
-    N, n_x, n_d, n_e, chain = plant.horizon, plant.n_x, plant.n_d, plant.n_e, plant.chain
-    width = 1 + N * n_d
-    one, d, s0, e = np.split(np.eye(width + n_x + N * n_e), [1, width, width + n_x])
-    gains, constraints, V, noise = {}, [], 0, 0
-    for path in itertools.product(range(chain.n_modes), repeat=N):
-        chance = chain.initial[path[0]] * np.prod(chain.transition[path[:-1], path[1:]])
-        delta = np.linalg.cholesky(plant.x0_cov) @ s0
-        x, seen, w = plant.x0[:, None] @ one + delta, [one], []
-        for t, mode in enumerate(path):
-            at, d_t, e_t = (t, mode), d[t * n_d : (t + 1) * n_d], e[t * n_e : (t + 1) * n_e]
-            seen.append(plant.C[at] @ delta + plant.Dd[at] @ d_t + plant.Ds[at] @ e_t)
-            key = t, path[max(t - memory, 0) : t + 1]
-            if key not in gains:
-                gains[key] = cp.Variable((plant.n_u, 1 + (t + 1) * plant.n_y))
-            u, push = gains[key] @ np.vstack(seen), plant.Bd[at] @ d_t + plant.Bs[at] @ e_t
-            x, delta = plant.A[at] @ x + plant.B[at] @ u + push, plant.A[at] @ delta + push
-            w += [x, u]
-        W, X = cp.vstack(w), cp.Variable((width, width), symmetric=True)
-        known = W[:, :width]
-        constraints.append(cp.bmat([[X, known.T], [known, np.eye(W.shape[0])]]) >> 0)
-        V, noise = V + chance * X, noise + chance * cp.sum_squares(W[:, width:])
-    level, multipliers = cp.Variable(1), cp.Variable(N, nonneg=True)
-    weights = cp.hstack(
-        [level - cp.sum(multipliers), np.repeat(np.eye(N), n_d, axis=0) @ multipliers]
-    )
-    return cp.Problem(cp.Minimize(level[0] + noise), [*constraints, cp.diag(weights) - V >> 0])
+class AllPaths:
+    """A closed loop with every mode path written out, as responses to (1, ξ, white noise)."""
+
+    def __init__(self, plant: mj.System, sets: list, memory: int, baseline: mj.Baseline) -> None:
+        self.uncertainty = uncertainty = Uncertainty.of(plant, sets)
+        self.constraints, self.paths, gains = [], [], {}
+        N, n_x, width = plant.horizon, plant.n_x, 1 + uncertainty.size
+        one, xi, s0, e = np.split(np.eye(width + n_x + N * plant.n_e), [1, width, width + n_x])
+        z, d = np.split(uncertainty.basis @ xi, [n_x])
+        z_centre, d_centre = np.split(uncertainty.centre[:, None] @ one, [n_x])
+        d, d_centre, e = (np.split(rows, N) for rows in (d, d_centre, e))
+        variances, axes = np.linalg.eigh(plant.x0_cov)
+        F, L = baseline.matrices(plant)
+
+        for path, chance in mode_paths(plant.chain, N):
+            delta = z + axes * np.sqrt(variances.clip(0)) @ s0
+            xs, us, seen = [plant.x0[:, None] @ one + z_centre + delta], [], [one]
+            for t, mode in enumerate(path):
+                at, key = (t, mode), (t, path[max(t - memory, 0) : t + 1])
+                seen.append(plant.C[at] @ delta + plant.Dd[at] @ d[t] + plant.Ds[at] @ e[t])
+                if key not in gains:
+                    gains[key] = cp.Variable((plant.n_u, 1 + (t + 1) * plant.n_y))
+                u = gains[key] @ np.vstack(seen)
+                us.append(u + F[at] @ (xs[-1] - delta) if F.any() else u)
+                push = plant.Bd[at] @ d[t] + plant.Bs[at] @ e[t]
+                known = plant.drift[at][:, None] @ one + plant.Bd[at] @ d_centre[t]
+                xs.append(plant.A[at] @ xs[-1] + plant.B[at] @ us[-1] + (known + push))
+                delta = plant.A[at] @ delta + push - L[at] @ seen[-1]
+            self.paths.append((chance, cp.vstack(xs + us)))
+
+    def worst_mean_square(self, signal: mj.Signal) -> cp.Expression:
+        """Return Theorem 1's bound on E‖signal‖², with one LMI for each path."""
+        width, V, noise = 1 + self.uncertainty.size, 0, 0
+        for chance, trajectory in self.paths:
+            W = signal.matrix @ trajectory + signal.offset[:, None] * np.eye(1, trajectory.shape[1])
+            X, known = cp.Variable((width, width), symmetric=True), W[:, :width]
+            self.constraints.append(cp.bmat([[X, known.T], [known, np.eye(signal.size)]]) >> 0)
+            V, noise = V + chance * X, noise + chance * cp.sum_squares(W[:, width:])
+        level = cp.Variable()
+        room = level * np.diag(np.eye(width)[0]) - V
+        for L in self.uncertainty.factors:
+            room += cp.Variable(nonneg=True) * linalg.block_diag(-1, L.T @ L)
+        self.constraints.append(room >> 0)
+        return level + noise
 
 
 def long_horizon(horizon: int) -> cp.Problem:
-    return all_paths(reference_system(horizon))
+    plant = reference_system(horizon)
+    loop = AllPaths(plant, [mj.Ball(d, 1) for d in plant.d], 1, mj.Baseline())
+    return cp.Problem(cp.Minimize(loop.worst_mean_square(plant.w)), loop.constraints)
 
 
 def covariance_steering(horizon: int) -> cp.Problem:

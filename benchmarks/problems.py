@@ -62,6 +62,10 @@ def random_regulator(seed: int, horizon: int, memory: int = 1, **shape) -> pyo.C
     return regulator(random_system(seed, horizon, **shape), memory)
 
 
+def noise_only(horizon: int) -> pyo.ConcreteModel:
+    return random_regulator(0, horizon, modes=3, disturbed=False)
+
+
 def switching_covariance(horizon: int, disturbed: bool) -> pyo.ConcreteModel:
     """The least trace of a bound on Cov(x_N), plus a tenth of the regulator's cost."""
     m = random_regulator(0, horizon, disturbed=disturbed)
@@ -95,7 +99,7 @@ def covariance_steering(horizon: int) -> pyo.ConcreteModel:
     return m
 
 
-def portfolio(assets: int, periods: int) -> pyo.ConcreteModel:
+def portfolio(assets: int, periods: int, with_income: bool = True) -> pyo.ConcreteModel:
     """The paper's portfolio with more assets and periods, memory 1 and a drift bound a period."""
     market = mj.MarkovChain([[0.2, 0.8], [0.3, 0.7]], initial=[0.1, 0.9])
     growth = 1 + np.array([np.linspace(0.02, 0.01, assets), np.linspace(0.02, 0.05, assets)])
@@ -114,11 +118,12 @@ def portfolio(assets: int, periods: int) -> pyo.ConcreteModel:
     plant = mj.System(A=A, B=A, Bd=np.eye(assets), x0=[100] * assets, chain=market, horizon=periods)
     m = pyo.ConcreteModel()
     m.policy = mj.AffinePolicy(system=plant, uncertainty=mj.Box(plant.d, radius.ravel()), memory=1)
-    m.income = mj.RobustAverageQuadratic(
-        policy=m.policy, form=mj.sum_squares(plant.u.sum() - income)
-    )
     m.drift = mj.RobustAverageQuadratic(
         range(1, periods + 1), policy=m.policy, form=lambda _, t: mj.sum_squares(plant.x[t] - 100)
     )
-    m.cost = pyo.Objective(expr=m.income.bound + sum(m.drift[t].bound / (5 * t) for t in m.drift))
+    m.cost = pyo.Objective(expr=sum(m.drift[t].bound / (5 * t) for t in m.drift))
+    if with_income:
+        miss = mj.sum_squares(plant.u.sum() - income)
+        m.income = mj.RobustAverageQuadratic(policy=m.policy, form=miss)
+        m.cost.set_value(m.cost.expr + m.income.bound)
     return m

@@ -3,6 +3,7 @@
 Importing the package registers the solvers "mjls", "mjls.clarabel", "mjls.scs" and "mjls.cvxpy".
 """
 
+from pyomo_mjls import kernel as kernel
 from pyomo_mjls.components.chance import ChanceConstraint
 from pyomo_mjls.components.covariance import CovarianceBound
 from pyomo_mjls.components.matrix_inequality import MatrixInequality

@@ -52,13 +52,18 @@ class Table:
 
     def to_pandas(self) -> Any:
         """Return the table as a ``pandas.DataFrame``."""
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError(
-                "to_pandas() needs pandas. Install it with: pip install 'pyomo-mjls[tables]'"
-            ) from error
-        return pandas.DataFrame(list(self.rows), columns=list(self.columns))
+        return import_pandas().DataFrame(list(self.rows), columns=list(self.columns))
+
+
+def import_pandas() -> Any:
+    """Return the module pandas, which is optional."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError(
+            "to_pandas() needs pandas, which is in the extra [tables]. Run: pip install pandas"
+        ) from error
+    return pandas
 
 
 def _aligned(name: str, values: list[Any]) -> list[str]:

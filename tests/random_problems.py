@@ -8,6 +8,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 
 import pyomo_mjls as mj
+from pyomo_mjls.problem import Uncertainty
 from tests.enumeration import enumerate_paths
 
 seeds = st.integers(0, 2**32 - 1)
@@ -120,3 +121,33 @@ def solve(model, solver="mjls"):
     results = pyo.SolverFactory(solver).solve(model)
     assert pyo.check_optimal_termination(results), results.solver.attempts
     return results.problem.upper_bound
+
+
+def in_units(problem, states, inputs, outputs):
+    """Return the problem with x, u and y multiplied entry by entry, and a map of its signals."""
+    old, x, u, y = problem.system, states[:, None], inputs[:, None], outputs[:, None]
+    new = old.replace(
+        A=x * old.A / states,
+        B=x * old.B / inputs,
+        C=y * old.C / states,
+        Bd=x * old.Bd,
+        Bs=x * old.Bs,
+        Dd=y * old.Dd,
+        Ds=y * old.Ds,
+        drift=states * old.drift,
+        x0=states * old.x0,
+        x0_cov=x * old.x0_cov * states,
+    )
+    F, L = problem.baseline.matrices(old)
+    baseline = mj.Baseline(u * F / states, x * L / outputs)
+    known = Uncertainty.of(old, problem.sets)
+    zeta = np.concatenate([states, np.ones(old.n_zeta - old.n_x)])
+    sets = Uncertainty(zeta * known.centre, zeta[:, None] * known.basis, known.factors)
+    trajectory = mj.concatenate(
+        [new.x / np.tile(states, old.horizon + 1), new.u / np.tile(inputs, old.horizon)]
+    )
+
+    def convert(signal):
+        return signal.matrix @ trajectory + signal.offset
+
+    return Problem(problem.rng, new, sets, problem.memory, baseline), convert

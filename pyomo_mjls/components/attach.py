@@ -64,7 +64,7 @@ def attach(
 
 
 def define(block: Any, targets: list[Any], matrix: sparse.csr_array, offset: Array) -> list[Any]:
-    """Make a block state ``targets = matrix @ source + offset``, and return the new Vars ``source``.
+    """Make a block state ``targets = matrix @ source + offset``, and return the new ``source``.
 
     The package's own solvers substitute the targets away.
     """

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.components.environ import Component
+from pyomo_mjls.components.expressions import present_value
+from pyomo_mjls.components.finding import Finding
+from pyomo_mjls.components.specification import Slack, Specification
 from pyomo_mjls.conic.linear import expand_chance, is_gaussian, safety_factors
 from pyomo_mjls.control import Controller, worst_quantile
 from pyomo_mjls.problem.arrays import Array, real_array
 from pyomo_mjls.scenario_tree.readout import Readout
-
-from .environ import Component
-from .expressions import present_value
-from .finding import Finding
-from .specification import Slack, Specification
 
 
 class ChancePart(Specification):
@@ -54,10 +54,11 @@ class ChancePart(Specification):
     def _findings(self, controller: Controller) -> list[Finding]:
         cases = worst_quantile(controller, self._signal.with_values(present_value), self._kappa)
         sizes = self._magnitudes(present_value).spreads(Readout.of(self._signal))
-        return [
+        findings = [
             Finding.of(f"upper[{k}]", present_value(self.upper[k]), worst, sizes[k])
             for k, worst in enumerate(cases)
         ]
+        return [replace(finding, necessary=self.exact) for finding in findings]
 
     def _loosen(self) -> list[Slack]:
         self.slack = slack = self._flavour.variables(list(self.upper))

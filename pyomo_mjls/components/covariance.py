@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.components.environ import Component
+from pyomo_mjls.components.expressions import present_value, symmetric_matrix
+from pyomo_mjls.components.finding import Finding
+from pyomo_mjls.components.specification import Slack, Specification
 from pyomo_mjls.conic.covariance import expand_covariance
 from pyomo_mjls.control import Controller, worst_covariance
 from pyomo_mjls.problem.arrays import Array, SymbolicArray, psd_matrix
 from pyomo_mjls.problem.labels import aligned_square
 from pyomo_mjls.problem.symbols import symbolic_array, with_values
 from pyomo_mjls.scenario_tree.readout import Readout
-
-from .environ import Component
-from .expressions import present_value, symmetric_matrix
-from .finding import Finding
-from .specification import Slack, Specification
 
 
 class CovariancePart(Specification):

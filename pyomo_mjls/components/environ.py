@@ -13,10 +13,9 @@ from pyomo.core.base.indexed_component import UnindexedComponent_set
 from pyomo.core.base.initializer import Initializer
 from pyomo.core.pyomoobject import PyomoObject
 
+from pyomo_mjls.components.flavours import Environ, flavour_of, mixed_flavours
+from pyomo_mjls.components.part import Part, errors_named
 from pyomo_mjls.problem.entries import is_indexed_component
-
-from .flavours import Environ, flavour_of, mixed_flavours
-from .part import Part, errors_named
 
 
 class _Summarised(BlockData):

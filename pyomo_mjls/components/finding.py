@@ -26,6 +26,8 @@ class Finding:
         The size of the quantity, against which a tolerance is measured.
     sign : int
         +1 for an upper bound, -1 for a lower.
+    necessary : bool
+        False if the specification can hold although this inequality fails.
     """
 
     label: str
@@ -36,6 +38,7 @@ class Finding:
     factor: float
     size: float
     sign: int = 1
+    necessary: bool = True
 
     @classmethod
     def of(cls, label: str, bound: float, worst: WorstCase, size: float, sign: int = 1) -> Finding:

@@ -8,6 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.components.environ import Component
+from pyomo_mjls.components.expressions import present_value
+from pyomo_mjls.components.finding import Finding
+from pyomo_mjls.components.specification import Slack, Specification
 from pyomo_mjls.conic.linear import expand_mean_bound
 from pyomo_mjls.control import Controller, worst_mean_entries
 from pyomo_mjls.problem import Signal, concatenate
@@ -15,15 +19,11 @@ from pyomo_mjls.problem.arrays import Array
 from pyomo_mjls.problem.symbols import is_symbol
 from pyomo_mjls.scenario_tree.readout import Readout
 
-from .environ import Component
-from .expressions import present_value
-from .finding import Finding
-from .specification import Slack, Specification
-
 
 class MeanBoundPart(Specification):
     lower: Any
     upper: Any
+    equal_level: Any
     _inequality = "lower ≤ E[signal] ≤ upper"
 
     def _build(self, *, policy: Any, signal: Any, lower: Any = None, upper: Any = None) -> None:

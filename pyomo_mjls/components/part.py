@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.components.attach import attach
+from pyomo_mjls.components.expressions import require_linear
+from pyomo_mjls.components.flavours import Flavour, flavour_of
 from pyomo_mjls.conic.cones import Cone
 from pyomo_mjls.conic.program import Expansion
-
-from .attach import attach
-from .expressions import require_linear
-from .flavours import Flavour, flavour_of
 
 
 class Part:

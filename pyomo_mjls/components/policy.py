@@ -10,6 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pyomo_mjls.components.attach import define
+from pyomo_mjls.components.environ import Component
+from pyomo_mjls.components.expressions import guess, present_value, require_linear
+from pyomo_mjls.components.part import Part, errors_named
 from pyomo_mjls.conic.policy import ABSENT, PolicyClass
 from pyomo_mjls.conic.size import DEFAULT_MAX_SIZE
 from pyomo_mjls.control import Controller
@@ -17,11 +21,6 @@ from pyomo_mjls.problem import System
 from pyomo_mjls.problem.layout import time_index
 from pyomo_mjls.scenario_tree import ScenarioTree
 from pyomo_mjls.scenario_tree.affine import Indices, Mask
-
-from .attach import define
-from .environ import Component
-from .expressions import guess, present_value, require_linear
-from .part import Part, errors_named
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +157,7 @@ def _interleaved(first: Mask, these: Iterable[Any], those: Iterable[Any]) -> lis
 class AffinePolicy(Component, part=PolicyPart):
     """A feedback policy that is affine in the purified outputs, with its gains as Vars.
 
-    ::
+    With the matrices of mode θ_t:
 
         x̂_0 = x0        v_t = y_t - C x̂_t        x̂_{t+1} = A x̂_t + B u_t + drift + L v_t
         u_t = F x̂_t + h_t[window] + Σ_{i≤t} H_t,i[window] v_i

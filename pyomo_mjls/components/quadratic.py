@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
+from pyomo_mjls.components.environ import Component
+from pyomo_mjls.components.expressions import guess, present_value
+from pyomo_mjls.components.finding import Finding
+from pyomo_mjls.components.specification import Slack, Specification
 from pyomo_mjls.conic.quadratic import expand_quadratic
 from pyomo_mjls.control import Controller, worst_average, worst_mean
 from pyomo_mjls.problem import as_form
 from pyomo_mjls.problem.entries import boxed
 from pyomo_mjls.problem.symbols import symbolic_array
 from pyomo_mjls.scenario_tree.readout import Readout
-
-from .environ import Component
-from .expressions import present_value
-from .finding import Finding
-from .specification import Slack, Specification
 
 
 class _QuadraticPart(Specification):
@@ -51,18 +51,16 @@ class _QuadraticPart(Specification):
     def _findings(self, controller: Controller) -> list[Finding]:
         analyse = worst_mean if self._of_mean else worst_average
         worst = analyse(controller, self._form.with_values(present_value))
-        size = self._magnitudes(present_value).of_form(
-            *Readout.of_form(self._form, self.policy.system)
-        )
-        return [Finding.of("", present_value(self.bound), worst, size)]
+        return [Finding.of("", present_value(self.bound), worst, self._size(present_value))]
 
     def _loosen(self) -> list[Slack]:
         self.slack = self._flavour.variables(None)
         self._add_limit("limit", {None: (self.level, self.bound + self.slack)})
-        size = self._magnitudes().of_form(
-            *Readout.of_form(self._form, self.policy.system), boxed(self.bound)
-        )
-        return [Slack("", self.slack, size)]
+        return [Slack("", self.slack, self._size(guess))]
+
+    def _size(self, value: Callable[[Any], float]) -> float:
+        squares, linear = Readout.of_form(self._form, self.policy.system)
+        return self._magnitudes(value).of_form(squares, linear, boxed(self.bound))
 
 
 class AverageQuadraticPart(_QuadraticPart):

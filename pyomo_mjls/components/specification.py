@@ -15,18 +15,17 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
+from pyomo_mjls.components.expressions import guess, require_linear
+from pyomo_mjls.components.finding import Finding
+from pyomo_mjls.components.flavours import flavour_of, mixed_flavours
+from pyomo_mjls.components.part import Part
+from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.conic.magnitudes import Magnitudes
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.control import Controller
 from pyomo_mjls.problem import Signal, as_signal
 from pyomo_mjls.problem.arrays import SymbolicArray
-
-from .expressions import guess, require_linear
-from .finding import Finding
-from .flavours import flavour_of, mixed_flavours
-from .part import Part
-from .policy import PolicyPart
 
 
 @dataclass(frozen=True, eq=False)

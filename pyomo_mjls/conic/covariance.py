@@ -6,6 +6,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from pyomo_mjls.conic.policy import PolicyClass
+from pyomo_mjls.conic.program import Expansion, Program
+from pyomo_mjls.conic.robust import s_lemma
+from pyomo_mjls.conic.size import check_sweep_size
 from pyomo_mjls.problem import Signal
 from pyomo_mjls.scenario_tree.affine import Affine
 from pyomo_mjls.scenario_tree.backward import backward_sweep
@@ -13,11 +17,6 @@ from pyomo_mjls.scenario_tree.forward import forward_sweep
 from pyomo_mjls.scenario_tree.mean import mean_sweep, response_ignores_modes
 from pyomo_mjls.scenario_tree.network import Copies
 from pyomo_mjls.scenario_tree.readout import Readout
-
-from .policy import PolicyClass
-from .program import Expansion, Program
-from .robust import s_lemma
-from .size import check_sweep_size
 
 
 def expand_covariance(

@@ -28,7 +28,7 @@ def innovation_observer(system: System, uncertainty: Uncertainty, max_size: floa
     if sees_each_state and not (system.Dd.any() or system.Ds.any()):
         return system.A @ np.linalg.inv(system.C)  # v* is then the last step's disturbance
     terms_in_definition = system.n_u * system.n_y**2 * system.horizon**3 / 6
-    if uncertainty.size or terms_in_definition > max_size:
+    if terms_in_definition > max_size:
         return None
     with np.errstate(over="ignore", invalid="ignore"):
         kalman = observer_gains(system)

@@ -9,18 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from pyomo_mjls.conic.cones import Cone
+from pyomo_mjls.conic.policy import PolicyClass
+from pyomo_mjls.conic.program import Expansion, Program
+from pyomo_mjls.conic.robust import largest_deviation, s_lemma
+from pyomo_mjls.conic.size import check_sweep_size
 from pyomo_mjls.problem import Signal
 from pyomo_mjls.problem.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Affine, hstack, vstack
 from pyomo_mjls.scenario_tree.backward import backward_sweep
 from pyomo_mjls.scenario_tree.mean import Response, mean_sweep
 from pyomo_mjls.scenario_tree.readout import Readout
-
-from .cones import Cone
-from .policy import PolicyClass
-from .program import Expansion, Program
-from .robust import largest_deviation, s_lemma
-from .size import check_sweep_size
 
 
 def expand_mean_bound(
@@ -65,7 +64,7 @@ def safety_factors(risk: Array, *, gaussian: bool) -> Array:
         return np.sqrt((1 - risk) / risk)
     if (risk > 0.5).any():
         raise ValueError(
-            f"risk: expected at most 0.5, found {risk.max():g}, for which the constraint is not "
+            f"risk must be at most 0.5 with one mode, but is {risk.max():g}, which is not "
             "convex. The risk is the chance of passing the bound: write 0.05 for 95% confidence."
         )
     return -special.ndtri(risk)

@@ -76,14 +76,15 @@ class Magnitudes:
         linear = linear[linear.matrix.any(axis=1)].without_offset()
         if not len(squares):
             return float(self.levels(linear).sum()) or 1.0
-        level = (self.levels(squares) ** 2).sum()
-        size = max(
-            self._least_mean_square(squares), 1e-2 * (squares.matrix**2 @ self._spread).sum()
-        )
-        size = (size if size > 1e-14 * level else 1e-2 * level) + self.spreads(linear).sum()
-        if bound is not None and not len(linear):
-            size = max(size, self.guess(bound).item() - constant)
-        return float(size)
+        least, level = self._least_mean_square(squares), (self.levels(squares) ** 2).sum()
+        spread = (squares.matrix**2 @ self._spread).sum()
+        # A form that feedback can cancel, such as a cost on inputs, is set by other constraints.
+        size = least if least > 1e-2 * spread else spread
+        size = size if size > 1e-14 * level else 1e-2 * level
+        allowed = 0.0 if bound is None or len(linear) else self.guess(bound).item() - constant
+        if allowed > 0:
+            size = max(least, allowed, 1e-4 * size)
+        return float(size + self.spreads(linear).sum())
 
     def _average(self, values: Array) -> Array:
         return np.tensordot(self._chances, values, axes=2) / len(self._chances)

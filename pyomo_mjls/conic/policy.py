@@ -8,19 +8,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pyomo_mjls.conic.growth import warn_of_growth
+from pyomo_mjls.conic.innovations import innovation_observer, purified_gains
+from pyomo_mjls.conic.magnitudes import Magnitudes
+from pyomo_mjls.conic.program import Program
+from pyomo_mjls.conic.size import DEFAULT_MAX_SIZE, check_policy_size
 from pyomo_mjls.problem import Baseline, System, Uncertainty
-from pyomo_mjls.problem.arrays import Array, real_array, whole_number
-from pyomo_mjls.problem.labels import aligned
+from pyomo_mjls.problem.arrays import Array, real_array, require_type, whole_number
+from pyomo_mjls.problem.labels import aligned, plain
 from pyomo_mjls.scenario_tree import ClosedLoop, Gains, ScenarioTree, Window
 from pyomo_mjls.scenario_tree.affine import Affine, Indices, Mask
 from pyomo_mjls.scenario_tree.network import Network
 from pyomo_mjls.scenario_tree.readout import Readout
-
-from .growth import warn_of_growth
-from .innovations import innovation_observer, purified_gains
-from .magnitudes import Magnitudes
-from .program import Program
-from .size import DEFAULT_MAX_SIZE, check_policy_size
 
 ABSENT = -1
 
@@ -49,10 +48,10 @@ class PolicyClass:
         open_loop: bool = False,
         max_size: float = DEFAULT_MAX_SIZE,
     ) -> None:
-        _require_type("system", system, System, "Build one with System(A=, B=, horizon=)")
+        require_type("system", system, System, "Build one with System(A=, B=, horizon=).")
         self.system, self.baseline = system, Baseline() if baseline is None else baseline
-        _require_type("baseline", self.baseline, Baseline, "Write Baseline(feedback=, observer=)")
-        _require_type("open_loop", open_loop, bool | np.bool_, "Pass True or False")
+        require_type("baseline", self.baseline, Baseline, "Write Baseline(feedback=, observer=).")
+        require_type("open_loop", plain(open_loop), bool, "Pass True or False.")
         self.memory = whole_number("memory", memory)
         self.max_size = np.inf if max_size == np.inf else whole_number("max_size", max_size, 1)
         N = system.horizon
@@ -81,7 +80,7 @@ class PolicyClass:
             for window in tree.windows(t):
                 counted = self.size + free[t].cumsum().reshape(free[t].shape) - 1
                 self.numbers[t, window] = np.where(free[t], counted, ABSENT)
-                self.size += np.count_nonzero(free[t])
+                self.size += int(free[t].sum())
 
     def keys(self) -> tuple[list[tuple[int, ...]], Mask]:
         """Return each gain's index in h or H, in the order of the numbers, and which are in h."""
@@ -118,12 +117,6 @@ class PolicyClass:
         return kind(self.loop, readout, gains, program.known)
 
 
-def _require_type(name: str, value: Any, kind: Any, remedy: str) -> None:
-    if not isinstance(value, kind):
-        expected = getattr(kind, "__name__", "bool")
-        raise TypeError(f"{name}: expected a {expected}, found {type(value).__name__}. {remedy}.")
-
-
 def _free_entries(system: System, outputs_read: int, mask: Any) -> list[Mask]:
     """Return, for each time, which entries of [h_t, H_t,0 .. H_t,t] are variables."""
     N, n_u, n_y = system.horizon, system.n_u, system.n_y
@@ -143,12 +136,12 @@ def _read_mask(system: System, mask: Any) -> Mask:
     values = real_array("mask", aligned("mask", mask, system.input_names, system.output_names))
     if values.shape not in (gain, (N, N, *gain)):
         raise ValueError(
-            f"mask: expected shape {gain} (input, output) or {(N, N, *gain)} (time, time of the "
-            f"output, input, output), found {values.shape}. Mark each entry of H that may be used."
+            f"mask must have shape {gain} (input, output) or {(N, N, *gain)} (time, time of the "
+            f"output, input, output), but has shape {values.shape}. Mark the gains to keep."
         )
     if not np.isin(values, (0, 1)).all():
         raise ValueError(
-            f"mask: expected only 0 and 1, found {values[~np.isin(values, (0, 1))][0]:g}. "
+            f"mask must hold only 0 and 1, but has {values[~np.isin(values, (0, 1))][0]:g}. "
             "To give a gain a value, fix its Var."
         )
     return values == 1

@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pyomo_mjls.conic.cones import Cone, Membership, packing
 from pyomo_mjls.problem.symbols import is_symbol
 from pyomo_mjls.scenario_tree.affine import CONSTANT, Affine, Indices, hstack, total, vstack
 from pyomo_mjls.scenario_tree.factors import compress
-
-from .cones import Cone, Membership, packing
 
 LONG_ENTRY = 12
 """An entry with more terms is replaced by a variable, so that products do not fill the rows in."""
@@ -86,14 +85,15 @@ class Program:
 
     def tie(self, matrix: Affine, *, eagerly: bool = False) -> Affine:
         """Return an equal matrix, with new variables in place of its long entries."""
-        varying = matrix.entries[matrix.variables != CONSTANT]
-        entries, lengths = np.unique(varying, return_counts=True)
+        varying = matrix.variables != CONSTANT
+        entries, lengths = np.unique(matrix.entries[varying], return_counts=True)
         entries = entries[lengths > (2 if eagerly else LONG_ENTRY)]
         if not len(entries):
             return matrix
         rows, columns = np.divmod(entries, matrix.shape[1])
         ties = Affine(matrix.shape, rows, columns, self._new(len(entries)), np.ones(len(entries)))
-        replaced = np.isin(matrix.entries, entries)
+        # Constants stay outside: a target of 100 would make the variable as large.
+        replaced = varying & np.isin(matrix.entries, entries)
         self.require(Cone.ZERO, ties - matrix.terms(replaced))
         return ties + matrix.terms(~replaced)
 
@@ -136,7 +136,7 @@ class Program:
     def norms(self, rows: Affine) -> Affine:
         """Return a column whose entries are at least the Euclidean norms of the rows."""
         varying = rows.varying_rows()
-        bounds = self.variables(np.count_nonzero(varying), 1)
+        bounds = self.variables(int(varying.sum()), 1)
         given = np.linalg.norm(rows.constant(), axis=1, keepdims=True) * ~varying[:, None]
         rows = rows[varying, :]
         if rows.shape[1] == 1:

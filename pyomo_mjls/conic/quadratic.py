@@ -6,20 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.conic.cones import Cone
+from pyomo_mjls.conic.policy import PolicyClass
+from pyomo_mjls.conic.program import Expansion, Program
+from pyomo_mjls.conic.robust import largest_deviation, s_lemma
+from pyomo_mjls.conic.size import check_sweep_size
 from pyomo_mjls.problem import Form
 from pyomo_mjls.problem.arrays import SymbolicArray
 from pyomo_mjls.scenario_tree.affine import Affine
 from pyomo_mjls.scenario_tree.backward import MeanSquare, backward_sweep
 from pyomo_mjls.scenario_tree.mean import mean_sweep
 from pyomo_mjls.scenario_tree.readout import Readout
-
-from .cones import Cone
-from .policy import PolicyClass
-from .program import Expansion, Program
-from .robust import largest_deviation, s_lemma
-from .size import check_sweep_size
-
-TUNE = dict(power=1.0, factor=1.0)
 
 
 def expand_quadratic(
@@ -33,13 +30,14 @@ def expand_quadratic(
     squares, linear = Readout.of_form(form, policy.system)
     if of_mean and (squares.depends_on_mode or linear.depends_on_mode):
         raise ValueError(
-            "form: expected a function of the mean trajectory, found by_mode, which depends on "
+            "form must be a function of the mean trajectory, but holds by_mode, which depends on "
             "the modes. Use RobustAverageQuadratic for a cost that differs by mode."
         )
     check_sweep_size(loop, squares, policy.max_size, quadratic=not of_mean)
     size = policy.magnitudes.of_form(squares, linear, bound)
-    # A step's share of the cost, not the whole, is what stands beside the identity in each cone.
-    unit = size / max(len(np.unique(squares.last)), 1) ** TUNE["power"] * TUNE["factor"]
+    # A share of the cost, not the whole, is what should stand beside the identity in each cone.
+    sets = len(loop.uncertainty.factors) * squares.steps / loop.system.horizon
+    unit = size / max(len(np.unique(squares.last)), sets, 1)
 
     network = policy.network(program, linear.divided_by(unit))
     mean = mean_sweep(network, program, np.ones((1, len(linear)))).mean

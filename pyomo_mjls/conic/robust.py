@@ -5,14 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
+from pyomo_mjls.conic.cones import Cone
+from pyomo_mjls.conic.program import Program
 from pyomo_mjls.problem import Uncertainty
 from pyomo_mjls.problem.arrays import Array
 from pyomo_mjls.scenario_tree import ClosedLoop
 from pyomo_mjls.scenario_tree.affine import Affine, Mask, total, vstack
 from pyomo_mjls.scenario_tree.backward import MeanSquare
-
-from .cones import Cone
-from .program import Program
 
 
 def s_lemma(
@@ -33,7 +32,7 @@ def s_lemma(
     """
     k, n = bound.shape[0], loop.uncertainty.size
     read = square.rows.used_columns() | square.matrix.used_columns()
-    coordinates, factors = _relevant(loop.uncertainty, read.reshape(k, 1 + n)[:, 1:].any(axis=0))
+    coordinates, factors = _relevant(loop.uncertainty, read.reshape(k, 1 + n)[:, 1:].max(axis=0))
     columns = np.tile(np.append(True, coordinates), k)
     sizes = np.append(1.0, loop.xi_sizes[coordinates])
     rows = square.rows[:, columns].scaled(columns=np.tile(sizes, k))
@@ -79,7 +78,7 @@ def _relevant(uncertainty: Uncertainty, read: Mask) -> tuple[Mask, list[Array]]:
     touches = np.array([factor.any(axis=0) for factor in uncertainty.factors])
     while True:
         sets = touches[:, read].any(axis=1)
-        linked = touches[sets].any(axis=0)
+        linked = touches[sets].max(axis=0)
         if (linked == read).all():
             return read, [uncertainty.factors[i][:, read] for i in np.flatnonzero(sets)]
         read = linked

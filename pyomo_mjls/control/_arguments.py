@@ -16,14 +16,6 @@ from pyomo_mjls.problem.symbols import is_symbol
 Modes = NDArray[np.intp]
 
 
-def require_type(name: str, value: Any, kind: type, remedy: str = "") -> None:
-    """Raise unless `value` is an instance of `kind`."""
-    if not isinstance(value, kind):
-        raise TypeError(
-            f"{name} must be a {kind.__name__}, but is a {type(value).__name__}. {remedy}".strip()
-        )
-
-
 def require_numbers(name: str, *arrays: NDArray[Any]) -> None:
     """Raise if one of the arrays of a system, signal or form holds a Pyomo expression."""
     for array in arrays:

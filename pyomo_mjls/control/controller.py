@@ -12,18 +12,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.control import _file, _output_feedback
-from pyomo_mjls.control._arguments import (
-    mode_paths,
-    require_numbers,
-    require_type,
-    zeta_array,
-)
+from pyomo_mjls.control._arguments import mode_paths, require_numbers, zeta_array
 from pyomo_mjls.control._model_copy import ModelCopy
 from pyomo_mjls.control._output_feedback import OutputFeedback
 from pyomo_mjls.control.moments import Moments
 from pyomo_mjls.control.run import Run
 from pyomo_mjls.problem import Baseline, System, Uncertainty
-from pyomo_mjls.problem.arrays import Array, Frozen, real_array, whole_number
+from pyomo_mjls.problem.arrays import Array, Frozen, real_array, require_type, whole_number
 from pyomo_mjls.problem.layout import time_index
 from pyomo_mjls.scenario_tree import ClosedLoop, Gains, ScenarioTree, Window, stage_moments
 from pyomo_mjls.scenario_tree.tree import count_windows
@@ -33,7 +28,7 @@ from pyomo_mjls.scenario_tree.tree import count_windows
 class Controller(Frozen):
     """An affine policy in purified outputs, whose gains are numbers.
 
-    With the matrices of mode θ_t, and (z_c, d_c) the centre of the uncertainty set::
+    With the matrices of mode θ_t, and (z_c, d_c) the centre of the uncertainty set:
 
         x̂_0 = x0 + z_c
         v_t = y_t - C x̂_t - Dd d_c,t

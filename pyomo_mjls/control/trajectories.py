@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pyomo_mjls._table import import_pandas
 from pyomo_mjls.control._arguments import Modes, numeric_form, require_numbers
 from pyomo_mjls.problem import Form, Signal, System, as_signal
 from pyomo_mjls.problem.arrays import Array, Frozen
@@ -73,12 +74,7 @@ class Trajectories(Frozen):
         the states have values. A name that would appear twice gets a prefix, as in ``y.level``,
         except that a state keeps its own.
         """
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError(
-                "to_pandas() needs pandas. Install it with: pip install 'pyomo-mjls[tables]'"
-            ) from error
+        pandas = import_pandas()
         system = self.system
         modes = np.hstack([self.labels, np.full((len(self), 1), None)])
         columns: dict[str, Any] = {"mode": modes.ravel()}

@@ -37,6 +37,14 @@ class Frozen:
         self._set(**state)
 
 
+def require_type(name: str, value: Any, kind: type, remedy: str = "") -> None:
+    """Raise unless `value` is an instance of `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"{name} must be a {kind.__name__}, but is a {type(value).__name__}. {remedy}".strip()
+        )
+
+
 def real_array(name: str, value: Any) -> Array:
     """Return a copy of a value as an array of finite floats.
 

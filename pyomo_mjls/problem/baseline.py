@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.problem.arrays import Array, Frozen, real_array
+from pyomo_mjls.problem.arrays import Array, Frozen, real_array, require_type
 from pyomo_mjls.problem.riccati import feedback_gains, observer_gains
 from pyomo_mjls.problem.schedules import Axis, Schedule
 from pyomo_mjls.problem.system import System
@@ -17,7 +17,7 @@ from pyomo_mjls.problem.system import System
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Baseline(Frozen):
-    """A feedback F and an observer L that the policy corrects::
+    """A feedback F and an observer L that the policy corrects:
 
         v_t = y_t - C x̂_t        x̂_{t+1} = A x̂_t + B u_t + drift + L v_t
         u_t = F x̂_t + (the policy's own terms)
@@ -62,8 +62,7 @@ class Baseline(Frozen):
         terminal : array_like or dict, optional
             One weight, or one for each value of the last mode θ_{N-1}. The default is the last Q.
         """
-        if not isinstance(system, System):
-            raise TypeError(f"system must be a System, but is a {type(system).__name__}.")
+        require_type("system", system, System)
         schedule, states, inputs, _ = _axes(system)
         Q, R = schedule.weight("Q", Q, states), schedule.weight("R", R, inputs)
         if terminal is None:

@@ -23,7 +23,7 @@ from pyomo_mjls.problem.symbols import with_values
 class System(Frozen):
     """A linear system over N steps whose matrices are switched by a Markov chain.
 
-    With the matrices of mode θ_t, for t = 0..N-1::
+    With the matrices of mode θ_t, for t = 0..N-1:
 
         x_0     = x0 + z + s_0                                s_0 ~ N(0, x0_cov)
         x_{t+1} = A x_t + B u_t + drift + Bd d_t + Bs e_t     e_t ~ N(0, I)

@@ -1,8 +1,13 @@
 """The folded tree of mode paths, the two states of the closed loop, and the sweeps over them."""
 
-from .closed_loop import ClosedLoop, Gains
-from .expectations import average_form, covariance_response, mean_response, stage_moments
-from .tree import Edge, Node, ScenarioTree, Window
+from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop, Gains
+from pyomo_mjls.scenario_tree.expectations import (
+    average_form,
+    covariance_response,
+    mean_response,
+    stage_moments,
+)
+from pyomo_mjls.scenario_tree.tree import Edge, Node, ScenarioTree, Window
 
 __all__ = [
     "ClosedLoop",

@@ -20,18 +20,20 @@ import numpy as np
 from scipy import linalg
 
 from pyomo_mjls.problem.arrays import Array
-
-from .affine import Affine, Ledger, total, vstack
-from .factors import compress, staircase_height, triangularise
-from .network import Link, Network
-from .tree import Node
-from .whitening import Whitening
+from pyomo_mjls.scenario_tree.affine import Affine, Ledger, total, vstack
+from pyomo_mjls.scenario_tree.factors import compress, staircase_height, triangularise
+from pyomo_mjls.scenario_tree.network import Link, Network
+from pyomo_mjls.scenario_tree.tree import Node
+from pyomo_mjls.scenario_tree.whitening import Whitening
 
 CHECKPOINT_RATIO = 0.25
 """P moves into S once it has this many rows for each column that it uses."""
 
 CHECKPOINT_ROWS = 12
 """P never moves into S while it has fewer rows."""
+
+_DENSE = 4
+"""A factor with more non-zeros in a row would repeat each entry of P that often."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,10 +160,12 @@ class _BackwardSweep:
         if self.shared:
             common.append(np.sqrt(self.tree.probability(node)) * P)
             return cost
-        P = self.ledger.tie(P)
         if self.whitening is not None:
-            self.noise_rows.append((P @ self.whitening.factor[node]).flat())
+            factor = self.whitening.factor[node]
+            P = self.ledger.tie(P, eagerly=int(np.count_nonzero(factor)) > _DENSE * len(factor))
+            self.noise_rows.append((P @ factor).flat())
             return cost
+        P = self.ledger.tie(P)
         limit = max(CHECKPOINT_RATIO * np.count_nonzero(P.used_columns()), CHECKPOINT_ROWS)
         if node.time > 0 and P.shape[0] >= limit:
             return replace(cost, S=self.ledger.cover(S, P, self.divisor))

@@ -17,10 +17,9 @@ from scipy import sparse
 
 from pyomo_mjls.problem import System, Uncertainty
 from pyomo_mjls.problem.arrays import Array, psd_factor
-
-from .affine import Indices, Mask
-from .factors import compress, product
-from .tree import Node, ScenarioTree, Window
+from pyomo_mjls.scenario_tree.affine import Indices, Mask
+from pyomo_mjls.scenario_tree.factors import compress, product
+from pyomo_mjls.scenario_tree.tree import Node, ScenarioTree, Window
 
 Gains = Mapping[tuple[int, Window], Array]
 """A policy in numbers: ``gains[t, window]`` is [h_t, H_t,0 .. H_t,t], of n_u rows."""

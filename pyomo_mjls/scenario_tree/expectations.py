@@ -11,12 +11,11 @@ from scipy import linalg
 
 from pyomo_mjls.problem import Form, Signal
 from pyomo_mjls.problem.arrays import Array
-
-from .closed_loop import ClosedLoop, Gains
-from .factors import compress
-from .network import Link, Network
-from .readout import Readout
-from .tree import Node
+from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop, Gains
+from pyomo_mjls.scenario_tree.factors import compress
+from pyomo_mjls.scenario_tree.network import Link, Network
+from pyomo_mjls.scenario_tree.readout import Readout
+from pyomo_mjls.scenario_tree.tree import Node
 
 
 def average_form(loop: ClosedLoop, gains: Gains, form: Form) -> Array:

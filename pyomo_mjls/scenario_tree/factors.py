@@ -14,7 +14,7 @@ def triangularise(matrix: Array) -> tuple[Array, Array]:
     rows of the matrix unmixed and puts them last.
     """
     rows, columns = matrix.any(axis=1), matrix.any(axis=0)
-    height, active = len(matrix), np.count_nonzero(rows)
+    height, active = len(matrix), int(rows.sum())
     Q, staircase = np.zeros((height, height)), np.zeros(matrix.shape)
     Q[~rows, active:] = np.eye(height - active)
     if active:
@@ -43,4 +43,4 @@ def compress(rows: Array) -> Array:
 def product(left: Array, right: Array, plus: Array | float = 0.0) -> Array:
     """Return ``left @ right + plus`` with exact zeros where the terms cancel to round-off."""
     result = left @ right + plus
-    return np.where(abs(result) <= 1e-14 * (abs(left) @ abs(right) + abs(plus)), 0.0, result)
+    return np.where(abs(result) <= 1e-14 * (abs(left) @ abs(right) + np.abs(plus)), 0.0, result)

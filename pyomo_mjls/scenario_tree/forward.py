@@ -16,12 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_mjls.problem.arrays import Array
-
-from .affine import Affine, Ledger, hstack, total
-from .factors import staircase_height, triangularise
-from .network import Link, Network
-from .tree import Edge, Node
-from .whitening import Whitening
+from pyomo_mjls.scenario_tree.affine import Affine, Ledger, hstack, total
+from pyomo_mjls.scenario_tree.factors import staircase_height, triangularise
+from pyomo_mjls.scenario_tree.network import Link, Network
+from pyomo_mjls.scenario_tree.tree import Edge, Node
+from pyomo_mjls.scenario_tree.whitening import Whitening
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_mjls.problem.arrays import Array
-
-from .affine import Affine, Ledger, hstack, total
-from .closed_loop import ClosedLoop
-from .network import Link, Network
-from .tree import Node
+from pyomo_mjls.scenario_tree.affine import Affine, Ledger, hstack, total
+from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop
+from pyomo_mjls.scenario_tree.network import Link, Network
+from pyomo_mjls.scenario_tree.tree import Node
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,11 +12,10 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from pyomo_mjls.problem.arrays import Array
-
-from .affine import Affine, Indices, Mask, block_diagonal
-from .closed_loop import ClosedLoop, Gains
-from .readout import Readout, Stage
-from .tree import Edge, Node, Window
+from pyomo_mjls.scenario_tree.affine import Affine, Indices, Mask, block_diagonal
+from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop, Gains
+from pyomo_mjls.scenario_tree.readout import Readout, Stage
+from pyomo_mjls.scenario_tree.tree import Edge, Node, Window
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,8 +18,7 @@ from numpy.typing import NDArray
 from pyomo_mjls.problem import Form, Signal, System
 from pyomo_mjls.problem.arrays import Array
 from pyomo_mjls.problem.layout import Layout
-
-from .affine import Indices
+from pyomo_mjls.scenario_tree.affine import Indices
 
 _ANY_MODE = -1
 

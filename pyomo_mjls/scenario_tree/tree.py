@@ -58,7 +58,7 @@ class ScenarioTree:
         self.root = Node(0, ())
         self.graph = nx.MultiDiGraph()
         self.graph.add_node(self.root, probability=1.0)
-        self._nodes = [(self.root,)]
+        self._nodes: list[tuple[Node, ...]] = [(self.root,)]
         for _ in range(horizon):
             edges = [edge for node in self._nodes[-1] for edge in self._branches(node)]
             for edge in edges:

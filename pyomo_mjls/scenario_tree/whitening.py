@@ -6,10 +6,9 @@ import numpy as np
 from scipy import linalg
 
 from pyomo_mjls.problem.arrays import Array
-
-from .closed_loop import ClosedLoop
-from .factors import staircase_height, triangularise
-from .tree import Edge, Node
+from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop
+from pyomo_mjls.scenario_tree.factors import staircase_height, triangularise
+from pyomo_mjls.scenario_tree.tree import Edge, Node
 
 
 class Whitening:

@@ -34,8 +34,11 @@ MAX_RESCALINGS = 3
 MAX_MISFIT = 30.0
 """With terms further than this from order one, rescaling does more good than iterating."""
 
+PATIENCE = 1500
+"""The iterations after which a solver that has not converged is rescaled, if it is off at all."""
+
 MAX_DEMAND = 1e3
-"""Data that are further than this from the anchors' order one contradict them."""
+"""Sizes that are further than this from the anchors' order one contradict them."""
 
 USABLE_RESIDUAL = 1e-2
 """A point with a larger residual says little about the solution."""
@@ -123,8 +126,7 @@ class _Trial:
         if self.residuals is None:
             return False
         found = self.residuals
-        is_close = max(found.primal, found.dual) <= USABLE_RESIDUAL and found.objective <= 1
-        return is_close or self.claim is not Status.ITERATION_LIMIT
+        return max(found.primal, found.dual) <= USABLE_RESIDUAL and found.objective <= 1
 
     def outcome(self, status: Status) -> Outcome:
         return Outcome(status, self.adapter.name, self.point, self.residuals)
@@ -195,20 +197,24 @@ class _Search:
         self, frame: Frame, adapter: type[Adapter], settings: Mapping[str, Any]
     ) -> Iterator[_Trial]:
         """Yield ever better answers for one variant of settings, until there is no way on."""
-        solver = adapter(frame.problem, settings, self.tee, None)
+        solver, spent = adapter(frame.problem, settings, self.tee, None), 0
         for _ in range(adapter.max_runs):
             answer = self._run(solver)
             trial = self._check(frame, answer, adapter)
             yield trial
 
+            spent += answer.iterations
             point = trial.point if frame.rescalings < MAX_RESCALINGS else None
-            is_misfit = point is not None and frame.misfit(point) > MAX_MISFIT
-            rescale_now = is_misfit and trial.shows_sizes()
+            misfit = 1.0 if point is None else frame.misfit(point)
+            # A solver that is still under way is given time, unless the scaling is plainly wrong.
+            is_settled = answer.claim is not Status.ITERATION_LIMIT or spent >= PATIENCE
+            is_plain = misfit > MAX_DEMAND and trial.shows_sizes()
+            rescale_now = is_plain or (is_settled and misfit > MAX_MISFIT)
             if not rescale_now and solver.try_harder(answer, trial.excess()):
                 continue
-            if point is None or (frame.rescalings and not is_misfit):
+            if point is None or (frame.rescalings and misfit <= MAX_MISFIT):
                 return
-            frame = frame.rescaled_at(point)
+            frame, spent = frame.rescaled_at(point), 0
             solver = adapter(frame.problem, settings, self.tee, frame.scaling.scale(point))
 
     def _run(self, solver: Adapter) -> Answer:

@@ -96,7 +96,7 @@ def residuals(frame: Frame, point: Point) -> Residuals:
     # A large constant must not excuse a poor point, nor cancellation demand more than 16 digits.
     size = max(min(value, max(cost, unit)), CANCELLATION * cost)
     near_zero = min(value, cost) + error <= ZERO_OBJECTIVE * unit
-    return Residuals(primal, dual, float(error / max(size, 1e-300)), bool(near_zero))
+    return Residuals(primal, dual, float(error) / max(float(size), 1e-300), bool(near_zero))
 
 
 def _row_sizes(frame: Frame, x: Vector) -> Vector:

@@ -20,6 +20,7 @@ from pyomo.opt import OptSolver, SolverFactory, SolverResults
 from pyomo_mjls.solvers import attempts
 from pyomo_mjls.solvers.adapters import Adapter, Clarabel, Cvxpy, Mosek, Scs
 from pyomo_mjls.solvers.adapters.clarabel import dense_entries
+from pyomo_mjls.solvers.adapters.scs import BriefScs
 from pyomo_mjls.solvers.outcome import Outcome, Status
 from pyomo_mjls.solvers.problem import Cones
 from pyomo_mjls.solvers.results import keep_solution, load, make_results
@@ -30,7 +31,8 @@ logger = logging.getLogger(__name__)
 CLARABEL_FIRST = 5e8
 """Clarabel goes first up to this sum of the cubed packed sizes of the semidefinite cones.
 
-That is about one cone of order 40, or fifty of order 20.
+That is one cone of order 39, or fifty of order 20. Clarabel needs about a second for it, which is
+what SCS typically needs too, and it is more accurate.
 """
 
 CLARABEL_AT_ALL = 2e7
@@ -211,15 +213,15 @@ class AutomaticSolver(ConicSolver):
         raise ValueError(f"'{self.name}' got solver={chosen!r}; expected one of {names}.")
 
     def _plan(self, candidates: attempts.Plan, cones: Cones) -> attempts.Plan:
+        if len(candidates) == 1:
+            return candidates
         order: list[type[Adapter]] = [Mosek, Scs]
         if sum(size**3 for size in cones.semidefinite) <= CLARABEL_FIRST:
-            order.insert(1, Clarabel)
+            order = [Mosek, Clarabel, Scs]
         elif dense_entries(cones) <= CLARABEL_AT_ALL:
-            order.append(Clarabel)
-        options = dict(candidates)
-        return [
-            (adapter, options[adapter]) for adapter in order if adapter in options
-        ] or candidates
+            order = [Mosek, BriefScs, Clarabel, Scs]
+        options = {adapter.name: settings for adapter, settings in candidates}
+        return [(adapter, options[adapter.name]) for adapter in order if adapter.name in options]
 
 
 @SolverFactory.register("mjls.clarabel", doc="The conic solver Clarabel")

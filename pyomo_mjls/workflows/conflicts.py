@@ -7,12 +7,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo.opt import SolverFactory, TerminationCondition, check_optimal_termination
-
 from pyomo_mjls._table import Table
 from pyomo_mjls.components.flavours import active_blocks, flavour_of
 from pyomo_mjls.components.specification import Slack, Specification
 from pyomo_mjls.solvers.plugins import ConicSolver
+from pyomo_mjls.workflows.solving import find_solver, solve_once
 
 _NEGLIGIBLE_MOVE = 1e-5
 _NEGLIGIBLE_PRICE = 1e-3
@@ -92,8 +91,8 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
     elastic = _Elastic(copy.deepcopy(model), solver)
     together = elastic.least_moves(range(len(originals)))
     if together is None:
-        raise (ValueError if elastic.is_infeasible() else RuntimeError)(
-            f"Even with every bound free to move, the solve ended as {elastic.condition}. "
+        raise (ValueError if elastic.status.startswith("infeasible") else RuntimeError)(
+            f"Even with every bound free to move, the solve ended as {elastic.status}. "
             "Look for the conflict among the model's other constraints and its fixed Vars."
         )
     if max(together.values(), default=0.0) <= _NEGLIGIBLE_MOVE:
@@ -125,8 +124,8 @@ class _Elastic:
     def __init__(self, model: Any, solver: Any) -> None:
         flavour = flavour_of(model)
         self.model = model
-        self.solver = SolverFactory(solver) if isinstance(solver, str) else solver
-        self.condition = TerminationCondition.unknown
+        self.solver = find_solver(solver) if isinstance(solver, str) else solver
+        self.status = "not solved"
         self.slacks = [specification._loosen() for specification in list(_specifications(model))]
         self._moves = {key: slack.variable / slack.size for key, slack in self._each()}
         for objective in list(flavour.objectives(model)):
@@ -148,17 +147,10 @@ class _Elastic:
         """Return the relative moves when only some specifications yield, if there are any."""
         for (number, _), slack in self._each():
             slack.variable.value, slack.variable.fixed = 0.0, number not in yielding
-        results = self.solver.solve(self.model, load_solutions=False)
-        self.condition = results.solver.termination_condition
-        if not check_optimal_termination(results):
+        self.status = solve_once(self.model, self.solver, None, None).status
+        if self.status != "optimal":
             return None
-        flavour_of(self.model).load(self.model, results)
         return {key: max(slack.variable.value / slack.size, 0.0) for key, slack in self._each()}
-
-    def is_infeasible(self) -> bool:
-        """Say whether the last solve found no feasible point. Moves cannot be unbounded."""
-        conditions = TerminationCondition.infeasible, TerminationCondition.infeasibleOrUnbounded
-        return self.condition in conditions
 
     def priced(self) -> list[tuple[int, int]] | None:
         """Return the bounds that would lower the total move if they gave way for free."""

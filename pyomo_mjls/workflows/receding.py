@@ -13,14 +13,13 @@ from pyomo.core.kernel.parameter import parameter
 from pyomo_mjls.components.flavours import active_blocks
 from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.control import Controller
-from pyomo_mjls.control._arguments import require_type
 from pyomo_mjls.control.run import Run
 from pyomo_mjls.problem import System
-from pyomo_mjls.problem.arrays import Array, real_array
+from pyomo_mjls.problem.arrays import Array, real_array, require_type
 from pyomo_mjls.problem.dynamics import MATRICES
 from pyomo_mjls.problem.labels import Names, aligned
 from pyomo_mjls.problem.schedules import compressed
-from pyomo_mjls.workflows.study import (
+from pyomo_mjls.workflows.solving import (
     Ending,
     checked_model,
     checked_timelimit,
@@ -29,12 +28,6 @@ from pyomo_mjls.workflows.study import (
 )
 
 logger = logging.getLogger(__name__)
-
-_REUSE_RANGE = 30.0
-"""A model serves states up to this many times larger or smaller than the one it was built for.
-
-Its cones are scaled for that state, and far from it the solvers lose their accuracy.
-"""
 
 
 class NoPolicyError(RuntimeError):
@@ -197,7 +190,7 @@ class RecedingHorizon:
         self, state: Array, mode: int, keywords: Mapping[str, Any]
     ) -> tuple[_Problem, Ending]:
         kept = None if keywords else self._problems.get(mode)
-        if kept is not None and kept.suits(state):
+        if kept is not None:
             kept.move_to(state)
             ending = self._attempt(kept)
             # The scaling for another state can be to blame, so only a new model's failure counts.
@@ -218,7 +211,7 @@ class RecedingHorizon:
         chain = self._system.chain
         plant = self._system.replace(x0=x0, chain=chain.starting_from(chain.labels[mode]))
         model = checked_model(self._build(plant, **keywords))
-        return _Problem(model, _policy_for(plant, model), x0, mode, float(np.linalg.norm(state)))
+        return _Problem(model, _policy_for(plant, model), x0, mode)
 
     def _fallback(self, problem: _Problem, ending: Ending) -> Run:
         """Return the run of the last policy, if it has an input for this step."""
@@ -236,16 +229,12 @@ class RecedingHorizon:
 
 @dataclass(frozen=True, eq=False)
 class _Problem:
-    """A model that starts in one mode, and the size of the state that it was built for."""
+    """A model that starts in one mode, from any state."""
 
     model: Any
     policy: PolicyPart
     x0: list[parameter]
     mode: int
-    size: float
-
-    def suits(self, state: Array) -> bool:
-        return bool(self.size / _REUSE_RANGE <= np.linalg.norm(state) <= self.size * _REUSE_RANGE)
 
     def move_to(self, state: Array) -> None:
         for symbol, entry in zip(self.x0, state.tolist(), strict=True):

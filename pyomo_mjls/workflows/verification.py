@@ -87,7 +87,7 @@ class Verdict:
         """Is "holds", "VIOLATED" if a ζ breaks it, or "NOT PROVEN" if neither was shown."""
         if self.ok:
             return "holds"
-        broken = any(f.excess(f.attained) > self.tolerance for f in self.findings)
+        broken = any(f.necessary and f.excess(f.attained) > self.tolerance for f in self.findings)
         return "VIOLATED" if broken else "NOT PROVEN"
 
     def _row(self) -> dict[str, Any]:

@@ -137,7 +137,7 @@ def test_a_huge_policy_is_refused_before_it_is_built():
 
 
 def test_a_huge_specification_is_refused_and_the_limit_can_be_moved():
-    with pytest.raises(mj.ModelTooLargeError, match=r"effort: .*horizon \(now 150\)"):
-        regulator(random_system(0, 150))
+    with pytest.raises(mj.ModelTooLargeError, match=r"effort: .*horizon \(now 110\)"):
+        regulator(random_system(0, 110))
     with pytest.raises(mj.ModelTooLargeError, match="max_size"):
         policy_model(noisy(), max_size=50)

@@ -167,6 +167,15 @@ def test_violation_rate_in_simulation(chain):
     assert rate < 0.05 if chain else rate == pytest.approx(0.05, abs=4 * np.sqrt(0.05 / runs))
 
 
+@pytest.mark.parametrize(("chain", "status"), [(None, "VIOLATED"), (TWO_MODES, "NOT PROVEN")])
+def test_failing_cantellis_bound_proves_nothing(chain, status):
+    plant = cart(chain)
+    m = steered(plant)
+    solve(m)
+    m.wall = mj.ChanceConstraint(policy=m.policy, signal=plant.x[4][0], upper=2, risk=0.05)
+    assert mj.verify(m)[m.wall].status == status
+
+
 def test_a_joint_risk_is_split_evenly():
     plant = cart()
     joint, split = steered(plant), steered(plant)

@@ -95,5 +95,5 @@ def test_mistakes_are_named(ax):
 
 def test_the_extra_is_named_when_matplotlib_is_missing(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
-    with pytest.raises(ImportError, match=r"pyomo-mjls\[plot\]"):
+    with pytest.raises(ImportError, match=r"extra \[plot\]"):
         plots.trade_off([1], [1])

@@ -45,14 +45,12 @@ def test_several_ellipsoids_show_the_gap_and_the_factor():
 
 @pytest.mark.parametrize(
     ("name", "spec"),
-    [("portfolio", "spec0"), ("covariance_one_mode", "spec1"), ("mean_under_switching", "spec2")],
+    [("portfolio", "spec0"), ("covariance_one_mode", "spec1"), ("mean_under_switching", "spec1")],
 )
 def test_tampering_is_caught(name, spec):
     m = solved(name)
-    for gain in m.policy.h.values():
+    for gain in [*m.policy.h.values(), *m.policy.H.values()]:
         gain.value += 3
-    for gain in m.policy.H.values():
-        gain.value *= -1
     report = mj.verify(m)
     assert not report.ok
     assert not report

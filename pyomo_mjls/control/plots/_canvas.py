@@ -28,7 +28,7 @@ def axes(ax: Axes | None, **figure: Any) -> Axes:
         from matplotlib.axes import Axes
     except ImportError as error:
         raise ImportError(
-            "Plots need matplotlib. Install it with: pip install 'pyomo-mjls[plot]'"
+            "Plots need matplotlib, which is in the extra [plot]. Run: pip install matplotlib"
         ) from error
     if ax is None:
         from matplotlib import pyplot

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_mjls.control._arguments import require_type
 from pyomo_mjls.control.controller import Controller, require_controller
 from pyomo_mjls.control.plots import _canvas
 from pyomo_mjls.control.trajectories import Trajectories
-from pyomo_mjls.problem.arrays import Array, psd_matrix, real_array, real_number
+from pyomo_mjls.problem.arrays import Array, psd_matrix, real_array, real_number, require_type
 from pyomo_mjls.problem.labels import aligned_square
 from pyomo_mjls.problem.layout import time_index
 

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from pyomo_mjls.control._arguments import require_type
 from pyomo_mjls.control.plots import _canvas
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.arrays import whole_number
+from pyomo_mjls.problem.arrays import require_type, whole_number
 from pyomo_mjls.scenario_tree import ScenarioTree
 from pyomo_mjls.scenario_tree.tree import count_windows
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import scs
 from scipy import sparse
@@ -27,24 +27,31 @@ _OPTIONS = (
     *("linear_solver", "use_indirect", "gpu", "mkl", "write_data_filename", "log_csv_filename"),
 )
 
-FIRST_TOLERANCE = 1e-5
+TOLERANCE = 1e-7
 SMALL_PROBLEM_TOLERANCE = 1e-8
 SMALL_PROBLEM = 2000
 """With fewer rows and non-zeros than this, more digits come almost free."""
 LAST_TOLERANCE = 1e-11
 
-FIRST_ITERATIONS = 2500
-"""The iterate is checked after this many iterations, then after twice as many more, and so on."""
-LAST_ITERATIONS = 40_000
+BURST = 150
+"""SCS's own residuals often stall long after the answer is right, so our check decides when to
+stop. It is made after this many iterations, or a third of those so far if that is more. SCS adapts
+its step size only in runs of over a hundred."""
+SMALL_PROBLEM_BURST = 2500
+MAX_ITERATIONS = 50_000
 
 
 class Scs(Adapter):
     """SCS through its Python interface. Each run continues from the last."""
 
     name = "scs"
-    accuracy = Accuracy(objective=1e-5, residual=5e-5, certificate=1e-7)
-    variants = ({}, {"acceleration_lookback": 0, "normalize": False})
-    max_runs = 10
+    accuracy = Accuracy(objective=3e-5, residual=5e-5, certificate=1e-7)
+    # The problem comes scaled, and SCS's own scaling on top of that costs iterations.
+    variants: ClassVar[tuple[Mapping[str, Any], ...]] = (
+        {"normalize": False, "alpha": 1.8, "scale": 1.0},
+        {},
+    )
+    max_runs = 30
     iteration_options = ("max_iters",)
 
     def __init__(
@@ -52,9 +59,9 @@ class Scs(Adapter):
     ) -> None:
         super().__init__(problem, settings, tee, start)
         is_small = problem.A.nnz + len(problem.b) < SMALL_PROBLEM
-        self._tolerance = SMALL_PROBLEM_TOLERANCE if is_small else FIRST_TOLERANCE
+        self._tolerance = SMALL_PROBLEM_TOLERANCE if is_small else TOLERANCE
         self._certificate_tolerance = self.accuracy.certificate / 2
-        self._iterations = FIRST_ITERATIONS
+        self._burst, self._done = SMALL_PROBLEM_BURST if is_small else BURST, 0
         self._unrotation = problem.cones.unrotation()
         self._workspace: Any = None
         self._iterate: dict[str, Any] = {}
@@ -68,8 +75,7 @@ class Scs(Adapter):
 
     def try_harder(self, answer: Answer, excess: float) -> bool:
         if answer.claim is Status.ITERATION_LIMIT:
-            self._iterations *= 2
-            return self._iterations <= LAST_ITERATIONS
+            return self._done < MAX_ITERATIONS
         if answer.claim is Status.OPTIMAL and self._tolerance > LAST_TOLERANCE:
             self._tolerance = max(self._tolerance / min(3 * max(excess, 1), 100), LAST_TOLERANCE)
             return True
@@ -87,6 +93,7 @@ class Scs(Adapter):
             raise ValueError(f"SCS rejects the options {dict(self.settings)}: {error}") from error
         solution = self._workspace.solve(warm_start=bool(self._iterate), **self._iterate)
         info = solution["info"]
+        self._done += info["iter"]
         if info["status_val"] == scs.SIGINT:
             raise KeyboardInterrupt
 
@@ -103,7 +110,7 @@ class Scs(Adapter):
             "eps_abs": self._tolerance,
             "eps_rel": self._tolerance,
             "eps_infeas": self._certificate_tolerance,
-            "max_iters": self._iterations,
+            "max_iters": max(self._burst, self._done // 3),
         }
         changing = {name: self.settings.get(name, ours) for name, ours in changing.items()}
         seconds = min(seconds, self.settings.get("time_limit_secs") or math.inf)
@@ -129,3 +136,10 @@ class Scs(Adapter):
             "s": cones.orders,
         }
         self._workspace = scs.SCS(data, sizes, **{"verbose": self.tee, **self.settings, **changing})
+
+
+class BriefScs(Scs):
+    """SCS for about three thousand iterations, for when another solver is waiting its turn."""
+
+    variants = Scs.variants[:1]
+    max_runs = 10

@@ -1,0 +1,118 @@
+"""Run the benchmarks, and print a Markdown table for each."""
+
+import argparse
+import statistics
+from collections import Counter
+from pathlib import Path
+
+from benchmarks import problems
+from benchmarks.measure import in_cvxpy, isolated, ours
+
+
+def horizons():
+    """The reference system, against every path written out in CVXPY."""
+    for N in 6, 7, 8, 10, 20, 30:
+        yield {"model": "pyomo-mjls", "N": N} | isolated(ours, problems.long_horizon, N)
+    # Clarabel is the slower by far, and is run only where it finishes in minutes.
+    for N, solver in (4, "CLARABEL"), (4, "SCS"), (6, "SCS"), (7, "SCS"), (8, "SCS"):
+        yield {"model": "all paths", "N": N} | isolated(in_cvxpy, "long_horizon", N, solver)
+
+
+def systems():
+    """Five other random systems of the same build."""
+    for N in 8, 20, 30:
+        for seed in range(5):
+            yield {"N": N, "seed": seed} | isolated(ours, problems.random_regulator, seed, N)
+
+
+def steering():
+    """Covariance steering with one mode, against a sparse model in CVXPY."""
+    for N in 20, 50:
+        yield {"model": "pyomo-mjls", "N": N} | isolated(ours, problems.covariance_steering, N)
+        for solver in "CLARABEL", "SCS":
+            yield {"model": "CVXPY", "N": N} | isolated(in_cvxpy, "covariance_steering", N, solver)
+
+
+def kinds():
+    """Other kinds of problem."""
+    jobs = {
+        "portfolio, drift bounds": (problems.portfolio, 5, 12, False),
+        "portfolio, with income": (problems.portfolio, 5, 12, True),
+        "no uncertainty, 3 modes, N = 50": (problems.noise_only, 50),
+        "exact covariance, N = 20": (problems.switching_covariance, 20, False),
+        "robust covariance, N = 5": (problems.switching_covariance, 5, True),
+        "robust covariance, N = 10": (problems.switching_covariance, 10, True),
+    }
+    for name, job in jobs.items():
+        yield {"problem": name} | isolated(ours, *job)
+
+
+GROWTH = {
+    "horizon": [5, 10, 20, 30, 40],
+    "modes": [1, 2, 3, 4, 5],
+    "memory": [0, 1, 2, 3, 4],
+    "states": [2, 4, 8, 12],
+}
+
+
+def growth():
+    """One size at a time, from N = 10, 2 modes, memory 1 and 2 states. Also draws growth.png."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 2.6), layout="constrained")
+    for ax, (name, values) in zip(figure.subplots(1, 4, sharey=True), GROWTH.items(), strict=True):
+        seconds = []
+        for value in values:
+            row = isolated(ours, problems.random_regulator, 0, **{"horizon": 10, name: value})
+            seconds.append(row["total s"] if row["status"] == "optimal" else float("nan"))
+            yield {"varied": name, "value": value} | row
+        ax.semilogy(values, seconds, marker="o")
+        ax.set(xlabel=name, xticks=values)
+        ax.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("seconds, build to values")
+    figure.savefig(Path(__file__).parents[1] / "docs/images/growth.png", dpi=100)
+
+
+def reliability():
+    """200 seeded random problems in random units, against every path written out."""
+    from benchmarks.reliability import trial
+
+    trials = [trial(seed) for seed in range(200)]
+    for (status, reference), count in Counter(
+        (t["status"], t["reference"]) for t in trials
+    ).items():
+        alike = [t for t in trials if (t["status"], t["reference"]) == (status, reference)]
+        errors = [t["error"] for t in alike if t["error"] is not None]
+        yield {
+            "status": status,
+            "reference": reference,
+            "problems": count,
+            "verified": sum(bool(t["verified"]) for t in alike),
+            "median error": f"{statistics.median(errors):.0e}" if errors else None,
+            "largest error": f"{max(errors):.0e}" if errors else None,
+        }
+
+
+def cell(column: str, value) -> str:
+    if isinstance(value, float):
+        return f"{value:.2f}" if column.endswith(" s") else f"{value:.6g}"
+    return "-" if value is None else f"{value:,}" if isinstance(value, int) else value
+
+
+def main() -> None:
+    suites = {f.__name__: f for f in (horizons, systems, steering, kinds, growth, reliability)}
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("suite", nargs="*", help=f"any of {', '.join(suites)}; all by default")
+    chosen = parser.parse_args().suite or list(suites)
+    if unknown := set(chosen) - set(suites):
+        parser.error(f"no suite is called {unknown.pop()!r}; choose among {', '.join(suites)}")
+    for name in chosen:
+        print(f"\n{name}: {suites[name].__doc__}\n")
+        for number, row in enumerate(suites[name]()):
+            if not number:
+                print("|", " | ".join(row), "|\n" + "| --- " * len(row) + "|")
+            print("|", " | ".join(cell(*item) for item in row.items()), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
