@@ -25,9 +25,9 @@ def trial(seed: int, solver: str = "mjls") -> dict:
         budget = rng.uniform(0.05, 0.5)
         effort = loop.worst_mean_square(mj.concatenate([plant.u]))
         loop.constraints.append(effort <= budget)
-    reference = cp.Problem(cp.Minimize(cost), loop.constraints)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the status is reported
+        warnings.simplefilter("ignore")  # of long sums, and of answers short of the tolerance
+        reference = cp.Problem(cp.Minimize(cost), loop.constraints)
         if large:
             reference.solve(cp.SCS, eps=1e-7, max_iters=5000)
         else:

@@ -43,7 +43,7 @@ class ChancePart(Specification):
         self.level = self._flavour.variables(entries)
         self._add_limit("limit", {k: (self.level[k], self.upper[k]) for k in entries})
         level = np.fromiter(self.level.values(), object)
-        self._expand(expand_chance(policies, signal, level, self._kappa))
+        self._expand(expand_chance(policies, signal, level, self._kappa), level)
         self.exact &= not (joint and signal.size > 1)
 
     @property

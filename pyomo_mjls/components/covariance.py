@@ -36,7 +36,9 @@ class CovariancePart(Specification):
         self.level = flavour.variables(upper)
         self._state_limit()
         level = np.array([[self.level[min(i, j), max(i, j)] for j in range(k)] for i in range(k)])
-        self._expand(expand_covariance(policies, self._signal, level, self._bound_matrix()))
+        self._expand(
+            expand_covariance(policies, self._signal, level, self._bound_matrix()), level.flat
+        )
 
     def _declare_bound(self, bound: Any) -> None:
         k, flavour = self._signal.size, self._flavour

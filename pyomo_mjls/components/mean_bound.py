@@ -51,7 +51,8 @@ class MeanBoundPart(Specification):
             levels.append(dict(getattr(self, f"{name}_level").items()))
             pairs = {k: (level, bound[k]) for k, level in levels[-1].items()}
             self._add_limit(f"{name}_limit", pairs, relation)
-        self._expand(expand_mean_bound(self.policy._design.policies, self._signal, *levels))
+        expansion = expand_mean_bound(self.policy._design.policies, self._signal, *levels)
+        self._expand(expansion, (level for end in levels for level in end.values()))
 
     @property
     def shadow_price(self) -> Array:

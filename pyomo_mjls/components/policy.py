@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
 
@@ -33,6 +33,8 @@ class Design:
     """The Vars in which specifications are stated: the same, or with K in the place of H."""
     definitions: tuple[Any, ...] = ()
     """The rows that tie the two together."""
+    witnesses: list[Any] = field(default_factory=list)
+    """A Var of each specification. Its value shows a solve, even one that needed no gain."""
 
 
 class PolicyPart(Part):
@@ -113,22 +115,28 @@ class PolicyPart(Part):
         A gain that no specification reads has no value, and counts as zero.
         """
         policies, variables = self._design.policies, self._design.variables
-        values = np.array([variable.value for variable in variables], float)
-        open_to_choice = np.array([not variable.fixed for variable in variables], bool)
-        open_to_choice[policies.idle()] = False
+        values = [0.0 if variable.value is None else variable.value for variable in variables]
         with errors_named(self.name or "AffinePolicy"):
-            if open_to_choice.any() and np.isnan(values[open_to_choice]).all():
+            if not self._has_values():
                 raise ValueError(
                     "the gains have no values, so the model has not been solved. Solve it, and "
                     "check that the result is optimal, before asking for a controller."
                 )
             return Controller(
                 policies.system.with_values(present_value),
-                policies.gains(np.where([v.value is None for v in variables], 0.0, values)),
+                policies.gains(np.array(values, float)),
                 memory=policies.memory,
                 uncertainty=policies.uncertainty,
                 baseline=policies.baseline,
             )
+
+    def _has_values(self) -> bool:
+        """Say whether the model was solved, or the user has given the gains values."""
+        design = self._design
+        is_open = np.array([not variable.fixed for variable in design.variables], bool)
+        is_open[design.policies.idle()] = False
+        evidence = [*compress(design.variables, is_open), *design.witnesses]
+        return not is_open.any() or any(variable.value is not None for variable in evidence)
 
     def _numbers(self, t: int, window: Any) -> Indices:
         t = time_index("t", t, self.system.horizon)

@@ -37,11 +37,10 @@ class _QuadraticPart(Specification):
             self._add_bound("bound", bound, {None: 0})
         self.level = self._flavour.variables(None)
         self._add_limit("limit", {None: (self.level, self.bound)})
-        self._expand(
-            expand_quadratic(
-                policies, self._form, self.level, boxed(self.bound), of_mean=self._of_mean
-            )
+        expansion = expand_quadratic(
+            policies, self._form, self.level, boxed(self.bound), of_mean=self._of_mean
         )
+        self._expand(expansion, [self.level])
 
     @property
     def shadow_price(self) -> float:

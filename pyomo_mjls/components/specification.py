@@ -8,8 +8,9 @@ The cones of a specification keep its worst case below a Var ``level``. The ordi
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -109,8 +110,9 @@ class Specification(Part):
             raise ValueError("signal must have at least one entry, but is empty. Check its slice.")
         return signal
 
-    def _expand(self, expansion: Expansion) -> None:
+    def _expand(self, expansion: Expansion, levels: Iterable[Any]) -> None:
         design = self.policy._design
+        design.witnesses.extend(islice(levels, 1))
         self._attach(expansion, design.coordinates)
         self.exact, self._definitions = expansion.exact, design.definitions
 

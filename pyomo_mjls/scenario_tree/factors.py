@@ -6,6 +6,8 @@ import numpy as np
 
 from pyomo_mjls.problem.arrays import Array
 
+_ROUND_OFF = 2e-15
+
 
 def triangularise(matrix: Array) -> tuple[Array, Array]:
     """Return a square orthogonal Q and the staircase Q' matrix.
@@ -21,6 +23,9 @@ def triangularise(matrix: Array) -> tuple[Array, Array]:
         Q[rows, :active], staircase[:active, columns] = np.linalg.qr(
             matrix[np.ix_(rows, columns)], mode="complete"
         )
+    # Parts of a system that do not interact must not seem linked by round-off.
+    Q[abs(Q) <= _ROUND_OFF] = 0.0
+    staircase[abs(staircase) <= _ROUND_OFF * np.linalg.norm(matrix, axis=0)] = 0.0
     return Q, staircase
 
 

@@ -35,7 +35,7 @@ MAX_MISFIT = 30.0
 """With terms further than this from order one, rescaling does more good than iterating."""
 
 PATIENCE = 1500
-"""The iterations after which a solver that has not converged is rescaled, if it is off at all."""
+"""The iterations after which a solver that has not converged is first rescaled, if that is due."""
 
 MAX_DEMAND = 1e3
 """Sizes that are further than this from the anchors' order one contradict them."""
@@ -207,7 +207,8 @@ class _Search:
             point = trial.point if frame.rescalings < MAX_RESCALINGS else None
             misfit = 1.0 if point is None else frame.misfit(point)
             # A solver that is still under way is given time, unless the scaling is plainly wrong.
-            is_settled = answer.claim is not Status.ITERATION_LIMIT or spent >= PATIENCE
+            is_stalled = spent >= PATIENCE * 4**frame.rescalings
+            is_settled = is_stalled or answer.claim is not Status.ITERATION_LIMIT
             is_plain = misfit > MAX_DEMAND and trial.shows_sizes()
             rescale_now = is_plain or (is_settled and misfit > MAX_MISFIT)
             if not rescale_now and solver.try_harder(answer, trial.excess()):

@@ -172,7 +172,8 @@ def verify(model: Any, *, tolerance: float = 1e-4) -> Report:
                 findings = [block._finding()]
         else:
             continue
-        verdicts.append(Verdict(block, tuple(findings), tolerance))
+        if findings:  # there are none where every end is infinite
+            verdicts.append(Verdict(block, tuple(findings), tolerance))
     if not verdicts:
         raise ValueError(
             "model must have an active specification, but has none, so there is nothing to "

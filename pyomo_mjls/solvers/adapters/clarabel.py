@@ -42,7 +42,7 @@ class Clarabel(Adapter):
     """Clarabel through its Python interface."""
 
     name = "clarabel"
-    accuracy = Accuracy(objective=1e-6, residual=1e-6, certificate=1e-7)
+    accuracy = Accuracy(objective=1e-6, residual=1e-5, certificate=1e-7)
     variants = (
         # The default of 1e-8 often ends in a numerical error on semidefinite cones.
         {"static_regularization_constant": 1e-7},
