@@ -22,7 +22,7 @@ from pyomo_mjls.solvers.adapters import Adapter, Clarabel, Cvxpy, Mosek, Scs
 from pyomo_mjls.solvers.adapters.clarabel import dense_entries
 from pyomo_mjls.solvers.adapters.scs import BriefScs
 from pyomo_mjls.solvers.outcome import Outcome, Status
-from pyomo_mjls.solvers.problem import Cones
+from pyomo_mjls.solvers.problem import ConicProblem
 from pyomo_mjls.solvers.results import keep_solution, load, make_results
 from pyomo_mjls.solvers.translation import translate
 
@@ -34,6 +34,10 @@ CLARABEL_FIRST = 5e8
 That is one cone of order 39, or fifty of order 20. Clarabel needs about a second for it, which is
 what SCS typically needs too, and it is more accurate.
 """
+
+CLARABEL_FIRST_NONZEROS = 3e5
+"""With more, factorising dominates, and SCS does that once. A linear program is exempt: SCS is
+slow to converge on those."""
 
 CLARABEL_AT_ALL = 2e7
 """Beyond this many dense entries, "mjls" does not risk Clarabel's appetite for memory."""
@@ -123,7 +127,7 @@ class ConicSolver(OptSolver):
         with PauseGC():
             translation = translate(model)
         translated = time.monotonic()
-        plan = self._plan(candidates, translation.problem.cones)
+        plan = self._plan(candidates, translation.problem)
         if (broken := translation.contradiction()) is not None:
             reason = f"'{broken.name}' has no free variable and does not hold"
             outcome = Outcome(Status.INFEASIBLE, plan[0][0].name, log=(reason,))
@@ -173,7 +177,7 @@ class ConicSolver(OptSolver):
             for adapter in self.adapters
         ]
 
-    def _plan(self, candidates: attempts.Plan, cones: Cones) -> attempts.Plan:
+    def _plan(self, candidates: attempts.Plan, problem: ConicProblem) -> attempts.Plan:
         return candidates
 
 
@@ -212,11 +216,13 @@ class AutomaticSolver(ConicSolver):
         names = ", ".join(adapter.name for adapter, _ in candidates)
         raise ValueError(f"'{self.name}' got solver={chosen!r}; expected one of {names}.")
 
-    def _plan(self, candidates: attempts.Plan, cones: Cones) -> attempts.Plan:
+    def _plan(self, candidates: attempts.Plan, problem: ConicProblem) -> attempts.Plan:
         if len(candidates) == 1:
             return candidates
         order: list[type[Adapter]] = [Mosek, Scs]
-        if sum(size**3 for size in cones.semidefinite) <= CLARABEL_FIRST:
+        cones = problem.cones
+        is_sparse = problem.A.nnz <= CLARABEL_FIRST_NONZEROS or cones.linear == len(problem.b)
+        if is_sparse and sum(size**3 for size in cones.semidefinite) <= CLARABEL_FIRST:
             order = [Mosek, Clarabel, Scs]
         elif dense_entries(cones) <= CLARABEL_AT_ALL:
             order = [Mosek, BriefScs, Clarabel, Scs]
