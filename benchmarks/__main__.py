@@ -13,7 +13,7 @@ def horizons():
     """The reference system, against every path written out in CVXPY."""
     for N in 6, 7, 8, 10, 20, 30:
         yield {"model": "pyomo-mjls", "N": N} | isolated(ours, problems.long_horizon, N)
-    # Clarabel is the slower by far, and is run only where it finishes in minutes.
+    # Clarabel is the slower already at N = 4, and falls further behind as the cones grow.
     for N, solver in (4, "CLARABEL"), (4, "SCS"), (6, "SCS"), (7, "SCS"), (8, "SCS"):
         yield {"model": "all paths", "N": N} | isolated(in_cvxpy, "long_horizon", N, solver)
 

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block, Constraint
 from pyomo.core.base.block import BlockData, IndexedBlock, ScalarBlock
@@ -33,10 +34,10 @@ class Component(Block):
     """A Block whose members are parts of one kind: ``class Name(Component, part=...)``.
 
     Index sets come first. Each keyword is a value for all members, a rule, or for an indexed
-    component a mapping from the index. A rule may return ``Block.Skip`` to leave a member out.
+    component a mapping from the index. A rule may return ``Constraint.Skip`` to leave a member out.
     """
 
-    Data: ClassVar[type]
+    Data: ClassVar[Any]
     Scalar: ClassVar[type]
     Indexed: ClassVar[type]
 
@@ -98,6 +99,14 @@ class Component(Block):
         given = (self._keywords or {})[name]
         if callable(given) and not isinstance(given, PyomoObject) and flavour_of(given) is Environ:
             return Initializer(given)(self.parent_block(), index)
+        is_list = isinstance(given, list | tuple | np.ndarray) and getattr(given, "ndim", 1) == 1
+        if is_list and self.is_indexed() and name in self.Data._single_valued:
+            if len(given) != len(self.index_set()):
+                raise ValueError(
+                    f"{name} must list a value for each of the {len(self.index_set())} members, in "
+                    f"order, but has {len(given)}. Otherwise give a dict by index or a rule."
+                )
+            return given[list(self.index_set()).index(index)]
         is_series = hasattr(given, "iloc") and given.ndim == 1
         is_mapping = is_series or isinstance(given, Mapping) or is_indexed_component(given)
         if not (self.is_indexed() and is_mapping and flavour_of(given) is Environ):

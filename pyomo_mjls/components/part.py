@@ -19,6 +19,8 @@ class Part:
     """The content of one block. It is mixed into a block class of either flavour."""
 
     name: str
+    _single_valued: tuple[str, ...] = ("policy", "system", "memory", "baseline")
+    """The keywords for which a list can only mean one value for each member."""
 
     @property
     def _flavour(self) -> Flavour:

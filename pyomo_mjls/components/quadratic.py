@@ -21,6 +21,7 @@ class _QuadraticPart(Specification):
     bound: Any
     limit: Any
     _of_mean: bool
+    _single_valued = ("policy", "form", "bound")
 
     def _build(self, *, policy: Any, form: Any, bound: Any = None) -> None:
         policies = self._adopt(policy)
@@ -32,7 +33,7 @@ class _QuadraticPart(Specification):
             if bound.size != 1:
                 raise ValueError(
                     f"bound must be one number or expression, but has shape {bound.shape}. For "
-                    "an indexed component, give a dict by index or a rule."
+                    "several bounds, index the component and give a list, a dict or a rule."
                 )
             self._add_bound("bound", bound, {None: 0})
         self.level = self._flavour.variables(None)

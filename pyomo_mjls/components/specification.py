@@ -116,13 +116,11 @@ class Specification(Part):
         self._attach(expansion, design.coordinates)
         self.exact, self._definitions = expansion.exact, design.definitions
 
-    def _add_bound(self, name: str, values: SymbolicArray, keys: Mapping[Any, Any]) -> Any:
+    def _add_bound(self, name: str, values: SymbolicArray, keys: Mapping[Any, Any]) -> None:
         """Add the Expression ``name``, with the entry ``values[keys[key]]`` for each key."""
         require_linear(name, values, self._flavour)
-        setattr(
-            self, name, self._flavour.expressions({k: values.item(at) for k, at in keys.items()})
-        )
-        return getattr(self, name)
+        entries = {key: values.item(at) for key, at in keys.items()}
+        setattr(self, name, self._flavour.expressions(entries))
 
     def _add_limit(
         self,

@@ -118,6 +118,27 @@ def test_indexed_components_take_values_mappings_and_rules():
     assert m.spec.ctype is pyo.Block
 
 
+def test_a_list_gives_one_value_to_each_member():
+    plant = tank()
+    m = design(plant)
+    forms = [mj.sum_squares(plant.x[t]) for t in (1, 2, 3)]
+    m.near = mj.RobustMeanQuadratic([1, 2, 3], policy=m.policy, form=forms, bound=[5, 10, 20])
+    assert [m.near[t].bound() for t in (1, 2, 3)] == [5, 10, 20]
+    with pytest.raises(ValueError, match=r"short\[1\]: bound must list .* 3 members"):
+        m.short = mj.RobustMeanQuadratic([1, 2, 3], policy=m.policy, form=forms, bound=[5, 10])
+
+
+def test_abstract_model_without_rules():
+    m = pyo.AbstractModel()
+    m.target, m.stock = pyo.Param(), pyo.Var(bounds=(2, 2))
+    add_design(m, tank(x0=m.stock), target=m.target)
+    m.cost = pyo.Objective(rule=lambda m: m.spec.bound)
+    for target in 0.0, 1.5:
+        instance = m.create_instance({None: {"target": {None: target}}})
+        assert solve(instance) == pytest.approx(optimum(x0=2, target=target), rel=1e-6)
+        assert mj.verify(instance).ok
+
+
 def test_abstract_model():
     m = pyo.AbstractModel()
     m.start, m.T = pyo.Param(), pyo.Set()
