@@ -21,6 +21,7 @@ from pyomo_mjls.components.finding import Finding
 from pyomo_mjls.components.flavours import flavour_of, mixed_flavours
 from pyomo_mjls.components.part import Part
 from pyomo_mjls.components.policy import PolicyPart
+from pyomo_mjls.conic.growth import TRUSTED_GROWTH
 from pyomo_mjls.conic.magnitudes import Magnitudes
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
@@ -115,6 +116,10 @@ class Specification(Part):
         design.witnesses.extend(islice(levels, 1))
         self._attach(expansion, design.coordinates)
         self.exact, self._definitions = expansion.exact, design.definitions
+        if design.policies.growth > TRUSTED_GROWTH:
+            self._doubt = (
+                "its plant grows so fast that round-off decides. Give the policy a baseline"
+            )
 
     def _add_bound(self, name: str, values: SymbolicArray, keys: Mapping[Any, Any]) -> None:
         """Add the Expression ``name``, with the entry ``values[keys[key]]`` for each key."""

@@ -12,13 +12,16 @@ from pyomo_mjls.scenario_tree import ClosedLoop
 
 GROWTH_LIMIT = 1e3
 
+TRUSTED_GROWTH = 1e10
+"""Beyond this, round-off in the cones themselves can move the optimum by 1e-6 and more."""
+
 
 class GrowthWarning(UserWarning):
     """The model copy or its error grows so much over the horizon that digits will be lost."""
 
 
-def warn_of_growth(loop: ClosedLoop) -> None:
-    """Warn if A + BF, or A - LC where δ is not zero, amplifies by more than the limit."""
+def checked_growth(loop: ClosedLoop) -> float:
+    """Return by how much A + BF, or A - LC where δ is not zero, amplifies. Warn if that is much."""
     plant = loop.system
     growth = _growth(plant.A + plant.B @ loop.feedback, plant.chain)
     if loop.v_sizes.any():
@@ -31,6 +34,7 @@ def warn_of_growth(loop: ClosedLoop) -> None:
             GrowthWarning,
             stacklevel=2,
         )
+    return growth
 
 
 def _growth(A: Array, chain: MarkovChain) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.conic.growth import warn_of_growth
+from pyomo_mjls.conic.growth import checked_growth
 from pyomo_mjls.conic.innovations import innovation_observer, purified_gains
 from pyomo_mjls.conic.magnitudes import Magnitudes
 from pyomo_mjls.conic.program import Program
@@ -64,7 +64,7 @@ class PolicyClass:
         free = _free_entries(system, outputs_read, mask)
         F, L = self.baseline.matrices(system)
         self.loop = ClosedLoop(system, self.uncertainty, tree, F, L, free)
-        warn_of_growth(self.loop)
+        self.growth = checked_growth(self.loop)
 
         self.innovations: tuple[sparse.csr_array, Array] | None = None
         if system.chain.n_modes == 1 and all(entries.all() for entries in free):

@@ -179,14 +179,14 @@ class _Search:
             return
         # The anchors were set when the model was built. Since then Params may have moved, or the
         # user's constraints may force sizes that nothing foretold. Then only the data are a guide.
-        fitted = cache(lambda: Frame.from_data(problem, trust_anchors=False))
+        fitted = cache(lambda: Frame.from_data(problem, instead_of=frame))
         if demanded_size(frame.problem) > MAX_DEMAND:
             yield from refine(fitted(), adapter.variants)
             yield from refine(frame, adapter.variants[:1])
             return
         for trial in refine(frame, adapter.variants):
             is_tiny = trial.residuals is not None and trial.residuals.near_zero
-            if is_tiny and fitted().scaling.objective > MAX_DEMAND * frame.scaling.objective:
+            if is_tiny and MAX_DEMAND * fitted().unit < frame.unit:
                 yield from refine(fitted(), adapter.variants)
                 yield trial
                 return

@@ -73,7 +73,7 @@ class Residuals:
 def residuals(frame: Frame, point: Point) -> Residuals:
     """Measure a point of the frame's problem."""
     problem, x = frame.problem, point.x
-    cones, unit = problem.cones, frame.objective_unit
+    cones, unit = problem.cones, frame.unit * frame.scaling.objective
     sizes = _row_sizes(frame, x)
     values = (problem.A @ x + problem.b) / sizes
     inside = project(cones, values)

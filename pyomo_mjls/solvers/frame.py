@@ -9,6 +9,10 @@ import numpy as np
 from pyomo_mjls.solvers.problem import ConicProblem, Point
 from pyomo_mjls.solvers.scaling import Scaling, misfit, scaling_at, scaling_from_data
 
+_PENALTY_RATIO = 1e-4
+"""The objective's unit follows its lightest term, so that a heavy penalty does not set it, but
+only down to this fraction of the heaviest."""
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -25,27 +29,30 @@ class Frame:
         the checks fall back on them.
     drift
         From `reference` to `problem`.
+    unit
+        The size that the data suggest for the original objective. Far below it, an optimum may
+        pass for zero.
     """
 
     problem: ConicProblem
     scaling: Scaling
     reference: ConicProblem
     drift: Scaling
+    unit: float
     rescalings: int = 0
 
     @classmethod
-    def from_data(cls, original: ConicProblem, *, trust_anchors: bool = True) -> Frame:
-        """Return the first frame of a problem."""
-        scaling = scaling_from_data(original, original.anchored & trust_anchors)
+    def from_data(cls, original: ConicProblem, *, instead_of: Frame | None = None) -> Frame:
+        """Return the first frame of a problem, or one that ignores the anchors instead of it."""
+        scaling = scaling_from_data(original, original.anchored & (instead_of is None))
         scaled = scaling.apply(original)
         no_drift = Scaling(np.ones(len(scaled.b)), np.ones(len(scaled.c)), 1.0)
-        return cls(scaled, scaling, scaled, no_drift)
-
-    @property
-    def objective_unit(self) -> float:
-        """The size that the data suggest for the objective. A heavy penalty does not set it."""
-        lightest = abs(self.reference.c[self.reference.c != 0]).min(initial=1.0)
-        return self.drift.objective * max(float(lightest), 1e-4)
+        lightest = float(abs(scaled.c[scaled.c != 0]).min(initial=1.0))
+        unit = max(lightest, _PENALTY_RATIO) / scaling.objective
+        if instead_of is not None:
+            # Data can be huge and yet cancel, as on an unstable plant, so the finer unit counts.
+            unit = min(unit, instead_of.unit)
+        return cls(scaled, scaling, scaled, no_drift, unit)
 
     def misfit(self, point: Point) -> float:
         """Return how far the terms are off order one at a point of the original problem."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyomo_mjls.solvers.checking import Residuals
 from pyomo_mjls.solvers.problem import Point
@@ -42,3 +42,10 @@ class Outcome:
     residuals: Residuals | None = None
     iterations: int = 0
     log: tuple[str, ...] = ()
+
+    def doubted(self, reason: str) -> Outcome:
+        """Return the outcome without any claim that rests on the problem's exact numbers."""
+        status = self.status
+        if status not in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
+            status = Status.FAILED if self.point is None else Status.INACCURATE
+        return replace(self, status=status, log=(*self.log, reason))

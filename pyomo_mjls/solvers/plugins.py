@@ -137,6 +137,9 @@ class ConicSolver(OptSolver):
                 verbose = bool(tee or logfile)
                 outcome = attempts.solve(translation.problem, plan, tee=verbose, seconds=seconds)
 
+        if translation.doubts:
+            outcome = outcome.doubted(translation.doubts[0])
+
         results = make_results(model, translation, outcome)
         results.solver.name = self.name
         results.solver.translate_time = translated - started

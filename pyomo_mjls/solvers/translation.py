@@ -44,6 +44,8 @@ class Translation:
         The pieces that hold the variables' bounds.
     sense
         1 if the model minimises. -1 if it maximises, and the problem has the negated objective.
+    doubts
+        Reasons why no result for this problem would hold for the model.
     """
 
     reduction: Reduction
@@ -52,6 +54,7 @@ class Translation:
     bounds: list[Piece]
     objective: Any | None
     sense: int
+    doubts: list[str]
 
     @property
     def problem(self) -> ConicProblem:
@@ -120,7 +123,7 @@ def translate(model: Any) -> Translation:
     )
     _require_finite(full, pieces)
     reduction = reduce_problem(full, fixed_values, link_rows, link_columns)
-    return Translation(reduction, variables, pieces, bounds, objective, sense)
+    return Translation(reduction, variables, pieces, bounds, objective, sense, contents.doubts)
 
 
 def _read_objective(objectives: list[Any]) -> tuple[Any, int, Quadratic, sparse.csr_array]:

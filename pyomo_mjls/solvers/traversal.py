@@ -34,10 +34,18 @@ class Contents:
 
     objectives: dict[int, Any] = field(default_factory=dict)
     constraints: dict[int, Any] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
 
-    def add_definitions(self, block: Any) -> None:
-        """Add the rows elsewhere that give a block's variables their meaning, active or not."""
-        self.constraints.update((id(rows), rows) for rows in vars(block).get("_definitions", ()))
+    def add_notes(self, block: Any) -> None:
+        """Take in what a block says of its rows.
+
+        ``_definitions`` are rows elsewhere, active or not, that give its variables their meaning.
+        ``_doubt`` is a reason why its coefficients are too inexact to prove anything.
+        """
+        notes = vars(block)
+        self.constraints.update((id(rows), rows) for rows in notes.get("_definitions", ()))
+        if "_doubt" in notes:
+            self.doubts.append(f"'{block.name}' cannot be trusted, as {notes['_doubt']}")
 
 
 def is_kernel(model: Any) -> bool:
@@ -61,7 +69,7 @@ def active_contents(model: Any) -> Contents:
 
 
 def _visit_environ(block: Any, contents: Contents) -> None:
-    contents.add_definitions(block)
+    contents.add_notes(block)
     for name, attribute in vars(block).items():
         is_stray = getattr(type(attribute), "_ctype", None) in (IBlock, IConstraint, IObjective)
         if is_stray and not isinstance(attribute, Component) and attribute.parent is None:
@@ -98,7 +106,7 @@ def _visit_kernel(node: Any, contents: Contents) -> None:
         contents.objectives[id(node)] = node
     elif node._is_container:
         if isinstance(node, IBlock):
-            contents.add_definitions(node)
+            contents.add_notes(node)
         for child in node.children():
             _visit_kernel(child, contents)
     else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,8 @@ from pyomo_mjls.workflows.solving import find_solver, solve_once
 
 _NEGLIGIBLE_MOVE = 1e-5
 _NEGLIGIBLE_PRICE = 1e-3
+_PATIENCE = 3
+_LEAST_SECONDS = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +75,9 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
     """Name the specifications that conflict, and say how far each bound must move.
 
     The work is done on a copy of the model, in one solve and then one more for each specification
-    in conflict. The model's other constraints never give way. Where an expansion is only
-    sufficient, the conflict may be the expansion's and not the specification's.
+    in conflict. Each of those gets three times as long as the first, and at least 20 seconds. The
+    model's other constraints never give way. Where an expansion is only sufficient, the conflict
+    may be the expansion's and not the specification's.
 
     Parameters
     ----------
@@ -88,8 +92,10 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
         If no move of the bounds makes the model feasible.
     """
     originals = list(_specifications(model))
-    elastic = _Elastic(copy.deepcopy(model), solver)
+    elastic, started = _Elastic(copy.deepcopy(model), solver), time.monotonic()
     together = elastic.least_moves(range(len(originals)))
+    # A move that is barely enough, or barely not, can keep a solver busy for long.
+    patience = max(_PATIENCE * (time.monotonic() - started), _LEAST_SECONDS)
     if together is None:
         raise (ValueError if elastic.status.startswith("infeasible") else RuntimeError)(
             f"Even with every bound free to move, the solve ended as {elastic.status}. "
@@ -102,7 +108,7 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
     suspects = list(together) if priced is None else priced
     conflicts = []
     for number in sorted({number for number, _ in suspects}):
-        alone = elastic.least_moves([number])
+        alone = elastic.least_moves([number], patience)
         for position, slack in enumerate(elastic.slacks[number]):
             key = number, position
             moves = max(together[key], alone[key] if alone else 0.0) > _NEGLIGIBLE_MOVE
@@ -143,11 +149,13 @@ class _Elastic:
             for position, slack in enumerate(slacks):
                 yield (number, position), slack
 
-    def least_moves(self, yielding: Sequence[int]) -> dict[tuple[int, int], float] | None:
+    def least_moves(
+        self, yielding: Sequence[int], seconds: float | None = None
+    ) -> dict[tuple[int, int], float] | None:
         """Return the relative moves when only some specifications yield, if there are any."""
         for (number, _), slack in self._each():
             slack.variable.value, slack.variable.fixed = 0.0, number not in yielding
-        self.status = solve_once(self.model, self.solver, None, None).status
+        self.status = solve_once(self.model, self.solver, None, seconds).status
         if self.status != "optimal":
             return None
         return {key: max(slack.variable.value / slack.size, 0.0) for key, slack in self._each()}

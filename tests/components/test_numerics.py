@@ -101,16 +101,33 @@ def test_one_mode_reaches_the_lqg_cost(horizon, with_baseline, solver):
     assert mj.verify(m).ok
 
 
-@pytest.mark.parametrize("horizon", [15, 30, 50])
+@pytest.mark.parametrize("horizon", [15, 30, 40, 46])
 def test_fast_growth_warns_and_no_wrong_value_is_called_optimal(horizon):
-    plant = unstable(horizon, growth=2.0)
+    plant = unstable(horizon, growth=2.0).replace(Bs=np.zeros((2, 2)), x0_cov=0)
     with pytest.warns(mj.GrowthWarning, match="baseline"):
         m = regulator(plant)
+    report = pyo.SolverFactory("mjls.clarabel").solve(m).solver
+    if horizon <= 30:
+        assert m.cost() == pytest.approx(lqg_cost(plant), rel=1e-5)
+    else:
+        assert report.outcome == "inaccurate"
+        assert "'effort' cannot be trusted" in report.message
+
+
+@pytest.mark.filterwarnings("ignore::pyomo_mjls.GrowthWarning")
+@pytest.mark.parametrize("horizon", [8, 11, 14])
+def test_an_optimum_that_is_tiny_beside_the_data_is_not_taken_for_zero(horizon):
+    A = [[[0, 1], [-2.5, 3.2]], [[0, 1], [5.3, -5.2]]]
+    chain = mj.MarkovChain([[0.6, 0.4], [0.3, 0.7]], [1, 0])
+    plant = mj.System(A=A, B=[[0], [1]], x0=[1, 1], chain=chain, horizon=horizon)
+    # Two inputs bring the state to rest: -0.7, and then 2.5 or -5.3.
+    deadbeat = 1 + 0.7**2 + 0.6 * 2.5**2 + 0.4 * 5.3**2
+    m = regulator(plant)
     results = pyo.SolverFactory("mjls.clarabel").solve(m)
-    assert results.solver.outcome != "infeasible"
+    assert results.solver.outcome in ("optimal", "inaccurate")
     if pyo.check_optimal_termination(results):
-        assert m.cost() == pytest.approx(lqg_cost(plant), rel=1e-4)
-        assert mj.verify(m).ok
+        assert results.solver.objective_error <= 1e-6
+        assert 1 <= m.cost() <= deadbeat
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
