@@ -63,7 +63,7 @@ m.arrival = mj.RobustMeanBound(
 m.comfort = mj.ChanceConstraint(policy=m.policy, signal=climb, upper=MAX_CLIMB, risk=RISK)
 m.effort = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(plant.u))
 m.cost = pyo.Objective(expr=m.effort.bound)
-pyo.assert_optimal_termination(pyo.SolverFactory("mjls.clarabel").solve(m))
+pyo.assert_optimal_termination(pyo.SolverFactory("mjls").solve(m))
 
 controller, report = m.policy.controller(), mj.verify(m)
 print(f"Least worst-case effort: {m.cost():.3f}\n\n{report}")

@@ -171,4 +171,6 @@ def _shown(bound: Any) -> str:
     values = np.array([entry(exception=False) for entry in entries], float)
     if np.isnan(values).any():
         return "no value yet"
-    return np.array2string(values.squeeze(), precision=6, threshold=9, max_line_width=200)
+    return np.array2string(
+        values.squeeze(), formatter={"float_kind": "{:.7g}".format}, threshold=9, max_line_width=200
+    )

@@ -200,7 +200,7 @@ class _Search:
         solver, spent = adapter(frame.problem, settings, self.tee, None), 0
         for _ in range(adapter.max_runs):
             answer = self._run(solver)
-            trial = self._check(frame, answer, adapter)
+            trial = self._check(frame, answer, solver)
             yield trial
 
             spent += answer.iterations
@@ -226,8 +226,8 @@ class _Search:
         self.iterations += answer.iterations
         return answer
 
-    def _check(self, frame: Frame, answer: Answer, adapter: type[Adapter]) -> _Trial:
-        accuracy = adapter.accuracy
+    def _check(self, frame: Frame, answer: Answer, solver: Adapter) -> _Trial:
+        adapter, accuracy = type(solver), solver.accuracy
         if answer.claim is not Status.OPTIMAL and not frame.problem.has_objective:
             accuracy = replace(accuracy, residual=UNCONVERGED_RESIDUAL)
         trial = _Trial(adapter, accuracy, answer.claim, rescaled=frame.rescalings > 0)

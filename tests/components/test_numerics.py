@@ -41,6 +41,16 @@ def test_the_answer_is_the_same_in_any_units(modes, solver):
     assert optima == pytest.approx([optima[0]] * 3, rel=1e-4)
 
 
+def test_scs_does_not_stop_early_where_the_objective_is_flat():
+    problem = random_problem(1067, horizon=2)
+    plant, rng = problem.system, problem.rng
+    worth = 10 ** rng.uniform(-4, 4)
+    signals = plant.w - 10 ** rng.uniform(-1, 2), problem.signal(2)
+    units = (10 ** rng.uniform(-4, 4, n) for n in (plant.n_x, plant.n_u, plant.n_y))
+    m = every_kind_of_specification(*in_units(problem, *units), signals, worth)
+    assert solve(m, "mjls.scs") == pytest.approx(solve(m, "mjls.clarabel"), rel=1e-5)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_random_problems_against_all_paths_written_out(seed):
     pytest.importorskip("cvxpy")

@@ -51,7 +51,7 @@ class Adapter(abc.ABC):
 
     name: ClassVar[str]
     """The solver's name, which is also that of its package."""
-    accuracy: ClassVar[Accuracy]
+    accuracy: Accuracy
     variants: ClassVar[tuple[Mapping[str, Any], ...]] = ({},)
     """The settings to try, in turn."""
     max_runs: ClassVar[int] = 6

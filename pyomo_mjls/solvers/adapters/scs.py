@@ -33,6 +33,10 @@ SMALL_PROBLEM = 2000
 """With fewer rows and non-zeros than this, more digits come almost free."""
 LAST_TOLERANCE = 1e-11
 
+MODEST_PROBLEM = 10_000
+MODEST_ACCURACY = Accuracy(objective=1e-5, residual=5e-6, certificate=1e-7)
+"""With fewer non-zeros than that, iterations are cheap enough to ask for another digit."""
+
 BURST = 150
 """SCS's own residuals often stall long after the answer is right, so our check decides when to
 stop. It is made after this many iterations, or a third of those so far if that is more. SCS adapts
@@ -60,6 +64,8 @@ class Scs(Adapter):
         super().__init__(problem, settings, tee, start)
         is_small = problem.A.nnz + len(problem.b) < SMALL_PROBLEM
         self._tolerance = SMALL_PROBLEM_TOLERANCE if is_small else TOLERANCE
+        if problem.A.nnz < MODEST_PROBLEM:
+            self.accuracy = MODEST_ACCURACY
         self._certificate_tolerance = self.accuracy.certificate / 2
         self._burst, self._done = SMALL_PROBLEM_BURST if is_small else BURST, 0
         self._unrotation = problem.cones.unrotation()
