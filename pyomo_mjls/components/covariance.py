@@ -27,9 +27,8 @@ class CovariancePart(Specification):
 
     def _build(self, *, policy: Any, signal: Any, bound: Any = None) -> None:
         policies, flavour = self._adopt(policy), self._flavour
-        self._signal = self._checked_signal(signal).with_values(
-            lambda _: 0.0
-        )  # offsets do not matter
+        # No covariance depends on an offset, so its Vars need never have values.
+        self._signal = self._checked_signal(signal).with_values(lambda _: 0.0)
         k = self._signal.size
         upper = [(i, j) for i in range(k) for j in range(i, k)]
         self._declare_bound(bound)

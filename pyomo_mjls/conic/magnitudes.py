@@ -56,7 +56,7 @@ class Magnitudes:
 
     def levels(self, readout: Readout) -> Array:
         """Return the size of each row."""
-        return positive(np.sqrt(readout.matrix**2 @ self._level + self.guess(readout.offset) ** 2))
+        return _positive(np.sqrt(readout.matrix**2 @ self._level + self.guess(readout.offset) ** 2))
 
     def spreads(self, readout: Readout) -> Array:
         """Return the size of each row's response to all that is unknown."""
@@ -68,9 +68,7 @@ class Magnitudes:
         wanted, spreads = np.sqrt(self.guess(bound).diagonal().clip(0)), self.spreads(readout)
         return np.where(wanted > 0, np.maximum(wanted, 1e-2 * spreads), spreads)
 
-    def of_form(
-        self, squares: Readout, linear: Readout, bound: SymbolicArray | None = None
-    ) -> float:
+    def of_form(self, squares: Readout, linear: Readout, bound: SymbolicArray) -> float:
         """Return the mean of a form under a good policy, or under one that just meets a bound."""
         constant = self.guess(linear.offset).sum()
         linear = linear[linear.matrix.any(axis=1)].without_offset()
@@ -81,7 +79,7 @@ class Magnitudes:
         # A form that feedback can cancel, such as a cost on inputs, is set by other constraints.
         size = least if least > 1e-2 * spread else spread
         size = size if size > 1e-14 * level else 1e-2 * level
-        allowed = 0.0 if bound is None or len(linear) else self.guess(bound).item() - constant
+        allowed = 0.0 if len(linear) else self.guess(bound).item() - constant
         if allowed > 0:
             size = max(least, allowed, 1e-4 * size)
         return float(size + self.spreads(linear).sum())
@@ -104,8 +102,7 @@ class Magnitudes:
     def _least_mean_square(self, readout: Readout) -> float:
         """Return the least E‖rows‖² under state feedback, by a square-root Riccati recursion."""
         plant, tree, offset = self._loop.system, self._loop.tree, self.guess(readout.offset)
-        ahead = np.zeros((plant.chain.n_modes, 0, plant.n_x + 1))
-        factors, cost = list(ahead), 0.0
+        factors, cost = [np.zeros((0, plant.n_x + 1))] * plant.chain.n_modes, 0.0
         for t in reversed(range(readout.steps)):
             optimal = {}
             for mode in tree.modes(t):
@@ -116,7 +113,7 @@ class Magnitudes:
                 one += np.concatenate([offset[stage.finished], R[:, -1]])
                 rows = np.column_stack([weights @ stage.state, one])
                 control = weights @ stage.control
-                control = control / positive(np.linalg.norm(control, axis=0))
+                control = control / _positive(np.linalg.norm(control, axis=0))
                 optimal[mode] = product(control, -np.linalg.lstsq(control, rows, 1e-10)[0], rows)
                 cost += self._chances[at] * ((weights @ stage.push @ self._noise[at]) ** 2).sum()
             factors = [
@@ -128,10 +125,10 @@ class Magnitudes:
         return float(cost + (start**2).sum())
 
 
-def positive(sizes: Array) -> Array:
+def _positive(sizes: Array) -> Array:
     """Return the sizes, with one in place of each that is zero."""
     return np.where(sizes > 0, sizes, 1.0)
 
 
 def _reciprocal(values: Array) -> Array:
-    return (values > 0) / positive(values)
+    return (values > 0) / _positive(values)

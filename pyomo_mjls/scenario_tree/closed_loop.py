@@ -95,10 +95,6 @@ class ClosedLoop:
         """Return the length of η_t."""
         return len(self._entries[t])
 
-    def acting_xi(self, t: int) -> Mask:
-        """Say of each entry of η_t whether it is a coordinate of ξ."""
-        return np.isin(self._entries[t], self._xi)
-
     @cached_property
     def start(self) -> Start:
         """The maps into time 0."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_mjls.problem.arrays import Array
+from pyomo_mjls.problem.linalg import snapped
 
 _ROUND_OFF = 2e-15
 
@@ -47,5 +48,4 @@ def compress(rows: Array) -> Array:
 
 def product(left: Array, right: Array, plus: Array | float = 0.0) -> Array:
     """Return ``left @ right + plus`` with exact zeros where the terms cancel to round-off."""
-    result = left @ right + plus
-    return np.where(abs(result) <= 1e-14 * (abs(left) @ abs(right) + np.abs(plus)), 0.0, result)
+    return snapped(left @ right + plus, abs(left) @ abs(right) + np.abs(plus), 1e-14)

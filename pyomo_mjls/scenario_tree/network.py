@@ -113,12 +113,8 @@ class Network:
         return self.loop.nonzero[node]
 
     def _stage(self, t: int, mode: int) -> tuple[Stage, Affine]:
-        plant, step, readout, at = (
-            self.loop.system,
-            self.loop.step(t, mode),
-            self.readout,
-            (t, mode),
-        )
+        plant, readout, at = self.loop.system, self.readout, (t, mode)
+        step = self.loop.step(*at)
         stage = readout.stage(t, mode, plant.A[at], plant.B[at], self.loop.feedback[at])
         rows, one = stage.finished, np.eye(1, step.push.shape[1])
         exogenous = Affine.of(stage.control @ step.correction + stage.push @ step.push)

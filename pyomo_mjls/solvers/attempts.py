@@ -10,7 +10,7 @@ from __future__ import annotations
 import logging
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
@@ -101,7 +101,7 @@ def _padded(problem: ConicProblem) -> ConicProblem:
 class _Trial:
     """An answer with its check. The point is in the problem's own units."""
 
-    adapter: type[Adapter]
+    backend: str
     accuracy: Accuracy
     claim: Status
     proved: Status | None = None
@@ -129,7 +129,7 @@ class _Trial:
         return max(found.primal, found.dual) <= USABLE_RESIDUAL and found.objective <= 1
 
     def outcome(self, status: Status) -> Outcome:
-        return Outcome(status, self.adapter.name, self.point, self.residuals)
+        return Outcome(status, self.backend, self.point, self.residuals)
 
 
 @dataclass
@@ -146,9 +146,11 @@ class _Search:
         if _has_idle_cost(problem):
             self.log.append("a Var of the objective is in no constraint")
             return Outcome(Status.UNBOUNDED, plan[0][0].name)
-        best, stop = _Trial(plan[0][0], plan[0][0].accuracy, Status.FAILED), Status.FAILED
+        best, stop = _Trial(plan[0][0].name, plan[0][0].accuracy, Status.FAILED), Status.FAILED
+        frame = Frame.from_data(problem)
+        fitted = cache(lambda: Frame.from_data(problem, instead_of=frame))
         for adapter, options in plan:
-            for trial in self._trials(problem, adapter, options):
+            for trial in self._trials(frame, fitted, adapter, options):
                 if trial.proved is not None:
                     return Outcome(trial.proved, adapter.name)
                 if trial.is_optimal():
@@ -164,22 +166,26 @@ class _Search:
                 return best.outcome(Status.OPTIMAL)
         if best.residuals is not None and best.residuals.primal <= USABLE_RESIDUAL:
             return best.outcome(Status.INACCURATE)
-        return Outcome(stop if stop is Status.ITERATION_LIMIT else Status.FAILED, best.adapter.name)
+        return Outcome(stop if stop is Status.ITERATION_LIMIT else Status.FAILED, best.backend)
 
     def _trials(
-        self, problem: ConicProblem, adapter: type[Adapter], options: Mapping[str, Any]
+        self,
+        frame: Frame,
+        fitted: Callable[[], Frame],
+        adapter: type[Adapter],
+        options: Mapping[str, Any],
     ) -> Iterator[_Trial]:
+        """Yield one solver's answers, in the anchors' frame and in the one fitted to the data."""
+
         def refine(frame: Frame, variants: Sequence[Mapping[str, Any]]) -> Iterator[_Trial]:
             for variant in variants:
                 yield from self._refine(frame, adapter, {**variant, **options})
 
-        frame = Frame.from_data(problem)
-        if not problem.anchored.any():
+        if not frame.problem.anchored.any():
             yield from refine(frame, adapter.variants)
             return
         # The anchors were set when the model was built. Since then Params may have moved, or the
         # user's constraints may force sizes that nothing foretold. Then only the data are a guide.
-        fitted = cache(lambda: Frame.from_data(problem, instead_of=frame))
         if demanded_size(frame.problem) > MAX_DEMAND:
             yield from refine(fitted(), adapter.variants)
             yield from refine(frame, adapter.variants[:1])
@@ -227,11 +233,11 @@ class _Search:
         return answer
 
     def _check(self, frame: Frame, answer: Answer, solver: Adapter) -> _Trial:
-        adapter, accuracy = type(solver), solver.accuracy
+        accuracy = solver.accuracy
         if answer.claim is not Status.OPTIMAL and not frame.problem.has_objective:
             accuracy = replace(accuracy, residual=UNCONVERGED_RESIDUAL)
-        trial = _Trial(adapter, accuracy, answer.claim, rescaled=frame.rescalings > 0)
-        line = f"{adapter.name}: {answer.detail} after {answer.iterations} iterations"
+        trial = _Trial(solver.name, accuracy, answer.claim, rescaled=frame.rescalings > 0)
+        line = f"{solver.name}: {answer.detail} after {answer.iterations} iterations"
         if frame.rescalings:
             line += f" in rescaling {frame.rescalings}"
         if answer.claim not in (Status.INFEASIBLE, Status.UNBOUNDED) and answer.point:
