@@ -10,8 +10,8 @@ from pyomo_mjls.components.matrix_inequality import MatrixInequality
 from pyomo_mjls.components.mean_bound import RobustMeanBound
 from pyomo_mjls.components.policy import AffinePolicy
 from pyomo_mjls.components.quadratic import RobustAverageQuadratic, RobustMeanQuadratic
+from pyomo_mjls.conic.capacity import ModelTooLargeError
 from pyomo_mjls.conic.growth import GrowthWarning
-from pyomo_mjls.conic.size import ModelTooLargeError
 from pyomo_mjls.control import (
     Controller,
     Trajectories,

@@ -13,8 +13,8 @@ import pyomo_mjls.kernel as mjk
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "pyomo_mjls"
 RANKS = {
-    "_files": 0,
-    "_table": 0,
+    "support": -1,
+    "backends": 0,
     "problem": 1,
     "scenario_tree": 2,
     "conic": 3,
@@ -65,7 +65,7 @@ def test_lower_layers_do_not_import_pyomo(layer):
 def test_solvers_know_no_control_theory():
     below = range(RANKS["problem"], RANKS["solvers"])
     names = [name for _, name, rank in own_imports("solvers") if rank in below]
-    assert {name.rpartition(".")[0] for name in names} == {"pyomo_mjls.conic.cones"}
+    assert not names
 
 
 def test_reference_has_every_public_name():

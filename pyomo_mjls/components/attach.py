@@ -10,10 +10,10 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
+from pyomo_mjls.backends.cones import Cone, Membership, matrix_order
 from pyomo_mjls.components.flavours import flavour_of
-from pyomo_mjls.conic.cones import Cone, Membership, matrix_order
-from pyomo_mjls.problem.arrays import Array
-from pyomo_mjls.solvers.sparse_rows import LinearRows
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.solvers.reading.sparse_rows import LinearRows
 
 
 def attach(
@@ -71,7 +71,7 @@ def define(block: Any, targets: list[Any], matrix: sparse.csr_array, offset: Arr
     flavour = flavour_of(block)
     sources = flavour.numbered_variables(block, "source", matrix.shape[1])
     rows = _definition(Membership(Cone.ZERO, matrix, offset), sources, targets)
-    block.definition = flavour.rows(replace(rows, anchored=False))
+    block.definition = flavour.rows(replace(rows, prescaled=False))
     return sources
 
 

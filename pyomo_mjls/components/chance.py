@@ -13,7 +13,7 @@ from pyomo_mjls.components.finding import Finding
 from pyomo_mjls.components.specification import Slack, Specification
 from pyomo_mjls.conic.linear import expand_chance, is_gaussian, safety_factors
 from pyomo_mjls.control import Controller, worst_quantile
-from pyomo_mjls.problem.arrays import Array, real_array
+from pyomo_mjls.problem.reading.arrays import Array, real_array
 from pyomo_mjls.scenario_tree.readout import Readout
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from pyomo.core import Constraint
 from pyomo.core.kernel import conic
 
-from pyomo_mjls.conic.cones import Cone, smat
+from pyomo_mjls.backends.cones import Cone, smat
 from pyomo_mjls.solvers.errors import UnsupportedConeError
 
 

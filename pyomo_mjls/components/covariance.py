@@ -14,9 +14,9 @@ from pyomo_mjls.components.finding import Finding
 from pyomo_mjls.components.specification import Slack, Specification
 from pyomo_mjls.conic.covariance import expand_covariance
 from pyomo_mjls.control import Controller, worst_covariance
-from pyomo_mjls.problem.arrays import Array, SymbolicArray, psd_matrix
-from pyomo_mjls.problem.labels import aligned_square
-from pyomo_mjls.problem.symbols import symbolic_array, with_values
+from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix
+from pyomo_mjls.problem.reading.labels import aligned_square
+from pyomo_mjls.problem.reading.symbols import symbolic_array, with_values
 from pyomo_mjls.scenario_tree.readout import Readout
 
 

@@ -16,7 +16,7 @@ from pyomo.core.pyomoobject import PyomoObject
 
 from pyomo_mjls.components.flavours import Environ, flavour_of, mixed_flavours
 from pyomo_mjls.components.part import Part, errors_named
-from pyomo_mjls.problem.entries import is_indexed_component
+from pyomo_mjls.problem.reading.entries import is_indexed_component
 
 
 class _Summarised(BlockData):

@@ -10,8 +10,8 @@ from pyomo.core.expr import identify_variables, replace_expressions
 from pyomo.repn import generate_standard_repn
 
 from pyomo_mjls.components.flavours import Flavour, flavour_of, mixed_flavours
-from pyomo_mjls.problem.arrays import SymbolicArray
-from pyomo_mjls.problem.symbols import is_symbol, symbolic_array
+from pyomo_mjls.problem.reading.arrays import SymbolicArray
+from pyomo_mjls.problem.reading.symbols import is_symbol, symbolic_array
 
 _ROUND_OFF = 1e-9
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pyomo_mjls.control import WorstCase
-from pyomo_mjls.problem.arrays import Array
+from pyomo_mjls.problem.reading.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.kernel import block, constraint, expression, objective, suffix, variable
 from pyomo.core.kernel.base import ICategorizedObject
 
+from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.components.cones import (
     KernelRotatedCone,
     KernelSecondOrderCone,
@@ -20,7 +21,6 @@ from pyomo_mjls.components.cones import (
     SemidefiniteCone,
 )
 from pyomo_mjls.components.rows import KernelRows, Rows
-from pyomo_mjls.conic.cones import Cone
 
 Keys = Sequence[Any] | None
 """The indices of a component, or None for a scalar."""

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.components.environ import Component
 from pyomo_mjls.components.expressions import present_value, require_linear, symmetric_matrix
 from pyomo_mjls.components.finding import Finding
 from pyomo_mjls.components.part import Part
-from pyomo_mjls.conic.cones import Cone
 from pyomo_mjls.conic.program import Program
-from pyomo_mjls.problem.symbols import with_values
+from pyomo_mjls.problem.reading.symbols import with_values
 
 
 class MatrixInequalityPart(Part):

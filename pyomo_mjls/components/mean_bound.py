@@ -15,8 +15,8 @@ from pyomo_mjls.components.specification import Slack, Specification
 from pyomo_mjls.conic.linear import expand_mean_bound
 from pyomo_mjls.control import Controller, worst_mean_entries
 from pyomo_mjls.problem import Signal, concatenate
-from pyomo_mjls.problem.arrays import Array
-from pyomo_mjls.problem.symbols import is_symbol
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.reading.symbols import is_symbol
 from pyomo_mjls.scenario_tree.readout import Readout
 
 

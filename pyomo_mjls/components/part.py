@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.components.attach import attach
 from pyomo_mjls.components.expressions import require_linear
 from pyomo_mjls.components.flavours import Flavour, flavour_of
-from pyomo_mjls.conic.cones import Cone
 from pyomo_mjls.conic.program import Expansion
 
 

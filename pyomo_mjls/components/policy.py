@@ -14,11 +14,11 @@ from pyomo_mjls.components.attach import define
 from pyomo_mjls.components.environ import Component
 from pyomo_mjls.components.expressions import guess, present_value, require_linear
 from pyomo_mjls.components.part import Part, errors_named
+from pyomo_mjls.conic.capacity import DEFAULT_MAX_SIZE
 from pyomo_mjls.conic.policy import ABSENT, PolicyClass
-from pyomo_mjls.conic.size import DEFAULT_MAX_SIZE
 from pyomo_mjls.control import Controller
 from pyomo_mjls.problem import System
-from pyomo_mjls.problem.layout import time_index
+from pyomo_mjls.problem.signals.layout import time_index
 from pyomo_mjls.scenario_tree import ScenarioTree
 from pyomo_mjls.scenario_tree.affine import Indices, Mask
 

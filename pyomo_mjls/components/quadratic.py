@@ -12,8 +12,8 @@ from pyomo_mjls.components.specification import Slack, Specification
 from pyomo_mjls.conic.quadratic import expand_quadratic
 from pyomo_mjls.control import Controller, worst_average, worst_mean
 from pyomo_mjls.problem import as_form
-from pyomo_mjls.problem.entries import boxed
-from pyomo_mjls.problem.symbols import symbolic_array
+from pyomo_mjls.problem.reading.entries import boxed
+from pyomo_mjls.problem.reading.symbols import symbolic_array
 from pyomo_mjls.scenario_tree.readout import Readout
 
 

@@ -17,7 +17,7 @@ from pyomo.core.expr.numvalue import as_numeric
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression
 from pyomo.core.kernel.constraint import IConstraint, constraint_tuple
 
-from pyomo_mjls.solvers.sparse_rows import LinearRows, SparseRows
+from pyomo_mjls.solvers.reading.sparse_rows import LinearRows, SparseRows
 
 
 def _body(rows: LinearRows, number: int) -> LinearExpression:

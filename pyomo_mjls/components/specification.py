@@ -27,7 +27,7 @@ from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.control import Controller
 from pyomo_mjls.problem import Signal, as_signal
-from pyomo_mjls.problem.arrays import SymbolicArray
+from pyomo_mjls.problem.reading.arrays import SymbolicArray
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from pyomo_mjls.conic.capacity import check_sweep_size
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion, Program
 from pyomo_mjls.conic.robust import s_lemma
-from pyomo_mjls.conic.size import check_sweep_size
 from pyomo_mjls.problem import Signal
 from pyomo_mjls.scenario_tree.affine import Affine
 from pyomo_mjls.scenario_tree.backward import backward_sweep
@@ -51,7 +51,7 @@ def expand_covariance(
         return program.finish(exact=True)
 
     # What the noise leaves of the bound must hold the scatter of the mode paths' means.
-    room -= program.cover(Affine.zeros(*room.shape), covariance.rows)
+    room -= program.epigraph(Affine.zeros(*room.shape), covariance.rows)
     network = policy.network(program, readout.from_outset(), Copies)
     scatter = backward_sweep(network, program, centred=True)
     return program.finish(exact=s_lemma(program, loop, room, scatter))

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.arrays import Array
+from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import ClosedLoop
+from pyomo_mjls.support.warnings import warn
 
 GROWTH_LIMIT = 1e3
 
@@ -27,12 +26,11 @@ def checked_growth(loop: ClosedLoop) -> float:
     if loop.v_sizes.any():
         growth = max(growth, _growth(plant.A - loop.observer @ plant.C, plant.chain))
     if growth > GROWTH_LIMIT:
-        warnings.warn(
+        warn(
             f"The plant grows by a factor of {growth:.0e} over the horizon of {plant.horizon} "
             "steps. The policy must cancel that growth, so digits will be lost. Give AffinePolicy "
             "a stabilising baseline, such as baseline=Baseline.lqg(system, Q=..., R=...).",
             GrowthWarning,
-            stacklevel=2,
         )
     return growth
 

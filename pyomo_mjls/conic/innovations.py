@@ -16,8 +16,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem import System, Uncertainty
-from pyomo_mjls.problem.arrays import Array
-from pyomo_mjls.problem.riccati import observer_gains
+from pyomo_mjls.problem.baselines.riccati import observer_gains
+from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.factors import product
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from pyomo_mjls.conic.cones import Cone
+from pyomo_mjls.backends.cones import Cone
+from pyomo_mjls.conic.capacity import check_sweep_size
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion, Program
 from pyomo_mjls.conic.robust import largest_deviation, s_lemma
-from pyomo_mjls.conic.size import check_sweep_size
 from pyomo_mjls.problem import Signal
-from pyomo_mjls.problem.arrays import Array
+from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Affine, hstack, vstack
 from pyomo_mjls.scenario_tree.backward import backward_sweep
 from pyomo_mjls.scenario_tree.mean import Response, mean_sweep
@@ -38,7 +38,7 @@ def expand_mean_bound(
     mean = _response(policy, program, readout.divided_by(sizes)).mean
     ranging = np.isin(np.arange(len(readout)), [*lower, *upper])
     deviation = largest_deviation(program, policy.uncertainty, mean[:, 1:].scaled(ranging))
-    centre = program.tie(mean[:, 0])
+    centre = program.lift(mean[:, 0])
 
     def room(levels: Mapping[int, Any], value: Affine) -> Affine:
         entries, symbols = np.fromiter(levels, int), np.fromiter(levels.values(), object)

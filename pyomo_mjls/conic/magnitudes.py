@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from pyomo_mjls.problem.arrays import Array, SymbolicArray, psd_factor
-from pyomo_mjls.problem.symbols import with_values
+from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_factor
+from pyomo_mjls.problem.reading.symbols import with_values
 from pyomo_mjls.scenario_tree import ClosedLoop
 from pyomo_mjls.scenario_tree.factors import compress, product
 from pyomo_mjls.scenario_tree.readout import Readout

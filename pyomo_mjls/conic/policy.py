@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pyomo_mjls.conic.capacity import DEFAULT_MAX_SIZE, check_policy_size
 from pyomo_mjls.conic.growth import checked_growth
 from pyomo_mjls.conic.innovations import innovation_observer, purified_gains
 from pyomo_mjls.conic.magnitudes import Magnitudes
 from pyomo_mjls.conic.program import Program
-from pyomo_mjls.conic.size import DEFAULT_MAX_SIZE, check_policy_size
 from pyomo_mjls.problem import Baseline, System, Uncertainty
-from pyomo_mjls.problem.arrays import Array, real_array, require_type, whole_number
-from pyomo_mjls.problem.labels import aligned, plain
+from pyomo_mjls.problem.reading.arrays import Array, real_array, require_type, whole_number
+from pyomo_mjls.problem.reading.labels import aligned, plain
 from pyomo_mjls.scenario_tree import ClosedLoop, Gains, ScenarioTree, Window
 from pyomo_mjls.scenario_tree.affine import Affine, Indices, Mask
 from pyomo_mjls.scenario_tree.network import Network

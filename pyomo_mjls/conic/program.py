@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pyomo_mjls.conic.cones import Cone, Membership, packing
-from pyomo_mjls.problem.symbols import is_symbol
+from pyomo_mjls.backends.cones import Cone, Membership, packing
+from pyomo_mjls.problem.reading.symbols import is_symbol
 from pyomo_mjls.scenario_tree.affine import CONSTANT, Affine, Indices, hstack, total, vstack
 from pyomo_mjls.scenario_tree.factors import compress
 
@@ -83,7 +83,7 @@ class Program:
         else:
             self._cones.append((cone, matrix.flat()))
 
-    def tie(self, matrix: Affine, *, eagerly: bool = False) -> Affine:
+    def lift(self, matrix: Affine, *, eagerly: bool = False) -> Affine:
         """Return an equal matrix, with new variables in place of its long entries."""
         varying = matrix.variables != CONSTANT
         entries, lengths = np.unique(matrix.entries[varying], return_counts=True)
@@ -91,13 +91,13 @@ class Program:
         if not len(entries):
             return matrix
         rows, columns = np.divmod(entries, matrix.shape[1])
-        ties = Affine(matrix.shape, rows, columns, self._new(len(entries)), np.ones(len(entries)))
+        lifted = Affine(matrix.shape, rows, columns, self._new(len(entries)), np.ones(len(entries)))
         # Constants stay outside: a target of 100 would make the variable as large.
         replaced = varying & np.isin(matrix.entries, entries)
-        self.require(Cone.ZERO, ties - matrix.terms(replaced))
-        return ties + matrix.terms(~replaced)
+        self.require(Cone.ZERO, lifted - matrix.terms(replaced))
+        return lifted + matrix.terms(~replaced)
 
-    def cover(self, base: Affine, rows: Affine, divisor: Affine | None = None) -> Affine:
+    def epigraph(self, base: Affine, rows: Affine, divisor: Affine | None = None) -> Affine:
         """Return a symmetric matrix S of new variables with S ⪰ base + rows' rows / divisor."""
         if divisor is None and not rows.varying_rows().any():
             return base + rows.constant().T @ rows.constant()
@@ -130,8 +130,8 @@ class Program:
         else:
             # The work on a cone grows with the cube of its order, so many small ones are cheaper.
             zero, starts = Affine.zeros(order, order), range(0, n_rows, piece)
-            covers = [self.cover(zero, rows[i : i + piece, :], divisor) for i in starts]
-            self.require(Cone.SEMIDEFINITE, matrix - total(covers))
+            bounds = [self.epigraph(zero, rows[i : i + piece, :], divisor) for i in starts]
+            self.require(Cone.SEMIDEFINITE, matrix - total(bounds))
 
     def norms(self, rows: Affine) -> Affine:
         """Return a column whose entries are at least the Euclidean norms of the rows."""

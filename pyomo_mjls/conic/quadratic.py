@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.conic.cones import Cone
+from pyomo_mjls.backends.cones import Cone
+from pyomo_mjls.conic.capacity import check_sweep_size
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion, Program
 from pyomo_mjls.conic.robust import largest_deviation, s_lemma
-from pyomo_mjls.conic.size import check_sweep_size
 from pyomo_mjls.problem import Form
-from pyomo_mjls.problem.arrays import SymbolicArray
+from pyomo_mjls.problem.reading.arrays import SymbolicArray
 from pyomo_mjls.scenario_tree.affine import Affine
 from pyomo_mjls.scenario_tree.backward import MeanSquare, backward_sweep
 from pyomo_mjls.scenario_tree.mean import mean_sweep

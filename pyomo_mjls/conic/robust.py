@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from pyomo_mjls.conic.cones import Cone
+from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.problem import Uncertainty
-from pyomo_mjls.problem.arrays import Array
+from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import ClosedLoop
 from pyomo_mjls.scenario_tree.affine import Affine, Mask, total, vstack
 from pyomo_mjls.scenario_tree.backward import MeanSquare
@@ -41,7 +41,7 @@ def s_lemma(
     if k == 1 and not factors:
         rows = vstack([rows, square.noise])
     elif k == 1:
-        bound -= program.cover(Affine.zeros(1, 1), square.noise, divisor)
+        bound -= program.epigraph(Affine.zeros(1, 1), square.noise, divisor)
     terms = [bound.kron(np.diag(np.eye(len(sizes))[0]))]
     for factor in factors:
         multiplier, L = program.symmetric(k), factor * sizes[1:]
@@ -62,7 +62,7 @@ def largest_deviation(program: Program, uncertainty: Uncertainty, rows: Affine) 
         return Affine.zeros(rows.shape[0], 1)
     rows, stacked = rows[:, coordinates], np.vstack(factors)
     if len(stacked) == stacked.shape[1]:
-        y = program.tie(rows @ np.linalg.inv(stacked))
+        y = program.lift(rows @ np.linalg.inv(stacked))
     else:
         y = program.variables(rows.shape[0], len(stacked))
         program.require(Cone.ZERO, y @ stacked - rows)

@@ -11,15 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.control import _file, _output_feedback
-from pyomo_mjls.control._arguments import mode_paths, require_numbers, zeta_array
-from pyomo_mjls.control._model_copy import ModelCopy
-from pyomo_mjls.control._output_feedback import OutputFeedback
+from pyomo_mjls.control import file
+from pyomo_mjls.control.arguments import mode_paths, require_numbers, zeta_array
+from pyomo_mjls.control.model_copy import ModelCopy
 from pyomo_mjls.control.moments import Moments
+from pyomo_mjls.control.output_feedback import (
+    OutputFeedback,
+    from_output_feedback,
+    to_output_feedback,
+)
 from pyomo_mjls.control.run import Run
 from pyomo_mjls.problem import Baseline, System, Uncertainty
-from pyomo_mjls.problem.arrays import Array, Frozen, real_array, require_type, whole_number
-from pyomo_mjls.problem.layout import time_index
+from pyomo_mjls.problem.reading.arrays import Array, Frozen, real_array, require_type, whole_number
+from pyomo_mjls.problem.signals.layout import time_index
 from pyomo_mjls.scenario_tree import ClosedLoop, Gains, ScenarioTree, Window, stage_moments
 from pyomo_mjls.scenario_tree.tree import count_windows
 
@@ -130,9 +134,7 @@ class Controller(Frozen):
         path = mode_paths(self.system, modes)
         if path.ndim != 1:
             raise ValueError(f"modes must be one path, but holds {len(path)}. Pass each in turn.")
-        return _output_feedback.to_output_feedback(
-            self._copy, self.gains, self.memory, tuple(path.tolist())
-        )
+        return to_output_feedback(self._copy, self.gains, self.memory, tuple(path.tolist()))
 
     @classmethod
     def from_output_feedback(
@@ -156,14 +158,14 @@ class Controller(Frozen):
             As `output_feedback` returns it. The rows for u_t may depend on θ_0..θ_t only.
         """
         uncertainty, copy = _checked_design(system, uncertainty, baseline)
-        gains = _output_feedback.from_output_feedback(copy, feedback)
+        gains = from_output_feedback(copy, feedback)
         return cls(
             system, gains, memory=system.horizon - 1, uncertainty=uncertainty, baseline=baseline
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the controller as JSON, exact to the bit. A failure leaves the old file."""
-        _file.save(self, path)
+        file.save(self, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Controller:
@@ -174,7 +176,7 @@ class Controller(Frozen):
         ValueError
             If the file is damaged, was edited, or comes from a newer release.
         """
-        return _file.load(cls, path)
+        return file.load(cls, path)
 
     def __reduce__(self) -> tuple[Any, ...]:
         build = partial(

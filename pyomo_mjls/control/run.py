@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_mjls.control._arguments import require_possible
-from pyomo_mjls.problem.arrays import Array, real_array
-from pyomo_mjls.problem.labels import aligned
+from pyomo_mjls.control.arguments import require_possible
+from pyomo_mjls.problem.reading.arrays import Array, real_array
+from pyomo_mjls.problem.reading.labels import aligned
 
 if TYPE_CHECKING:
     from pyomo_mjls.control.controller import Controller

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_mjls.control._arguments import Modes, mode_paths, zeta_array
+from pyomo_mjls.control.arguments import Modes, mode_paths, zeta_array
 from pyomo_mjls.control.controller import Controller, require_controller
 from pyomo_mjls.control.trajectories import Trajectories
-from pyomo_mjls.control.worst_case._region import Region
+from pyomo_mjls.control.worst_case.region import Region
 from pyomo_mjls.problem import System, Uncertainty
-from pyomo_mjls.problem.arrays import Array, psd_factor, whole_number
+from pyomo_mjls.problem.reading.arrays import Array, psd_factor, whole_number
 from pyomo_mjls.scenario_tree import Window
 
 _DEFAULT_RUNS = 1000

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_mjls._table import import_pandas
-from pyomo_mjls.control._arguments import Modes, numeric_form, require_numbers
+from pyomo_mjls.control.arguments import Modes, numeric_form, require_numbers
 from pyomo_mjls.problem import Form, Signal, System, as_signal
-from pyomo_mjls.problem.arrays import Array, Frozen
+from pyomo_mjls.problem.reading.arrays import Array, Frozen
+from pyomo_mjls.support.table import import_pandas
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -3,14 +3,14 @@
 All input is checked here, once. Nothing in this layer imports Pyomo.
 """
 
-from pyomo_mjls.problem.baseline import Baseline
-from pyomo_mjls.problem.chain import MarkovChain
-from pyomo_mjls.problem.forms import Form, Piece, as_form, by_mode, quad_form, sum_squares
-from pyomo_mjls.problem.layout import Layout
-from pyomo_mjls.problem.sets import Ball, Box, Ellipsoid
-from pyomo_mjls.problem.signals import Signal, as_signal, concatenate
-from pyomo_mjls.problem.system import System
-from pyomo_mjls.problem.uncertainty import Uncertainty
+from pyomo_mjls.problem.baselines.baseline import Baseline
+from pyomo_mjls.problem.forms.form import Form, Piece, as_form, by_mode, quad_form, sum_squares
+from pyomo_mjls.problem.plant.chain import MarkovChain
+from pyomo_mjls.problem.plant.system import System
+from pyomo_mjls.problem.sets.shapes import Ball, Box, Ellipsoid
+from pyomo_mjls.problem.sets.uncertainty import Uncertainty
+from pyomo_mjls.problem.signals.layout import Layout
+from pyomo_mjls.problem.signals.signal import Signal, as_signal, concatenate
 
 __all__ = [
     "Ball",

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from pyomo_mjls.problem.arrays import Array
+from pyomo_mjls.problem.reading.arrays import Array
 
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -174,16 +174,16 @@ class Affine:
         )
 
 
-class Ledger(Protocol):
+class Builder(Protocol):
     """Where a sweep records the variables and constraints that it needs."""
 
-    def tie(self, matrix: Affine, *, eagerly: bool = False) -> Affine:
+    def lift(self, matrix: Affine, *, eagerly: bool = False) -> Affine:
         """Return an equal matrix, with new variables in place of its long entries.
 
         Use ``eagerly`` for a matrix that is read several times, where short entries pay too.
         """
 
-    def cover(self, base: Affine, rows: Affine, divisor: Affine | None = None) -> Affine:
+    def epigraph(self, base: Affine, rows: Affine, divisor: Affine | None = None) -> Affine:
         """Return a symmetric matrix S of new variables with S ⪰ base + rows' rows / divisor."""
 
 

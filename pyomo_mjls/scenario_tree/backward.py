@@ -19,8 +19,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from pyomo_mjls.problem.arrays import Array
-from pyomo_mjls.scenario_tree.affine import Affine, Ledger, total, vstack
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree.affine import Affine, Builder, total, vstack
 from pyomo_mjls.scenario_tree.factors import compress, staircase_height, triangularise
 from pyomo_mjls.scenario_tree.network import Link, Network
 from pyomo_mjls.scenario_tree.tree import Node
@@ -66,26 +66,31 @@ class _CostToGo:
 
 
 def backward_sweep(
-    network: Network, ledger: Ledger, *, centred: bool = False, divisor: Affine | None = None
+    network: Network, builder: Builder, *, centred: bool = False, divisor: Affine | None = None
 ) -> MeanSquare:
     """Bound E‖rows‖², exactly (Proposition 5 of the paper).
 
     Parameters
     ----------
     network : Network
-    ledger : Ledger
+    builder : Builder
         Receives the variables G and S and their constraints.
     centred : bool
         Take the mean off a single row, whose accumulator must be there from the outset.
     divisor : Affine, optional
         A scalar σ: bound E‖rows‖² / σ, which is jointly convex in σ and the policy.
     """
-    return _BackwardSweep(network, ledger, divisor).run(centred)
+    return _BackwardSweep(network, builder, divisor).run(centred)
 
 
 class _BackwardSweep:
-    def __init__(self, network: Network, ledger: Ledger, divisor: Affine | None) -> None:
-        self.network, self.tree, self.ledger, self.divisor = network, network.tree, ledger, divisor
+    def __init__(self, network: Network, builder: Builder, divisor: Affine | None) -> None:
+        self.network, self.tree, self.builder, self.divisor = (
+            network,
+            network.tree,
+            builder,
+            divisor,
+        )
         self.noise_rows: list[Affine] = []
         self.noise_traces: list[Affine] = []
         loop = network.loop
@@ -114,7 +119,7 @@ class _BackwardSweep:
                 common = [self._charge(rows @ link.eta, link, 1.0) for rows in common]
             for node in tree.nodes(t):
                 costs[node] = self._settle(node, costs[node], common)
-            common = [self.ledger.tie(vstack(common))] if common else []
+            common = [self.builder.lift(vstack(common))] if common else []
         return self._close(costs[tree.root], common, centred)
 
     def _step_back(
@@ -156,19 +161,19 @@ class _BackwardSweep:
         nonzero = self.network.nonzero(node)
         G, P = cost.G.scaled(columns=nonzero), cost.P.scaled(columns=nonzero)
         S = cost.S.scaled(nonzero, nonzero)
-        cost = replace(cost, G=self.ledger.tie(G, eagerly=True), P=P[:0, :], S=S)
+        cost = replace(cost, G=self.builder.lift(G, eagerly=True), P=P[:0, :], S=S)
         if self.shared:
             common.append(np.sqrt(self.tree.probability(node)) * P)
             return cost
         if self.whitening is not None:
             factor = self.whitening.factor[node]
-            P = self.ledger.tie(P, eagerly=int(np.count_nonzero(factor)) > _DENSE * len(factor))
+            P = self.builder.lift(P, eagerly=int(np.count_nonzero(factor)) > _DENSE * len(factor))
             self.noise_rows.append((P @ factor).flat())
             return cost
-        P = self.ledger.tie(P)
+        P = self.builder.lift(P)
         limit = max(CHECKPOINT_RATIO * np.count_nonzero(P.used_columns()), CHECKPOINT_ROWS)
         if node.time > 0 and P.shape[0] >= limit:
-            return replace(cost, S=self.ledger.cover(S, P, self.divisor))
+            return replace(cost, S=self.builder.epigraph(S, P, self.divisor))
         return replace(cost, P=P)
 
     def _close(self, root: _CostToGo, common: list[Affine], centred: bool) -> MeanSquare:

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem import System, Uncertainty
-from pyomo_mjls.problem.arrays import Array, psd_factor
+from pyomo_mjls.problem.reading.arrays import Array, psd_factor
 from pyomo_mjls.scenario_tree.affine import Indices, Mask
 from pyomo_mjls.scenario_tree.factors import compress, product
 from pyomo_mjls.scenario_tree.tree import Node, ScenarioTree, Window
@@ -26,7 +26,7 @@ Gains = Mapping[tuple[int, Window], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class StepMaps:
     """What one step in one mode makes of (η_t, e_t), as matrices with those columns."""
 
     eta: sparse.csr_array
@@ -40,7 +40,7 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
+class StartMaps:
     """What time 0 makes of (1, ξ, the white noise behind s_0)."""
 
     eta: sparse.csr_array
@@ -78,7 +78,7 @@ class ClosedLoop:
         self._noise = psd_factor(system.x0_cov).T
         self._d = uncertainty.basis[n_x:].reshape(N, system.n_d, uncertainty.size)
         self._d_centre = uncertainty.centre[n_x:].reshape(N, system.n_d)
-        self._steps: dict[tuple[int, int], Step] = {}
+        self._steps: dict[tuple[int, int], StepMaps] = {}
 
         # Every η_t is a scaled selection from the long vector (1, δ, ξ, v_0..v_{N-1}).
         self._delta = 1 + np.arange(n_x)
@@ -96,7 +96,7 @@ class ClosedLoop:
         return len(self._entries[t])
 
     @cached_property
-    def start(self) -> Start:
+    def start(self) -> StartMaps:
         """The maps into time 0."""
         n_x, n_xi = self.system.n_x, self.uncertainty.size
         delta = np.hstack([np.zeros((n_x, 1)), self.uncertainty.basis[:n_x], self._noise])
@@ -104,9 +104,9 @@ class ClosedLoop:
         long[0, 0], long[self._delta], long[self._xi, 1 + np.arange(n_xi)] = 1.0, delta, 1.0
         push = delta.copy()
         push[:, 0] = self.uncertainty.centre[:n_x]
-        return Start(self._shortened(long, 0), push)
+        return StartMaps(self._shortened(long, 0), push)
 
-    def step(self, t: int, mode: int) -> Step:
+    def step(self, t: int, mode: int) -> StepMaps:
         """Return the maps of step t in a mode."""
         if (t, mode) not in self._steps:
             self._steps[t, mode] = self._build_step(t, mode)
@@ -138,7 +138,7 @@ class ClosedLoop:
         motion = np.hstack([plant.A[at], plant.Bd[at] @ self._d[t], plant.Bs[at]])
         return output, product(-self.observer[at], output, plus=motion)
 
-    def _build_step(self, t: int, mode: int) -> Step:
+    def _build_step(self, t: int, mode: int) -> StepMaps:
         plant, entries = self.system, self._entries[t]
         long = np.zeros((len(self._sizes[t]), len(entries) + plant.n_e))
         long[entries, np.arange(len(entries))] = self._sizes[t][entries]
@@ -150,7 +150,7 @@ class ClosedLoop:
         long[self._v[t, self.v_sizes[t] == 0]] = 0.0
         d = self._d[t] @ xi
         d[:, 0] = self._d_centre[t]
-        return Step(
+        return StepMaps(
             eta=self._shortened(long, t + 1),
             regressors=sparse.csr_array(long[np.append(0, self._v[: t + 1])]),
             correction=-self.feedback[t, mode] @ delta,

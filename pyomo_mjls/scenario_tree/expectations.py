@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from pyomo_mjls.problem import Form, Signal
-from pyomo_mjls.problem.arrays import Array
+from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop, Gains
 from pyomo_mjls.scenario_tree.factors import compress
 from pyomo_mjls.scenario_tree.network import Link, Network

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mjls.problem.arrays import Array
-from pyomo_mjls.problem.linalg import snapped
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import snapped
 
 _ROUND_OFF = 2e-15
 

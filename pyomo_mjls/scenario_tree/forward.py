@@ -15,8 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_mjls.problem.arrays import Array
-from pyomo_mjls.scenario_tree.affine import Affine, Ledger, hstack, total
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree.affine import Affine, Builder, hstack, total
 from pyomo_mjls.scenario_tree.factors import staircase_height, triangularise
 from pyomo_mjls.scenario_tree.network import Link, Network
 from pyomo_mjls.scenario_tree.tree import Edge, Node
@@ -39,7 +39,7 @@ class _Passage:
     forcing: Affine
 
 
-def forward_sweep(network: Network, ledger: Ledger, *, noise_only: bool = False) -> Covariance:
+def forward_sweep(network: Network, builder: Builder, *, noise_only: bool = False) -> Covariance:
     """Bound the covariance of rows that finish together, exactly.
 
     With ``noise_only`` it is the mean over mode paths of the covariance given the path.
@@ -57,14 +57,14 @@ def forward_sweep(network: Network, ledger: Ledger, *, noise_only: bool = False)
             passage, sources, before = passages[edge], whitening.sources(edge), G[edge.source]
             A_s = np.sqrt(edge.probability) * passage.transition
             padded = before @ np.eye(before.shape[1], sources.shape[1])
-            columns.append(A_s @ padded + ledger.tie(passage.forcing) @ sources)
+            columns.append(A_s @ padded + builder.lift(passage.forcing) @ sources)
             carried.append(S[edge.source].congruence(A_s.T))
-        return ledger.tie(hstack(columns)), total(carried)
+        return builder.lift(hstack(columns)), total(carried)
 
     def settle(node: Node, stacked: Affine, carried: Affine) -> None:
         rotated, rank = stacked @ whitening.rotation[node], whitening.factor[node].shape[1]
-        G[node] = ledger.tie(rotated[:, :rank])
-        S[node] = ledger.cover(carried, rotated[:, rank:].T)
+        G[node] = builder.lift(rotated[:, :rank])
+        S[node] = builder.epigraph(carried, rotated[:, rank:].T)
 
     outset = network.start.forcing(root_R) @ whitening.outset
     settle(tree.root, outset, Affine.zeros(len(root_R), len(root_R)))

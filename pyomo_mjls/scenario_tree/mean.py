@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_mjls.problem.arrays import Array
-from pyomo_mjls.scenario_tree.affine import Affine, Ledger, hstack, total
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree.affine import Affine, Builder, hstack, total
 from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop
 from pyomo_mjls.scenario_tree.network import Link, Network
 from pyomo_mjls.scenario_tree.tree import Node
@@ -29,7 +29,7 @@ class Response:
     noise: Affine
 
 
-def mean_sweep(network: Network, ledger: Ledger, combination: Array | None = None) -> Response:
+def mean_sweep(network: Network, builder: Builder, combination: Array | None = None) -> Response:
     """Return the response of the rows, or of ``combination @ rows``."""
     tree = network.tree
     rows = np.eye(len(network.readout)) if combination is None else combination
@@ -51,7 +51,7 @@ def mean_sweep(network: Network, ledger: Ledger, combination: Array | None = Non
         for node in tree.nodes(t):
             pulled = [(e.probability, *pull(network.link(e), e.target)) for e in tree.leaving(node)]
             G = total([p * G for p, _, G in pulled]).scaled(columns=network.nonzero(node))
-            maps[node] = np.sum([p * R for p, R, _ in pulled], axis=0), ledger.tie(G)
+            maps[node] = np.sum([p * R for p, R, _ in pulled], axis=0), builder.lift(G)
     _, mean = pull(network.start, tree.root)
     return Response(mean, hstack(noise))
 

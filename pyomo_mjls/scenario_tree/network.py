@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from pyomo_mjls.problem.arrays import Array
+from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Affine, Indices, Mask, block_diagonal
 from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop, Gains
 from pyomo_mjls.scenario_tree.readout import Readout, Stage

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_mjls.problem import Form, Signal, System
-from pyomo_mjls.problem.arrays import Array
-from pyomo_mjls.problem.layout import Layout
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.scenario_tree.affine import Indices
 
 _ANY_MODE = -1

@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.labels import is_one_mode
+from pyomo_mjls.problem.reading.labels import is_one_mode
 
 Window = tuple[int, ...]
 """The modes θ_{t-memory..t} on which a policy's gains depend, oldest first."""

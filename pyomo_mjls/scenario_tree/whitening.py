@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from pyomo_mjls.problem.arrays import Array
+from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop
 from pyomo_mjls.scenario_tree.factors import staircase_height, triangularise
 from pyomo_mjls.scenario_tree.tree import Edge, Node

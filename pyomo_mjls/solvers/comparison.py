@@ -7,11 +7,11 @@ from typing import Any
 
 from pyomo.opt import SolverFactory
 
-from pyomo_mjls._table import Table
-from pyomo_mjls.solvers.adapters import Cvxpy, Mosek
+from pyomo_mjls.backends.adapters import Cvxpy, Mosek
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.plugins import ConicSolver
-from pyomo_mjls.solvers.translation import translate
+from pyomo_mjls.solvers.reading.translation import translate
+from pyomo_mjls.support.table import Table
 
 _COLUMNS = ("solver", "status", "value", "residual", "time")
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls._files import write_atomically
-from pyomo_mjls.conic.cones import Cone, matrix_order, packing
+from pyomo_mjls.backends.cones import Cone, matrix_order, packing
+from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Vector
 from pyomo_mjls.solvers.errors import UnsupportedModelError
-from pyomo_mjls.solvers.problem import ConicProblem, Indices, Vector
-from pyomo_mjls.solvers.translation import Translation, translate
+from pyomo_mjls.solvers.reading.translation import Translation, translate
+from pyomo_mjls.support.files import write_atomically
 
 _CBF_CONES = {Cone.ZERO: "L=", Cone.NONNEGATIVE: "L+", Cone.SECOND_ORDER: "Q", Cone.ROTATED: "QR"}
 
@@ -132,7 +132,7 @@ def _with_constant_as_variable(problem: ConicProblem) -> ConicProblem:
         c=np.append(problem.c, abs(problem.constant)),
         F=sparse.csr_array((0, A.shape[1])),
         constant=0.0,
-        anchored=np.insert(problem.anchored, split, False),
+        prescaled=np.insert(problem.prescaled, split, False),
     )
 
 

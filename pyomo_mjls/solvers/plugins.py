@@ -17,14 +17,15 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.common.tee import TeeStream
 from pyomo.opt import OptSolver, SolverFactory, SolverResults
 
-from pyomo_mjls.solvers import attempts
-from pyomo_mjls.solvers.adapters import Adapter, Clarabel, Cvxpy, Mosek, Scs
-from pyomo_mjls.solvers.adapters.clarabel import dense_entries
-from pyomo_mjls.solvers.adapters.scs import BriefScs
-from pyomo_mjls.solvers.outcome import Outcome, Status
-from pyomo_mjls.solvers.problem import ConicProblem
+from pyomo_mjls.backends.adapters import Adapter, Clarabel, Cvxpy, Mosek, Scs
+from pyomo_mjls.backends.adapters.base import Status
+from pyomo_mjls.backends.adapters.clarabel import dense_entries
+from pyomo_mjls.backends.adapters.scs import BriefScs
+from pyomo_mjls.backends.standard_form import ConicProblem
+from pyomo_mjls.solvers.continuous import attempts
+from pyomo_mjls.solvers.continuous.outcome import Outcome
+from pyomo_mjls.solvers.reading.translation import translate
 from pyomo_mjls.solvers.results import keep_solution, load, make_results
-from pyomo_mjls.solvers.translation import translate
 
 logger = logging.getLogger(__name__)
 

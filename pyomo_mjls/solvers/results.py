@@ -10,10 +10,11 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
-from pyomo_mjls.solvers.outcome import Outcome, Status
-from pyomo_mjls.solvers.problem import Point
-from pyomo_mjls.solvers.translation import Translation
-from pyomo_mjls.solvers.traversal import import_suffixes, is_kernel
+from pyomo_mjls.backends.adapters.base import Status
+from pyomo_mjls.backends.standard_form import Point
+from pyomo_mjls.solvers.continuous.outcome import Outcome
+from pyomo_mjls.solvers.reading.translation import Translation
+from pyomo_mjls.solvers.reading.traversal import import_suffixes, is_kernel
 
 _NUMERICAL_CAUSES = (
     "Likely causes: a bound at the very edge of what is feasible, an optimum that is not "

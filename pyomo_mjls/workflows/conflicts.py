@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_mjls._table import Table
 from pyomo_mjls.components.flavours import active_blocks, flavour_of
 from pyomo_mjls.components.specification import Slack, Specification
 from pyomo_mjls.solvers.plugins import ConicSolver
+from pyomo_mjls.support.table import Table
 from pyomo_mjls.workflows.solving import find_solver, solve_once
 
 _NEGLIGIBLE_MOVE = 1e-5

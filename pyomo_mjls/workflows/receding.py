@@ -15,10 +15,10 @@ from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.control import Controller
 from pyomo_mjls.control.run import Run
 from pyomo_mjls.problem import System
-from pyomo_mjls.problem.arrays import Array, real_array, require_type
-from pyomo_mjls.problem.dynamics import MATRICES
-from pyomo_mjls.problem.labels import Names, aligned
-from pyomo_mjls.problem.schedules import compressed
+from pyomo_mjls.problem.plant.dynamics import MATRICES
+from pyomo_mjls.problem.reading.arrays import Array, real_array, require_type
+from pyomo_mjls.problem.reading.labels import Names, aligned
+from pyomo_mjls.problem.reading.schedules import compressed
 from pyomo_mjls.workflows.solving import (
     Ending,
     checked_model,

@@ -12,7 +12,7 @@ from pyomo.core.kernel.block import IBlock
 from pyomo.opt import SolverFactory, SolverStatus, TerminationCondition
 
 from pyomo_mjls.components.flavours import flavour_of
-from pyomo_mjls.problem.arrays import real_number
+from pyomo_mjls.problem.reading.arrays import real_number
 from pyomo_mjls.solvers.plugins import ConicSolver
 
 _PROVEN = (TerminationCondition.optimal, TerminationCondition.globallyOptimal)

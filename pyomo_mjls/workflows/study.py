@@ -16,9 +16,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from pyomo_mjls._table import Table
-from pyomo_mjls.problem.labels import plain
+from pyomo_mjls.problem.reading.labels import plain
 from pyomo_mjls.solvers.plugins import ConicSolver, CvxpySolver
+from pyomo_mjls.support.table import Table
 from pyomo_mjls.workflows.solving import checked_model, checked_timelimit, find_solver, solve_once
 
 logger = logging.getLogger(__name__)

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_mjls._table import Table
 from pyomo_mjls.components.finding import Finding
 from pyomo_mjls.components.flavours import active_blocks
 from pyomo_mjls.components.matrix_inequality import MatrixInequalityPart
 from pyomo_mjls.components.part import errors_named
 from pyomo_mjls.components.specification import Specification
 from pyomo_mjls.control import Controller
-from pyomo_mjls.problem.arrays import Array, real_number
+from pyomo_mjls.problem.reading.arrays import Array, real_number
+from pyomo_mjls.support.table import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)

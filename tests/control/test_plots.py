@@ -9,9 +9,9 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from pyomo_mjls._table import Table
 from pyomo_mjls.control import plots, simulate
 from pyomo_mjls.problem import sum_squares
+from pyomo_mjls.support.table import Table
 from tests.control.examples import all_paths, random_controller
 
 AWKWARD = r"_$\bad^$"

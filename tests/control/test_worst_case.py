@@ -18,7 +18,7 @@ from pyomo_mjls.control import (
     worst_mean_entries,
     worst_quantile,
 )
-from pyomo_mjls.control.worst_case import _programs, _quadratic
+from pyomo_mjls.control.worst_case import programs, quadratic
 from pyomo_mjls.problem import Ball, Box, System, by_mode, sum_squares
 from tests import enumeration
 from tests.control.examples import SETS, all_paths, random_controller, random_gains
@@ -136,8 +136,8 @@ def test_bounds_survive_a_wrong_solver(monkeypatch, spoil):
             *worst_mean_entries(controller, x),
         ]
 
-    honest, solve = analyse(), _programs._clarabel
-    monkeypatch.setattr(_programs, "_clarabel", lambda *data: tuple(map(spoil, solve(*data))))
+    honest, solve = analyse(), programs._clarabel
+    monkeypatch.setattr(programs, "_clarabel", lambda *data: tuple(map(spoil, solve(*data))))
     for good, bad in zip(honest, analyse(), strict=True):
         assert bad.certified >= good.attained - 1e-12
         assert controller.uncertainty.contains(bad.zeta)
@@ -187,11 +187,11 @@ def test_ascent_and_both_solvers_agree_on_the_matrix_s_lemma(monkeypatch, bound)
         return worst_covariance(controller, controller.system.x[3], bound).certified
 
     with monkeypatch.context() as patch:
-        patch.delattr(_programs, "solve_s_lemma")
+        patch.delattr(programs, "solve_s_lemma")
         by_ascent = certified()
-    monkeypatch.setattr(_quadratic, "relax_over_balls", lambda *_: ())
+    monkeypatch.setattr(quadratic, "relax_over_balls", lambda *_: ())
     assert certified() == approx(by_ascent, abs=1e-7)
-    monkeypatch.setattr(_programs, "_SMALL", 0)
+    monkeypatch.setattr(programs, "_SMALL", 0)
     assert certified() == approx(by_ascent, abs=1e-7)
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from pyomo_mjls.problem.arrays import psd_factor, psd_matrix, real_array, whole_number
+from pyomo_mjls.problem.reading.arrays import psd_factor, psd_matrix, real_array, whole_number
 
 DATA = [[1, 2], [0, 4]]
 SCALES = [1e-8, 1.0, 1e8]

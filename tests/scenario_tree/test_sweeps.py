@@ -21,7 +21,7 @@ from tests import enumeration
 from tests.random_problems import lift, paths_of, quickly, random_problem, seeds
 
 
-class TightLedger:
+class TightBuilder:
     """Gives each variable that a sweep adds its least value. The gains stay variables."""
 
     def __init__(self):
@@ -38,10 +38,10 @@ class TightLedger:
         np.add.at(dense, (matrix.rows, matrix.columns), terms)
         return dense
 
-    def tie(self, matrix, eagerly=False):
+    def lift(self, matrix, eagerly=False):
         return self.variables(self.value(matrix)) if eagerly else matrix
 
-    def cover(self, base, rows, divisor=None):
+    def epigraph(self, base, rows, divisor=None):
         return self.variables(self.square(rows) + self.value(base))
 
     def square(self, rows):
@@ -77,12 +77,12 @@ def covariance_in_xi(paths, signal, E):
 @given(seeds, st.sampled_from([None, 5]))
 def test_mean_square(seed, horizon):
     problem, controller, paths, E = closed_loop(seed, horizon=horizon)
-    signal, ledger = mj.concatenate([problem.signal(3), problem.system.w]), TightLedger()
+    signal, builder = mj.concatenate([problem.signal(3), problem.system.w]), TightBuilder()
     expected = E.T @ enumeration.average(paths, signal) @ E
 
     assert_close(average_form(controller._loop, controller.gains, mj.sum_squares(signal)), expected)
-    bound = backward_sweep(ledger.network(controller, Readout.of(signal)), ledger)
-    assert_close(ledger.mean_square(bound), expected)
+    bound = backward_sweep(builder.network(controller, Readout.of(signal)), builder)
+    assert_close(builder.mean_square(bound), expected)
 
 
 @quickly(25)
@@ -105,33 +105,35 @@ def test_forms_by_mode(seed):
 @given(seeds)
 def test_mean(seed):
     problem, controller, paths, E = closed_loop(seed)
-    signal, ledger = problem.signal(3), TightLedger()
+    signal, builder = problem.signal(3), TightBuilder()
     expected = enumeration.mean(paths, signal) @ E
 
     assert_close(mean_response(controller._loop, controller.gains, signal), expected)
-    response = mean_sweep(ledger.network(controller, Readout.of(signal)), ledger)
-    assert_close(ledger.value(response.mean), expected)
+    response = mean_sweep(builder.network(controller, Readout.of(signal)), builder)
+    assert_close(builder.value(response.mean), expected)
 
 
 @quickly(40)
 @given(seeds)
 def test_covariance(seed):
     problem, controller, paths, E = closed_loop(seed)
-    signal, ledger = problem.signal(2), TightLedger()
+    signal, builder = problem.signal(2), TightBuilder()
     expected, readout = covariance_in_xi(paths, signal, E), Readout.of(signal).together()
     assert_close(covariance_response(controller._loop, controller.gains, signal), expected)
 
-    at_centre = forward_sweep(ledger.network(controller, readout), ledger)
+    at_centre = forward_sweep(builder.network(controller, readout), builder)
     assert_close(
-        ledger.value(at_centre.matrix) + ledger.square(at_centre.rows), expected[:, 0, :, 0]
+        builder.value(at_centre.matrix) + builder.square(at_centre.rows), expected[:, 0, :, 0]
     )
 
     if not controller.uncertainty.size:
         return
-    noise = forward_sweep(ledger.network(controller, readout), ledger, noise_only=True)
-    copies = ledger.network(controller, readout.from_outset(), Copies)
-    found = ledger.mean_square(backward_sweep(copies, ledger, centred=True)).reshape(expected.shape)
-    found[:, 0, :, 0] += ledger.value(noise.matrix) + ledger.square(noise.rows)
+    noise = forward_sweep(builder.network(controller, readout), builder, noise_only=True)
+    copies = builder.network(controller, readout.from_outset(), Copies)
+    found = builder.mean_square(backward_sweep(copies, builder, centred=True)).reshape(
+        expected.shape
+    )
+    found[:, 0, :, 0] += builder.value(noise.matrix) + builder.square(noise.rows)
     assert_close(found, expected)
 
 

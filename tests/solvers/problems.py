@@ -8,8 +8,8 @@ import pyomo.kernel as pmo
 from scipy import sparse
 
 import pyomo_mjls.solvers  # noqa: F401
+from pyomo_mjls.backends.cones import Cone, Membership, svec
 from pyomo_mjls.components.attach import attach
-from pyomo_mjls.conic.cones import Cone, Membership, svec
 
 FLAVOURS = ["environ", "kernel"]
 SYMMETRIC = np.array([[4.0, 1, -2, 0.5], [1, 3, 0, 1], [-2, 0, 1, 2], [0.5, 1, 2, -1]])

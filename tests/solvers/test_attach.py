@@ -11,8 +11,8 @@ import pyomo.environ as pyo
 import pyomo.kernel as pmo
 import pytest
 
+from pyomo_mjls.backends.cones import Cone, smat
 from pyomo_mjls.components.attach import attach
-from pyomo_mjls.conic.cones import Cone, smat
 from pyomo_mjls.solvers import UnsupportedConeError
 from tests.solvers import problems
 from tests.solvers.problems import FLAVOURS, SYMMETRIC, Builder, build, lmi, member

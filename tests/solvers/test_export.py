@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from pyomo_mjls._files import write_atomically
 from pyomo_mjls.solvers import write_cbf, write_sdpa
+from pyomo_mjls.support.files import write_atomically
 from tests.solvers import problems
 from tests.solvers.mosek_stand_in import solve_task
 from tests.solvers.problems import FLAVOURS, SOLVABLE, build

@@ -3,7 +3,7 @@
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_mjls.solvers.adapters import Mosek
+from pyomo_mjls.backends.adapters import Mosek
 from tests.solvers import problems
 from tests.solvers.mosek_stand_in import (
     clarabel_in_place_of_optimize,

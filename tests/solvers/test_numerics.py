@@ -7,11 +7,11 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_mjls.conic.cones import Cone
-from pyomo_mjls.solvers.adapters import Answer, Clarabel
-from pyomo_mjls.solvers.outcome import Status
-from pyomo_mjls.solvers.scaling import scaling_from_data
-from pyomo_mjls.solvers.translation import translate
+from pyomo_mjls.backends.adapters import Answer, Clarabel
+from pyomo_mjls.backends.adapters.base import Status
+from pyomo_mjls.backends.cones import Cone
+from pyomo_mjls.solvers.continuous.scaling import scaling_from_data
+from pyomo_mjls.solvers.reading.translation import translate
 from tests.solvers import problems
 from tests.solvers.problems import Builder, build, lmi, member, unit
 
@@ -56,7 +56,7 @@ def test_the_solver_sees_the_same_problem_in_any_units(trust_anchors):
         b = Builder()
         regression(b, Cone.SEMIDEFINITE, 1, units)
         problem = translate(b.model).problem
-        problem = scaling_from_data(problem, problem.anchored & trust_anchors).apply(problem)
+        problem = scaling_from_data(problem, problem.prescaled & trust_anchors).apply(problem)
         return np.r_[problem.A.toarray().ravel(), problem.b, problem.c]
 
     assert scaled((1e-8, 1e7, 1e-5, 1e8)) == pytest.approx(scaled((1, 1, 1, 1)), rel=1e-5)

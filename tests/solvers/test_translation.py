@@ -7,7 +7,7 @@ import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.gdp import Disjunct
 
-from pyomo_mjls.conic.cones import Cone, smat, svec
+from pyomo_mjls.backends.cones import Cone, smat, svec
 from pyomo_mjls.solvers import UnsupportedModelError
 from tests.solvers import problems
 from tests.solvers.problems import FLAVOURS, SYMMETRIC, Builder, build, member

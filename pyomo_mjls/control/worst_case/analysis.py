@@ -12,20 +12,20 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from pyomo_mjls.control._arguments import numeric_form, numeric_signal
+from pyomo_mjls.control.arguments import numeric_form, numeric_signal
 from pyomo_mjls.control.controller import Controller, require_controller
-from pyomo_mjls.control.worst_case._ascent import ascend
-from pyomo_mjls.control.worst_case._quadratic import (
+from pyomo_mjls.control.worst_case.ascent import ascend
+from pyomo_mjls.control.worst_case.quadratic import (
     EPSILON,
     Maximum,
     maximise_eigenvalue,
     maximise_quadratic,
 )
-from pyomo_mjls.control.worst_case._region import Region
+from pyomo_mjls.control.worst_case.region import Region
 from pyomo_mjls.control.worst_case.result import WorstCase, WorstCovariance
 from pyomo_mjls.problem import Signal, concatenate
-from pyomo_mjls.problem.arrays import Array, real_array
-from pyomo_mjls.problem.labels import aligned_square
+from pyomo_mjls.problem.reading.arrays import Array, real_array
+from pyomo_mjls.problem.reading.labels import aligned_square
 from pyomo_mjls.scenario_tree import average_form, covariance_response, mean_response
 
 # A covariance that moves with ζ by less than this fraction moves by round-off only.

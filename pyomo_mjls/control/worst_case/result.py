@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from pyomo_mjls.problem.arrays import Array, Frozen
+from pyomo_mjls.problem.reading.arrays import Array, Frozen
 
 
 @dataclass(frozen=True, eq=False)

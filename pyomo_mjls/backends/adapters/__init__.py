@@ -1,0 +1,9 @@
+"""One adapter for each solver: its order of cones, its statuses and its settings."""
+
+from pyomo_mjls.backends.adapters.base import Adapter, Answer
+from pyomo_mjls.backends.adapters.clarabel import Clarabel
+from pyomo_mjls.backends.adapters.cvxpy import Cvxpy
+from pyomo_mjls.backends.adapters.mosek import Mosek
+from pyomo_mjls.backends.adapters.scs import Scs
+
+__all__ = ["Adapter", "Answer", "Clarabel", "Cvxpy", "Mosek", "Scs"]

@@ -1,0 +1,124 @@
+"""What every adapter provides."""
+
+from __future__ import annotations
+
+import abc
+import enum
+import importlib.metadata
+import importlib.util
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
+
+
+class Status(enum.Enum):
+    """The end of a run or of a whole solve. The values are shown to users."""
+
+    OPTIMAL = "optimal"
+    INACCURATE = "inaccurate"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    INFEASIBLE_OR_UNBOUNDED = "infeasible or unbounded"
+    ITERATION_LIMIT = "iteration limit"
+    TIME_LIMIT = "time limit"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """What an answer must meet to count.
+
+    Attributes
+    ----------
+    objective
+        The relative error of the optimum.
+    residual
+        The relative primal and dual residuals.
+    certificate
+        The error of a certificate of infeasibility or unboundedness.
+    """
+
+    objective: float
+    residual: float
+    certificate: float
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """What a solver claims, in our terms and in its own (`detail`), and its last iterate."""
+
+    claim: Status
+    detail: str
+    iterations: int = 0
+    x: Vector | None = None
+    y: Vector | None = None
+
+    @property
+    def point(self) -> Point | None:
+        """The iterate, if it has both halves."""
+        return None if self.x is None or self.y is None else Point(self.x, self.y)
+
+
+def usable(values: Any) -> Vector | None:
+    """Return the values as a vector, unless they are NaN or so large that checks would overflow."""
+    vector = np.array(values, dtype=float)
+    return vector if (abs(vector) < 1e100).all() else None
+
+
+class Adapter(abc.ABC):
+    """A solver at work on one scaled problem.
+
+    Parameters
+    ----------
+    settings
+        The solver's own settings. They override whatever the adapter would choose.
+    start
+        A point near the solution, for a solver that can use one.
+    """
+
+    name: ClassVar[str]
+    """The solver's name, which is also that of its package."""
+    accuracy: Accuracy
+    variants: ClassVar[tuple[Mapping[str, Any], ...]] = ({},)
+    """The settings to try, in turn."""
+    max_runs: ClassVar[int] = 6
+    """The most calls of `solve` for one variant."""
+    iteration_options: ClassVar[tuple[str, ...]] = ()
+    """The options with which a user limits the iterations."""
+
+    def __init__(
+        self, problem: ConicProblem, settings: Mapping[str, Any], tee: bool, start: Point | None
+    ) -> None:
+        self.problem, self.settings, self.tee, self.start = problem, settings, tee, start
+
+    @classmethod
+    def available(cls) -> bool:
+        """Return whether the solver can be run here."""
+        return importlib.util.find_spec(cls.name) is not None
+
+    @classmethod
+    def version(cls) -> str:
+        """Return the version of the solver's package."""
+        return importlib.metadata.version(cls.name)
+
+    @classmethod
+    def is_limited_by(cls, options: Mapping[str, Any]) -> bool:
+        """Return whether the options set a limit on iterations, which a retry would evade."""
+        return any(name in options for name in cls.iteration_options)
+
+    @classmethod
+    @abc.abstractmethod
+    def accepts(cls, option: str) -> bool:
+        """Return whether the solver has an option of this name."""
+
+    @abc.abstractmethod
+    def solve(self, seconds: float) -> Answer:
+        """Run the solver. A numerical failure is an answer and not an exception."""
+
+    def try_harder(self, answer: Answer, excess: float) -> bool:
+        """Prepare to beat an answer that missed by the factor `excess`, if there is a way."""
+        return False

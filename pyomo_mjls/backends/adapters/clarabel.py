@@ -1,0 +1,128 @@
+"""Clarabel, an interior-point solver: accurate, but slow on large semidefinite cones."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from pyomo_mjls.backends.adapters.base import Accuracy, Adapter, Answer, Status, usable
+from pyomo_mjls.backends.cones import Cone, matrix_order, packing
+from pyomo_mjls.backends.standard_form import Cones
+
+_CLAIMS = {
+    "Solved": Status.OPTIMAL,
+    "AlmostSolved": Status.INACCURATE,
+    "PrimalInfeasible": Status.INFEASIBLE,
+    "AlmostPrimalInfeasible": Status.INFEASIBLE,
+    "DualInfeasible": Status.UNBOUNDED,
+    "AlmostDualInfeasible": Status.UNBOUNDED,
+    "MaxIterations": Status.ITERATION_LIMIT,
+    "MaxTime": Status.TIME_LIMIT,
+}
+_TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas", "tol_infeas_rel")
+
+FIRST_TOLERANCE = 1e-9
+LAST_TOLERANCE = 1e-12
+
+MAX_DENSE_ENTRIES = 4e8
+"""Beyond this Clarabel needs tens of gigabytes, and it aborts the process when it lacks them."""
+
+
+def dense_entries(cones: Cones) -> int:
+    """Return the size of the dense blocks that semidefinite cones put in Clarabel's factors."""
+    return sum(size**2 for size in cones.semidefinite)
+
+
+class Clarabel(Adapter):
+    """Clarabel through its Python interface."""
+
+    name = "clarabel"
+    accuracy = Accuracy(objective=1e-6, residual=1e-5, certificate=1e-7)
+    variants = (
+        # The default of 1e-8 often ends in a numerical error on semidefinite cones.
+        {"static_regularization_constant": 1e-7},
+        {
+            "static_regularization_constant": 1e-8,
+            "chordal_decomposition_enable": False,
+            "equilibrate_enable": False,
+            "max_step_fraction": 0.9,
+        },
+    )
+    iteration_options = ("max_iter",)
+    _tolerance = FIRST_TOLERANCE
+
+    @classmethod
+    def accepts(cls, option: str) -> bool:
+        return hasattr(clarabel.DefaultSettings(), option)
+
+    def try_harder(self, answer: Answer, excess: float) -> bool:
+        met_tolerance = answer.detail in ("Solved", "PrimalInfeasible", "DualInfeasible")
+        if not met_tolerance or self._tolerance == LAST_TOLERANCE:
+            return False
+        self._tolerance = LAST_TOLERANCE
+        return True
+
+    def solve(self, seconds: float) -> Answer:
+        problem = self.problem
+        if dense_entries(problem.cones) > MAX_DENSE_ENTRIES:
+            return Answer(Status.FAILED, "too large for its memory (use 'mjls.scs')")
+        arrangement = _arrangement(problem.cones)
+        arguments = (
+            sparse.csc_matrix(sparse.triu(problem.F.T @ problem.F)),
+            problem.c,
+            sparse.csc_matrix(-arrangement @ problem.A),
+            arrangement @ problem.b,
+            [_cone(kind, rows.stop - rows.start) for kind, rows in problem.cones],
+            self._settings(seconds),
+        )
+        try:
+            solution = clarabel.DefaultSolver(*arguments).solve()
+        except BaseException as error:
+            # A panic in Rust is no Exception, and its class cannot be imported.
+            if type(error).__name__ != "PanicException":
+                raise
+            return Answer(Status.FAILED, f"panic ({error})")
+        detail = str(solution.status)
+        claim = _CLAIMS.get(detail, Status.FAILED)
+        # At a limit Clarabel may report what it has almost reached, and not the limit.
+        if detail.startswith("Almost") and solution.iterations >= arguments[-1].max_iter:
+            claim = Status.ITERATION_LIMIT
+        x, y = usable(solution.x), usable(arrangement.T @ np.array(solution.z))
+        return Answer(claim, detail, solution.iterations, x, y)
+
+    def _settings(self, seconds: float) -> Any:
+        settings = clarabel.DefaultSettings()
+        chosen = {**dict.fromkeys(_TOLERANCES, self._tolerance), "verbose": self.tee}
+        for name, setting in {**chosen, **self.settings}.items():
+            try:
+                setattr(settings, name, setting)
+            except (TypeError, OverflowError) as error:
+                raise ValueError(
+                    f"Clarabel's option '{name}' cannot be {setting!r}: {error}."
+                ) from error
+        settings.time_limit = min(settings.time_limit, seconds)
+        return settings
+
+
+def _cone(kind: Cone, size: int) -> Any:
+    if kind is Cone.ZERO:
+        return clarabel.ZeroConeT(size)
+    if kind is Cone.NONNEGATIVE or size == 1:
+        return clarabel.NonnegativeConeT(size)
+    if kind is Cone.SEMIDEFINITE:
+        return clarabel.PSDTriangleConeT(matrix_order(size))
+    return clarabel.SecondOrderConeT(size)
+
+
+def _arrangement(cones: Cones) -> sparse.csr_array:
+    """Map our rows to Clarabel's, which has no rotated cone and packs triangles by columns."""
+    unrotation = cones.unrotation()
+    order = np.arange(unrotation.shape[0])
+    for kind, rows in cones.nonlinear():
+        if kind is Cone.SEMIDEFINITE:
+            i, j, _ = packing(matrix_order(rows.stop - rows.start))
+            order[rows] = rows.start + np.lexsort((i, j))
+    return unrotation[order]

@@ -1,0 +1,106 @@
+"""MOSEK, a commercial interior-point solver, which "mjls" tries first when it has a licence."""
+
+from __future__ import annotations
+
+import functools
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.backends.adapters.base import Accuracy, Adapter, Answer, Status, usable
+from pyomo_mjls.backends.cones import Cone
+from pyomo_mjls.backends.standard_form import ConicProblem
+
+_DOMAINS = {
+    Cone.ZERO: "appendrzerodomain",
+    Cone.NONNEGATIVE: "appendrplusdomain",
+    Cone.SECOND_ORDER: "appendquadraticconedomain",
+    Cone.ROTATED: "appendrquadraticconedomain",
+    Cone.SEMIDEFINITE: "appendsvecpsdconedomain",
+}
+
+
+@functools.cache
+def _has_licence() -> bool:
+    try:
+        import mosek
+    except ImportError:
+        return False
+    if mosek.Env.getversion()[0] < 10:
+        return False
+    try:
+        with mosek.Env() as environment:
+            environment.checkoutlicense(mosek.feature.pton)
+            environment.checkinall()
+    except mosek.Error:
+        return False
+    return True
+
+
+class Mosek(Adapter):
+    """MOSEK through its Optimizer API, with every cone as an affine conic constraint."""
+
+    name = "mosek"
+    accuracy = Accuracy(objective=1e-6, residual=1e-6, certificate=1e-7)
+    iteration_options = ("MSK_IPAR_INTPNT_MAX_ITERATIONS",)
+
+    @classmethod
+    def available(cls) -> bool:
+        return _has_licence()
+
+    @classmethod
+    def accepts(cls, option: str) -> bool:
+        return option.startswith("MSK_")
+
+    def solve(self, seconds: float) -> Answer:
+        import mosek
+
+        problem, rows = self.problem.with_linear_objective()
+        with mosek.Task() as task:
+            _fill(task, problem)
+            if self.tee:
+                task.set_Stream(mosek.streamtype.log, sys.stdout.write)
+            for name, setting in self.settings.items():
+                try:
+                    task.putparam(name, str(setting))
+                except mosek.Error as error:
+                    raise ValueError(f"MOSEK rejects {name}={setting!r}: {error}") from error
+            if seconds < math.inf:
+                task.putdouparam(mosek.dparam.optimizer_max_time, seconds)
+            interior = mosek.soltype.itr
+            try:
+                stop, status = task.optimize(), task.getsolsta(interior)
+                x, y = np.array(task.getxx(interior)), np.array(task.getaccdotys(interior))
+                iterations = task.getintinf(mosek.iinfitem.intpnt_iter)
+            except mosek.Error as error:
+                return Answer(Status.FAILED, str(error))
+        claims = {
+            mosek.solsta.optimal: Status.OPTIMAL,
+            mosek.solsta.prim_infeas_cer: Status.INFEASIBLE,
+            mosek.solsta.dual_infeas_cer: Status.UNBOUNDED,
+        }
+        limits = {
+            mosek.rescode.trm_max_iterations: Status.ITERATION_LIMIT,
+            mosek.rescode.trm_max_time: Status.TIME_LIMIT,
+        }
+        claim = claims.get(status) or limits.get(stop, Status.FAILED)
+        x = x[: len(self.problem.c)]
+        return Answer(claim, str(status), iterations, usable(x), usable(y[rows]))
+
+
+def _fill(task: Any, problem: ConicProblem) -> None:
+    import mosek
+
+    n_rows, n_columns = problem.A.shape
+    task.appendvars(n_columns)
+    task.putvarboundsliceconst(0, n_columns, mosek.boundkey.fr, -math.inf, math.inf)
+    task.putcslice(0, n_columns, problem.c)
+    entries = problem.A.tocoo()
+    task.appendafes(n_rows)
+    task.putafefentrylist(entries.row.astype(np.int64), entries.col.astype(np.int32), entries.data)
+    task.putafegslice(0, n_rows, problem.b)
+    for kind, rows in problem.cones:
+        domain = getattr(task, _DOMAINS[kind])(rows.stop - rows.start)
+        task.appendaccseq(domain, rows.start, None)

@@ -1,0 +1,149 @@
+"""SCS, a first-order solver: it scales to large cones, and each further digit costs more."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import scs
+from scipy import sparse
+
+from pyomo_mjls.backends.adapters.base import Accuracy, Adapter, Answer, Status, usable
+from pyomo_mjls.backends.standard_form import ConicProblem, Point
+
+_CLAIMS = {
+    scs.SOLVED: Status.OPTIMAL,
+    scs.INFEASIBLE: Status.INFEASIBLE,
+    scs.UNBOUNDED: Status.UNBOUNDED,
+}
+_STOPPED_EARLY = (scs.SOLVED_INACCURATE, scs.INFEASIBLE_INACCURATE, scs.UNBOUNDED_INACCURATE)
+
+_OPTION_PREFIXES = ("eps_", "acceleration_", "adaptive_")
+_OPTIONS = (
+    *("max_iters", "time_limit_secs", "alpha", "scale", "rho_x", "normalize", "verbose"),
+    *("linear_solver", "use_indirect", "gpu", "mkl", "write_data_filename", "log_csv_filename"),
+)
+
+TOLERANCE = 1e-7
+SMALL_PROBLEM_TOLERANCE = 1e-8
+SMALL_PROBLEM = 2000
+"""With fewer rows and non-zeros than this, more digits come almost free."""
+LAST_TOLERANCE = 1e-11
+
+MODEST_PROBLEM = 10_000
+MODEST_ACCURACY = Accuracy(objective=1e-5, residual=5e-6, certificate=1e-7)
+"""With fewer non-zeros than that, iterations are cheap enough to ask for another digit."""
+
+BURST = 150
+"""SCS's own residuals often stall long after the answer is right, so our check decides when to
+stop. It is made after this many iterations, or a third of those so far if that is more. SCS adapts
+its step size only in runs of over a hundred."""
+SMALL_PROBLEM_BURST = 2500
+MAX_ITERATIONS = 50_000
+
+
+class Scs(Adapter):
+    """SCS through its Python interface. Each run continues from the last."""
+
+    name = "scs"
+    accuracy = Accuracy(objective=3e-5, residual=5e-5, certificate=1e-7)
+    # The problem comes scaled, and SCS's own scaling on top of that costs iterations.
+    variants: ClassVar[tuple[Mapping[str, Any], ...]] = (
+        {"normalize": False, "alpha": 1.8, "scale": 1.0},
+        {},
+    )
+    max_runs = 30
+    iteration_options = ("max_iters",)
+
+    def __init__(
+        self, problem: ConicProblem, settings: Mapping[str, Any], tee: bool, start: Point | None
+    ) -> None:
+        super().__init__(problem, settings, tee, start)
+        is_small = problem.A.nnz + len(problem.b) < SMALL_PROBLEM
+        self._tolerance = SMALL_PROBLEM_TOLERANCE if is_small else TOLERANCE
+        if problem.A.nnz < MODEST_PROBLEM:
+            self.accuracy = MODEST_ACCURACY
+        self._certificate_tolerance = self.accuracy.certificate / 2
+        self._burst, self._done = SMALL_PROBLEM_BURST if is_small else BURST, 0
+        self._unrotation = problem.cones.unrotation()
+        self._workspace: Any = None
+        self._iterate: dict[str, Any] = {}
+        if start is not None:
+            slack = self._unrotation @ (problem.A @ start.x + problem.b)
+            self._iterate = {"x": start.x, "y": self._unrotation @ start.y, "s": slack}
+
+    @classmethod
+    def accepts(cls, option: str) -> bool:
+        return option in _OPTIONS or option.startswith(_OPTION_PREFIXES)
+
+    def try_harder(self, answer: Answer, excess: float) -> bool:
+        if answer.claim is Status.ITERATION_LIMIT:
+            return self._done < MAX_ITERATIONS
+        if answer.claim is Status.OPTIMAL and self._tolerance > LAST_TOLERANCE:
+            self._tolerance = max(self._tolerance / min(3 * max(excess, 1), 100), LAST_TOLERANCE)
+            return True
+        if answer.claim in (Status.INFEASIBLE, Status.UNBOUNDED):
+            self._certificate_tolerance /= 1000
+            return self._certificate_tolerance > 1e-15
+        return False
+
+    def solve(self, seconds: float) -> Answer:
+        try:
+            self._prepare(seconds)
+        except (TypeError, ValueError) as error:
+            if "allocation" in str(error):
+                return Answer(Status.FAILED, f"no factorisation ({error})")
+            raise ValueError(f"SCS rejects the options {dict(self.settings)}: {error}") from error
+        solution = self._workspace.solve(warm_start=bool(self._iterate), **self._iterate)
+        info = solution["info"]
+        self._done += info["iter"]
+        if info["status_val"] == scs.SIGINT:
+            raise KeyboardInterrupt
+
+        claim = _CLAIMS.get(info["status_val"], Status.FAILED)
+        if info["status_val"] in _STOPPED_EARLY or "reached" in info["status"]:
+            claim = Status.TIME_LIMIT if "time_limit" in info["status"] else Status.ITERATION_LIMIT
+        x, y = usable(solution["x"]), usable(self._unrotation @ solution["y"])
+        if x is not None and y is not None:
+            self._iterate = {name: solution[name] for name in "xys"}
+        return Answer(claim, info["status"].strip(), info["iter"], x, y)
+
+    def _prepare(self, seconds: float) -> None:
+        changing = {
+            "eps_abs": self._tolerance,
+            "eps_rel": self._tolerance,
+            "eps_infeas": self._certificate_tolerance,
+            "max_iters": max(self._burst, self._done // 3),
+        }
+        changing = {name: self.settings.get(name, ours) for name, ours in changing.items()}
+        seconds = min(seconds, self.settings.get("time_limit_secs") or math.inf)
+        if seconds < math.inf:
+            changing["time_limit_secs"] = seconds
+        # Only newer versions can change their settings and keep the factorisation.
+        if self._workspace is not None and hasattr(scs, "SOLVE_SETTINGS"):
+            self._workspace.update(**changing)
+            return
+
+        problem, cones = self.problem, self.problem.cones
+        data = {
+            "A": sparse.csc_matrix(-self._unrotation @ problem.A),
+            "b": self._unrotation @ problem.b,
+            "c": problem.c,
+        }
+        if problem.F.nnz:
+            data["P"] = sparse.csc_matrix(sparse.triu(problem.F.T @ problem.F))
+        sizes = {
+            "z": cones.zero,
+            "l": cones.nonnegative,
+            "q": [*cones.second_order, *cones.rotated],
+            "s": cones.orders,
+        }
+        self._workspace = scs.SCS(data, sizes, **{"verbose": self.tee, **self.settings, **changing})
+
+
+class BriefScs(Scs):
+    """SCS for about three thousand iterations, for when another solver is waiting its turn."""
+
+    variants = Scs.variants[:1]
+    max_runs = 10

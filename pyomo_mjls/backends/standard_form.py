@@ -1,0 +1,181 @@
+"""The standard form that every solver is given."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from pyomo_mjls.backends.cones import Cone, matrix_order, packing
+
+Vector = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Cones:
+    """A product of cones, in the order of the fields. Every size counts rows."""
+
+    zero: int = 0
+    nonnegative: int = 0
+    second_order: tuple[int, ...] = ()
+    rotated: tuple[int, ...] = ()
+    semidefinite: tuple[int, ...] = ()
+
+    @property
+    def linear(self) -> int:
+        """The number of equalities and inequalities."""
+        return self.zero + self.nonnegative
+
+    @property
+    def orders(self) -> list[int]:
+        """The order of each semidefinite cone."""
+        return [matrix_order(size) for size in self.semidefinite]
+
+    def nonlinear(self) -> Iterator[tuple[Cone, slice]]:
+        """Yield the kind and the rows of each cone after the linear ones."""
+        start = self.linear
+        for kind, sizes in (
+            (Cone.SECOND_ORDER, self.second_order),
+            (Cone.ROTATED, self.rotated),
+            (Cone.SEMIDEFINITE, self.semidefinite),
+        ):
+            for size in sizes:
+                yield kind, slice(start, start + size)
+                start += size
+
+    def __iter__(self) -> Iterator[tuple[Cone, slice]]:
+        """Yield the kind and the rows of each cone that has any."""
+        if self.zero:
+            yield Cone.ZERO, slice(0, self.zero)
+        if self.nonnegative:
+            yield Cone.NONNEGATIVE, slice(self.zero, self.linear)
+        yield from self.nonlinear()
+
+    @cached_property
+    def pivots(self) -> tuple[Indices, Indices]:
+        """For each row, the two rows whose geometric mean bounds it within the cone.
+
+        These are the two diagonal entries of a semidefinite matrix, the two heads of a rotated
+        cone, or twice the head of a second-order cone. A linear row is its own pivot. Scaling each
+        row by the geometric mean of its pivots' factors maps the cones onto themselves.
+        """
+        n_rows = self.linear + sum(self.second_order + self.rotated + self.semidefinite)
+        first, second = np.arange(n_rows), np.arange(n_rows)
+        for kind, rows in self.nonlinear():
+            if kind is Cone.SECOND_ORDER:
+                first[rows] = second[rows] = rows.start
+            elif kind is Cone.ROTATED:
+                tail = slice(rows.start + 2, rows.stop)
+                first[tail], second[tail] = rows.start, rows.start + 1
+            else:
+                i, j, _ = packing(matrix_order(rows.stop - rows.start))
+                diagonal = rows.start + np.flatnonzero(i == j)
+                first[rows], second[rows] = diagonal[i], diagonal[j]
+        return first, second
+
+    def spread(self, at_pivots: Vector) -> Vector:
+        """Give each row the geometric mean of the values at its pivots."""
+        first, second = self.pivots
+        return np.sqrt(at_pivots[first] * at_pivots[second])
+
+    def unrotation(self) -> sparse.csr_array:
+        """Return the symmetric, orthogonal map of rotated cones onto second-order ones."""
+        heads = np.array(
+            [rows.start for kind, rows in self.nonlinear() if kind is Cone.ROTATED], dtype=np.intp
+        )
+        half = math.sqrt(0.5)
+        diagonal = np.ones(len(self.pivots[0]))
+        diagonal[heads], diagonal[heads + 1] = half, -half
+        above = sparse.csr_array(
+            (np.full(len(heads), half), (heads, heads + 1)), shape=(len(diagonal),) * 2
+        )
+        return sparse.csr_array(sparse.diags_array(diagonal) + above + above.T)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Values `x` of the variables, and multipliers `y` of the rows, in the dual cones."""
+
+    x: Vector
+    y: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class ConicProblem:
+    """Minimise ``½‖F x‖² + c @ x + constant`` subject to ``A @ x + b ∈ cones``.
+
+    Attributes
+    ----------
+    prescaled
+        The rows whose terms are known to be of order one at the solution.
+    """
+
+    A: sparse.csr_array
+    b: Vector
+    cones: Cones
+    c: Vector
+    F: sparse.csr_array
+    constant: float
+    prescaled: Mask
+
+    @property
+    def has_objective(self) -> bool:
+        """Whether any feasible point is better than another."""
+        return bool(self.c.any() or self.F.nnz)
+
+    @cached_property
+    def magnitudes(self) -> sparse.csr_array:
+        """The absolute values of A."""
+        return abs(self.A)
+
+    def objective(self, x: Vector) -> float:
+        """Return the objective's value at x."""
+        return float(np.sum((self.F @ x) ** 2) / 2 + self.c @ x + self.constant)
+
+    def gradient(self, x: Vector) -> Vector:
+        """Return the objective's gradient at x."""
+        return self.F.T @ (self.F @ x) + self.c
+
+    def row_terms(self, x: Vector) -> Vector:
+        """Return the size of what is summed in each row at x, before any cancellation."""
+        return self.magnitudes @ abs(x) + abs(self.b)
+
+    def objective_terms(self, x: Vector) -> float:
+        """Return the size of what is summed in the objective at x, without the constant."""
+        return float(abs(self.c) @ abs(x) + np.sum((self.F @ x) ** 2) / 2)
+
+    def without_objective(self) -> ConicProblem:
+        """Return the problem of finding any feasible point."""
+        return replace(self, c=np.zeros_like(self.c), F=self.F[:0], constant=0.0)
+
+    def with_linear_objective(self) -> tuple[ConicProblem, Indices]:
+        """Move ½‖F x‖² into a rotated cone, under a new last variable.
+
+        Returns
+        -------
+        problem, rows
+            The equivalent problem, and where the present rows are in it.
+        """
+        n_rows, n_squares = len(self.b), self.F.shape[0]
+        if not n_squares:
+            return self, np.arange(n_rows)
+        split = n_rows - sum(self.cones.semidefinite)
+        heads = sparse.csr_array([[1.0], [0.0]])
+        A = sparse.block_array(
+            [[self.A[:split], None], [None, heads], [self.F, None], [self.A[split:], None]],
+            format="csr",
+        )
+        rows = np.r_[0:split, split + 2 + n_squares : A.shape[0]]
+        b, prescaled = np.zeros(A.shape[0]), np.zeros(A.shape[0], dtype=bool)
+        b[rows], b[split + 1], prescaled[rows] = self.b, 1.0, self.prescaled
+        cones = replace(self.cones, rotated=(*self.cones.rotated, 2 + n_squares))
+        no_squares = sparse.csr_array((0, A.shape[1]))
+        c = np.append(self.c, 1.0)
+        return ConicProblem(A, b, cones, c, no_squares, self.constant, prescaled), rows

@@ -1,0 +1,109 @@
+"""Checks of the arguments that several functions of this layer share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Set
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyomo_mjls.problem import Form, MarkovChain, Piece, Signal, System, as_form, as_signal
+from pyomo_mjls.problem.reading.arrays import Array, real_array
+from pyomo_mjls.problem.reading.labels import is_one_mode, mode_index
+from pyomo_mjls.problem.reading.symbols import is_symbol
+
+Modes = NDArray[np.intp]
+
+
+def require_numbers(name: str, *arrays: NDArray[Any]) -> None:
+    """Raise if one of the arrays of a system, signal or form holds a Pyomo expression."""
+    for array in arrays:
+        if array.dtype == object:
+            symbol = next(filter(is_symbol, array.flat))
+            raise TypeError(
+                f"{name} must hold numbers only, but holds the Pyomo expression {symbol}. "
+                f"To use its present value, pass {name}.with_values(pyomo.environ.value)."
+            )
+
+
+def numeric_signal(system: System, value: Any) -> Signal:
+    """Return a signal, or a list of them, as one signal of the system's trajectory."""
+    signal = as_signal(value, "signal")
+    signal.require_trajectory(system, "signal")
+    require_numbers("signal", signal.offset)
+    return signal
+
+
+def numeric_form(system: System, value: Any) -> tuple[Form, tuple[Piece, ...]]:
+    """Return a form of the system and its pieces."""
+    form = as_form(value)
+    pieces = form.pieces(system)
+    for piece in pieces:
+        require_numbers("form", piece.squares.offset, piece.linear.offset)
+    return form, pieces
+
+
+def zeta_array(system: System, value: Any, *, per_run: bool = False) -> Array:
+    """Return ζ, given as numbers or as a result that has a ``zeta``."""
+    zeta = real_array("zeta", value if hasattr(value, "iloc") else getattr(value, "zeta", value))
+    n = system.n_zeta
+    if zeta.shape[-1:] != (n,) or zeta.ndim > 1 + per_run:
+        raise ValueError(
+            f"zeta must have shape ({n},){f' or (runs, {n})' * per_run}, but has shape "
+            f"{zeta.shape}. List the {system.n_x} entries of z, then the {system.n_d} of d for "
+            f"each of the {system.horizon} steps."
+        )
+    return zeta
+
+
+def mode_paths(system: System, value: Any, name: str = "modes") -> Modes:
+    """Return one path (N,) or several (count, N) as positions, checked to be possible."""
+    chain, N = system.chain, system.horizon
+    if N == 1 and is_one_mode(chain.labels, value):
+        value = [value]
+    if isinstance(value, str | bytes | Mapping | Set) or not isinstance(value, Iterable):
+        raise TypeError(f"{name} must list a mode for each of the {N} steps, but is {value!r}.")
+    items = np.asarray(value) if hasattr(value, "__array__") else list(value)
+    if isinstance(items, np.ndarray) and items.dtype.kind in "iufU":
+        seen, inverse = np.unique(items, return_inverse=True)
+        paths = _positions(chain, seen, name)[inverse].reshape(items.shape)
+    elif all(is_one_mode(chain.labels, item) for item in items):
+        paths = _positions(chain, items, name)
+    else:
+        rows = [
+            _positions(chain, [row] if is_one_mode(chain.labels, row) else row, name)
+            for row in items
+        ]
+        misfits = [row for row in rows if len(row) != N]
+        paths = misfits[0] if misfits else np.array(rows)
+    if paths.ndim > 2 or paths.shape[-1:] != (N,) or not paths.size:
+        raise ValueError(
+            f"{name} must list a mode for each of the {N} steps, as one path or a list of paths, "
+            f"but has shape {paths.shape}."
+        )
+    table = np.atleast_2d(paths)
+    chances = np.column_stack(
+        [chain.initial[table[:, 0]], chain.transition[table[:, :-1], table[:, 1:]]]
+    )
+    for row, t in np.argwhere(chances == 0)[:1]:
+        where = f"Path {row} of {name}" if paths.ndim == 2 else name
+        require_possible(chain, table[row, :t].tolist(), table[row, t], where)
+    return paths
+
+
+def require_possible(chain: MarkovChain, history: list[int], mode: int, name: str) -> None:
+    """Raise if the chain gives `mode` no chance of following `history`."""
+    chances = chain.transition[history[-1]] if history else chain.initial
+    if chances[mode] == 0:
+        event = f"follow {chain.labels[history[-1]]!r}" if history else "come first"
+        raise ValueError(
+            f"{name} is impossible at time {len(history)}: the chain gives {chain.labels[mode]!r} "
+            f"no chance to {event}, only {[chain.labels[i] for i in np.flatnonzero(chances)]}. "
+            "If this can happen, give it a positive probability and design the policy again."
+        )
+
+
+def _positions(chain: MarkovChain, modes: Iterable[Any], name: str) -> Modes:
+    each = f"Each entry of {name}"
+    return np.array([mode_index(chain.labels, mode, each) for mode in modes], dtype=np.intp)

@@ -1,0 +1,139 @@
+"""Theorem 6: from a policy in purified outputs to one in plain outputs, and back.
+
+Both directions run the model copy along a mode path on affine maps in place of vectors. A map is
+a stack of rows, one for the constant and one for each entry of the outputs that it is a map of.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_mjls.control.arguments import mode_paths
+from pyomo_mjls.control.model_copy import ModelCopy
+from pyomo_mjls.problem import System
+from pyomo_mjls.problem.reading.arrays import Array, real_array
+from pyomo_mjls.scenario_tree import Gains, ScenarioTree, Window
+from pyomo_mjls.scenario_tree.tree import count_windows
+
+_MOST_PATHS = 100_000
+_SAME_GAIN = 1e-9
+
+
+class OutputFeedback(NamedTuple):
+    """The policy (u_0..u_{N-1}) = g + G (y_0..y_{N-1}) along one mode path.
+
+    Attributes
+    ----------
+    g : (N n_u,) array
+    G : (N n_u, N n_y) array
+        Block lower triangular, as u_t reads y_0..y_t only.
+    """
+
+    g: Array
+    G: Array
+
+
+def to_output_feedback(copy: ModelCopy, gains: Gains, memory: int, path: Window) -> OutputFeedback:
+    """Return the inputs as maps of y."""
+    one, outputs = _unit_maps(copy.system)
+    estimate, regressors, inputs = one * copy.start, one, []
+    for t, mode in enumerate(path):
+        v = outputs[t] - copy.output(t, mode, estimate, one)
+        regressors = np.hstack([regressors, v])
+        gain = gains[t, path[max(t - memory, 0) : t + 1]]
+        inputs.append(copy.baseline_input(t, mode, estimate) + regressors @ gain.T)
+        estimate = copy.advance(t, mode, estimate, inputs[-1], v, one)
+    stacked = np.hstack(inputs)
+    return OutputFeedback(stacked[0], stacked[1:].T)
+
+
+def from_output_feedback(copy: ModelCopy, feedback: Any) -> Gains:
+    """Return the gains, for full memory, that give the inputs as maps of v."""
+    system, N = copy.system, copy.system.horizon
+    if (count := max(count_windows(system.chain, N, N - 1))) > _MOST_PATHS:
+        raise ValueError(
+            f"Output feedback needs gains for each mode path, and the system has {count:.3g} of "
+            f"them; at most {_MOST_PATHS} can be converted. Use a shorter horizon."
+        )
+    lookup = _lookup(system, feedback)
+    gains: dict[tuple[int, Window], Array] = {}
+    first_seen: dict[Window, tuple[Window, Array]] = {}
+    for path in ScenarioTree(system.chain, N, N - 1).windows(N - 1):
+        law = _checked_law(system, lookup(path), _labelled(system, path))
+        one, purified = _unit_maps(system)
+        estimate, regressors = one * copy.start, one
+        for t, mode in enumerate(path):
+            width = 1 + (t + 1) * system.n_y
+            rows = law[t, :, :width]
+            other, expected = first_seen.setdefault(path[: t + 1], (path, rows))
+            if not np.allclose(rows, expected, rtol=0, atol=_SAME_GAIN * _largest(expected)):
+                raise ValueError(
+                    f"feedback must not depend on future modes, but its rows for u_{t} differ "
+                    f"between the paths {_labelled(system, other)} and {_labelled(system, path)}, "
+                    f"which agree up to time {t}."
+                )
+            regressors = np.hstack([regressors, purified[t] + copy.output(t, mode, estimate, one)])
+            u = regressors @ expected.T
+            gains[t, path[: t + 1]] = (u - copy.baseline_input(t, mode, estimate))[:width].T
+            estimate = copy.advance(t, mode, estimate, u, purified[t], one)
+    return gains
+
+
+def _unit_maps(system: System) -> tuple[Array, list[Array]]:
+    """Return the maps that pick the constant, and the output of each step."""
+    identity = np.eye(1 + system.horizon * system.n_y)
+    return identity[:, :1], np.hsplit(identity[:, 1:], system.horizon)
+
+
+def _lookup(system: System, feedback: Any) -> Callable[[Window], Any]:
+    if callable(feedback):
+        return lambda path: feedback(_labelled(system, path))
+    if not isinstance(feedback, Mapping):
+        return lambda path: feedback
+    table = {
+        tuple(mode_paths(system, key, f"The key {key!r} of feedback").ravel().tolist()): value
+        for key, value in feedback.items()
+    }
+
+    def find(path: Window) -> Any:
+        if path not in table:
+            raise ValueError(
+                "feedback must have an entry for each mode path that can occur, but has none for "
+                f"{_labelled(system, path)}."
+            )
+        return table[path]
+
+    return find
+
+
+def _checked_law(system: System, pair: Any, path: tuple[Any, ...]) -> Array:
+    """Return [g, G] cut by time, with shape (N, n_u, 1 + N n_y)."""
+    N, n_u, n_y = system.horizon, system.n_u, system.n_y
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise TypeError(f"feedback must give a pair (g, G), but for {path} gives {pair!r:.60}.")
+    g, G = real_array(f"g for {path}", pair[0]), real_array(f"G for {path}", pair[1])
+    if g.shape not in ((N * n_u,), (N * n_u, 1), (N, n_u)) or G.shape != (N * n_u, N * n_y):
+        raise ValueError(
+            f"feedback must give g of shape ({N * n_u},) and G of shape {(N * n_u, N * n_y)}, with "
+            f"all steps stacked, but for {path} gives {g.shape} and {G.shape}."
+        )
+    law = np.column_stack([g.ravel(), G]).reshape(N, n_u, 1 + N * n_y)
+    for t in range(N):
+        future = law[t, :, 1 + (t + 1) * n_y :]
+        if _largest(future) > _SAME_GAIN * _largest(G):
+            raise ValueError(
+                f"G must be block lower triangular, but for {path} it lets u_{t} read a later "
+                "output. Set the blocks above the diagonal to zero."
+            )
+    return law
+
+
+def _largest(array: Array) -> float:
+    return np.abs(array).max(initial=0.0)
+
+
+def _labelled(system: System, path: Window) -> tuple[Any, ...]:
+    return tuple(system.chain.labels[mode] for mode in path)

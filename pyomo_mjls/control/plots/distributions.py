@@ -1,0 +1,150 @@
+"""How states and inputs spread over time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_mjls.control.controller import Controller, require_controller
+from pyomo_mjls.control.plots import canvas
+from pyomo_mjls.control.trajectories import Trajectories
+from pyomo_mjls.problem.reading.arrays import (
+    Array,
+    psd_matrix,
+    real_array,
+    real_number,
+    require_type,
+)
+from pyomo_mjls.problem.reading.labels import aligned_square
+from pyomo_mjls.problem.signals.layout import time_index
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def fan(
+    trajectories: Trajectories,
+    of: str = "states",
+    entries: Any = None,
+    *,
+    levels: Any = (0.5, 0.9),
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the median of simulated runs over time, inside bands of sample quantiles.
+
+    Parameters
+    ----------
+    trajectories : Trajectories
+    of : {"states", "inputs", "outputs"}
+    entries : name, position or a list of them, optional
+        The default is all.
+    levels : float or sequence of float
+        The share of the runs that each central band holds.
+    ax : matplotlib.axes.Axes, optional
+    """
+    require_type("trajectories", trajectories, Trajectories, "Pass simulate(controller).")
+    names = canvas.names_of(trajectories.system, of, ("states", "inputs", "outputs"))
+    entries, levels = canvas.chosen(entries, names), np.unique(real_array("levels", levels))
+    if not levels.size or levels[0] <= 0 or levels[-1] > 1:
+        raise ValueError(f"levels must be shares in (0, 1], such as 0.9, but are {levels}.")
+
+    ax = canvas.axes(ax)
+    for entry in entries:
+        values = getattr(trajectories, of)[:, :, entry]
+        times = np.arange(values.shape[1])
+        (line,) = ax.plot(times, np.median(values, axis=0), marker=".", label=names[entry])
+        for level in levels:
+            low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            if len(times) > 1:
+                ax.fill_between(times, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+            else:
+                ax.vlines(times, low, high, color=line.get_color(), alpha=0.2, linewidth=20)
+    ax.set(xlabel="time", ylabel=of)
+    canvas.whole_ticks(ax)
+    canvas.legend(ax, "median; bands hold " + ", ".join(f"{100 * p:g}%" for p in levels))
+    return ax
+
+
+def covariance_ellipses(
+    controller: Controller,
+    of: str = "states",
+    entries: Any = (0, 1),
+    *,
+    bound: Any = None,
+    times: Any = None,
+    zeta: Any = None,
+    deviations: float = 2.0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the exact mean and covariance of two entries over time, against a bound.
+
+    With several modes the distribution is a mixture, so an ellipse shows the covariance but is
+    not a contour of the density.
+
+    Parameters
+    ----------
+    controller : Controller
+    of : {"states", "inputs"}
+    entries : two names or positions
+    bound : array_like, optional
+        A bound on the covariance of all states or inputs, or of the two entries if there are
+        more. It is drawn around the mean at the last of the times.
+    times : int or sequence of int, optional
+        The default is all.
+    zeta : (n_zeta,) array_like or WorstCase, optional
+        The default is the centre of the uncertainty set.
+    deviations : float
+        The size of the ellipses, in standard deviations.
+    ax : matplotlib.axes.Axes, optional
+    """
+    require_controller(controller)
+    names = canvas.names_of(controller.system, of, ("states", "inputs"))
+    if len(names) < 2 or len(pair := canvas.chosen(entries, names)) != 2:
+        raise ValueError(
+            f"entries must be two of the {of} {list(names)}, but is {entries!r}. For one, use fan."
+        )
+    if (deviations := real_number("deviations", deviations)) <= 0:
+        raise ValueError(f"deviations must be positive, but is {deviations:g}.")
+    moments = controller.moments(zeta)
+    means = getattr(moments, f"{of[:-1]}_means")[:, pair]
+    covariances = getattr(moments, f"{of[:-1]}_covariances")[:, pair][:, :, pair]
+    times = range(len(means)) if times is None else times
+    times = times if isinstance(times, Iterable) else [times]
+    times = sorted({time_index(of[:-1], t, len(means)) for t in times})
+    if not times:
+        raise ValueError("times must hold at least one time, but is empty.")
+    bound = None if bound is None else _bound_of_pair(bound, names, pair)
+
+    ax = canvas.axes(ax)
+    from matplotlib import colormaps
+
+    ax.plot(*means[times[0] : times[-1] + 1].T, color="0.5", linewidth=0.8, label="mean")
+    named = {times[i] for i in np.linspace(0, len(times) - 1, 6).round().astype(int)}
+    for t, shade in zip(times, np.linspace(0.85, 0, len(times)), strict=True):
+        color, label = colormaps["viridis"](shade), f"t = {t}" if t in named else None
+        ax.plot(*_ellipse(means[t], covariances[t], deviations), color=color, label=label)
+        ax.plot(*means[t], ".", color=color)
+    if bound is not None:
+        outline = _ellipse(means[times[-1]], bound, deviations)
+        ax.plot(*outline, label=f"bound at t = {times[-1]}", **canvas.BOUND)
+    ax.set_xlabel(names[pair[0]], **canvas.PLAIN)
+    ax.set_ylabel(names[pair[1]], **canvas.PLAIN)
+    canvas.legend(ax, f"{deviations:g} st. dev.", **canvas.BESIDE)
+    return ax
+
+
+def _bound_of_pair(value: Any, names: Any, pair: list[int]) -> Array:
+    if len(names) > 2 and real_array("bound", value).shape[:1] == (2,):
+        return psd_matrix("bound", aligned_square("bound", value, [names[i] for i in pair]), 2)
+    whole = psd_matrix("bound", aligned_square("bound", value, names), len(names))
+    return whole[np.ix_(pair, pair)]
+
+
+def _ellipse(mean: Array, covariance: Array, deviations: float) -> Array:
+    """Return the outline (2, points), by a formula that holds in any units and at any rank."""
+    roots = np.sqrt(covariance.diagonal().clip(min=0))
+    correlation = covariance[0, 1] / roots.prod() if roots.all() else 0.0
+    angles, phase = np.linspace(0, 2 * np.pi, 181), np.arccos(np.clip(correlation, -1, 1))
+    return mean[:, None] + deviations * roots[:, None] * np.cos([angles, angles + phase])

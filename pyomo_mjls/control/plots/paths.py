@@ -1,0 +1,147 @@
+"""Simulations along given mode paths: the two figures of Kotsalis and Lan, for any system."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_mjls.control.arguments import Modes, mode_paths, numeric_form
+from pyomo_mjls.control.controller import Controller, require_controller
+from pyomo_mjls.control.plots import canvas
+from pyomo_mjls.control.simulation import simulate
+from pyomo_mjls.control.trajectories import Trajectories
+from pyomo_mjls.problem import System
+from pyomo_mjls.problem.reading.arrays import real_number
+from pyomo_mjls.scenario_tree import ScenarioTree
+from pyomo_mjls.scenario_tree.tree import count_windows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def path_boxes(
+    controller: Controller,
+    paths: Any = None,
+    of: str = "states",
+    entry: Any = 0,
+    *,
+    runs: int = 100,
+    seed: Any = 0,
+    zeta: Any = "sample",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw box plots of one entry over time, side by side for several mode paths.
+
+    Parameters
+    ----------
+    controller : Controller
+    paths : sequence of mode paths, optional
+        The default is all that can occur, if they are at most 8.
+    of : {"states", "inputs", "outputs"}
+    entry : name or position
+    runs, seed, zeta
+        As for `simulate`, for each path.
+    ax : matplotlib.axes.Axes, optional
+    """
+    require_controller(controller)
+    system = controller.system
+    names = canvas.names_of(system, of, ("states", "inputs", "outputs"))
+    (entry,), paths = canvas.chosen([entry], names), _paths(system, paths, most=8)
+    samples = [getattr(r, of)[:, :, entry] for r in _runs(controller, paths, runs, seed, zeta)]
+
+    ax, width = canvas.axes(ax), 0.8 / len(paths)
+    for number, (path, values) in enumerate(zip(paths, samples, strict=True)):
+        color = f"C{number}"
+        parts = ax.boxplot(
+            values,
+            positions=np.arange(values.shape[1]) + (number - (len(paths) - 1) / 2) * width,
+            widths=0.85 * width,
+            manage_ticks=False,
+            patch_artist=True,
+            boxprops={"facecolor": (color, 0.35), "edgecolor": color},
+            flierprops={"marker": ".", "markersize": 3, "markeredgecolor": color},
+            medianprops={"color": color, "linewidth": 1.8},
+            whiskerprops={"color": color},
+            capprops={"color": color},
+        )
+        parts["boxes"][0].set_label(_caption(system, path))
+    ax.set(xlabel="time", xlim=(-0.5, samples[0].shape[1] - 0.5))
+    ax.set_ylabel(names[entry], **canvas.PLAIN)
+    canvas.whole_ticks(ax)
+    canvas.legend(ax, "mode path (probability)", ncols=1 + (len(paths) > 4), **canvas.ABOVE)
+    return ax
+
+
+def path_averages(
+    controller: Controller,
+    form: Any,
+    paths: Any = None,
+    *,
+    bound: float | None = None,
+    runs: int = 100,
+    seed: Any = 0,
+    zeta: Any = "sample",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the sample average of a form along each mode path, as a bar.
+
+    A specification bounds the average over all paths, so an unlikely path may exceed the bound.
+
+    Parameters
+    ----------
+    controller : Controller
+    form : Form or scalar signal
+    paths : sequence of mode paths, optional
+        The default is all that can occur, if they are at most 64.
+    bound : float, optional
+        Drawn as a line.
+    runs, seed, zeta
+        As for `simulate`, for each path.
+    ax : matplotlib.axes.Axes, optional
+    """
+    require_controller(controller)
+    system = controller.system
+    (form, _), paths = numeric_form(system, form), _paths(system, paths, most=64)
+    bound = None if bound is None else real_number("bound", bound)
+    averages = [r.evaluate(form).mean() for r in _runs(controller, paths, runs, seed, zeta)]
+
+    ax = canvas.axes(ax, figsize=(6.4, max(3.6, 1 + 0.22 * len(paths))))
+    rows = range(len(paths))
+    ax.barh(rows, averages)
+    ax.set_yticks(rows, [_caption(system, path) for path in paths], **canvas.PLAIN)
+    ax.set(xlabel="sample average", ylabel="mode path (probability)", ylim=(len(rows) - 0.4, -0.6))
+    if bound is not None:
+        ax.axvline(bound, label="bound", **canvas.BOUND)
+        canvas.legend(ax, **canvas.ABOVE)
+    return ax
+
+
+def _paths(system: System, paths: Any, most: int) -> Modes:
+    if paths is not None:
+        return np.atleast_2d(mode_paths(system, paths, "paths"))
+    N = system.horizon
+    if (count := max(count_windows(system.chain, N, N - 1))) > most:
+        raise ValueError(
+            f"The system has {count:.6g} mode paths, and this plot has room for {most}. "
+            "Choose some with paths=[...]."
+        )
+    return np.array(ScenarioTree(system.chain, N, N - 1).windows(N - 1))
+
+
+def _runs(
+    controller: Controller, paths: Modes, runs: int, seed: Any, zeta: Any
+) -> Iterator[Trajectories]:
+    labels = controller.system.chain.labels
+    for path in paths:
+        yield simulate(controller, runs, seed, zeta, modes=[labels[mode] for mode in path])
+
+
+def _caption(system: System, path: Modes) -> str:
+    """Name a path and its probability. A long path counts its repeats."""
+    chain = system.chain
+    probability = chain.initial[path[0]] * chain.transition[path[:-1], path[1:]].prod()
+    spells = np.split(path, np.flatnonzero(np.diff(path)) + 1) if len(path) > 4 else path[:, None]
+    words = [f"{chain.labels[s[0]]}{f' ×{len(s)}' * (len(s) > 1)}" for s in spells]
+    return f"{', '.join(words)} ({probability:.3g})"

@@ -1,0 +1,1 @@
+"""The fixed feedback and observer around which a policy is designed."""

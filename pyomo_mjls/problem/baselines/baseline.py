@@ -1,0 +1,118 @@
+"""The fixed feedback and observer around which a policy is designed."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.problem.baselines.riccati import feedback_gains, observer_gains
+from pyomo_mjls.problem.plant.system import System
+from pyomo_mjls.problem.reading.arrays import Array, Frozen, real_array, require_type
+from pyomo_mjls.problem.reading.schedules import Axis, Schedule
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Baseline(Frozen):
+    """A feedback F and an observer L that the policy corrects:
+
+        v_t = y_t - C x̂_t        x̂_{t+1} = A x̂_t + B u_t + drift + L v_t
+        u_t = F x̂_t + (the policy's own terms)
+
+    On an unstable plant they keep x̂ and x - x̂ from growing, and so keep the design accurate.
+
+    Parameters
+    ----------
+    feedback : array_like or dict, optional
+        F, of shape (n_u, n_x), or by mode or time like a system's matrices. Note the sign:
+        u = +F x̂, so a gain K from ``control.dlqr`` is passed as ``-K``. Left out, it is zero.
+    observer : array_like or dict, optional
+        L, of shape (n_x, n_y), likewise.
+    """
+
+    feedback: Any = None
+    observer: Any = None
+
+    def __post_init__(self) -> None:
+        self._set(
+            feedback=_copied("feedback", self.feedback), observer=_copied("observer", self.observer)
+        )
+
+    @classmethod
+    def lqg(cls, system: System, Q: Any = 1.0, R: Any = 1.0, terminal: Any = None) -> Baseline:
+        """Return the baseline from the coupled Riccati recursions over the system's horizon.
+
+        The feedback minimises E[Σ_t (x_t'Q x_t + u_t'R u_t) + x_N' terminal x_N], for t = 0..N-1,
+        when the state is seen. The observer minimises the mean square of x - x̂ under the noise,
+        among those that depend on the present mode: with one mode it is the Kalman predictor.
+
+        Noise says nothing about the errors that it does not excite, but z and d may excite them.
+        So a stabilising observer fills in where the noise leaves the gain open, and takes over
+        if the optimal one would let such errors grow a hundred times larger.
+
+        Parameters
+        ----------
+        system : System
+        Q, R : array_like or dict, optional
+            Positive semidefinite, shaped like the system's matrices. A vector is a diagonal, and
+            a number a multiple of the identity.
+        terminal : array_like or dict, optional
+            One weight, or one for each value of the last mode θ_{N-1}. The default is the last Q.
+        """
+        require_type("system", system, System)
+        schedule, states, inputs, _ = _axes(system)
+        Q, R = schedule.weight("Q", Q, states), schedule.weight("R", R, inputs)
+        if terminal is None:
+            terminal = Q[-1]
+        else:
+            terminal = Schedule(1, schedule.labels).weight("terminal", terminal, states)[0]
+        try:
+            with np.errstate(over="raise"):
+                return cls(feedback_gains(system, Q, R, terminal), observer_gains(system))
+        except FloatingPointError:
+            raise ValueError(
+                "The Riccati recursions overflow: system has an unstable part that B does not "
+                "reach or C does not see. Check those two, or shorten the horizon."
+            ) from None
+
+    def matrices(self, system: System) -> tuple[Array, Array]:
+        """Return F of shape (N, m, n_u, n_x) and L of shape (N, m, n_x, n_y) for a system."""
+        schedule, states, inputs, outputs = _axes(system)
+        F = 0 if self.feedback is None else self.feedback
+        L = 0 if self.observer is None else self.observer
+        return (
+            schedule.matrix("The baseline's feedback", F, inputs, states),
+            schedule.matrix("The baseline's observer", L, states, outputs),
+        )
+
+    def __repr__(self) -> str:
+        parts = [name for name in ("feedback", "observer") if getattr(self, name) is not None]
+        return f"<Baseline with {' and '.join(parts) or 'no gains'}>"
+
+
+def _axes(system: System) -> tuple[Schedule, Axis, Axis, Axis]:
+    return (
+        Schedule(system.horizon, system.chain.labels),
+        Axis("state", system.n_x, system.state_names),
+        Axis("input", system.n_u, system.input_names),
+        Axis("output", system.n_y, system.output_names),
+    )
+
+
+def _copied(name: str, value: Any) -> Any:
+    """Return a checked copy that keeps any labels, which only a system can put in order."""
+    if value is None:
+        return None
+    if isinstance(value, Mapping):
+        return {key: _copied(f"{name} in mode {key!r}", item) for key, item in value.items()}
+    array = real_array(name, value)
+    return copy.deepcopy(value) if _has_labels(value) else array
+
+
+def _has_labels(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_has_labels, value))
+    return hasattr(value, "iloc")

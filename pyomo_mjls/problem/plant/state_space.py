@@ -1,0 +1,145 @@
+"""Reading the state-space models of python-control and SciPy, without importing either."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.linalg import expm
+
+from pyomo_mjls.problem.reading.arrays import Array, real_array, real_number
+from pyomo_mjls.problem.reading.labels import Labels, Names, in_mode_order
+
+_AXES = {"A": ("state", "state"), "B": ("state", "input")}
+_AXES |= {"C": ("output", "state"), "D": ("output", "input")}
+
+
+def system_arguments(
+    models: Any, labels: Labels, dt: float | None, disturbances: Any, noise: Any
+) -> dict[str, Any]:
+    """Return the arguments of `System` that one model for each mode settles."""
+    named = _by_mode(models, labels)
+    step = _step(named, dt)
+    first = next(iter(named.values()))
+    names = {axis: _names(first, axis) for axis in ("state", "input", "output")}
+    sampled = [_matrices(name, model, first, step) for name, model in named.items()]
+    A, B, C, D = (np.stack(matrices) for matrices in zip(*sampled, strict=True))
+
+    count = B.shape[-1]
+    d = _inputs("disturbances", disturbances, first, count)
+    e = _inputs("noise", noise, first, count)
+    if len({*d, *e}) < len(d) + len(e):
+        raise ValueError(f"An input may have one role only, but disturbances is {d} and noise {e}.")
+    u = [i for i in range(count) if i not in d and i not in e]
+    for name, feedthrough in zip(named, D, strict=False):
+        if feedthrough[:, u].any():
+            raise ValueError(
+                f"D of {name} must be zero in the columns of the controls, {u}, since u_t is "
+                "chosen after y_t is seen. Set it to zero and subtract D u from the measurements, "
+                "or list those inputs under disturbances or noise."
+            )
+
+    arguments: dict[str, Any] = {"A": A, "B": B[..., u], "C": C}
+    if d:
+        arguments |= {"Bd": B[..., d], "Dd": D[..., d]}
+    if e:
+        arguments |= {"Bs": B[..., e], "Ds": D[..., e]}
+    if inputs := names["input"]:
+        arguments["input_names"] = [inputs[i] for i in u]
+        arguments["disturbance_names"] = [inputs[i] for i in d] or None
+    return arguments | {"state_names": names["state"], "output_names": names["output"]}
+
+
+def _by_mode(models: Any, labels: Labels) -> dict[str, Any]:
+    """Return the models in the order of the modes, under the names that errors give them."""
+    if isinstance(models, Mapping):
+        models = in_mode_order("models", models, labels)
+    if not isinstance(models, list | tuple):
+        named = {"the model": models}
+    elif len(models) == len(labels):
+        named = {f"the model of mode {key!r}": m for key, m in zip(labels, models, strict=True)}
+    else:
+        raise ValueError(
+            f"models must hold one model for each of the {len(labels)} modes of chain, but holds "
+            f"{len(models)}."
+        )
+    for name, model in named.items():
+        if not all(hasattr(model, attribute) for attribute in (*_AXES, "dt")):
+            raise TypeError(
+                f"models must be StateSpace objects, but {name} is a {type(model).__name__}. "
+                "Convert it with control.ss(model)."
+            )
+    return named
+
+
+def _step(models: Mapping[str, Any], dt: float | None) -> float | None:
+    """Return the sampling step, checked against the models that are already discrete."""
+    step = None if dt is None else real_number("dt", dt)
+    if step is not None and step <= 0:
+        raise ValueError(f"dt must be positive, but is {step:g}.")
+    common = step
+    for name, model in models.items():
+        if not model.dt and step is None:
+            raise ValueError(f"dt is needed to sample {name}, which is in continuous time.")
+        if model.dt and model.dt is not True:  # True is discrete time with an unstated step
+            common = common or model.dt
+            if not np.isclose(model.dt, common, rtol=1e-9, atol=0):
+                raise ValueError(
+                    f"All models must have the step dt = {common:g}, but {name} has "
+                    f"{model.dt:g}. Sample them at one rate."
+                )
+    return step
+
+
+def _names(model: Any, axis: str) -> Names | None:
+    """Return a model's labels, unless they are python-control's defaults such as x[0]."""
+    labels = tuple(getattr(model, f"{axis}_labels", ()))
+    return None if all(re.fullmatch(r"[xuy]\[\d+\]", label) for label in labels) else labels
+
+
+def _matrices(name: str, model: Any, first: Any, step: float | None) -> list[Array]:
+    """Return A, B, C and D in discrete time, in the order of the first model's labels."""
+    matrices = []
+    for letter, axes in _AXES.items():
+        matrix = real_array(f"{letter} of {name}", getattr(model, letter))
+        if matrix.shape != (expected := np.shape(getattr(first, letter))):
+            raise ValueError(
+                f"{letter} of {name} must have the first model's shape {expected}, but has shape "
+                f"{matrix.shape}."
+            )
+        for position, axis in enumerate(axes):
+            wanted, found = _names(first, axis), _names(model, axis)
+            if wanted and found:
+                if set(wanted) != set(found):
+                    raise ValueError(
+                        f"The {axis}s of {name} must have the first model's labels "
+                        f"{list(wanted)}, but have {list(found)}."
+                    )
+                matrix = matrix.take([found.index(label) for label in wanted], axis=position)
+        matrices.append(matrix)
+    if not model.dt and step is not None:
+        A, B = matrices[:2]
+        generator = np.vstack([np.hstack([A, B]), np.zeros((B.shape[1], sum(B.shape)))])
+        matrices[:2] = np.hsplit(expm(step * generator)[: len(A)], [len(A)])
+    return matrices
+
+
+def _inputs(name: str, chosen: Any, model: Any, count: int) -> list[int]:
+    labels = list(getattr(model, "input_labels", ()))
+    if isinstance(chosen, str) or not isinstance(chosen, Iterable):
+        chosen = [] if chosen is None else [chosen]
+    result = []
+    for item in chosen:
+        if item in labels:
+            result.append(labels.index(item))
+        elif isinstance(item, numbers.Integral) and -count <= int(item) < count:
+            result.append(int(item) % count)
+        else:
+            raise ValueError(
+                f"{name} must list inputs by position, 0 to {count - 1}, or by a label in "
+                f"{labels}, but lists {item!r}."
+            )
+    return result

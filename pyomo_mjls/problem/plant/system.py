@@ -1,0 +1,268 @@
+"""The Markov jump linear system."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_mjls.problem.plant.chain import MarkovChain
+from pyomo_mjls.problem.plant.dynamics import MATRICES, read_dynamics
+from pyomo_mjls.problem.plant.state_space import system_arguments
+from pyomo_mjls.problem.reading.arrays import Array, Frozen, SymbolicArray, whole_number
+from pyomo_mjls.problem.reading.labels import Names, are_default
+from pyomo_mjls.problem.reading.schedules import Schedule, compressed
+from pyomo_mjls.problem.reading.symbols import with_values
+from pyomo_mjls.problem.signals.layout import Layout
+from pyomo_mjls.problem.signals.signal import Signal
+from pyomo_mjls.problem.signals.steps import Steps, columns, steps
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class System(Frozen):
+    """A linear system over N steps whose matrices are switched by a Markov chain.
+
+    With the matrices of mode θ_t, for t = 0..N-1:
+
+        x_0     = x0 + z + s_0                                s_0 ~ N(0, x0_cov)
+        x_{t+1} = A x_t + B u_t + drift + Bd d_t + Bs e_t     e_t ~ N(0, I)
+        y_t     = C x_t + Dd d_t + Ds e_t
+
+    Parameters
+    ----------
+    A, B, C, Bd, Bs, Dd, Ds : array_like or dict, optional
+        Each is (r, c), by mode (m, r, c), or by time and mode (N, m, r, c), where an axis of
+        length 1 repeats. With one mode, (N, r, c) is by time. A dict by label holds (r, c) or
+        (N, r, c) for each mode. Left out, C is the identity and the others are zero.
+    drift : array_like or dict, optional
+        Shaped like a matrix with one axis less. It may hold linear Pyomo expressions.
+    x0 : (n_x,) array_like, optional
+        The known part of the first state. It may hold linear Pyomo expressions.
+    x0_cov : (n_x, n_x) array_like, optional
+        May be singular. A vector is a diagonal, and a number a multiple of the identity.
+    chain : MarkovChain, optional
+        Left out, there is one mode.
+    horizon : int
+        The number of steps, N.
+    state_names, input_names, output_names, disturbance_names : sequence of str, optional
+        The default is the labels of pandas data, or else x0, x1 and so on. Labelled data is
+        matched to these names, and plain data is taken to be in their order.
+
+    Notes
+    -----
+    The attributes are read-only copies in full: each matrix is (N, m, r, c), and ``drift`` is
+    (N, m, n_x).
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    Bd: Array
+    Bs: Array
+    Dd: Array
+    Ds: Array
+    drift: SymbolicArray
+    x0: SymbolicArray
+    x0_cov: Array
+    chain: MarkovChain
+    layout: Layout
+    _given: tuple[str, ...]
+
+    def __init__(
+        self,
+        *,
+        A: Any = None,
+        B: Any = None,
+        C: Any = None,
+        Bd: Any = None,
+        Bs: Any = None,
+        Dd: Any = None,
+        Ds: Any = None,
+        drift: Any = None,
+        x0: Any = None,
+        x0_cov: Any = None,
+        chain: MarkovChain | None = None,
+        horizon: int,
+        state_names: Iterable[str] | None = None,
+        input_names: Iterable[str] | None = None,
+        output_names: Iterable[str] | None = None,
+        disturbance_names: Iterable[str] | None = None,
+    ) -> None:
+        chain = _checked_chain(chain)
+        schedule = Schedule(whole_number("horizon", horizon, minimum=1), chain.labels)
+        given = {"A": A, "B": B, "C": C, "Bd": Bd, "Bs": Bs, "Dd": Dd, "Ds": Ds}
+        given |= {"drift": drift, "x0": x0, "x0_cov": x0_cov}
+        given |= {"state_names": state_names, "input_names": input_names}
+        given |= {"output_names": output_names, "disturbance_names": disturbance_names}
+        given = {name: value for name, value in given.items() if value is not None}
+        arrays, layout = read_dynamics(given, schedule)
+        self._set(**arrays, chain=chain, layout=layout, _given=tuple(given))
+
+    @classmethod
+    def from_state_space(
+        cls,
+        models: Any,
+        *,
+        horizon: int,
+        chain: MarkovChain | None = None,
+        dt: float | None = None,
+        disturbances: Any = (),
+        noise: Any = (),
+        **others: Any,
+    ) -> System:
+        """Return the system made of python-control or SciPy ``StateSpace`` models.
+
+        Parameters
+        ----------
+        models : StateSpace, or a list by mode or a dict by label of them
+            Their state, input and output labels become the names.
+        horizon, chain
+            As for `System`.
+        dt : float, optional
+            The step at which models in continuous time are sampled, with a zero-order hold on
+            every input.
+        disturbances, noise : sequence of int or str, optional
+            Which inputs are d and which are e. The rest are the controls u, which must not feed
+            through to the outputs.
+        **others
+            Further arguments of `System`, such as ``x0``.
+        """
+        chain = _checked_chain(chain)
+        arguments = system_arguments(models, chain.labels, dt, disturbances, noise)
+        if twice := sorted(arguments.keys() & others.keys() & MATRICES.keys()):
+            raise TypeError(f"{twice[0]} comes from the models, so it cannot also be an argument.")
+        return cls(horizon=horizon, chain=chain, **(arguments | others))
+
+    def replace(self, **changes: Any) -> System:
+        """Return a new system with some arguments changed. It has its own signals.
+
+        Data that does not vary with time fits any horizon, and data that does not vary with the
+        mode fits any chain.
+        """
+        labels = _checked_chain(changes.get("chain", self.chain)).labels
+        arguments: dict[str, Any] = {"horizon": self.horizon, "chain": self.chain}
+        for name in ("state_names", "input_names", "disturbance_names", "output_names"):
+            # Outputs that only borrow the states' names go on doing so, or yield to a new C.
+            borrowed = name == "output_names" and self.output_names == self.state_names
+            if not are_default(getattr(self, name)) and not (borrowed and "C" not in self._given):
+                arguments[name] = getattr(self, name)
+        for name in self._given:
+            value = getattr(self, name)
+            if name in MATRICES or name == "drift":
+                if set(labels) == set(self.chain.labels):
+                    value = value[:, [self.chain.labels.index(label) for label in labels]]
+                value = compressed(value)
+            arguments[name] = value
+        return System(**(arguments | changes))
+
+    def with_values(self, value: Callable[[Any], float]) -> System:
+        """Return this system with ``value(symbol)`` in the place of each Pyomo expression.
+
+        The signals of either system are valid with the other.
+        """
+        system = copy.copy(self)
+        system._set(x0=with_values(self.x0, value), drift=with_values(self.drift, value))
+        return system
+
+    @property
+    def horizon(self) -> int:
+        """The number of steps, N."""
+        return self.layout.horizon
+
+    @property
+    def n_x(self) -> int:
+        """The number of states."""
+        return self.layout.n_x
+
+    @property
+    def n_u(self) -> int:
+        """The number of inputs."""
+        return self.layout.n_u
+
+    @property
+    def n_y(self) -> int:
+        """The number of outputs."""
+        return self.layout.n_y
+
+    @property
+    def n_d(self) -> int:
+        """The number of disturbances at each step."""
+        return self.layout.n_d
+
+    @property
+    def n_e(self) -> int:
+        """The number of noise terms at each step."""
+        return self.Bs.shape[-1]
+
+    @property
+    def n_zeta(self) -> int:
+        """The length of ζ, which is n_x + N n_d."""
+        return self.layout.n_zeta
+
+    @property
+    def state_names(self) -> Names:
+        """The name of each state."""
+        return self.layout.state_names
+
+    @property
+    def input_names(self) -> Names:
+        """The name of each input."""
+        return self.layout.input_names
+
+    @property
+    def output_names(self) -> Names:
+        """The name of each output."""
+        return self.layout.output_names
+
+    @property
+    def disturbance_names(self) -> Names:
+        """The name of each disturbance."""
+        return self.layout.disturbance_names
+
+    @property
+    def x(self) -> Steps:
+        """The states: ``x[t]`` for t = 0..N."""
+        return steps(self.layout, "x")
+
+    @property
+    def u(self) -> Steps:
+        """The inputs: ``u[t]`` for t = 0..N-1."""
+        return steps(self.layout, "u")
+
+    @property
+    def d(self) -> Steps:
+        """The disturbances: ``d[t]`` for t = 0..N-1."""
+        return steps(self.layout, "d")
+
+    @property
+    def w(self) -> Signal:
+        """The stack (x_1..x_N, u_0..u_{N-1})."""
+        return columns(self.layout, self.n_x, self.layout.width, uncertain=False)
+
+    @property
+    def z(self) -> Signal:
+        """The uncertain part of the first state."""
+        return columns(self.layout, 0, self.n_x, uncertain=True, names=self.state_names)
+
+    @property
+    def zeta(self) -> Signal:
+        """All that is uncertain: the stack (z, d_0..d_{N-1})."""
+        return columns(self.layout, 0, self.n_zeta, uncertain=True)
+
+    def __repr__(self) -> str:
+        return (
+            f"System(horizon={self.horizon}, modes={self.chain.n_modes}, n_x={self.n_x}, "
+            f"n_u={self.n_u}, n_y={self.n_y}, n_d={self.n_d}, n_e={self.n_e})"
+        )
+
+
+def _checked_chain(chain: Any) -> MarkovChain:
+    if chain is None:
+        return MarkovChain([[1.0]], [1.0])
+    if not isinstance(chain, MarkovChain):
+        raise TypeError(
+            f"chain must be a MarkovChain, but is a {type(chain).__name__}. "
+            "Pass MarkovChain(transition, initial)."
+        )
+    return chain

@@ -1,0 +1,1 @@
+"""Turning what users hold (lists, pandas, Pyomo components) into checked arrays."""

@@ -1,0 +1,56 @@
+"""How signals and forms behave among the operators of NumPy, SciPy, pandas and Pyomo."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any, NoReturn
+
+from pyomo_mjls.problem.reading.entries import boxed
+
+
+class Operand:
+    """Base of the objects that arrays and Pyomo expressions must hand their arithmetic to."""
+
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000
+    # Pyomo registers a type as a number only if it is hashable and comparable with zero.
+    __hash__ = None  # type: ignore[assignment]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        # A SciPy sparse array defers to what NumPy sees as one opaque object. The @ of pandas
+        # never defers, and would fail on that object with a message that explains nothing.
+        caller = sys._getframe(1)
+        if caller.f_code.co_name == "dot" and caller.f_globals["__name__"].startswith("pandas"):
+            raise TypeError(
+                "pandas does not let a signal handle `data @ signal`. Write `signal @ data.T` or "
+                "`np.dot(data, signal)`, which match by label."
+            )
+        return boxed(self)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __pos__(self) -> Any:
+        return self
+
+    def nargs(self) -> int:
+        """Tell Pyomo's ``quicksum`` that its total is more than one term, to be returned whole."""
+        return 2
+
+    def __pow__(self, _: Any) -> NoReturn:
+        raise TypeError(f"{self!r} has no powers. For a signal's square, use sum_squares(signal).")
+
+    def __abs__(self) -> NoReturn:
+        raise TypeError(
+            f"{self!r} has no absolute value. Bound a signal from both sides, with RobustMeanBound "
+            "for a trajectory or Box for the uncertainty."
+        )
+
+    def _no_comparison(self, _: Any) -> NoReturn:
+        raise TypeError(
+            f"{self!r} cannot be compared, since its value depends on the modes, the noise and the "
+            "uncertainty. State what must hold with RobustMeanBound, ChanceConstraint or "
+            "RobustAverageQuadratic, and bound the uncertainty with Box, Ball or Ellipsoid."
+        )
+
+    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _no_comparison

@@ -1,0 +1,310 @@
+"""Signals: affine maps of a system's trajectory, or of its uncertainty."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mjls.problem.reading.arrays import Frozen, SymbolicArray, real_array
+from pyomo_mjls.problem.reading.broadcasting import broadcast
+from pyomo_mjls.problem.reading.labels import Names, aligned, positions
+from pyomo_mjls.problem.reading.symbols import product, symbolic_array, tidy, with_values
+from pyomo_mjls.problem.signals.layout import Layout
+from pyomo_mjls.problem.signals.operand import Operand
+
+if TYPE_CHECKING:
+    from pyomo_mjls.problem.plant.system import System
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Signal(Operand, Frozen):
+    """A scalar or a vector that is affine in a system's trajectory, or in its uncertainty ζ.
+
+    Signals start from a `System`, as ``plant.x[t]`` or ``plant.d``, and combine like NumPy
+    vectors: with ``+ - * / @``, indices, slices, names and `sum`. What is added may hold linear
+    Pyomo expressions; what multiplies must be numbers.
+
+    Attributes
+    ----------
+    layout : Layout
+        The columns of the system that the signal belongs to.
+    matrix : (size, columns) sparse array
+    offset : (size,) array
+        The signal is ``matrix @ columns + offset``.
+    shape : () or (size,)
+    uncertain : bool
+        Whether the columns are ζ = (z, d_0..d_{N-1}), not (x_0..x_N, u_0..u_{N-1}).
+    names : tuple of str or None
+        The name of each entry, as long as the entries stand for named states or inputs.
+    step_names : tuple of str
+        The names of the entries of one step, if the signal stacks several steps.
+    """
+
+    layout: Layout
+    matrix: sparse.csr_array
+    offset: SymbolicArray
+    shape: tuple[int, ...]
+    uncertain: bool = False
+    names: Names | None = None
+    step_names: Names = ()
+
+    def __post_init__(self) -> None:
+        self._set(offset=tidy(self.offset))
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return len(self.offset)
+
+    @property
+    def T(self) -> Signal:  # noqa: N802
+        """The signal itself, as for a NumPy vector."""
+        return self
+
+    def sum(self) -> Signal:
+        """Return the sum of all entries."""
+        return self._mapped(np.ones((1, self.size)), ())
+
+    def with_values(self, value: Callable[[Any], float]) -> Signal:
+        """Return the signal with ``value(symbol)`` in the place of each Pyomo expression."""
+        return dataclasses.replace(self, offset=with_values(self.offset, value))
+
+    def require_trajectory(self, system: System | None, name: str) -> None:
+        """Raise unless the signal reads states and inputs, and those of this system if given."""
+        if system is not None:
+            self.layout.require_same(system.layout, name)
+        if self.uncertain:
+            raise ValueError(
+                f"{name} must be a signal of the states and inputs (x, u or w), but is one of the "
+                "uncertainty (z, d or zeta), which belongs in a Ball, Box or Ellipsoid."
+            )
+
+    def entrywise(self, name: str, value: Any) -> SymbolicArray:
+        """Return one number or symbol for each entry, such as a bound or a radius.
+
+        A single one repeats, and labels are matched. If the signal stacks steps, the value may
+        also be that of one step, or have a row for each step.
+        """
+        return broadcast(name, value, self.size, self.names, self.step_names)
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("A scalar signal has no length and no entries to go through.")
+        return self.size
+
+    def __iter__(self) -> Iterator[Signal]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, key: Any) -> Signal:
+        if not self.shape:
+            raise IndexError("A scalar signal takes no index.")
+        rows = positions(key, self.size, self.names)
+        names = self.names and tuple(self.names[row] for row in rows.flat)
+        return self._rows(rows, names)
+
+    def __add__(self, other: Any) -> Signal:
+        return self._plus(other, 1.0)
+
+    def __radd__(self, other: Any) -> Signal:
+        return self._plus(other, 1.0)
+
+    def __sub__(self, other: Any) -> Signal:
+        return self._plus(other, -1.0)
+
+    def __rsub__(self, other: Any) -> Signal:
+        return (-self)._plus(other, 1.0)
+
+    def __neg__(self) -> Signal:
+        return self * -1.0
+
+    def __mul__(self, other: Any) -> Signal:
+        signal, factors = self._with_operand("A signal's multiplier", _not_a_signal(other))
+        return signal._scaled(real_array("A signal's multiplier", factors))
+
+    def __rmul__(self, other: Any) -> Signal:
+        return self * other
+
+    def __truediv__(self, other: Any) -> Signal:
+        signal, divisors = self._with_operand("A signal's divisor", _not_a_signal(other))
+        if not real_array("A signal's divisor", divisors).all():
+            raise ZeroDivisionError("A signal cannot be divided by zero.")
+        return signal._scaled(1 / divisors)
+
+    def __matmul__(self, other: Any) -> Signal:
+        return self._times(_not_a_signal(other), transpose=True)
+
+    def __rmatmul__(self, other: Any) -> Signal:
+        return self._times(other, transpose=False)
+
+    def __array_function__(self, function: Any, _: Any, args: Any, kwargs: Any) -> Any:
+        # Left alone, np.dot would take a signal for a scalar and quietly do something else.
+        known: dict[Any, Callable[..., Any]] = {
+            np.concatenate: concatenate,
+            np.hstack: concatenate,
+            np.sum: Signal.sum,
+            np.dot: lambda a, b: a @ b if isinstance(a, Signal) else b.__rmatmul__(a),
+            np.shape: lambda signal: signal.shape,
+            np.ndim: lambda signal: len(signal.shape),
+            np.size: lambda signal: signal.size,
+        }
+        return known[function](*args, **kwargs) if function in known else NotImplemented
+
+    def __repr__(self) -> str:
+        describe = self.layout.zeta_name if self.uncertain else self.layout.trajectory_name
+        columns = np.unique(self.matrix.nonzero()[1])
+        read = list(dict.fromkeys(describe(column).rsplit("[", 1)[0] for column in columns))
+        read = read if len(read) <= 4 else [*read[:2], "...", read[-1]]
+        return f"<Signal of shape {self.shape} in {', '.join(read) or 'nothing'}>"
+
+    def _like(self, matrix: Any, offset: Any, shape: tuple[int, ...], names: Any = None) -> Signal:
+        return Signal(self.layout, sparse.csr_array(matrix), offset, shape, self.uncertain, names)
+
+    def _updated(self, matrix: Any, offset: Any) -> Signal:
+        """Return a signal with other coefficients, whose entries stand for the same things."""
+        return Signal(
+            self.layout,
+            sparse.csr_array(matrix),
+            offset,
+            self.shape,
+            self.uncertain,
+            self.names,
+            self.step_names,
+        )
+
+    def _rows(self, rows: Any, names: Names | None = None) -> Signal:
+        flat = rows.ravel()
+        return self._like(self.matrix[flat], self.offset[flat], rows.shape and flat.shape, names)
+
+    def _mapped(self, left: Any, shape: tuple[int, ...]) -> Signal:
+        left = sparse.csr_array(left)
+        return self._like(left @ self.matrix, product(left, self.offset), shape)
+
+    def _scaled(self, factors: Any) -> Signal:
+        diagonal = sparse.dia_array((factors[None], [0]), shape=(self.size, self.size))
+        return self._updated(diagonal @ self.matrix, product(diagonal, self.offset))
+
+    def _repeated(self, shape: tuple[int, ...]) -> Signal:
+        """Return a signal of one entry broadcast to a vector's shape, and any other as it is."""
+        if self.size == 1 and shape and shape != self.shape:
+            return self._rows(np.zeros(shape, dtype=int))
+        return self
+
+    def _with_operand(self, name: str, value: Any) -> tuple[Signal, SymbolicArray]:
+        """Broadcast the signal and a constant against each other."""
+        if self.size != 1 or self.step_names:
+            return self, self.entrywise(name, value)
+        array = symbolic_array(name, aligned(name, value, self.names if self.shape else None))
+        signal = self._repeated(array.shape and (array.size,))
+        return signal, signal.entrywise(name, array)
+
+    def _plus(self, other: Any, sign: float) -> Signal:
+        if _holds_signals(other):
+            other = as_signal(other, "The other term")
+        elif isinstance(other, Operand):
+            return NotImplemented
+        else:
+            signal, constant = self._with_operand("What is added to a signal", other)
+            offset = signal.offset + (constant if sign > 0 else -constant)
+            return signal._updated(signal.matrix, offset)
+        _require_compatible(self, other)
+        left = self._repeated(other.shape)
+        right = other._repeated(left.shape)
+        if left.size != right.size:
+            raise ValueError(
+                f"Signals of shapes {self.shape} and {other.shape} cannot be added. "
+                "Slice one of them, or multiply it by a matrix."
+            )
+        offset = left.offset + (right.offset if sign > 0 else -right.offset)
+        matrix = left.matrix + sign * right.matrix
+        if (left.names, left.step_names) == (right.names, right.step_names):
+            return left._updated(matrix, offset)
+        return self._like(matrix, offset, left.shape)
+
+    def _times(self, other: Any, transpose: bool) -> Signal:
+        name = "The matrix that multiplies a signal"
+        if transpose and hasattr(other, "iloc"):
+            other, transpose = other.T, False
+        if sparse.issparse(other) and other.ndim == 2:
+            given = sparse.csr_array(other)
+            matrix = sparse.csr_array(
+                (real_array(name, given.data), given.indices, given.indptr), shape=given.shape
+            )
+        else:
+            matrix = real_array(name, aligned(name, other, self.names))
+        left = matrix.T if transpose else matrix
+        if left.ndim not in (1, 2) or left.shape[-1] != self.size:
+            raise ValueError(
+                f"{name} of shape {self.shape} must have {self.size} "
+                f"{'rows' if transpose else 'columns'}, but has shape {matrix.shape}."
+                + (" To scale by a number, use *." if left.ndim == 0 else "")
+            )
+        return self._mapped(left if left.ndim == 2 else left[None], left.shape[:-1])
+
+
+def concatenate(signals: Iterable[Any]) -> Signal:
+    """Return signals of one system stacked into a vector. Constants may be among them."""
+    items = [signals] if isinstance(signals, Signal) else list(signals)
+    items = [as_signal(item, "signals") if _holds_signals(item) else item for item in items]
+    first = next((item for item in items if isinstance(item, Signal)), None)
+    if first is None:
+        raise ValueError("concatenate needs at least one signal, such as plant.x[t], but got none.")
+    parts = []
+    for item in items:
+        if not isinstance(item, Signal):
+            offset = symbolic_array("A constant among signals", item).ravel()
+            item = first._like((len(offset), first.matrix.shape[1]), offset, offset.shape)
+        _require_compatible(first, item)
+        parts.append(item)
+    offset = np.concatenate([part.offset for part in parts])
+    names = [name for part in parts for name in part.names or ()]
+    return first._like(
+        sparse.vstack([part.matrix for part in parts], format="csr"),
+        offset,
+        offset.shape,
+        tuple(names) if len(set(names)) == len(offset) else None,
+    )
+
+
+def as_signal(value: Any, name: str) -> Signal:
+    """Return a signal, or a list of them stacked, as a signal whose indices are its entries."""
+    if isinstance(value, Signal):
+        return value if type(value) is Signal else value._updated(value.matrix, value.offset)
+    if isinstance(value, Iterator):
+        value = list(value)
+    if not _holds_signals(value):
+        raise TypeError(
+            f"{name} must be a signal, such as plant.x[t] or plant.d, but is the "
+            f"{type(value).__name__} {value!s:.60}."
+        )
+    return concatenate(value)
+
+
+def _holds_signals(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and value.ndim == 1 and any(map(_holds_signals, value))
+    if isinstance(value, list | tuple):
+        return any(map(_holds_signals, value))
+    return isinstance(value, Signal)
+
+
+def _not_a_signal(value: Any) -> Any:
+    if isinstance(value, Operand) or _holds_signals(value):
+        raise TypeError(
+            "A product or quotient of two signals is not affine. For a convex quadratic, use "
+            "sum_squares(signal) or quad_form(signal, weight)."
+        )
+    return value
+
+
+def _require_compatible(first: Signal, second: Signal) -> None:
+    first.layout.require_same(second.layout, "A combination of signals")
+    if first.uncertain != second.uncertain:
+        raise ValueError(
+            "A signal of the trajectory (x, u, w) cannot be combined with one of the uncertainty "
+            "(z, d, zeta). To constrain both together, add a state that records the disturbance."
+        )

@@ -1,0 +1,1 @@
+"""From a problem in standard form to a checked answer."""

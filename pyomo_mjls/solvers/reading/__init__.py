@@ -1,0 +1,1 @@
+"""From a Pyomo model to the standard form, and from a solution back to the model."""

@@ -1,0 +1,187 @@
+"""Recognising convex quadratics and second-order cones in Pyomo expressions."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pyomo.core import expr as expressions
+from pyomo.core.expr.numvalue import is_fixed, value
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_mjls.backends.cones import Cone, Membership
+from pyomo_mjls.backends.standard_form import Vector
+
+ROUNDING = 1e-12
+"""Relative size below which a negative eigenvalue or a remainder is put down to rounding."""
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """The function ``x @ Q @ x + linear @ x + constant`` of some variables, with Q symmetric."""
+
+    variables: list[Any]
+    Q: sparse.csr_array
+    linear: Vector
+    constant: float
+
+    @classmethod
+    def from_repn(cls, repn: Any, sign: float = 1.0, shift: float = 0.0) -> Quadratic:
+        """Return ``sign * (repn - shift)`` for the polynomial part of a standard repn."""
+        paired = [variable for pair in repn.quadratic_vars for variable in pair]
+        variables = {id(variable): variable for variable in (*paired, *repn.linear_vars)}
+        column = {key: position for position, key in enumerate(variables)}
+        ends = np.array([column[id(variable)] for variable in paired], dtype=np.intp)
+        half = sparse.csr_array(
+            (np.array(repn.quadratic_coefs, dtype=float) / 2, (ends[::2], ends[1::2])),
+            shape=(len(column), len(column)),
+        )
+        linear = np.zeros(len(column))
+        linear[[column[id(variable)] for variable in repn.linear_vars]] = repn.linear_coefs
+        constant = sign * (repn.constant - shift)
+        return cls(list(variables.values()), sign * (half + half.T), sign * linear, constant)
+
+
+@dataclass(frozen=True, eq=False)
+class Squares:
+    """The function ``‖F x + shift‖² + linear @ x + constant``."""
+
+    F: sparse.csr_array
+    shift: Vector
+    linear: Vector
+    constant: float
+
+
+def complete_squares(quadratic: Quadratic) -> Squares | None:
+    """Take as much as possible of a quadratic into squares. Return None unless it is convex."""
+    Q, linear = quadratic.Q, quadratic.linear
+    diagonal = Q.diagonal()
+    if (diagonal < 0).any() or Q[np.flatnonzero(diagonal == 0)].count_nonzero():
+        return None
+    # With a unit diagonal, the test of convexity does not depend on the variables' units. Groups
+    # of variables that share no product are factored apart, which keeps F sparse.
+    root = np.sqrt(diagonal)
+    _, group = connected_components(Q, directed=False)
+    group_sizes = np.bincount(group)
+    alone = np.flatnonzero((group_sizes[group] == 1) & (diagonal > 0))
+    identity = sparse.eye_array(len(linear), format="csr")
+    factors = [sparse.diags_array(root, format="csr")[alone]]
+    shifts = [linear[alone] / (2 * root[alone])]
+    for label in np.flatnonzero(group_sizes > 1):
+        members = np.flatnonzero(group == label)
+        scale = root[members]
+        values, vectors = np.linalg.eigh(Q[members][:, members].toarray() / np.outer(scale, scale))
+        if values[0] < -ROUNDING * len(members) * values[-1]:
+            return None
+        kept = values > 4 * np.finfo(float).eps * len(members) * values[-1]
+        singular, basis = np.sqrt(values[kept]), vectors[:, kept].T
+        factors.append(sparse.csr_array(singular[:, None] * basis * scale) @ identity[members])
+        shifts.append(basis @ (linear[members] / scale) / (2 * singular))
+    F, shift = sparse.vstack(factors, format="csr"), np.concatenate(shifts)
+
+    rest = linear - 2 * (F.T @ shift)
+    rest[abs(rest) <= ROUNDING * root * np.linalg.norm(shift)] = 0.0
+    constant = quadratic.constant - shift @ shift
+    if abs(constant) <= 8 * np.finfo(float).eps * len(shift) * (shift @ shift):
+        constant = 0.0
+    return Squares(F, shift, rest, float(constant))
+
+
+def convex_membership(quadratic: Quadratic) -> Membership | None:
+    """Write ``quadratic ≤ 0`` as a rotated cone whose first row is the slack, if it is convex."""
+    squares = complete_squares(quadratic)
+    if squares is None:
+        return None
+    if abs(squares.constant) > abs(quadratic.constant):
+        # Completing the square removes the cancellation in (x - 100)², but brings it to εx² + x.
+        squares = Squares(squares.F, 0 * squares.shift, quadratic.linear, quadratic.constant)
+    heads = sparse.csr_array(np.array([-squares.linear, 0 * squares.linear]))
+    return Membership(
+        Cone.ROTATED,
+        sparse.vstack([heads, squares.F], format="csr"),
+        np.concatenate([[-squares.constant, 0.5], squares.shift]),
+    )
+
+
+def squared_cone_membership(quadratic: Quadratic) -> Membership | None:
+    """Write ``squares - a t² ≤ 0`` or ``squares - a y z ≤ 0`` as a cone, for t, y, z ≥ 0."""
+    Q = quadratic.Q
+    diagonal, counts = Q.diagonal(), np.diff(Q.indptr)
+    heads = np.flatnonzero((diagonal <= 0) & (counts > 0))
+    if len(heads) not in (1, 2) or (counts[heads] > 1).any() or quadratic.linear[heads].any():
+        return None
+    weight = -Q[heads[0], heads[-1]]
+    lower_bounds = [quadratic.variables[head].lb for head in heads]
+    if weight <= 0 or any(bound is None or bound < 0 for bound in lower_bounds):
+        return None
+    pick = sparse.eye_array(len(diagonal), format="csr")[heads]
+    tail = _norm_rows(replace(quadratic, Q=Q - pick.T @ (pick @ Q)))
+    if tail is None:
+        return None
+    return Membership(
+        Cone.SECOND_ORDER if len(heads) == 1 else Cone.ROTATED,
+        sparse.vstack([math.sqrt(weight) * pick, tail[0]], format="csr"),
+        np.concatenate([np.zeros(len(heads)), tail[1]]),
+    )
+
+
+def norm_membership(rest: Quadratic, weight: float, radicand: Quadratic) -> Membership | None:
+    """Write ``weight * sqrt(radicand) + rest ≤ 0`` as a cone, if it is one.
+
+    The columns are the variables of `rest`, then those of `radicand`.
+    """
+    tail = _norm_rows(radicand)
+    if tail is None or weight < 0 or rest.Q.nnz:
+        return None
+    head = sparse.csr_array(-rest.linear[None, :])
+    return Membership(
+        Cone.SECOND_ORDER,
+        sparse.csr_array(sparse.block_diag([head, weight * tail[0]])),
+        np.concatenate([[-rest.constant], weight * tail[1]]),
+    )
+
+
+def _norm_rows(quadratic: Quadratic) -> tuple[sparse.csr_array, Vector] | None:
+    """Return M and v such that the quadratic is ‖M x + v‖², or None if there are none."""
+    squares = complete_squares(quadratic)
+    if squares is None or squares.linear.any():
+        return None
+    if squares.constant < -ROUNDING * abs(quadratic.constant):
+        return None
+    if squares.constant <= 0:
+        return squares.F, squares.shift
+    matrix = sparse.vstack([squares.F, sparse.csr_array((1, len(squares.linear)))], format="csr")
+    return matrix, np.append(squares.shift, math.sqrt(squares.constant))
+
+
+def weighted_root(expression: Any) -> tuple[float, Any] | None:
+    """Return w and e if the expression is ``w * sqrt(e)`` or ``w * e**0.5`` for a constant w."""
+    arguments = list(getattr(expression, "args", ()))
+    varying = [argument for argument in arguments if not is_fixed(argument)]
+    if len(varying) != 1:
+        return None
+    inner = varying[0]
+    constants = [value(argument) for argument in arguments if argument is not inner]
+    leads = arguments[0] is inner
+    if isinstance(expression, expressions.UnaryFunctionExpression):
+        return (1.0, inner) if expression.getname() == "sqrt" else None
+    if isinstance(expression, expressions.PowExpression):
+        return (1.0, inner) if leads and constants == [0.5] else None
+
+    if isinstance(expression, expressions.NegationExpression):
+        weight = -1.0
+    elif isinstance(expression, expressions.ProductExpression):
+        weight = constants[0]
+    elif isinstance(expression, expressions.DivisionExpression) and leads:
+        weight = 1 / constants[0]
+    elif expression.is_named_expression_type() or (
+        isinstance(expression, expressions.SumExpression) and not any(constants)
+    ):
+        weight = 1.0
+    else:
+        return None
+    root = weighted_root(inner)
+    return None if root is None else (weight * root[0], root[1])

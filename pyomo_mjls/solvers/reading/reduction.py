@@ -1,0 +1,149 @@
+"""Removing fixed, pinned and linking variables, and constant rows, from a problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Point, Vector
+
+CONSTANT_ROW_TOLERANCE = 1e-6
+"""Violation allowed in a row without free variables, relative to its terms.
+
+Variables are often fixed at values that an earlier solve found, which are not exact.
+"""
+
+SIGN_TOLERANCE = 1e-9
+"""Violation allowed in such a row when it has no constant to give it a scale, as in x ≥ 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """A problem in fewer variables z, where the full problem has ``x = basis @ z + origin``.
+
+    Attributes
+    ----------
+    rows, free
+        The row and the column of the full problem for each one that is kept.
+    link_rows, link_columns
+        The equalities that were substituted away, and the variable that each defined.
+    pin_rows, pin_columns
+        The equalities in a single variable, and that variable, whose value they gave.
+    fixed
+        The columns of the full problem that are fixed.
+    violated
+        The linear rows of the full problem that are constant and do not hold.
+    """
+
+    full: ConicProblem
+    problem: ConicProblem
+    basis: sparse.csr_array
+    origin: Vector
+    rows: Indices
+    free: Indices
+    link_rows: Indices
+    link_columns: Indices
+    pin_rows: Indices
+    pin_columns: Indices
+    fixed: Mask
+    violated: Mask
+
+    def primal(self, z: Vector) -> Vector:
+        """Return the variables of the full problem."""
+        return self.basis @ z + self.origin
+
+    def dual(self, point: Point) -> Vector:
+        """Return the multipliers of the full problem."""
+        y = np.zeros(len(self.full.b))
+        y[self.rows] = point.y
+        # Stationarity in a variable that is gone gives the multiplier of the row that removed it.
+        A, gradient = self.full.A, self.full.gradient(self.primal(point.x))
+        y[self.link_rows] = (A.T @ y - gradient)[self.link_columns]
+        y[self.pin_rows] = (gradient - A.T @ y)[self.pin_columns] / A.data[A.indptr[self.pin_rows]]
+        return y
+
+
+def reduce_problem(
+    full: ConicProblem, fixed_values: Vector, link_rows: Indices, link_columns: Indices
+) -> Reduction:
+    """Substitute fixed and linking variables away, and drop the constant rows that hold.
+
+    Parameters
+    ----------
+    fixed_values
+        The value of each fixed variable, and NaN for the others.
+    link_rows, link_columns
+        Equalities, and for each a variable that has the coefficient -1 in it.
+    """
+    n_rows, n_columns = full.A.shape
+    fixed = ~np.isnan(fixed_values)
+    origin = np.where(fixed, fixed_values, 0.0)
+
+    is_link = np.zeros(n_columns)
+    is_link[link_columns] = 1.0
+    pin_rows, pin_columns = _pins(full, ~fixed & (is_link == 0))
+    origin[pin_columns] = -full.b[pin_rows] / full.A.data[full.A.indptr[pin_rows]]
+
+    # A fixed link, or one that is defined through other links, keeps its equality.
+    removable = ~fixed[link_columns] & ((full.magnitudes @ is_link)[link_rows] == 1.0)
+    link_rows, link_columns = link_rows[removable], link_columns[removable]
+
+    is_free = ~fixed
+    is_free[link_columns] = is_free[pin_columns] = False
+    free = np.flatnonzero(is_free)
+    definitions = full.A[link_rows]
+    origin[link_columns] = definitions @ origin + full.b[link_rows]
+    sources = sparse.vstack([sparse.eye_array(len(free), format="csr"), definitions[:, free]])
+    targets = np.concatenate([free, link_columns])
+    placement = sparse.csr_array(
+        (np.ones(len(targets)), (targets, np.arange(len(targets)))), (n_columns, len(targets))
+    )
+    basis = sparse.csr_array(placement @ sources)
+
+    is_kept = np.ones(n_rows, dtype=bool)
+    is_kept[link_rows] = False
+    rows = np.flatnonzero(is_kept)
+    A, b = full.A[rows] @ basis, full.A @ origin + full.b
+
+    is_constant = np.zeros(n_rows, dtype=bool)
+    is_constant[rows] = (np.diff(A.indptr) == 0) & (rows < full.cones.linear)
+    violated = is_constant & ~_holds(full, origin, b)
+    is_kept &= violated | ~is_constant
+    if is_constant.any():
+        A, rows = A[np.flatnonzero(is_kept[rows])], np.flatnonzero(is_kept)
+
+    zero, linear = full.cones.zero, full.cones.linear
+    problem = ConicProblem(
+        A=A,
+        b=b[rows],
+        cones=replace(
+            full.cones, zero=int(is_kept[:zero].sum()), nonnegative=int(is_kept[zero:linear].sum())
+        ),
+        c=basis.T @ full.gradient(origin),
+        F=full.F @ basis,
+        constant=full.objective(origin),
+        prescaled=full.prescaled[rows],
+    )
+    removed = link_rows, link_columns, pin_rows, pin_columns
+    return Reduction(full, problem, basis, origin, rows, free, *removed, fixed, violated)
+
+
+def _pins(full: ConicProblem, candidates: Mask) -> tuple[Indices, Indices]:
+    """Return the user's equalities in a single candidate variable, one for each, and the variables.
+
+    Such a variable, which often stands for a Param, is a constant: the scaling must see its size.
+    """
+    zero = full.cones.zero
+    rows = np.flatnonzero((np.diff(full.A.indptr[: zero + 1]) == 1) & ~full.prescaled[:zero])
+    columns, first = np.unique(full.A.indices[full.A.indptr[rows]], return_index=True)
+    return rows[first][candidates[columns]], columns[candidates[columns]]
+
+
+def _holds(full: ConicProblem, x: Vector, values: Vector) -> Mask:
+    """Return whether each row, read as a linear one, holds at x."""
+    violation = -values
+    violation[: full.cones.zero] = abs(values[: full.cones.zero])
+    allowed = CONSTANT_ROW_TOLERANCE * np.maximum(full.row_terms(x), full.prescaled)
+    return violation <= allowed + SIGN_TOLERANCE * (full.b == 0)

@@ -1,0 +1,263 @@
+"""Turning a Pyomo model into the standard form, and a solution back into its terms."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mjls.backends.cones import Cone
+from pyomo_mjls.backends.standard_form import Cones, ConicProblem, Indices, Mask, Point, Vector
+from pyomo_mjls.solvers.errors import UnsupportedModelError
+from pyomo_mjls.solvers.reading.constraints import (
+    LinearCollector,
+    Piece,
+    SparsePiece,
+    abbreviated,
+    read_bounds,
+    read_constraints,
+    read_expression,
+)
+from pyomo_mjls.solvers.reading.quadratics import Quadratic, complete_squares
+from pyomo_mjls.solvers.reading.reduction import Reduction, reduce_problem
+from pyomo_mjls.solvers.reading.traversal import active_contents, restricted
+
+_RANK = {kind: rank for rank, kind in enumerate(Cone)}
+
+
+@dataclass(frozen=True, eq=False)
+class Translation:
+    """A model as a conic problem, with the way back.
+
+    Attributes
+    ----------
+    variables
+        The model's variable for each column of the full problem.
+    pieces
+        The rows of the full problem, in order.
+    bounds
+        The pieces that hold the variables' bounds.
+    sense
+        1 if the model minimises. -1 if it maximises, and the problem has the negated objective.
+    doubts
+        Reasons why no result for this problem would hold for the model.
+    """
+
+    reduction: Reduction
+    variables: list[Any]
+    pieces: list[Piece]
+    bounds: list[Piece]
+    objective: Any | None
+    sense: int
+    doubts: list[str]
+
+    @property
+    def problem(self) -> ConicProblem:
+        """The problem to solve."""
+        return self.reduction.problem
+
+    def free_variables(self) -> list[Any]:
+        """Return the model's variable for each column of the problem to solve."""
+        return [self.variables[column] for column in self.reduction.free]
+
+    def contradiction(self) -> Any | None:
+        """Return a violated constraint that has no free variable, if there is one."""
+        for piece, rows in _with_rows(self.pieces):
+            if (violated := np.flatnonzero(self.reduction.violated[rows])).size:
+                return piece.component(int(violated[0]))
+        return None
+
+    def values(self, point: Point) -> Iterator[tuple[Any, float]]:
+        """Pair each variable that is not fixed with its value."""
+        pairs = zip(self.variables, self.reduction.primal(point.x).tolist(), strict=True)
+        return itertools.compress(pairs, (~self.reduction.fixed).tolist())
+
+    def multipliers(self, point: Point, *, of_bounds: bool = False) -> list[tuple[Any, Any]]:
+        """Pair constraints with their duals, or bounded variables with their reduced costs.
+
+        Both are the rate at which the optimum changes with the bound.
+        """
+        full = self.reduction.full
+        y = self.sense * self.reduction.dual(point)
+        values = full.A @ self.reduction.primal(point.x) + full.b
+        found: dict[int, tuple[Any, Any]] = {}
+        for piece, rows in _with_rows(self.pieces):
+            if (piece in self.bounds) == of_bounds:
+                for component, dual in piece.duals(y[rows], values[rows]):
+                    # A range is two rows, of which one at most is binding.
+                    other = found.get(id(component))
+                    found[id(component)] = component, dual if other is None else dual + other[1]
+        return list(found.values())
+
+
+def translate(model: Any) -> Translation:
+    """Read the active part of a model, at the present values of its Params and fixed Vars."""
+    contents = active_contents(model)
+    objective, sense, cost, F = _read_objective(list(contents.objectives.values()))
+    pieces = read_constraints(contents.constraints.values())
+    variables, (cost_columns, *piece_columns) = _number([cost, *pieces])
+    columns = dict(zip(pieces, piece_columns, strict=True))
+
+    fixed_values, bounds, position = _read_variables(variables)
+    for piece in bounds:
+        columns[piece] = np.array([position[id(v)] for v in piece.variables], dtype=np.intp)
+    pieces = sorted(pieces + bounds, key=lambda piece: _RANK[piece.membership.cone])
+
+    n_columns = len(variables)
+    c = np.zeros(n_columns)
+    c[cost_columns] = cost.linear
+    link_rows, link_columns = _links(pieces, columns)
+    full = ConicProblem(
+        A=_stack([(p.membership.matrix, columns[p]) for p in pieces], n_columns),
+        b=np.concatenate([piece.membership.offset for piece in pieces]),
+        cones=_cones(pieces),
+        c=c,
+        F=_stack([(F, cost_columns)], n_columns),
+        constant=float(cost.constant),
+        prescaled=_prescaled(pieces, columns, n_columns),
+    )
+    _require_finite(full, pieces)
+    reduction = reduce_problem(full, fixed_values, link_rows, link_columns)
+    return Translation(reduction, variables, pieces, bounds, objective, sense, contents.doubts)
+
+
+def _read_objective(objectives: list[Any]) -> tuple[Any, int, Quadratic, sparse.csr_array]:
+    """Return the objective, its sense, the function to minimise, and F with ½ F'F = Q."""
+    if len(objectives) > 1:
+        names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
+        raise UnsupportedModelError(
+            f"The model has {len(objectives)} active objectives ({names}); expected one at most. "
+            "Deactivate the others."
+        )
+    if not objectives:
+        nothing = sparse.csr_array((0, 0))
+        return None, 1, Quadratic([], nothing, np.zeros(0), 0.0), nothing
+    (objective,) = objectives
+    sense = 1 if objective.is_minimizing() else -1
+    repn = read_expression(objective, objective.expr)
+    if repn.nonlinear_expr is not None:
+        raise UnsupportedModelError(
+            f"'{objective.name}' has the non-linear term {abbreviated(repn.nonlinear_expr)}; "
+            "expected a linear or convex quadratic objective. To minimise a norm, bound it by a "
+            "new Var and minimise that."
+        )
+    cost = Quadratic.from_repn(repn, sense)
+    if not cost.Q.nnz:
+        return objective, sense, cost, cost.Q[:0]
+    squares = complete_squares(cost)
+    if squares is None:
+        raise UnsupportedModelError(
+            f"'{objective.name}' is not convex: expected a convex quadratic to minimise or a "
+            "concave one to maximise. Check its sense and its products of Vars."
+        )
+    return objective, sense, cost, math.sqrt(2) * squares.F
+
+
+def _number(users: Sequence[Piece | Quadratic]) -> tuple[list[Any], list[Indices]]:
+    """Number the variables by first use. Return them, and the columns of each user."""
+    uses = list(itertools.chain.from_iterable(user.variables for user in users))
+    identities = np.fromiter(map(id, uses), dtype=np.uintp, count=len(uses))
+    _, first_use, which = np.unique(identities, return_index=True, return_inverse=True)
+    is_first = np.zeros(len(uses), dtype=bool)
+    is_first[first_use] = True
+    columns = (np.cumsum(is_first) - 1)[first_use][which]
+    ends = np.cumsum([len(user.variables) for user in users])
+    return list(itertools.compress(uses, is_first.tolist())), np.split(columns, ends[:-1])
+
+
+def _read_variables(variables: list[Any]) -> tuple[Vector, list[Piece], dict[int, int]]:
+    """Return the fixed values (NaN if free), the bounds, and the bounded variables' columns."""
+    fixed_values = np.full(len(variables), np.nan)
+    bounds, position = LinearCollector(), {}
+    for column in restricted(variables):
+        variable = variables[column]
+        if variable.fixed:
+            if variable.value is None or not math.isfinite(variable.value):
+                raise UnsupportedModelError(
+                    f"'{variable.name}' is fixed at {variable.value}; expected a finite number. "
+                    "Give it a value or unfix it."
+                )
+            fixed_values[column] = variable.value
+        elif variable.is_continuous():
+            bounds.add(variable, [variable], [1.0], 0.0, read_bounds(variable))
+            position[id(variable)] = column
+        else:
+            raise UnsupportedModelError(
+                f"'{variable.name}' is an integer variable, and these solvers take only "
+                "continuous ones. Fix it or relax it, or use a mixed-integer solver."
+            )
+    return fixed_values, bounds.pieces(), position
+
+
+def _stack(parts: list[tuple[sparse.csr_array, Indices]], n_columns: int) -> sparse.csr_array:
+    """Stack matrices, moving the columns of each to the given places."""
+    lengths = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix, _ in parts)])
+    stacked = sparse.csr_array(
+        (
+            np.concatenate([matrix.data for matrix, _ in parts]),
+            np.concatenate([columns[matrix.indices] for matrix, columns in parts]),
+            np.cumsum(lengths),
+        ),
+        shape=(len(lengths) - 1, n_columns),
+    )
+    stacked.sum_duplicates()
+    stacked.eliminate_zeros()
+    return stacked
+
+
+def _with_rows(pieces: list[Piece]) -> Iterator[tuple[Piece, slice]]:
+    start = 0
+    for piece in pieces:
+        yield piece, slice(start, start + len(piece))
+        start += len(piece)
+
+
+def _cones(pieces: list[Piece]) -> Cones:
+    def sizes(kind: Cone) -> tuple[int, ...]:
+        return tuple(len(piece) for piece in pieces if piece.membership.cone is kind)
+
+    return Cones(
+        sum(sizes(Cone.ZERO)),
+        sum(sizes(Cone.NONNEGATIVE)),
+        sizes(Cone.SECOND_ORDER),
+        sizes(Cone.ROTATED),
+        sizes(Cone.SEMIDEFINITE),
+    )
+
+
+def _links(pieces: list[Piece], columns: dict[Piece, Indices]) -> tuple[Indices, Indices]:
+    """Return the rows that define a linking variable, and the column that each defines."""
+    found = [np.zeros((2, 0), dtype=np.intp)]
+    for piece, rows in _with_rows(pieces):
+        if isinstance(piece, SparsePiece) and piece.source.rows.linking:
+            links = columns[piece][-len(piece.source.rows) :]
+            found.append(np.array([np.arange(rows.start, rows.stop), links[piece.numbers]]))
+    link_rows, link_columns = np.hstack(found)
+    return link_rows, link_columns
+
+
+def _prescaled(pieces: list[Piece], columns: dict[Piece, Indices], n_columns: int) -> Mask:
+    """Mark the sparse rows of order one, and the cones on the variables that such rows define."""
+    anchors = {p for p in pieces if isinstance(p, SparsePiece) and p.source.rows.prescaled}
+    is_link = np.zeros(n_columns, dtype=bool)
+    for piece in anchors:
+        if piece.source.rows.linking:
+            is_link[columns[piece][-len(piece.source.rows) :]] = True
+    flags = [p in anchors or (type(p) is Piece and is_link[columns[p]].any()) for p in pieces]
+    return np.repeat(np.array(flags), [len(piece) for piece in pieces])
+
+
+def _require_finite(full: ConicProblem, pieces: list[Piece]) -> None:
+    if np.isfinite(full.b).all():
+        return
+    for piece, rows in _with_rows(pieces):
+        for row in np.flatnonzero(~np.isfinite(full.b[rows])):
+            raise UnsupportedModelError(
+                f"'{piece.component(int(row)).name}' has a bound that is NaN, or infinite on the "
+                "wrong side. Give it a finite bound, or None."
+            )

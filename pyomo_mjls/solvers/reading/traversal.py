@@ -1,0 +1,165 @@
+"""Finding the active parts of a model, in either of Pyomo's two flavours.
+
+Pyomo's own iterators would create an object for every sparse row, and pass in silence over
+components that they were not asked for.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.core import Block, Constraint, Objective, Reals, RealSet, Suffix
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent, Component
+from pyomo.core.kernel import conic
+from pyomo.core.kernel.block import IBlock
+from pyomo.core.kernel.constraint import IConstraint
+from pyomo.core.kernel.expression import IExpression
+from pyomo.core.kernel.objective import IObjective
+from pyomo.core.kernel.parameter import IParameter
+from pyomo.core.kernel.suffix import ISuffix
+from pyomo.core.kernel.variable import IVariable
+
+from pyomo_mjls.backends.cones import Cone, matrix_order
+from pyomo_mjls.solvers.errors import UnsupportedModelError
+from pyomo_mjls.solvers.reading.sparse_rows import SparseRows
+
+_PASSIVE_KERNEL_TYPES = (IVariable, IParameter, IExpression, ISuffix)
+
+
+@dataclass
+class Contents:
+    """The active objectives and constraints of a model, each once and in the model's order."""
+
+    objectives: dict[int, Any] = field(default_factory=dict)
+    constraints: dict[int, Any] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
+
+    def add_notes(self, block: Any) -> None:
+        """Take in what a block says of its rows.
+
+        ``_definitions`` are rows elsewhere, active or not, that give its variables their meaning.
+        ``_doubt`` is a reason why its coefficients are too inexact to prove anything.
+        """
+        notes = vars(block)
+        self.constraints.update((id(rows), rows) for rows in notes.get("_definitions", ()))
+        if "_doubt" in notes:
+            self.doubts.append(f"'{block.name}' cannot be trusted, as {notes['_doubt']}")
+
+
+def is_kernel(model: Any) -> bool:
+    """Return whether the model is built from ``pyomo.kernel``."""
+    return isinstance(model, IBlock)
+
+
+def active_contents(model: Any) -> Contents:
+    """Collect what is to be solved, and refuse any active component that is not understood."""
+    if not isinstance(model, IBlock | BlockData):
+        raise TypeError(f"Expected a Pyomo model or a single Block, found {type(model).__name__}.")
+    if not is_kernel(model) and not model.parent_component().is_constructed():
+        raise UnsupportedModelError(
+            f"'{model.name}' is not constructed. Pass the result of create_instance()."
+        )
+    if not model.active:
+        raise UnsupportedModelError(f"'{model.name}' is deactivated. Activate it to solve it.")
+    contents = Contents()
+    (_visit_kernel if is_kernel(model) else _visit_environ)(model, contents)
+    return contents
+
+
+def _visit_environ(block: Any, contents: Contents) -> None:
+    contents.add_notes(block)
+    for name, attribute in vars(block).items():
+        is_stray = getattr(type(attribute), "_ctype", None) in (IBlock, IConstraint, IObjective)
+        if is_stray and not isinstance(attribute, Component) and attribute.parent is None:
+            raise UnsupportedModelError(
+                f"'{name}' on '{block.name}' comes from pyomo.kernel, so Pyomo would ignore it in "
+                "this model. Build it from pyomo.environ."
+            )
+    for component in block.component_objects(active=True, descend_into=False):
+        if isinstance(component, SparseRows):
+            contents.constraints[id(component)] = component
+        elif component.ctype.__name__ == "DerivativeVar":
+            # Discretisation turns it into a Var. Until then nothing ties it to its state.
+            raise _not_understood(component, "DerivativeVar")
+        elif isinstance(component, ActiveComponent) and component.ctype is not Suffix:
+            for member in component.values() if hasattr(component, "values") else [component]:
+                if not member.active:
+                    continue
+                if component.ctype is Constraint:
+                    contents.constraints[id(member)] = member
+                elif component.ctype is Objective:
+                    contents.objectives[id(member)] = member
+                elif component.ctype is Block:
+                    _visit_environ(member, contents)
+                else:
+                    raise _not_understood(member, component.ctype.__name__)
+
+
+def _visit_kernel(node: Any, contents: Contents) -> None:
+    if not node.active or node.ctype in _PASSIVE_KERNEL_TYPES:
+        return
+    if isinstance(node, SparseRows | IConstraint):
+        contents.constraints[id(node)] = node
+    elif isinstance(node, IObjective):
+        contents.objectives[id(node)] = node
+    elif node._is_container:
+        if isinstance(node, IBlock):
+            contents.add_notes(node)
+        for child in node.children():
+            _visit_kernel(child, contents)
+    else:
+        raise _not_understood(node, type(node).__name__)
+
+
+def _not_understood(component: Any, kind: str) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"'{component.name}' is an active {kind}; expected only linear and convex quadratic "
+        "constraints, and second-order and semidefinite cones. Transform or deactivate it."
+    )
+
+
+def cone_of(constraint: Any) -> tuple[Cone, tuple[Any, ...]] | None:
+    """Return the kind and the members of a kernel cone, or None for another constraint."""
+    if not isinstance(constraint, conic._ConicBase):
+        return None
+    if isinstance(constraint, conic.quadratic):
+        return Cone.SECOND_ORDER, (constraint.r, *constraint.x)
+    if isinstance(constraint, conic.rotated_quadratic):
+        return Cone.ROTATED, (constraint.r1, constraint.r2, *constraint.x)
+    if not isinstance(constraint, conic.svec_psdcone):
+        raise _not_understood(constraint, f"{type(constraint).__name__} cone")
+    order = matrix_order(len(constraint.x))
+    if not order or order * (order + 1) // 2 != len(constraint.x):
+        raise UnsupportedModelError(
+            f"'{constraint.name}' has {len(constraint.x)} members; expected n(n+1)/2 for a matrix "
+            "of order n. Give the upper triangle by rows."
+        )
+    return Cone.SEMIDEFINITE, constraint.x
+
+
+def restricted(variables: list[Any]) -> list[int]:
+    """Return the positions of the variables that are fixed, bounded or not plainly real."""
+    # The public properties take ten times as long, and nearly all variables are free.
+    return [
+        position
+        for position, v in enumerate(variables)
+        if v._fixed
+        or v._lb is not None
+        or v._ub is not None
+        or (getattr(v, "_domain", None) is not Reals and not _is_kernel_real(v))
+    ]
+
+
+def _is_kernel_real(variable: Any) -> bool:
+    return getattr(variable, "_domain_type", None) is RealSet
+
+
+def import_suffixes(model: Any) -> dict[str, Any]:
+    """Return the active suffixes of the block itself that receive values from a solver."""
+    if is_kernel(model):
+        suffixes = model.components(ctype=ISuffix, active=True, descend_into=False)
+        return {suffix.storage_key: suffix for suffix in suffixes if suffix.import_enabled()}
+    suffixes = model.component_objects(Suffix, active=True, descend_into=False)
+    return {suffix.local_name: suffix for suffix in suffixes if suffix.import_enabled()}
