@@ -19,10 +19,12 @@ RANKS = {
     "scenario_tree": 2,
     "conic": 3,
     "control": 4,
-    "solvers": 5,
-    "components": 6,
-    "kernel": 6,
-    "workflows": 7,
+    "specifications": 5,
+    "pyomo_internals": 6,
+    "solvers": 7,
+    "components": 8,
+    "kernel": 8,
+    "workflows": 9,
 }
 
 
@@ -57,13 +59,15 @@ def test_imports_run_downward(layer):
     assert not [(file, name) for file, name, rank in own_imports(layer) if rank > RANKS[layer]]
 
 
-@pytest.mark.parametrize("layer", [layer for layer in RANKS if RANKS[layer] < RANKS["solvers"]])
+@pytest.mark.parametrize(
+    "layer", [layer for layer in RANKS if RANKS[layer] < RANKS["pyomo_internals"]]
+)
 def test_lower_layers_do_not_import_pyomo(layer):
     assert not [(file, name) for file, name in imports(layer) if name.split(".")[0] == "pyomo"]
 
 
 def test_solvers_know_no_control_theory():
-    below = range(RANKS["problem"], RANKS["solvers"])
+    below = range(RANKS["problem"], RANKS["pyomo_internals"])
     names = [name for _, name, rank in own_imports("solvers") if rank in below]
     assert not names
 

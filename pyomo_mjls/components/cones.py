@@ -12,10 +12,10 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NoReturn, TextIO
 
 import numpy as np
-from pyomo.core import Constraint
 from pyomo.core.kernel import conic
 
 from pyomo_mjls.backends.cones import Cone, smat
+from pyomo_mjls.pyomo_internals import KernelCone, OpaqueConstraint, set_cone_members
 from pyomo_mjls.solvers.errors import UnsupportedConeError
 
 
@@ -24,21 +24,14 @@ class _Guarded:
 
     __slots__ = ()
     kind: ClassVar[Cone]
-    _head_slots: ClassVar[tuple[str, ...]]
+    heads: ClassVar[tuple[str, ...]]
     name: str
     x: tuple[Any, ...]
-
-    def _set_members(self, members: Sequence[Any]) -> None:
-        # The kernel's constructors would reject an environ Var.
-        slots = dict(zip(self._head_slots, members, strict=False))
-        slots.update(_x=tuple(members[len(slots) :]), _body=None, _storage_key=None)
-        for slot, content in slots.items():
-            setattr(self, slot, content)
 
     @property
     def members(self) -> tuple[Any, ...]:
         """The variables that must lie in the cone."""
-        return (*(getattr(self, slot) for slot in self._head_slots), *self.x)
+        return (*(getattr(self, head) for head in self.heads), *self.x)
 
     @property
     def body(self) -> NoReturn:
@@ -82,8 +75,8 @@ class _Kernel(_Guarded):
     expr = property(_Description)
 
     def __init__(self, members: Sequence[Any]) -> None:
-        conic._ConicBase.__init__(self)
-        self._set_members(members)
+        KernelCone.__init__(self)
+        set_cone_members(self, self.heads, members)
 
 
 class KernelSecondOrderCone(_Kernel, conic.quadratic):
@@ -91,7 +84,7 @@ class KernelSecondOrderCone(_Kernel, conic.quadratic):
 
     __slots__ = ()
     kind = Cone.SECOND_ORDER
-    _head_slots = ("_r",)
+    heads = ("r",)
 
 
 class KernelRotatedCone(_Kernel, conic.rotated_quadratic):
@@ -99,7 +92,7 @@ class KernelRotatedCone(_Kernel, conic.rotated_quadratic):
 
     __slots__ = ()
     kind = Cone.ROTATED
-    _head_slots = ("_r1", "_r2")
+    heads = ("r1", "r2")
 
 
 class KernelSemidefiniteCone(_Kernel, conic.svec_psdcone):
@@ -107,36 +100,20 @@ class KernelSemidefiniteCone(_Kernel, conic.svec_psdcone):
 
     __slots__ = ()
     kind = Cone.SEMIDEFINITE
-    _head_slots = ()
+    heads = ()
 
 
-class _Environ(Constraint):
+class _Environ(OpaqueConstraint):
     """Makes a kernel cone a scalar Constraint, which every solver is bound to look at."""
 
     def __init__(self, members: Sequence[Any]) -> None:
-        Constraint.__init__(self)
-        self._set_members(members)
+        OpaqueConstraint.__init__(self)
+        set_cone_members(self, self.heads, members)
 
     expr = _Guarded.body
 
-    def construct(self, data: Any = None) -> None:
-        self._constructed = True
-        self._data[None] = self
-
-    def index(self) -> None:
-        return None
-
-    # The inherited pair visits each member, and the only member is the cone itself.
-    def activate(self) -> None:
-        self._active = True
-
-    def deactivate(self) -> None:
-        self._active = False
-
-    def _pprint(self) -> tuple[Any, ...]:
-        headers = [("Size", 1), ("Active", self.active)]
-        cells = [self.kind.value, len(self.members)]
-        return headers, [(None, self)], ("Cone", "Members"), lambda index, cone: cells
+    def cells(self) -> dict[str, Any]:
+        return {"Cone": self.kind.value, "Members": len(self.members)}
 
     def display(self, prefix: str = "", ostream: TextIO | None = None) -> None:
         if self.active:

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.var import VarData
 from pyomo.core.kernel import block, constraint, expression, objective, suffix, variable
 from pyomo.core.kernel.base import ICategorizedObject
 
@@ -21,6 +20,7 @@ from pyomo_mjls.components.cones import (
     SemidefiniteCone,
 )
 from pyomo_mjls.components.rows import KernelRows, Rows
+from pyomo_mjls.pyomo_internals import add_numbered_variables
 
 Keys = Sequence[Any] | None
 """The indices of a component, or None for a scalar."""
@@ -38,18 +38,7 @@ class Environ:
         Cone.SEMIDEFINITE: SemidefiniteCone,
     }
 
-    @staticmethod
-    def numbered_variables(holder: Any, name: str, count: int) -> list[Any]:
-        # Copying the first member is twice as fast as dense construction.
-        component = pyo.Var(pyo.RangeSet(0, count - 1), dense=False)
-        holder.add_component(name, component)
-        component.construct()
-        first, copy = component[0], VarData.copy
-        members = [first, *(copy(first) for _ in range(1, count))]
-        for index, member in enumerate(members):
-            member._index = index
-        component._data.update(enumerate(members))
-        return members
+    numbered_variables = staticmethod(add_numbered_variables)
 
     @staticmethod
     def block() -> Any:

@@ -6,17 +6,18 @@ whose objects are made on first use and whose expressions are made on request.
 
 from __future__ import annotations
 
-import weakref
 from typing import Any
 
-from pyomo.common.gc_manager import PauseGC
-from pyomo.core import RangeSet
-from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo.core.expr.numvalue import as_numeric
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression
-from pyomo.core.kernel.constraint import IConstraint, constraint_tuple
 
+from pyomo_mjls.pyomo_internals import (
+    LazyConstraint,
+    LazyConstraintTuple,
+    NumberedKernelRow,
+    NumberedRow,
+)
 from pyomo_mjls.solvers.reading.sparse_rows import LinearRows, SparseRows
 
 
@@ -33,26 +34,26 @@ def _bounds(rows: LinearRows, number: int) -> tuple[float, float | None]:
     return bound, bound if rows.equality else None
 
 
-class _Row(ConstraintData):
+class _Row(NumberedRow):
     """One row of the matrix. Once it is given an expression, it is an ordinary constraint."""
 
     __slots__ = ()
 
     @property
     def is_rewritten(self) -> bool:
-        return self._expr is not None
+        return self.own_expression is not None
 
     def to_bounded_expression(self, evaluate_bounds: bool = False) -> tuple[Any, Any, Any]:
         if self.is_rewritten:
             return super().to_bounded_expression(evaluate_bounds)
         rows = self.parent_component().rows
-        lower, upper = _bounds(rows, self._index)
-        return lower, _body(rows, self._index), upper
+        lower, upper = _bounds(rows, self.number)
+        return lower, _body(rows, self.number), upper
 
     @property
     def expr(self) -> Any:
         if self.is_rewritten:
-            return self._expr
+            return self.own_expression
         lower, body, _ = self.to_bounded_expression()
         if self.equality:
             return EqualityExpression((body, lower))
@@ -83,64 +84,40 @@ class _Row(ConstraintData):
         return as_numeric(self.ub) if self.equality else None
 
     def _bounds(self) -> tuple[float, float | None]:
-        return _bounds(self.parent_component().rows, self._index)
+        return _bounds(self.parent_component().rows, self.number)
 
 
-class Rows(IndexedConstraint, SparseRows):
+class Rows(LazyConstraint, SparseRows):
     """Sparse rows in a ``pyomo.environ`` model, indexed from 0."""
 
+    Row = _Row
+
     def __init__(self, rows: LinearRows) -> None:
-        super().__init__(RangeSet(0, len(rows) - 1))
+        super().__init__(len(rows))
         self.rows = rows
-        self._made: dict[int, Any] | None = None
-
-    # Pyomo reaches the members of a component only through _data.
-    @property
-    def _data(self) -> dict[int, Any]:
-        if self._made is None:
-            with PauseGC():
-                self._made = {number: _Row(component=self) for number in range(len(self.rows))}
-            for number, row in self._made.items():
-                row._index = number
-        return self._made
-
-    @_data.setter
-    def _data(self, data: dict[int, Any]) -> None:
-        self._made = data
-
-    def construct(self, data: Any = None) -> None:
-        self._constructed = True
-        self.index_set().construct()
 
     def altered_rows(self) -> list[int]:
-        if self._made is None:
+        if self.made is None:
             return []
-        intact = {number for number, row in self._made.items() if row.active and _is_stored(row)}
+        intact = {number for number, row in self.made.items() if row.active and _is_stored(row)}
         return [number for number in range(len(self.rows)) if number not in intact]
 
     def rewritten_rows(self) -> list[Any]:
-        return [row for row in (self._made or {}).values() if row.active and not _is_stored(row)]
+        return [row for row in (self.made or {}).values() if row.active and not _is_stored(row)]
 
 
 def _is_stored(row: Any) -> bool:
     return isinstance(row, _Row) and not row.is_rewritten
 
 
-class _KernelRow(IConstraint):
+class _KernelRow(NumberedKernelRow):
     """One row of the matrix, which can be deactivated but not changed."""
 
-    __slots__ = ("__weakref__", "_active", "_parent", "_storage_key")
-    _ctype = IConstraint
-    _linear_canonical_form = False
-
-    def __init__(self, parent: KernelRows, number: int) -> None:
-        self._parent = weakref.ref(parent)
-        self._storage_key = number
-        self._active = True
+    __slots__ = ()
 
     @property
     def body(self) -> LinearExpression:
-        return _body(self.parent.rows, self._storage_key)
+        return _body(self.parent.rows, self.storage_key)
 
     @property
     def equality(self) -> bool:
@@ -148,11 +125,11 @@ class _KernelRow(IConstraint):
 
     @property
     def lb(self) -> float:
-        return _bounds(self.parent.rows, self._storage_key)[0]
+        return _bounds(self.parent.rows, self.storage_key)[0]
 
     @property
     def ub(self) -> float | None:
-        return _bounds(self.parent.rows, self._storage_key)[1]
+        return _bounds(self.parent.rows, self.storage_key)[1]
 
     @property
     def rhs(self) -> float:
@@ -163,27 +140,17 @@ class _KernelRow(IConstraint):
     lower, upper = lb, ub
 
 
-class KernelRows(constraint_tuple, SparseRows):
+class KernelRows(LazyConstraintTuple, SparseRows):
     """Sparse rows in a ``pyomo.kernel`` model."""
 
+    Row = _KernelRow
+
     def __init__(self, rows: LinearRows) -> None:
-        super().__init__()
+        super().__init__(len(rows))
         self.rows = rows
-        self._made: tuple[Any, ...] | None = None
-
-    @property
-    def _data(self) -> tuple[Any, ...]:
-        if self._made is None:
-            with PauseGC():
-                self._made = tuple(_KernelRow(self, number) for number in range(len(self.rows)))
-        return self._made
-
-    @_data.setter
-    def _data(self, data: tuple[Any, ...]) -> None:
-        self._made = data
 
     def altered_rows(self) -> list[int]:
-        return [number for number, row in enumerate(self._made or ()) if not row.active]
+        return [number for number, row in enumerate(self.made or ()) if not row.active]
 
     def rewritten_rows(self) -> list[Any]:
         return []

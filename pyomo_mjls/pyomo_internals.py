@@ -1,0 +1,267 @@
+"""Every use of Pyomo's private names, each behind a public one.
+
+Pyomo offers no public way to do these things, or only one that is several times slower. When a
+release of Pyomo breaks the package, the repair belongs here.
+"""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
+
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Block, Constraint, RangeSet, Reals, RealSet, Var
+from pyomo.core.base.block import BlockData, IndexedBlock, ScalarBlock
+from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
+from pyomo.core.base.indexed_component import UnindexedComponent_set
+from pyomo.core.base.var import VarData
+from pyomo.core.kernel import conic
+from pyomo.core.kernel.constraint import IConstraint, constraint_tuple
+from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt import OptSolver
+
+KernelCone = conic._ConicBase
+
+
+def kernel_ctype(value: Any) -> Any:
+    """Return the kind of a kernel object, or None for anything else."""
+    return getattr(type(value), "_ctype", None)
+
+
+def is_kernel_container(node: Any) -> bool:
+    """Say whether a kernel object has children."""
+    return node._is_container
+
+
+def add_numbered_variables(block: Any, name: str, count: int) -> list[Any]:
+    """Add a Var indexed from 0, twice as fast as dense construction, and return its members."""
+    component = Var(RangeSet(0, count - 1), dense=False)
+    block.add_component(name, component)
+    component.construct()
+    first = component[0]
+    members = [first, *(VarData.copy(first) for _ in range(1, count))]
+    for index, member in enumerate(members):
+        member._index = index
+    component._data.update(enumerate(members))
+    return members
+
+
+def restricted(variables: Sequence[Any]) -> list[int]:
+    """Return the positions of the variables that are fixed, bounded or not plainly real."""
+    return [
+        position
+        for position, v in enumerate(variables)
+        if v._fixed
+        or v._lb is not None
+        or v._ub is not None
+        or not (getattr(v, "_domain", None) is Reals or getattr(v, "_domain_type", None) is RealSet)
+    ]
+
+
+def load_values(pairs: Iterable[tuple[Any, float]]) -> None:
+    """Load a solution into variables of either flavour, at a fifth of the cost of set_value."""
+    StaleFlagManager.mark_all_as_stale()
+    fresh = StaleFlagManager.get_flag(0)
+    for variable, value in pairs:
+        variable._value, variable._stale = value, fresh
+    StaleFlagManager.mark_all_as_stale(delayed=True)
+
+
+def exchange_values(pairs: Iterable[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    """Give variables values, and change nothing else. Passing the result back undoes it."""
+    old = []
+    for variable, value in pairs:
+        old.append((variable, variable._value))
+        variable._value = value
+    return old
+
+
+def set_symbol_map(results: Any, symbols: Any) -> None:
+    """Let ``model.solutions.load_from`` find the components that the results name."""
+    results._smap = symbols
+
+
+class SolverPlugin(OptSolver):
+    """A solver of Pyomo's legacy interface."""
+
+    def declare(self, *capabilities: str) -> None:
+        """Make ``has_capability`` true of these."""
+        for capability in capabilities:
+            self._capabilities[capability] = True
+
+    def parsed_options(self, text: str) -> dict[str, Any]:
+        """Return the options in a string such as "a=1 b=2"."""
+        return self._options_string_to_dict(text)
+
+
+def set_cone_members(cone: Any, heads: Sequence[str], members: Sequence[Any]) -> None:
+    """Fill a kernel cone, whose own constructor would reject an environ Var."""
+    slots = {f"_{head}": member for head, member in zip(heads, members, strict=False)}
+    slots.update(_x=tuple(members[len(heads) :]), _body=None, _storage_key=None)
+    for slot, content in slots.items():
+        setattr(cone, slot, content)
+
+
+class OpaqueConstraint(Constraint):
+    """A scalar Constraint that has no expression and is its own only member."""
+
+    def cells(self) -> dict[str, Any]:
+        """Return what ``pprint`` shows, by heading."""
+        raise NotImplementedError
+
+    def construct(self, data: Any = None) -> None:
+        self._constructed = True
+        self._data[None] = self
+
+    def index(self) -> None:
+        return None
+
+    # The inherited pair visits each member, and would never return.
+    def activate(self) -> None:
+        self._active = True
+
+    def deactivate(self) -> None:
+        self._active = False
+
+    def _pprint(self) -> tuple[Any, ...]:
+        headers, cells = [("Size", 1), ("Active", self.active)], self.cells()
+        return headers, [(None, self)], tuple(cells), lambda *_: list(cells.values())
+
+
+class NumberedRow(ConstraintData):
+    """A member of a `LazyConstraint`."""
+
+    __slots__ = ()
+
+    @property
+    def number(self) -> int:
+        return self._index
+
+    @property
+    def own_expression(self) -> Any:
+        """The expression that a user or a transformation has given the row, or None."""
+        return self._expr
+
+
+class NumberedKernelRow(IConstraint):
+    """A member of a `LazyConstraintTuple`."""
+
+    __slots__ = ("__weakref__", "_active", "_parent", "_storage_key")
+    _ctype = IConstraint
+    _linear_canonical_form = False
+
+    def __init__(self, parent: Any, number: int) -> None:
+        self._parent, self._storage_key, self._active = weakref.ref(parent), number, True
+
+
+class _Lazy:
+    """A container whose members, `made`, are None until Pyomo asks for them through ``_data``."""
+
+    made: Any
+
+    def _members(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def _data(self) -> Any:
+        if self.made is None:
+            with PauseGC():
+                self.made = self._members()
+        return self.made
+
+    @_data.setter
+    def _data(self, data: Any) -> None:
+        self.made = data
+
+
+class LazyConstraint(_Lazy, IndexedConstraint):
+    """A Constraint indexed from 0, whose rows are made on first use."""
+
+    Row: ClassVar[type[NumberedRow]]
+
+    def __init__(self, count: int) -> None:
+        super().__init__(RangeSet(0, count - 1))
+        self.made = None
+
+    def construct(self, data: Any = None) -> None:
+        self._constructed = True
+        self.index_set().construct()
+
+    def _members(self) -> dict[int, Any]:
+        rows = {number: self.Row(component=self) for number in range(len(self.index_set()))}
+        for number, row in rows.items():
+            row._index = number
+        return rows
+
+
+class LazyConstraintTuple(_Lazy, constraint_tuple):
+    """A kernel tuple of constraints, whose rows are made on first use."""
+
+    Row: ClassVar[type[NumberedKernelRow]]
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self._count, self.made = count, None
+
+    def _members(self) -> tuple[Any, ...]:
+        return tuple(self.Row(self, number) for number in range(self._count))
+
+
+class SummarisedBlockData(BlockData):
+    """A block for which ``pprint`` shows the lines of ``summary()``, not its components."""
+
+    def _pprint_blockdata_components(self, ostream: Any, *_: Any) -> None:
+        ostream.write("".join(f"{line}\n" for line in self.summary()))
+
+
+class CustomBlock(Block):
+    """A Block, scalar or indexed, that builds its own members, of a class of its own."""
+
+    Data: ClassVar[Any]
+    Scalar: ClassVar[type]
+    Indexed: ClassVar[type]
+
+    @classmethod
+    def derive_classes(cls, *bases: type) -> None:
+        """Make the class of members from these bases, and the scalar and the indexed class."""
+
+        def nested(role: str, *bases: type, **members: Any) -> type:
+            # Pickle finds each class by its qualified name.
+            members.update(__module__=cls.__module__, __qualname__=f"{cls.__name__}.{role}")
+            return type(f"{role}{cls.__name__}", bases, members)
+
+        def scalar_init(self: Any, *index_sets: Any, **keywords: Any) -> None:
+            BlockData.__init__(self, component=self)
+            cls.__init__(self, *index_sets, **keywords)
+            self._data[None], self._index = self, None
+
+        cls.Data = cls._ComponentDataClass = nested("Data", *bases)
+        cls.Scalar = nested("Scalar", cls.Data, cls, ScalarBlock, __init__=scalar_init)
+        cls.Indexed = nested("Indexed", cls, IndexedBlock)
+
+    def __new__(cls, *index_sets: Any, **_: Any) -> Any:
+        if "Data" not in vars(cls):
+            return object.__new__(cls)
+        scalar = not index_sets or index_sets[0] is UnindexedComponent_set
+        return object.__new__(cls.Scalar if scalar else cls.Indexed)
+
+    def build_member(self, index: Any) -> Any:
+        """Return the member for an index, which `add_member` makes, or None to leave it out."""
+        raise NotImplementedError
+
+    def add_member(self, index: Any) -> Any:
+        """Return a new, empty member."""
+        return self._setitem_when_not_present(index)
+
+    def enter_kernel_model(self) -> None:
+        """Is called as a kernel container takes the component in."""
+        raise NotImplementedError
+
+    def _getitem_when_not_present(self, index: Any) -> Any:
+        return self.build_member(index)
+
+    parent = None
+
+    def _update_parent_and_storage_key(self, *_: Any) -> None:
+        self.enter_kernel_model()
