@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pyomo_mjls.backends.cones import Cone, matrix_order, packing
+from pyomo_mjls.backends.cones import Cone, Membership, matrix_order, packing
 
 Vector = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -27,6 +27,14 @@ class Cones:
     second_order: tuple[int, ...] = ()
     rotated: tuple[int, ...] = ()
     semidefinite: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, memberships: Sequence[Membership]) -> Cones:
+        """Return the product of the memberships' cones."""
+        zero, nonnegative, *others = (
+            tuple(len(part.offset) for part in memberships if part.cone is kind) for kind in Cone
+        )
+        return cls(sum(zero), sum(nonnegative), *others)
 
     @property
     def linear(self) -> int:
@@ -124,6 +132,17 @@ class ConicProblem:
     F: sparse.csr_array
     constant: float
     prescaled: Mask
+
+    @classmethod
+    def of(cls, c: Vector, memberships: Iterable[Membership]) -> ConicProblem:
+        """Return the problem of minimising ``c @ x`` subject to the memberships.
+
+        Their rows are sorted by kind of cone, as `Cone` lists them, and else keep their order.
+        """
+        parts = sorted(memberships, key=lambda part: list(Cone).index(part.cone))
+        A = sparse.vstack([sparse.csr_array(part.matrix) for part in parts], "csr", float)
+        b = np.concatenate([part.offset for part in parts], dtype=float)
+        return cls(A, b, Cones.of(parts), np.asarray(c, float), A[:0], 0.0, np.zeros(len(b), bool))
 
     @property
     def has_objective(self) -> bool:

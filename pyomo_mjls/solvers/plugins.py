@@ -18,14 +18,16 @@ from pyomo.common.tee import TeeStream
 from pyomo.opt import OptSolver, SolverFactory, SolverResults
 
 from pyomo_mjls.backends.adapters import Adapter, Clarabel, Cvxpy, Mosek, Scs
-from pyomo_mjls.backends.adapters.base import Status
+from pyomo_mjls.backends.adapters.base import Status, UnsuitableSolverError
 from pyomo_mjls.backends.adapters.clarabel import dense_entries
 from pyomo_mjls.backends.adapters.scs import BriefScs
 from pyomo_mjls.backends.standard_form import ConicProblem
 from pyomo_mjls.solvers.continuous import attempts
 from pyomo_mjls.solvers.continuous.outcome import Outcome
+from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.reading.translation import translate
 from pyomo_mjls.solvers.results import keep_solution, load, make_results
+from pyomo_mjls.support.version import __version__
 
 logger = logging.getLogger(__name__)
 
@@ -136,7 +138,12 @@ class ConicSolver(OptSolver):
             seconds = math.inf if timelimit is None else timelimit - (translated - started)
             with _logging_to(logfile, tee):
                 verbose = bool(tee or logfile)
-                outcome = attempts.solve(translation.problem, plan, tee=verbose, seconds=seconds)
+                try:
+                    outcome = attempts.solve(
+                        translation.problem, plan, tee=verbose, seconds=seconds
+                    )
+                except UnsuitableSolverError as error:
+                    raise UnsupportedModelError(str(error)) from error
 
         if translation.doubts:
             outcome = outcome.doubted(translation.doubts[0])
@@ -206,8 +213,6 @@ class AutomaticSolver(ConicSolver):
     adapters = (Clarabel, Scs, Mosek)
 
     def _version_text(self) -> str:
-        from pyomo_mjls import __version__
-
         return __version__
 
     def _share_options(self, options: dict[str, Any]) -> attempts.Plan:

@@ -15,6 +15,10 @@ import numpy as np
 from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
 
 
+class UnsuitableSolverError(Exception):
+    """A solver cannot take a problem's cones."""
+
+
 class Status(enum.Enum):
     """The end of a run or of a whole solve. The values are shown to users."""
 

@@ -9,10 +9,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.backends.adapters.base import Accuracy, Adapter, Answer, Status, usable
+from pyomo_mjls.backends.adapters.base import (
+    Accuracy,
+    Adapter,
+    Answer,
+    Status,
+    UnsuitableSolverError,
+    usable,
+)
 from pyomo_mjls.backends.cones import Cone, matrix_order, packing
 from pyomo_mjls.backends.standard_form import Cones, Vector
-from pyomo_mjls.solvers.errors import UnsupportedModelError
 
 _CLAIMS = {
     "optimal": Status.OPTIMAL,
@@ -100,7 +106,7 @@ class Cvxpy(Adapter):
         try:
             program.get_problem_data(solver)
         except cvxpy.SolverError as error:
-            raise UnsupportedModelError(
+            raise UnsuitableSolverError(
                 f"CVXPY's solver {solver} cannot take this model ({error}). Choose another with "
                 f"solver=; these are installed: {', '.join(self.solvers())}."
             ) from error

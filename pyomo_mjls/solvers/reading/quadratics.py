@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_mjls.backends.cones import Cone, Membership
 from pyomo_mjls.backends.standard_form import Vector
+from pyomo_mjls.support.squares import Squares
 
 ROUNDING = 1e-12
 """Relative size below which a negative eigenvalue or a remainder is put down to rounding."""
@@ -45,16 +46,6 @@ class Quadratic:
         return cls(list(variables.values()), sign * (half + half.T), sign * linear, constant)
 
 
-@dataclass(frozen=True, eq=False)
-class Squares:
-    """The function ``‖F x + shift‖² + linear @ x + constant``."""
-
-    F: sparse.csr_array
-    shift: Vector
-    linear: Vector
-    constant: float
-
-
 def complete_squares(quadratic: Quadratic) -> Squares | None:
     """Take as much as possible of a quadratic into squares. Return None unless it is convex."""
     Q, linear = quadratic.Q, quadratic.linear
@@ -69,7 +60,6 @@ def complete_squares(quadratic: Quadratic) -> Squares | None:
     alone = np.flatnonzero((group_sizes[group] == 1) & (diagonal > 0))
     identity = sparse.eye_array(len(linear), format="csr")
     factors = [sparse.diags_array(root, format="csr")[alone]]
-    shifts = [linear[alone] / (2 * root[alone])]
     for label in np.flatnonzero(group_sizes > 1):
         members = np.flatnonzero(group == label)
         scale = root[members]
@@ -79,15 +69,9 @@ def complete_squares(quadratic: Quadratic) -> Squares | None:
         kept = values > 4 * np.finfo(float).eps * len(members) * values[-1]
         singular, basis = np.sqrt(values[kept]), vectors[:, kept].T
         factors.append(sparse.csr_array(singular[:, None] * basis * scale) @ identity[members])
-        shifts.append(basis @ (linear[members] / scale) / (2 * singular))
-    F, shift = sparse.vstack(factors, format="csr"), np.concatenate(shifts)
-
-    rest = linear - 2 * (F.T @ shift)
-    rest[abs(rest) <= ROUNDING * root * np.linalg.norm(shift)] = 0.0
-    constant = quadratic.constant - shift @ shift
-    if abs(constant) <= 8 * np.finfo(float).eps * len(shift) * (shift @ shift):
-        constant = 0.0
-    return Squares(F, shift, rest, float(constant))
+    S = sparse.vstack(factors, format="csr")
+    squares = Squares(S, np.zeros(S.shape[0]), linear, quadratic.constant)
+    return squares.shifted(squares.completing_shift())
 
 
 def convex_membership(quadratic: Quadratic) -> Membership | None:
@@ -97,12 +81,12 @@ def convex_membership(quadratic: Quadratic) -> Membership | None:
         return None
     if abs(squares.constant) > abs(quadratic.constant):
         # Completing the square removes the cancellation in (x - 100)², but brings it to εx² + x.
-        squares = Squares(squares.F, 0 * squares.shift, quadratic.linear, quadratic.constant)
-    heads = sparse.csr_array(np.array([-squares.linear, 0 * squares.linear]))
+        squares = Squares(squares.S, 0 * squares.offset, quadratic.linear, quadratic.constant)
+    heads = sparse.csr_array(np.array([-squares.slope, 0 * squares.slope]))
     return Membership(
         Cone.ROTATED,
-        sparse.vstack([heads, squares.F], format="csr"),
-        np.concatenate([[-squares.constant, 0.5], squares.shift]),
+        sparse.vstack([heads, squares.S], format="csr"),
+        np.concatenate([[-squares.constant, 0.5], squares.offset]),
     )
 
 
@@ -147,14 +131,14 @@ def norm_membership(rest: Quadratic, weight: float, radicand: Quadratic) -> Memb
 def _norm_rows(quadratic: Quadratic) -> tuple[sparse.csr_array, Vector] | None:
     """Return M and v such that the quadratic is ‖M x + v‖², or None if there are none."""
     squares = complete_squares(quadratic)
-    if squares is None or squares.linear.any():
+    if squares is None or squares.slope.any():
         return None
     if squares.constant < -ROUNDING * abs(quadratic.constant):
         return None
     if squares.constant <= 0:
-        return squares.F, squares.shift
-    matrix = sparse.vstack([squares.F, sparse.csr_array((1, len(squares.linear)))], format="csr")
-    return matrix, np.append(squares.shift, math.sqrt(squares.constant))
+        return squares.S, squares.offset
+    matrix = sparse.vstack([squares.S, sparse.csr_array((1, len(squares.slope)))], format="csr")
+    return matrix, np.append(squares.offset, math.sqrt(squares.constant))
 
 
 def weighted_root(expression: Any) -> tuple[float, Any] | None:

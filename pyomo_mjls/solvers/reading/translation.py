@@ -115,7 +115,7 @@ def translate(model: Any) -> Translation:
     full = ConicProblem(
         A=_stack([(p.membership.matrix, columns[p]) for p in pieces], n_columns),
         b=np.concatenate([piece.membership.offset for piece in pieces]),
-        cones=_cones(pieces),
+        cones=Cones.of([piece.membership for piece in pieces]),
         c=c,
         F=_stack([(F, cost_columns)], n_columns),
         constant=float(cost.constant),
@@ -155,7 +155,7 @@ def _read_objective(objectives: list[Any]) -> tuple[Any, int, Quadratic, sparse.
             f"'{objective.name}' is not convex: expected a convex quadratic to minimise or a "
             "concave one to maximise. Check its sense and its products of Vars."
         )
-    return objective, sense, cost, math.sqrt(2) * squares.F
+    return objective, sense, cost, math.sqrt(2) * squares.S
 
 
 def _number(users: Sequence[Piece | Quadratic]) -> tuple[list[Any], list[Indices]]:
@@ -215,19 +215,6 @@ def _with_rows(pieces: list[Piece]) -> Iterator[tuple[Piece, slice]]:
     for piece in pieces:
         yield piece, slice(start, start + len(piece))
         start += len(piece)
-
-
-def _cones(pieces: list[Piece]) -> Cones:
-    def sizes(kind: Cone) -> tuple[int, ...]:
-        return tuple(len(piece) for piece in pieces if piece.membership.cone is kind)
-
-    return Cones(
-        sum(sizes(Cone.ZERO)),
-        sum(sizes(Cone.NONNEGATIVE)),
-        sizes(Cone.SECOND_ORDER),
-        sizes(Cone.ROTATED),
-        sizes(Cone.SEMIDEFINITE),
-    )
 
 
 def _links(pieces: list[Piece], columns: dict[Piece, Indices]) -> tuple[Indices, Indices]:

@@ -1,0 +1,25 @@
+"""One run of Clarabel or SCS on a conic problem, for the layers below Pyomo."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from pyomo_mjls.backends.adapters import Adapter, Answer, Clarabel, Scs
+from pyomo_mjls.backends.adapters.scs import MAX_ITERATIONS
+from pyomo_mjls.backends.standard_form import ConicProblem
+
+_SOLVERS: dict[str, tuple[type[Adapter], dict[str, Any]]] = {
+    "clarabel": (Clarabel, {**Clarabel.variants[0]}),
+    "scs": (Scs, {"max_iters": MAX_ITERATIONS}),
+}
+
+
+def solve_conic(problem: ConicProblem, solver: str = "clarabel", **settings: Any) -> Answer:
+    """Run a solver once, with any of its own settings.
+
+    The problem is not scaled and the answer is not checked. Its `x` and `y` are None after a
+    numerical failure, and otherwise ``A.T @ y`` is near the objective's gradient.
+    """
+    adapter, defaults = _SOLVERS[solver]
+    return adapter(problem, {**defaults, **settings}, False, None).solve(math.inf)
