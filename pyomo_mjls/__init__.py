@@ -4,17 +4,19 @@ Importing the package registers the solvers "mjls", "mjls.clarabel", "mjls.scs" 
 """
 
 from pyomo_mjls import kernel as kernel
-from pyomo_mjls.components.chance import ChanceConstraint
-from pyomo_mjls.components.covariance import CovarianceBound
-from pyomo_mjls.components.matrix_inequality import MatrixInequality
-from pyomo_mjls.components.mean_bound import RobustMeanBound
+from pyomo_mjls.components import catalogue as _catalogue
+from pyomo_mjls.components.catalogue import *  # noqa: F403
 from pyomo_mjls.components.policy import AffinePolicy
-from pyomo_mjls.components.quadratic import RobustAverageQuadratic, RobustMeanQuadratic
 from pyomo_mjls.conic.capacity import ModelTooLargeError
 from pyomo_mjls.conic.growth import GrowthWarning
 from pyomo_mjls.control import (
     Controller,
+    Moments,
+    OutputFeedback,
+    Run,
     Trajectories,
+    WorstCase,
+    WorstCovariance,
     plots,
     simulate,
     worst_average,
@@ -44,37 +46,44 @@ from pyomo_mjls.solvers import (
     write_cbf,
     write_sdpa,
 )
-from pyomo_mjls.workflows.conflicts import find_conflicts
-from pyomo_mjls.workflows.receding import NoPolicyError, RecedingHorizon
+from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.support.table import Table
+from pyomo_mjls.support.version import __version__ as __version__
+from pyomo_mjls.workflows.conflicts import Conflict, Conflicts, find_conflicts
+from pyomo_mjls.workflows.receding import NoPolicyError, RecedingHorizon, Step
 from pyomo_mjls.workflows.study import run_study
-from pyomo_mjls.workflows.verification import verify
-
-__version__ = "0.1.0"
+from pyomo_mjls.workflows.verification import Report, Verdict, verify
 
 __all__ = [
     "AffinePolicy",
     "Ball",
     "Baseline",
     "Box",
-    "ChanceConstraint",
+    "Conflict",
+    "Conflicts",
     "Controller",
-    "CovarianceBound",
     "Ellipsoid",
+    "Finding",
     "Form",
     "GrowthWarning",
     "MarkovChain",
-    "MatrixInequality",
     "ModelTooLargeError",
+    "Moments",
     "NoPolicyError",
+    "OutputFeedback",
     "RecedingHorizon",
-    "RobustAverageQuadratic",
-    "RobustMeanBound",
-    "RobustMeanQuadratic",
+    "Report",
+    "Run",
     "Signal",
+    "Step",
     "System",
+    "Table",
     "Trajectories",
     "UnsupportedConeError",
     "UnsupportedModelError",
+    "Verdict",
+    "WorstCase",
+    "WorstCovariance",
     "by_mode",
     "compare_solvers",
     "concatenate",
@@ -93,3 +102,4 @@ __all__ = [
     "write_cbf",
     "write_sdpa",
 ]
+__all__ += _catalogue.__all__

@@ -12,14 +12,15 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.component import Component
 from pyomo.core.kernel.block import block
 
-from pyomo_mjls.components.chance import ChancePart
-from pyomo_mjls.components.covariance import CovariancePart
 from pyomo_mjls.components.flavours import Kernel, mixed_flavours
 from pyomo_mjls.components.matrix_inequality import MatrixInequalityPart
-from pyomo_mjls.components.mean_bound import MeanBoundPart
 from pyomo_mjls.components.part import errors_named
 from pyomo_mjls.components.policy import PolicyPart
-from pyomo_mjls.components.quadratic import AverageQuadraticPart, MeanQuadraticPart
+from pyomo_mjls.components.specification import SpecificationPart
+from pyomo_mjls.specifications.chance import Chance
+from pyomo_mjls.specifications.covariance import Covariance
+from pyomo_mjls.specifications.mean_bound import MeanBound
+from pyomo_mjls.specifications.quadratic import AverageQuadratic, MeanQuadratic
 
 __all__ = [
     "AffinePolicy",
@@ -39,7 +40,7 @@ class _Component(block, Component):
     def __init__(self, **keywords: Any) -> None:
         block.__init__(self)
         with errors_named(type(self).__name__), PauseGC():
-            self._build(**keywords)
+            self.build(**keywords)
 
     def valid_model_component(self) -> bool:
         """Raise, because only an environ block asks this, as it takes a component in."""
@@ -50,24 +51,34 @@ class AffinePolicy(PolicyPart, _Component):
     """See `pyomo_mjls.AffinePolicy`."""
 
 
-class RobustAverageQuadratic(AverageQuadraticPart, _Component):
+class RobustAverageQuadratic(SpecificationPart, _Component):
     """E[form(w)] ≤ bound for every ζ. See `pyomo_mjls.RobustAverageQuadratic`."""
 
+    kind = AverageQuadratic
 
-class RobustMeanQuadratic(MeanQuadraticPart, _Component):
+
+class RobustMeanQuadratic(SpecificationPart, _Component):
     """form(E[w]) ≤ bound for every ζ. See `pyomo_mjls.RobustMeanQuadratic`."""
 
+    kind = MeanQuadratic
 
-class CovarianceBound(CovariancePart, _Component):
+
+class CovarianceBound(SpecificationPart, _Component):
     """Cov(signal) ⪯ bound for every ζ. See `pyomo_mjls.CovarianceBound`."""
 
+    kind = Covariance
 
-class RobustMeanBound(MeanBoundPart, _Component):
+
+class RobustMeanBound(SpecificationPart, _Component):
     """lower ≤ E[signal] ≤ upper for every ζ. See `pyomo_mjls.RobustMeanBound`."""
 
+    kind = MeanBound
 
-class ChanceConstraint(ChancePart, _Component):
+
+class ChanceConstraint(SpecificationPart, _Component):
     """P(signal_k > upper_k) ≤ risk for every ζ. See `pyomo_mjls.ChanceConstraint`."""
+
+    kind = Chance
 
 
 class MatrixInequality(MatrixInequalityPart, _Component):

@@ -26,7 +26,16 @@ Keys = Sequence[Any] | None
 """The indices of a component, or None for a scalar."""
 
 
-class Environ:
+class _Layer:
+    @staticmethod
+    def put(block: Any, name: str, component: Any) -> None:
+        """Add a component to a block, in the place of any that has its name."""
+        if hasattr(block, name):
+            delattr(block, name)
+        setattr(block, name, component)
+
+
+class Environ(_Layer):
     """Makes the components of a ``ConcreteModel``."""
 
     name = "pyomo.environ"
@@ -89,7 +98,7 @@ class Environ:
         model.solutions.load_from(results)
 
 
-class Kernel:
+class Kernel(_Layer):
     """Makes the components of a ``pyomo.kernel`` block."""
 
     name = "pyomo.kernel"

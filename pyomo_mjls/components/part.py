@@ -13,24 +13,34 @@ from pyomo_mjls.components.attach import attach
 from pyomo_mjls.components.expressions import require_linear
 from pyomo_mjls.components.flavours import Flavour, flavour_of
 from pyomo_mjls.conic.program import Expansion
+from pyomo_mjls.solvers.blocks import ExpandedBlock
+from pyomo_mjls.specifications.finding import Finding
 
 
-class Part:
+class Part(ExpandedBlock):
     """The content of one block. It is mixed into a block class of either flavour."""
 
     name: str
-    _single_valued: tuple[str, ...] = ("policy", "system", "memory", "baseline")
-    """The keywords for which a list can only mean one value for each member."""
+    cones: Any
+
+    @classmethod
+    def is_single_valued(cls, keyword: str) -> bool:
+        """Say whether a list for this keyword can only mean one value for each member."""
+        return keyword in ("policy", "form", "system", "memory", "baseline")
 
     @property
     def _flavour(self) -> Flavour:
         return flavour_of(self)
 
-    def _build(self, *args: Any, **keywords: Any) -> None:
+    def build(self, *args: Any, **keywords: Any) -> None:
         """Check the keywords and fill the block."""
         raise NotImplementedError
 
-    def _summary(self) -> list[str]:
+    def findings(self, shared: dict[Any, Any]) -> list[Finding]:
+        """Check each inequality at the present values. `shared` is as for `recompute`."""
+        return []
+
+    def summary(self) -> list[str]:
         """Return a few lines that say what the block holds."""
         raise NotImplementedError
 
@@ -38,15 +48,17 @@ class Part:
         """Put an expansion's cones in the sub-block ``cones``."""
         flavour = self._flavour
         require_linear("x0, drift or a signal", np.fromiter(expansion.symbols, object), flavour)
-        self.cones = flavour.block()
+        flavour.put(self, "cones", flavour.block())
         # The cones' coefficients are plain numbers. So an expression enters through a Var that an
-        # ordinary constraint ties to it, and its Params are read afresh at each solve.
+        # ordinary constraint equates to it, and its Params are read afresh at each solve.
         columns = list(expansion.symbols)
-        tied = [i for i, symbol in enumerate(columns) if not symbol.is_variable_type()]
-        if tied:
-            self.cones.known = known = flavour.variables(tied)
-            self.cones.ties = flavour.constraints({i: known[i] - columns[i] == 0 for i in tied})
-            for i in tied:
+        expressions = [i for i, symbol in enumerate(columns) if not symbol.is_variable_type()]
+        if expressions:
+            self.cones.known = known = flavour.variables(expressions)
+            self.cones.definition = flavour.constraints(
+                {i: known[i] - columns[i] == 0 for i in expressions}
+            )
+            for i in expressions:
                 columns[i] = known[i]
         self.cones.rows = flavour.block()
         variables = [*map(gains.__getitem__, expansion.gains.tolist()), *columns]

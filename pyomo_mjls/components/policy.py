@@ -32,8 +32,8 @@ class Design:
     coordinates: list[Any]
     """The Vars in which specifications are stated: the same, or with K in the place of H."""
     definitions: tuple[Any, ...] = ()
-    """The rows that tie the two together."""
-    witnesses: list[Any] = field(default_factory=list)
+    """The blocks whose rows define the one by the other."""
+    levels: list[Any] = field(default_factory=list)
     """A Var of each specification. Its value shows a solve, even one that needed no gain."""
 
 
@@ -50,8 +50,9 @@ class PolicyPart(Part):
 
     h: Any
     H: Any
+    design: Design
 
-    def _build(self, **keywords: Any) -> None:
+    def build(self, **keywords: Any) -> None:
         policies = PolicyClass(guess, **keywords)
         system = policies.system
         require_linear("x0", system.x0, self._flavour)
@@ -61,34 +62,34 @@ class PolicyPart(Part):
         self.h = self._flavour.variables(list(compress(keys, is_offset)))
         self.H = self._flavour.variables(list(compress(keys, ~is_offset)))
         variables = _interleaved(is_offset, self.h.values(), self.H.values())
-        self._design = Design(policies, variables, variables)
+        self.design = Design(policies, variables, variables)
         if policies.innovations is not None:
             self.innovations = block = self._flavour.block()
             K = define(block, list(self.H.values()), *policies.innovations)
             coordinates = _interleaved(is_offset, self.h.values(), K)
-            self._design = Design(policies, variables, coordinates, (block.definition,))
+            self.design = Design(policies, variables, coordinates, (block,))
         for number in policies.idle():
             variables[number].value = 0.0
 
     @property
     def system(self) -> System:
         """The system. In a cloned model, its Pyomo expressions are the clone's."""
-        return self._design.policies.system
+        return self.design.policies.system
 
     @property
     def memory(self) -> int:
         """The number of past modes in a window."""
-        return self._design.policies.memory
+        return self.design.policies.memory
 
     @property
     def n_parameters(self) -> int:
         """The number of Vars in ``h`` and ``H``."""
-        return self._design.policies.size
+        return self.design.policies.size
 
     @property
     def tree(self) -> ScenarioTree:
         """The folded tree of mode paths."""
-        return self._design.policies.loop.tree
+        return self.design.policies.loop.tree
 
     def windows(self, t: int) -> list[tuple[Any, ...]]:
         """Return the windows θ_{t-memory..t} that can occur at time t, as tuples of labels."""
@@ -114,7 +115,7 @@ class PolicyPart(Part):
 
         A gain that no specification reads has no value, and counts as zero.
         """
-        policies, variables = self._design.policies, self._design.variables
+        policies, variables = self.design.policies, self.design.variables
         values = [0.0 if variable.value is None else variable.value for variable in variables]
         with errors_named(self.name or "AffinePolicy"):
             if not self._has_values():
@@ -132,28 +133,28 @@ class PolicyPart(Part):
 
     def _has_values(self) -> bool:
         """Say whether the model was solved, or the user has given the gains values."""
-        design = self._design
+        design = self.design
         is_open = np.array([not variable.fixed for variable in design.variables], bool)
         is_open[design.policies.idle()] = False
-        evidence = [*compress(design.variables, is_open), *design.witnesses]
-        return not is_open.any() or any(variable.value is not None for variable in evidence)
+        read = [*compress(design.variables, is_open), *design.levels]
+        return not is_open.any() or any(variable.value is not None for variable in read)
 
     def _numbers(self, t: int, window: Any) -> Indices:
         t = time_index("t", t, self.system.horizon)
-        return self._design.policies.numbers[t, self.tree.window(t, window)]
+        return self.design.policies.numbers[t, self.tree.window(t, window)]
 
     def _variables(self, numbers: Indices) -> NDArray[np.object_]:
         array = np.full(numbers.shape, 0.0, object)
         for at in zip(*np.nonzero(numbers != ABSENT), strict=True):
-            array[at] = self._design.variables[numbers[at]]
+            array[at] = self.design.variables[numbers[at]]
         return array
 
-    def _summary(self) -> list[str]:
-        valued = sum(variable.value is not None for variable in self._design.variables)
+    def summary(self) -> list[str]:
+        valued = sum(variable.value is not None for variable in self.design.variables)
         return [
             f"Affine policy with memory {self.memory} for {self.system!r}",
             f"{len(self.h)} Vars in h and {len(self.H)} in H, {valued} of them with values",
-            f"{self._design.policies.uncertainty!r}",
+            f"{self.design.policies.uncertainty!r}",
         ]
 
 

@@ -1,43 +1,23 @@
-"""What all specifications share: a policy, limits that users can price, and an independent check.
-
-The cones of a specification keep its worst case below a Var ``level``. The ordinary constraint
-``limit`` compares that level with the user's bound. So bounds can be expressions, and the dual of
-``limit`` is the shadow price.
-"""
+"""The one block that holds any specification, in either flavour."""
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from itertools import islice
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from pyomo_mjls.components.expressions import guess, require_linear
-from pyomo_mjls.components.finding import Finding
+from pyomo_mjls.components.expressions import present_value
 from pyomo_mjls.components.flavours import flavour_of, mixed_flavours
-from pyomo_mjls.components.part import Part
+from pyomo_mjls.components.limits import Limits, Slack, declare_bound, equal_keys
+from pyomo_mjls.components.part import Part, errors_named
 from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.conic.growth import TRUSTED_GROWTH
-from pyomo_mjls.conic.magnitudes import Magnitudes
-from pyomo_mjls.conic.policy import PolicyClass
-from pyomo_mjls.conic.program import Expansion
-from pyomo_mjls.control import Controller
-from pyomo_mjls.problem import Signal, as_signal
-from pyomo_mjls.problem.reading.arrays import SymbolicArray
-
-
-@dataclass(frozen=True, eq=False)
-class Slack:
-    """A Var by which a bound gives way: upwards if ``sign`` is 1, and downwards if it is -1."""
-
-    label: str
-    variable: Any
-    size: float
-    sign: int = 1
+from pyomo_mjls.solvers.blocks import Level, Notes
+from pyomo_mjls.specifications.base import Candidate, Specification
+from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.specifications.scalar import Scalar
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +27,7 @@ class _Reference:
     policy: PolicyPart
 
 
-class Specification(Part):
+class SpecificationPart(Part):
     """One specification: what every kind, or a member of an indexed one, can do.
 
     Attributes
@@ -57,9 +37,22 @@ class Specification(Part):
         only sufficient: what it admits is safe, but a better policy may exist.
     """
 
+    kind: ClassVar[type[Specification]]
     exact: bool
-    _inequality: str
-    """The specification in symbols, for summaries."""
+
+    @classmethod
+    def is_single_valued(cls, keyword: str) -> bool:
+        is_number = keyword == "bound" and issubclass(cls.kind, Scalar)
+        return is_number or super().is_single_valued(keyword)
+
+    def build(self, *, policy: Any, **keywords: Any) -> None:
+        self._reference = _Reference(self._checked(policy))
+        read = self.kind.read(policy.design.policies, **keywords)
+        bounds = {name: declare_bound(self, name, bound) for name, bound in read.bounds.items()}
+        self._specification = replace(read, bounds=bounds)
+        self._limits = Limits(self, bounds, equal_keys(bounds) if read.takes_equalities else None)
+        policy.design.levels.extend(limit.level for limit in list(self._limits)[:1])
+        self._expand()
 
     @property
     def policy(self) -> PolicyPart:
@@ -70,25 +63,45 @@ class Specification(Part):
     def shadow_price(self) -> Any:
         """The change of the optimum for each unit by which the bound rises.
 
-        It has the shape of the bound. Declare ``model.dual = Suffix(direction=Suffix.IMPORT)``
-        before the solve.
+        It has the shape of the bound. Where an entry has two ends, both rise. For a matrix it is
+        the symmetric Y by which the optimum changes by trace(Y Δ) as the bound rises by Δ. Declare
+        ``model.dual = Suffix(direction=Suffix.IMPORT)`` before the solve.
         """
-        raise NotImplementedError
+        return self._limits.prices(self._dual)
 
-    def _findings(self, controller: Controller) -> list[Finding]:
-        """Recompute the specification for a controller, without the solver's variables."""
-        raise NotImplementedError
+    def findings(self, shared: dict[Any, Any]) -> list[Finding]:
+        design = self.policy.design
+        if design not in shared:
+            shared[design] = Candidate(self.policy.controller(), present_value)
+        with errors_named(self.name):
+            return self._specification.check(design.policies, shared[design])
 
-    def _magnitudes(self, value: Callable[[Any], float] = guess) -> Magnitudes:
-        """Return typical sizes as they are now. Params may have changed since the build."""
-        return Magnitudes(self.policy._design.policies.loop, value)
-
-    def _loosen(self) -> list[Slack]:
+    def loosen(self) -> list[Slack]:
         """Let each bound give way by a new Var. This is done to a copy of a model."""
-        raise NotImplementedError
+        if self._limits.equal:
+            # An equality also forbids any response to ζ, which no shift of its value would allow.
+            self._limits = Limits(self, self._specification.bounds, equal=[])
+            self._expand()
+        return self._limits.loosen(self, self._specification.sizes(self.policy.design.policies))
 
-    def _adopt(self, policy: Any) -> PolicyClass:
-        """Check and keep the policy. Return the class of policies that it ranges over."""
+    def solver_notes(self) -> Notes:
+        design, caveat = self.policy.design, None
+        if design.policies.growth > TRUSTED_GROWTH:
+            caveat = "its plant grows so fast that round-off decides. Give the policy a baseline"
+        levels = tuple(Level(limit.level, limit.sign) for limit in self._limits)
+        return Notes(design.definitions, self.cones, levels, caveat)
+
+    def summary(self) -> list[str]:
+        return [
+            f"{self.kind.inequality} for every ζ, under {self.policy.name}",
+            f"{'Exact' if self.exact else 'Only sufficient'}: {self._contents}",
+            *(
+                f"{name} = {_shown(b.entries.values())}"
+                for name, b in self._specification.bounds.items()
+            ),
+        ]
+
+    def _checked(self, policy: Any) -> PolicyPart:
         if not isinstance(policy, PolicyPart):
             raise TypeError(
                 f"policy must be an AffinePolicy, but is {type(policy).__name__}. "
@@ -96,51 +109,21 @@ class Specification(Part):
             )
         if flavour_of(policy) is not self._flavour:
             raise mixed_flavours("policy", flavour_of(policy))
-        if not hasattr(policy, "_design"):
+        if not hasattr(policy, "design"):
             raise ValueError(
                 "policy must have been built, but it is on no model or is declared later. "
                 "Assign it to the model before its specifications."
             )
-        self._reference = _Reference(policy)
-        return policy._design.policies
+        return policy
 
-    def _checked_signal(self, signal: Any) -> Signal:
-        signal = as_signal(signal, "signal")
-        signal.require_trajectory(self.policy.system, "signal")
-        if not signal.size:
-            raise ValueError("signal must have at least one entry, but is empty. Check its slice.")
-        return signal
-
-    def _expand(self, expansion: Expansion, levels: Iterable[Any]) -> None:
-        design = self.policy._design
-        design.witnesses.extend(islice(levels, 1))
+    def _expand(self) -> None:
+        design = self.policy.design
+        expansion = self._specification.expand(design.policies, self._limits.levels)
         self._attach(expansion, design.coordinates)
-        self.exact, self._definitions = expansion.exact, design.definitions
-        if design.policies.growth > TRUSTED_GROWTH:
-            self._doubt = (
-                "its plant grows so fast that round-off decides. Give the policy a baseline"
-            )
-
-    def _add_bound(self, name: str, values: SymbolicArray, keys: Mapping[Any, Any]) -> None:
-        """Add the Expression ``name``, with the entry ``values[keys[key]]`` for each key."""
-        require_linear(name, values, self._flavour)
-        entries = {key: values.item(at) for key, at in keys.items()}
-        setattr(self, name, self._flavour.expressions(entries))
-
-    def _add_limit(
-        self,
-        name: str,
-        pairs: Mapping[Any, tuple[Any, Any]],
-        relation: Callable[[Any, float], Any] = operator.le,
-    ) -> None:
-        """Add the constraint ``name`` between each level and its bound, replacing an older one."""
-        if hasattr(self, name):
-            for key, (level, bound) in pairs.items():
-                limit = getattr(self, name) if key is None else getattr(self, name)[key]
-                self._flavour.restate(limit, relation(level - bound, 0))
-        else:
-            relations = {key: relation(level - bound, 0) for key, (level, bound) in pairs.items()}
-            setattr(self, name, self._flavour.constraints(relations))
+        self.exact = expansion.exact
+        self._definitions = tuple(block.definition for block in design.definitions)
+        if caveat := self.solver_notes().caveat:
+            self._doubt = caveat
 
     def _dual(self, constraint: Any) -> float:
         block = self
@@ -154,20 +137,8 @@ class Specification(Part):
             "model.dual = Suffix(direction=Suffix.IMPORT), then solve the model."
         )
 
-    def _summary(self) -> list[str]:
-        return [
-            f"{self._inequality} for every ζ, under {self.policy.name}",
-            f"{'Exact' if self.exact else 'Only sufficient'}: {self._contents}",
-            *(
-                f"{name} = {_shown(getattr(self, name))}"
-                for name in ("bound", "lower", "upper")
-                if hasattr(self, name)
-            ),
-        ]
 
-
-def _shown(bound: Any) -> str:
-    entries = list(bound.values()) if hasattr(bound, "values") else [bound]
+def _shown(entries: Any) -> str:
     values = np.array([entry(exception=False) for entry in entries], float)
     if np.isnan(values).any():
         return "no value yet"

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo_mjls.components.flavours import active_blocks, flavour_of
-from pyomo_mjls.components.specification import Slack, Specification
+from pyomo_mjls.components.limits import Slack
+from pyomo_mjls.components.specification import SpecificationPart
 from pyomo_mjls.solvers.plugins import ConicSolver
 from pyomo_mjls.support.table import Table
 from pyomo_mjls.workflows.solving import find_solver, solve_once
@@ -120,8 +121,8 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
     return Conflicts(tuple(conflicts))
 
 
-def _specifications(model: Any) -> Iterator[Specification]:
-    return (block for block in active_blocks(model) if isinstance(block, Specification))
+def _specifications(model: Any) -> Iterator[SpecificationPart]:
+    return (block for block in active_blocks(model) if isinstance(block, SpecificationPart))
 
 
 class _Elastic:
@@ -132,7 +133,7 @@ class _Elastic:
         self.model = model
         self.solver = find_solver(solver) if isinstance(solver, str) else solver
         self.status = "not solved"
-        self.slacks = [specification._loosen() for specification in list(_specifications(model))]
+        self.slacks = [specification.loosen() for specification in list(_specifications(model))]
         self._moves = {key: slack.variable / slack.size for key, slack in self._each()}
         for objective in list(flavour.objectives(model)):
             objective.deactivate()

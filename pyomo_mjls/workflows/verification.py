@@ -6,13 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_mjls.components.finding import Finding
 from pyomo_mjls.components.flavours import active_blocks
-from pyomo_mjls.components.matrix_inequality import MatrixInequalityPart
-from pyomo_mjls.components.part import errors_named
-from pyomo_mjls.components.specification import Specification
-from pyomo_mjls.control import Controller
+from pyomo_mjls.components.part import Part
 from pyomo_mjls.problem.reading.arrays import Array, real_number
+from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.support.table import Table
 
 
@@ -159,21 +156,12 @@ def verify(model: Any, *, tolerance: float = 1e-4) -> Report:
         bounds, whichever is larger. The default is the accuracy of SCS.
     """
     tolerance = real_number("tolerance", tolerance)
-    controllers: dict[int, Controller] = {}
-    verdicts = []
-    for block in active_blocks(model):
-        if isinstance(block, Specification):
-            if id(block.policy) not in controllers:
-                controllers[id(block.policy)] = block.policy.controller()
-            with errors_named(block.name):
-                findings = block._findings(controllers[id(block.policy)])
-        elif isinstance(block, MatrixInequalityPart):
-            with errors_named(block.name):
-                findings = [block._finding()]
-        else:
-            continue
-        if findings:  # there are none where every end is infinite
-            verdicts.append(Verdict(block, tuple(findings), tolerance))
+    shared: dict[Any, Any] = {}
+    verdicts = [
+        Verdict(block, tuple(findings), tolerance)
+        for block in active_blocks(model)
+        if isinstance(block, Part) and (findings := block.findings(shared))
+    ]
     if not verdicts:
         raise ValueError(
             "model must have an active specification, but has none, so there is nothing to "

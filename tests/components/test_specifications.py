@@ -191,7 +191,7 @@ def test_equal_ends_hold_for_every_zeta():
     m = steered(plant, mj.Ball)
     m.stop = mj.RobustMeanBound(policy=m.policy, signal=plant.x[4], lower=[1, 0], upper=[1, 0])
     solve(m)
-    assert "cone" not in m.stop._contents
+    assert "cone" not in m.stop.summary()[1]
     M = enumeration.mean(paths_of(m.policy.controller()), plant.x[4])
     np.testing.assert_allclose(M[:, 0], [1, 0], atol=1e-6)
     np.testing.assert_allclose(M[:, 3:], 0, atol=1e-6)

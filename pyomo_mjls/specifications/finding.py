@@ -1,8 +1,9 @@
-"""What a component reports when its inequalities are checked."""
+"""What a specification reports when its inequalities are checked."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from pyomo_mjls.control import WorstCase
 from pyomo_mjls.problem.reading.arrays import Array
@@ -28,6 +29,8 @@ class Finding:
         +1 for an upper bound, -1 for a lower.
     necessary : bool
         False if the specification can hold although this inequality fails.
+    key : tuple
+        The name of the bound, and the position of the entry or None.
     """
 
     label: str
@@ -39,13 +42,22 @@ class Finding:
     size: float
     sign: int = 1
     necessary: bool = True
+    key: tuple[str, Any] = ("bound", None)
 
     @classmethod
-    def of(cls, label: str, bound: float, worst: WorstCase, size: float, sign: int = 1) -> Finding:
+    def of(
+        cls, key: tuple[str, Any], bound: float, worst: WorstCase, size: float, sign: int = 1
+    ) -> Finding:
         """Return the finding for the worst case of ``sign`` times the bounded quantity."""
         certified, attained = sign * worst.certified, sign * worst.attained
-        return cls(label, bound, certified, attained, worst.zeta, worst.factor, size, sign)
+        figures = bound, certified, attained, worst.zeta, worst.factor, size, sign
+        return cls(label_of(*key), *figures, key=key)
 
     def excess(self, value: float) -> float:
         """Return by how much a value passes the bound, relative to its size."""
         return self.sign * (value - self.bound) / max(abs(self.bound), self.size)
+
+
+def label_of(name: str, position: int | None) -> str:
+    """Return what tells one inequality from the others of its specification."""
+    return "" if position is None else f"{name}[{position}]"

@@ -1,0 +1,158 @@
+"""The ordinary constraints that compare a specification's levels with the user's bounds.
+
+The cones of a specification keep each worst case within a Var ``level``, and the constraint
+``limit`` compares that with the bound. So a bound can be any linear expression, the dual of its
+limit is its shadow price, and it can be made to give way without touching the cones.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.components.expressions import require_linear, symmetric_matrix
+from pyomo_mjls.components.flavours import flavour_of
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.reading.symbols import is_symbol
+from pyomo_mjls.specifications.base import Bound, Levels
+from pyomo_mjls.specifications.finding import label_of
+
+_RELATIONS = {1: operator.le, 0: operator.eq, -1: operator.ge}
+
+
+@dataclass(frozen=True, eq=False)
+class Slack:
+    """A Var by which a bound gives way: upwards if ``sign`` is 1, and downwards if it is -1."""
+
+    label: str
+    variable: Any
+    size: float
+    sign: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """The constraint that a level is at most (`sign` 1), at (0) or at least (-1) its bound."""
+
+    name: str
+    key: Any
+    sign: int
+    level: Any
+    bound: Any
+    constraint: Any
+
+
+def declare_bound(block: Any, name: str, bound: Bound) -> Bound:
+    """Give a block an Expression, or a new Var, for a bound. Return the bound in terms of it."""
+    flavour, entries, symmetry = flavour_of(block), dict(bound.entries), {}
+    if any(entry is None for entry in entries.values()):
+        component = flavour.variables(None if None in entries else list(entries))
+        setattr(block, name, component)
+        if bound.is_matrix:
+            symmetry = {(i, j): component[i, j] == component[j, i] for i, j in entries if i < j}
+    else:
+        values = np.fromiter(entries.values(), object)
+        if bound.is_matrix:
+            values, symmetry = symmetric_matrix(name, values.reshape(bound.shape))
+        require_linear(name, values, flavour)
+        component = flavour.expressions({key: values.item(n) for n, key in enumerate(entries)})
+        setattr(block, name, component)
+    if symmetry:
+        block.symmetry = flavour.constraints(symmetry)
+    return replace(bound, entries={key: _member(component, key) for key in entries})
+
+
+def equal_keys(bounds: Mapping[str, Bound]) -> list[Any]:
+    """Return the keys whose declared lower and upper bounds are equal for good."""
+    upper = bounds["upper"].entries
+    return [
+        key
+        for key, lower in bounds["lower"].entries.items()
+        if key in upper and _coincide(lower.expr, upper[key].expr)
+    ]
+
+
+class Limits:
+    """The levels and limits of one block, which this adds to it in the place of any older ones.
+
+    Parameters
+    ----------
+    bounds
+        As `declare_bound` returns them.
+    equal
+        The keys that get one equality for both their bounds, or None if there can be none.
+    """
+
+    def __init__(self, block: Any, bounds: Mapping[str, Bound], equal: list[Any] | None) -> None:
+        self.equal, self.shape = equal, next(iter(bounds.values())).shape
+        self._groups: dict[str, list[Limit]] = {}
+        for name, bound in bounds.items():
+            if bound.is_matrix:
+                self._add(
+                    block, name, replace(bound, sign=0), [k for k in bound.entries if k[0] <= k[1]]
+                )
+            else:
+                self._add(block, name, bound, sorted(bound.entries.keys() - set(equal or ())))
+        if equal is not None:
+            self._add(block, "equal", replace(bounds["upper"], sign=0, prefix="equal_"), equal)
+
+    def __iter__(self) -> Iterator[Limit]:
+        return (limit for group in self._groups.values() for limit in group)
+
+    @property
+    def levels(self) -> Levels:
+        """The Var of each limit."""
+        return {name: {x.key: x.level for x in group} for name, group in self._groups.items()}
+
+    def prices(self, dual: Callable[[Any], float]) -> Array | float:
+        """Return the shadow prices in the shape of the bounds, given each constraint's dual."""
+        prices = np.zeros(self.shape)
+        for limit in self:
+            prices[limit.key if self.shape else ()] += dual(limit.constraint)
+        return float(prices) if None in self.levels.get("bound", ()) else (prices + prices.T) / 2
+
+    def loosen(self, block: Any, sizes: Array) -> list[Slack]:
+        """Let each bound give way by a new Var. A matrix gives way along its diagonal."""
+        flavour, limits = flavour_of(block), list(self)
+        is_matrix = len(self.shape) == 2
+        variables = flavour.numbered_variables(block, "slack", 1 if is_matrix else len(limits) or 1)
+        if is_matrix:
+            slacks = [Slack("", variables[0], sizes[0])]
+            pairs = [(limit, slacks[0]) for limit in limits if limit.key[0] == limit.key[1]]
+        else:
+            slacks = [
+                Slack(label_of(x.name, x.key), variable, sizes[x.key or 0], x.sign)
+                for x, variable in zip(limits, variables, strict=False)
+            ]
+            pairs = list(zip(limits, slacks, strict=True))
+        for limit, slack in pairs:
+            room = limit.level - limit.bound - slack.sign * slack.variable
+            flavour.restate(limit.constraint, _RELATIONS[limit.sign](room, 0))
+        return slacks
+
+    def _add(self, block: Any, name: str, bound: Bound, keys: list[Any]) -> None:
+        flavour, relation = flavour_of(block), _RELATIONS[bound.sign]
+        levels = flavour.variables(None if keys == [None] else keys)
+        flavour.put(block, f"{bound.prefix}level", levels)
+        rows = flavour.constraints(
+            {key: relation(_member(levels, key) - bound.entries[key], 0) for key in keys}
+        )
+        flavour.put(block, f"{bound.prefix}limit", rows)
+        self._groups[name] = [
+            Limit(name, k, bound.sign, _member(levels, k), bound.entries[k], _member(rows, k))
+            for k in keys
+        ]
+
+
+def _member(component: Any, key: Any) -> Any:
+    return component if key is None else component[key]
+
+
+def _coincide(lower: Any, upper: Any) -> bool:
+    if any(is_symbol(end) and not end.is_constant() for end in (lower, upper)):
+        return lower is upper
+    return float(lower) >= float(upper)

@@ -1,0 +1,95 @@
+"""What every specification is: some bounds, a way to expand them, and a way to check them."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from pyomo_mjls.conic.policy import PolicyClass
+from pyomo_mjls.conic.program import Expansion
+from pyomo_mjls.control import Controller
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.specifications.finding import Finding
+
+Levels = Mapping[str, Mapping[Any, Any]]
+"""A symbol for each bounded quantity, by the name of its bound and then by key.
+
+An entry whose lower and upper bound are one and the same is listed under "equal" instead, if the
+specification `takes_equalities`.
+"""
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """One keyword that bounds a specification: ``bound``, ``lower`` or ``upper``.
+
+    Attributes
+    ----------
+    entries
+        A number or a symbol for each key, or None throughout for new variables. The key is None
+        for a scalar, a position for an entry of a signal, and (i, j) for a symmetric matrix.
+    shape
+        The shape of the whole bound, with the entries that are left open.
+    sign
+        1 for a bound from above, and -1 for one from below.
+    prefix
+        What the names of the block's ``level`` and ``limit`` begin with.
+    """
+
+    entries: Mapping[Any, Any]
+    shape: tuple[int, ...] = ()
+    sign: int = 1
+    prefix: str = ""
+
+    @property
+    def is_matrix(self) -> bool:
+        """Whether this is one bound in the semidefinite order, and not one for each entry."""
+        return len(self.shape) == 2
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A policy in numbers, and the values of the model around it.
+
+    Attributes
+    ----------
+    value
+        Gives the present value of a symbol.
+    thorough
+        False inside a solve. A check may then leave out a certificate that would cost as much as
+        the solve, and give an infinite ``certified``.
+    """
+
+    controller: Controller
+    value: Callable[[Any], float]
+    thorough: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Specification(abc.ABC):
+    """A requirement on a policy, as plain data. A block gives it variables and constraints."""
+
+    bounds: Mapping[str, Bound]
+
+    inequality: ClassVar[str]
+    """The requirement in symbols, for summaries."""
+    takes_equalities: ClassVar[bool] = False
+
+    @classmethod
+    @abc.abstractmethod
+    def read(cls, policy: PolicyClass, *args: Any, **keywords: Any) -> Specification:
+        """Check a user's keywords, apart from ``policy`` and ``uncertainty``."""
+
+    @abc.abstractmethod
+    def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
+        """Return cones that keep each worst case within its level."""
+
+    @abc.abstractmethod
+    def sizes(self, policy: PolicyClass) -> Array:
+        """Return a rough size of each bounded quantity. It steers solvers, and decides nothing."""
+
+    @abc.abstractmethod
+    def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+        """Recompute each inequality from the gains."""

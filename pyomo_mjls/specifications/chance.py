@@ -1,0 +1,67 @@
+"""A robust bound on the probability that a signal passes a level."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.conic.linear import expand_chance, is_gaussian, safety_factors
+from pyomo_mjls.conic.policy import PolicyClass
+from pyomo_mjls.conic.program import Expansion
+from pyomo_mjls.control import worst_quantile
+from pyomo_mjls.problem.reading.arrays import Array, real_array
+from pyomo_mjls.scenario_tree.readout import Readout
+from pyomo_mjls.specifications.base import Bound, Candidate, Levels
+from pyomo_mjls.specifications.entrywise import Entrywise, read_signal
+from pyomo_mjls.specifications.finding import Finding
+
+
+@dataclass(frozen=True, eq=False)
+class Chance(Entrywise):
+    """The data of a `ChanceConstraint`, which bounds mean + κ·deviation.
+
+    Attributes
+    ----------
+    exact
+        Whether that bound is necessary for the risk, and not only sufficient.
+    """
+
+    kappa: Array
+    exact: bool
+
+    inequality = "P(signal > upper) ≤ risk"
+
+    @classmethod
+    def read(
+        cls, policy: PolicyClass, signal: Any, upper: Any, risk: Any, joint: Any = False
+    ) -> Chance:
+        signal = read_signal(policy, signal)
+        risks = real_array("risk", signal.entrywise("risk", risk))
+        if not ((risks > 0) & (risks < 1)).all():
+            raise ValueError(
+                f"risk must lie strictly between 0 and 1, but is {risk}. Write 0.05 for 5%. Noise "
+                "is unbounded, so no risk can be 0; RobustMeanBound bounds a signal without noise."
+            )
+        if joint and np.ptp(risks) > 0:
+            raise ValueError(f"risk must be one number when it is joint, but is {risk}.")
+        gaussian, shares = is_gaussian(policy, signal), signal.size if joint else 1
+        bound = Bound(dict(enumerate(signal.entrywise("upper", upper).tolist())), signal.shape)
+        kappa = safety_factors(risks / shares, gaussian=gaussian)
+        return cls({"upper": bound}, signal, kappa, exact=gaussian and shares == 1)
+
+    def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
+        level = np.fromiter(levels["upper"].values(), object)
+        return replace(expand_chance(policy, self.signal, level, self.kappa), exact=self.exact)
+
+    def sizes(self, policy: PolicyClass) -> Array:
+        return policy.magnitudes.spreads(Readout.of(self.signal))
+
+    def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+        findings = self.findings(
+            policy,
+            candidate,
+            lambda rows, k: worst_quantile(candidate.controller, rows, self.kappa[k]),
+        )
+        return [replace(finding, necessary=self.exact) for finding in findings]

@@ -1,0 +1,90 @@
+"""A robust bound on a covariance matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.conic.covariance import expand_covariance
+from pyomo_mjls.conic.policy import PolicyClass
+from pyomo_mjls.conic.program import Expansion
+from pyomo_mjls.control import worst_covariance
+from pyomo_mjls.problem import Signal
+from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix
+from pyomo_mjls.problem.reading.labels import aligned_square
+from pyomo_mjls.problem.reading.symbols import symbolic_array, with_values
+from pyomo_mjls.scenario_tree.readout import Readout
+from pyomo_mjls.specifications.base import Bound, Candidate, Levels, Specification
+from pyomo_mjls.specifications.entrywise import read_signal
+from pyomo_mjls.specifications.finding import Finding
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance(Specification):
+    """The data of a `CovarianceBound`."""
+
+    signal: Signal
+
+    inequality = "Cov(signal) ⪯ bound"
+
+    @classmethod
+    def read(cls, policy: PolicyClass, signal: Any, bound: Any = None) -> Covariance:
+        # No covariance depends on an offset, so its Vars need never have values.
+        signal = read_signal(policy, signal).with_values(lambda _: 0.0)
+        k = signal.size
+        if bound is None:
+            return cls({"bound": Bound(dict.fromkeys(np.ndindex(k, k)), (k, k))}, signal)
+        bound = symbolic_array("bound", aligned_square("bound", bound, signal.names))
+        if bound.shape not in ((), (k, k)) and not k == bound.size == 1:
+            raise ValueError(
+                f"bound must be a scalar, or have shape {(k, k)} for a signal of {k} entries, "
+                f"but has shape {bound.shape}. For a diagonal, use np.diag."
+            )
+        matrix = bound if bound.dtype == object else psd_matrix("bound", bound, k)
+        if bound.ndim < 2:
+            return cls({"bound": Bound({None: matrix.item(0)})}, signal)
+        entries = {at: matrix.item(at) for at in np.ndindex(k, k)}
+        return cls({"bound": Bound(entries, (k, k))}, signal)
+
+    @property
+    def bound(self) -> SymbolicArray:
+        """The bound, as a matrix."""
+        return self._matrix(self.bounds["bound"].entries)
+
+    def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
+        return expand_covariance(policy, self.signal, self._matrix(levels["bound"]), self.bound)
+
+    def sizes(self, policy: PolicyClass) -> Array:
+        deviations = policy.magnitudes.deviations(Readout.of(self.signal), self.bound)
+        return deviations.max(keepdims=True) ** 2
+
+    def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+        bound = with_values(self.bound, candidate.value)
+        floor = 1e-1 * policy.magnitudes.spreads(Readout.of(self.signal))
+        sizes = np.maximum(bound.diagonal(), floor**2)
+        # One number stands for the matrix: the largest variance in any direction, or for a
+        # matrix bound, one plus the excess relative to the bound's diagonal.
+        level, unit = 1.0, 1.0
+        if not self.bounds["bound"].is_matrix or len(bound) == 1:
+            level, unit = bound[0, 0], sizes.max()
+            sizes[:] = unit
+        excess = worst_covariance(candidate.controller, self.signal, bound, scale=np.sqrt(sizes))
+        worst = replace(
+            excess,
+            certified=level + unit * excess.certified,
+            attained=level + unit * excess.attained,
+        )
+        return [Finding.of(("bound", None), level, worst, unit)]
+
+    def _matrix(self, entries: Mapping[Any, Any]) -> SymbolicArray:
+        """Return a scalar times the identity, or the symmetric matrix with this upper triangle."""
+        matrix = np.full((self.signal.size,) * 2, 0.0, object)
+        for i, j in np.ndindex(matrix.shape):
+            if None not in entries:
+                matrix[i, j] = entries[min(i, j), max(i, j)]
+            elif i == j:
+                matrix[i, j] = entries[None]
+        return matrix

@@ -1,0 +1,104 @@
+"""What the specifications share that bound each entry of a signal, from below or from above."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.conic.policy import PolicyClass
+from pyomo_mjls.control import WorstCase
+from pyomo_mjls.problem import Signal, as_signal, concatenate
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.reading.symbols import is_symbol
+from pyomo_mjls.scenario_tree.readout import Readout
+from pyomo_mjls.specifications.base import Bound, Candidate, Specification
+from pyomo_mjls.specifications.finding import Finding
+
+
+@dataclass(frozen=True, eq=False)
+class Entrywise(Specification):
+    """A specification with the bounds "lower" and "upper", keyed by the entries of a signal."""
+
+    signal: Signal
+
+    def sizes(self, policy: PolicyClass) -> Array:
+        return policy.magnitudes.levels(Readout.of(self.signal))
+
+    def findings(
+        self,
+        policy: PolicyClass,
+        candidate: Candidate,
+        largest: Callable[[Signal, list[int]], Sequence[WorstCase]],
+    ) -> list[Finding]:
+        """Return a finding for each finite bound.
+
+        `largest` is given some entries of the signal, or their negatives, and their positions. It
+        returns the largest value of the bounded quantity for each.
+        """
+        signal, findings = concatenate([self.signal]).with_values(candidate.value), []
+        sizes = self.sizes(policy)
+        for name, bound in self.bounds.items():
+            values = {k: candidate.value(end) for k, end in bound.entries.items()}
+            if ends := {k: end for k, end in values.items() if bound.sign * end < math.inf}:
+                cases = largest(bound.sign * signal[list(ends)], list(ends))
+                findings += [
+                    Finding.of((name, k), end, worst, sizes[k], bound.sign)
+                    for (k, end), worst in zip(ends.items(), cases, strict=True)
+                ]
+        return findings
+
+
+def read_signal(policy: PolicyClass, signal: Any) -> Signal:
+    """Return the keyword ``signal`` as a signal of the policy's trajectory."""
+    signal = as_signal(signal, "signal")
+    signal.require_trajectory(policy.system, "signal")
+    if not signal.size:
+        raise ValueError("signal must have at least one entry, but is empty. Check its slice.")
+    return signal
+
+
+def read_ends(signal: Signal, lower: Any, upper: Any) -> dict[str, Bound]:
+    """Return the keywords ``lower`` and ``upper``. An end that is None or infinite is open."""
+    if lower is None and upper is None:
+        raise ValueError("lower and upper are both missing. Give at least one of them.")
+    bounds = {
+        name: Bound(_finite(name, signal, given, sign), signal.shape, sign, f"{name}_")
+        for name, given, sign in (("lower", lower, -1), ("upper", upper, 1))
+    }
+    for k, low in bounds["lower"].entries.items():
+        high = bounds["upper"].entries.get(k, math.inf)
+        if not (
+            is_symbol(low)
+            or is_symbol(high)
+            or low <= high
+            or math.isclose(low, high, rel_tol=1e-12)
+        ):
+            raise ValueError(
+                f"lower must not exceed upper, but at entry {k} they are {low:g} and {high:g}. "
+                "Check their order."
+            )
+    return bounds
+
+
+def _finite(name: str, signal: Signal, given: Any, sign: int) -> dict[int, Any]:
+    """Return the end of each entry of a signal that has one."""
+
+    def mapped(value: Any, otherwise: Any = None) -> Any:
+        if hasattr(value, "iloc"):
+            return value.map(lambda item: mapped(item, otherwise))
+        if isinstance(value, Mapping) and not hasattr(value, "is_indexed"):
+            return {key: mapped(item, otherwise) for key, item in value.items()}
+        if isinstance(value, np.ndarray):
+            return mapped(value.tolist(), otherwise)
+        if isinstance(value, list | tuple):
+            return [mapped(item, otherwise) for item in value]
+        if value is None or (isinstance(value, float) and value == sign * math.inf):
+            return 0.0
+        return value if otherwise is None else otherwise
+
+    values, is_finite = (signal.entrywise(name, mapped(given, mark)) for mark in (None, 1.0))
+    return {k: values.item(k) for k in np.flatnonzero(is_finite).tolist()}
