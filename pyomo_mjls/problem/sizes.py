@@ -1,39 +1,238 @@
-"""Rough sizes of a system's states and inputs, for decisions that must not depend on units."""
+"""Rough sizes of states, inputs, errors and costs, by which cones are scaled to order one.
+
+Each size changes with the units just as its quantity does, and takes time linear in the horizon.
+A size only steers a solver: none affects the feasible set or a verdict.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
+from scipy import linalg
 
 from pyomo_mjls.problem.plant.system import System
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_factor
 from pyomo_mjls.problem.reading.entries import numeric_part
+from pyomo_mjls.problem.reading.symbols import with_values
+from pyomo_mjls.problem.sets.uncertainty import Uncertainty
+from pyomo_mjls.support.linalg import clean_product
+
+Readout = Any
+"""The rows of ``scenario_tree.readout``, which lies a layer above."""
+
+_LARGEST_LEVEL = 1e6
+"""A row divided by more would give its bound a coefficient near the 1e-9 that HiGHS drops."""
 
 
 def state_sizes(system: System) -> Array:
     """Return the size (n_x,) that x0, drift and noise suggest for each state, or else zero."""
-    sizes = np.maximum.reduce(
-        [
-            abs(numeric_part(system.x0)),
-            np.sqrt(system.x0_cov.diagonal()),
-            abs(numeric_part(system.drift)).max(axis=(0, 1)),
-            abs(system.Bs).max(axis=(0, 1, 3), initial=0),
-        ]
-    )
-    # States pass their size on to those that they drive. Growth is left out: feedback undoes it.
-    coupling = abs(system.A).max(axis=(0, 1))
-    coupling /= max(1.0, abs(np.linalg.eigvals(coupling)).max())
-    for _ in range(system.n_x - 1):
-        sizes = np.maximum(sizes, (coupling * sizes).max(axis=1))
-    return sizes
+    x0, drift = numeric_part(system.x0), numeric_part(system.drift)
+    sources = [abs(x0), np.sqrt(system.x0_cov.diagonal()), _peak(drift)]
+    return _passed_on(system, np.max([*sources, _peak(system.Bs).max(1, initial=0)], axis=0))
 
 
 def trajectory_sizes(system: System) -> Array:
-    """Return a size for each column of the trajectory, or zero where the data suggests none.
+    """Return a size for each column of the trajectory, or zero where the data suggests none."""
+    return _over_trajectory(system, state_sizes(system))
 
-    An input's size is the least that moves some state by that state's size.
+
+def xi_sizes(uncertainty: Uncertainty) -> Array:
+    """Return sizes for the coordinates of a random ξ that is, on average, on the boundaries."""
+    if not uncertainty.factors:
+        return np.ones(uncertainty.size)
+    weights = sum((factor**2).sum(axis=0) for factor in uncertainty.factors)
+    return np.sqrt(len(uncertainty.factors) / uncertainty.size / weights)
+
+
+def error_sizes(
+    system: System, uncertainty: Uncertainty, observer: Array, mismatch: Any = None
+) -> tuple[Array, Array]:
+    """Return positive sizes of δ = x - x̂, shaped (N + 1, n_x), and of v, shaped (N, n_y).
+
+    They are the root mean squares if ζ, and the known numbers that the model copy does not take
+    (``mismatch.start``, ``.state`` and ``.output``), are replaced by white noise of their size.
     """
-    states = state_sizes(system)
-    known = states > 0
-    effect = (abs(system.B).max(axis=(0, 1))[known] / states[known, None]).max(axis=0, initial=0)
-    inputs = np.divide(1, effect, out=np.zeros(system.n_u), where=effect > 0)
-    return np.concatenate([np.tile(states, system.horizon + 1), np.tile(inputs, system.horizon)])
+    start, state, output = _white_noise(system, uncertainty)
+    if mismatch is not None:
+        start = np.column_stack([start, mismatch.start])
+        state = np.concatenate([state, mismatch.state[..., None]], axis=3)
+        output = np.concatenate([output, mismatch.output[..., None]], axis=3)
+    # Rows R with R'R = E[δδ'; θ_{t-1}], beside the chances of the next mode.
+    factors = [(start.T, system.chain.initial)]
+    delta, v = [(start**2).sum(axis=1)], []
+    for t, chances in enumerate(_chances(system)):
+        following, outputs = [], []
+        for mode in np.flatnonzero(chances):
+            at = t, mode
+            R = np.linalg.qr(np.vstack([np.sqrt(p[mode]) * R for R, p in factors]), mode="r")
+            joint = linalg.block_diag(R, np.sqrt(chances[mode]) * np.eye(state.shape[3]))
+            seen = np.hstack([system.C[at], output[at]])
+            moved = np.hstack([system.A[at], state[at], -observer[at]])
+            motion = clean_product(moved, np.vstack([np.eye(seen.shape[1]), seen]))
+            following.append((joint @ motion.T, system.chain.transition[mode]))
+            outputs.append(joint @ seen.T)
+        factors = following
+        delta.append(sum((R**2).sum(axis=0) for R, _ in factors))
+        v.append((np.vstack(outputs) ** 2).sum(axis=0))
+    return _positive(np.sqrt(delta)), _positive(np.sqrt(v))
+
+
+class Magnitudes:
+    """Sizes of the rows that specifications read. A shift of the states' origin changes none.
+
+    Parameters
+    ----------
+    system, uncertainty
+    guess : callable
+        Gives a plausible value for a symbol.
+    """
+
+    def __init__(
+        self, system: System, uncertainty: Uncertainty, guess: Callable[[Any], float]
+    ) -> None:
+        self._system, self._guess, self._chances = system, guess, _chances(system)
+        z, d = _by_step(system, uncertainty.centre)
+        self._x0 = self.guess(system.x0) + z
+        self._drift = self.guess(system.drift) + np.einsum("tmij,tj->tmi", system.Bd, d)
+        self._x0_noise, self._noise, _ = _white_noise(system, uncertainty)
+
+        unknown = (self._x0_noise**2).sum(axis=1) + self._average((self._noise**2).sum(axis=3))
+        known = self._average((system.A @ self._x0 + self._drift - self._x0) ** 2)
+        self._spread = _over_trajectory(system, np.sqrt(unknown))
+        self._motion = _over_trajectory(system, np.sqrt(unknown + known))
+        self._rest = _repeated(system, self._x0, np.zeros(system.n_u))
+
+    def guess(self, array: Any) -> Array:
+        """Return an array with plausible values for its symbols."""
+        return with_values(np.asarray(array), self._guess)
+
+    def levels(self, readout: Readout) -> Array:
+        """Return the size of the changes in each row, for a linear constraint on it."""
+        changes = np.hypot(self.spreads(readout), 1e-3 * _norms(readout, self._motion))
+        return changes.clip(max=_LARGEST_LEVEL)
+
+    def spreads(self, readout: Readout) -> Array:
+        """Return the size of each row's response to all that is unknown, or else of its motion."""
+        sizes = _norms(readout, self._spread)
+        for other in _norms(readout, self._motion), abs(self._at_rest(readout)):
+            sizes = np.where(sizes > 0, sizes, 0.1 * other)
+        return _positive(sizes)
+
+    def deviations(self, readout: Readout, bound: SymbolicArray) -> Array:
+        """Return the standard deviation of each row, when their covariance is to meet a bound."""
+        wanted, spreads = np.sqrt(self.guess(bound).diagonal().clip(0)), self.spreads(readout)
+        return np.where(wanted > 0, np.maximum(wanted, 1e-2 * spreads), spreads)
+
+    def of_form(self, squares: Readout, linear: Readout, bound: SymbolicArray) -> float:
+        """Return the mean of a form under a good policy, or under one that just meets a bound."""
+        constant = self.guess(linear.offset).sum()
+        linear = linear[np.flatnonzero(abs(linear.matrix).sum(axis=1))].without_offset()
+        if not len(squares):
+            return min(float(self.levels(linear).sum()), _LARGEST_LEVEL) or 1.0
+        least, spread = self._least_mean_square(squares), (_norms(squares, self._spread) ** 2).sum()
+        level = (_norms(squares, self._motion) ** 2 + self._at_rest(squares) ** 2).sum()
+        # A form that feedback can cancel, such as a cost on inputs, is set by other constraints.
+        size = least if least > 1e-2 * spread else spread
+        size = size if size > 1e-18 * level else 1e-2 * level or 1.0
+        allowed = 0.0 if len(linear) else self.guess(bound).item() - constant
+        if allowed > 0:
+            size = max(least, allowed, 1e-4 * size)
+        return float(size + self.spreads(linear).sum())
+
+    def _average(self, values: Array) -> Array:
+        return np.tensordot(self._chances, values, axes=2) / len(self._chances)
+
+    def _at_rest(self, readout: Readout) -> Array:
+        return readout.matrix @ self._rest + self.guess(readout.offset)
+
+    def _least_mean_square(self, readout: Readout) -> float:
+        """Return the least E‖rows‖² under state feedback, by a square-root Riccati recursion."""
+        plant, offset = self._system, self.guess(readout.offset)
+        factors, cost = [np.zeros((0, plant.n_x + 1))] * plant.chain.n_modes, 0.0
+        for t in reversed(range(readout.steps)):
+            optimal = {}
+            for mode in np.flatnonzero(self._chances[t]):
+                at, R = (t, mode), factors[mode]
+                stage = readout.stage(t, mode, plant.A[at], plant.B[at], 0 * plant.B[at].T)
+                weights = linalg.block_diag(np.eye(len(stage.finished)), R[:, :-1])
+                one = weights @ stage.push @ self._drift[at]
+                one += np.concatenate([offset[stage.finished], R[:, -1]])
+                rows = np.column_stack([weights @ stage.state, one])
+                control = weights @ stage.control
+                control = control / _positive(np.linalg.norm(control, axis=0))
+                best = np.vstack([np.eye(rows.shape[1]), -np.linalg.lstsq(control, rows, 1e-10)[0]])
+                optimal[mode] = clean_product(np.hstack([rows, control]), best)
+                cost += self._chances[at] * ((weights @ stage.push @ self._noise[at]) ** 2).sum()
+            factors = [
+                np.linalg.qr(np.vstack([np.sqrt(p[j]) * R for j, R in optimal.items()]), mode="r")
+                for p in (plant.chain.transition if t else [plant.chain.initial])
+            ]
+        R = factors[0]
+        start = np.column_stack([R @ np.append(self._x0, 1.0), R[:, :-1] @ self._x0_noise])
+        return float(cost + (start**2).sum())
+
+
+def _white_noise(system: System, uncertainty: Uncertainty) -> tuple[Array, Array, Array]:
+    """Return the responses of x_0, of each x_{t+1} and of each y_t to ζ and the noise alike."""
+    z, d = _by_step(system, np.sqrt(uncertainty.basis**2 @ xi_sizes(uncertainty) ** 2))
+    return (
+        np.hstack([np.diag(z), psd_factor(system.x0_cov).T]),
+        np.concatenate([system.Bd * d[:, None, None], system.Bs], axis=3),
+        np.concatenate([system.Dd * d[:, None, None], system.Ds], axis=3),
+    )
+
+
+def _by_step(system: System, zeta: Array) -> tuple[Array, Array]:
+    return zeta[: system.n_x], zeta[system.n_x :].reshape(len(system.A), system.n_d)
+
+
+def _chances(system: System) -> Array:
+    """Return the probability of each mode at each time."""
+    chances = [system.chain.initial]
+    for _ in system.A[1:]:
+        chances.append(chances[-1] @ system.chain.transition)
+    return np.array(chances)
+
+
+def _passed_on(system: System, states: Array) -> Array:
+    """Pass sizes on to the states that they drive. Growth is left out: feedback undoes it."""
+    coupling = _peak(system.A)
+    coupling /= max(1.0, abs(np.linalg.eigvals(coupling)).max())
+    for _ in range(system.n_x - 1):
+        states = np.maximum(states, (coupling * states).max(axis=1))
+    return states
+
+
+def _over_trajectory(system: System, states: Array) -> Array:
+    """Return sizes for the trajectory. An input's is the least that moves a state by its size."""
+    B, inputs = _peak(system.B), np.zeros(system.n_u)
+    for _ in range(2):  # the second round reaches what only the inputs drive
+        states = np.where(states > 0, states, (B * inputs).max(axis=1, initial=0))
+        states = _passed_on(system, states)
+        effect = (_reciprocal(states)[:, None] * B).max(axis=0)
+        inputs = np.where(inputs > 0, inputs, _reciprocal(effect))
+    return _repeated(system, states, inputs)
+
+
+def _repeated(system: System, x: Array, u: Array) -> Array:
+    steps = system.layout.horizon
+    return np.concatenate([np.tile(x, steps + 1), np.tile(u, steps)])
+
+
+def _norms(readout: Readout, sizes: Array) -> Array:
+    return np.sqrt(readout.matrix**2 @ sizes**2)
+
+
+def _peak(schedule: Array) -> Array:
+    return abs(schedule).max(axis=(0, 1))
+
+
+def _positive(sizes: Array) -> Array:
+    """Return the sizes, with one in place of each that is zero."""
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _reciprocal(values: Array) -> Array:
+    return (values > 0) / _positive(values)
