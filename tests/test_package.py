@@ -5,6 +5,7 @@ import re
 from importlib.util import resolve_name
 from pathlib import Path
 
+import networkx as nx
 import pytest
 
 import pyomo_mjls as mj
@@ -26,6 +27,7 @@ RANKS = {
     "kernel": 8,
     "workflows": 9,
 }
+NAMED_TUPLE = {"_replace", "_asdict", "_fields"}
 
 
 def imports(layer):
@@ -45,7 +47,7 @@ def own_imports(layer):
     """Yield the imports from this package, each with its rank. The top level ranks highest."""
     for file, name in imports(layer):
         package, _, rest = name.partition(".")
-        if package == "pyomo_mjls" and rest != "__version__":
+        if package == "pyomo_mjls":
             yield file, name, RANKS.get(rest.partition(".")[0], len(RANKS))
 
 
@@ -70,6 +72,36 @@ def test_solvers_know_no_control_theory():
     below = range(RANKS["problem"], RANKS["pyomo_internals"])
     names = [name for _, name, rank in own_imports("solvers") if rank in below]
     assert not names
+
+
+def test_no_import_cycles():
+    def module(file):
+        return ".".join(file.with_suffix("").parts).removesuffix(".__init__")
+
+    modules = {module(path.relative_to(ROOT)) for path in PACKAGE.rglob("*.py")}
+    graph = nx.DiGraph(
+        (module(file), name if name in modules else name.rpartition(".")[0])
+        for layer in RANKS
+        for file, name, _ in own_imports(layer)
+    )
+    assert not next(nx.simple_cycles(graph), None)
+
+
+def test_no_module_name_begins_with_an_underscore():
+    assert {path.name for path in PACKAGE.rglob("_*.py")} == {"__init__.py"}
+
+
+@pytest.mark.parametrize("layer", sorted(RANKS.keys() - {"pyomo_internals"}))
+def test_private_names_stay_in_the_module_that_defines_them(layer):
+    strays = []
+    for path in [*PACKAGE.glob(f"{layer}.py"), *(PACKAGE / layer).rglob("*.py")]:
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        defined = {n.name for n in nodes if isinstance(n, ast.FunctionDef | ast.ClassDef)}
+        defined |= {n.id for n in nodes if isinstance(n, ast.Name)}
+        reads = [n for n in nodes if isinstance(n, ast.Attribute) and re.match("_[^_]", n.attr)]
+        defined |= {n.attr for n in reads if getattr(n.value, "id", None) in ("self", "cls")}
+        strays += [(path.name, n.attr) for n in reads if n.attr not in defined | NAMED_TUPLE]
+    assert not strays
 
 
 def test_reference_has_every_public_name():

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Constraint
+from pyomo.core import Block, Constraint
 from pyomo.core.base.initializer import Initializer
 from pyomo.core.pyomoobject import PyomoObject
 
@@ -42,7 +42,7 @@ class Component(CustomBlock):
             cls.Data.kind = kind
 
     def __init__(self, index_sets: tuple[Any, ...], doc: str | None, /, **keywords: Any) -> None:
-        CustomBlock.__init__(self, *index_sets, doc=doc)
+        Block.__init__(self, *index_sets, doc=doc)
         self._keywords: dict[str, Any] | None = keywords
 
     def construct(self, data: Any = None) -> None:
