@@ -14,13 +14,15 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from pyomo_mjls.problem import Form, Signal, System
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.signals.layout import Layout
-from pyomo_mjls.scenario_tree.affine import Indices
+from pyomo_mjls.scenario_tree.affine import Indices, Mask
 
 _ANY_MODE = -1
+_NONE = np.empty(0, np.intp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class Readout:
     """The rows ``weights * (matrix @ trajectory + offset)``, some counted in one mode only."""
 
     layout: Layout
-    matrix: Array
+    matrix: sparse.csr_array
     offset: NDArray[Any]
     weights: Array
     first: Indices
@@ -67,27 +69,28 @@ class Readout:
     @classmethod
     def _stacked(cls, parts: Sequence[tuple[Signal, int | None, int | None]]) -> Readout:
         layout = parts[0][0].layout
-        matrix = np.vstack([signal.matrix.toarray() for signal, _, _ in parts])
+        matrix = sparse.csr_array(sparse.vstack([signal.matrix for signal, _, _ in parts]))
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
         # A column can be read by the step that it enters, and a state also by the step before.
-        N = layout.horizon
-        latest = np.concatenate(
-            [np.repeat(np.arange(N + 1), layout.n_x), np.repeat(np.arange(N), layout.n_u)]
-        )
-        earliest = latest - (np.arange(layout.width) < (N + 1) * layout.n_x)
-        last = np.where(matrix != 0, earliest, 0).max(axis=1, initial=0)
-        first = np.minimum(np.where(matrix != 0, latest, N).min(axis=1, initial=N), last)
-        mode, top = np.full(len(matrix), _ANY_MODE), 0
+        (height, _), terms = matrix.shape, matrix.tocoo()
+        latest, _, is_state = _places(layout, terms.col)
+        first, last = np.full(height, layout.horizon), np.zeros(height, np.intp)
+        np.maximum.at(last, terms.row, latest - is_state)
+        np.minimum.at(first, terms.row, latest)
+        first, mode, top = np.minimum(first, last), np.full(height, _ANY_MODE), 0
         for signal, time, condition in parts:
             rows, top = slice(top, top + signal.size), top + signal.size
             if time is not None:
                 first[rows], last[rows], mode[rows] = time, time, condition
         offset = np.concatenate([signal.offset for signal, _, _ in parts])
-        return cls(layout, matrix, offset, np.ones(len(matrix)), first, last, mode)
+        return cls(layout, matrix, offset, np.ones(height), first, last, mode)
 
     def __len__(self) -> int:
-        return len(self.matrix)
+        return len(self.offset)
 
     def __getitem__(self, rows: Any) -> Readout:
+        rows = np.arange(len(self))[rows]
         fields = (self.matrix, self.offset, self.weights, self.first, self.last, self.mode)
         return Readout(self.layout, *(field[rows] for field in fields))
 
@@ -97,6 +100,11 @@ class Readout:
         return int(self.last.max(initial=0)) + 1
 
     @property
+    def reads(self) -> Mask:
+        """Whether each row reads the trajectory at all."""
+        return np.diff(self.matrix.indptr) > 0
+
+    @property
     def depends_on_mode(self) -> bool:
         """Whether a row counts in one mode only."""
         return bool((self.mode != _ANY_MODE).any())
@@ -104,7 +112,7 @@ class Readout:
     def without_zeros(self) -> Readout:
         """Leave out the rows that are always zero."""
         zero = [isinstance(value, float) and value == 0 for value in self.offset.tolist()]
-        return self[self.matrix.any(axis=1) | ~np.array(zero, bool)]
+        return self[self.reads | ~np.array(zero, bool)]
 
     def without_offset(self) -> Readout:
         """Leave out the offsets, which no covariance depends on."""
@@ -124,25 +132,63 @@ class Readout:
 
     def accumulating(self, t: int) -> Indices:
         """Return the rows that have an accumulator in s_t."""
-        return np.flatnonzero((self.first < t) & (t <= self.last))
+        rows = self._open.get(t, _NONE)
+        return rows[self.first[rows] < t]
 
-    @cached_property
-    def _weighted(self) -> Array:
-        return self.weights[:, None] * self.matrix
+    def terms(self, t: int, mode: int) -> tuple[Indices, Array]:
+        """Return the rows that are open in step t, and their weights on (x_t, u_t, x_{t+1})."""
+        rows, (term_rows, slots, values, by_step) = self._open.get(t, _NONE), self._terms
+        own = by_step.get(t, _NONE)
+        weights = np.zeros((len(rows), 2 * self.layout.n_x + self.layout.n_u))
+        weights[np.searchsorted(rows, term_rows[own]), slots[own]] = values[own]
+        counted = (self.mode[rows] == _ANY_MODE) | (self.mode[rows] == mode)
+        return rows[counted], weights[counted]
 
     def stage(self, t: int, mode: int, A: Array, B: Array, F: Array) -> Stage:
         """Return step t in a mode with these matrices."""
-        layout, n_x, L = self.layout, len(A), self._weighted
-        finished = np.flatnonzero((self.last == t) & np.isin(self.mode, (_ANY_MODE, mode)))
-        carried = self.accumulating(t + 1)
+        (rows, weights), n_x = self.terms(t, mode), len(A)
+        ends, next_state = self.last[rows] == t, np.eye(n_x, weights.shape[1], n_x + len(F))
+        outputs = np.vstack([weights[ends], next_state, weights[~ends]])
+        owners = np.concatenate([rows[ends], np.full(n_x, -1), rows[~ends]])
+        on_x, on_u, push = np.hsplit(outputs, [n_x, n_x + len(F)])
+        control = on_u + push @ B
+        accumulators = owners[:, None] == self.accumulating(t)
+        state = np.hstack([on_x + push @ A + control @ F, accumulators])
+        return Stage(rows[ends], state, control, push)
 
-        def outputs(of_finished: Array, of_state: Array, of_carried: Array) -> Array:
-            return np.vstack([of_finished[finished], of_state, of_carried[carried]])
+    @cached_property
+    def _open(self) -> dict[int, Indices]:
+        """The rows that have begun and are not yet finished, by step."""
+        first = np.maximum(self.first, 0)
+        lengths = self.last - first + 1
+        rows = np.repeat(np.arange(len(self)), lengths)
+        steps = np.arange(len(rows)) + (first + lengths - lengths.cumsum())[rows]
+        return {t: rows[at] for t, at in _grouped(steps).items()}
 
-        on_x, on_u, on_next = L[:, layout.x(t)], L[:, layout.u(t)], L[:, layout.x(t + 1)]
-        identity = np.arange(len(self))[:, None] == self.accumulating(t)
-        push = outputs(on_next, np.eye(n_x), np.zeros_like(on_next))
-        control = outputs(on_u, np.zeros_like(B), on_u) + push @ B
-        state = outputs(on_x, np.zeros_like(A), on_x) + push @ A + control @ F
-        accumulators = outputs(identity, np.zeros((n_x, identity.shape[1])), identity)
-        return Stage(finished, np.hstack([state, accumulators]), control, push)
+    @cached_property
+    def _terms(self) -> tuple[Indices, Indices, Array, dict[int, Indices]]:
+        """The row, the place in (x_t, u_t, x_{t+1}) and the value of each term, and its step."""
+        layout, terms = self.layout, self.matrix.tocoo()
+        times, entries, is_state = _places(layout, terms.col)
+        steps = np.minimum(times, self.last[terms.row])
+        slots = entries + np.where(
+            is_state, (times - steps) * (layout.n_x + layout.n_u), layout.n_x
+        )
+        return terms.row, slots, self.weights[terms.row] * terms.data, _grouped(steps)
+
+
+def _places(layout: Layout, columns: Indices) -> tuple[Indices, Indices, Mask]:
+    """Return the time and the entry of columns of the trajectory, and which are states."""
+    states = (layout.horizon + 1) * layout.n_x
+    is_state = columns < states
+    times, entries = np.divmod(
+        np.where(is_state, columns, columns - states), np.where(is_state, layout.n_x, layout.n_u)
+    )
+    return times, entries, is_state
+
+
+def _grouped(keys: Indices) -> dict[int, Indices]:
+    """Return the positions, in order, at which each key stands."""
+    order = np.argsort(keys, kind="stable")
+    values, starts = np.unique(keys[order], return_index=True)
+    return dict(zip(values.tolist(), np.split(order, starts)[1:], strict=True))
