@@ -56,7 +56,8 @@ def test_the_papers_general_form_becomes_a_few_sparse_squares(with_constant):
         assert_allclose(piece.squares.offset, offsets)
         assert piece.squares.matrix.nnz == np.trace(spec["weight"])
         assert piece.linear.matrix.nnz == 0
-        assert_allclose(piece.linear.offset, 0 if with_constant else -spec["constant"])
+        constant = 0 if with_constant else -spec["constant"]
+        assert_allclose(piece.linear.offset, constant, atol=1e-14 * spec["constant"])
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
@@ -113,3 +114,11 @@ def test_by_mode():
 def test_mistakes_are_explained(mistake, error, message):
     with pytest.raises(error, match=message):
         mistake()
+
+
+def test_completing_a_square_keeps_a_small_constant_beside_large_ones():
+    target = 1e6
+    system = System(A=1, B=1, x0=target + 1, horizon=1)
+    state = system.x[1]
+    (piece,) = (sum_squares(state) - 2 * target * state + (target**2 + 0.125)).pieces(system)
+    assert (piece.squares.offset, piece.linear.offset) == (-target, 0.125)

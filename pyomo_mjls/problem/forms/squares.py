@@ -1,4 +1,4 @@
-"""Completing the square, so that a form's value is not a difference of large numbers."""
+"""Completing the squares of a form where that keeps its value from cancelling."""
 
 from __future__ import annotations
 
@@ -10,62 +10,44 @@ from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.reading.entries import is_symbol, numeric_part
 from pyomo_mjls.problem.reading.symbols import product
 from pyomo_mjls.problem.signals.signal import Signal
-from pyomo_mjls.support.linalg import blocks, snapped
+from pyomo_mjls.support.squares import Squares
 
 _REACH = 10.0  # a target this many times the size of its row is still within reach
-_CANCELLED = 1e-13
 
 
 def completed(squares: Signal, linear: Signal, sizes: Array) -> tuple[Signal, Signal]:
     """Rewrite ‖squares‖² + linear with the linear part moved into the squares where that helps.
 
-    For any shift g::
-
-        ‖S w + o‖² + l'w + c  =  ‖S w + o + g‖² + (l - 2 S'g)'w + (c - 2 o'g - g'g)
-
-    Parameters
-    ----------
-    squares, linear : Signal
-        S w + o, and the scalar l'w + c.
-    sizes : (columns,) array
-        The rough size of each entry of w.
+    The function stays the same whatever `sizes` are: a rough size for each column of the
+    trajectory. The work does not grow with the columns that are not read.
     """
-    S, offset, constant = squares.matrix, squares.offset, linear.offset
-    kept = (abs(S).sum(axis=1) > 0) | np.array([is_symbol(entry) for entry in offset], dtype=bool)
-    constant = constant + float(np.sum(offset[~kept].astype(float) ** 2))
-    S, offset = S[np.flatnonzero(kept)], offset[kept]
+    layout, S, offset, constant = squares.layout, squares.matrix, squares.offset, linear.offset
+    symbolic = np.array([is_symbol(entry) for entry in offset], dtype=bool)
+    kept = symbolic | (np.bincount(S.nonzero()[0], minlength=len(offset)) > 0)
+    if not kept.all():
+        constant = constant + float(np.sum(offset[~kept].astype(float) ** 2))
+        S, offset, symbolic = S[np.flatnonzero(kept)], offset[kept], symbolic[kept]
 
-    slope = linear.matrix.toarray()[0]
-    shift, slope_terms = _shift(S, slope)
-    reach = abs(S) @ sizes + abs(numeric_part(offset))
-    shift[~_worthwhile(shift, reach, numeric_part(constant)[0])] = 0
-    if shift.any():
-        moved = abs(S).T @ abs(shift) > 0
-        slope = snapped(slope - 2 * S.T @ shift, slope_terms * moved)
-        terms = abs(numeric_part(constant)) + abs(shift) @ (
-            abs(shift) + 2 * abs(numeric_part(offset))
-        )
-        constant = constant - product(2 * shift[None], offset) - shift @ shift
-        if constant.dtype != object:
-            constant = snapped(constant, terms, _CANCELLED)
+    slope = linear.matrix
+    if np.intersect1d(S.indices, slope.indices).size:
+        read = np.union1d(S.indices, slope.indices)
+        number = numeric_part(constant)[0]
+        given = Squares(_on(S, read), numeric_part(offset), _on(slope, read).toarray()[0], number)
+        shift = given.completing_shift()
+        shift[~_worthwhile(shift, abs(given.S) @ sizes[read] + abs(given.offset), number)] = 0
+        shifted = given.shifted(shift)
+        used = np.flatnonzero(shifted.slope)
+        slope = sparse.csr_array((shifted.slope[used], read[used], [0, len(used)]), slope.shape)
+        constant = constant - number + shifted.constant
+        constant = constant - product(2 * (shift * symbolic)[None], offset)
         offset = offset + shift
-    layout = squares.layout
-    return Signal(layout, S, offset, offset.shape), Signal(
-        layout, sparse.csr_array(slope[None]), constant, ()
-    )
+    return Signal(layout, S, offset, offset.shape), Signal(layout, slope, constant, ())
 
 
-def _shift(S: sparse.csr_array, slope: Array) -> tuple[Array, Array]:
-    """Return the least g that brings 2 S'g nearest to the slope, and the size of the terms."""
-    shift, terms = np.zeros(S.shape[0]), np.zeros(S.shape[1])
-    for rows, columns in blocks(S) if slope.any() else ():
-        if slope[columns].any():
-            block = S[rows][:, columns].toarray()
-            norms = np.linalg.norm(block, axis=0)
-            g = np.linalg.lstsq((block / norms).T, slope[columns] / norms / 2, rcond=1e-10)[0]
-            shift[rows] = snapped(g, abs(g).max(), 1e-15)
-            terms[columns] = 2 * abs(block).T @ abs(g) + abs(slope[columns])
-    return shift, terms
+def _on(matrix: sparse.csr_array, columns: NDArray[np.intp]) -> sparse.csr_array:
+    """Return a matrix cut down to some sorted columns, which hold all of its entries."""
+    entries = matrix.data, np.searchsorted(columns, matrix.indices), matrix.indptr
+    return sparse.csr_array(entries, shape=(matrix.shape[0], len(columns)), copy=True)
 
 
 def _worthwhile(shift: Array, reach: Array, constant: float) -> NDArray[np.bool_]:
