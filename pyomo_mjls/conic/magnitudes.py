@@ -7,6 +7,8 @@ from pyomo_mjls.problem import sizes
 from pyomo_mjls.scenario_tree import ClosedLoop
 
 
-def Magnitudes(loop: ClosedLoop, guess: Callable[[Any], float]) -> sizes.Magnitudes:  # noqa: N802
-    """Return the sizes for the loop's system and uncertainty."""
-    return sizes.Magnitudes(loop.system, loop.uncertainty, guess)
+class Magnitudes(sizes.Magnitudes):
+    """The sizes for the loop's system and uncertainty."""
+
+    def __init__(self, loop: ClosedLoop, guess: Callable[[Any], float]) -> None:
+        super().__init__(loop.system, loop.uncertainty, guess)
