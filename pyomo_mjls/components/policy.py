@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pyomo.core.expr.compare import compare_expressions
 
 from pyomo_mjls.components.attach import define
 from pyomo_mjls.components.environ import Component
@@ -18,7 +19,7 @@ from pyomo_mjls.conic.capacity import DEFAULT_MAX_SIZE
 from pyomo_mjls.conic.policy import ABSENT, PolicyClass
 from pyomo_mjls.control import Controller
 from pyomo_mjls.problem import System
-from pyomo_mjls.problem.signals.layout import time_index
+from pyomo_mjls.problem.policies.gains import output_gain
 from pyomo_mjls.scenario_tree import ScenarioTree
 from pyomo_mjls.scenario_tree.affine import Indices, Mask
 
@@ -43,17 +44,24 @@ class PolicyPart(Part):
     Attributes
     ----------
     h : Var
-        Indexed by ``(t, *window, input)``, with the window as mode numbers, oldest first.
+        Indexed by ``(t, *window, input)``, with the window as the positions of its modes or
+        reports, oldest first.
     H : Var
-        Indexed by ``(t, i, *window, input, output)``: the gain from v_i to u_t.
+        Indexed by ``(t, i, *window, input, output)``: the gain from v_i to u_t. With an infinite
+        horizon t is 0, and i counts back from it: 0, -1, and so on.
     """
 
     h: Any
     H: Any
     design: Design
 
+    @classmethod
+    def is_single_valued(cls, keyword: str) -> bool:
+        scalars = ("purify", "depth", "output_memory", "mode_delay", "disturbance_delay")
+        return keyword in scalars or super().is_single_valued(keyword)
+
     def build(self, **keywords: Any) -> None:
-        policies = PolicyClass(guess, **keywords)
+        policies = PolicyClass(guess, same=compare_expressions, **keywords)
         system = policies.system
         require_linear("x0", system.x0, self._flavour)
         require_linear("drift", system.drift, self._flavour)
@@ -89,12 +97,13 @@ class PolicyPart(Part):
     @property
     def tree(self) -> ScenarioTree:
         """The folded tree of mode paths."""
-        return self.design.policies.loop.tree
+        return self.design.policies.tree
 
     def windows(self, t: int) -> list[tuple[Any, ...]]:
-        """Return the windows θ_{t-memory..t} that can occur at time t, as tuples of labels."""
-        labels, t = self.system.chain.labels, time_index("t", t, self.system.horizon)
-        return [tuple(labels[mode] for mode in window) for window in self.tree.windows(t)]
+        """Return the windows that can occur at time t, as tuples of labels or reports."""
+        information = self.design.policies.information
+        windows = self.tree.windows(information.time("t", t))
+        return [tuple(information.labels[i] for i in window) for window in windows]
 
     def offset(self, t: int, window: Any = None) -> NDArray[np.object_]:
         """Return the Vars of h_t[window], shaped (n_u,).
@@ -106,9 +115,11 @@ class PolicyPart(Part):
 
     def gain(self, t: int, i: int, window: Any = None) -> NDArray[np.object_]:
         """Return the Vars of H_t,i[window], shaped (n_u, n_y), with 0.0 for each one left out."""
-        numbers, n_y = self._numbers(t, window), self.system.n_y
-        H = numbers[:, 1:].reshape(len(numbers), -1, n_y)
-        return self._variables(H[:, time_index(f"i, for the gains of time {t},", i, H.shape[1])])
+        band, information = (
+            self._variables(self._numbers(t, window)),
+            self.design.policies.information,
+        )
+        return output_gain(band, information, information.time("t", t), i, self.system.n_y)
 
     def controller(self) -> Controller:
         """Return the policy with the present values of its Vars, ready to run.
@@ -123,12 +134,9 @@ class PolicyPart(Part):
                     "the gains have no values, so the model has not been solved. Solve it, and "
                     "check that the result is optimal, before asking for a controller."
                 )
-            return Controller(
-                policies.system.with_values(present_value),
-                policies.gains(np.array(values, float)),
-                memory=policies.memory,
-                uncertainty=policies.uncertainty,
-                baseline=policies.baseline,
+            copy = policies.model_copy.with_values(present_value)
+            return Controller.of(
+                copy, policies.uncertainty, policies.information, policies.gains(values)
             )
 
     def _has_values(self) -> bool:
@@ -140,8 +148,9 @@ class PolicyPart(Part):
         return not is_open.any() or any(variable.value is not None for variable in read)
 
     def _numbers(self, t: int, window: Any) -> Indices:
-        t = time_index("t", t, self.system.horizon)
-        return self.design.policies.numbers[t, self.tree.window(t, window)]
+        policies = self.design.policies
+        t = policies.information.stage(policies.information.time("t", t))
+        return policies.numbers[t, self.tree.window(t, window)]
 
     def _variables(self, numbers: Indices) -> NDArray[np.object_]:
         array = np.full(numbers.shape, 0.0, object)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_mjls.problem import System
+from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.scenario_tree import ClosedLoop
 from pyomo_mjls.scenario_tree.readout import Readout
-from pyomo_mjls.scenario_tree.tree import count_windows
+from pyomo_mjls.scenario_tree.tree import count_edges
 
 DEFAULT_MAX_SIZE = 5_000_000
 """About forty times what a minute solves, and several gigabytes to build."""
@@ -20,12 +21,12 @@ class ModelTooLargeError(ValueError):
     """A component would expand into more variables than the policy's ``max_size`` allows."""
 
 
-def check_policy_size(system: System, memory: int, outputs_read: int, limit: float) -> None:
+def check_policy_size(system: System, information: Information, limit: float) -> None:
     """Refuse a policy whose tree and gains pass the limit."""
     size = 0.0
-    for t, windows in enumerate(count_windows(system.chain, system.horizon, memory)):
-        size += windows * (_WINDOW + system.n_u * (1 + min(t + 1, outputs_read) * system.n_y))
-    _check("the policy", size, limit, system, memory)
+    for t, edges in enumerate(count_edges(system.chain, information)):
+        size += edges * (_WINDOW + system.n_u * (1 + len(information.outputs_read(t)) * system.n_y))
+    check_size("the policy", size, limit, information)
 
 
 def check_sweep_size(
@@ -42,18 +43,27 @@ def check_sweep_size(
         size = nodes @ (_WINDOW + plant.chain.n_modes * (n_s + plant.n_u) * width)
         if not loop.tree.is_single_path(readout.steps):
             size += nodes @ width**2 / 2
-    _check("this specification", size, limit, plant, loop.tree.memory)
+    check_size("this specification", size, limit, loop.tree.information)
 
 
-def _check(what: str, size: float, limit: float, system: System, memory: int) -> None:
+def check_size(what: str, size: float, limit: float, information: Information) -> None:
+    """Refuse a number of variables that passes the limit, and name what would reduce it."""
     if size <= limit:
         return
-    m = system.chain.n_modes
-    remedies = [f"memory (now {memory}; each step less divides the size by up to {m})"] * (
-        m > 1 and memory > 0
-    ) + [f"horizon (now {system.horizon})", "output_memory"]
+    m, remedies = len(information.modes), []
+    for name in ("memory", "mode_delay"):
+        if m > 1 and 0 < (steps := getattr(information, name)) < np.inf:
+            remedies.append(
+                f"the {name} (now {steps}; each step less divides the size by up to {m})"
+            )
+    if not information.for_ever:
+        remedies.append(f"the horizon (now {information.horizon})")
+    if information.disturbance_delay is not None:
+        remedies.append(f"the disturbance_delay (now {information.disturbance_delay})")
+    is_linear = None not in (information.output_memory, information.disturbance_delay)
+    hint = " With output_memory and disturbance_delay, say 3 and 3, it is linear in the horizon."
     raise ModelTooLargeError(
         f"{what} is too large: it would take about {size:.1e} variables, and max_size allows "
-        f"{limit:.1e}. Reduce the {', the '.join(remedies[:-1])} or the {remedies[-1]}, or give "
-        "AffinePolicy a larger max_size."
+        f"{limit:.1e}. Reduce {', '.join(remedies)} or the output_memory, or give AffinePolicy a "
+        f"larger max_size.{'' if is_linear else hint}"
     )

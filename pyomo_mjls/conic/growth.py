@@ -1,4 +1,4 @@
-"""A warning for plants that grow so fast that a design loses its digits."""
+"""Plants that grow so fast that a design loses its digits, or that grow for ever."""
 
 from __future__ import annotations
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree import ClosedLoop
+from pyomo_mjls.scenario_tree.stability import second_moment_radius
+from pyomo_mjls.scenario_tree.structure import PolicyStructure
 from pyomo_mjls.support.warnings import warn
 
 GROWTH_LIMIT = 1e3
@@ -14,25 +15,57 @@ GROWTH_LIMIT = 1e3
 TRUSTED_GROWTH = 1e10
 """Beyond this, round-off in the cones themselves can move the optimum by 1e-6 and more."""
 
+_MARGINAL = 1e-12
+"""An integrator's radius of 1 may come out this much too small."""
+
 
 class GrowthWarning(UserWarning):
     """The model copy or its error grows so much over the horizon that digits will be lost."""
 
 
-def checked_growth(loop: ClosedLoop) -> float:
-    """Return by how much A + BF, or A - LC where δ is not zero, amplifies. Warn if that is much."""
-    plant = loop.system
-    growth = _growth(plant.A + plant.B @ loop.feedback, plant.chain)
-    if loop.v_sizes.any():
-        growth = max(growth, _growth(plant.A - loop.observer @ plant.C, plant.chain))
+def largest_growth(policy: PolicyStructure) -> float:
+    """Return by how much A + BF, or A - LC where δ is not zero, amplifies over a finite horizon."""
+    if policy.information.for_ever:
+        return 1.0
+    feedback, observer = _loops(policy).values()
+    moving = [feedback] if policy.silent.all() else [feedback, observer]
+    return max(_growth(matrices, policy.system.chain) for matrices in moving)
+
+
+def warn_of_growth(growth: float, horizon: int) -> None:
+    """Warn if the growth is much."""
     if growth > GROWTH_LIMIT:
         warn(
-            f"The plant grows by a factor of {growth:.0e} over the horizon of {plant.horizon} "
+            f"The plant grows by a factor of {growth:.0e} over the horizon of {horizon} "
             "steps. The policy must cancel that growth, so digits will be lost. Give AffinePolicy "
             "a stabilising baseline, such as baseline=Baseline.lqg(system, Q=..., R=...).",
             GrowthWarning,
         )
-    return growth
+
+
+def require_stable(policy: PolicyStructure) -> None:
+    """Raise unless the baseline makes the loop mean-square stable.
+
+    The gains read a finite window of purified outputs, so they can neither mend nor spoil that.
+    """
+    for name, matrices in _loops(policy).items():
+        radius = second_moment_radius(matrices[0], policy.system.chain)
+        if not radius < 1 - _MARGINAL:
+            raise ValueError(
+                f"baseline must make the loop mean-square stable when the horizon is infinite, but "
+                f"under {name} the second moments have the spectral radius {radius:.6g}, which is "
+                "not below 1. Pass a stabilising one, such as baseline=Baseline.lqg(system, Q=..., "
+                "R=...), with the policy's mode_delay and observed."
+            )
+
+
+def _loops(policy: PolicyStructure) -> dict[str, Array]:
+    """Return the matrices that move x̂ and δ."""
+    plant, copy = policy.system, policy.model_copy
+    return {
+        "A + B F": plant.A + plant.B @ copy.feedback,
+        "A - L C": plant.A - copy.observer @ plant.C,
+    }
 
 
 def _growth(A: Array, chain: MarkovChain) -> float:

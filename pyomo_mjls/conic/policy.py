@@ -2,36 +2,51 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.conic.capacity import DEFAULT_MAX_SIZE, check_policy_size
-from pyomo_mjls.conic.growth import checked_growth
+from pyomo_mjls.conic.feedback import check_feedback
+from pyomo_mjls.conic.growth import largest_growth, require_stable, warn_of_growth
 from pyomo_mjls.conic.innovations import innovation_observer, purified_gains
-from pyomo_mjls.conic.magnitudes import Magnitudes
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.problem import Baseline, System, Uncertainty
+from pyomo_mjls.problem.policies.gains import BandedGains, Key
+from pyomo_mjls.problem.policies.information import Information
+from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array, real_array, require_type, whole_number
 from pyomo_mjls.problem.reading.labels import aligned, plain
-from pyomo_mjls.scenario_tree import ClosedLoop, Gains, ScenarioTree, Window
+from pyomo_mjls.problem.sizes import Magnitudes
+from pyomo_mjls.scenario_tree import Window
 from pyomo_mjls.scenario_tree.affine import Affine, Indices, Mask
 from pyomo_mjls.scenario_tree.network import Network
 from pyomo_mjls.scenario_tree.readout import Readout
+from pyomo_mjls.scenario_tree.structure import PolicyStructure, read_model_copy
 
 ABSENT = -1
 
 
-class PolicyClass:
+class PolicyClass(PolicyStructure):
     """All affine purified-output policies with some structure. See ``AffinePolicy``.
+
+    Parameters
+    ----------
+    guess : callable
+        Gives a plausible value for a symbol.
+    same : callable
+        Says whether two symbols are equal.
 
     Attributes
     ----------
     numbers : dict
-        For each time and window, the number of each entry of [h_t, H_t,0 .. H_t,t], counted row by
-        row from zero, or ``ABSENT``.
+        For each time and window, the number of each entry of its band, counted row by row from
+        zero, or ``ABSENT``.
     innovations : (matrix, offset) or None
         If it is set, the specifications are stated in gains K, and H = matrix @ K + offset.
     """
@@ -41,98 +56,136 @@ class PolicyClass:
         guess: Callable[[Any], float],
         system: System,
         uncertainty: Any = None,
-        memory: int = 0,
+        *,
         baseline: Baseline | None = None,
-        output_memory: int | None = None,
         mask: Any = None,
         open_loop: bool = False,
         max_size: float = DEFAULT_MAX_SIZE,
+        same: Callable[[Any, Any], bool] = operator.is_,
+        **knowledge: Any,
     ) -> None:
         require_type("system", system, System, "Build one with System(A=, B=, horizon=).")
-        self.system, self.baseline = system, Baseline() if baseline is None else baseline
-        require_type("baseline", self.baseline, Baseline, "Write Baseline(feedback=, observer=).")
         require_type("open_loop", plain(open_loop), bool, "Pass True or False.")
-        self.memory = whole_number("memory", memory)
+        information = Information.read(system, **knowledge)
+        if open_loop:
+            information = replace(information, output_memory=0)
         self.max_size = np.inf if max_size == np.inf else whole_number("max_size", max_size, 1)
-        N = system.horizon
-        outputs_read = N if output_memory is None else whole_number("output_memory", output_memory)
-        outputs_read *= not open_loop
-        check_policy_size(system, self.memory, outputs_read, self.max_size)
+        check_policy_size(system, information, self.max_size)
 
-        self.uncertainty = Uncertainty.of(system, uncertainty)
-        tree = ScenarioTree(system.chain, N, self.memory)
-        free = _free_entries(system, outputs_read, mask)
-        F, L = self.baseline.matrices(system)
-        self.loop = ClosedLoop(system, self.uncertainty, tree, F, L, free)
-        self.growth = checked_growth(self.loop)
+        self._guess, self._mask = guess, _read_mask(system, mask)
+        uncertainty = Uncertainty.of(system, uncertainty)
+        copy = read_model_copy(system, uncertainty, baseline, information.purify)
+        super().__init__(copy, uncertainty, information, same)
+        if information.output_memory != 0:
+            check_feedback(self, np.asarray(self._mask.any(axis=(0, 2))), same)
+
+        self.numbers: dict[Key, Indices] = {}
+        self.size = 0
+        for t in range(information.times):
+            free = self.free(t)
+            for window in self.tree.windows(t):
+                counted = self.size + free.cumsum().reshape(free.shape) - 1
+                self.numbers[t, window] = np.where(free, counted, ABSENT)
+                self.size += int(free.sum())
 
         self.innovations: tuple[sparse.csr_array, Array] | None = None
-        if system.chain.n_modes == 1 and all(entries.all() for entries in free):
-            better = innovation_observer(system, self.uncertainty, self.max_size)
-            if better is not None and not np.array_equal(better, L):
-                self.innovations = purified_gains(system, F, L, better)
-                self.loop = ClosedLoop(system, self.uncertainty, tree, F, better, free)
-        self.magnitudes = Magnitudes(self.loop, guess)
+        self._stated_copy = copy
+        if information.for_ever:
+            require_stable(self)
+        elif self._is_unstructured():
+            better = innovation_observer(system, uncertainty, self.max_size)
+            if better is not None and not np.array_equal(better, copy.observer):
+                self.innovations = purified_gains(system, copy.feedback, copy.observer, better)
+                self._stated_copy = replace(copy, observer=better)
+        warn_of_growth(self.growth, system.horizon)
 
-        self.numbers: dict[tuple[int, Window], Indices] = {}
-        self.size = 0
-        for t in range(N):
-            for window in tree.windows(t):
-                counted = self.size + free[t].cumsum().reshape(free[t].shape) - 1
-                self.numbers[t, window] = np.where(free[t], counted, ABSENT)
-                self.size += int(free[t].sum())
+    @property
+    def stated_copy(self) -> ModelCopy:
+        """The model copy in whose purified outputs the specifications are stated."""
+        return self._stated_copy
+
+    @cached_property
+    def growth(self) -> float:
+        """By how much the model copy or its error is amplified over the horizon."""
+        return largest_growth(self)
+
+    @cached_property
+    def magnitudes(self) -> Magnitudes:
+        """Rough sizes, from the values that the symbols had when they were first needed."""
+        return Magnitudes(self.system, self.uncertainty, self._guess)
+
+    def forget_sizes(self) -> None:
+        """Estimate the magnitudes afresh when they are next needed."""
+        vars(self).pop("magnitudes", None)
+
+    def free(self, t: int) -> Mask:
+        """Say which entries of a band of time t are variables."""
+        free = super().free(t)
+        kept = self._mask[t % len(self._mask)].take(
+            self.information.outputs_read(t), 0, mode="wrap"
+        )
+        free[:, 1:] &= kept.swapaxes(0, 1).reshape(free[:, 1:].shape)
+        return free
 
     def keys(self) -> tuple[list[tuple[int, ...]], Mask]:
         """Return each gain's index in h or H, in the order of the numbers, and which are in h."""
         keys, is_offset = [], []
         for (t, window), numbers in self.numbers.items():
+            read, outputs = self.information.outputs_read(t), range(self.system.n_y)
+            of_H = [(i, k) for i in read for k in outputs]
             inputs, columns = np.nonzero(numbers != ABSENT)
-            times, outputs = np.divmod(columns - 1, self.system.n_y)
             is_offset.append(columns == 0)
             keys += [
-                (t, *window, j) if i < 0 else (t, i, *window, j, k)
-                for i, j, k in zip(times.tolist(), inputs.tolist(), outputs.tolist(), strict=True)
+                (t, of_H[c - 1][0], *window, j, of_H[c - 1][1]) if c else (t, *window, j)
+                for j, c in zip(inputs.tolist(), columns.tolist(), strict=True)
             ]
         return keys, np.concatenate(is_offset)
 
     def idle(self) -> Indices:
         """Return the numbers of the gains on purified outputs that are always zero."""
-        silent = np.append(False, self.loop.v_sizes == 0)
         numbers = np.concatenate(
-            [n[:, silent[: n.shape[1]]].ravel() for n in self.numbers.values()]
+            [
+                band[:, 1:][:, self.by_lag(self.silent, t).ravel()].ravel()
+                for (t, _), band in self.numbers.items()
+            ]
         )
         return numbers[numbers != ABSENT]
 
-    def gains(self, values: Array) -> Gains:
+    def gains(self, values: Any) -> BandedGains:
         """Return the policy whose free gains have these values."""
         padded = np.append(values, 0.0)
-        return {at: padded[numbers] for at, numbers in self.numbers.items()}
+        bands = {key: padded[numbers] for key, numbers in self.numbers.items()}
+        return BandedGains(bands, self.information, self.system.n_y)
+
+    def band(self, t: int, window: Window) -> Affine:
+        """Return h_t and the H_t,i that u_t may read, as the variables of a program."""
+        numbers = self.numbers[t, window]
+        return Affine.of(numbers != ABSENT, 1 + numbers)
 
     def network(self, program: Program, readout: Readout, kind: type[Network] = Network) -> Network:
         """Return the network of a readout, with the gains as the variables of a program."""
+        numbers = BandedGains(self.numbers, self.information, self.system.n_y, ABSENT)
 
         def gains(t: int, window: Window) -> Affine:
-            return Affine.of(self.loop.free[t], 1 + self.numbers[t, window])
+            return Affine.of(self.loop.free[t], 1 + numbers[t, window])
 
         return kind(self.loop, readout, gains, program.known)
 
-
-def _free_entries(system: System, outputs_read: int, mask: Any) -> list[Mask]:
-    """Return, for each time, which entries of [h_t, H_t,0 .. H_t,t] are variables."""
-    N, n_u, n_y = system.horizon, system.n_u, system.n_y
-    allowed = np.broadcast_to(_read_mask(system, mask), (N, N, n_u, n_y))
-    free = []
-    for t in range(N):
-        recent = np.arange(t + 1) > t - outputs_read
-        H = allowed[t, : t + 1] & recent[:, None, None]
-        free.append(np.hstack([np.ones((n_u, 1), bool), *H]))
-    return free
+    def _is_unstructured(self) -> bool:
+        """Say whether there is one mode, and the exact sweeps will read every gain there can be."""
+        return (
+            self.system.chain.n_modes == 1
+            and self.disturbance_delay is None
+            and self.information.outputs_read(self.system.horizon - 1).start == 0
+            and all((numbers != ABSENT).all() for numbers in self.numbers.values())
+        )
 
 
 def _read_mask(system: System, mask: Any) -> Mask:
+    """Return the gains to keep, by t, i, input and output. An axis of length one repeats."""
     N, gain = system.horizon, (system.n_u, system.n_y)
     if mask is None:
-        return np.ones(gain, bool)
+        return np.ones((1, 1, *gain), bool)
     values = real_array("mask", aligned("mask", mask, system.input_names, system.output_names))
     if values.shape not in (gain, (N, N, *gain)):
         raise ValueError(
@@ -144,4 +197,4 @@ def _read_mask(system: System, mask: Any) -> Mask:
             f"mask must hold only 0 and 1, but has {values[~np.isin(values, (0, 1))][0]:g}. "
             "To give a gain a value, fix its Var."
         )
-    return values == 1
+    return np.array(values == 1, ndmin=4)

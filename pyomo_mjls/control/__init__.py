@@ -5,8 +5,8 @@ Nothing in this layer imports Pyomo.
 
 from pyomo_mjls.control import plots
 from pyomo_mjls.control.controller import Controller
+from pyomo_mjls.control.conversions.output_feedback import OutputFeedback
 from pyomo_mjls.control.moments import Moments
-from pyomo_mjls.control.output_feedback import OutputFeedback
 from pyomo_mjls.control.run import Run
 from pyomo_mjls.control.simulation import simulate
 from pyomo_mjls.control.trajectories import Trajectories

@@ -69,7 +69,7 @@ def simulate(
 def _run(
     controller: Controller, zeta: Array, modes: Modes, random: np.random.Generator
 ) -> Trajectories:
-    plant, copy = controller.system, controller._copy
+    plant, copy = controller.system, controller.model_copy
     runs, N, n_y = len(modes), plant.horizon, plant.n_y
     states, inputs = np.empty((runs, N + 1, plant.n_x)), np.empty((runs, N, plant.n_u))
     outputs, regressors = np.empty((runs, N, n_y)), np.ones((runs, 1 + N * n_y))
@@ -77,8 +77,8 @@ def _run(
     spread = psd_factor(plant.x0_cov)
     s0 = random.standard_normal((runs, len(spread))) @ spread
     states[:, 0] = plant.x0 + zeta[:, : plant.n_x] + s0
-    estimates = np.tile(copy.start, (runs, 1))
-    for t, groups in enumerate(_groups(modes, controller.memory)):
+    estimates = np.tile(copy.offsets.start, (runs, 1))
+    for t, groups in enumerate(_groups(modes, controller.information.span)):
         noise, end = random.standard_normal((runs, plant.n_e)), 1 + (t + 1) * n_y
         for window, rows in groups.items():
             at = t, window[-1]
@@ -87,7 +87,8 @@ def _run(
 
             estimate = estimates[rows]
             regressors[rows, end - n_y : end] = v = y - copy.output(*at, estimate)
-            u = regressors[rows, :end] @ controller.gains[t, window].T
+            band = controller.band(t, controller.information.window(window))
+            u = band[:, 0] + regressors[rows, end + 1 - band.shape[1] : end] @ band[:, 1:].T
             u += copy.baseline_input(*at, estimate)
             estimates[rows] = copy.advance(*at, estimate, u, v)
 

@@ -1,6 +1,7 @@
 """The folded tree of mode paths, the two states of the closed loop, and the sweeps over them."""
 
-from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop, Gains
+from pyomo_mjls.problem.policies.gains import Gains
+from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop
 from pyomo_mjls.scenario_tree.expectations import (
     average_form,
     covariance_response,

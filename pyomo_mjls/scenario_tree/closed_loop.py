@@ -8,21 +8,21 @@ others are divided by their typical size, so that η is of order one in any unit
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.problem import System, Uncertainty
+from pyomo_mjls.problem import Uncertainty
+from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array, psd_factor
+from pyomo_mjls.problem.sizes import error_sizes, xi_sizes
 from pyomo_mjls.scenario_tree.affine import Indices, Mask
-from pyomo_mjls.scenario_tree.factors import compress, product
-from pyomo_mjls.scenario_tree.tree import Node, ScenarioTree, Window
-
-Gains = Mapping[tuple[int, Window], Array]
-"""A policy in numbers: ``gains[t, window]`` is [h_t, H_t,0 .. H_t,t], of n_u rows."""
+from pyomo_mjls.scenario_tree.factors import product
+from pyomo_mjls.scenario_tree.silence import silent_entries
+from pyomo_mjls.scenario_tree.tree import Node, ScenarioTree
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,27 +54,20 @@ class ClosedLoop:
 
     Parameters
     ----------
-    system, uncertainty, tree
-    feedback, observer : ndarray
-        The baseline's F and L, shaped (N, m, n_u, n_x) and (N, m, n_x, n_y).
-    free : sequence of bool arrays, optional
-        For each time, which entries of [h_t, H_t,0 .. H_t,t] may differ from zero. Default: all.
+    copy, uncertainty, tree
+    free : sequence of bool arrays
+        For each time, which entries of [h_t, H_t,0 .. H_t,t] may differ from zero.
     """
 
     def __init__(
-        self,
-        system: System,
-        uncertainty: Uncertainty,
-        tree: ScenarioTree,
-        feedback: Array,
-        observer: Array,
-        free: Sequence[Mask] | None = None,
+        self, copy: ModelCopy, uncertainty: Uncertainty, tree: ScenarioTree, free: Sequence[Mask]
     ) -> None:
-        self.system, self.uncertainty, self.tree = system, uncertainty, tree
-        self.feedback, self.observer = feedback, observer
+        self.system = system = copy.system
+        self.uncertainty, self.tree, self.free = uncertainty, tree, free
+        self.feedback, self.observer = copy.feedback, copy.observer
         N, n_x, n_y = system.horizon, system.n_x, system.n_y
-        self.free = free or [np.ones((system.n_u, 1 + (t + 1) * n_y), bool) for t in range(N)]
-        self.xi_sizes = _typical_sizes(uncertainty)
+        self._mismatch = copy.mismatch(uncertainty.centre)
+        self.xi_sizes = xi_sizes(uncertainty)
         self._noise = psd_factor(system.x0_cov).T
         self._d = uncertainty.basis[n_x:].reshape(N, system.n_d, uncertainty.size)
         self._d_centre = uncertainty.centre[n_x:].reshape(N, system.n_d)
@@ -84,7 +77,12 @@ class ClosedLoop:
         self._delta = 1 + np.arange(n_x)
         self._xi = 1 + n_x + np.arange(uncertainty.size)
         self._v = 1 + n_x + uncertainty.size + np.arange(N * n_y).reshape(N, n_y)
-        delta_sizes, self.v_sizes = self._root_mean_squares()
+        delta_sizes, v_sizes = error_sizes(system, uncertainty, copy.observer, self._mismatch)
+        still, silent = silent_entries(copy, uncertainty)
+        delta_sizes, self.v_sizes = (
+            np.where(still, 0.0, delta_sizes),
+            np.where(silent, 0.0, v_sizes),
+        )
         self._sizes = [
             np.concatenate([[1.0], sizes, self.xi_sizes, self.v_sizes.ravel()])
             for sizes in delta_sizes
@@ -99,7 +97,7 @@ class ClosedLoop:
     def start(self) -> StartMaps:
         """The maps into time 0."""
         n_x, n_xi = self.system.n_x, self.uncertainty.size
-        delta = np.hstack([np.zeros((n_x, 1)), self.uncertainty.basis[:n_x], self._noise])
+        delta = np.column_stack([self._mismatch.start, self.uncertainty.basis[:n_x], self._noise])
         long = np.zeros((len(self._sizes[0]), delta.shape[1]))
         long[0, 0], long[self._delta], long[self._xi, 1 + np.arange(n_xi)] = 1.0, delta, 1.0
         push = delta.copy()
@@ -132,10 +130,10 @@ class ClosedLoop:
         return nonzero
 
     def _error_dynamics(self, t: int, mode: int) -> tuple[Array, Array]:
-        """Return v_t and δ_{t+1} as matrices over (δ_t, ξ, e_t)."""
-        plant, at = self.system, (t, mode)
-        output = np.hstack([plant.C[at], plant.Dd[at] @ self._d[t], plant.Ds[at]])
-        motion = np.hstack([plant.A[at], plant.Bd[at] @ self._d[t], plant.Bs[at]])
+        """Return v_t and δ_{t+1} as matrices over (δ_t, 1, ξ, e_t)."""
+        plant, known, at, d = self.system, self._mismatch, (t, mode), self._d[t]
+        output = np.column_stack([plant.C[at], known.output[at], plant.Dd[at] @ d, plant.Ds[at]])
+        motion = np.column_stack([plant.A[at], known.state[at], plant.Bd[at] @ d, plant.Bs[at]])
         return output, product(-self.observer[at], output, plus=motion)
 
     def _build_step(self, t: int, mode: int) -> StepMaps:
@@ -145,7 +143,8 @@ class ClosedLoop:
         e = np.eye(plant.n_e, long.shape[1], len(entries))
         delta, xi = long[self._delta], long[self._xi]
         long[self._v[t]], long[self._delta] = (
-            matrix @ np.vstack([delta, xi, e]) for matrix in self._error_dynamics(t, mode)
+            product(matrix, np.vstack([delta, long[:1], xi, e]))
+            for matrix in self._error_dynamics(t, mode)
         )
         long[self._v[t, self.v_sizes[t] == 0]] = 0.0
         d = self._d[t] @ xi
@@ -175,48 +174,3 @@ class ClosedLoop:
             read[self._v[t]] = False
             entries.append(np.flatnonzero(read & (self._sizes[t] > 0)))
         return entries[::-1]
-
-    def _root_mean_squares(self) -> tuple[Array, Array]:
-        """Return the sizes of δ_0..δ_N and v_0..v_{N-1} for a random ξ of typical size."""
-        plant, n_xi = self.system, self.uncertainty.size
-        n_x, n_e = plant.n_x, plant.n_e
-        delta = np.hstack([self.uncertainty.basis[:n_x] * self.xi_sizes, self._noise])
-        xi = np.eye(n_xi, delta.shape[1]) * self.xi_sizes[:, None]
-        # Rows R with R'R = E[(δ, ξ)(δ, ξ)'; θ_{t-1}], beside the chances of the next mode.
-        factors = [(np.vstack([delta, xi]).T, plant.chain.initial)]
-        delta_squares = np.zeros((plant.horizon + 1, n_x))
-        v_squares = np.zeros((plant.horizon, plant.n_y))
-        delta_squares[0] = (delta**2).sum(axis=1)
-        for t in range(plant.horizon):
-            following = []
-            for mode in self.tree.modes(t):
-                R = compress(np.vstack([np.sqrt(chances[mode]) * R for R, chances in factors]))
-                chance = sum(self.tree.weight(e) for e in self.tree.edges(t) if e.mode == mode)
-                joint = np.zeros((len(R) + n_e, n_x + n_xi + n_e))
-                joint[: len(R), : n_x + n_xi] = R
-                joint[len(R) :, n_x + n_xi :] = np.sqrt(chance) * np.eye(n_e)
-                v, delta = (_response(joint, M) for M in self._error_dynamics(t, mode))
-                v_squares[t] += (v**2).sum(axis=0)
-                delta_squares[t + 1] += (delta**2).sum(axis=0)
-                R = np.hstack([delta, joint[:, n_x : n_x + n_xi]])
-                following.append((R, plant.chain.transition[mode]))
-            factors = following
-        return np.sqrt(delta_squares), np.sqrt(v_squares)
-
-
-def _response(factor: Array, matrix: Array) -> Array:
-    """Return ``factor @ matrix.T``, with exact zeros for the outputs that are round-off alone.
-
-    A gain on such an output would be fitted to digits that the running controller never sees.
-    """
-    response = factor @ matrix.T
-    terms = abs(matrix) @ np.linalg.norm(factor, axis=0)
-    return response * (np.linalg.norm(response, axis=0) > 1e-14 * terms)
-
-
-def _typical_sizes(uncertainty: Uncertainty) -> Array:
-    """Return sizes for the coordinates of a random ξ that is, on average, on the boundaries."""
-    if not uncertainty.factors:
-        return np.ones(uncertainty.size)
-    weights = sum((factor**2).sum(axis=0) for factor in uncertainty.factors)
-    return np.sqrt(len(uncertainty.factors) / uncertainty.size / weights)

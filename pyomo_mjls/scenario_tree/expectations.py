@@ -10,8 +10,9 @@ import numpy as np
 from scipy import linalg
 
 from pyomo_mjls.problem import Form, Signal
+from pyomo_mjls.problem.policies.gains import Gains
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop, Gains
+from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop
 from pyomo_mjls.scenario_tree.factors import compress
 from pyomo_mjls.scenario_tree.network import Link, Network
 from pyomo_mjls.scenario_tree.readout import Readout

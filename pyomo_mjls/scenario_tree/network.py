@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
+from pyomo_mjls.problem.policies.gains import Gains
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Affine, Indices, Mask, block_diagonal
-from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop, Gains
+from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop
 from pyomo_mjls.scenario_tree.readout import Readout, Stage
 from pyomo_mjls.scenario_tree.tree import Edge, Node, Window
 

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pyomo_mjls.control import Controller, file, simulate, worst_average
+from pyomo_mjls.control import Controller, simulate, worst_average
+from pyomo_mjls.control.files.document import checksum
 from pyomo_mjls.problem import System, sum_squares
 from tests.control.examples import SETS, random_controller, random_gains
 
@@ -126,6 +127,6 @@ def test_content_is_checked_even_with_a_valid_checksum(path, damage):
     document = json.loads(VERSION_1.read_text())
     del document["checksum"]
     damage(document)
-    path.write_text(json.dumps(document | {"checksum": file._checksum(document)}))
+    path.write_text(json.dumps(document | {"checksum": checksum(document)}))
     with pytest.raises(ValueError, match="damaged"):
         Controller.load(path)

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_mjls.control.arguments import mode_paths
-from pyomo_mjls.control.model_copy import ModelCopy
+from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.problem import System
+from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array, real_array
 from pyomo_mjls.scenario_tree import Gains, ScenarioTree, Window
 from pyomo_mjls.scenario_tree.tree import count_windows
@@ -36,14 +37,14 @@ class OutputFeedback(NamedTuple):
     G: Array
 
 
-def to_output_feedback(copy: ModelCopy, gains: Gains, memory: int, path: Window) -> OutputFeedback:
+def to_output_feedback(law: ControlLaw, path: Window) -> OutputFeedback:
     """Return the inputs as maps of y."""
-    one, outputs = _unit_maps(copy.system)
-    estimate, regressors, inputs = one * copy.start, one, []
+    copy, (one, outputs) = law.model_copy, _unit_maps(law.system)
+    estimate, regressors, inputs = one * copy.offsets.start, one, []
     for t, mode in enumerate(path):
         v = outputs[t] - copy.output(t, mode, estimate, one)
         regressors = np.hstack([regressors, v])
-        gain = gains[t, path[max(t - memory, 0) : t + 1]]
+        gain = law.gains[t, law.information.window(path[: t + 1])]
         inputs.append(copy.baseline_input(t, mode, estimate) + regressors @ gain.T)
         estimate = copy.advance(t, mode, estimate, inputs[-1], v, one)
     stacked = np.hstack(inputs)
@@ -64,7 +65,7 @@ def from_output_feedback(copy: ModelCopy, feedback: Any) -> Gains:
     for path in ScenarioTree(system.chain, N, N - 1).windows(N - 1):
         law = _checked_law(system, lookup(path), _labelled(system, path))
         one, purified = _unit_maps(system)
-        estimate, regressors = one * copy.start, one
+        estimate, regressors = one * copy.offsets.start, one
         for t, mode in enumerate(path):
             width = 1 + (t + 1) * system.n_y
             rows = law[t, :, :width]

@@ -1,0 +1,51 @@
+"""What a policy says when hidden or late modes cost it feedback."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.problem.policies.computable import computing_lags
+from pyomo_mjls.scenario_tree.affine import Mask
+from pyomo_mjls.scenario_tree.structure import PolicyStructure
+from pyomo_mjls.support.warnings import warn
+
+
+class LostFeedbackWarning(UserWarning):
+    """Some purified outputs cannot be computed in time, so the inputs do not read them."""
+
+
+def check_feedback(policy: PolicyStructure, wanted: Mask, same: Callable[[Any, Any], bool]) -> None:
+    """Warn if `wanted` entries (N, n_y) of v are late, or refuse a baseline that makes them so."""
+    lags, copy = policy.lags, policy.model_copy
+    lost = wanted & (lags.steps > 0)
+    if not lost.any():
+        return
+    causes = lags.causes(lost)
+    if copy.observer.any():
+        plain = replace(copy, observer=np.zeros(copy.observer.shape))
+        if (lags.steps > computing_lags(plain, policy.information, same)[0].steps)[lost].any():
+            raise ValueError(
+                "baseline needs more than the controller knows: its observer makes the model copy "
+                f"depend on modes that are not seen, through {' and '.join(causes)}. Pass the same "
+                "mode_delay and observed to Baseline.lqg, or leave the observer out."
+            )
+    outputs = [policy.system.output_names[k] for k in np.flatnonzero(lost.any(axis=0))]
+    since = "" if policy.information.for_ever else f" from time {np.argwhere(lost)[0, 0]} on"
+    longest = lags.steps[lost].max()
+    if longest < (policy.output_memory or policy.system.horizon):
+        effect = f"the inputs can read {outputs}{since} only {longest:g} step(s) late"
+    else:
+        effect = f"the inputs can never read {outputs}{since}"
+    remedy = "Tell those modes apart sooner, or model their difference as a disturbance."
+    if policy.purify == "known" and {"drift", "Bd", "Dd"}.issuperset(causes):
+        remedy = "With purify='inputs' the model copy needs none of their numbers."
+    warn(
+        f"Feedback is lost: {effect}, because {' and '.join(causes)} "
+        f"differ{'s' * (len(causes) == 1)} between modes that the controller cannot tell apart "
+        f"when it needs to. {remedy}",
+        LostFeedbackWarning,
+    )

@@ -1,0 +1,1 @@
+"""Other forms of a controller: plain output feedback, and state-space models."""

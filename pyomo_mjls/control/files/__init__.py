@@ -1,0 +1,1 @@
+"""The controller file, which docs/file-format.md specifies."""

@@ -1,0 +1,85 @@
+"""The controller file as a JSON document with a version and a checksum."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pyomo_mjls.support.files import write_atomically
+
+FORMAT = "pyomo-mjls controller"
+VERSION = 1
+
+Built = TypeVar("Built")
+
+
+def write(path: str | os.PathLike[str], entries: dict[str, Any]) -> None:
+    """Write plain data to a file."""
+    document = {"format": FORMAT, "version": VERSION, **entries}
+    write_atomically(path, _text(document | {"checksum": checksum(document)}) + "\n")
+
+
+def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Built]) -> Built:
+    """Return what is built from a file's data. Data that does not serve means a damaged file."""
+    data = Path(path).read_bytes()
+
+    def damaged(cause: str) -> ValueError:
+        return ValueError(
+            f"The controller file '{path}' is damaged: {cause}. Restore it from a copy, or save "
+            "the controller again."
+        )
+
+    try:
+        # Given bytes, json recognises UTF-8, UTF-16 and UTF-32, with or without a byte-order mark.
+        document = json.loads(data)
+    except (ValueError, RecursionError) as error:
+        raise damaged(f"it is not JSON ({error})" if data.strip() else "it is empty") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(
+            f'\'{path}\' is not a controller file: it lacks "format": "{FORMAT}". '
+            "Pass a file that Controller.save wrote."
+        )
+    version = document.get("version")
+    if isinstance(version, int | float) and version > VERSION:
+        raise ValueError(
+            f"The controller file '{path}' has format version {version}, which is newer than the "
+            f"{VERSION} that this release reads. Upgrade with: pip install --upgrade pyomo-mjls"
+        )
+    if version != VERSION:
+        raise damaged(f"its version is {version!r}, not {VERSION}")
+    if document.pop("checksum", None) != checksum(document):
+        raise damaged("its content does not match its checksum, so it was changed after saving")
+    try:
+        return build(document)
+    except KeyError as error:
+        raise damaged(f"it lacks the entry {error}") from error
+    except (AttributeError, IndexError, OverflowError, TypeError, ValueError) as error:
+        raise damaged(str(error).rstrip(".")) from error
+
+
+def checksum(document: dict[str, Any]) -> str:
+    """Digest the values, whatever the spacing, the order of keys and the spelling of numbers."""
+
+    def bits(number: str) -> str:
+        return np.array(float(number) + 0.0, dtype=">f8").tobytes().hex()  # -0 counts as 0
+
+    values = json.loads(json.dumps(document), parse_int=bits, parse_float=bits)
+    text = json.dumps(values, sort_keys=True, separators=(",", ":"))
+    return "sha256:" + hashlib.sha256(text.encode()).hexdigest()
+
+
+def _text(value: Any, indent: str = "") -> str:
+    """Return JSON with one line for each array. It is ASCII, so no code page can garble it."""
+    inner = indent + "  "
+    if isinstance(value, dict) and "shape" not in value:
+        lines = [f'{inner}"{key}": {_text(item, inner)}' for key, item in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return "[\n" + ",\n".join(inner + _text(item) for item in value) + f"\n{indent}]"
+    return json.dumps(value, allow_nan=False)

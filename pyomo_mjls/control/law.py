@@ -1,0 +1,106 @@
+"""A policy structure with numbers for its gains: the data of a controller."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pyomo_mjls.problem import Uncertainty
+from pyomo_mjls.problem.policies.gains import BandedGains, Gains, Key
+from pyomo_mjls.problem.policies.information import Information, Window
+from pyomo_mjls.problem.policies.model_copy import ModelCopy
+from pyomo_mjls.problem.reading.arrays import Array, real_array, require_type
+from pyomo_mjls.scenario_tree.affine import Mask
+from pyomo_mjls.scenario_tree.structure import PolicyStructure
+from pyomo_mjls.scenario_tree.tree import count_edges
+
+Self = TypeVar("Self", bound="ControlLaw")
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class ControlLaw(PolicyStructure):
+    """What a run, a file and a conversion need of a `Controller`.
+
+    Attributes
+    ----------
+    gains : mapping
+        ``gains[t, window]`` is [h_t, H_t,0 .. H_t,t].
+    undetermined : frozenset of (t, window)
+        The windows that were too improbable for the design to determine their gains.
+    """
+
+    gains: BandedGains
+    undetermined: frozenset[Key]
+
+    def __init__(
+        self,
+        model_copy: ModelCopy,
+        uncertainty: Uncertainty,
+        information: Information,
+        gains: Gains,
+        undetermined: Iterable[Key] = (),
+    ) -> None:
+        require_type("gains", gains, Mapping, "Pass a dict from (t, window) to an array.")
+        # A memory that is far too long must be refused before its windows are listed.
+        edges = sum(count_edges(model_copy.system.chain, information))
+        if edges > len(gains) + 10_000 if information.sees_modes else edges > 1e7:
+            raise ValueError(
+                f"gains must serve each of the {edges:.3g} histories that "
+                f"memory={information.memory} gives, but has {len(gains)} entries. Pass the "
+                "memory that the gains were made for."
+            )
+        super().__init__(model_copy, uncertainty, information)
+        bands = self._checked_bands(gains.bands if isinstance(gains, BandedGains) else gains)
+        self._set(gains=BandedGains(bands, information, self.system.n_y))
+        self._set(undetermined=frozenset(undetermined))
+
+    @classmethod
+    def of(cls: type[Self], *parts: Any) -> Self:
+        """Return a controller from the arguments of `ControlLaw`, which are read already."""
+        law = cls.__new__(cls)
+        ControlLaw.__init__(law, *parts)
+        return law
+
+    def band(self, t: int, window: Window) -> Array:
+        """Return h_t and the H_t,i that u_t may read, oldest first, for a window of positions."""
+        key = self.tree.key(t, window)
+        return np.zeros(self.free(t).shape) if key is None else self.gains.bands[key]
+
+    def _checked_bands(self, gains: Gains) -> dict[Key, Array]:
+        bands = {}
+        keys = (
+            "Its keys are (t, window), for each window of positions that can occur with "
+            f"memory={self.memory} and mode_delay={self.mode_delay}."
+        )
+        for t in range(self.information.times):
+            free = self.free(t)
+            for window in self.tree.windows(t):
+                if (t, window) not in gains:
+                    raise ValueError(f"gains has no entry for {(t, window)}. {keys}")
+                name = f"gains[{t}, {window}]"
+                bands[t, window] = self._checked_band(name, gains[t, window], t, free)
+        if extra := [key for key in gains if key not in bands]:
+            raise ValueError(
+                f"gains has an entry for {extra[0]!r}, which would never be used. {keys}"
+            )
+        return bands
+
+    def _checked_band(self, name: str, given: Any, t: int, free: Mask) -> Array:
+        gain, first = real_array(name, given), self.information.outputs_read(t).start
+        forgotten = np.arange(1, 1 + first * self.system.n_y)
+        whole = len(free), free.shape[1] + len(forgotten)
+        if gain.shape not in (free.shape, whole):
+            raise ValueError(
+                f"{name} must have shape {whole}, for h and then H_{t},{min(first, 0)} to "
+                f"H_{t},{t} side by side, but has shape {gain.shape}."
+            )
+        band = gain if gain.shape == free.shape else np.delete(gain, forgotten, axis=1)
+        if np.count_nonzero(band[free]) < np.count_nonzero(gain):
+            raise ValueError(
+                f"{name} reads a purified output that lies beyond output_memory, or that cannot "
+                f"be computed from the modes that are known at time {t}. Set that gain to zero."
+            )
+        return band

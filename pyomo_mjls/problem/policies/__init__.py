@@ -1,0 +1,1 @@
+"""What a policy knows and how it purifies outputs, whatever its gains are."""

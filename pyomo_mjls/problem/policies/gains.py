@@ -1,0 +1,76 @@
+"""Gains stored by lag, so that a bounded output memory takes room linear in the horizon."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyomo_mjls.problem.policies.information import Information, Window
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.signals.layout import time_index
+
+Key = tuple[int, Window]
+
+Gains = Mapping[Key, Array]
+"""A policy in numbers: ``gains[t, window]`` is [h_t, H_t,0 .. H_t,t], of n_u rows."""
+
+
+class BandedGains(Mapping[Key, NDArray[Any]]):
+    """A read-only view of bands as whole matrices [h_t, H_t,0 .. H_t,t].
+
+    Parameters
+    ----------
+    bands : dict
+        For each time and window, h_t and the H_t,i that u_t may read, oldest first.
+    information : Information
+    n_y : int
+    blank : number
+        What stands for the gains outside the band.
+    """
+
+    def __init__(
+        self, bands: dict[Key, NDArray[Any]], information: Information, n_y: int, blank: Any = 0.0
+    ) -> None:
+        self.bands, self.information, self.n_y, self.blank = bands, information, n_y, blank
+        for band in bands.values():
+            band.flags.writeable = False
+
+    def __getitem__(self, key: Key) -> NDArray[Any]:
+        band = self.bands[key]
+        forgotten = max(self.information.outputs_read(key[0]).start, 0) * self.n_y
+        if not forgotten:
+            return band
+        whole = np.hstack([band[:, :1], np.full((len(band), forgotten), self.blank), band[:, 1:]])
+        whole.flags.writeable = False
+        return whole
+
+    def __contains__(self, key: object) -> bool:
+        return key in self.bands
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self.bands)
+
+    def __len__(self) -> int:
+        return len(self.bands)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.bands, self.information, self.n_y, self.blank)
+
+    def __repr__(self) -> str:
+        return f"<Gains for {len(self)} pairs of a time and a window>"
+
+
+def output_gain(
+    band: NDArray[Any], information: Information, t: int, i: Any, n_y: int
+) -> NDArray[Any]:
+    """Return H_t,i from a band of time t, with zeros where v_i is beyond the output memory."""
+    read = information.outputs_read(t)
+    # Without an end to count from, a negative i is an output before time 0.
+    if not (information.for_ever and i in read):
+        i = time_index(f"i, for the gains of time {t},", i, t + 1)
+    if i not in read:
+        return np.full((len(band), n_y), 0.0, band.dtype)
+    return band[:, 1 + read.index(i) * n_y :][:, :n_y]

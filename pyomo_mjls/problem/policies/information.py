@@ -1,0 +1,189 @@
+"""The information pattern: what a controller knows at each time, and what it remembers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_mjls.problem.plant.system import System
+from pyomo_mjls.problem.reading.arrays import whole_number
+from pyomo_mjls.problem.reading.labels import Labels, mode_index, plain
+from pyomo_mjls.problem.signals.layout import time_index
+
+Window = tuple[int, ...]
+"""The reports of θ_{t-k-memory..t-k} on which gains depend, as positions, oldest first."""
+
+_FOR_EVER = 4
+"""The output memory and the disturbance delay of a policy without end, if they are left out."""
+
+
+@dataclass(frozen=True)
+class Information:
+    """The keywords of `AffinePolicy` that say who knows what, and when.
+
+    Attributes
+    ----------
+    horizon : int or math.inf
+    modes : tuple
+        The label of each mode.
+    reports : tuple of int
+        The position in `labels` of each mode's report.
+    labels : tuple
+        The reports. Without ``observed`` they are the modes.
+    memory, mode_delay, output_memory, purify, depth, disturbance_delay
+        As for `AffinePolicy`.
+    """
+
+    horizon: Any
+    modes: Labels
+    reports: tuple[int, ...]
+    labels: Labels
+    memory: int = 0
+    mode_delay: Any = 0
+    output_memory: int | None = None
+    purify: str = "known"
+    depth: int | None = None
+    disturbance_delay: int | None = None
+
+    @classmethod
+    def read(
+        cls,
+        system: System,
+        *,
+        memory: Any = 0,
+        mode_delay: Any = 0,
+        observed: Any = None,
+        output_memory: Any = None,
+        purify: Any = "known",
+        depth: Any = None,
+        disturbance_delay: Any = None,
+    ) -> Information:
+        """Check the keywords as users give them."""
+        if not isinstance(purify, str) or purify not in ("known", "inputs"):
+            raise ValueError(
+                f"purify must be 'known' or 'inputs', but is {purify!r}. With 'inputs' the gains "
+                "also react to x0, drift and the centre of the set."
+            )
+        memory, depth = whole_number("memory", memory), _optional("depth", depth)
+        if depth is not None and depth < min(memory, system.horizon - 1):
+            raise ValueError(
+                f"depth must be at least the memory, {memory}, but is {depth}: paths with "
+                "different gains cannot be merged. Raise it, or leave it out."
+            )
+        default = _FOR_EVER if system.horizon == math.inf else None
+        never = isinstance(mode_delay, float) and mode_delay == math.inf
+        return cls(
+            system.horizon,
+            system.chain.labels,
+            *_reports(system.chain.labels, observed),
+            memory=memory,
+            mode_delay=math.inf if never else whole_number("mode_delay", mode_delay),
+            output_memory=_optional("output_memory", output_memory, default),
+            purify=purify,
+            depth=depth,
+            disturbance_delay=_optional("disturbance_delay", disturbance_delay, default),
+        )
+
+    @property
+    def for_ever(self) -> bool:
+        """Whether the horizon is infinite. All data and gains are then those of time 0."""
+        return self.horizon == math.inf
+
+    @property
+    def times(self) -> int:
+        """The number of times that have data and gains of their own."""
+        return 1 if self.for_ever else self.horizon
+
+    @property
+    def observed(self) -> dict[Hashable, Hashable] | None:
+        """The report of each mode, or None if the modes themselves are seen."""
+        observed = {mode: self.labels[i] for mode, i in zip(self.modes, self.reports, strict=True)}
+        return None if self.labels == self.modes == tuple(observed.values()) else observed
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether no report arrives within the horizon."""
+        return self.mode_delay >= self.horizon
+
+    @property
+    def sees_modes(self) -> bool:
+        """Whether the controller always knows the present mode."""
+        return len(self.modes) == 1 or (
+            self.mode_delay == 0 and len(self.labels) == len(self.modes)
+        )
+
+    @property
+    def span(self) -> int:
+        """How many steps before the present the oldest mode of a window lies."""
+        return 0 if self.is_blind else self.memory + self.mode_delay
+
+    def stage(self, t: int) -> int:
+        """Return where the data and gains of time t are kept."""
+        return 0 if self.for_ever else t
+
+    def window(self, path: Sequence[int]) -> Window:
+        """Return the window at time t, from θ_0..θ_t or from the last ``span + 1`` of them."""
+        known = path[: max(len(path) - self.mode_delay, 0)]
+        return tuple(self.reports[mode] for mode in known[-self.memory - 1 :])
+
+    def seen(self, path: Sequence[int], t: int) -> Hashable:
+        """Return the ``mode`` that `Run.step` takes at time t on a path of positions."""
+        return None if t < self.mode_delay else self.labels[self.reports[path[t - self.mode_delay]]]
+
+    def report(self, given: Any, name: str = "mode") -> int:
+        """Return the position of a report, or of a mode where the modes are seen."""
+        if self.observed is None:
+            return mode_index(self.labels, given, name)
+        # A position could be meant as that of a mode or of a report, so only labels serve.
+        if not isinstance(given := plain(given), Hashable) or given not in self.labels:
+            raise ValueError(
+                f"{name} must be one of the reports {list(self.labels)}, but is {given!r}. "
+                "With observed=, the controller is told each mode's report, not the mode."
+            )
+        return self.labels.index(given)
+
+    def time(self, name: str, t: Any) -> int:
+        """Return a time that a user gave. A negative one counts from the end, if there is one."""
+        if self.for_ever:
+            return whole_number(f"The time in {name}", t)
+        return time_index(name, t, self.horizon)
+
+    def outputs_read(self, t: int) -> range:
+        """Return the i for which u_t may read v_i. For ever, v_i is zero where i < 0."""
+        first = 0 if self.output_memory is None else t + 1 - self.output_memory
+        return range(first if self.for_ever else max(first, 0), t + 1)
+
+
+def _optional(name: str, value: Any, default: int | None = None) -> int | None:
+    return default if value is None else whole_number(name, value)
+
+
+def _reports(modes: Labels, observed: Any) -> tuple[tuple[int, ...], Labels]:
+    """Return the position of each mode's report, and the reports."""
+    if observed is None:
+        return tuple(range(len(modes))), modes
+    example = f"Write a dict such as {dict.fromkeys(modes[:2], 'normal')}, with every mode in it."
+    if isinstance(observed, Mapping) or hasattr(observed, "iloc"):
+        pairs = [(mode_index(modes, k, "Each key of observed"), v) for k, v in observed.items()]
+    elif isinstance(observed, Iterable) and not isinstance(observed, str | bytes | Set):
+        pairs = list(enumerate(observed))
+    else:
+        raise TypeError(f"observed must give each mode's report, but is {observed!r}. {example}")
+    if sorted(position for position, _ in pairs) != list(range(len(modes))):
+        raise ValueError(
+            f"observed must give one report for each of the modes {list(modes)}, but is "
+            f"{observed!r}. {example}"
+        )
+    given = [plain(report) for _, report in sorted(pairs, key=lambda pair: pair[0])]
+    for mode, report in zip(modes, given, strict=True):
+        if report is None or not isinstance(report, Hashable) or (report == report) is not True:
+            raise ValueError(
+                f"observed must give a label as each mode's report, but gives {report!r} for "
+                f"{mode!r}. Give the modes that look alike one label, such as 'unknown'."
+            )
+    labels = list(dict.fromkeys(given))
+    if all(isinstance(label, int) for label in labels):
+        labels.sort()  # reports 0, 1, .. are then their own positions in the indices of h and H
+    return tuple(map(labels.index, given)), tuple(labels)

@@ -1,0 +1,107 @@
+"""The controller's own copy of the plant, which turns outputs into purified outputs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_mjls.problem.plant.system import System
+from pyomo_mjls.problem.reading.arrays import Array, Frozen, SymbolicArray
+from pyomo_mjls.problem.reading.entries import is_symbol, numeric_part
+from pyomo_mjls.problem.reading.symbols import tidy, with_values
+
+
+class Offsets(NamedTuple):
+    """What is added to the first state (n_x,), to the next (N, m, n_x) and to y (N, m, n_y)."""
+
+    start: Array
+    state: Array
+    output: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelCopy(Frozen):
+    """The recursion of a policy, with (z_c, d_c) its `centre`:
+
+        x̂_0 = x0 + z_c
+        v_t = y_t - C x̂_t - Dd d_c,t
+        u_t = F x̂_t + gain (1, v_0..v_t)
+        x̂_{t+1} = A x̂_t + B u_t + drift + Bd d_c,t + L v_t
+
+    Its `x0`, `drift` and `centre` are what it takes of the plant's. The rest shows in v.
+
+    Vectors are rows, so one call serves one run or a stack of them. `one` is the number that
+    offsets are multiplied by: a column (1, 0, .., 0) makes the stack an affine map.
+    """
+
+    system: System
+    feedback: Array
+    observer: Array
+    x0: SymbolicArray
+    drift: SymbolicArray
+    centre: Array
+
+    def __post_init__(self) -> None:
+        self._set(**vars(self))
+
+    @classmethod
+    def of(cls, system: System, F: Array, L: Array, centre: Array, purify: str) -> ModelCopy:
+        """Return the copy that takes all that is known, or for "inputs" only the symbols.
+
+        A gain times a symbol would not be linear, so no symbol may show in v.
+        """
+        if purify == "known":
+            return cls(system, F, L, system.x0, system.drift, centre)
+        return cls(system, F, L, _symbols(system.x0), _symbols(system.drift), np.zeros(len(centre)))
+
+    def with_values(self, value: Callable[[Any], float]) -> ModelCopy:
+        """Return this copy with ``value(symbol)`` in the place of each Pyomo expression."""
+        x0, drift = with_values(self.x0, value), with_values(self.drift, value)
+        return replace(self, system=self.system.with_values(value), x0=x0, drift=drift)
+
+    @cached_property
+    def offsets(self) -> Offsets:
+        """The numbers that the copy takes."""
+        return self._offsets(numeric_part(self.x0), numeric_part(self.drift), self.centre)
+
+    def mismatch(self, centre: Array) -> Offsets:
+        """Return the numbers that the plant takes and the copy does not, when ζ is this centre."""
+        x0 = numeric_part(self.system.x0) - numeric_part(self.x0)
+        drift = numeric_part(self.system.drift) - numeric_part(self.drift)
+        return self._offsets(x0, drift, centre - self.centre)
+
+    def output(self, t: int, mode: int, estimate: Array, one: Array | float = 1.0) -> Array:
+        """Return the output that the copy expects, y_t - v_t."""
+        return estimate @ self.system.C[t, mode].T + one * self.offsets.output[t, mode]
+
+    def baseline_input(self, t: int, mode: int, estimate: Array) -> Array:
+        """Return F x̂_t."""
+        return estimate @ self.feedback[t, mode].T
+
+    def advance(
+        self, t: int, mode: int, estimate: Array, u: Array, v: Array, one: Array | float = 1.0
+    ) -> Array:
+        """Return x̂_{t+1}."""
+        return (
+            estimate @ self.system.A[t, mode].T
+            + u @ self.system.B[t, mode].T
+            + v @ self.observer[t, mode].T
+            + one * self.offsets.state[t, mode]
+        )
+
+    def _offsets(self, x0: Array, drift: Array, zeta: Array) -> Offsets:
+        plant, N = self.system, len(drift)
+        z, d = zeta[: plant.n_x], zeta[plant.n_x :][: N * plant.n_d].reshape(N, plant.n_d)
+        pushed, seen = (np.einsum("tmij,tj->tmi", matrix, d) for matrix in (plant.Bd, plant.Dd))
+        return Offsets(x0 + z, drift + pushed, seen)
+
+
+def _symbols(array: SymbolicArray) -> SymbolicArray:
+    """Return an array with zero in the place of each number."""
+    if array.dtype != object:
+        return np.zeros(array.shape)
+    return tidy(np.where(np.vectorize(is_symbol, otypes=[bool])(array), array, 0.0))
