@@ -1,0 +1,1 @@
+"""Bounds along every mode path, by affine envelopes on the folded tree."""
