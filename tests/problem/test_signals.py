@@ -90,7 +90,6 @@ def test_names_and_labels():
         (lambda: M[0] == x[0], TypeError, "RobustMeanBound"),
         (lambda: x[0] + PLANT.d[0], ValueError, "uncertainty"),
         (lambda: x[0] + PLANT.replace().x[0], ValueError, "another system"),
-        (lambda: pd.Series([1, 2]) @ x[0], TypeError, "signal @ data.T"),
     ],
 )
 def test_mistakes_are_explained(mistake, error, message):

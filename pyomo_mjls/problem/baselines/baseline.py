@@ -31,6 +31,13 @@ class Baseline(Frozen):
         u = +F x̂, so a gain K from ``control.dlqr`` is passed as ``-K``. Left out, it is zero.
     observer : array_like or dict, optional
         L, of shape (n_x, n_y), likewise.
+
+    Examples
+    --------
+    >>> plant = System(A=2, B=1, horizon=1)
+    >>> F, L = Baseline.lqg(plant, Q=1, R=1).matrices(plant)
+    >>> F.item()
+    -1.0
     """
 
     feedback: Any = None

@@ -53,6 +53,12 @@ class System(Frozen):
     -----
     The attributes are read-only copies in full: each matrix is (N, m, r, c), and ``drift`` is
     (N, m, n_x).
+
+    Examples
+    --------
+    >>> link = MarkovChain([[0.9, 0.1], [0.5, 0.5]], "up", labels=["up", "down"])
+    >>> System(A=1.1, B={"up": 1, "down": 0}, Bd=1, chain=link, horizon=5)
+    System(horizon=5, modes=2, n_x=1, n_u=1, n_y=1, n_d=1, n_e=0)
     """
 
     A: Array

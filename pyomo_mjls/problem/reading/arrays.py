@@ -80,12 +80,8 @@ def whole_number(name: str, value: Any, minimum: int = 0) -> int:
     return int(number)
 
 
-def psd_matrix(name: str, value: Any, size: int) -> Array:
-    """Return a value as a symmetric positive semidefinite matrix of shape (size, size).
-
-    A number stands for that multiple of the identity, and a vector for a diagonal. Asymmetry and
-    negative eigenvalues are removed if they are round-off, and refused otherwise.
-    """
+def square_matrix(name: str, value: Any, size: int) -> Array:
+    """Return a (size, size) matrix. A number or a vector stands for its diagonal."""
     matrix = real_array(name, value)
     if matrix.shape in ((), (size,)):
         matrix = matrix * np.eye(size)
@@ -94,6 +90,35 @@ def psd_matrix(name: str, value: Any, size: int) -> Array:
             f"{name} must have shape {(size, size)}, or be a number or a diagonal of length "
             f"{size}, but has shape {matrix.shape}."
         )
+    return matrix
+
+
+def require_mirrored(
+    name: str, at: Any, shown: Any, upper: float, lower: float, scale: float = 0.0
+) -> None:
+    """Raise unless a number at (i, j) and one at (j, i) differ only by round-off.
+
+    Round-off is relative to the two or to ``scale``. The error quotes the pair ``shown``.
+    """
+    if abs(upper - lower) > _ROUND_OFF * max(abs(upper), abs(lower), scale):
+        raise ValueError(
+            f"{name} must be symmetric, but entry [{at[0]}, {at[1]}] is {shown[0]} and entry "
+            f"[{at[1]}, {at[0]}] is {shown[1]}. If its symmetric part is meant, pass (M + M.T) / 2."
+        )
+
+
+def symmetric_part(name: str, matrix: Array, positions: Any = None) -> Array:
+    """Return a matrix less the round-off in its symmetry. It lies at ``positions`` of ``name``."""
+    scale = np.outer(roots := _roots(matrix), roots)
+    i, j = np.unravel_index((abs(matrix - matrix.T) / scale).argmax(), matrix.shape)
+    pair, at = (matrix[i, j], matrix[j, i]), (i, j) if positions is None else positions[[i, j]]
+    require_mirrored(name, at, pair, *pair, scale[i, j])
+    return (matrix + matrix.T) / 2
+
+
+def psd_matrix(name: str, value: Any, size: int) -> Array:
+    """Return a `square_matrix` that is symmetric and positive semidefinite up to round-off."""
+    matrix = square_matrix(name, value, size)
     empty = _empty_rows(matrix) & (matrix.diagonal() <= 0)
     matrix[empty] = matrix[:, empty] = 0
     for block in symmetric_blocks(matrix):
@@ -118,21 +143,15 @@ def _empty_rows(matrix: Array) -> NDArray[np.bool_]:
     return sizes <= _EMPTY_ROW * sizes.max(initial=0)
 
 
-def _repaired(name: str, matrix: Array, positions: NDArray[np.intp]) -> Array:
+def _roots(matrix: Array) -> Array:
     # A diagonal entry far below the rest of its row has inherited the round-off of that row.
     roots = np.sqrt(np.maximum(abs(matrix.diagonal()), 1e-3 * _row_sizes(matrix)))
-    roots[roots == 0] = 1
-    scale = np.outer(roots, roots)
-    asymmetry = abs(matrix - matrix.T) / scale
-    if asymmetry.max() > _ROUND_OFF:
-        i, j = np.unravel_index(asymmetry.argmax(), matrix.shape)
-        raise ValueError(
-            f"{name} must be symmetric, but entry [{positions[i]}, {positions[j]}] is "
-            f"{matrix[i, j]:.9g} and entry [{positions[j]}, {positions[i]}] is {matrix[j, i]:.9g}. "
-            "If its symmetric part is meant, pass (M + M.T) / 2."
-        )
-    matrix = (matrix + matrix.T) / 2
-    values, vectors = np.linalg.eigh(matrix / scale)
+    return np.where(roots > 0, roots, 1)
+
+
+def _repaired(name: str, matrix: Array, positions: NDArray[np.intp]) -> Array:
+    matrix, roots = symmetric_part(name, matrix, positions), _roots(matrix)
+    values, vectors = np.linalg.eigh(matrix / np.outer(roots, roots))
     if values[0] < -_ROUND_OFF:
         # With mixed units the first estimate drowns in round-off; the second is always negative.
         lowest = min(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any, NoReturn
 
 from pyomo_mjls.problem.reading.entries import boxed
@@ -17,14 +16,7 @@ class Operand:
     __hash__ = None  # type: ignore[assignment]
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        # A SciPy sparse array defers to what NumPy sees as one opaque object. The @ of pandas
-        # never defers, and would fail on that object with a message that explains nothing.
-        caller = sys._getframe(1)
-        if caller.f_code.co_name == "dot" and caller.f_globals["__name__"].startswith("pandas"):
-            raise TypeError(
-                "pandas does not let a signal handle `data @ signal`. Write `signal @ data.T` or "
-                "`np.dot(data, signal)`, which match by label."
-            )
+        # A SciPy sparse array defers to what NumPy sees as one opaque object.
         return boxed(self)
 
     def __bool__(self) -> bool:

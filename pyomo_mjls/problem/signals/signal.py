@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,9 +16,6 @@ from pyomo_mjls.problem.reading.labels import Names, aligned, positions
 from pyomo_mjls.problem.reading.symbols import product, symbolic_array, tidy, with_values
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.operand import Operand
-
-if TYPE_CHECKING:
-    from pyomo_mjls.problem.plant.system import System
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +40,13 @@ class Signal(Operand, Frozen):
         The name of each entry, as long as the entries stand for named states or inputs.
     step_names : tuple of str
         The names of the entries of one step, if the signal stacks several steps.
+
+    Examples
+    --------
+    >>> import pyomo_mjls as mj
+    >>> shop = mj.System(A=1, B=1, horizon=3)
+    >>> 2 * shop.x[3] - shop.u.sum()
+    <Signal of shape (1,) in x[3], u[0], u[1], u[2]>
     """
 
     layout: Layout
@@ -74,7 +78,7 @@ class Signal(Operand, Frozen):
         """Return the signal with ``value(symbol)`` in the place of each Pyomo expression."""
         return dataclasses.replace(self, offset=with_values(self.offset, value))
 
-    def require_trajectory(self, system: System | None, name: str) -> None:
+    def require_trajectory(self, system: Any, name: str) -> None:
         """Raise unless the signal reads states and inputs, and those of this system if given."""
         if system is not None:
             self.layout.require_same(system.layout, name)
