@@ -8,10 +8,7 @@ import itertools
 import logging
 import threading
 import time
-import uuid
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Set
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, as_completed
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -20,12 +17,11 @@ from pyomo_mjls.problem.reading.labels import plain
 from pyomo_mjls.solvers.plugins import ConicSolver, CvxpySolver
 from pyomo_mjls.support.table import Table
 from pyomo_mjls.workflows.solving import checked_model, checked_timelimit, find_solver, solve_once
+from pyomo_mjls.workflows.workers import Finished, checked_executor, finish
 
 logger = logging.getLogger(__name__)
 
 _Row = dict[str, Any]
-_Tasks = dict[int, Callable[[], _Row]]
-_Rows = Generator[tuple[int, _Row], None, None]
 
 _RESULTS = ("status", "objective", "time")
 
@@ -77,13 +73,15 @@ def run_study(
     axes = _checked_grid(grid)
     measures = _checked_measures(measures, axes)
     _require_keywords(build, [name for name in axes if name != "solver"])
-    executor = _checked_executor(executor)
+    executor = checked_executor(executor)
     job = _Job(build, measures, solver, options, checked_timelimit(timelimit))
 
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    tasks: _Tasks = {n: partial(job.run, point) for n, point in enumerate(points)}
-    with contextlib.closing(_finish(tasks, executor)) as finished:
-        found = dict(_with_bar(finished, len(tasks)) if progress else finished)
+    tasks = {n: partial(job.run, point) for n, point in enumerate(points)}
+    in_turn = ((n, task()) for n, task in tasks.items())
+    with contextlib.closing(in_turn if executor is None else finish(tasks, executor)) as finished:
+        results = _with_bar(finished, len(tasks)) if progress else finished
+        found = {n: _as_row(result) for n, result in results}
 
     columns = (*axes, *_RESULTS, *measures, "error")
     table = Table(columns, [dict.fromkeys(columns) | p | found[n] for n, p in enumerate(points)])
@@ -143,70 +141,13 @@ def _one_line(error: BaseException) -> str:
     return " ".join([f"{type(error).__name__}:", *str(error).split()]).removesuffix(":")
 
 
-def _finish(tasks: _Tasks, executor: Executor | None) -> _Rows:
-    """Yield the number and the row of each task, as it ends."""
-    if executor is None:
-        yield from ((number, task()) for number, task in tasks.items())
-        return
-    while tasks:
-        with _revived(executor) as pool:
-            lost = sorted((yield from _together(pool, tasks)))
-        # A worker that dies takes innocent tasks with it, so each suspect is tried again alone.
-        # A process pool loses all its tasks, but starts them in order: only the first are suspect.
-        count = vars(executor)["_max_workers"] if _is_broken(executor) else len(lost)
-        for number in lost[:count]:
-            with _revived(executor) as pool:
-                failures = yield from _together(pool, {number: tasks[number]})
-            for error in failures.values():
-                yield number, {"status": "error", "error": f"In the executor: {_one_line(error)}"}
-        tasks = {number: tasks[number] for number in lost[count:]}
+def _as_row(result: _Row | Exception) -> _Row:
+    if isinstance(result, Exception):
+        return {"status": "error", "error": f"In the executor: {_one_line(result)}"}
+    return result
 
 
-def _together(
-    pool: Executor, tasks: _Tasks
-) -> Generator[tuple[int, _Row], None, dict[int, Exception]]:
-    """Yield the rows that come back, and return the reason for each one that does not."""
-    futures: dict[Future[_Row], int] = {}
-    lost = {}
-    try:
-        for number, task in tasks.items():
-            try:
-                futures[pool.submit(partial(_afresh, task, uuid.uuid4()))] = number
-            except Exception as error:
-                lost[number] = error
-        for future in as_completed(futures):
-            try:
-                row = future.result()
-            except Exception as error:
-                lost[futures[future]] = error
-            else:
-                yield futures[future], row
-    finally:
-        # After an interrupt, the user's executor must not go on working through the grid.
-        for future in futures:
-            future.cancel()
-    return lost
-
-
-def _afresh(task: Callable[[], _Row], _token: uuid.UUID) -> _Row:
-    """Run a task. Without the token, Dask would answer a repeat with the first one's outcome."""
-    return task()
-
-
-def _is_broken(executor: Executor) -> bool:
-    return isinstance(executor, ProcessPoolExecutor) and bool(executor._broken)
-
-
-def _revived(executor: Executor) -> AbstractContextManager[Executor]:
-    """Return the executor, or a temporary twin of a process pool that a dead worker has broken."""
-    if not _is_broken(executor):
-        return contextlib.nullcontext(executor)
-    # A pool has no public record of its settings, and results may depend on its initializer.
-    names = "max_workers", "mp_context", "initializer", "initargs"
-    return ProcessPoolExecutor(**{name: vars(executor)[f"_{name}"] for name in names})
-
-
-def _with_bar(finished: _Rows, total: int) -> Iterable[tuple[int, _Row]]:
+def _with_bar(finished: Finished, total: int) -> Iterable[tuple[int, Any]]:
     try:
         from tqdm import tqdm  # type: ignore[import-untyped]
     except ImportError:
@@ -264,14 +205,3 @@ def _require_keywords(build: Any, keywords: list[str]) -> None:
             f"build must be a function that takes the grid's keywords {keywords}, but is not "
             f"({error}). Match the keys of grid to its arguments."
         ) from None
-
-
-def _checked_executor(executor: Any) -> Executor | None:
-    if hasattr(executor, "get_executor"):
-        executor = executor.get_executor()
-    if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(
-            "executor must be a concurrent.futures Executor or a Dask Client, but is "
-            f"{executor!r}. Pass one such as ProcessPoolExecutor(4)."
-        )
-    return executor

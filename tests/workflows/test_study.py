@@ -149,6 +149,10 @@ def test_an_interrupt_cancels_the_points_that_have_not_begun():
     assert begun in ([0], [0, 1])
 
 
+def a_lock(m):
+    return threading.Lock()
+
+
 def double_the_starts():
     os.environ["STUDY_SCALE"] = "2"
 
@@ -166,25 +170,27 @@ def context():
     return context
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="points run in forks only on Linux")
 def test_a_dead_process_loses_only_its_own_point(context):
     starts = [1, "die", 2, 3, 4, 5, "die", "raise", 6]
     with ProcessPoolExecutor(2, context, initializer=double_the_starts) as pool:
         table = study({"start": starts}, executor=pool)
+        assert pool.submit(abs, -1).result() == 1
+        (row,) = study({"start": [1]}, measures={"lock": a_lock}, executor=pool)
+    assert row["error"].startswith("In the executor: TypeError: cannot pickle")
     for start, row in zip(starts, table, strict=True):
         if isinstance(start, str):
             assert row["status"] == "error"
-            assert {"die": "BrokenProcessPool", "raise": "KeyError"}[start] in row["error"]
+            assert {"die": "exit code 1", "raise": "KeyError"}[start] in row["error"]
         else:
             assert row["objective"] == pytest.approx(optimum(2 * start), rel=1e-5)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="points run in forks only on Linux")
 def test_a_dask_cluster_outlives_a_dead_worker(context):
     distributed = pytest.importorskip("distributed")
     dask = pytest.importorskip("dask")
-    settings = {
-        "distributed.scheduler.allowed-failures": 0,
-        "distributed.worker.multiprocessing-method": context.get_start_method(),
-    }
+    settings = {"distributed.worker.multiprocessing-method": context.get_start_method()}
     with (
         dask.config.set(settings),
         distributed.LocalCluster(
@@ -202,7 +208,9 @@ def test_a_dask_cluster_outlives_a_dead_worker(context):
         assert os.getpid() not in table["process"]
         assert len(set(table["draw"])) == 3
 
+        workers = client.run(os.getpid)
         table = study({"start": [2, 4, "die"]}, executor=client)
+        assert client.run(os.getpid) == workers
         assert table["objective"] == [pytest.approx(2), pytest.approx(8), None]
         assert "KilledWorker" in table["error"][2]
 
