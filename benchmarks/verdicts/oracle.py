@@ -63,17 +63,17 @@ def _settle(case: Case, dice: Dice) -> Truth | None:
     worst = WorstCases(case, response)
     limits = [r for r in case.requirements if not r.price and not r.equality]
     # With a rare mode, the least value of a mean is reached by inputs as large as it is rare.
-    if limits and rng.random() < 0.6 and "rare mode" not in case.tags:
+    if limits and rng.random() < 0.8 and "rare mode" not in case.tags:
         status, least = _solve(case, worst, loosened=limits[0])
         if status == "optimal":
-            margin = dice.pick(-0.3, -1e-2, -1e-3, 1e-3, 1e-2, 0.1)
+            margin = dice.pick(-0.3, -0.1, -1e-2, -1e-3, 1e-3, 1e-2, 0.1)
             bound = limits[0].bound + least
             limits[0].bound = bound + margin * (1 + abs(bound).max())
             case.tags |= {"nearly infeasible"} if abs(margin) < 0.1 else set()
             if limits[0].sides == (1, -1) and (limits[0].bound.reshape(2, -1).sum(0) < 0).any():
                 return None
     status, optimum = _solve(case, worst)
-    if status == "unsolved" or (status == "unbounded" and rng.random() < 0.75):
+    if status == "unsolved" or (status == "unbounded" and rng.random() < 0.88):
         return None
     if status == "unbounded" and _solve(case, worst, feasibility=True)[0] != "optimal":
         return None
