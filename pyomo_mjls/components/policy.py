@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
@@ -172,37 +172,70 @@ def _interleaved(first: Mask, these: Iterable[Any], those: Iterable[Any]) -> lis
     return [next(sources[which]) for which in first.tolist()]
 
 
+def _for_all(observed: Any) -> Any:
+    """Keep a dict from mode to report from being taken for a dict from index to member."""
+    if isinstance(observed, Mapping) and not any(
+        value is None or isinstance(value, Mapping | list) for value in observed.values()
+    ):
+        return lambda block, *index: observed
+    return observed
+
+
 class AffinePolicy(Component, part=PolicyPart):
     """A feedback policy that is affine in the purified outputs, with its gains as Vars.
 
-    With the matrices of mode θ_t:
+    With the matrices of mode θ_t, and (z_c, d_c) the centre of the uncertainty set:
 
-        x̂_0 = x0        v_t = y_t - C x̂_t        x̂_{t+1} = A x̂_t + B u_t + drift + L v_t
+        x̂_0 = x0 + z_c
+        v_t = y_t - C x̂_t - Dd d_c,t
         u_t = F x̂_t + h_t[window] + Σ_{i≤t} H_t,i[window] v_i
+        x̂_{t+1} = A x̂_t + B u_t + drift + Bd d_c,t + L v_t
 
-    There is one set of gains for each window θ_{t-memory..t} that can occur. What is known (x0 and
-    drift) goes through x̂ and never shows in v. So with several modes, reacting to where the known
-    part has gone takes a baseline or a longer memory.
+    There is one set of gains for each window θ_{t-k-memory..t-k} that can occur, with k the mode
+    delay. With an infinite horizon they are the same at all times.
 
     Parameters
     ----------
     *index_sets
         For several policies. Each keyword is then a value, a mapping or a rule.
     system : System
-    uncertainty : Ellipsoid, Ball, Box or a list of them, optional
+    uncertainty : Ellipsoid, Ball, Box, Budget, Polytope or a list of them, optional
         The set of ζ = (z, d) for which the specifications must hold. A list is an intersection.
     memory : int
-        The number of past modes on which the gains depend, besides the present one.
+        The number of past modes on which the gains depend, besides the latest that is known.
     baseline : Baseline, optional
-        F and L above, zero by default. An unstable plant needs one over a long horizon.
+        F and L above, zero by default. An unstable plant needs one over a long horizon. It is
+        refused if it needs modes that the controller has not seen.
     output_memory : int, optional
-        Use only the last so many purified outputs, the present one included.
+        Use only the last so many purified outputs, the present one included. Left out, it is all
+        of them, or 4 with an infinite horizon.
     mask : array_like of bool, optional
         Which entries of H exist: shaped (n_u, n_y), or (N, N, n_u, n_y) by t and i.
     open_loop : bool
         Leave H out. The offsets h still depend on the window.
     max_size : int
         The policy, and each specification of it, is refused if it would take more variables.
+    purify : "known" or "inputs"
+        With "known", as above, x0, drift and the centre go through x̂ and never show in v. With
+        "inputs", the paper's policy, their numbers are left out of the equations above, so the
+        gains can react to what the modes have piled up. Pyomo expressions always go through x̂.
+    depth : int, optional
+        How many past modes the path-wise specifications keep apart, at least `memory`. With
+        ``horizon - 1`` no paths merge. Left out, it is as deep as stays cheap.
+    mode_delay : int or math.inf
+        At time t the controller knows θ_0..θ_{t-mode_delay}.
+    observed : dict, optional
+        The report of each mode. The controller sees only that, and windows hold reports.
+    disturbance_delay : int, optional
+        The specifications also hold if d_t depends on θ_0..θ_{t-disturbance_delay}. With
+        `output_memory`, the model then grows linearly with the horizon. Left out, d depends on no
+        mode, or it is 4 with an infinite horizon.
+
+    Warns
+    -----
+    LostFeedbackWarning
+        If `mode_delay` or `observed` keep a purified output from being computed in time. u_t
+        reads just those entries of v_i that can be computed at time t.
     """
 
     def __init__(
@@ -216,6 +249,11 @@ class AffinePolicy(Component, part=PolicyPart):
         mask: Any = None,
         open_loop: Any = False,
         max_size: Any = DEFAULT_MAX_SIZE,
+        purify: Any = "known",
+        depth: Any = None,
+        mode_delay: Any = 0,
+        observed: Any = None,
+        disturbance_delay: Any = None,
         doc: str | None = None,
     ) -> None:
         super().__init__(
@@ -229,4 +267,9 @@ class AffinePolicy(Component, part=PolicyPart):
             mask=mask,
             open_loop=open_loop,
             max_size=max_size,
+            purify=purify,
+            depth=depth,
+            mode_delay=mode_delay,
+            observed=_for_all(observed) if index_sets else observed,
+            disturbance_delay=disturbance_delay,
         )
