@@ -36,6 +36,8 @@ class Design:
     """The blocks whose rows define the one by the other."""
     levels: list[Any] = field(default_factory=list)
     """A Var of each specification. Its value shows a solve, even one that needed no gain."""
+    shared: list[Any] = field(default_factory=list)
+    """The sub-blocks that hold rows which several specifications use."""
 
 
 class PolicyPart(Part):

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.conic.capacity import DEFAULT_MAX_SIZE, check_policy_size
+from pyomo_mjls.conic.envelopes.shared import SharedRows
 from pyomo_mjls.conic.feedback import check_feedback
 from pyomo_mjls.conic.growth import largest_growth, require_stable, warn_of_growth
 from pyomo_mjls.conic.innovations import innovation_observer, purified_gains
@@ -47,6 +48,8 @@ class PolicyClass(PolicyStructure):
     numbers : dict
         For each time and window, the number of each entry of its band, counted row by row from
         zero, or ``ABSENT``.
+    shared : SharedRows
+        What several specifications use. It is one object under all sets and depths.
     innovations : (matrix, offset) or None
         If it is set, the specifications are stated in gains K, and H = matrix @ K + offset.
     """
@@ -87,6 +90,7 @@ class PolicyClass(PolicyStructure):
                 counted = self.size + free.cumsum().reshape(free.shape) - 1
                 self.numbers[t, window] = np.where(free, counted, ABSENT)
                 self.size += int(free.sum())
+        self.shared = SharedRows(self.size)
 
         self.innovations: tuple[sparse.csr_array, Array] | None = None
         self._stated_copy = copy

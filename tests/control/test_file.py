@@ -100,7 +100,7 @@ def test_a_file_saved_again_by_another_program_loads(path, resave):
         (lambda text: "", "empty"),
         (lambda text: text[: len(text) // 2], "not JSON"),
         (lambda text: "[1]", "not a controller file"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "newer"),
         (lambda text: text.replace('"version": 1', '"version": "1"'), "its version"),
         (lambda text: text.replace("0.3", "0.4", 1), "checksum"),
         (lambda text: text.replace("calm", "clam"), "checksum"),

@@ -5,16 +5,15 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import struct
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
-
 from pyomo_mjls.support.files import write_atomically
 
 FORMAT = "pyomo-mjls controller"
-VERSION = 1
+VERSION = 2
 
 Built = TypeVar("Built")
 
@@ -51,8 +50,8 @@ def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Built])
             f"The controller file '{path}' has format version {version}, which is newer than the "
             f"{VERSION} that this release reads. Upgrade with: pip install --upgrade pyomo-mjls"
         )
-    if version != VERSION:
-        raise damaged(f"its version is {version!r}, not {VERSION}")
+    if version not in range(1, VERSION + 1):
+        raise damaged(f"its version is {version!r}, not a number from 1 to {VERSION}")
     if document.pop("checksum", None) != checksum(document):
         raise damaged("its content does not match its checksum, so it was changed after saving")
     try:
@@ -67,7 +66,7 @@ def checksum(document: dict[str, Any]) -> str:
     """Digest the values, whatever the spacing, the order of keys and the spelling of numbers."""
 
     def bits(number: str) -> str:
-        return np.array(float(number) + 0.0, dtype=">f8").tobytes().hex()  # -0 counts as 0
+        return struct.pack(">d", float(number) + 0.0).hex()  # -0 counts as 0
 
     values = json.loads(json.dumps(document), parse_int=bits, parse_float=bits)
     text = json.dumps(values, sort_keys=True, separators=(",", ":"))

@@ -12,16 +12,19 @@ import numpy as np
 from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.problem import Baseline, MarkovChain, System, Uncertainty
 from pyomo_mjls.problem.policies.information import Information
+from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.structure import read_model_copy
 
 _ARRAYS = ("A", "B", "C", "Bd", "Bs", "Dd", "Ds", "drift", "x0", "x0_cov")
 _NAMES = ("state_names", "input_names", "output_names", "disturbance_names")
+_COPIED = ("x0", "drift", "centre")
+_OPTIONS = ("memory", "output_memory", "purify", "depth", "disturbance_delay")
 
 
 def stored(controller: ControlLaw) -> dict[str, Any]:
     """Return a controller as plain data."""
     system, uncertainty, copy = controller.system, controller.uncertainty, controller.model_copy
+    observed = controller.observed
     return {
         "chain": {
             "labels": [_stored_label(label) for label in system.chain.labels],
@@ -30,7 +33,7 @@ def stored(controller: ControlLaw) -> dict[str, Any]:
         },
         "system": {
             "id": str(system.layout.token),
-            "horizon": system.horizon,
+            "horizon": _stored_count(system.horizon),
             **{name: list(getattr(system, name)) for name in _NAMES},
             **{name: _stored(getattr(system, name)) for name in _ARRAYS},
         },
@@ -40,27 +43,59 @@ def stored(controller: ControlLaw) -> dict[str, Any]:
             "factors": [_stored(factor) for factor in uncertainty.factors],
         },
         "baseline": {"feedback": _stored(copy.feedback), "observer": _stored(copy.observer)},
-        "memory": controller.memory,
+        "model_copy": {name: _stored(getattr(copy, name)) for name in _COPIED},
+        **{name: getattr(controller, name) for name in _OPTIONS},
+        "mode_delay": _stored_count(controller.mode_delay),
+        "observed": observed and [_stored_label(report) for report in observed.values()],
         "gains": [
-            {"time": t, "window": list(window), **_stored(gain)}
-            for (t, window), gain in controller.gains.items()
+            {"time": t, "window": list(window), **_stored(band)}
+            for (t, window), band in controller.gains.bands.items()
         ],
+        "undetermined": [[t, list(window)] for t, window in sorted(controller.undetermined)],
     }
 
 
 def restored(document: dict[str, Any]) -> tuple[Any, ...]:
     """Return the arguments of `ControlLaw` that plain data stands for."""
+    if document["version"] == 1:
+        document = _upgraded(document)
     system, entry = _system(document["system"], _chain(document["chain"])), document["uncertainty"]
     factors = tuple(map(_array, entry["factors"]))
     uncertainty = Uncertainty(_array(entry["centre"]), _array(entry["basis"]), factors)
     _require_bounded(uncertainty)
-    baseline = Baseline(*(_array(document["baseline"][key]) for key in ("feedback", "observer")))
-    return (
-        read_model_copy(system, uncertainty, baseline, "known"),
-        uncertainty,
-        Information.read(system, memory=document["memory"]),
-        {(item["time"], tuple(item["window"])): _array(item) for item in document["gains"]},
+    information = Information.read(
+        system,
+        **{name: document[name] for name in _OPTIONS},
+        mode_delay=_count(document["mode_delay"]),
+        observed=_label(document["observed"]),
     )
+    return (
+        _model_copy(document, system),
+        Uncertainty.of(system, uncertainty),
+        information,
+        {(item["time"], tuple(item["window"])): _array(item) for item in document["gains"]},
+        [(int(t), tuple(map(int, window))) for t, window in document["undetermined"]],
+    )
+
+
+def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
+    """Return a document of version 1 with the entries that it leaves implicit."""
+    known = document["system"] | document["uncertainty"]
+    return (
+        dict.fromkeys((*_OPTIONS, "observed"))
+        | {"model_copy": known, "purify": "known", "mode_delay": 0, "undetermined": []}
+        | document
+    )
+
+
+def _model_copy(document: dict[str, Any], system: System) -> ModelCopy:
+    baseline = Baseline(*(_array(document["baseline"][key]) for key in ("feedback", "observer")))
+    shapes = system.x0.shape, system.drift.shape, (system.n_zeta,)
+    x0, drift, centre = (
+        _array(document["model_copy"][name]).reshape(shape)
+        for name, shape in zip(_COPIED, shapes, strict=True)
+    )
+    return ModelCopy(system, *baseline.matrices(system), x0, drift, centre)
 
 
 def _require_bounded(uncertainty: Uncertainty) -> None:
@@ -89,7 +124,7 @@ def _system(entry: dict[str, Any], chain: MarkovChain) -> System:
     arrays = {name: _array(entry[name]) for name in _ARRAYS}
     given: dict[str, Any] = {name: entry[name] for name in _NAMES if entry[name]}
     given |= {name: array for name, array in arrays.items() if array.size or name == "C"}
-    system = System(chain=chain, horizon=entry["horizon"], **given)
+    system = System(chain=chain, horizon=_count(entry["horizon"]), **given)
     # With its old token, the system accepts the signals of the one that was saved.
     layout = dataclasses.replace(system.layout, token=uuid.UUID(entry["id"]))
     system._set(x0_cov=arrays["x0_cov"].reshape(system.x0_cov.shape), layout=layout)
@@ -104,6 +139,14 @@ def _array(entry: dict[str, Any]) -> Array:
     return np.array(entry["values"], dtype=float).reshape([int(size) for size in entry["shape"]])
 
 
+def _stored_count(count: float) -> float | None:
+    return None if count == math.inf else count
+
+
+def _count(stored: Any) -> Any:
+    return math.inf if stored is None else stored
+
+
 def _stored_label(label: Any) -> Any:
     if isinstance(label, tuple):
         return [_stored_label(item) for item in label]
@@ -112,8 +155,8 @@ def _stored_label(label: Any) -> Any:
     if isinstance(label, str | int | None) or (isinstance(label, float) and math.isfinite(label)):
         return label
     raise TypeError(
-        f"The mode label {label!r} cannot be saved: a file holds text, finite numbers and tuples "
-        f"of them, but it is a {type(label).__name__}. Give the MarkovChain such labels."
+        f"The label {label!r} cannot be saved: a file holds text, finite numbers and tuples of "
+        f"them, but it is a {type(label).__name__}. Give the modes and reports such labels."
     )
 
 

@@ -1,0 +1,86 @@
+from functools import partial
+from types import SimpleNamespace
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given
+from numpy.testing import assert_allclose
+
+import pyomo_mjls as mj
+from tests.control.test_controller import drive
+from tests.enumeration import mode_paths
+from tests.random_problems import quickly, random_problem, seeds, solve
+from tests.reference_cases import build, load
+
+CHAIN = mj.MarkovChain([[0.7, 0.3], [0.4, 0.6]], [0.5, 0.5])
+
+
+def regulator(plant, m=None, **options):
+    m = pyo.ConcreteModel() if m is None else m
+    m.policy = mj.AffinePolicy(system=plant, **options)
+    m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(plant.w))
+    m.cost = pyo.Objective(expr=m.loss.bound)
+    return m
+
+
+@pytest.mark.parametrize(("memory", "optimum"), [(0, 0.5892555), (1, 0.3479602), (2, 0.3479602)])
+def test_the_portfolio_under_the_papers_policy(memory, optimum):
+    library = SimpleNamespace(
+        **vars(mj) | {"AffinePolicy": partial(mj.AffinePolicy, purify="inputs")}
+    )
+    m = build(load("portfolio") | {"memory": memory}, library=library)
+    assert solve(m) == pytest.approx(optimum, rel=1e-5)
+    assert mj.verify(m).ok
+
+
+@pytest.mark.parametrize("modes", [1, 2])
+def test_with_full_memory_both_ways_to_purify_are_one_class(modes):
+    problem = random_problem(3, modes=modes, sets="box", horizon=3)
+    options = {"uncertainty": problem.sets, "memory": 2, "baseline": problem.baseline}
+    models = [regulator(problem.system, purify=way, **options) for way in ("known", "inputs")]
+    assert solve(models[1]) == pytest.approx(solve(models[0]), rel=1e-5)
+    assert mj.verify(models[1]).ok
+
+
+def test_numbers_show_in_the_purified_outputs_and_expressions_do_not(tmp_path):
+    m = pyo.ConcreteModel()
+    m.level = pyo.Param(initialize=5.0, mutable=True)
+    plant = mj.System(A=np.eye(2), B=np.eye(2), x0=[m.level, 3], drift=[1, m.level], horizon=2)
+    m.policy = mj.AffinePolicy(system=plant, purify="inputs")
+    for (_, i, _, j, k), variable in m.policy.H.items():
+        variable.value = float(j == k and i == 1)
+    m.policy.controller().save(tmp_path / "controller.json")
+    for controller in (m.policy.controller(), mj.Controller.load(tmp_path / "controller.json")):
+        assert_allclose(mj.simulate(controller, runs=1).inputs[0, 1], [1, 3])
+
+
+@quickly(12)
+@given(seeds)
+def test_another_set_keeps_the_inputs_and_moves_the_expectations(seed):
+    problem = random_problem(seed, sets="box", horizon=3)
+    plant, rng = problem.system, problem.rng
+    controller = problem.randomise(problem.model(purify=["known", "inputs"][seed % 2]).policy)
+    zeta = rng.standard_normal(plant.n_zeta)
+    moved = controller.over(mj.Box(plant.zeta - zeta, 0))
+    expected = 0
+    for path, chance in mode_paths(plant.chain, 3):
+        x, u, _ = drive(controller, path, zeta)
+        assert_allclose(list(drive(moved, path, zeta))[1], u)
+        expected += chance * np.append(x[plant.n_x :], u)
+    worst = [case.certified for case in mj.worst_mean_entries(moved, plant.w)]
+    assert_allclose(worst, expected, atol=1e-9)
+    assert_allclose(moved.moments().input_means.ravel(), expected[3 * plant.n_x :], atol=1e-9)
+
+
+def test_outputs_that_are_silent_in_one_set_speak_in_another():
+    plant = mj.System(A=np.eye(2), B=[[1], [0]], Bd=[[1], [1]], C=[[1, -1], [1, 0]], horizon=2)
+    controller = mj.Controller(
+        plant,
+        {(0, (0,)): np.ones((1, 3)), (1, (0,)): np.ones((1, 5))},
+        uncertainty=mj.Box(plant.d, 0),
+    )
+    assert controller.silent.all()
+    for other in (mj.Box(plant.d, 1), mj.Box(plant.d - 1, 0)):
+        assert controller.over(other).silent.tolist() == [[True, True], [True, False]]
+        assert mj.worst_mean(controller.over(other), plant.u[1]).certified == pytest.approx(2)
