@@ -7,6 +7,7 @@ from pyomo_mjls import kernel as kernel
 from pyomo_mjls.components import catalogue as _catalogue
 from pyomo_mjls.components.catalogue import *  # noqa: F403
 from pyomo_mjls.components.policy import AffinePolicy
+from pyomo_mjls.components.rows import ScalingWarning
 from pyomo_mjls.conic.capacity import ModelTooLargeError
 from pyomo_mjls.conic.growth import GrowthWarning
 from pyomo_mjls.control import (
@@ -74,6 +75,7 @@ __all__ = [
     "RecedingHorizon",
     "Report",
     "Run",
+    "ScalingWarning",
     "Signal",
     "Step",
     "System",

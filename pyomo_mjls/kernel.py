@@ -12,15 +12,12 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.component import Component
 from pyomo.core.kernel.block import block
 
+from pyomo_mjls.components import catalogue, policy
 from pyomo_mjls.components.flavours import Kernel, mixed_flavours
 from pyomo_mjls.components.matrix_inequality import MatrixInequalityPart
 from pyomo_mjls.components.part import errors_named
 from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.components.specification import SpecificationPart
-from pyomo_mjls.specifications.chance import Chance
-from pyomo_mjls.specifications.covariance import Covariance
-from pyomo_mjls.specifications.mean_bound import MeanBound
-from pyomo_mjls.specifications.quadratic import AverageQuadratic, MeanQuadratic
 
 __all__ = [
     "AffinePolicy",
@@ -37,6 +34,10 @@ class _Component(block, Component):
     """A kernel block. It is an environ component only so that an environ model will not take it
     for a plain attribute, and drop its constraints in silence."""
 
+    def __init_subclass__(cls, twin: Any = None) -> None:
+        if twin is not None:
+            cls.kind, cls.keywords = twin.Data.kind, twin.Data.keywords
+
     def __init__(self, **keywords: Any) -> None:
         block.__init__(self)
         with errors_named(type(self).__name__), PauseGC():
@@ -47,39 +48,29 @@ class _Component(block, Component):
         raise mixed_flavours(type(self).__name__, Kernel)
 
 
-class AffinePolicy(PolicyPart, _Component):
+class AffinePolicy(PolicyPart, _Component, twin=policy.AffinePolicy):
     """See `pyomo_mjls.AffinePolicy`."""
 
 
-class RobustAverageQuadratic(SpecificationPart, _Component):
+class RobustAverageQuadratic(SpecificationPart, _Component, twin=catalogue.RobustAverageQuadratic):
     """E[form(w)] ≤ bound for every ζ. See `pyomo_mjls.RobustAverageQuadratic`."""
 
-    kind = AverageQuadratic
 
-
-class RobustMeanQuadratic(SpecificationPart, _Component):
+class RobustMeanQuadratic(SpecificationPart, _Component, twin=catalogue.RobustMeanQuadratic):
     """form(E[w]) ≤ bound for every ζ. See `pyomo_mjls.RobustMeanQuadratic`."""
 
-    kind = MeanQuadratic
 
-
-class CovarianceBound(SpecificationPart, _Component):
+class CovarianceBound(SpecificationPart, _Component, twin=catalogue.CovarianceBound):
     """Cov(signal) ⪯ bound for every ζ. See `pyomo_mjls.CovarianceBound`."""
 
-    kind = Covariance
 
-
-class RobustMeanBound(SpecificationPart, _Component):
+class RobustMeanBound(SpecificationPart, _Component, twin=catalogue.RobustMeanBound):
     """lower ≤ E[signal] ≤ upper for every ζ. See `pyomo_mjls.RobustMeanBound`."""
 
-    kind = MeanBound
 
-
-class ChanceConstraint(SpecificationPart, _Component):
+class ChanceConstraint(SpecificationPart, _Component, twin=catalogue.ChanceConstraint):
     """P(signal_k > upper_k) ≤ risk for every ζ. See `pyomo_mjls.ChanceConstraint`."""
 
-    kind = Chance
 
-
-class MatrixInequality(MatrixInequalityPart, _Component):
+class MatrixInequality(MatrixInequalityPart, _Component, twin=catalogue.MatrixInequality):
     """matrix ⪰ 0. See `pyomo_mjls.MatrixInequality`."""

@@ -6,6 +6,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 import networkx as nx
+import pyomo.environ as pyo
 import pytest
 
 import pyomo_mjls as mj
@@ -27,7 +28,7 @@ RANKS = {
     "kernel": 8,
     "workflows": 9,
 }
-NAMED_TUPLE = {"_replace", "_asdict", "_fields"}
+PUBLIC = {"_replace", "_asdict", "_fields", "_exit"}  # of named tuples and of os
 
 
 def imports(layer):
@@ -100,7 +101,7 @@ def test_private_names_stay_in_the_module_that_defines_them(layer):
         defined |= {n.id for n in nodes if isinstance(n, ast.Name)}
         reads = [n for n in nodes if isinstance(n, ast.Attribute) and re.match("_[^_]", n.attr)]
         defined |= {n.attr for n in reads if getattr(n.value, "id", None) in ("self", "cls")}
-        strays += [(path.name, n.attr) for n in reads if n.attr not in defined | NAMED_TUPLE]
+        strays += [(path.name, n.attr) for n in reads if n.attr not in defined | PUBLIC]
     assert not strays
 
 
@@ -111,6 +112,6 @@ def test_reference_has_every_public_name():
 
 
 def test_every_component_has_a_kernel_twin():
-    homes = {name: getattr(getattr(mj, name), "__module__", "") for name in mj.__all__}
-    components = {name for name, home in homes.items() if home.startswith("pyomo_mjls.components")}
+    exports = {name: getattr(mj, name) for name in mj.__all__}
+    components = {n for n, x in exports.items() if isinstance(x, type) and issubclass(x, pyo.Block)}
     assert components == set(mjk.__all__)

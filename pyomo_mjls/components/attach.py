@@ -11,13 +11,38 @@ from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
 from pyomo_mjls.backends.cones import Cone, Membership, matrix_order
+from pyomo_mjls.components.expressions import require_linear
 from pyomo_mjls.components.flavours import flavour_of
+from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.solvers.reading.sparse_rows import LinearRows
 
 
+def attach_expansion(
+    block: Any, expansion: Expansion, gains: Sequence[Any], *, prescaled: bool = True
+) -> None:
+    """Make an empty block state an expansion, whose memberships go in its sub-block ``rows``."""
+    flavour, columns = flavour_of(block), list(expansion.symbols)
+    require_linear("x0, drift or a signal", np.fromiter(columns, object), flavour)
+    # The cones' coefficients are plain numbers. So an expression enters through a Var that an
+    # ordinary constraint equates to it, and its Params are read afresh at each solve.
+    if expressions := [i for i, symbol in enumerate(columns) if not symbol.is_variable_type()]:
+        block.known = known = flavour.variables(expressions)
+        block.definition = flavour.constraints({i: known[i] - columns[i] == 0 for i in expressions})
+        for i in expressions:
+            columns[i] = known[i]
+    block.rows = flavour.block()
+    variables = [*map(gains.__getitem__, expansion.gains.tolist()), *columns]
+    attach(block.rows, variables, expansion.n_auxiliary, expansion.memberships, prescaled=prescaled)
+
+
 def attach(
-    block: Any, variables: Sequence[Any], n_auxiliary: int, memberships: Sequence[Membership]
+    block: Any,
+    variables: Sequence[Any],
+    n_auxiliary: int,
+    memberships: Sequence[Membership],
+    *,
+    prescaled: bool = True,
 ) -> None:
     """Make a block state the memberships.
 
@@ -34,9 +59,9 @@ def attach(
         The variables of the first columns. Those that no row uses are ignored.
     n_auxiliary
         The number of further columns, for which free variables are made.
-    memberships
-        Scaled so that their entries are of order one at the solution. The solvers take the scale
-        of every variable from this.
+    prescaled
+        Whether the entries of the memberships are of order one at the solution. The solvers then
+        take the scale of every variable from them.
     """
     flavour = flavour_of(block)
     for membership in memberships:
@@ -50,7 +75,9 @@ def attach(
             if parts := [part for part in memberships if part.cone is kind and len(part.offset)]:
                 matrix, used = _used_part([part.matrix for part in parts], columns)
                 offset = np.concatenate([part.offset for part in parts], dtype=float)
-                rows = LinearRows(matrix, used, offset, equality=kind is Cone.ZERO)
+                rows = LinearRows(
+                    matrix, used, offset, equality=kind is Cone.ZERO, prescaled=prescaled
+                )
                 setattr(block, name, flavour.rows(rows))
 
         conic = [part for part in memberships if part.cone in flavour.cones and len(part.offset)]
@@ -59,7 +86,9 @@ def attach(
             holder = flavour.block()
             setattr(block, f"cone_{number}", holder)
             links = flavour.numbered_variables(holder, "link", len(membership.offset))
-            holder.definition = flavour.rows(_definition(membership, columns, links))
+            holder.definition = flavour.rows(
+                replace(_definition(membership, columns, links), prescaled=prescaled)
+            )
             holder.cone = flavour.cones[membership.cone](links)
 
 

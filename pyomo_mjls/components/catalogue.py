@@ -38,12 +38,22 @@ class RobustAverageQuadratic(Component, part=SpecificationPart, kind=AverageQuad
         Any convex quadratic. It may couple time steps.
     bound : number or linear Pyomo expression, optional
         Left out, it is a new Var ``bound``, to be minimised.
+    uncertainty : set or list of sets, optional
+        The set of ζ over which this holds, in the place of the policy's.
     """
 
     def __init__(
-        self, *index_sets: Any, policy: Any, form: Any, bound: Any = None, doc: str | None = None
+        self,
+        *index_sets: Any,
+        policy: Any,
+        form: Any,
+        bound: Any = None,
+        uncertainty: Any = None,
+        doc: str | None = None,
     ) -> None:
-        super().__init__(index_sets, doc, policy=policy, form=form, bound=bound)
+        super().__init__(
+            index_sets, doc, policy=policy, form=form, bound=bound, uncertainty=uncertainty
+        )
 
 
 class RobustMeanQuadratic(Component, part=SpecificationPart, kind=MeanQuadratic):
@@ -55,9 +65,17 @@ class RobustMeanQuadratic(Component, part=SpecificationPart, kind=MeanQuadratic)
     """
 
     def __init__(
-        self, *index_sets: Any, policy: Any, form: Any, bound: Any = None, doc: str | None = None
+        self,
+        *index_sets: Any,
+        policy: Any,
+        form: Any,
+        bound: Any = None,
+        uncertainty: Any = None,
+        doc: str | None = None,
     ) -> None:
-        super().__init__(index_sets, doc, policy=policy, form=form, bound=bound)
+        super().__init__(
+            index_sets, doc, policy=policy, form=form, bound=bound, uncertainty=uncertainty
+        )
 
 
 class RobustMeanBound(Component, part=SpecificationPart, kind=MeanBound):
@@ -74,6 +92,8 @@ class RobustMeanBound(Component, part=SpecificationPart, kind=MeanBound):
     signal : Signal of k entries
     lower, upper : scalar or (k,) array_like, of numbers and linear Pyomo expressions, optional
         An entry that is infinite or None is unbounded. Equal ends give an equality.
+    uncertainty : set or list of sets, optional
+        The set of ζ over which this holds, in the place of the policy's.
     """
 
     def __init__(
@@ -83,9 +103,18 @@ class RobustMeanBound(Component, part=SpecificationPart, kind=MeanBound):
         signal: Any,
         lower: Any = None,
         upper: Any = None,
+        uncertainty: Any = None,
         doc: str | None = None,
     ) -> None:
-        super().__init__(index_sets, doc, policy=policy, signal=signal, lower=lower, upper=upper)
+        super().__init__(
+            index_sets,
+            doc,
+            policy=policy,
+            signal=signal,
+            lower=lower,
+            upper=upper,
+            uncertainty=uncertainty,
+        )
 
 
 class CovarianceBound(Component, part=SpecificationPart, kind=Covariance):
@@ -104,12 +133,22 @@ class CovarianceBound(Component, part=SpecificationPart, kind=Covariance):
     bound : (k, k) symmetric matrix of numbers and linear Pyomo expressions, or a scalar, optional
         A scalar stands for that multiple of the identity. Left out, it is a new symmetric matrix
         Var ``bound[i, j]``.
+    uncertainty : set or list of sets, optional
+        The set of ζ over which this holds, in the place of the policy's.
     """
 
     def __init__(
-        self, *index_sets: Any, policy: Any, signal: Any, bound: Any = None, doc: str | None = None
+        self,
+        *index_sets: Any,
+        policy: Any,
+        signal: Any,
+        bound: Any = None,
+        uncertainty: Any = None,
+        doc: str | None = None,
     ) -> None:
-        super().__init__(index_sets, doc, policy=policy, signal=signal, bound=bound)
+        super().__init__(
+            index_sets, doc, policy=policy, signal=signal, bound=bound, uncertainty=uncertainty
+        )
 
 
 class ChanceConstraint(Component, part=SpecificationPart, kind=Chance):
@@ -132,6 +171,8 @@ class ChanceConstraint(Component, part=SpecificationPart, kind=Chance):
     joint : bool
         Bound the probability that any entry passes, by giving each a risk of ``risk / k``. That is
         only sufficient.
+    uncertainty : set or list of sets, optional
+        The set of ζ over which this holds, in the place of the policy's.
     """
 
     def __init__(
@@ -142,10 +183,18 @@ class ChanceConstraint(Component, part=SpecificationPart, kind=Chance):
         upper: Any,
         risk: Any,
         joint: Any = False,
+        uncertainty: Any = None,
         doc: str | None = None,
     ) -> None:
         super().__init__(
-            index_sets, doc, policy=policy, signal=signal, upper=upper, risk=risk, joint=joint
+            index_sets,
+            doc,
+            policy=policy,
+            signal=signal,
+            upper=upper,
+            risk=risk,
+            joint=joint,
+            uncertainty=uncertainty,
         )
 
 

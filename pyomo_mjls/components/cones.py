@@ -38,7 +38,8 @@ class _Guarded:
         raise UnsupportedConeError(
             f"'{self.name}' is a {self.kind.value} cone, which this solver, writer or "
             "transformation cannot handle. Solve with SolverFactory('mjls') or 'mosek', or "
-            "export with write_cbf or write_sdpa."
+            "export with write_cbf or write_sdpa. To see which specifications hold, use "
+            "verify(model); a solve reports the model's size in results.problem."
         )
 
     def __call__(self, exception: Any = True) -> float | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +14,7 @@ from pyomo.core.base.initializer import Initializer
 from pyomo.core.pyomoobject import PyomoObject
 
 from pyomo_mjls.components.flavours import Environ, flavour_of, mixed_flavours
-from pyomo_mjls.components.part import Part, errors_named
+from pyomo_mjls.components.part import Part, errors_named, refuse_assignment
 from pyomo_mjls.problem.reading.entries import is_indexed_component
 from pyomo_mjls.pyomo_internals import CustomBlock, SummarisedBlockData
 
@@ -40,6 +41,13 @@ class Component(CustomBlock):
         if part is not None:
             cls.derive_classes(part, _Summarised)
             cls.Data.kind = kind
+            names = inspect.signature(cls.__init__).parameters
+            cls.Data.keywords = frozenset(names) - {"self", "index_sets", "doc"}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.Data.keywords and self.is_indexed():
+            refuse_assignment(self, name, value)
+        super().__setattr__(name, value)
 
     def __init__(self, index_sets: tuple[Any, ...], doc: str | None, /, **keywords: Any) -> None:
         Block.__init__(self, *index_sets, doc=doc)

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo.core import value
 from pyomo.core.expr import identify_variables, replace_expressions
 from pyomo.repn import generate_standard_repn
+from scipy import sparse
 
 from pyomo_mjls.components.flavours import Flavour, flavour_of, mixed_flavours
 from pyomo_mjls.problem.reading.arrays import SymbolicArray
@@ -48,7 +49,7 @@ def guess(symbol: Any) -> float:
         )
         for variable in identify_variables(symbol, include_fixed=False)
     }
-    number = value(replace_expressions(symbol, nearest), exception=False)
+    number = value(replace_expressions(symbol, nearest) if nearest else symbol, exception=False)
     return float(number) if number is not None and np.isfinite(number) else 0.0
 
 
@@ -84,6 +85,21 @@ def symmetric_matrix(name: str, matrix: Any) -> tuple[SymbolicArray, dict[tuple[
     return matrix, equalities
 
 
+def present_terms(array: SymbolicArray) -> sparse.csr_array:
+    """Return what each variable adds to each entry at present, and last what the constants add."""
+    columns: dict[int, int] = {}
+    rows, places, terms, constants = [], [], [], []
+    for row, entry in enumerate(array.flat):
+        linear = generate_standard_repn(entry, quadratic=False)
+        constants.append([linear.constant])
+        for variable, coefficient in zip(linear.linear_vars, linear.linear_coefs, strict=True):
+            rows.append(row)
+            places.append(columns.setdefault(id(variable), len(columns)))
+            terms.append(coefficient * present_value(variable))
+    varying = sparse.csr_array((terms, (rows, places)), shape=(array.size, len(columns)))
+    return sparse.hstack([varying, sparse.csr_array(constants)], format="csr")
+
+
 def _terms(entry: Any) -> dict[int | None, float]:
     """Return the present coefficient of each variable, by id, and the constant under None."""
     terms = generate_standard_repn(entry, quadratic=False)
@@ -93,7 +109,7 @@ def _terms(entry: Any) -> dict[int | None, float]:
     }
 
 
-def _can_change(difference: Any) -> bool:
-    """Say whether a difference that is zero now depends on a Param or a fixed Var."""
-    terms = generate_standard_repn(difference, compute_values=False, quadratic=False)
+def _can_change(expression: Any) -> bool:
+    """Say whether a linear expression depends on a Param or a fixed Var."""
+    terms = generate_standard_repn(expression, compute_values=False, quadratic=False)
     return any(map(is_symbol, (terms.constant, *terms.linear_coefs)))

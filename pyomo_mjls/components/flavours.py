@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import pyomo.core as pyo
-from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import Component
 from pyomo.core.kernel import block, constraint, expression, objective, suffix, variable
 from pyomo.core.kernel.base import ICategorizedObject
+from pyomo.gdp import Disjunct
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.components.cones import (
@@ -21,6 +22,7 @@ from pyomo_mjls.components.cones import (
 )
 from pyomo_mjls.components.rows import KernelRows, Rows
 from pyomo_mjls.pyomo_internals import add_numbered_variables
+from pyomo_mjls.solvers.blocks import active_blocks as active_blocks
 
 Keys = Sequence[Any] | None
 """The indices of a component, or None for a scalar."""
@@ -78,8 +80,20 @@ class Environ(_Layer):
         return component.parent_block()
 
     @staticmethod
-    def blocks(model: Any) -> Iterable[Any]:
-        return model.block_data_objects(active=True, descend_into=True)
+    def is_new_component(value: Any) -> bool:
+        return isinstance(value, Component) and value.parent_block() is None
+
+    @staticmethod
+    def sets_value(component: Any, value: Any) -> bool:
+        """Say whether assigning to a component's name sets its value, and does not replace it."""
+        return isinstance(component, Component) and not Environ.is_new_component(value)
+
+    @staticmethod
+    def include(block: Any, name: str, other: Any) -> None:
+        """Make solvers of a block read another block too, and only once if they read it anyway."""
+        # A transformation would make the other block's constraints part of the Disjunct.
+        if not any(ancestor.ctype is Disjunct for ancestor in ancestry(block)):
+            block.add_component(name, pyo.Reference(other))
 
     @staticmethod
     def objectives(model: Any) -> Iterable[Any]:
@@ -151,8 +165,16 @@ class Kernel(_Layer):
         return component.parent
 
     @staticmethod
-    def blocks(model: Any) -> Iterable[Any]:
-        return [model, *model.components(ctype=block.IBlock, active=True)]
+    def is_new_component(value: Any) -> bool:
+        return isinstance(value, ICategorizedObject) and value.parent is None
+
+    @staticmethod
+    def sets_value(component: Any, value: Any) -> bool:
+        return value is component
+
+    @staticmethod
+    def include(block: Any, name: str, other: Any) -> None:
+        """Do nothing: a kernel component has one parent, and no references."""
 
     @staticmethod
     def objectives(model: Any) -> Iterable[Any]:
@@ -179,11 +201,11 @@ def flavour_of(component: Any) -> Flavour:
     return Kernel if isinstance(component, ICategorizedObject) else Environ
 
 
-def active_blocks(model: Any) -> Iterable[Any]:
-    """Return a model and all its active blocks, in the order of their declaration."""
-    if not isinstance(model, BlockData | block.IBlock):
-        raise TypeError(f"model must be a Pyomo model or block, but is a {type(model).__name__}.")
-    return flavour_of(model).blocks(model)
+def ancestry(component: Any) -> Iterator[Any]:
+    """Yield a block and then each block above it."""
+    while component is not None:
+        yield component
+        component = flavour_of(component).parent(component)
 
 
 def mixed_flavours(what: str, found: Flavour) -> TypeError:

@@ -19,7 +19,7 @@ from pyomo_mjls.components.flavours import flavour_of
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.reading.symbols import is_symbol
 from pyomo_mjls.specifications.base import Bound, Levels
-from pyomo_mjls.specifications.finding import label_of
+from pyomo_mjls.specifications.finding import Finding, label_of
 
 _RELATIONS = {1: operator.le, 0: operator.eq, -1: operator.ge}
 
@@ -89,7 +89,7 @@ class Limits:
 
     def __init__(self, block: Any, bounds: Mapping[str, Bound], equal: list[Any] | None) -> None:
         self.equal, self.shape = equal, next(iter(bounds.values())).shape
-        self._groups: dict[str, list[Limit]] = {}
+        self._groups: dict[str, dict[Any, Limit]] = {}
         for name, bound in bounds.items():
             if bound.is_matrix:
                 self._add(
@@ -101,12 +101,26 @@ class Limits:
             self._add(block, "equal", replace(bounds["upper"], sign=0, prefix="equal_"), equal)
 
     def __iter__(self) -> Iterator[Limit]:
-        return (limit for group in self._groups.values() for limit in group)
+        return (limit for group in self._groups.values() for limit in group.values())
 
     @property
     def levels(self) -> Levels:
         """The Var of each limit."""
-        return {name: {x.key: x.level for x in group} for name, group in self._groups.items()}
+        return {
+            name: {k: x.level for k, x in group.items()} for name, group in self._groups.items()
+        }
+
+    def is_active(self, finding: Finding) -> bool:
+        """Say whether the limit behind a finding is in force: a user can deactivate it."""
+        return all(limit.constraint.active for limit in self._behind(finding))
+
+    def certified_levels(self, finding: Finding) -> tuple[tuple[Any, float], ...]:
+        """Pair the levels behind a finding with values that it certifies."""
+        if not np.isfinite(finding.certified):
+            return ()
+        if finding.matrix is not None:
+            return tuple((limit.level, finding.matrix.item(limit.key)) for limit in self)
+        return tuple((x.level, finding.certified) for x in self._behind(finding) if x.sign)
 
     def prices(self, dual: Callable[[Any], float]) -> Array | float:
         """Return the shadow prices in the shape of the bounds, given each constraint's dual."""
@@ -134,6 +148,11 @@ class Limits:
             flavour.restate(limit.constraint, _RELATIONS[limit.sign](room, 0))
         return slacks
 
+    def _behind(self, finding: Finding) -> list[Limit]:
+        name, key = finding.key
+        group = self._groups[name if key in self._groups[name] or key is None else "equal"]
+        return list(group.values()) if key is None else [group[key]]
+
     def _add(self, block: Any, name: str, bound: Bound, keys: list[Any]) -> None:
         flavour, relation = flavour_of(block), _RELATIONS[bound.sign]
         levels = flavour.variables(None if keys == [None] else keys)
@@ -142,10 +161,10 @@ class Limits:
             {key: relation(_member(levels, key) - bound.entries[key], 0) for key in keys}
         )
         flavour.put(block, f"{bound.prefix}limit", rows)
-        self._groups[name] = [
-            Limit(name, k, bound.sign, _member(levels, k), bound.entries[k], _member(rows, k))
+        self._groups[name] = {
+            k: Limit(name, k, bound.sign, _member(levels, k), bound.entries[k], _member(rows, k))
             for k in keys
-        ]
+        }
 
 
 def _member(component: Any, key: Any) -> Any:

@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
-
-import numpy as np
+from typing import Any, ClassVar
 
 from pyomo_mjls.backends.cones import Cone
-from pyomo_mjls.components.attach import attach
-from pyomo_mjls.components.expressions import require_linear
+from pyomo_mjls.components.attach import attach_expansion
 from pyomo_mjls.components.flavours import Flavour, flavour_of
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.solvers.blocks import ExpandedBlock
@@ -22,6 +19,13 @@ class Part(ExpandedBlock):
 
     name: str
     cones: Any
+    keywords: ClassVar[frozenset[str]] = frozenset()
+    """The names of the keywords that it is built from."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.keywords:
+            refuse_assignment(self, name, value)
+        super().__setattr__(name, value)
 
     @classmethod
     def is_single_valued(cls, keyword: str) -> bool:
@@ -44,26 +48,25 @@ class Part(ExpandedBlock):
         """Return a few lines that say what the block holds."""
         raise NotImplementedError
 
-    def _attach(self, expansion: Expansion, gains: Sequence[Any] = ()) -> None:
+    def _attach(
+        self, expansion: Expansion, gains: Sequence[Any] = (), *, prescaled: bool = True
+    ) -> None:
         """Put an expansion's cones in the sub-block ``cones``."""
-        flavour = self._flavour
-        require_linear("x0, drift or a signal", np.fromiter(expansion.symbols, object), flavour)
-        flavour.put(self, "cones", flavour.block())
-        # The cones' coefficients are plain numbers. So an expression enters through a Var that an
-        # ordinary constraint equates to it, and its Params are read afresh at each solve.
-        columns = list(expansion.symbols)
-        expressions = [i for i, symbol in enumerate(columns) if not symbol.is_variable_type()]
-        if expressions:
-            self.cones.known = known = flavour.variables(expressions)
-            self.cones.definition = flavour.constraints(
-                {i: known[i] - columns[i] == 0 for i in expressions}
-            )
-            for i in expressions:
-                columns[i] = known[i]
-        self.cones.rows = flavour.block()
-        variables = [*map(gains.__getitem__, expansion.gains.tolist()), *columns]
-        attach(self.cones.rows, variables, expansion.n_auxiliary, expansion.memberships)
+        self._flavour.put(self, "cones", self._flavour.block())
+        attach_expansion(self.cones, expansion, gains, prescaled=prescaled)
         self._contents = _describe(expansion)
+
+
+def refuse_assignment(block: Any, name: str, value: Any) -> None:
+    """Raise if an assignment to the name of a keyword would be kept, and yet have no effect."""
+    flavour, present = flavour_of(block), vars(block).get(name)
+    if flavour.is_new_component(value) if present is None else flavour.sets_value(present, value):
+        return
+    raise AttributeError(
+        f"{block.name}: {name} is read when the component is built, so assigning to it would "
+        "change nothing. Delete the component and add a new one. To change a bound between solves, "
+        "give it a mutable Param."
+    )
 
 
 @contextmanager

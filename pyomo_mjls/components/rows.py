@@ -6,12 +6,15 @@ whose objects are made on first use and whose expressions are made on request.
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo.core.expr.numvalue import as_numeric
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression
 
+from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.pyomo_internals import (
     LazyConstraint,
     LazyConstraintTuple,
@@ -19,19 +22,66 @@ from pyomo_mjls.pyomo_internals import (
     NumberedRow,
 )
 from pyomo_mjls.solvers.reading.sparse_rows import LinearRows, SparseRows
+from pyomo_mjls.support.warnings import warn
+
+SMALLEST = 1e-8
+"""HiGHS drops a coefficient of 1e-9 or less, so a row that has one is shown multiplied."""
+
+LARGEST_FACTOR = 1e7
+"""With a larger factor, a solver's absolute tolerance would be lost in the row's round-off."""
+
+READABLE = 1e-5, 1e13
+"""The sizes that stand clear of HiGHS's absolute tolerance, and of the coefficients it drops."""
 
 
-def _body(rows: LinearRows, number: int) -> LinearExpression:
-    matrix = rows.matrix
-    span = slice(matrix.indptr[number], matrix.indptr[number + 1])
-    variables = map(rows.variables.__getitem__, matrix.indices[span].tolist())
-    terms = zip(matrix.data[span].tolist(), variables, strict=True)
-    return LinearExpression(list(map(MonomialTermExpression, terms)))
+class ScalingWarning(UserWarning):
+    """A model's units are beyond what a solver with absolute tolerances, like HiGHS, can take."""
 
 
-def _bounds(rows: LinearRows, number: int) -> tuple[float, float | None]:
-    bound = 0.0 - float(rows.offset[number])
-    return bound, bound if rows.equality else None
+def flag_unreadable(block: Any, sizes: Array) -> None:
+    """Make a block's linear rows warn any other solver, if it bounds quantities of such sizes."""
+    rows = getattr(block, "inequalities", getattr(block, "equalities", None))
+    if rows is not None and not all(READABLE[0] <= size <= READABLE[1] for size in sizes):
+        rows.warning = (
+            f"what is bounded has sizes from {sizes.min():.0e} to {sizes.max():.0e}, but a solver "
+            f"like HiGHS is reliable only from {READABLE[0]:.0e} to {READABLE[1]:.0e}. Change the "
+            "units, or use 'mjls'."
+        )
+
+
+def _factors(rows: LinearRows) -> Array:
+    """Return the power of two by which each row is shown."""
+    sizes, least = abs(rows.matrix.data), np.ones(len(rows))
+    numbers = np.repeat(np.arange(len(rows)), np.diff(rows.matrix.indptr))
+    within_reach = sizes * LARGEST_FACTOR >= SMALLEST
+    np.minimum.at(least, numbers[within_reach], sizes[within_reach])
+    return 2.0 ** np.ceil(np.log2(SMALLEST / least)).clip(min=0)
+
+
+class _Shown(SparseRows):
+    """How the rows look to everything but the package's own solvers."""
+
+    __slots__ = ()
+    name: str
+    warning: str | None = None
+    """Why a solver with absolute tolerances cannot be trusted with these rows."""
+
+    @cached_property
+    def _factors(self) -> list[float]:
+        if self.warning:
+            warn(f"{self.name}: {self.warning}", ScalingWarning)
+        return _factors(self.rows).tolist()
+
+    def row_body(self, number: int) -> LinearExpression:
+        matrix = self.rows.matrix
+        span = slice(matrix.indptr[number], matrix.indptr[number + 1])
+        variables = map(self.rows.variables.__getitem__, matrix.indices[span].tolist())
+        terms = zip((self._factors[number] * matrix.data[span]).tolist(), variables, strict=True)
+        return LinearExpression(list(map(MonomialTermExpression, terms)))
+
+    def row_bounds(self, number: int) -> tuple[float, float | None]:
+        bound = 0.0 - self._factors[number] * float(self.rows.offset[number])
+        return bound, bound if self.rows.equality else None
 
 
 class _Row(NumberedRow):
@@ -46,9 +96,8 @@ class _Row(NumberedRow):
     def to_bounded_expression(self, evaluate_bounds: bool = False) -> tuple[Any, Any, Any]:
         if self.is_rewritten:
             return super().to_bounded_expression(evaluate_bounds)
-        rows = self.parent_component().rows
-        lower, upper = _bounds(rows, self.number)
-        return lower, _body(rows, self.number), upper
+        lower, upper = self._bounds()
+        return lower, self.parent_component().row_body(self.number), upper
 
     @property
     def expr(self) -> Any:
@@ -84,10 +133,10 @@ class _Row(NumberedRow):
         return as_numeric(self.ub) if self.equality else None
 
     def _bounds(self) -> tuple[float, float | None]:
-        return _bounds(self.parent_component().rows, self.number)
+        return self.parent_component().row_bounds(self.number)
 
 
-class Rows(LazyConstraint, SparseRows):
+class Rows(LazyConstraint, _Shown):
     """Sparse rows in a ``pyomo.environ`` model, indexed from 0."""
 
     Row = _Row
@@ -117,7 +166,7 @@ class _KernelRow(NumberedKernelRow):
 
     @property
     def body(self) -> LinearExpression:
-        return _body(self.parent.rows, self.storage_key)
+        return self.parent.row_body(self.storage_key)
 
     @property
     def equality(self) -> bool:
@@ -125,11 +174,11 @@ class _KernelRow(NumberedKernelRow):
 
     @property
     def lb(self) -> float:
-        return _bounds(self.parent.rows, self.storage_key)[0]
+        return self.parent.row_bounds(self.storage_key)[0]
 
     @property
     def ub(self) -> float | None:
-        return _bounds(self.parent.rows, self.storage_key)[1]
+        return self.parent.row_bounds(self.storage_key)[1]
 
     @property
     def rhs(self) -> float:
@@ -140,7 +189,7 @@ class _KernelRow(NumberedKernelRow):
     lower, upper = lb, ub
 
 
-class KernelRows(LazyConstraintTuple, SparseRows):
+class KernelRows(LazyConstraintTuple, _Shown):
     """Sparse rows in a ``pyomo.kernel`` model."""
 
     Row = _KernelRow

@@ -7,24 +7,33 @@ from typing import Any, ClassVar
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.core.expr.numvalue import is_fixed
 
-from pyomo_mjls.components.expressions import present_value
-from pyomo_mjls.components.flavours import flavour_of, mixed_flavours
+from pyomo_mjls.components.expressions import guess, present_value, symmetric_matrix
+from pyomo_mjls.components.flavours import ancestry, flavour_of, mixed_flavours
 from pyomo_mjls.components.limits import Limits, Slack, declare_bound, equal_keys
 from pyomo_mjls.components.part import Part, errors_named
 from pyomo_mjls.components.policy import PolicyPart
+from pyomo_mjls.components.rows import flag_unreadable
+from pyomo_mjls.components.shared import SharedBlock
 from pyomo_mjls.conic.growth import TRUSTED_GROWTH
-from pyomo_mjls.solvers.blocks import Level, Notes
-from pyomo_mjls.specifications.base import Candidate, Specification
+from pyomo_mjls.problem.reading.symbols import is_symbol
+from pyomo_mjls.solvers.blocks import Level, Notes, Recomputed
+from pyomo_mjls.specifications.base import Specification
+from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.specifications.scalar import Scalar
+
+RESIZED = 4.0
+"""A specification is expanded again once its Params have changed a size by this factor."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Reference:
-    """Holds a component that the block must not adopt."""
+    """Holds the components that the block must not adopt: its policy, and the model of that."""
 
     policy: PolicyPart
+    model: Any
 
 
 class SpecificationPart(Part):
@@ -39,15 +48,17 @@ class SpecificationPart(Part):
 
     kind: ClassVar[type[Specification]]
     exact: bool
+    _shared: SharedBlock | None = None
 
     @classmethod
     def is_single_valued(cls, keyword: str) -> bool:
         is_number = keyword == "bound" and issubclass(cls.kind, Scalar)
         return is_number or super().is_single_valued(keyword)
 
-    def build(self, *, policy: Any, **keywords: Any) -> None:
-        self._reference = _Reference(self._checked(policy))
-        read = self.kind.read(policy.design.policies, **keywords)
+    def build(self, *, policy: Any, uncertainty: Any = None, **keywords: Any) -> None:
+        self._reference = _Reference(self._checked(policy), list(ancestry(policy))[-1])
+        self._policies = policy.design.policies.over(uncertainty)
+        read = self.kind.read(self._policies, **keywords)
         bounds = {name: declare_bound(self, name, bound) for name, bound in read.bounds.items()}
         self._specification = replace(read, bounds=bounds)
         self._limits = Limits(self, bounds, equal_keys(bounds) if read.takes_equalities else None)
@@ -70,11 +81,35 @@ class SpecificationPart(Part):
         return self._limits.prices(self._dual)
 
     def findings(self, shared: dict[Any, Any]) -> list[Finding]:
-        design = self.policy.design
-        if design not in shared:
-            shared[design] = Candidate(self.policy.controller(), present_value)
+        return self._check(shared, thorough=True, replayed=True)
+
+    def recompute(self, shared: dict[Any, Any], *, thorough: bool = False) -> list[Recomputed]:
+        if not self.cones.active:
+            return []
+        return [
+            Recomputed(
+                f"{self.name} {finding.label}".rstrip(),
+                finding.excess(finding.certified),
+                finding.excess(finding.attained),
+                self._limits.certified_levels(finding),
+            )
+            for finding in self._check(shared, thorough=thorough, replayed=False)
+            if self._limits.is_active(finding)
+        ]
+
+    def refresh(self) -> None:
+        self._require_policy()
+        bounds = self._specification.bounds
         with errors_named(self.name):
-            return self._specification.check(design.policies, shared[design])
+            for name, bound in bounds.items():
+                if bound.is_matrix and not hasattr(self, "symmetry"):
+                    symmetric_matrix(
+                        name, np.fromiter(bound.entries.values(), object).reshape(bound.shape)
+                    )
+            if self._limits.equal and (equal := equal_keys(bounds)) != self._limits.equal:
+                self._limits = Limits(self, bounds, equal)
+                self._expand()
+            self._resize()
 
     def loosen(self) -> list[Slack]:
         """Let each bound give way by a new Var. This is done to a copy of a model."""
@@ -82,14 +117,15 @@ class SpecificationPart(Part):
             # An equality also forbids any response to ζ, which no shift of its value would allow.
             self._limits = Limits(self, self._specification.bounds, equal=[])
             self._expand()
-        return self._limits.loosen(self, self._specification.sizes(self.policy.design.policies))
+        return self._limits.loosen(self, self._specification.sizes(self._policies))
 
     def solver_notes(self) -> Notes:
         design, caveat = self.policy.design, None
         if design.policies.growth > TRUSTED_GROWTH:
             caveat = "its plant grows so fast that round-off decides. Give the policy a baseline"
         levels = tuple(Level(limit.level, limit.sign) for limit in self._limits)
-        return Notes(design.definitions, self.cones, levels, caveat)
+        shared = () if self._shared is None else (self._shared.block,)
+        return Notes(design.definitions + shared, self.cones, levels, caveat)
 
     def summary(self) -> list[str]:
         return [
@@ -116,22 +152,74 @@ class SpecificationPart(Part):
             )
         return policy
 
+    def _require_policy(self) -> None:
+        above = list(ancestry(self.policy))
+        if (
+            not any(block is self._reference.model for block in above)
+            and above[-1] is not list(ancestry(self))[-1]
+        ):
+            raise ValueError(
+                f"{self.name}: its policy must be on the model, but has been deleted or replaced. "
+                "Delete this specification too, and add it again with the new policy."
+            )
+
+    def _check(self, shared: dict[Any, Any], **effort: bool) -> list[Finding]:
+        self._require_policy()
+        if (key := (self._policies, *effort.items())) not in shared:
+            controller = self.policy.controller()
+            if self._policies is not self.policy.design.policies:
+                controller = controller.over(self._policies.uncertainty)
+            shared[key] = Candidate(controller, present_value, is_fixed, **effort)
+        with errors_named(self.name):
+            return self._specification.check(self._policies, shared[key])
+
+    def _present_guesses(self) -> list[float]:
+        plant, bounds = self._policies.system, self._specification.bounds.values()
+        symbols = [x for a in (plant.x0, plant.drift) if a.dtype == object for x in a.flat]
+        symbols += [*self._offsets, *(x for bound in bounds for x in bound.entries.values())]
+        return [guess(symbol) for symbol in {id(x): x for x in symbols if is_symbol(x)}.values()]
+
     def _expand(self) -> None:
-        design = self.policy.design
-        expansion = self._specification.expand(design.policies, self._limits.levels)
-        self._attach(expansion, design.coordinates)
-        self.exact = expansion.exact
-        self._definitions = tuple(block.definition for block in design.definitions)
+        policy, policies, earlier = self.policy, self._policies, self._shared
+        expansion = self._specification.expand(policies, self._limits.levels)
+        self._shared, columns = None, policy.design.coordinates
+        if (expansion.gains >= policies.size).any():
+            self._shared = shared = SharedBlock.current(policy)
+            shared.readers, columns = shared.readers + 1, shared.columns(policy)
+        self._attach(expansion, columns)
+        if earlier is not None:
+            earlier.release(policy)
+        for number, block in enumerate(self.solver_notes().definitions):
+            self._flavour.include(self.cones, f"shared_{number}", block)
+        self.exact, self._sizes = expansion.exact, self._specification.sizes(policies)
+        flag_unreadable(self.cones.rows, self._sizes)
+        levels = {id(limit.level) for limit in self._limits}
+        self._offsets = tuple(x for x in expansion.symbols if id(x) not in levels)
+        self._guesses = self._present_guesses()
+        self._definitions = tuple(block.definition for block in policy.design.definitions)
         if caveat := self.solver_notes().caveat:
             self._doubt = caveat
 
+    def _resize(self) -> None:
+        """Expand again if Params have moved so far that the cones are out of scale."""
+        design, guesses = self.policy.design, self._present_guesses()
+        is_outdated = self._shared is not None and self._shared is not design.shared[-1]
+        if guesses == self._guesses and not is_outdated:
+            return
+        self._policies.forget_sizes()
+        ratios = self._specification.sizes(self._policies) / self._sizes
+        if is_outdated or max(ratios.max(), 1 / ratios.min()) > RESIZED:
+            if self._shared is not None and not is_outdated:
+                design.policies.shared.forget()
+                SharedBlock.begin(self.policy)
+            self._expand()
+        self._guesses = guesses
+
     def _dual(self, constraint: Any) -> float:
-        block = self
-        while block is not None:
+        for block in ancestry(self):
             duals = getattr(block, "dual", None)
             if isinstance(duals, ComponentMap) and constraint in duals:
                 return duals[constraint]
-            block = self._flavour.parent(block)
         raise ValueError(
             f"{self.name}: the shadow price is a dual value, but none was loaded. Declare "
             "model.dual = Suffix(direction=Suffix.IMPORT), then solve the model."

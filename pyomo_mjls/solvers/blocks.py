@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
+
+from pyomo.core import Block
+from pyomo.core.base.block import BlockData
+from pyomo.core.kernel.block import IBlock
+from pyomo.gdp import Disjunct
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +76,38 @@ class ExpandedBlock:
     def refresh(self) -> None:
         """Bring the rows up to date with Params and fixed Vars, before they are read."""
 
-    def recompute(self, shared: dict[Any, Any]) -> list[Recomputed]:
+    def recompute(self, shared: dict[Any, Any], *, thorough: bool = False) -> list[Recomputed]:
         """Check the statement at the present values of the variables.
 
         `shared` starts empty for each point, and lets blocks reuse each other's work on it.
+        If `thorough`, certificates are found whatever they cost.
         """
         return []
+
+
+def active_blocks(model: Any) -> list[Any]:
+    """Return a model of either flavour and its active blocks, in the order of their declaration."""
+    if isinstance(model, IBlock):
+        return [model, *model.components(ctype=IBlock, active=True)]
+    if not isinstance(model, BlockData):
+        raise TypeError(f"model must be a Pyomo model or block, but is a {type(model).__name__}.")
+    return list(model.block_data_objects(active=True, descend_into=True))
+
+
+def blocks_in_force(model: Any) -> Iterator[Any]:
+    """Yield the active blocks, and those of each Disjunct that present values do not rule out."""
+    for block in active_blocks(model):
+        yield block
+        if isinstance(block, BlockData):
+            yield from _in_chosen_disjuncts(block)
+
+
+def _in_chosen_disjuncts(holder: Any) -> Iterator[Any]:
+    # A transformation deactivates each Disjunct, so only the indicators tell which are in force.
+    for disjunct in holder.component_data_objects(Disjunct, descend_into=False):
+        is_open = disjunct.active or disjunct.transformation_block is not None
+        chosen = disjunct.binary_indicator_var.value
+        if is_open and (chosen is None or chosen > 0.5):
+            yield from _in_chosen_disjuncts(disjunct)
+            for child in disjunct.component_data_objects(Block, descend_into=False):
+                yield from blocks_in_force(child) if child.active else ()

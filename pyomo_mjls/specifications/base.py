@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
-from pyomo_mjls.control import Controller
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
 
 Levels = Mapping[str, Mapping[Any, Any]]
@@ -47,24 +47,6 @@ class Bound:
     def is_matrix(self) -> bool:
         """Whether this is one bound in the semidefinite order, and not one for each entry."""
         return len(self.shape) == 2
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A policy in numbers, and the values of the model around it.
-
-    Attributes
-    ----------
-    value
-        Gives the present value of a symbol.
-    thorough
-        False inside a solve. A check may then leave out a certificate that would cost as much as
-        the solve, and give an infinite ``certified``.
-    """
-
-    controller: Controller
-    value: Callable[[Any], float]
-    thorough: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,15 +11,17 @@ import numpy as np
 from pyomo_mjls.conic.covariance import expand_covariance
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
-from pyomo_mjls.control import worst_covariance
-from pyomo_mjls.problem import Signal
+from pyomo_mjls.control import Trajectories, worst_covariance
+from pyomo_mjls.problem import Signal, concatenate
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix
 from pyomo_mjls.problem.reading.labels import aligned_square
 from pyomo_mjls.problem.reading.symbols import symbolic_array, with_values
 from pyomo_mjls.scenario_tree.readout import Readout
-from pyomo_mjls.specifications.base import Bound, Candidate, Levels, Specification
+from pyomo_mjls.specifications.base import Bound, Levels, Specification
+from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import read_signal
 from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.specifications.spreads import DIGITS, NEGLIGIBLE, STILL
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,21 +65,54 @@ class Covariance(Specification):
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         bound = with_values(self.bound, candidate.value)
-        floor = 1e-1 * policy.magnitudes.spreads(Readout.of(self.signal))
-        sizes = np.maximum(bound.diagonal(), floor**2)
+        is_matrix = self.bounds["bound"].is_matrix and len(bound) > 1
         # One number stands for the matrix: the largest variance in any direction, or for a
-        # matrix bound, one plus the excess relative to the bound's diagonal.
-        level, unit = 1.0, 1.0
-        if not self.bounds["bound"].is_matrix or len(bound) == 1:
-            level, unit = bound[0, 0], sizes.max()
-            sizes[:] = unit
-        excess = worst_covariance(candidate.controller, self.signal, bound, scale=np.sqrt(sizes))
+        # matrix bound, the least multiple of it that holds.
+        root = self._root_of_size(candidate, bound, is_matrix)
+        level, unit = (1.0, 1.0) if is_matrix else (bound[0, 0], root[0] @ root[0])
+        whitening = np.linalg.inv(root)
+        white, room = whitening @ concatenate([self.signal]), whitening @ bound @ whitening.T
+        excess = worst_covariance(candidate.controller, white, (room + room.T) / 2, scale=1.0)
         worst = replace(
             excess,
             certified=level + unit * excess.certified,
             attained=level + unit * excess.attained,
         )
-        return [Finding.of(("bound", None), level, worst, unit)]
+        finding = Finding.of(("bound", None), level, worst, unit)
+        if self.bounds["bound"].is_matrix and np.isfinite(excess.certified):
+            finding = replace(finding, matrix=bound + excess.certified * root @ root.T)
+
+        def measure(runs: Trajectories) -> Callable[[Array], float]:
+            values = runs.evaluate(white)
+
+            def largest(chances: Array) -> float:
+                centred = values - chances @ values
+                return level + unit * np.linalg.eigvalsh(centred.T * chances @ centred - room)[-1]
+
+            return largest
+
+        return candidate.confirmed([finding], measure)
+
+    def _root_of_size(self, candidate: Candidate, bound: Array, is_matrix: bool) -> Array:
+        """Return R such that a violation in the direction a is measured against a'R R'a.
+
+        That is the bound itself, except in the directions in which it stands for zero.
+        """
+        spreads, weights = candidate.spreads, abs(self.signal.matrix)
+        least = np.maximum.reduce(
+            [
+                STILL * weights @ spreads.scatter,
+                STILL**2 * weights @ spreads.motion,
+                DIGITS * weights @ spreads.magnitude,
+            ]
+        )
+        least[least == 0] = least.max() or 1.0
+        if not is_matrix:
+            least[:] = least.max()
+        values, axes = np.linalg.eigh(bound / np.outer(least, least))
+        is_data = all(map(candidate.is_data, self.bounds["bound"].entries.values()))
+        sizes = np.where(values > (NEGLIGIBLE if is_data else 1.0), values, 1.0)
+        return least[:, None] * axes * np.sqrt(np.maximum(sizes, DIGITS * values[-1]))
 
     def _matrix(self, entries: Mapping[Any, Any]) -> SymbolicArray:
         """Return a scalar times the identity, or the symmetric matrix with this upper triangle."""

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.conic.policy import PolicyClass
-from pyomo_mjls.control import WorstCase
+from pyomo_mjls.control import Trajectories, WorstCase
 from pyomo_mjls.problem import Signal, as_signal, concatenate
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.reading.symbols import is_symbol
 from pyomo_mjls.scenario_tree.readout import Readout
-from pyomo_mjls.specifications.base import Bound, Candidate, Specification
+from pyomo_mjls.specifications.base import Bound, Specification
+from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
 
 
@@ -33,23 +34,45 @@ class Entrywise(Specification):
         policy: PolicyClass,
         candidate: Candidate,
         largest: Callable[[Signal, list[int]], Sequence[WorstCase]],
+        statistic: Callable[[Array, Array, list[int]], Array] | None = None,
     ) -> list[Finding]:
         """Return a finding for each finite bound.
 
-        `largest` is given some entries of the signal, or their negatives, and their positions. It
-        returns the largest value of the bounded quantity for each.
+        Parameters
+        ----------
+        largest
+            Takes entries of the signal, negated for a lower bound, and their positions. Returns
+            the largest value of the bounded quantity for each.
+        statistic
+            Takes the probabilities of some runs, the values of such entries in each, and their
+            positions. Returns the bounded quantities, for `Candidate.confirmed`.
         """
-        signal, findings = concatenate([self.signal]).with_values(candidate.value), []
-        sizes = self.sizes(policy)
-        for name, bound in self.bounds.items():
-            values = {k: candidate.value(end) for k, end in bound.entries.items()}
-            if ends := {k: end for k, end in values.items() if bound.sign * end < math.inf}:
-                cases = largest(bound.sign * signal[list(ends)], list(ends))
-                findings += [
-                    Finding.of((name, k), end, worst, sizes[k], bound.sign)
-                    for (k, end), worst in zip(ends.items(), cases, strict=True)
-                ]
-        return findings
+        ends = {
+            (name, k): end
+            for name, bound in self.bounds.items()
+            for k, end in bound.entries.items()
+            if bound.sign * candidate.value(end) < math.inf
+        }
+        if not ends:
+            return []
+        entries, signs = [k for _, k in ends], [self.bounds[name].sign for name, _ in ends]
+        rows = concatenate([self.signal]).with_values(candidate.value)[entries] * np.array(signs)
+        cases = largest(rows, entries)
+        spreads = candidate.spreads.entries(rows, np.array([case.attained for case in cases]))
+        findings = []
+        for ((name, k), end), sign, case, spread in zip(
+            ends.items(), signs, cases, spreads, strict=True
+        ):
+            size = candidate.size(spread, end, ends.get(("lower" if sign > 0 else "upper", k)))
+            findings.append(Finding.of((name, k), candidate.value(end), case, size, sign))
+        if statistic is None:
+            return findings
+
+        def measure(runs: Trajectories) -> Callable[[Array], Array]:
+            values = runs.evaluate(rows)
+            return lambda chances: statistic(chances, values, entries)
+
+        return candidate.confirmed(findings, measure)
 
 
 def read_signal(policy: PolicyClass, signal: Any) -> Signal:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyomo_mjls.control import WorstCase
@@ -24,13 +24,16 @@ class Finding:
     factor : float
         Theorem 1's Θ: by how much the certificate can overstate the part that depends on ζ.
     size : float
-        The size of the quantity, against which a tolerance is measured.
+        What a tolerance is relative to: the bound, the width between two ends, or the spread of
+        the quantity.
     sign : int
         +1 for an upper bound, -1 for a lower.
     necessary : bool
         False if the specification can hold although this inequality fails.
     key : tuple
         The name of the bound, and the position of the entry or None.
+    matrix : ndarray or None
+        For a bound that is a matrix, a matrix that the covariance is certified not to pass.
     """
 
     label: str
@@ -43,6 +46,7 @@ class Finding:
     sign: int = 1
     necessary: bool = True
     key: tuple[str, Any] = ("bound", None)
+    matrix: Array | None = field(default=None, repr=False)
 
     @classmethod
     def of(
@@ -53,9 +57,16 @@ class Finding:
         figures = bound, certified, attained, worst.zeta, worst.factor, size, sign
         return cls(label_of(*key), *figures, key=key)
 
+    def seen(self, value: float, zeta: Array) -> Finding:
+        """Return the finding, given that ``sign`` times the quantity reaches a value at a ζ."""
+        if value <= self.sign * self.attained:
+            return self
+        certified = self.sign * max(value, self.sign * self.certified)
+        return replace(self, certified=certified, attained=self.sign * value, zeta=zeta)
+
     def excess(self, value: float) -> float:
         """Return by how much a value passes the bound, relative to its size."""
-        return self.sign * (value - self.bound) / max(abs(self.bound), self.size)
+        return self.sign * (value - self.bound) / self.size
 
 
 def label_of(name: str, position: int | None) -> str:

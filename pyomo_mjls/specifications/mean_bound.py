@@ -9,7 +9,8 @@ from pyomo_mjls.conic.linear import expand_mean_bound
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.control import worst_mean_entries
-from pyomo_mjls.specifications.base import Candidate, Levels
+from pyomo_mjls.specifications.base import Levels
+from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import Entrywise, read_ends, read_signal
 from pyomo_mjls.specifications.finding import Finding
 
@@ -33,5 +34,8 @@ class MeanBound(Entrywise):
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         return self.findings(
-            policy, candidate, lambda rows, _: worst_mean_entries(candidate.controller, rows)
+            policy,
+            candidate,
+            lambda rows, _: worst_mean_entries(candidate.controller, rows),
+            lambda chances, values, _: chances @ values,
         )

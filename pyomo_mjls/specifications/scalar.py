@@ -9,13 +9,15 @@ import numpy as np
 
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.control import WorstCase
-from pyomo_mjls.problem import Form
+from pyomo_mjls.problem import Form, concatenate
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
 from pyomo_mjls.problem.reading.entries import boxed
 from pyomo_mjls.problem.reading.symbols import symbolic_array
 from pyomo_mjls.scenario_tree.readout import Readout
-from pyomo_mjls.specifications.base import Bound, Candidate, Specification
+from pyomo_mjls.specifications.base import Bound, Specification
+from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.specifications.spreads import STILL, Spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +39,32 @@ class Scalar(Specification):
         self, policy: PolicyClass, candidate: Candidate, worst: WorstCase
     ) -> list[Finding]:
         """Return the finding for the worst case of the bounded quantity."""
-        bound = candidate.value(self.bound.item())
-        return [Finding.of(("bound", None), bound, worst, self.sizes(policy)[0])]
+        bound = self.bound.item()
+        size = candidate.size(
+            _spread(self.form.with_values(candidate.value), candidate, worst), bound
+        )
+        return [Finding.of(("bound", None), candidate.value(bound), worst, size)]
+
+
+def _spread(form: Form, candidate: Candidate, worst: WorstCase) -> Spread:
+    """Return the spread of a form, to which its constant adds nothing but round-off.
+
+    Squares count in full, since they have an origin of their own.
+    """
+    spreads = candidate.spreads
+    pieces = form.pieces(candidate.controller.system)
+    squares = concatenate([piece.squares for piece in pieces])
+    rows = spreads.entries(squares)
+    linear = spreads.entries(concatenate([piece.linear for piece in pieces]))
+    values = spreads.runs.evaluate(form)
+    own = (spreads.runs.evaluate(squares) ** 2).sum(axis=1).mean()
+    terms = np.sqrt(own) * np.linalg.norm([row.terms for row in rows]) + sum(
+        x.terms for x in linear
+    )
+    own += abs(worst.attained - values.mean()) + sum(
+        (0.1 * STILL * row.motion) ** 2 for row in rows
+    )
+    return Spread(own + sum(x.own for x in linear), sum(x.motion for x in linear), terms)
 
 
 def read_bound(bound: Any) -> dict[str, Bound]:

@@ -8,9 +8,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_mjls.components.flavours import active_blocks, flavour_of
+from pyomo_mjls.components.flavours import flavour_of
 from pyomo_mjls.components.limits import Slack
 from pyomo_mjls.components.specification import SpecificationPart
+from pyomo_mjls.solvers.blocks import active_blocks
 from pyomo_mjls.solvers.plugins import ConicSolver
 from pyomo_mjls.support.table import Table
 from pyomo_mjls.workflows.solving import find_solver, solve_once

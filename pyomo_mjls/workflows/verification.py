@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_mjls.components.flavours import active_blocks
 from pyomo_mjls.components.part import Part
 from pyomo_mjls.problem.reading.arrays import Array, real_number
+from pyomo_mjls.solvers.blocks import blocks_in_force
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.support.table import Table
 
@@ -21,7 +21,7 @@ class Verdict:
     inequalities, these are the figures of the one that is closest to failing.
 
     For a covariance they are the largest variance in any direction. If its bound is a matrix they
-    are relative: `bound` is 1, and c stands for Cov ⪯ bound + (c - 1) diag(bound).
+    are relative: `bound` is 1, and c stands for Cov ⪯ c · bound.
 
     Attributes
     ----------
@@ -145,21 +145,22 @@ def verify(model: Any, *, tolerance: float = 1e-4) -> Report:
     """Recompute every active specification from the policy's gains alone.
 
     None of the solver's auxiliary variables is read, so gains that were changed after the solve
-    are judged as they now stand. A model's ordinary constraints are not checked.
+    are judged as they now stand. The controller is also run on the plant's plain equations, at the
+    worst ζ. Of a Disjunction, the chosen Disjunct counts. Ordinary constraints are not checked.
 
     Parameters
     ----------
     model
         A solved model or block, of either flavour.
     tolerance : float
-        By how much a bound may be passed, relative to the bound or to the typical size of what it
-        bounds, whichever is larger. The default is the accuracy of SCS.
+        By how much a bound may be passed, relative to that inequality's own data: its bound, the
+        width between its ends, or the spread of its signal. The default is the accuracy of SCS.
     """
     tolerance = real_number("tolerance", tolerance)
     shared: dict[Any, Any] = {}
     verdicts = [
         Verdict(block, tuple(findings), tolerance)
-        for block in active_blocks(model)
+        for block in blocks_in_force(model)
         if isinstance(block, Part) and (findings := block.findings(shared))
     ]
     if not verdicts:

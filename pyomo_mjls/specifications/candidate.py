@@ -1,0 +1,72 @@
+"""A solution that is being judged."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.control import Controller, Trajectories
+from pyomo_mjls.control.replay import Replay
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.specifications.spreads import Spread, Spreads
+
+REPLAYS = 4
+
+Measure = Callable[[Trajectories], Callable[[Array], Any]]
+"""Gives, for some runs, the bounded quantities as a function of the runs' probabilities."""
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A policy in numbers, and the values of the model around it.
+
+    Attributes
+    ----------
+    value, is_data
+        Give the present value of a symbol, and whether it is free of variables.
+    thorough
+        If False, a check may leave out a certificate that would cost as much as a solve, and give
+        an infinite ``certified``.
+    replayed
+        Whether worst cases are also tried on the running controller.
+    """
+
+    controller: Controller
+    value: Callable[[Any], float]
+    is_data: Callable[[Any], bool]
+    thorough: bool = True
+    replayed: bool = True
+
+    @cached_property
+    def spreads(self) -> Spreads:
+        """What the closed loop's signals do."""
+        return Spreads.of(self.controller)
+
+    def size(self, spread: Spread, bound: Any, other_end: Any = None) -> float:
+        """Return the size against which a violation of a bound is measured."""
+        numbers = [(self.value(bound), self.is_data(bound))]
+        if other_end is not None:
+            width = self.value(other_end) - self.value(bound)
+            numbers.append((width, self.is_data(bound) and self.is_data(other_end)))
+        return spread.size(*([x for x, data in numbers if data is kind] for kind in (True, False)))
+
+    def confirmed(
+        self, findings: list[Finding], measure: Measure, *, second_order: bool = True
+    ) -> list[Finding]:
+        """Return the findings, corrected wherever the running controller does worse than they say.
+
+        It runs at the ζ of those that are closest to failing. `measure` gives each finding's
+        quantity times its sign, and `second_order` is as for `Replay.at`.
+        """
+        ranked = sorted(findings, key=lambda finding: -finding.excess(finding.attained))
+        points = {finding.zeta.tobytes(): finding.zeta for finding in ranked if self.replayed}
+        for zeta in list(points.values())[:REPLAYS]:
+            replay = Replay.at(self.controller, zeta, second_order=second_order)
+            observed = np.atleast_1d(replay.at_least(measure(replay.runs))).tolist()
+            findings = [f.seen(x, zeta) for f, x in zip(findings, observed, strict=True)]
+        return findings

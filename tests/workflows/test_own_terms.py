@@ -1,0 +1,147 @@
+"""A violation is measured against the inequality's own data, whatever stands beside it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo.gdp import Disjunct, Disjunction
+
+import pyomo_mjls as mj
+from pyomo_mjls.scenario_tree import ClosedLoop
+from pyomo_mjls.scenario_tree.network import Network
+
+
+def open_loop(plant, inputs, **keywords):
+    m = pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(system=plant, open_loop=True, **keywords)
+    for t, u in enumerate(inputs):
+        m.policy.offset(t)[0].value = u
+    return m
+
+
+def status(m):
+    return mj.verify(m)[m.spec].status
+
+
+@pytest.mark.parametrize("state", [1, 1e4, 1e8])
+@pytest.mark.parametrize("ends", [(-1, 1), (None, 1), (-1e9, 1)])
+@pytest.mark.parametrize(("u", "expected"), [(1.01, "VIOLATED"), (1 + 1e-6, "holds")])
+def test_a_large_state_excuses_no_input(state, ends, u, expected):
+    plant = mj.System(A=0.5, B=1, x0=state, horizon=2)
+    m = open_loop(plant, [u, 0])
+    m.spec = mj.RobustMeanBound(policy=m.policy, signal=plant.u, lower=ends[0], upper=ends[1])
+    assert status(m) == expected
+
+
+@pytest.mark.parametrize("origin", [0, 1e6, -1e9])
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
+@pytest.mark.parametrize(("miss", "expected"), [(1e-2, "VIOLATED"), (1e-7, "holds")])
+def test_origin_and_units_change_nothing(origin, unit, miss, expected):
+    plant = mj.System(A=1, B=1, Bd=1, x0=origin * unit, horizon=2)
+    m = open_loop(plant, [(1 + miss) * unit, 0], uncertainty=mj.Box(plant.d, 0.5 * unit))
+    m.spec = mj.RobustMeanBound(policy=m.policy, signal=plant.x[2], upper=(origin + 2) * unit)
+    assert status(m) == expected
+
+
+@pytest.mark.parametrize("constant", [0, 1e6])
+@pytest.mark.parametrize(("bound", "expected"), [(3.99, "VIOLATED"), (4 - 1e-6, "holds")])
+def test_a_constant_in_a_form_changes_nothing(constant, bound, expected):
+    plant = mj.System(A=1, B=1, x0=1, horizon=1)
+    m = open_loop(plant, [1])
+    form = mj.sum_squares(plant.x[1]) + constant
+    m.spec = mj.RobustAverageQuadratic(policy=m.policy, form=form, bound=bound + constant)
+    assert status(m) == expected
+
+
+@pytest.mark.parametrize(("small", "expected"), [(0.99, "VIOLATED"), (1, "holds")])
+def test_a_large_variance_hides_no_small_one(small, expected):
+    turn = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    plant = mj.System(A=np.eye(2), B=[1, 0], Bs=turn * [1e3, 1], horizon=1)
+    m = open_loop(plant, [0])
+    bound = turn @ np.diag([1e6, small]) @ turn.T
+    m.spec = mj.CovarianceBound(policy=m.policy, signal=plant.x[1], bound=bound)
+    assert status(m) == expected
+    assert mj.verify(m)[m.spec].attained == pytest.approx(1 / small)
+
+
+@pytest.mark.parametrize(("t", "expected"), [(0.9, "VIOLATED"), (1, "holds")])
+@pytest.mark.parametrize("x", [1e6, 1e9])
+def test_a_large_eigenvalue_hides_no_negative_one(t, expected, x):
+    m = pyo.ConcreteModel()
+    m.x, m.t = pyo.Var(initialize=x), pyo.Var(initialize=t + 200 / x)
+    x, t = m.x, m.t
+    m.spec = mj.MatrixInequality(matrix=[[x + t + 19, x - t + 1], [x - t + 1, x + t - 21]])
+    assert status(m) == expected
+
+
+@pytest.mark.parametrize("transformation", ["gdp.bigm", None])
+def test_the_chosen_disjunct_is_verified(transformation):
+    plant = mj.System(A=1, B=1, horizon=1)
+    m = open_loop(plant, [15])
+    m.small, m.large = Disjunct(), Disjunct()
+    m.small.cap = mj.RobustMeanBound(policy=m.policy, signal=plant.u, upper=9)
+    m.large.cap = mj.RobustMeanBound(policy=m.policy, signal=plant.u, upper=20)
+    m.choice = Disjunction(expr=[m.small, m.large])
+    if transformation:
+        pyo.TransformationFactory(transformation).apply_to(m, bigM=1000)
+    for small in True, False:
+        m.small.indicator_var.value, m.large.indicator_var.value = small, not small
+        (verdict,) = mj.verify(m)
+        assert verdict.component is (m.small if small else m.large).cap
+        assert verdict.ok is not small
+
+
+def halved_disturbance(patch):
+    step = ClosedLoop.step
+    patch.setattr(ClosedLoop, "step", lambda *at: replace(maps := step(*at), push=0.5 * maps.push))
+
+
+def shrunken_dynamics(patch):
+    link = Network.link
+    patch.setattr(Network, "link", lambda *at: replace(edge := link(*at), state=0.7 * edge.state))
+
+
+SPECIFICATIONS = {
+    "average": lambda m, x: mj.RobustAverageQuadratic(
+        policy=m.policy, form=mj.sum_squares(x[1:]), bound=m.level
+    ),
+    "mean": lambda m, x: mj.RobustMeanQuadratic(
+        policy=m.policy, form=mj.sum_squares(x[-1]), bound=m.level
+    ),
+    "entries": lambda m, x: mj.RobustMeanBound(
+        policy=m.policy, signal=x[2:], lower=-m.level, upper=m.level
+    ),
+    "covariance": lambda m, x: mj.CovarianceBound(policy=m.policy, signal=x[-1], bound=m.level),
+}
+
+
+@pytest.mark.parametrize("fault", [None, halved_disturbance, shrunken_dynamics])
+@pytest.mark.parametrize("kind", SPECIFICATIONS)
+@pytest.mark.parametrize("horizon", [3, 9], ids=["every path", "sampled"])
+def test_a_fault_that_design_and_analysis_share_is_caught(fault, kind, horizon, monkeypatch):
+    if fault:
+        fault(monkeypatch)
+    chain = mj.MarkovChain([[0.8, 0.2], [0.4, 0.6]], [0.5, 0.5])
+    plant = mj.System(A=[0.8, 1], B=1, Bd=1, Bs=0.3, x0=1, chain=chain, horizon=horizon)
+    m = pyo.ConcreteModel()
+    m.level = pyo.Var()
+    m.policy = mj.AffinePolicy(system=plant, uncertainty=mj.Ball(plant.d, 1), open_loop=True)
+    m.spec = SPECIFICATIONS[kind](m, plant.x)
+    m.cost = pyo.Objective(expr=m.level)
+    pyo.assert_optimal_termination(pyo.SolverFactory("mjls").solve(m))
+    assert status(m) == ("VIOLATED" if fault else "holds")
+
+
+@pytest.mark.parametrize("horizon", [2, 40])
+def test_a_fault_in_the_running_controller_is_caught(horizon, monkeypatch):
+    plant = mj.System(A=1, B=1, Bs=0.1, horizon=horizon)
+    m = open_loop(plant, [0] * horizon)
+    m.spec = mj.RobustMeanBound(policy=m.policy, signal=plant.u, upper=1)
+    step = mj.Run.step
+    monkeypatch.setattr(mj.Run, "step", lambda *arguments: step(*arguments) + 2)
+    if horizon == 2:
+        assert status(m) == "VIOLATED"
+    else:
+        with pytest.raises(ArithmeticError, match="running controller"):
+            mj.verify(m)
