@@ -11,10 +11,8 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from pyomo_mjls.components.flavours import Flavour, flavour_of, mixed_flavours
-from pyomo_mjls.problem.reading.arrays import SymbolicArray
+from pyomo_mjls.problem.reading.arrays import SymbolicArray, require_mirrored
 from pyomo_mjls.problem.reading.symbols import is_symbol, symbolic_array
-
-_ROUND_OFF = 1e-9
 
 
 def require_linear(name: str, array: SymbolicArray, flavour: Flavour) -> None:
@@ -73,12 +71,9 @@ def symmetric_matrix(name: str, matrix: Any) -> tuple[SymbolicArray, dict[tuple[
         above, below = _terms(upper), _terms(lower)
         for key in above.keys() | below.keys():
             a, b = above.get(key, 0.0), below.get(key, 0.0)
-            if abs(a - b) > _ROUND_OFF * max(abs(a), abs(b), roots[i] * roots[j] * (key is None)):
-                raise ValueError(
-                    f"{name} must be symmetric, but entry [{i}, {j}] is {upper} and entry "
-                    f"[{j}, {i}] is {lower}. Use the same expression for both, or pass "
-                    "(M + M.T) / 2 if the symmetric part is meant."
-                )
+            require_mirrored(
+                name, (i, j), (upper, lower), a, b, roots[i] * roots[j] * (key is None)
+            )
         if _can_change(difference := upper - lower):
             equalities[i, j] = difference == 0
         matrix[j, i] = upper
