@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from benchmarks.verdicts.cases import Case, Dice, random_case
+from benchmarks.verdicts.cases import Case, Dice, Requirement, random_case
 from benchmarks.verdicts.loops import responses
 from benchmarks.verdicts.program import Program, total
 from benchmarks.verdicts.worst_cases import ONE, WorstCases, scenarios
@@ -70,7 +70,7 @@ def _settle(case: Case, dice: Dice) -> Truth | None:
             bound = limits[0].bound + least
             limits[0].bound = bound + margin * (1 + abs(bound).max())
             case.tags |= {"nearly infeasible"} if abs(margin) < 0.1 else set()
-            if limits[0].sides == (1, -1) and (limits[0].bound.reshape(2, -1).sum(0) < 0).any():
+            if _is_absurd(limits[0]):
                 return None
     status, optimum = _solve(case, worst)
     if status == "unsolved" or (status == "unbounded" and rng.random() < 0.88):
@@ -78,6 +78,12 @@ def _settle(case: Case, dice: Dice) -> Truth | None:
     if status == "unbounded" and _solve(case, worst, feasibility=True)[0] != "optimal":
         return None
     return Truth(status, optimum, all(scenarios(case, asked)[1] for asked in case.requirements))
+
+
+def _is_absurd(asked: Requirement) -> bool:
+    """Say whether limits cross or a variance is negative, which is refused as a slip."""
+    widths = asked.bound.reshape(len(asked.sides), -1).sum(axis=0)
+    return (asked.kind == "covariance" or len(asked.sides) == 2) and widths.min() < 0
 
 
 def _solve(case: Case, worst: WorstCases, loosened=None, feasibility=False) -> tuple[str, float]:
