@@ -62,6 +62,8 @@ class Trajectories(Frozen):
         total = np.zeros(len(self))
         for piece in numeric_form(self.system, quantity)[1]:
             term = (values(piece.squares) ** 2).sum(axis=1) + values(piece.linear)[:, 0]
+            if piece.maxima:
+                term += piece.maxima.total(values(piece.maxima.rows))
             total += (
                 term if piece.time is None else term * (self.modes[:, piece.time] == piece.mode)
             )

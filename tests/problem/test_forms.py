@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from pyomo_mjls.problem import MarkovChain, System, as_form, by_mode, quad_form, sum_squares
+from pyomo_mjls.problem.forms.piecewise import sum_abs, sum_max
 
 CHAIN = MarkovChain(np.full((2, 2), 0.5), 0, labels=["calm", "storm"])
 PLANT = System(A=np.eye(2), B=[0, 1], Bd=[1, 0], x0=[1, 1], chain=CHAIN, horizon=3)
@@ -22,6 +23,8 @@ def value(form, modes=(0, 0, 0)):
         if piece.time is None or modes[piece.time] == piece.mode:
             rows, rest = (s.matrix @ COLUMNS + s.offset for s in (piece.squares, piece.linear))
             total += rows @ rows + rest.item()
+            if maxima := piece.maxima:
+                total += maxima.total(maxima.rows.matrix @ COLUMNS + maxima.rows.offset)
     return total
 
 
@@ -81,6 +84,32 @@ def test_constant_rows_fold_into_the_constant():
     assert (piece.squares.size, piece.linear.offset) == (1, 18)
 
 
+def test_a_signal_over_time_takes_the_weight_of_one_step():
+    pandas = pytest.importorskip("pandas")
+    Q = np.array([[2.0, 1], [1, 3]])
+    errors, names = X[1:] - [5, 0], list(PLANT.state_names)
+    labelled = pandas.DataFrame(Q, names, names).iloc[::-1, ::-1]
+    for weight in Q, labelled, [Q, Q, Q], np.kron(np.eye(3), Q):
+        assert_allclose(value(quad_form(x[1:] - [5, 0], weight)), np.sum(errors @ Q * errors))
+    assert_allclose(value(quad_form(x, [1, 2])), np.sum(X**2 @ [1, 2]))
+    assert_allclose(value(quad_form(x[:2], [Q, 0 * Q])), X[0] @ Q @ X[0])
+    assert_allclose(value(quad_form(u, [1, 0, 2])), U**2 @ [1, 0, 2])
+
+
+def test_maxima_broadcast_and_add_to_other_forms():
+    assert_allclose(value(sum_max(2 * x, -10 * x)), np.maximum(2 * X, -10 * X).sum())
+    assert_allclose(value(sum_max([0.2, -1], x[1:])), np.maximum([0.2, -1], X[1:]).sum())
+    assert_allclose(value(sum_max(u, x[1][0], 0.1)), np.maximum(U, max(X[1, 0], 0.1)).sum())
+    assert_allclose(value(sum_max(u[0], [0, 5], 1)), max(U[0], 1) + 5)
+    assert_allclose(value(sum_max(*u)), U.max())
+    form = 3 * sum_abs([u[1:] - u[:-1], x[0]]) + sum_squares(u) + by_mode(1, [0, sum_abs(x[2])])
+    expected = 3 * (abs(np.diff(U)).sum() + abs(X[0]).sum()) + U @ U
+    assert_allclose([value(form), value(form, (0, 1, 0))], [expected, expected + abs(X[2]).sum()])
+    assert form.has_maxima
+    assert not (0 * form).has_maxima
+    assert not sum_abs(x[1:1]).has_maxima
+
+
 def test_by_mode():
     form = 2 * by_mode(1, {"storm": sum_squares(x[2]), "calm": u[1]}) + by_mode(1, [1, 2])
     form += by_mode(-1, [0, x[2][0]])
@@ -96,6 +125,13 @@ def test_by_mode():
         (lambda: -sum_squares(x[1]), ValueError, "concave"),
         (lambda: u[0] - sum_squares(x[1]), ValueError, "concave"),
         (lambda: 1 - by_mode(0, [0, sum_squares(u[0])]), ValueError, "concave"),
+        (lambda: 1 - sum_abs(u), ValueError, "sum_abs.*concave"),
+        (lambda: sum_max(u), TypeError, "at least two"),
+        (lambda: sum_max(1, 2), TypeError, "needs a signal"),
+        (lambda: sum_max(sum_abs(u), 0), TypeError, "is a form"),
+        (lambda: sum_max(u, x), ValueError, r"sum_max.*\(8,\)"),
+        (lambda: sum_max(PLANT.d, 0), ValueError, "states and inputs"),
+        (lambda: by_mode(1, [0, sum_abs(u[0])]), ValueError, r"reads u\[0\]"),
         (lambda: quad_form(x[1], [1, -0.01]), ValueError, "convex.*eigenvalue -0.01"),
         (lambda: quad_form(x[1], np.eye(3)), ValueError, r"shape \(2, 2\)"),
         (lambda: sum_squares(x[1]) + x[1], ValueError, "must be a scalar"),

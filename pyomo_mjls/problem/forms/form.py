@@ -1,57 +1,42 @@
-"""Forms: convex quadratic functions of a system's trajectory."""
+"""Forms: convex functions of a system's trajectory."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.problem.forms.squares import completed
+from pyomo_mjls.problem.forms.pieces import Piece, Terms
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import (
-    SymbolicArray,
     psd_factor,
     psd_matrix,
+    real_array,
     real_number,
     whole_number,
 )
-from pyomo_mjls.problem.reading.labels import aligned_square, in_mode_order
-from pyomo_mjls.problem.reading.symbols import product, symbolic_array, with_values
+from pyomo_mjls.problem.reading.labels import aligned_square, axis_labels, in_mode_order
+from pyomo_mjls.problem.reading.symbols import symbolic_array
 from pyomo_mjls.problem.signals.layout import Layout, time_index
 from pyomo_mjls.problem.signals.operand import Operand
-from pyomo_mjls.problem.signals.signal import Signal, as_signal, concatenate
+from pyomo_mjls.problem.signals.signal import Signal, as_signal
 from pyomo_mjls.problem.sizes import trajectory_sizes
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """The term ‖squares‖² + linear of a form, which counts only when θ_time = mode.
-
-    ``time`` and ``mode`` (a position, not a label) are None for the term that always counts.
-    ``squares`` may have no rows, and ``linear`` is a scalar whose offset is the constant.
-    """
-
-    squares: Signal
-    linear: Signal
-    time: int | None = None
-    mode: int | None = None
 
 
 class _Switch(NamedTuple):
     """The arguments of `by_mode`, kept as given until a system says what the modes are."""
 
     time: int
-    forms: tuple[Form, ...]
+    forms: tuple[Terms, ...]
     keys: tuple[Any, ...] | None
 
-    def mapped(self, function: Callable[[Form], Form]) -> _Switch:
+    def mapped(self, function: Callable[[Terms], Terms]) -> _Switch:
         return self._replace(forms=tuple(map(function, self.forms)))
 
-    def resolved(self, layout: Layout) -> tuple[int, list[Form]]:
+    def resolved(self, layout: Layout) -> tuple[int, list[Terms]]:
         """Return the time, and the forms in the order of the modes."""
         t = time_index("by_mode", self.time, layout.horizon)
         forms = list(self.forms)
@@ -63,77 +48,76 @@ class _Switch(NamedTuple):
                 f"by_mode at time {t} needs one form for each of the {len(layout.labels)} modes, "
                 f"but has {len(forms)}."
             )
-        allowed = np.zeros(layout.width, dtype=bool)
-        allowed[layout.x(t)] = allowed[layout.u(t)] = allowed[layout.x(t + 1)] = True
+        allowed = np.r_[layout.x(t), layout.u(t), layout.x(t + 1)]
         for label, form in zip(layout.labels, forms, strict=True):
-            for signal in form._squares + form._linear:
-                read = signal.matrix.nonzero()[1]
-                if not allowed[read].all():
+            for signal in form.signals():
+                read = signal.matrix.indices[signal.matrix.data != 0]
+                if stray := set(read.tolist()).difference(allowed.tolist()):
                     raise ValueError(
                         f"by_mode at time {t} may read only x[{t}], u[{t}] and x[{t + 1}], but the "
-                        f"form for mode {label!r} reads "
-                        f"{layout.trajectory_name(read[~allowed[read]][0])}. To use an earlier "
-                        "value, add a state that remembers it."
+                        f"form for mode {label!r} reads {layout.trajectory_name(min(stray))}. To "
+                        "use an earlier value, add a state that remembers it."
                     )
         return t, forms
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Form(Operand):
-    """A convex quadratic function of a system's trajectory.
+    """A convex function of a system's trajectory: quadratic, piecewise linear or their sum.
 
-    Forms come from `sum_squares`, `quad_form` and `by_mode`. They can be added to each other, to
-    scalar signals, to numbers and to linear Pyomo expressions, and scaled by numbers that are not
-    negative.
+    Forms come from `sum_squares`, `quad_form`, `sum_max`, `sum_abs` and `by_mode`. They can be
+    added to each other, to scalar signals, to numbers and to linear Pyomo expressions, and scaled
+    by numbers that are not negative.
     """
 
-    # Terms are only collected here and merged in `pieces`, which keeps long sums cheap.
     _layout: Layout | None = None
-    _squares: tuple[Signal, ...] = ()
-    _linear: tuple[Signal, ...] = ()
-    _constants: tuple[SymbolicArray, ...] = ()
+    _terms: Terms = field(default_factory=Terms)
     _switches: tuple[_Switch, ...] = ()
+    _pieces: dict[Layout, tuple[Piece, ...]] = field(default_factory=dict, init=False)
+
+    @property
+    def has_maxima(self) -> bool:
+        """Whether the form holds `sum_max` or `sum_abs`."""
+        return any(terms.maxima for terms in self._all_terms())
 
     def pieces(self, system: System) -> tuple[Piece, ...]:
         """Return the form as a sum of pieces, each with its square completed.
 
         The first piece always counts. One more follows for each time and mode of `by_mode`.
         """
+        layout = system.layout
         if self._layout is not None:
-            self._layout.require_same(system.layout, "form")
-        conditional: dict[tuple[int, int], Form] = {}
-        for switch in self._switches:
-            t, forms = switch.resolved(system.layout)
-            for mode, form in enumerate(forms):
-                conditional[t, mode] = conditional.get((t, mode), Form()) + form
-        sizes = trajectory_sizes(system)
-        return (
-            Piece(*completed(*self._merged(system.layout), sizes)),
-            *(
-                Piece(*completed(*conditional[key]._merged(system.layout), sizes), *key)
-                for key in sorted(conditional)
-            ),
-        )
+            self._layout.require_same(layout, "form")
+        if layout not in self._pieces:
+            conditional: dict[tuple[int, int], list[Terms]] = {}
+            for switch in self._switches:
+                t, forms = switch.resolved(layout)
+                for mode, terms in enumerate(forms):
+                    conditional.setdefault((t, mode), []).append(terms)
+            sizes = trajectory_sizes(system)
+            self._pieces[layout] = (
+                self._terms.piece(layout, sizes),
+                *(
+                    Terms.joined(conditional[key]).piece(layout, sizes, *key)
+                    for key in sorted(conditional)
+                ),
+            )
+        return self._pieces[layout]
 
     def with_values(self, value: Callable[[Any], float]) -> Form:
         """Return the form with ``value(symbol)`` in the place of each Pyomo expression."""
-        return Form(
-            self._layout,
-            tuple(signal.with_values(value) for signal in self._squares),
-            tuple(signal.with_values(value) for signal in self._linear),
-            tuple(with_values(constant, value) for constant in self._constants),
-            tuple(switch.mapped(lambda form: form.with_values(value)) for switch in self._switches),
-        )
+        if not any(
+            array.dtype == object
+            for terms in self._all_terms()
+            for array in (*terms.constants, *(signal.offset for signal in terms.signals()))
+        ):
+            return self
+        return self._mapped(lambda terms: terms.with_values(value))
 
     def __add__(self, other: Any) -> Form:
         other = as_form(other, "What is added to a form")
-        return Form(
-            _common_layout([self, other]),
-            self._squares + other._squares,
-            self._linear + other._linear,
-            self._constants + other._constants,
-            self._switches + other._switches,
-        )
+        terms = Terms.joined([self._terms, other._terms])
+        return Form(_common_layout([self, other]), terms, self._switches + other._switches)
 
     def __radd__(self, other: Any) -> Form:
         return as_form(other, "What is added to a form") + self
@@ -149,19 +133,7 @@ class Form(Operand):
 
     def __mul__(self, other: Any) -> Form:
         factor = real_number("A form's multiplier", other)
-        if factor < 0 and any(signal.size for signal in self._squares):
-            raise ValueError(
-                "A form must be convex, but subtracting a square or scaling it by a negative "
-                f"number ({factor:g}) makes it concave. If the total is convex, write it as one "
-                "quad_form(signal, weight)."
-            )
-        return Form(
-            self._layout,
-            tuple(math.sqrt(factor) * signal for signal in self._squares) if factor > 0 else (),
-            tuple(factor * signal for signal in self._linear),
-            tuple(product(np.array([[factor]]), constant) for constant in self._constants),
-            tuple(switch.mapped(lambda form: form * factor) for switch in self._switches),
-        )
+        return self._mapped(lambda terms: terms.scaled(factor))
 
     def __rmul__(self, other: Any) -> Form:
         return self * other
@@ -170,16 +142,20 @@ class Form(Operand):
         return self * (1 / real_number("A form's divisor", other))
 
     def __repr__(self) -> str:
-        parts = [f"{sum(signal.size for signal in self._squares)} squares"]
-        parts += ["a linear part"] * bool(self._linear)
+        squares = sum(signal.size for signal in self._terms.squares)
+        maxima = sum(map(len, self._terms.maxima))
+        parts = [f"{squares} squares"] * bool(squares or not maxima)
+        parts += [f"{maxima} maxima"] * bool(maxima)
+        parts += ["a linear part"] * bool(self._terms.linear)
         parts += [f"{len(self._switches)} terms by mode"] * bool(self._switches)
         return f"<Form with {', '.join(parts)}>"
 
-    def _merged(self, layout: Layout) -> tuple[Signal, Signal]:
-        """Return all the squared rows as one signal, and all the rest as one scalar."""
-        nothing = Signal(layout, sparse.csr_array((0, layout.width)), np.zeros(0), (0,))
-        linear = concatenate([nothing, *self._linear, *self._constants]).sum()
-        return concatenate([nothing, *self._squares]), linear
+    def _all_terms(self) -> list[Terms]:
+        return [self._terms, *(terms for switch in self._switches for terms in switch.forms)]
+
+    def _mapped(self, function: Callable[[Terms], Terms]) -> Form:
+        switches = tuple(switch.mapped(function) for switch in self._switches)
+        return Form(self._layout, function(self._terms), switches)
 
 
 def as_form(value: Any, name: str = "form") -> Form:
@@ -193,18 +169,18 @@ def as_form(value: Any, name: str = "form") -> Form:
                 f"{name} must be a scalar, but is a signal of shape {value.shape}. "
                 "Use signal.sum(), weights @ signal or sum_squares(signal)."
             )
-        return Form(value.layout, _linear=(value,))
+        return Form(value.layout, Terms(linear=(value,)))
     constant = symbolic_array(name, value)
     if constant.size != 1:
         raise ValueError(f"{name} must be a scalar, but has shape {constant.shape}.")
-    return Form(_constants=(constant.ravel(),))
+    return Form(None, Terms(constants=(constant.ravel(),)))
 
 
 def sum_squares(signal: Any) -> Form:
     """Return the form ‖signal‖², for a signal or a list of signals."""
     signal = as_signal(signal, "The argument of sum_squares")
     signal.require_trajectory(None, "The argument of sum_squares")
-    return Form(signal.layout, _squares=(signal,))
+    return Form(signal.layout, Terms(squares=(signal,)))
 
 
 def quad_form(signal: Any, weight: Any) -> Form:
@@ -215,13 +191,28 @@ def quad_form(signal: Any, weight: Any) -> Form:
     signal : Signal of k entries
     weight : (k, k) array_like
         Symmetric and positive semidefinite, so that the form is convex. A vector is a diagonal,
-        and a number a multiple of the identity.
+        and a number a multiple of the identity. For a signal over time, such as ``x[1:]``, it
+        may also be the weight of one step, or a stack (steps, n, n) of a weight for each.
     """
     signal = as_signal(signal, "The signal of quad_form")
     signal.require_trajectory(None, "The signal of quad_form")
     name = "The weight of a convex quad_form"
-    weight = psd_matrix(name, aligned_square(name, weight, signal.names), signal.size)
-    return sum_squares(psd_factor(weight) @ signal)
+    n = len(signal.step_names)
+    shape = tuple(map(len, axis_labels(name, weight))) or real_array(name, weight).shape
+    by_step = 0 < n < signal.size and shape in ((n,), (n, n))
+    weight = aligned_square(name, weight, signal.step_names if by_step else signal.names)
+    weight = real_array(name, weight)
+    if n and weight.shape == (signal.size // n, n, n):
+        factor = sparse.block_diag([psd_factor(psd_matrix(name, step, n)) for step in weight])
+    elif by_step:
+        step = psd_factor(psd_matrix(name, weight, n))
+        factor = sparse.kron(sparse.eye_array(signal.size // n), sparse.csr_array(step))
+    elif weight.shape in ((), (signal.size,)) and (weight >= 0).all():
+        # A diagonal is never written out, which would be quadratic in the horizon.
+        factor = sparse.diags_array(np.sqrt(np.broadcast_to(weight, signal.size)))
+    else:
+        factor = psd_factor(psd_matrix(name, weight, signal.size))
+    return sum_squares(factor @ signal if signal.size else signal)
 
 
 def by_mode(t: int, forms: Iterable[Any] | Mapping[Any, Any]) -> Form:
@@ -244,7 +235,8 @@ def by_mode(t: int, forms: Iterable[Any] | Mapping[Any, Any]) -> Form:
             "by_mode cannot be nested: each term may depend on the mode at one time only. To "
             "depend on two, use a chain whose modes are pairs."
         )
-    switch = _Switch(t, tuple(options), tuple(items) if hasattr(forms, "items") else None)
+    keys = tuple(items) if hasattr(forms, "items") else None
+    switch = _Switch(t, tuple(form._terms for form in options), keys)
     layout = _common_layout(options)
     if layout is not None:
         switch.resolved(layout)  # so that a mistake is reported on the line that made it

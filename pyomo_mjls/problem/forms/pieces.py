@@ -1,0 +1,139 @@
+"""A form's terms as users give them, and merged into the pieces that specifications read."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from pyomo_mjls.problem.forms.squares import completed
+from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
+from pyomo_mjls.problem.reading.symbols import product, with_values
+from pyomo_mjls.problem.signals.layout import Layout
+from pyomo_mjls.problem.signals.signal import Signal
+
+
+@dataclass(frozen=True, eq=False)
+class Maxima:
+    """A sum of maxima, each over a group of consecutive rows of a signal.
+
+    Attributes
+    ----------
+    rows : Signal
+    starts : (count,) array of int
+        The first row of each group.
+    """
+
+    rows: Signal
+    starts: NDArray[np.intp]
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @property
+    def group(self) -> NDArray[np.intp]:
+        """The group of each row."""
+        return np.searchsorted(self.starts, np.arange(self.rows.size), side="right") - 1
+
+    def total(self, values: Array) -> Array:
+        """Return the sum of the maxima, for values of the rows along the last axis."""
+        return np.maximum.reduceat(values, self.starts, axis=-1).sum(axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The term ‖squares‖² + linear + maxima of a form, which counts only when θ_time = mode.
+
+    ``time`` and ``mode`` (a position, not a label) are None for the term that always counts.
+    ``squares`` may have no rows, ``linear`` is a scalar whose offset is the constant, and
+    ``maxima`` is None if there are none.
+    """
+
+    squares: Signal
+    linear: Signal
+    time: int | None = None
+    mode: int | None = None
+    maxima: Maxima | None = None
+
+
+class Terms(NamedTuple):
+    """The terms of a sum. They are only collected until `piece`, which keeps long sums cheap."""
+
+    squares: tuple[Signal, ...] = ()
+    linear: tuple[Signal, ...] = ()
+    constants: tuple[SymbolicArray, ...] = ()
+    maxima: tuple[Maxima, ...] = ()
+
+    @classmethod
+    def joined(cls, parts: Sequence[Terms]) -> Terms:
+        """Return the terms of all the parts."""
+        return cls(*(sum(kind[1:], kind[0]) for kind in zip(*parts, strict=True)))
+
+    def signals(self) -> Iterator[Signal]:
+        """Yield every signal that the terms read."""
+        yield from (*self.squares, *self.linear, *(maxima.rows for maxima in self.maxima))
+
+    def scaled(self, factor: float) -> Terms:
+        """Return the terms times a number, or raise if that would not be convex."""
+        if factor < 0 and (self.maxima or any(signal.size for signal in self.squares)):
+            what, remedy = "a square", "If the total is convex, write it as one quad_form"
+            if self.maxima:
+                what, remedy = "sum_max or sum_abs", "For -min(a, b), write sum_max(-a, -b)"
+            raise ValueError(
+                f"A form must be convex, but subtracting {what} or scaling it by a negative "
+                f"number ({factor:g}) makes it concave. {remedy}."
+            )
+        convex = self if factor > 0 else Terms()
+        return Terms(
+            tuple(math.sqrt(factor) * signal for signal in convex.squares),
+            tuple(factor * signal for signal in self.linear),
+            tuple(product(np.array([[factor]]), constant) for constant in self.constants),
+            tuple(Maxima(factor * maxima.rows, maxima.starts) for maxima in convex.maxima),
+        )
+
+    def with_values(self, value: Callable[[Any], float]) -> Terms:
+        """Return the terms with ``value(symbol)`` in the place of each Pyomo expression."""
+
+        def numeric(signal: Signal) -> Signal:
+            return signal.with_values(value) if signal.offset.dtype == object else signal
+
+        return Terms(
+            tuple(map(numeric, self.squares)),
+            tuple(map(numeric, self.linear)),
+            tuple(with_values(constant, value) for constant in self.constants),
+            tuple(Maxima(numeric(maxima.rows), maxima.starts) for maxima in self.maxima),
+        )
+
+    def piece(
+        self, layout: Layout, sizes: Array, time: int | None = None, mode: int | None = None
+    ) -> Piece:
+        """Return the terms merged, with the squares completed."""
+        rows = _stacked(layout, self.linear)
+        slope = sparse.csr_array(
+            (rows.matrix.data, rows.matrix.indices, [0, rows.matrix.nnz]), (1, layout.width)
+        ).copy()
+        slope.sum_duplicates()
+        slope.eliminate_zeros()
+        constants = np.concatenate([rows.offset, *self.constants])
+        linear = Signal(layout, slope, product(np.ones((1, len(constants))), constants), ())
+        maxima = None
+        if self.maxima:
+            tops = np.cumsum([0, *(part.rows.size for part in self.maxima[:-1])])
+            starts = [top + part.starts for top, part in zip(tops, self.maxima, strict=True)]
+            maxima = Maxima(_stacked(layout, [m.rows for m in self.maxima]), np.concatenate(starts))
+        return Piece(*completed(_stacked(layout, self.squares), linear, sizes), time, mode, maxima)
+
+
+def _stacked(layout: Layout, signals: Sequence[Signal]) -> Signal:
+    if len(signals) == 1:
+        return signals[0]
+    if not signals:
+        return Signal(layout, sparse.csr_array((0, layout.width)), np.zeros(0), (0,))
+    offset = np.concatenate([signal.offset for signal in signals])
+    matrix = sparse.vstack([signal.matrix for signal in signals], format="csr")
+    return Signal(layout, matrix, offset, offset.shape)
