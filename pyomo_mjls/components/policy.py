@@ -19,7 +19,7 @@ from pyomo_mjls.conic.capacity import DEFAULT_MAX_SIZE
 from pyomo_mjls.conic.policy import ABSENT, PolicyClass
 from pyomo_mjls.control import Controller
 from pyomo_mjls.problem import System
-from pyomo_mjls.problem.policies.gains import output_gain
+from pyomo_mjls.problem.policies.gains import Key, output_gain
 from pyomo_mjls.scenario_tree import ScenarioTree
 from pyomo_mjls.scenario_tree.affine import Indices, Mask
 
@@ -38,6 +38,8 @@ class Design:
     """A Var of each specification. Its value shows a solve, even one that needed no gain."""
     shared: list[Any] = field(default_factory=list)
     """The sub-blocks that hold rows which several specifications use."""
+    kinds: list[Any] = field(default_factory=list)
+    """The class of each specification."""
 
 
 class PolicyPart(Part):
@@ -136,10 +138,26 @@ class PolicyPart(Part):
                     "the gains have no values, so the model has not been solved. Solve it, and "
                     "check that the result is optimal, before asking for a controller."
                 )
-            copy = policies.model_copy.with_values(present_value)
             return Controller.of(
-                copy, policies.uncertainty, policies.information, policies.gains(values)
+                policies.model_copy.with_values(present_value),
+                policies.uncertainty,
+                policies.information,
+                policies.gains(values),
+                self._undetermined(),
+                any(kind.on_every_path for kind in self.design.kinds),
             )
+
+    def _undetermined(self) -> list[Key]:
+        """Return the improbable windows, unless their gains are the user's and not a solver's."""
+        design = self.design
+        if all(level.value is None for level in design.levels):
+            return []
+        numbers = design.policies.numbers
+        return [
+            key
+            for key in design.policies.improbable()
+            if not all(design.variables[n].fixed for n in numbers[key].flat if n != ABSENT)
+        ]
 
     def _has_values(self) -> bool:
         """Say whether the model was solved, or the user has given the gains values."""

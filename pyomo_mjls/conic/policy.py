@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -31,6 +32,9 @@ from pyomo_mjls.scenario_tree.readout import Readout
 from pyomo_mjls.scenario_tree.structure import PolicyStructure, read_model_copy
 
 ABSENT = -1
+
+_IMPROBABLE = 1e-8
+"""The solvers' tolerance. Gains come out to 1% at this probability, and are arbitrary at 1e-10."""
 
 
 class PolicyClass(PolicyStructure):
@@ -154,6 +158,31 @@ class PolicyClass(PolicyStructure):
             ]
         )
         return numbers[numbers != ABSENT]
+
+    def improbable(self) -> list[Key]:
+        """Return the windows that weigh so little that a solver cannot see their gains."""
+        if self.information.for_ever:
+            return []  # the stationary sweep gives every window a weight
+        chances: dict[Key, float] = defaultdict(float)
+        for t in range(self.system.horizon):
+            for edge in self.tree.edges(t):
+                chances[t, edge.window] += self.tree.weight(edge)
+        return [key for key, chance in chances.items() if chance < _IMPROBABLE]
+
+    def remedies(self) -> list[str]:
+        """Return what could make room, if no policy of this class is feasible."""
+        is_forgetful = self.memory < self.system.horizon - 1 or not self.information.sees_modes
+        takes_numbers = any(offsets.any() for offsets in self.model_copy.offsets)
+        if (
+            self.purify == "known"
+            and self.system.chain.n_modes > 1
+            and is_forgetful
+            and takes_numbers
+        ):
+            return [
+                "give the policy purify='inputs', so that it can react to what the modes pile up"
+            ]
+        return []
 
     def gains(self, values: Any) -> BandedGains:
         """Return the policy whose free gains have these values."""

@@ -44,22 +44,34 @@ def numeric_form(system: System, value: Any) -> tuple[Form, tuple[Piece, ...]]:
     return form, pieces
 
 
-def zeta_array(system: System, value: Any, *, per_run: bool = False) -> Array:
-    """Return ζ, given as numbers or as a result that has a ``zeta``."""
+def zeta_array(
+    system: System, value: Any, *, per_run: bool = False, steps: int | None = None
+) -> Array:
+    """Return ζ, given as numbers or as a result that has a ``zeta``.
+
+    With an infinite horizon it has a d for each of the `steps`, and a single one is repeated.
+    """
     zeta = real_array("zeta", value if hasattr(value, "iloc") else getattr(value, "zeta", value))
-    n = system.n_zeta
+    steps = steps or system.horizon
+    n = system.n_x + steps * system.n_d
+    if system.horizon == np.inf and zeta.shape[-1:] == (system.n_zeta,):
+        z, d = np.split(zeta, [system.n_x], axis=-1)
+        zeta = np.concatenate([z, np.tile(d, steps)], axis=-1)
     if zeta.shape[-1:] != (n,) or zeta.ndim > 1 + per_run:
         raise ValueError(
             f"zeta must have shape ({n},){f' or (runs, {n})' * per_run}, but has shape "
             f"{zeta.shape}. List the {system.n_x} entries of z, then the {system.n_d} of d for "
-            f"each of the {system.horizon} steps."
+            f"each of the {steps} steps{', or once for all' * (system.horizon == np.inf)}."
         )
     return zeta
 
 
-def mode_paths(system: System, value: Any, name: str = "modes") -> Modes:
-    """Return one path (N,) or several (count, N) as positions, checked to be possible."""
-    chain, N = system.chain, system.horizon
+def mode_paths(system: System, value: Any, name: str = "modes", steps: int | None = None) -> Modes:
+    """Return one path (N,) or several (count, N) as positions, checked to be possible.
+
+    With an infinite horizon N is `steps`, or if that is left out, any one length.
+    """
+    chain, N = system.chain, steps or system.horizon
     if N == 1 and is_one_mode(chain.labels, value):
         value = [value]
     if isinstance(value, str | bytes | Mapping | Set) or not isinstance(value, Iterable):
@@ -75,8 +87,10 @@ def mode_paths(system: System, value: Any, name: str = "modes") -> Modes:
             _positions(chain, [row] if is_one_mode(chain.labels, row) else row, name)
             for row in items
         ]
+        N = len(rows[0]) if np.inf == N else N
         misfits = [row for row in rows if len(row) != N]
         paths = misfits[0] if misfits else np.array(rows)
+    N = paths.shape[-1] if np.inf == N and paths.ndim else N
     if paths.ndim > 2 or paths.shape[-1:] != (N,) or not paths.size:
         raise ValueError(
             f"{name} must list a mode for each of the {N} steps, as one path or a list of paths, "

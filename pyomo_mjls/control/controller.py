@@ -14,6 +14,7 @@ from pyomo_mjls.control.conversions.output_feedback import (
     from_output_feedback,
     to_output_feedback,
 )
+from pyomo_mjls.control.conversions.state_space import StateSpaces, to_state_space
 from pyomo_mjls.control.files import document, entries
 from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.control.moments import Moments
@@ -91,6 +92,7 @@ class Controller(ControlLaw):
         ----------
         strict : bool
             Refuse a step whose window was too improbable for the design to determine its gains.
+            Where the design had limits on every path, the step is taken with a warning.
         """
         return Run(self, strict)
 
@@ -116,6 +118,7 @@ class Controller(ControlLaw):
         zeta : (n_zeta,) array_like or WorstCase, optional
             It need not lie in the uncertainty set. The default is the centre of the set.
         """
+        self.information.require_finite("moments()")
         centre = self.uncertainty.centre
         step = 0 * centre if zeta is None else zeta_array(self.system, zeta) - centre
         size = int(step.any())
@@ -133,6 +136,7 @@ class Controller(ControlLaw):
         modes : sequence of N modes
             It can be left out if there is only one mode.
         """
+        self.information.require_finite("output_feedback()")
         if modes is None and self.system.chain.n_modes == 1:
             modes = self.system.chain.labels * self.system.horizon
         path = mode_paths(self.system, modes)
@@ -163,9 +167,20 @@ class Controller(ControlLaw):
             As `output_feedback` returns it. The rows for u_t may depend on θ_0..θ_t only.
         """
         uncertainty = _checked_uncertainty(system, uncertainty)
+        Information.read(system).require_finite("from_output_feedback()")
         information = Information.read(system, memory=system.horizon - 1, purify=purify)
         copy = read_model_copy(system, uncertainty, baseline, purify)
         return cls.of(copy, uncertainty, information, from_output_feedback(copy, feedback))
+
+    def to_state_space(self, dt: float = True) -> StateSpaces:
+        """Return a controller with constant gains as a python-control model for each window.
+
+        Parameters
+        ----------
+        dt : float, optional
+            The length of a step. Left out, it is unspecified.
+        """
+        return to_state_space(self, dt)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the controller as JSON, exact to the bit. A failure leaves the old file."""

@@ -30,10 +30,13 @@ class ControlLaw(PolicyStructure):
         ``gains[t, window]`` is [h_t, H_t,0 .. H_t,t].
     undetermined : frozenset of (t, window)
         The windows that were too improbable for the design to determine their gains.
+    is_limited : bool
+        Whether the design had limits on every mode path, which hold in those windows too.
     """
 
     gains: BandedGains
     undetermined: frozenset[Key]
+    is_limited: bool
 
     def __init__(
         self,
@@ -42,6 +45,7 @@ class ControlLaw(PolicyStructure):
         information: Information,
         gains: Gains,
         undetermined: Iterable[Key] = (),
+        is_limited: bool = False,
     ) -> None:
         require_type("gains", gains, Mapping, "Pass a dict from (t, window) to an array.")
         # A memory that is far too long must be refused before its windows are listed.
@@ -55,7 +59,7 @@ class ControlLaw(PolicyStructure):
         super().__init__(model_copy, uncertainty, information)
         bands = self._checked_bands(gains.bands if isinstance(gains, BandedGains) else gains)
         self._set(gains=BandedGains(bands, information, self.system.n_y))
-        self._set(undetermined=frozenset(undetermined))
+        self._set(undetermined=frozenset(undetermined), is_limited=bool(is_limited))
 
     @classmethod
     def of(cls: type[Self], *parts: Any) -> Self:
@@ -68,6 +72,22 @@ class ControlLaw(PolicyStructure):
         """Return h_t and the H_t,i that u_t may read, oldest first, for a window of positions."""
         key = self.tree.key(t, window)
         return np.zeros(self.free(t).shape) if key is None else self.gains.bands[key]
+
+    def input(
+        self, t: int, window: Window, mode: int, estimate: Array, regressors: list[Any]
+    ) -> Array:
+        """Return u_t from x̂_t and the parts of (1, the purified outputs that it may read)."""
+        band, F = self.band(t, window), self.model_copy.feedback[self.information.stage(t), mode]
+        # With no output memory, the band does not reach even the present output.
+        return estimate @ F.T + np.concatenate(regressors, axis=-1)[..., : band.shape[1]] @ band.T
+
+    def describe_undetermined(self, t: int, window: Window) -> str:
+        """Return what to tell a user who meets one of the `undetermined` windows."""
+        return (
+            f"The window {tuple(self.information.labels[i] for i in window)} at time {t} is so "
+            "improbable that the design did not determine its gains. If it can happen, give it a "
+            "larger probability and design the policy again."
+        )
 
     def _checked_bands(self, gains: Gains) -> dict[Key, Array]:
         bands = {}

@@ -11,8 +11,11 @@ from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.problem.policies.information import Window
 from pyomo_mjls.problem.reading.arrays import Array, real_array
 from pyomo_mjls.problem.reading.labels import aligned
+from pyomo_mjls.support.warnings import warn
 
 Law = TypeVar("Law", bound=ControlLaw)
+
+_ONE = np.ones(1)
 
 
 class _Copy(NamedTuple):
@@ -86,11 +89,10 @@ class Run(Generic[Law]):
         y = self._output(y)
         copies, window = self._told(mode)
         if self._strict and (t, window) in controller.undetermined:
-            raise ValueError(
-                f"The modes {[information.labels[i] for i in window]} up to time {t} are so "
-                "improbable that the design did not determine their gains. Give them a larger "
-                "probability and design again, or accept the gains with start(strict=False)."
-            )
+            message = controller.describe_undetermined(t, window)
+            if not controller.is_limited:
+                raise ValueError(f"{message} To use them as they are, call start(strict=False).")
+            warn(f"{message} They keep the limits, but may be far from the best.")
         u = self._input(y, window, *next(iter(copies.items())))
 
         unreported = (*self._unreported, _Record(t, y, u.copy()))
@@ -139,10 +141,9 @@ class Run(Generic[Law]):
         """Return u_t, from a copy that stands at the oldest unreported step, in some mode."""
         for record in self._unreported:
             copy, mode = self._advanced(copy, mode, record), self._successors[mode][0]
-        model, t = self.controller.model_copy, self._time
-        at, band = self.controller.information.stage(t), self.controller.band(t, window)
-        regressors = np.concatenate([[1.0], copy.past, y - model.output(at, mode, copy.estimate)])
-        u = model.baseline_input(at, mode, copy.estimate) + band @ regressors[: band.shape[1]]
+        controller, t = self.controller, self._time
+        v = y - controller.model_copy.output(controller.information.stage(t), mode, copy.estimate)
+        u = controller.input(t, window, mode, copy.estimate, [_ONE, copy.past, v])
         if not np.isfinite(u).all():
             raise OverflowError(f"The input at time {t} overflows for y = {y}. Check its units.")
         return u

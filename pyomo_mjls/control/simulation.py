@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,18 @@ from numpy.typing import NDArray
 
 from pyomo_mjls.control.arguments import Modes, mode_paths, zeta_array
 from pyomo_mjls.control.controller import Controller, require_controller
+from pyomo_mjls.control.stepping import step_through
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.control.worst_case.region import Region
-from pyomo_mjls.problem import System, Uncertainty
-from pyomo_mjls.problem.reading.arrays import Array, psd_factor, whole_number
-from pyomo_mjls.scenario_tree import Window
+from pyomo_mjls.problem import MarkovChain, System, Uncertainty
+from pyomo_mjls.problem.reading.arrays import Array, require_type, whole_number
+from pyomo_mjls.problem.reading.labels import are_positions, mode_index
+from pyomo_mjls.support.warnings import warn
 
 _DEFAULT_RUNS = 1000
 
-Groups = dict[Window, NDArray[np.intp]]
+_DEFAULT_STEPS = 1_000_000
+"""Without a horizon, the default number of runs takes no more steps than this in all."""
 
 
 def simulate(
@@ -27,6 +29,9 @@ def simulate(
     seed: Any = None,
     zeta: Any = None,
     modes: Any = None,
+    *,
+    chain: MarkovChain | None = None,
+    steps: int | None = None,
 ) -> Trajectories:
     """Run the closed loop many times.
 
@@ -35,6 +40,7 @@ def simulate(
     controller : Controller
     runs : int, optional
         The default is the number of rows of `zeta` or `modes` if they have one per run, else 1000.
+        With `steps` above 1000 it is fewer, for a million steps in all.
     seed : int or numpy.random.Generator, optional
         Modes, ζ and noise have a stream each, so with one seed a change of controller, `zeta` or
         `modes` leaves the other draws as they were.
@@ -42,86 +48,111 @@ def simulate(
         The default is the centre of the uncertainty set. A given ζ need not lie in the set.
         "sample" is uniform on a box, an ellipsoid or a product of them. Where sets overlap, it
         draws a direction and then a point on that ray, which covers the set but not uniformly.
+        With an infinite horizon, give z and then either one d for all steps or one for each.
     modes : sequence of N modes, or one such sequence per run, optional
-        The default is to draw them from the chain.
+        The true modes, also where the controller sees them late or only their reports. The
+        default is to draw them from the chain.
+    chain : MarkovChain, optional
+        Draw the modes from this chain instead. It has the same modes, and gives no chance to a
+        step that the system's chain rules out.
+    steps : int, optional
+        The length of the runs, if the horizon is infinite. The default is that of `modes`.
     """
     require_controller(controller)
     system = controller.system
+    if chain is not None and modes is not None:
+        raise ValueError("chain serves to draw the modes, but modes are given. Leave one out.")
+    steps = _count_steps(system, steps, modes)
     sampled = isinstance(zeta, str)
     if sampled and zeta != "sample":
         raise ValueError(f"zeta must be numbers, a worst case or 'sample', but is {zeta!r}.")
     if zeta is None or sampled:
         zeta = controller.uncertainty.centre
-    zeta = zeta_array(system, zeta, per_run=True)
-    modes = None if modes is None else mode_paths(system, modes)
-    runs = _count_runs(runs, zeta=zeta, modes=modes)
+    zeta = zeta_array(system, zeta, per_run=True, steps=steps)
+    modes = None if modes is None else mode_paths(system, modes, steps=steps)
+    most = _DEFAULT_STEPS // steps if controller.information.for_ever else _DEFAULT_RUNS
+    runs = _count_runs(runs, min(max(most, 1), _DEFAULT_RUNS), zeta=zeta, modes=modes)
 
     for_modes, for_zeta, for_noise = _streams(seed)
     if sampled:
-        zeta = _draw_zeta(controller.uncertainty, runs, for_zeta)
+        zeta = _draw_zeta(controller, runs, steps, for_zeta)
     if modes is None:
-        modes = _draw_modes(system, runs, for_modes)
-    zeta = np.broadcast_to(zeta, (runs, system.n_zeta))
-    modes = np.broadcast_to(modes, (runs, system.horizon))
-    return _run(controller, zeta, modes, for_noise)
+        modes = _draw_modes(_chances(system.chain, chain, steps), runs, steps, for_modes)
+    zeta = np.broadcast_to(zeta, (runs, zeta.shape[-1]))
+    modes = np.broadcast_to(modes, (runs, steps))
+    _warn_of_undetermined(controller, modes)
+    return step_through(controller, zeta, modes, for_noise)
 
 
-def _run(
-    controller: Controller, zeta: Array, modes: Modes, random: np.random.Generator
-) -> Trajectories:
-    plant, copy = controller.system, controller.model_copy
-    runs, N, n_y = len(modes), plant.horizon, plant.n_y
-    states, inputs = np.empty((runs, N + 1, plant.n_x)), np.empty((runs, N, plant.n_u))
-    outputs, regressors = np.empty((runs, N, n_y)), np.ones((runs, 1 + N * n_y))
-
-    spread = psd_factor(plant.x0_cov)
-    s0 = random.standard_normal((runs, len(spread))) @ spread
-    states[:, 0] = plant.x0 + zeta[:, : plant.n_x] + s0
-    estimates = np.tile(copy.offsets.start, (runs, 1))
-    for t, groups in enumerate(_groups(modes, controller.information.span)):
-        noise, end = random.standard_normal((runs, plant.n_e)), 1 + (t + 1) * n_y
-        for window, rows in groups.items():
-            at = t, window[-1]
-            x, d, e = states[rows, t], zeta[rows, plant.layout.d(t)], noise[rows]
-            y = x @ plant.C[at].T + d @ plant.Dd[at].T + e @ plant.Ds[at].T
-
-            estimate = estimates[rows]
-            regressors[rows, end - n_y : end] = v = y - copy.output(*at, estimate)
-            band = controller.band(t, controller.information.window(window))
-            u = band[:, 0] + regressors[rows, end + 1 - band.shape[1] : end] @ band[:, 1:].T
-            u += copy.baseline_input(*at, estimate)
-            estimates[rows] = copy.advance(*at, estimate, u, v)
-
-            push = plant.drift[at] + d @ plant.Bd[at].T + e @ plant.Bs[at].T
-            states[rows, t + 1] = x @ plant.A[at].T + u @ plant.B[at].T + push
-            inputs[rows, t], outputs[rows, t] = u, y
-    return Trajectories(plant, states, inputs, outputs, modes, zeta)
+def _count_steps(system: System, steps: Any, modes: Any) -> int:
+    if steps is not None:
+        steps = whole_number("steps", steps, minimum=1)
+    if system.horizon < np.inf:
+        if steps not in (None, system.horizon):
+            raise ValueError(
+                f"steps must be the horizon, {system.horizon}, but is {steps}. Leave it out: it "
+                "is for systems with horizon=math.inf."
+            )
+        return system.horizon
+    if steps is None and modes is None:
+        raise ValueError("steps must be given, as the horizon is infinite. Pass steps=1000, say.")
+    return steps or mode_paths(system, modes).shape[-1]
 
 
-def _groups(modes: Modes, memory: int) -> Iterator[Groups]:
-    """Yield, for each time, the runs that are in each window."""
-    groups: Groups = {(): np.arange(len(modes))}
-    for column in modes.T:
-        parts: dict[Window, list[NDArray[np.intp]]] = {}
-        for window, rows in groups.items():
-            now = column[rows]
-            for mode in np.flatnonzero(np.bincount(now)).tolist():
-                parts.setdefault((*window, mode)[-memory - 1 :], []).append(rows[now == mode])
-        groups = {window: np.concatenate(rows) for window, rows in parts.items()}
-        yield groups
+def _chances(own: MarkovChain, other: MarkovChain | None, steps: int) -> Array:
+    """Return the rows of transition, and below them initial, in the order of the system's modes."""
+    designed = np.vstack([own.transition, own.initial])
+    if other is None:
+        return designed
+    require_type("chain", other, MarkovChain, "Pass MarkovChain(transition, initial).")
+    if other.n_modes != own.n_modes:
+        raise ValueError(
+            f"chain must have the modes {list(own.labels)}, but has {list(other.labels)}."
+        )
+    order = np.arange(own.n_modes)
+    if other.labels != tuple(order) or are_positions(own.labels):
+        order = np.argsort(
+            [mode_index(own.labels, mode, "Each mode of chain") for mode in other.labels]
+        )
+    chances = np.vstack([other.transition[order], other.initial])[:, order]
+    left = np.append(other.reachable(min(steps - 1, own.n_modes)).any(axis=0)[order], True)
+    for before, mode in np.argwhere(left[:, None] & (chances > 0) & (designed == 0))[:1]:
+        event = f"follow {own.labels[before]!r}" if before < own.n_modes else "come first"
+        raise ValueError(
+            f"chain lets {own.labels[mode]!r} {event}, but the system's chain rules that out, so "
+            "the controller is not made for it. Give it a positive probability there, and design "
+            "the policy again."
+        )
+    return chances
 
 
-def _draw_modes(system: System, runs: int, random: np.random.Generator) -> Modes:
-    chain = system.chain
-    edges = np.vstack([chain.transition, chain.initial]).cumsum(axis=1)
+def _draw_modes(chances: Array, runs: int, steps: int, random: np.random.Generator) -> Modes:
+    edges = chances.cumsum(axis=1)
     edges /= edges[:, -1:]  # exactly one at the end, so that round-off draws no impossible mode
-    modes, previous = np.empty((runs, system.horizon), dtype=np.intp), np.full(runs, -1)
-    for t in range(system.horizon):
-        modes[:, t] = previous = (random.random((runs, 1)) >= edges[previous]).sum(axis=1)
+    modes, previous = np.empty((runs, steps), dtype=np.intp), np.full(runs, -1)
+    for t, draws in enumerate(random.random((steps, runs, 1))):
+        modes[:, t] = previous = (draws < edges[previous]).argmax(axis=1)
     return modes
 
 
-def _draw_zeta(uncertainty: Uncertainty, runs: int, random: np.random.Generator) -> Array:
+def _warn_of_undetermined(controller: Controller, modes: Modes) -> None:
+    reports = np.array(controller.information.reports)
+    for t, window in sorted(controller.undetermined):
+        known = modes[:, : t + 1 - int(controller.mode_delay)]
+        if (reports[known[:, -len(window) :]] == window).all(axis=1).any():
+            warn(controller.describe_undetermined(t, window))
+            return
+
+
+def _draw_zeta(controller: Controller, runs: int, steps: int, random: np.random.Generator) -> Array:
+    if not controller.information.for_ever:
+        return _sample(controller.uncertainty, runs, random)
+    draws = _sample(controller.uncertainty, runs * steps, random).reshape(runs, steps, -1)
+    z, d = np.split(draws, [controller.system.n_x], axis=2)
+    return np.hstack([z[:, 0], d.reshape(runs, -1)])
+
+
+def _sample(uncertainty: Uncertainty, runs: int, random: np.random.Generator) -> Array:
     region = Region.of(uncertainty.factors, np.ones(uncertainty.size, dtype=bool))
     return uncertainty.centre + region.sample(runs, random) @ (uncertainty.basis @ region.basis).T
 
@@ -136,9 +167,9 @@ def _streams(seed: Any) -> list[np.random.Generator]:
     return [np.random.default_rng(key) for key in random.integers(2**63, size=(3, 2))]
 
 
-def _count_runs(runs: Any, **arrays: NDArray[Any] | None) -> int:
+def _count_runs(runs: Any, default: int, **arrays: NDArray[Any] | None) -> int:
     counts = {name: len(a) for name, a in arrays.items() if a is not None and a.ndim == 2}
-    runs = next(iter(counts.values()), _DEFAULT_RUNS) if runs is None else runs
+    runs = next(iter(counts.values()), default) if runs is None else runs
     runs = whole_number("runs", runs, minimum=1)
     for name, count in counts.items():
         if count != runs:

@@ -132,11 +132,7 @@ class PolicyStructure(Frozen):
     @cached_property
     def loop(self) -> ClosedLoop:
         """The closed loop of the exact sweeps. Its size is quadratic in the horizon, or worse."""
-        if self.information.for_ever:
-            raise ValueError(
-                "This needs a finite horizon, but the system has horizon=math.inf. Use verify for "
-                "the long-run averages, or simulate(controller, steps=...)."
-            )
+        self.information.require_finite("An exact worst case")
         free = []
         for t in range(self.system.horizon):
             forgotten = self.information.outputs_read(t).start * self.system.n_y

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from pyomo_mjls.control import simulate, worst_average
-from pyomo_mjls.problem import by_mode, sum_squares
+from pyomo_mjls.problem import MarkovChain, by_mode, sum_squares
 from tests.control.examples import SETS, all_paths, random_controller
 
 
@@ -108,3 +108,29 @@ def test_to_pandas_keeps_every_column_apart():
 def test_mistakes_are_named(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         simulate(random_controller(), **arguments)
+
+
+def test_another_chain_draws_the_modes_and_is_matched_by_label():
+    controller = random_controller(labels=("a", "b"))
+    other = MarkovChain([[0, 1], [1, 0]], "b", labels=["b", "a"])
+    runs = simulate(controller, runs=3, seed=0, chain=other)
+    assert runs.labels.tolist() == [["b", "a", "b"]] * 3
+    assert_array_equal(runs.inputs, simulate(controller, 3, 0, modes=["b", "a", "b"]).inputs)
+    unlabelled = MarkovChain(np.eye(2), 1)
+    assert (simulate(controller, runs=3, chain=unlabelled).labels == "b").all()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"chain": MarkovChain(np.eye(3), 1)}, "lets 'b' come first"),
+        ({"chain": MarkovChain(np.full((3, 3), 1 / 3), 0)}, "lets 'c' follow 'a'"),
+        ({"chain": MarkovChain(np.eye(2), 0)}, "must have the modes"),
+        ({"chain": MarkovChain(np.eye(3), 0, list("abz"))}, "Each mode of chain"),
+        ({"chain": MarkovChain(np.eye(3), 0), "modes": "a"}, "Leave one out"),
+        ({"steps": 5}, "steps must be the horizon"),
+    ],
+)
+def test_a_chain_or_length_that_does_not_fit_is_refused(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        simulate(random_controller(), **options)

@@ -52,6 +52,7 @@ def stored(controller: ControlLaw) -> dict[str, Any]:
             for (t, window), band in controller.gains.bands.items()
         ],
         "undetermined": [[t, list(window)] for t, window in sorted(controller.undetermined)],
+        "limited": controller.is_limited,
     }
 
 
@@ -75,6 +76,7 @@ def restored(document: dict[str, Any]) -> tuple[Any, ...]:
         information,
         {(item["time"], tuple(item["window"])): _array(item) for item in document["gains"]},
         [(int(t), tuple(map(int, window))) for t, window in document["undetermined"]],
+        document["limited"],
     )
 
 
@@ -82,7 +84,7 @@ def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
     """Return a document of version 1 with the entries that it leaves implicit."""
     known = document["system"] | document["uncertainty"]
     return (
-        dict.fromkeys((*_OPTIONS, "observed"))
+        dict.fromkeys((*_OPTIONS, "observed", "limited"))
         | {"model_copy": known, "purify": "known", "mode_delay": 0, "undetermined": []}
         | document
     )

@@ -119,6 +119,14 @@ class Information:
         """How many steps before the present the oldest mode of a window lies."""
         return 0 if self.is_blind else self.memory + self.mode_delay
 
+    def require_finite(self, what: str) -> None:
+        """Raise if the horizon is infinite."""
+        if self.for_ever:
+            raise ValueError(
+                f"{what} needs a finite horizon, but the system has horizon=math.inf. Use verify "
+                "for the long-run averages, simulate(controller, steps=...) or to_state_space()."
+            )
+
     def stage(self, t: int) -> int:
         """Return where the data and gains of time t are kept."""
         return 0 if self.for_ever else t
