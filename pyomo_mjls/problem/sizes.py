@@ -17,13 +17,10 @@ from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_factor
 from pyomo_mjls.problem.reading.entries import numeric_part
 from pyomo_mjls.problem.reading.symbols import with_values
 from pyomo_mjls.problem.sets.uncertainty import Uncertainty
-from pyomo_mjls.support.linalg import clean_product
+from pyomo_mjls.support.linalg import CANCELLED, clean_product, column_scales, snapped
 
 Readout = Any
 """The rows of ``scenario_tree.readout``, which lies a layer above."""
-
-_LARGEST_LEVEL = 1e6
-"""A row divided by more would give its bound a coefficient near the 1e-9 that HiGHS drops."""
 
 
 def state_sizes(system: System) -> Array:
@@ -80,7 +77,7 @@ def error_sizes(
 
 
 class Magnitudes:
-    """Sizes of the rows that specifications read. A shift of the states' origin changes none.
+    """Sizes of the rows that specifications read. They do not grow with a shift of the origin.
 
     Parameters
     ----------
@@ -99,10 +96,13 @@ class Magnitudes:
         self._x0_noise, self._noise, _ = _white_noise(system, uncertainty)
 
         unknown = (self._x0_noise**2).sum(axis=1) + self._average((self._noise**2).sum(axis=3))
-        known = self._average((system.A @ self._x0 + self._drift - self._x0) ** 2)
-        self._spread = _over_trajectory(system, np.sqrt(unknown))
-        self._motion = _over_trajectory(system, np.sqrt(unknown + known))
-        self._rest = _repeated(system, self._x0, np.zeros(system.n_u))
+        push = snapped(system.A @ self._x0 + self._drift - self._x0, abs(self._x0))
+        holding, remaining = _holding_input(system, push)
+        self._rest = _repeated(system, self._x0, holding)
+        self._spread, self._motion, self._free_motion = (
+            _over_trajectory(system, np.sqrt(unknown + self._average(known**2)))
+            for known in (0 * push, remaining, push)
+        )
 
     def guess(self, array: Any) -> Array:
         """Return an array with plausible values for its symbols."""
@@ -110,13 +110,16 @@ class Magnitudes:
 
     def levels(self, readout: Readout) -> Array:
         """Return the size of the changes in each row, for a linear constraint on it."""
-        changes = np.hypot(self.spreads(readout), 1e-3 * _norms(readout, self._motion))
-        return changes.clip(max=_LARGEST_LEVEL)
+        return np.hypot(self.spreads(readout), 1e-3 * _norms(readout, self._motion))
 
     def spreads(self, readout: Readout) -> Array:
         """Return the size of each row's response to all that is unknown, or else of its motion."""
+        at_rest = abs(snapped(self._at_rest(readout), self._terms(readout)))
+        free = _norms(readout, self._free_motion)
+        # Where the plant can be held still, either of these may hold the origin, but seldom both.
+        lesser = np.where(at_rest * free > 0, np.minimum(at_rest, free), at_rest + free)
         sizes = _norms(readout, self._spread)
-        for other in _norms(readout, self._motion), abs(self._at_rest(readout)):
+        for other in _norms(readout, self._motion), lesser:
             sizes = np.where(sizes > 0, sizes, 0.1 * other)
         return _positive(sizes)
 
@@ -130,12 +133,12 @@ class Magnitudes:
         constant = self.guess(linear.offset).sum()
         linear = linear[np.flatnonzero(abs(linear.matrix).sum(axis=1))].without_offset()
         if not len(squares):
-            return min(float(self.levels(linear).sum()), _LARGEST_LEVEL) or 1.0
+            return float(self.levels(linear).sum()) or 1.0
         least, spread = self._least_mean_square(squares), (_norms(squares, self._spread) ** 2).sum()
-        level = (_norms(squares, self._motion) ** 2 + self._at_rest(squares) ** 2).sum()
         # A form that feedback can cancel, such as a cost on inputs, is set by other constraints.
         size = least if least > 1e-2 * spread else spread
-        size = size if size > 1e-18 * level else 1e-2 * level or 1.0
+        if size <= CANCELLED**2 * (self._terms(squares) ** 2).sum():
+            size = (self.spreads(squares) ** 2).sum()
         allowed = 0.0 if len(linear) else self.guess(bound).item() - constant
         if allowed > 0:
             size = max(least, allowed, 1e-4 * size)
@@ -147,9 +150,15 @@ class Magnitudes:
     def _at_rest(self, readout: Readout) -> Array:
         return readout.matrix @ self._rest + self.guess(readout.offset)
 
+    def _terms(self, readout: Readout) -> Array:
+        terms = abs(readout.matrix) @ (abs(self._rest) + self._free_motion)
+        return terms + abs(self.guess(readout.offset))
+
     def _least_mean_square(self, readout: Readout) -> float:
         """Return the least E‖rows‖² under state feedback, by a square-root Riccati recursion."""
         plant, offset = self._system, self.guess(readout.offset)
+        if plant.horizon == np.inf:  # the start is forgotten, and what each step adds is left
+            return float((_norms(readout, self._motion) ** 2).sum())
         factors, cost = [np.zeros((0, plant.n_x + 1))] * plant.chain.n_modes, 0.0
         for t in reversed(range(readout.steps)):
             optimal = {}
@@ -189,11 +198,20 @@ def _by_step(system: System, zeta: Array) -> tuple[Array, Array]:
 
 
 def _chances(system: System) -> Array:
-    """Return the probability of each mode at each time."""
+    """Return the probability of each mode at each time. For ever, an early mean stands for all."""
     chances = [system.chain.initial]
-    for _ in system.A[1:]:
+    for _ in range(system.layout.horizon - 1):
         chances.append(chances[-1] @ system.chain.transition)
-    return np.array(chances)
+    return np.mean(chances, axis=0)[None] if system.horizon == np.inf else np.array(chances)
+
+
+def _holding_input(system: System, push: Array) -> tuple[Array, Array]:
+    """Return the constant input that best offsets a push at all steps, and what it leaves."""
+    weights = _reciprocal(_peak(push))
+    effects = (weights[:, None] * system.B).reshape(-1, system.n_u)
+    scales = column_scales(effects)
+    holding = -scales * np.linalg.lstsq(effects * scales, (weights * push).ravel(), 1e-10)[0]
+    return holding, snapped(push + system.B @ holding, abs(push))
 
 
 def _passed_on(system: System, states: Array) -> Array:
