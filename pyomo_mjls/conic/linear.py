@@ -13,7 +13,7 @@ from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.conic.capacity import check_sweep_size
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion, Program
-from pyomo_mjls.conic.robust import largest_deviation, s_lemma
+from pyomo_mjls.conic.robust import deviations, largest_deviation, s_lemma
 from pyomo_mjls.problem import Signal
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Affine, hstack, vstack
@@ -36,16 +36,16 @@ def expand_mean_bound(
     program, readout = Program(policy.size), Readout.of(signal)
     sizes = policy.magnitudes.levels(readout)
     mean = _response(policy, program, readout.divided_by(sizes)).mean
-    ranging = np.isin(np.arange(len(readout)), [*lower, *upper])
-    deviation = largest_deviation(program, policy.uncertainty, mean[:, 1:].scaled(ranging))
+    above, below = (np.isin(np.arange(len(readout)), list(end)) for end in (upper, lower))
+    rise, fall = deviations(program, policy.uncertainty, mean[:, 1:], above, below)
     centre = program.lift(mean[:, 0])
 
     def room(levels: Mapping[int, Any], value: Affine) -> Affine:
         entries, symbols = np.fromiter(levels, int), np.fromiter(levels.values(), object)
         return program.known(symbols).scaled(1 / sizes[entries]) - value[entries, :]
 
-    program.require(Cone.NONNEGATIVE, room(upper, centre + deviation))
-    program.require(Cone.NONNEGATIVE, -1 * room(lower, centre - deviation))
+    program.require(Cone.NONNEGATIVE, room(upper, centre + rise))
+    program.require(Cone.NONNEGATIVE, -1 * room(lower, centre - fall))
     program.require(Cone.ZERO, hstack([room(equal, centre), mean[np.fromiter(equal, int), 1:]]))
     return program.finish(exact=True)
 

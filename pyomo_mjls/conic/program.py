@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,7 +43,7 @@ class Program:
         self._n_gains, self._count = n_gains, 1 + n_gains
         self._symbols: dict[int, tuple[int, Any]] = {}
         self._linear: dict[Cone, list[Affine]] = {Cone.ZERO: [], Cone.NONNEGATIVE: []}
-        self._cones: list[tuple[Cone, Affine]] = []
+        self._cones: list[tuple[Cone, Affine, Sequence[int]]] = []
 
     def variables(self, n_rows: int, n_columns: int) -> Affine:
         """Return a matrix of new free variables."""
@@ -49,10 +51,18 @@ class Program:
 
     def symmetric(self, order: int) -> Affine:
         """Return a symmetric matrix of new free variables."""
+        return Affine.of(1.0, self._symmetric(1, order)[0])
+
+    def symmetric_rows(self, count: int, order: int) -> Affine:
+        """Return rows that each hold a flattened symmetric matrix of new free variables."""
+        return Affine.of(1.0, self._symmetric(count, order).reshape(count, order**2))
+
+    def _symmetric(self, count: int, order: int) -> Indices:
         rows, columns, _ = packing(order)
-        numbers = np.empty((order, order), np.intp)
-        numbers[rows, columns] = numbers[columns, rows] = self._new(len(rows))
-        return Affine.of(1.0, numbers)
+        numbers = np.empty((count, order, order), np.intp)
+        new = self._new(count * len(rows)).reshape(count, len(rows))
+        numbers[:, rows, columns] = numbers[:, columns, rows] = new
+        return numbers
 
     def known(self, array: NDArray[Any]) -> Affine:
         """Return a matrix, or a vector as a column, with a variable for each symbol in it."""
@@ -71,17 +81,29 @@ class Program:
 
     def require(self, cone: Cone, matrix: Affine) -> None:
         """Put a matrix in a cone: whole if that is semidefinite, or else read row by row."""
-        if cone is Cone.SEMIDEFINITE and matrix.shape == (1, 1):
-            cone = Cone.NONNEGATIVE
+        column = matrix.flat()
         if cone in self._linear:
-            column = matrix.flat()
             self._linear[cone].append(column[column.T.used_columns(), :])
         elif cone is Cone.SEMIDEFINITE:
-            rows, columns, weights = packing(matrix.shape[0])
-            packed = matrix.flat()[rows * matrix.shape[0] + columns, :].scaled(weights)
-            self._cones.append((cone, packed))
+            self.require_semidefinite_rows(column.T)
         else:
-            self._cones.append((cone, matrix.flat()))
+            self._cones.append((cone, column, column.shape[:1]))
+
+    def require_semidefinite_rows(self, matrices: Affine) -> None:
+        """Require that each row, as a flattened symmetric matrix, is positive semidefinite."""
+        count, order = matrices.shape[0], math.isqrt(matrices.shape[1])
+        if order == 1:
+            self.require(Cone.NONNEGATIVE, matrices)
+        else:
+            rows, columns, weights = packing(order)
+            packed = matrices[:, rows * order + columns].scaled(columns=weights)
+            self._cones.append((Cone.SEMIDEFINITE, packed.flat(), [len(rows)] * count))
+
+    def require_second_order(self, column: Affine, sizes: Indices) -> None:
+        """Put consecutive entries in second-order cones. A cone of one entry is linear."""
+        linear = np.repeat(sizes == 1, sizes)
+        self.require(Cone.NONNEGATIVE, column[linear, :])
+        self._cones.append((Cone.SECOND_ORDER, column[~linear, :], sizes[sizes > 1].tolist()))
 
     def lift(self, matrix: Affine, *, eagerly: bool = False) -> Affine:
         """Return an equal matrix, with new variables in place of its long entries."""
@@ -150,9 +172,11 @@ class Program:
     def finish(self, *, exact: bool) -> Expansion:
         """Return the cones, with the variables that they use numbered from zero."""
         linear = [(cone, vstack(parts)) for cone, parts in self._linear.items() if parts]
-        cones = [(cone, column) for cone, column in linear + self._cones if column.shape[0]]
+        cones: list[tuple[Cone, Affine, Sequence[int]]]
+        cones = [(cone, column, column.shape[:1]) for cone, column in linear]
+        cones = [entry for entry in cones + self._cones if entry[1].shape[0]]
         used = np.zeros(self._count, bool)
-        for _, column in cones:
+        for _, column, _ in cones:
             used[column.variables] = True
         symbols = {number: symbol for number, symbol in self._symbols.values() if used[number]}
         gains = np.flatnonzero(used[1 : 1 + self._n_gains])
@@ -161,13 +185,16 @@ class Program:
         position = np.zeros(self._count, np.intp)
         position[order] = np.arange(len(order))
 
-        def membership(cone: Cone, column: Affine) -> Membership:
+        def split(cone: Cone, column: Affine, sizes: Sequence[int]) -> Iterator[Membership]:
             terms = column.terms(column.variables != CONSTANT)
             entries = terms.values, (terms.rows, position[terms.variables])
             matrix = sparse.csr_array(entries, shape=(column.shape[0], len(order)))
-            return Membership(cone, matrix, column.constant()[:, 0])
+            offset = column.constant()[:, 0]
+            for size, end in zip(sizes, np.cumsum(sizes), strict=True):
+                rows = matrix if len(sizes) == 1 else matrix[end - size : end]
+                yield Membership(cone, rows, offset[end - size : end])
 
-        memberships = tuple(membership(*cone) for cone in cones)
+        memberships = tuple(membership for entry in cones for membership in split(*entry))
         return Expansion(gains, tuple(symbols.values()), int(used.sum()), memberships, exact)
 
     def _new(self, count: int) -> Indices:

@@ -1,14 +1,17 @@
-"""Constraints that hold for every ξ in an intersection of ellipsoids ‖L_i ξ‖ ≤ 1."""
+"""Constraints that hold for every ξ in the region of an uncertainty set."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.problem import Uncertainty
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sets.geometry.quadratics import quadratics
+from pyomo_mjls.problem.sets.geometry.region import Region
+from pyomo_mjls.problem.sets.kinds.base import Inequalities
+from pyomo_mjls.problem.sets.matrices import first_columns, selection
 from pyomo_mjls.scenario_tree import ClosedLoop
 from pyomo_mjls.scenario_tree.affine import Affine, Mask, total, vstack
 from pyomo_mjls.scenario_tree.backward import MeanSquare
@@ -23,62 +26,91 @@ def s_lemma(
 ) -> bool:
     """Keep a k×k matrix that is quadratic in ξ below a bound, and say whether that is exact.
 
-    Let Γ be the matrix of the mean square, over k copies of e = (1, ξ), and Q_i = L_i'L_i. For
-    some k×k matrices Λ_i ⪰ 0 we require
+    Let Γ be the matrix of the mean square, over k copies of e = (1, ξ), and let e'M_j e ≥ 0 on
+    the region. For some k×k matrices Λ_j ⪰ 0 we require
 
-        (bound - Σ Λ_i) ⊗ e₀e₀' + Σ Λ_i ⊗ diag(0, Q_i)  ⪰  Γ.
+        bound ⊗ e₀e₀' - Σ Λ_j ⊗ M_j  ⪰  Γ.
 
-    With k = 1 this is Theorem 1 of the paper, and exact when one ellipsoid matters.
+    With k = 1 and ellipsoids this is Theorem 1 of the paper. It is exact when one of them matters.
     """
-    k, n = bound.shape[0], loop.uncertainty.size
+    k, whole = bound.shape[0], loop.uncertainty.region
     read = square.rows.used_columns() | square.matrix.used_columns()
-    coordinates, factors = _relevant(loop.uncertainty, read.reshape(k, 1 + n)[:, 1:].max(axis=0))
-    columns = np.tile(np.append(True, coordinates), k)
-    sizes = np.append(1.0, loop.xi_sizes[coordinates])
-    rows = square.rows[:, columns].scaled(columns=np.tile(sizes, k))
-    matrix = square.matrix[columns, columns].scaled(np.tile(sizes, k), np.tile(sizes, k))
+    region, coordinates = whole.restricted(read.reshape(k, -1)[:, 1:].max(axis=0))
+    columns = np.tile(np.append(True, np.isin(np.arange(whole.size), coordinates)), k)
+    sizes = np.tile(np.append(1.0, whole.typical_sizes[coordinates]), k)
+    rows, matrix = square.rows[:, columns].scaled(columns=sizes), square.matrix[columns, columns]
 
-    if k == 1 and not factors:
+    if k == 1 and not region.size:
         rows = vstack([rows, square.noise])
     elif k == 1:
         bound -= program.epigraph(Affine.zeros(1, 1), square.noise, divisor)
-    terms = [bound.kron(np.diag(np.eye(len(sizes))[0]))]
-    for factor in factors:
-        multiplier, L = program.symmetric(k), factor * sizes[1:]
-        program.require(Cone.SEMIDEFINITE, multiplier)
-        terms.append(multiplier.kron(linalg.block_diag(-1.0, L.T @ L)))
-    program.dominate(total(terms) - matrix, rows, divisor)
-    return not factors or (k == 1 and len(factors) == 1)
+    room = bound.kron(np.diag(np.eye(1 + region.size)[0])) - matrix
+    if region.size:
+        room -= _nonnegative_form(program, region, k)
+    program.dominate(room.scaled(sizes, sizes), rows, divisor)
+    return not region.size or (k == 1 and region.is_ellipsoid)
+
+
+def _nonnegative_form(program: Program, region: Region, k: int) -> Affine:
+    """Return Σ Λ_j ⊗ M_j, with new multipliers that keep it semidefinite on the region."""
+    valid, width = quadratics(region, k), 1 + region.size
+    multipliers = program.symmetric_rows(valid.weights.shape[0], k)
+    # The inequalities hold up to balance @ u for some u ≥ 0, which must not add to their sum.
+    program.require_semidefinite_rows(vstack([multipliers, -valid.balance.T @ multipliers]))
+    terms = multipliers.T @ valid.weights
+    (a, b), (i, j) = np.divmod(terms.rows, k), np.divmod(terms.columns, width)
+    return Affine((k * width,) * 2, a * width + i, b * width + j, terms.variables, terms.values)
 
 
 def largest_deviation(program: Program, uncertainty: Uncertainty, rows: Affine) -> Affine:
     """Return a column whose entries are at least the largest values of rows @ ξ, exactly.
 
-    By duality that value is the least Σ ‖y_i‖ with Σ y_i L_i equal to the row. It takes linear
-    constraints alone where each L_i is a single row, as in a box.
+    Let the region keep w = L ξ + offset in sets whose support function is σ. By duality the
+    largest c'ξ is the least σ(y) - y'offset with L'y = c. For a polytope that is linear.
     """
-    coordinates, factors = _relevant(uncertainty, rows.used_columns())
-    if not factors:
-        return Affine.zeros(rows.shape[0], 1)
-    rows, stacked = rows[:, coordinates], np.vstack(factors)
-    if len(stacked) == stacked.shape[1]:
-        y = program.lift(rows @ np.linalg.inv(stacked))
-    else:
-        y = program.variables(rows.shape[0], len(stacked))
-        program.require(Cone.ZERO, y @ stacked - rows)
-    ends = np.cumsum([len(factor) for factor in factors])
-    shares = [y[:, end - len(factor) : end] for factor, end in zip(factors, ends, strict=True)]
-    return total([program.norms(share) for share in shares])
+    (region, basis), count = uncertainty.region.standard, rows.shape[0]
+    rows = rows @ basis
+    read = sparse.csr_array((np.ones(len(rows.rows)), (rows.rows, rows.columns)), rows.shape)
+    product, owners, coordinates = region.copies(read)
+    if not product.size:
+        return Affine.zeros(count, 1)
+    places = np.searchsorted(owners * region.size + coordinates, rows.entries)
+    c = Affine((product.size, 1), places, 0 * places, rows.variables, rows.values)
+
+    # Where the region is a unit ball of some norm, y is c itself.
+    columns, shared = first_columns(product.matrix), product.overlapping
+    unknown = selection(np.flatnonzero(shared[columns]), len(columns)).T
+    y = unknown @ program.variables(unknown.shape[1], 1)
+    program.require(Cone.ZERO, (product.matrix.T @ y - c)[shared, :])
+    y += selection(columns, product.size) @ program.lift(c.scaled(~shared))
+
+    parts = []
+    for family, own in zip(product.families, product.split(np.arange(len(columns))), strict=True):
+        adding = selection(owners[columns[own[family.starts]]], count).T
+        parts.append(adding @ _support(program, family, y[own, :]))
+    return total(parts)
 
 
-def _relevant(uncertainty: Uncertainty, read: Mask) -> tuple[Mask, list[Array]]:
-    """Return the coordinates and the factors that are linked to the coordinates being read."""
-    if not read.any():
-        return read, []
-    touches = np.array([factor.any(axis=0) for factor in uncertainty.factors])
-    while True:
-        sets = touches[:, read].any(axis=1)
-        linked = touches[sets].max(axis=0)
-        if (linked == read).all():
-            return read, [uncertainty.factors[i][:, read] for i in np.flatnonzero(sets)]
-        read = linked
+def deviations(
+    program: Program, uncertainty: Uncertainty, rows: Affine, above: Mask, below: Mask
+) -> tuple[Affine, Affine]:
+    """Bound how far rows @ ξ can rise in the rows `above`, and fall in the rows `below`."""
+    if uncertainty.region.is_symmetric:
+        return (largest_deviation(program, uncertainty, rows.scaled(above | below)),) * 2
+    rise = largest_deviation(program, uncertainty, rows.scaled(above))
+    return rise, largest_deviation(program, uncertainty, -1 * rows.scaled(below))
+
+
+def _support(program: Program, family: Inequalities, y: Affine) -> Affine:
+    """Return a column that bounds σ(y) - y'offset for each group. A constant y takes no cone."""
+    groups, constant = family.sums(y.varying_rows()) > 0, y.constant()[:, 0]
+    known = family.sums(constant * family.maximiser(constant)) * ~groups
+    members = selection(family.group, len(groups)).T
+    bounds = Affine.of(known[:, None]) - members @ y.scaled(family.offset)
+    if not groups.any():
+        return bounds
+    varying = groups[family.group]
+    value, cones = family.take(varying).support_cones()
+    columns = vstack([y[varying, :], program.variables(value.shape[1] - varying.sum(), 1)])
+    program.require_second_order(cones.matrix @ columns, cones.sizes)
+    return bounds + selection(np.flatnonzero(groups), len(groups)).T @ (value @ columns)

@@ -151,7 +151,7 @@ class Affine:
             self.values[term] * values[nonzero],
         )._merged()
 
-    def __rmatmul__(self, matrix: Array) -> Affine:
+    def __rmatmul__(self, matrix: Array | sparse.sparray) -> Affine:
         return (self.T @ matrix.T).T
 
     def congruence(self, matrix: Array | sparse.csr_array) -> Affine:
@@ -238,4 +238,5 @@ def _by_rows(matrix: Array | sparse.csr_array) -> tuple[Indices, Indices, Array]
     if isinstance(matrix, np.ndarray):
         rows, columns = np.nonzero(matrix)
         return np.searchsorted(rows, np.arange(len(matrix) + 1)), columns, matrix[rows, columns]
+    matrix = matrix.tocsr()
     return matrix.indptr, matrix.indices, matrix.data

@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import cvxpy as cp
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pytest import approx
 
+from pyomo_mjls.backends.adapters import Clarabel
 from pyomo_mjls.control import (
     Controller,
     simulate,
@@ -18,7 +20,7 @@ from pyomo_mjls.control import (
     worst_mean_entries,
     worst_quantile,
 )
-from pyomo_mjls.control.worst_case import programs, quadratic
+from pyomo_mjls.control.worst_case import s_lemma
 from pyomo_mjls.problem import Ball, Box, System, by_mode, sum_squares
 from tests import enumeration
 from tests.control.examples import SETS, all_paths, random_controller, random_gains
@@ -136,8 +138,13 @@ def test_bounds_survive_a_wrong_solver(monkeypatch, spoil):
             *worst_mean_entries(controller, x),
         ]
 
-    honest, solve = analyse(), programs._clarabel
-    monkeypatch.setattr(programs, "_clarabel", lambda *data: tuple(map(spoil, solve(*data))))
+    honest, solve = analyse(), Clarabel.solve
+
+    def spoilt(*arguments):
+        answer = solve(*arguments)
+        return dataclasses.replace(answer, x=spoil(answer.x), y=spoil(answer.y))
+
+    monkeypatch.setattr(Clarabel, "solve", spoilt)
     for good, bad in zip(honest, analyse(), strict=True):
         assert bad.certified >= good.attained - 1e-12
         assert controller.uncertainty.contains(bad.zeta)
@@ -187,11 +194,11 @@ def test_ascent_and_both_solvers_agree_on_the_matrix_s_lemma(monkeypatch, bound)
         return worst_covariance(controller, controller.system.x[3], bound).certified
 
     with monkeypatch.context() as patch:
-        patch.delattr(programs, "solve_s_lemma")
+        patch.delattr(s_lemma.SLemma, "solve")
         by_ascent = certified()
-    monkeypatch.setattr(quadratic, "relax_over_balls", lambda *_: ())
+    monkeypatch.setattr(s_lemma, "relax_over_balls", lambda *_: ())
     assert certified() == approx(by_ascent, abs=1e-7)
-    monkeypatch.setattr(programs, "_SMALL", 0)
+    monkeypatch.setattr(s_lemma, "_SMALL", 0)
     assert certified() == approx(by_ascent, abs=1e-7)
 
 

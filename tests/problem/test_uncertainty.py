@@ -101,7 +101,6 @@ def test_unbounded_directions_that_do_not_act_are_dropped():
         (lambda: Uncertainty.of(PLANT, None), ValueError, r"leaves d\[0\]\[0\] unbounded"),
         (lambda: of(Ball(d[0], 1)), ValueError, r"leaves d\[1\]\[0\] unbounded"),
         (lambda: of(Ball(d[0], 1), Ball(d[1].sum(), 1)), ValueError, "a combination of d"),
-        (lambda: of(Box(d, lower=0, upper=1), Ball(d, 1)), ValueError, r"centre.*plant.d - c"),
         (lambda: of(Ball(d, 0), Ball(d - 1, 0)), ValueError, "empty"),
         (lambda: of(Ball(d, 1), Box(d[0] - 2, 0)), ValueError, "empty"),
         (lambda: of(Ball(PLANT.replace().d, 1)), ValueError, "another system"),

@@ -142,7 +142,7 @@ def test_covariance(seed):
 def test_a_covariance_said_to_ignore_zeta_does(seed, open_loop):
     problem = random_problem(seed, horizon=2)
     policy = problem.model(open_loop=open_loop).policy
-    if response_ignores_modes(policy._design.policies.loop, 2):
+    if response_ignores_modes(policy.design.policies.loop, 2):
         controller = problem.randomise(policy)
         found = covariance_in_xi(
             paths_of(controller), problem.system.w, lift(controller.uncertainty)

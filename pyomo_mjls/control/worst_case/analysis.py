@@ -1,7 +1,7 @@
 """The worst case of each kind of specification, from a controller's numbers alone.
 
 Each quantity is first written exactly in terms of e = (1, ξ), where ζ = centre + basis ξ. What is
-left is to maximise a convex function over an intersection of ellipsoids.
+left is to maximise a convex function over the region of ξ.
 """
 
 from __future__ import annotations
@@ -16,20 +16,22 @@ from pyomo_mjls.control.arguments import numeric_form, numeric_signal
 from pyomo_mjls.control.controller import Controller, require_controller
 from pyomo_mjls.control.worst_case.ascent import ascend
 from pyomo_mjls.control.worst_case.quadratic import (
-    EPSILON,
     Maximum,
     maximise_eigenvalue,
     maximise_quadratic,
 )
-from pyomo_mjls.control.worst_case.region import Region
 from pyomo_mjls.control.worst_case.result import WorstCase, WorstCovariance
+from pyomo_mjls.control.worst_case.trust_region import EPSILON
 from pyomo_mjls.problem import Signal, concatenate
-from pyomo_mjls.problem.reading.arrays import Array, real_array
+from pyomo_mjls.problem.reading.arrays import Array, real_array, square_matrix, symmetric_part
 from pyomo_mjls.problem.reading.labels import aligned_square
+from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.scenario_tree import average_form, covariance_response, mean_response
 
 # A covariance that moves with ζ by less than this fraction moves by round-off only.
 _FIXED = 1e-12
+# A deviation below this share of the mean is within a million times its round-off.
+_LOST = 1e-10
 
 
 def worst_average(controller: Controller, form: Any) -> WorstCase:
@@ -40,7 +42,7 @@ def worst_average(controller: Controller, form: Any) -> WorstCase:
     """
     require_controller(controller)
     form, _ = numeric_form(controller.system, form)
-    return _worst_quadratic(controller, average_form(controller._loop, controller.gains, form))
+    return _worst_quadratic(controller, average_form(controller.loop, controller.gains, form))
 
 
 def worst_mean(controller: Controller, form: Any) -> WorstCase:
@@ -66,11 +68,9 @@ def worst_mean_entries(controller: Controller, signal: Any) -> list[WorstCase]:
     """
     require_controller(controller)
     M = _means(controller, numeric_signal(controller.system, signal))
-    region, to_e = _region(controller, M)
-    M = M @ to_e
-    rises, points = region.support(M[:, 1:])
+    rises, points = controller.uncertainty.region.support(_finite(M)[:, 1:])
     return [
-        WorstCase(row[0] + rise, row @ _e(point), _zeta(controller, region, point), 1.0)
+        WorstCase(row[0] + rise, row @ _e(point), controller.uncertainty.at(point), 1.0)
         for row, rise, point in zip(M, rises, points, strict=True)
     ]
 
@@ -99,7 +99,7 @@ def worst_covariance(
     require_controller(controller)
     signal = numeric_signal(controller.system, signal)
     k, bound = signal.size, _covariance_bound(signal, bound)
-    response = covariance_response(controller._loop, controller.gains, signal)
+    response = covariance_response(controller.loop, controller.gains, signal)
     region, to_e = _region(controller, response)
     response = np.einsum("aibj,ip,jq->paqb", response, to_e, to_e, optimize=True)
 
@@ -118,7 +118,7 @@ def worst_covariance(
     return WorstCovariance(
         found.bound,
         np.linalg.eigvalsh(np.einsum("p,paqb,q->ab", e, excess, e))[-1],
-        _zeta(controller, region, found.point),
+        _zeta(controller, to_e, found.point),
         _factor(controller, found) if k == 1 or found.tight else math.inf,
         np.einsum("p,paqb,q->ab", e, response, e),
     )
@@ -151,7 +151,7 @@ def worst_quantile(controller: Controller, signal: Any, kappa: Any) -> list[Wors
 
 
 def _worst_quantile(controller: Controller, entry: Signal, mean: Array, kappa: float) -> WorstCase:
-    V = covariance_response(controller._loop, controller.gains, entry)[0, :, 0]
+    V = covariance_response(controller.loop, controller.gains, entry)[0, :, 0]
     floor = _round_off(mean[None], V.diagonal()[:, None])[0]
     region, to_e = _region(controller, np.vstack([mean, V]))
     mean, V = mean @ to_e, kappa**2 * (to_e.T @ V @ to_e)
@@ -174,7 +174,7 @@ def _worst_quantile(controller: Controller, entry: Signal, mean: Array, kappa: f
     return WorstCase(
         mean[0] + rise + math.sqrt(max(variance.bound, 0)),
         quantile(point[None])[0][0],
-        _zeta(controller, region, point),
+        _zeta(controller, to_e, point),
         1.0 if fixed or (variance.tight and rise == 0) else math.inf,
     )
 
@@ -183,14 +183,14 @@ def _worst_quadratic(controller: Controller, V: Array) -> WorstCase:
     region, to_e = _region(controller, V)
     V = to_e.T @ V @ to_e
     found = maximise_quadratic(region, V)
-    e, zeta = _e(found.point), _zeta(controller, region, found.point)
+    e, zeta = _e(found.point), _zeta(controller, to_e, found.point)
     return WorstCase(found.bound, float(e @ V @ e), zeta, _factor(controller, found))
 
 
 def _maximise(region: Region, W: Array, k: int, unit: float) -> Maximum:
     """Maximise a covariance, with no search if it is the same for every ζ."""
-    # On the region, ‖p‖² is at most the number of ellipsoids.
-    drift = 3 * len(region.factors) * np.linalg.norm(W[k:])
+    reach = np.repeat(np.append(1.0, np.maximum(-region.extent[0], region.extent[1])), k)
+    drift = 2 * reach[k:] @ abs(W[k:]) @ reach
     if drift <= _FIXED * unit:
         return Maximum(np.linalg.eigvalsh(W[:k, :k])[-1] + drift, np.zeros(region.size), tight=True)
     return maximise_quadratic(region, W) if k == 1 else maximise_eigenvalue(region, W, k)
@@ -198,57 +198,55 @@ def _maximise(region: Region, W: Array, k: int, unit: float) -> Maximum:
 
 def _region(controller: Controller, response: Array) -> tuple[Region, Array]:
     """Return the part of the set that a response to e reads, and the map from (1, point) to e."""
+    used = np.count_nonzero(_finite(response).reshape(-1, response.shape[-1]), axis=0)[1:] > 0
+    restricted, coordinates = controller.uncertainty.region.restricted(used)
+    region, basis = restricted.standard
+    to_xi = np.zeros((len(used), region.size))
+    to_xi[coordinates] = basis.toarray()
+    return region, linalg.block_diag(1.0, to_xi)
+
+
+def _finite(response: Array) -> Array:
     if not np.isfinite(response).all():
         raise OverflowError(
             "The closed loop's response overflows, so it has no worst case to report. Stabilise "
             "the plant with a baseline, or shorten the horizon."
         )
-    used = np.count_nonzero(response.reshape(-1, response.shape[-1]), axis=0)[1:] > 0
-    region = Region.of(controller.uncertainty.factors, used)
-    return region, linalg.block_diag(1.0, region.basis)
+    return response
 
 
 def _means(controller: Controller, signal: Signal) -> Array:
     if not signal.size:
         return np.zeros((0, 1 + controller.uncertainty.size))
-    return mean_response(controller._loop, controller.gains, signal)
+    return mean_response(controller.loop, controller.gains, signal)
 
 
 def _round_off(means: Array, variances: Array) -> Array:
-    """Return, for each entry, a positive variance that is lost in its mean square."""
-    squares = (means**2).sum(axis=1) + variances.sum(axis=0)
-    return np.where(squares > 0, EPSILON * squares, 1.0e-300)
+    """Return, for each entry, a positive variance that round-off could have caused."""
+    moving = (means[:, 1:] ** 2).sum(axis=1) + variances.sum(axis=0)
+    return np.maximum(EPSILON * moving + (_LOST * means[:, 0]) ** 2, 1.0e-300)
 
 
 def _covariance_bound(signal: Signal, value: Any) -> Array:
     k = signal.size
     if not k:
         raise ValueError("signal must have at least one entry, but is empty.")
-    bound = real_array("bound", aligned_square("bound", value, signal.names))
-    bound = bound * np.eye(k) if bound.shape in ((), (k,)) else bound
-    if bound.shape != (k, k):
-        raise ValueError(
-            f"bound must have shape {(k, k)}, or be a number or a diagonal of length {k}, but has "
-            f"shape {bound.shape}."
-        )
-    sizes = np.sqrt(np.abs(bound).max(axis=1))
-    if (np.abs(bound - bound.T) > 1e-7 * np.outer(sizes, sizes)).any():
-        raise ValueError(
-            "bound must be symmetric, but differs from its transpose. If its symmetric part is "
-            "meant, pass (M + M.T) / 2."
-        )
-    return (bound + bound.T) / 2
+    matrix = square_matrix("bound", aligned_square("bound", value, signal.names), k)
+    return symmetric_part("bound", matrix)
 
 
 def _factor(controller: Controller, found: Maximum) -> float:
-    """Return the Θ of Theorem 1."""
-    log = math.log(len(controller.uncertainty.factors) + 1)
-    return 1.0 if found.tight else 2 * log + 2 * math.sqrt(log) + 1
+    """Return the Θ of Theorem 1, which speaks of ellipsoids with a common centre alone."""
+    region = controller.uncertainty.region
+    if found.tight or not region.is_concentric:
+        return 1.0 if found.tight else math.inf
+    log = math.log(region.count + 1)
+    return 2 * log + 2 * math.sqrt(log) + 1
 
 
 def _e(point: Array) -> Array:
     return np.append(1.0, point)
 
 
-def _zeta(controller: Controller, region: Region, point: Array) -> Array:
-    return controller.uncertainty.centre + controller.uncertainty.basis @ (region.basis @ point)
+def _zeta(controller: Controller, to_e: Array, point: Array) -> Array:
+    return controller.uncertainty.at(to_e[1:, 1:] @ point)

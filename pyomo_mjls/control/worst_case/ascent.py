@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_mjls.control.worst_case.region import Region
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sets.geometry.region import Region
 
 Objective = Callable[[Array], tuple[Array, Array]]
 """Maps points (count, size) to their values (count,) and gradients (count, size)."""
@@ -17,17 +17,18 @@ _PROGRESS = 1e-13
 
 def ascend(region: Region, objective: Objective, starts: Array) -> Array:
     """Return the best point found from the rows of `starts`, which need not lie in the region."""
-    # A step over balls is a formula. Over anything else it is a conic program.
-    width, steps = (64, 2000) if region.is_product_of_balls else (4, 40)
+    # A step is a formula where no sets overlap, and a conic program where they do.
+    width, steps = (4, 20) if region.overlapping.any() else (64, 2000)
     candidates = region.to_boundary(starts)
     order = np.argsort(-objective(candidates)[0], kind="stable")
     best, value = _climb(region, objective, candidates[order[:width]], steps)
 
-    # Every corner of a box can be a local maximum. Each block is symmetric, so its mirror image
-    # is a neighbour that the gradient does not see.
-    mirrors = np.where(region.owner == np.arange(len(region.blocks))[:, None], -1.0, 1.0)
+    # Every corner of a box can be a local maximum. The mirror image of a block, or of a
+    # coordinate, is a neighbour that the gradient does not see.
+    flipped = np.vstack([region.blocks == region.blocks[:, None], np.eye(region.size)])
+    mirrors = 1 - 2.0 * np.unique(flipped, axis=0)
     for _ in range(steps):
-        neighbours = mirrors * best
+        neighbours = region.to_boundary(mirrors * best)
         values = objective(neighbours)[0]
         if values.max() <= value + _PROGRESS * abs(value):
             break

@@ -17,8 +17,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_mjls.control.worst_case.region import Region
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sets.geometry.region import Region
+from pyomo_mjls.problem.sets.matrices import first_columns
 
 _CHECKPOINTS = [50 * 2**doublings for doublings in range(9)]
 
@@ -31,7 +32,7 @@ def relax_over_balls(region: Region, W: Array, k: int) -> Iterator[tuple[Array, 
     balls = _Balls(region, k)
     # Some solution has a rank r with r (r + 1) / 2 at most the number of constraints. It is usually
     # far lower, and the caller sees a gap if the cap is too low.
-    rank = min(math.isqrt((len(region.blocks) + 1) * k * (k + 1)) + 1, 16 + 2 * k)
+    rank = min(math.isqrt((region.count + 1) * k * (k + 1)) + 1, 16 + 2 * k)
     # Constant on the feasible set, this term makes the function convex in S.
     convexity = -np.linalg.eigvalsh(W[:k, :k])[0]
 
@@ -62,16 +63,18 @@ class _Balls:
     """Rearranges rows (size k, rank) into one matrix of k rows for each ball, padded with zeros."""
 
     def __init__(self, region: Region, k: int) -> None:
-        sizes = np.bincount(region.owner)
-        self._k, self._filled = k, np.arange(sizes.max()) < sizes[:, None]
+        (balls,) = region.families
+        self._k, self._shape = k, (len(balls.sizes), balls.sizes.max())
+        rows = np.argsort(first_columns(balls.matrix))
+        self._filled = balls.group[rows], rows - balls.starts[balls.group[rows]]
 
     def split(self, rows: Array) -> Array:
-        padded = np.zeros((*self._filled.shape, self._k, rows.shape[1]))
+        padded = np.zeros((*self._shape, self._k, rows.shape[1]))
         padded[self._filled] = rows.reshape(-1, *padded.shape[2:])
         return padded.swapaxes(1, 2).reshape(len(padded), self._k, -1)
 
     def join(self, matrices: Array) -> Array:
-        padded = matrices.reshape(len(matrices), self._k, self._filled.shape[1], -1).swapaxes(1, 2)
+        padded = matrices.reshape(len(matrices), self._k, self._shape[1], -1).swapaxes(1, 2)
         return padded[self._filled].reshape(-1, padded.shape[-1])
 
 

@@ -1,0 +1,1 @@
+"""The geometry of an intersection of sets, whatever their kinds."""

@@ -1,0 +1,98 @@
+"""An intersection as one system of cones, over its coordinates and the auxiliary ones."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mjls.backends import standard_form
+from pyomo_mjls.backends.cones import Cone, Membership
+from pyomo_mjls.backends.direct import solve_conic
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sets.kinds.base import Inequalities
+from pyomo_mjls.problem.sets.matrices import Sparse, components, first_columns, stacked
+from pyomo_mjls.support.linalg import Indices
+
+PRECISE = {
+    **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11),
+    "static_regularization_constant": 1e-9,
+    "max_threads": 1,
+}
+"""Clarabel's settings for the small, well scaled programs over a set."""
+
+
+@dataclass(frozen=True, eq=False)
+class Lifted:
+    """The (x, u) for which ``matrix @ (x, u) + offset`` lies in second-order cones.
+
+    Attributes
+    ----------
+    sizes
+        The number of rows in each cone. A cone of one row says that it is not negative.
+    reads
+        How the rows depend on the inequalities' own rows w, those of all kinds stacked.
+    """
+
+    matrix: Sparse
+    offset: Array
+    sizes: Indices
+    reads: Sparse
+
+    @classmethod
+    def of(cls, families: Sequence[Inequalities]) -> Lifted:
+        """Return the cones of at least one kind of inequalities."""
+        cones = [family.cones() for family in families]
+        parts = [(c.matrix, 1 + len(family)) for c, family in zip(cones, families, strict=True)]
+        reads = sparse.block_diag([matrix[:, 1:end] for matrix, end in parts], format="csr")
+        auxiliary = sparse.block_diag([matrix[:, end:] for matrix, end in parts], format="csr")
+        constant = np.concatenate([matrix[:, :1].toarray()[:, 0] for matrix, _ in parts])
+        w = stacked([family.matrix for family in families], families[0].matrix.shape[1])
+        return cls(
+            sparse.csr_array(sparse.hstack([reads @ w, auxiliary], format="csr")),
+            constant + reads @ np.concatenate([family.offset for family in families]),
+            np.concatenate([c.sizes for c in cones]),
+            sparse.csr_array(reads),
+        )
+
+    @cached_property
+    def heads(self) -> Indices:
+        """The first row of each cone."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    @cached_property
+    def cone(self) -> Indices:
+        """The cone of each row."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @cached_property
+    def blocks(self) -> tuple[Indices, Indices]:
+        """The independent block of each column, and of each cone."""
+        labels = components(self.matrix, self.cone)
+        return labels, labels[first_columns(self.matrix[self.heads + self.sizes - 1])]
+
+    def tails(self, values: Array) -> Array:
+        """Return the values of the rows, with zeros for the heads."""
+        return np.where(self.heads[self.cone] == np.arange(len(values)), 0.0, values)
+
+    def slacks(self, values: Array) -> Array:
+        """Return how far each cone's head exceeds the norm of its other rows."""
+        return values[self.heads] - np.sqrt(np.bincount(self.cone, self.tails(values) ** 2))
+
+    def maximise(self, c: Array) -> tuple[Array, Array]:
+        """Return a solver's maximiser of c'(x, u) and multipliers, or zeros if it has none."""
+        linear = self.sizes[self.cone] == 1
+        order = np.argsort(~linear, kind="stable")
+        rows = Membership(Cone.NONNEGATIVE, self.matrix[order], self.offset[order])
+        sizes = tuple(self.sizes[self.sizes > 1].tolist())
+        cones = standard_form.Cones(nonnegative=int(linear.sum()), second_order=sizes)
+        problem = dataclasses.replace(standard_form.ConicProblem.of(-c, [rows]), cones=cones)
+        answer = solve_conic(problem, **PRECISE)
+        if answer.x is None or answer.y is None:
+            return np.zeros(len(c)), np.zeros(len(order))
+        y = answer.y[np.argsort(order)]
+        return answer.x, np.where(linear, y.clip(min=0), y)

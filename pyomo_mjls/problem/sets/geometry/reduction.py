@@ -1,0 +1,251 @@
+"""From sets over ζ to coordinates ξ, in which their intersection has zero well inside it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from scipy import optimize, sparse
+from scipy.linalg import solve_triangular
+
+from pyomo_mjls.problem.plant.system import System
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sets.geometry.centre import centre
+from pyomo_mjls.problem.sets.geometry.intervals import merge_parallel, split_lopsided
+from pyomo_mjls.problem.sets.geometry.region import Region
+from pyomo_mjls.problem.sets.kinds.base import (
+    EmptySetError,
+    Equalities,
+    Inequalities,
+    NormBounds,
+    Rows,
+    joined,
+)
+from pyomo_mjls.problem.sets.kinds.stated import coordinate_names
+from pyomo_mjls.problem.sets.matrices import (
+    Mask,
+    Sparse,
+    clean_sparse_product,
+    column_sizes,
+    components,
+    dense_blocks,
+    equilibration,
+    first_columns,
+    from_blocks,
+    lone_entries,
+    selection,
+    sorted_qr,
+    sparse_null_space,
+    sparse_solutions,
+    stacked,
+)
+from pyomo_mjls.support.linalg import snapped
+
+_SAME_POINT = 1e-9  # as a share of a set's radius
+_WELL_INSIDE = 1e-3  # likewise
+_THIN = 1e4  # the ratio of a set's length to its width
+_LONG = 200  # a block with more coordinates is not factorised if each has a bound of its own
+
+
+def reduce(system: System, rows: Iterable[Rows]) -> tuple[Array, Sparse, Region]:
+    """Return the centre, the basis and the region of ξ for which ζ = centre + basis @ ξ."""
+    frame = _Coordinates(system, joined(rows))
+    while True:
+        frame.eliminate()
+        frame.drop_unbounded()
+        if frame.move_to_centre():
+            return frame.point, frame.basis, frame.region()
+
+
+class _Coordinates:
+    """The rows over x, where ζ = point + basis @ x, while x is changed step by step."""
+
+    def __init__(self, system: System, rows: list[Rows]) -> None:
+        self.system, self.rows = system, rows
+        n = system.n_zeta
+        touched = column_sizes(stacked([part.matrix for part in rows], n)) > 0
+        self.point, self.basis = np.zeros(n), sparse.eye_array(n, format="csr")
+        self._keep(touched | (np.arange(n) >= system.n_x))
+
+    @property
+    def size(self) -> int:
+        return self.basis.shape[1]
+
+    def region(self) -> Region:
+        return Region(
+            self.size, tuple(part for part in self.rows if isinstance(part, Inequalities))
+        )
+
+    def _matrix(self, kind: type[Rows]) -> tuple[Sparse, Array]:
+        parts = [part for part in self.rows if isinstance(part, kind)]
+        offset = np.concatenate([np.zeros(0), *(part.offset for part in parts)])
+        return stacked([part.matrix for part in parts], self.size), offset
+
+    def _substitute(self, point: Array, basis: Sparse | None = None) -> None:
+        basis = sparse.eye_array(self.size, format="csr") if basis is None else basis
+        self.rows = [part.substituted(point, basis) for part in self.rows]
+        terms = abs(self.point) + abs(self.basis) @ abs(point)
+        self.point = snapped(self.point + self.basis @ point, terms, 1e-14)
+        self.basis = clean_sparse_product(self.basis, basis)
+
+    def _keep(self, columns: Mask) -> None:
+        self._substitute(np.zeros(self.size), sparse.eye_array(self.size, format="csr")[:, columns])
+
+    def eliminate(self, inside: Array | None = None) -> None:
+        """Solve the equalities, and those that simplifying the rest brings to light.
+
+        Equalities that a solver has found hold at its point `inside`, to its accuracy.
+        """
+        while True:
+            pins, offset = self._matrix(Equalities)
+            self.rows = [part for part in self.rows if not isinstance(part, Equalities)]
+            if len(offset):
+                # Solving for coordinates without a bound first leaves the bounded ones free.
+                bounds, own = column_sizes(self._matrix(Inequalities)[0]), column_sizes(pins)
+                scale = 1 / np.where(bounds > 0, bounds, 1e-100 * np.where(own > 0, own, 1))
+                point, basis, _ = sparse_solutions(pins, offset, scale)
+                if (point := inside if point is None else point) is None:
+                    raise EmptySetError("the sets give different values to the same coordinates")
+                self._substitute(point, basis)
+            simple = joined(new for part in self.region().families for new in part.simplified())
+            self.rows, inside = joined(merge_parallel(simple)), None
+            if not any(isinstance(part, Equalities) for part in self.rows):
+                return
+
+    def drop_unbounded(self) -> None:
+        """Fix the directions in which the set has no end, provided that they do not act."""
+        open_, _ = sparse_null_space(self._matrix(NormBounds)[0])
+        if not open_.shape[1]:
+            return
+        self.rows = joined(
+            part if isinstance(part, NormBounds) else part.take(~_receding(part.matrix, open_))
+            for part in self.rows
+        )
+        null, unbounded = sparse_null_space(self._matrix(Inequalities)[0])
+        if unbounded.any():
+            _require_no_effect(self.system, clean_sparse_product(self.basis, null))
+            self._keep(~unbounded)
+            self.eliminate()
+
+    def move_to_centre(self) -> bool:
+        """Put zero at the centre and scale the axes, unless the set turns out to be flat."""
+        L, offset = self._matrix(NormBounds)
+        _, open_ = sparse_null_space(L)
+        kept = selection(np.flatnonzero(~open_), self.size)
+        point, axes = _least_squares(L[:, ~open_], offset)
+        self._substitute(point @ kept)
+
+        # The sets share this centre where none is off it, and it is well inside every face.
+        reach, region, askew = (
+            np.sqrt(axes.power(2).sum(axis=1)) @ kept,
+            self.region(),
+            open_.copy(),
+        )
+        for part in region.families:
+            if isinstance(part, NormBounds):
+                off = abs(part.offset) > _SAME_POINT
+            else:
+                off = -part.offset <= _WELL_INSIDE * np.sqrt(part.matrix.power(2) @ reach**2)
+            askew[first_columns(part.matrix)[off]] = True
+        apart = np.isin(region.blocks, region.blocks[askew])
+        parts = [(part, apart[first_columns(part.matrix)]) for part in region.families]
+        self.rows = [
+            part.take(slice(None), offset=part.offset * (own | (not isinstance(part, NormBounds))))
+            for part, own in parts
+        ]
+        if apart.any():
+            axes = self._move_to_analytic_centre(apart, parts)
+            if axes is None:
+                return False
+        self._substitute(np.zeros(self.size), axes)
+        self.rows = [part if isinstance(part, NormBounds) else _unit(part) for part in self.rows]
+        return True
+
+    def _move_to_analytic_centre(
+        self, apart: Mask, parts: Sequence[tuple[Inequalities, Mask]]
+    ) -> Sparse | None:
+        picked = selection(np.flatnonzero(apart), self.size)
+        own = joined(part.take(rows, matrix=part.matrix[rows][:, apart]) for part, rows in parts)
+        lengths = self.basis.power(2).sum(axis=0)
+        point, flat = centre(own, (abs(self.point) @ abs(self.basis) / lengths)[apart])
+        if flat is not None:
+            widened = [part.substituted(np.zeros(len(point)), picked) for part in flat]
+            self.rows = joined([*(part.take(~rows) for part, rows in parts), *widened])
+            self.eliminate(point @ picked)
+            return None
+        self._substitute(point @ picked)
+        self.rows = split_lopsided(self.rows, _WELL_INSIDE)
+        faces = [part for part in self.rows if not isinstance(part, NormBounds)]
+        near = [
+            part.scaled(1 / part.offset).take(apart[first_columns(part.matrix)]) for part in faces
+        ]
+        L = stacked([self._matrix(NormBounds)[0], *(part.matrix for part in near)], self.size)
+        return _least_squares(L, np.zeros(L.shape[0]))[1]
+
+
+def _unit(faces: Rows) -> Rows:
+    """Scale each row of (1, ξ) to length one."""
+    return faces.scaled(1 / np.sqrt(faces.affine.power(2).sum(axis=1)))
+
+
+def _receding(faces: Sparse, directions: Sparse) -> Mask:
+    """Say of each face whether some ray in these directions leaves it, and meets no face."""
+    A = clean_sparse_product(faces, directions)
+    (height, width), (rows, columns) = A.shape, equilibration(A, np.arange(A.shape[0]))
+    result = optimize.linprog(
+        np.append(np.zeros(width), -np.ones(height)),
+        sparse.hstack([A.multiply(rows[:, None]).multiply(columns), sparse.eye_array(height)]),
+        np.zeros(height),
+        bounds=[(None, None)] * width + [(0, 1)] * height,
+    )
+    return result.x[width:] > 0.5
+
+
+def _require_no_effect(system: System, directions: Sparse) -> None:
+    """Raise if any of these unbounded directions of ζ moves a state or an output."""
+    steps = (system.n_zeta - system.n_x) // max(system.n_d, 1)
+    gains = [
+        np.concatenate([system.Bd[t, modes], system.Dd[t, modes]], axis=1).reshape(-1, system.n_d)
+        for t, modes in enumerate(system.chain.reachable(steps))
+    ]
+    effects = sparse.csr_array(sparse.block_diag([np.eye(system.n_x), *gains]))
+    acts = column_sizes(clean_sparse_product(effects, directions)) > 0
+    if acts.any():
+        columns = directions[:, [acts.argmax()]].nonzero()[0]
+        names = "a combination of " * (len(columns) > 1) + coordinate_names(system.layout, columns)
+        others = f" (and {acts.sum() - 1} more directions)" if acts.sum() > 1 else ""
+        raise ValueError(
+            f"uncertainty leaves {names} unbounded{others}, and that acts on the system. Bound "
+            "it from both sides, for example with Box(plant.d, radius), where a radius of 0 means "
+            "known to be zero."
+        )
+
+
+def _least_squares(L: Sparse, offset: Array) -> tuple[Array, Sparse]:
+    """Return the ξ that minimises ‖L ξ + offset‖, and axes that just span the set ‖L ξ‖ ≤ 1.
+
+    In a long block, the rows that read one coordinate stand for all, to keep the work linear.
+    """
+    n, labels = L.shape[1], components(L)
+    rows, columns, values = lone_entries(L)
+    weights = np.bincount(columns, values**2, n)
+    reach, point = 1 / np.sqrt(np.where(weights > 0, weights, np.inf)), np.zeros(n)
+    for _ in range(2):
+        point -= reach**2 * np.bincount(
+            columns, values * (values * point[columns] + offset[rows]), n
+        )
+
+    widths, unfit = np.bincount(labels)[labels], (weights == 0) | (column_sizes(L) * reach > _THIN)
+    dense = np.flatnonzero(np.isin(labels, labels[unfit | ((widths > 1) & (widths <= _LONG))]))
+    parts = []
+    for rows, own, block in dense_blocks(L[:, dense]):
+        columns, (Q, R) = dense[own], sorted_qr(block)
+        inverse = solve_triangular(R, Q.T)
+        reach[columns] = np.linalg.norm(inverse, axis=1)
+        # Coordinates keep the structure in time, but cannot describe a thin set that lies askew.
+        askew = abs(block * reach[columns]).max() > _THIN
+        parts.append((columns, columns, inverse @ Q if askew else np.diag(reach[columns])))
+        first = -inverse @ offset[rows]
+        point[columns] = first - inverse @ (offset[rows] + block @ first)
+    diagonal = sparse.diags_array(np.where(np.isin(np.arange(n), dense), 0.0, reach))
+    return snapped(point, reach, 1e-14), sparse.csr_array(from_blocks(parts, (n, n)) + diagonal)

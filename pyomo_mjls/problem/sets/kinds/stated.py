@@ -1,0 +1,66 @@
+"""What the sets that users write have in common."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.problem.reading.arrays import Array, real_array, real_number
+from pyomo_mjls.problem.sets.kinds.base import Rows
+from pyomo_mjls.problem.signals.layout import Layout
+from pyomo_mjls.problem.signals.signal import Signal, as_signal
+from pyomo_mjls.support.linalg import Indices
+
+
+class UncertaintySet:
+    """A set as the user states it: rows over ζ = (z, d)."""
+
+    def __init__(self, signal: Any) -> None:
+        kind = type(self).__name__
+        signal = as_signal(signal, f"{kind}'s signal")
+        if not signal.uncertain:
+            raise ValueError(
+                f"{kind}'s signal must be one of the uncertainty (z, d or zeta), but is "
+                f"{signal!r}. To bound states or inputs, use a specification such as "
+                "RobustMeanBound."
+            )
+        if signal.offset.dtype == object:
+            raise TypeError(
+                f"{kind}'s centre must be numbers, but its signal holds a Pyomo expression. Centre "
+                "the set at zero and put the expression in the system's x0 or drift."
+            )
+        if not signal.size and not signal.layout.n_d:
+            raise ValueError(f"{kind}'s signal is empty: the system has no d. Give it Bd or Dd.")
+        self.signal: Signal = signal
+        self.name = f"{kind} on {coordinate_names(signal.layout, np.unique(signal.matrix.indices))}"
+        self.rows: list[Rows] = []
+
+    def _add(self, kind: type[Rows], signal: Signal, together: bool = False, **fields: Any) -> None:
+        self.rows.append(kind.of(f"the {self.name}", signal, together=together, **fields))
+
+    def _entrywise(self, name: str, value: Any, *, signed: bool = True) -> Array:
+        name = f"{type(self).__name__}'s {name}"
+        values = real_array(name, self.signal.entrywise(name, value))
+        if not signed and (values < 0).any():
+            raise ValueError(
+                f"{name} must not be negative, but entry {values.argmin()} is {values.min():g}."
+            )
+        return values
+
+    def _size(self, name: str, value: Any) -> float:
+        name = f"{type(self).__name__}'s {name}"
+        if (number := real_number(name, value)) < 0:
+            raise ValueError(f"{name} must not be negative, but is {number:g}.")
+        return number
+
+    def __repr__(self) -> str:
+        return f"<{self.name}>"
+
+
+def coordinate_names(layout: Layout, columns: Indices) -> str:
+    """Return how a user writes some columns of ζ, shortened if they are many."""
+    shown = (
+        columns.tolist() if len(columns) <= 4 else [*columns[:3].tolist(), None, int(columns[-1])]
+    )
+    return ", ".join("..." if j is None else layout.zeta_name(j) for j in shown) or "nothing"

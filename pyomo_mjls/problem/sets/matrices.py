@@ -1,0 +1,186 @@
+"""Sparse linear algebra that works on one independent block of non-zeros at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.linalg import solve_triangular
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_mjls.support.linalg import Floats, Indices, column_scales, snapped, solutions
+
+Sparse: TypeAlias = sparse.csr_array
+Mask = NDArray[np.bool_]
+Block = tuple[Indices, Indices, Floats]
+"""Some rows, some columns, and the dense matrix at which they cross."""
+
+
+def selection(columns: Indices, width: int) -> Sparse:
+    """Return the matrix that picks these entries of a vector."""
+    count = len(columns)
+    return sparse.csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, width))
+
+
+def stacked(matrices: Iterable[Any], width: int) -> Sparse:
+    """Stack any number of matrices from top to bottom."""
+    return sparse.vstack([sparse.csr_array((0, width)), *matrices], format="csr")
+
+
+def largest(values: Any, labels: Indices, count: int, initial: float = 0.0) -> Floats:
+    """Return the largest of the values with each label, which goes with their last axis."""
+    result = np.full((count, *np.shape(values)[:-1]), initial)
+    np.maximum.at(result, labels, np.transpose(values))
+    return result.T
+
+
+def column_sizes(matrix: Sparse) -> Floats:
+    """Return the largest absolute value in each column."""
+    return largest(abs(matrix.data), matrix.indices, matrix.shape[1])
+
+
+def first_columns(matrix: Sparse) -> Indices:
+    """Return one column that each row reads. No row may be empty."""
+    return matrix.indices[matrix.indptr[:-1]].astype(np.intp)
+
+
+def lone_entries(matrix: Sparse) -> tuple[Indices, Indices, Floats]:
+    """Return the row, column and value of each entry that is alone in its row."""
+    rows = np.flatnonzero(np.diff(matrix.indptr) == 1)
+    return rows, matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
+
+
+def components(matrix: Sparse, group: Indices | None = None) -> Indices:
+    """Label the columns, so that any two in one row, or in one group of rows, share a label."""
+    terms, (height, width) = matrix.tocoo(), matrix.shape
+    links = width + (terms.row if group is None else group[terms.row])
+    graph = sparse.csr_array((np.ones(terms.nnz), (terms.col, links)), shape=(width + height,) * 2)
+    labels = connected_components(graph, directed=False)[1][:width]
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def pairs(labels: Indices) -> tuple[Indices, Indices]:
+    """Return all j < k that have the same label."""
+    members = selection(labels, labels.max(initial=0) + 1)
+    same = sparse.triu(members @ members.T, 1, format="coo")
+    return same.row.astype(np.intp), same.col.astype(np.intp)
+
+
+def outer_products(left: Sparse, right: Sparse) -> Sparse:
+    """Return (ab' + ba') / 2, flattened, for each row a of `left` and the same row b of `right`."""
+    a, width = left.tocoo(), left.shape[1]
+    b = right[a.row].tocoo()
+    i, j = a.col[b.row].astype(np.intp), b.col.astype(np.intp)
+    places = np.tile(a.row[b.row], 2), np.concatenate([i * width + j, j * width + i])
+    halves = np.tile(a.data[b.row] * b.data / 2, 2)
+    return sparse.csr_array((halves, places), shape=(left.shape[0], width**2))
+
+
+def clean_sparse_product(left: Sparse, right: Sparse) -> Sparse:
+    """Return ``left @ right`` without the entries whose terms cancel."""
+    product = sparse.csr_array(left @ right)
+    if product.nnz:
+        terms = sparse.csr_array(abs(left) @ abs(right))
+        entries = product.tocoo()
+        product.data = snapped(entries.data, terms[entries.row, entries.col])
+    product.eliminate_zeros()
+    product.sort_indices()
+    return product
+
+
+def dense_blocks(matrix: Sparse, wanted: Callable[..., Any] | None = None) -> Iterator[Block]:
+    """Yield the independent blocks of non-zeros, or those for which ``wanted(height, width)``."""
+    labels, filled = components(matrix), np.flatnonzero(np.diff(matrix.indptr))
+    row_labels, widths = labels[matrix.indices[matrix.indptr[filled]]], np.bincount(labels)
+    heights = np.bincount(row_labels, minlength=len(widths))
+    chosen = np.flatnonzero((heights > 0) & (wanted is None or wanted(heights, widths)))
+    if not len(chosen):
+        return
+    rows, columns = filled[np.argsort(row_labels, kind="stable")], np.argsort(labels, kind="stable")
+    tops, lefts = np.cumsum(heights) - heights, np.cumsum(widths) - widths
+    ordered = matrix[rows][:, columns]
+    terms = ordered.tocoo()
+    for top, height, left, width in np.column_stack([tops, heights, lefts, widths])[chosen]:
+        own = slice(ordered.indptr[top], ordered.indptr[top + height])
+        block = np.zeros((height, width))
+        block[terms.row[own] - top, terms.col[own] - left] = terms.data[own]
+        yield rows[top : top + height], columns[left : left + width], block
+
+
+def from_blocks(blocks: Iterable[Block], shape: tuple[int, int]) -> Sparse:
+    """Return the sparse matrix that holds these blocks."""
+    terms = [(np.zeros(0), np.zeros(0, np.intp), np.zeros(0, np.intp))]
+    for rows, columns, block in blocks:
+        i, j = np.nonzero(block)
+        terms.append((block[i, j], rows[i], columns[j]))
+    values, rows, columns = map(np.concatenate, zip(*terms, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape=shape)
+
+
+def sorted_qr(block: Floats) -> tuple[Floats, Floats]:
+    """Return Q and R. Householder's method keeps the digits of small rows if they come last."""
+    order = np.argsort(-abs(block * column_scales(block)).max(axis=1), kind="stable")
+    Q, R = np.linalg.qr(block[order])
+    return Q[np.argsort(order)], R
+
+
+def left_inverse(matrix: Sparse) -> Sparse:
+    """Return the least-squares inverse of a matrix whose non-zero columns are independent."""
+    parts, wide = [], np.zeros(matrix.shape[1], bool)
+    for rows, columns, block in dense_blocks(matrix, lambda _, width: width > 1):
+        Q, R = sorted_qr(block)
+        parts.append((columns, rows, solve_triangular(R, Q.T)))
+        wide[columns] = True
+    rows, columns, values = lone_entries(matrix)
+    rows, columns, values = (array[~wide[columns]] for array in (rows, columns, values))
+    inverses = values / np.bincount(columns, values**2)[columns]
+    shape = matrix.shape[::-1]
+    return from_blocks(parts, shape) + sparse.csr_array((inverses, (columns, rows)), shape=shape)
+
+
+def sparse_solutions(
+    matrix: Sparse, offset: Floats, scale: Floats
+) -> tuple[Floats | None, Sparse, Mask]:
+    """Describe the solutions of ``matrix @ x + offset = 0`` as `support.linalg.solutions` does."""
+    n = matrix.shape[1]
+    point, free, parts = np.zeros(n), np.ones(n, bool), []
+    solvable, untouched = not offset[np.diff(matrix.indptr) == 0].any(), column_sizes(matrix) == 0
+    for rows, columns, block in dense_blocks(matrix):
+        own, null, free[columns] = solutions(block, offset[rows], scale[columns])
+        parts.append((columns, columns[free[columns]], null))
+        if own is None:
+            solvable = False
+        else:
+            point[columns] = own
+    null = from_blocks(parts, (n, n)) + sparse.diags_array(untouched.astype(float))
+    return point if solvable else None, sparse.csr_array(null)[:, free], free
+
+
+def sparse_null_space(matrix: Sparse) -> tuple[Sparse, Mask]:
+    """Return a basis of the null space, and the coordinates on which that basis is the identity."""
+    n = matrix.shape[1]
+    # A row that reads one coordinate settles it, which leaves nothing to eliminate for a box.
+    rest = np.setdiff1d(np.arange(n), lone_entries(matrix)[1])
+    matrix = matrix[:, rest]
+    sizes = column_sizes(matrix)
+    scale = 1 / np.where(sizes > 0, sizes, 1.0)
+    _, null, free = sparse_solutions(matrix, np.zeros(matrix.shape[0]), scale)
+    return sparse.csr_array(selection(rest, n).T @ null), np.isin(np.arange(n), rest[free])
+
+
+def equilibration(matrix: Sparse, group: Indices) -> tuple[Floats, Floats]:
+    """Return factors for the groups of rows and for the columns that bring all entries near one."""
+    terms = matrix.tocoo()
+    logs, rows = np.log(abs(terms.data)), group[terms.row]
+    by_column = np.zeros(matrix.shape[1])
+
+    def means(labels: Indices, values: Floats, count: int) -> Floats:
+        return np.bincount(labels, values, count) / np.bincount(labels, minlength=count).clip(1)
+
+    for _ in range(50):
+        by_group = -means(rows, logs + by_column[terms.col], group.max(initial=-1) + 1)
+        by_column = -means(terms.col, logs + by_group[rows], len(by_column))
+    return np.exp(by_group), np.exp(by_column)
