@@ -65,7 +65,7 @@ class Model:
             # The loop is affine, so one run for each cause that acts gives all of it.
             acting = [0, *([] if case.region is None else 1 + case.region.coordinates)]
             acting += range(1 + case.n_zeta, decisions.shape[1])
-            runs = [controller.start() for _ in acting]
+            runs = [controller.start(strict=False) for _ in acting]
 
             def inputs(t: int, y: np.ndarray) -> np.ndarray:
                 C, Dd = case.plant["C"][t, path[t]], case.plant["Dd"][t, path[t]]
