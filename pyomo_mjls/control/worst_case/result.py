@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array, Frozen
 
 
@@ -24,12 +25,16 @@ class WorstCase(Frozen):
         How loose theory allows `certified` to be. It is 1 if the bound is exact, and infinite if
         theory says nothing. Otherwise it is the Θ of Theorem 1: the bound exceeds the value at
         the centre by at most Θ times as much as the true worst case does.
+    chain : MarkovChain or None
+        Where the chain is uncertain, the worst fixed chain that was found. `attained` is the
+        value under it.
     """
 
     certified: float
     attained: float
     zeta: Array = field(repr=False)
     factor: float
+    chain: MarkovChain | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         self._set(**vars(self))
