@@ -142,7 +142,7 @@ def in_units(problem, states, inputs, outputs):
     baseline = mj.Baseline(u * F / states, x * L / outputs)
     known = Uncertainty.of(old, problem.sets)
     zeta = np.concatenate([states, np.ones(old.n_zeta - old.n_x)])
-    sets = Uncertainty(zeta * known.centre, zeta[:, None] * known.basis, known.factors)
+    sets = Uncertainty(zeta * known.centre, zeta[:, None] * known.basis, known.region)
     trajectory = mj.concatenate(
         [new.x / np.tile(states, old.horizon + 1), new.u / np.tile(inputs, old.horizon)]
     )

@@ -12,7 +12,9 @@ from benchmarks.verdicts.cases import FEATURES
 from benchmarks.verdicts.trials import DISGUISES, Trial, trial
 
 VERDICTS = "right", "unsolved", "wrong", "crashed"
-NOT_YET = tuple(f for f in FEATURES if f not in ("purify", "mode_delay", "observed", "uncertainty"))
+NOT_YET = tuple(
+    f for f in FEATURES if f not in ("polyhedra", "purify", "mode_delay", "observed", "uncertainty")
+)
 
 
 def run(seeds: range, without: tuple[str, ...], log: Path | None) -> list[Trial]:

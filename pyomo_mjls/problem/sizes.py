@@ -36,11 +36,8 @@ def trajectory_sizes(system: System) -> Array:
 
 
 def xi_sizes(uncertainty: Uncertainty) -> Array:
-    """Return sizes for the coordinates of a random ξ that is, on average, on the boundaries."""
-    if not uncertainty.factors:
-        return np.ones(uncertainty.size)
-    weights = sum((factor**2).sum(axis=0) for factor in uncertainty.factors)
-    return np.sqrt(len(uncertainty.factors) / uncertainty.size / weights)
+    """Return the typical size of each coordinate of ξ."""
+    return uncertainty.region.typical_sizes
 
 
 def error_sizes(
@@ -185,7 +182,8 @@ class Magnitudes:
 
 def _white_noise(system: System, uncertainty: Uncertainty) -> tuple[Array, Array, Array]:
     """Return the responses of x_0, of each x_{t+1} and of each y_t to ζ and the noise alike."""
-    z, d = _by_step(system, np.sqrt(uncertainty.basis**2 @ xi_sizes(uncertainty) ** 2))
+    variances = uncertainty.sparse_basis**2 @ uncertainty.region.typical_sizes**2
+    z, d = _by_step(system, np.sqrt(variances))
     return (
         np.hstack([np.diag(z), psd_factor(system.x0_cov).T]),
         np.concatenate([system.Bd * d[:, None, None], system.Bs], axis=3),
