@@ -9,6 +9,7 @@ from pyomo_mjls.components.catalogue import *  # noqa: F403
 from pyomo_mjls.components.policy import AffinePolicy
 from pyomo_mjls.components.rows import ScalingWarning
 from pyomo_mjls.conic.capacity import ModelTooLargeError
+from pyomo_mjls.conic.feedback import LostFeedbackWarning
 from pyomo_mjls.conic.growth import GrowthWarning
 from pyomo_mjls.control import (
     Controller,
@@ -40,6 +41,8 @@ from pyomo_mjls.problem import (
     quad_form,
     sum_squares,
 )
+from pyomo_mjls.problem.forms.piecewise import sum_abs, sum_max
+from pyomo_mjls.problem.sets.shapes import Budget, Polytope
 from pyomo_mjls.solvers import (
     UnsupportedConeError,
     UnsupportedModelError,
@@ -60,6 +63,7 @@ __all__ = [
     "Ball",
     "Baseline",
     "Box",
+    "Budget",
     "Conflict",
     "Conflicts",
     "Controller",
@@ -67,11 +71,13 @@ __all__ = [
     "Finding",
     "Form",
     "GrowthWarning",
+    "LostFeedbackWarning",
     "MarkovChain",
     "ModelTooLargeError",
     "Moments",
     "NoPolicyError",
     "OutputFeedback",
+    "Polytope",
     "RecedingHorizon",
     "Report",
     "Run",
@@ -94,6 +100,8 @@ __all__ = [
     "quad_form",
     "run_study",
     "simulate",
+    "sum_abs",
+    "sum_max",
     "sum_squares",
     "verify",
     "worst_average",
