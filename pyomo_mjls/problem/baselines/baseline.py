@@ -12,7 +12,8 @@ import numpy as np
 from pyomo_mjls.problem.baselines.riccati import feedback_gains, observer_gains
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import Array, Frozen, real_array, require_type
-from pyomo_mjls.problem.reading.schedules import Axis, Schedule
+from pyomo_mjls.problem.reading.axes import Axis
+from pyomo_mjls.problem.reading.schedules import Schedule
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,8 +92,8 @@ class Baseline(Frozen):
         F = 0 if self.feedback is None else self.feedback
         L = 0 if self.observer is None else self.observer
         return (
-            schedule.matrix("The baseline's feedback", F, inputs, states),
-            schedule.matrix("The baseline's observer", L, states, outputs),
+            schedule.matrix("The baseline's feedback", F, inputs, states).copy(),
+            schedule.matrix("The baseline's observer", L, states, outputs).copy(),
         )
 
     def __repr__(self) -> str:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import numbers
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,20 +12,22 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_mjls.problem.reading.arrays import Array, Frozen, real_array, real_number, whole_number
-from pyomo_mjls.problem.reading.labels import (
-    Labels,
-    aligned,
-    are_positions,
-    axis_labels,
-    distinct,
-    in_mode_order,
-    mode_index,
-    plain,
+from pyomo_mjls.problem.plant.estimation import fitted
+from pyomo_mjls.problem.plant.transitions import (
+    distribution,
+    equilibrium,
+    for_each_transition,
+    read_radius,
+    read_transition,
+    stochastic,
+    sums_to_one,
 )
-
-_SUM_TOLERANCE = 5e-7  # admits single precision, but not probabilities rounded by hand
-_NEGATIVE_TOLERANCE = 1e-12
+from pyomo_mjls.problem.reading.arrays import Array, Frozen, real_array, real_number, whole_number
+from pyomo_mjls.problem.reading.entries import is_pandas
+from pyomo_mjls.problem.reading.labels import Labels, aligned, distinct, mode_index
+from pyomo_mjls.problem.reading.matching import are_positions, plain
+from pyomo_mjls.problem.reading.tables import column
+from pyomo_mjls.support.linalg import snapped
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -40,46 +44,62 @@ class MarkovChain(Frozen):
     labels : sequence, optional
         A name for each mode, which serves wherever a mode does. The default is the labels of a
         pandas ``transition``, or else 0..m-1.
+    radius : float or (m, m) array_like, optional
+        How far each non-zero probability of a transition may be off, anew at each step and
+        depending on the past. Specifications hold for all such chains, or refuse them.
+        Impossible transitions stay impossible, and ``initial`` is certain.
 
     Examples
     --------
     >>> market = MarkovChain([[0.2, 0.8], [0.3, 0.7]], "bull", labels=["bear", "bull"])
     >>> market.initial
     array([0., 1.])
+    >>> MarkovChain([[0.9, 0.1], [0, 1]], 0, radius=0.2).lower
+    array([[0.7, 0. ],
+           [0. , 1. ]])
     """
 
     transition: Array
     initial: Array
     labels: Labels
+    radius: Array
 
     def __init__(
-        self, transition: Any, initial: Any, labels: Iterable[Hashable] | None = None
+        self, transition: Any, initial: Any, labels: Any = None, radius: Any = 0.0
     ) -> None:
-        matrix, labels = _labelled_matrix(transition, labels)
-        if not _sums_to_one(matrix) and _sums_to_one(matrix.T):
+        if _is_radius(labels) and np.isscalar(radius) and radius == 0:
+            labels, radius = None, labels
+        matrix, labels = read_transition(transition, labels)
+        if not sums_to_one(matrix) and sums_to_one(matrix.T):
             raise ValueError(
                 "The rows of transition must sum to one, but its columns sum to one instead. "
                 "Pass its transpose, or use MarkovChain.from_columns(transition, initial)."
             )
-        self._set(transition=_stochastic(matrix, labels, "row"), labels=labels)
-        self._set(initial=self._start(initial))
+        self._set(transition=stochastic(matrix, labels, "row"), labels=labels)
+        self._set(initial=self._start(initial), radius=read_radius(radius, self.transition, labels))
 
     @classmethod
     def from_columns(
-        cls, transition: Any, initial: Any, labels: Iterable[Hashable] | None = None
+        cls,
+        transition: Any,
+        initial: Any,
+        labels: Iterable[Hashable] | None = None,
+        radius: Any = 0.0,
     ) -> MarkovChain:
         """Return the chain in which ``transition[j][i]`` is the chance of going from i to j.
 
         This is the convention of Kotsalis and Lan, and of statsmodels, whose
-        ``regime_transition`` of shape (m, m, 1) can be passed as it is.
+        ``regime_transition`` of shape (m, m, 1) can be passed as it is. A matrix ``radius`` is
+        laid out like ``transition``.
         """
-        matrix, labels = _labelled_matrix(transition, labels)
-        if not _sums_to_one(matrix.T) and _sums_to_one(matrix):
+        matrix, labels = read_transition(transition, labels)
+        if not sums_to_one(matrix.T) and sums_to_one(matrix):
             raise ValueError(
                 "The columns of transition must sum to one, but its rows sum to one instead. "
                 "Use MarkovChain(transition, initial)."
             )
-        return cls(_stochastic(matrix.T, labels, "column"), initial, labels)
+        radius = for_each_transition("radius", radius, labels).T
+        return cls(stochastic(matrix.T, labels, "column"), initial, labels, radius)
 
     @classmethod
     def from_sequence(
@@ -89,6 +109,8 @@ class MarkovChain(Frozen):
         labels: Iterable[Hashable] | None = None,
         *,
         pseudocount: float = 0.0,
+        confidence: float | None = None,
+        possible: Any = None,
     ) -> MarkovChain:
         """Return the chain that makes an observed sequence of modes most likely.
 
@@ -99,32 +121,31 @@ class MarkovChain(Frozen):
         initial : optional
             As for `MarkovChain`. Pass the last mode seen to go on from it.
         labels : sequence, optional
-            All the modes, in order. The default is those seen, sorted.
+            All the modes, in order. The default is the order of an ordered categorical, or else
+            those seen, sorted.
         pseudocount : float, optional
             Added to the count of every transition, so that one never seen stays possible.
+        confidence : float, optional
+            Sets `radius` so that the true transition matrix lies within it with this
+            probability. A transition never seen then gets half a count, so that the radius
+            covers it.
+        possible : (m, m) array_like of bool, optional
+            False for the transitions that are known to be impossible. They keep probability zero.
+
+        Notes
+        -----
+        Each radius reaches the farther end of a Clopper-Pearson interval, and the intervals hold
+        all at once by Bonferroni's inequality. They take the number of visits to each mode as
+        fixed, which it is not, so the level is approximate. In simulation it is exceeded.
+
+        Examples
+        --------
+        >>> weather = MarkovChain.from_sequence(50 * "sssr", confidence=0.95)
+        >>> weather.labels, weather.radius.round(2).tolist()
+        (('r', 's'), [[0.08, 0.08], [0.09, 0.09]])
         """
-        seen = [plain(mode) for mode in sequence]
-        if len(seen) < 2:
-            raise ValueError(f"sequence must hold at least two modes, but holds {len(seen)}.")
-        for t, mode in enumerate(seen):
-            if not isinstance(mode, Hashable):
-                raise TypeError(f"sequence must be flat, but holds {mode!r} at time {t}.")
-            if mode is None or (mode == mode) is not True:
-                raise ValueError(f"sequence has a missing value at time {t}. Drop it or fill it.")
-        pseudocount = real_number("pseudocount", pseudocount)
-        if pseudocount < 0:
-            raise ValueError(f"pseudocount must not be negative, but is {pseudocount:g}.")
-        labels = distinct("labels", _sorted(seen) if labels is None else labels)
-        modes = [mode_index(labels, mode, f"sequence at time {t}") for t, mode in enumerate(seen)]
-        counts = np.full((len(labels), len(labels)), pseudocount)
-        np.add.at(counts, (modes[:-1], modes[1:]), 1)
-        for label, row in zip(labels, counts, strict=True):
-            if not row.any():
-                raise ValueError(
-                    f"sequence never shows what follows mode {label!r}. Give a longer sequence, "
-                    "or a positive pseudocount."
-                )
-        return cls(counts / counts.sum(axis=1, keepdims=True), initial, labels)
+        transition, labels, radius = fitted(sequence, labels, pseudocount, confidence, possible)
+        return cls(transition, initial, labels, radius)
 
     @property
     def n_modes(self) -> int:
@@ -144,9 +165,49 @@ class MarkovChain(Frozen):
                 f"any of {traps}. Give initial as probabilities or as a mode."
             )
         recurrent = group == closed[0]
-        distribution = np.zeros(self.n_modes)
-        distribution[recurrent] = _equilibrium(self.transition[np.ix_(recurrent, recurrent)])
-        return distribution
+        shares = np.zeros(self.n_modes)
+        shares[recurrent] = equilibrium(self.transition[np.ix_(recurrent, recurrent)])
+        return shares
+
+    @property
+    def lower(self) -> Array:
+        """The least probability (m, m) that each transition has in a chain within the radius."""
+        return snapped(self.transition - self._leeway()[0], self.transition)
+
+    @property
+    def upper(self) -> Array:
+        """The greatest probability (m, m) that each transition has in a chain within the radius."""
+        return self.transition + self._leeway()[1]
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether the radius admits no other chain."""
+        return not np.any(self._leeway())
+
+    @property
+    def nominal(self) -> MarkovChain:
+        """The same chain with radius zero."""
+        chain = copy.copy(self)
+        chain._set(radius=np.zeros(self.radius.shape))
+        return chain
+
+    def worst_transition(self, values: Any) -> Array:
+        """Return the matrix within the radius whose row i has the greatest ``row @ values[i]``.
+
+        ``values`` is (m, m), or (m,) for the same values in every row.
+        """
+        lower, upper = self.lower, self.upper
+        values = real_array("values", aligned("values", values, self.labels, self.labels))
+        if values.shape not in (lower.shape, lower.shape[1:]):
+            raise ValueError(
+                f"values must have shape {lower.shape} or {lower.shape[1:]}, but has shape "
+                f"{values.shape}."
+            )
+        # Each row starts from its lower bounds, and gives what is left to the greatest values.
+        order = np.argsort(-np.broadcast_to(values, lower.shape), axis=1, kind="stable")
+        room = np.take_along_axis(upper - lower, order, axis=1)
+        left = (self.transition - lower).sum(axis=1, keepdims=True) - (room.cumsum(axis=1) - room)
+        return lower + np.take_along_axis(left.clip(0, room), order.argsort(axis=1), axis=1)
 
     def index(self, mode: Hashable) -> int:
         """Return the position, from 0, of a mode given by its label or by that position.
@@ -167,13 +228,27 @@ class MarkovChain(Frozen):
 
     def starting_from(self, initial: Any) -> MarkovChain:
         """Return the same chain with another start: a distribution, a mode or "stationary"."""
-        return MarkovChain(self.transition, initial, self.labels)
+        return MarkovChain(self.transition, initial, self.labels, self.radius)
 
     def __repr__(self) -> str:
-        return f"MarkovChain(labels={list(self.labels)}, initial={self.initial.round(4).tolist()})"
+        start = f"labels={list(self.labels)}, initial={self.initial.round(4).tolist()}"
+        radius = "" if self.is_certain else f", radius up to {self.radius.max():.4g}"
+        return f"MarkovChain({start}{radius})"
+
+    def _leeway(self) -> tuple[Array, Array]:
+        """Return how far each probability can fall and rise, when its row must make up for it."""
+        fall = np.minimum(self.radius, self.transition)
+        rise = np.minimum(self.radius, 1 - self.transition)
+        others = 1 - np.eye(self.n_modes)
+        return np.minimum(fall, rise @ others), np.minimum(rise, fall @ others)
 
     def _start(self, initial: Any) -> Array:
-        initial = plain(initial)
+        initial = plain(column(initial))
+        # value_counts leaves out the modes that were not seen, as a dict may.
+        if is_pandas(initial) and initial.ndim == 1 and not are_positions(list(initial.index)):
+            initial = dict(
+                zip(distinct("The labels of initial", initial.index), initial, strict=True)
+            )
         if isinstance(initial, str) and initial == "stationary" and initial not in self.labels:
             return self.stationary
         is_label = isinstance(initial, str | tuple) and initial in self.labels
@@ -191,75 +266,10 @@ class MarkovChain(Frozen):
                 f"initial must have one probability for each of the {self.n_modes} modes, but "
                 f"has shape {chances.shape}."
             )
-        return _distribution("initial", chances.ravel(), "p / p.sum()")
+        return distribution("initial", chances.ravel(), "p / p.sum()")
 
 
-def _labelled_matrix(transition: Any, labels: Iterable[Hashable] | None) -> tuple[Array, Labels]:
-    if labels is None:
-        found = axis_labels("transition", transition)
-        labels = next((axis for axis in found if not are_positions(axis)), None)
-    labels = None if labels is None else distinct("labels", labels)
-    if isinstance(transition, Mapping):
-        rows = in_mode_order("transition", transition, labels or tuple(range(len(transition))))
-        transition = [aligned("transition", row, labels) for row in rows]
-    matrix = real_array("transition", aligned("transition", transition, labels, labels))
-    matrix = np.atleast_2d(matrix[..., 0] if matrix.shape[2:] == (1,) else matrix)
-    if matrix.shape != (len(matrix), len(matrix)) or not matrix.size:
-        raise ValueError(f"transition must be a square matrix, but has shape {matrix.shape}.")
-    if labels is not None and len(labels) != len(matrix):
-        raise ValueError(
-            f"labels must name each of the {len(matrix)} modes, but there are {len(labels)}."
-        )
-    return matrix, labels or tuple(range(len(matrix)))
-
-
-def _sums_to_one(matrix: Array) -> bool:
-    return bool(np.all(abs(matrix.sum(axis=1) - 1) <= _SUM_TOLERANCE))
-
-
-def _stochastic(matrix: Array, labels: Labels, line: str) -> Array:
-    remedy = f"P / P.sum(axis={int(line == 'row')}, keepdims=True)"
-    return np.array(
-        [
-            _distribution(f"The {line} of transition for mode {label!r}", chances, remedy)
-            for label, chances in zip(labels, matrix, strict=True)
-        ]
-    )
-
-
-def _distribution(name: str, chances: Array, remedy: str) -> Array:
-    if chances.min() < -_NEGATIVE_TOLERANCE:
-        raise ValueError(
-            f"{name} must hold probabilities, but has the negative entry {chances.min():g}."
-        )
-    if abs(chances.sum() - 1) > _SUM_TOLERANCE:
-        raise ValueError(
-            f"{name} must sum to one, but sums to {chances.sum():.9g}. If these are rounded "
-            f"probabilities or counts, normalise them with {remedy}."
-        )
-    chances = chances.clip(min=0)
-    return chances / chances.sum()
-
-
-def _equilibrium(transition: Array) -> Array:
-    """Return the stationary distribution of an irreducible chain.
-
-    The elimination of Grassmann, Taksar and Heyman never subtracts, so it stays accurate for
-    modes that are left once in a billion steps.
-    """
-    P = transition.copy()
-    for k in range(len(P) - 1, 0, -1):
-        P[:k, k] /= P[k, :k].sum()
-        P[:k, :k] += np.outer(P[:k, k], P[k, :k])
-    weights = np.ones(len(P))
-    for k in range(1, len(P)):
-        weights[k] = weights[:k] @ P[:k, k]
-    return weights / weights.sum()
-
-
-def _sorted(modes: list[Any]) -> list[Any]:
-    unique = list(dict.fromkeys(modes))
-    try:
-        return sorted(unique)
-    except TypeError:  # labels such as enum members have no order but that of first appearance
-        return unique
+def _is_radius(third: Any) -> bool:
+    """Say whether the third argument by position is a number or a matrix, as no labels are."""
+    nested = isinstance(third, list) and any(isinstance(row, list | np.ndarray) for row in third)
+    return nested or isinstance(third, numbers.Real) or getattr(third, "ndim", 1) == 2

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix
-from pyomo_mjls.problem.reading.labels import Names, aligned, aligned_square, default_names
-from pyomo_mjls.problem.reading.schedules import Axis, Schedule
+from pyomo_mjls.problem.reading.axes import Axis
+from pyomo_mjls.problem.reading.labels import Names, aligned, aligned_square
+from pyomo_mjls.problem.reading.matching import default_names, matched
+from pyomo_mjls.problem.reading.schedules import Schedule
 from pyomo_mjls.problem.reading.symbols import symbolic_array
-from pyomo_mjls.problem.signals.layout import Layout
+from pyomo_mjls.problem.reading.tables import column, table_hint
+from pyomo_mjls.problem.signals.layout import STEPS_FOR_EVER, Layout
+from pyomo_mjls.support.warnings import warn
 
 MATRICES = {
     "A": ("x", "x"),
@@ -32,14 +37,24 @@ def read_dynamics(
 ) -> tuple[dict[str, SymbolicArray], Layout]:
     """Return all of a system's arrays and its layout, from the arguments that were given."""
     axes = {key: Axis.named(noun, given.get(f"{noun}_names")) for key, noun in _NOUNS.items()}
+    given = {
+        name: schedule.by_mode(value) if name in MATRICES else column(value)
+        for name, value in given.items()
+    }
     _learn_names(given, axes)
     arrays = _matrices(given, axes, schedule)
-    x, u, y, d = (axes[key].names or default_names(key, axes[key].size or 0) for key in "xuyd")
+    for key in "xuyd":
+        defaults = default_names(key, axes[key].size or 0)
+        if axes[key].names in (None, defaults):
+            axes[key].names = defaults
+    x, u, y, d = (axes[key].names or () for key in "xuyd")
     covariance = aligned_square("x0_cov", given.get("x0_cov", 0), x)
     arrays["x0_cov"] = psd_matrix("x0_cov", covariance, len(x))
     arrays["x0"] = _first_state(given.get("x0", 0), x)
     arrays["drift"] = schedule.vector("drift", given.get("drift", 0), axes["x"])
-    return arrays, Layout(schedule.horizon, schedule.labels, x, u, y, d)
+    for_ever = schedule.horizon == math.inf
+    steps = STEPS_FOR_EVER if for_ever else int(schedule.horizon)
+    return arrays, Layout(steps, schedule.labels, x, u, y, d, for_ever=for_ever)
 
 
 def _learn_names(given: Mapping[str, Any], axes: Mapping[str, Axis]) -> None:
@@ -52,7 +67,7 @@ def _learn_names(given: Mapping[str, Any], axes: Mapping[str, Axis]) -> None:
     for name in ("x0", "x0_cov"):
         axes["x"].learn_names(name, given.get(name), -1)
     # Without C the outputs are the states, whatever order the rows of Dd or Ds came in.
-    same = set(axes["x"].names or ()) == set(axes["y"].names or ())
+    same = matched(axes["x"].names or (), axes["y"].names or ()) is not None
     if same and "C" not in given and "output_names" not in given:
         axes["y"].names = axes["x"].names
 
@@ -65,6 +80,7 @@ def _matrices(
     for name, (rows, columns) in MATRICES.items():
         if name in given:
             found[name] = schedule.matrix(name, given[name], axes[rows], axes[columns])
+            _check_flat_by_mode(name, given[name], found[name])
         elif name == "C" and states.size:
             if not outputs.fits(states.size):
                 raise ValueError(
@@ -75,10 +91,23 @@ def _matrices(
             found[name] = schedule.matrix(name, np.eye(states.size), outputs, states)
     if not states.size or "C" not in found:
         raise ValueError("A system needs at least one state. Give A.")
-    leading = (schedule.horizon, len(schedule.labels))
     for name, (rows, columns) in MATRICES.items():
-        found.setdefault(name, np.zeros((*leading, axes[rows].size or 0, axes[columns].size or 0)))
+        shape = (*schedule.shape, axes[rows].size or 0, axes[columns].size or 0)
+        found.setdefault(name, np.broadcast_to(np.zeros(shape[2:]), shape))
     return found
+
+
+def _check_flat_by_mode(name: str, value: Any, read: Array) -> None:
+    """Warn of one flat vector for each mode, which reads as the rows of a single matrix."""
+    m, (height, width) = read.shape[1], read.shape[2:]
+    if name == "A" or not isinstance(value, list | tuple) or not len(value) == m > 1:
+        return
+    if all(getattr(item, "ndim", None) == 1 for item in value):
+        warn(
+            f"{name} is a list of {m} flat arrays, and is read as one matrix of shape "
+            f"{(height, width)} for all modes. If each array belongs to one mode, pass a dict by "
+            "mode. If they are rows, pass numpy.array of the list."
+        )
 
 
 def _first_state(value: Any, names: Names) -> SymbolicArray:
@@ -86,6 +115,6 @@ def _first_state(value: Any, names: Names) -> SymbolicArray:
     if array.ndim and (array.size != len(names) or array.squeeze().ndim > 1):
         raise ValueError(
             f"x0 must have shape ({len(names)},), one entry for each state, but has shape "
-            f"{array.shape}."
+            f"{array.shape}.{table_hint(value)}"
         )
     return np.broadcast_to(array.ravel(), len(names)).copy()

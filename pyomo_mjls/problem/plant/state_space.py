@@ -4,36 +4,51 @@ from __future__ import annotations
 
 import numbers
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
 
 from pyomo_mjls.problem.reading.arrays import Array, real_array, real_number
-from pyomo_mjls.problem.reading.labels import Labels, Names, in_mode_order
+from pyomo_mjls.problem.reading.labels import Labels, in_mode_order
+from pyomo_mjls.problem.reading.matching import matched
+from pyomo_mjls.support.warnings import warn
 
 _AXES = {"A": ("state", "state"), "B": ("state", "input")}
 _AXES |= {"C": ("output", "state"), "D": ("output", "input")}
 
 
 def system_arguments(
-    models: Any, labels: Labels, dt: float | None, disturbances: Any, noise: Any
+    models: Any,
+    labels: Labels,
+    dt: float | None,
+    disturbances: Any,
+    noise: Any,
+    others: Mapping[str, Any],
 ) -> dict[str, Any]:
-    """Return the arguments of `System` that one model for each mode settles."""
+    """Return the arguments of `System` that one model for each mode settles.
+
+    Names among ``others`` that are the models' own labels set the order.
+    """
     named = _by_mode(models, labels)
     step = _step(named, dt)
     first = next(iter(named.values()))
-    names = {axis: _names(first, axis) for axis in ("state", "input", "output")}
-    sampled = [_matrices(name, model, first, step) for name, model in named.items()]
+    wanted = {axis: _common_labels(named, axis) for axis in ("state", "input", "output")}
+    for axis in ("state", "output"):
+        wanted[axis] = _in_order_of(others.get(f"{axis}_names"), wanted[axis], wanted[axis])
+    sampled = [_matrices(name, model, first, wanted, step) for name, model in named.items()]
     A, B, C, D = (np.stack(matrices) for matrices in zip(*sampled, strict=True))
 
     count = B.shape[-1]
-    d = _inputs("disturbances", disturbances, first, count)
-    e = _inputs("noise", noise, first, count)
+    d = _inputs("disturbances", disturbances, wanted["input"], count)
+    e = _inputs("noise", noise, wanted["input"], count)
     if len({*d, *e}) < len(d) + len(e):
         raise ValueError(f"An input may have one role only, but disturbances is {d} and noise {e}.")
     u = [i for i in range(count) if i not in d and i not in e]
+    if inputs := wanted["input"]:
+        u = _in_order_of(others.get("input_names"), [inputs[i] for i in u], u)
+        d = _in_order_of(others.get("disturbance_names"), [inputs[i] for i in d], d)
     for name, feedthrough in zip(named, D, strict=False):
         if feedthrough[:, u].any():
             raise ValueError(
@@ -47,7 +62,8 @@ def system_arguments(
         arguments |= {"Bd": B[..., d], "Dd": D[..., d]}
     if e:
         arguments |= {"Bs": B[..., e], "Ds": D[..., e]}
-    if inputs := names["input"]:
+    names = {axis: None if _are_automatic(found) else found for axis, found in wanted.items()}
+    if names["input"]:
         arguments["input_names"] = [inputs[i] for i in u]
         arguments["disturbance_names"] = [inputs[i] for i in d] or None
     return arguments | {"state_names": names["state"], "output_names": names["output"]}
@@ -82,6 +98,13 @@ def _step(models: Mapping[str, Any], dt: float | None) -> float | None:
         raise ValueError(f"dt must be positive, but is {step:g}.")
     common = step
     for name, model in models.items():
+        # SciPy marks continuous time by None, where python-control leaves the question open.
+        if model.dt is None and hasattr(model, "isctime"):
+            cause = f"The timebase of {name} is unspecified: its dt is None."
+            remedy = "Build it with dt=0 for continuous time, or with its step for discrete time."
+            if step is None:
+                raise ValueError(f"{cause} {remedy}")
+            warn(f"{cause} It is taken to be in continuous time, and sampled. {remedy}")
         if not model.dt and step is None:
             raise ValueError(f"dt is needed to sample {name}, which is in continuous time.")
         if model.dt and model.dt is not True:  # True is discrete time with an unstated step
@@ -94,14 +117,54 @@ def _step(models: Mapping[str, Any], dt: float | None) -> float | None:
     return step
 
 
-def _names(model: Any, axis: str) -> Names | None:
-    """Return a model's labels, unless they are python-control's defaults such as x[0]."""
-    labels = tuple(getattr(model, f"{axis}_labels", ()))
-    return None if all(re.fullmatch(r"[xuy]\[\d+\]", label) for label in labels) else labels
+def _labels(model: Any, axis: str) -> list[str]:
+    return list(getattr(model, f"{axis}_labels", ()))
 
 
-def _matrices(name: str, model: Any, first: Any, step: float | None) -> list[Array]:
-    """Return A, B, C and D in discrete time, in the order of the first model's labels."""
+def _are_automatic(labels: list[str]) -> bool:
+    """Say whether labels are python-control's defaults, such as x[0], or there are none."""
+    return all(re.fullmatch(r"[xuy]\[\d+\]", label) for label in labels)
+
+
+def _common_labels(models: Mapping[str, Any], axis: str) -> list[str]:
+    """Return the labels of the first model that has its own, or else of the first model."""
+    found = {name: _labels(model, axis) for name, model in models.items()}
+    own = [labels for labels in found.values() if not _are_automatic(labels)]
+    bare = [name for name, labels in found.items() if _are_automatic(labels)]
+    if bare and any(_unnumbered(labels) != _unnumbered(own[0]) for labels in own):
+        warn(
+            f"The models label their {axis}s in different orders, and those of {bare[0]} have no "
+            f"labels. They are taken to be {own[0]}. Label them too."
+        )
+    return next(iter([*own, *found.values()]))
+
+
+def _unnumbered(labels: list[str]) -> list[str]:
+    """Leave out the serial numbers that `interconnect` takes from parts without a name."""
+    return [re.sub(r"sys\[\d+\]", "sys", label) for label in labels]
+
+
+def _order(name: str, axis: str, found: list[str], wanted: list[str]) -> list[int] | None:
+    """Return where a model has each wanted label, or None if it is read by position."""
+    order = matched(found, wanted) or matched(_unnumbered(found), _unnumbered(wanted))
+    if order or _are_automatic(found) or _unnumbered(found) == _unnumbered(wanted):
+        return order
+    raise ValueError(
+        f"The {axis}s of {name} must have the labels of the other models, {wanted}, but have "
+        f"{found}. Give all models the same ones, with control.ss(model, {axis}s=...)."
+    )
+
+
+def _in_order_of(names: Any, labels: list[str], items: list[Any]) -> list[Any]:
+    """Return items in the order of the names, if those are their labels."""
+    order = matched(labels, list(names)) if isinstance(names, Collection) else None
+    return [items[i] for i in order] if order else items
+
+
+def _matrices(
+    name: str, model: Any, first: Any, wanted: Mapping[str, list[str]], step: float | None
+) -> list[Array]:
+    """Return A, B, C and D in discrete time, in the order of the wanted labels."""
     matrices = []
     for letter, axes in _AXES.items():
         matrix = real_array(f"{letter} of {name}", getattr(model, letter))
@@ -111,14 +174,8 @@ def _matrices(name: str, model: Any, first: Any, step: float | None) -> list[Arr
                 f"{matrix.shape}."
             )
         for position, axis in enumerate(axes):
-            wanted, found = _names(first, axis), _names(model, axis)
-            if wanted and found:
-                if set(wanted) != set(found):
-                    raise ValueError(
-                        f"The {axis}s of {name} must have the first model's labels "
-                        f"{list(wanted)}, but have {list(found)}."
-                    )
-                matrix = matrix.take([found.index(label) for label in wanted], axis=position)
+            if order := _order(name, axis, _labels(model, axis), wanted[axis]):
+                matrix = matrix.take(order, axis=position)
         matrices.append(matrix)
     if not model.dt and step is not None:
         A, B = matrices[:2]
@@ -127,8 +184,7 @@ def _matrices(name: str, model: Any, first: Any, step: float | None) -> list[Arr
     return matrices
 
 
-def _inputs(name: str, chosen: Any, model: Any, count: int) -> list[int]:
-    labels = list(getattr(model, "input_labels", ()))
+def _inputs(name: str, chosen: Any, labels: list[str], count: int) -> list[int]:
     if isinstance(chosen, str) or not isinstance(chosen, Iterable):
         chosen = [] if chosen is None else [chosen]
     result = []

@@ -3,20 +3,31 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
+import math
+import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from pyomo_mjls.problem.plant.chain import MarkovChain
 from pyomo_mjls.problem.plant.dynamics import MATRICES, read_dynamics
 from pyomo_mjls.problem.plant.state_space import system_arguments
 from pyomo_mjls.problem.reading.arrays import Array, Frozen, SymbolicArray, whole_number
-from pyomo_mjls.problem.reading.labels import Names, are_default
-from pyomo_mjls.problem.reading.schedules import Schedule, compressed
+from pyomo_mjls.problem.reading.labels import Labels, Names
+from pyomo_mjls.problem.reading.matching import are_default, find_label, matched
+from pyomo_mjls.problem.reading.schedules import Schedule, compressed, stored_part
 from pyomo_mjls.problem.reading.symbols import with_values
 from pyomo_mjls.problem.signals.layout import Layout
+from pyomo_mjls.problem.signals.rows import EVERY_STEP
 from pyomo_mjls.problem.signals.signal import Signal
 from pyomo_mjls.problem.signals.steps import Steps, columns, steps
+from pyomo_mjls.support.warnings import warn
+
+_SCHEDULED = (*MATRICES, "drift")
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -43,16 +54,17 @@ class System(Frozen):
         May be singular. A vector is a diagonal, and a number a multiple of the identity.
     chain : MarkovChain, optional
         Left out, there is one mode.
-    horizon : int
-        The number of steps, N.
+    horizon : int or math.inf
+        The number of steps, N. If it is infinite, nothing may vary with time, and ``x[t]``,
+        ``u[t]`` and ``d[t]`` lie t steps after a typical moment, for t below 32.
     state_names, input_names, output_names, disturbance_names : sequence of str, optional
         The default is the labels of pandas data, or else x0, x1 and so on. Labelled data is
         matched to these names, and plain data is taken to be in their order.
 
     Notes
     -----
-    The attributes are read-only copies in full: each matrix is (N, m, r, c), and ``drift`` is
-    (N, m, n_x).
+    The attributes are read-only copies: each matrix is (N, m, r, c), and ``drift`` is
+    (N, m, n_x). What repeats is stored once. On an infinite horizon the first axis has length 1.
 
     Examples
     --------
@@ -89,20 +101,21 @@ class System(Frozen):
         x0: Any = None,
         x0_cov: Any = None,
         chain: MarkovChain | None = None,
-        horizon: int,
+        horizon: float,
         state_names: Iterable[str] | None = None,
         input_names: Iterable[str] | None = None,
         output_names: Iterable[str] | None = None,
         disturbance_names: Iterable[str] | None = None,
     ) -> None:
         chain = _checked_chain(chain)
-        schedule = Schedule(whole_number("horizon", horizon, minimum=1), chain.labels)
+        if not (isinstance(horizon, numbers.Real) and horizon == math.inf):
+            horizon = whole_number("horizon", horizon, minimum=1)
         given = {"A": A, "B": B, "C": C, "Bd": Bd, "Bs": Bs, "Dd": Dd, "Ds": Ds}
         given |= {"drift": drift, "x0": x0, "x0_cov": x0_cov}
         given |= {"state_names": state_names, "input_names": input_names}
         given |= {"output_names": output_names, "disturbance_names": disturbance_names}
         given = {name: value for name, value in given.items() if value is not None}
-        arrays, layout = read_dynamics(given, schedule)
+        arrays, layout = read_dynamics(given, Schedule(horizon, chain.labels))
         self._set(**arrays, chain=chain, layout=layout, _given=tuple(given))
 
     @classmethod
@@ -110,7 +123,7 @@ class System(Frozen):
         cls,
         models: Any,
         *,
-        horizon: int,
+        horizon: float,
         chain: MarkovChain | None = None,
         dt: float | None = None,
         disturbances: Any = (),
@@ -135,7 +148,7 @@ class System(Frozen):
             Further arguments of `System`, such as ``x0``.
         """
         chain = _checked_chain(chain)
-        arguments = system_arguments(models, chain.labels, dt, disturbances, noise)
+        arguments = system_arguments(models, chain.labels, dt, disturbances, noise, others)
         if twice := sorted(arguments.keys() & others.keys() & MATRICES.keys()):
             raise TypeError(f"{twice[0]} comes from the models, so it cannot also be an argument.")
         return cls(horizon=horizon, chain=chain, **(arguments | others))
@@ -155,10 +168,8 @@ class System(Frozen):
                 arguments[name] = getattr(self, name)
         for name in self._given:
             value = getattr(self, name)
-            if name in MATRICES or name == "drift":
-                if set(labels) == set(self.chain.labels):
-                    value = value[:, [self.chain.labels.index(label) for label in labels]]
-                value = compressed(value)
+            if name in _SCHEDULED and name not in changes:
+                value = _for_modes(name, compressed(value), self.chain.labels, labels)
             arguments[name] = value
         return System(**(arguments | changes))
 
@@ -168,13 +179,14 @@ class System(Frozen):
         The signals of either system are valid with the other.
         """
         system = copy.copy(self)
-        system._set(x0=with_values(self.x0, value), drift=with_values(self.drift, value))
+        drift = np.broadcast_to(with_values(stored_part(self.drift), value), self.drift.shape)
+        system._set(x0=with_values(self.x0, value), drift=drift)
         return system
 
     @property
-    def horizon(self) -> int:
-        """The number of steps, N."""
-        return self.layout.horizon
+    def horizon(self) -> Any:
+        """The number of steps, N, as an int, or else ``math.inf``."""
+        return math.inf if self.layout.for_ever else self.layout.horizon
 
     @property
     def n_x(self) -> int:
@@ -203,7 +215,7 @@ class System(Frozen):
 
     @property
     def n_zeta(self) -> int:
-        """The length of ζ, which is n_x + N n_d."""
+        """The length of ζ, which is n_x + N n_d, or n_x + n_d on an infinite horizon."""
         return self.layout.n_zeta
 
     @property
@@ -226,17 +238,17 @@ class System(Frozen):
         """The name of each disturbance."""
         return self.layout.disturbance_names
 
-    @property
+    @cached_property
     def x(self) -> Steps:
         """The states: ``x[t]`` for t = 0..N."""
         return steps(self.layout, "x")
 
-    @property
+    @cached_property
     def u(self) -> Steps:
         """The inputs: ``u[t]`` for t = 0..N-1."""
         return steps(self.layout, "u")
 
-    @property
+    @cached_property
     def d(self) -> Steps:
         """The disturbances: ``d[t]`` for t = 0..N-1."""
         return steps(self.layout, "d")
@@ -244,6 +256,7 @@ class System(Frozen):
     @property
     def w(self) -> Signal:
         """The stack (x_1..x_N, u_0..u_{N-1})."""
+        self.x.require_finite("w")
         return columns(self.layout, self.n_x, self.layout.width, uncertain=False)
 
     @property
@@ -254,13 +267,40 @@ class System(Frozen):
     @property
     def zeta(self) -> Signal:
         """All that is uncertain: the stack (z, d_0..d_{N-1})."""
-        return columns(self.layout, 0, self.n_zeta, uncertain=True)
+        whole = columns(self.layout, 0, self.n_zeta, uncertain=True)
+        return dataclasses.replace(whole, moment=EVERY_STEP) if self.layout.for_ever else whole
+
+    # NumPy would write out what repeats, in a copy or a pickle.
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return state | {name: stored_part(state[name]) for name in _SCHEDULED}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
+        leading = Schedule(self.horizon, self.chain.labels).shape
+        for name in _SCHEDULED:
+            self._set(**{name: np.broadcast_to(state[name], leading + state[name].shape[2:])})
 
     def __repr__(self) -> str:
         return (
             f"System(horizon={self.horizon}, modes={self.chain.n_modes}, n_x={self.n_x}, "
             f"n_u={self.n_u}, n_y={self.n_y}, n_d={self.n_d}, n_e={self.n_e})"
         )
+
+
+def _for_modes(name: str, array: SymbolicArray, old: Labels, new: Labels) -> SymbolicArray:
+    """Return data by time and mode for another chain: by label if it can be, or by position."""
+    if array.shape[1] == 1:
+        return array
+    if (order := matched(old, new)) is not None:
+        return array[:, order]
+    if any(find_label(old, label) not in (None, i) for i, label in enumerate(new)):
+        warn(
+            f"{name} was given for the modes {list(old)}, and is matched by position to "
+            f"{list(new)}. Give replace() {name} for these modes too."
+        )
+    return array
 
 
 def _checked_chain(chain: Any) -> MarkovChain:

@@ -2,32 +2,49 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import SymbolicArray
-from pyomo_mjls.problem.reading.labels import Names, aligned
+from pyomo_mjls.problem.reading.labels import TIME, Meaning, Names, aligned
+from pyomo_mjls.problem.reading.matching import matched
 from pyomo_mjls.problem.reading.symbols import symbolic_array
+from pyomo_mjls.problem.reading.tables import column, indices, split_by_level, table_hint
 
 
-def broadcast(
-    name: str, value: Any, size: int, names: Names | None, step_names: Names
-) -> SymbolicArray:
-    """Return a value as ``size`` entries, which have ``names`` or are steps of ``step_names``."""
-    grid = (size // len(step_names), len(step_names)) if step_names else None
-    if grid:
-        # A series as long as the whole signal runs over time, so its labels are not names.
-        over_time = getattr(value, "shape", None) == (size,) and grid[0] > 1
-        names = None if over_time else step_names
-    array = symbolic_array(name, aligned(name, value, names))
-    if grid and array.shape in (grid, grid[1:], (1, grid[1]), (grid[0], 1)):
+def broadcast(name: str, value: Any, size: int, meaning: Meaning) -> SymbolicArray:
+    """Return a value as ``size`` entries."""
+    array = symbolic_array(name, aligned(name, column(value), meaning))
+    if array.size not in (1, size) or array.squeeze().ndim > 1:
+        raise ValueError(
+            f"{name} must be one number or have the signal's shape {(size,)}, but has shape "
+            f"{array.shape}.{table_hint(value)}"
+        )
+    return np.broadcast_to(array.ravel(), size).copy()
+
+
+def broadcast_steps(name: str, value: Any, steps: int, names: Names) -> SymbolicArray:
+    """Return a value as the entries of several steps, one step after another."""
+    grid, size = (steps, len(names)), steps * len(names)
+    value = split_by_level(value, names)
+    if isinstance(value, Mapping) and (order := matched(list(value), names)):
+        keys = [list(value)[i] for i in order]
+        parts = [broadcast(f"{name} for {key!r}", value[key], steps, TIME) for key in keys]
+        return np.column_stack(parts).ravel()
+    found = indices(name, value)
+    if len(found) == 2 and (len(names) == 1 or found[0].spells(names)):
+        found = indices(name, value := column(value))
+    # A series as long as the whole signal runs over time, so its labels are not names.
+    over_time = steps > 1 and [len(index) for index in found] == [size]
+    axes = (TIME,) if over_time else (TIME, names)
+    array = symbolic_array(name, aligned(name, value, *axes))
+    if array.shape in (grid, grid[1:], (1, grid[1]), (steps, 1)):
         return np.broadcast_to(array, grid).flatten()
     if array.size not in (1, size) or array.squeeze().ndim > 1:
-        shapes = f"the signal's shape {(size,)}"
-        if grid:
-            shapes = f"shape {grid[1:]} for every step alike, {grid} by step or {(size,)} flat"
         raise ValueError(
-            f"{name} must be one number or have {shapes}, but has shape {array.shape}."
+            f"{name} must be one number or have shape {grid[1:]} for every step alike, {grid} by "
+            f"step or {(size,)} flat, but has shape {array.shape}.{table_hint(value)}"
         )
     return np.broadcast_to(array.ravel(), size).copy()

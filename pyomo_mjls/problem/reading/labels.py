@@ -1,37 +1,58 @@
-"""Names of modes and coordinates, and matching labelled data to them."""
+"""The rule for labels: time goes by row order, and modes and entries go by label."""
 
 from __future__ import annotations
 
+import enum
 import numbers
-import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from pyomo_mjls.problem.reading.entries import entries, index_axes, is_indexed_component
+from pyomo_mjls.problem.reading.entries import entries, is_pandas
+from pyomo_mjls.problem.reading.matching import (
+    are_dates,
+    are_default,
+    are_positions,  # noqa: F401
+    find_label,
+    matched,
+    plain,
+    spelling,
+)
+from pyomo_mjls.problem.reading.tables import (
+    Index,
+    check_time_order,
+    indices,
+    listed,
+    table_hint,
+)
+from pyomo_mjls.support.warnings import warn
 
 Labels = tuple[Hashable, ...]
 Names = tuple[str, ...]
 
 
-def plain(label: Any) -> Any:
-    """Return a NumPy scalar as the Python value that it holds, and anything else unchanged."""
-    is_scalar = isinstance(label, np.generic | np.ndarray) and label.ndim == 0
-    return label.item() if is_scalar else label
+class Time(enum.Enum):
+    """Stands in the place of names for an axis that runs over time."""
+
+    TIME = enum.auto()
+
+
+TIME = Time.TIME
+Meaning = Sequence[Any] | Time | None
+"""What runs along an axis: things with these names, time, or things without names."""
 
 
 def distinct(name: str, labels: Any) -> Labels:
     """Return labels as a tuple, checked to be hashable and all different."""
     if isinstance(labels, str | set | frozenset) or not isinstance(labels, Iterable):
         raise TypeError(f"{name} must be a list, in order, but is {labels!r}.")
-    result = tuple(plain(label) for label in labels)
-    for position, label in enumerate(result):
+    seen: dict[Hashable, None] = {}
+    for label in map(plain, labels):
         if not isinstance(label, Hashable):
             raise TypeError(f"{name} must be hashable, such as strings, but one is {label!r}.")
-        if label in result[:position]:
+        if label in seen:
             raise ValueError(f"{name} must all differ, but {label!r} appears twice.")
-    return result
+        seen[label] = None
+    return tuple(seen)
 
 
 def mode_index(labels: Labels, mode: Any, name: str = "mode") -> int:
@@ -43,10 +64,10 @@ def mode_index(labels: Labels, mode: Any, name: str = "mode") -> int:
     mode = plain(mode)
     if not isinstance(mode, Hashable):
         raise TypeError(f"{name} must be one of the modes {list(labels)}, but is {mode!r}.")
-    if mode in labels:
-        return labels.index(mode)
+    if (position := find_label(labels, mode)) is not None:
+        return position
     positions = range(len(labels))
-    if any(label in positions and label != i for i, label in enumerate(labels)):
+    if any(label in positions and label != i for i, label in enumerate(map(spelling, labels))):
         hint = " The labels are integers, so an integer is read as a label, never as a position."
     elif isinstance(mode, numbers.Real) and mode in positions:
         return positions.index(mode)
@@ -67,7 +88,7 @@ def in_mode_order(name: str, values: Mapping[Any, Any], labels: Labels) -> list[
     """Return the values of a mapping that has one key for each mode, in the modes' order."""
     found = {mode_index(labels, key, f"Each key of {name}"): values[key] for key in values}
     if len(found) < len(values):
-        raise ValueError(f"{name} gives a mode twice, by label and by position: {list(values)}.")
+        raise ValueError(f"{name} gives a mode twice, under two of the keys {list(values)}.")
     if missing := [label for i, label in enumerate(labels) if i not in found]:
         raise ValueError(
             f"{name} must have a value for each mode, but has none for {missing}. "
@@ -76,102 +97,101 @@ def in_mode_order(name: str, values: Mapping[Any, Any], labels: Labels) -> list[
     return [found[i] for i in range(len(labels))]
 
 
-def default_names(letter: str, size: int) -> Names:
-    """Return the names of coordinates that the user did not name, such as x0, x1."""
-    return tuple(f"{letter}{i}" for i in range(size))
+def aligned(name: str, value: Any, *axes: Meaning) -> Any:
+    """Return labelled data as an array whose last axes are in the order of what they mean.
 
-
-def are_default(names: Sequence[Any]) -> bool:
-    """Return whether these are default names, which labelled data need not agree with."""
-    return all(re.fullmatch(r"[xuyde]\d+", str(name)) for name in names)
-
-
-def are_positions(labels: Sequence[Any]) -> bool:
-    """Return whether labels are 0..n-1 in some order, as pandas gives to unlabelled data."""
-    return set(labels) == set(range(len(labels)))
-
-
-def axis_labels(name: str, value: Any) -> list[list[Any]]:
-    """Return the labels along each axis of a labelled container, and [] for any other value."""
-    if is_indexed_component(value):
-        return [_pyomo_labels(axis) for axis in index_axes(name, value)]
-    if hasattr(value, "iloc"):
-        return [list(axis) for axis in value.axes]
-    if not isinstance(value, Mapping):
-        return []
-    is_kernel_dict = hasattr(value, "ctype")
-    return [_pyomo_labels(list(value)) if is_kernel_dict else list(value)]
-
-
-def _pyomo_labels(keys: list[Any]) -> list[Any]:
-    # Pyomo models count from 1 as often as from 0, so integer indices only give an order.
-    if all(isinstance(key, int) for key in keys):
-        return np.argsort(np.argsort(keys)).tolist()
-    return keys
-
-
-def aligned(name: str, value: Any, *axes: Sequence[Any] | None) -> Any:
-    """Put the last axes of labelled data in the order of the given names.
-
-    Lists are searched for labelled items. Unlabelled data, and an axis whose names are None,
-    stay as they are.
+    Lists are searched for labelled items. Unlabelled data stays as it is.
     """
     if isinstance(value, list | tuple):
         return [aligned(name, item, *axes) for item in value]
-    found = axis_labels(name, value)
-    if not found:
+    if is_pandas(value) and value.ndim == 2 and len(axes) > 1:
+        value = _upright(name, value, *axes[-2:])
+    if not (found := indices(name, value)):
         return value
     array = entries(name, list(value.values()) if isinstance(value, Mapping) else value)
     for axis in range(-min(len(found), len(axes)), 0):
-        order = _order(name, found[axis], axes[axis], isinstance(value, Mapping))
-        array = array.take(order, axis=len(found) + axis)
+        hint = table_hint(value) if axis == -1 and len(found[axis]) > _size(axes[axis]) else ""
+        array = array.take(_order(name, found[axis], axes[axis], hint), axis=len(found) + axis)
     return array
 
 
-def aligned_square(name: str, value: Any, names: Sequence[Any] | None) -> Any:
-    """Align a matrix whose rows and columns stand for the same things."""
-    found = axis_labels(name, value)
-    if len(found) == 2 and not are_positions(found[0]):
-        rows = [str(label) for label in found[0]]
-        if names is None or (are_default(names) and set(rows) != set(names)):
+def aligned_square(name: str, value: Any, names: Meaning) -> Any:
+    """Align a matrix whose rows and columns stand for the same things, or its diagonal."""
+    found = indices(name, value)
+    if len(found) == 2 and found[0].counting_order is None:
+        rows = found[0].labels
+        if not isinstance(names, Sequence) or (are_default(names) and not matched(rows, names)):
             names = rows
     return aligned(name, value, names, names)
 
 
-def _order(name: str, found: list[Any], names: Sequence[Any] | None, strict: bool) -> list[int]:
-    position = {str(label): i for i, label in enumerate(found)}
-    wanted = [str(label) for label in names or ()]
-    if len(position) == len(found) == len(wanted) and set(position) == set(wanted):
-        return [position[label] for label in wanted]
-    if are_positions(found):
-        return [found.index(i) for i in range(len(found))]
-    if not strict and (names is None or are_default(names)):
-        return list(range(len(found)))
-    expected = f"the labels {list(names)}" if names else "no labels"
-    raise ValueError(
-        f"{name} is matched by label and must have {expected}, but has {found}. "
+def axis_labels(name: str, value: Any) -> list[list[Any]]:
+    """Return the labels along each axis of a labelled container, and [] for any other value."""
+    return [index.labels for index in indices(name, value)]
+
+
+def _size(meaning: Meaning) -> float:
+    return len(meaning) if isinstance(meaning, Sequence) else float("inf")
+
+
+def _upright(name: str, table: Any, down: Meaning, across: Meaning) -> Any:
+    """Return a table with its rows down and its columns across, as far as its labels tell."""
+    rows, columns = indices(name, table)
+    if across is TIME or across is None:
+        return table
+    if down is TIME and rows.spells(across) and not columns.spells(across):
+        return table.T
+    unlabelled = rows.counting_order is not None and matched(rows.labels, across) is None
+    if down is across and unlabelled and len(rows) == len(columns) and columns.spells(across):
+        if matched(columns.labels, across) != list(range(len(columns))):
+            warn(
+                f"{name} has labels on its columns only, so its rows are taken to be in the same "
+                f"order, {columns}, and not in the order {listed(across)}. Label its rows too."
+            )
+        return table.take(rows.counting_order).set_axis(table.columns)
+    return table
+
+
+def _order(name: str, index: Index, names: Meaning, hint: str) -> list[int]:
+    """Return where along an axis each name, or each time, is found."""
+    as_given, counting = list(range(len(index))), index.counting_order
+    if names is TIME:
+        if index.source == "pandas":
+            check_time_order(name, index)
+            return as_given
+        names = None
+    if (order := matched(index.labels, names)) is not None:
+        return order
+    is_named = names is not None and not are_default(names)
+    if counting is not None:
+        if is_named and index.source == "pandas" and counting != as_given:
+            warn(
+                f"{name} has the index {index} in place of the labels {listed(names or ())}, and "
+                "is put in the order of that index. Label it, or pass to_numpy() of it to keep "
+                "the order of its rows."
+            )
+        return counting
+    if is_named or index.is_keyed:
+        raise ValueError(_mismatch(name, index, names or ()) + hint)
+    if names and len(names) == len(index) > 1 and _misleading(index, names):
+        warn(
+            f"{name} has the labels {index}, but is matched by position to {listed(names)}. Give "
+            "the System names for them, or pass to_numpy() of it if that is meant."
+        )
+    return as_given
+
+
+def _misleading(index: Index, defaults: Sequence[Any]) -> bool:
+    """Say whether labels that are about to be ignored seem to mean something else."""
+    found = (find_label(defaults, label) for label in index.labels)
+    return are_dates(index.labels) or any(at not in (None, i) for i, at in enumerate(found))
+
+
+def _mismatch(name: str, index: Index, names: Sequence[Any]) -> str:
+    expected = f"the labels {listed(names)}" if names else "no labels"
+    missing = [label for label in names if find_label(index.labels, label) is None]
+    lacks = f" It lacks {listed(missing)}." if 0 < len(missing) < len(names) else ""
+    return (
+        f"{name} is matched by label and must have {expected}, but has {index}.{lacks} "
         "Relabel it, or pass a plain array to match by position."
     )
-
-
-def positions(key: Any, size: int, names: Names | None) -> Any:
-    """Return the entries that an index, a slice, a name, a mask or a list of these selects."""
-
-    def position(item: Any) -> Any:
-        if not isinstance(item, str):
-            return item
-        if item not in (names or ()):
-            known = f"its entries are {list(names)}" if names else "its entries have no names"
-            raise ValueError(f"The signal has no entry {item!r}: {known}.")
-        return (names or ()).index(item)
-
-    key = plain(key)
-    if isinstance(key, Iterable) and not isinstance(key, str | tuple):
-        key = [position(item) for item in key]
-    try:
-        rows = np.asarray(np.arange(size)[position(key)])
-    except IndexError:
-        rows = None
-    if rows is None or rows.ndim > 1:
-        raise IndexError(f"A signal with {size} entries cannot be indexed by {key!r}.")
-    return rows

@@ -2,67 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix, real_array
-from pyomo_mjls.problem.reading.entries import NotFiniteError
-from pyomo_mjls.problem.reading.labels import (
-    Labels,
-    Names,
-    aligned,
-    are_positions,
-    axis_labels,
-    distinct,
-    in_mode_order,
-)
+from pyomo_mjls.problem.reading.axes import Axis
+from pyomo_mjls.problem.reading.entries import NotFiniteError, is_pandas, shape_of
+from pyomo_mjls.problem.reading.labels import TIME, Labels, Meaning, aligned, in_mode_order
+from pyomo_mjls.problem.reading.matching import are_dates, find_label, matched
 from pyomo_mjls.problem.reading.symbols import symbolic_array
+from pyomo_mjls.problem.reading.tables import Index, column, indices, split_by_level, table_hint
+from pyomo_mjls.support.warnings import warn
 
-
-@dataclass
-class Axis:
-    """What is known so far of the states, the inputs or some other axis of a matrix."""
-
-    noun: str
-    size: int | None = None
-    names: Names | None = None
-
-    @classmethod
-    def named(cls, noun: str, names: Any) -> Axis:
-        """Return the axis with the given names, if there are any."""
-        if names is None:
-            return cls(noun)
-        names = distinct(f"{noun}_names", [names] if isinstance(names, str) else names)
-        return cls(noun, len(names), tuple(map(str, names)))
-
-    def learn_names(self, name: str, value: Any, position: int) -> None:
-        """Take names from axis ``position`` (-1 or -2) of labelled data, unless there are some."""
-        for found in _labelled_items(name, value):
-            if (
-                self.names is None
-                and len(found) >= -position
-                and not are_positions(found[position])
-            ):
-                labels = distinct(f"The labels of {name}", map(str, found[position]))
-                self.size, self.names = len(labels), tuple(map(str, labels))
-
-    def fits(self, size: int) -> bool:
-        """Return whether the axis can have this size."""
-        return self.size in (None, size)
-
-    def __str__(self) -> str:
-        return "any" if self.size is None else str(self.size)
-
-
-def _labelled_items(name: str, value: Any) -> Iterator[list[list[Any]]]:
-    if isinstance(value, list | tuple | Mapping):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _labelled_items(name, item)
-    elif found := axis_labels(name, value):
-        yield found
+Convert = Callable[[str, Any], Any]
 
 
 @dataclass(frozen=True)
@@ -70,23 +26,26 @@ class Schedule:
     """The times and modes over which data may vary.
 
     Data has up to two leading axes, (time, mode), and one of length 1 repeats. A single leading
-    axis is the mode, unless there is only one mode or the data is the value for one mode in a
-    dict: then it is the time.
+    axis is the mode, unless its labels or its length say that it is the time. The results are
+    read-only views that store what repeats once. With an infinite horizon there is one time.
     """
 
-    horizon: int
+    horizon: float
     labels: Labels = (0,)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of times and the number of modes."""
+        return 1 if self.horizon == math.inf else int(self.horizon), len(self.labels)
 
     def matrix(self, name: str, value: Any, rows: Axis, columns: Axis) -> Array:
         """Return a matrix for each time and mode, and record its size in the two axes."""
-        if isinstance(value, Mapping):
+        if isinstance(value := self.by_mode(value), Mapping):
             return self._by_label(name, value, lambda s, n, v: s.matrix(n, v, rows, columns))
-        axes = (rows.names, columns.names)
-        if len(found := axis_labels(name, value)) == 1:
-            axes = (None, self._names_of_vector(found[0], rows, columns))
-        array = self._convert(real_array, name, aligned(name, value, *axes), 2)
-        if array.ndim < 2:
-            array = self._as_matrix(name, array, rows, columns)
+        if len(shape_of(name, value)) < 2:
+            array = self._from_flat(name, value, rows, columns)
+        else:
+            array = self._read(real_array, name, value, rows.names, columns.names)
         height, width = array.shape[-2:]
         if not (rows.fits(height) and columns.fits(width)) or (rows is columns and height != width):
             expected = "be square" if rows.size is None and rows is columns else None
@@ -102,14 +61,12 @@ class Schedule:
 
         A number stands for that multiple of the identity, and a vector for a diagonal.
         """
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and matched(list(value), axis.names) is None:
             return self._by_label(name, value, lambda s, n, v: s.weight(n, v, axis))
         size = axis.size or 0
-        array = self._convert(real_array, name, aligned(name, value, axis.names, axis.names), 2)
-        if array.shape in ((), (size,)):
-            array = array * np.eye(size)
-        result = self.matrix(name, array, axis, axis)
-        compact = compressed(result)
+        if shape_of(name, value) in ((), (size,)):
+            value = real_array(name, aligned(name, value, axis.names)) * np.eye(size)
+        compact = compressed(self.matrix(name, value, axis, axis))
         for t, i in np.ndindex(compact.shape[:2]):
             place = self._place(
                 t if len(compact) > 1 else None, i if compact.shape[1] > 1 else None
@@ -117,27 +74,46 @@ class Schedule:
             compact[t, i] = psd_matrix(name + place, compact[t, i], size)
         return self._repeated(name, compact, 2)
 
-    def vector(self, name: str, value: Any, axis: Axis) -> SymbolicArray:
+    def vector(
+        self, name: str, value: Any, axis: Axis, convert: Convert = symbolic_array
+    ) -> SymbolicArray:
         """Return a vector of numbers and symbols for each time and mode."""
-        if isinstance(value, Mapping) and set(value) != set(axis.names or ()):
-            return self._by_label(name, value, lambda s, n, v: s.vector(n, v, axis))
-        size, leading = axis.size or 0, self.labels if len(self.labels) > 1 else None
-        axes: tuple[Labels | None, ...] = (leading, axis.names)
-        if size == 1 and [len(found) > 1 for found in axis_labels(name, value)] == [True]:
-            axes = (None, leading)
-        array = self._convert(symbolic_array, name, aligned(name, value, *axes), 1)
+        given, size = value, axis.size or 0
+        value = split_by_level(self.by_mode(column(value)), axis.names)
+        if isinstance(value, Mapping):
+            if (order := matched(list(value), axis.names)) is None:
+                return self._by_label(name, value, lambda s, n, v: s.vector(n, v, axis))
+            keys, scalar = [list(value)[i] for i in order], Axis(axis.noun, 1)
+            parts = [self.vector(f"{name} for {key!r}", value[key], scalar) for key in keys]
+            return np.concatenate(parts, axis=2)
+        shape = shape_of(name, value)
+        if size == 1 and shape[-1:] not in ((), (1,)):
+            array = self._read(convert, name, value)[..., None]
+        else:
+            array = self._read(convert, name, value, axis.names)
         if array.ndim == 0:
             array = array.repeat(size)
-        elif size == 1 and array.shape[-1] != 1:
-            array = array[..., None]
         elif size > 1 and array.shape[-2:] == (size, 1):
             array = array[..., 0]
         if array.shape[-1] != size:
             raise ValueError(
                 f"{name} must have {size} entries along its last axis, one for each {axis.noun}, "
-                f"but has shape {array.shape}."
+                f"but has shape {shape}.{table_hint(given)}"
             )
-        return self._repeated(name, array, 1)
+        if array.ndim == 2 and len(array) == self.shape[0] != len(self.labels):
+            array = array[:, None]
+        return self._repeated(name, array, 1, table_hint(given))
+
+    def by_mode(self, value: Any) -> Any:
+        """Return a table with a level of modes, or a dated profile for each mode, as a dict."""
+        if isinstance(value, list | tuple) and len(value) == len(self.labels) > 1:
+            firsts = [indices("", item)[0] for item in value if is_pandas(item)]
+            if any(map(self._is_profile, firsts)):
+                return dict(zip(self.labels, value, strict=True))
+        return split_by_level(value, self.labels)
+
+    def _is_profile(self, index: Index) -> bool:
+        return are_dates(index.labels) and len(index) == self.horizon
 
     def _by_label(
         self, name: str, values: Mapping[Any, Any], read: Callable[[Schedule, str, Any], Any]
@@ -147,47 +123,79 @@ class Schedule:
         order = sorted(items, key=lambda label: np.isscalar(items[label]))
         one_mode = Schedule(self.horizon)
         parts = {key: read(one_mode, f"{name} in mode {key!r}", items[key]) for key in order}
-        return np.concatenate([parts[label] for label in self.labels], axis=1)
+        compact = np.broadcast_arrays(*(compressed(parts[label]) for label in self.labels))
+        return self._repeated(name, np.concatenate(compact, axis=1), compact[0].ndim - 2)
 
-    def _names_of_vector(self, labels: list[Any], rows: Axis, columns: Axis) -> Any:
-        """Return the names of the axis along which a labelled vector runs."""
-        options = [rows.names, columns.names, self.labels]
-        found = set(map(str, labels))
-        matches = [names for names in options if names and set(map(str, names)) == found]
-        fits = [axis.names for axis in (rows, columns) if axis.size == len(found)]
-        return next(iter(matches + fits), None)
+    def _read(self, convert: Convert, name: str, value: Any, *item: Meaning) -> Any:
+        """Return an array whose last axes mean ``item``. Any others are the time and the mode."""
+        found = indices(name, value)
+        leading = found[: max(len(shape_of(name, value)) - len(item), 0)]
+        if len(leading) == 1 and self._is_time(name, leading[0]):
+            axes: tuple[Meaning, ...] = (TIME,)
+        elif len(leading) == 2 and is_pandas(value) and len(leading[1]) != len(self.labels):
+            axes = (TIME, self.labels if leading[0].spells(self.labels) else None)
+        else:
+            axes = (TIME, self.labels)[-len(leading) :] if leading else ()
+        try:
+            # A series of arrays has labels for its first axis only.
+            array = convert(name, aligned(name, value, *(*axes, *item)[: len(found) or None]))
+        except NotFiniteError as error:
+            at = error.index[: len(error.index) - len(item)]
+            place = self._place(*((at[0], None) if axes == (TIME,) else self._split(at, None)))
+            raise ValueError(str(error).replace(name, name + place, 1)) from None
+        return array[:, None] if axes == (TIME,) else array
 
-    def _as_matrix(self, name: str, array: Array, rows: Axis, columns: Axis) -> Array:
-        """Read a number or a flat list in the one way that fits."""
-        count = array.size
-        if array.ndim == 0 and array == 0:
+    def _is_time(self, name: str, index: Index) -> bool:
+        """Say whether the only leading axis of labelled data runs over time, not over modes."""
+        N, m = self.shape
+        if m == 1 or index.spells(self.labels):
+            return m == 1
+        if index.counting_order is None:
+            some_mode = any(find_label(self.labels, label) is not None for label in index.labels)
+            return are_dates(index.labels) or (len(index) == N != m and not some_mode)
+        if len(index) == N == m and index.source == "pandas":
+            warn(
+                f"{name} has {m} unlabelled rows, which are read by mode, though the horizon is "
+                f"{N} too. Index them by mode or by date. Rows by time can also be given as a "
+                "dict with the same value for each mode."
+            )
+        return len(index) != m
+
+    def _from_flat(self, name: str, value: Any, rows: Axis, columns: Axis) -> Array:
+        """Read a number or a flat list as matrices, in the one way that fits."""
+        shape, found = shape_of(name, value), indices(name, value)
+        count, (N, m) = math.prod(shape), self.shape
+        if not shape and real_array(name, value) == 0:
             return np.zeros([1 if axis.size is None else axis.size for axis in (rows, columns)])
-        shapes: set[tuple[int, ...]] = {(1, 1)} if count == 1 else set()
-        if rows is not columns:
-            shapes |= {(count, 1), (1, count)}
-        if count > 1 and count == (len(self.labels) if len(self.labels) > 1 else self.horizon):
-            shapes.add((count, 1, 1))
-        fitting = sorted(s for s in shapes if rows.fits(s[-2]) and columns.fits(s[-1]))
-        if len(fitting) == 1:
-            return array.reshape(fitting[0])
-        if fitting:
+        # Each shape that fits, with the names of what the list would then run along.
+        options: dict[tuple[int, ...], Labels | None] = {
+            (height, width): names
+            for height, width, names in ((1, count, columns.names), (count, 1, rows.names))
+            if rows.fits(height) and columns.fits(width) and (rows is not columns or count == 1)
+        }
+        if count > 1 and rows.fits(1) and columns.fits(1):
+            if (found and are_dates(found[0].labels)) or (count == N and not options):
+                options = {(count, 1, 1): self.labels}
+            elif count == (m if m > 1 else N):
+                options[count, 1, 1] = self.labels
+        spelt = [option for option, names in options.items() if found and found[0].spells(names)]
+        if len(fitting := spelt or sorted(options)) > 1:
             raise ValueError(
                 f"{name} is a flat list of {count} numbers, which could mean any of the shapes "
                 f"{fitting}. Reshape it to the one that is meant."
             )
-        raise ValueError(
-            f"{name} must be a matrix of shape ({rows}, {columns}), with a row for each "
-            f"{rows.noun} and a column for each {columns.noun}, but has shape {array.shape}."
-        )
+        if not fitting:
+            raise ValueError(
+                f"{name} must be a matrix of shape ({rows}, {columns}), with a row for each "
+                f"{rows.noun} and a column for each {columns.noun}, but has shape {shape}."
+            )
+        if len(fitting[0]) == 3:
+            return self.vector(name, value, Axis("entry", 1), real_array)[..., None]
+        names = options[fitting[0]] if count > 1 else None
+        return real_array(name, aligned(name, value, names)).reshape(fitting[0])
 
-    def _convert(self, convert: Callable[[str, Any], Any], name: str, value: Any, rank: int) -> Any:
-        try:
-            return convert(name, value)
-        except NotFiniteError as error:
-            place = self._place(*self._time_and_mode(error.index[:-rank], None))
-            raise ValueError(str(error).replace(name, name + place, 1)) from None
-
-    def _time_and_mode(self, leading: tuple[int, ...], missing: Any) -> tuple[Any, Any]:
+    def _split(self, leading: tuple[int, ...], missing: Any) -> tuple[Any, Any]:
+        """Return the part of a leading index or shape that is the time, and that is the mode."""
         if len(leading) == 1:
             return (missing, leading[0]) if len(self.labels) > 1 else (leading[0], missing)
         return (leading[0], leading[1]) if len(leading) == 2 else (missing, missing)
@@ -198,35 +206,37 @@ class Schedule:
             place += f" in mode {self.labels[mode]!r}"
         return place
 
-    def _repeated(self, name: str, array: Any, rank: int) -> Any:
+    def _repeated(self, name: str, array: Any, rank: int, hint: str = "") -> Any:
         leading, item = array.shape[:-rank], array.shape[-rank:]
-        times, modes = self._time_and_mode(leading, 1)
-        N, m = self.horizon, len(self.labels)
-        if len(leading) > 2 or times not in (1, N) or modes not in (1, m):
-            options = f"{(N, *item)} by time"
-            if m > 1:
-                options = (
-                    f"{(m, *item)} by mode, {(N, 1, *item)} by time or {(N, m, *item)} by both"
-                )
-            raise ValueError(
-                f"{name} must have shape {item}, or {options}, but has shape {array.shape}. "
-                f"The horizon is {N}"
-                + (
-                    f" and the chain has {m} modes."
-                    if m > 1
-                    else "; data that varies by mode needs a chain."
-                )
-            )
-        return np.broadcast_to(array.reshape(times, modes, *item), (N, m, *item)).copy()
+        (times, modes), (N, m) = self._split(leading, 1), self.shape
+        if len(leading) <= 2 and times in (1, N) and modes in (1, m):
+            return np.broadcast_to(array.reshape(times, modes, *item), (N, m, *item))
+        options = [f"{(m, *item)} by mode"] if m > 1 else []
+        if self.horizon == math.inf:
+            horizon = "infinite, so nothing may vary with time,"
+        else:
+            horizon = str(N)
+            options += [f"{(N, 1, *item) if m > 1 else (N, *item)} by time"]
+            options += [f"{(N, m, *item)} by both"] * (m > 1)
+        modes = f"the chain has {m} modes" if m > 1 else "data that varies by mode needs a chain"
+        raise ValueError(
+            f"{name} must have shape {' or '.join([str(item), *options])}, but has shape "
+            f"{array.shape}. The horizon is {horizon} and {modes}.{hint}"
+        )
 
 
 def compressed(array: SymbolicArray) -> SymbolicArray:
     """Return a copy with the time axis and the mode axis cut to length 1 if they only repeat."""
+    keys = array = stored_part(array)
     # Symbols are compared by identity, since == on them builds a constraint.
-    keys = array
     if array.dtype == object:
         flat = [repr(entry) if isinstance(entry, float) else id(entry) for entry in array.flat]
         keys = np.array(flat, dtype=object).reshape(array.shape)
     times = 1 if (keys == keys[:1]).all() else None
     modes = 1 if (keys == keys[:, :1]).all() else None
     return array[:times, :modes].copy()
+
+
+def stored_part(array: SymbolicArray) -> SymbolicArray:
+    """Return a view without the repeats in time and mode that broadcasting made."""
+    return array[tuple(slice(None if stride else 1) for stride in array.strides[:2])]

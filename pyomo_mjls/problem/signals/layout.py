@@ -7,18 +7,28 @@ import uuid
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo_mjls.problem.reading.labels import Labels, Names, plain
+from pyomo_mjls.problem.reading.labels import Labels, Names
+from pyomo_mjls.problem.reading.matching import plain
+
+STEPS_FOR_EVER = 32
+"""How many steps after a typical moment signals reach, on an infinite horizon."""
 
 
 class HorizonError(IndexError, ValueError):
     """A time that lies outside the horizon."""
 
 
-def time_index(name: str, t: Any, count: int) -> int:
-    """Return a time among ``count`` steps. A negative one counts from the end."""
+def time_index(name: str, t: Any, count: int, *, for_ever: bool = False) -> int:
+    """Return a time among ``count`` steps. A negative one counts from the end, if any."""
     t = plain(t)
     if isinstance(t, bool) or not isinstance(t, numbers.Integral):
         raise TypeError(f"The time in {name} must be an integer, but is {t!r}.")
+    if for_ever and not 0 <= int(t) < count:
+        raise HorizonError(
+            f"On an infinite horizon {name} has times 0 to {count - 1}, counted from a typical "
+            f"moment, but time {t} was asked for. There is no last step, and all moments are "
+            "alike, so start from time 0."
+        )
     if not -count <= int(t) < count:
         raise HorizonError(
             f"{name} has times 0 to {count - 1}, but time {t} was asked for. "
@@ -33,6 +43,9 @@ class Layout:
 
     The trajectory's columns are (x_0..x_N, u_0..u_{N-1}), and ζ's are (z, d_0..d_{N-1}). The
     token tells one system from another, and survives copying and pickling.
+
+    If `for_ever`, then `horizon` is only how far signals reach from a typical moment, and ζ is
+    (z, d), where the one d stands for that of any step.
     """
 
     horizon: int
@@ -42,6 +55,7 @@ class Layout:
     output_names: Names
     disturbance_names: Names
     token: uuid.UUID = field(default_factory=uuid.uuid4)
+    for_ever: bool = False
 
     @property
     def n_x(self) -> int:
@@ -66,12 +80,16 @@ class Layout:
     @property
     def n_zeta(self) -> int:
         """The number of columns of ζ."""
-        return self.n_x + self.horizon * self.n_d
+        return self.n_x + (1 if self.for_ever else self.horizon) * self.n_d
 
     @property
     def width(self) -> int:
         """The number of columns of the trajectory."""
         return self.n_x + self.horizon * (self.n_x + self.n_u)
+
+    def time(self, name: str, t: Any) -> int:
+        """Return the time of a step that a user gave."""
+        return time_index(name, t, self.horizon, for_ever=self.for_ever)
 
     def x(self, t: int) -> slice:
         """Return the columns of x_t in the trajectory."""
@@ -85,7 +103,7 @@ class Layout:
 
     def d(self, t: int) -> slice:
         """Return the columns of d_t in ζ."""
-        start = self.n_x + time_index("d", t, self.horizon) * self.n_d
+        start = self.n_x + (0 if self.for_ever else self.time("d", t)) * self.n_d
         return slice(start, start + self.n_d)
 
     def trajectory_name(self, column: int) -> str:

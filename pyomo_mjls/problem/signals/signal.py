@@ -10,21 +10,24 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.problem.reading.arrays import Frozen, SymbolicArray, real_array
-from pyomo_mjls.problem.reading.broadcasting import broadcast
-from pyomo_mjls.problem.reading.labels import Names, aligned, positions
-from pyomo_mjls.problem.reading.symbols import product, symbolic_array, tidy, with_values
-from pyomo_mjls.problem.signals.layout import Layout
+from pyomo_mjls.problem.reading.arrays import SymbolicArray, real_array
+from pyomo_mjls.problem.reading.entries import is_pandas
+from pyomo_mjls.problem.reading.labels import Names, aligned
+from pyomo_mjls.problem.reading.matching import default_names
+from pyomo_mjls.problem.reading.symbols import product, symbolic_array, with_values
+from pyomo_mjls.problem.reading.tables import indices
+from pyomo_mjls.problem.signals.indexing import positions
 from pyomo_mjls.problem.signals.operand import Operand
+from pyomo_mjls.problem.signals.rows import EVERY_STEP, Rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Signal(Operand, Frozen):
+class Signal(Rows):
     """A scalar or a vector that is affine in a system's trajectory, or in its uncertainty ζ.
 
     Signals start from a `System`, as ``plant.x[t]`` or ``plant.d``, and combine like NumPy
-    vectors: with ``+ - * / @``, indices, slices, names and `sum`. What is added may hold linear
-    Pyomo expressions; what multiplies must be numbers.
+    vectors: with ``+ - * / @``, indices, slices, names, `sum` and `cumsum`. What is added may hold
+    linear Pyomo expressions; what multiplies must be numbers.
 
     Attributes
     ----------
@@ -40,6 +43,9 @@ class Signal(Operand, Frozen):
         The name of each entry, as long as the entries stand for named states or inputs.
     step_names : tuple of str
         The names of the entries of one step, if the signal stacks several steps.
+    moment : int, math.inf or None
+        On an infinite horizon: the step that the one d of ζ stands for, or infinite if the rows
+        stand for every step.
 
     Examples
     --------
@@ -48,22 +54,6 @@ class Signal(Operand, Frozen):
     >>> 2 * shop.x[3] - shop.u.sum()
     <Signal of shape (1,) in x[3], u[0], u[1], u[2]>
     """
-
-    layout: Layout
-    matrix: sparse.csr_array
-    offset: SymbolicArray
-    shape: tuple[int, ...]
-    uncertain: bool = False
-    names: Names | None = None
-    step_names: Names = ()
-
-    def __post_init__(self) -> None:
-        self._set(offset=tidy(self.offset))
-
-    @property
-    def size(self) -> int:
-        """The number of entries."""
-        return len(self.offset)
 
     @property
     def T(self) -> Signal:  # noqa: N802
@@ -74,29 +64,36 @@ class Signal(Operand, Frozen):
         """Return the sum of all entries."""
         return self._mapped(np.ones((1, self.size)), ())
 
+    def cumsum(self, axis: int | None = None) -> Signal:
+        """Return the running totals: over time for each entry, if the signal stacks steps.
+
+        The total at step t has t terms. Over hundreds of steps, a state that adds up is cheaper.
+        """
+        if axis not in (None, 0):
+            raise ValueError(f"A signal adds up along axis 0 only, but axis is {axis!r}.")
+        width = len(self.step_names) or 1
+        triangle = sparse.csr_array(np.tri(self.size // width, dtype=bool), dtype=float)
+        totals = self._mapped(sparse.kron(triangle, sparse.identity(width)), (self.size,))
+        return dataclasses.replace(totals, step_names=self.step_names)
+
+    def each_step(self, matrix: Any) -> Signal:
+        """Return ``matrix @ step`` for each of the steps that the signal stacks, stacked again."""
+        if not self.step_names:
+            raise ValueError(f"each_step needs steps, as in plant.x[1:], but is given {self!r}.")
+        name, width = "The matrix for each step", len(self.step_names)
+        left = np.atleast_2d(real_array(name, aligned(name, matrix, self.step_names)))
+        if left.shape[1:] != (width,):
+            raise ValueError(f"{name} must have {width} columns, but has shape {left.shape}.")
+        whole = sparse.kron(sparse.identity(self.size // width), sparse.csr_array(left))
+        names = _row_names(matrix) or default_names("entry ", len(left))
+        return dataclasses.replace(self._mapped(whole, whole.shape[:1]), step_names=names)
+
     def with_values(self, value: Callable[[Any], float]) -> Signal:
         """Return the signal with ``value(symbol)`` in the place of each Pyomo expression."""
         return dataclasses.replace(self, offset=with_values(self.offset, value))
 
-    def require_trajectory(self, system: Any, name: str) -> None:
-        """Raise unless the signal reads states and inputs, and those of this system if given."""
-        if system is not None:
-            self.layout.require_same(system.layout, name)
-        if self.uncertain:
-            raise ValueError(
-                f"{name} must be a signal of the states and inputs (x, u or w), but is one of the "
-                "uncertainty (z, d or zeta), which belongs in a Ball, Box or Ellipsoid."
-            )
-
-    def entrywise(self, name: str, value: Any) -> SymbolicArray:
-        """Return one number or symbol for each entry, such as a bound or a radius.
-
-        A single one repeats, and labels are matched. If the signal stacks steps, the value may
-        also be that of one step, or have a row for each step.
-        """
-        return broadcast(name, value, self.size, self.names, self.step_names)
-
     def __len__(self) -> int:
+        self.require_finite("A signal that is counted or gone through")
         if not self.shape:
             raise TypeError("A scalar signal has no length and no entries to go through.")
         return self.size
@@ -107,6 +104,7 @@ class Signal(Operand, Frozen):
     def __getitem__(self, key: Any) -> Signal:
         if not self.shape:
             raise IndexError("A scalar signal takes no index.")
+        self.require_finite("A signal that is indexed")
         rows = positions(key, self.size, self.names)
         names = self.names and tuple(self.names[row] for row in rows.flat)
         return self._rows(rows, names)
@@ -151,6 +149,7 @@ class Signal(Operand, Frozen):
             np.concatenate: concatenate,
             np.hstack: concatenate,
             np.sum: Signal.sum,
+            np.cumsum: Signal.cumsum,
             np.dot: lambda a, b: a @ b if isinstance(a, Signal) else b.__rmatmul__(a),
             np.shape: lambda signal: signal.shape,
             np.ndim: lambda signal: len(signal.shape),
@@ -158,33 +157,21 @@ class Signal(Operand, Frozen):
         }
         return known[function](*args, **kwargs) if function in known else NotImplemented
 
-    def __repr__(self) -> str:
-        describe = self.layout.zeta_name if self.uncertain else self.layout.trajectory_name
-        columns = np.unique(self.matrix.nonzero()[1])
-        read = list(dict.fromkeys(describe(column).rsplit("[", 1)[0] for column in columns))
-        read = read if len(read) <= 4 else [*read[:2], "...", read[-1]]
-        return f"<Signal of shape {self.shape} in {', '.join(read) or 'nothing'}>"
-
     def _like(self, matrix: Any, offset: Any, shape: tuple[int, ...], names: Any = None) -> Signal:
-        return Signal(self.layout, sparse.csr_array(matrix), offset, shape, self.uncertain, names)
+        matrix = sparse.csr_array(matrix)
+        return Signal(self.layout, matrix, offset, shape, self.uncertain, names, (), self.moment)
 
     def _updated(self, matrix: Any, offset: Any) -> Signal:
         """Return a signal with other coefficients, whose entries stand for the same things."""
-        return Signal(
-            self.layout,
-            sparse.csr_array(matrix),
-            offset,
-            self.shape,
-            self.uncertain,
-            self.names,
-            self.step_names,
-        )
+        fields = (self.shape, self.uncertain, self.names, self.step_names, self.moment)
+        return Signal(self.layout, sparse.csr_array(matrix), offset, *fields)
 
     def _rows(self, rows: Any, names: Names | None = None) -> Signal:
         flat = rows.ravel()
         return self._like(self.matrix[flat], self.offset[flat], rows.shape and flat.shape, names)
 
     def _mapped(self, left: Any, shape: tuple[int, ...]) -> Signal:
+        self.require_finite("A sum over the entries of a signal")
         left = sparse.csr_array(left)
         return self._like(left @ self.matrix, product(left, self.offset), shape)
 
@@ -215,7 +202,7 @@ class Signal(Operand, Frozen):
             signal, constant = self._with_operand("What is added to a signal", other)
             offset = signal.offset + (constant if sign > 0 else -constant)
             return signal._updated(signal.matrix, offset)
-        _require_compatible(self, other)
+        moment = _common_moment([self, other])
         left = self._repeated(other.shape)
         right = other._repeated(left.shape)
         if left.size != right.size:
@@ -225,21 +212,24 @@ class Signal(Operand, Frozen):
             )
         offset = left.offset + (right.offset if sign > 0 else -right.offset)
         matrix = left.matrix + sign * right.matrix
-        if (left.names, left.step_names) == (right.names, right.step_names):
-            return left._updated(matrix, offset)
-        return self._like(matrix, offset, left.shape)
+        names = left.names if left.names == right.names else None
+        fields = (left.shape, self.uncertain, names, _common_steps(left, right), moment)
+        return Signal(self.layout, sparse.csr_array(matrix), offset, *fields)
 
     def _times(self, other: Any, transpose: bool) -> Signal:
         name = "The matrix that multiplies a signal"
-        if transpose and hasattr(other, "iloc"):
+        if transpose and is_pandas(other):
             other, transpose = other.T, False
         if sparse.issparse(other) and other.ndim == 2:
             given = sparse.csr_array(other)
             matrix = sparse.csr_array(
                 (real_array(name, given.data), given.indices, given.indptr), shape=given.shape
             )
+        elif is_pandas(other) and other.shape == (self.size,):
+            matrix = real_array(name, self.entrywise(name, other))
         else:
-            matrix = real_array(name, aligned(name, other, self.names))
+            meaning = None if isinstance(other, np.ndarray) else self.meaning
+            matrix = real_array(name, aligned(name, other, meaning))
         left = matrix.T if transpose else matrix
         if left.ndim not in (1, 2) or left.shape[-1] != self.size:
             raise ValueError(
@@ -247,7 +237,8 @@ class Signal(Operand, Frozen):
                 f"{'rows' if transpose else 'columns'}, but has shape {matrix.shape}."
                 + (" To scale by a number, use *." if left.ndim == 0 else "")
             )
-        return self._mapped(left if left.ndim == 2 else left[None], left.shape[:-1])
+        result = self._mapped(left if left.ndim == 2 else left[None], left.shape[:-1])
+        return dataclasses.replace(result, names=_row_names(other))
 
 
 def concatenate(signals: Iterable[Any]) -> Signal:
@@ -262,15 +253,22 @@ def concatenate(signals: Iterable[Any]) -> Signal:
         if not isinstance(item, Signal):
             offset = symbolic_array("A constant among signals", item).ravel()
             item = first._like((len(offset), first.matrix.shape[1]), offset, offset.shape)
-        _require_compatible(first, item)
         parts.append(item)
+    moment = _common_moment(parts)
     offset = np.concatenate([part.offset for part in parts])
     names = [name for part in parts for name in part.names or ()]
-    return first._like(
-        sparse.vstack([part.matrix for part in parts], format="csr"),
+    # Parts that all have the same names are steps.
+    steps = {part.step_names or part.names or () for part in parts}
+    are_steps = len(steps) == 1 and (len(parts) > 1 or bool(first.step_names))
+    return Signal(
+        first.layout,
+        sparse.csr_array(sparse.vstack([part.matrix for part in parts], format="csr")),
         offset,
         offset.shape,
+        first.uncertain,
         tuple(names) if len(set(names)) == len(offset) else None,
+        steps.pop() if are_steps else (),
+        moment,
     )
 
 
@@ -305,10 +303,44 @@ def _not_a_signal(value: Any) -> Any:
     return value
 
 
-def _require_compatible(first: Signal, second: Signal) -> None:
-    first.layout.require_same(second.layout, "A combination of signals")
-    if first.uncertain != second.uncertain:
+def _row_names(matrix: Any) -> Names | None:
+    """Return the labels of a table's rows, which name the entries of its product."""
+    if not is_pandas(matrix) or matrix.ndim != 2:
+        return None
+    rows = indices("matrix", matrix)[0]
+    names = tuple(map(str, rows.labels))
+    return names if rows.counting_order is None and len(set(names)) == len(names) else None
+
+
+def _common_steps(left: Signal, right: Signal) -> Names:
+    """Return the step names of a sum. Steps of one width stay steps, whatever their names."""
+    first, second = left.step_names, right.step_names
+    if first == second:
+        return first
+    width = len(first or second)
+    if len(second or first) != width or left.size == width:
+        return ()
+    return default_names("entry ", width) if first and second else first or second
+
+
+def _common_moment(signals: list[Signal]) -> float | None:
+    """Return the moment of a combination of signals, or raise if they cannot be combined."""
+    for signal in signals:
+        signals[0].layout.require_same(signal.layout, "A combination of signals")
+        if signal.uncertain != signals[0].uncertain:
+            raise ValueError(
+                "A signal of the trajectory (x, u, w) cannot be combined with one of the "
+                "uncertainty (z, d, zeta). To constrain both together, add a state that records "
+                "the disturbance."
+            )
+    moments = {signal.moment for signal in signals}
+    if EVERY_STEP in moments and len(moments) > 1:
+        for signal in signals:
+            signal.require_finite("A signal that is combined with one of a single step")
+    if len(moments := moments - {None}) > 1:
         raise ValueError(
-            "A signal of the trajectory (x, u, w) cannot be combined with one of the uncertainty "
-            "(z, d, zeta). To constrain both together, add a state that records the disturbance."
+            "On an infinite horizon a set bounds each step by itself, so two steps of d cannot be "
+            "combined. Use d[0]. To limit how fast a disturbance changes, make it a state that d "
+            "drives."
         )
+    return next(iter(moments), None)

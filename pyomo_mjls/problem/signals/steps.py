@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.problem.reading.labels import Names, plain, positions
-from pyomo_mjls.problem.signals.layout import Layout, time_index
-from pyomo_mjls.problem.signals.signal import Signal
+from pyomo_mjls.problem.reading.labels import Names
+from pyomo_mjls.problem.signals.indexing import positions, times
+from pyomo_mjls.problem.signals.layout import Layout
+from pyomo_mjls.problem.signals.rows import EVERY_STEP
+from pyomo_mjls.problem.signals.signal import Signal, concatenate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,37 +28,41 @@ class Steps(Signal):
     steps: int = 0
 
     def __len__(self) -> int:
+        self.require_finite(f"A count of the steps of {self.letter}, or a loop over them,")
         return self.steps
 
     def __getitem__(self, key: Any) -> Signal:
-        grid = np.arange(self.size).reshape(self.steps, len(self.step_names))
         if isinstance(key, tuple) and len(key) == 2:
-            entries = positions(key[1], len(self.step_names), self.step_names)
-            rows = grid[self._times_of(key[0])][..., entries]
-            return self._rows(rows)
-        rows = grid[self._times_of(key)]
-        if rows.ndim == 1:
-            return self._rows(rows, self.step_names)
-        part = self._rows(rows)
-        fields = {"matrix": part.matrix, "offset": part.offset, "shape": part.shape}
-        return dataclasses.replace(self, steps=len(rows), **fields)
+            return self._part(times(self.letter, key[0], self.steps), key[1])
+        chosen = times(self.letter, key, self.steps)
+        part = self._part(chosen, slice(None))
+        return Steps(**vars(part), letter=self.letter, steps=len(chosen)) if chosen.ndim else part
 
-    def _times_of(self, key: Any) -> Any:
-        if isinstance(key, slice):
-            # Python would clip the slice, and a specification would quietly cover fewer steps.
-            if key.stop is not None and key.stop > self.steps:
-                time_index(self.letter, key.stop - 1, self.steps)
-            if key.start is not None and key.start != self.steps:
-                time_index(self.letter, key.start, self.steps)
-            return key
-        if isinstance(key, str):
-            raise TypeError(
-                f"The first index of {self.letter} is the time. Write {self.letter}[t][{key!r}], "
-                f"or {self.letter}[:, {key!r}] for all times."
-            )
-        if isinstance(plain(key), Iterable):
-            return [time_index(self.letter, t, self.steps) for t in key]
-        return time_index(self.letter, key, self.steps)
+    def _part(self, chosen: Any, key: Any) -> Signal:
+        """Return some entries of one step, or of several."""
+        entries = positions(key, len(self.step_names), self.step_names)
+        names = tuple(self.step_names[entry] for entry in entries.flat)
+        rows = np.add.outer(chosen * len(self.step_names), entries)
+        if not chosen.ndim:
+            return self._rows(np.asarray(rows), names)
+        return dataclasses.replace(self._rows(rows), step_names=names)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EndlessSteps(Steps):
+    """All the steps of x, u or d on an infinite horizon. Its own rows are those of one step."""
+
+    def __getitem__(self, key: Any) -> Signal:
+        when, entries = key if isinstance(key, tuple) and len(key) == 2 else (key, slice(None))
+        if isinstance(when, slice) and when == slice(None):
+            return self._part(np.zeros(1, np.intp), entries)
+        chosen = times(self.letter, when, self.steps, for_ever=True)
+        if self.letter != "d":
+            in_reach = _steps_in_reach(self.layout, self.letter)
+            return in_reach[chosen, entries] if isinstance(key, tuple) else in_reach[chosen]
+        step = self._part(np.array(0), entries)
+        parts = [dataclasses.replace(step, moment=t) for t in chosen.ravel().tolist()]
+        return concatenate(parts) if chosen.ndim else parts[0]
 
 
 def columns(
@@ -72,19 +77,18 @@ def columns(
 
 def steps(layout: Layout, letter: str) -> Steps:
     """Return all the steps of "x", "u" or "d"."""
+    whole = _steps_in_reach(layout, letter)
+    if not layout.for_ever:
+        return whole
+    endless = EndlessSteps(**vars(whole[:1]))
+    return dataclasses.replace(endless, steps=whole.steps, moment=EVERY_STEP)
+
+
+def _steps_in_reach(layout: Layout, letter: str) -> Steps:
     place, count, names = {
         "x": (layout.x, layout.horizon + 1, layout.state_names),
         "u": (layout.u, layout.horizon, layout.input_names),
         "d": (layout.d, layout.horizon, layout.disturbance_names),
     }[letter]
     whole = columns(layout, place(0).start, place(-1).stop, uncertain=letter == "d")
-    return Steps(
-        layout,
-        whole.matrix,
-        whole.offset,
-        whole.shape,
-        whole.uncertain,
-        step_names=names,
-        letter=letter,
-        steps=count,
-    )
+    return Steps(**vars(dataclasses.replace(whole, step_names=names)), letter=letter, steps=count)

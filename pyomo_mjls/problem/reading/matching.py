@@ -1,0 +1,93 @@
+"""When two labels mean the same thing, and which labels are only defaults."""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+import re
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_MIDNIGHT = re.compile(r"(?<=^\d{4}-\d\d-\d\d)[ T]00:00(:00)?$")
+_ISO_DATE = re.compile(r"\d{4}(-\d\d(-\d\d([ T]\d\d:.*)?)?|-?Q[1-4])")
+
+
+class DefaultName(str):
+    """A name such as x0 that we made up, so that labelled data need not agree with it."""
+
+    __slots__ = ()
+
+
+def plain(label: Any) -> Any:
+    """Return a NumPy scalar as the Python value that it holds, and anything else unchanged."""
+    if not isinstance(label, np.generic | np.ndarray) or label.ndim:
+        return label
+    # A date in nanoseconds would become an integer.
+    return (label.astype("datetime64[us]") if label.dtype.kind == "M" else label).item()
+
+
+def spelling(label: Any) -> Hashable:
+    """Return what is left of a label after a trip through a CSV file: a number, or else text."""
+    text = str(plain(label)).strip().lstrip("\ufeff")
+    if _NUMBER.fullmatch(text):
+        return int(text) if text.isdecimal() else float(text)
+    return _MIDNIGHT.sub("", text)
+
+
+# From strict to loose, so that labels such as "01" and "1" can still be told apart.
+_KEYS: tuple[Callable[[Any], Hashable], ...] = (plain, str, spelling)
+
+
+def find_label(labels: Sequence[Any], given: Any) -> int | None:
+    """Return the position of the one label that equals a value, or else is spelt like it."""
+    if not isinstance(given := plain(given), Hashable):
+        return None
+    for key in _KEYS:
+        wanted = {key(given)}
+        if len(found := [i for i, label in enumerate(labels) if key(label) in wanted]) == 1:
+            return found[0]
+    return None
+
+
+def matched(found: Sequence[Any], wanted: Sequence[Any] | None) -> list[int] | None:
+    """Return where each wanted label is found, if both are the same labels in some order."""
+    if wanted is None or len(found) != len(wanted):
+        return None
+    for key in _KEYS:
+        position = {key(label): i for i, label in enumerate(found)}
+        if len(position) == len(found) and position.keys() == set(map(key, wanted)):
+            return [position[key(label)] for label in wanted]
+    return None
+
+
+def default_names(letter: str, size: int) -> tuple[str, ...]:
+    """Return the names of coordinates that the user did not name, such as x0, x1."""
+    return tuple(DefaultName(f"{letter}{i}") for i in range(size))
+
+
+def are_default(names: Sequence[Any]) -> bool:
+    """Return whether all these names were made up."""
+    return all(isinstance(name, DefaultName) for name in names)
+
+
+def are_positions(labels: Sequence[Any]) -> bool:
+    """Return whether labels are 0..n-1 in some order, as pandas gives to unlabelled data."""
+    return matched(labels, range(len(labels))) is not None
+
+
+def are_dates(labels: Sequence[Any]) -> bool:
+    """Return whether labels are dates, periods or durations, or dates in ISO 8601 text."""
+    return bool(labels) and all(
+        isinstance(label, datetime.date | datetime.timedelta)
+        or hasattr(label, "to_timestamp")
+        or (isinstance(label, str) and _ISO_DATE.fullmatch(label.strip()))
+        for label in labels
+    )
+
+
+def are_numbers(labels: Sequence[Any]) -> bool:
+    """Return whether labels are all numbers."""
+    return all(isinstance(label, numbers.Real) for label in labels)

@@ -1,0 +1,109 @@
+"""The labels of pandas objects, dicts and Pyomo components, read without importing any of them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from pyomo_mjls.problem.reading.entries import index_axes, is_indexed_component, is_pandas
+from pyomo_mjls.problem.reading.matching import are_dates, are_numbers, are_positions, matched
+from pyomo_mjls.support.warnings import warn
+
+
+@dataclass(frozen=True)
+class Index:
+    """The labels along one axis of a container. Only a pandas index has a title."""
+
+    labels: list[Any]
+    source: Literal["pandas", "pyomo", "dict", "kernel dict"]
+    title: Any = None
+
+    @property
+    def counting_order(self) -> list[int] | None:
+        """The order in which the labels count, if that is all that they do.
+
+        pandas numbers unlabelled data from 0, and Pyomo models count from 1 as often as from 0.
+        """
+        if self.source in ("pyomo", "kernel dict") and all(isinstance(k, int) for k in self.labels):
+            return np.argsort(self.labels).tolist()
+        return matched(self.labels, range(len(self)))
+
+    @property
+    def is_keyed(self) -> bool:
+        """Whether the container has no order of its own."""
+        return self.source in ("dict", "kernel dict")
+
+    def spells(self, names: Sequence[Any] | None) -> bool:
+        """Say whether the labels are these names, and more than the default of pandas."""
+        default = self.source == "pandas" and self.labels == list(range(len(self)))
+        return matched(self.labels, names) is not None and not (default and self.title is None)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __str__(self) -> str:
+        return listed(self.labels)
+
+
+def listed(labels: Sequence[Any]) -> str:
+    """Return labels as a short list for a message."""
+    shown = [repr(label) if isinstance(label, str) else str(label) for label in labels]
+    return f"[{', '.join(shown if len(shown) <= 8 else [*shown[:5], '...', shown[-1]])}]"
+
+
+def indices(name: str, value: Any) -> list[Index]:
+    """Return the index of each axis of a labelled container, and [] for any other value."""
+    if is_indexed_component(value):
+        return [Index(axis, "pyomo") for axis in index_axes(name, value)]
+    if is_pandas(value):
+        return [Index(list(axis), "pandas", axis.name) for axis in value.axes]
+    if isinstance(value, Mapping):
+        return [Index(list(value), "kernel dict" if hasattr(value, "ctype") else "dict")]
+    return []
+
+
+def column(value: Any) -> Any:
+    """Return a table of one column and several rows as that column, and all else unchanged."""
+    is_column = is_pandas(value) and value.shape[1:] == (1,) and len(value) > 1
+    return value.iloc[:, 0] if is_column else value
+
+
+def split_by_level(value: Any, names: Sequence[Any] | None) -> Any:
+    """Return a dict by name, if one level of a MultiIndex holds these names. Rows keep order."""
+    if is_pandas(value) and value.index.nlevels > 1:
+        for level in reversed(range(value.index.nlevels)):
+            labels = list(dict.fromkeys(value.index.get_level_values(level)))
+            # A level that merely counts could as well be the time.
+            if matched(labels, names) is not None and not are_positions(labels):
+                return {label: value.xs(label, level=level) for label in labels}
+    return value
+
+
+def check_time_order(name: str, index: Index) -> None:
+    """Warn if rows that are read as successive times say that they are not.
+
+    Numbers count only under a title: sorting a table leaves its old row numbers behind.
+    """
+    labels = index.labels
+    if are_dates(labels) or (index.title is not None and are_numbers(labels)):
+        for before, after in itertools.pairwise(labels):
+            if after < before:
+                warn(
+                    f"{name} is read in row order, but its index has {after} after {before}. "
+                    "Sort it with sort_index(), or pass to_numpy() of it if the order is right."
+                )
+                return
+
+
+def table_hint(value: Any) -> str:
+    """Return advice for a whole table that was passed where it does not fit, or else nothing."""
+    if not is_pandas(value) or value.ndim != 2 or are_positions(list(value.columns)):
+        return ""
+    return (
+        f" It is a whole table, with the columns {listed(list(value.columns))}. If one column is "
+        f"meant, pass it alone, as in table[{value.columns[-1]!r}]."
+    )

@@ -1,0 +1,102 @@
+"""What a signal holds, and all that can be read from it without making another."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mjls.problem.reading.arrays import Frozen, SymbolicArray
+from pyomo_mjls.problem.reading.broadcasting import broadcast, broadcast_steps
+from pyomo_mjls.problem.reading.labels import TIME, Meaning, Names
+from pyomo_mjls.problem.reading.symbols import tidy
+from pyomo_mjls.problem.signals.describing import EntryLabel, entry_labels, latest_times
+from pyomo_mjls.problem.signals.layout import Layout
+from pyomo_mjls.problem.signals.operand import Operand
+
+EVERY_STEP = math.inf
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rows(Operand, Frozen):
+    """The rows ``matrix @ columns + offset``. `Signal` describes the fields and adds algebra."""
+
+    layout: Layout
+    matrix: sparse.csr_array
+    offset: SymbolicArray
+    shape: tuple[int, ...]
+    uncertain: bool = False
+    names: Names | None = None
+    step_names: Names = ()
+    moment: float | None = None
+
+    def __post_init__(self) -> None:
+        self._set(offset=tidy(self.offset))
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return len(self.offset)
+
+    @property
+    def meaning(self) -> Meaning:
+        """What runs along the entries, for matching labelled data to them."""
+        if self.names:
+            return self.names
+        return (
+            TIME if len(set(latest_times(self.layout, self.matrix, self.uncertain))) > 1 else None
+        )
+
+    def entry_labels(self) -> list[EntryLabel]:
+        """Return what each entry reads and the latest time that it reads, as a reader would say it.
+
+        Examples
+        --------
+        >>> import pyomo_mjls as mj
+        >>> grid = mj.System(A=1, B=1, horizon=8, state_names=["charge"])
+        >>> [str(label) for label in (grid.x[7:] - 100).entry_labels()]
+        ['charge, t = 7', 'charge, t = 8']
+        """
+        return entry_labels(self.layout, self.matrix, self.uncertain)
+
+    def entrywise(self, name: str, value: Any) -> SymbolicArray:
+        """Return one number or symbol for each entry, such as a bound or a radius.
+
+        A single one repeats, and labels are matched. If the signal stacks steps, the value may
+        also be that of one step, or have a row for each step.
+        """
+        if self.step_names:
+            return broadcast_steps(name, value, self.size // len(self.step_names), self.step_names)
+        return broadcast(name, value, self.size, None if np.isscalar(value) else self.meaning)
+
+    def require_trajectory(self, system: Any, name: str) -> None:
+        """Raise unless the signal reads states and inputs, and those of this system if given."""
+        if system is not None:
+            self.layout.require_same(system.layout, name)
+        if self.uncertain:
+            raise ValueError(
+                f"{name} must be a signal of the states and inputs (x, u or w), but is one of the "
+                "uncertainty (z, d or zeta), which belongs in a Ball, Box or Ellipsoid."
+            )
+        self.require_finite(name)
+
+    def require_finite(self, name: str) -> None:
+        """Raise if the signal stands for all the steps of an infinite horizon."""
+        if self.moment == EVERY_STEP:
+            remedy = "d[0]: a set on it holds at every step" if self.uncertain else "x[0] or u[0]"
+            raise ValueError(
+                f"{name} takes in all the steps, but the horizon is infinite. Take those of a "
+                f"typical moment, such as {remedy}."
+            )
+
+    def __repr__(self) -> str:
+        if self.moment == EVERY_STEP:
+            return f"<Signal of shape {self.shape} at every step>"
+        describe = self.layout.zeta_name if self.uncertain else self.layout.trajectory_name
+        columns = np.unique(self.matrix.nonzero()[1])
+        read = list(dict.fromkeys(describe(column).rsplit("[", 1)[0] for column in columns))
+        read = read if len(read) <= 4 else [*read[:2], "...", read[-1]]
+        return f"<Signal of shape {self.shape} in {', '.join(read) or 'nothing'}>"
