@@ -6,14 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.conic.capacity import check_sweep_size
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion, Program
-from pyomo_mjls.conic.robust import deviations, largest_deviation, s_lemma
+from pyomo_mjls.conic.robust import deviations, s_lemma
 from pyomo_mjls.problem import Signal
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Affine, hstack, vstack
@@ -36,17 +35,10 @@ def expand_mean_bound(
     program, readout = Program(policy.size), Readout.of(signal)
     sizes = policy.magnitudes.levels(readout)
     mean = _response(policy, program, readout.divided_by(sizes)).mean
-    above, below = (np.isin(np.arange(len(readout)), list(end)) for end in (upper, lower))
-    rise, fall = deviations(program, policy.uncertainty, mean[:, 1:], above, below)
     centre = program.lift(mean[:, 0])
-
-    def room(levels: Mapping[int, Any], value: Affine) -> Affine:
-        entries, symbols = np.fromiter(levels, int), np.fromiter(levels.values(), object)
-        return program.known(symbols).scaled(1 / sizes[entries]) - value[entries, :]
-
-    program.require(Cone.NONNEGATIVE, room(upper, centre + rise))
-    program.require(Cone.NONNEGATIVE, -1 * room(lower, centre - fall))
-    program.require(Cone.ZERO, hstack([room(equal, centre), mean[np.fromiter(equal, int), 1:]]))
+    _keep_between(program, policy, hstack([centre, mean[:, 1:]]), sizes, lower, upper)
+    room = _room(program, equal, sizes, centre)
+    program.require(Cone.ZERO, hstack([room, mean[np.fromiter(equal, int), 1:]]))
     return program.finish(exact=True)
 
 
@@ -71,9 +63,13 @@ def safety_factors(risk: Array, *, gaussian: bool) -> Array:
 
 
 def expand_chance(
-    policy: PolicyClass, signal: Signal, level: NDArray[Any], kappa: Array
+    policy: PolicyClass,
+    signal: Signal,
+    kappa: Array,
+    lower: Mapping[int, Any],
+    upper: Mapping[int, Any],
 ) -> Expansion:
-    """State mean + κ·deviation ≤ level for each entry and every ζ."""
+    """Keep mean - κ·deviation above and mean + κ·deviation below their levels, for every ζ."""
     program, readout, gaussian = (
         Program(policy.size),
         Readout.of(signal),
@@ -82,17 +78,43 @@ def expand_chance(
     sizes = policy.magnitudes.spreads(readout)
     readout = readout.divided_by(sizes)
     response = _response(policy, program, readout)
+    bounded = np.isin(np.arange(len(readout)), [*lower, *upper])
     if gaussian:
-        deviation = program.norms(response.noise)
+        deviation = program.norms(response.noise.scaled(bounded))
     else:
         check_sweep_size(policy.loop, readout[:1], policy.max_size / len(readout), quadratic=True)
-        deviation = vstack([_deviation(policy, program, readout[[k]]) for k in range(len(readout))])
-    mean = response.mean[:, 0] + largest_deviation(
-        program, policy.uncertainty, response.mean[:, 1:]
-    )
-    room = program.known(level).scaled(1 / sizes) - mean - deviation.scaled(kappa)
-    program.require(Cone.NONNEGATIVE, room)
+        deviation = vstack(
+            [
+                _deviation(policy, program, readout[[k]]) if needed else Affine.zeros(1, 1)
+                for k, needed in enumerate(bounded)
+            ]
+        )
+    _keep_between(program, policy, response.mean, sizes, lower, upper, deviation.scaled(kappa))
     return program.finish(exact=gaussian)
+
+
+def _keep_between(
+    program: Program,
+    policy: PolicyClass,
+    mean: Affine,
+    sizes: Array,
+    lower: Mapping[int, Any],
+    upper: Mapping[int, Any],
+    margin: Affine | None = None,
+) -> None:
+    """Keep mean @ (1, ξ) a margin away from its levels, for every ξ."""
+    above, below = (np.isin(np.arange(len(sizes)), list(end)) for end in (upper, lower))
+    rise, fall = deviations(program, policy.uncertainty, mean[:, 1:], above, below)
+    if margin is not None:
+        rise, fall = rise + margin, fall + margin
+    program.require(Cone.NONNEGATIVE, _room(program, upper, sizes, mean[:, 0] + rise))
+    program.require(Cone.NONNEGATIVE, -1 * _room(program, lower, sizes, mean[:, 0] - fall))
+
+
+def _room(program: Program, levels: Mapping[int, Any], sizes: Array, value: Affine) -> Affine:
+    """Return the levels less the values, for the entries that have one."""
+    entries, symbols = np.fromiter(levels, int), np.fromiter(levels.values(), object)
+    return program.known(symbols).scaled(1 / sizes[entries]) - value[entries, :]
 
 
 def _response(policy: PolicyClass, program: Program, readout: Readout) -> Response:

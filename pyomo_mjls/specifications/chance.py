@@ -13,14 +13,15 @@ from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.control import worst_quantile
 from pyomo_mjls.problem.reading.arrays import Array, real_array
 from pyomo_mjls.scenario_tree.readout import Readout
-from pyomo_mjls.specifications.base import Bound, Candidate, Levels
-from pyomo_mjls.specifications.entrywise import Entrywise, read_signal
+from pyomo_mjls.specifications.base import Levels
+from pyomo_mjls.specifications.candidate import Candidate
+from pyomo_mjls.specifications.entrywise import Entrywise, read_ends, read_signal
 from pyomo_mjls.specifications.finding import Finding
 
 
 @dataclass(frozen=True, eq=False)
 class Chance(Entrywise):
-    """The data of a `ChanceConstraint`, which bounds mean + κ·deviation.
+    """The data of a `ChanceConstraint`, which bounds mean ± κ·deviation.
 
     Attributes
     ----------
@@ -31,11 +32,17 @@ class Chance(Entrywise):
     kappa: Array
     exact: bool
 
-    inequality = "P(signal > upper) ≤ risk"
+    inequality = "P(signal > upper) ≤ risk, P(signal < lower) ≤ risk"
 
     @classmethod
     def read(
-        cls, policy: PolicyClass, signal: Any, upper: Any, risk: Any, joint: Any = False
+        cls,
+        policy: PolicyClass,
+        signal: Any,
+        upper: Any = None,
+        risk: Any = None,
+        joint: Any = False,
+        lower: Any = None,
     ) -> Chance:
         signal = read_signal(policy, signal)
         risks = real_array("risk", signal.entrywise("risk", risk))
@@ -47,21 +54,27 @@ class Chance(Entrywise):
         if joint and np.ptp(risks) > 0:
             raise ValueError(f"risk must be one number when it is joint, but is {risk}.")
         gaussian, shares = is_gaussian(policy, signal), signal.size if joint else 1
-        bound = Bound(dict(enumerate(signal.entrywise("upper", upper).tolist())), signal.shape)
         kappa = safety_factors(risks / shares, gaussian=gaussian)
-        return cls({"upper": bound}, signal, kappa, exact=gaussian and shares == 1)
+        bounds = read_ends(signal, lower, upper)
+        bounds["upper"] = replace(bounds["upper"], prefix="")
+        return cls(bounds, signal, kappa, exact=gaussian and shares == 1)
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
-        level = np.fromiter(levels["upper"].values(), object)
-        return replace(expand_chance(policy, self.signal, level, self.kappa), exact=self.exact)
+        expansion = expand_chance(policy, self.signal, self.kappa, levels["lower"], levels["upper"])
+        return replace(expansion, exact=self.exact)
 
     def sizes(self, policy: PolicyClass) -> Array:
         return policy.magnitudes.spreads(Readout.of(self.signal))
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+        def quantiles(chances: Array, values: Array, k: list[int]) -> Array:
+            means = chances @ values
+            return means + self.kappa[k] * np.sqrt(chances @ (values - means) ** 2)
+
         findings = self.findings(
             policy,
             candidate,
             lambda rows, k: worst_quantile(candidate.controller, rows, self.kappa[k]),
+            quantiles,
         )
         return [replace(finding, necessary=self.exact) for finding in findings]
