@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
+from pyomo_mjls.conic.stagewise import Option
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
@@ -58,6 +59,8 @@ class Specification(abc.ABC):
     inequality: ClassVar[str]
     """The requirement in symbols, for summaries."""
     takes_equalities: ClassVar[bool] = False
+    honours: ClassVar[tuple[Option, ...]] = ()
+    """The options under which it holds. The block refuses the others by name."""
 
     @classmethod
     @abc.abstractmethod

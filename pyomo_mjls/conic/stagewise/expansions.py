@@ -1,0 +1,186 @@
+"""The specifications that the stagewise sweep can state."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyomo_mjls.backends.cones import Cone
+from pyomo_mjls.conic.capacity import check_size
+from pyomo_mjls.conic.policy import PolicyClass
+from pyomo_mjls.conic.program import Expansion, Program
+from pyomo_mjls.conic.stagewise.averages import Mean, linear_sweep, white_sweep
+from pyomo_mjls.conic.stagewise.options import require_settled_mean, unstable_loop
+from pyomo_mjls.conic.stagewise.sweep import driven_sweep, noise_sweep
+from pyomo_mjls.conic.stagewise.terms import long_run_cost, require_semidefinite
+from pyomo_mjls.problem import Form, Signal
+from pyomo_mjls.problem.reading.arrays import SymbolicArray
+from pyomo_mjls.scenario_tree.affine import Affine, vstack
+from pyomo_mjls.scenario_tree.readout import Readout
+from pyomo_mjls.scenario_tree.stagewise.build import Cost, Loop
+from pyomo_mjls.scenario_tree.stagewise.coordinates import observed, restricted
+from pyomo_mjls.scenario_tree.stagewise.disturbances import Disturbances
+from pyomo_mjls.scenario_tree.stagewise.graph import Graph
+from pyomo_mjls.scenario_tree.stagewise.long_run import end_components, restarted
+
+TRANSIENT_WEIGHT = 1e-6
+"""The weight of the modes that a run leaves for good: enough to settle their gains."""
+
+
+def expand_average(policy: PolicyClass, form: Form, level: Any, bound: SymbolicArray) -> Expansion:
+    """State E[form] ≤ level for every disturbance and chain. For ever, it is the long-run average.
+
+    The bound that the level is to meet serves only to scale the cones.
+    """
+    design, cost = _Design(policy), Cost(*Readout.of_form(form, policy.system))
+    unit = policy.magnitudes.of_form(cost.squares, cost.linear, bound)
+    if not policy.information.for_ever:
+        unit /= max(len(np.unique(cost.squares.last)), 1)
+    room = design.program.known(np.array([level], object)) * (1 / unit)
+    design.program.require(
+        Cone.NONNEGATIVE, room - design.bound(design.graph(cost.divided_by(unit)))
+    )
+    return design.finish()
+
+
+def expand_covariance(
+    policy: PolicyClass, signal: Signal, level: NDArray[Any], bound: NDArray[Any]
+) -> Expansion:
+    """State that the long-run average of Cov(signal) is at most a level.
+
+    For any m the covariance is at most E[(y - m)(y - m)'], and equal to it if m is the mean.
+    """
+    design, rows = _Design(policy), Readout.of(signal).without_offset()
+    sizes, k = policy.magnitudes.deviations(rows, bound), len(rows)
+    graph = design.graph(Cost.of_squares(rows.divided_by(sizes).together()), copies=k)
+    if policy.tree.is_single_path(1):
+        graph = graph.pinned(np.zeros(policy.uncertainty.size))  # ξ then moves the mean alone
+    second_moments = design.bound(graph.centred(design.program.variables(k, 1)), k)
+    room = design.program.known(level).scaled(1 / sizes, 1 / sizes)
+    require_semidefinite(design.program, room - second_moments)
+    return design.finish()
+
+
+def expand_mean_bound(
+    policy: PolicyClass,
+    signal: Signal,
+    lower: Mapping[int, Any],
+    upper: Mapping[int, Any],
+    equal: Mapping[int, Any],
+) -> Expansion:
+    """Keep entries of E[signal] above, below or at their levels, whatever the world does."""
+    require_settled_mean(policy)
+    design, rows = _Design(policy), Readout.of(signal)
+    program, sizes = design.program, policy.magnitudes.levels(rows)
+    rows = rows.divided_by(sizes)
+
+    def known(levels: Mapping[int, Any]) -> Affine:
+        return program.known(np.fromiter(levels.values(), object)).scaled(1 / sizes[list(levels)])
+
+    if not policy.system.chain.is_certain:
+        # Each entry and side has a worst chain of its own.
+        sides = [(1, {**upper, **equal}), (-1, {**lower, **equal})]
+        count = sum(len(levels) for _, levels in sides)
+        for sign, levels in sides:
+            costs = [Cost(rows[:0], rows[[i]].divided_by(sign)) for i in levels]
+            bounds = [design.bound(design.graph(cost, sweeps=count)) for cost in costs]
+            if bounds:
+                program.require(Cone.NONNEGATIVE, sign * known(levels) - vstack(bounds))
+        return design.finish()
+
+    graph = design.graph(Cost.of_means(rows))
+    if graph.for_ever:
+        centre = long_run_cost(program, graph, policy.system.chain, lambda g: design.mean(g).centre)
+        mean = Mean(graph, centre, {})
+    else:
+        mean = design.mean(graph)
+    centre = program.lift(mean.centre)
+    for sign, levels in (1, upper), (-1, lower):
+        entries = np.fromiter(levels, int)
+        rise = mean.rise(program, design.loop.disturbances, entries, sign)
+        program.require(Cone.NONNEGATIVE, sign * (known(levels) - centre[entries, :]) - rise)
+    entries = np.fromiter(equal, int)
+    for difference in [
+        known(equal) - centre[entries, :],
+        *(c[entries, :] for c in mean.slopes.values()),
+    ]:
+        program.require(Cone.ZERO, difference)
+    return design.finish()
+
+
+class _Design:
+    """The program of one specification, which keeps track of whether it is exact."""
+
+    def __init__(self, policy: PolicyClass) -> None:
+        if name := unstable_loop(policy):
+            raise ValueError(
+                f"The baseline must keep {name} stable in mean square for every chain within the "
+                "radius, but no proof of that was found. Use a baseline with more margin, or a "
+                "smaller radius."
+            )
+        self.policy, self.program, self._exact = policy, Program(policy.size), True
+        self.loop = Loop(policy, Disturbances(policy), policy.band, self.program.known)
+
+    def graph(self, cost: Cost, copies: int = 1, sweeps: int = 1) -> Graph:
+        """Return the graph of a cost, unless so many sweeps over it would be too large."""
+        policy, chain = self.policy, self.policy.system.chain
+        widths = copies * np.array(self.loop.widths(cost), float)
+        nodes = np.array([len(policy.tree.nodes(t)) for t in range(len(widths))])
+        if len(cost.squares) or not chain.is_certain:
+            size = sweeps * (1 if chain.is_certain else chain.n_modes) * nodes @ widths**2
+        else:
+            size = cost.n_linear * nodes @ widths
+        check_size("this specification", size, policy.max_size, policy.information)
+        return self.loop.graph(cost)
+
+    def bound(self, graph: Graph, copies: int = 1) -> Affine:
+        """Return a bound on the cost of a graph."""
+        program, chain = self.program, self.policy.system.chain
+        cost = long_run_cost(program, graph, chain, lambda part: self._sweep(part, copies))
+        self._exact &= graph.is_certain
+        if sum(map(len, end_components(graph))) == len(graph):
+            return cost
+        # The excess is never negative, so the bound still covers the long run.
+        excess, self._exact = program.symmetric(copies), False
+        early = self._sweep(restarted(graph.under(chain.transition)), copies)
+        require_semidefinite(program, excess)
+        require_semidefinite(program, excess + cost - early - np.eye(copies))
+        return cost + TRANSIENT_WEIGHT * excess
+
+    def mean(self, graph: Graph) -> Mean:
+        """Return the mean of the linear rows of a graph whose chain is certain."""
+        self._exact &= not self.loop.disturbances.has_sums
+        return linear_sweep(self.program, observed(restricted(graph, driven=True, noisy=False)))
+
+    def finish(self) -> Expansion:
+        """Return the cones."""
+        return self.program.finish(exact=self._exact)
+
+    def _sweep(self, graph: Graph, copies: int) -> Affine:
+        program, disturbances = self.program, self.loop.disturbances
+
+        def part(**sources: bool) -> Graph:
+            return observed(restricted(graph, **sources).copied(copies))
+
+        has_linear = graph[0].arcs[0].maps.n_linear > 0
+        if graph.is_certain and not graph.has_squares:
+            if not has_linear:
+                return Affine.zeros(1, 1)
+            mean = self.mean(graph)
+            return mean.centre + mean.rise(program, disturbances, np.arange(1), 1)
+        if graph.is_certain and not graph.is_disturbed:
+            white = part(driven=True, noisy=True, white=True)
+            cost = white_sweep(program, white)
+            return cost + linear_sweep(program, white).centre if has_linear else cost
+
+        # Given the modes, noise has mean zero and no bearing on ξ, so its cost adds to the rest.
+        self._exact, driven = False, part(driven=True, noisy=False)
+        if not (graph.is_noisy and graph.has_squares):
+            return driven_sweep(program, driven, disturbances)
+        noise = part(driven=False, noisy=True, white=graph.is_certain)
+        if graph.is_certain:
+            return driven_sweep(program, driven, disturbances) + white_sweep(program, noise)
+        return driven_sweep(program, driven, disturbances, noise_sweep(program, noise))

@@ -1,0 +1,101 @@
+"""The S-lemma, one vertex at a time."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_mjls.backends.cones import Cone
+from pyomo_mjls.conic.program import Program
+from pyomo_mjls.conic.robust import largest_deviation
+from pyomo_mjls.conic.stagewise.terms import padded
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree.affine import Affine, Indices, total
+from pyomo_mjls.scenario_tree.stagewise.disturbances import Disturbances
+from pyomo_mjls.scenario_tree.stagewise.graph import Graph, Vertex
+
+
+class Multipliers:
+    """Multipliers for the inequalities Σ_s (1, ξ_s)'W_s (1, ξ_s) ≤ limit of a set.
+
+    An inequality on one step holds whatever the modes were, so it has a multiplier at each vertex.
+    One on a sum over steps has a single multiplier. With k copies each is a k×k matrix.
+
+    Attributes
+    ----------
+    price : Affine
+        What the multipliers of sums add to the bound.
+    """
+
+    def __init__(self, program: Program, disturbances: Disturbances, graph: Graph) -> None:
+        self._program, self._graph, self._stages = program, graph, disturbances.stages
+        stages, k = self._stages, graph.copies
+        entered = {i for vertex in graph for i in vertex.entry.pieces}
+        counts, self._valid = np.zeros(len(stages.limits), int), np.ones(len(stages.limits), bool)
+        for i, piece in enumerate(stages.pieces):
+            if i in entered:
+                counts[piece.inequalities] += 1
+            elif len(piece.inequalities):
+                # A sum still holds without the terms that cannot be negative.
+                self._valid[piece.inequalities] &= np.linalg.eigvalsh(piece.weights)[:, 0] >= 0
+        sums = np.flatnonzero((counts > 1) & self._valid).tolist()
+        self._sums = {j: self._multiplier() for j in sums}
+        self.price = total([Affine.zeros(k, k), *(stages.limits[j] * self._sums[j] for j in sums)])
+
+        # Faces and budgets also price a slope g, since g'ξ is at most the set's support.
+        self._uncertainty, self._slope = disturbances.uncertainty, None
+        if stages.has_linear_sums and disturbances.has_sums:
+            columns = np.concatenate([stages.pieces[i].columns for i in entered])
+            self._slope, support = self._priced_slope(columns)
+            self.price += support
+
+    def room(self, vertex: Vertex, n_eta: int) -> Affine:
+        """Return the terms to add at a vertex, over n_eta coordinates and the ξ that enter there.
+
+        The first coordinates are the constants.
+        """
+        k, columns = self._graph.copies, vertex.entry.columns
+        width, left = n_eta + k * len(columns), n_eta // k
+        terms = [Affine.zeros(width, width)]
+        for piece in (self._stages.pieces[i] for i in vertex.entry.pieces):
+            places, left = (
+                np.append(0, left + np.arange(len(piece.columns))),
+                left + len(piece.columns),
+            )
+            for j, weights in zip(piece.inequalities.tolist(), piece.weights, strict=True):
+                if j in self._sums:
+                    terms.append(_kron(weights, places, self._sums[j], width))
+                elif self._valid[j]:
+                    excess = weights.copy()
+                    excess[0, 0] -= self._stages.limits[j]
+                    terms.append(_kron(excess, places, self._multiplier(), width))
+        if self._stages.has_linear_sums and len(columns) and k == 1:
+            slope = self._slope
+            if slope is None:
+                slope, support = self._priced_slope(columns)
+                terms.append(-1 * padded(support, width))
+            terms.append(times_constant(slope[:, columns] @ np.eye(len(columns), width, n_eta)))
+        return total(terms)
+
+    def _priced_slope(self, columns: Indices) -> tuple[Affine, Affine]:
+        """Return a row g of variables on some coordinates of ξ, and a bound on g'ξ."""
+        shape = (1, self._uncertainty.size)
+        slope = self._program.variables(1, len(columns)).placed(shape, np.arange(1), columns)
+        return slope, largest_deviation(self._program, self._uncertainty, slope)
+
+    def _multiplier(self) -> Affine:
+        multiplier = self._program.symmetric(self._graph.copies)
+        self._program.require(Cone.SEMIDEFINITE, multiplier)
+        return multiplier
+
+
+def times_constant(row: Affine) -> Affine:
+    """Return the symmetric matrix of a linear function, where the first coordinate is 1."""
+    half = np.eye(row.shape[1], 1) @ (0.5 * row)
+    return half + half.T
+
+
+def _kron(weights: Array, places: Indices, multiplier: Affine, width: int) -> Affine:
+    """Return weights ⊗ multiplier, with the blocks at the given places of a larger matrix."""
+    k = multiplier.shape[0]
+    positions = np.add.outer(np.arange(k), k * places).ravel()
+    return multiplier.kron(weights).placed((width, width), positions, positions)

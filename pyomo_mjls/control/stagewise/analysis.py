@@ -1,0 +1,177 @@
+"""The worst case of each specification that the stagewise sweep states, from the gains alone.
+
+``attained`` is the exact value for a ζ that ignores the modes and for a fixed chain. For ever, that
+ζ is a steady disturbance. ``certified`` also covers disturbances that react to the modes, and
+chains that change. If ``quick``, no cone program is solved, and ``certified`` is infinite where it
+would take one.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.conic.program import Program
+from pyomo_mjls.conic.stagewise.certificates import certified_minimum
+from pyomo_mjls.conic.stagewise.options import require_settled_mean, unstable_loop
+from pyomo_mjls.control.controller import Controller
+from pyomo_mjls.control.stagewise.certificate import linear_bounds, quadratic_bound
+from pyomo_mjls.control.stagewise.response import classes, closed, mean_and_covariance
+from pyomo_mjls.control.stagewise.search import search
+from pyomo_mjls.control.worst_case.result import WorstCase, WorstCovariance
+from pyomo_mjls.problem import Form, MarkovChain, Signal
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sizes import Magnitudes
+from pyomo_mjls.scenario_tree.affine import Affine
+from pyomo_mjls.scenario_tree.readout import Readout
+from pyomo_mjls.scenario_tree.stability import second_moment_radius
+from pyomo_mjls.scenario_tree.stagewise.build import Cost, Loop
+from pyomo_mjls.scenario_tree.stagewise.disturbances import Disturbances
+from pyomo_mjls.scenario_tree.stagewise.graph import Graph
+
+
+def worst_average(controller: Controller, form: Form, *, quick: bool = False) -> WorstCase:
+    """Return the largest E[form], or for ever its largest long-run average."""
+    return _Analysis(controller, quick).worst(Cost(*Readout.of_form(form, controller.system)))
+
+
+def worst_mean_entries(
+    controller: Controller, signal: Signal, *, quick: bool = False
+) -> list[WorstCase]:
+    """Return the largest mean of each entry of a signal."""
+    require_settled_mean(controller)
+    return _Analysis(controller, quick).worst_means(Readout.of(signal))
+
+
+def worst_covariance(
+    controller: Controller, signal: Signal, bound: Array, *, scale: Any = None, quick: bool = False
+) -> WorstCovariance:
+    """Return the top eigenvalue of the long-run covariance less a bound, in units of ``scale``."""
+    return _Analysis(controller, quick).worst_covariance(Readout.of(signal), bound, scale)
+
+
+def spectral_radius(controller: Controller) -> float:
+    """Return the rate at which second moments decay, under the nominal chain.
+
+    The gains read a finite window of purified outputs, so only the baseline's two loops count.
+    """
+    plant, copy = controller.system, controller.model_copy
+    loops = plant.A[0] + plant.B[0] @ copy.feedback[0], plant.A[0] - copy.observer[0] @ plant.C[0]
+    return max(second_moment_radius(A, plant.chain) for A in loops)
+
+
+class _Analysis:
+    def __init__(self, controller: Controller, quick: bool) -> None:
+        self.controller, self.chain, self.quick = controller, controller.system.chain, quick
+        self.uncertainty, self.disturbances = controller.uncertainty, Disturbances(controller)
+        self.certifies = not quick and unstable_loop(controller) is None
+
+    def worst(self, cost: Cost) -> WorstCase:
+        if not len(cost.squares) and self._has_linear_bounds:
+            centre, slopes, rises = self._linear_bounds(cost)
+            return self._linear_cases(centre, slopes, rises)[0]
+        graph = self._graph(cost)
+        found = search(graph, self.uncertainty, self.chain, quick=self.quick)
+        certified, is_exact = math.inf, graph.is_certain and not graph.is_disturbed
+        if self.certifies and not is_exact:
+            unit, program = self._unit(cost, found.cost), Program(1)
+            scaled = self._graph(cost.divided_by(unit))
+            bound = quadratic_bound(program, scaled, self.disturbances, self.chain)
+            certified = unit * certified_minimum(program, bound)
+        return WorstCase(
+            found.cost if is_exact else certified,
+            found.cost,
+            self.uncertainty.at(found.xi),
+            1.0 if is_exact else math.inf,
+            chain=self._reported(found.chain),
+        )
+
+    def worst_means(self, rows: Readout) -> list[WorstCase]:
+        if self._has_linear_bounds:
+            return self._linear_cases(*self._linear_bounds(Cost.of_means(rows)))
+        return [self.worst(Cost.of_means(rows[[i]])) for i in range(len(rows))]
+
+    def worst_covariance(self, rows: Readout, bound: Array, scale: Any) -> WorstCovariance:
+        rows, centre, k = (
+            rows.without_offset().together(),
+            np.zeros(self.uncertainty.size),
+            len(rows),
+        )
+        if scale is None:
+            graph = self._graph(Cost.of_squares(rows)).pinned(centre)
+            variances = mean_and_covariance(graph, self.chain)[1].diagonal()
+            scale = np.sqrt(np.maximum(variances, abs(bound.diagonal())))
+        scale = np.where(np.asarray(scale) > 0, scale, np.ones(k))
+        graph, units = self._graph(Cost.of_squares(rows.divided_by(scale))), np.outer(scale, scale)
+        if self.controller.tree.is_single_path(1):
+            graph = graph.pinned(centre)  # ξ then moves the mean alone
+
+        mean, nominal = mean_and_covariance(graph.pinned(centre), self.chain)
+        graph, cases = graph.centred(Affine.of(mean[:, None])), [(nominal, centre, self.chain)]
+        is_exact = graph.is_certain and not graph.is_disturbed
+        if not is_exact:
+            found = search(graph, self.uncertainty, self.chain, quick=self.quick)
+            _, covariance = mean_and_covariance(graph.pinned(found.xi), found.chain)
+            cases.append((covariance, found.xi, found.chain))
+        excesses = [np.linalg.eigvalsh(case[0] - bound / units)[-1] for case in cases]
+        covariance, xi, chain = cases[int(np.argmax(excesses))]
+
+        certified = max(excesses) if is_exact else math.inf
+        if self.certifies and not is_exact:
+            program = Program(1)
+            graph = graph.centred(program.variables(k, 1))
+            moments = quadratic_bound(program, graph, self.disturbances, self.chain, k)
+            certified = certified_minimum(program, moments - bound / units)
+        return WorstCovariance(
+            certified,
+            max(excesses),
+            self.uncertainty.at(xi),
+            1.0 if is_exact else math.inf,
+            covariance * units,
+            chain=self._reported(chain),
+        )
+
+    @property
+    def _has_linear_bounds(self) -> bool:
+        return self.chain.is_certain and not self.disturbances.has_sums
+
+    def _graph(self, cost: Cost) -> Graph:
+        controller = self.controller
+        loop = Loop(
+            controller,
+            self.disturbances,
+            lambda t, window: Affine.of(controller.band(t, window)),
+            lambda vector: Affine.of(vector[:, None]),
+        )
+        return closed(loop.graph(cost))
+
+    def _linear_bounds(self, cost: Cost) -> list[Array]:
+        parts = classes(self._graph(cost), self.chain)
+        results = [
+            [w * each for each in linear_bounds(part, self.disturbances)] for w, part in parts
+        ]
+        return [np.sum(each, axis=0) for each in zip(*results, strict=True)]
+
+    def _linear_cases(self, centre: Array, slopes: Array, rises: Array) -> list[WorstCase]:
+        _, points = self.uncertainty.region.support(slopes)
+        return [
+            WorstCase(value + rise, value + slope @ point, self.uncertainty.at(point), 1.0)
+            for value, slope, rise, point in zip(centre, slopes, rises, points, strict=True)
+        ]
+
+    def _unit(self, cost: Cost, attained: float) -> float:
+        """Return the size of one step's share of a cost."""
+        controller, linear = self.controller, cost.linear
+        sizes = Magnitudes(controller.system, self.uncertainty, float)
+        size = sizes.of_form(cost.squares, linear, np.zeros(1))
+        if not linear.reads.any():
+            size = max(attained - linear.weights @ linear.offset, 1e-6 * size)
+        for_ever = controller.information.for_ever
+        return size / (1 if for_ever else max(len(np.unique(cost.squares.last)), 1))
+
+    def _reported(self, chain: MarkovChain) -> MarkovChain | None:
+        if self.chain.is_certain:
+            return None
+        return MarkovChain(chain.transition, chain.initial, labels=chain.labels)

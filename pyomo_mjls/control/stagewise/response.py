@@ -1,0 +1,180 @@
+"""Exact costs under given gains, a given chain and a ξ that ignores the modes.
+
+These are plain recursions on the joint state w = (η, s). They share the graph with the sweeps that
+build cones, but none of their algebra.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mjls.problem import MarkovChain
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree.affine import Affine
+from pyomo_mjls.scenario_tree.stagewise.coordinates import moments
+from pyomo_mjls.scenario_tree.stagewise.graph import Graph, Maps, Vertex
+from pyomo_mjls.scenario_tree.stagewise.long_run import end_components, share
+from pyomo_mjls.scenario_tree.stagewise.recursions import (
+    LinearRecursion,
+    block_matrix,
+    linear_recursion,
+)
+
+
+def closed(graph: Graph) -> Graph:
+    """Return a graph whose gains are numbers as one with w in the place of η, and no s."""
+
+    def close(vertex: Vertex, maps: Maps) -> Maps:
+        forced = maps.control @ (maps.gains.constant() @ maps.regressors) + maps.exogenous
+        on_q = np.vstack([forced[: maps.onward.start], maps.eta, forced[maps.onward]])
+        on_s = np.insert(maps.state, [maps.onward.start] * len(maps.eta), 0.0, axis=0)
+        joint = np.hstack([on_q[:, : vertex.n_eta], on_s, on_q[:, vertex.n_eta :]])
+        rows, moved = np.split(joint, [maps.onward.start])
+        nothing, one = rows[:, :0], np.eye(1, joint.shape[1])
+        return Maps(maps.n_squares, maps.n_linear, nothing, nothing, _NO_GAINS, one, rows, moved)
+
+    return graph.having(replace(v, n_s=0, n_eta=v.n_eta + v.n_s) for v in graph.mapped(close))
+
+
+_NO_GAINS = Affine.zeros(0, 1)
+
+
+def classes(graph: Graph, chain: MarkovChain) -> list[tuple[float, Graph]]:
+    """Return the parts in which one chain can end up, each with the probability that it does."""
+    parts = end_components(graph.under(chain.transition))
+    return [(weight, part) for part in parts if (weight := share(part, chain)) > 0]
+
+
+class Response:
+    """The cost of a closed graph under a certain chain, as a convex quadratic in ξ.
+
+    Let w'P w be the cost to go if no more of ξ enters, less its constant. At a vertex, let Φ be the
+    matrix over (w, ξ) of the step's cost plus that of what follows. The cost is the sum over the
+    vertices of E[(w, ξ)'Φ (w, ξ) - w'P w], which takes only the means of w.
+    """
+
+    def __init__(self, graph: Graph, size: int) -> None:
+        self.constant = 0.0
+        couplings, pushes, curvatures = [], [], []
+        terms: list[list[tuple[int, Array]]] = [[] for _ in graph]
+        starts = np.cumsum([0, *(vertex.n_eta for vertex in graph)])
+        self._ones = np.zeros((starts[-1], 1))
+        self._ones[starts[:-1], 0] = graph.weights
+        for n, (vertex, matrices) in enumerate(zip(graph, arc_values(graph), strict=True)):
+            if not vertex.arcs:
+                continue
+            weight, columns, own = graph.weights[n], vertex.entry.columns, vertex.n_eta
+            Phi = sum(a.probability * M for a, M in zip(vertex.arcs, matrices, strict=True))
+            self.constant += weight * Phi[0, 0]
+            couplings.append((columns, starts[n] + np.arange(own), Phi[own:, :own]))
+            curvatures.append((columns, columns, weight * Phi[own:, own:]))
+            for arc in vertex.arcs:
+                moved = arc.probability * arc.maps.eta[:, : len(Phi)]
+                moved[0] = 0.0
+                terms[arc.target].append((n, moved[:, :own]))
+                rows = starts[arc.target] + np.arange(len(moved))
+                pushes.append((rows, columns, weight * moved[:, own:]))
+        self._means = LinearRecursion(np.diff(starts).tolist(), terms, cyclic=graph.for_ever)
+        self._coupling = block_matrix(couplings, (size, starts[-1]))
+        self._push = block_matrix(pushes, (starts[-1], size))
+        self._curvature = block_matrix(curvatures, (size, size))
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """Return the cost and its gradient at each row of points."""
+        xi = points.T
+        half = self._coupling @ self._means.solve(self._ones + self._push @ xi)
+        curved = self._curvature @ xi
+        later = self._push.T @ self._means.solve(self._coupling.T @ xi, adjoint=True)
+        return self.constant + (xi * (2 * half + curved)).sum(axis=0), 2 * (half + curved + later).T
+
+
+def arc_values(graph: Graph) -> list[list[Array]]:
+    """Return, for each arc, the matrix over (w, ξ) of its cost plus w₊'P₊ w₊."""
+    P = _fixed_point(graph) if graph.for_ever else [np.zeros((v.n_eta,) * 2) for v in graph]
+    values: list[list[Array]] = [[] for _ in graph]
+    for n in reversed(range(len(graph))):
+        vertex, width = graph[n], graph.width(graph[n])
+        for arc in vertex.arcs:
+            matrix = _cost(arc.maps) + arc.maps.eta.T @ P[arc.target] @ arc.maps.eta
+            matrix[0, 0] += matrix[width:, width:].trace()
+            values[n].append(matrix[:width, :width])
+            if not graph.for_ever:
+                P[n] += arc.probability * matrix[: vertex.n_eta, : vertex.n_eta]
+                P[n][0, 0] = 0.0
+    return values
+
+
+def chain_gradient(graph: Graph, n_modes: int) -> Array:
+    """Return how the cost of a graph without ξ moves with each entry of the transition matrix.
+
+    Only differences within a row have a meaning. An entry that no arc has is NaN.
+    """
+    values = arc_values(graph)
+    constants = np.array(
+        [
+            sum(arc.probability * M[0, 0] for arc, M in zip(vertex.arcs, own, strict=True))
+            for vertex, own in zip(graph, values, strict=True)
+        ]
+    )
+    if graph.for_ever:
+        constants -= (graph.weights @ constants) * np.array([v.time is not None for v in graph])
+    # Costs to go are measured from the first vertex, where a cycle would make them infinite.
+    terms = [[(a.target, np.array([[a.probability]])) for a in v.arcs if a.target] for v in graph]
+    to_go = np.concatenate(linear_recursion(list(constants[:, None]), terms, cyclic=graph.for_ever))
+    gradient = np.full((n_modes, n_modes), np.nan)
+    for vertex, weight, own, (mean, rows) in zip(
+        graph, graph.weights, values, moments(graph, driven=True, noisy=True), strict=True
+    ):
+        rows = np.vstack([mean, rows])
+        for arc, M in zip(vertex.arcs, own, strict=True):
+            if arc.transition:
+                value = weight * (np.vdot(rows @ M, rows) + to_go[arc.target])
+                gradient[arc.transition] = np.nan_to_num(gradient[arc.transition]) + value
+    return gradient
+
+
+def mean_and_covariance(graph: Graph, chain: MarkovChain) -> tuple[Array, Array]:
+    """Return the long-run mean and covariance of the squared rows of a graph without ξ."""
+    weights, means, deviations = [], [], []
+    for chance, part in classes(graph, chain):
+        for vertex, weight, (mean, rows) in zip(
+            part, part.weights, moments(part, driven=True, noisy=True), strict=True
+        ):
+            for arc in (arc for arc in vertex.arcs if arc.maps.n_squares):
+                on_w, on_noise = np.hsplit(arc.maps.exogenous[arc.maps.squares], [vertex.n_eta])
+                weights.append(chance * weight * arc.probability)
+                means.append(on_w @ mean)
+                deviations.append(np.sqrt(weights[-1]) * np.vstack([rows @ on_w.T, on_noise.T]))
+    mean = np.array(weights) @ means
+    rows = np.vstack([np.sqrt(weights)[:, None] * (means - mean), *deviations])
+    return mean, rows.T @ rows
+
+
+def _cost(maps: Maps) -> Array:
+    """Return the matrix over q of an arc's own cost."""
+    squares, half = maps.exogenous[maps.squares], maps.exogenous[maps.linear].sum(axis=0) / 2
+    matrix = squares.T @ squares
+    matrix[0] += half
+    matrix[:, 0] += half
+    return matrix
+
+
+def _fixed_point(graph: Graph) -> list[Array]:
+    """Return the P of an endless graph. Its constant is left out, since it grows without end."""
+    bases, terms = [], []
+    for vertex in graph:
+        n, own = vertex.n_eta, []
+        bases.append(sum(a.probability * _cost(a.maps)[:n, :n] for a in vertex.arcs).ravel())
+        for arc in vertex.arcs:
+            T = sparse.csr_array(arc.maps.eta[:, :n].T)
+            moved = sparse.csr_array(sparse.kron(T, T))
+            moved[0, 0] = 0.0
+            own.append((arc.target, arc.probability * moved))
+        terms.append(own)
+    P = linear_recursion(bases, terms, cyclic=True)
+    for flat in P:
+        flat[0] = 0.0
+    return [flat.reshape(v.n_eta, v.n_eta) for flat, v in zip(P, graph, strict=True)]

@@ -1,0 +1,1 @@
+"""The closed loop as a graph of small linear maps, whose size does not grow with the horizon."""

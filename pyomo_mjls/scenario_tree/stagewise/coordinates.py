@@ -1,0 +1,211 @@
+"""Coordinates for η and s in which every cone is small, and of order one in any units."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree.affine import Mask
+from pyomo_mjls.scenario_tree.factors import product, staircase_height, triangularise
+from pyomo_mjls.scenario_tree.stagewise.graph import NOTHING, Arc, Graph, Maps
+from pyomo_mjls.scenario_tree.stagewise.recursions import linear_recursion, row_space, square_roots
+from pyomo_mjls.support.linalg import blocks, clean_product, snapped
+
+_INDEPENDENT = 0.03
+"""Entries of η are only scaled, which keeps the maps sparse, if no mixture of them is smaller."""
+
+_RARE = 1e-8
+"""An uncertain chain may make a rare way into a vertex common, so none counts for less."""
+
+
+def moments(graph: Graph, *, driven: bool, noisy: bool) -> list[tuple[Array, Array]]:
+    """Return the mean of η given each vertex, and rows R with R'R its covariance.
+
+    If ``driven``, the constant 1 acts, and ξ as if it were white noise. If ``noisy``, e acts.
+    """
+    entering: list[list[tuple[int, float, Array]]] = [[] for _ in graph]
+    floor = 0.0 if graph.for_ever or graph.is_certain else _RARE
+    for source, vertex in enumerate(graph):
+        for arc in vertex.arcs:
+            share = graph.weights[source] * arc.probability / graph.weights[arc.target]
+            entering[arc.target].append((source, max(share, floor), arc.maps.eta))
+
+    # The constant is held at its value, and the recursion is over the rest.
+    bases = [driven * np.eye(1, vertex.n_eta)[0] for vertex in graph]
+    terms = [
+        [
+            (m, share * eta[:, : graph[m].n_eta] * (np.arange(len(eta)) > 0)[:, None])
+            for m, share, eta in own
+        ]
+        for own in entering
+    ]
+    means = linear_recursion(bases, terms, cyclic=graph.for_ever)
+
+    sources, carried = [], []
+    for mean, own in zip(means, entering, strict=True):
+        rows, maps = [np.zeros((0, len(mean)))], []
+        for m, share, eta in own:
+            old, new, noise = np.hsplit(
+                np.sqrt(share) * eta, [graph[m].n_eta, graph.width(graph[m])]
+            )
+            apart = snapped(old @ means[m] - np.sqrt(share) * mean, abs(old) @ abs(means[m]))
+            rows += [apart[None], driven * new.T, noisy * noise.T]
+            maps.append((m, old.T))
+        sources.append(np.vstack(rows))
+        carried.append(maps)
+    order = None if graph.for_ever else range(len(graph))
+    return list(zip(means, square_roots(sources, carried, order), strict=True))
+
+
+def restricted(graph: Graph, *, driven: bool, noisy: bool, white: bool = False) -> Graph:
+    """Keep of η what these sources can reach and what is read again, and drop the other sources.
+
+    If ``white``, E[ηη'] is the identity given any vertex.
+    """
+    frames = [
+        _frame(mean * read, rows * read, white)
+        for (mean, rows), read in zip(
+            moments(graph, driven=driven, noisy=noisy), _read(graph), strict=True
+        )
+    ]
+    vertices = []
+    for vertex, (basis, _) in zip(graph, frames, strict=True):
+        arcs = []
+        for arc in vertex.arcs:
+            columns = np.arange(arc.maps.eta.shape[1])
+            kept = np.where(columns < graph.width(vertex), driven, noisy) & (columns >= len(basis))
+            identity = np.eye(len(columns))
+            maps = arc.maps.over(np.hstack([identity[:, : len(basis)] @ basis, identity[:, kept]]))
+            maps = replace(maps, eta=product(frames[arc.target][1], maps.eta))
+            if maps.n_linear and not driven:
+                outputs = np.delete(np.eye(len(maps.state)), maps.linear, axis=0)
+                maps = maps.combined(outputs, maps.n_squares, 0)
+            arcs.append(replace(arc, maps=maps))
+        entry = vertex.entry if driven else NOTHING
+        vertices.append(replace(vertex, n_eta=basis.shape[1], arcs=tuple(arcs), entry=entry))
+    return replace(graph.having(vertices), driven=driven)
+
+
+def observed(graph: Graph) -> Graph:
+    """Put R s in the place of s, where ‖R s‖² is the mean square of its effect on the squares.
+
+    The mean effect r s on the linear rows is charged as soon as s is formed. Under an uncertain
+    chain each arc keeps the amount by which it differs from that mean, and R sees this too.
+    """
+    graph = _with_slopes_charged(graph)
+    roots = [[_root_weights(arc) for arc in vertex.arcs] for vertex in graph]
+    R: list[Array] = [np.zeros((0, vertex.n_s)) for vertex in graph]
+    if graph.for_ever:
+        bases, terms = [], []
+        for vertex, own in zip(graph, roots, strict=True):
+            pairs = list(zip(vertex.arcs, own, strict=True))
+            bases.append(np.vstack([w[:-1, None] * a.maps.state[: len(w) - 1] for a, w in pairs]))
+            terms.append([(a.target, w[-1] * a.maps.state[a.maps.onward]) for a, w in pairs])
+        R = square_roots(bases, terms, None)
+
+    vertices = list(graph)
+    for n in reversed(range(len(graph))):
+        arcs, weights = list(graph[n].arcs), []
+        for i, (arc, w) in enumerate(zip(arcs, roots[n], strict=True)):
+            maps, ahead = arc.maps, R[arc.target]
+            outputs = linalg.block_diag(np.eye(len(w) - 1), ahead)
+            arcs[i] = replace(arc, maps=maps.combined(outputs, maps.n_squares, maps.n_linear))
+            weights.append(np.append(w[:-1], np.full(len(ahead), w[-1])))
+        if arcs:
+            scale = np.concatenate(weights)[:, None]
+            stacked = scale * np.vstack([arc.maps.state for arc in arcs])
+            if graph.for_ever:
+                sizes = np.linalg.norm(R[n], axis=0)
+                sizes[sizes == 0] = 1.0
+                Q = (stacked / sizes) @ np.linalg.pinv(R[n] / sizes)
+            else:
+                Q, staircase = triangularise(stacked)
+                R[n] = staircase[: staircase_height(staircase)]
+            Q = Q[:, : len(R[n])] / np.where(scale > 0, scale, np.inf)
+            states = np.split(Q, np.cumsum([len(w) for w in weights[:-1]], dtype=int))
+            arcs = [
+                replace(a, maps=replace(a.maps, state=s)) for a, s in zip(arcs, states, strict=True)
+            ]
+        vertices[n] = replace(graph[n], n_s=len(R[n]), arcs=tuple(arcs))
+    return graph.having(vertices)
+
+
+def _root_weights(arc: Arc) -> Array:
+    """Return the weights in R of an arc's squares and linear rows, and last that of its s₊."""
+    counts = [arc.maps.n_squares, arc.maps.n_linear, 1]
+    return np.sqrt(np.repeat([arc.probability, arc.upper - arc.lower, arc.probability], counts))
+
+
+def _with_slopes_charged(graph: Graph) -> Graph:
+    """Add r₊ s₊ - r s to the linear rows of each arc, which changes no total."""
+    n_linear = graph[0].arcs[0].maps.n_linear
+    if not n_linear:
+        return graph
+    bases, terms = [], []
+    for vertex in graph:
+        bases.append(np.zeros((vertex.n_s, n_linear)))
+        for arc in vertex.arcs:
+            bases[-1] += arc.probability * arc.maps.state[arc.maps.linear].T
+        terms.append(
+            [(a.target, a.probability * a.maps.state[a.maps.onward].T) for a in vertex.arcs]
+        )
+    slopes = linear_recursion(bases, terms, cyclic=graph.for_ever)
+
+    def charged(arc: Arc) -> Maps:
+        maps = arc.maps
+        outputs = np.eye(len(maps.state))
+        outputs[maps.linear, maps.onward] = slopes[arc.target].T
+        return maps.combined(outputs, maps.n_squares, n_linear)
+
+    vertices = []
+    for vertex in graph:
+        maps = [charged(arc) for arc in vertex.arcs]
+        # The uncertain arcs have a certain total, so only their differences remain.
+        p = np.array([arc.probability * (arc.lower < arc.upper) for arc in vertex.arcs])
+        mean = sum(chance * M.state[M.linear] for chance, M in zip(p, maps, strict=True))
+        for chance, M in zip(p, maps, strict=True):
+            own = M.state[M.linear]
+            M.state[M.linear] = snapped(own - mean / p.sum(), abs(own)) if chance else 0.0
+        arcs = (replace(arc, maps=M) for arc, M in zip(vertex.arcs, maps, strict=True))
+        vertices.append(replace(vertex, arcs=tuple(arcs)))
+    return graph.having(vertices)
+
+
+def _read(graph: Graph) -> list[Mask]:
+    """Say of each entry of η whether an output ever depends on it. The constant always counts."""
+    read = [np.arange(vertex.n_eta) == 0 for vertex in graph]
+    while True:
+        count = sum(map(np.count_nonzero, read))
+        for vertex, own in zip(graph.vertices[::-1], read[::-1], strict=True):
+            for arc in vertex.arcs:
+                maps = arc.maps
+                regressors, eta = (
+                    maps.regressors[maps.gains.used_columns()],
+                    maps.eta[read[arc.target]],
+                )
+                own |= np.vstack([regressors, maps.exogenous, eta])[:, : vertex.n_eta].any(axis=0)
+        if not graph.for_ever or count == sum(map(np.count_nonzero, read)):
+            return read
+
+
+def _frame(mean: Array, rows: Array, white: bool) -> tuple[Array, Array]:
+    """Return a basis of the span of a mean and of deviations, and a left inverse of that basis."""
+    one = np.eye(int(mean[0]), len(mean))
+    sizes = np.hypot(mean, np.linalg.norm(rows, axis=0))
+    used = sizes > 0
+    if not white:
+        values = np.linalg.svd(np.vstack([mean, rows])[:, used] / sizes[used], compute_uv=False)
+        if np.count_nonzero(values > _INDEPENDENT) == np.count_nonzero(used):
+            selection = np.eye(len(mean))[used]
+            return selection.T * sizes[used], selection / sizes[used, None]
+    # Entries that are uncorrelated stay apart, to keep the maps sparse.
+    bases, inverses = [mean[:, None] @ one[:, :1].T], [one]
+    for _, group in blocks(clean_product(rows.T, rows) + np.diag(rows.any(axis=0))):
+        basis, inverse = row_space(rows[:, group], sizes[group])
+        selection = np.eye(len(mean))[group]
+        bases.append((basis @ selection).T)
+        inverses.append(inverse.T @ (selection - mean[group, None] * np.eye(1, len(mean))))
+    return np.hstack(bases), np.vstack(inverses)

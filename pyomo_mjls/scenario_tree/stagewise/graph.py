@@ -1,0 +1,291 @@
+"""The graph on which the stagewise sweeps run.
+
+A vertex holds the states s and η. Some coordinates ξ of the disturbance enter there, and then
+chance picks an arc. With e the white noise of that arc, and q = (η, ξ, e):
+
+    (squares, linear rows, s₊) = state s + (control @ gains @ regressors + exogenous) q
+                            η₊ = eta q
+
+Only ``gains`` holds variables. For a finite horizon the vertices are in the order of time, and the
+first has no state but the constant 1. For ever, the arcs lead back to the same vertices.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_mjls.problem import MarkovChain
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree.affine import Affine, Indices, vstack
+from pyomo_mjls.scenario_tree.factors import product
+
+_TINY = 1e-200
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """The matrices of an arc."""
+
+    n_squares: int
+    n_linear: int
+    state: Array
+    control: Array
+    gains: Affine
+    regressors: Array
+    exogenous: Array
+    eta: Array
+
+    @classmethod
+    def moving(cls, state: Array, eta: Array, n_linear: int) -> Maps:
+        """Return maps that move s and η, with no input and at no cost."""
+        state = np.vstack([np.zeros((n_linear, state.shape[1])), state])
+        height, width = len(state), eta.shape[1]
+        control, exogenous = np.zeros((height, 0)), np.zeros((height, width))
+        return cls(
+            0, n_linear, state, control, Affine.zeros(0, 1), np.eye(1, width), exogenous, eta
+        )
+
+    @property
+    def squares(self) -> slice:
+        """The outputs whose squares add to the cost."""
+        return slice(self.n_squares)
+
+    @property
+    def linear(self) -> slice:
+        """The outputs whose values add to the cost."""
+        return slice(self.n_squares, self.n_squares + self.n_linear)
+
+    @property
+    def onward(self) -> slice:
+        """The outputs that are s₊."""
+        return slice(self.n_squares + self.n_linear, None)
+
+    @cached_property
+    def inputs(self) -> Affine:
+        """What ``control`` multiplies, as a matrix over q."""
+        return self.gains @ self.regressors
+
+    def forcing(self, outputs: slice) -> Affine:
+        """Return the coefficients of q in some outputs."""
+        return self.control[outputs] @ self.inputs + self.exogenous[outputs]
+
+    def combined(self, weights: Array, n_squares: int, n_linear: int) -> Maps:
+        """Return the maps whose outputs are ``weights @ outputs``."""
+        matrices = self.state, self.control, self.exogenous
+        state, control, exogenous = (product(weights, M) for M in matrices)
+        return Maps(
+            n_squares, n_linear, state, control, self.gains, self.regressors, exogenous, self.eta
+        )
+
+    def over(self, sources: Array) -> Maps:
+        """Return the maps of other coordinates, of which q is ``sources`` times."""
+        matrices = self.regressors, self.exogenous, self.eta
+        regressors, exogenous, eta = (product(M, sources) for M in matrices)
+        return replace(self, regressors=regressors, exogenous=exogenous, eta=eta)
+
+    def shifted(self, column: Affine, spread: Array) -> Maps:
+        """Add ``spread @ column`` to the outputs. The first regressor is the constant 1."""
+        varying, exogenous = column.varying_rows(), self.exogenous.copy()
+        exogenous[:, :1] += spread[:, ~varying] @ column.constant()[~varying]
+        if not varying.any():
+            return replace(self, exogenous=exogenous)
+        gains = vstack([self.gains, column[varying, :] @ np.eye(1, len(self.regressors))])
+        control = np.hstack([self.control, spread[:, varying]])
+        return replace(self, control=control, gains=gains, exogenous=exogenous)
+
+
+@dataclass(frozen=True, eq=False)
+class Arc:
+    """One outcome of chance at a vertex.
+
+    Attributes
+    ----------
+    probability, lower, upper : float
+        Where the chain is uncertain, ``probability`` is that of a chain well inside its set.
+    transition : (int, int) or None
+        The entry of the transition matrix that gives the probability, if one does.
+    """
+
+    target: int
+    maps: Maps
+    probability: float = 1.0
+    lower: float = 1.0
+    upper: float = 1.0
+    transition: tuple[int, int] | None = None
+
+    def taken_with(self, probability: float) -> Arc:
+        """Return the arc with a probability that is certain."""
+        return replace(self, probability=probability, lower=probability, upper=probability)
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """The pieces of the uncertainty set that enter at a vertex, and their coordinates of ξ."""
+
+    pieces: tuple[int, ...]
+    columns: Indices
+
+
+NOTHING = Entry((), np.empty(0, np.intp))
+
+
+@dataclass(frozen=True, eq=False)
+class Vertex:
+    """A node of the folded tree.
+
+    Every path meets one vertex of each ``time``. That is None for the vertices in between.
+    """
+
+    time: int | None
+    n_s: int
+    n_eta: int
+    arcs: tuple[Arc, ...]
+    entry: Entry = NOTHING
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether the probabilities of the arcs are known."""
+        return all(arc.lower == arc.upper for arc in self.arcs)
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Vertices, for a finite horizon or for ever.
+
+    Attributes
+    ----------
+    copies : int
+        Each coordinate of s and q stands for this many, side by side. See `copied`.
+    driven : bool
+        Whether η begins with the constant 1. If not, noise alone moves the loop.
+    """
+
+    vertices: tuple[Vertex, ...]
+    for_ever: bool
+    copies: int = 1
+    driven: bool = True
+
+    def __len__(self) -> int:
+        return len(self.vertices)
+
+    def __iter__(self) -> Iterator[Vertex]:
+        return iter(self.vertices)
+
+    def __getitem__(self, number: int) -> Vertex:
+        return self.vertices[number]
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether the probabilities of all arcs are known."""
+        return all(vertex.is_certain for vertex in self)
+
+    @property
+    def is_disturbed(self) -> bool:
+        """Whether any coordinate of ξ enters."""
+        return any(len(vertex.entry.columns) for vertex in self)
+
+    @property
+    def has_squares(self) -> bool:
+        """Whether the cost is more than linear."""
+        return any(arc.maps.n_squares for vertex in self for arc in vertex.arcs)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether any arc has noise."""
+        return any(arc.maps.eta.shape[1] > self.width(v) for v in self for arc in v.arcs)
+
+    def width(self, vertex: Vertex) -> int:
+        """Return the length of (η, ξ) at a vertex. The columns of q that follow are noise."""
+        return vertex.n_eta + self.copies * len(vertex.entry.columns)
+
+    def chances(self) -> Array:
+        """Return the matrix of probabilities from vertex to vertex."""
+        chances = np.zeros((len(self), len(self)))
+        for row, vertex in zip(chances, self, strict=True):
+            for arc in vertex.arcs:
+                row[arc.target] += arc.probability
+        return chances
+
+    @cached_property
+    def weights(self) -> Array:
+        """The probability of meeting each vertex. For ever, it is that of a typical step."""
+        if self.for_ever:
+            shares = MarkovChain(self.chances(), "stationary").initial
+            return shares / shares[[vertex.time is not None for vertex in self]].sum()
+        weights = np.eye(1, len(self))[0]
+        for number, vertex in enumerate(self):
+            # Moments given a vertex are ratios of weights, so none may underflow.
+            weights[number] = max(weights[number], _TINY)
+            for arc in vertex.arcs:
+                weights[arc.target] += weights[number] * arc.probability
+        return weights
+
+    def having(self, vertices: Iterable[Vertex]) -> Graph:
+        """Return a graph of the same kind with other vertices."""
+        return replace(self, vertices=tuple(vertices))
+
+    def mapped(self, change: Callable[[Vertex, Maps], Maps]) -> Graph:
+        """Return the graph with other maps on its arcs."""
+        return self.having(
+            replace(v, arcs=tuple(replace(arc, maps=change(v, arc.maps)) for arc in v.arcs))
+            for v in self
+        )
+
+    def under(self, transition: Array) -> Graph:
+        """Return the graph of one transition matrix, without the arcs that it never takes."""
+
+        def arcs(vertex: Vertex) -> tuple[Arc, ...]:
+            taken = (
+                a.taken_with(transition[a.transition]) if a.transition else a for a in vertex.arcs
+            )
+            return tuple(arc for arc in taken if arc.probability > 0)
+
+        return self.having(replace(vertex, arcs=arcs(vertex)) for vertex in self)
+
+    def pinned(self, xi: Array) -> Graph:
+        """Return the graph in which ξ has a given value, whatever the modes are."""
+
+        def pin(vertex: Vertex, maps: Maps) -> Maps:
+            new = slice(vertex.n_eta, self.width(vertex))
+            sources = np.delete(np.eye(maps.eta.shape[1]), new, axis=1)
+            sources[new, 0] = xi[vertex.entry.columns]
+            return maps.over(sources)
+
+        return self.having(replace(vertex, entry=NOTHING) for vertex in self.mapped(pin))
+
+    def centred(self, mean: Affine) -> Graph:
+        """Take a column off the squares, which must all finish together."""
+
+        def less_mean(_: Vertex, maps: Maps) -> Maps:
+            spread = -np.eye(len(maps.state), maps.n_squares)
+            return maps.shifted(mean, spread) if maps.n_squares else maps
+
+        return self.mapped(less_mean)
+
+    def copied(self, k: int) -> Graph:
+        """Return the graph whose one square is the sum over i of square i, read from copy i.
+
+        The k copies share the modes and the gains. Copy i is driven by a_i (1, ξ, e), so the row is
+        a'y, and its mean square is the quadratic form of E[y y'] in a.
+        """
+        if k == 1:
+            return self
+        identity = np.eye(k)
+
+        def copy(_: Vertex, maps: Maps) -> Maps:
+            state, control, regressors, exogenous, eta = (
+                np.kron(M, identity)
+                for M in (maps.state, maps.control, maps.regressors, maps.exogenous, maps.eta)
+            )
+            wide = Maps(0, 0, state, control, maps.gains.kron(identity), regressors, exogenous, eta)
+            outputs, n_squares = np.eye(len(state)), min(maps.n_squares, 1)
+            summed = outputs[: k * maps.n_squares : k + 1].sum(axis=0, keepdims=True)
+            kept = np.vstack([summed[:n_squares], outputs[k * maps.onward.start :]])
+            return wide.combined(kept, n_squares, 0)
+
+        vertices = (replace(v, n_s=k * v.n_s, n_eta=k * v.n_eta) for v in self.mapped(copy))
+        return replace(self.having(vertices), copies=k)

@@ -1,0 +1,75 @@
+"""One row of an uncertain transition matrix: probabilities in intervals, which sum to one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree.stagewise.graph import Vertex
+
+MOST_LISTED = 4
+"""Corners are listed for up to so many uncertain entries, which have at most 12."""
+
+_ROUND_OFF = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """The p with lower ≤ p ≤ upper and Σ p = 1."""
+
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def within(cls, lower: Array, upper: Array) -> Row:
+        """Return the row with these bounds, each tightened until some member meets it."""
+        if (lower == upper).all():
+            return cls(lower, upper)
+        least = np.maximum(lower, 1 - (upper.sum() - upper))
+        most = np.minimum(upper, 1 - (lower.sum() - lower))
+        least[least <= _ROUND_OFF * (lower == 0)] = 0.0
+        return cls(least, np.where(most - least > _ROUND_OFF, most, least))
+
+    @classmethod
+    def of(cls, vertex: Vertex) -> Row:
+        """Return the probabilities of the arcs that leave a vertex."""
+        return cls(*np.array([[arc.lower, arc.upper] for arc in vertex.arcs]).T)
+
+    @property
+    def widths(self) -> Array:
+        """The length of each interval."""
+        return self.upper - self.lower
+
+    @property
+    def spare(self) -> float:
+        """The probability that the lower bounds leave to be placed."""
+        return max(1 - float(self.lower.sum()), 0.0)
+
+    @property
+    def interior(self) -> Array:
+        """A member that is equally far along each interval."""
+        return self.lower + self.widths * (self.spare / (self.widths.sum() or 1.0))
+
+    def corners(self) -> list[Array] | None:
+        """Return the corners, or None if there may be too many to list."""
+        uncertain = np.flatnonzero(self.widths).tolist()
+        if len(uncertain) > MOST_LISTED:
+            return None
+        corners = map(self._filled, permutations(uncertain))
+        return list({tuple(p.round(13)): p for p in corners}.values())
+
+    def worst(self, costs: Array) -> Array:
+        """Return the member with the largest mean cost."""
+        return self._filled(np.argsort(-costs, kind="stable"))
+
+    def _filled(self, order: Iterable[int]) -> Array:
+        """Return the corner that gives all it can to each entry in turn."""
+        p, spare = self.lower.copy(), self.spare
+        for j in order:
+            share = min(self.widths[j], spare) if spare > _ROUND_OFF else 0.0
+            p[j], spare = p[j] + share, spare - share
+        return p
