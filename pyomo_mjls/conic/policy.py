@@ -23,9 +23,10 @@ from pyomo_mjls.problem.policies.gains import BandedGains, Key
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array, real_array, require_type, whole_number
-from pyomo_mjls.problem.reading.labels import aligned, plain
+from pyomo_mjls.problem.reading.labels import aligned
+from pyomo_mjls.problem.reading.matching import plain
 from pyomo_mjls.problem.sizes import Magnitudes
-from pyomo_mjls.scenario_tree import Window
+from pyomo_mjls.scenario_tree import Node, Window
 from pyomo_mjls.scenario_tree.affine import Affine, Indices, Mask
 from pyomo_mjls.scenario_tree.network import Network
 from pyomo_mjls.scenario_tree.readout import Readout
@@ -163,10 +164,15 @@ class PolicyClass(PolicyStructure):
         """Return the windows that weigh so little that a solver cannot see their gains."""
         if self.information.for_ever:
             return []  # the stationary sweep gives every window a weight
-        chances: dict[Key, float] = defaultdict(float)
+        # Under an uncertain chain, each step counts with the largest probability that it can have.
+        upper, reached = self.system.chain.upper, defaultdict[Node, float](float)
+        chances = defaultdict[Key, float](float)
         for t in range(self.system.horizon):
             for edge in self.tree.edges(t):
-                chances[t, edge.window] += self.tree.weight(edge)
+                before = edge.source.history[-1:]
+                chance = reached[edge.source] * upper[before][edge.mode] if t else edge.probability
+                reached[edge.target] = min(reached[edge.target] + chance, 1.0)
+                chances[t, edge.window] += chance
         return [key for key, chance in chances.items() if chance < _IMPROBABLE]
 
     def remedies(self) -> list[str]:

@@ -6,6 +6,7 @@ Nothing in this layer imports Pyomo.
 from pyomo_mjls.control import plots
 from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.control.conversions.output_feedback import OutputFeedback
+from pyomo_mjls.control.conversions.state_space import StateSpaces
 from pyomo_mjls.control.moments import Moments
 from pyomo_mjls.control.run import Run
 from pyomo_mjls.control.simulation import simulate
@@ -25,6 +26,7 @@ __all__ = [
     "Moments",
     "OutputFeedback",
     "Run",
+    "StateSpaces",
     "Trajectories",
     "WorstCase",
     "WorstCovariance",

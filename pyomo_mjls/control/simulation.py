@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from pyomo_mjls.control.arguments import Modes, mode_paths, zeta_array
 from pyomo_mjls.control.controller import Controller, require_controller
-from pyomo_mjls.control.stepping import step_through
+from pyomo_mjls.control.stepping import draw_modes, step_through
 from pyomo_mjls.control.trajectories import Trajectories
-from pyomo_mjls.control.worst_case.region import Region
-from pyomo_mjls.problem import MarkovChain, System, Uncertainty
+from pyomo_mjls.problem import MarkovChain, System
 from pyomo_mjls.problem.reading.arrays import Array, require_type, whole_number
-from pyomo_mjls.problem.reading.labels import are_positions, mode_index
+from pyomo_mjls.problem.reading.labels import mode_index
+from pyomo_mjls.problem.reading.matching import are_positions
 from pyomo_mjls.support.warnings import warn
 
 _DEFAULT_RUNS = 1000
@@ -77,7 +77,7 @@ def simulate(
     if sampled:
         zeta = _draw_zeta(controller, runs, steps, for_zeta)
     if modes is None:
-        modes = _draw_modes(_chances(system.chain, chain, steps), runs, steps, for_modes)
+        modes = draw_modes(_chances(system.chain, chain, steps), runs, steps, for_modes)
     zeta = np.broadcast_to(zeta, (runs, zeta.shape[-1]))
     modes = np.broadcast_to(modes, (runs, steps))
     _warn_of_undetermined(controller, modes)
@@ -126,15 +126,6 @@ def _chances(own: MarkovChain, other: MarkovChain | None, steps: int) -> Array:
     return chances
 
 
-def _draw_modes(chances: Array, runs: int, steps: int, random: np.random.Generator) -> Modes:
-    edges = chances.cumsum(axis=1)
-    edges /= edges[:, -1:]  # exactly one at the end, so that round-off draws no impossible mode
-    modes, previous = np.empty((runs, steps), dtype=np.intp), np.full(runs, -1)
-    for t, draws in enumerate(random.random((steps, runs, 1))):
-        modes[:, t] = previous = (draws < edges[previous]).argmax(axis=1)
-    return modes
-
-
 def _warn_of_undetermined(controller: Controller, modes: Modes) -> None:
     reports = np.array(controller.information.reports)
     for t, window in sorted(controller.undetermined):
@@ -146,15 +137,10 @@ def _warn_of_undetermined(controller: Controller, modes: Modes) -> None:
 
 def _draw_zeta(controller: Controller, runs: int, steps: int, random: np.random.Generator) -> Array:
     if not controller.information.for_ever:
-        return _sample(controller.uncertainty, runs, random)
-    draws = _sample(controller.uncertainty, runs * steps, random).reshape(runs, steps, -1)
+        return controller.uncertainty.sample(runs, random)
+    draws = controller.uncertainty.sample(runs * steps, random).reshape(runs, steps, -1)
     z, d = np.split(draws, [controller.system.n_x], axis=2)
     return np.hstack([z[:, 0], d.reshape(runs, -1)])
-
-
-def _sample(uncertainty: Uncertainty, runs: int, random: np.random.Generator) -> Array:
-    region = Region.of(uncertainty.factors, np.ones(uncertainty.size, dtype=bool))
-    return uncertainty.centre + region.sample(runs, random) @ (uncertainty.basis @ region.basis).T
 
 
 def _streams(seed: Any) -> list[np.random.Generator]:

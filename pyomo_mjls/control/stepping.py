@@ -16,6 +16,16 @@ from pyomo_mjls.problem.reading.arrays import Array, psd_factor
 History = tuple[int, ...]
 
 
+def draw_modes(chances: Array, runs: int, steps: int, random: np.random.Generator) -> Modes:
+    """Return mode paths, from the rows of a transition matrix with the initial chances below."""
+    edges = chances.cumsum(axis=1)
+    edges /= edges[:, -1:]  # exactly one at the end, so that round-off draws no impossible mode
+    modes, previous = np.empty((runs, steps), dtype=np.intp), np.full(runs, -1)
+    for t, draws in enumerate(random.random((steps, runs, 1))):
+        modes[:, t] = previous = (draws < edges[previous]).argmax(axis=1)
+    return modes
+
+
 def step_through(
     law: ControlLaw, zeta: Array, modes: Modes, random: np.random.Generator
 ) -> Trajectories:
@@ -30,7 +40,7 @@ def step_through(
     # Row t holds (x_t, x̂_t, u_{t-1}, y_{t-1}). Outputs before time 0 are zero.
     record, before = (
         np.empty((runs, N + 1, 2 * n_x + n_u + n_y)),
-        -information.outputs_read(0).start,
+        max(-information.outputs_read(0).start, 0),
     )
     purified, ones = np.zeros((runs, (before + N + 1) * n_y)), np.ones((runs, 1))
     spread = psd_factor(plant.x0_cov)

@@ -18,7 +18,7 @@ from scipy import sparse
 from pyomo_mjls.problem import Uncertainty
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array, psd_factor
-from pyomo_mjls.problem.sizes import error_sizes, xi_sizes
+from pyomo_mjls.problem.sizes import error_sizes
 from pyomo_mjls.scenario_tree.affine import Indices, Mask
 from pyomo_mjls.scenario_tree.factors import product
 from pyomo_mjls.scenario_tree.silence import silent_entries
@@ -67,7 +67,7 @@ class ClosedLoop:
         self.feedback, self.observer = copy.feedback, copy.observer
         N, n_x, n_y = system.horizon, system.n_x, system.n_y
         self._mismatch = copy.mismatch(uncertainty.centre)
-        self.xi_sizes = xi_sizes(uncertainty)
+        self.xi_sizes = uncertainty.region.typical_sizes
         self._noise = psd_factor(system.x0_cov).T
         self._d = uncertainty.basis[n_x:].reshape(N, system.n_d, uncertainty.size)
         self._d_centre = uncertainty.centre[n_x:].reshape(N, system.n_d)

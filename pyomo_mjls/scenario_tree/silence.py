@@ -21,7 +21,7 @@ def silent_entries(copy: ModelCopy, uncertainty: Uncertainty) -> tuple[Mask, Mas
     """
     plant, mismatch = copy.system, copy.mismatch(uncertainty.centre)
     N, n_x, n_d, n_y = len(mismatch.state), plant.n_x, plant.n_d, plant.n_y
-    basis, possible = sparse.csr_array(uncertainty.basis), plant.chain.transition > 0
+    basis, possible = uncertainty.sparse_basis, plant.chain.transition > 0
     for_ever = plant.horizon == np.inf
     # A span grows at most once for each dimension of each mode, and then it is complete.
     times = [0] * (n_x + 1) * plant.chain.n_modes if for_ever else range(N)

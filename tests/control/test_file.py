@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -53,10 +54,20 @@ def test_labels_come_back_as_they_were(path, labels):
     assert plant.state_names == ("α", "shape", 'a "b"')
 
 
+def test_other_labels_are_saved_as_text_and_still_serve(path):
+    day = datetime.date(2020, 1, 1)
+    original = random_controller(labels=["a", day])
+    original.save(path)
+    y = pd.Series({"level": 1, "flow": 2})
+    assert_array_equal(Controller.load(path).start().step(y, day), original.start().step(y, day))
+    with pytest.raises(TypeError, match="same text"):
+        random_controller(labels=["2020-01-01", day]).save(path)
+
+
 def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     path.write_text("old")
     with pytest.raises(TypeError, match="cannot be saved"):
-        random_controller(labels=["a", datetime.date(2020, 1, 1)]).save(path)
+        random_controller(labels=["a", object()]).save(path)
 
     def disk_full(_):
         raise OSError("disk full")

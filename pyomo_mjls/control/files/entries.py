@@ -14,9 +14,12 @@ from pyomo_mjls.problem import Baseline, MarkovChain, System, Uncertainty
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.reading.labels import Labels
+from pyomo_mjls.problem.reading.matching import DefaultName, plain
 
 _ARRAYS = ("A", "B", "C", "Bd", "Bs", "Dd", "Ds", "drift", "x0", "x0_cov")
 _NAMES = ("state_names", "input_names", "output_names", "disturbance_names")
+_CHAIN = ("transition", "initial", "radius")
 _COPIED = ("x0", "drift", "centre")
 _OPTIONS = ("memory", "output_memory", "purify", "depth", "disturbance_delay")
 
@@ -27,9 +30,8 @@ def stored(controller: ControlLaw) -> dict[str, Any]:
     observed = controller.observed
     return {
         "chain": {
-            "labels": [_stored_label(label) for label in system.chain.labels],
-            "transition": _stored(system.chain.transition),
-            "initial": _stored(system.chain.initial),
+            "labels": _stored_labels(system.chain.labels),
+            **{name: _stored(getattr(system.chain, name)) for name in _CHAIN},
         },
         "system": {
             "id": str(system.layout.token),
@@ -37,16 +39,12 @@ def stored(controller: ControlLaw) -> dict[str, Any]:
             **{name: list(getattr(system, name)) for name in _NAMES},
             **{name: _stored(getattr(system, name)) for name in _ARRAYS},
         },
-        "uncertainty": {
-            "centre": _stored(uncertainty.centre),
-            "basis": _stored(uncertainty.basis),
-            "factors": [_stored(factor) for factor in uncertainty.factors],
-        },
+        "uncertainty": uncertainty.to_data(),
         "baseline": {"feedback": _stored(copy.feedback), "observer": _stored(copy.observer)},
         "model_copy": {name: _stored(getattr(copy, name)) for name in _COPIED},
         **{name: getattr(controller, name) for name in _OPTIONS},
         "mode_delay": _stored_count(controller.mode_delay),
-        "observed": observed and [_stored_label(report) for report in observed.values()],
+        "observed": observed and _stored_labels(tuple(observed.values())),
         "gains": [
             {"time": t, "window": list(window), **_stored(band)}
             for (t, window), band in controller.gains.bands.items()
@@ -60,10 +58,7 @@ def restored(document: dict[str, Any]) -> tuple[Any, ...]:
     """Return the arguments of `ControlLaw` that plain data stands for."""
     if document["version"] == 1:
         document = _upgraded(document)
-    system, entry = _system(document["system"], _chain(document["chain"])), document["uncertainty"]
-    factors = tuple(map(_array, entry["factors"]))
-    uncertainty = Uncertainty(_array(entry["centre"]), _array(entry["basis"]), factors)
-    _require_bounded(uncertainty)
+    system = _system(document["system"], _chain(document["chain"]))
     information = Information.read(
         system,
         **{name: document[name] for name in _OPTIONS},
@@ -72,7 +67,7 @@ def restored(document: dict[str, Any]) -> tuple[Any, ...]:
     )
     return (
         _model_copy(document, system),
-        Uncertainty.of(system, uncertainty),
+        Uncertainty.of(system, Uncertainty.from_data(document["uncertainty"])),
         information,
         {(item["time"], tuple(item["window"])): _array(item) for item in document["gains"]},
         [(int(t), tuple(map(int, window))) for t, window in document["undetermined"]],
@@ -100,23 +95,12 @@ def _model_copy(document: dict[str, Any], system: System) -> ModelCopy:
     return ModelCopy(system, *baseline.matrices(system), x0, drift, centre)
 
 
-def _require_bounded(uncertainty: Uncertainty) -> None:
-    """Check what `Uncertainty.of` ensures, for a set that came from elsewhere, such as a file."""
-    n = uncertainty.size
-    rows = np.vstack([np.zeros((0, n)), *uncertainty.factors])
-    if len(uncertainty.basis) != len(uncertainty.centre) or len(rows) < n or not rows.any(0).all():
-        raise ValueError(
-            f"uncertainty must have a basis of {len(uncertainty.centre)} rows and factors that "
-            f"bound all its {n} directions, but does not. Build it from Box, Ball and Ellipsoid."
-        )
-
-
 # The constructors check the data, but they also round it afresh: they normalise probabilities and
 # repair a covariance. Putting the saved numbers back keeps every bit.
 
 
 def _chain(entry: dict[str, Any]) -> MarkovChain:
-    arrays = {name: _array(entry[name]) for name in ("transition", "initial")}
+    arrays = {name: _array(entry[name]) for name in _CHAIN if name in entry}
     chain = MarkovChain(**arrays, labels=[_label(label) for label in entry["labels"]])
     chain._set(**{name: array.clip(min=0) for name, array in arrays.items()})
     return chain
@@ -124,13 +108,19 @@ def _chain(entry: dict[str, Any]) -> MarkovChain:
 
 def _system(entry: dict[str, Any], chain: MarkovChain) -> System:
     arrays = {name: _array(entry[name]) for name in _ARRAYS}
-    given: dict[str, Any] = {name: entry[name] for name in _NAMES if entry[name]}
+    given: dict[str, Any] = {name: _names(entry[name]) for name in _NAMES if entry[name]}
     given |= {name: array for name, array in arrays.items() if array.size or name == "C"}
     system = System(chain=chain, horizon=_count(entry["horizon"]), **given)
     # With its old token, the system accepts the signals of the one that was saved.
     layout = dataclasses.replace(system.layout, token=uuid.UUID(entry["id"]))
     system._set(x0_cov=arrays["x0_cov"].reshape(system.x0_cov.shape), layout=layout)
     return system
+
+
+def _names(stored: list[str]) -> list[str]:
+    """Return names, marked as made up if they are x0, x1 and so on, which no data need match."""
+    is_default = any(stored == [f"{letter}{i}" for i in range(len(stored))] for letter in "xuyd")
+    return list(map(DefaultName, stored)) if is_default else stored
 
 
 def _stored(array: Array) -> dict[str, Any]:
@@ -149,17 +139,28 @@ def _count(stored: Any) -> Any:
     return math.inf if stored is None else stored
 
 
+def _stored_labels(labels: Labels) -> list[Any]:
+    stored = [_stored_label(label) for label in labels]
+    if len(set(map(_label, stored))) < len(set(labels)):
+        raise TypeError(
+            f"The labels {list(labels)} cannot be saved: two of them have the same text. Give the "
+            "modes and reports labels that are text or numbers."
+        )
+    return stored
+
+
 def _stored_label(label: Any) -> Any:
     if isinstance(label, tuple):
         return [_stored_label(item) for item in label]
-    if isinstance(label, np.integer | np.floating | np.bool_):
-        label = label.item()
+    label = plain(label)
     if isinstance(label, str | int | None) or (isinstance(label, float) and math.isfinite(label)):
         return label
-    raise TypeError(
-        f"The label {label!r} cannot be saved: a file holds text, finite numbers and tuples of "
-        f"them, but it is a {type(label).__name__}. Give the modes and reports such labels."
-    )
+    if str(label) == object.__repr__(label):
+        raise TypeError(
+            f"The label {label!r} cannot be saved, as it has no text of its own. Give the modes "
+            "and reports labels that are text or numbers."
+        )
+    return str(label)  # a label is matched by its text too, so the object still serves
 
 
 def _label(stored: Any) -> Any:

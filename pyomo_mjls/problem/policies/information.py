@@ -9,7 +9,8 @@ from typing import Any
 
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import whole_number
-from pyomo_mjls.problem.reading.labels import Labels, mode_index, plain
+from pyomo_mjls.problem.reading.labels import Labels, mode_index
+from pyomo_mjls.problem.reading.matching import find_label, plain
 from pyomo_mjls.problem.signals.layout import time_index
 
 Window = tuple[int, ...]
@@ -145,12 +146,12 @@ class Information:
         if self.observed is None:
             return mode_index(self.labels, given, name)
         # A position could be meant as that of a mode or of a report, so only labels serve.
-        if not isinstance(given := plain(given), Hashable) or given not in self.labels:
+        if (position := find_label(self.labels, given)) is None:
             raise ValueError(
                 f"{name} must be one of the reports {list(self.labels)}, but is {given!r}. "
                 "With observed=, the controller is told each mode's report, not the mode."
             )
-        return self.labels.index(given)
+        return position
 
     def time(self, name: str, t: Any) -> int:
         """Return a time that a user gave. A negative one counts from the end, if there is one."""
