@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 import math
 from dataclasses import dataclass
 
@@ -40,6 +41,7 @@ def matrix_order(packed_length: int) -> int:
     return (math.isqrt(8 * packed_length + 1) - 1) // 2
 
 
+@functools.lru_cache(maxsize=128)
 def packing(order: int) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]:
     """Return the row, column and weight of each packed entry.
 
@@ -47,19 +49,23 @@ def packing(order: int) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.
     weigh √2, so that packing preserves inner products.
     """
     rows, columns = np.triu_indices(order)
-    return rows, columns, np.where(rows == columns, 1.0, math.sqrt(2))
+    weights = np.where(rows == columns, 1.0, math.sqrt(2))
+    for shared in rows, columns, weights:
+        shared.setflags(write=False)
+    return rows, columns, weights
 
 
 def svec(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Pack a symmetric matrix into a vector."""
-    rows, columns, weights = packing(len(matrix))
-    return weights * matrix[rows, columns]
+    """Pack a symmetric matrix into a vector, or each of a stack."""
+    rows, columns, weights = packing(matrix.shape[-1])
+    return weights * matrix[..., rows, columns]
 
 
 def smat(vector: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Unpack a vector into a symmetric matrix."""
-    order = matrix_order(len(vector))
+    """Unpack a vector into a symmetric matrix, or each of a stack."""
+    vector = np.asarray(vector)
+    order = matrix_order(vector.shape[-1])
     rows, columns, weights = packing(order)
-    matrix = np.empty((order, order))
-    matrix[rows, columns] = matrix[columns, rows] = vector / weights
+    matrix = np.empty((*vector.shape[:-1], order, order))
+    matrix[..., rows, columns] = matrix[..., columns, rows] = vector / weights
     return matrix

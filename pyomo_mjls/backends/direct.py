@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from pyomo_mjls.backends.adapters import Adapter, Answer, Clarabel, Scs
-from pyomo_mjls.backends.adapters.scs import MAX_ITERATIONS
+from pyomo_mjls.backends.adapters import Adapter, Answer, Clarabel
+from pyomo_mjls.backends.adapters.scs import UnbrokenScs
 from pyomo_mjls.backends.standard_form import ConicProblem
 
 _SOLVERS: dict[str, tuple[type[Adapter], dict[str, Any]]] = {
     "clarabel": (Clarabel, {**Clarabel.variants[0]}),
-    "scs": (Scs, {"max_iters": MAX_ITERATIONS}),
+    "scs": (UnbrokenScs, {}),
 }
 
 

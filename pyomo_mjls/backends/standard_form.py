@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -67,6 +68,14 @@ class Cones:
         yield from self.nonlinear()
 
     @cached_property
+    def batches(self) -> list[tuple[Cone, Indices]]:
+        """The non-linear cones by kind and size, with the rows of one cone in each row."""
+        starts = defaultdict(list)
+        for kind, rows in self.nonlinear():
+            starts[kind, rows.stop - rows.start].append(rows.start)
+        return [(kind, np.add.outer(at, np.arange(size))) for (kind, size), at in starts.items()]
+
+    @cached_property
     def pivots(self) -> tuple[Indices, Indices]:
         """For each row, the two rows whose geometric mean bounds it within the cone.
 
@@ -76,17 +85,37 @@ class Cones:
         """
         n_rows = self.linear + sum(self.second_order + self.rotated + self.semidefinite)
         first, second = np.arange(n_rows), np.arange(n_rows)
-        for kind, rows in self.nonlinear():
+        for kind, rows in self.batches:
             if kind is Cone.SECOND_ORDER:
-                first[rows] = second[rows] = rows.start
+                first[rows] = second[rows] = rows[:, :1]
             elif kind is Cone.ROTATED:
-                tail = slice(rows.start + 2, rows.stop)
-                first[tail], second[tail] = rows.start, rows.start + 1
+                first[rows[:, 2:]], second[rows[:, 2:]] = rows[:, :1], rows[:, 1:2]
             else:
-                i, j, _ = packing(matrix_order(rows.stop - rows.start))
-                diagonal = rows.start + np.flatnonzero(i == j)
-                first[rows], second[rows] = diagonal[i], diagonal[j]
+                i, j, _ = packing(matrix_order(rows.shape[1]))
+                diagonal = rows[:, i == j]
+                first[rows], second[rows] = diagonal[:, i], diagonal[:, j]
         return first, second
+
+    @cached_property
+    def is_pivot(self) -> Mask:
+        """Whether each row is its own pivot."""
+        return self.pivots[0] == np.arange(len(self.pivots[0]))
+
+    def restricted(self, kept: Mask) -> tuple[Cones, Indices]:
+        """Return the cones of some rows, and those rows in their new order.
+
+        A row of a non-linear cone must be kept exactly if its pivots are.
+        """
+        sizes: dict[Cone, list[int]] = defaultdict(list)
+        is_linear = np.arange(len(kept)) < self.linear
+        for kind, rows in self.nonlinear():
+            if (size := int(kept[rows].sum())) > 1:
+                sizes[kind].append(size)
+            else:
+                is_linear[rows] = True
+        zero, linear = int(kept[: self.zero].sum()), np.flatnonzero(kept & is_linear)
+        cones = Cones(zero, len(linear) - zero, *(tuple(sizes[kind]) for kind in list(Cone)[2:]))
+        return cones, np.concatenate([linear, np.flatnonzero(kept & ~is_linear)])
 
     def spread(self, at_pivots: Vector) -> Vector:
         """Give each row the geometric mean of the values at its pivots."""
@@ -122,7 +151,8 @@ class ConicProblem:
     Attributes
     ----------
     prescaled
-        The rows whose terms are known to be of order one at the solution.
+        The rows into which specifications were expanded. Their terms are expected to be of order
+        one at the solution. All other rows are the user's own.
     """
 
     A: sparse.csr_array
@@ -162,6 +192,10 @@ class ConicProblem:
         """Return the objective's gradient at x."""
         return self.F.T @ (self.F @ x) + self.c
 
+    def values(self, x: Vector) -> Vector:
+        """Return the rows' values at x."""
+        return self.A @ x + self.b
+
     def row_terms(self, x: Vector) -> Vector:
         """Return the size of what is summed in each row at x, before any cancellation."""
         return self.magnitudes @ abs(x) + abs(self.b)
@@ -173,6 +207,26 @@ class ConicProblem:
     def without_objective(self) -> ConicProblem:
         """Return the problem of finding any feasible point."""
         return replace(self, c=np.zeros_like(self.c), F=self.F[:0], constant=0.0)
+
+    def centred_at(self, x: Vector) -> ConicProblem:
+        """Return the problem in the step from x."""
+        return replace(self, b=self.values(x), c=self.gradient(x), constant=self.objective(x))
+
+    def restricted(self, kept: Mask) -> tuple[ConicProblem, Indices]:
+        """Return the problem with only some rows, as `Cones.restricted` takes them, and those."""
+        cones, rows = self.cones.restricted(kept)
+        A, b, prescaled = self.A[rows], self.b[rows], self.prescaled[rows]
+        return replace(self, A=A, b=b, cones=cones, prescaled=prescaled), rows
+
+    def with_equalities(self, matrix: sparse.sparray, offset: Vector) -> ConicProblem:
+        """Return the problem with ``matrix @ x + offset = 0`` as its first rows."""
+        return replace(
+            self,
+            A=sparse.vstack([matrix, self.A], format="csr"),
+            b=np.concatenate([offset, self.b]),
+            cones=replace(self.cones, zero=self.cones.zero + len(offset)),
+            prescaled=np.concatenate([np.zeros(len(offset), dtype=bool), self.prescaled]),
+        )
 
     def with_linear_objective(self) -> tuple[ConicProblem, Indices]:
         """Move ½‖F x‖² into a rotated cone, under a new last variable.

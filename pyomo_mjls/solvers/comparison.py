@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from pyomo.opt import SolverFactory
-
 from pyomo_mjls.backends.adapters import Cvxpy, Mosek
 from pyomo_mjls.solvers.errors import UnsupportedModelError
-from pyomo_mjls.solvers.plugins import ConicSolver
+from pyomo_mjls.solvers.plugins import ConicSolver, solver_named
 from pyomo_mjls.solvers.reading.translation import translate
 from pyomo_mjls.support.table import Table
 
@@ -58,9 +56,7 @@ def _available() -> list[str]:
 
 
 def _plugin(name: str) -> ConicSolver:
-    if name.partition(":")[0] in SolverFactory and isinstance(
-        plugin := SolverFactory(name), ConicSolver
-    ):
+    if isinstance(plugin := solver_named(name), ConicSolver):
         return plugin
     raise ValueError(
         f"compare_solvers got the solver {name!r}; expected one whose answers it can check, "

@@ -15,43 +15,42 @@ from typing import Any, ClassVar
 from pyomo.common.errors import ApplicationError
 from pyomo.common.gc_manager import PauseGC
 from pyomo.common.tee import TeeStream
-from pyomo.opt import OptSolver, SolverFactory, SolverResults
+from pyomo.opt import SolverFactory, SolverResults
 
 from pyomo_mjls.backends.adapters import Adapter, Clarabel, Cvxpy, Mosek, Scs
 from pyomo_mjls.backends.adapters.base import Status, UnsuitableSolverError
-from pyomo_mjls.backends.adapters.clarabel import dense_entries
-from pyomo_mjls.backends.adapters.scs import BriefScs
-from pyomo_mjls.backends.standard_form import ConicProblem
+from pyomo_mjls.pyomo_internals import SolverPlugin
 from pyomo_mjls.solvers.continuous import attempts
 from pyomo_mjls.solvers.continuous.outcome import Outcome
 from pyomo_mjls.solvers.errors import UnsupportedModelError
-from pyomo_mjls.solvers.reading.translation import translate
-from pyomo_mjls.solvers.results import keep_solution, load, make_results
+from pyomo_mjls.solvers.reading.translation import Translation, translate
+from pyomo_mjls.solvers.recomputation import ModelCheck
+from pyomo_mjls.solvers.results import is_feasible, keep_solution, load, make_results
+from pyomo_mjls.solvers.settings import Settings
+from pyomo_mjls.solvers.warm_start import LastOptimum
 from pyomo_mjls.support.version import __version__
 
 logger = logging.getLogger(__name__)
 
-CLARABEL_FIRST = 5e8
-"""Clarabel goes first up to this sum of the cubed packed sizes of the semidefinite cones.
-
-That is one cone of order 39, or fifty of order 20. Clarabel needs about a second for it, which is
-what SCS typically needs too, and it is more accurate.
-"""
-
-CLARABEL_FIRST_NONZEROS = 3e5
-"""With more, factorising dominates, and SCS does that once. A linear program is exempt: SCS is
-slow to converge on those."""
-
-CLARABEL_AT_ALL = 2e7
-"""Beyond this many dense entries, "mjls" does not risk Clarabel's appetite for memory."""
-
-# These concern files, labels and starting points, which make no difference here.
+# These concern files and labels, which make no difference here.
 _IGNORED_KEYWORDS = frozenset(
-    {"io_options", "keepfiles", "report_timing", "suffixes", "symbolic_solver_labels", "warmstart"}
+    {"io_options", "keepfiles", "report_timing", "suffixes", "symbolic_solver_labels"}
 )
 
+Solvers = dict[type[Adapter], dict[str, Any]]
 
-class ConicSolver(OptSolver):
+
+def solver_named(name: Any) -> Any:
+    """Return a new solver of this name."""
+    if not isinstance(name, str) or name.partition(":")[0] not in SolverFactory:
+        raise ValueError(
+            f"solver must be a name that SolverFactory knows, but is {name!r}. Pass one such as "
+            "'mjls', 'mjls.clarabel' or 'mjls.scs'."
+        )
+    return SolverFactory(name)
+
+
+class ConicSolver(SolverPlugin):
     """Translates a model, solves it, checks the answer and loads it."""
 
     plugin_name: ClassVar[str]
@@ -59,8 +58,8 @@ class ConicSolver(OptSolver):
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**{"type": self.plugin_name, **keywords})
-        for capability in ("linear", "quadratic_objective", "quadratic_constraint"):
-            self._capabilities[capability] = True
+        self.declare("linear", "quadratic_objective", "quadratic_constraint", "integer")
+        self._last_optimum = LastOptimum()
 
     def available(self, exception_flag: bool = False) -> bool:
         """Return whether the solver can be run."""
@@ -78,13 +77,14 @@ class ConicSolver(OptSolver):
         return self.available()
 
     def warm_start_capable(self) -> bool:
-        """Return False: the present values of the variables are not used."""
-        return False
+        """Return True: ``warmstart=True`` starts from this solver's last optimum."""
+        return True
 
     def _version_text(self) -> str:
         return self.adapters[0].version()
 
-    def _get_version(self) -> tuple[int, ...] | None:
+    def version(self) -> tuple[int, ...] | None:
+        """Return the version of the solver, if it is available."""
         if not self.available():
             return None
         return tuple(map(int, re.findall(r"\d+", self._version_text())[:3]))
@@ -100,6 +100,8 @@ class ConicSolver(OptSolver):
         options_string: str = "",
         solver: str | None = None,
         logfile: str | None = None,
+        gap: float | None = None,
+        warmstart: bool = False,
         **ignored: Any,
     ) -> SolverResults:
         """Solve a model or a block of either flavour.
@@ -111,70 +113,97 @@ class ConicSolver(OptSolver):
         timelimit
             Seconds for the whole call, over all attempts.
         load_solutions
-            Load an optimal solution. Nothing else is ever loaded.
+            Load an optimal solution, or the best one of a search over integers that was stopped.
         options, options_string
             The solver's own options, for this call only, on top of ``self.options``.
         solver
             Short for the option of that name, which picks the solver behind "mjls" or "mjls.cvxpy".
         logfile
             Write the solver's log to this file.
+        gap
+            Allow a stop at any point that meets every constraint and is within this relative
+            distance of the optimum.
+        warmstart
+            Start from the last optimum that this solver found, if the model has the same shape.
         """
         started = time.monotonic()
         self.available(exception_flag=True)
-        self._check_keywords(ignored, timelimit)
-        merged = {**self.options, **self._options_string_to_dict(options_string), **(options or {})}
+        if unknown := sorted(ignored.keys() - _IGNORED_KEYWORDS):
+            raise TypeError(
+                f"'{self.name}' got the unknown keyword '{unknown[0]}'. Pass the solver's own "
+                "settings as options={...}."
+            )
+        merged = {**self.options, **self.parsed_options(options_string), **(options or {})}
         if solver is not None:
             merged["solver"] = solver
-        candidates = self._share_options(merged)
+        option_gap = merged.pop("gap", None)
+        gap = self._amount("gap", option_gap if gap is None else gap)
+        deadline = started + self._seconds(timelimit, merged)
+        settings = Settings(self._share_options(merged), bool(tee or logfile), deadline, gap)
 
         with PauseGC():
             translation = translate(model)
         translated = time.monotonic()
-        plan = self._plan(candidates, translation.problem)
-        if (broken := translation.contradiction()) is not None:
-            reason = f"'{broken.name}' has no free variable and does not hold"
-            outcome = Outcome(Status.INFEASIBLE, plan[0][0].name, log=(reason,))
-        else:
-            seconds = math.inf if timelimit is None else timelimit - (translated - started)
-            with _logging_to(logfile, tee):
-                verbose = bool(tee or logfile)
-                try:
-                    outcome = attempts.solve(
-                        translation.problem, plan, tee=verbose, seconds=seconds
-                    )
-                except UnsuitableSolverError as error:
-                    raise UnsupportedModelError(str(error)) from error
-
-        if translation.doubts:
-            outcome = outcome.doubted(translation.doubts[0])
+        with _logging_to(logfile, tee):
+            outcome = self._outcome(model, translation, settings, warmstart)
+        if translation.caveats:
+            outcome = outcome.without_verdict(translation.caveats[0])
 
         results = make_results(model, translation, outcome)
         results.solver.name = self.name
         results.solver.translate_time = translated - started
         results.solver.solve_time = time.monotonic() - translated
-        if outcome.point is not None:
-            with PauseGC():
-                if load_solutions and outcome.status is Status.OPTIMAL:
-                    load(model, translation, outcome.point)
-                else:
-                    keep_solution(results, model, translation, outcome)
+        is_loaded = load_solutions and is_feasible(translation, outcome)
+        with PauseGC():
+            if outcome.point is not None and not (is_loaded and outcome.status is Status.OPTIMAL):
+                keep_solution(results, model, translation, outcome)
+            if is_loaded:
+                load(model, translation, outcome)
         if load_solutions and outcome.status is not Status.OPTIMAL:
-            logger.warning("'%s' loaded no solution. %s", self.name, results.solver.message)
+            loaded = "the best solution found" if is_loaded else "no solution"
+            logger.warning("'%s' loaded %s. %s", self.name, loaded, results.solver.message)
         results.solver.wallclock_time = results.solver.time = time.monotonic() - started
         return results
 
-    def _check_keywords(self, others: Mapping[str, Any], timelimit: Any) -> None:
-        if unknown := sorted(others.keys() - _IGNORED_KEYWORDS):
-            raise TypeError(
-                f"'{self.name}' got the unknown keyword '{unknown[0]}'. Pass the solver's own "
-                "settings as options={...}."
-            )
-        if timelimit is not None and not (isinstance(timelimit, Real) and float(timelimit) >= 0):
-            raise ValueError(
-                f"'{self.name}' expected timelimit to be seconds or None, found {timelimit!r}."
-            )
+    def _outcome(
+        self, model: Any, translation: Translation, settings: Settings, warmstart: bool
+    ) -> Outcome:
+        problem, check = translation.problem, ModelCheck(model, translation, settings)
+        if (broken := translation.contradiction()) is not None:
+            reason = f"'{broken.name}' has no free variable and does not hold"
+            return Outcome(Status.INFEASIBLE, settings.plan(problem)[0][0].name, log=(reason,))
+        if len(translation.integers):
+            name = translation.free_variables(translation.integers)[0].name
+            raise UnsupportedModelError(f"'{name}' is an integer variable. Fix it or relax it.")
+        start = self._last_optimum.start_for(problem) if warmstart else None
+        try:
+            outcome = attempts.solve(problem, settings, check, start)
+        except UnsuitableSolverError as error:
+            raise UnsupportedModelError(str(error)) from error
+        if outcome.status is Status.OPTIMAL and outcome.point is not None:
+            self._last_optimum.remember(problem, outcome.point)
+        return outcome
 
-    def _share_options(self, options: dict[str, Any]) -> attempts.Plan:
+    def _amount(self, name: str, given: Any) -> float | None:
+        if given is None or (isinstance(given, Real) and float(given) >= 0):
+            return None if given is None else float(given)
+        raise ValueError(
+            f"'{self.name}' expected {name} to be a number of at least zero, found {given!r}."
+        )
+
+    def _seconds(self, timelimit: Any, options: dict[str, Any]) -> float:
+        """Return the shortest limit on time, and take those among the options out of them."""
+        limits = [self._amount("timelimit", timelimit)]
+        for adapter in self.adapters:
+            for name in options.keys() & adapter.iteration_options:
+                self._amount(name, options[name])
+            for name in options.keys() & adapter.time_options:
+                # SCS takes zero for no limit.
+                seconds = self._amount(name, options.pop(name))
+                limits.append(None if (name, seconds) == ("time_limit_secs", 0) else seconds)
+        return min((limit for limit in limits if limit is not None), default=math.inf)
+
+    def _share_options(self, options: dict[str, Any]) -> Solvers:
         """Give each adapter the options that it knows."""
         for name in options:
             if not any(adapter.accepts(name) for adapter in self.adapters):
@@ -183,13 +212,11 @@ class ConicSolver(OptSolver):
                     f"'{self.name}' got the option '{name}', which {solvers} does not have. "
                     "Check its spelling in the solver's manual."
                 )
-        return [
-            (adapter, {name: setting for name, setting in options.items() if adapter.accepts(name)})
+        return {
+            adapter: {name: setting for name, setting in options.items() if adapter.accepts(name)}
             for adapter in self.adapters
-        ]
-
-    def _plan(self, candidates: attempts.Plan, problem: ConicProblem) -> attempts.Plan:
-        return candidates
+            if adapter.available()
+        }
 
 
 @contextlib.contextmanager
@@ -215,28 +242,15 @@ class AutomaticSolver(ConicSolver):
     def _version_text(self) -> str:
         return __version__
 
-    def _share_options(self, options: dict[str, Any]) -> attempts.Plan:
+    def _share_options(self, options: dict[str, Any]) -> Solvers:
         chosen = options.pop("solver", None)
-        candidates = [pair for pair in super()._share_options(options) if pair[0].available()]
+        solvers = super()._share_options(options)
         if chosen is None:
-            return candidates
-        if named := [pair for pair in candidates if pair[0].name == str(chosen).lower()]:
+            return solvers
+        if named := {kind: solvers[kind] for kind in solvers if kind.name == str(chosen).lower()}:
             return named
-        names = ", ".join(adapter.name for adapter, _ in candidates)
+        names = ", ".join(adapter.name for adapter in solvers)
         raise ValueError(f"'{self.name}' got solver={chosen!r}; expected one of {names}.")
-
-    def _plan(self, candidates: attempts.Plan, problem: ConicProblem) -> attempts.Plan:
-        if len(candidates) == 1:
-            return candidates
-        order: list[type[Adapter]] = [Mosek, Scs]
-        cones = problem.cones
-        is_sparse = problem.A.nnz <= CLARABEL_FIRST_NONZEROS or cones.linear == len(problem.b)
-        if is_sparse and sum(size**3 for size in cones.semidefinite) <= CLARABEL_FIRST:
-            order = [Mosek, Clarabel, Scs]
-        elif dense_entries(cones) <= CLARABEL_AT_ALL:
-            order = [Mosek, BriefScs, Clarabel, Scs]
-        options = {adapter.name: settings for adapter, settings in candidates}
-        return [(adapter, options[adapter.name]) for adapter in order if adapter.name in options]
 
 
 @SolverFactory.register("mjls.clarabel", doc="The conic solver Clarabel")

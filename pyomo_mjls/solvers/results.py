@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+from pyomo.common.collections import ComponentMap
 from pyomo.core import Model, maximize, minimize
 from pyomo.core.expr.symbol_map import SymbolMap
-from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
 from pyomo_mjls.backends.adapters.base import Status
-from pyomo_mjls.backends.standard_form import Point
-from pyomo_mjls.solvers.continuous.outcome import Outcome
+from pyomo_mjls.pyomo_internals import load_values, set_symbol_map
+from pyomo_mjls.solvers.continuous.outcome import LIMITS, Outcome
 from pyomo_mjls.solvers.reading.translation import Translation
 from pyomo_mjls.solvers.reading.traversal import import_suffixes, is_kernel
 
@@ -70,13 +72,15 @@ _SOLUTION_STATUSES = {
 def make_results(model: Any, translation: Translation, outcome: Outcome) -> SolverResults:
     """Describe the problem and how its solve ended. The results hold no solution yet."""
     results = SolverResults()
-    problem, about = translation.problem, results.problem
+    problem, about, sense = translation.problem, results.problem, translation.sense
     about.name = model.name
-    about.sense = minimize if translation.sense > 0 else maximize
+    about.sense = minimize if sense > 0 else maximize
     about.number_of_objectives = int(translation.objective is not None)
     about.number_of_constraints, about.number_of_variables = problem.A.shape
-    about.number_of_continuous_variables = about.number_of_variables
-    about.number_of_integer_variables = about.number_of_binary_variables = 0
+    integers = translation.free_variables(translation.integers)
+    about.number_of_continuous_variables = about.number_of_variables - len(integers)
+    about.number_of_integer_variables = len(integers)
+    about.number_of_binary_variables = sum(variable.is_binary() for variable in integers)
     about.number_of_nonzeros = problem.A.nnz
     about.number_of_second_order_cones = len(problem.cones.second_order + problem.cones.rotated)
     about.number_of_semidefinite_cones = len(problem.cones.semidefinite)
@@ -85,6 +89,8 @@ def make_results(model: Any, translation: Translation, outcome: Outcome) -> Solv
     solver = results.solver
     solver.status, solver.termination_condition, advice = _REPORTS[outcome.status]
     message = f"{outcome.status.value.capitalize()}. {advice}"
+    if outcome.status is Status.INFEASIBLE:
+        message = " ".join([message, *translation.hints])
     if outcome.status is not Status.OPTIMAL:
         message += f" ({outcome.log[-1]})"
     solver.message = solver.termination_message = message
@@ -96,28 +102,44 @@ def make_results(model: Any, translation: Translation, outcome: Outcome) -> Solv
     solver.primal_residual = residuals and residuals.primal
     solver.dual_residual = residuals and residuals.dual
     solver.objective_error = residuals and residuals.objective
-    solver.objective_value = point and translation.sense * problem.objective(point.x)
-    if outcome.status is Status.OPTIMAL:
-        about.lower_bound = about.upper_bound = solver.objective_value
+    solver.objective_value = point and translation.objective_value(point.x)
+
+    attained, bound = math.inf, outcome.lower_bound
+    if point is not None and is_feasible(translation, outcome):
+        attained = sense * solver.objective_value
+        # The distance is taken in the problem, whose expanded squares may have lost digits.
+        bound = attained - max(problem.objective(point.x) - bound, 0.0)
+    about.lower_bound, about.upper_bound = sorted([sense * bound, sense * attained])
     return results
 
 
-def load(model: Any, translation: Translation, point: Point) -> None:
-    """Put a solution into the model's variables and suffixes."""
-    if isinstance(model, Model):
-        model.solutions.clear(clear_symbol_maps=False)
-    StaleFlagManager.mark_all_as_stale()
-    fresh = StaleFlagManager.get_flag(0)
-    # This is what set_value does in both flavours, at a fifth of the cost.
-    for variable, value in translation.values(point):
-        variable._value, variable._stale = value, fresh
-    StaleFlagManager.mark_all_as_stale(delayed=True)
+def is_feasible(translation: Translation, outcome: Outcome) -> bool:
+    """Return whether the outcome's point passed the check of all constraints.
 
-    for name, suffix in import_suffixes(model).items():
+    A search over integers keeps only such points, also when it is stopped.
+    """
+    is_incumbent = len(translation.integers) > 0 and outcome.status in LIMITS
+    return outcome.point is not None and (outcome.status is Status.OPTIMAL or is_incumbent)
+
+
+def load(model: Any, translation: Translation, outcome: Outcome) -> None:
+    """Put the outcome's point into the model's variables and suffixes."""
+    point = outcome.point
+    assert point is not None
+    load_values(translation.values(point.x))
+    suffixes = import_suffixes(model)
+    for name, suffix in suffixes.items():
         suffix.clear()
         if name in ("dual", "rc"):
             for component, dual in translation.multipliers(point, of_bounds=name == "rc"):
                 suffix[component] = dual
+
+    if isinstance(model, Model):
+        # This record is what store_to writes out. It takes the values from the Vars themselves.
+        solution, symbols = _solution(outcome, (), suffixes)
+        model.solutions.clear(clear_symbol_maps=False)
+        model.solutions.add_symbol_map(symbols)
+        model.solutions.add_solution(solution, id(symbols))
 
 
 def keep_solution(
@@ -126,20 +148,11 @@ def keep_solution(
     """Put the outcome's point into the results, from where Pyomo can load it later."""
     point = outcome.point
     assert point is not None
-    suffixes = import_suffixes(model)
-    solution, symbols = Solution(), SymbolMap()
-    solution.status = _SOLUTION_STATUSES.get(outcome.status, SolutionStatus.other)
-
-    for number, (variable, value) in enumerate(translation.values(point)):
-        symbols.addSymbol(variable, f"x{number}")
-        solution.variable[f"x{number}"] = {"Value": value}
-    if "rc" in suffixes:
-        for variable, cost in translation.multipliers(point, of_bounds=True):
-            solution.variable[symbols.getSymbol(variable)]["Rc"] = cost
-    if "dual" in suffixes:
-        for number, (constraint, dual) in enumerate(translation.multipliers(point)):
-            symbols.addSymbol(constraint, f"c{number}")
-            solution.constraint[f"c{number}"] = {"Dual": dual}
+    multipliers = {
+        name: ComponentMap(translation.multipliers(point, of_bounds=name == "rc"))
+        for name in import_suffixes(model).keys() & {"dual", "rc"}
+    }
+    solution, symbols = _solution(outcome, translation.values(point.x), multipliers)
     if translation.objective is not None:
         symbols.addSymbol(translation.objective, "objective")
         solution.objective["objective"] = {"Value": results.solver.objective_value}
@@ -148,4 +161,21 @@ def keep_solution(
     if is_kernel(model):
         solution.symbol_map, solution.default_variable_value = symbols, None
     else:
-        results._smap = symbols
+        set_symbol_map(results, symbols)
+
+
+def _solution(
+    outcome: Outcome, values: Iterable[tuple[Any, float]], multipliers: Mapping[str, Any]
+) -> tuple[Solution, SymbolMap]:
+    solution, symbols = Solution(), SymbolMap()
+    solution.status = _SOLUTION_STATUSES.get(outcome.status, SolutionStatus.other)
+    entries = {id(variable): (variable, {"Value": value}) for variable, value in values}
+    for variable, cost in multipliers.get("rc", {}).items():
+        entries.setdefault(id(variable), (variable, {"Value": variable.value}))[1]["Rc"] = cost
+    for number, (variable, entry) in enumerate(entries.values()):
+        symbols.addSymbol(variable, f"x{number}")
+        solution.variable[f"x{number}"] = entry
+    for number, (constraint, dual) in enumerate(multipliers.get("dual", {}).items()):
+        symbols.addSymbol(constraint, f"c{number}")
+        solution.constraint[f"c{number}"] = {"Dual": dual}
+    return solution, symbols

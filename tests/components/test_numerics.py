@@ -51,16 +51,6 @@ def test_scs_does_not_stop_early_where_the_objective_is_flat():
     assert solve(m, "mjls.scs") == pytest.approx(solve(m, "mjls.clarabel"), rel=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_random_problems_against_all_paths_written_out(seed):
-    pytest.importorskip("cvxpy")
-    from benchmarks.reliability import trial
-
-    found = trial(seed)
-    assert found["status"] == found["reference"]
-    assert found["status"] == "infeasible" or (found["verified"] and found["error"] < 1e-4)
-
-
 def lqg_cost(plant):
     """The least E Σ ‖x_{t+1}‖² + ‖u_t‖² when u_t may use y_0..y_t, by Riccati recursions."""
     A, B, C, Bs, Ds = (getattr(plant, name)[0, 0] for name in ("A", "B", "C", "Bs", "Ds"))

@@ -5,7 +5,7 @@ import pickle
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_mjls.solvers import compare_solvers, plugins
+from pyomo_mjls.solvers import compare_solvers, settings
 from tests.solvers import problems
 from tests.solvers.problems import FLAVOURS, Builder, build, variables_of
 
@@ -99,8 +99,8 @@ def test_bad_arguments(name, keywords, error, message):
 
 
 def test_large_cones_go_to_scs(monkeypatch):
-    monkeypatch.setattr(plugins, "CLARABEL_FIRST", 10)
-    monkeypatch.setattr(plugins.Mosek, "available", lambda: False)
+    monkeypatch.setattr(settings, "CLARABEL_FIRST", 10)
+    monkeypatch.setattr(settings.Mosek, "available", lambda: False)
     model, _ = build(problems.every_cone)
     assert pyo.SolverFactory("mjls").solve(model).solver.backend == "scs"
     assert pyo.SolverFactory("mjls", solver="clarabel").solve(model).solver.backend == "clarabel"

@@ -6,6 +6,7 @@ import abc
 import enum
 import importlib.metadata
 import importlib.util
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -30,25 +31,6 @@ class Status(enum.Enum):
     ITERATION_LIMIT = "iteration limit"
     TIME_LIMIT = "time limit"
     FAILED = "failed"
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """What an answer must meet to count.
-
-    Attributes
-    ----------
-    objective
-        The relative error of the optimum.
-    residual
-        The relative primal and dual residuals.
-    certificate
-        The error of a certificate of infeasibility or unboundedness.
-    """
-
-    objective: float
-    residual: float
-    certificate: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +68,16 @@ class Adapter(abc.ABC):
 
     name: ClassVar[str]
     """The solver's name, which is also that of its package."""
-    accuracy: Accuracy
     variants: ClassVar[tuple[Mapping[str, Any], ...]] = ({},)
     """The settings to try, in turn."""
     max_runs: ClassVar[int] = 6
     """The most calls of `solve` for one variant."""
     iteration_options: ClassVar[tuple[str, ...]] = ()
     """The options with which a user limits the iterations."""
+    time_options: ClassVar[tuple[str, ...]] = ()
+    """The options with which a user limits the time. They become the limit of the whole call."""
+    iterations_left = math.inf
+    """What earlier runs have left of the user's limit."""
 
     def __init__(
         self, problem: ConicProblem, settings: Mapping[str, Any], tee: bool, start: Point | None
@@ -109,10 +94,16 @@ class Adapter(abc.ABC):
         """Return the version of the solver's package."""
         return importlib.metadata.version(cls.name)
 
-    @classmethod
-    def is_limited_by(cls, options: Mapping[str, Any]) -> bool:
-        """Return whether the options set a limit on iterations, which a retry would evade."""
-        return any(name in options for name in cls.iteration_options)
+    def iteration_limit(self) -> float:
+        """Return the user's limit on the iterations of all runs together."""
+        limits = [self.settings[name] for name in self.iteration_options if name in self.settings]
+        return min(limits, default=math.inf)
+
+    def limited_settings(self) -> dict[str, Any]:
+        """Return the settings for the next run, with only the iterations that are left."""
+        left = min(self.iterations_left, self.iteration_limit())
+        limits = {name: int(left) for name in self.iteration_options if name in self.settings}
+        return {**self.settings, **limits}
 
     @classmethod
     @abc.abstractmethod

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import threading
 from typing import Any
 
 import clarabel
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.backends.adapters.base import Accuracy, Adapter, Answer, Status, usable
+from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status, usable
 from pyomo_mjls.backends.cones import Cone, matrix_order, packing
+from pyomo_mjls.backends.interrupts import interruptible
 from pyomo_mjls.backends.standard_form import Cones
 
 _CLAIMS = {
@@ -22,7 +24,7 @@ _CLAIMS = {
     "MaxIterations": Status.ITERATION_LIMIT,
     "MaxTime": Status.TIME_LIMIT,
 }
-_TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas", "tol_infeas_rel")
+_TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 
 FIRST_TOLERANCE = 1e-9
 LAST_TOLERANCE = 1e-12
@@ -40,7 +42,6 @@ class Clarabel(Adapter):
     """Clarabel through its Python interface."""
 
     name = "clarabel"
-    accuracy = Accuracy(objective=1e-6, residual=1e-5, certificate=1e-7)
     variants = (
         # The default of 1e-8 often ends in a numerical error on semidefinite cones.
         {"static_regularization_constant": 1e-7},
@@ -52,15 +53,15 @@ class Clarabel(Adapter):
         },
     )
     iteration_options = ("max_iter",)
+    time_options = ("time_limit",)
     _tolerance = FIRST_TOLERANCE
 
     @classmethod
     def accepts(cls, option: str) -> bool:
-        return hasattr(clarabel.DefaultSettings(), option)
+        return not option.startswith("_") and hasattr(clarabel.DefaultSettings(), option)
 
     def try_harder(self, answer: Answer, excess: float) -> bool:
-        met_tolerance = answer.detail in ("Solved", "PrimalInfeasible", "DualInfeasible")
-        if not met_tolerance or self._tolerance == LAST_TOLERANCE:
+        if answer.detail != "Solved" or self._tolerance == LAST_TOLERANCE:
             return False
         self._tolerance = LAST_TOLERANCE
         return True
@@ -79,7 +80,7 @@ class Clarabel(Adapter):
             self._settings(seconds),
         )
         try:
-            solution = clarabel.DefaultSolver(*arguments).solve()
+            solution = _solution(arguments)
         except BaseException as error:
             # A panic in Rust is no Exception, and its class cannot be imported.
             if type(error).__name__ != "PanicException":
@@ -96,7 +97,9 @@ class Clarabel(Adapter):
     def _settings(self, seconds: float) -> Any:
         settings = clarabel.DefaultSettings()
         chosen = {**dict.fromkeys(_TOLERANCES, self._tolerance), "verbose": self.tee}
-        for name, setting in {**chosen, **self.settings}.items():
+        # A true certificate gains digits at every step, and a false one gives way to a solution.
+        chosen["tol_infeas_rel"] = LAST_TOLERANCE
+        for name, setting in {**chosen, **self.limited_settings()}.items():
             try:
                 setattr(settings, name, setting)
             except (TypeError, OverflowError) as error:
@@ -105,6 +108,17 @@ class Clarabel(Adapter):
                 ) from error
         settings.time_limit = min(settings.time_limit, seconds)
         return settings
+
+
+def _solution(arguments: tuple[Any, ...]) -> Any:
+    stop = threading.Event()
+
+    def run() -> Any:
+        solver = clarabel.DefaultSolver(*arguments)
+        solver.set_termination_callback(lambda _: stop.is_set())
+        return solver.solve()
+
+    return interruptible(run, stop)
 
 
 def _cone(kind: Cone, size: int) -> Any:
@@ -121,8 +135,8 @@ def _arrangement(cones: Cones) -> sparse.csr_array:
     """Map our rows to Clarabel's, which has no rotated cone and packs triangles by columns."""
     unrotation = cones.unrotation()
     order = np.arange(unrotation.shape[0])
-    for kind, rows in cones.nonlinear():
+    for kind, rows in cones.batches:
         if kind is Cone.SEMIDEFINITE:
-            i, j, _ = packing(matrix_order(rows.stop - rows.start))
-            order[rows] = rows.start + np.lexsort((i, j))
+            i, j, _ = packing(matrix_order(rows.shape[1]))
+            order[rows] = rows[:, np.lexsort((i, j))]
     return unrotation[order]

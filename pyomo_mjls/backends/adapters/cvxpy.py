@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import math
+import time
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.backends.adapters.base import (
-    Accuracy,
     Adapter,
     Answer,
     Status,
     UnsuitableSolverError,
     usable,
 )
+from pyomo_mjls.backends.adapters.clarabel import Clarabel
+from pyomo_mjls.backends.adapters.scs import Scs
 from pyomo_mjls.backends.cones import Cone, matrix_order, packing
+from pyomo_mjls.backends.interrupts import interruptible
 from pyomo_mjls.backends.standard_form import Cones, Vector
 
 _CLAIMS = {
@@ -38,6 +42,14 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "CVXOPT": {"abstol": 1e-8, "reltol": 1e-8, "feastol": 1e-8, "kktsolver": "robust"},
     "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8},
 }
+_CVXPY_OPTIONS = (
+    *("solver", "verbose", "solver_verbose", "warm_start", "canon_backend", "ignore_dpp"),
+    *("use_quad_obj", "accept_unknown", "eps"),
+)
+_CVXOPT_OPTIONS = (
+    *("max_iters", "maxiters", "abstol", "reltol", "feastol", "refinement", "kktsolver"),
+    "show_progress",
+)
 _TIME_LIMITS = {
     "CLARABEL": "time_limit",
     "COPT": "TimeLimit",
@@ -51,8 +63,8 @@ class Cvxpy(Adapter):
     """A solver behind CVXPY, which is Clarabel unless another is named."""
 
     name = "cvxpy"
-    accuracy = Accuracy(objective=1e-5, residual=1e-5, certificate=1e-6)
     iteration_options = ("max_iter", "max_iters", "maxiters")
+    time_options = tuple(set(_TIME_LIMITS.values()))
 
     @classmethod
     def accepts(cls, option: str) -> bool:
@@ -71,37 +83,35 @@ class Cvxpy(Adapter):
         problem = self.problem
         x = cvxpy.Variable(len(problem.c))
         cost = problem.c @ x + (cvxpy.sum_squares(problem.F @ x) / 2 if problem.F.nnz else 0)
-        constraints = self._constraints(x, problem.b)
-        claim, detail, iterations = self._run(cost, constraints, seconds)
+        A, b, deadline = problem.A, problem.b, time.monotonic() + seconds
+        constraints = [_within(kind, A[rows] @ x + b[rows]) for kind, rows in problem.cones]
+        claim, detail, iterations = self._run(cost, constraints, deadline)
         if claim in (Status.OPTIMAL, Status.INACCURATE, Status.ITERATION_LIMIT):
             return Answer(claim, detail, iterations, _value(x), self._multipliers(constraints))
 
-        # CVXPY does not pass on every solver's certificates, so each is found as a solution.
-        ray = certificate = None
-        if claim is not Status.UNBOUNDED:
+        # CVXPY does not pass on every solver's certificate, so that is found as a solution.
+        if claim in (Status.INFEASIBLE, Status.INFEASIBLE_OR_UNBOUNDED):
             y = cvxpy.Variable(len(problem.b))
             in_cones = [_within(k, y[rows]) for k, rows in problem.cones if k is not Cone.ZERO]
+            self.iterations_left = max(self.iterations_left - iterations, 1)
             balance = [problem.A.T @ y == 0, problem.b @ y == -1]
-            self._run(0, in_cones + balance, seconds)
-            certificate = _value(y)
-        if claim is not Status.INFEASIBLE and certificate is None:
-            descent = [problem.c @ x == -1, *([problem.F @ x == 0] if problem.F.nnz else [])]
-            self._run(0, self._constraints(x, 0 * problem.b) + descent, seconds)
-            ray = _value(x)
-        return Answer(claim, detail, iterations, ray, certificate)
+            iterations += self._run(0, in_cones + balance, deadline)[2]
+            if y.value is not None:
+                return Answer(Status.INFEASIBLE, detail, iterations, None, _value(y))
+        is_open = claim is Status.INFEASIBLE_OR_UNBOUNDED
+        return Answer(Status.UNBOUNDED if is_open else claim, detail, iterations)
 
-    def _constraints(self, x: Any, b: Vector) -> list[Any]:
-        A = self.problem.A
-        return [_within(kind, A[rows] @ x + b[rows]) for kind, rows in self.problem.cones]
-
-    def _run(self, cost: Any, constraints: list[Any], seconds: float) -> tuple[Status, str, int]:
+    def _run(self, cost: Any, constraints: list[Any], deadline: float) -> tuple[Status, str, int]:
         import cvxpy
 
         solver = str(self.settings.get("solver", "CLARABEL")).upper()
-        settings = {"verbose": self.tee, **_SETTINGS.get(solver, {}), **self.settings}
+        _check_options(solver, self.settings)
+        settings = {"verbose": self.tee, **_SETTINGS.get(solver, {}), **self.limited_settings()}
         settings["solver"] = solver
-        if solver in _TIME_LIMITS and seconds < math.inf:
-            settings[_TIME_LIMITS[solver]] = seconds
+        if solver in _TIME_LIMITS and deadline < math.inf:
+            settings[_TIME_LIMITS[solver]] = max(deadline - time.monotonic(), 1e-6)
+        # A solver that does not count its iterations is charged with all that it was allowed.
+        uncounted = int(self.iterations_left) if self.iterations_left < math.inf else 0
         program = cvxpy.Problem(cvxpy.Minimize(cost), constraints)
         try:
             program.get_problem_data(solver)
@@ -113,14 +123,20 @@ class Cvxpy(Adapter):
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", r"Solution may be inaccurate|\s*The problem is")
-                program.solve(**settings)
+                if solver == "CVXOPT":  # its iterations are in Python
+                    program.solve(**settings)
+                else:
+                    interruptible(lambda: program.solve(**settings), abandon=solver != "SCS")
         except BaseException as error:
             is_numerical = isinstance(error, cvxpy.SolverError | ArithmeticError)
             if not is_numerical and type(error).__name__ != "PanicException":
                 raise
-            return Status.FAILED, f"{solver} failed", 0
-        claim = _CLAIMS.get(program.status, Status.FAILED)
-        return claim, f"{solver} {program.status}", int(program.solver_stats.num_iters or 0)
+            return Status.FAILED, f"{solver} failed", uncounted
+        claim, iterations = (
+            _CLAIMS.get(program.status, Status.FAILED),
+            program.solver_stats.num_iters,
+        )
+        return claim, f"{solver} {program.status}", int(iterations or uncounted)
 
     def _multipliers(self, constraints: list[Any]) -> Vector | None:
         parts = []
@@ -134,6 +150,17 @@ class Cvxpy(Adapter):
                 flat = _unpacking(size).T @ flat
             parts.append(-flat if kind is Cone.ZERO else flat)
         return usable(self.problem.cones.unrotation() @ np.concatenate(parts))
+
+
+def _check_options(solver: str, options: Mapping[str, Any]) -> None:
+    """Refuse an option that the solver would ignore. The other solvers refuse it themselves."""
+    known = {"CLARABEL": Clarabel.accepts, "SCS": Scs.accepts, "CVXOPT": _CVXOPT_OPTIONS.count}
+    for name in options:
+        if solver in known and name not in _CVXPY_OPTIONS and not known[solver](name):
+            raise ValueError(
+                f"'mjls.cvxpy' got the option '{name}', which {solver} does not have. Check its "
+                "spelling in the solver's manual."
+            )
 
 
 def _within(kind: Cone, vector: Any) -> Any:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 import math
+import re
 import sys
 from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.backends.adapters.base import Accuracy, Adapter, Answer, Status, usable
+from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status, usable
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.backends.standard_form import ConicProblem
 
@@ -43,8 +44,8 @@ class Mosek(Adapter):
     """MOSEK through its Optimizer API, with every cone as an affine conic constraint."""
 
     name = "mosek"
-    accuracy = Accuracy(objective=1e-6, residual=1e-6, certificate=1e-7)
     iteration_options = ("MSK_IPAR_INTPNT_MAX_ITERATIONS",)
+    time_options = ("MSK_DPAR_OPTIMIZER_MAX_TIME",)
 
     @classmethod
     def available(cls) -> bool:
@@ -52,7 +53,13 @@ class Mosek(Adapter):
 
     @classmethod
     def accepts(cls, option: str) -> bool:
-        return option.startswith("MSK_")
+        if not (parts := re.fullmatch(r"MSK_([IDS])PAR_(\w+)", option)):
+            return False
+        try:
+            import mosek
+        except ImportError:
+            return True
+        return hasattr(getattr(mosek, f"{parts[1].lower()}param"), parts[2].lower())
 
     def solve(self, seconds: float) -> Answer:
         import mosek
@@ -62,7 +69,7 @@ class Mosek(Adapter):
             _fill(task, problem)
             if self.tee:
                 task.set_Stream(mosek.streamtype.log, sys.stdout.write)
-            for name, setting in self.settings.items():
+            for name, setting in self.limited_settings().items():
                 try:
                     task.putparam(name, str(setting))
                 except mosek.Error as error:

@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 import scs
 from scipy import sparse
 
-from pyomo_mjls.backends.adapters.base import Accuracy, Adapter, Answer, Status, usable
+from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status, usable
+from pyomo_mjls.backends.interrupts import interruptible
 from pyomo_mjls.backends.standard_form import ConicProblem, Point
 
 _CLAIMS = {
@@ -19,11 +20,14 @@ _CLAIMS = {
 }
 _STOPPED_EARLY = (scs.SOLVED_INACCURATE, scs.INFEASIBLE_INACCURATE, scs.UNBOUNDED_INACCURATE)
 
-_OPTION_PREFIXES = ("eps_", "acceleration_", "adaptive_")
-_OPTIONS = (
-    *("max_iters", "time_limit_secs", "alpha", "scale", "rho_x", "normalize", "verbose"),
-    *("linear_solver", "use_indirect", "gpu", "mkl", "write_data_filename", "log_csv_filename"),
-)
+_OPTIONS = {
+    *("max_iters", "time_limit_secs", "eps_abs", "eps_rel", "eps_infeas", "alpha", "verbose"),
+    *("scale", "rho_x", "normalize", "adaptive_scale", "write_data_filename", "log_csv_filename"),
+    *("acceleration_lookback", "acceleration_interval"),
+    # Newer versions list their settings, and choose the linear solver in another way.
+    *getattr(scs, "SOLVE_SETTINGS", ()),
+    *getattr(scs, "SETUP_SETTINGS", ("linear_solver", "use_indirect", "gpu", "mkl")),
+}
 
 TOLERANCE = 1e-7
 SMALL_PROBLEM_TOLERANCE = 1e-8
@@ -31,9 +35,7 @@ SMALL_PROBLEM = 2000
 """With fewer rows and non-zeros than this, more digits come almost free."""
 LAST_TOLERANCE = 1e-11
 
-MODEST_PROBLEM = 10_000
-MODEST_ACCURACY = Accuracy(objective=1e-5, residual=5e-6, certificate=1e-7)
-"""With fewer non-zeros than that, iterations are cheap enough to ask for another digit."""
+CERTIFICATE_TOLERANCE = 5e-8
 
 BURST = 150
 """SCS's own residuals often stall long after the answer is right, so our check decides when to
@@ -47,7 +49,6 @@ class Scs(Adapter):
     """SCS through its Python interface. Each run continues from the last."""
 
     name = "scs"
-    accuracy = Accuracy(objective=3e-5, residual=5e-5, certificate=1e-7)
     # The problem comes scaled, and SCS's own scaling on top of that costs iterations.
     variants: ClassVar[tuple[Mapping[str, Any], ...]] = (
         {"normalize": False, "alpha": 1.8, "scale": 1.0},
@@ -55,6 +56,7 @@ class Scs(Adapter):
     )
     max_runs = 30
     iteration_options = ("max_iters",)
+    time_options = ("time_limit_secs",)
 
     def __init__(
         self, problem: ConicProblem, settings: Mapping[str, Any], tee: bool, start: Point | None
@@ -62,9 +64,7 @@ class Scs(Adapter):
         super().__init__(problem, settings, tee, start)
         is_small = problem.A.nnz + len(problem.b) < SMALL_PROBLEM
         self._tolerance = SMALL_PROBLEM_TOLERANCE if is_small else TOLERANCE
-        if problem.A.nnz < MODEST_PROBLEM:
-            self.accuracy = MODEST_ACCURACY
-        self._certificate_tolerance = self.accuracy.certificate / 2
+        self._certificate_tolerance = CERTIFICATE_TOLERANCE
         self._burst, self._done = SMALL_PROBLEM_BURST if is_small else BURST, 0
         self._unrotation = problem.cones.unrotation()
         self._workspace: Any = None
@@ -75,11 +75,11 @@ class Scs(Adapter):
 
     @classmethod
     def accepts(cls, option: str) -> bool:
-        return option in _OPTIONS or option.startswith(_OPTION_PREFIXES)
+        return option in _OPTIONS
 
     def try_harder(self, answer: Answer, excess: float) -> bool:
         if answer.claim is Status.ITERATION_LIMIT:
-            return self._done < MAX_ITERATIONS
+            return self._done < self.settings.get("max_iters", MAX_ITERATIONS)
         if answer.claim is Status.OPTIMAL and self._tolerance > LAST_TOLERANCE:
             self._tolerance = max(self._tolerance / min(3 * max(excess, 1), 100), LAST_TOLERANCE)
             return True
@@ -90,12 +90,14 @@ class Scs(Adapter):
 
     def solve(self, seconds: float) -> Answer:
         try:
-            self._prepare(seconds)
+            interruptible(lambda: self._prepare(seconds))
         except (TypeError, ValueError) as error:
             if "allocation" in str(error):
                 return Answer(Status.FAILED, f"no factorisation ({error})")
             raise ValueError(f"SCS rejects the options {dict(self.settings)}: {error}") from error
-        solution = self._workspace.solve(warm_start=bool(self._iterate), **self._iterate)
+        solution = interruptible(
+            lambda: self._workspace.solve(bool(self._iterate), **self._iterate)
+        )
         info = solution["info"]
         self._done += info["iter"]
         if info["status_val"] == scs.SIGINT:
@@ -109,14 +111,17 @@ class Scs(Adapter):
             self._iterate = {name: solution[name] for name in "xys"}
         return Answer(claim, info["status"].strip(), info["iter"], x, y)
 
+    def _run_length(self) -> float:
+        return max(self._burst, self._done // 3)
+
     def _prepare(self, seconds: float) -> None:
         changing = {
             "eps_abs": self._tolerance,
             "eps_rel": self._tolerance,
             "eps_infeas": self._certificate_tolerance,
-            "max_iters": max(self._burst, self._done // 3),
         }
         changing = {name: self.settings.get(name, ours) for name, ours in changing.items()}
+        changing["max_iters"] = int(min(self._run_length(), self.iterations_left))
         seconds = min(seconds, self.settings.get("time_limit_secs") or math.inf)
         if seconds < math.inf:
             changing["time_limit_secs"] = seconds
@@ -140,6 +145,13 @@ class Scs(Adapter):
             "s": cones.orders,
         }
         self._workspace = scs.SCS(data, sizes, **{"verbose": self.tee, **self.settings, **changing})
+
+
+class UnbrokenScs(Scs):
+    """SCS in a single run, for when nothing is checked on the way."""
+
+    def _run_length(self) -> float:
+        return min(self.iteration_limit(), MAX_ITERATIONS)
 
 
 class BriefScs(Scs):

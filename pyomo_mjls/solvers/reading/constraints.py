@@ -1,4 +1,4 @@
-"""Reading constraints as pieces: rows of an affine map that lie in one cone."""
+"""Reading constraints as rows of an affine map that lie in a cone."""
 
 from __future__ import annotations
 
@@ -8,84 +8,21 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr.numvalue import value
+from pyomo.core.expr import NegationExpression, SumExpression
+from pyomo.core.expr.numvalue import is_fixed, value
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from pyomo_mjls.backends.cones import Cone, Membership
-from pyomo_mjls.backends.standard_form import Indices, Vector
+from pyomo_mjls.solvers.continuous.tolerances import CONSTANT_ROW, LAST_DIGITS
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.reading import quadratics
 from pyomo_mjls.solvers.reading.quadratics import Quadratic
+from pyomo_mjls.solvers.reading.row_groups import LinearGroup, NonlinearGroup, RowGroup, SparseGroup
 from pyomo_mjls.solvers.reading.sparse_rows import SparseRows
 from pyomo_mjls.solvers.reading.traversal import cone_of
 
-Duals = Iterable[tuple[Any, Any]]
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """A membership, the variables of its columns, and the component that it came from."""
-
-    membership: Membership
-    variables: Sequence[Any]
-    source: Any
-
-    def __len__(self) -> int:
-        return len(self.membership.offset)
-
-    def component(self, row: int) -> Any:
-        """Return the component that a row came from."""
-        return self.source
-
-    def duals(self, y: Vector, values: Vector) -> Duals:
-        """Pair components with their duals, given the rows' multipliers and values."""
-        return [(self.source, tuple(y.tolist()))]
-
-
-@dataclass(frozen=True, eq=False)
-class LinearPiece(Piece):
-    """Linear rows, each from its own entry of `source`. An upper bound has the sign -1."""
-
-    signs: Vector
-
-    def component(self, row: int) -> Any:
-        return self.source[row]
-
-    def duals(self, y: Vector, values: Vector) -> Duals:
-        return zip(self.source, (self.signs * y).tolist(), strict=True)
-
-
-@dataclass(frozen=True, eq=False)
-class SparsePiece(Piece):
-    """The rows of a `SparseRows` that have the given `numbers`."""
-
-    numbers: Indices
-
-    def component(self, row: int) -> Any:
-        return self.source[int(self.numbers[row])]
-
-    def duals(self, y: Vector, values: Vector) -> Duals:
-        return zip(map(self.source.__getitem__, self.numbers.tolist()), y.tolist(), strict=True)
-
-
-@dataclass(frozen=True, eq=False)
-class NonlinearPiece(Piece):
-    """The cone of one non-linear inequality.
-
-    Its bound shifts the first row, unless the constraint is the cone's inequality `squared`.
-    """
-
-    sign: float
-    squared: bool = False
-
-    def duals(self, y: Vector, values: Vector) -> Duals:
-        if not self.squared:
-            return [(self.source, self.sign * float(y[0]))]
-        # y is the multiplier times the gradient of the squared inequality, which is 0 at the apex.
-        heads = slice(2 if self.membership.cone is Cone.ROTATED else 1)
-        slope = 2 * float(values[heads].sum())
-        return [(self.source, self.sign * float(y[heads].sum()) / slope if slope > 0 else math.nan)]
+Bounds = tuple[float | None, float | None]
 
 
 @dataclass
@@ -108,12 +45,12 @@ class _Batch:
         self.signs.append(sign)
         self.sources.append(source)
 
-    def piece(self) -> LinearPiece:
+    def group(self) -> LinearGroup:
         signs, n_terms = np.array(self.signs), len(self.variables)
         data = np.array(self.coefficients, dtype=float) * np.repeat(signs, np.diff(self.ends))
         matrix = sparse.csr_array((data, np.arange(n_terms), self.ends), (len(signs), n_terms))
         membership = Membership(self.cone, matrix, signs * np.array(self.offsets, dtype=float))
-        return LinearPiece(membership, self.variables, self.sources, signs)
+        return LinearGroup(membership, self.variables, self.sources, signs)
 
 
 class LinearCollector:
@@ -129,45 +66,57 @@ class LinearCollector:
         variables: Sequence[Any],
         coefficients: Sequence[float],
         constant: float,
-        bounds: tuple[float | None, float | None],
+        bounds: Bounds,
     ) -> None:
         """Add the rows of one constraint, or of one variable's bounds."""
         lower, upper = bounds
         if lower is not None and lower == upper:
-            self._equalities.add(source, 1.0, variables, coefficients, constant - lower)
+            self._equalities.add(source, 1.0, variables, coefficients, _difference(constant, lower))
             return
         if lower is not None:
-            self._inequalities.add(source, 1.0, variables, coefficients, constant - lower)
+            self._inequalities.add(
+                source, 1.0, variables, coefficients, _difference(constant, lower)
+            )
         if upper is not None:
-            self._inequalities.add(source, -1.0, variables, coefficients, constant - upper)
+            self._inequalities.add(
+                source, -1.0, variables, coefficients, _difference(constant, upper)
+            )
 
-    def pieces(self) -> list[Piece]:
+    def groups(self) -> list[RowGroup]:
         """Return what has been gathered."""
-        return [self._equalities.piece(), self._inequalities.piece()]
+        return [self._equalities.group(), self._inequalities.group()]
 
 
-def read_constraints(constraints: Iterable[Any]) -> list[Piece]:
+def _difference(constant: float, bound: float) -> float:
+    return 0.0 if abs(constant - bound) <= LAST_DIGITS * abs(constant) else constant - bound
+
+
+def read_constraints(constraints: Iterable[Any]) -> list[RowGroup]:
     """Read constraints at the present values of their Params and fixed Vars."""
-    pieces: list[Piece] = []
+    groups: list[RowGroup] = []
     linear = LinearCollector()
     for constraint in _with_rewritten_rows(constraints):
         if isinstance(constraint, SparseRows):
-            pieces.append(_sparse_piece(constraint))
+            groups.append(_sparse_group(constraint))
         elif cone := cone_of(constraint):
             kind, members = cone
             identity = sparse.eye_array(len(members), format="csr")
             membership = Membership(kind, identity, np.zeros(len(members)))
-            pieces.append(Piece(membership, members, constraint))
+            groups.append(RowGroup(membership, members, constraint))
         elif (bounds := read_bounds(constraint)) != (None, None):
-            repn = read_expression(constraint, constraint.body)
-            if repn.is_linear() or repn.is_fixed():
+            repn = read_expression(constraint, constraint.body, bounds)
+            if math.isinf(repn.constant):
+                linear.add(constraint, (), (), 0.0, (0.0, None))
+            elif repn.is_fixed():
+                linear.add(constraint, (), (), _rounded(constraint, repn.constant, bounds), bounds)
+            elif repn.is_linear():
                 linear.add(constraint, repn.linear_vars, repn.linear_coefs, repn.constant, bounds)
             else:
-                pieces.append(_nonlinear_piece(constraint, repn, *bounds))
-    return pieces + linear.pieces()
+                groups.append(_nonlinear_group(constraint, repn, *bounds))
+    return groups + linear.groups()
 
 
-def read_bounds(component: Any) -> tuple[float | None, float | None]:
+def read_bounds(component: Any) -> Bounds:
     """Return the bounds of a constraint or a variable, with None for an absent one."""
     try:
         lower, upper = component.lb, component.ub
@@ -179,16 +128,34 @@ def read_bounds(component: Any) -> tuple[float | None, float | None]:
     )
 
 
-def read_expression(component: Any, expression: Any) -> Any:
-    """Return the standard repn of an expression that belongs to the component."""
+def read_expression(component: Any, expression: Any, bounds: Bounds = (0.0, 0.0)) -> Any:
+    """Return the standard repn of an expression that belongs to the component.
+
+    Its constant may be infinite on a side on which it has no bound.
+    """
     try:
         repn = generate_standard_repn(expression, compute_values=True, quadratic=True)
-        numbers = (repn.constant, *repn.linear_coefs, *repn.quadratic_coefs)
+        is_open = repn.constant in (-math.inf, math.inf) and bounds[int(repn.constant > 0)] is None
+        numbers = (0.0 if is_open else repn.constant, *repn.linear_coefs, *repn.quadratic_coefs)
         if not all(map(math.isfinite, numbers)):
             raise ValueError("a coefficient is not finite")
     except (ValueError, TypeError, ArithmeticError) as error:
         raise _not_evaluable(component, error) from error
     return repn
+
+
+def _rounded(constraint: Any, constant: float, bounds: Bounds) -> float:
+    """Return the value of a body without free variables, or a bound that it equals to round-off."""
+    terms = _terms(constraint.body)
+    near = (b for b in bounds if b is not None and abs(constant - b) <= CONSTANT_ROW * terms)
+    return next(near, constant)
+
+
+def _terms(expression: Any) -> float:
+    """Return the size of what is summed in an expression, before any cancellation."""
+    if isinstance(expression, SumExpression | NegationExpression):
+        return sum(map(_terms, expression.args))
+    return abs(value(expression, exception=False) or 0.0) if is_fixed(expression) else 0.0
 
 
 def _not_evaluable(component: Any, error: Exception) -> UnsupportedModelError:
@@ -205,19 +172,19 @@ def _with_rewritten_rows(constraints: Iterable[Any]) -> Iterator[Any]:
             yield from constraint.rewritten_rows()
 
 
-def _sparse_piece(component: SparseRows) -> SparsePiece:
+def _sparse_group(component: SparseRows) -> SparseGroup:
     rows = component.rows
     matrix, offset, numbers = rows.matrix, rows.offset, np.arange(len(rows))
     if altered := component.altered_rows():
         numbers = np.delete(numbers, altered)
         matrix, offset = matrix[numbers], offset[numbers]
     membership = Membership(Cone.ZERO if rows.equality else Cone.NONNEGATIVE, matrix, offset)
-    return SparsePiece(membership, rows.variables, component, numbers)
+    return SparseGroup(membership, rows.variables, component, numbers)
 
 
-def _nonlinear_piece(
+def _nonlinear_group(
     constraint: Any, repn: Any, lower: float | None, upper: float | None
-) -> NonlinearPiece:
+) -> NonlinearGroup:
     if lower is not None and upper is not None:
         raise UnsupportedModelError(
             f"'{constraint.name}' bounds a non-linear expression on both sides, which is not "
@@ -225,13 +192,13 @@ def _nonlinear_piece(
         )
     sign, bound = (1.0, upper) if lower is None else (-1.0, lower)
     assert bound is not None
-    quadratic = Quadratic.from_repn(repn, sign, bound)
+    quadratic = Quadratic.from_repn(repn, constraint.body, sign, bound)
 
     if repn.nonlinear_expr is None:
         if membership := quadratics.convex_membership(quadratic):
-            return NonlinearPiece(membership, quadratic.variables, constraint, -sign)
+            return NonlinearGroup(membership, quadratic.variables, constraint, -sign)
         if membership := quadratics.squared_cone_membership(quadratic):
-            return NonlinearPiece(membership, quadratic.variables, constraint, -sign, squared=True)
+            return NonlinearGroup(membership, quadratic.variables, constraint, -sign, squared=True)
         raise UnsupportedModelError(
             f"'{constraint.name}' is a quadratic constraint that is not convex. Expected a convex "
             "quadratic, x'x <= t**2 or x'x <= y*z; for the last two, give t, y and z a lower "
@@ -240,12 +207,12 @@ def _nonlinear_piece(
 
     if root := quadratics.weighted_root(repn.nonlinear_expr):
         inner = read_expression(constraint, root[1])
-        radicand = Quadratic.from_repn(inner)
+        radicand = Quadratic.from_repn(inner, root[1])
         if inner.nonlinear_expr is None and (
             membership := quadratics.norm_membership(quadratic, sign * root[0], radicand)
         ):
             variables = quadratic.variables + radicand.variables
-            return NonlinearPiece(membership, variables, constraint, -sign)
+            return NonlinearGroup(membership, variables, constraint, -sign)
     raise UnsupportedModelError(
         f"'{constraint.name}' has the non-linear term {abbreviated(repn.nonlinear_expr)}. "
         "Expected a linear or convex quadratic constraint, or sqrt(sum of squares) <= linear. "

@@ -11,9 +11,11 @@ from pyomo.core import expr as expressions
 from pyomo.core.expr.numvalue import is_fixed, value
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import lsqr
 
 from pyomo_mjls.backends.cones import Cone, Membership
 from pyomo_mjls.backends.standard_form import Vector
+from pyomo_mjls.solvers.reading.traversal import trial_values
 from pyomo_mjls.support.squares import Squares
 
 ROUNDING = 1e-12
@@ -22,16 +24,25 @@ ROUNDING = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """The function ``x @ Q @ x + linear @ x + constant`` of some variables, with Q symmetric."""
+    """The function ``x @ Q @ x + linear @ x + constant`` of some variables, with Q symmetric.
+
+    Attributes
+    ----------
+    as_written
+        The same function as the user's own expression, in which no square is multiplied out.
+    """
 
     variables: list[Any]
     Q: sparse.csr_array
     linear: Vector
     constant: float
+    as_written: Any = None
 
     @classmethod
-    def from_repn(cls, repn: Any, sign: float = 1.0, shift: float = 0.0) -> Quadratic:
-        """Return ``sign * (repn - shift)`` for the polynomial part of a standard repn."""
+    def from_repn(
+        cls, repn: Any, expression: Any, sign: float = 1.0, shift: float = 0.0
+    ) -> Quadratic:
+        """Return ``sign * (repn - shift)`` for the polynomial part of an expression's repn."""
         paired = [variable for pair in repn.quadratic_vars for variable in pair]
         variables = {id(variable): variable for variable in (*paired, *repn.linear_vars)}
         column = {key: position for position, key in enumerate(variables)}
@@ -43,7 +54,10 @@ class Quadratic:
         linear = np.zeros(len(column))
         linear[[column[id(variable)] for variable in repn.linear_vars]] = repn.linear_coefs
         constant = sign * (repn.constant - shift)
-        return cls(list(variables.values()), sign * (half + half.T), sign * linear, constant)
+        Q, as_written = sign * (half + half.T), None
+        if expression is not None:
+            as_written = sign * (expression - shift)
+        return cls(list(variables.values()), Q, sign * linear, constant, as_written)
 
 
 def complete_squares(quadratic: Quadratic) -> Squares | None:
@@ -71,7 +85,18 @@ def complete_squares(quadratic: Quadratic) -> Squares | None:
         factors.append(sparse.csr_array(singular[:, None] * basis * scale) @ identity[members])
     S = sparse.vstack(factors, format="csr")
     squares = Squares(S, np.zeros(S.shape[0]), linear, quadratic.constant)
-    return squares.shifted(squares.completing_shift())
+    squares = squares.shifted(squares.completing_shift())
+    if quadratic.as_written is None or not squares.offset.any():
+        return squares
+
+    # Multiplying out (x - 1e6)² has cost the constant twelve digits. Near the centre of the
+    # squares, the user's expression still has them.
+    units = 1 / np.where(root > 0, root, 1.0)
+    x = units * lsqr(S @ sparse.diags_array(units), -squares.offset, atol=0, btol=0)[0]
+    with trial_values(zip(quadratic.variables, x.tolist(), strict=True)):
+        at_centre = value(quadratic.as_written)
+    rest = np.sum((S @ x + squares.offset) ** 2) + squares.slope @ x
+    return replace(squares, constant=float(at_centre - rest))
 
 
 def convex_membership(quadratic: Quadratic) -> Membership | None:
@@ -135,7 +160,7 @@ def _norm_rows(quadratic: Quadratic) -> tuple[sparse.csr_array, Vector] | None:
         return None
     if squares.constant < -ROUNDING * abs(quadratic.constant):
         return None
-    if squares.constant <= 0:
+    if squares.constant <= (ROUNDING * np.linalg.norm(squares.offset)) ** 2:
         return squares.S, squares.offset
     matrix = sparse.vstack([squares.S, sparse.csr_array((1, len(squares.slope)))], format="csr")
     return matrix, np.append(squares.offset, math.sqrt(squares.constant))

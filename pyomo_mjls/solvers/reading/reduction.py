@@ -8,15 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Point, Vector
-
-CONSTANT_ROW_TOLERANCE = 1e-6
-"""Violation allowed in a row without free variables, relative to its terms.
-
-Variables are often fixed at values that an earlier solve found, which are not exact.
-"""
-
-SIGN_TOLERANCE = 1e-9
-"""Violation allowed in such a row when it has no constant to give it a scale, as in x ≥ 0."""
+from pyomo_mjls.solvers.continuous.tolerances import (
+    CONSTANT_EXPANDED_ROW,
+    CONSTANT_ROW,
+    LAST_DIGITS,
+)
+from pyomo_mjls.support.linalg import snapped
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +63,11 @@ class Reduction:
 
 
 def reduce_problem(
-    full: ConicProblem, fixed_values: Vector, link_rows: Indices, link_columns: Indices
+    full: ConicProblem,
+    fixed_values: Vector,
+    link_rows: Indices,
+    link_columns: Indices,
+    is_integer: Mask | None = None,
 ) -> Reduction:
     """Substitute fixed and linking variables away, and drop the constant rows that hold.
 
@@ -76,6 +77,8 @@ def reduce_problem(
         The value of each fixed variable, and NaN for the others.
     link_rows, link_columns
         Equalities, and for each a variable that has the coefficient -1 in it.
+    is_integer
+        The variables that an equality alone must not give a value.
     """
     n_rows, n_columns = full.A.shape
     fixed = ~np.isnan(fixed_values)
@@ -83,7 +86,8 @@ def reduce_problem(
 
     is_link = np.zeros(n_columns)
     is_link[link_columns] = 1.0
-    pin_rows, pin_columns = _pins(full, ~fixed & (is_link == 0))
+    is_real = True if is_integer is None else ~is_integer
+    pin_rows, pin_columns = _pins(full, ~fixed & (is_link == 0) & is_real)
     origin[pin_columns] = -full.b[pin_rows] / full.A.data[full.A.indptr[pin_rows]]
 
     # A fixed link, or one that is defined through other links, keeps its equality.
@@ -105,7 +109,7 @@ def reduce_problem(
     is_kept = np.ones(n_rows, dtype=bool)
     is_kept[link_rows] = False
     rows = np.flatnonzero(is_kept)
-    A, b = full.A[rows] @ basis, full.A @ origin + full.b
+    A, b = full.A[rows] @ basis, snapped(full.values(origin), full.row_terms(origin), LAST_DIGITS)
 
     is_constant = np.zeros(n_rows, dtype=bool)
     is_constant[rows] = (np.diff(A.indptr) == 0) & (rows < full.cones.linear)
@@ -145,5 +149,7 @@ def _holds(full: ConicProblem, x: Vector, values: Vector) -> Mask:
     """Return whether each row, read as a linear one, holds at x."""
     violation = -values
     violation[: full.cones.zero] = abs(values[: full.cones.zero])
-    allowed = CONSTANT_ROW_TOLERANCE * np.maximum(full.row_terms(x), full.prescaled)
-    return violation <= allowed + SIGN_TOLERANCE * (full.b == 0)
+    terms = full.row_terms(x)
+    # A specification is recomputed before it counts as met, so this test can be lenient.
+    expanded = CONSTANT_EXPANDED_ROW * np.maximum(terms, 1e-3)
+    return violation <= np.where(full.prescaled, expanded, CONSTANT_ROW * terms)

@@ -9,15 +9,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pyomo.core.expr.numvalue import value
 from scipy import sparse
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.backends.standard_form import Cones, ConicProblem, Indices, Mask, Point, Vector
+from pyomo_mjls.pyomo_internals import restricted
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.reading.constraints import (
     LinearCollector,
-    Piece,
-    SparsePiece,
     abbreviated,
     read_bounds,
     read_constraints,
@@ -25,7 +25,8 @@ from pyomo_mjls.solvers.reading.constraints import (
 )
 from pyomo_mjls.solvers.reading.quadratics import Quadratic, complete_squares
 from pyomo_mjls.solvers.reading.reduction import Reduction, reduce_problem
-from pyomo_mjls.solvers.reading.traversal import active_contents, restricted
+from pyomo_mjls.solvers.reading.row_groups import RowGroup, SparseGroup
+from pyomo_mjls.solvers.reading.traversal import Contents, active_contents, trial_values
 
 _RANK = {kind: rank for rank, kind in enumerate(Cone)}
 
@@ -38,44 +39,57 @@ class Translation:
     ----------
     variables
         The model's variable for each column of the full problem.
-    pieces
+    groups
         The rows of the full problem, in order.
     bounds
-        The pieces that hold the variables' bounds.
+        The groups that hold the variables' bounds.
     sense
         1 if the model minimises. -1 if it maximises, and the problem has the negated objective.
-    doubts
-        Reasons why no result for this problem would hold for the model.
+    integers
+        The columns of the problem to solve whose variables are integer.
+    caveats, hints
+        Reasons why no result for this problem would hold for the model, and what to try if it is
+        infeasible.
     """
 
     reduction: Reduction
     variables: list[Any]
-    pieces: list[Piece]
-    bounds: list[Piece]
+    groups: list[RowGroup]
+    bounds: list[RowGroup]
     objective: Any | None
     sense: int
-    doubts: list[str]
+    integers: Indices
+    caveats: list[str]
+    hints: list[str]
 
     @property
     def problem(self) -> ConicProblem:
         """The problem to solve."""
         return self.reduction.problem
 
-    def free_variables(self) -> list[Any]:
-        """Return the model's variable for each column of the problem to solve."""
-        return [self.variables[column] for column in self.reduction.free]
+    def free_variables(self, columns: Indices | slice = slice(None)) -> list[Any]:
+        """Return the model's variable for each column of the problem to solve, or for some."""
+        return [self.variables[column] for column in self.reduction.free[columns]]
 
     def contradiction(self) -> Any | None:
         """Return a violated constraint that has no free variable, if there is one."""
-        for piece, rows in _with_rows(self.pieces):
+        for group, rows in _with_rows(self.groups):
             if (violated := np.flatnonzero(self.reduction.violated[rows])).size:
-                return piece.component(int(violated[0]))
+                return group.component(int(violated[0]))
         return None
 
-    def values(self, point: Point) -> Iterator[tuple[Any, float]]:
+    def values(self, x: Vector) -> Iterator[tuple[Any, float]]:
         """Pair each variable that is not fixed with its value."""
-        pairs = zip(self.variables, self.reduction.primal(point.x).tolist(), strict=True)
+        pairs = zip(self.variables, self.reduction.primal(x).tolist(), strict=True)
         return itertools.compress(pairs, (~self.reduction.fixed).tolist())
+
+    def objective_value(self, x: Vector) -> float:
+        """Return the value of the model's objective."""
+        if self.objective is None or not self.problem.F.nnz:
+            return self.sense * self.problem.objective(x)
+        # Squares lose digits when they are multiplied out.
+        with trial_values(self.values(x)):
+            return float(value(self.objective))
 
     def multipliers(self, point: Point, *, of_bounds: bool = False) -> list[tuple[Any, Any]]:
         """Pair constraints with their duals, or bounded variables with their reduced costs.
@@ -84,11 +98,11 @@ class Translation:
         """
         full = self.reduction.full
         y = self.sense * self.reduction.dual(point)
-        values = full.A @ self.reduction.primal(point.x) + full.b
+        values = full.values(self.reduction.primal(point.x))
         found: dict[int, tuple[Any, Any]] = {}
-        for piece, rows in _with_rows(self.pieces):
-            if (piece in self.bounds) == of_bounds:
-                for component, dual in piece.duals(y[rows], values[rows]):
+        for group, rows in _with_rows(self.groups):
+            if (group in self.bounds) == of_bounds:
+                for component, dual in group.duals(y[rows], values[rows]):
                     # A range is two rows, of which one at most is binding.
                     other = found.get(id(component))
                     found[id(component)] = component, dual if other is None else dual + other[1]
@@ -99,31 +113,32 @@ def translate(model: Any) -> Translation:
     """Read the active part of a model, at the present values of its Params and fixed Vars."""
     contents = active_contents(model)
     objective, sense, cost, F = _read_objective(list(contents.objectives.values()))
-    pieces = read_constraints(contents.constraints.values())
-    variables, (cost_columns, *piece_columns) = _number([cost, *pieces])
-    columns = dict(zip(pieces, piece_columns, strict=True))
+    groups = read_constraints(contents.constraints.values())
+    variables, (cost_columns, *group_columns) = _number([cost, *groups])
+    columns = dict(zip(groups, group_columns, strict=True))
 
-    fixed_values, bounds, position = _read_variables(variables)
-    for piece in bounds:
-        columns[piece] = np.array([position[id(v)] for v in piece.variables], dtype=np.intp)
-    pieces = sorted(pieces + bounds, key=lambda piece: _RANK[piece.membership.cone])
+    fixed_values, is_integer, bounds, position = _read_variables(variables)
+    for group in bounds:
+        columns[group] = np.array([position[id(v)] for v in group.variables], dtype=np.intp)
+    groups = sorted(groups + bounds, key=lambda group: _RANK[group.membership.cone])
 
     n_columns = len(variables)
     c = np.zeros(n_columns)
     c[cost_columns] = cost.linear
-    link_rows, link_columns = _links(pieces, columns)
+    link_rows, link_columns = _links(groups, columns)
     full = ConicProblem(
-        A=_stack([(p.membership.matrix, columns[p]) for p in pieces], n_columns),
-        b=np.concatenate([piece.membership.offset for piece in pieces]),
-        cones=Cones.of([piece.membership for piece in pieces]),
+        A=_stack([(p.membership.matrix, columns[p]) for p in groups], n_columns),
+        b=np.concatenate([group.membership.offset for group in groups]),
+        cones=Cones.of([group.membership for group in groups]),
         c=c,
         F=_stack([(F, cost_columns)], n_columns),
         constant=float(cost.constant),
-        prescaled=_prescaled(pieces, columns, n_columns),
+        prescaled=_prescaled(groups, columns, n_columns, contents),
     )
-    _require_finite(full, pieces)
-    reduction = reduce_problem(full, fixed_values, link_rows, link_columns)
-    return Translation(reduction, variables, pieces, bounds, objective, sense, contents.doubts)
+    _require_finite(full, groups)
+    reduction = reduce_problem(full, fixed_values, link_rows, link_columns, is_integer)
+    integers, notes = np.flatnonzero(is_integer[reduction.free]), (contents.caveats, contents.hints)
+    return Translation(reduction, variables, groups, bounds, objective, sense, integers, *notes)
 
 
 def _read_objective(objectives: list[Any]) -> tuple[Any, int, Quadratic, sparse.csr_array]:
@@ -146,7 +161,7 @@ def _read_objective(objectives: list[Any]) -> tuple[Any, int, Quadratic, sparse.
             "expected a linear or convex quadratic objective. To minimise a norm, bound it by a "
             "new Var and minimise that."
         )
-    cost = Quadratic.from_repn(repn, sense)
+    cost = Quadratic.from_repn(repn, None, sense)
     if not cost.Q.nnz:
         return objective, sense, cost, cost.Q[:0]
     squares = complete_squares(cost)
@@ -158,7 +173,7 @@ def _read_objective(objectives: list[Any]) -> tuple[Any, int, Quadratic, sparse.
     return objective, sense, cost, math.sqrt(2) * squares.S
 
 
-def _number(users: Sequence[Piece | Quadratic]) -> tuple[list[Any], list[Indices]]:
+def _number(users: Sequence[RowGroup | Quadratic]) -> tuple[list[Any], list[Indices]]:
     """Number the variables by first use. Return them, and the columns of each user."""
     uses = list(itertools.chain.from_iterable(user.variables for user in users))
     identities = np.fromiter(map(id, uses), dtype=np.uintp, count=len(uses))
@@ -170,9 +185,9 @@ def _number(users: Sequence[Piece | Quadratic]) -> tuple[list[Any], list[Indices
     return list(itertools.compress(uses, is_first.tolist())), np.split(columns, ends[:-1])
 
 
-def _read_variables(variables: list[Any]) -> tuple[Vector, list[Piece], dict[int, int]]:
-    """Return the fixed values (NaN if free), the bounds, and the bounded variables' columns."""
-    fixed_values = np.full(len(variables), np.nan)
+def _read_variables(variables: list[Any]) -> tuple[Vector, Mask, list[RowGroup], dict[int, int]]:
+    """Return the fixed values (NaN if free), which are integer, the bounds, and their columns."""
+    fixed_values, is_integer = np.full(len(variables), np.nan), np.zeros(len(variables), dtype=bool)
     bounds, position = LinearCollector(), {}
     for column in restricted(variables):
         variable = variables[column]
@@ -183,15 +198,16 @@ def _read_variables(variables: list[Any]) -> tuple[Vector, list[Piece], dict[int
                     "Give it a value or unfix it."
                 )
             fixed_values[column] = variable.value
-        elif variable.is_continuous():
+        elif variable.is_continuous() or variable.is_integer():
+            is_integer[column] = variable.is_integer()
             bounds.add(variable, [variable], [1.0], 0.0, read_bounds(variable))
             position[id(variable)] = column
         else:
             raise UnsupportedModelError(
-                f"'{variable.name}' is an integer variable, and these solvers take only "
-                "continuous ones. Fix it or relax it, or use a mixed-integer solver."
+                f"'{variable.name}' has a domain with gaps; expected an interval of reals or of "
+                "integers. Choose among its values with binary Vars."
             )
-    return fixed_values, bounds.pieces(), position
+    return fixed_values, is_integer, bounds.groups(), position
 
 
 def _stack(parts: list[tuple[sparse.csr_array, Indices]], n_columns: int) -> sparse.csr_array:
@@ -210,41 +226,49 @@ def _stack(parts: list[tuple[sparse.csr_array, Indices]], n_columns: int) -> spa
     return stacked
 
 
-def _with_rows(pieces: list[Piece]) -> Iterator[tuple[Piece, slice]]:
+def _with_rows(groups: list[RowGroup]) -> Iterator[tuple[RowGroup, slice]]:
     start = 0
-    for piece in pieces:
-        yield piece, slice(start, start + len(piece))
-        start += len(piece)
+    for group in groups:
+        yield group, slice(start, start + len(group))
+        start += len(group)
 
 
-def _links(pieces: list[Piece], columns: dict[Piece, Indices]) -> tuple[Indices, Indices]:
+def _links(groups: list[RowGroup], columns: dict[RowGroup, Indices]) -> tuple[Indices, Indices]:
     """Return the rows that define a linking variable, and the column that each defines."""
     found = [np.zeros((2, 0), dtype=np.intp)]
-    for piece, rows in _with_rows(pieces):
-        if isinstance(piece, SparsePiece) and piece.source.rows.linking:
-            links = columns[piece][-len(piece.source.rows) :]
-            found.append(np.array([np.arange(rows.start, rows.stop), links[piece.numbers]]))
+    for group, rows in _with_rows(groups):
+        if isinstance(group, SparseGroup) and group.source.rows.linking:
+            links = columns[group][-len(group.source.rows) :]
+            found.append(np.array([np.arange(rows.start, rows.stop), links[group.numbers]]))
     link_rows, link_columns = np.hstack(found)
     return link_rows, link_columns
 
 
-def _prescaled(pieces: list[Piece], columns: dict[Piece, Indices], n_columns: int) -> Mask:
-    """Mark the sparse rows of order one, and the cones on the variables that such rows define."""
-    anchors = {p for p in pieces if isinstance(p, SparsePiece) and p.source.rows.prescaled}
+def _prescaled(
+    groups: list[RowGroup], columns: dict[RowGroup, Indices], n_columns: int, contents: Contents
+) -> Mask:
+    """Mark the specifications' sparse rows, and the cones on the variables that those define."""
+    expanded = {
+        group
+        for group in groups
+        if isinstance(group, SparseGroup)
+        and group.source.rows.prescaled
+        and id(group.source) in contents.expanded
+    }
     is_link = np.zeros(n_columns, dtype=bool)
-    for piece in anchors:
-        if piece.source.rows.linking:
-            is_link[columns[piece][-len(piece.source.rows) :]] = True
-    flags = [p in anchors or (type(p) is Piece and is_link[columns[p]].any()) for p in pieces]
-    return np.repeat(np.array(flags), [len(piece) for piece in pieces])
+    for group in expanded:
+        if group.source.rows.linking:
+            is_link[columns[group][-len(group.source.rows) :]] = True
+    flags = [p in expanded or (type(p) is RowGroup and is_link[columns[p]].any()) for p in groups]
+    return np.repeat(np.array(flags), [len(group) for group in groups])
 
 
-def _require_finite(full: ConicProblem, pieces: list[Piece]) -> None:
+def _require_finite(full: ConicProblem, groups: list[RowGroup]) -> None:
     if np.isfinite(full.b).all():
         return
-    for piece, rows in _with_rows(pieces):
+    for group, rows in _with_rows(groups):
         for row in np.flatnonzero(~np.isfinite(full.b[rows])):
             raise UnsupportedModelError(
-                f"'{piece.component(int(row)).name}' has a bound that is NaN, or infinite on the "
+                f"'{group.component(int(row)).name}' has a bound that is NaN, or infinite on the "
                 "wrong side. Give it a finite bound, or None."
             )

@@ -6,10 +6,12 @@ components that they were not asked for.
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo.core import Block, Constraint, Objective, Reals, RealSet, Suffix
+from pyomo.core import Block, Constraint, Objective, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent, Component
 from pyomo.core.kernel import conic
@@ -22,6 +24,13 @@ from pyomo.core.kernel.suffix import ISuffix
 from pyomo.core.kernel.variable import IVariable
 
 from pyomo_mjls.backends.cones import Cone, matrix_order
+from pyomo_mjls.pyomo_internals import (
+    KernelCone,
+    exchange_values,
+    is_kernel_container,
+    kernel_ctype,
+)
+from pyomo_mjls.solvers.blocks import ExpandedBlock
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.reading.sparse_rows import SparseRows
 
@@ -34,18 +43,25 @@ class Contents:
 
     objectives: dict[int, Any] = field(default_factory=dict)
     constraints: dict[int, Any] = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)
+    expanded: set[int] = field(default_factory=set)
+    """The identities of the rows that stand for specifications, which blocks can recompute."""
+    caveats: list[str] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)
 
     def add_notes(self, block: Any) -> None:
-        """Take in what a block says of its rows.
-
-        ``_definitions`` are rows elsewhere, active or not, that give its variables their meaning.
-        ``_doubt`` is a reason why its coefficients are too inexact to prove anything.
-        """
-        notes = vars(block)
-        self.constraints.update((id(rows), rows) for rows in notes.get("_definitions", ()))
-        if "_doubt" in notes:
-            self.doubts.append(f"'{block.name}' cannot be trusted, as {notes['_doubt']}")
+        """Take in what a block declares about its rows."""
+        notes = block.solver_notes()
+        for part in (*notes.definitions, *([notes.cones] if notes.levels else ())):
+            if part is not None and id(part) not in self.expanded:
+                inside = Contents()
+                _visit(part, inside)
+                self.expanded |= {id(part), *inside.constraints}
+                if part is not notes.cones:
+                    self.constraints.update(inside.constraints)
+        if notes.caveat:
+            self.caveats.append(f"'{block.name}' cannot be trusted, as {notes.caveat}")
+        if notes.hint and notes.hint not in self.hints:
+            self.hints.append(notes.hint)
 
 
 def is_kernel(model: Any) -> bool:
@@ -63,15 +79,36 @@ def active_contents(model: Any) -> Contents:
         )
     if not model.active:
         raise UnsupportedModelError(f"'{model.name}' is deactivated. Activate it to solve it.")
+    # A block that is brought up to date may change the sub-blocks of another.
+    for block in _expanded_blocks(model):
+        block.refresh()
     contents = Contents()
-    (_visit_kernel if is_kernel(model) else _visit_environ)(model, contents)
+    _visit(model, contents)
+    for block in _expanded_blocks(model):
+        contents.add_notes(block)
     return contents
 
 
+def _expanded_blocks(model: Any) -> list[Any]:
+    if is_kernel(model):
+        blocks = [model, *model.components(ctype=IBlock, active=True)]
+    else:
+        blocks = list(model.block_data_objects(active=True, descend_into=Block))
+    return [block for block in blocks if isinstance(block, ExpandedBlock)]
+
+
+def _visit(block: Any, contents: Contents) -> None:
+    """Collect what is active in a block, whether or not the block itself is."""
+    if is_kernel(block):
+        for child in block.children():
+            _visit_kernel(child, contents)
+    else:
+        _visit_environ(block, contents)
+
+
 def _visit_environ(block: Any, contents: Contents) -> None:
-    contents.add_notes(block)
     for name, attribute in vars(block).items():
-        is_stray = getattr(type(attribute), "_ctype", None) in (IBlock, IConstraint, IObjective)
+        is_stray = kernel_ctype(attribute) in (IBlock, IConstraint, IObjective)
         if is_stray and not isinstance(attribute, Component) and attribute.parent is None:
             raise UnsupportedModelError(
                 f"'{name}' on '{block.name}' comes from pyomo.kernel, so Pyomo would ignore it in "
@@ -104,9 +141,7 @@ def _visit_kernel(node: Any, contents: Contents) -> None:
         contents.constraints[id(node)] = node
     elif isinstance(node, IObjective):
         contents.objectives[id(node)] = node
-    elif node._is_container:
-        if isinstance(node, IBlock):
-            contents.add_notes(node)
+    elif is_kernel_container(node):
         for child in node.children():
             _visit_kernel(child, contents)
     else:
@@ -122,7 +157,7 @@ def _not_understood(component: Any, kind: str) -> UnsupportedModelError:
 
 def cone_of(constraint: Any) -> tuple[Cone, tuple[Any, ...]] | None:
     """Return the kind and the members of a kernel cone, or None for another constraint."""
-    if not isinstance(constraint, conic._ConicBase):
+    if not isinstance(constraint, KernelCone):
         return None
     if isinstance(constraint, conic.quadratic):
         return Cone.SECOND_ORDER, (constraint.r, *constraint.x)
@@ -139,21 +174,16 @@ def cone_of(constraint: Any) -> tuple[Cone, tuple[Any, ...]] | None:
     return Cone.SEMIDEFINITE, constraint.x
 
 
-def restricted(variables: list[Any]) -> list[int]:
-    """Return the positions of the variables that are fixed, bounded or not plainly real."""
-    # The public properties take ten times as long, and nearly all variables are free.
-    return [
-        position
-        for position, v in enumerate(variables)
-        if v._fixed
-        or v._lb is not None
-        or v._ub is not None
-        or (getattr(v, "_domain", None) is not Reals and not _is_kernel_real(v))
-    ]
-
-
-def _is_kernel_real(variable: Any) -> bool:
-    return getattr(variable, "_domain_type", None) is RealSet
+@contextmanager
+def trial_values(pairs: Iterable[tuple[Any, float]]) -> Iterator[None]:
+    """Give variables values for a while. The old ones return, also after Ctrl-C."""
+    new = list(pairs)
+    old = [(variable, variable.value) for variable, _ in new]
+    try:
+        exchange_values(new)
+        yield
+    finally:
+        exchange_values(old)
 
 
 def import_suffixes(model: Any) -> dict[str, Any]:

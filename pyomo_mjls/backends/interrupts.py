@@ -1,0 +1,75 @@
+"""Ctrl-C during a call into a solver's compiled code.
+
+Python acts on a signal only between two of its own instructions. SCS takes the signal for itself,
+looks at it every 25 iterations, and forgets one that comes after the last look. So the call runs
+in a thread, while the main thread waits for its end or for the signal.
+"""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from contextlib import nullcontext
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+_POLL_SECONDS = 0.1
+_CAN_TAKE_SIGNALS = hasattr(signal, "sigtimedwait")
+
+_one_at_a_time = threading.Lock()
+"""An interrupted call takes a moment to end, and the next one would share SCS's flag with it."""
+
+
+def interruptible(
+    call: Callable[[], Result], stop: threading.Event | None = None, *, abandon: bool = False
+) -> Result:
+    """Return the result of a call, unless a signal's handler raises first.
+
+    Then `stop` is set, so that a solver that can poll it ends too. With `abandon`, a solver that
+    cannot be stopped runs on, and neither the next call nor the program's exit waits for it.
+    """
+    handler, main = signal.getsignal(signal.SIGINT), threading.main_thread()
+    if threading.current_thread() is not main or not callable(handler):
+        return call()
+    future: Future[Result] = Future()
+    stop = stop or threading.Event()
+
+    def work() -> None:
+        try:
+            with nullcontext() if abandon else _one_at_a_time:
+                future.set_result(call())
+        except BaseException as error:
+            future.set_exception(error)
+        if _CAN_TAKE_SIGNALS and not stop.is_set():
+            signal.pthread_kill(main.ident or 0, signal.SIGURG)
+
+    worker = threading.Thread(target=work, name="pyomo_mjls solver", daemon=abandon)
+    try:
+        worker.start()
+        if _CAN_TAKE_SIGNALS:
+            _take_signals(future, worker, handler)
+        while not future.done():
+            wait([future], _POLL_SECONDS)
+    finally:
+        stop.set()
+    return future.result()
+
+
+def _take_signals(future: Future[Any], worker: threading.Thread, handler: Any) -> None:
+    """Wait for SIGINT ahead of any handler. SIGURG, harmless elsewhere, marks the end."""
+    awaited = {signal.SIGINT, signal.SIGURG}
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, awaited)
+    try:
+        while not future.done():
+            taken = signal.sigtimedwait(awaited, _POLL_SECONDS)
+            if taken is not None and taken.si_signo == signal.SIGINT:
+                handler(signal.SIGINT, None)
+    except BaseException:
+        if not future.done():
+            signal.pthread_kill(worker.ident or 0, signal.SIGINT)
+        raise
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)

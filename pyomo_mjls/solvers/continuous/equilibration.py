@@ -1,0 +1,189 @@
+"""Choosing the units in which a solver sees numbers of order one.
+
+Every rule here is equivariant: the scaled problem is the same whatever the units of the variables,
+of the objective and of the rows that are not prescaled.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Vector
+
+WEAK_EVIDENCE = 0.1
+"""Weight in the fit of costs and of loose bounds, which say little about a variable's size."""
+
+REWEIGHTINGS = 4
+"""Passes of the fit. Each discounts outliers further, such as a big-M or a rounding error."""
+
+SMALL = 0.1
+"""Terms below this fraction of the objective may be zeros, and count as that."""
+
+LARGEST_SHRINK = 1e-6
+"""One rescaling does not magnify a row by more than the inverse, since it may hold only noise."""
+
+MAGNIFICATION = 1e3
+"""By how much a point is magnified that passes in the present units and fails in its own."""
+
+Factors = tuple[Vector, Vector, float]
+"""Factors for the rows, units for the columns, and a factor for the objective."""
+
+
+def factors_from_data(problem: ConicProblem, prescaled: Mask) -> Factors:
+    """Scale a problem before anything is known of its solution.
+
+    Prescaled rows stay as they are, and each column in them gets a largest entry of one. The other
+    rows and columns follow by a fit, and the objective gets a largest coefficient of one.
+    """
+    peaks = _column_peaks(problem.magnitudes[np.flatnonzero(prescaled)])
+    rows, columns = _fit(problem, prescaled, peaks)
+
+    # The fit centres the entries of a row, but a loose bound must not leave a huge constant.
+    linear = np.flatnonzero(~prescaled[: problem.cones.linear])
+    rows[linear] = _inverse(_row_peaks(problem, linear, columns))
+    return rows, columns, _objective_factor(problem, columns)
+
+
+def factors_at(problem: ConicProblem, x: Vector, size: float, magnify: bool) -> Factors:
+    """Scale a roughly scaled problem again, for steps from x, where its objective has this size.
+
+    On a semidefinite cone this is a diagonal congruence, and on a rotated one a hyperbolic
+    rotation.
+    """
+    centred, zoom = problem.centred_at(x), MAGNIFICATION if magnify else 1.0
+    cost = size / zoom if problem.has_objective else 1 / zoom
+    floor = max(SMALL * min(cost, 1 / zoom), LARGEST_SHRINK)
+    # Where the objective is what is left of large terms, the rows are needed as finely.
+    share = max(cost / max(problem.objective_terms(x), cost, 1e-300), LARGEST_SHRINK)
+    sizes = np.maximum(abs(centred.b), min(share, 1 / zoom) * problem.row_terms(x))
+    rows = 1 / problem.cones.spread(np.maximum(sizes, floor))
+
+    # A column's unit is the size at which it begins to matter in some row. Unlike |x|, that does
+    # not vanish for a variable that happens to be zero. A bound on that variable alone would bring
+    # the same fault back.
+    counts = np.diff(problem.A.indptr)
+    is_bound = (counts == 1) & (np.arange(len(rows)) < problem.cones.linear)
+    ones = np.ones(len(x))
+    peaks = _column_peaks(scaled_matrix(problem.magnitudes, np.where(is_bound, 0.0, rows), ones))
+    cost = max(cost, LARGEST_SHRINK)
+    peaks = np.maximum.reduce(
+        [peaks, abs(centred.c) / cost, _column_peaks(abs(problem.F)) / math.sqrt(cost)]
+    )
+    columns = np.minimum(_inverse(peaks), np.maximum(abs(x), 1.0))
+
+    linear = np.arange(problem.cones.linear)
+    rows[linear] = _inverse(_row_peaks(centred, linear, columns))
+    return rows, columns, _objective_factor(centred, columns)
+
+
+def demanded_size(problem: ConicProblem) -> float:
+    """Return the size, at least one, that the constants demand of some variable."""
+    linear = np.arange(problem.cones.linear)
+    needs = np.where(linear < problem.cones.zero, abs(problem.b[linear]), -problem.b[linear])
+    reach = problem.magnitudes[linear] @ np.ones(len(problem.c))
+    in_cones = abs(problem.b[problem.cones.linear :])
+    return float(max((needs * _inverse(reach)).max(initial=1.0), in_cones.max(initial=1.0)))
+
+
+def scaling_error(problem: ConicProblem, x: Vector, size: float) -> float:
+    """Return the factor by which the rows at x, or the objective's size, are off order one."""
+    return max(float(problem.row_terms(x).max()), 1 / max(size, 1e-300))
+
+
+def _fit(problem: ConicProblem, prescaled: Mask, peaks: Vector) -> tuple[Vector, Vector]:
+    """Find the factors that bring the logarithms of the entries nearest to zero.
+
+    The unknowns are the logarithms of a factor for each row, each column, the constants and the
+    objective. Only those of pivots and of columns without a peak can move, and the objective's.
+    """
+    n_rows, n_columns = problem.A.shape
+    constants, objective = n_rows + n_columns, n_rows + n_columns + 1
+    first, second = problem.cones.pivots
+    loose = np.flatnonzero(~prescaled)
+    A, F = problem.A[loose].tocoo(), problem.F.tocoo()
+    offsets, costs = loose[problem.b[loose] != 0], np.flatnonzero(problem.c)
+    is_slack = (problem.b[offsets] > 0) & (offsets >= problem.cones.zero)
+    is_slack &= offsets < problem.cones.linear
+
+    # Each group: the entries, their weights, two unknowns that count half, one that counts whole.
+    groups: list[tuple[Any, ...]] = [
+        (A.data, 1.0, first[loose[A.row]], second[loose[A.row]], n_rows + A.col),
+        (
+            problem.b[offsets],
+            np.where(is_slack, WEAK_EVIDENCE, 1.0),
+            first[offsets],
+            second[offsets],
+            constants,
+        ),
+        (problem.c[costs], WEAK_EVIDENCE, objective, objective, n_rows + costs),
+        (F.data, WEAK_EVIDENCE, objective, constants, n_rows + F.col),
+    ]
+    entries, weights, *unknowns = (
+        np.concatenate(parts)
+        for parts in zip(*(np.broadcast_arrays(*group) for group in groups), strict=True)
+    )
+    design = sparse.csr_array(
+        (
+            np.repeat([0.5, 0.5, 1.0], len(entries)),
+            (np.tile(np.arange(len(entries)), 3), np.concatenate(unknowns)),
+        ),
+        shape=(len(entries), objective + 1),
+    )
+
+    logs = np.zeros(objective + 1)
+    logs[n_rows:constants] = np.log(_inverse(peaks))
+    moves = np.concatenate([~prescaled, peaks == 0, [False, True]])
+    moving = np.flatnonzero(moves & (design.sum(axis=0) > 0))
+    target = -np.log(abs(entries)) - design @ logs
+    logs[moving] = _robust_least_squares(design[:, moving], target, weights)
+    return problem.cones.spread(np.exp(logs[:n_rows])), np.exp(logs[n_rows:constants])
+
+
+def _robust_least_squares(design: sparse.csr_array, target: Vector, weights: Vector) -> Vector:
+    """Fit by least squares, with a loss that grows only linearly beyond a residual of one."""
+    solution, discount = np.zeros(design.shape[1]), np.ones(len(target))
+    for _ in range(REWEIGHTINGS if len(solution) else 0):
+        weighted = design.T @ sparse.diags_array(weights * discount)
+        normal = sparse.csr_array(weighted @ design)
+        jacobi = sparse.diags_array(1 / normal.diagonal())
+        solution, _ = cg(
+            normal, weighted @ target, solution, rtol=0.0, atol=1e-7, maxiter=500, M=jacobi
+        )
+        residual = abs(design @ solution - target)
+        if residual.max() <= 1:
+            break
+        discount = 1 / np.maximum(residual, 1.0)
+    return solution
+
+
+def _objective_factor(problem: ConicProblem, columns: Vector) -> float:
+    curvature = (_column_peaks(abs(problem.F)) * columns) ** 2
+    return 1 / (float(np.maximum(abs(problem.c) * columns, curvature).max()) or 1.0)
+
+
+def scaled_matrix(matrix: sparse.csr_array, rows: Vector, columns: Vector) -> sparse.csr_array:
+    """Return the matrix with its rows and columns multiplied by these factors."""
+    data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+
+
+def _column_peaks(magnitudes: sparse.csr_array) -> Vector:
+    peaks = np.zeros(magnitudes.shape[1])
+    np.maximum.at(peaks, magnitudes.indices, magnitudes.data)
+    return peaks
+
+
+def _row_peaks(problem: ConicProblem, rows: Indices, columns: Vector) -> Vector:
+    """Return the largest entry of each of the rows, its constant included, in the given units."""
+    entries, peaks = problem.magnitudes[rows].tocoo(), abs(problem.b[rows])
+    np.maximum.at(peaks, entries.row, entries.data * columns[entries.col])
+    return peaks
+
+
+def _inverse(sizes: Vector) -> Vector:
+    return 1 / np.where(sizes > 0, sizes, 1.0)

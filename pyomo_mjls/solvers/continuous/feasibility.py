@@ -1,0 +1,77 @@
+"""Making a point meet the user's own constraints to round-off.
+
+A constraint such as x ≥ y has no size of its own against which a violation could be small. So
+none is allowed: the solver's point is projected on these constraints, and what that costs shows in
+the objective's error and in the recomputed specifications.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from pyomo_mjls.backends.projection import Violation
+from pyomo_mjls.backends.standard_form import ConicProblem, Vector
+from pyomo_mjls.solvers.continuous.tolerances import LARGEST_TERMS, LAST_DIGITS, ROUND_OFF
+from pyomo_mjls.support.linalg import snapped
+
+_NEWTON_STEPS = 40
+_PATIENCE = 4
+"""The search ends when so many steps have not halved the violation."""
+
+
+def projected(own: ConicProblem, x: Vector, units: Vector, data_sizes: Vector) -> Vector | None:
+    """Return a point near x that meets the rows of `own` to round-off, if one is found.
+
+    Parameters
+    ----------
+    units
+        The unit of each variable in which "near" is meant.
+    data_sizes
+        The size of each row before any solver had a say.
+    """
+    cones, found, moved = own.cones, None, 0.0
+    distances: list[float] = []
+    in_units = own.magnitudes @ units
+    is_head = cones.is_pivot & (np.arange(len(own.b)) >= cones.linear)
+    for _ in range(_NEWTON_STEPS):
+        terms = own.row_terms(x) + moved * in_units
+        values = snapped(own.values(x), np.minimum(terms, LARGEST_TERMS * data_sizes), LAST_DIGITS)
+        allowed = cones.spread(np.minimum(terms, LARGEST_TERMS * data_sizes).clip(min=1e-60))
+        worst = abs(Violation(cones, values / allowed).vector).max(initial=0.0)
+        # One more step usually takes an error of 1e-12 to the last digit.
+        if worst <= ROUND_OFF and (found is not None or worst <= LAST_DIGITS):
+            return x
+        found = x if worst <= ROUND_OFF else found
+
+        sizes = cones.spread(_positive(np.where(is_head, in_units + abs(values), in_units)))
+        # A curved boundary is approached from outside for ever, unless the aim lies within it.
+        outside = Violation(cones, values / sizes).vector
+        distances.append(float(np.linalg.norm(outside)))
+        if len(distances) > _PATIENCE and distances[-1] > distances[-1 - _PATIENCE] / 2:
+            break
+        margin = abs(outside[cones.linear :]).max(initial=0.0) * is_head
+        step = _newton_step(own, Violation(cones, values / sizes - margin), sizes, units)
+        moved = max(moved, float(abs(step).max()))
+        x = snapped(x + units * step, moved * units, LAST_DIGITS)
+    return found
+
+
+def _newton_step(own: ConicProblem, violation: Violation, sizes: Vector, units: Vector) -> Vector:
+    """Return the shortest step, in the units, that removes a violation to first order."""
+    A = sparse.diags_array(1 / sizes) @ own.A @ sparse.diags_array(units)
+    transposed = A.T.tocsr()
+    jacobian = LinearOperator(
+        A.shape,
+        matvec=lambda step: violation.component(A @ step),
+        rmatvec=lambda rows: transposed @ violation.component(rows),
+        dtype=float,
+    )
+    length = float(abs(violation.vector).max()) or 1.0
+    target = -violation.vector / length
+    return length * lsqr(jacobian, target, atol=1e-13, btol=1e-13, conlim=0, iter_lim=300)[0]
+
+
+def _positive(sizes: Vector) -> Vector:
+    return np.where(sizes > 0, sizes, 1.0)

@@ -1,0 +1,113 @@
+"""How far a point is from optimal, whatever the solver says of it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import lsqr
+
+from pyomo_mjls.backends.projection import project
+from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
+from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
+from pyomo_mjls.solvers.continuous.tolerances import Accuracy
+
+_TERMS = 0.1, 30.0
+"""The range to which the terms of a scaled row or column are clipped. They may all be zero, or
+be large only because the origin is far away."""
+
+_LIGHTEST_COST = 1e-6
+"""A variable with a cost must be balanced to that cost, down to this share of the heaviest."""
+
+_REACH = 100.0
+"""After a change of origin, the optimum is taken to lie within this many units of the point."""
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The measures of a point.
+
+    Attributes
+    ----------
+    primal, dual
+        The largest violation of a cone, and of stationarity, over the terms summed there.
+    error
+        An estimate of the objective's error.
+    size
+        The objective's value, or its terms without the constant if those are smaller.
+    below
+        By how much the optimum may lie below the objective's value.
+    """
+
+    primal: float
+    dual: float = 0.0
+    error: float = 0.0
+    size: float = math.inf
+    below: float = 0.0
+
+    @property
+    def objective(self) -> float:
+        """The relative error of the objective."""
+        return self.error / max(self.size, 1e-150)
+
+    @property
+    def may_be_zero(self) -> bool:
+        """Whether the error leaves open that the objective is zero."""
+        return self.size <= 10 * self.error
+
+    def excess(self, accuracy: Accuracy) -> float:
+        """Return the factor by which the accuracy is missed; at most one if it is met."""
+        residual = max(self.primal, self.dual)
+        return max(residual / accuracy.residual, self.objective / accuracy.objective)
+
+    def __str__(self) -> str:
+        return (
+            f"primal residual {self.primal:.1e}, dual residual {self.dual:.1e}, "
+            f"objective error {self.objective:.1e}"
+        )
+
+
+def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
+    """Measure a point of the scaled problem. The objective's figures are in the original units."""
+    problem, cones, z = scaled.problem, scaled.problem.cones, point.x
+    values = problem.values(z)
+    sizes = cones.spread(np.maximum(abs(values), problem.row_terms(z).clip(*_TERMS)))
+    inside = project(cones, values / sizes)
+    violation = values / sizes - inside
+    primal = float(abs(violation).max())
+    if not problem.has_objective:
+        return Residuals(primal)
+
+    weights = project(cones, point.y * sizes, dual=True)
+    y = weights / sizes
+    imbalance = problem.gradient(z) - problem.A.T @ y
+    forces = problem.magnitudes.T @ abs(y) + abs(problem.c) + abs(problem.F.T) @ abs(problem.F @ z)
+    is_priced = (problem.c != 0) & (np.bincount(problem.F.indices, minlength=len(z)) == 0)
+    floors = np.where(is_priced, _LIGHTEST_COST, _TERMS[0])
+    dual = float((abs(imbalance) / np.maximum(forces, floors)).max())
+
+    # To first order the objective is off by y'(Ax + b), and the dual bound by x'(imbalance).
+    x = scaled.unscale(point).x
+    reach = z + (scaled.origin / scaled.columns).clip(-_REACH, _REACH)
+    dual_effect = _dual_effect(problem, reach, imbalance)
+    error = abs(weights @ inside) + _effect(weights, violation) + dual_effect
+    below = y @ values + 2 * dual_effect
+    size = min(abs(problem.objective(z)) / scaled.objective, scaled.original.objective_terms(x))
+    return Residuals(primal, dual, error / scaled.objective, size, below / scaled.objective)
+
+
+def _dual_effect(problem: ConicProblem, x: Vector, imbalance: Vector) -> float:
+    """Return how far an imbalance may move the dual bound."""
+    effect = _effect(x, imbalance)
+    if not problem.F.nnz:
+        return effect
+    # The part F'v of the imbalance meets the objective's curvature, and costs only ½‖v‖².
+    v = lsqr(problem.F.T, imbalance, atol=1e-10, btol=1e-10, iter_lim=200)[0]
+    return min(effect, v @ v / 2 + _effect(x, imbalance - problem.F.T @ v))
+
+
+def _effect(weights: Vector, errors: Vector) -> float:
+    """Return the size of ``weights @ errors``, without credit for a lucky cancellation."""
+    products = weights * errors
+    return max(abs(float(products.sum())), float(np.linalg.norm(products)))

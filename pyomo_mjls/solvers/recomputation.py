@@ -1,0 +1,82 @@
+"""Asking a model's blocks to recompute their specifications at a solver's point."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.backends.adapters.base import Status
+from pyomo_mjls.backends.standard_form import Vector
+from pyomo_mjls.solvers.blocks import ExpandedBlock, Recomputed, blocks_in_force
+from pyomo_mjls.solvers.continuous import attempts
+from pyomo_mjls.solvers.continuous.outcome import Check
+from pyomo_mjls.solvers.continuous.tolerances import SPECIFICATION
+from pyomo_mjls.solvers.reading.reduction import reduce_problem
+from pyomo_mjls.solvers.reading.translation import Translation
+from pyomo_mjls.solvers.reading.traversal import trial_values
+from pyomo_mjls.solvers.settings import Settings
+
+
+class ModelCheck(Check):
+    """The check by a model's own blocks. The model keeps its values, whatever happens."""
+
+    def __init__(self, model: Any, translation: Translation, settings: Settings) -> None:
+        self._model, self._translation = model, translation
+        self._settings = Settings(deadline=settings.deadline)
+
+    def failure(self, x: Vector) -> str | None:
+        found = self._recomputed(x, thorough=False)
+        worst = max(found, key=_known_excess, default=None)
+        if worst is None or _known_excess(worst) <= SPECIFICATION:
+            return None
+        return f"recomputed, {worst.label} passes its bound by {_known_excess(worst):.1e}"
+
+    def certified(self, x: Vector) -> Vector | None:
+        found = self._recomputed(x, thorough=True)
+        if not all(entry.levels or entry.certified <= SPECIFICATION for entry in found):
+            return None
+        # A bound that cannot give way may still be met to within the tolerance.
+        clear = [entry for entry in found if not 0 < entry.certified <= SPECIFICATION]
+        for chosen in [found, clear] if len(clear) < len(found) else [found]:
+            if (point := self._with_levels(x, chosen)) is not None:
+                return point
+        return None
+
+    def _recomputed(self, x: Vector, *, thorough: bool) -> list[Recomputed]:
+        shared: dict[Any, Any] = {}
+        with trial_values(self._translation.values(x)):
+            blocks = [b for b in blocks_in_force(self._model) if isinstance(b, ExpandedBlock)]
+            return [entry for b in blocks for entry in b.recompute(shared, thorough=thorough)]
+
+    def _with_levels(self, x: Vector, found: list[Recomputed]) -> Vector | None:
+        """Hold what the specifications read, set their levels, and solve the user's own rows."""
+        problem, x = self._translation.problem, x.copy()
+        for entry in found:
+            for level, value in entry.levels:
+                if id(level) in self._columns:
+                    x[self._columns[id(level)]] = value
+                elif entry.certified > SPECIFICATION:
+                    return None
+        held = np.full(len(x), np.nan)
+        columns = np.union1d(problem.A[problem.prescaled].indices, self._translation.integers)
+        held[columns] = x[columns]
+        no_links = np.zeros(0, dtype=np.intp)
+        rest = reduce_problem(problem.restricted(~problem.prescaled)[0], held, no_links, no_links)
+        if rest.violated.any():
+            return None
+        outcome = attempts.solve(rest.problem, self._settings)
+        if outcome.status is not Status.OPTIMAL or outcome.point is None:
+            return None
+        return rest.primal(outcome.point.x)
+
+    @cached_property
+    def _columns(self) -> dict[int, int]:
+        return {id(v): column for column, v in enumerate(self._translation.free_variables())}
+
+
+def _known_excess(entry: Recomputed) -> float:
+    """Where no certificate was affordable, the cones' residuals stand in for it."""
+    excess = entry.certified if entry.certified < np.inf else entry.attained
+    return np.inf if np.isnan(excess) else excess

@@ -1,0 +1,101 @@
+"""What one call of ``solve`` may use and spend, and the order in which solvers are tried."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo_mjls.backends.adapters import Adapter, Answer, Clarabel, Mosek, Scs
+from pyomo_mjls.backends.adapters.base import Status
+from pyomo_mjls.backends.adapters.clarabel import dense_entries
+from pyomo_mjls.backends.adapters.scs import BriefScs
+from pyomo_mjls.backends.standard_form import ConicProblem
+
+CLARABEL_FIRST = 5e8
+"""Clarabel goes first up to this sum of the cubed packed sizes of the semidefinite cones.
+
+That is one cone of order 39, or fifty of order 20. Clarabel needs about a second for it, which is
+what SCS typically needs too, and it is more accurate.
+"""
+
+CLARABEL_FIRST_NONZEROS = 3e5
+"""With more, factorising dominates, and SCS does that once. A linear program is exempt: SCS is
+slow to converge on those."""
+
+SMALL_CONE = 60
+"""Clarabel also goes first on a chain of cones up to this order, if they number twice their
+order. Its work grows with the chain's length, and so do the iterations that SCS needs."""
+
+CLARABEL_AT_ALL = 2e7
+"""Beyond this many dense entries, Clarabel's appetite for memory is not risked as a fallback."""
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The terms of one call of ``solve``, shared by all the problems that it gives rise to.
+
+    Attributes
+    ----------
+    solvers
+        The solvers that may be used, each with the user's options for it.
+    deadline
+        On the clock of ``time.monotonic``.
+    gap
+        The relative distance from the optimum with which the user is content, if one was given.
+    spent
+        The iterations so far, by the name of the solver.
+    """
+
+    solvers: Mapping[type[Adapter], Mapping[str, Any]] = field(
+        default_factory=lambda: {Clarabel: {}, Scs: {}}
+    )
+    tee: bool = False
+    deadline: float = math.inf
+    gap: float | None = None
+    spent: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def seconds_left(self) -> float:
+        """The time until the deadline."""
+        return self.deadline - time.monotonic()
+
+    def plan(self, problem: ConicProblem) -> list[tuple[type[Adapter], Mapping[str, Any]]]:
+        """Return the solvers to try in turn, each with its options."""
+        if len(self.solvers) == 1:
+            return list(self.solvers.items())
+        options = {adapter.name: chosen for adapter, chosen in self.solvers.items()}
+        return [(kind, options[kind.name]) for kind in _order(problem) if kind.name in options]
+
+    def limit_reached(self, solver: Adapter) -> Status | None:
+        """Return the user's limit that forbids another run of this solver, if there is one."""
+        if self._iterations_left(solver) <= 0:
+            return Status.ITERATION_LIMIT
+        return Status.TIME_LIMIT if self.seconds_left <= 0 else None
+
+    def run(self, solver: Adapter) -> Answer:
+        """Run a solver on what is left of the time and the iterations."""
+        if limit := self.limit_reached(solver):
+            return Answer(limit, f"{limit.value} reached")
+        solver.iterations_left = self._iterations_left(solver)
+        answer = solver.solve(max(self.seconds_left, 1e-6))
+        self.spent[solver.name] += answer.iterations
+        return answer
+
+    def _iterations_left(self, solver: Adapter) -> float:
+        return solver.iteration_limit() - self.spent[solver.name]
+
+
+def _order(problem: ConicProblem) -> list[type[Adapter]]:
+    cones, largest = problem.cones, max(problem.cones.orders, default=0)
+    is_sparse = problem.A.nnz <= CLARABEL_FIRST_NONZEROS or cones.linear == len(problem.b)
+    is_small = is_sparse and sum(size**3 for size in cones.semidefinite) <= CLARABEL_FIRST
+    is_chain = 0 < largest <= min(SMALL_CONE, len(cones.semidefinite) / 2)
+    if is_small or is_chain:
+        return [Mosek, Clarabel, Scs]
+    if dense_entries(cones) <= CLARABEL_AT_ALL:
+        return [Mosek, BriefScs, Clarabel, Scs]
+    return [Mosek, Scs]
