@@ -66,25 +66,19 @@ def response_ignores_modes(loop: ClosedLoop, steps: int) -> bool:
     arrived = bool(loop.start.push[:, 1 : 1 + n_xi].any())
     for t in range(steps):
         sources = np.vstack([eta, np.zeros((plant.n_e, n_xi))])
+        steps = {mode: loop.step(t, mode) for mode in tree.modes(t)}
+        read = {m: (s.regressors @ sources)[loop.free[t].any(axis=0)] for m, s in steps.items()}
+        seen = any(outputs.any() for outputs in read.values())
+        if seen and len(tree.windows(t)) > 1:
+            return False
+        # One window need not mean one mode: the controller may not see the mode.
         effects = []
-        for mode in tree.modes(t):
-            step, A, B, F = (
-                loop.step(t, mode),
-                plant.A[t, mode],
-                plant.B[t, mode],
-                loop.feedback[t, mode],
-            )
-            seen = (step.regressors @ sources)[loop.free[t].any(axis=0)].any()
-            if seen and len(tree.windows(t)) > 1:
-                return False
-            push, correction, eta = (
-                step.push @ sources,
-                step.correction @ sources,
-                step.eta @ sources,
-            )
-            effects.append(
-                [push, correction, B @ correction, eta, *((A + B @ F, F) if arrived else ())]
-            )
+        for mode, step in steps.items():
+            A, B, F = plant.A[t, mode], plant.B[t, mode], loop.feedback[t, mode]
+            push, correction = step.push @ sources, step.correction @ sources
+            eta = step.eta @ sources
+            effects.append([push, correction, B @ correction, eta, read[mode]])
+            effects[-1] += [B] * seen + [A + B @ F, F] * arrived
         if not all(all(map(np.array_equal, effects[0], other)) for other in effects[1:]):
             return False
         arrived = arrived or bool(seen or push.any() or correction.any())
