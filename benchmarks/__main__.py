@@ -1,8 +1,6 @@
 """Run the benchmarks, and print a Markdown table for each."""
 
 import argparse
-import statistics
-from collections import Counter
 from pathlib import Path
 
 from benchmarks import problems
@@ -73,26 +71,6 @@ def growth():
     figure.savefig(Path(__file__).parents[1] / "docs/images/growth.png", dpi=100)
 
 
-def reliability():
-    """200 seeded random problems in random units, against every path written out."""
-    from benchmarks.reliability import trial
-
-    trials = [trial(seed) for seed in range(200)]
-    for (status, reference), count in Counter(
-        (t["status"], t["reference"]) for t in trials
-    ).items():
-        alike = [t for t in trials if (t["status"], t["reference"]) == (status, reference)]
-        errors = [t["error"] for t in alike if t["error"] is not None]
-        yield {
-            "status": status,
-            "reference": reference,
-            "problems": count,
-            "verified": sum(bool(t["verified"]) for t in alike),
-            "median error": f"{statistics.median(errors):.0e}" if errors else None,
-            "largest error": f"{max(errors):.0e}" if errors else None,
-        }
-
-
 def cell(column: str, value) -> str:
     if isinstance(value, float):
         return f"{value:.2f}" if column.endswith(" s") else f"{value:.6g}"
@@ -100,7 +78,7 @@ def cell(column: str, value) -> str:
 
 
 def main() -> None:
-    suites = {f.__name__: f for f in (horizons, systems, steering, kinds, growth, reliability)}
+    suites = {f.__name__: f for f in (horizons, systems, steering, kinds, growth)}
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("suite", nargs="*", help=f"any of {', '.join(suites)}; all by default")
     chosen = parser.parse_args().suite or list(suites)

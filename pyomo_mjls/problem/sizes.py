@@ -35,11 +35,6 @@ def trajectory_sizes(system: System) -> Array:
     return _over_trajectory(system, state_sizes(system))
 
 
-def xi_sizes(uncertainty: Uncertainty) -> Array:
-    """Return the typical size of each coordinate of ξ."""
-    return uncertainty.region.typical_sizes
-
-
 def error_sizes(
     system: System, uncertainty: Uncertainty, observer: Array, mismatch: Any = None
 ) -> tuple[Array, Array]:
