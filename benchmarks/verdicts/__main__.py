@@ -12,9 +12,7 @@ from benchmarks.verdicts.cases import FEATURES
 from benchmarks.verdicts.trials import DISGUISES, Trial, trial
 
 VERDICTS = "right", "unsolved", "wrong", "crashed"
-NOT_YET = tuple(
-    f for f in FEATURES if f not in ("polyhedra", "purify", "mode_delay", "observed", "uncertainty")
-)
+NOT_YET = "path", "maxima", "cvar", "integers", "gap", "disturbance_delay", "radius"
 
 
 def run(seeds: range, without: tuple[str, ...], log: Path | None) -> list[Trial]:

@@ -10,7 +10,6 @@ from benchmarks.verdicts.cases import LIMITS, Case, Requirement
 from benchmarks.verdicts.disguises import Disguise
 from benchmarks.verdicts.loops import mode_paths, reports, run_plant
 from benchmarks.verdicts.regions import Region
-from pyomo_mjls.problem.sets.shapes import Budget, Polytope
 
 COMPONENTS = {
     "average": "RobustAverageQuadratic",
@@ -144,11 +143,11 @@ class Model:
         zeta, sets = np.eye(case.n_zeta)[at] @ self.plant.zeta, []
         centre, radius = units * (region.centre + origin), units * region.radius
         if region.budget is not None:
-            sets.append(Budget(zeta - centre, radius, region.budget))
+            sets.append(mj.Budget(zeta - centre, radius, region.budget))
         elif region.box:
             sets.append(mj.Box(zeta, lower=centre - radius, upper=centre + radius))
         if region.faces is not None:
-            sets.append(Polytope((faces := region.faces / radius) @ zeta, 1 + faces @ centre))
+            sets.append(mj.Polytope((faces := region.faces / radius) @ zeta, 1 + faces @ centre))
         if region.weight is not None:
             middle = centre + radius * region.middle
             sets.append(mj.Ball(region.weight / radius @ (zeta - middle), 1))

@@ -46,7 +46,7 @@ class Region:
             corners = faces[list(itertools.combinations(range(len(faces)), n))]
             corners = np.linalg.inv(corners[abs(np.linalg.det(corners)) > 1e-9]).sum(axis=2)
             return np.unique(corners[(corners @ faces.T).max(1) <= 1 + 1e-9].round(12), axis=0)
-        rays = rng.standard_normal((4**n // 4, n))
+        rays = rng.standard_normal((n**2, n))
         rays = np.vstack([rays, -rays]) / np.linalg.norm(np.vstack([rays, rays]), axis=1)[:, None]
         points = self.middle + rays @ np.linalg.inv(self.weight).T
         return points / (points @ faces.T).max(axis=1, initial=1)[:, None]

@@ -37,6 +37,8 @@ def scenarios(case: Case, asked: Requirement) -> tuple[list[Scenario], bool]:
             s = np.column_stack([np.zeros(n), np.linalg.inv(region.weight)])[None]
         else:
             s, complete = region.points(rng)[:, :, None], complete and region.is_polytope
+            if by_path and not complete:  # each point then costs a variable for each path
+                s = rng.permutation(s)[: 3 if case.n_noise else 8]
         zetas = np.zeros((len(s), 1 + case.n_zeta, s.shape[2]))
         zetas[:, 0, 0], zetas[:, rows] = 1, region.radius[:, None] * s
         zetas[:, rows, 0] += region.centre
