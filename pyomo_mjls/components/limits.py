@@ -19,7 +19,7 @@ from pyomo_mjls.components.flavours import flavour_of
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.reading.symbols import is_symbol
 from pyomo_mjls.specifications.base import Bound, Levels
-from pyomo_mjls.specifications.finding import Finding, label_of
+from pyomo_mjls.specifications.finding import Finding
 
 _RELATIONS = {1: operator.le, 0: operator.eq, -1: operator.ge}
 
@@ -28,7 +28,7 @@ _RELATIONS = {1: operator.le, 0: operator.eq, -1: operator.ge}
 class Slack:
     """A Var by which a bound gives way: upwards if ``sign`` is 1, and downwards if it is -1."""
 
-    label: str
+    key: tuple[str, Any]
     variable: Any
     size: float
     sign: int = 1
@@ -88,7 +88,7 @@ class Limits:
     """
 
     def __init__(self, block: Any, bounds: Mapping[str, Bound], equal: list[Any] | None) -> None:
-        self.equal, self.shape = equal, next(iter(bounds.values())).shape
+        self.bounds, self.equal, self.shape = bounds, equal, next(iter(bounds.values())).shape
         self._groups: dict[str, dict[Any, Limit]] = {}
         for name, bound in bounds.items():
             if bound.is_matrix:
@@ -130,23 +130,21 @@ class Limits:
         return float(prices) if None in self.levels.get("bound", ()) else (prices + prices.T) / 2
 
     def loosen(self, block: Any, sizes: Array) -> list[Slack]:
-        """Let each bound give way by a new Var. A matrix gives way along its diagonal."""
-        flavour, limits = flavour_of(block), list(self)
-        is_matrix = len(self.shape) == 2
-        variables = flavour.numbered_variables(block, "slack", 1 if is_matrix else len(limits) or 1)
-        if is_matrix:
-            slacks = [Slack("", variables[0], sizes[0])]
-            pairs = [(limit, slacks[0]) for limit in limits if limit.key[0] == limit.key[1]]
-        else:
-            slacks = [
-                Slack(label_of(x.name, x.key), variable, sizes[x.key or 0], x.sign)
-                for x, variable in zip(limits, variables, strict=False)
-            ]
-            pairs = list(zip(limits, slacks, strict=True))
-        for limit, slack in pairs:
-            room = limit.level - limit.bound - slack.sign * slack.variable
-            flavour.restate(limit.constraint, _RELATIONS[limit.sign](room, 0))
-        return slacks
+        """Let each of the `bounds` give way by a new Var. A matrix does so along its diagonal."""
+        flavour, is_matrix = flavour_of(block), len(self.shape) == 2
+        limits = [limit for limit in self if not is_matrix or limit.key[0] == limit.key[1]]
+        keys = [("bound", None) if is_matrix else (limit.name, limit.key) for limit in limits]
+        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        block.slack = variables = flavour.variables(list(numbers.values()))
+        entries, slacks = {name: dict(bound.entries) for name, bound in self.bounds.items()}, {}
+        for limit, key in zip(limits, keys, strict=True):
+            slack = slacks[key] = Slack(
+                key, variables[numbers[key]], sizes[key[1] or 0], limit.sign or 1
+            )
+            bound = entries[limit.name][limit.key] = limit.bound + slack.sign * slack.variable
+            flavour.restate(limit.constraint, _RELATIONS[limit.sign](limit.level - bound, 0))
+        self.bounds = {name: replace(b, entries=entries[name]) for name, b in self.bounds.items()}
+        return list(slacks.values())
 
     def _behind(self, finding: Finding) -> list[Limit]:
         name, key = finding.key

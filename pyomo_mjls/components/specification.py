@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -17,11 +18,15 @@ from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.components.rows import flag_unreadable
 from pyomo_mjls.components.shared import SharedBlock
 from pyomo_mjls.conic.growth import TRUSTED_GROWTH
+from pyomo_mjls.conic.stagewise import coverage, refuse_options
+from pyomo_mjls.control.stagewise import spectral_radius
 from pyomo_mjls.problem.reading.symbols import is_symbol
+from pyomo_mjls.problem.signals.describing import EntryLabel
 from pyomo_mjls.solvers.blocks import Level, Notes, Recomputed
 from pyomo_mjls.specifications.base import Specification
 from pyomo_mjls.specifications.candidate import Candidate
-from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.specifications.entrywise import Entrywise
+from pyomo_mjls.specifications.finding import Finding, label_of
 from pyomo_mjls.specifications.scalar import Scalar
 
 RESIZED = 4.0
@@ -58,12 +63,14 @@ class SpecificationPart(Part):
     def build(self, *, policy: Any, uncertainty: Any = None, **keywords: Any) -> None:
         self._reference = _Reference(self._checked(policy), list(ancestry(policy))[-1])
         self._policies = policy.design.policies.over(uncertainty)
+        refuse_options(type(self).__qualname__.partition(".")[0], self._policies, self.kind.honours)
         read = self.kind.read(self._policies, **keywords)
         bounds = {name: declare_bound(self, name, bound) for name, bound in read.bounds.items()}
         self._specification = replace(read, bounds=bounds)
         self._limits = Limits(self, bounds, equal_keys(bounds) if read.takes_equalities else None)
         policy.design.levels.extend(limit.level for limit in list(self._limits)[:1])
         self._expand()
+        policy.design.kinds.append(self.kind)
 
     @property
     def policy(self) -> PolicyPart:
@@ -81,7 +88,14 @@ class SpecificationPart(Part):
         return self._limits.prices(self._dual)
 
     def findings(self, shared: dict[Any, Any]) -> list[Finding]:
-        return self._check(shared, thorough=True, replayed=True)
+        for_ever = self._policies.information.for_ever  # no run of finite length shows its mean
+        findings = self._check(shared, thorough=True, replayed=not for_ever)
+        described = self.describe([finding.key for finding in findings])
+        radius = spectral_radius(self.policy.controller()) if for_ever else None
+        return [
+            replace(f, entry=entry, spectral_radius=radius)
+            for f, (_, entry) in zip(findings, described, strict=True)
+        ]
 
     def recompute(self, shared: dict[Any, Any], *, thorough: bool = False) -> list[Recomputed]:
         if not self.cones.active:
@@ -117,20 +131,30 @@ class SpecificationPart(Part):
             # An equality also forbids any response to ζ, which no shift of its value would allow.
             self._limits = Limits(self, self._specification.bounds, equal=[])
             self._expand()
-        return self._limits.loosen(self, self._specification.sizes(self._policies))
+        slacks = self._limits.loosen(self, self._specification.sizes(self._policies))
+        self._specification = replace(self._specification, bounds=self._limits.bounds)
+        return slacks
+
+    def describe(self, keys: Sequence[tuple[str, Any]]) -> list[tuple[str, EntryLabel | None]]:
+        """Return, for the keys of some findings or slacks, a label and the entry that is meant."""
+        spec = self._specification
+        entries = spec.signal.entry_labels() if isinstance(spec, Entrywise) else []
+        return [(label_of(name, k), None if k is None else entries[k]) for name, k in keys]
 
     def solver_notes(self) -> Notes:
         design, caveat = self.policy.design, None
         if design.policies.growth > TRUSTED_GROWTH:
             caveat = "its plant grows so fast that round-off decides. Give the policy a baseline"
         levels = tuple(Level(limit.level, limit.sign) for limit in self._limits)
+        hint = " ".join(design.policies.remedies()) or None
         shared = () if self._shared is None else (self._shared.block,)
-        return Notes(design.definitions + shared, self.cones, levels, caveat)
+        return Notes(design.definitions + shared, self.cones, levels, caveat, hint)
 
     def summary(self) -> list[str]:
         return [
             f"{self.kind.inequality} for every ζ, under {self.policy.name}",
             f"{'Exact' if self.exact else 'Only sufficient'}: {self._contents}",
+            *([coverage(self._policies)] if self._policies.information.for_ever else []),
             *(
                 f"{name} = {_shown(b.entries.values())}"
                 for name, b in self._specification.bounds.items()
@@ -196,9 +220,6 @@ class SpecificationPart(Part):
         levels = {id(limit.level) for limit in self._limits}
         self._offsets = tuple(x for x in expansion.symbols if id(x) not in levels)
         self._guesses = self._present_guesses()
-        self._definitions = tuple(block.definition for block in policy.design.definitions)
-        if caveat := self.solver_notes().caveat:
-            self._doubt = caveat
 
     def _resize(self) -> None:
         """Expand again if Params have moved so far that the cones are out of scale."""

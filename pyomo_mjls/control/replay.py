@@ -16,7 +16,7 @@ import numpy as np
 
 from pyomo_mjls.control.arguments import Modes
 from pyomo_mjls.control.controller import Controller
-from pyomo_mjls.control.simulation import simulate
+from pyomo_mjls.control.stepping import draw_modes, step_through
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array, psd_factor
@@ -24,7 +24,7 @@ from pyomo_mjls.problem.reading.arrays import Array, psd_factor
 MOST_STEPS = 1000
 """A full replay may take this many steps of the controller."""
 
-BATCHES, BATCH = 16, 256
+BATCHES = 16
 
 STANDARD_ERRORS = 8.0
 """With 16 batches, an estimate is off by more than this less than once in a million."""
@@ -38,14 +38,24 @@ class Replay:
     weights: Array
 
     @classmethod
-    def at(cls, controller: Controller, zeta: Array, *, second_order: bool = True) -> Replay:
-        """Run a controller. Without `second_order`, more than two moments of the noise matter."""
-        plant = controller.system
+    def at(
+        cls,
+        controller: Controller,
+        zeta: Array,
+        chain: MarkovChain | None = None,
+        *,
+        second_order: bool = True,
+    ) -> Replay:
+        """Run a controller, under its own chain or another.
+
+        Without `second_order`, more than two moments of the noise matter.
+        """
+        plant, chain = controller.system, chain or controller.system.chain
         n_noise = len(psd_factor(plant.x0_cov)) + plant.horizon * plant.n_e
         room = MOST_STEPS // (plant.horizon * max(2 * n_noise, 1))
-        paths = _all_paths(plant.chain, plant.horizon, room)
+        paths = _all_paths(chain, plant.horizon, room)
         if paths is None or (n_noise and not second_order):
-            return cls(*_sampled(controller, zeta))
+            return cls(*_sampled(controller, zeta, chain))
         # These points have the mean and the covariance of white noise.
         points = math.sqrt(n_noise) * np.vstack([np.eye(n_noise), -np.eye(n_noise)])
         points = points if n_noise else np.zeros((1, 0))
@@ -53,7 +63,7 @@ class Replay:
         stepped = [_run(controller, zeta, *draw) for draw in zip(modes, noises, strict=True)]
         states, inputs, outputs = map(np.array, zip(*stepped, strict=True))
         runs = Trajectories(plant, states, inputs, outputs, modes, np.tile(zeta, (len(modes), 1)))
-        chances = _chances(plant.chain.initial, plant.chain.transition, modes).prod(axis=1)
+        chances = _chances(chain.initial, chain.transition, modes).prod(axis=1)
         return cls(runs, chances[None] / len(points))
 
     def at_least(self, statistic: Callable[[Array], Array | float]) -> Array:
@@ -94,22 +104,33 @@ def _all_paths(chain: MarkovChain, horizon: int, most: int) -> Modes | None:
     return paths if len(paths) <= most else None
 
 
-def _sampled(controller: Controller, zeta: Array) -> tuple[Trajectories, Array]:
+def affordable_runs(controller: Controller) -> int:
+    """Return the size of a sample: 4096 runs, or down to 256 where they are long."""
+    return BATCHES * int(np.clip(8192 // controller.system.horizon, 16, 256))
+
+
+def draw_runs(controller: Controller, count: int, zeta: Array | None = None) -> Trajectories:
+    """Simulate, always with the same draws. If ζ is left out, each run has its own from the set."""
+    plant, random = controller.system, np.random.default_rng(0)
+    steps, rows = plant.layout.horizon, np.vstack([plant.chain.transition, plant.chain.initial])
+    zetas = (
+        controller.uncertainty.sample(count, random) if zeta is None else np.tile(zeta, (count, 1))
+    )
+    if controller.information.for_ever:  # ζ has one d, which stands for every step
+        zetas = np.hstack([zetas[:, : plant.n_x], np.tile(zetas[:, plant.n_x :], steps)])
+    return step_through(controller, zetas, draw_modes(rows, count, steps, random), random)
+
+
+def _sampled(controller: Controller, zeta: Array, chain: MarkovChain) -> tuple[Trajectories, Array]:
     """Draw each rare transition about once a run, and weigh the runs to make up for that."""
-    chain, N, count = controller.system.chain, controller.system.horizon, BATCHES * BATCH
-    rows = np.vstack([chain.transition, chain.initial])
-    rows = N * rows + (rows > 0) / np.count_nonzero(rows, axis=1, keepdims=True)
-    rows /= N + 1
-    random, modes = np.random.default_rng(0), np.full((count, N + 1), -1)
-    edges = rows.cumsum(axis=1) / rows.cumsum(axis=1)[:, -1:]
-    for t in range(N):
-        modes[:, t + 1] = (random.random((count, 1)) >= edges[modes[:, t]]).sum(axis=1)
-    modes = modes[:, 1:]
-    ratios = _chances(chain.initial, chain.transition, modes) / _chances(rows[-1], rows, modes)
-    labels = np.fromiter(chain.labels, object)[modes]
-    runs = simulate(controller, seed=0, zeta=zeta, modes=labels.tolist())
+    N, count = controller.system.horizon, affordable_runs(controller)
+    rows, random = np.vstack([chain.transition, chain.initial]), np.random.default_rng(0)
+    rows = (N * rows + (rows > 0) / np.count_nonzero(rows, axis=1, keepdims=True)) / (N + 1)
+    modes = draw_modes(rows, count, N, random)
+    runs = step_through(controller, np.tile(zeta, (count, 1)), modes, random)
     _require_same_inputs(runs, controller)
-    batches = np.repeat(np.eye(BATCHES), BATCH, axis=1)
+    ratios = _chances(chain.initial, chain.transition, modes) / _chances(rows[-1], rows, modes)
+    batches = np.repeat(np.eye(BATCHES), count // BATCHES, axis=1)
     weights = np.vstack([np.ones(count), batches]) * ratios.prod(axis=1)
     return runs, weights / weights.sum(axis=1, keepdims=True)
 

@@ -59,6 +59,8 @@ class Specification(abc.ABC):
     inequality: ClassVar[str]
     """The requirement in symbols, for summaries."""
     takes_equalities: ClassVar[bool] = False
+    on_every_path: ClassVar[bool] = False
+    """Whether it binds the gains of a mode path however improbable that is."""
     honours: ClassVar[tuple[Option, ...]] = ()
     """The options under which it holds. The block refuses the others by name."""
 

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pyomo_mjls.control import Controller, Trajectories
-from pyomo_mjls.control.replay import Replay
+from pyomo_mjls.control.replay import Replay, affordable_runs, draw_runs
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.specifications.spreads import Spread, Spreads
 
 REPLAYS = 4
+"""At how many different ζ the controller is run."""
 
 Measure = Callable[[Trajectories], Callable[[Array], Any]]
 """Gives, for some runs, the bounded quantities as a function of the runs' probabilities."""
@@ -64,9 +65,26 @@ class Candidate:
         quantity times its sign, and `second_order` is as for `Replay.at`.
         """
         ranked = sorted(findings, key=lambda finding: -finding.excess(finding.attained))
-        points = {finding.zeta.tobytes(): finding.zeta for finding in ranked if self.replayed}
-        for zeta in list(points.values())[:REPLAYS]:
-            replay = Replay.at(self.controller, zeta, second_order=second_order)
+        points = {finding.zeta.tobytes(): finding for finding in ranked if self.replayed}
+        for worst in list(points.values())[:REPLAYS]:
+            replay = Replay.at(self.controller, worst.zeta, worst.chain, second_order=second_order)
             observed = np.atleast_1d(replay.at_least(measure(replay.runs))).tolist()
-            findings = [f.seen(x, zeta) for f, x in zip(findings, observed, strict=True)]
+            findings = [f.seen(x, worst) for f, x in zip(findings, observed, strict=True)]
         return findings
+
+    def with_single_runs(
+        self, findings: list[Finding], values: Callable[[Trajectories], Array]
+    ) -> list[Finding]:
+        """Return findings on means, each with the furthest that its quantity goes in one run.
+
+        The runs are simulated, half of them at the ζ of the finding that is closest to failing.
+        `values` gives each quantity times its sign, in each run.
+        """
+        if not (self.replayed and findings):
+            return findings
+        zeta = max(findings, key=lambda finding: finding.excess(finding.attained)).zeta
+        count = affordable_runs(self.controller) // 4
+        runs = [draw_runs(self.controller, count, at) for at in (zeta, None)]
+        furthest = np.atleast_1d(np.concatenate([values(part) for part in runs]).max(axis=0))
+        pairs = zip(findings, furthest.tolist(), strict=True)
+        return [replace(f, single_run=f.sign * max(x, f.sign * f.attained)) for f, x in pairs]

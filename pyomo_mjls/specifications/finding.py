@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyomo_mjls.control import WorstCase
+from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.signals.describing import EntryLabel
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,16 @@ class Finding:
         The name of the bound, and the position of the entry or None.
     matrix : ndarray or None
         For a bound that is a matrix, a matrix that the covariance is certified not to pass.
+    entry
+        The ``name`` and the ``time`` of the signal's entry, which print as "charge, t = 7".
+    modes : tuple or None
+        The mode path on which ``attained`` is reached, for a limit on every path.
+    chain : MarkovChain or None
+        The chain under which ``attained`` is reached, if the chain is uncertain.
+    single_run : float or None
+        For a bound on a mean, the furthest that the quantity was found to go in a single run.
+    spectral_radius : float or None
+        With an infinite horizon, that of the closed loop's second moments.
     """
 
     label: str
@@ -47,6 +59,11 @@ class Finding:
     necessary: bool = True
     key: tuple[str, Any] = ("bound", None)
     matrix: Array | None = field(default=None, repr=False)
+    entry: EntryLabel | None = None
+    modes: tuple[Any, ...] | None = None
+    chain: MarkovChain | None = None
+    single_run: float | None = None
+    spectral_radius: float | None = None
 
     @classmethod
     def of(
@@ -55,14 +72,25 @@ class Finding:
         """Return the finding for the worst case of ``sign`` times the bounded quantity."""
         certified, attained = sign * worst.certified, sign * worst.attained
         figures = bound, certified, attained, worst.zeta, worst.factor, size, sign
-        return cls(label_of(*key), *figures, key=key)
+        return cls(
+            label_of(*key),
+            *figures,
+            key=key,
+            modes=getattr(worst, "modes", None),
+            chain=getattr(worst, "chain", None),
+        )
 
-    def seen(self, value: float, zeta: Array) -> Finding:
-        """Return the finding, given that ``sign`` times the quantity reaches a value at a ζ."""
+    def seen(self, value: float, like: Finding) -> Finding:
+        """Return the finding, given that ``sign`` times the quantity has reached a value.
+
+        That was at the ζ and under the chain of the finding `like`.
+        """
         if value <= self.sign * self.attained:
             return self
-        certified = self.sign * max(value, self.sign * self.certified)
-        return replace(self, certified=certified, attained=self.sign * value, zeta=zeta)
+        certified, attained = self.sign * max(value, self.sign * self.certified), self.sign * value
+        return replace(
+            self, certified=certified, attained=attained, zeta=like.zeta, chain=like.chain
+        )
 
     def excess(self, value: float) -> float:
         """Return by how much a value passes the bound, relative to its size."""

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_mjls.control import Controller, Trajectories, simulate
+from pyomo_mjls.control import Controller, Trajectories
+from pyomo_mjls.control.replay import draw_runs
 from pyomo_mjls.problem import Signal
 from pyomo_mjls.problem.reading.arrays import Array
 
@@ -76,7 +77,7 @@ class Spreads:
     @classmethod
     def of(cls, controller: Controller) -> Spreads:
         """Simulate a controller, always with the same draws."""
-        runs = simulate(controller, RUNS, seed=0, zeta="sample")
+        runs = draw_runs(controller, RUNS)
         states, inputs = (np.ptp(part, axis=(0, 1)) for part in (runs.states, runs.inputs))
         states = np.maximum(states, AT_REST * _at_rest(controller))
         # An input that is never used takes its unit from the states that it would move.

@@ -11,9 +11,11 @@ from typing import Any
 from pyomo_mjls.components.flavours import flavour_of
 from pyomo_mjls.components.limits import Slack
 from pyomo_mjls.components.specification import SpecificationPart
+from pyomo_mjls.problem.signals.describing import EntryLabel
 from pyomo_mjls.solvers.blocks import active_blocks
 from pyomo_mjls.solvers.plugins import ConicSolver
 from pyomo_mjls.support.table import Table
+from pyomo_mjls.workflows.naming import summed_up
 from pyomo_mjls.workflows.solving import find_solver, solve_once
 
 _NEGLIGIBLE_MOVE = 1e-5
@@ -39,17 +41,23 @@ class Conflict:
         Its part of the least move of all bounds, each relative to its size. It may be zero.
     alone : float or None
         Its move if only this specification gives way. None if that was not found to be enough.
+    entry
+        The ``name`` and the ``time`` of the signal's entry, which print as "charge, t = 7".
     """
 
     component: Any
     label: str
     together: float
     alone: float | None
+    entry: EntryLabel | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Conflicts(Sequence[Conflict]):
-    """The bounds that conflict, which print as a table. There are none in a feasible model."""
+    """The bounds that conflict, of which a feasible model has none.
+
+    Printing gives a row for each side of each specification, with the largest of its moves.
+    """
 
     conflicts: tuple[Conflict, ...]
 
@@ -60,17 +68,25 @@ class Conflicts(Sequence[Conflict]):
         return len(self.conflicts)
 
     def __repr__(self) -> str:
-        rows = [
-            (
-                f"{c.component.name} {c.label}".rstrip(),
-                c.together,
-                c.alone,
-                "exact" if c.component.exact else "sufficient",
-            )
-            for c in self
-        ]
-        columns = "specification", "move together", "move alone", "expansion"
+        groups: dict[tuple[int, str], list[Conflict]] = {}
+        for conflict in self:
+            side = conflict.label.partition("[")[0]
+            groups.setdefault((id(conflict.component), side), []).append(conflict)
+        rows = [_row(side, group) for (_, side), group in groups.items()]
+        columns = "specification", "entries", "move together", "move alone", "expansion"
         return repr(Table(columns, rows)) if rows else "No conflict: the model is feasible."
+
+
+def _row(side: str, conflicts: list[Conflict]) -> tuple[Any, ...]:
+    """Sum up one side of one specification by the largest of its moves."""
+    first = conflicts[0]
+    return (
+        f"{first.component.name} {first.label if len(conflicts) == 1 else side}".rstrip(),
+        summed_up(conflict.entry for conflict in conflicts) or None,
+        max((conflict.together for conflict in conflicts), key=abs),
+        max((c.alone for c in conflicts if c.alone is not None), key=abs, default=None),
+        "exact" if first.component.exact else "sufficient",
+    )
 
 
 def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
@@ -78,15 +94,14 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
 
     The work is done on a copy of the model, in one solve and then one more for each specification
     in conflict. Each of those gets three times as long as the first, and at least 20 seconds. The
-    model's other constraints never give way. Where an expansion is only sufficient, the conflict
-    may be the expansion's and not the specification's.
+    model's other constraints never give way, nor do specifications in a Disjunct. Where an
+    expansion is only sufficient, the conflict may be the expansion's and not the specification's.
 
     Parameters
     ----------
     model
         A model of either flavour.
     solver : str or solver
-        With integer variables, name a solver that takes them.
 
     Raises
     ------
@@ -103,22 +118,26 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
             f"Even with every bound free to move, the solve ended as {elastic.status}. "
             "Look for the conflict among the model's other constraints and its fixed Vars."
         )
-    if max(together.values(), default=0.0) <= _NEGLIGIBLE_MOVE:
+    priced, largest = elastic.priced(), max(together.values(), default=0.0)
+    # The moves are in guessed sizes, so small ones do not show that the model is feasible.
+    if largest <= _NEGLIGIBLE_MOVE and not elastic.is_infeasible_as_stated(patience):
         return Conflicts(())
 
-    priced = elastic.priced()
+    negligible = _NEGLIGIBLE_MOVE * min(largest, 1.0)
     suspects = list(together) if priced is None else priced
     conflicts = []
     for number in sorted({number for number, _ in suspects}):
         alone = elastic.least_moves([number], patience)
-        for position, slack in enumerate(elastic.slacks[number]):
+        slacks = elastic.slacks[number]
+        described = originals[number].describe([slack.key for slack in slacks])
+        for position, (slack, (label, entry)) in enumerate(zip(slacks, described, strict=True)):
             key = number, position
-            moves = max(together[key], alone[key] if alone else 0.0) > _NEGLIGIBLE_MOVE
+            moves = max(together[key], alone[key] if alone else 0.0) > negligible
             if moves or key in (priced or ()):
                 unit = slack.sign * slack.size
-                joint = unit * together[key] * (together[key] > _NEGLIGIBLE_MOVE)
+                joint = unit * together[key] * (together[key] > negligible)
                 single = unit * alone[key] if alone else None
-                conflicts.append(Conflict(originals[number], slack.label, joint, single))
+                conflicts.append(Conflict(originals[number], label, joint, single, entry))
     return Conflicts(tuple(conflicts))
 
 
@@ -161,6 +180,10 @@ class _Elastic:
         if self.status != "optimal":
             return None
         return {key: max(slack.variable.value / slack.size, 0.0) for key, slack in self._each()}
+
+    def is_infeasible_as_stated(self, seconds: float) -> bool:
+        """Say whether the model is shown to be infeasible if no bound gives way."""
+        return self.least_moves([], seconds) is None and self.status == "infeasible"
 
     def priced(self) -> list[tuple[int, int]] | None:
         """Return the bounds that would lower the total move if they gave way for free."""

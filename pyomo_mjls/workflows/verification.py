@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo_mjls.components.part import Part
+from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array, real_number
 from pyomo_mjls.solvers.blocks import blocks_in_force
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.support.table import Table
+from pyomo_mjls.workflows.naming import summed_up
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +72,29 @@ class Verdict:
         return self._tightest.factor
 
     @property
+    def modes(self) -> tuple[Any, ...] | None:
+        """The worst mode path that was found, for a limit on every path."""
+        return self._tightest.modes
+
+    @property
+    def chain(self) -> MarkovChain | None:
+        """The worst chain that was found, if the chain is uncertain."""
+        return self._tightest.chain
+
+    @property
+    def spectral_radius(self) -> float | None:
+        """With an infinite horizon, that of the second moments. Below 1 the loop is stable."""
+        return self._tightest.spectral_radius
+
+    @property
+    def stray(self) -> float | None:
+        """For a bound on a mean, how far beyond it single runs were found to go."""
+        runs = [
+            f.sign * (f.single_run - f.bound) for f in self.findings if f.single_run is not None
+        ]
+        return max(0.0, *runs) if runs else None
+
+    @property
     def exact(self) -> bool:
         """Whether the specification's expansion is exact, or only sufficient."""
         return self.component.exact
@@ -77,7 +102,11 @@ class Verdict:
     @property
     def ok(self) -> bool:
         """Whether the specification is certified to hold."""
-        return all(f.excess(f.certified) <= self.tolerance for f in self.findings)
+        return not self._failing
+
+    @property
+    def _failing(self) -> list[Finding]:
+        return [f for f in self.findings if not f.excess(f.certified) <= self.tolerance]
 
     @property
     def status(self) -> str:
@@ -90,6 +119,7 @@ class Verdict:
     def _row(self) -> dict[str, Any]:
         return {
             "specification": f"{self.component.name} {self._tightest.label}".rstrip(),
+            "entry": self._tightest.entry and str(self._tightest.entry),
             "status": self.status,
             "bound": self.bound,
             "certified": self.certified,
@@ -98,6 +128,19 @@ class Verdict:
             "Θ": round(self.factor, 2),
             "expansion": "exact" if self.exact else "sufficient",
         }
+
+    def _remarks(self) -> Iterator[str]:
+        """Yield what the table has no column for."""
+        name, failing, tightest = self.component.name, self._failing, self._tightest
+        if failing and tightest.entry:
+            where = summed_up(finding.entry for finding in failing)
+            yield f"{name}: {len(failing)} of its {len(self.findings)} limits are not met: {where}."
+        if failing and self.modes:
+            yield f"{name}: the worst path found is {', '.join(map(str, self.modes))}."
+        if self.spectral_radius is not None:
+            yield f"{name}: the second moments have spectral radius {self.spectral_radius:.6g}."
+        if self.stray and self.stray > self.tolerance * tightest.size:
+            yield f"{name} bounds a mean. Single runs go up to {self.stray:.3g} beyond it."
 
     def __repr__(self) -> str:
         return repr(Report((self,)))
@@ -138,7 +181,10 @@ class Report:
         return self.ok
 
     def __repr__(self) -> str:
-        return repr(self.table())
+        rows = [verdict._row() for verdict in self]
+        columns = [name for name in rows[0] if any(row[name] is not None for row in rows)]
+        remarks = [remark for verdict in self for remark in verdict._remarks()]
+        return "\n".join([repr(Table(columns, rows)), *remarks])
 
 
 def verify(model: Any, *, tolerance: float = 1e-4) -> Report:

@@ -85,3 +85,28 @@ def test_a_conflict_among_other_constraints_is_reported_as_such():
     m.contrary = pyo.Constraint(expr=m.policy.h[0, 0, 0] <= -1)
     with pytest.raises(ValueError, match="other constraints"):
         mj.find_conflicts(m)
+
+
+def test_many_conflicts_are_summed_up_by_entry_and_time():
+    plant = mj.System(A=1, B=1, drift=-2, x0=5, horizon=24, state_names=["charge"])
+    m = pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(system=plant)
+    m.policy.h.fix(0)
+    m.battery = mj.RobustMeanBound(policy=m.policy, signal=plant.x[1:], lower=0)
+    conflicts = mj.find_conflicts(m)
+    assert [(str(c.entry), round(c.together, 4)) for c in conflicts] == [
+        (f"charge, t = {t}", 5 - 2 * t) for t in range(3, 25)
+    ]
+    assert len(str(conflicts).splitlines()) == 2
+    assert "charge, t = 3 to 24" in str(conflicts)
+    assert "22 of its 24 limits are not met: charge, t = 3 to 24" in str(mj.verify(m))
+    assert "charge, t = 24" in str(mj.verify(m)).splitlines()[1]
+
+
+def test_a_conflict_far_below_the_plants_sizes_is_found():
+    plant = mj.System(A=0.5, B=1, x0=1e9, horizon=1)
+    m = pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(system=plant)
+    m.floor = mj.RobustMeanBound(policy=m.policy, signal=plant.u, lower=1.5)
+    m.cap = mj.RobustMeanBound(policy=m.policy, signal=plant.u, upper=1)
+    assert [c.alone for c in mj.find_conflicts(m)] == pytest.approx([-0.5, 0.5], rel=1e-3)
