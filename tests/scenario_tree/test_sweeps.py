@@ -50,7 +50,7 @@ class TightBuilder:
     def network(self, controller, readout, kind=Network):
         gains = {at: self.variables(gain) for at, gain in controller.gains.items()}
         return kind(
-            controller._loop, readout, lambda *at: gains[at], lambda v: Affine.of(v[:, None])
+            controller.loop, readout, lambda *at: gains[at], lambda v: Affine.of(v[:, None])
         )
 
     def mean_square(self, bound):
@@ -80,7 +80,7 @@ def test_mean_square(seed, horizon):
     signal, builder = mj.concatenate([problem.signal(3), problem.system.w]), TightBuilder()
     expected = E.T @ enumeration.average(paths, signal) @ E
 
-    assert_close(average_form(controller._loop, controller.gains, mj.sum_squares(signal)), expected)
+    assert_close(average_form(controller.loop, controller.gains, mj.sum_squares(signal)), expected)
     bound = backward_sweep(builder.network(controller, Readout.of(signal)), builder)
     assert_close(builder.mean_square(bound), expected)
 
@@ -98,7 +98,7 @@ def test_forms_by_mode(seed):
     ]
     form = mj.by_mode(t, [mj.sum_squares(squares) + linear for squares, linear in parts])
     expected = sum(enumeration.average(paths, *part, (t, i)) for i, part in enumerate(parts))
-    assert_close(average_form(controller._loop, controller.gains, form), E.T @ expected @ E)
+    assert_close(average_form(controller.loop, controller.gains, form), E.T @ expected @ E)
 
 
 @quickly(25)
@@ -108,7 +108,7 @@ def test_mean(seed):
     signal, builder = problem.signal(3), TightBuilder()
     expected = enumeration.mean(paths, signal) @ E
 
-    assert_close(mean_response(controller._loop, controller.gains, signal), expected)
+    assert_close(mean_response(controller.loop, controller.gains, signal), expected)
     response = mean_sweep(builder.network(controller, Readout.of(signal)), builder)
     assert_close(builder.value(response.mean), expected)
 
@@ -119,7 +119,7 @@ def test_covariance(seed):
     problem, controller, paths, E = closed_loop(seed)
     signal, builder = problem.signal(2), TightBuilder()
     expected, readout = covariance_in_xi(paths, signal, E), Readout.of(signal).together()
-    assert_close(covariance_response(controller._loop, controller.gains, signal), expected)
+    assert_close(covariance_response(controller.loop, controller.gains, signal), expected)
 
     at_centre = forward_sweep(builder.network(controller, readout), builder)
     assert_close(
@@ -156,7 +156,7 @@ def test_stage_moments(seed):
     problem, controller, paths, E = closed_loop(seed)
     xi = problem.rng.standard_normal(controller.uncertainty.size)
     e = E @ np.append(1, xi)
-    found = stage_moments(controller._loop, controller.gains, xi)
+    found = stage_moments(controller.loop, controller.gains, xi)
     for signals, means, covariances in (
         (problem.system.x, *found[:2]),
         (problem.system.u, *found[2:]),

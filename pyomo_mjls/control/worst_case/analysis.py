@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from pyomo_mjls.conic.stagewise import is_stagewise, refuse_options
+from pyomo_mjls.control import stagewise
 from pyomo_mjls.control.arguments import numeric_form, numeric_signal
 from pyomo_mjls.control.controller import Controller, require_controller
 from pyomo_mjls.control.worst_case.ascent import ascend
@@ -34,20 +36,24 @@ _FIXED = 1e-12
 _LOST = 1e-10
 
 
-def worst_average(controller: Controller, form: Any) -> WorstCase:
+def worst_average(controller: Controller, form: Any, *, quick: bool = False) -> WorstCase:
     """Return the largest E[form(w)] over the uncertainty set.
 
     It is exact for one ellipsoid and for a linear form. Otherwise `certified` is the bound of
-    Theorem 1.
+    Theorem 1. With `quick`, a certificate that would cost as much as a design may be left out,
+    and `certified` is then infinite.
     """
     require_controller(controller)
     form, _ = numeric_form(controller.system, form)
+    if is_stagewise(controller):
+        return stagewise.worst_average(controller, form, quick=quick)
     return _worst_quadratic(controller, average_form(controller.loop, controller.gains, form))
 
 
 def worst_mean(controller: Controller, form: Any) -> WorstCase:
     """Return the largest form(E[w]) over the uncertainty set, exact when `worst_average` is."""
     require_controller(controller)
+    refuse_options("worst_mean", controller)
     _, (piece, *by_mode) = numeric_form(controller.system, form)
     if by_mode:
         raise ValueError(
@@ -61,13 +67,18 @@ def worst_mean(controller: Controller, form: Any) -> WorstCase:
     return _worst_quadratic(controller, V)
 
 
-def worst_mean_entries(controller: Controller, signal: Any) -> list[WorstCase]:
+def worst_mean_entries(
+    controller: Controller, signal: Any, *, quick: bool = False
+) -> list[WorstCase]:
     """Return the largest mean of each entry of a signal over the uncertainty set. It is exact.
 
-    For the smallest means, pass ``-signal`` and negate the results.
+    For the smallest means, pass ``-signal`` and negate them. See `worst_average` for `quick`.
     """
     require_controller(controller)
-    M = _means(controller, numeric_signal(controller.system, signal))
+    signal = numeric_signal(controller.system, signal)
+    if is_stagewise(controller) and signal.size:
+        return stagewise.worst_mean_entries(controller, signal, quick=quick)
+    M = _means(controller, signal)
     rises, points = controller.uncertainty.region.support(_finite(M)[:, 1:])
     return [
         WorstCase(row[0] + rise, row @ _e(point), controller.uncertainty.at(point), 1.0)
@@ -76,7 +87,7 @@ def worst_mean_entries(controller: Controller, signal: Any) -> list[WorstCase]:
 
 
 def worst_covariance(
-    controller: Controller, signal: Any, bound: Any, *, scale: Any = None
+    controller: Controller, signal: Any, bound: Any, *, scale: Any = None, quick: bool = False
 ) -> WorstCovariance:
     """Return how far Cov(signal) can exceed a bound over the uncertainty set.
 
@@ -95,10 +106,20 @@ def worst_covariance(
         Symmetric. A vector is a diagonal, and a number a multiple of the identity.
     scale : float or (k,) array_like, optional
         Positive numbers by which D is to divide the entries instead.
+    quick : bool
+        As for `worst_average`.
     """
     require_controller(controller)
     signal = numeric_signal(controller.system, signal)
     k, bound = signal.size, _covariance_bound(signal, bound)
+    if (
+        scale is not None
+        and ((roots := real_array("scale", signal.entrywise("scale", scale))) <= 0).any()
+    ):
+        raise ValueError(f"scale must be positive, but is {scale}. Pass typical deviations.")
+    if controller.information.for_ever:
+        return stagewise.worst_covariance(controller, signal, bound, scale=scale, quick=quick)
+    refuse_options("Over a finite horizon, worst_covariance", controller)
     response = covariance_response(controller.loop, controller.gains, signal)
     region, to_e = _region(controller, response)
     response = np.einsum("aibj,ip,jq->paqb", response, to_e, to_e, optimize=True)
@@ -107,8 +128,6 @@ def worst_covariance(
         variances = np.einsum("papa->pa", response)
         floor = _round_off(_means(controller, signal), variances)
         roots = np.sqrt(np.max([abs(bound.diagonal()), variances[0], floor], axis=0))
-    elif ((roots := real_array("scale", signal.entrywise("scale", scale))) <= 0).any():
-        raise ValueError(f"scale must be positive, but is {scale}. Pass typical deviations.")
     excess = response.copy()
     excess[0, :, 0] -= bound
     excess /= np.outer(roots, roots)[:, None]
@@ -138,6 +157,7 @@ def worst_quantile(controller: Controller, signal: Any, kappa: Any) -> list[Wors
         Not negative.
     """
     require_controller(controller)
+    refuse_options("worst_quantile", controller)
     signal = numeric_signal(controller.system, signal)
     kappas = real_array("kappa", signal.entrywise("kappa", kappa))
     if (kappas < 0).any():
