@@ -9,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.problem.baselines.riccati import feedback_gains, observer_gains
+from pyomo_mjls.problem.baselines import design
+from pyomo_mjls.problem.baselines.runnable import runnable, sharing
 from pyomo_mjls.problem.plant.system import System
+from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.reading.arrays import Array, Frozen, real_array, require_type
 from pyomo_mjls.problem.reading.axes import Axis
+from pyomo_mjls.problem.reading.entries import is_pandas
 from pyomo_mjls.problem.reading.schedules import Schedule
 
 
@@ -20,10 +23,16 @@ from pyomo_mjls.problem.reading.schedules import Schedule
 class Baseline(Frozen):
     """A feedback F and an observer L that the policy corrects:
 
-        v_t = y_t - C x̂_t        x̂_{t+1} = A x̂_t + B u_t + drift + L v_t
-        u_t = F x̂_t + (the policy's own terms)
+        x̂_0     = x0 + z_c
+        v_t     = y_t - C x̂_t - Dd d_c,t
+        u_t     = F x̂_t + (the policy's own terms)
+        x̂_{t+1} = A x̂_t + B u_t + drift + Bd d_c,t + L v_t
 
-    On an unstable plant they keep x̂ and x - x̂ from growing, and so keep the design accurate.
+    Here (z_c, d_c) is the centre of the policy's uncertainty set. With ``purify="inputs"``, the
+    centre and the numbers in x0 and drift are left out.
+
+    On an unstable plant F and L keep x̂ and x - x̂ from growing, and so keep the design accurate.
+    On an infinite horizon they must make both mean-square stable.
 
     Parameters
     ----------
@@ -50,16 +59,26 @@ class Baseline(Frozen):
         )
 
     @classmethod
-    def lqg(cls, system: System, Q: Any = 1.0, R: Any = 1.0, terminal: Any = None) -> Baseline:
-        """Return the baseline from the coupled Riccati recursions over the system's horizon.
+    def lqg(
+        cls,
+        system: System,
+        Q: Any = 1.0,
+        R: Any = 1.0,
+        terminal: Any = None,
+        *,
+        mode_delay: float = 0,
+        observed: Any = None,
+    ) -> Baseline:
+        """Return the baseline from the coupled Riccati equations, for the nominal chain.
 
         The feedback minimises E[Σ_t (x_t'Q x_t + u_t'R u_t) + x_N' terminal x_N], for t = 0..N-1,
         when the state is seen. The observer minimises the mean square of x - x̂ under the noise,
         among those that depend on the present mode: with one mode it is the Kalman predictor.
+        On an infinite horizon both are stationary and mean-square stabilising.
 
         Noise says nothing about the errors that it does not excite, but z and d may excite them.
         So a stabilising observer fills in where the noise leaves the gain open, and takes over
-        if the optimal one would let such errors grow a hundred times larger.
+        if the optimal one would let such errors grow.
 
         Parameters
         ----------
@@ -69,25 +88,44 @@ class Baseline(Frozen):
             a number a multiple of the identity.
         terminal : array_like or dict, optional
             One weight, or one for each value of the last mode θ_{N-1}. The default is the last Q.
+        mode_delay, observed : optional
+            Those of the policy. Modes that the controller cannot tell apart in time then share
+            their gains, which are locally optimal. An input whose F x̂ cannot be computed in time
+            gets no feedback, with a warning.
+
+        Raises
+        ------
+        ValueError
+            If the horizon is infinite and no stabilising gains are found. Where the modes are
+            seen, there are then none. On a finite horizon, an error that grows gives a warning.
         """
         require_type("system", system, System)
         schedule, states, inputs, _ = _axes(system)
         Q, R = schedule.weight("Q", Q, states), schedule.weight("R", R, inputs)
         if terminal is None:
             terminal = Q[-1]
+        elif system.layout.for_ever:
+            raise ValueError("terminal weighs x_N, but the horizon is infinite. Leave it out.")
         else:
             terminal = Schedule(1, schedule.labels).weight("terminal", terminal, states)[0]
+        information = Information.read(system, mode_delay=mode_delay, observed=observed)
+        for_feedback, for_observer = sharing(information)
         try:
             with np.errstate(over="raise"):
-                return cls(feedback_gains(system, Q, R, terminal), observer_gains(system))
+                F = design.feedback(system, Q, R, terminal, for_feedback)
+                L = design.observer(system, for_observer)
         except FloatingPointError:
             raise ValueError(
                 "The Riccati recursions overflow: system has an unstable part that B does not "
                 "reach or C does not see. Check those two, or shorten the horizon."
             ) from None
+        return cls(*runnable(system, F, L, information))
 
     def matrices(self, system: System) -> tuple[Array, Array]:
-        """Return F of shape (N, m, n_u, n_x) and L of shape (N, m, n_x, n_y) for a system."""
+        """Return F of shape (N, m, n_u, n_x) and L of shape (N, m, n_x, n_y) for a system.
+
+        On an infinite horizon the first axis has length 1.
+        """
         schedule, states, inputs, outputs = _axes(system)
         F = 0 if self.feedback is None else self.feedback
         L = 0 if self.observer is None else self.observer
@@ -123,4 +161,4 @@ def _copied(name: str, value: Any) -> Any:
 def _has_labels(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return any(map(_has_labels, value))
-    return hasattr(value, "iloc")
+    return is_pandas(value)

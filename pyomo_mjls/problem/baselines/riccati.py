@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pyomo_mjls.problem.baselines.stability import moved
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sizes import state_sizes
@@ -14,7 +15,7 @@ from pyomo_mjls.support.linalg import psd_inverse, snapped
 _CANCELLED = 1e-14
 _SENSOR_ERROR = 0.1  # what the stabilising observer assumes, as a fraction of each output's size
 # How far the optimal observer's mean square error may exceed the stabilising one's peak.
-_FINAL_GROWTH = 1e4
+FINAL_GROWTH = 1e4
 _PEAK_GROWTH = 1e8
 
 
@@ -41,8 +42,7 @@ def observer_gains(system: System) -> Array:
     """Return an observer L of shape (N, m, n_x, n_y): optimal for the noise, unless unstable."""
     N, m, n_x, n_y = system.horizon, system.chain.n_modes, system.n_x, system.n_y
     # Imagined noise on every state and output, each at its own size, leaves no error unexcited.
-    states = state_sizes(system)
-    states[states == 0] = 1
+    states = _sizes(system)
     outputs = _SENSOR_ERROR * abs(system.C).max(axis=(0, 1)) @ states
     imagined = np.diag(np.concatenate([states, outputs]))
     imagined = np.broadcast_to(imagined, (N, m, *imagined.shape))
@@ -59,8 +59,30 @@ def observer_gains(system: System) -> Array:
         return np.einsum("tjj,j->t", covariances, states**-2.0)
 
     growth = errors(optimal) / errors(stabilising).max()
-    tolerable = growth[-1] <= _FINAL_GROWTH and growth.max() <= _PEAK_GROWTH
+    tolerable = growth[-1] <= FINAL_GROWTH and growth.max() <= _PEAK_GROWTH
+    # One mode's Kalman predictor is kept for what it is. A switching one must also settle.
+    if tolerable and m > 1 and error_grows(system, optimal):
+        tolerable = error_grows(system, stabilising)
     return optimal if tolerable else stabilising
+
+
+def error_grows(system: System, L: Array) -> bool:
+    """Say whether an error in x_0 still grows over the second half of the horizon.
+
+    An observer may need n_x steps to see an error, so a horizon too short for that shows nothing.
+    """
+    sizes, chain = _sizes(system), system.chain
+    Y, errors = np.multiply.outer(chain.initial, np.eye(system.n_x)), []
+    for closed in (system.A - L @ system.C) * sizes / sizes[:, None]:
+        Y = moved(closed, chain.transition, Y)
+        errors.append(np.einsum("ijj->", Y))
+    middle = len(errors) // 2
+    return middle > system.n_x and bool(errors[-1] > 1.01 * errors[middle - 1] > 0)
+
+
+def _sizes(system: System) -> Array:
+    sizes = state_sizes(system)
+    return np.where(sizes > 0, sizes, 1.0)
 
 
 def _predictor(system: System, prior: Array, noise: Array, default: Array) -> Array:

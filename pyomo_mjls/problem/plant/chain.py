@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components
 
 from pyomo_mjls.problem.plant.estimation import fitted
 from pyomo_mjls.problem.plant.transitions import (
+    closed_classes,
     distribution,
-    equilibrium,
     for_each_transition,
+    occupancy,
     read_radius,
     read_transition,
     stochastic,
@@ -155,19 +155,18 @@ class MarkovChain(Frozen):
     @property
     def stationary(self) -> Array:
         """The distribution (m,) that a step leaves unchanged. It must be the only one."""
-        possible = self.transition > 0
-        count, group = connected_components(possible, connection="strong")
-        closed = [i for i in range(count) if not possible[group == i][:, group != i].any()]
-        if len(closed) > 1:
-            traps = [[self.labels[j] for j in np.flatnonzero(group == i)] for i in closed]
+        if len(closed := closed_classes(self.transition)) > 1:
+            traps = [[self.labels[j] for j in np.flatnonzero(modes)] for modes in closed]
             raise ValueError(
                 "The chain has more than one stationary distribution, because it never leaves "
                 f"any of {traps}. Give initial as probabilities or as a mode."
             )
-        recurrent = group == closed[0]
-        shares = np.zeros(self.n_modes)
-        shares[recurrent] = equilibrium(self.transition[np.ix_(recurrent, recurrent)])
-        return shares
+        return occupancy(self.transition, np.eye(self.n_modes)[closed[0].argmax()])[0]
+
+    @property
+    def long_run(self) -> Array:
+        """The expected share of time (m,) in each mode, over a run without end from `initial`."""
+        return occupancy(self.transition, self.initial)[0]
 
     @property
     def lower(self) -> Array:
@@ -216,6 +215,13 @@ class MarkovChain(Frozen):
         1, 2, 3, then integers are read as labels only: 1 is the first mode and 0 is an error.
         """
         return mode_index(self.labels, mode)
+
+    def distributions(self, horizon: int) -> Array:
+        """Return the probability that θ_t is each mode, with shape (horizon, m)."""
+        result = np.empty((whole_number("horizon", horizon), self.n_modes))
+        for t in range(len(result)):
+            result[t] = result[t - 1] @ self.transition if t else self.initial
+        return result
 
     def reachable(self, horizon: int) -> NDArray[np.bool_]:
         """Return whether θ_t can be each mode, with shape (horizon, m)."""

@@ -34,15 +34,15 @@ class Operand:
 
     def __abs__(self) -> NoReturn:
         raise TypeError(
-            f"{self!r} has no absolute value. Bound a signal from both sides, with RobustMeanBound "
-            "for a trajectory or Box for the uncertainty."
+            f"{self!r} has no absolute value. Bound a signal from both sides, with RobustBound "
+            "for a trajectory or Box for the uncertainty. For a cost, use sum_abs(signal)."
         )
 
     def _no_comparison(self, _: Any) -> NoReturn:
         raise TypeError(
             f"{self!r} cannot be compared, since its value depends on the modes, the noise and the "
-            "uncertainty. State what must hold with RobustMeanBound, ChanceConstraint or "
-            "RobustAverageQuadratic, and bound the uncertainty with Box, Ball or Ellipsoid."
+            "uncertainty. State what must hold with a specification such as RobustBound or "
+            "RobustMeanBound, and bound the uncertainty with a set such as Box or Polytope."
         )
 
     __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _no_comparison

@@ -79,7 +79,7 @@ class Rows(Operand, Frozen):
         if self.uncertain:
             raise ValueError(
                 f"{name} must be a signal of the states and inputs (x, u or w), but is one of the "
-                "uncertainty (z, d or zeta), which belongs in a Ball, Box or Ellipsoid."
+                "uncertainty (z, d or zeta), which belongs in a set such as Box."
             )
         self.require_finite(name)
 

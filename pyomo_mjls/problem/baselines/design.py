@@ -1,0 +1,154 @@
+"""A system's feedback and its observer, each posed as a regulator problem and solved."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyomo_mjls.problem.baselines import riccati
+from pyomo_mjls.problem.baselines.regulators.finite import shared_gains
+from pyomo_mjls.problem.baselines.regulators.regulator import Regulator
+from pyomo_mjls.problem.baselines.regulators.stationary import stationary_gains
+from pyomo_mjls.problem.plant.system import System
+from pyomo_mjls.problem.plant.transitions import occupancy
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.warnings import warn
+
+Groups = NDArray[np.intp]
+
+_ROUND_OFF = 1e-12
+_PADDING = 1e-2
+"""The share of imagined noise that makes a shared observer mind every error."""
+
+_NO_FEEDBACK = (
+    "No feedback was found that makes system mean-square stable{shared}. Check that B reaches "
+    "every unstable part, often enough over the modes."
+)
+_NO_OBSERVER = (
+    "No observer was found that makes the error x - x̂ mean-square stable{shared}. Check that C "
+    "sees every unstable part, often enough over the modes."
+)
+
+
+def feedback(system: System, Q: Array, R: Array, terminal: Array, groups: Groups) -> Array:
+    """Return F for each time and mode, equal within each group of modes."""
+    n, chain = system.n_x, system.chain
+    weight = np.zeros((*Q.shape[:2], n + system.n_u, n + system.n_u))
+    weight[..., :n, :n], weight[..., n:, n:] = Q, R
+    shares = _shares(system)
+    steady = Regulator(system.A[0], system.B[0], weight[0], chain.transition, shares, groups)
+    if system.layout.for_ever:
+        return _required(_stationary(steady), _NO_FEEDBACK, groups)[None]
+    F = riccati.feedback_gains(system, Q, R, terminal)
+    if _are_shared(F, groups):
+        return F[:, _leaders(groups)]
+    P = np.broadcast_to(chain.transition, (len(F), *chain.transition.shape))
+    problem = Regulator(system.A, system.B, weight, P, chain.distributions(len(F)), groups)
+    return _shared(problem, terminal, _stationary(steady) if _is_constant(problem) else None)
+
+
+def observer(system: System, groups: Groups) -> Array:
+    """Return L for each time and mode, equal within each group of modes.
+
+    Its transpose regulates A' - C'L' while the chain runs backward, at the cost of the noise.
+    """
+    chain, noise = system.chain, np.concatenate([system.Bs, -system.Ds], axis=2)
+    if not noise.any():
+        noise = np.concatenate([system.Bd, -system.Dd], axis=2)
+    A, B, weight = system.A.swapaxes(2, 3), -system.C.swapaxes(2, 3), noise @ noise.swapaxes(2, 3)
+    steady = Regulator(A[0], B[0], weight[0], _steady_past(system), _shares(system), groups)
+    tolerance = riccati.FINAL_GROWTH if system.n_d else math.inf
+    if system.layout.for_ever:
+        return _required(_stationary(steady, tolerance), _NO_OBSERVER, groups).swapaxes(1, 2)[None]
+
+    L, chances = riccati.observer_gains(system), chain.distributions(system.horizon)
+    pasts = np.array([_past(before, chain.transition) for before in np.roll(chances, 1, axis=0)])
+    problem = Regulator(A[::-1], B[::-1], weight[::-1], pasts[::-1], chances[::-1], groups)
+    is_constant = _is_constant(problem)
+    steady_gains = functools.cache(lambda: _stationary(steady, tolerance) if is_constant else None)
+    if not _are_shared(L, groups):
+        prior = np.broadcast_to(system.x0_cov, A.shape[1:])
+        L = _shared(problem, prior, steady_gains(), _PADDING)[::-1].swapaxes(2, 3)
+    if is_constant and riccati.error_grows(system, L) and steady_gains() is None:
+        warn(f"{_message(_NO_OBSERVER, groups)} The error grows over the horizon.")
+    return L[:, _leaders(groups)]
+
+
+def _stationary(problem: Regulator, tolerance: float = math.inf) -> Array | None:
+    """Return stationary gains in the problem's own units. Modes that cannot occur play no part."""
+    occurs = problem.shares > 0
+    A, B, weight = problem.A[occurs], problem.B[occurs], problem.weight[occurs]
+    P, groups = problem.P[np.ix_(occurs, occurs)], problem.groups[occurs]
+    scaled, x, u = Regulator(A, B, weight, P, problem.shares[occurs], groups).normalised()
+    if (found := stationary_gains(scaled, tolerance)) is None:
+        return None
+    by_group = problem.zero_gains()
+    by_group[groups] = _in_units(found, x, u)
+    return by_group[problem.groups]
+
+
+def _shared(problem: Regulator, terminal: Array, start: Array | None, padding: float = 0) -> Array:
+    scaled, x, u = problem.normalised()
+    scaled = replace(scaled, weight=scaled.weight + padding * scaled.padding)
+    terminal = terminal * np.outer(x, x) + padding * np.eye(len(x))
+    start = None if start is None else start * x / u[:, None]
+    return _in_units(shared_gains(scaled, terminal, start), x, u)
+
+
+def _in_units(K: Array, x: Array, u: Array) -> Array:
+    """Undo `Regulator.normalised`. Parts of the plant that are apart get exact zeros."""
+    largest = abs(K).max(axis=(-2, -1), keepdims=True, initial=0)
+    return np.where(abs(K) > _ROUND_OFF * largest, K, 0.0) * u[:, None] / x
+
+
+def _shares(system: System) -> Array:
+    """Weigh the modes by the long run, and the transient ones together as much again.
+
+    The long run alone would give nothing to the healthy mode of a plant that fails for good.
+    """
+    shares, visits = occupancy(system.chain.transition, system.chain.initial)
+    return shares + visits / (visits.sum() or 1)
+
+
+def _past(chances: Array, P: Array) -> Array:
+    """Return the chance of each mode, given the next one. That is zero if it cannot occur."""
+    joint = chances * P.T
+    totals = joint.sum(axis=1, keepdims=True)
+    return joint / np.where(totals > 0, totals, 1)
+
+
+def _steady_past(system: System) -> Array:
+    """Return `_past` in the long run, and for a transient mode over all the visits to it."""
+    P, initial = system.chain.transition, system.chain.initial
+    shares, visits = occupancy(P, initial)
+    per_visit = np.divide(1, visits, out=np.zeros(len(P)), where=visits > 0)
+    return _past(shares, P) + per_visit[:, None] * P.T * visits
+
+
+def _leaders(groups: Groups) -> Groups:
+    """Return the first mode of each mode's group."""
+    return np.argmax(groups[:, None] == groups, axis=1)
+
+
+def _are_shared(gains: Array, groups: Groups) -> bool:
+    peak = abs(gains).max(axis=(0, 1))
+    return bool((abs(gains - gains[:, _leaders(groups)]) <= 1e3 * _ROUND_OFF * peak).all())
+
+
+def _is_constant(problem: Regulator) -> bool:
+    return bool((problem.A[0] == problem.A).all() and (problem.B[0] == problem.B).all())
+
+
+def _required(gains: Array | None, message: str, groups: Groups) -> Array:
+    if gains is None:
+        raise ValueError(_message(message, groups))
+    return gains
+
+
+def _message(template: str, groups: Groups) -> str:
+    shared = ", with one gain for the modes that mode_delay and observed do not tell apart"
+    return template.format(shared=shared if len(set(groups)) < len(groups) else "")

@@ -1,0 +1,93 @@
+"""Constant gains from the coupled algebraic Riccati equations, by policy iteration."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_mjls.problem.baselines.regulators.lmi import lmi_gains
+from pyomo_mjls.problem.baselines.regulators.regulator import Regulator
+from pyomo_mjls.problem.baselines.stability import spectral_radius, steady_moments
+from pyomo_mjls.problem.reading.arrays import Array
+
+_MARGIN = 1e-8
+"""A spectral radius this close to one is taken for one."""
+_ROUNDS = 100
+
+
+def stationary_gains(problem: Regulator, tolerance: float = math.inf) -> Array | None:
+    """Return the best mean-square stabilising gains of a normalised problem, if any are found.
+
+    Weights that overlook a state on the edge of stability leave it there. The gains for the padded
+    weights serve then, and also if by those weights the best ones are ``tolerance`` times worse.
+    """
+    if (K := stabilising_gains(problem)) is None:
+        return None
+    padded = replace(problem, weight=problem.weight + problem.padding)
+    cautious = _descend(padded, K)
+    best = _descend(problem, cautious)
+    if not _is_stable(problem, best):
+        return cautious
+    return best if _cost(padded, best)[0] <= tolerance * _cost(padded, cautious)[0] else cautious
+
+
+def stabilising_gains(problem: Regulator) -> Array | None:
+    """Return some gains that make a normalised problem mean-square stable, if any are found.
+
+    Any gains are stable under enough discount, and the best ones for that discount allow a lesser
+    one. With a gain for each mode this finds stabilising gains if there are any. Shared gains can
+    get stuck in a local minimum, and then an LMI has a try.
+    """
+    K, discount = problem.zero_gains(), 0.0
+    for _ in range(_ROUNDS):
+        radius = spectral_radius(problem.closed(K), problem.P)
+        if radius < 1 - _MARGIN:
+            return K
+        if 1 - discount * radius < _MARGIN:
+            break
+        discount += 0.8 * (1 / radius - discount)
+        discounted = replace(problem, P=discount * problem.P, weight=problem.padding)
+        K = _descend(discounted, K, accuracy=1e-3)
+    found = lmi_gains(problem)
+    return found if found is not None and _is_stable(problem, found) else None
+
+
+def _is_stable(problem: Regulator, K: Array) -> bool:
+    return spectral_radius(problem.closed(K), problem.P) < 1 - _MARGIN
+
+
+def _descend(problem: Regulator, K: Array, accuracy: float = 1e-13) -> Array:
+    """Improve stabilising gains until the cost stops falling.
+
+    With a gain for each mode this is Newton's method for the Riccati equations. Shared gains may
+    overshoot, and then take a shorter step.
+    """
+    cost, E, Y = _cost(problem, K)
+    for _ in range(_ROUNDS if math.isfinite(cost) else 0):
+        change = problem.improvement(K, E, Y)
+        for step in 0.5 ** np.arange(20):
+            if (trial := _cost(problem, K + step * change))[0] <= cost * (1 + accuracy):
+                break
+        else:
+            break
+        # Modes are judged each by itself, since a rare one hardly shows in the cost.
+        moved = abs(trial[1] - E).max(axis=(1, 2)) > accuracy * abs(E).max(axis=(1, 2))
+        K, (cost, E, Y) = K + step * change, trial
+        if not moved.any():
+            break
+    return K
+
+
+def _cost(problem: Regulator, K: Array) -> tuple[float, Array, Array]:
+    """Return the cost, which is infinite if the loop is unstable, with E and the moments Y."""
+    closed, P = problem.closed(K), problem.P
+    try:
+        Y = steady_moments(closed, P, problem.source)
+        np.linalg.cholesky(Y)  # they are positive definite exactly if the loop is stable
+    except np.linalg.LinAlgError:
+        return math.inf, closed, closed
+    stage = problem.stage_cost(K)
+    E = steady_moments(closed.swapaxes(1, 2), P.T, np.tensordot(P, stage, axes=1))
+    return max(float(np.sum(stage * Y)), 0.0), E, Y

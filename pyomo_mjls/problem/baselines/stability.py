@@ -1,0 +1,60 @@
+"""Second moments of a switched linear recursion x' = A_θ x, and its mean-square stability."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigs, gmres
+
+from pyomo_mjls.problem.plant.chain import MarkovChain
+from pyomo_mjls.problem.reading.arrays import Array
+
+_DENSE = 600
+"""The largest order at which the map of second moments is written out as a matrix."""
+
+
+def second_moment_radius(matrices: Array, chain: MarkovChain) -> float:
+    """Return the spectral radius of X_j ← Σ_i P_ij A_i X_i A_i', over the modes that can occur.
+
+    The recursion x' = A_θ x, with A shaped (m, n, n), is mean-square stable if it is below one.
+    """
+    occurs = chain.reachable(chain.n_modes).any(axis=0)
+    return spectral_radius(matrices[occurs], chain.transition[np.ix_(occurs, occurs)])
+
+
+def moved(A: Array, P: Array, X: Array) -> Array:
+    """Return Σ_i P_ij A_i X_i A_i' for each j. X may have further leading axes."""
+    return np.einsum("ij,...iab->...jab", P, A @ X @ A.swapaxes(1, 2))
+
+
+def spectral_radius(A: Array, P: Array) -> float:
+    """Return the spectral radius of `moved`."""
+    if len(A) == 1:
+        return float(P.item() * abs(np.linalg.eigvals(A[0])).max() ** 2)
+    if A.size <= _DENSE:
+        return float(abs(np.linalg.eigvals(_written_out(A, P))).max())
+    # The map keeps X ⪰ 0, so its spectral radius is the eigenvalue of largest real part. The
+    # shift keeps ARPACK going where the map is nilpotent.
+    start = np.broadcast_to(np.eye(A.shape[1]), A.shape).ravel()
+    shifted = eigs(_identity_plus(A, P), 1, which="LR", v0=start, return_eigenvectors=False)
+    return max(float(shifted[0].real) - 1, 0.0)
+
+
+def steady_moments(A: Array, P: Array, source: Array) -> Array:
+    """Return the solution of the coupled Lyapunov equations X = source + moved(A, P, X)."""
+    if A.size <= _DENSE:
+        X = np.linalg.solve(np.eye(A.size) - _written_out(A, P), source.ravel())
+    else:
+        X = gmres(_identity_plus(A, -P), source.ravel(), rtol=1e-12, restart=300, maxiter=10)[0]
+    X = X.reshape(A.shape)
+    return (X + X.swapaxes(1, 2)) / 2
+
+
+def _written_out(A: Array, P: Array) -> Array:
+    return np.einsum("ij,iac,ibd->jabicd", P, A, A).reshape(A.size, A.size)
+
+
+def _identity_plus(A: Array, P: Array) -> LinearOperator:
+    def apply(flat: Array) -> Array:
+        return flat.ravel() + moved(A, P, flat.reshape(A.shape)).ravel()
+
+    return LinearOperator((A.size, A.size), matvec=apply, dtype=float)
