@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.conic import stagewise
 from pyomo_mjls.conic.covariance import expand_covariance
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
+from pyomo_mjls.conic.stagewise import Option, refuse_options
 from pyomo_mjls.control import Trajectories, worst_covariance
 from pyomo_mjls.problem import Signal, concatenate
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix
@@ -31,9 +33,12 @@ class Covariance(Specification):
     signal: Signal
 
     inequality = "Cov(signal) ⪯ bound"
+    honours = tuple(Option)
 
     @classmethod
     def read(cls, policy: PolicyClass, signal: Any, bound: Any = None) -> Covariance:
+        if not policy.information.for_ever:
+            refuse_options("Over a finite horizon, CovarianceBound", policy)
         # No covariance depends on an offset, so its Vars need never have values.
         signal = read_signal(policy, signal).with_values(lambda _: 0.0)
         k = signal.size
@@ -57,7 +62,8 @@ class Covariance(Specification):
         return self._matrix(self.bounds["bound"].entries)
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
-        return expand_covariance(policy, self.signal, self._matrix(levels["bound"]), self.bound)
+        expand = stagewise.expand_covariance if policy.information.for_ever else expand_covariance
+        return expand(policy, self.signal, self._matrix(levels["bound"]), self.bound)
 
     def sizes(self, policy: PolicyClass) -> Array:
         deviations = policy.magnitudes.deviations(Readout.of(self.signal), self.bound)
@@ -72,7 +78,13 @@ class Covariance(Specification):
         level, unit = (1.0, 1.0) if is_matrix else (bound[0, 0], root[0] @ root[0])
         whitening = np.linalg.inv(root)
         white, room = whitening @ concatenate([self.signal]), whitening @ bound @ whitening.T
-        excess = worst_covariance(candidate.controller, white, (room + room.T) / 2, scale=1.0)
+        excess = worst_covariance(
+            candidate.controller,
+            white,
+            (room + room.T) / 2,
+            scale=1.0,
+            quick=not candidate.thorough,
+        )
         worst = replace(
             excess,
             certified=level + unit * excess.certified,

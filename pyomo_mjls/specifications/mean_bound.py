@@ -5,9 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo_mjls.conic import stagewise
 from pyomo_mjls.conic.linear import expand_mean_bound
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
+from pyomo_mjls.conic.stagewise import Option, is_stagewise
 from pyomo_mjls.control import worst_mean_entries
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
@@ -21,6 +23,7 @@ class MeanBound(Entrywise):
 
     inequality = "lower ≤ E[signal] ≤ upper"
     takes_equalities = True
+    honours = tuple(Option)
 
     @classmethod
     def read(
@@ -30,12 +33,15 @@ class MeanBound(Entrywise):
         return cls(read_ends(signal, lower, upper), signal)
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
-        return expand_mean_bound(policy, self.signal, **levels)
+        expand = stagewise.expand_mean_bound if is_stagewise(policy) else expand_mean_bound
+        return expand(policy, self.signal, **levels)
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         return self.findings(
             policy,
             candidate,
-            lambda rows, _: worst_mean_entries(candidate.controller, rows),
+            lambda rows, _: worst_mean_entries(
+                candidate.controller, rows, quick=not candidate.thorough
+            ),
             lambda chances, values, _: chances @ values,
         )

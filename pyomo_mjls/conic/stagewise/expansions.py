@@ -30,19 +30,25 @@ TRANSIENT_WEIGHT = 1e-6
 """The weight of the modes that a run leaves for good: enough to settle their gains."""
 
 
-def expand_average(policy: PolicyClass, form: Form, level: Any, bound: SymbolicArray) -> Expansion:
+def expand_average(
+    policy: PolicyClass,
+    form: Form,
+    level: Any,
+    bound: SymbolicArray,
+    spent: tuple[Program, Affine] | None = None,
+) -> Expansion:
     """State E[form] ≤ level for every disturbance and chain. For ever, it is the long-run average.
 
-    The bound that the level is to meet serves only to scale the cones.
+    The bound that the level is to meet serves only to scale the cones. ``spent`` is a program to go
+    on with, and the part of the level that it has used up.
     """
-    design, cost = _Design(policy), Cost(*Readout.of_form(form, policy.system))
+    program, used = spent or (Program(policy.size), Affine.zeros(1, 1))
+    design, cost = _Design(policy, program), Cost(*Readout.of_form(form, policy.system))
     unit = policy.magnitudes.of_form(cost.squares, cost.linear, bound)
     if not policy.information.for_ever:
         unit /= max(len(np.unique(cost.squares.last)), 1)
-    room = design.program.known(np.array([level], object)) * (1 / unit)
-    design.program.require(
-        Cone.NONNEGATIVE, room - design.bound(design.graph(cost.divided_by(unit)))
-    )
+    room = (program.known(np.array([level], object)) - used) * (1 / unit)
+    program.require(Cone.NONNEGATIVE, room - design.bound(design.graph(cost.divided_by(unit))))
     return design.finish()
 
 
@@ -53,7 +59,7 @@ def expand_covariance(
 
     For any m the covariance is at most E[(y - m)(y - m)'], and equal to it if m is the mean.
     """
-    design, rows = _Design(policy), Readout.of(signal).without_offset()
+    design, rows = _Design(policy, Program(policy.size)), Readout.of(signal).without_offset()
     sizes, k = policy.magnitudes.deviations(rows, bound), len(rows)
     graph = design.graph(Cost.of_squares(rows.divided_by(sizes).together()), copies=k)
     if policy.tree.is_single_path(1):
@@ -73,7 +79,7 @@ def expand_mean_bound(
 ) -> Expansion:
     """Keep entries of E[signal] above, below or at their levels, whatever the world does."""
     require_settled_mean(policy)
-    design, rows = _Design(policy), Readout.of(signal)
+    design, rows = _Design(policy, Program(policy.size)), Readout.of(signal)
     program, sizes = design.program, policy.magnitudes.levels(rows)
     rows = rows.divided_by(sizes)
 
@@ -114,14 +120,14 @@ def expand_mean_bound(
 class _Design:
     """The program of one specification, which keeps track of whether it is exact."""
 
-    def __init__(self, policy: PolicyClass) -> None:
+    def __init__(self, policy: PolicyClass, program: Program) -> None:
         if name := unstable_loop(policy):
             raise ValueError(
                 f"The baseline must keep {name} stable in mean square for every chain within the "
                 "radius, but no proof of that was found. Use a baseline with more margin, or a "
                 "smaller radius."
             )
-        self.policy, self.program, self._exact = policy, Program(policy.size), True
+        self.policy, self.program, self._exact = policy, program, True
         self.loop = Loop(policy, Disturbances(policy), policy.band, self.program.known)
 
     def graph(self, cost: Cost, copies: int = 1, sweeps: int = 1) -> Graph:

@@ -15,7 +15,6 @@ from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import total
 from pyomo_mjls.scenario_tree.stagewise.transitions import Row
-from pyomo_mjls.scenario_tree.stationary import long_run
 from pyomo_mjls.scenario_tree.structure import PolicyStructure
 
 
@@ -66,7 +65,7 @@ def coverage(policy: PolicyStructure) -> str:
     chain = policy.system.chain
     if not chain.is_certain:
         return "The average is the worst over all chains, in whichever modes they can stay."
-    shares = long_run(chain)
+    shares = chain.long_run
     weighed = ", ".join(
         f"{label!r} {share:.3g}" for label, share in zip(chain.labels, shares, strict=True) if share
     )

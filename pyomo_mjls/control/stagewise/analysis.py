@@ -22,11 +22,11 @@ from pyomo_mjls.control.stagewise.response import classes, closed, mean_and_cova
 from pyomo_mjls.control.stagewise.search import search
 from pyomo_mjls.control.worst_case.result import WorstCase, WorstCovariance
 from pyomo_mjls.problem import Form, MarkovChain, Signal
+from pyomo_mjls.problem.baselines.stability import second_moment_radius
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.scenario_tree.affine import Affine
 from pyomo_mjls.scenario_tree.readout import Readout
-from pyomo_mjls.scenario_tree.stability import second_moment_radius
 from pyomo_mjls.scenario_tree.stagewise.build import Cost, Loop
 from pyomo_mjls.scenario_tree.stagewise.disturbances import Disturbances
 from pyomo_mjls.scenario_tree.stagewise.graph import Graph

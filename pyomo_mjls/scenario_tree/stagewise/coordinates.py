@@ -12,7 +12,7 @@ from pyomo_mjls.scenario_tree.affine import Mask
 from pyomo_mjls.scenario_tree.factors import product, staircase_height, triangularise
 from pyomo_mjls.scenario_tree.stagewise.graph import NOTHING, Arc, Graph, Maps
 from pyomo_mjls.scenario_tree.stagewise.recursions import linear_recursion, row_space, square_roots
-from pyomo_mjls.support.linalg import blocks, clean_product, snapped
+from pyomo_mjls.support.linalg import blocks, snapped
 
 _INDEPENDENT = 0.03
 """Entries of η are only scaled, which keeps the maps sparse, if no mixture of them is smaller."""
@@ -203,7 +203,8 @@ def _frame(mean: Array, rows: Array, white: bool) -> tuple[Array, Array]:
             return selection.T * sizes[used], selection / sizes[used, None]
     # Entries that are uncorrelated stay apart, to keep the maps sparse.
     bases, inverses = [mean[:, None] @ one[:, :1].T], [one]
-    for _, group in blocks(clean_product(rows.T, rows) + np.diag(rows.any(axis=0))):
+    deviations = np.linalg.norm(rows, axis=0)
+    for _, group in blocks(snapped(rows.T @ rows, np.outer(deviations, deviations), 1e-14)):
         basis, inverse = row_space(rows[:, group], sizes[group])
         selection = np.eye(len(mean))[group]
         bases.append((basis @ selection).T)

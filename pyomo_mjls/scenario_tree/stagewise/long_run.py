@@ -10,7 +10,6 @@ import numpy as np
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.scenario_tree.stagewise.graph import Arc, Graph, Maps, Vertex
 from pyomo_mjls.scenario_tree.stagewise.transitions import Row
-from pyomo_mjls.scenario_tree.stationary import long_run
 
 _RESTART_RECURRENT, _RESTART_TRANSIENT = 5e-2, 1e-3
 """Restarts are frequent where the long run has its say already, and rare where it has none."""
@@ -35,7 +34,7 @@ def share(part: Graph, chain: MarkovChain) -> float:
     if not part.for_ever:
         return 1.0
     modes = {arc.transition[0] for vertex in part for arc in vertex.arcs if arc.transition}
-    return float(long_run(chain)[sorted(modes)].sum())
+    return float(chain.long_run[sorted(modes)].sum())
 
 
 def restarted(graph: Graph) -> Graph:
