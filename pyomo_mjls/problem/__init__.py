@@ -5,9 +5,10 @@ All input is checked here, once. Nothing in this layer imports Pyomo.
 
 from pyomo_mjls.problem.baselines.baseline import Baseline
 from pyomo_mjls.problem.forms.form import Form, Piece, as_form, by_mode, quad_form, sum_squares
+from pyomo_mjls.problem.forms.piecewise import sum_abs, sum_max
 from pyomo_mjls.problem.plant.chain import MarkovChain
 from pyomo_mjls.problem.plant.system import System
-from pyomo_mjls.problem.sets.shapes import Ball, Box, Ellipsoid
+from pyomo_mjls.problem.sets.shapes import Ball, Box, Budget, Ellipsoid, Polytope
 from pyomo_mjls.problem.sets.uncertainty import Uncertainty
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.signal import Signal, as_signal, concatenate
@@ -16,11 +17,13 @@ __all__ = [
     "Ball",
     "Baseline",
     "Box",
+    "Budget",
     "Ellipsoid",
     "Form",
     "Layout",
     "MarkovChain",
     "Piece",
+    "Polytope",
     "Signal",
     "System",
     "Uncertainty",
@@ -29,5 +32,7 @@ __all__ = [
     "by_mode",
     "concatenate",
     "quad_form",
+    "sum_abs",
+    "sum_max",
     "sum_squares",
 ]

@@ -100,3 +100,31 @@ def test_mistakes_are_explained(mistake, error, message):
 def test_repr_is_short():
     assert repr(x[1] - u[0]) == "<Signal of shape (2,) in x[1], u[0]>"
     assert repr(PLANT.w) == "<Signal of shape (12,) in x[1], x[2], ..., u[2]>"
+
+
+def test_running_totals_go_over_time_for_each_entry():
+    assert_allclose(value((u + 1).cumsum() - [1, 2]), ((U + 1).cumsum(axis=0) - [1, 2]).ravel())
+    assert_allclose(value(np.cumsum(u[:, 1])), U[:, 1].cumsum())
+    assert_allclose(value((x[1:] + u).cumsum()), (X[1:] + U).cumsum(axis=0).ravel())
+    assert_allclose(value(concatenate(list(u)).cumsum()), U.cumsum(axis=0).ravel())
+    assert_allclose(value(x[1].cumsum()), X[1].cumsum())
+    assert_allclose(value(u.each_step(M).cumsum()), (U @ M.T).cumsum(axis=0).ravel())
+
+
+@pytest.mark.parametrize(
+    ("signal", "label"),
+    [
+        ((5 - -x[1:])[3], "orders, t = 2"),
+        (-u[1, 0], "-u0, t = 1"),
+        ((x[1:] - x[:-1])[4], "stock[t] - stock[t-1], t = 3"),
+        (u[2, 1] - x[2, "stock"], "u1 - stock, t = 2"),
+        (u.cumsum()[4], "sum of u0, t = 2"),
+        (M[0] @ x[1], "combination of stock, orders, t = 1"),
+        (x[1, 0] + x[2, 1] - x[2, 1], "stock, t = 1"),
+        (PLANT.zeta[1], "initial orders"),
+        (PLANT.d[2, 1], "d1, t = 2"),
+        (0 * x[1, 0], "constant"),
+    ],
+)
+def test_entries_say_what_they_read(signal, label):
+    assert [str(found) for found in signal.entry_labels()] == [label]

@@ -9,9 +9,16 @@ import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import SymbolicArray
 from pyomo_mjls.problem.reading.labels import TIME, Meaning, Names, aligned
-from pyomo_mjls.problem.reading.matching import matched
+from pyomo_mjls.problem.reading.matching import are_dates, find_label, matched
 from pyomo_mjls.problem.reading.symbols import symbolic_array
-from pyomo_mjls.problem.reading.tables import column, indices, split_by_level, table_hint
+from pyomo_mjls.problem.reading.tables import (
+    Index,
+    column,
+    indices,
+    split_by_level,
+    table_hint,
+    with_columns,
+)
 
 
 def broadcast(name: str, value: Any, size: int, meaning: Meaning) -> SymbolicArray:
@@ -33,13 +40,13 @@ def broadcast_steps(name: str, value: Any, steps: int, names: Names) -> Symbolic
         keys = [list(value)[i] for i in order]
         parts = [broadcast(f"{name} for {key!r}", value[key], steps, TIME) for key in keys]
         return np.column_stack(parts).ravel()
+    value = column(value) if len(names) == 1 else with_columns(value, names)
     found = indices(name, value)
-    if len(found) == 2 and (len(names) == 1 or found[0].spells(names)):
-        found = indices(name, value := column(value))
-    # A series as long as the whole signal runs over time, so its labels are not names.
-    over_time = steps > 1 and [len(index) for index in found] == [size]
-    axes = (TIME,) if over_time else (TIME, names)
-    array = symbolic_array(name, aligned(name, value, *axes))
+    if len(found) == 1 and steps > 1 and _runs_over_time(found[0], steps, names):
+        array = symbolic_array(name, aligned(name, value, TIME))
+        array = array[:, None] if array.shape == (steps,) else array
+    else:
+        array = symbolic_array(name, aligned(name, value, TIME, names))
     if array.shape in (grid, grid[1:], (1, grid[1]), (steps, 1)):
         return np.broadcast_to(array, grid).flatten()
     if array.size not in (1, size) or array.squeeze().ndim > 1:
@@ -48,3 +55,13 @@ def broadcast_steps(name: str, value: Any, steps: int, names: Names) -> Symbolic
             f"step or {(size,)} flat, but has shape {array.shape}.{table_hint(value)}"
         )
     return np.broadcast_to(array.ravel(), size).copy()
+
+
+def _runs_over_time(index: Index, steps: int, names: Names) -> bool:
+    """Say whether a series has a date for each step, or else one value for each entry of each."""
+    if len(index) == steps and are_dates(index.labels):
+        return True
+    has_names = index.counting_order is None and any(
+        find_label(index.labels, name) is not None for name in names
+    )
+    return len(index) == steps * len(names) and not has_names

@@ -7,7 +7,7 @@ import decimal
 import itertools
 import numbers
 import re
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,13 @@ def is_indexed_component(value: Any) -> bool:
 def is_pandas(value: Any) -> bool:
     """Return whether a value is a Series or a DataFrame."""
     return hasattr(value, "iloc")
+
+
+def unrolled(value: Any) -> Any:
+    """Return a value with lists in the place of its generators, so that it can be read twice."""
+    return (
+        [unrolled(item) for item in value] if isinstance(value, Iterator | list | tuple) else value
+    )
 
 
 def shape_of(name: str, value: Any) -> tuple[int, ...]:
@@ -139,6 +146,7 @@ def _numeric_table(name: str, table: Any) -> Any:
     remedy = "Correct it, or convert the column with pandas.to_numeric."
     if table.ndim == 2:
         place += f" of the column {table.columns[at[1]]!r}"
+    if table.ndim == 2 and not re.search("[%$€£]", str(cell)):
         remedy = (
             "If a whole table was passed for one of its columns, pass that column alone. If this "
             "column holds labels, make it the index, with set_index or read_csv(index_col=)."

@@ -11,7 +11,6 @@ from pyomo_mjls.problem.reading.entries import entries, is_pandas
 from pyomo_mjls.problem.reading.matching import (
     are_dates,
     are_default,
-    are_positions,  # noqa: F401
     find_label,
     matched,
     plain,
@@ -104,13 +103,13 @@ def aligned(name: str, value: Any, *axes: Meaning) -> Any:
     """
     if isinstance(value, list | tuple):
         return [aligned(name, item, *axes) for item in value]
-    if is_pandas(value) and value.ndim == 2 and len(axes) > 1:
-        value = _upright(name, value, *axes[-2:])
+    if is_pandas(value) and value.ndim == 2 and len(axes) > 1 and axes[-2] is axes[-1]:
+        value = _with_row_labels(name, value, axes[-1])
     if not (found := indices(name, value)):
         return value
     array = entries(name, list(value.values()) if isinstance(value, Mapping) else value)
     for axis in range(-min(len(found), len(axes)), 0):
-        hint = table_hint(value) if axis == -1 and len(found[axis]) > _size(axes[axis]) else ""
+        hint = table_hint(value) if axis == -1 and axes[-2:-1] in ((), (TIME,)) else ""
         array = array.take(_order(name, found[axis], axes[axis], hint), axis=len(found) + axis)
     return array
 
@@ -130,26 +129,19 @@ def axis_labels(name: str, value: Any) -> list[list[Any]]:
     return [index.labels for index in indices(name, value)]
 
 
-def _size(meaning: Meaning) -> float:
-    return len(meaning) if isinstance(meaning, Sequence) else float("inf")
-
-
-def _upright(name: str, table: Any, down: Meaning, across: Meaning) -> Any:
-    """Return a table with its rows down and its columns across, as far as its labels tell."""
+def _with_row_labels(name: str, table: Any, names: Meaning) -> Any:
+    """Give a square table that has only a header, as CSV files do, the same labels on its rows."""
     rows, columns = indices(name, table)
-    if across is TIME or across is None:
+    if not isinstance(names, Sequence) or len(rows) != len(columns) or not columns.spells(names):
         return table
-    if down is TIME and rows.spells(across) and not columns.spells(across):
-        return table.T
-    unlabelled = rows.counting_order is not None and matched(rows.labels, across) is None
-    if down is across and unlabelled and len(rows) == len(columns) and columns.spells(across):
-        if matched(columns.labels, across) != list(range(len(columns))):
-            warn(
-                f"{name} has labels on its columns only, so its rows are taken to be in the same "
-                f"order, {columns}, and not in the order {listed(across)}. Label its rows too."
-            )
-        return table.take(rows.counting_order).set_axis(table.columns)
-    return table
+    if rows.counting_order is None or matched(rows.labels, names):
+        return table
+    if matched(columns.labels, names) != list(range(len(names))):
+        warn(
+            f"{name} has labels on its columns only, so its rows are taken to be in the same "
+            f"order, {columns}, and not in the order {listed(names)}. Label its rows too."
+        )
+    return table.take(rows.counting_order).set_axis(table.columns)
 
 
 def _order(name: str, index: Index, names: Meaning, hint: str) -> list[int]:
@@ -172,7 +164,7 @@ def _order(name: str, index: Index, names: Meaning, hint: str) -> list[int]:
             )
         return counting
     if is_named or index.is_keyed:
-        raise ValueError(_mismatch(name, index, names or ()) + hint)
+        raise ValueError(_mismatch(name, index, names or (), hint))
     if names and len(names) == len(index) > 1 and _misleading(index, names):
         warn(
             f"{name} has the labels {index}, but is matched by position to {listed(names)}. Give "
@@ -187,11 +179,12 @@ def _misleading(index: Index, defaults: Sequence[Any]) -> bool:
     return are_dates(index.labels) or any(at not in (None, i) for i, at in enumerate(found))
 
 
-def _mismatch(name: str, index: Index, names: Sequence[Any]) -> str:
+def _mismatch(name: str, index: Index, names: Sequence[Any], hint: str) -> str:
     expected = f"the labels {listed(names)}" if names else "no labels"
     missing = [label for label in names if find_label(index.labels, label) is None]
     lacks = f" It lacks {listed(missing)}." if 0 < len(missing) < len(names) else ""
+    hint = hint if len(index) > len(names) or not lacks else ""
     return (
         f"{name} is matched by label and must have {expected}, but has {index}.{lacks} "
-        "Relabel it, or pass a plain array to match by position."
+        f"Relabel it, or pass a plain array to match by position.{hint}"
     )

@@ -11,11 +11,18 @@ import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix, real_array
 from pyomo_mjls.problem.reading.axes import Axis
-from pyomo_mjls.problem.reading.entries import NotFiniteError, is_pandas, shape_of
+from pyomo_mjls.problem.reading.entries import NotFiniteError, is_pandas, shape_of, unrolled
 from pyomo_mjls.problem.reading.labels import TIME, Labels, Meaning, aligned, in_mode_order
 from pyomo_mjls.problem.reading.matching import are_dates, find_label, matched
 from pyomo_mjls.problem.reading.symbols import symbolic_array
-from pyomo_mjls.problem.reading.tables import Index, column, indices, split_by_level, table_hint
+from pyomo_mjls.problem.reading.tables import (
+    Index,
+    column,
+    indices,
+    split_by_level,
+    table_hint,
+    with_columns,
+)
 from pyomo_mjls.support.warnings import warn
 
 Convert = Callable[[str, Any], Any]
@@ -64,7 +71,7 @@ class Schedule:
         if isinstance(value, Mapping) and matched(list(value), axis.names) is None:
             return self._by_label(name, value, lambda s, n, v: s.weight(n, v, axis))
         size = axis.size or 0
-        if shape_of(name, value) in ((), (size,)):
+        if shape_of(name, value := unrolled(value)) in ((), (size,)):
             value = real_array(name, aligned(name, value, axis.names)) * np.eye(size)
         compact = compressed(self.matrix(name, value, axis, axis))
         for t, i in np.ndindex(compact.shape[:2]):
@@ -80,12 +87,16 @@ class Schedule:
         """Return a vector of numbers and symbols for each time and mode."""
         given, size = value, axis.size or 0
         value = split_by_level(self.by_mode(column(value)), axis.names)
+        if self._are_profiles(name, value, 1 if size == 1 else 2):
+            value = dict(zip(self.labels, value, strict=True))
+            return self._by_label(name, value, lambda s, n, v: s.vector(n, v, axis))
         if isinstance(value, Mapping):
             if (order := matched(list(value), axis.names)) is None:
                 return self._by_label(name, value, lambda s, n, v: s.vector(n, v, axis))
             keys, scalar = [list(value)[i] for i in order], Axis(axis.noun, 1)
             parts = [self.vector(f"{name} for {key!r}", value[key], scalar) for key in keys]
             return np.concatenate(parts, axis=2)
+        value = with_columns(value, axis.names if size > 1 else self.labels)
         shape = shape_of(name, value)
         if size == 1 and shape[-1:] not in ((), (1,)):
             array = self._read(convert, name, value)[..., None]
@@ -105,15 +116,16 @@ class Schedule:
         return self._repeated(name, array, 1, table_hint(given))
 
     def by_mode(self, value: Any) -> Any:
-        """Return a table with a level of modes, or a dated profile for each mode, as a dict."""
-        if isinstance(value, list | tuple) and len(value) == len(self.labels) > 1:
-            firsts = [indices("", item)[0] for item in value if is_pandas(item)]
-            if any(map(self._is_profile, firsts)):
-                return dict(zip(self.labels, value, strict=True))
-        return split_by_level(value, self.labels)
+        """Return a table with a level of modes as a dict by mode, and other data as it is."""
+        return split_by_level(unrolled(value), self.labels)
 
-    def _is_profile(self, index: Index) -> bool:
-        return are_dates(index.labels) and len(index) == self.horizon
+    def _are_profiles(self, name: str, value: Any, rank: int) -> bool:
+        """Say whether a list holds a table over time, with this many axes, for each mode."""
+        if not isinstance(value, list) or not len(value) == len(self.labels) > 1:
+            return False
+        tables = [item for item in value if is_pandas(item) and item.ndim == rank]
+        rows = next((indices(name, table)[0] for table in tables), None)
+        return rows is not None and len(rows) == self.horizon and self._is_time(name, rows)
 
     def _by_label(
         self, name: str, values: Mapping[Any, Any], read: Callable[[Schedule, str, Any], Any]
@@ -133,7 +145,7 @@ class Schedule:
         if len(leading) == 1 and self._is_time(name, leading[0]):
             axes: tuple[Meaning, ...] = (TIME,)
         elif len(leading) == 2 and is_pandas(value) and len(leading[1]) != len(self.labels):
-            axes = (TIME, self.labels if leading[0].spells(self.labels) else None)
+            axes = (TIME, None)
         else:
             axes = (TIME, self.labels)[-len(leading) :] if leading else ()
         try:

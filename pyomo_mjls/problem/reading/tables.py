@@ -72,6 +72,15 @@ def column(value: Any) -> Any:
     return value.iloc[:, 0] if is_column else value
 
 
+def with_columns(value: Any, names: Sequence[Any] | None) -> Any:
+    """Return a table transposed, if these names label its rows and not its columns."""
+    if is_pandas(value) and value.ndim == 2:
+        rows, columns = indices("table", value)
+        if rows.spells(names) and not columns.spells(names):
+            return value.T
+    return value
+
+
 def split_by_level(value: Any, names: Sequence[Any] | None) -> Any:
     """Return a dict by name, if one level of a MultiIndex holds these names. Rows keep order."""
     if is_pandas(value) and value.index.nlevels > 1:

@@ -32,12 +32,15 @@ class EntryLabel(NamedTuple):
         return self.name if self.time is None else f"{self.name}, t = {self.time}"
 
 
-def latest_times(layout: Layout, matrix: sparse.csr_array, uncertain: bool) -> Indices:
-    """Return the latest time that each row reads, or -1 if it reads only z or nothing."""
+def time_spans(
+    layout: Layout, matrix: sparse.csr_array, uncertain: bool
+) -> tuple[Indices, Indices]:
+    """Return the earliest and the latest time that each row reads. z, or nothing, is at time -1."""
     rows, columns = matrix.nonzero()
-    latest = np.full(matrix.shape[0], -1, np.intp)
-    np.maximum.at(latest, rows, _places(layout, columns, uncertain)[0])
-    return latest
+    times, latest = _places(layout, columns, uncertain)[0], np.full(matrix.shape[0], -1, np.intp)
+    np.maximum.at(latest, rows, times)
+    np.minimum.at(earliest := latest.copy(), rows, times)
+    return earliest, latest
 
 
 def entry_labels(layout: Layout, matrix: sparse.csr_array, uncertain: bool) -> list[EntryLabel]:
@@ -50,7 +53,7 @@ def entry_labels(layout: Layout, matrix: sparse.csr_array, uncertain: bool) -> l
     matrix.eliminate_zeros()
     times, variables = _places(layout, matrix.indices, uncertain)
     labels = []
-    for row, latest in enumerate(latest_times(layout, matrix, uncertain).tolist()):
+    for row, latest in enumerate(time_spans(layout, matrix, uncertain)[1].tolist()):
         own = slice(*matrix.indptr[row : row + 2])
         name = _name(names, variables[own], latest - times[own], matrix.data[own])
         labels.append(EntryLabel(name, None if latest < 0 else latest))

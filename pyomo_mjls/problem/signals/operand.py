@@ -41,8 +41,9 @@ class Operand:
     def _no_comparison(self, _: Any) -> NoReturn:
         raise TypeError(
             f"{self!r} cannot be compared, since its value depends on the modes, the noise and the "
-            "uncertainty. State what must hold with a specification such as RobustBound or "
-            "RobustMeanBound, and bound the uncertainty with a set such as Box or Polytope."
+            "uncertainty. State what must hold with a specification such as RobustBound, "
+            "RobustMeanBound or RobustAverageQuadratic, and bound the uncertainty with a set such "
+            "as Box or Polytope."
         )
 
     __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _no_comparison

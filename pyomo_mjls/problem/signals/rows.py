@@ -13,7 +13,7 @@ from pyomo_mjls.problem.reading.arrays import Frozen, SymbolicArray
 from pyomo_mjls.problem.reading.broadcasting import broadcast, broadcast_steps
 from pyomo_mjls.problem.reading.labels import TIME, Meaning, Names
 from pyomo_mjls.problem.reading.symbols import tidy
-from pyomo_mjls.problem.signals.describing import EntryLabel, entry_labels, latest_times
+from pyomo_mjls.problem.signals.describing import EntryLabel, entry_labels, time_spans
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.operand import Operand
 
@@ -46,9 +46,8 @@ class Rows(Operand, Frozen):
         """What runs along the entries, for matching labelled data to them."""
         if self.names:
             return self.names
-        return (
-            TIME if len(set(latest_times(self.layout, self.matrix, self.uncertain))) > 1 else None
-        )
+        spans = zip(*time_spans(self.layout, self.matrix, self.uncertain), strict=True)
+        return TIME if len(set(spans)) > 1 else None
 
     def entry_labels(self) -> list[EntryLabel]:
         """Return what each entry reads and the latest time that it reads, as a reader would say it.

@@ -104,7 +104,6 @@ class Signal(Rows):
     def __getitem__(self, key: Any) -> Signal:
         if not self.shape:
             raise IndexError("A scalar signal takes no index.")
-        self.require_finite("A signal that is indexed")
         rows = positions(key, self.size, self.names)
         names = self.names and tuple(self.names[row] for row in rows.flat)
         return self._rows(rows, names)
