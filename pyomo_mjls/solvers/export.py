@@ -19,7 +19,7 @@ _CBF_CONES = {Cone.ZERO: "L=", Cone.NONNEGATIVE: "L+", Cone.SECOND_ORDER: "Q", C
 
 
 def write_cbf(model: Any, path: str | os.PathLike[str]) -> list[Any]:
-    """Write a model in the Conic Benchmark Format, with its sense and its objective's constant.
+    """Write a model in the Conic Benchmark Format, with its sense, constant and integers.
 
     Returns
     -------
@@ -49,6 +49,7 @@ def write_cbf(model: Any, path: str | os.PathLike[str]) -> list[Any]:
         "VER": ["3"],
         "OBJSENSE": ["MIN" if sense > 0 else "MAX"],
         "VAR": [f"{n_columns} 1", f"F {n_columns}"],
+        "INT": _counted(_lines(translation.integers)),
         "PSDCON": _counted(list(map(str, cones.orders))),
         "CON": [f"{n_scalar} {len(scalar_cones)}", *scalar_cones] if n_scalar else [],
         "OBJACOORD": _counted(_lines(costs, sense * problem.c[costs])),
@@ -67,7 +68,8 @@ def write_sdpa(model: Any, path: str | os.PathLike[str]) -> list[Any]:
     """Write a model in SDPA's sparse format: minimise c'x subject to Σ F_i x_i - F_0 ⪰ 0.
 
     The format can only minimise, so the file of a model that maximises has the negated optimum. An
-    equality becomes two inequalities, and a second-order cone an arrow matrix.
+    equality becomes two inequalities, and a second-order cone an arrow matrix. Integer variables
+    are refused.
 
     Returns
     -------
@@ -77,6 +79,12 @@ def write_sdpa(model: Any, path: str | os.PathLike[str]) -> list[Any]:
         a constant in the objective.
     """
     translation = _translate(model)
+    if len(translation.integers):
+        name = translation.free_variables(translation.integers)[0].name
+        raise UnsupportedModelError(
+            f"'{name}' is an integer variable, and SDPA's format has only continuous ones. "
+            "Use write_cbf, or fix or relax the variable."
+        )
     problem = _with_constant_as_variable(translation.problem.with_linear_objective()[0])
     sizes, places, selection = _sdpa_blocks(problem)
     # Matrix 0 is the constant, which the format subtracts.

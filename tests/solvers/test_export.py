@@ -6,10 +6,12 @@ import subprocess
 
 import clarabel
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from scipy import sparse
 
 from pyomo_mjls.solvers import write_cbf, write_sdpa
+from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.support.files import write_atomically
 from tests.solvers import problems
 from tests.solvers.mosek_stand_in import solve_task
@@ -82,6 +84,26 @@ def test_the_variables_are_returned_in_the_order_of_the_file(flavour, tmp_path):
     _, x = solve_sdpa(tmp_path / "model.dat-s")
     found = {variable.name: value for variable, value in zip(variables, x, strict=True)}
     assert found == pytest.approx({"x": 3, "y": 1}, abs=1e-6)
+
+
+def test_cbf_keeps_integers_and_sdpa_refuses_them(tmp_path):
+    mosek = pytest.importorskip("mosek")
+    m = pyo.ConcreteModel()
+    m.x, m.n, m.z = pyo.Var(), pyo.Var(domain=pyo.Integers), pyo.Var(domain=pyo.Binary)
+    m.held = pyo.Var(domain=pyo.Binary)
+    m.held.fix(1)
+    m.ball = pyo.Constraint(expr=m.x**2 + m.n**2 <= m.z + m.held)
+    m.cost = pyo.Objective(expr=m.x**2 + m.n - m.z)
+    variables = write_cbf(m, tmp_path / "model.cbf")
+    with mosek.Task() as task:
+        task.readdata(str(tmp_path / "model.cbf"))
+        types = task.getvartypelist(range(len(variables)))
+        assert task.getnumintvar() == 2
+    integer = [kind == mosek.variabletype.type_int for kind in types]
+    assert integer == [variable.is_integer() for variable in variables]
+    with pytest.raises(UnsupportedModelError, match=r"'n' is an integer.*write_cbf"):
+        write_sdpa(m, tmp_path / "model.dat-s")
+    assert not (tmp_path / "model.dat-s").exists()
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):

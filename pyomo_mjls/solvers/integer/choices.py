@@ -1,0 +1,91 @@
+"""The choices of the integers that have been solved, and the best of them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_mjls.backends.adapters.base import Status
+from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Vector
+from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
+from pyomo_mjls.solvers.integer.subproblem import solve_within
+from pyomo_mjls.solvers.settings import Settings
+
+Choice = tuple[float, ...]
+
+
+class Choices:
+    """A record of the subproblems.
+
+    Attributes
+    ----------
+    best
+        The outcome of the best choice, if any is feasible.
+    upper
+        Its objective.
+    """
+
+    def __init__(self, problem: ConicProblem, integers: Indices, check: Check) -> None:
+        self._problem, self._integers, self._check = problem, integers, check
+        self._outcomes: dict[Choice, Outcome] = {}
+        self._values: dict[Choice, float] = {}
+        self._checked: set[Choice] = set()
+        self._retired: dict[Choice, float] = {}
+        self.best: Outcome | None = None
+        self.upper = math.inf
+
+    def __len__(self) -> int:
+        return len(self._outcomes)
+
+    def __contains__(self, values: Vector) -> bool:
+        return _key(values) in self._outcomes
+
+    def solve(self, values: Vector, settings: Settings, check: Check | None = None) -> Outcome:
+        """Solve for a choice, and keep the outcome."""
+        choice = _key(values)
+        exact = np.array(choice)
+        outcome = solve_within(self._problem, self._integers, exact, exact, settings, check)
+        self._outcomes[choice], self._values[choice] = outcome, math.inf
+        if outcome.status is Status.OPTIMAL and outcome.point is not None:
+            self._values[choice] = self._problem.objective(outcome.point.x)
+        self.upper = self._values[self._leader()]
+        self.best = self._outcomes[self._leader()] if self.upper < math.inf else None
+        return outcome
+
+    def confirm(self, settings: Settings) -> bool:
+        """Put the best choice to the model's own check. Return whether it passed as it was.
+
+        The check can cost more than a solve, so it waits until the search would end. If a choice
+        fails, it is solved again under the check, and the next best may take its place.
+        """
+        passed = True
+        while self.best and self.best.point and (choice := self._leader()) not in self._checked:
+            self._checked.add(choice)
+            if self._check.failure(self.best.point.x) is not None:
+                passed = False
+                self.solve(np.array(choice), settings, self._check)
+        return passed
+
+    def retire(self, values: Vector, bound: float) -> None:
+        """Note that a choice has left the tree, and the bound that it had there."""
+        self._retired[_key(values)] = bound
+
+    def bounds(self, *, unsettled: bool = False) -> list[float]:
+        """Return a lower bound on each retired choice, or on each whose solve had no verdict."""
+        found = []
+        for choice, bound in self._retired.items():
+            outcome = self._outcomes[choice]
+            if outcome.status is Status.OPTIMAL:
+                found += [] if unsettled else [max(bound, outcome.lower_bound)]
+            elif outcome.status is not Status.INFEASIBLE:
+                found.append(bound)
+        return found
+
+    def _leader(self) -> Choice:
+        return min(self._values, key=self._values.__getitem__)
+
+
+def _key(values: Vector) -> Choice:
+    # Adding zero turns -0.0 into 0.0.
+    return tuple((values.round() + 0.0).tolist())

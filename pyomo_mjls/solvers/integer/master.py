@@ -1,0 +1,155 @@
+"""The master problem: the linear part of a model, with cuts in place of the rest."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mjls.backends.adapters.base import Status
+from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Vector
+from pyomo_mjls.solvers.continuous.outcome import Outcome
+from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
+from pyomo_mjls.solvers.integer.cuts import Rows, Squares, benders_cuts
+from pyomo_mjls.solvers.integer.milp import Milp, Proposal
+from pyomo_mjls.solvers.integer.partition import Partition
+from pyomo_mjls.solvers.integer.subproblem import variable_bounds
+from pyomo_mjls.solvers.integer.tree import Node
+
+MAGNIFICATION = 100.0
+"""Cuts and the objective get terms of this size, beside which HiGHS's tolerance is negligible."""
+
+LARGEST_COST = 1e8
+"""No coefficient of the objective is magnified beyond this."""
+
+
+class Master:
+    """A linear relaxation of the problem that keeps the integers, and grows by cuts.
+
+    Attributes
+    ----------
+    is_exact
+        Whether it is the whole problem.
+    """
+
+    def __init__(self, problem: ConicProblem, integers: Indices, relaxed: Outcome) -> None:
+        self._problem, self._integers = problem, integers
+        self._partition = partition = Partition.of(problem, integers)
+        self.is_exact = bool(partition.rows.all()) and not problem.F.nnz
+
+        x = relaxed.point.x if relaxed.point else np.zeros(len(problem.c))
+        scaled = ScaledProblem.from_data(_given(problem, integers, x))
+        units = _rounded(scaled.columns)
+        units[integers] = 1.0
+        self._sizes, self._first_value = np.maximum(abs(x), units), problem.objective(x)
+        cost = problem.objective_terms(x) or 1 / scaled.objective
+        self._squares = squares = Squares.of(problem, partition, scaled.rows, cost)
+
+        self._kept = np.append(partition.columns, np.ones(len(squares.sums), dtype=bool))
+        is_integer = np.isin(np.flatnonzero(self._kept), integers)
+        units, (lower, upper) = self._extended(units, 1.0), variable_bounds(problem)
+        rows = np.flatnonzero(partition.rows & (np.diff(problem.A.indptr) != 1))
+        own = self._placed(problem.A[rows])
+        factors = _row_factors(own, units, is_integer)
+        self._program = Milp(
+            A=sparse.csr_array(sparse.diags_array(factors) @ own),
+            b=factors * problem.b[rows],
+            equalities=rows < problem.cones.zero,
+            c=self._extended(problem.c, squares.costs),
+            constant=problem.constant,
+            lower=self._extended(lower, 0.0),
+            upper=self._extended(upper, np.inf),
+            is_integer=is_integer,
+            units=units,
+        )
+        self._add(squares.totals(), self._extended(x, 0.0))
+        self.learn(relaxed, x)
+
+    def learn(self, outcome: Outcome, x: Vector) -> None:
+        """Add the cuts of a solve near x, unless it has no verdict."""
+        problem, y, slope = self._problem, outcome.certificate, np.zeros(len(x))
+        if outcome.status is Status.OPTIMAL and outcome.point is not None:
+            x, y, slope = outcome.point.x, outcome.point.y, problem.gradient(outcome.point.x)
+            self.add_tangents(x)
+        if y is not None and not self.is_exact:
+            # Whatever pulls on an integer is taken up by the bounds that the search put on it.
+            slope[self._integers] = (problem.A.T @ y)[self._integers]
+            cuts = benders_cuts(problem, self._partition, y, slope, np.maximum(self._sizes, abs(x)))
+            self._add(cuts, self._extended(x, 0.0))
+
+    def add_tangents(self, x: Vector) -> None:
+        """Add the cuts that give the squares their shape near x."""
+        if len(self._squares.sums):
+            cuts, terms = self._squares.tangents(x)
+            self._add(cuts, self._extended(x, terms))
+
+    def leverage(self) -> Vector:
+        """Return how far a unit of each integer moves the rows."""
+        return abs(self._program.A).sum(axis=0)[self._program.is_integer]
+
+    def unit(self, best: float) -> float:
+        """Return the unit for the objective in which HiGHS can tell the best value from others."""
+        costs = abs(self._program.c * self._program.units)
+        size = abs(best if best < math.inf else self._first_value)
+        lightest = costs[costs > 0].min() if costs.any() else 1.0
+        wanted = min(lightest, size / MAGNIFICATION) if size else lightest
+        return float(_rounded(max(wanted, costs.max() / LARGEST_COST)))
+
+    def solve(self, node: Node, unit: float, gap: float, deadline: float, tee: bool) -> Proposal:
+        """Find the best choice in a node. The point has all the problem's columns."""
+        program, whole = self._program, self._program.is_integer
+        program = replace(program, lower=program.lower.copy(), upper=program.upper.copy())
+        program.lower[whole], program.upper[whole] = node.lower, node.upper
+        if node.excluded:
+            signs, offset = map(np.array, zip(*node.excluded, strict=True))
+            selection = sparse.eye_array(len(whole), format="csr")[np.flatnonzero(whole)]
+            program = program.with_rows(sparse.csr_array(signs) @ selection, offset)
+        found = program.solve(unit, gap, deadline, tee and self.is_exact)
+        if found.x is None:
+            return found
+        x = np.zeros(len(self._kept))
+        x[self._kept] = found.x
+        return replace(found, x=x[: len(self._problem.c)])
+
+    def _extended(self, values: Vector, of_squares: Vector | float) -> Vector:
+        """Return values for the problem's columns and for the squares in the master's columns."""
+        return np.append(values, np.broadcast_to(of_squares, len(self._squares.sums)))[self._kept]
+
+    def _placed(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """Return rows in the master's columns. They may leave out those of the squares."""
+        wide = sparse.csr_array(matrix, copy=True)
+        wide.resize((matrix.shape[0], len(self._kept)))
+        return wide[:, np.flatnonzero(self._kept)]
+
+    def _add(self, cuts: Rows, x: Vector) -> None:
+        matrix = self._placed(cuts.matrix)
+        terms = abs(matrix) @ abs(x) + abs(cuts.offset)
+        sizes = np.maximum(terms, abs(matrix) @ self._program.units / MAGNIFICATION)
+        factors = MAGNIFICATION / np.where(sizes > 0, sizes, 1.0)
+        matrix = sparse.diags_array(factors) @ matrix
+        self._program = self._program.with_rows(matrix, factors * cuts.offset)
+
+
+def _given(problem: ConicProblem, integers: Indices, x: Vector) -> ConicProblem:
+    """Make constants of the integers, so that a big M is not taken for the size of a variable."""
+    is_other = ~np.isin(np.arange(len(x)), integers)
+    others = sparse.diags_array(1.0 * is_other)
+    b = problem.A @ np.where(is_other | (abs(x) < 1e-3), 0.0, x) + problem.b
+    return replace(problem, A=problem.A @ others, b=b, c=problem.c * is_other, F=problem.F @ others)
+
+
+def _rounded(sizes: Vector | float) -> Vector:
+    """Round to powers of 64, which leaves a well scaled model as its author wrote it."""
+    return 64.0 ** np.round(np.log2(sizes) / 6)
+
+
+def _row_factors(matrix: sparse.csr_array, units: Vector, is_integer: Mask) -> Vector:
+    """Scale each row by its largest continuous term, or else by its least coefficient."""
+    entries = abs(matrix).tocoo()
+    terms, whole = entries.data * units[entries.col], is_integer[entries.col]
+    largest, least = np.zeros(matrix.shape[0]), np.full(matrix.shape[0], np.inf)
+    np.maximum.at(largest, entries.row[~whole], terms[~whole])
+    np.minimum.at(least, entries.row, terms)
+    return 1 / _rounded(np.where(largest > 0, largest, np.where(least < np.inf, least, 1.0)))
