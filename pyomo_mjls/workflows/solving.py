@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo.core import value
 from pyomo.core.base.block import BlockData
 from pyomo.core.kernel.block import IBlock
-from pyomo.opt import SolverFactory, SolverStatus, TerminationCondition
+from pyomo.opt import SolverStatus, TerminationCondition
 
 from pyomo_mjls.components.flavours import flavour_of
 from pyomo_mjls.problem.reading.arrays import real_number
-from pyomo_mjls.solvers.plugins import ConicSolver
+from pyomo_mjls.solvers.plugins import ConicSolver, solver_named
 
 _PROVEN = (TerminationCondition.optimal, TerminationCondition.globallyOptimal)
 
@@ -29,27 +29,12 @@ class Ending:
 
 def find_solver(name: str) -> Any:
     """Return a new solver of this name, or raise if it cannot be run."""
-    if not isinstance(name, str) or name.partition(":")[0] not in SolverFactory:
-        raise ValueError(
-            f"solver must be a name that SolverFactory knows, but is {name!r}. Pass one such as "
-            "'mjls', 'mjls.clarabel' or 'mjls.scs'."
-        )
-    solver = SolverFactory(name)
+    solver = solver_named(name)
     if not solver.available(exception_flag=False):
         raise ValueError(
             f"solver must be available, but {name!r} is not. Install it or use 'mjls'."
         )
     return solver
-
-
-def checked_timelimit(timelimit: Any) -> float | None:
-    """Return a time limit as seconds, or None for no limit."""
-    seconds = None if timelimit is None else real_number("timelimit", timelimit)
-    if seconds is not None and seconds < 0:
-        raise ValueError(
-            f"timelimit must not be negative, but is {seconds:g}. None means no limit."
-        )
-    return seconds
 
 
 def checked_model(model: Any) -> Any:
@@ -62,23 +47,63 @@ def checked_model(model: Any) -> Any:
     return model
 
 
-def solve_once(
-    model: Any, solver: Any, options: Mapping[str, Any] | None, timelimit: float | None
-) -> Ending:
+@dataclass(frozen=True)
+class SolverCall:
+    """The terms on which each of many models is solved."""
+
+    options: Mapping[str, Any] = field(default_factory=dict)
+    timelimit: float | None = None
+    gap: float | None = None
+    warmstart: bool = False
+
+    @classmethod
+    def read(cls, options: Any, timelimit: Any, gap: Any, warmstart: Any) -> SolverCall:
+        """Check the arguments as users give them."""
+        limits = _optional_size("timelimit", timelimit), _optional_size("gap", gap)
+        return cls(dict(options or {}), *limits, bool(warmstart))
+
+    def solver(self, name: str, kept: dict[str, Any]) -> Any:
+        """Return the solver of this name. Only ours are `kept`, for the solution that they hold.
+
+        Others are new each time, because a persistent one would not see that x0 has moved.
+        """
+        solver = (isinstance(name, str) and kept.get(name)) or find_solver(name)
+        if self.warmstart and isinstance(solver, ConicSolver):
+            kept[name] = solver
+        return solver
+
+    def run(self, model: Any, solver: Any) -> Ending:
+        """Solve a model, and load the solution only if it is optimal."""
+        terms = {"options": dict(self.options), "timelimit": self.timelimit}
+        if is_ours := isinstance(solver, ConicSolver):
+            terms |= {"gap": self.gap, "warmstart": self.warmstart}
+        elif self.gap is not None:
+            raise ValueError(
+                "gap is for the solvers 'mjls' and 'mjls.*'. Give any other its own, in options."
+            )
+        results = solver.solve(model, load_solutions=False, **terms)
+        report, flavour = results.solver, flavour_of(model)
+        if is_ours:
+            status, message = report.outcome, report.message
+        else:
+            status = str(report.termination_condition)
+            if report.termination_condition in _PROVEN:
+                status = "optimal" if report.status == SolverStatus.ok else "inaccurate"
+            message = f"The solver ended as {status}."
+        if status != "optimal":
+            return Ending(status, None, message)
+        flavour.load(model, results)
+        objective = next(iter(flavour.objectives(model)), None)
+        return Ending(status, None if objective is None else float(value(objective)), message)
+
+
+def solve_once(model: Any, solver: Any, options: Any, timelimit: float | None) -> Ending:
     """Solve a model, and load the solution only if it is optimal."""
-    results = solver.solve(
-        model, load_solutions=False, options=dict(options or {}), timelimit=timelimit
-    )
-    report, flavour = results.solver, flavour_of(model)
-    if isinstance(solver, ConicSolver):
-        status, message = report.outcome, report.message
-    else:
-        status = str(report.termination_condition)
-        if report.termination_condition in _PROVEN:
-            status = "optimal" if report.status == SolverStatus.ok else "inaccurate"
-        message = f"The solver ended as {status}."
-    if status != "optimal":
-        return Ending(status, None, message)
-    flavour.load(model, results)
-    objective = next(iter(flavour.objectives(model)), None)
-    return Ending(status, None if objective is None else float(value(objective)), message)
+    return SolverCall(options or {}, timelimit).run(model, solver)
+
+
+def _optional_size(name: str, given: Any) -> float | None:
+    size = None if given is None else real_number(name, given)
+    if size is not None and size < 0:
+        raise ValueError(f"{name} must not be negative, but is {size:g}. None means no {name}.")
+    return size

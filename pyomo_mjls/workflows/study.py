@@ -16,7 +16,7 @@ from typing import Any
 from pyomo_mjls.problem.reading.labels import plain
 from pyomo_mjls.solvers.plugins import ConicSolver, CvxpySolver
 from pyomo_mjls.support.table import Table
-from pyomo_mjls.workflows.solving import checked_model, checked_timelimit, find_solver, solve_once
+from pyomo_mjls.workflows.solving import SolverCall, checked_model
 from pyomo_mjls.workflows.workers import Finished, checked_executor, finish
 
 logger = logging.getLogger(__name__)
@@ -37,6 +37,8 @@ def run_study(
     solver: str = "mjls",
     options: Mapping[str, Any] | None = None,
     timelimit: float | None = None,
+    gap: float | None = None,
+    warmstart: bool = True,
     executor: Any = None,
     progress: bool = True,
 ) -> Table:
@@ -54,8 +56,11 @@ def run_study(
         For each further column, a function of the model. It is called after an optimal solve only.
     solver : str
         A name that ``SolverFactory`` knows, for a grid that has no "solver".
-    options, timelimit : optional
-        The solver's own options, and the seconds for each solve.
+    options, timelimit, gap : optional
+        The solver's own options, and the seconds and the relative gap for each solve.
+    warmstart : bool
+        Start each solve from the last one whose model had the same shape. That applies to the
+        solvers of "mjls", when there is no executor.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Where the points run. It is left open. The default is here, one after another. Threads
         take turns to build and to measure, because Pyomo is not thread-safe.
@@ -74,7 +79,8 @@ def run_study(
     measures = _checked_measures(measures, axes)
     _require_keywords(build, [name for name in axes if name != "solver"])
     executor = checked_executor(executor)
-    job = _Job(build, measures, solver, options, checked_timelimit(timelimit))
+    call = SolverCall.read(options, timelimit, gap, warmstart and executor is None)
+    job = _Job(build, measures, solver, call, {})
 
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     tasks = {n: partial(job.run, point) for n, point in enumerate(points)}
@@ -97,8 +103,8 @@ class _Job:
     build: Callable[..., Any]
     measures: Mapping[str, Callable[[Any], Any]]
     solver: str
-    options: Mapping[str, Any] | None
-    timelimit: float | None
+    call: SolverCall
+    kept_solvers: dict[str, Any]
 
     def run(self, point: Mapping[str, Any]) -> _Row:
         """Return a point's results, with the text of whatever went wrong."""
@@ -119,12 +125,12 @@ class _Job:
 
     def _solve(self, model: Any, name: str) -> _Row:
         with _PYOMO:
-            solver = find_solver(name)
+            solver = self.call.solver(name, self.kept_solvers)
         # CVXPY and Pyomo's own interfaces keep global state. Our other plugins have none.
         stateless = isinstance(solver, ConicSolver) and not isinstance(solver, CvxpySolver)
         with contextlib.nullcontext() if stateless else _PYOMO:
             started = time.monotonic()
-            ending = solve_once(model, solver, self.options, self.timelimit)
+            ending = self.call.run(model, solver)
             seconds = time.monotonic() - started
         return {"status": ending.status, "objective": ending.objective, "time": seconds}
 

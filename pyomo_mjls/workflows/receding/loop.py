@@ -1,0 +1,255 @@
+"""The loop of a receding horizon."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.control import Controller
+from pyomo_mjls.control.run import Run
+from pyomo_mjls.problem import System
+from pyomo_mjls.problem.plant.dynamics import MATRICES
+from pyomo_mjls.problem.policies.information import Information
+from pyomo_mjls.problem.reading.arrays import Array, real_array, require_type
+from pyomo_mjls.problem.reading.labels import Names, aligned
+from pyomo_mjls.problem.reading.schedules import compressed
+from pyomo_mjls.workflows.receding.belief import Belief
+from pyomo_mjls.workflows.receding.design import StepModel, require_finite
+from pyomo_mjls.workflows.receding.step import NoPolicyError, Step
+from pyomo_mjls.workflows.solving import Ending, SolverCall, find_solver
+
+logger = logging.getLogger(__name__)
+
+
+class RecedingHorizon:
+    """Designs a policy from the present state and mode at each step, and gives its first input.
+
+    If a step is not solved, the loop goes on with the last policy that was, and says so in what
+    it returns. When that policy runs out, it raises `NoPolicyError`.
+
+    There is no guarantee that the problem stays feasible, or that the loop is stable. The
+    specifications hold for each policy over its own horizon, not for the chain of first inputs.
+
+    Parameters
+    ----------
+    system : System
+        The plant over one horizon, constant in time. Its x0 is not used, and its chain's start
+        only where the policy does not see the present mode.
+    build : callable
+        ``build(plant)`` returns a new model, of either flavour, with one `AffinePolicy` for
+        ``plant``. That is `system` with mutable parameters for x0 and a chain that starts in the
+        present mode. One model for each mode is kept, so take the state from ``plant.x[0]`` and
+        never as a number.
+    solver : str
+        A name that ``SolverFactory`` knows.
+    options, timelimit, gap : optional
+        The solver's own options, and the seconds and the relative gap for each solve.
+    warmstart : bool
+        Start each solve from the last one in that mode, if the solver is one of "mjls".
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> import pyomo_mjls as mj
+    >>> def build(plant):
+    ...     m = pyo.ConcreteModel()
+    ...     m.policy = mj.AffinePolicy(system=plant)
+    ...     m.effort = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(plant.w))
+    ...     m.cost = pyo.Objective(expr=m.effort.bound)
+    ...     return m
+    >>> loop = RecedingHorizon(mj.System(A=1, B=1, horizon=2), build)
+    >>> loop.step([10]).u.round(3)
+    array([-6.])
+    """
+
+    def __init__(
+        self,
+        system: System,
+        build: Callable[..., Any],
+        *,
+        solver: str = "mjls",
+        options: Mapping[str, Any] | None = None,
+        timelimit: float | None = None,
+        gap: float | None = None,
+        warmstart: bool = True,
+    ) -> None:
+        require_type("system", system, System, "Build one with System(A=, B=, horizon=).")
+        require_finite(system)
+        _require_constant(system)
+        if not callable(build):
+            raise TypeError(
+                f"build must be a function, but is a {type(build).__name__}. Pass one that takes "
+                "the plant and returns a model."
+            )
+        find_solver(solver)
+        self._system, self._build, self._solver = system, build, solver
+        self._call = SolverCall.read(options, timelimit, gap, warmstart)
+        self._models: dict[int | None, StepModel] = {}
+        self._solvers: dict[int | None, dict[str, Any]] = {}
+        self._information: Information | None = None
+        self.reset()
+
+    def step(self, state: Any, mode: Hashable = None, *, y: Any = None, **keywords: Any) -> Step:
+        """Solve from the present state and mode, and return the input to apply.
+
+        A step that raises an error leaves the loop as it was, so it can be tried again. If the
+        plant moves on under some other input instead, call `reset`.
+
+        Parameters
+        ----------
+        state : (n_x,) array_like
+            The state. If the system has an ``x0_cov`` or an uncertain z, which then describe the
+            error of this estimate, it is the estimate from before `y` was measured.
+        mode : label or int
+            What the policy may know: the present mode, or its report if the policy has
+            ``observed``. With ``mode_delay=k`` it is that of k steps ago, and may be None in the
+            first k steps. It can be left out if there is only one.
+        y : (n_y,) array_like, optional
+            The measured output. It can be left out if the state is exact and the output has
+            neither noise nor disturbance.
+        **keywords
+            Passed on to ``build``, for whatever changes from step to step: the time, a forecast,
+            a shrinking horizon. A step with keywords always builds a new model.
+
+        Raises
+        ------
+        NoPolicyError
+            If this step is not solved, and no earlier policy covers it.
+        """
+        system = self._system
+        state = _vector("state", state, system.state_names)
+        y = None if y is None else _vector("y", y, system.output_names)
+
+        design, belief, ending = self._solve(state, mode, keywords)
+        solved = ending.status == "optimal"
+        run = design.policy.controller().start() if solved else self._run
+        if run is None:
+            raise _no_policy("there is no earlier policy", design, ending)
+        age, controller = run.time, run.controller
+        if age == controller.system.horizon:
+            raise _no_policy(f"the last policy has used all its {age} step(s)", design, ending)
+        y = _exact_output(controller, age, state, belief) if y is None else y
+        try:
+            # A report about a step before the policy's first is in the chances that it starts from.
+            u = run.step(y, mode if age >= controller.mode_delay else None)
+        except ValueError as error:
+            reason = f"the last policy cannot go on ({error})"
+            raise _no_policy(reason, design, ending) from None
+        self._run, self._belief = run, belief
+        if not solved:
+            logger.warning("Going on with the policy of %d step(s) ago. %s", age, ending.message)
+        return Step(u, ending.status, ending.objective, age, controller, design.model)
+
+    def reset(self) -> None:
+        """Forget the last policy and the past modes, as for a new run. The models are kept."""
+        initial = self._system.chain.initial
+        self._belief = Belief(initial, initial)
+        self._run: Run[Controller] | None = None
+
+    def __repr__(self) -> str:
+        return f"<RecedingHorizon for {self._system!r}>"
+
+    def _solve(
+        self, state: Array, mode: Hashable, keywords: Mapping[str, Any]
+    ) -> tuple[StepModel, Belief, Ending]:
+        if self._information is not None and not keywords:
+            belief = self._belief.after(mode, self._system.chain, self._information)
+            kept = self._models.get(belief.report)
+            if kept is not None and kept.serves(belief.present):
+                kept.move_to(state)
+                ending = self._attempt(kept, belief)
+                # The scaling for another state can be to blame for a failure.
+                if ending.status in ("optimal", "time limit", "maxTimeLimit"):
+                    return kept, belief, ending
+        design, belief = self._built(state, mode, keywords)
+        if not keywords:
+            self._models[belief.report] = design
+        return design, belief, self._attempt(design, belief)
+
+    def _attempt(self, design: StepModel, belief: Belief) -> Ending:
+        solvers = self._solvers.setdefault(belief.report, {})
+        return self._call.run(design.model, self._call.solver(self._solver, solvers))
+
+    def _built(
+        self, state: Array, mode: Hashable, keywords: Mapping[str, Any]
+    ) -> tuple[StepModel, Belief]:
+        """Build the step's model. What its policy knows decides where it starts, and vice versa."""
+        system, known = self._system, self._information
+
+        def model_for(initial: Array, information: Information | None) -> StepModel:
+            # With purify="inputs" the gains react to a state that is given in numbers.
+            mutable = information is None or information.purify == "known"
+            return StepModel.of(
+                lambda plant: self._build(plant, **keywords),
+                system,
+                state,
+                initial,
+                mutable=mutable,
+            )
+
+        try:
+            guess = self._belief.after(
+                mode, system.chain, known or Information.read(system)
+            ).present
+        except ValueError:
+            guess = system.chain.initial
+        design = model_for(guess, known)
+        self._information = information = design.information
+        belief = self._belief.after(mode, system.chain, information)
+        is_mutable = design.x0 is not None
+        if is_mutable != (information.purify == "known") or (belief.present != guess).any():
+            design = model_for(belief.present, information)
+        return design, belief
+
+
+def _no_policy(reason: str, design: StepModel, ending: Ending) -> NoPolicyError:
+    error = NoPolicyError(
+        f"The step was not solved, and {reason}. {ending.message} Loosen the specifications "
+        "(find_conflicts(error.model) says which), or apply a safe input and call reset()."
+    )
+    error.status, error.model = ending.status, design.model
+    return error
+
+
+def _require_constant(system: System) -> None:
+    for name in (*MATRICES, "drift"):
+        if len(compressed(getattr(system, name))) > 1:
+            raise ValueError(
+                f"system must be constant in time, but its {name} varies, and every step would "
+                f"start it over. Call step(state, mode, t=t), and let build(plant, t) use "
+                f"plant.replace({name}=...) with the values from t on."
+            )
+
+
+def _exact_output(controller: Controller, t: int, state: Array, belief: Belief) -> Array:
+    """Return y = C x, or raise if the policy was designed for an output that tells it more."""
+    system, uncertainty = controller.system, controller.uncertainty
+    C = system.C[t, belief.present > 0]
+    unknowns = {
+        "an x0_cov": system.x0_cov.any(),
+        "an uncertain z": uncertainty.centre[: system.n_x].any()
+        or abs(uncertainty.basis[: system.n_x]).sum(),
+        "Ds": system.Ds.any(),
+        "Dd": system.Dd.any(),
+        "a C that depends on an unseen mode": np.ptp(C, axis=0).any(),
+    }
+    for name, is_there in unknowns.items():
+        if is_there:
+            raise ValueError(
+                f"y must be given, but is None: the system has {name}, so the output does not "
+                "follow from the state. Call step(state, mode, y=measured)."
+            )
+    return C[0] @ state
+
+
+def _vector(name: str, value: Any, names: Names) -> Array:
+    vector = real_array(name, aligned(name, value, names))
+    if vector.size != len(names) or vector.squeeze().ndim > 1:
+        raise ValueError(
+            f"{name} must have shape ({len(names)},), but has shape {vector.shape}. "
+            f"Give one number for each of {list(names)}."
+        )
+    return vector.ravel()
