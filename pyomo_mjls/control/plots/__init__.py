@@ -4,10 +4,11 @@ Each function draws on `ax`, or on a new figure if there is none, and returns th
 them shows or saves a figure.
 """
 
-from pyomo_mjls.control.plots.distributions import covariance_ellipses, fan
+from pyomo_mjls.control.plots.ellipses import covariance_ellipses
 from pyomo_mjls.control.plots.frontier import trade_off
 from pyomo_mjls.control.plots.graph import scenario_tree
 from pyomo_mjls.control.plots.paths import path_averages, path_boxes
+from pyomo_mjls.control.plots.quantiles import fan
 
 __all__ = [
     "covariance_ellipses",

@@ -24,22 +24,29 @@ ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "fra
 
 def axes(ax: Axes | None, **figure: Any) -> Axes:
     """Return the given axes, or those of a new figure."""
+    return panels(None if ax is None else [ax], 1, **figure)[0]
+
+
+def panels(given: Any, count: int, **figure: Any) -> list[Axes]:
+    """Return a list of given axes, or a new figure's, which stand one above the other."""
     try:
         from matplotlib.axes import Axes
     except ImportError as error:
         raise ImportError(
             "Plots need matplotlib, which is in the extra [plot]. Run: pip install matplotlib"
         ) from error
-    if ax is None:
+    if given is None:
         from matplotlib import pyplot
 
-        return pyplot.subplots(layout="constrained", **figure)[1]
-    if not isinstance(ax, Axes):
-        raise TypeError(
-            f"ax must be one matplotlib Axes, but is a {type(ax).__name__}. From a grid of "
-            "subplots, pass one at a time."
-        )
-    return ax
+        grid = pyplot.subplots(count, sharex=True, squeeze=False, layout="constrained", **figure)
+        return list(grid[1].flat)
+    for ax in given:
+        if not isinstance(ax, Axes):
+            raise TypeError(
+                f"ax must be one matplotlib Axes, but is a {type(ax).__name__}. From a grid of "
+                "subplots, pass one at a time."
+            )
+    return list(given)
 
 
 def legend(ax: Axes, title: str | None = None, **options: Any) -> None:

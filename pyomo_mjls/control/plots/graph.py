@@ -31,6 +31,8 @@ def scenario_tree(
     ax : matplotlib.axes.Axes, optional
     """
     require_type("chain", chain, MarkovChain, "Pass system.chain.")
+    if horizon == float("inf"):
+        raise ValueError("horizon must be finite, but is inf. The tree repeats: draw a few steps.")
     horizon, memory = whole_number("horizon", horizon, minimum=1), whole_number("memory", memory)
     if (count := max(count_windows(chain, horizon, memory))) > _MOST_WINDOWS:
         raise ValueError(

@@ -7,15 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_mjls.control.arguments import Modes, mode_paths, numeric_form
+from pyomo_mjls.control.arguments import Modes, numeric_form
 from pyomo_mjls.control.controller import Controller, require_controller
 from pyomo_mjls.control.plots import canvas
+from pyomo_mjls.control.plots.selection import caption, chosen_paths
 from pyomo_mjls.control.simulation import simulate
 from pyomo_mjls.control.trajectories import Trajectories
-from pyomo_mjls.problem import System
 from pyomo_mjls.problem.reading.arrays import real_number
-from pyomo_mjls.scenario_tree import ScenarioTree
-from pyomo_mjls.scenario_tree.tree import count_windows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,6 +28,7 @@ def path_boxes(
     runs: int = 100,
     seed: Any = 0,
     zeta: Any = "sample",
+    steps: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw box plots of one entry over time, side by side for several mode paths.
@@ -41,14 +40,17 @@ def path_boxes(
         The default is all that can occur, if they are at most 8.
     of : {"states", "inputs", "outputs"}
     entry : name or position
-    runs, seed, zeta
+    runs, seed, zeta, steps
         As for `simulate`, for each path.
     ax : matplotlib.axes.Axes, optional
     """
     require_controller(controller)
     system = controller.system
     names = canvas.names_of(system, of, ("states", "inputs", "outputs"))
-    (entry,), paths = canvas.chosen([entry], names), _paths(system, paths, most=8)
+    (entry,), paths = (
+        canvas.chosen([entry], names),
+        chosen_paths(system, paths, steps, most=8),
+    )
     samples = [getattr(r, of)[:, :, entry] for r in _runs(controller, paths, runs, seed, zeta)]
 
     ax, width = canvas.axes(ax), 0.8 / len(paths)
@@ -66,7 +68,7 @@ def path_boxes(
             whiskerprops={"color": color},
             capprops={"color": color},
         )
-        parts["boxes"][0].set_label(_caption(system, path))
+        parts["boxes"][0].set_label(caption(system, path))
     ax.set(xlabel="time", xlim=(-0.5, samples[0].shape[1] - 0.5))
     ax.set_ylabel(names[entry], **canvas.PLAIN)
     canvas.whole_ticks(ax)
@@ -83,6 +85,7 @@ def path_averages(
     runs: int = 100,
     seed: Any = 0,
     zeta: Any = "sample",
+    steps: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the sample average of a form along each mode path, as a bar.
@@ -94,40 +97,34 @@ def path_averages(
     controller : Controller
     form : Form or scalar signal
     paths : sequence of mode paths, optional
-        The default is all that can occur, if they are at most 64.
+        The default is all that can occur if they are at most 64, and else 12 that span the range:
+        the likeliest, those that keep to each mode, and drawn ones from rare to typical.
     bound : float, optional
         Drawn as a line.
-    runs, seed, zeta
+    runs, seed, zeta, steps
         As for `simulate`, for each path.
     ax : matplotlib.axes.Axes, optional
     """
     require_controller(controller)
     system = controller.system
-    (form, _), paths = numeric_form(system, form), _paths(system, paths, most=64)
+    (form, _), paths = (
+        numeric_form(system, form),
+        chosen_paths(system, paths, steps, most=64, few=12),
+    )
     bound = None if bound is None else real_number("bound", bound)
     averages = [r.evaluate(form).mean() for r in _runs(controller, paths, runs, seed, zeta)]
 
-    ax = canvas.axes(ax, figsize=(6.4, max(3.6, 1 + 0.22 * len(paths))))
+    captions = [caption(system, path) for path in paths]
+    width = max(6.4, 4 + 0.08 * max(map(len, captions)))
+    ax = canvas.axes(ax, figsize=(width, max(3.6, 1 + 0.22 * len(paths))))
     rows = range(len(paths))
     ax.barh(rows, averages)
-    ax.set_yticks(rows, [_caption(system, path) for path in paths], **canvas.PLAIN)
+    ax.set_yticks(rows, captions, **canvas.PLAIN)
     ax.set(xlabel="sample average", ylabel="mode path (probability)", ylim=(len(rows) - 0.4, -0.6))
     if bound is not None:
         ax.axvline(bound, label="bound", **canvas.BOUND)
         canvas.legend(ax, **canvas.ABOVE)
     return ax
-
-
-def _paths(system: System, paths: Any, most: int) -> Modes:
-    if paths is not None:
-        return np.atleast_2d(mode_paths(system, paths, "paths"))
-    N = system.horizon
-    if (count := max(count_windows(system.chain, N, N - 1))) > most:
-        raise ValueError(
-            f"The system has {count:.6g} mode paths, and this plot has room for {most}. "
-            "Choose some with paths=[...]."
-        )
-    return np.array(ScenarioTree(system.chain, N, N - 1).windows(N - 1))
 
 
 def _runs(
@@ -136,12 +133,3 @@ def _runs(
     labels = controller.system.chain.labels
     for path in paths:
         yield simulate(controller, runs, seed, zeta, modes=[labels[mode] for mode in path])
-
-
-def _caption(system: System, path: Modes) -> str:
-    """Name a path and its probability. A long path counts its repeats."""
-    chain = system.chain
-    probability = chain.initial[path[0]] * chain.transition[path[:-1], path[1:]].prod()
-    spells = np.split(path, np.flatnonzero(np.diff(path)) + 1) if len(path) > 4 else path[:, None]
-    words = [f"{chain.labels[s[0]]}{f' ×{len(s)}' * (len(s) > 1)}" for s in spells]
-    return f"{', '.join(words)} ({probability:.3g})"

@@ -1,4 +1,4 @@
-"""How states and inputs spread over time."""
+"""The exact means and covariances of two entries over time."""
 
 from __future__ import annotations
 
@@ -9,62 +9,17 @@ import numpy as np
 
 from pyomo_mjls.control.controller import Controller, require_controller
 from pyomo_mjls.control.plots import canvas
-from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem.reading.arrays import (
     Array,
     psd_matrix,
     real_array,
     real_number,
-    require_type,
 )
 from pyomo_mjls.problem.reading.labels import aligned_square
 from pyomo_mjls.problem.signals.layout import time_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def fan(
-    trajectories: Trajectories,
-    of: str = "states",
-    entries: Any = None,
-    *,
-    levels: Any = (0.5, 0.9),
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw the median of simulated runs over time, inside bands of sample quantiles.
-
-    Parameters
-    ----------
-    trajectories : Trajectories
-    of : {"states", "inputs", "outputs"}
-    entries : name, position or a list of them, optional
-        The default is all.
-    levels : float or sequence of float
-        The share of the runs that each central band holds.
-    ax : matplotlib.axes.Axes, optional
-    """
-    require_type("trajectories", trajectories, Trajectories, "Pass simulate(controller).")
-    names = canvas.names_of(trajectories.system, of, ("states", "inputs", "outputs"))
-    entries, levels = canvas.chosen(entries, names), np.unique(real_array("levels", levels))
-    if not levels.size or levels[0] <= 0 or levels[-1] > 1:
-        raise ValueError(f"levels must be shares in (0, 1], such as 0.9, but are {levels}.")
-
-    ax = canvas.axes(ax)
-    for entry in entries:
-        values = getattr(trajectories, of)[:, :, entry]
-        times = np.arange(values.shape[1])
-        (line,) = ax.plot(times, np.median(values, axis=0), marker=".", label=names[entry])
-        for level in levels:
-            low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-            if len(times) > 1:
-                ax.fill_between(times, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-            else:
-                ax.vlines(times, low, high, color=line.get_color(), alpha=0.2, linewidth=20)
-    ax.set(xlabel="time", ylabel=of)
-    canvas.whole_ticks(ax)
-    canvas.legend(ax, "median; bands hold " + ", ".join(f"{100 * p:g}%" for p in levels))
-    return ax
 
 
 def covariance_ellipses(

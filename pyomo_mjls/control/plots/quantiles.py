@@ -1,0 +1,135 @@
+"""How simulated states, inputs, outputs and signals spread over time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_mjls.control.plots import canvas
+from pyomo_mjls.control.plots.series import Series, read_series
+from pyomo_mjls.control.trajectories import Trajectories
+from pyomo_mjls.problem.reading.arrays import Array, real_array, require_type
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LEAST_SHARE = 0.1
+"""An entry whose band would fill less of the shared axis's height gets axes of its own."""
+
+_MOST_PANELS = 6
+
+
+def fan(
+    trajectories: Trajectories,
+    of: Any = "states",
+    entries: Any = None,
+    *,
+    levels: Any = (0.5, 0.9),
+    lower: Any = None,
+    upper: Any = None,
+    ax: Any = None,
+) -> Axes:
+    """Draw the median of simulated runs over time, inside bands of sample quantiles.
+
+    Parameters
+    ----------
+    trajectories : Trajectories
+    of : {"states", "inputs", "outputs"} or Signal
+        A signal such as ``plant.x[1:, "charge"]``. Each row is drawn at the last time it reads.
+    entries : name, position or a list of them, optional
+        The default is all.
+    levels : float or sequence of float
+        The share of the runs that each central band holds.
+    lower, upper : array_like, optional
+        Limits to draw, given as for a specification: one number, one for each entry of a step, or
+        a row for each time. A dict may leave entries out. Pyomo expressions count with their
+        present values.
+    ax : matplotlib.axes.Axes or a list with one for each entry, optional
+        On a new figure, entries of very different sizes get axes of their own.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The first, if there are several. Its ``figure.axes`` has them all.
+    """
+    require_type("trajectories", trajectories, Trajectories, "Pass simulate(controller).")
+    series = read_series(trajectories, of, entries, lower, upper)
+    levels = np.unique(real_array("levels", levels))
+    if not levels.size or levels[0] <= 0 or levels[-1] > 1:
+        raise ValueError(f"levels must be shares in (0, 1], such as 0.9, but are {levels}.")
+
+    if ax is None:
+        groups = _alike([one.extent(levels[-1]) for one in series])
+        size = {"figsize": (6.4, 1.2 + 1.8 * len(groups))} if len(groups) > 1 else {}
+        panels = canvas.panels(None, len(groups), **size)
+    elif isinstance(ax, Iterable):
+        groups, panels = [[n] for n in range(len(series))], canvas.panels(np.ravel(ax), 0)
+        if len(panels) != len(series):
+            raise TypeError(
+                f"ax must be one matplotlib Axes, or one for each of the {len(series)} entries, "
+                f"but holds {len(panels)}."
+            )
+    else:
+        groups, panels = [list(range(len(series)))], [canvas.axes(ax)]
+
+    title = "median; bands hold " + ", ".join(f"{100 * p:g}%" for p in levels)
+    for panel, group in zip(panels, groups, strict=True):
+        for number in group:
+            _draw(panel, series[number], levels, f"C{number}" if len(panels) > 1 else None)
+        if any(np.isfinite(series[number].limits).any() for number in group):
+            panel.plot([], [], label="limit", **canvas.BOUND)
+        if ax is not None or panel is panels[-1]:
+            panel.set_xlabel("time")
+        alone = len(group) == 1 and (len(panels) > 1 or not isinstance(of, str))
+        whole = of if isinstance(of, str) else "signal"
+        panel.set_ylabel(series[group[0]].name if alone else whole, **canvas.PLAIN)
+        canvas.whole_ticks(panel)
+        canvas.legend(panel, title if panel is panels[0] else None)
+    return panels[0]
+
+
+def _draw(ax: Axes, series: Series, levels: Array, color: str | None) -> None:
+    times, values = series.times, series.values
+    marker = "." if len(times) <= 60 else ""
+    (line,) = ax.plot(
+        times, np.median(values, axis=0), marker=marker, label=series.name, color=color
+    )
+    color = line.get_color()
+    for level in levels:
+        low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        if len(times) > 1:
+            ax.fill_between(times, low, high, color=color, alpha=0.2, linewidth=0)
+        else:
+            ax.vlines(times, low, high, color=color, alpha=0.2, linewidth=20)
+    for limit in series.limits[np.isfinite(series.limits).any(axis=1)]:
+        # A limit at a lone time has no neighbour to draw a line to.
+        marker = "_" if np.isfinite(limit).sum() == 1 else ""
+        style = canvas.BOUND | {"color": color, "drawstyle": "steps-mid", "markersize": 24}
+        ax.plot(times, np.where(np.isfinite(limit), limit, np.nan), marker=marker, **style)
+
+
+def _alike(extents: list[tuple[float, float]]) -> list[list[int]]:
+    """Group the entries so that each fills a fair share of its group's axis."""
+    lows, highs = np.transpose(extents)
+    # A constant has no height to lose, but it must not be pressed onto the zero line.
+    heights = np.maximum(highs - lows, 1e-3 * np.maximum(abs(lows), abs(highs)))
+    heights = np.where(highs - lows < heights, 1e3 * heights, heights)
+
+    def share(group: list[int]) -> float:
+        total = highs[group].max() - lows[group].min()
+        return (
+            float(heights[group][heights[group] > 0].min(initial=total) / total) if total else 1.0
+        )
+
+    groups: list[list[int]] = []
+    for entry in np.argsort(-heights, kind="stable").tolist():
+        best = max(groups, key=lambda group: share([*group, entry]), default=None)
+        if best is not None and (
+            share([*best, entry]) >= _LEAST_SHARE or len(groups) == _MOST_PANELS
+        ):
+            best.append(entry)
+        else:
+            groups.append([entry])
+    return sorted(map(sorted, groups))

@@ -1,0 +1,89 @@
+"""Simulated quantities as one series over time for each entry, with its limits."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.control.plots import canvas
+from pyomo_mjls.control.trajectories import Trajectories
+from pyomo_mjls.problem import Signal, as_signal
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.reading.broadcasting import broadcast_steps
+from pyomo_mjls.problem.reading.symbols import with_values
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One entry over time. Its `values` have a row for each run, and `limits` one for each side."""
+
+    name: str
+    times: Array
+    values: Array
+    limits: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+    def extent(self, level: float) -> tuple[float, float]:
+        """Return the least and the largest value in a band or a limit."""
+        band = np.quantile(self.values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        shown = np.append(band, self.limits[np.isfinite(self.limits)])
+        return shown.min(), shown.max()
+
+
+def read_series(runs: Trajectories, of: Any, entries: Any, lower: Any, upper: Any) -> list[Series]:
+    """Return the chosen entries of the states, the inputs, the outputs or a signal."""
+    if isinstance(of, str):
+        names = canvas.names_of(runs.system, of, ("states", "inputs", "outputs"))
+        values = getattr(runs, of)
+        times = np.arange(values.shape[1])
+        every = [Series(name, times, values[:, :, n]) for n, name in enumerate(names)]
+    else:
+        every = _of_signal(runs, as_signal(of, "of"))
+    names = [one.name for one in every]
+    series = [every[entry] for entry in canvas.chosen(entries, names)]
+    sides = _limits("lower", lower, series, names), _limits("upper", upper, series, names)
+    return [replace(one, limits=np.array(pair)) for one, *pair in zip(series, *sides, strict=True)]
+
+
+def _of_signal(runs: Trajectories, signal: Signal) -> list[Series]:
+    values, labels = runs.evaluate(signal), signal.entry_labels()
+    times = np.array([label.time or 0 for label in labels])
+    # Rows that are called alike at one time are still different entries.
+    seen: Counter[Any] = Counter()
+    rows: dict[str, list[int]] = {}
+    for row, label in enumerate(labels):
+        seen[label] += 1
+        rows.setdefault(label.name + f" ({seen[label]})" * (seen[label] > 1), []).append(row)
+
+    if runs.system.horizon == np.inf:
+        values = values.reshape(*values.shape[:2], -1)
+        starts = np.arange(values.shape[1])
+        return [Series(name, starts + times[r], values[:, :, r]) for name, (r, *_) in rows.items()]
+    if (np.diff(times) > 0).all():
+        rows = {labels[-1].name: list(range(len(labels)))}
+    values = values.reshape(len(runs), -1)
+    return [Series(name, times[own], values[:, own]) for name, own in rows.items()]
+
+
+def _limits(side: str, given: Any, series: list[Series], known: list[str]) -> list[Array]:
+    """Return one side's limit for each series, with NaN where it has none."""
+    if given is None:
+        return [np.full(len(one.times), np.nan) for one in series]
+    if isinstance(given, Mapping):
+        by_name = {known[canvas.chosen(key, known)[0]]: limit for key, limit in given.items()}
+        return [_limits(side, by_name.get(one.name), [one], known)[0] for one in series]
+    if len({len(one.times) for one in series}) > 1:
+        return [_limits(side, given, [one], known)[0] for one in series]
+    names = tuple(one.name for one in series)
+    limits = with_values(broadcast_steps(side, given, len(series[0].times), names), _present)
+    return list(limits.reshape(-1, len(series)).T)
+
+
+def _present(expression: Any) -> float:
+    value = expression(exception=False)
+    if value is None:
+        raise ValueError(f"A limit holds {expression}, which has no value. Solve the model first.")
+    return float(value)
