@@ -31,7 +31,7 @@ class Design:
     policies: PolicyClass
     variables: list[Any]
     coordinates: list[Any]
-    """The Vars in which specifications are stated: the same, or with K in the place of H."""
+    """The Vars in which specifications are stated: the same, or those of a substitution."""
     definitions: tuple[Any, ...] = ()
     """The blocks whose rows define the one by the other."""
     levels: list[Any] = field(default_factory=list)
@@ -75,10 +75,9 @@ class PolicyPart(Part):
         self.H = self._flavour.variables(list(compress(keys, ~is_offset)))
         variables = _interleaved(is_offset, self.h.values(), self.H.values())
         self.design = Design(policies, variables, variables)
-        if policies.innovations is not None:
-            self.innovations = block = self._flavour.block()
-            K = define(block, list(self.H.values()), *policies.innovations)
-            coordinates = _interleaved(is_offset, self.h.values(), K)
+        if change := policies.substitution:
+            self.substitution = block = self._flavour.block()
+            coordinates = define(block, variables, change.matrix, change.offset)
             self.design = Design(policies, variables, coordinates, (block,))
         for number in policies.idle():
             variables[number].value = 0.0

@@ -12,16 +12,28 @@ in K and letting that equation define H.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.problem import System, Uncertainty
+from pyomo_mjls.conic.substitution import Substitution
+from pyomo_mjls.problem import System
 from pyomo_mjls.problem.baselines.riccati import observer_gains
+from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.factors import product
 
 
-def innovation_observer(system: System, uncertainty: Uncertainty, max_size: float) -> Array | None:
+def innovations(copy: ModelCopy, max_size: float) -> Substitution | None:
+    """Return the change of variables for one mode and all gains, if it is of use."""
+    better = _observer(copy.system, max_size)
+    if better is None or np.array_equal(better, copy.observer) or not copy.system.n_u:
+        return None
+    return _substitution(copy, better)
+
+
+def _observer(system: System, max_size: float) -> Array | None:
     """Return the L* of a system with one mode, or None if no observer makes the problem sparse."""
     seen = system.C != 0
     sees_each_state = (seen.sum(axis=2) == 1).all() and (seen.sum(axis=3) == 1).all()
@@ -35,19 +47,18 @@ def innovation_observer(system: System, uncertainty: Uncertainty, max_size: floa
     return kalman if np.isfinite(kalman).all() else None
 
 
-def purified_gains(
-    system: System, F: Array, L: Array, better: Array
-) -> tuple[sparse.csr_array, Array]:
-    """Return H = matrix @ K + offset, with the entries of each listed by time, input and column."""
+def _substitution(copy: ModelCopy, better: Array) -> Substitution:
+    """Return H = K T + F E, with the gains listed by time, input and column."""
+    system, F, L = copy.system, copy.feedback, copy.observer
     N, n_y = system.horizon, system.n_y
-    v = np.eye(N * n_y).reshape(N, n_y, -1)
-    T, E = np.empty(v.shape), np.zeros((system.n_x, N * n_y))
+    v = np.eye(N * n_y, 1 + N * n_y, 1).reshape(N, n_y, -1)
+    T, E = np.eye(1 + N * n_y), np.zeros((system.n_x, 1 + N * n_y))
     blocks, offsets = [], []
     for t in range(N):
-        A, C, known = system.A[t, 0], system.C[t, 0], (t + 1) * n_y
-        T[t] = v[t] - C @ E
-        so_far = sparse.csr_array(T[: t + 1, :, :known].reshape(known, known).T)
-        blocks += [so_far] * system.n_u
-        offsets.append((F[t, 0] @ E[:, :known]).ravel())
+        A, C, width = system.A[t, 0], system.C[t, 0], 1 + (t + 1) * n_y
+        T[width - n_y : width] -= C @ E
+        blocks += [sparse.csr_array(T[:width, :width].T)] * system.n_u
+        offsets.append((F[t, 0] @ E[:, :width]).ravel())
         E = product(-better[t, 0], C, plus=A) @ E + (better[t, 0] - L[t, 0]) @ v[t]
-    return sparse.csr_array(sparse.block_diag(blocks)), np.concatenate(offsets)
+    matrix = sparse.csr_array(sparse.block_diag(blocks))
+    return Substitution(replace(copy, observer=better), matrix, np.concatenate(offsets))

@@ -10,19 +10,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_mjls.conic.capacity import DEFAULT_MAX_SIZE, check_policy_size
+from pyomo_mjls.conic.centring import centring
 from pyomo_mjls.conic.envelopes.shared import SharedRows
 from pyomo_mjls.conic.feedback import check_feedback
 from pyomo_mjls.conic.growth import largest_growth, require_stable, warn_of_growth
-from pyomo_mjls.conic.innovations import innovation_observer, purified_gains
+from pyomo_mjls.conic.innovations import innovations
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.problem import Baseline, System, Uncertainty
 from pyomo_mjls.problem.policies.gains import BandedGains, Key
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
-from pyomo_mjls.problem.reading.arrays import Array, real_array, require_type, whole_number
+from pyomo_mjls.problem.reading.arrays import real_array, require_type, whole_number
 from pyomo_mjls.problem.reading.labels import aligned
 from pyomo_mjls.problem.reading.matching import plain
 from pyomo_mjls.problem.sizes import Magnitudes
@@ -55,8 +55,8 @@ class PolicyClass(PolicyStructure):
         zero, or ``ABSENT``.
     shared : SharedRows
         What several specifications use. It is one object under all sets and depths.
-    innovations : (matrix, offset) or None
-        If it is set, the specifications are stated in gains K, and H = matrix @ K + offset.
+    substitution : Substitution or None
+        If it is set, the specifications are stated in other gains, which define these.
     """
 
     def __init__(
@@ -97,21 +97,20 @@ class PolicyClass(PolicyStructure):
                 self.size += int(free.sum())
         self.shared = SharedRows(self.size)
 
-        self.innovations: tuple[sparse.csr_array, Array] | None = None
-        self._stated_copy = copy
         if information.for_ever:
             require_stable(self)
-        elif self._is_unstructured():
-            better = innovation_observer(system, uncertainty, self.max_size)
-            if better is not None and not np.array_equal(better, copy.observer):
-                self.innovations = purified_gains(system, copy.feedback, copy.observer, better)
-                self._stated_copy = replace(copy, observer=better)
+        self.substitution = innovations(copy, self.max_size) if self._is_unstructured() else None
+        if centred := centring(self, self.numbers):
+            self.substitution = (
+                self.substitution.followed_by(centred) if self.substitution else centred
+            )
+            vars(self).pop("mismatch")  # it was that of the copy before centring
         warn_of_growth(self.growth, system.horizon)
 
     @property
     def stated_copy(self) -> ModelCopy:
         """The model copy in whose purified outputs the specifications are stated."""
-        return self._stated_copy
+        return self.model_copy if self.substitution is None else self.substitution.copy
 
     @cached_property
     def growth(self) -> float:

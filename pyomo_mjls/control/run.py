@@ -49,7 +49,7 @@ class Run(Generic[Law]):
     def __init__(self, controller: Law, strict: bool = True) -> None:
         self.controller, self._strict = controller, strict
         plant, information = controller.system, controller.information
-        past = np.zeros(len(information.outputs_read(0)[:-1]) * plant.n_y)
+        past = np.tile(controller.model_copy.earlier, len(information.outputs_read(0)[:-1]))
         first = _Copy(controller.model_copy.offsets.start, past)
         # For each value that the oldest unreported mode can have, a copy that has come that far.
         self._copies = dict.fromkeys(np.flatnonzero(plant.chain.initial).tolist(), first)

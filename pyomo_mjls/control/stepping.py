@@ -37,12 +37,12 @@ def step_through(
     plant, information = law.system, law.information
     (runs, N), n_x, n_u, n_y = modes.shape, plant.n_x, plant.n_u, plant.n_y
     z, d = zeta[:, :n_x], zeta[:, n_x:].reshape(runs, N, plant.n_d)
-    # Row t holds (x_t, x̂_t, u_{t-1}, y_{t-1}). Outputs before time 0 are zero.
+    # Row t holds (x_t, x̂_t, u_{t-1}, y_{t-1}).
     record, before = (
         np.empty((runs, N + 1, 2 * n_x + n_u + n_y)),
         max(-information.outputs_read(0).start, 0),
     )
-    purified, ones = np.zeros((runs, (before + N + 1) * n_y)), np.ones((runs, 1))
+    purified, ones = np.tile(law.model_copy.earlier, (runs, before + N + 1)), np.ones((runs, 1))
     spread = psd_factor(plant.x0_cov)
     record[:, 0, :n_x] = plant.x0 + z + random.standard_normal((runs, len(spread))) @ spread
     record[:, 0, n_x : 2 * n_x] = law.model_copy.offsets.start

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import operator
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -19,6 +19,7 @@ from pyomo_mjls.problem.policies.model_copy import ModelCopy, Offsets
 from pyomo_mjls.problem.reading.arrays import Array, Frozen, require_type
 from pyomo_mjls.scenario_tree.affine import Mask
 from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop
+from pyomo_mjls.scenario_tree.error_means import error_means
 from pyomo_mjls.scenario_tree.silence import silent_entries
 from pyomo_mjls.scenario_tree.stationary import StationaryTree
 from pyomo_mjls.scenario_tree.tree import ScenarioTree
@@ -121,8 +122,8 @@ class PolicyStructure(Frozen):
 
     @cached_property
     def mismatch(self) -> Offsets:
-        """The known numbers that the model copy does not take, and that therefore show in v."""
-        return self.model_copy.mismatch(self.uncertainty.centre)
+        """The known numbers that `stated_copy` does not take, and that therefore show in v."""
+        return self.stated_copy.mismatch(self.uncertainty.centre)
 
     @cached_property
     def silent(self) -> Mask:
@@ -184,4 +185,8 @@ def read_model_copy(
     """Return the model copy that a policy's keywords describe."""
     baseline = Baseline() if baseline is None else baseline
     require_type("baseline", baseline, Baseline, "Write Baseline(feedback=, observer=).")
-    return ModelCopy.of(system, *baseline.matrices(system), uncertainty.centre, purify)
+    model = ModelCopy.of(system, *baseline.matrices(system), uncertainty.centre, purify)
+    if system.horizon < np.inf:
+        return model
+    # The gains were made for outputs around their long-run mean, and a zero could be far from it.
+    return replace(model, earlier=error_means(model, uncertainty.centre)[1][0])

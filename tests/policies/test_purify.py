@@ -84,3 +84,25 @@ def test_outputs_that_are_silent_in_one_set_speak_in_another():
     for other in (mj.Box(plant.d, 1), mj.Box(plant.d - 1, 0)):
         assert controller.over(other).silent.tolist() == [[True, True], [True, False]]
         assert mj.worst_mean(controller.over(other), plant.u[1]).certified == pytest.approx(2)
+
+
+@pytest.mark.parametrize("feedback", [0, 0.5])
+@pytest.mark.parametrize("chain", [None, CHAIN], ids=["one", "modes"])
+def test_a_distant_origin_changes_nothing(chain, feedback):
+    def optimum(origin):
+        inflow = 6 if chain is None else {0: 9, 1: 3}
+        lake = mj.System(A=1, B=-1, Bs=0.5, Bd=1, drift=inflow, x0=origin, chain=chain, horizon=4)
+        m = pyo.ConcreteModel()
+        m.policy = mj.AffinePolicy(
+            system=lake,
+            uncertainty=mj.Box(lake.d, 1),
+            purify="inputs",
+            baseline=mj.Baseline(feedback),
+        )
+        form = mj.sum_squares(lake.x[1:] - origin) + mj.sum_squares(lake.u - 6)
+        m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=form)
+        m.cost = pyo.Objective(expr=m.loss.bound)
+        solve(m)
+        return mj.worst_average(m.policy.controller(), form).certified
+
+    assert optimum(1e6) == pytest.approx(optimum(0), rel=1e-5)

@@ -66,8 +66,9 @@ def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
             inputs=_signal_names(plant.output_names),
             outputs=_signal_names(plant.input_names),
         )
-    start = law.model_copy.offsets.start
-    models.initial_state = np.concatenate([start, np.zeros(n - plant.n_x), [1.0]])[states]
+    copy, waiting = law.model_copy, np.zeros(k * (plant.n_y + plant.n_u))
+    earlier = np.resize(copy.earlier, n - plant.n_x - len(waiting))
+    models.initial_state = np.concatenate([copy.offsets.start, earlier, waiting, [1.0]])[states]
     return models
 
 

@@ -20,7 +20,7 @@ from pyomo_mjls.problem.reading.matching import DefaultName, plain
 _ARRAYS = ("A", "B", "C", "Bd", "Bs", "Dd", "Ds", "drift", "x0", "x0_cov")
 _NAMES = ("state_names", "input_names", "output_names", "disturbance_names")
 _CHAIN = ("transition", "initial", "radius")
-_COPIED = ("x0", "drift", "centre")
+_COPIED = ("x0", "drift", "centre", "earlier")
 _OPTIONS = ("memory", "output_memory", "purify", "depth", "disturbance_delay")
 
 
@@ -78,6 +78,7 @@ def restored(document: dict[str, Any]) -> tuple[Any, ...]:
 def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
     """Return a document of version 1 with the entries that it leaves implicit."""
     known = document["system"] | document["uncertainty"]
+    known["earlier"] = _stored(np.zeros(len(known["output_names"])))
     return (
         dict.fromkeys((*_OPTIONS, "observed", "limited"))
         | {"model_copy": known, "purify": "known", "mode_delay": 0, "undetermined": []}
@@ -87,12 +88,12 @@ def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
 
 def _model_copy(document: dict[str, Any], system: System) -> ModelCopy:
     baseline = Baseline(*(_array(document["baseline"][key]) for key in ("feedback", "observer")))
-    shapes = system.x0.shape, system.drift.shape, (system.n_zeta,)
-    x0, drift, centre = (
+    shapes = system.x0.shape, system.drift.shape, (system.n_zeta,), (system.n_y,)
+    taken = (
         _array(document["model_copy"][name]).reshape(shape)
         for name, shape in zip(_COPIED, shapes, strict=True)
     )
-    return ModelCopy(system, *baseline.matrices(system), x0, drift, centre)
+    return ModelCopy(system, *baseline.matrices(system), *taken)
 
 
 # The constructors check the data, but they also round it afresh: they normalise probabilities and

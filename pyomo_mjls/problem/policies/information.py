@@ -160,7 +160,7 @@ class Information:
         return time_index(name, t, self.horizon)
 
     def outputs_read(self, t: int) -> range:
-        """Return the i for which u_t may read v_i. For ever, v_i is zero where i < 0."""
+        """Return the i for which u_t may read v_i. For ever, some may lie before time 0."""
         first = 0 if self.output_memory is None else t + 1 - self.output_memory
         return range(first if self.for_ever else max(first, 0), t + 1)
 

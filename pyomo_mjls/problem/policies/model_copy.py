@@ -44,6 +44,10 @@ class ModelCopy(Frozen):
     x0: SymbolicArray
     drift: SymbolicArray
     centre: Array
+    earlier: Array
+    """What stands for each v_i before time 0, in a run without end."""
+    extra: Offsets | None = None
+    """More numbers that it takes. Only a copy in which specifications are stated has them."""
 
     def __post_init__(self) -> None:
         self._set(**vars(self))
@@ -54,9 +58,10 @@ class ModelCopy(Frozen):
 
         A gain times a symbol would not be linear, so no symbol may show in v.
         """
-        if purify == "known":
-            return cls(system, F, L, system.x0, system.drift, centre)
-        return cls(system, F, L, _symbols(system.x0), _symbols(system.drift), np.zeros(len(centre)))
+        x0, drift = system.x0, system.drift
+        if purify == "inputs":
+            x0, drift, centre = _symbols(x0), _symbols(drift), np.zeros(len(centre))
+        return cls(system, F, L, x0, drift, centre, np.zeros(system.n_y))
 
     def with_values(self, value: Callable[[Any], float]) -> ModelCopy:
         """Return this copy with ``value(symbol)`` in the place of each Pyomo expression."""
@@ -66,13 +71,15 @@ class ModelCopy(Frozen):
     @cached_property
     def offsets(self) -> Offsets:
         """The numbers that the copy takes."""
-        return self._offsets(numeric_part(self.x0), numeric_part(self.drift), self.centre)
+        taken = self._offsets(numeric_part(self.x0), numeric_part(self.drift), self.centre)
+        return taken if self.extra is None else Offsets(*map(np.add, taken, self.extra))
 
     def mismatch(self, centre: Array) -> Offsets:
         """Return the numbers that the plant takes and the copy does not, when ζ is this centre."""
         x0 = numeric_part(self.system.x0) - numeric_part(self.x0)
         drift = numeric_part(self.system.drift) - numeric_part(self.drift)
-        return self._offsets(x0, drift, centre - self.centre)
+        left = self._offsets(x0, drift, centre - self.centre)
+        return left if self.extra is None else Offsets(*map(np.subtract, left, self.extra))
 
     def output(self, t: int, mode: int, estimate: Array, one: Array | float = 1.0) -> Array:
         """Return the output that the copy expects, y_t - v_t."""
