@@ -137,14 +137,9 @@ class PolicyPart(Part):
                     "the gains have no values, so the model has not been solved. Solve it, and "
                     "check that the result is optimal, before asking for a controller."
                 )
-            return Controller.of(
-                policies.model_copy.with_values(present_value),
-                policies.uncertainty,
-                policies.information,
-                policies.gains(values),
-                self._undetermined(),
-                any(kind.on_every_path for kind in self.design.kinds),
-            )
+            gains, undetermined = policies.gains(values), self._undetermined()
+            is_limited = any(kind.on_every_path for kind in self.design.kinds)
+            return Controller.of_design(policies, present_value, gains, undetermined, is_limited)
 
     def _undetermined(self) -> list[Key]:
         """Return the improbable windows, unless their gains are the user's and not a solver's."""

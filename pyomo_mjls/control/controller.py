@@ -200,10 +200,6 @@ class Controller(ControlLaw):
     def __repr__(self) -> str:
         return f"<Controller with memory {self.memory} for {self.system!r}>"
 
-    @property
-    def _loop(self) -> Any:
-        return self.loop
-
     def _band(self, t: int, window: Any) -> Array:
         return self.band(t, self.tree.window(t, window))
 

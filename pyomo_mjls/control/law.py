@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
 import numpy as np
@@ -68,18 +68,28 @@ class ControlLaw(PolicyStructure):
         ControlLaw.__init__(law, *parts)
         return law
 
+    @classmethod
+    def of_design(
+        cls: type[Self],
+        design: PolicyStructure,
+        value: Callable[[Any], float],
+        gains: BandedGains,
+        undetermined: Iterable[Key],
+        is_limited: bool,
+    ) -> Self:
+        """Return a member of a class of policies, with ``value(symbol)`` for each symbol."""
+        if not all(np.isfinite(band).all() for band in gains.bands.values()):
+            raise ValueError("the gains must be finite, but a Var of h or H is not.")
+        law = cls.__new__(cls)
+        law._set(**{field.name: getattr(design, field.name) for field in fields(PolicyStructure)})
+        law._set(model_copy=design.model_copy.with_values(value), gains=gains)
+        law._set(undetermined=frozenset(undetermined), is_limited=is_limited)
+        return law
+
     def band(self, t: int, window: Window) -> Array:
         """Return h_t and the H_t,i that u_t may read, oldest first, for a window of positions."""
         key = self.tree.key(t, window)
         return np.zeros(self.free(t).shape) if key is None else self.gains.bands[key]
-
-    def input(
-        self, t: int, window: Window, mode: int, estimate: Array, regressors: list[Any]
-    ) -> Array:
-        """Return u_t from x̂_t and the parts of (1, the purified outputs that it may read)."""
-        band, F = self.band(t, window), self.model_copy.feedback[self.information.stage(t), mode]
-        # With no output memory, the band does not reach even the present output.
-        return estimate @ F.T + np.concatenate(regressors, axis=-1)[..., : band.shape[1]] @ band.T
 
     def describe_undetermined(self, t: int, window: Window) -> str:
         """Return what to tell a user who meets one of the `undetermined` windows."""

@@ -2,29 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from pyomo_mjls.control.law import ControlLaw
+from pyomo_mjls.control.recursion import Recursion
 from pyomo_mjls.problem.policies.information import Window
 from pyomo_mjls.problem.reading.arrays import Array, real_array
 from pyomo_mjls.problem.reading.labels import aligned
 from pyomo_mjls.support.warnings import warn
 
 Law = TypeVar("Law", bound=ControlLaw)
-
-_ONE = np.ones(1)
-
-
-class _Copy(NamedTuple):
-    """The model copy at some time t, on one mode path."""
-
-    estimate: Array
-    """x̂_t."""
-    past: Array
-    """The purified outputs before v_t that are still remembered."""
 
 
 class _Record(NamedTuple):
@@ -48,11 +39,11 @@ class Run(Generic[Law]):
 
     def __init__(self, controller: Law, strict: bool = True) -> None:
         self.controller, self._strict = controller, strict
-        plant, information = controller.system, controller.information
-        past = np.tile(controller.model_copy.earlier, len(information.outputs_read(0)[:-1]))
-        first = _Copy(controller.model_copy.offsets.start, past)
-        # For each value that the oldest unreported mode can have, a copy that has come that far.
-        self._copies = dict.fromkeys(np.flatnonzero(plant.chain.initial).tolist(), first)
+        self._recursion, plant = Recursion(controller), controller.system
+        # For each value that the oldest unreported mode can have, the state at that step.
+        self._states = dict.fromkeys(
+            np.flatnonzero(plant.chain.initial).tolist(), self._recursion.start
+        )
         self._successors = [np.flatnonzero(row).tolist() for row in plant.chain.transition]
         self._unreported: tuple[_Record, ...] = ()
         self._window: Window = ()
@@ -87,25 +78,31 @@ class Run(Generic[Law]):
                 "Begin another with controller.start()."
             )
         y = self._output(y)
-        copies, window = self._told(mode)
+        states, window = self._told(mode)
         if self._strict and (t, window) in controller.undetermined:
             message = controller.describe_undetermined(t, window)
             if not controller.is_limited:
                 raise ValueError(f"{message} To use them as they are, call start(strict=False).")
             warn(f"{message} They keep the limits, but may be far from the best.")
-        u = self._input(y, window, *next(iter(copies.items())))
+        u = self._input(y, window, *next(iter(states.items())))
 
         unreported = (*self._unreported, _Record(t, y, u.copy()))
         if t >= information.mode_delay or information.is_blind:
-            copies, unreported = self._following(copies, unreported[0]), unreported[1:]
-        self._copies, self._unreported, self._window, self._time = copies, unreported, window, t + 1
+            states, unreported = self._following(states, unreported[0]), unreported[1:]
+        self._states, self._unreported, self._window, self._time = states, unreported, window, t + 1
         return u
 
     def __repr__(self) -> str:
         return f"<Run at time {self.time} of {self.controller.system.horizon}>"
 
     def _output(self, value: Any) -> Array:
-        system, name = self.controller.system, f"y at time {self.time}"
+        system = self.controller.system
+        is_plain = (
+            type(value) is np.ndarray and value.dtype == float and value.shape == (system.n_y,)
+        )
+        if is_plain and _is_finite(value):
+            return value.copy()  # reading it in general would take as long as the step
+        name = f"y at time {self.time}"
         y = real_array(name, aligned(name, value, system.output_names))
         if y.size != system.n_y or y.squeeze().ndim > 1:
             raise ValueError(
@@ -114,8 +111,8 @@ class Run(Generic[Law]):
             )
         return y.ravel()
 
-    def _told(self, mode: Hashable) -> tuple[dict[int, _Copy], Window]:
-        """Return the copies that fit a report, and the window that it completes."""
+    def _told(self, mode: Hashable) -> tuple[dict[int, Array], Window]:
+        """Return the states that fit a report, and the window that it completes."""
         information, t = self.controller.information, self._time
         labels, reports, k = information.labels, information.reports, information.mode_delay
         if t < k:
@@ -124,42 +121,40 @@ class Run(Generic[Law]):
                     f"mode must be None at time {t}, but is {mode!r}: with mode_delay={k}, each "
                     f"step takes the mode of {k} step(s) before."
                 )
-            return self._copies, ()
+            return self._states, ()
         report = 0 if mode is None and len(labels) == 1 else information.report(mode)
-        copies = {i: copy for i, copy in self._copies.items() if reports[i] == report}
-        if not copies:
+        states = {i: state for i, state in self._states.items() if reports[i] == report}
+        if not states:
             event = f"follow {labels[self._window[-1]]!r}" if self._window else "come first"
-            possible = list(dict.fromkeys(labels[reports[i]] for i in sorted(self._copies)))
+            possible = list(dict.fromkeys(labels[reports[i]] for i in sorted(self._states)))
             raise ValueError(
                 f"mode is impossible at time {t - k}: the chain gives {labels[report]!r} no chance "
                 f"to {event}, only {possible}. If this can happen, give it a positive probability "
                 "and design the policy again."
             )
-        return copies, (*self._window, report)[-information.memory - 1 :]
+        return states, (*self._window, report)[-information.memory - 1 :]
 
-    def _input(self, y: Array, window: Window, mode: int, copy: _Copy) -> Array:
-        """Return u_t, from a copy that stands at the oldest unreported step, in some mode."""
+    def _input(self, y: Array, window: Window, mode: int, state: Array) -> Array:
+        """Return u_t, from the state at the oldest unreported step and a mode that it can have."""
         for record in self._unreported:
-            copy, mode = self._advanced(copy, mode, record), self._successors[mode][0]
-        controller, t = self.controller, self._time
-        v = y - controller.model_copy.output(controller.information.stage(t), mode, copy.estimate)
-        u = controller.input(t, window, mode, copy.estimate, [_ONE, copy.past, v])
-        if not np.isfinite(u).all():
-            raise OverflowError(f"The input at time {t} overflows for y = {y}. Check its units.")
+            state = self._recursion.advance(record.time, mode, state, record.y, record.u)
+            mode = self._successors[mode][0]
+        u = self._recursion.input(self._time, window, mode, state, y)
+        if not _is_finite(u):
+            raise OverflowError(
+                f"The input at time {self._time} overflows for y = {y}. Check its units."
+            )
         return u
 
-    def _following(self, copies: dict[int, _Copy], record: _Record) -> dict[int, _Copy]:
-        """Move the copies past a step, keeping one for each mode that can come next."""
-        following: dict[int, _Copy] = {}
-        for mode, copy in copies.items():
+    def _following(self, states: dict[int, Array], record: _Record) -> dict[int, Array]:
+        """Move the states past a step, keeping one for each mode that can come next."""
+        following: dict[int, Array] = {}
+        for mode, state in states.items():
             if new := [i for i in self._successors[mode] if i not in following]:
-                following |= dict.fromkeys(new, self._advanced(copy, mode, record))
+                moved = self._recursion.advance(record.time, mode, state, record.y, record.u)
+                following |= dict.fromkeys(new, moved)
         return following
 
-    def _advanced(self, copy: _Copy, mode: int, record: _Record) -> _Copy:
-        model, information = self.controller.model_copy, self.controller.information
-        at = information.stage(record.time)
-        v = record.y - model.output(at, mode, copy.estimate)
-        past = np.concatenate([copy.past, v])
-        kept = len(information.outputs_read(record.time + 1)[:-1]) * len(v)
-        return _Copy(model.advance(at, mode, copy.estimate, record.u, v), past[len(past) - kept :])
+
+def _is_finite(vector: Array) -> bool:
+    return all(map(math.isfinite, vector.tolist()))

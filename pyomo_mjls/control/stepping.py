@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from pyomo_mjls.control.arguments import Modes
 from pyomo_mjls.control.law import ControlLaw
+from pyomo_mjls.control.recursion import Recursion
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem.reading.arrays import Array, psd_factor
 
@@ -34,51 +34,36 @@ def step_through(
     The model copy follows the true modes. What the gains read of it is the same along every path
     that looks alike, so the inputs are those of a `Run` that is told only the reports.
     """
-    plant, information = law.system, law.information
-    (runs, N), n_x, n_u, n_y = modes.shape, plant.n_x, plant.n_u, plant.n_y
-    z, d = zeta[:, :n_x], zeta[:, n_x:].reshape(runs, N, plant.n_d)
-    # Row t holds (x_t, x̂_t, u_{t-1}, y_{t-1}).
-    record, before = (
-        np.empty((runs, N + 1, 2 * n_x + n_u + n_y)),
-        max(-information.outputs_read(0).start, 0),
+    plant, information, recursion = law.system, law.information, Recursion(law)
+    (runs, N), n_x, n_d = modes.shape, plant.n_x, plant.n_d
+    z, d = zeta[:, :n_x], zeta[:, n_x:].reshape(runs, N, n_d)
+
+    def step(t: int, history: History, given: Array) -> Array:
+        """Take (d_t, e_t, x_t, the controller's state) to (u_t, y_t, x_{t+1}, its next state)."""
+        mode, at = history[-1], (t, history[-1])
+        d, e, x, state = np.hsplit(given, np.cumsum([n_d, plant.n_e, n_x]))
+        y = x @ plant.C[at].T + d @ plant.Dd[at].T + e @ plant.Ds[at].T
+        u = recursion.input(t, information.window(history), mode, state, y)
+        push = state[:, :1] * plant.drift[at] + d @ plant.Bd[at].T + e @ plant.Bs[at].T
+        following = x @ plant.A[at].T + u @ plant.B[at].T + push
+        return np.hstack([u, y, following, recursion.advance(t, mode, state, y, u)])
+
+    spread, shown = psd_factor(plant.x0_cov), plant.n_u + plant.n_y
+    first = plant.x0 + z + random.standard_normal((runs, len(spread))) @ spread
+    loop, record = (
+        np.hstack([first, np.tile(recursion.start, (runs, 1))]),
+        np.empty((runs, N, shown + n_x)),
     )
-    purified, ones = np.tile(law.model_copy.earlier, (runs, before + N + 1)), np.ones((runs, 1))
-    spread = psd_factor(plant.x0_cov)
-    record[:, 0, :n_x] = plant.x0 + z + random.standard_normal((runs, len(spread))) @ spread
-    record[:, 0, n_x : 2 * n_x] = law.model_copy.offsets.start
-
-    @cache
-    def as_matrix(history: History, width: int) -> Array:
-        """For ever a history comes again and again, and one product is faster than many."""
-        return _step(law, 0, history, np.eye(width))
-
     for t, groups in enumerate(_groups(modes, information.span)):
-        now = (before + t) * n_y
-        past = purified[:, (before + information.outputs_read(t).start) * n_y : now]
-        noise = random.standard_normal((runs, plant.n_e))
-        given = np.concatenate([ones, record[:, t, : 2 * n_x], d[:, t], noise, past], axis=1)
-        for history, rows in groups.items():
-            if information.for_ever:
-                result = given[rows] @ as_matrix(history, given.shape[1])
-            else:
-                result = _step(law, t, history, given[rows])
-            record[rows, t + 1] = result[:, n_y:]
-            purified[rows, now : now + n_y] = result[:, :n_y]
-    x, _, u, y = np.split(record, np.cumsum([n_x, n_x, n_u]), axis=2)
-    return Trajectories(plant, x.copy(), u[:, 1:].copy(), y[:, 1:].copy(), modes, zeta)
-
-
-def _step(law: ControlLaw, t: int, history: History, given: Array) -> Array:
-    """Return (v_t, x_{t+1}, x̂_{t+1}, u_t, y_t) for each row (1, x_t, x̂_t, d_t, e_t, earlier v)."""
-    plant, copy, at = law.system, law.model_copy, (t, history[-1])
-    sizes = [1, plant.n_x, plant.n_x, plant.n_d, plant.n_e]
-    one, x, estimate, d, e, past = np.hsplit(given, np.cumsum(sizes))
-    y = x @ plant.C[at].T + d @ plant.Dd[at].T + e @ plant.Ds[at].T
-    v = y - copy.output(*at, estimate, one)
-    u = law.input(t, law.information.window(history), history[-1], estimate, [one, past, v])
-    push = one * plant.drift[at] + d @ plant.Bd[at].T + e @ plant.Bs[at].T
-    following = x @ plant.A[at].T + u @ plant.B[at].T + push
-    return np.hstack([v, following, copy.advance(*at, estimate, u, v, one), u, y])
+        given = np.concatenate([d[:, t], random.standard_normal((runs, plant.n_e)), loop], axis=1)
+        results = [recursion.apply(step, t, (h,), given[rows]) for h, rows in groups.items()]
+        result = np.empty((runs, results[0].shape[1]))
+        for rows, part in zip(groups.values(), results, strict=True):
+            result[rows] = part
+        record[:, t], loop = result[:, : shown + n_x], result[:, shown:]
+    u, y, x = np.split(record, [plant.n_u, shown], axis=2)
+    states = np.concatenate([first[:, None], x], axis=1)
+    return Trajectories(plant, states, u.copy(), y.copy(), modes, zeta)
 
 
 def _groups(modes: Modes, span: int) -> Iterator[dict[History, Any]]:

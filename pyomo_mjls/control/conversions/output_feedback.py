@@ -13,6 +13,7 @@ import numpy as np
 
 from pyomo_mjls.control.arguments import mode_paths
 from pyomo_mjls.control.law import ControlLaw
+from pyomo_mjls.control.recursion import Recursion
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array, real_array
@@ -39,14 +40,11 @@ class OutputFeedback(NamedTuple):
 
 def to_output_feedback(law: ControlLaw, path: Window) -> OutputFeedback:
     """Return the inputs as maps of y."""
-    copy, (one, outputs) = law.model_copy, _unit_maps(law.system)
-    estimate, regressors, inputs = one * copy.offsets.start, one, []
-    for t, mode in enumerate(path):
-        v = outputs[t] - copy.output(t, mode, estimate, one)
-        regressors = np.hstack([regressors, v])
-        gain = law.gains[t, law.information.window(path[: t + 1])]
-        inputs.append(copy.baseline_input(t, mode, estimate) + regressors @ gain.T)
-        estimate = copy.advance(t, mode, estimate, inputs[-1], v, one)
+    recursion, (one, outputs) = Recursion(law), _unit_maps(law.system)
+    state, inputs = one * recursion.start, []
+    for t, (mode, y) in enumerate(zip(path, outputs, strict=True)):
+        inputs.append(recursion.input(t, law.information.window(path[: t + 1]), mode, state, y))
+        state = recursion.advance(t, mode, state, y, inputs[-1])
     stacked = np.hstack(inputs)
     return OutputFeedback(stacked[0], stacked[1:].T)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.control.law import ControlLaw
+from pyomo_mjls.control.recursion import Recursion
 from pyomo_mjls.problem.policies.computable import computing_lags
 from pyomo_mjls.problem.policies.information import Window
 from pyomo_mjls.problem.reading.arrays import Array, real_number
@@ -18,7 +19,7 @@ class StateSpaces(dict[tuple[Any, ...], Any]):
     """A python-control ``StateSpace`` for each window, a tuple of modes or reports.
 
     The inputs are the plant's outputs, and the output is the plant's input. All models share one
-    state: at each step, apply that of the present window. If the controller has offsets, the last
+    state: at each step, apply that of the present window. If the controller has offsets, the first
     state is the constant ``one``.
 
     Attributes
@@ -44,53 +45,45 @@ def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
     _require_only_the_window(law)
     control = _import_control()
 
-    k = 0 if information.is_blind else information.mode_delay
+    recursion, k = Recursion(law), 0 if information.is_blind else information.mode_delay
+    ages = range(k + len(information.outputs_read(0)) - 1, k, -1)
     names = [
+        "one",
         *(f"estimate of {name}" for name in plant.state_names),
-        *_lagged(
-            "purified ", plant.output_names, range(len(information.outputs_read(0)) - 1, k, -1)
-        ),
-        *_lagged("", plant.output_names, range(k, 0, -1)),
+        *_lagged("purified ", plant.output_names, ages),
+        *_lagged("output ", plant.output_names, range(k, 0, -1)),
         *_lagged("input ", plant.input_names, range(k, 0, -1)),
     ]
     n, models = len(names), StateSpaces()
-    maps = {window: _step(law, window, n, k) for window in law.tree.windows(0)}
-    if any(np.delete(matrix[:, n], n).any() for matrix in maps.values()):
-        names.append("one")
-    states = np.arange(len(names))
+    maps = {window: _step(law, recursion, window, k) for window in law.tree.windows(0)}
+    kept = slice(0 if any(matrix[1:, 0].any() for matrix in maps.values()) else 1, n)
     for window, matrix in maps.items():
-        (A, B), (C, D) = (np.hsplit(rows, [n + 1]) for rows in np.vsplit(matrix, [n + 1]))
         models[tuple(information.labels[i] for i in window)] = control.ss(
-            *(A[np.ix_(states, states)], B[states], C[:, states], D, dt),
-            states=_signal_names(names),
+            *(matrix[kept, kept], matrix[kept, n:], matrix[n:, kept], matrix[n:, n:], dt),
+            states=_signal_names(names[kept]),
             inputs=_signal_names(plant.output_names),
             outputs=_signal_names(plant.input_names),
         )
-    copy, waiting = law.model_copy, np.zeros(k * (plant.n_y + plant.n_u))
-    earlier = np.resize(copy.earlier, n - plant.n_x - len(waiting))
-    models.initial_state = np.concatenate([copy.offsets.start, earlier, waiting, [1.0]])[states]
+    copy, first = law.model_copy, int(plant.chain.initial.argmax())
+    expected = copy.output(0, first, copy.offsets.start) + copy.earlier
+    waiting = np.concatenate([np.tile(expected, k), np.zeros(k * plant.n_u)])
+    models.initial_state = np.append(recursion.start, waiting)[kept]
     return models
 
 
-def _step(law: ControlLaw, window: Window, n: int, k: int) -> Array:
-    """Return [[A, B], [C, D]] for the state (x̂_{t-k}, older v, the last k of y and of u, 1)."""
-    plant, copy, reports = law.system, law.model_copy, law.information.reports
-    n_x, n_y, n_u = plant.n_x, plant.n_y, plant.n_u
-    older = n - n_x - k * (n_y + n_u)
-    cuts = np.cumsum([n_x, older, *[n_y] * k, *[n_u] * k, 1])
-    estimate, past, *recent, one, now = np.hsplit(np.eye(n + 1 + n_y), cuts)
-    ys, us = [*recent[:k], now], recent[k:]
+def _step(law: ControlLaw, recursion: Recursion, window: Window, k: int) -> Array:
+    """Return [[A, B], [C, D]] for the state: that of time t - k, and the y and u since."""
+    plant, reports = law.system, law.information.reports
+    sizes = [len(recursion.start), *[plant.n_y] * k, *[plant.n_u] * k]
+    state, *recent, now = np.hsplit(np.eye(sum(sizes) + plant.n_y), np.cumsum(sizes))
+    ys, us, states = [*recent[:k], now], recent[k:], [state]
+    # What the gains read is the same for every mode that fits, in each of these steps.
     mode = next(i for i in law.tree.modes(0) if window[-1:] in ((), (reports[i],)))
-
-    estimates, purified = [estimate], [past]
-    for age, y in enumerate(ys):
-        purified.append(y - copy.output(0, mode, estimates[-1], one))
-        if age == k:
-            read = _latest(np.hstack(purified), len(law.information.outputs_read(0)) * n_y)
-            us.append(law.input(0, window, mode, estimates[-1], [one, read]))
-        estimates.append(copy.advance(0, mode, estimates[-1], us[age], purified[-1], one))
-    kept = _latest(np.hstack(purified[:2]), older)
-    return np.hstack([estimates[1], kept, *ys[1:], *us[1:], one, us[-1]]).T
+    for y, u in zip(ys, us, strict=False):
+        states.append(recursion.advance(0, mode, states[-1], y, u))
+    us.append(recursion.input(0, window, mode, states[-1], now))
+    following = recursion.advance(0, mode, state, ys[0], us[0])
+    return np.hstack([following, *ys[1:], *us[1:], us[-1]]).T
 
 
 def _require_only_the_window(law: ControlLaw) -> None:
@@ -104,10 +97,6 @@ def _require_only_the_window(law: ControlLaw) -> None:
             "This controller deduces hidden modes from the transitions that the chain rules out, "
             "so one linear model for each window cannot describe it. Run it with start()."
         )
-
-
-def _latest(columns: Array, count: int) -> Array:
-    return columns[:, columns.shape[1] - count :]
 
 
 def _lagged(prefix: str, names: Names, ages: range) -> list[str]:

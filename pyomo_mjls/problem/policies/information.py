@@ -143,6 +143,8 @@ class Information:
 
     def report(self, given: Any, name: str = "mode") -> int:
         """Return the position of a report, or of a mode where the modes are seen."""
+        if isinstance(given, str | int) and given in self.labels:
+            return self.labels.index(given)
         if self.observed is None:
             return mode_index(self.labels, given, name)
         # A position could be meant as that of a mode or of a report, so only labels serve.
