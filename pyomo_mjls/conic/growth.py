@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
+from pyomo_mjls.problem.baselines.stability import second_moment_radius
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.stability import second_moment_radius
 from pyomo_mjls.scenario_tree.structure import PolicyStructure
 from pyomo_mjls.support.warnings import warn
 

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.conic.capacity import DEFAULT_MAX_SIZE, check_policy_size
-from pyomo_mjls.conic.centring import centring
 from pyomo_mjls.conic.envelopes.shared import SharedRows
 from pyomo_mjls.conic.feedback import check_feedback
 from pyomo_mjls.conic.growth import largest_growth, require_stable, warn_of_growth
-from pyomo_mjls.conic.innovations import innovations
 from pyomo_mjls.conic.program import Program
+from pyomo_mjls.conic.substitutions.centring import centring
+from pyomo_mjls.conic.substitutions.innovations import innovations
 from pyomo_mjls.problem import Baseline, System, Uncertainty
 from pyomo_mjls.problem.policies.gains import BandedGains, Key
 from pyomo_mjls.problem.policies.information import Information

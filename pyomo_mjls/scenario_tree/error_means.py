@@ -7,7 +7,6 @@ from scipy import linalg
 
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.stationary import long_run
 
 
 def error_means(copy: ModelCopy, centre: Array) -> tuple[Array, Array]:
@@ -21,7 +20,7 @@ def error_means(copy: ModelCopy, centre: Array) -> tuple[Array, Array]:
     M, push = plant.A - L @ plant.C, known.state - _times(L, known.output)
     q = np.outer(chances, known.start)
     if plant.horizon == np.inf:
-        chances, spread = long_run(plant.chain), np.kron(P.T, np.eye(plant.n_x))
+        chances, spread = plant.chain.long_run, np.kron(P.T, np.eye(plant.n_x))
         fixed = np.eye(q.size) - spread @ linalg.block_diag(*M[0])
         pushed = spread @ (chances[:, None] * push[0]).ravel()
         q = np.linalg.lstsq(fixed, pushed, rcond=None)[0].reshape(q.shape)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array
@@ -17,7 +16,7 @@ class StationaryTree(ScenarioTree):
     """
 
     def _grow(self) -> None:
-        P, shares = self.chain.transition, long_run(self.chain)
+        P, shares = self.chain.transition, self.chain.long_run
         occurs = self.chain.reachable(self.chain.n_modes).any(axis=0)
         histories: dict[Window, float] = {
             (mode,): shares[mode] for mode in np.flatnonzero(occurs).tolist()
@@ -66,17 +65,5 @@ class StationaryTree(ScenarioTree):
 
 
 def long_run(chain: MarkovChain) -> Array:
-    """Return the expected share of time (m,) in each mode, over a run without end."""
-    P = chain.transition
-    count, group = connected_components(P > 0, connection="strong")
-    closed = [group == i for i in range(count) if not P[group == i][:, group != i].any()]
-    transient = ~np.any(closed, axis=0)
-    # I - P, with a diagonal that keeps its digits where a mode is seldom left.
-    moves = P - np.diag(P.diagonal())
-    leaving = (np.diag(moves.sum(axis=1)) - moves)[np.ix_(transient, transient)]
-    arriving = chain.initial + np.linalg.solve(leaving.T, chain.initial[transient]) @ P[transient]
-    shares = np.zeros(chain.n_modes)
-    for modes in closed:
-        within = MarkovChain(P[np.ix_(modes, modes)], "stationary").initial
-        shares[modes] = arriving[modes].sum() * within
-    return shares
+    """Return ``chain.long_run``."""
+    return chain.long_run

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pyomo_mjls as mj
-from pyomo_mjls.scenario_tree.stationary import long_run
 
 CHAIN = mj.MarkovChain([[0.8, 0.2], [0.3, 0.7]], [0.5, 0.5], labels=["good", "worn"])
 OPTIONS = [
@@ -115,11 +114,6 @@ def test_a_first_mode_that_never_returns_gets_the_baseline_alone():
     options = {"memory": 1, "output_memory": 0, "baseline": mj.Baseline(-1)}
     run = mj.Controller(plant, gains, **options).start()
     assert [run.step(0, mode)[0] for mode in (0, 1, 1)] == [-2, 5, 2]
-
-
-def test_the_long_run_shares_count_where_the_chain_ends_up():
-    P = [[0.5, 0.1, 0.4, 0], [0, 1, 0, 0], [0, 0, 0, 1], [0, 0, 1, 0]]
-    assert_allclose(long_run(mj.MarkovChain(P, 0)), [0, 0.2, 0.4, 0.4])
 
 
 @pytest.mark.parametrize(

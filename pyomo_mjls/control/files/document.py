@@ -80,5 +80,5 @@ def _text(value: Any, indent: str = "") -> str:
         lines = [f'{inner}"{key}": {_text(item, inner)}' for key, item in value.items()]
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
     if isinstance(value, list) and value and isinstance(value[0], dict):
-        return "[\n" + ",\n".join(inner + _text(item) for item in value) + f"\n{indent}]"
+        return "[\n" + ",\n".join(inner + _text(item, inner) for item in value) + f"\n{indent}]"
     return json.dumps(value, allow_nan=False)

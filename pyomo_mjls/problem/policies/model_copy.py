@@ -44,13 +44,13 @@ class ModelCopy(Frozen):
     x0: SymbolicArray
     drift: SymbolicArray
     centre: Array
-    earlier: Array
+    earlier: Any = 0.0
     """What stands for each v_i before time 0, in a run without end."""
     extra: Offsets | None = None
     """More numbers that it takes. Only a copy in which specifications are stated has them."""
 
     def __post_init__(self) -> None:
-        self._set(**vars(self))
+        self._set(**vars(self) | {"earlier": self.earlier + np.zeros(self.system.n_y)})
 
     @classmethod
     def of(cls, system: System, F: Array, L: Array, centre: Array, purify: str) -> ModelCopy:
@@ -61,7 +61,7 @@ class ModelCopy(Frozen):
         x0, drift = system.x0, system.drift
         if purify == "inputs":
             x0, drift, centre = _symbols(x0), _symbols(drift), np.zeros(len(centre))
-        return cls(system, F, L, x0, drift, centre, np.zeros(system.n_y))
+        return cls(system, F, L, x0, drift, centre)
 
     def with_values(self, value: Callable[[Any], float]) -> ModelCopy:
         """Return this copy with ``value(symbol)`` in the place of each Pyomo expression."""

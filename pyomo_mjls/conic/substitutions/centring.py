@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.conic.substitution import Substitution
+from pyomo_mjls.conic.substitutions.substitution import Substitution
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.policies.model_copy import ModelCopy, Offsets
 from pyomo_mjls.problem.reading.arrays import Array

@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.conic.substitution import Substitution
+from pyomo_mjls.conic.substitutions.substitution import Substitution
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.baselines.riccati import observer_gains
 from pyomo_mjls.problem.policies.model_copy import ModelCopy

@@ -1,0 +1,1 @@
+"""Changes of variables that make the gains easier to solve for, and lose nothing."""
