@@ -14,6 +14,7 @@ from pyomo_mjls.problem import System, sum_squares
 from tests.control.examples import SETS, random_controller, random_gains
 
 VERSION_1 = Path(__file__).with_name("controller_version_1.json")
+VERSION_2 = Path(__file__).with_name("controller_version_2.json")
 
 
 @pytest.fixture
@@ -86,6 +87,36 @@ def test_version_1_loads_for_ever():
         [2.2480612535488262, -0.9486209494669637],
     ]
     assert_allclose(inputs, expected, rtol=1e-12)
+
+
+def test_version_2_loads_for_ever_and_whole(path):
+    controller = Controller.load(VERSION_2)
+    assert (controller.purify, controller.depth, controller.disturbance_delay) == ("inputs", 1, 2)
+    assert controller.system.chain.radius.max() == 0.05
+    inside = [
+        controller.uncertainty.contains([0, 0, *d])
+        for d in [(1, 1, 1), (1.2, 1, 0.5), (-0.5, -0.5, 1)]
+    ]
+    assert inside == [True, False, False]
+    assert controller.gains[2, (1,)].tolist() == [[controller.h(2, "alarm")[0], 0, -1.27, -0.62]]
+    controller.save(path)
+    assert json.loads(path.read_text()) == json.loads(VERSION_2.read_text())
+
+
+def test_the_documented_recipe_gives_the_inputs_of_a_run():
+    def array(entry):
+        return np.reshape(entry["values"], entry["shape"])
+
+    file, run = json.loads(VERSION_2.read_text()), Controller.load(VERSION_2).start()
+    A, B, C = (array(file["system"][name])[0, 0] for name in "ABC")
+    F, L = (array(file["baseline"][name])[0, 0] for name in ("feedback", "observer"))
+    gains = {(item["time"], *item["window"]): array(item) for item in file["gains"]}
+    estimate, v = array(file["model_copy"]["x0"]), []
+    for y, report, key in [(1, None, (0,)), (2, "fine", (1, 0)), (4, "alarm", (2, 1))]:
+        v.append(y - C @ estimate)
+        u = F @ estimate + gains[key] @ np.concatenate([[1], *v[-file["output_memory"] :]])
+        estimate = A @ estimate + B @ u + L @ v[-1]
+        assert_allclose(run.step(y, report), u)
 
 
 @pytest.mark.parametrize(
