@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.tree import Node, ScenarioTree, Window
 
 
@@ -62,8 +60,3 @@ class StationaryTree(ScenarioTree):
         pasts = {e.window[cut:]: e.window for e in edges for cut in range(len(e.window))}
         first = (self.information.reports[int(start.argmax())],)
         return pasts | {(): pasts.get(first, edges[-1].window)}
-
-
-def long_run(chain: MarkovChain) -> Array:
-    """Return ``chain.long_run``."""
-    return chain.long_run
