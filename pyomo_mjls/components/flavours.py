@@ -22,7 +22,6 @@ from pyomo_mjls.components.cones import (
 )
 from pyomo_mjls.components.rows import KernelRows, Rows
 from pyomo_mjls.pyomo_internals import add_numbered_variables
-from pyomo_mjls.solvers.blocks import active_blocks as active_blocks
 
 Keys = Sequence[Any] | None
 """The indices of a component, or None for a scalar."""

@@ -16,7 +16,7 @@ from pyomo_mjls.solvers.blocks import active_blocks
 from pyomo_mjls.solvers.plugins import ConicSolver
 from pyomo_mjls.support.table import Table
 from pyomo_mjls.workflows.naming import summed_up
-from pyomo_mjls.workflows.solving import find_solver, solve_once
+from pyomo_mjls.workflows.solving import SolverCall, find_solver
 
 _NEGLIGIBLE_MOVE = 1e-5
 _NEGLIGIBLE_PRICE = 1e-3
@@ -176,7 +176,7 @@ class _Elastic:
         """Return the relative moves when only some specifications yield, if there are any."""
         for (number, _), slack in self._each():
             slack.variable.value, slack.variable.fixed = 0.0, number not in yielding
-        self.status = solve_once(self.model, self.solver, None, seconds).status
+        self.status = SolverCall(timelimit=seconds).run(self.model, self.solver).status
         if self.status != "optimal":
             return None
         return {key: max(slack.variable.value / slack.size, 0.0) for key, slack in self._each()}
