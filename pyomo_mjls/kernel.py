@@ -25,6 +25,8 @@ __all__ = [
     "CovarianceBound",
     "MatrixInequality",
     "RobustAverageQuadratic",
+    "RobustBound",
+    "RobustCVaR",
     "RobustMeanBound",
     "RobustMeanQuadratic",
 ]
@@ -66,6 +68,14 @@ class CovarianceBound(SpecificationPart, _Component, twin=catalogue.CovarianceBo
 
 class RobustMeanBound(SpecificationPart, _Component, twin=catalogue.RobustMeanBound):
     """lower ≤ E[signal] ≤ upper for every ζ. See `pyomo_mjls.RobustMeanBound`."""
+
+
+class RobustBound(SpecificationPart, _Component, twin=catalogue.RobustBound):
+    """lower ≤ signal ≤ upper on every mode path, for every ζ. See `pyomo_mjls.RobustBound`."""
+
+
+class RobustCVaR(SpecificationPart, _Component, twin=catalogue.RobustCVaR):
+    """CVaR(form(w)) ≤ bound for every ζ. See `pyomo_mjls.RobustCVaR`."""
 
 
 class ChanceConstraint(SpecificationPart, _Component, twin=catalogue.ChanceConstraint):

@@ -7,8 +7,10 @@ from typing import Any
 from pyomo_mjls.components.environ import Component
 from pyomo_mjls.components.matrix_inequality import MatrixInequalityPart
 from pyomo_mjls.components.specification import SpecificationPart
+from pyomo_mjls.specifications.bound import PathBound
 from pyomo_mjls.specifications.chance import Chance
 from pyomo_mjls.specifications.covariance import Covariance
+from pyomo_mjls.specifications.cvar import CVaR
 from pyomo_mjls.specifications.mean_bound import MeanBound
 from pyomo_mjls.specifications.quadratic import AverageQuadratic, MeanQuadratic
 
@@ -17,6 +19,8 @@ __all__ = [
     "CovarianceBound",
     "MatrixInequality",
     "RobustAverageQuadratic",
+    "RobustBound",
+    "RobustCVaR",
     "RobustMeanBound",
     "RobustMeanQuadratic",
 ]
@@ -26,8 +30,9 @@ class RobustAverageQuadratic(Component, part=SpecificationPart, kind=AverageQuad
     """E[form(w)] ≤ bound for every ζ, with the mean taken over modes and noise.
 
     Exact when the form is linear, or when at most one ellipsoid bears on it. Otherwise it is the
-    S-lemma relaxation of the paper's Theorem 1, and only sufficient. The attribute ``exact`` says
-    which.
+    S-lemma relaxation of the paper's Theorem 1, and only sufficient. `sum_max` and `sum_abs` are
+    exact if neither ζ nor noise reaches them and the policy's ``depth`` keeps all paths apart. The
+    attribute ``exact`` says which.
 
     Parameters
     ----------
@@ -35,7 +40,7 @@ class RobustAverageQuadratic(Component, part=SpecificationPart, kind=AverageQuad
         For several specifications. Each keyword is then a value, a mapping or a rule.
     policy : AffinePolicy
     form : Form or scalar Signal
-        Any convex quadratic. It may couple time steps.
+        Any convex quadratic, plus maxima. It may couple time steps.
     bound : number or linear Pyomo expression, optional
         Left out, it is a new Var ``bound``, to be minimised.
     uncertainty : set or list of sets, optional
@@ -61,7 +66,7 @@ class RobustMeanQuadratic(Component, part=SpecificationPart, kind=MeanQuadratic)
 
     Exact when the form is linear, or when at most one ellipsoid bears on it, and otherwise only
     sufficient. The parameters are those of `RobustAverageQuadratic`, but the form cannot hold
-    `by_mode`.
+    `by_mode`, `sum_max` or `sum_abs`.
     """
 
     def __init__(
@@ -151,8 +156,99 @@ class CovarianceBound(Component, part=SpecificationPart, kind=Covariance):
         )
 
 
+class RobustBound(Component, part=SpecificationPart, kind=PathBound):
+    """lower ≤ signal ≤ upper, entry by entry, on every mode path that can occur and for every ζ.
+
+    Exact as far as the policy's ``depth`` keeps the paths apart, and so always with one mode. Where
+    paths merge it is only sufficient. The attribute ``exact`` says which. Over a `Box`, `Budget` or
+    `Polytope` it is linear, so that any LP or MILP solver takes it.
+
+    Probabilities play no part, so it also holds under a chain's ``radius`` and a
+    ``disturbance_delay``. No noise may reach the signal, and the horizon must be finite.
+
+    Parameters
+    ----------
+    *index_sets
+        For several specifications. Each keyword is then a value, a mapping or a rule.
+    policy : AffinePolicy
+    signal : Signal of k entries
+    lower, upper : scalar or (k,) array_like, of numbers and linear Pyomo expressions, optional
+        An entry that is infinite or None is unbounded.
+    when : mode or list of modes, optional
+        Bound an entry only where θ_t is among these. Here t is the last step that the entry reads,
+        and u_t and x_{t+1} belong to step t.
+    uncertainty : set or list of sets, optional
+        The set of ζ over which this holds, in the place of the policy's.
+    """
+
+    def __init__(
+        self,
+        *index_sets: Any,
+        policy: Any,
+        signal: Any,
+        lower: Any = None,
+        upper: Any = None,
+        when: Any = None,
+        uncertainty: Any = None,
+        doc: str | None = None,
+    ) -> None:
+        super().__init__(
+            index_sets,
+            doc,
+            policy=policy,
+            signal=signal,
+            lower=lower,
+            upper=upper,
+            when=when,
+            uncertainty=uncertainty,
+        )
+
+
+class RobustCVaR(Component, part=SpecificationPart, kind=CVaR):
+    """The mean of form(w) over its worst share ``risk`` of outcomes is at most bound, for every ζ.
+
+    Outcomes are the mode paths and the noise. Exact for a linear form with one mode, and without ζ
+    and noise if the policy's ``depth`` keeps all paths apart. Otherwise it is only sufficient. The
+    attribute ``exact`` says which. Without noise it is linear over a `Box`, `Budget` or `Polytope`.
+
+    Parameters
+    ----------
+    *index_sets
+        For several specifications. Each keyword is then a value, a mapping or a rule.
+    policy : AffinePolicy
+    form : Form or scalar Signal
+        Linear or piecewise linear. It may use `by_mode`.
+    risk : float
+        Above 0 and at most 1: 0.1 takes the worst 10% of outcomes, and 1 the mean.
+    bound : number or linear Pyomo expression, optional
+        Left out, it is a new Var ``bound``, to be minimised.
+    uncertainty : set or list of sets, optional
+        The set of ζ over which this holds, in the place of the policy's.
+    """
+
+    def __init__(
+        self,
+        *index_sets: Any,
+        policy: Any,
+        form: Any,
+        risk: Any,
+        bound: Any = None,
+        uncertainty: Any = None,
+        doc: str | None = None,
+    ) -> None:
+        super().__init__(
+            index_sets,
+            doc,
+            policy=policy,
+            form=form,
+            risk=risk,
+            bound=bound,
+            uncertainty=uncertainty,
+        )
+
+
 class ChanceConstraint(Component, part=SpecificationPart, kind=Chance):
-    """P(signal_k > upper_k) ≤ risk, for each entry k and every ζ.
+    """P(signal_k > upper_k) ≤ risk and P(signal_k < lower_k) ≤ risk, for each entry k and every ζ.
 
     It is stated as mean + κ·deviation ≤ upper. With one mode the signal is normal, κ is the normal
     quantile, and the constraint is exact. With several it is a mixture, κ = √((1 - risk) / risk)
@@ -164,8 +260,8 @@ class ChanceConstraint(Component, part=SpecificationPart, kind=Chance):
         For several specifications. Each keyword is then a value, a mapping or a rule.
     policy : AffinePolicy
     signal : Signal of k entries
-        For a lower bound, negate the signal and the bound.
-    upper : scalar or (k,) array_like, of numbers and linear Pyomo expressions
+    lower, upper : scalar or (k,) array_like, of numbers and linear Pyomo expressions, optional
+        With both, each side has the risk. With ``joint``, all entries of a side share it.
     risk : scalar or (k,) array_like
         Between 0 and 1, and at most 1/2 with one mode.
     joint : bool
@@ -180,9 +276,10 @@ class ChanceConstraint(Component, part=SpecificationPart, kind=Chance):
         *index_sets: Any,
         policy: Any,
         signal: Any,
-        upper: Any,
+        upper: Any = None,
         risk: Any,
         joint: Any = False,
+        lower: Any = None,
         uncertainty: Any = None,
         doc: str | None = None,
     ) -> None:
@@ -194,6 +291,7 @@ class ChanceConstraint(Component, part=SpecificationPart, kind=Chance):
             upper=upper,
             risk=risk,
             joint=joint,
+            lower=lower,
             uncertainty=uncertainty,
         )
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.conic.capacity import check_sweep_size
+from pyomo_mjls.conic.envelopes.means import form_size, mean_of_maxima
+from pyomo_mjls.conic.envelopes.states import Envelopes
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion, Program
 from pyomo_mjls.conic.robust import largest_deviation, s_lemma
@@ -26,7 +28,8 @@ def expand_quadratic(
 
     The bound that the level is to meet serves only to scale the cones.
     """
-    loop, program = policy.loop, Program(policy.size)
+    envelopes = Envelopes.of(policy) if form.has_maxima else None
+    loop, program = policy.loop, envelopes.program() if envelopes else Program(policy.size)
     squares, linear = Readout.of_form(form, policy.system)
     if of_mean and (squares.depends_on_mode or linear.depends_on_mode):
         raise ValueError(
@@ -34,18 +37,22 @@ def expand_quadratic(
             "the modes. Use RobustAverageQuadratic for a cost that differs by mode."
         )
     check_sweep_size(loop, squares, policy.max_size, quadratic=not of_mean)
-    size = policy.magnitudes.of_form(squares, linear, bound)
+    size = form_size(policy.magnitudes, form, policy.system, bound)
     # A share of the cost, not the whole, is what should stand beside the identity in each cone.
-    sets = len(loop.uncertainty.factors) * squares.steps / loop.system.horizon
+    sets = loop.uncertainty.region.count * squares.steps / loop.system.horizon
     unit = size / max(len(np.unique(squares.last)), sets, 1)
 
     network = policy.network(program, linear.divided_by(unit))
     mean = mean_sweep(network, program, np.ones((1, len(linear)))).mean
+    exact = True
+    if envelopes:
+        maxima, exact = mean_of_maxima(program, envelopes, form, unit)
+        mean += maxima
     room = program.known(np.array([level], object)) * (1 / unit) - mean[:, 0]
     if not len(squares):
         room -= largest_deviation(program, policy.uncertainty, mean[:, 1:])
         program.require(Cone.NONNEGATIVE, room)
-        return program.finish(exact=True)
+        return program.finish(exact=exact)
 
     network = policy.network(program, squares.divided_by(np.sqrt(unit)))
     width = mean.shape[1]
@@ -56,4 +63,4 @@ def expand_quadratic(
         square = backward_sweep(network, program)
     half = np.eye(width, 1) @ mean.scaled(0.5, np.arange(width) > 0)
     square = MeanSquare(square.rows, square.matrix + half + half.T, square.noise)
-    return program.finish(exact=s_lemma(program, loop, room, square))
+    return program.finish(exact=s_lemma(program, loop, room, square) and exact)

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from pyomo_mjls.control.arguments import Modes, numeric_form, require_numbers
 from pyomo_mjls.problem import Form, Signal, System, as_signal
 from pyomo_mjls.problem.reading.arrays import Array, Frozen
+from pyomo_mjls.scenario_tree.readout import Readout
 from pyomo_mjls.support.table import import_pandas
 
 
@@ -44,30 +46,75 @@ class Trajectories(Frozen):
         """The label of each mode, with shape (runs, N)."""
         return np.fromiter(self.system.chain.labels, dtype=object)[self.modes]
 
+    @property
+    def steps(self) -> int:
+        """The length of each run: the horizon, or for ever the ``steps`` that were simulated."""
+        return self.inputs.shape[1]
+
     def evaluate(self, quantity: Any) -> Array:
         """Return the value of a signal or a form in each run.
 
-        The shape is (runs,) for a form or a scalar signal, and (runs, size) for a vector.
+        The shape is (runs,) for a form or a scalar signal, and (runs, size) for a vector. For ever,
+        the quantity is taken at every time from which it fits into the run. A form then gives its
+        average over those times, and a signal has an axis for them after that of the runs.
         """
-        w = np.hstack([part.reshape(len(self), -1) for part in (self.states, self.inputs)])
-
-        def values(signal: Signal) -> Array:
-            return (signal.matrix @ (self.zeta if signal.uncertain else w).T).T + signal.offset
-
         if not isinstance(quantity, Form):
             signal = as_signal(quantity, "quantity")
             signal.layout.require_same(self.system.layout, "quantity")
             require_numbers("quantity", signal.offset)
-            return values(signal).reshape(len(self), *signal.shape)
-        total = np.zeros(len(self))
-        for piece in numeric_form(self.system, quantity)[1]:
-            term = (values(piece.squares) ** 2).sum(axis=1) + values(piece.linear)[:, 0]
+            values = self._values(signal, self._times([signal]))
+            values = values.reshape(*values.shape[:2], *signal.shape)
+            return values if self.system.layout.for_ever else values[:, 0]
+        pieces = numeric_form(self.system, quantity)[1]
+        signals = [
+            s for p in pieces for s in (p.squares, p.linear, *([p.maxima.rows] if p.maxima else ()))
+        ]
+        times = self._times(signals, max(piece.time or 0 for piece in pieces))
+        total = np.zeros((len(self), times))
+        for piece in pieces:
+            term = (self._values(piece.squares, times) ** 2).sum(axis=2)
+            term += self._values(piece.linear, times)[..., 0]
             if piece.maxima:
-                term += piece.maxima.total(values(piece.maxima.rows))
-            total += (
-                term if piece.time is None else term * (self.modes[:, piece.time] == piece.mode)
+                term += piece.maxima.total(self._values(piece.maxima.rows, times))
+            if piece.time is not None:
+                term *= self.modes[:, piece.time : piece.time + times] == piece.mode
+            total += term
+        return total.mean(axis=1)
+
+    def _times(self, signals: list[Signal], last: int = 0) -> int:
+        """Return the number of times at which signals are taken, which read up to some step."""
+        if not self.system.layout.for_ever:
+            return 1
+        read = (Readout.of(signal).steps for signal in signals if not signal.uncertain)
+        if (needed := max(last + 1, *read, 1)) > self.steps:
+            raise ValueError(
+                f"quantity reads {needed} steps, but each run has only {self.steps}. Give simulate "
+                "more steps."
             )
-        return total
+        return self.steps - needed + 1
+
+    def _values(self, signal: Signal, times: int) -> Array:
+        """Return a signal, shaped (runs, times, size), from just the columns that it reads."""
+        layout, columns = signal.layout, np.unique(signal.matrix.indices)
+        if signal.uncertain:
+            parts = (self.zeta[:, : layout.n_x], 0), (self.zeta[:, layout.n_x :], layout.n_d)
+            split = layout.n_x
+        else:
+            parts = (self.states, layout.n_x), (self.inputs, layout.n_u)
+            split = layout.u(0).start
+        places = columns[columns < split], columns[columns >= split] - split
+        read = [
+            part.reshape(len(self), -1)[:, own + stride * np.arange(times)[:, None]]
+            for (part, stride), own in zip(parts, places, strict=True)
+        ]
+        entries = (
+            signal.matrix.data,
+            np.searchsorted(columns, signal.matrix.indices),
+            signal.matrix.indptr,
+        )
+        flat = np.concatenate(read, axis=2).reshape(len(self) * times, len(columns))
+        values = sparse.csr_array(entries, shape=(signal.size, len(columns))) @ flat.T
+        return values.T.reshape(len(self), times, signal.size) + signal.offset
 
     def to_pandas(self) -> Any:
         """Return a ``pandas.DataFrame`` with a row for each run and each time 0..N.
@@ -91,7 +138,7 @@ class Trajectories(Frozen):
                 while name in columns or name in ("run", "time"):
                     name = f"{letter}.{name}"
                 columns[name] = values[:, :, entry].flatten()
-        times = range(system.horizon + 1)
+        times = range(self.steps + 1)
         index = pandas.MultiIndex.from_product([range(len(self)), times], names=["run", "time"])
         return pandas.DataFrame(columns, index=index)
 
@@ -99,4 +146,4 @@ class Trajectories(Frozen):
         return len(self.states)
 
     def __repr__(self) -> str:
-        return f"<Trajectories of {len(self)} runs over {self.system.horizon} steps>"
+        return f"<Trajectories of {len(self)} runs over {self.steps} steps>"

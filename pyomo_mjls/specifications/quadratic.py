@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from pyomo_mjls.conic import stagewise
+from pyomo_mjls.conic.envelopes.means import worst_mean_of_maxima
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.conic.quadratic import expand_quadratic
 from pyomo_mjls.control import Trajectories, worst_average, worst_mean
+from pyomo_mjls.control.paths import worst_piecewise_average
+from pyomo_mjls.control.paths.entries import FINITE
 from pyomo_mjls.problem import as_form
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.specifications.base import Levels
@@ -23,19 +27,36 @@ class AverageQuadratic(Scalar):
     """The data of a `RobustAverageQuadratic`."""
 
     inequality = "E[form] ≤ bound"
+    honours = tuple(stagewise.Option)
 
     @classmethod
     def read(cls, policy: PolicyClass, form: Any, bound: Any = None) -> AverageQuadratic:
-        return cls(read_bound(bound), as_form(form))
+        if (form := as_form(form)).has_maxima:
+            stagewise.refuse_options("A form with sum_max or sum_abs", policy, FINITE)
+        return cls(read_bound(bound), form)
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
         level = levels["bound"][None]
-        return expand_quadratic(policy, self.form, level, self.bound, of_mean=False)
+        if not stagewise.is_stagewise(policy):
+            return expand_quadratic(policy, self.form, level, self.bound, of_mean=False)
+        if not self.form.has_maxima:
+            return stagewise.expand_average(policy, self.form, level, self.bound)
+        # The two parts each meet their own worst chain and disturbance.
+        spent = worst_mean_of_maxima(policy, self.form)
+        expansion = stagewise.expand_average(policy, self.form, level, self.bound, spent)
+        return replace(expansion, exact=False)
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)
-        findings = self.findings(policy, candidate, worst_average(candidate.controller, form))
-        return candidate.confirmed(findings, lambda runs: runs.evaluate(form).dot)
+        if form.has_maxima:
+            worst = worst_piecewise_average(candidate.controller, form, thorough=candidate.thorough)
+        else:
+            worst = worst_average(candidate.controller, form, quick=not candidate.thorough)
+        return candidate.confirmed(
+            self.findings(policy, candidate, worst),
+            lambda runs: runs.evaluate(form).dot,
+            second_order=not form.has_maxima,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +67,13 @@ class MeanQuadratic(Scalar):
 
     @classmethod
     def read(cls, policy: PolicyClass, form: Any, bound: Any = None) -> MeanQuadratic:
-        return cls(read_bound(bound), as_form(form))
+        if (form := as_form(form)).has_maxima:
+            raise ValueError(
+                "form must be quadratic here, but holds sum_max or sum_abs. Use "
+                "RobustAverageQuadratic, whose bound on E[form] also bounds form(E[w]), or "
+                "RobustMeanBound on each entry."
+            )
+        return cls(read_bound(bound), form)
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
         return expand_quadratic(policy, self.form, levels["bound"][None], self.bound, of_mean=True)

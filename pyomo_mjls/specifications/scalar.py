@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.conic.envelopes.means import form_size
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.control import WorstCase
 from pyomo_mjls.problem import Form, concatenate
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
 from pyomo_mjls.problem.reading.entries import boxed
 from pyomo_mjls.problem.reading.symbols import symbolic_array
-from pyomo_mjls.scenario_tree.readout import Readout
 from pyomo_mjls.specifications.base import Bound, Specification
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
@@ -32,8 +32,7 @@ class Scalar(Specification):
         return boxed(self.bounds["bound"].entries[None])
 
     def sizes(self, policy: PolicyClass) -> Array:
-        squares, linear = Readout.of_form(self.form, policy.system)
-        return np.array([policy.magnitudes.of_form(squares, linear, self.bound)])
+        return np.array([form_size(policy.magnitudes, self.form, policy.system, self.bound)])
 
     def findings(
         self, policy: PolicyClass, candidate: Candidate, worst: WorstCase
@@ -55,7 +54,8 @@ def _spread(form: Form, candidate: Candidate, worst: WorstCase) -> Spread:
     pieces = form.pieces(candidate.controller.system)
     squares = concatenate([piece.squares for piece in pieces])
     rows = spreads.entries(squares)
-    linear = spreads.entries(concatenate([piece.linear for piece in pieces]))
+    maxima = [piece.maxima.rows for piece in pieces if piece.maxima]
+    linear = spreads.entries(concatenate([*(piece.linear for piece in pieces), *maxima]))
     values = spreads.runs.evaluate(form)
     own = (spreads.runs.evaluate(squares) ** 2).sum(axis=1).mean()
     terms = np.sqrt(own) * np.linalg.norm([row.terms for row in rows]) + sum(

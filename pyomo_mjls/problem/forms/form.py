@@ -18,9 +18,10 @@ from pyomo_mjls.problem.reading.arrays import (
     real_number,
     whole_number,
 )
-from pyomo_mjls.problem.reading.labels import aligned_square, axis_labels, in_mode_order
+from pyomo_mjls.problem.reading.entries import shape_of
+from pyomo_mjls.problem.reading.labels import aligned_square, in_mode_order
 from pyomo_mjls.problem.reading.symbols import symbolic_array
-from pyomo_mjls.problem.signals.layout import Layout, time_index
+from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.operand import Operand
 from pyomo_mjls.problem.signals.signal import Signal, as_signal
 from pyomo_mjls.problem.sizes import trajectory_sizes
@@ -38,7 +39,7 @@ class _Switch(NamedTuple):
 
     def resolved(self, layout: Layout) -> tuple[int, list[Terms]]:
         """Return the time, and the forms in the order of the modes."""
-        t = time_index("by_mode", self.time, layout.horizon)
+        t = layout.time("by_mode", self.time)
         forms = list(self.forms)
         if self.keys is not None:
             by_key = dict(zip(self.keys, forms, strict=True))
@@ -113,6 +114,11 @@ class Form(Operand):
         ):
             return self
         return self._mapped(lambda terms: terms.with_values(value))
+
+    def split(self) -> tuple[Form, Form]:
+        """Return the form as a sum of two: its quadratic part, and what is left of its maxima."""
+        quadratic = self._mapped(lambda terms: terms._replace(maxima=()))
+        return quadratic, self._mapped(lambda terms: Terms(maxima=terms.maxima))
 
     def __add__(self, other: Any) -> Form:
         other = as_form(other, "What is added to a form")
@@ -198,15 +204,14 @@ def quad_form(signal: Any, weight: Any) -> Form:
     signal.require_trajectory(None, "The signal of quad_form")
     name = "The weight of a convex quad_form"
     n = len(signal.step_names)
-    shape = tuple(map(len, axis_labels(name, weight))) or real_array(name, weight).shape
+    shape = shape_of(name, weight)
     by_step = 0 < n < signal.size and shape in ((n,), (n, n))
-    weight = aligned_square(name, weight, signal.step_names if by_step else signal.names)
+    weight = aligned_square(name, weight, signal.step_names if by_step else signal.meaning)
     weight = real_array(name, weight)
     if n and weight.shape == (signal.size // n, n, n):
         factor = sparse.block_diag([psd_factor(psd_matrix(name, step, n)) for step in weight])
     elif by_step:
-        step = psd_factor(psd_matrix(name, weight, n))
-        factor = sparse.kron(sparse.eye_array(signal.size // n), sparse.csr_array(step))
+        return sum_squares(signal.each_step(psd_factor(psd_matrix(name, weight, n))))
     elif weight.shape in ((), (signal.size,)) and (weight >= 0).all():
         # A diagonal is never written out, which would be quadratic in the horizon.
         factor = sparse.diags_array(np.sqrt(np.broadcast_to(weight, signal.size)))

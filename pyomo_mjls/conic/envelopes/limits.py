@@ -1,0 +1,46 @@
+"""Limits on every mode path."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.conic.envelopes.readouts import upper_bounds
+from pyomo_mjls.conic.envelopes.stacks import taken
+from pyomo_mjls.conic.envelopes.states import Envelopes
+from pyomo_mjls.conic.policy import PolicyClass
+from pyomo_mjls.conic.program import Expansion, Program
+from pyomo_mjls.problem import Signal, concatenate
+from pyomo_mjls.scenario_tree.affine import Affine, Mask
+from pyomo_mjls.scenario_tree.readout import Readout
+
+
+def expand_limits(
+    policy: PolicyClass,
+    signal: Signal,
+    when: Mask,
+    lower: Mapping[int, Any],
+    upper: Mapping[int, Any],
+) -> Expansion:
+    """Keep entries of a signal above or below their levels, on every path and for every ζ."""
+    envelopes, entries = Envelopes.of(policy), concatenate([signal])
+    program = envelopes.program()
+    rows = concatenate([-entries[np.fromiter(lower, int)], entries[np.fromiter(upper, int)]])
+    levels = program.known(np.fromiter([*lower.values(), *upper.values()], object))
+    levels = levels.scaled(np.repeat([-1.0, 1.0], [len(lower), len(upper)]))
+    return program.finish(exact=keep_below(program, envelopes, Readout.of(rows), when, levels))
+
+
+def keep_below(
+    program: Program, envelopes: Envelopes, readout: Readout, when: Mask, levels: Affine
+) -> bool:
+    """Keep rows below their levels where their last mode is among `when`. Say if that is exact."""
+    sizes, exact = envelopes.magnitudes.levels(readout), True
+    levels = levels.scaled(1 / sizes) @ np.eye(1, envelopes.reachable.width)
+    counts = np.tile(when, (len(readout), 1))
+    for found in upper_bounds(program, envelopes, readout.divided_by(sizes), counts):
+        found.layer.require(program, found.rows - taken(levels, found.entries), found.edges)
+        exact &= found.exact
+    return exact

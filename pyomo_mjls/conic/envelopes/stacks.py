@@ -1,0 +1,76 @@
+"""Operations on the rows of all edges of one time, stacked into one affine matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from pyomo_mjls.conic.program import Program
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree.affine import CONSTANT, Affine, Indices, Mask
+
+
+def pattern(matrix: Affine) -> Mask:
+    """Say of each entry whether it has a term."""
+    mask = np.zeros(matrix.shape, bool)
+    mask[matrix.rows, matrix.columns] = True
+    return mask
+
+
+def kept(matrix: Affine, mask: Mask) -> Affine:
+    """Return a matrix with zeros outside a mask, which may be a row or a column."""
+    return matrix.terms(np.broadcast_to(mask, matrix.shape)[matrix.rows, matrix.columns])
+
+
+def variables(program: Program, mask: Mask) -> Affine:
+    """Return a matrix with a new variable wherever the mask is true."""
+    rows, columns = np.nonzero(mask)
+    new = program.variables(len(rows), 1)
+    return Affine((len(mask), mask.shape[1]), rows, columns, new.variables, new.values)
+
+
+def combined(
+    matrix: Affine, height: int, targets: Indices, sources: Indices, weights: ArrayLike = 1.0
+) -> Affine:
+    """Return the matrix in which each target row gains its weight times its source row."""
+    entries = np.broadcast_to(weights, len(targets)), (sources, targets)
+    return (matrix.T @ sparse.csr_array(entries, shape=(matrix.shape[0], height))).T
+
+
+def taken(matrix: Affine, rows: Indices) -> Affine:
+    """Return some rows of a matrix, which may repeat."""
+    return combined(matrix, len(rows), np.arange(len(rows)), rows)
+
+
+def by_block(weights: Array, blocks: Indices, matrix: Affine) -> Affine:
+    """Stack ``weights[e] @ block`` over e, with ``blocks[e]`` the position of a block of rows."""
+    count, height, width = weights.shape
+    e, i, j = np.nonzero(weights)
+    return combined(matrix, count * height, e * height + i, blocks[e] * width + j, weights[e, i, j])
+
+
+def spread(blocks: Indices, height: int) -> Indices:
+    """Return the rows of some blocks, each of which has this height."""
+    return (blocks[:, None] * height + np.arange(height)).ravel()
+
+
+def candidate(
+    rows: Affine, group: Indices, free: Mask, new: Callable[[Mask], Affine]
+) -> tuple[Affine, Mask]:
+    """Return a row for each group, to be held above its members, and which groups need holding.
+
+    It has a new variable where the members differ and, if they differ at all, in the `free`
+    columns. Elsewhere it is what they have in common. Groups are numbered from 0, without gaps.
+    """
+    first = taken(rows, np.unique(group, return_index=True)[1])
+    differences = rows - taken(first, group)
+    differs = np.zeros(first.shape, bool)
+    differs[group[differences.rows], differences.columns] = True
+    is_open = differs.any(axis=1)
+    differs |= is_open[:, None] & free
+    # Numbers stay outside the variables, which then measure only how the members differ.
+    common = ~differs[first.rows, first.columns] | (first.variables == CONSTANT)
+    return first.terms(common) + new(differs), is_open

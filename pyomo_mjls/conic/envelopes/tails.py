@@ -1,0 +1,53 @@
+"""Bounds on the tails of distributions, as a few linear pieces.
+
+Each function here is convex, so its chords lie above it, and a bound by chords is safe.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from pyomo_mjls.problem.reading.arrays import Array
+
+_TOUCH = 0.6120031809624809
+"""The t with φ(t) = 2 t Φ(-t). It maximises t E(n - t)⁺ for a standard normal n."""
+
+
+def positive_part(*, normal: bool) -> tuple[Array, Array]:
+    """Return α and β for a bound on E(μ + σ n)⁺, with n standard normal.
+
+    If σ is known, that is at most max(α μ + β σ), and less by no more than σ / 150. If σ differs by
+    path, it is at most max(α μ + β λ) + σ² / 4λ for every λ > 0, which needs only the mean of σ².
+    """
+    if normal:
+        t = 1.2 * np.sinh(np.linspace(-1.68, 1.68, 13))
+        mu, value = t, t * special.ndtr(t) + _density(t)
+    else:
+        # For λ = 1 the σ = 2 φ(t) is worst, with t = μ / σ. Beyond ±_TOUCH, σ = 0 is.
+        t = np.array([-_TOUCH, 0.0, _TOUCH])
+        mu = 2 * t * _density(t)
+        value = mu * special.ndtr(t) + _density(t) ** 2
+    slopes = np.concatenate([[0.0], np.diff(value) / np.diff(mu), [1.0]])
+    return slopes, np.append(value[0], value) - slopes * np.append(mu[0], mu)
+
+
+def noise_factor(risk: float, *, normal: bool) -> float:
+    """Return the largest CVaR of a noise of variance 1: a normal, or a mixture of centred ones."""
+    if normal or risk >= special.ndtr(-_TOUCH):
+        return float(_density(special.ndtri(risk)) / risk)
+    return float(np.sqrt(2 * _TOUCH * _density(_TOUCH) / risk))
+
+
+def exponential() -> tuple[Array, Array, float]:
+    """Return α, β and a limit, up to which exp(x) ≤ max(α x + β).
+
+    The chords are short near 0, where the steps of a long horizon lie.
+    """
+    x = 0.3 * np.sinh(0.3 * np.arange(-12, 14))
+    slopes = np.append(0.0, np.diff(np.exp(x)) / np.diff(x))
+    return slopes, np.exp(x) - slopes * x, float(x[-1])
+
+
+def _density(t: Array | float) -> Array:
+    return np.exp(-np.square(t) / 2) / np.sqrt(2 * np.pi)

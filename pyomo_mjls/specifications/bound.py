@@ -1,0 +1,83 @@
+"""Limits that hold on every mode path."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.conic.envelopes.limits import expand_limits
+from pyomo_mjls.conic.envelopes.noise import noisy_columns
+from pyomo_mjls.conic.policy import PolicyClass
+from pyomo_mjls.conic.program import Expansion
+from pyomo_mjls.control.paths import WorstPath, worst_path_entries
+from pyomo_mjls.control.paths.entries import FINITE, read_when
+from pyomo_mjls.problem import Signal
+from pyomo_mjls.scenario_tree.affine import Mask
+from pyomo_mjls.scenario_tree.readout import Readout
+from pyomo_mjls.specifications.base import Levels
+from pyomo_mjls.specifications.candidate import Candidate
+from pyomo_mjls.specifications.entrywise import Entrywise, read_ends, read_signal
+from pyomo_mjls.specifications.finding import Finding
+
+
+@dataclass(frozen=True, eq=False)
+class PathBound(Entrywise):
+    """The data of a `RobustBound`."""
+
+    when: Mask
+
+    inequality = "lower ≤ signal ≤ upper on every path"
+    honours = FINITE
+    on_every_path = True
+
+    @classmethod
+    def read(
+        cls,
+        policy: PolicyClass,
+        signal: Any,
+        lower: Any = None,
+        upper: Any = None,
+        when: Any = None,
+    ) -> PathBound:
+        signal, chain = read_signal(policy, signal), policy.system.chain
+        readout, when = Readout.of(signal), read_when(chain, when)
+        occurs = (chain.reachable(readout.steps)[readout.last] & when).any(axis=1)
+        bounds = {
+            name: replace(bound, entries={k: end for k, end in bound.entries.items() if occurs[k]})
+            for name, bound in read_ends(signal, lower, upper).items()
+        }
+        _refuse_noise(policy, readout[sorted({k for b in bounds.values() for k in b.entries})])
+        return cls(bounds, signal, when)
+
+    def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
+        return expand_limits(policy, self.signal, self.when, **levels)
+
+    def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+        when = [policy.system.chain.labels[mode] for mode in np.flatnonzero(self.when)]
+        ends = [
+            b.sign * candidate.value(end)
+            for b in self.bounds.values()
+            for end in b.entries.values()
+        ]
+        upper = [end for end in ends if end < np.inf]
+
+        def largest(rows: Signal, _: list[int]) -> list[WorstPath]:
+            return worst_path_entries(
+                candidate.controller, rows, when, upper=upper, thorough=candidate.thorough
+            )
+
+        return self.findings(policy, candidate, largest)
+
+
+def _refuse_noise(policy: PolicyClass, readout: Readout) -> None:
+    read = np.unique(readout.matrix.indices)
+    if len(noisy := read[noisy_columns(policy)[read]]):
+        raise ValueError(
+            f"signal must be free of noise, but x0_cov, Bs or Ds reach "
+            f"{policy.system.layout.trajectory_name(noisy[0])}, and a normal noise passes every "
+            "limit now and then. Use ChanceConstraint or RobustCVaR for it, or state the noise as "
+            "a bounded disturbance, with Bd or Dd and a Box. If it comes in through the gains "
+            "alone, a mask can keep them off the noisy outputs."
+        )

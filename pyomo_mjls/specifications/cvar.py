@@ -1,0 +1,47 @@
+"""Robust bounds on the mean of a form's worst outcomes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.conic.envelopes.cvar import cvar_below
+from pyomo_mjls.conic.envelopes.states import Envelopes
+from pyomo_mjls.conic.policy import PolicyClass
+from pyomo_mjls.conic.program import Expansion
+from pyomo_mjls.control.paths import worst_cvar
+from pyomo_mjls.control.paths.costs import read_risk, require_piecewise_linear
+from pyomo_mjls.control.paths.entries import FINITE
+from pyomo_mjls.problem import as_form
+from pyomo_mjls.specifications.base import Levels
+from pyomo_mjls.specifications.candidate import Candidate
+from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.specifications.scalar import Scalar, read_bound
+
+
+@dataclass(frozen=True, eq=False)
+class CVaR(Scalar):
+    """The data of a `RobustCVaR`."""
+
+    risk: float
+
+    inequality = "CVaR(form) ≤ bound"
+    honours = FINITE
+
+    @classmethod
+    def read(cls, policy: PolicyClass, form: Any, risk: Any, bound: Any = None) -> CVaR:
+        require_piecewise_linear(form := as_form(form), policy.system)
+        return cls(read_bound(bound), form, read_risk(risk))
+
+    def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
+        envelopes = Envelopes.of(policy)
+        program = envelopes.program()
+        level = program.known(np.array([levels["bound"][None]], object))
+        return program.finish(exact=cvar_below(program, envelopes, self.form, self.risk, level))
+
+    def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+        form = self.form.with_values(candidate.value)
+        worst = worst_cvar(candidate.controller, form, self.risk, thorough=candidate.thorough)
+        return self.findings(policy, candidate, worst)
