@@ -28,7 +28,7 @@ from pyomo_mjls.solvers.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-MAX_RESCALINGS = 4
+MAX_RESCALINGS = 5
 """For each variant of a solver's settings."""
 
 BADLY_SCALED, PLAINLY_MISSCALED = 30.0, 1e3
@@ -73,7 +73,8 @@ class _Search:
             problem, check = _padded(problem), _Padded(check)
         self._problem, self._settings, self._check, self._log = problem, settings, check, log
         self._depth = depth
-        self._judge = Judge(problem, check, settings.gap)
+        self._expected = ScaledProblem.from_data(problem)
+        self._judge = Judge(self._expected, check, settings.gap)
         self._relaxations: dict[bytes, Outcome] = {}
         self._backend = settings.plan(problem)[0][0].name
 
@@ -91,8 +92,8 @@ class _Search:
             self._backend = adapter.name
             for scaled, variant in self._starts(adapter):
                 outcome = self._refine(scaled, adapter, {**variant, **options}, start)
-                if self._judge.zero and (outcome is None or outcome.status in LIMITS):
-                    return self._judge.zero.outcome(Status.OPTIMAL)
+                if outcome is None and (trial := self._judge.settle()):
+                    return trial.outcome(Status.OPTIMAL)
                 if outcome is not None:
                     return outcome
                 start = None
@@ -131,10 +132,6 @@ class _Search:
             yield self._fitted, adapter.variants[0]
 
     @cached_property
-    def _expected(self) -> ScaledProblem:
-        return ScaledProblem.from_data(self._problem)
-
-    @cached_property
     def _fitted(self) -> ScaledProblem:
         return ScaledProblem.from_data(self._problem, keep_prescaled=False)
 
@@ -155,7 +152,7 @@ class _Search:
                 return found
             if isinstance(found, Trial):
                 start, magnify = found.point, found.objection is not None
-                scaled = scaled.refined_at(start.x, found.residuals.size, magnify)
+                scaled = scaled.refined_at(start, found.residuals.interval, magnify)
             else:
                 start, scaled = None, scaled.refitted_at(found)
         return None
@@ -277,7 +274,7 @@ class _Search:
 
 def _needs_rescaling(scaled: ScaledProblem, trial: Trial, is_settled: bool) -> bool:
     found = trial.residuals
-    off = scaling_error(scaled.problem, scaled.scale(trial.point).x, found.size * scaled.objective)
+    off = scaling_error(scaled.problem, scaled.scale(trial.point).x, found.interval * scaled.objective)
     # An early iterate can be far from the solution's sizes.
     shows_sizes = max(found.primal, found.dual) <= USABLE_RESIDUAL and found.objective <= 1
     return (is_settled and off > BADLY_SCALED) or (shows_sizes and off > PLAINLY_MISSCALED)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Vector
+from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Point, Vector
 
 WEAK_EVIDENCE = 0.1
 """Weight in the fit of costs and of loose bounds, which say little about a variable's size."""
@@ -49,18 +49,19 @@ def factors_from_data(problem: ConicProblem, prescaled: Mask) -> Factors:
     return rows, columns, _objective_factor(problem, columns)
 
 
-def factors_at(problem: ConicProblem, x: Vector, size: float, magnify: bool) -> Factors:
-    """Scale a roughly scaled problem again, for steps from x, where its objective has this size.
+def factors_at(problem: ConicProblem, point: Point, size: float, magnify: bool) -> Factors:
+    """Scale a roughly scaled problem again, for steps from a point where its objective has this size.
 
     On a semidefinite cone this is a diagonal congruence, and on a rotated one a hyperbolic
     rotation.
     """
+    x = point.x
     centred, zoom = problem.centred_at(x), MAGNIFICATION if magnify else 1.0
     cost = size / zoom if problem.has_objective else 1 / zoom
     floor = max(SMALL * min(cost, 1 / zoom), LARGEST_SHRINK)
-    # Where the objective is what is left of large terms, the rows are needed as finely.
-    share = max(cost / max(problem.objective_terms(x), cost, 1e-300), LARGEST_SHRINK)
-    sizes = np.maximum(abs(centred.b), min(share, 1 / zoom) * problem.row_terms(x))
+    # A row is needed as finely as it takes to move the objective, even if its terms are large.
+    priced = cost / np.maximum(abs(point.y), 1e-100) if problem.has_objective else math.inf
+    sizes = np.maximum(abs(centred.b), np.minimum(problem.row_terms(x) / zoom, priced))
     rows = 1 / problem.cones.spread(np.maximum(sizes, floor))
 
     # A column's unit is the size at which it begins to matter in some row. Unlike |x|, that does

@@ -53,65 +53,65 @@ class Judge:
     ----------
     best
         The trial that came nearest to passing.
-    zero
-        The last feasible point whose objective stayed zero under some magnification.
     refusals
         The number of points that failed when the specifications were recomputed.
     """
 
-    def __init__(self, problem: ConicProblem, check: Check, gap: float | None) -> None:
-        self._problem, self._check, self._gap = problem, check, gap
-        self._own, self._own_rows = problem.restricted(~problem.prescaled)
+    def __init__(self, first: ScaledProblem, check: Check, gap: float | None) -> None:
+        self._problem, self._check, self._gap = first.original, check, gap
+        self._own, self._own_rows = self._problem.restricted(~self._problem.prescaled)
+        self._widest_zero = tolerances.ZERO_AT_MOST / first.objective
         self._first_interval: float | None = None
+        self._reserve: tuple[ScaledProblem, Trial] | None = None
         self.best: Trial | None = None
-        self.zero: Trial | None = None
         self.refusals = 0
 
     def judge(self, scaled: ScaledProblem, point: Point, solver: str) -> Trial:
         """Test a point of the scaled problem. The cheap tests come first."""
-        trial = self._measured(scaled, scaled.unscale(point), solver, point)
-        if trial.excess <= 1 or self._narrowing(trial) <= tolerances.ZERO_AT_LAST:
+        trial = self._trial(solver, scaled.unscale(point), residuals(scaled, point))
+        if trial.excess <= 1:
             trial = self._checked(scaled, trial)
+        elif self._trial(solver, trial.point, trial.residuals, at_last=True).excess <= 1:
+            self._reserve = scaled, trial
         if not trial.is_optimal and self._is_within_gap(trial.point, trial.lower_bound):
             trial = self._certified(scaled, trial) or trial
         if self.best is None or trial.excess <= self.best.excess:
             self.best = trial
         return trial
 
-    def _measured(
-        self, scaled: ScaledProblem, point: Point, solver: str, in_scale: Point | None = None
-    ) -> Trial:
-        found = residuals(scaled, in_scale or scaled.scale(point))
-        lower_bound = -math.inf
-        if found.dual <= USABLE_RESIDUAL:
-            lower_bound = self._problem.objective(point.x) - found.below
-        excess = found.excess(tolerances.accuracy(solver, self._problem))
-        return Trial(solver, point, found, excess, lower_bound)
+    def settle(self) -> Trial | None:
+        """Return a point that will do now that the solver can go no further, if there is one."""
+        reserve, self._reserve = self._reserve, None
+        trial = reserve and self._checked(*reserve, at_last=True)
+        return trial if trial and trial.is_optimal else None
 
-    def _narrowing(self, trial: Trial) -> float:
-        """Return the factor by which the interval around a zero optimum has shrunk."""
-        found, asked = trial.residuals, tolerances.accuracy(trial.backend, self._problem)
-        if not found.may_be_zero or max(found.primal, found.dual) > asked.residual:
-            return math.inf
-        self._first_interval = self._first_interval or found.size + found.error
-        return (found.size + found.error) / (self._first_interval or 1.0)
+    def _trial(self, solver: str, point: Point, found: Residuals, at_last: bool = False) -> Trial:
+        asked = tolerances.accuracy(solver, self._problem, at_last=at_last)
+        residual = max(found.primal, found.dual) / asked.residual
+        error = found.objective / asked.objective
+        if found.may_be_zero and residual <= 1:
+            interval = found.interval
+            self._first_interval = self._first_interval or interval
+            wanted = min(asked.narrowing * self._first_interval, self._widest_zero)
+            error = min(error, interval / wanted if interval else 0.0)
+        lower_bound = self._problem.objective(point.x) - found.below
+        is_trusted = found.dual <= USABLE_RESIDUAL
+        excess = max(residual, error)
+        return Trial(solver, point, found, excess, lower_bound if is_trusted else -math.inf)
 
-    def _checked(self, scaled: ScaledProblem, trial: Trial) -> Trial:
+    def _checked(self, scaled: ScaledProblem, trial: Trial, at_last: bool = False) -> Trial:
         """Return the trial at the values that would be loaded, with any objection to them."""
-        point = self._feasible(scaled, trial.point)
+        point, found = self._feasible(scaled, trial.point), trial.residuals
         if point is None:
             return replace(trial, objection="the model's own constraints do not hold")
         if point.x is not trial.point.x:
-            trial = self._measured(scaled, point, trial.backend)
-        narrowing = self._narrowing(trial)
-        if trial.excess > 1 and narrowing > tolerances.ZERO_AT_LAST:
+            found = residuals(scaled, scaled.scale(point))
+        trial = self._trial(trial.backend, point, found, at_last)
+        if trial.excess > 1:
             return trial
-        trial = replace(trial, objection=self._check.failure(point.x))
-        self.refusals += trial.objection is not None
-        if trial.objection is None and trial.excess > 1:
-            self.zero = replace(trial, excess=1.0)
-            return self.zero if narrowing <= tolerances.ZERO_AT_ONCE else trial
-        return trial
+        objection = self._check.failure(point.x)
+        self.refusals += objection is not None
+        return replace(trial, objection=objection)
 
     def _feasible(self, scaled: ScaledProblem, point: Point) -> Point | None:
         data_sizes = 1 / scaled.first_rows[self._own_rows]

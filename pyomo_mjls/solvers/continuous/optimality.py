@@ -11,7 +11,6 @@ from scipy.sparse.linalg import lsqr
 from pyomo_mjls.backends.projection import project
 from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
-from pyomo_mjls.solvers.continuous.tolerances import Accuracy
 
 _TERMS = 0.1, 30.0
 """The range to which the terms of a scaled row or column are clipped. They may all be zero, or
@@ -52,14 +51,14 @@ class Residuals:
         return self.error / max(self.size, 1e-150)
 
     @property
+    def interval(self) -> float:
+        """The largest size that the optimum may have."""
+        return self.size + self.error
+
+    @property
     def may_be_zero(self) -> bool:
         """Whether the error leaves open that the objective is zero."""
         return self.size <= 10 * self.error
-
-    def excess(self, accuracy: Accuracy) -> float:
-        """Return the factor by which the accuracy is missed; at most one if it is met."""
-        residual = max(self.primal, self.dual)
-        return max(residual / accuracy.residual, self.objective / accuracy.objective)
 
     def __str__(self) -> str:
         return (

@@ -72,13 +72,12 @@ class ScaledProblem:
         """Return a point of the scaled problem in the original one."""
         return Point(self.origin + point.x * self.columns, point.y * self.rows / self.objective)
 
-    def refined_at(self, x: Vector, size: float, magnify: bool) -> ScaledProblem:
+    def refined_at(self, point: Point, size: float, magnify: bool) -> ScaledProblem:
         """Centre the problem at a point near its solution, where the objective has this size."""
-        z = (x - self.origin) / self.columns
-        rows, columns, objective = factors_at(self.problem, z, size * self.objective, magnify)
-        return self._moved(
-            x, (rows * self.rows, columns * self.columns, objective * self.objective)
-        )
+        in_scale = self.scale(point), size * self.objective
+        rows, columns, objective = factors_at(self.problem, *in_scale, magnify)
+        factors = rows * self.rows, columns * self.columns, objective * self.objective
+        return self._moved(point.x, factors)
 
     def refitted_at(self, x: Vector) -> ScaledProblem:
         """Centre the problem at a point that shows no more than where to look, and start afresh."""

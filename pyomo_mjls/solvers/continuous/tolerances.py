@@ -31,22 +31,34 @@ CERTIFICATE = 1e-7
 CERTIFICATE_AT_FIRST_SCALE = 1e-3
 """The same in the units of the first attempt, since rescaling can put points out of sight."""
 
-ZERO_AT_ONCE, ZERO_AT_LAST = 1e-8, 1e-2
-"""Zero has no relative error. An optimum that cannot be told from zero is solved for again under
-magnification, until the interval around it has shrunk by the first factor. If the solver can go no
-further, the second will do."""
+ZERO_AT_MOST = 1e-10
+"""No wider interval passes for zero, over the objective's expected size. That size can only
+withhold a verdict: see `Accuracy.narrowing`."""
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The relative error allowed in the optimum, and the relative residuals allowed beside it."""
+    """What is asked of an optimum.
+
+    Attributes
+    ----------
+    objective, residual
+        Its relative error, and the relative residuals beside it.
+    narrowing
+        Zero has no relative error. An optimum that cannot be told from zero is solved for again
+        under magnification, until the interval around it has shrunk by this factor.
+    """
 
     objective: float
     residual: float
+    narrowing: float
 
 
-def accuracy(solver: str, problem: ConicProblem) -> Accuracy:
-    """Return what is asked of a solver. SCS pays for each digit, and more on a large problem."""
-    if solver == "scs":
-        return Accuracy(1e-5, 5e-6) if problem.A.nnz < 10_000 else Accuracy(3e-5, 5e-5)
-    return Accuracy(1e-5 if solver == "cvxpy" else 1e-6, 1e-5)
+def accuracy(solver: str, problem: ConicProblem, *, at_last: bool = False) -> Accuracy:
+    """Return what is asked of a solver, or what will do `at_last`, when it can go no further."""
+    narrowing = 1e-2 if at_last else 1e-8
+    if solver != "scs":
+        return Accuracy(1e-5 if at_last or solver == "cvxpy" else 1e-6, 1e-5, narrowing)
+    # SCS pays for each digit, and more on a large problem.
+    is_large = problem.A.nnz >= 10_000
+    return Accuracy(3e-5, 5e-5, narrowing) if is_large else Accuracy(1e-5, 5e-6, narrowing)
