@@ -17,9 +17,10 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.common.tee import TeeStream
 from pyomo.opt import SolverFactory, SolverResults
 
-from pyomo_mjls.backends.adapters import Adapter, Clarabel, Cvxpy, Mosek, Scs
+from pyomo_mjls.backends.adapters import Adapter, Clarabel, Cvxpy, Highs, Mosek, Scs
 from pyomo_mjls.backends.adapters.base import Status, UnsuitableSolverError
 from pyomo_mjls.pyomo_internals import SolverPlugin
+from pyomo_mjls.solvers import integer
 from pyomo_mjls.solvers.continuous import attempts
 from pyomo_mjls.solvers.continuous.outcome import Outcome
 from pyomo_mjls.solvers.errors import UnsupportedModelError
@@ -172,11 +173,10 @@ class ConicSolver(SolverPlugin):
         if (broken := translation.contradiction()) is not None:
             reason = f"'{broken.name}' has no free variable and does not hold"
             return Outcome(Status.INFEASIBLE, settings.plan(problem)[0][0].name, log=(reason,))
-        if len(translation.integers):
-            name = translation.free_variables(translation.integers)[0].name
-            raise UnsupportedModelError(f"'{name}' is an integer variable. Fix it or relax it.")
         start = self._last_optimum.start_for(problem) if warmstart else None
         try:
+            if len(translation.integers):
+                return integer.solve(problem, translation.integers, settings, check)
             outcome = attempts.solve(problem, settings, check, start)
         except UnsuitableSolverError as error:
             raise UnsupportedModelError(str(error)) from error
@@ -234,10 +234,10 @@ def _logging_to(path: str | None, tee: bool) -> Iterator[None]:
 
 @SolverFactory.register("mjls", doc="The conic solver that suits the model, with fallbacks")
 class AutomaticSolver(ConicSolver):
-    """Tries MOSEK if it has a licence, then Clarabel and SCS in the order that suits the size."""
+    """Tries HiGHS, MOSEK, Clarabel and SCS, as far as they suit the model and are available."""
 
     plugin_name = "mjls"
-    adapters = (Clarabel, Scs, Mosek)
+    adapters = (Clarabel, Scs, Mosek, Highs)
 
     def _version_text(self) -> str:
         return __version__

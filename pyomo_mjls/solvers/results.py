@@ -118,8 +118,10 @@ def is_feasible(translation: Translation, outcome: Outcome) -> bool:
 
     A search over integers keeps only such points, also when it is stopped.
     """
-    is_incumbent = len(translation.integers) > 0 and outcome.status in LIMITS
-    return outcome.point is not None and (outcome.status is Status.OPTIMAL or is_incumbent)
+    is_incumbent = len(translation.integers) > 0 and outcome.status in (*LIMITS, Status.INACCURATE)
+    if outcome.point is None or translation.caveats:
+        return False
+    return outcome.status is Status.OPTIMAL or is_incumbent
 
 
 def load(model: Any, translation: Translation, outcome: Outcome) -> None:

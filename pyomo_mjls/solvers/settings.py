@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo_mjls.backends.adapters import Adapter, Answer, Clarabel, Mosek, Scs
+from pyomo_mjls.backends.adapters import Adapter, Answer, Clarabel, Highs, Mosek, Scs
 from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.adapters.clarabel import dense_entries
 from pyomo_mjls.backends.adapters.scs import BriefScs
@@ -25,6 +25,9 @@ what SCS typically needs too, and it is more accurate.
 CLARABEL_FIRST_NONZEROS = 3e5
 """With more, factorising dominates, and SCS does that once. A linear program is exempt: SCS is
 slow to converge on those."""
+
+HIGHS_FIRST_NONZEROS = 1e5
+"""HiGHS goes first on a linear program, unless specifications make it larger than this."""
 
 SMALL_CONE = 60
 """Clarabel also goes first on a chain of cones up to this order, if they number twice their
@@ -51,7 +54,7 @@ class Settings:
     """
 
     solvers: Mapping[type[Adapter], Mapping[str, Any]] = field(
-        default_factory=lambda: {Clarabel: {}, Scs: {}}
+        default_factory=lambda: {Clarabel: {}, Scs: {}, Highs: {}}
     )
     tee: bool = False
     deadline: float = math.inf
@@ -68,7 +71,11 @@ class Settings:
         if len(self.solvers) == 1:
             return list(self.solvers.items())
         options = {adapter.name: chosen for adapter, chosen in self.solvers.items()}
-        return [(kind, options[kind.name]) for kind in _order(problem) if kind.name in options]
+        order = _order(problem)
+        # Options for the conic solvers alone show that the user expects one of those.
+        if _suits_highs(problem) and (options.get(Highs.name) or not any(options.values())):
+            order = [Highs, *order]
+        return [(kind, options[kind.name]) for kind in order if kind.name in options]
 
     def limit_reached(self, solver: Adapter) -> Status | None:
         """Return the user's limit that forbids another run of this solver, if there is one."""
@@ -87,6 +94,11 @@ class Settings:
 
     def _iterations_left(self, solver: Adapter) -> float:
         return solver.iteration_limit() - self.spent[solver.name]
+
+
+def _suits_highs(problem: ConicProblem) -> bool:
+    is_linear = problem.cones.linear == len(problem.b) and not problem.F.nnz
+    return is_linear and (problem.A.nnz <= HIGHS_FIRST_NONZEROS or not problem.prescaled.any())
 
 
 def _order(problem: ConicProblem) -> list[type[Adapter]]:

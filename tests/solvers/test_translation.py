@@ -97,8 +97,8 @@ def test_bad_constraints_are_named(relation, message, flavour):
         pyo.SolverFactory("mjls").solve(b.model)
 
 
-def _integer(b):
-    b.var("culprit").domain = pyo.Integers
+def _domain_with_gaps(b):
+    b.var("culprit").domain = b.add("sizes", pyo.Set(initialize=[1, 2, 5]))
     b.minimise(b.model.culprit)
 
 
@@ -115,8 +115,7 @@ def _two_objectives(b):
 @pytest.mark.parametrize(
     ("flavour", "spoil"),
     [
-        ("environ", _integer),
-        ("kernel", _integer),
+        ("environ", _domain_with_gaps),
         ("environ", _fixed_without_value),
         ("environ", _two_objectives),
         ("environ", lambda b: b.add("culprit", pyo.Objective(expr=-(b.model.x**2)))),

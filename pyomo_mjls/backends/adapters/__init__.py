@@ -3,7 +3,8 @@
 from pyomo_mjls.backends.adapters.base import Adapter, Answer
 from pyomo_mjls.backends.adapters.clarabel import Clarabel
 from pyomo_mjls.backends.adapters.cvxpy import Cvxpy
+from pyomo_mjls.backends.adapters.highs import Highs
 from pyomo_mjls.backends.adapters.mosek import Mosek
 from pyomo_mjls.backends.adapters.scs import Scs
 
-__all__ = ["Adapter", "Answer", "Clarabel", "Cvxpy", "Mosek", "Scs"]
+__all__ = ["Adapter", "Answer", "Clarabel", "Cvxpy", "Highs", "Mosek", "Scs"]

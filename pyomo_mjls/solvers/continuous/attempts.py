@@ -150,6 +150,8 @@ class _Search:
             found = self._iterate(scaled, solver)
             if found is None or isinstance(found, Outcome):
                 return found
+            if self._judge.has_reserve and found is not self._judge.best:
+                return None
             if isinstance(found, Trial):
                 start, magnify = found.point, found.objection is not None
                 scaled = scaled.refined_at(start, found.residuals.interval, magnify)
@@ -274,7 +276,9 @@ class _Search:
 
 def _needs_rescaling(scaled: ScaledProblem, trial: Trial, is_settled: bool) -> bool:
     found = trial.residuals
-    off = scaling_error(scaled.problem, scaled.scale(trial.point).x, found.interval * scaled.objective)
+    off = scaling_error(
+        scaled.problem, scaled.scale(trial.point).x, found.interval * scaled.objective
+    )
     # An early iterate can be far from the solution's sizes.
     shows_sizes = max(found.primal, found.dual) <= USABLE_RESIDUAL and found.objective <= 1
     return (is_settled and off > BADLY_SCALED) or (shows_sizes and off > PLAINLY_MISSCALED)

@@ -50,7 +50,7 @@ def factors_from_data(problem: ConicProblem, prescaled: Mask) -> Factors:
 
 
 def factors_at(problem: ConicProblem, point: Point, size: float, magnify: bool) -> Factors:
-    """Scale a roughly scaled problem again, for steps from a point where its objective has this size.
+    """Scale a roughly scaled problem again, about a point where its objective has this size.
 
     On a semidefinite cone this is a diagonal congruence, and on a rotated one a hyperbolic
     rotation.
@@ -59,8 +59,9 @@ def factors_at(problem: ConicProblem, point: Point, size: float, magnify: bool) 
     centred, zoom = problem.centred_at(x), MAGNIFICATION if magnify else 1.0
     cost = size / zoom if problem.has_objective else 1 / zoom
     floor = max(SMALL * min(cost, 1 / zoom), LARGEST_SHRINK)
-    # A row is needed as finely as it takes to move the objective, even if its terms are large.
-    priced = cost / np.maximum(abs(point.y), 1e-100) if problem.has_objective else math.inf
+    # An inequality is needed as finely as it takes to move the objective, whatever its terms.
+    prices = abs(point.y) * (np.arange(len(point.y)) >= problem.cones.zero) * problem.has_objective
+    priced = cost / np.maximum(prices, 1e-100)
     sizes = np.maximum(abs(centred.b), np.minimum(problem.row_terms(x) / zoom, priced))
     rows = 1 / problem.cones.spread(np.maximum(sizes, floor))
 

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 from pyomo_mjls.backends.adapters.base import Status
-from pyomo_mjls.backends.standard_form import ConicProblem, Point
+from pyomo_mjls.backends.standard_form import Point
 from pyomo_mjls.solvers.continuous import tolerances
 from pyomo_mjls.solvers.continuous.feasibility import projected
 from pyomo_mjls.solvers.continuous.optimality import Residuals, residuals
@@ -78,6 +78,11 @@ class Judge:
         if self.best is None or trial.excess <= self.best.excess:
             self.best = trial
         return trial
+
+    @property
+    def has_reserve(self) -> bool:
+        """Whether a point has been found that may do if no better one is."""
+        return self._reserve is not None
 
     def settle(self) -> Trial | None:
         """Return a point that will do now that the solver can go no further, if there is one."""
