@@ -200,6 +200,14 @@ def test_a_box_is_a_box_however_it_is_written(sets, same):
     assert of(sets).to_data() == of(same).to_data()
 
 
+def test_for_ever_a_set_bounds_one_step():
+    plant = PLANT.replace(horizon=np.inf)
+    sets = [Box(plant.d, [1, 0]), Polytope(plant.d, 0.5), Budget(plant.d[0], 1, 0.8)]
+    assert Uncertainty.of(plant, sets).contains([0, -0.8, 0])
+    with pytest.raises(ValueError, match="Budget's signal"):
+        Budget(plant.d, 1, 1)
+
+
 def test_a_side_that_is_open_and_does_not_act_is_dropped():
     plant = System(A=1, B=1, Bd=[[1, 0]], horizon=1)
     first, second = plant.d[0]

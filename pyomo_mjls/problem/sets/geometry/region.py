@@ -133,8 +133,16 @@ class Region:
 
     def restricted(self, read: Mask) -> tuple[Region, Indices]:
         """Return the region as a function of some coordinates sees it, and those that it keeps."""
-        region, _, coordinates = self.copies(read[None])
-        return region.simplified(), coordinates
+        kept = np.isin(self._ties, self._ties[read])
+        if kept.all():
+            return self, np.arange(self.size)
+        if (key := kept.tobytes()) not in self._restrictions:
+            self._restrictions[key] = self.copies(kept[None])[0].simplified()
+        return self._restrictions[key], np.flatnonzero(kept)
+
+    @cached_property
+    def _restrictions(self) -> dict[bytes, Region]:
+        return {}
 
     def simplified(self) -> Region:
         """Return the region in the simplest kinds of inequalities."""
@@ -149,6 +157,8 @@ class Region:
         Where a symmetric block has no more rows than coordinates, p is the rows themselves. A
         lone ellipsoid is then the unit ball, and a box on a rotated signal the unit box.
         """
+        if not self.overlapping.any():
+            return self, selection(np.arange(self.size), self.size)
         region = self.simplified()
         labels, matrix, n = region.blocks, region.matrix, self.size
         row_labels = labels[first_columns(matrix)]
@@ -172,7 +182,7 @@ class Region:
     @cached_property
     def overlapping(self) -> Mask:
         """Which coordinates are in a block that is more than one unit ball of some norm."""
-        crowded = np.bincount(self.matrix.indices, self.matrix.data != 1, self.size) > 0
+        crowded = np.bincount(self.matrix.indices, abs(self.matrix.data - 1) > 1e-15, self.size) > 0
         crowded |= np.bincount(self.matrix.indices, minlength=self.size) > 1
         return self.lopsided | np.isin(self.blocks, self.blocks[crowded])
 

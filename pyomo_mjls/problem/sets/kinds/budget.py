@@ -53,10 +53,8 @@ class Budget(UncertaintySet):
     def __init__(self, signal: Any, radius: Any, budget: float) -> None:
         super().__init__(signal)
         radii = self._entrywise("radius", radius, signed=False)
-        budgets, wide = np.full(len(radii), self._size("budget", budget)), radii > 0
-        entries = self.signal + np.zeros(len(radii))  # a vector, also if the signal is a scalar
-        self._add(Budgets, entries[wide] / radii[wide], together=True, budget=budgets[wide])
-        self._add(Equalities, entries[~wide])
+        budgets = np.full(len(radii), self._size("budget", budget))
+        self._add_within(Budgets, self.signal, radii, together=True, budget=budgets)
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,8 +98,9 @@ class Ball(UncertaintySet):
     """
 
     def __init__(self, signal: Any, radius: float) -> None:
-        super().__init__(signal)
-        if radius := self._size("radius", radius):
+        radius = self._size("radius", radius)
+        super().__init__(signal, entrywise=not radius)
+        if radius:
             self._add(Ellipsoids, self.signal / radius, together=True)
         else:
             self._add(Equalities, self.signal)
@@ -122,7 +123,7 @@ class Box(UncertaintySet):
     def __init__(
         self, signal: Any, radius: Any = None, *, lower: Any = None, upper: Any = None
     ) -> None:
-        super().__init__(signal)
+        super().__init__(signal, entrywise=True)
         if radius is not None and lower is None and upper is None:
             radii = self._entrywise("radius", radius, signed=False)
             centre = np.zeros(len(radii))
@@ -140,9 +141,7 @@ class Box(UncertaintySet):
                 "Box takes either a radius, or both lower and upper. For one side alone, use "
                 "Polytope(signal, upper)."
             )
-        centred, wide = self.signal - centre, radii > 0
-        self._add(Ellipsoids, centred[wide] / radii[wide])
-        self._add(Equalities, centred[~wide])
+        self._add_within(Ellipsoids, self.signal - centre, radii)
 
 
 class Ellipsoids(NormBounds, saved_as="ellipsoids"):

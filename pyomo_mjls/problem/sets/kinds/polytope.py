@@ -38,7 +38,7 @@ class Polytope(UncertaintySet):
     """
 
     def __init__(self, signal: Any, upper: Any) -> None:
-        super().__init__(signal)
+        super().__init__(signal, entrywise=True)
         self._add(Halfspaces, self.signal - self._entrywise("upper", upper))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import Array, real_array, real_number
-from pyomo_mjls.problem.sets.kinds.base import Rows
+from pyomo_mjls.problem.sets.kinds.base import Equalities, Rows
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.signal import Signal, as_signal
 from pyomo_mjls.support.linalg import Indices
@@ -16,7 +16,7 @@ from pyomo_mjls.support.linalg import Indices
 class UncertaintySet:
     """A set as the user states it: rows over ζ = (z, d)."""
 
-    def __init__(self, signal: Any) -> None:
+    def __init__(self, signal: Any, *, entrywise: bool = False) -> None:
         kind = type(self).__name__
         signal = as_signal(signal, f"{kind}'s signal")
         if not signal.uncertain:
@@ -32,12 +32,22 @@ class UncertaintySet:
             )
         if not signal.size and not signal.layout.n_d:
             raise ValueError(f"{kind}'s signal is empty: the system has no d. Give it Bd or Dd.")
+        if not entrywise:  # for ever, a sum over all steps would have no end
+            signal.require_finite(f"{kind}'s signal")
         self.signal: Signal = signal
         self.name = f"{kind} on {coordinate_names(signal.layout, np.unique(signal.matrix.indices))}"
         self.rows: list[Rows] = []
 
-    def _add(self, kind: type[Rows], signal: Signal, together: bool = False, **fields: Any) -> None:
+    def _add(self, kind: type[Rows], signal: Any, together: bool = False, **fields: Any) -> None:
         self.rows.append(kind.of(f"the {self.name}", signal, together=together, **fields))
+
+    def _add_within(self, kind: type[Rows], signal: Signal, radii: Array, **options: Any) -> None:
+        """Add the entries divided by their radii. Those of radius zero are known."""
+        self._add(kind, signal, **options)
+        rows, wide = self.rows.pop().scaled(1 / np.where(radii > 0, radii, 1.0)), radii > 0
+        self.rows += (
+            [rows.take(wide), rows.take(~wide).cast(Equalities)] if not wide.all() else [rows]
+        )
 
     def _entrywise(self, name: str, value: Any, *, signed: bool = True) -> Array:
         name = f"{type(self).__name__}'s {name}"
