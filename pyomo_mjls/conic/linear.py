@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.conic.capacity import check_sweep_size
@@ -15,10 +15,12 @@ from pyomo_mjls.conic.program import Expansion, Program
 from pyomo_mjls.conic.robust import deviations, s_lemma
 from pyomo_mjls.problem import Signal
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.affine import Affine, hstack, vstack
+from pyomo_mjls.problem.sets.matrices import parallel_rows
+from pyomo_mjls.scenario_tree.affine import Affine, Mask, hstack
 from pyomo_mjls.scenario_tree.backward import backward_sweep
 from pyomo_mjls.scenario_tree.mean import Response, mean_sweep
 from pyomo_mjls.scenario_tree.readout import Readout
+from pyomo_mjls.scenario_tree.variances import moments_sweep
 
 
 def expand_mean_bound(
@@ -77,19 +79,13 @@ def expand_chance(
     )
     sizes = policy.magnitudes.spreads(readout)
     readout = readout.divided_by(sizes)
-    response = _response(policy, program, readout)
     bounded = np.isin(np.arange(len(readout)), [*lower, *upper])
     if gaussian:
-        deviation = program.norms(response.noise.scaled(bounded))
+        response = _response(policy, program, readout)
+        mean, deviation = response.mean, program.norms(response.noise.scaled(bounded))
     else:
-        check_sweep_size(policy.loop, readout[:1], policy.max_size / len(readout), quadratic=True)
-        deviation = vstack(
-            [
-                _deviation(policy, program, readout[[k]]) if needed else Affine.zeros(1, 1)
-                for k, needed in enumerate(bounded)
-            ]
-        )
-    _keep_between(program, policy, response.mean, sizes, lower, upper, deviation.scaled(kappa))
+        mean, deviation = _mixture(policy, program, readout, bounded)
+    _keep_between(program, policy, mean, sizes, lower, upper, deviation.scaled(kappa))
     return program.finish(exact=gaussian)
 
 
@@ -122,14 +118,31 @@ def _response(policy: PolicyClass, program: Program, readout: Readout) -> Respon
     return mean_sweep(policy.network(program, readout), program)
 
 
-def _deviation(policy: PolicyClass, program: Program, row: Readout) -> Affine:
-    """Return a σ that is at least the standard deviation of one row, for every ζ.
+def _mixture(
+    policy: PolicyClass, program: Program, readout: Readout, bounded: Mask
+) -> tuple[Affine, Affine]:
+    """Return the means, and for some rows a σ that is at least their deviation for every ζ.
 
     Variance ≤ σ² is not convex as it stands, but variance / σ ≤ σ is.
     """
-    sigma = program.variables(1, 1)
-    program.require(Cone.NONNEGATIVE, sigma)
-    network = policy.network(program, row.without_offset().from_outset())
-    variance = backward_sweep(network, program, centred=True, divisor=sigma)
-    s_lemma(program, policy.loop, sigma, variance, divisor=sigma)
-    return sigma
+    loop = policy.loop
+    check_sweep_size(loop, readout, policy.max_size, quadratic=False)
+    moments = moments_sweep(policy.network(program, readout), program)
+    if moments.variances is None:
+        check_sweep_size(loop, readout[:1], policy.max_size / len(readout), quadratic=True)
+    # Rows that are multiples of each other, as x and -x are, have one deviation.
+    rows = np.flatnonzero(bounded & readout.reads)
+    first, classes, leading = parallel_rows(readout.matrix[rows])
+    sigmas = program.variables(len(first), 1)
+    program.require(Cone.NONNEGATIVE, sigmas)
+    for number, k in enumerate(rows[first]):
+        sigma = sigmas[number, :]
+        if moments.variances is None:
+            network = policy.network(program, readout[[k]].without_offset().from_outset())
+            variance = backward_sweep(network, program, centred=True, divisor=sigma)
+        else:
+            variance = moments.variances[k]
+        s_lemma(program, loop, sigma, variance, divisor=sigma)
+    sizes, shape = abs(leading * readout.weights[rows]), (len(readout), len(first))
+    multiples = sparse.csr_array((sizes / sizes[first][classes], (rows, classes)), shape)
+    return moments.mean, multiples @ sigmas

@@ -90,8 +90,13 @@ class Affine:
 
     def flat(self) -> Affine:
         """Return the entries, row by row, as one column."""
-        shape = (self.shape[0] * self.shape[1], 1)
-        return Affine(shape, self.entries, np.zeros_like(self.rows), self.variables, self.values)
+        return self.reshaped(1)
+
+    def reshaped(self, width: int) -> Affine:
+        """Return the entries, row by row, in rows of another length."""
+        shape = (self.shape[0] * self.shape[1] // width, width)
+        rows, columns = np.divmod(self.entries, width)
+        return Affine(shape, rows, columns, self.variables, self.values)
 
     def scaled(self, rows: ArrayLike = 1.0, columns: ArrayLike = 1.0) -> Affine:
         """Return ``diag(rows) @ self @ diag(columns)``."""

@@ -22,9 +22,9 @@ from scipy import linalg
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Affine, Builder, total, vstack
 from pyomo_mjls.scenario_tree.factors import compress, staircase_height, triangularise
-from pyomo_mjls.scenario_tree.network import Link, Network
+from pyomo_mjls.scenario_tree.network import Copies, Link, Network
 from pyomo_mjls.scenario_tree.tree import Node
-from pyomo_mjls.scenario_tree.whitening import Whitening
+from pyomo_mjls.scenario_tree.whitening import Means, Whitening
 
 CHECKPOINT_RATIO = 0.25
 """P moves into S once it has this many rows for each column that it uses."""
@@ -94,13 +94,17 @@ class _BackwardSweep:
         self.noise_rows: list[Affine] = []
         self.noise_traces: list[Affine] = []
         loop = network.loop
-        # Two cases need no S. If there is no ξ, the second moments of η are known. If η moves
-        # alike in all modes, one P serves a whole stage, and grows only linearly. Where both hold,
-        # the first is the sparser only if η is nearly white already.
+        self.rows: list[Affine] = []
+        # Two cases need no S. If η moves alike in all modes, one P serves a whole stage, and grows
+        # only linearly. If each node settles how η responds to ξ, its second moments are known.
+        # Where both hold, the second is the sparser only without ξ, and if η is nearly white.
         self.shared = loop.ignores_modes(network.steps - 1)
-        self.whitening = None if loop.uncertainty.size else Whitening(loop, network.steps)
-        if self.whitening is not None:
-            self.shared &= not self.whitening.is_sparse()
+        self.moments: tuple[Means, Whitening] | None = None
+        if not (isinstance(network, Copies) or (self.shared and loop.uncertainty.size)):
+            means = Means(loop, network.steps)
+            if means.is_settled[1:].all():
+                self.moments = means, Whitening(loop, network.steps)
+                self.shared &= not self.moments[1].is_sparse()
 
     def run(self, centred: bool) -> MeanSquare:
         network, tree = self.network, self.tree
@@ -165,10 +169,13 @@ class _BackwardSweep:
         if self.shared:
             common.append(np.sqrt(self.tree.probability(node)) * P)
             return cost
-        if self.whitening is not None:
-            factor = self.whitening.factor[node]
+        if self.moments is not None:
+            # The first source of the whitening is the constant, which the mean accounts for.
+            mean, white = (moments.factor[node] for moments in self.moments)
+            factor = np.hstack([mean, white[:, 1:]])
             P = self.builder.lift(P, eagerly=int(np.count_nonzero(factor)) > _DENSE * len(factor))
-            self.noise_rows.append((P @ factor).flat())
+            self.rows.append(P @ mean)
+            self.noise_rows.append((P @ white[:, 1:]).flat())
             return cost
         P = self.builder.lift(P)
         limit = max(CHECKPOINT_RATIO * np.count_nonzero(P.used_columns()), CHECKPOINT_ROWS)
@@ -184,7 +191,7 @@ class _BackwardSweep:
             Q, staircase = triangularise(root.R[:, [self.network.loop.system.n_x]])
             head = Q[:, staircase_height(staircase) :].T @ head
         tail = vstack([root.P, *common, Affine.of(root.C)]) @ start.eta
-        rows = vstack([head, self._charge(tail, start, 1.0)])
+        rows = vstack([head, self._charge(tail, start, 1.0), *self.rows])
         matrix = self._charge_trace(root.S.congruence(start.eta), start, 1.0)
         corner = np.eye(1, start.n_eta)
         matrix += total(self.noise_traces).congruence(corner)

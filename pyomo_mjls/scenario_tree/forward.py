@@ -1,4 +1,4 @@
-"""The forward sweep: the covariance of a readout over modes and noise, when ξ = 0.
+"""The forward sweep: covariances of a readout over modes and noise, where ξ allows it.
 
 At a node η = Λν with ν white, and s = Gν + a residual of second moment S. Side by side over the
 entering edges, η' is a constant 𝒜 and s' an affine ℬ. With 𝒜 (Q₁ Q₂) = (Λ' 0),
@@ -14,13 +14,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.affine import Affine, Builder, hstack, total
+from pyomo_mjls.scenario_tree.affine import Affine, Builder, Indices, hstack, total
 from pyomo_mjls.scenario_tree.factors import staircase_height, triangularise
-from pyomo_mjls.scenario_tree.network import Link, Network
+from pyomo_mjls.scenario_tree.network import Network
 from pyomo_mjls.scenario_tree.tree import Edge, Node
-from pyomo_mjls.scenario_tree.whitening import Whitening
+from pyomo_mjls.scenario_tree.whitening import Means, Whitening
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +33,89 @@ class Covariance:
 
 
 @dataclass(frozen=True, eq=False)
-class _Passage:
-    """An edge in the coordinates R s: the new state is transition (R s) + forcing (η, e)."""
+class Passage:
+    """An edge, as (finished rows, R' s') = transition (R s) + forcing (η, e)."""
 
+    finished: Indices
     transition: Array
     forcing: Affine
+
+    @property
+    def onward(self) -> Array:
+        """The part of the transition that gives R' s'."""
+        return self.transition[len(self.finished) :]
+
+
+class Passages:
+    """A network in the coordinates R s, which several forward sweeps can share."""
+
+    def __init__(self, network: Network, builder: Builder) -> None:
+        self.network, self.builder, tree = network, builder, network.tree
+        self.of: dict[Edge, Passage] = {}
+        R: dict[Node, Array] = {}
+        for t in reversed(range(network.steps)):
+            for node in tree.nodes(t):
+                links = {edge: network.link(edge) for edge in tree.leaving(node)}
+                weights = {
+                    edge: linalg.block_diag(
+                        np.eye(len(link.finished)),
+                        R.get(edge.target, np.zeros((0, len(link.state) - len(link.finished)))),
+                    )
+                    for edge, link in links.items()
+                }
+                blocks = [np.sqrt(e.probability) * weights[e] @ links[e].state for e in links]
+                Q, staircase = triangularise(np.vstack(blocks))
+                R[node] = staircase[: staircase_height(staircase)]
+                shares = np.split(Q[:, : len(R[node])], np.cumsum([len(b) for b in blocks])[:-1])
+                for (edge, link), share in zip(links.items(), shares, strict=True):
+                    forcing = builder.lift(link.forcing(weights[edge]))
+                    self.of[edge] = Passage(
+                        link.finished, share / np.sqrt(edge.probability), forcing
+                    )
+        self.start = network.start.forcing(R[tree.root])
+
+
+class ForwardPass:
+    """G and N at every node, in the sources of a `Whitening` or of `Means`.
+
+    Attributes
+    ----------
+    residuals
+        N for each node.
+    finished
+        For each step, ℬ of the rows that it finishes, with all its edges side by side.
+    """
+
+    def __init__(self, passages: Passages, basis: Whitening | Means) -> None:
+        network, builder, tree = passages.network, passages.builder, passages.network.tree
+        self.residuals: dict[Node, Affine] = {}
+        self.finished: list[Affine] = []
+        G: dict[Node, Affine] = {}
+
+        def settle(node: Node, stacked: Affine) -> None:
+            rotated, rank = stacked @ basis.rotation[node], basis.factor[node].shape[1]
+            G[node], self.residuals[node] = builder.lift(rotated[:, :rank]), rotated[:, rank:]
+
+        def along(edge: Edge) -> tuple[Affine, Affine]:
+            passage, sources, before = passages.of[edge], basis.sources(edge), G[edge.source]
+            padded = before @ np.eye(before.shape[1], sources.shape[1])
+            moved = np.sqrt(edge.probability) * passage.transition @ padded
+            moved, ends = builder.lift(moved + passage.forcing @ sources), len(passage.finished)
+            return moved[:ends, :], moved[ends:, :]
+
+        settle(tree.root, passages.start @ basis.outset)
+        for t in range(network.steps):
+            moves = {edge: along(edge) for edge in tree.edges(t)}
+            self.finished.append(hstack([rows for rows, _ in moves.values()]))
+            for node in tree.nodes(t + 1) if t + 1 < network.steps else ():
+                settle(node, hstack([moves[edge][1] for edge in tree.entering(node)]))
+
+
+def without_mean(finished: Affine, whitening: Whitening, edges: list[Edge]) -> Affine:
+    """Merge all paths, where η is the constant 1 alone, and take out its share: the mean."""
+    one = np.concatenate([whitening.sources(edge)[0] for edge in edges])
+    Q, staircase = triangularise(one[:, None])
+    return finished @ Q[:, staircase_height(staircase) :]
 
 
 def forward_sweep(network: Network, builder: Builder, *, noise_only: bool = False) -> Covariance:
@@ -44,63 +123,17 @@ def forward_sweep(network: Network, builder: Builder, *, noise_only: bool = Fals
 
     With ``noise_only`` it is the mean over mode paths of the covariance given the path.
     """
-    tree, last = network.tree, network.steps - 1
+    tree, passages = network.tree, Passages(network, builder)
     whitening = Whitening(network.loop, network.steps, noise_only=noise_only)
-    root_R, passages = _passages(network)
-    G: dict[Node, Affine] = {}
-    S: dict[Node, Affine] = {}
+    forward, S = ForwardPass(passages, whitening), {}
 
-    def gather(edges: list[Edge]) -> tuple[Affine, Affine]:
-        """Return ℬ, and the residual carried along the edges."""
-        columns, carried = [], []
-        for edge in edges:
-            passage, sources, before = passages[edge], whitening.sources(edge), G[edge.source]
-            A_s = np.sqrt(edge.probability) * passage.transition
-            padded = before @ np.eye(before.shape[1], sources.shape[1])
-            columns.append(A_s @ padded + builder.lift(passage.forcing) @ sources)
-            carried.append(S[edge.source].congruence(A_s.T))
-        return builder.lift(hstack(columns)), total(carried)
+    def carried(edges: list[Edge]) -> Affine:
+        return total(
+            [e.probability * S[e.source].congruence(passages.of[e].transition.T) for e in edges]
+        )
 
-    def settle(node: Node, stacked: Affine, carried: Affine) -> None:
-        rotated, rank = stacked @ whitening.rotation[node], whitening.factor[node].shape[1]
-        G[node] = builder.lift(rotated[:, :rank])
-        S[node] = builder.epigraph(carried, rotated[:, rank:].T)
-
-    outset = network.start.forcing(root_R) @ whitening.outset
-    settle(tree.root, outset, Affine.zeros(len(root_R), len(root_R)))
-    for t in range(1, network.steps):
-        for node in tree.nodes(t):
-            settle(node, *gather(tree.entering(node)))
-
-    # All paths merge at the end, where η is the constant 1 alone. Its share is the mean.
-    stacked, carried = gather(tree.edges(last))
-    one = np.concatenate([whitening.sources(edge)[0] for edge in tree.edges(last)])
-    Q, staircase = triangularise(one[:, None])
-    return Covariance((stacked @ Q[:, staircase_height(staircase) :]).T, carried)
-
-
-def _passages(network: Network) -> tuple[Array, dict[Edge, _Passage]]:
-    """Return R at the root, and every edge in the coordinates R s."""
-    tree = network.tree
-    R: dict[Node, Array] = {}
-    passages = {}
-
-    def weights(edge: Edge, link: Link) -> Array:
-        return R.get(edge.target, np.eye(len(link.finished), len(link.state)))
-
-    for t in reversed(range(network.steps)):
-        for node in tree.nodes(t):
-            links = {edge: network.link(edge) for edge in tree.leaving(node)}
-            blocks = [
-                np.sqrt(edge.probability) * weights(edge, link) @ link.state
-                for edge, link in links.items()
-            ]
-            Q, staircase = triangularise(np.vstack(blocks))
-            R[node] = staircase[: staircase_height(staircase)]
-            shares = np.split(
-                Q[:, : len(R[node])], np.cumsum([len(b) for b in blocks[:-1]], dtype=int)
-            )
-            for (edge, link), share in zip(links.items(), shares, strict=True):
-                forcing = link.forcing(weights(edge, link))
-                passages[edge] = _Passage(share / np.sqrt(edge.probability), forcing)
-    return R[tree.root], passages
+    for node, N in forward.residuals.items():
+        before = carried(tree.entering(node)) if node.time else Affine.zeros(N.shape[0], N.shape[0])
+        S[node] = builder.epigraph(before, N.T)
+    edges = tree.edges(network.steps - 1)
+    return Covariance(without_mean(forward.finished[-1], whitening, edges).T, carried(edges))

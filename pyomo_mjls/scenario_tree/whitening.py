@@ -1,18 +1,23 @@
-"""Square roots of the second moments of η, node by node, when ξ = 0."""
+"""What is known of η at each node: its mean, and a square root of its second moments."""
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop
 from pyomo_mjls.scenario_tree.factors import staircase_height, triangularise
 from pyomo_mjls.scenario_tree.tree import Edge, Node
+from pyomo_mjls.support.linalg import snapped
+
+_ROUND_OFF = 1e-13
 
 
 class Whitening:
-    """At each node η = Λν with ν white, so that ΛΛ' = E[ηη'; node].
+    """At each node and for ξ = 0, η = Λν with ν white, so that ΛΛ' = E[ηη'; node].
 
     Parameters
     ----------
@@ -63,4 +68,45 @@ class Whitening:
         factor = staircase[: staircase_height(staircase)].T
         # Entries that are uncorrelated, such as innovations, must not seem linked by round-off.
         sizes = np.linalg.norm(factor, axis=1, keepdims=True)
-        self.factor[node] = np.where(abs(factor) > 1e-13 * sizes, factor, 0.0)
+        self.factor[node] = np.where(abs(factor) > _ROUND_OFF * sizes, factor, 0.0)
+
+
+class Means:
+    """At each node, the mean of η is Λ e / √P(node), for e = (1, ξ).
+
+    The attributes mean what those of `Whitening` do, with the entries of e in the place of ν.
+
+    Attributes
+    ----------
+    is_settled : (1 + n,) array of bool
+        For each entry of e, whether η responds to it alike on all the paths into each node.
+    """
+
+    def __init__(self, loop: ClosedLoop, steps: int) -> None:
+        self._loop, tree, width = loop, loop.tree, 1 + loop.uncertainty.size
+        self.outset = np.eye(loop.start.eta.shape[1], width)
+        self.factor = {tree.root: loop.start.eta @ self.outset}
+        self.rotation: dict[Node, Any] = {tree.root: np.eye(width)}
+        self.is_settled = np.ones(width, bool)
+        for t in range(1, steps):
+            for node in tree.nodes(t):
+                edges = tree.entering(node)
+                maps = [(loop.step(t - 1, e.mode).eta, self.sources(e)) for e in edges]
+                Q = self.averaging(edges)
+                rotated = np.tensordot(Q.T, [eta @ sources for eta, sources in maps], axes=1)
+                terms = np.tensordot(abs(Q.T), [abs(eta) @ abs(s) for eta, s in maps], axes=1)
+                rotated = snapped(rotated, terms, _ROUND_OFF)
+                self.factor[node] = rotated[0]
+                self.rotation[node] = sparse.kron(Q, sparse.eye_array(width), format="csr")
+                self.is_settled &= ~rotated[1:].any(axis=(0, 1))
+
+    def sources(self, edge: Edge) -> Array:
+        """Return the mean of (η, e) on an edge, times the root of the edge's probability."""
+        mean = np.sqrt(edge.probability) * self.factor[edge.source]
+        return np.vstack([mean, np.zeros((self._loop.system.n_e, mean.shape[1]))])
+
+    def averaging(self, edges: list[Edge]) -> Array:
+        """Return an orthogonal Q whose first column is along the roots of the edges' weights."""
+        roots = np.sqrt([[self._loop.tree.weight(edge)] for edge in edges])
+        Q, staircase = triangularise(roots)
+        return Q * np.copysign(1.0, staircase[0, 0])

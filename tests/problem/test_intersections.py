@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pyomo_mjls.problem import System, Uncertainty
+from pyomo_mjls.problem import Ball, Box, Budget, Ellipsoid, Polytope, System, Uncertainty
 from pyomo_mjls.problem.sets.geometry.quadratics import quadratics
-from pyomo_mjls.problem.sets.shapes import Ball, Box, Budget, Ellipsoid, Polytope
 from pyomo_mjls.problem.sets.stages import as_one_stage, split_by_step
 
 PLANT = System(A=1, B=1, Bd=[[1, 2]], horizon=2)

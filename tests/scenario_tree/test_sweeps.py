@@ -1,6 +1,8 @@
 """Every sweep against path enumeration, on random systems under random policies."""
 
 import numpy as np
+import pyomo.environ as pyo
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -17,6 +19,7 @@ from pyomo_mjls.scenario_tree.forward import forward_sweep
 from pyomo_mjls.scenario_tree.mean import mean_sweep, response_ignores_modes
 from pyomo_mjls.scenario_tree.network import Copies, Network
 from pyomo_mjls.scenario_tree.readout import Readout
+from pyomo_mjls.scenario_tree.variances import moments_sweep
 from tests import enumeration
 from tests.random_problems import lift, paths_of, quickly, random_problem, seeds
 
@@ -135,6 +138,60 @@ def test_covariance(seed):
     )
     found[:, 0, :, 0] += builder.value(noise.matrix) + builder.square(noise.rows)
     assert_close(found, expected)
+
+
+def assert_row_moments(controller, signal):
+    """Check all sweeps that give variances, and say whether the rows shared one."""
+    builder, numbers = TightBuilder(), (controller.loop, controller.gains, signal)
+    moments = moments_sweep(builder.network(controller, Readout.of(signal)), builder)
+    assert_close(builder.value(moments.mean), mean_response(*numbers))
+    expected = covariance_response(*numbers)
+    for k, variance in enumerate(moments.variances or ()):
+        assert_close(builder.mean_square(variance), expected[k, :, k])
+    network = builder.network(controller, Readout.of(signal)[[0]].from_outset())
+    alone = backward_sweep(network, builder, centred=True)
+    assert_close(builder.mean_square(alone), expected[0, :, 0])
+    return moments.variances is not None
+
+
+@quickly(12)
+@given(seeds)
+def test_row_moments(seed):
+    problem = random_problem(seed)
+    controller = problem.randomise(problem.model().policy)
+    assert_row_moments(controller, mj.concatenate([problem.signal(2), problem.system.w]))
+
+
+@pytest.mark.parametrize(
+    ("by_mode", "radius", "purify", "shared"),
+    [
+        (["drift", "B", "Bs"], 1, "known", True),
+        (["drift", "B"], 1, "inputs", False),
+        (["drift", "A", "Bs"], 0, "inputs", True),
+        (["Bd"], 1, "known", False),
+    ],
+)
+def test_rows_share_a_sweep_if_the_modes_leave_the_response_to_zeta_alone(
+    by_mode, radius, purify, shared
+):
+    rng, data = np.random.default_rng(0), {}
+    for name, shape in {
+        "A": (2, 2),
+        "B": (2, 1),
+        "Bd": (2, 1),
+        "Bs": (2, 1),
+        "drift": (2,),
+    }.items():
+        draws = 0.7 * rng.standard_normal((3, *shape))
+        data[name] = dict(enumerate(draws)) if name in by_mode else draws[0]
+    chain = mj.MarkovChain([[0.5, 0.5, 0], [0.1, 0.6, 0.3], [0.7, 0.1, 0.2]], [0.4, 0.6, 0])
+    plant, model = mj.System(**data, x0=[1, 2], chain=chain, horizon=4), pyo.ConcreteModel()
+    sets = mj.Box(plant.d - 1, radius)
+    model.policy = mj.AffinePolicy(system=plant, uncertainty=sets, memory=1, purify=purify)
+    for gain in (*model.policy.h.values(), *model.policy.H.values()):
+        gain.set_value(rng.standard_normal())
+    signal = mj.concatenate([plant.x[4], plant.u, plant.u.cumsum() + 3, plant.x[:2]])
+    assert assert_row_moments(model.policy.controller(), signal) == shared
 
 
 @quickly(150)

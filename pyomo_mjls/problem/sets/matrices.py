@@ -69,6 +69,23 @@ def pairs(labels: Indices) -> tuple[Indices, Indices]:
     return same.row.astype(np.intp), same.col.astype(np.intp)
 
 
+def parallel_rows(matrix: Sparse) -> tuple[Indices, Indices, Floats]:
+    """Sort rows into classes of multiples of each other, but for round-off. None may be empty.
+
+    Return the first row of each class, and each row's class and leading entry.
+    """
+    matrix = matrix.sorted_indices()
+    leading = matrix.data[matrix.indptr[:-1]]
+    mantissas, exponents = np.frexp(matrix.data / np.repeat(leading, np.diff(matrix.indptr)))
+    rounded = np.ldexp(mantissas.round(13), exponents)
+    seen: dict[bytes, int] = {}
+    labels = [
+        seen.setdefault(matrix.indices[a:b].tobytes() + rounded[a:b].tobytes(), len(seen))
+        for a, b in zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True)
+    ]
+    return np.unique(labels, return_index=True)[1], np.array(labels, np.intp), leading
+
+
 def outer_products(left: Sparse, right: Sparse) -> Sparse:
     """Return (ab' + ba') / 2, flattened, for each row a of `left` and the same row b of `right`."""
     a, width = left.tocoo(), left.shape[1]

@@ -10,8 +10,7 @@ import numpy as np
 from pyomo_mjls.problem.sets.kinds.base import ROUND_OFF, EmptySetError, Equalities, Rows, joined
 from pyomo_mjls.problem.sets.kinds.ellipsoids import Ellipsoids
 from pyomo_mjls.problem.sets.kinds.polytope import Halfspaces
-from pyomo_mjls.problem.sets.matrices import Sparse, largest
-from pyomo_mjls.support.linalg import Indices
+from pyomo_mjls.problem.sets.matrices import largest, parallel_rows
 
 
 def merge_parallel(families: Sequence[Rows]) -> list[Rows]:
@@ -26,14 +25,12 @@ def merge_parallel(families: Sequence[Rows]) -> list[Rows]:
     if not (flat := joined(rows.cast(Rows) for rows in slabs + faces)):
         return list(families)
     rows, is_slab = flat[0], np.arange(len(flat[0])) < sum(map(len, slabs))
-    leading = rows.matrix.data[rows.matrix.indptr[:-1]]
-    unit = rows.scaled(1 / leading)
-    first, direction = _directions(unit.matrix)
+    first, direction, leading = parallel_rows(rows.matrix)
     if len(first) == len(rows):
         return list(families)
 
     # Each row bounds the function s = unit.matrix @ x.
-    radii = is_slab / abs(leading)
+    unit, radii = rows.scaled(1 / leading), is_slab / abs(leading)
     tops = np.where(is_slab | (leading > 0), radii - unit.offset, np.inf)
     bottoms = np.where(is_slab | (leading < 0), -radii - unit.offset, -np.inf)
     high = -largest(-tops, direction, len(first), -np.inf)
@@ -70,15 +67,3 @@ def split_lopsided(families: Sequence[Rows], share: float) -> list[Rows]:
         faces = [replace(side, offset=side.offset - 1).cast(Halfspaces) for side in sides]
         parts += [rows.take(~near), *faces]
     return joined(parts)
-
-
-def _directions(matrix: Sparse) -> tuple[Indices, Indices]:
-    """Return the first of each set of rows that are equal but for round-off, and each row's set."""
-    mantissas, exponents = np.frexp(matrix.data)
-    rounded = np.ldexp(mantissas.round(13), exponents)
-    seen: dict[bytes, int] = {}
-    labels = [
-        seen.setdefault(matrix.indices[a:b].tobytes() + rounded[a:b].tobytes(), len(seen))
-        for a, b in zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True)
-    ]
-    return np.unique(labels, return_index=True)[1], np.array(labels)

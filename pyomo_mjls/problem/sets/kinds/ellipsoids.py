@@ -83,7 +83,9 @@ class Ellipsoid(UncertaintySet):
 
     def _factor(self, name: str, matrix: Any) -> Array:
         name, signal = f"Ellipsoid's {name}", self.signal
-        return psd_factor(psd_matrix(name, aligned_square(name, matrix, signal.names), signal.size))
+        return psd_factor(
+            psd_matrix(name, aligned_square(name, matrix, signal.meaning), signal.size)
+        )
 
 
 class Ball(UncertaintySet):
