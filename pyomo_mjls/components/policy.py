@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import compress
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,11 @@ class Design:
     """The sub-blocks that hold rows which several specifications use."""
     kinds: list[Any] = field(default_factory=list)
     """The class of each specification."""
+
+
+def _option(name: str) -> Any:
+    """Return a read-only attribute for a keyword of `AffinePolicy`."""
+    return property(attrgetter(f"design.policies.{name}"), doc=f"The keyword ``{name}``.")
 
 
 class PolicyPart(Part):
@@ -87,10 +93,13 @@ class PolicyPart(Part):
         """The system. In a cloned model, its Pyomo expressions are the clone's."""
         return self.design.policies.system
 
-    @property
-    def memory(self) -> int:
-        """The number of past modes in a window."""
-        return self.design.policies.memory
+    memory = _option("memory")
+    purify = _option("purify")
+    depth = _option("depth")
+    output_memory = _option("output_memory")
+    mode_delay = _option("mode_delay")
+    observed = _option("observed")
+    disturbance_delay = _option("disturbance_delay")
 
     @property
     def n_parameters(self) -> int:
@@ -175,7 +184,7 @@ class PolicyPart(Part):
     def summary(self) -> list[str]:
         valued = sum(variable.value is not None for variable in self.design.variables)
         return [
-            f"Affine policy with memory {self.memory} for {self.system!r}",
+            f"Affine policy with {self.design.policies.information} for {self.system!r}",
             f"{len(self.h)} Vars in h and {len(self.H)} in H, {valued} of them with values",
             f"{self.design.policies.uncertainty!r}",
         ]

@@ -184,9 +184,7 @@ class PolicyClass(PolicyStructure):
             and is_forgetful
             and takes_numbers
         ):
-            return [
-                "give the policy purify='inputs', so that it can react to what the modes pile up"
-            ]
+            return ["With purify='inputs' the policy could react to what the modes have piled up."]
         return []
 
     def gains(self, values: Any) -> BandedGains:

@@ -54,6 +54,12 @@ class Controller(ControlLaw):
         As for `AffinePolicy`. They are attributes too.
     depth, disturbance_delay : optional
         Likewise. They do not change the inputs, but only what is checked.
+
+    Attributes
+    ----------
+    system, gains
+    undetermined : frozenset of (t, window)
+        The windows that were too improbable for the design to determine their gains.
     """
 
     def __init__(
@@ -198,7 +204,7 @@ class Controller(ControlLaw):
         return document.read(path, lambda found: cls.of(*entries.restored(found)))
 
     def __repr__(self) -> str:
-        return f"<Controller with memory {self.memory} for {self.system!r}>"
+        return f"<Controller with {self.information} for {self.system!r}>"
 
     def _band(self, t: int, window: Any) -> Array:
         return self.band(t, self.tree.window(t, window))

@@ -57,7 +57,9 @@ class ControlLaw(PolicyStructure):
                 "memory that the gains were made for."
             )
         super().__init__(model_copy, uncertainty, information)
-        bands = self._checked_bands(gains.bands if isinstance(gains, BandedGains) else gains)
+        if isinstance(gains, BandedGains) and gains.information.output_memory == self.output_memory:
+            gains = gains.bands
+        bands = self._checked_bands(gains)
         self._set(gains=BandedGains(bands, information, self.system.n_y))
         self._set(undetermined=frozenset(undetermined), is_limited=bool(is_limited))
 

@@ -17,6 +17,9 @@ from pyomo_mjls.support.warnings import warn
 
 Law = TypeVar("Law", bound=ControlLaw)
 
+_HUGE = 1e200
+"""Far beyond any real value, yet a gain of zero times this is still zero."""
+
 
 class _Record(NamedTuple):
     """A step whose mode has not been reported."""
@@ -45,6 +48,8 @@ class Run(Generic[Law]):
             np.flatnonzero(plant.chain.initial).tolist(), self._recursion.start
         )
         self._successors = [np.flatnonzero(row).tolist() for row in plant.chain.transition]
+        information = controller.information
+        self._guesses = information.is_blind or len(information.labels) < plant.chain.n_modes
         self._unreported: tuple[_Record, ...] = ()
         self._window: Window = ()
         self._time = 0
@@ -152,6 +157,9 @@ class Run(Generic[Law]):
         for mode, state in states.items():
             if new := [i for i in self._successors[mode] if i not in following]:
                 moved = self._recursion.advance(record.time, mode, state, record.y, record.u)
+                if self._guesses:
+                    # What is never read can grow without end along the path that we picked.
+                    moved = np.minimum(np.maximum(moved, -_HUGE), _HUGE)
                 following |= dict.fromkeys(new, moved)
         return following
 

@@ -115,7 +115,7 @@ def _chances(own: MarkovChain, other: MarkovChain | None, steps: int) -> Array:
             [mode_index(own.labels, mode, "Each mode of chain") for mode in other.labels]
         )
     chances = np.vstack([other.transition[order], other.initial])[:, order]
-    left = np.append(other.reachable(min(steps - 1, own.n_modes)).any(axis=0)[order], True)
+    left = np.append(other.reachable(min(steps - 1, own.n_modes))[:, order].any(axis=0), True)
     for before, mode in np.argwhere(left[:, None] & (chances > 0) & (designed == 0))[:1]:
         event = f"follow {own.labels[before]!r}" if before < own.n_modes else "come first"
         raise ValueError(

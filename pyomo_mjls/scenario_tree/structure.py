@@ -70,7 +70,7 @@ class PolicyStructure(Frozen):
         """The system."""
         return self.model_copy.system
 
-    @property
+    @cached_property
     def baseline(self) -> Baseline:
         """F and L, for each time and mode."""
         return Baseline(self.model_copy.feedback, self.model_copy.observer)

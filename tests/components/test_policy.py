@@ -7,6 +7,7 @@ import pytest
 
 import pyomo_mjls as mj
 from benchmarks.problems import random_system, regulator
+from pyomo_mjls.scenario_tree import ClosedLoop
 from tests.random_problems import random_problem, solve
 
 CHAIN = mj.MarkovChain([[0.5, 0.5], [0.0, 1.0]], [0.5, 0.5], labels=["good", "broken"])
@@ -137,7 +138,20 @@ def test_a_huge_policy_is_refused_before_it_is_built():
 
 
 def test_a_huge_specification_is_refused_and_the_limit_can_be_moved():
-    with pytest.raises(mj.ModelTooLargeError, match=r"effort: .*horizon \(now 110\)"):
+    with pytest.raises(
+        mj.ModelTooLargeError, match=r"effort: .*horizon \(now 110\).*disturbance_delay"
+    ):
         regulator(random_system(0, 110))
     with pytest.raises(mj.ModelTooLargeError, match="max_size"):
         policy_model(noisy(), max_size=50)
+
+
+def test_a_long_policy_never_builds_the_exact_loop(monkeypatch, tmp_path):
+    monkeypatch.setattr(ClosedLoop, "__init__", None)
+    policy = policy_model(noisy(horizon=60), output_memory=2, disturbance_delay=2).policy
+    policy.gain(59, 58, "good")[0, 0].value = 1
+    policy.controller().save(tmp_path / "controller.json")
+    controller = mj.Controller.load(tmp_path / "controller.json")
+    assert controller.band(59, (0,)).tolist() == [[0, 1, 0, 0, 0], [0] * 5]
+    assert mj.simulate(controller, runs=2).inputs.shape == (2, 60, 2)
+    assert (policy.output_memory, policy.disturbance_delay, policy.purify) == (2, 2, "known")

@@ -193,3 +193,17 @@ def test_a_system_without_inputs_has_moments():
     plant = System(A=0.5, Bs=1, horizon=2)
     controller = Controller(plant, random_gains(plant, 0, np.random.default_rng(0)))
     assert_allclose(controller.moments().state_covariances.ravel(), [0, 1, 1.25])
+
+
+def test_gains_by_lag_keep_their_whole_shape():
+    plant = System(A=1, B=1, horizon=3)
+    bands = {(t, (0,)): [[t, 10 + t]] for t in range(3)}
+    controller = Controller(plant, bands, output_memory=1)
+    assert controller.gains[2, (0,)].tolist() == [[2, 0, 0, 12]]
+    assert (controller.H(2, 1), controller.H(2, -1)) == ([[0]], [[12]])
+    assert "with memory 0, output_memory=1 for" in repr(controller)
+    for options in ({}, {"output_memory": 1}, {"output_memory": 2}):
+        twin = Controller(plant, controller.gains, **options)
+        assert_array_equal(twin.output_feedback().G, controller.output_feedback().G)
+    with pytest.raises(ValueError, match="beyond output_memory"):
+        Controller(plant, bands | {(1, (0,)): [[1, 1, 1]]}, output_memory=1)

@@ -139,3 +139,10 @@ def test_what_needs_an_end_says_so():
     with pytest.raises(ValueError, match="steps must be given"):
         mj.simulate(controller)
     assert mj.simulate(controller, modes=["good", "worn"]).inputs.shape == (1000, 2, 1)
+
+
+def test_a_hidden_mode_that_is_unstable_on_its_own_does_not_end_a_run():
+    chain = mj.MarkovChain([[0.01, 0.99], [0.01, 0.99]], [0.5, 0.5])
+    plant = mj.System(A=[5, 0.1], B=1, x0=1, chain=chain, horizon=math.inf)
+    run = mj.Controller(plant, {(0, ()): [[3, 0]]}, output_memory=1, mode_delay=math.inf).start()
+    assert [run.step(0)[0] for _ in range(500)] == [3] * 500

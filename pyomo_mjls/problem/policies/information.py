@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields
 from typing import Any
+
+from numpy.typing import NDArray
 
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import whole_number
@@ -137,7 +139,7 @@ class Information:
         known = path[: max(len(path) - self.mode_delay, 0)]
         return tuple(self.reports[mode] for mode in known[-self.memory - 1 :])
 
-    def seen(self, path: Sequence[int], t: int) -> Hashable:
+    def seen(self, path: Sequence[int] | NDArray[Any], t: int) -> Hashable:
         """Return the ``mode`` that `Run.step` takes at time t on a path of positions."""
         return None if t < self.mode_delay else self.labels[self.reports[path[t - self.mode_delay]]]
 
@@ -165,6 +167,19 @@ class Information:
         """Return the i for which u_t may read v_i. For ever, some may lie before time 0."""
         first = 0 if self.output_memory is None else t + 1 - self.output_memory
         return range(first if self.for_ever else max(first, 0), t + 1)
+
+    def __str__(self) -> str:
+        """Give the memory, and each other keyword that is not at its default."""
+        given = {
+            field.name: value
+            for field in fields(self)
+            if field.default not in (MISSING, value := getattr(self, field.name))
+            and field.name != "memory"
+        }
+        reports = [f"the reports {list(self.labels)}"] * (self.observed is not None)
+        return ", ".join(
+            [f"memory {self.memory}", *(f"{k}={v!r}" for k, v in given.items()), *reports]
+        )
 
 
 def _optional(name: str, value: Any, default: int | None = None) -> int | None:
