@@ -8,11 +8,9 @@ from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
 
-from benchmarks.verdicts.cases import FEATURES
 from benchmarks.verdicts.trials import DISGUISES, Trial, trial
 
 VERDICTS = "right", "unsolved", "wrong", "crashed"
-NOT_YET = "path", "maxima", "cvar", "integers", "gap", "disturbance_delay", "radius"
 
 
 def run(seeds: range, without: tuple[str, ...], log: Path | None) -> list[Trial]:
@@ -48,7 +46,7 @@ def main() -> int:
     parser.add_argument("start", nargs="?", type=int, default=0, help="the first seed")
     parser.add_argument("stop", nargs="?", type=int, default=5000, help="one past the last seed")
     parser.add_argument("--log", type=Path, help="a file of results, from which a run resumes")
-    parser.add_argument("--without", nargs="*", default=NOT_YET, help=f"tags, such as {FEATURES}")
+    parser.add_argument("--without", nargs="*", default=(), help="tags to leave out of the mix")
     parser.add_argument("--by-tag", action="store_true", help="a row for each part of the mix")
     options = parser.parse_args()
     logging.disable(logging.WARNING)

@@ -10,12 +10,6 @@ import numpy as np
 
 from benchmarks.verdicts.regions import Region, random_region
 
-FEATURES = (
-    *("purify", "polyhedra", "uncertainty", "path", "maxima", "cvar", "lower", "integers", "gap"),
-    *("disturbance_delay", "mode_delay", "observed", "radius"),
-)
-"""The parts of the mix that can be left out."""
-
 LIMITS = "mean", "path", "chance"
 """The kinds of requirement that bound each row, from above or below."""
 
@@ -107,7 +101,7 @@ class Dice:
 def random_case(rng: np.random.Generator, without: Collection[str] = ()) -> Case:
     """Return a case whose bounds are yet to be set."""
     dice = Dice(rng, without)
-    m, N = dice.pick((1, 1), (1, 2), (1, 3), (2, 1), (2, 2), (2, 2), (2, 2), (2, 3), (2, 3), (3, 2))
+    m, N = dice.pick((1, 1), (1, 2), (1, 3), (2, 1), (3, 1), *[(2, 2)] * 5, (2, 3), (2, 3), (3, 2))
     n_x, n_u, n_y = (int(n) for n in rng.integers(1, 3, 3))
     linear = dice("linear", 0.3)
     n_d, n_e = int(dice("disturbed", 0.7)), int(dice("noise", 0.2 if linear else 0.55))
@@ -150,7 +144,7 @@ def random_case(rng: np.random.Generator, without: Collection[str] = ()) -> Case
     )
     case.requirements = [
         _requirement(dice, case, priced=not k or rng.random() < 0.2)
-        for k in range(dice.pick(1, 2, 2, 3))
+        for k in range(dice.pick(1, 1, 2, 2, 2, 2, 3))
     ]
     return case
 
@@ -177,7 +171,7 @@ def _policy(dice: Dice, m: int, N: int, gain: tuple[int, int]) -> dict:
     chosen = {name: value for name, (chance, value) in options.items() if dice(name, chance)}
     depth = dice.pick(None, None, 0, N - 1)
     memory = dice.pick(0, 1, 1, 2)
-    if depth is not None and "path" not in dice.without:
+    if depth is not None:
         chosen["depth"] = max(depth, memory)
     return {"memory": memory, **chosen}
 

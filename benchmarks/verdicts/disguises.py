@@ -28,7 +28,7 @@ def random_disguise(dice: Dice, case: Case, plain: bool) -> Disguise:
     highs = dice("HiGHS", 0.5, "linear" in case.tags and not case.n_noise)
     dice("kernel", 0.3, not highs)
     dice("maximise", 0.15)
-    dice("spoiled", 0.25)
+    dice("verified", 0.12, not dice("spoiled", 0.18))
     gap = dice("gap", 0.08, dressed and not highs)
 
     # Stock HiGHS has absolute tolerances of 1e-7, and the gains and costs are in the user's units.

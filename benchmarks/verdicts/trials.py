@@ -1,5 +1,6 @@
 """One seed: state a case in a disguise, solve it, and judge all that the package says of it."""
 
+import time
 import traceback
 import warnings
 from dataclasses import dataclass, field
@@ -35,7 +36,8 @@ class Trial:
     verdict: str = "right"
     reason: str = ""
     cost: float | None = None
-    iterations: int = 0
+    attempts: str = ""
+    seconds: float = 0.0
     notes: list[str] = field(default_factory=list)
 
 
@@ -51,6 +53,7 @@ def stated(seed: int, without: tuple[str, ...] = ()) -> tuple[Model, Truth]:
 
 def trial(seed: int, without: tuple[str, ...] = (), plain_cost: float | None = None) -> Trial:
     """Judge a seed. `plain_cost` is the package's own optimum of the case with no disguise."""
+    started = time.process_time()
     case, truth, disguise = _drawn(seed, without)
     found = Trial(seed, truth.status, sorted(case.tags | disguise.tags))
     try:
@@ -63,6 +66,7 @@ def trial(seed: int, without: tuple[str, ...] = (), plain_cost: float | None = N
         place = traceback.extract_tb(error.__traceback__)[-1]
         found.verdict, found.reason = "crashed", f"in {place.name}: {error!r}"
     found.notes += sorted({warning.category.__name__ for warning in caught})
+    found.seconds = time.process_time() - started
     return found
 
 
@@ -78,7 +82,7 @@ def solve(model: Model, found: Trial, **keywords) -> None:
     m.factor.value = 1
     results = solver.solve(m, **keywords)
     if not highs:
-        found.outcome, found.iterations = str(results.solver.outcome), results.solver.iterations
+        found.outcome, found.attempts = str(results.solver.outcome), str(results.solver.attempts)
         return
     found.outcome = str(results.solver.termination_condition)
     if found.outcome == "optimal":
@@ -100,7 +104,8 @@ def _judge(found: Trial, model: Model, truth: Truth, plain_cost: float | None) -
     found.notes += [] if exact else ["only sufficient"]
     if found.outcome == "optimal":
         _judge_optimum(found, model, truth, truth.optimum if exact else plain_cost)
-        _judge_verify(found, model)
+        if {"verified", "spoiled"} & model.disguise.tags:
+            _judge_verify(found, model)
     elif found.outcome not in ("infeasible", "unbounded"):
         found.verdict, found.reason = "unsolved", found.outcome
     elif found.outcome != truth.status and (
@@ -139,8 +144,6 @@ def _judge_verify(found: Trial, model: Model) -> None:
         for key, offset in model.m.policy.h.items():
             offset.value = (offset.value or 0) + step[key[-1]] * rng.standard_normal()
         excesses = _excesses(model) or []
-    elif found.seed % DISGUISES != found.seed // DISGUISES % DISGUISES:
-        return
     report = mj.verify(model.m)
     for asked, block, excess in zip(
         model.case.requirements, model.specifications, excesses, strict=False
@@ -150,7 +153,6 @@ def _judge_verify(found: Trial, model: Model) -> None:
         if (status == "holds" and excess > PLAINLY) or (status == "VIOLATED" and safe):
             raise WrongError(f"verify: {status} for the {asked.kind} bound, passed by {excess:.2g}")
         found.notes += ["not proven"] if status == "NOT PROVEN" and not spoiled else []
-    found.notes.append("verified spoiled" if spoiled else "verified")
 
 
 def _excesses(model: Model) -> list[float] | None:

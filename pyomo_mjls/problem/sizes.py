@@ -192,10 +192,8 @@ def _by_step(system: System, zeta: Array) -> tuple[Array, Array]:
 
 def _chances(system: System) -> Array:
     """Return the probability of each mode at each time. For ever, an early mean stands for all."""
-    chances = [system.chain.initial]
-    for _ in range(system.layout.horizon - 1):
-        chances.append(chances[-1] @ system.chain.transition)
-    return np.mean(chances, axis=0)[None] if system.horizon == np.inf else np.array(chances)
+    chances = system.chain.distributions(system.layout.horizon)
+    return chances.mean(axis=0, keepdims=True) if system.horizon == np.inf else chances
 
 
 def _holding_input(system: System, push: Array) -> tuple[Array, Array]:
