@@ -51,8 +51,8 @@ def check_size(what: str, size: float, limit: float, information: Information) -
     if size <= limit:
         return
     m, remedies = len(information.modes), []
-    for name in ("memory", "mode_delay"):
-        if m > 1 and 0 < (steps := getattr(information, name)) < np.inf:
+    for name in ("depth", "memory", "mode_delay"):
+        if m > 1 and 0 < (steps := getattr(information, name) or 0) < np.inf:
             remedies.append(
                 f"the {name} (now {steps}; each step less divides the size by up to {m})"
             )

@@ -99,7 +99,7 @@ class PolicyClass(PolicyStructure):
 
         if information.for_ever:
             require_stable(self)
-        self.substitution = innovations(copy, self.max_size) if self._is_unstructured() else None
+        self.substitution = innovations(self, self.max_size) if self._is_unstructured() else None
         if centred := centring(self, self.numbers):
             self.substitution = (
                 self.substitution.followed_by(centred) if self.substitution else centred
@@ -208,10 +208,9 @@ class PolicyClass(PolicyStructure):
         return kind(self.loop, readout, gains, program.known)
 
     def _is_unstructured(self) -> bool:
-        """Say whether there is one mode, and the exact sweeps will read every gain there can be."""
+        """Say whether every gain there can be is a variable, for the exact sweeps to read."""
         return (
-            self.system.chain.n_modes == 1
-            and self.disturbance_delay is None
+            self.disturbance_delay is None
             and self.information.outputs_read(self.system.horizon - 1).start == 0
             and all((numbers != ABSENT).all() for numbers in self.numbers.values())
         )

@@ -106,3 +106,23 @@ def test_a_distant_origin_changes_nothing(chain, feedback):
         return mj.worst_average(m.policy.controller(), form).certified
 
     assert optimum(1e6) == pytest.approx(optimum(0), rel=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"memory": 1}, {"mode_delay": 1}], ids=str)
+def test_innovations_with_several_modes_lose_nothing(options):
+    rng = np.random.default_rng(0)
+    B, drift = rng.normal(size=(2, 2, 1)), rng.normal(size=(1, 2, 2))
+    plant = mj.System(
+        A=[[1, 0.5], [0, 1]], B=B, Bs=np.eye(2), drift=drift, x0=[1, 2], chain=CHAIN, horizon=3
+    )
+    F = -rng.random((1, 1 if "mode_delay" in options else 2, 1, 2))
+    options = options | {"purify": "inputs", "baseline": mj.Baseline(F, 0.3 * np.eye(2))}
+    # Inputs that read neither output at time 0 lose nothing, as x_0 is known.
+    mask = np.ones((3, 3, 1, 2))
+    mask[0] = 0
+    changed, plain = regulator(plant, **options), regulator(plant, mask=mask, **options)
+    assert hasattr(changed.policy, "substitution") and not hasattr(plain.policy, "substitution")
+    optimum = solve(changed)
+    assert optimum == pytest.approx(solve(plain), rel=1e-6)
+    worst = mj.worst_average(changed.policy.controller(), mj.sum_squares(plant.w))
+    assert worst.certified == pytest.approx(optimum, rel=1e-6)

@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.conic.substitutions.substitution import Substitution
+from pyomo_mjls.conic.substitutions.substitution import Substitution, feedback_by_window
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.policies.model_copy import ModelCopy, Offsets
 from pyomo_mjls.problem.reading.arrays import Array
@@ -44,21 +44,17 @@ def centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> Substit
     if not (abs(v) > _FAR * spread)[~silent_entries(centred, uncertainty)[1]].any():
         return None
 
+    if (feedback := feedback_by_window(policy)) is None:
+        return None
     size = 1 + max(band.max(initial=-1) for band in numbers.values())
     offset, rows, columns, values = np.zeros(size), [], [], []
-    for t in range(len(v)):
-        shifts: dict[Key, Array] = {}
-        for edge in policy.tree.edges(t):
-            shift = copy.feedback[t, edge.mode] @ delta[t]
-            if not np.allclose(shifts.setdefault((t, edge.window), shift), shift, 1e-12, 0):
-                return None  # no offset can stand for an F δ̄ that differs within a window
-        for key, shift in shifts.items():
-            h, H = numbers[key][:, 0], numbers[key][:, 1:]
-            inputs, outputs = np.nonzero(H >= 0)
-            offset[h] = shift
-            rows.append(h[inputs])
-            columns.append(H[inputs, outputs])
-            values.append(policy.by_lag(v, t).ravel()[outputs])
+    for (t, window), band in numbers.items():
+        h, H = band[:, 0], band[:, 1:]
+        inputs, outputs = np.nonzero(H >= 0)
+        offset[h] = feedback[t][window] @ delta[t]
+        rows.append(h[inputs])
+        columns.append(H[inputs, outputs])
+        values.append(policy.by_lag(v, t).ravel()[outputs])
     at = np.concatenate(rows), np.concatenate(columns)
     taken = sparse.csr_array((np.concatenate(values), at), shape=(size, size))
     return Substitution(centred, sparse.csr_array(sparse.identity(size)) - taken, offset)

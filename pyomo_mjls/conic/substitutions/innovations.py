@@ -1,8 +1,9 @@
-"""A change of variables that keeps one-mode problems sparse.
+"""A change of variables that keeps a design sparse.
 
 Each purified output repeats all that went before, so every gain H_t,i touches the response to every
 earlier noise, and a solver's factors fill in. Under a better observer L* the purified outputs are
-innovations v* = T v, each of which holds only what is new. With one mode
+innovations v* = T v, each of which holds only what is new. If A, C and L are the same in
+all modes,
 
     u = F x̂* + h + K v*      is the same policy as      u = F x̂ + h + H v,    H = K T + F E,
 
@@ -17,39 +18,46 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.conic.substitutions.substitution import Substitution
+from pyomo_mjls.conic.substitutions.substitution import Substitution, feedback_by_window
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.baselines.riccati import observer_gains
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.factors import product
+from pyomo_mjls.scenario_tree.structure import PolicyStructure
+from pyomo_mjls.scenario_tree.tree import Window
 
 
-def innovations(copy: ModelCopy, max_size: float) -> Substitution | None:
-    """Return the change of variables for one mode and all gains, if it is of use."""
-    better = _observer(copy.system, max_size)
-    if better is None or np.array_equal(better, copy.observer) or not copy.system.n_u:
+def innovations(policy: PolicyStructure, max_size: float) -> Substitution | None:
+    """Return the change of variables for a policy with all gains, if it applies and is of use."""
+    copy, plant = policy.model_copy, policy.system
+    if not plant.n_u or any((M[:, :1] != M).any() for M in (plant.A, plant.C, copy.observer)):
         return None
-    return _substitution(copy, better)
+    better, feedback = _observer(plant, max_size), feedback_by_window(policy)
+    if better is None or feedback is None or np.array_equal(better, copy.observer):
+        return None
+    return _substitution(copy, better, feedback)
 
 
 def _observer(system: System, max_size: float) -> Array | None:
-    """Return the L* of a system with one mode, or None if no observer makes the problem sparse."""
+    """Return L*, or None if no observer makes the problem sparse."""
     seen = system.C != 0
     sees_each_state = (seen.sum(axis=2) == 1).all() and (seen.sum(axis=3) == 1).all()
     if sees_each_state and not (system.Dd.any() or system.Ds.any()):
         return system.A @ np.linalg.inv(system.C)  # v* is then the last step's disturbance
     terms_in_definition = system.n_u * system.n_y**2 * system.horizon**3 / 6
-    if terms_in_definition > max_size:
+    if system.chain.n_modes > 1 or terms_in_definition > max_size:
         return None
     with np.errstate(over="ignore", invalid="ignore"):
         kalman = observer_gains(system)
     return kalman if np.isfinite(kalman).all() else None
 
 
-def _substitution(copy: ModelCopy, better: Array) -> Substitution:
-    """Return H = K T + F E, with the gains listed by time, input and column."""
-    system, F, L = copy.system, copy.feedback, copy.observer
+def _substitution(
+    copy: ModelCopy, better: Array, feedback: list[dict[Window, Array]]
+) -> Substitution:
+    """Return H = K T + F E, with the gains listed by time, window, input and column."""
+    system, L = copy.system, copy.observer
     N, n_y = system.horizon, system.n_y
     v = np.eye(N * n_y, 1 + N * n_y, 1).reshape(N, n_y, -1)
     T, E = np.eye(1 + N * n_y), np.zeros((system.n_x, 1 + N * n_y))
@@ -57,8 +65,8 @@ def _substitution(copy: ModelCopy, better: Array) -> Substitution:
     for t in range(N):
         A, C, width = system.A[t, 0], system.C[t, 0], 1 + (t + 1) * n_y
         T[width - n_y : width] -= C @ E
-        blocks += [sparse.csr_array(T[:width, :width].T)] * system.n_u
-        offsets.append((F[t, 0] @ E[:, :width]).ravel())
+        blocks += [sparse.csr_array(T[:width, :width].T)] * (system.n_u * len(feedback[t]))
+        offsets += [(F @ E[:, :width]).ravel() for F in feedback[t].values()]
         E = product(-better[t, 0], C, plus=A) @ E + (better[t, 0] - L[t, 0]) @ v[t]
     matrix = sparse.csr_array(sparse.block_diag(blocks))
     return Substitution(replace(copy, observer=better), matrix, np.concatenate(offsets))
