@@ -7,6 +7,7 @@ left is to maximise a convex function over the region of ξ.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from pyomo_mjls.control.worst_case.quadratic import (
 )
 from pyomo_mjls.control.worst_case.result import WorstCase, WorstCovariance
 from pyomo_mjls.control.worst_case.trust_region import EPSILON
-from pyomo_mjls.problem import Signal, concatenate
+from pyomo_mjls.problem import Form, Piece, Signal, concatenate
 from pyomo_mjls.problem.reading.arrays import Array, real_array, square_matrix, symmetric_part
 from pyomo_mjls.problem.reading.labels import aligned_square
 from pyomo_mjls.problem.sets.geometry.region import Region
@@ -44,7 +45,7 @@ def worst_average(controller: Controller, form: Any, *, quick: bool = False) -> 
     and `certified` is then infinite.
     """
     require_controller(controller)
-    form, _ = numeric_form(controller.system, form)
+    form, _ = _quadratic_form(controller, form)
     if is_stagewise(controller):
         return stagewise.worst_average(controller, form, quick=quick)
     return _worst_quadratic(controller, average_form(controller.loop, controller.gains, form))
@@ -54,7 +55,7 @@ def worst_mean(controller: Controller, form: Any) -> WorstCase:
     """Return the largest form(E[w]) over the uncertainty set, exact when `worst_average` is."""
     require_controller(controller)
     refuse_options("worst_mean", controller)
-    _, (piece, *by_mode) = numeric_form(controller.system, form)
+    _, (piece, *by_mode) = _quadratic_form(controller, form)
     if by_mode:
         raise ValueError(
             "form must not use by_mode here: the mean E[w] is taken over all modes, so it has "
@@ -168,6 +169,16 @@ def worst_quantile(controller: Controller, signal: Any, kappa: Any) -> list[Wors
     means = _means(controller, signal)
     entries = list(concatenate([signal]))  # entry by entry, also for a scalar and for plant.x
     return [_worst_quantile(controller, *row) for row in zip(entries, means, kappas, strict=True)]
+
+
+def _quadratic_form(controller: Controller, given: Any) -> tuple[Form, Sequence[Piece]]:
+    form, pieces = numeric_form(controller.system, given)
+    if form.has_maxima:
+        raise ValueError(
+            "form must be quadratic here, but holds sum_max or sum_abs. Use verify, or "
+            "worst_piecewise_average."
+        )
+    return form, pieces
 
 
 def _worst_quantile(controller: Controller, entry: Signal, mean: Array, kappa: float) -> WorstCase:
