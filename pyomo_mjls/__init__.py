@@ -27,6 +27,13 @@ from pyomo_mjls.control import (
     worst_mean_entries,
     worst_quantile,
 )
+from pyomo_mjls.control.conversions.state_space import StateSpaces
+from pyomo_mjls.control.paths import (
+    WorstPath,
+    worst_cvar,
+    worst_path_entries,
+    worst_piecewise_average,
+)
 from pyomo_mjls.problem import (
     Ball,
     Baseline,
@@ -83,6 +90,7 @@ __all__ = [
     "Run",
     "ScalingWarning",
     "Signal",
+    "StateSpaces",
     "Step",
     "System",
     "Table",
@@ -92,6 +100,7 @@ __all__ = [
     "Verdict",
     "WorstCase",
     "WorstCovariance",
+    "WorstPath",
     "by_mode",
     "compare_solvers",
     "concatenate",
@@ -106,8 +115,11 @@ __all__ = [
     "verify",
     "worst_average",
     "worst_covariance",
+    "worst_cvar",
     "worst_mean",
     "worst_mean_entries",
+    "worst_path_entries",
+    "worst_piecewise_average",
     "worst_quantile",
     "write_cbf",
     "write_sdpa",

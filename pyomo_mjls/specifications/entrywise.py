@@ -29,6 +29,11 @@ class Entrywise(Specification):
     def sizes(self, policy: PolicyClass) -> Array:
         return policy.magnitudes.levels(Readout.of(self.signal))
 
+    def signed_rows(self, candidate: Candidate, keys: Sequence[tuple[str, int]]) -> Signal:
+        """Return the entry that each key bounds, negated where the bound is a lower one."""
+        signal = concatenate([self.signal]).with_values(candidate.value)
+        return signal[[k for _, k in keys]] * np.array([self.bounds[name].sign for name, _ in keys])
+
     def findings(
         self,
         policy: PolicyClass,
@@ -56,7 +61,7 @@ class Entrywise(Specification):
         if not ends:
             return []
         entries, signs = [k for _, k in ends], [self.bounds[name].sign for name, _ in ends]
-        rows = concatenate([self.signal]).with_values(candidate.value)[entries] * np.array(signs)
+        rows = self.signed_rows(candidate, list(ends))
         cases = largest(rows, entries)
         spreads = candidate.spreads.entries(rows, np.array([case.attained for case in cases]))
         findings = []

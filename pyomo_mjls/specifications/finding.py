@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from pyomo_mjls.control import WorstCase
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array
@@ -94,7 +96,8 @@ class Finding:
 
     def excess(self, value: float) -> float:
         """Return by how much a value passes the bound, relative to its size."""
-        return self.sign * (value - self.bound) / self.size
+        # A closed loop that overflows has no size, and must not pass for that.
+        return self.sign * (value - self.bound) / (self.size if np.isfinite(self.size) else 1.0)
 
 
 def label_of(name: str, position: int | None) -> str:

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from pyomo_mjls.conic import stagewise
 from pyomo_mjls.conic.linear import expand_mean_bound
@@ -11,6 +14,7 @@ from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.conic.stagewise import Option, is_stagewise
 from pyomo_mjls.control import worst_mean_entries
+from pyomo_mjls.control.paths import worst_path_entries
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import Entrywise, read_ends, read_signal
@@ -37,11 +41,15 @@ class MeanBound(Entrywise):
         return expand(policy, self.signal, **levels)
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
-        return self.findings(
-            policy,
-            candidate,
-            lambda rows, _: worst_mean_entries(
-                candidate.controller, rows, quick=not candidate.thorough
-            ),
-            lambda chances, values, _: chances @ values,
+        largest = partial(worst_mean_entries, candidate.controller, quick=not candidate.thorough)
+        findings = self.findings(
+            policy, candidate, lambda rows, _: largest(rows), lambda chances, x, _: chances @ x
+        )
+        if not (findings and candidate.replayed):
+            return findings
+        rows = self.signed_rows(candidate, [finding.key for finding in findings])
+        paths = worst_path_entries(candidate.controller, rows, thorough=False)
+        reached = np.array([path.attained for path in paths])
+        return candidate.with_single_runs(
+            findings, lambda runs: np.maximum(runs.evaluate(rows), reached)
         )

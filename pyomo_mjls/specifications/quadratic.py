@@ -52,11 +52,12 @@ class AverageQuadratic(Scalar):
             worst = worst_piecewise_average(candidate.controller, form, thorough=candidate.thorough)
         else:
             worst = worst_average(candidate.controller, form, quick=not candidate.thorough)
-        return candidate.confirmed(
+        findings = candidate.confirmed(
             self.findings(policy, candidate, worst),
             lambda runs: runs.evaluate(form).dot,
             second_order=not form.has_maxima,
         )
+        return candidate.with_single_runs(findings, lambda runs: runs.evaluate(form))
 
 
 @dataclass(frozen=True, eq=False)

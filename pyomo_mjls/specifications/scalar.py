@@ -56,15 +56,15 @@ def _spread(form: Form, candidate: Candidate, worst: WorstCase) -> Spread:
     rows = spreads.entries(squares)
     maxima = [piece.maxima.rows for piece in pieces if piece.maxima]
     linear = spreads.entries(concatenate([*(piece.linear for piece in pieces), *maxima]))
-    values = spreads.runs.evaluate(form)
-    own = (spreads.runs.evaluate(squares) ** 2).sum(axis=1).mean()
-    terms = np.sqrt(own) * np.linalg.norm([row.terms for row in rows]) + sum(
-        x.terms for x in linear
+    square = (spreads.runs.evaluate(squares) ** 2).sum(axis=1).mean()
+    least_square = sum((0.1 * STILL * row.motion) ** 2 for row in rows)
+    rise = abs(worst.attained - spreads.runs.evaluate(form).mean())
+    round_off = np.sqrt(square) * np.linalg.norm([row.terms for row in rows])
+    return Spread(
+        own=square + least_square + rise + sum(row.own for row in linear),
+        motion=sum(row.motion for row in linear),
+        terms=round_off + sum(row.terms for row in linear),
     )
-    own += abs(worst.attained - values.mean()) + sum(
-        (0.1 * STILL * row.motion) ** 2 for row in rows
-    )
-    return Spread(own + sum(x.own for x in linear), sum(x.motion for x in linear), terms)
 
 
 def read_bound(bound: Any) -> dict[str, Bound]:

@@ -37,7 +37,7 @@ def test_several_ellipsoids_show_the_gap_and_the_factor():
     assert verdict.attained <= verdict.certified <= verdict.factor * verdict.attained
     assert verdict.factor == pytest.approx(2 * np.log(7) + 2 * np.sqrt(np.log(7)) + 1)
     lines = str(report).splitlines()
-    assert len(lines) == 5
+    assert [line.split()[0] for line in lines[1:5]] == ["spec0", "spec1", "spec2", "spec3"]
     assert {"gap", "Θ"} < set(lines[0].split())
     assert lines[4].split()[:2] == ["spec3", "holds"]
     assert lines[4].endswith("sufficient")
@@ -87,3 +87,18 @@ def test_nothing_passes_by_default():
         mj.verify(m)
     with pytest.raises(TypeError, match="model must be a Pyomo model"):
         mj.verify("model")
+
+
+def test_a_bound_on_a_mean_says_how_far_single_runs_stray():
+    chain = mj.MarkovChain([[0.999, 0.001]] * 2, [0.999, 0.001])
+    plant = mj.System(A=1, B=1, Bd=1, drift=[0, 100], chain=chain, horizon=2)
+    m = pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(system=plant, uncertainty=mj.Box(plant.d, 1), open_loop=True)
+    m.policy.h.fix(0)
+    m.mean = mj.RobustMeanBound(policy=m.policy, signal=plant.x[2], upper=3)
+    m.hard = mj.RobustBound(policy=m.policy, signal=plant.x[2], upper=3)
+    report = mj.verify(m)
+    assert (report[m.mean].status, report[m.mean].stray) == ("holds", pytest.approx(199))
+    assert (report[m.hard].status, report[m.hard].modes) == ("VIOLATED", (1, 1))
+    assert "mean bounds a mean. Single runs go up to 199 beyond it." in str(report)
+    assert "hard: the worst path found is 1, 1." in str(report)
