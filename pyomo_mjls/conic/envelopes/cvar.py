@@ -78,7 +78,7 @@ def _linear_stages(
     Each edge pays at once the mean cost R x that its next state will bring, and gets back that of
     its own state. So an envelope bounds only what the mode changes in that cost.
     """
-    plant, stages, width = envelopes.policy.system, {}, envelopes.reachable.width
+    plant, stages, width = envelopes.policy.system, {}, envelopes.q.width
     m, n_x, F = plant.chain.n_modes, plant.n_x, envelopes.policy.stated_copy.feedback
     offsets, R = program.known(linear.offset).scaled(linear.weights), np.zeros((m, n_x))
     for layer in reversed(envelopes.layers[:steps]):
@@ -106,7 +106,7 @@ def _on_tree(
     program: Program, envelopes: Envelopes, stages: Stages, risk: float
 ) -> tuple[Affine, Stages]:
     """Return τ, and rules above (cost - τ)⁺ on the edges of the last step."""
-    cost = Affine.zeros(1, envelopes.reachable.width)
+    cost = Affine.zeros(1, envelopes.q.width)
     for layer in envelopes.layers[: len(stages)]:
         on_edges = program.lift(taken(cost, layer.sources) + stages[layer.time], eagerly=True)
         cost = taken(on_edges, np.unique(layer.targets, return_index=True)[1])
@@ -114,7 +114,7 @@ def _on_tree(
         return on_edges, {}
     # τ is chosen for each ξ, so it can follow all of ξ that does not react to the modes.
     follows = on_edges.used_columns() & (modes_seen(envelopes) == 0) | layer.constant
-    follows[envelopes.reachable.xi.stop :] = False
+    follows[envelopes.q.xi.stop :] = False
     tau, edges = variables(program, follows[None]), np.arange(len(layer.edges))
     above = on_edges - taken(tau, 0 * edges)
     excess = variables(program, pattern(above))
@@ -131,7 +131,7 @@ def _entropic(
     most by which an edge's row plus its target's V passes its source's, E exp((g - B) / z) ≤ 1.
     """
     slopes, heights, limit = exponential()
-    one, z, rare = np.eye(1, envelopes.reachable.width), program.variables(1, 1), {}
+    one, z, rare = np.eye(1, envelopes.q.width), program.variables(1, 1), {}
     program.require(Cone.NONNEGATIVE, z)
     value = Affine.zeros(envelopes.layers[len(stages) - 1].targets.max() + 1, one.size)
     for layer in reversed(envelopes.layers[: len(stages)]):

@@ -39,11 +39,11 @@ def error_boxes(policy: PolicyStructure, maps: Array) -> tuple[Array, Array]:
     centres, radii = np.zeros((2, N, m, n_x + n_d))
     centres[0, :, :n_x], radii[0, :, :n_x] = policy.mismatch.start + centre[:n_x], radius[:n_x]
     centres[..., n_x:], radii[..., n_x:] = (a[n_x:].reshape(N, 1, n_d) for a in (centre, radius))
-    reachable, span = chain.reachable(N), max(int(np.log(_SUFFIXES) / np.log(max(m, 2))), 1)
+    q, span = chain.reachable(N), max(int(np.log(_SUFFIXES) / np.log(max(m, 2))), 1)
     for t in range(1, N):
         # On each path from the box at an earlier time, δ = middle + generators [-1, 1]^k.
         first = max(t - span, 0)
-        modes = np.flatnonzero(reachable[first])
+        modes = np.flatnonzero(q[first])
         middle = centres[first, modes, :n_x, None]
         generators = radii[first, modes, :n_x, None] * np.eye(n_x)
         for i in range(first, t):
@@ -57,5 +57,5 @@ def error_boxes(policy: PolicyStructure, maps: Array) -> tuple[Array, Array]:
             own = modes == mode
             low, high = (middle - reach)[own].min(axis=0), (middle + reach)[own].max(axis=0)
             centres[t, mode, :n_x], radii[t, mode, :n_x] = (high + low).T / 2, (high - low).T / 2
-    radii[~reachable] = -np.inf
+    radii[~q] = -np.inf
     return centres - radii, centres + radii

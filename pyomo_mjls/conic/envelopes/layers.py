@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.backends.cones import Cone
-from pyomo_mjls.conic.envelopes.reachable import ReachableSet
+from pyomo_mjls.conic.envelopes.coordinates import Coordinates
+from pyomo_mjls.conic.envelopes.reachable import ReachableSets
 from pyomo_mjls.conic.envelopes.stacks import (
     candidate,
     combined,
@@ -36,19 +37,20 @@ class Layer:
         Whether two edges have the same target.
     """
 
-    def __init__(self, tree: ScenarioTree, reachable: ReachableSet, time: int) -> None:
+    def __init__(self, tree: ScenarioTree, q: Coordinates, sets: ReachableSets, time: int) -> None:
         self.time, self.nodes, self.edges = time, tree.nodes(time), tree.edges(time)
         places = {node: i for t in (time, time + 1) for i, node in enumerate(tree.nodes(t))}
         self.modes = np.array([edge.mode for edge in self.edges])
         self.sources = np.array([places[edge.source] for edge in self.edges])
         self.targets = np.array([places[edge.target] for edge in self.edges])
         self.merges = len(tree.nodes(time + 1)) < len(self.edges)
-        self.constant = np.arange(reachable.width) == 0
-        self._chain, self._reachable, self._dropped = tree.chain, reachable, time - tree.depth
+        self._sets = sets
+        self.constant = np.arange(q.width) == 0
+        self._chain, self._q, self._dropped = tree.chain, q, time - tree.depth
 
     def largest(self, program: Program, rows: Affine, edges: Indices) -> Affine:
         """Return a column that is at least the largest value of each row, on its edge."""
-        return self._reachable.largest(program, rows, [self.edges[e].source for e in edges])
+        return self._sets.largest(program, rows, [self.edges[e].source for e in edges])
 
     def require(self, program: Program, rows: Affine, edges: Indices) -> None:
         """Keep each row at or below zero, for every q that can reach its edge."""
@@ -64,18 +66,25 @@ class Layer:
         if self._dropped < 0:
             return rows
         oldest = np.repeat([edge.source.history[0] for edge in self.edges], height)
-        p, parts = self._reachable.p[self._dropped], []
+        p, parts = self._q.p[self._dropped], []
         for mode in np.unique(oldest):
-            value = sparse.csr_array(self._reachable.value(self._dropped, mode))
+            value = sparse.csr_array(self._q.value(self._dropped, mode))
             parts.append(kept(rows, (oldest == mode)[:, None])[:, p] @ value)
         return total([rows.terms((rows.columns < p.start) | (rows.columns >= p.stop)), *parts])
 
     def merged(self, program: Program, rows: Affine, new: Callable[[Mask], Affine]) -> Affine:
         """Return rows for the targets that lie above those of all the edges that enter them."""
         height, free = rows.shape[0] // len(self.edges), self.constant.copy()
+        tied = np.zeros_like(free)
         if self._dropped >= 0:
-            free[self._reachable.p[self._dropped]] = True
-        envelope, _ = candidate(rows, spread(self.targets, height), free, new)
+            dropped = self._q.p[self._dropped]
+            free[dropped] = True
+            tied[: dropped.stop] = abs(self._q.twins).sum(axis=0)[: dropped.stop] > 0
+        envelope, is_open = candidate(
+            rows, spread(self.targets, height), free, lambda mask: new(mask & ~tied)
+        )
+        tied = is_open[:, None] & tied
+        envelope = kept(envelope, ~tied) + kept(envelope @ self._q.twins, tied)
         edges = np.arange(len(self.edges)).repeat(height)
         self.require(program, rows - self.pulled(envelope, height), edges)
         return envelope

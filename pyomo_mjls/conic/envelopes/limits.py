@@ -38,7 +38,7 @@ def keep_below(
 ) -> bool:
     """Keep rows below their levels where their last mode is among `when`. Say if that is exact."""
     sizes, exact = envelopes.magnitudes.levels(readout), True
-    levels = levels.scaled(1 / sizes) @ np.eye(1, envelopes.reachable.width)
+    levels = levels.scaled(1 / sizes) @ np.eye(1, envelopes.q.width)
     counts = np.tile(when, (len(readout), 1))
     for found in upper_bounds(program, envelopes, readout.divided_by(sizes), counts):
         found.layer.require(program, found.rows - taken(levels, found.entries), found.edges)

@@ -65,7 +65,9 @@ class NoiseResponse:
                 "radius. Use chain.nominal, or state the noise as a disturbance d in a Box."
             )
         origin = np.zeros(plant.n_zeta)
-        copy = replace(policy.stated_copy, x0=plant.x0, drift=plant.drift, centre=origin)
+        copy = replace(
+            policy.stated_copy, x0=plant.x0, drift=plant.drift, centre=origin, extra=None
+        )
         nothing = Uncertainty(origin, np.zeros((plant.n_zeta, 0)), ())
         free = [np.ones((plant.n_u, 1 + (t + 1) * plant.n_y), bool) for t in range(plant.horizon)]
         for t, mask in enumerate(free):

@@ -1,190 +1,105 @@
-"""The coordinates q in which envelopes are linear, and the set of q that can reach a node.
+"""The largest value of a row over all q that can reach a node, by duality.
 
-    q = (1, ξ, p_0 .. p_{N-1})        p_i = Δ_i[θ_i] (1, z_i)
+Each forgotten p_i = Δ_i[θ] (1, z_i) ranges over the convex hull, over the modes θ that step i can
+have had, of a box around z_i. With a multiplier ν_i on the definition of each z_i, the largest c'q
+is at most
 
-Here z_i holds those entries of δ_i and d_i that a mode multiplies differently from another, and p_i
-all that θ_i changes: an indicator of each mode but one, and the products with z_i. So δ and v are
-the same linear functions of q on every path. Where a node remembers θ_i, p_i is substituted. Where
-it does not, p_i is one more disturbance, in the convex hull over the modes of a box around z_i.
+    c_0 + max over ξ of c_ξ'ξ + Σ_i max over θ and its box of (c_i'Δ_i[θ] (1, z) - ν_i'z),
 
-If the modes change only what is added, there is no z_i and that hull is a simplex. A row that reads
-no p at all meets just the set of ξ.
+where c includes Σ ν_i'z_i. That is linear in c and ν. If the modes change only what is added, there
+is no z_i and the hull is a simplex. A row that reads no p at all meets just the set of ξ.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
 
 from pyomo_mjls.backends.cones import Cone
-from pyomo_mjls.conic.envelopes.errors import error_boxes, error_maps
-from pyomo_mjls.conic.envelopes.stacks import kept, pattern, variables
+from pyomo_mjls.conic.envelopes.coordinates import Coordinates
+from pyomo_mjls.conic.envelopes.stacks import absolute, kept, pattern, variables
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.robust import largest_deviation
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Affine, Mask
-from pyomo_mjls.scenario_tree.factors import product
 from pyomo_mjls.scenario_tree.structure import PolicyStructure
 from pyomo_mjls.scenario_tree.tree import Node
-from pyomo_mjls.support.linalg import snapped
 
 
-@dataclass(frozen=True, eq=False)
-class _Step:
-    """One step, as (v, δ') = common (1, δ, d) + lifted p with p = Δ[θ] (1, z).
+class ReachableSets:
+    """The sets of q that can reach the nodes of a policy's tree, at any depth."""
 
-    The entries of p and z are of order one.
-    """
+    def __init__(self, policy: PolicyStructure, q: Coordinates) -> None:
+        chain, self._uncertainty, self._q = policy.system.chain, policy.uncertainty, q
+        self._occurs, self._follows = chain.reachable(len(q.p)), chain.transition > 0
+        self._tables: dict[tuple[int, ...], Mask] = {}
 
-    common: Array
-    lifted: Array
-    Delta: Array
-    arguments: Array
-    """z, as rows over (1, δ, d)."""
-    centres: Array
-    radii: Array
-    """The box around z in each mode."""
-
-    @classmethod
-    def of(cls, maps: Array, possible: Mask, low: Array, high: Array) -> _Step:
-        """Split the maps of all modes, given each mode's box around (δ, d)."""
-        first, *others = np.flatnonzero(possible)
-        maps = np.where(possible[:, None, None], maps, maps[first])
-        differs = (maps != maps[first]).any(axis=0)[:, 1:]
-        least, most = low.min(axis=0), high.max(axis=0)
-        centre, radius = (most + least) / 2, snapped((most - least) / 2, abs(most), 1e-14)
-        switching = maps[:, :, 1:] * differs
-        ones = product(switching, centre, plus=maps[:, :, 0])
-        shifts = snapped(ones[others] - ones[first], abs(ones[first]), 1e-14)
-
-        columns = np.flatnonzero(differs.any(axis=0) & (radius > 0))
-        slopes = switching[:, :, columns] * radius[columns]
-        sizes = abs(slopes).sum(axis=2).max(axis=0)
-        rows = np.flatnonzero(sizes)
-        Delta = np.zeros((len(maps), len(others) + len(rows), 1 + len(columns)))
-        Delta[others, np.arange(len(others)), 0] = 1.0
-        Delta[:, len(others) :, 1:] = slopes[:, rows] / sizes[rows, None]
-        low, high = (
-            (np.where(possible[:, None], end, centre) - centre)[:, columns] / radius[columns]
-            for end in (low, high)
-        )
-        return cls(
-            common=np.column_stack([ones[first], maps[first, :, 1:] * ~differs]),
-            lifted=np.hstack([shifts.T, np.diag(sizes)[:, rows]]),
-            Delta=Delta,
-            arguments=np.column_stack([-centre, np.eye(len(centre))])[columns]
-            / radius[columns, None],
-            centres=snapped((high + low) / 2, np.ones(1), 1e-14),
-            radii=(high - low) / 2,
-        )
-
-
-class ReachableSet:
-    """The coordinates q of a policy. Nothing here depends on the gains or on the tree's depth.
-
-    Attributes
-    ----------
-    width : int
-        The length of q.
-    xi, p : slice, list of slice
-        Where ξ and each p_i stand in q.
-    zeta : (n_zeta, width) array
-    delta, v : (N, n_x, width) and (N, n_y, width) arrays
-        Their means over the noise, as rows over q.
-    """
-
-    def __init__(self, policy: PolicyStructure) -> None:
-        plant, self._uncertainty = policy.system, policy.uncertainty
-        N, n_x, maps = plant.horizon, plant.n_x, error_maps(policy)
-        self._reachable, self._follows = plant.chain.reachable(N), plant.chain.transition > 0
-        boxes = error_boxes(policy, maps)
-        self._steps = steps = list(map(_Step.of, maps, self._reachable, *boxes))
-        ends = np.cumsum([1, self._uncertainty.size, *(step.Delta.shape[1] for step in steps)])
-        self.xi, *self.p = map(slice, ends[:-1].tolist(), ends[1:].tolist())
-        self.width = int(ends[-1])
-
-        self.zeta = np.zeros((plant.n_zeta, self.width))
-        self.zeta[:, self.xi] = self._uncertainty.sparse_basis.toarray()
-        self.delta, self.v = (np.zeros((N, n, self.width)) for n in (n_x, plant.n_y))
-        one, self._z = np.eye(1, self.width), []
-        delta = self.zeta[:n_x] + policy.mismatch.start[:, None] * one
-        for t, step in enumerate(steps):
-            self.delta[t], given = delta, np.vstack([one, delta, self.zeta[plant.layout.d(t)]])
-            self._z.append(product(step.arguments, given))
-            found = product(step.common, given)
-            found[:, self.p[t]] = step.lifted
-            self.v[t], delta = np.split(found, [plant.n_y])
-        self.zeta[:, 0] = self._uncertainty.centre
+        # Coordinates that are just an interval need only an absolute value, which rows can share.
+        low, high = np.zeros((2, q.width))
+        region = self._uncertainty.region
+        alone = np.bincount(region.blocks)[region.blocks] == 1
+        low[q.xi], high[q.xi] = (end * alone for end in region.extent)
+        for p, z, modes in zip(q.p, q.z, self._occurs, strict=True):
+            if modes.sum() == 2 and not len(z) and self._follows.all():
+                low[p], high[p] = -0.5, 0.5
+        self._centre, self._radius = (high + low) / 2, (high - low) / 2
 
         # For each mode, a row over q becomes one over the 1 and the z of every step.
-        self._in_mode = [
-            sparse.csr_array(
-                linalg.block_diag(np.zeros((self.xi.stop, 0)), *(s.Delta[mode] for s in steps))
+        self._step = np.repeat(np.arange(len(q.p)), [1 + len(z) for z in q.z])
+        self._z = sparse.csr_array(np.vstack(q.z))
+        self._boxes = [
+            (
+                sparse.csr_array(
+                    linalg.block_diag(np.zeros((q.xi.stop, 0)), *(s.Delta[mode] for s in q.steps))
+                ),
+                np.concatenate([np.append(1.0, step.centres[mode]) for step in q.steps]),
+                np.concatenate([np.append(0.0, step.radii[mode]) for step in q.steps]),
             )
-            for mode in range(plant.chain.n_modes)
+            for mode in range(chain.n_modes)
         ]
 
-    def value(self, i: int, mode: int) -> Array:
-        """Return p_i in a mode, as rows over the coordinates before it."""
-        return self._steps[i].Delta[mode] @ np.vstack([np.eye(1, self.width), self._z[i]])
-
-    def on_path(self, rows: Array, t: int, path: Sequence[int]) -> Array:
-        """Return rows over q with the p_i substituted whose modes are given, up to θ_t."""
-        for i, mode in zip(range(t, -1, -1), reversed(path), strict=False):
-            rows = product(rows[:, self.p[i]], self.value(i, mode), plus=rows)
-            rows[:, self.p[i]] = 0.0
-        return rows
-
     def largest(self, program: Program, rows: Affine, nodes: Sequence[Node]) -> Affine:
-        """Return a column that is at least each row's largest value over what reaches its node.
-
-        With a multiplier ν_i on the definition of each z_i, the largest value of c'q is at most
-
-            c_0 + max over ξ of c_ξ'ξ + Σ_i max over θ and its box of (c_i'Δ_i[θ] (1, z) - ν_i'z),
-
-        where c includes Σ ν_i'z_i. This is the dual of the convex hull, and linear in c and ν.
-        """
+        """Return a column that is at least each row's largest value over what reaches its node."""
+        q, nu = self._q, variables(program, self._multiplied(pattern(rows)))
+        rows = program.lift(rows + nu @ self._z)
+        bound = rows[:, 0] + rows @ self._centre[:, None]
+        bound += absolute(program, kept(rows, self._radius > 0)) @ self._radius[:, None]
+        rows = kept(rows, self._radius == 0)
         reads = pattern(rows)
-        of_z: list[Mask] = []
-        for step, p, z in reversed(list(zip(self._steps, self.p, self._z, strict=True))):
-            of_z.insert(0, reads[:, p] @ step.Delta[:, :, 1:].any(axis=0))
-            reads |= of_z[0] @ (z != 0)
-        forgotten = np.column_stack([reads[:, p].any(axis=1) for p in self.p])
-        nu = variables(program, np.hstack(of_z))
-        rows = program.lift(rows + nu @ np.vstack(self._z))
-        bound = rows[:, 0] + largest_deviation(program, self._uncertainty, rows[:, self.xi])
-        if not forgotten.any():
+        if reads[:, q.xi].any():
+            bound += largest_deviation(program, self._uncertainty, rows[:, q.xi])
+        if not reads[:, q.xi.stop :].any():
             return bound
 
-        step_of = np.repeat(np.arange(len(self.p)), [1 + len(z) for z in self._z])
-        is_z, by_step = np.diff(step_of, prepend=-1) == 0, np.eye(len(self.p))[step_of]
-        nu = nu.placed((len(nodes), len(step_of)), np.arange(len(nodes)), np.flatnonzero(is_z))
-        tables = {node: self._possible(node) for node in set(nodes)}
-        possible = np.array([tables[node] for node in nodes]) & forgotten[:, :, None]
-        gamma = variables(program, forgotten)
-        for mode, in_mode in enumerate(self._in_mode):
-            centre = np.concatenate([np.append(1.0, step.centres[mode]) for step in self._steps])
-            radius = np.concatenate([np.append(0.0, step.radii[mode]) for step in self._steps])
-            slopes = kept(rows @ in_mode - nu, possible[:, step_of, mode])
-            worst = slopes.scaled(columns=centre) + _absolute(program, slopes.scaled(1.0, radius))
+        count, step = len(nodes), self._step
+        forgotten = np.column_stack([reads[:, p].any(axis=1) for p in q.p])
+        is_z = np.flatnonzero(np.diff(step, prepend=-1) == 0)
+        forgotten[nu.rows, step[is_z][nu.columns]] = True
+        nu = nu.placed((count, len(step)), np.arange(count), is_z)
+        possible = np.array(list(map(self._possible, nodes))) & forgotten[:, :, None]
+        gamma, by_step = variables(program, forgotten), np.eye(len(q.p))[step]
+        for mode, (in_mode, centre, radius) in enumerate(self._boxes):
+            slopes = kept(rows @ in_mode - nu, possible[:, step, mode])
+            worst = slopes.scaled(1.0, centre) + absolute(program, slopes.scaled(1.0, radius))
             program.require(Cone.NONNEGATIVE, kept(gamma, possible[..., mode]) - worst @ by_step)
-        return bound + gamma @ np.ones((len(self.p), 1))
+        return bound + gamma @ np.ones((len(q.p), 1))
+
+    def _multiplied(self, reads: Mask) -> Mask:
+        """Say which entries of all z_i bear on some rows, given the coordinates that they read."""
+        q, needed = self._q, [reads[:, :0]]
+        for step, p, z in reversed(list(zip(q.steps, q.p, q.z, strict=True))):
+            if len(z):
+                needed.append(reads[:, p] @ step.Delta[:, :, 1:].any(axis=0))
+                reads = reads | needed[-1] @ (z != 0)
+        return np.hstack(needed[::-1])
 
     def _possible(self, node: Node) -> Mask:
         """Say which modes each step that a node has forgotten can have had."""
-        possible = np.zeros_like(self._reachable)
-        later = np.isin(np.arange(len(self._follows)), node.history[:1])
-        for i in reversed(range(node.time - len(node.history))):
-            later = possible[i] = self._reachable[i] & (self._follows @ later)
-        return possible
-
-
-def _absolute(program: Program, matrix: Affine) -> Affine:
-    """Return a matrix whose entries are at least the absolute values of another's."""
-    entries = np.unique(matrix.entries)
-    norms = program.norms(matrix.flat()[entries, :])
-    rows, columns = np.divmod(entries[norms.rows], matrix.shape[1])
-    return Affine(matrix.shape, rows, columns, norms.variables, norms.values)
+        steps, oldest = node.time - len(node.history), node.history[:1]
+        if (key := (steps, *oldest)) not in self._tables:
+            possible = self._tables[key] = np.zeros_like(self._occurs)
+            later = np.isin(np.arange(len(self._follows)), oldest)
+            for i in reversed(range(steps)):
+                later = possible[i] = self._occurs[i] & (self._follows @ later)
+        return self._tables[key]

@@ -36,7 +36,7 @@ def upper_bounds(
 
     An entry that reads several steps has an envelope of its own for the sum so far.
     """
-    width, carried = envelopes.reachable.width, Affine.zeros(0, envelopes.reachable.width)
+    width, carried = envelopes.q.width, Affine.zeros(0, envelopes.q.width)
     offsets = program.known(readout.offset).scaled(readout.weights) @ np.eye(1, width)
     for t, (entries, weights) in enumerate(_stages(envelopes, readout)):
         if not len(entries):
@@ -58,7 +58,7 @@ def upper_bounds(
             is_direct = not (
                 (begun & ends).any()
                 or envelopes.reads_state(t, weights[:, ends])
-                or rows.used_columns()[envelopes.reachable.xi.stop :].any()
+                or rows.used_columns()[envelopes.q.xi.stop :].any()
             )
             yield Finished(
                 layer, rows, edges, entries[positions], t < envelopes.unmerged or is_direct

@@ -18,10 +18,11 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.conic.capacity import check_size
+from pyomo_mjls.conic.envelopes.coordinates import Coordinates
 from pyomo_mjls.conic.envelopes.depth import choose_depth, count_entries
 from pyomo_mjls.conic.envelopes.frames import choose_axes
 from pyomo_mjls.conic.envelopes.layers import Layer
-from pyomo_mjls.conic.envelopes.reachable import ReachableSet
+from pyomo_mjls.conic.envelopes.reachable import ReachableSets
 from pyomo_mjls.conic.envelopes.shared import SharedRows
 from pyomo_mjls.conic.envelopes.stacks import by_block
 from pyomo_mjls.conic.policy import PolicyClass
@@ -57,7 +58,7 @@ class Envelopes:
     Attributes
     ----------
     policy : PolicyClass or Controller
-    reachable : ReachableSet
+    q : Coordinates
     layers : list of Layer
     magnitudes : Magnitudes
     """
@@ -65,13 +66,14 @@ class Envelopes:
     def __init__(
         self, policy: Any, shared: SharedRows, magnitudes: Magnitudes, limit: float = np.inf
     ) -> None:
-        plant, self.reachable = policy.system, ReachableSet(policy)
+        plant, self.q = policy.system, Coordinates(policy)
         self.policy, self.shared, self.magnitudes = policy, shared, magnitudes
-        depth = choose_depth(policy, self.reachable)
-        size = count_entries(policy, self.reachable, depth)
+        depth = choose_depth(policy, self.q)
+        size = count_entries(policy, self.q, depth)
         check_size(f"this specification, at depth {depth},", 4 * size, limit, policy.information)
-        tree, width = policy.deepened(depth).tree, self.reachable.width
-        self.layers = [Layer(tree, self.reachable, t) for t in range(plant.horizon)]
+        tree, width = policy.deepened(depth).tree, self.q.width
+        sets = ReachableSets(policy, self.q)
+        self.layers = [Layer(tree, self.q, sets, t) for t in range(plant.horizon)]
         self._states = [_Store.empty(len(at.nodes), 2 * plant.n_x, width) for at in self.layers]
         self._inputs = [_Store.empty(len(at.edges), plant.n_u, width) for at in self.layers]
 
@@ -103,25 +105,25 @@ class Envelopes:
         room = sum(
             store.rows.shape[0] * (1 - store.built.mean()) for store in stores if store.built.size
         )
-        return self.shared.reserve(int(np.ceil(room)) * 2 * self.reachable.width)
+        return self.shared.reserve(int(np.ceil(room)) * 2 * self.q.width)
 
     def bound(self, program: Program, t: int, weights: Array) -> Affine:
         """Return rows over q that are at least ``weights[e] @ (x_t, u_t, x_{t+1})`` on each edge e.
 
         The weights have shape (edges, k, 2 n_x + n_u). Noise is taken at its mean.
         """
-        plant, layer, reachable = self.policy.system, self.layers[t], self.reachable
+        plant, layer, q = self.policy.system, self.layers[t], self.q
         on_sides, on_input, on_next = self._split(t, weights)
         self._enclose(t, _used(on_sides))
         self._lift_inputs(t, _used(on_input))
-        push = product(on_next, plant.Bd[t, layer.modes]) @ reachable.zeta[plant.layout.d(t)]
+        push = product(on_next, plant.Bd[t, layer.modes]) @ q.zeta[plant.layout.d(t)]
         drift = by_block(on_next, layer.modes, program.known(plant.drift[t].ravel()))
         return total(
             [
                 by_block(on_sides, layer.sources, self._states[t].rows),
                 by_block(on_input * self._u_sizes, np.arange(len(weights)), self._inputs[t].rows),
-                Affine.of(push.reshape(-1, reachable.width)),
-                drift @ np.eye(1, reachable.width),
+                Affine.of(push.reshape(-1, q.width)),
+                drift @ np.eye(1, q.width),
             ]
         )
 
@@ -147,8 +149,8 @@ class Envelopes:
             exact = t < self.unmerged
             asked = new & (np.arange(len(new)) < plant.n_x) if exact else new
             if t == 0:
-                x0 = program.known(plant.x0) @ np.eye(1, self.reachable.width)
-                rows = self._sides(0, asked) @ (x0 + self.reachable.zeta[: plant.n_x])
+                x0 = program.known(plant.x0) @ np.eye(1, self.q.width)
+                rows = self._sides(0, asked) @ (x0 + self.q.zeta[: plant.n_x])
             else:
                 rows = self.bound(program, t - 1, self._weights(t, asked))
                 rows = self.layers[t - 1].merged(program, rows, shared.variables)
@@ -183,11 +185,11 @@ class Envelopes:
         """Build the rows over q of some entries of u_t - F x_t, divided by their sizes."""
         if not (new := inputs & ~self._inputs[t].built).any():
             return
-        policy, reachable, edges = self.policy, self.reachable, self.layers[t].edges
-        n_x, width, scales = policy.system.n_x, reachable.width, 1 / self._u_sizes[new]
-        v = reachable.v[policy.information.outputs_read(t)].reshape(-1, width)
-        given = np.vstack([reachable.delta[t], np.eye(1, width), v])
-        given = np.array([reachable.on_path(given, t, (*e.source.history, e.mode)) for e in edges])
+        policy, q, edges = self.policy, self.q, self.layers[t].edges
+        n_x, width, scales = policy.system.n_x, q.width, 1 / self._u_sizes[new]
+        v = q.v[policy.information.outputs_read(t)].reshape(-1, width)
+        given = np.vstack([q.delta[t], np.eye(1, width), v])
+        given = np.array([q.on_path(given, t, (*e.source.history, e.mode)) for e in edges])
         F = policy.stated_copy.feedback[t, self.layers[t].modes][:, new]
         rows = [Affine.of((product(-F, given[:, :n_x]) * scales[:, None]).reshape(-1, width))]
         for window in dict.fromkeys(edge.window for edge in edges):
