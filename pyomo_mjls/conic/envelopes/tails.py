@@ -17,11 +17,11 @@ _TOUCH = 0.6120031809624809
 def positive_part(*, normal: bool) -> tuple[Array, Array]:
     """Return α and β for a bound on E(μ + σ n)⁺, with n standard normal.
 
-    If σ is known, that is at most max(α μ + β σ), and less by no more than σ / 150. If σ differs by
+    If σ is known, that is at most max(α μ + β σ), and less by no more than σ / 300. If σ differs by
     path, it is at most max(α μ + β λ) + σ² / 4λ for every λ > 0, which needs only the mean of σ².
     """
     if normal:
-        t = 1.2 * np.sinh(np.linspace(-1.68, 1.68, 13))
+        t = 1.6 * np.sinh(np.linspace(-1.5, 1.5, 21))
         mu, value = t, t * special.ndtr(t) + _density(t)
     else:
         # For λ = 1 the σ = 2 φ(t) is worst, with t = μ / σ. Beyond ±_TOUCH, σ = 0 is.
