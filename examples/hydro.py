@@ -61,8 +61,8 @@ def main(folder=".", months=12):
     print(f"Storage: {runs.states.min():.0f} to {runs.states.max():.0f} GWh")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-    mj.plots.fan(runs, levels=(0.5, 1), ax=left).set(xlabel="month", ylabel="storage, GWh")
-    left.hlines([0, CAPACITY], 0, months, colors="black", linestyles="dashed")
+    mj.plots.fan(runs, levels=(0.5, 1), lower=0, upper=CAPACITY, ax=left)
+    left.set(xlabel="month", ylabel="storage, GWh")
     right.hist(bills, bins=40)
     right.axvline(tail.mean(), color="black", label="CVaR of the runs")
     right.axvline(m.tail.bound.value, color="black", linestyle="dashed", label="its bound")

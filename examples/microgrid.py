@@ -1,4 +1,4 @@
-"""Size a battery and decide on a gas turbine, for a day whose sky turns sunny or cloudy by the hour.
+"""Size a battery and decide on a gas turbine, for a day that turns sunny or cloudy by the hour.
 
 The charge and the turbine's output stay within their limits on all 16 million paths of the weather,
 and for every error of the load forecast within a budget. The model is a MILP. The data are made up.
@@ -61,8 +61,8 @@ def main(folder=".", hours=range(24)):
     print(f"gas {gas.min():.0f} to {gas.max():.0f} kW")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-    mj.plots.fan(runs, levels=(0.5, 1), ax=left).set(xlabel="hour", ylabel="charge, kWh")
-    left.hlines([0.1 * size, size], 0, len(hours), colors="black", linestyles="dashed")
+    mj.plots.fan(runs, levels=(0.5, 1), lower=0.1 * size, upper=size, ax=left)
+    left.set(xlabel="hour", ylabel="charge, kWh")
     mj.plots.fan(runs, runs.system.u[:, "gas"], levels=(0.5, 1), ax=right)
     right.set(xlabel="hour", ylabel="gas, kW")
     picture = Path(folder, "microgrid.png")

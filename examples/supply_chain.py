@@ -1,7 +1,8 @@
 """Stock a depot and a shop from a supplier that fails, and compare with a tuned base-stock rule.
 
-Orders take two periods to reach the depot, and none is accepted while the supplier is down. No order
-or shipment is negative, and the depot ships only what it has, on every path. The data are made up.
+Orders take two periods to reach the depot, and none is accepted while the supplier is down. On
+every path, no order or shipment is negative and the depot ships only what it has. The data are
+made up.
 
 Usage: python supply_chain.py [folder for the picture]
 """
@@ -48,7 +49,7 @@ def build(periods):
 
 
 def base_stock(runs, total, local):
-    """Return the same runs under a rule that orders up to a total, and ships up to a local level."""
+    """Return the same runs if orders fill up to a total, and shipments up to a local level."""
     plant, states, inputs = runs.system, runs.states.copy(), runs.inputs.copy()
     for t, modes in enumerate(runs.modes.T):
         x, d = states[:, t], runs.zeta[:, plant.layout.d(t)]
