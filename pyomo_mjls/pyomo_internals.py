@@ -19,6 +19,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.kernel import conic
 from pyomo.core.kernel.constraint import IConstraint, constraint_tuple
 from pyomo.core.staleflag import StaleFlagManager
+from pyomo.gdp.disjunct import AutoLinkedBinaryVar
 from pyomo.opt import OptSolver
 
 KernelCone = conic._ConicBase
@@ -64,6 +65,8 @@ def load_values(pairs: Iterable[tuple[Any, float]]) -> None:
     StaleFlagManager.mark_all_as_stale()
     fresh = StaleFlagManager.get_flag(0)
     for variable, value in pairs:
+        if isinstance(variable, AutoLinkedBinaryVar):  # it also sets a Disjunct's Boolean
+            variable.set_value(value, skip_validation=True)
         variable._value, variable._stale = value, fresh
     StaleFlagManager.mark_all_as_stale(delayed=True)
 
