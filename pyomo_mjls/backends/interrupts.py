@@ -48,9 +48,10 @@ def interruptible(
 
     worker = threading.Thread(target=work, name="pyomo_mjls solver", daemon=abandon)
     try:
-        worker.start()
         if _CAN_TAKE_SIGNALS:
-            _take_signals(future, worker, handler)
+            _run_taking_signals(worker, future, handler, stop)
+        else:
+            worker.start()
         while not future.done():
             wait([future], _POLL_SECONDS)
     finally:
@@ -58,18 +59,30 @@ def interruptible(
     return future.result()
 
 
-def _take_signals(future: Future[Any], worker: threading.Thread, handler: Any) -> None:
-    """Wait for SIGINT ahead of any handler. SIGURG, harmless elsewhere, marks the end."""
-    awaited = {signal.SIGINT, signal.SIGURG}
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, awaited)
+def _run_taking_signals(
+    worker: threading.Thread, future: Future[Any], handler: Any, stop: threading.Event
+) -> None:
+    """Wait for SIGINT ahead of any handler. SIGURG, harmless elsewhere, marks the worker's end."""
+    awaited, caught = {signal.SIGINT, signal.SIGURG}, []
+    # This also absorbs the signal that is passed on below, if no solver takes it.
+    signal.signal(signal.SIGINT, lambda *_: caught.append(True))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, ())
     try:
+        worker.start()
+        signal.pthread_sigmask(signal.SIG_BLOCK, awaited)
         while not future.done():
             taken = signal.sigtimedwait(awaited, _POLL_SECONDS)
-            if taken is not None and taken.si_signo == signal.SIGINT:
+            if caught or (taken is not None and taken.si_signo == signal.SIGINT):
+                caught.clear()
                 handler(signal.SIGINT, None)
     except BaseException:
-        if not future.done():
-            signal.pthread_kill(worker.ident or 0, signal.SIGINT)
+        stop.set()
+        if worker.ident is not None and not future.done():
+            signal.pthread_kill(worker.ident, signal.SIGINT)
+            worker.join(2 * _POLL_SECONDS)
         raise
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGINT, handler)
+    if caught:
+        handler(signal.SIGINT, None)

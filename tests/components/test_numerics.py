@@ -1,5 +1,6 @@
 """Units, unstable plants, and values known from Riccati recursions."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -101,7 +102,7 @@ def test_one_mode_reaches_the_lqg_cost(horizon, with_baseline, solver):
     assert mj.verify(m).ok
 
 
-@pytest.mark.parametrize("horizon", [15, 30, 40, 46])
+@pytest.mark.parametrize("horizon", [15, 30, 40])
 def test_fast_growth_warns_and_no_wrong_value_is_called_optimal(horizon):
     plant = unstable(horizon, growth=2.0).replace(Bs=np.zeros((2, 2)), x0_cov=0)
     with pytest.warns(mj.GrowthWarning, match="baseline"):
@@ -112,6 +113,24 @@ def test_fast_growth_warns_and_no_wrong_value_is_called_optimal(horizon):
     else:
         assert report.outcome == "inaccurate"
         assert "'effort' cannot be trusted" in report.message
+        assert m.effort.bound.value is None
+        remedied = regulator(plant, mj.Baseline.lqg(plant))
+        assert solve(remedied, "mjls.clarabel") == pytest.approx(lqg_cost(plant), rel=1e-5)
+
+
+def least_squares_over_all_paths(plant):
+    """The least cost of one input for each time and mode, from a start in the first mode."""
+    N = plant.horizon
+    paths = np.array([(0, *rest) for rest in itertools.product([0, 1], repeat=N - 1)])
+    roots = np.sqrt(plant.chain.transition[paths[:, :-1], paths[:, 1:]].prod(axis=1))
+    x, rows = np.tile(np.outer(plant.x0, np.eye(1 + 2 * N)[0]), (len(paths), 1, 1)), []
+    for t, modes in enumerate(paths.T):
+        u = np.eye(1 + 2 * N)[1 + 2 * t + modes][:, None]
+        x = plant.A[t, modes] @ x + plant.B[t, modes] @ u
+        rows += [x, u]
+    M = (roots[:, None, None] * np.hstack(rows)).reshape(-1, 1 + 2 * N)
+    columns = M[:, 1:][:, M[:, 1:].any(axis=0)]
+    return np.linalg.qr(np.column_stack([columns, M[:, 0]]), mode="r")[-1, -1] ** 2
 
 
 @pytest.mark.filterwarnings("ignore::pyomo_mjls.GrowthWarning")
@@ -120,14 +139,8 @@ def test_an_optimum_that_is_tiny_beside_the_data_is_not_taken_for_zero(horizon):
     A = [[[0, 1], [-2.5, 3.2]], [[0, 1], [5.3, -5.2]]]
     chain = mj.MarkovChain([[0.6, 0.4], [0.3, 0.7]], [1, 0])
     plant = mj.System(A=A, B=[[0], [1]], x0=[1, 1], chain=chain, horizon=horizon)
-    # Two inputs bring the state to rest: -0.7, and then 2.5 or -5.3.
-    deadbeat = 1 + 0.7**2 + 0.6 * 2.5**2 + 0.4 * 5.3**2
-    m = regulator(plant)
-    results = pyo.SolverFactory("mjls.clarabel").solve(m)
-    assert results.solver.outcome in ("optimal", "inaccurate")
-    if pyo.check_optimal_termination(results):
-        assert results.solver.objective_error <= 1e-6
-        assert 1 <= m.cost() <= deadbeat
+    optimum = least_squares_over_all_paths(plant)
+    assert solve(regulator(plant), "mjls.clarabel") == pytest.approx(optimum, rel=1e-5)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

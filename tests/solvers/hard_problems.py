@@ -1,4 +1,4 @@
-"""Models that invite a wrong verdict. Each fills a model and returns its optimum or its outcome."""
+"""Models that invite a wrong verdict. Each fills a model, and returns its optimum or outcome."""
 
 import numpy as np
 import pyomo.environ as pyo
@@ -176,7 +176,11 @@ def perfect_tracking(m):
 
 
 def bounded_real_lemma(m, seed=0, slack=None):
-    """The least H∞ norm under state feedback, where inputs are free, so that it is not attained."""
+    """The least H∞ norm under state feedback, like SDPLIB's hinf problems.
+
+    Inputs are free, so the optimum may not be attained. This returns a function that measures the
+    closed loop's norm.
+    """
     rng = np.random.default_rng(seed)
     A, B, E, C = (rng.normal(size=shape) for shape in [(3, 3), (3, 1), (3, 1), (2, 3)])
     *entries, gamma = variables(m, 10)
@@ -193,3 +197,11 @@ def bounded_real_lemma(m, seed=0, slack=None):
     if slack:
         require(m, sum(entries) <= slack)
     minimise(m, gamma)
+
+    def norm_of_the_loop():
+        gain = np.array([[v() for v in entries[6:]]]) @ np.linalg.inv(np.vectorize(pyo.value)(Q))
+        frequencies = np.append(0, np.logspace(-3, 3, 400))[:, None, None]
+        response = C @ np.linalg.inv(1j * frequencies * np.eye(3) - A - B @ gain) @ E
+        return np.linalg.norm(response, axis=(1, 2)).max()
+
+    return norm_of_the_loop

@@ -1,11 +1,14 @@
 """The plugins' keywords, options and results."""
 
 import pickle
+from dataclasses import replace
 
 import pyomo.environ as pyo
 import pytest
 
+from pyomo_mjls.backends.standard_form import Cones
 from pyomo_mjls.solvers import compare_solvers, settings
+from pyomo_mjls.solvers.reading.translation import translate
 from tests.solvers import problems
 from tests.solvers.problems import FLAVOURS, Builder, build, variables_of
 
@@ -88,6 +91,9 @@ def test_a_loose_answer_is_inaccurate_and_can_be_loaded_deliberately():
         ("mjls.scs", {"options": {"max_iter": 1}}, ValueError, "max_iter"),
         ("mjls.scs", {"options": {"eps_abs": -1.0}}, ValueError, "eps_abs"),
         ("mjls.clarabel", {"options": {"max_iter": "few"}}, ValueError, "max_iter"),
+        ("mjls", {"options": {"eps_relative": 1}}, ValueError, "eps_relative"),
+        ("mjls", {"options": {"MSK_NONSENSE": 1}}, ValueError, "MSK_NONSENSE"),
+        ("mjls", {"gap": -0.1}, ValueError, "gap"),
         ("mjls", {"solver": "other"}, ValueError, "other"),
         ("mjls", {"timelimit": "1h"}, ValueError, "timelimit"),
         ("mjls", {"eps_abs": 1e-3}, TypeError, "eps_abs"),
@@ -96,6 +102,23 @@ def test_a_loose_answer_is_inaccurate_and_can_be_loaded_deliberately():
 def test_bad_arguments(name, keywords, error, message):
     with pytest.raises(error, match=message):
         pyo.SolverFactory(name).solve(build(problems.every_cone)[0], **keywords)
+
+
+def test_a_stored_solution_loads_into_another_model():
+    first, second = Builder(), Builder()
+    optimum, _ = map(problems.linear_programme, (first, second))
+    _, dual = first.suffix("dual"), second.suffix("dual")
+    results = pyo.SolverFactory("mjls").solve(first.model)
+    first.model.solutions.store_to(results)
+    second.model.solutions.load_from(results)
+    assert (second.model.cost(), dual[second.model.labour]) == pytest.approx((optimum, 2))
+
+
+@pytest.mark.parametrize(("count", "order", "first"), [(2000, 19, "clarabel"), (29, 70, "scs")])
+def test_a_chain_of_small_cones_goes_to_clarabel(count, order, first):
+    cones = Cones(semidefinite=(order * (order + 1) // 2,) * count)
+    problem = replace(translate(build(problems.every_cone)[0]).problem, cones=cones)
+    assert settings.Settings().plan(problem)[0][0].name == first
 
 
 def test_large_cones_go_to_scs(monkeypatch):

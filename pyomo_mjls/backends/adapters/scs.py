@@ -41,6 +41,8 @@ BURST = 150
 """SCS's own residuals often stall long after the answer is right, so our check decides when to
 stop. It is made after this many iterations, or a third of those so far if that is more. SCS adapts
 its step size only in runs of over a hundred."""
+WARM_BURST = 25
+"""From a warm start, the bursts begin this short and double."""
 SMALL_PROBLEM_BURST = 2500
 MAX_ITERATIONS = 50_000
 
@@ -109,10 +111,14 @@ class Scs(Adapter):
         x, y = usable(solution["x"]), usable(self._unrotation @ solution["y"])
         if x is not None and y is not None:
             self._iterate = {name: solution[name] for name in "xys"}
-        return Answer(claim, info["status"].strip(), info["iter"], x, y)
+        detail = "unfinished" if claim is Status.ITERATION_LIMIT else info["status"].strip()
+        return Answer(claim, detail, info["iter"], x, y)
 
     def _run_length(self) -> float:
-        return max(self._burst, self._done // 3)
+        burst = self._burst
+        if self.start is not None and burst == BURST:
+            burst = min(burst, max(WARM_BURST, self._done))
+        return max(burst, self._done // 3)
 
     def _prepare(self, seconds: float) -> None:
         changing = {
@@ -158,4 +164,4 @@ class BriefScs(Scs):
     """SCS for about three thousand iterations, for when another solver is waiting its turn."""
 
     variants = Scs.variants[:1]
-    max_runs = 10
+    max_runs = 11

@@ -18,12 +18,12 @@ from scipy import sparse
 
 from pyomo_mjls.backends.adapters import Adapter, Answer
 from pyomo_mjls.backends.adapters.base import Status
-from pyomo_mjls.backends.standard_form import ConicProblem, Mask, Point, Vector
-from pyomo_mjls.solvers.continuous import certificates
+from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
 from pyomo_mjls.solvers.continuous.equilibration import demanded_size, scaling_error
 from pyomo_mjls.solvers.continuous.judging import USABLE_RESIDUAL, Judge, Trial
-from pyomo_mjls.solvers.continuous.outcome import LIMITS, Check, Outcome
+from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
+from pyomo_mjls.solvers.continuous.second_look import SecondLook
 from pyomo_mjls.solvers.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -54,63 +54,59 @@ def solve(
     """Solve a problem. Optimal, infeasible and unbounded are reported only when checked."""
     log: list[str] = []
     before = settings.spent.total()
-    outcome = _Search(problem, settings, check or Check(), log).run(start)
+    outcome = _solve(problem, settings, check or Check(), log, start)
     return replace(outcome, iterations=settings.spent.total() - before, log=tuple(log))
+
+
+def _solve(
+    problem: ConicProblem,
+    settings: Settings,
+    check: Check,
+    log: list[str],
+    start: Point | None = None,
+    depth: int = 0,
+) -> Outcome:
+    if problem.A.nnz:
+        return _Search(problem, settings, check, log, depth).run(start)
+    outcome = _Search(_padded(problem), settings, _PaddedCheck(check), log, depth).run(None)
+    point, y = outcome.point, outcome.certificate
+    point = point and Point(point.x[:-1], point.y[1:])
+    return replace(outcome, point=point, certificate=None if y is None else y[1:])
 
 
 class _Search:
     """The attempts on one problem."""
 
     def __init__(
-        self,
-        problem: ConicProblem,
-        settings: Settings,
-        check: Check,
-        log: list[str],
-        depth: int = 0,
+        self, problem: ConicProblem, settings: Settings, check: Check, log: list[str], depth: int
     ) -> None:
-        if not problem.A.nnz:
-            problem, check = _padded(problem), _Padded(check)
-        self._problem, self._settings, self._check, self._log = problem, settings, check, log
-        self._depth = depth
+        self._problem, self._settings, self._log, self._depth = problem, settings, log, depth
         self._expected = ScaledProblem.from_data(problem)
         self._judge = Judge(self._expected, check, settings.gap)
-        self._relaxations: dict[bytes, Outcome] = {}
-        self._backend = settings.plan(problem)[0][0].name
+        self._second_look = SecondLook(self._expected, check, self._ask)
+        self._backend = ""
 
-    def run(self, start: Point | None = None) -> Outcome:
+    def run(self, start: Point | None) -> Outcome:
         """Return the first verdict, or else the best account of the failure."""
-        outcome = self._first_verdict(start) or self._without_verdict()
-        if isinstance(self._check, _Padded):
-            point, y = outcome.point, outcome.certificate
-            point = point and Point(point.x[:-1], point.y[1:])
-            return replace(outcome, point=point, certificate=None if y is None else y[1:])
-        return outcome
-
-    def _first_verdict(self, start: Point | None) -> Outcome | None:
         for adapter, options in self._settings.plan(self._problem):
             self._backend = adapter.name
             for scaled, variant in self._starts(adapter):
-                outcome = self._refine(scaled, adapter, {**variant, **options}, start)
-                if outcome is None and (trial := self._judge.settle()):
-                    return trial.outcome(Status.OPTIMAL)
-                if outcome is not None:
+                if outcome := self._refine(scaled, adapter, {**variant, **options}, start):
                     return outcome
+                if trial := self._judge.settle():
+                    return trial.outcome(Status.OPTIMAL)
                 start = None
-        return None
 
-    def _without_verdict(self) -> Outcome:
-        """Ask the simpler questions, which a solver may answer where it failed on the whole."""
+        # A solver may answer the simpler questions where it failed on the whole.
         best, last = self._judge.best, self._log[-1]
         is_near = best is not None and best.residuals.primal <= USABLE_RESIDUAL
         if self._problem.has_objective:
-            if not is_near or (best is not None and best.objection):
-                relaxed = self._relaxation(certificates.conflicting_rows(self._problem))
-                if relaxed.status is Status.INFEASIBLE:
-                    return relaxed
-            if self._unboundedness is not None and self._unboundedness.status not in LIMITS:
-                return self._unboundedness
-        self._log.append(f"no attempt settled it; the last was {last}")
+            look = self._second_look
+            if outcome := look.unboundedness or look.infeasibility():
+                return outcome
+        self._log.append(f"nothing was settled; the last run was {last}")
+        if self._settings.seconds_left <= 0:
+            return self._stopped(Status.TIME_LIMIT)
         return (
             self._stopped(Status.INACCURATE) if is_near else Outcome(Status.FAILED, self._backend)
         )
@@ -121,14 +117,12 @@ class _Search:
         The user's constraints may force sizes that the specifications did not foresee. Then only
         the data are a guide.
         """
-        expected = self._expected
-        if not self._problem.prescaled.any():
-            yield from ((expected, variant) for variant in adapter.variants)
-        elif demanded_size(expected.problem) > PLAINLY_MISSCALED:
+        has_two = self._problem.prescaled.any()
+        is_unforeseen = has_two and demanded_size(self._expected.problem) > PLAINLY_MISSCALED
+        if is_unforeseen:
             yield self._fitted, adapter.variants[0]
-            yield from ((expected, variant) for variant in adapter.variants)
-        else:
-            yield from ((expected, variant) for variant in adapter.variants)
+        yield from ((self._expected, variant) for variant in adapter.variants)
+        if has_two and not is_unforeseen:
             yield self._fitted, adapter.variants[0]
 
     @cached_property
@@ -144,10 +138,10 @@ class _Search:
     ) -> Outcome | None:
         """Solve and rescale in turn, until there is a verdict or no way on."""
         for _ in range(1 + MAX_RESCALINGS):
-            solver = adapter(
-                scaled.problem, options, self._settings.tee, start and scaled.scale(start)
+            start = start and scaled.scale(start)
+            found = self._iterate(
+                scaled, adapter(scaled.problem, options, self._settings.tee, start)
             )
-            found = self._iterate(scaled, solver)
             if found is None or isinstance(found, Outcome):
                 return found
             if self._judge.has_reserve and found is not self._judge.best:
@@ -170,7 +164,7 @@ class _Search:
             self._record(scaled, solver, answer, trial)
             if trial and trial.is_optimal:
                 return trial.outcome(Status.OPTIMAL)
-            if (found := self._second_look(scaled, answer)) is not None:
+            if (found := self._second_look.at(scaled, answer, solver.name)) is not None:
                 return found
             if answer.claim is Status.TIME_LIMIT:
                 return self._stopped(answer.claim)
@@ -178,82 +172,19 @@ class _Search:
                 return self._stopped(limit)
             if self._judge.refusals >= MAX_REFUSALS:
                 return self._stopped(Status.INACCURATE)
-            is_settled = answer.claim is not Status.ITERATION_LIMIT
-            if trial and _needs_rescaling(
-                scaled, trial, is_settled or spent >= PATIENCE * 4**scaled.rescalings
-            ):
+            is_stalled = spent >= PATIENCE * 4**scaled.rescalings
+            is_settled = is_stalled or answer.claim is not Status.ITERATION_LIMIT
+            if trial and _needs_rescaling(scaled, trial, is_settled):
                 return trial
             if not solver.try_harder(answer, max(trial.excess, 10) if trial else 100):
                 break
         # Rescaling goes on only while it helps.
-        is_progress = trial is self._judge.best or (trial and trial.residuals.may_be_zero)
-        return trial if is_progress or not scaled.rescalings else None
+        return trial if trial is self._judge.best or not scaled.rescalings else None
 
-    def _second_look(self, scaled: ScaledProblem, answer: Answer) -> Outcome | Vector | None:
-        """Return the verdict on a certificate, or else a point that it overlooked."""
-        if answer.claim is Status.UNBOUNDED and self._problem.has_objective:
-            if self._unboundedness is not None or answer.x is None:
-                return self._unboundedness
-            return scaled.origin + scaled.columns * certificates.end_of_ray(
-                scaled.problem, answer.x
-            )
-        # A run that stalls often ends on a valid certificate, whatever it claims.
-        y = answer.y
-        if y is None or (
-            answer.claim is not Status.INFEASIBLE and certificates.certificate(scaled, y) is None
-        ):
-            return None
-        rows = certificates.conflicting_rows(scaled.problem, y)
-        if (proof := certificates.certificate(scaled, y, rows)) is not None:
-            if (x := self._counterexample(scaled, proof, rows)) is not None:
-                self._log[-1] += "; refuted by a distant point"
-                return x
-            self._log[-1] += "; checked as infeasible"
-            return Outcome(Status.INFEASIBLE, self._backend, certificate=proof)
-        if self._depth >= MAX_DEPTH or (rows.all() and not self._problem.has_objective):
-            return None
-        relaxed = self._relaxation(rows)
-        if relaxed.status is Status.INFEASIBLE:
-            return relaxed
-        return relaxed.point.x if relaxed.point and relaxed.status is Status.OPTIMAL else None
-
-    def _counterexample(self, scaled: ScaledProblem, y: Vector, rows: Mask) -> Vector | None:
-        """Return a point that a certificate should rule out and does not."""
-        for found in self._relaxations.values():
-            point = found.point if found.status is Status.OPTIMAL else None
-            if point and y @ self._problem.values(point.x) > -0.5:
-                return point.x
-        return certificates.counterexample(scaled, rows)
-
-    def _relaxation(self, kept: Mask) -> Outcome:
-        """Look for any point that meets these rows."""
-        if kept.tobytes() not in self._relaxations:
-            problem, rows = self._problem.without_objective().restricted(kept)
-            outcome = self._ask(problem, "a point that meets the constraints in conflict")
-            if outcome.certificate is not None:
-                y = np.zeros(len(kept))
-                y[rows] = outcome.certificate
-                outcome = replace(outcome, certificate=y)
-            self._relaxations[kept.tobytes()] = outcome
-        return self._relaxations[kept.tobytes()]
-
-    @cached_property
-    def _unboundedness(self) -> Outcome | None:
-        """The verdict if there is a ray, which proves nothing without a point to start from."""
-        ray = self._ask(certificates.ray_problem(self._expected.problem), "a ray")
-        if ray.status is not Status.OPTIMAL:
-            return self._stopped(ray.status) if ray.status in LIMITS else None
-        found = self._ask(self._problem.without_objective(), "any feasible point", self._check)
-        if found.status is Status.INFEASIBLE:
-            return found
-        is_feasible = found.status is Status.OPTIMAL
-        status = Status.UNBOUNDED if is_feasible else Status.INFEASIBLE_OR_UNBOUNDED
-        return Outcome(status, found.backend)
-
-    def _ask(self, problem: ConicProblem, aim: str, check: Check | None = None) -> Outcome:
-        outcome = _Search(
-            problem, self._settings, check or Check(), self._log, self._depth + 1
-        ).run()
+    def _ask(self, problem: ConicProblem, check: Check, aim: str) -> Outcome:
+        if self._depth >= MAX_DEPTH:
+            return Outcome(Status.FAILED, self._backend)
+        outcome = _solve(problem, self._settings, check, self._log, None, self._depth + 1)
         ending = "success" if outcome.status is Status.OPTIMAL else outcome.status.value
         self._log.append(f"the search for {aim} ended as {ending}")
         return outcome
@@ -292,7 +223,7 @@ def _padded(problem: ConicProblem) -> ConicProblem:
     return problem.with_equalities(sparse.eye_array(1, n_columns + 1, k=n_columns), np.zeros(1))
 
 
-class _Padded(Check):
+class _PaddedCheck(Check):
     def __init__(self, check: Check) -> None:
         self._check = check
 

@@ -1,4 +1,4 @@
-"""The second look at a claim that a problem is infeasible or unbounded.
+"""Certificates that a problem is infeasible or unbounded.
 
 A solver's certificate holds only up to some size of the variables. That size is soon passed where
 a square is involved: an input of 1e4 costs 1e8. So both claims are put in a form without it.
