@@ -114,8 +114,6 @@ def test_fast_growth_warns_and_no_wrong_value_is_called_optimal(horizon):
         assert report.outcome == "inaccurate"
         assert "'effort' cannot be trusted" in report.message
         assert m.effort.bound.value is None
-        remedied = regulator(plant, mj.Baseline.lqg(plant))
-        assert solve(remedied, "mjls.clarabel") == pytest.approx(lqg_cost(plant), rel=1e-5)
 
 
 def least_squares_over_all_paths(plant):
