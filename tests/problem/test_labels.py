@@ -112,6 +112,7 @@ def test_a_label_matches_its_number_and_its_date():
     assert_array_equal(stock(drift=csv("2,1|10,1|20,2|30,3"), chain=chain).drift[..., 0], BOTH)
     assert MarkovChain(csv("1,2|.8,.2|.4,.6"), 2.0).initial.tolist() == [0, 1]
     assert MarkovChain(P, "1", ["01", "1"]).initial.tolist() == [0, 1]
+    assert MarkovChain(P, "e\u0301te\u0301", ["hiver", "été"]).initial.tolist() == [0, 1]
     days = MarkovChain(P, "2024-01-02", pd.date_range("2024", periods=2).to_numpy())
     assert days.initial.tolist() == [0, 1]
     assert days.index(pd.Timestamp("2024-01-01")) == 0
@@ -154,6 +155,7 @@ def test_an_ordered_categorical_sets_the_order_of_the_modes():
         (lambda: stock(drift=DATED.a[::-1]), "drift is read in row order.*2024-02 after 2024-03"),
         (lambda: stock(drift=csv("t,v|2,3|1,2|0,1", index_col=0)), "drift is read in row order"),
         (lambda: stock(drift=csv("v|1|2"), horizon=2), "read by mode, though the horizon is 2"),
+        (lambda: stock(drift=BY_MODE[["busy"]]), "a column for the mode 'busy' only"),
         (lambda: pair(x0=pd.Series([2, 1], [1, 0])), r"x0 has the index \[1, 0\]"),
         (lambda: pair(A=csv("b,a|4,3|2,1")), "A has labels on its columns only"),
         (lambda: pair(B=[np.array([0, 1]), np.array([0, 2])]), "B is a list of 2 flat arrays"),
@@ -178,6 +180,10 @@ def test_what_is_ambiguous_is_warned_of_at_the_users_line(doubtful, message):
         (lambda: pair().x[1:, "a"] - DATED, "whole table"),
         (lambda: pair().x[1:3, "a"] - DATED.iloc[0], r"must have the labels \['a'\]"),
         (lambda: stock(drift=csv("v|1,5|2|3", sep=";").v), "holds '1,5'.*decimal="),
+        (lambda: stock(drift=csv("t;v|1;1|2;2|3;3", index_col=0)), "no columns.*sep="),
+        (lambda: stock(drift=csv("busy,slow")), "no rows"),
+        (lambda: stock(drift=csv('busy,slow|"1,200.5",1|2,2|3,3')), "thousands="),
+        (lambda: stock(drift=csv("busy,slow|1,1|2,#DIV/0!|3,3")), "'slow' holds '#DIV.*Correct it"),
         (lambda: stock(drift=csv("v|1|two|3").v), "row 1 holds 'two'"),
         (lambda: stock(drift=pd.Series([1, None, 3], dtype="Int64")), "at time 1 must be finite"),
         (lambda: stock(drift=pd.Series({"busy": 1, "slw": 2})), r"lacks \['slow'\]"),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigs, gmres
 
@@ -42,10 +44,13 @@ def spectral_radius(A: Array, P: Array) -> float:
 def steady_moments(A: Array, P: Array, source: Array) -> Array:
     """Return the solution of the coupled Lyapunov equations X = source + moved(A, P, X)."""
     if A.size <= _DENSE:
-        X = np.linalg.solve(np.eye(A.size) - _written_out(A, P), source.ravel())
+        solve = functools.partial(np.linalg.solve, np.eye(A.size) - _written_out(A, P))
+        X = solve(source.ravel()).reshape(A.shape)
+        # Large gains make the written-out map ill conditioned, and a refinement wins digits back.
+        X += solve((source + moved(A, P, X) - X).ravel()).reshape(A.shape)
     else:
-        X = gmres(_identity_plus(A, -P), source.ravel(), rtol=1e-12, restart=300, maxiter=10)[0]
-    X = X.reshape(A.shape)
+        operator = _identity_plus(A, -P)
+        X = gmres(operator, source.ravel(), rtol=1e-12, restart=300, maxiter=10)[0].reshape(A.shape)
     return (X + X.swapaxes(1, 2)) / 2
 
 

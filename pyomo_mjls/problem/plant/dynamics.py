@@ -38,8 +38,9 @@ def read_dynamics(
     """Return all of a system's arrays and its layout, from the arguments that were given."""
     axes = {key: Axis.named(noun, given.get(f"{noun}_names")) for key, noun in _NOUNS.items()}
     given = {
-        name: schedule.by_mode(value) if name in MATRICES else column(value)
-        for name, value in given.items()
+        **given,
+        **{name: schedule.by_mode(given[name]) for name in MATRICES if name in given},
+        **{name: column(given[name]) for name in ("x0", "x0_cov") if name in given},
     }
     _learn_names(given, axes)
     arrays = _matrices(given, axes, schedule)

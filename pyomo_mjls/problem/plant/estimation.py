@@ -12,7 +12,7 @@ from scipy.special import betaincinv
 
 from pyomo_mjls.problem.plant.transitions import for_each_transition
 from pyomo_mjls.problem.reading.arrays import Array, real_number
-from pyomo_mjls.problem.reading.entries import is_pandas
+from pyomo_mjls.problem.reading.cells import is_pandas
 from pyomo_mjls.problem.reading.labels import Labels, distinct, mode_index
 from pyomo_mjls.problem.reading.matching import plain, spelling
 from pyomo_mjls.problem.reading.tables import check_time_order, column, indices, table_hint

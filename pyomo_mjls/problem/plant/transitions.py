@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_mjls.problem.reading.arrays import Array, real_array
-from pyomo_mjls.problem.reading.entries import is_pandas
+from pyomo_mjls.problem.reading.cells import is_pandas, numeric_cells
 from pyomo_mjls.problem.reading.labels import Labels, aligned, distinct, in_mode_order
 from pyomo_mjls.problem.reading.tables import indices
 from pyomo_mjls.support.warnings import warn
@@ -65,6 +65,7 @@ def _by_mode_twice(name: str, value: Any, labels: Labels | None) -> Array:
     if isinstance(value, Mapping):
         value = in_mode_order(name, value, labels or tuple(range(len(value))))
     elif is_pandas(value) and value.ndim == 2 and value.shape[0] != value.shape[1]:
+        numeric_cells(name, value)
         rows, columns = indices(name, value)
         raise ValueError(
             f"{name} must have a row and a column for each mode, but has the rows {rows} and the "

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import datetime
 import decimal
 import itertools
 import numbers
-import re
 from collections.abc import Iterable, Iterator, Mapping, Set
 from typing import Any
 
@@ -14,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-_NOT_NUMBERS = (str, datetime.date, datetime.timedelta)
+from pyomo_mjls.problem.reading.cells import is_pandas, numeric_cells
 
 
 def is_symbol(value: Any) -> bool:
@@ -25,11 +23,6 @@ def is_symbol(value: Any) -> bool:
 def is_indexed_component(value: Any) -> bool:
     """Return whether a value is an indexed Pyomo component, such as ``Var([1, 2])``."""
     return hasattr(type(value), "index_set") and bool(value.is_indexed())
-
-
-def is_pandas(value: Any) -> bool:
-    """Return whether a value is a Series or a DataFrame."""
-    return hasattr(value, "iloc")
 
 
 def unrolled(value: Any) -> Any:
@@ -114,7 +107,7 @@ def _gather(name: str, value: Any) -> NDArray[Any]:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Fill them in first.")
     if is_pandas(value):
-        value = _numeric_table(name, value)
+        value = numeric_cells(name, value)
     if hasattr(value, "__array__"):
         array = np.asarray(value)
         if array.dtype.kind in "biuf":
@@ -129,39 +122,6 @@ def _gather(name: str, value: Any) -> NDArray[Any]:
         f"{name} must hold real numbers, but holds the {type(value).__name__} {value!r:.60}. "
         "Pass a number, nested lists of numbers or an array."
     )
-
-
-def _numeric_table(name: str, table: Any) -> Any:
-    """Return the values of a Series or DataFrame, or name the cell that is no number and why."""
-    values = table.to_numpy()
-    if values.dtype.kind in "biufc":
-        return values
-    values = np.where(table.isna().to_numpy(), np.nan, table.to_numpy(dtype=object))
-    texts = [at for at, cell in np.ndenumerate(values) if isinstance(cell, _NOT_NUMBERS)]
-    if not texts:
-        return values
-    # One stray cell makes pandas read a whole column as text, and that is the cell to show.
-    at = next((at for at in texts if not _reads_as_number(values[at])), texts[0])
-    cell, place = values[at], f"row {table.index[at[0]]}"
-    remedy = "Correct it, or convert the column with pandas.to_numeric."
-    if table.ndim == 2:
-        place += f" of the column {table.columns[at[1]]!r}"
-    if table.ndim == 2 and not re.search("[%$€£]", str(cell)):
-        remedy = (
-            "If a whole table was passed for one of its columns, pass that column alone. If this "
-            "column holds labels, make it the index, with set_index or read_csv(index_col=)."
-        )
-    if isinstance(cell, str) and re.search(r"\S[;\t]|^[-+ ]*\d[\d.,' \xa0]*[,' \xa0]\d+\s*$", cell):
-        remedy = "Tell read_csv how the file is written, with sep=, decimal= or thousands=."
-    raise TypeError(f"{name} must hold real numbers, but {place} holds {cell!r:.60}. {remedy}")
-
-
-def _reads_as_number(cell: Any) -> bool:
-    try:
-        float(cell)
-    except (TypeError, ValueError):
-        return False
-    return True
 
 
 def _is_fixed_for_good(symbol: Any) -> bool:

@@ -7,7 +7,8 @@ import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-from pyomo_mjls.problem.reading.entries import entries, is_pandas
+from pyomo_mjls.problem.reading.cells import is_pandas
+from pyomo_mjls.problem.reading.entries import entries
 from pyomo_mjls.problem.reading.matching import (
     are_dates,
     are_default,

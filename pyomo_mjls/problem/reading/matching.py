@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import numbers
 import re
+import unicodedata
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -31,7 +32,7 @@ def plain(label: Any) -> Any:
 
 def spelling(label: Any) -> Hashable:
     """Return what is left of a label after a trip through a CSV file: a number, or else text."""
-    text = str(plain(label)).strip().lstrip("\ufeff")
+    text = unicodedata.normalize("NFC", str(plain(label))).lstrip("\ufeff").strip()
     if _NUMBER.fullmatch(text):
         return int(text) if text.isdecimal() else float(text)
     return _MIDNIGHT.sub("", text)

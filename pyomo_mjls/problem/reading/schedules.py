@@ -11,7 +11,8 @@ import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix, real_array
 from pyomo_mjls.problem.reading.axes import Axis
-from pyomo_mjls.problem.reading.entries import NotFiniteError, is_pandas, shape_of, unrolled
+from pyomo_mjls.problem.reading.cells import is_pandas
+from pyomo_mjls.problem.reading.entries import NotFiniteError, shape_of, unrolled
 from pyomo_mjls.problem.reading.labels import TIME, Labels, Meaning, aligned, in_mode_order
 from pyomo_mjls.problem.reading.matching import are_dates, find_label, matched
 from pyomo_mjls.problem.reading.symbols import symbolic_array
@@ -86,6 +87,8 @@ class Schedule:
     ) -> SymbolicArray:
         """Return a vector of numbers and symbols for each time and mode."""
         given, size = value, axis.size or 0
+        if column(value) is not value and len(self.labels) > 1:
+            _check_lone_column(name, indices(name, value)[1], self.labels)
         value = split_by_level(self.by_mode(column(value)), axis.names)
         if self._are_profiles(name, value, 1 if size == 1 else 2):
             value = dict(zip(self.labels, value, strict=True))
@@ -113,7 +116,8 @@ class Schedule:
             )
         if array.ndim == 2 and len(array) == self.shape[0] != len(self.labels):
             array = array[:, None]
-        return self._repeated(name, array, 1, table_hint(given))
+        hint = table_hint(given) if shape[-1:] not in ((size,), (len(self.labels),)) else ""
+        return self._repeated(name, array, 1, hint)
 
     def by_mode(self, value: Any) -> Any:
         """Return a table with a level of modes as a dict by mode, and other data as it is."""
@@ -234,6 +238,14 @@ class Schedule:
         raise ValueError(
             f"{name} must have shape {' or '.join([str(item), *options])}, but has shape "
             f"{array.shape}. The horizon is {horizon} and {modes}.{hint}"
+        )
+
+
+def _check_lone_column(name: str, header: Index, modes: Labels) -> None:
+    if header.counting_order is None and find_label(modes, header.labels[0]) is not None:
+        warn(
+            f"{name} has a column for the mode {header.labels[0]!r} only, which is used in all "
+            "modes. Add the others, or pass that column as a Series if that is meant."
         )
 
 

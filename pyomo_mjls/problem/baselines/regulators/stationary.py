@@ -14,6 +14,8 @@ from pyomo_mjls.problem.reading.arrays import Array
 
 _MARGIN = 1e-8
 """A spectral radius this close to one is taken for one."""
+_NOISE = 1e-7
+"""Progress this small that no longer shrinks is round-off."""
 _ROUNDS = 100
 
 
@@ -64,19 +66,24 @@ def _descend(problem: Regulator, K: Array, accuracy: float = 1e-13) -> Array:
     With a gain for each mode this is Newton's method for the Riccati equations. Shared gains may
     overshoot, and then take a shorter step.
     """
-    cost, E, Y = _cost(problem, K)
+    (cost, E, Y), before = _cost(problem, K), math.inf
+    are_shared = len(set(problem.groups)) < len(K)
     for _ in range(_ROUNDS if math.isfinite(cost) else 0):
         change = problem.improvement(K, E, Y)
+        # Newton's steps never raise the cost, and its round-off should not stop them.
+        ceiling = cost * (1 + accuracy) if are_shared else np.finfo(float).max
         for step in 0.5 ** np.arange(20):
-            if (trial := _cost(problem, K + step * change))[0] <= cost * (1 + accuracy):
+            if (trial := _cost(problem, K + step * change))[0] <= ceiling:
                 break
         else:
             break
-        # Modes are judged each by itself, since a rare one hardly shows in the cost.
-        moved = abs(trial[1] - E).max(axis=(1, 2)) > accuracy * abs(E).max(axis=(1, 2))
+        # Each mode is judged by itself, since a rare one hardly shows in the cost.
+        sizes = abs(E).max(axis=(1, 2), keepdims=True)
+        progress = (abs(trial[1] - E) / np.where(sizes > 0, sizes, 1)).max()
         K, (cost, E, Y) = K + step * change, trial
-        if not moved.any():
+        if progress <= accuracy or before <= progress <= _NOISE:
             break
+        before = progress
     return K
 
 
