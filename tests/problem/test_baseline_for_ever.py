@@ -104,6 +104,20 @@ def test_gains_are_found_up_to_the_critical_rate_of_loss(loss, possible):
                 lqg(system)
 
 
+def test_the_gains_withstand_the_worst_chain_within_the_radius():
+    def lossy(radius):
+        link = mj.MarkovChain([[0.9, 0.1]] * 2, 0, radius=radius)
+        return mj.System(A=2, B={0: 1, 1: 0}, chain=link, horizon=math.inf)
+
+    def worst_growth(feedback):
+        return 0.755 * (2 + feedback[0, 0].item()) ** 2 + 0.245 * 4
+
+    assert worst_growth(lqg(lossy(0.145))[0]) < 1 < worst_growth(lqg(lossy(0))[0])
+    assert_array_equal(lqg(lossy(0.01))[0], lqg(lossy(0))[0])
+    with pytest.raises(ValueError, match=r"radius, which admits .*0\.74, 0\.26"):
+        lqg(lossy(0.16))
+
+
 def test_a_finite_horizon_says_when_no_observer_is_found():
     link = mj.MarkovChain([[0.6, 0.4]] * 2, 0)
     with pytest.warns(UserWarning, match="No observer was found"):

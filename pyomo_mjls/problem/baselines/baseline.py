@@ -69,12 +69,14 @@ class Baseline(Frozen):
         mode_delay: float = 0,
         observed: Any = None,
     ) -> Baseline:
-        """Return the baseline from the coupled Riccati equations, for the nominal chain.
+        """Return the baseline from the coupled Riccati equations.
 
         The feedback minimises E[Σ_t (x_t'Q x_t + u_t'R u_t) + x_N' terminal x_N], for t = 0..N-1,
         when the state is seen. The observer minimises the mean square of x - x̂ under the noise,
         among those that depend on the present mode: with one mode it is the Kalman predictor.
-        On an infinite horizon both are stationary and mean-square stabilising.
+        On an infinite horizon both are stationary and mean-square stabilising. They are for the
+        nominal chain, unless one is found within its radius that they would not stabilise: then
+        they are for that one.
 
         Noise says nothing about the errors that it does not excite, but z and d may excite them.
         So a stabilising observer fills in where the noise leaves the gain open, and takes over
@@ -112,8 +114,16 @@ class Baseline(Frozen):
         for_feedback, for_observer = sharing(information)
         try:
             with np.errstate(over="raise"):
-                F = design.feedback(system, Q, R, terminal, for_feedback)
-                L = design.observer(system, for_observer)
+                F = design.robustly(
+                    system,
+                    lambda plant: design.feedback(plant, Q, R, terminal, for_feedback),
+                    lambda F: system.A + system.B @ F,
+                )
+                L = design.robustly(
+                    system,
+                    lambda plant: design.observer(plant, for_observer),
+                    lambda L: system.A - L @ system.C,
+                )
         except FloatingPointError:
             raise ValueError(
                 "The Riccati recursions overflow: system has an unstable part that B does not "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyomo_mjls.problem.baselines import riccati
 from pyomo_mjls.problem.baselines.regulators.finite import shared_gains
 from pyomo_mjls.problem.baselines.regulators.regulator import Regulator
 from pyomo_mjls.problem.baselines.regulators.stationary import stationary_gains
+from pyomo_mjls.problem.baselines.stability import least_stable_chain, second_moment_radius
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.plant.transitions import occupancy
 from pyomo_mjls.problem.reading.arrays import Array
@@ -21,6 +23,7 @@ from pyomo_mjls.support.warnings import warn
 Groups = NDArray[np.intp]
 
 _ROUND_OFF = 1e-12
+_REDESIGNS = 3
 _PADDING = 1e-2
 """The share of imagined noise that makes a shared observer mind every error."""
 
@@ -76,6 +79,25 @@ def observer(system: System, groups: Groups) -> Array:
     if is_constant and riccati.error_grows(system, L) and steady_gains() is None:
         warn(f"{_message(_NO_OBSERVER, groups)} The error grows over the horizon.")
     return L[:, _leaders(groups)]
+
+
+def robustly(
+    system: System, gains_for: Callable[[System], Array], loop: Callable[[Array], Array]
+) -> Array:
+    """Return the gains for the nominal chain, or for one within its radius that they would fail."""
+    gains = gains_for(system)
+    for _ in range(_REDESIGNS if system.layout.for_ever and not system.chain.is_certain else 0):
+        worst = least_stable_chain(closed := loop(gains)[0], system.chain)
+        if second_moment_radius(closed, worst) < 1:
+            break
+        try:
+            gains = gains_for(system.replace(chain=worst))
+        except ValueError as error:
+            raise ValueError(
+                f"{error} The cause is the chain's radius, which admits the transition matrix "
+                f"{worst.transition.round(3).tolist()}."
+            ) from None
+    return gains
 
 
 def _stationary(problem: Regulator, tolerance: float = math.inf) -> Array | None:

@@ -23,6 +23,27 @@ def second_moment_radius(matrices: Array, chain: MarkovChain) -> float:
     return spectral_radius(matrices[occurs], chain.transition[np.ix_(occurs, occurs)])
 
 
+def least_stable_chain(matrices: Array, chain: MarkovChain) -> MarkovChain:
+    """Return a fixed chain within the radius whose `second_moment_radius` is a local maximum.
+
+    It stops just short of a corner, so that the same modes can occur as in the nominal chain.
+    """
+    occurs, worst = chain.reachable(chain.n_modes).any(axis=0), chain.nominal
+    A = matrices * occurs[:, None, None]
+    ones, radius = np.broadcast_to(np.eye(A.shape[1]), A.shape), second_moment_radius(A, worst)
+    while radius > 0:
+        # Discounted to the edge of stability, the moments are the map's two leading eigenvectors.
+        P = 0.999 * worst.transition / radius
+        Y, E = steady_moments(A, P, ones), steady_moments(A.swapaxes(1, 2), P.T, ones)
+        slopes = np.einsum("iab,jab->ij", A @ Y @ A.swapaxes(1, 2), A.swapaxes(1, 2) @ E @ A)
+        corner = 0.9999 * chain.worst_transition(slopes) + 0.0001 * chain.transition
+        other = MarkovChain(corner, chain.initial, chain.labels)
+        if (larger := second_moment_radius(A, other)) <= radius * (1 + 1e-9):
+            break
+        worst, radius = other, larger
+    return worst
+
+
 def moved(A: Array, P: Array, X: Array) -> Array:
     """Return Σ_i P_ij A_i X_i A_i' for each j. X may have further leading axes."""
     return np.einsum("ij,...iab->...jab", P, A @ X @ A.swapaxes(1, 2))

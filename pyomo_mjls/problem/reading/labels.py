@@ -125,11 +125,6 @@ def aligned_square(name: str, value: Any, names: Meaning) -> Any:
     return aligned(name, value, names, names)
 
 
-def axis_labels(name: str, value: Any) -> list[list[Any]]:
-    """Return the labels along each axis of a labelled container, and [] for any other value."""
-    return [index.labels for index in indices(name, value)]
-
-
 def _with_row_labels(name: str, table: Any, names: Meaning) -> Any:
     """Give a square table that has only a header, as CSV files do, the same labels on its rows."""
     rows, columns = indices(name, table)
