@@ -16,6 +16,7 @@ from pyomo_mjls.problem.reading.labels import Names, aligned
 from pyomo_mjls.problem.reading.matching import default_names
 from pyomo_mjls.problem.reading.symbols import product, symbolic_array, with_values
 from pyomo_mjls.problem.reading.tables import indices
+from pyomo_mjls.problem.signals.combining import common_moment, common_steps, row_names
 from pyomo_mjls.problem.signals.indexing import positions
 from pyomo_mjls.problem.signals.operand import Operand
 from pyomo_mjls.problem.signals.rows import EVERY_STEP, Rows
@@ -85,7 +86,7 @@ class Signal(Rows):
         if left.shape[1:] != (width,):
             raise ValueError(f"{name} must have {width} columns, but has shape {left.shape}.")
         whole = sparse.kron(sparse.identity(self.size // width), sparse.csr_array(left))
-        names = _row_names(matrix) or default_names("entry ", len(left))
+        names = row_names(matrix) or default_names("entry ", len(left))
         return dataclasses.replace(self._mapped(whole, whole.shape[:1]), step_names=names)
 
     def with_values(self, value: Callable[[Any], float]) -> Signal:
@@ -201,7 +202,7 @@ class Signal(Rows):
             signal, constant = self._with_operand("What is added to a signal", other)
             offset = signal.offset + (constant if sign > 0 else -constant)
             return signal._updated(signal.matrix, offset)
-        moment = _common_moment([self, other])
+        moment = common_moment([self, other])
         left = self._repeated(other.shape)
         right = other._repeated(left.shape)
         if left.size != right.size:
@@ -212,7 +213,7 @@ class Signal(Rows):
         offset = left.offset + (right.offset if sign > 0 else -right.offset)
         matrix = left.matrix + sign * right.matrix
         names = left.names if left.names == right.names else None
-        fields = (left.shape, self.uncertain, names, _common_steps(left, right), moment)
+        fields = (left.shape, self.uncertain, names, common_steps(left, right), moment)
         return Signal(self.layout, sparse.csr_array(matrix), offset, *fields)
 
     def _times(self, other: Any, transpose: bool) -> Signal:
@@ -237,7 +238,7 @@ class Signal(Rows):
                 + (" To scale by a number, use *." if left.ndim == 0 else "")
             )
         result = self._mapped(left if left.ndim == 2 else left[None], left.shape[:-1])
-        return dataclasses.replace(result, names=_row_names(other))
+        return dataclasses.replace(result, names=row_names(other))
 
 
 def concatenate(signals: Iterable[Any]) -> Signal:
@@ -253,7 +254,7 @@ def concatenate(signals: Iterable[Any]) -> Signal:
             offset = symbolic_array("A constant among signals", item).ravel()
             item = first._like((len(offset), first.matrix.shape[1]), offset, offset.shape)
         parts.append(item)
-    moment = _common_moment(parts)
+    moment = common_moment(parts)
     offset = np.concatenate([part.offset for part in parts])
     names = [name for part in parts for name in part.names or ()]
     # Parts that all have the same names are steps.
@@ -300,46 +301,3 @@ def _not_a_signal(value: Any) -> Any:
             "sum_squares(signal) or quad_form(signal, weight)."
         )
     return value
-
-
-def _row_names(matrix: Any) -> Names | None:
-    """Return the labels of a table's rows, which name the entries of its product."""
-    if not is_pandas(matrix) or matrix.ndim != 2:
-        return None
-    rows = indices("matrix", matrix)[0]
-    names = tuple(map(str, rows.labels))
-    return names if rows.counting_order is None and len(set(names)) == len(names) else None
-
-
-def _common_steps(left: Signal, right: Signal) -> Names:
-    """Return the step names of a sum. Steps of one width stay steps, whatever their names."""
-    first, second = left.step_names, right.step_names
-    if first == second:
-        return first
-    width = len(first or second)
-    if len(second or first) != width or left.size == width:
-        return ()
-    return default_names("entry ", width) if first and second else first or second
-
-
-def _common_moment(signals: list[Signal]) -> float | None:
-    """Return the moment of a combination of signals, or raise if they cannot be combined."""
-    for signal in signals:
-        signals[0].layout.require_same(signal.layout, "A combination of signals")
-        if signal.uncertain != signals[0].uncertain:
-            raise ValueError(
-                "A signal of the trajectory (x, u, w) cannot be combined with one of the "
-                "uncertainty (z, d, zeta). To constrain both together, add a state that records "
-                "the disturbance."
-            )
-    moments = {signal.moment for signal in signals}
-    if EVERY_STEP in moments and len(moments) > 1:
-        for signal in signals:
-            signal.require_finite("A signal that is combined with one of a single step")
-    if len(moments := moments - {None}) > 1:
-        raise ValueError(
-            "On an infinite horizon a set bounds each step by itself, so two steps of d cannot be "
-            "combined. Use d[0]. To limit how fast a disturbance changes, make it a state that d "
-            "drives."
-        )
-    return next(iter(moments), None)

@@ -1,0 +1,55 @@
+"""What a sum, a product or a stack of signals keeps of the names and steps of its parts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from pyomo_mjls.problem.reading.cells import is_pandas
+from pyomo_mjls.problem.reading.labels import Names
+from pyomo_mjls.problem.reading.matching import default_names
+from pyomo_mjls.problem.reading.tables import indices
+from pyomo_mjls.problem.signals.rows import EVERY_STEP, Rows
+
+
+def row_names(matrix: Any) -> Names | None:
+    """Return the labels of a table's rows, which name the entries of its product."""
+    if not is_pandas(matrix) or matrix.ndim != 2:
+        return None
+    rows = indices("matrix", matrix)[0]
+    names = tuple(map(str, rows.labels))
+    return names if rows.counting_order is None and len(set(names)) == len(names) else None
+
+
+def common_steps(left: Rows, right: Rows) -> Names:
+    """Return the step names of a sum. Steps of one width stay steps, whatever their names."""
+    first, second = left.step_names, right.step_names
+    if first == second:
+        return first
+    width = len(first or second)
+    if len(second or first) != width or left.size == width:
+        return ()
+    return default_names("entry ", width) if first and second else first or second
+
+
+def common_moment(signals: Sequence[Rows]) -> float | None:
+    """Return the moment of a combination of signals, or raise if they cannot be combined."""
+    for signal in signals:
+        signals[0].layout.require_same(signal.layout, "A combination of signals")
+        if signal.uncertain != signals[0].uncertain:
+            raise ValueError(
+                "A signal of the trajectory (x, u, w) cannot be combined with one of the "
+                "uncertainty (z, d, zeta). To constrain both together, add a state that records "
+                "the disturbance."
+            )
+    moments = {signal.moment for signal in signals}
+    if EVERY_STEP in moments and len(moments) > 1:
+        for signal in signals:
+            signal.require_finite("A signal that is combined with one of a single step")
+    if len(moments := moments - {None}) > 1:
+        raise ValueError(
+            "On an infinite horizon a set bounds each step by itself, so two steps of d cannot be "
+            "combined. Use d[0]. To limit how fast a disturbance changes, make it a state that d "
+            "drives."
+        )
+    return next(iter(moments), None)
