@@ -62,6 +62,18 @@ def test_a_profile_goes_by_row_order_with_any_chain(profile, chain):
         assert_array_equal((signal + profile).offset, [1, 2, 3])
 
 
+@pytest.mark.parametrize("last", [TABLE.a.head(1), DATED.a.head(1)])
+def test_a_profile_may_have_one_row(last):
+    system = stock(drift=last, horizon=1, state_names=["stock"])
+    assert system.drift.ravel().tolist() == [1, 1]
+    assert (system.x[1:, "stock"] + last).offset.tolist() == [1]
+
+
+def test_keys_that_could_be_modes_or_states_are_modes():
+    system = pair(state_names=["1", "2"], chain=MarkovChain(P, 1, [1, 2]), drift={2: 20, 1: 10})
+    assert_array_equal(system.drift[0], [[10, 10], [20, 20]])
+
+
 def test_profiles_multiply_in_row_order():
     assert_array_equal(stock(A=DATED.a).A[:, 1].ravel(), [1, 2, 3])
     assert_array_equal((stock().u[:, 0] @ TABLE.b).matrix.toarray()[0, -3:], [10, 20, 30])

@@ -29,7 +29,7 @@ def least_stable_chain(matrices: Array, chain: MarkovChain) -> MarkovChain:
     It stops just short of a corner, so that the same modes can occur as in the nominal chain.
     """
     occurs, worst = chain.reachable(chain.n_modes).any(axis=0), chain.nominal
-    A = matrices * occurs[:, None, None]
+    A = matrices * np.reshape(occurs, (-1, 1, 1))
     ones, radius = np.broadcast_to(np.eye(A.shape[1]), A.shape), second_moment_radius(A, worst)
     while radius > 0:
         # Discounted to the edge of stability, the moments are the map's two leading eigenvectors.

@@ -42,7 +42,7 @@ def broadcast_steps(name: str, value: Any, steps: int, names: Names) -> Symbolic
         return np.column_stack(parts).ravel()
     value = column(value) if len(names) == 1 else with_columns(value, names)
     found = indices(name, value)
-    if len(found) == 1 and steps > 1 and _runs_over_time(found[0], steps, names):
+    if len(found) == 1 and _runs_over_time(found[0], steps, names):
         array = symbolic_array(name, aligned(name, value, TIME))
         array = array[:, None] if array.shape == (steps,) else array
     else:
@@ -61,7 +61,6 @@ def _runs_over_time(index: Index, steps: int, names: Names) -> bool:
     """Say whether a series has a date for each step, or else one value for each entry of each."""
     if len(index) == steps and are_dates(index.labels):
         return True
-    has_names = index.counting_order is None and any(
-        find_label(index.labels, name) is not None for name in names
-    )
-    return len(index) == steps * len(names) and not has_names
+    if index.counting_order is None and any(find_label(index.labels, n) is not None for n in names):
+        return False
+    return steps > 1 and len(index) == steps * len(names)

@@ -12,6 +12,7 @@ from pyomo_mjls.problem.reading.entries import entries
 from pyomo_mjls.problem.reading.matching import (
     are_dates,
     are_default,
+    are_numbers,
     find_label,
     matched,
     plain,
@@ -150,6 +151,9 @@ def _order(name: str, index: Index, names: Meaning, hint: str) -> list[int]:
         names = None
     if (order := matched(index.labels, names)) is not None:
         return order
+    is_one_row = index.source == "pandas" and len(index) == len(names or ()) == 1
+    if is_one_row and (are_dates(index.labels) or are_numbers(index.labels)):
+        return as_given  # cut from a profile, so its label is a time and no name
     is_named = names is not None and not are_default(names)
     if counting is not None:
         if is_named and index.source == "pandas" and counting != as_given:

@@ -14,7 +14,7 @@ from pyomo_mjls.problem.reading.axes import Axis
 from pyomo_mjls.problem.reading.cells import is_pandas
 from pyomo_mjls.problem.reading.entries import NotFiniteError, shape_of, unrolled
 from pyomo_mjls.problem.reading.labels import TIME, Labels, Meaning, aligned, in_mode_order
-from pyomo_mjls.problem.reading.matching import are_dates, find_label, matched
+from pyomo_mjls.problem.reading.matching import are_dates, are_positions, find_label, matched
 from pyomo_mjls.problem.reading.symbols import symbolic_array
 from pyomo_mjls.problem.reading.tables import (
     Index,
@@ -69,7 +69,7 @@ class Schedule:
 
         A number stands for that multiple of the identity, and a vector for a diagonal.
         """
-        if isinstance(value, Mapping) and matched(list(value), axis.names) is None:
+        if isinstance(value, Mapping) and not self._keys_are_entries(value, axis):
             return self._by_label(name, value, lambda s, n, v: s.weight(n, v, axis))
         size = axis.size or 0
         if shape_of(name, value := unrolled(value)) in ((), (size,)):
@@ -94,12 +94,14 @@ class Schedule:
             value = dict(zip(self.labels, value, strict=True))
             return self._by_label(name, value, lambda s, n, v: s.vector(n, v, axis))
         if isinstance(value, Mapping):
-            if (order := matched(list(value), axis.names)) is None:
+            if set(value) != set(axis.names or ()) and not self._keys_are_entries(value, axis):
                 return self._by_label(name, value, lambda s, n, v: s.vector(n, v, axis))
-            keys, scalar = [list(value)[i] for i in order], Axis(axis.noun, 1)
-            parts = [self.vector(f"{name} for {key!r}", value[key], scalar) for key in keys]
+            items, scalar = list(value.items()), Axis(axis.noun, 1)
+            ordered = (items[i] for i in matched(list(value), axis.names) or ())
+            parts = [self.vector(f"{name} for {key!r}", item, scalar) for key, item in ordered]
             return np.concatenate(parts, axis=2)
-        value = with_columns(value, axis.names if size > 1 else self.labels)
+        if size > 1 or len(self.labels) > 1:
+            value = with_columns(value, axis.names if size > 1 else self.labels)
         shape = shape_of(name, value)
         if size == 1 and shape[-1:] not in ((), (1,)):
             array = self._read(convert, name, value)[..., None]
@@ -122,6 +124,11 @@ class Schedule:
     def by_mode(self, value: Any) -> Any:
         """Return a table with a level of modes as a dict by mode, and other data as it is."""
         return split_by_level(unrolled(value), self.labels)
+
+    def _keys_are_entries(self, values: Mapping[Any, Any], axis: Axis) -> bool:
+        keys = list(values)
+        are_modes = matched(keys, self.labels) or are_positions(keys)
+        return bool(matched(keys, axis.names)) and not are_modes
 
     def _are_profiles(self, name: str, value: Any, rank: int) -> bool:
         """Say whether a list holds a table over time, with this many axes, for each mode."""

@@ -15,11 +15,10 @@ from pyomo_mjls.problem.reading.cells import is_pandas
 from pyomo_mjls.problem.reading.labels import Names, aligned
 from pyomo_mjls.problem.reading.matching import default_names
 from pyomo_mjls.problem.reading.symbols import product, symbolic_array, with_values
-from pyomo_mjls.problem.reading.tables import indices
 from pyomo_mjls.problem.signals.combining import common_moment, common_steps, row_names
 from pyomo_mjls.problem.signals.indexing import positions
 from pyomo_mjls.problem.signals.operand import Operand
-from pyomo_mjls.problem.signals.rows import EVERY_STEP, Rows
+from pyomo_mjls.problem.signals.rows import Rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
