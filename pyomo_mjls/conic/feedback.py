@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.problem.policies.computable import computing_lags
+from pyomo_mjls.problem.policies.computable import baseline_error, computing_lags, remedy_by_purify
 from pyomo_mjls.scenario_tree.affine import Mask
 from pyomo_mjls.scenario_tree.structure import PolicyStructure
 from pyomo_mjls.support.warnings import warn
@@ -28,11 +28,7 @@ def check_feedback(policy: PolicyStructure, wanted: Mask, same: Callable[[Any, A
     if copy.observer.any():
         plain = replace(copy, observer=np.zeros(copy.observer.shape))
         if (lags.steps > computing_lags(plain, policy.information, same)[0].steps)[lost].any():
-            raise ValueError(
-                "baseline needs more than the controller knows: its observer makes the model copy "
-                f"depend on modes that are not seen, through {' and '.join(causes)}. Pass the same "
-                "mode_delay and observed to Baseline.lqg, or leave the observer out."
-            )
+            raise baseline_error("observer", causes, policy.information)
     outputs = [policy.system.output_names[k] for k in np.flatnonzero(lost.any(axis=0))]
     since = "" if policy.information.for_ever else f" from time {np.argwhere(lost)[0, 0]} on"
     longest = lags.steps[lost].max()
@@ -40,9 +36,8 @@ def check_feedback(policy: PolicyStructure, wanted: Mask, same: Callable[[Any, A
         effect = f"the inputs can read {outputs}{since} only {longest:g} step(s) late"
     else:
         effect = f"the inputs can never read {outputs}{since}"
-    remedy = "Tell those modes apart sooner, or model their difference as a disturbance."
-    if policy.purify == "known" and {"drift", "Bd", "Dd"}.issuperset(causes):
-        remedy = "With purify='inputs' the model copy needs none of their numbers."
+    otherwise = "Tell those modes apart sooner, or model their difference as a disturbance."
+    remedy = remedy_by_purify(causes, policy.information) or otherwise
     warn(
         f"Feedback is lost: {effect}, because {' and '.join(causes)} "
         f"differ{'s' * (len(causes) == 1)} between modes that the controller cannot tell apart "

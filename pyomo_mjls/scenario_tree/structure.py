@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_mjls.problem import Baseline, System, Uncertainty
-from pyomo_mjls.problem.policies.computable import Lags, computing_lags
+from pyomo_mjls.problem.policies.computable import Lags, baseline_error, computing_lags
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.policies.model_copy import ModelCopy, Offsets
 from pyomo_mjls.problem.reading.arrays import Array, Frozen, require_type
@@ -56,12 +56,8 @@ class PolicyStructure(Frozen):
     ) -> None:
         lags, of_baseline = computing_lags(model_copy, information, same)
         if of_baseline.steps.any():
-            causes = " and ".join(of_baseline.causes(of_baseline.steps > 0))
-            raise ValueError(
-                f"baseline needs more than the controller knows: F x̂ depends on modes that it has "
-                f"not seen, through {causes}. Pass the same mode_delay and observed to "
-                "Baseline.lqg, or leave the feedback out."
-            )
+            causes = of_baseline.causes(of_baseline.steps > 0)
+            raise baseline_error("feedback", causes, information)
         self._set(model_copy=model_copy, uncertainty=uncertainty, information=information)
         self._set(tree=self._tree(0), lags=lags)
 

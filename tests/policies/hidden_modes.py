@@ -8,7 +8,6 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_mjls as mj
-from pyomo_mjls.conic.feedback import LostFeedbackWarning
 from tests.enumeration import mode_paths
 
 
@@ -32,7 +31,7 @@ class Case:
         options.setdefault("uncertainty", mj.Box(self.plant.d - self.centre.ravel(), 0))
         m = pyo.ConcreteModel()
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", LostFeedbackWarning)
+            warnings.simplefilter("ignore", mj.LostFeedbackWarning)
             m.policy = mj.AffinePolicy(system=self.plant, **options)
         m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(self.plant.w))
         m.cost = pyo.Objective(expr=m.loss.bound)

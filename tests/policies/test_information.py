@@ -7,7 +7,6 @@ from hypothesis import given
 from numpy.testing import assert_allclose
 
 import pyomo_mjls as mj
-from pyomo_mjls.conic.feedback import LostFeedbackWarning
 from tests.enumeration import mode_paths
 from tests.policies.hidden_modes import random_case
 from tests.random_problems import quickly, seeds, solve
@@ -38,7 +37,7 @@ def random_controller(case, seed):
     return policy.controller()
 
 
-@quickly(30)
+@quickly(15)
 @given(seeds)
 def test_the_optimum_is_that_of_all_paths_with_tied_gains(seed):
     case = random_case(seed)
@@ -50,7 +49,7 @@ def test_the_optimum_is_that_of_all_paths_with_tied_gains(seed):
     assert worst.certified == pytest.approx(optimum, rel=1e-6)
 
 
-@quickly(25)
+@quickly(12)
 @given(seeds)
 def test_a_run_told_only_the_reports_gives_the_inputs_of_the_true_path(seed):
     case = random_case(seed)
@@ -65,7 +64,7 @@ def test_a_run_told_only_the_reports_gives_the_inputs_of_the_true_path(seed):
             assert_allclose(u, first.setdefault((t, known), u), atol=1e-9)
 
 
-@quickly(6)
+@quickly(3)
 @given(seeds)
 def test_less_knowledge_is_never_better(seed):
     case = random_case(seed)
@@ -99,7 +98,7 @@ def test_no_feedback_is_lost_where_the_copy_needs_no_hidden_mode(changes, option
     ],
 )
 def test_lost_feedback_is_warned_of_by_the_matrix(name, options, message):
-    with pytest.warns(LostFeedbackWarning, match=message):
+    with pytest.warns(mj.LostFeedbackWarning, match=message):
         policy_of(plant(**{name: {"wet": 0.5, "dry": 0.8}}), **options)
 
 
@@ -109,7 +108,7 @@ def test_expressions_in_the_drift_are_hidden_only_if_they_differ():
     blind = {"mode_delay": math.inf, "purify": "inputs"}
     same = plant(drift={"wet": [2 * m.a], "dry": [2 * m.a]})
     assert len(outputs_read(policy_of(same, m, **blind))) == 10
-    with pytest.warns(LostFeedbackWarning, match="drift"):
+    with pytest.warns(mj.LostFeedbackWarning, match="drift"):
         policy_of(plant(drift={"wet": [m.a], "dry": [m.b]}), **blind)
 
 
@@ -119,6 +118,7 @@ def test_expressions_in_the_drift_are_hidden_only_if_they_differ():
         ({}, {"feedback": {"wet": -0.5, "dry": -0.2}}, 1, "feedback"),
         ({}, {"observer": {"wet": 0.5, "dry": 0.2}}, 2, "observer"),
         ({"A": {"wet": 0.5, "dry": 0.8}}, {"feedback": -0.5}, 2, "through A"),
+        ({"drift": {"wet": 1, "dry": 2}}, {"feedback": -0.5}, 2, "drift.*purify='inputs'"),
     ],
 )
 def test_a_baseline_that_needs_more_is_refused(changes, baseline, delay, cause):

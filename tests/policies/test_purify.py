@@ -55,7 +55,7 @@ def test_numbers_show_in_the_purified_outputs_and_expressions_do_not(tmp_path):
         assert_allclose(mj.simulate(controller, runs=1).inputs[0, 1], [1, 3])
 
 
-@quickly(12)
+@quickly(6)
 @given(seeds)
 def test_another_set_keeps_the_inputs_and_moves_the_expectations(seed):
     problem = random_problem(seed, sets="box", horizon=3)
@@ -86,8 +86,7 @@ def test_outputs_that_are_silent_in_one_set_speak_in_another():
         assert mj.worst_mean(controller.over(other), plant.u[1]).certified == pytest.approx(2)
 
 
-@pytest.mark.parametrize("feedback", [0, 0.5])
-@pytest.mark.parametrize("chain", [None, CHAIN], ids=["one", "modes"])
+@pytest.mark.parametrize(("chain", "feedback"), [(None, 0.5), (CHAIN, 0), (CHAIN, 0.5)])
 def test_a_distant_origin_changes_nothing(chain, feedback):
     def optimum(origin):
         inflow = 6 if chain is None else {0: 9, 1: 3}

@@ -27,7 +27,7 @@ from pyomo_mjls.support.linalg import clean_product, snapped
 
 Mask = NDArray[np.bool_]
 
-CAUSES = ("A", "B", "C", "drift", "Bd", "Dd", "the baseline's observer", "the baseline's feedback")
+CAUSES = ("A", "B", "C", "drift", "Bd", "Dd", "L", "F")
 """Bd and Dd count only where they multiply the centre of the set."""
 
 
@@ -82,6 +82,25 @@ def computing_lags(
     return Lags(steps[:, v], marks[:, v]), Lags(steps[:, u], marks[:, u])
 
 
+def remedy_by_purify(causes: list[str], information: Information) -> str | None:
+    """Return the advice to leave the known numbers out of the copy, if only they are to blame."""
+    if information.purify == "known" and {"drift", "Bd", "Dd"}.issuperset(causes):
+        return (
+            "Give the policy purify='inputs', so that the model copy needs none of their numbers."
+        )
+    return None
+
+
+def baseline_error(part: str, causes: list[str], information: Information) -> ValueError:
+    """Return the error for a feedback or an observer that needs modes which are not seen."""
+    otherwise = f"Pass the same mode_delay and observed to Baseline.lqg, or leave the {part} out."
+    return ValueError(
+        f"baseline needs more than the controller knows: its {part} depends on modes that are not "
+        f"seen in time, through {' and '.join(causes)}. "
+        f"{remedy_by_purify(causes, information) or otherwise}"
+    )
+
+
 class _Pairs:
     """All pairs of paths up to the present step.
 
@@ -110,7 +129,7 @@ class _Pairs:
         of_v = self._through(
             C, {"C": _differs(C * self.nonzero), "Dd": _differs(offset[..., None])}
         )
-        of_u = self._through(F, {"the baseline's feedback": _differs(F * self.nonzero)})
+        of_u = self._through(F, {"F": _differs(F * self.nonzero)})
         marks = np.concatenate([of_v, of_u], axis=3)
         marked = np.asarray(marks.any(axis=4))
         # Each report that is still to come may settle it. After that, only a later report that
@@ -133,7 +152,7 @@ class _Pairs:
             "drift": _differs(drift),
             "Bd": _differs(state) & ~_differs(drift),
             "Dd": _differs(clean_product(L, output)) & ~in_L,
-            "the baseline's observer": in_L,
+            "L": in_L,
         }
         reached = self._following(self.reached)
         marks = self._following(self._through(M, differences))

@@ -1,0 +1,66 @@
+"""Manage ten assets for a year, when each month's regime is seen only after trading.
+
+The market is bull or bear, and the chances of a switch are known only to within 0.05. Each trade
+costs 0.2%. On every path of regimes no position is short, no asset is over its cap, and the wealth
+stays above a floor. The mean final wealth is maximised for the worst chain. The returns are made up.
+
+Usage: python ten_assets.py [folder for the picture]
+"""
+
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pyomo.environ as pyo
+
+import pyomo_mjls as mj
+
+MONTHS, FEE, CAP, FLOOR = 12, 0.002, 30.0, 85.0
+RETURNS = {  # percent a month, in a bull and in a bear market
+    "technology": (3.0, -4.5),
+    "small firms": (2.6, -4.0),
+    "emerging": (2.4, -3.8),
+    "industry": (1.9, -2.6),
+    "property": (1.5, -2.0),
+    "health": (1.2, -1.0),
+    "utilities": (0.8, -0.3),
+    "credit": (0.6, -0.1),
+    "gold": (-0.2, 1.2),
+    "treasuries": (0.1, 0.7),
+}
+assets, n = list(RETURNS), len(RETURNS)
+growth = [np.diag([*(1 + returns / 100), 1.0]) for returns in np.array([*RETURNS.values()]).T]
+# What buying and selling do to the holdings and to the cash.
+trade = np.block([[np.eye(n), -np.eye(n)], [-(1 + FEE) * np.ones(n), (1 - FEE) * np.ones(n)]])
+
+
+def design(mode_delay, radius):
+    """Return the solved model for a delay in seeing the regime, and a doubt about the chain."""
+    market = mj.MarkovChain([[0.9, 0.1], [0.25, 0.75]], "stationary", ["bull", "bear"], radius)
+    fund = mj.System(
+        A=growth,
+        B=[month @ trade for month in growth],
+        x0=[*[10.0] * n, 0.0],
+        chain=market,
+        horizon=MONTHS,
+        state_names=[*assets, "cash"],
+        input_names=[f"{side} {asset}" for side in ("buy", "sell") for asset in assets],
+    )
+    x, u = fund.x, fund.u
+    wealth = mj.concatenate([x[t].sum() for t in range(1, MONTHS + 1)])
+
+    m = pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(system=fund, memory=1, mode_delay=mode_delay, open_loop=True)
+    m.trades = mj.RobustBound(policy=m.policy, signal=u[:], lower=0)
+    m.holdings = mj.RobustBound(policy=m.policy, signal=x[1:, assets], lower=0, upper=CAP)
+    m.cash = mj.RobustBound(policy=m.policy, signal=x[1:, "cash"], lower=0)
+    m.floor = mj.RobustBound(policy=m.policy, signal=wealth, lower=FLOOR)
+    m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=-wealth[-1])
+    m.wealth = pyo.Objective(expr=-m.loss.bound, sense=pyo.maximize)
+    pyo.assert_optimal_termination(pyo.SolverFactory("mjls").solve(m))
+    return m
+
+
+m = design(mode_delay=1, radius=0.05)
+print(m.wealth())
