@@ -9,7 +9,6 @@ Usage: python lane_keeping.py [folder for the picture] [steps to drive, such as 
 
 import math
 import sys
-import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -67,12 +66,14 @@ controller, steps = m.policy.controller(), int(sys.argv[2]) if sys.argv[2:] else
 modes = np.repeat(health.labels, [steps // 2, steps - steps // 2])
 drive = mj.simulate(controller, runs=1, seed=0, zeta=[0, 0, 0, 0, WIND], modes=modes)
 offsets = drive.states[0, :, 0]
-print(f"The largest offset in {steps:,} steps is {abs(offsets).max():.3f} m, with {ROOM} m of room.")
+print(
+    f"The largest offset in {steps:,} steps is {abs(offsets).max():.3f} m, with {ROOM} m of room."
+)
 
-# The same drive as a vehicle's computer sees it: the camera now, and the mode of the step before.
-run, started = controller.start(), time.perf_counter()
+# A vehicle's computer gets the camera's reading now, and the mode of the step before.
+run = controller.start()
 angles = [run.step(y, mode) for y, mode in zip(drive.outputs[0], [None, *modes[:-1]], strict=True)]
-print(f"A step of the controller takes {1e3 * (time.perf_counter() - started) / steps:.3f} ms.")
+print(f"The largest steering angle is {np.degrees(np.abs(angles).max()):.2f} degrees.")
 
 figure, ax = plt.subplots(figsize=(6.4, 3.6), layout="constrained")
 shown = np.arange(max(steps // 2 - 600, 0), min(steps // 2 + 600, steps))

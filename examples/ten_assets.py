@@ -1,8 +1,9 @@
 """Manage ten assets for a year, when each month's regime is seen only after trading.
 
-The market is bull or bear, and the chances of a switch are known only to within 0.05. Each trade
-costs 0.2%. On every path of regimes no position is short, no asset is over its cap, and the wealth
-stays above a floor. The mean final wealth is maximised for the worst chain. The returns are made up.
+The market is bull or bear, and each trade costs 0.2%. On every path of regimes no position is
+short, no asset is over its cap, and the wealth stays above a floor. The mean final wealth is
+maximised, in a linear program. The design is then tried on a chain that is worse by 0.05. The
+returns are made up.
 
 Usage: python ten_assets.py [folder for the picture]
 """
@@ -34,24 +35,25 @@ growth = [np.diag([*(1 + returns / 100), 1.0]) for returns in np.array([*RETURNS
 # What buying and selling do to the holdings and to the cash.
 trade = np.block([[np.eye(n), -np.eye(n)], [-(1 + FEE) * np.ones(n), (1 - FEE) * np.ones(n)]])
 
+P = np.array([[0.9, 0.1], [0.25, 0.75]])
+market = mj.MarkovChain(P, "stationary", labels=["bull", "bear"])
+fund = mj.System(
+    A=growth,
+    B=[month @ trade for month in growth],
+    x0=[*[10.0] * n, 0.0],
+    chain=market,
+    horizon=MONTHS,
+    state_names=[*assets, "cash"],
+    input_names=[f"{side} {asset}" for side in ("buy", "sell") for asset in assets],
+)
+x, u = fund.x, fund.u
+wealth = mj.concatenate([x[t].sum() for t in range(MONTHS + 1)])
 
-def design(mode_delay, radius):
-    """Return the solved model for a delay in seeing the regime, and a doubt about the chain."""
-    market = mj.MarkovChain([[0.9, 0.1], [0.25, 0.75]], "stationary", ["bull", "bear"], radius)
-    fund = mj.System(
-        A=growth,
-        B=[month @ trade for month in growth],
-        x0=[*[10.0] * n, 0.0],
-        chain=market,
-        horizon=MONTHS,
-        state_names=[*assets, "cash"],
-        input_names=[f"{side} {asset}" for side in ("buy", "sell") for asset in assets],
-    )
-    x, u = fund.x, fund.u
-    wealth = mj.concatenate([x[t].sum() for t in range(1, MONTHS + 1)])
 
+def design(mode_delay):
+    """Return the solved model. Nothing is random but the regime, so the trades read only that."""
     m = pyo.ConcreteModel()
-    m.policy = mj.AffinePolicy(system=fund, memory=1, mode_delay=mode_delay, open_loop=True)
+    m.policy = mj.AffinePolicy(system=fund, mode_delay=mode_delay, open_loop=True, depth=1)
     m.trades = mj.RobustBound(policy=m.policy, signal=u[:], lower=0)
     m.holdings = mj.RobustBound(policy=m.policy, signal=x[1:, assets], lower=0, upper=CAP)
     m.cash = mj.RobustBound(policy=m.policy, signal=x[1:, "cash"], lower=0)
@@ -62,5 +64,23 @@ def design(mode_delay, radius):
     return m
 
 
-m = design(mode_delay=1, radius=0.05)
-print(m.wealth())
+before, after = design(mode_delay=0), design(mode_delay=1)
+print("Mean final wealth, from 100:")
+print(f"  regime seen before trading   {before.wealth():6.2f}")
+print(f"  regime seen after trading    {after.wealth():6.2f}")
+
+controller = after.policy.controller()
+gloomy = mj.MarkovChain(P + np.array([-0.05, 0.05]), market.initial, labels=market.labels)
+runs, stressed = (mj.simulate(controller, 10_000, seed=0, chain=c) for c in (market, gloomy))
+print(f"  the same, on the worse chain {stressed.evaluate(wealth[-1]).mean():6.2f}")
+print(f"The lowest wealth on that chain is {stressed.evaluate(wealth).min():.2f}.")
+
+figure, ax = plt.subplots(figsize=(6.4, 3.6), layout="constrained")
+ax.plot(runs.evaluate(wealth)[:100].T, color="C0", alpha=0.2)
+ax.axhline(FLOOR, color="black", linestyle="dashed")
+ax.set(xlabel="month", ylabel="wealth in 100 runs")
+
+picture = Path(sys.argv[1] if len(sys.argv) > 1 else ".", "ten_assets.png")
+picture.parent.mkdir(parents=True, exist_ok=True)
+figure.savefig(picture)
+print(f"\nWrote {picture}")
