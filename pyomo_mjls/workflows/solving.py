@@ -97,11 +97,6 @@ class SolverCall:
         return Ending(status, None if objective is None else float(value(objective)), message)
 
 
-def solve_once(model: Any, solver: Any, options: Any, timelimit: float | None) -> Ending:
-    """Solve a model, and load the solution only if it is optimal."""
-    return SolverCall(options or {}, timelimit).run(model, solver)
-
-
 def _optional_size(name: str, given: Any) -> float | None:
     size = None if given is None else real_number(name, given)
     if size is not None and size < 0:

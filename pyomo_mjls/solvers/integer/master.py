@@ -13,13 +13,16 @@ from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Vecto
 from pyomo_mjls.solvers.continuous.outcome import Outcome
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
 from pyomo_mjls.solvers.integer.cuts import Rows, Squares, benders_cuts
-from pyomo_mjls.solvers.integer.milp import Milp, Proposal
+from pyomo_mjls.solvers.integer.milp import Aim, Milp, Proposal
 from pyomo_mjls.solvers.integer.partition import Partition
 from pyomo_mjls.solvers.integer.subproblem import variable_bounds
 from pyomo_mjls.solvers.integer.tree import Node
 
-MAGNIFICATION = 100.0
+MAGNIFICATION = 64.0
 """Cuts and the objective get terms of this size, beside which HiGHS's tolerance is negligible."""
+
+STEEPEST = 1e5
+"""No cut's coefficients add up to more than this."""
 
 LARGEST_COST = 1e8
 """No coefficient of the objective is magnified beyond this."""
@@ -44,15 +47,18 @@ class Master:
         units = _rounded(scaled.columns)
         units[integers] = 1.0
         self._sizes, self._first_value = np.maximum(abs(x), units), problem.objective(x)
+        units[problem.magnitudes.T @ ~partition.rows > 0] /= MAGNIFICATION
+        units[integers] = 1.0
         cost = problem.objective_terms(x) or 1 / scaled.objective
         self._squares = squares = Squares.of(problem, partition, scaled.rows, cost)
 
         self._kept = np.append(partition.columns, np.ones(len(squares.sums), dtype=bool))
         is_integer = np.isin(np.flatnonzero(self._kept), integers)
-        units, (lower, upper) = self._extended(units, 1.0), variable_bounds(problem)
+        units, (lower, upper) = self._extended(units, 1 / MAGNIFICATION), variable_bounds(problem)
         rows = np.flatnonzero(partition.rows & (np.diff(problem.A.indptr) != 1))
         own = self._placed(problem.A[rows])
-        factors = _row_factors(own, units, is_integer)
+        largest, least = _extremes(own, units, is_integer)
+        factors = 1 / _rounded(np.where(largest > 0, largest, least))
         self._program = Milp(
             A=sparse.csr_array(sparse.diags_array(factors) @ own),
             b=factors * problem.b[rows],
@@ -97,7 +103,7 @@ class Master:
         wanted = min(lightest, size / MAGNIFICATION) if size else lightest
         return float(_rounded(max(wanted, costs.max() / LARGEST_COST)))
 
-    def solve(self, node: Node, unit: float, gap: float, deadline: float, tee: bool) -> Proposal:
+    def solve(self, node: Node, aim: Aim) -> Proposal:
         """Find the best choice in a node. The point has all the problem's columns."""
         program, whole = self._program, self._program.is_integer
         program = replace(program, lower=program.lower.copy(), upper=program.upper.copy())
@@ -106,7 +112,7 @@ class Master:
             signs, offset = map(np.array, zip(*node.excluded, strict=True))
             selection = sparse.eye_array(len(whole), format="csr")[np.flatnonzero(whole)]
             program = program.with_rows(sparse.csr_array(signs) @ selection, offset)
-        found = program.solve(unit, gap, deadline, tee and self.is_exact)
+        found = program.solve(aim)
         if found.x is None:
             return found
         x = np.zeros(len(self._kept))
@@ -126,8 +132,11 @@ class Master:
     def _add(self, cuts: Rows, x: Vector) -> None:
         matrix = self._placed(cuts.matrix)
         terms = abs(matrix) @ abs(x) + abs(cuts.offset)
-        sizes = np.maximum(terms, abs(matrix) @ self._program.units / MAGNIFICATION)
-        factors = MAGNIFICATION / np.where(sizes > 0, sizes, 1.0)
+        # HiGHS divides a row by its largest continuous coefficient, so more would not help.
+        largest, _ = _extremes(matrix, self._program.units, self._program.is_integer)
+        sizes = np.maximum(terms / MAGNIFICATION, largest)
+        sizes = np.maximum(sizes, abs(matrix) @ self._program.units / STEEPEST)
+        factors = 1 / np.where(sizes > 0, sizes, 1.0)
         matrix = sparse.diags_array(factors) @ matrix
         self._program = self._program.with_rows(matrix, factors * cuts.offset)
 
@@ -145,11 +154,11 @@ def _rounded(sizes: Vector | float) -> Vector:
     return 64.0 ** np.round(np.log2(sizes) / 6)
 
 
-def _row_factors(matrix: sparse.csr_array, units: Vector, is_integer: Mask) -> Vector:
-    """Scale each row by its largest continuous term, or else by its least coefficient."""
+def _extremes(matrix: sparse.csr_array, units: Vector, is_integer: Mask) -> tuple[Vector, Vector]:
+    """Return each row's largest continuous term, and its least term, at one unit of everything."""
     entries = abs(matrix).tocoo()
     terms, whole = entries.data * units[entries.col], is_integer[entries.col]
     largest, least = np.zeros(matrix.shape[0]), np.full(matrix.shape[0], np.inf)
     np.maximum.at(largest, entries.row[~whole], terms[~whole])
     np.minimum.at(least, entries.row, terms)
-    return 1 / _rounded(np.where(largest > 0, largest, np.where(least < np.inf, least, 1.0)))
+    return largest, np.where(least < np.inf, least, 1.0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -21,6 +22,25 @@ TOLERANCE = 1e-6
 
 SECOND_LOOK = 200
 """The nodes spent without presolve on a claim of infeasibility, which has no certificate."""
+
+
+@dataclass(frozen=True)
+class Aim:
+    """What is asked of a run.
+
+    Attributes
+    ----------
+    unit
+        In which HiGHS is given the objective.
+    cutoff
+        Points above it are of no interest.
+    """
+
+    unit: float
+    gap: float
+    cutoff: float
+    deadline: float
+    tee: bool
 
 
 @dataclass(frozen=True)
@@ -61,19 +81,21 @@ class Milp:
             equalities=np.append(self.equalities, np.zeros(len(offset), dtype=bool)),
         )
 
-    def solve(self, cost: float, gap: float, deadline: float, tee: bool) -> Proposal:
-        """Solve to a relative gap, with the objective measured in the unit `cost`."""
-        options = {"mip_rel_gap": gap, "disp": tee}
-        found = self._run(cost, deadline, options)
+    def solve(self, aim: Aim) -> Proposal:
+        """Solve the program. It is INFEASIBLE also if no point is below the cutoff."""
+        options = {"mip_rel_gap": aim.gap, "disp": aim.tee, "objective_bound": aim.cutoff / aim.unit}
+        found = self._run(aim.unit, aim.deadline, options)
         if found.status in (Status.UNBOUNDED, Status.FAILED):
             # The cuts so far may leave a ray. Any choice will give another.
-            found = self._run(math.inf, deadline, options)
-        if found.status in (Status.INFEASIBLE, Status.FAILED):
+            options["objective_bound"] = math.inf
+            found = self._run(math.inf, aim.deadline, options)
+        is_first = aim.cutoff == math.inf
+        if found.status is Status.FAILED or (found.status is Status.INFEASIBLE and is_first):
             options |= {"presolve": False, "node_limit": SECOND_LOOK, "disp": False}
-            if (again := self._run(cost, deadline, options)).x is not None:
+            if (again := self._run(aim.unit, aim.deadline, options)).x is not None:
                 is_late = again.status is Status.TIME_LIMIT
-                return again if is_late else replace(again, status=Status.OPTIMAL)
-        return found
+                found = again if is_late else replace(again, status=Status.OPTIMAL)
+        return replace(found, bound=min(found.bound, aim.cutoff))
 
     def _run(self, cost: float, deadline: float, options: dict[str, float]) -> Proposal:
         if (seconds := deadline - time.monotonic()) <= 0:
@@ -91,6 +113,8 @@ class Milp:
             constraints=LinearConstraint(A, -self.b, np.where(self.equalities, -self.b, np.inf)),
             options=options | {"time_limit": seconds},
         )
+        # SciPy passes the cutoff on to HiGHS, and warns that it does.
+        warnings.filterwarnings("ignore", "Unrecognized options", module="pyomo_mjls")
         result = interruptible(call, abandon=True)
         status = claim_of(result)
         if result.x is None:

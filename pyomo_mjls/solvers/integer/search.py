@@ -23,7 +23,7 @@ from pyomo_mjls.solvers.continuous import attempts
 from pyomo_mjls.solvers.continuous.outcome import LIMITS, Check, Outcome
 from pyomo_mjls.solvers.integer.choices import Choices
 from pyomo_mjls.solvers.integer.master import Master
-from pyomo_mjls.solvers.integer.milp import TOLERANCE
+from pyomo_mjls.solvers.integer.milp import TOLERANCE, Aim
 from pyomo_mjls.solvers.integer.subproblem import solve_within
 from pyomo_mjls.solvers.integer.tree import Node, Tree
 from pyomo_mjls.solvers.settings import Settings
@@ -34,6 +34,9 @@ DEFAULT_GAP = 1e-4
 
 PROGRESS = 0.1
 """Cuts have stalled when several choices in a row close less than this share of the gap."""
+
+LOOSENESS = 0.3
+"""The master is solved to this share of the gap that is still open."""
 
 NODES_PER_CHOICE = 10
 """While it branches, the search tries a choice this often, so as to have a point if stopped."""
@@ -83,14 +86,9 @@ class Search:
         """Raise a node's bound, split it or solve a choice in it. Return any reason to stop."""
         if sum(not self._closes(b) for b in self._choices.bounds(unsettled=True)) >= MOST_FAILURES:
             return Status.INACCURATE
-        # The master's point is of no use without the time to solve for its choice.
-        deadline = self._settings.deadline - min(self._reserve, self._settings.seconds_left / 2)
-        unit = self._master.unit(self._choices.upper)
-        self._resolution, before = TOLERANCE * unit, node.bound
-        proposal = self._master.solve(node, unit, self._gap / 2, deadline, self._tee)
+        before, proposal = node.bound, self._master.solve(node, self._aim(node))
         node.bound = max(node.bound, proposal.bound)
         if proposal.status is Status.INFEASIBLE:
-            self._tree.replace(node, [])
             return None
         if proposal.x is None:
             self._record(f"HiGHS stopped on the master: {proposal.status.value}")
@@ -106,6 +104,19 @@ class Search:
         if node.bound > self._tree.bound + self._gap * abs(before):
             return None
         return self._descend(node, proposal.x)
+
+    def _aim(self, node: Node) -> Aim:
+        upper, is_exact = self._choices.upper, self._master.is_exact
+        unit, gap = self._master.unit(upper), self._gap / 2
+        self._resolution = TOLERANCE * unit
+        if not (is_exact or self._is_branching):
+            # While the cuts are coarse, an exact solution of the master is wasted.
+            left = (upper - node.bound) / abs(node.bound) if 0 < abs(node.bound) < math.inf else 1
+            gap = max(gap, LOOSENESS * min(left, 0.1))
+        cutoff = upper - self._tolerance() / 2 if self._choices.best else math.inf
+        # The master's point is of no use without the time to solve for its choice.
+        deadline = self._settings.deadline - min(self._reserve, self._settings.seconds_left / 2)
+        return Aim(unit, gap, cutoff, deadline, self._tee and is_exact)
 
     def _try(self, node: Node, x: Vector) -> Status | None:
         """Solve for the master's choice. If that was done before, keep it from coming back."""
@@ -163,11 +174,15 @@ class Search:
 
     def _closes(self, bound: float) -> bool:
         """Return whether no choice at or above this bound is worth finding."""
+        return bound >= self._choices.upper - self._tolerance()
+
+    def _tolerance(self) -> float:
+        """Return how far apart the bounds may end: the gap, or else what the solvers resolve."""
         best, upper = self._choices.best, self._choices.upper
         if best is None:
-            return bound == math.inf
+            return 0.0
         error = max(2 * (upper - best.lower_bound), self._resolution)
-        return upper - bound <= max(self._gap * min(abs(upper), abs(bound)), error)
+        return max(self._gap / (1 + self._gap) * abs(upper), error)
 
     def _is_finished(self) -> bool:
         return self._closes(self._tree.bound) and (
