@@ -26,6 +26,11 @@ class Rows:
     matrix: sparse.csr_array
     offset: Vector
 
+    def terms(self, sizes: Vector) -> Vector:
+        """Return the size of what is summed in each row, or one if nothing is."""
+        terms = abs(self.matrix) @ sizes + abs(self.offset)
+        return np.where(terms > 0, terms, 1.0)
+
 
 def benders_cuts(
     problem: ConicProblem, partition: Partition, y: Vector, slope: Vector, sizes: Vector
@@ -73,17 +78,20 @@ class Squares:
         A row for each sum. The first is the objective's, where u is 1 and v is not used.
     sums
         The sum that each term is in.
+    slopes, sizes
+        The size of each term's γ and p_i.
     """
 
     w: Rows
     u: Rows
     v: Rows
     sums: Indices
-    cost: float
+    slopes: Vector
+    sizes: Vector
 
     @classmethod
-    def of(cls, problem: ConicProblem, partition: Partition, scale: Vector, cost: float) -> Squares:
-        """Collect the squares, in units where the rows times `scale`, and `cost`, are about one."""
+    def of(cls, problem: ConicProblem, partition: Partition, sizes: Vector) -> Squares:
+        """Collect the squares, for variables of the given sizes."""
         is_hidden = problem.magnitudes @ ~partition.columns > 0
         heads, tails, is_plain = [], [np.zeros(0, dtype=np.intp)], []
         for kind, rows in problem.cones.nonlinear():
@@ -94,29 +102,21 @@ class Squares:
                 is_plain.append(kind is Cone.SECOND_ORDER)
 
         def stacked(top: sparse.csr_array, constant: float, rows: Indices, factor: Vector) -> Rows:
-            weights = factor * scale[rows]
-            matrix = sparse.vstack([top, sparse.diags_array(weights) @ problem.A[rows]], "csr")
+            matrix = sparse.vstack([top, sparse.diags_array(factor) @ problem.A[rows]], "csr")
             return Rows(
-                matrix, np.append(np.full(top.shape[0], constant), weights * problem.b[rows])
+                matrix, np.append(np.full(top.shape[0], constant), factor * problem.b[rows])
             )
 
         # t ≥ ‖w‖ is the rotated cone with u = v = t / √2.
         factor = np.where(is_plain, np.sqrt(0.5), 1.0)
-        u, v = np.array(heads, dtype=np.intp).reshape(-1, 2).T
-        nothing, w = sparse.csr_array((1, len(problem.c))), np.concatenate(tails)
-        counts = [problem.F.shape[0], *map(len, tails[1:])]
-        return cls(
-            stacked(problem.F / np.sqrt(cost), 0.0, w, np.ones(len(w))),
-            stacked(nothing, 1.0, u, factor),
-            stacked(nothing, 0.0, v, factor),
-            np.repeat(np.arange(len(counts)), counts),
-            cost,
-        )
-
-    @property
-    def costs(self) -> Vector:
-        """The objective's coefficients on the p_i."""
-        return self.cost * (self.sums == 0)
+        firsts, seconds = np.array(heads, dtype=np.intp).reshape(-1, 2).T
+        nothing, rest = sparse.csr_array((1, len(problem.c))), np.concatenate(tails)
+        w = stacked(problem.F, 0.0, rest, np.ones(len(rest)))
+        u, v = stacked(nothing, 1.0, firsts, factor), stacked(nothing, 0.0, seconds, factor)
+        sums = np.repeat(np.arange(len(tails)), [problem.F.shape[0], *map(len, tails[1:])])
+        of_w, of_u, of_v = w.terms(sizes), u.terms(sizes)[sums], v.terms(sizes)[sums]
+        of_p = np.minimum(of_w**2 / of_u, np.where(sums == 0, np.inf, of_v))
+        return cls(w, u, v, sums, np.sqrt(of_p / of_u), of_p)
 
     def totals(self) -> Rows:
         """Return ``Σ p_i ≤ v`` and ``u ≥ 0`` for each cone."""
@@ -132,7 +132,7 @@ class Squares:
         squares = np.bincount(self.sums, w**2, len(u))
         u = np.maximum(u, (u - v) / 2 + np.sqrt((u - v) ** 2 / 4 + squares / 2))
         u[0] = 1.0
-        u = np.maximum(u[self.sums], abs(w) / STEEPEST_TANGENT)
+        u = np.maximum(u[self.sums], abs(w) / (STEEPEST_TANGENT * self.slopes))
         gamma = w / np.where(u > 0, u, 1.0)
 
         on_u, on_w = sparse.diags_array(gamma**2 / 2), sparse.diags_array(gamma)

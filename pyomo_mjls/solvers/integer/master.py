@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.backends.adapters.base import Status
-from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Vector
+from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Vector
 from pyomo_mjls.solvers.continuous.outcome import Outcome
-from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
 from pyomo_mjls.solvers.integer.cuts import Rows, Squares, benders_cuts
 from pyomo_mjls.solvers.integer.milp import Aim, Milp, Proposal
 from pyomo_mjls.solvers.integer.partition import Partition
 from pyomo_mjls.solvers.integer.subproblem import variable_bounds
 from pyomo_mjls.solvers.integer.tree import Node
-
-MAGNIFICATION = 64.0
-"""Cuts and the objective get terms of this size, beside which HiGHS's tolerance is negligible."""
+from pyomo_mjls.solvers.integer.units import STEP, extremes, rounded, variable_sizes
 
 STEEPEST = 1e5
 """No cut's coefficients add up to more than this."""
@@ -43,27 +39,26 @@ class Master:
         self.is_exact = bool(partition.rows.all()) and not problem.F.nnz
 
         x = relaxed.point.x if relaxed.point else np.zeros(len(problem.c))
-        scaled = ScaledProblem.from_data(_given(problem, integers, x))
-        units = _rounded(scaled.columns)
+        self._sizes = variable_sizes(problem, integers, x)
+        self._squares = squares = Squares.of(problem, partition, self._sizes)
+        # Cuts must hold to more digits than the gap has, so what they read gets a finer unit.
+        in_cuts = problem.magnitudes.T @ ~partition.rows > 0
+        units = rounded(self._sizes) / np.where(in_cuts, STEP, 1)
         units[integers] = 1.0
-        self._sizes, self._first_value = np.maximum(abs(x), units), problem.objective(x)
-        units[problem.magnitudes.T @ ~partition.rows > 0] /= MAGNIFICATION
-        units[integers] = 1.0
-        cost = problem.objective_terms(x) or 1 / scaled.objective
-        self._squares = squares = Squares.of(problem, partition, scaled.rows, cost)
 
         self._kept = np.append(partition.columns, np.ones(len(squares.sums), dtype=bool))
         is_integer = np.isin(np.flatnonzero(self._kept), integers)
-        units, (lower, upper) = self._extended(units, 1 / MAGNIFICATION), variable_bounds(problem)
+        units = self._extended(units, rounded(squares.sizes) / STEP)
+        lower, upper = variable_bounds(problem)
         rows = np.flatnonzero(partition.rows & (np.diff(problem.A.indptr) != 1))
         own = self._placed(problem.A[rows])
-        largest, least = _extremes(own, units, is_integer)
-        factors = 1 / _rounded(np.where(largest > 0, largest, least))
+        largest, least = extremes(own, units, is_integer)
+        factors = 1 / rounded(np.where(largest > 0, largest, least))
         self._program = Milp(
             A=sparse.csr_array(sparse.diags_array(factors) @ own),
             b=factors * problem.b[rows],
             equalities=rows < problem.cones.zero,
-            c=self._extended(problem.c, squares.costs),
+            c=self._extended(problem.c, 1.0 * (squares.sums == 0)),
             constant=problem.constant,
             lower=self._extended(lower, 0.0),
             upper=self._extended(upper, np.inf),
@@ -95,13 +90,12 @@ class Master:
         """Return how far a unit of each integer moves the rows."""
         return abs(self._program.A).sum(axis=0)[self._program.is_integer]
 
-    def unit(self, best: float) -> float:
-        """Return the unit for the objective in which HiGHS can tell the best value from others."""
+    def unit(self, size: float) -> float:
+        """Return the unit for the objective in which HiGHS resolves a value of this size."""
         costs = abs(self._program.c * self._program.units)
-        size = abs(best if best < math.inf else self._first_value)
         lightest = costs[costs > 0].min() if costs.any() else 1.0
-        wanted = min(lightest, size / MAGNIFICATION) if size else lightest
-        return float(_rounded(max(wanted, costs.max() / LARGEST_COST)))
+        wanted = min(lightest, size / STEP) if size else lightest
+        return float(rounded(max(wanted, costs.max() / LARGEST_COST)))
 
     def solve(self, node: Node, aim: Aim) -> Proposal:
         """Find the best choice in a node. The point has all the problem's columns."""
@@ -133,32 +127,9 @@ class Master:
         matrix = self._placed(cuts.matrix)
         terms = abs(matrix) @ abs(x) + abs(cuts.offset)
         # HiGHS divides a row by its largest continuous coefficient, so more would not help.
-        largest, _ = _extremes(matrix, self._program.units, self._program.is_integer)
-        sizes = np.maximum(terms / MAGNIFICATION, largest)
+        largest, _ = extremes(matrix, self._program.units, self._program.is_integer)
+        sizes = np.maximum(terms / STEP, largest)
         sizes = np.maximum(sizes, abs(matrix) @ self._program.units / STEEPEST)
         factors = 1 / np.where(sizes > 0, sizes, 1.0)
         matrix = sparse.diags_array(factors) @ matrix
         self._program = self._program.with_rows(matrix, factors * cuts.offset)
-
-
-def _given(problem: ConicProblem, integers: Indices, x: Vector) -> ConicProblem:
-    """Make constants of the integers, so that a big M is not taken for the size of a variable."""
-    is_other = ~np.isin(np.arange(len(x)), integers)
-    others = sparse.diags_array(1.0 * is_other)
-    b = problem.A @ np.where(is_other | (abs(x) < 1e-3), 0.0, x) + problem.b
-    return replace(problem, A=problem.A @ others, b=b, c=problem.c * is_other, F=problem.F @ others)
-
-
-def _rounded(sizes: Vector | float) -> Vector:
-    """Round to powers of 64, which leaves a well scaled model as its author wrote it."""
-    return 64.0 ** np.round(np.log2(sizes) / 6)
-
-
-def _extremes(matrix: sparse.csr_array, units: Vector, is_integer: Mask) -> tuple[Vector, Vector]:
-    """Return each row's largest continuous term, and its least term, at one unit of everything."""
-    entries = abs(matrix).tocoo()
-    terms, whole = entries.data * units[entries.col], is_integer[entries.col]
-    largest, least = np.zeros(matrix.shape[0]), np.full(matrix.shape[0], np.inf)
-    np.maximum.at(largest, entries.row[~whole], terms[~whole])
-    np.minimum.at(least, entries.row, terms)
-    return largest, np.where(least < np.inf, least, 1.0)

@@ -20,6 +20,11 @@ from pyomo_mjls.backends.standard_form import Mask, Vector
 TOLERANCE = 1e-6
 """HiGHS's absolute tolerance on rows, on integrality and on the objective."""
 
+STRICT_TOLERANCE = 1e-9
+
+LEAST_ENTRY = 2e-9
+"""HiGHS takes a smaller coefficient for zero."""
+
 SECOND_LOOK = 200
 """The nodes spent without presolve on a claim of infeasibility, which has no certificate."""
 
@@ -32,8 +37,12 @@ class Aim:
     ----------
     unit
         In which HiGHS is given the objective.
+    gap
+        Relative to the objective without its constant.
     cutoff
         Points above it are of no interest.
+    is_strict
+        Whether HiGHS's usual tolerance on integrality has proved too wide.
     """
 
     unit: float
@@ -41,6 +50,7 @@ class Aim:
     cutoff: float
     deadline: float
     tee: bool
+    is_strict: bool
 
 
 @dataclass(frozen=True)
@@ -83,7 +93,9 @@ class Milp:
 
     def solve(self, aim: Aim) -> Proposal:
         """Solve the program. It is INFEASIBLE also if no point is below the cutoff."""
-        options = {"mip_rel_gap": aim.gap, "disp": aim.tee, "objective_bound": aim.cutoff / aim.unit}
+        cutoff = (aim.cutoff - self.constant) / aim.unit
+        options = {"mip_rel_gap": aim.gap, "disp": aim.tee, "objective_bound": cutoff}
+        options["mip_feasibility_tolerance"] = STRICT_TOLERANCE if aim.is_strict else TOLERANCE
         found = self._run(aim.unit, aim.deadline, options)
         if found.status in (Status.UNBOUNDED, Status.FAILED):
             # The cuts so far may leave a ray. Any choice will give another.
@@ -100,25 +112,33 @@ class Milp:
     def _run(self, cost: float, deadline: float, options: dict[str, float]) -> Proposal:
         if (seconds := deadline - time.monotonic()) <= 0:
             return Proposal(Status.TIME_LIMIT)
-        # A last variable, fixed at one, carries the constant into HiGHS's relative gap.
-        A = sparse.csc_matrix(self.A @ sparse.diags_array(self.units))
-        A.resize((A.shape[0], A.shape[1] + 1))
+        lower, upper = self.lower / self.units, self.upper / self.units
+        A, b = self._visible(lower, upper)
         call = partial(
             milp,
-            np.append(self.c * self.units, self.constant) / cost,
-            integrality=np.append(self.is_integer, False),
-            bounds=Bounds(
-                np.append(self.lower / self.units, 1), np.append(self.upper / self.units, 1)
-            ),
-            constraints=LinearConstraint(A, -self.b, np.where(self.equalities, -self.b, np.inf)),
+            self.c * self.units / cost,
+            integrality=self.is_integer,
+            bounds=Bounds(lower, upper),
+            constraints=LinearConstraint(A, -b, np.where(self.equalities, -b, np.inf)),
             options=options | {"time_limit": seconds},
         )
-        # SciPy passes the cutoff on to HiGHS, and warns that it does.
+        # SciPy passes on the options that it does not know, and warns that it does.
         warnings.filterwarnings("ignore", "Unrecognized options", module="pyomo_mjls")
         result = interruptible(call, abandon=True)
         status = claim_of(result)
         if result.x is None:
             return Proposal(status, math.inf if status is Status.INFEASIBLE else -math.inf)
-        x = result.x[:-1] * self.units
-        bound = result.mip_dual_bound * cost if cost < math.inf else -math.inf
+        x = result.x * self.units
+        bound = result.mip_dual_bound * cost + self.constant if cost < math.inf else -math.inf
         return Proposal(status, bound, x)
+
+    def _visible(self, lower: Vector, upper: Vector) -> tuple[sparse.csc_matrix, Vector]:
+        """Return the rows in units, loosened so that HiGHS drops no term that could help them."""
+        A = (self.A @ sparse.diags_array(self.units)).tocoo()
+        worst = np.where(A.data > 0, lower[A.col], upper[A.col])
+        is_lost = (abs(A.data) < LEAST_ENTRY) & ~self.equalities[A.row]
+        is_raised = is_lost & (abs(worst) <= 1) & np.isinf(upper - lower)[A.col]
+        change = np.where(is_raised, np.sign(A.data) * LEAST_ENTRY - A.data, 0.0)
+        b = self.b - np.bincount(A.row, change * np.where(is_raised, worst, 0.0), len(self.b))
+        places = A.row.astype(np.int32), A.col.astype(np.int32)
+        return sparse.csc_matrix((A.data + change, places), A.shape), b

@@ -61,7 +61,7 @@ class Search:
         self._settings, self._tee = replace(settings, gap=None, tee=False), settings.tee
         self._choices, self._tree = Choices(problem, integers, check), Tree(problem, integers)
         self._started = time.monotonic()
-        self._resolution, self._relaxations = 0.0, 0
+        self._resolution, self._relaxations, self._is_strict = 0.0, 0, False
         self._is_branching, self._last_progress = False, (0, -math.inf)
 
     def run(self) -> Outcome:
@@ -107,16 +107,17 @@ class Search:
 
     def _aim(self, node: Node) -> Aim:
         upper, is_exact = self._choices.upper, self._master.is_exact
-        unit, gap = self._master.unit(upper), self._gap / 2
-        self._resolution = TOLERANCE * unit
+        value = next((v for v in (upper, node.bound) if abs(v) < math.inf), self._problem.constant)
+        size, unit = self._size(value), self._master.unit(self._size(value))
+        self._resolution, slack = TOLERANCE * unit, self._gap / 2 * size
         if not (is_exact or self._is_branching):
             # While the cuts are coarse, an exact solution of the master is wasted.
-            left = (upper - node.bound) / abs(node.bound) if 0 < abs(node.bound) < math.inf else 1
-            gap = max(gap, LOOSENESS * min(left, 0.1))
+            slack = max(slack, LOOSENESS * min(upper - node.bound, size / 10))
+        gap = slack / abs(value - self._problem.constant) if size else self._gap / 2
         cutoff = upper - self._tolerance() / 2 if self._choices.best else math.inf
         # The master's point is of no use without the time to solve for its choice.
         deadline = self._settings.deadline - min(self._reserve, self._settings.seconds_left / 2)
-        return Aim(unit, gap, cutoff, deadline, self._tee and is_exact)
+        return Aim(unit, gap, cutoff, deadline, self._tee and is_exact, self._is_strict)
 
     def _try(self, node: Node, x: Vector) -> Status | None:
         """Solve for the master's choice. If that was done before, keep it from coming back."""
@@ -127,11 +128,15 @@ class Search:
             self._master.learn(outcome, x)
             self._record(f"choice {len(self._choices)} is {outcome.status.value}")
             status = outcome.status if outcome.status in (Status.UNBOUNDED, *LIMITS) else None
-        if is_new and not node.is_single:
+        if is_new and not node.is_single and not self._master.is_exact:
+            return status
+        if self._closes(node.bound):
             return status
         # Beside a big M, an integer that is off by HiGHS's tolerance opens what it should close.
         effects = abs(values - values.round()) * self._master.leverage() * (node.lower < node.upper)
-        if effects.max() > TOLERANCE:
+        if effects.max() > TOLERANCE and not self._is_strict:
+            self._is_strict = True
+        elif effects.max() > TOLERANCE:
             self._tree.replace(node, node.around(values.round(), effects.argmax(keepdims=True)))
         else:
             self._choices.retire(values, node.bound)
@@ -182,7 +187,11 @@ class Search:
         if best is None:
             return 0.0
         error = max(2 * (upper - best.lower_bound), self._resolution)
-        return max(self._gap / (1 + self._gap) * abs(upper), error)
+        return max(self._gap / (1 + self._gap) * self._size(upper), error)
+
+    def _size(self, value: float) -> float:
+        """Return what the gap is relative to. A constant in the objective must not widen it."""
+        return min(abs(value), abs(value - self._problem.constant))
 
     def _is_finished(self) -> bool:
         return self._closes(self._tree.bound) and (
