@@ -1,10 +1,9 @@
 """Run the benchmarks, and print a Markdown table for each."""
 
-import argparse
 from pathlib import Path
 
 from benchmarks import problems
-from benchmarks.measure import in_cvxpy, isolated, ours
+from benchmarks.measure import in_cvxpy, isolated, ours, run_suites
 
 
 def horizons():
@@ -71,26 +70,5 @@ def growth():
     figure.savefig(Path(__file__).parents[1] / "docs/images/growth.png", dpi=100)
 
 
-def cell(column: str, value) -> str:
-    if isinstance(value, float):
-        return f"{value:.2f}" if column.endswith(" s") else f"{value:.6g}"
-    return "-" if value is None else f"{value:,}" if isinstance(value, int) else value
-
-
-def main() -> None:
-    suites = {f.__name__: f for f in (horizons, systems, steering, kinds, growth)}
-    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("suite", nargs="*", help=f"any of {', '.join(suites)}; all by default")
-    chosen = parser.parse_args().suite or list(suites)
-    if unknown := set(chosen) - set(suites):
-        parser.error(f"no suite is called {unknown.pop()!r}; choose among {', '.join(suites)}")
-    for name in chosen:
-        print(f"\n{name}: {suites[name].__doc__}\n")
-        for number, row in enumerate(suites[name]()):
-            if not number:
-                print("|", " | ".join(row), "|\n" + "| --- " * len(row) + "|")
-            print("|", " | ".join(cell(*item) for item in row.items()), "|", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    run_suites(horizons, systems, steering, kinds, growth)

@@ -1,5 +1,6 @@
-"""Timing one job in a process of its own, so that its peak memory is its own too."""
+"""Timing one job in a process of its own, so that its peak memory is its own, and tables."""
 
+import argparse
 import logging
 import resource
 import time
@@ -11,6 +12,34 @@ import pyomo.environ as pyo
 from benchmarks.problems import long_horizon
 
 TIME_LIMIT = 240
+
+
+def run_suites(*suites, default=None) -> None:
+    """Print a table for each suite, a generator of rows, that the command line names."""
+    named, default = {suite.__name__: suite for suite in suites}, default or suites
+    parser = argparse.ArgumentParser(description="Print a Markdown table for each suite.")
+    usual = ", ".join(suite.__name__ for suite in default)
+    parser.add_argument("suite", nargs="*", help=f"any of {', '.join(named)}; by default {usual}")
+    chosen = parser.parse_args().suite
+    if unknown := set(chosen) - set(named):
+        parser.error(f"no suite is called {unknown.pop()!r}; choose among {', '.join(named)}")
+    for suite in [named[name] for name in chosen] or default:
+        print(f"\n{suite.__name__}: {suite.__doc__}\n")
+        print_table(suite())
+
+
+def print_table(rows) -> None:
+    """Print dicts as the rows of a Markdown table, each as soon as it is there."""
+    for number, row in enumerate(rows):
+        if not number:
+            print("|", " | ".join(row), "|\n" + "| --- " * len(row) + "|")
+        print("|", " | ".join(_cell(*item) for item in row.items()), "|", flush=True)
+
+
+def _cell(column: str, value) -> str:
+    if isinstance(value, float):
+        return f"{value:.2f}" if column.endswith(" s") else f"{value:.6g}"
+    return "-" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
 
 
 def isolated(job, *args, **keywords) -> dict:
@@ -25,13 +54,13 @@ def _with_memory(job, args, keywords) -> dict:
     return row | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024}
 
 
-def ours(build, *args, solver: str = "mjls", **keywords) -> dict:
+def ours(build, *args, solver: str = "mjls", timelimit=TIME_LIMIT, **keywords) -> dict:
     """From building the Pyomo model to loaded values."""
     pyo.SolverFactory(solver).solve(long_horizon(2))
     started = time.perf_counter()
     model = build(*args, **keywords)
     built = time.perf_counter() - started
-    results = pyo.SolverFactory(solver).solve(model, timelimit=TIME_LIMIT)
+    results = pyo.SolverFactory(solver).solve(model, timelimit=timelimit)
     total, report, problem = time.perf_counter() - started, results.solver, results.problem
     return {
         "solver": report.backend,

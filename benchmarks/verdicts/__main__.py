@@ -4,10 +4,12 @@ import argparse
 import json
 import logging
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 
+from benchmarks.measure import print_table
 from benchmarks.verdicts.trials import DISGUISES, Trial, trial
 
 VERDICTS = "right", "unsolved", "wrong", "crashed"
@@ -29,16 +31,13 @@ def run(seeds: range, without: tuple[str, ...], log: Path | None) -> list[Trial]
     return [done[seed] for seed in seeds]
 
 
-def table(trials: list[Trial], by_tag: bool) -> str:
-    counts = Counter(
-        (group, found.verdict)
-        for found in trials
-        for group in ("all", f"truly {found.truth}", *(found.tags + found.notes) * by_tag)
-    )
-    rows = [["problems", *VERDICTS], ["---"] * (1 + len(VERDICTS))]
-    for group in sorted({group for group, _ in counts}, key=lambda group: (group != "all", group)):
-        rows.append([group, *(f"{counts[group, verdict]:,}" for verdict in VERDICTS)])
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+def tally(trials: list[Trial], by_tag: bool) -> Iterator[dict]:
+    counts = defaultdict(Counter)
+    for found in trials:
+        for group in "all", f"truly {found.truth}", *(found.tags + found.notes) * by_tag:
+            counts[group][found.verdict] += 1
+    for group in sorted(counts, key=lambda group: (group != "all", group.lower())):
+        yield {"problems": group} | {verdict: counts[group][verdict] for verdict in VERDICTS}
 
 
 def main() -> int:
@@ -51,7 +50,7 @@ def main() -> int:
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     trials = run(range(options.start, options.stop), tuple(options.without), options.log)
-    print(f"\n{table(trials, options.by_tag)}")
+    print_table(tally(trials, options.by_tag))
     counts = Counter(found.verdict for found in trials)
     return int(counts["wrong"] + counts["crashed"] > 0 or counts["unsolved"] > len(trials) / 100)
 

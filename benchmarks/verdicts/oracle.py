@@ -23,7 +23,7 @@ class Truth:
     complete: bool
 
 
-@lru_cache(1)
+@lru_cache(512)
 def solved_case(number: int, without: tuple[str, ...] = ()) -> tuple[Case, Truth]:
     """Return the first case of a seeded sequence that Clarabel settles."""
     rng = np.random.default_rng(number)

@@ -31,11 +31,13 @@ class Trial:
 
     seed: int
     truth: str
+    optimum: float
     tags: list[str]
     outcome: str = ""
     verdict: str = "right"
     reason: str = ""
     cost: float | None = None
+    iterations: int = 0
     attempts: str = ""
     seconds: float = 0.0
     notes: list[str] = field(default_factory=list)
@@ -47,15 +49,15 @@ class WrongError(Exception):
 
 def stated(seed: int, without: tuple[str, ...] = ()) -> tuple[Model, Truth]:
     """Return a seed's model, as it stands before its Param `factor` moves to 1, and the truth."""
-    case, truth, disguise = _drawn(seed, without)
+    case, truth, disguise = drawn(seed, without)
     return Model(case, disguise), truth
 
 
 def trial(seed: int, without: tuple[str, ...] = (), plain_cost: float | None = None) -> Trial:
     """Judge a seed. `plain_cost` is the package's own optimum of the case with no disguise."""
     started = time.process_time()
-    case, truth, disguise = _drawn(seed, without)
-    found = Trial(seed, truth.status, sorted(case.tags | disguise.tags))
+    case, truth, disguise = drawn(seed, without)
+    found = Trial(seed, truth.status, truth.optimum, sorted(case.tags | disguise.tags))
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -70,12 +72,12 @@ def trial(seed: int, without: tuple[str, ...] = (), plain_cost: float | None = N
     return found
 
 
-def solve(model: Model, found: Trial, **keywords) -> None:
+def solve(model: Model, found: Trial) -> None:
     """Move the Param to its last value and solve, perhaps after a solve at its first."""
     tags, m = model.disguise.tags, model.m
     highs = "HiGHS" in tags
     solver = pyo.SolverFactory("appsi_highs" if highs else "mjls")
-    keywords |= {"load_solutions": False} if highs else {"timelimit": 5}
+    keywords = {"load_solutions": False} if highs else {"timelimit": 5}
     keywords |= {"gap": 0.01} if "gap" in tags else {}
     if "solved before" in tags:
         solver.solve(m, **keywords)
@@ -83,6 +85,7 @@ def solve(model: Model, found: Trial, **keywords) -> None:
     results = solver.solve(m, **keywords)
     if not highs:
         found.outcome, found.attempts = str(results.solver.outcome), str(results.solver.attempts)
+        found.iterations = results.solver.iterations
         return
     found.outcome = str(results.solver.termination_condition)
     if found.outcome == "optimal":
@@ -91,7 +94,8 @@ def solve(model: Model, found: Trial, **keywords) -> None:
         found.outcome = "unbounded" if found.truth == "unbounded" else "infeasible"
 
 
-def _drawn(seed: int, without: tuple[str, ...]) -> tuple:
+def drawn(seed: int, without: tuple[str, ...] = ()) -> tuple:
+    """Return a seed's case, its truth and its disguise."""
     case, truth = solved_case(seed // DISGUISES, without)
     dice = Dice(np.random.default_rng([seed, 1]), without)
     return case, truth, random_disguise(dice, case, plain=seed % DISGUISES == 0)
