@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
@@ -186,9 +185,7 @@ class MarkovChain(Frozen):
     @property
     def nominal(self) -> MarkovChain:
         """The same chain with radius zero."""
-        chain = copy.copy(self)
-        chain._set(radius=np.zeros(self.radius.shape))
-        return chain
+        return self.unchecked_copy(radius=np.zeros(self.radius.shape))
 
     def worst_transition(self, values: Any) -> Array:
         """Return the matrix within the radius whose row i has the greatest ``row @ values[i]``.

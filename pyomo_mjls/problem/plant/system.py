@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import math
 import numbers
@@ -178,10 +177,8 @@ class System(Frozen):
 
         The signals of either system are valid with the other.
         """
-        system = copy.copy(self)
         drift = np.broadcast_to(with_values(stored_part(self.drift), value), self.drift.shape)
-        system._set(x0=with_values(self.x0, value), drift=drift)
-        return system
+        return self.unchecked_copy(x0=with_values(self.x0, value), drift=drift)
 
     @property
     def horizon(self) -> Any:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from pyomo_mjls.support.linalg import symmetric_blocks
 Array = NDArray[np.float64]
 SymbolicArray = NDArray[Any]
 """Floats, or an object array whose entries are floats and symbols."""
+Kind = TypeVar("Kind", bound="Frozen")
 
 # All four are relative. An entry is judged against the diagonal in its own row and column, so
 # that no verdict depends on the units of a coordinate.
@@ -25,6 +27,12 @@ _EXACT = 1e-14  # an error below this is not worth repairing
 
 class Frozen:
     """Base of frozen dataclasses whose arrays are read-only, also after a copy or a pickle."""
+
+    def unchecked_copy(self: Kind, **fields: Any) -> Kind:
+        """Return a copy with some fields replaced exactly as given. Nothing is read or rounded."""
+        twin = copy.copy(self)
+        twin._set(**fields)
+        return twin
 
     def _set(self, **fields: Any) -> None:
         for name, value in fields.items():
