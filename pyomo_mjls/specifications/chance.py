@@ -74,7 +74,9 @@ class Chance(Entrywise):
         findings = self.findings(
             policy,
             candidate,
-            lambda rows, k: worst_quantile(candidate.controller, rows, self.kappa[k]),
+            lambda rows, k: worst_quantile(
+                candidate.controller, rows, self.kappa[k], quick=not candidate.thorough
+            ),
             quantiles,
         )
         return [replace(finding, necessary=self.exact) for finding in findings]

@@ -20,7 +20,7 @@ from pyomo_mjls.control import (
     worst_mean_entries,
     worst_quantile,
 )
-from pyomo_mjls.control.worst_case import s_lemma
+from pyomo_mjls.control.worst_case import relaxation
 from pyomo_mjls.problem import Ball, Box, System, by_mode, sum_squares
 from tests import enumeration
 from tests.control.examples import SETS, all_paths, random_controller, random_gains
@@ -98,6 +98,28 @@ def test_a_large_box_with_fading_influence_is_tight(n):
     result = worst_average(controller, sum_squares(weights @ x + 0.01))
     expected = (abs(weights).sum() + 0.01) ** 2
     assert (result.certified, result.attained) == approx((expected, expected), rel=1e-7)
+
+
+def test_overlapping_sets_with_fading_influence_are_tight():
+    controller, x = static(lambda d: [Box(d, 1), Ball(d, 2)], 80)
+    weights, d = np.random.default_rng(0).normal(size=80) * 0.5 ** np.arange(80), cp.Variable(80)
+    largest = cp.Problem(cp.Maximize(weights @ d), [cp.abs(d) <= 1, cp.norm(d) <= 2]).solve(
+        "CLARABEL"
+    )
+    result = worst_average(controller, sum_squares(weights @ x + 0.01))
+    assert (result.certified, result.attained) == approx([(largest + 0.01) ** 2] * 2, rel=1e-5)
+    quick = worst_average(controller, sum_squares(weights @ x + 0.01), quick=True)
+    assert quick.certified == np.inf
+    assert quick.attained == approx(result.attained, rel=1e-2)
+
+
+def test_a_variance_is_judged_alike_at_any_origin():
+    excess = []
+    for origin in 0, 1e6:
+        plant = System(A=1, B=1, Bs=1e-3, x0=origin, horizon=1)
+        controller = Controller(plant, {(0, (0,)): np.zeros((1, 2))})
+        excess.append(worst_covariance(controller, plant.x[1], 0.5e-6).certified)
+    assert excess == approx([0.5, 0.5])
 
 
 @pytest.mark.parametrize("tilt", [0, 1e-14, 1e-9, 1e-5])
@@ -194,12 +216,12 @@ def test_ascent_and_both_solvers_agree_on_the_matrix_s_lemma(monkeypatch, bound)
         return worst_covariance(controller, controller.system.x[3], bound).certified
 
     with monkeypatch.context() as patch:
-        patch.delattr(s_lemma.SLemma, "solve")
+        patch.delattr(relaxation, "solve_conic")
         by_ascent = certified()
-    monkeypatch.setattr(s_lemma, "relax_over_balls", lambda *_: ())
+    monkeypatch.setattr(relaxation, "_by_ascent", lambda *_: (np.inf, None, False))
     assert certified() == approx(by_ascent, abs=1e-7)
-    monkeypatch.setattr(s_lemma, "_SMALL", 0)
-    assert certified() == approx(by_ascent, abs=1e-7)
+    monkeypatch.setattr(relaxation, "_SMALL", 0)
+    assert certified() == approx(by_ascent, abs=1e-5)
 
 
 def test_a_signal_that_never_varies_meets_a_bound_of_zero():

@@ -15,19 +15,22 @@ Objective = Callable[[Array], tuple[Array, Array]]
 _PROGRESS = 1e-13
 
 
-def ascend(region: Region, objective: Objective, starts: Array) -> Array:
+def ascend(region: Region, objective: Objective, starts: Array, *, quick: bool) -> Array:
     """Return the best point found from the rows of `starts`, which need not lie in the region."""
     # A step is a formula where no sets overlap, and a conic program where they do.
-    width, steps = (4, 20) if region.overlapping.any() else (64, 2000)
+    if region.standard[0].overlapping.any():
+        width, steps = (2, 3) if quick else (4, 20)
+    else:
+        width, steps = (16, 20) if quick else (64, 2000)
     candidates = region.to_boundary(starts)
     order = np.argsort(-objective(candidates)[0], kind="stable")
     best, value = _climb(region, objective, candidates[order[:width]], steps)
 
     # Every corner of a box can be a local maximum. The mirror image of a block, or of a
     # coordinate, is a neighbour that the gradient does not see.
-    flipped = np.vstack([region.blocks == region.blocks[:, None], np.eye(region.size)])
-    mirrors = 1 - 2.0 * np.unique(flipped, axis=0)
-    for _ in range(steps):
+    flipped = np.vstack([region.blocks == np.unique(region.blocks)[:, None], np.eye(region.size)])
+    mirrors = 1 - 2.0 * flipped
+    for _ in range(0 if quick else steps):
         neighbours = region.to_boundary(mirrors * best)
         values = objective(neighbours)[0]
         if values.max() <= value + _PROGRESS * abs(value):

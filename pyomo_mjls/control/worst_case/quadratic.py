@@ -6,14 +6,15 @@ For k = 1 that is e'We.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from pyomo_mjls.control.worst_case.ascent import ascend
-from pyomo_mjls.control.worst_case.s_lemma import relax
+from pyomo_mjls.control.worst_case.relaxation import relax
 from pyomo_mjls.control.worst_case.trust_region import EPSILON, over_ball
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.region import Region
@@ -30,8 +31,37 @@ class Maximum:
     point: Array
     tight: bool
 
+    def factor(self, region: Region) -> float:
+        """Return the Θ of Theorem 1, which speaks of ellipsoids with a common centre alone."""
+        if self.tight or not region.is_concentric:
+            return 1.0 if self.tight else math.inf
+        log = math.log(region.count + 1)
+        return 2 * log + 2 * math.sqrt(log) + 1
 
-def maximise_quadratic(region: Region, V: Array) -> Maximum:
+
+def finite(response: Array) -> Array:
+    """Return a response of the closed loop, unless it has overflowed."""
+    if not np.isfinite(response).all():
+        raise OverflowError(
+            "The closed loop's response overflows, so it has no worst case to report. Stabilise "
+            "the plant with a baseline, or shorten the horizon."
+        )
+    return response
+
+
+def maximise(region: Region, W: Array, k: int, *, quick: bool) -> Maximum:
+    """Maximise over the part of a region that W reads. If `quick`, the bound may be infinite."""
+    read, coordinates = region.restricted(W.any(axis=0).reshape(-1, k)[1:].any(axis=1))
+    standard, basis = read.standard
+    to_xi = np.zeros((region.size, standard.size))
+    to_xi[coordinates] = basis.toarray()
+    T = np.kron(linalg.block_diag(1.0, to_xi), np.eye(k))
+    W = T.T @ W @ T
+    found = _by_parts(standard, W, quick) if k == 1 else _together(standard, W, k, quick)
+    return Maximum(found.bound, to_xi @ found.point, found.tight)
+
+
+def _by_parts(region: Region, V: Array, quick: bool) -> Maximum:
     """Maximise e'Ve, one group of blocks that V couples at a time."""
     bound, point, tight = float(V[0, 0]), np.zeros(region.size), True
     coupled = (region.blocks == region.blocks[:, None]) | (V[1:, 1:] != 0)
@@ -41,13 +71,13 @@ def maximise_quadratic(region: Region, V: Array) -> Maximum:
         own = labels == label
         W = V[np.ix_(np.r_[True, own], np.r_[True, own])]
         W[0, 0] = 0.0
-        found = maximise_eigenvalue(region if own.all() else region.restricted(own)[0], W, 1)
+        found = _together(region.restricted(own)[0], W, 1, quick)
         bound, point[own], tight = bound + found.bound, found.point, tight and found.tight
     (rise,), (corner,) = region.support(2 * V[:1, 1:] * ~curved)
     return Maximum(bound + rise, np.where(curved, point, corner), tight)
 
 
-def maximise_eigenvalue(region: Region, W: Array, k: int) -> Maximum:
+def _together(region: Region, W: Array, k: int, quick: bool) -> Maximum:
     """Bound the maximum by the S-lemma, then round its relaxation and ascend."""
     level = np.linalg.eigvalsh(W[:k, :k])[-1]
     W = W - level * np.diag(np.arange(len(W)) < k)
@@ -59,8 +89,8 @@ def maximise_eigenvalue(region: Region, W: Array, k: int) -> Maximum:
     if k == 1 and region.count == 1 and region.is_product_of_balls:
         bound, point = over_ball(W, k, 1.0)
         return Maximum(level + scale * bound, point, tight=True)
-    bound, moments = relax(region, W, k)
-    point = ascend(region, partial(_top_eigenvalue, W, k), _round(moments, k))
+    bound, moments = relax(region, W, k, quick=quick)
+    point = ascend(region, partial(_top_eigenvalue, W, k), _round(moments, k), quick=quick)
     return Maximum(level + scale * bound, point, tight=False)
 
 

@@ -1,94 +1,121 @@
-"""The relaxation behind the S-lemma over a product of balls, by ascent on a thin factor.
+"""The S-lemma's bound, by the cheapest method that reaches it.
 
-The relaxation maximises tr(R'WR), where RR' stands for the second moments of (1, p) ⊗ a. Over
-balls it is feasible to take the rows of R for the constant, and for each ball side by side, as
+Over a product of balls that is an ascent. Otherwise it is Clarabel, whose steps cost the sixth
+power of the order of the matrix inequality, or SCS, whose steps cost the third. SCS stalls when
+old disturbances fade. But then W is nearly sparse, and Clarabel can split the inequality.
 
-    R_i = S U_i,    with ‖S‖_F = 1 and the k rows of U_i orthonormal,
-
-and the best U_i for a given gradient is its polar factor. For k = 1 that makes each R_i a unit
-vector. Ascent does not care how unequal the balls' influence is, which is what stalls SCS when
-old disturbances fade.
+Every limit is on iterations, which gives the same answer on a busy machine.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.backends.adapters.base import Status
+from pyomo_mjls.backends.direct import solve_conic
+from pyomo_mjls.control.worst_case.balls import relax_over_balls
+from pyomo_mjls.control.worst_case.s_lemma import SLemma
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.region import Region
-from pyomo_mjls.problem.sets.matrices import first_columns
+from pyomo_mjls.problem.sets.matrices import Mask
 
-_CHECKPOINTS = [50 * 2**doublings for doublings in range(9)]
+# Gaps, as shares of the bound. W has entries up to one.
+_CONVERGED, _TIGHT, _ENOUGH = 1e-10, 1e-7, 3e-6
 
-# The multipliers divide by S. A floor on its singular values loosens the bound by about its square.
-_FLOOR = 5e-5
+# Orders up to which Clarabel is quick, goes before SCS, and takes over when SCS stalls.
+_QUICK, _SMALL, _LARGE = 20, 45, 70
+_QUICK_STEPS = 800
 
+_CLARABEL: dict[str, Any] = {
+    **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _CONVERGED),
+    "static_regularization_constant": 1e-8,
+    "max_iter": 40,
+    "max_threads": 1,
+}
+_SCS: tuple[dict[str, Any], ...] = (
+    {},
+    {"normalize": False},
+    {"normalize": False, "adaptive_scale": False, "scale": 1.0},
+)
+"""Which of these converges soonest depends on the set."""
 
-def relax_over_balls(region: Region, W: Array, k: int) -> Iterator[tuple[Array, Array]]:
-    """Yield ever better multipliers (blocks, k, k), each with a feasible factor R."""
-    balls = _Balls(region, k)
-    # Some solution has a rank r with r (r + 1) / 2 at most the number of constraints. It is usually
-    # far lower, and the caller sees a gap if the cap is too low.
-    rank = min(math.isqrt((region.count + 1) * k * (k + 1)) + 1, 16 + 2 * k)
-    # Constant on the feasible set, this term makes the function convex in S.
-    convexity = -np.linalg.eigvalsh(W[:k, :k])[0]
-
-    S = np.eye(k) / math.sqrt(k)
-    R = previous = np.random.default_rng(0).standard_normal((len(W), rank))
-    streak = 0
-    for step in range(1, _CHECKPOINTS[-1] + 1):
-        ahead = R + streak / (streak + 3) * (R - previous)
-        # W has no curvature in the constant's rows, which must move first or they would swing.
-        U0 = _polar(S.T @ W[:k, k:] @ ahead[k:])
-        ahead[:k] = S @ U0
-        gradient = W @ ahead
-        by_ball = balls.split(gradient[k:])
-        U = _polar(S.T @ by_ball)
-        pulls = by_ball @ U.transpose(0, 2, 1)
-        if step in _CHECKPOINTS:
-            # At a stationary point, the gradient for ball i is Λ_i R_i.
-            multipliers = pulls @ np.linalg.inv(S)
-            yield (multipliers + multipliers.transpose(0, 2, 1)) / 2, R
-        if k > 1:
-            S = _floored((gradient[:k] + convexity * ahead[:k]) @ U0.T + pulls.sum(axis=0))
-        previous, R = R, np.vstack([S @ U0, balls.join(S @ U)])
-        # Momentum is dropped whenever it has led downhill.
-        streak = streak + 1 if np.vdot(R - previous, W @ (R + previous)) > 0 else 0
+Relaxed = tuple[float, Array]
 
 
-class _Balls:
-    """Rearranges rows (size k, rank) into one matrix of k rows for each ball, padded with zeros."""
+def relax(region: Region, W: Array, k: int, *, quick: bool) -> Relaxed:
+    """Return the bound, and second moments of (1, p) ⊗ a to draw points from.
 
-    def __init__(self, region: Region, k: int) -> None:
-        (balls,) = region.families
-        self._k, self._shape = k, (len(balls.sizes), balls.sizes.max())
-        rows = np.argsort(first_columns(balls.matrix))
-        self._filled = balls.group[rows], rows - balls.starts[balls.group[rows]]
-
-    def split(self, rows: Array) -> Array:
-        padded = np.zeros((*self._shape, self._k, rows.shape[1]))
-        padded[self._filled] = rows.reshape(-1, *padded.shape[2:])
-        return padded.swapaxes(1, 2).reshape(len(padded), self._k, -1)
-
-    def join(self, matrices: Array) -> Array:
-        padded = matrices.reshape(len(matrices), self._k, self._shape[1], -1).swapaxes(1, 2)
-        return padded[self._filled].reshape(-1, padded.shape[-1])
+    If `quick`, the bound is infinite where it would take long to make it tight.
+    """
+    lemma, found = SLemma(region, W, k), [(math.inf, W)]
+    if region.is_product_of_balls:
+        bound, moments, is_tight = _by_ascent(lemma, quick)
+        if is_tight:
+            return bound, moments
+        found = [(math.inf if quick else bound, moments)]
+    if not quick or len(W) <= _QUICK:
+        found += _by_solvers(lemma)
+    return min(found, key=lambda relaxed: relaxed[0])
 
 
-def _polar(matrices: Array) -> Array:
-    """Return the nearest matrices with orthonormal rows. A lone row of zeros stays as it is."""
-    if matrices.shape[-2] == 1:
-        lengths = np.linalg.norm(matrices, axis=-1, keepdims=True)
-        return matrices / np.where(lengths > 0, lengths, 1.0)
-    left, _, right = np.linalg.svd(matrices, full_matrices=False)
-    return left @ right
+def _by_ascent(lemma: SLemma, quick: bool) -> tuple[float, Array, bool]:
+    bound = gap = math.inf
+    # Each entry of the signal that the worst case ignores adds round-off.
+    goal, acceptable = (_ENOUGH, _ENOUGH) if quick else (_CONVERGED, _TIGHT * lemma.k**2)
+    for steps, multipliers, R in relax_over_balls(lemma.region, lemma.W, lemma.k):
+        bound = min(bound, lemma.certify(multipliers))
+        # R is feasible for the relaxation, so no multipliers give less than its value.
+        last_gap, gap = gap, (bound - np.vdot(R, lemma.W @ R)) / max(bound, 1.0)
+        if gap <= goal or last_gap / 2 <= gap <= acceptable or (quick and steps >= _QUICK_STEPS):
+            break
+    return bound, R @ R.T, gap <= acceptable
 
 
-def _floored(matrix: Array) -> Array:
-    """Return the matrix scaled to Frobenius norm one, with no singular value near zero."""
-    left, values, right = np.linalg.svd(matrix)
-    values = np.maximum(values / (values[0] or 1.0), _FLOOR)
-    return (left * values / np.linalg.norm(values)) @ right
+def _by_solvers(lemma: SLemma) -> Iterator[Relaxed]:
+    W = lemma.W
+    if len(W) <= _SMALL:
+        problem = lemma.problem(W)
+        yield lemma.read(solve_conic(problem, chordal_decomposition_enable=False, **_CLARABEL))
+        return
+
+    sizes = np.sort(abs(W), axis=None)
+    sparser = W * (abs(W) >= sizes[np.searchsorted(np.cumsum(sizes), _TIGHT * 10)])
+    order = _decomposed_order(lemma.pattern | (sparser != 0))
+    if order > _SMALL:
+        problem, bounds = lemma.problem(W), []
+        steps = int(np.clip(4e6 / len(W) ** 2, 500, 1000))
+
+        def run(settings: dict[str, Any], limit: int) -> tuple[Relaxed, bool]:
+            accuracy = dict.fromkeys(("eps_abs", "eps_rel"), _TIGHT)
+            answer = solve_conic(problem, "scs", max_iters=limit, **accuracy, **settings)
+            bound, moments = lemma.read(answer)
+            bounds.append(bound)
+            solved = answer.claim is Status.OPTIMAL and answer.x is not None
+            return (bound, moments), solved and bound - answer.x[0] <= _ENOUGH * max(bound, 1.0)
+
+        for settings in _SCS:
+            relaxed, is_tight = run(settings, steps)
+            yield relaxed
+            if is_tight:
+                return
+        if order > _LARGE:
+            yield run(_SCS[np.argmin(bounds)], 5 * steps)[0]
+            return
+    # The completed dual of a decomposed cone is too inexact to draw from.
+    answer = solve_conic(lemma.problem(sparser), chordal_decomposition_enable=True, **_CLARABEL)
+    yield lemma.read(answer)[0], W
+
+
+def _decomposed_order(pattern: Mask) -> float:
+    """Return the order of a dense inequality that costs Clarabel about as much as this one."""
+    work = 0.0
+    while len(pattern):
+        first = pattern.sum(axis=1).argmin()
+        clique, rest = pattern[first], np.arange(len(pattern)) != first
+        work += float(clique.sum()) ** 5
+        pattern = (pattern | np.outer(clique, clique))[np.ix_(rest, rest)]
+    return (6 * work) ** (1 / 6)

@@ -16,7 +16,7 @@ class WorstCase(Frozen):
     ----------
     certified : float
         An upper bound: no ζ in the set gives more, up to round-off. It does not rest on the
-        accuracy of a solver.
+        accuracy of a solver. It is infinite where a `quick` analysis left it out.
     attained : float
         The exact value at `zeta`, and so a lower bound.
     zeta : (n_zeta,) array
