@@ -16,6 +16,7 @@ from pyomo_mjls.control import (
     Moments,
     OutputFeedback,
     Run,
+    StateSpaces,
     Trajectories,
     WorstCase,
     WorstCovariance,
@@ -27,7 +28,6 @@ from pyomo_mjls.control import (
     worst_mean_entries,
     worst_quantile,
 )
-from pyomo_mjls.control.conversions.state_space import StateSpaces
 from pyomo_mjls.control.paths import (
     WorstPath,
     worst_cvar,
@@ -38,18 +38,20 @@ from pyomo_mjls.problem import (
     Ball,
     Baseline,
     Box,
+    Budget,
     Ellipsoid,
     Form,
     MarkovChain,
+    Polytope,
     Signal,
     System,
     by_mode,
     concatenate,
     quad_form,
+    sum_abs,
+    sum_max,
     sum_squares,
 )
-from pyomo_mjls.problem.forms.piecewise import sum_abs, sum_max
-from pyomo_mjls.problem.sets.shapes import Budget, Polytope
 from pyomo_mjls.solvers import (
     UnsupportedConeError,
     UnsupportedModelError,

@@ -81,7 +81,9 @@ class MeanQuadratic(Scalar):
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)
-        findings = self.findings(policy, candidate, worst_mean(candidate.controller, form))
+        findings = self.findings(
+            policy, candidate, worst_mean(candidate.controller, form, quick=not candidate.thorough)
+        )
         (piece,) = form.pieces(policy.system)
 
         def measure(runs: Trajectories) -> Callable[[Array], float]:
