@@ -37,6 +37,7 @@ def value(signal):
         lambda x, u: np.sum(x[1:]) + u.sum(),
         lambda x, u: x[1:, 0] - u[:, 1] + x[2, 1],
         lambda x, u: x[1:][0],
+        lambda x, u: x[1:2, 0] + M[:, 0],
         lambda x, u: np.hstack([x[1], u[0][1], 5]),
     ],
 )

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_mjls.problem.baselines.stability import moved
+from pyomo_mjls.problem.baselines.stability import moved, second_moment_radius
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sizes import state_sizes
@@ -62,7 +62,8 @@ def observer_gains(system: System) -> Array:
     tolerable = growth[-1] <= FINAL_GROWTH and growth.max() <= _PEAK_GROWTH
     # One mode's Kalman predictor is kept for what it is. A switching one must also settle.
     if tolerable and m > 1 and error_grows(system, optimal):
-        tolerable = error_grows(system, stabilising)
+        last = system.A[-1] - optimal[-1] @ system.C[-1]
+        tolerable = second_moment_radius(last, system.chain) < 1 or error_grows(system, stabilising)
     return optimal if tolerable else stabilising
 
 

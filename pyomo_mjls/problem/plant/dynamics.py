@@ -10,11 +10,12 @@ import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix
 from pyomo_mjls.problem.reading.axes import Axis
+from pyomo_mjls.problem.reading.cells import is_pandas
 from pyomo_mjls.problem.reading.labels import Names, aligned, aligned_square
-from pyomo_mjls.problem.reading.matching import default_names, matched
+from pyomo_mjls.problem.reading.matching import are_positions, default_names, matched
 from pyomo_mjls.problem.reading.schedules import Schedule
 from pyomo_mjls.problem.reading.symbols import symbolic_array
-from pyomo_mjls.problem.reading.tables import column, table_hint
+from pyomo_mjls.problem.reading.tables import column, named_column, table_hint
 from pyomo_mjls.problem.signals.layout import STEPS_FOR_EVER, Layout
 from pyomo_mjls.support.warnings import warn
 
@@ -40,7 +41,6 @@ def read_dynamics(
     given = {
         **given,
         **{name: schedule.by_mode(given[name]) for name in MATRICES if name in given},
-        **{name: column(given[name]) for name in ("x0", "x0_cov") if name in given},
     }
     _learn_names(given, axes)
     arrays = _matrices(given, axes, schedule)
@@ -49,7 +49,7 @@ def read_dynamics(
         if axes[key].names in (None, defaults):
             axes[key].names = defaults
     x, u, y, d = (axes[key].names or () for key in "xuyd")
-    covariance = aligned_square("x0_cov", given.get("x0_cov", 0), x)
+    covariance = aligned_square("x0_cov", column(given.get("x0_cov", 0)), x)
     arrays["x0_cov"] = psd_matrix("x0_cov", covariance, len(x))
     arrays["x0"] = _first_state(given.get("x0", 0), x)
     arrays["drift"] = schedule.vector("drift", given.get("drift", 0), axes["x"])
@@ -66,7 +66,9 @@ def _learn_names(given: Mapping[str, Any], axes: Mapping[str, Axis]) -> None:
             axes[rows].learn_names(name, given[name], -2)
             axes[columns].learn_names(name, given[name], -1)
     for name in ("x0", "x0_cov"):
-        axes["x"].learn_names(name, given.get(name), -1)
+        value = given.get(name)
+        has_header = is_pandas(value) and not are_positions(list(value.axes[-1]))
+        axes["x"].learn_names(name, column(value) if has_header else value, -1)
     # Without C the outputs are the states, whatever order the rows of Dd or Ds came in.
     same = matched(axes["x"].names or (), axes["y"].names or ()) is not None
     if same and "C" not in given and "output_names" not in given:
@@ -112,7 +114,7 @@ def _check_flat_by_mode(name: str, value: Any, read: Array) -> None:
 
 
 def _first_state(value: Any, names: Names) -> SymbolicArray:
-    array = symbolic_array("x0", aligned("x0", value, names))
+    array = symbolic_array("x0", aligned("x0", named_column("x0", value, names), names))
     if array.ndim and (array.size != len(names) or array.squeeze().ndim > 1):
         raise ValueError(
             f"x0 must have shape ({len(names)},), one entry for each state, but has shape "

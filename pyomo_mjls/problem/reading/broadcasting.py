@@ -15,6 +15,7 @@ from pyomo_mjls.problem.reading.tables import (
     Index,
     column,
     indices,
+    named_column,
     split_by_level,
     table_hint,
     with_columns,
@@ -23,7 +24,7 @@ from pyomo_mjls.problem.reading.tables import (
 
 def broadcast(name: str, value: Any, size: int, meaning: Meaning) -> SymbolicArray:
     """Return a value as ``size`` entries."""
-    array = symbolic_array(name, aligned(name, column(value), meaning))
+    array = symbolic_array(name, aligned(name, named_column(name, value, meaning), meaning))
     if array.size not in (1, size) or array.squeeze().ndim > 1:
         raise ValueError(
             f"{name} must be one number or have the signal's shape {(size,)}, but has shape "

@@ -165,17 +165,21 @@ def _order(name: str, index: Index, names: Meaning, hint: str) -> list[int]:
         return counting
     if is_named or index.is_keyed:
         raise ValueError(_mismatch(name, index, names or (), hint))
-    if names and len(names) == len(index) > 1 and _misleading(index, names):
+    # A table that is too wide is about to be refused for its shape.
+    too_wide = hint and len(index) > len(names or ())
+    if names and len(index) > 1 and not too_wide and _misleading(index, names):
         warn(
-            f"{name} has the labels {index}, but is matched by position to {listed(names)}. Give "
-            "the System names for them, or pass to_numpy() of it if that is meant."
+            f"{name} has the labels {index}, but is matched by position to {listed(names)}. "
+            "Relabel it, give the System these names, or pass to_numpy() of it if that is meant."
         )
     return as_given
 
 
 def _misleading(index: Index, defaults: Sequence[Any]) -> bool:
     """Say whether labels that are about to be ignored seem to mean something else."""
-    found = (find_label(defaults, label) for label in index.labels)
+    found = [find_label(defaults, label) for label in index.labels]
+    if len(index) != len(defaults):
+        return any(at is not None for at in found)
     return are_dates(index.labels) or any(at not in (None, i) for i, at in enumerate(found))
 
 

@@ -17,7 +17,7 @@ _ISO_DATE = re.compile(r"\d{4}(-\d\d(-\d\d([ T]\d\d:.*)?)?|-?Q[1-4])")
 
 
 class DefaultName(str):
-    """A name such as x0 that we made up, so that labelled data need not agree with it."""
+    """A name that labelled data need not agree with: we made it up, as x0, or inferred it."""
 
     __slots__ = ()
 
@@ -70,7 +70,7 @@ def default_names(letter: str, size: int) -> tuple[str, ...]:
 
 
 def are_default(names: Sequence[Any]) -> bool:
-    """Return whether all these names were made up."""
+    """Return whether labelled data need not agree with these names."""
     return all(isinstance(name, DefaultName) for name in names)
 
 

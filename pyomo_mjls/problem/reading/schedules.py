@@ -14,12 +14,20 @@ from pyomo_mjls.problem.reading.axes import Axis
 from pyomo_mjls.problem.reading.cells import is_pandas
 from pyomo_mjls.problem.reading.entries import NotFiniteError, shape_of, unrolled
 from pyomo_mjls.problem.reading.labels import TIME, Labels, Meaning, aligned, in_mode_order
-from pyomo_mjls.problem.reading.matching import are_dates, are_positions, find_label, matched
+from pyomo_mjls.problem.reading.matching import (
+    are_dates,
+    are_default,
+    are_positions,
+    find_label,
+    matched,
+)
 from pyomo_mjls.problem.reading.symbols import symbolic_array
 from pyomo_mjls.problem.reading.tables import (
     Index,
+    by_position,
     column,
     indices,
+    named_column,
     split_by_level,
     table_hint,
     with_columns,
@@ -89,7 +97,7 @@ class Schedule:
         given, size = value, axis.size or 0
         if column(value) is not value and len(self.labels) > 1:
             _check_lone_column(name, indices(name, value)[1], self.labels)
-        value = split_by_level(self.by_mode(column(value)), axis.names)
+        value = split_by_level(self.by_mode(named_column(name, value, axis.names)), axis.names)
         if self._are_profiles(name, value, 1 if size == 1 else 2):
             value = dict(zip(self.labels, value, strict=True))
             return self._by_label(name, value, lambda s, n, v: s.vector(n, v, axis))
@@ -103,6 +111,9 @@ class Schedule:
         if size > 1 or len(self.labels) > 1:
             value = with_columns(value, axis.names if size > 1 else self.labels)
         shape = shape_of(name, value)
+        is_bare = is_pandas(value) and value.ndim == 2 and indices(name, value)[0].counting_order
+        if is_bare and size == 1 < len(self.labels) and are_default(axis.names or ()):
+            value = by_position(name, value, self.labels)
         if size == 1 and shape[-1:] not in ((), (1,)):
             array = self._read(convert, name, value)[..., None]
         else:

@@ -11,7 +11,14 @@ import numpy as np
 
 from pyomo_mjls.problem.reading.cells import is_pandas
 from pyomo_mjls.problem.reading.entries import index_axes, is_indexed_component
-from pyomo_mjls.problem.reading.matching import are_dates, are_numbers, are_positions, matched
+from pyomo_mjls.problem.reading.matching import (
+    are_dates,
+    are_default,
+    are_numbers,
+    are_positions,
+    find_label,
+    matched,
+)
 from pyomo_mjls.support.warnings import warn
 
 
@@ -71,6 +78,27 @@ def column(value: Any) -> Any:
     """Return a table of one column and several rows as that column, and all else unchanged."""
     is_column = is_pandas(value) and value.shape[1:] == (1,) and len(value) > 1
     return value.iloc[:, 0] if is_column else value
+
+
+def named_column(name: str, value: Any, names: Any) -> Any:
+    """Return `column`, but without its labels if it has no header and none of them is a name."""
+    series = column(value)
+    if series is not value and are_positions(list(value.columns)) and isinstance(names, Sequence):
+        return by_position(name, series, names)
+    return series
+
+
+def by_position(name: str, value: Any, names: Sequence[Any]) -> Any:
+    """Drop the labels of the last axis, with a warning, if they have nothing to do with names."""
+    index = indices(name, value)[-1]
+    related = any(find_label(names, label) is not None for label in index.labels)
+    if related or len(index) != len(names) or index.counting_order or are_default(names):
+        return value
+    warn(
+        f"{name} has the labels {index}, but is matched by position to {listed(names)}. Relabel "
+        f"it, or pass to_numpy() of it if that is meant.{table_hint(value)}"
+    )
+    return value.to_numpy()
 
 
 def with_columns(value: Any, names: Sequence[Any] | None) -> Any:

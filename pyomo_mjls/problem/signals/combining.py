@@ -7,7 +7,7 @@ from typing import Any
 
 from pyomo_mjls.problem.reading.cells import is_pandas
 from pyomo_mjls.problem.reading.labels import Names
-from pyomo_mjls.problem.reading.matching import default_names
+from pyomo_mjls.problem.reading.matching import DefaultName, default_names
 from pyomo_mjls.problem.reading.tables import indices
 from pyomo_mjls.problem.signals.rows import EVERY_STEP, Rows
 
@@ -17,7 +17,7 @@ def row_names(matrix: Any) -> Names | None:
     if not is_pandas(matrix) or matrix.ndim != 2:
         return None
     rows = indices("matrix", matrix)[0]
-    names = tuple(map(str, rows.labels))
+    names = tuple(map(DefaultName, rows.labels))
     return names if rows.counting_order is None and len(set(names)) == len(names) else None
 
 

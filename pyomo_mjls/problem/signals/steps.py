@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.reading.labels import Names
+from pyomo_mjls.problem.reading.matching import DefaultName
 from pyomo_mjls.problem.signals.indexing import positions, times
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.rows import EVERY_STEP
@@ -33,7 +34,7 @@ class Steps(Signal):
 
     def __getitem__(self, key: Any) -> Signal:
         if isinstance(key, tuple) and len(key) == 2:
-            return self._part(times(self.letter, key[0], self.steps), key[1])
+            return self._entries(times(self.letter, key[0], self.steps), key[1])
         chosen = times(self.letter, key, self.steps)
         part = self._part(chosen, slice(None))
         return Steps(**vars(part), letter=self.letter, steps=len(chosen)) if chosen.ndim else part
@@ -46,6 +47,14 @@ class Steps(Signal):
         if not chosen.ndim:
             return self._rows(np.asarray(rows), names)
         return dataclasses.replace(self._rows(rows), step_names=names)
+
+    def _entries(self, chosen: Any, key: Any) -> Signal:
+        """Return ``[times, entries]``. One entry over time, or one step, is a plain vector too."""
+        part = self._part(chosen, key)
+        if chosen.ndim and 1 in (len(chosen), len(part.step_names)):
+            names = tuple(map(DefaultName, part.step_names)) if part.size > 1 else ()
+            return dataclasses.replace(part, step_names=names)
+        return part
 
 
 @dataclass(frozen=True, eq=False, repr=False)
