@@ -15,7 +15,7 @@ from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.reading.arrays import Array, Frozen, real_array, require_type
 from pyomo_mjls.problem.reading.axes import Axis
-from pyomo_mjls.problem.reading.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.schedules import Schedule
 
 

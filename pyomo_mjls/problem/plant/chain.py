@@ -22,10 +22,10 @@ from pyomo_mjls.problem.plant.transitions import (
     sums_to_one,
 )
 from pyomo_mjls.problem.reading.arrays import Array, Frozen, real_array, real_number, whole_number
-from pyomo_mjls.problem.reading.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.tables import column
 from pyomo_mjls.problem.reading.labels import Labels, aligned, distinct, mode_index
 from pyomo_mjls.problem.reading.matching import are_positions, plain
-from pyomo_mjls.problem.reading.tables import column
 from pyomo_mjls.support.linalg import snapped
 
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix
 from pyomo_mjls.problem.reading.axes import Axis
-from pyomo_mjls.problem.reading.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.tables import column, named_column, table_hint
 from pyomo_mjls.problem.reading.labels import Names, aligned, aligned_square
 from pyomo_mjls.problem.reading.matching import are_positions, default_names, matched
 from pyomo_mjls.problem.reading.schedules import Schedule
 from pyomo_mjls.problem.reading.symbols import symbolic_array
-from pyomo_mjls.problem.reading.tables import column, named_column, table_hint
 from pyomo_mjls.problem.signals.layout import STEPS_FOR_EVER, Layout
 from pyomo_mjls.support.warnings import warn
 

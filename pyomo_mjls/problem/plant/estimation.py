@@ -12,10 +12,15 @@ from scipy.special import betaincinv
 
 from pyomo_mjls.problem.plant.transitions import for_each_transition
 from pyomo_mjls.problem.reading.arrays import Array, real_number
-from pyomo_mjls.problem.reading.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.tables import (
+    check_time_order,
+    column,
+    indices,
+    table_hint,
+)
 from pyomo_mjls.problem.reading.labels import Labels, distinct, mode_index
 from pyomo_mjls.problem.reading.matching import plain, spelling
-from pyomo_mjls.problem.reading.tables import check_time_order, column, indices, table_hint
 from pyomo_mjls.support.warnings import warn
 
 _UNSEEN = 0.5

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_mjls.problem.reading.arrays import Array, real_array
-from pyomo_mjls.problem.reading.cells import is_pandas, numeric_cells
+from pyomo_mjls.problem.reading.containers.cells import is_pandas, numeric_cells
+from pyomo_mjls.problem.reading.containers.tables import indices
 from pyomo_mjls.problem.reading.labels import Labels, aligned, distinct, in_mode_order
-from pyomo_mjls.problem.reading.tables import indices
 from pyomo_mjls.support.warnings import warn
 
 _SUM_TOLERANCE = 5e-7  # admits single precision, but not probabilities rounded by hand

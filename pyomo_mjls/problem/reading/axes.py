@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo_mjls.problem.reading.containers.tables import Index, indices
 from pyomo_mjls.problem.reading.labels import Names, distinct
 from pyomo_mjls.problem.reading.matching import DefaultName
-from pyomo_mjls.problem.reading.tables import Index, indices
 
 
 @dataclass

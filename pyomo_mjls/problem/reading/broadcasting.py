@@ -8,10 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import SymbolicArray
-from pyomo_mjls.problem.reading.labels import TIME, Meaning, Names, aligned
-from pyomo_mjls.problem.reading.matching import are_dates, find_label, matched
-from pyomo_mjls.problem.reading.symbols import symbolic_array
-from pyomo_mjls.problem.reading.tables import (
+from pyomo_mjls.problem.reading.containers.tables import (
     Index,
     column,
     indices,
@@ -20,6 +17,9 @@ from pyomo_mjls.problem.reading.tables import (
     table_hint,
     with_columns,
 )
+from pyomo_mjls.problem.reading.labels import TIME, Meaning, Names, aligned
+from pyomo_mjls.problem.reading.matching import are_dates, find_label, matched
+from pyomo_mjls.problem.reading.symbols import symbolic_array
 
 
 def broadcast(name: str, value: Any, size: int, meaning: Meaning) -> SymbolicArray:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pyomo_mjls.problem.reading.cells import is_pandas, numeric_cells
+from pyomo_mjls.problem.reading.containers.cells import is_pandas, numeric_cells
 
 
 def is_symbol(value: Any) -> bool:

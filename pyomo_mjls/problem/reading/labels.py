@@ -7,7 +7,14 @@ import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-from pyomo_mjls.problem.reading.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.tables import (
+    Index,
+    check_time_order,
+    indices,
+    listed,
+    table_hint,
+)
 from pyomo_mjls.problem.reading.entries import entries
 from pyomo_mjls.problem.reading.matching import (
     are_dates,
@@ -17,13 +24,6 @@ from pyomo_mjls.problem.reading.matching import (
     matched,
     plain,
     spelling,
-)
-from pyomo_mjls.problem.reading.tables import (
-    Index,
-    check_time_order,
-    indices,
-    listed,
-    table_hint,
 )
 from pyomo_mjls.support.warnings import warn
 

@@ -11,7 +11,17 @@ import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix, real_array
 from pyomo_mjls.problem.reading.axes import Axis
-from pyomo_mjls.problem.reading.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.tables import (
+    Index,
+    by_position,
+    column,
+    indices,
+    named_column,
+    split_by_level,
+    table_hint,
+    with_columns,
+)
 from pyomo_mjls.problem.reading.entries import NotFiniteError, shape_of, unrolled
 from pyomo_mjls.problem.reading.labels import TIME, Labels, Meaning, aligned, in_mode_order
 from pyomo_mjls.problem.reading.matching import (
@@ -22,16 +32,6 @@ from pyomo_mjls.problem.reading.matching import (
     matched,
 )
 from pyomo_mjls.problem.reading.symbols import symbolic_array
-from pyomo_mjls.problem.reading.tables import (
-    Index,
-    by_position,
-    column,
-    indices,
-    named_column,
-    split_by_level,
-    table_hint,
-    with_columns,
-)
 from pyomo_mjls.support.warnings import warn
 
 Convert = Callable[[str, Any], Any]

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from pyomo_mjls.problem.reading.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.tables import indices
 from pyomo_mjls.problem.reading.labels import Names
 from pyomo_mjls.problem.reading.matching import DefaultName, default_names
-from pyomo_mjls.problem.reading.tables import indices
 from pyomo_mjls.problem.signals.rows import EVERY_STEP, Rows
 
 

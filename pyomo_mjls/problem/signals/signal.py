@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.reading.arrays import SymbolicArray, real_array
-from pyomo_mjls.problem.reading.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.labels import Names, aligned
 from pyomo_mjls.problem.reading.matching import default_names
 from pyomo_mjls.problem.reading.symbols import product, symbolic_array, with_values

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pyomo_mjls.problem.reading.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.entries import index_axes, is_indexed_component
 from pyomo_mjls.problem.reading.matching import (
     are_dates,

@@ -1,0 +1,1 @@
+"""What pandas objects, dicts and Pyomo components hold: their cells and their indices."""
