@@ -74,7 +74,12 @@ class Conflicts(Sequence[Conflict]):
             groups.setdefault((id(conflict.component), side), []).append(conflict)
         rows = [_row(side, group) for (_, side), group in groups.items()]
         columns = "specification", "entries", "move together", "move alone", "expansion"
-        return repr(Table(columns, rows)) if rows else "No conflict: the model is feasible."
+        if not rows:
+            return "No conflict: the model is feasible."
+        rows.sort(key=lambda row: row[3] is None)
+        return (
+            f"{Table(columns, rows)!r}\nMake all the moves together, or one specification's alone."
+        )
 
 
 def _row(side: str, conflicts: list[Conflict]) -> tuple[Any, ...]:

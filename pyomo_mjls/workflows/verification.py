@@ -89,10 +89,7 @@ class Verdict:
     @property
     def stray(self) -> float | None:
         """For a bound on a mean, how far beyond it single runs were found to go."""
-        runs = [
-            f.sign * (f.single_run - f.bound) for f in self.findings if f.single_run is not None
-        ]
-        return max(0.0, *runs) if runs else None
+        return None if self._tightest.single_run is None else max(map(_beyond, self.findings))
 
     @property
     def exact(self) -> bool:
@@ -137,10 +134,16 @@ class Verdict:
             yield f"{name}: {len(failing)} of its {len(self.findings)} limits are not met: {where}."
         if failing and self.modes:
             yield f"{name}: the worst path found is {', '.join(map(str, self.modes))}."
+        if self.chain is not None:
+            yield f"{name}: the worst chain found is {self.chain.transition.round(4).tolist()}."
         if self.spectral_radius is not None:
             yield f"{name}: the second moments have spectral radius {self.spectral_radius:.6g}."
         if self.stray and self.stray > self.tolerance * tightest.size:
-            yield f"{name} bounds a mean. Single runs go up to {self.stray:.3g} beyond it."
+            far = max(self.findings, key=_beyond)
+            yield (
+                f"{name} bounds a mean, and a single run reached {far.single_run:.6g} against "
+                f"{far.bound:.6g}{f' ({far.entry})' if far.entry else ''}."
+            )
 
     def __repr__(self) -> str:
         return repr(Report((self,)))
@@ -185,6 +188,11 @@ class Report:
         columns = [name for name in rows[0] if any(row[name] is not None for row in rows)]
         remarks = [remark for verdict in self for remark in verdict._remarks()]
         return "\n".join([repr(Table(columns, rows)), *remarks])
+
+
+def _beyond(finding: Finding) -> float:
+    run = finding.bound if finding.single_run is None else finding.single_run
+    return max(finding.sign * (run - finding.bound), 0.0)
 
 
 def verify(model: Any, *, tolerance: float = 1e-4) -> Report:

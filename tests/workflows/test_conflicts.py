@@ -97,7 +97,7 @@ def test_many_conflicts_are_summed_up_by_entry_and_time():
     assert [(str(c.entry), round(c.together, 4)) for c in conflicts] == [
         (f"charge, t = {t}", 5 - 2 * t) for t in range(3, 25)
     ]
-    assert len(str(conflicts).splitlines()) == 2
+    assert len(str(conflicts).splitlines()) == 3
     assert "charge, t = 3 to 24" in str(conflicts)
     assert "22 of its 24 limits are not met: charge, t = 3 to 24" in str(mj.verify(m))
     assert "charge, t = 24" in str(mj.verify(m)).splitlines()[1]

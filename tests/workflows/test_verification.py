@@ -100,5 +100,5 @@ def test_a_bound_on_a_mean_says_how_far_single_runs_stray():
     report = mj.verify(m)
     assert (report[m.mean].status, report[m.mean].stray) == ("holds", pytest.approx(199))
     assert (report[m.hard].status, report[m.hard].modes) == ("VIOLATED", (1, 1))
-    assert "mean bounds a mean. Single runs go up to 199 beyond it." in str(report)
+    assert "mean bounds a mean, and a single run reached 202 against 3 (x0, t = 2)." in str(report)
     assert "hard: the worst path found is 1, 1." in str(report)
