@@ -103,8 +103,7 @@ def _model_copy(document: dict[str, Any], system: System) -> ModelCopy:
 def _chain(entry: dict[str, Any]) -> MarkovChain:
     arrays = {name: _array(entry[name]) for name in _CHAIN if name in entry}
     chain = MarkovChain(**arrays, labels=[_label(label) for label in entry["labels"]])
-    chain._set(**{name: array.clip(min=0) for name, array in arrays.items()})
-    return chain
+    return chain.unchecked_copy(**{name: array.clip(min=0) for name, array in arrays.items()})
 
 
 def _system(entry: dict[str, Any], chain: MarkovChain) -> System:
@@ -114,8 +113,8 @@ def _system(entry: dict[str, Any], chain: MarkovChain) -> System:
     system = System(chain=chain, horizon=_count(entry["horizon"]), **given)
     # With its old token, the system accepts the signals of the one that was saved.
     layout = dataclasses.replace(system.layout, token=uuid.UUID(entry["id"]))
-    system._set(x0_cov=arrays["x0_cov"].reshape(system.x0_cov.shape), layout=layout)
-    return system
+    x0_cov = arrays["x0_cov"].reshape(system.x0_cov.shape)
+    return system.unchecked_copy(x0_cov=x0_cov, layout=layout)
 
 
 def _names(stored: list[str]) -> list[str]:
