@@ -49,31 +49,23 @@ fund = mj.System(
 x, u = fund.x, fund.u
 wealth = mj.concatenate([x[t].sum() for t in range(MONTHS + 1)])
 
+# Nothing is random but the regime, so the trades read only that of the month before.
+m = pyo.ConcreteModel()
+m.policy = mj.AffinePolicy(system=fund, mode_delay=1, open_loop=True, depth=1)
+m.trades = mj.RobustBound(policy=m.policy, signal=u[:], lower=0)
+m.holdings = mj.RobustBound(policy=m.policy, signal=x[1:, assets], lower=0, upper=CAP)
+m.cash = mj.RobustBound(policy=m.policy, signal=x[1:, "cash"], lower=0)
+m.floor = mj.RobustBound(policy=m.policy, signal=wealth, lower=FLOOR)
+m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=-wealth[-1])
+m.wealth = pyo.Objective(expr=-m.loss.bound, sense=pyo.maximize)
+pyo.assert_optimal_termination(pyo.SolverFactory("mjls.clarabel").solve(m))
+print(f"The mean final wealth is {m.wealth():.2f}, from 100.")
 
-def design(mode_delay):
-    """Return the solved model. Nothing is random but the regime, so the trades read only that."""
-    m = pyo.ConcreteModel()
-    m.policy = mj.AffinePolicy(system=fund, mode_delay=mode_delay, open_loop=True, depth=1)
-    m.trades = mj.RobustBound(policy=m.policy, signal=u[:], lower=0)
-    m.holdings = mj.RobustBound(policy=m.policy, signal=x[1:, assets], lower=0, upper=CAP)
-    m.cash = mj.RobustBound(policy=m.policy, signal=x[1:, "cash"], lower=0)
-    m.floor = mj.RobustBound(policy=m.policy, signal=wealth, lower=FLOOR)
-    m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=-wealth[-1])
-    m.wealth = pyo.Objective(expr=-m.loss.bound, sense=pyo.maximize)
-    pyo.assert_optimal_termination(pyo.SolverFactory("mjls").solve(m))
-    return m
-
-
-before, after = design(mode_delay=0), design(mode_delay=1)
-print("Mean final wealth, from 100:")
-print(f"  regime seen before trading   {before.wealth():6.2f}")
-print(f"  regime seen after trading    {after.wealth():6.2f}")
-
-controller = after.policy.controller()
+controller = m.policy.controller()
 gloomy = mj.MarkovChain(P + np.array([-0.05, 0.05]), market.initial, labels=market.labels)
 runs, stressed = (mj.simulate(controller, 10_000, seed=0, chain=c) for c in (market, gloomy))
-print(f"  the same, on the worse chain {stressed.evaluate(wealth[-1]).mean():6.2f}")
-print(f"The lowest wealth on that chain is {stressed.evaluate(wealth).min():.2f}.")
+final, lowest = stressed.evaluate(wealth[-1]).mean(), stressed.evaluate(wealth).min()
+print(f"On the worse chain it is {final:.1f}, and no run falls below {lowest:.1f}.")
 
 figure, ax = plt.subplots(figsize=(6.4, 3.6), layout="constrained")
 ax.plot(runs.evaluate(wealth)[:100].T, color="C0", alpha=0.2)
