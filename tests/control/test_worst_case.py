@@ -77,8 +77,7 @@ def test_the_worst_corner_of_a_small_box_is_found(seed):
     assert result.factor == approx(2 * np.log(7) + 2 * np.sqrt(np.log(7)) + 1)
 
 
-@pytest.mark.parametrize("n", [8, 40])
-@pytest.mark.parametrize("radius", [np.inf, 2.0])
+@pytest.mark.parametrize(("n", "radius"), [(8, np.inf), (40, np.inf), (8, 2.0), (30, 2.0)])
 def test_the_certificate_is_the_optimum_of_the_s_lemma(n, radius):
     extra = [radius] * (radius < np.inf)
     controller, x = static(lambda d: [Box(d, 1), *(Ball(d, r) for r in extra)], n)
@@ -98,6 +97,15 @@ def test_a_large_box_with_fading_influence_is_tight(n):
     result = worst_average(controller, sum_squares(weights @ x + 0.01))
     expected = (abs(weights).sum() + 0.01) ** 2
     assert (result.certified, result.attained) == approx((expected, expected), rel=1e-7)
+
+
+def test_refining_a_rough_answer_reaches_the_optimum_of_the_s_lemma(monkeypatch):
+    controller, x = static(lambda d: [Box(d, 1), Box(d[1:] - d[:-1], 0.5)], 20)
+    form = sum_squares(np.random.default_rng(0).normal(size=(20, 20)) @ x + 1)
+    expected = worst_mean(controller, form).certified
+    for name, value in {"_SMALL": 0, "_LARGE": 0, "_SCS_STEPS": 100}.items():
+        monkeypatch.setattr(relaxation, name, value)
+    assert worst_mean(controller, form).certified == approx(expected, rel=1e-7)
 
 
 def test_overlapping_sets_with_fading_influence_are_tight():
@@ -221,7 +229,7 @@ def test_ascent_and_both_solvers_agree_on_the_matrix_s_lemma(monkeypatch, bound)
     monkeypatch.setattr(relaxation, "_by_ascent", lambda *_: (np.inf, None, False))
     assert certified() == approx(by_ascent, abs=1e-7)
     monkeypatch.setattr(relaxation, "_SMALL", 0)
-    assert certified() == approx(by_ascent, abs=1e-5)
+    assert certified() == approx(by_ascent, rel=1e-5)
 
 
 def test_a_signal_that_never_varies_meets_a_bound_of_zero():

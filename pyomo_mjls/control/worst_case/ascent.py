@@ -18,11 +18,12 @@ _PROGRESS = 1e-13
 def ascend(region: Region, objective: Objective, starts: Array, *, quick: bool) -> Array:
     """Return the best point found from the rows of `starts`, which need not lie in the region."""
     # A step is a formula where no sets overlap, and a conic program where they do.
+    candidates = region.to_boundary(starts)
     if region.standard[0].overlapping.any():
         width, steps = (2, 3) if quick else (4, 20)
     else:
         width, steps = (16, 20) if quick else (64, 2000)
-    candidates = region.to_boundary(starts)
+        candidates = region.support(objective(candidates)[1])[1]
     order = np.argsort(-objective(candidates)[0], kind="stable")
     best, value = _climb(region, objective, candidates[order[:width]], steps)
 

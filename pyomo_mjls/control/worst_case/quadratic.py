@@ -20,7 +20,7 @@ from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.problem.sets.matrices import components
 
-_ROUNDINGS = 256
+_ROUNDINGS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,12 +90,13 @@ def _together(region: Region, W: Array, k: int, quick: bool) -> Maximum:
         bound, point = over_ball(W, k, 1.0)
         return Maximum(level + scale * bound, point, tight=True)
     bound, moments = relax(region, W, k, quick=quick)
-    point = ascend(region, partial(_top_eigenvalue, W, k), _round(moments, k), quick=quick)
+    starts = np.vstack([_round(moments, k), _round(W, k)])
+    point = ascend(region, partial(_top_eigenvalue, W, k), starts, quick=quick)
     return Maximum(level + scale * bound, point, tight=False)
 
 
 def _round(moments: Array, k: int) -> Array:
-    """Draw points from the normal distribution whose second moments solve the relaxation."""
+    """Draw points from the normal distribution with about these second moments."""
     values, vectors = np.linalg.eigh(moments)
     # The floor keeps the points apart if the solver failed and left no moments.
     spread = np.sqrt(np.maximum(values, EPSILON))

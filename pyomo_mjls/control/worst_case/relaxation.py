@@ -1,14 +1,16 @@
 """The S-lemma's bound, by the cheapest method that reaches it.
 
 Over a product of balls that is an ascent. Otherwise it is Clarabel, whose steps cost the sixth
-power of the order of the matrix inequality, or SCS, whose steps cost the third. SCS stalls when
-old disturbances fade. But then W is nearly sparse, and Clarabel can split the inequality.
+power of the order of the matrix inequality, or SCS, whose steps cost the third and whose answer
+is then refined. Both of those stall when old disturbances fade. But then W is nearly sparse, and
+Clarabel can split the inequality.
 
 Every limit is on iterations, which gives the same answer on a busy machine.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -18,17 +20,18 @@ import numpy as np
 from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.direct import solve_conic
 from pyomo_mjls.control.worst_case.balls import relax_over_balls
+from pyomo_mjls.control.worst_case.refinement import refine
 from pyomo_mjls.control.worst_case.s_lemma import SLemma
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.problem.sets.matrices import Mask
 
 # Gaps, as shares of the bound. W has entries up to one.
-_CONVERGED, _TIGHT, _ENOUGH = 1e-10, 1e-7, 3e-6
+_CONVERGED, _TIGHT, _ENOUGH = 1e-10, 1e-7, 1e-5
 
 # Orders up to which Clarabel is quick, goes before SCS, and takes over when SCS stalls.
 _QUICK, _SMALL, _LARGE = 20, 45, 70
-_QUICK_STEPS = 800
+_QUICK_STEPS, _SCS_STEPS = 800, 500
 
 _CLARABEL: dict[str, Any] = {
     **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _CONVERGED),
@@ -36,12 +39,7 @@ _CLARABEL: dict[str, Any] = {
     "max_iter": 40,
     "max_threads": 1,
 }
-_SCS: tuple[dict[str, Any], ...] = (
-    {},
-    {"normalize": False},
-    {"normalize": False, "adaptive_scale": False, "scale": 1.0},
-)
-"""Which of these converges soonest depends on the set."""
+_SCS: dict[str, Any] = {"eps_abs": _TIGHT, "eps_rel": _TIGHT}
 
 Relaxed = tuple[float, Array]
 
@@ -66,11 +64,12 @@ def _by_ascent(lemma: SLemma, quick: bool) -> tuple[float, Array, bool]:
     bound = gap = math.inf
     # Each entry of the signal that the worst case ignores adds round-off.
     goal, acceptable = (_ENOUGH, _ENOUGH) if quick else (_CONVERGED, _TIGHT * lemma.k**2)
+    most = _QUICK_STEPS if len(lemma.W) > _QUICK else _QUICK_STEPS // 8
     for steps, multipliers, R in relax_over_balls(lemma.region, lemma.W, lemma.k):
         bound = min(bound, lemma.certify(multipliers))
         # R is feasible for the relaxation, so no multipliers give less than its value.
         last_gap, gap = gap, (bound - np.vdot(R, lemma.W @ R)) / max(bound, 1.0)
-        if gap <= goal or last_gap / 2 <= gap <= acceptable or (quick and steps >= _QUICK_STEPS):
+        if gap <= goal or last_gap / 2 <= gap <= acceptable or (quick and steps >= most):
             break
     return bound, R @ R.T, gap <= acceptable
 
@@ -86,24 +85,19 @@ def _by_solvers(lemma: SLemma) -> Iterator[Relaxed]:
     sparser = W * (abs(W) >= sizes[np.searchsorted(np.cumsum(sizes), _TIGHT * 10)])
     order = _decomposed_order(lemma.pattern | (sparser != 0))
     if order > _SMALL:
-        problem, bounds = lemma.problem(W), []
-        steps = int(np.clip(4e6 / len(W) ** 2, 500, 1000))
-
-        def run(settings: dict[str, Any], limit: int) -> tuple[Relaxed, bool]:
-            accuracy = dict.fromkeys(("eps_abs", "eps_rel"), _TIGHT)
-            answer = solve_conic(problem, "scs", max_iters=limit, **accuracy, **settings)
+        problem, last = lemma.problem(W), math.inf
+        rough = solve_conic(problem, "scs", max_iters=_SCS_STEPS, **_SCS)
+        for answer in itertools.chain([rough], refine(problem, rough)):
             bound, moments = lemma.read(answer)
-            bounds.append(bound)
-            solved = answer.claim is Status.OPTIMAL and answer.x is not None
-            return (bound, moments), solved and bound - answer.x[0] <= _ENOUGH * max(bound, 1.0)
-
-        for settings in _SCS:
-            relaxed, is_tight = run(settings, steps)
-            yield relaxed
-            if is_tight:
+            yield bound, moments
+            claimed = math.inf if answer.x is None else answer.x[0]
+            last = claimed if answer is rough and rough.claim is Status.OPTIMAL else last
+            if max(bound - claimed, abs(last - claimed)) <= _ENOUGH / 10 * max(bound, 1.0):
                 return
+            last = claimed
         if order > _LARGE:
-            yield run(_SCS[np.argmin(bounds)], 5 * steps)[0]
+            steps = int(np.clip(1e8 / len(W) ** 2, _SCS_STEPS, 10 * _SCS_STEPS))
+            yield lemma.read(solve_conic(problem, "scs", max_iters=steps, normalize=False, **_SCS))
             return
     # The completed dual of a decomposed cone is too inexact to draw from.
     answer = solve_conic(lemma.problem(sparser), chordal_decomposition_enable=True, **_CLARABEL)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.sets.geometry.region import Region
-from pyomo_mjls.problem.sets.kinds.base import NormBounds, Quadratics
+from pyomo_mjls.problem.sets.kinds.base import TERMS_IN_A_PRODUCT, NormBounds, Quadratics
 from pyomo_mjls.problem.sets.matrices import (
     Sparse,
     first_columns,
@@ -17,9 +17,8 @@ from pyomo_mjls.problem.sets.matrices import (
 )
 from pyomo_mjls.support.linalg import Indices
 
-MOST_PRODUCTS = 8000
+MOST_PRODUCTS = 4000
 """With more products of faces, their multipliers would cost more than the matrix inequality."""
-_TERMS = 25  # that a product may have on average, at that number
 
 
 def quadratics(region: Region, k: int = 1) -> Quadratics:
@@ -71,6 +70,6 @@ def face_products(region: Region, most: float = MOST_PRODUCTS) -> Sparse:
     blocks = region.blocks[first_columns(faces[:, 1:])]
     for labels in (np.zeros_like(blocks), blocks):
         counts, terms = np.bincount(labels), np.bincount(labels, np.diff(faces.indptr))
-        if counts @ counts <= 2 * most and terms @ terms <= 2 * _TERMS * most:
+        if counts @ counts <= 2 * most and terms @ terms <= 2 * TERMS_IN_A_PRODUCT * most:
             return products_of_faces(faces, labels)
     return stacked([], faces.shape[1] ** 2)

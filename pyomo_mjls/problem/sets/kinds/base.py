@@ -25,6 +25,9 @@ from pyomo_mjls.support.linalg import Indices, snapped
 ROUND_OFF = 1e-13
 """What is left of a sum of the user's numbers, as a share of its terms, when it is meant as 0."""
 
+TERMS_IN_A_PRODUCT = 25
+"""A product of faces with more terms counts as several, against a limit on their number."""
+
 R = TypeVar("R", bound="Rows")
 
 
@@ -199,7 +202,7 @@ class Inequalities(Rows, ABC):
         """Return linear functions of (1, x) that are not negative on the set."""
 
     def products(self, most: float) -> list[Quadratics]:
-        """Return valid inequalities beyond faces and ellipsoids, of about `most` terms at most."""
+        """Return valid inequalities beyond faces and ellipsoids, about `most` of them at most."""
         return []
 
     @abstractmethod

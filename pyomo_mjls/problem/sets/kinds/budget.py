@@ -12,6 +12,7 @@ from scipy import sparse
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.kinds.base import (
     ROUND_OFF,
+    TERMS_IN_A_PRODUCT,
     Cones,
     EmptySetError,
     Equalities,
@@ -120,7 +121,8 @@ class Budgets(NormBounds, saved_as="budgets"):
         eye, members = sparse.eye_array(n, format="csr"), self._members
         shares = sparse.csr_array(members.T.multiply(1 / self.budget))
 
-        small = (self.sums(np.diff(w.indptr)) ** 2 <= most / 2)[self.group]
+        terms = self.sums(np.diff(w.indptr))
+        small = ((2 * self.sizes**2 <= most) & (terms**2 <= TERMS_IN_A_PRODUCT * most))[self.group]
         j, k = (np.flatnonzero(small)[side] for side in pairs(self.group[small]))
         cross, squares = outer_products(w[j], w[k]), outer_products(w[small], w[small])
         U, to_j, to_k = sparse.eye_array(len(j)), selection(j, n), selection(k, n)
