@@ -66,6 +66,8 @@ class Search:
 
     def run(self) -> Outcome:
         """Return the best choice, with a lower bound on all."""
+        if self._settles_both_choices():
+            return self._ending(None)
         relaxed = attempts.solve(self._problem, self._settings)
         self._reserve = 2 * (time.monotonic() - self._started) + 0.1
         for root in self._tree.nodes:
@@ -74,13 +76,36 @@ class Search:
         if relaxed.status in (Status.UNBOUNDED, Status.INFEASIBLE_OR_UNBOUNDED):
             return Outcome(Status.INFEASIBLE_OR_UNBOUNDED, relaxed.backend)
         if relaxed.status in (Status.INFEASIBLE, *LIMITS):
-            return Outcome(relaxed.status, relaxed.backend)
+            return (
+                self._ending(relaxed.status)
+                if self._choices.best
+                else Outcome(relaxed.status, relaxed.backend)
+            )
         self._master = Master(self._problem, self._integers, relaxed)
 
         stop = None
         while stop is None and not self._is_finished():
             stop = self._step(self._tree.most_promising())
         return self._ending(stop)
+
+    def _settles_both_choices(self) -> bool:
+        """Solve a problem of just two choices without its relaxation, which costs a third solve."""
+        root = self._tree.nodes[0] if self._tree.nodes else None
+        if root is None or (root.upper - root.lower).sum() > 1:
+            return False
+        for values in root.upper, root.lower:
+            if values not in self._choices:
+                if self._solve(values).status not in (Status.OPTIMAL, Status.INFEASIBLE):
+                    return False
+        for values in root.upper, root.lower:
+            self._choices.retire(values, -math.inf)
+        self._tree.replace(root, [])
+        return True
+
+    def _solve(self, values: Vector) -> Outcome:
+        outcome = self._choices.solve(values, self._settings)
+        self._record(f"choice {len(self._choices)} is {outcome.status.value}")
+        return outcome
 
     def _step(self, node: Node) -> Status | None:
         """Raise a node's bound, split it or solve a choice in it. Return any reason to stop."""
@@ -124,9 +149,7 @@ class Search:
         values, status = x[self._integers], None
         self._master.add_tangents(x)
         if is_new := values not in self._choices:
-            outcome = self._choices.solve(values, self._settings)
-            self._master.learn(outcome, x)
-            self._record(f"choice {len(self._choices)} is {outcome.status.value}")
+            self._master.learn(outcome := self._solve(values), x)
             status = outcome.status if outcome.status in (Status.UNBOUNDED, *LIMITS) else None
         if is_new and not node.is_single and not self._master.is_exact:
             return status
