@@ -4,13 +4,14 @@ import sys
 import matplotlib
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from pyomo_mjls.control import plots, simulate
-from pyomo_mjls.problem import sum_squares
+from pyomo_mjls.control import Controller, plots, simulate
+from pyomo_mjls.problem import MarkovChain, System, sum_squares
 from pyomo_mjls.support.table import Table
 from tests.control.examples import all_paths, random_controller
 
@@ -54,6 +55,48 @@ def test_a_fan_shows_the_quantiles(ax):
     assert_allclose(ax.lines[0].get_ydata(), ordered[50])
     corners = ax.collections[0].get_paths()[0].vertices
     assert_allclose(np.unique(corners[corners[:, 0] == 1, 1]), ordered[[10, 90], 1])
+
+
+def test_a_fan_of_a_signal_has_its_times_and_limits(ax):
+    controller = random_controller(state_names=["a", "b", "c"])
+    runs, x = simulate(controller, runs=11, seed=0), controller.system.x
+    size = pyo.Var(initialize=2.0)
+    size.construct()
+    plots.fan(runs, x[1:, "b"] - x[:-1, "b"], lower=[-1, -np.inf, -3], upper=2 * size, ax=ax)
+    median, lower, upper, _ = ax.lines
+    assert_allclose(median.get_xdata(), [1, 2, 3])
+    assert_allclose(median.get_ydata(), np.median(np.diff(runs.states[:, :, 1]), axis=0))
+    assert_allclose([lower.get_ydata(), upper.get_ydata()], [[-1, np.nan, -3], [4, 4, 4]])
+
+    ax.clear()
+    plots.fan(runs, x[2:], ["c", "a"], upper={"a": 5}, ax=ax)
+    assert [line.get_label() for line in ax.lines[:2]] == ["c", "a"]
+    assert_allclose(ax.lines[2].get_xydata(), [[2, 5], [3, 5]])
+    with pytest.raises(ValueError, match="upper must be one number"):
+        plots.fan(runs, upper=[1, 2], ax=ax)
+
+
+def test_entries_of_different_sizes_get_their_own_axes():
+    matplotlib.use("Agg")
+    controller = random_controller()
+    runs = simulate(controller, runs=50, seed=0)
+    for scales, lines in [([1, 1e4, 1], [2, 1]), ([1, 1, 1], [3])]:
+        figure = plots.fan(runs, controller.system.x * scales).figure
+        assert [len(ax.lines) for ax in figure.axes] == lines
+        pyplot.close(figure)
+
+
+def test_paths_are_picked_on_a_long_horizon(ax):
+    chain = MarkovChain([[0.9, 0.1, 0], [0.3, 0.3, 0.4], [1, 0, 0]], 0, labels=["a", "b", "c"])
+    plant = System(A=1, B=1, drift={"a": 0, "b": 1, "c": 100}, chain=chain, horizon=30)
+    idle = {(t, (mode,)): np.zeros((1, t + 2)) for t in range(30) for mode in range(min(t + 1, 3))}
+    plots.path_averages(Controller(plant, idle), plant.x[30][0], runs=1, ax=ax)
+    bars = [bar.get_width() for bar in ax.patches]
+    assert len(bars) == 12
+    assert bars[:3] == [0, 29, 1010]
+    captions = [label.get_text() for label in ax.get_yticklabels()]
+    assert captions[0] == f"a ×30 ({0.9**29:.3g})"
+    assert captions[2].startswith("10 a, 10 b, 10 c in 30 spells")
 
 
 def test_ellipses_lie_at_the_given_distance(ax):

@@ -55,6 +55,7 @@ def covariance_ellipses(
     ax : matplotlib.axes.Axes, optional
     """
     require_controller(controller)
+    controller.information.require_finite("covariance_ellipses")
     names = canvas.names_of(controller.system, of, ("states", "inputs"))
     if len(names) < 2 or len(pair := canvas.chosen(entries, names)) != 2:
         raise ValueError(

@@ -98,7 +98,7 @@ def path_averages(
     form : Form or scalar signal
     paths : sequence of mode paths, optional
         The default is all that can occur if they are at most 64, and else 12 that span the range:
-        the likeliest, those that keep to each mode, and drawn ones from rare to typical.
+        the likeliest, those that keep to each mode, and drawn ones from likely to rare.
     bound : float, optional
         Drawn as a line.
     runs, seed, zeta, steps
@@ -121,6 +121,7 @@ def path_averages(
     ax.barh(rows, averages)
     ax.set_yticks(rows, captions, **canvas.PLAIN)
     ax.set(xlabel="sample average", ylabel="mode path (probability)", ylim=(len(rows) - 0.4, -0.6))
+    ax.ticklabel_format(axis="x", scilimits=(-3, 4))
     if bound is not None:
         ax.axvline(bound, label="bound", **canvas.BOUND)
         canvas.legend(ax, **canvas.ABOVE)

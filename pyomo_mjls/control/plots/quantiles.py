@@ -62,7 +62,7 @@ def fan(
 
     if ax is None:
         groups = _alike([one.extent(levels[-1]) for one in series])
-        size = {"figsize": (6.4, 1.2 + 1.8 * len(groups))} if len(groups) > 1 else {}
+        size = {"figsize": (7.2, 1.2 + 1.8 * len(groups))} if len(groups) > 1 else {}
         panels = canvas.panels(None, len(groups), **size)
     elif isinstance(ax, Iterable):
         groups, panels = [[n] for n in range(len(series))], canvas.panels(np.ravel(ax), 0)
@@ -74,6 +74,7 @@ def fan(
     else:
         groups, panels = [list(range(len(series)))], [canvas.axes(ax)]
 
+    is_stacked = ax is None and len(panels) > 1
     title = "median; bands hold " + ", ".join(f"{100 * p:g}%" for p in levels)
     for panel, group in zip(panels, groups, strict=True):
         for number in group:
@@ -86,7 +87,12 @@ def fan(
         whole = of if isinstance(of, str) else "signal"
         panel.set_ylabel(series[group[0]].name if alone else whole, **canvas.PLAIN)
         canvas.whole_ticks(panel)
-        canvas.legend(panel, title if panel is panels[0] else None)
+        if is_stacked:
+            canvas.legend(panel, **canvas.BESIDE)
+        else:
+            canvas.legend(panel, title if panel is panels[0] else None)
+    if is_stacked:
+        panels[0].set_title(title, fontsize="medium")
     return panels[0]
 
 

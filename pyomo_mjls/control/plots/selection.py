@@ -59,7 +59,7 @@ def caption(system: System, path: Modes) -> str:
         words = [
             f"{counts[mode]} {labels[mode]}" for mode in np.argsort(-counts)[:3] if counts[mode]
         ]
-        words[-1] += f"{', …' * (np.count_nonzero(counts) > 3)} in {len(spells)} spells"
+        words[-1] += f"{', …' * int(np.count_nonzero(counts) > 3)} in {len(spells)} spells"
     # The probability of a thousand steps is below the least float.
     exponent = _log_chance(system.chain, path) / math.log(10)
     chance = f"{10**exponent:.3g}" if exponent > -300 else f"1e{exponent:.0f}"

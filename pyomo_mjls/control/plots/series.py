@@ -16,6 +16,8 @@ from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.reading.broadcasting import broadcast_steps
 from pyomo_mjls.problem.reading.symbols import with_values
 
+_OPEN = np.finfo(float).max
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
@@ -70,16 +72,24 @@ def _of_signal(runs: Trajectories, signal: Signal) -> list[Series]:
 
 def _limits(side: str, given: Any, series: list[Series], known: list[str]) -> list[Array]:
     """Return one side's limit for each series, with NaN where it has none."""
-    if given is None:
-        return [np.full(len(one.times), np.nan) for one in series]
     if isinstance(given, Mapping):
         by_name = {known[canvas.chosen(key, known)[0]]: limit for key, limit in given.items()}
         return [_limits(side, by_name.get(one.name), [one], known)[0] for one in series]
     if len({len(one.times) for one in series}) > 1:
         return [_limits(side, given, [one], known)[0] for one in series]
     names = tuple(one.name for one in series)
-    limits = with_values(broadcast_steps(side, given, len(series[0].times), names), _present)
-    return list(limits.reshape(-1, len(series)).T)
+    entries = broadcast_steps(side, _marked(given), len(series[0].times), names)
+    limits = with_values(entries, _present).reshape(-1, len(series)).T
+    return list(np.where(limits == _OPEN, np.nan, limits))
+
+
+def _marked(given: Any) -> Any:
+    """Put a number in the place of None and of infinities, so that they pass for data."""
+    if hasattr(given, "iloc"):
+        return given.replace([np.inf, -np.inf], _OPEN)
+    if isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim):
+        return [_marked(entry) for entry in given]
+    return _OPEN if given is None or (isinstance(given, float) and np.isinf(given)) else given
 
 
 def _present(expression: Any) -> float:
