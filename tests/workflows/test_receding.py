@@ -7,6 +7,7 @@ import pytest
 
 import pyomo_mjls as mj
 from pyomo_mjls import kernel
+from pyomo_mjls.solvers.plugins import ConicSolver
 from pyomo_mjls.workflows.receding import NoPolicyError, RecedingHorizon
 
 A = np.array([[[1.0, 0.5], [0.0, 1.0]], [[1.1, 0.5], [-0.2, 0.8]]])
@@ -167,6 +168,85 @@ def test_the_last_policy_goes_on_with_its_feedback_until_it_runs_out(caplog):
     assert loop.step(5).u == pytest.approx([-5 * 8 / 13], rel=1e-5)
 
 
+def with_policy(**keywords):
+    def build(plant):
+        m = pyo.ConcreteModel()
+        m.policy = mj.AffinePolicy(system=plant, **keywords)
+        m.effort = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(plant.w))
+        m.fence = mj.RobustMeanBound(policy=m.policy, signal=plant.x[0], upper=10)
+        m.cost = pyo.Objective(expr=m.effort.bound)
+        return m
+
+    return build
+
+
+@pytest.mark.filterwarnings("ignore:Feedback is lost")
+def test_a_late_mode_is_predicted_and_never_seen():
+    a = np.array([0.5, 2.0])
+    plant = mj.System(A=list(a), B=1, chain=CHAIN.starting_from("dry"), horizon=1)
+    loop = RecedingHorizon(plant, with_policy(mode_delay=2))
+    for mode, chances in [(None, [1, 0]), (None, P[0]), ("dry", (P @ P)[0]), ("wet", (P @ P)[1])]:
+        assert loop.step(4, mode).u == pytest.approx([-2 * a @ chances], rel=1e-5)
+    with pytest.raises(ValueError, match="mode must be one of"):
+        loop.step(4)
+
+    loop = RecedingHorizon(plant.replace(horizon=3), with_policy(mode_delay=2))
+    controller = loop.step(4, "wet").controller
+    run = controller.start()
+    expected = [run.step(y, mode)[0] for y, mode in [(4, None), (20, None), (20, "dry")]]
+    assert [loop.step(20, "dry").u[0] for _ in range(2)] == pytest.approx(expected[1:])
+
+
+def test_hidden_modes_are_filtered_from_their_reports():
+    a, T = np.array([0.5, 2.0, 1.0]), np.array([[0.6, 0.3, 0.1], [0.1, 0.8, 0.1], [0.5, 0, 0.5]])
+    plant = mj.System(A=list(a), B=1, chain=mj.MarkovChain(T, [0.2, 0.2, 0.6]), horizon=1)
+    build = with_policy(observed={0: "on", 1: "on", 2: "off"})
+    loop = RecedingHorizon(plant, build)
+    for report, chances in [
+        ("on", [1, 1, 0]),
+        ("on", [7, 11, 0]),
+        ("off", [0, 0, 1]),
+        ("on", [1, 0, 0]),
+    ]:
+        expected = -2 * np.average(a, weights=chances)
+        assert loop.step(4, report).u == pytest.approx([expected], rel=1e-5)
+    with pytest.raises(ValueError, match="one of the reports"):
+        loop.step(4, 0)
+    unsure = plant.replace(chain=mj.MarkovChain(T, [0.2, 0.2, 0.6], radius=0.01))
+    with pytest.raises(ValueError, match="radius cannot be used with mode_delay or observed"):
+        RecedingHorizon(unsure, build).step(4, "on")
+
+
+@pytest.mark.parametrize(
+    ("radius", "keywords"), [(0, {"purify": "inputs"}), (0.1, {"disturbance_delay": 1})]
+)
+def test_each_step_equals_a_design_for_its_own_state(radius, keywords):
+    chain = mj.MarkovChain(P, 0, radius=radius)
+    plant, build = mj.System(A=[0.5, 2.0], B=1, chain=chain, horizon=3), with_policy(**keywords)
+    loop = RecedingHorizon(plant, build)
+    for x in 4, -1:
+        m = build(plant.replace(x0=x))
+        pyo.SolverFactory("mjls").solve(m)
+        assert loop.step(x, 0).objective == pytest.approx(m.cost(), rel=1e-5)
+
+
+def test_a_warm_step_takes_fewer_iterations(monkeypatch):
+    counts, solve = [], ConicSolver.solve
+
+    def counting(*arguments, **keywords):
+        results = solve(*arguments, **keywords)
+        counts.append(results.solver.iterations)
+        return results
+
+    monkeypatch.setattr(ConicSolver, "solve", counting)
+    for warmstart in False, True:
+        plant = mj.System(A=A, B=B, Bs=0.1 * np.eye(2), chain=CHAIN, horizon=3)
+        loop = RecedingHorizon(plant, regulator, solver="mjls.scs", warmstart=warmstart)
+        first, second = (loop.step([3, 1], "dry").objective for _ in range(2))
+        assert first == pytest.approx(second, rel=1e-4)
+    assert counts[3] < counts[1] == counts[0]
+
+
 def test_a_refused_step_changes_nothing():
     chain = mj.MarkovChain([[1, 0], [0.5, 0.5]], 0)
     loop = RecedingHorizon(mj.System(A=1, B=1, Bs=1, chain=chain, horizon=3), fenced)
@@ -234,6 +314,8 @@ def test_a_model_of_something_else_is_refused(build, error, text):
     ("changes", "error", "text"),
     [
         ({"system": mj.System(A=[[[1]], [[2]]], B=1, horizon=2)}, ValueError, "its A varies"),
+        ({"system": mj.System(A=0.5, B=1, horizon=np.inf)}, ValueError, "needs a finite horizon"),
+        ({"gap": -1}, ValueError, "gap must not be negative"),
         ({"system": regulator}, TypeError, "system must be a System"),
         ({"build": pyo.ConcreteModel()}, TypeError, "build must be a function"),
         ({"solver": "mjls.typo"}, ValueError, "solver must be a name"),
