@@ -135,3 +135,34 @@ def facility_location(seed: int, sites: int = 200, customers: int = 60, horizon:
     )
     m.cost = pyo.Objective(expr=m.logistics + season.running.bound)
     return m
+
+
+def microgrid(horizon: int = 24):
+    """Size a battery and decide on a gas turbine, under limits on every path of the weather."""
+    sky = mj.MarkovChain([[0.85, 0.15], [0.25, 0.75]], "stationary", labels=["sunny", "cloudy"])
+    hours = np.linspace(0, 24, horizon, endpoint=False)
+    sun = np.sin(np.pi * (hours - 6) / 12).clip(min=0)
+    net_supply = np.stack([900 * sun - 300, 300 * sun - 300], axis=1)[:, :, None]
+
+    m = pyo.ConcreteModel()
+    m.size, m.build = pyo.Var(bounds=(0, None)), pyo.Var(domain=pyo.Binary)
+    grid = mj.System(
+        A=1,
+        B=[[1, -1]],
+        Bd=-1,
+        drift=net_supply,
+        x0=m.size / 2,
+        chain=sky,
+        horizon=horizon,
+        input_names=["gas", "curtail"],
+    )
+    x, u, errors = grid.x, grid.u, mj.Budget(grid.d, radius=50, budget=6)
+    m.policy = mj.AffinePolicy(system=grid, uncertainty=errors, purify="inputs")
+    m.charge = mj.RobustBound(policy=m.policy, signal=x[1:], lower=0.1 * m.size, upper=m.size)
+    m.gas = mj.RobustBound(policy=m.policy, signal=u[:, "gas"], lower=0, upper=900 * m.build)
+    m.curtail = mj.RobustBound(policy=m.policy, signal=u[:, "curtail"], lower=0)
+    m.bill = mj.RobustAverageQuadratic(
+        policy=m.policy, form=0.2 * u[:, "gas"].sum() + 0.01 * mj.sum_abs(x[1:] - x[:-1])
+    )
+    m.cost = pyo.Objective(expr=m.bill.bound + 0.1 * m.size + 300 * m.build)
+    return m
