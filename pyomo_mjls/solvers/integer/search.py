@@ -93,11 +93,10 @@ class Search:
         root = self._tree.nodes[0] if self._tree.nodes else None
         if root is None or (root.upper - root.lower).sum() > 1:
             return False
-        for values in root.upper, root.lower:
-            if values not in self._choices:
-                if self._solve(values).status not in (Status.OPTIMAL, Status.INFEASIBLE):
-                    return False
-        for values in root.upper, root.lower:
+        both = np.unique([root.lower, root.upper], axis=0)
+        if any(self._solve(z).status not in (Status.OPTIMAL, Status.INFEASIBLE) for z in both):
+            return False
+        for values in both:
             self._choices.retire(values, -math.inf)
         self._tree.replace(root, [])
         return True
