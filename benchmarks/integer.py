@@ -9,8 +9,8 @@ from collections import Counter
 
 import pyomo.environ as pyo
 
-from benchmarks.__main__ import cell
 from benchmarks.integer_problems import enumerated, facility_location, microgrid, random_model
+from benchmarks.measure import print_table
 from examples.actuators import placement
 
 
@@ -98,15 +98,8 @@ def main(name: str | None = None, *size: str) -> None:
     suites = {suite.__name__: suite for suite in (actuators, facilities, limits, random)}
     timed(random_model(0)[0])
     for suite in suites.values() if name is None else [suites[name]]:
-        print_table(suite.__doc__, suite(*map(int, size)))
-
-
-def print_table(title: str, rows) -> None:
-    print(f"\n{title}\n")
-    for number, row in enumerate(rows):
-        if not number:
-            print("|", " | ".join(row), "|\n" + "| --- " * len(row) + "|")
-        print("|", " | ".join(cell(*item) for item in row.items()), "|", flush=True)
+        print(f"\n{suite.__doc__}\n")
+        print_table(suite(*map(int, size)))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import time
 import numpy as np
 
 import pyomo_mjls as mj
-from benchmarks.integer import print_table
+from benchmarks.measure import print_table
 from benchmarks.problems import reference_system, regulator
 
 STEPS = 5
@@ -51,4 +51,4 @@ def compared(horizon: int) -> dict:
 if __name__ == "__main__":
     compared(2)
     horizons = map(int, sys.argv[1:] or (5, 10, 20))
-    print_table("Medians of five steps.", map(compared, horizons))
+    print_table(map(compared, horizons))
