@@ -66,7 +66,7 @@ def _learn_names(given: Mapping[str, Any], axes: Mapping[str, Axis]) -> None:
             axes[rows].learn_names(name, given[name], -2)
             axes[columns].learn_names(name, given[name], -1)
     for name in ("x0", "x0_cov"):
-        value = given.get(name)
+        value = given.get(name, 0)
         has_header = is_pandas(value) and not are_positions(list(value.axes[-1]))
         axes["x"].learn_names(name, column(value) if has_header else value, -1)
     # Without C the outputs are the states, whatever order the rows of Dd or Ds came in.
