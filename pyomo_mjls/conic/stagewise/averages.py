@@ -90,7 +90,7 @@ class Mean:
 
 def linear_sweep(program: Program, graph: Graph) -> Mean:
     """Return the mean of the linear rows. Given a vertex, what is yet to come has the mean G η."""
-    n_rows, centres, slopes = graph[0].arcs[0].maps.n_linear, [], {}
+    n_rows, centres, slopes = graph.n_linear, [], {}
     G = _Backward(program, graph, lambda _: n_rows, first=1)
     for n, vertex in G.vertices():
         pulled = []

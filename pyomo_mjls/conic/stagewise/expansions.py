@@ -21,7 +21,7 @@ from pyomo_mjls.problem.reading.arrays import SymbolicArray
 from pyomo_mjls.scenario_tree.affine import Affine, vstack
 from pyomo_mjls.scenario_tree.readout import Readout
 from pyomo_mjls.scenario_tree.stagewise.build import Cost, Loop
-from pyomo_mjls.scenario_tree.stagewise.coordinates import observed, restricted
+from pyomo_mjls.scenario_tree.stagewise.coordinates import linear_scatter, observed, restricted
 from pyomo_mjls.scenario_tree.stagewise.disturbances import Disturbances
 from pyomo_mjls.scenario_tree.stagewise.graph import Graph
 from pyomo_mjls.scenario_tree.stagewise.long_run import end_components, restarted
@@ -48,7 +48,7 @@ def expand_average(
     if not policy.information.for_ever:
         unit /= max(len(np.unique(cost.squares.last)), 1)
     room = (program.known(np.array([level], object)) - used) * (1 / unit)
-    program.require(Cone.NONNEGATIVE, room - design.bound(design.graph(cost.divided_by(unit))))
+    program.require(Cone.NONNEGATIVE, room - design.bound(design.graph(cost).divided_by(unit)))
     return design.finish()
 
 
@@ -165,26 +165,34 @@ class _Design:
         """Return the cones."""
         return self.program.finish(exact=self._exact)
 
+    def _linear(self, graph: Graph) -> Affine:
+        program, disturbances = self.program, self.loop.disturbances
+        if not graph.n_linear:
+            return Affine.zeros(1, 1)
+        if graph.is_certain:
+            mean = self.mean(graph)
+            return mean.centre + mean.rise(program, disturbances, np.arange(1), 1)
+        # The cost to go is quadratic all the same, and only the scatter can give it a scale.
+        unit = max(linear_scatter(graph), 1.0)
+        graph = observed(restricted(graph.divided_by(unit), driven=True, noisy=False))
+        return unit * driven_sweep(program, graph, disturbances)
+
     def _sweep(self, graph: Graph, copies: int) -> Affine:
         program, disturbances = self.program, self.loop.disturbances
 
         def part(**sources: bool) -> Graph:
             return observed(restricted(graph, **sources).copied(copies))
 
-        has_linear = graph[0].arcs[0].maps.n_linear > 0
-        if graph.is_certain and not graph.has_squares:
-            if not has_linear:
-                return Affine.zeros(1, 1)
-            mean = self.mean(graph)
-            return mean.centre + mean.rise(program, disturbances, np.arange(1), 1)
+        if not graph.has_squares:
+            return self._linear(graph)
         if graph.is_certain and not graph.is_disturbed:
             white = part(driven=True, noisy=True, white=True)
             cost = white_sweep(program, white)
-            return cost + linear_sweep(program, white).centre if has_linear else cost
+            return cost + linear_sweep(program, white).centre if graph.n_linear else cost
 
         # Given the modes, noise has mean zero and no bearing on ξ, so its cost adds to the rest.
         self._exact, driven = False, part(driven=True, noisy=False)
-        if not (graph.is_noisy and graph.has_squares):
+        if not graph.is_noisy:
             return driven_sweep(program, driven, disturbances)
         noise = part(driven=False, noisy=True, white=graph.is_certain)
         if graph.is_certain:

@@ -9,9 +9,11 @@ from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.robust import largest_deviation
 from pyomo_mjls.conic.stagewise.terms import padded
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.affine import Affine, Indices, total
+from pyomo_mjls.scenario_tree.affine import Affine, Indices, Mask, total
 from pyomo_mjls.scenario_tree.stagewise.disturbances import Disturbances
 from pyomo_mjls.scenario_tree.stagewise.graph import Graph, Vertex
+
+_ROUND_OFF = 1e-14
 
 
 class Multipliers:
@@ -30,18 +32,16 @@ class Multipliers:
         self._program, self._graph, self._stages = program, graph, disturbances.stages
         stages, k = self._stages, graph.copies
         entered = {i for vertex in graph for i in vertex.entry.pieces}
-        counts, self._valid = np.zeros(len(stages.limits), int), np.ones(len(stages.limits), bool)
-        for i, piece in enumerate(stages.pieces):
-            if i in entered:
-                counts[piece.inequalities] += 1
-            elif len(piece.inequalities):
-                # A sum still holds without the terms that cannot be negative.
-                self._valid[piece.inequalities] &= np.linalg.eigvalsh(piece.weights)[:, 0] >= 0
-        sums = np.flatnonzero((counts > 1) & self._valid).tolist()
+        numbers = [stages.pieces[i].inequalities for i in entered]
+        counts = np.bincount(
+            np.concatenate([np.empty(0, int), *numbers]), minlength=len(stages.limits)
+        )
+        self._limits = _limits_without_the_rest(disturbances, entered, counts > 0)
+        sums = np.flatnonzero((counts > 1) & np.isfinite(self._limits)).tolist()
         self._sums = {j: self._multiplier() for j in sums}
-        self.price = total([Affine.zeros(k, k), *(stages.limits[j] * self._sums[j] for j in sums)])
+        self.price = total([Affine.zeros(k, k), *(self._limits[j] * self._sums[j] for j in sums)])
 
-        # Faces and budgets also price a slope g, since g'ξ is at most the set's support.
+        # A budget also prices a slope g, since g'ξ is at most the set's support.
         self._uncertainty, self._slope = disturbances.uncertainty, None
         if stages.has_linear_sums and disturbances.has_sums:
             columns = np.concatenate([stages.pieces[i].columns for i in entered])
@@ -64,9 +64,9 @@ class Multipliers:
             for j, weights in zip(piece.inequalities.tolist(), piece.weights, strict=True):
                 if j in self._sums:
                     terms.append(_kron(weights, places, self._sums[j], width))
-                elif self._valid[j]:
+                elif np.isfinite(self._limits[j]):
                     excess = weights.copy()
-                    excess[0, 0] -= self._stages.limits[j]
+                    excess[0, 0] -= self._limits[j]
                     terms.append(_kron(excess, places, self._multiplier(), width))
         if self._stages.has_linear_sums and len(columns) and k == 1:
             slope = self._slope
@@ -92,6 +92,21 @@ def times_constant(row: Affine) -> Affine:
     """Return the symmetric matrix of a linear function, where the first coordinate is 1."""
     half = np.eye(row.shape[1], 1) @ (0.5 * row)
     return half + half.T
+
+
+def _limits_without_the_rest(disturbances: Disturbances, entered: set[int], read: Mask) -> Array:
+    """Return limits for the terms of the pieces that enter, whatever the other pieces add."""
+    limits = disturbances.stages.limits.copy()
+    for i, piece in enumerate(disturbances.stages.pieces):
+        own = read[piece.inequalities]
+        if i in entered or not own.any():
+            continue
+        numbers, weights = piece.inequalities[own], piece.weights[own]
+        limits[numbers[np.linalg.eigvalsh(weights[:, 1:, 1:])[:, 0] < -_ROUND_OFF]] = np.inf
+        if (slopes := 2 * weights[:, 0, 1:]).any():
+            ends = [slopes * end[piece.columns] for end in disturbances.uncertainty.region.extent]
+            limits[numbers] -= np.minimum(*ends).sum(axis=1)
+    return limits
 
 
 def _kron(weights: Array, places: Indices, multiplier: Affine, width: int) -> Affine:

@@ -18,7 +18,7 @@ from pyomo_mjls.conic.stagewise.certificates import certified_minimum
 from pyomo_mjls.conic.stagewise.options import require_settled_mean, unstable_loop
 from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.control.stagewise.certificate import linear_bounds, quadratic_bound
-from pyomo_mjls.control.stagewise.response import classes, closed, mean_and_covariance
+from pyomo_mjls.control.stagewise.response import classes, mean_and_covariance
 from pyomo_mjls.control.stagewise.search import search
 from pyomo_mjls.control.worst_case.result import WorstCase, WorstCovariance
 from pyomo_mjls.problem import Form, MarkovChain, Signal
@@ -28,6 +28,7 @@ from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.scenario_tree.affine import Affine
 from pyomo_mjls.scenario_tree.readout import Readout
 from pyomo_mjls.scenario_tree.stagewise.build import Cost, Loop
+from pyomo_mjls.scenario_tree.stagewise.coordinates import linear_scatter
 from pyomo_mjls.scenario_tree.stagewise.disturbances import Disturbances
 from pyomo_mjls.scenario_tree.stagewise.graph import Graph
 
@@ -69,16 +70,16 @@ class _Analysis:
         self.certifies = not quick and unstable_loop(controller) is None
 
     def worst(self, cost: Cost) -> WorstCase:
-        if not len(cost.squares) and self._has_linear_bounds:
+        if not len(cost.squares) and cost.n_linear and self._has_linear_bounds:
             centre, slopes, rises = self._linear_bounds(cost)
             return self._linear_cases(centre, slopes, rises)[0]
         graph = self._graph(cost)
         found = search(graph, self.uncertainty, self.chain, quick=self.quick)
         certified, is_exact = math.inf, graph.is_certain and not graph.is_disturbed
+        is_exact |= not (graph.has_squares or graph.n_linear)
         if self.certifies and not is_exact:
             unit, program = self._unit(cost, found.cost), Program(1)
-            scaled = self._graph(cost.divided_by(unit))
-            bound = quadratic_bound(program, scaled, self.disturbances, self.chain)
+            bound = quadratic_bound(program, graph.divided_by(unit), self.disturbances, self.chain)
             certified = unit * certified_minimum(program, bound)
         return WorstCase(
             found.cost if is_exact else certified,
@@ -138,6 +139,9 @@ class _Analysis:
         return self.chain.is_certain and not self.disturbances.has_sums
 
     def _graph(self, cost: Cost) -> Graph:
+        return self._open_graph(cost).closed()
+
+    def _open_graph(self, cost: Cost) -> Graph:
         controller = self.controller
         loop = Loop(
             controller,
@@ -145,7 +149,7 @@ class _Analysis:
             lambda t, window: Affine.of(controller.band(t, window)),
             lambda vector: Affine.of(vector[:, None]),
         )
-        return closed(loop.graph(cost))
+        return loop.graph(cost)
 
     def _linear_bounds(self, cost: Cost) -> list[Array]:
         parts = classes(self._graph(cost), self.chain)
@@ -166,6 +170,8 @@ class _Analysis:
         controller, linear = self.controller, cost.linear
         sizes = Magnitudes(controller.system, self.uncertainty, float)
         size = sizes.of_form(cost.squares, linear, np.zeros(1))
+        if not len(cost.squares):
+            return max(size, linear_scatter(self._open_graph(cost)))
         if not linear.reads.any():
             size = max(attained - linear.weights @ linear.offset, 1e-6 * size)
         for_ever = controller.information.for_ever

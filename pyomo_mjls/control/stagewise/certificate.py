@@ -42,7 +42,7 @@ def linear_bounds(graph: Graph, disturbances: Disturbances) -> tuple[Array, Arra
     They are the means at ξ = 0, their slopes in a ξ that ignores the modes, and the most that ξ can
     add if it reacts to them. The last needs a set that bounds each step by itself.
     """
-    n_rows, uncertainty = graph[0].arcs[0].maps.n_linear, disturbances.uncertainty
+    n_rows, uncertainty = graph.n_linear, disturbances.uncertainty
     bases, terms = [np.zeros((vertex.n_eta, n_rows)) for vertex in graph], []
     for vertex, base in zip(graph, bases, strict=True):
         varies, own = (np.arange(vertex.n_eta) > 0)[:, None], []

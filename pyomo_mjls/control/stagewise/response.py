@@ -6,40 +6,19 @@ build cones, but none of their algebra.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.affine import Affine
 from pyomo_mjls.scenario_tree.stagewise.coordinates import moments
-from pyomo_mjls.scenario_tree.stagewise.graph import Graph, Maps, Vertex
+from pyomo_mjls.scenario_tree.stagewise.graph import Graph, Maps
 from pyomo_mjls.scenario_tree.stagewise.long_run import end_components, share
 from pyomo_mjls.scenario_tree.stagewise.recursions import (
     LinearRecursion,
     block_matrix,
     linear_recursion,
 )
-
-
-def closed(graph: Graph) -> Graph:
-    """Return a graph whose gains are numbers as one with w in the place of η, and no s."""
-
-    def close(vertex: Vertex, maps: Maps) -> Maps:
-        forced = maps.control @ (maps.gains.constant() @ maps.regressors) + maps.exogenous
-        on_q = np.vstack([forced[: maps.onward.start], maps.eta, forced[maps.onward]])
-        on_s = np.insert(maps.state, [maps.onward.start] * len(maps.eta), 0.0, axis=0)
-        joint = np.hstack([on_q[:, : vertex.n_eta], on_s, on_q[:, vertex.n_eta :]])
-        rows, moved = np.split(joint, [maps.onward.start])
-        nothing, one = rows[:, :0], np.eye(1, joint.shape[1])
-        return Maps(maps.n_squares, maps.n_linear, nothing, nothing, _NO_GAINS, one, rows, moved)
-
-    return graph.having(replace(v, n_s=0, n_eta=v.n_eta + v.n_s) for v in graph.mapped(close))
-
-
-_NO_GAINS = Affine.zeros(0, 1)
 
 
 def classes(graph: Graph, chain: MarkovChain) -> list[tuple[float, Graph]]:

@@ -43,11 +43,6 @@ class Cost:
         """Return some linear rows, kept apart."""
         return cls(rows[:0], rows, summed=False)
 
-    def divided_by(self, unit: float) -> Cost:
-        """Return the cost in another unit."""
-        squares, linear = self.squares.divided_by(np.sqrt(unit)), self.linear.divided_by(unit)
-        return replace(self, squares=squares, linear=linear)
-
     @property
     def steps(self) -> int:
         """The number of steps after which all rows are finished."""

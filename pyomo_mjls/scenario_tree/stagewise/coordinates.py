@@ -12,7 +12,7 @@ from pyomo_mjls.scenario_tree.affine import Mask
 from pyomo_mjls.scenario_tree.factors import product, staircase_height, triangularise
 from pyomo_mjls.scenario_tree.stagewise.graph import NOTHING, Arc, Graph, Maps
 from pyomo_mjls.scenario_tree.stagewise.recursions import linear_recursion, row_space, square_roots
-from pyomo_mjls.support.linalg import blocks, snapped
+from pyomo_mjls.support.linalg import blocks, column_scales, snapped
 
 _INDEPENDENT = 0.03
 """Entries of η are only scaled, which keeps the maps sparse, if no mixture of them is smaller."""
@@ -118,19 +118,47 @@ def observed(graph: Graph) -> Graph:
             scale = np.concatenate(weights)[:, None]
             stacked = scale * np.vstack([arc.maps.state for arc in arcs])
             if graph.for_ever:
-                sizes = np.linalg.norm(R[n], axis=0)
-                sizes[sizes == 0] = 1.0
-                Q = (stacked / sizes) @ np.linalg.pinv(R[n] / sizes)
+                Q = product(stacked, _right_inverse(R[n]))
             else:
-                Q, staircase = triangularise(stacked)
-                R[n] = staircase[: staircase_height(staircase)]
-            Q = Q[:, : len(R[n])] / np.where(scale > 0, scale, np.inf)
+                Q, R[n] = _factored(stacked)
+            Q /= np.where(scale > 0, scale, np.inf)
             states = np.split(Q, np.cumsum([len(w) for w in weights[:-1]], dtype=int))
             arcs = [
                 replace(a, maps=replace(a.maps, state=s)) for a, s in zip(arcs, states, strict=True)
             ]
         vertices[n] = replace(graph[n], n_s=len(R[n]), arcs=tuple(arcs))
     return graph.having(vertices)
+
+
+def linear_scatter(graph: Graph) -> float:
+    """Return how far the modes and ξ move the one linear row, when all variables are zero."""
+    graph, variance = _with_slopes_charged(graph).closed(), 0.0
+    for vertex, weight, (mean, rows) in zip(
+        graph, graph.weights, moments(graph, driven=True, noisy=False), strict=True
+    ):
+        if vertex.arcs:
+            p = np.array([arc.probability for arc in vertex.arcs])
+            lines = np.vstack([arc.maps.exogenous[:, : graph.width(vertex)] for arc in vertex.arcs])
+            on_w, on_xi = np.hsplit(lines, [vertex.n_eta])
+            apart = np.hstack([(on_w - p @ on_w) @ np.vstack([mean, rows]).T, on_xi])
+            variance += weight * p @ (apart**2).sum(axis=1)
+    return float(np.sqrt(variance))
+
+
+def _factored(matrix: Array) -> tuple[Array, Array]:
+    """Return Q with orthonormal columns and R of full row rank, whose product is the matrix."""
+    Q, staircase = triangularise(matrix)
+    R = staircase[: staircase_height(staircase)]
+    Q, (_, inverse) = Q[:, : len(R)], row_space(R)
+    if inverse.shape[1] == len(R):
+        return Q, R  # a staircase keeps parts that do not interact apart
+    axes = np.linalg.qr(R @ inverse)[0]
+    return product(Q, axes), product(axes.T, R)
+
+
+def _right_inverse(R: Array) -> Array:
+    scales = column_scales(R)
+    return scales[:, None] * np.linalg.pinv(R * scales)
 
 
 def _root_weights(arc: Arc) -> Array:
@@ -141,7 +169,7 @@ def _root_weights(arc: Arc) -> Array:
 
 def _with_slopes_charged(graph: Graph) -> Graph:
     """Add r₊ s₊ - r s to the linear rows of each arc, which changes no total."""
-    n_linear = graph[0].arcs[0].maps.n_linear
+    n_linear = graph.n_linear
     if not n_linear:
         return graph
     bases, terms = [], []

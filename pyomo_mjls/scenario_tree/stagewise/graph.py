@@ -198,6 +198,11 @@ class Graph:
         """Whether any arc has noise."""
         return any(arc.maps.eta.shape[1] > self.width(v) for v in self for arc in v.arcs)
 
+    @property
+    def n_linear(self) -> int:
+        """The number of linear rows, which every arc has."""
+        return self[0].arcs[0].maps.n_linear
+
     def width(self, vertex: Vertex) -> int:
         """Return the length of (η, ξ) at a vertex. The columns of q that follow are noise."""
         return vertex.n_eta + self.copies * len(vertex.entry.columns)
@@ -245,6 +250,30 @@ class Graph:
             return tuple(arc for arc in taken if arc.probability > 0)
 
         return self.having(replace(vertex, arcs=arcs(vertex)) for vertex in self)
+
+    def divided_by(self, unit: float) -> Graph:
+        """Return the graph with its cost in another unit."""
+
+        def divide(_: Vertex, maps: Maps) -> Maps:
+            weights = np.ones(len(maps.state))
+            weights[maps.squares], weights[maps.linear] = unit**-0.5, 1 / unit
+            return maps.combined(np.diag(weights), maps.n_squares, maps.n_linear)
+
+        return self.mapped(divide)
+
+    def closed(self) -> Graph:
+        """Return the graph with w = (η, s) in the place of η, and no s. Variables count as zero."""
+
+        def close(vertex: Vertex, maps: Maps) -> Maps:
+            forced = maps.control @ (maps.gains.constant() @ maps.regressors) + maps.exogenous
+            n_rows, n_eta = maps.onward.start, vertex.n_eta
+            on_q = np.vstack([forced[:n_rows], maps.eta, forced[n_rows:]])
+            on_s = np.insert(maps.state, [n_rows] * len(maps.eta), 0.0, axis=0)
+            rows, moved = np.split(np.hstack([on_q[:, :n_eta], on_s, on_q[:, n_eta:]]), [n_rows])
+            idle = Maps.moving(np.zeros((0, 0)), moved, n_rows)
+            return replace(idle, n_squares=maps.n_squares, n_linear=maps.n_linear, exogenous=rows)
+
+        return self.having(replace(v, n_s=0, n_eta=v.n_eta + v.n_s) for v in self.mapped(close))
 
     def pinned(self, xi: Array) -> Graph:
         """Return the graph in which ξ has a given value, whatever the modes are."""

@@ -47,7 +47,7 @@ def restarted(graph: Graph) -> Graph:
 
     def rest(width: int) -> Maps:
         eta = np.eye(first.n_eta, 1) @ np.eye(1, width)
-        return Maps.moving(np.zeros((first.n_s,) * 2), eta, first.arcs[0].maps.n_linear)
+        return Maps.moving(np.zeros((first.n_s,) * 2), eta, graph.n_linear)
 
     vertices = list(graph)
     for n in starts:
