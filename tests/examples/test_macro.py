@@ -28,5 +28,11 @@ def test_the_rule_is_verified_and_beats_holding_the_rate(example):
     assert example.m.cost() < example.passive.attained
 
 
+def test_doubt_in_the_chain_costs_guarantee(example):
+    trusting, wary, worst = example.trusting.cost(), example.wary.cost(), example.worst
+    assert example.m.cost() <= trusting < worst.attained <= wary < 1.01 * worst.attained
+    assert (abs(worst.chain.transition - example.regimes.transition) <= example.radius + 1e-9).all()
+
+
 def test_it_draws_a_picture(example):
     assert example.pictures == ["macro.png"]
