@@ -123,8 +123,8 @@ class Run(Generic[Law]):
         if t < k:
             if mode is not None:
                 raise ValueError(
-                    f"mode must be None at time {t}, but is {mode!r}: with mode_delay={k}, each "
-                    f"step takes the mode of {k} step(s) before."
+                    f"mode must be None at time {t}, but is {mode!r}: with mode_delay={k}, the "
+                    f"step at time t takes the mode of time t - {k}."
                 )
             return self._states, ()
         report = 0 if mode is None and len(labels) == 1 else information.report(mode)

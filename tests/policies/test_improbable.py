@@ -36,3 +36,12 @@ def test_gains_that_the_user_fixed_are_determined():
     m.policy.gain(0, 0, "down")[0, 0].fix(0)
     solve(m)
     assert m.policy.controller().start().step(2, "down") == [-1]
+
+
+def test_limits_on_every_path_make_the_refusal_a_warning():
+    m = rare_start(1e-30)
+    m.limit = mj.RobustBound(policy=m.policy, signal=m.policy.system.x[1], lower=0.5, upper=1.5)
+    solve(m)
+    with pytest.warns(UserWarning, match="keep the limits"):
+        u = m.policy.controller().start().step(2, "down")
+    assert 0.5 - 1e-6 <= 2.4 + u[0] <= 1.5 + 1e-6

@@ -1,3 +1,4 @@
+import pickle
 from functools import partial
 from types import SimpleNamespace
 
@@ -125,3 +126,24 @@ def test_innovations_with_several_modes_lose_nothing(options):
     assert optimum == pytest.approx(solve(plain), rel=1e-6)
     worst = mj.worst_average(changed.policy.controller(), mj.sum_squares(plant.w))
     assert worst.certified == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize("purify", ["known", "inputs"])
+def test_a_specification_over_another_set_survives_a_clone(purify):
+    plant = mj.System(A=1, B=1, Bd=1, drift={0: 1, 1: -1}, x0=1e4, chain=CHAIN, horizon=3)
+    m = pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(
+        system=plant, uncertainty=mj.Box(plant.d, 0), purify=purify, mode_delay=1
+    )
+    form, harsh = (
+        mj.sum_squares(plant.x[1:] - 1e4) + mj.sum_squares(plant.u),
+        mj.Ball(plant.d - 2, 1),
+    )
+    m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=form, uncertainty=harsh)
+    m.cost = pyo.Objective(expr=m.loss.bound)
+    m = pickle.loads(pickle.dumps(m.clone()))
+    optimum, controller = solve(m), m.policy.controller()
+    worst = mj.worst_average(controller.over(harsh), form)
+    paths, chances = zip(*mode_paths(CHAIN, 3), strict=True)
+    costs = mj.simulate(controller, zeta=worst, modes=paths).evaluate(form)
+    assert costs @ chances == pytest.approx(optimum, rel=1e-5)
