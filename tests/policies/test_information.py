@@ -2,11 +2,13 @@ import math
 
 import numpy as np
 import pyomo.environ as pyo
+import pyomo.kernel as pmo
 import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose
 
 import pyomo_mjls as mj
+import pyomo_mjls.kernel as mjk
 from tests.enumeration import mode_paths
 from tests.policies.hidden_modes import random_case
 from tests.random_problems import quickly, seeds, solve
@@ -102,14 +104,24 @@ def test_lost_feedback_is_warned_of_by_the_matrix(name, options, message):
         policy_of(plant(**{name: {"wet": 0.5, "dry": 0.8}}), **options)
 
 
-def test_expressions_in_the_drift_are_hidden_only_if_they_differ():
-    m = pyo.ConcreteModel()
-    m.a, m.b = pyo.Var(), pyo.Var()
-    blind = {"mode_delay": math.inf, "purify": "inputs"}
-    same = plant(drift={"wet": [2 * m.a], "dry": [2 * m.a]})
-    assert len(outputs_read(policy_of(same, m, **blind))) == 10
-    with pytest.warns(mj.LostFeedbackWarning, match="drift"):
-        policy_of(plant(drift={"wet": [m.a], "dry": [m.b]}), **blind)
+@pytest.mark.parametrize("kind", ["free", "given", "kernel"])
+def test_expressions_in_the_drift_are_hidden_only_if_they_differ(kind):
+    m, blind = pyo.ConcreteModel(), {"mode_delay": math.inf, "purify": "inputs"}
+    m.free, m.given = pyo.Var([0, 1]), pyo.Param([0, 1], initialize=1, mutable=True)
+    a, b = (pmo.parameter(1), pmo.parameter(1)) if kind == "kernel" else m.component(kind).values()
+
+    def policy(wet, dry):
+        system = plant(drift={"wet": [wet], "dry": [dry]})
+        return (
+            mjk.AffinePolicy(system=system, **blind)
+            if kind == "kernel"
+            else policy_of(system, m, **blind)
+        )
+
+    assert len(outputs_read(policy(2 * a, 2 * a))) == 10
+    for wet, dry in [(a, b), (2 * a, 2 * b), (a, 1)]:
+        with pytest.warns(mj.LostFeedbackWarning, match="drift"):
+            policy(wet, dry)
 
 
 @pytest.mark.parametrize(
