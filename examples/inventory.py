@@ -28,6 +28,11 @@ SITE_UNIT_COST = {**UNIT_COST, "D": 1.2}
 SETUP_COST = {"A": 3000, "B": 2000, "C": 1000, "D": 4000}
 
 
+def production_cost(plant, unit_cost):
+    """Return the cost of all output, as a signal."""
+    return sum(cost * SEASON @ plant.u[:, f] for f, cost in unit_cost.items())
+
+
 def build(unit_cost, setup_cost):
     """Return the model of least worst-case cost, with every factory fixed as open."""
     factories = list(unit_cost)
@@ -59,7 +64,7 @@ def build(unit_cost, setup_cost):
         factories, policy=m.policy, signal=lambda m, f: u[:, f].sum(), upper=MAX_TOTAL
     )
     m.production = mj.RobustAverageQuadratic(
-        policy=m.policy, form=sum(unit_cost[f] * SEASON @ u[:, f] for f in factories)
+        policy=m.policy, form=production_cost(plant, unit_cost)
     )
     m.setup = pyo.Expression(expr=sum(cost * m.open[f] for f, cost in setup_cost.items()))
     m.cost = pyo.Objective(expr=m.production.bound + m.setup)
@@ -72,6 +77,17 @@ for name in "mjls", "appsi_highs":
     costs[name] = published.cost()
     print(f"Least worst-case cost on {name}: {costs[name]:.3f}")
 
+# Many policies reach that cost. Among them, find the cheapest if demand is just as forecast.
+frugal = build(UNIT_COST, setup_cost={})
+plant = frugal.policy.system
+frugal.production.bound.setub(costs["appsi_highs"] * (1 + 1e-9))
+frugal.nominal = mj.RobustAverageQuadratic(
+    policy=frugal.policy, form=production_cost(plant, UNIT_COST), uncertainty=mj.Box(plant.d, 0)
+)
+frugal.cost.set_value(frugal.nominal.bound)
+pyo.assert_optimal_termination(pyo.SolverFactory("appsi_highs").solve(frugal))
+print(f"Least cost at the nominal demand, among those policies: {frugal.cost():.3f}")
+
 siting = build(SITE_UNIT_COST, SETUP_COST)
 siting.open.unfix()
 pyo.assert_optimal_termination(pyo.SolverFactory("appsi_highs").solve(siting))
@@ -79,7 +95,7 @@ opened = [f for f in siting.open if siting.open[f].value > 0.5]
 print(f"\nWith set-up costs, open {', '.join(opened)}.")
 print(f"Worst-case cost: {siting.cost():.2f}, of which {siting.setup():.0f} is for setting up")
 
-runs = mj.simulate(published.policy.controller(), runs=2000, seed=0, zeta="sample")
+runs = mj.simulate(frugal.policy.controller(), runs=2000, seed=0, zeta="sample")
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 left.fill_between(range(N), (1 - DEMAND_ERROR) * DEMAND, (1 + DEMAND_ERROR) * DEMAND, alpha=0.4)
 left.axhline(len(UNIT_COST) * MAX_OUTPUT, color="black", linestyle="dashed")

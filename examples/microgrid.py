@@ -1,7 +1,7 @@
 """Size a battery and decide on a gas turbine, for a day that turns sunny or cloudy by the hour.
 
 The charge and the turbine's output stay within their limits on all 16 million paths of the weather,
-and for every error of the load forecast within a budget. The model is a MILP. The data are made up.
+and for every error of the load forecast up to 8%. The model is a MILP. The data are made up.
 
 Usage: python microgrid.py [folder for the picture]
 """
@@ -38,7 +38,7 @@ def build(hours):
     )
     x, u = grid.x, grid.u
 
-    errors = mj.Budget(grid.d, radius=0.08 * load, budget=6)
+    errors = mj.Box(grid.d, radius=0.08 * load)
     m.policy = mj.AffinePolicy(system=grid, uncertainty=errors, purify="inputs")
     m.charge = mj.RobustBound(policy=m.policy, signal=x[1:], lower=0.1 * m.size, upper=m.size)
     m.power = mj.RobustBound(policy=m.policy, signal=u, lower=0, upper=[TURBINE * m.build, None])

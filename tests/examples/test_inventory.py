@@ -12,7 +12,11 @@ def test_the_cost_is_the_published_one(example, solver):
     assert example.costs[solver] == pytest.approx(44272.8275, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", ["published", "siting"])
+def test_the_least_nominal_cost_among_those_policies_is_the_published_one(example):
+    assert example.frugal.cost() == pytest.approx(35076.7368, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["published", "frugal", "siting"])
 def test_the_limits_hold_at_corners_of_the_box(example, name):
     controller = getattr(example, name).policy.controller()
     signs = np.random.default_rng(0).choice([-1, 1], size=(2000, example.N))

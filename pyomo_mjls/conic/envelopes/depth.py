@@ -8,7 +8,7 @@ from pyomo_mjls.conic.envelopes.coordinates import Coordinates
 from pyomo_mjls.scenario_tree.structure import PolicyStructure
 from pyomo_mjls.scenario_tree.tree import count_windows
 
-CHEAP = 15_000
+CHEAP = 10_000
 """Envelopes with so many entries take a few seconds to solve."""
 
 CHEAP_TREE = 50_000

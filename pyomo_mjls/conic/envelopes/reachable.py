@@ -19,7 +19,7 @@ from scipy import linalg, sparse
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.conic.envelopes.coordinates import Coordinates
-from pyomo_mjls.conic.envelopes.stacks import absolute, kept, pattern, variables
+from pyomo_mjls.conic.envelopes.stacks import absolute, kept, once_for_multiples, pattern, variables
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.robust import largest_deviation
 from pyomo_mjls.scenario_tree.affine import Affine, Mask
@@ -60,24 +60,43 @@ class ReachableSets:
         ]
 
     def largest(self, program: Program, rows: Affine, nodes: Sequence[Node]) -> Affine:
-        """Return a column that is at least each row's largest value over what reaches its node."""
+        """Return a column that is at least each row's largest value over what reaches its node.
+
+        The nodes are all of one time.
+        """
+        slopes = rows.terms(rows.columns > 0)
+        tables = np.array(list(map(self._possible, nodes)))
+        kinds = [0 if self._follows.all() else sum(node.history[:1]) for node in nodes]
+        return rows[:, 0] + once_for_multiples(
+            lambda own: self._largest(program, slopes[own, :], tables[own]),
+            slopes,
+            even=False,
+            kinds=kinds,
+        )
+
+    def _largest(self, program: Program, rows: Affine, possible: Mask) -> Affine:
+        """Do the same, given for each row the modes that each step can have had."""
         q, nu = self._q, variables(program, self._multiplied(pattern(rows)))
         rows = program.lift(rows + nu @ self._z)
         bound = rows[:, 0] + rows @ self._centre[:, None]
         bound += absolute(program, kept(rows, self._radius > 0)) @ self._radius[:, None]
         rows = kept(rows, self._radius == 0)
-        reads = pattern(rows)
+        reads, on_xi = pattern(rows), rows[:, q.xi]
         if reads[:, q.xi].any():
-            bound += largest_deviation(program, self._uncertainty, rows[:, q.xi])
+            bound += once_for_multiples(
+                lambda own: largest_deviation(program, self._uncertainty, on_xi[own, :]),
+                on_xi,
+                even=self._uncertainty.region.is_symmetric,
+            )
         if not reads[:, q.xi.stop :].any():
             return bound
 
-        count, step = len(nodes), self._step
+        count, step = len(possible), self._step
         forgotten = np.column_stack([reads[:, p].any(axis=1) for p in q.p])
         is_z = np.flatnonzero(np.diff(step, prepend=-1) == 0)
         forgotten[nu.rows, step[is_z][nu.columns]] = True
         nu = nu.placed((count, len(step)), np.arange(count), is_z)
-        possible = np.array(list(map(self._possible, nodes))) & forgotten[:, :, None]
+        possible = possible & forgotten[:, :, None]
         gamma, by_step = variables(program, forgotten), np.eye(len(q.p))[step]
         for mode, (in_mode, centre, radius) in enumerate(self._boxes):
             slopes = kept(rows @ in_mode - nu, possible[:, step, mode])

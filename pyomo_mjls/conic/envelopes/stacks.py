@@ -57,30 +57,41 @@ def spread(blocks: Indices, height: int) -> Indices:
     return (blocks[:, None] * height + np.arange(height)).ravel()
 
 
-def absolute(program: Program, matrix: Affine) -> Affine:
-    """Return a matrix whose entries are at least the absolute values of another's.
+def once_for_multiples(
+    function: Callable[[Indices], Affine], rows: Affine, *, even: bool, kinds: ArrayLike = 0
+) -> Affine:
+    """Return a column with a homogeneous function of each row, taken once for all its multiples.
 
-    Entries that are multiples of each other share a variable. They are common: the two ends of a
-    limit, edges with one window, and a disturbance beside a drift that enters as it does.
+    Multiples are common: the two ends of a limit, edges with one window, and a disturbance beside
+    a drift that enters as it does. `function` is given the positions of some rows. It is the same
+    for rows of one kind and, if `even`, for a row and its negative.
     """
+    count = rows.shape[0]
+    # Multiples agree in the ratio of their values at two points. Subtraction then makes sure.
+    top, bottom = (
+        np.bincount(
+            rows.rows, rows.values * np.sin(a * rows.variables + b * rows.columns + 1), count
+        )
+        for a, b in ((1.0, np.sqrt(2)), (np.pi / np.e, np.sqrt(3)))
+    )
+    order = np.argsort(-abs(bottom), kind="stable")
+    angles = (np.arctan2(top, bottom) % (np.pi if even else 2 * np.pi)).round(11)
+    _, first, same = np.unique((angles + 1j * np.asarray(kinds))[order], True, True)
+    model = order[first][same][np.argsort(order)]
+    ratios = np.divide(bottom, bottom[model], out=np.zeros(count), where=bottom[model] != 0)
+    unlike = (rows - taken(rows, model).scaled(ratios)).T.used_columns()
+    model[unlike], ratios[unlike] = np.flatnonzero(unlike), 1.0
+    models, model = np.unique(model, return_inverse=True)
+    return taken(function(models), model).scaled(abs(ratios))
+
+
+def absolute(program: Program, matrix: Affine) -> Affine:
+    """Return a matrix whose entries are at least the absolute values of another's."""
     entries, which = np.unique(matrix.entries, return_inverse=True)
     if not len(entries):
         return matrix
     column = Affine((len(entries), 1), which, 0 * which, matrix.variables, matrix.values)
-    # Multiples agree in the ratio of their values at two points. Subtraction then makes sure.
-    top, bottom = (
-        np.bincount(which, matrix.values * (2 + np.sin(phase * (1 + matrix.variables))))
-        for phase in (1.0, np.pi / np.e)
-    )
-    order = np.argsort(-abs(bottom), kind="stable")
-    angles = (np.arctan2(top, bottom) % np.pi).round(11)[order]
-    _, first, same = np.unique(angles, return_index=True, return_inverse=True)
-    model = order[first][same][np.argsort(order)]
-    ratios = np.divide(bottom, bottom[model], out=np.zeros(len(entries)), where=bottom[model] != 0)
-    unlike = (column - taken(column, model).scaled(ratios)).T.used_columns()
-    model[unlike], ratios[unlike] = np.flatnonzero(unlike), 1.0
-    models, model = np.unique(model, return_inverse=True)
-    norms = taken(program.norms(column[models, :]), model).scaled(abs(ratios))
+    norms = once_for_multiples(lambda own: program.norms(column[own, :]), column, even=True)
     rows, columns = np.divmod(entries[norms.rows], matrix.shape[1])
     return Affine(matrix.shape, rows, columns, norms.variables, norms.values)
 
