@@ -10,7 +10,7 @@ import sys
 import time
 from collections.abc import Iterator, Mapping
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from pyomo.common.errors import ApplicationError
 from pyomo.common.gc_manager import PauseGC
@@ -96,7 +96,7 @@ class ConicSolver(SolverPlugin):
         *,
         tee: bool = False,
         timelimit: float | None = None,
-        load_solutions: bool = True,
+        load_solutions: bool | Literal["optimal"] = True,
         options: Mapping[str, Any] | None = None,
         options_string: str = "",
         solver: str | None = None,
@@ -115,6 +115,7 @@ class ConicSolver(SolverPlugin):
             Seconds for the whole call, over all attempts.
         load_solutions
             Load an optimal solution, or the best one of a search over integers that was stopped.
+            With "optimal", only the former is loaded, and a failure is not logged.
         options, options_string
             The solver's own options, for this call only, on top of ``self.options``.
         solver
@@ -154,6 +155,8 @@ class ConicSolver(SolverPlugin):
         results.solver.name = self.name
         results.solver.translate_time = translated - started
         results.solver.solve_time = time.monotonic() - translated
+        if load_solutions == "optimal":
+            load_solutions = outcome.status is Status.OPTIMAL
         is_loaded = load_solutions and is_feasible(translation, outcome)
         with PauseGC():
             if outcome.point is not None and not (is_loaded and outcome.status is Status.OPTIMAL):

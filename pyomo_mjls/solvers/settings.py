@@ -11,7 +11,7 @@ from typing import Any
 
 from pyomo_mjls.backends.adapters import Adapter, Answer, Clarabel, Highs, Mosek, Scs
 from pyomo_mjls.backends.adapters.base import Status
-from pyomo_mjls.backends.adapters.clarabel import dense_entries
+from pyomo_mjls.backends.adapters.clarabel import dense_entries, is_chain
 from pyomo_mjls.backends.adapters.scs import BriefScs
 from pyomo_mjls.backends.standard_form import ConicProblem
 
@@ -26,12 +26,8 @@ CLARABEL_FIRST_NONZEROS = 3e5
 """With more, factorising dominates, and SCS does that once. A linear program is exempt: SCS is
 slow to converge on those."""
 
-HIGHS_FIRST_NONZEROS = 1e5
+HIGHS_FIRST_NONZEROS = 2e4
 """HiGHS goes first on a linear program, unless specifications make it larger than this."""
-
-SMALL_CONE = 60
-"""Clarabel also goes first on a chain of cones up to this order, if they number twice their
-order. Its work grows with the chain's length, and so do the iterations that SCS needs."""
 
 CLARABEL_AT_ALL = 2e7
 """Beyond this many dense entries, Clarabel's appetite for memory is not risked as a fallback."""
@@ -102,11 +98,10 @@ def _suits_highs(problem: ConicProblem) -> bool:
 
 
 def _order(problem: ConicProblem) -> list[type[Adapter]]:
-    cones, largest = problem.cones, max(problem.cones.orders, default=0)
+    cones = problem.cones
     is_sparse = problem.A.nnz <= CLARABEL_FIRST_NONZEROS or cones.linear == len(problem.b)
     is_small = is_sparse and sum(size**3 for size in cones.semidefinite) <= CLARABEL_FIRST
-    is_chain = 0 < largest <= min(SMALL_CONE, len(cones.semidefinite) / 2)
-    if is_small or is_chain:
+    if is_small or is_chain(cones):
         return [Mosek, Clarabel, Scs]
     if dense_entries(cones) <= CLARABEL_AT_ALL:
         return [Mosek, BriefScs, Clarabel, Scs]

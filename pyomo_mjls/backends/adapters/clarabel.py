@@ -29,6 +29,8 @@ _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 FIRST_TOLERANCE = 1e-9
 LAST_TOLERANCE = 1e-12
 
+SMALL_ORDER = 60
+
 MAX_DENSE_ENTRIES = 4e8
 """Beyond this Clarabel needs tens of gigabytes, and it aborts the process when it lacks them."""
 
@@ -36,6 +38,15 @@ MAX_DENSE_ENTRIES = 4e8
 def dense_entries(cones: Cones) -> int:
     """Return the size of the dense blocks that semidefinite cones put in Clarabel's factors."""
     return sum(size**2 for size in cones.semidefinite)
+
+
+def is_chain(cones: Cones) -> bool:
+    """Return whether the semidefinite cones are many and small, as in a stagewise sweep.
+
+    Clarabel's work then grows only with their number, and gains nothing by splitting them. SCS
+    needs ever more iterations.
+    """
+    return 0 < max(cones.orders, default=0) <= min(SMALL_ORDER, len(cones.semidefinite) / 2)
 
 
 class Clarabel(Adapter):
@@ -99,6 +110,7 @@ class Clarabel(Adapter):
         chosen = {**dict.fromkeys(_TOLERANCES, self._tolerance), "verbose": self.tee}
         # A true certificate gains digits at every step, and a false one gives way to a solution.
         chosen["tol_infeas_rel"] = LAST_TOLERANCE
+        chosen["chordal_decomposition_enable"] = not is_chain(self.problem.cones)
         for name, setting in {**chosen, **self.limited_settings()}.items():
             try:
                 setattr(settings, name, setting)

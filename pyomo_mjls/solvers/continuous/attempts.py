@@ -19,8 +19,8 @@ from scipy import sparse
 from pyomo_mjls.backends.adapters import Adapter, Answer
 from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
-from pyomo_mjls.solvers.continuous.equilibration import demanded_size, scaling_error
 from pyomo_mjls.solvers.continuous.judging import USABLE_RESIDUAL, Judge, Trial
+from pyomo_mjls.solvers.continuous.optimality import Residuals
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
 from pyomo_mjls.solvers.continuous.second_look import SecondLook
@@ -117,12 +117,8 @@ class _Search:
         The user's constraints may force sizes that the specifications did not foresee. Then only
         the data are a guide.
         """
-        has_two = self._problem.prescaled.any()
-        is_unforeseen = has_two and demanded_size(self._expected.problem) > PLAINLY_MISSCALED
-        if is_unforeseen:
-            yield self._fitted, adapter.variants[0]
         yield from ((self._expected, variant) for variant in adapter.variants)
-        if has_two and not is_unforeseen:
+        if self._problem.prescaled.any():
             yield self._fitted, adapter.variants[0]
 
     @cached_property
@@ -159,8 +155,11 @@ class _Search:
         for _ in range(solver.max_runs):
             answer, trial = self._settings.run(solver), None
             spent += answer.iterations
+            is_under_way, terms = answer.claim is Status.ITERATION_LIMIT, 1.0
             if answer.point and answer.claim not in (Status.INFEASIBLE, Status.UNBOUNDED):
-                trial = self._judge.judge(scaled, answer.point, solver.name)
+                terms = float(scaled.problem.row_terms(answer.point.x).max())
+                is_steady = is_under_way and not scaled.rescalings and terms <= PLAINLY_MISSCALED
+                trial = self._judge.judge(scaled, answer.point, solver.name, is_steady)
             self._record(scaled, solver, answer, trial)
             if trial and trial.is_optimal:
                 return trial.outcome(Status.OPTIMAL)
@@ -172,9 +171,8 @@ class _Search:
                 return self._stopped(limit)
             if self._judge.refusals >= MAX_REFUSALS:
                 return self._stopped(Status.INACCURATE)
-            is_stalled = spent >= PATIENCE * 4**scaled.rescalings
-            is_settled = is_stalled or answer.claim is not Status.ITERATION_LIMIT
-            if trial and _needs_rescaling(scaled, trial, is_settled):
+            is_settled = not is_under_way or spent >= PATIENCE * 4**scaled.rescalings
+            if trial and _needs_rescaling(trial.residuals, scaled.objective, terms, is_settled):
                 return trial
             if not solver.try_harder(answer, max(trial.excess, 10) if trial else 100):
                 break
@@ -205,11 +203,9 @@ class _Search:
         logger.debug(line)
 
 
-def _needs_rescaling(scaled: ScaledProblem, trial: Trial, is_settled: bool) -> bool:
-    found = trial.residuals
-    off = scaling_error(
-        scaled.problem, scaled.scale(trial.point).x, found.interval * scaled.objective
-    )
+def _needs_rescaling(found: Residuals, factor: float, terms: float, is_settled: bool) -> bool:
+    """Say whether the rows' largest terms, or the objective times its factor, are far from one."""
+    off = max(terms, 1 / max(found.interval * factor, 1e-300))
     # An early iterate can be far from the solution's sizes.
     shows_sizes = max(found.primal, found.dual) <= USABLE_RESIDUAL and found.objective <= 1
     return (is_settled and off > BADLY_SCALED) or (shows_sizes and off > PLAINLY_MISSCALED)

@@ -92,11 +92,6 @@ def demanded_size(problem: ConicProblem) -> float:
     return float(max((needs * _inverse(reach)).max(initial=1.0), in_cones.max(initial=1.0)))
 
 
-def scaling_error(problem: ConicProblem, x: Vector, size: float) -> float:
-    """Return the factor by which the rows at x, or the objective's size, are off order one."""
-    return max(float(problem.row_terms(x).max()), 1 / max(size, 1e-300))
-
-
 def _fit(problem: ConicProblem, prescaled: Mask, peaks: Vector) -> tuple[Vector, Vector]:
     """Find the factors that bring the logarithms of the entries nearest to zero.
 

@@ -66,9 +66,17 @@ class Judge:
         self.best: Trial | None = None
         self.refusals = 0
 
-    def judge(self, scaled: ScaledProblem, point: Point, solver: str) -> Trial:
-        """Test a point of the scaled problem. The cheap tests come first."""
-        trial = self._trial(solver, scaled.unscale(point), residuals(scaled, point))
+    def judge(self, scaled: ScaledProblem, point: Point, solver: str, is_steady: bool) -> Trial:
+        """Test a point of the scaled problem. The cheap tests come first.
+
+        Short of the optimum, a point gives a lower bound only if the solver `is_steady`: under
+        way at the sizes that were expected. One that has stalled, or has had to be rescaled, may
+        be on a long slope whose end no estimate sees.
+        """
+        found = residuals(scaled, point)
+        trial = self._trial(solver, scaled.unscale(point), found)
+        if is_steady and found.dual <= USABLE_RESIDUAL:
+            trial = replace(trial, lower_bound=self._problem.objective(trial.point.x) - found.below)
         if trial.excess <= 1:
             trial = self._checked(scaled, trial)
         elif self._trial(solver, trial.point, trial.residuals, at_last=True).excess <= 1:
@@ -99,10 +107,8 @@ class Judge:
             self._first_interval = self._first_interval or interval
             wanted = min(asked.narrowing * self._first_interval, self._widest_zero)
             error = min(error, interval / wanted if interval else 0.0)
-        lower_bound = self._problem.objective(point.x) - found.below
-        is_trusted = found.dual <= USABLE_RESIDUAL
-        excess = max(residual, error)
-        return Trial(solver, point, found, excess, lower_bound if is_trusted else -math.inf)
+        excess, lower_bound = max(residual, error), self._problem.objective(point.x) - found.below
+        return Trial(solver, point, found, excess, lower_bound if excess <= 1 else -math.inf)
 
     def _checked(self, scaled: ScaledProblem, trial: Trial, at_last: bool = False) -> Trial:
         """Return the trial at the values that would be loaded, with any objection to them."""
@@ -127,7 +133,9 @@ class Judge:
         if not self._gap or not self._problem.has_objective:
             return False
         value = self._problem.objective(point.x)
-        return abs(value - lower_bound) <= self._gap * min(abs(value), abs(lower_bound))
+        return lower_bound > -math.inf and abs(value - lower_bound) <= self._gap * min(
+            abs(value), abs(lower_bound)
+        )
 
     def _certified(self, scaled: ScaledProblem, trial: Trial) -> Trial | None:
         """Return the trial with the bounds that its gains truly meet, if those are in the gap."""
