@@ -138,6 +138,25 @@ def test_a_big_m_opens_nothing_in_any_units(big, unit):
     assert all(m.x[i].value == 0 for i in range(6) if m.z[i].value != 1)
 
 
+def test_a_huge_penalty_does_not_blur_the_optimum():
+    m, optimum = fixed_charges(1, 10)
+    m.short = pyo.Var(bounds=(0, None))
+    m.demand.set_value(m.demand.body + m.short >= 10)
+    m.cost.set_value(m.cost.expr + 1e14 * m.short)
+    assert solve(m).solver.outcome == "optimal"
+    assert m.cost() == pytest.approx(optimum, rel=1e-4)
+
+
+def test_ties_at_zero_are_not_enumerated():
+    m = pyo.ConcreteModel()
+    m.z, m.t = pyo.Var(range(30), domain=pyo.Binary), pyo.Var()
+    m.near = pyo.Constraint(expr=(sum(m.z.values()) - 11) ** 2 <= m.t)
+    m.cost = pyo.Objective(expr=m.t)
+    report = solve(m).solver
+    assert (report.outcome, sum(chosen(m))) == ("optimal", 11)
+    assert len(report.attempts) < 15
+
+
 def test_a_linear_program_goes_to_highs_with_its_duals():
     m = pyo.ConcreteModel()
     m.dual, m.rc = (pyo.Suffix(direction=pyo.Suffix.IMPORT) for _ in range(2))

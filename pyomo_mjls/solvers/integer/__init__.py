@@ -15,11 +15,16 @@ from pyomo_mjls.solvers.integer.subproblem import variable_bounds
 from pyomo_mjls.solvers.settings import Settings
 
 
-def solve(problem: ConicProblem, integers: Indices, settings: Settings, check: Check) -> Outcome:
-    """Solve a problem in which some columns must be integers."""
+def solve(
+    problem: ConicProblem, integers: Indices, settings: Settings, check: Check, sense: int = 1
+) -> Outcome:
+    """Solve a problem in which some columns must be integers.
+
+    The log shows the objective times `sense`, which is -1 for a model that maximises.
+    """
     log: list[str] = []
     before, integers = settings.spent.total(), np.sort(integers)
-    outcome = Search(problem, integers, settings, check, log).run()
+    outcome = Search(problem, integers, settings, check, log, sense).run()
     if outcome.status is Status.INFEASIBLE_OR_UNBOUNDED:
         outcome = _with_unbounded_relaxation(problem, integers, settings, check, log)
     return replace(outcome, iterations=settings.spent.total() - before, log=tuple(log))

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Vector
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
+from pyomo_mjls.solvers.continuous.tolerances import ROUND_OFF
 from pyomo_mjls.solvers.integer.subproblem import solve_within
 from pyomo_mjls.solvers.settings import Settings
 
@@ -24,16 +25,18 @@ class Choices:
         The outcome of the best choice, if any is feasible.
     upper
         Its objective.
+    resolution
+        A difference in the objective that counts as none, whatever the `gap`.
     """
 
-    def __init__(self, problem: ConicProblem, integers: Indices, check: Check) -> None:
+    def __init__(self, problem: ConicProblem, integers: Indices, check: Check, gap: float) -> None:
         self._problem, self._integers, self._check = problem, integers, check
         self._outcomes: dict[Choice, Outcome] = {}
         self._values: dict[Choice, float] = {}
         self._checked: set[Choice] = set()
         self._retired: dict[Choice, float] = {}
         self.best: Outcome | None = None
-        self.upper = math.inf
+        self.upper, self.gap, self.resolution = math.inf, gap, 0.0
 
     def __len__(self) -> int:
         return len(self._outcomes)
@@ -81,6 +84,25 @@ class Choices:
             elif outcome.status is not Status.INFEASIBLE:
                 found.append(bound)
         return found
+
+    def closes(self, bound: float) -> bool:
+        """Return whether no choice at or above this bound is worth finding."""
+        return bound >= self.upper - self.tolerance()
+
+    def tolerance(self) -> float:
+        """Return how far apart the bounds may end: the gap, or else what the solvers resolve."""
+        if self.best is None or self.best.point is None:
+            return 0.0
+        return max(
+            self.gap / (1 + self.gap) * self.size(self.upper),
+            2 * (self.upper - self.best.lower_bound),
+            ROUND_OFF * self._problem.objective_terms(self.best.point.x),
+            self.resolution,
+        )
+
+    def size(self, value: float) -> float:
+        """Return what the gap is relative to. A constant in the objective must not widen it."""
+        return min(abs(value), abs(value - self._problem.constant))
 
     def _leader(self) -> Choice:
         return min(self._values, key=self._values.__getitem__)

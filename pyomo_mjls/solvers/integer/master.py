@@ -11,7 +11,7 @@ from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Vector
 from pyomo_mjls.solvers.continuous.outcome import Outcome
 from pyomo_mjls.solvers.integer.cuts import Rows, Squares, benders_cuts
-from pyomo_mjls.solvers.integer.milp import Aim, Milp, Proposal
+from pyomo_mjls.solvers.integer.milp import TOLERANCE, Aim, Milp, Proposal
 from pyomo_mjls.solvers.integer.partition import Partition
 from pyomo_mjls.solvers.integer.subproblem import variable_bounds
 from pyomo_mjls.solvers.integer.tree import Node
@@ -90,12 +90,15 @@ class Master:
         """Return how far a unit of each integer moves the rows."""
         return abs(self._program.A).sum(axis=0)[self._program.is_integer]
 
-    def unit(self, size: float) -> float:
-        """Return the unit for the objective in which HiGHS resolves a value of this size."""
+    def unit(self, size: float) -> tuple[float, float]:
+        """Return the unit for an objective of this size, and the difference that it should resolve.
+
+        Beside a huge penalty it resolves less, and the search then has to try more choices.
+        """
         costs = abs(self._program.c * self._program.units)
         lightest = costs[costs > 0].min() if costs.any() else 1.0
         wanted = min(lightest, size / STEP) if size else lightest
-        return float(rounded(max(wanted, costs.max() / LARGEST_COST)))
+        return float(rounded(max(wanted, costs.max() / LARGEST_COST))), 16 * TOLERANCE * wanted
 
     def solve(self, node: Node, aim: Aim) -> Proposal:
         """Find the best choice in a node. The point has all the problem's columns."""

@@ -21,6 +21,7 @@ TOLERANCE = 1e-6
 """HiGHS's absolute tolerance on rows, on integrality and on the objective."""
 
 STRICT_TOLERANCE = 1e-9
+"""It makes HiGHS slower and less robust, so it waits until a big M calls for it."""
 
 LEAST_ENTRY = 2e-9
 """HiGHS takes a smaller coefficient for zero."""
@@ -93,7 +94,7 @@ class Milp:
 
     def solve(self, aim: Aim) -> Proposal:
         """Solve the program. It is INFEASIBLE also if no point is below the cutoff."""
-        cutoff = (aim.cutoff - self.constant) / aim.unit
+        cutoff = (aim.cutoff - self.constant) / aim.unit + TOLERANCE
         options = {"mip_rel_gap": aim.gap, "disp": aim.tee, "objective_bound": cutoff}
         options["mip_feasibility_tolerance"] = STRICT_TOLERANCE if aim.is_strict else TOLERANCE
         found = self._run(aim.unit, aim.deadline, options)
@@ -129,8 +130,8 @@ class Milp:
         if result.x is None:
             return Proposal(status, math.inf if status is Status.INFEASIBLE else -math.inf)
         x = result.x * self.units
-        bound = result.mip_dual_bound * cost + self.constant if cost < math.inf else -math.inf
-        return Proposal(status, bound, x)
+        bound = (result.mip_dual_bound - TOLERANCE) * cost if cost < math.inf else -math.inf
+        return Proposal(status, bound + self.constant, x)
 
     def _visible(self, lower: Vector, upper: Vector) -> tuple[sparse.csc_matrix, Vector]:
         """Return the rows in units, loosened so that HiGHS drops no term that could help them."""

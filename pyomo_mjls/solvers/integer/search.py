@@ -55,13 +55,14 @@ class Search:
         settings: Settings,
         check: Check,
         log: list[str],
+        sense: int = 1,
     ) -> None:
-        self._problem, self._integers, self._log = problem, integers, log
-        self._gap = DEFAULT_GAP if settings.gap is None else settings.gap
+        self._problem, self._integers, self._log, self._sense = problem, integers, log, sense
+        gap = DEFAULT_GAP if settings.gap is None else settings.gap
         self._settings, self._tee = replace(settings, gap=None, tee=False), settings.tee
-        self._choices, self._tree = Choices(problem, integers, check), Tree(problem, integers)
+        self._choices, self._tree = Choices(problem, integers, check, gap), Tree(problem, integers)
         self._started = time.monotonic()
-        self._resolution, self._relaxations, self._is_strict = 0.0, 0, False
+        self._relaxations, self._is_strict = 0, False
         self._is_branching, self._last_progress = False, (0, -math.inf)
 
     def run(self) -> Outcome:
@@ -75,12 +76,10 @@ class Search:
         self._record(f"the continuous relaxation is {relaxed.status.value}")
         if relaxed.status in (Status.UNBOUNDED, Status.INFEASIBLE_OR_UNBOUNDED):
             return Outcome(Status.INFEASIBLE_OR_UNBOUNDED, relaxed.backend)
-        if relaxed.status in (Status.INFEASIBLE, *LIMITS):
-            return (
-                self._ending(relaxed.status)
-                if self._choices.best
-                else Outcome(relaxed.status, relaxed.backend)
-            )
+        if relaxed.status in LIMITS:
+            return self._ending(relaxed.status)
+        if relaxed.status is Status.INFEASIBLE and self._choices.best is None:
+            return Outcome(relaxed.status, relaxed.backend)
         self._master = Master(self._problem, self._integers, relaxed)
 
         stop = None
@@ -108,7 +107,10 @@ class Search:
 
     def _step(self, node: Node) -> Status | None:
         """Raise a node's bound, split it or solve a choice in it. Return any reason to stop."""
-        if sum(not self._closes(b) for b in self._choices.bounds(unsettled=True)) >= MOST_FAILURES:
+        if (
+            sum(not self._choices.closes(b) for b in self._choices.bounds(unsettled=True))
+            >= MOST_FAILURES
+        ):
             return Status.INACCURATE
         before, proposal = node.bound, self._master.solve(node, self._aim(node))
         node.bound = max(node.bound, proposal.bound)
@@ -120,25 +122,26 @@ class Search:
         if proposal.status in LIMITS:
             self._allow(self._reserve)
             return self._try(node, proposal.x) or proposal.status
-        if self._closes(node.bound):
+        if self._choices.closes(node.bound):
             return None
         self._watch_progress()
         if not self._is_branching or node.is_single:
             return self._try(node, proposal.x)
-        if node.bound > self._tree.bound + self._gap * abs(before):
+        if node.bound > self._tree.bound + self._choices.gap * abs(before):
             return None
         return self._descend(node, proposal.x)
 
     def _aim(self, node: Node) -> Aim:
-        upper, is_exact = self._choices.upper, self._master.is_exact
-        value = next((v for v in (upper, node.bound) if abs(v) < math.inf), self._problem.constant)
-        size, unit = self._size(value), self._master.unit(self._size(value))
-        self._resolution, slack = TOLERANCE * unit, self._gap / 2 * size
+        choices, is_exact, constant = self._choices, self._master.is_exact, self._problem.constant
+        value = next((v for v in (choices.upper, node.bound) if abs(v) < math.inf), constant)
+        size = choices.size(value)
+        unit, choices.resolution = self._master.unit(size)
+        slack = choices.gap / 2 * size
         if not (is_exact or self._is_branching):
             # While the cuts are coarse, an exact solution of the master is wasted.
-            slack = max(slack, LOOSENESS * min(upper - node.bound, size / 10))
-        gap = slack / abs(value - self._problem.constant) if size else self._gap / 2
-        cutoff = upper - self._tolerance() / 2 if self._choices.best else math.inf
+            slack = max(slack, LOOSENESS * min(choices.upper - node.bound, size / 10))
+        gap = slack / abs(value - constant) if size else choices.gap / 2
+        cutoff = choices.upper - choices.tolerance() / 2
         # The master's point is of no use without the time to solve for its choice.
         deadline = self._settings.deadline - min(self._reserve, self._settings.seconds_left / 2)
         return Aim(unit, gap, cutoff, deadline, self._tee and is_exact, self._is_strict)
@@ -152,7 +155,7 @@ class Search:
             status = outcome.status if outcome.status in (Status.UNBOUNDED, *LIMITS) else None
         if is_new and not node.is_single and not self._master.is_exact:
             return status
-        if self._closes(node.bound):
+        if self._choices.closes(node.bound):
             return status
         # Beside a big M, an integer that is off by HiGHS's tolerance opens what it should close.
         effects = abs(values - values.round()) * self._master.leverage() * (node.lower < node.upper)
@@ -179,7 +182,7 @@ class Search:
             if outcome.status is Status.INFEASIBLE:
                 self._tree.replace(node, [])
                 return None
-            if self._closes(node.bound):
+            if self._choices.closes(node.bound):
                 return None
             if not self._relaxations % NODES_PER_CHOICE:
                 return self._try(node, x)
@@ -199,25 +202,9 @@ class Search:
         elif len(self._choices) - count >= 3 + len(self._integers) // 8:
             self._is_branching = not self._master.is_exact
 
-    def _closes(self, bound: float) -> bool:
-        """Return whether no choice at or above this bound is worth finding."""
-        return bound >= self._choices.upper - self._tolerance()
-
-    def _tolerance(self) -> float:
-        """Return how far apart the bounds may end: the gap, or else what the solvers resolve."""
-        best, upper = self._choices.best, self._choices.upper
-        if best is None:
-            return 0.0
-        error = max(2 * (upper - best.lower_bound), self._resolution)
-        return max(self._gap / (1 + self._gap) * self._size(upper), error)
-
-    def _size(self, value: float) -> float:
-        """Return what the gap is relative to. A constant in the objective must not widen it."""
-        return min(abs(value), abs(value - self._problem.constant))
-
     def _is_finished(self) -> bool:
-        return self._closes(self._tree.bound) and (
-            self._choices.confirm(self._settings) or self._closes(self._tree.bound)
+        return self._choices.closes(self._tree.bound) and (
+            self._choices.confirm(self._settings) or self._choices.closes(self._tree.bound)
         )
 
     def _lower(self) -> float:
@@ -232,7 +219,7 @@ class Search:
             return Outcome(stop, "highs")
         self._choices.confirm(self._settings)
         best, unsettled = self._choices.best, self._choices.bounds(unsettled=True)
-        if self._closes(min([self._tree.bound, *unsettled])):
+        if self._choices.closes(min([self._tree.bound, *unsettled])):
             status = Status.OPTIMAL if best else Status.INFEASIBLE
             self._record("the bounds have met" if best else "no choice of the integers is feasible")
         elif stop in LIMITS:
@@ -244,7 +231,8 @@ class Search:
         return replace(best or Outcome(status, "highs"), status=status, lower_bound=lower)
 
     def _record(self, event: str) -> None:
-        line = f"{event}; bounds {self._lower():.6g} and {self._choices.upper:.6g}"
+        bounds = sorted(self._sense * bound for bound in (self._lower(), self._choices.upper))
+        line = f"{event}; bounds {bounds[0]:.6g} and {bounds[1]:.6g}"
         self._log.append(line)
         logger.debug(line)
         if self._tee:
