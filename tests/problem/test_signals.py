@@ -42,7 +42,9 @@ def value(signal):
     ],
 )
 def test_signals_follow_numpy(formula):
-    assert_allclose(value(formula(x, u)), formula(X, U), strict=True)
+    found, expected = value(formula(x, u)), formula(X, U)
+    assert np.shape(found) == np.shape(expected)
+    assert_allclose(found, expected)
 
 
 def test_stacks():
