@@ -64,7 +64,7 @@ def _settle(case: Case, dice: Dice) -> Truth | None:
     limits = [r for r in case.requirements if not r.price and not r.equality]
     # With a rare mode, the least value of a mean is reached by inputs as large as it is rare.
     if limits and rng.random() < 0.8 and "rare mode" not in case.tags:
-        status, least = _solve(case, worst, loosened=limits[0])
+        status, least = least_cost(case, worst, loosened=limits[0])
         if status == "optimal":
             margin = dice.pick(-0.3, -0.1, -1e-2, -1e-3, 1e-3, 1e-2, 0.1)
             bound = limits[0].bound + least
@@ -72,10 +72,10 @@ def _settle(case: Case, dice: Dice) -> Truth | None:
             case.tags |= {"nearly infeasible"} if abs(margin) < 0.1 else set()
             if _is_absurd(limits[0]):
                 return None
-    status, optimum = _solve(case, worst)
+    status, optimum = least_cost(case, worst)
     if status == "unsolved" or (status == "unbounded" and rng.random() < 0.88):
         return None
-    if status == "unbounded" and _solve(case, worst, feasibility=True)[0] != "optimal":
+    if status == "unbounded" and least_cost(case, worst, feasibility=True)[0] != "optimal":
         return None
     return Truth(status, optimum, all(scenarios(case, asked)[1] for asked in case.requirements))
 
@@ -86,7 +86,9 @@ def _is_absurd(asked: Requirement) -> bool:
     return (asked.kind == "covariance" or len(asked.sides) == 2) and widths.min() < 0
 
 
-def _solve(case: Case, worst: WorstCases, loosened=None, feasibility=False) -> tuple[str, float]:
+def least_cost(
+    case: Case, worst: WorstCases, loosened=None, feasibility=False
+) -> tuple[str, float]:
     """Return the least cost, or else the least that can be added to one requirement's bound."""
     program, own = worst.program.copy(), case.decisions
     p = np.eye(len(own.price), 1 + len(own.price), 1)

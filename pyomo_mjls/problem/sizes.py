@@ -87,13 +87,15 @@ class Magnitudes:
         self._drift = self.guess(system.drift) + np.einsum("tmij,tj->tmi", system.Bd, d)
         self._x0_noise, self._noise, _ = _white_noise(system, uncertainty)
 
-        unknown = (self._x0_noise**2).sum(axis=1) + self._average((self._noise**2).sum(axis=3))
+        # What one step adds to x_0, with no input and with the one that best holds it still.
         push = snapped(system.A @ self._x0 + self._drift - self._x0, abs(self._x0))
-        holding, remaining = _holding_input(system, push)
+        holding, left = _holding_input(system, push)
+        by_mode = snapped(left - (self._chances[..., None] * left).sum(1, keepdims=True), abs(left))
+        unknown = (self._x0_noise**2).sum(axis=1) + self._average((self._noise**2).sum(axis=3))
         self._rest = _repeated(system, self._x0, holding)
         self._spread, self._motion, self._free_motion = (
             _over_trajectory(system, np.sqrt(unknown + self._average(known**2)))
-            for known in (0 * push, remaining, push)
+            for known in (by_mode, left, push)
         )
 
     def guess(self, array: Any) -> Array:
@@ -102,7 +104,7 @@ class Magnitudes:
 
     def levels(self, readout: Readout) -> Array:
         """Return the size of the changes in each row, for a linear constraint on it."""
-        return np.hypot(self.spreads(readout), 1e-3 * _norms(readout, self._motion))
+        return np.maximum(self.spreads(readout), abs(readout.matrix) @ self._motion)
 
     def spreads(self, readout: Readout) -> Array:
         """Return the size of each row's response to all that is unknown, or else of its motion."""
