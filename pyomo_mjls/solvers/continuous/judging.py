@@ -58,7 +58,8 @@ class Judge:
     """
 
     def __init__(self, first: ScaledProblem, check: Check, gap: float | None) -> None:
-        self._problem, self._check, self._gap = first.original, check, gap
+        self._problem, self._check = first.original, check
+        self._gap = gap if self._problem.has_objective else None
         self._own, self._own_rows = self._problem.restricted(~self._problem.prescaled)
         self._widest_zero = tolerances.ZERO_AT_MOST / first.objective
         self._first_interval: float | None = None
@@ -81,7 +82,8 @@ class Judge:
             trial = self._checked(scaled, trial)
         elif self._trial(solver, trial.point, trial.residuals, at_last=True).excess <= 1:
             self._reserve = scaled, trial
-        if not trial.is_optimal and self._is_within_gap(trial.point, trial.lower_bound):
+        # Certifying costs many iterations, so it waits until the estimate promises success.
+        if not trial.is_optimal and self._is_within_gap(trial.lower_bound, found.error):
             trial = self._certified(scaled, trial) or trial
         if self.best is None or trial.excess <= self.best.excess:
             self.best = trial
@@ -129,20 +131,16 @@ class Judge:
         x = projected(self._own, point.x, scaled.columns, data_sizes)
         return None if x is None else Point(x, point.y)
 
-    def _is_within_gap(self, point: Point, lower_bound: float) -> bool:
-        if not self._gap or not self._problem.has_objective:
+    def _is_within_gap(self, lower_bound: float, distance: float) -> bool:
+        if not self._gap or lower_bound == -math.inf:
             return False
-        value = self._problem.objective(point.x)
-        return lower_bound > -math.inf and abs(value - lower_bound) <= self._gap * min(
-            abs(value), abs(lower_bound)
-        )
+        return abs(distance) <= self._gap * min(abs(lower_bound), abs(lower_bound + distance))
 
     def _certified(self, scaled: ScaledProblem, trial: Trial) -> Trial | None:
         """Return the trial with the bounds that its gains truly meet, if those are in the gap."""
-        point = self._feasible(scaled, trial.point)
-        x = point and self._check.certified(point.x)
-        if x is None or not self._is_within_gap(
-            point := Point(x, trial.point.y), trial.lower_bound
-        ):
+        point, lower_bound = self._feasible(scaled, trial.point), trial.lower_bound
+        if point is None or (x := self._check.certified(point.x)) is None:
             return None
-        return replace(trial, point=point, excess=1.0, objection=None)
+        if not self._is_within_gap(lower_bound, self._problem.objective(x) - lower_bound):
+            return None
+        return replace(trial, point=Point(x, point.y), excess=1.0, objection=None)
