@@ -188,3 +188,17 @@ def test_a_mean_that_never_settles_is_refused_by_name():
     m = minimising(plant, energy(plant), uncertainty=mj.Box(plant.d[0], 1), output_memory=1)
     with pytest.raises(ValueError, match="RobustMeanBound has no long-run meaning"):
         m.level = mj.RobustMeanBound(policy=m.policy, signal=plant.x[0], upper=1)
+
+
+@pytest.mark.parametrize("horizon", [4, math.inf])
+def test_a_far_origin_changes_nothing(horizon):
+    def figures(origin):
+        plant = switching(Bd=0.3, x0=[origin], drift=[[0.1 * origin], [0.6 * origin]])
+        plant = plant.replace(horizon=horizon)
+        form = mj.sum_squares([plant.x[3] - origin, plant.u[0], plant.u[1], plant.u[2]])
+        options = {"output_memory": 2, "disturbance_delay": 1}
+        m = minimising(plant, form, uncertainty=mj.Box(plant.d, 1), **options)
+        bound, worst = solve(m), mj.worst_average(m.policy.controller(), form)
+        return bound, worst.certified, worst.attained
+
+    assert figures(1e6) == pytest.approx(figures(0), rel=1e-5)

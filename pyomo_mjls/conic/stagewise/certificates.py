@@ -21,7 +21,7 @@ MARGINS = (1e-8, 1e-7, 1e-5)
 _ROUND_OFF = 1e-12
 
 
-def certified_minimum(program: Program, cost: Affine, margins: Sequence[float] = MARGINS) -> float:
+def certified_minimum(program: Program, cost: Affine, margins: Sequence[float]) -> float:
     """Return a value of the top eigenvalue of a cost at a point that lies in every cone.
 
     The solver is asked for a point that is inside by a margin, so that its own errors leave it

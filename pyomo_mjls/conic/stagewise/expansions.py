@@ -21,7 +21,12 @@ from pyomo_mjls.problem.reading.arrays import SymbolicArray
 from pyomo_mjls.scenario_tree.affine import Affine, vstack
 from pyomo_mjls.scenario_tree.readout import Readout
 from pyomo_mjls.scenario_tree.stagewise.build import Cost, Loop
-from pyomo_mjls.scenario_tree.stagewise.coordinates import linear_scatter, observed, restricted
+from pyomo_mjls.scenario_tree.stagewise.coordinates import (
+    linear_scatter,
+    nearer_origin,
+    observed,
+    restricted,
+)
 from pyomo_mjls.scenario_tree.stagewise.disturbances import Disturbances
 from pyomo_mjls.scenario_tree.stagewise.graph import Graph
 from pyomo_mjls.scenario_tree.stagewise.long_run import end_components, restarted
@@ -178,7 +183,7 @@ class _Design:
         return unit * driven_sweep(program, graph, disturbances)
 
     def _sweep(self, graph: Graph, copies: int) -> Affine:
-        program, disturbances = self.program, self.loop.disturbances
+        program, disturbances, graph = self.program, self.loop.disturbances, nearer_origin(graph)
 
         def part(**sources: bool) -> Graph:
             return observed(restricted(graph, **sources).copied(copies))

@@ -54,8 +54,8 @@ _REMEDIES = {
     Option.DELAY: "Leave that out, or use RobustAverageQuadratic or RobustMeanBound, which do.",
     Option.RADIUS: "Use chain.nominal, or RobustAverageQuadratic or RobustMeanBound, which do.",
     Option.FOR_EVER: (
-        "It has no long-run meaning. Use a finite horizon, or bound a long-run average with "
-        "RobustAverageQuadratic or CovarianceBound."
+        "Only averages can be bounded in the long run. Use a finite horizon, or bound a mean "
+        "square with RobustAverageQuadratic or a variance with CovarianceBound."
     ),
 }
 
@@ -77,7 +77,9 @@ def coverage(policy: PolicyStructure) -> str:
 def require_settled_mean(policy: PolicyStructure) -> None:
     """Refuse a bound on a mean that has no limit."""
     chain = policy.system.chain
-    causes = ["a disturbance"] * any(_disturbed(policy)) + ["a radius"] * (not chain.is_certain)
+    causes = ["a disturbance"] * any(_disturbed(policy)) + [Option.RADIUS.value] * (
+        not chain.is_certain
+    )
     if policy.information.for_ever and causes:
         raise ValueError(
             f"With horizon=math.inf and {' and '.join(causes)}, a mean never settles, so "

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.conic.program import Program
-from pyomo_mjls.conic.stagewise.certificates import certified_minimum
+from pyomo_mjls.conic.stagewise.certificates import MARGINS, certified_minimum
 from pyomo_mjls.conic.stagewise.options import require_settled_mean, unstable_loop
 from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.control.stagewise.certificate import linear_bounds, quadratic_bound
@@ -31,6 +31,8 @@ from pyomo_mjls.scenario_tree.stagewise.build import Cost, Loop
 from pyomo_mjls.scenario_tree.stagewise.coordinates import linear_scatter
 from pyomo_mjls.scenario_tree.stagewise.disturbances import Disturbances
 from pyomo_mjls.scenario_tree.stagewise.graph import Graph
+
+_ROUND_OFF = 1e-7
 
 
 def worst_average(controller: Controller, form: Form, *, quick: bool = False) -> WorstCase:
@@ -80,7 +82,7 @@ class _Analysis:
         if self.certifies and not is_exact:
             unit, program = self._unit(cost, found.cost), Program(1)
             bound = quadratic_bound(program, graph.divided_by(unit), self.disturbances, self.chain)
-            certified = unit * certified_minimum(program, bound)
+            certified = unit * self._certified(program, bound, found.cost / unit)
         return WorstCase(
             found.cost if is_exact else certified,
             found.cost,
@@ -124,7 +126,7 @@ class _Analysis:
             program = Program(1)
             graph = graph.centred(program.variables(k, 1))
             moments = quadratic_bound(program, graph, self.disturbances, self.chain, k)
-            certified = certified_minimum(program, moments - bound / units)
+            certified = self._certified(program, moments - bound / units, max(excesses))
         return WorstCovariance(
             certified,
             max(excesses),
@@ -137,6 +139,13 @@ class _Analysis:
     @property
     def _has_linear_bounds(self) -> bool:
         return self.chain.is_certain and not self.disturbances.has_sums
+
+    def _certified(self, program: Program, bound: Affine, attained: float) -> float:
+        """Return the least bound. One that a known case refutes proves nothing."""
+        # A cycle amplifies the margin, and is small enough to be solved once more.
+        margins = (1e-10, *MARGINS) if self.controller.information.for_ever else MARGINS
+        value = certified_minimum(program, bound, margins)
+        return value if value >= attained - _ROUND_OFF * max(abs(attained), 1) else math.inf
 
     def _graph(self, cost: Cost) -> Graph:
         return self._open_graph(cost).closed()

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.stagewise.coordinates import moments
 from pyomo_mjls.scenario_tree.stagewise.graph import Graph, Maps
 from pyomo_mjls.scenario_tree.stagewise.long_run import end_components, share
+from pyomo_mjls.scenario_tree.stagewise.moments import about_mean, moments
 from pyomo_mjls.scenario_tree.stagewise.recursions import (
     LinearRecursion,
     block_matrix,
@@ -36,7 +36,7 @@ class Response:
     """
 
     def __init__(self, graph: Graph, size: int) -> None:
-        self.constant = 0.0
+        self.constant, graph = 0.0, about_mean(graph)
         couplings, pushes, curvatures = [], [], []
         terms: list[list[tuple[int, Array]]] = [[] for _ in graph]
         starts = np.cumsum([0, *(vertex.n_eta for vertex in graph)])

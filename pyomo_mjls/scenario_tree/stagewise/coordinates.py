@@ -11,53 +11,33 @@ from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Mask
 from pyomo_mjls.scenario_tree.factors import product, staircase_height, triangularise
 from pyomo_mjls.scenario_tree.stagewise.graph import NOTHING, Arc, Graph, Maps
+from pyomo_mjls.scenario_tree.stagewise.moments import about_mean, moments
 from pyomo_mjls.scenario_tree.stagewise.recursions import linear_recursion, row_space, square_roots
 from pyomo_mjls.support.linalg import blocks, column_scales, snapped
 
 _INDEPENDENT = 0.03
 """Entries of η are only scaled, which keeps the maps sparse, if no mixture of them is smaller."""
 
-_RARE = 1e-8
-"""An uncertain chain may make a rare way into a vertex common, so none counts for less."""
+_FAR = 1e3
+"""Offsets whose mean square passes this many units may be those of a far origin."""
 
 
-def moments(graph: Graph, *, driven: bool, noisy: bool) -> list[tuple[Array, Array]]:
-    """Return the mean of η given each vertex, and rows R with R'R its covariance.
+def nearer_origin(graph: Graph) -> Graph:
+    """Return the graph about its mean if that cancels large offsets, as a distant target has.
 
-    If ``driven``, the constant 1 acts, and ξ as if it were white noise. If ``noisy``, e acts.
+    The mean is that without gains, which is no guide where the plant grows.
     """
-    entering: list[list[tuple[int, float, Array]]] = [[] for _ in graph]
-    floor = 0.0 if graph.for_ever or graph.is_certain else _RARE
-    for source, vertex in enumerate(graph):
-        for arc in vertex.arcs:
-            share = graph.weights[source] * arc.probability / graph.weights[arc.target]
-            entering[arc.target].append((source, max(share, floor), arc.maps.eta))
 
-    # The constant is held at its value, and the recursion is over the rest.
-    bases = [driven * np.eye(1, vertex.n_eta)[0] for vertex in graph]
-    terms = [
-        [
-            (m, share * eta[:, : graph[m].n_eta] * (np.arange(len(eta)) > 0)[:, None])
-            for m, share, eta in own
+    def offsets(graph: Graph) -> float:
+        squares = [
+            sum(a.probability * (a.maps.exogenous[a.maps.squares, 0] ** 2).sum() for a in v.arcs)
+            for v in graph
         ]
-        for own in entering
-    ]
-    means = linear_recursion(bases, terms, cyclic=graph.for_ever)
+        return float(np.average(squares, weights=graph.weights))
 
-    sources, carried = [], []
-    for mean, own in zip(means, entering, strict=True):
-        rows, maps = [np.zeros((0, len(mean)))], []
-        for m, share, eta in own:
-            old, new, noise = np.hsplit(
-                np.sqrt(share) * eta, [graph[m].n_eta, graph.width(graph[m])]
-            )
-            apart = snapped(old @ means[m] - np.sqrt(share) * mean, abs(old) @ abs(means[m]))
-            rows += [apart[None], driven * new.T, noisy * noise.T]
-            maps.append((m, old.T))
-        sources.append(np.vstack(rows))
-        carried.append(maps)
-    order = None if graph.for_ever else range(len(graph))
-    return list(zip(means, square_roots(sources, carried, order), strict=True))
+    if offsets(graph) < _FAR:
+        return graph
+    return min(graph, about_mean(graph), key=offsets)
 
 
 def restricted(graph: Graph, *, driven: bool, noisy: bool, white: bool = False) -> Graph:
@@ -66,7 +46,7 @@ def restricted(graph: Graph, *, driven: bool, noisy: bool, white: bool = False) 
     If ``white``, E[ηη'] is the identity given any vertex.
     """
     frames = [
-        _frame(mean * read, rows * read, white)
+        _frame(mean * read, rows * read, driven, white)
         for (mean, rows), read in zip(
             moments(graph, driven=driven, noisy=noisy), _read(graph), strict=True
         )
@@ -219,9 +199,9 @@ def _read(graph: Graph) -> list[Mask]:
             return read
 
 
-def _frame(mean: Array, rows: Array, white: bool) -> tuple[Array, Array]:
+def _frame(mean: Array, rows: Array, driven: bool, white: bool) -> tuple[Array, Array]:
     """Return a basis of the span of a mean and of deviations, and a left inverse of that basis."""
-    one = np.eye(int(mean[0]), len(mean))
+    one = np.eye(int(driven), len(mean))
     sizes = np.hypot(mean, np.linalg.norm(rows, axis=0))
     used = sizes > 0
     if not white:
