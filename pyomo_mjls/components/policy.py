@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
 from itertools import compress
 from operator import attrgetter
 from typing import Any
@@ -13,34 +12,17 @@ from numpy.typing import NDArray
 from pyomo.core.expr.compare import compare_expressions
 
 from pyomo_mjls.components.attach import define
+from pyomo_mjls.components.design import Design
 from pyomo_mjls.components.environ import Component
-from pyomo_mjls.components.expressions import guess, present_value, require_linear
+from pyomo_mjls.components.expressions import guess, require_linear
 from pyomo_mjls.components.part import Part, errors_named
 from pyomo_mjls.conic.capacity import DEFAULT_MAX_SIZE
 from pyomo_mjls.conic.policy import ABSENT, PolicyClass
 from pyomo_mjls.control import Controller
 from pyomo_mjls.problem import System
-from pyomo_mjls.problem.policies.gains import Key, output_gain
+from pyomo_mjls.problem.policies.gains import output_gain
 from pyomo_mjls.scenario_tree import ScenarioTree
 from pyomo_mjls.scenario_tree.affine import Indices, Mask
-
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    """A class of policies, with the Var of each free gain."""
-
-    policies: PolicyClass
-    variables: list[Any]
-    coordinates: list[Any]
-    """The Vars in which specifications are stated: the same, or those of a substitution."""
-    definitions: tuple[Any, ...] = ()
-    """The blocks whose rows define the one by the other."""
-    levels: list[Any] = field(default_factory=list)
-    """A Var of each specification. Its value shows a solve, even one that needed no gain."""
-    shared: list[Any] = field(default_factory=list)
-    """The sub-blocks that hold rows which several specifications use."""
-    kinds: list[Any] = field(default_factory=list)
-    """The class of each specification."""
 
 
 def _option(name: str) -> Any:
@@ -127,10 +109,8 @@ class PolicyPart(Part):
 
     def gain(self, t: int, i: int, window: Any = None) -> NDArray[np.object_]:
         """Return the Vars of H_t,i[window], shaped (n_u, n_y), with 0.0 for each one left out."""
-        band, information = (
-            self._variables(self._numbers(t, window)),
-            self.design.policies.information,
-        )
+        information = self.design.policies.information
+        band = self._variables(self._numbers(t, window))
         return output_gain(band, information, information.time("t", t), i, self.system.n_y)
 
     def controller(self) -> Controller:
@@ -138,37 +118,8 @@ class PolicyPart(Part):
 
         A gain that no specification reads has no value, and counts as zero.
         """
-        policies, variables = self.design.policies, self.design.variables
-        values = [0.0 if variable.value is None else variable.value for variable in variables]
         with errors_named(self.name or "AffinePolicy"):
-            if not self._has_values():
-                raise ValueError(
-                    "the gains have no values, so the model has not been solved. Solve it, and "
-                    "check that the result is optimal, before asking for a controller."
-                )
-            gains, undetermined = policies.gains(values), self._undetermined()
-            is_limited = any(kind.on_every_path for kind in self.design.kinds)
-            return Controller.of_design(policies, present_value, gains, undetermined, is_limited)
-
-    def _undetermined(self) -> list[Key]:
-        """Return the improbable windows, unless their gains are the user's and not a solver's."""
-        design = self.design
-        if all(level.value is None for level in design.levels):
-            return []
-        numbers = design.policies.numbers
-        return [
-            key
-            for key in design.policies.improbable()
-            if not all(design.variables[n].fixed for n in numbers[key].flat if n != ABSENT)
-        ]
-
-    def _has_values(self) -> bool:
-        """Say whether the model was solved, or the user has given the gains values."""
-        design = self.design
-        is_open = np.array([not variable.fixed for variable in design.variables], bool)
-        is_open[design.policies.idle()] = False
-        read = [*compress(design.variables, is_open), *design.levels]
-        return not is_open.any() or any(variable.value is not None for variable in read)
+            return self.design.controller()
 
     def _numbers(self, t: int, window: Any) -> Indices:
         policies = self.design.policies
