@@ -60,7 +60,7 @@ def finite(horizon: int) -> str:
         size = path.stat().st_size / 1e6
     simulated = timed(mj.simulate, controller, 100)[1]
     row = built, frozen, *seconds, simulated, size
-    return f"{horizon:7}" + "".join(f"{x:12.3f}" for x in row)
+    return f"{horizon:7}" + "".join(f"{x:14.3f}" for x in row)
 
 
 if __name__ == "__main__":
@@ -68,6 +68,6 @@ if __name__ == "__main__":
     for options in ({}, {"mode_delay": 1}, {"mode_delay": 1, "memory": 2}):
         print(for_ever(int(sys.argv[1]) if sys.argv[1:] else 20_000, **options))
     columns = ("policy s", "controller s", "save s", "load s", "100 runs s", "file MB")
-    print("\nhorizon" + "".join(f"{name:>12}" for name in columns))
+    print("\nhorizon" + "".join(f"{name:>14}" for name in columns))
     for horizon in (100, 1000):
         print(finite(horizon))
