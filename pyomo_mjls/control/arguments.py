@@ -90,7 +90,7 @@ def mode_paths(system: System, value: Any, name: str = "modes", steps: int | Non
         N = len(rows[0]) if np.inf == N else N
         misfits = [row for row in rows if len(row) != N]
         paths = misfits[0] if misfits else np.array(rows)
-    N = paths.shape[-1] if np.inf == N and paths.ndim else N
+    N = np.size(paths, -1) if np.inf == N and paths.ndim else N
     if paths.ndim > 2 or paths.shape[-1:] != (N,) or not paths.size:
         raise ValueError(
             f"{name} must list a mode for each of the {N} steps, as one path or a list of paths, "

@@ -89,11 +89,12 @@ def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
 def _model_copy(document: dict[str, Any], system: System) -> ModelCopy:
     baseline = Baseline(*(_array(document["baseline"][key]) for key in ("feedback", "observer")))
     shapes = system.x0.shape, system.drift.shape, (system.n_zeta,), (system.n_y,)
-    taken = (
+    x0, drift, centre, earlier = (
         _array(document["model_copy"][name]).reshape(shape)
         for name, shape in zip(_COPIED, shapes, strict=True)
     )
-    return ModelCopy(system, *baseline.matrices(system), *taken)
+    F, L = baseline.matrices(system)
+    return ModelCopy(system, F, L, x0, drift, centre, earlier)
 
 
 # The constructors check the data, but they also round it afresh: they normalise probabilities and
