@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +17,12 @@ from pyomo_mjls.backends.cones import Cone, Membership, matrix_order, packing
 Vector = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+
+
+def with_entries(matrix: sparse.csr_array, change: Callable[[Vector], Vector]) -> sparse.csr_array:
+    """Return a matrix with other entries in the same places. It shares the index arrays."""
+    matrix.sum_duplicates()  # or SciPy would later sort one matrix, and scramble the other
+    return sparse.csr_array((change(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
 
 
 @dataclass(frozen=True)
@@ -182,7 +188,20 @@ class ConicProblem:
     @cached_property
     def magnitudes(self) -> sparse.csr_array:
         """The absolute values of A."""
-        return abs(self.A)
+        return with_entries(self.A, np.abs)
+
+    @cached_property
+    def bounds(self) -> tuple[Vector, Vector]:
+        """The lower and upper bounds that linear rows in one variable give."""
+        A = self.A[: self.cones.linear]
+        rows = np.flatnonzero(np.diff(A.indptr) == 1)
+        rows = rows[A.data[A.indptr[rows]] != 0]
+        columns, slopes = A.indices[A.indptr[rows]], A.data[A.indptr[rows]]
+        ends, is_equality = -self.b[rows] / slopes, rows < self.cones.zero
+        lower, upper = np.full(len(self.c), -np.inf), np.full(len(self.c), np.inf)
+        np.maximum.at(lower, columns, np.where(is_equality | (slopes > 0), ends, -np.inf))
+        np.minimum.at(upper, columns, np.where(is_equality | (slopes < 0), ends, np.inf))
+        return lower, upper
 
     def objective(self, x: Vector) -> float:
         """Return the objective's value at x."""

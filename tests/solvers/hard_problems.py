@@ -57,6 +57,15 @@ def shifted_matrix(m, shift=1e6):
     return 4
 
 
+def shifted_price_and_a_constant(m, shift=1e6):
+    """The objective is near 1e6 with its constant and without, and yet only t is at stake."""
+    x, t = variables(m, 2)
+    require(m, x >= shift - 1, x <= shift + 1, (x - shift - 0.5) ** 2 + 1 <= t)
+    m.total = pyo.Objective(expr=t + (x - shift) + 2 * shift)
+    m.cost = pyo.Expression(expr=t + (x - shift))
+    return 1.25
+
+
 def large_eigenvalue(m, large=1e9, angle=0.0):
     (t,) = variables(m, 1)
     u, w = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])

@@ -23,7 +23,7 @@ SOLVED = [
     partial(hard.similar_tanks, cap=10),
     partial(hard.similar_tanks, cap=0.9),
     *(hard.light_square, hard.linear_gain_without_end, hard.distant_target),
-    *(hard.nothing_to_do, hard.perfect_tracking),
+    *(hard.nothing_to_do, hard.perfect_tracking, hard.shifted_price_and_a_constant),
 ]
 SOLVED_BY_CLARABEL = [
     partial(hard.large_eigenvalue, large=1e7, angle=0.5),

@@ -13,7 +13,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Point, Vector
+from pyomo_mjls.backends.standard_form import (
+    ConicProblem,
+    Indices,
+    Mask,
+    Point,
+    Vector,
+    with_entries,
+)
 
 WEAK_EVIDENCE = 0.1
 """Weight in the fit of costs and of loose bounds, which say little about a variable's size."""
@@ -165,8 +172,10 @@ def _objective_factor(problem: ConicProblem, columns: Vector) -> float:
 
 def scaled_matrix(matrix: sparse.csr_array, rows: Vector, columns: Vector) -> sparse.csr_array:
     """Return the matrix with its rows and columns multiplied by these factors."""
-    data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
-    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+    return with_entries(
+        matrix,
+        lambda data: data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices],
+    )
 
 
 def _column_peaks(magnitudes: sparse.csr_array) -> Vector:

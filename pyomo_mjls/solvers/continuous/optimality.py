@@ -19,6 +19,9 @@ be large only because the origin is far away."""
 _LIGHTEST_COST = 1e-6
 """A variable with a cost must be balanced to that cost, down to this share of the heaviest."""
 
+_CHOSEN = 10.0, 1e-5
+"""The terms count for at most this multiple of what can be chosen, and at least this share."""
+
 _REACH = 100.0
 """After a change of origin, the optimum is taken to lie within this many units of the point."""
 
@@ -90,10 +93,20 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     x = scaled.unscale(point).x
     reach = z + (scaled.origin / scaled.columns).clip(-_REACH, _REACH)
     dual_effect = _dual_effect(problem, reach, imbalance)
-    error = abs(weights @ inside) + _effect(weights, violation) + dual_effect
-    below = y @ values + 2 * dual_effect
-    size = min(abs(problem.objective(z)) / scaled.objective, scaled.original.objective_terms(x))
+    error = abs(float(weights @ inside)) + _effect(weights, violation) + dual_effect
+    below = float(y @ values) + 2 * dual_effect
+    size = min(abs(problem.objective(z)) / scaled.objective, _size(scaled.original, x))
     return Residuals(primal, dual, error / scaled.objective, size, below / scaled.objective)
+
+
+def _size(problem: ConicProblem, x: Vector) -> float:
+    """Return the size of the objective's terms, without the part that no choice can change.
+
+    That is its constant, and what it costs to bring each variable from zero to its bounds.
+    """
+    terms, nearest = problem.objective_terms(x), np.clip(0.0, *problem.bounds)
+    chosen = problem.centred_at(nearest).objective_terms(x - nearest) if nearest.any() else terms
+    return float(np.clip(_CHOSEN[0] * chosen, _CHOSEN[1] * terms, terms))
 
 
 def _dual_effect(problem: ConicProblem, x: Vector, imbalance: Vector) -> float:

@@ -105,6 +105,9 @@ def reduce_problem(
         (np.ones(len(targets)), (targets, np.arange(len(targets)))), (n_columns, len(targets))
     )
     basis = sparse.csr_array(placement @ sources)
+    # Products keep the wider type of index, which costs a third more memory.
+    indices, starts = (part.astype(full.A.indices.dtype) for part in (basis.indices, basis.indptr))
+    basis = sparse.csr_array((basis.data, indices, starts), basis.shape)
 
     is_kept = np.ones(n_rows, dtype=bool)
     is_kept[link_rows] = False

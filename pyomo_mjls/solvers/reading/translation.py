@@ -213,11 +213,12 @@ def _read_variables(variables: list[Any]) -> tuple[Vector, Mask, list[RowGroup],
 def _stack(parts: list[tuple[sparse.csr_array, Indices]], n_columns: int) -> sparse.csr_array:
     """Stack matrices, moving the columns of each to the given places."""
     lengths = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix, _ in parts)])
+    index = np.int32 if max(lengths.sum(), n_columns) < 2**31 else np.int64
     stacked = sparse.csr_array(
         (
             np.concatenate([matrix.data for matrix, _ in parts]),
-            np.concatenate([columns[matrix.indices] for matrix, columns in parts]),
-            np.cumsum(lengths),
+            np.concatenate([columns[matrix.indices] for matrix, columns in parts], dtype=index),
+            np.cumsum(lengths, dtype=index),
         ),
         shape=(len(lengths) - 1, n_columns),
     )
