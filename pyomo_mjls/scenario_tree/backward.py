@@ -99,12 +99,13 @@ class _BackwardSweep:
         # only linearly. If each node settles how η responds to ξ, its second moments are known.
         # Where both hold, the second is the sparser only without ξ, and if η is nearly white.
         self.shared = loop.ignores_modes(network.steps - 1)
-        self.moments: tuple[Means, Whitening] | None = None
-        if not (isinstance(network, Copies) or (self.shared and loop.uncertainty.size)):
-            means = Means(loop, network.steps)
-            if means.is_settled[1:].all():
-                self.moments = means, Whitening(loop, network.steps)
-                self.shared &= not self.moments[1].is_sparse()
+        self.whitening: Whitening | None = None
+        self.means: Means | None = None
+        if loop.uncertainty.size and not (self.shared or isinstance(network, Copies)):
+            self.means = Means(loop, network.steps)
+        if not loop.uncertainty.size or (self.means and self.means.is_settled[1:].all()):
+            self.whitening = Whitening(loop, network.steps)
+            self.shared &= not self.whitening.is_sparse()
 
     def run(self, centred: bool) -> MeanSquare:
         network, tree = self.network, self.tree
@@ -169,9 +170,10 @@ class _BackwardSweep:
         if self.shared:
             common.append(np.sqrt(self.tree.probability(node)) * P)
             return cost
-        if self.moments is not None:
+        if self.whitening is not None:
             # The first source of the whitening is the constant, which the mean accounts for.
-            mean, white = (moments.factor[node] for moments in self.moments)
+            white = self.whitening.factor[node]
+            mean = white[:, :1] if self.means is None else self.means.factor[node]
             factor = np.hstack([mean, white[:, 1:]])
             P = self.builder.lift(P, eagerly=int(np.count_nonzero(factor)) > _DENSE * len(factor))
             self.rows.append(P @ mean)

@@ -125,7 +125,8 @@ def forward_sweep(network: Network, builder: Builder, *, noise_only: bool = Fals
     """
     tree, passages = network.tree, Passages(network, builder)
     whitening = Whitening(network.loop, network.steps, noise_only=noise_only)
-    forward, S = ForwardPass(passages, whitening), {}
+    forward = ForwardPass(passages, whitening)
+    S: dict[Node, Affine] = {}
 
     def carried(edges: list[Edge]) -> Affine:
         return total(

@@ -66,14 +66,14 @@ def response_ignores_modes(loop: ClosedLoop, steps: int) -> bool:
     arrived = bool(loop.start.push[:, 1 : 1 + n_xi].any())
     for t in range(steps):
         sources = np.vstack([eta, np.zeros((plant.n_e, n_xi))])
-        steps = {mode: loop.step(t, mode) for mode in tree.modes(t)}
-        read = {m: (s.regressors @ sources)[loop.free[t].any(axis=0)] for m, s in steps.items()}
+        maps = {mode: loop.step(t, mode) for mode in tree.modes(t)}
+        read = {m: (s.regressors @ sources)[loop.free[t].any(axis=0)] for m, s in maps.items()}
         seen = any(outputs.any() for outputs in read.values())
         if seen and len(tree.windows(t)) > 1:
             return False
         # One window need not mean one mode: the controller may not see the mode.
         effects = []
-        for mode, step in steps.items():
+        for mode, step in maps.items():
             A, B, F = plant.A[t, mode], plant.B[t, mode], loop.feedback[t, mode]
             push, correction = step.push @ sources, step.correction @ sources
             eta = step.eta @ sources

@@ -66,8 +66,8 @@ def moments_sweep(network: Network, builder: Builder) -> RowMoments:
     scatter = _Residuals(paths, width, builder) if scatters else None
 
     variances = []
-    for row, t in enumerate(last):
-        place = np.count_nonzero(last[:row] == t)
+    for row, t in enumerate(last.tolist()):
+        place = int(np.count_nonzero(last[:row] == t))
         weights = _weights(passages, t, place)
         factors = [weights.get(node) for node in nodes]
         rows = Affine.zeros(0, width)
@@ -103,7 +103,8 @@ class _Residuals:
 
 def _weights(passages: Passages, step: int, place: int) -> dict[Node, Array]:
     """Return for each node the W with ‖W R s‖² = the mean square of the effect of s on a row."""
-    tree, weights = passages.network.tree, {}
+    tree = passages.network.tree
+    weights: dict[Node, Array] = {}
     for t in reversed(range(step + 1)):
         for node in tree.nodes(t):
             stacked = np.vstack(

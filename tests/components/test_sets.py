@@ -8,7 +8,6 @@ import pytest
 from pytest import approx
 
 import pyomo_mjls as mj
-from pyomo_mjls.problem import Budget, Polytope
 from tests import enumeration
 from tests.random_problems import paths_of
 
@@ -16,13 +15,13 @@ GRID = np.array(list(itertools.product([-1, -0.5, 0, 0.5, 1], repeat=3)))
 
 # Each set on three disturbances, and the points of the grid in it, which include its corners.
 SETS = {
-    "budget": (lambda d: Budget(d, 1, 1.5), abs(GRID).sum(axis=1) <= 1.5),
+    "budget": (lambda d: mj.Budget(d, 1, 1.5), abs(GRID).sum(axis=1) <= 1.5),
     "simplex": (
-        lambda d: [Polytope(-d, 0.5), Polytope(d.sum(), 0)],
+        lambda d: [mj.Polytope(-d, 0.5), mj.Polytope(d.sum(), 0)],
         (GRID.min(axis=1) >= -0.5) & (GRID.sum(axis=1) <= 0),
     ),
     "one-sided budget": (
-        lambda d: [Budget(d, 1, 2), mj.Box(d, lower=0, upper=3)],
+        lambda d: [mj.Budget(d, 1, 2), mj.Box(d, lower=0, upper=3)],
         (GRID.min(axis=1) >= 0) & (GRID.sum(axis=1) <= 2),
     ),
 }

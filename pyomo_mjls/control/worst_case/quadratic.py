@@ -51,7 +51,7 @@ def finite(response: Array) -> Array:
 
 def maximise(region: Region, W: Array, k: int, *, quick: bool) -> Maximum:
     """Maximise over the part of a region that W reads. If `quick`, the bound may be infinite."""
-    read, coordinates = region.restricted(W.any(axis=0).reshape(-1, k)[1:].any(axis=1))
+    read, coordinates = region.restricted(abs(W).sum(axis=0).reshape(-1, k)[1:].sum(axis=1) > 0)
     standard, basis = read.standard
     to_xi = np.zeros((region.size, standard.size))
     to_xi[coordinates] = basis.toarray()

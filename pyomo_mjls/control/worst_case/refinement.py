@@ -35,13 +35,14 @@ def refine(problem: ConicProblem, answer: Answer) -> Iterator[Answer]:
         return
     A, b, small = problem.A[-size:], problem.b[-size:], problem.A[:-size]
     used, dual = np.flatnonzero(np.diff(A.indptr)), smat(y[-size:])
-    i, j, weights = (array[used] for array in packing(len(dual)))
+    i, j, weights = packing(len(dual))
+    i, j, weights = i[used], j[used], weights[used]
 
     def products(left: Array, right: Array) -> Array:
         """Return left' ΔS right, with Δ along the first axis."""
         outer = left[i, :, None] * right[j, None] + left[j, :, None] * right[i, None]
         flat = outer.reshape(len(used), -1) * (weights / 2)[:, None]
-        return (A[used].T @ flat).reshape(len(x), *outer.shape[1:])
+        return (A[used].T @ flat).reshape(A.shape[1], *outer.shape[1:])
 
     for _ in range(_STEPS):
         slack = smat(A @ x + b)

@@ -152,7 +152,8 @@ def left_inverse(matrix: Sparse) -> Sparse:
         parts.append((columns, rows, solve_triangular(R, Q.T)))
         wide[columns] = True
     rows, columns, values = lone_entries(matrix)
-    rows, columns, values = (array[~wide[columns]] for array in (rows, columns, values))
+    alone = ~wide[columns]
+    rows, columns, values = rows[alone], columns[alone], values[alone]
     inverses = values / np.bincount(columns, values**2)[columns]
     shape = matrix.shape[::-1]
     return from_blocks(parts, shape) + sparse.csr_array((inverses, (columns, rows)), shape=shape)

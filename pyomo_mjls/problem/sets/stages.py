@@ -138,7 +138,7 @@ def _stages(
     width, tops = 1 + uncertainty.size, np.cumsum(heights) - heights
     terms = stacked(parts, width**2).tocoo()
     i, j = np.divmod(terms.col.astype(np.intp), width)
-    limits = np.bincount(terms.row, terms.data * (terms.col == 0), terms.shape[0])
+    limits = np.bincount(terms.row, terms.data * (terms.col == 0), terms.shape[0]).astype(float)
     own_columns, place = _by_label(stage, len(heights)), np.zeros(width, np.intp)
     own_terms = _by_label(np.append(len(heights), stage)[np.maximum(i, j)], 1 + len(heights))
     moves = uncertainty.sparse_basis.tocoo()

@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +19,7 @@ from pyomo_mjls.problem.sets.kinds.base import Inequalities
 from pyomo_mjls.problem.sets.matrices import Sparse, components, first_columns, stacked
 from pyomo_mjls.support.linalg import Indices
 
-PRECISE = {
+_PRECISE: dict[str, Any] = {
     **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11),
     "static_regularization_constant": 1e-9,
     "max_threads": 1,
@@ -91,7 +92,7 @@ class Lifted:
         sizes = tuple(self.sizes[self.sizes > 1].tolist())
         cones = standard_form.Cones(nonnegative=int(linear.sum()), second_order=sizes)
         problem = dataclasses.replace(standard_form.ConicProblem.of(-c, [rows]), cones=cones)
-        answer = solve_conic(problem, **PRECISE)
+        answer = solve_conic(problem, **_PRECISE)
         if answer.x is None or answer.y is None:
             return np.zeros(len(c)), np.zeros(len(order))
         y = answer.y[np.argsort(order)]

@@ -49,12 +49,12 @@ _LONG = 200  # a block with more coordinates is not factorised if each has a bou
 
 def reduce(system: System, rows: Iterable[Rows]) -> tuple[Array, Sparse, Region]:
     """Return the centre, the basis and the region of ξ for which ζ = centre + basis @ ξ."""
-    frame = _Coordinates(system, joined(rows))
+    coordinates = _Coordinates(system, joined(rows))
     while True:
-        frame.eliminate()
-        frame.drop_unbounded()
-        if frame.move_to_centre():
-            return frame.point, frame.basis, frame.region()
+        coordinates.eliminate()
+        coordinates.drop_unbounded()
+        if coordinates.move_to_centre():
+            return coordinates.point, coordinates.basis, coordinates.region()
 
 
 class _Coordinates:
