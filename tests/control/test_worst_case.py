@@ -21,7 +21,7 @@ from pyomo_mjls.control import (
     worst_quantile,
 )
 from pyomo_mjls.control.worst_case import relaxation
-from pyomo_mjls.problem import Ball, Box, System, by_mode, sum_squares
+from pyomo_mjls.problem import Ball, Box, Polytope, System, by_mode, sum_squares
 from tests import enumeration
 from tests.control.examples import SETS, all_paths, random_controller, random_gains
 
@@ -106,6 +106,13 @@ def test_refining_a_rough_answer_reaches_the_optimum_of_the_s_lemma(monkeypatch)
     for name, value in {"_SMALL": 0, "_LARGE": 0, "_SCS_STEPS": 100}.items():
         monkeypatch.setattr(relaxation, name, value)
     assert worst_mean(controller, form).certified == approx(expected, rel=1e-7)
+
+
+def test_a_thin_cap_of_a_ball_is_not_taken_for_the_ball():
+    controller, x = static(lambda d: [Ball(d, 1), Polytope(-d[0], -0.96)], 2)
+    result = worst_mean(controller, sum_squares(x[1]))
+    assert (result.attained, result.certified) == approx((0.28**2, 0.28**2), rel=1e-6)
+    assert result.factor == np.inf
 
 
 def test_overlapping_sets_with_fading_influence_are_tight():

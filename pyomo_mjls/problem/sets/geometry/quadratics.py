@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.problem.sets.kinds.base import TERMS_IN_A_PRODUCT, NormBounds, Quadratics
+from pyomo_mjls.problem.sets.kinds.ellipsoids import Ellipsoids
 from pyomo_mjls.problem.sets.matrices import (
     Sparse,
     first_columns,
@@ -19,6 +20,7 @@ from pyomo_mjls.support.linalg import Indices
 
 MOST_PRODUCTS = 4000
 """With more products of faces, their multipliers would cost more than the matrix inequality."""
+_MOST_BOXED = 30  # coordinates; more would crowd out the products of the set's own faces
 
 
 def quadratics(region: Region, k: int = 1) -> Quadratics:
@@ -26,6 +28,7 @@ def quadratics(region: Region, k: int = 1) -> Quadratics:
 
     There are fewer products if each multiplier is a k×k matrix.
     """
+    region = _boxed(region)
     width, most = 1 + region.size, MOST_PRODUCTS / k**3
     extra = [part for family in region.families for part in family.products(most)]
     explicit = stacked([ellipsoids_and_faces(region), face_products(region, most)], width**2)
@@ -34,6 +37,23 @@ def quadratics(region: Region, k: int = 1) -> Quadratics:
         stacked([part.weights for part in parts], width**2),
         sparse.csr_array(sparse.block_diag([part.balance for part in parts])),
     )
+
+
+def _boxed(region: Region) -> Region:
+    """Add the least box around curved blocks that are lopsided.
+
+    A cap of a ball may be far smaller than the ball, which its own inequalities do not show.
+    """
+    curved = np.zeros(region.size, bool)
+    for family in (family for family in region.families if not family.is_polyhedral):
+        curved[first_columns(family.matrix)[family.sizes[family.group] > 1]] = True
+    columns = np.flatnonzero(region.lopsided & np.isin(region.blocks, region.blocks[curved]))
+    if not 0 < len(columns) <= _MOST_BOXED:
+        return region
+    axes = selection(columns, region.size).toarray()
+    below, high = np.split(region.support(np.vstack([-axes, axes]))[0], 2)
+    box = Ellipsoids.box(columns, -below, high, region.size)
+    return Region.of(region.size, [*region.families, box])
 
 
 def ellipsoids_and_faces(region: Region, within: Region | None = None) -> Sparse:

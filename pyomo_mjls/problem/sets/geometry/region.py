@@ -275,11 +275,7 @@ class Region:
         null, _ = sparse_null_space(stacked([part.matrix for part in norms], self.size))
         if len(open_ := np.unique(null.nonzero()[0])):
             low, high = (end[open_] for end in within.extent)
-            names = np.full(len(open_), "a polytope", object)
-            box = Ellipsoids(
-                selection(open_, self.size), -(low + high) / 2, np.arange(len(open_)), names
-            )
-            parts.append(box.scaled(2 / (high - low)))
+            parts.append(Ellipsoids.box(open_, low, high, self.size))
         return joined(part.cast(Ellipsoids, apart=False) for part in parts)[0]
 
     @cached_property

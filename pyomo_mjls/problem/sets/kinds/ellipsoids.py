@@ -149,6 +149,13 @@ class Box(UncertaintySet):
 class Ellipsoids(NormBounds, saved_as="ellipsoids"):
     """‖w‖₂ ≤ 1 in each group. A group of one row is a slab between two parallel faces."""
 
+    @classmethod
+    def box(cls, columns: Indices, low: Array, high: Array, size: int) -> Ellipsoids:
+        """Return the slabs that keep some of `size` coordinates between their ends."""
+        names = np.full(len(columns), "a box", object)
+        slabs = cls(selection(columns, size), -(low + high) / 2, np.arange(len(columns)), names)
+        return slabs.scaled(2 / (high - low))
+
     @property
     def is_polyhedral(self) -> bool:
         return bool(self.is_slab.all())
