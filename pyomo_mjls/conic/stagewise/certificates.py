@@ -48,7 +48,7 @@ def _axis(membership: Membership) -> Array:
         axis = svec(np.eye(matrix_order(size)))
     else:
         heads = {Cone.ZERO: 0, Cone.NONNEGATIVE: size, Cone.SECOND_ORDER: 1, Cone.ROTATED: 2}
-        axis = np.arange(size) < heads[membership.cone]
+        axis = (np.arange(size) < heads[membership.cone]).astype(float)
     return axis * (np.diff(membership.matrix.indptr) > 0)
 
 
@@ -57,7 +57,7 @@ def _holds(cone: Cone, y: Array, margin: float) -> bool:
         # Equalities feed other cones, whose margins take up this much.
         return bool(abs(y).max() <= margin / 10)
     if cone is Cone.SEMIDEFINITE:
-        y = np.linalg.eigvalsh(smat(y))
+        y = np.linalg.eigvalsh(smat(y)).astype(float)
     elif cone is Cone.SECOND_ORDER:
         y = y[:1] - np.linalg.norm(y[1:])
     elif cone is Cone.ROTATED:

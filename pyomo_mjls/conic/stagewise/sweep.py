@@ -35,13 +35,12 @@ from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Affine, block_diagonal, hstack, total, vstack
 from pyomo_mjls.scenario_tree.factors import staircase_height, triangularise
 from pyomo_mjls.scenario_tree.stagewise.disturbances import Disturbances
-from pyomo_mjls.scenario_tree.stagewise.graph import Arc, Graph, Maps
+from pyomo_mjls.scenario_tree.stagewise.graph import Arc, Graph
+from pyomo_mjls.scenario_tree.stagewise.maps import Maps
 from pyomo_mjls.scenario_tree.stagewise.transitions import Row
 
 Charges = Sequence[Sequence[Affine]]
 """For each arc of each vertex, a cost that is due whenever the arc is taken."""
-
-SPLIT = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +150,7 @@ class _Sweep:
         varying = rest.varying_rows()
         order, height = width + len(A), int(varying.sum())
         apart = order**4 + (height + int(rest.used_columns().sum())) ** 4
-        if SPLIT * apart > (order + height) ** 4:
+        if apart > (order + height) ** 4:
             A, B = np.vstack([A, np.zeros((height, A.shape[1]))]), vstack([B, rest[varying, :]])
             rest, weights = rest[~varying, :], [*weights, Affine.of(np.eye(height))]
         matrix -= self.program.epigraph(Affine.zeros(width, width), rest)

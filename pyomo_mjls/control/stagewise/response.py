@@ -11,8 +11,9 @@ from scipy import sparse
 
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.stagewise.graph import Graph, Maps
+from pyomo_mjls.scenario_tree.stagewise.graph import Graph
 from pyomo_mjls.scenario_tree.stagewise.long_run import end_components, share
+from pyomo_mjls.scenario_tree.stagewise.maps import Maps
 from pyomo_mjls.scenario_tree.stagewise.moments import about_mean, moments
 from pyomo_mjls.scenario_tree.stagewise.recursions import (
     LinearRecursion,
@@ -46,7 +47,7 @@ class Response:
             if not vertex.arcs:
                 continue
             weight, columns, own = graph.weights[n], vertex.entry.columns, vertex.n_eta
-            Phi = sum(a.probability * M for a, M in zip(vertex.arcs, matrices, strict=True))
+            Phi = vertex.mean(matrices)
             self.constant += weight * Phi[0, 0]
             couplings.append((columns, starts[n] + np.arange(own), Phi[own:, :own]))
             curvatures.append((columns, columns, weight * Phi[own:, own:]))
@@ -93,10 +94,7 @@ def chain_gradient(graph: Graph, n_modes: int) -> Array:
     """
     values = arc_values(graph)
     constants = np.array(
-        [
-            sum(arc.probability * M[0, 0] for arc, M in zip(vertex.arcs, own, strict=True))
-            for vertex, own in zip(graph, values, strict=True)
-        ]
+        [v.mean(M[0, 0] for M in own) for v, own in zip(graph, values, strict=True)]
     )
     if graph.for_ever:
         constants -= (graph.weights @ constants) * np.array([v.time is not None for v in graph])
@@ -146,7 +144,7 @@ def _fixed_point(graph: Graph) -> list[Array]:
     bases, terms = [], []
     for vertex in graph:
         n, own = vertex.n_eta, []
-        bases.append(sum(a.probability * _cost(a.maps)[:n, :n] for a in vertex.arcs).ravel())
+        bases.append(vertex.mean(_cost(arc.maps)[:n, :n] for arc in vertex.arcs).ravel())
         for arc in vertex.arcs:
             T = sparse.csr_array(arc.maps.eta[:, :n].T)
             moved = sparse.csr_array(sparse.kron(T, T))

@@ -19,7 +19,8 @@ from pyomo_mjls.scenario_tree.affine import Affine, vstack
 from pyomo_mjls.scenario_tree.factors import product
 from pyomo_mjls.scenario_tree.readout import Readout, Stage
 from pyomo_mjls.scenario_tree.stagewise.disturbances import Disturbances, Held
-from pyomo_mjls.scenario_tree.stagewise.graph import NOTHING, Arc, Graph, Maps, Vertex
+from pyomo_mjls.scenario_tree.stagewise.graph import NOTHING, Arc, Graph, Vertex
+from pyomo_mjls.scenario_tree.stagewise.maps import Maps
 from pyomo_mjls.scenario_tree.stagewise.transitions import Row
 from pyomo_mjls.scenario_tree.structure import PolicyStructure
 from pyomo_mjls.scenario_tree.tree import Edge, Node, Window
@@ -242,11 +243,11 @@ def _pipeline(stages: list[Stage], n_x: int) -> Stage:
     on_x = np.vstack([stage.state[:, :n_x] for stage in stages])
     state = np.hstack([on_x, linalg.block_diag(*(stage.state[:, n_x:] for stage in stages))])
     control, push = np.vstack([s.control for s in stages]), np.vstack([s.push for s in stages])
-    finished, moved, carried, top = [], [], [], 0
-    for stage in stages:
-        rows, top = top + np.arange(len(stage.state)), top + len(stage.state)
-        own = np.split(rows, [len(stage.finished), len(stage.finished) + n_x])
-        finished, moved, carried = [*finished, own[0]], [own[1]], [*carried, own[2]]
-    order = np.concatenate([*finished, *moved, *carried])
+    # Each stage gives finished rows, x and accumulators. One x is enough.
+    kinds = np.concatenate(
+        [np.digitize(range(len(s.state)), len(s.finished) + np.array([0, n_x])) for s in stages]
+    )
+    finished, moved, carried = (np.flatnonzero(kinds == kind) for kind in range(3))
+    order = np.concatenate([finished, moved[:n_x], carried])
     rows = np.concatenate([stage.finished for stage in stages])
     return Stage(rows, state[order], control[order], push[order])

@@ -10,7 +10,8 @@ from scipy import linalg
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Mask
 from pyomo_mjls.scenario_tree.factors import product, staircase_height, triangularise
-from pyomo_mjls.scenario_tree.stagewise.graph import NOTHING, Arc, Graph, Maps
+from pyomo_mjls.scenario_tree.stagewise.graph import NOTHING, Arc, Graph
+from pyomo_mjls.scenario_tree.stagewise.maps import Maps
 from pyomo_mjls.scenario_tree.stagewise.moments import about_mean, moments
 from pyomo_mjls.scenario_tree.stagewise.recursions import linear_recursion, row_space, square_roots
 from pyomo_mjls.support.linalg import blocks, column_scales, snapped

@@ -8,7 +8,8 @@ import networkx as nx
 import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.scenario_tree.stagewise.graph import Arc, Graph, Maps, Vertex
+from pyomo_mjls.scenario_tree.stagewise.graph import Arc, Graph, Vertex
+from pyomo_mjls.scenario_tree.stagewise.maps import Maps
 from pyomo_mjls.scenario_tree.stagewise.transitions import Row
 
 _RESTART_RECURRENT, _RESTART_TRANSIENT = 5e-2, 1e-3
@@ -80,4 +81,5 @@ def _confined(vertex: Vertex, numbers: dict[int, int]) -> Vertex:
     inside = Row.of(replace(vertex, arcs=tuple(arcs)))
     row = Row.within(inside.lower, inside.upper)
     bounds = zip(arcs, row.interior, row.lower, row.upper, strict=True)
-    return replace(vertex, arcs=tuple(Arc(a.target, a.maps, *p, a.transition) for a, *p in bounds))
+    arcs = [replace(a, probability=p, lower=low, upper=high) for a, p, low, high in bounds]
+    return replace(vertex, arcs=tuple(arcs))
