@@ -93,6 +93,7 @@ def expand_mean_bound(
 
     if not policy.system.chain.is_certain:
         # Each entry and side has a worst chain of its own.
+        sides: list[tuple[int, Mapping[int, Any]]]
         sides = [(1, {**upper, **equal}), (-1, {**lower, **equal})]
         count = sum(len(levels) for _, levels in sides)
         for sign, levels in sides:

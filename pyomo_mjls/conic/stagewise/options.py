@@ -13,7 +13,7 @@ from pyomo_mjls.conic.stagewise.certificates import certified_minimum
 from pyomo_mjls.conic.stagewise.terms import dominate_mean, require_semidefinite
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.affine import total
+from pyomo_mjls.scenario_tree.affine import Mask, total
 from pyomo_mjls.scenario_tree.stagewise.transitions import Row
 from pyomo_mjls.scenario_tree.structure import PolicyStructure
 
@@ -114,8 +114,8 @@ def _is_stable(A: Array, chain: MarkovChain) -> bool:
     return bool(np.isfinite(certified_minimum(program, size, margins=(0.5,))))
 
 
-def _occurring(chain: MarkovChain) -> Array:
-    return chain.reachable(chain.n_modes).any(axis=0)
+def _occurring(chain: MarkovChain) -> Mask:
+    return np.asarray(chain.reachable(chain.n_modes).any(axis=0))
 
 
 def _disturbed(policy: PolicyStructure) -> Array:
