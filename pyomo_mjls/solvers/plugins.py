@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import math
 import re
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from numbers import Real
 from typing import Any, ClassVar, Literal
 
 from pyomo.common.errors import ApplicationError
@@ -27,7 +25,7 @@ from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.reading.translation import Translation, translate
 from pyomo_mjls.solvers.recomputation import ModelCheck
 from pyomo_mjls.solvers.results import is_feasible, keep_solution, load, make_results
-from pyomo_mjls.solvers.settings import Settings
+from pyomo_mjls.solvers.settings import Settings, read_amount, take_time_limit
 from pyomo_mjls.solvers.warm_start import LastOptimum
 from pyomo_mjls.support.version import __version__
 
@@ -139,8 +137,8 @@ class ConicSolver(SolverPlugin):
         if solver is not None:
             merged["solver"] = solver
         option_gap = merged.pop("gap", None)
-        gap = self._amount("gap", option_gap if gap is None else gap)
-        deadline = started + self._seconds(timelimit, merged)
+        gap = read_amount(self.name, "gap", option_gap if gap is None else gap)
+        deadline = started + take_time_limit(self.name, self.adapters, timelimit, merged)
         settings = Settings(self._share_options(merged), bool(tee or logfile), deadline, gap)
 
         with PauseGC():
@@ -186,25 +184,6 @@ class ConicSolver(SolverPlugin):
         if outcome.status is Status.OPTIMAL and outcome.point is not None:
             self._last_optimum.remember(problem, outcome.point)
         return outcome
-
-    def _amount(self, name: str, given: Any) -> float | None:
-        if given is None or (isinstance(given, Real) and float(given) >= 0):
-            return None if given is None else float(given)
-        raise ValueError(
-            f"'{self.name}' expected {name} to be a number of at least zero, found {given!r}."
-        )
-
-    def _seconds(self, timelimit: Any, options: dict[str, Any]) -> float:
-        """Return the shortest limit on time, and take those among the options out of them."""
-        limits = [self._amount("timelimit", timelimit)]
-        for adapter in self.adapters:
-            for name in options.keys() & adapter.iteration_options:
-                self._amount(name, options[name])
-            for name in options.keys() & adapter.time_options:
-                # SCS takes zero for no limit.
-                seconds = self._amount(name, options.pop(name))
-                limits.append(None if (name, seconds) == ("time_limit_secs", 0) else seconds)
-        return min((limit for limit in limits if limit is not None), default=math.inf)
 
     def _share_options(self, options: dict[str, Any]) -> Solvers:
         """Give each adapter the options that it knows."""

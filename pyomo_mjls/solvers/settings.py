@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 from pyomo_mjls.backends.adapters import Adapter, Answer, Clarabel, Highs, Mosek, Scs
@@ -90,6 +91,30 @@ class Settings:
 
     def _iterations_left(self, solver: Adapter) -> float:
         return solver.iteration_limit() - self.spent[solver.name]
+
+
+def read_amount(plugin: str, name: str, given: Any) -> float | None:
+    """Return a user's limit or gap as a number, or None if there is none."""
+    if given is None or (isinstance(given, Real) and float(given) >= 0):
+        return None if given is None else float(given)
+    raise ValueError(
+        f"'{plugin}' expected {name} to be a number of at least zero, found {given!r}."
+    )
+
+
+def take_time_limit(
+    plugin: str, adapters: Iterable[type[Adapter]], timelimit: Any, options: dict[str, Any]
+) -> float:
+    """Check all limits, take those on time out of the options, and return the shortest."""
+    limits = [read_amount(plugin, "timelimit", timelimit)]
+    for adapter in adapters:
+        for name in options.keys() & adapter.iteration_options:
+            read_amount(plugin, name, options[name])
+        for name in options.keys() & adapter.time_options:
+            seconds = read_amount(plugin, name, options.pop(name))
+            # SCS takes zero for no limit.
+            limits.append(None if (name, seconds) == ("time_limit_secs", 0) else seconds)
+    return min((limit for limit in limits if limit is not None), default=math.inf)
 
 
 def _suits_highs(problem: ConicProblem) -> bool:

@@ -127,6 +127,17 @@ def no_interior(m):
     return 4
 
 
+def between_two_matrices(m):
+    """The two bounds differ by a matrix of rank one, so that the feasible set is a segment."""
+    entries = variables(m, 6)
+    P = np.array(entries, object)[[[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
+    least = np.array([[2.0, 1, 0], [1, 2, 1], [0, 1, 2]])
+    m.above = mj.MatrixInequality(matrix=P - least)
+    m.below = mj.MatrixInequality(matrix=least + np.outer([1, 2, 3], [1, 2, 3]) - P)
+    minimise(m, -entries[1])
+    return -3
+
+
 def zero_slack(m):
     x, slack = variables(m, 2)
     require(m, slack >= 0, x**2 <= 4 + slack, x >= 1)

@@ -31,6 +31,7 @@ SOLVED_BY_CLARABEL = [
     partial(hard.similar_tanks, count=4),
     partial(hard.light_square, weight=1e-12),
     hard.distant_optimum,
+    hard.between_two_matrices,
 ]
 BEYOND_THE_SOLVERS = [
     partial(hard.distant_optimum, largest=1e9),

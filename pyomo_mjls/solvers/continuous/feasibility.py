@@ -17,6 +17,8 @@ from pyomo_mjls.solvers.continuous.tolerances import LARGEST_TERMS, LAST_DIGITS,
 from pyomo_mjls.support.linalg import snapped
 
 _NEWTON_STEPS = 40
+_NEAR = 100
+"""Eigenvalues within this multiple of the violation are taken to belong on the boundary."""
 _PATIENCE = 4
 """The search ends when so many steps have not halved the violation."""
 
@@ -31,6 +33,17 @@ def projected(own: ConicProblem, x: Vector, units: Vector, data_sizes: Vector) -
     data_sizes
         The size of each row before any solver had a say.
     """
+    # A curved boundary is approached from outside for ever, unless the aim lies within it. Where
+    # the constraints leave no room within, the aim must be the boundary itself.
+    found = _newton(own, x, units, data_sizes, aim_within=True)
+    if found is None and own.cones.linear < len(own.b):
+        return _newton(own, x, units, data_sizes, aim_within=False)
+    return found
+
+
+def _newton(
+    own: ConicProblem, x: Vector, units: Vector, data_sizes: Vector, *, aim_within: bool
+) -> Vector | None:
     cones, found, moved = own.cones, None, 0.0
     distances: list[float] = []
     in_units = own.magnitudes @ units
@@ -46,20 +59,23 @@ def projected(own: ConicProblem, x: Vector, units: Vector, data_sizes: Vector) -
         found = x if worst <= ROUND_OFF else found
 
         sizes = cones.spread(_positive(np.where(is_head, in_units + abs(values), in_units)))
-        # A curved boundary is approached from outside for ever, unless the aim lies within it.
         outside = Violation(cones, values / sizes).vector
         distances.append(float(np.linalg.norm(outside)))
         if len(distances) > _PATIENCE and distances[-1] > distances[-1 - _PATIENCE] / 2:
             break
         margin = abs(outside[cones.linear :]).max(initial=0.0) * is_head
-        step = _newton_step(own, Violation(cones, values / sizes - margin), sizes, units)
+        near = Violation(cones, values / sizes - margin * (1 if aim_within else _NEAR))
+        change = -near.vector if aim_within else -near.component(values / sizes)
+        step = _newton_step(own, near, change, sizes, units)
         moved = max(moved, float(abs(step).max()))
         x = snapped(x + units * step, moved * units, LAST_DIGITS)
     return found
 
 
-def _newton_step(own: ConicProblem, violation: Violation, sizes: Vector, units: Vector) -> Vector:
-    """Return the shortest step, in the units, that removes a violation to first order."""
+def _newton_step(
+    own: ConicProblem, violation: Violation, change: Vector, sizes: Vector, units: Vector
+) -> Vector:
+    """Return the shortest step, in the units, that makes a change in a violation's subspace."""
     A = sparse.diags_array(1 / sizes) @ own.A @ sparse.diags_array(units)
     transposed = A.T.tocsr()
     jacobian = LinearOperator(
@@ -68,8 +84,8 @@ def _newton_step(own: ConicProblem, violation: Violation, sizes: Vector, units: 
         rmatvec=lambda rows: transposed @ violation.component(rows),
         dtype=float,
     )
-    length = float(abs(violation.vector).max()) or 1.0
-    target = -violation.vector / length
+    length = float(abs(change).max()) or 1.0
+    target = change / length
     return length * lsqr(jacobian, target, atol=1e-13, btol=1e-13, conlim=0, iter_lim=300)[0]
 
 
