@@ -75,24 +75,25 @@ class SolverCall:
     def run(self, model: Any, solver: Any) -> Ending:
         """Solve a model, and load the solution only if it is optimal."""
         terms = {"options": dict(self.options), "timelimit": self.timelimit}
-        if is_ours := isinstance(solver, ConicSolver):
-            terms |= {"gap": self.gap, "warmstart": self.warmstart}
+        flavour = flavour_of(model)
+        if isinstance(solver, ConicSolver):
+            ours = {"gap": self.gap, "warmstart": self.warmstart, "load_solutions": "optimal"}
+            report = solver.solve(model, **terms, **ours).solver
+            status, message = report.outcome, report.message
         elif self.gap is not None:
             raise ValueError(
                 "gap is for the solvers 'mjls' and 'mjls.*'. Give any other its own, in options."
             )
-        results = solver.solve(model, load_solutions=False, **terms)
-        report, flavour = results.solver, flavour_of(model)
-        if is_ours:
-            status, message = report.outcome, report.message
         else:
-            status = str(report.termination_condition)
-            if report.termination_condition in _PROVEN:
-                status = "optimal" if report.status == SolverStatus.ok else "inaccurate"
+            results = solver.solve(model, **terms, load_solutions=False)
+            status = str(results.solver.termination_condition)
+            if results.solver.termination_condition in _PROVEN:
+                status = "optimal" if results.solver.status == SolverStatus.ok else "inaccurate"
             message = f"The solver ended as {status}."
+            if status == "optimal":
+                flavour.load(model, results)
         if status != "optimal":
             return Ending(status, None, message)
-        flavour.load(model, results)
         objective = next(iter(flavour.objectives(model)), None)
         return Ending(status, None if objective is None else float(value(objective)), message)
 

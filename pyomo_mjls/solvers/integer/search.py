@@ -71,8 +71,8 @@ class Search:
             return self._ending(None)
         relaxed = attempts.solve(self._problem, self._settings)
         self._reserve = 2 * (time.monotonic() - self._started) + 0.1
-        for root in self._tree.nodes:
-            self._note(root, relaxed)
+        for root in self._tree.nodes[:1]:
+            self._tree.enclose(root, self._note(root, relaxed))
         self._record(f"the continuous relaxation is {relaxed.status.value}")
         if relaxed.status in (Status.UNBOUNDED, Status.INFEASIBLE_OR_UNBOUNDED):
             return Outcome(Status.INFEASIBLE_OR_UNBOUNDED, relaxed.backend)
@@ -112,6 +112,9 @@ class Search:
             >= MOST_FAILURES
         ):
             return Status.INACCURATE
+        if not node.is_finite and node.relaxed is None:
+            status = self._relax(node).status
+            return status if status in LIMITS else None
         before, proposal = node.bound, self._master.solve(node, self._aim(node))
         node.bound = max(node.bound, proposal.bound)
         if proposal.status is Status.INFEASIBLE:
@@ -171,28 +174,34 @@ class Search:
     def _descend(self, node: Node, x: Vector) -> Status | None:
         """Bound a node by its conic relaxation, and branch."""
         if node.relaxed is None:
-            box = node.lower, node.upper
-            outcome = solve_within(self._problem, self._integers, *box, self._settings)
-            self._relaxations += 1
-            self._master.learn(outcome, x)
-            self._note(node, outcome)
-            self._record(f"node {self._relaxations} is {outcome.status.value}")
+            self._master.learn(outcome := self._relax(node), x)
             if outcome.status in LIMITS:
                 return outcome.status
-            if outcome.status is Status.INFEASIBLE:
-                self._tree.replace(node, [])
-                return None
             if self._choices.closes(node.bound):
                 return None
             if not self._relaxations % NODES_PER_CHOICE:
                 return self._try(node, x)
         return None if self._tree.branch(node) else self._try(node, x)
 
-    def _note(self, node: Node, relaxed: Outcome) -> None:
+    def _relax(self, node: Node) -> Outcome:
+        box = node.lower, node.upper
+        outcome = solve_within(
+            self._problem, self._integers, *box, self._settings, rows=node.excluded
+        )
+        self._relaxations += 1
+        self._note(node, outcome)
+        self._record(f"node {self._relaxations} is {outcome.status.value}")
+        return outcome
+
+    def _note(self, node: Node, relaxed: Outcome) -> Vector:
+        """Give a node what its relaxation shows, and return the values to branch on."""
         if relaxed.status is Status.OPTIMAL:
             node.bound = max(node.bound, relaxed.lower_bound)
+        elif relaxed.status is Status.INFEASIBLE:
+            node.bound = math.inf
         middle = np.clip(0, node.lower, node.upper - 1) + 0.5
         node.relaxed = middle if relaxed.point is None else relaxed.point.x[self._integers]
+        return node.relaxed
 
     def _watch_progress(self) -> None:
         """Begin to branch if the cuts have stalled. With many integers that is a last resort."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,9 +23,13 @@ def solve_within(
     upper: Vector,
     settings: Settings,
     check: Check | None = None,
+    rows: Sequence[tuple[Vector, float]] = (),
 ) -> Outcome:
-    """Solve with bounds on some columns. The outcome is in the whole problem's rows and columns."""
-    bounded, added = _with_bounds(problem, columns, lower, upper)
+    """Solve with bounds on some columns z, and with ``a @ z + b ≥ 0`` for each (a, b) in `rows`.
+
+    The outcome is in the whole problem's rows and columns.
+    """
+    bounded, added = _with_bounds(problem, columns, lower, upper, rows)
     fixed = np.full(len(problem.c), np.nan)
     fixed[columns] = np.where(lower == upper, lower, np.nan)
     first = _reduced(bounded, fixed)
@@ -69,14 +74,19 @@ def _singletons(problem: ConicProblem) -> tuple[Indices, Indices, Vector]:
 
 
 def _with_bounds(
-    problem: ConicProblem, columns: Indices, lower: Vector, upper: Vector
+    problem: ConicProblem,
+    columns: Indices,
+    lower: Vector,
+    upper: Vector,
+    rows: Sequence[tuple[Vector, float]],
 ) -> tuple[ConicProblem, Indices]:
-    """Return the problem with rows for the bounds that it lacks, and where those rows are."""
+    """Return the problem with the rows and the bounds that it lacks, and where those are."""
     least, most = variable_bounds(problem)
     raised, cut = ((lower < upper) & new for new in (lower > least[columns], upper < most[columns]))
-    identity, at = sparse.eye_array(len(problem.c), format="csr"), problem.cones.linear
-    offset = np.concatenate([-lower[raised], upper[cut]])
-    parts = [problem.A[:at], identity[columns[raised]], -identity[columns[cut]], problem.A[at:]]
+    z, at = sparse.eye_array(len(problem.c), format="csr")[columns], problem.cones.linear
+    others = sparse.csr_array(np.reshape([a for a, _ in rows], (-1, len(columns)))) @ z
+    offset = np.concatenate([-lower[raised], upper[cut], [b for _, b in rows]])
+    parts = [problem.A[:at], z[raised], -z[cut], others, problem.A[at:]]
     return replace(
         problem,
         A=sparse.vstack(parts, "csr"),

@@ -12,6 +12,9 @@ from pyomo_mjls.solvers.integer.cuts import Rows
 from pyomo_mjls.solvers.integer.milp import TOLERANCE
 from pyomo_mjls.solvers.integer.subproblem import variable_bounds
 
+FAR = 1000
+"""How far the first box reaches beyond the relaxation's optimum, where an integer has no bound."""
+
 
 @dataclass(eq=False)
 class Node:
@@ -37,6 +40,11 @@ class Node:
     def is_single(self) -> bool:
         """Whether the box holds one choice."""
         return bool((self.lower == self.upper).all())
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether every integer has both bounds."""
+        return bool(np.isfinite(self.upper - self.lower).all())
 
     def within(self, entry: int, lower: float, upper: float) -> Node:
         """Return the part in which one integer lies in an interval."""
@@ -97,6 +105,28 @@ class Tree:
         """Put parts of a node in its place."""
         self.nodes.remove(node)
         self._add(parts)
+
+    def enclose(self, node: Node, z: Vector) -> None:
+        """Split a node into a finite box around z, and parts far from it.
+
+        Given integers without both bounds, HiGHS often misses the optimum (seen with SciPy 1.12
+        to 1.17). The far parts can nearly always be dismissed by their relaxations instead.
+        """
+        parts, rest = [], node
+        for entry in np.flatnonzero(np.isinf(node.lower) & np.isinf(node.upper)).tolist():
+            edge = math.floor(z[entry]) - FAR
+            parts.append(rest.within(entry, -np.inf, edge - 1))
+            rest = rest.within(entry, edge, np.inf)
+        if not rest.is_finite:
+            # One part holds all choices in which the distances from the bounds add up to much.
+            signs = 1.0 * np.isinf(rest.upper) - np.isinf(rest.lower)
+            corner = np.where(signs < 0, rest.upper, rest.lower)
+            reach = math.ceil(2 * abs(signs @ (z - corner))) + FAR
+            beyond = signs, -signs @ corner - reach
+            parts.append(replace(rest, excluded=(*rest.excluded, beyond), relaxed=None))
+            lower = np.where(signs < 0, corner - reach, rest.lower)
+            upper = np.where(signs > 0, corner + reach, rest.upper)
+            self.replace(node, [*parts, replace(rest, lower=lower, upper=upper, relaxed=z)])
 
     def branch(self, node: Node) -> bool:
         """Split a node on an integer that its relaxation leaves fractional, if there is one.
