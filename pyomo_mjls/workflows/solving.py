@@ -74,11 +74,11 @@ class SolverCall:
 
     def run(self, model: Any, solver: Any) -> Ending:
         """Solve a model, and load the solution only if it is optimal."""
-        terms = {"options": dict(self.options), "timelimit": self.timelimit}
+        terms: dict[str, Any] = {"options": dict(self.options), "timelimit": self.timelimit}
         flavour = flavour_of(model)
         if isinstance(solver, ConicSolver):
-            ours = {"gap": self.gap, "warmstart": self.warmstart, "load_solutions": "optimal"}
-            report = solver.solve(model, **terms, **ours).solver
+            terms |= {"gap": self.gap, "warmstart": self.warmstart}
+            report = solver.solve(model, **terms, load_solutions="optimal").solver
             status, message = report.outcome, report.message
         elif self.gap is not None:
             raise ValueError(

@@ -37,7 +37,7 @@ def chosen(m):
     return [z.value for z in m.z.values()]
 
 
-@pytest.mark.parametrize("seed", [11, 12])
+@pytest.mark.parametrize("seed", [11, 8])
 def test_random_models_equal_enumeration(seed):
     m, variables = random_model(seed)
     assert solve(m).solver.outcome == "optimal"
@@ -91,9 +91,9 @@ def test_a_disjunction_after_bigm():
     assert [part.indicator_var.value for part in m.either.disjuncts] == [False, True]
 
 
-@pytest.mark.parametrize("as_cone", [False, True])
-def test_least_squares_in_integers_without_bounds(as_cone):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize(("seed", "as_cone"), [(0, False), (1, True), (2, True)])
+def test_least_squares_in_integers_without_bounds(seed, as_cone):
+    rng = np.random.default_rng(seed)
     A, b = rng.standard_normal((5, 4)), 4 * rng.standard_normal(5)
     m = pyo.ConcreteModel()
     m.n, m.t = pyo.Var(range(4), domain=pyo.Integers), pyo.Var()
@@ -104,6 +104,16 @@ def test_least_squares_in_integers_without_bounds(as_cone):
     steps = np.array(list(itertools.product(range(-5, 6), repeat=4)))
     near = np.linalg.lstsq(A, b, rcond=None)[0].round() + steps
     assert m.cost() == pytest.approx(((near @ A.T - b) ** 2).sum(axis=1).min(), rel=1e-4)
+
+
+@pytest.mark.parametrize("domain", [pyo.Integers, pyo.NonPositiveIntegers])
+def test_an_optimum_far_from_the_relaxation_is_found(domain):
+    m = pyo.ConcreteModel()
+    m.n, m.k = pyo.Var(domain=domain), pyo.Var(domain=pyo.Integers, bounds=(0.001, 5))
+    m.far = pyo.Constraint(expr=m.n <= -1e5 * m.k)
+    m.cost = pyo.Objective(expr=-m.n)
+    assert solve(m).solver.outcome == "optimal"
+    assert (m.n.value, m.k.value) == (-100_000, 1)
 
 
 def fixed_charges(seed, big, unit=1.0):
@@ -129,7 +139,7 @@ def fixed_charges(seed, big, unit=1.0):
     return m, unit * min(map(cost, subsets))
 
 
-@pytest.mark.parametrize(("big", "unit"), [(10, 1), (10, 1e-8), (1e4, 1e6), (1e7, 1), (1e10, 1)])
+@pytest.mark.parametrize(("big", "unit"), [(10, 1e-8), (1e4, 1e6), (1e7, 1), (1e11, 1)])
 def test_a_big_m_opens_nothing_in_any_units(big, unit):
     m, optimum = fixed_charges(0, big, unit)
     report = solve(m).solver

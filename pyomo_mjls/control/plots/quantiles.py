@@ -65,7 +65,7 @@ def fan(
         size = {"figsize": (7.2, 1.2 + 1.8 * len(groups))} if len(groups) > 1 else {}
         panels = canvas.panels(None, len(groups), **size)
     elif isinstance(ax, Iterable):
-        groups, panels = [[n] for n in range(len(series))], canvas.panels(np.ravel(ax), 0)
+        groups, panels = [[n] for n in range(len(series))], canvas.panels(np.array(ax).ravel(), 0)
         if len(panels) != len(series):
             raise TypeError(
                 f"ax must be one matplotlib Axes, or one for each of the {len(series)} entries, "
@@ -96,7 +96,7 @@ def fan(
     return panels[0]
 
 
-def _draw(ax: Axes, series: Series, levels: Array, color: str | None) -> None:
+def _draw(ax: Axes, series: Series, levels: Array, color: Any) -> None:
     times, values = series.times, series.values
     marker = "." if len(times) <= 60 else ""
     (line,) = ax.plot(
@@ -112,7 +112,11 @@ def _draw(ax: Axes, series: Series, levels: Array, color: str | None) -> None:
     for limit in series.limits[np.isfinite(series.limits).any(axis=1)]:
         # A limit at a lone time has no neighbour to draw a line to.
         marker = "_" if np.isfinite(limit).sum() == 1 else ""
-        style = canvas.BOUND | {"color": color, "drawstyle": "steps-mid", "markersize": 24}
+        style: dict[str, Any] = canvas.BOUND | {
+            "color": color,
+            "drawstyle": "steps-mid",
+            "markersize": 24,
+        }
         ax.plot(times, np.where(np.isfinite(limit), limit, np.nan), marker=marker, **style)
 
 

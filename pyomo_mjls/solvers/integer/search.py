@@ -165,7 +165,7 @@ class Search:
         if effects.max() > TOLERANCE and not self._is_strict:
             self._is_strict = True
         elif effects.max() > TOLERANCE:
-            self._tree.replace(node, node.around(values.round(), effects.argmax(keepdims=True)))
+            self._tree.replace(node, node.around(values.round(), np.argsort(effects)[-1:]))
         else:
             self._choices.retire(values, node.bound)
             self._tree.replace(node, node.without(values.round()))

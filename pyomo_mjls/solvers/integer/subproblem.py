@@ -58,11 +58,7 @@ def solve_within(
 
 def variable_bounds(problem: ConicProblem) -> tuple[Vector, Vector]:
     """Return the bounds that the linear rows in a single variable put on each variable."""
-    rows, columns, entries = _singletons(problem)
-    values, is_equality = -problem.b[rows] / entries, rows < problem.cones.zero
-    lower, upper = np.full(len(problem.c), -np.inf), np.full(len(problem.c), np.inf)
-    np.maximum.at(lower, columns, np.where(is_equality | (entries > 0), values, -np.inf))
-    np.minimum.at(upper, columns, np.where(is_equality | (entries < 0), values, np.inf))
+    lower, upper = problem.bounds
     # Bounds that cross by round-off must not pass for a proof.
     return np.where(np.isclose(lower, upper, rtol=1e-14, atol=0), upper, lower), upper
 

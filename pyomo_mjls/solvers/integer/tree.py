@@ -122,7 +122,7 @@ class Tree:
             signs = 1.0 * np.isinf(rest.upper) - np.isinf(rest.lower)
             corner = np.where(signs < 0, rest.upper, rest.lower)
             reach = math.ceil(2 * abs(signs @ (z - corner))) + FAR
-            beyond = signs, -signs @ corner - reach
+            beyond = signs, -float(signs @ corner) - reach
             parts.append(replace(rest, excluded=(*rest.excluded, beyond), relaxed=None))
             lower = np.where(signs < 0, corner - reach, rest.lower)
             upper = np.where(signs > 0, corner + reach, rest.upper)

@@ -33,6 +33,11 @@ class Belief:
     report: int | None = None
     time: int = 0
 
+    @classmethod
+    def before(cls, chain: MarkovChain) -> Belief:
+        """Return the belief before the first step."""
+        return cls(chain.initial, chain.initial)
+
     def after(self, mode: Hashable, chain: MarkovChain, information: Information) -> Belief:
         """Return the belief at the next step, which is told `mode`."""
         P, delay = chain.transition, information.mode_delay

@@ -90,7 +90,8 @@ class RecedingHorizon:
         self._models: dict[int | None, StepModel] = {}
         self._solvers: dict[int | None, dict[str, Any]] = {}
         self._information: Information | None = None
-        self.reset()
+        self._belief = Belief.before(system.chain)
+        self._run: Run[Controller] | None = None
 
     def step(self, state: Any, mode: Hashable = None, *, y: Any = None, **keywords: Any) -> Step:
         """Solve from the present state and mode, and return the input to apply.
@@ -145,9 +146,7 @@ class RecedingHorizon:
 
     def reset(self) -> None:
         """Forget the last policy and the past modes, as for a new run. The models are kept."""
-        initial = self._system.chain.initial
-        self._belief = Belief(initial, initial)
-        self._run: Run[Controller] | None = None
+        self._belief, self._run = Belief.before(self._system.chain), None
 
     def __repr__(self) -> str:
         return f"<RecedingHorizon for {self._system!r}>"
