@@ -30,6 +30,7 @@ def reservoir(horizon, depth=None):
         x0=10,
         chain=mj.MarkovChain(RESERVOIR_CHAIN, [0.5, 0.5]),
         horizon=horizon,
+        state_names=["level"],
         input_names=["release", "spill", "thermal"],
     )
     x, u = plant.x, plant.u

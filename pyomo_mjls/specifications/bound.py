@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.conic.envelopes.limits import expand_limits
+from pyomo_mjls.conic.envelopes.limits import can_count, expand_limits
 from pyomo_mjls.conic.envelopes.noise import noisy_columns
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
@@ -43,7 +43,7 @@ class PathBound(Entrywise):
     ) -> PathBound:
         signal, chain = read_signal(policy, signal), policy.system.chain
         readout, when = Readout.of(signal), read_when(chain, when)
-        occurs = (chain.reachable(readout.steps)[readout.last] & when).any(axis=1)
+        occurs = can_count(chain, readout, when)
         bounds = {
             name: replace(bound, entries={k: end for k, end in bound.entries.items() if occurs[k]})
             for name, bound in read_ends(signal, lower, upper).items()

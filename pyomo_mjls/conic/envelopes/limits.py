@@ -12,7 +12,7 @@ from pyomo_mjls.conic.envelopes.stacks import taken
 from pyomo_mjls.conic.envelopes.states import Envelopes
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion, Program
-from pyomo_mjls.problem import Signal, concatenate
+from pyomo_mjls.problem import MarkovChain, Signal, concatenate
 from pyomo_mjls.scenario_tree.affine import Affine, Mask
 from pyomo_mjls.scenario_tree.readout import Readout
 
@@ -31,6 +31,11 @@ def expand_limits(
     levels = program.known(np.fromiter([*lower.values(), *upper.values()], object))
     levels = levels.scaled(np.repeat([-1.0, 1.0], [len(lower), len(upper)]))
     return program.finish(exact=keep_below(program, envelopes, Readout.of(rows), when, levels))
+
+
+def can_count(chain: MarkovChain, readout: Readout, when: Mask) -> Mask:
+    """Say of each row whether a mode among `when` can occur in its last step."""
+    return chain.reachable(readout.steps)[readout.last] @ when
 
 
 def keep_below(

@@ -1,7 +1,8 @@
 """Upper bounds for a given controller, where its mode paths are too many to list.
 
 They come from the gains alone: envelopes are fitted afresh to those numbers, and nothing else is
-taken from the solve that designed them. They hold to the accuracy of that fit, about 1e-8.
+taken from the solve that designed them. They hold to the accuracy of that fit, whose residual
+is checked and added once for each step.
 """
 
 from __future__ import annotations
@@ -11,12 +12,12 @@ import math
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.cones import Cone, Membership
 from pyomo_mjls.backends.direct import solve_conic
+from pyomo_mjls.backends.projection import project
 from pyomo_mjls.backends.standard_form import ConicProblem
 from pyomo_mjls.conic.envelopes.cvar import cvar_below
-from pyomo_mjls.conic.envelopes.limits import keep_below
+from pyomo_mjls.conic.envelopes.limits import can_count, keep_below
 from pyomo_mjls.conic.envelopes.means import form_size, mean_of_maxima
 from pyomo_mjls.conic.envelopes.shared import SharedRows
 from pyomo_mjls.conic.envelopes.states import Envelopes
@@ -28,6 +29,9 @@ from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.scenario_tree.affine import Affine, Mask, vstack
 from pyomo_mjls.scenario_tree.backward import MeanSquare
 from pyomo_mjls.scenario_tree.readout import Readout
+
+_RESIDUAL = 1e-6
+"""A fit whose rows, which are of order one, fail by more certifies nothing."""
 
 _SPARE = 1e-3
 """What it is worth to lower an entry that meets its bound, against one that does not."""
@@ -54,12 +58,14 @@ class _Fit:
             memberships += [
                 Membership(m.cone, m.matrix @ placing, m.offset) for m in part.memberships
             ]
-        answer = solve_conic(
-            ConicProblem.of(np.pad(costs, (0, starts[-1] - len(costs))), memberships)
-        )
-        if answer.claim is not Status.OPTIMAL or answer.x is None:
-            return np.full(self._count, math.inf)
-        return answer.x[: self._count]
+        problem = ConicProblem.of(np.pad(costs, (0, starts[-1] - len(costs))), memberships)
+        # Any point that meets the rows is a certificate, whether or not it is the best.
+        if (x := solve_conic(problem).x) is not None:
+            slack = problem.A @ x + problem.b
+            residual = abs(slack - project(problem.cones, slack)).max()
+            if residual <= _RESIDUAL:
+                return x[: self._count] + residual * len(self.envelopes.layers)
+        return np.full(self._count, math.inf)
 
 
 def certify_entries(
@@ -67,7 +73,7 @@ def certify_entries(
 ) -> Array:
     """Return a bound on each entry of a signal, on every path and for every ζ."""
     readout = Readout.of(signal)
-    occurs = (controller.system.chain.reachable(readout.steps)[readout.last] & when).any(axis=1)
+    occurs = can_count(controller.system.chain, readout, when)
     readout, count = readout[occurs], int(occurs.sum())
     bounds = np.full(signal.size, -math.inf)
     if count:
@@ -77,7 +83,7 @@ def certify_entries(
         level, excess = fit.wanted[:count, :], fit.wanted[count:, :]
         keep_below(fit.program, fit.envelopes, readout, when, level.scaled(sizes) + origin[:, None])
         fit.program.require(Cone.NONNEGATIVE, vstack([excess, excess - level]))
-        costs = np.repeat([1.0, _SPARE if upper is None else 1 / _SPARE], count)
+        costs = np.repeat([1.0, _SPARE] if upper is None else [_SPARE, 1.0], count)
         bounds[occurs] = origin + sizes * fit.minimise(costs)[:count]
     return bounds
 
