@@ -84,7 +84,7 @@ def all_paths(horizon) -> dict:
     import cvxpy as cp
 
     started, n = time.perf_counter(), 1 + horizon
-    gains, limits, bill, nodes = {}, [], 0, {(): (10 * np.eye(n)[0], 10 * np.eye(1, n), 1.0)}
+    gains, limits, bills, nodes = {}, [], [], {(): (10 * np.eye(n)[0], 10 * np.eye(1, n), 1.0)}
     for t in range(horizon):
         following = {}
         for (path, (level, v, chance)), mode in itertools.product(nodes.items(), (0, 1)):
@@ -96,9 +96,10 @@ def all_paths(horizon) -> dict:
             reach = cp.norm1(rows[:, 1 : t + 2], axis=1)
             limits += [rows[:, 0] - reach >= [2, 0, 0, 0, 8], rows[:2, 0] + reach[:2] <= [20, 9]]
             p = chance * (RESERVOIR_CHAIN[path[-1], mode] if path else 0.5)
-            bill = bill + p * thermal_price(t, mode) * u[2]
+            bills.append(p * thermal_price(t, mode) * u[2])
             following[(*path, mode)] = after, np.vstack([v, v[-1] + push]), p
         nodes = following
+    bill = cp.sum(cp.vstack(bills), axis=0)
     problem = cp.Problem(cp.Minimize(bill[0] + cp.norm1(bill[1:])), limits)
     problem.solve("CLARABEL")
     return {

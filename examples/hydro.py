@@ -58,11 +58,11 @@ def main(folder=".", months=12):
     tail = bills[-round(RISK * len(bills)) :]
     print(f"Mean cost: {m.mean.bound.value:.1f}, and {bills.mean():.1f} in {len(runs)} runs")
     print(f"CVaR: at most {m.tail.bound.value:.1f}, and {tail.mean():.1f} in those runs")
-    print(f"Storage: {runs.states.min():.0f} to {runs.states.max():.0f} GWh")
+    print(f"Storage: {round(runs.states.min())} to {runs.states.max():.0f} GWh")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     mj.plots.fan(runs, levels=(0.5, 1), lower=0, upper=CAPACITY, ax=left)
-    left.set(xlabel="month", ylabel="storage, GWh")
+    left.set(xlabel="month", ylabel="storage, GWh", ylim=(-100, 1.4 * CAPACITY))
     right.hist(bills, bins=40)
     right.axvline(tail.mean(), color="black", label="CVaR of the runs")
     right.axvline(m.tail.bound.value, color="black", linestyle="dashed", label="its bound")

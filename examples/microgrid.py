@@ -62,9 +62,9 @@ def main(folder=".", hours=range(24)):
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     mj.plots.fan(runs, levels=(0.5, 1), lower=0.1 * size, upper=size, ax=left)
-    left.set(xlabel="hour", ylabel="charge, kWh")
+    left.set(xlabel="hour", ylabel="charge, kWh", ylim=(0, 1.4 * size))
     mj.plots.fan(runs, runs.system.u[:, "gas"], levels=(0.5, 1), ax=right)
-    right.set(xlabel="hour", ylabel="gas, kW")
+    right.set(xlabel="hour", ylabel="gas, kW", ylim=(-20, 1.3 * TURBINE))
     picture = Path(folder, "microgrid.png")
     picture.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.conic.envelopes.limits import can_count, expand_limits
-from pyomo_mjls.conic.envelopes.noise import noisy_columns
+from pyomo_mjls.conic.envelopes.rules.noise import noisy_columns
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.control.paths import WorstPath, worst_path_entries

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pyomo_mjls as mj
-from pyomo_mjls.conic.envelopes import tails
+from pyomo_mjls.conic.envelopes.rules import tails
 from pyomo_mjls.control import paths
 from tests.paths.every_path import cvar
 

@@ -21,12 +21,12 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.backends.cones import Cone
-from pyomo_mjls.conic.envelopes.maxima import bound_maxima
 from pyomo_mjls.conic.envelopes.means import form_size, mean_of_rules, modes_seen
-from pyomo_mjls.conic.envelopes.noise import NoiseResponse, noisy_columns
+from pyomo_mjls.conic.envelopes.rules.maxima import bound_maxima
+from pyomo_mjls.conic.envelopes.rules.noise import NoiseResponse, noisy_columns
+from pyomo_mjls.conic.envelopes.rules.tails import exponential, noise_factor
 from pyomo_mjls.conic.envelopes.stacks import candidate, pattern, taken, variables
 from pyomo_mjls.conic.envelopes.states import Envelopes
-from pyomo_mjls.conic.envelopes.tails import exponential, noise_factor
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.robust import largest_deviation
 from pyomo_mjls.problem import Form

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mjls.conic.envelopes.coordinates import Coordinates
+from pyomo_mjls.conic.envelopes.sets.coordinates import Coordinates
 from pyomo_mjls.scenario_tree.structure import PolicyStructure
 from pyomo_mjls.scenario_tree.tree import count_windows
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.backends.cones import Cone
-from pyomo_mjls.conic.envelopes.coordinates import Coordinates
-from pyomo_mjls.conic.envelopes.reachable import ReachableSets
+from pyomo_mjls.conic.envelopes.sets.coordinates import Coordinates
+from pyomo_mjls.conic.envelopes.sets.reachable import ReachableSets
 from pyomo_mjls.conic.envelopes.stacks import (
     candidate,
     combined,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.conic.envelopes.maxima import Options, bound_maxima
+from pyomo_mjls.conic.envelopes.rules.maxima import Options, bound_maxima
 from pyomo_mjls.conic.envelopes.stacks import kept, variables
 from pyomo_mjls.conic.envelopes.states import Envelopes
 from pyomo_mjls.conic.policy import PolicyClass

@@ -108,7 +108,7 @@ def candidate(
     differences = rows - taken(first, group)
     differs = np.zeros(first.shape, bool)
     differs[group[differences.rows], differences.columns] = True
-    is_open = differs.any(axis=1)
+    is_open = np.count_nonzero(differs, axis=1) > 0
     differs |= is_open[:, None] & free
     # Numbers stay outside the variables, which then measure only how the members differ.
     common = ~differs[first.rows, first.columns] | (first.variables == CONSTANT)

@@ -18,11 +18,11 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.conic.capacity import check_size
-from pyomo_mjls.conic.envelopes.coordinates import Coordinates
 from pyomo_mjls.conic.envelopes.depth import choose_depth, count_entries
 from pyomo_mjls.conic.envelopes.frames import choose_axes
 from pyomo_mjls.conic.envelopes.layers import Layer
-from pyomo_mjls.conic.envelopes.reachable import ReachableSets
+from pyomo_mjls.conic.envelopes.sets.coordinates import Coordinates
+from pyomo_mjls.conic.envelopes.sets.reachable import ReachableSets
 from pyomo_mjls.conic.envelopes.shared import SharedRows
 from pyomo_mjls.conic.envelopes.stacks import by_block
 from pyomo_mjls.conic.policy import PolicyClass

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.conic.envelopes.errors import error_boxes, error_maps
+from pyomo_mjls.conic.envelopes.sets.errors import error_boxes, error_maps
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.reading.entries import numeric_part
@@ -135,7 +135,7 @@ class Coordinates:
             d = self.zeta[plant.layout.d(t), own]
             of_xi = np.vstack([step.common[:, 1 + plant.n_x :], plant.Bd[t, first]]) @ d
             of_modes = np.vstack([step.lifted, (drift[t, others] - drift[t, first]).T])
-            weights = np.linalg.lstsq(of_xi, of_modes, rcond=None)[0]
+            weights = np.linalg.lstsq(of_xi, of_modes, rcond=None)[0].astype(float)
             weights = snapped(weights, abs(weights).max(axis=0, initial=0))
             if np.allclose(of_xi @ weights, of_modes, 1e-9, 0):
                 twins[own, self.p[t]] = weights

@@ -16,11 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_mjls.backends.cones import Cone
-from pyomo_mjls.conic.envelopes.noise import NoiseResponse, noisy_columns
 from pyomo_mjls.conic.envelopes.readouts import Finished, upper_bounds
+from pyomo_mjls.conic.envelopes.rules.noise import NoiseResponse, noisy_columns
+from pyomo_mjls.conic.envelopes.rules.tails import positive_part
 from pyomo_mjls.conic.envelopes.stacks import candidate, combined, pattern, taken, variables
 from pyomo_mjls.conic.envelopes.states import Envelopes
-from pyomo_mjls.conic.envelopes.tails import positive_part
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.problem import Form, System, concatenate
 from pyomo_mjls.problem.reading.arrays import Array

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pyomo_mjls.backends.cones import Cone
-from pyomo_mjls.conic.envelopes.coordinates import Coordinates
+from pyomo_mjls.conic.envelopes.sets.coordinates import Coordinates
 from pyomo_mjls.conic.envelopes.stacks import absolute, kept, once_for_multiples, pattern, variables
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.robust import largest_deviation

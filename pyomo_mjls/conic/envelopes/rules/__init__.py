@@ -1,0 +1,1 @@
+"""Affine rules above the maxima of a form, and what noise adds to them."""

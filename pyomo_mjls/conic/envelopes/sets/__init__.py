@@ -1,0 +1,1 @@
+"""The coordinates of the envelopes, and the sets in which they lie at each node."""
