@@ -177,7 +177,9 @@ class ConicSolver(SolverPlugin):
         start = self._last_optimum.start_for(problem) if warmstart else None
         try:
             if len(translation.integers):
-                return integer.solve(problem, translation.integers, settings, check)
+                return integer.solve(
+                    problem, translation.integers, settings, check, translation.sense
+                )
             outcome = attempts.solve(problem, settings, check, start)
         except UnsuitableSolverError as error:
             raise UnsupportedModelError(str(error)) from error
