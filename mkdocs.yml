@@ -13,11 +13,21 @@ nav:
   - Overview: index.md
   - Tutorial: tutorial.md
   - Examples: examples.md
-  - Guides:
+  - State a problem:
       - Bring your data: guides/bring-your-data.md
+      - Choose a set: guides/choose-a-set.md
       - Choose a specification: guides/choose-a-specification.md
+      - Keep limits on every path: guides/limits-on-every-path.md
+      - Choose what the gains react to: guides/choose-what-to-purify.md
       - Compose a model: guides/compose-a-model.md
+      - Make integer decisions: guides/make-integer-decisions.md
+  - Harder plants:
       - Control an unstable plant: guides/control-an-unstable-plant.md
+      - Modes seen late or never: guides/hidden-modes.md
+      - Design for an uncertain chain: guides/uncertain-chains.md
+      - Design over a long horizon: guides/long-horizons.md
+      - Run for ever: guides/run-for-ever.md
+  - Use the result:
       - Verify a design: guides/verify-a-design.md
       - Run a controller: guides/run-a-controller.md
       - Simulate and plot: guides/simulate-and-plot.md
@@ -32,6 +42,8 @@ nav:
       - Reference: reference.md
   - Inside:
       - Mathematics: mathematics.md
+      - Envelopes: envelopes.md
+      - The stagewise sweep: stagewise.md
       - Architecture: architecture.md
 
 validation:
