@@ -12,7 +12,7 @@ from pyomo_mjls.backends.standard_form import Vector
 from pyomo_mjls.solvers.blocks import ExpandedBlock, Recomputed, blocks_in_force
 from pyomo_mjls.solvers.continuous import attempts
 from pyomo_mjls.solvers.continuous.outcome import Check
-from pyomo_mjls.solvers.continuous.tolerances import SPECIFICATION
+from pyomo_mjls.solvers.continuous.tolerances import ROUND_OFF, SPECIFICATION
 from pyomo_mjls.solvers.reading.reduction import reduce_problem
 from pyomo_mjls.solvers.reading.translation import Translation
 from pyomo_mjls.solvers.reading.traversal import trial_values
@@ -63,13 +63,16 @@ class ModelCheck(Check):
         columns = np.union1d(problem.A[problem.prescaled].indices, self._translation.integers)
         held[columns] = x[columns]
         no_links = np.zeros(0, dtype=np.intp)
-        rest = reduce_problem(problem.restricted(~problem.prescaled)[0], held, no_links, no_links)
+        own = problem.restricted(~problem.prescaled)[0]
+        rest = reduce_problem(own, held, no_links, no_links)
         if rest.violated.any():
             return None
         outcome = attempts.solve(rest.problem, self._settings)
         if outcome.status is not Status.OPTIMAL or outcome.point is None:
             return None
-        return rest.primal(outcome.point.x)
+        # The leniency that fixed Vars enjoy must not excuse a level beyond its bound.
+        x, rows = rest.primal(outcome.point.x), slice(own.cones.zero, own.cones.linear)
+        return x if (own.values(x) >= -ROUND_OFF * own.row_terms(x))[rows].all() else None
 
     @cached_property
     def _columns(self) -> dict[int, int]:

@@ -103,6 +103,16 @@ def test_fixed_values_are_judged_to_their_round_off(excess, outcome):
     assert pyo.SolverFactory("mjls").solve(m).solver.outcome == outcome
 
 
+def test_values_that_were_rounded_can_be_fixed():
+    m = pyo.ConcreteModel()
+    x, y, w, z = hard.variables(m, 4)
+    for variable, rounded in (x, 0.3333333), (y, 0.6666666), (w, -1e-12):
+        variable.fix(rounded)
+    hard.require(m, x + y == 1, w >= 0, z >= x)
+    hard.minimise(m, z)
+    assert pyo.check_optimal_termination(pyo.SolverFactory("mjls").solve(m))
+
+
 def test_a_point_that_fails_the_recomputation_is_not_loaded(monkeypatch):
     m = pyo.ConcreteModel()
     hard.light_square(m, weight=1)

@@ -1,8 +1,11 @@
-"""Every tolerance that a verdict rests on. Each is relative, to the quantity that it names."""
+"""Every tolerance that a verdict rests on. Each says what it is relative to."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from pyomo_mjls.backends.standard_form import ConicProblem
 
@@ -16,11 +19,9 @@ LARGEST_TERMS = 1e6
 """Terms count for at most this multiple of the data. Far enough out, any two constraints agree to
 within the round-off of their terms."""
 
-CONSTANT_ROW = 1e-10
-"""The same as `ROUND_OFF`, where every variable is fixed, often at another solver's values."""
-
 CONSTANT_EXPANDED_ROW = 1e-6
-"""The same in a specification's rows. What is less is left to its recomputation."""
+"""The violation allowed in a specification's row without free variables, over its terms. What
+is less is left to its recomputation."""
 
 SPECIFICATION = 1e-4
 """By how much a recomputed specification may pass its bound, over its own data."""
@@ -34,6 +35,15 @@ CERTIFICATE_AT_FIRST_SCALE = 1e-3
 ZERO_AT_MOST = 1e-10
 """No wider interval passes for zero, over the objective's expected size. That size can only
 withhold a verdict: see `Accuracy.narrowing`."""
+
+
+def constant_row(terms: Any, is_homogeneous: Any) -> Any:
+    """Return the violation allowed in a user's constraint in which every variable is fixed.
+
+    Such values often come from another solver, or are rounded to seven digits. That is excused up
+    to order one, so that a far origin excuses nothing. A row such as x ≥ 0 has no size at all.
+    """
+    return np.maximum(1e-10 * terms, 1e-6 * np.minimum(terms, 1.0)) + 1e-9 * is_homogeneous
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from pyomo_mjls.backends.cones import Cone, Membership
-from pyomo_mjls.solvers.continuous.tolerances import CONSTANT_ROW, LAST_DIGITS
+from pyomo_mjls.solvers.continuous.tolerances import LAST_DIGITS, constant_row
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.reading import quadratics
 from pyomo_mjls.solvers.reading.quadratics import Quadratic
@@ -145,9 +145,9 @@ def read_expression(component: Any, expression: Any, bounds: Bounds = (0.0, 0.0)
 
 
 def _rounded(constraint: Any, constant: float, bounds: Bounds) -> float:
-    """Return the value of a body without free variables, or a bound that it equals to round-off."""
+    """Return the value of a body without free variables, or a bound that it nearly equals."""
     terms = _terms(constraint.body)
-    near = (b for b in bounds if b is not None and abs(constant - b) <= CONSTANT_ROW * terms)
+    near = (b for b in bounds if b is not None and abs(constant - b) <= constant_row(terms, b == 0))
     return next(near, constant)
 
 

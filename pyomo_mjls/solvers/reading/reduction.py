@@ -10,8 +10,8 @@ from scipy import sparse
 from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Point, Vector
 from pyomo_mjls.solvers.continuous.tolerances import (
     CONSTANT_EXPANDED_ROW,
-    CONSTANT_ROW,
     LAST_DIGITS,
+    constant_row,
 )
 from pyomo_mjls.support.linalg import snapped
 
@@ -155,4 +155,4 @@ def _holds(full: ConicProblem, x: Vector, values: Vector) -> Mask:
     terms = full.row_terms(x)
     # A specification is recomputed before it counts as met, so this test can be lenient.
     expanded = CONSTANT_EXPANDED_ROW * np.maximum(terms, 1e-3)
-    return violation <= np.where(full.prescaled, expanded, CONSTANT_ROW * terms)
+    return violation <= np.where(full.prescaled, expanded, constant_row(terms, full.b == 0))
