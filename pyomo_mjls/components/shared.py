@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -46,7 +45,7 @@ class SharedBlock:
         policy.design.shared.append(shared)
         return shared
 
-    def columns(self, policy: PolicyPart) -> Sequence[Any]:
+    def columns(self, policy: PolicyPart) -> list[Any]:
         """Return the Vars that an expansion numbers as gains."""
         return policy.design.coordinates + self.variables
 
