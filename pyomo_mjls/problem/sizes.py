@@ -93,9 +93,9 @@ class Magnitudes:
         by_mode = snapped(left - (self._chances[..., None] * left).sum(1, keepdims=True), abs(left))
         unknown = (self._x0_noise**2).sum(axis=1) + self._average((self._noise**2).sum(axis=3))
         self._rest = _repeated(system, self._x0, holding)
-        self._spread, self._motion, self._free_motion = (
+        self._of_noise, self._spread, self._motion, self._free_motion = (
             _over_trajectory(system, np.sqrt(unknown + self._average(known**2)))
-            for known in (by_mode, left, push)
+            for known in (0 * push, by_mode, left, push)
         )
 
     def guess(self, array: Any) -> Array:
@@ -104,7 +104,13 @@ class Magnitudes:
 
     def levels(self, readout: Readout) -> Array:
         """Return the size of the changes in each row, for a linear constraint on it."""
-        return np.maximum(self.spreads(readout), abs(readout.matrix) @ self._motion)
+        weights = abs(readout.matrix)
+        levels = np.maximum(self.spreads(readout), weights @ self._motion)
+        if all(a.dtype != object for a in (self._system.x0, self._system.drift, readout.offset)):
+            return levels
+        # Params may shrink, and a stock solver reads the rows as they were built. Its tolerance
+        # must then still be small beside the noise, or else be what it is in the user's units.
+        return np.minimum(levels, np.maximum(100 * weights @ self._of_noise, 1))
 
     def spreads(self, readout: Readout) -> Array:
         """Return the size of each row's response to all that is unknown, or else of its motion."""

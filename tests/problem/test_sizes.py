@@ -78,3 +78,10 @@ def test_highs_sees_a_small_shortfall_far_from_the_origin(flow):
     m.cost = pyo.Objective(expr=m.policy.offset(0)[0])
     results = pyo.SolverFactory("appsi_highs").solve(m, load_solutions=False)
     assert results.solver.termination_condition == pyo.TerminationCondition.infeasible
+
+
+def test_a_level_does_not_grow_with_a_param_that_may_shrink():
+    start = pyo.Param(initialize=1e6, mutable=True)
+    start.construct()
+    plant = mj.System(A={0: 1.1, 1: 0.9}, B=1, Bs=0.5, x0=start, chain=COIN, horizon=1)
+    assert magnitudes(plant).levels(Readout.of(plant.x[1])) == pytest.approx([50])
