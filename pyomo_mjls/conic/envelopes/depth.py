@@ -11,7 +11,7 @@ from pyomo_mjls.scenario_tree.tree import count_windows
 CHEAP = 10_000
 """Envelopes with so many entries take a few seconds to solve."""
 
-CHEAP_TREE = 50_000
+CHEAP_TREE = 35_000
 """The same where no paths merge. A tree is far easier to factorise, and it is exact."""
 
 _ROW = 3
