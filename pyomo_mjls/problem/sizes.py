@@ -55,7 +55,7 @@ def error_sizes(
         following, outputs = [], []
         for mode in np.flatnonzero(chances):
             at = t, mode
-            R = np.linalg.qr(np.vstack([np.sqrt(p[mode]) * R for R, p in factors]), mode="r")
+            R = _triangle([np.sqrt(p[mode]) * R for R, p in factors])
             joint = linalg.block_diag(R, np.sqrt(chances[mode]) * np.eye(state.shape[3]))
             seen = np.hstack([system.C[at], output[at]])
             moved = np.hstack([system.A[at], state[at], -observer[at]])
@@ -76,6 +76,11 @@ class Magnitudes:
     system, uncertainty
     guess : callable
         Gives a plausible value for a symbol.
+
+    Attributes
+    ----------
+    motion : array
+        For each column of the trajectory, how far the plant's own data move it in one step.
     """
 
     def __init__(
@@ -93,7 +98,7 @@ class Magnitudes:
         by_mode = snapped(left - (self._chances[..., None] * left).sum(1, keepdims=True), abs(left))
         unknown = (self._x0_noise**2).sum(axis=1) + self._average((self._noise**2).sum(axis=3))
         self._rest = _repeated(system, self._x0, holding)
-        self._of_noise, self._spread, self._motion, self._free_motion = (
+        self._of_noise, self._spread, self.motion, self._free_motion = (
             _over_trajectory(system, np.sqrt(unknown + self._average(known**2)))
             for known in (0 * push, by_mode, left, push)
         )
@@ -105,7 +110,7 @@ class Magnitudes:
     def levels(self, readout: Readout) -> Array:
         """Return the size of the changes in each row, for a linear constraint on it."""
         weights = abs(readout.matrix)
-        levels = np.maximum(self.spreads(readout), weights @ self._motion)
+        levels = np.maximum(self.spreads(readout), weights @ self.motion)
         if all(a.dtype != object for a in (self._system.x0, self._system.drift, readout.offset)):
             return levels
         # Params may shrink, and a stock solver reads the rows as they were built. Its tolerance
@@ -119,7 +124,7 @@ class Magnitudes:
         # Where the plant can be held still, either of these may hold the origin, but seldom both.
         lesser = np.where(at_rest * free > 0, np.minimum(at_rest, free), at_rest + free)
         sizes = _norms(readout, self._spread)
-        for other in _norms(readout, self._motion), lesser:
+        for other in _norms(readout, self.motion), lesser:
             sizes = np.where(sizes > 0, sizes, 0.1 * other)
         return _positive(sizes)
 
@@ -158,7 +163,7 @@ class Magnitudes:
         """Return the least E‖rows‖² under state feedback, by a square-root Riccati recursion."""
         plant, offset = self._system, self.guess(readout.offset)
         if plant.horizon == np.inf:  # the start is forgotten, and what each step adds is left
-            return float((_norms(readout, self._motion) ** 2).sum())
+            return float((_norms(readout, self.motion) ** 2).sum())
         factors, cost = [np.zeros((0, plant.n_x + 1))] * plant.chain.n_modes, 0.0
         for t in reversed(range(readout.steps)):
             optimal = {}
@@ -175,7 +180,7 @@ class Magnitudes:
                 optimal[mode] = clean_product(np.hstack([rows, control]), best)
                 cost += self._chances[at] * ((weights @ stage.push @ self._noise[at]) ** 2).sum()
             factors = [
-                np.linalg.qr(np.vstack([np.sqrt(p[j]) * R for j, R in optimal.items()]), mode="r")
+                _triangle([np.sqrt(p[j]) * R for j, R in optimal.items()])
                 for p in (plant.chain.transition if t else [plant.chain.initial])
             ]
         R = factors[0]
@@ -236,6 +241,10 @@ def _over_trajectory(system: System, states: Array) -> Array:
 def _repeated(system: System, x: Array, u: Array) -> Array:
     steps = system.layout.horizon
     return np.concatenate([np.tile(x, steps + 1), np.tile(u, steps)])
+
+
+def _triangle(blocks: list[Array]) -> Array:
+    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
 
 
 def _norms(readout: Readout, sizes: Array) -> Array:
