@@ -1,11 +1,11 @@
 """Manage ten assets for a year, when each month's regime is seen only after trading.
 
 The market is bull or bear, and each trade costs 0.2%. On every path of regimes no position is
-short, no asset is over its cap, and the wealth stays above a floor. The mean final wealth is
-maximised, in a linear program. The design is then tried on a chain that is worse by 0.05. The
-returns are made up.
+short, no asset is over its cap, and the wealth stays above a floor. The transition probabilities
+may be off by 0.05, and the mean final wealth is maximised for the worst of them. The returns are
+made up.
 
-Usage: python ten_assets.py [folder for the picture]
+Usage: python ten_assets.py [folder for the picture] [months]
 """
 
 import sys
@@ -17,7 +17,8 @@ import pyomo.environ as pyo
 
 import pyomo_mjls as mj
 
-MONTHS, FEE, CAP, FLOOR = 12, 0.002, 30.0, 85.0
+MONTHS = int(sys.argv[2]) if len(sys.argv) > 2 else 12
+FEE, CAP, FLOOR = 0.002, 30.0, 85.0
 RETURNS = {  # percent a month, in a bull and in a bear market
     "technology": (3.0, -4.5),
     "small firms": (2.6, -4.0),
@@ -36,7 +37,7 @@ growth = [np.diag([*(1 + returns / 100), 1.0]) for returns in np.array([*RETURNS
 trade = np.block([[np.eye(n), -np.eye(n)], [-(1 + FEE) * np.ones(n), (1 - FEE) * np.ones(n)]])
 
 P = np.array([[0.9, 0.1], [0.25, 0.75]])
-market = mj.MarkovChain(P, "stationary", labels=["bull", "bear"])
+market = mj.MarkovChain(P, "stationary", labels=["bull", "bear"], radius=0.05)
 fund = mj.System(
     A=growth,
     B=[month @ trade for month in growth],
@@ -58,14 +59,14 @@ m.cash = mj.RobustBound(policy=m.policy, signal=x[1:, "cash"], lower=0)
 m.floor = mj.RobustBound(policy=m.policy, signal=wealth, lower=FLOOR)
 m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=-wealth[-1])
 m.wealth = pyo.Objective(expr=-m.loss.bound, sense=pyo.maximize)
-pyo.assert_optimal_termination(pyo.SolverFactory("mjls.clarabel").solve(m))
-print(f"The mean final wealth is {m.wealth():.2f}, from 100.")
+pyo.assert_optimal_termination(pyo.SolverFactory("mjls").solve(m))
+print(f"The mean final wealth is at least {m.wealth():.2f}, from 100.")
 
 controller = m.policy.controller()
 gloomy = mj.MarkovChain(P + np.array([-0.05, 0.05]), market.initial, labels=market.labels)
-runs, stressed = (mj.simulate(controller, 10_000, seed=0, chain=c) for c in (market, gloomy))
+runs, stressed = (mj.simulate(controller, 10_000, seed=0, chain=c) for c in (None, gloomy))
 final, lowest = stressed.evaluate(wealth[-1]).mean(), stressed.evaluate(wealth).min()
-print(f"On the worse chain it is {final:.1f}, and no run falls below {lowest:.1f}.")
+print(f"If bears are likelier by 0.05 it is {final:.1f}, and no run falls below {lowest:.1f}.")
 
 figure, ax = plt.subplots(figsize=(6.4, 3.6), layout="constrained")
 ax.plot(runs.evaluate(wealth)[:100].T, color="C0", alpha=0.2)

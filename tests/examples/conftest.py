@@ -17,12 +17,18 @@ def script(request):
 
 
 @pytest.fixture(scope="module")
-def example(script, tmp_path_factory):
+def arguments():
+    """What follows the folder on the command line."""
+    return []
+
+
+@pytest.fixture(scope="module")
+def example(script, arguments, tmp_path_factory):
     """The script's variables, with what it ``printed`` and the ``pictures`` that it reported."""
     folder = tmp_path_factory.mktemp(script.stem) / "not yet made"
     plt.switch_backend("agg")
     with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(io.StringIO()) as out:
-        patch.setattr(sys, "argv", [str(script), str(folder)])
+        patch.setattr(sys, "argv", [str(script), str(folder), *arguments])
         variables = runpy.run_path(str(script), run_name="__main__")
     plt.close("all")
     printed = out.getvalue()
