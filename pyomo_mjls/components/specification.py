@@ -193,7 +193,7 @@ class SpecificationPart(Part):
             controller = self.policy.controller()
             if self._policies is not self.policy.design.policies:
                 controller = controller.over(self._policies.uncertainty)
-            shared[key] = Candidate(controller, present_value, is_fixed, **effort)
+            shared[key] = Candidate(controller, present_value, is_fixed, guess, **effort)
         with errors_named(self.name):
             return self._specification.check(self._policies, shared[key])
 

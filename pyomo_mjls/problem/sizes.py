@@ -1,7 +1,7 @@
 """Rough sizes of states, inputs, errors and costs, by which cones are scaled to order one.
 
 Each size changes with the units just as its quantity does, and takes time linear in the horizon.
-A size only steers a solver: none affects the feasible set or a verdict.
+A size steers a solver, and may tighten a check. None affects the feasible set or excuses anything.
 """
 
 from __future__ import annotations
@@ -76,11 +76,6 @@ class Magnitudes:
     system, uncertainty
     guess : callable
         Gives a plausible value for a symbol.
-
-    Attributes
-    ----------
-    motion : array
-        For each column of the trajectory, how far the plant's own data move it in one step.
     """
 
     def __init__(
@@ -98,7 +93,7 @@ class Magnitudes:
         by_mode = snapped(left - (self._chances[..., None] * left).sum(1, keepdims=True), abs(left))
         unknown = (self._x0_noise**2).sum(axis=1) + self._average((self._noise**2).sum(axis=3))
         self._rest = _repeated(system, self._x0, holding)
-        self._of_noise, self._spread, self.motion, self._free_motion = (
+        self._of_noise, self._spread, self._motion, self._free_motion = (
             _over_trajectory(system, np.sqrt(unknown + self._average(known**2)))
             for known in (0 * push, by_mode, left, push)
         )
@@ -110,7 +105,7 @@ class Magnitudes:
     def levels(self, readout: Readout) -> Array:
         """Return the size of the changes in each row, for a linear constraint on it."""
         weights = abs(readout.matrix)
-        levels = np.maximum(self.spreads(readout), weights @ self.motion)
+        levels = np.maximum(self.spreads(readout), weights @ self._motion)
         if all(a.dtype != object for a in (self._system.x0, self._system.drift, readout.offset)):
             return levels
         # Params may shrink, and a stock solver reads the rows as they were built. Its tolerance
@@ -124,7 +119,7 @@ class Magnitudes:
         # Where the plant can be held still, either of these may hold the origin, but seldom both.
         lesser = np.where(at_rest * free > 0, np.minimum(at_rest, free), at_rest + free)
         sizes = _norms(readout, self._spread)
-        for other in _norms(readout, self.motion), lesser:
+        for other in _norms(readout, self._motion), lesser:
             sizes = np.where(sizes > 0, sizes, 0.1 * other)
         return _positive(sizes)
 
@@ -163,7 +158,7 @@ class Magnitudes:
         """Return the least E‖rows‖² under state feedback, by a square-root Riccati recursion."""
         plant, offset = self._system, self.guess(readout.offset)
         if plant.horizon == np.inf:  # the start is forgotten, and what each step adds is left
-            return float((_norms(readout, self.motion) ** 2).sum())
+            return float((_norms(readout, self._motion) ** 2).sum())
         factors, cost = [np.zeros((0, plant.n_x + 1))] * plant.chain.n_modes, 0.0
         for t in reversed(range(readout.steps)):
             optimal = {}

@@ -28,8 +28,9 @@ class Candidate:
 
     Attributes
     ----------
-    value, is_data
-        Give the present value of a symbol, and whether it is free of variables.
+    value, is_data, origin
+        Give the present value of a symbol, whether it is free of variables, and its value with
+        those as near to zero as they can be.
     thorough
         If False, a check may leave out a certificate that would cost as much as a solve, and give
         an infinite ``certified``.
@@ -40,6 +41,7 @@ class Candidate:
     controller: Controller
     value: Callable[[Any], float]
     is_data: Callable[[Any], bool]
+    origin: Callable[[Any], float]
     thorough: bool = True
     replayed: bool = True
 
@@ -51,6 +53,8 @@ class Candidate:
     def size(self, spread: Spread, bound: Any, other_end: Any = None) -> float:
         """Return the size against which a violation of a bound is measured."""
         numbers = [(self.value(bound), self.is_data(bound))]
+        if not self.is_data(bound):  # a far origin may stand beside the variables
+            numbers.append((self.value(bound) - self.origin(bound), False))
         if other_end is not None:
             width = self.value(other_end) - self.value(bound)
             numbers.append((width, self.is_data(bound) and self.is_data(other_end)))

@@ -111,13 +111,9 @@ class Covariance(Specification):
         That is the bound itself, except in the directions in which it stands for zero.
         """
         spreads, weights = candidate.spreads, abs(self.signal.matrix)
-        least = np.maximum.reduce(
-            [
-                STILL * weights @ spreads.scatter,
-                STILL**2 * weights @ spreads.motion,
-                DIGITS * weights @ spreads.magnitude,
-            ]
-        )
+        least = STILL * np.maximum(weights @ spreads.scatter, STILL * weights @ spreads.motion)
+        least = np.minimum(least, spreads.unforced(self.signal.with_values(candidate.value)))
+        least = np.maximum(least, DIGITS * weights @ spreads.magnitude)
         least[least == 0] = least.max() or 1.0
         if not is_matrix:
             least[:] = least.max()

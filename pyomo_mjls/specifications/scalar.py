@@ -64,6 +64,7 @@ def _spread(form: Form, candidate: Candidate, worst: WorstCase) -> Spread:
         own=square + least_square + rise + sum(row.own for row in linear),
         motion=sum(row.motion for row in linear),
         terms=round_off + sum(row.terms for row in linear),
+        unforced=sum(row.unforced**2 for row in rows) + sum(row.unforced for row in linear),
     )
 
 

@@ -16,6 +16,8 @@ from pyomo_mjls.control import Controller, Trajectories
 from pyomo_mjls.control.replay import draw_runs
 from pyomo_mjls.problem import Signal
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sizes import Magnitudes
+from pyomo_mjls.scenario_tree.readout import Readout
 
 RUNS = 64
 """A few runs understate a spread, which only makes a verdict stricter."""
@@ -25,6 +27,9 @@ STILL = 1e-2
 
 NEGLIGIBLE = 1e-7
 """A stated number that is this much smaller than the spread stands for zero."""
+
+WILD = 1e-3
+"""A bound that holds Vars is known no better than a solver knows the spread, however wide."""
 
 DIGITS = 1e-9
 """No size is a smaller share of the numbers that are summed, whose round-off it must cover."""
@@ -45,11 +50,15 @@ class Spread:
         How far its states and inputs move it over the horizon.
     terms
         The size of the numbers that it is the sum of.
+    unforced
+        How far the plant's data would move it, whatever the policy. It can only make a size
+        smaller, so that a policy that swings wildly does not excuse itself.
     """
 
     own: float
     motion: float
     terms: float
+    unforced: float
 
     def size(self, stated: Iterable[float], varying: Iterable[float] = ()) -> float:
         """Return the size for an inequality whose bounds and widths are data, or hold Vars.
@@ -59,8 +68,9 @@ class Spread:
         least, most = max(self.own, STILL * self.motion), max(self.own, self.motion)
         if not most:  # a constant
             least = most = AT_REST
-        sizes = [abs(x) for x in stated if abs(x) > NEGLIGIBLE * least]
-        sizes += [max(abs(x), least) for x in varying]
+        modest = min(least, self.unforced)
+        sizes = [abs(x) for x in stated if abs(x) > NEGLIGIBLE * modest]
+        sizes += [max(abs(x), modest, WILD * least) for x in varying]
         return max(min(*sizes, most) if sizes else least, DIGITS * self.terms)
 
 
@@ -73,6 +83,7 @@ class Spreads:
     scatter: Array
     """The largest deviation that the column's state or input has at any time."""
     magnitude: Array
+    sizes: Magnitudes
 
     @classmethod
     def of(cls, controller: Controller) -> Spreads:
@@ -90,7 +101,12 @@ class Spreads:
 
         scatter = (part.std(axis=0).max(axis=0) for part in (runs.states, runs.inputs))
         peaks = (abs(part).max(axis=(0, 1)) for part in (runs.states, runs.inputs))
-        return cls(runs, columns(states, inputs), columns(*scatter), columns(*peaks))
+        sizes = Magnitudes(controller.system, controller.uncertainty, float)
+        return cls(runs, columns(states, inputs), columns(*scatter), columns(*peaks), sizes)
+
+    def unforced(self, signal: Signal) -> Array:
+        """Return how far the plant's data would move each entry of a signal."""
+        return self.sizes.levels(Readout.of(signal))
 
     def entries(self, signal: Signal, worst: Array | None = None) -> list[Spread]:
         """Return the spread of each entry of a signal, which is known to reach `worst`."""
@@ -100,7 +116,8 @@ class Spreads:
             own = np.maximum(own, abs(worst - values.mean(axis=0)))
         weights = abs(signal.matrix)
         terms = weights @ self.magnitude + abs(signal.offset)
-        return list(map(Spread, own.tolist(), (weights @ self.motion).tolist(), terms.tolist()))
+        parts = own, weights @ self.motion, terms, self.unforced(signal)
+        return list(map(Spread, *(part.tolist() for part in parts)))
 
 
 def _at_rest(controller: Controller) -> Array:
