@@ -15,7 +15,7 @@ from benchmarks.verdicts.worst_cases import WorstCases
 
 pytest.importorskip("highspy")
 
-SEEDS = [*range(1, 80, 4), 78, 81, 254, 313, 418, 735, 1145, 1778]
+SEEDS = [*range(1, 80, 4), 78, 81, 254, 313, 418, 735, 1145, 1778, 2189]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

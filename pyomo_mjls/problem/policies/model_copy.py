@@ -13,6 +13,7 @@ from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import Array, Frozen, SymbolicArray
 from pyomo_mjls.problem.reading.entries import is_symbol, numeric_part
 from pyomo_mjls.problem.reading.symbols import tidy, with_values
+from pyomo_mjls.support.linalg import snapped
 
 
 class Offsets(NamedTuple):
@@ -78,7 +79,10 @@ class ModelCopy(Frozen):
         """Return the numbers that the plant takes and the copy does not, when ζ is this centre."""
         x0 = numeric_part(self.system.x0) - numeric_part(self.x0)
         drift = numeric_part(self.system.drift) - numeric_part(self.drift)
-        left = self._offsets(x0, drift, centre - self.centre)
+        # A gain would be fitted to an offset in x_0 that the running controller loses in round-off.
+        z, d = np.split(centre - self.centre, [len(x0)])
+        z = snapped(z, abs(numeric_part(self.system.x0)), 1e-14)
+        left = self._offsets(x0, drift, np.concatenate([z, d]))
         return left if self.extra is None else Offsets(*map(np.subtract, left, self.extra))
 
     def output(self, t: int, mode: int, estimate: Array, one: Array | float = 1.0) -> Array:
