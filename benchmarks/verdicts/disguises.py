@@ -25,9 +25,9 @@ class Disguise:
 
 def random_disguise(dice: Dice, case: Case, plain: bool) -> Disguise:
     rng, dressed, own = dice.rng, not plain, case.decisions
-    # A budget that is spent in reaction to the modes takes a semidefinite cone.
-    reacting = "budget" in case.tags and case.tags & {"disturbance_delay", "radius"}
-    highs = dice("HiGHS", 0.5, "linear" in case.tags and not case.n_noise and not reacting)
+    # These take cones even where every form is linear.
+    conic = case.tags & {"radius", "two centres"} or {"budget", "disturbance_delay"} <= case.tags
+    highs = dice("HiGHS", 0.5, "linear" in case.tags and not case.n_noise and not conic)
     dice("kernel", 0.3, not highs)
     dice("maximise", 0.15)
     dice("verified", 0.12, not dice("spoiled", 0.18))
