@@ -7,7 +7,7 @@ number is stated, or it is zero, the size is the signal's spread under the polic
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,7 +60,7 @@ class Spread:
     terms: float
     unforced: float
 
-    def size(self, stated: Iterable[float], varying: Iterable[float] = ()) -> float:
+    def size(self, stated: Sequence[float], varying: Sequence[float] = ()) -> float:
         """Return the size for an inequality whose bounds and widths are data, or hold Vars.
 
         Those that hold Vars may end at a solver's idea of zero, so they count for less.
@@ -71,7 +71,9 @@ class Spread:
         modest = min(least, self.unforced)
         sizes = [abs(x) for x in stated if abs(x) > NEGLIGIBLE * modest]
         sizes += [max(abs(x), modest, WILD * least) for x in varying]
-        return max(min(*sizes, most) if sizes else least, DIGITS * self.terms)
+        size = max(min(*sizes, most) if sizes else least, DIGITS * self.terms)
+        # Gains that have run away inflate even the round-off, but not the bound or the plant.
+        return min(size, max(map(abs, (*stated, *varying))) + self.unforced / WILD)
 
 
 @dataclass(frozen=True, eq=False)
