@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import value
-from pyomo.core.expr import identify_variables, replace_expressions
+from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
@@ -41,14 +41,14 @@ def guess(symbol: Any) -> float:
 
     The values left by an earlier solve are ignored, so that building a model is repeatable.
     """
-    nearest = {
-        id(variable): float(
-            np.clip(0.0, variable.lb or 0.0, np.inf if variable.ub is None else variable.ub)
-        )
-        for variable in identify_variables(symbol, include_fixed=False)
-    }
-    number = value(replace_expressions(symbol, nearest) if nearest else symbol, exception=False)
-    return float(number) if number is not None and np.isfinite(number) else 0.0
+    # Unlike Pyomo's visitors, this reading of an expression is safe in threads.
+    linear = generate_standard_repn(symbol, compute_values=False, quadratic=False)
+    parts = [value(part, exception=False) for part in (linear.constant, *linear.linear_coefs)]
+    if None in parts:
+        return 0.0
+    nearest = (np.clip(0.0, *_ends(variable)) for variable in linear.linear_vars)
+    number = float(np.dot(parts, [1.0, *nearest]))
+    return number if np.isfinite(number) else 0.0
 
 
 def symmetric_matrix(name: str, matrix: Any) -> tuple[SymbolicArray, dict[tuple[int, int], Any]]:
@@ -93,6 +93,10 @@ def present_terms(array: SymbolicArray) -> sparse.csr_array:
             terms.append(coefficient * present_value(variable))
     varying = sparse.csr_array((terms, (rows, places)), shape=(array.size, len(columns)))
     return sparse.hstack([varying, sparse.csr_array(constants)], format="csr")
+
+
+def _ends(variable: Any) -> tuple[float, float]:
+    return variable.lb or 0.0, np.inf if variable.ub is None else variable.ub
 
 
 def _terms(entry: Any) -> dict[int | None, float]:
