@@ -16,6 +16,7 @@ from benchmarks.verdicts.worst_cases import WorstCases
 pytest.importorskip("highspy")
 
 SEEDS = [*range(1, 80, 4), 78, 81, 254, 313, 418, 735, 1145, 1778, 2189]
+SEEDS += [531, 1799, 4257, 4327, 4547]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -62,8 +63,13 @@ EXACT = 16
 
 
 def test_a_controller_that_runs_amiss_is_caught(monkeypatch):
-    step = mj.Run.step
-    monkeypatch.setattr(mj.Run, "step", lambda *given: step(*given) + 0.1)
+    step, solve = mj.Run.step, trials.solve
+
+    def spoil_after_solving(*given):
+        solve(*given)
+        monkeypatch.setattr(mj.Run, "step", lambda *given: step(*given) + 0.1)
+
+    monkeypatch.setattr(trials, "solve", spoil_after_solving)
     assert trials.trial(EXACT).reason.startswith("unsafe")
 
 

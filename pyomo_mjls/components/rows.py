@@ -33,19 +33,31 @@ LARGEST_FACTOR = 1e7
 READABLE = 1e-5, 1e13
 """The sizes that stand clear of HiGHS's absolute tolerance, and of the coefficients it drops."""
 
+RAREST = 1e-6
+"""A smaller probability is near the size at which the simplex method takes a pivot for zero."""
+
 
 class ScalingWarning(UserWarning):
-    """A model's units are beyond what a solver with absolute tolerances, like HiGHS, can take."""
+    """A model's numbers are beyond what a solver with absolute tolerances, like HiGHS, can take."""
 
 
-def flag_unreadable(block: Any, sizes: Array) -> None:
-    """Make a block's linear rows warn any other solver, if it bounds quantities of such sizes."""
-    rows = getattr(block, "inequalities", getattr(block, "equalities", None))
-    if rows is not None and not all(READABLE[0] <= size <= READABLE[1] for size in sizes):
+def flag_unreadable(block: Any, sizes: Array, rarest: float) -> None:
+    """Make a block's linear rows warn any other solver, if it cannot take their numbers.
+
+    `sizes` are those of what the rows bound, and `rarest` is the least probability in them.
+    """
+    if (rows := getattr(block, "inequalities", getattr(block, "equalities", None))) is None:
+        return
+    if not all(READABLE[0] <= size <= READABLE[1] for size in sizes):
         rows.warning = (
             f"what is bounded has sizes from {sizes.min():.0e} to {sizes.max():.0e}, but a solver "
             f"like HiGHS is reliable only from {READABLE[0]:.0e} to {READABLE[1]:.0e}. Change the "
             "units, or use 'mjls'."
+        )
+    elif rarest < RAREST:
+        rows.warning = (
+            f"the chain has a probability of {rarest:.0e}, but a solver like HiGHS is reliable "
+            f"only down to {RAREST:.0e}, and may call the model unbounded. Use 'mjls'."
         )
 
 

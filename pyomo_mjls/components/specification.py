@@ -17,7 +17,6 @@ from pyomo_mjls.components.part import Part, errors_named
 from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.components.rows import flag_unreadable
 from pyomo_mjls.components.shared import SharedBlock
-from pyomo_mjls.conic.growth import TRUSTED_GROWTH
 from pyomo_mjls.conic.stagewise import coverage, refuse_options
 from pyomo_mjls.control.stagewise import spectral_radius
 from pyomo_mjls.problem.reading.symbols import is_symbol
@@ -89,7 +88,7 @@ class SpecificationPart(Part):
 
     def findings(self, shared: dict[Any, Any]) -> list[Finding]:
         for_ever = self._policies.information.for_ever  # no run of finite length shows its mean
-        findings = self._check(shared, thorough=True, replayed=not for_ever)
+        findings = self._check(shared, thorough=True, sampled=not for_ever)
         described = self.describe([finding.key for finding in findings])
         radius = spectral_radius(self.policy.controller()) if for_ever else None
         return [
@@ -107,7 +106,7 @@ class SpecificationPart(Part):
                 finding.excess(finding.attained),
                 self._limits.certified_levels(finding),
             )
-            for finding in self._check(shared, thorough=thorough, replayed=False)
+            for finding in self._check(shared, thorough=thorough, sampled=False)
             if self._limits.is_active(finding)
         ]
 
@@ -142,13 +141,11 @@ class SpecificationPart(Part):
         return [(label_of(name, k), None if k is None else entries[k]) for name, k in keys]
 
     def solver_notes(self) -> Notes:
-        design, caveat = self.policy.design, None
-        if design.policies.growth > TRUSTED_GROWTH:
-            caveat = "its plant grows so fast that round-off decides. Give the policy a baseline"
+        design = self.policy.design
         levels = tuple(Level(limit.level, limit.sign) for limit in self._limits)
         hint = " ".join(design.policies.remedies()) or None
         shared = () if self._shared is None else (self._shared.block,)
-        return Notes(design.definitions + shared, self.cones, levels, caveat, hint)
+        return Notes(design.definitions + shared, self.cones, levels, self._policies.caveat(), hint)
 
     def summary(self) -> list[str]:
         return [
@@ -216,7 +213,9 @@ class SpecificationPart(Part):
         for number, block in enumerate(self.solver_notes().definitions):
             self._flavour.include(self.cones, f"shared_{number}", block)
         self.exact, self._sizes = expansion.exact, self._specification.sizes(policies)
-        flag_unreadable(self.cones.rows, self._sizes)
+        chances = np.append(policies.system.chain.transition, policies.system.chain.initial)
+        rarest = 1.0 if self.kind.on_every_path else chances[chances > 0].min()
+        flag_unreadable(self.cones.rows, self._sizes, rarest)
         levels = {id(limit.level) for limit in self._limits}
         self._offsets = tuple(x for x in expansion.symbols if id(x) not in levels)
         self._guesses = self._present_guesses()

@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_mjls.conic.capacity import DEFAULT_MAX_SIZE, check_policy_size
 from pyomo_mjls.conic.envelopes.shared import SharedRows
 from pyomo_mjls.conic.feedback import check_feedback
-from pyomo_mjls.conic.growth import largest_growth, require_stable, warn_of_growth
+from pyomo_mjls.conic.growth import TRUSTED_GROWTH, largest_growth, require_stable, warn_of_growth
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.substitutions.centring import centring
 from pyomo_mjls.conic.substitutions.innovations import innovations
@@ -36,6 +36,9 @@ ABSENT = -1
 
 _IMPROBABLE = 1e-8
 """The solvers' tolerance. Gains come out to 1% at this probability, and are arbitrary at 1e-10."""
+
+_TRUSTED_CANCELLATION = 1e4
+"""Its square is at the solvers' tolerance."""
 
 
 class PolicyClass(PolicyStructure):
@@ -126,6 +129,18 @@ class PolicyClass(PolicyStructure):
         """Estimate the magnitudes afresh when they are next needed."""
         vars(self).pop("magnitudes", None)
 
+    def caveat(self) -> str | None:
+        """Say why round-off would decide the optimum, if it would."""
+        if self.growth > TRUSTED_GROWTH:
+            return "its plant grows so fast that round-off decides. Give the policy a baseline"
+        if self._cancellation() > _TRUSTED_CANCELLATION:
+            return (
+                "the model copy takes the Pyomo expressions in x0 and drift but not the numbers, "
+                "and the two nearly cancel, so that round-off decides. Measure the state from a "
+                "nearer origin, or use purify='known'"
+            )
+        return None
+
     def free(self, t: int) -> Mask:
         """Say which entries of a band of time t are variables."""
         free = super().free(t)
@@ -206,6 +221,16 @@ class PolicyClass(PolicyStructure):
             return Affine.of(self.loop.free[t], 1 + numbers[t, window])
 
         return kind(self.loop, readout, gains, program.known)
+
+    def _cancellation(self) -> float:
+        """Return how much further the modes scatter δ than the state, which x̂ then makes up for."""
+        plant = self.system
+        is_split = self.purify == "inputs" and object in (plant.x0.dtype, plant.drift.dtype)
+        if not is_split or self.information.output_memory == 0:
+            return 1.0
+        numbers = Magnitudes(plant, self.uncertainty, lambda _: 0.0)
+        whole = self.magnitudes.scatter
+        return float((numbers.scatter[whole > 0] / whole[whole > 0]).max(initial=1.0))
 
     def _is_unstructured(self) -> bool:
         """Say whether every gain there can be is a variable, for the exact sweeps to read."""

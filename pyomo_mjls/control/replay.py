@@ -38,24 +38,20 @@ class Replay:
     weights: Array
 
     @classmethod
-    def at(
-        cls,
-        controller: Controller,
-        zeta: Array,
-        chain: MarkovChain | None = None,
-        *,
-        second_order: bool = True,
-    ) -> Replay:
-        """Run a controller, under its own chain or another.
+    def in_full(
+        cls, controller: Controller, zeta: Array, chain: MarkovChain, *, second_order: bool = True
+    ) -> Replay | None:
+        """Run a controller on every path of a chain, if that takes few steps.
 
         Without `second_order`, more than two moments of the noise matter.
         """
-        plant, chain = controller.system, chain or controller.system.chain
+        if (plant := controller.system).horizon > MOST_STEPS:
+            return None
         n_noise = len(psd_factor(plant.x0_cov)) + plant.horizon * plant.n_e
         room = MOST_STEPS // (plant.horizon * max(2 * n_noise, 1))
         paths = _all_paths(chain, plant.horizon, room)
         if paths is None or (n_noise and not second_order):
-            return cls(*_sampled(controller, zeta, chain))
+            return None
         # These points have the mean and the covariance of white noise.
         points = math.sqrt(n_noise) * np.vstack([np.eye(n_noise), -np.eye(n_noise)])
         points = points if n_noise else np.zeros((1, 0))
@@ -65,6 +61,20 @@ class Replay:
         runs = Trajectories(plant, states, inputs, outputs, modes, np.tile(zeta, (len(modes), 1)))
         chances = _chances(chain.initial, chain.transition, modes).prod(axis=1)
         return cls(runs, chances[None] / len(points))
+
+    @classmethod
+    def sampled(cls, controller: Controller, zeta: Array, chain: MarkovChain) -> Replay:
+        """Draw each rare transition about once a run, and weigh the runs to make up for that."""
+        N, count = controller.system.horizon, affordable_runs(controller)
+        rows, random = np.vstack([chain.transition, chain.initial]), np.random.default_rng(0)
+        rows = (N * rows + (rows > 0) / np.count_nonzero(rows, axis=1, keepdims=True)) / (N + 1)
+        modes = draw_modes(rows, count, N, random)
+        runs = step_through(controller, np.tile(zeta, (count, 1)), modes, random)
+        _require_same_inputs(runs, controller)
+        ratios = _chances(chain.initial, chain.transition, modes) / _chances(rows[-1], rows, modes)
+        batches = np.repeat(np.eye(BATCHES), count // BATCHES, axis=1)
+        weights = np.vstack([np.ones(count), batches]) * ratios.prod(axis=1)
+        return cls(runs, weights / weights.sum(axis=1, keepdims=True))
 
     def at_least(self, statistic: Callable[[Array], Array | float]) -> Array:
         """Return a lower bound on a statistic, which is a function of the runs' weights."""
@@ -119,20 +129,6 @@ def draw_runs(controller: Controller, count: int, zeta: Array | None = None) -> 
     if controller.information.for_ever:  # ζ has one d, which stands for every step
         zetas = np.hstack([zetas[:, : plant.n_x], np.tile(zetas[:, plant.n_x :], steps)])
     return step_through(controller, zetas, draw_modes(rows, count, steps, random), random)
-
-
-def _sampled(controller: Controller, zeta: Array, chain: MarkovChain) -> tuple[Trajectories, Array]:
-    """Draw each rare transition about once a run, and weigh the runs to make up for that."""
-    N, count = controller.system.horizon, affordable_runs(controller)
-    rows, random = np.vstack([chain.transition, chain.initial]), np.random.default_rng(0)
-    rows = (N * rows + (rows > 0) / np.count_nonzero(rows, axis=1, keepdims=True)) / (N + 1)
-    modes = draw_modes(rows, count, N, random)
-    runs = step_through(controller, np.tile(zeta, (count, 1)), modes, random)
-    _require_same_inputs(runs, controller)
-    ratios = _chances(chain.initial, chain.transition, modes) / _chances(rows[-1], rows, modes)
-    batches = np.repeat(np.eye(BATCHES), count // BATCHES, axis=1)
-    weights = np.vstack([np.ones(count), batches]) * ratios.prod(axis=1)
-    return runs, weights / weights.sum(axis=1, keepdims=True)
 
 
 def _require_same_inputs(runs: Trajectories, controller: Controller) -> None:

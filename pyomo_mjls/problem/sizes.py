@@ -76,6 +76,11 @@ class Magnitudes:
     system, uncertainty
     guess : callable
         Gives a plausible value for a symbol.
+
+    Attributes
+    ----------
+    scatter : ndarray
+        How far one step's mode, noise and ζ move each column of the trajectory.
     """
 
     def __init__(
@@ -93,7 +98,7 @@ class Magnitudes:
         by_mode = snapped(left - (self._chances[..., None] * left).sum(1, keepdims=True), abs(left))
         unknown = (self._x0_noise**2).sum(axis=1) + self._average((self._noise**2).sum(axis=3))
         self._rest = _repeated(system, self._x0, holding)
-        self._of_noise, self._spread, self._motion, self._free_motion = (
+        self._of_noise, self.scatter, self._motion, self._free_motion = (
             _over_trajectory(system, np.sqrt(unknown + self._average(known**2)))
             for known in (0 * push, by_mode, left, push)
         )
@@ -118,7 +123,7 @@ class Magnitudes:
         free = _norms(readout, self._free_motion)
         # Where the plant can be held still, either of these may hold the origin, but seldom both.
         lesser = np.where(at_rest * free > 0, np.minimum(at_rest, free), at_rest + free)
-        sizes = _norms(readout, self._spread)
+        sizes = _norms(readout, self.scatter)
         for other in _norms(readout, self._motion), lesser:
             sizes = np.where(sizes > 0, sizes, 0.1 * other)
         return _positive(sizes)
@@ -134,7 +139,7 @@ class Magnitudes:
         linear = linear[np.flatnonzero(abs(linear.matrix).sum(axis=1))].without_offset()
         if not len(squares):
             return float(self.levels(linear).sum()) or 1.0
-        least, spread = self._least_mean_square(squares), (_norms(squares, self._spread) ** 2).sum()
+        least, spread = self._least_mean_square(squares), (_norms(squares, self.scatter) ** 2).sum()
         # A form that feedback can cancel, such as a cost on inputs, is set by other constraints.
         size = least if least > 1e-2 * spread else spread
         if size <= CANCELLED**2 * (self._terms(squares) ** 2).sum():

@@ -68,7 +68,7 @@ class PathBound(Entrywise):
                 candidate.controller, rows, when, upper=upper, thorough=candidate.thorough
             )
 
-        return self.findings(policy, candidate, largest)
+        return self.findings(candidate, largest)
 
 
 def _refuse_noise(policy: PolicyClass, readout: Readout) -> None:

@@ -34,8 +34,9 @@ class Candidate:
     thorough
         If False, a check may leave out a certificate that would cost as much as a solve, and give
         an infinite ``certified``.
-    replayed
-        Whether worst cases are also tried on the running controller.
+    sampled
+        Whether the running controller is tried on samples. If not, it is tried only where it can
+        be run on every path.
     """
 
     controller: Controller
@@ -43,7 +44,7 @@ class Candidate:
     is_data: Callable[[Any], bool]
     origin: Callable[[Any], float]
     thorough: bool = True
-    replayed: bool = True
+    sampled: bool = True
 
     @cached_property
     def spreads(self) -> Spreads:
@@ -66,12 +67,16 @@ class Candidate:
         """Return the findings, corrected wherever the running controller does worse than they say.
 
         It runs at the ζ of those that are closest to failing. `measure` gives each finding's
-        quantity times its sign, and `second_order` is as for `Replay.at`.
+        quantity times its sign, and `second_order` is as for `Replay.in_full`.
         """
         ranked = sorted(findings, key=lambda finding: -finding.excess(finding.attained))
-        points = {finding.zeta.tobytes(): finding for finding in ranked if self.replayed}
-        for worst in list(points.values())[:REPLAYS]:
-            replay = Replay.at(self.controller, worst.zeta, worst.chain, second_order=second_order)
+        points = list({finding.zeta.tobytes(): finding for finding in ranked}.values())
+        for worst in points[: REPLAYS if self.sampled else 1]:
+            at = self.controller, worst.zeta, worst.chain or self.controller.system.chain
+            replay = Replay.in_full(*at, second_order=second_order)
+            if replay is None and not self.sampled:
+                break
+            replay = replay or Replay.sampled(*at)
             observed = np.atleast_1d(replay.at_least(measure(replay.runs))).tolist()
             findings = [f.seen(x, worst) for f, x in zip(findings, observed, strict=True)]
         return findings
@@ -84,7 +89,7 @@ class Candidate:
         The runs are simulated, half of them at the ζ of the finding that is closest to failing.
         `values` gives each quantity times its sign, in each run.
         """
-        if not (self.replayed and findings):
+        if not (self.sampled and findings):
             return findings
         zeta = max(findings, key=lambda finding: finding.excess(finding.attained)).zeta
         count = affordable_runs(self.controller) // 4

@@ -72,7 +72,6 @@ class Chance(Entrywise):
             return means + self.kappa[k] * np.sqrt(chances @ (values - means) ** 2)
 
         findings = self.findings(
-            policy,
             candidate,
             lambda rows, k: worst_quantile(
                 candidate.controller, rows, self.kappa[k], quick=not candidate.thorough

@@ -36,7 +36,6 @@ class Entrywise(Specification):
 
     def findings(
         self,
-        policy: PolicyClass,
         candidate: Candidate,
         largest: Callable[[Signal, list[int]], Sequence[WorstCase]],
         statistic: Callable[[Array, Array, list[int]], Array] | None = None,

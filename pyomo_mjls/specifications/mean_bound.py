@@ -43,9 +43,9 @@ class MeanBound(Entrywise):
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         largest = partial(worst_mean_entries, candidate.controller, quick=not candidate.thorough)
         findings = self.findings(
-            policy, candidate, lambda rows, _: largest(rows), lambda chances, x, _: chances @ x
+            candidate, lambda rows, _: largest(rows), lambda chances, x, _: chances @ x
         )
-        if not (findings and candidate.replayed):
+        if not (findings and candidate.sampled):
             return findings
         rows = self.signed_rows(candidate, [finding.key for finding in findings])
         paths = worst_path_entries(candidate.controller, rows, thorough=False)

@@ -53,7 +53,7 @@ class AverageQuadratic(Scalar):
         else:
             worst = worst_average(candidate.controller, form, quick=not candidate.thorough)
         findings = candidate.confirmed(
-            self.findings(policy, candidate, worst),
+            self.findings(candidate, worst),
             lambda runs: runs.evaluate(form).dot,
             second_order=not form.has_maxima,
         )
@@ -81,9 +81,8 @@ class MeanQuadratic(Scalar):
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)
-        findings = self.findings(
-            policy, candidate, worst_mean(candidate.controller, form, quick=not candidate.thorough)
-        )
+        worst = worst_mean(candidate.controller, form, quick=not candidate.thorough)
+        findings = self.findings(candidate, worst, of_mean=True)
         (piece,) = form.pieces(policy.system)
 
         def measure(runs: Trajectories) -> Callable[[Array], float]:

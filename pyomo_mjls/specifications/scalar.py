@@ -17,7 +17,7 @@ from pyomo_mjls.problem.reading.symbols import symbolic_array
 from pyomo_mjls.specifications.base import Bound, Specification
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
-from pyomo_mjls.specifications.spreads import STILL, Spread
+from pyomo_mjls.specifications.spreads import STILL, Spread, Spreads
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,30 +35,32 @@ class Scalar(Specification):
         return np.array([form_size(policy.magnitudes, self.form, policy.system, self.bound)])
 
     def findings(
-        self, policy: PolicyClass, candidate: Candidate, worst: WorstCase
+        self, candidate: Candidate, worst: WorstCase, *, of_mean: bool = False
     ) -> list[Finding]:
         """Return the finding for the worst case of the bounded quantity."""
-        bound = self.bound.item()
-        size = candidate.size(
-            _spread(self.form.with_values(candidate.value), candidate, worst), bound
-        )
+        bound, form = self.bound.item(), self.form.with_values(candidate.value)
+        size = candidate.size(_spread(form, candidate.spreads, worst.attained, of_mean), bound)
         return [Finding.of(("bound", None), candidate.value(bound), worst, size)]
 
 
-def _spread(form: Form, candidate: Candidate, worst: WorstCase) -> Spread:
+def _spread(form: Form, spreads: Spreads, worst: float, of_mean: bool) -> Spread:
     """Return the spread of a form, to which its constant adds nothing but round-off.
 
-    Squares count in full, since they have an origin of their own.
+    Squares count in full, since they have an origin of their own. Those of the mean trajectory
+    leave out its scatter.
     """
-    spreads = candidate.spreads
-    pieces = form.pieces(candidate.controller.system)
+    runs = spreads.runs
+    pieces = form.pieces(runs.system)
     squares = concatenate([piece.squares for piece in pieces])
     rows = spreads.entries(squares)
     maxima = [piece.maxima.rows for piece in pieces if piece.maxima]
     linear = spreads.entries(concatenate([*(piece.linear for piece in pieces), *maxima]))
-    square = (spreads.runs.evaluate(squares) ** 2).sum(axis=1).mean()
+    if of_mean:
+        square, rise = abs(worst - runs.evaluate(pieces[0].linear).mean()), 0.0
+    else:
+        square = (runs.evaluate(squares) ** 2).sum(axis=1).mean()
+        rise = abs(worst - runs.evaluate(form).mean())
     least_square = sum((0.1 * STILL * row.motion) ** 2 for row in rows)
-    rise = abs(worst.attained - spreads.runs.evaluate(form).mean())
     round_off = np.sqrt(square) * np.linalg.norm([row.terms for row in rows])
     return Spread(
         own=square + least_square + rise + sum(row.own for row in linear),

@@ -1,8 +1,9 @@
-"""The sizes against which a violation is measured: an inequality's own data, and nothing guessed.
+"""The sizes against which a violation is measured: an inequality's own data.
 
 A number that the user states, a bound or the width between two ends, is the size. It is capped by
 how far the signal moves, so that neither a far origin nor a huge bound excuses anything. Where no
 number is stated, or it is zero, the size is the signal's spread under the policy being judged.
+A policy can swing wildly where nothing forbids it, so the plant's own motion caps that spread.
 """
 
 from __future__ import annotations
@@ -28,8 +29,8 @@ STILL = 1e-2
 NEGLIGIBLE = 1e-7
 """A stated number that is this much smaller than the spread stands for zero."""
 
-WILD = 1e-3
-"""A bound that holds Vars is known no better than a solver knows the spread, however wide."""
+WILD = 1e3
+"""No size is more than the bound and this multiple of the plant's own motion."""
 
 DIGITS = 1e-9
 """No size is a smaller share of the numbers that are summed, whose round-off it must cover."""
@@ -70,10 +71,10 @@ class Spread:
             least = most = AT_REST
         modest = min(least, self.unforced)
         sizes = [abs(x) for x in stated if abs(x) > NEGLIGIBLE * modest]
-        sizes += [max(abs(x), modest, WILD * least) for x in varying]
+        sizes += [max(abs(x), modest) for x in varying]
         size = max(min(*sizes, most) if sizes else least, DIGITS * self.terms)
         # Gains that have run away inflate even the round-off, but not the bound or the plant.
-        return min(size, max(map(abs, (*stated, *varying))) + self.unforced / WILD)
+        return min(size, max(map(abs, (*stated, *varying))) + WILD * self.unforced)
 
 
 @dataclass(frozen=True, eq=False)

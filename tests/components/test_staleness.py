@@ -147,6 +147,17 @@ def test_units_beyond_a_stock_solver_are_warned_of():
     assert caught[0].filename == __file__
 
 
+def test_a_probability_beyond_a_stock_solver_is_warned_of():
+    chain = mj.MarkovChain([[1 - 1e-8, 1e-8], [0.5, 0.5]], 0)
+    plant = mj.System(A=1, B=1, drift={0: 1, 1: 2}, chain=chain, horizon=2)
+    m = pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(system=plant)
+    m.cost = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_abs(plant.w))
+    m.least = pyo.Objective(expr=m.cost.bound)
+    with pytest.warns(mj.ScalingWarning, match="probability of 1e-08"):
+        pyo.SolverFactory("appsi_highs").solve(m)
+
+
 @pytest.mark.parametrize("report", [log_infeasible_constraints, build_model_size_report])
 def test_pyomos_reports_point_to_verify(report, caplog):
     m = regulator(0)

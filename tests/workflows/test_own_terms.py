@@ -129,8 +129,37 @@ def test_a_fault_that_design_and_analysis_share_is_caught(fault, kind, horizon, 
     m.policy = mj.AffinePolicy(system=plant, uncertainty=mj.Ball(plant.d, 1), open_loop=True)
     m.spec = SPECIFICATIONS[kind](m, plant.x)
     m.cost = pyo.Objective(expr=m.level)
-    pyo.assert_optimal_termination(pyo.SolverFactory("mjls").solve(m))
+    results = pyo.SolverFactory("mjls").solve(m)
+    if fault and results.solver.outcome == "inaccurate":  # the solve's own replay caught it
+        m.solutions.load_from(results)
+    else:
+        pyo.assert_optimal_termination(results)
     assert status(m) == ("VIOLATED" if fault else "holds")
+
+
+def test_a_small_solve_runs_the_controller_before_it_says_optimal(monkeypatch):
+    plant = mj.System(A=1, B=1, Bs=0.1, x0=1, horizon=2)
+    m = pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(system=plant)
+    m.spec = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(plant.w))
+    m.cost = pyo.Objective(expr=m.spec.bound)
+    step = mj.Run.step
+    monkeypatch.setattr(mj.Run, "step", lambda *arguments: step(*arguments) + 0.1)
+    assert pyo.SolverFactory("mjls").solve(m).solver.outcome == "inaccurate"
+    assert m.spec.bound.value is None
+
+
+@pytest.mark.parametrize("kind", ["RobustAverageQuadratic", "RobustMeanQuadratic"])
+@pytest.mark.parametrize(("bound", "expected"), [(0.99, "VIOLATED"), (1, "holds")])
+def test_a_policy_that_swings_wildly_does_not_excuse_itself(kind, bound, expected):
+    plant = mj.System(A=1, B=1, x0=1, chain=mj.MarkovChain([[0.5] * 2] * 2, [0.5] * 2), horizon=1)
+    m = pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(system=plant, open_loop=True)
+    m.policy.offset(0, 0)[0].value, m.policy.offset(0, 1)[0].value = 1e6, -1e6
+    m.level = pyo.Var(initialize=bound)
+    form = mj.sum_squares(plant.x[1]) if "Mean" in kind else plant.x[1].sum()
+    m.spec = getattr(mj, kind)(policy=m.policy, form=form, bound=m.level)
+    assert status(m) == expected
 
 
 @pytest.mark.parametrize("horizon", [2, 40])

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.conic.substitutions.substitution import Substitution, feedback_by_window
+from pyomo_mjls.problem import MarkovChain, System
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.policies.model_copy import ModelCopy, Offsets
 from pyomo_mjls.problem.reading.arrays import Array
@@ -36,11 +37,10 @@ def centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> Substit
     if not any(offsets.any() for offsets in policy.mismatch):
         return None
     copy, uncertainty = policy.stated_copy, policy.uncertainty
-    delta, v = error_means(copy, uncertainty.centre)
+    plant = _with_even_chances(copy.system)
+    delta, v = error_means(replace(copy, system=plant), uncertainty.centre)
     centred = _centred(copy, policy.mismatch, delta, v)
-    spread = error_sizes(
-        copy.system, uncertainty, copy.observer, centred.mismatch(uncertainty.centre)
-    )[1]
+    spread = error_sizes(plant, uncertainty, copy.observer, centred.mismatch(uncertainty.centre))[1]
     if not (abs(v) > _FAR * spread)[~silent_entries(centred, uncertainty)[1]].any():
         return None
 
@@ -58,6 +58,20 @@ def centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> Substit
     at = np.concatenate(rows), np.concatenate(columns)
     taken = sparse.csr_array((np.concatenate(values), at), shape=(size, size))
     return Substitution(centred, sparse.csr_array(sparse.identity(size)) - taken, offset)
+
+
+def _with_even_chances(system: System) -> System:
+    """Return the system with all that can happen equally likely.
+
+    Beside a rare mode, the true mean would leave of v on the usual path only a trace, which a
+    solver would fit a huge gain to.
+    """
+    chain = system.chain
+    transition, initial = (
+        (p > 0) / np.count_nonzero(p, axis=-1, keepdims=True)
+        for p in (chain.transition, chain.initial)
+    )
+    return system.unchecked_copy(chain=MarkovChain(transition, initial))
 
 
 def _centred(copy: ModelCopy, known: Offsets, delta: Array, v: Array) -> ModelCopy:
