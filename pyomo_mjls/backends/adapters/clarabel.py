@@ -110,7 +110,7 @@ class Clarabel(Adapter):
         chosen = {**dict.fromkeys(_TOLERANCES, self._tolerance), "verbose": self.tee}
         # A true certificate gains digits at every step, and a false one gives way to a solution.
         chosen["tol_infeas_rel"] = LAST_TOLERANCE
-        if is_chain(self.problem.cones):
+        if is_chain(cones := self.problem.cones) or not cones.semidefinite:
             # Threads cost more than they save on small blocks.
             chosen |= {"chordal_decomposition_enable": False, "max_threads": 1}
         for name, setting in {**chosen, **self.limited_settings()}.items():
