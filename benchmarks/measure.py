@@ -2,14 +2,18 @@
 
 import argparse
 import logging
+import math
 import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from multiprocessing import get_context
+from unittest.mock import patch
 
 import pyomo.environ as pyo
 
 from benchmarks.problems import long_horizon
+from pyomo_mjls.solvers.recomputation import ModelCheck
 
 TIME_LIMIT = 240
 
@@ -54,13 +58,29 @@ def _with_memory(job, args, keywords) -> dict:
     return row | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024}
 
 
-def ours(build, *args, solver: str = "mjls", timelimit=TIME_LIMIT, **keywords) -> dict:
-    """From building the Pyomo model to loaded values."""
+@contextmanager
+def _timing_checks():
+    """Collect the seconds that each recomputation of the specifications takes."""
+    seconds, failure = [], ModelCheck.failure
+
+    def timed(*arguments):
+        started = time.perf_counter()
+        found = failure(*arguments)
+        seconds.append(time.perf_counter() - started)
+        return found
+
+    with patch.object(ModelCheck, "failure", timed):
+        yield seconds
+
+
+def ours(build, *args, solver: str = "mjls", timelimit=TIME_LIMIT, gap=None, **keywords) -> dict:
+    """From building the Pyomo model to loaded values. The check is a part of the solve."""
     pyo.SolverFactory(solver).solve(long_horizon(2))
     started = time.perf_counter()
     model = build(*args, **keywords)
     built = time.perf_counter() - started
-    results = pyo.SolverFactory(solver).solve(model, timelimit=timelimit)
+    with _timing_checks() as checks:
+        results = pyo.SolverFactory(solver).solve(model, timelimit=timelimit, gap=gap)
     total, report, problem = time.perf_counter() - started, results.solver, results.problem
     return {
         "solver": report.backend,
@@ -69,6 +89,7 @@ def ours(build, *args, solver: str = "mjls", timelimit=TIME_LIMIT, **keywords) -
         "build s": built,
         "translate s": report.translate_time,
         "solve s": total - built - report.translate_time,
+        "check s": math.fsum(checks),
         "total s": total,
         "iterations": report.iterations,
         "variables": problem.number_of_variables,
@@ -96,6 +117,7 @@ def in_cvxpy(name: str, horizon: int, solver: str) -> dict:
         "build s": built,
         "translate s": translated - built,
         "solve s": total - translated,
+        "check s": None,
         "total s": total,
         "iterations": problem.solver_stats.num_iters,
         "variables": data["A"].shape[1],

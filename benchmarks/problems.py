@@ -44,11 +44,11 @@ def random_system(
     )
 
 
-def regulator(plant: mj.System, memory: int = 1) -> pyo.ConcreteModel:
+def regulator(plant: mj.System, memory: int = 1, **options) -> pyo.ConcreteModel:
     """Minimise the worst case of E Σ ‖x_{t+1}‖² + ‖u_t‖², with ‖d_t‖ ≤ 1 at each step."""
     balls = [mj.Ball(plant.d[t], 1) for t in range(plant.horizon)] if plant.n_d else None
     m = pyo.ConcreteModel()
-    m.policy = mj.AffinePolicy(system=plant, uncertainty=balls, memory=memory)
+    m.policy = mj.AffinePolicy(system=plant, uncertainty=balls, memory=memory, **options)
     m.effort = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(plant.w))
     m.cost = pyo.Objective(expr=m.effort.bound)
     return m
@@ -62,8 +62,9 @@ def random_regulator(seed: int, horizon: int, memory: int = 1, **shape) -> pyo.C
     return regulator(random_system(seed, horizon, **shape), memory)
 
 
-def noise_only(horizon: int) -> pyo.ConcreteModel:
-    return random_regulator(0, horizon, modes=3, disturbed=False)
+def noise_only(horizon: int, lags: int | None = None) -> pyo.ConcreteModel:
+    plant = random_system(0, horizon, modes=3, disturbed=False)
+    return regulator(plant, output_memory=lags, disturbance_delay=lags)
 
 
 def switching_covariance(horizon: int, disturbed: bool) -> pyo.ConcreteModel:

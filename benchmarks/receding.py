@@ -7,6 +7,7 @@ state and mode, once that loop has met the mode.
 import statistics
 import sys
 import time
+from functools import partial
 
 import numpy as np
 
@@ -23,15 +24,16 @@ def timed(loop, state, mode, y):
     return time.perf_counter() - started, step
 
 
-def compared(horizon: int) -> dict:
+def compared(horizon: int, gap: float | None = None) -> dict:
     plant, rng = reference_system(horizon), np.random.default_rng(0)
-    loop, state, mode = mj.RecedingHorizon(plant, regulator), np.array(plant.x0, float), 0
+    new_loop = partial(mj.RecedingHorizon, plant, regulator, gap=gap)
+    loop, state, mode = new_loop(), np.array(plant.x0, float), 0
     met, cold, warm, error = set(), [], [], 0.0
     while len(warm) < STEPS:
         y = plant.C[0, mode] @ state
         seconds, step = timed(loop, state, mode, y)
         if mode in met:
-            alone, same = timed(mj.RecedingHorizon(plant, regulator), state, mode, y)
+            alone, same = timed(new_loop(), state, mode, y)
             warm.append(seconds)
             cold.append(alone)
             error = max(error, abs(step.objective / same.objective - 1))
@@ -41,6 +43,7 @@ def compared(horizon: int) -> dict:
         mode = int(rng.choice(2, p=plant.chain.transition[mode]))
     return {
         "N": horizon,
+        "gap": gap,
         "cold s": statistics.median(cold),
         "warm s": statistics.median(warm),
         "speed-up": statistics.median(cold) / statistics.median(warm),
@@ -51,4 +54,4 @@ def compared(horizon: int) -> dict:
 if __name__ == "__main__":
     compared(2)
     horizons = map(int, sys.argv[1:] or (5, 10, 20))
-    print_table(map(compared, horizons))
+    print_table(compared(N, gap) for N in horizons for gap in (None, 0.01))
