@@ -42,7 +42,7 @@ def kinds():
         "robust covariance, N = 10": (problems.switching_covariance, 10, True),
     }
     for name, job in jobs.items():
-        yield {"problem": name} | isolated(ours, *job)
+        yield {"problem": name} | isolated(ours, *job, timelimit=600)
     name = "portfolio, with income"
     yield {"problem": f"{name}, gap=0.01"} | isolated(ours, *jobs[name], gap=0.01)
 

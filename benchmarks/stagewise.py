@@ -2,7 +2,7 @@
 
 Usage: python -m benchmarks.stagewise [suite ...]
 
-The suite "thousand" takes about 9 GB, and is run only if it is named.
+The suite "thousand" takes about 8 GB, and is run only if it is named.
 """
 
 import math

@@ -17,7 +17,7 @@ from pyomo_mjls.components.part import Part, errors_named
 from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.components.rows import flag_unreadable
 from pyomo_mjls.components.shared import SharedBlock
-from pyomo_mjls.conic.stagewise import coverage, refuse_options
+from pyomo_mjls.conic.stagewise import coverage, is_stagewise, refuse_options
 from pyomo_mjls.control.stagewise import spectral_radius
 from pyomo_mjls.problem.reading.symbols import is_symbol
 from pyomo_mjls.problem.signals.describing import EntryLabel
@@ -145,7 +145,8 @@ class SpecificationPart(Part):
         levels = tuple(Level(limit.level, limit.sign) for limit in self._limits)
         hint = " ".join(design.policies.remedies()) or None
         shared = () if self._shared is None else (self._shared.block,)
-        return Notes(design.definitions + shared, self.cones, levels, self._policies.caveat(), hint)
+        caveat, is_chain = self._policies.caveat(), is_stagewise(self._policies)
+        return Notes(design.definitions + shared, self.cones, levels, caveat, hint, is_chain)
 
     def summary(self) -> list[str]:
         return [

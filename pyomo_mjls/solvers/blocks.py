@@ -35,6 +35,8 @@ class Notes:
         A reason why the coefficients are too inexact to prove anything.
     hint
         A sentence on what to try if the model is infeasible.
+    is_chain
+        Whether its cones follow each other in a long chain, along which SCS converges slowly.
     """
 
     definitions: tuple[Any, ...] = ()
@@ -42,6 +44,7 @@ class Notes:
     levels: tuple[Level, ...] = ()
     caveat: str | None = None
     hint: str | None = None
+    is_chain: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -139,11 +139,12 @@ class ConicSolver(SolverPlugin):
         option_gap = merged.pop("gap", None)
         gap = read_amount(self.name, "gap", option_gap if gap is None else gap)
         deadline = started + take_time_limit(self.name, self.adapters, timelimit, merged)
-        settings = Settings(self._share_options(merged), bool(tee or logfile), deadline, gap)
+        solvers = self._share_options(merged)
 
         with PauseGC():
             translation = translate(model)
         translated = time.monotonic()
+        settings = Settings(solvers, bool(tee or logfile), deadline, gap, translation.has_chain)
         with _logging_to(logfile, tee):
             outcome = self._outcome(model, translation, settings, warmstart)
         if translation.caveats:

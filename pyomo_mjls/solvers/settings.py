@@ -12,7 +12,7 @@ from typing import Any
 
 from pyomo_mjls.backends.adapters import Adapter, Answer, Clarabel, Highs, Mosek, Scs
 from pyomo_mjls.backends.adapters.base import Status
-from pyomo_mjls.backends.adapters.clarabel import dense_entries, is_chain
+from pyomo_mjls.backends.adapters.clarabel import dense_entries, has_small_cones
 from pyomo_mjls.backends.adapters.scs import BriefScs
 from pyomo_mjls.backends.standard_form import ConicProblem
 
@@ -46,6 +46,8 @@ class Settings:
         On the clock of ``time.monotonic``.
     gap
         The relative distance from the optimum with which the user is content, if one was given.
+    has_chain
+        Whether the model has a long chain of cones.
     spent
         The iterations so far, by the name of the solver.
     """
@@ -56,6 +58,7 @@ class Settings:
     tee: bool = False
     deadline: float = math.inf
     gap: float | None = None
+    has_chain: bool = False
     spent: Counter[str] = field(default_factory=Counter)
 
     @property
@@ -68,7 +71,7 @@ class Settings:
         if len(self.solvers) == 1:
             return list(self.solvers.items())
         options = {adapter.name: chosen for adapter, chosen in self.solvers.items()}
-        order = _order(problem)
+        order = _order(problem, self.has_chain)
         # Options for the conic solvers alone show that the user expects one of those.
         if _suits_highs(problem) and (options.get(Highs.name) or not any(options.values())):
             order = [Highs, *order]
@@ -122,11 +125,11 @@ def _suits_highs(problem: ConicProblem) -> bool:
     return is_linear and (problem.A.nnz <= HIGHS_FIRST_NONZEROS or not problem.prescaled.any())
 
 
-def _order(problem: ConicProblem) -> list[type[Adapter]]:
+def _order(problem: ConicProblem, has_chain: bool) -> list[type[Adapter]]:
     cones = problem.cones
     is_sparse = problem.A.nnz <= CLARABEL_FIRST_NONZEROS or cones.linear == len(problem.b)
     is_small = is_sparse and sum(size**3 for size in cones.semidefinite) <= CLARABEL_FIRST
-    if is_small or is_chain(cones):
+    if is_small or (has_chain and has_small_cones(cones)):
         return [Mosek, Clarabel, Scs]
     if dense_entries(cones) <= CLARABEL_AT_ALL:
         return [Mosek, BriefScs, Clarabel, Scs]

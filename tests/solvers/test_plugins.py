@@ -114,11 +114,14 @@ def test_a_stored_solution_loads_into_another_model():
     assert (second.model.cost(), dual[second.model.labour]) == pytest.approx((optimum, 2))
 
 
-@pytest.mark.parametrize(("count", "order", "first"), [(2000, 19, "clarabel"), (29, 70, "scs")])
-def test_a_chain_of_small_cones_goes_to_clarabel(count, order, first):
+@pytest.mark.parametrize(
+    ("count", "order", "has_chain", "first"),
+    [(2000, 19, True, "clarabel"), (29, 70, True, "scs"), (167, 55, False, "scs")],
+)
+def test_a_chain_of_small_cones_goes_to_clarabel(count, order, has_chain, first):
     cones = Cones(semidefinite=(order * (order + 1) // 2,) * count)
     problem = replace(translate(build(problems.every_cone)[0]).problem, cones=cones)
-    assert settings.Settings().plan(problem)[0][0].name == first
+    assert settings.Settings(has_chain=has_chain).plan(problem)[0][0].name == first
 
 
 def test_large_cones_go_to_scs(monkeypatch):

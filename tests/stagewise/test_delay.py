@@ -7,6 +7,7 @@ import pytest
 import pyomo_mjls as mj
 from pyomo_mjls.backends.cones import Cone, matrix_order
 from pyomo_mjls.conic.stagewise import expand_average
+from pyomo_mjls.solvers.reading.translation import translate
 from tests.random_problems import solve
 from tests.stagewise.adversary import LONG, Adversary, minimising, regulator
 from tests.stagewise.problems import random_form, stagewise_problem
@@ -172,3 +173,15 @@ def test_a_constant_form_is_its_own_worst_case(constant):
     m.policy.h.fix(0)
     m.policy.H.fix(0)
     assert mj.worst_average(m.policy.controller(), constant).certified == constant
+
+
+@pytest.mark.parametrize("delay", [None, 1])
+def test_the_solver_is_told_of_a_chain_of_cones(delay):
+    chain = mj.MarkovChain([[0.8, 0.2], [0.4, 0.6]], "stationary")
+    plant = mj.System(A=[0.8, 0.5], B=1, Bd=1, chain=chain, horizon=4)
+    m = pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(
+        system=plant, uncertainty=mj.Box(plant.d, 1), disturbance_delay=delay
+    )
+    m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(plant.w))
+    assert translate(m).has_chain == (delay is not None)

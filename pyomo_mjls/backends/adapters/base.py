@@ -72,6 +72,8 @@ class Adapter(abc.ABC):
     """The settings to try, in turn."""
     max_runs: ClassVar[int] = 6
     """The most calls of `solve` for one variant."""
+    pauses: ClassVar[bool] = False
+    """Whether a run that ends unfinished has only paused, and the next one continues it."""
     iteration_options: ClassVar[tuple[str, ...]] = ()
     """The options with which a user limits the iterations."""
     time_options: ClassVar[tuple[str, ...]] = ()

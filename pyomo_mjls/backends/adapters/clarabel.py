@@ -40,12 +40,8 @@ def dense_entries(cones: Cones) -> int:
     return sum(size**2 for size in cones.semidefinite)
 
 
-def is_chain(cones: Cones) -> bool:
-    """Return whether the semidefinite cones are many and small, as in a stagewise sweep.
-
-    Clarabel's work then grows only with their number, and gains nothing by splitting them. SCS
-    needs ever more iterations.
-    """
+def has_small_cones(cones: Cones) -> bool:
+    """Return whether the semidefinite cones are many and small, as in a stagewise sweep."""
     return 0 < max(cones.orders, default=0) <= min(SMALL_ORDER, len(cones.semidefinite) / 2)
 
 
@@ -110,8 +106,8 @@ class Clarabel(Adapter):
         chosen = {**dict.fromkeys(_TOLERANCES, self._tolerance), "verbose": self.tee}
         # A true certificate gains digits at every step, and a false one gives way to a solution.
         chosen["tol_infeas_rel"] = LAST_TOLERANCE
-        if is_chain(cones := self.problem.cones) or not cones.semidefinite:
-            # Threads cost more than they save on small blocks.
+        if has_small_cones(cones := self.problem.cones) or not cones.semidefinite:
+            # On small blocks, splitting and threads cost more than they save.
             chosen |= {"chordal_decomposition_enable": False, "max_threads": 1}
         for name, setting in {**chosen, **self.limited_settings()}.items():
             try:

@@ -57,6 +57,7 @@ class Scs(Adapter):
         {},
     )
     max_runs = 30
+    pauses = True
     iteration_options = ("max_iters",)
     time_options = ("time_limit_secs",)
 

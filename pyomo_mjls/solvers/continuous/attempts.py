@@ -158,7 +158,8 @@ class _Search:
             is_under_way, terms = answer.claim is Status.ITERATION_LIMIT, 1.0
             if answer.point and answer.claim not in (Status.INFEASIBLE, Status.UNBOUNDED):
                 terms = float(scaled.problem.row_terms(answer.point.x).max())
-                is_steady = is_under_way and not scaled.rescalings and terms <= PLAINLY_MISSCALED
+                is_in_scale = terms <= PLAINLY_MISSCALED and scaled.rescalings <= 1
+                is_steady = is_under_way and solver.pauses and is_in_scale
                 trial = self._judge.judge(scaled, answer.point, solver.name, is_steady)
             self._record(scaled, solver, answer, trial)
             if trial and trial.is_optimal:

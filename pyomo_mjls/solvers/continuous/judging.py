@@ -71,8 +71,8 @@ class Judge:
         """Test a point of the scaled problem. The cheap tests come first.
 
         Short of the optimum, a point gives a lower bound only if the solver `is_steady`: under
-        way at the sizes that were expected. One that has stalled, or has had to be rescaled, may
-        be on a long slope whose end no estimate sees.
+        way at the sizes that were expected. One that has stalled, or has had to be rescaled
+        again, may be on a long slope whose end no estimate sees.
         """
         found = residuals(scaled, point)
         trial = self._trial(solver, scaled.unscale(point), found)

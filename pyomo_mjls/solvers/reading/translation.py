@@ -50,6 +50,8 @@ class Translation:
     caveats, hints
         Reasons why no result for this problem would hold for the model, and what to try if it is
         infeasible.
+    has_chain
+        Whether some block has declared a long chain of cones.
     """
 
     reduction: Reduction
@@ -61,6 +63,7 @@ class Translation:
     integers: Indices
     caveats: list[str]
     hints: list[str]
+    has_chain: bool
 
     @property
     def problem(self) -> ConicProblem:
@@ -137,7 +140,8 @@ def translate(model: Any) -> Translation:
     )
     _require_finite(full, groups)
     reduction = reduce_problem(full, fixed_values, link_rows, link_columns, is_integer)
-    integers, notes = np.flatnonzero(is_integer[reduction.free]), (contents.caveats, contents.hints)
+    integers = np.flatnonzero(is_integer[reduction.free])
+    notes = contents.caveats, contents.hints, contents.has_chain
     return Translation(reduction, variables, groups, bounds, objective, sense, integers, *notes)
 
 

@@ -47,6 +47,7 @@ class Contents:
     """The identities of the rows that stand for specifications, which blocks can recompute."""
     caveats: list[str] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
+    has_chain: bool = False
 
     def add_notes(self, block: Any) -> None:
         """Take in what a block declares about its rows."""
@@ -58,6 +59,7 @@ class Contents:
                 self.expanded |= {id(part), *inside.constraints}
                 if part is not notes.cones:
                     self.constraints.update(inside.constraints)
+        self.has_chain |= notes.is_chain
         if notes.caveat:
             self.caveats.append(f"'{block.name}' cannot be trusted, as {notes.caveat}")
         if notes.hint and notes.hint not in self.hints:
