@@ -28,8 +28,14 @@ _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 
 FIRST_TOLERANCE = 1e-9
 LAST_TOLERANCE = 1e-12
+MANY_CONES, MANY_CONES_TOLERANCE = 100, 1e-8
+"""Over many cones the residual levels off near the first tolerance, and iterations are wasted."""
 
 SMALL_ORDER = 60
+
+LONG_CHAIN = 500
+"""Beyond so many cones the plain factorisation is the faster. The supernodal one takes time
+quadratic in their number once a row sums over them all."""
 
 MAX_DENSE_ENTRIES = 4e8
 """Beyond this Clarabel needs tens of gigabytes, and it aborts the process when it lacks them."""
@@ -103,12 +109,17 @@ class Clarabel(Adapter):
 
     def _settings(self, seconds: float) -> Any:
         settings = clarabel.DefaultSettings()
-        chosen = {**dict.fromkeys(_TOLERANCES, self._tolerance), "verbose": self.tee}
+        cones, tolerance = self.problem.cones, self._tolerance
+        if tolerance == FIRST_TOLERANCE and len(cones.semidefinite) > MANY_CONES:
+            tolerance = MANY_CONES_TOLERANCE
+        chosen = {**dict.fromkeys(_TOLERANCES, tolerance), "verbose": self.tee}
         # A true certificate gains digits at every step, and a false one gives way to a solution.
         chosen["tol_infeas_rel"] = LAST_TOLERANCE
-        if has_small_cones(cones := self.problem.cones) or not cones.semidefinite:
+        if has_small_cones(cones) or not cones.semidefinite:
             # On small blocks, splitting and threads cost more than they save.
             chosen |= {"chordal_decomposition_enable": False, "max_threads": 1}
+            if len(cones.semidefinite) > LONG_CHAIN:
+                chosen["direct_solve_method"] = "qdldl"
         for name, setting in {**chosen, **self.limited_settings()}.items():
             try:
                 setattr(settings, name, setting)
