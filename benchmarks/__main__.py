@@ -1,7 +1,5 @@
 """Run the benchmarks, and print a Markdown table for each."""
 
-from pathlib import Path
-
 from benchmarks import problems
 from benchmarks.measure import in_cvxpy, isolated, ours, run_suites
 
@@ -70,7 +68,7 @@ def growth():
         ax.set(xlabel=name, xticks=values)
         ax.grid(alpha=0.3)
     figure.axes[0].set_ylabel("seconds, build to values")
-    figure.savefig(Path(__file__).parents[1] / "docs/images/growth.png", dpi=100)
+    figure.savefig("growth.png", dpi=100)
 
 
 if __name__ == "__main__":
