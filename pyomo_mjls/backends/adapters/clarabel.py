@@ -112,7 +112,7 @@ class Clarabel(Adapter):
         cones, tolerance = self.problem.cones, self._tolerance
         if tolerance == FIRST_TOLERANCE and len(cones.semidefinite) > MANY_CONES:
             tolerance = MANY_CONES_TOLERANCE
-        chosen = {**dict.fromkeys(_TOLERANCES, tolerance), "verbose": self.tee}
+        chosen: dict[str, Any] = {**dict.fromkeys(_TOLERANCES, tolerance), "verbose": self.tee}
         # A true certificate gains digits at every step, and a false one gives way to a solution.
         chosen["tol_infeas_rel"] = LAST_TOLERANCE
         if has_small_cones(cones) or not cones.semidefinite:
