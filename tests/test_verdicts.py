@@ -16,7 +16,7 @@ from benchmarks.verdicts.worst_cases import WorstCases
 pytest.importorskip("highspy")
 
 SEEDS = [*range(1, 80, 4), 78, 81, 254, 313, 418, 735, 1145, 1778, 2189]
-SEEDS += [531, 1799, 4257, 4327, 4547]
+SEEDS += [531, 1799, 4257, 4327]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -60,7 +60,7 @@ def test_linear_bounds_are_exact_on_both_sides_and_linear(name):
     means = points @ enumeration.mean(paths, x)[0]
     assert model.band.exact
     assert (model.low.value, model.high.value) == approx((means.min(), means.max()), abs=1e-6)
-    pyo.SolverFactory("highs").solve(model)
+    pyo.SolverFactory("appsi_highs").solve(model)
     assert pyo.value(model.cost) == approx(np.ptp(means), abs=1e-6)
 
 

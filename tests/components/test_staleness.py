@@ -10,6 +10,7 @@ import pyomo.kernel as pmo
 import pytest
 from pyomo.util.infeasible import log_infeasible_constraints
 from pyomo.util.model_size import build_model_size_report
+from pyomo.version import version_info
 
 import pyomo_mjls as mj
 import pyomo_mjls.kernel as mjk
@@ -106,6 +107,8 @@ def test_an_infinite_param_opens_a_bound():
 
 @pytest.mark.parametrize("alone", [True, False], ids=["sub-block", "policy deactivated"])
 def test_a_stock_solver_finds_the_gains_without_the_policys_block(alone):
+    if alone and version_info < (6, 9):
+        pytest.skip("The HiGHS interface of this Pyomo cannot solve a block.")
     plant, m = mj.System(A=1, B=1, Bd=1, horizon=3), pyo.ConcreteModel()
     m.policy = mj.AffinePolicy(system=plant, uncertainty=mj.Box(plant.d, 1))
     m.b = b = pyo.Block()

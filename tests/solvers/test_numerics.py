@@ -6,6 +6,7 @@ import clarabel
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+import scipy
 
 from pyomo_mjls.backends.adapters import Answer, Clarabel
 from pyomo_mjls.backends.adapters.base import Status
@@ -80,6 +81,8 @@ def test_a_bound_near_the_optimum(factor, expected, residual, kind, name):
     optimum = regression(b, kind, residual)
     b.model.bound.fix(factor * optimum)
     results = pyo.SolverFactory(name).solve(b.model)
+    if results.solver.outcome in ("failed", "inaccurate") and scipy.__version__.startswith("1.12."):
+        pytest.xfail("On the LAPACK of this SciPy, Clarabel stalls and no verdict is given.")
     assert results.solver.termination_condition == expected, results.solver.attempts
 
 

@@ -125,6 +125,8 @@ def test_a_users_own_parameter_takes_effect_in_a_kept_model():
 @pytest.mark.parametrize("solver", ["highs", "appsi_highs"])
 def test_a_persistent_solver_sees_each_new_state(solver):
     pytest.importorskip("highspy")
+    if solver not in pyo.SolverFactory:
+        pytest.skip(f"This Pyomo has no solver {solver!r}.")
 
     def build(plant):
         m = pyo.ConcreteModel()
