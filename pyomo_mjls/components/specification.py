@@ -141,12 +141,10 @@ class SpecificationPart(Part):
         return [(label_of(name, k), None if k is None else entries[k]) for name, k in keys]
 
     def solver_notes(self) -> Notes:
-        design = self.policy.design
         levels = tuple(Level(limit.level, limit.sign) for limit in self._limits)
-        hint = " ".join(design.policies.remedies()) or None
-        shared = () if self._shared is None else (self._shared.block,)
+        hint = " ".join(self.policy.design.policies.remedies()) or None
         caveat, is_chain = self._policies.caveat(), is_stagewise(self._policies)
-        return Notes(design.definitions + shared, self.cones, levels, caveat, hint, is_chain)
+        return Notes(self._definitions(), self.cones, levels, caveat, hint, is_chain)
 
     def summary(self) -> list[str]:
         return [
@@ -195,6 +193,10 @@ class SpecificationPart(Part):
         with errors_named(self.name):
             return self._specification.check(self._policies, shared[key])
 
+    def _definitions(self) -> tuple[Any, ...]:
+        shared = () if self._shared is None else (self._shared.block,)
+        return self.policy.design.definitions + shared
+
     def _present_guesses(self) -> list[float]:
         plant, bounds = self._policies.system, self._specification.bounds.values()
         symbols = [x for a in (plant.x0, plant.drift) if a.dtype == object for x in a.flat]
@@ -211,7 +213,7 @@ class SpecificationPart(Part):
         self._attach(expansion, columns)
         if earlier is not None:
             earlier.release(policy)
-        for number, block in enumerate(self.solver_notes().definitions):
+        for number, block in enumerate(self._definitions()):
             self._flavour.include(self.cones, f"shared_{number}", block)
         self.exact, self._sizes = expansion.exact, self._specification.sizes(policies)
         chances = np.append(policies.system.chain.transition, policies.system.chain.initial)

@@ -44,4 +44,4 @@ class CVaR(Scalar):
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)
         worst = worst_cvar(candidate.controller, form, self.risk, thorough=candidate.thorough)
-        return self.findings(candidate, worst)
+        return self.findings(candidate, form, worst)

@@ -53,7 +53,7 @@ class AverageQuadratic(Scalar):
         else:
             worst = worst_average(candidate.controller, form, quick=not candidate.thorough)
         findings = candidate.confirmed(
-            self.findings(candidate, worst),
+            self.findings(candidate, form, worst),
             lambda runs: runs.evaluate(form).dot,
             second_order=not form.has_maxima,
         )
@@ -82,7 +82,7 @@ class MeanQuadratic(Scalar):
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)
         worst = worst_mean(candidate.controller, form, quick=not candidate.thorough)
-        findings = self.findings(candidate, worst, of_mean=True)
+        findings = self.findings(candidate, form, worst, of_mean=True)
         (piece,) = form.pieces(policy.system)
 
         def measure(runs: Trajectories) -> Callable[[Array], float]:

@@ -35,10 +35,10 @@ class Scalar(Specification):
         return np.array([form_size(policy.magnitudes, self.form, policy.system, self.bound)])
 
     def findings(
-        self, candidate: Candidate, worst: WorstCase, *, of_mean: bool = False
+        self, candidate: Candidate, form: Form, worst: WorstCase, *, of_mean: bool = False
     ) -> list[Finding]:
-        """Return the finding for the worst case of the bounded quantity."""
-        bound, form = self.bound.item(), self.form.with_values(candidate.value)
+        """Return the finding for the worst case of the form, which is given in numbers."""
+        bound = self.bound.item()
         size = candidate.size(_spread(form, candidate.spreads, worst.attained, of_mean), bound)
         return [Finding.of(("bound", None), candidate.value(bound), worst, size)]
 
