@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from functools import cached_property
 from typing import Any
 
 import clarabel
@@ -67,7 +68,11 @@ class Clarabel(Adapter):
     )
     iteration_options = ("max_iter",)
     time_options = ("time_limit",)
-    _tolerance = FIRST_TOLERANCE
+
+    @cached_property
+    def _tolerance(self) -> float:
+        is_many = len(self.problem.cones.semidefinite) > MANY_CONES
+        return MANY_CONES_TOLERANCE if is_many else FIRST_TOLERANCE
 
     @classmethod
     def accepts(cls, option: str) -> bool:
@@ -108,11 +113,9 @@ class Clarabel(Adapter):
         return Answer(claim, detail, solution.iterations, x, y)
 
     def _settings(self, seconds: float) -> Any:
-        settings = clarabel.DefaultSettings()
-        cones, tolerance = self.problem.cones, self._tolerance
-        if tolerance == FIRST_TOLERANCE and len(cones.semidefinite) > MANY_CONES:
-            tolerance = MANY_CONES_TOLERANCE
-        chosen: dict[str, Any] = {**dict.fromkeys(_TOLERANCES, tolerance), "verbose": self.tee}
+        settings, cones = clarabel.DefaultSettings(), self.problem.cones
+        chosen: dict[str, Any] = dict.fromkeys(_TOLERANCES, self._tolerance)
+        chosen["verbose"] = self.tee
         # A true certificate gains digits at every step, and a false one gives way to a solution.
         chosen["tol_infeas_rel"] = LAST_TOLERANCE
         if has_small_cones(cones) or not cones.semidefinite:
