@@ -113,7 +113,10 @@ class Spreads:
 
     def entries(self, signal: Signal, worst: Array | None = None) -> list[Spread]:
         """Return the spread of each entry of a signal, which is known to reach `worst`."""
-        values = self.runs.evaluate(signal).reshape(RUNS, -1)
+        if not signal.size:
+            return []
+        # For ever, each time of each run is one more sample.
+        values = self.runs.evaluate(signal).reshape(-1, signal.size)
         own = values.std(axis=0)
         if worst is not None:
             own = np.maximum(own, abs(worst - values.mean(axis=0)))
