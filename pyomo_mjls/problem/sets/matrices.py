@@ -42,6 +42,17 @@ def column_sizes(matrix: Sparse) -> Floats:
     return largest(abs(matrix.data), matrix.indices, matrix.shape[1])
 
 
+def row_sizes(matrix: Sparse) -> Floats:
+    """Return the sum of the absolute values in each row."""
+    return abs(matrix) @ np.ones(matrix.shape[1])
+
+
+def rows_divided(matrix: Sparse, divisors: Floats) -> Sparse:
+    """Divide each row by its own number, whose reciprocal may overflow."""
+    data = matrix.data / np.repeat(divisors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+
+
 def first_columns(matrix: Sparse) -> Indices:
     """Return one column that each row reads. No row may be empty."""
     return matrix.indices[matrix.indptr[:-1]].astype(np.intp)

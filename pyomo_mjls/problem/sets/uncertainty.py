@@ -44,11 +44,15 @@ class Uncertainty(Frozen):
         ellipsoids with a common centre that is the whole region. Other regions are smaller.
     sparse_basis : (n_zeta, n) sparse array
     region : Region
+    stated : tuple of sets, or None
+        The sets that `of` was given, for `audit`. They are not saved to files. None says that
+        the centre, the basis and the region are the only statement.
     """
 
     centre: Array
     sparse_basis: Sparse
     region: Region
+    stated: tuple[UncertaintySet, ...] | None = None
 
     def __init__(self, centre: Any, basis: Any, factors: Any) -> None:
         basis = basis if sparse.issparse(basis) else real_array("basis", basis)
@@ -74,7 +78,8 @@ class Uncertainty(Frozen):
         members = list(_flattened(sets))
         for member in members:
             member.signal.layout.require_same(system.layout, "uncertainty")
-        return cls(*reduce(system, (rows for member in members for rows in member.rows)))
+        reduced = cls(*reduce(system, (rows for member in members for rows in member.rows)))
+        return reduced.unchecked_copy(stated=tuple(members))
 
     @property
     def size(self) -> int:

@@ -18,6 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sets.definitions import Condition
 from pyomo_mjls.problem.sets.matrices import Mask, Sparse, clean_sparse_product
 from pyomo_mjls.problem.signals.signal import Signal
 from pyomo_mjls.support.linalg import Indices, snapped
@@ -173,6 +174,10 @@ class Inequalities(Rows, ABC):
     def is_polyhedral(self) -> bool:
         """Whether its cones are all linear."""
         return True
+
+    @abstractmethod
+    def conditions(self) -> list[Condition]:
+        """Return the same set as plain intervals and norm bounds."""
 
     @abstractmethod
     def excess(self, w: Array) -> Array:

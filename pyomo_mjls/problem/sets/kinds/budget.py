@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sets.definitions import Condition, Norms
 from pyomo_mjls.problem.sets.kinds.base import (
     ROUND_OFF,
     TERMS_IN_A_PRODUCT,
@@ -54,7 +55,13 @@ class Budget(UncertaintySet):
     def __init__(self, signal: Any, radius: Any, budget: float) -> None:
         super().__init__(signal)
         radii = self._entrywise("radius", radius, signed=False)
-        budgets = np.full(len(radii), self._size("budget", budget))
+        budget = self._size("budget", budget)
+        radii = radii if budget else np.zeros(len(radii))
+        self._define_between(self.signal, -radii, radii)
+        wide = radii > 0
+        matrix, offset = self.signal.matrix[wide], self.signal.offset[wide]
+        self.conditions.append(Norms.one(matrix, offset, budget * radii[wide], order=1))
+        budgets = np.full(len(radii), budget)
         self._add_within(Budgets, self.signal, radii, together=True, budget=budgets)
 
 
@@ -63,6 +70,10 @@ class Budgets(NormBounds, saved_as="budgets"):
     """‖w‖∞ ≤ 1 and ‖w‖₁ ≤ Γ in each group, where each row repeats the `budget` Γ of its group."""
 
     budget: Array
+
+    def conditions(self) -> list[Condition]:
+        sums = Norms(self.matrix, self.offset, self.budget, np.ones_like(self.group), self.group)
+        return [*self.cast(Ellipsoids).conditions(), sums]
 
     def norms(self, w: Array) -> Array:
         largest = np.maximum.reduceat(abs(w), self.starts, axis=-1)

@@ -11,6 +11,7 @@ from scipy.special import chdtri
 
 from pyomo_mjls.problem.reading.arrays import Array, psd_factor, psd_matrix, real_number
 from pyomo_mjls.problem.reading.labels import aligned_square
+from pyomo_mjls.problem.sets.definitions import Condition, Intervals, Norms
 from pyomo_mjls.problem.sets.kinds.base import (
     ROUND_OFF,
     Cones,
@@ -48,7 +49,7 @@ class Ellipsoid(UncertaintySet):
 
     def __init__(self, signal: Any, weight: Any) -> None:
         super().__init__(signal)
-        self._add(Ellipsoids, self._factor("weight", weight) @ self.signal, together=True)
+        self._add_unit_ball(self._factor("weight", weight) @ self.signal)
 
     @classmethod
     def from_covariance(cls, signal: Any, covariance: Any, confidence: float) -> Ellipsoid:
@@ -77,9 +78,15 @@ class Ellipsoid(UncertaintySet):
         if rank := len(root):
             radius = np.sqrt(chdtri(rank, 1 - confidence))
             whitening[:, ~dependent] = np.linalg.inv(root[:, ~dependent]).T / radius
-        ellipsoid._add(Ellipsoids, whitening @ ellipsoid.signal, together=True)
-        ellipsoid._add(Equalities, null.T @ ellipsoid.signal)
+        ellipsoid._add_unit_ball(whitening @ ellipsoid.signal)
+        known = null.T @ ellipsoid.signal
+        ellipsoid._define_between(known, 0.0, 0.0)
+        ellipsoid._add(Equalities, known)
         return ellipsoid
+
+    def _add_unit_ball(self, signal: Any) -> None:
+        self.conditions.append(Norms.one(signal.matrix, signal.offset, 1.0, order=2))
+        self._add(Ellipsoids, signal, together=True)
 
     def _factor(self, name: str, matrix: Any) -> Array:
         name, signal = f"Ellipsoid's {name}", self.signal
@@ -103,8 +110,10 @@ class Ball(UncertaintySet):
         radius = self._size("radius", radius)
         super().__init__(signal, entrywise=not radius)
         if radius:
+            self.conditions.append(Norms.one(self.signal.matrix, self.signal.offset, radius, 2))
             self._add(Ellipsoids, self.signal / radius, together=True)
         else:
+            self._define_between(self.signal, 0.0, 0.0)
             self._add(Equalities, self.signal)
 
 
@@ -128,7 +137,7 @@ class Box(UncertaintySet):
         super().__init__(signal, entrywise=True)
         if radius is not None and lower is None and upper is None:
             radii = self._entrywise("radius", radius, signed=False)
-            centre = np.zeros(len(radii))
+            low, high, centre = -radii, radii, np.zeros(len(radii))
         elif radius is None and lower is not None and upper is not None:
             low, high = self._entrywise("lower", lower), self._entrywise("upper", upper)
             radii, centre = (high - low) / 2, (high + low) / 2
@@ -143,6 +152,7 @@ class Box(UncertaintySet):
                 "Box takes either a radius, or both lower and upper. For one side alone, use "
                 "Polytope(signal, upper)."
             )
+        self._define_between(self.signal, low, high)
         self._add_within(Ellipsoids, self.signal - centre, radii)
 
 
@@ -164,6 +174,14 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
     def is_slab(self) -> Mask:
         """Which rows are alone in their group."""
         return self.sizes[self.group] == 1
+
+    def conditions(self) -> list[Condition]:
+        slabs, balls = self.take(self.is_slab), self.take(~self.is_slab)
+        ones, twos = np.ones(len(slabs)), np.full(len(balls), 2)
+        return [
+            Intervals(slabs.matrix, slabs.offset, -ones, ones),
+            Norms(balls.matrix, balls.offset, np.ones(len(balls)), twos, balls.group),
+        ]
 
     def norms(self, w: Array) -> Array:
         return np.sqrt(self.sums(w**2))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sets.definitions import Condition, Intervals
 from pyomo_mjls.problem.sets.kinds.base import Cones, EmptySetError, Equalities, Inequalities, Rows
 from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet
 from pyomo_mjls.problem.sets.matrices import Mask, Sparse
@@ -39,11 +40,17 @@ class Polytope(UncertaintySet):
 
     def __init__(self, signal: Any, upper: Any) -> None:
         super().__init__(signal, entrywise=True)
-        self._add(Halfspaces, self.signal - self._entrywise("upper", upper))
+        upper = self._entrywise("upper", upper)
+        self._define_between(self.signal, -np.inf, upper)
+        self._add(Halfspaces, self.signal - upper)
 
 
 class Halfspaces(Inequalities, saved_as="halfspaces"):
     """w ≤ 0, with each row in a group of its own."""
+
+    def conditions(self) -> list[Condition]:
+        zeros = np.zeros(len(self))
+        return [Intervals(self.matrix, self.offset, zeros - np.inf, zeros)]
 
     def excess(self, w: Array) -> Array:
         return w

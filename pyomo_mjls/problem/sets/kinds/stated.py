@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import Array, real_array, real_number
+from pyomo_mjls.problem.sets.definitions import Condition, Intervals
 from pyomo_mjls.problem.sets.kinds.base import Equalities, Rows
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.signal import Signal, as_signal
@@ -14,7 +15,15 @@ from pyomo_mjls.support.linalg import Indices
 
 
 class UncertaintySet:
-    """A set as the user states it: rows over ζ = (z, d)."""
+    """A set over ζ = (z, d), as the user states it.
+
+    Attributes
+    ----------
+    conditions
+        Its definition, in the user's own numbers. The audit reads these.
+    rows
+        The same set in the kinds of inequalities that designs use. The reduction reads these.
+    """
 
     def __init__(self, signal: Any, *, entrywise: bool = False) -> None:
         kind = type(self).__name__
@@ -36,7 +45,12 @@ class UncertaintySet:
             signal.require_finite(f"{kind}'s signal")
         self.signal: Signal = signal
         self.name = f"{kind} on {coordinate_names(signal.layout, np.unique(signal.matrix.indices))}"
+        self.conditions: list[Condition] = []
         self.rows: list[Rows] = []
+
+    def _define_between(self, signal: Signal, lower: Any, upper: Any) -> None:
+        ends = (np.full(signal.size, end, float) for end in (lower, upper))
+        self.conditions.append(Intervals(signal.matrix, signal.offset, *ends))
 
     def _add(self, kind: type[Rows], signal: Any, together: bool = False, **fields: Any) -> None:
         self.rows.append(kind.of(f"the {self.name}", signal, together=together, **fields))

@@ -1,0 +1,1 @@
+"""Whether one `Definition` lies within another. Nothing here comes from `geometry`."""

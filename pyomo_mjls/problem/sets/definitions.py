@@ -1,0 +1,115 @@
+"""Sets as plain conditions on numbers, with nothing centred, merged or simplified.
+
+A user's set and a processed one can both be written so, which lets `audit` compare them.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sets.matrices import Sparse, stacked
+from pyomo_mjls.support.linalg import Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """lower ≤ matrix @ x + offset ≤ upper, row by row. An end may be infinite."""
+
+    matrix: Sparse
+    offset: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Norms:
+    """Σ |w_k|^order ≤ 1 in each group of rows, for w = (matrix @ x + offset) / radius.
+
+    Every field has one entry for each row. The radii are positive, the order is 1 or 2, and the
+    rows of a group are consecutive.
+    """
+
+    matrix: Sparse
+    offset: Array
+    radius: Array
+    order: Indices
+    group: Indices
+
+    @classmethod
+    def one(cls, matrix: Sparse, offset: Array, radius: Array | float, order: int) -> Norms:
+        """Return a single group."""
+        zeros = np.zeros(len(offset), np.intp)
+        return cls(matrix, offset, zeros + radius, zeros + order, zeros)
+
+    def sums(self, values: Array) -> Array:
+        """Add up one value for each row over each group."""
+        return np.bincount(self.group, values).astype(float)
+
+
+Condition = Intervals | Norms
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """The points that meet all of some intervals and norm bounds."""
+
+    intervals: Intervals
+    norms: Norms
+
+    @classmethod
+    def of(cls, conditions: Iterable[Condition], width: int) -> Definition:
+        """Return the intersection of conditions on `width` coordinates."""
+        parts = [part for part in conditions if len(part.offset)]
+        intervals = [part for part in parts if isinstance(part, Intervals)]
+        norms = [part for part in parts if isinstance(part, Norms)]
+        firsts = np.cumsum([0, *(part.group[-1] + 1 for part in norms)])
+        groups = (part.group + first for part, first in zip(norms, firsts, strict=False))
+        return cls(
+            Intervals(
+                stacked((part.matrix for part in intervals), width),
+                _joined(part.offset for part in intervals),
+                _joined(part.lower for part in intervals),
+                _joined(part.upper for part in intervals),
+            ),
+            Norms(
+                stacked((part.matrix for part in norms), width),
+                _joined(part.offset for part in norms),
+                _joined(part.radius for part in norms),
+                _joined(part.order for part in norms).astype(np.intp),
+                _joined(groups).astype(np.intp),
+            ),
+        )
+
+    def with_matrices(self, intervals: Sparse, norms: Sparse) -> Definition:
+        """Return the same conditions on other linear functions."""
+        return Definition(
+            dataclasses.replace(self.intervals, matrix=intervals),
+            dataclasses.replace(self.norms, matrix=norms),
+        )
+
+    def holds(self, x: Array, error: Array, round_off: float) -> bool:
+        """Say whether each row meets its condition at some point within `error` of x.
+
+        Each row may also be off by `round_off` times the size of its terms.
+        """
+
+        def values(part: Condition) -> tuple[Array, Array]:
+            allowance = abs(part.matrix) @ (error + round_off * abs(x))
+            return part.matrix @ x + part.offset, allowance + round_off * abs(part.offset)
+
+        value, allowance = values(self.intervals)
+        above = value + allowance >= self.intervals.lower
+        below = value - allowance <= self.intervals.upper
+        value, allowance = values(self.norms)
+        least = (abs(value) - allowance).clip(min=0) / self.norms.radius
+        within = self.norms.sums(least**self.norms.order) <= 1 + round_off
+        return bool(above.all() and below.all() and within.all())
+
+
+def _joined(arrays: Iterable[Array | Indices]) -> Array:
+    return np.concatenate([np.zeros(0), *arrays])
