@@ -70,7 +70,7 @@ def disguises(count: int = 12):
     for seed in range(sys.maxsize):
         case, _, disguise = drawn(seed)
         for kind, tags in kinds.items():
-            if tags <= disguise.tags and "integers" not in case.tags and seed % 4 == 1:
+            if tags <= disguise.tags and not case.tags & {"integers", "receding"}:
                 seeds[kind].append(seed)
         if min(map(len, seeds.values())) >= count:
             break

@@ -9,18 +9,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from benchmarks.verdicts.cases import Case
+from benchmarks.verdicts.cases import Case, Gain
 
 Modes = tuple[int, ...]
 
 
 def mode_paths(case: Case) -> dict[Modes, float]:
-    """Return the probability of each path that can occur."""
-    chances = {
-        path: case.initial[path[0]] * np.prod(case.transition[path[:-1], path[1:]])
+    """Return the probability of each path that can occur. That of a rare one may underflow."""
+    factors = {
+        path: np.append(case.initial[path[0]], case.transition[path[:-1], path[1:]])
         for path in itertools.product(range(case.modes), repeat=case.N)
     }
-    return {path: chance for path, chance in chances.items() if chance > 0}
+    return {path: chances.prod() for path, chances in factors.items() if chances.all()}
 
 
 def reports(case: Case, path: Modes, t: int) -> tuple:
@@ -45,16 +45,19 @@ def run_plant(case: Case, path: Modes, decisions: np.ndarray, inputs: Callable) 
     return np.vstack([one, *xs, *us])
 
 
-def responses(case: Case) -> np.ndarray:
-    """Return the response of the whole class of policies."""
+def responses(case: Case) -> tuple[np.ndarray, list[Gain]]:
+    """Return the response of the whole class of policies, and which gain each variable is."""
     paths, n = list(mode_paths(case)), len(case.decisions.price)
     copies = {path: _model_copy(case, path) for path in paths}
-    numbers, count = {}, 1 + n
+    numbers = {}
+    gains = []
     for t, path in itertools.product(range(case.N), paths):
         if (key := _window(case, path, t)) not in numbers:
             free = _free_gains(case, t, copies)
-            numbers[key] = (*free.nonzero(), count + np.arange(free.sum()))
-            count += free.sum()
+            numbers[key] = (*free.nonzero(), 1 + n + len(gains) + np.arange(free.sum()))
+            for entry, column in np.argwhere(free).tolist():
+                gains.append(Gain(*key, entry, *(divmod(column - 1, case.n_y) if column else ())))
+    count = 1 + n + len(gains)
     known = np.zeros((1 + n, 1 + case.n_zeta + case.n_noise, count))
     known[:, 0, : 1 + n] = np.eye(1 + n)
 
@@ -74,7 +77,7 @@ def responses(case: Case) -> np.ndarray:
 
         return run_plant(case, path, known[1:], inputs)
 
-    return np.array([on(path) for path in paths])
+    return np.array([on(path) for path in paths]), gains
 
 
 def _model_copy(case: Case, path: Modes) -> tuple[np.ndarray, np.ndarray]:
@@ -82,17 +85,15 @@ def _model_copy(case: Case, path: Modes) -> tuple[np.ndarray, np.ndarray]:
     n, takes_known = len(case.decisions.price), case.policy.get("purify") != "inputs"
     ends = np.cumsum([1, n, case.N * case.n_y, case.N * case.n_u])
     one, decisions, y, u = np.split(np.eye(ends[-1]), ends[:-1])
-    one, centre = takes_known * one, np.zeros((case.n_zeta, 1))
-    if case.region is not None:
-        centre[case.region.coordinates, 0] = case.region.centre
-    z, d = np.split(centre @ one, [case.n_x])
+    one = takes_known * one
+    z, d = np.split(case.centre[:, None] @ one, [case.n_x])
     estimate = case.x0[:, None] @ one + z + case.decisions.on_x0 @ decisions
     feedback, purified = [], []
     for t, (y_t, u_t, d_t) in enumerate(
         zip(*(np.split(r, case.N) for r in (y, u, d)), strict=True)
     ):
         A, B, C, Bd, Dd, _, _, drift = (matrix[t, path[t]] for matrix in case.plant.values())
-        F, L = (gain[t, path[t]] for gain in case.baseline) if case.baseline else (0 * B.T, 0 * C.T)
+        F, L = case.baseline_at(t, path[t])
         feedback.append(F @ estimate)
         purified.append(y_t - C @ estimate - Dd @ d_t)
         estimate = A @ estimate + B @ u_t + Bd @ d_t + drift[:, None] @ one + L @ purified[-1]

@@ -1,14 +1,16 @@
 """A case in its disguise as a Pyomo model, through the package's public names alone."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
+
 import numpy as np
 import pyomo.environ as pyo
 import pyomo.kernel as pmo
 
 import pyomo_mjls as mj
 import pyomo_mjls.kernel as mjk
-from benchmarks.verdicts.cases import LIMITS, Case, Requirement
-from benchmarks.verdicts.disguises import Disguise
-from benchmarks.verdicts.loops import mode_paths, reports, run_plant
+from benchmarks.verdicts.cases import LIMITS, Case, Gain, Requirement, Restriction
+from benchmarks.verdicts.disguises import Disguise, has_numeric_band
 from benchmarks.verdicts.regions import Region
 
 COMPONENTS = {
@@ -23,23 +25,34 @@ COMPONENTS = {
 
 
 class Model:
-    """The Pyomo model `m`, and what its values mean in the case's own units."""
+    """The Pyomo model `m`, and what its values mean in the case's own units.
 
-    def __init__(self, case: Case, disguise: Disguise) -> None:
-        self.case, self.disguise = case, disguise
-        self.units, self.origins = disguise.units, disguise.origins
+    It states the case only after `change`, unless it is built `afresh`. A receding horizon hands it
+    the `plant`.
+    """
+
+    def __init__(
+        self, case: Case, disguise: Disguise, plant: mj.System | None = None, afresh: bool = False
+    ) -> None:
+        self.case = case
+        self.disguise = disguise
+        self.units = disguise.units
+        self.origins = disguise.origins
+        self._afresh = afresh
+        self._changes: list[Callable] = []
+        self._symbols = {}
         self._kernel = kernel = "kernel" in disguise.tags
         self._components = mjk if kernel else mj
         self.m = m = pmo.block() if kernel else pyo.ConcreteModel()
-        first = disguise.first
-        m.factor = pmo.parameter(first) if kernel else pyo.Param(initialize=first, mutable=True)
 
         own = case.decisions
         self.decisions = np.array([self._decision(k) for k in range(len(own.price))], object)
         if own.total is not None:
             balance = self.decisions.sum() == own.total
             m.balance = pmo.constraint(balance) if kernel else pyo.Constraint(expr=balance)
-        self.plant = self._system()
+        self.plant = (
+            disguised_system(case, disguise, self._x0, self._drift) if plant is None else plant
+        )
         m.policy = self._components.AffinePolicy(system=self.plant, **self._policy_keywords())
 
         self.specifications, self.allowances = [], []
@@ -55,34 +68,57 @@ class Model:
         sense = pyo.minimize if sign > 0 else pyo.maximize
         m.cost = (pmo.objective if kernel else pyo.Objective)(expr=objective, sense=sense)
 
-    def response(self) -> np.ndarray:
-        """Return the response of the plain plant under the running controller."""
-        case, controller = self.case, self.m.policy.controller()
-        decisions = np.zeros((len(self.decisions), 1 + case.n_zeta + case.n_noise, 1))
-        decisions[:, 0, 0] = [pyo.value(p) for p in self.decisions]
+        if "late restrictions" in disguise.tags and not afresh:
+            self._changes.append(self._restrict)
+        else:
+            self._restrict()
+        if "removed specification" in disguise.tags and not afresh:
+            self._add_decoy()
 
-        def on(path: tuple[int, ...]) -> np.ndarray:
-            # The loop is affine, so one run for each cause that acts gives all of it.
-            acting = [0, *([] if case.region is None else 1 + case.region.coordinates)]
-            acting += range(1 + case.n_zeta, decisions.shape[1])
-            runs = [controller.start(strict=False) for _ in acting]
+    def change(self) -> None:
+        """Make the changes after which the model states the case."""
+        while self._changes:
+            self._changes.pop(0)()
 
-            def inputs(t: int, y: np.ndarray) -> np.ndarray:
-                C, Dd = case.plant["C"][t, path[t]], case.plant["Dd"][t, path[t]]
-                ys = y[:, acting, 0].T.copy()
-                ys[1:] += ys[0]
-                ys = self.units["y"] * (ys + C @ self.origins["x"] + Dd @ self.origins["d"])
-                mode = (None, *reports(case, path, t))[-1]
-                us = np.array([run.step(y, mode) for run, y in zip(runs, ys, strict=True)])
-                us = us / self.units["u"] - self.origins["u"]
-                us[1:] -= us[0]
-                u = np.zeros((case.n_u, *y.shape[1:]))
-                u[:, acting, 0] = us.T
-                return u
+    def restricted(self) -> Iterator[tuple[object, float, Restriction]]:
+        """Yield each restricted gain's Var, its unit, and the restriction."""
+        policy = self.m.policy
+        u, y = self.units["u"], self.units["y"]
+        if (largest := self.case.largest_gain) < np.inf:
+            both_ways = Restriction(None, -largest, largest)
+            yield from ((h, u[key[-1]], both_ways) for key, h in policy.h.items())
+            yield from ((H, u[key[-2]] / y[key[-1]], both_ways) for key, H in policy.H.items())
+        for restriction in self.case.restrictions:
+            yield *self._gain(restriction.gain), restriction
 
-            return run_plant(case, path, decisions, inputs)
+    def _gain(self, gain: Gain) -> tuple[object, float]:
+        window = gain.window or None
+        unit = self.units["u"][gain.entry]
+        if gain.is_offset:
+            return self.m.policy.offset(gain.time, window)[gain.entry], unit
+        matrix = self.m.policy.gain(gain.time, gain.read_at, window)
+        return matrix[gain.entry, gain.output], unit / self.units["y"][gain.output]
 
-        return np.array([on(path) for path in mode_paths(case)])
+    def _restrict(self) -> None:
+        for variable, unit, restriction in self.restricted():
+            if restriction.integer:
+                variable.domain = pyo.Integers
+            elif restriction.lower == restriction.upper:
+                variable.fix(float(unit * restriction.lower))
+            else:
+                variable.lb = float(unit * restriction.lower)
+                variable.ub = float(unit * restriction.upper)
+
+    def _add_decoy(self) -> None:
+        """Add a specification that spoils the design, and is gone before the last solve."""
+        push = self.plant.u[0][0] / float(self.units["u"][0]) - float(self.origins["u"][0])
+        keywords = {"policy": self.m.policy}
+        if self.case.n_noise or self.case.for_ever:
+            self.m.decoy = self._components.RobustAverageQuadratic(form=push, bound=-5, **keywords)
+        else:
+            self.m.decoy = self._components.RobustBound(signal=push, upper=-5, **keywords)
+        deleted = partial(delattr, self.m, "decoy")
+        self._changes.append(deleted if self.disguise.first < 0.1 else self.m.decoy.deactivate)
 
     def _variable(self, name: str, bounds=(None, None), integer: bool = False):
         if self._kernel:
@@ -101,53 +137,87 @@ class Model:
         return self._variable(f"p{k}", bounds, integer) / unit - origin
 
     def _moving(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Return data as symbols, if they move. Equal numbers get the same symbol."""
         if name not in self.disguise.moving:
             return values
-        return np.frompyfunc(lambda value: value * self.m.factor, 1, 1)(values)
+        if "one Param" in self.disguise.tags:
+            return np.frompyfunc(lambda value: value * self._symbol("factor", 1.0), 1, 1)(values)
+        return np.frompyfunc(partial(self._symbol, name), 1, 1)(values)
 
-    def _system(self) -> mj.System:
-        case, (x, u, y, d) = self.case, (self.units[q] for q in "xuyd")
-        A, B, C, Bd, Dd, Bs, Ds, drift = case.plant.values()
-        x_0, u_0, d_0 = (self.origins[q] for q in "xud")
-        x0 = self._moving("x0", x * (case.x0 + x_0))
-        if case.decisions.on_x0.any():
-            x0 = x0 + x * (case.decisions.on_x0 @ self.decisions)
-        rows, outputs, root = x[:, None], y[:, None], x[:, None] * case.x0_root
-        radius = {"radius": case.radius} if case.radius else {}
-        return mj.System(
-            A=rows * A / x,
-            B=rows * B / u,
-            C=outputs * C / x,
-            x0=x0,
-            x0_cov=root @ root.T,
-            drift=self._moving("drift", x * (drift + x_0 - A @ x_0 - B @ u_0 - Bd @ d_0)),
-            chain=mj.MarkovChain(case.transition, case.initial, **radius),
-            horizon=case.N,
-            **({"Bd": rows * Bd / d, "Dd": outputs * Dd / d} if case.n_d else {}),
-            **({"Bs": rows * Bs, "Ds": outputs * Ds} if case.n_e else {}),
-        )
+    def _symbol(self, name: str, value: float):
+        if (name, value) in self._symbols:
+            return self._symbols[name, value]
+        first = value if self._afresh else self.disguise.first
+        if name == "bounds" and not self._afresh:  # so that the limits do not cross
+            first = self.disguise.first * value
+        attribute = "value"
+        if "Expressions" in self.disguise.tags:
+            symbol = pmo.expression(first) if self._kernel else pyo.Expression(expr=first)
+            attribute = "expr"
+        elif "fixed Vars" in self.disguise.tags:
+            symbol = pmo.variable() if self._kernel else pyo.Var()
+        else:
+            symbol = (
+                pmo.parameter(first) if self._kernel else pyo.Param(initialize=first, mutable=True)
+            )
+        setattr(self.m, f"{name}{len(self._symbols)}", symbol)
+        if "fixed Vars" in self.disguise.tags:
+            symbol.fix(first)
+        self._symbols[name, value] = symbol
+        self._changes.append(partial(setattr, symbol, attribute, value))
+        return symbol
+
+    def _x0(self, numbers: np.ndarray) -> np.ndarray:
+        x0 = self._moving("x0", numbers)
+        if self.case.decisions.on_x0.any():
+            x0 = x0 + self.units["x"] * (self.case.decisions.on_x0 @ self.decisions)
+        if "idle Var" in self.disguise.tags:
+            # For ever nothing reads it. Its range is too narrow to matter to the judge.
+            idle = self._variable("idle", (0, 1e-9 * float(self.units["x"].min())))
+            x0 = np.array([entry + idle for entry in x0.tolist()])
+        return x0
+
+    def _drift(self, numbers: np.ndarray) -> np.ndarray:
+        return self._moving("drift", numbers)
 
     def _policy_keywords(self) -> dict:
         case, keywords = self.case, dict(self.case.policy)
         if case.region is not None:
             keywords["uncertainty"] = self._sets(case.region)
         if case.baseline is not None:
-            (F, L), (x, u, y) = case.baseline, (self.units[q] for q in "xuy")
-            keywords["baseline"] = mj.Baseline(u[:, None] * F / x, x[:, None] * L / y)
+            keywords["baseline"] = disguised_baseline(case, self.disguise)
         return keywords
 
     def _sets(self, region: Region) -> list:
         case, at = self.case, region.coordinates
         units = np.concatenate([self.units["x"], np.tile(self.units["d"], case.N)])[at]
         origin = np.concatenate([np.zeros(case.n_x), np.tile(self.origins["d"], case.N)])[at]
-        zeta, sets = np.eye(case.n_zeta)[at] @ self.plant.zeta, []
-        centre, radius = units * (region.centre + origin), units * region.radius
+        zeta = self.plant.d[0] if case.for_ever else np.eye(case.n_zeta)[at] @ self.plant.zeta
+        centre = units * (region.centre + origin)
+        radius = units * region.radius
+        far = units * self.disguise.far_side
+        tags = self.disguise.tags if region is case.region else set()
+
+        def above(lower: np.ndarray):
+            if "far side" in tags:
+                return mj.Box(zeta, lower=lower, upper=centre + far)
+            return mj.Polytope(-zeta, -lower)
+
+        sets = []
         if region.budget is not None:
             sets.append(mj.Budget(zeta - centre, radius, region.budget))
+        elif region.box and "half-spaces" in tags:
+            sets += [above(centre - radius), mj.Polytope(zeta, centre + radius)]
         elif region.box:
             sets.append(mj.Box(zeta, lower=centre - radius, upper=centre + radius))
-        if region.faces is not None:
+        if region.faces is not None and region.weight is not None:  # a ball that is cut from below
+            sets.append(above(centre + radius / region.faces.diagonal()))
+        elif region.faces is not None:
             sets.append(mj.Polytope((faces := region.faces / radius) @ zeta, 1 + faces @ centre))
+        if "far box" in tags:
+            sets.append(mj.Box(zeta - centre, far))
+        if "far face" in tags:
+            sets.append(mj.Polytope(zeta, centre + far))
         if region.weight is not None:
             middle = centre + radius * region.middle
             sets.append(mj.Ball(region.weight / radius @ (zeta - middle), 1))
@@ -161,7 +231,8 @@ class Model:
             for of in (self.units, self.origins)
         )
         left = unit * rows[:, 1:] @ origin
-        signal = unit * rows[:, 1:] / units @ mj.concatenate([plant.x[0], plant.w])
+        steps = [*(plant.x[t] for t in range(N + 1)), *(plant.u[t] for t in range(N))]
+        signal = unit * rows[:, 1:] / units @ mj.concatenate(steps)
         return signal + self._moving("targets", unit * rows[:, 0] - left * (not raw)), left * raw
 
     def _form(self, asked: Requirement, unit: float):
@@ -212,8 +283,49 @@ class Model:
             keywords["when"] = asked.when
         if asked.region is not None:
             keywords["uncertainty"] = self._sets(asked.region)
+        edited = "edited ends" in self.disguise.tags and has_numeric_band(asked)
+        if edited and not self._afresh:  # it begins as an equality
+            self._changes.append(partial(self._edit_upper, k, keywords["upper"]))
+            keywords["upper"] = keywords["lower"]
         specification = getattr(self._components, COMPONENTS[asked.kind])(**keywords)
         setattr(self.m, f"requirement{k}", specification)
         free = asked.price and "form" in keywords
         self.specifications.append(specification)
         self.allowances.append(specification.bound / unit if free else allowance)
+
+    def _edit_upper(self, k: int, ends: np.ndarray) -> None:
+        for entry, end in enumerate(ends.tolist()):
+            self.specifications[k].upper[entry] = end
+
+
+def disguised_system(
+    case: Case, disguise: Disguise, as_x0: Callable = np.asarray, as_drift: Callable = np.asarray
+) -> mj.System:
+    """Return the plant in a disguise's units and origins. The functions may make symbols."""
+    x, u, y, d = (disguise.units[q] for q in "xuyd")
+    x_0, u_0, d_0 = (disguise.origins[q] for q in "xud")
+    A, B, C, Bd, Dd, Bs, Ds, drift = (M[0] if case.for_ever else M for M in case.plant.values())
+    rows = x[:, None]
+    outputs = y[:, None]
+    root = rows * case.x0_root
+    radius = {"radius": case.radius} if case.radius else {}
+    return mj.System(
+        A=rows * A / x,
+        B=rows * B / u,
+        C=outputs * C / x,
+        x0=as_x0(x * (case.x0 + x_0)),
+        x0_cov=root @ root.T,
+        drift=as_drift(x * (drift + x_0 - A @ x_0 - B @ u_0 - Bd @ d_0)),
+        chain=mj.MarkovChain(case.transition, case.initial, **radius),
+        horizon=np.inf if case.for_ever else case.N,
+        **({"Bd": rows * Bd / d, "Dd": outputs * Dd / d} if case.n_d else {}),
+        **({"Bs": rows * Bs, "Ds": outputs * Ds} if case.n_e else {}),
+    )
+
+
+def disguised_baseline(case: Case, disguise: Disguise) -> mj.Baseline | None:
+    if case.baseline is None:
+        return None
+    F, L = (gain[0] if case.for_ever else gain for gain in case.baseline)
+    x, u, y = (disguise.units[q] for q in "xuy")
+    return mj.Baseline(u[:, None] * F / x, x[:, None] * L / y)

@@ -4,6 +4,9 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
+ONE = np.ones(1)
+"""The constant expression 1."""
+
 _STATUS = {"Solved": "optimal", "PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
 _ROWS_IN_AN_LMI = 8
 

@@ -29,19 +29,25 @@ class Region:
 
     @property
     def is_ellipsoid(self) -> bool:
-        return not self.is_polytope and not self.box
+        return not self.is_polytope and not len(self.inequalities)
+
+    @property
+    def inequalities(self) -> np.ndarray:
+        """The matrix of all its linear inequalities, each with the right-hand side 1."""
+        n = len(self.coordinates)
+        faces = [np.zeros((0, n)) if self.faces is None else self.faces]
+        if self.box:
+            faces += [np.eye(n), -np.eye(n)]
+        if self.budget is not None:
+            faces.append(np.array(list(itertools.product((-1, 1), repeat=n))) / self.budget)
+        return np.vstack(faces)
 
     def points(self, rng: np.random.Generator) -> np.ndarray:
         """Return values of s: all vertices of a polytope, or else a sample of the boundary."""
         n = len(self.coordinates)
         if not self.radius.any():
             return np.zeros((1, n))
-        faces = [np.zeros((0, n)) if self.faces is None else self.faces]
-        if self.box:
-            faces += [np.eye(n), -np.eye(n)]
-        if self.budget is not None:
-            faces.append(np.array(list(itertools.product((-1, 1), repeat=n))) / self.budget)
-        faces = np.vstack(faces)
+        faces = self.inequalities
         if self.is_polytope:
             corners = faces[list(itertools.combinations(range(len(faces)), n))]
             corners = np.linalg.inv(corners[abs(np.linalg.det(corners)) > 1e-9]).sum(axis=2)
@@ -65,6 +71,7 @@ def random_region(rng: np.random.Generator, kind: str, coordinates: np.ndarray) 
         "budget": {"box": True, "budget": rng.uniform(0.5, n)},
         "simplex": {"faces": simplex},
         "cut box": {"box": True, "faces": 1.5 * simplex[-2:]},
+        "cut ball": {"weight": np.eye(n), "faces": -np.diag(rng.uniform(1.5, 20, n))},
         "two centres": {"box": True, "weight": tilted, "middle": rng.uniform(-0.3, 0.3, n)},
     }[kind]
     centre = rng.uniform(-1, 1, n) * (rng.random() < 0.6)

@@ -1,170 +1,239 @@
-"""One seed: state a case in a disguise, solve it, and judge all that the package says of it."""
+"""One seed: draw a problem, state it in a disguise, solve it, and give the judge's verdict."""
 
+import contextlib
+import itertools
 import time
 import traceback
 import warnings
 from dataclasses import dataclass, field
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 
 import pyomo_mjls as mj
-from benchmarks.verdicts.cases import Dice
-from benchmarks.verdicts.disguises import random_disguise
+from benchmarks.verdicts import judge, receding
+from benchmarks.verdicts.cases import Case
+from benchmarks.verdicts.dice import Dice
+from benchmarks.verdicts.disguises import CHANGES, Disguise, random_disguise
 from benchmarks.verdicts.models import Model
-from benchmarks.verdicts.oracle import Truth, solved_case, true_values
-from benchmarks.verdicts.worst_cases import scenarios
+from benchmarks.verdicts.oracle import Oracle, Truth, solved_case
+from benchmarks.verdicts.stepping import WrongError
 
-DISGUISES = 4
-"""So many seeds in a row share a case. The first has its plain units, origin and data."""
+VERDICTS = "right", "wrong", "exception", "refused", "unsolved", "not proven", "not judged"
 
-TOLERANCE = 1e-4
-"""By how much a bound may be passed or the optimum missed, relative to 1 + its plain size."""
+TIME_LIMIT = 10.0
+"""The seconds that each solve may take."""
 
-PLAINLY = 3e-3
-"""Beyond this a spoiled policy's side of a bound is plain, and an optimum too good."""
+_SETTLED = "optimal", "infeasible", "unbounded"
 
 
 @dataclass
 class Trial:
-    """What became of a seed. Its verdict is "right", "wrong", "unsolved" or "crashed"."""
+    """What became of a problem. Its verdict is one of `VERDICTS`."""
 
     seed: int
     truth: str
     optimum: float
     tags: list[str]
+    stage: str = "build"
     outcome: str = ""
     verdict: str = "right"
     reason: str = ""
+    details: str = ""
+    """The solver's attempts, or a traceback."""
     cost: float | None = None
     iterations: int = 0
-    attempts: str = ""
     seconds: float = 0.0
     notes: list[str] = field(default_factory=list)
 
 
-class WrongError(Exception):
-    """The package said something false."""
+def drawn(seed: int, without: tuple[str, ...] = ()) -> tuple[Case, Truth, Disguise]:
+    """Return a seed's case, its truth and its disguise. Every third case runs for ever."""
+    rng = np.random.default_rng(seed)
+    for_ever = seed % 3 == 0
+    if Dice(rng, without)("receding", 0.08, not for_ever):
+        case = receding.random_loop(Dice(rng, without))
+        truth = Oracle(case).truth()
+    else:
+        case, truth = solved_case(rng, without, for_ever)
+    return case, truth, random_disguise(Dice(rng, without), case)
 
 
-def stated(seed: int, without: tuple[str, ...] = ()) -> tuple[Model, Truth]:
-    """Return a seed's model, as it stands before its Param `factor` moves to 1, and the truth."""
-    case, truth, disguise = drawn(seed, without)
-    return Model(case, disguise), truth
-
-
-def trial(seed: int, without: tuple[str, ...] = (), plain_cost: float | None = None) -> Trial:
-    """Judge a seed. `plain_cost` is the package's own optimum of the case with no disguise."""
+def trial(seed: int, without: tuple[str, ...] = (), timelimit: float = TIME_LIMIT) -> Trial:
+    """Draw a seed's problem and judge it."""
     started = time.process_time()
-    case, truth, disguise = drawn(seed, without)
-    found = Trial(seed, truth.status, truth.optimum, sorted(case.tags | disguise.tags))
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            _judge(found, Model(case, disguise), truth, plain_cost)
-    except WrongError as error:
-        found.verdict, found.reason = "wrong", str(error)
+        problem = drawn(seed, without)
     except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        found.verdict, found.reason = "crashed", f"in {place.name}: {error!r}"
-    found.notes += sorted({warning.category.__name__ for warning in caught})
+        found = Trial(seed, "unknown", np.nan, [], stage="draw")
+        _blame(found, error)
+    else:
+        found = judged(*problem, seed, timelimit)
     found.seconds = time.process_time() - started
     return found
 
 
-def solve(model: Model, found: Trial) -> None:
-    """Move the Param to its last value and solve, perhaps after a solve at its first."""
-    tags, m = model.disguise.tags, model.m
-    highs = "HiGHS" in tags
-    solver = pyo.SolverFactory("appsi_highs" if highs else "mjls")
-    keywords = {"load_solutions": False} if highs else {"timelimit": 5}
-    keywords |= {"gap": 0.01} if "gap" in tags else {}
-    if "solved before" in tags:
-        solver.solve(m, **keywords)
-    m.factor.value = 1
-    results = solver.solve(m, **keywords)
-    if not highs:
-        found.outcome, found.attempts = str(results.solver.outcome), str(results.solver.attempts)
-        found.iterations = results.solver.iterations
-        return
-    found.outcome = str(results.solver.termination_condition)
-    if found.outcome == "optimal":
+def judged(
+    case: Case, truth: Truth, disguise: Disguise, seed: int = 0, timelimit: float = TIME_LIMIT
+) -> Trial:
+    """Put one problem to the package, and judge all that it says."""
+    found = Trial(seed, truth.status, truth.optimum, sorted(case.tags | disguise.tags))
+    rng = np.random.default_rng(seed)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            if "receding" in case.tags:
+                _try_loop(found, case, disguise, rng, timelimit)
+            else:
+                _try_design(found, case, truth, disguise, rng, timelimit)
+        except Exception as error:
+            _blame(found, error)
+    found.notes += sorted({warning.category.__name__ for warning in caught})
+    return found
+
+
+def solve(model: Model, found: Trial, timelimit: float, solver=None) -> str:
+    """Solve a model as it stands, and return the outcome."""
+    solver = solver or pyo.SolverFactory(model.disguise.solver)
+    if "HiGHS" in model.disguise.tags:
+        return _solve_on_highs(model.m, solver, timelimit)
+    keywords = {"gap": 0.01} if "gap" in model.disguise.tags else {}
+    report = solver.solve(model.m, timelimit=timelimit, **keywords).solver
+    found.details = str(report.attempts)
+    found.iterations = report.iterations
+    return str(report.outcome)
+
+
+def _solve_on_highs(m, solver, timelimit: float) -> str:
+    results = solver.solve(m, load_solutions=False, timelimit=timelimit)
+    outcome = str(results.solver.termination_condition)
+    if outcome == "optimal":
         m.solutions.load_from(results)
-    elif found.outcome == "infeasibleOrUnbounded":  # its presolve does not say which
-        found.outcome = "unbounded" if found.truth == "unbounded" else "infeasible"
+    if outcome != "infeasibleOrUnbounded":
+        return outcome
+    # Its presolve does not say which, but the same constraints without an objective do.
+    m.cost.deactivate()
+    results = pyo.SolverFactory("appsi_highs").solve(m, load_solutions=False, timelimit=timelimit)
+    m.cost.activate()
+    outcome = str(results.solver.termination_condition)
+    return {"optimal": "unbounded", "infeasibleOrUnbounded": "infeasible"}.get(outcome, outcome)
 
 
-def drawn(seed: int, without: tuple[str, ...] = ()) -> tuple:
-    """Return a seed's case, its truth and its disguise."""
-    case, truth = solved_case(seed // DISGUISES, without)
-    dice = Dice(np.random.default_rng([seed, 1]), without)
-    return case, truth, random_disguise(dice, case, plain=seed % DISGUISES == 0)
+def _try_loop(
+    found: Trial, case: Case, disguise: Disguise, rng: np.random.Generator, timelimit: float
+) -> None:
+    found.stage = "loop"
+    for t, outcome in enumerate(receding.judged_steps(case, disguise, rng, timelimit)):
+        found.outcome = outcome
+        if outcome != "optimal":
+            found.verdict = "unsolved"
+            found.reason = f"{outcome} at step {t} of the loop"
 
 
-def _judge(found: Trial, model: Model, truth: Truth, plain_cost: float | None) -> None:
-    solve(model, found)
-    # An expansion that is only sufficient may cost more than the truth, up to being infeasible.
-    exact = truth.complete and all(specification.exact for specification in model.specifications)
-    found.notes += [] if exact else ["only sufficient"]
-    if found.outcome == "optimal":
-        _judge_optimum(found, model, truth, truth.optimum if exact else plain_cost)
-        if {"verified", "spoiled"} & model.disguise.tags:
-            _judge_verify(found, model)
-    elif found.outcome not in ("infeasible", "unbounded"):
-        found.verdict, found.reason = "unsolved", found.outcome
-    elif found.outcome != truth.status and (
-        exact or found.outcome == "unbounded" or plain_cost is not None
-    ):
-        raise WrongError(f"{found.outcome}: it is {truth.status}")
-
-
-def _judge_optimum(found: Trial, model: Model, truth: Truth, reachable: float | None) -> None:
-    own, p = model.case.decisions, np.array([pyo.value(p) for p in model.decisions])
-    broken = [abs(p).max(initial=0) - own.reach, abs(p.sum() - own.total) if own.total else 0]
-    if max(broken) > TOLERANCE or (own.integer and abs(p[0] - round(p[0])) > 1e-6):
-        raise WrongError(f"own constraint broken: the decisions are {p}")
-    if (excesses := _excesses(model)) is None:
-        found.verdict, found.reason = "unsolved", "the oracle could not check the policy"
+def _try_design(
+    found: Trial,
+    case: Case,
+    truth: Truth,
+    disguise: Disguise,
+    rng: np.random.Generator,
+    timelimit: float,
+) -> None:
+    if truth.status == "unstable" and rng.random() < 0.5:
+        judge.judge_analysis_of_unstable_loop(case, disguise)
+    model = Model(case, disguise)
+    solver = pyo.SolverFactory(disguise.solver)
+    found.stage = "solve"
+    if "solved before" in disguise.tags:
+        solve(model, found, timelimit / 10, solver)
+    model.change()
+    if "interrupted" in disguise.tags:
+        with _ctrl_c_at_component(int(rng.integers(12))):
+            solve(model, found, timelimit, solver)
+    found.outcome = solve(model, found, timelimit, solver)
+    if found.outcome not in _SETTLED:
+        found.verdict = "unsolved"
+        found.reason = found.outcome
         return
-    if (excess := max(excesses)) > TOLERANCE:
-        kind = model.case.requirements[np.argmax(excesses)].kind
-        raise WrongError(f"unsafe: the {kind} bound is passed by {excess:.2g}")
 
-    cost = pyo.value(model.cost)
-    size, gap = 1 + abs(cost), 0.0101 * abs(cost) * ("gap" in found.tags)
-    if reachable is not None and cost > reachable + 2 * TOLERANCE * size + gap:
-        raise WrongError(f"not optimal: {cost:.7g} where {reachable:.7g} can be had")
-    # On the edge of feasibility, a bound that is passed within the tolerance can gain any amount.
-    if cost < truth.optimum - PLAINLY * size and excess < TOLERANCE**2:
-        raise WrongError(f"too good: {cost:.7g} where the least is {truth.optimum:.7g}")
-    found.cost = cost
+    found.stage = "judge"
+    exact = judge.is_exact(model, truth)
+    found.notes.append("compared with the optimum" if exact else "compared with a lower bound")
+    if found.outcome == "optimal":
+        found.cost = pyo.value(model.cost)
+        judge.judge_optimum(model, truth)
+    else:
+        judge.judge_no_optimum(model, truth, found.outcome)
+    if disguise.tags & CHANGES and not exact:
+        _compare_with_fresh_model(found, model, timelimit)
+    if found.outcome != "optimal":
+        return
 
-
-def _judge_verify(found: Trial, model: Model) -> None:
-    spoiled, rng = "spoiled" in found.tags, np.random.default_rng(found.seed)
-    excesses = [0.0] * len(model.specifications)
-    if spoiled:
-        step = 10 ** rng.uniform(-2, 0) * model.units["u"]
-        for key, offset in model.m.policy.h.items():
-            offset.value = (offset.value or 0) + step[key[-1]] * rng.standard_normal()
-        excesses = _excesses(model) or []
-    report = mj.verify(model.m)
-    for asked, block, excess in zip(
-        model.case.requirements, model.specifications, excesses, strict=False
-    ):
-        status = report[block].status
-        safe = not spoiled or (excess < -PLAINLY and scenarios(model.case, asked)[1])
-        if (status == "holds" and excess > PLAINLY) or (status == "VIOLATED" and safe):
-            raise WrongError(f"verify: {status} for the {asked.kind} bound, passed by {excess:.2g}")
-        found.notes += ["not proven"] if status == "NOT PROVEN" and not spoiled else []
+    found.stage = "verify"
+    if kinds := judge.unproven(model):
+        found.verdict = "not proven"
+        found.reason = ", ".join(kinds)
+    if "spoiled" in disguise.tags:
+        judge.judge_verify_when_spoiled(model, rng)
+    elif "faulty Run" in disguise.tags:
+        judge.judge_verify_of_faulty_run(model)
 
 
-def _excesses(model: Model) -> list[float] | None:
-    """Return by how much the running controller passes each bound, relative to 1 + its size."""
-    if (values := true_values(model.case, model.response())) is None:
-        return None
-    bounds = [
-        asked.bound + pyo.value(allowance)
-        for asked, allowance in zip(model.case.requirements, model.allowances, strict=True)
-    ]
-    return [float(((v - b) / (1 + abs(b))).max()) for v, b in zip(values, bounds, strict=True)]
+def _compare_with_fresh_model(found: Trial, changed: Model, timelimit: float) -> None:
+    """Whatever the optimum of an expansion that is only sufficient, it has no history."""
+    fresh = Model(changed.case, changed.disguise, afresh=True)
+    outcome = solve(fresh, Trial(found.seed, found.truth, found.optimum, []), timelimit)
+    if outcome in _SETTLED and outcome != found.outcome:
+        raise WrongError(f"stale: {found.outcome}, but {outcome} if built afresh")
+    if outcome == "optimal":
+        cost = pyo.value(fresh.cost)
+        if not abs(cost - found.cost) <= 2 * judge.margin(fresh, cost):
+            raise WrongError(f"stale: {found.cost:.7g}, but {cost:.7g} if built afresh")
+
+
+@contextlib.contextmanager
+def _ctrl_c_at_component(moment: int):
+    """Interrupt the code within, if it adds more than so many components to the model."""
+    add = BlockData.add_component
+    calls = itertools.count()
+
+    def interrupted(*given):
+        if next(calls) == moment:
+            raise _Interrupt
+        return add(*given)
+
+    with patch.object(BlockData, "add_component", interrupted), contextlib.suppress(_Interrupt):
+        yield
+
+
+class _Interrupt(KeyboardInterrupt):
+    """A Ctrl-C that is not the user's."""
+
+
+def _blame(found: Trial, error: Exception) -> None:
+    """Say whose failure an error is.
+
+    A refusal is an error about input that the package itself raises while the model is built, or
+    that of a solver without cones. Once a model is built it is valid, and nothing may raise.
+    """
+    if isinstance(error, WrongError):
+        found.verdict = "wrong"
+        found.reason = str(error)
+        return
+    frames = traceback.extract_tb(error.__traceback__)
+    package = Path(mj.__file__).parent
+    pyomo = Path(pyo.__file__).parents[1]
+    in_package = [package in Path(frame.filename).parents for frame in frames]
+    in_pyomo = [pyomo in Path(frame.filename).parents for frame in frames]
+    on_purpose = in_package[-1] and frames[-1].line.startswith("raise ")
+    about_input = found.stage == "build" and isinstance(error, ValueError | TypeError)
+    if isinstance(error, TimeoutError):
+        found.verdict = "unsolved"
+    elif on_purpose and (about_input or isinstance(error, mj.UnsupportedConeError)):
+        found.verdict = "refused"
+    else:
+        found.verdict = "exception" if any(in_package + in_pyomo) else "not judged"
+    found.reason = f"{found.stage}, in {frames[-1].name}: {error!r}"
+    found.details = "".join(traceback.format_exception(error))

@@ -1,7 +1,8 @@
 """The worst case of each requirement, as cones on a response that has every path written out.
 
 All values are convex in ζ, so the vertices of a polytope settle them, and the S-lemma does for an
-ellipsoid. Elsewhere the adversary is a sample, and the value a lower bound.
+ellipsoid. Duality settles a linear value over a cut ellipsoid. Elsewhere the adversary is a sample,
+and the value a lower bound.
 """
 
 from dataclasses import dataclass
@@ -10,10 +11,10 @@ import numpy as np
 from scipy import special
 
 from benchmarks.verdicts.cases import LIMITS, Case, Requirement
+from benchmarks.verdicts.chains import random_corner
 from benchmarks.verdicts.loops import mode_paths
-from benchmarks.verdicts.program import Program, total
+from benchmarks.verdicts.program import ONE, Program, total
 
-ONE = np.ones(1)
 _CELLS = np.diff(-np.exp(-(special.ndtri(np.linspace(0, 1, 5)) ** 2) / 2)) * 4 / np.sqrt(2 * np.pi)
 """The mean of a standard normal in each quartile. By Jensen, they understate a convex mean."""
 
@@ -24,6 +25,8 @@ class Scenario:
 
     chances: np.ndarray
     zeta: np.ndarray
+    cuts: np.ndarray | None = None
+    """ξ also has cuts @ (1, ξ) ≥ 0."""
 
 
 def scenarios(case: Case, asked: Requirement) -> tuple[list[Scenario], bool]:
@@ -31,10 +34,13 @@ def scenarios(case: Case, asked: Requirement) -> tuple[list[Scenario], bool]:
     rng, paths, region = np.random.default_rng(0), mode_paths(case), asked.region or case.region
     by_path = asked.kind == "cvar" or asked.kinks is not None
     complete, zetas = not (by_path and case.n_noise), np.eye(1 + case.n_zeta, 1)[None]
+    linear = asked.kind in ("mean", "path") or not (by_path or len(asked.rows))
+    cuts = None
     if region is not None:
         rows, n = 1 + region.coordinates, len(region.coordinates)
-        if region.is_ellipsoid and not by_path:
-            s = np.column_stack([np.zeros(n), np.linalg.inv(region.weight)])[None]
+        if not region.is_polytope and (linear or (region.is_ellipsoid and not by_path)):
+            s = np.column_stack([np.zeros(n) + region.middle, np.linalg.inv(region.weight)])[None]
+            cuts = np.eye(1, 1 + n) - region.inequalities @ s[0]
         else:
             s, complete = region.points(rng)[:, :, None], complete and region.is_polytope
             if by_path and not complete:  # each point then costs a variable for each path
@@ -43,13 +49,13 @@ def scenarios(case: Case, asked: Requirement) -> tuple[list[Scenario], bool]:
         zetas[:, 0, 0], zetas[:, rows] = 1, region.radius[:, None] * s
         zetas[:, rows, 0] += region.centre
     chances = np.array(list(paths.values()))
-    moves = [Scenario(chances, np.array([zeta] * len(paths))) for zeta in zetas]
+    moves = [Scenario(chances, np.array([zeta] * len(paths)), cuts) for zeta in zetas]
 
     delay = case.policy.get("disturbance_delay", case.N)
     reacts = region is not None and delay < case.N and case.modes > 1
     if asked.kind == "path" or not (reacts or case.radius):
         return moves, complete
-    for _ in range(12):
+    for _ in range(4 if by_path else 8):
         zeta = np.array([zetas[rng.integers(len(zetas))]] * len(paths))
         if reacts and region.is_polytope and region.budget is None and region.faces is None:
             choice = {}
@@ -57,7 +63,7 @@ def scenarios(case: Case, asked: Requirement) -> tuple[list[Scenario], bool]:
                 for t in range(case.N):
                     seen, row = (t, path[: max(t + 1 - delay, 0)]), 1 + case.n_x + t
                     zeta[p, row] = choice.setdefault(seen, zetas[rng.integers(len(zetas)), row])
-        moves.append(Scenario(_tilted(rng, case) if case.radius else chances, zeta))
+        moves.append(Scenario(_tilted(rng, case) if case.radius else chances, zeta, cuts))
     return moves, False
 
 
@@ -66,11 +72,8 @@ def _tilted(rng: np.random.Generator, case: Case) -> np.ndarray:
     rows, chances = {}, []
     for path in mode_paths(case):
         for t in range(1, case.N):
-            nominal = case.transition[path[t - 1]]
-            row, room = (nominal - case.radius).clip(0), (nominal + case.radius) * (nominal > 0)
-            for mode in rng.permutation(case.modes):
-                row[mode] = min(room[mode], row[mode] + 1 - row.sum())
-            rows.setdefault(path[:t], row.clip(0))
+            row = random_corner(rng, case.transition[path[t - 1]], case.radius)
+            rows.setdefault(path[:t], row)
         steps = [rows[path[:t]][path[t]] for t in range(1, case.N)]
         chances.append(case.initial[path[0]] * np.prod(steps))
     return np.array(chances)
@@ -119,7 +122,15 @@ class WorstCases:
                 self.program.nonnegative(levels, -values[:, 0])
             else:
                 for value, top in zip(values, levels, strict=True):
-                    self.program.norm_below(value[1:], total(top, -value[0]))
+                    self._linear_below(value, top, move)
+
+    def _linear_below(self, value: np.ndarray, level: np.ndarray, move: Scenario) -> None:
+        """Require value @ (1, ξ) ≤ level for all ξ, with a multiplier for each cut."""
+        if move.cuts is not None and len(move.cuts):
+            multipliers = self.program.variables(len(move.cuts))
+            self.program.nonnegative(multipliers)
+            value = total(value, move.cuts.T @ multipliers)
+        self.program.norm_below(value[1:], total(level, -value[0]))
 
     def _covariance(self, asked: Requirement, moves: list[Scenario], level: np.ndarray) -> None:
         for move in moves:
@@ -132,16 +143,8 @@ class WorstCases:
                 self.program.gram_below(rows, np.eye(k)[:, :, None] * level[0], ONE)
 
     def _form(self, asked: Requirement, moves: list[Scenario], level: np.ndarray) -> None:
-        program, P = self.program, len(self._paths)
-        squares = np.broadcast_to(asked.rows, (P, *asked.rows.shape))
-        linear = np.zeros((P, 1, asked.rows.shape[1]))
-        linear += 0 if asked.linear is None else asked.linear
-        if asked.by_mode is not None:
-            rows = asked.by_mode[self._paths[:, asked.time], None]
-            if len(asked.rows):
-                squares = np.concatenate([squares, rows], axis=1)
-            else:
-                linear += rows
+        program = self.program
+        squares, linear = asked.terms(self._paths)
         for move in moves:
             cost, noise = (part[:, 0] for part in self._read(linear, move))
             if asked.kinks is not None:
@@ -160,6 +163,9 @@ class WorstCases:
             else:
                 known, noise = roots * known, roots * noise
             cost = np.tensordot(move.chances, cost, axes=1)
+            if len(cost) > 1 and not len(asked.rows):
+                self._linear_below(cost, level[0], move)
+                continue
             self._squares_below(known, noise, total(np.eye(len(cost), 1) * level, -cost))
 
     def _centred(self, rows: np.ndarray, move: Scenario) -> tuple[np.ndarray, np.ndarray]:
