@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.component import Component
 from pyomo.core.kernel.block import block
 
@@ -18,6 +17,7 @@ from pyomo_mjls.components.matrix_inequality import MatrixInequalityPart
 from pyomo_mjls.components.part import errors_named
 from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.components.specification import SpecificationPart
+from pyomo_mjls.support.interrupts import paused_collection
 
 __all__ = [
     "AffinePolicy",
@@ -42,7 +42,7 @@ class _Component(block, Component):
 
     def __init__(self, **keywords: Any) -> None:
         block.__init__(self)
-        with errors_named(type(self).__name__), PauseGC():
+        with errors_named(type(self).__name__), paused_collection():
             self.build(**keywords)
 
     def valid_model_component(self) -> bool:

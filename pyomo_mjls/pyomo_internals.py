@@ -10,17 +10,19 @@ import weakref
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block, Constraint, RangeSet, Reals, RealSet, Var
 from pyomo.core.base.block import BlockData, IndexedBlock, ScalarBlock
 from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
 from pyomo.core.base.indexed_component import UnindexedComponent_set
 from pyomo.core.base.var import VarData
 from pyomo.core.kernel import conic
+from pyomo.core.kernel.block import IBlock
 from pyomo.core.kernel.constraint import IConstraint, constraint_tuple
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.gdp.disjunct import AutoLinkedBinaryVar
 from pyomo.opt import OptSolver
+
+from pyomo_mjls.support.interrupts import Undo, paused_collection, saved_attributes
 
 KernelCone = conic._ConicBase
 
@@ -71,13 +73,58 @@ def load_values(pairs: Iterable[tuple[Any, float]]) -> None:
     StaleFlagManager.mark_all_as_stale(delayed=True)
 
 
-def exchange_values(pairs: Iterable[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
-    """Give variables values, and change nothing else. Passing the result back undoes it."""
-    old = []
+def overwrite_values(pairs: Iterable[tuple[Any, Any]]) -> None:
+    """Give variables values, and change nothing else."""
     for variable, value in pairs:
-        old.append((variable, variable._value))
         variable._value = value
-    return old
+
+
+def saved_values(variables: Iterable[Any]) -> Undo:
+    """Return what gives variables their present values back, and makes them as stale as now."""
+    saved = []
+    for variable in variables:
+        saved.append((variable, variable._value, variable._stale))
+        if isinstance(variable, AutoLinkedBinaryVar):
+            boolean = variable.get_associated_boolean()
+            saved.append((boolean, boolean._value, boolean._stale))
+
+    def restore() -> None:
+        for variable, value, stale in saved:
+            variable._value = value
+            variable._stale = stale
+
+    return restore
+
+
+def last_change(variables: Iterable[Any]) -> int:
+    """Return when one of some variables was last given a value, on the clock of Pyomo's `stale`.
+
+    All values of one solve share a time. A copy of a model keeps only which were the latest.
+    """
+    return max((variable._stale for variable in variables), default=0)
+
+
+def saved_block(block: Any) -> Undo:
+    """Return what gives a block its present attributes and components back.
+
+    It also mends a block on which adding or deleting a component was interrupted half way.
+    """
+    restore_attributes = saved_attributes(block)
+    if isinstance(block, IBlock):
+        keys = [(child, child.storage_key) for child in block.children()]
+    else:
+        keys = [(child, None) for child in block.component_objects(descend_into=False)]
+
+    def restore() -> None:
+        restore_attributes()
+        for child, key in keys:
+            if isinstance(block, IBlock):
+                child._update_parent_and_storage_key(block, key)
+            else:
+                for owned in (child, *(getattr(child, "_anonymous_sets", None) or ())):
+                    owned._parent = weakref.ref(block)
+
+    return restore
 
 
 def set_symbol_map(results: Any, symbols: Any) -> None:
@@ -169,7 +216,7 @@ class _Lazy:
     @property
     def _data(self) -> Any:
         if self.made is None:
-            with PauseGC():
+            with paused_collection():
                 self.made = self._members()
         return self.made
 

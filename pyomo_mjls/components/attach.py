@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
 from pyomo_mjls.backends.cones import Cone, Membership, matrix_order
@@ -16,6 +15,7 @@ from pyomo_mjls.components.flavours import flavour_of
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.solvers.reading.sparse_rows import LinearRows
+from pyomo_mjls.support.interrupts import paused_collection
 
 
 def attach_expansion(
@@ -66,7 +66,7 @@ def attach(
     flavour = flavour_of(block)
     for membership in memberships:
         _check(block, membership, len(variables) + n_auxiliary)
-    with PauseGC():
+    with paused_collection():
         columns = list(variables)
         if n_auxiliary:
             columns += flavour.numbered_variables(block, "auxiliary", n_auxiliary)

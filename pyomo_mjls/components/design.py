@@ -8,10 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.components.expressions import present_value
+from pyomo_mjls.components.expressions import (
+    distinct_symbols,
+    guess,
+    present_value,
+    variables_in,
+)
+from pyomo_mjls.components.flavours import ancestry
+from pyomo_mjls.components.part import Part
 from pyomo_mjls.conic.policy import ABSENT, PolicyClass
 from pyomo_mjls.control import Controller
 from pyomo_mjls.problem.policies.gains import Key
+from pyomo_mjls.pyomo_internals import last_change
+from pyomo_mjls.solvers.reading.unread import fill_missing_values, nearest_value
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,30 +33,72 @@ class Design:
     """The Vars in which specifications are stated: the same, or those of a substitution."""
     definitions: tuple[Any, ...] = ()
     """The blocks whose rows define the one by the other."""
-    levels: list[Any] = field(default_factory=list)
-    """A Var of each specification. Its value shows a solve, even one that needed no gain."""
+    levels: list[tuple[Any, Any]] = field(default_factory=list)
+    """A Var of each specification that was ever built, with its component. It leads to the block
+    without keeping a deleted one alive. Its value shows a solve, even one that needed no gain."""
     shared: list[Any] = field(default_factory=list)
     """The sub-blocks that hold rows which several specifications use."""
-    kinds: list[Any] = field(default_factory=list)
-    """The class of each specification."""
+
+    def symbols(self) -> list[Any]:
+        """Return the Pyomo expressions in x0 and drift."""
+        system = self.policies.system
+        arrays = [array for array in (system.x0, system.drift) if array.dtype == object]
+        return distinct_symbols(entry for array in arrays for entry in array.flat)
+
+    def guesses(self) -> list[float]:
+        """Return a plausible value of each of the `symbols`, at the present Params."""
+        return [guess(symbol) for symbol in self.symbols()]
+
+    def specifications(self) -> list[Any]:
+        """Return the blocks of the specifications that still exist, in force or not."""
+        blocks = (self._specification_of(level) for level, _ in self.levels)
+        return list({id(block): block for block in blocks if block is not None}.values())
 
     def controller(self) -> Controller:
-        """Return the policy with the present values of its Vars, and zero where there is none."""
-        if not self._has_values():
+        """Return the policy with the present values of its Vars.
+
+        A gain without a value counts as the number nearest to zero that it may take.
+        """
+        gains_changed = last_change(self.variables)
+        is_solved = self._is_solved(gains_changed)
+        if is_solved:
+            fill_missing_values(variables_in(self.symbols()))
+        elif not self._has_given_gains():
             raise ValueError(
                 "the gains have no values, so the model has not been solved. Solve it, and "
                 "check that the result is optimal, before asking for a controller."
             )
-        gains = self.policies.gains([variable.value or 0.0 for variable in self.variables])
-        is_limited = any(kind.on_every_path for kind in self.kinds)
+        values = [nearest_value(v, 0.0) if v.value is None else v.value for v in self.variables]
+        undetermined = self._undetermined() if is_solved else []
+        is_limited = self._keeps_limits(gains_changed)
         return Controller.of_design(
-            self.policies, present_value, gains, self._undetermined(), is_limited
+            self.policies, present_value, self.policies.gains(values), undetermined, is_limited
         )
 
+    def _is_solved(self, gains_changed: int) -> bool:
+        """Say whether a solver has chosen the gains.
+
+        A specification that is no longer in force shows that only until a gain is changed.
+        """
+        for level, _ in self.levels:
+            if level.value is None:
+                continue
+            if last_change([level]) >= gains_changed:
+                return True
+            specification = self._specification_of(level)
+            if specification is not None and specification.is_in_force():
+                return True
+        return False
+
+    def _has_given_gains(self) -> bool:
+        """Say whether the user has given the gains values."""
+        is_open = np.array([not variable.fixed for variable in self.variables], bool)
+        is_open[self.policies.idle()] = False
+        gains = compress(self.variables, is_open)
+        return not is_open.any() or any(gain.value is not None for gain in gains)
+
     def _undetermined(self) -> list[Key]:
-        """Return the improbable windows, unless their gains are the user's and not a solver's."""
-        if all(level.value is None for level in self.levels):
-            return []
+        """Return the improbable windows, but for those whose gains the user has fixed."""
         numbers = self.policies.numbers
         return [
             key
@@ -55,9 +106,19 @@ class Design:
             if not all(self.variables[n].fixed for n in numbers[key].flat if n != ABSENT)
         ]
 
-    def _has_values(self) -> bool:
-        """Say whether the model was solved, or the user has given the gains values."""
-        is_open = np.array([not variable.fixed for variable in self.variables], bool)
-        is_open[self.policies.idle()] = False
-        read = [*compress(self.variables, is_open), *self.levels]
-        return not is_open.any() or any(variable.value is not None for variable in read)
+    def _keeps_limits(self, gains_changed: int) -> bool:
+        """Say whether limits on every path are in force, and the gains were chosen under all."""
+        limits = [
+            limit
+            for specification in self.specifications()
+            if specification.kind.on_every_path
+            for limit in specification.limits_in_force()
+        ]
+        return bool(limits) and all(
+            last_change([limit.level]) >= gains_changed and limit.is_met() for limit in limits
+        )
+
+    def _specification_of(self, level: Any) -> Any:
+        block: Any = next((above for above in ancestry(level) if isinstance(above, Part)), None)
+        # A copy of a policy still lists the levels that were not copied along with it.
+        return block if block is not None and block.policy.design is self else None

@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block, Constraint
 from pyomo.core.base.initializer import Initializer
 from pyomo.core.pyomoobject import PyomoObject
@@ -17,6 +16,7 @@ from pyomo_mjls.components.flavours import Environ, flavour_of, mixed_flavours
 from pyomo_mjls.components.part import Part, errors_named, refuse_assignment
 from pyomo_mjls.problem.reading.entries import is_indexed_component
 from pyomo_mjls.pyomo_internals import CustomBlock, SummarisedBlockData
+from pyomo_mjls.support.interrupts import paused_collection
 
 
 class _Summarised(SummarisedBlockData):
@@ -54,17 +54,16 @@ class Component(CustomBlock):
         self._keywords: dict[str, Any] | None = keywords
 
     def construct(self, data: Any = None) -> None:
-        """Build every member. If one fails, the component is taken off its model."""
-        if self.is_constructed():
-            return
+        """Build every member. After an error or Ctrl-C, the component is taken off its model."""
         try:
-            super().construct(data)
-        except Exception:
+            if not self.is_constructed():
+                super().construct(data)
+                # Rules are often lambdas, which would make the model impossible to pickle.
+                self._keywords = None
+        except BaseException:
             if self.parent_block() is not None:
                 self.parent_block().del_component(self)
             raise
-        # Rules are often lambdas, which would make the model impossible to pickle.
-        self._keywords = None
 
     def build_member(self, index: Any) -> Any:
         if self._keywords is None:
@@ -74,7 +73,7 @@ class Component(CustomBlock):
             if any(value is Constraint.Skip for value in keywords.values()) and self.is_indexed():
                 return None
             member = self.add_member(index)
-            with PauseGC():
+            with paused_collection():
                 member.build(**keywords)
         return member
 

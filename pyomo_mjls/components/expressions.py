@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from pyomo.core import value
-from pyomo.core.expr import identify_variables
+from pyomo.core.expr import ExternalFunctionExpression, identify_variables
+from pyomo.core.expr.numvalue import is_constant
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
@@ -26,6 +28,36 @@ def require_linear(name: str, array: SymbolicArray, flavour: Flavour) -> None:
         for variable in identify_variables(symbol):
             if flavour_of(variable) is not flavour:
                 raise mixed_flavours(f"The variable {variable} in {name}", flavour_of(variable))
+
+
+def distinct_symbols(entries: Iterable[Any]) -> list[Any]:
+    """Return the Pyomo expressions among some entries, each once."""
+    return list({id(entry): entry for entry in entries if is_symbol(entry)}.values())
+
+
+def variables_in(symbols: Iterable[Any]) -> list[Any]:
+    """Return the variables that some expressions hold at present."""
+    return [variable for symbol in symbols for variable in identify_variables(symbol)]
+
+
+def always_equal(first: Any, second: Any) -> bool:
+    """Say whether two expressions stay equal, whatever their Params, Vars and Expressions become.
+
+    So they must apply the same operations to the same components. What a named Expression holds at
+    present does not count.
+    """
+    pairs = [(first, second)]
+    while pairs:
+        a, b = pairs.pop()
+        if a is b:
+            continue
+        if _is_operation(a) and type(a) is type(b):
+            if a.getname() != b.getname() or a.nargs() != b.nargs():
+                return False
+            pairs.extend(zip(a.args, b.args, strict=True))
+        elif not (is_constant(a) and is_constant(b) and value(a) == value(b)):
+            return False
+    return True
 
 
 def present_value(symbol: Any) -> float:
@@ -54,8 +86,9 @@ def guess(symbol: Any) -> float:
 def symmetric_matrix(name: str, matrix: Any) -> tuple[SymbolicArray, dict[tuple[int, int], Any]]:
     """Return a symmetric matrix of numbers and linear expressions, or raise.
 
-    Mirrored entries may hold different mutable Params of equal value. The second result has an
-    equality for each such pair, so that a later change cannot break the symmetry unnoticed.
+    Mirrored entries may hold different Params, fixed Vars or named Expressions of equal value. The
+    second result has an equality for each such pair, so that a later change cannot break the
+    symmetry unnoticed.
     """
     matrix = symbolic_array(name, matrix)
     if matrix.size == 1:
@@ -66,7 +99,7 @@ def symmetric_matrix(name: str, matrix: Any) -> tuple[SymbolicArray, dict[tuple[
     equalities = {}
     for i, j in zip(*(index.tolist() for index in np.triu_indices(len(matrix), 1)), strict=True):
         upper, lower = matrix[i, j], matrix[j, i]
-        if upper is lower:
+        if always_equal(upper, lower):
             continue
         above, below = _terms(upper), _terms(lower)
         for key in above.keys() | below.keys():
@@ -108,7 +141,20 @@ def _terms(entry: Any) -> dict[int | None, float]:
     }
 
 
+def _is_operation(node: Any) -> bool:
+    """Say whether a node of an expression is determined by its name and its arguments."""
+    return (
+        hasattr(node, "is_expression_type")
+        and node.is_expression_type()
+        and not node.is_named_expression_type()
+        and not isinstance(node, ExternalFunctionExpression)
+    )
+
+
 def _can_change(expression: Any) -> bool:
-    """Say whether a linear expression depends on a Param or a fixed Var."""
-    terms = generate_standard_repn(expression, compute_values=False, quadratic=False)
-    return any(map(is_symbol, (terms.constant, *terms.linear_coefs)))
+    """Say whether an expression holds a mutable Param, a fixed Var or a named Expression."""
+    if _is_operation(expression):
+        return any(map(_can_change, expression.args))
+    if is_constant(expression):
+        return False
+    return not expression.is_variable_type() or expression.fixed

@@ -76,7 +76,13 @@ class Environ(_Layer):
 
     @staticmethod
     def parent(component: Any) -> Any:
-        return component.parent_block()
+        owner = component.parent_component()  # a member can outlive its deleted component
+        return None if owner is None else owner.parent_block()
+
+    @staticmethod
+    def is_active(constraint: Any) -> bool:
+        """Say whether a constraint is on a block, and active there."""
+        return constraint.active and Environ.parent(constraint) is not None
 
     @staticmethod
     def is_new_component(value: Any) -> bool:
@@ -91,7 +97,7 @@ class Environ(_Layer):
     def include(block: Any, name: str, other: Any) -> None:
         """Make solvers of a block read another block too, and only once if they read it anyway."""
         # A transformation would make the other block's constraints part of the Disjunct.
-        if not any(ancestor.ctype is Disjunct for ancestor in ancestry(block)):
+        if not is_in_disjunct(block):
             block.add_component(name, pyo.Reference(other))
 
     @staticmethod
@@ -164,6 +170,16 @@ class Kernel(_Layer):
         return component.parent
 
     @staticmethod
+    def is_active(constraint: Any) -> bool:
+        # A container is deactivated without its members.
+        for node in ancestry(constraint):
+            if isinstance(node, block.IBlock):
+                return True
+            if not node.active:
+                return False
+        return False
+
+    @staticmethod
     def is_new_component(value: Any) -> bool:
         return isinstance(value, ICategorizedObject) and value.parent is None
 
@@ -205,6 +221,17 @@ def ancestry(component: Any) -> Iterator[Any]:
     while component is not None:
         yield component
         component = flavour_of(component).parent(component)
+
+
+def is_in_disjunct(block: Any) -> bool:
+    """Say whether a block lies in a Disjunct."""
+    return any(above.ctype is Disjunct for above in ancestry(block))
+
+
+def is_transformed(block: Any) -> bool:
+    """Say whether a block lies in a Disjunct whose constraints a transformation has replaced."""
+    disjuncts = (above for above in ancestry(block) if above.ctype is Disjunct)
+    return any(disjunct.transformation_block is not None for disjunct in disjuncts)
 
 
 def mixed_flavours(what: str, found: Flavour) -> TypeError:

@@ -7,17 +7,20 @@ limit is its shadow price, and it can be made to give way without touching the c
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pyomo.core import value
+from pyomo.core.expr.numvalue import is_constant
 
-from pyomo_mjls.components.expressions import require_linear, symmetric_matrix
+from pyomo_mjls.components.expressions import always_equal, require_linear, symmetric_matrix
 from pyomo_mjls.components.flavours import flavour_of
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.problem.reading.symbols import is_symbol
+from pyomo_mjls.solvers.continuous.tolerances import ROUND_OFF, constant_row
 from pyomo_mjls.specifications.base import Bound, Levels
 from pyomo_mjls.specifications.finding import Finding
 
@@ -44,6 +47,38 @@ class Limit:
     level: Any
     bound: Any
     constraint: Any
+    level_component: Any
+    constraint_component: Any
+    """These two are held since Pyomo cannot copy a member that has outlived its component."""
+
+    @property
+    def ends(self) -> list[tuple[str, Any]]:
+        """The name and the key of each bound that it states."""
+        names = ["lower", "upper"] if self.name == "equal" else [self.name]
+        return [(name, self.key) for name in names]
+
+    @property
+    def is_active(self) -> bool:
+        """Whether the constraint is there and active: a user can deactivate or delete it."""
+        return flavour_of(self.level).is_active(self.constraint)
+
+    @property
+    def binds_level(self) -> bool:
+        """Whether the level is restricted: by the constraint, or by bounds in the place of that."""
+        return self.is_active or self.level.fixed or self.level.has_lb() or self.level.has_ub()
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the bound is infinite at present, so that any level meets it."""
+        return value(self.bound, exception=False) == self.sign * math.inf
+
+    def is_met(self) -> bool:
+        """Say whether the level has a value within its bound, as nearly as solvers get."""
+        level = self.level.value
+        bound = value(self.bound, exception=False)
+        if level is None or bound is None:
+            return False
+        return self.sign * (level - bound) <= constant_row(abs(level) + abs(bound), True)
 
 
 def declare_bound(block: Any, name: str, bound: Bound) -> Bound:
@@ -66,8 +101,15 @@ def declare_bound(block: Any, name: str, bound: Bound) -> Bound:
     return replace(bound, entries={key: _member(component, key) for key in entries})
 
 
+def require_symmetric(name: str, bound: Bound) -> None:
+    """Raise if an entry of a declared matrix bound was edited without its mirror image."""
+    entries = np.fromiter(bound.entries.values(), object).reshape(bound.shape)
+    if entries.item(0).is_named_expression_type():
+        symmetric_matrix(name, entries)
+
+
 def equal_keys(bounds: Mapping[str, Bound]) -> list[Any]:
-    """Return the keys whose declared lower and upper bounds are equal for good."""
+    """Return the keys whose declared lower and upper bounds are equal until one is edited."""
     upper = bounds["upper"].entries
     return [
         key
@@ -105,14 +147,38 @@ class Limits:
 
     @property
     def levels(self) -> Levels:
-        """The Var of each limit."""
+        """The Var of each limit that the cones must state.
+
+        An equality is left out while nothing binds its level, since the rows for it would still
+        forbid any response to ζ.
+        """
         return {
-            name: {k: x.level for k, x in group.items()} for name, group in self._groups.items()
+            name: {k: x.level for k, x in group.items() if name != "equal" or x.binds_level}
+            for name, group in self._groups.items()
         }
+
+    def inactive_ends(self) -> set[tuple[str, Any]]:
+        """Return the name and the key of each end that no active limit states."""
+        return {end for limit in self if not limit.is_active for end in limit.ends}
+
+    def deactivate(self, ends: set[tuple[str, Any]]) -> None:
+        """Deactivate the limits that state only such ends."""
+        for limit in self:
+            if ends.issuperset(limit.ends):
+                limit.constraint.deactivate()
+
+    def mergeable_keys(self) -> list[Any]:
+        """Return the keys that one equality can state: equal ends, both active or neither."""
+        inactive = self.inactive_ends()
+        return [
+            key
+            for key in equal_keys(self.bounds)
+            if (("lower", key) in inactive) == (("upper", key) in inactive)
+        ]
 
     def is_active(self, finding: Finding) -> bool:
         """Say whether the limit behind a finding is in force: a user can deactivate it."""
-        return all(limit.constraint.active for limit in self._behind(finding))
+        return all(limit.is_active for limit in self._behind(finding))
 
     def certified_levels(self, finding: Finding) -> tuple[tuple[Any, float], ...]:
         """Pair the levels behind a finding with values that it certifies."""
@@ -160,8 +226,17 @@ class Limits:
         )
         flavour.put(block, f"{bound.prefix}limit", rows)
         self._groups[name] = {
-            k: Limit(name, k, bound.sign, _member(levels, k), bound.entries[k], _member(rows, k))
-            for k in keys
+            key: Limit(
+                name,
+                key,
+                bound.sign,
+                _member(levels, key),
+                bound.entries[key],
+                _member(rows, key),
+                levels,
+                rows,
+            )
+            for key in keys
         }
 
 
@@ -170,6 +245,9 @@ def _member(component: Any, key: Any) -> Any:
 
 
 def _coincide(lower: Any, upper: Any) -> bool:
-    if any(is_symbol(end) and not end.is_constant() for end in (lower, upper)):
-        return lower is upper
-    return float(lower) >= float(upper)
+    if lower is None or upper is None:
+        return False
+    if is_constant(lower) and is_constant(upper):
+        is_close = math.isclose(value(lower), value(upper), rel_tol=ROUND_OFF)
+        return is_close and value(upper) <= value(lower) < math.inf
+    return always_equal(lower, upper)

@@ -9,20 +9,22 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pyomo.core.expr.compare import compare_expressions
 
 from pyomo_mjls.components.attach import define
 from pyomo_mjls.components.design import Design
 from pyomo_mjls.components.environ import Component
-from pyomo_mjls.components.expressions import guess, require_linear
+from pyomo_mjls.components.expressions import always_equal, guess, require_linear, variables_in
+from pyomo_mjls.components.flavours import is_in_disjunct
 from pyomo_mjls.components.part import Part, errors_named
 from pyomo_mjls.conic.capacity import DEFAULT_MAX_SIZE
 from pyomo_mjls.conic.policy import ABSENT, PolicyClass
 from pyomo_mjls.control import Controller
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.policies.gains import output_gain
+from pyomo_mjls.pyomo_internals import restricted
 from pyomo_mjls.scenario_tree import ScenarioTree
 from pyomo_mjls.scenario_tree.affine import Indices, Mask
+from pyomo_mjls.solvers.blocks import Notes
 
 
 def _option(name: str) -> Any:
@@ -53,7 +55,7 @@ class PolicyPart(Part):
         return keyword in scalars or super().is_single_valued(keyword)
 
     def build(self, **keywords: Any) -> None:
-        policies = PolicyClass(guess, same=compare_expressions, **keywords)
+        policies = PolicyClass(guess, same=always_equal, **keywords)
         system = policies.system
         require_linear("x0", system.x0, self._flavour)
         require_linear("drift", system.drift, self._flavour)
@@ -116,10 +118,21 @@ class PolicyPart(Part):
     def controller(self) -> Controller:
         """Return the policy with the present values of its Vars, ready to run.
 
-        A gain that no specification reads has no value, and counts as zero.
+        A gain that no specification reads has no value, and counts as zero. If its bounds exclude
+        zero, it counts as the nearest number that they allow.
         """
         with errors_named(self.name or "AffinePolicy"):
             return self.design.controller()
+
+    def solver_notes(self) -> Notes:
+        design = self.design
+        gains = [design.variables[number] for number in restricted(design.variables)]
+        # What a transformation makes of a Disjunct reads the shared rows without saying so.
+        has_silent_reader = any(map(is_in_disjunct, design.specifications()))
+        return Notes(
+            on_demand=() if has_silent_reader else tuple(s.block for s in design.shared),
+            variables=(*gains, *variables_in(design.symbols())),
+        )
 
     def _numbers(self, t: int, window: Any) -> Indices:
         policies = self.design.policies

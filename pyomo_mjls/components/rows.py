@@ -6,6 +6,7 @@ whose objects are made on first use and whose expressions are made on request.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -61,6 +62,15 @@ def flag_unreadable(block: Any, sizes: Array, rarest: float) -> None:
         )
 
 
+def guard_rows(block: Any, guard: Callable[[], None]) -> None:
+    """Make any other solver call `guard` as it reads the rows that `attach` has put on a block."""
+    first_cone = getattr(block, "cone_0", None)
+    for holder, name in (block, "inequalities"), (block, "equalities"), (first_cone, "definition"):
+        if hasattr(holder, name):
+            getattr(holder, name).guard = guard
+            return
+
+
 def _factors(rows: LinearRows) -> Array:
     """Return the power of two by which each row is shown."""
     sizes, least = abs(rows.matrix.data), np.ones(len(rows))
@@ -77,6 +87,8 @@ class _Shown(SparseRows):
     name: str
     warning: str | None = None
     """Why a solver with absolute tolerances cannot be trusted with these rows."""
+    guard: Callable[[], None] | None = None
+    """Is called whenever the first row is read, and raises if the rows would mislead a solver."""
 
     @cached_property
     def _factors(self) -> list[float]:
@@ -85,6 +97,8 @@ class _Shown(SparseRows):
         return _factors(self.rows).tolist()
 
     def row_body(self, number: int) -> LinearExpression:
+        if number == 0 and self.guard is not None:
+            self.guard()
         matrix = self.rows.matrix
         span = slice(matrix.indptr[number], matrix.indptr[number + 1])
         variables = map(self.rows.variables.__getitem__, matrix.indices[span].tolist())

@@ -2,31 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.core import Model
 from pyomo.core.expr.numvalue import is_fixed
 
-from pyomo_mjls.components.expressions import guess, present_value, symmetric_matrix
-from pyomo_mjls.components.flavours import ancestry, flavour_of, mixed_flavours
-from pyomo_mjls.components.limits import Limits, Slack, declare_bound, equal_keys
+from pyomo_mjls.components.expressions import distinct_symbols, guess, present_value, variables_in
+from pyomo_mjls.components.flavours import ancestry, flavour_of, is_transformed, mixed_flavours
+from pyomo_mjls.components.limits import (
+    Limit,
+    Limits,
+    Slack,
+    declare_bound,
+    equal_keys,
+    require_symmetric,
+)
 from pyomo_mjls.components.part import Part, errors_named
 from pyomo_mjls.components.policy import PolicyPart
-from pyomo_mjls.components.rows import flag_unreadable
-from pyomo_mjls.components.shared import SharedBlock
+from pyomo_mjls.components.rows import flag_unreadable, guard_rows
+from pyomo_mjls.components.shared import SharedBlock, saved_policy
 from pyomo_mjls.conic.stagewise import coverage, is_stagewise, refuse_options
 from pyomo_mjls.control.stagewise import spectral_radius
-from pyomo_mjls.problem.reading.symbols import is_symbol
 from pyomo_mjls.problem.signals.describing import EntryLabel
-from pyomo_mjls.solvers.blocks import Level, Notes, Recomputed
+from pyomo_mjls.pyomo_internals import saved_block
+from pyomo_mjls.solvers.blocks import Level, Notes, Recomputed, is_switched_on
+from pyomo_mjls.solvers.reading.unread import fill_missing_values
 from pyomo_mjls.specifications.base import Specification
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import Entrywise
 from pyomo_mjls.specifications.finding import Finding, label_of
 from pyomo_mjls.specifications.scalar import Scalar
+from pyomo_mjls.support.interrupts import all_or_nothing
 
 RESIZED = 4.0
 """A specification is expanded again once its Params have changed a size by this factor."""
@@ -53,6 +63,8 @@ class SpecificationPart(Part):
     kind: ClassVar[type[Specification]]
     exact: bool
     _shared: SharedBlock | None = None
+    _has_equalities = False
+    """Whether the rows rest on ends being equal. It is False while they are being replaced."""
 
     @classmethod
     def is_single_valued(cls, keyword: str) -> bool:
@@ -67,9 +79,20 @@ class SpecificationPart(Part):
         bounds = {name: declare_bound(self, name, bound) for name, bound in read.bounds.items()}
         self._specification = replace(read, bounds=bounds)
         self._limits = Limits(self, bounds, equal_keys(bounds) if read.takes_equalities else None)
-        policy.design.levels.extend(limit.level for limit in list(self._limits)[:1])
-        self._expand()
-        policy.design.kinds.append(self.kind)
+        self._symbols = _symbols_of(self._specification)
+        self._change(self._expand_first)
+
+    @property
+    def active(self) -> bool:
+        """Whether the block is active.
+
+        Stock solvers never call `refresh`, but each asks this before it reads the block. So here
+        an equality is stated anew if one of its ends was edited, or its limit was deactivated.
+        """
+        is_active = super().active  # type: ignore[misc]
+        if is_active and self._has_equalities:
+            self._update_equalities()
+        return is_active
 
     @property
     def policy(self) -> PolicyPart:
@@ -87,6 +110,8 @@ class SpecificationPart(Part):
         return self._limits.prices(self._dual)
 
     def findings(self, shared: dict[Any, Any]) -> list[Finding]:
+        if any(limit.level.value is not None for limit in self._limits):
+            fill_missing_values(variables_in(self._symbols))
         for_ever = self._policies.information.for_ever  # no run of finite length shows its mean
         findings = self._check(shared, thorough=True, sampled=not for_ever)
         described = self.describe([finding.key for finding in findings])
@@ -111,25 +136,29 @@ class SpecificationPart(Part):
         ]
 
     def refresh(self) -> None:
-        self._require_policy()
-        bounds = self._specification.bounds
-        with errors_named(self.name):
-            for name, bound in bounds.items():
-                if bound.is_matrix and not hasattr(self, "symmetry"):
-                    symmetric_matrix(
-                        name, np.fromiter(bound.entries.values(), object).reshape(bound.shape)
-                    )
-            if self._limits.equal and (equal := equal_keys(bounds)) != self._limits.equal:
-                self._limits = Limits(self, bounds, equal)
-                self._expand()
-            self._resize()
+        self._require_valid()
+        self._update_equalities()
+        self._resize()
+
+    def is_in_force(self) -> bool:
+        """Say whether the block is on a model, with no block above it switched off."""
+        *blocks, top = ancestry(self)
+        is_on_model = isinstance(top, Model) or top is list(ancestry(self.policy))[-1]
+        return is_on_model and all(map(is_switched_on, [*blocks, top]))
+
+    def limits_in_force(self) -> list[Limit]:
+        """Return the limits that a policy must meet at present."""
+        if not (self.is_in_force() and self.cones.active):
+            return []
+        is_replaced = is_transformed(self)  # the constraints are then inactive, and copies hold
+        return [x for x in self._limits if (x.is_active or is_replaced) and not x.is_open]
 
     def loosen(self) -> list[Slack]:
         """Let each bound give way by a new Var. This is done to a copy of a model."""
         if self._limits.equal:
             # An equality also forbids any response to ζ, which no shift of its value would allow.
-            self._limits = Limits(self, self._specification.bounds, equal=[])
-            self._expand()
+            self._restate(equal=[])
+        self._limits.equal = None
         slacks = self._limits.loosen(self, self._specification.sizes(self._policies))
         self._specification = replace(self._specification, bounds=self._limits.bounds)
         return slacks
@@ -144,7 +173,16 @@ class SpecificationPart(Part):
         levels = tuple(Level(limit.level, limit.sign) for limit in self._limits)
         hint = " ".join(self.policy.design.policies.remedies()) or None
         caveat, is_chain = self._policies.caveat(), is_stagewise(self._policies)
-        return Notes(self._definitions(), self.cones, levels, caveat, hint, is_chain)
+        return Notes(
+            self._definitions(),
+            self.cones,
+            levels,
+            caveat,
+            hint,
+            is_chain,
+            variables=tuple(variables_in(self._symbols)),
+            depends_on=self.policy,
+        )
 
     def summary(self) -> list[str]:
         return [
@@ -172,6 +210,25 @@ class SpecificationPart(Part):
             )
         return policy
 
+    def _require_valid(self) -> None:
+        """Raise if the model was changed in a way that no expansion can follow."""
+        self._require_policy()
+        for name, bound in self._specification.bounds.items():
+            if bound.is_matrix:
+                with errors_named(self.name):
+                    require_symmetric(name, bound)
+
+    def _require_readable(self) -> None:
+        """Raise if a stock solver would not see all the rows that state the specification."""
+        self._require_valid()
+        for number, block in enumerate(self._definitions()):
+            is_included = hasattr(self.cones, f"shared_{number}")
+            if not (is_included or all(above.active for above in ancestry(block))):
+                raise ValueError(
+                    f"{self.name}: it needs the rows of {block.name}, which this solver would "
+                    "leave out, as they are deactivated. Activate the policy, or use 'mjls'."
+                )
+
     def _require_policy(self) -> None:
         above = list(ancestry(self.policy))
         if (
@@ -198,45 +255,96 @@ class SpecificationPart(Part):
         return self.policy.design.definitions + shared
 
     def _present_guesses(self) -> list[float]:
-        plant, bounds = self._policies.system, self._specification.bounds.values()
-        symbols = [x for a in (plant.x0, plant.drift) if a.dtype == object for x in a.flat]
-        symbols += [*self._offsets, *(x for bound in bounds for x in bound.entries.values())]
-        return [guess(symbol) for symbol in {id(x): x for x in symbols if is_symbol(x)}.values()]
+        return self.policy.design.guesses() + [guess(symbol) for symbol in self._symbols]
+
+    def _change(self, change: Callable[[], None]) -> None:
+        """Change the block and its policy. After an error or Ctrl-C, both are as they were."""
+        all_or_nothing(change, saved_block(self), *saved_policy(self.policy))
+
+    def _expand_first(self) -> None:
+        # Params may have moved since earlier specifications of the policy estimated its sizes.
+        if guesses := self.policy.design.guesses():
+            self._policies.forget_sizes()
+            shared = SharedBlock.current(self.policy)
+            if shared is not None and shared.guesses != guesses:
+                self._policies.shared.forget()
+        self._register()
+        self._expand()
+
+    def _register(self) -> None:
+        """Let the policy find this block, through its first level."""
+        for limit in list(self._limits)[:1]:
+            self.policy.design.levels.append((limit.level, limit.level_component))
 
     def _expand(self) -> None:
-        policy, policies, earlier = self.policy, self._policies, self._shared
-        expansion = self._specification.expand(policies, self._limits.levels)
-        self._shared, columns = None, policy.design.coordinates
-        if (expansion.gains >= policies.size).any():
-            self._shared = shared = SharedBlock.current(policy)
-            shared.readers, columns = shared.readers + 1, shared.columns(policy)
-        self._attach(expansion, columns)
+        """Put new cones in the place of any earlier ones."""
+        self._has_equalities = False
+        earlier = self._shared
+        is_deactivated = hasattr(self, "cones") and not self.cones.active
+        levels = self._limits.levels
+        expansion = self._specification.expand(self._policies, levels)
+
+        if (expansion.gains >= self._policies.size).any():
+            self._shared = SharedBlock.acquire(self.policy)
+            self._attach(expansion, self._shared.columns(self.policy))
+        else:
+            self._shared = None
+            self._attach(expansion, self.policy.design.coordinates)
         if earlier is not None:
-            earlier.release(policy)
+            earlier.release(self.policy)
         for number, block in enumerate(self._definitions()):
             self._flavour.include(self.cones, f"shared_{number}", block)
-        self.exact, self._sizes = expansion.exact, self._specification.sizes(policies)
-        chances = np.append(policies.system.chain.transition, policies.system.chain.initial)
+        if is_deactivated:
+            self.cones.deactivate()
+
+        self.exact = expansion.exact
+        self._sizes = self._specification.sizes(self._policies)
+        self._guesses = self._present_guesses()
+        chain = self._policies.system.chain
+        chances = np.append(chain.transition, chain.initial)
         rarest = 1.0 if self.kind.on_every_path else chances[chances > 0].min()
         flag_unreadable(self.cones.rows, self._sizes, rarest)
-        levels = {id(limit.level) for limit in self._limits}
-        self._offsets = tuple(x for x in expansion.symbols if id(x) not in levels)
-        self._guesses = self._present_guesses()
+        guard_rows(self.cones.rows, self._require_readable)
+        self._stated_equal = list(levels.get("equal", ()))
+        self._has_equalities = bool(self._limits.equal)
+
+    def _restate(self, equal: list[Any]) -> None:
+        """Make new limits, with one equality for both ends of these keys, and cones to match."""
+        self._has_equalities = False
+        earlier = self._limits
+        inactive = earlier.inactive_ends()
+        self._limits = Limits(self, earlier.bounds, equal)
+        self._limits.deactivate(inactive)
+        self._register()
+        self._expand()
+
+    def _update_equalities(self) -> None:
+        """Follow the edits of ends, and the limits that were deactivated or activated."""
+        if self._limits.equal is None or is_transformed(self):
+            return
+        equal = self._limits.mergeable_keys()
+        if set(equal) != set(self._limits.equal):
+            self._change(lambda: self._restate(equal))
+        elif list(self._limits.levels["equal"]) != self._stated_equal:
+            self._change(self._expand)
 
     def _resize(self) -> None:
         """Expand again if Params have moved so far that the cones are out of scale."""
-        design, guesses = self.policy.design, self._present_guesses()
-        is_outdated = self._shared is not None and self._shared is not design.shared[-1]
-        if guesses == self._guesses and not is_outdated:
-            return
-        self._policies.forget_sizes()
-        ratios = self._specification.sizes(self._policies) / self._sizes
-        if is_outdated or max(ratios.max(), 1 / ratios.min()) > RESIZED:
-            if self._shared is not None and not is_outdated:
-                design.policies.shared.forget()
-                SharedBlock.begin(self.policy)
-            self._expand()
-        self._guesses = guesses
+        guesses = self._present_guesses()
+        if self._shared is not None and self._shared is not SharedBlock.current(self.policy):
+            self._policies.forget_sizes()
+            self._change(self._expand)
+        elif guesses != self._guesses:
+            self._policies.forget_sizes()
+            ratios = self._specification.sizes(self._policies) / self._sizes
+            if max(ratios.max(), 1 / ratios.min()) > RESIZED:
+                self._change(self._expand_with_new_envelopes)
+            self._guesses = guesses
+
+    def _expand_with_new_envelopes(self) -> None:
+        if self._shared is not None:
+            self._policies.shared.forget()
+        self._expand()
 
     def _dual(self, constraint: Any) -> float:
         for block in ancestry(self):
@@ -247,6 +355,19 @@ class SpecificationPart(Part):
             f"{self.name}: the shadow price is a dual value, but none was loaded. Declare "
             "model.dual = Suffix(direction=Suffix.IMPORT), then solve the model."
         )
+
+
+def _symbols_of(specification: Any) -> list[Any]:
+    """Return the Pyomo expressions in a specification's bounds, and in its form or signal."""
+    found = [end for bound in specification.bounds.values() for end in bound.entries.values()]
+
+    def record(symbol: Any) -> float:
+        found.append(symbol)
+        return 0.0
+
+    subject = specification.form if isinstance(specification, Scalar) else specification.signal
+    subject.with_values(record)
+    return distinct_symbols(found)
 
 
 def _shown(entries: Any) -> str:

@@ -28,6 +28,12 @@ class Notes:
     ----------
     definitions
         Blocks elsewhere, active or not, whose rows give this block's variables their meaning.
+    on_demand
+        Sub-blocks whose rows can always be met. They are read only as some block's `definitions`.
+    variables
+        The variables that the block needs a value of, even if no row reads them.
+    depends_on
+        A block elsewhere, active or not, whose own notes apply too.
     cones, levels
         The sub-block that states a specification, and the Vars through which the rest of the model
         bounds it. If the levels are free to give way, the cones exclude no policy.
@@ -45,6 +51,9 @@ class Notes:
     caveat: str | None = None
     hint: str | None = None
     is_chain: bool = False
+    on_demand: tuple[Any, ...] = ()
+    variables: tuple[Any, ...] = ()
+    depends_on: ExpandedBlock | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,12 +114,19 @@ def blocks_in_force(model: Any) -> Iterator[Any]:
             yield from _in_chosen_disjuncts(block)
 
 
-def _in_chosen_disjuncts(holder: Any) -> Iterator[Any]:
+def is_switched_on(block: Any) -> bool:
+    """Say whether a block is active, or is a Disjunct that present values do not rule out."""
+    if block.ctype is not Disjunct:
+        return block.active
     # A transformation deactivates each Disjunct, so only the indicators tell which are in force.
+    is_open = block.active or block.transformation_block is not None
+    chosen = block.binary_indicator_var.value
+    return is_open and (chosen is None or chosen > 0.5)
+
+
+def _in_chosen_disjuncts(holder: Any) -> Iterator[Any]:
     for disjunct in holder.component_data_objects(Disjunct, descend_into=False):
-        is_open = disjunct.active or disjunct.transformation_block is not None
-        chosen = disjunct.binary_indicator_var.value
-        if is_open and (chosen is None or chosen > 0.5):
+        if is_switched_on(disjunct):
             yield from _in_chosen_disjuncts(disjunct)
             for child in disjunct.component_data_objects(Block, descend_into=False):
                 yield from blocks_in_force(child) if child.active else ()

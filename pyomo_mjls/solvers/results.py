@@ -13,10 +13,11 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
 from pyomo_mjls.backends.adapters.base import Status
-from pyomo_mjls.pyomo_internals import load_values, set_symbol_map
+from pyomo_mjls.pyomo_internals import load_values, saved_values, set_symbol_map
 from pyomo_mjls.solvers.continuous.outcome import LIMITS, Outcome
 from pyomo_mjls.solvers.reading.translation import Translation
 from pyomo_mjls.solvers.reading.traversal import import_suffixes, is_kernel
+from pyomo_mjls.support.interrupts import Undo, all_or_nothing, saved_attributes
 
 _NUMERICAL_CAUSES = (
     "Likely causes: a bound at the very edge of what is feasible, an optimum that is not "
@@ -125,23 +126,42 @@ def is_feasible(translation: Translation, outcome: Outcome) -> bool:
 
 
 def load(model: Any, translation: Translation, outcome: Outcome) -> None:
-    """Put the outcome's point into the model's variables and suffixes."""
+    """Put the outcome's point into the model's variables and suffixes: all of it, or nothing."""
     point = outcome.point
     assert point is not None
-    load_values(translation.values(point.x))
+    values = list(translation.values(point.x))
     suffixes = import_suffixes(model)
-    for name, suffix in suffixes.items():
-        suffix.clear()
-        if name in ("dual", "rc"):
-            for component, dual in translation.multipliers(point, of_bounds=name == "rc"):
-                suffix[component] = dual
 
+    def store() -> None:
+        load_values(values)
+        for name, suffix in suffixes.items():
+            suffix.clear()
+            if name in ("dual", "rc"):
+                for component, dual in translation.multipliers(point, of_bounds=name == "rc"):
+                    suffix[component] = dual
+        if isinstance(model, Model):
+            # This record is what store_to writes out. It takes the values from the Vars themselves.
+            solution, symbols = _solution(outcome, (), suffixes)
+            model.solutions.clear(clear_symbol_maps=False)
+            model.solutions.add_symbol_map(symbols)
+            model.solutions.add_solution(solution, id(symbols))
+
+    undo = [saved_values(variable for variable, _ in values)]
+    undo += map(_saved_suffix, suffixes.values())
     if isinstance(model, Model):
-        # This record is what store_to writes out. It takes the values from the Vars themselves.
-        solution, symbols = _solution(outcome, (), suffixes)
-        model.solutions.clear(clear_symbol_maps=False)
-        model.solutions.add_symbol_map(symbols)
-        model.solutions.add_solution(solution, id(symbols))
+        undo.append(saved_attributes(model.solutions))
+    all_or_nothing(store, *undo)
+
+
+def _saved_suffix(suffix: Any) -> Undo:
+    entries = list(suffix.items())
+
+    def restore() -> None:
+        suffix.clear()
+        for component, entry in entries:
+            suffix[component] = entry
+
+    return restore
 
 
 def keep_solution(

@@ -27,14 +27,18 @@ class SharedRows:
         Collects the rows that `take` has yet to hand out.
     built : list
         What was made of the shared variables, for later specifications to find.
+    generation : int
+        How often all this was forgotten. Numbers of different generations are unrelated.
     """
 
     def __init__(self, n_gains: int) -> None:
         self._n_gains = n_gains
+        self.generation = -1
         self.forget()
 
     def forget(self) -> None:
-        """Start afresh, after all rows and all that reads them were removed from the model."""
+        """Start a new generation, which has no variables and no rows."""
+        self.generation += 1
         self.count = self._limit = self._n_gains
         self.program = Program(self.count)
         self.built: list[Any] = []

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import lsqr
 
 from pyomo_mjls.backends.cones import Cone, Membership
 from pyomo_mjls.backends.standard_form import Vector
-from pyomo_mjls.solvers.reading.traversal import trial_values
+from pyomo_mjls.solvers.reading.traversal import at_trial_values
 from pyomo_mjls.support.squares import Squares
 
 ROUNDING = 1e-12
@@ -93,8 +93,8 @@ def complete_squares(quadratic: Quadratic) -> Squares | None:
     # squares, the user's expression still has them.
     units = 1 / np.where(root > 0, root, 1.0)
     x = units * lsqr(S @ sparse.diags_array(units), -squares.offset, atol=0, btol=0)[0]
-    with trial_values(zip(quadratic.variables, x.tolist(), strict=True)):
-        at_centre = value(quadratic.as_written)
+    centre = zip(quadratic.variables, x.tolist(), strict=True)
+    at_centre = at_trial_values(centre, lambda: value(quadratic.as_written))
     rest = np.sum((S @ x + squares.offset) ** 2) + squares.slope @ x
     return replace(squares, constant=float(at_centre - rest))
 

@@ -78,7 +78,7 @@ def reduce_problem(
     link_rows, link_columns
         Equalities, and for each a variable that has the coefficient -1 in it.
     is_integer
-        The variables that an equality alone must not give a value.
+        The variables that must stay, since a substitution would lose their integrality.
     """
     n_rows, n_columns = full.A.shape
     fixed = ~np.isnan(fixed_values)
@@ -86,12 +86,12 @@ def reduce_problem(
 
     is_link = np.zeros(n_columns)
     is_link[link_columns] = 1.0
-    is_real = True if is_integer is None else ~is_integer
-    pin_rows, pin_columns = _pins(full, ~fixed & (is_link == 0) & is_real)
+    can_go = ~fixed if is_integer is None else ~fixed & ~is_integer
+    pin_rows, pin_columns = _pins(full, can_go & (is_link == 0))
     origin[pin_columns] = -full.b[pin_rows] / full.A.data[full.A.indptr[pin_rows]]
 
-    # A fixed link, or one that is defined through other links, keeps its equality.
-    removable = ~fixed[link_columns] & ((full.magnitudes @ is_link)[link_rows] == 1.0)
+    # A link that is fixed, integer or defined through other links keeps its equality.
+    removable = can_go[link_columns] & ((full.magnitudes @ is_link)[link_rows] == 1.0)
     link_rows, link_columns = link_rows[removable], link_columns[removable]
 
     is_free = ~fixed

@@ -26,7 +26,8 @@ from pyomo_mjls.solvers.reading.constraints import (
 from pyomo_mjls.solvers.reading.quadratics import Quadratic, complete_squares
 from pyomo_mjls.solvers.reading.reduction import Reduction, reduce_problem
 from pyomo_mjls.solvers.reading.row_groups import RowGroup, SparseGroup
-from pyomo_mjls.solvers.reading.traversal import Contents, active_contents, trial_values
+from pyomo_mjls.solvers.reading.traversal import Contents, active_contents, at_trial_values
+from pyomo_mjls.solvers.reading.unread import admissible_value, needs_value
 
 _RANK = {kind: rank for rank, kind in enumerate(Cone)}
 
@@ -39,6 +40,8 @@ class Translation:
     ----------
     variables
         The model's variable for each column of the full problem.
+    is_loaded
+        Which of them are not fixed, and so get a value.
     groups
         The rows of the full problem, in order.
     bounds
@@ -56,6 +59,7 @@ class Translation:
 
     reduction: Reduction
     variables: list[Any]
+    is_loaded: Mask
     groups: list[RowGroup]
     bounds: list[RowGroup]
     objective: Any | None
@@ -84,15 +88,14 @@ class Translation:
     def values(self, x: Vector) -> Iterator[tuple[Any, float]]:
         """Pair each variable that is not fixed with its value."""
         pairs = zip(self.variables, self.reduction.primal(x).tolist(), strict=True)
-        return itertools.compress(pairs, (~self.reduction.fixed).tolist())
+        return itertools.compress(pairs, self.is_loaded.tolist())
 
     def objective_value(self, x: Vector) -> float:
         """Return the value of the model's objective."""
         if self.objective is None or not self.problem.F.nnz:
             return self.sense * self.problem.objective(x)
         # Squares lose digits when they are multiplied out.
-        with trial_values(self.values(x)):
-            return float(value(self.objective))
+        return at_trial_values(self.values(x), lambda: float(value(self.objective)))
 
     def multipliers(self, point: Point, *, of_bounds: bool = False) -> list[tuple[Any, Any]]:
         """Pair constraints with their duals, or bounded variables with their reduced costs.
@@ -120,7 +123,12 @@ def translate(model: Any) -> Translation:
     variables, (cost_columns, *group_columns) = _number([cost, *groups])
     columns = dict(zip(groups, group_columns, strict=True))
 
+    unread = _unread(contents, variables)
+    variables += unread
     fixed_values, is_integer, bounds, position = _read_variables(variables)
+    is_loaded = np.isnan(fixed_values)
+    # No solver need choose these. Their bounds become constant rows, and so are still checked.
+    fixed_values[len(variables) - len(unread) :] = [admissible_value(v) for v in unread]
     for group in bounds:
         columns[group] = np.array([position[id(v)] for v in group.variables], dtype=np.intp)
     groups = sorted(groups + bounds, key=lambda group: _RANK[group.membership.cone])
@@ -142,7 +150,9 @@ def translate(model: Any) -> Translation:
     reduction = reduce_problem(full, fixed_values, link_rows, link_columns, is_integer)
     integers = np.flatnonzero(is_integer[reduction.free])
     notes = contents.caveats, contents.hints, contents.has_chain
-    return Translation(reduction, variables, groups, bounds, objective, sense, integers, *notes)
+    return Translation(
+        reduction, variables, is_loaded, groups, bounds, objective, sense, integers, *notes
+    )
 
 
 def _read_objective(objectives: list[Any]) -> tuple[Any, int, Quadratic, sparse.csr_array]:
@@ -187,6 +197,14 @@ def _number(users: Sequence[RowGroup | Quadratic]) -> tuple[list[Any], list[Indi
     columns = (np.cumsum(is_first) - 1)[first_use][which]
     ends = np.cumsum([len(user.variables) for user in users])
     return list(itertools.compress(uses, is_first.tolist())), np.split(columns, ends[:-1])
+
+
+def _unread(contents: Contents, read: list[Any]) -> list[Any]:
+    """Return the variables that no row reads, and whose present value will not do for a block."""
+    if not contents.variables:
+        return []
+    known = set(map(id, read))
+    return [v for key, v in contents.variables.items() if key not in known and needs_value(v)]
 
 
 def _read_variables(variables: list[Any]) -> tuple[Vector, Mask, list[RowGroup], dict[int, int]]:

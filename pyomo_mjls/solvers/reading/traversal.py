@@ -6,7 +6,7 @@ components that they were not asked for.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -26,13 +26,15 @@ from pyomo.core.kernel.variable import IVariable
 from pyomo_mjls.backends.cones import Cone, matrix_order
 from pyomo_mjls.pyomo_internals import (
     KernelCone,
-    exchange_values,
     is_kernel_container,
     kernel_ctype,
+    overwrite_values,
+    saved_values,
 )
-from pyomo_mjls.solvers.blocks import ExpandedBlock
+from pyomo_mjls.solvers.blocks import ExpandedBlock, Notes
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.reading.sparse_rows import SparseRows
+from pyomo_mjls.support.interrupts import Result, all_or_nothing
 
 _PASSIVE_KERNEL_TYPES = (IVariable, IParameter, IExpression, ISuffix)
 
@@ -48,10 +50,14 @@ class Contents:
     caveats: list[str] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
     has_chain: bool = False
+    skipped: set[int] = field(default_factory=set)
+    """The identities of the sub-blocks that are read only on demand."""
+    variables: dict[int, Any] = field(default_factory=dict)
+    """The variables that some block needs a value of."""
 
-    def add_notes(self, block: Any) -> None:
+    def add_notes(self, block: Any, notes: Notes) -> None:
         """Take in what a block declares about its rows."""
-        notes = block.solver_notes()
+        self.variables.update((id(variable), variable) for variable in notes.variables)
         for part in (*notes.definitions, *([notes.cones] if notes.levels else ())):
             if part is not None and id(part) not in self.expanded:
                 inside = Contents()
@@ -75,7 +81,7 @@ def active_contents(model: Any) -> Contents:
     """Collect what is to be solved, and refuse any active component that is not understood."""
     if not isinstance(model, IBlock | BlockData):
         raise TypeError(f"Expected a Pyomo model or a single Block, found {type(model).__name__}.")
-    if not is_kernel(model) and not model.parent_component().is_constructed():
+    if not is_kernel(model) and not _is_constructed(model):
         raise UnsupportedModelError(
             f"'{model.name}' is not constructed. Pass the result of create_instance()."
         )
@@ -84,11 +90,22 @@ def active_contents(model: Any) -> Contents:
     # A block that is brought up to date may change the sub-blocks of another.
     for block in _expanded_blocks(model):
         block.refresh()
-    contents = Contents()
+    declared = _declared_notes(model)
+    contents = Contents(skipped={id(part) for _, notes in declared for part in notes.on_demand})
     _visit(model, contents)
-    for block in _expanded_blocks(model):
-        contents.add_notes(block)
+    for block, notes in declared:
+        contents.add_notes(block, notes)
     return contents
+
+
+def _declared_notes(model: Any) -> list[tuple[Any, Notes]]:
+    """Pair the active blocks, and those that they depend on, with their notes."""
+    declared = {id(block): (block, block.solver_notes()) for block in _expanded_blocks(model)}
+    for _, notes in list(declared.values()):
+        other = notes.depends_on
+        if other is not None and id(other) not in declared:
+            declared[id(other)] = other, other.solver_notes()
+    return list(declared.values())
 
 
 def _expanded_blocks(model: Any) -> list[Any]:
@@ -96,7 +113,12 @@ def _expanded_blocks(model: Any) -> list[Any]:
         blocks = [model, *model.components(ctype=IBlock, active=True)]
     else:
         blocks = list(model.block_data_objects(active=True, descend_into=Block))
-    return [block for block in blocks if isinstance(block, ExpandedBlock)]
+    expanded = (block for block in blocks if isinstance(block, ExpandedBlock))
+    return [block for block in expanded if is_kernel(block) or _is_constructed(block)]
+
+
+def _is_constructed(member: Any) -> bool:
+    return member.parent_component().is_constructed()
 
 
 def _visit(block: Any, contents: Contents) -> None:
@@ -117,6 +139,11 @@ def _visit_environ(block: Any, contents: Contents) -> None:
                 "this model. Build it from pyomo.environ."
             )
     for component in block.component_objects(active=True, descend_into=False):
+        if component.ctype is Block and not component.is_constructed():
+            raise UnsupportedModelError(
+                f"'{component.name}' was never built, as happens when its assignment is "
+                "interrupted. Delete it, and add it again."
+            )
         if isinstance(component, SparseRows):
             contents.constraints[id(component)] = component
         elif component.ctype.__name__ == "DerivativeVar":
@@ -124,7 +151,7 @@ def _visit_environ(block: Any, contents: Contents) -> None:
             raise _not_understood(component, "DerivativeVar")
         elif isinstance(component, ActiveComponent) and component.ctype is not Suffix:
             for member in component.values() if hasattr(component, "values") else [component]:
-                if not member.active:
+                if not member.active or id(member) in contents.skipped:
                     continue
                 if component.ctype is Constraint:
                     contents.constraints[id(member)] = member
@@ -137,7 +164,7 @@ def _visit_environ(block: Any, contents: Contents) -> None:
 
 
 def _visit_kernel(node: Any, contents: Contents) -> None:
-    if not node.active or node.ctype in _PASSIVE_KERNEL_TYPES:
+    if not node.active or node.ctype in _PASSIVE_KERNEL_TYPES or id(node) in contents.skipped:
         return
     if isinstance(node, SparseRows | IConstraint):
         contents.constraints[id(node)] = node
@@ -176,16 +203,32 @@ def cone_of(constraint: Any) -> tuple[Cone, tuple[Any, ...]] | None:
     return Cone.SEMIDEFINITE, constraint.x
 
 
+def at_trial_values(pairs: Iterable[tuple[Any, float]], compute: Callable[[], Result]) -> Result:
+    """Return ``compute()`` at other values of variables. The old ones return, also after Ctrl-C."""
+    trial = list(pairs)
+    restore = saved_values(variable for variable, _ in trial)
+
+    def attempt() -> Result:
+        overwrite_values(trial)
+        result = compute()
+        restore()
+        return result
+
+    return all_or_nothing(attempt, restore)
+
+
 @contextmanager
 def trial_values(pairs: Iterable[tuple[Any, float]]) -> Iterator[None]:
-    """Give variables values for a while. The old ones return, also after Ctrl-C."""
-    new = list(pairs)
-    old = [(variable, variable.value) for variable, _ in new]
+    """Give variables values for a while. Only `at_trial_values` is safe from every Ctrl-C."""
+    trial = list(pairs)
+    restore = saved_values(variable for variable, _ in trial)
     try:
-        exchange_values(new)
+        overwrite_values(trial)
         yield
-    finally:
-        exchange_values(old)
+        restore()
+    except BaseException:
+        restore()
+        raise
 
 
 def import_suffixes(model: Any) -> dict[str, Any]:
