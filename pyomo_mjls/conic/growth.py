@@ -27,7 +27,7 @@ def largest_growth(policy: PolicyStructure) -> float:
     """Return by how much A + BF, or A - LC where δ is not zero, amplifies over a finite horizon."""
     if policy.information.for_ever:
         return 1.0
-    feedback, observer = _loops(policy).values()
+    feedback, observer = baseline_loops(policy)
     moving = [feedback] if policy.silent.all() else [feedback, observer]
     return max(_growth(matrices, policy.system.chain) for matrices in moving)
 
@@ -44,13 +44,13 @@ def warn_of_growth(growth: float, horizon: int) -> None:
 
 
 def require_stable(policy: PolicyStructure) -> None:
-    """Raise unless the baseline makes the loop mean-square stable.
+    """Raise unless the baseline makes the loop mean-square stable under the nominal chain.
 
     The gains read a finite window of purified outputs, so they can neither mend nor spoil that.
     """
-    for name, matrices in _loops(policy).items():
-        radius = second_moment_radius(matrices[0], policy.system.chain)
-        if not radius < 1 - _MARGINAL:
+    for name, radius in zip(("A + B F", "A - L C"), spectral_radii(policy), strict=True):
+        is_stable = radius < 1 - _MARGINAL
+        if not is_stable:
             raise ValueError(
                 f"baseline must make the loop mean-square stable when the horizon is infinite, but "
                 f"under {name} the second moments have the spectral radius {radius:.6g}, which is "
@@ -59,13 +59,15 @@ def require_stable(policy: PolicyStructure) -> None:
             )
 
 
-def _loops(policy: PolicyStructure) -> dict[str, Array]:
-    """Return the matrices that move x̂ and δ."""
+def spectral_radii(policy: PolicyStructure) -> list[float]:
+    """Return the spectral radius of the second moments of each of the `baseline_loops`."""
+    return [second_moment_radius(A[0], policy.system.chain) for A in baseline_loops(policy)]
+
+
+def baseline_loops(policy: PolicyStructure) -> tuple[Array, Array]:
+    """Return A + B F, which moves x̂, and A - L C, which moves δ."""
     plant, copy = policy.system, policy.model_copy
-    return {
-        "A + B F": plant.A + plant.B @ copy.feedback,
-        "A - L C": plant.A - copy.observer @ plant.C,
-    }
+    return plant.A + plant.B @ copy.feedback, plant.A - copy.observer @ plant.C
 
 
 def _growth(A: Array, chain: MarkovChain) -> float:

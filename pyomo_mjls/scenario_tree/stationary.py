@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_mjls.problem.plant.occupancy import occurring
 from pyomo_mjls.scenario_tree.tree import Node, ScenarioTree, Window
 
 
@@ -15,7 +16,7 @@ class StationaryTree(ScenarioTree):
 
     def _grow(self) -> None:
         P, shares = self.chain.transition, self.chain.long_run
-        occurs = self.chain.reachable(self.chain.n_modes).any(axis=0)
+        occurs = occurring(P, self.chain.initial)
         histories: dict[Window, float] = {
             (mode,): shares[mode] for mode in np.flatnonzero(occurs).tolist()
         }
@@ -45,7 +46,8 @@ class StationaryTree(ScenarioTree):
 
     def is_single_path(self, steps: int) -> bool:
         """Say whether the modes are certain."""
-        return len(self.edges(0)) == 1
+        branches = any(len(self.leaving(node)) > 1 for node in self.nodes(0))
+        return np.count_nonzero(self.chain.initial) == 1 and not branches
 
     def _likeliest_pasts(self) -> dict[Window, Window]:
         """Return, for each end of a window, the window to use. The start settles an empty one."""

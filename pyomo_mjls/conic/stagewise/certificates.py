@@ -34,9 +34,9 @@ def certified_minimum(program: Program, cost: Affine, margins: Sequence[float]) 
         tightened = [replace(m, offset=m.offset - margin * _axis(m)) for m in memberships]
         problem = ConicProblem.of(objective, tightened)
         x = solve_conic(problem, chordal_decomposition_enable=False, max_threads=1).x
-        if x is not None and all(
-            _holds(m.cone, m.matrix @ x + m.offset, margin) for m in memberships
-        ):
+        if x is None or not np.isfinite(x).all():
+            continue
+        if all(_holds(m.cone, m.matrix @ x + m.offset, margin) for m in memberships):
             return float(x[0])
     return math.inf
 

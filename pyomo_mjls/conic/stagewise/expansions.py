@@ -13,7 +13,8 @@ from pyomo_mjls.conic.capacity import check_size
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion, Program
 from pyomo_mjls.conic.stagewise.averages import Mean, linear_sweep, white_sweep
-from pyomo_mjls.conic.stagewise.options import require_settled_mean, unstable_loop
+from pyomo_mjls.conic.stagewise.options import require_settled_mean
+from pyomo_mjls.conic.stagewise.stability import prove_stability
 from pyomo_mjls.conic.stagewise.sweep import driven_sweep, noise_sweep
 from pyomo_mjls.conic.stagewise.terms import long_run_cost, require_semidefinite
 from pyomo_mjls.problem import Form, Signal
@@ -21,6 +22,7 @@ from pyomo_mjls.problem.reading.arrays import SymbolicArray
 from pyomo_mjls.scenario_tree.affine import Affine, vstack
 from pyomo_mjls.scenario_tree.readout import Readout
 from pyomo_mjls.scenario_tree.stagewise.build import Cost, Loop
+from pyomo_mjls.scenario_tree.stagewise.clock import Clock
 from pyomo_mjls.scenario_tree.stagewise.coordinates import (
     linear_scatter,
     nearer_origin,
@@ -62,16 +64,20 @@ def expand_covariance(
 ) -> Expansion:
     """State that the long-run average of Cov(signal) is at most a level.
 
-    For any m the covariance is at most E[(y - m)(y - m)'], and equal to it if m is the mean.
+    For any μ_t the covariance is at most E[(y_t - μ_t)(y_t - μ_t)'], and equal to it if μ_t is the
+    mean. So μ has a column of variables for each phase of a `Clock`.
     """
     design, rows = _Design(policy, Program(policy.size)), Readout.of(signal).without_offset()
     sizes, k = policy.magnitudes.deviations(rows, bound), len(rows)
     graph = design.graph(Cost.of_squares(rows.divided_by(sizes).together()), copies=k)
     if policy.tree.is_single_path(1):
         graph = graph.pinned(np.zeros(policy.uncertainty.size))  # ξ then moves the mean alone
-    second_moments = design.bound(graph.centred(design.program.variables(k, 1)), k)
-    room = design.program.known(level).scaled(1 / sizes, 1 / sizes)
-    require_semidefinite(design.program, room - second_moments)
+    program = design.program
+    clock = Clock.of(graph, policy.system.chain)
+    means = program.variables(k, clock.period)
+    about_centres = design.bound(graph.centred(program.lift(means @ clock.given_mode)), k)
+    room = program.known(level).scaled(1 / sizes, 1 / sizes)
+    program.dominate(room - about_centres, clock.unexplained @ means.T)
     return design.finish()
 
 
@@ -127,12 +133,7 @@ class _Design:
     """The program of one specification, which keeps track of whether it is exact."""
 
     def __init__(self, policy: PolicyClass, program: Program) -> None:
-        if name := unstable_loop(policy):
-            raise ValueError(
-                f"The baseline must keep {name} stable in mean square for every chain within the "
-                "radius, but no proof of that was found. Use a baseline with more margin, or a "
-                "smaller radius."
-            )
+        prove_stability(policy)
         self.policy, self.program, self._exact = policy, program, True
         self.loop = Loop(policy, Disturbances(policy), policy.band, self.program.known)
 

@@ -6,15 +6,9 @@ import enum
 from collections.abc import Collection
 
 import numpy as np
-from scipy import linalg
 
-from pyomo_mjls.conic.program import Program
-from pyomo_mjls.conic.stagewise.certificates import certified_minimum
-from pyomo_mjls.conic.stagewise.terms import dominate_mean, require_semidefinite
-from pyomo_mjls.problem import MarkovChain
+from pyomo_mjls.problem.plant.occupancy import limit_cycle, log_occupancy
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.affine import Mask, total
-from pyomo_mjls.scenario_tree.stagewise.transitions import Row
 from pyomo_mjls.scenario_tree.structure import PolicyStructure
 
 
@@ -65,13 +59,15 @@ def coverage(policy: PolicyStructure) -> str:
     chain = policy.system.chain
     if not chain.is_certain:
         return "The average is the worst over all chains, in whichever modes they can stay."
-    shares = chain.long_run
-    weighed = ", ".join(
-        f"{label!r} {share:.3g}" for label, share in zip(chain.labels, shares, strict=True) if share
-    )
-    left = [chain.labels[i] for i in np.flatnonzero(_occurring(chain) & (shares == 0))]
+    shares = zip(chain.labels, chain.long_run, strict=True)
+    weighed = ", ".join(f"{label!r} {share:.3g}" for label, share in shares if share)
     text = f"The average weighs the modes by their shares of the long run: {weighed}."
-    return text + f" It does not cover {left}, which every run leaves for good." * bool(left)
+    if (period := len(limit_cycle(chain.transition, chain.initial))) > 1:
+        text += f" It runs over all {period} phases of the chain's cycle, and bounds no single one."
+    _, log_visits = log_occupancy(chain.transition, chain.initial)
+    if transient := [chain.labels[i] for i in np.flatnonzero(np.isfinite(log_visits))]:
+        text += f" It does not cover {transient}, which every run leaves for good."
+    return text
 
 
 def require_settled_mean(policy: PolicyStructure) -> None:
@@ -86,36 +82,6 @@ def require_settled_mean(policy: PolicyStructure) -> None:
             "RobustMeanBound has no long-run meaning. RobustAverageQuadratic bounds the long-run "
             "average of an entry, or of its square."
         )
-
-
-def unstable_loop(policy: PolicyStructure) -> str | None:
-    """Name a loop of the baseline that some chain of the set may make unstable in mean square."""
-    plant, copy = policy.system, policy.model_copy
-    if plant.chain.is_certain or not policy.information.for_ever:
-        return None
-    loops = {
-        "A + BF": plant.A[0] + plant.B[0] @ copy.feedback[0],
-        "A - LC": plant.A[0] - copy.observer[0] @ plant.C[0],
-    }
-    return next((name for name, A in loops.items() if not _is_stable(A, plant.chain)), None)
-
-
-def _is_stable(A: Array, chain: MarkovChain) -> bool:
-    """Say whether some P_i ⪰ 0 have P_i ⪰ I + Σ p_j A_j'P_j A_j for every p of row i."""
-    _, (scale, _) = linalg.matrix_balance(abs(A).sum(axis=0), permute=False, separate=True)
-    A, n, program = A * scale / scale[:, None], len(scale), Program(1)
-    P = {i: program.symmetric(n) for i in np.flatnonzero(_occurring(chain)).tolist()}
-    for i, own in P.items():
-        modes = np.flatnonzero(chain.transition[i]).tolist()
-        row = Row.within(chain.lower[i, modes], chain.upper[i, modes])
-        require_semidefinite(program, own)
-        dominate_mean(program, row, own - np.eye(n), [P[j].congruence(A[j]) for j in modes])
-    size = total([own.trace() for own in P.values()])
-    return bool(np.isfinite(certified_minimum(program, size, margins=(0.5,))))
-
-
-def _occurring(chain: MarkovChain) -> Mask:
-    return np.asarray(chain.reachable(chain.n_modes).any(axis=0))
 
 
 def _disturbed(policy: PolicyStructure) -> Array:

@@ -17,25 +17,31 @@ from pyomo_mjls.scenario_tree.stagewise.transitions import Row
 
 
 def value_matrices(program: Program, graph: Graph) -> tuple[list[Affine], list[Affine], Affine]:
-    """Return a matrix S over η for each vertex, S plus the cost γ of its time, and Σ γ.
+    """Return a matrix S over η for each vertex, S plus the cost γ of its step, and the total cost.
 
-    The cost to go is measured from that of the first vertex of each time, whose S has no constant.
-    So no entry grows with the horizon, and for ever the one γ is the average cost.
+    There is one γ for each time, and the total is Σ γ. The cost to go is measured from that of the
+    first vertex of each time, whose S has no constant, so that no entry grows with the horizon.
+
+    For ever, those constants grow as 1/p where modes are linked by a small probability p. A certain
+    chain can do without them: each vertex has its own γ, and the total is their mean.
     """
     k = graph.copies
-    costs: dict[int, Affine] = {}
-    S, rooms = [], []
-    for vertex in graph:
-        n, is_first = vertex.n_eta, vertex.time not in costs
+    by_vertex = graph.for_ever and graph.is_certain
+    costs: dict[int | None, Affine] = {}
+    S, rooms, terms = [], [], [Affine.zeros(k, k)]
+    for number, vertex in enumerate(graph):
+        n = vertex.n_eta
         matrix = room = program.symmetric(n) if vertex.arcs else Affine.zeros(n, n)
-        if graph.driven and vertex.time is not None:
-            if is_first:
-                costs[vertex.time] = program.symmetric(k)
+        step = number if by_vertex else vertex.time
+        if graph.driven and step is not None:
+            if step not in costs:
+                costs[step] = program.symmetric(k)
+                terms.append((graph.weights[number] if by_vertex else 1.0) * costs[step])
                 matrix = matrix.terms((matrix.rows >= k) | (matrix.columns >= k))
-            room = matrix + padded(costs[vertex.time], n)
+            room = matrix + padded(costs[step], n)
         S.append(matrix)
         rooms.append(room)
-    return S, rooms, total([Affine.zeros(k, k), *costs.values()])
+    return S, rooms, total(terms)
 
 
 def long_run_cost(

@@ -3,7 +3,7 @@
 ``attained`` is the exact value for a ζ that ignores the modes and for a fixed chain. For ever, that
 ζ is a steady disturbance. ``certified`` also covers disturbances that react to the modes, and
 chains that change. If ``quick``, no cone program is solved, and ``certified`` is infinite where it
-would take one.
+would take one. For ever, a loop that is not proven stable is refused, quick or not.
 """
 
 from __future__ import annotations
@@ -13,24 +13,26 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.conic.growth import spectral_radii
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.stagewise.certificates import MARGINS, certified_minimum
-from pyomo_mjls.conic.stagewise.options import require_settled_mean, unstable_loop
+from pyomo_mjls.conic.stagewise.options import require_settled_mean
+from pyomo_mjls.conic.stagewise.stability import prove_stability
 from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.control.stagewise.certificate import linear_bounds, quadratic_bound
-from pyomo_mjls.control.stagewise.response import classes, mean_and_covariance
-from pyomo_mjls.control.stagewise.search import search
+from pyomo_mjls.control.stagewise.response import classes, means_and_covariance
+from pyomo_mjls.control.stagewise.scaling import ScaledCost
+from pyomo_mjls.control.stagewise.search import require_finite, search
 from pyomo_mjls.control.worst_case.result import WorstCase, WorstCovariance
 from pyomo_mjls.problem import Form, MarkovChain, Signal
-from pyomo_mjls.problem.baselines.stability import second_moment_radius
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.scenario_tree.affine import Affine
 from pyomo_mjls.scenario_tree.readout import Readout
 from pyomo_mjls.scenario_tree.stagewise.build import Cost, Loop
-from pyomo_mjls.scenario_tree.stagewise.coordinates import linear_scatter
+from pyomo_mjls.scenario_tree.stagewise.clock import Clock
 from pyomo_mjls.scenario_tree.stagewise.disturbances import Disturbances
 from pyomo_mjls.scenario_tree.stagewise.graph import Graph
+from pyomo_mjls.scenario_tree.stagewise.long_run import end_components, share
 
 _ROUND_OFF = 1e-7
 
@@ -60,16 +62,14 @@ def spectral_radius(controller: Controller) -> float:
 
     The gains read a finite window of purified outputs, so only the baseline's two loops count.
     """
-    plant, copy = controller.system, controller.model_copy
-    loops = plant.A[0] + plant.B[0] @ copy.feedback[0], plant.A[0] - copy.observer[0] @ plant.C[0]
-    return max(second_moment_radius(A, plant.chain) for A in loops)
+    return float(np.max(spectral_radii(controller)))
 
 
 class _Analysis:
     def __init__(self, controller: Controller, quick: bool) -> None:
+        prove_stability(controller)
         self.controller, self.chain, self.quick = controller, controller.system.chain, quick
         self.uncertainty, self.disturbances = controller.uncertainty, Disturbances(controller)
-        self.certifies = not quick and unstable_loop(controller) is None
 
     def worst(self, cost: Cost) -> WorstCase:
         if not len(cost.squares) and cost.n_linear and self._has_linear_bounds:
@@ -79,10 +79,9 @@ class _Analysis:
         found = search(graph, self.uncertainty, self.chain, quick=self.quick)
         certified, is_exact = math.inf, graph.is_certain and not graph.is_disturbed
         is_exact |= not (graph.has_squares or graph.n_linear)
-        if self.certifies and not is_exact:
-            unit, program = self._unit(cost, found.cost), Program(1)
-            bound = quadratic_bound(program, graph.divided_by(unit), self.disturbances, self.chain)
-            certified = unit * self._certified(program, bound, found.cost / unit)
+        if not (self.quick or is_exact):
+            steps = 1 if graph.for_ever else max(len(np.unique(cost.squares.last)), 1)
+            certified = self._certified_cost(graph, found.cost, steps)
         return WorstCase(
             found.cost if is_exact else certified,
             found.cost,
@@ -97,39 +96,42 @@ class _Analysis:
         return [self.worst(Cost.of_means(rows[[i]])) for i in range(len(rows))]
 
     def worst_covariance(self, rows: Readout, bound: Array, scale: Any) -> WorstCovariance:
-        rows, centre, k = (
-            rows.without_offset().together(),
-            np.zeros(self.uncertainty.size),
-            len(rows),
-        )
+        rows = rows.without_offset().together()
+        centre = np.zeros(self.uncertainty.size)
+        k = len(rows)
         if scale is None:
             graph = self._graph(Cost.of_squares(rows)).pinned(centre)
-            variances = mean_and_covariance(graph, self.chain)[1].diagonal()
+            variances = means_and_covariance(graph, self.chain)[1].diagonal()
             scale = np.sqrt(np.maximum(variances, abs(bound.diagonal())))
         scale = np.where(np.asarray(scale) > 0, scale, np.ones(k))
         graph, units = self._graph(Cost.of_squares(rows.divided_by(scale))), np.outer(scale, scale)
         if self.controller.tree.is_single_path(1):
             graph = graph.pinned(centre)  # ξ then moves the mean alone
 
-        mean, nominal = mean_and_covariance(graph.pinned(centre), self.chain)
-        graph, cases = graph.centred(Affine.of(mean[:, None])), [(nominal, centre, self.chain)]
+        means, nominal = means_and_covariance(graph.pinned(centre), self.chain)
+        cases = [(nominal, centre, self.chain)]
         is_exact = graph.is_certain and not graph.is_disturbed
         if not is_exact:
+            clock = Clock.of(graph, self.chain)
+            by_phase = means.reshape(-1, clock.period, k).mean(axis=0)
+            graph = graph.centred(Affine.of(by_phase.T @ clock.given_mode))
             found = search(graph, self.uncertainty, self.chain, quick=self.quick)
-            _, covariance = mean_and_covariance(graph.pinned(found.xi), found.chain)
+            _, covariance = means_and_covariance(graph.pinned(found.xi), found.chain)
             cases.append((covariance, found.xi, found.chain))
-        excesses = [np.linalg.eigvalsh(case[0] - bound / units)[-1] for case in cases]
+        excesses = [np.linalg.eigvalsh(require_finite(c - bound / units))[-1] for c, _, _ in cases]
         covariance, xi, chain = cases[int(np.argmax(excesses))]
+        attained = float(np.max(excesses))
 
-        certified = max(excesses) if is_exact else math.inf
-        if self.certifies and not is_exact:
+        certified = attained if is_exact else math.inf
+        if not (self.quick or is_exact):
             program = Program(1)
-            graph = graph.centred(program.variables(k, 1))
+            graph = graph.centred(program.variables(k, clock.period) @ clock.given_mode)
             moments = quadratic_bound(program, graph, self.disturbances, self.chain, k)
-            certified = self._certified(program, moments - bound / units, max(excesses))
+            least = self._certified_minimum(program, moments - bound / units)
+            certified = _unless_refuted(least, attained, _ROUND_OFF * max(abs(attained), 1))
         return WorstCovariance(
             certified,
-            max(excesses),
+            attained,
             self.uncertainty.at(xi),
             1.0 if is_exact else math.inf,
             covariance * units,
@@ -140,17 +142,28 @@ class _Analysis:
     def _has_linear_bounds(self) -> bool:
         return self.chain.is_certain and not self.disturbances.has_sums
 
-    def _certified(self, program: Program, bound: Affine, attained: float) -> float:
-        """Return the least bound. One that a known case refutes proves nothing."""
+    def _certified_cost(self, graph: Graph, attained: float, steps: int) -> float:
+        """Return a bound on the cost of a graph, from a certificate for each end component."""
+        parts = end_components(graph)
+        costs = [ScaledCost.of(part, attained, steps) for part in parts]
+        bounds = []
+        for cost in costs:
+            program = Program(1)
+            bound = quadratic_bound(program, cost.graph, self.disturbances, self.chain)
+            bounds.append(cost.offset + cost.unit * self._certified_minimum(program, bound))
+        if graph.is_certain and np.isfinite(bounds).all():
+            certified = np.dot([share(part, self.chain) for part in parts], bounds)
+        else:
+            certified = np.max(bounds)
+        accuracy = sum(_ROUND_OFF * cost.unit * steps + cost.round_off for cost in costs)
+        return _unless_refuted(float(certified), attained, accuracy)
+
+    def _certified_minimum(self, program: Program, bound: Affine) -> float:
         # A cycle amplifies the margin, and is small enough to be solved once more.
         margins = (1e-10, *MARGINS) if self.controller.information.for_ever else MARGINS
-        value = certified_minimum(program, bound, margins)
-        return value if value >= attained - _ROUND_OFF * max(abs(attained), 1) else math.inf
+        return certified_minimum(program, bound, margins)
 
     def _graph(self, cost: Cost) -> Graph:
-        return self._open_graph(cost).closed()
-
-    def _open_graph(self, cost: Cost) -> Graph:
         controller = self.controller
         loop = Loop(
             controller,
@@ -158,14 +171,14 @@ class _Analysis:
             lambda t, window: Affine.of(controller.band(t, window)),
             lambda vector: Affine.of(vector[:, None]),
         )
-        return loop.graph(cost)
+        return loop.graph(cost).closed()
 
     def _linear_bounds(self, cost: Cost) -> list[Array]:
         parts = classes(self._graph(cost), self.chain)
         results = [
             [w * each for each in linear_bounds(part, self.disturbances)] for w, part in parts
         ]
-        return [np.sum(each, axis=0) for each in zip(*results, strict=True)]
+        return [require_finite(np.sum(each, axis=0)) for each in zip(*results, strict=True)]
 
     def _linear_cases(self, centre: Array, slopes: Array, rises: Array) -> list[WorstCase]:
         _, points = self.uncertainty.region.support(slopes)
@@ -174,19 +187,12 @@ class _Analysis:
             for value, slope, rise, point in zip(centre, slopes, rises, points, strict=True)
         ]
 
-    def _unit(self, cost: Cost, attained: float) -> float:
-        """Return the size of one step's share of a cost."""
-        controller, linear = self.controller, cost.linear
-        sizes = Magnitudes(controller.system, self.uncertainty, float)
-        size = sizes.of_form(cost.squares, linear, np.zeros(1))
-        if not len(cost.squares):
-            return max(size, linear_scatter(self._open_graph(cost)))
-        if not linear.reads.any():
-            size = max(attained - linear.weights @ linear.offset, 1e-6 * size)
-        for_ever = controller.information.for_ever
-        return size / (1 if for_ever else max(len(np.unique(cost.squares.last)), 1))
-
     def _reported(self, chain: MarkovChain) -> MarkovChain | None:
         if self.chain.is_certain:
             return None
         return MarkovChain(chain.transition, chain.initial, labels=chain.labels)
+
+
+def _unless_refuted(bound: float, attained: float, accuracy: float) -> float:
+    """Return a bound, or infinity if a known case passes it: then it proves nothing."""
+    return bound if bound >= attained - accuracy else math.inf

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem import MarkovChain
+from pyomo_mjls.problem.plant.occupancy import limit_cycle
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.stagewise.graph import Graph
 from pyomo_mjls.scenario_tree.stagewise.long_run import end_components, share
@@ -20,6 +21,9 @@ from pyomo_mjls.scenario_tree.stagewise.recursions import (
     block_matrix,
     linear_recursion,
 )
+
+_DISCOUNT = 1 - 1e-9
+"""It keeps the costs to go of `chain_gradient` finite on a cycle, however rare the ways out."""
 
 
 def classes(graph: Graph, chain: MarkovChain) -> list[tuple[float, Graph]]:
@@ -98,8 +102,7 @@ def chain_gradient(graph: Graph, n_modes: int) -> Array:
     )
     if graph.for_ever:
         constants -= (graph.weights @ constants) * np.array([v.time is not None for v in graph])
-    # Costs to go are measured from the first vertex, where a cycle would make them infinite.
-    terms = [[(a.target, np.array([[a.probability]])) for a in v.arcs if a.target] for v in graph]
+    terms = [[(a.target, np.array([[_DISCOUNT * a.probability]])) for a in v.arcs] for v in graph]
     to_go = np.concatenate(linear_recursion(list(constants[:, None]), terms, cyclic=graph.for_ever))
     gradient = np.full((n_modes, n_modes), np.nan)
     for vertex, weight, own, (mean, rows) in zip(
@@ -113,21 +116,35 @@ def chain_gradient(graph: Graph, n_modes: int) -> Array:
     return gradient
 
 
-def mean_and_covariance(graph: Graph, chain: MarkovChain) -> tuple[Array, Array]:
-    """Return the long-run mean and covariance of the squared rows of a graph without ξ."""
-    weights, means, deviations = [], [], []
+def means_and_covariance(graph: Graph, chain: MarkovChain) -> tuple[Array, Array]:
+    """Return the means and the average covariance of the squared rows of a graph without ξ.
+
+    The mean has a row for each step of the chain's `limit_cycle`, and each step's covariance is
+    taken about its own.
+    """
+    modes, weights, means, deviations = [], [], [], []
     for chance, part in classes(graph, chain):
         for vertex, weight, (mean, rows) in zip(
             part, part.weights, moments(part, driven=True, noisy=True), strict=True
         ):
             for arc in (arc for arc in vertex.arcs if arc.maps.n_squares):
                 on_w, on_noise = np.hsplit(arc.maps.exogenous[arc.maps.squares], [vertex.n_eta])
+                modes.append(part[arc.target].mode)
                 weights.append(chance * weight * arc.probability)
                 means.append(on_w @ mean)
                 deviations.append(np.sqrt(weights[-1]) * np.vstack([rows @ on_w.T, on_noise.T]))
-    mean = np.array(weights) @ means
-    rows = np.vstack([np.sqrt(weights)[:, None] * (means - mean), *deviations])
-    return mean, rows.T @ rows
+    rows = np.vstack(deviations)
+    covariance = rows.T @ rows
+
+    # The moments given an arc are the same at all times, and only its probability cycles.
+    cycle = limit_cycle(chain.transition, chain.initial)[:, modes]
+    probabilities = cycle / np.where(cycle.any(axis=0), cycle.sum(axis=0), 1) * weights
+    probabilities /= probabilities.sum(axis=1, keepdims=True)
+    mean_by_phase = probabilities @ means
+    for own, mean in zip(probabilities, mean_by_phase, strict=True):
+        apart = means - mean
+        covariance += (apart.T * own) @ apart / len(cycle)
+    return mean_by_phase, covariance
 
 
 def _cost(maps: Maps) -> Array:

@@ -42,6 +42,16 @@ def search(graph: Graph, uncertainty: Uncertainty, chain: MarkovChain, *, quick:
     return best
 
 
+def require_finite(response: Array) -> Array:
+    """Return what a closed loop responds with, unless that has overflowed."""
+    if not np.isfinite(response).all():
+        raise OverflowError(
+            "The closed loop's response overflows, so it has no worst case to report. "
+            "Stabilise the plant with a baseline."
+        )
+    return response
+
+
 def _worst_disturbance(
     graph: Graph, uncertainty: Uncertainty, chain: MarkovChain, points: Array, ascents: int
 ) -> Scenario:
@@ -50,12 +60,7 @@ def _worst_disturbance(
     best = Scenario(-np.inf, points[0], chain)
     for _ in range(ascents):
         results = [(weight, *response(points)) for weight, response in parts]
-        costs = np.sum([weight * cost for weight, cost, _ in results], axis=0)
-        if not np.isfinite(costs).all():
-            raise OverflowError(
-                "The closed loop's response overflows, so it has no worst case to report. "
-                "Stabilise the plant with a baseline."
-            )
+        costs = require_finite(np.sum([weight * cost for weight, cost, _ in results], axis=0))
         gained, i = costs.max() - best.cost, int(costs.argmax())
         if gained > 0:
             best = Scenario(float(costs[i]), points[i], chain)
@@ -70,18 +75,23 @@ def _worst_corner(graph: Graph, chain: MarkovChain, transition: Array) -> Array:
     """Return the transition matrix towards which the cost rises fastest from a given one."""
 
     def near(vertex: Vertex) -> Vertex:
-        # A little of an interior chain keeps every arc alive, so that each has a gradient.
-        p = np.array([(a.transition and transition[a.transition]) or 0.0 for a in vertex.arcs])
-        p += 0.01 * np.array([arc.probability for arc in vertex.arcs])
-        arcs = (arc.taken_with(own / p.sum()) for arc, own in zip(vertex.arcs, p, strict=True))
+        # The row stays within the set, where the loop is stable, and what leaves the part is spread
+        # over its arcs. A little of an interior chain keeps each alive, so that it has a gradient.
+        row = Row.of(vertex)
+        given = [transition[arc.transition] if arc.transition else 0.0 for arc in vertex.arcs]
+        p = 0.99 * Row(np.clip(given, row.lower, row.upper), row.upper).interior
+        p += 0.01 * row.interior
+        arcs = (arc.taken_with(own) for arc, own in zip(vertex.arcs, p, strict=True))
         return replace(vertex, arcs=tuple(arcs))
 
     worst = transition.copy()
     for part in end_components(graph):
         gradient = chain_gradient(part.having(map(near, part)), chain.n_modes)
-        for i in np.flatnonzero(~np.isnan(gradient).all(axis=1)):
-            costs = np.nan_to_num(gradient[i], nan=-np.inf)
-            worst[i] = Row.within(chain.lower[i], chain.upper[i]).worst(costs)
+        known = ~np.isnan(gradient)
+        # Only the order within a row matters, and the ways out of the part come last.
+        ranks = np.where(known, gradient, -np.inf).argsort(axis=1).argsort(axis=1)
+        modes = known.any(axis=1)
+        worst[modes] = chain.worst_transition(ranks)[modes]
     return worst
 
 

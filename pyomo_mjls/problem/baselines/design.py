@@ -15,14 +15,16 @@ from pyomo_mjls.problem.baselines.regulators.finite import shared_gains
 from pyomo_mjls.problem.baselines.regulators.regulator import Regulator
 from pyomo_mjls.problem.baselines.regulators.stationary import stationary_gains
 from pyomo_mjls.problem.baselines.stability import least_stable_chain, second_moment_radius
+from pyomo_mjls.problem.plant.occupancy import log_occupancy, logarithm, normalised, occurring
 from pyomo_mjls.problem.plant.system import System
-from pyomo_mjls.problem.plant.transitions import occupancy
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.support.warnings import warn
 
 Groups = NDArray[np.intp]
 
 _ROUND_OFF = 1e-12
+_LEAST_SHARE = 1e-9
+"""The second moments of a rarer mode would be lost in the round-off of the others."""
 _REDESIGNS = 3
 _PADDING = 1e-2
 """The share of imagined noise that makes a shared observer mind every error."""
@@ -132,8 +134,10 @@ def _shares(system: System) -> Array:
 
     The long run alone would give nothing to the healthy mode of a plant that fails for good.
     """
-    shares, visits = occupancy(system.chain.transition, system.chain.initial)
-    return shares + visits / (visits.sum() or 1)
+    P, initial = system.chain.transition, system.chain.initial
+    log_shares, log_visits = log_occupancy(P, initial)
+    shares = normalised(log_shares) + normalised(log_visits)
+    return np.maximum(shares, _LEAST_SHARE * occurring(P, initial))
 
 
 def _past(chances: Array, P: Array) -> Array:
@@ -146,9 +150,12 @@ def _past(chances: Array, P: Array) -> Array:
 def _steady_past(system: System) -> Array:
     """Return `_past` in the long run, and for a transient mode over all the visits to it."""
     P, initial = system.chain.transition, system.chain.initial
-    shares, visits = occupancy(P, initial)
-    per_visit = np.divide(1, visits, out=np.zeros(len(P)), where=visits > 0)
-    return _past(shares, P) + per_visit[:, None] * P.T * visits
+    log_shares, log_visits = log_occupancy(P, initial)
+    backward = logarithm(P.T)
+    # A first visit at time 0 has no past, so the row of a transient mode may sum to less than one.
+    ways_in = np.column_stack([backward + log_visits, logarithm(initial)])
+    is_transient = np.isfinite(log_visits)[:, None]
+    return np.where(is_transient, normalised(ways_in)[:, :-1], normalised(backward + log_shares))
 
 
 def _leaders(groups: Groups) -> Groups:

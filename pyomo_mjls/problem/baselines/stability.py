@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigs, gmres
 
 from pyomo_mjls.problem.plant.chain import MarkovChain
+from pyomo_mjls.problem.plant.occupancy import occurring
 from pyomo_mjls.problem.reading.arrays import Array
 
 _DENSE = 600
@@ -19,7 +20,7 @@ def second_moment_radius(matrices: Array, chain: MarkovChain) -> float:
 
     The recursion x' = A_θ x, with A shaped (m, n, n), is mean-square stable if it is below one.
     """
-    occurs = chain.reachable(chain.n_modes).any(axis=0)
+    occurs = occurring(chain.transition, chain.initial)
     return spectral_radius(matrices[occurs], chain.transition[np.ix_(occurs, occurs)])
 
 
@@ -28,7 +29,8 @@ def least_stable_chain(matrices: Array, chain: MarkovChain) -> MarkovChain:
 
     It stops just short of a corner, so that the same modes can occur as in the nominal chain.
     """
-    occurs, worst = chain.reachable(chain.n_modes).any(axis=0), chain.nominal
+    occurs = occurring(chain.transition, chain.initial)
+    worst = chain.nominal
     A = matrices * np.reshape(occurs, (-1, 1, 1))
     ones, radius = np.broadcast_to(np.eye(A.shape[1]), A.shape), second_moment_radius(A, worst)
     while radius > 0:

@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_mjls.problem.plant.estimation import fitted
+from pyomo_mjls.problem.plant.occupancy import closed_classes, long_run_shares
 from pyomo_mjls.problem.plant.transitions import (
-    closed_classes,
     distribution,
     for_each_transition,
-    occupancy,
     read_radius,
     read_transition,
     stochastic,
@@ -160,12 +159,12 @@ class MarkovChain(Frozen):
                 "The chain has more than one stationary distribution, because it never leaves "
                 f"any of {traps}. Give initial as probabilities or as a mode."
             )
-        return occupancy(self.transition, np.eye(self.n_modes)[closed[0].argmax()])[0]
+        return long_run_shares(self.transition, np.eye(self.n_modes)[closed[0].argmax()])
 
     @property
     def long_run(self) -> Array:
         """The expected share of time (m,) in each mode, over a run without end from `initial`."""
-        return occupancy(self.transition, self.initial)[0]
+        return long_run_shares(self.transition, self.initial)
 
     @property
     def lower(self) -> Array:
@@ -192,7 +191,7 @@ class MarkovChain(Frozen):
 
         ``values`` is (m, m), or (m,) for the same values in every row.
         """
-        lower, upper = self.lower, self.upper
+        lower = self.lower
         values = real_array("values", aligned("values", values, self.labels, self.labels))
         if values.shape not in (lower.shape, lower.shape[1:]):
             raise ValueError(
@@ -201,8 +200,10 @@ class MarkovChain(Frozen):
             )
         # Each row starts from its lower bounds, and gives what is left to the greatest values.
         order = np.argsort(-np.broadcast_to(values, lower.shape), axis=1, kind="stable")
-        room = np.take_along_axis(upper - lower, order, axis=1)
-        left = (self.transition - lower).sum(axis=1, keepdims=True) - (room.cumsum(axis=1) - room)
+        fall, rise = self._leeway()
+        room = np.take_along_axis(fall + rise, order, axis=1)
+        spare = fall.sum(axis=1, keepdims=True)
+        left = snapped(spare - (room.cumsum(axis=1) - room), spare)
         return lower + np.take_along_axis(left.clip(0, room), order.argsort(axis=1), axis=1)
 
     def index(self, mode: Hashable) -> int:
@@ -239,11 +240,14 @@ class MarkovChain(Frozen):
         return f"MarkovChain({start}{radius})"
 
     def _leeway(self) -> tuple[Array, Array]:
-        """Return how far each probability can fall and rise, when its row must make up for it."""
-        fall = np.minimum(self.radius, self.transition)
-        rise = np.minimum(self.radius, 1 - self.transition)
+        """Return how far each probability can fall and rise, when its row must make up for it.
+
+        Nothing is subtracted, since 1 - p has lost the digits of the rare transitions beside p.
+        """
         others = 1 - np.eye(self.n_modes)
-        return np.minimum(fall, rise @ others), np.minimum(rise, fall @ others)
+        radius = np.minimum(self.radius, 1)
+        fall = np.minimum(radius, self.transition)
+        return np.minimum(fall, radius @ others), np.minimum(radius, fall @ others)
 
     def _start(self, initial: Any) -> Array:
         initial = plain(column(initial))

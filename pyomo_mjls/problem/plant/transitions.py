@@ -1,4 +1,4 @@
-"""Reading transition matrices, and where a chain spends its time."""
+"""Reading transition matrices."""
 
 from __future__ import annotations
 
@@ -6,8 +6,6 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components
 
 from pyomo_mjls.problem.reading.arrays import Array, real_array
 from pyomo_mjls.problem.reading.containers.cells import is_pandas, numeric_cells
@@ -104,42 +102,3 @@ def distribution(name: str, chances: Array, remedy: str) -> Array:
         )
     chances = chances.clip(min=0)
     return chances / chances.sum()
-
-
-def closed_classes(P: Array) -> list[NDArray[np.bool_]]:
-    """Return the sets of modes that reach each other and are never left."""
-    count, group = connected_components(P > 0, connection="strong")
-    return [group == i for i in range(count) if not P[group == i][:, group != i].any()]
-
-
-def occupancy(P: Array, initial: Array) -> tuple[Array, Array]:
-    """Return each mode's share of a run without end, and the expected visits if it is transient."""
-    closed, shares, visits = closed_classes(P), np.zeros(len(P)), np.zeros(len(P))
-    occurs = initial > 0
-    for _ in P:
-        occurs |= P[occurs].any(axis=0)
-    transient = occurs & ~np.any(closed, axis=0)
-    # I - P, with a diagonal that keeps its digits where a mode is seldom left.
-    moves = P - np.diag(P.diagonal())
-    leaving = (np.diag(moves.sum(axis=1)) - moves)[np.ix_(transient, transient)]
-    visits[transient] = np.linalg.solve(leaving.T, initial[transient])
-    arriving = initial + visits @ P
-    for modes in closed:
-        shares[modes] = arriving[modes].sum() * _equilibrium(P[np.ix_(modes, modes)])
-    return shares, visits
-
-
-def _equilibrium(transition: Array) -> Array:
-    """Return the stationary distribution of an irreducible chain.
-
-    The elimination of Grassmann, Taksar and Heyman never subtracts, so it stays accurate for
-    modes that are left once in a billion steps.
-    """
-    P = transition.copy()
-    for k in range(len(P) - 1, 0, -1):
-        P[:k, k] /= P[k, :k].sum()
-        P[:k, :k] += np.outer(P[:k, k], P[k, :k])
-    weights = np.ones(len(P))
-    for k in range(1, len(P)):
-        weights[k] = weights[:k] @ P[:k, k]
-    return weights / weights.sum()

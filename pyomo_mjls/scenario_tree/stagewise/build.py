@@ -118,16 +118,16 @@ class _Builder:
                     step = Arc(between, Maps.moving(np.eye(n_s), np.eye(n_eta), maps.n_linear))
                 arcs.append(Arc(step.target, step.maps, *arc))
             entry = NOTHING if late else held.entry
-            vertices[numbers[node]] = Vertex(node.time, n_s, n_eta, tuple(arcs), entry)
+            mode = node.history[-1] if node.history else None
+            vertices[numbers[node]] = Vertex(node.time, n_s, n_eta, tuple(arcs), entry, mode)
         return Graph(tuple(vertices[n] for n in range(len(numbers))), self.for_ever)
 
     def _chances(self, node: Node, edges: list[Edge]) -> list[tuple[Any, ...]]:
         """Return the probability, its bounds and its place in the chain, for each edge."""
         if not node.history:
             return [(edge.probability,) * 3 for edge in edges]
-        chain, i, modes = self.plant.chain, node.history[-1], [edge.mode for edge in edges]
-        row = Row.within(chain.lower[i, modes], chain.upper[i, modes])
-        places = [(i, j) for j in modes]
+        row = Row.of_mode(self.plant.chain, node.history[-1])
+        places = [(node.history[-1], edge.mode) for edge in edges]
         return list(zip(row.interior, row.lower, row.upper, places, strict=True))
 
     def _held(self, t: int) -> Held:

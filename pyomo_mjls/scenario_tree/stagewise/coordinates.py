@@ -13,7 +13,12 @@ from pyomo_mjls.scenario_tree.factors import product, staircase_height, triangul
 from pyomo_mjls.scenario_tree.stagewise.graph import NOTHING, Arc, Graph
 from pyomo_mjls.scenario_tree.stagewise.maps import Maps
 from pyomo_mjls.scenario_tree.stagewise.moments import about_mean, moments
-from pyomo_mjls.scenario_tree.stagewise.recursions import linear_recursion, row_space, square_roots
+from pyomo_mjls.scenario_tree.stagewise.recursions import (
+    SMALLEST,
+    linear_recursion,
+    row_space,
+    square_roots,
+)
 from pyomo_mjls.support.linalg import blocks, column_scales, snapped
 
 _INDEPENDENT = 0.03
@@ -204,7 +209,7 @@ def _frame(mean: Array, rows: Array, driven: bool, white: bool) -> tuple[Array, 
     """Return a basis of the span of a mean and of deviations, and a left inverse of that basis."""
     one = np.eye(int(driven), len(mean))
     sizes = np.hypot(mean, np.linalg.norm(rows, axis=0))
-    used = sizes > 0
+    used = sizes > SMALLEST
     if not white:
         values = np.linalg.svd(np.vstack([mean, rows])[:, used] / sizes[used], compute_uv=False)
         if np.count_nonzero(values > _INDEPENDENT) == np.count_nonzero(used):

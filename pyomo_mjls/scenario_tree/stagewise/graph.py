@@ -7,18 +7,17 @@ constant 1. For ever, the arcs lead back to the same vertices.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from pyomo_mjls.problem import MarkovChain
+from pyomo_mjls.problem.plant.occupancy import log_stationary
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Affine, Indices
 from pyomo_mjls.scenario_tree.stagewise.maps import Maps
-
-_TINY = 1e-200
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +60,7 @@ class Vertex:
     """A node of the folded tree.
 
     Every path meets one vertex of each ``time``. That is None for the vertices in between.
+    ``mode`` is that of the step before. It is None for those too, and before the first step.
     """
 
     time: int | None
@@ -68,6 +68,7 @@ class Vertex:
     n_eta: int
     arcs: tuple[Arc, ...]
     entry: Entry = NOTHING
+    mode: int | None = None
 
     def mean(self, values: Iterable[Array]) -> Array:
         """Return the mean of an array that each arc has."""
@@ -145,16 +146,23 @@ class Graph:
     @cached_property
     def weights(self) -> Array:
         """The probability of meeting each vertex. For ever, it is that of a typical step."""
+        return np.exp(self.log_weights)
+
+    @cached_property
+    def log_weights(self) -> Array:
+        """The logarithms of `weights`, whose ratios survive where they underflow.
+
+        For ever, every vertex must be reached from every other, as in an end component.
+        """
         if self.for_ever:
-            shares = MarkovChain(self.chances(), "stationary").initial
-            return shares / shares[[vertex.time is not None for vertex in self]].sum()
-        weights = np.eye(1, len(self))[0]
+            logs = log_stationary(self.chances())
+            return logs - np.logaddexp.reduce(logs[[vertex.time is not None for vertex in self]])
+        logs = np.where(np.arange(len(self)) == 0, 0.0, -np.inf)
         for number, vertex in enumerate(self):
-            # Moments given a vertex are ratios of weights, so none may underflow.
-            weights[number] = max(weights[number], _TINY)
             for arc in vertex.arcs:
-                weights[arc.target] += weights[number] * arc.probability
-        return weights
+                flow = logs[number] + math.log(arc.probability)
+                logs[arc.target] = np.logaddexp(logs[arc.target], flow)
+        return logs
 
     def having(self, vertices: Iterable[Vertex]) -> Graph:
         """Return a graph of the same kind with other vertices."""
@@ -213,14 +221,16 @@ class Graph:
 
         return self.having(replace(vertex, entry=NOTHING) for vertex in self.mapped(pin))
 
-    def centred(self, mean: Affine) -> Graph:
-        """Take a column off the squares, which must all finish together."""
+    def centred(self, centres: Affine) -> Graph:
+        """Take column i off the squares of each step in mode i. They must all finish together."""
 
-        def less_mean(_: Vertex, maps: Maps) -> Maps:
-            spread = -np.eye(len(maps.state), maps.n_squares)
-            return maps.shifted(mean, spread) if maps.n_squares else maps
+        def less_centre(arc: Arc) -> Arc:
+            if not arc.maps.n_squares:
+                return arc
+            spread = -np.eye(len(arc.maps.state), arc.maps.n_squares)
+            return replace(arc, maps=arc.maps.shifted(centres[:, self[arc.target].mode], spread))
 
-        return self.mapped(less_mean)
+        return self.having(replace(v, arcs=tuple(map(less_centre, v.arcs))) for v in self)
 
     def copied(self, k: int) -> Graph:
         """Return the graph whose one square is the sum over i of square i, read from copy i.

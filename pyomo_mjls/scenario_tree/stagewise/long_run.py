@@ -34,7 +34,7 @@ def share(part: Graph, chain: MarkovChain) -> float:
     """Return the probability that a chain ends up in one of its closed classes."""
     if not part.for_ever:
         return 1.0
-    modes = {arc.transition[0] for vertex in part for arc in vertex.arcs if arc.transition}
+    modes = {vertex.mode for vertex in part if vertex.mode is not None}
     return float(chain.long_run[sorted(modes)].sum())
 
 

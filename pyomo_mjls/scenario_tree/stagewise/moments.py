@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from pyomo_mjls.problem.plant.occupancy import normalised
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.factors import product
 from pyomo_mjls.scenario_tree.stagewise.graph import Arc, Graph
@@ -73,10 +75,15 @@ def about_mean(graph: Graph) -> Graph:
 
 def _entering(graph: Graph) -> list[list[tuple[int, float, Array]]]:
     """Return the source, its probability and the map of η, for the arcs into each vertex."""
-    entering: list[list[tuple[int, float, Array]]] = [[] for _ in graph]
-    floor = 0.0 if graph.for_ever or graph.is_certain else _RARE
+    entering: list[list[tuple[int, Arc]]] = [[] for _ in graph]
     for source, vertex in enumerate(graph):
         for arc in vertex.arcs:
-            share = graph.weights[source] * arc.probability / graph.weights[arc.target]
-            entering[arc.target].append((source, max(share, floor), arc.maps.eta))
-    return entering
+            entering[arc.target].append((source, arc))
+    floor = 0.0 if graph.for_ever or graph.is_certain else _RARE
+
+    def with_shares(arcs: list[tuple[int, Arc]]) -> list[tuple[int, float, Array]]:
+        flows = [graph.log_weights[source] + math.log(arc.probability) for source, arc in arcs]
+        shares = np.maximum(normalised(np.array(flows)), floor)
+        return [(n, share, arc.maps.eta) for (n, arc), share in zip(arcs, shares, strict=True)]
+
+    return list(map(with_shares, entering))

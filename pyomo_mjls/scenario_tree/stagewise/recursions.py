@@ -24,6 +24,9 @@ _SWEEPS = 64
 
 _ROUND_OFF = 1e-11
 
+SMALLEST = 1e-150
+"""The least size that serves as a unit. The square of a smaller one may underflow."""
+
 
 class LinearRecursion:
     """The equations x_n = b_n + Σ M x_m, factored once."""
@@ -98,7 +101,7 @@ def row_space(rows: Array, sizes: Array | None = None) -> tuple[Array, Array]:
     What is round-off beside the sizes of the columns is left out.
     """
     sizes = np.linalg.norm(rows, axis=0) if sizes is None else sizes
-    reciprocals = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+    reciprocals = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > SMALLEST)
     _, values, axes = np.linalg.svd(rows * reciprocals, full_matrices=False)
     values, axes = values[values > _ROUND_OFF], axes[values > _ROUND_OFF]
     return values[:, None] * axes * sizes, reciprocals[:, None] * axes.T / values

@@ -8,6 +8,7 @@ from itertools import permutations
 
 import numpy as np
 
+from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.stagewise.graph import Vertex
 
@@ -15,6 +16,9 @@ MOST_LISTED = 4
 """Corners are listed for up to so many uncertain entries, which have at most 12."""
 
 _ROUND_OFF = 1e-14
+
+_NARROWEST = 100 * _ROUND_OFF
+"""A narrower interval would be lost in the round-off of Σ p = 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +39,25 @@ class Row:
         return cls(least, np.where(most - least > _ROUND_OFF, most, least))
 
     @classmethod
+    def of_mode(cls, chain: MarkovChain, mode: int) -> Row:
+        """Return a row over the modes that can follow one, which holds all that the radius admits.
+
+        Rare transitions can decide the long run, so intervals that are too narrow are widened.
+        """
+        possible = chain.transition[mode] > 0
+        lower = chain.lower[mode, possible]
+        upper = chain.upper[mode, possible]
+        widths = (upper - lower)[chain.radius[mode, possible] > 0]
+        if len(widths) > 1 and widths.min() < _NARROWEST:
+            return cls.within(np.maximum(lower - _NARROWEST, 0), upper + _NARROWEST)
+        return cls.within(lower, upper)
+
+    @classmethod
     def of(cls, vertex: Vertex) -> Row:
         """Return the probabilities of the arcs that leave a vertex."""
-        return cls(*np.array([[arc.lower, arc.upper] for arc in vertex.arcs]).T)
+        return cls(
+            np.array([a.lower for a in vertex.arcs]), np.array([a.upper for a in vertex.arcs])
+        )
 
     @property
     def widths(self) -> Array:
