@@ -137,6 +137,8 @@ class SpecificationPart(Part):
 
     def refresh(self) -> None:
         self._require_valid()
+        if self._policies.shared is not self.policy.design.policies.shared:
+            self._change(self._join_policy)
         self._update_equalities()
         self._resize()
 
@@ -223,10 +225,12 @@ class SpecificationPart(Part):
         self._require_valid()
         for number, block in enumerate(self._definitions()):
             is_included = hasattr(self.cones, f"shared_{number}")
-            if not (is_included or all(above.active for above in ancestry(block))):
+            is_on_policy = self._flavour.parent(block) is self.policy
+            is_active = all(above.active for above in ancestry(block))
+            if not (is_included or (is_on_policy and is_active)):
                 raise ValueError(
-                    f"{self.name}: it needs the rows of {block.name}, which this solver would "
-                    "leave out, as they are deactivated. Activate the policy, or use 'mjls'."
+                    f"{self.name}: it needs rows of its policy that this solver would leave out, "
+                    "as they are deactivated or gone. Activate the policy, or use 'mjls'."
                 )
 
     def _require_policy(self) -> None:
@@ -270,6 +274,12 @@ class SpecificationPart(Part):
                 self._policies.shared.forget()
         self._register()
         self._expand()
+
+    def _join_policy(self) -> None:
+        """Make a block that was copied without its policy one more specification of that policy."""
+        self._policies = self.policy.design.policies.over(self._policies.uncertainty)
+        self._shared = None
+        self._expand_first()
 
     def _register(self) -> None:
         """Let the policy find this block, through its first level."""

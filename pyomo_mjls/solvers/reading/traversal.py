@@ -81,7 +81,7 @@ def active_contents(model: Any) -> Contents:
     """Collect what is to be solved, and refuse any active component that is not understood."""
     if not isinstance(model, IBlock | BlockData):
         raise TypeError(f"Expected a Pyomo model or a single Block, found {type(model).__name__}.")
-    if not is_kernel(model) and not _is_constructed(model):
+    if not is_kernel(model) and not model.parent_component().is_constructed():
         raise UnsupportedModelError(
             f"'{model.name}' is not constructed. Pass the result of create_instance()."
         )
@@ -113,12 +113,7 @@ def _expanded_blocks(model: Any) -> list[Any]:
         blocks = [model, *model.components(ctype=IBlock, active=True)]
     else:
         blocks = list(model.block_data_objects(active=True, descend_into=Block))
-    expanded = (block for block in blocks if isinstance(block, ExpandedBlock))
-    return [block for block in expanded if is_kernel(block) or _is_constructed(block)]
-
-
-def _is_constructed(member: Any) -> bool:
-    return member.parent_component().is_constructed()
+    return [block for block in blocks if isinstance(block, ExpandedBlock)]
 
 
 def _visit(block: Any, contents: Contents) -> None:
@@ -139,11 +134,6 @@ def _visit_environ(block: Any, contents: Contents) -> None:
                 "this model. Build it from pyomo.environ."
             )
     for component in block.component_objects(active=True, descend_into=False):
-        if component.ctype is Block and not component.is_constructed():
-            raise UnsupportedModelError(
-                f"'{component.name}' was never built, as happens when its assignment is "
-                "interrupted. Delete it, and add it again."
-            )
         if isinstance(component, SparseRows):
             contents.constraints[id(component)] = component
         elif component.ctype.__name__ == "DerivativeVar":
