@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_mjls.backends.cones import Cone, smat, svec
 from pyomo_mjls.backends.standard_form import Cones, Indices, Vector
+from pyomo_mjls.support.linalg import norm
 
 
 def project(cones: Cones, vector: Vector, *, dual: bool = False) -> Vector:
@@ -24,7 +25,8 @@ class Violation:
     Attributes
     ----------
     vector
-        The vector less its projection on the cones.
+        The vector less its projection on the cones. It is NaN throughout if some entry is not
+        finite, so that no such vector passes for one in the cones.
     """
 
     def __init__(self, cones: Cones, values: Vector) -> None:
@@ -33,6 +35,9 @@ class Violation:
         self._linear[: cones.zero] = True
         self._normals: list[tuple[Indices, Vector]] = []
         self._eigenspaces: list[tuple[Indices, Vector]] = []
+        if not np.isfinite(values).all():
+            self.vector = np.full(len(values), np.nan)
+            return
         for kind, rows in cones.batches:
             if kind is Cone.SEMIDEFINITE:
                 self._add_semidefinite(rows, values[rows])
@@ -57,7 +62,7 @@ class Violation:
 
     def _add_second_order(self, rows: Indices, values: Vector, *, is_rotated: bool) -> None:
         values = _rotated(values) if is_rotated else values
-        head, radius = values[:, 0], np.linalg.norm(values[:, 1:], axis=1)
+        head, radius = values[:, 0], norm(values[:, 1:])
         self._linear[rows[radius <= -head]] = True
         beside = radius > abs(head)
         normals = np.column_stack([-radius, values[:, 1:]])[beside] / radius[beside, None]

@@ -126,7 +126,8 @@ class Cones:
     def spread(self, at_pivots: Vector) -> Vector:
         """Give each row the geometric mean of the values at its pivots."""
         first, second = self.pivots
-        return np.sqrt(at_pivots[first] * at_pivots[second])
+        roots = np.sqrt(at_pivots)
+        return np.where(first == second, at_pivots[first], roots[first] * roots[second])
 
     def unrotation(self) -> sparse.csr_array:
         """Return the symmetric, orthogonal map of rotated cones onto second-order ones."""
@@ -184,6 +185,12 @@ class ConicProblem:
     def has_objective(self) -> bool:
         """Whether any feasible point is better than another."""
         return bool(self.c.any() or self.F.nnz)
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether all the numbers that a solver reads are finite."""
+        parts = self.A.data, self.b, self.c, self.F.data
+        return all(np.isfinite(part).all() for part in parts)
 
     @cached_property
     def magnitudes(self) -> sparse.csr_array:

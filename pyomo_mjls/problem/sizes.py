@@ -2,6 +2,8 @@
 
 Each size changes with the units just as its quantity does, and takes time linear in the horizon.
 A size steers a solver, and may tighten a check. None affects the feasible set or excuses anything.
+Data that is smaller than `SMALLEST_UNIT` gets that size, so that every size can be squared and
+divided by.
 """
 
 from __future__ import annotations
@@ -17,7 +19,15 @@ from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_factor
 from pyomo_mjls.problem.reading.entries import numeric_part
 from pyomo_mjls.problem.reading.symbols import with_values
 from pyomo_mjls.problem.sets.uncertainty import Uncertainty
-from pyomo_mjls.support.linalg import CANCELLED, clean_product, column_scales, snapped
+from pyomo_mjls.support.linalg import (
+    CANCELLED,
+    SMALLEST_UNIT,
+    as_unit,
+    clean_product,
+    column_scales,
+    norm,
+    snapped,
+)
 
 Readout = Any
 """The rows of ``scenario_tree.readout``, which lies a layer above."""
@@ -27,7 +37,8 @@ def state_sizes(system: System) -> Array:
     """Return the size (n_x,) that x0, drift and noise suggest for each state, or else zero."""
     x0, drift = numeric_part(system.x0), numeric_part(system.drift)
     sources = [abs(x0), np.sqrt(system.x0_cov.diagonal()), _peak(drift)]
-    return _passed_on(system, np.max([*sources, _peak(system.Bs).max(1, initial=0)], axis=0))
+    sizes = np.max([*sources, _peak(system.Bs).max(1, initial=0)], axis=0)
+    return _unit_or_zero(_passed_on(system, sizes))
 
 
 def trajectory_sizes(system: System) -> Array:
@@ -50,7 +61,7 @@ def error_sizes(
         output = np.concatenate([output, mismatch.output[..., None]], axis=3)
     # Rows R with R'R = E[δδ'; θ_{t-1}], beside the chances of the next mode.
     factors = [(start.T, system.chain.initial)]
-    delta, v = [(start**2).sum(axis=1)], []
+    delta, v = [norm(start)], []
     for t, chances in enumerate(_chances(system)):
         following, outputs = [], []
         for mode in np.flatnonzero(chances):
@@ -63,9 +74,9 @@ def error_sizes(
             following.append((joint @ motion.T, system.chain.transition[mode]))
             outputs.append(joint @ seen.T)
         factors = following
-        delta.append(sum((R**2).sum(axis=0) for R, _ in factors))
-        v.append((np.vstack(outputs) ** 2).sum(axis=0))
-    return _positive(np.sqrt(delta)), _positive(np.sqrt(v))
+        delta.append(norm(np.vstack([R for R, _ in factors]), axis=0))
+        v.append(norm(np.vstack(outputs), axis=0))
+    return as_unit(np.array(delta)), as_unit(np.array(v))
 
 
 class Magnitudes:
@@ -96,10 +107,10 @@ class Magnitudes:
         push = snapped(system.A @ self._x0 + self._drift - self._x0, abs(self._x0))
         holding, left = _holding_input(system, push)
         by_mode = snapped(left - (self._chances[..., None] * left).sum(1, keepdims=True), abs(left))
-        unknown = (self._x0_noise**2).sum(axis=1) + self._average((self._noise**2).sum(axis=3))
+        unknown = np.hypot(norm(self._x0_noise), self._root_mean_square(norm(self._noise)))
         self._rest = _repeated(system, self._x0, holding)
         self._of_noise, self.scatter, self._motion, self._free_motion = (
-            _over_trajectory(system, np.sqrt(unknown + self._average(known**2)))
+            _over_trajectory(system, np.hypot(unknown, self._root_mean_square(known)))
             for known in (0 * push, by_mode, left, push)
         )
 
@@ -119,19 +130,20 @@ class Magnitudes:
 
     def spreads(self, readout: Readout) -> Array:
         """Return the size of each row's response to all that is unknown, or else of its motion."""
-        at_rest = abs(snapped(self._at_rest(readout), self._terms(readout)))
+        at_rest = _unit_or_zero(abs(snapped(self._at_rest(readout), self._terms(readout))))
         free = _norms(readout, self._free_motion)
         # Where the plant can be held still, either of these may hold the origin, but seldom both.
-        lesser = np.where(at_rest * free > 0, np.minimum(at_rest, free), at_rest + free)
+        least = np.minimum(at_rest, free)
+        lesser = np.where(least > 0, least, at_rest + free)
         sizes = _norms(readout, self.scatter)
         for other in _norms(readout, self._motion), lesser:
             sizes = np.where(sizes > 0, sizes, 0.1 * other)
-        return _positive(sizes)
+        return as_unit(sizes)
 
     def deviations(self, readout: Readout, bound: SymbolicArray) -> Array:
         """Return the standard deviation of each row, when their covariance is to meet a bound."""
         wanted, spreads = np.sqrt(self.guess(bound).diagonal().clip(0)), self.spreads(readout)
-        return np.where(wanted > 0, np.maximum(wanted, 1e-2 * spreads), spreads)
+        return as_unit(np.where(wanted > 0, np.maximum(wanted, 1e-2 * spreads), spreads))
 
     def of_form(self, squares: Readout, linear: Readout, bound: SymbolicArray) -> float:
         """Return the mean of a form under a good policy, or under one that just meets a bound."""
@@ -147,10 +159,13 @@ class Magnitudes:
         allowed = 0.0 if len(linear) else self.guess(bound).item() - constant
         if allowed > 0:
             size = max(least, allowed, 1e-4 * size)
-        return float(size + self.spreads(linear).sum())
+        return float(max(size, SMALLEST_UNIT**2) + self.spreads(linear).sum())
 
-    def _average(self, values: Array) -> Array:
-        return np.tensordot(self._chances, values, axes=2) / len(self._chances)
+    def _root_mean_square(self, values: Array) -> Array:
+        """Return that of values shaped (N, m, n_x), over the times and the modes."""
+        roots = np.sqrt(self._chances) / np.sqrt(len(self._chances))
+        weighted = roots[..., None] * _unit_or_zero(abs(values))
+        return norm(weighted.reshape(-1, values.shape[-1]), axis=0)
 
     def _at_rest(self, readout: Readout) -> Array:
         return readout.matrix @ self._rest + self.guess(readout.offset)
@@ -175,7 +190,7 @@ class Magnitudes:
                 one += np.concatenate([offset[stage.finished], R[:, -1]])
                 rows = np.column_stack([weights @ stage.state, one])
                 control = weights @ stage.control
-                control = control / _positive(np.linalg.norm(control, axis=0))
+                control = control / as_unit(norm(control, axis=0))
                 best = np.vstack([np.eye(rows.shape[1]), -np.linalg.lstsq(control, rows, 1e-10)[0]])
                 optimal[mode] = clean_product(np.hstack([rows, control]), best)
                 cost += self._chances[at] * ((weights @ stage.push @ self._noise[at]) ** 2).sum()
@@ -190,8 +205,8 @@ class Magnitudes:
 
 def _white_noise(system: System, uncertainty: Uncertainty) -> tuple[Array, Array, Array]:
     """Return the responses of x_0, of each x_{t+1} and of each y_t to ζ and the noise alike."""
-    variances = uncertainty.sparse_basis**2 @ uncertainty.region.typical_sizes**2
-    z, d = _by_step(system, np.sqrt(variances))
+    deviations = _row_norms(uncertainty.sparse_basis, uncertainty.region.typical_sizes)
+    z, d = _by_step(system, deviations)
     return (
         np.hstack([np.diag(z), psd_factor(system.x0_cov).T]),
         np.concatenate([system.Bd * d[:, None, None], system.Bs], axis=3),
@@ -235,7 +250,7 @@ def _over_trajectory(system: System, states: Array) -> Array:
         states = _passed_on(system, states)
         effect = (_reciprocal(states)[:, None] * B).max(axis=0)
         inputs = np.where(inputs > 0, inputs, _reciprocal(effect))
-    return _repeated(system, states, inputs)
+    return _unit_or_zero(_repeated(system, states, inputs))
 
 
 def _repeated(system: System, x: Array, u: Array) -> Array:
@@ -248,17 +263,24 @@ def _triangle(blocks: list[Array]) -> Array:
 
 
 def _norms(readout: Readout, sizes: Array) -> Array:
-    return np.sqrt(readout.matrix**2 @ sizes**2)
+    return _row_norms(readout.matrix, sizes)
+
+
+def _row_norms(matrix: Any, sizes: Array) -> Array:
+    """Return the norm of each row of a sparse matrix, with its columns multiplied by the sizes."""
+    entries, norms = matrix.tocoo(), np.zeros(matrix.shape[0])
+    terms = entries.data * sizes[entries.col]
+    np.hypot.at(norms, entries.row, terms)
+    return _unit_or_zero(norms)
 
 
 def _peak(schedule: Array) -> Array:
     return abs(schedule).max(axis=(0, 1))
 
 
-def _positive(sizes: Array) -> Array:
-    """Return the sizes, with one in place of each that is zero."""
-    return np.where(sizes > 0, sizes, 1.0)
+def _unit_or_zero(sizes: Array) -> Array:
+    return (sizes > 0) * as_unit(sizes)
 
 
 def _reciprocal(values: Array) -> Array:
-    return (values > 0) / _positive(values)
+    return (values > 0) / as_unit(values)

@@ -17,9 +17,31 @@ CANCELLED = 1e-11
 """A sum this much smaller than its terms is taken to be zero."""
 
 
+SMALLEST_UNIT = 1e-120
+"""No quantity is measured in a smaller unit, however small it is.
+
+The square of a unit is that of a cost, and a solver magnifies it further. Both must stay far from
+the underflow at 1e-308.
+"""
+
+
+_UNDERFLOW = 1e-147
+"""The inverse of a square of less than this could overflow."""
+
+
+def as_unit(sizes: Any, smallest: float = SMALLEST_UNIT) -> Floats:
+    """Return numbers to divide by: the sizes, raised to a floor, with one in place of zero."""
+    return np.where(sizes > 0, np.maximum(sizes, smallest), 1.0)
+
+
+def norm(values: Floats, axis: int = -1) -> Floats:
+    """Return Euclidean norms along an axis, without the underflow of squares below 1e-154."""
+    return np.asarray(np.hypot.reduce(values, axis=axis, initial=0.0))
+
+
 def snapped(total: Floats, terms: Floats, tolerance: float = CANCELLED) -> Floats:
     """Return a sum with exact zeros where it is only the round-off of terms of the given size."""
-    return np.where(abs(total) <= tolerance * terms, 0.0, total)
+    return np.where((abs(total) <= tolerance * terms) & np.isfinite(terms), 0.0, total)
 
 
 def clean_product(left: Floats, right: Floats) -> Floats:
@@ -103,14 +125,13 @@ def null_space(matrix: Floats) -> tuple[Floats, NDArray[np.bool_]]:
 
 def column_scales(matrix: Floats) -> Floats:
     """Return the factors that bring the largest entry of each non-zero column to one."""
-    sizes = abs(matrix).max(axis=0, initial=0)
-    return 1 / np.where(sizes > 0, sizes, 1)
+    return 1 / as_unit(abs(matrix).max(axis=0, initial=0))
 
 
 def psd_inverse(matrix: Floats) -> Floats:
     """Return a generalised inverse of a positive semidefinite matrix, in any units."""
     roots = np.sqrt(matrix.diagonal().clip(min=0))
-    inverse_roots = np.divide(1, roots, out=np.zeros(len(roots)), where=roots > 0)
+    inverse_roots = np.divide(1, roots, out=np.zeros(len(roots)), where=roots > _UNDERFLOW)
     scale = np.outer(inverse_roots, inverse_roots)
     values, vectors = np.linalg.eigh(matrix * scale)
     kept = values > 1e-13 * values.max(initial=0)

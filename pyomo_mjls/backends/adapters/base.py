@@ -35,7 +35,10 @@ class Status(enum.Enum):
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """What a solver claims, in our terms and in its own (`detail`), and its last iterate."""
+    """What a solver claims, in our terms and in its own (`detail`), and its last iterate.
+
+    A half of the iterate is dropped if it holds NaN, or a number with which checks would overflow.
+    """
 
     claim: Status
     detail: str
@@ -43,15 +46,18 @@ class Answer:
     x: Vector | None = None
     y: Vector | None = None
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "x", _usable(self.x))
+        object.__setattr__(self, "y", _usable(self.y))
+
     @property
     def point(self) -> Point | None:
         """The iterate, if it has both halves."""
         return None if self.x is None or self.y is None else Point(self.x, self.y)
 
 
-def usable(values: Any) -> Vector | None:
-    """Return the values as a vector, unless they are NaN or so large that checks would overflow."""
-    vector = np.array(values, dtype=float)
+def _usable(values: Any) -> Vector | None:
+    vector = np.array(values, dtype=float)  # None becomes NaN
     return vector if (abs(vector) < 1e100).all() else None
 
 

@@ -10,7 +10,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status, usable
+from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status
 from pyomo_mjls.backends.cones import Cone, matrix_order, packing
 from pyomo_mjls.backends.interrupts import interruptible
 from pyomo_mjls.backends.standard_form import Cones
@@ -109,8 +109,8 @@ class Clarabel(Adapter):
         # At a limit Clarabel may report what it has almost reached, and not the limit.
         if detail.startswith("Almost") and solution.iterations >= arguments[-1].max_iter:
             claim = Status.ITERATION_LIMIT
-        x, y = usable(solution.x), usable(arrangement.T @ np.array(solution.z))
-        return Answer(claim, detail, solution.iterations, x, y)
+        y = arrangement.T @ np.array(solution.z)
+        return Answer(claim, detail, solution.iterations, np.array(solution.x), y)
 
     def _settings(self, seconds: float) -> Any:
         settings, cones = clarabel.DefaultSettings(), self.problem.cones

@@ -16,7 +16,6 @@ from pyomo_mjls.backends.adapters.base import (
     Answer,
     Status,
     UnsuitableSolverError,
-    usable,
 )
 from pyomo_mjls.backends.adapters.clarabel import Clarabel
 from pyomo_mjls.backends.adapters.scs import Scs
@@ -87,7 +86,7 @@ class Cvxpy(Adapter):
         constraints = [_within(kind, A[rows] @ x + b[rows]) for kind, rows in problem.cones]
         claim, detail, iterations = self._run(cost, constraints, deadline)
         if claim in (Status.OPTIMAL, Status.INACCURATE, Status.ITERATION_LIMIT):
-            return Answer(claim, detail, iterations, _value(x), self._multipliers(constraints))
+            return Answer(claim, detail, iterations, x.value, self._multipliers(constraints))
 
         # CVXPY does not pass on every solver's certificate, so that is found as a solution.
         if claim in (Status.INFEASIBLE, Status.INFEASIBLE_OR_UNBOUNDED):
@@ -97,7 +96,7 @@ class Cvxpy(Adapter):
             balance = [problem.A.T @ y == 0, problem.b @ y == -1]
             iterations += self._run(0, in_cones + balance, deadline)[2]
             if y.value is not None:
-                return Answer(Status.INFEASIBLE, detail, iterations, None, _value(y))
+                return Answer(Status.INFEASIBLE, detail, iterations, None, y.value)
         is_open = claim is Status.INFEASIBLE_OR_UNBOUNDED
         return Answer(Status.UNBOUNDED if is_open else claim, detail, iterations)
 
@@ -149,7 +148,7 @@ class Cvxpy(Adapter):
             if kind is Cone.SEMIDEFINITE:
                 flat = _unpacking(size).T @ flat
             parts.append(-flat if kind is Cone.ZERO else flat)
-        return usable(self.problem.cones.unrotation() @ np.concatenate(parts))
+        return self.problem.cones.unrotation() @ np.concatenate(parts)
 
 
 def _check_options(solver: str, options: Mapping[str, Any]) -> None:
@@ -185,7 +184,3 @@ def _unpacking(size: int) -> sparse.csr_array:
     halves = np.tile(np.where(i == j, 0.5, 1 / weights), 2)
     entries = np.concatenate([i * order + j, j * order + i])
     return sparse.csr_array((halves, (entries, np.tile(np.arange(size), 2))), (order**2, size))
-
-
-def _value(variable: Any) -> Vector | None:
-    return None if variable.value is None else usable(variable.value)

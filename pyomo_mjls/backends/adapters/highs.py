@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from scipy.optimize import linprog
 
-from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status, UnsuitableSolverError, usable
+from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status, UnsuitableSolverError
 from pyomo_mjls.backends.interrupts import interruptible
 from pyomo_mjls.backends.standard_form import Vector
 
@@ -59,8 +59,8 @@ class Highs(Adapter):
         result = self._run(seconds, problem.c, -A[zero:], b[zero:], A[:zero], -b[:zero])
         claim, x, y = claim_of(result), None, None
         if claim is Status.OPTIMAL:
-            x = usable(result.x)
-            y = usable(np.concatenate([result.eqlin.marginals, -result.ineqlin.marginals]))
+            x = result.x
+            y = np.concatenate([result.eqlin.marginals, -result.ineqlin.marginals])
         elif claim is Status.INFEASIBLE:
             y = self._certificate(seconds)
         return Answer(claim, claim.value if result.status < 4 else result.message, result.nit, x, y)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status, usable
+from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.backends.standard_form import ConicProblem
 
@@ -94,7 +94,7 @@ class Mosek(Adapter):
         }
         claim = claims.get(status) or limits.get(stop, Status.FAILED)
         x = x[: len(self.problem.c)]
-        return Answer(claim, str(status), iterations, usable(x), usable(y[rows]))
+        return Answer(claim, str(status), iterations, x, y[rows])
 
 
 def _fill(task: Any, problem: ConicProblem) -> None:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import scs
 from scipy import sparse
 
-from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status, usable
+from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status
 from pyomo_mjls.backends.interrupts import interruptible
 from pyomo_mjls.backends.standard_form import ConicProblem, Point
 
@@ -109,11 +109,13 @@ class Scs(Adapter):
         claim = _CLAIMS.get(info["status_val"], Status.FAILED)
         if info["status_val"] in _STOPPED_EARLY or "reached" in info["status"]:
             claim = Status.TIME_LIMIT if "time_limit" in info["status"] else Status.ITERATION_LIMIT
-        x, y = usable(solution["x"]), usable(self._unrotation @ solution["y"])
-        if x is not None and y is not None:
-            self._iterate = {name: solution[name] for name in "xys"}
         detail = "unfinished" if claim is Status.ITERATION_LIMIT else info["status"].strip()
-        return Answer(claim, detail, info["iter"], x, y)
+        answer = Answer(
+            claim, detail, info["iter"], solution["x"], self._unrotation @ solution["y"]
+        )
+        if answer.point:
+            self._iterate = {name: solution[name] for name in "xys"}
+        return answer
 
     def _run_length(self) -> float:
         burst = self._burst

@@ -8,6 +8,7 @@ look. When that leads no further, the next settings or the next solver start afr
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -18,7 +19,7 @@ from scipy import sparse
 
 from pyomo_mjls.backends.adapters import Adapter, Answer
 from pyomo_mjls.backends.adapters.base import Status
-from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
+from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector, with_entries
 from pyomo_mjls.solvers.continuous.judging import USABLE_RESIDUAL, Judge, Trial
 from pyomo_mjls.solvers.continuous.optimality import Residuals
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
@@ -30,6 +31,10 @@ logger = logging.getLogger(__name__)
 
 MAX_RESCALINGS = 5
 """For each variant of a solver's settings."""
+
+MAX_CLIMBS = 40
+"""Further rescalings are allowed while the objective outgrows the size that the specifications
+expected. Each gains some six digits, and data of 1e-120 beside a price of one takes many."""
 
 BADLY_SCALED, PLAINLY_MISSCALED = 30.0, 1e3
 """With terms this far from order one, rescaling does more good than iterating; and this far, it
@@ -54,8 +59,35 @@ def solve(
     """Solve a problem. Optimal, infeasible and unbounded are reported only when checked."""
     log: list[str] = []
     before = settings.spent.total()
-    outcome = _solve(problem, settings, check or Check(), log, start)
-    return replace(outcome, iterations=settings.spent.total() - before, log=tuple(log))
+    # What overflows is infinite or NaN, and passes no test.
+    with np.errstate(all="ignore"):
+        problem, power = _with_magnified_objective(problem)
+        start = start and Point(start.x, np.ldexp(start.y, power))
+        outcome = _solve(problem, settings, check or Check(), log, start)
+    return replace(
+        outcome,
+        point=outcome.point and Point(outcome.point.x, np.ldexp(outcome.point.y, -power)),
+        lower_bound=math.ldexp(outcome.lower_bound, -power),
+        iterations=settings.spent.total() - before,
+        log=tuple(log),
+    )
+
+
+def _with_magnified_objective(problem: ConicProblem) -> tuple[ConicProblem, int]:
+    """Multiply a small objective by 2^power, which is exact, so that its value does not underflow.
+
+    Its largest coefficient becomes about one, unless its constant would pass 2^200.
+    """
+    root = max(math.sqrt(abs(problem.c).max(initial=0)), abs(problem.F.data).max(initial=0))
+    root = max(root, math.sqrt(abs(problem.constant)) / 2**100)
+    half = max(-math.frexp(root)[1], 0)
+    magnified = replace(
+        problem,
+        c=np.ldexp(problem.c, 2 * half),
+        F=with_entries(problem.F, lambda entries: np.ldexp(entries, half)),
+        constant=math.ldexp(problem.constant, 2 * half),
+    )
+    return magnified, 2 * half
 
 
 def _solve(
@@ -82,9 +114,10 @@ class _Search:
     ) -> None:
         self._problem, self._settings, self._log, self._depth = problem, settings, log, depth
         self._expected = ScaledProblem.from_data(problem)
-        self._judge = Judge(self._expected, check, settings.gap)
+        self._judge = Judge(self._expected, check, settings.gap, self._solve_once)
         self._second_look = SecondLook(self._expected, check, self._ask)
         self._backend = ""
+        self._solver: Adapter
 
     def run(self, start: Point | None) -> Outcome:
         """Return the first verdict, or else the best account of the failure."""
@@ -133,13 +166,23 @@ class _Search:
         start: Point | None,
     ) -> Outcome | None:
         """Solve and rescale in turn, until there is a verdict or no way on."""
-        for _ in range(1 + MAX_RESCALINGS):
+        rescalings = climbs = 0
+        while rescalings <= MAX_RESCALINGS and climbs <= MAX_CLIMBS:
+            if not scaled.is_usable:
+                self._log.append(f"{adapter.name}: not run, since the scaled numbers overflow")
+                return None
             start = start and scaled.scale(start)
-            found = self._iterate(
-                scaled, adapter(scaled.problem, options, self._settings.tee, start)
-            )
+            self._solver = adapter(scaled.problem, options, self._settings.tee, start)
+            found = self._iterate(scaled, self._solver)
             if found is None or isinstance(found, Outcome):
                 return found
+            if isinstance(found, Trial) and _is_climbing(scaled, found.residuals):
+                climbs += 1
+            else:
+                rescalings += 1
+            if isinstance(found, Trial) and found.wider:
+                start, scaled = None, found.wider
+                continue
             if self._judge.has_reserve and found is not self._judge.best:
                 return None
             if isinstance(found, Trial):
@@ -164,6 +207,8 @@ class _Search:
             self._record(scaled, solver, answer, trial)
             if trial and trial.is_optimal:
                 return trial.outcome(Status.OPTIMAL)
+            if trial and trial.wider:
+                return trial
             if (found := self._second_look.at(scaled, answer, solver.name)) is not None:
                 return found
             if answer.claim is Status.TIME_LIMIT:
@@ -177,8 +222,25 @@ class _Search:
                 return trial
             if not solver.try_harder(answer, max(trial.excess, 10) if trial else 100):
                 break
-        # Rescaling goes on only while it helps.
-        return trial if trial is self._judge.best or not scaled.rescalings else None
+        # Rescaling goes on only while it helps. Without an objective, the residuals of two
+        # scalings do not show whether it has.
+        may_help = trial is self._judge.best or not self._problem.has_objective
+        return trial if may_help or not scaled.rescalings else None
+
+    def _solve_once(self, scaled: ScaledProblem, aim: str) -> Point | None:
+        """Run the present solver on a problem in other units, with no check and no rescaling."""
+        if not scaled.problem.is_finite:
+            return None
+        solver = type(self._solver)(scaled.problem, self._solver.settings, self._settings.tee, None)
+        for _ in range(solver.max_runs):
+            answer = self._settings.run(solver)
+            self._log.append(
+                f"{solver.name}: {answer.detail} after {answer.iterations} iterations {aim}"
+            )
+            is_paused = answer.claim is Status.ITERATION_LIMIT and solver.pauses
+            if not is_paused or not solver.try_harder(answer, 1):
+                break
+        return None if answer.claim in (Status.INFEASIBLE, Status.UNBOUNDED) else answer.point
 
     def _ask(self, problem: ConicProblem, check: Check, aim: str) -> Outcome:
         if self._depth >= MAX_DEPTH:
@@ -210,6 +272,12 @@ def _needs_rescaling(found: Residuals, factor: float, terms: float, is_settled: 
     # An early iterate can be far from the solution's sizes.
     shows_sizes = max(found.primal, found.dual) <= USABLE_RESIDUAL and found.objective <= 1
     return (is_settled and off > BADLY_SCALED) or (shows_sizes and off > PLAINLY_MISSCALED)
+
+
+def _is_climbing(scaled: ScaledProblem, found: Residuals) -> bool:
+    """Say whether the objective of a model with specifications is still far above its unit."""
+    is_far = PLAINLY_MISSCALED < found.size * scaled.objective < math.inf
+    return is_far and bool(scaled.original.prescaled.any())
 
 
 def _padded(problem: ConicProblem) -> ConicProblem:

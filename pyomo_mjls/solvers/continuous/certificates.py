@@ -33,20 +33,21 @@ def certificate(scaled: ScaledProblem, y: Vector, rows: Mask | None = None) -> V
     that any feasible point is further than 1/e from the origin.
     """
     problem = scaled.problem
-    if problem.b @ y >= 0:
+    if not problem.b @ y < 0:
         return None
     y = project(problem.cones, y if rows is None else y * rows, dual=True)
-    margin, imbalance = -float(problem.b @ y), abs(problem.A.T @ y)
+    margin = -float(problem.b @ y)
+    imbalance = abs(problem.A.T @ y)
     y = y * scaled.rows
-    if margin <= ROUND_OFF * float(abs(y) @ scaled.original.row_terms(scaled.origin)):
-        return None
-    at_first_scale = imbalance * scaled.first_columns / scaled.columns
-    if (
-        demanded_size(problem) * imbalance.max() > CERTIFICATE * margin
-        or at_first_scale.max() > CERTIFICATE_AT_FIRST_SCALE * margin
-    ):
-        return None
-    return y / margin
+    round_off = ROUND_OFF * float(abs(y) @ scaled.original.row_terms(scaled.origin))
+    at_first_scale = abs(scaled.original.A.T @ y) * scaled.first_columns
+    is_proof = (
+        round_off < margin < math.inf
+        and demanded_size(problem) * imbalance.max() <= CERTIFICATE * margin
+        and at_first_scale.max() <= CERTIFICATE_AT_FIRST_SCALE * margin
+        and np.isfinite(y / margin).all()
+    )
+    return y / margin if is_proof else None
 
 
 def conflicting_rows(problem: ConicProblem, y: Vector | None = None) -> Mask:
@@ -108,5 +109,5 @@ def end_of_ray(problem: ConicProblem, direction: Vector) -> Vector:
     """Return the point where a direction that only seems to stay in the cones leaves them."""
     rates = problem.A @ direction
     violation = float(abs(rates - project(problem.cones, rates)).max())
-    leak = max(violation, float(np.sum((problem.F @ direction) ** 2) / abs(direction).max()))
+    leak = np.maximum(violation, np.sum((problem.F @ direction) ** 2) / abs(direction).max())
     return direction / leak if 0 < leak < math.inf else 0 * direction

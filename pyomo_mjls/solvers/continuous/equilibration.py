@@ -21,6 +21,8 @@ from pyomo_mjls.backends.standard_form import (
     Vector,
     with_entries,
 )
+from pyomo_mjls.solvers.continuous.tolerances import UNDERFLOW
+from pyomo_mjls.support.linalg import as_unit
 
 WEAK_EVIDENCE = 0.1
 """Weight in the fit of costs and of loose bounds, which say little about a variable's size."""
@@ -47,7 +49,7 @@ def factors_from_data(problem: ConicProblem, prescaled: Mask) -> Factors:
     Prescaled rows stay as they are, and each column in them gets a largest entry of one. The other
     rows and columns follow by a fit, and the objective gets a largest coefficient of one.
     """
-    peaks = _column_peaks(problem.magnitudes[np.flatnonzero(prescaled)])
+    peaks = column_peaks(problem.magnitudes[np.flatnonzero(prescaled)])
     rows, columns = _fit(problem, prescaled, peaks)
 
     # The fit centres the entries of a row, but a loose bound must not leave a huge constant.
@@ -78,10 +80,10 @@ def factors_at(problem: ConicProblem, point: Point, size: float, magnify: bool) 
     counts = np.diff(problem.A.indptr)
     is_bound = (counts == 1) & (np.arange(len(rows)) < problem.cones.linear)
     ones = np.ones(len(x))
-    peaks = _column_peaks(scaled_matrix(problem.magnitudes, np.where(is_bound, 0.0, rows), ones))
+    peaks = column_peaks(scaled_matrix(problem.magnitudes, np.where(is_bound, 0.0, rows), ones))
     cost = max(cost, LARGEST_SHRINK)
     peaks = np.maximum.reduce(
-        [peaks, abs(centred.c) / cost, _column_peaks(abs(problem.F)) / math.sqrt(cost)]
+        [peaks, abs(centred.c) / cost, column_peaks(abs(problem.F)) / math.sqrt(cost)]
     )
     columns = np.minimum(_inverse(peaks), np.maximum(abs(x), 1.0))
 
@@ -96,7 +98,7 @@ def demanded_size(problem: ConicProblem) -> float:
     needs = np.where(linear < problem.cones.zero, abs(problem.b[linear]), -problem.b[linear])
     reach = problem.magnitudes[linear] @ np.ones(len(problem.c))
     in_cones = abs(problem.b[problem.cones.linear :])
-    return float(max((needs * _inverse(reach)).max(initial=1.0), in_cones.max(initial=1.0)))
+    return float(np.concatenate([needs * _inverse(reach), in_cones]).max(initial=1.0))
 
 
 def _fit(problem: ConicProblem, prescaled: Mask, peaks: Vector) -> tuple[Vector, Vector]:
@@ -145,7 +147,8 @@ def _fit(problem: ConicProblem, prescaled: Mask, peaks: Vector) -> tuple[Vector,
     moving = np.flatnonzero(moves & (design.sum(axis=0) > 0))
     target = -np.log(abs(entries)) - design @ logs
     logs[moving] = _robust_least_squares(design[:, moving], target, weights)
-    return problem.cones.spread(np.exp(logs[:n_rows])), np.exp(logs[n_rows:constants])
+    factors = np.exp(logs.clip(math.log(UNDERFLOW), -math.log(UNDERFLOW)))
+    return problem.cones.spread(factors[:n_rows]), factors[n_rows:constants]
 
 
 def _robust_least_squares(design: sparse.csr_array, target: Vector, weights: Vector) -> Vector:
@@ -166,8 +169,8 @@ def _robust_least_squares(design: sparse.csr_array, target: Vector, weights: Vec
 
 
 def _objective_factor(problem: ConicProblem, columns: Vector) -> float:
-    curvature = (_column_peaks(abs(problem.F)) * columns) ** 2
-    return 1 / (float(np.maximum(abs(problem.c) * columns, curvature).max()) or 1.0)
+    curvature = (column_peaks(abs(problem.F)) * columns) ** 2
+    return float(_inverse(np.maximum(abs(problem.c) * columns, curvature).max()))
 
 
 def scaled_matrix(matrix: sparse.csr_array, rows: Vector, columns: Vector) -> sparse.csr_array:
@@ -178,7 +181,8 @@ def scaled_matrix(matrix: sparse.csr_array, rows: Vector, columns: Vector) -> sp
     )
 
 
-def _column_peaks(magnitudes: sparse.csr_array) -> Vector:
+def column_peaks(magnitudes: sparse.csr_array) -> Vector:
+    """Return the largest entry of each column of a matrix that has no negative one."""
     peaks = np.zeros(magnitudes.shape[1])
     np.maximum.at(peaks, magnitudes.indices, magnitudes.data)
     return peaks
@@ -192,4 +196,4 @@ def _row_peaks(problem: ConicProblem, rows: Indices, columns: Vector) -> Vector:
 
 
 def _inverse(sizes: Vector) -> Vector:
-    return 1 / np.where(sizes > 0, sizes, 1.0)
+    return 1 / as_unit(sizes, UNDERFLOW)

@@ -13,8 +13,13 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from pyomo_mjls.backends.projection import Violation
 from pyomo_mjls.backends.standard_form import ConicProblem, Vector
-from pyomo_mjls.solvers.continuous.tolerances import LARGEST_TERMS, LAST_DIGITS, ROUND_OFF
-from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.solvers.continuous.tolerances import (
+    LARGEST_TERMS,
+    LAST_DIGITS,
+    ROUND_OFF,
+    UNDERFLOW,
+)
+from pyomo_mjls.support.linalg import as_unit, norm, snapped
 
 _NEWTON_STEPS = 40
 _NEAR = 100
@@ -51,17 +56,20 @@ def _newton(
     for _ in range(_NEWTON_STEPS):
         terms = own.row_terms(x) + moved * in_units
         values = snapped(own.values(x), np.minimum(terms, LARGEST_TERMS * data_sizes), LAST_DIGITS)
-        allowed = cones.spread(np.minimum(terms, LARGEST_TERMS * data_sizes).clip(min=1e-60))
+        allowed = cones.spread(np.minimum(terms, LARGEST_TERMS * data_sizes).clip(min=UNDERFLOW))
         worst = abs(Violation(cones, values / allowed).vector).max(initial=0.0)
         # One more step usually takes an error of 1e-12 to the last digit.
         if worst <= ROUND_OFF and (found is not None or worst <= LAST_DIGITS):
             return x
         found = x if worst <= ROUND_OFF else found
 
-        sizes = cones.spread(_positive(np.where(is_head, in_units + abs(values), in_units)))
+        sizes = cones.spread(
+            as_unit(np.where(is_head, in_units + abs(values), in_units), UNDERFLOW)
+        )
         outside = Violation(cones, values / sizes).vector
-        distances.append(float(np.linalg.norm(outside)))
-        if len(distances) > _PATIENCE and distances[-1] > distances[-1 - _PATIENCE] / 2:
+        distances.append(float(norm(outside)))
+        is_stuck = len(distances) > _PATIENCE and distances[-1] > distances[-1 - _PATIENCE] / 2
+        if is_stuck or not np.isfinite(outside).all():
             break
         margin = abs(outside[cones.linear :]).max(initial=0.0) * is_head
         near = Violation(cones, values / sizes - margin * (1 if aim_within else _NEAR))
@@ -87,7 +95,3 @@ def _newton_step(
     length = float(abs(change).max()) or 1.0
     target = change / length
     return length * lsqr(jacobian, target, atol=1e-13, btol=1e-13, conlim=0, iter_lim=300)[0]
-
-
-def _positive(sizes: Vector) -> Vector:
-    return np.where(sizes > 0, sizes, 1.0)

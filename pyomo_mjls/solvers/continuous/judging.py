@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from pyomo_mjls.backends.adapters.base import Status
@@ -10,11 +11,15 @@ from pyomo_mjls.backends.standard_form import Point
 from pyomo_mjls.solvers.continuous import tolerances
 from pyomo_mjls.solvers.continuous.feasibility import projected
 from pyomo_mjls.solvers.continuous.optimality import Residuals, residuals
+from pyomo_mjls.solvers.continuous.other_units import widened, without_huge_variables
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
 
 USABLE_RESIDUAL = 1e-2
 """A point with a larger residual says little about the solution."""
+
+SolveOnce = Callable[[ScaledProblem, str], Point | None]
+"""Runs the present solver, and returns its point of the scaled problem. The text says what for."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,9 @@ class Trial:
     excess
         The factor by which the residuals miss what is asked of them.
     objection
-        Why the point is not feasible, although its residuals pass.
+        Why the point is not the optimum, although its residuals pass.
+    wider
+        The problem in units in which the objective may fall further, if that is the objection.
     """
 
     backend: str
@@ -35,6 +42,7 @@ class Trial:
     excess: float
     lower_bound: float
     objection: str | None = None
+    wider: ScaledProblem | None = None
 
     @property
     def is_optimal(self) -> bool:
@@ -57,7 +65,10 @@ class Judge:
         The number of points that failed when the specifications were recomputed.
     """
 
-    def __init__(self, first: ScaledProblem, check: Check, gap: float | None) -> None:
+    def __init__(
+        self, first: ScaledProblem, check: Check, gap: float | None, solve_once: SolveOnce
+    ) -> None:
+        self._solve_once = solve_once
         self._problem, self._check = first.original, check
         self._gap = gap if self._problem.has_objective else None
         self._own, self._own_rows = self._problem.restricted(~self._problem.prescaled)
@@ -108,23 +119,55 @@ class Judge:
             interval = found.interval
             self._first_interval = self._first_interval or interval
             wanted = min(asked.narrowing * self._first_interval, self._widest_zero)
-            error = min(error, interval / wanted if interval else 0.0)
+            error = min(error, interval / max(wanted, tolerances.UNDERFLOW))
         excess, lower_bound = max(residual, error), self._problem.objective(point.x) - found.below
         return Trial(solver, point, found, excess, lower_bound if excess <= 1 else -math.inf)
 
     def _checked(self, scaled: ScaledProblem, trial: Trial, at_last: bool = False) -> Trial:
         """Return the trial at the values that would be loaded, with any objection to them."""
+        if wider := self._way_down(scaled, trial):
+            objection = "in other units the objective may fall further"
+            return Trial(
+                trial.backend, trial.point, trial.residuals, math.inf, -math.inf, objection, wider
+            )
+        trial = self._moderated(scaled, trial, at_last)
         point, found = self._feasible(scaled, trial.point), trial.residuals
         if point is None:
             return replace(trial, objection="the model's own constraints do not hold")
         if point.x is not trial.point.x:
             found = residuals(scaled, scaled.scale(point))
         trial = self._trial(trial.backend, point, found, at_last)
-        if trial.excess > 1:
+        if not trial.excess <= 1:
             return trial
         objection = self._check.failure(point.x)
         self.refusals += objection is not None
         return replace(trial, objection=objection)
+
+    def _way_down(self, scaled: ScaledProblem, trial: Trial) -> ScaledProblem | None:
+        """Return wider units, unless there are none or a solve in them confirms the trial."""
+        if (wider := widened(scaled, trial.point)) is None:
+            return None
+        if (point := self._solve_once(wider, "in the units of the rows that bind")) is None:
+            return wider
+        other = residuals(wider, point)
+        fall = self._problem.objective(trial.point.x) - self._problem.objective(
+            wider.unscale(point).x
+        )
+        asked = tolerances.accuracy(trial.backend, self._problem, at_last=True)
+        allowed = asked.objective * trial.residuals.size + trial.residuals.error + other.error
+        is_confirmed = max(other.primal, other.dual) <= USABLE_RESIDUAL and fall <= allowed
+        return None if is_confirmed else wider
+
+    def _moderated(self, scaled: ScaledProblem, trial: Trial, at_last: bool) -> Trial:
+        """Return a trial without huge variables, if the same multipliers show it to be optimal."""
+        for fewer in without_huge_variables(scaled, trial.point.x):
+            if (found := self._solve_once(fewer, "without variables that came out huge")) is None:
+                continue
+            point = Point(fewer.unscale(found).x, trial.point.y)
+            measures = residuals(scaled, scaled.scale(point))
+            if (other := self._trial(trial.backend, point, measures, at_last)).excess <= 1:
+                return other
+        return trial
 
     def _feasible(self, scaled: ScaledProblem, point: Point) -> Point | None:
         data_sizes = 1 / scaled.first_rows[self._own_rows]
@@ -132,7 +175,7 @@ class Judge:
         return None if x is None else Point(x, point.y)
 
     def _is_within_gap(self, lower_bound: float, distance: float) -> bool:
-        if not self._gap or lower_bound == -math.inf:
+        if not (self._gap and math.isfinite(lower_bound + distance)):
             return False
         return abs(distance) <= self._gap * min(abs(lower_bound), abs(lower_bound + distance))
 
@@ -142,5 +185,7 @@ class Judge:
         if point is None or (x := self._check.certified(point.x)) is None:
             return None
         if not self._is_within_gap(lower_bound, self._problem.objective(x) - lower_bound):
+            return None
+        if trial.wider or self._way_down(scaled, trial):
             return None
         return replace(trial, point=Point(x, point.y), excess=1.0, objection=None)

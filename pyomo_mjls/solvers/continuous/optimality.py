@@ -28,7 +28,7 @@ _REACH = 100.0
 
 @dataclass(frozen=True)
 class Residuals:
-    """The measures of a point.
+    """The measures of a point. One that could not be computed is infinite, and never NaN.
 
     Attributes
     ----------
@@ -51,7 +51,9 @@ class Residuals:
     @property
     def objective(self) -> float:
         """The relative error of the objective."""
-        return self.error / max(self.size, 1e-150)
+        if not self.error:
+            return 0.0
+        return self.error / self.size if self.size else math.inf
 
     @property
     def interval(self) -> float:
@@ -70,8 +72,16 @@ class Residuals:
         )
 
 
+UNMEASURED = Residuals(math.inf, math.inf, math.inf, 0.0, math.inf)
+"""The measures of a point at which something overflows. They pass no test."""
+
+
 def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     """Measure a point of the scaled problem. The objective's figures are in the original units."""
+    original = scaled.unscale(point)
+    if not (np.isfinite(original.x).all() and np.isfinite(original.y).all()):
+        return UNMEASURED
+
     problem, cones, z = scaled.problem, scaled.problem.cones, point.x
     values = problem.values(z)
     sizes = cones.spread(np.maximum(abs(values), problem.row_terms(z).clip(*_TERMS)))
@@ -79,7 +89,7 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     violation = values / sizes - inside
     primal = float(abs(violation).max())
     if not problem.has_objective:
-        return Residuals(primal)
+        return Residuals(primal) if math.isfinite(primal) else UNMEASURED
 
     weights = project(cones, point.y * sizes, dual=True)
     y = weights / sizes
@@ -90,13 +100,16 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     dual = float((abs(imbalance) / np.maximum(forces, floors)).max())
 
     # To first order the objective is off by y'(Ax + b), and the dual bound by x'(imbalance).
-    x = scaled.unscale(point).x
-    reach = z + (scaled.origin / scaled.columns).clip(-_REACH, _REACH)
-    dual_effect = _dual_effect(problem, reach, imbalance)
+    reach = z + scaled.coordinates(scaled.origin).clip(-_REACH, _REACH)
+    # Along collinear columns the optimum may be a unit of the rows away, however far that is in x.
+    slopes = imbalance @ scaled.collinear[1]
+    dual_effect = _dual_effect(problem, reach, imbalance) + float(np.linalg.norm(slopes))
     error = abs(float(weights @ inside)) + _effect(weights, violation) + dual_effect
     below = float(y @ values) + 2 * dual_effect
-    size = min(abs(problem.objective(z)) / scaled.objective, _size(scaled.original, x))
-    return Residuals(primal, dual, error / scaled.objective, size, below / scaled.objective)
+    value = abs(problem.objective(z)) / scaled.objective
+    size = float(np.minimum(value, _size(scaled.original, original.x)))
+    measures = primal, dual, error / scaled.objective, size, below / scaled.objective
+    return Residuals(*measures) if np.isfinite(measures).all() else UNMEASURED
 
 
 def _size(problem: ConicProblem, x: Vector) -> float:
@@ -116,10 +129,10 @@ def _dual_effect(problem: ConicProblem, x: Vector, imbalance: Vector) -> float:
         return effect
     # The part F'v of the imbalance meets the objective's curvature, and costs only ½‖v‖².
     v = lsqr(problem.F.T, imbalance, atol=1e-10, btol=1e-10, iter_lim=200)[0]
-    return min(effect, v @ v / 2 + _effect(x, imbalance - problem.F.T @ v))
+    return float(np.minimum(effect, v @ v / 2 + _effect(x, imbalance - problem.F.T @ v)))
 
 
 def _effect(weights: Vector, errors: Vector) -> float:
     """Return the size of ``weights @ errors``, without credit for a lucky cancellation."""
     products = weights * errors
-    return max(abs(float(products.sum())), float(np.linalg.norm(products)))
+    return float(np.maximum(abs(products.sum()), np.linalg.norm(products)))

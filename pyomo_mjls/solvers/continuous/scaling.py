@@ -10,20 +10,27 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
-from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
+from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Point, Vector
+from pyomo_mjls.solvers.continuous.collinearity import weak_directions
 from pyomo_mjls.solvers.continuous.equilibration import (
     Factors,
+    demanded_size,
     factors_at,
     factors_from_data,
     scaled_matrix,
 )
 from pyomo_mjls.support.linalg import snapped
 
+_DWARFED = 1e-3
+"""A constant below this share of what the others demand says nothing of the solution's size."""
+
 
 @dataclass(frozen=True, eq=False)
 class ScaledProblem:
-    """The `original` problem in z, where ``x = origin + columns * z``.
+    """The `original` problem in z, where ``x = origin + columns * (basis @ z)``.
 
     Attributes
     ----------
@@ -33,6 +40,8 @@ class ScaledProblem:
         As they were found from the data, before any solver's point had a say.
     rescalings
         The number of times that the origin has moved.
+    basis
+        The identity, which is None, until collinear columns have been replaced.
     """
 
     original: ConicProblem
@@ -43,6 +52,7 @@ class ScaledProblem:
     first_rows: Vector
     first_columns: Vector
     rescalings: int = 0
+    basis: sparse.csr_array | None = None
 
     @classmethod
     def from_data(cls, original: ConicProblem, *, keep_prescaled: bool = True) -> ScaledProblem:
@@ -55,7 +65,7 @@ class ScaledProblem:
         """What the solver is given."""
         centred = self.original.centred_at(self.origin)
         root = np.full(centred.F.shape[0], math.sqrt(self.objective))
-        return replace(
+        scaled = replace(
             centred,
             A=scaled_matrix(centred.A, self.rows, self.columns),
             b=self.rows * centred.b,
@@ -63,30 +73,88 @@ class ScaledProblem:
             F=scaled_matrix(centred.F, root, self.columns),
             constant=self.objective * centred.constant,
         )
+        if (basis := self.basis) is None:
+            return scaled
+        return replace(scaled, A=scaled.A @ basis, c=scaled.c @ basis, F=scaled.F @ basis)
+
+    @cached_property
+    def collinear(self) -> tuple[Indices, sparse.csc_array]:
+        """The collinear columns of what the solver is given, and a direction for each."""
+        return weak_directions(self.problem)
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether no factor has overflowed or vanished, and no number of the scaled problem."""
+        factors = np.concatenate([self.rows, self.columns, [self.objective]])
+        return bool(((factors > 0) & (factors < math.inf)).all()) and self.problem.is_finite
+
+    def step(self, z: Vector) -> Vector:
+        """Return the change of x that a change of z makes."""
+        return self.columns * (z if self.basis is None else self.basis @ z)
+
+    def coordinates(self, step: Vector) -> Vector:
+        """Return the change of z that makes a change of x."""
+        in_units = step / self.columns
+        return in_units if self.basis is None else spsolve(sparse.csc_matrix(self.basis), in_units)
 
     def scale(self, point: Point) -> Point:
         """Return a point of the original problem in the scaled one."""
-        return Point((point.x - self.origin) / self.columns, point.y * self.objective / self.rows)
+        return Point(self.coordinates(point.x - self.origin), point.y * self.objective / self.rows)
 
     def unscale(self, point: Point) -> Point:
         """Return a point of the scaled problem in the original one."""
-        return Point(self.origin + point.x * self.columns, point.y * self.rows / self.objective)
+        return Point(self.origin + self.step(point.x), point.y * self.rows / self.objective)
 
     def refined_at(self, point: Point, size: float, magnify: bool) -> ScaledProblem:
         """Centre the problem at a point near its solution, where the objective has this size."""
-        in_scale = self.scale(point), size * self.objective
-        rows, columns, objective = factors_at(self.problem, *in_scale, magnify)
-        factors = rows * self.rows, columns * self.columns, objective * self.objective
-        return self._moved(point.x, factors)
+        before = self._without_collinearity()
+        in_scale = before.scale(point), size * self.objective
+        return before._rescaled(point.x, factors_at(before.problem, *in_scale, magnify))
 
     def refitted_at(self, x: Vector) -> ScaledProblem:
         """Centre the problem at a point that shows no more than where to look, and start afresh."""
         centred = self.original.centred_at(x)
         # What is left of a row that holds at x is the solver's error, and no scale.
         centred = replace(centred, b=snapped(centred.b, self.original.row_terms(x), 1e-6))
+        centred = replace(centred, b=np.where(self._is_dwarfed(centred), 0.0, centred.b))
         rows, columns, objective = factors_from_data(centred, np.zeros(len(centred.b), dtype=bool))
         moved = self._moved(x, (rows, columns, objective))
         return replace(moved, first_rows=rows, first_columns=columns)
+
+    def fitted_to(self, kept: Mask) -> ScaledProblem:
+        """Keep the scale of some rows, and fit the columns and the other rows to those."""
+        fitted = self._rescaled(self.origin, factors_from_data(self.problem, kept))
+        return replace(fitted, first_rows=fitted.rows, first_columns=fitted.columns)
+
+    def _is_dwarfed(self, centred: ConicProblem) -> Mask:
+        """Say which constants of the specifications are too small to show the solution's size.
+
+        Such is x0 = 1e-20 where a limit asks for x ≥ 1. A constant pivot of a cone always counts.
+        """
+        A = scaled_matrix(centred.A, self.first_rows, self.first_columns)
+        in_units = replace(centred, A=A, b=self.first_rows * centred.b)
+        is_corner = centred.cones.is_pivot & (np.diff(centred.A.indptr) == 0)
+        is_small = abs(in_units.b) < _DWARFED * demanded_size(in_units)
+        return centred.prescaled & is_small & ~is_corner
+
+    def _without_collinearity(self) -> ScaledProblem:
+        """Return the problem with each collinear column replaced by its direction."""
+        replaced, directions = self.collinear
+        if not len(replaced):
+            return self
+        n = len(self.columns)
+        order = np.arange(n)
+        order[replaced] = n + np.arange(len(replaced))
+        change = sparse.hstack([sparse.eye_array(n), directions], format="csc")[:, order]
+        basis = change if self.basis is None else self.basis @ change
+        return replace(self, basis=sparse.csr_array(basis))
+
+    def _rescaled(self, origin: Vector, factors: Factors) -> ScaledProblem:
+        """Move the origin, and apply these factors on top of the present ones."""
+        rows, columns, objective = factors
+        combined = rows * self.rows, columns * self.columns, objective * self.objective
+        basis = None if self.basis is None else scaled_matrix(self.basis, 1 / columns, columns)
+        return replace(self._moved(origin, combined), basis=basis)
 
     def _moved(self, origin: Vector, factors: Factors) -> ScaledProblem:
         firsts = self.first_rows, self.first_columns

@@ -31,7 +31,7 @@ class SecondLook:
             if self.unboundedness is not None or answer.x is None:
                 return self.unboundedness
             step = certificates.end_of_ray(scaled.problem, answer.x)
-            return scaled.origin + scaled.columns * step
+            return scaled.origin + scaled.step(step)
 
         # A run that stalls often ends on a valid certificate, whatever it claims.
         y, is_claimed = answer.y, answer.claim is Status.INFEASIBLE
@@ -71,7 +71,7 @@ class SecondLook:
         """Return a point that a certificate should rule out and does not."""
         for found in self._relaxations.values():
             point = found.point if found.status is Status.OPTIMAL else None
-            if point and y @ self._problem.values(point.x) > -0.5:
+            if point and not y @ self._problem.values(point.x) <= -0.5:
                 return point.x
         return certificates.counterexample(scaled, rows)
 

@@ -12,6 +12,9 @@ from pyomo_mjls.backends.standard_form import ConicProblem
 LAST_DIGITS = 1e-15
 """A sum that is this small beside its terms is zero."""
 
+UNDERFLOW = 1e-290
+"""No size counts as smaller. The last digits of a smaller number would be lost to underflow."""
+
 ROUND_OFF = 1e-12
 """The violation allowed in a user's own constraint, over the terms that are summed in it."""
 

@@ -29,7 +29,11 @@ def positive_part(*, normal: bool) -> tuple[Array, Array]:
         mu = 2 * t * _density(t)
         value = mu * special.ndtr(t) + _density(t) ** 2
     slopes = np.concatenate([[0.0], np.diff(value) / np.diff(mu), [1.0]])
-    return slopes, np.append(value[0], value) - slopes * np.append(mu[0], mu)
+    heights = np.append(value[0], value) - slopes * np.append(mu[0], mu)
+    if not normal:
+        # The outer pieces are 0 and μ. A β of -1e-17 would let a huge λ make the bound negative.
+        heights[[0, -1]] = 0.0
+    return slopes, heights
 
 
 def noise_factor(risk: float, *, normal: bool) -> float:
