@@ -194,7 +194,7 @@ def judged(case: Case, *tags: str, truth: oracle.Truth | None = None) -> trials.
     units = {name: np.ones(count) for name, count in counts.items()}
     origins = {name: np.zeros(count) for name, count in counts.items()}
     truth = truth or oracle.Oracle(case).truth()
-    return trials.judged(case, truth, Disguise(units, origins, 0, (), 1, set(tags)), 1, PATIENCE)
+    return trials.judged(case, truth, Disguise(units, origins, 0, (), 1, set(tags)), 4, PATIENCE)
 
 
 def after_solving(monkeypatch, fault) -> None:

@@ -16,8 +16,9 @@ The optimum, "infeasible" and "unbounded"
     Against a conic program over the same class of policies, with integers enumerated. No cost may
     be below that program's. Where the package says `exact` and the program has the true worst
     case, they must agree.
-Changes between solves
-    As above, or else against the same model built afresh.
+Changes between solves, and far sides of sets
+    As above. Where that settles no optimum, the package's answer must equal its own answer for a
+    model built afresh, without the far sides. That shows consistency, and not optimality.
 `verify`
     It must refute no optimal design, pass no bound that spoiled offsets plainly break, and on a
     finite horizon notice a gross fault in `Run.step`.
@@ -33,6 +34,7 @@ What is not
   covariances with one mode.
 * A chance constraint is judged by its documented rule, mean + κ·deviation, and not by its risk.
 * With a rare mode, a cost that is too low is not held against a controller that keeps its bounds.
+* `verify` is not given faults beside both a baseline and a far origin in the bounds.
 * Duals, `Baseline.lqg` and large problems are not tried, nor stock HiGHS on rare modes.
 * The program is solved by Clarabel too, and a case that it does not settle is drawn again.
 """

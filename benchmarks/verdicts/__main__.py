@@ -49,7 +49,7 @@ def watched(seed: int, options: argparse.Namespace) -> Trial:
     def give_up(*_) -> None:
         raise TimeoutError("the seed took ten times as long as a solve may")
 
-    logging.disable(logging.WARNING)
+    logging.disable(logging.ERROR)
     if not hasattr(signal, "SIGPROF"):
         return trial(seed, tuple(options.without), options.timelimit)
     signal.signal(signal.SIGPROF, give_up)

@@ -15,6 +15,9 @@ SOLVERS = {"mjls": "mjls", "Clarabel": "mjls.clarabel", "SCS": "mjls.scs", "HiGH
 CHANGES = {"changed data", "edited ends", "removed specification", "late restrictions"}
 """The tags of a model that is built otherwise than it is solved."""
 
+FAR_SIDES = {"far side", "far box", "far face"}
+"""The tags of inequalities that are too far off to change the set."""
+
 
 @dataclass(frozen=True)
 class Disguise:
@@ -73,7 +76,10 @@ def random_disguise(dice: Dice, case: Case) -> Disguise:
     shifted |= {"d": dice("origin of d", 0.3, far and seen and case.n_d)}
     shifted |= {"p": dice("origin of Vars", 0.2, dressed and counts["p"] and not own.integer)}
     origins = {q: FAR * on * rng.uniform(0.5, 1, counts[q]) for q, on in shifted.items()}
-    dice("origin in bounds", 0.5, far)
+    # A baseline that differs by mode swings the loop by as much as the origin is far. Beside a bound
+    # that is as large, `verify` documents a tolerance that would hide the faults that are planted.
+    planted = dice.tags & {"spoiled", "faulty Run"}
+    dice("origin in bounds", 0.5, far and not (planted and case.baseline))
     constant = dice("constant", 0.3, dressed and not gap) * dice.pick(-FAR, FAR)
 
     if case.region is not None:
@@ -84,10 +90,13 @@ def random_disguise(dice: Dice, case: Case) -> Disguise:
     dice("idle Var", 0.15, case.for_ever and copied)
 
     moving = ()
-    if dice("changed data", 0.35, once):
+    # Which outputs a hidden mode leaves readable is decided from the drift.
+    decisive = copied and case.tags & {"mode_delay", "observed"}
+    if dice("changed data", 0.6 if decisive else 0.35, once):
         dice.tag("one Param", "Params", "Expressions", "Expressions", "fixed Vars")
         names = ["bounds", "targets"] + ["x0", "drift"] * copied
         moving = tuple(rng.choice(names, rng.integers(1, 3), replace=False).tolist())
+        moving += ("drift",) * bool(decisive and "drift" not in moving)
     bands = any(has_numeric_band(asked) for asked in case.requirements)
     dice("edited ends", 0.3, once and bands and not kernel and "bounds" not in moving)
     dice("removed specification", 0.08, once)

@@ -33,6 +33,8 @@ def excesses(model: Model, case: Case | None = None) -> np.ndarray:
     """Return by how much the saved controller passes each bound, relative to 1 + its size."""
     case = case or model.case
     controller = stepping.reloaded(model.m.policy.controller())
+    if controller.is_limited and not any(asked.kind == "path" for asked in case.requirements):
+        raise WrongError("unsafe: the controller says that it keeps limits, and none were asked")
     decisions = np.array([pyo.value(p) for p in model.decisions])
     identify = stepping.gains_of if case.for_ever else stepping.response_of
     values = true_values(case, identify(controller, case, model.disguise, decisions))

@@ -5,7 +5,7 @@ import itertools
 import time
 import traceback
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from unittest.mock import patch
 
@@ -15,9 +15,9 @@ from pyomo.core.base.block import BlockData
 
 import pyomo_mjls as mj
 from benchmarks.verdicts import judge, receding
-from benchmarks.verdicts.cases import Case
+from benchmarks.verdicts.cases import Case, has_evident_centre
 from benchmarks.verdicts.dice import Dice
-from benchmarks.verdicts.disguises import CHANGES, Disguise, random_disguise
+from benchmarks.verdicts.disguises import CHANGES, FAR_SIDES, Disguise, random_disguise
 from benchmarks.verdicts.models import Model
 from benchmarks.verdicts.oracle import Oracle, Truth, solved_case
 from benchmarks.verdicts.stepping import WrongError
@@ -166,8 +166,11 @@ def _try_design(
         judge.judge_optimum(model, truth)
     else:
         judge.judge_no_optimum(model, truth, found.outcome)
-    if disguise.tags & CHANGES and not exact:
-        _compare_with_fresh_model(found, model, timelimit)
+    # A far side may move a centre that is not evident, and with it what is only sufficient.
+    needless = disguise.tags & FAR_SIDES if has_evident_centre(case) else set()
+    if not exact and (needless or disguise.tags & CHANGES):
+        fresh = Model(case, replace(disguise, tags=disguise.tags - needless), afresh=True)
+        _compare_with_fresh_model(found, fresh, timelimit)
     if found.outcome != "optimal":
         return
 
@@ -181,16 +184,15 @@ def _try_design(
         judge.judge_verify_of_faulty_run(model)
 
 
-def _compare_with_fresh_model(found: Trial, changed: Model, timelimit: float) -> None:
-    """Whatever the optimum of an expansion that is only sufficient, it has no history."""
-    fresh = Model(changed.case, changed.disguise, afresh=True)
+def _compare_with_fresh_model(found: Trial, fresh: Model, timelimit: float) -> None:
+    """What is only sufficient must still not depend on the model's history, or on far sides."""
     outcome = solve(fresh, Trial(found.seed, found.truth, found.optimum, []), timelimit)
     if outcome in _SETTLED and outcome != found.outcome:
-        raise WrongError(f"stale: {found.outcome}, but {outcome} if built afresh")
+        raise WrongError(f"inconsistent: {found.outcome}, but {outcome} if built afresh")
     if outcome == "optimal":
         cost = pyo.value(fresh.cost)
         if not abs(cost - found.cost) <= 2 * judge.margin(fresh, cost):
-            raise WrongError(f"stale: {found.cost:.7g}, but {cost:.7g} if built afresh")
+            raise WrongError(f"inconsistent: {found.cost:.7g}, but {cost:.7g} if built afresh")
 
 
 @contextlib.contextmanager
