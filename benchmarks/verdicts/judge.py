@@ -16,17 +16,13 @@ from benchmarks.verdicts.cases import Case
 from benchmarks.verdicts.disguises import Disguise
 from benchmarks.verdicts.models import Model, disguised_baseline, disguised_system
 from benchmarks.verdicts.oracle import Truth, is_complete, true_values
-from benchmarks.verdicts.stepping import WrongError
+from benchmarks.verdicts.stepping import UndecidedError, WrongError
 
 TOLERANCE = 2e-4
 """By how much a bound may be passed or the optimum missed, relative to 1 + its plain size."""
 
 PLAINLY = 3e-3
 """Beyond this a spoiled policy's side of a bound is plain, and an optimum too good."""
-
-
-class UndecidedError(Exception):
-    """The judge could not do its part, which says nothing of the package."""
 
 
 def excesses(model: Model, case: Case | None = None) -> np.ndarray:

@@ -20,6 +20,10 @@ class WrongError(Exception):
     """The package said or did something false."""
 
 
+class UndecidedError(Exception):
+    """The judge could not do its part, which says nothing of the package."""
+
+
 def reloaded(controller: mj.Controller) -> mj.Controller:
     with tempfile.TemporaryDirectory() as folder:
         controller.save(path := Path(folder, "controller.json"))
@@ -128,6 +132,8 @@ def _record(
         F, L = case.baseline_at(0, mode)
         y = C @ x + rng.standard_normal(case.n_y)
         u = plain_input(case, disguise, run, path[: t + 1], y)
+        if abs(u).max() > 1e10:
+            raise UndecidedError(f"round-off hides all that follows an input of {u}")
         v = y - C @ estimate - Dd @ centre
         outputs = np.concatenate([v, outputs])[: len(outputs)]
         record.append(np.concatenate([[1], outputs, u - F @ estimate]))

@@ -20,7 +20,7 @@ from benchmarks.verdicts.dice import Dice
 from benchmarks.verdicts.disguises import CHANGES, FAR_SIDES, Disguise, random_disguise
 from benchmarks.verdicts.models import Model
 from benchmarks.verdicts.oracle import Oracle, Truth, solved_case
-from benchmarks.verdicts.stepping import WrongError
+from benchmarks.verdicts.stepping import UndecidedError, WrongError
 
 VERDICTS = "right", "wrong", "exception", "refused", "unsolved", "not proven", "not judged"
 
@@ -178,10 +178,13 @@ def _try_design(
     if kinds := judge.unproven(model):
         found.verdict = "not proven"
         found.reason = ", ".join(kinds)
-    if "spoiled" in disguise.tags:
-        judge.judge_verify_when_spoiled(model, rng)
-    elif "faulty Run" in disguise.tags:
-        judge.judge_verify_of_faulty_run(model)
+    try:
+        if "spoiled" in disguise.tags:
+            judge.judge_verify_when_spoiled(model, rng)
+        elif "faulty Run" in disguise.tags:
+            judge.judge_verify_of_faulty_run(model)
+    except UndecidedError:  # the design itself has been judged
+        found.notes.append("planted fault not judged")
 
 
 def _compare_with_fresh_model(found: Trial, fresh: Model, timelimit: float) -> None:
