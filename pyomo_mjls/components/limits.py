@@ -131,6 +131,7 @@ class Limits:
 
     def __init__(self, block: Any, bounds: Mapping[str, Bound], equal: list[Any] | None) -> None:
         self.bounds, self.equal, self.shape = bounds, equal, next(iter(bounds.values())).shape
+        self._declared = bounds  # `loosen` adds slacks to `bounds`
         self._groups: dict[str, dict[Any, Limit]] = {}
         for name, bound in bounds.items():
             if bound.is_matrix:
@@ -156,6 +157,15 @@ class Limits:
             name: {k: x.level for k, x in group.items() if name != "equal" or x.binds_level}
             for name, group in self._groups.items()
         }
+
+    def lost_bound(self) -> str | None:
+        """Name a bound whose Expression was emptied, deleted or replaced, if there is one."""
+        for name, bound in self._declared.items():
+            for key, entry in bound.entries.items():
+                is_empty = entry.is_named_expression_type() and entry.expr is None
+                if is_empty or flavour_of(entry).parent(entry) is None:
+                    return name if key is None else f"{name}[{key}]"
+        return None
 
     def inactive_ends(self) -> set[tuple[str, Any]]:
         """Return the name and the key of each end that no active limit states."""
@@ -245,8 +255,6 @@ def _member(component: Any, key: Any) -> Any:
 
 
 def _coincide(lower: Any, upper: Any) -> bool:
-    if lower is None or upper is None:
-        return False
     if is_constant(lower) and is_constant(upper):
         is_close = math.isclose(value(lower), value(upper), rel_tol=ROUND_OFF)
         return is_close and value(upper) <= value(lower) < math.inf

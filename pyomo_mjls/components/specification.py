@@ -215,6 +215,11 @@ class SpecificationPart(Part):
     def _require_valid(self) -> None:
         """Raise if the model was changed in a way that no expansion can follow."""
         self._require_policy()
+        if lost := self._limits.lost_bound():
+            raise ValueError(
+                f"{self.name}: {lost} must hold a number or an expression, but was emptied, "
+                "deleted or replaced. Set its expr instead, to an infinity if it is to be open."
+            )
         for name, bound in self._specification.bounds.items():
             if bound.is_matrix:
                 with errors_named(self.name):
@@ -330,7 +335,7 @@ class SpecificationPart(Part):
 
     def _update_equalities(self) -> None:
         """Follow the edits of ends, and the limits that were deactivated or activated."""
-        if self._limits.equal is None or is_transformed(self):
+        if self._limits.equal is None or self._limits.lost_bound() or is_transformed(self):
             return
         equal = self._limits.mergeable_keys()
         if set(equal) != set(self._limits.equal):

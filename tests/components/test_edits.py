@@ -97,6 +97,15 @@ def test_ends_that_are_made_equal_later_hold(home, solver):
     assert optimum(m, solver) == pytest.approx(2, abs=1e-5)
 
 
+def test_an_end_that_is_emptied_or_replaced_is_refused():
+    emptied, replaced = two_steps(mj), two_steps(mjk)
+    emptied.end.lower[0] = None
+    replaced.end.lower[0] = pmo.expression(0)
+    for m, solver in (emptied, "mjls"), (emptied, "appsi_highs"), (replaced, "mjls"):
+        with pytest.raises(ValueError, match=r"end: lower\[0\] must hold a number"):
+            optimum(m, solver)
+
+
 def test_a_written_file_has_the_edited_end(tmp_path):
     for home in mj, mjk:
         m = two_steps(home)

@@ -191,3 +191,25 @@ def test_an_unread_var_without_any_allowed_value_is_named():
     results = pyo.SolverFactory("mjls").solve(m, load_solutions="optimal")
     assert results.solver.outcome == "infeasible"
     assert "'spare'" in results.solver.message
+
+
+def pinned(at, lower, upper):
+    m = pyo.ConcreteModel()
+    m.x, m.given = pyo.Var(bounds=(lower, upper)), pyo.Var()
+    m.pin = pyo.Constraint(expr=m.x == at(m))
+    m.cost = pyo.Objective(expr=m.x)
+    return m
+
+
+@pytest.mark.parametrize(
+    ("at", "expected"),
+    [(0.1 + 0.2, "optimal"), (0.3 + 1e-8, "infeasible"), (0, "optimal"), (-1e-10, "infeasible")],
+)
+def test_a_var_that_an_equality_pins_keeps_its_bounds(at, expected):
+    assert outcome(pinned(lambda m: at, 0, 0.3)) == expected
+
+
+def test_a_var_that_is_pinned_to_a_rounded_fixed_one_is_excused():
+    m = pinned(lambda m: m.given, 0, 0.3)
+    m.given.fix(0.3 + 1e-8)
+    assert solve(m) == pytest.approx(0.3)

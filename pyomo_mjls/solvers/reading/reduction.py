@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Point
 from pyomo_mjls.solvers.continuous.tolerances import (
     CONSTANT_EXPANDED_ROW,
     LAST_DIGITS,
+    ROUND_OFF,
     constant_row,
 )
 from pyomo_mjls.support.linalg import snapped
@@ -68,6 +70,7 @@ def reduce_problem(
     link_rows: Indices,
     link_columns: Indices,
     is_integer: Mask | None = None,
+    reads_fixed: Callable[[int], bool] = lambda row: True,
 ) -> Reduction:
     """Substitute fixed and linking variables away, and drop the constant rows that hold.
 
@@ -79,6 +82,8 @@ def reduce_problem(
         Equalities, and for each a variable that has the coefficient -1 in it.
     is_integer
         The variables that must stay, since a substitution would lose their integrality.
+    reads_fixed
+        Says whether a row's constant holds the value of a fixed variable, which may be rounded.
     """
     n_rows, n_columns = full.A.shape
     fixed = ~np.isnan(fixed_values)
@@ -116,7 +121,15 @@ def reduce_problem(
 
     is_constant = np.zeros(n_rows, dtype=bool)
     is_constant[rows] = (np.diff(A.indptr) == 0) & (rows < full.cones.linear)
-    violated = is_constant & ~_holds(full, origin, b)
+    violation, terms = _violations(full, b), full.row_terms(origin)
+    violated = is_constant & ~(violation <= _allowance(full, terms))
+    # Only a fixed value may be a rounded one. A pinned variable must meet its rows as any other.
+    is_excused = is_constant & ~violated & ~full.prescaled & (violation > ROUND_OFF * terms)
+    for row in np.flatnonzero(is_excused):
+        columns = full.A.indices[full.A.indptr[row] : full.A.indptr[row + 1]]
+        if len(columns) and not fixed[columns].any():
+            involved = [row, *pin_rows[np.isin(pin_columns, columns)]]
+            violated[row] = not any(map(reads_fixed, involved))
     is_kept &= violated | ~is_constant
     if is_constant.any():
         A, rows = A[np.flatnonzero(is_kept[rows])], np.flatnonzero(is_kept)
@@ -148,11 +161,15 @@ def _pins(full: ConicProblem, candidates: Mask) -> tuple[Indices, Indices]:
     return rows[first][candidates[columns]], columns[candidates[columns]]
 
 
-def _holds(full: ConicProblem, x: Vector, values: Vector) -> Mask:
-    """Return whether each row, read as a linear one, holds at x."""
+def _violations(full: ConicProblem, values: Vector) -> Vector:
+    """Return by how much each row, read as a linear one, fails to hold at these values."""
     violation = -values
     violation[: full.cones.zero] = abs(values[: full.cones.zero])
-    terms = full.row_terms(x)
+    return violation
+
+
+def _allowance(full: ConicProblem, terms: Vector) -> Vector:
+    """Return the violation allowed in each row, if it is constant and has terms of these sizes."""
     # A specification is recomputed before it counts as met, so this test can be lenient.
     expanded = CONSTANT_EXPANDED_ROW * np.maximum(terms, 1e-3)
-    return violation <= np.where(full.prescaled, expanded, constant_row(terms, full.b == 0))
+    return np.where(full.prescaled, expanded, constant_row(terms, full.b == 0))

@@ -6,9 +6,11 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+from pyomo.core.expr import identify_variables
 from pyomo.core.expr.numvalue import value
 from scipy import sparse
 
@@ -147,7 +149,9 @@ def translate(model: Any) -> Translation:
         prescaled=_prescaled(groups, columns, n_columns, contents),
     )
     _require_finite(full, groups)
-    reduction = reduce_problem(full, fixed_values, link_rows, link_columns, is_integer)
+    reduction = reduce_problem(
+        full, fixed_values, link_rows, link_columns, is_integer, partial(_reads_fixed, groups)
+    )
     integers = np.flatnonzero(is_integer[reduction.free])
     notes = contents.caveats, contents.hints, contents.has_chain
     return Translation(
@@ -254,6 +258,15 @@ def _with_rows(groups: list[RowGroup]) -> Iterator[tuple[RowGroup, slice]]:
     for group in groups:
         yield group, slice(start, start + len(group))
         start += len(group)
+
+
+def _reads_fixed(groups: list[RowGroup], row: int) -> bool:
+    """Say whether a linear row comes from a constraint that holds a fixed variable."""
+    group, rows = next((group, rows) for group, rows in _with_rows(groups) if row < rows.stop)
+    source = group.component(row - rows.start)
+    if not hasattr(source, "body"):  # the bound of a variable
+        return False
+    return any(variable.fixed for variable in identify_variables(source.body))
 
 
 def _links(groups: list[RowGroup], columns: dict[RowGroup, Indices]) -> tuple[Indices, Indices]:
