@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -73,7 +74,15 @@ def test_the_stationary_observer_is_the_limit_of_the_finite_one():
 @pytest.mark.parametrize("weights", [{}, {"Q": [0, 1]}, {"Q": 0}, {"R": 0}])
 def test_integrators_are_stabilised_whatever_the_weights_and_noise_overlook(sources, weights):
     given = {"A": [[1, 1], [0, 1]], "B": [0, 1], "C": [1, 0]} | sources
-    assert max(radii(mj.System(**given, horizon=math.inf), **weights)) < 0.9
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        feedback, observer = radii(mj.System(**given, horizon=math.inf), **weights)
+    said = " ".join(str(warning.message) for warning in caught)
+    # A state settles slowly only where the weights or the noise ask for that, and a warning tells.
+    assert ("settles slowly" in said) == ("Q" in weights)
+    assert ("decays slowly" in said) == (sources in ({"Ds": 1}, {"Bs": [1, 0]}))
+    assert feedback < (1 - 1e-5 if "Q" in weights else 0.9)
+    assert observer < (1 - 1e-5 if "decays slowly" in said else 0.9)
 
 
 def test_a_transient_mode_gets_its_own_gains_and_an_impossible_one_is_ignored():

@@ -80,7 +80,10 @@ class Baseline(Frozen):
 
         Noise says nothing about the errors that it does not excite, but z and d may excite them.
         So a stabilising observer fills in where the noise leaves the gain open, and takes over
-        if the optimal one would let such errors grow.
+        if the optimal one would let such errors grow. On an infinite horizon, Q or the noise may
+        overlook a state on the edge of stability, which the optimal gain would leave there. A
+        little is then added on every state. A warning tells whenever the gains are not those of
+        Q and R, or of a noise that reaches the state.
 
         Parameters
         ----------

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pyomo_mjls.problem.baselines import riccati
 from pyomo_mjls.problem.baselines.regulators.finite import shared_gains
 from pyomo_mjls.problem.baselines.regulators.regulator import Regulator
-from pyomo_mjls.problem.baselines.regulators.stationary import stationary_gains
+from pyomo_mjls.problem.baselines.regulators.stationary import Weights, stationary_gains
 from pyomo_mjls.problem.baselines.stability import least_stable_chain, second_moment_radius
 from pyomo_mjls.problem.plant.occupancy import log_occupancy, logarithm, normalised, occurring
 from pyomo_mjls.problem.plant.system import System
@@ -27,7 +27,7 @@ _LEAST_SHARE = 1e-9
 """The second moments of a rarer mode would be lost in the round-off of the others."""
 _REDESIGNS = 3
 _PADDING = 1e-2
-"""The share of imagined noise that makes a shared observer mind every error."""
+"""The share of imagined noise that makes a shared observer mind every error, if it has to."""
 
 _NO_FEEDBACK = (
     "No feedback was found that makes system mean-square stable{shared}. Check that B reaches "
@@ -37,6 +37,37 @@ _NO_OBSERVER = (
     "No observer was found that makes the error x - x̂ mean-square stable{shared}. Check that C "
     "sees every unstable part, often enough over the modes."
 )
+_OTHER_WEIGHTS = {
+    Weights.NEARBY: (
+        "Q leaves out a state on the edge of stability, such as an integrator, so the optimal "
+        "feedback would leave it there. Baseline.lqg added a small weight on every state: the cost "
+        "is close to the least, but that state settles slowly. Give it a weight of your own in Q."
+    ),
+    Weights.PADDED: (
+        "The optimal feedback for Q and R leaves system on the edge of stability, so Baseline.lqg "
+        "used larger weights on every state and input. Give each state a weight of your own in Q."
+    ),
+    Weights.NONE: (
+        "The Riccati equations of the feedback are too ill conditioned to solve, so Baseline.lqg "
+        "returns one that stabilises but ignores Q and R. Check that B reaches every unstable part."
+    ),
+}
+_OTHER_NOISE = {
+    Weights.NEARBY: (
+        "The noise does not excite a state on the edge of stability, such as a constant bias, so "
+        "the optimal observer would never correct it. Baseline.lqg added a little noise on every "
+        "state, and that error decays slowly. Give the state some noise of your own in Bs."
+    ),
+    Weights.PADDED: (
+        "The optimal observer for the noise would let errors persist or grow that the noise does "
+        "not excite, so Baseline.lqg designed it for more noise on every state and output. To "
+        "choose the balance yourself, give each state some noise in Bs."
+    ),
+    Weights.NONE: (
+        "The Riccati equations of the observer are too ill conditioned to solve, so Baseline.lqg "
+        "returns one that stabilises but ignores the noise. Check that C sees every unstable part."
+    ),
+}
 
 
 def feedback(system: System, Q: Array, R: Array, terminal: Array, groups: Groups) -> Array:
@@ -47,13 +78,16 @@ def feedback(system: System, Q: Array, R: Array, terminal: Array, groups: Groups
     shares = _shares(system)
     steady = Regulator(system.A[0], system.B[0], weight[0], chain.transition, shares, groups)
     if system.layout.for_ever:
-        return _required(_stationary(steady), _NO_FEEDBACK, groups)[None]
+        F, weights = _required(_stationary(steady), _NO_FEEDBACK, groups)
+        if weights is not Weights.GIVEN:
+            warn(_OTHER_WEIGHTS[weights])
+        return F[None]
     F = riccati.feedback_gains(system, Q, R, terminal)
     if _are_shared(F, groups):
         return F[:, _leaders(groups)]
     P = np.broadcast_to(chain.transition, (len(F), *chain.transition.shape))
     problem = Regulator(system.A, system.B, weight, P, chain.distributions(len(F)), groups)
-    return _shared(problem, terminal, _stationary(steady) if _is_constant(problem) else None)
+    return _shared(problem, terminal, _start(steady) if _is_constant(problem) else None)
 
 
 def observer(system: System, groups: Groups) -> Array:
@@ -68,19 +102,39 @@ def observer(system: System, groups: Groups) -> Array:
     steady = Regulator(A[0], B[0], weight[0], _steady_past(system), _shares(system), groups)
     tolerance = riccati.FINAL_GROWTH if system.n_d else math.inf
     if system.layout.for_ever:
-        return _required(_stationary(steady, tolerance), _NO_OBSERVER, groups).swapaxes(1, 2)[None]
+        K, weights = _required(_stationary(steady, tolerance), _NO_OBSERVER, groups)
+        _warn_of_other_noise(system, weights)
+        return K.swapaxes(1, 2)[None]
 
-    L, chances = riccati.observer_gains(system), chain.distributions(system.horizon)
+    chances = chain.distributions(system.horizon)
     pasts = np.array([_past(before, chain.transition) for before in np.roll(chances, 1, axis=0)])
     problem = Regulator(A[::-1], B[::-1], weight[::-1], pasts[::-1], chances[::-1], groups)
     is_constant = _is_constant(problem)
-    steady_gains = functools.cache(lambda: _stationary(steady, tolerance) if is_constant else None)
-    if not _are_shared(L, groups):
+    steady_gains = functools.cache(lambda: _start(steady, tolerance) if is_constant else None)
+    optimal, stabilising = riccati.observer_gains(system)
+    is_tolerable = riccati.is_tolerable(system, optimal, stabilising)
+    if not _are_shared(optimal if is_tolerable else stabilising, groups):
         prior = np.broadcast_to(system.x0_cov, A.shape[1:])
-        L = _shared(problem, prior, steady_gains(), _PADDING)[::-1].swapaxes(2, 3)
+        padded = _shared(problem, prior, steady_gains(), _PADDING)
+        unpadded = _shared(problem, prior, padded)
+        optimal, stabilising = (K[::-1].swapaxes(2, 3) for K in (unpadded, padded))
+        is_tolerable = riccati.is_tolerable(system, optimal, stabilising)
+    L = optimal if is_tolerable else stabilising
+    _warn_of_other_noise(system, Weights.GIVEN if is_tolerable else Weights.PADDED)
     if is_constant and riccati.error_grows(system, L) and steady_gains() is None:
         warn(f"{_message(_NO_OBSERVER, groups)} The error grows over the horizon.")
     return L[:, _leaders(groups)]
+
+
+def _warn_of_other_noise(system: System, weights: Weights) -> None:
+    """Warn unless the observer is the best for the system's own noise.
+
+    If no noise reaches the state there is nothing to filter, and a stabilising gain just fills in.
+    """
+    has_state_noise = system.Bs.any() or (system.x0_cov.any() and not system.layout.for_ever)
+    fills_in = weights is Weights.PADDED and not has_state_noise
+    if not (weights is Weights.GIVEN or fills_in):
+        warn(_OTHER_NOISE[weights])
 
 
 def robustly(
@@ -102,7 +156,7 @@ def robustly(
     return gains
 
 
-def _stationary(problem: Regulator, tolerance: float = math.inf) -> Array | None:
+def _stationary(problem: Regulator, tolerance: float = math.inf) -> tuple[Array, Weights] | None:
     """Return stationary gains in the problem's own units. Modes that cannot occur play no part."""
     occurs = problem.shares > 0
     A, B, weight = problem.A[occurs], problem.B[occurs], problem.weight[occurs]
@@ -110,9 +164,16 @@ def _stationary(problem: Regulator, tolerance: float = math.inf) -> Array | None
     scaled, x, u = Regulator(A, B, weight, P, problem.shares[occurs], groups).normalised()
     if (found := stationary_gains(scaled, tolerance)) is None:
         return None
+    K, weights = found
     by_group = problem.zero_gains()
-    by_group[groups] = _in_units(found, x, u)
-    return by_group[problem.groups]
+    by_group[groups] = _in_units(K, x, u)
+    return by_group[problem.groups], weights
+
+
+def _start(steady: Regulator, tolerance: float = math.inf) -> Array | None:
+    """Return stationary gains from which to search for those of a finite horizon."""
+    found = _stationary(steady, tolerance)
+    return None if found is None else found[0]
 
 
 def _shared(problem: Regulator, terminal: Array, start: Array | None, padding: float = 0) -> Array:
@@ -172,10 +233,12 @@ def _is_constant(problem: Regulator) -> bool:
     return bool((problem.A[0] == problem.A).all() and (problem.B[0] == problem.B).all())
 
 
-def _required(gains: Array | None, message: str, groups: Groups) -> Array:
-    if gains is None:
+def _required(
+    found: tuple[Array, Weights] | None, message: str, groups: Groups
+) -> tuple[Array, Weights]:
+    if found is None:
         raise ValueError(_message(message, groups))
-    return gains
+    return found
 
 
 def _message(template: str, groups: Groups) -> str:

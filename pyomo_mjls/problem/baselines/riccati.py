@@ -38,24 +38,31 @@ def feedback_gains(system: System, Q: Array, R: Array, terminal: Array) -> Array
     return F
 
 
-def observer_gains(system: System) -> Array:
-    """Return an observer L of shape (N, m, n_x, n_y): optimal for the noise, unless unstable."""
+def observer_gains(system: System) -> tuple[Array, Array]:
+    """Return the optimal observer for the noise and a stabilising one, each (N, m, n_x, n_y).
+
+    Where the noise leaves the first open, it equals the second.
+    """
     N, m, n_x, n_y = system.horizon, system.chain.n_modes, system.n_x, system.n_y
     # Imagined noise on every state and output, each at its own size, leaves no error unexcited.
     states = _sizes(system)
     outputs = _SENSOR_ERROR * abs(system.C).max(axis=(0, 1)) @ states
     imagined = np.diag(np.concatenate([states, outputs]))
     imagined = np.broadcast_to(imagined, (N, m, *imagined.shape))
-    prior = np.diag(states**2)
 
-    stabilising = _predictor(system, prior, imagined, np.zeros((N, m, n_x, n_y)))
+    stabilising = _predictor(system, np.diag(states**2), imagined, np.zeros((N, m, n_x, n_y)))
     noise = np.concatenate([system.Bs, system.Ds], axis=2)
-    optimal = _predictor(system, system.x0_cov, noise, stabilising)
+    return _predictor(system, system.x0_cov, noise, stabilising), stabilising
+
+
+def is_tolerable(system: System, optimal: Array, stabilising: Array) -> bool:
+    """Say whether the optimal observer keeps down the errors that the noise does not excite."""
+    N, m, n_x, n_y = optimal.shape
+    states = _sizes(system)
+    on_states = np.broadcast_to(np.eye(n_x + n_y, n_x) * states, (N, m, n_x + n_y, n_x))
 
     def errors(L: Array) -> Array:
-        covariances = _propagate(
-            system, prior, imagined * (np.arange(n_x + n_y) < n_x), lambda t, i, _: L[t, i]
-        )
+        covariances = _propagate(system, np.diag(states**2), on_states, lambda t, i, _: L[t, i])
         return np.einsum("tjj,j->t", covariances, states**-2.0)
 
     growth = errors(optimal) / errors(stabilising).max()
@@ -64,7 +71,7 @@ def observer_gains(system: System) -> Array:
     if tolerable and m > 1 and error_grows(system, optimal):
         last = system.A[-1] - optimal[-1] @ system.C[-1]
         tolerable = second_moment_radius(last, system.chain) < 1 or error_grows(system, stabilising)
-    return optimal if tolerable else stabilising
+    return bool(tolerable)
 
 
 def error_grows(system: System, L: Array) -> bool:

@@ -11,6 +11,8 @@ from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.support.linalg import psd_inverse
 
 _RANK = 1e-13
+_UNDERFLOW = 1e-280
+"""A smaller curvature has lost its digits, and its inverse would overflow."""
 _CHEAP = 1e-2
 """The weight of an input in `Regulator.padding`, beside that of the states that it moves."""
 
@@ -105,16 +107,24 @@ class Regulator:
         """
         n, BE = self.n, self.B.swapaxes(1, 2) @ E
         H = self.weight[:, n:, n:] + BE @ self.B
-        G = self.weight[:, n:, :n] + BE @ self.A + H @ K
+        H = np.where(abs(H) > _UNDERFLOW, H, 0.0)
+
+        def slope(K: Array) -> Array:
+            return self.weight[:, n:, :n] + self.weight[:, n:, n:] @ K + BE @ self.closed(K)
+
+        G = slope(K)
         change = np.zeros(K.shape)
         for group in np.unique(self.groups):
             own = np.flatnonzero(self.groups == group)
             if len(own) == 1:
-                change[own] = -np.linalg.pinv(H[own], _RANK, hermitian=True) @ G[own]
+                inverse = np.linalg.pinv(H[own], _RANK, hermitian=True)
+                change[own] = -inverse @ G[own]
+                # A refinement makes a deadbeat gain exact, which the next H may leave open.
+                change[own] -= inverse @ slope(K + change)[own]
             else:
                 curvature = np.sum([np.kron(H[i], Y[i]) for i in own], axis=0)
-                slope = (G[own] @ Y[own]).sum(axis=0)
-                change[own] = -(psd_inverse(curvature) @ slope.ravel()).reshape(slope.shape)
+                total = (G[own] @ Y[own]).sum(axis=0)
+                change[own] = -(psd_inverse(curvature) @ total.ravel()).reshape(total.shape)
         return change
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import math
 from dataclasses import replace
 
@@ -17,22 +18,67 @@ _MARGIN = 1e-8
 _NOISE = 1e-7
 """Progress this small that no longer shrinks is round-off."""
 _ROUNDS = 100
+_NEAR = 1e-3
+"""What a little padding may add to the cost, as a share of the cost under the whole padding."""
+_PADDING_SHARES = 0.1 ** np.arange(1, 25)
 
 
-def stationary_gains(problem: Regulator, tolerance: float = math.inf) -> Array | None:
+class Weights(enum.Enum):
+    """The weights for which some gains are the best."""
+
+    GIVEN = enum.auto()
+    NEARBY = enum.auto()
+    """The given ones, plus so little padding that the cost by the given ones hardly rises."""
+    PADDED = enum.auto()
+    """The given ones, plus up to the whole of `Regulator.padding`."""
+    NONE = enum.auto()
+    """The gains only stabilise: the loop is too ill conditioned for its cost to be computed."""
+
+
+def stationary_gains(
+    problem: Regulator, tolerance: float = math.inf
+) -> tuple[Array, Weights] | None:
     """Return the best mean-square stabilising gains of a normalised problem, if any are found.
 
-    Weights that overlook a state on the edge of stability leave it there. The gains for the padded
-    weights serve then, and also if by those weights the best ones are ``tolerance`` times worse.
+    Weights that overlook a state on the edge of stability leave it there, so that no stabilising
+    gains are the best. They are then padded, but only a little.
+
+    A finite ``tolerance`` says that the overlooked states matter all the same. The whole padding
+    then serves, and also if by the padded weights the best gains are that many times worse.
     """
     if (K := stabilising_gains(problem)) is None:
         return None
-    padded = replace(problem, weight=problem.weight + problem.padding)
+    padded = _padded(problem, 1.0)
     cautious = _descend(padded, K)
+    cautious_cost = _cost(padded, cautious)[0]
+    if not math.isfinite(cautious_cost):
+        return cautious, Weights.NONE
     best = _descend(problem, cautious)
-    if not _is_stable(problem, best):
-        return cautious
-    return best if _cost(padded, best)[0] <= tolerance * _cost(padded, cautious)[0] else cautious
+    if _is_stable(problem, best) and _cost(padded, best)[0] / cautious_cost <= tolerance:
+        return best, Weights.GIVEN
+    if math.isfinite(tolerance):
+        return cautious, Weights.PADDED
+    return _nearly_best(problem, cautious, _cost(problem, best)[0])
+
+
+def _nearly_best(problem: Regulator, K: Array, least_cost: float) -> tuple[Array, Weights]:
+    """Shrink the padding for which K is the best, until the cost is near its infimum.
+
+    Less padding than that would only bring the loop closer to the edge of stability.
+    """
+    enough = least_cost + _NEAR * _cost(problem, K)[0]
+    for share in _PADDING_SHARES:
+        lighter = _descend(_padded(problem, share), K)
+        if not _is_stable(problem, lighter):
+            break
+        K = lighter
+        if _cost(problem, K)[0] <= enough:
+            return K, Weights.NEARBY
+    return K, Weights.PADDED
+
+
+def _padded(problem: Regulator, share: float) -> Regulator:
+    return replace(problem, weight=problem.weight + share * problem.padding)
 
 
 def stabilising_gains(problem: Regulator) -> Array | None:
