@@ -187,8 +187,9 @@ class _Design:
     def _sweep(self, graph: Graph, copies: int) -> Affine:
         program, disturbances, graph = self.program, self.loop.disturbances, nearer_origin(graph)
 
-        def part(**sources: bool) -> Graph:
-            return observed(restricted(graph, **sources).copied(copies))
+        def part(*, driven: bool, noisy: bool, white: bool = False) -> Graph:
+            reached = restricted(graph, driven=driven, noisy=noisy, white=white)
+            return observed(reached.copied(copies), exact=white)
 
         if not graph.has_squares:
             return self._linear(graph)

@@ -12,8 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree.stagewise.coordinates import RARE, scaling_moments
 from pyomo_mjls.scenario_tree.stagewise.graph import Arc, Graph
-from pyomo_mjls.scenario_tree.stagewise.moments import moments
+from pyomo_mjls.scenario_tree.stagewise.maps import Maps
 from pyomo_mjls.scenario_tree.stagewise.recursions import SMALLEST
 from pyomo_mjls.support.linalg import CANCELLED
 
@@ -40,36 +41,47 @@ class ScaledCost:
         The unit is a step's share of the mean squares, or the deviation of the linear row if that
         is more. Here ξ acts as white noise, since a steady one may have no effect at all.
         """
-        squares = variance = round_off = 0.0
-        means = []
-        sources = moments(graph, driven=True, noisy=graph.has_squares)
+        sources = scaling_moments(graph, driven=True, noisy=graph.has_squares)
+        probabilities, arcs = [], []
         for vertex, weight, (mean, deviations) in zip(graph, graph.weights, sources, strict=True):
-            means.append(np.zeros(len(vertex.arcs)))
-            for i, arc in enumerate(vertex.arcs):
-                maps = arc.maps
-                probability = weight * arc.probability
-                on_w, entering = np.hsplit(maps.exogenous, [vertex.n_eta])
-                if not graph.has_squares:
-                    entering = entering[:, : len(vertex.entry.columns)]
-                row_means = on_w @ mean
-                row_variances = (np.hstack([on_w @ deviations.T, entering]) ** 2).sum(axis=1)
-                errors = CANCELLED * abs(on_w) @ abs(mean)
-                means[-1][i] = row_means[maps.linear].sum()
-                squares += probability * (row_means**2 + row_variances)[maps.squares].sum()
-                variance += probability * row_variances[maps.linear].sum()
-                round_off += probability * (errors[maps.squares] ** 2).sum()
-                round_off += probability * errors[maps.linear].sum()
+            for arc in vertex.arcs:
+                probabilities.append(weight * arc.probability)
+                width = None if graph.has_squares else graph.width(vertex)
+                arcs.append(_arc_figures(arc.maps, mean, deviations, width))
+        squares, means, variances, round_off = np.transpose(arcs)
 
-        offset, shifts = _shifts(graph, means)
-        for vertex, weight, own, shift in zip(graph, graph.weights, means, shifts, strict=True):
-            variance += weight * float(vertex.mean((own + shift) ** 2))
-        share = np.max([squares, attained - offset]) / steps
-        unit = float(np.max([share, math.sqrt(variance), SMALLEST]))
+        ends = np.cumsum([len(vertex.arcs) for vertex in graph])
+        offset, shifts = _shifts(graph, np.split(means, ends[:-1]))
+        variances += (means + np.concatenate(shifts)) ** 2
+
+        def typical(values: Array) -> float:
+            # The inequality of a rare arc must be solved too, so it may not dwarf the unit.
+            return float(np.maximum(probabilities @ values, RARE * values.max()))
+
+        share = np.maximum(typical(squares), attained - offset) / steps
+        unit = float(np.max([share, math.sqrt(typical(variances)), SMALLEST]))
         shifted = graph.having(
             replace(vertex, arcs=tuple(map(_shifted, vertex.arcs, shift)))
             for vertex, shift in zip(graph, shifts, strict=True)
         )
-        return cls(shifted.divided_by(unit), offset, unit, round_off)
+        return cls(shifted.divided_by(unit), offset, unit, float(probabilities @ round_off))
+
+
+def _arc_figures(maps: Maps, mean: Array, deviations: Array, width: int | None) -> list[float]:
+    """Return an arc's mean squares, the mean and variance of its linear row, and their round-off.
+
+    They are for w with this mean and these deviations, and for the first ``width`` entries of q.
+    """
+    on_w, entering = np.hsplit(maps.exogenous[:, :width], [len(mean)])
+    means = on_w @ mean
+    variances = (np.hstack([on_w @ deviations.T, entering]) ** 2).sum(axis=1)
+    errors = CANCELLED * abs(on_w) @ abs(mean)
+    return [
+        (means**2 + variances)[maps.squares].sum(),
+        means[maps.linear].sum(),
+        variances[maps.linear].sum(),
+        (errors[maps.squares] ** 2).sum() + errors[maps.linear].sum(),
+    ]
 
 
 def _shifts(graph: Graph, means: list[Array]) -> tuple[float, list[Array]]:

@@ -16,7 +16,6 @@ from scipy import linalg
 
 from pyomo_mjls.problem.reading.arrays import Array, psd_factor
 from pyomo_mjls.scenario_tree.affine import Affine, vstack
-from pyomo_mjls.scenario_tree.factors import product
 from pyomo_mjls.scenario_tree.readout import Readout, Stage
 from pyomo_mjls.scenario_tree.stagewise.disturbances import Disturbances, Held
 from pyomo_mjls.scenario_tree.stagewise.graph import NOTHING, Arc, Graph, Vertex
@@ -24,6 +23,7 @@ from pyomo_mjls.scenario_tree.stagewise.maps import Maps
 from pyomo_mjls.scenario_tree.stagewise.transitions import Row
 from pyomo_mjls.scenario_tree.structure import PolicyStructure
 from pyomo_mjls.scenario_tree.tree import Edge, Node, Window
+from pyomo_mjls.support.linalg import snapped
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +177,10 @@ class _Builder:
         moved = plant.A[at] @ delta + mismatch.state[at][:, None] * one + unknown
         outputs = np.vstack([past, v])
         remembered = outputs[len(outputs) - self._n_past(t + 1) * n_y :]
-        eta = np.vstack([one, product(-L, v, plus=moved), remembered, xi[held.kept]])
+        # An observer that cancels an error does so only to the accuracy of L. What is left of it
+        # must not pass for a small signal, which a huge gain could read.
+        error = snapped(moved - L @ v, abs(moved) + abs(L) @ abs(v))
+        eta = np.vstack([one, error, remembered, xi[held.kept]])
         regressors = np.vstack([one, outputs[: len(self.policy.information.outputs_read(t)) * n_y]])
 
         stage, n_squares, offsets, spread = self._outputs(t, mode, plant.A[at], plant.B[at], F)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from scipy import linalg
@@ -10,7 +13,7 @@ from scipy import linalg
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Mask
 from pyomo_mjls.scenario_tree.factors import product, staircase_height, triangularise
-from pyomo_mjls.scenario_tree.stagewise.graph import NOTHING, Arc, Graph
+from pyomo_mjls.scenario_tree.stagewise.graph import NOTHING, Arc, Graph, Vertex
 from pyomo_mjls.scenario_tree.stagewise.maps import Maps
 from pyomo_mjls.scenario_tree.stagewise.moments import about_mean, moments
 from pyomo_mjls.scenario_tree.stagewise.recursions import (
@@ -21,11 +24,20 @@ from pyomo_mjls.scenario_tree.stagewise.recursions import (
 )
 from pyomo_mjls.support.linalg import blocks, column_scales, snapped
 
+Result = TypeVar("Result")
+
 _INDEPENDENT = 0.03
 """Entries of η are only scaled, which keeps the maps sparse, if no mixture of them is smaller."""
 
 _FAR = 1e3
 """Offsets whose mean square passes this many units may be those of a far origin."""
+
+RARE = 1e-3
+"""Where coordinates are only a scaling, no arc counts for less. What a rarer arc alone excites or
+shows would get so small a unit that the maps along that arc drown the others."""
+
+_NEGLIGIBLE = 1e-40
+"""Where they must be exact, no arc counts for less than this, which no cost can tell from zero."""
 
 
 def nearer_origin(graph: Graph) -> Graph:
@@ -51,11 +63,10 @@ def restricted(graph: Graph, *, driven: bool, noisy: bool, white: bool = False) 
 
     If ``white``, E[ηη'] is the identity given any vertex.
     """
+    spans = scaling_moments(graph, driven=driven, noisy=noisy, exact=white)
     frames = [
         _frame(mean * read, rows * read, driven, white)
-        for (mean, rows), read in zip(
-            moments(graph, driven=driven, noisy=noisy), _read(graph), strict=True
-        )
+        for (mean, rows), read in zip(spans, _read(graph), strict=True)
     ]
     vertices = []
     for vertex, (basis, _) in zip(graph, frames, strict=True):
@@ -75,14 +86,28 @@ def restricted(graph: Graph, *, driven: bool, noisy: bool, white: bool = False) 
     return replace(graph.having(vertices), driven=driven)
 
 
-def observed(graph: Graph) -> Graph:
+def scaling_moments(
+    graph: Graph, *, driven: bool, noisy: bool, exact: bool = False
+) -> list[tuple[Array, Array]]:
+    """Return the `moments` by which η is scaled. Unless ``exact``, they overweigh rare arcs."""
+    return _despite_rare_arcs(
+        lambda least: moments(graph, driven=driven, noisy=noisy, least_share=least), exact=exact
+    )
+
+
+def observed(graph: Graph, *, exact: bool = False) -> Graph:
     """Put R s in the place of s, where ‖R s‖² is the mean square of its effect on the squares.
 
     The mean effect r s on the linear rows is charged as soon as s is formed. Under an uncertain
     chain each arc keeps the amount by which it differs from that mean, and R sees this too.
+    Unless ``exact``, R may overstate the effect along rare arcs.
     """
     graph = _with_slopes_charged(graph)
-    roots = [[_root_weights(arc) for arc in vertex.arcs] for vertex in graph]
+    return _despite_rare_arcs(lambda least: _observed(graph, least), exact=exact)
+
+
+def _observed(graph: Graph, least: float) -> Graph:
+    roots = [_root_weights(vertex, least) for vertex in graph]
     R: list[Array] = [np.zeros((0, vertex.n_s)) for vertex in graph]
     if graph.for_ever:
         bases, terms = [], []
@@ -131,6 +156,15 @@ def linear_scatter(graph: Graph) -> float:
     return float(np.sqrt(variance))
 
 
+def _despite_rare_arcs(compute: Callable[[float], Result], *, exact: bool) -> Result:
+    """Return what a recursion gives when no arc counts for less than the argument that it takes."""
+    if not exact:
+        # A loop may be stable only because an arc is so rare, and then has no such fixed point.
+        with suppress(np.linalg.LinAlgError, FloatingPointError), np.errstate(over="raise"):
+            return compute(RARE)
+    return compute(_NEGLIGIBLE)
+
+
 def _factored(matrix: Array) -> tuple[Array, Array]:
     """Return Q with orthonormal columns and R of full row rank, whose product is the matrix."""
     Q, staircase = triangularise(matrix)
@@ -147,10 +181,15 @@ def _right_inverse(R: Array) -> Array:
     return scales[:, None] * np.linalg.pinv(R * scales)
 
 
-def _root_weights(arc: Arc) -> Array:
-    """Return the weights in R of an arc's squares and linear rows, and last that of its s₊."""
-    counts = [arc.maps.n_squares, arc.maps.n_linear, 1]
-    return np.sqrt(np.repeat([arc.probability, arc.upper - arc.lower, arc.probability], counts))
+def _root_weights(vertex: Vertex, least: float) -> list[Array]:
+    """Return for each arc the weights in R of its squares and linear rows, and last of its s₊."""
+    probabilities = np.maximum([arc.probability for arc in vertex.arcs], least)
+    weights = []
+    for arc, probability in zip(vertex.arcs, probabilities / probabilities.sum(), strict=True):
+        width = max(arc.upper - arc.lower, least) if arc.lower < arc.upper else 0.0
+        counts = [arc.maps.n_squares, arc.maps.n_linear, 1]
+        weights.append(np.sqrt(np.repeat([probability, width, probability], counts)))
+    return weights
 
 
 def _with_slopes_charged(graph: Graph) -> Graph:

@@ -18,6 +18,7 @@ import numpy as np
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Affine, vstack
 from pyomo_mjls.scenario_tree.factors import product
+from pyomo_mjls.support.linalg import clean_product
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +78,9 @@ class Maps:
 
     def over(self, sources: Array) -> Maps:
         """Return the maps of other coordinates, of which q is ``sources`` times."""
-        matrices = self.regressors, self.exogenous, self.eta
-        regressors, exogenous, eta = (product(M, sources) for M in matrices)
+        regressors = clean_product(self.regressors, sources)  # no gain may be fitted to round-off
+        exogenous = product(self.exogenous, sources)
+        eta = product(self.eta, sources)
         return replace(self, regressors=regressors, exogenous=exogenous, eta=eta)
 
     def shifted(self, column: Affine, spread: Array) -> Maps:

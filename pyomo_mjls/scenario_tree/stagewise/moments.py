@@ -14,28 +14,28 @@ from pyomo_mjls.scenario_tree.stagewise.graph import Arc, Graph
 from pyomo_mjls.scenario_tree.stagewise.recursions import linear_recursion, square_roots
 from pyomo_mjls.support.linalg import snapped
 
-_RARE = 1e-8
-"""An uncertain chain may make a rare way into a vertex common, so none counts for less."""
 
-
-def means(graph: Graph) -> list[Array]:
+def means(graph: Graph, least_share: float = 0.0) -> list[Array]:
     """Return the mean of η given each vertex, when ξ is zero."""
     # The constant is known to be 1, exactly, and the recursion is over the rest.
     bases, terms = [], []
-    for vertex, own in zip(graph, _entering(graph), strict=True):
+    for vertex, own in zip(graph, _entering(graph, least_share), strict=True):
         bases.append(sum((share * eta[1:, 0] for _, share, eta in own), np.zeros(vertex.n_eta - 1)))
         terms.append([(m, share * eta[1:, 1 : graph[m].n_eta]) for m, share, eta in own])
     return [np.append(1.0, rest) for rest in linear_recursion(bases, terms, cyclic=graph.for_ever)]
 
 
-def moments(graph: Graph, *, driven: bool, noisy: bool) -> list[tuple[Array, Array]]:
+def moments(
+    graph: Graph, *, driven: bool, noisy: bool, least_share: float = 0.0
+) -> list[tuple[Array, Array]]:
     """Return the mean of η given each vertex, and rows R with R'R its covariance.
 
     If ``driven``, the constant 1 acts, and ξ as if it were white noise. If ``noisy``, e acts.
+    No way into a vertex counts for less than ``least_share``.
     """
-    centres = means(graph) if driven else [np.zeros(vertex.n_eta) for vertex in graph]
+    centres = means(graph, least_share) if driven else [np.zeros(vertex.n_eta) for vertex in graph]
     sources, carried = [], []
-    for mean, own in zip(centres, _entering(graph), strict=True):
+    for mean, own in zip(centres, _entering(graph, least_share), strict=True):
         rows, maps = [np.zeros((0, len(mean)))], []
         for m, share, eta in own:
             old, new, noise = np.hsplit(
@@ -73,17 +73,17 @@ def about_mean(graph: Graph) -> Graph:
     )
 
 
-def _entering(graph: Graph) -> list[list[tuple[int, float, Array]]]:
+def _entering(graph: Graph, least_share: float) -> list[list[tuple[int, float, Array]]]:
     """Return the source, its probability and the map of η, for the arcs into each vertex."""
     entering: list[list[tuple[int, Arc]]] = [[] for _ in graph]
     for source, vertex in enumerate(graph):
         for arc in vertex.arcs:
             entering[arc.target].append((source, arc))
-    floor = 0.0 if graph.for_ever or graph.is_certain else _RARE
 
     def with_shares(arcs: list[tuple[int, Arc]]) -> list[tuple[int, float, Array]]:
         flows = [graph.log_weights[source] + math.log(arc.probability) for source, arc in arcs]
-        shares = np.maximum(normalised(np.array(flows)), floor)
+        shares = np.maximum(normalised(np.array(flows)), least_share)
+        shares /= shares.sum()
         return [(n, share, arc.maps.eta) for (n, arc), share in zip(arcs, shares, strict=True)]
 
     return list(map(with_shares, entering))

@@ -15,7 +15,8 @@ from scipy.sparse.linalg import splu
 
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Indices
-from pyomo_mjls.scenario_tree.factors import compress, product
+from pyomo_mjls.scenario_tree.factors import compress
+from pyomo_mjls.support.linalg import clean_product
 
 Terms = Sequence[Sequence[tuple[int, Array]]]
 
@@ -82,7 +83,7 @@ def square_roots(bases: Sequence[Array], terms: Terms, order: Iterable[int] | No
     """
     R = [B[:0] for B in bases]
     for n in [*range(len(R))] * _SWEEPS if order is None else order:
-        R[n] = compress(np.vstack([bases[n], *(product(R[m], M) for m, M in terms[n])]))
+        R[n] = compress(np.vstack([bases[n], *(clean_product(R[m], M) for m, M in terms[n])]))
     if order is not None:
         return R
     # The passes tell round-off from small directions to twice the digits that X_n could. In their
