@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.conic.capacity import check_size
+from pyomo_mjls.conic.growth import baseline_loops
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion, Program
 from pyomo_mjls.conic.stagewise.averages import Mean, linear_sweep, white_sweep
@@ -17,13 +18,15 @@ from pyomo_mjls.conic.stagewise.options import require_settled_mean
 from pyomo_mjls.conic.stagewise.stability import prove_stability
 from pyomo_mjls.conic.stagewise.sweep import driven_sweep, noise_sweep
 from pyomo_mjls.conic.stagewise.terms import long_run_cost, require_semidefinite
-from pyomo_mjls.problem import Form, Signal
-from pyomo_mjls.problem.reading.arrays import SymbolicArray
+from pyomo_mjls.problem import Form, MarkovChain, Signal
+from pyomo_mjls.problem.baselines.stability import second_moment_radius
+from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
 from pyomo_mjls.scenario_tree.affine import Affine, vstack
 from pyomo_mjls.scenario_tree.readout import Readout
 from pyomo_mjls.scenario_tree.stagewise.build import Cost, Loop
 from pyomo_mjls.scenario_tree.stagewise.clock import Clock
 from pyomo_mjls.scenario_tree.stagewise.coordinates import (
+    RARE,
     linear_scatter,
     nearer_origin,
     observed,
@@ -31,10 +34,10 @@ from pyomo_mjls.scenario_tree.stagewise.coordinates import (
 )
 from pyomo_mjls.scenario_tree.stagewise.disturbances import Disturbances
 from pyomo_mjls.scenario_tree.stagewise.graph import Graph
-from pyomo_mjls.scenario_tree.stagewise.long_run import end_components, restarted
+from pyomo_mjls.scenario_tree.stagewise.long_run import UNSEEN, restarted, weighs_every_arc
 
 TRANSIENT_WEIGHT = 1e-6
-"""The weight of the modes that a run leaves for good: enough to settle their gains."""
+"""The weight of the modes that are transient or very rare: enough to settle their gains."""
 
 
 def expand_average(
@@ -154,11 +157,12 @@ class _Design:
         program, chain = self.program, self.policy.system.chain
         cost = long_run_cost(program, graph, chain, lambda part: self._sweep(part, copies))
         self._exact &= graph.is_certain
-        if sum(map(len, end_components(graph))) == len(graph):
+        if weighs_every_arc(graph, chain):
             return cost
         # The excess is never negative, so the bound still covers the long run.
         excess, self._exact = program.symmetric(copies), False
-        early = self._sweep(restarted(graph.under(chain.transition)), copies)
+        transition = _with_every_transition_seen(self.policy)
+        early = self._sweep(restarted(graph.under(transition)), copies)
         require_semidefinite(program, excess)
         require_semidefinite(program, excess + cost - early - np.eye(copies))
         return cost + TRANSIENT_WEIGHT * excess
@@ -206,3 +210,13 @@ class _Design:
         if graph.is_certain:
             return driven_sweep(program, driven, disturbances) + white_sweep(program, noise)
         return driven_sweep(program, driven, disturbances, noise_sweep(program, noise))
+
+
+def _with_every_transition_seen(policy: PolicyClass) -> Array:
+    """Return the transition matrix with its unseen entries raised, if the loop stays stable."""
+    chain = policy.system.chain
+    P = chain.transition
+    raised = np.where((P > 0) & (P < UNSEEN), RARE, P)
+    other = MarkovChain(raised / raised.sum(axis=1, keepdims=True), chain.initial)
+    is_stable = all(second_moment_radius(A[0], other) < 1 for A in baseline_loops(policy))
+    return other.transition if is_stable else P

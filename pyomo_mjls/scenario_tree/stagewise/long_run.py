@@ -15,6 +15,9 @@ from pyomo_mjls.scenario_tree.stagewise.transitions import Row
 _RESTART_RECURRENT, _RESTART_TRANSIENT = 5e-2, 1e-3
 """Restarts are frequent where the long run has its say already, and rare where it has none."""
 
+UNSEEN = 1e-12
+"""A share of the long run that is too small to settle any gain."""
+
 
 def end_components(graph: Graph) -> list[Graph]:
     """Return the largest connected parts that some chain of the set never leaves.
@@ -36,6 +39,19 @@ def share(part: Graph, chain: MarkovChain) -> float:
         return 1.0
     modes = {vertex.mode for vertex in part if vertex.mode is not None}
     return float(chain.long_run[sorted(modes)].sum())
+
+
+def weighs_every_arc(graph: Graph, chain: MarkovChain) -> bool:
+    """Say whether no vertex is transient, and no arc so rare that a solver cannot see its cost."""
+    if not graph.for_ever:
+        return True
+    parts = end_components(graph)
+    for part in parts:
+        weights = part.weights * (share(part, chain) if graph.is_certain else 1.0)
+        rarest = [min(arc.probability for arc in vertex.arcs) for vertex in part]
+        if (weights * rarest).min() < UNSEEN:
+            return False
+    return sum(map(len, parts)) == len(graph)
 
 
 def restarted(graph: Graph) -> Graph:

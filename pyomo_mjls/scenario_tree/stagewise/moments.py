@@ -83,7 +83,7 @@ def _entering(graph: Graph, least_share: float) -> list[list[tuple[int, float, A
     def with_shares(arcs: list[tuple[int, Arc]]) -> list[tuple[int, float, Array]]:
         flows = [graph.log_weights[source] + math.log(arc.probability) for source, arc in arcs]
         shares = np.maximum(normalised(np.array(flows)), least_share)
-        shares /= shares.sum()
+        shares /= shares.sum() or 1.0  # a corner chain may never reach a vertex
         return [(n, share, arc.maps.eta) for (n, arc), share in zip(arcs, shares, strict=True)]
 
     return list(map(with_shares, entering))
