@@ -227,6 +227,8 @@ class SpecificationPart(Part):
 
     def _require_readable(self) -> None:
         """Raise if a stock solver would not see all the rows that state the specification."""
+        if not self.is_in_force():  # the reader is then no solver, but such as pprint
+            return
         self._require_valid()
         for number, block in enumerate(self._definitions()):
             is_included = hasattr(self.cones, f"shared_{number}")

@@ -143,6 +143,13 @@ def test_opening_an_equality(home):
             assert optimum(twin, solver) == pytest.approx(0.4, rel=1e-4)
 
 
+def test_a_whole_solve():
+    m = stock(mj)
+    m.start.value = 100
+    for twin in interrupted_copies(m, pyo.SolverFactory("mjls").solve):
+        assert optimum(twin) == pytest.approx(0.4, rel=1e-4)
+
+
 def state(m):
     variables = m.component_data_objects(pyo.Var)
     return [v.value for v in variables], [(c.name, dual) for c, dual in m.dual.items()]

@@ -125,10 +125,10 @@ def reduce_problem(
     violated = is_constant & ~(violation <= _allowance(full, terms))
     # Only a fixed value may be a rounded one. A pinned variable must meet its rows as any other.
     is_excused = is_constant & ~violated & ~full.prescaled & (violation > ROUND_OFF * terms)
-    for row in np.flatnonzero(is_excused):
+    for row in np.flatnonzero(is_excused).tolist():
         columns = full.A.indices[full.A.indptr[row] : full.A.indptr[row + 1]]
         if len(columns) and not fixed[columns].any():
-            involved = [row, *pin_rows[np.isin(pin_columns, columns)]]
+            involved = [row, *pin_rows[np.isin(pin_columns, columns)].tolist()]
             violated[row] = not any(map(reads_fixed, involved))
     is_kept &= violated | ~is_constant
     if is_constant.any():
