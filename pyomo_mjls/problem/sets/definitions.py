@@ -15,6 +15,9 @@ from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.matrices import Sparse, stacked
 from pyomo_mjls.support.linalg import Indices
 
+LEAST = 1e-290
+"""A positive width below this is rounded up to it, so that its reciprocal is a number."""
+
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
@@ -99,8 +102,8 @@ class Definition:
         """
 
         def values(part: Condition) -> tuple[Array, Array]:
-            allowance = abs(part.matrix) @ (error + round_off * abs(x))
-            return part.matrix @ x + part.offset, allowance + round_off * abs(part.offset)
+            allowance = abs(part.matrix) @ (error + round_off * abs(x) + 2 * LEAST)
+            return part.matrix @ x + part.offset, allowance + round_off * abs(part.offset) + LEAST
 
         value, allowance = values(self.intervals)
         above = value + allowance >= self.intervals.lower

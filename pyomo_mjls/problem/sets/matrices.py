@@ -37,6 +37,19 @@ def largest(values: Any, labels: Indices, count: int, initial: float = 0.0) -> F
     return result.T
 
 
+def lengths_by_label(values: Floats, labels: Indices, count: int) -> Floats:
+    """Return the Euclidean norm of the values with each label, whose squares may overflow."""
+    exponents = np.frexp(largest(abs(values), labels, count))[1]
+    squares = np.bincount(labels, np.ldexp(values, -exponents[labels]) ** 2, count)
+    return np.ldexp(np.sqrt(squares), exponents)
+
+
+def row_lengths(matrix: Sparse) -> Floats:
+    """Return the Euclidean norm of each row."""
+    terms = matrix.tocoo()
+    return lengths_by_label(terms.data, terms.row, matrix.shape[0])
+
+
 def column_sizes(matrix: Sparse) -> Floats:
     """Return the largest absolute value in each column."""
     return largest(abs(matrix.data), matrix.indices, matrix.shape[1])
@@ -165,7 +178,8 @@ def left_inverse(matrix: Sparse) -> Sparse:
     rows, columns, values = lone_entries(matrix)
     alone = ~wide[columns]
     rows, columns, values = rows[alone], columns[alone], values[alone]
-    inverses = values / np.bincount(columns, values**2)[columns]
+    lengths = lengths_by_label(values, columns, matrix.shape[1])[columns]
+    inverses = values / lengths / lengths
     shape = matrix.shape[::-1]
     return from_blocks(parts, shape) + sparse.csr_array((inverses, (columns, rows)), shape=shape)
 

@@ -12,6 +12,8 @@ from pyomo_mjls.problem.sets.kinds.base import Inequalities, NormBounds, joined
 from pyomo_mjls.problem.sets.kinds.ellipsoids import Ellipsoids
 from pyomo_mjls.problem.sets.matrices import left_inverse, sparse_null_space, stacked
 
+_LAST_DIGITS = 1e-15
+
 
 def box_around(families: Sequence[Inequalities], n: int) -> Array:
     """Return bounds (2, n) on -ξ and on ξ. Some may be infinite."""
@@ -19,12 +21,17 @@ def box_around(families: Sequence[Inequalities], n: int) -> Array:
     faces = stacked([part.faces() for part in [*norms, *families]], 1 + n)
     room, terms = faces[:, :1].toarray()[:, 0], sparse.coo_array(-faces[:, 1:])
     side, sizes, ends = (terms.data > 0).astype(np.intp), abs(terms.data), np.full((2, n), np.inf)
+    shared = np.bincount(terms.row)[terms.row] > 1
     for _ in range(2):
         # A face bounds a coordinate once the others in it are bounded the other way.
         helps = sizes * ends[1 - side, terms.col]
         endless, helps = np.isinf(helps), np.where(np.isinf(helps), 0.0, helps)
         settled = np.bincount(terms.row, endless)[terms.row] == endless
-        bounds = (room[terms.row] + (np.bincount(terms.row, helps)[terms.row] - helps)) / sizes
+        others = np.bincount(terms.row, helps)[terms.row] - helps
+        # Taking a large term out of the sum again loses the digits of the others.
+        others += _LAST_DIGITS * np.bincount(terms.row, abs(helps))[terms.row] * shared
+        bounds = (room[terms.row] + others) / sizes
+        settled &= np.isfinite(bounds)
         np.minimum.at(ends, (side[settled], terms.col[settled]), bounds[settled])
     if norms and np.isinf(ends).any():
         # Where the rows w determine ξ, each |w_k| ≤ 1 bounds it.

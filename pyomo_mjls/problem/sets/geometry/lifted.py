@@ -16,7 +16,13 @@ from pyomo_mjls.backends.cones import Cone, Membership
 from pyomo_mjls.backends.direct import solve_conic
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.kinds.base import Inequalities
-from pyomo_mjls.problem.sets.matrices import Sparse, components, first_columns, stacked
+from pyomo_mjls.problem.sets.matrices import (
+    Sparse,
+    components,
+    first_columns,
+    lengths_by_label,
+    stacked,
+)
 from pyomo_mjls.support.linalg import Indices
 
 _PRECISE: dict[str, Any] = {
@@ -82,7 +88,7 @@ class Lifted:
 
     def slacks(self, values: Array) -> Array:
         """Return how far each cone's head exceeds the norm of its other rows."""
-        return values[self.heads] - np.sqrt(np.bincount(self.cone, self.tails(values) ** 2))
+        return values[self.heads] - lengths_by_label(self.tails(values), self.cone, len(self.sizes))
 
     def maximise(self, c: Array) -> tuple[Array, Array]:
         """Return a solver's maximiser of c'(x, u) and multipliers, or zeros if it has none."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import optimize, sparse
@@ -10,8 +10,11 @@ from scipy.linalg import solve_triangular
 
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sets.definitions import LEAST
+from pyomo_mjls.problem.sets.geometry.box import box_around
 from pyomo_mjls.problem.sets.geometry.centre import centre
 from pyomo_mjls.problem.sets.geometry.intervals import merge_parallel, split_lopsided
+from pyomo_mjls.problem.sets.geometry.redundancy import without_far
 from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.problem.sets.kinds.base import (
     EmptySetError,
@@ -32,7 +35,9 @@ from pyomo_mjls.problem.sets.matrices import (
     equilibration,
     first_columns,
     from_blocks,
+    lengths_by_label,
     lone_entries,
+    row_lengths,
     selection,
     sorted_qr,
     sparse_null_space,
@@ -50,11 +55,14 @@ _LONG = 200  # a block with more coordinates is not factorised if each has a bou
 def reduce(system: System, rows: Iterable[Rows]) -> tuple[Array, Sparse, Region]:
     """Return the centre, the basis and the region of ξ for which ζ = centre + basis @ ξ."""
     coordinates = _Coordinates(system, joined(rows))
-    while True:
-        coordinates.eliminate()
-        coordinates.drop_unbounded()
-        if coordinates.move_to_centre():
-            return coordinates.point, coordinates.basis, coordinates.region()
+    # In the units of a small set, a far side is at infinity.
+    with np.errstate(over="ignore", invalid="ignore"):
+        while True:
+            coordinates.eliminate()
+            coordinates.drop_unbounded()
+            coordinates.drop_far()
+            if coordinates.move_to_centre():
+                return coordinates.point, coordinates.basis, coordinates.region()
 
 
 class _Coordinates:
@@ -76,10 +84,15 @@ class _Coordinates:
             self.size, tuple(part for part in self.rows if isinstance(part, Inequalities))
         )
 
-    def _matrix(self, kind: type[Rows]) -> tuple[Sparse, Array]:
-        parts = [part for part in self.rows if isinstance(part, kind)]
+    def _matrix(self, kind: type[Rows], rows: list[Rows] | None = None) -> tuple[Sparse, Array]:
+        parts = [part for part in (self.rows if rows is None else rows) if isinstance(part, kind)]
         offset = np.concatenate([np.zeros(0), *(part.offset for part in parts)])
         return stacked([part.matrix for part in parts], self.size), offset
+
+    def _with_slabs(self) -> list[Rows]:
+        """Return the inequalities with a slab for every interval, which may blur a near end."""
+        varying = [part.take(~part.is_constant) for part in self.region().families]
+        return merge_parallel(joined(varying), lopsided=True)
 
     def _substitute(self, point: Array, basis: Sparse | None = None) -> None:
         basis = sparse.eye_array(self.size, format="csr") if basis is None else basis
@@ -100,10 +113,7 @@ class _Coordinates:
             pins, offset = self._matrix(Equalities)
             self.rows = [part for part in self.rows if not isinstance(part, Equalities)]
             if len(offset):
-                # Solving for coordinates without a bound first leaves the bounded ones free.
-                bounds, own = column_sizes(self._matrix(Inequalities)[0]), column_sizes(pins)
-                scale = 1 / np.where(bounds > 0, bounds, 1e-100 * np.where(own > 0, own, 1))
-                point, basis, _ = sparse_solutions(pins, offset, scale)
+                point, basis, _ = sparse_solutions(pins, offset, self._widths(pins))
                 if (point := inside if point is None else point) is None:
                     raise EmptySetError("the sets give different values to the same coordinates")
                 self._substitute(point, basis)
@@ -112,9 +122,24 @@ class _Coordinates:
             if not any(isinstance(part, Equalities) for part in self.rows):
                 return
 
+    def _widths(self, pins: Sparse) -> Array:
+        """Guess how far each coordinate ranges, so that equalities are solved for the widest."""
+        widths = box_around(self.region().families, self.size).sum(axis=0)
+        sizes = column_sizes(self._matrix(Inequalities)[0])
+        unbounded = 1e-100 * column_sizes(pins)
+        with np.errstate(divide="ignore"):
+            guesses = 2 / np.where(sizes > 0, sizes, unbounded)
+        widths = np.where(np.isfinite(widths), widths, guesses).clip(LEAST, 1 / LEAST)
+        return np.exp2(np.log2(widths).round())  # round-off must not break a tie
+
+    def drop_far(self) -> None:
+        """Leave out the inequalities that a box around the set shows to be far from it."""
+        below, above = box_around(self.region().families, self.size)
+        self.rows = without_far(self.rows, -below, above)
+
     def drop_unbounded(self) -> None:
         """Fix the directions in which the set has no end, provided that they do not act."""
-        open_, _ = sparse_null_space(self._matrix(NormBounds)[0])
+        open_, _ = sparse_null_space(self._matrix(NormBounds, self._with_slabs())[0])
         if not open_.shape[1]:
             return
         self.rows = joined(
@@ -129,63 +154,85 @@ class _Coordinates:
 
     def move_to_centre(self) -> bool:
         """Put zero at the centre and scale the axes, unless the set turns out to be flat."""
-        L, offset = self._matrix(NormBounds)
+        slabs = self._with_slabs()
+        point, axes, apart = self._common_centre(slabs)
+        # The other blocks stay where they are: a move to the middle of far sides would blur them.
+        self.rows = joined([*_on(slabs, ~apart), *_on(self.rows, apart)])
+        self._substitute(np.where(apart, 0.0, point))
+        self.rows = [
+            part.take(slice(None), offset=part.offset * apart[first_columns(part.matrix)])
+            if isinstance(part, NormBounds)
+            else part
+            for part in self.rows
+        ]
+        if apart.any():
+            if not self._move_to_analytic_centre(apart):
+                return False
+            axes = self._axes_at_analytic_centre(apart)
+        self._substitute(np.zeros(self.size), axes)
+        # Around either centre, the set reaches no further than one unit for each of its faces.
+        reach = np.full(self.size, 2.0 * sum(map(len, self.rows)))
+        rows = without_far(self.rows, -reach, reach)
+        self.rows = [part if isinstance(part, NormBounds) else _unit(part) for part in rows]
+        return True
+
+    def _common_centre(self, rows: list[Rows]) -> tuple[Array, Sparse, Mask]:
+        """Return the norm bounds' least-squares centre, axes, and the blocks that lie apart.
+
+        The sets of a block share the centre if none is off it, and it is well inside every face.
+        """
+        L, offset = self._matrix(NormBounds, rows)
         _, open_ = sparse_null_space(L)
         kept = selection(np.flatnonzero(~open_), self.size)
         point, axes = _least_squares(L[:, ~open_], offset)
-        self._substitute(point @ kept)
+        point = point @ kept
+        reach = sparse.diags_array(row_lengths(axes) @ kept)
 
-        # The sets share this centre where none is off it, and it is well inside every face.
-        reach, region, askew = (
-            np.sqrt(axes.power(2).sum(axis=1)) @ kept,
-            self.region(),
-            open_.copy(),
-        )
+        identity = sparse.eye_array(self.size, format="csr")
+        region = Region.of(self.size, (part.substituted(point, identity) for part in rows))
+        apart = open_.copy()
         for part in region.families:
             if isinstance(part, NormBounds):
-                off = abs(part.offset) > _SAME_POINT
+                shares = abs(part.offset) <= _SAME_POINT
             else:
-                off = -part.offset <= _WELL_INSIDE * np.sqrt(part.matrix.power(2) @ reach**2)
-            askew[first_columns(part.matrix)[off]] = True
-        apart = np.isin(region.blocks, region.blocks[askew])
-        parts = [(part, apart[first_columns(part.matrix)]) for part in region.families]
-        self.rows = [
-            part.take(slice(None), offset=part.offset * (own | (not isinstance(part, NormBounds))))
-            for part, own in parts
-        ]
-        if apart.any():
-            axes = self._move_to_analytic_centre(apart, parts)
-            if axes is None:
-                return False
-        self._substitute(np.zeros(self.size), axes)
-        self.rows = [part if isinstance(part, NormBounds) else _unit(part) for part in self.rows]
-        return True
+                shares = -part.offset > _WELL_INSIDE * row_lengths(part.matrix @ reach)
+            apart[first_columns(part.matrix)[~shares]] = True
+        return point, axes, np.isin(region.blocks, region.blocks[apart])
 
-    def _move_to_analytic_centre(
-        self, apart: Mask, parts: Sequence[tuple[Inequalities, Mask]]
-    ) -> Sparse | None:
+    def _move_to_analytic_centre(self, apart: Mask) -> bool:
+        """Centre some blocks. If they are flat, solve their equalities instead and say False."""
         picked = selection(np.flatnonzero(apart), self.size)
-        own = joined(part.take(rows, matrix=part.matrix[rows][:, apart]) for part, rows in parts)
-        lengths = self.basis.power(2).sum(axis=0)
-        point, flat = centre(own, (abs(self.point) @ abs(self.basis) / lengths)[apart])
-        if flat is not None:
-            widened = [part.substituted(np.zeros(len(point)), picked) for part in flat]
-            self.rows = joined([*(part.take(~rows) for part, rows in parts), *widened])
-            self.eliminate(point @ picked)
-            return None
-        self._substitute(point @ picked)
-        self.rows = split_lopsided(self.rows, _WELL_INSIDE)
-        faces = [part for part in self.rows if not isinstance(part, NormBounds)]
-        near = [
-            part.scaled(1 / part.offset).take(apart[first_columns(part.matrix)]) for part in faces
+        own = [
+            part.take(slice(None), matrix=part.matrix[:, apart]) for part in _on(self.rows, apart)
         ]
-        L = stacked([self._matrix(NormBounds)[0], *(part.matrix for part in near)], self.size)
+        lengths = row_lengths(self.basis.T)
+        origin = abs(self.point) @ (abs(self.basis) @ sparse.diags_array(1 / lengths)) / lengths
+        point, flat = centre(Region.of(int(apart.sum()), own).families, origin[apart])
+        if flat is None:
+            self._substitute(point @ picked)
+            self.rows = split_lopsided(merge_parallel(self.rows))
+        else:
+            widened = [part.substituted(np.zeros(len(point)), picked) for part in flat]
+            self.rows = joined([*_on(self.rows, ~apart), *widened])
+            self.eliminate(point @ picked)
+        return flat is None
+
+    def _axes_at_analytic_centre(self, apart: Mask) -> Sparse:
+        faces = [part for part in _on(self.rows, apart) if not isinstance(part, NormBounds)]
+        near = [part.divided(part.offset).matrix for part in faces]
+        L = stacked([self._matrix(NormBounds)[0], *near], self.size)
+        L.eliminate_zeros()
         return _least_squares(L, np.zeros(L.shape[0]))[1]
+
+
+def _on(families: list[Rows], columns: Mask) -> list[Rows]:
+    """Return the rows that belong to some blocks."""
+    return joined(part.take(columns[first_columns(part.matrix)]) for part in families)
 
 
 def _unit(faces: Rows) -> Rows:
     """Scale each row of (1, ξ) to length one."""
-    return faces.scaled(1 / np.sqrt(faces.affine.power(2).sum(axis=1)))
+    return faces.divided(row_lengths(faces.affine))
 
 
 def _receding(faces: Sparse, directions: Sparse) -> Mask:
@@ -228,12 +275,12 @@ def _least_squares(L: Sparse, offset: Array) -> tuple[Array, Sparse]:
     """
     n, labels = L.shape[1], components(L)
     rows, columns, values = lone_entries(L)
-    weights = np.bincount(columns, values**2, n)
-    reach, point = 1 / np.sqrt(np.where(weights > 0, weights, np.inf)), np.zeros(n)
+    weights = lengths_by_label(values, columns, n)
+    reach = 1 / np.where(weights > 0, weights, np.inf)
+    point = np.zeros(n)
     for _ in range(2):
-        point -= reach**2 * np.bincount(
-            columns, values * (values * point[columns] + offset[rows]), n
-        )
+        residuals = values * point[columns] + offset[rows]
+        point -= reach * np.bincount(columns, values * reach[columns] * residuals, n)
 
     widths, unfit = np.bincount(labels)[labels], (weights == 0) | (column_sizes(L) * reach > _THIN)
     dense = np.flatnonzero(np.isin(labels, labels[unfit | ((widths > 1) & (widths <= _LONG))]))
@@ -241,7 +288,7 @@ def _least_squares(L: Sparse, offset: Array) -> tuple[Array, Sparse]:
     for rows, own, block in dense_blocks(L[:, dense]):
         columns, (Q, R) = dense[own], sorted_qr(block)
         inverse = solve_triangular(R, Q.T)
-        reach[columns] = np.linalg.norm(inverse, axis=1)
+        reach[columns] = np.hypot.reduce(abs(inverse), axis=1)
         # Coordinates keep the structure in time, but cannot describe a thin set that lies askew.
         askew = abs(block * reach[columns]).max() > _THIN
         parts.append((columns, columns, inverse @ Q if askew else np.diag(reach[columns])))

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.definitions import Condition
-from pyomo_mjls.problem.sets.matrices import Mask, Sparse, clean_sparse_product
+from pyomo_mjls.problem.sets.matrices import Mask, Sparse, clean_sparse_product, rows_divided
 from pyomo_mjls.problem.signals.signal import Signal
 from pyomo_mjls.support.linalg import Indices, snapped
 
@@ -148,10 +148,15 @@ class Rows:
         matrix = sparse.csr_array(self.matrix.multiply(factors[:, None]))
         return dataclasses.replace(self, matrix=matrix, offset=self.offset * factors)
 
+    def divided(self: R, divisors: Array) -> R:
+        """Return the rows over one divisor each."""
+        matrix = rows_divided(self.matrix, divisors)
+        return dataclasses.replace(self, matrix=matrix, offset=self.offset / divisors)
+
     def substituted(self: R, point: Array, basis: Sparse) -> R:
         """Return the rows over p, where x = point + basis @ p."""
-        terms = abs(self.matrix) @ abs(point) + abs(self.offset)
-        offset = snapped(self.matrix @ point + self.offset, terms, ROUND_OFF)
+        noise = abs(self.matrix) @ (ROUND_OFF * abs(point)) + ROUND_OFF * abs(self.offset)
+        offset = snapped(self.matrix @ point + self.offset, noise, 1.0)
         matrix = clean_sparse_product(self.matrix, basis)
         return dataclasses.replace(self, matrix=matrix, offset=offset)
 

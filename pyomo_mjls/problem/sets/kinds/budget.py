@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.problem.sets.definitions import Condition, Norms
+from pyomo_mjls.problem.sets.definitions import LEAST, Condition, Norms
 from pyomo_mjls.problem.sets.kinds.base import (
     ROUND_OFF,
     TERMS_IN_A_PRODUCT,
@@ -23,7 +23,7 @@ from pyomo_mjls.problem.sets.kinds.base import (
 )
 from pyomo_mjls.problem.sets.kinds.ellipsoids import ON_THE_EDGE, Ellipsoids
 from pyomo_mjls.problem.sets.kinds.polytope import Halfspaces
-from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet
+from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet, divisible
 from pyomo_mjls.problem.sets.matrices import Mask, Sparse, outer_products, pairs, selection
 
 _SOLVED = 1e-6  # how far from a face a solver may leave a point that lies on it
@@ -56,13 +56,19 @@ class Budget(UncertaintySet):
         super().__init__(signal)
         radii = self._entrywise("radius", radius, signed=False)
         budget = self._size("budget", budget)
-        radii = radii if budget else np.zeros(len(radii))
+        wide = (radii > 0) & (budget > 0)
+        if budget < 1:  # no entry can reach its end, so the set is a smaller one of budget 1
+            radii = radii * budget
+            budget = 1.0
+        radii = wide * divisible(np.maximum(radii, LEAST), self.signal.offset)
         self._define_between(self.signal, -radii, radii)
-        wide = radii > 0
-        matrix, offset = self.signal.matrix[wide], self.signal.offset[wide]
-        self.conditions.append(Norms.one(matrix, offset, budget * radii[wide], order=1))
+        with np.errstate(over="ignore"):
+            totals = budget * radii[wide]
+        self.conditions.append(
+            Norms.one(self.signal.matrix[wide], self.signal.offset[wide], totals, order=1)
+        )
         budgets = np.full(len(radii), budget)
-        self._add_within(Budgets, self.signal, radii, together=True, budget=budgets)
+        self._add_within(self._rows(Budgets, self.signal, together=True, budget=budgets), radii)
 
 
 @dataclass(frozen=True, eq=False)

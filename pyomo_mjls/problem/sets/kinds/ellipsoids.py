@@ -20,7 +20,8 @@ from pyomo_mjls.problem.sets.kinds.base import (
     NormBounds,
     Rows,
 )
-from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet
+from pyomo_mjls.problem.sets.kinds.polytope import Halfspaces
+from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet, divisible
 from pyomo_mjls.problem.sets.matrices import (
     Mask,
     Sparse,
@@ -33,6 +34,8 @@ from pyomo_mjls.support.linalg import Indices, null_space, snapped
 
 ON_THE_EDGE = 1e-9
 """Known values that lie this share of its radius outside a set are taken to be on its edge."""
+
+_LOPSIDED = 1e-3  # the ratio of an interval's ends, below which one counts as near zero
 
 
 class Ellipsoid(UncertaintySet):
@@ -110,6 +113,7 @@ class Ball(UncertaintySet):
         radius = self._size("radius", radius)
         super().__init__(signal, entrywise=not radius)
         if radius:
+            radius = float(divisible(np.array(radius), abs(self.signal.offset).max(initial=0)))
             self.conditions.append(Norms.one(self.signal.matrix, self.signal.offset, radius, 2))
             self._add(Ellipsoids, self.signal / radius, together=True)
         else:
@@ -137,12 +141,11 @@ class Box(UncertaintySet):
         super().__init__(signal, entrywise=True)
         if radius is not None and lower is None and upper is None:
             radii = self._entrywise("radius", radius, signed=False)
-            low, high, centre = -radii, radii, np.zeros(len(radii))
+            low, high = -radii, radii
         elif radius is None and lower is not None and upper is not None:
             low, high = self._entrywise("lower", lower), self._entrywise("upper", upper)
-            radii, centre = (high - low) / 2, (high + low) / 2
-            if (radii < 0).any():
-                k = radii.argmin()
+            if (low > high).any():
+                k = (low > high).argmax()
                 raise ValueError(
                     f"Box's lower must not exceed its upper, but entry {k} runs from {low[k]:g} "
                     f"to {high[k]:g}."
@@ -153,7 +156,33 @@ class Box(UncertaintySet):
                 "Polytope(signal, upper)."
             )
         self._define_between(self.signal, low, high)
-        self._add_within(Ellipsoids, self.signal - centre, radii)
+        rows = self._rows(Ellipsoids, self.signal)
+        split = is_lopsided(low - rows.offset, high - rows.offset)
+        if split.any():
+            sides = rows.take(split)
+            mirrored = sides.scaled(-np.ones(len(sides)))
+            self.rows.append(Halfspaces.below(sides, high[split]))
+            self.rows.append(Halfspaces.below(mirrored, -low[split]))
+            rows = rows.take(~split)
+        middle, radii = slab_between(low[~split], high[~split])
+        rows = dataclasses.replace(rows, offset=rows.offset - middle)
+        self._add_within(rows, divisible(radii, rows.offset))
+
+
+def is_lopsided(low: Array, high: Array) -> Mask:
+    """Say where one end is so much nearer to zero that a middle and a radius would blur it."""
+    return np.minimum(abs(low), abs(high)) < _LOPSIDED * np.maximum(abs(low), abs(high))
+
+
+def slab_between(low: Array, high: Array) -> tuple[Array, Array]:
+    """Return the middle and the radius of each interval, rounded so that no end is cut off."""
+    middle = np.where(low == high, low, low / 2 + high / 2)
+    radius = np.maximum(high - middle, middle - low)
+    cut = (middle - radius > low + ROUND_OFF * abs(low)) | (
+        middle + radius < high - ROUND_OFF * abs(high)
+    )
+    # The extra digits outlast the rounding of the later steps.
+    return middle, divisible(radius * (1 + 4 * np.finfo(float).eps * cut))
 
 
 class Ellipsoids(NormBounds, saved_as="ellipsoids"):

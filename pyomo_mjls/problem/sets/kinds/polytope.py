@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.problem.sets.definitions import Condition, Intervals
+from pyomo_mjls.problem.sets.definitions import LEAST, Condition, Intervals
 from pyomo_mjls.problem.sets.kinds.base import Cones, EmptySetError, Equalities, Inequalities, Rows
 from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet
 from pyomo_mjls.problem.sets.matrices import Mask, Sparse
@@ -42,11 +42,18 @@ class Polytope(UncertaintySet):
         super().__init__(signal, entrywise=True)
         upper = self._entrywise("upper", upper)
         self._define_between(self.signal, -np.inf, upper)
-        self._add(Halfspaces, self.signal - upper)
+        self.rows.append(Halfspaces.below(self._rows(Rows, self.signal), upper))
 
 
 class Halfspaces(Inequalities, saved_as="halfspaces"):
     """w ≤ 0, with each row in a group of its own."""
+
+    @classmethod
+    def below(cls, rows: Rows, upper: Array) -> Halfspaces:
+        """Return rows ≤ upper. A face that all but passes through zero moves outwards."""
+        offset = rows.offset - upper
+        offset = np.where(abs(offset) < LEAST, -LEAST * (offset < 0), offset)
+        return cls(rows.matrix, offset, np.arange(len(rows)), rows.source)
 
     def conditions(self) -> list[Condition]:
         zeros = np.zeros(len(self))

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import Array, real_array, real_number
-from pyomo_mjls.problem.sets.definitions import Condition, Intervals
-from pyomo_mjls.problem.sets.kinds.base import Equalities, Rows
+from pyomo_mjls.problem.sets.definitions import LEAST, Condition, Intervals
+from pyomo_mjls.problem.sets.kinds.base import Equalities, R, Rows
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.signal import Signal, as_signal
 from pyomo_mjls.support.linalg import Indices
+
+_LEAST_SHARE = 1e-100  # of its centre: the least radius, far below the centre's last digit
 
 
 class UncertaintySet:
@@ -52,16 +54,17 @@ class UncertaintySet:
         ends = (np.full(signal.size, end, float) for end in (lower, upper))
         self.conditions.append(Intervals(signal.matrix, signal.offset, *ends))
 
-    def _add(self, kind: type[Rows], signal: Any, together: bool = False, **fields: Any) -> None:
-        self.rows.append(kind.of(f"the {self.name}", signal, together=together, **fields))
+    def _rows(self, kind: type[R], signal: Any, together: bool = False, **fields: Any) -> R:
+        return kind.of(f"the {self.name}", signal, together=together, **fields)
 
-    def _add_within(self, kind: type[Rows], signal: Signal, radii: Array, **options: Any) -> None:
-        """Add the entries divided by their radii. Those of radius zero are known."""
-        self._add(kind, signal, **options)
-        rows, wide = self.rows.pop().scaled(1 / np.where(radii > 0, radii, 1.0)), radii > 0
-        self.rows += (
-            [rows.take(wide), rows.take(~wide).cast(Equalities)] if not wide.all() else [rows]
-        )
+    def _add(self, kind: type[Rows], signal: Any, together: bool = False, **fields: Any) -> None:
+        self.rows.append(self._rows(kind, signal, together, **fields))
+
+    def _add_within(self, rows: Rows, radii: Array) -> None:
+        """Add the rows divided by their radii. Those of radius zero are known."""
+        wide = radii > 0
+        rows = rows.divided(np.where(wide, radii, 1.0))
+        self.rows += [rows] if wide.all() else [rows.take(wide), rows.take(~wide).cast(Equalities)]
 
     def _entrywise(self, name: str, value: Any, *, signed: bool = True) -> Array:
         name = f"{type(self).__name__}'s {name}"
@@ -80,6 +83,12 @@ class UncertaintySet:
 
     def __repr__(self) -> str:
         return f"<{self.name}>"
+
+
+def divisible(radii: Array, offset: Array | float = 0.0) -> Array:
+    """Return radii by which rows with this offset can be divided. Zero stays zero."""
+    least = np.maximum(LEAST, _LEAST_SHARE * abs(offset))
+    return np.where(radii > 0, np.maximum(radii, least), 0.0)
 
 
 def coordinate_names(layout: Layout, columns: Indices) -> str:
