@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 from pyomo_mjls.problem import MarkovChain
@@ -16,7 +17,8 @@ class WorstCase(Frozen):
     ----------
     certified : float
         An upper bound: no ζ in the set gives more, up to round-off. It does not rest on the
-        accuracy of a solver. It is infinite where a `quick` analysis left it out.
+        accuracy of a solver. It is infinite where a `quick` analysis left it out, or where it
+        could not be computed.
     attained : float
         The exact value at `zeta`, and so a lower bound.
     zeta : (n_zeta,) array
@@ -38,8 +40,9 @@ class WorstCase(Frozen):
 
     def __post_init__(self) -> None:
         self._set(**vars(self))
+        computed = math.isfinite(self.certified) and math.isfinite(self.attained)
         # Where the two meet, round-off may put them in either order.
-        certified = max(self.certified, self.attained)
+        certified = max(self.certified, self.attained) if computed else math.inf
         self._set(certified=float(certified), attained=float(self.attained))
 
     @property

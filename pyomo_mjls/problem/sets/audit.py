@@ -23,6 +23,7 @@ from pyomo_mjls.problem.sets.containment.coordinates import (
     complement,
     implied_intervals,
     over,
+    tangents,
 )
 from pyomo_mjls.problem.sets.containment.extremes import Extremes
 from pyomo_mjls.problem.sets.containment.multiples import Sublevels, implied
@@ -123,7 +124,8 @@ def _run(system: System, uncertainty: Uncertainty) -> Audit:
 
     within = over(local, basis)
     faces = Sublevels.of_faces(region.intervals)
-    open_faces = ~implied(faces, Sublevels.of_faces(implied_intervals(within, noise)))
+    known = Definition.of([implied_intervals(within, noise), tangents(within.norms, noise)], n)
+    open_faces = ~implied(faces, Sublevels.of_faces(known.intervals))
     norms = Sublevels.of_norms(region.norms, np.zeros(len(region.norms.offset)))
     open_norms = ~implied(norms, Sublevels.of_norms(within.norms, noise))
     if not (others.shape[1] or open_faces.any() or open_norms.any()):

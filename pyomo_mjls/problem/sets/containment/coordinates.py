@@ -13,7 +13,7 @@ from scipy import linalg, optimize, sparse
 
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.problem.sets.definitions import Condition, Definition, Intervals
+from pyomo_mjls.problem.sets.definitions import Condition, Definition, Intervals, Norms
 from pyomo_mjls.problem.sets.matrices import (
     Mask,
     Sparse,
@@ -49,7 +49,9 @@ def about(stated: Definition, centre: Array) -> tuple[Definition, Array]:
     lower = _towards_zero(intervals.lower - value, noise)
     upper = _towards_zero(intervals.upper - value, noise)
     value, noise = _values(norms, centre)
-    moved = dataclasses.replace(norms, offset=np.where(abs(value) <= noise, 0.0, value))
+    # A radius below the last digit of its centre would magnify nothing but round-off.
+    unresolved = (abs(value) <= noise) & (norms.radius <= noise / 1e3)
+    moved = dataclasses.replace(norms, offset=np.where(unresolved, 0.0, value))
     return Definition(Intervals(intervals.matrix, np.zeros(len(lower)), lower, upper), moved), noise
 
 
@@ -72,6 +74,19 @@ def implied_intervals(stated: Definition, noise: Array) -> Intervals:
     upper = _towards_zero(radius - norms.offset, noise)
     rows = Intervals(norms.matrix, np.zeros(len(lower)), lower, upper)
     return Definition.of([stated.intervals, rows], norms.matrix.shape[1]).intervals
+
+
+def tangents(norms: Norms, noise: Array) -> Intervals:
+    """Return for each norm the face g'w ≤ 1, where g is its gradient at x = 0."""
+    w = norms.offset / norms.radius
+    lengths = norms.sums(abs(w) ** norms.order)[norms.group] ** (1 / norms.order)
+    gradient = np.where(norms.order == 2, w / np.where(lengths > 0, lengths, 1.0), np.sign(w))
+    adding = selection(norms.group, norms.group.max(initial=-1) + 1).T
+    matrix = adding @ sparse.diags_array(gradient) @ rows_divided(norms.matrix, norms.radius)
+    slack = 1 - norms.sums(gradient * w)
+    upper = _towards_zero(slack, norms.sums(abs(gradient) * noise / norms.radius))
+    zeros = np.zeros(len(upper))
+    return Intervals(sparse.csr_array(matrix), zeros, zeros - np.inf, upper)
 
 
 def complement(
@@ -170,21 +185,26 @@ def _receding(slopes: Sparse) -> Mask:
 def _scales(stated: Definition, noise: Array, basis: Sparse, others: Sparse) -> Array:
     """Return the length of each other direction that counts as the set's width.
 
-    It is the least that changes a row by as much as its slack and the basis together. A norm
-    bound that the centre touches sets a floor, since round-off then decides the width.
+    It is the least that changes a row by as much as its slack and the basis together. Where
+    the centre touches a ball, round-off decides the width, and only two-sided rows count.
     """
     along, across = over(stated, basis), over(stated, others)
     rows = implied_intervals(along, noise)
     ends = np.column_stack([abs(rows.lower), abs(rows.upper)])
     sizes = np.where(np.isfinite(ends), ends, 0.0).max(axis=1) + row_sizes(rows.matrix)
     matrix = stacked([across.intervals.matrix, across.norms.matrix], others.shape[1])
-    terms = matrix[sizes > 0].tocoo()
-    lengths = sizes[sizes > 0][terms.row] / abs(terms.data)
-    scales = -largest(-lengths, terms.col, others.shape[1], -np.inf)
+
+    def least_lengths(chosen: Mask) -> Array:
+        terms = matrix[chosen].tocoo()
+        lengths = sizes[chosen][terms.row] / abs(terms.data)
+        return -largest(-lengths, terms.col, others.shape[1], -np.inf)
 
     norms = across.norms
     depths = 1 - norms.sums((abs(norms.offset) / norms.radius) ** norms.order)
     touched = (abs(depths) <= ACCURACY**1.5)[norms.group] & (norms.order == 2)
-    steepest = column_sizes(rows_divided(norms.matrix[touched], norms.radius[touched]))
-    floor = np.where(steepest > 0, _CURVED / steepest, 0.0)
-    return np.where(np.isfinite(scales), np.maximum(scales, floor), 1.0)
+    scales = np.where(
+        column_sizes(norms.matrix[touched]) > 0,
+        _CURVED * least_lengths((sizes > 0) & np.isfinite(ends).all(axis=1)),
+        least_lengths(sizes > 0),
+    )
+    return np.where(np.isfinite(scales), scales, 1.0)

@@ -29,6 +29,8 @@ from pyomo_mjls.support.linalg import Indices
 _WINDOW = 1e3
 """The search keeps to |x_j| ≤ this. A convex set that leaves a region of size 1 does so nearby."""
 
+_FEASIBLE = 1e-6
+
 _SETTINGS: dict[str, Any] = {
     **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12),
     "static_regularization_constant": 1e-10,
@@ -108,7 +110,7 @@ class Extremes:
         )
         problem = dataclasses.replace(ConicProblem.of(-padded, [rows]), cones=cones)
         answer = solve_conic(problem, **_SETTINGS)
-        if answer.x is None or answer.y is None:
+        if answer.x is None or answer.y is None or not self._holds(answer.x):
             return np.full(count, np.nan), np.full(len(c), np.nan)
 
         y, heads = answer.y.copy(), np.cumsum(sizes) - sizes
@@ -119,9 +121,14 @@ class Extremes:
         residual = abs(padded + self.matrix.T @ y) * np.maximum(abs(answer.x), 1.0)
         bounds = np.bincount(block[self.cone], y * self.offset, count)
         bounds += np.bincount(self.blocks, residual, count)
-        # A bound far below the value at the solver's own point says that the window is empty.
-        values = np.bincount(self.blocks, padded * answer.x, count)
-        return np.where(bounds >= values - 1, bounds, np.nan), answer.x[: len(c)]
+        return bounds, answer.x[: len(c)]
+
+    def _holds(self, x: Array) -> bool:
+        """Say whether a solver's point is in the cones. Over an empty window any bound is true."""
+        values = self.matrix @ x + self.offset
+        is_head = np.diff(self.cone, prepend=-1) > 0
+        tails = np.sqrt(np.bincount(self.cone, np.where(is_head, 0.0, values) ** 2))
+        return bool(np.all(tails - values[is_head] <= _FEASIBLE))
 
 
 def _balls(A: Sparse, a: Array, group: Indices) -> tuple[Sparse, Array, Indices]:

@@ -31,20 +31,19 @@ _ZOOMS = 130  # enough to cross the range of floating-point numbers
 _FAR = 1e2  # in units of the scale: a face that is farther off is moved in for the search
 
 
-def centre(families: Sequence[Inequalities], origin: Array) -> tuple[Array, list[Rows] | None]:
+def centre(families: Sequence[Inequalities]) -> tuple[Array, list[Rows] | None]:
     """Return the point that maximises the product of the slacks.
 
-    If the set is flat, return a point of it and a description with more equalities. `origin` is
-    the size of what has been subtracted from each coordinate, which sets the round-off.
+    If the set is flat, return a point of it and a description with more equalities.
     """
-    lifted, n = Lifted.of(families), len(origin)
+    lifted = Lifted.of(families)
+    n = families[0].matrix.shape[1]
     by_cone, scales = equilibration(lifted.matrix, lifted.cone)
     rows = by_cone[lifted.cone]
     matrix = sparse.csr_array(lifted.matrix.multiply(rows[:, None]).multiply(scales))
     lifted = dataclasses.replace(lifted, matrix=matrix, offset=lifted.offset * rows)
 
-    shift = np.pad(origin, (0, len(scales) - n)) / scales
-    point, tight, empty = _deepest(lifted, shift)
+    point, tight, empty = _deepest(lifted)
     if not tight.any():
         return (_analytic_centre(lifted, point) * scales)[:n], None
 
@@ -63,7 +62,7 @@ def centre(families: Sequence[Inequalities], origin: Array) -> tuple[Array, list
     return x, [part for face in faces for part in face]
 
 
-def _deepest(lifted: Lifted, shift: Array) -> tuple[Array, Mask, Mask]:
+def _deepest(lifted: Lifted) -> tuple[Array, Mask, Mask]:
     """Return the point with the widest margin, the cones that leave none, and those that clash.
 
     A set comes with no scale: it may be small beside its distance from zero, or beside a face that
@@ -75,7 +74,7 @@ def _deepest(lifted: Lifted, shift: Array) -> tuple[Array, Mask, Mask]:
     offsets = largest(abs(lifted.offset), lifted.cone, len(curved))
 
     def terms(point: Array) -> Array:
-        sums = abs(lifted.matrix) @ (abs(point) + shift) + abs(lifted.offset)
+        sums = abs(lifted.matrix) @ abs(point) + abs(lifted.offset)
         return largest(sums, lifted.cone, len(curved))
 
     def any_in_block(cones: Mask) -> Mask:
@@ -98,7 +97,7 @@ def _deepest(lifted: Lifted, shift: Array) -> tuple[Array, Mask, Mask]:
         unclear = ~(margins > noise)
         clashing = margins < -noise
         # Faces that all pass through zero look the same at every scale.
-        has_scale = any_in_block(active & (terms(0 * point) > 0)) | ~any_in_block(active)
+        has_scale = any_in_block(active & (offsets > 0)) | ~any_in_block(active)
         closer = unclear & ~clashing & has_scale & (finest < scale / 10)
         if not closer.any():
             break
@@ -143,13 +142,15 @@ def _widest_margin(lifted: Lifted, point: Array, scale: Array) -> tuple[Array, A
     return point + step * scale[by_column], margins * scale, active
 
 
-def _analytic_centre(lifted: Lifted, point: Array) -> Array:
+def _analytic_centre(lifted: Lifted, start: Array) -> Array:
     """Maximise Σ log(head² - ‖tail‖²) by damped Newton steps, from a point inside."""
     (by_column, by_cone), G, cone = lifted.blocks, lifted.matrix, lifted.cone
     height, n = G.shape
     is_head = np.isin(np.arange(height), lifted.heads)
-    for _ in range(1000):
-        values = G @ point + lifted.offset
+    offset = G @ start + lifted.offset
+    point = np.zeros(n)  # counted from the start, so that a far origin puts no noise in the steps
+    for _ in range(2000):
+        values = G @ point + offset
         # Each cone is divided by its head, so that no square overflows.
         heads = values[lifted.heads][cone]
         tails = lifted.tails(values) / heads
@@ -173,4 +174,4 @@ def _analytic_centre(lifted: Lifted, point: Array) -> Array:
         precision = 1e-10 + 10 * np.finfo(float).eps / slacks.min()
         if np.all(abs(step) <= precision * widths + ROUND_OFF * abs(point)):
             break
-    return snapped(point, widths, ROUND_OFF)
+    return snapped(start + point, widths, ROUND_OFF)

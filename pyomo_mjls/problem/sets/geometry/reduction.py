@@ -118,7 +118,8 @@ class _Coordinates:
                     raise EmptySetError("the sets give different values to the same coordinates")
                 self._substitute(point, basis)
             simple = joined(new for part in self.region().families for new in part.simplified())
-            self.rows, inside = joined(merge_parallel(simple)), None
+            self.rows = merge_parallel(split_lopsided(simple))
+            inside = None
             if not any(isinstance(part, Equalities) for part in self.rows):
                 return
 
@@ -135,7 +136,8 @@ class _Coordinates:
     def drop_far(self) -> None:
         """Leave out the inequalities that a box around the set shows to be far from it."""
         below, above = box_around(self.region().families, self.size)
-        self.rows = without_far(self.rows, -below, above)
+        self.rows = without_far(self.region().families, -below, above)
+        self.eliminate()
 
     def drop_unbounded(self) -> None:
         """Fix the directions in which the set has no end, provided that they do not act."""
@@ -172,7 +174,7 @@ class _Coordinates:
         self._substitute(np.zeros(self.size), axes)
         # Around either centre, the set reaches no further than one unit for each of its faces.
         reach = np.full(self.size, 2.0 * sum(map(len, self.rows)))
-        rows = without_far(self.rows, -reach, reach)
+        rows = without_far(self.region().families, -reach, reach)
         self.rows = [part if isinstance(part, NormBounds) else _unit(part) for part in rows]
         return True
 
@@ -205,9 +207,7 @@ class _Coordinates:
         own = [
             part.take(slice(None), matrix=part.matrix[:, apart]) for part in _on(self.rows, apart)
         ]
-        lengths = row_lengths(self.basis.T)
-        origin = abs(self.point) @ (abs(self.basis) @ sparse.diags_array(1 / lengths)) / lengths
-        point, flat = centre(Region.of(int(apart.sum()), own).families, origin[apart])
+        point, flat = centre(Region.of(int(apart.sum()), own).families)
         if flat is None:
             self._substitute(point @ picked)
             self.rows = split_lopsided(merge_parallel(self.rows))

@@ -23,6 +23,7 @@ from pyomo_mjls.problem.sets.matrices import (
     first_columns,
     largest,
     left_inverse,
+    lengths_by_label,
     selection,
     sparse_null_space,
     stacked,
@@ -208,13 +209,13 @@ class Region:
     def support(self, directions: Array) -> tuple[Array, Array]:
         """Return an upper bound on max c'ξ and a maximiser, for each row c.
 
-        The bound does not rest on the accuracy of a solver.
+        The bound does not rest on the accuracy of a solver. It is infinite where none is known.
         """
         region, basis = self.standard
         bounds, points, errors = region._support((basis.T @ directions.T).T)
         if errors.any():
             bounds += abs(errors) @ np.maximum(-region.extent[0], region.extent[1])
-        return bounds, (basis @ points.T).T
+        return np.where(np.isfinite(bounds), bounds, np.inf), (basis @ points.T).T
 
     def _support(self, directions: Array) -> tuple[Array, Array, Array]:
         """Return b, maximisers and e, where c'ξ ≤ b + e'ξ on the region and e is tiny."""
@@ -240,7 +241,8 @@ class Region:
 
             max y'w - y'offset + (c - matrix'y)'ξ.
         """
-        lifted, sizes = Lifted.of(self.families), np.sqrt(np.bincount(self.blocks, c**2))
+        lifted = Lifted.of(self.families)
+        sizes = lengths_by_label(c, self.blocks, self.size)
         sizes = np.where(sizes > 0, sizes, 1.0)[self.blocks]
         point, z = lifted.maximise(np.pad(c / sizes, (0, lifted.matrix.shape[1] - self.size)))
         columns = first_columns(self.matrix)

@@ -216,6 +216,8 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
         return np.sqrt(self.sums(w**2))
 
     def maximiser(self, y: Array) -> Array:
+        sizes = np.maximum.reduceat(abs(y), self.starts, axis=-1)
+        y = y / np.where(sizes > 0, sizes, 1.0)[..., self.group]  # so that y² is a number
         lengths = self.norms(y)
         return y / np.where(lengths > 0, lengths, 1.0)[..., self.group]
 
