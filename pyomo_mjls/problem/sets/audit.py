@@ -137,8 +137,13 @@ def _run(system: System, uncertainty: Uncertainty) -> Audit:
     findings += _search_complement(over(local, directions), n)
     points = [np.pad(point, (0, directions.shape[1] - len(point))) for _, point in findings]
     distances = np.array([_distance(faces, region.norms, point, n) for point in points])
-    outside = [centre + directions @ points[i] for i in np.argsort(-distances) if distances[i] > 0]
-    missed = [zeta for zeta in outside if _holds(stated, centre, zeta)][:_MOST_MISSED]
+    missed = []
+    for i in np.argsort(-distances):
+        # Where the set is flat, the solver's error alone can take a point out of it.
+        cleaned = np.where(abs(points[i]) <= ACCURACY, 0.0, points[i])
+        candidates = (centre + directions @ point for point in (cleaned, points[i]))
+        if distances[i] > 0 and len(missed) < _MOST_MISSED:
+            missed += [zeta for zeta in candidates if _holds(stated, centre, zeta)][:1]
     doubt = findings[0][0] if findings else None
     if missed:
         doubt = "The processed set leaves out members of the stated sets."

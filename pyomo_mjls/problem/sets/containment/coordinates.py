@@ -98,6 +98,8 @@ def complement(
         stated, idle = _idle_directions(system, stated)
         if idle.shape[1]:
             others = _unpinned(stated, noise, basis, _other_axes(beside(basis, idle)))
+    if not others.shape[1]:
+        return stated, others
     scales = _scales(stated, noise, basis, others)
     return stated, sparse.csr_array(others @ sparse.diags_array(scales))
 
@@ -188,22 +190,22 @@ def _scales(stated: Definition, noise: Array, basis: Sparse, others: Sparse) -> 
     It is the least that changes a row by as much as its slack and the basis together. Where
     the centre touches a ball, round-off decides the width, and only two-sided rows count.
     """
-    along, across = over(stated, basis), over(stated, others)
-    rows = implied_intervals(along, noise)
+    n = basis.shape[1]
+    local = over(stated, beside(basis, others))
+    rows = implied_intervals(local, noise)
     ends = np.column_stack([abs(rows.lower), abs(rows.upper)])
-    sizes = np.where(np.isfinite(ends), ends, 0.0).max(axis=1) + row_sizes(rows.matrix)
-    matrix = stacked([across.intervals.matrix, across.norms.matrix], others.shape[1])
+    sizes = np.where(np.isfinite(ends), ends, 0.0).max(axis=1) + row_sizes(rows.matrix[:, :n])
 
     def least_lengths(chosen: Mask) -> Array:
-        terms = matrix[chosen].tocoo()
+        terms = rows.matrix[chosen][:, n:].tocoo()
         lengths = sizes[chosen][terms.row] / abs(terms.data)
         return -largest(-lengths, terms.col, others.shape[1], -np.inf)
 
-    norms = across.norms
+    norms = local.norms
     depths = 1 - norms.sums((abs(norms.offset) / norms.radius) ** norms.order)
     touched = (abs(depths) <= ACCURACY**1.5)[norms.group] & (norms.order == 2)
     scales = np.where(
-        column_sizes(norms.matrix[touched]) > 0,
+        column_sizes(norms.matrix[touched])[n:] > 0,
         _CURVED * least_lengths((sizes > 0) & np.isfinite(ends).all(axis=1)),
         least_lengths(sizes > 0),
     )

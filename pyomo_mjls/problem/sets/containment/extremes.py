@@ -83,8 +83,10 @@ class Extremes:
             ],
             format="csr",
         )
-        window, ones = np.full(2 * n, _WINDOW), np.ones(len(groups))
-        limits = [faces.slack[near] / sizes[near], window, a[summed], -a[summed], ones]
+        window = np.full(2 * n, _WINDOW)
+        used = np.bincount(group, abs(a[summed]))
+        totals = used + _forgiven(1 - used)
+        limits = [faces.slack[near] / sizes[near], window, a[summed], -a[summed], totals]
 
         balls, heights, ball = _balls(A[curved], a[curved], norms.group[curved])
         balls.resize((len(ball), linear.shape[1]))
@@ -131,6 +133,11 @@ class Extremes:
         return bool(np.all(tails - values[is_head] <= _FEASIBLE))
 
 
+def _forgiven(slack: Array) -> Array:
+    """Widen the norm bounds that zero just misses, since round-off can empty a flat set."""
+    return np.where(slack >= -_FEASIBLE, slack.clip(min=0), slack)
+
+
 def _balls(A: Sparse, a: Array, group: Indices) -> tuple[Sparse, Array, Indices]:
     """Return ‖Ax + a‖ ≤ 1 in each group as the matrix, the offset and the cone of each row.
 
@@ -139,7 +146,7 @@ def _balls(A: Sparse, a: Array, group: Indices) -> tuple[Sparse, Array, Indices]
     """
     groups, group = np.unique(group, return_inverse=True)
     adding = sparse.csr_array(selection(group, len(groups)).T)
-    slack = 1 - adding @ a**2
+    slack = _forgiven(1 - adding @ a**2)
     slopes = sparse.csr_array(-2 * adding @ sparse.diags_array(a) @ A)
     s = abs(slack) + row_sizes(slopes) + adding @ row_sizes(A) ** 2
     t = rows_divided(slopes, s)

@@ -111,7 +111,7 @@ def _deepest(lifted: Lifted) -> tuple[Array, Mask, Mask]:
         point = np.where(found[by_column], closest, point)
         unclear &= ~found
     # Beside faces with large terms, those of a small set may only seem to leave no margin.
-    resolved = (limits >= finest[by_cone] / _FAR) | touches_ball[by_cone]
+    resolved = (limits >= finest[by_cone] / _FAR) | (touches_ball | ~has_scale)[by_cone]
     return point, active & resolved & unclear[by_cone], active & clashing[by_cone]
 
 

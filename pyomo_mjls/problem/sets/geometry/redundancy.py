@@ -15,7 +15,7 @@ from pyomo_mjls.problem.sets.matrices import selection
 from pyomo_mjls.support.linalg import snapped
 
 _FAR = 1e6  # in widths of the set. A nearer inequality keeps its pull on the analytic centre.
-_FLAT = 1e-8  # the gap between a ball and its tangent that no solver resolves, in widths of the set
+_FLAT = 1e-7  # the gap between a ball and its tangent that no solver resolves, in widths of the set
 
 
 def without_far(families: Sequence[Inequalities], low: Array, high: Array) -> list[Rows]:
