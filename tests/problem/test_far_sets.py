@@ -91,21 +91,32 @@ def test_random_sets_have_the_support_function_of_their_definition(seed):
 
 
 @pytest.mark.parametrize("far", [1e8, 1e300])
-@pytest.mark.parametrize(("horizon", "A"), [(4, 1), (np.inf, 0.5)])
-def test_a_stock_covers_losses_that_only_a_ball_bounds_above(horizon, A, far):
-    # Four steps share a ball, at 0.75 each. For ever each has its own 1.5, which fades by half.
-    plant = mj.System(A=A, B=1, Bd=-1, horizon=horizon)
-    steps = slice(None) if horizon == 4 else 0
-    losses = plant.d[steps]
+def test_a_stock_covers_four_losses_that_share_a_ball(far):
     m = pyo.ConcreteModel()
     m.reserve = pyo.Var()
-    sets = [mj.Ball(losses, 1.5), mj.Box(losses, lower=0, upper=far)]
-    m.policy = mj.AffinePolicy(system=plant, uncertainty=sets, open_loop=True)
-    m.idle = mj.RobustMeanBound(policy=m.policy, signal=plant.u[steps], lower=0, upper=0)
-    m.cover = mj.RobustMeanBound(policy=m.policy, signal=plant.x[steps], lower=-m.reserve)
+    sets = [mj.Ball(d, 1.5), mj.Box(d, lower=0, upper=far)]
+    m.policy = mj.AffinePolicy(system=PLANT, uncertainty=sets, open_loop=True)
+    m.idle = mj.RobustMeanBound(policy=m.policy, signal=PLANT.u, lower=0, upper=0)
+    m.cover = mj.RobustMeanBound(policy=m.policy, signal=PLANT.x, lower=-m.reserve)
     m.cost = pyo.Objective(expr=m.reserve)
 
     pyo.SolverFactory("mjls").solve(m)
 
-    assert m.reserve.value == pytest.approx(3, rel=1e-4)
+    assert m.reserve.value == pytest.approx(4 * 1.5 / 2, rel=1e-5)
+    assert mj.verify(m).ok
+
+
+@pytest.mark.parametrize("far", [1e8, 1e300])
+def test_for_ever_a_far_side_leaves_the_average_loss_to_the_ball(far):
+    plant = mj.System(A=0.5, B=0, Bd=[[1, 1]], horizon=np.inf)
+    m = pyo.ConcreteModel()
+    m.loss = pyo.Var()
+    sets = [mj.Ball(plant.d[0], 1), mj.Box(plant.d, lower=0, upper=far)]
+    m.policy = mj.AffinePolicy(system=plant, uncertainty=sets)
+    m.average = mj.RobustAverageQuadratic(policy=m.policy, form=plant.x[0].sum(), bound=m.loss)
+    m.cost = pyo.Objective(expr=m.loss)
+
+    pyo.SolverFactory("mjls").solve(m)
+
+    assert m.loss.value == pytest.approx(2**0.5 / (1 - 0.5), rel=1e-5)
     assert mj.verify(m).ok

@@ -74,7 +74,7 @@ def audit(system: System, uncertainty: Uncertainty) -> Audit:
             if not _is_finite(uncertainty):
                 return Audit("The processed set holds a number that is not finite.", nothing)
             return Audit(None, nothing) if uncertainty.stated is None else _run(system, uncertainty)
-    except (ArithmeticError, LookupError, ValueError, np.linalg.LinAlgError) as error:
+    except (ArithmeticError, LookupError, RuntimeError, ValueError) as error:
         return Audit(f"The processed set could not be compared with the stated: {error}", nothing)
 
 
@@ -137,7 +137,7 @@ def _run(system: System, uncertainty: Uncertainty) -> Audit:
     findings += _search_complement(over(local, directions), n)
     points = [np.pad(point, (0, directions.shape[1] - len(point))) for _, point in findings]
     distances = np.array([_distance(faces, region.norms, point, n) for point in points])
-    missed = []
+    missed: list[Array] = []
     for i in np.argsort(-distances):
         # Where the set is flat, the solver's error alone can take a point out of it.
         cleaned = np.where(abs(points[i]) <= ACCURACY, 0.0, points[i])

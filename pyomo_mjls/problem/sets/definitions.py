@@ -47,7 +47,7 @@ class Norms:
     def one(cls, matrix: Sparse, offset: Array, radius: Array | float, order: int) -> Norms:
         """Return a single group."""
         zeros = np.zeros(len(offset), np.intp)
-        return cls(matrix, offset, zeros + radius, zeros + order, zeros)
+        return cls(matrix, offset, np.full(len(offset), radius, float), zeros + order, zeros)
 
     def sums(self, values: Array) -> Array:
         """Add up one value for each row over each group."""

@@ -84,7 +84,7 @@ class Extremes:
             format="csr",
         )
         window = np.full(2 * n, _WINDOW)
-        used = np.bincount(group, abs(a[summed]))
+        used = np.bincount(group, abs(a[summed])).astype(float)
         totals = used + _forgiven(1 - used)
         limits = [faces.slack[near] / sizes[near], window, a[summed], -a[summed], totals]
 
@@ -121,7 +121,7 @@ class Extremes:
         terms = self.matrix.tocoo()
         block = largest(self.blocks[terms.col], self.cone[terms.row], len(sizes)).astype(np.intp)
         residual = abs(padded + self.matrix.T @ y) * np.maximum(abs(answer.x), 1.0)
-        bounds = np.bincount(block[self.cone], y * self.offset, count)
+        bounds = np.bincount(block[self.cone], y * self.offset, count).astype(float)
         bounds += np.bincount(self.blocks, residual, count)
         return bounds, answer.x[: len(c)]
 

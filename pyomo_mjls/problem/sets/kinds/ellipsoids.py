@@ -82,7 +82,7 @@ class Ellipsoid(UncertaintySet):
             radius = np.sqrt(chdtri(rank, 1 - confidence))
             whitening[:, ~dependent] = np.linalg.inv(root[:, ~dependent]).T / radius
         ellipsoid._add_unit_ball(whitening @ ellipsoid.signal)
-        known = null.T @ ellipsoid.signal
+        known: Any = null.T @ ellipsoid.signal
         ellipsoid._define_between(known, 0.0, 0.0)
         ellipsoid._add(Equalities, known)
         return ellipsoid

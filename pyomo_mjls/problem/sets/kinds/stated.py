@@ -87,7 +87,7 @@ class UncertaintySet:
 
 def divisible(radii: Array, offset: Array | float = 0.0) -> Array:
     """Return radii by which rows with this offset can be divided. Zero stays zero."""
-    least = np.maximum(LEAST, _LEAST_SHARE * abs(offset))
+    least = np.maximum(LEAST, _LEAST_SHARE * np.abs(offset))
     return np.where(radii > 0, np.maximum(radii, least), 0.0)
 
 
