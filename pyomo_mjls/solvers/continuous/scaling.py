@@ -24,6 +24,9 @@ from pyomo_mjls.solvers.continuous.equilibration import (
 )
 from pyomo_mjls.support.linalg import snapped
 
+_ZERO = 1e-5
+"""An objective below this share of its expected size may well be zero."""
+
 _DWARFED = 1e-3
 """A constant below this share of what the others demand says nothing of the solution's size."""
 
@@ -42,6 +45,8 @@ class ScaledProblem:
         The number of times that the origin has moved.
     basis
         The identity, which is None, until collinear columns have been replaced.
+    unrefined
+        The scaling that this one refines, or None if it was itself fitted to data.
     """
 
     original: ConicProblem
@@ -53,6 +58,7 @@ class ScaledProblem:
     first_columns: Vector
     rescalings: int = 0
     basis: sparse.csr_array | None = None
+    unrefined: ScaledProblem | None = None
 
     @classmethod
     def from_data(cls, original: ConicProblem, *, keep_prescaled: bool = True) -> ScaledProblem:
@@ -79,8 +85,17 @@ class ScaledProblem:
 
     @cached_property
     def collinear(self) -> tuple[Indices, sparse.csc_array]:
-        """The collinear columns of what the solver is given, and a direction for each."""
-        return weak_directions(self.problem)
+        """The collinear columns that have not been replaced, and a direction of z for each.
+
+        They are found before any refinement, which magnifies some rows until they hide the others.
+        """
+        if self.basis is not None:
+            return np.zeros(0, np.intp), sparse.csc_array((len(self.columns), 0))
+        if self.unrefined is None:
+            return weak_directions(self.problem)
+        columns, directions = self.unrefined.collinear
+        ratios = sparse.diags_array(self.unrefined.columns / self.columns)
+        return columns, sparse.csc_array(ratios @ directions)
 
     @property
     def is_usable(self) -> bool:
@@ -107,9 +122,12 @@ class ScaledProblem:
 
     def refined_at(self, point: Point, size: float, magnify: bool) -> ScaledProblem:
         """Centre the problem at a point near its solution, where the objective has this size."""
-        before = self._without_collinearity()
+        unrefined = self.unrefined or self
+        # An objective of zero gains nothing along collinear columns, where the point would drift.
+        before = self._without_collinearity() if size * unrefined.objective > _ZERO else self
         in_scale = before.scale(point), size * self.objective
-        return before._rescaled(point.x, factors_at(before.problem, *in_scale, magnify))
+        refined = before._rescaled(point.x, factors_at(before.problem, *in_scale, magnify))
+        return replace(refined, unrefined=unrefined)
 
     def refitted_at(self, x: Vector) -> ScaledProblem:
         """Centre the problem at a point that shows no more than where to look, and start afresh."""
@@ -146,8 +164,7 @@ class ScaledProblem:
         order = np.arange(n)
         order[replaced] = n + np.arange(len(replaced))
         change = sparse.hstack([sparse.eye_array(n), directions], format="csc")[:, order]
-        basis = change if self.basis is None else self.basis @ change
-        return replace(self, basis=sparse.csr_array(basis))
+        return replace(self, basis=sparse.csr_array(change))
 
     def _rescaled(self, origin: Vector, factors: Factors) -> ScaledProblem:
         """Move the origin, and apply these factors on top of the present ones."""
