@@ -38,7 +38,7 @@ def state_sizes(system: System) -> Array:
     x0, drift = numeric_part(system.x0), numeric_part(system.drift)
     sources = [abs(x0), np.sqrt(system.x0_cov.diagonal()), _peak(drift)]
     sizes = np.max([*sources, _peak(system.Bs).max(1, initial=0)], axis=0)
-    return _unit_or_zero(_passed_on(system, sizes))
+    return _raised(_passed_on(system, sizes))
 
 
 def trajectory_sizes(system: System) -> Array:
@@ -99,8 +99,9 @@ class Magnitudes:
     ) -> None:
         self._system, self._guess, self._chances = system, guess, _chances(system)
         z, d = _by_step(system, uncertainty.centre)
-        self._x0 = self.guess(system.x0) + z
-        self._drift = self.guess(system.drift) + np.einsum("tmij,tj->tmi", system.Bd, d)
+        drift = self.guess(system.drift) + np.einsum("tmij,tj->tmi", system.Bd, d)
+        self._x0 = _raised(self.guess(system.x0) + z)
+        self._drift = _raised(drift)
         self._x0_noise, self._noise, _ = _white_noise(system, uncertainty)
 
         # What one step adds to x_0, with no input and with the one that best holds it still.
@@ -130,7 +131,7 @@ class Magnitudes:
 
     def spreads(self, readout: Readout) -> Array:
         """Return the size of each row's response to all that is unknown, or else of its motion."""
-        at_rest = _unit_or_zero(abs(snapped(self._at_rest(readout), self._terms(readout))))
+        at_rest = abs(_raised(snapped(self._at_rest(readout), self._terms(readout))))
         free = _norms(readout, self._free_motion)
         # Where the plant can be held still, either of these may hold the origin, but seldom both.
         least = np.minimum(at_rest, free)
@@ -164,7 +165,7 @@ class Magnitudes:
     def _root_mean_square(self, values: Array) -> Array:
         """Return that of values shaped (N, m, n_x), over the times and the modes."""
         roots = np.sqrt(self._chances) / np.sqrt(len(self._chances))
-        weighted = roots[..., None] * _unit_or_zero(abs(values))
+        weighted = roots[..., None] * _raised(values)
         return norm(weighted.reshape(-1, values.shape[-1]), axis=0)
 
     def _at_rest(self, readout: Readout) -> Array:
@@ -250,7 +251,7 @@ def _over_trajectory(system: System, states: Array) -> Array:
         states = _passed_on(system, states)
         effect = (_reciprocal(states)[:, None] * B).max(axis=0)
         inputs = np.where(inputs > 0, inputs, _reciprocal(effect))
-    return _unit_or_zero(_repeated(system, states, inputs))
+    return _raised(_repeated(system, states, inputs))
 
 
 def _repeated(system: System, x: Array, u: Array) -> Array:
@@ -271,15 +272,16 @@ def _row_norms(matrix: Any, sizes: Array) -> Array:
     entries, norms = matrix.tocoo(), np.zeros(matrix.shape[0])
     terms = entries.data * sizes[entries.col]
     np.hypot.at(norms, entries.row, terms)
-    return _unit_or_zero(norms)
+    return _raised(norms)
 
 
 def _peak(schedule: Array) -> Array:
     return abs(schedule).max(axis=(0, 1))
 
 
-def _unit_or_zero(sizes: Array) -> Array:
-    return (sizes > 0) * as_unit(sizes)
+def _raised(values: Array) -> Array:
+    """Return the values, with `SMALLEST_UNIT` for those that are smaller but not zero."""
+    return np.sign(values) * as_unit(abs(values))
 
 
 def _reciprocal(values: Array) -> Array:
