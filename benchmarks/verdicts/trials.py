@@ -115,9 +115,10 @@ def _solve_on_highs(m, solver, timelimit: float) -> str:
     if outcome != "infeasibleOrUnbounded":
         return outcome
     # Its presolve does not say which, but the same constraints without an objective do.
-    m.cost.deactivate()
+    cost = m.cost.expr
+    m.cost.expr = 0
     results = pyo.SolverFactory("appsi_highs").solve(m, load_solutions=False, timelimit=timelimit)
-    m.cost.activate()
+    m.cost.expr = cost
     outcome = str(results.solver.termination_condition)
     return {"optimal": "unbounded", "infeasibleOrUnbounded": "infeasible"}.get(outcome, outcome)
 
