@@ -34,7 +34,7 @@ What is not
   covariances with one mode.
 * A chance constraint is judged by its documented rule, mean + κ·deviation, and not by its risk.
 * With a rare mode, a cost that is too low is not held against a controller that keeps its bounds.
-* `verify` is not given faults beside both a baseline and a far origin in the bounds.
+* With several modes, `verify` is given no faults beside a far origin in the bounds.
 * Duals, `Baseline.lqg` and large problems are not tried, nor stock HiGHS on rare modes.
 * The program is solved by Clarabel too, and a case that it does not settle is drawn again.
 """

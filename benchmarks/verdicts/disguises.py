@@ -76,10 +76,10 @@ def random_disguise(dice: Dice, case: Case) -> Disguise:
     shifted |= {"d": dice("origin of d", 0.3, far and seen and case.n_d)}
     shifted |= {"p": dice("origin of Vars", 0.2, dressed and counts["p"] and not own.integer)}
     origins = {q: FAR * on * rng.uniform(0.5, 1, counts[q]) for q, on in shifted.items()}
-    # A baseline that differs by mode swings the loop by as much as the origin is far. Beside a
-    # bound that is as large, the documented tolerance of `verify` would hide a planted fault.
+    # From mode to mode, a valid policy may swing by as much as the origin is far. Beside a bound
+    # that is as large, the documented tolerance of `verify` would then hide a planted fault.
     planted = dice.tags & {"spoiled", "faulty Run"}
-    dice("origin in bounds", 0.5, far and not (planted and case.baseline))
+    dice("origin in bounds", 0.5, far and not (planted and case.modes > 1))
     constant = dice("constant", 0.3, dressed and not gap) * dice.pick(-FAR, FAR)
 
     if case.region is not None:
