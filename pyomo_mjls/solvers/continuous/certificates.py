@@ -20,6 +20,7 @@ from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
 from pyomo_mjls.solvers.continuous.tolerances import (
     CERTIFICATE,
     CERTIFICATE_AT_FIRST_SCALE,
+    RAY,
     ROUND_OFF,
 )
 
@@ -103,6 +104,17 @@ def ray_problem(problem: ConicProblem) -> ConicProblem:
     held = sparse.vstack([problem.c[None], problem.F, problem.A[moves & ~free_to_move]])
     directions = replace(rest, b=np.zeros(len(rest.b)), prescaled=prescaled).without_objective()
     return directions.with_equalities(held, np.eye(1, held.shape[0])[0])
+
+
+def is_ray(problem: ConicProblem, direction: Vector) -> bool:
+    """Say whether a direction lowers the objective, and leaves the cones far more slowly.
+
+    The search for it has units of its own, in which a tiny coefficient can hide a whole row.
+    """
+    rates = problem.A @ direction
+    violation = abs(rates - project(problem.cones, rates)).max()
+    fall = -problem.c @ direction
+    return bool(0 < fall < math.inf and violation <= RAY * fall)
 
 
 def end_of_ray(problem: ConicProblem, direction: Vector) -> Vector:

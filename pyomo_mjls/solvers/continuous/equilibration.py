@@ -43,13 +43,15 @@ Factors = tuple[Vector, Vector, float]
 """Factors for the rows, units for the columns, and a factor for the objective."""
 
 
-def factors_from_data(problem: ConicProblem, prescaled: Mask) -> Factors:
+def factors_from_data(problem: ConicProblem, prescaled: Mask, least_peak: float = 0.0) -> Factors:
     """Scale a problem before anything is known of its solution.
 
     Prescaled rows stay as they are, and each column in them gets a largest entry of one. The other
-    rows and columns follow by a fit, and the objective gets a largest coefficient of one.
+    rows and columns follow by a fit, and the objective gets a largest coefficient of one. A column
+    is magnified by at most 1 / `least_peak`.
     """
     peaks = column_peaks(problem.magnitudes[np.flatnonzero(prescaled)])
+    peaks = np.where(peaks > 0, np.maximum(peaks, least_peak), 0.0)
     rows, columns = _fit(problem, prescaled, peaks)
 
     # The fit centres the entries of a row, but a loose bound must not leave a huge constant.

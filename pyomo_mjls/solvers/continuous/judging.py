@@ -33,7 +33,7 @@ class Trial:
     objection
         Why the point is not the optimum, although its residuals pass.
     wider
-        The problem in units in which the objective may fall further, if that is the objection.
+        The problem in units in which the objective falls further, if that is the objection.
     """
 
     backend: str
@@ -126,7 +126,7 @@ class Judge:
     def _checked(self, scaled: ScaledProblem, trial: Trial, at_last: bool = False) -> Trial:
         """Return the trial at the values that would be loaded, with any objection to them."""
         if wider := self._way_down(scaled, trial):
-            objection = "in other units the objective may fall further"
+            objection = "in other units the objective falls further"
             return Trial(
                 trial.backend, trial.point, trial.residuals, math.inf, -math.inf, objection, wider
             )
@@ -144,19 +144,17 @@ class Judge:
         return replace(trial, objection=objection)
 
     def _way_down(self, scaled: ScaledProblem, trial: Trial) -> ScaledProblem | None:
-        """Return wider units, unless there are none or a solve in them confirms the trial."""
+        """Return wider units, if a solve in them finds a point that is feasible and lower."""
         if (wider := widened(scaled, trial.point)) is None:
             return None
         if (point := self._solve_once(wider, "in the units of the rows that bind")) is None:
-            return wider
+            return None
         other = residuals(wider, point)
-        fall = self._problem.objective(trial.point.x) - self._problem.objective(
-            wider.unscale(point).x
-        )
+        value = self._problem.objective(trial.point.x)
+        fall = value - self._problem.objective(wider.unscale(point).x)
         asked = tolerances.accuracy(trial.backend, self._problem, at_last=True)
-        allowed = asked.objective * trial.residuals.size + trial.residuals.error + other.error
-        is_confirmed = max(other.primal, other.dual) <= USABLE_RESIDUAL and fall <= allowed
-        return None if is_confirmed else wider
+        doubt = asked.objective * trial.residuals.size + trial.residuals.error + other.error
+        return wider if other.primal <= USABLE_RESIDUAL and fall > doubt else None
 
     def _moderated(self, scaled: ScaledProblem, trial: Trial, at_last: bool) -> Trial:
         """Return a trial without huge variables, if the same multipliers show it to be optimal."""

@@ -14,6 +14,7 @@ import numpy as np
 from pyomo_mjls.backends.standard_form import Point, Vector
 from pyomo_mjls.solvers.continuous.equilibration import column_peaks
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
+from pyomo_mjls.solvers.continuous.tolerances import ROUND_OFF
 
 BINDING = 1e-6
 """A scaled row with a smaller multiplier does not bind."""
@@ -32,7 +33,7 @@ MINOR = 1e-2
 
 
 def widened(scaled: ScaledProblem, point: Point) -> ScaledProblem | None:
-    """Return the problem in the units of the rows that bind, if those show a way down.
+    """Return the problem in the units of the rows that bind, if those suggest a way down.
 
     Take x0 = 1e-20, a loose limit on u and a target of 1. The limit's rows expect inputs of 1e-20,
     and in that unit no input moves the cost. So u = 0 looks stationary.
@@ -45,7 +46,12 @@ def widened(scaled: ScaledProblem, point: Point) -> ScaledProblem | None:
     imbalance = gradient - problem.A.T @ (y * binds)
     peaks = np.maximum(column_peaks(problem.magnitudes[np.flatnonzero(binds)]), abs(gradient))
     is_overlooked = (peaks < FAINT) & (abs(imbalance) > UNBALANCED * peaks)
-    return scaled.fitted_to(binds) if is_overlooked.any() else None
+    if not is_overlooked.any():
+        return None
+    wider = scaled.fitted_to(binds, least_peak=FAINT * peaks[is_overlooked].max())
+    # If the other rows cannot follow, they do bind, with multipliers that are too small to see.
+    can_follow = wider.is_usable and wider.problem.magnitudes.max() <= 1 / ROUND_OFF
+    return wider if can_follow else None
 
 
 def without_huge_variables(scaled: ScaledProblem, x: Vector) -> Iterator[ScaledProblem]:

@@ -139,9 +139,9 @@ class ScaledProblem:
         moved = self._moved(x, (rows, columns, objective))
         return replace(moved, first_rows=rows, first_columns=columns)
 
-    def fitted_to(self, kept: Mask) -> ScaledProblem:
+    def fitted_to(self, kept: Mask, least_peak: float) -> ScaledProblem:
         """Keep the scale of some rows, and fit the columns and the other rows to those."""
-        fitted = self._rescaled(self.origin, factors_from_data(self.problem, kept))
+        fitted = self._rescaled(self.origin, factors_from_data(self.problem, kept, least_peak))
         return replace(fitted, first_rows=fitted.rows, first_columns=fitted.columns)
 
     def _is_dwarfed(self, centred: ConicProblem) -> Mask:

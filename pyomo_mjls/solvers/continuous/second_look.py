@@ -57,7 +57,9 @@ class SecondLook:
     def unboundedness(self) -> Outcome | None:
         """The verdict if there is a ray, which proves nothing without a point to start from."""
         ray = self._ask(certificates.ray_problem(self._first.problem), Check(), "a ray")
-        if ray.status is not Status.OPTIMAL:
+        if ray.status is not Status.OPTIMAL or ray.point is None:
+            return None
+        if not certificates.is_ray(self._first.problem, ray.point.x):
             return None
         found = self._ask(self._problem.without_objective(), self._check, "any feasible point")
         if found.status is Status.INFEASIBLE:

@@ -35,6 +35,10 @@ CERTIFICATE = 1e-7
 CERTIFICATE_AT_FIRST_SCALE = 1e-3
 """The same in the units of the first attempt, since rescaling can put points out of sight."""
 
+RAY = 1e-4
+"""The rate at which a ray may leave the cones, over that at which it lowers the objective. Both are
+in the units of the first attempt."""
+
 ZERO_AT_MOST = 1e-10
 """No wider interval passes for zero, over the objective's expected size. That size can only
 withhold a verdict: see `Accuracy.narrowing`."""
