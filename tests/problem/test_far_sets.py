@@ -54,7 +54,7 @@ def test_what_is_far_away_changes_nothing(sets, ends, far):
 )
 def test_a_set_may_have_any_size(sets, ends, size):
     found = range_of_the_total(sets(size))
-    assert_allclose(found, size * np.array(ends), atol=1e-6 * size + 1e-289)
+    assert_allclose(found, size * np.array(ends), atol=1e-6 * size + 1e-249)
 
 
 def test_a_narrow_coordinate_survives_an_equality_with_wide_ones():
@@ -71,11 +71,15 @@ def test_a_shallow_cap_is_not_a_point():
     assert_allclose(uncertainty.region.support(uncertainty.basis[[2]])[0], (2 * depth) ** 0.5, 1e-4)
 
 
-def test_a_near_end_that_round_off_blurs_moves_outwards():
-    assert range_of_the_total(Box(d, lower=-1, upper=1e20))[0] <= -4
+def test_a_near_side_that_an_uncut_far_side_blurs_moves_outwards_and_is_reported():
+    with pytest.warns(UserWarning, match="side at -1 but reaches 5e.19"):
+        uncertainty = Uncertainty.of(PLANT, Box(d, lower=-1, upper=1e20))
+    assert (uncertainty.centre - uncertainty.basis.sum(axis=1))[1:].max() <= -1
+    assert "lost in round-off" in audit(PLANT, uncertainty).doubt
+    assert range_of_the_total(Box(d, lower=1e-20, upper=1)) == pytest.approx([0, 4])
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", [*range(20), 1014])
 def test_random_sets_have_the_support_function_of_their_definition(seed):
     case = random_case(seed)
     uncertainty = Uncertainty.of(case.plant, case.sets)

@@ -116,6 +116,8 @@ def _stated(system: System, uncertainty: Uncertainty) -> Definition:
 def _run(system: System, uncertainty: Uncertainty) -> Audit:
     centre, basis, n = uncertainty.centre, uncertainty.sparse_basis, uncertainty.size
     stated = _stated(system, uncertainty)
+    if blurred := stated.intervals.blurred_end(basis):
+        return Audit(blurred, np.zeros((0, len(centre))))
     region = Definition.of(
         (part for family in uncertainty.region.families for part in family.conditions()), n
     )

@@ -12,11 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.problem.sets.matrices import Sparse, stacked
+from pyomo_mjls.problem.sets.matrices import Sparse, row_sizes, stacked
 from pyomo_mjls.support.linalg import Indices
 
-LEAST = 1e-290
-"""A positive width below this is rounded up to it, so that its reciprocal is a number."""
+LEAST = 1e-250
+"""A positive width below this is rounded up to it, which leaves its reciprocal room to grow."""
+
+_BLURRED = 1e9  # a range this many times an end leaves a solver no digit of that end
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,23 @@ class Intervals:
     offset: Array
     lower: Array
     upper: Array
+
+    def blurred_end(self, basis: Sparse) -> str | None:
+        """Describe an end that is lost beside the range of its row over x = basis @ ξ, if any.
+
+        An end below 1 counts as 1, since it may be the round-off of zero.
+        """
+        ranges = row_sizes(self.matrix @ basis)
+        for ends in (self.lower, self.upper):
+            levels = abs(ends - self.offset)
+            lost = (levels > 0) & (ranges / _BLURRED > np.maximum(levels, 1))
+            if lost.any():
+                k = lost.argmax()
+                return (
+                    f"The uncertainty has a side at {ends[k]:g} but reaches {ranges[k]:.0e} from "
+                    "its centre, so that side is lost in round-off. Bring the far side in."
+                )
+        return None
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import Array, Frozen, real_array
+from pyomo_mjls.problem.sets.definitions import Definition
 from pyomo_mjls.problem.sets.geometry.reduction import reduce
 from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.problem.sets.kinds.base import Inequalities
@@ -21,6 +22,7 @@ from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet
 from pyomo_mjls.problem.sets.matrices import Sparse, column_sizes, left_inverse
 from pyomo_mjls.problem.signals.operand import Operand
 from pyomo_mjls.support.linalg import CANCELLED
+from pyomo_mjls.support.warnings import warn
 
 _LAST_DIGITS = 1e-15  # the round-off in a coordinate of ζ, as a share of its centre
 
@@ -79,6 +81,10 @@ class Uncertainty(Frozen):
         for member in members:
             member.signal.layout.require_same(system.layout, "uncertainty")
         reduced = cls(*reduce(system, (rows for member in members for rows in member.rows)))
+        conditions = (part for member in members for part in member.conditions)
+        intervals = Definition.of(conditions, system.n_zeta).intervals
+        if blurred := intervals.blurred_end(reduced.sparse_basis):
+            warn(blurred)
         return reduced.unchecked_copy(stated=tuple(members))
 
     @property

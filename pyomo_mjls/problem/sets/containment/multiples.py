@@ -20,6 +20,8 @@ from pyomo_mjls.problem.sets.containment.coordinates import ACCURACY
 from pyomo_mjls.problem.sets.definitions import Intervals, Norms
 from pyomo_mjls.problem.sets.matrices import Mask, Sparse, row_sizes, rows_divided, stacked
 
+_SAME_CENTRE = 1e-9  # the share of its radius by which a norm bound's centre may move
+
 
 @dataclass(frozen=True, eq=False)
 class Sublevels:
@@ -71,7 +73,12 @@ class Sublevels:
             places[varies], ((width + ranks[terms.row]) * width + terms.col)[~squared]
         )
         coefficients = sparse.csr_array((values, (rows, columns)), shape=(len(slack), 2**62))
-        return cls(coefficients, slack, 2 * norms.sums(noise / norms.radius) / abs(slack))
+        # An error in a changes the slack, and the coefficients that hold a.
+        blur = noise / norms.radius
+        weights = np.where(norms.order == 2, 2 * row_sizes(A), reads)
+        sizes = norms.sums(row_sizes(A) ** norms.order)
+        in_coefficients = norms.sums((blur + _SAME_CENTRE) * weights) / sizes
+        return cls(coefficients, slack, 2 * norms.sums(blur) / abs(slack) + 2 * in_coefficients)
 
 
 def implied(claims: Sublevels, facts: Sublevels) -> Mask:
