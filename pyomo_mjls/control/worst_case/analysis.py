@@ -28,6 +28,9 @@ def worst_average(controller: Controller, form: Any, *, quick: bool = False) -> 
     It is exact for one ellipsoid and for a linear form. Otherwise `certified` is the bound of
     the S-lemma. With `quick`, a certificate that would cost as much as a design may be left out,
     and `certified` is then infinite.
+
+    For ever it is the long-run average, and a loop that is not proven mean-square stable raises a
+    ValueError.
     """
     require_controller(controller)
     form, _ = _quadratic_form(controller, form)

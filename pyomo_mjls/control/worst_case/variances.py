@@ -41,6 +41,9 @@ def worst_covariance(
     It is exact if the covariance does not depend on ζ, as with one mode, and for one entry with
     one ellipsoid. Otherwise `certified` comes from the matrix S-lemma.
 
+    For ever it is the long-run average of each step's covariance, and a loop that is not proven
+    mean-square stable raises a ValueError.
+
     Parameters
     ----------
     controller : Controller
