@@ -144,7 +144,7 @@ def _terms(entry: Any) -> dict[int | None, float]:
 def _is_operation(node: Any) -> bool:
     """Say whether a node of an expression is determined by its name and its arguments."""
     return (
-        hasattr(node, "is_expression_type")
+        is_symbol(node)
         and node.is_expression_type()
         and not node.is_named_expression_type()
         and not isinstance(node, ExternalFunctionExpression)

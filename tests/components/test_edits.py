@@ -396,3 +396,13 @@ def test_a_copied_specification_shares_the_policy_of_its_original():
         assert optimum(m) == pytest.approx(0.1, rel=1e-4)
     m.site.deactivate()
     assert optimum(copy.deepcopy(m), "appsi_highs") == pytest.approx(0.1, rel=1e-4)
+
+
+def test_conditions_that_differ_only_in_strictness_are_not_alike():
+    m = pyo.ConcreteModel()
+    m.rain = pyo.Param(initialize=1, mutable=True)
+    plant = hidden([pyo.Expr_if(m.rain <= 2, 1, 3), pyo.Expr_if(m.rain < 2, 1, 3)])
+    with pytest.warns(mj.LostFeedbackWarning, match="drift"):
+        m.policy = mj.AffinePolicy(
+            system=plant, uncertainty=mj.Box(plant.d, 0.1), mode_delay=math.inf
+        )
