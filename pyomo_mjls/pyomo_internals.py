@@ -101,7 +101,9 @@ def last_change(variables: Iterable[Any]) -> int:
 
     All values of one solve share a time. A copy of a model keeps only which were the latest.
     """
-    return max((variable._stale for variable in variables), default=0)
+    # A kernel variable that was pickled in another process can bring a time that is yet to come.
+    now = StaleFlagManager._current
+    return max((v._stale for v in variables if v._stale <= now), default=0)
 
 
 def saved_block(block: Any) -> Undo:

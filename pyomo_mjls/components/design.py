@@ -38,6 +38,21 @@ class Design:
     without keeping a deleted one alive. Its value shows a solve, even one that needed no gain."""
     shared: list[Any] = field(default_factory=list)
     """The sub-blocks that hold rows which several specifications use."""
+    was_solved: bool = False
+    """In a copy: whether a deleted specification, which the copy lacks, showed a solve."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the levels of deleted specifications, whose remains Pyomo cannot copy."""
+        kept = []
+        was_solved = self.was_solved
+        gains_changed = last_change(self.variables)
+        for level, component in self.levels:
+            specification = self._specification_of(level)
+            if specification is not None and specification.is_on_model():
+                kept.append((level, component))
+            elif level.value is not None and last_change([level]) >= gains_changed:
+                was_solved = True
+        return vars(self) | {"levels": kept, "was_solved": was_solved}
 
     def symbols(self) -> list[Any]:
         """Return the Pyomo expressions in x0 and drift."""
@@ -88,7 +103,7 @@ class Design:
             specification = self._specification_of(level)
             if specification is not None and specification.is_in_force():
                 return True
-        return False
+        return self.was_solved
 
     def _has_given_gains(self) -> bool:
         """Say whether the user has given the gains values."""

@@ -142,11 +142,14 @@ class SpecificationPart(Part):
         self._update_equalities()
         self._resize()
 
+    def is_on_model(self) -> bool:
+        """Say whether the block is on a model: not deleted, by itself or with a block above it."""
+        top = list(ancestry(self))[-1]
+        return isinstance(top, Model) or top is list(ancestry(self.policy))[-1]
+
     def is_in_force(self) -> bool:
         """Say whether the block is on a model, with no block above it switched off."""
-        *blocks, top = ancestry(self)
-        is_on_model = isinstance(top, Model) or top is list(ancestry(self.policy))[-1]
-        return is_on_model and all(map(is_switched_on, [*blocks, top]))
+        return self.is_on_model() and all(map(is_switched_on, ancestry(self)))
 
     def limits_in_force(self) -> list[Limit]:
         """Return the limits that a policy must meet at present."""

@@ -321,7 +321,21 @@ def test_the_refusal_outlives_the_specifications_of_a_solve():
     optimum(m)
     del m.site, m.cost, m.loss
     gc.collect()
-    assert not takes_the_burst(m)
+    assert not any(map(takes_the_burst, copies(m)))
+
+
+@pytest.mark.parametrize("collect", [True, False])
+def test_a_model_can_be_copied_after_an_indexed_specification_is_deleted(collect):
+    m = rare_burst(mj)
+    form = mj.sum_abs(m.policy.system.u)
+    m.each = mj.RobustAverageQuadratic([0, 1], policy=m.policy, form=form, bound=9)
+    member = m.each[0]
+    del m.each
+    if collect:
+        gc.collect()
+    for twin in copies(m):
+        assert optimum(twin) == pytest.approx(1, rel=1e-5)
+    assert not member.is_in_force()
 
 
 def test_a_limit_that_failed_to_build_lifts_nothing():
