@@ -153,8 +153,12 @@ class WorstCases:
                 noise = noise[:, :0]
             if asked.kind == "cvar":
                 threshold = program.variables()
-                tail = self._positive_part(total(self._outcomes(cost, noise), -threshold))
-                program.nonnegative(level, -threshold, -move.chances @ tail.mean(1) / asked.risk)
+                # Weighted first, since on a rare path a valid policy can cost any amount.
+                beyond = move.chances[:, None, None] * total(
+                    self._outcomes(cost, noise), -threshold
+                )
+                tail = self._positive_part(beyond).mean(axis=1).sum(axis=0)
+                program.nonnegative(level, -threshold, -tail / asked.risk)
                 continue
             known, noise = self._read(squares, move)
             roots = np.sqrt(move.chances)[:, None, None, None]
@@ -191,12 +195,17 @@ class WorstCases:
         """Return equally likely values, along the axis of the causes, that stand for a normal."""
         if not noise.size:
             return known
-        deviations = self.program.variables(*known.shape[:-2])
-        for at in np.ndindex(deviations.shape[:-1]):
-            self.program.norm_below(noise[at], deviations[at])
+        if self.n_unknowns == 1:
+            deviations = np.sqrt((noise**2).sum(axis=-2))
+        else:
+            deviations = self.program.variables(*known.shape[:-2])
+            for at in np.ndindex(deviations.shape[:-1]):
+                self.program.norm_below(noise[at], deviations[at])
         return total(known, _CELLS[:, None] * deviations[..., None, :])
 
     def _positive_part(self, values: np.ndarray) -> np.ndarray:
+        if values.shape[-1] == 1:  # numbers
+            return values.clip(0)
         above = self.program.variables(*values.shape[:-1])
         self.program.nonnegative(above)
         self.program.nonnegative(above, -values)
