@@ -137,7 +137,7 @@ def means_and_covariance(graph: Graph, chain: MarkovChain) -> tuple[Array, Array
     covariance = rows.T @ rows
 
     # The moments given an arc are the same at all times, and only its probability cycles.
-    cycle = limit_cycle(chain.transition, chain.initial)[:, modes]
+    cycle = limit_cycle(chain.transition, chain.initial)[:, np.array(modes)]
     probabilities = cycle / np.where(cycle.any(axis=0), cycle.sum(axis=0), 1) * weights
     probabilities /= probabilities.sum(axis=1, keepdims=True)
     mean_by_phase = probabilities @ means

@@ -111,7 +111,7 @@ def observer(system: System, groups: Groups) -> Array:
     problem = Regulator(A[::-1], B[::-1], weight[::-1], pasts[::-1], chances[::-1], groups)
     is_constant = _is_constant(problem)
     steady_gains = functools.cache(lambda: _start(steady, tolerance) if is_constant else None)
-    optimal, stabilising = riccati.observer_gains(system)
+    optimal, stabilising = riccati.candidate_observers(system)
     is_tolerable = riccati.is_tolerable(system, optimal, stabilising)
     if not _are_shared(optimal if is_tolerable else stabilising, groups):
         prior = np.broadcast_to(system.x0_cov, A.shape[1:])

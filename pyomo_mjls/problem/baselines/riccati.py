@@ -38,7 +38,13 @@ def feedback_gains(system: System, Q: Array, R: Array, terminal: Array) -> Array
     return F
 
 
-def observer_gains(system: System) -> tuple[Array, Array]:
+def observer_gains(system: System) -> Array:
+    """Return an observer L of shape (N, m, n_x, n_y): optimal for the noise, unless unstable."""
+    optimal, stabilising = candidate_observers(system)
+    return optimal if is_tolerable(system, optimal, stabilising) else stabilising
+
+
+def candidate_observers(system: System) -> tuple[Array, Array]:
     """Return the optimal observer for the noise and a stabilising one, each (N, m, n_x, n_y).
 
     Where the noise leaves the first open, it equals the second.

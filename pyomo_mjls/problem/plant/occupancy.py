@@ -144,7 +144,7 @@ def _lead_probabilities(
     timed = np.diag((np.arange(size) >= period * n_transient).astype(float))
     for now, following in zip(states, np.roll(states, -1, axis=0), strict=True):
         np.add.at(timed, np.ix_(now[transient], following), P[transient])
-    start = np.bincount(states[0], initial, size)
+    start = np.bincount(states[0], initial, size).astype(float)
     return normalised(log_occupancy(timed, start)[0][-period - 1 : -1])
 
 
