@@ -126,9 +126,9 @@ class Judge:
     def _checked(self, scaled: ScaledProblem, trial: Trial, at_last: bool = False) -> Trial:
         """Return the trial at the values that would be loaded, with any objection to them."""
         if wider := self._way_down(scaled, trial):
-            objection = "in other units the objective falls further"
+            fault = "in other units the objective falls further"
             return Trial(
-                trial.backend, trial.point, trial.residuals, math.inf, -math.inf, objection, wider
+                trial.backend, trial.point, trial.residuals, math.inf, -math.inf, fault, wider
             )
         trial = self._moderated(scaled, trial, at_last)
         point, found = self._feasible(scaled, trial.point), trial.residuals
