@@ -7,6 +7,13 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_mjls as mj
+from pyomo_mjls.backends.adapters import Highs
+from pyomo_mjls.solvers.continuous import attempts
+from pyomo_mjls.solvers.continuous.outcome import Check
+from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
+from pyomo_mjls.solvers.continuous.second_look import SecondLook
+from pyomo_mjls.solvers.reading.translation import translate
+from pyomo_mjls.solvers.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -169,3 +176,19 @@ def test_a_tiny_probability_counts_in_full_for_a_limit(memory, depth, chance):
         for mode in modes:
             x = A[mode] * x + run.step([x], mode)[0]
             assert x <= 1 + 1e-5
+
+
+@pytest.mark.parametrize("chance", [1e-14, 1e-40])
+def test_a_tiny_probability_makes_no_ray(chance):
+    """The cost is at least zero, however the rows of the rare paths are scaled."""
+    plant = mj.System(A=list(A), B=1, Bd=1, x0=1, chain=switching(chance), horizon=N)
+    m = pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(system=plant, memory=2, uncertainty=mj.Box(plant.d, 0.2))
+    m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_abs(plant.w))
+    m.cost = pyo.Objective(expr=m.loss.bound)
+    scaled = ScaledProblem.from_data(translate(m).problem)
+
+    def ask(problem, check, aim):
+        return attempts.solve(problem, Settings({Highs: {}}), check)
+
+    assert SecondLook(scaled, Check(), ask).unboundedness is None
