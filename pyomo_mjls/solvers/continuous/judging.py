@@ -153,7 +153,9 @@ class Judge:
         value = self._problem.objective(trial.point.x)
         fall = value - self._problem.objective(wider.unscale(point).x)
         asked = tolerances.accuracy(trial.backend, self._problem, at_last=True)
-        doubt = asked.objective * trial.residuals.size + trial.residuals.error + other.error
+        doubt = asked.objective * trial.residuals.size + trial.residuals.error
+        # A fall by more than the whole objective counts even if the solver is still on its way.
+        doubt += min(other.error, 10 * trial.residuals.interval)
         return wider if other.primal <= USABLE_RESIDUAL and fall > doubt else None
 
     def _moderated(self, scaled: ScaledProblem, trial: Trial, at_last: bool) -> Trial:
