@@ -136,11 +136,11 @@ def _descend(problem: Regulator, K: Array, accuracy: float = 1e-13) -> Array:
 def _cost(problem: Regulator, K: Array) -> tuple[float, Array, Array]:
     """Return the cost, which is infinite if the loop is unstable, with E and the moments Y."""
     closed, P = problem.closed(K), problem.P
+    stage = problem.stage_cost(K)
     try:
         Y = steady_moments(closed, P, problem.source)
         np.linalg.cholesky(Y)  # they are positive definite exactly if the loop is stable
+        E = steady_moments(closed.swapaxes(1, 2), P.T, np.tensordot(P, stage, axes=1))
     except np.linalg.LinAlgError:
         return math.inf, closed, closed
-    stage = problem.stage_cost(K)
-    E = steady_moments(closed.swapaxes(1, 2), P.T, np.tensordot(P, stage, axes=1))
     return max(float(np.sum(stage * Y)), 0.0), E, Y
