@@ -11,6 +11,7 @@ from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.support.linalg import psd_inverse
 
 _RANK = 1e-13
+_REFINEMENTS = 3
 _UNDERFLOW = 1e-280
 """A smaller curvature has lost its digits, and its inverse would overflow."""
 _CHEAP = 1e-2
@@ -119,8 +120,9 @@ class Regulator:
             if len(own) == 1:
                 inverse = np.linalg.pinv(H[own], _RANK, hermitian=True)
                 change[own] = -inverse @ G[own]
-                # A refinement makes a deadbeat gain exact, which the next H may leave open.
-                change[own] -= inverse @ slope(K + change)[own]
+                # Refinement makes a deadbeat gain exact, which the next H may leave open.
+                for _ in range(_REFINEMENTS):
+                    change[own] -= inverse @ slope(K + change)[own]
             else:
                 curvature = np.sum([np.kron(H[i], Y[i]) for i in own], axis=0)
                 total = (G[own] @ Y[own]).sum(axis=0)
