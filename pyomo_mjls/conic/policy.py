@@ -18,6 +18,8 @@ from pyomo_mjls.conic.growth import TRUSTED_GROWTH, largest_growth, require_stab
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.substitutions.centring import centring
 from pyomo_mjls.conic.substitutions.innovations import innovations
+from pyomo_mjls.conic.substitutions.substitution import Substitution
+from pyomo_mjls.conic.substitutions.window_centring import window_centring
 from pyomo_mjls.problem import Baseline, System, Uncertainty
 from pyomo_mjls.problem.policies.gains import BandedGains, Key
 from pyomo_mjls.problem.policies.information import Information
@@ -25,6 +27,7 @@ from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import real_array, require_type, whole_number
 from pyomo_mjls.problem.reading.labels import aligned
 from pyomo_mjls.problem.reading.matching import plain
+from pyomo_mjls.problem.sets.audit import Audit, audit
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.scenario_tree import Node, Window
 from pyomo_mjls.scenario_tree.affine import Affine, Indices, Mask
@@ -36,9 +39,6 @@ ABSENT = -1
 
 _IMPROBABLE = 1e-8
 """The solvers' tolerance. Gains come out to 1% at this probability, and are arbitrary at 1e-10."""
-
-_TRUSTED_CANCELLATION = 1e4
-"""Its square is at the solvers' tolerance."""
 
 
 class PolicyClass(PolicyStructure):
@@ -102,18 +102,23 @@ class PolicyClass(PolicyStructure):
 
         if information.for_ever:
             require_stable(self)
-        self.substitution = innovations(self, self.max_size) if self._is_unstructured() else None
-        if centred := centring(self, self.numbers):
-            self.substitution = (
-                self.substitution.followed_by(centred) if self.substitution else centred
-            )
-            vars(self).pop("mismatch")  # it was that of the copy before centring
+        self.substitution: Substitution | None = None
+        if self._is_unstructured():
+            self.substitution = innovations(self, self.max_size)
+        self._substitute(centring(self, self.numbers))
+        self._by_window = window_centring(self, self.numbers)
+        self._substitute(self._by_window)
         warn_of_growth(self.growth, system.horizon)
 
     @property
     def stated_copy(self) -> ModelCopy:
         """The model copy in whose purified outputs the specifications are stated."""
         return self.model_copy if self.substitution is None else self.substitution.copy
+
+    @property
+    def centres_each_node(self) -> bool:
+        """Whether `loop` must give each node coordinates of its own, as each window has."""
+        return self._by_window is not None
 
     @cached_property
     def growth(self) -> float:
@@ -133,12 +138,8 @@ class PolicyClass(PolicyStructure):
         """Say why round-off would decide the optimum, if it would."""
         if self.growth > TRUSTED_GROWTH:
             return "its plant grows so fast that round-off decides. Give the policy a baseline"
-        if self._cancellation() > _TRUSTED_CANCELLATION:
-            return (
-                "the model copy takes the Pyomo expressions in x0 and drift but not the numbers, "
-                "and the two nearly cancel, so that round-off decides. Measure the state from a "
-                "nearer origin, or use purify='known'"
-            )
+        if self._audit.doubt:
+            return f"its set may not be the one that was stated. {self._audit.doubt.rstrip('.')}"
         return None
 
     def free(self, t: int) -> Mask:
@@ -210,27 +211,38 @@ class PolicyClass(PolicyStructure):
 
     def band(self, t: int, window: Window) -> Affine:
         """Return h_t and the H_t,i that u_t may read, as the variables of a program."""
-        numbers = self.numbers[t, window]
-        return Affine.of(numbers != ABSENT, 1 + numbers)
+        return self._as_variables(self.numbers[t, window])
 
     def network(self, program: Program, readout: Readout, kind: type[Network] = Network) -> Network:
         """Return the network of a readout, with the gains as the variables of a program."""
         numbers = BandedGains(self.numbers, self.information, self.system.n_y, ABSENT)
 
         def gains(t: int, window: Window) -> Affine:
-            return Affine.of(self.loop.free[t], 1 + numbers[t, window])
+            return self._as_variables(numbers[t, window])
 
         return kind(self.loop, readout, gains, program.known)
 
-    def _cancellation(self) -> float:
-        """Return how much further the modes scatter δ than the state, which x̂ then makes up for."""
-        plant = self.system
-        is_split = self.purify == "inputs" and object in (plant.x0.dtype, plant.drift.dtype)
-        if not is_split or self.information.output_memory == 0:
-            return 1.0
-        numbers = Magnitudes(plant, self.uncertainty, lambda _: 0.0)
-        whole = self.magnitudes.scatter
-        return float((numbers.scatter[whole > 0] / whole[whole > 0]).max(initial=1.0))
+    @cached_property
+    def _audit(self) -> Audit:
+        return audit(self.system, self.uncertainty)
+
+    def _substitute(self, change: Substitution | None) -> None:
+        """State the specifications in yet other gains."""
+        if change is not None:
+            earlier = self.substitution
+            self.substitution = change if earlier is None else earlier.followed_by(change)
+            vars(self).pop("mismatch", None)  # it was that of the earlier model copy
+
+    def _as_variables(self, numbers: Indices) -> Affine:
+        """Return the gains on the outputs of `stated_copy`, in the variables of a program."""
+        is_free = numbers != ABSENT
+        if self._by_window is None:
+            return Affine.of(is_free, 1 + numbers)
+        rows, columns = np.nonzero(is_free)
+        terms = self._by_window.matrix[numbers[is_free]].tocoo()
+        places = rows[terms.row], columns[terms.row]
+        varying = Affine(is_free.shape, *places, 1 + terms.col.astype(np.intp), terms.data)
+        return varying + np.append(self._by_window.offset, 0.0)[numbers]
 
     def _is_unstructured(self) -> bool:
         """Say whether every gain there can be is a variable, for the exact sweeps to read."""

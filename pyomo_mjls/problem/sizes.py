@@ -54,7 +54,7 @@ def error_sizes(
     They are the root mean squares if ζ, and the known numbers that the model copy does not take
     (``mismatch.start``, ``.state`` and ``.output``), are replaced by white noise of their size.
     """
-    start, state, output = _white_noise(system, uncertainty)
+    start, state, output = white_noise(system, uncertainty)
     if mismatch is not None:
         start = np.column_stack([start, mismatch.start])
         state = np.concatenate([state, mismatch.state[..., None]], axis=3)
@@ -102,7 +102,7 @@ class Magnitudes:
         drift = self.guess(system.drift) + np.einsum("tmij,tj->tmi", system.Bd, d)
         self._x0 = _raised(self.guess(system.x0) + z)
         self._drift = _raised(drift)
-        self._x0_noise, self._noise, _ = _white_noise(system, uncertainty)
+        self._x0_noise, self._noise, _ = white_noise(system, uncertainty)
 
         # What one step adds to x_0, with no input and with the one that best holds it still.
         push = snapped(system.A @ self._x0 + self._drift - self._x0, abs(self._x0))
@@ -204,7 +204,7 @@ class Magnitudes:
         return float(cost + (start**2).sum())
 
 
-def _white_noise(system: System, uncertainty: Uncertainty) -> tuple[Array, Array, Array]:
+def white_noise(system: System, uncertainty: Uncertainty) -> tuple[Array, Array, Array]:
     """Return the responses of x_0, of each x_{t+1} and of each y_t to ζ and the noise alike."""
     deviations = _row_norms(uncertainty.sparse_basis, uncertainty.region.typical_sizes)
     z, d = _by_step(system, deviations)

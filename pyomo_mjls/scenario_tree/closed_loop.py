@@ -4,6 +4,9 @@
 
 Here ζ = centre + basis ξ. Entries that are always zero or never read again are left out, and the
 others are divided by their typical size, so that η is of order one in any units.
+
+That scaling loses what is small beside a far origin. Each node can then have coordinates of its
+own, in which η is centred and decorrelated. Its maps then differ by edge, not just by mode.
 """
 
 from __future__ import annotations
@@ -13,16 +16,20 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from pyomo_mjls.problem import Uncertainty
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array, psd_factor
 from pyomo_mjls.problem.sizes import error_sizes
 from pyomo_mjls.scenario_tree.affine import Indices, Mask
+from pyomo_mjls.scenario_tree.decorrelation import Decorrelation
 from pyomo_mjls.scenario_tree.factors import product
 from pyomo_mjls.scenario_tree.silence import silent_entries
-from pyomo_mjls.scenario_tree.tree import Node, ScenarioTree
+from pyomo_mjls.scenario_tree.tree import Edge, Node, ScenarioTree
+
+_ROUND_OFF = 1e-13
+"""What is left of an entry of η, beside the terms that cancel in it, if the others determine it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +64,17 @@ class ClosedLoop:
     copy, uncertainty, tree
     free : sequence of bool arrays
         For each time, which entries of [h_t, H_t,0 .. H_t,t] may differ from zero.
+    by_node : bool
+        Whether `into_root` and `along` give each node coordinates of its own.
     """
 
     def __init__(
-        self, copy: ModelCopy, uncertainty: Uncertainty, tree: ScenarioTree, free: Sequence[Mask]
+        self,
+        copy: ModelCopy,
+        uncertainty: Uncertainty,
+        tree: ScenarioTree,
+        free: Sequence[Mask],
+        by_node: bool = False,
     ) -> None:
         self.system = system = copy.system
         self.uncertainty, self.tree, self.free = uncertainty, tree, free
@@ -88,6 +102,8 @@ class ClosedLoop:
             for sizes in delta_sizes
         ]
         self._entries = self._entries_in_use()
+        self._coordinates = self._node_coordinates() if by_node else None
+        self._edges: dict[Edge, StepMaps] = {}
 
     def width(self, t: int) -> int:
         """Return the length of η_t."""
@@ -95,7 +111,7 @@ class ClosedLoop:
 
     @cached_property
     def start(self) -> StartMaps:
-        """The maps into time 0."""
+        """The maps into time 0, in the coordinates of `step`."""
         n_x, n_xi = self.system.n_x, self.uncertainty.size
         delta = np.column_stack([self._mismatch.start, self.uncertainty.basis[:n_x], self._noise])
         long = np.zeros((len(self._sizes[0]), delta.shape[1]))
@@ -105,14 +121,38 @@ class ClosedLoop:
         return StartMaps(self._shortened(long, 0), push)
 
     def step(self, t: int, mode: int) -> StepMaps:
-        """Return the maps of step t in a mode."""
+        """Return the maps of step t in a mode, in coordinates that all nodes share."""
         if (t, mode) not in self._steps:
             self._steps[t, mode] = self._build_step(t, mode)
         return self._steps[t, mode]
 
+    @cached_property
+    def into_root(self) -> StartMaps:
+        """The maps into time 0, in the coordinates of `along`."""
+        if self._coordinates is None:
+            return self.start
+        eta = product(self._coordinates[self.tree.root].inverse, self.start.eta.toarray())
+        return StartMaps(sparse.csr_array(eta), self.start.push)
+
+    def along(self, edge: Edge) -> StepMaps:
+        """Return the maps of an edge, from the coordinates of its source to those of its target."""
+        step = self.step(edge.time, edge.mode)
+        if self._coordinates is None:
+            return step
+        if edge not in self._edges:
+            sources = self._sources(self._coordinates[edge.source])
+            eta = product(step.eta.toarray(), sources)
+            self._edges[edge] = StepMaps(
+                eta=sparse.csr_array(product(self._coordinates[edge.target].inverse, eta)),
+                regressors=sparse.csr_array(product(step.regressors.toarray(), sources)),
+                correction=product(step.correction, sources),
+                push=product(step.push, sources),
+            )
+        return self._edges[edge]
+
     def ignores_modes(self, steps: int) -> bool:
         """Say whether η moves alike in all modes during the first steps."""
-        return all(
+        return self._coordinates is None and all(
             (self.step(t, mode).eta != self.step(t, modes[0]).eta).nnz == 0
             for t, modes in enumerate(map(self.tree.modes, range(steps)))
             for mode in modes[1:]
@@ -125,9 +165,28 @@ class ClosedLoop:
         for t in range(self.system.horizon):
             for edge in self.tree.edges(t):
                 sources = np.concatenate([nonzero[edge.source], np.ones(self.system.n_e)])
-                reached = abs(self.step(t, edge.mode).eta) @ sources > 0
+                reached = abs(self.along(edge).eta) @ sources > 0
                 nonzero[edge.target] = reached | nonzero.get(edge.target, False)
         return nonzero
+
+    def _node_coordinates(self) -> dict[Node, Decorrelation]:
+        """Decorrelate η at each node, with ξ as white noise and all ways in equally likely.
+
+        No path and no ξ is left out of these moments, so the coordinates span all that can occur.
+        """
+        sizes = np.ones(self.start.eta.shape[1])
+        sizes[1 : 1 + self.uncertainty.size] = self.xi_sizes
+        found = {self.tree.root: Decorrelation.of((self.start.eta.toarray() * sizes).T, _ROUND_OFF)}
+        for t in range(self.system.horizon):
+            for node in self.tree.nodes(t + 1):
+                edges = self.tree.entering(node)
+                roots = [self.step(t, e.mode).eta @ self._sources(found[e.source]) for e in edges]
+                found[node] = Decorrelation.of(np.hstack(roots).T / np.sqrt(len(edges)), _ROUND_OFF)
+        return found
+
+    def _sources(self, coordinates: Decorrelation) -> Array:
+        """Return (η, e) as a matrix over a node's own coordinates and e."""
+        return linalg.block_diag(coordinates.basis, np.eye(self.system.n_e))
 
     def _error_dynamics(self, t: int, mode: int) -> tuple[Array, Array]:
         """Return v_t and δ_{t+1} as matrices over (δ_t, 1, ξ, e_t)."""

@@ -14,7 +14,7 @@ from scipy import linalg, sparse
 from pyomo_mjls.problem.policies.gains import Gains
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Affine, Indices, Mask, block_diagonal
-from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop
+from pyomo_mjls.scenario_tree.closed_loop import ClosedLoop, StepMaps
 from pyomo_mjls.scenario_tree.readout import Readout, Stage
 from pyomo_mjls.scenario_tree.tree import Edge, Node, Window
 
@@ -71,7 +71,7 @@ class Network:
     ) -> None:
         self.loop, self.tree, self.readout, self.steps = loop, loop.tree, readout, readout.steps
         self._gains, self._known = gains, known
-        self._stages: dict[tuple[int, int], tuple[Stage, Affine]] = {}
+        self._stages: dict[StepMaps, tuple[Stage, Affine]] = {}
 
     @classmethod
     def numeric(cls, loop: ClosedLoop, readout: Readout, gains: Gains) -> Network:
@@ -86,7 +86,7 @@ class Network:
     @cached_property
     def start(self) -> Link:
         """The link into the root. It starts from no s, and from (1, ξ) in the place of η."""
-        start, plant = self.loop.start, self.loop.system
+        start, plant = self.loop.into_root, self.loop.system
         height, width = plant.n_x + len(self.readout.accumulating(0)), start.push.shape[1]
         x0 = self._known(plant.x0) @ np.eye(1, width) + start.push
         return Link(
@@ -101,10 +101,10 @@ class Network:
 
     def link(self, edge: Edge) -> Link:
         """Return the maps along an edge."""
-        at = (edge.time, edge.mode)
-        if at not in self._stages:
-            self._stages[at] = self._stage(*at)
-        (stage, exogenous), step = self._stages[at], self.loop.step(*at)
+        step = self.loop.along(edge)
+        if step not in self._stages:
+            self._stages[step] = self._stage(edge.time, edge.mode, step)
+        stage, exogenous = self._stages[step]
         inputs = self._gains(edge.time, edge.window) @ step.regressors
         n_e = self.loop.system.n_e
         return Link(stage.finished, stage.state, stage.control, inputs, exogenous, step.eta, n_e)
@@ -113,9 +113,8 @@ class Network:
         """Say which entries of η can differ from zero at a node."""
         return self.loop.nonzero[node]
 
-    def _stage(self, t: int, mode: int) -> tuple[Stage, Affine]:
+    def _stage(self, t: int, mode: int, step: StepMaps) -> tuple[Stage, Affine]:
         plant, readout, at = self.loop.system, self.readout, (t, mode)
-        step = self.loop.step(*at)
         stage = readout.stage(t, mode, plant.A[at], plant.B[at], self.loop.feedback[at])
         rows, one = stage.finished, np.eye(1, step.push.shape[1])
         exogenous = Affine.of(stage.control @ step.correction + stage.push @ step.push)

@@ -112,6 +112,11 @@ class PolicyStructure(Frozen):
         return self.model_copy
 
     @property
+    def centres_each_node(self) -> bool:
+        """Whether `loop` gives each node coordinates of its own. Only a solver needs those."""
+        return False
+
+    @property
     def ready(self) -> Array:
         """The first time at which each entry of each v_i can be computed, shaped (N, n_y)."""
         return np.arange(self.information.times)[:, None] + self.lags.steps
@@ -134,7 +139,9 @@ class PolicyStructure(Frozen):
         for t in range(self.system.horizon):
             forgotten = self.information.outputs_read(t).start * self.system.n_y
             free.append(np.insert(self.free(t), [1] * forgotten, False, axis=1))
-        return ClosedLoop(self.stated_copy, self.uncertainty, self.tree, free)
+        return ClosedLoop(
+            self.stated_copy, self.uncertainty, self.tree, free, self.centres_each_node
+        )
 
     def free(self, t: int) -> Mask:
         """Say which entries of a band of time t may differ from zero."""

@@ -41,14 +41,14 @@ class Whitening:
     def __init__(self, loop: ClosedLoop, steps: int, *, noise_only: bool = False) -> None:
         self._loop, tree = loop, loop.tree
         left_out = np.arange(0 if noise_only else 1, 1 + loop.uncertainty.size)
-        self.outset = np.delete(np.eye(loop.start.eta.shape[1]), left_out, axis=1)
+        self.outset = np.delete(np.eye(loop.into_root.eta.shape[1]), left_out, axis=1)
         self.factor: dict[Node, Array] = {}
         self.rotation: dict[Node, Array] = {}
-        self._merge(tree.root, [loop.start.eta @ self.outset])
+        self._merge(tree.root, [loop.into_root.eta @ self.outset])
         for t in range(1, steps):
             for node in tree.nodes(t):
                 edges = tree.entering(node)
-                self._merge(node, [loop.step(t - 1, e.mode).eta @ self.sources(e) for e in edges])
+                self._merge(node, [loop.along(e).eta @ self.sources(e) for e in edges])
 
     def sources(self, edge: Edge) -> Array:
         """Return a square root of E[(η, e)(η, e)'; edge]."""
@@ -84,14 +84,14 @@ class Means:
 
     def __init__(self, loop: ClosedLoop, steps: int) -> None:
         self._loop, tree, width = loop, loop.tree, 1 + loop.uncertainty.size
-        self.outset = np.eye(loop.start.eta.shape[1], width)
-        self.factor = {tree.root: loop.start.eta @ self.outset}
+        self.outset = np.eye(loop.into_root.eta.shape[1], width)
+        self.factor = {tree.root: loop.into_root.eta @ self.outset}
         self.rotation: dict[Node, Any] = {tree.root: np.eye(width)}
         self.is_settled = np.ones(width, bool)
         for t in range(1, steps):
             for node in tree.nodes(t):
                 edges = tree.entering(node)
-                maps = [(loop.step(t - 1, e.mode).eta, self.sources(e)) for e in edges]
+                maps = [(loop.along(e).eta, self.sources(e)) for e in edges]
                 Q = self.averaging(edges)
                 rotated = np.tensordot(Q.T, [eta @ sources for eta, sources in maps], axes=1)
                 terms = np.tensordot(abs(Q.T), [abs(eta) @ abs(s) for eta, s in maps], axes=1)

@@ -147,24 +147,3 @@ def test_a_specification_over_another_set_survives_a_clone(purify):
     paths, chances = zip(*mode_paths(CHAIN, 3), strict=True)
     costs = mj.simulate(controller, zeta=worst, modes=paths).evaluate(form)
     assert costs @ chances == pytest.approx(optimum, rel=1e-5)
-
-
-@pytest.mark.parametrize(("origin", "outcome"), [(0, "optimal"), (1e6, "inaccurate")])
-def test_a_far_origin_that_the_copy_takes_only_half_of_gets_no_verdict(origin, outcome):
-    m, A = pyo.ConcreteModel(), np.array([0.9, 0.5])
-    m.start = pyo.Param(initialize=origin + 1, mutable=True)
-    plant = mj.System(
-        A=A[:, None, None],
-        B=1,
-        Bs=0.3,
-        x0=m.start,
-        drift=origin * (1 - A[:, None]),
-        chain=mj.MarkovChain([[0.8, 0.2], [0.4, 0.6]], [0.5, 0.5]),
-        horizon=3,
-    )
-    m.policy = mj.AffinePolicy(system=plant, purify="inputs", memory=2)
-    m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(plant.x - origin))
-    m.cost = pyo.Objective(expr=m.loss.bound)
-    report = pyo.SolverFactory("mjls").solve(m).solver
-    assert report.outcome == outcome
-    assert ("nearer origin" in report.message) == (outcome != "optimal")
