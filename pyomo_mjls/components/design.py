@@ -19,7 +19,9 @@ from pyomo_mjls.components.part import Part
 from pyomo_mjls.conic.policy import ABSENT, PolicyClass
 from pyomo_mjls.control import Controller
 from pyomo_mjls.problem.policies.gains import Key
+from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.pyomo_internals import last_change
+from pyomo_mjls.solvers.blocks import IncompleteModelError
 from pyomo_mjls.solvers.reading.unread import fill_missing_values, nearest_value
 
 
@@ -38,6 +40,12 @@ class Design:
     without keeping a deleted one alive. Its value shows a solve, even one that needed no gain."""
     shared: list[Any] = field(default_factory=list)
     """The sub-blocks that hold rows which several specifications use."""
+    earlier_motion: Array = field(init=False)
+    """How far each state moved in the steps that led to x0. A receding horizon fills it in."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "earlier_motion", np.zeros(self.policies.system.n_x))
+
     was_solved: bool = False
     """In a copy: whether a deleted specification, which the copy lacks, showed a solve."""
 
@@ -79,7 +87,7 @@ class Design:
         if is_solved:
             fill_missing_values(variables_in(self.symbols()))
         elif not self._has_given_gains():
-            raise ValueError(
+            raise IncompleteModelError(
                 "the gains have no values, so the model has not been solved. Solve it, and "
                 "check that the result is optimal, before asking for a controller."
             )

@@ -15,6 +15,7 @@ from scipy import sparse
 from pyomo_mjls.components.flavours import Flavour, flavour_of, mixed_flavours
 from pyomo_mjls.problem.reading.arrays import SymbolicArray, require_mirrored
 from pyomo_mjls.problem.reading.symbols import is_symbol, symbolic_array
+from pyomo_mjls.solvers.blocks import IncompleteModelError
 
 
 def require_linear(name: str, array: SymbolicArray, flavour: Flavour) -> None:
@@ -64,7 +65,9 @@ def present_value(symbol: Any) -> float:
     """Return the value that an expression has now."""
     number = value(symbol, exception=False)
     if number is None:
-        raise ValueError(f"{symbol} has no value. Solve the model first, or give it a value.")
+        raise IncompleteModelError(
+            f"{symbol} has no value. Solve the model first, or give it a value."
+        )
     return float(number)
 
 

@@ -190,6 +190,11 @@ class Limits:
         """Say whether the limit behind a finding is in force: a user can deactivate it."""
         return all(limit.is_active for limit in self._behind(finding))
 
+    def level_of(self, finding: Finding) -> Any:
+        """Return the level behind a finding on one entry of a signal."""
+        (limit,) = self._behind(finding)
+        return limit.level
+
     def certified_levels(self, finding: Finding) -> tuple[tuple[Any, float], ...]:
         """Pair the levels behind a finding with values that it certifies."""
         if not np.isfinite(finding.certified):

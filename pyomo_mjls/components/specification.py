@@ -29,7 +29,7 @@ from pyomo_mjls.conic.stagewise import coverage, is_stagewise, refuse_options
 from pyomo_mjls.control.stagewise import spectral_radius
 from pyomo_mjls.problem.signals.describing import EntryLabel
 from pyomo_mjls.pyomo_internals import saved_block
-from pyomo_mjls.solvers.blocks import Level, Notes, Recomputed, is_switched_on
+from pyomo_mjls.solvers.blocks import IncompleteModelError, Level, Notes, Recomputed, is_switched_on
 from pyomo_mjls.solvers.reading.unread import fill_missing_values
 from pyomo_mjls.specifications.base import Specification
 from pyomo_mjls.specifications.candidate import Candidate
@@ -113,9 +113,10 @@ class SpecificationPart(Part):
         if any(limit.level.value is not None for limit in self._limits):
             fill_missing_values(variables_in(self._symbols))
         for_ever = self._policies.information.for_ever  # no run of finite length shows its mean
-        findings = self._check(shared, thorough=True, sampled=not for_ever)
+        candidate = self._candidate(shared, thorough=True, sampled=not for_ever)
+        findings = candidate.audited(self._check(candidate))
         described = self.describe([finding.key for finding in findings])
-        radius = spectral_radius(self.policy.controller()) if for_ever else None
+        radius = spectral_radius(candidate.controller) if for_ever else None
         return [
             replace(f, entry=entry, spectral_radius=radius)
             for f, (_, entry) in zip(findings, described, strict=True)
@@ -124,14 +125,18 @@ class SpecificationPart(Part):
     def recompute(self, shared: dict[Any, Any], *, thorough: bool = False) -> list[Recomputed]:
         if not self.cones.active:
             return []
+        candidate = self._candidate(shared, thorough=thorough, sampled=False)
+        is_limit = isinstance(self._specification, Entrywise)
         return [
             Recomputed(
                 f"{self.name} {finding.label}".rstrip(),
                 finding.excess(finding.certified),
                 finding.excess(finding.attained),
                 self._limits.certified_levels(finding),
+                finding.size,
+                Level(self._limits.level_of(finding), finding.sign) if is_limit else None,
             )
-            for finding in self._check(shared, thorough=thorough, sampled=False)
+            for finding in self._check(candidate)
             if self._limits.is_active(finding)
         ]
 
@@ -249,20 +254,24 @@ class SpecificationPart(Part):
             not any(block is self._reference.model for block in above)
             and above[-1] is not list(ancestry(self))[-1]
         ):
-            raise ValueError(
+            raise IncompleteModelError(
                 f"{self.name}: its policy must be on the model, but has been deleted or replaced. "
                 "Delete this specification too, and add it again with the new policy."
             )
 
-    def _check(self, shared: dict[Any, Any], **effort: bool) -> list[Finding]:
+    def _candidate(self, shared: dict[Any, Any], **effort: bool) -> Candidate:
         self._require_policy()
         if (key := (self._policies, *effort.items())) not in shared:
             controller = self.policy.controller()
             if self._policies is not self.policy.design.policies:
                 controller = controller.over(self._policies.uncertainty)
-            shared[key] = Candidate(controller, present_value, is_fixed, guess, **effort)
+            earlier = self.policy.design.earlier_motion
+            shared[key] = Candidate(controller, present_value, is_fixed, guess, earlier, **effort)
+        return shared[key]
+
+    def _check(self, candidate: Candidate) -> list[Finding]:
         with errors_named(self.name):
-            return self._specification.check(self._policies, shared[key])
+            return self._specification.check(self._policies, candidate)
 
     def _definitions(self) -> tuple[Any, ...]:
         shared = () if self._shared is None else (self._shared.block,)

@@ -10,13 +10,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from pyomo_mjls.control.arguments import Modes
 from pyomo_mjls.control.controller import Controller
-from pyomo_mjls.control.stepping import draw_modes, step_through
+from pyomo_mjls.control.stepping import count_noises, draw_modes, draw_noise, step_through
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array, psd_factor
@@ -45,32 +44,35 @@ class Replay:
 
         Without `second_order`, more than two moments of the noise matter.
         """
-        if (plant := controller.system).horizon > MOST_STEPS:
+        plant = controller.system
+        if plant.horizon > MOST_STEPS:
             return None
-        n_noise = len(psd_factor(plant.x0_cov)) + plant.horizon * plant.n_e
-        room = MOST_STEPS // (plant.horizon * max(2 * n_noise, 1))
-        paths = _all_paths(chain, plant.horizon, room)
+        n_noise = count_noises(plant, plant.horizon)
+        affordable = MOST_STEPS // (plant.horizon * max(2 * n_noise, 1))
+        paths = all_paths(chain, plant.horizon, affordable)
         if paths is None or (n_noise and not second_order):
             return None
         # These points have the mean and the covariance of white noise.
         points = math.sqrt(n_noise) * np.vstack([np.eye(n_noise), -np.eye(n_noise)])
         points = points if n_noise else np.zeros((1, 0))
-        modes, noises = np.repeat(paths, len(points), axis=0), np.tile(points, (len(paths), 1))
-        stepped = [_run(controller, zeta, *draw) for draw in zip(modes, noises, strict=True)]
-        states, inputs, outputs = map(np.array, zip(*stepped, strict=True))
-        runs = Trajectories(plant, states, inputs, outputs, modes, np.tile(zeta, (len(modes), 1)))
+        modes = np.repeat(paths, len(points), axis=0)
+        noise = np.tile(points, (len(paths), 1))
+        runs = run_through(controller, np.tile(zeta, (len(modes), 1)), modes, noise)
         chances = _chances(chain.initial, chain.transition, modes).prod(axis=1)
         return cls(runs, chances[None] / len(points))
 
     @classmethod
     def sampled(cls, controller: Controller, zeta: Array, chain: MarkovChain) -> Replay:
-        """Draw each rare transition about once a run, and weigh the runs to make up for that."""
-        N, count = controller.system.horizon, affordable_runs(controller)
-        rows, random = np.vstack([chain.transition, chain.initial]), np.random.default_rng(0)
-        rows = (N * rows + (rows > 0) / np.count_nonzero(rows, axis=1, keepdims=True)) / (N + 1)
+        """Draw each rare transition about once a run, and weigh the runs to make up for that.
+
+        So many runs are simulated all at once. `agreement` ties that to the running controller.
+        """
+        plant, random = controller.system, np.random.default_rng(0)
+        N, count = plant.horizon, affordable_runs(controller)
+        rows = (N * chance_rows(chain) + even_chance_rows(chain)) / (N + 1)
         modes = draw_modes(rows, count, N, random)
-        runs = step_through(controller, np.tile(zeta, (count, 1)), modes, random)
-        _require_same_inputs(runs, controller)
+        noise = draw_noise(plant, count, N, random)
+        runs = step_through(controller, np.tile(zeta, (count, 1)), modes, noise)
         ratios = _chances(chain.initial, chain.transition, modes) / _chances(rows[-1], rows, modes)
         batches = np.repeat(np.eye(BATCHES), count // BATCHES, axis=1)
         weights = np.vstack([np.ones(count), batches]) * ratios.prod(axis=1)
@@ -85,28 +87,37 @@ class Replay:
         return whole - bias - STANDARD_ERRORS * np.std(batches, axis=0, ddof=1) / math.sqrt(BATCHES)
 
 
+def run_through(controller: Controller, zeta: Array, modes: Modes, noise: Array) -> Trajectories:
+    """Return what `step_through` does, but from a `Run` that takes one step at a time."""
+    stepped = [_run(controller, *draw) for draw in zip(zeta, modes, noise, strict=True)]
+    states, inputs, outputs = map(np.array, zip(*stepped, strict=True))
+    return Trajectories(controller.system, states, inputs, outputs, modes, zeta)
+
+
 def _run(controller: Controller, zeta: Array, path: Modes, noise: Array) -> tuple[Array, ...]:
-    plant, run, root = (
-        controller.system,
-        controller.start(strict=False),
-        psd_factor(controller.system.x0_cov),
-    )
-    states, inputs, outputs = [plant.x0 + zeta[: plant.n_x] + noise[: len(root)] @ root], [], []
-    for t, e in enumerate(noise[len(root) :].reshape(plant.horizon, plant.n_e)):
-        at, x, d = (t, path[t]), states[-1], zeta[plant.layout.d(t)]
-        outputs.append(plant.C[at] @ x + plant.Dd[at] @ d + plant.Ds[at] @ e)
-        inputs.append(u := run.step(outputs[-1], controller.information.seen(path, t)))
-        states.append(
-            plant.A[at] @ x
-            + plant.B[at] @ u
-            + plant.drift[at]
-            + plant.Bd[at] @ d
-            + plant.Bs[at] @ e
-        )
+    """Return the states, inputs and outputs of the plant's equations under one `Run`."""
+    plant, information = controller.system, controller.information
+    root = psd_factor(plant.x0_cov)
+    disturbances = zeta[plant.n_x :].reshape(len(path), plant.n_d)
+    noises = noise[len(root) :].reshape(len(path), plant.n_e)
+
+    run = controller.start(strict=False)
+    x = plant.x0 + zeta[: plant.n_x] + noise[: len(root)] @ root
+    states, inputs, outputs = [x], [], []
+    for t, (mode, d, e) in enumerate(zip(path, disturbances, noises, strict=True)):
+        at = information.stage(t), mode
+        y = plant.C[at] @ x + plant.Dd[at] @ d + plant.Ds[at] @ e
+        u = run.step(y, information.seen(path, t))
+        push = plant.drift[at] + plant.Bd[at] @ d + plant.Bs[at] @ e
+        x = plant.A[at] @ x + plant.B[at] @ u + push
+        states.append(x)
+        inputs.append(u)
+        outputs.append(y)
     return np.array(states), np.array(inputs), np.array(outputs)
 
 
-def _all_paths(chain: MarkovChain, horizon: int, most: int) -> Modes | None:
+def all_paths(chain: MarkovChain, horizon: int, most: int) -> Modes | None:
+    """Return every mode path that can occur, or None if there are more than `most`."""
     paths = np.flatnonzero(chain.initial)[:, None]
     while len(paths) <= most and paths.shape[1] < horizon:
         rows, modes = np.nonzero(chain.transition[paths[:, -1]])
@@ -121,27 +132,34 @@ def affordable_runs(controller: Controller) -> int:
 
 def draw_runs(controller: Controller, count: int, zeta: Array | None = None) -> Trajectories:
     """Simulate, always with the same draws. If ζ is left out, each run has its own from the set."""
+    chances = chance_rows(controller.system.chain)
+    return step_through(controller, *draw_scenarios(controller, chances, count, zeta))
+
+
+def draw_scenarios(
+    controller: Controller, chances: Array, count: int, zeta: Array | None = None
+) -> tuple[Array, Modes, Array]:
+    """Return ζ, the modes and the noise of some runs, always from the same seed."""
     plant, random = controller.system, np.random.default_rng(0)
-    steps, rows = plant.layout.horizon, np.vstack([plant.chain.transition, plant.chain.initial])
+    steps = plant.layout.horizon
     zetas = (
         controller.uncertainty.sample(count, random) if zeta is None else np.tile(zeta, (count, 1))
     )
     if controller.information.for_ever:  # ζ has one d, which stands for every step
         zetas = np.hstack([zetas[:, : plant.n_x], np.tile(zetas[:, plant.n_x :], steps)])
-    return step_through(controller, zetas, draw_modes(rows, count, steps, random), random)
+    modes = draw_modes(chances, count, steps, random)
+    return zetas, modes, draw_noise(plant, count, steps, random)
 
 
-def _require_same_inputs(runs: Trajectories, controller: Controller) -> None:
-    """Raise unless the running controller answers the first run's outputs as the simulation did."""
-    run = controller.start(strict=False)
-    seen = partial(controller.information.seen, runs.modes[0])
-    inputs = np.array([run.step(y, seen(t)) for t, y in enumerate(runs.outputs[0])])
-    room = 1e-6 * abs(runs.inputs).max(axis=(0, 1)) + 1e-10 * abs(runs.outputs).max(initial=0)
-    if (abs(inputs - runs.inputs[0]) > room).any():
-        raise ArithmeticError(
-            "The running controller and its simulation give different inputs, so neither can be "
-            "trusted. If the plant is unstable, round-off is the cause: give the policy a baseline."
-        )
+def chance_rows(chain: MarkovChain) -> Array:
+    """Return the transition matrix with the initial chances below it, as `draw_modes` takes it."""
+    return np.vstack([chain.transition, chain.initial])
+
+
+def even_chance_rows(chain: MarkovChain) -> Array:
+    """Return `chance_rows` with all that can happen equally likely."""
+    possible = chance_rows(chain) > 0
+    return possible / possible.sum(axis=1, keepdims=True)
 
 
 def _chances(initial: Array, transition: Array, modes: Modes) -> Array:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pyomo_mjls.control.arguments import Modes, mode_paths, zeta_array
 from pyomo_mjls.control.controller import Controller, require_controller
-from pyomo_mjls.control.stepping import draw_modes, step_through
+from pyomo_mjls.control.stepping import draw_modes, draw_noise, step_through
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem import MarkovChain, System
 from pyomo_mjls.problem.reading.arrays import Array, require_type, whole_number
@@ -81,7 +81,7 @@ def simulate(
     zeta = np.broadcast_to(zeta, (runs, zeta.shape[-1]))
     modes = np.broadcast_to(modes, (runs, steps))
     _warn_of_undetermined(controller, modes)
-    return step_through(controller, zeta, modes, for_noise)
+    return step_through(controller, zeta, modes, draw_noise(system, runs, steps, for_noise))
 
 
 def _count_steps(system: System, steps: Any, modes: Any) -> int:

@@ -11,6 +11,7 @@ from pyomo_mjls.control.arguments import Modes
 from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.control.recursion import Recursion
 from pyomo_mjls.control.trajectories import Trajectories
+from pyomo_mjls.problem import System
 from pyomo_mjls.problem.reading.arrays import Array, psd_factor
 
 History = tuple[int, ...]
@@ -26,10 +27,20 @@ def draw_modes(chances: Array, runs: int, steps: int, random: np.random.Generato
     return modes
 
 
-def step_through(
-    law: ControlLaw, zeta: Array, modes: Modes, random: np.random.Generator
-) -> Trajectories:
-    """Return a run for each row of ζ and of mode positions, which are taken as they are.
+def count_noises(plant: System, steps: int) -> int:
+    """Return the number of white noises in a run: those behind x0_cov, then e_0..e_{steps-1}."""
+    return len(psd_factor(plant.x0_cov)) + steps * plant.n_e
+
+
+def draw_noise(plant: System, runs: int, steps: int, random: np.random.Generator) -> Array:
+    """Return a row of white noises for each run. A longer run begins with the same draws."""
+    first = random.standard_normal((runs, count_noises(plant, 0)))
+    by_step = random.standard_normal((steps, runs, plant.n_e))
+    return np.hstack([first, by_step.swapaxes(0, 1).reshape(runs, -1)])
+
+
+def step_through(law: ControlLaw, zeta: Array, modes: Modes, noise: Array) -> Trajectories:
+    """Return a run for each row of ζ, of mode positions and of noise, which are taken as they are.
 
     The model copy follows the true modes. What the gains read of it is the same along every path
     that looks alike, so the inputs are those of a `Run` that is told only the reports.
@@ -49,13 +60,14 @@ def step_through(
         return np.hstack([u, y, following, recursion.advance(t, mode, state, y, u)])
 
     spread, shown = psd_factor(plant.x0_cov), plant.n_u + plant.n_y
-    first = plant.x0 + z + random.standard_normal((runs, len(spread))) @ spread
+    first = plant.x0 + z + noise[:, : len(spread)] @ spread
+    e = noise[:, len(spread) :].reshape(runs, N, plant.n_e)
     loop, record = (
         np.hstack([first, np.tile(recursion.start, (runs, 1))]),
         np.empty((runs, N, shown + n_x)),
     )
     for t, groups in enumerate(_groups(modes, information.span)):
-        given = np.concatenate([d[:, t], random.standard_normal((runs, plant.n_e)), loop], axis=1)
+        given = np.concatenate([d[:, t], e[:, t], loop], axis=1)
         results = [recursion.apply(step, t, (h,), given[rows]) for h, rows in groups.items()]
         result = np.empty((runs, results[0].shape[1]))
         for rows, part in zip(groups.values(), results, strict=True):

@@ -70,12 +70,18 @@ class Recomputed:
         would cost as much as the solve: the cones' own residuals must then stand in for it.
     levels
         Values of the block's levels that are certified for these gains, if there are any.
+    size
+        What `certified` and `attained` are relative to.
+    limit
+        If it is a limit on an entry of a signal, its level and the side from which it bounds.
     """
 
     label: str
     certified: float
     attained: float
     levels: tuple[tuple[Any, float], ...] = ()
+    size: float = 1.0
+    limit: Level | None = None
 
 
 class ExpandedBlock:
@@ -95,6 +101,15 @@ class ExpandedBlock:
         If `thorough`, certificates are found whatever they cost.
         """
         return []
+
+
+class IncompleteModelError(ValueError):
+    """A model lacks what a check needs: the values of a solve, or a specification's policy."""
+
+
+def failure_of_check(error: Exception) -> str:
+    """Describe any other error in a check. It leaves the statement unproven, and is not raised."""
+    return f"The check stopped with {type(error).__name__}: {error}"
 
 
 def active_blocks(model: Any) -> list[Any]:

@@ -3,20 +3,33 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.standard_form import Vector
-from pyomo_mjls.solvers.blocks import ExpandedBlock, Recomputed, blocks_in_force
+from pyomo_mjls.solvers.blocks import (
+    ExpandedBlock,
+    IncompleteModelError,
+    Recomputed,
+    blocks_in_force,
+    failure_of_check,
+)
 from pyomo_mjls.solvers.continuous import attempts
 from pyomo_mjls.solvers.continuous.outcome import Check
 from pyomo_mjls.solvers.continuous.tolerances import ROUND_OFF, SPECIFICATION
 from pyomo_mjls.solvers.reading.reduction import reduce_problem
 from pyomo_mjls.solvers.reading.translation import Translation
-from pyomo_mjls.solvers.reading.traversal import trial_values
+from pyomo_mjls.solvers.reading.traversal import at_trial_values
 from pyomo_mjls.solvers.settings import Settings
+
+
+class Limit(NamedTuple):
+    """The column of a level in the full problem, with 1 for an upper limit and -1 for a lower."""
+
+    column: int
+    sign: int
 
 
 class ModelCheck(Check):
@@ -31,6 +44,8 @@ class ModelCheck(Check):
         worst = max(found, key=_known_excess, default=None)
         if worst is None or _known_excess(worst) <= SPECIFICATION:
             return None
+        if _known_excess(worst) == np.inf:
+            return f"{worst.label} could not be recomputed"
         return f"recomputed, {worst.label} passes its bound by {_known_excess(worst):.1e}"
 
     def certified(self, x: Vector) -> Vector | None:
@@ -44,11 +59,23 @@ class ModelCheck(Check):
                 return point
         return None
 
+    def limit_sizes(self, x: Vector) -> dict[Limit, float]:
+        """Return the size against which each limit on a signal is measured at x."""
+        columns = {id(v): column for column, v in enumerate(self._translation.variables)}
+        return {
+            Limit(columns[id(entry.limit.variable)], entry.limit.sign): entry.size
+            for entry in self._recomputed(x, thorough=False)
+            if entry.limit and id(entry.limit.variable) in columns and 0 < entry.size < np.inf
+        }
+
     def _recomputed(self, x: Vector, *, thorough: bool) -> list[Recomputed]:
         shared: dict[Any, Any] = {}
-        with trial_values(self._translation.values(x)):
+
+        def recompute() -> list[Recomputed]:
             blocks = [b for b in blocks_in_force(self._model) if isinstance(b, ExpandedBlock)]
-            return [entry for b in blocks for entry in b.recompute(shared, thorough=thorough)]
+            return [entry for b in blocks for entry in _recomputed_block(b, shared, thorough)]
+
+        return at_trial_values(self._translation.values(x), recompute)
 
     def _with_levels(self, x: Vector, found: list[Recomputed]) -> Vector | None:
         """Hold what the specifications read, set their levels, and solve the user's own rows."""
@@ -77,6 +104,17 @@ class ModelCheck(Check):
     @cached_property
     def _columns(self) -> dict[int, int]:
         return {id(v): column for column, v in enumerate(self._translation.free_variables())}
+
+
+def _recomputed_block(block: Any, shared: dict[Any, Any], thorough: bool) -> list[Recomputed]:
+    """Return a block's inequalities. A point at which they cannot be computed fails them."""
+    try:
+        with np.errstate(all="ignore"):  # what overflows is not finite, and so passes nothing
+            return block.recompute(shared, thorough=thorough)
+    except IncompleteModelError:
+        raise
+    except Exception as error:
+        return [Recomputed(f"{block.name} ({failure_of_check(error)})", np.nan, np.nan)]
 
 
 def _known_excess(entry: Recomputed) -> float:

@@ -56,19 +56,19 @@ class PathBound(Entrywise):
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         when = [policy.system.chain.labels[mode] for mode in np.flatnonzero(self.when)]
-        ends = [
-            b.sign * candidate.value(end)
-            for b in self.bounds.values()
-            for end in b.entries.values()
-        ]
-        upper = [end for end in ends if end < np.inf]
+        ends = self.closed_ends(candidate)
+        upper = [self.bounds[name].sign * candidate.value(end) for (name, _), end in ends.items()]
 
         def largest(rows: Signal, _: list[int]) -> list[WorstPath]:
             return worst_path_entries(
                 candidate.controller, rows, when, upper=upper, thorough=candidate.thorough
             )
 
-        return self.findings(candidate, largest)
+        findings = self.findings(candidate, largest)
+        if not findings:
+            return []
+        rows = self.signed_rows(candidate, list(ends))
+        return candidate.confirmed_on_paths(findings, rows, self.when)
 
 
 def _refuse_noise(policy: PolicyClass, readout: Readout) -> None:

@@ -10,8 +10,15 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.control import Controller, Trajectories
-from pyomo_mjls.control.replay import Replay, affordable_runs, draw_runs
+from pyomo_mjls.control.agreement import MOST_STEPS, disagreement
+from pyomo_mjls.control.arguments import Modes
+from pyomo_mjls.control.replay import Replay, affordable_runs, all_paths, draw_runs, run_through
+from pyomo_mjls.control.stepping import count_noises
+from pyomo_mjls.problem import Signal
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sets.audit import Audit, audit, is_stated_member
+from pyomo_mjls.scenario_tree.affine import Mask
+from pyomo_mjls.scenario_tree.readout import Readout
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.specifications.spreads import Spread, Spreads
 
@@ -31,6 +38,8 @@ class Candidate:
     value, is_data, origin
         Give the present value of a symbol, whether it is free of variables, and its value with
         those as near to zero as they can be.
+    earlier_motion
+        In a receding horizon, how far each state moved in the policies that led to this start.
     thorough
         If False, a check may leave out a certificate that would cost as much as a solve, and give
         an infinite ``certified``.
@@ -43,13 +52,14 @@ class Candidate:
     value: Callable[[Any], float]
     is_data: Callable[[Any], bool]
     origin: Callable[[Any], float]
+    earlier_motion: Array
     thorough: bool = True
     sampled: bool = True
 
     @cached_property
     def spreads(self) -> Spreads:
         """What the closed loop's signals do."""
-        return Spreads.of(self.controller)
+        return Spreads.of(self.controller, self.earlier_motion)
 
     def size(self, spread: Spread, bound: Any, other_end: Any = None) -> float:
         """Return the size against which a violation of a bound is measured."""
@@ -69,17 +79,64 @@ class Candidate:
         It runs at the ζ of those that are closest to failing. `measure` gives each finding's
         quantity times its sign, and `second_order` is as for `Replay.in_full`.
         """
-        ranked = sorted(findings, key=lambda finding: -finding.excess(finding.attained))
-        points = list({finding.zeta.tobytes(): finding for finding in ranked}.values())
-        for worst in points[: REPLAYS if self.sampled else 1]:
-            at = self.controller, worst.zeta, worst.chain or self.controller.system.chain
-            replay = Replay.in_full(*at, second_order=second_order)
+        controller = self.controller
+        ranked = sorted(findings, key=_severity, reverse=True)
+        distinct = {finding.zeta.tobytes(): (finding.zeta, finding.chain) for finding in ranked}
+        points = list(distinct.values())[: REPLAYS if self.sampled else 1]
+        points += [(zeta, None) for zeta in self._missed]
+        for zeta, worst_chain in points:
+            chain = worst_chain or controller.system.chain
+            replay = Replay.in_full(controller, zeta, chain, second_order=second_order)
             if replay is None and not self.sampled:
                 break
-            replay = replay or Replay.sampled(*at)
+            replay = replay or Replay.sampled(controller, zeta, chain)
             observed = np.atleast_1d(replay.at_least(measure(replay.runs))).tolist()
-            findings = [f.seen(x, worst) for f, x in zip(findings, observed, strict=True)]
+            pairs = zip(findings, observed, strict=True)
+            findings = [
+                finding.seen(value, zeta=zeta, chain=worst_chain) for finding, value in pairs
+            ]
         return findings
+
+    def confirmed_on_paths(
+        self, findings: list[Finding], rows: Signal, when: Mask
+    ) -> list[Finding]:
+        """Return findings on every path, corrected wherever the running controller does worse.
+
+        `rows` holds each finding's entry times its sign. It counts in a run if the mode of its last
+        step is among `when`.
+        """
+        plant = self.controller.system
+        paths, zetas = self._worst_scenarios(findings)
+        no_noise = np.zeros((len(paths), count_noises(plant, plant.horizon)))
+        runs = run_through(self.controller, zetas, paths, no_noise)
+        counts = when[paths[:, Readout.of(rows).last]]
+        values = np.where(counts, runs.evaluate(rows), -np.inf)
+        labels, corrected = runs.labels, []
+        for number, finding in enumerate(findings):
+            if counts[:, number].any():
+                run = values[:, number].argmax()
+                modes = tuple(labels[run])
+                finding = finding.seen(float(values[run, number]), zeta=zetas[run], modes=modes)
+            corrected.append(finding)
+        return corrected
+
+    def audited(self, findings: list[Finding]) -> list[Finding]:
+        """Return the findings, without any claim that does not carry over to the user's own terms.
+
+        The worst cases are those of the gains, over the set as the design reduced it. A certificate
+        counts only if the running controller follows those gains, and that set covers the stated
+        ones. A violation counts only at a ζ of the stated sets.
+        """
+        plant, uncertainty = self.controller.system, self.controller.uncertainty
+        if self._doubt:
+            findings = [finding.doubted(self._doubt) for finding in findings]
+        outside = set()
+        for finding in sorted(findings, key=_severity, reverse=True):
+            if finding.excess(finding.attained) > 0:
+                if is_stated_member(plant, uncertainty, finding.zeta):
+                    break  # this one decides the verdict, if any does
+                outside.add(finding)
+        return [replace(f, necessary=False) if f in outside else f for f in findings]
 
     def with_single_runs(
         self, findings: list[Finding], values: Callable[[Trajectories], Array]
@@ -91,9 +148,45 @@ class Candidate:
         """
         if not (self.sampled and findings):
             return findings
-        zeta = max(findings, key=lambda finding: finding.excess(finding.attained)).zeta
+        zeta = max(findings, key=_severity).zeta
         count = affordable_runs(self.controller) // 4
         runs = [draw_runs(self.controller, count, at) for at in (zeta, None)]
         furthest = np.atleast_1d(np.concatenate([values(part) for part in runs]).max(axis=0))
         pairs = zip(findings, furthest.tolist(), strict=True)
         return [replace(f, single_run=f.sign * max(x, f.sign * f.attained)) for f, x in pairs]
+
+    def _worst_scenarios(self, findings: list[Finding]) -> tuple[Modes, Array]:
+        """Return the mode paths and ζ on which to run the controller, as far as is affordable.
+
+        First comes each finding's own worst pair, from the one closest to failing on. Then, if the
+        paths are few, comes every path at the first ζ.
+        """
+        chain, horizon = self.controller.system.chain, self.controller.system.horizon
+        affordable = max(MOST_STEPS // horizon, REPLAYS) if self.sampled else 1
+        ranked = sorted(findings, key=_severity, reverse=True)[:affordable]
+        scenarios = [
+            (tuple(map(chain.labels.index, finding.modes or ())), tuple(zeta))
+            for finding in ranked
+            for zeta in (finding.zeta, *self._missed)
+        ]
+        if (every_path := all_paths(chain, horizon, affordable)) is not None:
+            scenarios += [(tuple(path), tuple(ranked[0].zeta)) for path in every_path]
+        paths, zetas = zip(*list(dict.fromkeys(scenarios))[:affordable], strict=True)
+        return np.array(paths), np.array(zetas)
+
+    @cached_property
+    def _audit(self) -> Audit:
+        return audit(self.controller.system, self.controller.uncertainty)
+
+    @property
+    def _missed(self) -> Array:
+        """Members of the stated sets that the reduced set leaves out, if samples are tried."""
+        return self._audit.missed if self.sampled else np.empty(0)
+
+    @cached_property
+    def _doubt(self) -> str | None:
+        return self._audit.doubt or disagreement(self.controller)
+
+
+def _severity(finding: Finding) -> float:
+    return finding.severity(finding.attained)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +12,12 @@ from pyomo_mjls.conic.envelopes.cvar import cvar_below
 from pyomo_mjls.conic.envelopes.states import Envelopes
 from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
+from pyomo_mjls.control import Trajectories
 from pyomo_mjls.control.paths import worst_cvar
-from pyomo_mjls.control.paths.costs import read_risk, require_piecewise_linear
+from pyomo_mjls.control.paths.costs import read_risk, require_piecewise_linear, tail_of
 from pyomo_mjls.control.paths.entries import FINITE
 from pyomo_mjls.problem import as_form
+from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
@@ -44,4 +47,10 @@ class CVaR(Scalar):
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)
         worst = worst_cvar(candidate.controller, form, self.risk, thorough=candidate.thorough)
-        return self.findings(candidate, form, worst)
+
+        def measure(runs: Trajectories) -> Callable[[Array], float]:
+            costs = runs.evaluate(form)
+            return lambda chances: tail_of(chances, costs, np.zeros(len(costs)), self.risk)[0]
+
+        findings = self.findings(candidate, form, worst)
+        return candidate.confirmed(findings, measure, second_order=False)

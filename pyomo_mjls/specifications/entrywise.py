@@ -29,6 +29,15 @@ class Entrywise(Specification):
     def sizes(self, policy: PolicyClass) -> Array:
         return policy.magnitudes.levels(Readout.of(self.signal))
 
+    def closed_ends(self, candidate: Candidate) -> dict[tuple[str, int], Any]:
+        """Return the bounds by name and entry, but for those that are open at present."""
+        return {
+            (name, k): end
+            for name, bound in self.bounds.items()
+            for k, end in bound.entries.items()
+            if candidate.value(end) != bound.sign * math.inf
+        }
+
     def signed_rows(self, candidate: Candidate, keys: Sequence[tuple[str, int]]) -> Signal:
         """Return the entry that each key bounds, negated where the bound is a lower one."""
         signal = concatenate([self.signal]).with_values(candidate.value)
@@ -51,12 +60,7 @@ class Entrywise(Specification):
             Takes the probabilities of some runs, the values of such entries in each, and their
             positions. Returns the bounded quantities, for `Candidate.confirmed`.
         """
-        ends = {
-            (name, k): end
-            for name, bound in self.bounds.items()
-            for k, end in bound.entries.items()
-            if bound.sign * candidate.value(end) < math.inf
-        }
+        ends = self.closed_ends(candidate)
         if not ends:
             return []
         entries, signs = [k for _, k in ends], [self.bounds[name].sign for name, _ in ends]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import sys
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -48,6 +50,8 @@ class Finding:
         For a bound on a mean, the furthest that the quantity was found to go in a single run.
     spectral_radius : float or None
         With an infinite horizon, that of the closed loop's second moments.
+    doubt : str or None
+        Why nothing is certified, if a check failed or could not be made.
     """
 
     label: str
@@ -66,6 +70,7 @@ class Finding:
     chain: MarkovChain | None = None
     single_run: float | None = None
     spectral_radius: float | None = None
+    doubt: str | None = None
 
     @classmethod
     def of(
@@ -82,22 +87,44 @@ class Finding:
             chain=getattr(worst, "chain", None),
         )
 
-    def seen(self, value: float, like: Finding) -> Finding:
-        """Return the finding, given that ``sign`` times the quantity has reached a value.
+    @classmethod
+    def unchecked(cls, doubt: str) -> Finding:
+        """Return the finding for a specification of which nothing could be computed."""
+        return cls("", math.nan, math.inf, math.nan, np.empty(0), math.inf, math.nan, doubt=doubt)
 
-        That was at the ζ and under the chain of the finding `like`.
+    def doubted(self, doubt: str) -> Finding:
+        """Return the finding without its certificate."""
+        return replace(self, certified=self.sign * math.inf, factor=math.inf, doubt=doubt)
+
+    def seen(self, value: float, **where: Any) -> Finding:
+        """Return the finding, given that ``sign`` times the quantity reaches a value.
+
+        `where` gives the ``zeta`` at which it does, and the ``chain`` or the ``modes``.
         """
+        if not math.isfinite(value):
+            return replace(self.doubted("The running controller overflows."), attained=math.nan)
         if value <= self.sign * self.attained:
             return self
-        certified, attained = self.sign * max(value, self.sign * self.certified), self.sign * value
-        return replace(
-            self, certified=certified, attained=attained, zeta=like.zeta, chain=like.chain
-        )
+        certified = self.sign * float(np.maximum(value, self.sign * self.certified))
+        attained = self.sign * value
+        return replace(self, certified=certified, attained=attained, **where)
 
     def excess(self, value: float) -> float:
-        """Return by how much a value passes the bound, relative to its size."""
-        # A closed loop that overflows has no size, and must not pass for that.
-        return self.sign * (value - self.bound) / (self.size if np.isfinite(self.size) else 1.0)
+        """Return by how much a value passes the bound, relative to its size.
+
+        It is NaN unless the value and the size are finite. NaN fails both ``excess <= tolerance``
+        and ``excess > tolerance``, so such a value neither proves the inequality nor refutes it.
+        """
+        if not (math.isfinite(value) and math.isfinite(self.size)):
+            return math.nan
+        # Below the least normal number, round-off is no longer relative.
+        size = max(float(self.size), sys.float_info.min)
+        return self.sign * (float(value) - float(self.bound)) / size
+
+    def severity(self, value: float) -> float:
+        """Return the `excess` as a key for sorting, in which NaN is the worst."""
+        excess = self.excess(value)
+        return math.inf if math.isnan(excess) else excess
 
 
 def label_of(name: str, position: int | None) -> str:

@@ -58,7 +58,7 @@ def _spread(form: Form, spreads: Spreads, worst: float, of_mean: bool) -> Spread
     if of_mean:
         square, rise = abs(worst - runs.evaluate(pieces[0].linear).mean()), 0.0
     else:
-        square = (runs.evaluate(squares) ** 2).sum(axis=1).mean()
+        square = (runs.evaluate(squares) ** 2).sum(axis=-1).mean()
         rise = abs(worst - runs.evaluate(form).mean())
     least_square = sum((0.1 * STILL * row.motion) ** 2 for row in rows)
     round_off = np.sqrt(square) * np.linalg.norm([row.terms for row in rows])

@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from pyomo_mjls.components.part import Part
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array, real_number
-from pyomo_mjls.solvers.blocks import blocks_in_force
+from pyomo_mjls.solvers.blocks import IncompleteModelError, blocks_in_force, failure_of_check
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.support.table import Table
 from pyomo_mjls.workflows.naming import summed_up
@@ -39,7 +41,7 @@ class Verdict:
 
     @property
     def _tightest(self) -> Finding:
-        return max(self.findings, key=lambda finding: finding.excess(finding.certified))
+        return max(self.findings, key=lambda f: (f.severity(f.certified), f.severity(f.attained)))
 
     @property
     def bound(self) -> float:
@@ -129,6 +131,8 @@ class Verdict:
     def _remarks(self) -> Iterator[str]:
         """Yield what the table has no column for."""
         name, failing, tightest = self.component.name, self._failing, self._tightest
+        if tightest.doubt:
+            yield f"{name} has no certificate. {tightest.doubt}"
         if failing and tightest.entry:
             where = summed_up(finding.entry for finding in failing)
             yield f"{name}: {len(failing)} of its {len(self.findings)} limits are not met: {where}."
@@ -190,6 +194,17 @@ class Report:
         return "\n".join([repr(Table(columns, rows)), *remarks])
 
 
+def _findings(block: Part, shared: dict[Any, Any]) -> list[Finding]:
+    """Return a block's findings. If they cannot be computed, return one that says why."""
+    try:
+        with np.errstate(all="ignore"):  # what overflows is not finite, and so proves nothing
+            return block.findings(shared)
+    except IncompleteModelError:
+        raise
+    except Exception as error:
+        return [Finding.unchecked(failure_of_check(error))]
+
+
 def _beyond(finding: Finding) -> float:
     run = finding.bound if finding.single_run is None else finding.single_run
     return max(finding.sign * (run - finding.bound), 0.0)
@@ -201,6 +216,7 @@ def verify(model: Any, *, tolerance: float = 1e-4) -> Report:
     None of the solver's auxiliary variables is read, so gains that were changed after the solve
     are judged as they now stand. The controller is also run on the plant's plain equations, at the
     worst ζ. Of a Disjunction, the chosen Disjunct counts. Ordinary constraints are not checked.
+    What cannot be checked is reported as not proven, with the reason.
 
     Parameters
     ----------
@@ -215,7 +231,7 @@ def verify(model: Any, *, tolerance: float = 1e-4) -> Report:
     verdicts = [
         Verdict(block, tuple(findings), tolerance)
         for block in blocks_in_force(model)
-        if isinstance(block, Part) and (findings := block.findings(shared))
+        if isinstance(block, Part) and (findings := _findings(block, shared))
     ]
     if not verdicts:
         raise ValueError(

@@ -6,8 +6,7 @@ components that they were not asked for.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -205,20 +204,6 @@ def at_trial_values(pairs: Iterable[tuple[Any, float]], compute: Callable[[], Re
         return result
 
     return all_or_nothing(attempt, restore)
-
-
-@contextmanager
-def trial_values(pairs: Iterable[tuple[Any, float]]) -> Iterator[None]:
-    """Give variables values for a while. Only `at_trial_values` is safe from every Ctrl-C."""
-    trial = list(pairs)
-    restore = saved_values(variable for variable, _ in trial)
-    try:
-        overwrite_values(trial)
-        yield
-        restore()
-    except BaseException:
-        restore()
-        raise
 
 
 def import_suffixes(model: Any) -> dict[str, Any]:
