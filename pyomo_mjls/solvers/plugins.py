@@ -11,22 +11,24 @@ from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Literal
 
 from pyomo.common.errors import ApplicationError
-from pyomo.common.gc_manager import PauseGC
 from pyomo.common.tee import TeeStream
 from pyomo.opt import SolverFactory, SolverResults
 
 from pyomo_mjls.backends.adapters import Adapter, Clarabel, Cvxpy, Highs, Mosek, Scs
 from pyomo_mjls.backends.adapters.base import Status, UnsuitableSolverError
+from pyomo_mjls.backends.standard_form import ConicProblem, Point
 from pyomo_mjls.pyomo_internals import SolverPlugin
 from pyomo_mjls.solvers import integer
 from pyomo_mjls.solvers.continuous import attempts
-from pyomo_mjls.solvers.continuous.outcome import Outcome
+from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
 from pyomo_mjls.solvers.errors import UnsupportedModelError
+from pyomo_mjls.solvers.near_misses import within_tolerance
 from pyomo_mjls.solvers.reading.translation import Translation, translate
 from pyomo_mjls.solvers.recomputation import ModelCheck
 from pyomo_mjls.solvers.results import is_feasible, keep_solution, load, make_results
 from pyomo_mjls.solvers.settings import Settings, read_amount, take_time_limit
 from pyomo_mjls.solvers.warm_start import LastOptimum
+from pyomo_mjls.support.interrupts import paused_collection
 from pyomo_mjls.support.version import __version__
 
 logger = logging.getLogger(__name__)
@@ -141,7 +143,7 @@ class ConicSolver(SolverPlugin):
         deadline = started + take_time_limit(self.name, self.adapters, timelimit, merged)
         solvers = self._share_options(merged)
 
-        with PauseGC():
+        with paused_collection():
             translation = translate(model)
         translated = time.monotonic()
         settings = Settings(solvers, bool(tee or logfile), deadline, gap, translation.has_chain)
@@ -157,7 +159,7 @@ class ConicSolver(SolverPlugin):
         if load_solutions == "optimal":
             load_solutions = outcome.status is Status.OPTIMAL
         is_loaded = load_solutions and is_feasible(translation, outcome)
-        with PauseGC():
+        with paused_collection():
             if outcome.point is not None and not (is_loaded and outcome.status is Status.OPTIMAL):
                 keep_solution(results, model, translation, outcome)
             if is_loaded:
@@ -172,16 +174,22 @@ class ConicSolver(SolverPlugin):
         self, model: Any, translation: Translation, settings: Settings, warmstart: bool
     ) -> Outcome:
         problem, check = translation.problem, ModelCheck(model, translation, settings)
-        if (broken := translation.contradiction()) is not None:
-            reason = f"'{broken.name}' has no free variable and does not hold"
-            return Outcome(Status.INFEASIBLE, settings.plan(problem)[0][0].name, log=(reason,))
         start = self._last_optimum.start_for(problem) if warmstart else None
-        try:
+
+        def solve(problem: ConicProblem, check: Check, start: Point | None = None) -> Outcome:
             if len(translation.integers):
-                return integer.solve(
-                    problem, translation.integers, settings, check, translation.sense
-                )
-            outcome = attempts.solve(problem, settings, check, start)
+                integers, sense = translation.integers, translation.sense
+                return integer.solve(problem, integers, settings, check, sense)
+            return attempts.solve(problem, settings, check, start)
+
+        try:
+            if (broken := translation.contradiction()) is None:
+                outcome = solve(problem, check, start)
+            else:
+                reason = f"'{broken.name}' has no free variable and does not hold"
+                backend = settings.plan(problem)[0][0].name
+                outcome = Outcome(Status.INFEASIBLE, backend, log=(reason,))
+            outcome = within_tolerance(outcome, translation, check, solve)
         except UnsuitableSolverError as error:
             raise UnsupportedModelError(str(error)) from error
         if outcome.status is Status.OPTIMAL and outcome.point is not None:

@@ -16,6 +16,7 @@ from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.reading.arrays import Array, real_array, require_type
 from pyomo_mjls.problem.reading.labels import Names, aligned
 from pyomo_mjls.problem.reading.schedules import compressed
+from pyomo_mjls.specifications.spreads import state_motion
 from pyomo_mjls.workflows.receding.belief import Belief
 from pyomo_mjls.workflows.receding.design import StepModel, require_finite
 from pyomo_mjls.workflows.receding.step import NoPolicyError, Step
@@ -92,6 +93,7 @@ class RecedingHorizon:
         self._information: Information | None = None
         self._belief = Belief.before(system.chain)
         self._run: Run[Controller] | None = None
+        self._motion = np.zeros(system.n_x)
 
     def step(self, state: Any, mode: Hashable = None, *, y: Any = None, **keywords: Any) -> Step:
         """Solve from the present state and mode, and return the input to apply.
@@ -140,13 +142,16 @@ class RecedingHorizon:
             reason = f"the last policy cannot go on ({error})"
             raise _no_policy(reason, design, ending) from None
         self._run, self._belief = run, belief
-        if not solved:
+        if solved:
+            self._motion = np.maximum(self._motion, state_motion(controller))
+        else:
             logger.warning("Going on with the policy of %d step(s) ago. %s", age, ending.message)
         return Step(u, ending.status, ending.objective, age, controller, design.model)
 
     def reset(self) -> None:
         """Forget the last policy and the past modes, as for a new run. The models are kept."""
         self._belief, self._run = Belief.before(self._system.chain), None
+        self._motion = np.zeros(self._system.n_x)
 
     def __repr__(self) -> str:
         return f"<RecedingHorizon for {self._system!r}>"
@@ -169,6 +174,8 @@ class RecedingHorizon:
         return design, belief, self._attempt(design, belief)
 
     def _attempt(self, design: StepModel, belief: Belief) -> Ending:
+        # The start is only as accurate as the steps that led there, however little it moves now.
+        design.policy.design.earlier_motion[:] = self._motion
         solvers = self._solvers.setdefault(belief.report, {})
         return self._call.run(design.model, self._call.solver(self._solver, solvers))
 
