@@ -24,6 +24,7 @@ from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import read_signal
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.specifications.spreads import DIGITS, NEGLIGIBLE, STILL
+from pyomo_mjls.support.linalg import as_unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +116,7 @@ class Covariance(Specification):
         least = np.minimum(least, spreads.unforced(self.signal.with_values(candidate.value)))
         least = np.maximum(least, DIGITS * weights @ spreads.magnitude)
         least[least == 0] = least.max() or 1.0
+        least = as_unit(least)
         if not is_matrix:
             least[:] = least.max()
         values, axes = np.linalg.eigh(bound / np.outer(least, least))

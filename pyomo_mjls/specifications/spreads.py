@@ -24,6 +24,7 @@ from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.scenario_tree.affine import Mask
 from pyomo_mjls.scenario_tree.readout import Readout
+from pyomo_mjls.support.linalg import as_unit
 
 RUNS = 64
 """A few runs understate a spread, which only makes a verdict stricter."""
@@ -123,10 +124,11 @@ class Spreads:
         def columns(x: Array, u: Array) -> Array:
             return np.concatenate([np.tile(x, runs.steps + 1), np.tile(u, runs.steps)])
 
+        motion = columns(states, inputs)
         parts = runs.states, runs.inputs
         return cls(
             runs,
-            motion=columns(states, inputs),
+            motion=np.where(motion > 0, as_unit(motion), 0.0),  # no solver resolves less
             scatter=columns(*(part.std(axis=0).max(axis=0) for part in parts)),
             magnitude=columns(*(abs(part).max(axis=(0, 1)) for part in parts)),
             earlier_motion=columns(earlier_motion, np.zeros(plant.n_u)),

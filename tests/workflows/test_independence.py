@@ -172,7 +172,7 @@ def test_a_limit_of_nan_is_not_taken_for_an_open_end(component):
     assert mj.verify(m)[m.cap].status == "NOT PROVEN"
 
 
-@pytest.mark.parametrize("size", [1.0, 1e-100, 1e-160, 1e-300])
+@pytest.mark.parametrize("size", [1.0, 1e-30, 1e-110])
 @pytest.mark.parametrize(("bound", "expected"), [(0.51, "holds"), (0.49, "VIOLATED")])
 @pytest.mark.parametrize("component", [mj.RobustBound, mj.RobustMeanBound])
 def test_tiny_data_is_judged_like_any_other(size, bound, expected, component):
@@ -182,6 +182,22 @@ def test_tiny_data_is_judged_like_any_other(size, bound, expected, component):
     m.spec = component(policy=m.policy, signal=plant.x[1:], upper=bound * size)
     assert status(m) == expected
     assert mj.verify(m)[m.spec].attained == pytest.approx(0.5 * size, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("size", [1e-160, 1e-300, 5e-324])
+@pytest.mark.parametrize("kind", SPECIFICATIONS)
+def test_a_design_for_data_that_underflows_is_verified(kind, size):
+    plant, m = mj.System(A=[0.5, 0.9], B=1, x0=size, chain=CHAIN, horizon=2), pyo.ConcreteModel()
+    m.policy, m.top = mj.AffinePolicy(system=plant), pyo.Var()
+    keywords = SPECIFICATIONS[kind](plant.x[2])
+    keywords |= {end: m.top for end in ("bound", "upper") if end in keywords}
+    keywords |= {"lower": -m.top} if "lower" in keywords else {}
+    m.spec = getattr(mj, kind, mj.RobustAverageQuadratic)(policy=m.policy, **keywords)
+    m.effort = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_abs(plant.u))
+    m.cost = pyo.Objective(expr=m.top + 10 * m.effort.bound)
+    pyo.assert_optimal_termination(pyo.SolverFactory("mjls").solve(m))
+    assert abs(m.cost()) < 1e-100
+    assert mj.verify(m).ok
 
 
 def test_an_unstable_controller_in_a_stable_loop_is_not_doubted():

@@ -113,17 +113,18 @@ def tail_of(chances: Array, means: Array, deviations: Array, risk: float) -> tup
     if risk >= chances.sum() - 1e-12 or not span:
         return centre, chances
     # An atom is a very narrow normal, so that the tail can end inside it.
-    deviations = np.maximum(deviations, 1e-13 * span)
+    deviations = np.maximum(deviations / span, 1e-13)
+    means = means / span
     tau = optimize.brentq(
         lambda tau: chances @ special.ndtr((means - tau) / deviations) - risk,
-        -2 * span,
-        2 * span,
-        xtol=1e-15 * span,
+        -2,
+        2,
+        xtol=1e-15,
         maxiter=500,
     )
     t = (means - tau) / deviations
     excess = deviations * (t * special.ndtr(t) + np.exp(-(t**2) / 2) / math.sqrt(2 * math.pi))
-    return centre + tau + chances @ excess / risk, chances * special.ndtr(t) / risk
+    return centre + span * (tau + chances @ excess / risk), chances * special.ndtr(t) / risk
 
 
 def _worst(
