@@ -222,7 +222,11 @@ def _by_step(system: System, zeta: Array) -> tuple[Array, Array]:
 def _chances(system: System) -> Array:
     """Return the probability of each mode at each time. For ever, an early mean stands for all."""
     chances = system.chain.distributions(system.layout.horizon)
-    return chances.mean(axis=0, keepdims=True) if system.horizon == np.inf else chances
+    if system.horizon < np.inf:
+        return chances
+    # A mode that is rare early on may yet be all of the long run.
+    occurs = system.chain.reachable(system.layout.horizon).any(axis=0)
+    return np.maximum(chances.mean(axis=0, keepdims=True), 1e-6 * occurs)
 
 
 def _holding_input(system: System, push: Array) -> tuple[Array, Array]:
