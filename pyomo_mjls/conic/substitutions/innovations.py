@@ -20,7 +20,7 @@ from scipy import sparse
 
 from pyomo_mjls.conic.substitutions.substitution import Substitution, feedback_by_window
 from pyomo_mjls.problem import System
-from pyomo_mjls.problem.baselines.riccati import observer_gains
+from pyomo_mjls.problem.baselines.riccati import measures_the_state, observer_gains
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.factors import product
@@ -41,9 +41,7 @@ def innovations(policy: PolicyStructure, max_size: float) -> Substitution | None
 
 def _observer(system: System, max_size: float) -> Array | None:
     """Return L*, or None if no observer makes the problem sparse."""
-    seen = system.C != 0
-    sees_each_state = (seen.sum(axis=2) == 1).all() and (seen.sum(axis=3) == 1).all()
-    if sees_each_state and not (system.Dd.any() or system.Ds.any()):
+    if measures_the_state(system):
         return system.A @ np.linalg.inv(system.C)  # v* is then the last step's disturbance
     terms_in_definition = system.n_u * system.n_y**2 * system.horizon**3 / 6
     if system.chain.n_modes > 1 or terms_in_definition > max_size:

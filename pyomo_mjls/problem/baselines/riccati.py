@@ -53,6 +53,10 @@ def candidate_observers(system: System) -> tuple[Array, Array]:
     # Imagined noise on every state and output, each at its own size, leaves no error unexcited.
     states = _sizes(system)
     outputs = _SENSOR_ERROR * abs(system.C).max(axis=(0, 1)) @ states
+    if measures_the_state(system):
+        # Then L = A C⁻¹. Any doubt would leave traces of old disturbances in each purified output,
+        # and an optimum would need huge gains to read them.
+        outputs = np.zeros(n_y)
     imagined = np.diag(np.concatenate([states, outputs]))
     imagined = np.broadcast_to(imagined, (N, m, *imagined.shape))
 
@@ -92,6 +96,13 @@ def error_grows(system: System, L: Array) -> bool:
         errors.append(np.einsum("ijj->", Y))
     middle = len(errors) // 2
     return middle > system.n_x and bool(errors[-1] > 1.01 * errors[middle - 1] > 0)
+
+
+def measures_the_state(system: System) -> bool:
+    """Say whether each output is one state, free of noise and disturbance, and none is left out."""
+    seen = system.C != 0
+    is_one_to_one = (seen.sum(axis=2) == 1).all() and (seen.sum(axis=3) == 1).all()
+    return bool(is_one_to_one and not (system.Dd.any() or system.Ds.any()))
 
 
 def _sizes(system: System) -> Array:
