@@ -84,10 +84,12 @@ def _model_copy(case: Case, path: Modes) -> tuple[np.ndarray, np.ndarray]:
     """Return each F x̂_t and v_t as a map of (1, the decisions, all y, all u)."""
     n, takes_known = len(case.decisions.price), case.policy.get("purify") != "inputs"
     ends = np.cumsum([1, n, case.N * case.n_y, case.N * case.n_u])
-    one, decisions, y, u = np.split(np.eye(ends[-1]), ends[:-1])
-    one = takes_known * one
+    whole, decisions, y, u = np.split(np.eye(ends[-1]), ends[:-1])
+    one = takes_known * whole
     z, d = np.split(case.centre[:, None] @ one, [case.n_x])
-    estimate = case.x0[:, None] @ one + z + case.decisions.on_x0 @ decisions
+    # With a Var in it, each entry of x0 is an expression, which the copy takes as a whole.
+    start = whole if case.decisions.on_x0.any() else one
+    estimate = case.x0[:, None] @ start + z + case.decisions.on_x0 @ decisions
     feedback, purified = [], []
     for t, (y_t, u_t, d_t) in enumerate(
         zip(*(np.split(r, case.N) for r in (y, u, d)), strict=True)
