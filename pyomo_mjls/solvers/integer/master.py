@@ -31,14 +31,20 @@ class Master:
     ----------
     is_exact
         Whether it is the whole problem.
+    constant
+        The part of the objective that HiGHS does not see.
     """
 
     def __init__(self, problem: ConicProblem, integers: Indices, relaxed: Outcome) -> None:
-        self._problem, self._integers = problem, integers
+        # HiGHS's tolerances are absolute, so a Var whose bounds lie far out is measured from them.
+        self._origin = np.clip(0.0, *problem.bounds)
+        self._origin[integers] = 0.0
+        problem = problem.centred_at(self._origin)
+        self._problem, self._integers, self.constant = problem, integers, problem.constant
         self._partition = partition = Partition.of(problem, integers)
         self.is_exact = bool(partition.rows.all()) and not problem.F.nnz
 
-        x = relaxed.point.x if relaxed.point else np.zeros(len(problem.c))
+        x = relaxed.point.x - self._origin if relaxed.point else np.zeros(len(problem.c))
         self._sizes = variable_sizes(problem, integers, x)
         self._squares = squares = Squares.of(problem, partition, self._sizes)
         # Cuts must hold to more digits than the gap has, so what they read gets a finer unit.
@@ -66,14 +72,16 @@ class Master:
             units=units,
         )
         self._add(squares.totals(), self._extended(x, 0.0))
-        self.learn(relaxed, x)
+        self.learn(relaxed, x + self._origin)
 
     def learn(self, outcome: Outcome, x: Vector) -> None:
         """Add the cuts of a solve near x, unless it has no verdict."""
         problem, y, slope = self._problem, outcome.certificate, np.zeros(len(x))
         if outcome.status is Status.OPTIMAL and outcome.point is not None:
-            x, y, slope = outcome.point.x, outcome.point.y, problem.gradient(outcome.point.x)
+            x, y = outcome.point.x, outcome.point.y
+            slope = problem.gradient(x - self._origin)
             self.add_tangents(x)
+        x = x - self._origin
         if y is not None and not self.is_exact:
             # Whatever pulls on an integer is taken up by the bounds that the search put on it.
             slope[self._integers] = (problem.A.T @ y)[self._integers]
@@ -83,6 +91,7 @@ class Master:
     def add_tangents(self, x: Vector) -> None:
         """Add the cuts that give the squares their shape near x."""
         if len(self._squares.sums):
+            x = x - self._origin
             cuts, terms = self._squares.tangents(x)
             self._add(cuts, self._extended(x, terms))
 
@@ -114,7 +123,7 @@ class Master:
             return found
         x = np.zeros(len(self._kept))
         x[self._kept] = found.x
-        return replace(found, x=x[: len(self._problem.c)])
+        return replace(found, x=x[: len(self._problem.c)] + self._origin)
 
     def _extended(self, values: Vector, of_squares: Vector | float) -> Vector:
         """Return values for the problem's columns and for the squares in the master's columns."""

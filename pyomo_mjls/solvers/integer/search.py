@@ -71,6 +71,7 @@ class Search:
             return self._ending(None)
         relaxed = attempts.solve(self._problem, self._settings)
         self._reserve = 2 * (time.monotonic() - self._started) + 0.1
+        is_open = not all(node.is_finite for node in self._tree.nodes)
         for root in self._tree.nodes[:1]:
             self._tree.enclose(root, self._note(root, relaxed))
         self._record(f"the continuous relaxation is {relaxed.status.value}")
@@ -81,6 +82,10 @@ class Search:
         if relaxed.status is Status.INFEASIBLE and self._choices.best is None:
             return Outcome(relaxed.status, relaxed.backend)
         self._master = Master(self._problem, self._integers, relaxed)
+        if is_open and relaxed.status is Status.OPTIMAL and relaxed.point:
+            # With no cuts yet, the master would begin at the far ends of the integers' box.
+            nearest = relaxed.point.x[self._integers].round()
+            self._master.learn(self._solve(nearest), relaxed.point.x)
 
         stop = None
         while stop is None and not self._is_finished():
@@ -135,7 +140,7 @@ class Search:
         return self._descend(node, proposal.x)
 
     def _aim(self, node: Node) -> Aim:
-        choices, is_exact, constant = self._choices, self._master.is_exact, self._problem.constant
+        choices, is_exact, constant = self._choices, self._master.is_exact, self._master.constant
         value = next((v for v in (choices.upper, node.bound) if abs(v) < math.inf), constant)
         size = choices.size(value)
         unit, choices.resolution = self._master.unit(size)
