@@ -62,11 +62,14 @@ def _spread(form: Form, spreads: Spreads, worst: float, of_mean: bool) -> Spread
         rise = abs(worst - runs.evaluate(form).mean())
     least_square = sum((0.1 * STILL * row.motion) ** 2 for row in rows)
     round_off = np.sqrt(square) * np.linalg.norm([row.terms for row in rows])
+    # A constant row has no motion, and only a nominal size in the user's units.
+    unforced = sum(row.unforced**2 for row in rows if row.motion)
+    unforced += sum(row.unforced for row in linear if row.motion)
     return Spread(
         own=square + least_square + rise + sum(row.own for row in linear),
         motion=sum(row.motion for row in linear),
         terms=round_off + sum(row.terms for row in linear),
-        unforced=sum(row.unforced**2 for row in rows) + sum(row.unforced for row in linear),
+        unforced=unforced or 1.0,
     )
 
 
