@@ -162,7 +162,8 @@ class _Design:
         # The excess is never negative, so the bound still covers the long run.
         excess, self._exact = program.symmetric(copies), False
         transition = _with_every_transition_seen(self.policy)
-        early = self._sweep(restarted(graph.under(transition)), copies)
+        x0 = program.known(self.policy.system.x0)
+        early = self._sweep(restarted(graph.under(transition), x0), copies)
         require_semidefinite(program, excess)
         require_semidefinite(program, excess + cost - early - np.eye(copies))
         return cost + TRANSIENT_WEIGHT * excess

@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
+from pyomo_mjls.scenario_tree.affine import Affine
 from pyomo_mjls.scenario_tree.stagewise.graph import Arc, Graph, Vertex
 from pyomo_mjls.scenario_tree.stagewise.maps import Maps
 from pyomo_mjls.scenario_tree.stagewise.transitions import Row
@@ -54,8 +55,8 @@ def weighs_every_arc(graph: Graph, chain: MarkovChain) -> bool:
     return sum(map(len, parts)) == len(graph)
 
 
-def restarted(graph: Graph) -> Graph:
-    """Return a certain graph that now and then starts again, at rest and from any vertex.
+def restarted(graph: Graph, x0: Affine) -> Graph:
+    """Return a certain graph that now and then starts again, from x0 and at any vertex.
 
     Its long run weighs every vertex, also those that the chain leaves for good.
     """
@@ -72,7 +73,9 @@ def restarted(graph: Graph) -> Graph:
         arcs = [arc.taken_with((1 - chance) * arc.probability) for arc in graph[n].arcs]
         back = Arc(len(graph), rest(graph.width(graph[n]))).taken_with(chance)
         vertices[n] = replace(graph[n], arcs=(*arcs, back))
-    arcs = [Arc(n, rest(first.n_eta)).taken_with(1 / len(starts)) for n in starts]
+    on_x = np.eye(graph.n_linear + first.n_s, x0.shape[0], -graph.n_linear)
+    start = rest(first.n_eta).shifted(x0, on_x)
+    arcs = [Arc(n, start).taken_with(1 / len(starts)) for n in starts]
     return graph.having([*vertices, Vertex(None, first.n_s, first.n_eta, tuple(arcs))])
 
 
