@@ -260,3 +260,19 @@ def test_a_wide_gap_stops_early_and_says_how_far_it_is():
     about = solve(m, gap=0.5).problem
     assert about.lower_bound < 0.999 * about.upper_bound <= 1.5 * about.lower_bound
     assert solve(brakes(), timelimit=0).solver.outcome == "time limit"
+
+
+@pytest.mark.parametrize("origin", [0, 1e6])
+@pytest.mark.parametrize("weight", [1.0, 1e-4])
+def test_an_integer_without_bounds_beside_a_far_var(origin, weight):
+    m = pyo.ConcreteModel()
+    m.count, m.excess = pyo.Var(domain=pyo.Integers), pyo.Var()
+    m.level = pyo.Var(bounds=(1e3 * (origin - 1), 1e3 * (origin + 1)))
+    level = m.level / 1e3 - origin
+    # The relaxation has count = 40.4 at no cost, and the best integer is 40 with level = 0.2.
+    gap = weight * (m.count - 40.4) + weight * level
+    m.cone = mj.MatrixInequality(matrix=[[m.excess, gap], [gap, weight**2]])
+    m.cost = pyo.Objective(expr=m.excess + level**2)
+    pyo.assert_optimal_termination(pyo.SolverFactory("mjls").solve(m))
+    assert m.count.value == 40
+    assert m.cost() == pytest.approx(0.08, abs=1e-3)

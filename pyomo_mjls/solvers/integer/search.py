@@ -118,8 +118,10 @@ class Search:
         ):
             return Status.INACCURATE
         if not node.is_finite and node.relaxed is None:
-            status = self._relax(node).status
-            return status if status in LIMITS else None
+            relaxed = self._relax(node)
+            if relaxed.point is not None and not self._choices.closes(node.bound):
+                self._tree.enclose(node, relaxed.point.x[self._integers])
+            return relaxed.status if relaxed.status in LIMITS else None
         before, proposal = node.bound, self._master.solve(node, self._aim(node))
         node.bound = max(node.bound, proposal.bound)
         if proposal.status is Status.INFEASIBLE:

@@ -12,8 +12,9 @@ from pyomo_mjls.solvers.integer.cuts import Rows
 from pyomo_mjls.solvers.integer.milp import TOLERANCE
 from pyomo_mjls.solvers.integer.subproblem import variable_bounds
 
-FAR = 1000
-"""How far the first box reaches beyond the relaxation's optimum, where an integer has no bound."""
+MARGINS = 4, 1000
+"""How far the first and the second box reach beyond a relaxation's optimum, where an integer has no
+bound. The first is near, since solvers struggle with choices that are far from the optimum."""
 
 
 @dataclass(eq=False)
@@ -28,6 +29,8 @@ class Node:
         Pairs (a, b), with ``a @ choice + b ≥ 0`` for the choices that remain.
     relaxed
         The integers at the optimum of the continuous relaxation, if that is known.
+    margins
+        Those of the boxes that `Tree.enclose` may still cut out of it.
     """
 
     lower: Vector
@@ -35,6 +38,7 @@ class Node:
     bound: float = -math.inf
     excluded: tuple[tuple[Vector, float], ...] = ()
     relaxed: Vector | None = None
+    margins: tuple[int, ...] = MARGINS
 
     @property
     def is_single(self) -> bool:
@@ -112,16 +116,19 @@ class Tree:
         Given integers without both bounds, HiGHS often misses the optimum (seen with SciPy 1.12
         to 1.17). The far parts can nearly always be dismissed by their relaxations instead.
         """
-        parts, rest = [], node
+        if not node.margins:
+            return
+        margin = node.margins[0]
+        parts, rest = [], replace(node, margins=node.margins[1:])
         for entry in np.flatnonzero(np.isinf(node.lower) & np.isinf(node.upper)).tolist():
-            edge = math.floor(z[entry]) - FAR
+            edge = math.floor(z[entry]) - margin
             parts.append(rest.within(entry, -np.inf, edge - 1))
             rest = rest.within(entry, edge, np.inf)
         if not rest.is_finite:
             # One part holds all choices in which the distances from the bounds add up to much.
             signs = 1.0 * np.isinf(rest.upper) - np.isinf(rest.lower)
             corner = np.where(signs < 0, rest.upper, rest.lower)
-            reach = math.ceil(2 * abs(signs @ (z - corner))) + FAR
+            reach = math.ceil(2 * abs(signs @ (z - corner))) + margin
             beyond = signs, -float(signs @ corner) - reach
             parts.append(replace(rest, excluded=(*rest.excluded, beyond), relaxed=None))
             lower = np.where(signs < 0, corner - reach, rest.lower)
