@@ -34,20 +34,19 @@ class Design:
     coordinates: list[Any]
     """The Vars in which specifications are stated: the same, or those of a substitution."""
     definitions: tuple[Any, ...] = ()
-    """The blocks whose rows define the one by the other."""
+    """The blocks whose rows define `variables` by `coordinates`."""
     levels: list[tuple[Any, Any]] = field(default_factory=list)
     """A Var of each specification that was ever built, with its component. It leads to the block
     without keeping a deleted one alive. Its value shows a solve, even one that needed no gain."""
     shared: list[Any] = field(default_factory=list)
     """The sub-blocks that hold rows which several specifications use."""
+    was_solved: bool = False
+    """In a copy: whether a deleted specification, which the copy lacks, showed a solve."""
     earlier_motion: Array = field(init=False)
     """How far each state moved in the steps that led to x0. A receding horizon fills it in."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "earlier_motion", np.zeros(self.policies.system.n_x))
-
-    was_solved: bool = False
-    """In a copy: whether a deleted specification, which the copy lacks, showed a solve."""
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the levels of deleted specifications, whose remains Pyomo cannot copy."""
@@ -80,7 +79,8 @@ class Design:
     def controller(self) -> Controller:
         """Return the policy with the present values of its Vars.
 
-        A gain without a value counts as the number nearest to zero that it may take.
+        A gain without a value counts as the number nearest to zero that it may take. In a solved
+        model, a Var in x0 or drift that no row read is given such a value.
         """
         gains_changed = last_change(self.variables)
         is_solved = self._is_solved(gains_changed)

@@ -20,7 +20,7 @@ SCENARIOS = 256
 """So many are drawn, with every possible transition equally likely."""
 
 LEAST_RUNS, MOST_STEPS = 4, 4000
-"""The running controller takes at least so many of them, and more only within so many steps."""
+"""A `Run` takes at least `LEAST_RUNS` of them, and more while their steps fit in `MOST_STEPS`."""
 
 SAME_INPUT = 1e-6
 """Two inputs agree if they differ by this share of the input's range, or by round-off."""
@@ -32,7 +32,7 @@ def disagreement(controller: Controller) -> str | None:
     zeta, modes, noise = draw_scenarios(controller, even_chance_rows(plant.chain), SCENARIOS)
     chosen = _covering_runs(controller, modes)
     scenarios = zeta[chosen], modes[chosen], noise[chosen]
-    expected = step_through(controller, *scenarios)
+    expected = step_through(controller, *scenarios)  # simulated from the gains
     found = run_through(controller, *scenarios)
 
     errors = abs(found.inputs - expected.inputs)
@@ -48,7 +48,7 @@ def disagreement(controller: Controller) -> str | None:
 
 
 def _covering_runs(controller: Controller, modes: Modes) -> list[int]:
-    """Return a few runs that between them meet all the modes and gains that any run meets."""
+    """Return the runs that meet a new time, mode or window, as far as they are affordable."""
     information, steps = controller.information, modes.shape[1]
     affordable = max(MOST_STEPS // steps, LEAST_RUNS)
     chosen: list[int] = []
@@ -64,11 +64,14 @@ def _covering_runs(controller: Controller, modes: Modes) -> list[int]:
 
 
 def _allowed_errors(controller: Controller, runs: Trajectories) -> Array:
-    """Return, for each input, a share of its range plus the round-off in F x̂ + h + H v."""
+    """Return, for each input, a share of its range plus the round-off in F x̂ + h + H v.
+
+    The largest state and output stand in for the model copy x̂ and the purified outputs v.
+    """
     state = abs(runs.states).max()
     output = abs(runs.outputs).max(initial=0.0)
     terms = state * abs(controller.model_copy.feedback).sum(axis=3).max(axis=(0, 1))
-    bands = map(abs, controller.gains.bands.values())
+    bands = map(abs, controller.gains.bands.values())  # each is [h H], for one time and window
     terms += np.max([band[:, 0] + output * band[:, 1:].sum(axis=1) for band in bands], axis=0)
     ranges = np.ptp(runs.inputs, axis=(0, 1))
     return SAME_INPUT * ranges + CANCELLED * terms + np.finfo(float).tiny

@@ -34,22 +34,23 @@ class Decorrelation:
     def of(cls, root: Array, tolerance: float) -> Decorrelation:
         """Return the coordinates for E[zz'] = root' root, by Gram-Schmidt on its columns.
 
-        An entry counts as predicted if what is left is within `tolerance` of the terms that cancel.
+        The residual of z_j is a combination Σ c_i z_i. It counts as zero if its size is within
+        `tolerance` of Σ |c_i| size(z_i), which is what round-off is relative to.
         """
         height, n = root.shape
         sizes = np.linalg.norm(root, axis=0)
         orthonormal = np.zeros((height, n))
         basis, inverse = np.zeros((2, n, n))
         for j in range(n):
-            left = root[:, j]
+            residual = root[:, j]
             for _ in range(2):  # the second pass removes what round-off left in the first
-                shares = snapped(left @ orthonormal, sizes[j], _ROUND_OFF)
-                left = left - orthonormal @ shares
+                shares = snapped(residual @ orthonormal, sizes[j], _ROUND_OFF)
+                residual = residual - orthonormal @ shares
                 basis[j] += shares
             combination = np.eye(1, n, j)[0] - basis[j] @ inverse
-            length = np.linalg.norm(left)
+            length = np.linalg.norm(residual)
             if length > tolerance * (abs(combination) @ sizes):
-                orthonormal[:, j] = left / length
+                orthonormal[:, j] = residual / length
                 basis[j, j] = length
                 inverse[j] = combination / length
         return cls(basis, inverse)

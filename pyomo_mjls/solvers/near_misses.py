@@ -33,8 +33,8 @@ Solve = Callable[[ConicProblem, Check], Outcome]
 _NO_POINT = Status.INFEASIBLE, Status.INACCURATE, Status.FAILED
 
 _PLAIN_MISS = 100 * SPECIFICATION
-"""Limits that a certificate shows to be missed by more are not tried again. It leaves room for
-sizes that grow, from those at which the certificate is read to those under a real policy."""
+"""If a certificate of infeasibility shows a larger miss, the verdict stands at once. The factor is
+a margin: without a feasible point, the limits' sizes are those of a policy that does nothing."""
 
 _INTERIOR = 1e-5 * SPECIFICATION
 """Every limit gives way by this much more, so that the second problem has an interior."""
@@ -43,9 +43,10 @@ _INTERIOR = 1e-5 * SPECIFICATION
 def within_tolerance(
     outcome: Outcome, translation: Translation, check: ModelCheck, solve: Solve
 ) -> Outcome:
-    """Return the optimum under limits that give way within their tolerance, or else the outcome."""
+    """Return the outcome under limits that give way within their tolerance, or else this one."""
     problem, reduction = translation.problem, translation.reduction
-    if outcome.status not in _NO_POINT or (reduction.violated & ~reduction.full.prescaled).any():
+    is_own_row = ~reduction.full.prescaled  # the user's own constraints never give way
+    if outcome.status not in _NO_POINT or (reduction.violated & is_own_row).any():
         return outcome
     n = len(problem.c)
     sizes = check.limit_sizes(np.zeros(n) if outcome.point is None else outcome.point.x)
@@ -77,8 +78,8 @@ def within_tolerance(
 class _MovedLimits(Check):
     """The model's check, for cones whose limits have moved.
 
-    Where a certificate would be too dear, the cones stand in for it. So the moves themselves must
-    be within the tolerance, whatever the recomputation finds.
+    Where the true worst case is too dear to recompute, that check trusts the cones. So the moves
+    themselves must be within the tolerance, whatever the recomputation finds.
     """
 
     def __init__(self, check: ModelCheck, moves: dict[Limit, float]) -> None:

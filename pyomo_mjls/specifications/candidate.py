@@ -14,7 +14,7 @@ from pyomo_mjls.control.agreement import MOST_STEPS, disagreement
 from pyomo_mjls.control.arguments import Modes
 from pyomo_mjls.control.replay import Replay, affordable_runs, all_paths, draw_runs, run_through
 from pyomo_mjls.control.stepping import count_noises
-from pyomo_mjls.problem import Signal
+from pyomo_mjls.problem import MarkovChain, Signal
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.audit import Audit, audit, is_stated_member
 from pyomo_mjls.scenario_tree.affine import Mask
@@ -35,9 +35,12 @@ class Candidate:
 
     Attributes
     ----------
-    value, is_data, origin
-        Give the present value of a symbol, whether it is free of variables, and its value with
-        those as near to zero as they can be.
+    value
+        Gives the present value of a symbol.
+    is_data
+        Says whether a symbol is free of variables.
+    origin
+        Gives the value of a symbol when its variables are as near to zero as their bounds allow.
     earlier_motion
         In a receding horizon, how far each state moved in the policies that led to this start.
     thorough
@@ -80,8 +83,11 @@ class Candidate:
         quantity times its sign, and `second_order` is as for `Replay.in_full`.
         """
         controller = self.controller
-        ranked = sorted(findings, key=_severity, reverse=True)
-        distinct = {finding.zeta.tobytes(): (finding.zeta, finding.chain) for finding in ranked}
+        distinct: dict[tuple[bytes, bytes], tuple[Array, MarkovChain | None]] = {}
+        for finding in sorted(findings, key=_severity, reverse=True):
+            transition = (finding.chain or controller.system.chain).transition
+            key = finding.zeta.tobytes(), transition.tobytes()
+            distinct.setdefault(key, (finding.zeta, finding.chain))
         points = list(distinct.values())[: REPLAYS if self.sampled else 1]
         points += [(zeta, None) for zeta in self._missed]
         for zeta, worst_chain in points:
@@ -93,7 +99,7 @@ class Candidate:
             observed = np.atleast_1d(replay.at_least(measure(replay.runs))).tolist()
             pairs = zip(findings, observed, strict=True)
             findings = [
-                finding.seen(value, zeta=zeta, chain=worst_chain) for finding, value in pairs
+                finding.with_run(value, zeta=zeta, chain=worst_chain) for finding, value in pairs
             ]
         return findings
 
@@ -103,7 +109,7 @@ class Candidate:
         """Return findings on every path, corrected wherever the running controller does worse.
 
         `rows` holds each finding's entry times its sign. It counts in a run if the mode of its last
-        step is among `when`.
+        step is among `when`. There is at least one finding, and each has its ``modes``.
         """
         plant = self.controller.system
         paths, zetas = self._worst_scenarios(findings)
@@ -116,7 +122,7 @@ class Candidate:
             if counts[:, number].any():
                 run = values[:, number].argmax()
                 modes = tuple(labels[run])
-                finding = finding.seen(float(values[run, number]), zeta=zetas[run], modes=modes)
+                finding = finding.with_run(float(values[run, number]), zeta=zetas[run], modes=modes)
             corrected.append(finding)
         return corrected
 
@@ -132,11 +138,12 @@ class Candidate:
             findings = [finding.doubted(self._doubt) for finding in findings]
         outside = set()
         for finding in sorted(findings, key=_severity, reverse=True):
-            if finding.excess(finding.attained) > 0:
+            if finding.necessary and finding.excess(finding.attained) > 0:
                 if is_stated_member(plant, uncertainty, finding.zeta):
                     break  # this one decides the verdict, if any does
                 outside.add(finding)
-        return [replace(f, necessary=False) if f in outside else f for f in findings]
+        doubt = "The worst case that was found lies outside the stated sets."
+        return [replace(f.doubted(doubt), necessary=False) if f in outside else f for f in findings]
 
     def with_single_runs(
         self, findings: list[Finding], values: Callable[[Trajectories], Array]

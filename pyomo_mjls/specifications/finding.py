@@ -14,6 +14,9 @@ from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.signals.describing import EntryLabel
 
+_REFUTED = 1e-4
+"""A run that passes a certificate by this share of the size shows a fault, and not round-off."""
+
 
 @dataclass(frozen=True, eq=False)
 class Finding:
@@ -28,14 +31,15 @@ class Finding:
     zeta : ndarray
         The ζ at which ``attained`` is reached.
     factor : float
-        Theorem 1's Θ: by how much the certificate can overstate the part that depends on ζ.
+        By how much the certificate can overstate the part that depends on ζ: the paper's Θ.
     size : float
         What a tolerance is relative to: the bound, the width between two ends, or the spread of
         the quantity.
     sign : int
         +1 for an upper bound, -1 for a lower.
     necessary : bool
-        False if the specification can hold although this inequality fails.
+        False if the specification can hold although this inequality fails, as a chance constraint
+        can although Cantelli's condition fails.
     key : tuple
         The name of the bound, and the position of the entry or None.
     matrix : ndarray or None
@@ -96,18 +100,22 @@ class Finding:
         """Return the finding without its certificate."""
         return replace(self, certified=self.sign * math.inf, factor=math.inf, doubt=doubt)
 
-    def seen(self, value: float, **where: Any) -> Finding:
+    def with_run(self, value: float, **where: Any) -> Finding:
         """Return the finding, given that ``sign`` times the quantity reaches a value.
 
         `where` gives the ``zeta`` at which it does, and the ``chain`` or the ``modes``.
         """
         if not math.isfinite(value):
             return replace(self.doubted("The running controller overflows."), attained=math.nan)
-        if value <= self.sign * self.attained:
+        if not value > self.sign * self.attained:
             return self
-        certified = self.sign * float(np.maximum(value, self.sign * self.certified))
-        attained = self.sign * value
-        return replace(self, certified=certified, attained=attained, **where)
+        beyond = self.excess(self.sign * value) - self.excess(self.certified)
+        if beyond > _REFUTED:
+            corrected = self.doubted("The running controller does worse than was certified.")
+        else:
+            certified = np.maximum(value, self.sign * self.certified)
+            corrected = replace(self, certified=self.sign * float(certified))
+        return replace(corrected, attained=self.sign * value, **where)
 
     def excess(self, value: float) -> float:
         """Return by how much a value passes the bound, relative to its size.

@@ -83,10 +83,12 @@ class Spread:
         sizes += [max(abs(x), modest) for x in varying]
         size = max(min(*sizes, most) if sizes else least, DIGITS * self.terms)
         largest = max(map(abs, (*stated, *varying)))
-        if self.is_given:  # no policy can mend the error with which the start was reached
-            size = max(size, AT_REST * min(largest, 1.0))
         # Gains that have run away inflate even the round-off, but not the bound or the plant.
-        return min(size, largest + WILD * self.unforced)
+        size = min(size, largest + WILD * self.unforced)
+        if self.is_given:
+            # No policy can mend the error with which the start was reached. Zero has no unit.
+            size = max(size, AT_REST * min(largest or 1.0, 1.0))
+        return size
 
 
 @dataclass(frozen=True, eq=False)

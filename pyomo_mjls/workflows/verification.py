@@ -133,6 +133,8 @@ class Verdict:
         name, failing, tightest = self.component.name, self._failing, self._tightest
         if tightest.doubt:
             yield f"{name} has no certificate. {tightest.doubt}"
+        elif self.status == "NOT PROVEN":
+            yield f"{name} is not proven: {_why_unproven(tightest, self.tolerance)}."
         if failing and tightest.entry:
             where = summed_up(finding.entry for finding in failing)
             yield f"{name}: {len(failing)} of its {len(self.findings)} limits are not met: {where}."
@@ -203,6 +205,14 @@ def _findings(block: Part, shared: dict[Any, Any]) -> list[Finding]:
         raise
     except Exception as error:
         return [Finding.unchecked(failure_of_check(error))]
+
+
+def _why_unproven(finding: Finding, tolerance: float) -> str:
+    if finding.excess(finding.attained) > tolerance:
+        return "what fails is only a sufficient condition for it, such as Cantelli's for a risk"
+    if finding.excess(finding.certified) > tolerance:
+        return "no case was found that breaks it, but the certificate passes the bound"
+    return "there is no finite certificate, or no finite bound"
 
 
 def _beyond(finding: Finding) -> float:

@@ -67,6 +67,11 @@ def test_a_fault_in_the_running_controller_breaks_each_kind(kind, monkeypatch):
     assert status(m) == ("NOT PROVEN" if kind == "ChanceConstraint" else "VIOLATED")
 
 
+def test_the_report_says_why_a_risk_is_not_proven():
+    m = idle_model("ChanceConstraint", horizon=3, radius=1)
+    assert "spec is not proven: what fails is only a sufficient condition" in str(mj.verify(m))
+
+
 @pytest.mark.parametrize(
     ("kind", "horizon"),
     [*((kind, 12) for kind in SPECIFICATIONS), *((kind, math.inf) for kind in FOR_EVER)],

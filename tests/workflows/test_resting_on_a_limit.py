@@ -53,13 +53,14 @@ def test_a_loop_brakes_at_the_last_moment(solver):
     assert x == pytest.approx([1, 0], abs=1e-4)
 
 
-def test_a_loop_of_ones_own_rests_on_its_limit():
-    x = np.array([5.0, 0.0])
+@pytest.mark.parametrize("wall", [1, 0])
+def test_a_loop_of_ones_own_rests_on_its_limit(wall):
+    x = np.array([wall + 4.0, 0.0])
     for _ in range(10):
-        m = cart_model(mj.System(A=A, B=B, x0=x, horizon=3))
+        m = cart_model(mj.System(A=A, B=B, x0=x, horizon=3), wall)
         assert outcome(m) == "optimal"
         x = A @ x + B @ m.policy.controller().start().step(x)
-    assert x == pytest.approx([1, 0], abs=1e-6)
+    assert x == pytest.approx([wall, 0], abs=1e-6)
 
 
 @pytest.mark.parametrize("kind", [mj.RobustBound, mj.RobustMeanBound])

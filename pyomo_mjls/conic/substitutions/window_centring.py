@@ -1,10 +1,12 @@
 """A change of variables for purified outputs that lie far from zero, by amounts that the modes set.
 
 `centring` takes one mean off all paths. That is not enough where the modes scatter v far more than
-they scatter the state, as when the model copy takes a Param of a million in x0, and not the numbers
-in the drift that cancel it. The gains must then pick a small signal out of large, nearly equal v_i.
+they scatter the state. Take x' = A x + (1 - A) 1e6 from x0 = 1e6, with A set by the mode. The state
+rests. But if x0 is a Param, the model copy x̂ takes it and not the drift, so the error δ = x - x̂ is
+1e6 (1 - Π A). The gains must then pick the noise out of large, nearly equal outputs v_i = C δ_i.
 
-So for each window, the regressors r = (1, v_i..v_t) are centred and decorrelated, as W r. Then
+So for each window, the recent modes on which the gains switch, the regressors r = (1, v_i..v_t) are
+centred and decorrelated, as W r. Then
 
     u = F x̂ + (K W + G) r      is the same policy as      u = F x̂ + [h H] r,    [h H] = K W + G,
 
@@ -31,11 +33,14 @@ from pyomo_mjls.scenario_tree.structure import PolicyStructure
 from pyomo_mjls.support.linalg import CANCELLED
 
 _WORTHWHILE = 1e3
-"""It fills the cones in, which pays once a regressor is this many times what is new in it."""
+"""The cones lose sparsity, which pays once a regressor is this many times what is new in it."""
 
 
 def window_centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> Substitution | None:
-    """Return the change of variables for gains with these numbers, if it is of use."""
+    """Return the change of variables, if it is of use.
+
+    `numbers` gives the position of each entry of [h H] among the gains, or -1 if it is left out.
+    """
     if policy.output_memory == 0 or not any(offsets.any() for offsets in policy.mismatch):
         return None
     roots = _window_moments(policy)
@@ -73,7 +78,8 @@ def _window_moments(policy: PolicyStructure) -> dict[Key, Array]:
     """Return for each window a square root of the second moments of (r, F δ).
 
     ζ counts as white noise, and all ways into a node as equally likely: a rare one needs its
-    digits too. For ever, δ starts at zero and runs until every mode and output has shown.
+    digits too. With an infinite horizon, δ starts at zero, and the one step is repeated until each
+    mode has reached each state, and each state every output that is remembered.
     """
     plant, tree, information = policy.system, policy.tree, policy.information
     first_noise, *noises = white_noise(plant, policy.uncertainty)

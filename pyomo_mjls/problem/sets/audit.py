@@ -42,7 +42,7 @@ from pyomo_mjls.problem.sets.uncertainty import Uncertainty
 _MEMBER = 1e-8  # the error in a member, as a share of its distance from the centre
 _MOST_MISSED = 4
 
-Finding = tuple[str, Array]
+Unproven = tuple[str, Array]
 """What could not be shown, and the (ξ, η) at which it seems to fail most."""
 
 
@@ -133,11 +133,11 @@ def _run(system: System, uncertainty: Uncertainty) -> Audit:
     if not (others.shape[1] or open_faces.any() or open_norms.any()):
         return Audit(None, np.zeros((0, len(centre))))
 
-    findings = list(_search_faces(within, faces, open_faces))
-    findings += _search_norms(within, region.norms, open_norms)
+    unproven = list(_search_faces(within, faces, open_faces))
+    unproven += _search_norms(within, region.norms, open_norms)
     directions = beside(basis, others)
-    findings += _search_complement(over(local, directions), n)
-    points = [np.pad(point, (0, directions.shape[1] - len(point))) for _, point in findings]
+    unproven += _search_complement(over(local, directions), n)
+    points = [np.pad(point, (0, directions.shape[1] - len(point))) for _, point in unproven]
     distances = np.array([_distance(faces, region.norms, point, n) for point in points])
     missed: list[Array] = []
     for i in np.argsort(-distances):
@@ -146,7 +146,7 @@ def _run(system: System, uncertainty: Uncertainty) -> Audit:
         candidates = (centre + directions @ point for point in (cleaned, points[i]))
         if distances[i] > 0 and len(missed) < _MOST_MISSED:
             missed += [zeta for zeta in candidates if _holds(stated, centre, zeta)][:1]
-    doubt = findings[0][0] if findings else None
+    doubt = unproven[0][0] if unproven else None
     if missed:
         doubt = "The processed set leaves out members of the stated sets."
     return Audit(doubt, np.reshape(missed, (len(missed), len(centre))))
@@ -162,7 +162,7 @@ def _distance(faces: Sublevels, norms: Norms, point: Array, n: int) -> float:
     return np.concatenate([[0.0], beyond_norms, beyond_faces, abs(eta)]).max() - ACCURACY
 
 
-def _search_faces(stated: Definition, faces: Sublevels, waiting: Mask) -> Iterator[Finding]:
+def _search_faces(stated: Definition, faces: Sublevels, waiting: Mask) -> Iterator[Unproven]:
     """Bound each waiting face on the stated set, with one solve for one face of each block."""
     if not waiting.any():
         return
@@ -181,7 +181,7 @@ def _search_faces(stated: Definition, faces: Sublevels, waiting: Mask) -> Iterat
             yield "A face of the processed set does not follow from the stated sets.", point
 
 
-def _search_norms(stated: Definition, norms: Norms, waiting: Mask) -> Iterator[Finding]:
+def _search_norms(stated: Definition, norms: Norms, waiting: Mask) -> Iterator[Unproven]:
     """Climb the waiting norms on the stated set. No solve can show that they hold."""
     if not waiting.any():
         return
@@ -199,7 +199,7 @@ def _search_norms(stated: Definition, norms: Norms, waiting: Mask) -> Iterator[F
         yield "A norm bound of the processed set does not follow from any stated set.", point
 
 
-def _search_complement(stated: Definition, n: int) -> Iterator[Finding]:
+def _search_complement(stated: Definition, n: int) -> Iterator[Unproven]:
     """Show that η vanishes, in units of the set's width or else in units of the accuracy.
 
     The first search finds members that are far out. Only the second can resolve a tangent.
