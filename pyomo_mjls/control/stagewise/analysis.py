@@ -22,8 +22,8 @@ from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.control.stagewise.certificate import linear_bounds, quadratic_bound
 from pyomo_mjls.control.stagewise.response import classes, means_and_covariance
 from pyomo_mjls.control.stagewise.scaling import ScaledCost
-from pyomo_mjls.control.stagewise.search import require_finite, search
-from pyomo_mjls.control.worst_case.result import WorstCase, WorstCovariance
+from pyomo_mjls.control.stagewise.search import search
+from pyomo_mjls.control.worst_case.result import WorstCase, WorstCovariance, finite
 from pyomo_mjls.problem import Form, MarkovChain, Signal
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.affine import Affine
@@ -118,7 +118,7 @@ class _Analysis:
             found = search(graph, self.uncertainty, self.chain, quick=self.quick)
             _, covariance = means_and_covariance(graph.pinned(found.xi), found.chain)
             cases.append((covariance, found.xi, found.chain))
-        excesses = [np.linalg.eigvalsh(require_finite(c - bound / units))[-1] for c, _, _ in cases]
+        excesses = [np.linalg.eigvalsh(finite(c - bound / units))[-1] for c, _, _ in cases]
         covariance, xi, chain = cases[int(np.argmax(excesses))]
         attained = float(np.max(excesses))
 
@@ -178,7 +178,7 @@ class _Analysis:
         results = [
             [w * each for each in linear_bounds(part, self.disturbances)] for w, part in parts
         ]
-        return [require_finite(np.sum(each, axis=0)) for each in zip(*results, strict=True)]
+        return [finite(np.sum(each, axis=0)) for each in zip(*results, strict=True)]
 
     def _linear_cases(self, centre: Array, slopes: Array, rises: Array) -> list[WorstCase]:
         _, points = self.uncertainty.region.support(slopes)

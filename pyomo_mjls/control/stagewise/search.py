@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_mjls.control.stagewise.response import Response, chain_gradient, classes
+from pyomo_mjls.control.worst_case.result import finite
 from pyomo_mjls.problem import MarkovChain, Uncertainty
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.stagewise.graph import Graph, Vertex
@@ -42,16 +43,6 @@ def search(graph: Graph, uncertainty: Uncertainty, chain: MarkovChain, *, quick:
     return best
 
 
-def require_finite(response: Array) -> Array:
-    """Return what a closed loop responds with, unless that has overflowed."""
-    if not np.isfinite(response).all():
-        raise OverflowError(
-            "The closed loop's response overflows, so it has no worst case to report. "
-            "Stabilise the plant with a baseline."
-        )
-    return response
-
-
 def _worst_disturbance(
     graph: Graph, uncertainty: Uncertainty, chain: MarkovChain, points: Array, ascents: int
 ) -> Scenario:
@@ -60,7 +51,7 @@ def _worst_disturbance(
     best = Scenario(-np.inf, points[0], chain)
     for _ in range(ascents):
         results = [(weight, *response(points)) for weight, response in parts]
-        costs = require_finite(np.sum([weight * cost for weight, cost, _ in results], axis=0))
+        costs = finite(np.sum([weight * cost for weight, cost, _ in results], axis=0))
         gained, i = costs.max() - best.cost, int(costs.argmax())
         if gained > 0:
             best = Scenario(float(costs[i]), points[i], chain)

@@ -15,8 +15,8 @@ from pyomo_mjls.conic.stagewise import is_stagewise, refuse_options
 from pyomo_mjls.control import stagewise
 from pyomo_mjls.control.arguments import numeric_form, numeric_signal
 from pyomo_mjls.control.controller import Controller, require_controller
-from pyomo_mjls.control.worst_case.quadratic import finite, maximise
-from pyomo_mjls.control.worst_case.result import WorstCase
+from pyomo_mjls.control.worst_case.quadratic import maximise
+from pyomo_mjls.control.worst_case.result import WorstCase, finite
 from pyomo_mjls.problem import Form, Piece, Signal
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import average_form, mean_response

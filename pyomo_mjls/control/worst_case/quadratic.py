@@ -39,16 +39,6 @@ class Maximum:
         return 2 * log + 2 * math.sqrt(log) + 1
 
 
-def finite(response: Array) -> Array:
-    """Return a response of the closed loop, unless it has overflowed."""
-    if not np.isfinite(response).all():
-        raise OverflowError(
-            "The closed loop's response overflows, so it has no worst case to report. Stabilise "
-            "the plant with a baseline, or shorten the horizon."
-        )
-    return response
-
-
 def maximise(region: Region, W: Array, k: int, *, quick: bool) -> Maximum:
     """Maximise over the part of a region that W reads. If `quick`, the bound may be infinite."""
     read, coordinates = region.restricted(abs(W).sum(axis=0).reshape(-1, k)[1:].sum(axis=1) > 0)

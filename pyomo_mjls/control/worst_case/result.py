@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array, Frozen
 
@@ -62,3 +64,13 @@ class WorstCovariance(WorstCase):
     """
 
     covariance: Array = field(repr=False)
+
+
+def finite(response: Array) -> Array:
+    """Return a response of the closed loop, unless it has overflowed."""
+    if not np.isfinite(response).all():
+        raise OverflowError(
+            "The closed loop's response overflows, so it has no worst case to report. Check "
+            "for huge gains, stabilise the plant with a baseline, or shorten the horizon."
+        )
+    return response

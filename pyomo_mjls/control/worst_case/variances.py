@@ -14,8 +14,8 @@ from pyomo_mjls.control.arguments import numeric_signal
 from pyomo_mjls.control.controller import Controller, require_controller
 from pyomo_mjls.control.worst_case.analysis import mean_rows
 from pyomo_mjls.control.worst_case.ascent import ascend
-from pyomo_mjls.control.worst_case.quadratic import Maximum, finite, maximise
-from pyomo_mjls.control.worst_case.result import WorstCase, WorstCovariance
+from pyomo_mjls.control.worst_case.quadratic import Maximum, maximise
+from pyomo_mjls.control.worst_case.result import WorstCase, WorstCovariance, finite
 from pyomo_mjls.control.worst_case.trust_region import EPSILON
 from pyomo_mjls.problem import Signal, concatenate
 from pyomo_mjls.problem.reading.arrays import Array, real_array, square_matrix, symmetric_part

@@ -1,0 +1,285 @@
+"""A specification's rows on a model, kept true to its Params, its ends and its policy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from pyomo.core import Model
+
+from pyomo_mjls.components.expressions import distinct_symbols, guess
+from pyomo_mjls.components.flavours import ancestry, flavour_of, is_transformed, mixed_flavours
+from pyomo_mjls.components.limits import (
+    Limit,
+    Limits,
+    Slack,
+    declare_bound,
+    equal_keys,
+    require_symmetric,
+)
+from pyomo_mjls.components.part import Part, errors_named
+from pyomo_mjls.components.policy import PolicyPart
+from pyomo_mjls.components.rows import flag_unreadable, guard_rows
+from pyomo_mjls.components.shared import SharedBlock, saved_policy
+from pyomo_mjls.conic.stagewise import refuse_options
+from pyomo_mjls.pyomo_internals import saved_block
+from pyomo_mjls.solvers.blocks import IncompleteModelError, is_switched_on
+from pyomo_mjls.specifications.base import Specification
+from pyomo_mjls.specifications.scalar import Scalar
+from pyomo_mjls.support.interrupts import all_or_nothing
+
+RESIZED = 4.0
+"""A specification is expanded again once its Params have changed a size by this factor."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Reference:
+    """Holds the components that the block must not adopt: its policy, and the model of that."""
+
+    policy: PolicyPart
+    model: Any
+
+
+class ExpandedSpecification(Part):
+    """A block that expands a specification into cones, and again whenever those are out of date.
+
+    Each change is all or nothing: after an error or Ctrl-C, the block and its policy are as before.
+    """
+
+    kind: ClassVar[type[Specification]]
+    exact: bool
+    _shared: SharedBlock | None = None
+    _has_equalities = False
+    """Whether the rows rest on ends being equal. It is False while they are being replaced."""
+
+    def build(self, *, policy: Any, uncertainty: Any = None, **keywords: Any) -> None:
+        self._reference = _Reference(self._checked(policy), list(ancestry(policy))[-1])
+        self._policies = policy.design.policies.over(uncertainty)
+        refuse_options(type(self).__qualname__.partition(".")[0], self._policies, self.kind.honours)
+        read = self.kind.read(self._policies, **keywords)
+        bounds = {name: declare_bound(self, name, bound) for name, bound in read.bounds.items()}
+        self._specification = replace(read, bounds=bounds)
+        self._limits = Limits(self, bounds, equal_keys(bounds) if read.takes_equalities else None)
+        self._symbols = _symbols_of(self._specification)
+        self._change(self._expand_first)
+
+    @property
+    def active(self) -> bool:
+        """Whether the block is active.
+
+        Stock solvers never call `refresh`, but each asks this before it reads the block. So here
+        an equality is stated anew if one of its ends was edited, or its limit was deactivated.
+        """
+        is_active = super().active  # type: ignore[misc]
+        if is_active and self._has_equalities:
+            self._update_equalities()
+        return is_active
+
+    @property
+    def policy(self) -> PolicyPart:
+        """The policy that is being specified."""
+        return self._reference.policy
+
+    def refresh(self) -> None:
+        self._require_valid()
+        if self._policies.shared is not self.policy.design.policies.shared:
+            self._change(self._join_policy)
+        self._update_equalities()
+        self._resize()
+
+    def is_on_model(self) -> bool:
+        """Say whether the block is on a model: not deleted, by itself or with a block above it."""
+        top = list(ancestry(self))[-1]
+        return isinstance(top, Model) or top is list(ancestry(self.policy))[-1]
+
+    def is_in_force(self) -> bool:
+        """Say whether the block is on a model, with no block above it switched off."""
+        return self.is_on_model() and all(map(is_switched_on, ancestry(self)))
+
+    def limits_in_force(self) -> list[Limit]:
+        """Return the limits that a policy must meet at present."""
+        if not (self.is_in_force() and self.cones.active):
+            return []
+        is_replaced = is_transformed(self)  # the constraints are then inactive, and copies hold
+        return [x for x in self._limits if (x.is_active or is_replaced) and not x.is_open]
+
+    def loosen(self) -> list[Slack]:
+        """Let each bound give way by a new Var. This is done to a copy of a model."""
+        if self._limits.equal:
+            # An equality also forbids any response to ζ, which no shift of its value would allow.
+            self._restate(equal=[])
+        self._limits.equal = None
+        slacks = self._limits.loosen(self, self._specification.sizes(self._policies))
+        self._specification = replace(self._specification, bounds=self._limits.bounds)
+        return slacks
+
+    def _checked(self, policy: Any) -> PolicyPart:
+        if not isinstance(policy, PolicyPart):
+            raise TypeError(
+                f"policy must be an AffinePolicy, but is {type(policy).__name__}. "
+                "Of an indexed policy, pass one member."
+            )
+        if flavour_of(policy) is not self._flavour:
+            raise mixed_flavours("policy", flavour_of(policy))
+        if not hasattr(policy, "design"):
+            raise ValueError(
+                "policy must have been built, but it is on no model or is declared later. "
+                "Assign it to the model before its specifications."
+            )
+        return policy
+
+    def _require_valid(self) -> None:
+        """Raise if the model was changed in a way that no expansion can follow."""
+        self._require_policy()
+        if lost := self._limits.lost_bound():
+            raise ValueError(
+                f"{self.name}: {lost} must hold a number or an expression, but was emptied, "
+                "deleted or replaced. Set its expr instead, to an infinity if it is to be open."
+            )
+        for name, bound in self._specification.bounds.items():
+            if bound.is_matrix:
+                with errors_named(self.name):
+                    require_symmetric(name, bound)
+
+    def _require_readable(self) -> None:
+        """Raise if a stock solver would not see all the rows that state the specification."""
+        if not self.is_in_force():  # the reader is then no solver, but such as pprint
+            return
+        self._require_valid()
+        for number, block in enumerate(self._definitions()):
+            is_included = hasattr(self.cones, f"shared_{number}")
+            is_on_policy = self._flavour.parent(block) is self.policy
+            is_active = all(above.active for above in ancestry(block))
+            if not (is_included or (is_on_policy and is_active)):
+                raise ValueError(
+                    f"{self.name}: it needs rows of its policy that this solver would leave out, "
+                    "as they are deactivated or gone. Activate the policy, or use 'mjls'."
+                )
+
+    def _require_policy(self) -> None:
+        above = list(ancestry(self.policy))
+        if (
+            not any(block is self._reference.model for block in above)
+            and above[-1] is not list(ancestry(self))[-1]
+        ):
+            raise IncompleteModelError(
+                f"{self.name}: its policy must be on the model, but has been deleted or replaced. "
+                "Delete this specification too, and add it again with the new policy."
+            )
+
+    def _definitions(self) -> tuple[Any, ...]:
+        shared = () if self._shared is None else (self._shared.block,)
+        return self.policy.design.definitions + shared
+
+    def _present_guesses(self) -> list[float]:
+        return self.policy.design.guesses() + [guess(symbol) for symbol in self._symbols]
+
+    def _change(self, change: Callable[[], None]) -> None:
+        """Change the block and its policy. After an error or Ctrl-C, both are as they were."""
+        all_or_nothing(change, saved_block(self), *saved_policy(self.policy))
+
+    def _expand_first(self) -> None:
+        # Params may have moved since earlier specifications of the policy estimated its sizes.
+        if guesses := self.policy.design.guesses():
+            self._policies.forget_sizes()
+            shared = SharedBlock.current(self.policy)
+            if shared is not None and shared.guesses != guesses:
+                self._policies.shared.forget()
+        self._register()
+        self._expand()
+
+    def _join_policy(self) -> None:
+        """Make a block that was copied without its policy one more specification of that policy."""
+        self._policies = self.policy.design.policies.over(self._policies.uncertainty)
+        self._shared = None
+        self._expand_first()
+
+    def _register(self) -> None:
+        """Let the policy find this block, through its first level."""
+        for limit in list(self._limits)[:1]:
+            self.policy.design.levels.append((limit.level, limit.level_component))
+
+    def _expand(self) -> None:
+        """Put new cones in the place of any earlier ones."""
+        self._has_equalities = False
+        earlier = self._shared
+        is_deactivated = hasattr(self, "cones") and not self.cones.active
+        levels = self._limits.levels
+        expansion = self._specification.expand(self._policies, levels)
+
+        if (expansion.gains >= self._policies.size).any():
+            self._shared = SharedBlock.acquire(self.policy)
+            self._attach(expansion, self._shared.columns(self.policy))
+        else:
+            self._shared = None
+            self._attach(expansion, self.policy.design.coordinates)
+        if earlier is not None:
+            earlier.release(self.policy)
+        for number, block in enumerate(self._definitions()):
+            self._flavour.include(self.cones, f"shared_{number}", block)
+        if is_deactivated:
+            self.cones.deactivate()
+
+        self.exact = expansion.exact
+        self._sizes = self._specification.sizes(self._policies)
+        self._guesses = self._present_guesses()
+        chain = self._policies.system.chain
+        chances = np.append(chain.transition, chain.initial)
+        rarest = 1.0 if self.kind.on_every_path else chances[chances > 0].min()
+        flag_unreadable(self.cones.rows, self._sizes, rarest)
+        guard_rows(self.cones.rows, self._require_readable)
+        self._stated_equal = list(levels.get("equal", ()))
+        self._has_equalities = bool(self._limits.equal)
+
+    def _restate(self, equal: list[Any]) -> None:
+        """Make new limits, with one equality for both ends of these keys, and cones to match."""
+        self._has_equalities = False
+        earlier = self._limits
+        inactive = earlier.inactive_ends()
+        self._limits = Limits(self, earlier.bounds, equal)
+        self._limits.deactivate(inactive)
+        self._register()
+        self._expand()
+
+    def _update_equalities(self) -> None:
+        """Follow the edits of ends, and the limits that were deactivated or activated."""
+        if self._limits.equal is None or self._limits.lost_bound() or is_transformed(self):
+            return
+        equal = self._limits.mergeable_keys()
+        if set(equal) != set(self._limits.equal):
+            self._change(lambda: self._restate(equal))
+        elif list(self._limits.levels["equal"]) != self._stated_equal:
+            self._change(self._expand)
+
+    def _resize(self) -> None:
+        """Expand again if Params have moved so far that the cones are out of scale."""
+        guesses = self._present_guesses()
+        if self._shared is not None and self._shared is not SharedBlock.current(self.policy):
+            self._policies.forget_sizes()
+            self._change(self._expand)
+        elif guesses != self._guesses:
+            self._policies.forget_sizes()
+            ratios = self._specification.sizes(self._policies) / self._sizes
+            if max(ratios.max(), 1 / ratios.min()) > RESIZED:
+                self._change(self._expand_with_new_envelopes)
+            self._guesses = guesses
+
+    def _expand_with_new_envelopes(self) -> None:
+        if self._shared is not None:
+            self._policies.shared.forget()
+        self._expand()
+
+
+def _symbols_of(specification: Any) -> list[Any]:
+    """Return the Pyomo expressions in a specification's bounds, and in its form or signal."""
+    found = [end for bound in specification.bounds.values() for end in bound.entries.values()]
+
+    def record(symbol: Any) -> float:
+        found.append(symbol)
+        return 0.0
+
+    subject = specification.form if isinstance(specification, Scalar) else specification.signal
+    subject.with_values(record)
+    return distinct_symbols(found)
