@@ -108,7 +108,9 @@ def solve(model: Model, found: Trial, timelimit: float, solver=None) -> str:
 
 
 def _solve_on_highs(m, solver, timelimit: float) -> str:
-    results = solver.solve(m, load_solutions=False, timelimit=timelimit)
+    # Its default gap is relative to the objective with its constant, which may be a million.
+    options = {"mip_rel_gap": 0.0}
+    results = solver.solve(m, load_solutions=False, timelimit=timelimit, options=options)
     outcome = str(results.solver.termination_condition)
     if outcome == "optimal":
         m.solutions.load_from(results)

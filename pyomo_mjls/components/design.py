@@ -20,9 +20,14 @@ from pyomo_mjls.conic.policy import ABSENT, PolicyClass
 from pyomo_mjls.control import Controller
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.pyomo_internals import last_change
+from pyomo_mjls.pyomo_internals import last_change, overwrite_values
 from pyomo_mjls.solvers.blocks import IncompleteModelError
-from pyomo_mjls.solvers.reading.unread import fill_missing_values, nearest_value
+from pyomo_mjls.solvers.reading.unread import (
+    admissible_value,
+    fill_missing_values,
+    nearest_value,
+    needs_value,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +91,9 @@ class Design:
         is_solved = self._is_solved(gains_changed)
         if is_solved:
             fill_missing_values(variables_in(self.symbols()))
+            # A stock solver leaves a gain that no row reads at its first zero, whatever its bounds.
+            idle = filter(needs_value, map(self.variables.__getitem__, self.policies.idle()))
+            overwrite_values([(gain, admissible_value(gain)) for gain in idle])
         elif not self._has_given_gains():
             raise IncompleteModelError(
                 "the gains have no values, so the model has not been solved. Solve it, and "

@@ -213,3 +213,17 @@ def test_a_var_that_is_pinned_to_a_rounded_fixed_one_is_excused():
     m = pinned(lambda m: m.given, 0, 0.3)
     m.given.fix(0.3 + 1e-8)
     assert solve(m) == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize("solver", ["mjls", "appsi_highs"])
+def test_a_gain_on_an_output_that_is_always_zero_keeps_its_bounds(solver):
+    plant, m = mj.System(A=1, B=1, Bd=1, x0=1, horizon=2), pyo.ConcreteModel()
+    m.policy, m.top = mj.AffinePolicy(system=plant, uncertainty=mj.Box(plant.d, 1)), pyo.Var()
+    gain = m.policy.gain(0, 0)[0, 0]
+    gain.setlb(0.25)
+    m.band = mj.RobustBound(policy=m.policy, signal=plant.x[2], lower=-m.top, upper=m.top)
+    m.cost = pyo.Objective(expr=m.top)
+    pyo.assert_optimal_termination(pyo.SolverFactory(solver).solve(m))
+    assert m.policy.controller().H(0, 0).item() == gain.value == 0.25
+    assert m.policy.controller().is_limited
+    assert m.cost() == pytest.approx(1)
