@@ -59,6 +59,8 @@ def judge_optimum(model: Model, truth: Truth, case: Case | None = None) -> None:
     case = case or model.case
     if truth.status == "unstable":
         raise WrongError("unsafe: a bound is given for a loop that is not stable")
+    if truth.status == "unbounded" and is_exact(model, truth):
+        raise WrongError("optimal: it is unbounded")
     excess = excesses(model, case)
     _judge_own_constraints(model)  # by now the controller has filled in what a stock solver left
     if not excess.max() <= TOLERANCE:

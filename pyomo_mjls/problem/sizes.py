@@ -32,6 +32,9 @@ from pyomo_mjls.support.linalg import (
 Readout = Any
 """The rows of ``scenario_tree.readout``, which lies a layer above."""
 
+_RAREST = 1e-6
+"""A rarer mode would give too small a unit: it counts under a hard limit, or in the long run."""
+
 
 def state_sizes(system: System) -> Array:
     """Return the size (n_x,) that x0, drift and noise suggest for each state, or else zero."""
@@ -220,13 +223,16 @@ def _by_step(system: System, zeta: Array) -> tuple[Array, Array]:
 
 
 def _chances(system: System) -> Array:
-    """Return the probability of each mode at each time. For ever, an early mean stands for all."""
+    """Return the weight of each mode at each time. For ever, an early mean stands for all times.
+
+    It is the mode's probability, or `_RAREST` if that is more and the mode can occur.
+    """
     chances = system.chain.distributions(system.layout.horizon)
-    if system.horizon < np.inf:
-        return chances
-    # A mode that is rare early on may yet be all of the long run.
-    occurs = system.chain.reachable(system.layout.horizon).any(axis=0)
-    return np.maximum(chances.mean(axis=0, keepdims=True), 1e-6 * occurs)
+    occurs = system.chain.reachable(system.layout.horizon)
+    if system.horizon == np.inf:
+        chances = chances.mean(axis=0, keepdims=True)
+        occurs = occurs.any(axis=0)
+    return np.maximum(chances, _RAREST * occurs)
 
 
 def _holding_input(system: System, push: Array) -> tuple[Array, Array]:

@@ -24,6 +24,10 @@ from pyomo_mjls.solvers.reading.translation import Translation
 from pyomo_mjls.solvers.reading.traversal import at_trial_values
 from pyomo_mjls.solvers.settings import Settings
 
+_LARGEST_TRUSTED_TERMS = 1e4
+"""The specifications' rows should have terms of order one, and residuals are relative to them.
+With larger ones a small residual can hide a violation, so a certificate is computed."""
+
 
 class Limit(NamedTuple):
     """The column of a level in the full problem, with 1 for an upper limit and -1 for a lower."""
@@ -40,7 +44,9 @@ class ModelCheck(Check):
         self._settings = Settings(deadline=settings.deadline)
 
     def failure(self, x: Vector) -> str | None:
-        found = self._recomputed(x, thorough=False)
+        problem = self._translation.problem
+        cones_will_do = (problem.row_terms(x)[problem.prescaled] <= _LARGEST_TRUSTED_TERMS).all()
+        found = self._recomputed(x, thorough=not cones_will_do)
         worst = max(found, key=_known_excess, default=None)
         if worst is None or _known_excess(worst) <= SPECIFICATION:
             return None

@@ -113,8 +113,10 @@ class Covariance(Specification):
         """
         spreads, weights = candidate.spreads, abs(self.signal.matrix)
         least = STILL * np.maximum(weights @ spreads.scatter, STILL * weights @ spreads.motion)
-        least = np.minimum(least, spreads.unforced(self.signal.with_values(candidate.value)))
-        least = np.maximum(least, DIGITS * weights @ spreads.magnitude)
+        unforced = spreads.unforced(self.signal.with_values(candidate.value))
+        # Gains that have run away inflate even the round-off, but not the plant.
+        round_off = np.minimum(DIGITS * weights @ spreads.magnitude, unforced)
+        least = np.maximum(np.minimum(least, unforced), round_off)
         least[least == 0] = least.max() or 1.0
         least = as_unit(least)
         if not is_matrix:

@@ -54,7 +54,9 @@ def _newton(
     in_units = own.magnitudes @ units
     is_head = cones.is_pivot & (np.arange(len(own.b)) >= cones.linear)
     for _ in range(_NEWTON_STEPS):
-        terms = own.row_terms(x) + moved * in_units
+        # The steps leave round-off of their own size, but a huge unit must not excuse a constant.
+        terms = own.row_terms(x)
+        terms += np.minimum(moved * in_units, np.where(own.b == 0, np.inf, LARGEST_TERMS * terms))
         values = snapped(own.values(x), np.minimum(terms, LARGEST_TERMS * data_sizes), LAST_DIGITS)
         allowed = cones.spread(np.minimum(terms, LARGEST_TERMS * data_sizes).clip(min=UNDERFLOW))
         worst = abs(Violation(cones, values / allowed).vector).max(initial=0.0)
@@ -75,8 +77,9 @@ def _newton(
         near = Violation(cones, values / sizes - margin * (1 if aim_within else _NEAR))
         change = -near.vector if aim_within else -near.component(values / sizes)
         step = _newton_step(own, near, change, sizes, units)
-        moved = max(moved, float(abs(step).max()))
-        x = snapped(x + units * step, moved * units, LAST_DIGITS)
+        length = float(abs(step).max())
+        moved = max(moved, length)
+        x = snapped(x + units * step, length * units, LAST_DIGITS)
     return found
 
 
