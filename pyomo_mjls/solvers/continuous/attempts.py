@@ -118,6 +118,7 @@ class _Search:
         self._second_look = SecondLook(self._expected, check, self._ask)
         self._backend = ""
         self._solver: Adapter
+        self._spent_before = settings.spent.copy()
 
     def run(self, start: Point | None) -> Outcome:
         """Return the first verdict, or else the best account of the failure."""
@@ -228,17 +229,23 @@ class _Search:
         return trial if may_help or not scaled.rescalings else None
 
     def _solve_once(self, scaled: ScaledProblem, aim: str) -> Point | None:
-        """Run the present solver on a problem in other units, with no check and no rescaling."""
+        """Run the present solver on a problem in other units, with no check and no rescaling.
+
+        A solver that pauses gets about as many iterations as it has had so far. This is only a
+        second opinion, which it might otherwise take far longer over than the solve.
+        """
         if not scaled.problem.is_finite:
             return None
         solver = type(self._solver)(scaled.problem, self._solver.settings, self._settings.tee, None)
+        most = 2 * self._settings.spent[solver.name] - self._spent_before[solver.name]
         for _ in range(solver.max_runs):
             answer = self._settings.run(solver)
             self._log.append(
                 f"{solver.name}: {answer.detail} after {answer.iterations} iterations {aim}"
             )
             is_paused = answer.claim is Status.ITERATION_LIMIT and solver.pauses
-            if not is_paused or not solver.try_harder(answer, 1):
+            is_affordable = self._settings.spent[solver.name] < most
+            if not (is_paused and is_affordable and solver.try_harder(answer, 1)):
                 break
         return None if answer.claim in (Status.INFEASIBLE, Status.UNBOUNDED) else answer.point
 
