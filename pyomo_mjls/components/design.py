@@ -8,12 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.components.expressions import (
-    distinct_symbols,
-    guess,
-    present_value,
-    variables_in,
-)
+from pyomo_mjls.components.expressions import distinct_symbols, guess, present_value
 from pyomo_mjls.components.flavours import ancestry
 from pyomo_mjls.components.part import Part
 from pyomo_mjls.conic.policy import ABSENT, PolicyClass
@@ -22,6 +17,7 @@ from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.pyomo_internals import last_change, overwrite_values
 from pyomo_mjls.solvers.blocks import IncompleteModelError
+from pyomo_mjls.solvers.reading.constraints import variables_in
 from pyomo_mjls.solvers.reading.unread import (
     admissible_value,
     fill_missing_values,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import value
-from pyomo.core.expr import ExternalFunctionExpression, identify_variables
+from pyomo.core.expr import ExternalFunctionExpression
 from pyomo.core.expr.numvalue import is_constant
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
@@ -16,6 +16,7 @@ from pyomo_mjls.components.flavours import Flavour, flavour_of, mixed_flavours
 from pyomo_mjls.problem.reading.arrays import SymbolicArray, require_mirrored
 from pyomo_mjls.problem.reading.symbols import is_symbol, symbolic_array
 from pyomo_mjls.solvers.blocks import IncompleteModelError
+from pyomo_mjls.solvers.reading.constraints import variables_in
 
 
 def require_linear(name: str, array: SymbolicArray, flavour: Flavour) -> None:
@@ -26,7 +27,7 @@ def require_linear(name: str, array: SymbolicArray, flavour: Flavour) -> None:
                 f"{name} must be linear in the variables, but holds {symbol}. Put a new Var in "
                 "its place, and bound that Var by a convex constraint."
             )
-        for variable in identify_variables(symbol):
+        for variable in variables_in([symbol]):
             if flavour_of(variable) is not flavour:
                 raise mixed_flavours(f"The variable {variable} in {name}", flavour_of(variable))
 
@@ -34,11 +35,6 @@ def require_linear(name: str, array: SymbolicArray, flavour: Flavour) -> None:
 def distinct_symbols(entries: Iterable[Any]) -> list[Any]:
     """Return the Pyomo expressions among some entries, each once."""
     return list({id(entry): entry for entry in entries if is_symbol(entry)}.values())
-
-
-def variables_in(symbols: Iterable[Any]) -> list[Any]:
-    """Return the variables that some expressions hold at present."""
-    return [variable for symbol in symbols for variable in identify_variables(symbol)]
 
 
 def always_equal(first: Any, second: Any) -> bool:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pyomo_mjls.components.attach import define
 from pyomo_mjls.components.design import Design
 from pyomo_mjls.components.environ import Component
-from pyomo_mjls.components.expressions import always_equal, guess, require_linear, variables_in
+from pyomo_mjls.components.expressions import always_equal, guess, require_linear
 from pyomo_mjls.components.flavours import is_in_disjunct
 from pyomo_mjls.components.part import Part, errors_named
 from pyomo_mjls.conic.capacity import DEFAULT_MAX_SIZE
@@ -25,6 +25,7 @@ from pyomo_mjls.pyomo_internals import restricted
 from pyomo_mjls.scenario_tree import ScenarioTree
 from pyomo_mjls.scenario_tree.affine import Indices, Mask
 from pyomo_mjls.solvers.blocks import Notes
+from pyomo_mjls.solvers.reading.constraints import variables_in
 
 
 def _option(name: str) -> Any:

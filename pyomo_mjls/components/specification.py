@@ -11,13 +11,14 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.numvalue import is_fixed
 
 from pyomo_mjls.components.expanded import ExpandedSpecification
-from pyomo_mjls.components.expressions import guess, present_value, variables_in
+from pyomo_mjls.components.expressions import guess, present_value
 from pyomo_mjls.components.flavours import ancestry
 from pyomo_mjls.components.part import errors_named
 from pyomo_mjls.conic.stagewise import coverage, is_stagewise
 from pyomo_mjls.control.stagewise import spectral_radius
 from pyomo_mjls.problem.signals.describing import EntryLabel
 from pyomo_mjls.solvers.blocks import Level, Notes, Recomputed
+from pyomo_mjls.solvers.reading.constraints import variables_in
 from pyomo_mjls.solvers.reading.unread import fill_missing_values
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import Entrywise

@@ -134,7 +134,7 @@ class Magnitudes:
 
     def spreads(self, readout: Readout) -> Array:
         """Return the size of each row's response to all that is unknown, or else of its motion."""
-        at_rest = abs(_raised(snapped(self._at_rest(readout), self._terms(readout))))
+        at_rest = abs(_raised(snapped(self.at_rest(readout), self._terms(readout))))
         free = _norms(readout, self._free_motion)
         # Where the plant can be held still, either of these may hold the origin, but seldom both.
         least = np.minimum(at_rest, free)
@@ -143,6 +143,10 @@ class Magnitudes:
         for other in _norms(readout, self._motion), lesser:
             sizes = np.where(sizes > 0, sizes, 0.1 * other)
         return as_unit(sizes)
+
+    def at_rest(self, readout: Readout) -> Array:
+        """Return each row with the state at x0, under the input that best holds it there."""
+        return readout.matrix @ self._rest + self.guess(readout.offset)
 
     def deviations(self, readout: Readout, bound: SymbolicArray) -> Array:
         """Return the standard deviation of each row, when their covariance is to meet a bound."""
@@ -170,9 +174,6 @@ class Magnitudes:
         roots = np.sqrt(self._chances) / np.sqrt(len(self._chances))
         weighted = roots[..., None] * _raised(values)
         return norm(weighted.reshape(-1, values.shape[-1]), axis=0)
-
-    def _at_rest(self, readout: Readout) -> Array:
-        return readout.matrix @ self._rest + self.guess(readout.offset)
 
     def _terms(self, readout: Readout) -> Array:
         terms = abs(readout.matrix) @ (abs(self._rest) + self._free_motion)
@@ -231,7 +232,7 @@ def _chances(system: System) -> Array:
     occurs = system.chain.reachable(system.layout.horizon)
     if system.horizon == np.inf:
         chances = chances.mean(axis=0, keepdims=True)
-        occurs = occurs.any(axis=0)
+        occurs = np.count_nonzero(occurs, axis=0) > 0
     return np.maximum(chances, _RAREST * occurs)
 
 

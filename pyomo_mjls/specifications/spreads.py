@@ -36,7 +36,7 @@ NEGLIGIBLE = 1e-7
 """A stated number that is this much smaller than the spread stands for zero."""
 
 WILD = 1e3
-"""No size is more than the bound and this multiple of the plant's own motion."""
+"""No size is more than the way to the bound and this multiple of the plant's own motion."""
 
 DIGITS = 1e-9
 """No size is a smaller share of the numbers that are summed, whose round-off it must cover."""
@@ -62,6 +62,8 @@ class Spread:
         smaller, so that a policy that swings wildly does not excuse itself.
     is_given
         Whether it follows from x0 and the drift alone, with no input, noise or ζ to move it.
+    at_rest
+        Its absolute value if the plant were held at x0: the part of a bound that is only an origin.
     """
 
     own: float
@@ -69,6 +71,7 @@ class Spread:
     terms: float
     unforced: float
     is_given: bool = False
+    at_rest: float = 0.0
 
     def size(self, stated: Sequence[float], varying: Sequence[float] = ()) -> float:
         """Return the size for an inequality whose bounds and widths are data, or hold Vars.
@@ -84,7 +87,8 @@ class Spread:
         size = max(min(*sizes, most) if sizes else least, DIGITS * self.terms)
         largest = max(map(abs, (*stated, *varying)))
         # Gains that have run away inflate even the round-off, but not the bound or the plant.
-        size = min(size, largest + WILD * self.unforced)
+        distance = min(largest, abs(largest - self.at_rest))
+        size = min(size, distance + WILD * self.unforced + DIGITS * largest)
         if self.is_given:
             # No policy can mend the error with which the start was reached. Zero has no unit.
             size = max(size, AT_REST * min(largest or 1.0, 1.0))
@@ -155,7 +159,8 @@ class Spreads:
         weights = abs(signal.matrix)
         terms = weights @ self.magnitude + abs(signal.offset)
         is_given = weights @ self.is_moved == 0
-        parts = own, weights @ self.motion, terms, self.unforced(signal), is_given
+        at_rest = abs(self.sizes.at_rest(Readout.of(signal)))
+        parts = own, weights @ self.motion, terms, self.unforced(signal), is_given, at_rest
         return list(map(Spread, *(part.tolist() for part in parts)))
 
 

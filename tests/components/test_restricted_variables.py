@@ -227,3 +227,15 @@ def test_a_gain_on_an_output_that_is_always_zero_keeps_its_bounds(solver):
     assert m.policy.controller().H(0, 0).item() == gain.value == 0.25
     assert m.policy.controller().is_limited
     assert m.cost() == pytest.approx(1)
+
+
+def test_a_gain_in_a_window_of_subnormal_probability_keeps_its_bounds():
+    chain = mj.MarkovChain([[1, 5e-324], [0, 1]], initial=0)
+    plant, m = mj.System(A=1, B=1, Bs=0.3, x0=1, chain=chain, horizon=3), pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(system=plant)
+    gain = m.policy.gain(1, 1, 1)[0, 0]
+    gain.bounds = 2e-4, 3e-4
+    m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(plant.w))
+    m.cost = pyo.Objective(expr=m.loss.bound)
+    pyo.assert_optimal_termination(pyo.SolverFactory("mjls").solve(m))
+    assert 2e-4 * (1 - 1e-9) <= gain.value <= 3e-4 * (1 + 1e-9)

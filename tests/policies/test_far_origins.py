@@ -33,10 +33,10 @@ def split_model(origin, horizon=N, **options):
     return m, plant.x - origin, plant.u
 
 
-def solved(m, cost):
+def solved(m, cost, statuses=("holds",)):
     m.cost = pyo.Objective(expr=cost)
     pyo.assert_optimal_termination(pyo.SolverFactory("mjls").solve(m))
-    assert mj.verify(m).ok
+    assert all(verdict.status in statuses for verdict in mj.verify(m))
     return m.cost()
 
 
@@ -81,7 +81,9 @@ def test_the_optimum_is_that_of_all_paths_written_out(origin, memory, noise, swe
     m, x, u = split_model(origin, memory=memory, noise=noise, **sweep)
     m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares([x, u]))
     expected = least_squares_optimum(origin, memory, noise)
-    assert solved(m, m.loss.bound) == pytest.approx(expected, rel=1e-5)
+    # The stagewise analysis squares the origin, and has no digits left at 1e8. The replay sees it.
+    statuses = ["holds", "NOT PROVEN"] if sweep and abs(origin) > 1e7 else ["holds"]
+    assert solved(m, m.loss.bound, statuses) == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("memory", [0, 1, 3])
@@ -158,3 +160,24 @@ def test_for_ever_a_drift_that_is_a_param_in_one_mode_alone():
     runs = mj.simulate(controller, runs=200, steps=500, seed=0)
     late = (runs.states[:, 200:-1] - 1e6) ** 2 + runs.inputs[:, 200:] ** 2
     assert late.mean() == pytest.approx(far, rel=0.03)
+
+
+@pytest.mark.parametrize("solver", ["mjls.clarabel", "mjls.scs"])
+def test_an_input_that_must_stay_near_a_million(solver):
+    def optimum(origin):
+        drift = (PUSH - origin)[:, None]
+        plant = mj.System(
+            A=A[:, None, None], B=1, Bd=1, Bs=NOISE, drift=drift, chain=CHAIN, horizon=math.inf
+        )
+        m = pyo.ConcreteModel()
+        sets = mj.Box(plant.d[0], 0.2)
+        m.policy = mj.AffinePolicy(
+            system=plant, uncertainty=sets, output_memory=1, disturbance_delay=1
+        )
+        form = mj.sum_squares([plant.x[0], plant.u[0] - origin])
+        m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=form)
+        m.cost = pyo.Objective(expr=m.loss.bound)
+        pyo.assert_optimal_termination(pyo.SolverFactory(solver).solve(m))
+        return m.cost()
+
+    assert optimum(1e6) == pytest.approx(optimum(0), rel=1e-4)

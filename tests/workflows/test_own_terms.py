@@ -170,3 +170,21 @@ def test_a_fault_in_the_running_controller_is_caught(horizon, expected, monkeypa
     step = mj.Run.step
     monkeypatch.setattr(mj.Run, "step", lambda *arguments: step(*arguments) + 2)
     assert status(m) == expected
+
+
+@pytest.mark.parametrize(("miss", "expected"), [(1.0, "VIOLATED"), (0.0, "holds")])
+def test_a_wild_policy_does_not_hide_behind_a_far_origin(miss, expected):
+    chain = mj.MarkovChain([[0.5] * 2] * 2, [0.5] * 2)
+    plant, m = mj.System(A=1, B=1, Bs=0.1, x0=1e6, chain=chain, horizon=1), pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(system=plant, open_loop=True)
+    m.policy.offset(0, 0)[0].value, m.policy.offset(0, 1)[0].value = 1e6 + 2 * miss, -1e6
+    m.spec = mj.RobustMeanBound(policy=m.policy, signal=plant.x[1], upper=1e6)
+    assert status(m) == expected
+
+
+def test_runaway_offsets_excuse_no_covariance():
+    plant, m = mj.System(A=1, B=1, Bs=1, horizon=1), pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(system=plant, open_loop=True)
+    m.policy.offset(0)[0].value = 1e12
+    m.spec = mj.CovarianceBound(policy=m.policy, signal=plant.x[1], bound=0.5)
+    assert status(m) == "VIOLATED"

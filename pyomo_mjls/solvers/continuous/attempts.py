@@ -113,7 +113,7 @@ class _Search:
         self, problem: ConicProblem, settings: Settings, check: Check, log: list[str], depth: int
     ) -> None:
         self._problem, self._settings, self._log, self._depth = problem, settings, log, depth
-        self._expected = ScaledProblem.from_data(problem)
+        self._expected = ScaledProblem.from_data(problem).near_solution()
         self._judge = Judge(self._expected, check, settings.gap, self._solve_once)
         self._second_look = SecondLook(self._expected, check, self._ask)
         self._backend = ""
@@ -152,6 +152,8 @@ class _Search:
         the data are a guide.
         """
         yield from ((self._expected, variant) for variant in adapter.variants)
+        if self._expected.origin.any():
+            yield ScaledProblem.from_data(self._problem), adapter.variants[0]
         if self._problem.prescaled.any():
             yield self._fitted, adapter.variants[0]
 

@@ -22,6 +22,7 @@ from pyomo_mjls.solvers.continuous.equilibration import (
     factors_from_data,
     scaled_matrix,
 )
+from pyomo_mjls.solvers.continuous.first_origin import cancelling_point
 from pyomo_mjls.support.linalg import snapped
 
 _ZERO = 1e-5
@@ -65,6 +66,17 @@ class ScaledProblem:
         """Scale a problem before anything is known of its solution."""
         rows, columns, objective = factors_from_data(original, original.prescaled & keep_prescaled)
         return cls(original, np.zeros(len(columns)), rows, columns, objective, rows, columns)
+
+    def near_solution(self) -> ScaledProblem:
+        """Return a first scaling about the point at which any far constants cancel."""
+        z = cancelling_point(self.problem) if self.is_usable else None
+        if z is None:
+            return self
+        x = self.origin + self.step(z)
+        centred = self.original.centred_at(x)
+        centred = replace(centred, b=snapped(centred.b, self.original.row_terms(x), 1e-10))
+        rows, columns, objective = factors_from_data(centred, centred.prescaled)
+        return replace(self, origin=x, rows=rows, columns=columns, objective=objective)
 
     @cached_property
     def problem(self) -> ConicProblem:

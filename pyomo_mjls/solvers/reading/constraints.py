@@ -224,3 +224,19 @@ def abbreviated(expression: Any) -> str:
     """Return an expression as text that fits in a message."""
     text = str(expression)
     return text if len(text) <= 80 else f"{text[:77]}..."
+
+
+def variables_in(expressions: Iterable[Any]) -> list[Any]:
+    """Return the variables that some expressions hold at present, each once.
+
+    Pyomo's ``identify_variables`` shares one visitor between all callers, and so fails in threads.
+    """
+    seen: dict[int, Any] = {}
+    waiting = list(expressions)
+    while waiting:
+        node = waiting.pop()
+        if hasattr(node, "is_expression_type") and id(node) not in seen:
+            seen[id(node)] = node
+            if node.is_expression_type():
+                waiting.extend(node.args)
+    return [node for node in seen.values() if node.is_variable_type()]

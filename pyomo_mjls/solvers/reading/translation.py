@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr import identify_variables
 from pyomo.core.expr.numvalue import value
 from scipy import sparse
 
@@ -24,6 +23,7 @@ from pyomo_mjls.solvers.reading.constraints import (
     read_bounds,
     read_constraints,
     read_expression,
+    variables_in,
 )
 from pyomo_mjls.solvers.reading.quadratics import Quadratic, complete_squares
 from pyomo_mjls.solvers.reading.reduction import Reduction, reduce_problem
@@ -266,7 +266,7 @@ def _reads_fixed(groups: list[RowGroup], row: int) -> bool:
     source = group.component(row - rows.start)
     if not hasattr(source, "body"):  # the bound of a variable
         return False
-    return any(variable.fixed for variable in identify_variables(source.body))
+    return any(variable.fixed for variable in variables_in([source.body]))
 
 
 def _links(groups: list[RowGroup], columns: dict[RowGroup, Indices]) -> tuple[Indices, Indices]:
