@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.backends.projection import project
-from pyomo_mjls.backends.standard_form import ConicProblem, Mask, Vector
+from pyomo_mjls.backends.standard_form import Cones, ConicProblem, Mask, Vector
 from pyomo_mjls.solvers.continuous.equilibration import demanded_size
 from pyomo_mjls.solvers.continuous.feasibility import projected
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
@@ -25,6 +25,9 @@ from pyomo_mjls.solvers.continuous.tolerances import (
 )
 
 _MAX_PASSES = 200
+
+_NOISE_LEVELS = 0.0, *np.logspace(-14, -2, 13)
+"""Shares of a ray's largest entry, below which the others may be the solver's noise."""
 
 
 def certificate(scaled: ScaledProblem, y: Vector, rows: Mask | None = None) -> Vector | None:
@@ -107,19 +110,41 @@ def ray_problem(problem: ConicProblem) -> ConicProblem:
 
 
 def is_ray(problem: ConicProblem, direction: Vector) -> bool:
-    """Say whether a direction lowers the objective, and leaves the cones far more slowly.
+    """Say whether a direction lowers the objective and stays in the cones, but for its noise.
 
-    The search for it has units of its own, in which a tiny coefficient can hide a whole row.
+    The solver leaves noise in the entries that should be zero, and nothing says how large it is.
+    So the direction is tried with ever more of its small entries taken as zero.
     """
-    rates = problem.A @ direction
-    violation = abs(rates - project(problem.cones, rates)).max()
+    sizes = abs(direction)
+    candidates = (direction * (sizes >= share * sizes.max()) for share in _NOISE_LEVELS)
+    return any(_is_exact_ray(problem, candidate) for candidate in candidates)
+
+
+def _is_exact_ray(problem: ConicProblem, direction: Vector) -> bool:
+    """Say whether a direction leaves the cones slowly, beside its fall and beside each row's terms.
+
+    The second test holds in any units. The first alone would pass a variable whose unit was guessed
+    far too small, since it then seems to fall without moving its rows.
+    """
+    cones, rates = problem.cones, problem.A @ direction
     fall = -problem.c @ direction
-    return bool(0 < fall < math.inf and violation <= RAY * fall)
+    terms = cones.spread(problem.magnitudes @ abs(direction))
+    # No entry of a cone passes twice its pivots, so a ratio beyond that says no more.
+    relative = np.nan_to_num(rates / terms).clip(-10, 10)
+    return bool(
+        0 < fall < math.inf
+        and _distance(cones, rates) <= RAY * fall
+        and _distance(cones, relative) <= RAY
+    )
+
+
+def _distance(cones: Cones, rows: Vector) -> float:
+    """Return the largest change of a row that a projection on the cones makes."""
+    return float(abs(rows - project(cones, rows)).max())
 
 
 def end_of_ray(problem: ConicProblem, direction: Vector) -> Vector:
     """Return the point where a direction that only seems to stay in the cones leaves them."""
-    rates = problem.A @ direction
-    violation = float(abs(rates - project(problem.cones, rates)).max())
+    violation = _distance(problem.cones, problem.A @ direction)
     leak = np.maximum(violation, np.sum((problem.F @ direction) ** 2) / abs(direction).max())
     return direction / leak if 0 < leak < math.inf else 0 * direction

@@ -74,7 +74,9 @@ class ScaledProblem:
             return self
         x = self.origin + self.step(z)
         centred = self.original.centred_at(x)
-        centred = replace(centred, b=snapped(centred.b, self.original.row_terms(x), 1e-10))
+        # What the least squares leave of a constant is their error, and no scale.
+        terms = self.original.row_terms(abs(x) + self.columns)
+        centred = replace(centred, b=snapped(centred.b, terms, 1e-10))
         rows, columns, objective = factors_from_data(centred, centred.prescaled)
         return replace(self, origin=x, rows=rows, columns=columns, objective=objective)
 

@@ -36,8 +36,8 @@ CERTIFICATE_AT_FIRST_SCALE = 1e-3
 """The same in the units of the first attempt, since rescaling can put points out of sight."""
 
 RAY = 1e-4
-"""The rate at which a ray may leave the cones, over that at which it lowers the objective. Both are
-in the units of the first attempt."""
+"""The rate at which a ray may leave the cones, over the terms that it moves in each row, and also
+over the rate at which it lowers the objective in the units of the first attempt."""
 
 ZERO_AT_MOST = 1e-10
 """No wider interval passes for zero, over the objective's expected size. That size can only
