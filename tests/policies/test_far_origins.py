@@ -33,10 +33,10 @@ def split_model(origin, horizon=N, **options):
     return m, plant.x - origin, plant.u
 
 
-def solved(m, cost, statuses=("holds",)):
+def solved(m, cost):
     m.cost = pyo.Objective(expr=cost)
     pyo.assert_optimal_termination(pyo.SolverFactory("mjls").solve(m))
-    assert all(verdict.status in statuses for verdict in mj.verify(m))
+    assert mj.verify(m).ok
     return m.cost()
 
 
@@ -81,9 +81,7 @@ def test_the_optimum_is_that_of_all_paths_written_out(origin, memory, noise, swe
     m, x, u = split_model(origin, memory=memory, noise=noise, **sweep)
     m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares([x, u]))
     expected = least_squares_optimum(origin, memory, noise)
-    # The stagewise analysis squares the origin, and has no digits left at 1e8. The replay sees it.
-    statuses = ["holds", "NOT PROVEN"] if sweep and abs(origin) > 1e7 else ["holds"]
-    assert solved(m, m.loss.bound, statuses) == pytest.approx(expected, rel=1e-5)
+    assert solved(m, m.loss.bound) == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("memory", [0, 1, 3])
@@ -142,21 +140,47 @@ def test_a_fixed_and_a_masked_gain_keep_their_meaning():
     assert optimum >= least_squares_optimum(1e6, memory=1) * (1 - 1e-6)
 
 
-def test_for_ever_a_drift_that_is_a_param_in_one_mode_alone():
-    def optimum(origin):
-        m = pyo.ConcreteModel()
-        m.drift = pyo.Param(initialize=origin * (1 - A[0]), mutable=True)
-        drift = {0: m.drift, 1: origin * (1 - A[1])}
-        plant = mj.System(
-            A=A[:, None, None], B=1, Bs=NOISE, x0=origin, drift=drift, chain=CHAIN, horizon=math.inf
-        )
-        m.policy = mj.AffinePolicy(system=plant, purify="inputs", memory=1, output_memory=2)
-        form = mj.sum_squares([plant.x[0] - origin, plant.u[0]])
-        m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=form)
-        return solved(m, m.loss.bound), m.policy.controller()
+def endless_split_model(origin, radius=0):
+    """Return the model for ever, with a drift that is a Param in one mode alone, and its form."""
+    m = pyo.ConcreteModel()
+    m.drift = pyo.Param(initialize=origin * (1 - A[0]), mutable=True)
+    plant = mj.System(
+        A=A[:, None, None],
+        B=1,
+        Bd=1,
+        Bs=NOISE,
+        x0=origin,
+        drift={0: m.drift, 1: origin * (1 - A[1])},
+        chain=CHAIN,
+        horizon=math.inf,
+    )
+    m.policy = mj.AffinePolicy(
+        system=plant,
+        uncertainty=mj.Box(plant.d[0], radius),
+        purify="inputs",
+        memory=1,
+        output_memory=2,
+        disturbance_delay=2,
+    )
+    form = mj.sum_squares([plant.x[0] - origin, plant.u[0]])
+    m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=form)
+    return m, form
 
-    far, controller = optimum(1e6)
-    assert far == pytest.approx(optimum(1e2)[0], rel=1e-3)
+
+@pytest.mark.parametrize("radius", [0, 0.2])
+@pytest.mark.parametrize("origin", [1e4, 1e6, 1e9])
+def test_for_ever_the_design_and_its_worst_case_keep_their_digits(origin, radius):
+    near, _ = endless_split_model(1e3, radius)
+    expected = solved(near, near.loss.bound)
+    m, form = endless_split_model(origin, radius)
+    assert solved(m, m.loss.bound) == pytest.approx(expected, rel=1e-5)
+    worst = mj.worst_average(m.policy.controller(), form)
+    assert [worst.attained, worst.certified] == pytest.approx([expected] * 2, rel=1e-5)
+
+
+def test_for_ever_the_design_costs_what_a_simulation_shows():
+    m, _ = endless_split_model(1e6)
+    far, controller = solved(m, m.loss.bound), m.policy.controller()
     runs = mj.simulate(controller, runs=200, steps=500, seed=0)
     late = (runs.states[:, 200:-1] - 1e6) ** 2 + runs.inputs[:, 200:] ** 2
     assert late.mean() == pytest.approx(far, rel=0.03)

@@ -7,12 +7,11 @@ build cones, but none of their algebra.
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.plant.occupancy import limit_cycle
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.stagewise.graph import Graph
+from pyomo_mjls.scenario_tree.stagewise.graph import Arc, Graph
 from pyomo_mjls.scenario_tree.stagewise.long_run import end_components, share
 from pyomo_mjls.scenario_tree.stagewise.maps import Maps
 from pyomo_mjls.scenario_tree.stagewise.moments import about_mean, moments
@@ -20,6 +19,7 @@ from pyomo_mjls.scenario_tree.stagewise.recursions import (
     LinearRecursion,
     block_matrix,
     linear_recursion,
+    square_roots,
 )
 
 _DISCOUNT = 1 - 1e-9
@@ -76,19 +76,32 @@ class Response:
 
 
 def arc_values(graph: Graph) -> list[list[Array]]:
-    """Return, for each arc, the matrix over (w, ξ) of its cost plus w₊'P₊ w₊."""
-    P = _fixed_point(graph) if graph.for_ever else [np.zeros((v.n_eta,) * 2) for v in graph]
-    values: list[list[Array]] = [[] for _ in graph]
-    for n in reversed(range(len(graph))):
-        vertex, width = graph[n], graph.width(graph[n])
-        for arc in vertex.arcs:
-            matrix = _cost(arc.maps) + arc.maps.eta.T @ P[arc.target] @ arc.maps.eta
-            matrix[0, 0] += matrix[width:, width:].trace()
-            values[n].append(matrix[:width, :width])
-            if not graph.for_ever:
-                P[n] += arc.probability * matrix[: vertex.n_eta, : vertex.n_eta]
-                P[n][0, 0] = 0.0
-    return values
+    """Return, for each arc, the matrix over (w, ξ) of its cost plus w₊'P₊ w₊.
+
+    The mean square of the arc's noise is part of the constant. P is kept as ‖R w‖² + 2 h'w over
+    the entries of w after its 1. A far origin can make w huge in a direction that no cost reads.
+    That cancels in R w before it is squared, whereas w'P w would keep none of its digits.
+    """
+    R = _roots(graph)
+    # For each arc, the rows over q whose squares are its cost and the quadratic part of w₊'P₊ w₊.
+    squared = [
+        [np.vstack([a.maps.exogenous[a.maps.squares], R[a.target] @ a.maps.eta[1:]]) for a in arcs]
+        for arcs in (vertex.arcs for vertex in graph)
+    ]
+    h = _half_slopes(graph, squared)
+
+    def value(arc: Arc, rows: Array, width: int) -> Array:
+        half = _half_linear(arc.maps) + h[arc.target] @ arc.maps.eta[1:]
+        matrix = rows[:, :width].T @ rows[:, :width]
+        matrix[0] += half[:width]
+        matrix[:, 0] += half[:width]
+        matrix[0, 0] += np.sum(rows[:, width:] ** 2)
+        return matrix
+
+    return [
+        [value(arc, rows, graph.width(vertex)) for arc, rows in zip(vertex.arcs, own, strict=True)]
+        for vertex, own in zip(graph, squared, strict=True)
+    ]
 
 
 def chain_gradient(graph: Graph, n_modes: int) -> Array:
@@ -147,28 +160,34 @@ def means_and_covariance(graph: Graph, chain: MarkovChain) -> tuple[Array, Array
     return mean_by_phase, covariance
 
 
-def _cost(maps: Maps) -> Array:
-    """Return the matrix over q of an arc's own cost."""
-    squares, half = maps.exogenous[maps.squares], maps.exogenous[maps.linear].sum(axis=0) / 2
-    matrix = squares.T @ squares
-    matrix[0] += half
-    matrix[:, 0] += half
-    return matrix
-
-
-def _fixed_point(graph: Graph) -> list[Array]:
-    """Return the P of an endless graph. Its constant is left out, since it grows without end."""
+def _roots(graph: Graph) -> list[Array]:
+    """Return the R of each vertex, from R'R = Σ p (C'C + T'R₊'R₊ T) for squares C w and w₊ = T w."""
     bases, terms = [], []
     for vertex in graph:
-        n, own = vertex.n_eta, []
-        bases.append(vertex.mean(_cost(arc.maps)[:n, :n] for arc in vertex.arcs).ravel())
+        state = slice(1, vertex.n_eta)
+        squares, onward = [np.zeros((0, vertex.n_eta - 1))], []
         for arc in vertex.arcs:
-            T = sparse.csr_array(arc.maps.eta[:, :n].T)
-            moved = sparse.csr_array(sparse.kron(T, T))
-            moved[0, 0] = 0.0
-            own.append((arc.target, arc.probability * moved))
-        terms.append(own)
-    P = linear_recursion(bases, terms, cyclic=True)
-    for flat in P:
-        flat[0] = 0.0
-    return [flat.reshape(v.n_eta, v.n_eta) for flat, v in zip(P, graph, strict=True)]
+            root = np.sqrt(arc.probability)
+            squares.append(root * arc.maps.exogenous[arc.maps.squares, state])
+            onward.append((arc.target, root * arc.maps.eta[1:, state]))
+        bases.append(np.vstack(squares))
+        terms.append(onward)
+    return square_roots(bases, terms, None if graph.for_ever else reversed(range(len(graph))))
+
+
+def _half_slopes(graph: Graph, squared: list[list[Array]]) -> list[Array]:
+    """Return the h of each vertex: half the slope of the cost to go, where w is only its 1."""
+    bases, terms = [], []
+    for vertex, own in zip(graph, squared, strict=True):
+        state = slice(1, vertex.n_eta)
+        base = np.zeros(vertex.n_eta - 1)
+        for arc, rows in zip(vertex.arcs, own, strict=True):
+            base += arc.probability * (rows[:, 0] @ rows + _half_linear(arc.maps))[state]
+        bases.append(base)
+        terms.append([(a.target, a.probability * a.maps.eta[1:, state].T) for a in vertex.arcs])
+    return linear_recursion(bases, terms, cyclic=graph.for_ever)
+
+
+def _half_linear(maps: Maps) -> Array:
+    """Return half the coefficients of q in an arc's linear cost."""
+    return maps.exogenous[maps.linear].sum(axis=0) / 2

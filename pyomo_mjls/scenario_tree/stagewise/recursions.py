@@ -54,10 +54,10 @@ class LinearRecursion:
 def block_matrix(
     blocks: Iterable[tuple[Indices, Indices, Any]], shape: tuple[int, int]
 ) -> sparse.csr_array:
-    """Return the sum of dense or sparse blocks, each in the given rows and columns."""
+    """Return the sum of dense or COO blocks, each in the given rows and columns."""
     entries = [(np.empty(0), np.empty(0, int), np.empty(0, int))]
     for rows, columns, M in blocks:
-        i, j, values = sparse.find(M) if sparse.issparse(M) else (*M.nonzero(), M[M != 0])
+        i, j, values = (M.row, M.col, M.data) if sparse.issparse(M) else (*M.nonzero(), M[M != 0])
         entries.append((values, rows[i], columns[j]))
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
     return sparse.csr_array((values, (rows, columns)), shape=shape)
@@ -70,7 +70,7 @@ def linear_recursion(bases: Sequence[Array], terms: Terms, *, cyclic: bool) -> l
 
 def lyapunov(bases: Sequence[Array], terms: Terms) -> list[Array]:
     """Return the X_n = B_n + Σ M' X_m M of a recursion with cycles, which must be stable."""
-    squared = [[(m, sparse.kron(M.T, M.T)) for m, M in own if M.size] for own in terms]
+    squared = [[(m, sparse.kron(M.T, M.T, "coo")) for m, M in own if M.size] for own in terms]
     flat = linear_recursion([B.ravel() for B in bases], squared, cyclic=True)
     return [x.reshape(B.shape) for x, B in zip(flat, bases, strict=True)]
 
