@@ -161,7 +161,7 @@ def means_and_covariance(graph: Graph, chain: MarkovChain) -> tuple[Array, Array
 
 
 def _roots(graph: Graph) -> list[Array]:
-    """Return the R of each vertex, from R'R = Σ p (C'C + T'R₊'R₊ T) for squares C w and w₊ = T w."""
+    """Return each vertex's R, from R'R = Σ p (C'C + T'R₊'R₊ T) for squares C w and w₊ = T w."""
     bases, terms = [], []
     for vertex in graph:
         state = slice(1, vertex.n_eta)

@@ -130,7 +130,8 @@ def _is_exact_ray(problem: ConicProblem, direction: Vector) -> bool:
     fall = -problem.c @ direction
     terms = cones.spread(problem.magnitudes @ abs(direction))
     # No entry of a cone passes twice its pivots, so a ratio beyond that says no more.
-    relative = np.nan_to_num(rates / terms).clip(-10, 10)
+    with np.errstate(all="ignore"):
+        relative = np.nan_to_num(rates / terms).clip(-10, 10)
     return bool(
         0 < fall < math.inf
         and _distance(cones, rates) <= RAY * fall

@@ -1,7 +1,8 @@
 """Choosing the units in which a solver sees numbers of order one.
 
 Every rule here is equivariant: the scaled problem is the same whatever the units of the variables,
-of the objective and of the rows that are not prescaled.
+of the objective and of the rows that are not prescaled. Only where entries contradict each other by
+many orders of magnitude do the model's own units say which of them is negligible.
 """
 
 from __future__ import annotations
@@ -26,6 +27,15 @@ from pyomo_mjls.support.linalg import as_unit
 
 WEAK_EVIDENCE = 0.1
 """Weight in the fit of costs and of loose bounds, which say little about a variable's size."""
+
+NEGLIGIBLE = 1e-9
+"""An entry below this share of its row's largest coefficient may be round-off."""
+
+LAST_RESORT = 1e-4
+"""Weight in the fit of such an entry, which then settles a unit only if nothing else does."""
+
+CONTRADICTED = 1e-4
+"""It counts in full after all, unless the other entries scale it to less than this."""
 
 REWEIGHTINGS = 4
 """Passes of the fit. Each discounts outliers further, such as a big-M or a rounding error."""
@@ -118,20 +128,20 @@ def _fit(problem: ConicProblem, prescaled: Mask, peaks: Vector) -> tuple[Vector,
     is_slack = (problem.b[offsets] > 0) & (offsets >= problem.cones.zero)
     is_slack &= offsets < problem.cones.linear
 
-    # Each group: the entries, their weights, two unknowns that count half, one that counts whole.
+    in_rows, b, c = loose[A.row], problem.b[offsets], problem.c[costs]
+    # A specification's rows are not in the model's own units, so none of their entries is suspect.
+    largest = column_peaks(sparse.csr_array(problem.magnitudes.T)) * ~problem.prescaled
+    weight_of_b = np.where(is_slack, WEAK_EVIDENCE, 1.0)
+
+    # Each group: the entries, the largest coefficients beside them, their weights, two unknowns
+    # that count half, and one that counts whole.
     groups: list[tuple[Any, ...]] = [
-        (A.data, 1.0, first[loose[A.row]], second[loose[A.row]], n_rows + A.col),
-        (
-            problem.b[offsets],
-            np.where(is_slack, WEAK_EVIDENCE, 1.0),
-            first[offsets],
-            second[offsets],
-            constants,
-        ),
-        (problem.c[costs], WEAK_EVIDENCE, objective, objective, n_rows + costs),
-        (F.data, WEAK_EVIDENCE, objective, constants, n_rows + F.col),
+        (A.data, largest[in_rows], 1.0, first[in_rows], second[in_rows], n_rows + A.col),
+        (b, largest[offsets], weight_of_b, first[offsets], second[offsets], constants),
+        (c, abs(problem.c).max(), WEAK_EVIDENCE, objective, objective, n_rows + costs),
+        (F.data, 0.0, WEAK_EVIDENCE, objective, constants, n_rows + F.col),
     ]
-    entries, weights, *unknowns = (
+    entries, beside, weights, *unknowns = (
         np.concatenate(parts)
         for parts in zip(*(np.broadcast_arrays(*group) for group in groups), strict=True)
     )
@@ -148,9 +158,22 @@ def _fit(problem: ConicProblem, prescaled: Mask, peaks: Vector) -> tuple[Vector,
     moves = np.concatenate([~prescaled, peaks == 0, [False, True]])
     moving = np.flatnonzero(moves & (design.sum(axis=0) > 0))
     target = -np.log(abs(entries)) - design @ logs
-    logs[moving] = _robust_least_squares(design[:, moving], target, weights)
+    design = design[:, moving]
+    weights = _without_round_off(design, target, weights, abs(entries) < NEGLIGIBLE * beside)
+    logs[moving] = _robust_least_squares(design, target, weights)
     factors = np.exp(logs.clip(math.log(UNDERFLOW), -math.log(UNDERFLOW)))
     return problem.cones.spread(factors[:n_rows]), factors[n_rows:constants]
+
+
+def _without_round_off(
+    design: sparse.csr_array, target: Vector, weights: Vector, is_suspect: Mask
+) -> Vector:
+    """Return the weights, with next to none for each suspect entry that the others contradict."""
+    if not is_suspect.any():
+        return weights
+    doubting = np.where(is_suspect, LAST_RESORT * weights, weights)
+    scaled_logs = design @ _robust_least_squares(design, target, doubting) - target
+    return np.where(scaled_logs < math.log(CONTRADICTED), doubting, weights)
 
 
 def _robust_least_squares(design: sparse.csr_array, target: Vector, weights: Vector) -> Vector:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import lsqr
 
 from pyomo_mjls.backends.projection import project
-from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
+from pyomo_mjls.backends.standard_form import ConicProblem, Mask, Point, Vector
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
 
 _TERMS = 0.1, 30.0
@@ -18,6 +18,9 @@ be large only because the origin is far away."""
 
 _LIGHTEST_COST = 1e-6
 """A variable with a cost must be balanced to that cost, down to this share of the heaviest."""
+
+_OVERLOOKED = 0.1
+"""The solver has missed a cost that is off balance by this share of the forces on its variable."""
 
 _CHOSEN = 10.0, 1e-5
 """The terms count for at most this multiple of what can be chosen, and at least this share."""
@@ -98,6 +101,8 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     is_priced = (problem.c != 0) & (np.bincount(problem.F.indices, minlength=len(z)) == 0)
     floors = np.where(is_priced, _LIGHTEST_COST, _TERMS[0])
     dual = float((abs(imbalance) / np.maximum(forces, floors)).max())
+    is_overlooked = is_priced & (abs(imbalance) > _OVERLOOKED * forces)
+    dual = max(dual, _share_of_cost(scaled.original, original.x, is_overlooked))
 
     # To first order the objective is off by y'(Ax + b), and the dual bound by x'(imbalance).
     reach = z + scaled.coordinates(scaled.origin).clip(-_REACH, _REACH)
@@ -110,6 +115,16 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     size = float(np.minimum(value, _size(scaled.original, original.x)))
     measures = primal, dual, error / scaled.objective, size, below / scaled.objective
     return Residuals(*measures) if np.isfinite(measures).all() else UNMEASURED
+
+
+def _share_of_cost(problem: ConicProblem, x: Vector, variables: Mask) -> float:
+    """Return the share that some variables have in the objective's terms.
+
+    A cost may be overlooked only if this shows it to be light. Unlike a scaled cost, the share does
+    not depend on the units that were guessed.
+    """
+    paid = float(abs(problem.c[variables]) @ abs(x[variables]))
+    return paid / problem.objective_terms(x) if paid else 0.0
 
 
 def _size(problem: ConicProblem, x: Vector) -> float:

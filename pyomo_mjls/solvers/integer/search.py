@@ -85,7 +85,10 @@ class Search:
         if is_open and relaxed.status is Status.OPTIMAL and relaxed.point:
             # With no cuts yet, the master would begin at the far ends of the integers' box.
             nearest = relaxed.point.x[self._integers].round()
-            self._master.learn(self._solve(nearest), relaxed.point.x)
+            outcome = self._solve(nearest)
+            if outcome.status is Status.UNBOUNDED:
+                return self._ending(outcome.status)
+            self._master.learn(outcome, relaxed.point.x)
 
         stop = None
         while stop is None and not self._is_finished():
