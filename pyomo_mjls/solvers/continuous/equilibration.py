@@ -2,7 +2,7 @@
 
 Every rule here is equivariant: the scaled problem is the same whatever the units of the variables,
 of the objective and of the rows that are not prescaled. Only where entries contradict each other by
-many orders of magnitude do the model's own units say which of them is negligible.
+many orders of magnitude do the model's own units say which of them to believe.
 """
 
 from __future__ import annotations
@@ -29,13 +29,14 @@ WEAK_EVIDENCE = 0.1
 """Weight in the fit of costs and of loose bounds, which say little about a variable's size."""
 
 NEGLIGIBLE = 1e-9
-"""An entry below this share of its row's largest coefficient may be round-off."""
+"""An entry below this share of its row's largest coefficient may be round-off. A loose bound beyond
+the inverse multiple may stand for infinity. Both are suspect."""
 
 LAST_RESORT = 1e-4
-"""Weight in the fit of such an entry, which then settles a unit only if nothing else does."""
+"""Weight in the fit of a suspect entry, which then settles a unit only if nothing else does."""
 
-CONTRADICTED = 1e-4
-"""It counts in full after all, unless the other entries scale it to less than this."""
+CONTRADICTED = 1e4
+"""It counts in full after all, unless the other entries leave it off by more than this factor."""
 
 REWEIGHTINGS = 4
 """Passes of the fit. Each discounts outliers further, such as a big-M or a rounding error."""
@@ -129,19 +130,25 @@ def _fit(problem: ConicProblem, prescaled: Mask, peaks: Vector) -> tuple[Vector,
     is_slack &= offsets < problem.cones.linear
 
     in_rows, b, c = loose[A.row], problem.b[offsets], problem.c[costs]
-    # A specification's rows are not in the model's own units, so none of their entries is suspect.
-    largest = column_peaks(sparse.csr_array(problem.magnitudes.T)) * ~problem.prescaled
     weight_of_b = np.where(is_slack, WEAK_EVIDENCE, 1.0)
 
-    # Each group: the entries, the largest coefficients beside them, their weights, two unknowns
-    # that count half, and one that counts whole.
+    # A specification's rows are not in the model's own units, so none of their entries is suspect.
+    largest = column_peaks(sparse.csr_array(problem.magnitudes.T))
+    largest[problem.prescaled] = np.nan
+    suspect_A = abs(A.data) < NEGLIGIBLE * largest[in_rows]
+    suspect_b = abs(b) < NEGLIGIBLE * largest[offsets]
+    suspect_b |= is_slack & (NEGLIGIBLE * b > largest[offsets])
+    suspect_c = abs(c) < NEGLIGIBLE * abs(problem.c).max()
+
+    # Each group: the entries, whether they are suspect, their weights, two unknowns that count
+    # half, and one that counts whole.
     groups: list[tuple[Any, ...]] = [
-        (A.data, largest[in_rows], 1.0, first[in_rows], second[in_rows], n_rows + A.col),
-        (b, largest[offsets], weight_of_b, first[offsets], second[offsets], constants),
-        (c, abs(problem.c).max(), WEAK_EVIDENCE, objective, objective, n_rows + costs),
-        (F.data, 0.0, WEAK_EVIDENCE, objective, constants, n_rows + F.col),
+        (A.data, suspect_A, 1.0, first[in_rows], second[in_rows], n_rows + A.col),
+        (b, suspect_b, weight_of_b, first[offsets], second[offsets], constants),
+        (c, suspect_c, WEAK_EVIDENCE, objective, objective, n_rows + costs),
+        (F.data, False, WEAK_EVIDENCE, objective, constants, n_rows + F.col),
     ]
-    entries, beside, weights, *unknowns = (
+    entries, is_suspect, weights, *unknowns = (
         np.concatenate(parts)
         for parts in zip(*(np.broadcast_arrays(*group) for group in groups), strict=True)
     )
@@ -159,21 +166,21 @@ def _fit(problem: ConicProblem, prescaled: Mask, peaks: Vector) -> tuple[Vector,
     moving = np.flatnonzero(moves & (design.sum(axis=0) > 0))
     target = -np.log(abs(entries)) - design @ logs
     design = design[:, moving]
-    weights = _without_round_off(design, target, weights, abs(entries) < NEGLIGIBLE * beside)
+    weights = _without_contradictions(design, target, weights, is_suspect)
     logs[moving] = _robust_least_squares(design, target, weights)
     factors = np.exp(logs.clip(math.log(UNDERFLOW), -math.log(UNDERFLOW)))
     return problem.cones.spread(factors[:n_rows]), factors[n_rows:constants]
 
 
-def _without_round_off(
+def _without_contradictions(
     design: sparse.csr_array, target: Vector, weights: Vector, is_suspect: Mask
 ) -> Vector:
     """Return the weights, with next to none for each suspect entry that the others contradict."""
     if not is_suspect.any():
         return weights
     doubting = np.where(is_suspect, LAST_RESORT * weights, weights)
-    scaled_logs = design @ _robust_least_squares(design, target, doubting) - target
-    return np.where(scaled_logs < math.log(CONTRADICTED), doubting, weights)
+    misfit = abs(design @ _robust_least_squares(design, target, doubting) - target)
+    return np.where(misfit > math.log(CONTRADICTED), doubting, weights)
 
 
 def _robust_least_squares(design: sparse.csr_array, target: Vector, weights: Vector) -> Vector:

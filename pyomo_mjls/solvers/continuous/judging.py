@@ -72,7 +72,7 @@ class Judge:
         self._problem, self._check = first.original, check
         self._gap = gap if self._problem.has_objective else None
         self._own, self._own_rows = self._problem.restricted(~self._problem.prescaled)
-        self._widest_zero = tolerances.ZERO_AT_MOST / first.objective
+        self._widest_zero = tolerances.ZERO_AT_MOST * _least_expected_size(first)
         self._first_interval: float | None = None
         self._reserve: tuple[ScaledProblem, Trial] | None = None
         self.best: Trial | None = None
@@ -189,3 +189,16 @@ class Judge:
         if trial.wider or self._way_down(scaled, trial):
             return None
         return replace(trial, point=Point(x, point.y), excess=1.0, objection=None)
+
+
+def _least_expected_size(first: ScaledProblem) -> float:
+    """Return a cautious guess of the objective's size, beside which an optimum may pass for zero.
+
+    That is what one unit of its heaviest variable costs. But this unit may be far too large, so
+    the guess must have support: from the lightest variable, or from the model's own units.
+    """
+    prices = abs(first.original.c)
+    if not prices.any():
+        return 1 / first.objective
+    lightest = (prices * first.columns)[prices > 0].min()
+    return min(1 / first.objective, max(lightest, prices.max()))
