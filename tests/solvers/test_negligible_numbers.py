@@ -1,4 +1,4 @@
-"""Round-off in the user's own constraints, down to subnormal numbers, changes no verdict."""
+"""Round-off down to subnormal numbers, and bounds that stand for infinity, change no verdict."""
 
 import math
 from collections import defaultdict
@@ -72,6 +72,52 @@ def test_the_optimum_is_that_of_the_clean_model(place, horizon):
 def test_an_infeasible_and_an_unbounded_model_stay_so(place, size):
     assert verdict(model(cap=1e-3, **{place: size})) == "infeasible"
     assert verdict(model(credit=2, **{place: size})) == "unbounded"
+
+
+def with_far_bounds(far):
+    m = model()
+    m.square = pyo.Var(bounds=(-far, far) if far else None)
+    m.own.add(m.square >= m.reach**2)
+    m.cost.expr += m.square
+    return m
+
+
+@pytest.mark.parametrize("far", [1e12, 1e30, 1e100, 1e300])
+def test_a_bound_that_stands_for_infinity(far):
+    clean, m = with_far_bounds(None), with_far_bounds(far)
+    assert verdict(clean) == verdict(m) == "optimal"
+    assert m.cost() == pytest.approx(clean.cost(), rel=1e-5)
+
+
+@pytest.mark.parametrize("far", [1e30, 1e100])
+def test_no_optimum_passes_for_zero_beside_a_unit_that_was_guessed_far_too_large(far, monkeypatch):
+    monkeypatch.setattr(equilibration, "NEGLIGIBLE", 0)
+    clean, m = with_far_bounds(None), with_far_bounds(far)
+    assert verdict(clean) == "optimal"
+    assert verdict(m) != "optimal" or m.cost() == pytest.approx(clean.cost(), rel=1e-5)
+
+
+@pytest.mark.parametrize("sweep", [{}, {"disturbance_delay": 1}], ids=["exact", "stagewise"])
+@pytest.mark.parametrize("size", [1e-16, -1e-20, 1e-160])
+def test_no_gain_is_fitted_to_round_off_in_the_drift(size, sweep):
+    def optimum(dust):
+        # The second output would show the first mode, but for the state that it is added to.
+        chain = mj.MarkovChain([[0.8, 0.2], [0.4, 0.6]], [0.5, 0.5])
+        m = pyo.ConcreteModel()
+        m.start = pyo.Param(initialize=1, mutable=True)
+        A, drift = [[[0.9, 0.2], [0, 0.5]], [[0.5, 0], [0.3, 0.7]]], {0: [0, 0], 1: [0.3, dust]}
+        plant = mj.System(
+            A=A, B=[[1], [0]], Bs=[[0.3], [0]], x0=[m.start, 0], drift=drift, chain=chain, horizon=2
+        )
+        m.policy = mj.AffinePolicy(system=plant, purify="inputs", **sweep)
+        form = mj.sum_squares([plant.x[1:, 0], plant.u])
+        m.loss = mj.RobustAverageQuadratic(policy=m.policy, form=form)
+        m.cost = pyo.Objective(expr=m.loss.bound)
+        assert verdict(m) == "optimal"
+        assert mj.verify(m).ok
+        return m.cost()
+
+    assert optimum(size) == pytest.approx(optimum(0), rel=1e-5)
 
 
 @pytest.mark.parametrize("size", [1e-16, 1e-40, 1e-300])

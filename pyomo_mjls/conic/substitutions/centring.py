@@ -85,7 +85,7 @@ def _centred(copy: ModelCopy, known: Offsets, delta: Array, v: Array) -> ModelCo
         ),
         _total(known.output[..., None], plant.C * now, -seen),
     )
-    return replace(copy, extra=Offsets(*map(np.subtract, known, left)))
+    return copy.taking(Offsets(*map(np.subtract, known, left)))
 
 
 def _total(*terms: Array) -> Array:

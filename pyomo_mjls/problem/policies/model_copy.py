@@ -13,7 +13,11 @@ from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import Array, Frozen, SymbolicArray
 from pyomo_mjls.problem.reading.entries import is_symbol, numeric_part
 from pyomo_mjls.problem.reading.symbols import tidy, with_values
+from pyomo_mjls.problem.sizes import state_sizes
 from pyomo_mjls.support.linalg import snapped
+
+LAST_DIGITS = 1e-14
+"""The running controller loses in round-off what is a smaller share of the state."""
 
 
 class Offsets(NamedTuple):
@@ -81,9 +85,28 @@ class ModelCopy(Frozen):
         drift = numeric_part(self.system.drift) - numeric_part(self.drift)
         # A gain would be fitted to an offset in x_0 that the running controller loses in round-off.
         z, d = np.split(centre - self.centre, [len(x0)])
-        z = snapped(z, abs(numeric_part(self.system.x0)), 1e-14)
+        z = snapped(z, abs(numeric_part(self.system.x0)), LAST_DIGITS)
         left = self._offsets(x0, drift, np.concatenate([z, d]))
         return left if self.extra is None else Offsets(*map(np.subtract, left, self.extra))
+
+    def taking(self, more: Offsets) -> ModelCopy:
+        """Return the copy that takes these numbers as well."""
+        extra = more if self.extra is None else Offsets(*map(np.add, self.extra, more))
+        return replace(self, extra=extra)
+
+    def taking_round_off(self, centre: Array) -> ModelCopy:
+        """Return the copy that also takes each known number that is lost in its state's digits.
+
+        A drift of 1e-17 in one mode would show that mode in v, and a design would fit a huge gain
+        to it. But the running controller finds v as a difference of states, and never sees it.
+        """
+        states = state_sizes(self.system)
+        sizes = states, states, abs(self.system.C) @ states
+        lost = [
+            left - snapped(left, size, LAST_DIGITS)
+            for left, size in zip(self.mismatch(centre), sizes, strict=True)
+        ]
+        return self.taking(Offsets(*lost)) if any(part.any() for part in lost) else self
 
     def output(self, t: int, mode: int, estimate: Array, one: Array | float = 1.0) -> Array:
         """Return the output that the copy expects, y_t - v_t."""
