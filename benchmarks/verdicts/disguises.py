@@ -105,6 +105,8 @@ def random_disguise(dice: Dice, case: Case) -> Disguise:
     dice("interrupted", 0.25, moving and not kernel and not highs)
     first = dice.pick(FAR, 1 / FAR, 0.5, 0.0)
     far_side = 10 ** rng.uniform(6, 12)
+    dice("round-off", 0.15, once and not highs)
+    dice("far bound", 0.1, once and not highs)
     return Disguise(units, origins, constant, moving, first, dice.tags, far_side)
 
 

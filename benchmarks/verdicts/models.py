@@ -63,6 +63,8 @@ class Model:
             self._specify(k, asked)
             if asked.price:
                 self.cost += asked.price * self.allowances[k]
+        if "far bound" in disguise.tags:
+            self.cost += self._spare()
         sign = -1 if "maximise" in disguise.tags else 1
         objective = sign * float(self.units["cost"][0]) * (self.cost + disguise.constant)
         sense = pyo.minimize if sign > 0 else pyo.maximize
@@ -98,6 +100,10 @@ class Model:
             return self.m.policy.offset(gain.time, window)[gain.entry], unit
         matrix = self.m.policy.gain(gain.time, gain.read_at, window)
         return matrix[gain.entry, gain.output], unit / self.units["y"][gain.output]
+
+    def _spare(self):
+        """Return a Var that is zero at the optimum, and has a bound that stands for infinity."""
+        return self._variable("spare", (0, self.disguise.far_side**4))
 
     def _restrict(self) -> None:
         for variable, unit, restriction in self.restricted():
@@ -260,6 +266,8 @@ class Model:
             allowance = self._variable(f"top{k}") / unit
 
         def bound(values: np.ndarray) -> np.ndarray:
+            if "round-off" in self.disguise.tags and asked.price:
+                values = values + unit * self.disguise.far_side**-3  # it shows only beside zero
             values = self._moving("bounds", values)
             return np.array([value + unit * allowance for value in values.tolist()])
 

@@ -75,10 +75,11 @@ def test_an_infeasible_and_an_unbounded_model_stay_so(place, size):
 
 
 def with_far_bounds(far):
+    """Add a cost on Vars that only the objective ties to the policy. Its least value is zero."""
     m = model()
-    m.square = pyo.Var(bounds=(-far, far) if far else None)
-    m.own.add(m.square >= m.reach**2)
-    m.cost.expr += m.square
+    m.need, m.spare = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(-far, far) if far else None)
+    m.own.add(m.spare >= m.need)
+    m.cost.expr += m.spare
     return m
 
 
