@@ -102,7 +102,7 @@ class PolicyClass(PolicyStructure):
 
         if information.for_ever:
             require_stable(self)
-        self._plain_copy = copy.taking_round_off(uncertainty.centre)
+        self._copy_with_round_off = copy.taking_round_off(uncertainty.centre)
         self.substitution: Substitution | None = None
         if self._is_unstructured():
             self.substitution = innovations(self, self.max_size)
@@ -114,7 +114,7 @@ class PolicyClass(PolicyStructure):
     @property
     def stated_copy(self) -> ModelCopy:
         """The model copy in whose purified outputs the specifications are stated."""
-        return self._plain_copy if self.substitution is None else self.substitution.copy
+        return self._copy_with_round_off if self.substitution is None else self.substitution.copy
 
     @property
     def centres_each_node(self) -> bool:

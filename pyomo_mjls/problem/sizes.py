@@ -1,7 +1,8 @@
 """Rough sizes of states, inputs, errors and costs, by which cones are scaled to order one.
 
 Each size changes with the units just as its quantity does, and takes time linear in the horizon.
-A size steers a solver, and may tighten a check. None affects the feasible set or excuses anything.
+A size steers a solver, and may tighten a check. None excuses anything, and none keeps a policy
+from being chosen, except one that relies on numbers below the round-off of the state.
 Data that is smaller than `SMALLEST_UNIT` gets that size, so that every size can be squared and
 divided by.
 """

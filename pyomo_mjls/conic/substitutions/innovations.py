@@ -30,7 +30,7 @@ from pyomo_mjls.scenario_tree.tree import Window
 
 def innovations(policy: PolicyStructure, max_size: float) -> Substitution | None:
     """Return the change of variables for a policy with all gains, if it applies and is of use."""
-    copy, plant = policy.model_copy, policy.system
+    copy, plant = policy.stated_copy, policy.system
     if not plant.n_u or any((M[:, :1] != M).any() for M in (plant.A, plant.C, copy.observer)):
         return None
     better, feedback = _observer(plant, max_size), feedback_by_window(policy)

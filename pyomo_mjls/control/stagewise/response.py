@@ -76,14 +76,14 @@ class Response:
 
 
 def arc_values(graph: Graph) -> list[list[Array]]:
-    """Return, for each arc, the matrix over (w, ξ) of its cost plus w₊'P₊ w₊.
+    """Return, for each arc of a closed graph, the matrix over (w, ξ) of its cost plus w₊'P₊ w₊.
 
-    The mean square of the arc's noise is part of the constant. P is kept as ‖R w‖² + 2 h'w over
-    the entries of w after its 1. A far origin can make w huge in a direction that no cost reads.
-    That cancels in R w before it is squared, whereas w'P w would keep none of its digits.
+    The mean square of the arc's noise e is part of the constant. w'P w is kept as ‖R w‖² + 2 h'w
+    over the entries of w after its 1. A far origin can make w huge in a direction that no cost
+    reads. That cancels in R w before it is squared, whereas P itself would keep none of its digits.
     """
     R = _roots(graph)
-    # For each arc, the rows over q whose squares are its cost and the quadratic part of w₊'P₊ w₊.
+    # For each arc, the rows over q = (w, ξ, e) whose squares are its own and ‖R₊ w₊‖².
     squared = [
         [np.vstack([a.maps.exogenous[a.maps.squares], R[a.target] @ a.maps.eta[1:]]) for a in arcs]
         for arcs in (vertex.arcs for vertex in graph)
@@ -176,7 +176,7 @@ def _roots(graph: Graph) -> list[Array]:
 
 
 def _half_slopes(graph: Graph, squared: list[list[Array]]) -> list[Array]:
-    """Return the h of each vertex: half the slope of the cost to go, where w is only its 1."""
+    """Return the h of each vertex: half the slope of the cost to go, at w = (1, 0, .., 0)."""
     bases, terms = [], []
     for vertex, own in zip(graph, squared, strict=True):
         state = slice(1, vertex.n_eta)

@@ -23,6 +23,7 @@ from pyomo_mjls.solvers.continuous.tolerances import (
     RAY,
     ROUND_OFF,
 )
+from pyomo_mjls.support.linalg import snapped
 
 _MAX_PASSES = 200
 
@@ -117,25 +118,27 @@ def is_ray(problem: ConicProblem, direction: Vector) -> bool:
     """
     sizes = abs(direction)
     candidates = (direction * (sizes >= share * sizes.max()) for share in _NOISE_LEVELS)
-    return any(_is_exact_ray(problem, candidate) for candidate in candidates)
+    return any(_stays_in_cones(problem, candidate) for candidate in candidates)
 
 
-def _is_exact_ray(problem: ConicProblem, direction: Vector) -> bool:
+def _stays_in_cones(problem: ConicProblem, direction: Vector) -> bool:
     """Say whether a direction leaves the cones slowly, beside its fall and beside each row's terms.
 
     The second test holds in any units. The first alone would pass a variable whose unit was guessed
-    far too small, since it then seems to fall without moving its rows.
+    far too small, since it then seems to fall without moving its rows. The objective's squares must
+    stay constant by the same test.
     """
     cones, rates = problem.cones, problem.A @ direction
     fall = -problem.c @ direction
-    terms = cones.spread(problem.magnitudes @ abs(direction))
-    # No entry of a cone passes twice its pivots, so a ratio beyond that says no more.
+    terms = problem.magnitudes @ abs(direction)
+    # Beside pivots that stand still the ratio is infinite, and any above two is outside the cone.
     with np.errstate(all="ignore"):
-        relative = np.nan_to_num(rates / terms).clip(-10, 10)
+        relative = np.nan_to_num(snapped(rates, terms) / cones.spread(terms)).clip(-10, 10)
     return bool(
         0 < fall < math.inf
         and _distance(cones, rates) <= RAY * fall
         and _distance(cones, relative) <= RAY
+        and (abs(problem.F @ direction) <= RAY * (abs(problem.F) @ abs(direction))).all()
     )
 
 

@@ -29,14 +29,14 @@ WEAK_EVIDENCE = 0.1
 """Weight in the fit of costs and of loose bounds, which say little about a variable's size."""
 
 NEGLIGIBLE = 1e-9
-"""An entry below this share of its row's largest coefficient may be round-off. A loose bound beyond
-the inverse multiple may stand for infinity. Both are suspect."""
+"""An entry below this share of the largest coefficient in its row, or in the objective, may be
+round-off. A loose bound beyond the inverse multiple may stand for infinity. Both are suspect."""
 
 LAST_RESORT = 1e-4
 """Weight in the fit of a suspect entry, which then settles a unit only if nothing else does."""
 
 CONTRADICTED = 1e4
-"""It counts in full after all, unless the other entries leave it off by more than this factor."""
+"""A suspect entry gets its usual weight back, unless the others leave it off by this factor."""
 
 REWEIGHTINGS = 4
 """Passes of the fit. Each discounts outliers further, such as a big-M or a rounding error."""

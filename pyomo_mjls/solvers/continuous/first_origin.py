@@ -15,22 +15,24 @@ from pyomo_mjls.backends.standard_form import ConicProblem, Vector
 from pyomo_mjls.support.linalg import as_unit
 
 _FAR = 1e4
-"""The origin moves if that makes the largest constant so many times smaller."""
+"""The origin moves if the largest constant is above this, and becomes so many times smaller."""
 
-_MOST_NONZEROS = 3e5
-"""Beyond this, the factorisation could take as long as the solve."""
+_MOST_NONZEROS, _MOST_PRODUCTS = 3e5, 1e8
+"""Beyond these, in A and in forming A'A, the factorisation could take as long as the solve."""
 
 _DAMPING = 1e-8
 """It settles the directions that no row reads, and a second step removes its bias from the rest."""
 
 
 def cancelling_point(scaled: ConicProblem) -> Vector | None:
-    """Return the z that minimises ‖A z + b‖ in a scaled problem, if that cancels far constants.
+    """Return a least-squares solution of A z + b = 0, if it cancels the specifications' constants.
 
     The rows are the specifications', the equalities, and the inequalities that fail at zero.
     """
     largest = abs(scaled.b[scaled.prescaled]).max(initial=0.0)
     if not largest > _FAR or scaled.A.nnz > _MOST_NONZEROS:
+        return None
+    if (np.diff(scaled.A.indptr) ** 2.0).sum() > _MOST_PRODUCTS:
         return None
     numbers = np.arange(len(scaled.b))
     is_pressing = (numbers < scaled.cones.zero) | ((numbers < scaled.cones.linear) & (scaled.b < 0))

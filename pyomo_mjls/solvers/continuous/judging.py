@@ -194,8 +194,9 @@ class Judge:
 def _least_expected_size(first: ScaledProblem) -> float:
     """Return a cautious guess of the objective's size, beside which an optimum may pass for zero.
 
-    That is what one unit of its heaviest variable costs. But this unit may be far too large, so
-    the guess must have support: from the lightest variable, or from the model's own units.
+    The scaling expects what one guessed unit of the heaviest variable costs, but that unit may be
+    far too large. So a linear objective counts for no more than the larger of two other guesses:
+    the cost of a guessed unit of its lightest variable, and its largest coefficient.
     """
     prices = abs(first.original.c)
     if not prices.any():

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import lsqr
 
 from pyomo_mjls.backends.projection import project
-from pyomo_mjls.backends.standard_form import ConicProblem, Mask, Point, Vector
+from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
 
 _TERMS = 0.1, 30.0
@@ -36,7 +36,8 @@ class Residuals:
     Attributes
     ----------
     primal, dual
-        The largest violation of a cone, and of stationarity, over the terms summed there.
+        The largest violation of a cone, and of stationarity, over the terms summed there. The
+        second is at least the share of the objective that the solver has overlooked.
     error
         An estimate of the objective's error.
     size
@@ -101,8 +102,6 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     is_priced = (problem.c != 0) & (np.bincount(problem.F.indices, minlength=len(z)) == 0)
     floors = np.where(is_priced, _LIGHTEST_COST, _TERMS[0])
     dual = float((abs(imbalance) / np.maximum(forces, floors)).max())
-    is_overlooked = is_priced & (abs(imbalance) > _OVERLOOKED * forces)
-    dual = max(dual, _share_of_cost(scaled.original, original.x, is_overlooked))
 
     # To first order the objective is off by y'(Ax + b), and the dual bound by x'(imbalance).
     reach = z + scaled.coordinates(scaled.origin).clip(-_REACH, _REACH)
@@ -113,18 +112,14 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     below = float(y @ values) + 2 * dual_effect
     value = abs(problem.objective(z)) / scaled.objective
     size = float(np.minimum(value, _size(scaled.original, original.x)))
+
+    # A cost that the solver has overlooked is harmless only if it is a small share of that size.
+    # Unlike a scaled cost, this share does not depend on the units that were guessed.
+    is_overlooked = is_priced & (abs(imbalance) > _OVERLOOKED * forces)
+    if paid := abs(scaled.original.c * original.x)[is_overlooked].sum():
+        dual = max(dual, float(paid / max(size, paid)))
     measures = primal, dual, error / scaled.objective, size, below / scaled.objective
     return Residuals(*measures) if np.isfinite(measures).all() else UNMEASURED
-
-
-def _share_of_cost(problem: ConicProblem, x: Vector, variables: Mask) -> float:
-    """Return the share that some variables have in the objective's terms.
-
-    A cost may be overlooked only if this shows it to be light. Unlike a scaled cost, the share does
-    not depend on the units that were guessed.
-    """
-    paid = float(abs(problem.c[variables]) @ abs(x[variables]))
-    return paid / problem.objective_terms(x) if paid else 0.0
 
 
 def _size(problem: ConicProblem, x: Vector) -> float:
