@@ -11,7 +11,7 @@ from pyomo_mjls.backends.standard_form import Point
 from pyomo_mjls.solvers.continuous import tolerances
 from pyomo_mjls.solvers.continuous.feasibility import projected
 from pyomo_mjls.solvers.continuous.optimality import Residuals, residuals
-from pyomo_mjls.solvers.continuous.other_units import widened, without_huge_variables
+from pyomo_mjls.solvers.continuous.other_units import unpinned, widened, without_huge_variables
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
 
@@ -145,10 +145,19 @@ class Judge:
 
     def _way_down(self, scaled: ScaledProblem, trial: Trial) -> ScaledProblem | None:
         """Return wider units, if a solve in them finds a point that is feasible and lower."""
-        if (wider := widened(scaled, trial.point)) is None:
-            return None
-        if (point := self._solve_once(wider, "in the units of the rows that bind")) is None:
-            return None
+        choices = [
+            (widened(scaled, trial.point), "in the units of the rows that bind"),
+            (unpinned(scaled, trial.point), "in the units of the inequalities that bind"),
+        ]
+        for wider, aim in choices:
+            if wider is not None and self._falls_further(wider, aim, trial):
+                return wider
+        return None
+
+    def _falls_further(self, wider: ScaledProblem, aim: str, trial: Trial) -> bool:
+        """Say whether a solve in other units finds a feasible point that is plainly lower."""
+        if (point := self._solve_once(wider, aim)) is None:
+            return False
         other = residuals(wider, point)
         value = self._problem.objective(trial.point.x)
         fall = value - self._problem.objective(wider.unscale(point).x)
@@ -156,7 +165,7 @@ class Judge:
         doubt = asked.objective * trial.residuals.size + trial.residuals.error
         # A fall by more than the whole objective counts even if the solver is still on its way.
         doubt += min(other.error, 10 * trial.residuals.interval)
-        return wider if other.primal <= USABLE_RESIDUAL and fall > doubt else None
+        return other.primal <= USABLE_RESIDUAL and fall > doubt
 
     def _moderated(self, scaled: ScaledProblem, trial: Trial, at_last: bool) -> Trial:
         """Return a trial without huge variables, if the same multipliers show it to be optimal."""

@@ -1,7 +1,8 @@
 """Second solves in other units, for a point whose residuals pass in units that may have misled.
 
 A variable's unit is the size at which it begins to matter in some row. That unit is too small if
-the row turns out not to bind, and too large if the variable matters in no row at any sensible size.
+the row turns out not to bind or has been magnified. It is too large if the variable matters in no
+row at any sensible size.
 """
 
 from __future__ import annotations
@@ -52,6 +53,26 @@ def widened(scaled: ScaledProblem, point: Point) -> ScaledProblem | None:
     # If the other rows cannot follow, they do bind, with multipliers that are too small to see.
     can_follow = wider.is_usable and wider.problem.magnitudes.max() <= 1 / ROUND_OFF
     return wider if can_follow else None
+
+
+def unpinned(scaled: ScaledProblem, point: Point) -> ScaledProblem | None:
+    """Return the problem in the units of the inequalities that bind, if equalities pin a variable.
+
+    An objective that falls far below its expected size magnifies each equality whose terms are near
+    zero. The variables in it get so small a unit that their slope goes unseen, wherever they stop.
+    """
+    problem = scaled.original
+    imbalance = problem.gradient(point.x) - problem.A.T @ point.y
+    is_unbalanced = abs(imbalance) > UNBALANCED * (problem.magnitudes.T @ abs(point.y))
+    is_equality = np.arange(len(problem.b)) < problem.cones.zero
+    is_tied = problem.magnitudes.T @ (is_equality & problem.prescaled) > 0
+    shrinkage = scaled.columns / scaled.first_columns
+    is_pinned = is_unbalanced & is_tied & (shrinkage < FAINT)
+    if not (problem.has_objective and is_pinned.any()):
+        return None
+    binds = problem.cones.spread(abs(scaled.scale(point).y)) > BINDING
+    wider = scaled.fitted_to(binds & ~is_equality, least_peak=shrinkage[is_pinned].min())
+    return wider if wider.is_usable else None
 
 
 def without_huge_variables(scaled: ScaledProblem, x: Vector) -> Iterator[ScaledProblem]:

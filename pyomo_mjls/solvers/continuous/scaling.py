@@ -43,7 +43,7 @@ class ScaledProblem:
     first_rows, first_columns
         As they were found from the data, before any solver's point had a say.
     rescalings
-        The number of times that the origin has moved.
+        The number of times that the origin has moved to a solver's point.
     basis
         The identity, which is None, until collinear columns have been replaced.
     unrefined
