@@ -75,3 +75,12 @@ def test_a_transition_that_hardly_ever_happens_gets_sound_gains(p):
     m = minimising(plant, form, output_memory=1, baseline=mj.Baseline.lqg(plant), **options)
     solve(m)
     assert max(abs(gains).max() for gains in m.policy.controller().gains.values()) < 10
+
+
+@pytest.mark.parametrize(("origin", "distance"), [(0, 1e3), (0, 1e5), (1e6, 0), (1e6, 1e3)])
+def test_a_transient_mode_does_not_charge_the_long_run_for_a_distant_start(origin, distance):
+    """In the mode that lasts, x' = x / 2 + e has the variance 4/3."""
+    P, drift = [[0.9, 0.1], [0, 1]], [origin / 2 + 1, origin / 2]
+    plant = drifting(P, drift, Bs=1, x0=origin + distance)
+    bound = proven_optimum(plant, mj.sum_squares(plant.x[0] - origin))
+    assert bound == pytest.approx(4 / 3, rel=1e-4)

@@ -162,10 +162,11 @@ class _Design:
         # The excess is never negative, so the bound still covers the long run.
         excess, self._exact = program.symmetric(copies), False
         transition = _with_every_transition_seen(self.policy)
-        x0 = program.known(self.policy.system.x0)
-        early = self._sweep(restarted(graph.under(transition), x0), copies)
+        early = self._sweep(restarted(graph.under(transition), self._restart(graph)), copies)
         require_semidefinite(program, excess)
-        require_semidefinite(program, excess + cost - early - np.eye(copies))
+        # A linear cost can be negative, so it is measured from a unit below that of the long run.
+        floor = cost - np.eye(copies) if graph.n_linear else Affine.zeros(copies, copies)
+        require_semidefinite(program, excess + floor - early)
         return cost + TRANSIENT_WEIGHT * excess
 
     def mean(self, graph: Graph) -> Mean:
@@ -176,6 +177,19 @@ class _Design:
     def finish(self) -> Expansion:
         """Return the cones."""
         return self.program.finish(exact=self._exact)
+
+    def _restart(self, graph: Graph) -> Affine:
+        """Return the state from which the sweep over the transient modes starts again.
+
+        The long run does not depend on x0, so the way back from a distant x0 must not count. Where
+        squares make some state the cheapest, the solver therefore chooses the state, near x0.
+        """
+        plant, magnitudes = self.policy.system, self.policy.magnitudes
+        x0 = Affine.of(magnitudes.guess(plant.x0)[:, None])
+        if not graph.has_squares:
+            return x0
+        units = magnitudes.levels(Readout.of(plant.x[0]))
+        return x0 + np.diag(units) @ self.program.variables(plant.n_x, 1)
 
     def _linear(self, graph: Graph) -> Affine:
         program, disturbances = self.program, self.loop.disturbances
