@@ -44,11 +44,15 @@ def test_the_verdict_on_a_delicate_case_is_right(name):
     def with_region(fields: dict) -> dict:
         return fields | {"region": fields["region"] and Region(**fields["region"])}
 
+    def restriction(gain: dict, **limits) -> Restriction:
+        return Restriction(Gain(**gain | {"window": tuple(gain["window"])}), **limits)
+
     stored = DELICATE[name]
     case = Case(**with_region(stored["case"]))
     case.tags = set(case.tags)
     case.decisions = Decisions(**case.decisions)
     case.requirements = [Requirement(**with_region(asked)) for asked in case.requirements]
+    case.restrictions = [restriction(**fields) for fields in case.restrictions]
     disguise = Disguise(**stored["disguise"] | {"tags": set(stored["disguise"]["tags"])})
     found = trials.judged(case, oracle.Oracle(case).truth(), disguise, stored["seed"], PATIENCE)
     assert found.verdict == "right", (found.reason, found.details)

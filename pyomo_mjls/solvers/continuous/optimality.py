@@ -111,7 +111,7 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     error = abs(float(weights @ inside)) + _effect(weights, violation) + dual_effect
     below = float(y @ values) + 2 * dual_effect
     value = abs(problem.objective(z)) / scaled.objective
-    size = float(np.minimum(value, _size(scaled.original, original.x)))
+    size = _size(scaled.original, original.x, value)
 
     # A cost that the solver has overlooked is harmless only if it is a small share of that size.
     # Unlike a scaled cost, this share does not depend on the units that were guessed.
@@ -122,14 +122,26 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     return Residuals(*measures) if np.isfinite(measures).all() else UNMEASURED
 
 
-def _size(problem: ConicProblem, x: Vector) -> float:
-    """Return the size of the objective's terms, without the part that no choice can change.
+def _size(problem: ConicProblem, x: Vector, value: float) -> float:
+    """Return the objective's value, or less if its terms show that less can be chosen.
 
-    That is its constant, and what it costs to bring each variable from zero to its bounds.
+    No choice changes its constant, the cost of bringing each variable from zero to its bounds, or
+    the constant that is left when its squares are completed.
     """
     terms, nearest = problem.objective_terms(x), np.clip(0.0, *problem.bounds)
     chosen = problem.centred_at(nearest).objective_terms(x - nearest) if nearest.any() else terms
-    return float(np.clip(_CHOSEN[0] * chosen, _CHOSEN[1] * terms, terms))
+    size = np.minimum(value, np.clip(_CHOSEN[0] * chosen, _CHOSEN[1] * terms, terms))
+    if problem.F.nnz:
+        roots, slopes = _along_squares(problem, problem.gradient(x))
+        chosen = float(roots @ roots / 2 + abs(slopes) @ abs(x))
+        size = np.clip(_CHOSEN[0] * chosen, _CHOSEN[1] * size, size)
+    return float(size)
+
+
+def _along_squares(problem: ConicProblem, slope: Vector) -> tuple[Vector, Vector]:
+    """Return v and the rest r with slope = F'v + r, for the least r."""
+    v = lsqr(problem.F.T, slope, atol=1e-10, btol=1e-10, iter_lim=200)[0]
+    return v, slope - problem.F.T @ v
 
 
 def _dual_effect(problem: ConicProblem, x: Vector, imbalance: Vector) -> float:
@@ -138,8 +150,8 @@ def _dual_effect(problem: ConicProblem, x: Vector, imbalance: Vector) -> float:
     if not problem.F.nnz:
         return effect
     # The part F'v of the imbalance meets the objective's curvature, and costs only ½‖v‖².
-    v = lsqr(problem.F.T, imbalance, atol=1e-10, btol=1e-10, iter_lim=200)[0]
-    return float(np.minimum(effect, v @ v / 2 + _effect(x, imbalance - problem.F.T @ v)))
+    v, rest = _along_squares(problem, imbalance)
+    return float(np.minimum(effect, v @ v / 2 + _effect(x, rest)))
 
 
 def _effect(weights: Vector, errors: Vector) -> float:
