@@ -152,3 +152,14 @@ def test_a_ray_is_judged_alike_in_any_unit(unit):
     down_with_noise = np.array([-1, -1e-10])
     assert not is_ray(minimising_t([[1, -1], [0, 1]]), down_with_noise)  # t ≥ s ≥ 0
     assert is_ray(minimising_t([[-1, 1], [0, 1]]), down_with_noise)  # t ≤ s, and s ≥ 0
+
+
+@pytest.mark.parametrize("solver", ["mjls.clarabel", "mjls.scs"])
+def test_round_off_does_not_lead_a_perfect_fit_off_along_its_free_directions(solver):
+    for seed in range(30):
+        rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+        A, b = rng.normal(size=(2, 6)) * 10 ** rng.uniform(-2, 2, 6), rng.normal(size=2)
+        m.x = pyo.Var(range(6))
+        m.cost = pyo.Objective(expr=sum((A @ np.array(list(m.x.values()), object) - b) ** 2))
+        pyo.assert_optimal_termination(pyo.SolverFactory(solver).solve(m))
+        assert m.cost() == pytest.approx(0, abs=1e-12)

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import lsqr
 from pyomo_mjls.backends.projection import project
 from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
+from pyomo_mjls.solvers.continuous.tolerances import LARGEST_TERMS, LAST_DIGITS
 
 _TERMS = 0.1, 30.0
 """The range to which the terms of a scaled row or column are clipped. They may all be zero, or
@@ -118,7 +119,8 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     is_overlooked = is_priced & (abs(imbalance) > _OVERLOOKED * forces)
     if paid := abs(scaled.original.c * original.x)[is_overlooked].sum():
         dual = max(dual, float(paid / max(size, paid)))
-    measures = primal, dual, error / scaled.objective, size, below / scaled.objective
+    error = error / scaled.objective + _lost_in_squares(scaled, original.x)
+    measures = primal, dual, error, size, below / scaled.objective
     return Residuals(*measures) if np.isfinite(measures).all() else UNMEASURED
 
 
@@ -136,6 +138,15 @@ def _size(problem: ConicProblem, x: Vector, value: float) -> float:
         chosen = float(roots @ roots / 2 + abs(slopes) @ abs(x))
         size = np.clip(_CHOSEN[0] * chosen, _CHOSEN[1] * size, size)
     return float(size)
+
+
+def _lost_in_squares(scaled: ScaledProblem, x: Vector) -> float:
+    """Return the round-off in ‖F x‖², beyond that of a point of a plausible size.
+
+    A solver can drift along a direction that no square reads, until F x has no digits left.
+    """
+    beyond = np.maximum(abs(x) - LARGEST_TERMS * scaled.first_columns, 0.0)
+    return float(np.sum((LAST_DIGITS * abs(scaled.original.F) @ beyond) ** 2))
 
 
 def _along_squares(problem: ConicProblem, slope: Vector) -> tuple[Vector, Vector]:

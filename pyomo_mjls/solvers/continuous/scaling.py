@@ -28,6 +28,9 @@ from pyomo_mjls.support.linalg import snapped
 _ZERO = 1e-5
 """An objective below this share of its expected size may well be zero."""
 
+_GRADIENT_DIGITS = 1e-13
+"""Where the squares cancel a linear cost down to this share, what is left is round-off."""
+
 _DWARFED = 1e-3
 """A constant below this share of what the others demand says nothing of the solution's size."""
 
@@ -84,12 +87,14 @@ class ScaledProblem:
     def problem(self) -> ConicProblem:
         """What the solver is given."""
         centred = self.original.centred_at(self.origin)
+        # Magnified round-off in the gradient would lead off along directions that no square reads.
+        gradient = snapped(centred.c, abs(self.original.c), _GRADIENT_DIGITS)
         root = np.full(centred.F.shape[0], math.sqrt(self.objective))
         scaled = replace(
             centred,
             A=scaled_matrix(centred.A, self.rows, self.columns),
             b=self.rows * centred.b,
-            c=self.objective * self.columns * centred.c,
+            c=self.objective * self.columns * gradient,
             F=scaled_matrix(centred.F, root, self.columns),
             constant=self.objective * centred.constant,
         )
