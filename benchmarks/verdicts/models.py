@@ -269,7 +269,9 @@ class Model:
             if "round-off" in self.disguise.tags and asked.price:
                 values = values + unit * self.disguise.far_side**-3  # it shows only beside zero
             values = self._moving("bounds", values)
-            return np.array([value + unit * allowance for value in values.tolist()])
+            ends = [value + unit * allowance for value in values.tolist()]
+            # With an old Pyomo, `np.array` would read a named Expression as a list of its keys.
+            return np.fromiter(ends, float if all(map(pyo.is_constant, ends)) else object)
 
         if asked.kind in LIMITS:
             raw = "origin in bounds" in self.disguise.tags

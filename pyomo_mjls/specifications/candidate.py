@@ -89,6 +89,8 @@ class Candidate:
             key = finding.zeta.tobytes(), transition.tobytes()
             distinct.setdefault(key, (finding.zeta, finding.chain))
         points = list(distinct.values())[: REPLAYS if self.sampled else 1]
+        if self.sampled and 0 < len(points) < REPLAYS:
+            points += self._mirrored(*points[0])
         points += [(zeta, None) for zeta in self._missed]
         for zeta, worst_chain in points:
             chain = worst_chain or controller.system.chain
@@ -161,6 +163,19 @@ class Candidate:
         furthest = np.atleast_1d(np.concatenate([values(part) for part in runs]).max(axis=0))
         pairs = zip(findings, furthest.tolist(), strict=True)
         return [replace(f, single_run=f.sign * max(x, f.sign * f.attained)) for f, x in pairs]
+
+    def _mirrored(
+        self, zeta: Array, chain: MarkovChain | None
+    ) -> list[tuple[Array, MarkovChain | None]]:
+        """Return the case with ζ mirrored in the centre, if that is another member of the set.
+
+        A square that the design has centred is as large at both, so the analysis may name either.
+        If that analysis is at fault, only one of them may show it.
+        """
+        uncertainty = self.controller.uncertainty
+        opposite = 2 * uncertainty.centre - zeta
+        is_other = np.isfinite(opposite).all() and not np.array_equal(opposite, zeta)
+        return [(opposite, chain)] if is_other and uncertainty.contains(opposite) else []
 
     def _worst_scenarios(self, findings: list[Finding]) -> tuple[Modes, Array]:
         """Return the mode paths and ζ on which to run the controller, as far as is affordable.
