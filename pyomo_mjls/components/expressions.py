@@ -72,8 +72,9 @@ def guess(symbol: Any) -> float:
 
     The values left by an earlier solve are ignored, so that building a model is repeatable.
     """
-    # Unlike Pyomo's visitors, this reading of an expression is safe in threads.
-    linear = generate_standard_repn(symbol, compute_values=False, quadratic=False)
+    # Unlike Pyomo's visitors, this reading of an expression is safe in threads. But Pyomo keeps
+    # `quadratic=` in a global, so every call in this package must leave it at True.
+    linear = generate_standard_repn(symbol, compute_values=False)
     parts = [value(part, exception=False) for part in (linear.constant, *linear.linear_coefs)]
     if None in parts:
         return 0.0
@@ -117,7 +118,7 @@ def present_terms(array: SymbolicArray) -> sparse.csr_array:
     columns: dict[int, int] = {}
     rows, places, terms, constants = [], [], [], []
     for row, entry in enumerate(array.flat):
-        linear = generate_standard_repn(entry, quadratic=False)
+        linear = generate_standard_repn(entry)
         constants.append([linear.constant])
         for variable, coefficient in zip(linear.linear_vars, linear.linear_coefs, strict=True):
             rows.append(row)
@@ -133,7 +134,7 @@ def _ends(variable: Any) -> tuple[float, float]:
 
 def _terms(entry: Any) -> dict[int | None, float]:
     """Return the present coefficient of each variable, by id, and the constant under None."""
-    terms = generate_standard_repn(entry, quadratic=False)
+    terms = generate_standard_repn(entry)
     return {
         None: terms.constant,
         **dict(zip(map(id, terms.linear_vars), terms.linear_coefs, strict=True)),
