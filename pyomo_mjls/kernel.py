@@ -38,7 +38,8 @@ class _Component(block, Component):
 
     def __init_subclass__(cls, twin: Any = None) -> None:
         if twin is not None:
-            cls.kind, cls.keywords = twin.Data.kind, twin.Data.keywords
+            cls.kind = twin.Data.kind
+            cls.keywords = twin.Data.keywords
 
     def __init__(self, **keywords: Any) -> None:
         block.__init__(self)

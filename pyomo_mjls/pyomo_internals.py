@@ -69,7 +69,8 @@ def load_values(pairs: Iterable[tuple[Any, float]]) -> None:
     for variable, value in pairs:
         if isinstance(variable, AutoLinkedBinaryVar):  # it also sets a Disjunct's Boolean
             variable.set_value(value, skip_validation=True)
-        variable._value, variable._stale = value, fresh
+        variable._value = value
+        variable._stale = fresh
     StaleFlagManager.mark_all_as_stale(delayed=True)
 
 
@@ -177,7 +178,8 @@ class OpaqueConstraint(Constraint):
         self._active = False
 
     def _pprint(self) -> tuple[Any, ...]:
-        headers, cells = [("Size", 1), ("Active", self.active)], self.cells()
+        headers = [("Size", 1), ("Active", self.active)]
+        cells = self.cells()
         return headers, [(None, self)], tuple(cells), lambda *_: list(cells.values())
 
 
@@ -204,7 +206,9 @@ class NumberedKernelRow(IConstraint):
     _linear_canonical_form = False
 
     def __init__(self, parent: Any, number: int) -> None:
-        self._parent, self._storage_key, self._active = weakref.ref(parent), number, True
+        self._parent = weakref.ref(parent)
+        self._storage_key = number
+        self._active = True
 
 
 class _Lazy:
@@ -254,7 +258,8 @@ class LazyConstraintTuple(_Lazy, constraint_tuple):
 
     def __init__(self, count: int) -> None:
         super().__init__()
-        self._count, self.made = count, None
+        self._count = count
+        self.made = None
 
     def _members(self) -> tuple[Any, ...]:
         return tuple(self.Row(self, number) for number in range(self._count))
@@ -286,7 +291,8 @@ class CustomBlock(Block):
         def scalar_init(self: Any, *index_sets: Any, **keywords: Any) -> None:
             BlockData.__init__(self, component=self)
             cls.__init__(self, *index_sets, **keywords)
-            self._data[None], self._index = self, None
+            self._data[None] = self
+            self._index = None
 
         cls.Data = cls._ComponentDataClass = nested("Data", *bases)
         cls.Scalar = nested("Scalar", cls.Data, cls, ScalarBlock, __init__=scalar_init)

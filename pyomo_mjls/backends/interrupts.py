@@ -31,7 +31,8 @@ def interruptible(
     Then `stop` is set, so that a solver that can poll it ends too. With `abandon`, a solver that
     cannot be stopped runs on, and neither the next call nor the program's exit waits for it.
     """
-    handler, main = signal.getsignal(signal.SIGINT), threading.main_thread()
+    handler = signal.getsignal(signal.SIGINT)
+    main = threading.main_thread()
     if threading.current_thread() is not main or not callable(handler):
         return call()
     future: Future[Result] = Future()
@@ -63,7 +64,8 @@ def _run_taking_signals(
     worker: threading.Thread, future: Future[Any], handler: Any, stop: threading.Event
 ) -> None:
     """Wait for SIGINT ahead of any handler. SIGURG, harmless elsewhere, marks the worker's end."""
-    awaited, caught = {signal.SIGINT, signal.SIGURG}, []
+    awaited = {signal.SIGINT, signal.SIGURG}
+    caught = []
     # This also absorbs the signal that is passed on below, if no solver takes it.
     signal.signal(signal.SIGINT, lambda *_: caught.append(True))
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, ())

@@ -62,7 +62,8 @@ class Violation:
 
     def _add_second_order(self, rows: Indices, values: Vector, *, is_rotated: bool) -> None:
         values = _rotated(values) if is_rotated else values
-        head, radius = values[:, 0], norm(values[:, 1:])
+        head = values[:, 0]
+        radius = norm(values[:, 1:])
         self._linear[rows[radius <= -head]] = True
         beside = radius > abs(head)
         normals = np.column_stack([-radius, values[:, 1:]])[beside] / radius[beside, None]
@@ -72,5 +73,6 @@ class Violation:
 
 def _rotated(values: Vector) -> Vector:
     """Map rows in the rotated cone to the second-order cone, or back."""
-    first, second = values[:, 0] / math.sqrt(2), values[:, 1] / math.sqrt(2)
+    first = values[:, 0] / math.sqrt(2)
+    second = values[:, 1] / math.sqrt(2)
     return np.column_stack([first + second, first - second, values[:, 2:]])

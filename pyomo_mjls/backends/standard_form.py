@@ -90,16 +90,19 @@ class Cones:
         row by the geometric mean of its pivots' factors maps the cones onto themselves.
         """
         n_rows = self.linear + sum(self.second_order + self.rotated + self.semidefinite)
-        first, second = np.arange(n_rows), np.arange(n_rows)
+        first = np.arange(n_rows)
+        second = np.arange(n_rows)
         for kind, rows in self.batches:
             if kind is Cone.SECOND_ORDER:
                 first[rows] = second[rows] = rows[:, :1]
             elif kind is Cone.ROTATED:
-                first[rows[:, 2:]], second[rows[:, 2:]] = rows[:, :1], rows[:, 1:2]
+                first[rows[:, 2:]] = rows[:, :1]
+                second[rows[:, 2:]] = rows[:, 1:2]
             else:
                 i, j, _ = packing(matrix_order(rows.shape[1]))
                 diagonal = rows[:, i == j]
-                first[rows], second[rows] = diagonal[:, i], diagonal[:, j]
+                first[rows] = diagonal[:, i]
+                second[rows] = diagonal[:, j]
         return first, second
 
     @cached_property
@@ -119,7 +122,8 @@ class Cones:
                 sizes[kind].append(size)
             else:
                 is_linear[rows] = True
-        zero, linear = int(kept[: self.zero].sum()), np.flatnonzero(kept & is_linear)
+        zero = int(kept[: self.zero].sum())
+        linear = np.flatnonzero(kept & is_linear)
         cones = Cones(zero, len(linear) - zero, *(tuple(sizes[kind]) for kind in list(Cone)[2:]))
         return cones, np.concatenate([linear, np.flatnonzero(kept & ~is_linear)])
 
@@ -136,7 +140,8 @@ class Cones:
         )
         half = math.sqrt(0.5)
         diagonal = np.ones(len(self.pivots[0]))
-        diagonal[heads], diagonal[heads + 1] = half, -half
+        diagonal[heads] = half
+        diagonal[heads + 1] = -half
         above = sparse.csr_array(
             (np.full(len(heads), half), (heads, heads + 1)), shape=(len(diagonal),) * 2
         )
@@ -203,9 +208,12 @@ class ConicProblem:
         A = self.A[: self.cones.linear]
         rows = np.flatnonzero(np.diff(A.indptr) == 1)
         rows = rows[A.data[A.indptr[rows]] != 0]
-        columns, slopes = A.indices[A.indptr[rows]], A.data[A.indptr[rows]]
-        ends, is_equality = -self.b[rows] / slopes, rows < self.cones.zero
-        lower, upper = np.full(len(self.c), -np.inf), np.full(len(self.c), np.inf)
+        columns = A.indices[A.indptr[rows]]
+        slopes = A.data[A.indptr[rows]]
+        ends = -self.b[rows] / slopes
+        is_equality = rows < self.cones.zero
+        lower = np.full(len(self.c), -np.inf)
+        upper = np.full(len(self.c), np.inf)
         np.maximum.at(lower, columns, np.where(is_equality | (slopes > 0), ends, -np.inf))
         np.minimum.at(upper, columns, np.where(is_equality | (slopes < 0), ends, np.inf))
         return lower, upper
@@ -241,7 +249,9 @@ class ConicProblem:
     def restricted(self, kept: Mask) -> tuple[ConicProblem, Indices]:
         """Return the problem with only some rows, as `Cones.restricted` takes them, and those."""
         cones, rows = self.cones.restricted(kept)
-        A, b, prescaled = self.A[rows], self.b[rows], self.prescaled[rows]
+        A = self.A[rows]
+        b = self.b[rows]
+        prescaled = self.prescaled[rows]
         return replace(self, A=A, b=b, cones=cones, prescaled=prescaled), rows
 
     def with_equalities(self, matrix: sparse.sparray, offset: Vector) -> ConicProblem:
@@ -262,7 +272,8 @@ class ConicProblem:
         problem, rows
             The equivalent problem, and where the present rows are in it.
         """
-        n_rows, n_squares = len(self.b), self.F.shape[0]
+        n_rows = len(self.b)
+        n_squares = self.F.shape[0]
         if not n_squares:
             return self, np.arange(n_rows)
         split = n_rows - sum(self.cones.semidefinite)
@@ -272,8 +283,11 @@ class ConicProblem:
             format="csr",
         )
         rows = np.r_[0:split, split + 2 + n_squares : A.shape[0]]
-        b, prescaled = np.zeros(A.shape[0]), np.zeros(A.shape[0], dtype=bool)
-        b[rows], b[split + 1], prescaled[rows] = self.b, 1.0, self.prescaled
+        b = np.zeros(A.shape[0])
+        prescaled = np.zeros(A.shape[0], dtype=bool)
+        b[rows] = self.b
+        b[split + 1] = 1.0
+        prescaled[rows] = self.prescaled
         cones = replace(self.cones, rotated=(*self.cones.rotated, 2 + n_squares))
         no_squares = sparse.csr_array((0, A.shape[1]))
         c = np.append(self.c, 1.0)

@@ -22,7 +22,8 @@ def attach_expansion(
     block: Any, expansion: Expansion, gains: Sequence[Any], *, prescaled: bool = True
 ) -> None:
     """Make an empty block state an expansion, whose memberships go in its sub-block ``rows``."""
-    flavour, columns = flavour_of(block), list(expansion.symbols)
+    flavour = flavour_of(block)
+    columns = list(expansion.symbols)
     require_linear("x0, drift or a signal", np.fromiter(columns, object), flavour)
     # The cones' coefficients are plain numbers. So an expression enters through a Var that an
     # ordinary constraint equates to it, and its Params are read afresh at each solve.
@@ -105,7 +106,8 @@ def define(block: Any, targets: list[Any], matrix: sparse.csr_array, offset: Arr
 
 
 def _check(block: Any, membership: Membership, n_columns: int) -> None:
-    size, kind = len(membership.offset), membership.cone
+    size = len(membership.offset)
+    kind = membership.cone
     order = matrix_order(size)
     subject = f"'{block.name}': a {kind.value} cone"
     if membership.matrix.shape != (size, n_columns):

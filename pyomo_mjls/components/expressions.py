@@ -98,12 +98,15 @@ def symmetric_matrix(name: str, matrix: Any) -> tuple[SymbolicArray, dict[tuple[
     roots = np.sqrt([abs(_terms(entry).get(None, 0.0)) for entry in matrix.diagonal()])
     equalities = {}
     for i, j in zip(*(index.tolist() for index in np.triu_indices(len(matrix), 1)), strict=True):
-        upper, lower = matrix[i, j], matrix[j, i]
+        upper = matrix[i, j]
+        lower = matrix[j, i]
         if always_equal(upper, lower):
             continue
-        above, below = _terms(upper), _terms(lower)
+        above = _terms(upper)
+        below = _terms(lower)
         for key in above.keys() | below.keys():
-            a, b = above.get(key, 0.0), below.get(key, 0.0)
+            a = above.get(key, 0.0)
+            b = below.get(key, 0.0)
             require_mirrored(
                 name, (i, j), (upper, lower), a, b, roots[i] * roots[j] * (key is None)
             )
@@ -116,7 +119,10 @@ def symmetric_matrix(name: str, matrix: Any) -> tuple[SymbolicArray, dict[tuple[
 def present_terms(array: SymbolicArray) -> sparse.csr_array:
     """Return what each variable adds to each entry at present, and last what the constants add."""
     columns: dict[int, int] = {}
-    rows, places, terms, constants = [], [], [], []
+    rows = []
+    places = []
+    terms = []
+    constants = []
     for row, entry in enumerate(array.flat):
         linear = generate_standard_repn(entry)
         constants.append([linear.constant])

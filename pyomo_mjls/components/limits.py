@@ -83,7 +83,9 @@ class Limit:
 
 def declare_bound(block: Any, name: str, bound: Bound) -> Bound:
     """Give a block an Expression, or a new Var, for a bound. Return the bound in terms of it."""
-    flavour, entries, symmetry = flavour_of(block), dict(bound.entries), {}
+    flavour = flavour_of(block)
+    entries = dict(bound.entries)
+    symmetry = {}
     if any(entry is None for entry in entries.values()):
         component = flavour.variables(None if None in entries else list(entries))
         setattr(block, name, component)
@@ -130,7 +132,9 @@ class Limits:
     """
 
     def __init__(self, block: Any, bounds: Mapping[str, Bound], equal: list[Any] | None) -> None:
-        self.bounds, self.equal, self.shape = bounds, equal, next(iter(bounds.values())).shape
+        self.bounds = bounds
+        self.equal = equal
+        self.shape = next(iter(bounds.values())).shape
         self._declared = bounds  # `loosen` adds slacks to `bounds`
         self._groups: dict[str, dict[Any, Limit]] = {}
         for name, bound in bounds.items():
@@ -212,12 +216,14 @@ class Limits:
 
     def loosen(self, block: Any, sizes: Array) -> list[Slack]:
         """Let each of the `bounds` give way by a new Var. A matrix does so along its diagonal."""
-        flavour, is_matrix = flavour_of(block), len(self.shape) == 2
+        flavour = flavour_of(block)
+        is_matrix = len(self.shape) == 2
         limits = [limit for limit in self if not is_matrix or limit.key[0] == limit.key[1]]
         keys = [("bound", None) if is_matrix else (limit.name, limit.key) for limit in limits]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
         block.slack = variables = flavour.variables(list(numbers.values()))
-        entries, slacks = {name: dict(bound.entries) for name, bound in self.bounds.items()}, {}
+        entries = {name: dict(bound.entries) for name, bound in self.bounds.items()}
+        slacks = {}
         for limit, key in zip(limits, keys, strict=True):
             slack = slacks[key] = Slack(
                 key, variables[numbers[key]], sizes[key[1] or 0], limit.sign or 1
@@ -233,7 +239,8 @@ class Limits:
         return list(group.values()) if key is None else [group[key]]
 
     def _add(self, block: Any, name: str, bound: Bound, keys: list[Any]) -> None:
-        flavour, relation = flavour_of(block), _RELATIONS[bound.sign]
+        flavour = flavour_of(block)
+        relation = _RELATIONS[bound.sign]
         levels = flavour.variables(None if keys == [None] else keys)
         flavour.put(block, f"{bound.prefix}level", levels)
         rows = flavour.constraints(

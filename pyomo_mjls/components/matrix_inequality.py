@@ -30,7 +30,8 @@ class MatrixInequalityPart(Part):
         require_linear("matrix", matrix, self._flavour)
         if symmetry:
             self.symmetry = self._flavour.constraints(symmetry)
-        self._matrix, program = matrix, Program(n_gains=0)
+        self._matrix = matrix
+        program = Program(n_gains=0)
         program.require(Cone.SEMIDEFINITE, program.known(matrix))
         self._attach(program.finish(exact=True), prescaled=False)
 
@@ -41,7 +42,8 @@ class MatrixInequalityPart(Part):
         # An eigenvalue is measured against the terms that make it up, so that a large one beside
         # it excuses nothing, and at most against the matrix, so that no far origin does.
         along = abs(np.array([np.outer(w, w).ravel() @ terms for w in vectors.T]))
-        own, largest = along.sum(axis=1), abs(values).max()
+        own = along.sum(axis=1)
+        largest = abs(values).max()
         sizes = np.maximum(np.minimum(own, largest), STILL**2 * own) + DIGITS * largest
         sizes += STILL * AT_REST * (along[:, -1] <= DIGITS * own)  # no constant gives it a unit
         worst = np.argmin(values / sizes) if values[0] < 0 else 0

@@ -59,7 +59,8 @@ class Part(ExpandedBlock):
 
 def refuse_assignment(block: Any, name: str, value: Any) -> None:
     """Raise if an assignment to the name of a keyword would be kept, and yet have no effect."""
-    flavour, present = flavour_of(block), vars(block).get(name)
+    flavour = flavour_of(block)
+    present = vars(block).get(name)
     if flavour.is_new_component(value) if present is None else flavour.sets_value(present, value):
         return
     raise AttributeError(

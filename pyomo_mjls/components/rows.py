@@ -73,7 +73,8 @@ def guard_rows(block: Any, guard: Callable[[], None]) -> None:
 
 def _factors(rows: LinearRows) -> Array:
     """Return the power of two by which each row is shown."""
-    sizes, least = abs(rows.matrix.data), np.ones(len(rows))
+    sizes = abs(rows.matrix.data)
+    least = np.ones(len(rows))
     numbers = np.repeat(np.arange(len(rows)), np.diff(rows.matrix.indptr))
     within_reach = sizes * LARGEST_FACTOR >= SMALLEST
     np.minimum.at(least, numbers[within_reach], sizes[within_reach])
@@ -212,7 +213,8 @@ class _KernelRow(NumberedKernelRow):
             raise ValueError(f"'{self.name}' is an inequality, so it has no rhs. Read its lb.")
         return self.lb
 
-    lower, upper = lb, ub
+    lower = lb
+    upper = ub
 
 
 class KernelRows(LazyConstraintTuple, _Shown):

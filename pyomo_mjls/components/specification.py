@@ -91,7 +91,8 @@ class SpecificationPart(ExpandedSpecification):
     def solver_notes(self) -> Notes:
         levels = tuple(Level(limit.level, limit.sign) for limit in self._limits)
         hint = " ".join(self.policy.design.policies.remedies()) or None
-        caveat, is_chain = self._policies.caveat(), is_stagewise(self._policies)
+        caveat = self._policies.caveat()
+        is_chain = is_stagewise(self._policies)
         return Notes(
             self._definitions(),
             self.cones,

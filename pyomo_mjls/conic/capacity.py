@@ -33,7 +33,8 @@ def check_sweep_size(
     loop: ClosedLoop, readout: Readout, limit: float, *, quadratic: bool, copies: int = 1
 ) -> None:
     """Refuse a sweep that passes the limit."""
-    plant, steps = loop.system, range(readout.steps)
+    plant = loop.system
+    steps = range(readout.steps)
     nodes = np.array([len(loop.tree.nodes(t)) for t in steps], float)
     width = copies * np.array([loop.width(t) + plant.n_e for t in steps], float)
     if not quadratic:
@@ -50,7 +51,8 @@ def check_size(what: str, size: float, limit: float, information: Information) -
     """Refuse a number of variables that passes the limit, and name what would reduce it."""
     if size <= limit:
         return
-    m, remedies = len(information.modes), []
+    m = len(information.modes)
+    remedies = []
     for name in ("depth", "memory", "mode_delay"):
         if m > 1 and 0 < (steps := getattr(information, name) or 0) < np.inf:
             remedies.append(

@@ -26,7 +26,8 @@ def expand_covariance(
 
     The bound that the level is to meet serves only to scale the cones.
     """
-    loop, program = policy.loop, Program(policy.size)
+    loop = policy.loop
+    program = Program(policy.size)
     readout = Readout.of(signal).without_offset()
     sizes = policy.magnitudes.deviations(readout, bound)
     readout = readout.divided_by(sizes)

@@ -20,7 +20,8 @@ class LostFeedbackWarning(UserWarning):
 
 def check_feedback(policy: PolicyStructure, wanted: Mask, same: Callable[[Any, Any], bool]) -> None:
     """Warn if `wanted` entries (N, n_y) of v are late, or refuse a baseline that makes them so."""
-    lags, copy = policy.lags, policy.model_copy
+    lags = policy.lags
+    copy = policy.model_copy
     lost = wanted & (lags.steps > 0)
     if not lost.any():
         return

@@ -66,7 +66,8 @@ def spectral_radii(policy: PolicyStructure) -> list[float]:
 
 def baseline_loops(policy: PolicyStructure) -> tuple[Array, Array]:
     """Return A + B F, which moves x̂, and A - L C, which moves δ."""
-    plant, copy = policy.system, policy.model_copy
+    plant = policy.system
+    copy = policy.model_copy
     return plant.A + plant.B @ copy.feedback, plant.A - copy.observer @ plant.C
 
 

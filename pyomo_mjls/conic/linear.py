@@ -34,7 +34,8 @@ def expand_mean_bound(
 
     An entry that equals its level must not respond to ζ at all, which takes no cone.
     """
-    program, readout = Program(policy.size), Readout.of(signal)
+    program = Program(policy.size)
+    readout = Readout.of(signal)
     sizes = policy.magnitudes.levels(readout)
     mean = _response(policy, program, readout.divided_by(sizes)).mean
     centre = program.lift(mean[:, 0])
@@ -72,17 +73,16 @@ def expand_chance(
     upper: Mapping[int, Any],
 ) -> Expansion:
     """Keep mean - κ·deviation above and mean + κ·deviation below their levels, for every ζ."""
-    program, readout, gaussian = (
-        Program(policy.size),
-        Readout.of(signal),
-        is_gaussian(policy, signal),
-    )
+    program = Program(policy.size)
+    readout = Readout.of(signal)
+    gaussian = is_gaussian(policy, signal)
     sizes = policy.magnitudes.spreads(readout)
     readout = readout.divided_by(sizes)
     bounded = np.isin(np.arange(len(readout)), [*lower, *upper])
     if gaussian:
         response = _response(policy, program, readout)
-        mean, deviation = response.mean, program.norms(response.noise.scaled(bounded))
+        mean = response.mean
+        deviation = program.norms(response.noise.scaled(bounded))
     else:
         mean, deviation = _mixture(policy, program, readout, bounded)
     _keep_between(program, policy, mean, sizes, lower, upper, deviation.scaled(kappa))
@@ -102,14 +102,16 @@ def _keep_between(
     above, below = (np.isin(np.arange(len(sizes)), list(end)) for end in (upper, lower))
     rise, fall = deviations(program, policy.uncertainty, mean[:, 1:], above, below)
     if margin is not None:
-        rise, fall = rise + margin, fall + margin
+        rise = rise + margin
+        fall = fall + margin
     program.require(Cone.NONNEGATIVE, _room(program, upper, sizes, mean[:, 0] + rise))
     program.require(Cone.NONNEGATIVE, -1 * _room(program, lower, sizes, mean[:, 0] - fall))
 
 
 def _room(program: Program, levels: Mapping[int, Any], sizes: Array, value: Affine) -> Affine:
     """Return the levels less the values, for the entries that have one."""
-    entries, symbols = np.fromiter(levels, int), np.fromiter(levels.values(), object)
+    entries = np.fromiter(levels, int)
+    symbols = np.fromiter(levels.values(), object)
     return program.known(symbols).scaled(1 / sizes[entries]) - value[entries, :]
 
 
@@ -143,6 +145,7 @@ def _mixture(
         else:
             variance = moments.variances[k]
         s_lemma(program, loop, sigma, variance, divisor=sigma)
-    sizes, shape = abs(leading * readout.weights[rows]), (len(readout), len(first))
+    sizes = abs(leading * readout.weights[rows])
+    shape = (len(readout), len(first))
     multiples = sparse.csr_array((sizes / sizes[first][classes], (rows, classes)), shape)
     return moments.mean, multiples @ sigmas

@@ -83,7 +83,8 @@ class PolicyClass(PolicyStructure):
         self.max_size = np.inf if max_size == np.inf else whole_number("max_size", max_size, 1)
         check_policy_size(system, information, self.max_size)
 
-        self._guess, self._mask = guess, _read_mask(system, mask)
+        self._guess = guess
+        self._mask = _read_mask(system, mask)
         uncertainty = Uncertainty.of(system, uncertainty)
         copy = read_model_copy(system, uncertainty, baseline, information.purify)
         super().__init__(copy, uncertainty, information, same)
@@ -154,9 +155,11 @@ class PolicyClass(PolicyStructure):
 
     def keys(self) -> tuple[list[tuple[int, ...]], Mask]:
         """Return each gain's index in h or H, in the order of the numbers, and which are in h."""
-        keys, is_offset = [], []
+        keys = []
+        is_offset = []
         for (t, window), numbers in self.numbers.items():
-            read, outputs = self.information.outputs_read(t), range(self.system.n_y)
+            read = self.information.outputs_read(t)
+            outputs = range(self.system.n_y)
             of_H = [(i, k) for i in read for k in outputs]
             inputs, columns = np.nonzero(numbers != ABSENT)
             is_offset.append(columns == 0)
@@ -181,7 +184,8 @@ class PolicyClass(PolicyStructure):
         if self.information.for_ever:
             return []  # the stationary sweep gives every window a weight
         # Under an uncertain chain, each step counts with the largest probability that it can have.
-        upper, reached = self.system.chain.upper, defaultdict[Node, float](float)
+        upper = self.system.chain.upper
+        reached = defaultdict[Node, float](float)
         chances = defaultdict[Key, float](float)
         for t in range(self.system.horizon):
             for edge in self.tree.edges(t):
@@ -256,7 +260,8 @@ class PolicyClass(PolicyStructure):
 
 def _read_mask(system: System, mask: Any) -> Mask:
     """Return the gains to keep, by t, i, input and output. An axis of length one repeats."""
-    N, gain = system.horizon, (system.n_u, system.n_y)
+    N = system.horizon
+    gain = (system.n_u, system.n_y)
     if mask is None:
         return np.ones((1, 1, *gain), bool)
     values = real_array("mask", aligned("mask", mask, system.input_names, system.output_names))

@@ -40,7 +40,8 @@ class Program:
     """Collects what one specification expands into. Variables 1..n_gains are the policy's."""
 
     def __init__(self, n_gains: int) -> None:
-        self._n_gains, self._count = n_gains, 1 + n_gains
+        self._n_gains = n_gains
+        self._count = 1 + n_gains
         self._symbols: dict[int, tuple[int, Any]] = {}
         self._linear: dict[Cone, list[Affine]] = {Cone.ZERO: [], Cone.NONNEGATIVE: []}
         self._cones: list[tuple[Cone, Affine, Sequence[int]]] = []
@@ -69,7 +70,8 @@ class Program:
         array = array[:, None] if array.ndim == 1 else array
         if array.dtype != object:
             return Affine.of(array)
-        values, numbers = np.ones(array.shape), np.full(array.shape, CONSTANT)
+        values = np.ones(array.shape)
+        numbers = np.full(array.shape, CONSTANT)
         for at, entry in np.ndenumerate(array):
             if not is_symbol(entry):
                 values[at] = entry
@@ -91,7 +93,8 @@ class Program:
 
     def require_semidefinite_rows(self, matrices: Affine) -> None:
         """Require that each row, as a flattened symmetric matrix, is positive semidefinite."""
-        count, order = matrices.shape[0], math.isqrt(matrices.shape[1])
+        count = matrices.shape[0]
+        order = math.isqrt(matrices.shape[1])
         if order == 1:
             self.require(Cone.NONNEGATIVE, matrices)
         else:
@@ -132,7 +135,8 @@ class Program:
 
     def dominate(self, matrix: Affine, rows: Affine, divisor: Affine | None = None) -> None:
         """Require matrix ⪰ rows' rows / divisor, by the smallest cones that say so."""
-        order, varying = matrix.shape[0], rows.varying_rows()
+        order = matrix.shape[0]
+        varying = rows.varying_rows()
         constant = compress(rows[~varying, :].constant())
         rows = rows[varying, :]
         if divisor is None:
@@ -140,18 +144,21 @@ class Program:
         else:
             rows = vstack([rows, Affine.of(constant)])
         corner = Affine.of([[1.0]]) if divisor is None else divisor
-        n_rows, piece = rows.shape[0], max(order, FEW_ROWS)
+        n_rows = rows.shape[0]
+        piece = max(order, FEW_ROWS)
 
         if not n_rows:
             self.require(Cone.SEMIDEFINITE, matrix)
         elif order == 1:
             self.require(Cone.ROTATED, vstack([matrix, 0.5 * corner, rows]))
         elif n_rows <= 2 * piece:
-            top, bottom = hstack([matrix, rows.T]), hstack([rows, corner.kron(np.eye(n_rows))])
+            top = hstack([matrix, rows.T])
+            bottom = hstack([rows, corner.kron(np.eye(n_rows))])
             self.require(Cone.SEMIDEFINITE, vstack([top, bottom]))
         else:
             # The work on a cone grows with the cube of its order, so many small ones are cheaper.
-            zero, starts = Affine.zeros(order, order), range(0, n_rows, piece)
+            zero = Affine.zeros(order, order)
+            starts = range(0, n_rows, piece)
             bounds = [self.epigraph(zero, rows[i : i + piece, :], divisor) for i in starts]
             self.require(Cone.SEMIDEFINITE, matrix - total(bounds))
 

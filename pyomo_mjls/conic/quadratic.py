@@ -29,7 +29,8 @@ def expand_quadratic(
     The bound that the level is to meet serves only to scale the cones.
     """
     envelopes = Envelopes.of(policy) if form.has_maxima else None
-    loop, program = policy.loop, envelopes.program() if envelopes else Program(policy.size)
+    loop = policy.loop
+    program = envelopes.program() if envelopes else Program(policy.size)
     squares, linear = Readout.of_form(form, policy.system)
     if of_mean and (squares.depends_on_mode or linear.depends_on_mode):
         raise ValueError(

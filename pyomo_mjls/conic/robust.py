@@ -33,12 +33,14 @@ def s_lemma(
 
     With k = 1 and ellipsoids this is Theorem 1 of the paper. It is exact when one of them matters.
     """
-    k, whole = bound.shape[0], loop.uncertainty.region
+    k = bound.shape[0]
+    whole = loop.uncertainty.region
     read = square.rows.used_columns() | square.matrix.used_columns()
     region, coordinates = whole.restricted(read.reshape(k, -1)[:, 1:].max(axis=0))
     columns = np.tile(np.append(True, np.isin(np.arange(whole.size), coordinates)), k)
     sizes = np.tile(np.append(1.0, whole.typical_sizes[coordinates]), k)
-    rows, matrix = square.rows[:, columns].scaled(columns=sizes), square.matrix[columns, columns]
+    rows = square.rows[:, columns].scaled(columns=sizes)
+    matrix = square.matrix[columns, columns]
 
     if k == 1 and not region.size:
         rows = vstack([rows, square.noise])
@@ -53,12 +55,14 @@ def s_lemma(
 
 def _nonnegative_form(program: Program, region: Region, k: int) -> Affine:
     """Return Σ Λ_j ⊗ M_j, with new multipliers that keep it semidefinite on the region."""
-    valid, width = quadratics(region, k), 1 + region.size
+    valid = quadratics(region, k)
+    width = 1 + region.size
     multipliers = program.symmetric_rows(valid.weights.shape[0], k)
     # The inequalities hold up to balance @ u for some u ≥ 0, which must not add to their sum.
     program.require_semidefinite_rows(vstack([multipliers, -valid.balance.T @ multipliers]))
     terms = multipliers.T @ valid.weights
-    (a, b), (i, j) = np.divmod(terms.rows, k), np.divmod(terms.columns, width)
+    (a, b) = np.divmod(terms.rows, k)
+    (i, j) = np.divmod(terms.columns, width)
     return Affine((k * width,) * 2, a * width + i, b * width + j, terms.variables, terms.values)
 
 
@@ -68,7 +72,8 @@ def largest_deviation(program: Program, uncertainty: Uncertainty, rows: Affine) 
     Let the region keep w = L ξ + offset in sets whose support function is σ. By duality the
     largest c'ξ is the least σ(y) - y'offset with L'y = c. For a polytope that is linear.
     """
-    (region, basis), count = uncertainty.region.standard, rows.shape[0]
+    (region, basis) = uncertainty.region.standard
+    count = rows.shape[0]
     rows = rows @ basis
     read = sparse.csr_array((np.ones(len(rows.rows)), (rows.rows, rows.columns)), rows.shape)
     product, owners, coordinates = region.copies(read)
@@ -78,7 +83,8 @@ def largest_deviation(program: Program, uncertainty: Uncertainty, rows: Affine) 
     c = Affine((product.size, 1), places, 0 * places, rows.variables, rows.values)
 
     # Where the region is a unit ball of some norm, y is c itself.
-    columns, shared = first_columns(product.matrix), product.overlapping
+    columns = first_columns(product.matrix)
+    shared = product.overlapping
     unknown = selection(np.flatnonzero(shared[columns]), len(columns)).T
     y = unknown @ program.variables(unknown.shape[1], 1)
     program.require(Cone.ZERO, (product.matrix.T @ y - c)[shared, :])
@@ -103,7 +109,8 @@ def deviations(
 
 def _support(program: Program, family: Inequalities, y: Affine) -> Affine:
     """Return a column that bounds σ(y) - y'offset for each group. A constant y takes no cone."""
-    groups, constant = family.sums(y.varying_rows()) > 0, y.constant()[:, 0]
+    groups = family.sums(y.varying_rows()) > 0
+    constant = y.constant()[:, 0]
     known = family.sums(constant * family.maximiser(constant)) * ~groups
     members = selection(family.group, len(groups)).T
     bounds = Affine.of(known[:, None]) - members @ y.scaled(family.offset)

@@ -19,7 +19,8 @@ from pyomo_mjls.support.linalg import CANCELLED
 SCENARIOS = 256
 """So many are drawn, with every possible transition equally likely."""
 
-LEAST_RUNS, MOST_STEPS = 4, 4000
+LEAST_RUNS = 4
+MOST_STEPS = 4000
 """A `Run` takes at least `LEAST_RUNS` of them, and more while their steps fit in `MOST_STEPS`."""
 
 SAME_INPUT = 1e-6
@@ -49,7 +50,8 @@ def disagreement(controller: Controller) -> str | None:
 
 def _covering_runs(controller: Controller, modes: Modes) -> list[int]:
     """Return the runs that meet a new time, mode or window, as far as they are affordable."""
-    information, steps = controller.information, modes.shape[1]
+    information = controller.information
+    steps = modes.shape[1]
     affordable = max(MOST_STEPS // steps, LEAST_RUNS)
     chosen: list[int] = []
     met: set[tuple[int, ...]] = set()

@@ -71,7 +71,8 @@ def mode_paths(system: System, value: Any, name: str = "modes", steps: int | Non
 
     With an infinite horizon N is `steps`, or if that is left out, any one length.
     """
-    chain, N = system.chain, steps or system.horizon
+    chain = system.chain
+    N = steps or system.horizon
     if N == 1 and is_one_mode(chain.labels, value):
         value = [value]
     if isinstance(value, str | bytes | Mapping | Set) or not isinstance(value, Iterable):

@@ -121,7 +121,8 @@ class ControlLaw(PolicyStructure):
         return bands
 
     def _checked_band(self, name: str, given: Any, t: int, free: Mask) -> Array:
-        gain, first = real_array(name, given), self.information.outputs_read(t).start
+        gain = real_array(name, given)
+        first = self.information.outputs_read(t).start
         forgotten = np.arange(1, 1 + first * self.system.n_y)
         whole = len(free), free.shape[1] + len(forgotten)
         if gain.shape not in (free.shape, whole):

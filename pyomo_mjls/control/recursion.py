@@ -26,7 +26,8 @@ class Recursion:
     """
 
     def __init__(self, law: ControlLaw) -> None:
-        self._law, self._for_ever = law, law.information.for_ever
+        self._law = law
+        self._for_ever = law.information.for_ever
         self._matrices: dict[tuple[Any, ...], Array] = {}
         earlier = np.tile(law.model_copy.earlier, self._remembered(0))
         self.start = np.concatenate([[1.0], law.model_copy.offsets.start, earlier])
@@ -60,7 +61,8 @@ class Recursion:
         return self._law.model_copy.baseline_input(t, mode, estimate) + regressors @ band.T
 
     def _advance(self, t: int, mode: int, given: Array) -> Array:
-        plant, cut = self._law.system, given.shape[-1] - self._law.system.n_u
+        plant = self._law.system
+        cut = given.shape[-1] - self._law.system.n_u
         one, estimate, purified = self._purified(t, mode, given[..., :cut])
         v, kept = (
             purified[..., purified.shape[-1] - count * plant.n_y :]
@@ -71,8 +73,10 @@ class Recursion:
 
     def _purified(self, t: int, mode: int, given: Array) -> tuple[Array, Array, Array]:
         """Return 1, x̂_t and the purified outputs up to v_t, from the state and y_t."""
-        end, cut = 1 + self._law.system.n_x, given.shape[-1] - self._law.system.n_y
-        one, estimate = given[..., :1], given[..., 1:end]
+        end = 1 + self._law.system.n_x
+        cut = given.shape[-1] - self._law.system.n_y
+        one = given[..., :1]
+        estimate = given[..., 1:end]
         v = given[..., cut:] - self._law.model_copy.output(t, mode, estimate, one)
         return one, estimate, np.concatenate([given[..., end:cut], v], axis=-1)
 

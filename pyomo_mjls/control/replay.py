@@ -67,8 +67,10 @@ class Replay:
 
         So many runs are simulated all at once. `agreement` ties that to the running controller.
         """
-        plant, random = controller.system, np.random.default_rng(0)
-        N, count = plant.horizon, affordable_runs(controller)
+        plant = controller.system
+        random = np.random.default_rng(0)
+        N = plant.horizon
+        count = affordable_runs(controller)
         rows = (N * chance_rows(chain) + even_chance_rows(chain)) / (N + 1)
         modes = draw_modes(rows, count, N, random)
         noise = draw_noise(plant, count, N, random)
@@ -96,14 +98,17 @@ def run_through(controller: Controller, zeta: Array, modes: Modes, noise: Array)
 
 def _run(controller: Controller, zeta: Array, path: Modes, noise: Array) -> tuple[Array, ...]:
     """Return the states, inputs and outputs of the plant's equations under one `Run`."""
-    plant, information = controller.system, controller.information
+    plant = controller.system
+    information = controller.information
     root = psd_factor(plant.x0_cov)
     disturbances = zeta[plant.n_x :].reshape(len(path), plant.n_d)
     noises = noise[len(root) :].reshape(len(path), plant.n_e)
 
     run = controller.start(strict=False)
     x = plant.x0 + zeta[: plant.n_x] + noise[: len(root)] @ root
-    states, inputs, outputs = [x], [], []
+    states = [x]
+    inputs = []
+    outputs = []
     for t, (mode, d, e) in enumerate(zip(path, disturbances, noises, strict=True)):
         at = information.stage(t), mode
         y = plant.C[at] @ x + plant.Dd[at] @ d + plant.Ds[at] @ e
@@ -140,7 +145,8 @@ def draw_scenarios(
     controller: Controller, chances: Array, count: int, zeta: Array | None = None
 ) -> tuple[Array, Modes, Array]:
     """Return ζ, the modes and the noise of some runs, always from the same seed."""
-    plant, random = controller.system, np.random.default_rng(0)
+    plant = controller.system
+    random = np.random.default_rng(0)
     steps = plant.layout.horizon
     zetas = (
         controller.uncertainty.sample(count, random) if zeta is None else np.tile(zeta, (count, 1))

@@ -41,8 +41,10 @@ class Run(Generic[Law]):
     """
 
     def __init__(self, controller: Law, strict: bool = True) -> None:
-        self.controller, self._strict = controller, strict
-        self._recursion, plant = Recursion(controller), controller.system
+        self.controller = controller
+        self._strict = strict
+        self._recursion = Recursion(controller)
+        plant = controller.system
         # For each value that the oldest unreported mode can have, the state at that step.
         self._states = dict.fromkeys(
             np.flatnonzero(plant.chain.initial).tolist(), self._recursion.start
@@ -76,7 +78,9 @@ class Run(Generic[Law]):
         -------
         (n_u,) array
         """
-        controller, information, t = self.controller, self.controller.information, self._time
+        controller = self.controller
+        information = self.controller.information
+        t = self._time
         if t == information.horizon:
             raise ValueError(
                 f"The run is past its horizon: all {t} steps have been taken. "
@@ -93,8 +97,12 @@ class Run(Generic[Law]):
 
         unreported = (*self._unreported, _Record(t, y, u.copy()))
         if t >= information.mode_delay or information.is_blind:
-            states, unreported = self._following(states, unreported[0]), unreported[1:]
-        self._states, self._unreported, self._window, self._time = states, unreported, window, t + 1
+            states = self._following(states, unreported[0])
+            unreported = unreported[1:]
+        self._states = states
+        self._unreported = unreported
+        self._window = window
+        self._time = t + 1
         return u
 
     def __repr__(self) -> str:
@@ -118,8 +126,11 @@ class Run(Generic[Law]):
 
     def _told(self, mode: Hashable) -> tuple[dict[int, Array], Window]:
         """Return the states that fit a report, and the window that it completes."""
-        information, t = self.controller.information, self._time
-        labels, reports, k = information.labels, information.reports, information.mode_delay
+        information = self.controller.information
+        t = self._time
+        labels = information.labels
+        reports = information.reports
+        k = information.mode_delay
         if t < k:
             if mode is not None:
                 raise ValueError(

@@ -21,7 +21,8 @@ def draw_modes(chances: Array, runs: int, steps: int, random: np.random.Generato
     """Return mode paths, from the rows of a transition matrix with the initial chances below."""
     edges = chances.cumsum(axis=1)
     edges /= edges[:, -1:]  # exactly one at the end, so that round-off draws no impossible mode
-    modes, previous = np.empty((runs, steps), dtype=np.intp), np.full(runs, -1)
+    modes = np.empty((runs, steps), dtype=np.intp)
+    previous = np.full(runs, -1)
     for t, draws in enumerate(random.random((steps, runs, 1))):
         modes[:, t] = previous = (draws < edges[previous]).argmax(axis=1)
     return modes
@@ -45,13 +46,19 @@ def step_through(law: ControlLaw, zeta: Array, modes: Modes, noise: Array) -> Tr
     The model copy follows the true modes. What the gains read of it is the same along every path
     that looks alike, so the inputs are those of a `Run` that is told only the reports.
     """
-    plant, information, recursion = law.system, law.information, Recursion(law)
-    (runs, N), n_x, n_d = modes.shape, plant.n_x, plant.n_d
-    z, d = zeta[:, :n_x], zeta[:, n_x:].reshape(runs, N, n_d)
+    plant = law.system
+    information = law.information
+    recursion = Recursion(law)
+    (runs, N) = modes.shape
+    n_x = plant.n_x
+    n_d = plant.n_d
+    z = zeta[:, :n_x]
+    d = zeta[:, n_x:].reshape(runs, N, n_d)
 
     def step(t: int, history: History, given: Array) -> Array:
         """Take (d_t, e_t, x_t, the controller's state) to (u_t, y_t, x_{t+1}, its next state)."""
-        mode, at = history[-1], (t, history[-1])
+        mode = history[-1]
+        at = (t, history[-1])
         d, e, x, state = np.hsplit(given, np.cumsum([n_d, plant.n_e, n_x]))
         y = x @ plant.C[at].T + d @ plant.Dd[at].T + e @ plant.Ds[at].T
         u = recursion.input(t, information.window(history), mode, state, y)
@@ -59,20 +66,20 @@ def step_through(law: ControlLaw, zeta: Array, modes: Modes, noise: Array) -> Tr
         following = x @ plant.A[at].T + u @ plant.B[at].T + push
         return np.hstack([u, y, following, recursion.advance(t, mode, state, y, u)])
 
-    spread, shown = psd_factor(plant.x0_cov), plant.n_u + plant.n_y
+    spread = psd_factor(plant.x0_cov)
+    shown = plant.n_u + plant.n_y
     first = plant.x0 + z + noise[:, : len(spread)] @ spread
     e = noise[:, len(spread) :].reshape(runs, N, plant.n_e)
-    loop, record = (
-        np.hstack([first, np.tile(recursion.start, (runs, 1))]),
-        np.empty((runs, N, shown + n_x)),
-    )
+    loop = np.hstack([first, np.tile(recursion.start, (runs, 1))])
+    record = np.empty((runs, N, shown + n_x))
     for t, groups in enumerate(_groups(modes, information.span)):
         given = np.concatenate([d[:, t], e[:, t], loop], axis=1)
         results = [recursion.apply(step, t, (h,), given[rows]) for h, rows in groups.items()]
         result = np.empty((runs, results[0].shape[1]))
         for rows, part in zip(groups.values(), results, strict=True):
             result[rows] = part
-        record[:, t], loop = result[:, : shown + n_x], result[:, shown:]
+        record[:, t] = result[:, : shown + n_x]
+        loop = result[:, shown:]
     u, y, x = np.split(record, [plant.n_u, shown], axis=2)
     states = np.concatenate([first[:, None], x], axis=1)
     return Trajectories(plant, states, u.copy(), y.copy(), modes, zeta)

@@ -95,7 +95,8 @@ class Trajectories(Frozen):
 
     def _values(self, signal: Signal, times: int) -> Array:
         """Return a signal, shaped (runs, times, size), from just the columns that it reads."""
-        layout, columns = signal.layout, np.unique(signal.matrix.indices)
+        layout = signal.layout
+        columns = np.unique(signal.matrix.indices)
         if signal.uncertain:
             parts = (self.zeta[:, : layout.n_x], 0), (self.zeta[:, layout.n_x :], layout.n_d)
             split = layout.n_x

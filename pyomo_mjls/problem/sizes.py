@@ -39,7 +39,8 @@ _RAREST = 1e-6
 
 def state_sizes(system: System) -> Array:
     """Return the size (n_x,) that x0, drift and noise suggest for each state, or else zero."""
-    x0, drift = numeric_part(system.x0), numeric_part(system.drift)
+    x0 = numeric_part(system.x0)
+    drift = numeric_part(system.drift)
     sources = [abs(x0), np.sqrt(system.x0_cov.diagonal()), _peak(drift)]
     sizes = np.max([*sources, _peak(system.Bs).max(1, initial=0)], axis=0)
     return _raised(_passed_on(system, sizes))
@@ -65,9 +66,11 @@ def error_sizes(
         output = np.concatenate([output, mismatch.output[..., None]], axis=3)
     # Rows R with R'R = E[δδ'; θ_{t-1}], beside the chances of the next mode.
     factors = [(start.T, system.chain.initial)]
-    delta, v = [norm(start)], []
+    delta = [norm(start)]
+    v = []
     for t, chances in enumerate(_chances(system)):
-        following, outputs = [], []
+        following = []
+        outputs = []
         for mode in np.flatnonzero(chances):
             at = t, mode
             R = _triangle([np.sqrt(p[mode]) * R for R, p in factors])
@@ -101,7 +104,9 @@ class Magnitudes:
     def __init__(
         self, system: System, uncertainty: Uncertainty, guess: Callable[[Any], float]
     ) -> None:
-        self._system, self._guess, self._chances = system, guess, _chances(system)
+        self._system = system
+        self._guess = guess
+        self._chances = _chances(system)
         z, d = _by_step(system, uncertainty.centre)
         drift = self.guess(system.drift) + np.einsum("tmij,tj->tmi", system.Bd, d)
         self._x0 = _raised(self.guess(system.x0) + z)
@@ -151,7 +156,8 @@ class Magnitudes:
 
     def deviations(self, readout: Readout, bound: SymbolicArray) -> Array:
         """Return the standard deviation of each row, when their covariance is to meet a bound."""
-        wanted, spreads = np.sqrt(self.guess(bound).diagonal().clip(0)), self.spreads(readout)
+        wanted = np.sqrt(self.guess(bound).diagonal().clip(0))
+        spreads = self.spreads(readout)
         return as_unit(np.where(wanted > 0, np.maximum(wanted, 1e-2 * spreads), spreads))
 
     def of_form(self, squares: Readout, linear: Readout, bound: SymbolicArray) -> float:
@@ -160,7 +166,8 @@ class Magnitudes:
         linear = linear[np.flatnonzero(abs(linear.matrix).sum(axis=1))].without_offset()
         if not len(squares):
             return float(self.levels(linear).sum()) or 1.0
-        least, spread = self._least_mean_square(squares), (_norms(squares, self.scatter) ** 2).sum()
+        least = self._least_mean_square(squares)
+        spread = (_norms(squares, self.scatter) ** 2).sum()
         # A form that feedback can cancel, such as a cost on inputs, is set by other constraints.
         size = least if least > 1e-2 * spread else spread
         if size <= CANCELLED**2 * (self._terms(squares) ** 2).sum():
@@ -182,14 +189,17 @@ class Magnitudes:
 
     def _least_mean_square(self, readout: Readout) -> float:
         """Return the least E‖rows‖² under state feedback, by a square-root Riccati recursion."""
-        plant, offset = self._system, self.guess(readout.offset)
+        plant = self._system
+        offset = self.guess(readout.offset)
         if plant.horizon == np.inf:  # the start is forgotten, and what each step adds is left
             return float((_norms(readout, self._motion) ** 2).sum())
-        factors, cost = [np.zeros((0, plant.n_x + 1))] * plant.chain.n_modes, 0.0
+        factors = [np.zeros((0, plant.n_x + 1))] * plant.chain.n_modes
+        cost = 0.0
         for t in reversed(range(readout.steps)):
             optimal = {}
             for mode in np.flatnonzero(self._chances[t]):
-                at, R = (t, mode), factors[mode]
+                at = (t, mode)
+                R = factors[mode]
                 stage = readout.stage(t, mode, plant.A[at], plant.B[at], 0 * plant.B[at].T)
                 weights = linalg.block_diag(np.eye(len(stage.finished)), R[:, :-1])
                 one = weights @ stage.push @ self._drift[at]
@@ -257,7 +267,8 @@ def _passed_on(system: System, states: Array) -> Array:
 
 def _over_trajectory(system: System, states: Array) -> Array:
     """Return sizes for the trajectory. An input's is the least that moves a state by its size."""
-    B, inputs = _peak(system.B), np.zeros(system.n_u)
+    B = _peak(system.B)
+    inputs = np.zeros(system.n_u)
     for _ in range(2):  # the second round reaches what only the inputs drive
         states = np.where(states > 0, states, (B * inputs).max(axis=1, initial=0))
         states = _passed_on(system, states)
@@ -281,7 +292,8 @@ def _norms(readout: Readout, sizes: Array) -> Array:
 
 def _row_norms(matrix: Any, sizes: Array) -> Array:
     """Return the norm of each row of a sparse matrix, with its columns multiplied by the sizes."""
-    entries, norms = matrix.tocoo(), np.zeros(matrix.shape[0])
+    entries = matrix.tocoo()
+    norms = np.zeros(matrix.shape[0])
     terms = entries.data * sizes[entries.col]
     np.hypot.at(norms, entries.row, terms)
     return _raised(norms)

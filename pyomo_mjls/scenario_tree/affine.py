@@ -114,7 +114,8 @@ class Affine:
 
     def kron(self, matrix: Array) -> Affine:
         """Return the Kronecker product ``self ⊗ matrix``."""
-        (height, width), (rows, columns) = matrix.shape, np.nonzero(matrix)
+        (height, width) = matrix.shape
+        (rows, columns) = np.nonzero(matrix)
         return Affine(
             (self.shape[0] * height, self.shape[1] * width),
             np.add.outer(self.rows * height, rows).ravel(),
@@ -125,7 +126,8 @@ class Affine:
 
     def __getitem__(self, key: tuple[Any, Any]) -> Affine:
         (n_rows, rows), (n_columns, columns) = map(_renumbering, self.shape, key)
-        rows, columns = rows[self.rows], columns[self.columns]
+        rows = rows[self.rows]
+        columns = columns[self.columns]
         selected = Affine((n_rows, n_columns), rows, columns, self.variables, self.values)
         return selected.terms((rows >= 0) & (columns >= 0))
 
@@ -169,7 +171,8 @@ class Affine:
             return self
         keys = self.entries * (self.variables.max() + 1) + self.variables
         order = np.argsort(keys, kind="stable")
-        keys, values = keys[order], self.values[order]
+        keys = keys[order]
+        values = self.values[order]
         first = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
         sums = np.add.reduceat(values, first)
         keep = ~(abs(sums) <= _CANCELLED * np.add.reduceat(abs(values), first))
@@ -215,7 +218,10 @@ def block_diagonal(parts: Sequence[Affine]) -> Affine:
 
 
 def _joined(parts: Sequence[Affine], *, down: bool, right: bool) -> Affine:
-    rows, columns, top, left = [], [], 0, 0
+    rows = []
+    columns = []
+    top = 0
+    left = 0
     for part in parts:
         rows.append(part.rows + top)
         columns.append(part.columns + left)

@@ -60,7 +60,8 @@ class _CostToGo:
     @classmethod
     def zero(cls, link: Link) -> _CostToGo:
         """Return the cost after the last link."""
-        n_s, n = len(link.state) - len(link.finished), link.eta.shape[0]
+        n_s = len(link.state) - len(link.finished)
+        n = link.eta.shape[0]
         no_rows = Affine.zeros(0, n)
         return cls(np.zeros((0, n_s)), no_rows, no_rows, np.zeros((0, n)), Affine.zeros(n, n))
 
@@ -85,12 +86,10 @@ def backward_sweep(
 
 class _BackwardSweep:
     def __init__(self, network: Network, builder: Builder, divisor: Affine | None) -> None:
-        self.network, self.tree, self.builder, self.divisor = (
-            network,
-            network.tree,
-            builder,
-            divisor,
-        )
+        self.network = network
+        self.tree = network.tree
+        self.builder = builder
+        self.divisor = divisor
         self.noise_rows: list[Affine] = []
         self.noise_traces: list[Affine] = []
         loop = network.loop
@@ -108,7 +107,8 @@ class _BackwardSweep:
             self.shared &= not self.whitening.is_sparse()
 
     def run(self, centred: bool) -> MeanSquare:
-        network, tree = self.network, self.tree
+        network = self.network
+        tree = self.tree
         costs: dict[Node, _CostToGo] = {}
         common: list[Affine] = []
         for t in reversed(range(network.steps)):
@@ -131,7 +131,13 @@ class _BackwardSweep:
         self, branches: Sequence[tuple[float, Link, _CostToGo]], reached: float
     ) -> _CostToGo:
         """Return the cost to go at a node that is reached with some probability."""
-        state, mixing, varying, given, P, C, S = [], [], [], [], [], [], []
+        state = []
+        mixing = []
+        varying = []
+        given = []
+        P = []
+        C = []
+        S = []
         for p, link, ahead in branches:
             weights = np.sqrt(p) * linalg.block_diag(np.eye(len(link.finished)), ahead.R)
             onward = np.sqrt(p) * np.eye(len(weights), len(ahead.R), -len(link.finished))
@@ -150,7 +156,8 @@ class _BackwardSweep:
         rank = staircase_height(staircase[:, :n_s])
         rotated = staircase[:, n_s:] @ vstack(varying) + Q.T @ vstack(given)
         rows = self._charge(vstack([rotated, *P]), link, reached)
-        G, rest = rows[:rank, :], rows[rank:, :]
+        G = rows[:rank, :]
+        rest = rows[rank:, :]
         holds_variable = rest.varying_rows()
         constant = self._charge(Affine.of(np.vstack(C)), link, reached).constant()
         return _CostToGo(
@@ -164,7 +171,8 @@ class _BackwardSweep:
     def _settle(self, node: Node, cost: _CostToGo, common: list[Affine]) -> _CostToGo:
         """Keep the cost to go at a node small, moving P out of it where that pays."""
         nonzero = self.network.nonzero(node)
-        G, P = cost.G.scaled(columns=nonzero), cost.P.scaled(columns=nonzero)
+        G = cost.G.scaled(columns=nonzero)
+        P = cost.P.scaled(columns=nonzero)
         S = cost.S.scaled(nonzero, nonzero)
         cost = replace(cost, G=self.builder.lift(G, eagerly=True), P=P[:0, :], S=S)
         if self.shared:

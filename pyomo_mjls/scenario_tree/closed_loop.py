@@ -77,9 +77,14 @@ class ClosedLoop:
         by_node: bool = False,
     ) -> None:
         self.system = system = copy.system
-        self.uncertainty, self.tree, self.free = uncertainty, tree, free
-        self.feedback, self.observer = copy.feedback, copy.observer
-        N, n_x, n_y = system.horizon, system.n_x, system.n_y
+        self.uncertainty = uncertainty
+        self.tree = tree
+        self.free = free
+        self.feedback = copy.feedback
+        self.observer = copy.observer
+        N = system.horizon
+        n_x = system.n_x
+        n_y = system.n_y
         self._mismatch = copy.mismatch(uncertainty.centre)
         self.xi_sizes = uncertainty.region.typical_sizes
         self._noise = psd_factor(system.x0_cov).T
@@ -93,10 +98,8 @@ class ClosedLoop:
         self._v = 1 + n_x + uncertainty.size + np.arange(N * n_y).reshape(N, n_y)
         delta_sizes, v_sizes = error_sizes(system, uncertainty, copy.observer, self._mismatch)
         still, silent = silent_entries(copy, uncertainty)
-        delta_sizes, self.v_sizes = (
-            np.where(still, 0.0, delta_sizes),
-            np.where(silent, 0.0, v_sizes),
-        )
+        delta_sizes = np.where(still, 0.0, delta_sizes)
+        self.v_sizes = np.where(silent, 0.0, v_sizes)
         self._sizes = [
             np.concatenate([[1.0], sizes, self.xi_sizes, self.v_sizes.ravel()])
             for sizes in delta_sizes
@@ -112,10 +115,13 @@ class ClosedLoop:
     @cached_property
     def start(self) -> StartMaps:
         """The maps into time 0, in the coordinates of `step`."""
-        n_x, n_xi = self.system.n_x, self.uncertainty.size
+        n_x = self.system.n_x
+        n_xi = self.uncertainty.size
         delta = np.column_stack([self._mismatch.start, self.uncertainty.basis[:n_x], self._noise])
         long = np.zeros((len(self._sizes[0]), delta.shape[1]))
-        long[0, 0], long[self._delta], long[self._xi, 1 + np.arange(n_xi)] = 1.0, delta, 1.0
+        long[0, 0] = 1.0
+        long[self._delta] = delta
+        long[self._xi, 1 + np.arange(n_xi)] = 1.0
         push = delta.copy()
         push[:, 0] = self.uncertainty.centre[:n_x]
         return StartMaps(self._shortened(long, 0), push)
@@ -190,17 +196,22 @@ class ClosedLoop:
 
     def _error_dynamics(self, t: int, mode: int) -> tuple[Array, Array]:
         """Return v_t and δ_{t+1} as matrices over (δ_t, 1, ξ, e_t)."""
-        plant, known, at, d = self.system, self._mismatch, (t, mode), self._d[t]
+        plant = self.system
+        known = self._mismatch
+        at = (t, mode)
+        d = self._d[t]
         output = np.column_stack([plant.C[at], known.output[at], plant.Dd[at] @ d, plant.Ds[at]])
         motion = np.column_stack([plant.A[at], known.state[at], plant.Bd[at] @ d, plant.Bs[at]])
         return output, product(-self.observer[at], output, plus=motion)
 
     def _build_step(self, t: int, mode: int) -> StepMaps:
-        plant, entries = self.system, self._entries[t]
+        plant = self.system
+        entries = self._entries[t]
         long = np.zeros((len(self._sizes[t]), len(entries) + plant.n_e))
         long[entries, np.arange(len(entries))] = self._sizes[t][entries]
         e = np.eye(plant.n_e, long.shape[1], len(entries))
-        delta, xi = long[self._delta], long[self._xi]
+        delta = long[self._delta]
+        xi = long[self._xi]
         long[self._v[t]], long[self._delta] = (
             product(matrix, np.vstack([delta, long[:1], xi, e]))
             for matrix in self._error_dynamics(t, mode)
@@ -220,7 +231,8 @@ class ClosedLoop:
         return sparse.csr_array(long[entries] / self._sizes[t][entries, None])
 
     def _entries_in_use(self) -> list[Indices]:
-        plant, N = self.system, self.system.horizon
+        plant = self.system
+        N = self.system.horizon
         read = np.zeros(len(self._sizes[0]), bool)
         read[0] = True
         entries = [np.flatnonzero(read)]

@@ -14,20 +14,27 @@ def error_means(copy: ModelCopy, centre: Array) -> tuple[Array, Array]:
 
     For ever, N is 1 and they are those of the long run.
     """
-    plant, known, L = copy.system, copy.mismatch(centre), copy.observer
-    P, chances = plant.chain.transition, plant.chain.initial
+    plant = copy.system
+    known = copy.mismatch(centre)
+    L = copy.observer
+    P = plant.chain.transition
+    chances = plant.chain.initial
     # With q[θ] = E[δ_t; θ_t = θ],   q ← P'(M q + chances · push).
-    M, push = plant.A - L @ plant.C, known.state - _times(L, known.output)
+    M = plant.A - L @ plant.C
+    push = known.state - _times(L, known.output)
     q = np.outer(chances, known.start)
     if plant.horizon == np.inf:
-        chances, spread = plant.chain.long_run, np.kron(P.T, np.eye(plant.n_x))
+        chances = plant.chain.long_run
+        spread = np.kron(P.T, np.eye(plant.n_x))
         fixed = np.eye(q.size) - spread @ linalg.block_diag(*M[0])
         pushed = spread @ (chances[:, None] * push[0]).ravel()
         q = np.linalg.lstsq(fixed, pushed, rcond=None)[0].reshape(q.shape)
-    delta, v = [q.sum(axis=0)], []
+    delta = [q.sum(axis=0)]
+    v = []
     for t in range(len(M)):
         v.append(_times(plant.C[t], q).sum(axis=0) + chances @ known.output[t])
-        q, chances = P.T @ (_times(M[t], q) + chances[:, None] * push[t]), chances @ P
+        q = P.T @ (_times(M[t], q) + chances[:, None] * push[t])
+        chances = chances @ P
         delta.append(q.sum(axis=0))
     return np.array(delta), np.array(v)
 

@@ -37,7 +37,8 @@ def mean_response(loop: ClosedLoop, gains: Gains, signal: Signal) -> Array:
 def covariance_response(loop: ClosedLoop, gains: Gains, signal: Signal) -> Array:
     """Return Γ with Cov(signal)[a, b] = e'Γ[a, :, b, :] e, over both modes and noise."""
     network = Network.numeric(loop, Readout.of(signal).without_offset(), gains)
-    tree, k = loop.tree, signal.size
+    tree = loop.tree
+    k = signal.size
     from_noise = np.zeros((k, k))
 
     def pull(link: Link, ahead: Array, weight: float) -> Array:
@@ -72,7 +73,8 @@ def covariance_response(loop: ClosedLoop, gains: Gains, signal: Signal) -> Array
 
 def stage_moments(loop: ClosedLoop, gains: Gains, xi: Array) -> tuple[Array, Array, Array, Array]:
     """Return the means and covariances of x_0..x_N, then of u_0..u_{N-1}, for a given ξ."""
-    plant, tree = loop.system, loop.tree
+    plant = loop.system
+    tree = loop.tree
     network = Network.numeric(loop, Readout.of(plant.u[:]), gains)
 
     def push(link: Link, R: Array, weight: float) -> tuple[Array, Array]:
@@ -89,7 +91,8 @@ def stage_moments(loop: ClosedLoop, gains: Gains, xi: Array) -> tuple[Array, Arr
     # Rows R with R'R = E[(s, η)(s, η)'; node].
     _, states = push(network.start, np.append(1.0, xi)[None], 1.0)
     factors = {tree.root: states}
-    x, u = [moments(states[:, : plant.n_x], states)], []
+    x = [moments(states[:, : plant.n_x], states)]
+    u = []
     for t in range(plant.horizon):
         pushed = {
             e: push(network.link(e), np.sqrt(e.probability) * factors[e.source], tree.weight(e))
@@ -102,7 +105,8 @@ def stage_moments(loop: ClosedLoop, gains: Gains, xi: Array) -> tuple[Array, Arr
             node: compress(np.vstack([pushed[edge][1] for edge in tree.entering(node)]))
             for node in tree.nodes(t + 1)
         }
-    (x_means, x_covariances), (u_means, u_covariances) = zip(*x, strict=True), zip(*u, strict=True)
+    (x_means, x_covariances) = zip(*x, strict=True)
+    (u_means, u_covariances) = zip(*u, strict=True)
     return np.array(x_means), np.array(x_covariances), np.array(u_means), np.array(u_covariances)
 
 

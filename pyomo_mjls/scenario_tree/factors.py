@@ -16,9 +16,12 @@ def triangularise(matrix: Array) -> tuple[Array, Array]:
     The first j non-zero columns reach only the first j rows of the staircase. Q leaves the zero
     rows of the matrix unmixed and puts them last.
     """
-    rows, columns = matrix.any(axis=1), matrix.any(axis=0)
-    height, active = len(matrix), int(rows.sum())
-    Q, staircase = np.zeros((height, height)), np.zeros(matrix.shape)
+    rows = matrix.any(axis=1)
+    columns = matrix.any(axis=0)
+    height = len(matrix)
+    active = int(rows.sum())
+    Q = np.zeros((height, height))
+    staircase = np.zeros(matrix.shape)
     Q[~rows, active:] = np.eye(height - active)
     if active:
         Q[rows, :active], staircase[:active, columns] = np.linalg.qr(

@@ -50,7 +50,9 @@ class Passages:
     """A network in the coordinates R s, which several forward sweeps can share."""
 
     def __init__(self, network: Network, builder: Builder) -> None:
-        self.network, self.builder, tree = network, builder, network.tree
+        self.network = network
+        self.builder = builder
+        tree = network.tree
         self.of: dict[Edge, Passage] = {}
         R: dict[Node, Array] = {}
         for t in reversed(range(network.steps)):
@@ -87,20 +89,27 @@ class ForwardPass:
     """
 
     def __init__(self, passages: Passages, basis: Whitening | Means) -> None:
-        network, builder, tree = passages.network, passages.builder, passages.network.tree
+        network = passages.network
+        builder = passages.builder
+        tree = passages.network.tree
         self.residuals: dict[Node, Affine] = {}
         self.finished: list[Affine] = []
         G: dict[Node, Affine] = {}
 
         def settle(node: Node, stacked: Affine) -> None:
-            rotated, rank = stacked @ basis.rotation[node], basis.factor[node].shape[1]
-            G[node], self.residuals[node] = builder.lift(rotated[:, :rank]), rotated[:, rank:]
+            rotated = stacked @ basis.rotation[node]
+            rank = basis.factor[node].shape[1]
+            G[node] = builder.lift(rotated[:, :rank])
+            self.residuals[node] = rotated[:, rank:]
 
         def along(edge: Edge) -> tuple[Affine, Affine]:
-            passage, sources, before = passages.of[edge], basis.sources(edge), G[edge.source]
+            passage = passages.of[edge]
+            sources = basis.sources(edge)
+            before = G[edge.source]
             padded = before @ np.eye(before.shape[1], sources.shape[1])
             moved = np.sqrt(edge.probability) * passage.transition @ padded
-            moved, ends = builder.lift(moved + passage.forcing @ sources), len(passage.finished)
+            moved = builder.lift(moved + passage.forcing @ sources)
+            ends = len(passage.finished)
             return moved[:ends, :], moved[ends:, :]
 
         settle(tree.root, passages.start @ basis.outset)
@@ -123,7 +132,8 @@ def forward_sweep(network: Network, builder: Builder, *, noise_only: bool = Fals
 
     With ``noise_only`` it is the mean over mode paths of the covariance given the path.
     """
-    tree, passages = network.tree, Passages(network, builder)
+    tree = network.tree
+    passages = Passages(network, builder)
     whitening = Whitening(network.loop, network.steps, noise_only=noise_only)
     forward = ForwardPass(passages, whitening)
     S: dict[Node, Affine] = {}

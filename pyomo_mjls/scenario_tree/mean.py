@@ -61,7 +61,9 @@ def response_ignores_modes(loop: ClosedLoop, steps: int) -> bool:
 
     Then no covariance depends on ξ. The test looks at structure alone, and errs towards no.
     """
-    plant, tree, n_xi = loop.system, loop.tree, loop.uncertainty.size
+    plant = loop.system
+    tree = loop.tree
+    n_xi = loop.uncertainty.size
     eta = loop.start.eta[:, 1 : 1 + n_xi].toarray()
     arrived = bool(loop.start.push[:, 1 : 1 + n_xi].any())
     for t in range(steps):
@@ -74,8 +76,11 @@ def response_ignores_modes(loop: ClosedLoop, steps: int) -> bool:
         # One window need not mean one mode: the controller may not see the mode.
         effects = []
         for mode, step in maps.items():
-            A, B, F = plant.A[t, mode], plant.B[t, mode], loop.feedback[t, mode]
-            push, correction = step.push @ sources, step.correction @ sources
+            A = plant.A[t, mode]
+            B = plant.B[t, mode]
+            F = loop.feedback[t, mode]
+            push = step.push @ sources
+            correction = step.correction @ sources
             eta = step.eta @ sources
             effects.append([push, correction, B @ correction, eta, read[mode]])
             effects[-1] += [B] * seen + [A + B @ F, F] * arrived

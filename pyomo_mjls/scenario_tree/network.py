@@ -69,8 +69,12 @@ class Network:
         gains: Callable[[int, Window], Affine],
         known: Callable[[NDArray[Any]], Affine],
     ) -> None:
-        self.loop, self.tree, self.readout, self.steps = loop, loop.tree, readout, readout.steps
-        self._gains, self._known = gains, known
+        self.loop = loop
+        self.tree = loop.tree
+        self.readout = readout
+        self.steps = readout.steps
+        self._gains = gains
+        self._known = known
         self._stages: dict[StepMaps, tuple[Stage, Affine]] = {}
 
     @classmethod
@@ -86,8 +90,10 @@ class Network:
     @cached_property
     def start(self) -> Link:
         """The link into the root. It starts from no s, and from (1, ξ) in the place of η."""
-        start, plant = self.loop.into_root, self.loop.system
-        height, width = plant.n_x + len(self.readout.accumulating(0)), start.push.shape[1]
+        start = self.loop.into_root
+        plant = self.loop.system
+        height = plant.n_x + len(self.readout.accumulating(0))
+        width = start.push.shape[1]
         x0 = self._known(plant.x0) @ np.eye(1, width) + start.push
         return Link(
             finished=np.empty(0, np.intp),
@@ -114,9 +120,12 @@ class Network:
         return self.loop.nonzero[node]
 
     def _stage(self, t: int, mode: int, step: StepMaps) -> tuple[Stage, Affine]:
-        plant, readout, at = self.loop.system, self.readout, (t, mode)
+        plant = self.loop.system
+        readout = self.readout
+        at = (t, mode)
         stage = readout.stage(t, mode, plant.A[at], plant.B[at], self.loop.feedback[at])
-        rows, one = stage.finished, np.eye(1, step.push.shape[1])
+        rows = stage.finished
+        one = np.eye(1, step.push.shape[1])
         exogenous = Affine.of(stage.control @ step.correction + stage.push @ step.push)
         to_rows = np.eye(len(stage.state), len(rows)) * readout.weights[rows]
         for matrix, vector in (stage.push, plant.drift[at]), (to_rows, readout.offset[rows]):
@@ -148,7 +157,9 @@ class Copies(Network):
         return np.tile(super().nonzero(node), len(self.readout))
 
     def _copied(self, link: Link) -> Link:
-        k, n_rows, n_eta = len(self.readout), len(link.finished), link.n_eta
+        k = len(self.readout)
+        n_rows = len(link.finished)
+        n_eta = link.n_eta
         outputs = np.eye(k * len(link.state)).reshape(k, len(link.state), -1)
         summed = outputs[link.finished, np.arange(n_rows)].sum(axis=0, keepdims=True)
         keep = np.vstack([summed[:n_rows], *outputs[:, n_rows:]])

@@ -73,16 +73,23 @@ class Readout:
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         # A column can be read by the step that it enters, and a state also by the step before.
-        (height, _), terms = matrix.shape, matrix.tocoo()
+        (height, _) = matrix.shape
+        terms = matrix.tocoo()
         latest, _, is_state = _places(layout, terms.col)
-        first, last = np.full(height, layout.horizon), np.zeros(height, np.intp)
+        first = np.full(height, layout.horizon)
+        last = np.zeros(height, np.intp)
         np.maximum.at(last, terms.row, latest - is_state)
         np.minimum.at(first, terms.row, latest)
-        first, mode, top = np.minimum(first, last), np.full(height, _ANY_MODE), 0
+        first = np.minimum(first, last)
+        mode = np.full(height, _ANY_MODE)
+        top = 0
         for signal, time, condition in parts:
-            rows, top = slice(top, top + signal.size), top + signal.size
+            rows = slice(top, top + signal.size)
+            top = top + signal.size
             if time is not None:
-                first[rows], last[rows], mode[rows] = time, time, condition
+                first[rows] = time
+                last[rows] = time
+                mode[rows] = condition
         offset = np.concatenate([signal.offset for signal, _, _ in parts])
         return cls(layout, matrix, offset, np.ones(height), first, last, mode)
 
@@ -137,7 +144,8 @@ class Readout:
 
     def terms(self, t: int, mode: int) -> tuple[Indices, Array]:
         """Return the rows that are open in step t, and their weights on (x_t, u_t, x_{t+1})."""
-        rows, (term_rows, slots, values, by_step) = self._open.get(t, _NONE), self._terms
+        rows = self._open.get(t, _NONE)
+        (term_rows, slots, values, by_step) = self._terms
         own = by_step.get(t, _NONE)
         weights = np.zeros((len(rows), 2 * self.layout.n_x + self.layout.n_u))
         weights[np.searchsorted(rows, term_rows[own]), slots[own]] = values[own]
@@ -146,8 +154,10 @@ class Readout:
 
     def stage(self, t: int, mode: int, A: Array, B: Array, F: Array) -> Stage:
         """Return step t in a mode with these matrices."""
-        (rows, weights), n_x = self.terms(t, mode), len(A)
-        ends, next_state = self.last[rows] == t, np.eye(n_x, weights.shape[1], n_x + len(F))
+        (rows, weights) = self.terms(t, mode)
+        n_x = len(A)
+        ends = self.last[rows] == t
+        next_state = np.eye(n_x, weights.shape[1], n_x + len(F))
         outputs = np.vstack([weights[ends], next_state, weights[~ends]])
         owners = np.concatenate([rows[ends], np.full(n_x, -1), rows[~ends]])
         on_x, on_u, push = np.hsplit(outputs, [n_x, n_x + len(F)])
@@ -168,7 +178,8 @@ class Readout:
     @cached_property
     def _terms(self) -> tuple[Indices, Indices, Array, dict[int, Indices]]:
         """The row, the place in (x_t, u_t, x_{t+1}) and the value of each term, and its step."""
-        layout, terms = self.layout, self.matrix.tocoo()
+        layout = self.layout
+        terms = self.matrix.tocoo()
         times, entries, is_state = _places(layout, terms.col)
         steps = np.minimum(times, self.last[terms.row])
         slots = entries + np.where(

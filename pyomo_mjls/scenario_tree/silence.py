@@ -19,9 +19,14 @@ def silent_entries(copy: ModelCopy, uncertainty: Uncertainty) -> tuple[Mask, Mas
     We follow the span of δ in each mode, and so see terms that cancel. No probability enters, and
     disturbances of different steps count as unrelated. For ever, time 0 stands for all times.
     """
-    plant, mismatch = copy.system, copy.mismatch(uncertainty.centre)
-    N, n_x, n_d, n_y = len(mismatch.state), plant.n_x, plant.n_d, plant.n_y
-    basis, possible = uncertainty.sparse_basis, plant.chain.transition > 0
+    plant = copy.system
+    mismatch = copy.mismatch(uncertainty.centre)
+    N = len(mismatch.state)
+    n_x = plant.n_x
+    n_d = plant.n_d
+    n_y = plant.n_y
+    basis = uncertainty.sparse_basis
+    possible = plant.chain.transition > 0
     for_ever = plant.horizon == np.inf
     # A span grows at most once for each dimension of each mode, and then it is complete.
     times = [0] * (n_x + 1) * plant.chain.n_modes if for_ever else range(N)
@@ -31,7 +36,8 @@ def silent_entries(copy: ModelCopy, uncertainty: Uncertainty) -> tuple[Mask, Mas
     moving = np.zeros((N + 1, n_y + n_x), bool)
     moving[0, n_y:] = first.any(axis=0)
     for t in times:
-        d, following = _columns(basis[n_x + t * n_d : n_x + (t + 1) * n_d]), {}
+        d = _columns(basis[n_x + t * n_d : n_x + (t + 1) * n_d])
+        following = {}
         for mode, delta in spans.items():
             at = t, mode
             output = np.column_stack([plant.C[at], plant.Dd[at], mismatch.output[at], plant.Ds[at]])

@@ -15,7 +15,8 @@ class StationaryTree(ScenarioTree):
     """
 
     def _grow(self) -> None:
-        P, shares = self.chain.transition, self.chain.long_run
+        P = self.chain.transition
+        shares = self.chain.long_run
         occurs = occurring(P, self.chain.initial)
         histories: dict[Window, float] = {
             (mode,): shares[mode] for mode in np.flatnonzero(occurs).tolist()
@@ -51,7 +52,8 @@ class StationaryTree(ScenarioTree):
 
     def _likeliest_pasts(self) -> dict[Window, Window]:
         """Return, for each end of a window, the window to use. The start settles an empty one."""
-        P, start = self.chain.transition, self.chain.initial
+        P = self.chain.transition
+        start = self.chain.initial
 
         def chance(history: tuple[int, ...]) -> float:
             return float(np.prod(P[history[:-1], history[1:]]))

@@ -56,8 +56,11 @@ class ScenarioTree:
         if not isinstance(memory, Information):
             modes = chain.labels
             memory = Information(horizon, modes, tuple(range(len(modes))), modes, memory)
-        self.chain, self.horizon, self.information = chain, horizon, memory
-        self.memory, self.depth = memory.memory, max(memory.span, depth, 1)
+        self.chain = chain
+        self.horizon = horizon
+        self.information = memory
+        self.memory = memory.memory
+        self.depth = max(memory.span, depth, 1)
         self.root = Node(0, ())
         self._nodes: list[tuple[Node, ...]] = []
         self._probability: dict[Node, float] = {}
@@ -66,7 +69,8 @@ class ScenarioTree:
         self._grow()
 
     def _grow(self) -> None:
-        self._nodes, self._probability = [(self.root,)], {self.root: 1.0}
+        self._nodes = [(self.root,)]
+        self._probability = {self.root: 1.0}
         for t in range(self.horizon):
             edges = [edge for node in self._nodes[t] for edge in self._branch(node, t + 1)]
             self._nodes.append(tuple(sorted({edge.target for edge in edges})))
@@ -79,7 +83,8 @@ class ScenarioTree:
         edges = self._leaving[node] = []
         for mode in np.flatnonzero(chances).tolist():
             path = (*node.history, mode)
-            window, target = self.information.window(path), Node(next_time, path[-self.depth :])
+            window = self.information.window(path)
+            target = Node(next_time, path[-self.depth :])
             edges.append(Edge(node.time, mode, window, chances[mode], node, target))
             self._entering.setdefault(target, []).append(edges[-1])
         return edges
@@ -123,7 +128,8 @@ class ScenarioTree:
         It is given as modes or reports, oldest first. A window of one can be just that one, and
         None will do where only one window can occur.
         """
-        labels, windows = self.information.labels, self.windows(t)
+        labels = self.information.labels
+        windows = self.windows(t)
         if given is None and len(windows) == 1:
             return windows[0]
         if given is not None:

@@ -38,12 +38,13 @@ def moments_sweep(network: Network, builder: Builder) -> RowMoments:
     That takes one of two things: each node settles the mean of η on every path into it, or ξ does
     not change any variance.
     """
-    loop, tree, steps, last = network.loop, network.tree, network.steps, network.readout.last
-    passages, means, width = (
-        Passages(network, builder),
-        Means(loop, steps),
-        1 + loop.uncertainty.size,
-    )
+    loop = network.loop
+    tree = network.tree
+    steps = network.steps
+    last = network.readout.last
+    passages = Passages(network, builder)
+    means = Means(loop, steps)
+    width = 1 + loop.uncertainty.size
     by_path = ForwardPass(passages, means)
     centred = [
         rows @ sparse.kron(means.averaging(tree.edges(t)), sparse.eye_array(width), format="csr")
@@ -89,10 +90,13 @@ class _Residuals:
 
     def seen_through(self, factors: list[Array | None]) -> Affine:
         """Return W N for each node that has a factor W."""
-        terms, top, left = [(np.zeros(0), np.zeros(0, np.intp), np.zeros(0, np.intp))], 0, 0
+        terms = [(np.zeros(0), np.zeros(0, np.intp), np.zeros(0, np.intp))]
+        top = 0
+        left = 0
         for W, (height, cuts) in zip(factors, self._shapes, strict=True):
             if W is not None:
-                (i, j), each = np.nonzero(W), np.arange(cuts)
+                (i, j) = np.nonzero(W)
+                each = np.arange(cuts)
                 rows, columns = (np.add.outer(cuts * index, each).ravel() for index in (i, j))
                 terms.append((np.repeat(W[i, j], cuts), top + rows, left + columns))
                 top += len(W) * cuts

@@ -39,7 +39,8 @@ class Whitening:
     """
 
     def __init__(self, loop: ClosedLoop, steps: int, *, noise_only: bool = False) -> None:
-        self._loop, tree = loop, loop.tree
+        self._loop = loop
+        tree = loop.tree
         left_out = np.arange(0 if noise_only else 1, 1 + loop.uncertainty.size)
         self.outset = np.delete(np.eye(loop.into_root.eta.shape[1]), left_out, axis=1)
         self.factor: dict[Node, Array] = {}
@@ -83,7 +84,9 @@ class Means:
     """
 
     def __init__(self, loop: ClosedLoop, steps: int) -> None:
-        self._loop, tree, width = loop, loop.tree, 1 + loop.uncertainty.size
+        self._loop = loop
+        tree = loop.tree
+        width = 1 + loop.uncertainty.size
         self.outset = np.eye(loop.into_root.eta.shape[1], width)
         self.factor = {tree.root: loop.into_root.eta @ self.outset}
         self.rotation: dict[Node, Any] = {tree.root: np.eye(width)}

@@ -28,8 +28,10 @@ def write_cbf(model: Any, path: str | os.PathLike[str]) -> list[Any]:
         are substituted away, and a quadratic objective adds one more variable at the end.
     """
     translation = _translate(model)
-    problem, sense = translation.problem.with_linear_objective()[0], translation.sense
-    cones, n_columns = problem.cones, len(problem.c)
+    problem = translation.problem.with_linear_objective()[0]
+    sense = translation.sense
+    cones = problem.cones
+    n_columns = len(problem.c)
     n_scalar = len(problem.b) - sum(cones.semidefinite)
     scalar_cones = [
         # A quadratic cone without a tail is a sign constraint, and some readers reject it.
@@ -37,13 +39,16 @@ def write_cbf(model: Any, path: str | os.PathLike[str]) -> list[Any]:
         for kind, rows in cones
         if kind is not Cone.SEMIDEFINITE
     ]
-    A, offsets = problem.A[:n_scalar].tocoo(), np.flatnonzero(problem.b[:n_scalar])
+    A = problem.A[:n_scalar].tocoo()
+    offsets = np.flatnonzero(problem.b[:n_scalar])
     costs = np.flatnonzero(problem.c)
 
     # CBF takes the lower triangle, so each (i, j) of the upper one is written as (j, i).
     block, i, j, weights = _matrix_entries(cones.orders)
-    H, D = problem.A[n_scalar:].tocoo(), problem.b[n_scalar:] / weights
-    k, filled = H.row, np.flatnonzero(D)
+    H = problem.A[n_scalar:].tocoo()
+    D = problem.b[n_scalar:] / weights
+    k = H.row
+    filled = np.flatnonzero(D)
 
     sections = {
         "VER": ["3"],
@@ -131,7 +136,8 @@ def _with_constant_as_variable(problem: ConicProblem) -> ConicProblem:
     """Replace the objective's constant by the cost of a last variable, which ends at ±1."""
     if not problem.constant:
         return problem
-    split, one = problem.cones.zero, sparse.csr_array([[1.0]])
+    split = problem.cones.zero
+    one = sparse.csr_array([[1.0]])
     A = sparse.block_array([[problem.A[:split], None], [None, one], [problem.A[split:], None]])
     return ConicProblem(
         A=sparse.csr_array(A),
@@ -153,7 +159,8 @@ def _sdpa_blocks(problem: ConicProblem) -> tuple[list[int], Indices, sparse.csr_
         The order of each block, negative for a diagonal one. The block, row and column of each
         entry in the upper triangles. The map from the problem's rows to those entries.
     """
-    cones, blocks = problem.cones, []
+    cones = problem.cones
+    blocks = []
     if cones.linear:
         sources = np.r_[0 : cones.linear, 0 : cones.zero]
         signs = np.repeat([1.0, -1.0], [cones.linear, cones.zero])
@@ -167,8 +174,10 @@ def _sdpa_blocks(problem: ConicProblem) -> tuple[list[int], Indices, sparse.csr_
             blocks.append((order, i, j, sources, 1 / weights))
         else:
             # t ≥ ‖x‖ is [[t, x'], [x, t I]] ⪰ 0.
-            order, rest = len(sources), np.arange(1, len(sources))
-            i, j = np.r_[np.zeros_like(sources), rest], np.r_[0:order, rest]
+            order = len(sources)
+            rest = np.arange(1, len(sources))
+            i = np.r_[np.zeros_like(sources), rest]
+            j = np.r_[0:order, rest]
             sources = np.r_[sources, np.full_like(rest, rows.start)]
             blocks.append((order, i, j, sources, np.ones(len(i))))
 

@@ -44,7 +44,8 @@ def within_tolerance(
     outcome: Outcome, translation: Translation, check: ModelCheck, solve: Solve
 ) -> Outcome:
     """Return the outcome under limits that give way within their tolerance, or else this one."""
-    problem, reduction = translation.problem, translation.reduction
+    problem = translation.problem
+    reduction = translation.reduction
     is_own_row = ~reduction.full.prescaled  # the user's own constraints never give way
     if outcome.status not in _NO_POINT or (reduction.violated & is_own_row).any():
         return outcome
@@ -83,7 +84,8 @@ class _MovedLimits(Check):
     """
 
     def __init__(self, check: ModelCheck, moves: dict[Limit, float]) -> None:
-        self._check, self._moves = check, moves
+        self._check = check
+        self._moves = moves
 
     def failure(self, x: Vector) -> str | None:
         return self.excessive_move(x) or self._check.failure(x)
@@ -108,7 +110,9 @@ def _shifts(reduction: Reduction, limits: list[Limit]) -> sparse.csr_array:
 
 def _elastic(problem: ConicProblem, shifts: sparse.csr_array) -> ConicProblem:
     """Return the problem min Σ s subject to A x + b + shifts s ∈ cones and s ≥ 0, over (x, s)."""
-    n, count, end = len(problem.c), shifts.shape[1], problem.cones.linear
+    n = len(problem.c)
+    count = shifts.shape[1]
+    end = problem.cones.linear
     A = sparse.hstack([problem.A, shifts], format="csr")
     floors = sparse.eye_array(count, n + count, k=n, format="csr")
     return ConicProblem(

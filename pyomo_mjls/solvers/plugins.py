@@ -173,12 +173,14 @@ class ConicSolver(SolverPlugin):
     def _outcome(
         self, model: Any, translation: Translation, settings: Settings, warmstart: bool
     ) -> Outcome:
-        problem, check = translation.problem, ModelCheck(model, translation, settings)
+        problem = translation.problem
+        check = ModelCheck(model, translation, settings)
         start = self._last_optimum.start_for(problem) if warmstart else None
 
         def solve(problem: ConicProblem, check: Check, start: Point | None = None) -> Outcome:
             if len(translation.integers):
-                integers, sense = translation.integers, translation.sense
+                integers = translation.integers
+                sense = translation.sense
                 return integer.solve(problem, integers, settings, check, sense)
             return attempts.solve(problem, settings, check, start)
 

@@ -40,7 +40,8 @@ class ModelCheck(Check):
     """The check by a model's own blocks. The model keeps its values, whatever happens."""
 
     def __init__(self, model: Any, translation: Translation, settings: Settings) -> None:
-        self._model, self._translation = model, translation
+        self._model = model
+        self._translation = translation
         self._settings = Settings(deadline=settings.deadline)
 
     def failure(self, x: Vector) -> str | None:
@@ -85,7 +86,8 @@ class ModelCheck(Check):
 
     def _with_levels(self, x: Vector, found: list[Recomputed]) -> Vector | None:
         """Hold what the specifications read, set their levels, and solve the user's own rows."""
-        problem, x = self._translation.problem, x.copy()
+        problem = self._translation.problem
+        x = x.copy()
         for entry in found:
             for level, value in entry.levels:
                 if id(level) in self._columns:
@@ -104,7 +106,8 @@ class ModelCheck(Check):
         if outcome.status is not Status.OPTIMAL or outcome.point is None:
             return None
         # The leniency that fixed Vars enjoy must not excuse a level beyond its bound.
-        x, rows = rest.primal(outcome.point.x), slice(own.cones.zero, own.cones.linear)
+        x = rest.primal(outcome.point.x)
+        rows = slice(own.cones.zero, own.cones.linear)
         return x if (own.values(x) >= -ROUND_OFF * own.row_terms(x))[rows].all() else None
 
     @cached_property

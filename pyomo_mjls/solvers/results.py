@@ -73,7 +73,9 @@ _SOLUTION_STATUSES = {
 def make_results(model: Any, translation: Translation, outcome: Outcome) -> SolverResults:
     """Describe the problem and how its solve ended. The results hold no solution yet."""
     results = SolverResults()
-    problem, about, sense = translation.problem, results.problem, translation.sense
+    problem = translation.problem
+    about = results.problem
+    sense = translation.sense
     about.name = model.name
     about.sense = minimize if sense > 0 else maximize
     about.number_of_objectives = int(translation.objective is not None)
@@ -99,13 +101,15 @@ def make_results(model: Any, translation: Translation, outcome: Outcome) -> Solv
     solver.backend = outcome.backend
     solver.iterations = outcome.iterations
     solver.attempts = list(outcome.log)
-    residuals, point = outcome.residuals, outcome.point
+    residuals = outcome.residuals
+    point = outcome.point
     solver.primal_residual = residuals and residuals.primal
     solver.dual_residual = residuals and residuals.dual
     solver.objective_error = residuals and residuals.objective
     solver.objective_value = point and translation.objective_value(point.x)
 
-    attained, bound = math.inf, outcome.lower_bound
+    attained = math.inf
+    bound = outcome.lower_bound
     if point is not None and is_feasible(translation, outcome):
         attained = sense * solver.objective_value
         # The distance is taken in the problem, whose expanded squares may have lost digits.
@@ -181,7 +185,8 @@ def keep_solution(
 
     results.solution.insert(solution)
     if is_kernel(model):
-        solution.symbol_map, solution.default_variable_value = symbols, None
+        solution.symbol_map = symbols
+        solution.default_variable_value = None
     else:
         set_symbol_map(results, symbols)
 
@@ -189,7 +194,8 @@ def keep_solution(
 def _solution(
     outcome: Outcome, values: Iterable[tuple[Any, float]], multipliers: Mapping[str, Any]
 ) -> tuple[Solution, SymbolMap]:
-    solution, symbols = Solution(), SymbolMap()
+    solution = Solution()
+    symbols = SymbolMap()
     solution.status = _SOLUTION_STATUSES.get(outcome.status, SolutionStatus.other)
     entries = {id(variable): (variable, {"Value": value}) for variable, value in values}
     for variable, cost in multipliers.get("rc", {}).items():

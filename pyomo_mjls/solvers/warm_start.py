@@ -14,7 +14,8 @@ class LastOptimum:
 
     def remember(self, problem: ConicProblem, point: Point) -> None:
         """Keep a problem's solution in place of the last."""
-        self._shape, self._point = (len(problem.c), problem.cones), point
+        self._shape = (len(problem.c), problem.cones)
+        self._point = point
 
     def start_for(self, problem: ConicProblem) -> Point | None:
         """Return the solution, if it has the problem's shape. It steers, and decides nothing."""

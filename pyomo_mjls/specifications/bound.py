@@ -41,8 +41,10 @@ class PathBound(Entrywise):
         upper: Any = None,
         when: Any = None,
     ) -> PathBound:
-        signal, chain = read_signal(policy, signal), policy.system.chain
-        readout, when = Readout.of(signal), read_when(chain, when)
+        signal = read_signal(policy, signal)
+        chain = policy.system.chain
+        readout = Readout.of(signal)
+        when = read_when(chain, when)
         occurs = can_count(chain, readout, when)
         bounds = {
             name: replace(bound, entries={k: end for k, end in bound.entries.items() if occurs[k]})

@@ -119,7 +119,8 @@ class Candidate:
         runs = run_through(self.controller, zetas, paths, no_noise)
         counts = when[paths[:, Readout.of(rows).last]]
         values = np.where(counts, runs.evaluate(rows), -np.inf)
-        labels, corrected = runs.labels, []
+        labels = runs.labels
+        corrected = []
         for number, finding in enumerate(findings):
             if counts[:, number].any():
                 run = values[:, number].argmax()
@@ -135,7 +136,8 @@ class Candidate:
         counts only if the running controller follows those gains, and that set covers the stated
         ones. A violation counts only at a ζ of the stated sets.
         """
-        plant, uncertainty = self.controller.system, self.controller.uncertainty
+        plant = self.controller.system
+        uncertainty = self.controller.uncertainty
         if self._doubt:
             findings = [finding.doubted(self._doubt) for finding in findings]
         outside = set()
@@ -183,7 +185,8 @@ class Candidate:
         First comes each finding's own worst pair, from the one closest to failing on. Then, if the
         paths are few, comes every path at the first ζ.
         """
-        chain, horizon = self.controller.system.chain, self.controller.system.horizon
+        chain = self.controller.system.chain
+        horizon = self.controller.system.horizon
         affordable = max(MOST_STEPS // horizon, REPLAYS) if self.sampled else 1
         ranked = sorted(findings, key=_severity, reverse=True)[:affordable]
         scenarios = [

@@ -53,7 +53,8 @@ class Chance(Entrywise):
             )
         if joint and np.ptp(risks) > 0:
             raise ValueError(f"risk must be one number when it is joint, but is {risk}.")
-        gaussian, shares = is_gaussian(policy, signal), signal.size if joint else 1
+        gaussian = is_gaussian(policy, signal)
+        shares = signal.size if joint else 1
         kappa = safety_factors(risks / shares, gaussian=gaussian)
         bounds = read_ends(signal, lower, upper)
         bounds["upper"] = replace(bounds["upper"], prefix="")

@@ -78,7 +78,8 @@ class Covariance(Specification):
         root = self._root_of_size(candidate, bound, is_matrix)
         level, unit = (1.0, 1.0) if is_matrix else (bound[0, 0], root[0] @ root[0])
         whitening = np.linalg.inv(root)
-        white, room = whitening @ concatenate([self.signal]), whitening @ bound @ whitening.T
+        white = whitening @ concatenate([self.signal])
+        room = whitening @ bound @ whitening.T
         excess = worst_covariance(
             candidate.controller,
             white,
@@ -111,7 +112,8 @@ class Covariance(Specification):
 
         That is the bound itself, except in the directions in which it stands for zero.
         """
-        spreads, weights = candidate.spreads, abs(self.signal.matrix)
+        spreads = candidate.spreads
+        weights = abs(self.signal.matrix)
         least = STILL * np.maximum(weights @ spreads.scatter, STILL * weights @ spreads.motion)
         unforced = spreads.unforced(self.signal.with_values(candidate.value))
         # Gains that have run away inflate even the round-off, but not the plant.

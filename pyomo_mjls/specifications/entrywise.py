@@ -63,7 +63,8 @@ class Entrywise(Specification):
         ends = self.closed_ends(candidate)
         if not ends:
             return []
-        entries, signs = [k for _, k in ends], [self.bounds[name].sign for name, _ in ends]
+        entries = [k for _, k in ends]
+        signs = [self.bounds[name].sign for name, _ in ends]
         rows = self.signed_rows(candidate, list(ends))
         cases = largest(rows, entries)
         spreads = candidate.spreads.entries(rows, np.array([case.attained for case in cases]))

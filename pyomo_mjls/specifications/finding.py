@@ -81,7 +81,8 @@ class Finding:
         cls, key: tuple[str, Any], bound: float, worst: WorstCase, size: float, sign: int = 1
     ) -> Finding:
         """Return the finding for the worst case of ``sign`` times the bounded quantity."""
-        certified, attained = sign * worst.certified, sign * worst.attained
+        certified = sign * worst.certified
+        attained = sign * worst.attained
         figures = bound, certified, attained, worst.zeta, worst.factor, size, sign
         return cls(
             label_of(*key),

@@ -86,7 +86,8 @@ class MeanQuadratic(Scalar):
         (piece,) = form.pieces(policy.system)
 
         def measure(runs: Trajectories) -> Callable[[Array], float]:
-            squares, linear = runs.evaluate(piece.squares), runs.evaluate(piece.linear)
+            squares = runs.evaluate(piece.squares)
+            linear = runs.evaluate(piece.linear)
             return lambda chances: ((chances @ squares) ** 2).sum() + chances @ linear
 
         return candidate.confirmed(findings, measure)

@@ -56,7 +56,8 @@ def _spread(form: Form, spreads: Spreads, worst: float, of_mean: bool) -> Spread
     maxima = [piece.maxima.rows for piece in pieces if piece.maxima]
     linear = spreads.entries(concatenate([*(piece.linear for piece in pieces), *maxima]))
     if of_mean:
-        square, rise = abs(worst - runs.evaluate(pieces[0].linear).mean()), 0.0
+        square = abs(worst - runs.evaluate(pieces[0].linear).mean())
+        rise = 0.0
     else:
         square = (runs.evaluate(squares) ** 2).sum(axis=-1).mean()
         rise = abs(worst - runs.evaluate(form).mean())

@@ -78,7 +78,8 @@ class Spread:
 
         Those that hold Vars may end at a solver's idea of zero, so they count for less.
         """
-        least, most = max(self.own, STILL * self.motion), max(self.own, self.motion)
+        least = max(self.own, STILL * self.motion)
+        most = max(self.own, self.motion)
         if not most:  # a constant
             least = most = AT_REST
         modest = min(least, self.unforced)
@@ -123,7 +124,8 @@ class Spreads:
     @classmethod
     def of(cls, controller: Controller, earlier_motion: Array) -> Spreads:
         """Simulate a controller, always with the same draws."""
-        plant, runs = controller.system, draw_runs(controller, RUNS)
+        plant = controller.system
+        runs = draw_runs(controller, RUNS)
         states = np.maximum(_state_motion(controller, runs), earlier_motion)
         inputs = np.maximum(np.ptp(runs.inputs, axis=(0, 1)), STILL * _input_units(plant, states))
 

@@ -114,7 +114,8 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
         If no move of the bounds makes the model feasible.
     """
     originals = list(_specifications(model))
-    elastic, started = _Elastic(copy.deepcopy(model), solver), time.monotonic()
+    elastic = _Elastic(copy.deepcopy(model), solver)
+    started = time.monotonic()
     together = elastic.least_moves(range(len(originals)))
     # A move that is barely enough, or barely not, can keep a solver busy for long.
     patience = max(_PATIENCE * (time.monotonic() - started), _LEAST_SECONDS)
@@ -123,7 +124,8 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
             f"Even with every bound free to move, the solve ended as {elastic.status}. "
             "Look for the conflict among the model's other constraints and its fixed Vars."
         )
-    priced, largest = elastic.priced(), max(together.values(), default=0.0)
+    priced = elastic.priced()
+    largest = max(together.values(), default=0.0)
     # The moves are in guessed sizes, so small ones do not show that the model is feasible.
     if largest <= _NEGLIGIBLE_MOVE and not elastic.is_infeasible_as_stated(patience):
         return Conflicts(())
@@ -180,7 +182,8 @@ class _Elastic:
     ) -> dict[tuple[int, int], float] | None:
         """Return the relative moves when only some specifications yield, if there are any."""
         for (number, _), slack in self._each():
-            slack.variable.value, slack.variable.fixed = 0.0, number not in yielding
+            slack.variable.value = 0.0
+            slack.variable.fixed = number not in yielding
         self.status = SolverCall(timelimit=seconds).run(self.model, self.solver).status
         if self.status != "optimal":
             return None
@@ -194,5 +197,6 @@ class _Elastic:
         """Return the bounds that would lower the total move if they gave way for free."""
         if not hasattr(self.model, "dual"):
             return None
-        duals, floors = self.model.dual, self.model.mjls_floors
+        duals = self.model.dual
+        floors = self.model.mjls_floors
         return [key for key in self._moves if 1 - duals[floors[key]] > _NEGLIGIBLE_PRICE]

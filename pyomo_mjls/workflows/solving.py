@@ -79,7 +79,8 @@ class SolverCall:
         if isinstance(solver, ConicSolver):
             terms |= {"gap": self.gap, "warmstart": self.warmstart}
             report = solver.solve(model, **terms, load_solutions="optimal").solver
-            status, message = report.outcome, report.message
+            status = report.outcome
+            message = report.message
         elif self.gap is not None:
             raise ValueError(
                 "gap is for the solvers 'mjls' and 'mjls.*'. Give any other its own, in options."

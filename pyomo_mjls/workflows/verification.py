@@ -130,7 +130,9 @@ class Verdict:
 
     def _remarks(self) -> Iterator[str]:
         """Yield what the table has no column for."""
-        name, failing, tightest = self.component.name, self._failing, self._tightest
+        name = self.component.name
+        failing = self._failing
+        tightest = self._tightest
         if tightest.doubt:
             yield f"{name} has no certificate. {tightest.doubt}"
         elif self.status == "NOT PROVEN":

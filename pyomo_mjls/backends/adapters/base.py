@@ -90,7 +90,10 @@ class Adapter(abc.ABC):
     def __init__(
         self, problem: ConicProblem, settings: Mapping[str, Any], tee: bool, start: Point | None
     ) -> None:
-        self.problem, self.settings, self.tee, self.start = problem, settings, tee, start
+        self.problem = problem
+        self.settings = settings
+        self.tee = tee
+        self.start = start
 
     @classmethod
     def available(cls) -> bool:

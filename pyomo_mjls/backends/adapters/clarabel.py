@@ -29,7 +29,8 @@ _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 
 FIRST_TOLERANCE = 1e-9
 LAST_TOLERANCE = 1e-12
-MANY_CONES, MANY_CONES_TOLERANCE = 100, 1e-8
+MANY_CONES = 100
+MANY_CONES_TOLERANCE = 1e-8
 """Over many cones the residual levels off near the first tolerance, and iterations are wasted."""
 
 SMALL_ORDER = 60
@@ -113,7 +114,8 @@ class Clarabel(Adapter):
         return Answer(claim, detail, solution.iterations, np.array(solution.x), y)
 
     def _settings(self, seconds: float) -> Any:
-        settings, cones = clarabel.DefaultSettings(), self.problem.cones
+        settings = clarabel.DefaultSettings()
+        cones = self.problem.cones
         chosen: dict[str, Any] = dict.fromkeys(_TOLERANCES, self._tolerance)
         chosen["verbose"] = self.tee
         # A true certificate gains digits at every step, and a false one gives way to a solution.

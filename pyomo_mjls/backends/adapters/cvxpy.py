@@ -82,7 +82,9 @@ class Cvxpy(Adapter):
         problem = self.problem
         x = cvxpy.Variable(len(problem.c))
         cost = problem.c @ x + (cvxpy.sum_squares(problem.F @ x) / 2 if problem.F.nnz else 0)
-        A, b, deadline = problem.A, problem.b, time.monotonic() + seconds
+        A = problem.A
+        b = problem.b
+        deadline = time.monotonic() + seconds
         constraints = [_within(kind, A[rows] @ x + b[rows]) for kind, rows in problem.cones]
         claim, detail, iterations = self._run(cost, constraints, deadline)
         if claim in (Status.OPTIMAL, Status.INACCURATE, Status.ITERATION_LIMIT):
@@ -131,16 +133,15 @@ class Cvxpy(Adapter):
             if not is_numerical and type(error).__name__ != "PanicException":
                 raise
             return Status.FAILED, f"{solver} failed", uncounted
-        claim, iterations = (
-            _CLAIMS.get(program.status, Status.FAILED),
-            program.solver_stats.num_iters,
-        )
+        claim = _CLAIMS.get(program.status, Status.FAILED)
+        iterations = program.solver_stats.num_iters
         return claim, f"{solver} {program.status}", int(iterations or uncounted)
 
     def _multipliers(self, constraints: list[Any]) -> Vector | None:
         parts = []
         for (kind, rows), constraint in zip(self.problem.cones, constraints, strict=True):
-            dual, size = constraint.dual_value, rows.stop - rows.start
+            dual = constraint.dual_value
+            size = rows.stop - rows.start
             if dual is None:
                 return None
             # The dual of a second-order cone comes as a list of its head and its tail.

@@ -50,14 +50,18 @@ class Highs(Adapter):
 
     def solve(self, seconds: float) -> Answer:
         problem = self.problem
-        A, b, zero = problem.A, problem.b, problem.cones.zero
+        A = problem.A
+        b = problem.b
+        zero = problem.cones.zero
         if problem.cones.linear < len(b) or problem.F.nnz:
             raise UnsuitableSolverError(
                 "HiGHS takes only linear models, and this one has a cone or a quadratic "
                 "objective. Use 'mjls' without naming a solver."
             )
         result = self._run(seconds, problem.c, -A[zero:], b[zero:], A[:zero], -b[:zero])
-        claim, x, y = claim_of(result), None, None
+        claim = claim_of(result)
+        x = None
+        y = None
         if claim is Status.OPTIMAL:
             x = result.x
             y = np.concatenate([result.eqlin.marginals, -result.ineqlin.marginals])
@@ -67,7 +71,8 @@ class Highs(Adapter):
 
     def _certificate(self, seconds: float) -> Vector | None:
         """Find y in the dual cones with A'y = 0 and b'y < 0, since SciPy does not pass it on."""
-        A, b = self.problem.A, self.problem.b
+        A = self.problem.A
+        b = self.problem.b
         lower = np.where(np.arange(len(b)) < self.problem.cones.zero, -1.0, 0.0)
         bounds = np.column_stack([lower, np.ones(len(b))])
         return self._run(seconds, b, A_eq=A.T, b_eq=np.zeros(A.shape[1]), bounds=bounds).x

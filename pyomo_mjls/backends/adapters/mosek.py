@@ -78,8 +78,10 @@ class Mosek(Adapter):
                 task.putdouparam(mosek.dparam.optimizer_max_time, seconds)
             interior = mosek.soltype.itr
             try:
-                stop, status = task.optimize(), task.getsolsta(interior)
-                x, y = np.array(task.getxx(interior)), np.array(task.getaccdotys(interior))
+                stop = task.optimize()
+                status = task.getsolsta(interior)
+                x = np.array(task.getxx(interior))
+                y = np.array(task.getaccdotys(interior))
                 iterations = task.getintinf(mosek.iinfitem.intpnt_iter)
             except mosek.Error as error:
                 return Answer(Status.FAILED, str(error))

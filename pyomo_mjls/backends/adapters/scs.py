@@ -68,7 +68,8 @@ class Scs(Adapter):
         is_small = problem.A.nnz + len(problem.b) < SMALL_PROBLEM
         self._tolerance = SMALL_PROBLEM_TOLERANCE if is_small else TOLERANCE
         self._certificate_tolerance = CERTIFICATE_TOLERANCE
-        self._burst, self._done = SMALL_PROBLEM_BURST if is_small else BURST, 0
+        self._burst = SMALL_PROBLEM_BURST if is_small else BURST
+        self._done = 0
         self._unrotation = problem.cones.unrotation()
         self._workspace: Any = None
         self._iterate: dict[str, Any] = {}
@@ -139,7 +140,8 @@ class Scs(Adapter):
             self._workspace.update(**changing)
             return
 
-        problem, cones = self.problem, self.problem.cones
+        problem = self.problem
+        cones = self.problem.cones
         data = {
             "A": sparse.csc_matrix(-self._unrotation @ problem.A),
             "b": self._unrotation @ problem.b,

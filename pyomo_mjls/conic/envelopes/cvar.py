@@ -61,7 +61,8 @@ def cvar_below(
     reads_xi = policy.uncertainty.size and any(s.used_columns()[1:].any() for s in stages.values())
     exact = rules.exact and is_tree and (is_single or not reads_xi)
     if (abs(linear.matrix) @ noisy_columns(policy)).any():
-        response, whole = NoiseResponse(policy), _Total.summing(linear)
+        response = NoiseResponse(policy)
+        whole = _Total.summing(linear)
         worst += noise_factor(risk, normal=response.is_normal(whole)) * response.deviations(
             program, whole
         )
@@ -78,23 +79,28 @@ def _linear_stages(
     Each edge pays at once the mean cost R x that its next state will bring, and gets back that of
     its own state. So an envelope bounds only what the mode changes in that cost.
     """
-    plant, stages, width = envelopes.policy.system, {}, envelopes.q.width
-    m, n_x, F = plant.chain.n_modes, plant.n_x, envelopes.policy.stated_copy.feedback
-    offsets, R = program.known(linear.offset).scaled(linear.weights), np.zeros((m, n_x))
+    plant = envelopes.policy.system
+    stages = {}
+    width = envelopes.q.width
+    m = plant.chain.n_modes
+    n_x = plant.n_x
+    F = envelopes.policy.stated_copy.feedback
+    offsets = program.known(linear.offset).scaled(linear.weights)
+    R = np.zeros((m, n_x))
     for layer in reversed(envelopes.layers[:steps]):
-        t, weights, ends = (
-            layer.time,
-            np.zeros((m, 1, 2 * n_x + plant.n_u)),
-            np.zeros((m, len(linear))),
-        )
+        t = layer.time
+        weights = np.zeros((m, 1, 2 * n_x + plant.n_u))
+        ends = np.zeros((m, len(linear)))
         for mode in range(m):
             rows, terms = linear.terms(t, mode)
-            weights[mode], ends[mode, rows] = terms.sum(axis=0), linear.last[rows] == t
+            weights[mode] = terms.sum(axis=0)
+            ends[mode, rows] = linear.last[rows] == t
         weights[:, 0, -n_x:] += R
         on_x = weights @ np.concatenate(
             [np.tile(np.eye(n_x), (m, 1, 1)), F[t], envelopes.closed_loop[t]], 1
         )
-        R, weights = plant.chain.transition @ on_x[:, 0], weights[layer.modes]
+        R = plant.chain.transition @ on_x[:, 0]
+        weights = weights[layer.modes]
         if t:
             weights[:, 0, :n_x] -= R[[edge.source.history[-1] for edge in layer.edges]]
         constant = (ends[layer.modes] @ offsets) @ np.eye(1, width)
@@ -115,7 +121,8 @@ def _on_tree(
     # τ is chosen for each ξ, so it can follow all of ξ that does not react to the modes.
     follows = on_edges.used_columns() & (modes_seen(envelopes) == 0) | layer.constant
     follows[envelopes.q.xi.stop :] = False
-    tau, edges = variables(program, follows[None]), np.arange(len(layer.edges))
+    tau = variables(program, follows[None])
+    edges = np.arange(len(layer.edges))
     above = on_edges - taken(tau, 0 * edges)
     excess = variables(program, pattern(above))
     layer.require(program, vstack([above - excess, -1 * excess]), np.tile(edges, 2))
@@ -131,7 +138,9 @@ def _entropic(
     most by which an edge's row plus its target's V passes its source's, E exp((g - B) / z) ≤ 1.
     """
     slopes, heights, limit = exponential()
-    one, z, rare = np.eye(1, envelopes.q.width), program.variables(1, 1), {}
+    one = np.eye(1, envelopes.q.width)
+    z = program.variables(1, 1)
+    rare = {}
     program.require(Cone.NONNEGATIVE, z)
     value = Affine.zeros(envelopes.layers[len(stages) - 1].targets.max() + 1, one.size)
     for layer in reversed(envelopes.layers[: len(stages)]):
@@ -139,8 +148,11 @@ def _entropic(
         rows = stages[layer.time] + layer.pulled(value)
         value, is_open = candidate(rows, layer.sources, layer.constant, partial(variables, program))
         gap = layer.largest(program, rows - taken(value, layer.sources), edges)
-        value, own = program.lift(value, eagerly=True), is_open[layer.sources, None]
-        B, y, scale = variables(program, own), variables(program, own), own * 1.0 @ z
+        value = program.lift(value, eagerly=True)
+        own = is_open[layer.sources, None]
+        B = variables(program, own)
+        y = variables(program, own)
+        scale = own * 1.0 @ z
         gap = program.lift(gap - B, eagerly=True)
         chords = [
             (y - a * gap - b * scale) * (1 / max(a, 1))
@@ -164,7 +176,8 @@ class _Total(Readout):
     @classmethod
     def summing(cls, parts: Readout) -> _Total:
         """Return the sum of the rows of a readout, without its offsets."""
-        matrix, zero = sparse.csr_array((1, parts.layout.width)), np.zeros(1, np.intp)
+        matrix = sparse.csr_array((1, parts.layout.width))
+        zero = np.zeros(1, np.intp)
         return cls(
             parts.layout,
             matrix,

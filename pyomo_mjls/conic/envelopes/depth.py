@@ -33,7 +33,8 @@ def count_entries(policy: PolicyStructure, q: Coordinates, depth: int) -> float:
 
 def choose_depth(policy: PolicyStructure, q: Coordinates) -> int:
     """Return the policy's depth or, if it was left out, the greatest that stays cheap."""
-    depth, full = policy.tree.depth, policy.system.horizon - 1
+    depth = policy.tree.depth
+    full = policy.system.horizon - 1
     if policy.depth is not None:
         return max(depth, min(policy.depth, full))
     if count_entries(policy, q, full) <= CHEAP_TREE:

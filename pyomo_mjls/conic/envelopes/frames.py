@@ -38,7 +38,8 @@ def choose_axes(A: Array, possible: Array) -> Array:
 
 def _widths(steps: list[Array], axes: list[Array]) -> float:
     """Return the summed widths of the states, if each step adds a box of width one."""
-    width, total = np.zeros(len(axes[0])), 0.0
+    width = np.zeros(len(axes[0]))
+    total = 0.0
     with np.errstate(over="ignore", invalid="ignore"):
         for matrices, Q, following in zip(steps, axes[:-1], axes[1:], strict=True):
             width = (abs(following.T @ matrices @ Q) @ width).max(axis=0) + abs(following).sum(0)

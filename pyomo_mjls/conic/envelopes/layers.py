@@ -38,7 +38,9 @@ class Layer:
     """
 
     def __init__(self, tree: ScenarioTree, q: Coordinates, sets: ReachableSets, time: int) -> None:
-        self.time, self.nodes, self.edges = time, tree.nodes(time), tree.edges(time)
+        self.time = time
+        self.nodes = tree.nodes(time)
+        self.edges = tree.edges(time)
         places = {node: i for t in (time, time + 1) for i, node in enumerate(tree.nodes(t))}
         self.modes = np.array([edge.mode for edge in self.edges])
         self.sources = np.array([places[edge.source] for edge in self.edges])
@@ -46,7 +48,9 @@ class Layer:
         self.merges = len(tree.nodes(time + 1)) < len(self.edges)
         self._sets = sets
         self.constant = np.arange(q.width) == 0
-        self._chain, self._q, self._dropped = tree.chain, q, time - tree.depth
+        self._chain = tree.chain
+        self._q = q
+        self._dropped = time - tree.depth
 
     def largest(self, program: Program, rows: Affine, edges: Indices) -> Affine:
         """Return a column that is at least the largest value of each row, on its edge."""
@@ -66,7 +70,8 @@ class Layer:
         if self._dropped < 0:
             return rows
         oldest = np.repeat([edge.source.history[0] for edge in self.edges], height)
-        p, parts = self._q.p[self._dropped], []
+        p = self._q.p[self._dropped]
+        parts = []
         for mode in np.unique(oldest):
             value = sparse.csr_array(self._q.value(self._dropped, mode))
             parts.append(kept(rows, (oldest == mode)[:, None])[:, p] @ value)
@@ -74,7 +79,8 @@ class Layer:
 
     def merged(self, program: Program, rows: Affine, new: Callable[[Mask], Affine]) -> Affine:
         """Return rows for the targets that lie above those of all the edges that enter them."""
-        height, free = rows.shape[0] // len(self.edges), self.constant.copy()
+        height = rows.shape[0] // len(self.edges)
+        free = self.constant.copy()
         tied = np.zeros_like(free)
         if self._dropped >= 0:
             dropped = self._q.p[self._dropped]
@@ -95,7 +101,8 @@ class Layer:
         Under a radius that holds for all probabilities lower + y, with 0 ≤ y ≤ upper - lower. The
         largest mean is then the least Σ lower r + (1 - Σ lower) τ + Σ (upper - lower) (r - τ)⁺.
         """
-        count, edges = len(self.nodes), np.arange(len(self.edges))
+        count = len(self.nodes)
+        edges = np.arange(len(self.edges))
         if not self.time or not self._chain.radius.any():
             chances = [edge.probability for edge in self.edges]
             return combined(rows, count, self.sources, edges, chances)

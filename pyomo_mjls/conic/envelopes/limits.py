@@ -25,7 +25,8 @@ def expand_limits(
     upper: Mapping[int, Any],
 ) -> Expansion:
     """Keep entries of a signal above or below their levels, on every path and for every ζ."""
-    envelopes, entries = Envelopes.of(policy), concatenate([signal])
+    envelopes = Envelopes.of(policy)
+    entries = concatenate([signal])
     program = envelopes.program()
     rows = concatenate([-entries[np.fromiter(lower, int)], entries[np.fromiter(upper, int)]])
     levels = program.known(np.fromiter([*lower.values(), *upper.values()], object))
@@ -42,7 +43,8 @@ def keep_below(
     program: Program, envelopes: Envelopes, readout: Readout, when: Mask, levels: Affine
 ) -> bool:
     """Keep rows below their levels where their last mode is among `when`. Say if that is exact."""
-    sizes, exact = envelopes.magnitudes.levels(readout), True
+    sizes = envelopes.magnitudes.levels(readout)
+    exact = True
     levels = levels.scaled(1 / sizes) @ np.eye(1, envelopes.q.width)
     counts = np.tile(when, (len(readout), 1))
     for found in upper_bounds(program, envelopes, readout.divided_by(sizes), counts):

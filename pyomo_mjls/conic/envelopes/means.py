@@ -44,7 +44,8 @@ def mean_of_maxima(
 
 def worst_mean_of_maxima(policy: PolicyClass, form: Form) -> tuple[Program, Affine]:
     """Begin a program with a bound on the mean of a form's maxima, for every ζ."""
-    envelopes, unit = Envelopes.of(policy), form_size(policy.magnitudes, form, policy.system)
+    envelopes = Envelopes.of(policy)
+    unit = form_size(policy.magnitudes, form, policy.system)
     program = envelopes.program()
     mean, _ = mean_of_maxima(program, envelopes, form, unit)
     return program, unit * (
@@ -57,7 +58,8 @@ def mean_of_rules(program: Program, envelopes: Envelopes, *rules: Mapping[int, A
 
     It holds for every chain within the radius. If ξ may react to the modes, it is a number.
     """
-    uncertainty, xi = envelopes.policy.uncertainty, envelopes.q.xi
+    uncertainty = envelopes.policy.uncertainty
+    xi = envelopes.q.xi
     steps = 1 + max((t for part in rules for t in part), default=0)
     # A coordinate that reacts to θ_t is taken at its worst on each edge, before the mean over θ_t.
     # The price μ for it is paid back at the root, where the set's limits on sums still hold.
@@ -79,8 +81,10 @@ def mean_of_rules(program: Program, envelopes: Envelopes, *rules: Mapping[int, A
 
 def modes_seen(envelopes: Envelopes) -> Indices:
     """Return the number of first modes on which each coordinate of ξ in q may depend."""
-    plant, q = envelopes.policy.system, envelopes.q
-    seen, delay = np.zeros(q.width, np.intp), envelopes.policy.disturbance_delay
+    plant = envelopes.policy.system
+    q = envelopes.q
+    seen = np.zeros(q.width, np.intp)
+    delay = envelopes.policy.disturbance_delay
     if delay is not None and plant.chain.n_modes > 1:
         for t in range(delay, plant.horizon):
             seen[1:][q.zeta[plant.layout.d(t), 1:].any(axis=0)] = t - delay + 1

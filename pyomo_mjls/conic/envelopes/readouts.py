@@ -36,13 +36,16 @@ def upper_bounds(
 
     An entry that reads several steps has an envelope of its own for the sum so far.
     """
-    width, carried = envelopes.q.width, Affine.zeros(0, envelopes.q.width)
+    width = envelopes.q.width
+    carried = Affine.zeros(0, envelopes.q.width)
     offsets = program.known(readout.offset).scaled(readout.weights) @ np.eye(1, width)
     for t, (entries, weights) in enumerate(_stages(envelopes, readout)):
         if not len(entries):
             continue
-        layer, ends = envelopes.layers[t], readout.last[entries] == t
-        count, begun = len(layer.edges), readout.first[entries] < t
+        layer = envelopes.layers[t]
+        ends = readout.last[entries] == t
+        count = len(layer.edges)
+        begun = readout.first[entries] < t
         wanted = counts[entries][:, layer.modes].T & ends
         weights = weights * (wanted | ~ends)[:, :, None]
         rows = envelopes.bound(program, t, weights)
@@ -72,8 +75,10 @@ def _stages(envelopes: Envelopes, readout: Readout) -> list[tuple[Indices, Array
     and gives it back a step later. Terms that cancel along the dynamics then never meet an
     envelope, whose two sides would add up.
     """
-    plant, stages = envelopes.policy.system, []
-    n_x, possible = plant.n_x, plant.chain.reachable(plant.horizon)
+    plant = envelopes.policy.system
+    stages = []
+    n_x = plant.n_x
+    possible = plant.chain.reachable(plant.horizon)
     R = np.zeros((len(readout), n_x))
     for t in reversed(range(readout.steps)):
         entries, weights = readout.terms(t, 0)

@@ -55,7 +55,8 @@ class SharedRows:
     def take(self) -> list[Expansion]:
         """Return the rows that were added since the last call."""
         self.reserve(0)
-        finished, self._finished = self._finished, []
+        finished = self._finished
+        self._finished = []
         return finished
 
     def variables(self, pattern: Mask) -> Affine:
@@ -74,6 +75,7 @@ class SharedRows:
         pattern[entries[matrix.variables > self._limit]] = True
         if not pattern.any():
             return matrix
-        lifted, replaced = self.variables(pattern.reshape(matrix.shape)), varying & pattern[entries]
+        lifted = self.variables(pattern.reshape(matrix.shape))
+        replaced = varying & pattern[entries]
         self.program.require(Cone.ZERO, lifted - matrix.terms(replaced))
         return lifted + matrix.terms(~replaced)

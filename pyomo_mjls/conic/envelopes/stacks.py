@@ -80,7 +80,8 @@ def once_for_multiples(
     model = order[first][same][np.argsort(order)]
     ratios = np.divide(bottom, bottom[model], out=np.zeros(count), where=bottom[model] != 0)
     unlike = (rows - taken(rows, model).scaled(ratios)).T.used_columns()
-    model[unlike], ratios[unlike] = np.flatnonzero(unlike), 1.0
+    model[unlike] = np.flatnonzero(unlike)
+    ratios[unlike] = 1.0
     models, model = np.unique(model, return_inverse=True)
     return taken(function(models), model).scaled(abs(ratios))
 

@@ -66,12 +66,16 @@ class Envelopes:
     def __init__(
         self, policy: Any, shared: SharedRows, magnitudes: Magnitudes, limit: float = np.inf
     ) -> None:
-        plant, self.q = policy.system, Coordinates(policy)
-        self.policy, self.shared, self.magnitudes = policy, shared, magnitudes
+        plant = policy.system
+        self.q = Coordinates(policy)
+        self.policy = policy
+        self.shared = shared
+        self.magnitudes = magnitudes
         depth = choose_depth(policy, self.q)
         size = count_entries(policy, self.q, depth)
         check_size(f"this specification, at depth {depth},", 4 * size, limit, policy.information)
-        tree, width = policy.deepened(depth).tree, self.q.width
+        tree = policy.deepened(depth).tree
+        width = self.q.width
         sets = ReachableSets(policy, self.q)
         self.layers = [Layer(tree, self.q, sets, t) for t in range(plant.horizon)]
         self._states = [_Store.empty(len(at.nodes), 2 * plant.n_x, width) for at in self.layers]
@@ -83,7 +87,8 @@ class Envelopes:
         axes = choose_axes(scaled, plant.chain.reachable(plant.horizon))
         axes[: self.unmerged] = np.eye(plant.n_x)
         # What is enclosed is y = to_axes x, which is of order one.
-        self._to_axes, self._from_axes = axes.swapaxes(1, 2) / x, x[:, None] * axes
+        self._to_axes = axes.swapaxes(1, 2) / x
+        self._from_axes = x[:, None] * axes
 
     @classmethod
     def of(cls, policy: PolicyClass) -> Envelopes:
@@ -112,7 +117,9 @@ class Envelopes:
 
         The weights have shape (edges, k, 2 n_x + n_u). Noise is taken at its mean.
         """
-        plant, layer, q = self.policy.system, self.layers[t], self.q
+        plant = self.policy.system
+        layer = self.layers[t]
+        q = self.q
         on_sides, on_input, on_next = self._split(t, weights)
         self._enclose(t, _used(on_sides))
         self._lift_inputs(t, _used(on_input))
@@ -133,9 +140,11 @@ class Envelopes:
 
     def _split(self, t: int, weights: Array) -> tuple[Array, Array, Array]:
         """Return the weights on the sides (y_t, -y_t), on u_t - F x_t and on what is added."""
-        plant, modes = self.policy.system, self.layers[t].modes
+        plant = self.policy.system
+        modes = self.layers[t].modes
         on_x, on_u, on_next = np.split(weights, [plant.n_x, plant.n_x + plant.n_u], axis=2)
-        F, A = self.policy.stated_copy.feedback[t, modes], self.closed_loop[t, modes]
+        F = self.policy.stated_copy.feedback[t, modes]
+        A = self.closed_loop[t, modes]
         terms = abs(on_x) + abs(on_u) @ abs(F) + abs(on_next) @ abs(A)
         on_y = (on_x + on_u @ F + on_next @ A) @ self._from_axes[t]
         on_y = snapped(on_y, terms @ abs(self._from_axes[t]), 1e-13)
@@ -144,7 +153,9 @@ class Envelopes:
 
     def _enclose(self, time: int, sides: Mask) -> None:
         """Build some sides of the envelopes at a time, and all that they rest on."""
-        plant, shared, program = self.policy.system, self.shared, self.shared.program
+        plant = self.policy.system
+        shared = self.shared
+        program = self.shared.program
         for t, new in reversed(list(self._missing(time, sides))):
             exact = t < self.unmerged
             asked = new & (np.arange(len(new)) < plant.n_x) if exact else new
@@ -185,8 +196,12 @@ class Envelopes:
         """Build the rows over q of some entries of u_t - F x_t, divided by their sizes."""
         if not (new := inputs & ~self._inputs[t].built).any():
             return
-        policy, q, edges = self.policy, self.q, self.layers[t].edges
-        n_x, width, scales = policy.system.n_x, q.width, 1 / self._u_sizes[new]
+        policy = self.policy
+        q = self.q
+        edges = self.layers[t].edges
+        n_x = policy.system.n_x
+        width = q.width
+        scales = 1 / self._u_sizes[new]
         v = q.v[policy.information.outputs_read(t)].reshape(-1, width)
         given = np.vstack([q.delta[t], np.eye(1, width), v])
         given = np.array([q.on_path(given, t, (*e.source.history, e.mode)) for e in edges])

@@ -24,16 +24,20 @@ def white_sweep(program: Program, graph: Graph) -> Affine:
     arcs, each times √p, as 𝒜 s + ℬ q. 𝒜 has orthonormal columns, so G η is the projection 𝒜'ℬ η,
     and the step adds the squares of all entries of ℬ - 𝒜 G.
     """
-    k, costs = graph.copies, [Affine.zeros(graph.copies, graph.copies)]
+    k = graph.copies
+    costs = [Affine.zeros(graph.copies, graph.copies)]
     G = _Backward(program, graph, lambda vertex: vertex.n_s)
     for n, vertex in G.vertices():
-        states, forcings = [], []
+        states = []
+        forcings = []
         for arc in vertex.arcs:
-            maps, root = arc.maps, np.sqrt(arc.probability)
+            maps = arc.maps
+            root = np.sqrt(arc.probability)
             onward = maps.forcing(maps.onward) + G[arc.target] @ maps.eta
             states.append(root * np.delete(maps.state, maps.linear, axis=0))
             forcings.append(root * vstack([maps.forcing(maps.squares), onward]))
-        A, B = np.vstack(states), vstack([forcing[:, : vertex.n_eta] for forcing in forcings])
+        A = np.vstack(states)
+        B = vstack([forcing[:, : vertex.n_eta] for forcing in forcings])
         G.define(n, A.T @ B)
         parts = [B - A @ G[n], *(forcing[:, vertex.n_eta :] for forcing in forcings)]
         rows = vstack([_by_copy(part, k) for part in parts])
@@ -57,14 +61,16 @@ class Mean:
 
         It is exact if the set bounds each step by itself.
         """
-        graph, slopes = self.graph, {n: sign * slope[rows, :] for n, slope in self.slopes.items()}
+        graph = self.graph
+        slopes = {n: sign * slope[rows, :] for n, slope in self.slopes.items()}
         if not slopes or not len(rows):
             return Affine.zeros(len(rows), 1)
         if disturbances.has_sums:
             return vstack(
                 [self._rise_with_sums(program, disturbances, slopes, i) for i in range(len(rows))]
             )
-        uncertainty, everyone = disturbances.uncertainty, np.arange(len(rows))
+        uncertainty = disturbances.uncertainty
+        everyone = np.arange(len(rows))
         shape = (len(rows), uncertainty.size)
         stacked = vstack(
             [c.placed(shape, everyone, graph[n].entry.columns) for n, c in slopes.items()]
@@ -80,7 +86,8 @@ class Mean:
         multipliers = Multipliers(program, disturbances, self.graph)
         terms = [multipliers.price]
         for n, slope in slopes.items():
-            rise, width = program.variables(1, 1), 1 + slope.shape[1]
+            rise = program.variables(1, 1)
+            width = 1 + slope.shape[1]
             gained = times_constant(slope[row, :] @ np.eye(width - 1, width, 1))
             room = multipliers.room(self.graph[n], 1) + padded(rise, width)
             program.require(Cone.SEMIDEFINITE, room - gained)
@@ -90,7 +97,9 @@ class Mean:
 
 def linear_sweep(program: Program, graph: Graph) -> Mean:
     """Return the mean of the linear rows. Given a vertex, what is yet to come has the mean G η."""
-    n_rows, centres, slopes = graph.n_linear, [], {}
+    n_rows = graph.n_linear
+    centres = []
+    slopes = {}
     G = _Backward(program, graph, lambda _: n_rows, first=1)
     for n, vertex in G.vertices():
         pulled = []
@@ -111,7 +120,9 @@ class _Backward:
     def __init__(
         self, program: Program, graph: Graph, height: Callable[[Vertex], int], first: int = 0
     ) -> None:
-        self._program, self._graph, self._first = program, graph, first
+        self._program = program
+        self._graph = graph
+        self._first = first
         new = program.variables if graph.for_ever else Affine.zeros
         self._G = [self._cut(new(height(vertex), vertex.n_eta)) for vertex in graph]
 

@@ -53,7 +53,8 @@ def expand_average(
     on with, and the part of the level that it has used up.
     """
     program, used = spent or (Program(policy.size), Affine.zeros(1, 1))
-    design, cost = _Design(policy, program), Cost(*Readout.of_form(form, policy.system))
+    design = _Design(policy, program)
+    cost = Cost(*Readout.of_form(form, policy.system))
     unit = policy.magnitudes.of_form(cost.squares, cost.linear, bound)
     if not policy.information.for_ever:
         unit /= max(len(np.unique(cost.squares.last)), 1)
@@ -70,8 +71,10 @@ def expand_covariance(
     For any μ_t the covariance is at most E[(y_t - μ_t)(y_t - μ_t)'], and equal to it if μ_t is the
     mean. So μ has a column of variables for each phase of a `Clock`.
     """
-    design, rows = _Design(policy, Program(policy.size)), Readout.of(signal).without_offset()
-    sizes, k = policy.magnitudes.deviations(rows, bound), len(rows)
+    design = _Design(policy, Program(policy.size))
+    rows = Readout.of(signal).without_offset()
+    sizes = policy.magnitudes.deviations(rows, bound)
+    k = len(rows)
     graph = design.graph(Cost.of_squares(rows.divided_by(sizes).together()), copies=k)
     if policy.tree.is_single_path(1):
         graph = graph.pinned(np.zeros(policy.uncertainty.size))  # ξ then moves the mean alone
@@ -93,8 +96,10 @@ def expand_mean_bound(
 ) -> Expansion:
     """Keep entries of E[signal] above, below or at their levels, whatever the world does."""
     require_settled_mean(policy)
-    design, rows = _Design(policy, Program(policy.size)), Readout.of(signal)
-    program, sizes = design.program, policy.magnitudes.levels(rows)
+    design = _Design(policy, Program(policy.size))
+    rows = Readout.of(signal)
+    program = design.program
+    sizes = policy.magnitudes.levels(rows)
     rows = rows.divided_by(sizes)
 
     def known(levels: Mapping[int, Any]) -> Affine:
@@ -137,12 +142,15 @@ class _Design:
 
     def __init__(self, policy: PolicyClass, program: Program) -> None:
         prove_stability(policy)
-        self.policy, self.program, self._exact = policy, program, True
+        self.policy = policy
+        self.program = program
+        self._exact = True
         self.loop = Loop(policy, Disturbances(policy), policy.band, self.program.known)
 
     def graph(self, cost: Cost, copies: int = 1, sweeps: int = 1) -> Graph:
         """Return the graph of a cost, unless so many sweeps over it would be too large."""
-        policy, chain = self.policy, self.policy.system.chain
+        policy = self.policy
+        chain = self.policy.system.chain
         widths = copies * np.array(self.loop.widths(cost), float)
         nodes = np.array([len(policy.tree.nodes(t)) for t in range(len(widths))])
         if len(cost.squares) or not chain.is_certain:
@@ -154,13 +162,15 @@ class _Design:
 
     def bound(self, graph: Graph, copies: int = 1) -> Affine:
         """Return a bound on the cost of a graph."""
-        program, chain = self.program, self.policy.system.chain
+        program = self.program
+        chain = self.policy.system.chain
         cost = long_run_cost(program, graph, chain, lambda part: self._sweep(part, copies))
         self._exact &= graph.is_certain
         if weighs_every_arc(graph, chain):
             return cost
         # The excess is never negative, so the bound still covers the long run.
-        excess, self._exact = program.symmetric(copies), False
+        excess = program.symmetric(copies)
+        self._exact = False
         transition = _with_every_transition_seen(self.policy)
         early = self._sweep(restarted(graph.under(transition), self._restart(graph)), copies)
         require_semidefinite(program, excess)
@@ -184,7 +194,8 @@ class _Design:
         The long run does not depend on x0, so the way back from a distant x0 must not count. Where
         squares make some state the cheapest, the solver therefore chooses the state, near x0.
         """
-        plant, magnitudes = self.policy.system, self.policy.magnitudes
+        plant = self.policy.system
+        magnitudes = self.policy.magnitudes
         x0 = Affine.of(magnitudes.guess(plant.x0)[:, None])
         if not graph.has_squares:
             return x0
@@ -192,7 +203,8 @@ class _Design:
         return x0 + np.diag(units) @ self.program.variables(plant.n_x, 1)
 
     def _linear(self, graph: Graph) -> Affine:
-        program, disturbances = self.program, self.loop.disturbances
+        program = self.program
+        disturbances = self.loop.disturbances
         if not graph.n_linear:
             return Affine.zeros(1, 1)
         if graph.is_certain:
@@ -204,7 +216,9 @@ class _Design:
         return unit * driven_sweep(program, graph, disturbances)
 
     def _sweep(self, graph: Graph, copies: int) -> Affine:
-        program, disturbances, graph = self.program, self.loop.disturbances, nearer_origin(graph)
+        program = self.program
+        disturbances = self.loop.disturbances
+        graph = nearer_origin(graph)
 
         def part(*, driven: bool, noisy: bool, white: bool = False) -> Graph:
             reached = restricted(graph, driven=driven, noisy=noisy, white=white)
@@ -218,7 +232,8 @@ class _Design:
             return cost + linear_sweep(program, white).centre if graph.n_linear else cost
 
         # Given the modes, noise has mean zero and no bearing on ξ, so its cost adds to the rest.
-        self._exact, driven = False, part(driven=True, noisy=False)
+        self._exact = False
+        driven = part(driven=True, noisy=False)
         if not graph.is_noisy:
             return driven_sweep(program, driven, disturbances)
         noise = part(driven=False, noisy=True, white=graph.is_certain)

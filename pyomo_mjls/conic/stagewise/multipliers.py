@@ -29,8 +29,11 @@ class Multipliers:
     """
 
     def __init__(self, program: Program, disturbances: Disturbances, graph: Graph) -> None:
-        self._program, self._graph, self._stages = program, graph, disturbances.stages
-        stages, k = self._stages, graph.copies
+        self._program = program
+        self._graph = graph
+        self._stages = disturbances.stages
+        stages = self._stages
+        k = graph.copies
         entered = {i for vertex in graph for i in vertex.entry.pieces}
         numbers = [stages.pieces[i].inequalities for i in entered]
         counts = np.bincount(
@@ -42,7 +45,8 @@ class Multipliers:
         self.price = total([Affine.zeros(k, k), *(self._limits[j] * self._sums[j] for j in sums)])
 
         # A budget also prices a slope g, since g'ξ is at most the set's support.
-        self._uncertainty, self._slope = disturbances.uncertainty, None
+        self._uncertainty = disturbances.uncertainty
+        self._slope = None
         if stages.has_linear_sums and disturbances.has_sums:
             columns = np.concatenate([stages.pieces[i].columns for i in entered])
             self._slope, support = self._priced_slope(columns)
@@ -53,14 +57,14 @@ class Multipliers:
 
         The first coordinates are the constants.
         """
-        k, columns = self._graph.copies, vertex.entry.columns
-        width, left = n_eta + k * len(columns), n_eta // k
+        k = self._graph.copies
+        columns = vertex.entry.columns
+        width = n_eta + k * len(columns)
+        left = n_eta // k
         terms = [Affine.zeros(width, width)]
         for piece in (self._stages.pieces[i] for i in vertex.entry.pieces):
-            places, left = (
-                np.append(0, left + np.arange(len(piece.columns))),
-                left + len(piece.columns),
-            )
+            places = np.append(0, left + np.arange(len(piece.columns)))
+            left = left + len(piece.columns)
             for j, weights in zip(piece.inequalities.tolist(), piece.weights, strict=True):
                 if j in self._sums:
                     terms.append(_kron(weights, places, self._sums[j], width))
@@ -101,7 +105,8 @@ def _limits_without_the_rest(disturbances: Disturbances, entered: set[int], read
         own = read[piece.inequalities]
         if i in entered or not own.any():
             continue
-        numbers, weights = piece.inequalities[own], piece.weights[own]
+        numbers = piece.inequalities[own]
+        weights = piece.weights[own]
         limits[numbers[np.linalg.eigvalsh(weights[:, 1:, 1:])[:, 0] < -_ROUND_OFF]] = np.inf
         if (slopes := 2 * weights[:, 0, 1:]).any():
             ends = [slopes * end[piece.columns] for end in disturbances.uncertainty.region.extent]

@@ -22,7 +22,8 @@ class Option(enum.Enum):
 
 def options_in_force(policy: PolicyStructure) -> list[Option]:
     """Return the options that change what a specification means, for a policy or a controller."""
-    horizon, delay = policy.system.horizon, policy.disturbance_delay
+    horizon = policy.system.horizon
+    delay = policy.disturbance_delay
     can_react = delay is not None and delay < horizon and policy.uncertainty.size > 0
     in_force = {
         Option.FOR_EVER: policy.information.for_ever,

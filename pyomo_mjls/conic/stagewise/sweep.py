@@ -61,7 +61,8 @@ def driven_sweep(
     program: Program, graph: Graph, disturbances: Disturbances, charges: Charges | None = None
 ) -> Affine:
     """Return a bound on the cost of a graph without noise, for every disturbance and chain."""
-    sweep, multipliers = _Sweep(program, graph), Multipliers(program, disturbances, graph)
+    sweep = _Sweep(program, graph)
+    multipliers = Multipliers(program, disturbances, graph)
     for n, vertex in enumerate(graph):
         if vertex.arcs:
             room = padded(sweep.rooms[n], graph.width(vertex)) + multipliers.room(
@@ -74,7 +75,8 @@ def driven_sweep(
 
 def noise_sweep(program: Program, graph: Graph) -> Charges:
     """Return, for each arc, a bound on all that its noise will cost under any chain."""
-    sweep, charges = _Sweep(program, graph), []
+    sweep = _Sweep(program, graph)
+    charges = []
     for n, vertex in enumerate(graph):
         branches = [sweep.branch(arc) for arc in vertex.arcs]
         if branches:
@@ -85,7 +87,8 @@ def noise_sweep(program: Program, graph: Graph) -> Charges:
 
 class _Sweep:
     def __init__(self, program: Program, graph: Graph) -> None:
-        self.program, self.graph = program, graph
+        self.program = program
+        self.graph = graph
         self.Y = [program.symmetric(vertex.n_s) for vertex in graph]
         self.G = [program.variables(vertex.n_s, vertex.n_eta) for vertex in graph]
         self.S, self.rooms, self.cost = value_matrices(program, graph)
@@ -95,7 +98,8 @@ class _Sweep:
 
     def branch(self, arc: Arc, charge: Affine | None = None) -> _Branch:
         """Return an arc, joined to the cost to go at its target."""
-        maps, ahead = arc.maps, arc.target
+        maps = arc.maps
+        ahead = arc.target
         terms = [self.S[ahead].congruence(maps.eta)]
         if maps.n_linear:
             terms.append(times_constant(maps.forcing(maps.linear)))
@@ -108,7 +112,8 @@ class _Sweep:
 
     def charge(self, branch: _Branch, n_eta: int) -> Affine:
         """Return a bound on the cost of the noise that enters along an arc."""
-        matrix, maps = branch.matrix[n_eta:, n_eta:], branch.maps
+        matrix = branch.matrix[n_eta:, n_eta:]
+        maps = branch.maps
         rows = vstack([maps.forcing(maps.squares), branch.onward])[:, n_eta:]
         if len(rows.values):
             bound = self.program.symmetric(rows.shape[1])
@@ -119,7 +124,9 @@ class _Sweep:
 
     def cover(self, n: int, room: Affine, branches: list[_Branch]) -> None:
         """Require that the cost to go at a vertex covers its step, under every chain."""
-        row, Y, n_s = Row.of(self.graph[n]), self.Y[n], self.graph[n].n_s
+        row = Row.of(self.graph[n])
+        Y = self.Y[n]
+        n_s = self.graph[n].n_s
         corners = row.corners()
         for p in corners or ():
             K, matrix = self._step(n, room.shape[0], branches, p)
@@ -148,11 +155,14 @@ class _Sweep:
 
         # The squares that do not read s go into a cone of their own, where that is less work.
         varying = rest.varying_rows()
-        order, height = width + len(A), int(varying.sum())
+        order = width + len(A)
+        height = int(varying.sum())
         apart = order**4 + (height + int(rest.used_columns().sum())) ** 4
         if apart > (order + height) ** 4:
-            A, B = np.vstack([A, np.zeros((height, A.shape[1]))]), vstack([B, rest[varying, :]])
-            rest, weights = rest[~varying, :], [*weights, Affine.of(np.eye(height))]
+            A = np.vstack([A, np.zeros((height, A.shape[1]))])
+            B = vstack([B, rest[varying, :]])
+            rest = rest[~varying, :]
+            weights = [*weights, Affine.of(np.eye(height))]
         matrix -= self.program.epigraph(Affine.zeros(width, width), rest)
 
         # A linear term tilt s is tilt (Y σ - G η) times the constant.

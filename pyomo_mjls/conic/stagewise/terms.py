@@ -28,7 +28,9 @@ def value_matrices(program: Program, graph: Graph) -> tuple[list[Affine], list[A
     k = graph.copies
     by_vertex = graph.for_ever and graph.is_certain
     costs: dict[int | None, Affine] = {}
-    S, rooms, terms = [], [], [Affine.zeros(k, k)]
+    S = []
+    rooms = []
+    terms = [Affine.zeros(k, k)]
     for number, vertex in enumerate(graph):
         n = vertex.n_eta
         matrix = room = program.symmetric(n) if vertex.arcs else Affine.zeros(n, n)

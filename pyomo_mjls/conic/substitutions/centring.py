@@ -36,7 +36,8 @@ def centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> Substit
     """Return the change of variables for gains with these numbers, if it is of use."""
     if not any(offsets.any() for offsets in policy.mismatch):
         return None
-    copy, uncertainty = policy.stated_copy, policy.uncertainty
+    copy = policy.stated_copy
+    uncertainty = policy.uncertainty
     plant = _with_even_chances(copy.system)
     delta, v = error_means(replace(copy, system=plant), uncertainty.centre)
     centred = _centred(copy, policy.mismatch, delta, v)
@@ -47,9 +48,13 @@ def centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> Substit
     if (feedback := feedback_by_window(policy)) is None:
         return None
     size = 1 + max(band.max(initial=-1) for band in numbers.values())
-    offset, rows, columns, values = np.zeros(size), [], [], []
+    offset = np.zeros(size)
+    rows = []
+    columns = []
+    values = []
     for (t, window), band in numbers.items():
-        h, H = band[:, 0], band[:, 1:]
+        h = band[:, 0]
+        H = band[:, 1:]
         inputs, outputs = np.nonzero(H >= 0)
         offset[h] = feedback[t][window] @ delta[t]
         rows.append(h[inputs])
@@ -76,7 +81,9 @@ def _with_even_chances(system: System) -> System:
 
 def _centred(copy: ModelCopy, known: Offsets, delta: Array, v: Array) -> ModelCopy:
     """Return the copy whose error is δ - δ̄, and whose purified outputs are v - v̄."""
-    plant, now, following = copy.system, delta[:-1, None, None], delta[1:, None, :, None]
+    plant = copy.system
+    now = delta[:-1, None, None]
+    following = delta[1:, None, :, None]
     seen = v[:, None, :, None]
     left = (
         _total(known.start[:, None], -delta[0][:, None]),

@@ -30,10 +30,12 @@ from pyomo_mjls.scenario_tree.tree import Window
 
 def innovations(policy: PolicyStructure, max_size: float) -> Substitution | None:
     """Return the change of variables for a policy with all gains, if it applies and is of use."""
-    copy, plant = policy.stated_copy, policy.system
+    copy = policy.stated_copy
+    plant = policy.system
     if not plant.n_u or any((M[:, :1] != M).any() for M in (plant.A, plant.C, copy.observer)):
         return None
-    better, feedback = _observer(plant, max_size), feedback_by_window(policy)
+    better = _observer(plant, max_size)
+    feedback = feedback_by_window(policy)
     if better is None or feedback is None or np.array_equal(better, copy.observer):
         return None
     return _substitution(copy, better, feedback)
@@ -55,13 +57,19 @@ def _substitution(
     copy: ModelCopy, better: Array, feedback: list[dict[Window, Array]]
 ) -> Substitution:
     """Return H = K T + F E, with the gains listed by time, window, input and column."""
-    system, L = copy.system, copy.observer
-    N, n_y = system.horizon, system.n_y
+    system = copy.system
+    L = copy.observer
+    N = system.horizon
+    n_y = system.n_y
     v = np.eye(N * n_y, 1 + N * n_y, 1).reshape(N, n_y, -1)
-    T, E = np.eye(1 + N * n_y), np.zeros((system.n_x, 1 + N * n_y))
-    blocks, offsets = [], []
+    T = np.eye(1 + N * n_y)
+    E = np.zeros((system.n_x, 1 + N * n_y))
+    blocks = []
+    offsets = []
     for t in range(N):
-        A, C, width = system.A[t, 0], system.C[t, 0], 1 + (t + 1) * n_y
+        A = system.A[t, 0]
+        C = system.C[t, 0]
+        width = 1 + (t + 1) * n_y
         T[width - n_y : width] -= C @ E
         blocks += [sparse.csr_array(T[:width, :width].T)] * (system.n_u * len(feedback[t]))
         offsets += [(F @ E[:, :width]).ravel() for F in feedback[t].values()]

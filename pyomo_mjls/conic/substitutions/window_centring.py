@@ -48,14 +48,18 @@ def window_centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> 
         return None
 
     size = 1 + max(band.max(initial=-1) for band in numbers.values())
-    offset, blocks, order, cancellation = np.zeros(size), [], [], 1.0
+    offset = np.zeros(size)
+    blocks = []
+    order = []
+    cancellation = 1.0
     for key, band in numbers.items():
         regressors, targets = np.hsplit(roots[key], [band.shape[1]])
         # A mask can give each input other regressors.
         patterns, pattern_of = np.unique(band >= 0, axis=0, return_inverse=True)
         found = [Decorrelation.of(regressors[:, read], CANCELLED) for read in patterns]
         for entry, pattern in enumerate(pattern_of.ravel()):
-            read, coordinates = patterns[pattern], found[pattern]
+            read = patterns[pattern]
+            coordinates = found[pattern]
             white = regressors[:, read] @ coordinates.inverse.T
             offset[band[entry, read]] = targets[:, entry] @ white @ coordinates.inverse
             blocks.append(sparse.csr_array(_invertible(coordinates).T))
@@ -81,7 +85,9 @@ def _window_moments(policy: PolicyStructure) -> dict[Key, Array]:
     digits too. With an infinite horizon, δ starts at zero, and the one step is repeated until each
     mode has reached each state, and each state every output that is remembered.
     """
-    plant, tree, information = policy.system, policy.tree, policy.information
+    plant = policy.system
+    tree = policy.tree
+    information = policy.information
     first_noise, *noises = white_noise(plant, policy.uncertainty)
     # Rows R with R'R the second moments of (1, δ, the earlier v that are read again), by node.
     if information.for_ever:
@@ -96,7 +102,8 @@ def _window_moments(policy: PolicyStructure) -> dict[Key, Array]:
     by_window: dict[Key, Array] = {}
     for t in times:
         maps = {mode: _step_maps(policy, t, mode, *noises) for mode in tree.modes(t)}
-        shown, entering = defaultdict(list), defaultdict(list)
+        shown = defaultdict(list)
+        entering = defaultdict(list)
         for edge in tree.edges(t):
             to_shown, to_next = maps[edge.mode]
             root = linalg.block_diag(roots[edge.source], np.eye(noises[0].shape[3]))
@@ -111,7 +118,10 @@ def _step_maps(
     policy: PolicyStructure, t: int, mode: int, state_noise: Array, output_noise: Array
 ) -> tuple[Array, Array]:
     """Return (r, F δ) and the next (1, δ, earlier v), over the present ones and the noise."""
-    plant, copy, known, at = policy.system, policy.stated_copy, policy.mismatch, (t, mode)
+    plant = policy.system
+    copy = policy.stated_copy
+    known = policy.mismatch
+    at = (t, mode)
     ends = np.cumsum([1, plant.n_x, _remembered(policy, t), state_noise.shape[3]])
     one, delta, earlier, noise = np.split(np.eye(ends[-1]), ends[:-1])
     v = plant.C[at] @ delta + known.output[at][:, None] * one + output_noise[at] @ noise

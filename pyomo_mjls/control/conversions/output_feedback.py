@@ -40,8 +40,10 @@ class OutputFeedback(NamedTuple):
 
 def to_output_feedback(law: ControlLaw, path: Window) -> OutputFeedback:
     """Return the inputs as maps of y."""
-    recursion, (one, outputs) = Recursion(law), _unit_maps(law.system)
-    state, inputs = one * recursion.start, []
+    recursion = Recursion(law)
+    (one, outputs) = _unit_maps(law.system)
+    state = one * recursion.start
+    inputs = []
     for t, (mode, y) in enumerate(zip(path, outputs, strict=True)):
         inputs.append(recursion.input(t, law.information.window(path[: t + 1]), mode, state, y))
         state = recursion.advance(t, mode, state, y, inputs[-1])
@@ -51,7 +53,8 @@ def to_output_feedback(law: ControlLaw, path: Window) -> OutputFeedback:
 
 def from_output_feedback(copy: ModelCopy, feedback: Any) -> Gains:
     """Return the gains, for full memory, that give the inputs as maps of v."""
-    system, N = copy.system, copy.system.horizon
+    system = copy.system
+    N = copy.system.horizon
     if (count := max(count_windows(system.chain, N, N - 1))) > _MOST_PATHS:
         raise ValueError(
             f"Output feedback needs gains for each mode path, and the system has {count:.3g} of "
@@ -63,7 +66,8 @@ def from_output_feedback(copy: ModelCopy, feedback: Any) -> Gains:
     for path in ScenarioTree(system.chain, N, N - 1).windows(N - 1):
         law = _checked_law(system, lookup(path), _labelled(system, path))
         one, purified = _unit_maps(system)
-        estimate, regressors = one * copy.offsets.start, one
+        estimate = one * copy.offsets.start
+        regressors = one
         for t, mode in enumerate(path):
             width = 1 + (t + 1) * system.n_y
             rows = law[t, :, :width]
@@ -110,10 +114,13 @@ def _lookup(system: System, feedback: Any) -> Callable[[Window], Any]:
 
 def _checked_law(system: System, pair: Any, path: tuple[Any, ...]) -> Array:
     """Return [g, G] cut by time, with shape (N, n_u, 1 + N n_y)."""
-    N, n_u, n_y = system.horizon, system.n_u, system.n_y
+    N = system.horizon
+    n_u = system.n_u
+    n_y = system.n_y
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"feedback must give a pair (g, G), but for {path} gives {pair!r:.60}.")
-    g, G = real_array(f"g for {path}", pair[0]), real_array(f"G for {path}", pair[1])
+    g = real_array(f"g for {path}", pair[0])
+    G = real_array(f"G for {path}", pair[1])
     if g.shape not in ((N * n_u,), (N * n_u, 1), (N, n_u)) or G.shape != (N * n_u, N * n_y):
         raise ValueError(
             f"feedback must give g of shape ({N * n_u},) and G of shape {(N * n_u, N * n_y)}, with "

@@ -34,7 +34,8 @@ class StateSpaces(dict[tuple[Any, ...], Any]):
 
 def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
     """Return the models of a controller that runs for ever."""
-    plant, information = law.system, law.information
+    plant = law.system
+    information = law.information
     if not information.for_ever:
         raise ValueError(
             "Only a controller with constant gains is a set of state-space models, but this one "
@@ -45,7 +46,8 @@ def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
     _require_only_the_window(law)
     control = _import_control()
 
-    recursion, k = Recursion(law), 0 if information.is_blind else information.mode_delay
+    recursion = Recursion(law)
+    k = 0 if information.is_blind else information.mode_delay
     ages = range(k + len(information.outputs_read(0)) - 1, k, -1)
     names = [
         "one",
@@ -54,7 +56,8 @@ def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
         *_lagged("output ", plant.output_names, range(k, 0, -1)),
         *_lagged("input ", plant.input_names, range(k, 0, -1)),
     ]
-    n, models = len(names), StateSpaces()
+    n = len(names)
+    models = StateSpaces()
     maps = {window: _step(law, recursion, window, k) for window in law.tree.windows(0)}
     kept = slice(0 if any(matrix[1:, 0].any() for matrix in maps.values()) else 1, n)
     for window, matrix in maps.items():
@@ -64,7 +67,8 @@ def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
             inputs=_signal_names(plant.output_names),
             outputs=_signal_names(plant.input_names),
         )
-    copy, first = law.model_copy, int(plant.chain.initial.argmax())
+    copy = law.model_copy
+    first = int(plant.chain.initial.argmax())
     expected = copy.output(0, first, copy.offsets.start) + copy.earlier
     waiting = np.concatenate([np.tile(expected, k), np.zeros(k * plant.n_u)])
     models.initial_state = np.append(recursion.start, waiting)[kept]
@@ -73,10 +77,13 @@ def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
 
 def _step(law: ControlLaw, recursion: Recursion, window: Window, k: int) -> Array:
     """Return [[A, B], [C, D]] for the state: that of time t - k, and the y and u since."""
-    plant, reports = law.system, law.information.reports
+    plant = law.system
+    reports = law.information.reports
     sizes = [len(recursion.start), *[plant.n_y] * k, *[plant.n_u] * k]
     state, *recent, now = np.hsplit(np.eye(sum(sizes) + plant.n_y), np.cumsum(sizes))
-    ys, us, states = [*recent[:k], now], recent[k:], [state]
+    ys = [*recent[:k], now]
+    us = recent[k:]
+    states = [state]
     # What the gains read is the same for every mode that fits, in each of these steps.
     mode = next(i for i in law.tree.modes(0) if window[-1:] in ((), (reports[i],)))
     for y, u in zip(ys, us, strict=False):

@@ -26,7 +26,9 @@ _OPTIONS = ("memory", "output_memory", "purify", "depth", "disturbance_delay")
 
 def stored(controller: ControlLaw) -> dict[str, Any]:
     """Return a controller as plain data."""
-    system, uncertainty, copy = controller.system, controller.uncertainty, controller.model_copy
+    system = controller.system
+    uncertainty = controller.uncertainty
+    copy = controller.model_copy
     observed = controller.observed
     return {
         "chain": {

@@ -43,13 +43,14 @@ class Bundle:
         cls, controller: Controller, modes: Modes, zeta: Array, *, noisy: bool = False
     ) -> Bundle:
         """Return runs at time 0. Each noise is a further source if `noisy`, and else zero."""
-        plant, root = controller.system, psd_factor(controller.system.x0_cov)
-        n_noise, given = len(root) + plant.horizon * plant.n_e, zeta.shape[2]
-        count, width = len(modes), given + n_noise * noisy
-        zeta, noise = (
-            np.pad(zeta, [(0, 0), (0, 0), (0, width - given)]),
-            np.eye(n_noise, width, given),
-        )
+        plant = controller.system
+        root = psd_factor(controller.system.x0_cov)
+        n_noise = len(root) + plant.horizon * plant.n_e
+        given = zeta.shape[2]
+        count = len(modes)
+        width = given + n_noise * noisy
+        zeta = np.pad(zeta, [(0, 0), (0, 0), (0, width - given)])
+        noise = np.eye(n_noise, width, given)
         w, estimate = (np.zeros((count, n, width)) for n in (plant.layout.width, plant.n_x))
         w[:, : plant.n_x] = zeta[:, : plant.n_x] + root.T @ noise[: len(root)]
         w[:, : plant.n_x, 0] += plant.x0
@@ -67,9 +68,13 @@ class Bundle:
 
     def advance(self, t: int) -> None:
         """Fill in u_t and x_{t+1}."""
-        plant, copy, at = self.controller.system, self.controller.model_copy, (t, self.modes[:, t])
-        layout, one = plant.layout, np.eye(1, self.w.shape[2])
-        x, d = self.w[:, layout.x(t)], self.zeta[:, layout.d(t)]
+        plant = self.controller.system
+        copy = self.controller.model_copy
+        at = (t, self.modes[:, t])
+        layout = plant.layout
+        one = np.eye(1, self.w.shape[2])
+        x = self.w[:, layout.x(t)]
+        d = self.zeta[:, layout.d(t)]
         e = self.noise[t * plant.n_e : (t + 1) * plant.n_e]
         self.v[:, t] = v = (
             plant.C[at] @ (x - self.estimate)
@@ -77,7 +82,8 @@ class Bundle:
             + plant.Ds[at] @ e
             - copy.offsets.output[at][..., None] * one
         )
-        bands, first = self._bands(t), self.controller.information.outputs_read(t).start
+        bands = self._bands(t)
+        first = self.controller.information.outputs_read(t).start
         read = self.v[:, first : t + 1].reshape(len(x), -1, one.size)
         u = copy.feedback[at] @ self.estimate + bands[..., :1] * one + bands[..., 1:] @ read
         pushed = plant.B[at] @ u

@@ -42,7 +42,8 @@ class _Fit:
 
     def __init__(self, controller: Controller, count: int) -> None:
         self.magnitudes = Magnitudes(controller.system, controller.uncertainty, float)
-        self._shared, self._count = SharedRows(count), count
+        self._shared = SharedRows(count)
+        self._count = count
         self.envelopes = Envelopes(controller, self._shared, self.magnitudes)
         self.program = self.envelopes.program()
         self.wanted = Affine.of(1.0, 1 + np.arange(count)[:, None])
@@ -74,13 +75,15 @@ def certify_entries(
     """Return a bound on each entry of a signal, on every path and for every ζ."""
     readout = Readout.of(signal)
     occurs = can_count(controller.system.chain, readout, when)
-    readout, count = readout[occurs], int(occurs.sum())
+    readout = readout[occurs]
+    count = int(occurs.sum())
     bounds = np.full(signal.size, -math.inf)
     if count:
         fit = _Fit(controller, 2 * count)
         sizes = fit.magnitudes.levels(readout)
         origin = readout.offset if upper is None else upper[occurs]
-        level, excess = fit.wanted[:count, :], fit.wanted[count:, :]
+        level = fit.wanted[:count, :]
+        excess = fit.wanted[count:, :]
         keep_below(fit.program, fit.envelopes, readout, when, level.scaled(sizes) + origin[:, None])
         fit.program.require(Cone.NONNEGATIVE, vstack([excess, excess - level]))
         costs = np.repeat([1.0, _SPARE] if upper is None else [_SPARE, 1.0], count)
@@ -91,14 +94,17 @@ def certify_entries(
 def certify_mean(controller: Controller, form: Form, V: Array) -> float:
     """Return a bound on e'V e plus the mean of a form's maxima, for every ζ, with e = (1, ξ)."""
     fit = _Fit(controller, 1)
-    constant, V = V[0, 0], V.copy()
+    constant = V[0, 0]
+    V = V.copy()
     V[0, 0] = 0.0
     unit = form_size(fit.magnitudes, form, controller.system)
     mean, _ = mean_of_maxima(fit.program, fit.envelopes, form, unit)
     room = fit.wanted - mean[:, 0]
     slope = mean.scaled(columns=np.arange(len(V)) > 0) + 2 * V[:1] / unit
     if V[1:, 1:].any():
-        half, V[0], V[:, 0] = np.eye(len(V), 1) @ slope * 0.5, 0.0, 0.0
+        half = np.eye(len(V), 1) @ slope * 0.5
+        V[0] = 0.0
+        V[:, 0] = 0.0
         square = MeanSquare(Affine.zeros(0, len(V)), half + half.T + V / unit, Affine.zeros(0, 1))
         s_lemma(fit.program, controller.loop, room, square)
     else:

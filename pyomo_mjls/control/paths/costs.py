@@ -67,13 +67,15 @@ def worst_cvar(
     """
     require_controller(controller)
     refuse_options("worst_cvar", controller, FINITE)
-    form, risk = numeric_form(controller.system, form)[0], read_risk(risk)
+    form = numeric_form(controller.system, form)[0]
+    risk = read_risk(risk)
     require_piecewise_linear(form, controller.system)
 
     def cvar(e: Array) -> tuple[Array, Array, bool]:
         found = run_outcomes(controller, form, e, of_mean=risk == 1, thorough=thorough)
         rows, noise = np.split(found.costs, [e.shape[1]], axis=2)
-        means, deviations = (rows * e).sum(axis=2).T, np.linalg.norm(noise, axis=2).T
+        means = (rows * e).sum(axis=2).T
+        deviations = np.linalg.norm(noise, axis=2).T
         tails = [
             tail_of(found.chances, *pair, risk) for pair in zip(means, deviations, strict=True)
         ]
@@ -135,16 +137,21 @@ def _worst(
     thorough: bool,
 ) -> WorstCase:
     """Maximise a convex function, which gives values and slopes at some e = (1, ξ)."""
-    uncertainty, n = controller.uncertainty, controller.uncertainty.size
-    points, best, worst = np.zeros((1, n)), -math.inf, np.zeros(n)
+    uncertainty = controller.uncertainty
+    n = controller.uncertainty.size
+    points = np.zeros((1, n))
+    best = -math.inf
+    worst = np.zeros(n)
     if n and thorough:
         directions = np.random.default_rng(0).normal(size=(_STARTS, n))
-        directions[0], directions[1] = 1.0, -1.0
+        directions[0] = 1.0
+        directions[1] = -1.0
         points = np.vstack([points, uncertainty.region.support(directions)[1]])
     for _ in range(_STEPS if thorough else 2):
         values, slopes, exact = function(np.column_stack([np.ones(len(points)), points]))
         if values.max() > best:
-            best, worst = float(values.max()), points[values.argmax()]
+            best = float(values.max())
+            worst = points[values.argmax()]
         if not n or np.allclose(points, moved := uncertainty.region.support(slopes[:, 1:])[1]):
             break
         points = moved

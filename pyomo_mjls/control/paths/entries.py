@@ -83,22 +83,24 @@ def worst_path_entries(
         If False, the search is short, and `certified` is infinite.
     """
     require_controller(controller)
-    plant, uncertainty = controller.system, controller.uncertainty
+    plant = controller.system
+    uncertainty = controller.uncertainty
     refuse_options("worst_path_entries", controller, FINITE)
-    signal, modes = numeric_signal(plant, signal), read_when(plant.chain, when)
+    signal = numeric_signal(plant, signal)
+    modes = read_when(plant.chain, when)
     upper = None if upper is None else signal.entrywise("upper", upper).astype(float)
     if not signal.size:
         return []
     search = _Search(controller, concatenate([signal]), modes)
-    steps, room = (
-        int(search.last.max()) + 1,
-        affordable(controller, 1 + uncertainty.size, thorough=thorough),
-    )
-    certified, factor = np.full(signal.size, math.inf), math.inf
+    steps = int(search.last.max()) + 1
+    room = affordable(controller, 1 + uncertainty.size, thorough=thorough)
+    certified = np.full(signal.size, math.inf)
+    factor = math.inf
     if max(count_windows(plant.chain, steps, steps)) <= room:
         bounds = search.consider(_all_paths(plant.chain, steps, plant.horizon), exhaust=thorough)
         if thorough:
-            certified, factor = bounds, 1.0
+            certified = bounds
+            factor = 1.0
     else:
         search.consider(_random_paths(plant.chain, plant.horizon, room))
         for _ in range(_ROUNDS if thorough else 1):
@@ -119,7 +121,9 @@ class _Search:
     """The worst path and ξ found so far for each entry of a signal, and the value there."""
 
     def __init__(self, controller: Controller, signal: Signal, when: Mask) -> None:
-        self.controller, self.signal, self.when = controller, signal, when
+        self.controller = controller
+        self.signal = signal
+        self.when = when
         self.last = Readout.of(signal).last
         self.values = np.full(signal.size, -math.inf)
         self.points = np.zeros((signal.size, controller.uncertainty.size))
@@ -130,14 +134,17 @@ class _Search:
 
         A box around the set ranks the paths, since the set itself may take a solve for each.
         """
-        region, entries = self.controller.uncertainty.region, np.arange(self.signal.size)
+        region = self.controller.uncertainty.region
+        entries = np.arange(self.signal.size)
         rows = Bundle.run(self.controller, paths, over_the_set(self.controller)).values(self.signal)
         ends = [rows[..., 1:] * end for end in region.extent]
         bounds = rows[..., 0] + np.maximum(*ends).sum(axis=2)
         bounds[~self.when[paths[:, self.last]]] = -math.inf
-        order, done = np.argsort(-bounds, axis=0, kind="stable"), 0
+        order = np.argsort(-bounds, axis=0, kind="stable")
+        done = 0
         while done < len(paths) and (exhaust or not done):
-            batch, done = order[done : 4 * done + 2], 4 * done + 2
+            batch = order[done : 4 * done + 2]
+            done = 4 * done + 2
             rank, entry = np.nonzero(bounds[batch, entries] > self.values)
             if not len(entry):
                 break
@@ -148,17 +155,16 @@ class _Search:
             values = rows[path, entry, 0] + (rows[path, entry, 1:] * points).sum(axis=1)
             better = np.flatnonzero(values > self.values[entry])
             better = better[np.argsort(values[better])]  # the last of equal indices is kept
-            self.values[entry[better]], self.points[entry[better]] = values[better], points[better]
+            self.values[entry[better]] = values[better]
+            self.points[entry[better]] = points[better]
             self.paths[entry[better]] = paths[path[better]]
         return bounds.max(axis=0)
 
     def improve(self, thorough: bool) -> bool:
         """Change the one mode of each entry's path that raises it most. Say whether any rose."""
-        controller, chain, before = (
-            self.controller,
-            self.controller.system.chain,
-            self.values.copy(),
-        )
+        controller = self.controller
+        chain = self.controller.system.chain
+        before = self.values.copy()
         open_to = (np.arange(self.paths.shape[1]) <= self.last[:, None]) & (before > -math.inf)[
             :, None
         ]
@@ -175,7 +181,8 @@ class _Search:
         keep &= self.when[paths[np.arange(len(paths)), self.last[entry]]]
         if not keep.any():
             return False
-        entry, paths = entry[keep], paths[keep]
+        entry = entry[keep]
+        paths = paths[keep]
         zeta = controller.uncertainty.at(self.points)[entry, :, None]
         w = Bundle.run(controller, paths, zeta).w[..., 0]
         values = self.signal.matrix[entry].multiply(w).sum(axis=1) + self.signal.offset[entry]
@@ -203,18 +210,17 @@ def _random_paths(chain: MarkovChain, horizon: int, room: int) -> Modes:
 
     Worst cases tend to stay in one mode, so the paths change theirs at rates from never to always.
     """
-    random, reachable, follows = (
-        np.random.default_rng(0),
-        chain.reachable(horizon),
-        chain.transition > 0,
-    )
+    random = np.random.default_rng(0)
+    reachable = chain.reachable(horizon)
+    follows = chain.transition > 0
 
     def draw(allowed: Mask, present: Modes, changes: Array) -> Modes:
         scores = allowed * (1 + random.random(allowed.shape))
         scores[np.arange(len(present)), present] *= 1 + (random.random(len(present)) >= changes)
         return scores.argmax(axis=1)
 
-    paths, covered = np.empty((0, horizon), np.intp), np.zeros_like(reachable)
+    paths = np.empty((0, horizon), np.intp)
+    covered = np.zeros_like(reachable)
     while (reachable & ~covered).any():
         missing = np.argwhere(reachable & ~covered)[::-1]
         times, modes = missing[np.arange(max(min(room, _SAMPLES), 1)) % len(missing)].T
@@ -227,5 +233,6 @@ def _random_paths(chain: MarkovChain, horizon: int, room: int) -> Modes:
             new[:, t] = np.where(
                 t > times, draw(follows[new[:, t - 1]], new[:, t - 1], changes), new[:, t]
             )
-        paths, covered[np.arange(horizon), new] = np.vstack([paths, new]), True
+        paths = np.vstack([paths, new])
+        covered[np.arange(horizon), new] = True
     return paths

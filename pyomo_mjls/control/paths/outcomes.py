@@ -40,10 +40,13 @@ def run_outcomes(
 
     With `of_mean`, each row bounds the cost's mean over the noise, and else the cost itself.
     """
-    plant, chain = controller.system, controller.system.chain
+    plant = controller.system
+    chain = controller.system.chain
     modes = np.zeros((1, plant.horizon), np.intp)
     bundle = Bundle.start(controller, modes, over_the_set(controller), noisy=True)
-    chances, costs, exact = np.ones(1), np.zeros((1, len(e), bundle.w.shape[2])), True
+    chances = np.ones(1)
+    costs = np.zeros((1, len(e), bundle.w.shape[2]))
+    exact = True
     room = affordable(controller, costs.shape[2], thorough=thorough) // (4 if e.shape[1] > 1 else 1)
     terms = _terms_by_step(form, plant)
     for t in range(max(terms, default=0) + 1):
@@ -52,11 +55,14 @@ def run_outcomes(
                 bundle, t, chances, costs[:, 0, : e.shape[1]] @ e[0], room
             )
             exact &= len(first) == len(costs)
-            bundle, costs = bundle.mixed(shares, bundle.modes[first]), combine(shares, costs)
+            bundle = bundle.mixed(shares, bundle.modes[first])
+            costs = combine(shares, costs)
         rows = chain.transition[bundle.modes[:, t - 1]] if t else chain.initial[None]
         runs, following = np.nonzero(rows)
         modes = bundle.modes[runs]
-        modes[:, t], chances, costs = following, chances[runs] * rows[runs, following], costs[runs]
+        modes[:, t] = following
+        chances = chances[runs] * rows[runs, following]
+        costs = costs[runs]
         bundle = bundle.mixed(sparse.eye_array(len(rows), format="csr")[runs], modes)
         bundle.advance(t)
         for mode, signal, groups in terms.get(t, ()):
@@ -110,7 +116,8 @@ def _below_maxima(options: Array, e: Array, of_mean: bool) -> tuple[Array, bool]
         return rows.sum(axis=1), True
     if of_mean:
         rivals = options[:, :, :, None] - rows[:, :, None]
-        mean, deviation = (rivals[..., :n] * e).sum(axis=4), np.linalg.norm(rivals[..., n:], axis=4)
+        mean = (rivals[..., :n] * e).sum(axis=4)
+        deviation = np.linalg.norm(rivals[..., n:], axis=4)
         t = np.divide(mean, deviation, out=np.full(mean.shape, -40.0), where=deviation > 0)
         rivals *= special.ndtr(t)[..., None]
         rivals[..., 0] += deviation * np.exp(-(t**2) / 2) / math.sqrt(2 * math.pi)

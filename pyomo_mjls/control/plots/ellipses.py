@@ -79,7 +79,8 @@ def covariance_ellipses(
     ax.plot(*means[times[0] : times[-1] + 1].T, color="0.5", linewidth=0.8, label="mean")
     named = {times[i] for i in np.linspace(0, len(times) - 1, 6).round().astype(int)}
     for t, shade in zip(times, np.linspace(0.85, 0, len(times)), strict=True):
-        color, label = colormaps["viridis"](shade), f"t = {t}" if t in named else None
+        color = colormaps["viridis"](shade)
+        label = f"t = {t}" if t in named else None
         ax.plot(*_ellipse(means[t], covariances[t], deviations), color=color, label=label)
         ax.plot(*means[t], ".", color=color)
     if bound is not None:
@@ -102,5 +103,6 @@ def _ellipse(mean: Array, covariance: Array, deviations: float) -> Array:
     """Return the outline (2, points), by a formula that holds in any units and at any rank."""
     roots = np.sqrt(covariance.diagonal().clip(min=0))
     correlation = covariance[0, 1] / roots.prod() if roots.all() else 0.0
-    angles, phase = np.linspace(0, 2 * np.pi, 181), np.arccos(np.clip(correlation, -1, 1))
+    angles = np.linspace(0, 2 * np.pi, 181)
+    phase = np.arccos(np.clip(correlation, -1, 1))
     return mean[:, None] + deviations * roots[:, None] * np.cos([angles, angles + phase])

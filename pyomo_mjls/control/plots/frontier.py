@@ -30,11 +30,13 @@ def trade_off(
         The curve's name in the legend, for drawing several on the same axes.
     ax : matplotlib.axes.Axes, optional
     """
-    (xs, x_name), (ys, y_name) = _column("x", x, table), _column("y", y, table)
+    (xs, x_name) = _column("x", x, table)
+    (ys, y_name) = _column("y", y, table)
     if len(xs) != len(ys):
         raise ValueError(f"x and y must be equally long, but have {len(xs)} and {len(ys)} values.")
     order = np.argsort(xs, kind="stable")
-    xs, ys = xs[order], ys[order]
+    xs = xs[order]
+    ys = ys[order]
 
     ax = canvas.axes(ax)
     (line,) = ax.plot(xs, ys, marker="o", label=None if label is None else str(label))
@@ -59,7 +61,8 @@ def _column(argument: str, values: Any, table: Any) -> tuple[Array, Any]:
             raise TypeError(f"{argument} names the column {values!r}, so pass table= as well.")
         if values not in (columns := list(getattr(table, "columns", table))):
             raise ValueError(f"{argument} must be one of the columns {columns}, but is {values!r}.")
-        name, values = values, table[values]
+        name = values
+        values = table[values]
     try:
         if hasattr(values, "iloc"):
             values = values.to_numpy(dtype=float, na_value=np.nan)

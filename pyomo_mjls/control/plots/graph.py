@@ -33,7 +33,8 @@ def scenario_tree(
     require_type("chain", chain, MarkovChain, "Pass system.chain.")
     if horizon == float("inf"):
         raise ValueError("horizon must be finite, but is inf. The tree repeats: draw a few steps.")
-    horizon, memory = whole_number("horizon", horizon, minimum=1), whole_number("memory", memory)
+    horizon = whole_number("horizon", horizon, minimum=1)
+    memory = whole_number("memory", memory)
     if (count := max(count_windows(chain, horizon, memory))) > _MOST_WINDOWS:
         raise ValueError(
             f"memory={memory} gives {count:.6g} windows at one time, and this plot has room for "

@@ -47,13 +47,12 @@ def path_boxes(
     require_controller(controller)
     system = controller.system
     names = canvas.names_of(system, of, ("states", "inputs", "outputs"))
-    (entry,), paths = (
-        canvas.chosen([entry], names),
-        chosen_paths(system, paths, steps, most=8),
-    )
+    (entry,) = canvas.chosen([entry], names)
+    paths = chosen_paths(system, paths, steps, most=8)
     samples = [getattr(r, of)[:, :, entry] for r in _runs(controller, paths, runs, seed, zeta)]
 
-    ax, width = canvas.axes(ax), 0.8 / len(paths)
+    ax = canvas.axes(ax)
+    width = 0.8 / len(paths)
     for number, (path, values) in enumerate(zip(paths, samples, strict=True)):
         color = f"C{number}"
         parts = ax.boxplot(
@@ -107,10 +106,8 @@ def path_averages(
     """
     require_controller(controller)
     system = controller.system
-    (form, _), paths = (
-        numeric_form(system, form),
-        chosen_paths(system, paths, steps, most=64, few=12),
-    )
+    (form, _) = numeric_form(system, form)
+    paths = chosen_paths(system, paths, steps, most=64, few=12)
     bound = None if bound is None else real_number("bound", bound)
     averages = [r.evaluate(form).mean() for r in _runs(controller, paths, runs, seed, zeta)]
 

@@ -65,14 +65,16 @@ def fan(
         size = {"figsize": (7.2, 1.2 + 1.8 * len(groups))} if len(groups) > 1 else {}
         panels = canvas.panels(None, len(groups), **size)
     elif isinstance(ax, Iterable):
-        groups, panels = [[n] for n in range(len(series))], canvas.panels(np.array(ax).ravel(), 0)
+        groups = [[n] for n in range(len(series))]
+        panels = canvas.panels(np.array(ax).ravel(), 0)
         if len(panels) != len(series):
             raise TypeError(
                 f"ax must be one matplotlib Axes, or one for each of the {len(series)} entries, "
                 f"but holds {len(panels)}."
             )
     else:
-        groups, panels = [list(range(len(series)))], [canvas.axes(ax)]
+        groups = [list(range(len(series)))]
+        panels = [canvas.axes(ax)]
 
     is_stacked = ax is None and len(panels) > 1
     title = "median; bands hold " + ", ".join(f"{100 * p:g}%" for p in levels)
@@ -97,7 +99,8 @@ def fan(
 
 
 def _draw(ax: Axes, series: Series, levels: Array, color: Any) -> None:
-    times, values = series.times, series.values
+    times = series.times
+    values = series.values
     marker = "." if len(times) <= 60 else ""
     (line,) = ax.plot(
         times, np.median(values, axis=0), marker=marker, label=series.name, color=color

@@ -27,7 +27,8 @@ def chosen_paths(system: System, paths: Any, steps: Any, most: int, few: int = 0
         )
     if paths is not None:
         return np.atleast_2d(mode_paths(system, paths, "paths", steps=steps))
-    chain, N = system.chain, steps or system.horizon
+    chain = system.chain
+    N = steps or system.horizon
     if math.inf == N:
         raise ValueError("steps or paths must be given, as the horizon is infinite. Try steps=50.")
     if (count := max(count_windows(chain, N, N - 1))) <= most:
@@ -76,7 +77,9 @@ def _log_chance(chain: MarkovChain, path: Any) -> float:
 
 def _likeliest(chain: MarkovChain, steps: int, rewards: Array) -> tuple[int, ...]:
     """Return the path with the most log-probability plus rewards, by Viterbi's recursion."""
-    logs, scores, pointers = _logs(chain.transition), _logs(chain.initial) + rewards, []
+    logs = _logs(chain.transition)
+    scores = _logs(chain.initial) + rewards
+    pointers = []
     for _ in range(steps - 1):
         extended = scores[:, None] + logs + rewards
         scores = extended.max(axis=0)

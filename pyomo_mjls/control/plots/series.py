@@ -51,7 +51,8 @@ def read_series(runs: Trajectories, of: Any, entries: Any, lower: Any, upper: An
 
 
 def _of_signal(runs: Trajectories, signal: Signal) -> list[Series]:
-    values, labels = runs.evaluate(signal), signal.entry_labels()
+    values = runs.evaluate(signal)
+    labels = signal.entry_labels()
     times = np.array([label.time or 0 for label in labels])
     # Rows that are called alike at one time are still different entries.
     seen: Counter[Any] = Counter()

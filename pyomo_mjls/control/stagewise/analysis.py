@@ -68,8 +68,11 @@ def spectral_radius(controller: Controller) -> float:
 class _Analysis:
     def __init__(self, controller: Controller, quick: bool) -> None:
         prove_stability(controller)
-        self.controller, self.chain, self.quick = controller, controller.system.chain, quick
-        self.uncertainty, self.disturbances = controller.uncertainty, Disturbances(controller)
+        self.controller = controller
+        self.chain = controller.system.chain
+        self.quick = quick
+        self.uncertainty = controller.uncertainty
+        self.disturbances = Disturbances(controller)
 
     def worst(self, cost: Cost) -> WorstCase:
         if not len(cost.squares) and cost.n_linear and self._has_linear_bounds:
@@ -77,7 +80,8 @@ class _Analysis:
             return self._linear_cases(centre, slopes, rises)[0]
         graph = self._graph(cost)
         found = search(graph, self.uncertainty, self.chain, quick=self.quick)
-        certified, is_exact = math.inf, graph.is_certain and not graph.is_disturbed
+        certified = math.inf
+        is_exact = graph.is_certain and not graph.is_disturbed
         is_exact |= not (graph.has_squares or graph.n_linear)
         if not (self.quick or is_exact):
             steps = 1 if graph.for_ever else max(len(np.unique(cost.squares.last)), 1)
@@ -104,7 +108,8 @@ class _Analysis:
             variances = means_and_covariance(graph, self.chain)[1].diagonal()
             scale = np.sqrt(np.maximum(variances, abs(bound.diagonal())))
         scale = np.where(np.asarray(scale) > 0, scale, np.ones(k))
-        graph, units = self._graph(Cost.of_squares(rows.divided_by(scale))), np.outer(scale, scale)
+        graph = self._graph(Cost.of_squares(rows.divided_by(scale)))
+        units = np.outer(scale, scale)
         if self.controller.tree.is_single_path(1):
             graph = graph.pinned(centre)  # ξ then moves the mean alone
 

@@ -42,10 +42,13 @@ def linear_bounds(graph: Graph, disturbances: Disturbances) -> tuple[Array, Arra
     They are the means at ξ = 0, their slopes in a ξ that ignores the modes, and the most that ξ can
     add if it reacts to them. The last needs a set that bounds each step by itself.
     """
-    n_rows, uncertainty = graph.n_linear, disturbances.uncertainty
-    bases, terms = [np.zeros((vertex.n_eta, n_rows)) for vertex in graph], []
+    n_rows = graph.n_linear
+    uncertainty = disturbances.uncertainty
+    bases = [np.zeros((vertex.n_eta, n_rows)) for vertex in graph]
+    terms = []
     for vertex, base in zip(graph, bases, strict=True):
-        varies, own = (np.arange(vertex.n_eta) > 0)[:, None], []
+        varies = (np.arange(vertex.n_eta) > 0)[:, None]
+        own = []
         for arc in vertex.arcs:
             base += arc.probability * varies * arc.maps.exogenous[:, : vertex.n_eta].T
             own.append((arc.target, arc.probability * varies * arc.maps.eta[:, : vertex.n_eta].T))
@@ -53,7 +56,8 @@ def linear_bounds(graph: Graph, disturbances: Disturbances) -> tuple[Array, Arra
     to_go = linear_recursion(bases, terms, cyclic=graph.for_ever)
 
     # Slopes on different steps share a row of directions, since the set is their product.
-    centre, directions = np.zeros(n_rows), {}
+    centre = np.zeros(n_rows)
+    directions = {}
     filled = np.zeros(uncertainty.size, int)
     for vertex, weight in zip(graph, graph.weights, strict=True):
         mean = np.zeros((n_rows, graph.width(vertex)))
@@ -84,7 +88,8 @@ def _bound(program: Program, graph: Graph, disturbances: Disturbances, k: int) -
         else:
             P, _, _ = value_matrices(program, noise)
             for n, vertex in enumerate(noise):
-                matrices, own = [_value(program, arc, P) for arc in vertex.arcs], vertex.n_eta
+                matrices = [_value(program, arc, P) for arc in vertex.arcs]
+                own = vertex.n_eta
                 charges[n] = [partial_trace(M[own:, own:], k) for M in matrices]
                 if matrices:
                     dominate_mean(program, Row.of(vertex), P[n], [M[:own, :own] for M in matrices])

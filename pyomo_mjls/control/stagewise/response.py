@@ -41,8 +41,11 @@ class Response:
     """
 
     def __init__(self, graph: Graph, size: int) -> None:
-        self.constant, graph = 0.0, about_mean(graph)
-        couplings, pushes, curvatures = [], [], []
+        self.constant = 0.0
+        graph = about_mean(graph)
+        couplings = []
+        pushes = []
+        curvatures = []
         terms: list[list[tuple[int, Array]]] = [[] for _ in graph]
         starts = np.cumsum([0, *(vertex.n_eta for vertex in graph)])
         self._ones = np.zeros((starts[-1], 1))
@@ -50,7 +53,9 @@ class Response:
         for n, (vertex, matrices) in enumerate(zip(graph, arc_values(graph), strict=True)):
             if not vertex.arcs:
                 continue
-            weight, columns, own = graph.weights[n], vertex.entry.columns, vertex.n_eta
+            weight = graph.weights[n]
+            columns = vertex.entry.columns
+            own = vertex.n_eta
             Phi = vertex.mean(matrices)
             self.constant += weight * Phi[0, 0]
             couplings.append((columns, starts[n] + np.arange(own), Phi[own:, :own]))
@@ -135,7 +140,10 @@ def means_and_covariance(graph: Graph, chain: MarkovChain) -> tuple[Array, Array
     The mean has a row for each step of the chain's `limit_cycle`, and each step's covariance is
     taken about its own.
     """
-    modes, weights, means, deviations = [], [], [], []
+    modes = []
+    weights = []
+    means = []
+    deviations = []
     for chance, part in classes(graph, chain):
         for vertex, weight, (mean, rows) in zip(
             part, part.weights, moments(part, driven=True, noisy=True), strict=True
@@ -162,10 +170,12 @@ def means_and_covariance(graph: Graph, chain: MarkovChain) -> tuple[Array, Array
 
 def _roots(graph: Graph) -> list[Array]:
     """Return each vertex's R, from R'R = Σ p (C'C + T'R₊'R₊ T) for squares C w and w₊ = T w."""
-    bases, terms = [], []
+    bases = []
+    terms = []
     for vertex in graph:
         state = slice(1, vertex.n_eta)
-        squares, onward = [np.zeros((0, vertex.n_eta - 1))], []
+        squares = [np.zeros((0, vertex.n_eta - 1))]
+        onward = []
         for arc in vertex.arcs:
             root = np.sqrt(arc.probability)
             squares.append(root * arc.maps.exogenous[arc.maps.squares, state])
@@ -177,7 +187,8 @@ def _roots(graph: Graph) -> list[Array]:
 
 def _half_slopes(graph: Graph, squared: list[list[Array]]) -> list[Array]:
     """Return the h of each vertex: half the slope of the cost to go, at w = (1, 0, .., 0)."""
-    bases, terms = [], []
+    bases = []
+    terms = []
     for vertex, own in zip(graph, squared, strict=True):
         state = slice(1, vertex.n_eta)
         base = np.zeros(vertex.n_eta - 1)

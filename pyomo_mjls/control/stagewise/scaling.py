@@ -42,7 +42,8 @@ class ScaledCost:
         is more. Here ξ acts as white noise, since a steady one may have no effect at all.
         """
         sources = scaling_moments(graph, driven=True, noisy=graph.has_squares)
-        probabilities, arcs = [], []
+        probabilities = []
+        arcs = []
         for vertex, weight, (mean, deviations) in zip(graph, graph.weights, sources, strict=True):
             for arc in vertex.arcs:
                 probabilities.append(weight * arc.probability)

@@ -52,7 +52,8 @@ def _worst_disturbance(
     for _ in range(ascents):
         results = [(weight, *response(points)) for weight, response in parts]
         costs = finite(np.sum([weight * cost for weight, cost, _ in results], axis=0))
-        gained, i = costs.max() - best.cost, int(costs.argmax())
+        gained = costs.max() - best.cost
+        i = int(costs.argmax())
         if gained > 0:
             best = Scenario(float(costs[i]), points[i], chain)
         if not graph.is_disturbed or gained <= _STALLED * abs(best.cost):

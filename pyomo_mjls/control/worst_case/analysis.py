@@ -50,7 +50,8 @@ def worst_mean(controller: Controller, form: Any, *, quick: bool = False) -> Wor
             "form must not use by_mode here: the mean E[w] is taken over all modes, so it has "
             "none of its own. Use worst_average."
         )
-    M, half = mean_rows(controller, piece.squares), mean_rows(controller, piece.linear)[0] / 2
+    M = mean_rows(controller, piece.squares)
+    half = mean_rows(controller, piece.linear)[0] / 2
     V = M.T @ M
     V[0] += half
     V[:, 0] += half
@@ -96,5 +97,6 @@ def _quadratic_form(controller: Controller, given: Any) -> tuple[Form, Sequence[
 def _worst_quadratic(controller: Controller, V: Array, quick: bool) -> WorstCase:
     uncertainty = controller.uncertainty
     found = maximise(uncertainty.region, finite(V), 1, quick=quick)
-    e, zeta = np.append(1.0, found.point), uncertainty.at(found.point)
+    e = np.append(1.0, found.point)
+    zeta = uncertainty.at(found.point)
     return WorstCase(found.bound, float(e @ V @ e), zeta, found.factor(uncertainty.region))

@@ -50,6 +50,8 @@ def _climb(region: Region, objective: Objective, points: Array, steps: int) -> t
         rising = new_values > values[active] + _PROGRESS * np.abs(new_values)
         if not rising.any():
             break
-        active, gradients = active[rising], gradients[rising]
-        points[active], values[active] = moved[rising], new_values[rising]
+        active = active[rising]
+        gradients = gradients[rising]
+        points[active] = moved[rising]
+        values[active] = new_values[rising]
     return points[values.argmax()], values.max()

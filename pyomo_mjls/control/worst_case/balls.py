@@ -54,7 +54,8 @@ def relax_over_balls(region: Region, W: Array, k: int) -> Iterator[tuple[int, Ar
             yield step, (multipliers + multipliers.transpose(0, 2, 1)) / 2, R
         if k > 1:
             S = _floored((gradient[:k] + convexity * ahead[:k]) @ U0.T + pulls.sum(axis=0))
-        previous, R = R, np.vstack([S @ U0, balls.join(S @ U)])
+        previous = R
+        R = np.vstack([S @ U0, balls.join(S @ U)])
         # Momentum is dropped whenever it has led downhill.
         streak = streak + 1 if np.vdot(R - previous, W @ (R + previous)) > 0 else 0
 
@@ -64,7 +65,8 @@ class _Balls:
 
     def __init__(self, region: Region, k: int) -> None:
         (balls,) = region.families
-        self._k, self._shape = k, (len(balls.sizes), balls.sizes.max())
+        self._k = k
+        self._shape = (len(balls.sizes), balls.sizes.max())
         rows = np.argsort(first_columns(balls.matrix))
         self._filled = balls.group[rows], rows - balls.starts[balls.group[rows]]
 

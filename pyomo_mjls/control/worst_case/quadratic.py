@@ -53,7 +53,9 @@ def maximise(region: Region, W: Array, k: int, *, quick: bool) -> Maximum:
 
 def _by_parts(region: Region, V: Array, quick: bool) -> Maximum:
     """Maximise e'Ve, one group of blocks that V couples at a time."""
-    bound, point, tight = float(V[0, 0]), np.zeros(region.size), True
+    bound = float(V[0, 0])
+    point = np.zeros(region.size)
+    tight = True
     coupled = (region.blocks == region.blocks[:, None]) | (V[1:, 1:] != 0)
     labels = components(sparse.csr_array(coupled))
     curved = np.isin(labels, labels[V[1:, 1:].any(axis=0)])
@@ -62,7 +64,9 @@ def _by_parts(region: Region, V: Array, quick: bool) -> Maximum:
         W = V[np.ix_(np.r_[True, own], np.r_[True, own])]
         W[0, 0] = 0.0
         found = _together(region.restricted(own)[0], W, 1, quick)
-        bound, point[own], tight = bound + found.bound, found.point, tight and found.tight
+        bound = bound + found.bound
+        point[own] = found.point
+        tight = tight and found.tight
     (rise,), (corner,) = region.support(2 * V[:1, 1:] * ~curved)
     return Maximum(bound + rise, np.where(curved, point, corner), tight)
 

@@ -30,13 +30,20 @@ _PROXIMAL = 0.03
 
 def refine(problem: ConicProblem, answer: Answer) -> Iterator[Answer]:
     """Yield ever closer solutions of a problem whose last cone is a large semidefinite one."""
-    size, x, y = problem.cones.semidefinite[-1], answer.x, answer.y
+    size = problem.cones.semidefinite[-1]
+    x = answer.x
+    y = answer.y
     if x is None or y is None or len(x) > _MULTIPLIERS:
         return
-    A, b, small = problem.A[-size:], problem.b[-size:], problem.A[:-size]
-    used, dual = np.flatnonzero(np.diff(A.indptr)), smat(y[-size:])
+    A = problem.A[-size:]
+    b = problem.b[-size:]
+    small = problem.A[:-size]
+    used = np.flatnonzero(np.diff(A.indptr))
+    dual = smat(y[-size:])
     i, j, weights = packing(len(dual))
-    i, j, weights = i[used], j[used], weights[used]
+    i = i[used]
+    j = j[used]
+    weights = weights[used]
 
     def products(left: Array, right: Array) -> Array:
         """Return left' ΔS right, with Δ along the first axis."""
@@ -64,7 +71,8 @@ def refine(problem: ConicProblem, answer: Answer) -> Iterator[Answer]:
         found = solve_conic(step, max_iter=30, max_threads=1, static_regularization_constant=1e-9)
         if found.x is None or found.y is None:
             return
-        x, dual = x + found.x, P @ smat(found.y[-len(rows) :]) @ P.T
+        x = x + found.x
+        dual = P @ smat(found.y[-len(rows) :]) @ P.T
         yield replace(found, x=x, y=svec(dual))
 
 

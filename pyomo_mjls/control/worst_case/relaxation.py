@@ -27,11 +27,16 @@ from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.problem.sets.matrices import Mask
 
 # Gaps, as shares of the bound. W has entries up to one.
-_CONVERGED, _TIGHT, _ENOUGH = 1e-10, 1e-7, 1e-5
+_CONVERGED = 1e-10
+_TIGHT = 1e-7
+_ENOUGH = 1e-5
 
 # Orders up to which Clarabel is quick, goes before SCS, and takes over when SCS stalls.
-_QUICK, _SMALL, _LARGE = 20, 45, 70
-_QUICK_STEPS, _SCS_STEPS = 800, 500
+_QUICK = 20
+_SMALL = 45
+_LARGE = 70
+_QUICK_STEPS = 800
+_SCS_STEPS = 500
 
 _CLARABEL: dict[str, Any] = {
     **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _CONVERGED),
@@ -49,7 +54,8 @@ def relax(region: Region, W: Array, k: int, *, quick: bool) -> Relaxed:
 
     If `quick`, the bound is infinite where it would take long to make it tight.
     """
-    lemma, found = SLemma(region, W, k), [(math.inf, W)]
+    lemma = SLemma(region, W, k)
+    found = [(math.inf, W)]
     if region.is_product_of_balls:
         bound, moments, is_tight = _by_ascent(lemma, quick)
         if is_tight:
@@ -68,7 +74,8 @@ def _by_ascent(lemma: SLemma, quick: bool) -> tuple[float, Array, bool]:
     for steps, multipliers, R in relax_over_balls(lemma.region, lemma.W, lemma.k):
         bound = min(bound, lemma.certify(multipliers))
         # R is feasible for the relaxation, so no multipliers give less than its value.
-        last_gap, gap = gap, (bound - np.vdot(R, lemma.W @ R)) / max(bound, 1.0)
+        last_gap = gap
+        gap = (bound - np.vdot(R, lemma.W @ R)) / max(bound, 1.0)
         if gap <= goal or last_gap / 2 <= gap <= acceptable or (quick and steps >= most):
             break
     return bound, R @ R.T, gap <= acceptable
@@ -85,7 +92,8 @@ def _by_solvers(lemma: SLemma) -> Iterator[Relaxed]:
     sparser = W * (abs(W) >= sizes[np.searchsorted(np.cumsum(sizes), _TIGHT * 10)])
     order = _decomposed_order(lemma.pattern | (sparser != 0))
     if order > _SMALL:
-        problem, last = lemma.problem(W), math.inf
+        problem = lemma.problem(W)
+        last = math.inf
         rough = solve_conic(problem, "scs", max_iters=_SCS_STEPS, **_SCS)
         for answer in itertools.chain([rough], refine(problem, rough)):
             bound, moments = lemma.read(answer)
@@ -109,7 +117,8 @@ def _decomposed_order(pattern: Mask) -> float:
     work = 0.0
     while len(pattern):
         first = pattern.sum(axis=1).argmin()
-        clique, rest = pattern[first], np.arange(len(pattern)) != first
+        clique = pattern[first]
+        rest = np.arange(len(pattern)) != first
         work += float(clique.sum()) ** 5
         pattern = (pattern | np.outer(clique, clique))[np.ix_(rest, rest)]
     return (6 * work) ** (1 / 6)

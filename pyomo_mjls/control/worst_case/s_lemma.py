@@ -40,7 +40,10 @@ class SLemma:
         For Λ_j ⪰ 0, adding Σ (e'M_j e + balance_j u) a'Λ_j a can only raise the function on the
         region. Each u is at most 1, and one eigendecomposition bounds the rest over a ball.
         """
-        k, width, valid, T = self.k, 1 + self.region.size, self._valid, self._whitening
+        k = self.k
+        width = 1 + self.region.size
+        valid = self._valid
+        T = self._whitening
         flat = _positive_parts(multipliers).reshape(-1, k * k)
         added = (valid.weights.T @ flat).reshape(width, width, k, k).swapaxes(1, 2)
         lagrangian = self.W + added.reshape(self.W.shape)
@@ -50,7 +53,8 @@ class SLemma:
 
     def problem(self, W: Array) -> ConicProblem:
         """Return the program over t and the packed Λ_j, for this or a nearby W."""
-        valid, size = self._valid, len(self._units)
+        valid = self._valid
+        size = len(self._units)
         count = valid.weights.shape[0]
         sums = sparse.vstack([sparse.eye_array(count), -valid.balance.T])
         small = sparse.kron(sums, sparse.eye_array(size))
@@ -98,8 +102,12 @@ class SLemma:
     @cached_property
     def _inequality(self) -> Sparse:
         """The left side of the matrix inequality, packed."""
-        k, order, units, terms = self.k, len(self.W), self._units, self._valid.weights.tocoo()
-        (s, a, b), (i, j) = np.nonzero(units), np.divmod(terms.col, 1 + self.region.size)
+        k = self.k
+        order = len(self.W)
+        units = self._units
+        terms = self._valid.weights.tocoo()
+        (s, a, b) = np.nonzero(units)
+        (i, j) = np.divmod(terms.col, 1 + self.region.size)
         places = np.add.outer(i * k, a).astype(np.intp) * order + np.add.outer(j * k, b)
         columns = np.add.outer(terms.row * len(units), s)
         flat = sparse.csr_array(

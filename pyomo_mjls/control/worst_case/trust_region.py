@@ -36,7 +36,8 @@ def over_ball(W: Array, k: int, radius_squared: float) -> tuple[float, Array]:
     def slope(log_shift: float) -> float:
         return radius_squared - np.sum(dual(log_shift)[1] ** 2)
 
-    low, high = np.log(EPSILON), 1.0
+    low = np.log(EPSILON)
+    high = 1.0
     hard_case = slope(low) >= 0
     bound, point = dual(low if hard_case else optimize.brentq(slope, low, high, disp=False))
     if hard_case:  # B has nothing along the top axis, which takes up the rest of the radius

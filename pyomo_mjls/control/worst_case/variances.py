@@ -57,7 +57,8 @@ def worst_covariance(
     """
     require_controller(controller)
     signal = numeric_signal(controller.system, signal)
-    k, bound = signal.size, _covariance_bound(signal, bound)
+    k = signal.size
+    bound = _covariance_bound(signal, bound)
     roots = None if scale is None else real_array("scale", signal.entrywise("scale", scale))
     if roots is not None and (roots <= 0).any():
         raise ValueError(f"scale must be positive, but is {scale}. Pass typical deviations.")
@@ -65,7 +66,8 @@ def worst_covariance(
         return stagewise.worst_covariance(controller, signal, bound, scale=scale, quick=quick)
     refuse_options("Over a finite horizon, worst_covariance", controller)
     response = finite(covariance_response(controller.loop, controller.gains, signal))
-    response, region = response.transpose(1, 0, 3, 2), controller.uncertainty.region
+    response = response.transpose(1, 0, 3, 2)
+    region = controller.uncertainty.region
 
     if roots is None:
         variances = np.einsum("papa->pa", response)
@@ -112,7 +114,8 @@ def worst_quantile(
             f"kappa must not be negative, but is {kappas.min():g}. For a lower quantile, pass "
             "-signal and negate the results."
         )
-    means, region = mean_rows(controller, signal), controller.uncertainty.region
+    means = mean_rows(controller, signal)
+    region = controller.uncertainty.region
     rises, points = region.support(means[:, 1:])
     scattered = region.sample(32, np.random.default_rng(0))
     variances: dict[bytes, tuple[Array, Maximum]] = {}
@@ -123,7 +126,8 @@ def worst_quantile(
         key = row.indices.tobytes() + (row.data * np.sign(row.data[:1])).tobytes()
         if key not in variances:
             variances[key] = _worst_variance(controller, entry, means[k], quick)
-        (V, worst), point = variances[key], points[k]
+        (V, worst) = variances[key]
+        point = points[k]
         quantile = partial(_quantile, means[k], kappas[k] ** 2 * V)
         fixed = kappas[k] == 0 or (worst.tight and not worst.point.any())
         if not fixed:
@@ -131,7 +135,8 @@ def worst_quantile(
             point = ascend(region, quantile, starts, quick=quick)
         margin = kappas[k] and kappas[k] * math.sqrt(max(worst.bound, 0))
         factor = 1.0 if fixed or (worst.tight and rises[k] == 0) else math.inf
-        attained, zeta = quantile(point[None])[0][0], controller.uncertainty.at(point)
+        attained = quantile(point[None])[0][0]
+        zeta = controller.uncertainty.at(point)
         cases.append(WorstCase(means[k, 0] + rises[k] + margin, attained, zeta, factor))
     return cases
 

@@ -106,7 +106,8 @@ class Baseline(Frozen):
         """
         require_type("system", system, System)
         schedule, states, inputs, _ = _axes(system)
-        Q, R = schedule.weight("Q", Q, states), schedule.weight("R", R, inputs)
+        Q = schedule.weight("Q", Q, states)
+        R = schedule.weight("R", R, inputs)
         if terminal is None:
             terminal = Q[-1]
         elif system.layout.for_ever:

@@ -72,9 +72,11 @@ _OTHER_NOISE = {
 
 def feedback(system: System, Q: Array, R: Array, terminal: Array, groups: Groups) -> Array:
     """Return F for each time and mode, equal within each group of modes."""
-    n, chain = system.n_x, system.chain
+    n = system.n_x
+    chain = system.chain
     weight = np.zeros((*Q.shape[:2], n + system.n_u, n + system.n_u))
-    weight[..., :n, :n], weight[..., n:, n:] = Q, R
+    weight[..., :n, :n] = Q
+    weight[..., n:, n:] = R
     shares = _shares(system)
     steady = Regulator(system.A[0], system.B[0], weight[0], chain.transition, shares, groups)
     if system.layout.for_ever:
@@ -95,10 +97,13 @@ def observer(system: System, groups: Groups) -> Array:
 
     Its transpose regulates A' - C'L' while the chain runs backward, at the cost of the noise.
     """
-    chain, noise = system.chain, np.concatenate([system.Bs, -system.Ds], axis=2)
+    chain = system.chain
+    noise = np.concatenate([system.Bs, -system.Ds], axis=2)
     if not noise.any():
         noise = np.concatenate([system.Bd, -system.Dd], axis=2)
-    A, B, weight = system.A.swapaxes(2, 3), -system.C.swapaxes(2, 3), noise @ noise.swapaxes(2, 3)
+    A = system.A.swapaxes(2, 3)
+    B = -system.C.swapaxes(2, 3)
+    weight = noise @ noise.swapaxes(2, 3)
     steady = Regulator(A[0], B[0], weight[0], _steady_past(system), _shares(system), groups)
     tolerance = riccati.FINAL_GROWTH if system.n_d else math.inf
     if system.layout.for_ever:
@@ -159,8 +164,11 @@ def robustly(
 def _stationary(problem: Regulator, tolerance: float = math.inf) -> tuple[Array, Weights] | None:
     """Return stationary gains in the problem's own units. Modes that cannot occur play no part."""
     occurs = problem.shares > 0
-    A, B, weight = problem.A[occurs], problem.B[occurs], problem.weight[occurs]
-    P, groups = problem.P[np.ix_(occurs, occurs)], problem.groups[occurs]
+    A = problem.A[occurs]
+    B = problem.B[occurs]
+    weight = problem.weight[occurs]
+    P = problem.P[np.ix_(occurs, occurs)]
+    groups = problem.groups[occurs]
     scaled, x, u = Regulator(A, B, weight, P, problem.shares[occurs], groups).normalised()
     if (found := stationary_gains(scaled, tolerance)) is None:
         return None
@@ -195,7 +203,8 @@ def _shares(system: System) -> Array:
 
     The long run alone would give nothing to the healthy mode of a plant that fails for good.
     """
-    P, initial = system.chain.transition, system.chain.initial
+    P = system.chain.transition
+    initial = system.chain.initial
     log_shares, log_visits = log_occupancy(P, initial)
     shares = normalised(log_shares) + normalised(log_visits)
     return np.maximum(shares, _LEAST_SHARE * occurring(P, initial))
@@ -210,7 +219,8 @@ def _past(chances: Array, P: Array) -> Array:
 
 def _steady_past(system: System) -> Array:
     """Return `_past` in the long run, and for a transient mode over all the visits to it."""
-    P, initial = system.chain.transition, system.chain.initial
+    P = system.chain.transition
+    initial = system.chain.initial
     log_shares, log_visits = log_occupancy(P, initial)
     backward = logarithm(P.T)
     # A first visit at time 0 has no past, so the row of a transient mode may sum to less than one.

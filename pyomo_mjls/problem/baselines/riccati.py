@@ -49,7 +49,10 @@ def candidate_observers(system: System) -> tuple[Array, Array]:
 
     Where the noise leaves the first open, it equals the second.
     """
-    N, m, n_x, n_y = system.horizon, system.chain.n_modes, system.n_x, system.n_y
+    N = system.horizon
+    m = system.chain.n_modes
+    n_x = system.n_x
+    n_y = system.n_y
     # Imagined noise on every state and output, each at its own size, leaves no error unexcited.
     states = _sizes(system)
     outputs = _SENSOR_ERROR * abs(system.C).max(axis=(0, 1)) @ states
@@ -89,8 +92,10 @@ def error_grows(system: System, L: Array) -> bool:
 
     An observer may need n_x steps to see an error, so a horizon too short for that shows nothing.
     """
-    sizes, chain = _sizes(system), system.chain
-    Y, errors = np.multiply.outer(chain.initial, np.eye(system.n_x)), []
+    sizes = _sizes(system)
+    chain = system.chain
+    Y = np.multiply.outer(chain.initial, np.eye(system.n_x))
+    errors = []
     for closed in (system.A - L @ system.C) * sizes / sizes[:, None]:
         Y = moved(closed, chain.transition, Y)
         errors.append(np.einsum("ijj->", Y))
@@ -120,7 +125,8 @@ def _predictor(system: System, prior: Array, noise: Array, default: Array) -> Ar
     L = np.empty(default.shape)
 
     def gain(t: int, i: int, Y: Array) -> Array:
-        A, C = system.A[t, i], system.C[t, i]
+        A = system.A[t, i]
+        C = system.C[t, i]
         Bs, Ds = np.vsplit(noise[t, i], [system.n_x])
         innovation = _congruence(C, Y) + Ds @ Ds.T
         inverse = psd_inverse(innovation)
@@ -140,7 +146,8 @@ def _propagate(
     Y' = (A - L C) Y (A - L C)' + (Bs - L Ds)(Bs - L Ds)'
     """
     chain = system.chain
-    chances, Y = chain.initial, np.array([prior] * chain.n_modes)
+    chances = chain.initial
+    Y = np.array([prior] * chain.n_modes)
     covariances = []
     for t in range(system.horizon):
         after = np.empty(Y.shape)

@@ -30,11 +30,13 @@ def runnable(system: System, F: Array, L: Array, information: Information) -> tu
 
     def lags(observer: Array) -> tuple[Lags, Lags]:
         # What is known is taken to be alike in all modes. If it is not, purify="inputs" serves.
-        x0, drift = np.ones(system.n_x), np.broadcast_to(1.0, system.drift.shape)
+        x0 = np.ones(system.n_x)
+        drift = np.broadcast_to(1.0, system.drift.shape)
         copy = ModelCopy(system, F.copy(), observer.copy(), x0, drift, np.zeros(system.n_zeta))
         return computing_lags(copy, information)
 
-    (of_v, of_u), (unobserved, _) = lags(L), lags(0 * L)
+    (of_v, of_u) = lags(L)
+    (unobserved, _) = lags(0 * L)
     changed = (of_v.steps > unobserved.steps).any()
     if changed:  # L would pass a late output on to those that come in time
         L = np.where(unobserved.steps.any(axis=0), 0.0, L)

@@ -32,17 +32,20 @@ def least_stable_chain(matrices: Array, chain: MarkovChain) -> MarkovChain:
     occurs = occurring(chain.transition, chain.initial)
     worst = chain.nominal
     A = matrices * np.reshape(occurs, (-1, 1, 1))
-    ones, radius = np.broadcast_to(np.eye(A.shape[1]), A.shape), second_moment_radius(A, worst)
+    ones = np.broadcast_to(np.eye(A.shape[1]), A.shape)
+    radius = second_moment_radius(A, worst)
     while radius > 0:
         # Discounted to the edge of stability, the moments are the map's two leading eigenvectors.
         P = 0.999 * worst.transition / radius
-        Y, E = steady_moments(A, P, ones), steady_moments(A.swapaxes(1, 2), P.T, ones)
+        Y = steady_moments(A, P, ones)
+        E = steady_moments(A.swapaxes(1, 2), P.T, ones)
         slopes = np.einsum("iab,jab->ij", A @ Y @ A.swapaxes(1, 2), A.swapaxes(1, 2) @ E @ A)
         corner = 0.9999 * chain.worst_transition(slopes) + 0.0001 * chain.transition
         other = MarkovChain(corner, chain.initial, chain.labels)
         if (larger := second_moment_radius(A, other)) <= radius * (1 + 1e-9):
             break
-        worst, radius = other, larger
+        worst = other
+        radius = larger
     return worst
 
 

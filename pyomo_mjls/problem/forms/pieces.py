@@ -81,9 +81,11 @@ class Terms(NamedTuple):
     def scaled(self, factor: float) -> Terms:
         """Return the terms times a number, or raise if that would not be convex."""
         if factor < 0 and (self.maxima or any(signal.size for signal in self.squares)):
-            what, remedy = "a square", "If the total is convex, write it as one quad_form"
+            what = "a square"
+            remedy = "If the total is convex, write it as one quad_form"
             if self.maxima:
-                what, remedy = "sum_max or sum_abs", "For -min(a, b), write sum_max(-a, -b)"
+                what = "sum_max or sum_abs"
+                remedy = "For -min(a, b), write sum_max(-a, -b)"
             raise ValueError(
                 f"A form must be convex, but subtracting {what} or scaling it by a negative "
                 f"number ({factor:g}) makes it concave. {remedy}."

@@ -83,7 +83,9 @@ def _sum_of_maxima(options: list[Signal]) -> Form:
     The mean of a linear term is exact, and that of a maximum may be only bounded. Designs tend to
     settle on the flat side of a kink, where what is left of the maximum is constant.
     """
-    layout, size, count = options[0].layout, options[0].size, len(options)
+    layout = options[0].layout
+    size = options[0].size
+    count = len(options)
     if not size:
         return Form(layout)
     rows = concatenate(options)[np.arange(count * size).reshape(count, size).T.ravel()]

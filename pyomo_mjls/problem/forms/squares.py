@@ -21,12 +21,17 @@ def completed(squares: Signal, linear: Signal, sizes: Array) -> tuple[Signal, Si
     The function stays the same whatever `sizes` are: a rough size for each column of the
     trajectory. The work does not grow with the columns that are not read.
     """
-    layout, S, offset, constant = squares.layout, squares.matrix, squares.offset, linear.offset
+    layout = squares.layout
+    S = squares.matrix
+    offset = squares.offset
+    constant = linear.offset
     symbolic = np.array([is_symbol(entry) for entry in offset], dtype=bool)
     kept = symbolic | (np.bincount(S.nonzero()[0], minlength=len(offset)) > 0)
     if not kept.all():
         constant = constant + float(np.sum(offset[~kept].astype(float) ** 2))
-        S, offset, symbolic = S[np.flatnonzero(kept)], offset[kept], symbolic[kept]
+        S = S[np.flatnonzero(kept)]
+        offset = offset[kept]
+        symbolic = symbolic[kept]
 
     slope = linear.matrix
     if np.intersect1d(S.indices, slope.indices).size:

@@ -79,7 +79,9 @@ def _matrices(
     given: Mapping[str, Any], axes: Mapping[str, Axis], schedule: Schedule
 ) -> dict[str, Array]:
     """Return all seven matrices in full, and settle the size of every axis."""
-    states, outputs, found = axes["x"], axes["y"], {}
+    states = axes["x"]
+    outputs = axes["y"]
+    found = {}
     for name, (rows, columns) in MATRICES.items():
         if name in given:
             found[name] = schedule.matrix(name, given[name], axes[rows], axes[columns])
@@ -102,7 +104,8 @@ def _matrices(
 
 def _check_flat_by_mode(name: str, value: Any, read: Array) -> None:
     """Warn of one flat vector for each mode, which reads as the rows of a single matrix."""
-    m, (height, width) = read.shape[1], read.shape[2:]
+    m = read.shape[1]
+    (height, width) = read.shape[2:]
     if name == "A" or not isinstance(value, list | tuple) or not len(value) == m > 1:
         return
     if all(getattr(item, "ndim", None) == 1 for item in value):

@@ -103,7 +103,8 @@ def _observed(sequence: Any) -> list[Any]:
 
 def _labels(sequence: Any, seen: list[Any], keep_unseen: bool) -> list[Any]:
     """Return the modes in the order of an ordered categorical, or else sorted."""
-    unique, kind = list(dict.fromkeys(seen)), getattr(sequence, "dtype", None)
+    unique = list(dict.fromkeys(seen))
+    kind = getattr(sequence, "dtype", None)
     categories = list(getattr(kind, "categories", ()))
     used = [category for category in categories if category in unique]
     if getattr(kind, "ordered", False):
@@ -132,6 +133,7 @@ def _counts(seen: list[Any], labels: Labels) -> Array:
     for t, mode in enumerate(seen):
         if mode not in position:
             position[mode] = mode_index(labels, mode, f"sequence at time {t}")
-    modes, counts = [position[mode] for mode in seen], np.zeros((len(labels), len(labels)))
+    modes = [position[mode] for mode in seen]
+    counts = np.zeros((len(labels), len(labels)))
     np.add.at(counts, (modes[:-1], modes[1:]), 1)
     return counts

@@ -36,7 +36,8 @@ def read_transition(transition: Any, labels: Iterable[Hashable] | None) -> tuple
 
 def for_each_transition(name: str, value: Any, labels: Labels) -> Array:
     """Return a number or a matrix, with no negative entry, as an (m, m) matrix."""
-    matrix, m = _by_mode_twice(name, value, labels), len(labels)
+    matrix = _by_mode_twice(name, value, labels)
+    m = len(labels)
     if matrix.shape not in ((), (m, m)):
         raise ValueError(
             f"{name} must be a number or have shape {(m, m)}, an entry for each transition, but "

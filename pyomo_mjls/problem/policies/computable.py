@@ -67,7 +67,8 @@ def computing_lags(
     possible : (m, m) array of bool, optional
         Which mode can follow which. The default is what the chain says.
     """
-    plant, N = copy.system, information.times
+    plant = copy.system
+    N = information.times
     steps = np.zeros((N, plant.n_y + plant.n_u))
     marks = np.zeros((*steps.shape, len(CAUSES)), bool)
     if not information.sees_modes:
@@ -78,7 +79,8 @@ def computing_lags(
         for t in range(N):
             steps[t], marks[t] = pairs.lags(t)
             pairs.advance(t)
-    v, u = slice(plant.n_y), slice(plant.n_y, None)
+    v = slice(plant.n_y)
+    u = slice(plant.n_y, None)
     return Lags(steps[:, v], marks[:, v]), Lags(steps[:, u], marks[:, u])
 
 
@@ -111,8 +113,11 @@ class _Pairs:
     def __init__(
         self, copy: ModelCopy, information: Information, possible: Mask, symbols: Array
     ) -> None:
-        plant, blind = copy.system, information.is_blind
-        self.copy, self.possible, self.symbols = copy, possible, symbols
+        plant = copy.system
+        blind = information.is_blind
+        self.copy = copy
+        self.possible = possible
+        self.symbols = symbols
         self.alike = np.equal.outer(information.reports, information.reports) | blind
         self.survival = _survival(self.alike, possible)
         first = plant.chain.initial > 0
@@ -125,7 +130,9 @@ class _Pairs:
 
     def lags(self, t: int) -> tuple[Array, Mask]:
         """Return the lags and marks of (v_t, F x̂_t)."""
-        C, F, offset = self.copy.system.C[t], self.copy.feedback[t], self.copy.offsets.output[t]
+        C = self.copy.system.C[t]
+        F = self.copy.feedback[t]
+        offset = self.copy.offsets.output[t]
         of_v = self._through(
             C, {"C": _differs(C * self.nonzero), "Dd": _differs(offset[..., None])}
         )
@@ -139,12 +146,19 @@ class _Pairs:
 
     def advance(self, t: int, *, accumulate: bool = False) -> bool:
         """Move on by a step, or add what a step leads to. Say whether anything changed."""
-        copy, plant = self.copy, self.copy.system
-        A, B, C, L = plant.A[t], plant.B[t], plant.C[t], copy.observer[t]
+        copy = self.copy
+        plant = self.copy.system
+        A = plant.A[t]
+        B = plant.B[t]
+        C = plant.C[t]
+        L = copy.observer[t]
         M = snapped(A - L @ C, abs(A) + abs(L) @ abs(C))
         drift = np.stack([numeric_part(copy.drift[t]), self.symbols[t]], axis=2)
-        state, output = copy.offsets.state[t][..., None], copy.offsets.output[t][..., None]
-        in_M, in_A, in_L = _differs(M * self.nonzero), _differs(A * self.nonzero), _differs(L)
+        state = copy.offsets.state[t][..., None]
+        output = copy.offsets.output[t][..., None]
+        in_M = _differs(M * self.nonzero)
+        in_A = _differs(A * self.nonzero)
+        in_L = _differs(L)
         differences = {
             "A": in_M & in_A,
             "B": _differs(B),
@@ -158,7 +172,8 @@ class _Pairs:
         marks = self._following(self._through(M, differences))
         driven = np.concatenate([M * self.nonzero, B, L, drift, state], axis=2) != 0
         nonzero = driven[self.reached[0].any(axis=0)].any(axis=(0, 2))
-        old, new = (self.reached, self.marks, self.nonzero), (reached, marks, nonzero)
+        old = (self.reached, self.marks, self.nonzero)
+        new = (reached, marks, nonzero)
         self.reached, self.marks, self.nonzero = map(np.logical_or, old, new) if accumulate else new
         return any((now & ~before).any() for before, now in zip(old, new, strict=True))
 
@@ -185,9 +200,11 @@ def _differs(matrices: Array) -> Mask:
 
 def _survival(alike: Mask, possible: Mask) -> Array:
     """Return for how many more steps two paths that are in a pair of modes can look alike."""
-    steps, lasting = np.zeros(alike.shape), alike
+    steps = np.zeros(alike.shape)
+    lasting = alike
     while ((longer := alike & (possible @ lasting @ possible.T)) != lasting).any():
-        steps, lasting = steps + longer, longer
+        steps = steps + longer
+        lasting = longer
     return np.where(lasting, np.inf, steps)
 
 

@@ -34,7 +34,10 @@ class BandedGains(Mapping[Key, NDArray[Any]]):
     def __init__(
         self, bands: dict[Key, NDArray[Any]], information: Information, n_y: int, blank: Any = 0.0
     ) -> None:
-        self.bands, self.information, self.n_y, self.blank = bands, information, n_y, blank
+        self.bands = bands
+        self.information = information
+        self.n_y = n_y
+        self.blank = blank
         for band in bands.values():
             band.flags.writeable = False
 

@@ -69,7 +69,8 @@ class Information:
                 f"purify must be 'known' or 'inputs', but is {purify!r}. With 'inputs' the gains "
                 "also react to x0, drift and the centre of the set."
             )
-        memory, depth = whole_number("memory", memory), _optional("depth", depth)
+        memory = whole_number("memory", memory)
+        depth = _optional("depth", depth)
         if depth is not None and depth < min(memory, system.horizon - 1):
             raise ValueError(
                 f"depth must be at least the memory, {memory}, but is {depth}: paths with "

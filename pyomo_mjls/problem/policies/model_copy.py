@@ -63,14 +63,18 @@ class ModelCopy(Frozen):
 
         A gain times a symbol would not be linear, so no symbol may show in v.
         """
-        x0, drift = system.x0, system.drift
+        x0 = system.x0
+        drift = system.drift
         if purify == "inputs":
-            x0, drift, centre = _symbols(x0), _symbols(drift), np.zeros(len(centre))
+            x0 = _symbols(x0)
+            drift = _symbols(drift)
+            centre = np.zeros(len(centre))
         return cls(system, F, L, x0, drift, centre)
 
     def with_values(self, value: Callable[[Any], float]) -> ModelCopy:
         """Return this copy with ``value(symbol)`` in the place of each Pyomo expression."""
-        x0, drift = with_values(self.x0, value), with_values(self.drift, value)
+        x0 = with_values(self.x0, value)
+        drift = with_values(self.drift, value)
         return replace(self, system=self.system.with_values(value), x0=x0, drift=drift)
 
     @cached_property
@@ -128,8 +132,10 @@ class ModelCopy(Frozen):
         )
 
     def _offsets(self, x0: Array, drift: Array, zeta: Array) -> Offsets:
-        plant, N = self.system, len(drift)
-        z, d = zeta[: plant.n_x], zeta[plant.n_x :][: N * plant.n_d].reshape(N, plant.n_d)
+        plant = self.system
+        N = len(drift)
+        z = zeta[: plant.n_x]
+        d = zeta[plant.n_x :][: N * plant.n_d].reshape(N, plant.n_d)
         pushed, seen = (np.einsum("tmij,tj->tmi", matrix, d) for matrix in (plant.Bd, plant.Dd))
         return Offsets(x0 + z, drift + pushed, seen)
 

@@ -119,7 +119,8 @@ def symmetric_part(name: str, matrix: Array, positions: Any = None) -> Array:
     """Return a matrix less the round-off in its symmetry. It lies at ``positions`` of ``name``."""
     scale = np.outer(roots := _roots(matrix), roots)
     i, j = np.unravel_index((abs(matrix - matrix.T) / scale).argmax(), matrix.shape)
-    pair, at = (matrix[i, j], matrix[j, i]), (i, j) if positions is None else positions[[i, j]]
+    pair = (matrix[i, j], matrix[j, i])
+    at = (i, j) if positions is None else positions[[i, j]]
     require_mirrored(name, at, pair, *pair, scale[i, j])
     return (matrix + matrix.T) / 2
 

@@ -35,7 +35,8 @@ def broadcast(name: str, value: Any, size: int, meaning: Meaning) -> SymbolicArr
 
 def broadcast_steps(name: str, value: Any, steps: int, names: Names) -> SymbolicArray:
     """Return a value as the entries of several steps, one step after another."""
-    grid, size = (steps, len(names)), steps * len(names)
+    grid = (steps, len(names))
+    size = steps * len(names)
     value = split_by_level(value, names)
     if isinstance(value, Mapping) and (order := matched(list(value), names)):
         keys = [list(value)[i] for i in order]

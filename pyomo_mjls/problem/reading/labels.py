@@ -143,7 +143,8 @@ def _with_row_labels(name: str, table: Any, names: Meaning) -> Any:
 
 def _order(name: str, index: Index, names: Meaning, hint: str) -> list[int]:
     """Return where along an axis each name, or each time, is found."""
-    as_given, counting = list(range(len(index))), index.counting_order
+    as_given = list(range(len(index)))
+    counting = index.counting_order
     if names is TIME:
         if index.source == "pandas":
             check_time_order(name, index)

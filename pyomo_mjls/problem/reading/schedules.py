@@ -69,7 +69,8 @@ class Schedule:
                 f"{name} must {expected or f'have shape ({rows}, {columns})'}, with a row for each "
                 f"{rows.noun} and a column for each {columns.noun}, but has shape {array.shape}."
             )
-        rows.size, columns.size = height, width
+        rows.size = height
+        columns.size = width
         return self._repeated(name, array, 2)
 
     def weight(self, name: str, value: Any, axis: Axis) -> Array:
@@ -94,7 +95,8 @@ class Schedule:
         self, name: str, value: Any, axis: Axis, convert: Convert = symbolic_array
     ) -> SymbolicArray:
         """Return a vector of numbers and symbols for each time and mode."""
-        given, size = value, axis.size or 0
+        given = value
+        size = axis.size or 0
         if column(value) is not value and len(self.labels) > 1:
             _check_lone_column(name, indices(name, value)[1], self.labels)
         value = split_by_level(self.by_mode(named_column(name, value, axis.names)), axis.names)
@@ -104,7 +106,8 @@ class Schedule:
         if isinstance(value, Mapping):
             if set(value) != set(axis.names or ()) and not self._keys_are_entries(value, axis):
                 return self._by_label(name, value, lambda s, n, v: s.vector(n, v, axis))
-            items, scalar = list(value.items()), Axis(axis.noun, 1)
+            items = list(value.items())
+            scalar = Axis(axis.noun, 1)
             ordered = (items[i] for i in matched(list(value), axis.names) or ())
             parts = [self.vector(f"{name} for {key!r}", item, scalar) for key, item in ordered]
             return np.concatenate(parts, axis=2)
@@ -197,8 +200,10 @@ class Schedule:
 
     def _from_flat(self, name: str, value: Any, rows: Axis, columns: Axis) -> Array:
         """Read a number or a flat list as matrices, in the one way that fits."""
-        shape, found = shape_of(name, value), indices(name, value)
-        count, (N, m) = math.prod(shape), self.shape
+        shape = shape_of(name, value)
+        found = indices(name, value)
+        count = math.prod(shape)
+        (N, m) = self.shape
         if not shape and real_array(name, value) == 0:
             return np.zeros([1 if axis.size is None else axis.size for axis in (rows, columns)])
         # Each shape that fits, with the names of what the list would then run along.
@@ -241,8 +246,10 @@ class Schedule:
         return place
 
     def _repeated(self, name: str, array: Any, rank: int, hint: str = "") -> Any:
-        leading, item = array.shape[:-rank], array.shape[-rank:]
-        (times, modes), (N, m) = self._split(leading, 1), self.shape
+        leading = array.shape[:-rank]
+        item = array.shape[-rank:]
+        (times, modes) = self._split(leading, 1)
+        (N, m) = self.shape
         if len(leading) <= 2 and times in (1, N) and modes in (1, m):
             return np.broadcast_to(array.reshape(times, modes, *item), (N, m, *item))
         options = [f"{(m, *item)} by mode"] if m > 1 else []

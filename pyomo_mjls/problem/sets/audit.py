@@ -114,7 +114,9 @@ def _stated(system: System, uncertainty: Uncertainty) -> Definition:
 
 
 def _run(system: System, uncertainty: Uncertainty) -> Audit:
-    centre, basis, n = uncertainty.centre, uncertainty.sparse_basis, uncertainty.size
+    centre = uncertainty.centre
+    basis = uncertainty.sparse_basis
+    n = uncertainty.size
     stated = _stated(system, uncertainty)
     if blurred := stated.intervals.blurred_end(basis):
         return Audit(blurred, np.zeros((0, len(centre))))
@@ -154,7 +156,8 @@ def _run(system: System, uncertainty: Uncertainty) -> Audit:
 
 def _distance(faces: Sublevels, norms: Norms, point: Array, n: int) -> float:
     """Return by what share of the processed set (ξ, η) lies outside it, less the accuracy."""
-    xi, eta = point[:n], point[n:]
+    xi = point[:n]
+    eta = point[n:]
     w = (norms.matrix @ xi + norms.offset) / norms.radius
     slack = 1 - norms.sums(abs(norms.offset / norms.radius) ** norms.order)
     beyond_norms = (norms.sums(abs(w) ** norms.order) - 1) / slack
@@ -166,12 +169,15 @@ def _search_faces(stated: Definition, faces: Sublevels, waiting: Mask) -> Iterat
     """Bound each waiting face on the stated set, with one solve for one face of each block."""
     if not waiting.any():
         return
-    rows, slack = faces.coefficients[waiting], faces.slack[waiting]
+    rows = faces.coefficients[waiting]
+    slack = faces.slack[waiting]
     sizes = row_sizes(rows)
-    rows, slack = rows_divided(rows, sizes), slack / sizes
+    rows = rows_divided(rows, sizes)
+    slack = slack / sizes
     extremes = Extremes.of(stated, rows)
     blocks = extremes.blocks[first_columns(rows)]
-    left, failures = np.arange(len(slack)), 0
+    left = np.arange(len(slack))
+    failures = 0
     while len(left) and failures < _MOST_MISSED:
         chosen = left[np.unique(blocks[left], return_index=True)[1]]
         left = np.setdiff1d(left, chosen)
@@ -186,7 +192,8 @@ def _search_norms(stated: Definition, norms: Norms, waiting: Mask) -> Iterator[U
     if not waiting.any():
         return
     rows = waiting[norms.group]
-    A, a = rows_divided(norms.matrix[rows], norms.radius[rows]), norms.offset / norms.radius
+    A = rows_divided(norms.matrix[rows], norms.radius[rows])
+    a = norms.offset / norms.radius
     extremes = Extremes.of(stated, stacked([], A.shape[1]))
     start = 1 + np.random.default_rng(0).random(A.shape[1])
     for point in (start, -start):

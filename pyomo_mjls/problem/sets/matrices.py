@@ -79,7 +79,8 @@ def lone_entries(matrix: Sparse) -> tuple[Indices, Indices, Floats]:
 
 def components(matrix: Sparse, group: Indices | None = None) -> Indices:
     """Label the columns, so that any two in one row, or in one group of rows, share a label."""
-    terms, (height, width) = matrix.tocoo(), matrix.shape
+    terms = matrix.tocoo()
+    (height, width) = matrix.shape
     links = width + (terms.row if group is None else group[terms.row])
     graph = sparse.csr_array((np.ones(terms.nnz), (terms.col, links)), shape=(width + height,) * 2)
     labels = connected_components(graph, directed=False)[1][:width]
@@ -112,9 +113,11 @@ def parallel_rows(matrix: Sparse) -> tuple[Indices, Indices, Floats]:
 
 def outer_products(left: Sparse, right: Sparse) -> Sparse:
     """Return (ab' + ba') / 2, flattened, for each row a of `left` and the same row b of `right`."""
-    a, width = left.tocoo(), left.shape[1]
+    a = left.tocoo()
+    width = left.shape[1]
     b = right[a.row].tocoo()
-    i, j = a.col[b.row].astype(np.intp), b.col.astype(np.intp)
+    i = a.col[b.row].astype(np.intp)
+    j = b.col.astype(np.intp)
     places = np.tile(a.row[b.row], 2), np.concatenate([i * width + j, j * width + i])
     halves = np.tile(a.data[b.row] * b.data / 2, 2)
     return sparse.csr_array((halves, places), shape=(left.shape[0], width**2))
@@ -134,14 +137,18 @@ def clean_sparse_product(left: Sparse, right: Sparse) -> Sparse:
 
 def dense_blocks(matrix: Sparse, wanted: Callable[..., Any] | None = None) -> Iterator[Block]:
     """Yield the independent blocks of non-zeros, or those for which ``wanted(height, width)``."""
-    labels, filled = components(matrix), np.flatnonzero(np.diff(matrix.indptr))
-    row_labels, widths = labels[matrix.indices[matrix.indptr[filled]]], np.bincount(labels)
+    labels = components(matrix)
+    filled = np.flatnonzero(np.diff(matrix.indptr))
+    row_labels = labels[matrix.indices[matrix.indptr[filled]]]
+    widths = np.bincount(labels)
     heights = np.bincount(row_labels, minlength=len(widths))
     chosen = np.flatnonzero((heights > 0) & (wanted is None or wanted(heights, widths)))
     if not len(chosen):
         return
-    rows, columns = filled[np.argsort(row_labels, kind="stable")], np.argsort(labels, kind="stable")
-    tops, lefts = np.cumsum(heights) - heights, np.cumsum(widths) - widths
+    rows = filled[np.argsort(row_labels, kind="stable")]
+    columns = np.argsort(labels, kind="stable")
+    tops = np.cumsum(heights) - heights
+    lefts = np.cumsum(widths) - widths
     ordered = matrix[rows][:, columns]
     terms = ordered.tocoo()
     for top, height, left, width in np.column_stack([tops, heights, lefts, widths])[chosen]:
@@ -170,14 +177,17 @@ def sorted_qr(block: Floats) -> tuple[Floats, Floats]:
 
 def left_inverse(matrix: Sparse) -> Sparse:
     """Return the least-squares inverse of a matrix whose non-zero columns are independent."""
-    parts, wide = [], np.zeros(matrix.shape[1], bool)
+    parts = []
+    wide = np.zeros(matrix.shape[1], bool)
     for rows, columns, block in dense_blocks(matrix, lambda _, width: width > 1):
         Q, R = sorted_qr(block)
         parts.append((columns, rows, solve_triangular(R, Q.T)))
         wide[columns] = True
     rows, columns, values = lone_entries(matrix)
     alone = ~wide[columns]
-    rows, columns, values = rows[alone], columns[alone], values[alone]
+    rows = rows[alone]
+    columns = columns[alone]
+    values = values[alone]
     lengths = lengths_by_label(values, columns, matrix.shape[1])[columns]
     inverses = values / lengths / lengths
     shape = matrix.shape[::-1]
@@ -189,8 +199,11 @@ def sparse_solutions(
 ) -> tuple[Floats | None, Sparse, Mask]:
     """Describe the solutions of ``matrix @ x + offset = 0`` as `support.linalg.solutions` does."""
     n = matrix.shape[1]
-    point, free, parts = np.zeros(n), np.ones(n, bool), []
-    solvable, untouched = not offset[np.diff(matrix.indptr) == 0].any(), column_sizes(matrix) == 0
+    point = np.zeros(n)
+    free = np.ones(n, bool)
+    parts = []
+    solvable = not offset[np.diff(matrix.indptr) == 0].any()
+    untouched = column_sizes(matrix) == 0
     for rows, columns, block in dense_blocks(matrix):
         own, null, free[columns] = solutions(block, offset[rows], scale[columns])
         parts.append((columns, columns[free[columns]], null))
@@ -217,7 +230,8 @@ def sparse_null_space(matrix: Sparse) -> tuple[Sparse, Mask]:
 def equilibration(matrix: Sparse, group: Indices) -> tuple[Floats, Floats]:
     """Return factors for the groups of rows and for the columns that bring all entries near one."""
     terms = matrix.tocoo()
-    logs, rows = np.log(abs(terms.data)), group[terms.row]
+    logs = np.log(abs(terms.data))
+    rows = group[terms.row]
     by_column = np.zeros(matrix.shape[1])
 
     def means(labels: Indices, values: Floats, count: int) -> Floats:

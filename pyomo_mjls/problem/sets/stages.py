@@ -72,7 +72,8 @@ class Stages:
 
 def split_by_step(uncertainty: Uncertainty, system: System) -> Stages:
     """Return the stages z, d_0, d_1, ..., or raise if a set ties steps together."""
-    region, heights = uncertainty.region, [system.n_x] + [system.n_d] * len(system.Bd)
+    region = uncertainty.region
+    heights = [system.n_x] + [system.n_d] * len(system.Bd)
     stage_of_row = np.repeat(np.arange(len(heights)), heights)
     moves = sparse.csr_array(uncertainty.sparse_basis.T)
     stage = stage_of_row[first_columns(moves)]
@@ -80,7 +81,8 @@ def split_by_step(uncertainty: Uncertainty, system: System) -> Stages:
         names = coordinate_names(system.layout, np.sort(moves[[tied.argmax()]].indices))
         raise _refusal(f"an equality or a very thin set on {names}")
 
-    local, sums = [], []
+    local = []
+    sums = []
     for family in region.families:
         across = _spans(family.matrix, stage)
         if (tied := across & ~_is_sum(family, uncertainty, system)).any():
@@ -115,10 +117,13 @@ def _spans(matrix: Sparse, stage: Indices) -> Mask:
 
 def _is_sum(family: Inequalities, uncertainty: Uncertainty, system: System) -> Mask:
     """Say of each row whether it is bounded alone, and weighs each entry of d with one sign."""
-    terms, basis = family.matrix.tocoo(), sparse.csr_array(uncertainty.sparse_basis.T)
-    rows, leading = first_columns(basis), basis.data[basis.indptr[:-1]]
+    terms = family.matrix.tocoo()
+    basis = sparse.csr_array(uncertainty.sparse_basis.T)
+    rows = first_columns(basis)
+    leading = basis.data[basis.indptr[:-1]]
     entry = np.where(rows < system.n_x, rows, system.n_x + (rows - system.n_x) % max(system.n_d, 1))
-    signs, shape = np.sign(terms.data * leading[terms.col]), (len(family), system.n_x + system.n_d)
+    signs = np.sign(terms.data * leading[terms.col])
+    shape = (len(family), system.n_x + system.n_d)
     net = abs(sparse.csr_array((signs, (terms.row, entry[terms.col])), shape)).sum(axis=1)
     return (net == np.diff(family.matrix.indptr)) & (family.sizes[family.group] == 1)
 
@@ -135,18 +140,22 @@ def _stages(
     uncertainty: Uncertainty, parts: list[Sparse], stage: Indices, heights: list[int]
 ) -> Stages:
     """Share out matrices M over (1, ξ), which have e'Me ≥ 0 and join no two stages."""
-    width, tops = 1 + uncertainty.size, np.cumsum(heights) - heights
+    width = 1 + uncertainty.size
+    tops = np.cumsum(heights) - heights
     terms = stacked(parts, width**2).tocoo()
     i, j = np.divmod(terms.col.astype(np.intp), width)
     limits = np.bincount(terms.row, terms.data * (terms.col == 0), terms.shape[0]).astype(float)
-    own_columns, place = _by_label(stage, len(heights)), np.zeros(width, np.intp)
+    own_columns = _by_label(stage, len(heights))
+    place = np.zeros(width, np.intp)
     own_terms = _by_label(np.append(len(heights), stage)[np.maximum(i, j)], 1 + len(heights))
     moves = uncertainty.sparse_basis.tocoo()
     own_moves = _by_label(stage[moves.col], len(heights))
 
     pieces = []
     for s, columns in enumerate(own_columns):
-        own, moved, place[1 + columns] = own_terms[s], own_moves[s], 1 + np.arange(len(columns))
+        own = own_terms[s]
+        moved = own_moves[s]
+        place[1 + columns] = 1 + np.arange(len(columns))
         numbers, rows = np.unique(terms.row[own], return_inverse=True)
         weights = np.zeros((len(numbers), 1 + len(columns), 1 + len(columns)))
         weights[rows, place[i[own]], place[j[own]]] = -terms.data[own]

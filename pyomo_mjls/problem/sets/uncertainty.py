@@ -115,13 +115,15 @@ class Uncertainty(Frozen):
 
     def contains(self, zeta: Any, tolerance: float = 1e-8) -> bool:
         """Return whether ζ, of shape (n_zeta,), lies in the set, to a relative tolerance."""
-        zeta, basis = real_array("zeta", zeta), self.sparse_basis
+        zeta = real_array("zeta", zeta)
+        basis = self.sparse_basis
         if zeta.shape != self.centre.shape:
             raise ValueError(
                 f"zeta must have shape {self.centre.shape}, for z and then each step of d, but "
                 f"has shape {zeta.shape}."
             )
-        deviation, noise = zeta - self.centre, _LAST_DIGITS * abs(self.centre)
+        deviation = zeta - self.centre
+        noise = _LAST_DIGITS * abs(self.centre)
         xi = self._inverse @ deviation
         slack = tolerance * abs(basis).sum(axis=1) + CANCELLED * abs(self.centre)
         if np.any(abs(deviation - basis @ xi) > slack):
@@ -157,7 +159,8 @@ class Uncertainty(Frozen):
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Uncertainty:
         """Return the set that `to_data` gave, or one given by its centre, basis and factors."""
-        centre, basis = _array(data["centre"]), _array(data["basis"])
+        centre = _array(data["centre"])
+        basis = _array(data["basis"])
         if "factors" in data:
             return cls(centre, basis, map(_array, data["factors"]))._checked()
         families = []
@@ -177,7 +180,8 @@ class Uncertainty(Frozen):
 
     def _checked(self) -> Uncertainty:
         """Check what `of` ensures, for a set that came from elsewhere, such as a file."""
-        n, families = self.size, self.region.families
+        n = self.size
+        families = self.region.families
         if not (
             self.sparse_basis.shape[0] == len(self.centre)
             and all(family.matrix.shape == (len(family), n) for family in families)
@@ -211,7 +215,8 @@ def _flattened(sets: Any) -> Iterator[UncertaintySet]:
 def _centred(factor: Any) -> Ellipsoids:
     factor = real_array("factors", factor)
     factor = factor[factor.any(axis=1)]
-    zeros, names = np.zeros(len(factor)), np.full(len(factor), "an ellipsoid", object)
+    zeros = np.zeros(len(factor))
+    names = np.full(len(factor), "an ellipsoid", object)
     return Ellipsoids(sparse.csr_array(factor), zeros, zeros.astype(np.intp), names)
 
 
@@ -228,7 +233,8 @@ def _stored(array: Any) -> dict[str, Any]:
 
 
 def _array(entry: Mapping[str, Any]) -> Any:
-    values, shape = real_array("uncertainty", entry["values"]), tuple(map(int, entry["shape"]))
+    values = real_array("uncertainty", entry["values"])
+    shape = tuple(map(int, entry["shape"]))
     if "rows" not in entry:
         return values.reshape(shape)
     places = tuple(np.array(entry[name], np.intp) for name in ("rows", "columns"))

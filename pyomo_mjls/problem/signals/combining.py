@@ -23,7 +23,8 @@ def row_names(matrix: Any) -> Names | None:
 
 def common_steps(left: Rows, right: Rows) -> Names:
     """Return the step names of a sum. Steps of one width stay steps, whatever their names."""
-    first, second = left.step_names, right.step_names
+    first = left.step_names
+    second = right.step_names
     if first == second:
         return first
     width = len(first or second)

@@ -37,7 +37,8 @@ def time_spans(
 ) -> tuple[Indices, Indices]:
     """Return the earliest and the latest time that each row reads. z, or nothing, is at time -1."""
     rows, columns = matrix.nonzero()
-    times, latest = _places(layout, columns, uncertain)[0], np.full(matrix.shape[0], -1, np.intp)
+    times = _places(layout, columns, uncertain)[0]
+    latest = np.full(matrix.shape[0], -1, np.intp)
     np.maximum.at(latest, rows, times)
     np.minimum.at(earliest := latest.copy(), rows, times)
     return earliest, latest

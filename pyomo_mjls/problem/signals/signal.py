@@ -80,7 +80,8 @@ class Signal(Rows):
         """Return ``matrix @ step`` for each of the steps that the signal stacks, stacked again."""
         if not self.step_names:
             raise ValueError(f"each_step needs steps, as in plant.x[1:], but is given {self!r}.")
-        name, width = "The matrix for each step", len(self.step_names)
+        name = "The matrix for each step"
+        width = len(self.step_names)
         left = np.atleast_2d(real_array(name, aligned(name, matrix, self.step_names)))
         if left.shape[1:] != (width,):
             raise ValueError(f"{name} must have {width} columns, but has shape {left.shape}.")
@@ -218,7 +219,8 @@ class Signal(Rows):
     def _times(self, other: Any, transpose: bool) -> Signal:
         name = "The matrix that multiplies a signal"
         if transpose and is_pandas(other):
-            other, transpose = other.T, False
+            other = other.T
+            transpose = False
         if sparse.issparse(other) and other.ndim == 2:
             given = sparse.csr_array(other)
             matrix = sparse.csr_array(

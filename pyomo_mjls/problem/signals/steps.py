@@ -78,7 +78,8 @@ def columns(
     layout: Layout, start: int, stop: int, *, uncertain: bool, names: Names | None = None
 ) -> Signal:
     """Return the signal that reads a range of the columns of the trajectory, or of ζ."""
-    size, width = stop - start, layout.n_zeta if uncertain else layout.width
+    size = stop - start
+    width = layout.n_zeta if uncertain else layout.width
     entries = (np.ones(size), np.arange(start, stop), np.arange(size + 1))
     matrix = sparse.csr_array(entries, shape=(size, width))
     return Signal(layout, matrix, np.zeros(size), (size,), uncertain, names)

@@ -84,14 +84,18 @@ class Loop:
 
 class _Builder:
     def __init__(self, loop: Loop, cost: Cost) -> None:
-        self.loop, self.cost, self.policy, self.plant = loop, cost, loop.policy, loop.policy.system
+        self.loop = loop
+        self.cost = cost
+        self.policy = loop.policy
+        self.plant = loop.policy.system
         self.for_ever = loop.policy.information.for_ever
         self.steps = 1 if self.for_ever else cost.steps
         self.schedule = loop.disturbances.schedule(cost.steps)
         self._steps: dict[tuple[int, int], Maps] = {}
 
     def graph(self) -> Graph:
-        tree, steps = self.policy.tree, self.steps
+        tree = self.policy.tree
+        steps = self.steps
         # With no delay at all, d_t enters at a vertex of its own, after θ_t is drawn.
         late = self.loop.disturbances.delay == 0 and self.policy.uncertainty.size > 0
         numbers: dict[Hashable, int] = {} if self.for_ever else {"start": 0}
@@ -106,12 +110,15 @@ class _Builder:
                 n_eta = len(self._step(steps - 1, node.history[-1]).eta)
                 vertices[numbers[node]] = Vertex(None, self.plant.n_x, n_eta, ())
                 continue
-            held, edges, arcs = self._held(node.time), tree.leaving(node), []
+            held = self._held(node.time)
+            edges = tree.leaving(node)
+            arcs = []
             for edge, arc in zip(edges, self._chances(node, edges), strict=True):
                 maps = self._step(edge.time, edge.mode)
                 gains = vstack([self.loop.band(edge.time, edge.window), maps.gains])
                 step = Arc(numbers[edge.target], replace(maps, gains=gains))
-                n_s, n_eta = maps.state.shape[1], self.n_eta(node.time)
+                n_s = maps.state.shape[1]
+                n_eta = self.n_eta(node.time)
                 if late:
                     between = numbers[_outcome(edge)]
                     vertices[between] = Vertex(None, n_s, n_eta, (step,), held.entry)
@@ -145,7 +152,9 @@ class _Builder:
         return 1 + self.plant.n_x + self._n_past(t) * self.plant.n_y + self._held(t).n_pending
 
     def _start(self, root: int) -> Vertex:
-        plant, held, n_linear = self.plant, self.schedule[0], self.cost.n_linear
+        plant = self.plant
+        held = self.schedule[0]
+        n_linear = self.cost.n_linear
         noise = psd_factor(plant.x0_cov).T
         one, xi, e = np.split(np.eye(1 + len(held.kept) + noise.shape[1]), [1, 1 + len(held.kept)])
         unknown = held.action @ xi + noise @ e
@@ -164,9 +173,14 @@ class _Builder:
         return self._steps[t, mode]
 
     def _build_step(self, t: int, mode: int) -> Maps:
-        plant, at, held, mismatch = self.plant, (t, mode), self._held(t), self.policy.mismatch
-        F, L = self.policy.stated_copy.feedback[at], self.policy.stated_copy.observer[at]
-        n_y, n_past = plant.n_y, self._n_past(t)
+        plant = self.plant
+        at = (t, mode)
+        held = self._held(t)
+        mismatch = self.policy.mismatch
+        F = self.policy.stated_copy.feedback[at]
+        L = self.policy.stated_copy.observer[at]
+        n_y = plant.n_y
+        n_past = self._n_past(t)
         ends = np.cumsum([1, plant.n_x, n_past * n_y, len(held.kept), plant.n_e])
         one, delta, past, xi, e = np.split(np.eye(ends[-1]), ends[:-1])
 
@@ -207,13 +221,16 @@ class _Builder:
 
         For ever, a typical step does the work of all the steps that the rows read.
         """
-        squares, linear, n_x = self.cost.squares, self.cost.linear, len(A)
+        squares = self.cost.squares
+        linear = self.cost.linear
+        n_x = len(A)
         times = range(self.cost.steps) if self.for_ever else [t]
         stage = _pipeline([squares.stage(i, mode, A, B, F) for i in times], n_x)
         n_squares = len(stage.finished)
 
         # A mean needs no accumulator: each term counts in the step that reads it.
-        terms, ending = np.zeros((self.cost.n_linear, 2 * n_x + len(F))), []
+        terms = np.zeros((self.cost.n_linear, 2 * n_x + len(F)))
+        ending = []
         for i in times:
             rows, weights = linear.terms(i, mode)
             np.add.at(terms, rows * (not self.cost.summed), weights)
@@ -245,7 +262,8 @@ def _pipeline(stages: list[Stage], n_x: int) -> Stage:
         return stages[0]
     on_x = np.vstack([stage.state[:, :n_x] for stage in stages])
     state = np.hstack([on_x, linalg.block_diag(*(stage.state[:, n_x:] for stage in stages))])
-    control, push = np.vstack([s.control for s in stages]), np.vstack([s.push for s in stages])
+    control = np.vstack([s.control for s in stages])
+    push = np.vstack([s.push for s in stages])
     # Each stage gives finished rows, x and accumulators. One x is enough.
     kinds = np.concatenate(
         [np.digitize(range(len(s.state)), len(s.finished) + np.array([0, n_x])) for s in stages]

@@ -110,7 +110,8 @@ def _observed(graph: Graph, least: float) -> Graph:
     roots = [_root_weights(vertex, least) for vertex in graph]
     R: list[Array] = [np.zeros((0, vertex.n_s)) for vertex in graph]
     if graph.for_ever:
-        bases, terms = [], []
+        bases = []
+        terms = []
         for vertex, own in zip(graph, roots, strict=True):
             pairs = list(zip(vertex.arcs, own, strict=True))
             bases.append(np.vstack([w[:-1, None] * a.maps.state[: len(w) - 1] for a, w in pairs]))
@@ -119,9 +120,11 @@ def _observed(graph: Graph, least: float) -> Graph:
 
     vertices = list(graph)
     for n in reversed(range(len(graph))):
-        arcs, weights = list(graph[n].arcs), []
+        arcs = list(graph[n].arcs)
+        weights = []
         for i, (arc, w) in enumerate(zip(arcs, roots[n], strict=True)):
-            maps, ahead = arc.maps, R[arc.target]
+            maps = arc.maps
+            ahead = R[arc.target]
             outputs = linalg.block_diag(np.eye(len(w) - 1), ahead)
             arcs[i] = replace(arc, maps=maps.combined(outputs, maps.n_squares, maps.n_linear))
             weights.append(np.append(w[:-1], np.full(len(ahead), w[-1])))
@@ -143,7 +146,8 @@ def _observed(graph: Graph, least: float) -> Graph:
 
 def linear_scatter(graph: Graph) -> float:
     """Return how far the modes and ξ move the one linear row, when all variables are zero."""
-    graph, variance = _with_slopes_charged(graph).closed(), 0.0
+    graph = _with_slopes_charged(graph).closed()
+    variance = 0.0
     for vertex, weight, (mean, rows) in zip(
         graph, graph.weights, moments(graph, driven=True, noisy=False), strict=True
     ):
@@ -169,7 +173,8 @@ def _factored(matrix: Array) -> tuple[Array, Array]:
     """Return Q with orthonormal columns and R of full row rank, whose product is the matrix."""
     Q, staircase = triangularise(matrix)
     R = staircase[: staircase_height(staircase)]
-    Q, (_, inverse) = Q[:, : len(R)], row_space(R)
+    Q = Q[:, : len(R)]
+    (_, inverse) = row_space(R)
     if inverse.shape[1] == len(R):
         return Q, R  # a staircase keeps parts that do not interact apart
     axes = np.linalg.qr(R @ inverse)[0]
@@ -197,7 +202,8 @@ def _with_slopes_charged(graph: Graph) -> Graph:
     n_linear = graph.n_linear
     if not n_linear:
         return graph
-    bases, terms = [], []
+    bases = []
+    terms = []
     for vertex in graph:
         bases.append(np.zeros((vertex.n_s, n_linear)))
         for arc in vertex.arcs:
@@ -235,10 +241,8 @@ def _read(graph: Graph) -> list[Mask]:
         for vertex, own in zip(graph.vertices[::-1], read[::-1], strict=True):
             for arc in vertex.arcs:
                 maps = arc.maps
-                regressors, eta = (
-                    maps.regressors[maps.gains.used_columns()],
-                    maps.eta[read[arc.target]],
-                )
+                regressors = maps.regressors[maps.gains.used_columns()]
+                eta = maps.eta[read[arc.target]]
                 own |= np.vstack([regressors, maps.exogenous, eta])[:, : vertex.n_eta].any(axis=0)
         if not graph.for_ever or count == sum(map(np.count_nonzero, read)):
             return read
@@ -255,7 +259,8 @@ def _frame(mean: Array, rows: Array, driven: bool, white: bool) -> tuple[Array, 
             selection = np.eye(len(mean))[used]
             return selection.T * sizes[used], selection / sizes[used, None]
     # Entries that are uncorrelated stay apart, to keep the maps sparse.
-    bases, inverses = [mean[:, None] @ one[:, :1].T], [one]
+    bases = [mean[:, None] @ one[:, :1].T]
+    inverses = [one]
     deviations = np.linalg.norm(rows, axis=0)
     for _, group in blocks(snapped(rows.T @ rows, np.outer(deviations, deviations), 1e-14)):
         basis, inverse = row_space(rows[:, group], sizes[group])

@@ -46,14 +46,14 @@ class Disturbances:
     """
 
     def __init__(self, policy: PolicyStructure) -> None:
-        system, self.uncertainty, delay = (
-            policy.system,
-            policy.uncertainty,
-            policy.disturbance_delay,
-        )
-        self._system, self._for_ever = system, policy.information.for_ever
+        system = policy.system
+        self.uncertainty = policy.uncertainty
+        delay = policy.disturbance_delay
+        self._system = system
+        self._for_ever = policy.information.for_ever
         if delay is None or delay >= system.horizon:
-            self.delay, self.stages = None, as_one_stage(self.uncertainty)
+            self.delay = None
+            self.stages = as_one_stage(self.uncertainty)
             return
         # Where the modes are certain there is nothing to react to, and the shortest η will do.
         self.delay = 1 if policy.tree.is_single_path(system.horizon) else delay
@@ -73,25 +73,29 @@ class Disturbances:
 
         For ever, return what is held in a typical step.
         """
-        pieces, basis = self.stages.pieces, self.uncertainty.sparse_basis
-        centre, n_x, n_d = self.uncertainty.centre, self._system.n_x, self._system.n_d
-        numbers, columns = list(range(len(pieces))), [piece.columns for piece in pieces]
+        pieces = self.stages.pieces
+        basis = self.uncertainty.sparse_basis
+        centre = self.uncertainty.centre
+        n_x = self._system.n_x
+        n_d = self._system.n_d
+        numbers = list(range(len(pieces)))
+        columns = [piece.columns for piece in pieces]
         if self._for_ever:
             # Step 1 of a long enough horizon is typical.
-            steps, numbers = 2, [0] + [1] * ((self.delay or 0) + 2)
+            steps = 2
+            numbers = [0] + [1] * ((self.delay or 0) + 2)
             basis = sparse.csr_array(sparse.block_diag([pieces[i].basis for i in numbers]))
             ends = np.cumsum([len(columns[i]) for i in numbers])
-            columns, centre = (
-                np.split(np.arange(ends[-1]), ends[:-1]),
-                np.append(centre, centre[n_x:]),
-            )
+            columns = np.split(np.arange(ends[-1]), ends[:-1])
+            centre = np.append(centre, centre[n_x:])
         elif self.delay is not None:
             numbers = numbers[: 1 + steps]
 
         terms = basis.tocoo()
         last = np.full(basis.shape[1], -1)
         np.maximum.at(last, terms.col, np.maximum((terms.row - n_x) // max(n_d, 1), -1))
-        schedule, pending = [], NOTHING.columns
+        schedule = []
+        pending = NOTHING.columns
         for t in range(-1, steps):
             entering = [s for s in self._entering(t) if s < len(numbers)]
             own = tuple(numbers[s] for s in entering)

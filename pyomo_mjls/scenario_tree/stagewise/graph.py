@@ -191,7 +191,8 @@ class Graph:
 
         def divide(_: Vertex, maps: Maps) -> Maps:
             weights = np.ones(len(maps.state))
-            weights[maps.squares], weights[maps.linear] = unit**-0.5, 1 / unit
+            weights[maps.squares] = unit**-0.5
+            weights[maps.linear] = 1 / unit
             return maps.combined(np.diag(weights), maps.n_squares, maps.n_linear)
 
         return self.mapped(divide)
@@ -201,7 +202,8 @@ class Graph:
 
         def close(vertex: Vertex, maps: Maps) -> Maps:
             forced = maps.control @ (maps.gains.constant() @ maps.regressors) + maps.exogenous
-            n_rows, n_eta = maps.onward.start, vertex.n_eta
+            n_rows = maps.onward.start
+            n_eta = vertex.n_eta
             on_q = np.vstack([forced[:n_rows], maps.eta, forced[n_rows:]])
             on_s = np.insert(maps.state, [n_rows] * len(maps.eta), 0.0, axis=0)
             rows, moved = np.split(np.hstack([on_q[:, :n_eta], on_s, on_q[:, n_eta:]]), [n_rows])
@@ -248,7 +250,8 @@ class Graph:
                 for M in (maps.state, maps.control, maps.regressors, maps.exogenous, maps.eta)
             )
             wide = Maps(0, 0, state, control, maps.gains.kron(identity), regressors, exogenous, eta)
-            outputs, n_squares = np.eye(len(state)), min(maps.n_squares, 1)
+            outputs = np.eye(len(state))
+            n_squares = min(maps.n_squares, 1)
             summed = outputs[: k * maps.n_squares : k + 1].sum(axis=0, keepdims=True)
             kept = np.vstack([summed[:n_squares], outputs[k * maps.onward.start :]])
             return wide.combined(kept, n_squares, 0)

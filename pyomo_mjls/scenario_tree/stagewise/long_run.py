@@ -13,7 +13,8 @@ from pyomo_mjls.scenario_tree.stagewise.graph import Arc, Graph, Vertex
 from pyomo_mjls.scenario_tree.stagewise.maps import Maps
 from pyomo_mjls.scenario_tree.stagewise.transitions import Row
 
-_RESTART_RECURRENT, _RESTART_TRANSIENT = 5e-2, 1e-3
+_RESTART_RECURRENT = 5e-2
+_RESTART_TRANSIENT = 1e-3
 """Restarts are frequent where the long run has its say already, and rare where it has none."""
 
 UNSEEN = 1e-12
@@ -60,7 +61,8 @@ def restarted(graph: Graph, x0: Affine) -> Graph:
 
     Its long run weighs every vertex, also those that the chain leaves for good.
     """
-    recurrent, first = {n for part in _end_components(graph) for n in part}, graph[0]
+    recurrent = {n for part in _end_components(graph) for n in part}
+    first = graph[0]
     starts = [n for n, vertex in enumerate(graph) if vertex.time is not None]
 
     def rest(width: int) -> Maps:
@@ -90,7 +92,8 @@ def _end_components(graph: Graph) -> list[list[int]]:
 
 
 def _can_stay(vertex: Vertex, part: set[int]) -> bool:
-    inside, row = np.array([arc.target in part for arc in vertex.arcs]), Row.of(vertex)
+    inside = np.array([arc.target in part for arc in vertex.arcs])
+    row = Row.of(vertex)
     return not row.worst(inside * 1.0)[~inside].any()
 
 

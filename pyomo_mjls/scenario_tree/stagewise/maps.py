@@ -38,8 +38,10 @@ class Maps:
     def moving(cls, state: Array, eta: Array, n_linear: int) -> Maps:
         """Return maps that move s and η, with no input and at no cost."""
         state = np.vstack([np.zeros((n_linear, state.shape[1])), state])
-        height, width = len(state), eta.shape[1]
-        control, exogenous = np.zeros((height, 0)), np.zeros((height, width))
+        height = len(state)
+        width = eta.shape[1]
+        control = np.zeros((height, 0))
+        exogenous = np.zeros((height, width))
         return cls(
             0, n_linear, state, control, Affine.zeros(0, 1), np.eye(1, width), exogenous, eta
         )
@@ -85,7 +87,8 @@ class Maps:
 
     def shifted(self, column: Affine, spread: Array) -> Maps:
         """Add ``spread @ column`` to the outputs. The first regressor is the constant 1."""
-        varying, exogenous = column.varying_rows(), self.exogenous.copy()
+        varying = column.varying_rows()
+        exogenous = self.exogenous.copy()
         exogenous[:, :1] += spread[:, ~varying] @ column.constant()[~varying]
         if not varying.any():
             return replace(self, exogenous=exogenous)

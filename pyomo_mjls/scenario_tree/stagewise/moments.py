@@ -18,7 +18,8 @@ from pyomo_mjls.support.linalg import snapped
 def means(graph: Graph, least_share: float = 0.0) -> list[Array]:
     """Return the mean of η given each vertex, when ξ is zero."""
     # The constant is known to be 1, exactly, and the recursion is over the rest.
-    bases, terms = [], []
+    bases = []
+    terms = []
     for vertex, own in zip(graph, _entering(graph, least_share), strict=True):
         bases.append(sum((share * eta[1:, 0] for _, share, eta in own), np.zeros(vertex.n_eta - 1)))
         terms.append([(m, share * eta[1:, 1 : graph[m].n_eta]) for m, share, eta in own])
@@ -34,9 +35,11 @@ def moments(
     No way into a vertex counts for less than ``least_share``.
     """
     centres = means(graph, least_share) if driven else [np.zeros(vertex.n_eta) for vertex in graph]
-    sources, carried = [], []
+    sources = []
+    carried = []
     for mean, own in zip(centres, _entering(graph, least_share), strict=True):
-        rows, maps = [np.zeros((0, len(mean)))], []
+        rows = [np.zeros((0, len(mean)))]
+        maps = []
         for m, share, eta in own:
             old, new, noise = np.hsplit(
                 np.sqrt(share) * eta, [graph[m].n_eta, graph.width(graph[m])]
@@ -59,7 +62,8 @@ def about_mean(graph: Graph) -> Graph:
     origins = [np.split(np.append(0.0, mean[1:]), [vertex.n_eta]) for vertex, mean in pairs]
 
     def moved(arc: Arc, eta: Array, s: Array) -> Arc:
-        sources, (eta_ahead, s_ahead) = np.eye(arc.maps.eta.shape[1]), origins[arc.target]
+        sources = np.eye(arc.maps.eta.shape[1])
+        (eta_ahead, s_ahead) = origins[arc.target]
         sources[: len(eta), 0] += eta
         maps = arc.maps.over(sources)
         ahead = np.append(np.zeros(maps.onward.start), s_ahead)

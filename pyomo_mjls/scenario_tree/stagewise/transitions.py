@@ -88,8 +88,10 @@ class Row:
 
     def _filled(self, order: Iterable[int]) -> Array:
         """Return the corner that gives all it can to each entry in turn."""
-        p, spare = self.lower.copy(), self.spare
+        p = self.lower.copy()
+        spare = self.spare
         for j in order:
             share = min(self.widths[j], spare) if spare > _ROUND_OFF else 0.0
-            p[j], spare = p[j] + share, spare - share
+            p[j] = p[j] + share
+            spare = spare - share
         return p

@@ -36,7 +36,8 @@ MAX_CLIMBS = 40
 """Further rescalings are allowed while the objective outgrows the size that the specifications
 expected. Each gains some six digits, and data of 1e-120 beside a price of one takes many."""
 
-BADLY_SCALED, PLAINLY_MISSCALED = 30.0, 1e3
+BADLY_SCALED = 30.0
+PLAINLY_MISSCALED = 1e3
 """With terms this far from order one, rescaling does more good than iterating; and this far, it
 does so even before the solver has settled."""
 
@@ -101,7 +102,8 @@ def _solve(
     if problem.A.nnz:
         return _Search(problem, settings, check, log, depth).run(start)
     outcome = _Search(_padded(problem), settings, _PaddedCheck(check), log, depth).run(None)
-    point, y = outcome.point, outcome.certificate
+    point = outcome.point
+    y = outcome.certificate
     point = point and Point(point.x[:-1], point.y[1:])
     return replace(outcome, point=point, certificate=None if y is None else y[1:])
 
@@ -112,7 +114,10 @@ class _Search:
     def __init__(
         self, problem: ConicProblem, settings: Settings, check: Check, log: list[str], depth: int
     ) -> None:
-        self._problem, self._settings, self._log, self._depth = problem, settings, log, depth
+        self._problem = problem
+        self._settings = settings
+        self._log = log
+        self._depth = depth
         self._expected = ScaledProblem.from_data(problem).near_solution()
         self._judge = Judge(self._expected, check, settings.gap, self._solve_once)
         self._second_look = SecondLook(self._expected, check, self._ask)
@@ -132,7 +137,8 @@ class _Search:
                 start = None
 
         # A solver may answer the simpler questions where it failed on the whole.
-        best, last = self._judge.best, self._log[-1]
+        best = self._judge.best
+        last = self._log[-1]
         is_near = best is not None and best.residuals.primal <= USABLE_RESIDUAL
         if self._problem.has_objective:
             look = self._second_look
@@ -184,24 +190,30 @@ class _Search:
             else:
                 rescalings += 1
             if isinstance(found, Trial) and found.wider:
-                start, scaled = None, found.wider
+                start = None
+                scaled = found.wider
                 continue
             if self._judge.has_reserve and found is not self._judge.best:
                 return None
             if isinstance(found, Trial):
-                start, magnify = found.point, found.objection is not None
+                start = found.point
+                magnify = found.objection is not None
                 scaled = scaled.refined_at(start, found.residuals.interval, magnify)
             else:
-                start, scaled = None, scaled.refitted_at(found)
+                start = None
+                scaled = scaled.refitted_at(found)
         return None
 
     def _iterate(self, scaled: ScaledProblem, solver: Adapter) -> Outcome | Trial | Vector | None:
         """Run a solver ever harder. Return an outcome, or the point at which to rescale."""
-        spent, trial = 0, None
+        spent = 0
+        trial = None
         for _ in range(solver.max_runs):
-            answer, trial = self._settings.run(solver), None
+            answer = self._settings.run(solver)
+            trial = None
             spent += answer.iterations
-            is_under_way, terms = answer.claim is Status.ITERATION_LIMIT, 1.0
+            is_under_way = answer.claim is Status.ITERATION_LIMIT
+            terms = 1.0
             if answer.point and answer.claim not in (Status.INFEASIBLE, Status.UNBOUNDED):
                 terms = float(scaled.problem.row_terms(answer.point.x).max())
                 is_in_scale = terms <= PLAINLY_MISSCALED and scaled.rescalings <= 1

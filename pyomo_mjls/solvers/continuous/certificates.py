@@ -62,14 +62,17 @@ def conflicting_rows(problem: ConicProblem, y: Vector | None = None) -> Mask:
     the entries that it bounds in its cone, if a variable can grow to meet it and harm no other
     row. A specification whose bound is free goes in this way, from its level down.
     """
-    cones, numbers = problem.cones, np.arange(len(problem.b))
-    is_equality, kept = numbers < cones.zero, np.ones(len(numbers), dtype=bool)
+    cones = problem.cones
+    numbers = np.arange(len(problem.b))
+    is_equality = numbers < cones.zero
+    kept = np.ones(len(numbers), dtype=bool)
     if y is not None:
         weights = abs(y) * problem.magnitudes.max(axis=1).toarray().ravel()
         is_loose = ~is_equality & (numbers < cones.linear) & (problem.b >= 0)
         kept = ~(is_loose & (weights <= 10 * abs(problem.A.T @ y).max()))
     signs = problem.A.sign()
-    pattern, (first, second) = abs(signs), cones.pivots
+    pattern = abs(signs)
+    (first, second) = cones.pivots
     for _ in range(_MAX_PASSES):
         uses = pattern.T @ kept.astype(float)
         helps = abs(signs.T @ (kept & cones.is_pivot & ~is_equality).astype(float))
@@ -128,7 +131,8 @@ def _stays_in_cones(problem: ConicProblem, direction: Vector) -> bool:
     far too small, since it then seems to fall without moving its rows. The objective's squares must
     stay constant by the same test.
     """
-    cones, rates = problem.cones, problem.A @ direction
+    cones = problem.cones
+    rates = problem.A @ direction
     fall = -problem.c @ direction
     terms = problem.magnitudes @ abs(direction)
     # Beside pivots that stand still the ratio is infinite, and any above two is outside the cone.

@@ -78,7 +78,8 @@ def factors_at(problem: ConicProblem, point: Point, size: float, magnify: bool) 
     rotation.
     """
     x = point.x
-    centred, zoom = problem.centred_at(x), MAGNIFICATION if magnify else 1.0
+    centred = problem.centred_at(x)
+    zoom = MAGNIFICATION if magnify else 1.0
     cost = size / zoom if problem.has_objective else 1 / zoom
     floor = max(SMALL * min(cost, 1 / zoom), LARGEST_SHRINK)
     # An inequality is needed as finely as it takes to move the objective, whatever its terms.
@@ -121,15 +122,20 @@ def _fit(problem: ConicProblem, prescaled: Mask, peaks: Vector) -> tuple[Vector,
     objective. Only those of pivots and of columns without a peak can move, and the objective's.
     """
     n_rows, n_columns = problem.A.shape
-    constants, objective = n_rows + n_columns, n_rows + n_columns + 1
+    constants = n_rows + n_columns
+    objective = n_rows + n_columns + 1
     first, second = problem.cones.pivots
     loose = np.flatnonzero(~prescaled)
-    A, F = problem.A[loose].tocoo(), problem.F.tocoo()
-    offsets, costs = loose[problem.b[loose] != 0], np.flatnonzero(problem.c)
+    A = problem.A[loose].tocoo()
+    F = problem.F.tocoo()
+    offsets = loose[problem.b[loose] != 0]
+    costs = np.flatnonzero(problem.c)
     is_slack = (problem.b[offsets] > 0) & (offsets >= problem.cones.zero)
     is_slack &= offsets < problem.cones.linear
 
-    in_rows, b, c = loose[A.row], problem.b[offsets], problem.c[costs]
+    in_rows = loose[A.row]
+    b = problem.b[offsets]
+    c = problem.c[costs]
     weight_of_b = np.where(is_slack, WEAK_EVIDENCE, 1.0)
 
     # A specification's rows are not in the model's own units, so none of their entries is suspect.
@@ -185,7 +191,8 @@ def _without_contradictions(
 
 def _robust_least_squares(design: sparse.csr_array, target: Vector, weights: Vector) -> Vector:
     """Fit by least squares, with a loss that grows only linearly beyond a residual of one."""
-    solution, discount = np.zeros(design.shape[1]), np.ones(len(target))
+    solution = np.zeros(design.shape[1])
+    discount = np.ones(len(target))
     for _ in range(REWEIGHTINGS if len(solution) else 0):
         weighted = design.T @ sparse.diags_array(weights * discount)
         normal = sparse.csr_array(weighted @ design)
@@ -222,7 +229,8 @@ def column_peaks(magnitudes: sparse.csr_array) -> Vector:
 
 def _row_peaks(problem: ConicProblem, rows: Indices, columns: Vector) -> Vector:
     """Return the largest entry of each of the rows, its constant included, in the given units."""
-    entries, peaks = problem.magnitudes[rows].tocoo(), abs(problem.b[rows])
+    entries = problem.magnitudes[rows].tocoo()
+    peaks = abs(problem.b[rows])
     np.maximum.at(peaks, entries.row, entries.data * columns[entries.col])
     return peaks
 

@@ -49,7 +49,9 @@ def projected(own: ConicProblem, x: Vector, units: Vector, data_sizes: Vector) -
 def _newton(
     own: ConicProblem, x: Vector, units: Vector, data_sizes: Vector, *, aim_within: bool
 ) -> Vector | None:
-    cones, found, moved = own.cones, None, 0.0
+    cones = own.cones
+    found = None
+    moved = 0.0
     distances: list[float] = []
     in_units = own.magnitudes @ units
     is_head = cones.is_pivot & (np.arange(len(own.b)) >= cones.linear)

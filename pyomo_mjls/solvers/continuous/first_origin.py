@@ -17,7 +17,8 @@ from pyomo_mjls.support.linalg import as_unit
 _FAR = 1e4
 """The origin moves if the largest constant is above this, and becomes so many times smaller."""
 
-_MOST_NONZEROS, _MOST_PRODUCTS = 3e5, 1e8
+_MOST_NONZEROS = 3e5
+_MOST_PRODUCTS = 1e8
 """Beyond these, in A and in forming A'A, the factorisation could take as long as the solve."""
 
 _DAMPING = 1e-8

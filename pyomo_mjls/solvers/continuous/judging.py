@@ -69,7 +69,8 @@ class Judge:
         self, first: ScaledProblem, check: Check, gap: float | None, solve_once: SolveOnce
     ) -> None:
         self._solve_once = solve_once
-        self._problem, self._check = first.original, check
+        self._problem = first.original
+        self._check = check
         self._gap = gap if self._problem.has_objective else None
         self._own, self._own_rows = self._problem.restricted(~self._problem.prescaled)
         self._widest_zero = tolerances.ZERO_AT_MOST * _least_expected_size(first)
@@ -107,7 +108,8 @@ class Judge:
 
     def settle(self) -> Trial | None:
         """Return a point that will do now that the solver can go no further, if there is one."""
-        reserve, self._reserve = self._reserve, None
+        reserve = self._reserve
+        self._reserve = None
         trial = reserve and self._checked(*reserve, at_last=True)
         return trial if trial and trial.is_optimal else None
 
@@ -120,7 +122,8 @@ class Judge:
             self._first_interval = self._first_interval or interval
             wanted = min(asked.narrowing * self._first_interval, self._widest_zero)
             error = min(error, interval / max(wanted, tolerances.UNDERFLOW))
-        excess, lower_bound = max(residual, error), self._problem.objective(point.x) - found.below
+        excess = max(residual, error)
+        lower_bound = self._problem.objective(point.x) - found.below
         return Trial(solver, point, found, excess, lower_bound if excess <= 1 else -math.inf)
 
     def _checked(self, scaled: ScaledProblem, trial: Trial, at_last: bool = False) -> Trial:
@@ -131,7 +134,8 @@ class Judge:
                 trial.backend, trial.point, trial.residuals, math.inf, -math.inf, fault, wider
             )
         trial = self._moderated(scaled, trial, at_last)
-        point, found = self._feasible(scaled, trial.point), trial.residuals
+        point = self._feasible(scaled, trial.point)
+        found = trial.residuals
         if point is None:
             return replace(trial, objection="the model's own constraints do not hold")
         if point.x is not trial.point.x:
@@ -190,7 +194,8 @@ class Judge:
 
     def _certified(self, scaled: ScaledProblem, trial: Trial) -> Trial | None:
         """Return the trial with the bounds that its gains truly meet, if those are in the gap."""
-        point, lower_bound = self._feasible(scaled, trial.point), trial.lower_bound
+        point = self._feasible(scaled, trial.point)
+        lower_bound = trial.lower_bound
         if point is None or (x := self._check.certified(point.x)) is None:
             return None
         if not self._is_within_gap(lower_bound, self._problem.objective(x) - lower_bound):

@@ -87,7 +87,9 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     if not (np.isfinite(original.x).all() and np.isfinite(original.y).all()):
         return UNMEASURED
 
-    problem, cones, z = scaled.problem, scaled.problem.cones, point.x
+    problem = scaled.problem
+    cones = scaled.problem.cones
+    z = point.x
     values = problem.values(z)
     sizes = cones.spread(np.maximum(abs(values), problem.row_terms(z).clip(*_TERMS)))
     inside = project(cones, values / sizes)
@@ -130,7 +132,8 @@ def _size(problem: ConicProblem, x: Vector, value: float) -> float:
     No choice changes its constant, the cost of bringing each variable from zero to its bounds, or
     the constant that is left when its squares are completed.
     """
-    terms, nearest = problem.objective_terms(x), np.clip(0.0, *problem.bounds)
+    terms = problem.objective_terms(x)
+    nearest = np.clip(0.0, *problem.bounds)
     chosen = problem.centred_at(nearest).objective_terms(x - nearest) if nearest.any() else terms
     size = np.minimum(value, np.clip(_CHOSEN[0] * chosen, _CHOSEN[1] * terms, terms))
     if problem.F.nnz:

@@ -26,7 +26,8 @@ FAINT = 1e-4
 UNBALANCED = 1e-3
 """A column is not stationary if its imbalance is a larger share of its largest entry."""
 
-HUGE_UNIT, HUGE_VALUE = 1e6, 1e3
+HUGE_UNIT = 1e6
+HUGE_VALUE = 1e3
 """Beyond these, in the model's own units, it is worth asking if a variable is needed at all."""
 
 MINOR = 1e-2
@@ -39,7 +40,8 @@ def widened(scaled: ScaledProblem, point: Point) -> ScaledProblem | None:
     Take x0 = 1e-20, a loose limit on u and a target of 1. The limit's rows expect inputs of 1e-20,
     and in that unit no input moves the cost. So u = 0 looks stationary.
     """
-    problem, y = scaled.problem, scaled.scale(point).y
+    problem = scaled.problem
+    y = scaled.scale(point).y
     if not (problem.has_objective and problem.prescaled.any()):
         return None
     binds = problem.cones.spread(abs(y)) > BINDING

@@ -22,7 +22,10 @@ class SecondLook:
     """Looks into the claims made of one problem, and remembers what it has found."""
 
     def __init__(self, first: ScaledProblem, check: Check, ask: Ask) -> None:
-        self._first, self._problem, self._check, self._ask = first, first.original, check, ask
+        self._first = first
+        self._problem = first.original
+        self._check = check
+        self._ask = ask
         self._relaxations: dict[bytes, Outcome] = {}
 
     def at(self, scaled: ScaledProblem, answer: Answer, solver: str) -> Outcome | Vector | None:
@@ -34,7 +37,8 @@ class SecondLook:
             return scaled.origin + scaled.step(step)
 
         # A run that stalls often ends on a valid certificate, whatever it claims.
-        y, is_claimed = answer.y, answer.claim is Status.INFEASIBLE
+        y = answer.y
+        is_claimed = answer.claim is Status.INFEASIBLE
         if y is None or (not is_claimed and certificates.certificate(scaled, y) is None):
             return None
         rows = certificates.conflicting_rows(scaled.problem, y)

@@ -23,7 +23,8 @@ def solve(
     The log shows the objective times `sense`, which is -1 for a model that maximises.
     """
     log: list[str] = []
-    before, integers = settings.spent.total(), np.sort(integers)
+    before = settings.spent.total()
+    integers = np.sort(integers)
     outcome = Search(problem, integers, settings, check, log, sense).run()
     if outcome.status is Status.INFEASIBLE_OR_UNBOUNDED:
         outcome = _with_unbounded_relaxation(problem, integers, settings, check, log)

@@ -30,13 +30,17 @@ class Choices:
     """
 
     def __init__(self, problem: ConicProblem, integers: Indices, check: Check, gap: float) -> None:
-        self._problem, self._integers, self._check = problem, integers, check
+        self._problem = problem
+        self._integers = integers
+        self._check = check
         self._outcomes: dict[Choice, Outcome] = {}
         self._values: dict[Choice, float] = {}
         self._checked: set[Choice] = set()
         self._retired: dict[Choice, float] = {}
         self.best: Outcome | None = None
-        self.upper, self.gap, self.resolution = math.inf, gap, 0.0
+        self.upper = math.inf
+        self.gap = gap
+        self.resolution = 0.0
 
     def __len__(self) -> int:
         return len(self._outcomes)
@@ -49,7 +53,8 @@ class Choices:
         choice = _key(values)
         exact = np.array(choice)
         outcome = solve_within(self._problem, self._integers, exact, exact, settings, check)
-        self._outcomes[choice], self._values[choice] = outcome, math.inf
+        self._outcomes[choice] = outcome
+        self._values[choice] = math.inf
         if outcome.status is Status.OPTIMAL and outcome.point is not None:
             self._values[choice] = self._problem.objective(outcome.point.x)
         self.upper = self._values[self._leader()]

@@ -49,7 +49,8 @@ def benders_cuts(
     """
     y = project(problem.cones, y, dual=True)
     weights = partition.blocks @ sparse.diags_array(y)
-    matrix, forces = weights @ problem.A, abs(weights) @ problem.magnitudes
+    matrix = weights @ problem.A
+    forces = abs(weights) @ problem.magnitudes
     # The blocks also take up the error in the master's columns, or it could leave a free ray.
     totals = forces.sum(axis=0)
     error = (slope - problem.A.T @ y) / np.where(totals > 0, totals, np.inf)
@@ -93,7 +94,9 @@ class Squares:
     def of(cls, problem: ConicProblem, partition: Partition, sizes: Vector) -> Squares:
         """Collect the squares, for variables of the given sizes."""
         is_hidden = problem.magnitudes @ ~partition.columns > 0
-        heads, tails, is_plain = [], [np.zeros(0, dtype=np.intp)], []
+        heads = []
+        tails = [np.zeros(0, dtype=np.intp)]
+        is_plain = []
         for kind, rows in problem.cones.nonlinear():
             first = rows.start + 1 + (kind is Cone.ROTATED)
             if kind is not Cone.SEMIDEFINITE and not is_hidden[rows].any():
@@ -110,17 +113,22 @@ class Squares:
         # t ≥ ‖w‖ is the rotated cone with u = v = t / √2.
         factor = np.where(is_plain, np.sqrt(0.5), 1.0)
         firsts, seconds = np.array(heads, dtype=np.intp).reshape(-1, 2).T
-        nothing, rest = sparse.csr_array((1, len(problem.c))), np.concatenate(tails)
+        nothing = sparse.csr_array((1, len(problem.c)))
+        rest = np.concatenate(tails)
         w = stacked(problem.F, 0.0, rest, np.ones(len(rest)))
-        u, v = stacked(nothing, 1.0, firsts, factor), stacked(nothing, 0.0, seconds, factor)
+        u = stacked(nothing, 1.0, firsts, factor)
+        v = stacked(nothing, 0.0, seconds, factor)
         sums = np.repeat(np.arange(len(tails)), [problem.F.shape[0], *map(len, tails[1:])])
-        of_w, of_u, of_v = w.terms(sizes), u.terms(sizes)[sums], v.terms(sizes)[sums]
+        of_w = w.terms(sizes)
+        of_u = u.terms(sizes)[sums]
+        of_v = v.terms(sizes)[sums]
         of_p = np.minimum(of_w**2 / of_u, np.where(sums == 0, np.inf, of_v))
         return cls(w, u, v, sums, np.sqrt(of_p / of_u), of_p)
 
     def totals(self) -> Rows:
         """Return ``Σ p_i ≤ v`` and ``u ≥ 0`` for each cone."""
-        n, shape = len(self.sums), (len(self.v.offset), len(self.sums))
+        n = len(self.sums)
+        shape = (len(self.v.offset), len(self.sums))
         members = sparse.csr_array((np.ones(n), (self.sums, np.arange(n))), shape)
         matrix = sparse.block_array([[self.v.matrix[1:], -members[1:]], [self.u.matrix[1:], None]])
         return Rows(sparse.csr_array(matrix), np.append(self.v.offset[1:], self.u.offset[1:]))
@@ -135,7 +143,8 @@ class Squares:
         u = np.maximum(u[self.sums], abs(w) / (STEEPEST_TANGENT * self.slopes))
         gamma = w / np.where(u > 0, u, 1.0)
 
-        on_u, on_w = sparse.diags_array(gamma**2 / 2), sparse.diags_array(gamma)
+        on_u = sparse.diags_array(gamma**2 / 2)
+        on_w = sparse.diags_array(gamma)
         matrix = on_u @ self.u.matrix[self.sums] - on_w @ self.w.matrix
         offset = on_u @ self.u.offset[self.sums] - on_w @ self.w.offset
         return Rows(sparse.hstack([matrix, sparse.eye_array(len(w))], "csr"), offset), gamma * w / 2

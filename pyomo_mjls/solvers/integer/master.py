@@ -40,7 +40,9 @@ class Master:
         self._origin = np.clip(0.0, *problem.bounds)
         self._origin[integers] = 0.0
         problem = problem.centred_at(self._origin)
-        self._problem, self._integers, self.constant = problem, integers, problem.constant
+        self._problem = problem
+        self._integers = integers
+        self.constant = problem.constant
         self._partition = partition = Partition.of(problem, integers)
         self.is_exact = bool(partition.rows.all()) and not problem.F.nnz
 
@@ -76,9 +78,12 @@ class Master:
 
     def learn(self, outcome: Outcome, x: Vector) -> None:
         """Add the cuts of a solve near x, unless it has no verdict."""
-        problem, y, slope = self._problem, outcome.certificate, np.zeros(len(x))
+        problem = self._problem
+        y = outcome.certificate
+        slope = np.zeros(len(x))
         if outcome.status is Status.OPTIMAL and outcome.point is not None:
-            x, y = outcome.point.x, outcome.point.y
+            x = outcome.point.x
+            y = outcome.point.y
             slope = problem.gradient(x - self._origin)
             self.add_tangents(x)
         x = x - self._origin
@@ -111,9 +116,11 @@ class Master:
 
     def solve(self, node: Node, aim: Aim) -> Proposal:
         """Find the best choice in a node. The point has all the problem's columns."""
-        program, whole = self._program, self._program.is_integer
+        program = self._program
+        whole = self._program.is_integer
         program = replace(program, lower=program.lower.copy(), upper=program.upper.copy())
-        program.lower[whole], program.upper[whole] = node.lower, node.upper
+        program.lower[whole] = node.lower
+        program.upper[whole] = node.upper
         if node.excluded:
             signs, offset = map(np.array, zip(*node.excluded, strict=True))
             selection = sparse.eye_array(len(whole), format="csr")[np.flatnonzero(whole)]

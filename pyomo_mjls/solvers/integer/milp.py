@@ -113,7 +113,8 @@ class Milp:
     def _run(self, cost: float, deadline: float, options: dict[str, float]) -> Proposal:
         if (seconds := deadline - time.monotonic()) <= 0:
             return Proposal(Status.TIME_LIMIT)
-        lower, upper = self.lower / self.units, self.upper / self.units
+        lower = self.lower / self.units
+        upper = self.upper / self.units
         A, b = self._visible(lower, upper)
         call = partial(
             milp,

@@ -57,13 +57,20 @@ class Search:
         log: list[str],
         sense: int = 1,
     ) -> None:
-        self._problem, self._integers, self._log, self._sense = problem, integers, log, sense
+        self._problem = problem
+        self._integers = integers
+        self._log = log
+        self._sense = sense
         gap = DEFAULT_GAP if settings.gap is None else settings.gap
-        self._settings, self._tee = replace(settings, gap=None, tee=False), settings.tee
-        self._choices, self._tree = Choices(problem, integers, check, gap), Tree(problem, integers)
+        self._settings = replace(settings, gap=None, tee=False)
+        self._tee = settings.tee
+        self._choices = Choices(problem, integers, check, gap)
+        self._tree = Tree(problem, integers)
         self._started = time.monotonic()
-        self._relaxations, self._is_strict = 0, False
-        self._is_branching, self._last_progress = False, (0, -math.inf)
+        self._relaxations = 0
+        self._is_strict = False
+        self._is_branching = False
+        self._last_progress = (0, -math.inf)
 
     def run(self) -> Outcome:
         """Return the best choice, with a lower bound on all."""
@@ -125,7 +132,8 @@ class Search:
             if relaxed.point is not None and not self._choices.closes(node.bound):
                 self._tree.enclose(node, relaxed.point.x[self._integers])
             return relaxed.status if relaxed.status in LIMITS else None
-        before, proposal = node.bound, self._master.solve(node, self._aim(node))
+        before = node.bound
+        proposal = self._master.solve(node, self._aim(node))
         node.bound = max(node.bound, proposal.bound)
         if proposal.status is Status.INFEASIBLE:
             return None
@@ -145,7 +153,9 @@ class Search:
         return self._descend(node, proposal.x)
 
     def _aim(self, node: Node) -> Aim:
-        choices, is_exact, constant = self._choices, self._master.is_exact, self._master.constant
+        choices = self._choices
+        is_exact = self._master.is_exact
+        constant = self._master.constant
         value = next((v for v in (choices.upper, node.bound) if abs(v) < math.inf), constant)
         size = choices.size(value)
         unit, choices.resolution = self._master.unit(size)
@@ -161,7 +171,8 @@ class Search:
 
     def _try(self, node: Node, x: Vector) -> Status | None:
         """Solve for the master's choice. If that was done before, keep it from coming back."""
-        values, status = x[self._integers], None
+        values = x[self._integers]
+        status = None
         self._master.add_tangents(x)
         if is_new := values not in self._choices:
             self._master.learn(outcome := self._solve(values), x)
@@ -215,7 +226,8 @@ class Search:
 
     def _watch_progress(self) -> None:
         """Begin to branch if the cuts have stalled. With many integers that is a last resort."""
-        (count, last), bound = self._last_progress, self._tree.bound
+        (count, last) = self._last_progress
+        bound = self._tree.bound
         if last == -math.inf or bound - last >= PROGRESS * (self._choices.upper - last):
             self._last_progress = len(self._choices), bound
         elif len(self._choices) - count >= 3 + len(self._integers) // 8:
@@ -237,7 +249,8 @@ class Search:
         if stop is Status.UNBOUNDED:
             return Outcome(stop, "highs")
         self._choices.confirm(self._settings)
-        best, unsettled = self._choices.best, self._choices.bounds(unsettled=True)
+        best = self._choices.best
+        unsettled = self._choices.bounds(unsettled=True)
         if self._choices.closes(min([self._tree.bound, *unsettled])):
             status = Status.OPTIMAL if best else Status.INFEASIBLE
             self._record("the bounds have met" if best else "no choice of the integers is feasible")

@@ -79,7 +79,8 @@ def _with_bounds(
     """Return the problem with the rows and the bounds that it lacks, and where those are."""
     least, most = variable_bounds(problem)
     raised, cut = ((lower < upper) & new for new in (lower > least[columns], upper < most[columns]))
-    z, at = sparse.eye_array(len(problem.c), format="csr")[columns], problem.cones.linear
+    z = sparse.eye_array(len(problem.c), format="csr")[columns]
+    at = problem.cones.linear
     others = sparse.csr_array(np.reshape([a for a, _ in rows], (-1, len(columns)))) @ z
     offset = np.concatenate([-lower[raised], upper[cut], [b for _, b in rows]])
     parts = [problem.A[:at], z[raised], -z[cut], others, problem.A[at:]]
@@ -111,7 +112,9 @@ def _with_reduced_costs(reduction: Reduction, x: Vector, y: Vector) -> Vector:
 
 class _Lifted(Check):
     def __init__(self, check: Check, first: Reduction, second: Reduction) -> None:
-        self._check, self._first, self._second = check, first, second
+        self._check = check
+        self._first = first
+        self._second = second
 
     def failure(self, x: Vector) -> str | None:
         return self._check.failure(self._first.primal(self._second.primal(x)))

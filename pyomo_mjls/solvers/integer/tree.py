@@ -59,7 +59,8 @@ class Node:
 
     def around(self, choice: Vector, entries: Indices) -> list[Node]:
         """Split the node. The last part agrees with the choice in these entries, and no other."""
-        parts, rest = [], self
+        parts = []
+        rest = self
         for entry in entries.tolist():
             value = choice[entry]
             parts += [rest.within(entry, -np.inf, value - 1), rest.within(entry, value + 1, np.inf)]
@@ -80,7 +81,8 @@ class Tree:
     """The nodes that cover all choices that have not been dealt with."""
 
     def __init__(self, problem: ConicProblem, integers: Indices) -> None:
-        A, is_linear = problem.A[:, integers], np.arange(len(problem.b)) < problem.cones.linear
+        A = problem.A[:, integers]
+        is_linear = np.arange(len(problem.b)) < problem.cones.linear
         is_pure: Mask = is_linear & (np.diff(A.indptr) == np.diff(problem.A.indptr))
         rows = np.flatnonzero(is_pure & (np.diff(A.indptr) > 1))
         both = np.append(rows, rows[rows < problem.cones.zero])
@@ -89,7 +91,8 @@ class Tree:
 
         # An integer that only ever loosens the continuous part, as in x ≤ M z, has a direction.
         mixed = A[np.flatnonzero(~is_pure)].sign()
-        rises, count = mixed.sum(axis=0), abs(mixed).sum(axis=0)
+        rises = mixed.sum(axis=0)
+        count = abs(mixed).sum(axis=0)
         self._opens = np.where(abs(rises) == count, np.sign(rises), 0)
 
         lower, upper = (side[integers] for side in variable_bounds(problem))
@@ -119,7 +122,8 @@ class Tree:
         if not node.margins:
             return
         margin = node.margins[0]
-        parts, rest = [], replace(node, margins=node.margins[1:])
+        parts = []
+        rest = replace(node, margins=node.margins[1:])
         for entry in np.flatnonzero(np.isinf(node.lower) & np.isinf(node.upper)).tolist():
             edge = math.floor(z[entry]) - margin
             parts.append(rest.within(entry, -np.inf, edge - 1))
@@ -166,8 +170,11 @@ class Tree:
 
     def _tighten(self, node: Node) -> None:
         """Narrow the box by the rows in integers alone, such as a count that has been reached."""
-        entries, offset = self._rows.matrix.tocoo(), self._rows.offset
-        a, row, column = entries.data, entries.row, entries.col
+        entries = self._rows.matrix.tocoo()
+        offset = self._rows.offset
+        a = entries.data
+        row = entries.row
+        column = entries.col
         best = np.where(a > 0, node.upper[column], node.lower[column])
         slack = offset + np.bincount(row, a * best, len(offset))
         terms = abs(offset) + np.bincount(row, abs(a * best), len(offset))

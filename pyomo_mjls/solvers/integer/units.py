@@ -43,8 +43,10 @@ def rounded(sizes: Vector | float) -> Vector:
 def extremes(matrix: sparse.csr_array, units: Vector, is_integer: Mask) -> tuple[Vector, Vector]:
     """Return each row's largest continuous term, and its least term, at one unit of everything."""
     entries = abs(matrix).tocoo()
-    terms, whole = entries.data * units[entries.col], is_integer[entries.col]
-    largest, least = np.zeros(matrix.shape[0]), np.full(matrix.shape[0], np.inf)
+    terms = entries.data * units[entries.col]
+    whole = is_integer[entries.col]
+    largest = np.zeros(matrix.shape[0])
+    least = np.full(matrix.shape[0], np.inf)
     np.maximum.at(largest, entries.row[~whole], terms[~whole])
     np.minimum.at(least, entries.row, terms)
     return largest, np.where(least < np.inf, least, 1.0)

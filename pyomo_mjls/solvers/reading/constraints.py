@@ -46,7 +46,8 @@ class _Batch:
         self.sources.append(source)
 
     def group(self) -> LinearGroup:
-        signs, n_terms = np.array(self.signs), len(self.variables)
+        signs = np.array(self.signs)
+        n_terms = len(self.variables)
         data = np.array(self.coefficients, dtype=float) * np.repeat(signs, np.diff(self.ends))
         matrix = sparse.csr_array((data, np.arange(n_terms), self.ends), (len(signs), n_terms))
         membership = Membership(self.cone, matrix, signs * np.array(self.offsets, dtype=float))
@@ -119,7 +120,8 @@ def read_constraints(constraints: Iterable[Any]) -> list[RowGroup]:
 def read_bounds(component: Any) -> Bounds:
     """Return the bounds of a constraint or a variable, with None for an absent one."""
     try:
-        lower, upper = component.lb, component.ub
+        lower = component.lb
+        upper = component.ub
     except (ValueError, ArithmeticError) as error:
         raise _not_evaluable(component, error) from error
     return (
@@ -174,10 +176,13 @@ def _with_rewritten_rows(constraints: Iterable[Any]) -> Iterator[Any]:
 
 def _sparse_group(component: SparseRows) -> SparseGroup:
     rows = component.rows
-    matrix, offset, numbers = rows.matrix, rows.offset, np.arange(len(rows))
+    matrix = rows.matrix
+    offset = rows.offset
+    numbers = np.arange(len(rows))
     if altered := component.altered_rows():
         numbers = np.delete(numbers, altered)
-        matrix, offset = matrix[numbers], offset[numbers]
+        matrix = matrix[numbers]
+        offset = offset[numbers]
     membership = Membership(Cone.ZERO if rows.equality else Cone.NONNEGATIVE, matrix, offset)
     return SparseGroup(membership, rows.variables, component, numbers)
 

@@ -54,7 +54,8 @@ class Quadratic:
         linear = np.zeros(len(column))
         linear[[column[id(variable)] for variable in repn.linear_vars]] = repn.linear_coefs
         constant = sign * (repn.constant - shift)
-        Q, as_written = sign * (half + half.T), None
+        Q = sign * (half + half.T)
+        as_written = None
         if expression is not None:
             as_written = sign * (expression - shift)
         return cls(list(variables.values()), Q, sign * linear, constant, as_written)
@@ -62,7 +63,8 @@ class Quadratic:
 
 def complete_squares(quadratic: Quadratic) -> Squares | None:
     """Take as much as possible of a quadratic into squares. Return None unless it is convex."""
-    Q, linear = quadratic.Q, quadratic.linear
+    Q = quadratic.Q
+    linear = quadratic.linear
     diagonal = Q.diagonal()
     if (diagonal < 0).any() or Q[np.flatnonzero(diagonal == 0)].count_nonzero():
         return None
@@ -81,7 +83,8 @@ def complete_squares(quadratic: Quadratic) -> Squares | None:
         if values[0] < -ROUNDING * len(members) * values[-1]:
             return None
         kept = values > 4 * np.finfo(float).eps * len(members) * values[-1]
-        singular, basis = np.sqrt(values[kept]), vectors[:, kept].T
+        singular = np.sqrt(values[kept])
+        basis = vectors[:, kept].T
         factors.append(sparse.csr_array(singular[:, None] * basis * scale) @ identity[members])
     S = sparse.vstack(factors, format="csr")
     squares = Squares(S, np.zeros(S.shape[0]), linear, quadratic.constant)
@@ -118,7 +121,8 @@ def convex_membership(quadratic: Quadratic) -> Membership | None:
 def squared_cone_membership(quadratic: Quadratic) -> Membership | None:
     """Write ``squares - a t² ≤ 0`` or ``squares - a y z ≤ 0`` as a cone, for t, y, z ≥ 0."""
     Q = quadratic.Q
-    diagonal, counts = Q.diagonal(), np.diff(Q.indptr)
+    diagonal = Q.diagonal()
+    counts = np.diff(Q.indptr)
     heads = np.flatnonzero((diagonal <= 0) & (counts > 0))
     if len(heads) not in (1, 2) or (counts[heads] > 1).any() or quadratic.linear[heads].any():
         return None

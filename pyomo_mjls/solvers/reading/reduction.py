@@ -58,7 +58,8 @@ class Reduction:
         y = np.zeros(len(self.full.b))
         y[self.rows] = point.y
         # Stationarity in a variable that is gone gives the multiplier of the row that removed it.
-        A, gradient = self.full.A, self.full.gradient(self.primal(point.x))
+        A = self.full.A
+        gradient = self.full.gradient(self.primal(point.x))
         y[self.link_rows] = (A.T @ y - gradient)[self.link_columns]
         y[self.pin_rows] = (gradient - A.T @ y)[self.pin_columns] / A.data[A.indptr[self.pin_rows]]
         return y
@@ -97,7 +98,8 @@ def reduce_problem(
 
     # A link that is fixed, integer or defined through other links keeps its equality.
     removable = can_go[link_columns] & ((full.magnitudes @ is_link)[link_rows] == 1.0)
-    link_rows, link_columns = link_rows[removable], link_columns[removable]
+    link_rows = link_rows[removable]
+    link_columns = link_columns[removable]
 
     is_free = ~fixed
     is_free[link_columns] = is_free[pin_columns] = False
@@ -117,11 +119,13 @@ def reduce_problem(
     is_kept = np.ones(n_rows, dtype=bool)
     is_kept[link_rows] = False
     rows = np.flatnonzero(is_kept)
-    A, b = full.A[rows] @ basis, snapped(full.values(origin), full.row_terms(origin), LAST_DIGITS)
+    A = full.A[rows] @ basis
+    b = snapped(full.values(origin), full.row_terms(origin), LAST_DIGITS)
 
     is_constant = np.zeros(n_rows, dtype=bool)
     is_constant[rows] = (np.diff(A.indptr) == 0) & (rows < full.cones.linear)
-    violation, terms = _violations(full, b), full.row_terms(origin)
+    violation = _violations(full, b)
+    terms = full.row_terms(origin)
     violated = is_constant & ~(violation <= _allowance(full, terms))
     # Only a fixed value may be a rounded one. A pinned variable must meet its rows as any other.
     is_excused = is_constant & ~violated & ~full.prescaled & (violation > ROUND_OFF * terms)
@@ -132,9 +136,11 @@ def reduce_problem(
             violated[row] = not any(map(reads_fixed, involved))
     is_kept &= violated | ~is_constant
     if is_constant.any():
-        A, rows = A[np.flatnonzero(is_kept[rows])], np.flatnonzero(is_kept)
+        A = A[np.flatnonzero(is_kept[rows])]
+        rows = np.flatnonzero(is_kept)
 
-    zero, linear = full.cones.zero, full.cones.linear
+    zero = full.cones.zero
+    linear = full.cones.linear
     problem = ConicProblem(
         A=A,
         b=b[rows],

@@ -213,8 +213,10 @@ def _unread(contents: Contents, read: list[Any]) -> list[Any]:
 
 def _read_variables(variables: list[Any]) -> tuple[Vector, Mask, list[RowGroup], dict[int, int]]:
     """Return the fixed values (NaN if free), which are integer, the bounds, and their columns."""
-    fixed_values, is_integer = np.full(len(variables), np.nan), np.zeros(len(variables), dtype=bool)
-    bounds, position = LinearCollector(), {}
+    fixed_values = np.full(len(variables), np.nan)
+    is_integer = np.zeros(len(variables), dtype=bool)
+    bounds = LinearCollector()
+    position = {}
     for column in restricted(variables):
         variable = variables[column]
         if variable.fixed:

@@ -40,7 +40,8 @@ class Belief:
 
     def after(self, mode: Hashable, chain: MarkovChain, information: Information) -> Belief:
         """Return the belief at the next step, which is told `mode`."""
-        P, delay = chain.transition, information.mode_delay
+        P = chain.transition
+        delay = information.mode_delay
         if not information.sees_modes and chain.radius.any():
             raise ValueError(
                 "A chain with a radius cannot be used with mode_delay or observed in a "

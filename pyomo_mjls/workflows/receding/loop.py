@@ -86,7 +86,9 @@ class RecedingHorizon:
                 "the plant and returns a model."
             )
         find_solver(solver)
-        self._system, self._build, self._solver = system, build, solver
+        self._system = system
+        self._build = build
+        self._solver = solver
         self._call = SolverCall.read(options, timelimit, gap, warmstart)
         self._models: dict[int | None, StepModel] = {}
         self._solvers: dict[int | None, dict[str, Any]] = {}
@@ -131,7 +133,8 @@ class RecedingHorizon:
         run = design.policy.controller().start() if solved else self._run
         if run is None:
             raise _no_policy("there is no earlier policy", design, ending)
-        age, controller = run.time, run.controller
+        age = run.time
+        controller = run.controller
         if age == controller.system.horizon:
             raise _no_policy(f"the last policy has used all its {age} step(s)", design, ending)
         y = _exact_output(controller, age, state, belief) if y is None else y
@@ -141,7 +144,8 @@ class RecedingHorizon:
         except ValueError as error:
             reason = f"the last policy cannot go on ({error})"
             raise _no_policy(reason, design, ending) from None
-        self._run, self._belief = run, belief
+        self._run = run
+        self._belief = belief
         if solved:
             self._motion = np.maximum(self._motion, state_motion(controller))
         else:
@@ -150,7 +154,8 @@ class RecedingHorizon:
 
     def reset(self) -> None:
         """Forget the last policy and the past modes, as for a new run. The models are kept."""
-        self._belief, self._run = Belief.before(self._system.chain), None
+        self._belief = Belief.before(self._system.chain)
+        self._run = None
         self._motion = np.zeros(self._system.n_x)
 
     def __repr__(self) -> str:
@@ -183,7 +188,8 @@ class RecedingHorizon:
         self, state: Array, mode: Hashable, keywords: Mapping[str, Any]
     ) -> tuple[StepModel, Belief]:
         """Build the step's model. What its policy knows decides where it starts, and vice versa."""
-        system, known = self._system, self._information
+        system = self._system
+        known = self._information
 
         def model_for(initial: Array, information: Information | None) -> StepModel:
             # With purify="inputs" the gains react to a state that is given in numbers.
@@ -216,7 +222,8 @@ def _no_policy(reason: str, design: StepModel, ending: Ending) -> NoPolicyError:
         f"The step was not solved, and {reason}. {ending.message} Loosen the specifications "
         "(find_conflicts(error.model) says which), or apply a safe input and call reset()."
     )
-    error.status, error.model = ending.status, design.model
+    error.status = ending.status
+    error.model = design.model
     return error
 
 
@@ -232,7 +239,8 @@ def _require_constant(system: System) -> None:
 
 def _exact_output(controller: Controller, t: int, state: Array, belief: Belief) -> Array:
     """Return y = C x, or raise if the policy was designed for an output that tells it more."""
-    system, uncertainty = controller.system, controller.uncertainty
+    system = controller.system
+    uncertainty = controller.uncertainty
     C = system.C[t, belief.present > 0]
     unknowns = {
         "an x0_cov": system.x0_cov.any(),

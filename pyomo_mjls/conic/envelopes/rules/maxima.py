@@ -88,21 +88,26 @@ class Rules:
 
 def bound_maxima(program: Program, envelopes: Envelopes, form: Form, unit: float) -> Rules:
     """Return the rules for the maxima of a form, divided by a unit."""
-    policy, rules = envelopes.policy, Rules()
+    policy = envelopes.policy
+    rules = Rules()
     if not form.has_maxima:
         return rules
     options = Options.of(form, policy.system)
     sizes = options.sizes(envelopes.magnitudes)
-    readout, shares = options.readout.divided_by(sizes), sizes / unit
+    readout = options.readout.divided_by(sizes)
+    shares = sizes / unit
     noisy = abs(readout.matrix) @ noisy_columns(policy) > 0
     if noisy.any():
         pieces, scales, scatter = _noise_scales(
             program, envelopes, replace(options, readout=readout), noisy
         )
-        rules.scatter, rules.exact = shares[None] @ scatter, False
+        rules.scatter = shares[None] @ scatter
+        rules.exact = False
 
     for found in upper_bounds(program, envelopes, readout, options.counts):
-        layer, own, rows = found.layer, noisy[found.entries], program.lift(found.rows)
+        layer = found.layer
+        own = noisy[found.entries]
+        rows = program.lift(found.rows)
         keys = found.edges * len(readout) + options.group[found.entries]
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
         rule, is_open = candidate(rows, group, layer.constant, partial(variables, program))
@@ -130,17 +135,22 @@ def _noise_scales(
     program: Program, envelopes: Envelopes, options: Options, noisy: Mask
 ) -> tuple[tuple[Array, Array], Affine, Affine]:
     """Return the α and β of `positive_part`, and for each row its σ or λ, and its E σ² / 4λ."""
-    response, rows = NoiseResponse(envelopes.policy), np.flatnonzero(noisy)
-    counts, readout = options.counts[rows], options.readout[rows].without_offset()
+    response = NoiseResponse(envelopes.policy)
+    rows = np.flatnonzero(noisy)
+    counts = options.counts[rows]
+    readout = options.readout[rows].without_offset()
     readout = replace(readout, mode=np.where(counts.all(axis=1), readout.mode, counts.argmax(1)))
     # The options of an absolute value have the same noise but for its sign.
     matrix = readout.matrix
     twin = np.diff(options.group[rows], prepend=-1) == 0
     twin[1:] &= abs(matrix[1:] + matrix[:-1]).sum(axis=1) == 0
     sigma = taken(response.deviations(program, readout[~twin]), np.cumsum(~twin) - 1)
-    scale, scatter, normal = sigma, Affine.zeros(len(rows), 1), response.is_normal(readout)
+    scale = sigma
+    scatter = Affine.zeros(len(rows), 1)
+    normal = response.is_normal(readout)
     if not normal:
-        scale, scatter = program.variables(len(rows), 1), program.variables(len(rows), 1)
+        scale = program.variables(len(rows), 1)
+        scatter = program.variables(len(rows), 1)
         for k in range(len(rows)):
             program.require(Cone.ROTATED, hstack([2 * scale[k, :], scatter[k, :], sigma[k, :]]))
     scale, scatter = (combined(x, len(noisy), rows, np.arange(len(rows))) for x in (scale, scatter))
@@ -149,13 +159,15 @@ def _noise_scales(
 
 def _by_edge(found: Finished, rules: Affine, members: Indices, shares: Array) -> Affine:
     """Add up rules by edge. Each stands where one of the finished rows does."""
-    count, weights = len(found.layer.edges), shares[found.entries[members]]
+    count = len(found.layer.edges)
+    weights = shares[found.entries[members]]
     return combined(rules, count, found.edges[members], np.arange(len(members)), weights)
 
 
 def _earliest(readout: Readout) -> Indices:
     """Return the time of the first state or input that each row reads."""
-    layout, terms = readout.layout, readout.matrix.tocoo()
+    layout = readout.layout
+    terms = readout.matrix.tocoo()
     steps = np.arange(layout.horizon + 1)
     times = np.append(steps.repeat(layout.n_x), steps[:-1].repeat(layout.n_u))
     earliest = np.full(len(readout), layout.horizon)

@@ -23,10 +23,13 @@ def noisy_columns(policy: Any) -> Mask:
 
     This follows the non-zeros alone, so it does not see terms that cancel.
     """
-    plant, copy = policy.system, policy.model_copy
+    plant = policy.system
+    copy = policy.model_copy
     x = delta = plant.x0_cov.any(axis=0)
-    estimate, v = np.zeros(plant.n_x, bool), np.zeros((plant.horizon, plant.n_y), bool)
-    states, inputs = [x], []
+    estimate = np.zeros(plant.n_x, bool)
+    v = np.zeros((plant.horizon, plant.n_y), bool)
+    states = [x]
+    inputs = []
     for t, modes in enumerate(plant.chain.reachable(plant.horizon)):
         A, B, C, Bs, Ds, F, L = (
             matrices[t, modes].any(axis=0)
@@ -42,7 +45,8 @@ def noisy_columns(policy: Any) -> Mask:
         )
         v[t] = (C @ delta | Ds.any(axis=1)) & ~policy.silent[t]
         u = F @ estimate | policy.free(t)[:, 1:] @ policy.by_lag(v, t).ravel()
-        x, delta = A @ x | B @ u | Bs.any(axis=1), A @ delta | L @ v[t] | Bs.any(axis=1)
+        x = A @ x | B @ u | Bs.any(axis=1)
+        delta = A @ delta | L @ v[t] | Bs.any(axis=1)
         estimate = A @ estimate | B @ u | L @ v[t]
         states.append(x)
         inputs.append(u)
@@ -58,7 +62,8 @@ class NoiseResponse:
     """
 
     def __init__(self, policy: Any) -> None:
-        plant, self.policy = policy.system, policy
+        plant = policy.system
+        self.policy = policy
         if not plant.chain.is_certain:
             raise ValueError(
                 "form holds a maximum or a tail that noise reaches, which needs a chain without a "

@@ -22,7 +22,8 @@ def positive_part(*, normal: bool) -> tuple[Array, Array]:
     """
     if normal:
         t = 1.6 * np.sinh(np.linspace(-1.5, 1.5, 21))
-        mu, value = t, t * special.ndtr(t) + _density(t)
+        mu = t
+        value = t * special.ndtr(t) + _density(t)
     else:
         # For λ = 1 the σ = 2 φ(t) is worst, with t = μ / σ. Beyond ±_TOUCH, σ = 0 is.
         t = np.array([-_TOUCH, 0.0, _TOUCH])

@@ -48,8 +48,10 @@ class Step:
         first, *others = np.flatnonzero(possible)
         maps = np.where(possible[:, None, None], maps, maps[first])
         differs = (maps != maps[first]).any(axis=0)[:, 1:]
-        least, most = low.min(axis=0), high.max(axis=0)
-        centre, radius = (most + least) / 2, snapped((most - least) / 2, abs(most), 1e-14)
+        least = low.min(axis=0)
+        most = high.max(axis=0)
+        centre = (most + least) / 2
+        radius = snapped((most - least) / 2, abs(most), 1e-14)
         switching = maps[:, :, 1:] * differs
         ones = product(switching, centre, plus=maps[:, :, 0])
         shifts = snapped(ones[others] - ones[first], abs(ones[first]), 1e-14)
@@ -100,8 +102,11 @@ class Coordinates:
     """
 
     def __init__(self, policy: PolicyStructure) -> None:
-        plant, uncertainty = policy.system, policy.uncertainty
-        N, n_x, maps = plant.horizon, plant.n_x, error_maps(policy)
+        plant = policy.system
+        uncertainty = policy.uncertainty
+        N = plant.horizon
+        n_x = plant.n_x
+        maps = error_maps(policy)
         boxes = error_boxes(policy, maps)
         self.steps = steps = list(map(Step.of, maps, plant.chain.reachable(N), *boxes))
         ends = np.cumsum([1, uncertainty.size, *(step.Delta.shape[1] for step in steps)])
@@ -111,10 +116,12 @@ class Coordinates:
         self.zeta = np.zeros((plant.n_zeta, self.width))
         self.zeta[:, self.xi] = uncertainty.sparse_basis.toarray()
         self.delta, self.v = (np.zeros((N, n, self.width)) for n in (n_x, plant.n_y))
-        one, self.z = np.eye(1, self.width), []
+        one = np.eye(1, self.width)
+        self.z = []
         delta = self.zeta[:n_x] + policy.mismatch.start[:, None] * one
         for t, step in enumerate(steps):
-            self.delta[t], given = delta, np.vstack([one, delta, self.zeta[plant.layout.d(t)]])
+            self.delta[t] = delta
+            given = np.vstack([one, delta, self.zeta[plant.layout.d(t)]])
             self.z.append(product(step.arguments, given))
             found = product(step.common, given)
             found[:, self.p[t]] = step.lifted
@@ -124,10 +131,12 @@ class Coordinates:
 
     def _twins(self, plant: System) -> sparse.csr_array:
         """Return the ξ that does the same as each indicator, where a mode is just a disturbance."""
-        twins, drift = sparse.lil_array((self.width, self.width)), numeric_part(plant.drift)
+        twins = sparse.lil_array((self.width, self.width))
+        drift = numeric_part(plant.drift)
         times = np.repeat(np.arange(-1, plant.horizon), [plant.n_x] + [plant.n_d] * plant.horizon)
         for t, modes in enumerate(plant.chain.reachable(plant.horizon)):
-            step, (first, *others) = self.steps[t], np.flatnonzero(modes)
+            step = self.steps[t]
+            (first, *others) = np.flatnonzero(modes)
             if not others or len(self.z[t]) or (plant.Bd[t, others] != plant.Bd[t, first]).any():
                 continue
             own = np.flatnonzero(self.zeta[times == t].any(0) & ~self.zeta[times != t].any(0))

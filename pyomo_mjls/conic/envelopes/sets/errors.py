@@ -18,7 +18,9 @@ def error_maps(policy: PolicyStructure) -> Array:
 
     Noise is left out. The maps are zero if no input reads v or δ.
     """
-    plant, copy, known = policy.system, policy.stated_copy, policy.mismatch
+    plant = policy.system
+    copy = policy.stated_copy
+    known = policy.mismatch
     output = np.concatenate([known.output[..., None], plant.C, plant.Dd], axis=3)
     output = output * ~policy.silent[:, None, :, None]
     motion = np.concatenate([known.state[..., None], plant.A, plant.Bd], axis=3)
@@ -31,15 +33,22 @@ def error_boxes(policy: PolicyStructure, maps: Array) -> tuple[Array, Array]:
 
     Where a mode cannot occur, its box is empty.
     """
-    plant, chain = policy.system, policy.system.chain
-    N, m, n_x, n_d = plant.horizon, chain.n_modes, plant.n_x, plant.n_d
+    plant = policy.system
+    chain = policy.system.chain
+    N = plant.horizon
+    m = chain.n_modes
+    n_x = plant.n_x
+    n_d = plant.n_d
     low, high = policy.uncertainty.region.extent
     basis = sparse.csr_array(policy.uncertainty.sparse_basis)
-    centre, radius = basis @ (low + high) / 2, abs(basis) @ (high - low) / 2
+    centre = basis @ (low + high) / 2
+    radius = abs(basis) @ (high - low) / 2
     centres, radii = np.zeros((2, N, m, n_x + n_d))
-    centres[0, :, :n_x], radii[0, :, :n_x] = policy.mismatch.start + centre[:n_x], radius[:n_x]
+    centres[0, :, :n_x] = policy.mismatch.start + centre[:n_x]
+    radii[0, :, :n_x] = radius[:n_x]
     centres[..., n_x:], radii[..., n_x:] = (a[n_x:].reshape(N, 1, n_d) for a in (centre, radius))
-    q, span = chain.reachable(N), max(int(np.log(_SUFFIXES) / np.log(max(m, 2))), 1)
+    q = chain.reachable(N)
+    span = max(int(np.log(_SUFFIXES) / np.log(max(m, 2))), 1)
     for t in range(1, N):
         # On each path from the box at an earlier time, δ = middle + generators [-1, 1]^k.
         first = max(t - span, 0)
@@ -51,11 +60,14 @@ def error_boxes(policy: PolicyStructure, maps: Array) -> tuple[Array, Array]:
             middle = product(A, middle, plus=one + Bd @ centres[i, 0, n_x:, None])
             generators = np.concatenate([product(A, generators), Bd * radii[i, 0, n_x:]], axis=2)
             paths, modes = np.nonzero(chain.transition[modes])
-            middle, generators = middle[paths], generators[paths]
+            middle = middle[paths]
+            generators = generators[paths]
         reach = abs(generators).sum(axis=2, keepdims=True)
         for mode in np.unique(modes):
             own = modes == mode
-            low, high = (middle - reach)[own].min(axis=0), (middle + reach)[own].max(axis=0)
-            centres[t, mode, :n_x], radii[t, mode, :n_x] = (high + low).T / 2, (high - low).T / 2
+            low = (middle - reach)[own].min(axis=0)
+            high = (middle + reach)[own].max(axis=0)
+            centres[t, mode, :n_x] = (high + low).T / 2
+            radii[t, mode, :n_x] = (high - low).T / 2
     radii[~q] = -np.inf
     return centres - radii, centres + radii

@@ -31,8 +31,11 @@ class ReachableSets:
     """The sets of q that can reach the nodes of a policy's tree, at any depth."""
 
     def __init__(self, policy: PolicyStructure, q: Coordinates) -> None:
-        chain, self._uncertainty, self._q = policy.system.chain, policy.uncertainty, q
-        self._occurs, self._follows = chain.reachable(len(q.p)), chain.transition > 0
+        chain = policy.system.chain
+        self._uncertainty = policy.uncertainty
+        self._q = q
+        self._occurs = chain.reachable(len(q.p))
+        self._follows = chain.transition > 0
         self._tables: dict[tuple[int, ...], Mask] = {}
 
         # Coordinates that are just an interval need only an absolute value, which rows can share.
@@ -42,8 +45,10 @@ class ReachableSets:
         low[q.xi], high[q.xi] = (end * alone for end in region.extent)
         for p, z, modes in zip(q.p, q.z, self._occurs, strict=True):
             if modes.sum() == 2 and not len(z) and self._follows.all():
-                low[p], high[p] = -0.5, 0.5
-        self._centre, self._radius = (high + low) / 2, (high - low) / 2
+                low[p] = -0.5
+                high[p] = 0.5
+        self._centre = (high + low) / 2
+        self._radius = (high - low) / 2
 
         # For each mode, a row over q becomes one over the 1 and the z of every step.
         self._step = np.repeat(np.arange(len(q.p)), [1 + len(z) for z in q.z])
@@ -76,12 +81,14 @@ class ReachableSets:
 
     def _largest(self, program: Program, rows: Affine, possible: Mask) -> Affine:
         """Do the same, given for each row the modes that each step can have had."""
-        q, nu = self._q, variables(program, self._multiplied(pattern(rows)))
+        q = self._q
+        nu = variables(program, self._multiplied(pattern(rows)))
         rows = program.lift(rows + nu @ self._z)
         bound = rows[:, 0] + rows @ self._centre[:, None]
         bound += absolute(program, kept(rows, self._radius > 0)) @ self._radius[:, None]
         rows = kept(rows, self._radius == 0)
-        reads, on_xi = pattern(rows), rows[:, q.xi]
+        reads = pattern(rows)
+        on_xi = rows[:, q.xi]
         if reads[:, q.xi].any():
             bound += once_for_multiples(
                 lambda own: largest_deviation(program, self._uncertainty, on_xi[own, :]),
@@ -91,13 +98,15 @@ class ReachableSets:
         if not reads[:, q.xi.stop :].any():
             return bound
 
-        count, step = len(possible), self._step
+        count = len(possible)
+        step = self._step
         forgotten = np.column_stack([reads[:, p].any(axis=1) for p in q.p])
         is_z = np.flatnonzero(np.diff(step, prepend=-1) == 0)
         forgotten[nu.rows, step[is_z][nu.columns]] = True
         nu = nu.placed((count, len(step)), np.arange(count), is_z)
         possible = possible & forgotten[:, :, None]
-        gamma, by_step = variables(program, forgotten), np.eye(len(q.p))[step]
+        gamma = variables(program, forgotten)
+        by_step = np.eye(len(q.p))[step]
         for mode, (in_mode, centre, radius) in enumerate(self._boxes):
             slopes = kept(rows @ in_mode - nu, possible[:, step, mode])
             worst = slopes.scaled(1.0, centre) + absolute(program, slopes.scaled(1.0, radius))
@@ -106,7 +115,8 @@ class ReachableSets:
 
     def _multiplied(self, reads: Mask) -> Mask:
         """Say which entries of all z_i bear on some rows, given the coordinates that they read."""
-        q, needed = self._q, [reads[:, :0]]
+        q = self._q
+        needed = [reads[:, :0]]
         for step, p, z in reversed(list(zip(q.steps, q.p, q.z, strict=True))):
             if len(z):
                 needed.append(reads[:, p] @ step.Delta[:, :, 1:].any(axis=0))
@@ -115,7 +125,8 @@ class ReachableSets:
 
     def _possible(self, node: Node) -> Mask:
         """Say which modes each step that a node has forgotten can have had."""
-        steps, oldest = node.time - len(node.history), node.history[:1]
+        steps = node.time - len(node.history)
+        oldest = node.history[:1]
         if (key := (steps, *oldest)) not in self._tables:
             possible = self._tables[key] = np.zeros_like(self._occurs)
             later = np.isin(np.arange(len(self._follows)), oldest)

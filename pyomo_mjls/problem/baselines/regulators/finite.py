@@ -21,9 +21,11 @@ def shared_gains(problem: Regulator, terminal: Array, start: Array | None) -> Ar
     """
     steps = [problem.at(t) for t in range(len(problem.A))]
     K = problem.zero_gains() + (0 if start is None else start)
-    Y, before = problem.source if start is None else _moments(steps, K), np.inf
+    Y = problem.source if start is None else _moments(steps, K)
+    before = np.inf
     for _ in range(_PASSES):
-        cost, X = 0.0, None
+        cost = 0.0
+        X = None
         for t, step in reversed(list(enumerate(steps))):
             E = terminal if X is None else np.tensordot(step.P, X, axes=1)
             K[t] += step.improvement(K[t], E, Y[t])
@@ -32,7 +34,8 @@ def shared_gains(problem: Regulator, terminal: Array, start: Array | None) -> Ar
             cost += np.sum(step.source * X)
         if cost >= (1 - _PROGRESS) * before:
             break
-        Y, before = _moments(steps, K), cost
+        Y = _moments(steps, K)
+        before = cost
     return K
 
 

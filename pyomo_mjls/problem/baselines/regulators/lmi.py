@@ -40,7 +40,8 @@ def lmi_gains(problem: Regulator) -> Array | None:
 
     def sides(x: Array) -> Array:
         W, G, Z = unpacked(x)
-        moved, Y = problem.A @ G + problem.B @ Z, np.tensordot(problem.P.T, W, axes=1)
+        moved = problem.A @ G + problem.B @ Z
+        Y = np.tensordot(problem.P.T, W, axes=1)
         blocks = np.block([[W, moved], [moved.swapaxes(1, 2), G + G.swapaxes(1, 2) - Y]])
         i, j, weights = packing(2 * n)
         packed = (blocks - x[-1] * np.eye(2 * n))[:, i, j] * weights

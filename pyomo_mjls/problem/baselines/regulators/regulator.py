@@ -75,13 +75,16 @@ class Regulator:
 
     def normalised(self) -> tuple[Regulator, Array, Array]:
         """Return the problem in units in which weights are near one, and the units of x and u."""
-        diagonal, A, B = _peak(self.weight).diagonal(), _peak(self.A**2), _peak(self.B**2)
+        diagonal = _peak(self.weight).diagonal()
+        A = _peak(self.A**2)
+        B = _peak(self.B**2)
         states = diagonal[: self.n]
         for _ in range(self.n):  # a state without a weight takes that of the states that it moves
             states = np.where(states > 0, states, states @ A)
         states = np.where(states > 0, states, 1)
         inputs = diagonal[self.n :] + states @ B
-        x, u = states**-0.5, np.where(inputs > 0, inputs, 1) ** -0.5
+        x = states**-0.5
+        u = np.where(inputs > 0, inputs, 1) ** -0.5
         both = np.append(x, u)
         scaled = replace(
             self,
@@ -106,7 +109,8 @@ class Regulator:
         It solves Σ_i H_i Δ Y_i = -Σ_i G_i Y_i over each group, with H the curvature of the cost in
         u and G its slope. A mode alone in its group needs no Y. What is left open stays as it is.
         """
-        n, BE = self.n, self.B.swapaxes(1, 2) @ E
+        n = self.n
+        BE = self.B.swapaxes(1, 2) @ E
         H = self.weight[:, n:, n:] + BE @ self.B
         H = np.where(abs(H) > _UNDERFLOW, H, 0.0)
 

@@ -88,7 +88,8 @@ def stabilising_gains(problem: Regulator) -> Array | None:
     one. With a gain for each mode this finds stabilising gains if there are any. Shared gains can
     get stuck in a local minimum, and then an LMI has a try.
     """
-    K, discount = problem.zero_gains(), 0.0
+    K = problem.zero_gains()
+    discount = 0.0
     for _ in range(_ROUNDS):
         radius = spectral_radius(problem.closed(K), problem.P)
         if radius < 1 - _MARGIN:
@@ -112,7 +113,8 @@ def _descend(problem: Regulator, K: Array, accuracy: float = 1e-13) -> Array:
     With a gain for each mode this is Newton's method for the Riccati equations. Shared gains may
     overshoot, and then take a shorter step.
     """
-    (cost, E, Y), before = _cost(problem, K), math.inf
+    (cost, E, Y) = _cost(problem, K)
+    before = math.inf
     are_shared = len(set(problem.groups)) < len(K)
     for _ in range(_ROUNDS if math.isfinite(cost) else 0):
         change = problem.improvement(K, E, Y)
@@ -126,7 +128,8 @@ def _descend(problem: Regulator, K: Array, accuracy: float = 1e-13) -> Array:
         # Each mode is judged by itself, since a rare one hardly shows in the cost.
         sizes = abs(E).max(axis=(1, 2), keepdims=True)
         progress = (abs(trial[1] - E) / np.where(sizes > 0, sizes, 1)).max()
-        K, (cost, E, Y) = K + step * change, trial
+        K = K + step * change
+        (cost, E, Y) = trial
         if progress <= accuracy or before <= progress <= _NOISE:
             break
         before = progress
@@ -135,7 +138,8 @@ def _descend(problem: Regulator, K: Array, accuracy: float = 1e-13) -> Array:
 
 def _cost(problem: Regulator, K: Array) -> tuple[float, Array, Array]:
     """Return the cost, which is infinite if the loop is unstable, with E and the moments Y."""
-    closed, P = problem.closed(K), problem.P
+    closed = problem.closed(K)
+    P = problem.P
     stage = problem.stage_cost(K)
     try:
         Y = steady_moments(closed, P, problem.source)

@@ -34,7 +34,8 @@ def numeric_cells(name: str, table: Any) -> Any:
         return values
     # One stray cell makes pandas read a whole column as text, and that is the cell to show.
     at = next((at for at in texts if not _reads_as_number(values[at])), texts[0])
-    cell, place = values[at], f"row {table.index[at[0]]}"
+    cell = values[at]
+    place = f"row {table.index[at[0]]}"
     remedy = "Correct it, or convert the column with pandas.to_numeric."
     if table.ndim == 2:
         place += f" of the column {table.columns[at[1]]!r}"

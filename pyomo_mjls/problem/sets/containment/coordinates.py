@@ -44,7 +44,8 @@ def about(stated: Definition, centre: Array) -> tuple[Definition, Array]:
 
     An interval's offset goes into its ends, which move inwards by their round-off.
     """
-    intervals, norms = stated.intervals, stated.norms
+    intervals = stated.intervals
+    norms = stated.norms
     value, noise = _values(intervals, centre)
     lower = _towards_zero(intervals.lower - value, noise)
     upper = _towards_zero(intervals.upper - value, noise)

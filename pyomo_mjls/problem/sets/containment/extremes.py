@@ -58,8 +58,10 @@ class Extremes:
     @classmethod
     def of(cls, stated: Definition, joins: Sparse) -> Extremes:
         """Return the cones of a set. The columns in a row of `joins` get one label."""
-        norms, n = stated.norms, joins.shape[1]
-        A, a = rows_divided(norms.matrix, norms.radius), norms.offset / norms.radius
+        norms = stated.norms
+        n = joins.shape[1]
+        A = rows_divided(norms.matrix, norms.radius)
+        a = norms.offset / norms.radius
         # A bound that holds all over the window would only upset the solver.
         highest = norms.sums((abs(a) + _WINDOW * row_sizes(A)) ** norms.order)
         matters = ~(highest <= 1) & (norms.sums(row_sizes(A)) > 0)
@@ -70,7 +72,8 @@ class Extremes:
         near = ~(_WINDOW * sizes <= faces.slack) & (sizes > 0)
 
         # The sums of absolute values take u ≥ |w|.
-        u, x = sparse.eye_array(summed.sum()), sparse.eye_array(n)
+        u = sparse.eye_array(summed.sum())
+        x = sparse.eye_array(n)
         groups, group = np.unique(norms.group[summed], return_inverse=True)
         linear = sparse.block_array(
             [
@@ -93,7 +96,8 @@ class Extremes:
         offset = np.concatenate([*limits, heights])
         cone = np.append(np.arange(linear.shape[0]), linear.shape[0] + ball)
 
-        matrix, joins = stacked([linear, balls], linear.shape[1]), joins.copy()
+        matrix = stacked([linear, balls], linear.shape[1])
+        joins = joins.copy()
         joins.resize((joins.shape[0], matrix.shape[1]))
         links = np.append(cone, cone[-1] + 1 + np.arange(joins.shape[0]))
         blocks = components(stacked([matrix, joins], matrix.shape[1]), links)
@@ -104,7 +108,8 @@ class Extremes:
 
         For y in the cones, c'x ≤ y'offset + (c + matrix'y)'x. A failed solve gives NaN.
         """
-        count, sizes = self.blocks.max() + 1, np.bincount(self.cone)
+        count = self.blocks.max() + 1
+        sizes = np.bincount(self.cone)
         padded = np.pad(c, (0, self.matrix.shape[1] - len(c)))
         rows = Membership(Cone.NONNEGATIVE, self.matrix, self.offset)
         cones = Cones(
@@ -115,7 +120,8 @@ class Extremes:
         if answer.x is None or answer.y is None or not self._holds(answer.x):
             return np.full(count, np.nan), np.full(len(c), np.nan)
 
-        y, heads = answer.y.copy(), np.cumsum(sizes) - sizes
+        y = answer.y.copy()
+        heads = np.cumsum(sizes) - sizes
         y[heads] = 0.0
         y[heads] = np.maximum(answer.y[heads], np.sqrt(np.bincount(self.cone, y**2)))
         terms = self.matrix.tocoo()

@@ -53,7 +53,8 @@ class Sublevels:
         slack = 1 - norms.sums(abs(a) ** norms.order)
         reads = np.diff(A.indptr) > 0
         terms = sparse.hstack([sparse.csr_array((a * reads)[:, None]), A], format="coo")
-        group, width = norms.group[terms.row], terms.shape[1]
+        group = norms.group[terms.row]
+        width = terms.shape[1]
         squared = norms.order[terms.row] == 2
 
         # With a copy of the columns for each group, one product gives all Gram matrices.

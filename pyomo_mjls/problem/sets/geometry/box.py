@@ -19,13 +19,17 @@ def box_around(families: Sequence[Inequalities], n: int) -> Array:
     """Return bounds (2, n) on -ξ and on ξ. Some may be infinite."""
     norms = [family.cast(Ellipsoids) for family in families if isinstance(family, NormBounds)]
     faces = stacked([part.faces() for part in [*norms, *families]], 1 + n)
-    room, terms = faces[:, :1].toarray()[:, 0], sparse.coo_array(-faces[:, 1:])
-    side, sizes, ends = (terms.data > 0).astype(np.intp), abs(terms.data), np.full((2, n), np.inf)
+    room = faces[:, :1].toarray()[:, 0]
+    terms = sparse.coo_array(-faces[:, 1:])
+    side = (terms.data > 0).astype(np.intp)
+    sizes = abs(terms.data)
+    ends = np.full((2, n), np.inf)
     shared = np.bincount(terms.row)[terms.row] > 1
     for _ in range(2):
         # A face bounds a coordinate once the others in it are bounded the other way.
         helps = sizes * ends[1 - side, terms.col]
-        endless, helps = np.isinf(helps), np.where(np.isinf(helps), 0.0, helps)
+        endless = np.isinf(helps)
+        helps = np.where(np.isinf(helps), 0.0, helps)
         settled = np.bincount(terms.row, endless)[terms.row] == endless
         others = np.bincount(terms.row, helps)[terms.row] - helps
         # Taking a large term out of the sum again loses the digits of the others.
@@ -38,7 +42,8 @@ def box_around(families: Sequence[Inequalities], n: int) -> Array:
         rows = joined(norms)[0]
         null, free = sparse_null_space(rows.matrix)
         inverse = left_inverse(rows.matrix[:, ~free])
-        middle, radii = -inverse @ rows.offset, abs(inverse).sum(axis=1)
+        middle = -inverse @ rows.offset
+        radii = abs(inverse).sum(axis=1)
         radii[abs(null).sum(axis=1)[~free] > 0] = np.inf
         ends[:, ~free] = np.minimum(ends[:, ~free], [radii - middle, radii + middle])
     return ends

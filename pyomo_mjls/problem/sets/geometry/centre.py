@@ -121,7 +121,9 @@ def _widest_margin(lifted: Lifted, point: Array, scale: Array) -> tuple[Array, A
     Faces that are far off move in, and a large ball shrinks towards its nearest edge. Either only
     makes the set smaller, and keeps the solver's numbers near 1.
     """
-    (by_column, by_cone), G, cone = lifted.blocks, lifted.matrix, lifted.cone
+    (by_column, by_cone) = lifted.blocks
+    G = lifted.matrix
+    cone = lifted.cone
     values = G @ point + lifted.offset
     tails = lifted.tails(values)
     lengths = lengths_by_label(tails, cone, len(by_cone))
@@ -144,7 +146,9 @@ def _widest_margin(lifted: Lifted, point: Array, scale: Array) -> tuple[Array, A
 
 def _analytic_centre(lifted: Lifted, start: Array) -> Array:
     """Maximise Σ log(head² - ‖tail‖²) by damped Newton steps, from a point inside."""
-    (by_column, by_cone), G, cone = lifted.blocks, lifted.matrix, lifted.cone
+    (by_column, by_cone) = lifted.blocks
+    G = lifted.matrix
+    cone = lifted.cone
     height, n = G.shape
     is_head = np.isin(np.arange(height), lifted.heads)
     offset = G @ start + lifted.offset

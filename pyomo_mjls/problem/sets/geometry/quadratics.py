@@ -29,7 +29,8 @@ def quadratics(region: Region, k: int = 1) -> Quadratics:
     There are fewer products if each multiplier is a k×k matrix.
     """
     region = _boxed(region)
-    width, most = 1 + region.size, MOST_PRODUCTS / k**3
+    width = 1 + region.size
+    most = MOST_PRODUCTS / k**3
     extra = [part for family in region.families for part in family.products(most)]
     explicit = stacked([ellipsoids_and_faces(region), face_products(region, most)], width**2)
     parts = [Quadratics.of(explicit), *extra]
@@ -89,7 +90,8 @@ def face_products(region: Region, most: float = MOST_PRODUCTS) -> Sparse:
     faces = lopsided_faces(region)
     blocks = region.blocks[first_columns(faces[:, 1:])]
     for labels in (np.zeros_like(blocks), blocks):
-        counts, terms = np.bincount(labels), np.bincount(labels, np.diff(faces.indptr))
+        counts = np.bincount(labels)
+        terms = np.bincount(labels, np.diff(faces.indptr))
         if counts @ counts <= 2 * most and terms @ terms <= 2 * TERMS_IN_A_PRODUCT * most:
             return products_of_faces(faces, labels)
     return stacked([], faces.shape[1] ** 2)

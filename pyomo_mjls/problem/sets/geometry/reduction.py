@@ -69,10 +69,12 @@ class _Coordinates:
     """The rows over x, where ζ = point + basis @ x, while x is changed step by step."""
 
     def __init__(self, system: System, rows: list[Rows]) -> None:
-        self.system, self.rows = system, rows
+        self.system = system
+        self.rows = rows
         n = system.n_zeta
         touched = column_sizes(stacked([part.matrix for part in rows], n)) > 0
-        self.point, self.basis = np.zeros(n), sparse.eye_array(n, format="csr")
+        self.point = np.zeros(n)
+        self.basis = sparse.eye_array(n, format="csr")
         self._keep(touched | (np.arange(n) >= system.n_x))
 
     @property
@@ -238,7 +240,8 @@ def _unit(faces: Rows) -> Rows:
 def _receding(faces: Sparse, directions: Sparse) -> Mask:
     """Say of each face whether some ray in these directions leaves it, and meets no face."""
     A = clean_sparse_product(faces, directions)
-    (height, width), (rows, columns) = A.shape, equilibration(A, np.arange(A.shape[0]))
+    (height, width) = A.shape
+    (rows, columns) = equilibration(A, np.arange(A.shape[0]))
     result = optimize.linprog(
         np.append(np.zeros(width), -np.ones(height)),
         sparse.hstack([A.multiply(rows[:, None]).multiply(columns), sparse.eye_array(height)]),
@@ -273,7 +276,8 @@ def _least_squares(L: Sparse, offset: Array) -> tuple[Array, Sparse]:
 
     In a long block, the rows that read one coordinate stand for all, to keep the work linear.
     """
-    n, labels = L.shape[1], components(L)
+    n = L.shape[1]
+    labels = components(L)
     rows, columns, values = lone_entries(L)
     weights = lengths_by_label(values, columns, n)
     reach = 1 / np.where(weights > 0, weights, np.inf)
@@ -282,11 +286,13 @@ def _least_squares(L: Sparse, offset: Array) -> tuple[Array, Sparse]:
         residuals = values * point[columns] + offset[rows]
         point -= reach * np.bincount(columns, values * reach[columns] * residuals, n)
 
-    widths, unfit = np.bincount(labels)[labels], (weights == 0) | (column_sizes(L) * reach > _THIN)
+    widths = np.bincount(labels)[labels]
+    unfit = (weights == 0) | (column_sizes(L) * reach > _THIN)
     dense = np.flatnonzero(np.isin(labels, labels[unfit | ((widths > 1) & (widths <= _LONG))]))
     parts = []
     for rows, own, block in dense_blocks(L[:, dense]):
-        columns, (Q, R) = dense[own], sorted_qr(block)
+        columns = dense[own]
+        (Q, R) = sorted_qr(block)
         inverse = solve_triangular(R, Q.T)
         reach[columns] = np.hypot.reduce(abs(inverse), axis=1)
         # Coordinates keep the structure in time, but cannot describe a thin set that lies askew.

@@ -114,7 +114,8 @@ class Region:
         Each copy keeps only the coordinates that its row reads, and those tied to them. The two
         arrays give the row and the original coordinate of each coordinate of the product.
         """
-        n, labels = self.size, self._ties
+        n = self.size
+        labels = self._ties
         members = selection(labels, n)
         needed = sparse.csr_array(read != 0, dtype=float) @ members
 
@@ -162,11 +163,14 @@ class Region:
         if not self.overlapping.any():
             return self, selection(np.arange(self.size), self.size)
         region = self.simplified()
-        labels, matrix, n = region.blocks, region.matrix, self.size
+        labels = region.blocks
+        matrix = region.matrix
+        n = self.size
         row_labels = labels[first_columns(matrix)]
         square = (np.bincount(row_labels, minlength=n) == np.bincount(labels, minlength=n))[labels]
         square &= ~region.lopsided
-        rows, columns = square[first_columns(matrix)], np.flatnonzero(square)
+        rows = square[first_columns(matrix)]
+        columns = np.flatnonzero(square)
         columns = columns[np.argsort(labels[columns], kind="stable")]
         order = np.flatnonzero(rows)[np.argsort(row_labels[rows], kind="stable")]
         units = sparse.csr_array((np.ones(len(order)), (order, columns)), shape=matrix.shape)
@@ -219,12 +223,14 @@ class Region:
 
     def _support(self, directions: Array) -> tuple[Array, Array, Array]:
         """Return b, maximisers and e, where c'ξ ≤ b + e'ξ on the region and e is tiny."""
-        hard, points = self.overlapping, np.zeros(directions.shape)
+        hard = self.overlapping
+        points = np.zeros(directions.shape)
         for family in self.families:
             columns = first_columns(family.matrix)
             points[:, columns] = family.maximiser(directions[:, columns])
         points[:, hard] = 0.0
-        bounds, errors = (directions * points).sum(axis=1), np.zeros(directions.shape)
+        bounds = (directions * points).sum(axis=1)
+        errors = np.zeros(directions.shape)
         asking = np.flatnonzero(directions[:, hard].any(axis=1))
         batch = max(_BATCH // max(self.matrix.nnz, 1), 1)
         for rows in (asking[i : i + batch] for i in range(0, len(asking), batch)):
@@ -258,7 +264,8 @@ class Region:
         ends = box_around(self.families, self.size)
         side, columns = np.nonzero(np.isinf(ends))
         if len(columns):
-            (region, basis), signs = self.standard, 2.0 * side[:, None] - 1
+            (region, basis) = self.standard
+            signs = 2.0 * side[:, None] - 1
             bounds, _, errors = region._support(signs * basis[columns].toarray())
             # The largest |ξ_j|, r, obeys r ≤ max b + ‖e‖₁ r.
             errors = abs(errors).sum(axis=1)

@@ -242,7 +242,8 @@ class NormBounds(Inequalities):
         lengths = self.norms(moves)
         longest = (1 + self.norms(self.offset)) / np.where(lengths > 0, lengths, 1.0)
         if self.offset.any():  # bisection
-            step, longest = longest, np.zeros_like(longest)
+            step = longest
+            longest = np.zeros_like(longest)
             for _ in range(52):
                 step = step / 2
                 inside = self.norms(self.offset + (longest + step)[..., self.group] * moves) <= 1

@@ -98,7 +98,8 @@ class Budgets(NormBounds, saved_as="budgets"):
 
     def cones(self) -> Cones:
         """|w| ≤ u ≤ 1 and Σ u ≤ Γ."""
-        eye, ones = sparse.eye_array(len(self)), sparse.csr_array(np.ones((len(self), 1)))
+        eye = sparse.eye_array(len(self))
+        ones = sparse.csr_array(np.ones((len(self), 1)))
         budgets = sparse.csr_array(self.budget[self.starts, None])
         return Cones.linear(
             [None, -eye, eye],
@@ -109,7 +110,8 @@ class Budgets(NormBounds, saved_as="budgets"):
 
     def support_cones(self) -> tuple[Sparse, Cones]:
         """The least Σ p + Γ t with |y| ≤ p + t and p, t ≥ 0."""
-        eye, members = sparse.eye_array(len(self)), self._members
+        eye = sparse.eye_array(len(self))
+        members = self._members
         budgets = sparse.diags_array(self.budget[self.starts])
         value = sparse.hstack([sparse.csr_array(members.T.shape), members.T, budgets], format="csr")
         return value, Cones.linear(
@@ -132,17 +134,24 @@ class Budgets(NormBounds, saved_as="budgets"):
         The faces are ±w ≤ u ≤ 1 and Σ u ≤ Γ. Times u_k they give ±w_j w_k ≤ U_jk ≤ u_k and
         Σ_j U_jk ≤ Γ u_k. Those are left out for a group in which they would be too many.
         """
-        w, n, width = self.affine, len(self), self.affine.shape[1]
+        w = self.affine
+        n = len(self)
+        width = self.affine.shape[1]
         one = selection(np.zeros(n, np.intp), width)
-        linear, constant = outer_products(w, one), outer_products(one, one)
-        eye, members = sparse.eye_array(n, format="csr"), self._members
+        linear = outer_products(w, one)
+        constant = outer_products(one, one)
+        eye = sparse.eye_array(n, format="csr")
+        members = self._members
         shares = sparse.csr_array(members.T.multiply(1 / self.budget))
 
         terms = self.sums(np.diff(w.indptr))
         small = ((2 * self.sizes**2 <= most) & (terms**2 <= TERMS_IN_A_PRODUCT * most))[self.group]
         j, k = (np.flatnonzero(small)[side] for side in pairs(self.group[small]))
-        cross, squares = outer_products(w[j], w[k]), outer_products(w[small], w[small])
-        U, to_j, to_k = sparse.eye_array(len(j)), selection(j, n), selection(k, n)
+        cross = outer_products(w[j], w[k])
+        squares = outer_products(w[small], w[small])
+        U = sparse.eye_array(len(j))
+        to_j = selection(j, n)
+        to_k = selection(k, n)
         per_budget = sparse.diags_array(1 / self.budget[small])
         matrix = sparse.block_array(
             [
@@ -180,10 +189,12 @@ class Budgets(NormBounds, saved_as="budgets"):
 
     def face(self, w: Array, touching: Mask) -> list[Rows]:
         """Entries at an end stay there. With the budget spent, the others keep their signs."""
-        edge, signed = touching[self.group], self.scaled(np.where(w < 0, -1.0, 1.0))
+        edge = touching[self.group]
+        signed = self.scaled(np.where(w < 0, -1.0, 1.0))
         spent = edge & (self.sums(abs(w))[self.group] >= self.budget - _SOLVED)
         below_one = dataclasses.replace(signed, offset=signed.offset - 1)
-        adding, groups = self._members.T, np.unique(self.group[spent])
+        adding = self._members.T
+        groups = np.unique(self.group[spent])
         totals = Equalities(
             sparse.csr_array(adding @ signed.matrix),
             adding @ signed.offset - self.budget[self.starts],

@@ -92,7 +92,8 @@ class Ellipsoid(UncertaintySet):
         self._add(Ellipsoids, signal, together=True)
 
     def _factor(self, name: str, matrix: Any) -> Array:
-        name, signal = f"Ellipsoid's {name}", self.signal
+        name = f"Ellipsoid's {name}"
+        signal = self.signal
         return psd_factor(
             psd_matrix(name, aligned_square(name, matrix, signal.meaning), signal.size)
         )
@@ -141,9 +142,11 @@ class Box(UncertaintySet):
         super().__init__(signal, entrywise=True)
         if radius is not None and lower is None and upper is None:
             radii = self._entrywise("radius", radius, signed=False)
-            low, high = -radii, radii
+            low = -radii
+            high = radii
         elif radius is None and lower is not None and upper is not None:
-            low, high = self._entrywise("lower", lower), self._entrywise("upper", upper)
+            low = self._entrywise("lower", lower)
+            high = self._entrywise("upper", upper)
             if (low > high).any():
                 k = (low > high).argmax()
                 raise ValueError(
@@ -205,8 +208,10 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
         return self.sizes[self.group] == 1
 
     def conditions(self) -> list[Condition]:
-        slabs, balls = self.take(self.is_slab), self.take(~self.is_slab)
-        ones, twos = np.ones(len(slabs)), np.full(len(balls), 2)
+        slabs = self.take(self.is_slab)
+        balls = self.take(~self.is_slab)
+        ones = np.ones(len(slabs))
+        twos = np.full(len(balls), 2)
         return [
             Intervals(slabs.matrix, slabs.offset, -ones, ones),
             Norms(balls.matrix, balls.offset, np.ones(len(balls)), twos, balls.group),
@@ -233,8 +238,11 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
 
     def _under(self, heads: Indices, tails: Indices) -> Cones:
         """Keep the norm of each group of the columns `tails` under its column in `heads`."""
-        width, slab, wide = max(heads[-1], tails[-1]) + 1, self.is_slab, self.sizes > 1
-        top, side = selection(heads[~wide], width), selection(tails[slab], width)
+        width = max(heads[-1], tails[-1]) + 1
+        slab = self.is_slab
+        wide = self.sizes > 1
+        top = selection(heads[~wide], width)
+        side = selection(tails[slab], width)
         sizes = self.sizes[wide]
         round_ = selection(np.insert(tails[~slab], np.cumsum(sizes) - sizes, heads[wide]), width)
         matrix = sparse.vstack([top - side, top + side, round_], format="csr")
@@ -247,7 +255,8 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
 
     def quadratics(self) -> Sparse:
         """Return 1 - ‖w‖² for each group, as a flattened matrix over (1, x)."""
-        (apart, group, column), width = self._apart(self.affine), self.affine.shape[1]
+        (apart, group, column) = self._apart(self.affine)
+        width = self.affine.shape[1]
         gram = sparse.coo_array(apart.T @ apart)
         places = group[gram.row], column[gram.row] * width + column[gram.col]
         squares = sparse.csr_array((gram.data, places), shape=(len(self.sizes), width**2))
@@ -255,7 +264,8 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
 
     def _apart(self, matrix: Sparse) -> tuple[Sparse, Indices, Indices]:
         """Give each group its own copy of the columns. Also return each one's group and origin."""
-        terms, width = matrix.tocoo(), matrix.shape[1]
+        terms = matrix.tocoo()
+        width = matrix.shape[1]
         keys, columns = np.unique(self.group[terms.row] * width + terms.col, return_inverse=True)
         apart = sparse.csr_array((terms.data, (terms.row, columns)), shape=(len(self), len(keys)))
         return apart, *np.divmod(keys, max(width, 1))
@@ -274,10 +284,13 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
     def _triangular(self) -> Ellipsoids:
         """Rotate any rows of a group that outnumber their coordinates, leaving constant rows."""
         apart, _, origin = self._apart(self.matrix)
-        offset, kept, parts = self.offset.copy(), np.ones(len(self)), []
+        offset = self.offset.copy()
+        kept = np.ones(len(self))
+        parts = []
         for rows, columns, block in dense_blocks(apart, lambda height, width: height > width):
             Q, R = sorted_qr(block)
-            along, n = Q.T @ offset[rows], len(columns)
+            along = Q.T @ offset[rows]
+            n = len(columns)
             across = np.linalg.norm(offset[rows] - Q @ along)
             rotated = snapped(np.append(along, across), abs(offset[rows]).max(), ROUND_OFF)
             offset[rows] = kept[rows] = 0.0
