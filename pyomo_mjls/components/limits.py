@@ -20,7 +20,7 @@ from pyomo.core.expr.numvalue import is_constant
 from pyomo_mjls.components.expressions import always_equal, require_linear, symmetric_matrix
 from pyomo_mjls.components.flavours import flavour_of
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.solvers.continuous.tolerances import ROUND_OFF, constant_row
+from pyomo_mjls.solvers.tolerances import ROUND_OFF, constant_row
 from pyomo_mjls.specifications.base import Bound, Levels
 from pyomo_mjls.specifications.finding import Finding
 

@@ -14,7 +14,7 @@ from pyomo_mjls.control.replay import draw_scenarios, even_chance_rows, run_thro
 from pyomo_mjls.control.stepping import step_through
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.support.linalg import CANCELLED
+from pyomo_mjls.support.tolerances import CANCELLED
 
 SCENARIOS = 256
 """So many are drawn, with every possible transition equally likely."""

@@ -20,15 +20,8 @@ from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_factor
 from pyomo_mjls.problem.reading.entries import numeric_part
 from pyomo_mjls.problem.reading.symbols import with_values
 from pyomo_mjls.problem.sets.uncertainty import Uncertainty
-from pyomo_mjls.support.linalg import (
-    CANCELLED,
-    SMALLEST_UNIT,
-    as_unit,
-    clean_product,
-    column_scales,
-    norm,
-    snapped,
-)
+from pyomo_mjls.support.linalg import as_unit, clean_product, column_scales, norm, snapped
+from pyomo_mjls.support.tolerances import CANCELLED, SMALLEST_UNIT
 
 Readout = Any
 """The rows of ``scenario_tree.readout``, which lies a layer above."""

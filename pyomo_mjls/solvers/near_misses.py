@@ -23,10 +23,10 @@ from scipy import sparse
 from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.standard_form import ConicProblem, Vector
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
-from pyomo_mjls.solvers.continuous.tolerances import SPECIFICATION
 from pyomo_mjls.solvers.reading.reduction import Reduction
 from pyomo_mjls.solvers.reading.translation import Translation
 from pyomo_mjls.solvers.recomputation import Limit, ModelCheck
+from pyomo_mjls.solvers.tolerances import SPECIFICATION
 
 Solve = Callable[[ConicProblem, Check], Outcome]
 

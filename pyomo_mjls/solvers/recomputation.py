@@ -18,11 +18,11 @@ from pyomo_mjls.solvers.blocks import (
 )
 from pyomo_mjls.solvers.continuous import attempts
 from pyomo_mjls.solvers.continuous.outcome import Check
-from pyomo_mjls.solvers.continuous.tolerances import ROUND_OFF, SPECIFICATION
 from pyomo_mjls.solvers.reading.reduction import reduce_problem
 from pyomo_mjls.solvers.reading.translation import Translation
 from pyomo_mjls.solvers.reading.traversal import at_trial_values
 from pyomo_mjls.solvers.settings import Settings
+from pyomo_mjls.solvers.tolerances import ROUND_OFF, SPECIFICATION
 
 _LARGEST_TRUSTED_TERMS = 1e4
 """The specifications' rows should have terms of order one, and residuals are relative to them.

@@ -10,20 +10,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pyomo_mjls.support.tolerances import CANCELLED, SMALLEST_UNIT
+
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
-
-CANCELLED = 1e-11
-"""A sum this much smaller than its terms is taken to be zero."""
-
-
-SMALLEST_UNIT = 1e-120
-"""No quantity is measured in a smaller unit, however small it is.
-
-The square of a unit is that of a cost, and a solver magnifies it further. Both must stay far from
-the underflow at 1e-308.
-"""
-
 
 _UNDERFLOW = 1e-147
 """The inverse of a square of less than this could overflow."""

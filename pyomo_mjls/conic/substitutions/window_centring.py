@@ -30,7 +30,7 @@ from pyomo_mjls.scenario_tree.affine import Indices
 from pyomo_mjls.scenario_tree.decorrelation import Decorrelation
 from pyomo_mjls.scenario_tree.factors import compress, product
 from pyomo_mjls.scenario_tree.structure import PolicyStructure
-from pyomo_mjls.support.linalg import CANCELLED
+from pyomo_mjls.support.tolerances import CANCELLED
 
 _WORTHWHILE = 1e3
 """The cones lose sparsity, which pays once a regressor is this many times what is new in it."""

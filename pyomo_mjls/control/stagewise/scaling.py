@@ -16,7 +16,7 @@ from pyomo_mjls.scenario_tree.stagewise.coordinates import RARE, scaling_moments
 from pyomo_mjls.scenario_tree.stagewise.graph import Arc, Graph
 from pyomo_mjls.scenario_tree.stagewise.maps import Maps
 from pyomo_mjls.scenario_tree.stagewise.recursions import SMALLEST
-from pyomo_mjls.support.linalg import CANCELLED
+from pyomo_mjls.support.tolerances import CANCELLED
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,10 +15,11 @@ from scipy import linalg, sparse
 
 from pyomo_mjls.control.worst_case.ascent import ascend
 from pyomo_mjls.control.worst_case.relaxation import relax
-from pyomo_mjls.control.worst_case.trust_region import EPSILON, over_ball
+from pyomo_mjls.control.worst_case.trust_region import over_ball
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.problem.sets.matrices import components
+from pyomo_mjls.support.tolerances import EPSILON
 
 _ROUNDINGS = 128
 

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from pyomo_mjls.problem.reading.arrays import Array
-
-EPSILON = float(np.finfo(float).eps)
+from pyomo_mjls.support.tolerances import EPSILON
 
 
 def over_ball(W: Array, k: int, radius_squared: float) -> tuple[float, Array]:

@@ -16,12 +16,12 @@ from pyomo_mjls.control.worst_case.analysis import mean_rows
 from pyomo_mjls.control.worst_case.ascent import ascend
 from pyomo_mjls.control.worst_case.quadratic import Maximum, maximise
 from pyomo_mjls.control.worst_case.result import WorstCase, WorstCovariance, finite
-from pyomo_mjls.control.worst_case.trust_region import EPSILON
 from pyomo_mjls.problem import Signal, concatenate
 from pyomo_mjls.problem.reading.arrays import Array, real_array, square_matrix, symmetric_part
 from pyomo_mjls.problem.reading.labels import aligned_square
 from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.scenario_tree import covariance_response
+from pyomo_mjls.support.tolerances import EPSILON
 
 # A covariance that moves with ζ by less than this fraction moves by round-off only.
 _FIXED = 1e-12

@@ -21,7 +21,7 @@ from pyomo_mjls.problem.sets.kinds.ellipsoids import Ellipsoids
 from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet
 from pyomo_mjls.problem.sets.matrices import Sparse, column_sizes, left_inverse
 from pyomo_mjls.problem.signals.operand import Operand
-from pyomo_mjls.support.linalg import CANCELLED
+from pyomo_mjls.support.tolerances import CANCELLED
 from pyomo_mjls.support.warnings import warn
 
 _LAST_DIGITS = 1e-15  # the round-off in a coordinate of ζ, as a share of its centre

@@ -17,12 +17,7 @@ from pyomo_mjls.backends.standard_form import Cones, ConicProblem, Mask, Vector
 from pyomo_mjls.solvers.continuous.equilibration import demanded_size
 from pyomo_mjls.solvers.continuous.feasibility import projected
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
-from pyomo_mjls.solvers.continuous.tolerances import (
-    CERTIFICATE,
-    CERTIFICATE_AT_FIRST_SCALE,
-    RAY,
-    ROUND_OFF,
-)
+from pyomo_mjls.solvers.tolerances import CERTIFICATE, CERTIFICATE_AT_FIRST_SCALE, RAY, ROUND_OFF
 from pyomo_mjls.support.linalg import snapped
 
 _MAX_PASSES = 200

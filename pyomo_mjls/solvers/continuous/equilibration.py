@@ -22,7 +22,7 @@ from pyomo_mjls.backends.standard_form import (
     Vector,
     with_entries,
 )
-from pyomo_mjls.solvers.continuous.tolerances import UNDERFLOW
+from pyomo_mjls.solvers.tolerances import UNDERFLOW
 from pyomo_mjls.support.linalg import as_unit
 
 WEAK_EVIDENCE = 0.1

@@ -13,12 +13,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from pyomo_mjls.backends.projection import Violation
 from pyomo_mjls.backends.standard_form import ConicProblem, Vector
-from pyomo_mjls.solvers.continuous.tolerances import (
-    LARGEST_TERMS,
-    LAST_DIGITS,
-    ROUND_OFF,
-    UNDERFLOW,
-)
+from pyomo_mjls.solvers.tolerances import LARGEST_TERMS, LAST_DIGITS, ROUND_OFF, UNDERFLOW
 from pyomo_mjls.support.linalg import as_unit, norm, snapped
 
 _NEWTON_STEPS = 40

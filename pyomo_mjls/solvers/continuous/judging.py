@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.standard_form import Point
-from pyomo_mjls.solvers.continuous import tolerances
+from pyomo_mjls.solvers import tolerances
 from pyomo_mjls.solvers.continuous.feasibility import projected
 from pyomo_mjls.solvers.continuous.optimality import Residuals, residuals
 from pyomo_mjls.solvers.continuous.other_units import unpinned, widened, without_huge_variables

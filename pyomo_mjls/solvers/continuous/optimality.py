@@ -11,7 +11,7 @@ from scipy.sparse.linalg import lsqr
 from pyomo_mjls.backends.projection import project
 from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
-from pyomo_mjls.solvers.continuous.tolerances import LARGEST_TERMS, LAST_DIGITS
+from pyomo_mjls.solvers.tolerances import LARGEST_TERMS, LAST_DIGITS
 
 _TERMS = 0.1, 30.0
 """The range to which the terms of a scaled row or column are clipped. They may all be zero, or

@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_mjls.backends.standard_form import Point, Vector
 from pyomo_mjls.solvers.continuous.equilibration import column_peaks
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
-from pyomo_mjls.solvers.continuous.tolerances import ROUND_OFF
+from pyomo_mjls.solvers.tolerances import ROUND_OFF
 
 BINDING = 1e-6
 """A scaled row with a smaller multiplier does not bind."""

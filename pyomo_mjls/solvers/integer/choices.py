@@ -9,9 +9,9 @@ import numpy as np
 from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Vector
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
-from pyomo_mjls.solvers.continuous.tolerances import ROUND_OFF
 from pyomo_mjls.solvers.integer.subproblem import solve_within
 from pyomo_mjls.solvers.settings import Settings
+from pyomo_mjls.solvers.tolerances import ROUND_OFF
 
 Choice = tuple[float, ...]
 

@@ -14,13 +14,13 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from pyomo_mjls.backends.cones import Cone, Membership
-from pyomo_mjls.solvers.continuous.tolerances import LAST_DIGITS, constant_row
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.reading import quadratics
 from pyomo_mjls.solvers.reading.quadratics import Quadratic
 from pyomo_mjls.solvers.reading.row_groups import LinearGroup, NonlinearGroup, RowGroup, SparseGroup
 from pyomo_mjls.solvers.reading.sparse_rows import SparseRows
 from pyomo_mjls.solvers.reading.traversal import cone_of
+from pyomo_mjls.solvers.tolerances import LAST_DIGITS, constant_row
 
 Bounds = tuple[float | None, float | None]
 

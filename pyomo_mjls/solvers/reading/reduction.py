@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Point, Vector
-from pyomo_mjls.solvers.continuous.tolerances import (
+from pyomo_mjls.solvers.tolerances import (
     CONSTANT_EXPANDED_ROW,
     LAST_DIGITS,
     ROUND_OFF,
