@@ -1,1 +1,1 @@
-"""What every layer may use: linear algebra, tables and safe writing of files."""
+"""What every layer may use: linear algebra, tolerances, tables, warnings and safe changes."""

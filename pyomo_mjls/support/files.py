@@ -1,4 +1,7 @@
-"""Writing a file so that a failure never leaves half of it."""
+"""Writing a file so that a failure never leaves half of it.
+
+Saved controllers and exported problems go to a temporary file, which then replaces the target.
+"""
 
 from __future__ import annotations
 
@@ -18,15 +21,15 @@ def write_atomically(path: str | os.PathLike[str], text: str | bytes) -> None:
         raise FileNotFoundError(
             f"Cannot write '{path}': the directory '{target.parent}' does not exist. Create it."
         )
-    # A rename is atomic only within one file system, so the draft sits beside the target.
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    # A rename is atomic only within one file system, so the new file is made beside the target.
+    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("xb") as file:
+        with temporary.open("xb") as file:
             file.write(text.encode() if isinstance(text, str) else text)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)

@@ -1,5 +1,9 @@
 """Changes that leave no trace when an error or Ctrl-C cuts them short.
 
+Expanding a component or loading a solution changes a user's model in many steps, and must not stop
+half way. The caller saves the state first, as with `saved_attributes`, and then makes the change
+through `all_or_nothing`.
+
 These are functions and not context managers where it matters: an interrupt can come after the body
 of a ``with`` statement and before its exit has run.
 """
@@ -18,7 +22,7 @@ Undo = Callable[[], None]
 
 
 def all_or_nothing(change: Callable[[], Result], *undo: Undo) -> Result:
-    """Return ``change()``. If that raises anything, call each of `undo` first."""
+    """Return ``change()``. If that raises anything, call each of `undo` and raise it again."""
     try:
         return change()
     except BaseException:
@@ -28,7 +32,10 @@ def all_or_nothing(change: Callable[[], Result], *undo: Undo) -> Result:
 
 
 def saved_attributes(owner: Any) -> Undo:
-    """Return what restores an object's attributes, and the lists and dicts among them."""
+    """Return a function that restores an object's attributes to what they are at this call.
+
+    The lists and dicts among them are restored in place, so other references to them stay valid.
+    """
     saved = list(_containers(vars(owner)))
 
     def restore() -> None:
@@ -43,7 +50,7 @@ def saved_attributes(owner: Any) -> Undo:
 
 
 def _containers(value: Any) -> Iterator[tuple[Any, Any]]:
-    """Yield a list or a dict with a shallow copy, and likewise those that a dict holds."""
+    """Yield (container, shallow copy) for a list or a dict, and for those that a dict holds."""
     if isinstance(value, list | dict):
         yield value, value.copy()
     if isinstance(value, dict):

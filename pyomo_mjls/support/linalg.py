@@ -1,4 +1,10 @@
-"""Linear algebra whose decisions about zero do not depend on the units of rows or columns."""
+"""Linear algebra whose decisions about zero do not depend on the units of rows or columns.
+
+Users' data mixes units, so 1e-12 may be a real coefficient, and no absolute threshold can tell it
+from round-off. Here a number counts as zero only if it has *cancelled*: it is tiny beside the
+magnitudes of the terms that were summed to give it. `snapped` makes such numbers exact zeros, so
+that sparsity patterns and ranks can be read off by comparing with zero.
+"""
 
 from __future__ import annotations
 
@@ -10,17 +16,17 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_mjls.support.tolerances import CANCELLED, SMALLEST_UNIT
+from pyomo_mjls.support.tolerances import CANCELLED, FACTOR_ROUND_OFF, SMALLEST_UNIT
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
-_UNDERFLOW = 1e-147
-"""The inverse of a square of less than this could overflow."""
+_SMALLEST_ROOT = 1e-147
+"""`psd_inverse` takes a smaller √M_ii for zero, since the inverse of M_ii could overflow."""
 
 
 def as_unit(sizes: Any, smallest: float = SMALLEST_UNIT) -> Floats:
-    """Return numbers to divide by: the sizes, raised to a floor, with one in place of zero."""
+    """Return scale factors that are safe to divide by: max(size, smallest), or 1 for size 0."""
     return np.where(sizes > 0, np.maximum(sizes, smallest), 1.0)
 
 
@@ -30,7 +36,11 @@ def norm(values: Floats, axis: int = -1) -> Floats:
 
 
 def snapped(total: Floats, terms: Floats, tolerance: float = CANCELLED) -> Floats:
-    """Return a sum with exact zeros where it is only the round-off of terms of the given size."""
+    """Return ``total``, with exact zeros wherever |total| ≤ tolerance · terms.
+
+    ``terms`` is the magnitude of what was summed, such as |a| + |b| for the total a - b. Where it
+    has overflowed it says nothing, and the total stays.
+    """
     return np.where((abs(total) <= tolerance * terms) & np.isfinite(terms), 0.0, total)
 
 
@@ -43,22 +53,27 @@ def symmetric_blocks(matrix: Floats) -> list[Indices]:
     """Return the index sets of the diagonal blocks into which a square matrix can be permuted."""
     if not len(matrix):
         return []
-    return _groups(sparse.csr_array(matrix != 0))
+    return _components(sparse.csr_array(matrix != 0))
 
 
 def blocks(matrix: Any) -> Iterator[tuple[Indices, Indices]]:
-    """Yield the rows and columns of each independent block of non-zeros, dense or sparse."""
+    """Yield the rows and the columns of each block of a matrix permuted to block diagonal form.
+
+    The blocks are the connected components of the bipartite graph that joins row i to column j if
+    M_ij ≠ 0. Zero rows and columns are in none. The matrix may be dense or sparse.
+    """
     height, width = matrix.shape
     if not height or not width:
         return
     rows, columns = matrix.nonzero()
     edges = (np.ones(len(rows)), (rows, height + columns))
-    for group in _groups(sparse.csr_array(edges, shape=(height + width, height + width))):
+    for group in _components(sparse.csr_array(edges, shape=(height + width, height + width))):
         if len(group) > 1:
             yield group[group < height], group[group >= height] - height
 
 
-def _groups(graph: sparse.csr_array) -> list[Indices]:
+def _components(graph: sparse.csr_array) -> list[Indices]:
+    """Return the vertices of each connected component of a graph, in increasing order."""
     _, group_of = connected_components(graph, directed=False)
     return np.split(np.argsort(group_of, kind="stable"), np.cumsum(np.bincount(group_of))[:-1])
 
@@ -87,9 +102,8 @@ def solutions(
     free : (n,) array of bool
     """
     rows = np.column_stack([matrix, offset])
-    terms = abs(rows)
+    terms = abs(rows)  # the largest term that has entered each entry
     free = np.ones(matrix.shape[1], dtype=bool)
-    solved = np.zeros((len(free), len(free) + 1))
     pivot_of = np.full(len(rows), -1)
     for i, row in enumerate(rows):
         if not row[:-1].any():
@@ -102,8 +116,11 @@ def solutions(
     used = pivot_of >= 0
     pivots = pivot_of[used]
     free[pivots] = False
+    # Row j of `solved` gives a pivot coordinate x_j as an affine function of the free ones.
+    solved = np.zeros((len(free), len(free) + 1))
     solved[pivots] = -rows[used] / rows[used, pivots][:, None]
     null = solved[:, :-1][:, free] + np.eye(len(free))[:, free]
+    # A row without a pivot reads 0 = offset, which is inconsistent unless that has cancelled too.
     return None if rows[~used, -1].any() else solved[:, -1], null, free
 
 
@@ -119,10 +136,14 @@ def column_scales(matrix: Floats) -> Floats:
 
 
 def psd_inverse(matrix: Floats) -> Floats:
-    """Return a generalised inverse of a positive semidefinite matrix, in any units."""
+    """Return a generalised inverse D (D M D)⁺ D of M ⪰ 0, with D = diag(M)^(-1/2).
+
+    The equilibration by D makes the rank independent of units. The result is the inverse if M is
+    regular, but otherwise in general not the Moore-Penrose inverse.
+    """
     roots = np.sqrt(matrix.diagonal().clip(min=0))
-    inverse_roots = np.divide(1, roots, out=np.zeros(len(roots)), where=roots > _UNDERFLOW)
+    inverse_roots = np.divide(1, roots, out=np.zeros(len(roots)), where=roots > _SMALLEST_ROOT)
     scale = np.outer(inverse_roots, inverse_roots)
     values, vectors = np.linalg.eigh(matrix * scale)
-    kept = values > 1e-13 * values.max(initial=0)
+    kept = values > FACTOR_ROUND_OFF * values.max(initial=0)
     return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T * scale

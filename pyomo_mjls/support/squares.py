@@ -1,4 +1,9 @@
-"""Completing the square, so that a quadratic's value is not a difference of large numbers."""
+"""Completing the square, so that a quadratic's value is not a difference of large numbers.
+
+Near x = 1e5, the sum x² - 2e5 x + 1e10 loses ten digits, and (x - 1e5)² loses none. Cost forms and
+the quadratic expressions of a Pyomo model are both rewritten in this way, by
+``squares.shifted(squares.completing_shift())``.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +14,12 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.support.linalg import Floats, blocks, snapped
+from pyomo_mjls.support.tolerances import LAST_DIGITS, LEAST_SQUARES_RANK
 
 
 @dataclass(frozen=True, eq=False)
 class Squares:
-    """The function ``‖S w + offset‖² + slope @ w + constant``."""
+    """The function ‖S w + o‖² + l'w + c of w, with the offset o, slope l and constant c."""
 
     S: sparse.csr_array
     offset: Floats
@@ -21,12 +27,15 @@ class Squares:
     constant: float
 
     def completing_shift(self) -> Floats:
-        """Return the least shift that takes as much of the slope as possible into the squares."""
+        """Return the least g that best solves 2 S'g = l, so that `shifted` leaves little slope.
+
+        Each independent block of S is solved alone, which keeps the dense problems small.
+        """
         shift = np.zeros(len(self.offset))
         for rows, columns in blocks(self.S) if self.slope.any() else ():
             if self.slope[columns].any():
                 block = self.S[rows][:, columns].toarray()
-                shift[rows] = _least_solution(2 * block.T, self.slope[columns])
+                shift[rows] = _least_squares(2 * block.T, self.slope[columns])
         return shift
 
     def shifted(self, g: Floats) -> Squares:
@@ -35,17 +44,20 @@ class Squares:
         That is ``‖S w + o + g‖² + (l - 2 S'g)'w + (c - 2 o'g - g'g)``. The new constant is summed
         in exact arithmetic, since what is left of it may be small and yet meant.
         """
-        moved = np.flatnonzero(g)
-        pairs = zip(map(Fraction, g[moved]), map(Fraction, self.offset[moved]), strict=True)
+        nonzero = np.flatnonzero(g)
+        pairs = zip(map(Fraction, g[nonzero]), map(Fraction, self.offset[nonzero]), strict=True)
         constant = Fraction(self.constant) - sum(step * (step + 2 * o) for step, o in pairs)
         slope = snapped(self.slope - 2 * self.S.T @ g, 2 * abs(self.S).T @ abs(g))
         return Squares(self.S, self.offset + g, slope, float(constant))
 
 
-def _least_solution(matrix: Floats, target: Floats) -> Floats:
-    """Solve by least squares, whatever the units of the rows, and exactly where floats allow."""
+def _least_squares(matrix: Floats, target: Floats) -> Floats:
+    """Return the least-norm least-squares solution, with the rows scaled to unit norm.
+
+    A step of iterative refinement makes it exact where floats allow.
+    """
     norms = np.linalg.norm(matrix, axis=1)
-    inverse = np.linalg.pinv(matrix / norms[:, None], rcond=1e-10) / norms
+    inverse = np.linalg.pinv(matrix / norms[:, None], rcond=LEAST_SQUARES_RANK) / norms
     solution = inverse @ target
     solution += inverse @ (target - matrix @ solution)
-    return snapped(solution, abs(solution).max(), 1e-15)
+    return snapped(solution, abs(solution).max(), LAST_DIGITS)

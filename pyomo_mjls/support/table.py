@@ -1,4 +1,4 @@
-"""A small table that prints without pandas."""
+"""A small table that prints without pandas, in which reports and studies are returned."""
 
 from __future__ import annotations
 
@@ -75,6 +75,7 @@ def _aligned(name: str, values: list[Any]) -> list[str]:
 
 
 def _cell(value: Any) -> str:
+    """Return a value as text: a dash for None, and six significant digits for a float."""
     if value is None:
         return "-"
     if isinstance(value, Real) and not isinstance(value, Integral):

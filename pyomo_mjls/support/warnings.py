@@ -1,4 +1,8 @@
-"""Warnings that point at the user's own line."""
+"""Warnings that point at the user's own line.
+
+A fixed ``stacklevel`` cannot do that, since the same check is reached at many depths, often through
+Pyomo's construction of a component.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +10,7 @@ import inspect
 import warnings
 
 _LIBRARIES = ("pyomo_mjls", "pyomo", "contextlib", "functools")
+"""The packages whose frames are skipped. The last two appear in the stack as decorators."""
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
