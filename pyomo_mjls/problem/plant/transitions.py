@@ -1,4 +1,9 @@
-"""Reading transition matrices."""
+"""Reading and checking the matrices and distributions that define a `MarkovChain`.
+
+The transition matrix P is (m, m), with P_ij the probability of a step from mode i to mode j. The
+*radius* says how far each P_ij may be off. Either may come as an array, or as a table or dict by
+the labels of the modes. Probabilities that are off by round-off are repaired, and others refused.
+"""
 
 from __future__ import annotations
 
@@ -11,19 +16,22 @@ from pyomo_mjls.problem.reading.arrays import Array, real_array
 from pyomo_mjls.problem.reading.containers.cells import is_pandas, numeric_cells
 from pyomo_mjls.problem.reading.containers.tables import indices
 from pyomo_mjls.problem.reading.labels import Labels, aligned, distinct, in_mode_order
+from pyomo_mjls.problem.reading.tolerances import PROBABILITY_SUM
+from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 from pyomo_mjls.support.warnings import warn
-
-_SUM_TOLERANCE = 5e-7  # admits single precision, but not probabilities rounded by hand
-_NEGATIVE_TOLERANCE = 1e-12
 
 
 def read_transition(transition: Any, labels: Iterable[Hashable] | None) -> tuple[Array, Labels]:
-    """Return a square matrix and the labels of its modes, which are its own if none are given."""
+    """Return a square matrix, not yet checked to be stochastic, and the labels of its modes.
+
+    Without ``labels`` these are the matrix's own, or else 0..m-1.
+    """
     if labels is None:
         found = indices("transition", transition)
         labels = next((index.labels for index in found if index.counting_order is None), None)
     labels = None if labels is None else distinct("labels", labels)
-    matrix = _by_mode_twice("transition", transition, labels)
+    matrix = _aligned_matrix("transition", transition, labels)
+    # statsmodels gives the shape (m, m, 1), and a chain of one mode may be a number.
     matrix = np.atleast_2d(matrix[..., 0] if matrix.shape[2:] == (1,) else matrix)
     if matrix.shape != (len(matrix), len(matrix)) or not matrix.size:
         raise ValueError(f"transition must be a square matrix, but has shape {matrix.shape}.")
@@ -36,7 +44,7 @@ def read_transition(transition: Any, labels: Iterable[Hashable] | None) -> tuple
 
 def for_each_transition(name: str, value: Any, labels: Labels) -> Array:
     """Return a number or a matrix, with no negative entry, as an (m, m) matrix."""
-    matrix = _by_mode_twice(name, value, labels)
+    matrix = _aligned_matrix(name, value, labels)
     m = len(labels)
     if matrix.shape not in ((), (m, m)):
         raise ValueError(
@@ -51,6 +59,7 @@ def for_each_transition(name: str, value: Any, labels: Labels) -> Array:
 def read_radius(radius: Any, transition: Array, labels: Labels) -> Array:
     """Return the radius of each transition, which is zero if the transition is impossible."""
     radii = for_each_transition("radius", radius, labels)
+    # One radius for all transitions is not meant for the impossible ones, and needs no warning.
     if np.ptp(radii) and (ignored := np.argwhere((radii > 0) & (transition == 0))).size:
         start, end = (labels[i] for i in ignored[0])
         warn(
@@ -60,11 +69,12 @@ def read_radius(radius: Any, transition: Array, labels: Labels) -> Array:
     return np.where(transition > 0, radii, 0.0)
 
 
-def _by_mode_twice(name: str, value: Any, labels: Labels | None) -> Array:
+def _aligned_matrix(name: str, value: Any, labels: Labels | None) -> Array:
+    """Return a value as an array whose rows and columns are both in the order of the modes."""
     if isinstance(value, Mapping):
         value = in_mode_order(name, value, labels or tuple(range(len(value))))
     elif is_pandas(value) and value.ndim == 2 and value.shape[0] != value.shape[1]:
-        numeric_cells(name, value)
+        numeric_cells(name, value)  # a cell of text is the likelier cause, so it is reported first
         rows, columns = indices(name, value)
         raise ValueError(
             f"{name} must have a row and a column for each mode, but has the rows {rows} and the "
@@ -76,30 +86,33 @@ def _by_mode_twice(name: str, value: Any, labels: Labels | None) -> Array:
 
 def sums_to_one(matrix: Array) -> bool:
     """Say whether each row sums to one."""
-    return bool(np.all(abs(matrix.sum(axis=1) - 1) <= _SUM_TOLERANCE))
+    return bool(np.all(abs(matrix.sum(axis=1) - 1) <= PROBABILITY_SUM))
 
 
 def stochastic(matrix: Array, labels: Labels, line: str) -> Array:
-    """Return a matrix whose rows are distributions. ``line`` is what the user calls a row."""
+    """Return the matrix with each row checked and normalised by `distribution`.
+
+    ``line`` is what errors call a row: "row", or "column" if the user's matrix was transposed.
+    """
     remedy = f"P / P.sum(axis={int(line == 'row')}, keepdims=True)"
     return np.array(
         [
-            distribution(f"The {line} of transition for mode {label!r}", chances, remedy)
-            for label, chances in zip(labels, matrix, strict=True)
+            distribution(f"The {line} of transition for mode {label!r}", probabilities, remedy)
+            for label, probabilities in zip(labels, matrix, strict=True)
         ]
     )
 
 
-def distribution(name: str, chances: Array, remedy: str) -> Array:
-    """Return probabilities with their round-off removed, or raise."""
-    if chances.min() < -_NEGATIVE_TOLERANCE:
+def distribution(name: str, probabilities: Array, remedy: str) -> Array:
+    """Return probabilities clipped at zero and normalised, or raise if that is not round-off."""
+    if probabilities.min() < -DATA_ROUND_OFF:
         raise ValueError(
-            f"{name} must hold probabilities, but has the negative entry {chances.min():g}."
+            f"{name} must hold probabilities, but has the negative entry {probabilities.min():g}."
         )
-    if abs(chances.sum() - 1) > _SUM_TOLERANCE:
+    if abs(probabilities.sum() - 1) > PROBABILITY_SUM:
         raise ValueError(
-            f"{name} must sum to one, but sums to {chances.sum():.9g}. If these are rounded "
+            f"{name} must sum to one, but sums to {probabilities.sum():.9g}. If these are rounded "
             f"probabilities or counts, normalise them with {remedy}."
         )
-    chances = chances.clip(min=0)
-    return chances / chances.sum()
+    probabilities = probabilities.clip(min=0)
+    return probabilities / probabilities.sum()

@@ -1,1 +1,6 @@
-"""Turning what users hold (lists, pandas, Pyomo components) into checked arrays."""
+"""Turning what users hold (lists, pandas, Pyomo components) into checked arrays.
+
+`entries` reads the values out of any container, `labels` puts labelled data in the model's order,
+and `arrays` checks shapes and definiteness. `schedules` and `broadcasting` repeat a value over
+times and modes. Throughout, the argument ``name`` is what messages call the user's value.
+"""

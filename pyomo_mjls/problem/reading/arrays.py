@@ -1,4 +1,12 @@
-"""Checked conversion of users' numbers, and factors of positive semidefinite matrices."""
+"""Checked conversion of users' numbers, and factors of positive semidefinite matrices.
+
+Constructors read their numeric arguments through these functions, whose errors call the value
+``name``. A weight or a covariance M that is symmetric and positive semidefinite only up to
+round-off is repaired, and any other is refused. These tests, and the rank in `psd_factor`, look at
+the equilibrated matrix M_ij / √(M_ii M_jj), so that none depends on the units of a coordinate.
+
+`Frozen` is the base of the objects that keep such checked arrays.
+"""
 
 from __future__ import annotations
 
@@ -9,32 +17,28 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_mjls.problem.reading.entries import entries, is_symbol
-from pyomo_mjls.support.linalg import symmetric_blocks
+from pyomo_mjls.problem.reading.entries import is_symbol, symbolic_array
+from pyomo_mjls.problem.reading.tolerances import DIAGONAL_FLOOR, MATRIX_ROUND_OFF
+from pyomo_mjls.support.linalg import as_unit, symmetric_blocks
+from pyomo_mjls.support.tolerances import CANCELLED, DATA_ROUND_OFF, SUM_ROUND_OFF
 
 Array = NDArray[np.float64]
 SymbolicArray = NDArray[Any]
 """Floats, or an object array whose entries are floats and symbols."""
-Kind = TypeVar("Kind", bound="Frozen")
-
-# All four are relative. An entry is judged against the diagonal in its own row and column, so
-# that no verdict depends on the units of a coordinate.
-_ROUND_OFF = 1e-7  # asymmetry or a negative eigenvalue up to this size is forgiven
-_EMPTY_ROW = 1e-11  # a whole row this far below the largest entry may be round-off of zero
-_RANK = 1e-12  # a pivot below this is zero
-_EXACT = 1e-14  # an error below this is not worth repairing
+FrozenType = TypeVar("FrozenType", bound="Frozen")
 
 
 class Frozen:
     """Base of frozen dataclasses whose arrays are read-only, also after a copy or a pickle."""
 
-    def unchecked_copy(self: Kind, **fields: Any) -> Kind:
+    def unchecked_copy(self: FrozenType, **fields: Any) -> FrozenType:
         """Return a copy with some fields replaced exactly as given. Nothing is read or rounded."""
-        twin = copy.copy(self)
-        twin._set(**fields)
-        return twin
+        clone = copy.copy(self)
+        clone._set(**fields)
+        return clone
 
     def _set(self, **fields: Any) -> None:
+        """Assign fields in spite of ``frozen=True``, and make the arrays in them read-only."""
         for name, value in fields.items():
             for item in value if isinstance(value, tuple) else (value,):
                 if isinstance(item, np.ndarray):
@@ -59,7 +63,7 @@ def real_array(name: str, value: Any) -> Array:
     Takes numbers, nested lists, NumPy and SciPy sparse arrays and pandas objects. ``name`` is
     what errors call the value.
     """
-    array = entries(name, value)
+    array = symbolic_array(name, value)
     if array.dtype == object:
         symbol = next(entry for entry in array.flat if is_symbol(entry))
         raise TypeError(
@@ -104,11 +108,12 @@ def square_matrix(name: str, value: Any, size: int) -> Array:
 def require_mirrored(
     name: str, at: Any, shown: Any, upper: float, lower: float, scale: float = 0.0
 ) -> None:
-    """Raise unless a number at (i, j) and one at (j, i) differ only by round-off.
+    """Raise unless ``upper`` = M_ij and ``lower`` = M_ji differ only by round-off.
 
-    Round-off is relative to the two or to ``scale``. The error quotes the pair ``shown``.
+    ``at`` is (i, j). Round-off is relative to the largest of |M_ij|, |M_ji| and ``scale``. The
+    error quotes the pair ``shown``, which may be the expressions that the two numbers come from.
     """
-    if abs(upper - lower) > _ROUND_OFF * max(abs(upper), abs(lower), scale):
+    if abs(upper - lower) > MATRIX_ROUND_OFF * max(abs(upper), abs(lower), scale):
         raise ValueError(
             f"{name} must be symmetric, but entry [{at[0]}, {at[1]}] is {shown[0]} and entry "
             f"[{at[1]}, {at[0]}] is {shown[1]}. If its symmetric part is meant, pass (M + M.T) / 2."
@@ -116,9 +121,14 @@ def require_mirrored(
 
 
 def symmetric_part(name: str, matrix: Array, positions: Any = None) -> Array:
-    """Return a matrix less the round-off in its symmetry. It lies at ``positions`` of ``name``."""
-    scale = np.outer(roots := _roots(matrix), roots)
-    i, j = np.unravel_index((abs(matrix - matrix.T) / scale).argmax(), matrix.shape)
+    """Return (M + M') / 2, or raise if M is not symmetric up to round-off.
+
+    If M is a block of the user's matrix, ``positions`` are its rows there, for the error to quote.
+    """
+    roots = _diagonal_scales(matrix)
+    scale = np.outer(roots, roots)
+    asymmetry = abs(matrix - matrix.T) / scale
+    i, j = np.unravel_index(asymmetry.argmax(), matrix.shape)
     pair = (matrix[i, j], matrix[j, i])
     at = (i, j) if positions is None else positions[[i, j]]
     require_mirrored(name, at, pair, *pair, scale[i, j])
@@ -126,43 +136,56 @@ def symmetric_part(name: str, matrix: Array, positions: Any = None) -> Array:
 
 
 def psd_matrix(name: str, value: Any, size: int) -> Array:
-    """Return a `square_matrix` that is symmetric and positive semidefinite up to round-off."""
+    """Return a `square_matrix`, made symmetric and positive semidefinite, or raise.
+
+    Only round-off is repaired. Each diagonal block is treated alone, so the zeros between blocks
+    stay exact.
+    """
     matrix = square_matrix(name, value, size)
-    empty = _empty_rows(matrix) & (matrix.diagonal() <= 0)
-    matrix[empty] = matrix[:, empty] = 0
+    # A tiny row without a positive diagonal entry cannot be data in small units.
+    negligible = _negligible_rows(matrix) & (matrix.diagonal() <= 0)
+    matrix[negligible] = matrix[:, negligible] = 0
     for block in symmetric_blocks(matrix):
         part = matrix[np.ix_(block, block)]
         try:
-            part = _repaired(name, part, block)
+            part = _projected_psd(name, part, block)
         except ValueError:
             # Tiny rows are first taken for data in small units, and only then for round-off.
-            empty = _empty_rows(part)
-            part[empty] = part[:, empty] = 0
-            part = _repaired(name, part, block)
+            negligible = _negligible_rows(part)
+            part[negligible] = part[:, negligible] = 0
+            part = _projected_psd(name, part, block)
         matrix[np.ix_(block, block)] = part
     return matrix
 
 
 def _row_sizes(matrix: Array) -> Array:
+    """Return for each i the largest magnitude in row i and column i."""
     return np.maximum(abs(matrix), abs(matrix.T)).max(axis=1, initial=0)
 
 
-def _empty_rows(matrix: Array) -> NDArray[np.bool_]:
+def _negligible_rows(matrix: Array) -> NDArray[np.bool_]:
+    """Say of each row whether it is so far below the largest entry that it may be round-off."""
     sizes = _row_sizes(matrix)
-    return sizes <= _EMPTY_ROW * sizes.max(initial=0)
+    return sizes <= CANCELLED * sizes.max(initial=0)
 
 
-def _roots(matrix: Array) -> Array:
-    # A diagonal entry far below the rest of its row has inherited the round-off of that row.
-    roots = np.sqrt(np.maximum(abs(matrix.diagonal()), 1e-3 * _row_sizes(matrix)))
-    return np.where(roots > 0, roots, 1)
+def _diagonal_scales(matrix: Array) -> Array:
+    """Return positive d_i ≈ √|M_ii|, so that M_ij / (d_i d_j) is the equilibrated matrix."""
+    diagonal = np.maximum(abs(matrix.diagonal()), DIAGONAL_FLOOR * _row_sizes(matrix))
+    return as_unit(np.sqrt(diagonal), smallest=0.0)
 
 
-def _repaired(name: str, matrix: Array, positions: NDArray[np.intp]) -> Array:
-    matrix, roots = symmetric_part(name, matrix, positions), _roots(matrix)
+def _projected_psd(name: str, matrix: Array, positions: NDArray[np.intp]) -> Array:
+    """Return the symmetric part of M, with its negative eigenvalues clipped after equilibration.
+
+    Raise if that would change more than round-off. ``positions`` is as in `symmetric_part`.
+    """
+    roots = _diagonal_scales(matrix)
+    matrix = symmetric_part(name, matrix, positions)
     values, vectors = np.linalg.eigh(matrix / np.outer(roots, roots))
-    if values[0] < -_ROUND_OFF:
-        # With mixed units the first estimate drowns in round-off; the second is always negative.
+    if values[0] < -MATRIX_ROUND_OFF:
+        # The message quotes an eigenvalue in the user's units. With mixed units the computed one
+        # drowns in round-off, but the Rayleigh quotient of the direction found is always negative.
         lowest = min(
             np.linalg.eigvalsh(matrix)[0], values[0] / np.sum((vectors[:, 0] / roots) ** 2)
         )
@@ -170,10 +193,10 @@ def _repaired(name: str, matrix: Array, positions: NDArray[np.intp]) -> Array:
             f"{name} must be positive semidefinite, but has the negative eigenvalue {lowest:.3g}. "
             "Check its signs, or set its negative eigenvalues to zero."
         )
-    if values[0] >= -_EXACT * values[-1]:
+    if values[0] >= -SUM_ROUND_OFF * values[-1]:  # within the error of eigh itself
         return matrix
-    root = vectors * np.sqrt(values.clip(min=0)) * roots[:, None]
-    return root @ root.T
+    factor = vectors * np.sqrt(values.clip(min=0)) * roots[:, None]
+    return factor @ factor.T
 
 
 def psd_factor(matrix: Array) -> Array:
@@ -186,23 +209,29 @@ def psd_factor(matrix: Array) -> Array:
     kept = np.flatnonzero(matrix.diagonal() > 0)
     for block in symmetric_blocks(matrix[np.ix_(kept, kept)]):
         index = np.ix_(kept[block], kept[block])
-        factor[index] = _cholesky(matrix[index])
+        factor[index] = _pivoted_cholesky(matrix[index])
     return factor[factor.any(axis=1)]
 
 
-def _cholesky(matrix: Array) -> Array:
-    """Return a Cholesky factor with each row at its pivot's position, and the other rows zero."""
+def _pivoted_cholesky(matrix: Array) -> Array:
+    """Return a square L with L'L = M, for M ⪰ 0 with a positive diagonal.
+
+    Row i of L is the one made when i is the pivot. The elimination runs on the equilibrated matrix,
+    and stops when the Schur complement is round-off, which leaves the other rows zero.
+    """
     roots = np.sqrt(matrix.diagonal())
     scaled = matrix / np.outer(roots, roots)
     factor = np.zeros(matrix.shape)
-    left = np.ones(len(matrix))
-    # Pivots in their natural order keep a band. A full matrix has none, and takes the largest.
+    schur_diagonal = np.ones(len(matrix))
     dense = matrix.all()
-    while (largest := left.max()) > _RANK:
-        pivot = np.argmax(roots * (left >= largest / 2) if dense else left >= largest / 100)
-        row = (scaled[pivot] - factor[:, pivot] @ factor) / np.sqrt(left[pivot])
-        row[np.isinf(left) | (abs(row) < _EXACT)] = 0
+    while (largest := schur_diagonal.max()) > DATA_ROUND_OFF:
+        if dense:  # of the pivots near the largest, the one with the greatest M_ii
+            pivot = np.argmax(roots * (schur_diagonal >= largest / 2))
+        else:  # the first pivot that is not too small, since the natural order keeps a band
+            pivot = np.argmax(schur_diagonal >= largest / 100)
+        row = (scaled[pivot] - factor[:, pivot] @ factor) / np.sqrt(schur_diagonal[pivot])
+        row[np.isinf(schur_diagonal) | (abs(row) < SUM_ROUND_OFF)] = 0
         factor[pivot] = row
-        left -= row**2
-        left[pivot] = -np.inf
+        schur_diagonal -= row**2
+        schur_diagonal[pivot] = -np.inf  # marks the pivot as used
     return factor * roots

@@ -1,4 +1,9 @@
-"""The size and the names of the states, the inputs and the like, as the data reveals them."""
+"""The size and the names of the states, the inputs and the like, as the data reveals them.
+
+Users need not declare how many states a system has, or what they are called. While its matrices are
+read, one mutable `Axis` for the states is shared by the rows of A, the columns of C and so on. The
+first matrix to give a size or labels sets them, and the others must fit.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +18,10 @@ from pyomo_mjls.problem.reading.matching import DefaultName
 
 @dataclass
 class Axis:
-    """What is known so far of the states, the inputs or some other axis of a matrix."""
+    """What is known so far of the states, the inputs or some other axis of a matrix.
+
+    ``noun`` is what messages call one entry, such as "state". None means not yet known.
+    """
 
     noun: str
     size: int | None = None
@@ -24,15 +32,18 @@ class Axis:
         """Return the axis with the given names, if there are any."""
         if names is None:
             return cls(noun)
-        names = _as_text(f"{noun}_names", [names] if isinstance(names, str) else names)
+        names = _distinct_texts(f"{noun}_names", [names] if isinstance(names, str) else names)
         return cls(noun, len(names), names)
 
     def learn_names(self, name: str, value: Any, position: int) -> None:
-        """Take names from axis ``position`` (-1 or -2) of labelled data, unless there are some."""
-        for found in _labelled_items(name, value):
+        """Take the names from the row labels (``position`` -2) or column labels (-1) of a value.
+
+        Names that are already known stay, and labels that only count, such as 0..n-1, are no names.
+        """
+        for found in _nested_indices(name, value):
             index = found[position] if len(found) >= -position else None
             if self.names is None and index and index.counting_order is None:
-                self.names = _as_text(f"The labels of {name}", index.labels)
+                self.names = _distinct_texts(f"The labels of {name}", index.labels)
                 self.size = len(self.names)
 
     def fits(self, size: int) -> bool:
@@ -43,7 +54,8 @@ class Axis:
         return "any" if self.size is None else str(self.size)
 
 
-def _as_text(name: str, labels: Any) -> Names:
+def _distinct_texts(name: str, labels: Any) -> Names:
+    """Return labels as strings. They must differ before and after, as 1 and '1' do not."""
     texts = [
         text if isinstance(text, DefaultName) else str(text) for text in distinct(name, labels)
     ]
@@ -51,9 +63,10 @@ def _as_text(name: str, labels: Any) -> Names:
     return tuple(texts)
 
 
-def _labelled_items(name: str, value: Any) -> Iterator[list[Index]]:
+def _nested_indices(name: str, value: Any) -> Iterator[list[Index]]:
+    """Yield the `indices` of each table or Pyomo component within nested lists and dicts."""
     if isinstance(value, list | tuple | Mapping):
         for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _labelled_items(name, item)
+            yield from _nested_indices(name, item)
     elif found := indices(name, value):
         yield found

@@ -1,4 +1,9 @@
-"""Fitting a constant to the entries of a signal."""
+"""Broadcasting a user's value to one number or Pyomo expression for each entry of a signal.
+
+A signal is a vector that is affine in the trajectory or in the disturbances, such as ``x[1:]``. Its
+bounds, and the constants added to it, come through here. Labelled data is first put in the order of
+the signal's entries, by the rule in `labels`.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +28,7 @@ from pyomo_mjls.problem.reading.symbols import symbolic_array
 
 
 def broadcast(name: str, value: Any, size: int, meaning: Meaning) -> SymbolicArray:
-    """Return a value as ``size`` entries."""
+    """Return (size,) entries from one or ``size`` of them. Labels are matched to ``meaning``."""
     array = symbolic_array(name, aligned(name, named_column(name, value, meaning), meaning))
     if array.size not in (1, size) or array.squeeze().ndim > 1:
         raise ValueError(
@@ -34,12 +39,16 @@ def broadcast(name: str, value: Any, size: int, meaning: Meaning) -> SymbolicArr
 
 
 def broadcast_steps(name: str, value: Any, steps: int, names: Names) -> SymbolicArray:
-    """Return a value as the entries of several steps, one step after another."""
+    """Return (steps · n,) entries, step after step, for a signal whose steps have n ``names``.
+
+    The value may be one number, the n entries of every step, a value for each step, a (steps, n)
+    table, the flat vector itself, or a dict that gives each name its values over time.
+    """
     grid = (steps, len(names))
     size = steps * len(names)
     value = split_by_level(value, names)
     if isinstance(value, Mapping) and (order := matched(list(value), names)):
-        keys = [list(value)[i] for i in order]
+        keys = [list(value)[i] for i in order]  # in the order of the names
         parts = [broadcast(f"{name} for {key!r}", value[key], steps, TIME) for key in keys]
         return np.column_stack(parts).ravel()
     value = column(value) if len(names) == 1 else with_columns(value, names)
@@ -60,7 +69,11 @@ def broadcast_steps(name: str, value: Any, steps: int, names: Names) -> Symbolic
 
 
 def _runs_over_time(index: Index, steps: int, names: Names) -> bool:
-    """Say whether a series has a date for each step, or else one value for each entry of each."""
+    """Say whether the labels of a series are times, and so are not to be matched to the names.
+
+    They are if there is a date for each step. They also are if none is a name and the series is as
+    long as the flat vector of several steps.
+    """
     if len(index) == steps and are_dates(index.labels):
         return True
     if index.counting_order is None and any(find_label(index.labels, n) is not None for n in names):

@@ -1,4 +1,12 @@
-"""Reading the entries of whatever container a user's data came in."""
+"""Reading the entries of whatever container a user's data came in.
+
+`symbolic_array` takes numbers, nested lists, NumPy and SciPy arrays, pandas objects and Pyomo
+components, and all other readers build on it. Labels are ignored here.
+
+A *symbol* is a scalar Pyomo variable, mutable parameter or expression, which is kept unevaluated as
+an entry of an object array. This layer imports neither Pyomo nor pandas, so their objects are
+recognised by their attributes.
+"""
 
 from __future__ import annotations
 
@@ -44,7 +52,7 @@ def shape_of(name: str, value: Any) -> tuple[int, ...]:
         return (len(value), *(shape_of(name, value[0]) if value else ()))
     if is_symbol(value) or np.isscalar(value):
         return ()
-    return tuple(value.shape) if hasattr(value, "shape") else _gather(name, value).shape
+    return tuple(value.shape) if hasattr(value, "shape") else _as_array(name, value).shape
 
 
 def index_axes(name: str, component: Any) -> list[list[Any]]:
@@ -64,13 +72,17 @@ def index_axes(name: str, component: Any) -> list[list[Any]]:
     return axes
 
 
-def entries(name: str, value: Any) -> NDArray[Any]:
-    """Return a new array of finite floats, or an object array of such floats and symbols."""
-    array = _gather(name, value)
-    if array.dtype != object:
-        _require_finite(name, array)
-        return array
-    _require_finite(name, numeric_part(array))
+def symbolic_array(name: str, value: Any) -> NDArray[Any]:
+    """Return a new array of finite floats, or an object array of such floats and symbols.
+
+    An indexed Var or Param has one axis for each index, in the order of its index sets.
+    """
+    array = _as_array(name, value)
+    is_finite = np.isfinite(numeric_part(array))
+    if not is_finite.all():
+        index = np.argwhere(~is_finite)[0].tolist()
+        found = f"entry {index} is {array[tuple(index)]}" if index else f"it is {array}"
+        raise NotFiniteError(f"{name} must be finite, but {found}.", index)
     return array
 
 
@@ -89,18 +101,19 @@ def boxed(value: Any) -> NDArray[np.object_]:
     return array
 
 
-def _gather(name: str, value: Any) -> NDArray[Any]:
+def _as_array(name: str, value: Any) -> NDArray[Any]:
+    """Convert a value as `symbolic_array` does, without the check for NaN and infinity."""
     if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
         return np.array(float(value))
     if is_symbol(value):
-        return np.array(float(value())) if _is_fixed_for_good(value) else boxed(value)
+        return np.array(float(value())) if _is_constant(value) else boxed(value)
     if is_indexed_component(value):
         axes = index_axes(name, value)
         flat = _stack(name, [value[key] for key in itertools.product(*axes)])
         return flat.reshape([len(axis) for axis in axes])
     if isinstance(value, numbers.Complex):
         raise _complex_error(name)
-    if hasattr(value, "require_trajectory") or hasattr(value, "pieces"):
+    if hasattr(value, "require_trajectory") or hasattr(value, "pieces"):  # a Signal or a Form
         raise TypeError(f"{name} must hold numbers, but holds {value!r}.")
     if sparse.issparse(value):
         value = value.toarray()
@@ -114,8 +127,9 @@ def _gather(name: str, value: Any) -> NDArray[Any]:
             return np.array(array, dtype=float, order="C")
         if array.dtype.kind == "c":
             raise _complex_error(name)
+        # Objects and text are read one by one, unless NumPy has only wrapped the value itself.
         if array.dtype.kind in "OUS" and (array.ndim or array.item() is not value):
-            return _gather(name, array.tolist())
+            return _as_array(name, array.tolist())
     elif isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping | Set):
         return _stack(name, list(value))
     raise TypeError(
@@ -124,8 +138,8 @@ def _gather(name: str, value: Any) -> NDArray[Any]:
     )
 
 
-def _is_fixed_for_good(symbol: Any) -> bool:
-    """Return whether a symbol is only a number in disguise, as an immutable Param is."""
+def _is_constant(symbol: Any) -> bool:
+    """Return whether a symbol's value can never change, as that of an immutable Param."""
     if symbol.is_expression_type():
         return symbol.nargs() == 0  # the empty sum that quicksum starts from
     constructed = getattr(symbol, "is_constructed", lambda: True)()
@@ -133,9 +147,10 @@ def _is_fixed_for_good(symbol: Any) -> bool:
 
 
 def _stack(name: str, items: list[Any]) -> NDArray[Any]:
-    if all(type(item) in (float, int) for item in items):
+    """Convert each item, and stack them along a new first axis."""
+    if all(type(item) in (float, int) for item in items):  # the common case, and much faster
         return np.array(items, dtype=float)
-    parts = [_gather(name, item) for item in items]
+    parts = [_as_array(name, item) for item in items]
     for position, part in enumerate(parts):
         if part.shape != parts[0].shape:
             raise ValueError(
@@ -150,13 +165,6 @@ def _complex_error(name: str) -> ValueError:
         f"{name} must be real, but has complex entries. If the imaginary parts are round-off, "
         "pass the real part."
     )
-
-
-def _require_finite(name: str, array: NDArray[np.float64]) -> None:
-    if not np.isfinite(array).all():
-        index = np.argwhere(~np.isfinite(array))[0].tolist()
-        found = f"entry {index} is {array[tuple(index)]}" if index else f"it is {array}"
-        raise NotFiniteError(f"{name} must be finite, but {found}.", index)
 
 
 class NotFiniteError(ValueError):

@@ -1,4 +1,12 @@
-"""The rule for labels: time goes by row order, and modes and entries go by label."""
+"""The rule for labels: time goes by row order, and modes and entries go by label.
+
+pandas objects, dicts and indexed Pyomo components carry *labels* along each axis. The model has
+*names* for its modes, states, inputs and so on. `aligned` permutes labelled data into the order of
+the names, so that a table in another order is never silently misread. It falls back on position
+where the labels only count (0..n-1) or the names are only defaults (x0, x1, ...).
+
+`mode_index` and `in_mode_order` do the same for a single mode and for a dict by mode.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +23,7 @@ from pyomo_mjls.problem.reading.containers.tables import (
     listed,
     table_hint,
 )
-from pyomo_mjls.problem.reading.entries import entries
+from pyomo_mjls.problem.reading.entries import symbolic_array
 from pyomo_mjls.problem.reading.matching import (
     are_dates,
     are_default,
@@ -28,7 +36,9 @@ from pyomo_mjls.problem.reading.matching import (
 from pyomo_mjls.support.warnings import warn
 
 Labels = tuple[Hashable, ...]
+"""What the modes of a chain are called, in order."""
 Names = tuple[str, ...]
+"""What the coordinates of a state, an input or another vector are called, in order."""
 
 
 class Time(enum.Enum):
@@ -99,9 +109,10 @@ def in_mode_order(name: str, values: Mapping[Any, Any], labels: Labels) -> list[
 
 
 def aligned(name: str, value: Any, *axes: Meaning) -> Any:
-    """Return labelled data as an array whose last axes are in the order of what they mean.
+    """Return labelled data as an array, with its last axes permuted to the order of their names.
 
-    Lists are searched for labelled items. Unlabelled data stays as it is.
+    ``axes`` gives the `Meaning` of the last ``len(axes)`` axes. Lists are searched for labelled
+    items. Unlabelled data stays as it is.
     """
     if isinstance(value, list | tuple):
         return [aligned(name, item, *axes) for item in value]
@@ -109,15 +120,19 @@ def aligned(name: str, value: Any, *axes: Meaning) -> Any:
         value = _with_row_labels(name, value, axes[-1])
     if not (found := indices(name, value)):
         return value
-    array = entries(name, list(value.values()) if isinstance(value, Mapping) else value)
+    array = symbolic_array(name, list(value.values()) if isinstance(value, Mapping) else value)
     for axis in range(-min(len(found), len(axes)), 0):
+        # Advice to pass one column fits only where a vector, or one for each time, is expected.
         hint = table_hint(value) if axis == -1 and axes[-2:-1] in ((), (TIME,)) else ""
-        array = array.take(_order(name, found[axis], axes[axis], hint), axis=len(found) + axis)
+        array = array.take(_axis_order(name, found[axis], axes[axis], hint), axis=len(found) + axis)
     return array
 
 
 def aligned_square(name: str, value: Any, names: Meaning) -> Any:
-    """Align a matrix whose rows and columns stand for the same things, or its diagonal."""
+    """Align a matrix whose rows and columns stand for the same things, or its diagonal.
+
+    Without names to match, a table's own row labels set the order of its columns.
+    """
     found = indices(name, value)
     if len(found) == 2 and found[0].counting_order is None:
         rows = found[0].labels
@@ -141,8 +156,17 @@ def _with_row_labels(name: str, table: Any, names: Meaning) -> Any:
     return table.take(rows.counting_order).set_axis(table.columns)
 
 
-def _order(name: str, index: Index, names: Meaning, hint: str) -> list[int]:
-    """Return where along an axis each name, or each time, is found."""
+def _axis_order(name: str, index: Index, names: Meaning, hint: str) -> list[int]:
+    """Return the position in ``index`` of each name or time, by the first rule that applies.
+
+    - Times in a pandas object go by row order.
+    - Labels that are the names go by name.
+    - Labels that only count are sorted.
+    - Other labels are refused if the user gave names, or if the container is a dict.
+    - What is left goes by position.
+
+    ``hint`` is the `table_hint` to add to an error, or empty.
+    """
     as_given = list(range(len(index)))
     counting = index.counting_order
     if names is TIME:
@@ -165,10 +189,10 @@ def _order(name: str, index: Index, names: Meaning, hint: str) -> list[int]:
             )
         return counting
     if is_named or index.is_keyed:
-        raise ValueError(_mismatch(name, index, names or (), hint))
+        raise ValueError(_mismatch_message(name, index, names or (), hint))
     # A table that is too wide is about to be refused for its shape.
     too_wide = hint and len(index) > len(names or ())
-    if names and len(index) > 1 and not too_wide and _misleading(index, names):
+    if names and len(index) > 1 and not too_wide and _labels_look_meant(index, names):
         warn(
             f"{name} has the labels {index}, but is matched by position to {listed(names)}. "
             "Relabel it, give the System these names, or pass to_numpy() of it if that is meant."
@@ -176,15 +200,20 @@ def _order(name: str, index: Index, names: Meaning, hint: str) -> list[int]:
     return as_given
 
 
-def _misleading(index: Index, defaults: Sequence[Any]) -> bool:
-    """Say whether labels that are about to be ignored seem to mean something else."""
+def _labels_look_meant(index: Index, defaults: Sequence[Any]) -> bool:
+    """Say whether ignoring the labels deserves a warning, when the names are only defaults.
+
+    It does if they are dates, or if one is a default name at another position. If their number
+    differs from that of the names, it does if any of them is a name.
+    """
     found = [find_label(defaults, label) for label in index.labels]
     if len(index) != len(defaults):
         return any(at is not None for at in found)
     return are_dates(index.labels) or any(at not in (None, i) for i, at in enumerate(found))
 
 
-def _mismatch(name: str, index: Index, names: Sequence[Any], hint: str) -> str:
+def _mismatch_message(name: str, index: Index, names: Sequence[Any], hint: str) -> str:
+    """Return the error for labels that are not the names, with the names that they lack."""
     expected = f"the labels {listed(names)}" if names else "no labels"
     missing = [label for label in names if find_label(index.labels, label) is None]
     lacks = f" It lacks {listed(missing)}." if 0 < len(missing) < len(names) else ""

@@ -1,4 +1,9 @@
-"""When two labels mean the same thing, and which labels are only defaults."""
+"""When two labels mean the same thing, and which labels are only defaults.
+
+A label names a mode or a coordinate, and may come back from a file in another type: the mode 1 as
+"1" or 1.0, a date as text. So labels are compared by value, then as text, and then by their
+`spelling`. The first comparison that gives an unambiguous match decides.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +36,11 @@ def plain(label: Any) -> Any:
 
 
 def spelling(label: Any) -> Hashable:
-    """Return what is left of a label after a trip through a CSV file: a number, or else text."""
+    """Return a canonical form of a label, which survives being written to a CSV file and read.
+
+    It is a number if the text is one. Otherwise it is the text in Unicode's normal form, without a
+    byte-order mark, surrounding blanks, or the time 00:00 after a date.
+    """
     text = unicodedata.normalize("NFC", str(plain(label))).lstrip("\ufeff").strip()
     if _NUMBER.fullmatch(text):
         return int(text) if text.isdecimal() else float(text)
@@ -39,14 +48,14 @@ def spelling(label: Any) -> Hashable:
 
 
 # From strict to loose, so that labels such as "01" and "1" can still be told apart.
-_KEYS: tuple[Callable[[Any], Hashable], ...] = (plain, str, spelling)
+_COMPARISON_KEYS: tuple[Callable[[Any], Hashable], ...] = (plain, str, spelling)
 
 
 def find_label(labels: Sequence[Any], given: Any) -> int | None:
-    """Return the position of the one label that equals a value, or else is spelt like it."""
+    """Return the position of the one label that matches ``given``, or None if none or many do."""
     if not isinstance(given := plain(given), Hashable):
         return None
-    for key in _KEYS:
+    for key in _COMPARISON_KEYS:
         wanted = {key(given)}
         if len(found := [i for i, label in enumerate(labels) if key(label) in wanted]) == 1:
             return found[0]
@@ -54,10 +63,13 @@ def find_label(labels: Sequence[Any], given: Any) -> int | None:
 
 
 def matched(found: Sequence[Any], wanted: Sequence[Any] | None) -> list[int] | None:
-    """Return where each wanted label is found, if both are the same labels in some order."""
+    """Return the permutation p with ``found[p[i]]`` matching ``wanted[i]`` for all i.
+
+    Return None unless both are the same labels in some order.
+    """
     if wanted is None or len(found) != len(wanted):
         return None
-    for key in _KEYS:
+    for key in _COMPARISON_KEYS:
         position = {key(label): i for i, label in enumerate(found)}
         if len(position) == len(found) and position.keys() == set(map(key, wanted)):
             return [position[key(label)] for label in wanted]
@@ -70,7 +82,7 @@ def default_names(letter: str, size: int) -> tuple[str, ...]:
 
 
 def are_default(names: Sequence[Any]) -> bool:
-    """Return whether labelled data need not agree with these names."""
+    """Return whether all are a `DefaultName`, so that labelled data need not agree with them."""
     return all(isinstance(name, DefaultName) for name in names)
 
 
@@ -83,7 +95,7 @@ def are_dates(labels: Sequence[Any]) -> bool:
     """Return whether labels are dates, periods or durations, or dates in ISO 8601 text."""
     return bool(labels) and all(
         isinstance(label, datetime.date | datetime.timedelta)
-        or hasattr(label, "to_timestamp")
+        or hasattr(label, "to_timestamp")  # a pandas Period
         or (isinstance(label, str) and _ISO_DATE.fullmatch(label.strip()))
         for label in labels
     )

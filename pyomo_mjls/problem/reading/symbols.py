@@ -1,7 +1,9 @@
-"""Arrays that may hold users' Pyomo expressions beside numbers.
+"""Arithmetic on arrays that may hold users' Pyomo expressions beside numbers.
 
-A symbol is opaque here: it is only added to and multiplied by numbers. An array that holds one
-has dtype object and plain floats for its other entries. Any other array is float64.
+Such an expression, a *symbol*, lets a bound or an initial state be a Var or a mutable Param. It is
+opaque here: it is only added to and multiplied by numbers. An array that holds one has dtype object
+and plain floats for its other entries. Any other array is float64, so ``dtype == object`` is the
+test for symbols.
 """
 
 from __future__ import annotations
@@ -13,17 +15,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
-from pyomo_mjls.problem.reading.entries import entries, is_symbol
+from pyomo_mjls.problem.reading.entries import is_symbol, symbolic_array
 
 __all__ = ["is_symbol", "product", "symbolic_array", "tidy", "with_values"]
-
-
-def symbolic_array(name: str, value: Any) -> SymbolicArray:
-    """Return a copy of a value as an array of finite floats and symbols.
-
-    An indexed Var or Param has one axis for each index, in the order of its index sets.
-    """
-    return entries(name, value)
 
 
 def with_values(array: SymbolicArray, value: Callable[[Any], float]) -> Array:

@@ -1,4 +1,10 @@
-"""The labels of pandas objects, dicts and Pyomo components, read without importing any of them."""
+"""The labels of pandas objects, dicts and Pyomo components, read without importing any of them.
+
+*Labels* are what the user's data carries along an axis, and *names* are what the model calls its
+modes, states or inputs. `indices` gives the labels of any container in one form, `Index`, for
+`labels.aligned` to match to the names. The other functions first bring a pandas object into the
+expected layout (one column, transposed, split by a level), or word a warning about it.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +30,11 @@ from pyomo_mjls.support.warnings import warn
 
 @dataclass(frozen=True)
 class Index:
-    """The labels along one axis of a container. Only a pandas index has a title."""
+    """The labels along one axis of a container.
+
+    ``source`` is the kind of container: "pyomo" is an indexed component, and "kernel dict" a dict
+    container of ``pyomo.kernel``. ``title`` is the ``name`` of a pandas index.
+    """
 
     labels: list[Any]
     source: Literal["pandas", "pyomo", "dict", "kernel dict"]
@@ -32,9 +42,10 @@ class Index:
 
     @property
     def counting_order(self) -> list[int] | None:
-        """The order in which the labels count, if that is all that they do.
+        """The permutation that sorts the labels if they only number the entries, or else None.
 
-        pandas numbers unlabelled data from 0, and Pyomo models count from 1 as often as from 0.
+        Such labels are 0..n-1 in some order, as pandas gives to unlabelled data. In a Pyomo
+        container any integers are, since models count from 1 as often as from 0.
         """
         if self.source in ("pyomo", "kernel dict") and all(isinstance(k, int) for k in self.labels):
             return np.argsort(self.labels).tolist()
@@ -46,7 +57,10 @@ class Index:
         return self.source in ("dict", "kernel dict")
 
     def spells(self, names: Sequence[Any] | None) -> bool:
-        """Say whether the labels are these names, and more than the default of pandas."""
+        """Say whether the labels are these names, in any order.
+
+        The default index of pandas, an untitled 0..n-1, never is, even if the names are 0..n-1.
+        """
         default = self.source == "pandas" and self.labels == list(range(len(self)))
         return matched(self.labels, names) is not None and not (default and self.title is None)
 
@@ -58,7 +72,7 @@ class Index:
 
 
 def listed(labels: Sequence[Any]) -> str:
-    """Return labels as a short list for a message."""
+    """Return labels as a list for a message, shortened if there are more than eight."""
     shown = [repr(label) if isinstance(label, str) else str(label) for label in labels]
     return f"[{', '.join(shown if len(shown) <= 8 else [*shown[:5], '...', shown[-1]])}]"
 
@@ -81,7 +95,11 @@ def column(value: Any) -> Any:
 
 
 def named_column(name: str, value: Any, names: Any) -> Any:
-    """Return `column`, but without its labels if it has no header and none of them is a name."""
+    """Return `column` of a value whose entries are to be matched to ``names``.
+
+    If it is a table of one column without a header, unrelated row labels are dropped as in
+    `by_position`.
+    """
     series = column(value)
     if series is not value and are_positions(list(value.columns)) and isinstance(names, Sequence):
         return by_position(name, series, names)
@@ -89,7 +107,11 @@ def named_column(name: str, value: Any, names: Any) -> Any:
 
 
 def by_position(name: str, value: Any, names: Sequence[Any]) -> Any:
-    """Drop the labels of the last axis, with a warning, if they have nothing to do with names."""
+    """Return a table as a plain array, with a warning, if its last axis has unrelated labels.
+
+    That is so if there are as many labels as names, and none of them is a name. Labels that only
+    count, and names that are only defaults, are left to `labels.aligned`.
+    """
     index = indices(name, value)[-1]
     related = any(find_label(names, label) is not None for label in index.labels)
     if related or len(index) != len(names) or index.counting_order or are_default(names):
@@ -111,7 +133,10 @@ def with_columns(value: Any, names: Sequence[Any] | None) -> Any:
 
 
 def split_by_level(value: Any, names: Sequence[Any] | None) -> Any:
-    """Return a dict by name, if one level of a MultiIndex holds these names. Rows keep order."""
+    """Return {name: its rows, in order}, if one level of a MultiIndex holds these names.
+
+    Any other value is returned unchanged.
+    """
     if is_pandas(value) and value.index.nlevels > 1:
         for level in reversed(range(value.index.nlevels)):
             labels = list(dict.fromkeys(value.index.get_level_values(level)))
@@ -122,9 +147,10 @@ def split_by_level(value: Any, names: Sequence[Any] | None) -> Any:
 
 
 def check_time_order(name: str, index: Index) -> None:
-    """Warn if rows that are read as successive times say that they are not.
+    """Warn if rows that are read as successive times have an index that decreases somewhere.
 
-    Numbers count only under a title: sorting a table leaves its old row numbers behind.
+    An index of numbers is checked only if it has a title, since sorting a table leaves its old row
+    numbers behind.
     """
     labels = index.labels
     if are_dates(labels) or (index.title is not None and are_numbers(labels)):
