@@ -1,4 +1,13 @@
-"""Forms: convex functions of a system's trajectory."""
+"""Forms: convex functions of a system's trajectory w = (x_0..x_N, u_0..u_{N-1}).
+
+A `Form` is the cost in a specification. With θ_t the mode at time t, it is
+
+    f(w) + Σ_t f_{t,θ_t}(x_t, u_t, x_{t+1}),
+
+where each f is a sum of squares, linear terms and maxima of *signals*, the affine functions of w.
+The operators only collect these terms. `Form.pieces` merges them for a given system, whose `Layout`
+says what the modes are and where each x_t and u_t lies in w.
+"""
 
 from __future__ import annotations
 
@@ -27,18 +36,21 @@ from pyomo_mjls.problem.signals.signal import Signal, as_signal
 from pyomo_mjls.problem.sizes import trajectory_sizes
 
 
-class _Switch(NamedTuple):
-    """The arguments of `by_mode`, kept as given until a system says what the modes are."""
+class _ByMode(NamedTuple):
+    """The arguments of `by_mode`, kept as given until a system says what the modes are.
+
+    ``keys`` are the modes of ``forms`` if these came as a dict, and None if they came in order.
+    """
 
     time: int
     forms: tuple[Terms, ...]
     keys: tuple[Any, ...] | None
 
-    def mapped(self, function: Callable[[Terms], Terms]) -> _Switch:
-        return self._replace(forms=tuple(map(function, self.forms)))
-
     def resolved(self, layout: Layout) -> tuple[int, list[Terms]]:
-        """Return the time, and the forms in the order of the modes."""
+        """Return the time t, counted from 0, and the forms in the order of the modes.
+
+        Raise unless each mode has one form, which reads only x_t, u_t and x_{t+1}.
+        """
         t = layout.time("by_mode", self.time)
         forms = list(self.forms)
         if self.keys is not None:
@@ -52,11 +64,11 @@ class _Switch(NamedTuple):
         allowed = np.r_[layout.x(t), layout.u(t), layout.x(t + 1)]
         for label, form in zip(layout.labels, forms, strict=True):
             for signal in form.signals():
-                read = signal.matrix.indices[signal.matrix.data != 0]
-                if stray := set(read.tolist()).difference(allowed.tolist()):
+                columns = signal.matrix.indices[signal.matrix.data != 0]
+                if outside := set(columns.tolist()).difference(allowed.tolist()):
                     raise ValueError(
                         f"by_mode at time {t} may read only x[{t}], u[{t}] and x[{t + 1}], but the "
-                        f"form for mode {label!r} reads {layout.trajectory_name(min(stray))}. To "
+                        f"form for mode {label!r} reads {layout.trajectory_name(min(outside))}. To "
                         "use an earlier value, add a state that remembers it."
                     )
         return t, forms
@@ -71,10 +83,10 @@ class Form(Operand):
     by numbers that are not negative.
     """
 
-    _layout: Layout | None = None
+    _layout: Layout | None = None  # None while the form holds only constants
     _terms: Terms = field(default_factory=Terms)
-    _switches: tuple[_Switch, ...] = ()
-    _pieces: dict[Layout, tuple[Piece, ...]] = field(default_factory=dict, init=False)
+    _by_mode: tuple[_ByMode, ...] = ()
+    _pieces: dict[Layout, tuple[Piece, ...]] = field(default_factory=dict, init=False)  # a cache
 
     @property
     def has_maxima(self) -> bool:
@@ -91,8 +103,8 @@ class Form(Operand):
             self._layout.require_same(layout, "form")
         if layout not in self._pieces:
             conditional: dict[tuple[int, int], list[Terms]] = {}
-            for switch in self._switches:
-                t, forms = switch.resolved(layout)
+            for choice in self._by_mode:
+                t, forms = choice.resolved(layout)
                 for mode, terms in enumerate(forms):
                     conditional.setdefault((t, mode), []).append(terms)
             sizes = trajectory_sizes(system)
@@ -116,14 +128,17 @@ class Form(Operand):
         return self._mapped(lambda terms: terms.with_values(value))
 
     def split(self) -> tuple[Form, Form]:
-        """Return the form as a sum of two: its quadratic part, and what is left of its maxima."""
+        """Return the form as a sum of two: its quadratic and linear terms, and its maxima.
+
+        The linear term that `sum_max` takes out of its maxima belongs to the first.
+        """
         quadratic = self._mapped(lambda terms: terms._replace(maxima=()))
         return quadratic, self._mapped(lambda terms: Terms(maxima=terms.maxima))
 
     def __add__(self, other: Any) -> Form:
         other = as_form(other, "What is added to a form")
         terms = Terms.joined([self._terms, other._terms])
-        return Form(_common_layout([self, other]), terms, self._switches + other._switches)
+        return Form(_common_layout([self, other]), terms, self._by_mode + other._by_mode)
 
     def __radd__(self, other: Any) -> Form:
         return as_form(other, "What is added to a form") + self
@@ -141,8 +156,7 @@ class Form(Operand):
         factor = real_number("A form's multiplier", other)
         return self._mapped(lambda terms: terms.scaled(factor))
 
-    def __rmul__(self, other: Any) -> Form:
-        return self * other
+    __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Form:
         return self * (1 / real_number("A form's divisor", other))
@@ -150,18 +164,24 @@ class Form(Operand):
     def __repr__(self) -> str:
         squares = sum(signal.size for signal in self._terms.squares)
         maxima = sum(map(len, self._terms.maxima))
-        parts = [f"{squares} squares"] * bool(squares or not maxima)
-        parts += [f"{maxima} maxima"] * bool(maxima)
-        parts += ["a linear part"] * bool(self._terms.linear)
-        parts += [f"{len(self._switches)} terms by mode"] * bool(self._switches)
-        return f"<Form with {', '.join(parts)}>"
+        is_shown = {
+            f"{squares} squares": squares or not maxima,
+            f"{maxima} maxima": maxima,
+            "a linear part": self._terms.linear,
+            f"{len(self._by_mode)} terms by mode": self._by_mode,
+        }
+        return f"<Form with {', '.join(part for part in is_shown if is_shown[part])}>"
 
     def _all_terms(self) -> list[Terms]:
-        return [self._terms, *(terms for switch in self._switches for terms in switch.forms)]
+        """Return the terms that always count, and those of each mode in each `by_mode`."""
+        return [self._terms, *(terms for choice in self._by_mode for terms in choice.forms)]
 
     def _mapped(self, function: Callable[[Terms], Terms]) -> Form:
-        switches = tuple(switch.mapped(function) for switch in self._switches)
-        return Form(self._layout, function(self._terms), switches)
+        """Return the form with a function applied to each of `_all_terms`."""
+        conditional = tuple(
+            choice._replace(forms=tuple(map(function, choice.forms))) for choice in self._by_mode
+        )
+        return Form(self._layout, function(self._terms), conditional)
 
 
 def as_form(value: Any, name: str = "form") -> Form:
@@ -203,14 +223,15 @@ def quad_form(signal: Any, weight: Any) -> Form:
     signal = as_signal(signal, "The signal of quad_form")
     signal.require_trajectory(None, "The signal of quad_form")
     name = "The weight of a convex quad_form"
-    n = len(signal.step_names)
+    n = len(signal.step_names)  # the entries in a step, or 0 if the signal is no stack of steps
     shape = shape_of(name, weight)
-    by_step = 0 < n < signal.size and shape in ((n,), (n, n))
-    weight = aligned_square(name, weight, signal.step_names if by_step else signal.meaning)
+    for_one_step = 0 < n < signal.size and shape in ((n,), (n, n))
+    weight = aligned_square(name, weight, signal.step_names if for_one_step else signal.meaning)
     weight = real_array(name, weight)
+    # With weight = L'L, the form is ‖L signal‖².
     if n and weight.shape == (signal.size // n, n, n):
         factor = sparse.block_diag([psd_factor(psd_matrix(name, step, n)) for step in weight])
-    elif by_step:
+    elif for_one_step:
         return sum_squares(signal.each_step(psd_factor(psd_matrix(name, weight, n))))
     elif weight.shape in ((), (signal.size,)) and (weight >= 0).all():
         # A diagonal is never written out, which would be quadratic in the horizon.
@@ -230,25 +251,26 @@ def by_mode(t: int, forms: Iterable[Any] | Mapping[Any, Any]) -> Form:
     forms : list by mode, or dict by label
         One form for each mode. They may read x_t, u_t and x_{t+1} only.
     """
-    t = whole_number("The time of by_mode", t, minimum=-(2**62))
+    t = whole_number("The time of by_mode", t, minimum=-(2**62))  # the range is checked later
     if isinstance(forms, Operand) or not isinstance(forms, Iterable):
         raise TypeError(f"by_mode's forms must be a list by mode or a dict, but is {forms!r}.")
     items = dict(forms.items()) if hasattr(forms, "items") else dict(enumerate(forms))
-    options = [as_form(form, f"by_mode's form for mode {key!r}") for key, form in items.items()]
-    if any(form._switches for form in options):
+    mode_forms = [as_form(form, f"by_mode's form for mode {key!r}") for key, form in items.items()]
+    if any(form._by_mode for form in mode_forms):
         raise ValueError(
             "by_mode cannot be nested: each term may depend on the mode at one time only. To "
             "depend on two, use a chain whose modes are pairs."
         )
     keys = tuple(items) if hasattr(forms, "items") else None
-    switch = _Switch(t, tuple(form._terms for form in options), keys)
-    layout = _common_layout(options)
+    choice = _ByMode(t, tuple(form._terms for form in mode_forms), keys)
+    layout = _common_layout(mode_forms)
     if layout is not None:
-        switch.resolved(layout)  # so that a mistake is reported on the line that made it
-    return Form(layout, _switches=(switch,))
+        choice.resolved(layout)  # so that a mistake is reported on the line that made it
+    return Form(layout, _by_mode=(choice,))
 
 
 def _common_layout(forms: list[Form]) -> Layout | None:
+    """Return the layout of the one system that the forms read, or None if all are constants."""
     layouts = [form._layout for form in forms if form._layout is not None]
     for layout in layouts[1:]:
         layouts[0].require_same(layout, "A sum of forms")

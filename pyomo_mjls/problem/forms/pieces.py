@@ -1,4 +1,11 @@
-"""A form's terms as users give them, and merged into the pieces that specifications read."""
+"""A form's terms as users give them, and merged into the pieces that specifications read.
+
+A form is a convex function of the trajectory w, built from *signals*, which are vectors
+``matrix @ w + offset`` whose offset may hold Pyomo expressions. `Terms` lists its summands as they
+are added. `Terms.piece` stacks them into a `Piece`, the standard form
+
+    ‖S w + s‖² + (l'w + c) + Σ_k max_{j ∈ group k} (a_j'w + b_j).
+"""
 
 from __future__ import annotations
 
@@ -11,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pyomo_mjls.problem.forms.squares import completed
+from pyomo_mjls.problem.forms.completion import complete_squares
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
 from pyomo_mjls.problem.reading.symbols import product, with_values
 from pyomo_mjls.problem.signals.layout import Layout
@@ -62,7 +69,10 @@ class Piece:
 
 
 class Terms(NamedTuple):
-    """The terms of a sum. They are only collected until `piece`, which keeps long sums cheap."""
+    """The terms of Σ ‖squares‖² + Σ linear + Σ constants + Σ maxima.
+
+    They are only collected until `piece` is called, which keeps long sums cheap.
+    """
 
     squares: tuple[Signal, ...] = ()
     linear: tuple[Signal, ...] = ()
@@ -71,8 +81,8 @@ class Terms(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence[Terms]) -> Terms:
-        """Return the terms of all the parts."""
-        return cls(*(sum(kind[1:], kind[0]) for kind in zip(*parts, strict=True)))
+        """Return the terms of the sum of the parts, by concatenating each field."""
+        return cls(*(sum(field[1:], field[0]) for field in zip(*parts, strict=True)))
 
     def signals(self) -> Iterator[Signal]:
         """Yield every signal that the terms read."""
@@ -90,7 +100,7 @@ class Terms(NamedTuple):
                 f"A form must be convex, but subtracting {what} or scaling it by a negative "
                 f"number ({factor:g}) makes it concave. {remedy}."
             )
-        convex = self if factor > 0 else Terms()
+        convex = self if factor > 0 else Terms()  # a factor of zero drops squares and maxima
         return Terms(
             tuple(math.sqrt(factor) * signal for signal in convex.squares),
             tuple(factor * signal for signal in self.linear),
@@ -114,8 +124,12 @@ class Terms(NamedTuple):
     def piece(
         self, layout: Layout, sizes: Array, time: int | None = None, mode: int | None = None
     ) -> Piece:
-        """Return the terms merged, with the squares completed."""
+        """Return the terms merged into one `Piece`, which counts when θ_time = mode.
+
+        ``sizes`` is a rough magnitude for each entry of w, which guides `complete_squares`.
+        """
         rows = _stacked(layout, self.linear)
+        # Put the entries of all the rows into one row, where they add up as duplicates.
         slope = sparse.csr_array(
             (rows.matrix.data, rows.matrix.indices, [0, rows.matrix.nnz]), (1, layout.width)
         ).copy()
@@ -125,13 +139,17 @@ class Terms(NamedTuple):
         linear = Signal(layout, slope, product(np.ones((1, len(constants))), constants), ())
         maxima = None
         if self.maxima:
-            tops = np.cumsum([0, *(part.rows.size for part in self.maxima[:-1])])
-            starts = [top + part.starts for top, part in zip(tops, self.maxima, strict=True)]
+            first_rows = np.cumsum([0, *(part.rows.size for part in self.maxima[:-1])])
+            starts = [
+                first + part.starts for first, part in zip(first_rows, self.maxima, strict=True)
+            ]
             maxima = Maxima(_stacked(layout, [m.rows for m in self.maxima]), np.concatenate(starts))
-        return Piece(*completed(_stacked(layout, self.squares), linear, sizes), time, mode, maxima)
+        squares, linear = complete_squares(_stacked(layout, self.squares), linear, sizes)
+        return Piece(squares, linear, time, mode, maxima)
 
 
 def _stacked(layout: Layout, signals: Sequence[Signal]) -> Signal:
+    """Return one signal with the rows of all the signals, of which there may be none."""
     if len(signals) == 1:
         return signals[0]
     if not signals:

@@ -1,4 +1,9 @@
-"""Piecewise-linear forms: sums of maxima and of absolute values."""
+"""Piecewise-linear forms: sums of maxima and of absolute values.
+
+These are costs such as those of holding and owing stock. Their arguments are *signals*, vectors
+that are affine in the trajectory w, and the maximum is taken entry by entry. Both functions check
+and broadcast their arguments, and `_sum_of_maxima` builds the `Form`.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +15,7 @@ from scipy import sparse
 from pyomo_mjls.problem.forms.form import Form
 from pyomo_mjls.problem.forms.pieces import Maxima, Terms
 from pyomo_mjls.problem.signals.signal import Signal, as_signal, concatenate
+from pyomo_mjls.support.tolerances import SAME_VALUE
 
 
 def sum_max(*arguments: Any) -> Form:
@@ -39,28 +45,31 @@ def sum_max(*arguments: Any) -> Form:
             "The arguments of sum_max must be signals or numbers, but one is a form. Merge nested "
             "maxima into one, as in sum_max(a, b, c)."
         )
-    options = [_signal_if_any(argument) for argument in arguments]
-    signals = [option for option in options if isinstance(option, Signal)]
+    operands = [_signal_if_any(argument) for argument in arguments]
+    signals = [operand for operand in operands if isinstance(operand, Signal)]
     if not signals:
         raise TypeError("sum_max needs a signal, such as plant.x, among its arguments.")
     for signal in signals:
         signal.require_trajectory(None, "Each argument of sum_max")
-    widest = max(signals, key=lambda signal: (signal.size != 1, len(signal.step_names)))
+    # Broadcast by the rules of a sum: add each argument to a zero signal. That takes its shape and
+    # names from a signal that is not a scalar, and that stacks steps if any does.
+    template = max(signals, key=lambda signal: (signal.size != 1, len(signal.step_names)))
     zero = Signal(
-        widest.layout,
-        sparse.csr_array(widest.matrix.shape),
-        np.zeros(widest.size),
-        widest.shape,
-        names=widest.names,
-        step_names=widest.step_names,
+        template.layout,
+        sparse.csr_array(template.matrix.shape),
+        np.zeros(template.size),
+        template.shape,
+        names=template.names,
+        step_names=template.step_names,
     )
     try:
-        options = [zero + option for option in options]
-        zero = zero + np.zeros(max(option.size for option in options))
-        options = [zero + option for option in options]
+        operands = [zero + operand for operand in operands]
+        # If all signals are scalars, an array among the constants sets the size.
+        zero = zero + np.zeros(max(operand.size for operand in operands))
+        operands = [zero + operand for operand in operands]
     except ValueError as error:
         raise ValueError(f"The arguments of sum_max must fit as in a sum. {error}") from None
-    return _sum_of_maxima(options)
+    return _sum_of_maxima(operands)
 
 
 def sum_abs(signal: Any) -> Form:
@@ -71,29 +80,36 @@ def sum_abs(signal: Any) -> Form:
 
 
 def _signal_if_any(argument: Any) -> Any:
+    """Return a signal or a list of signals as one signal, and a constant unchanged."""
     try:
         return as_signal(argument, "Each argument of sum_max")
     except TypeError:
         return argument
 
 
-def _sum_of_maxima(options: list[Signal]) -> Form:
-    """Return the form, with the flattest slope of each maximum taken out as a linear term.
+def _sum_of_maxima(operands: list[Signal]) -> Form:
+    """Return the form Σ_k max_j operands[j][k], for signals of one size.
 
-    The mean of a linear term is exact, and that of a maximum may be only bounded. Designs tend to
-    settle on the flat side of a kink, where what is left of the maximum is constant.
+    Each maximum is stored with a linear term taken out,
+
+        max_j (a_j'w + b_j) = l'w + max_j ((a_j - l)'w + b_j),
+
+    where l is the slope a_j of least norm, or the average of those that tie. The mean of a linear
+    term is exact, and that of a maximum may be only bounded. Designs tend to lie on the flat side
+    of a kink, where the remaining maximum is constant.
     """
-    layout = options[0].layout
-    size = options[0].size
-    count = len(options)
+    layout = operands[0].layout
+    size = operands[0].size
+    count = len(operands)
     if not size:
         return Form(layout)
-    rows = concatenate(options)[np.arange(count * size).reshape(count, size).T.ravel()]
-    slopes = rows.matrix.power(2).sum(axis=1).reshape(size, count)
-    flattest = slopes <= slopes.min(axis=1, keepdims=True) * (1 + 1e-9)
-    shares = (flattest / flattest.sum(axis=1, keepdims=True)).ravel()
+    # Interleave the operands, so that the rows of each maximum are consecutive.
+    rows = concatenate(operands)[np.arange(count * size).reshape(count, size).T.ravel()]
+    squared_norms = rows.matrix.power(2).sum(axis=1).reshape(size, count)
+    flattest = squared_norms <= squared_norms.min(axis=1, keepdims=True) * (1 + SAME_VALUE)
+    weights = (flattest / flattest.sum(axis=1, keepdims=True)).ravel()
     starts = count * np.arange(size + 1)
-    matrix = sparse.csr_array((shares, np.arange(count * size), starts)) @ rows.matrix
-    linear = Signal(layout, matrix, np.zeros(size), (size,))
+    slopes = sparse.csr_array((weights, np.arange(count * size), starts)) @ rows.matrix
+    linear = Signal(layout, slopes, np.zeros(size), (size,))
     maxima = Maxima(rows - linear[np.arange(size).repeat(count)], starts[:-1])
-    return Form(layout, Terms(linear=(linear.sum(),) if matrix.nnz else (), maxima=(maxima,)))
+    return Form(layout, Terms(linear=(linear.sum(),) if slopes.nnz else (), maxima=(maxima,)))
