@@ -142,7 +142,7 @@ def test_a_switching_observer_is_stable_though_the_noise_excites_no_error(horizo
 
 @pytest.mark.parametrize("mode_delay", [0, 1])
 def test_the_lmi_alone_finds_stabilising_gains(monkeypatch, mode_delay):
-    monkeypatch.setattr(stationary, "_ROUNDS", 0)
+    monkeypatch.setattr(stationary, "_MOST_ITERATIONS", 0)
     system = mj.System(
         A=A / 20 + 1.1 * np.eye(2), B=np.eye(2), C=np.eye(2), chain=CHAIN, horizon=math.inf
     )

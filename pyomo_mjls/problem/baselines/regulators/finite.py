@@ -1,4 +1,10 @@
-"""Gains that several modes share, on a finite horizon."""
+"""Regulator gains that several modes share, on a finite horizon.
+
+With a gain for each mode, one backward Riccati recursion is optimal. If modes that cannot be told
+apart must share a gain, the problem is not convex, and block coordinate descent finds a local
+minimum. The symbols are those of `Regulator`: K are the gains, X the cost to go, E its expectation
+over the next mode, and Y the state's second moments by mode.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +14,10 @@ from pyomo_mjls.problem.baselines.regulators.regulator import Regulator
 from pyomo_mjls.problem.baselines.stability import moved
 from pyomo_mjls.problem.reading.arrays import Array
 
-_PASSES = 12
-_PROGRESS = 1e-4
+_MOST_PASSES = 12
+"""The limit on passes. Gains for a baseline need only be near a minimum."""
+_LEAST_DECREASE = 1e-4
+"""The descent stops when a pass lowers the cost by less than this share."""
 
 
 def shared_gains(problem: Regulator, terminal: Array, start: Array | None) -> Array:
@@ -17,30 +25,34 @@ def shared_gains(problem: Regulator, terminal: Array, start: Array | None) -> Ar
 
     The best shared gain depends on the second moments that the earlier gains leave. So a backward
     pass over the gains alternates with a forward pass over the moments, and each lowers the cost.
-    Without gains to ``start`` from, the first pass takes the sources for the moments.
+    Without gains to ``start`` from, the first pass takes the noise covariance for the moments.
     """
     steps = [problem.at(t) for t in range(len(problem.A))]
-    K = problem.zero_gains() + (0 if start is None else start)
-    Y = problem.source if start is None else _moments(steps, K)
-    before = np.inf
-    for _ in range(_PASSES):
+    K = problem.zero_gains() + (0 if start is None else start)  # repeats a constant start over time
+    Y = problem.noise_covariance if start is None else _second_moments(steps, K)
+    previous_cost = np.inf
+    for _ in range(_MOST_PASSES):
         cost = 0.0
         X = None
         for t, step in reversed(list(enumerate(steps))):
             E = terminal if X is None else np.tensordot(step.P, X, axes=1)
-            K[t] += step.improvement(K[t], E, Y[t])
-            closed = step.closed(K[t])
-            X = step.stage_cost(K[t]) + closed.swapaxes(1, 2) @ E @ closed
-            cost += np.sum(step.source * X)
-        if cost >= (1 - _PROGRESS) * before:
+            K[t] += step.policy_improvement(K[t], E, Y[t])
+            closed_loop = step.closed_loop(K[t])
+            X = step.stage_cost(K[t]) + closed_loop.swapaxes(1, 2) @ E @ closed_loop
+            cost += np.sum(step.noise_covariance * X)
+        if cost >= (1 - _LEAST_DECREASE) * previous_cost:
             break
-        Y = _moments(steps, K)
-        before = cost
+        Y = _second_moments(steps, K)
+        previous_cost = cost
     return K
 
 
-def _moments(steps: list[Regulator], K: Array) -> Array:
-    Y = np.array([step.source for step in steps])
+def _second_moments(steps: list[Regulator], K: Array) -> Array:
+    """Return Y (N, m, n, n) under the gains K, with W the noise covariance, Y_0 = W_0 and
+
+    Y_{t+1,j} = W_{t+1,j} + Σ_i P_ij (A + B K)_{t,i} Y_{t,i} (A + B K)_{t,i}'.
+    """
+    Y = np.array([step.noise_covariance for step in steps])
     for t, step in enumerate(steps[:-1]):
-        Y[t + 1] += moved(step.closed(K[t]), step.P, Y[t])
+        Y[t + 1] += moved(step.closed_loop(K[t]), step.P, Y[t])
     return Y

@@ -1,11 +1,17 @@
-"""Stabilising gains from a linear matrix inequality."""
+"""Mean-square stabilising gains from a linear matrix inequality (LMI).
+
+This is the fallback of `stationary`, for when its local search finds no gains u = K_i x that
+stabilise x⁺ = A_i x + B_i u. The modes i follow the transition matrix P, and those in one *group*
+must share a gain. The slack matrix G separates the gain from the Lyapunov matrices W_i, which may
+therefore differ within a group.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.backends.cones import Cone, Membership, packing
+from pyomo_mjls.backends.cones import Cone, Membership, packing, svec
 from pyomo_mjls.backends.direct import solve_conic
 from pyomo_mjls.backends.standard_form import ConicProblem
 from pyomo_mjls.problem.baselines.regulators.regulator import Regulator
@@ -24,36 +30,40 @@ def lmi_gains(problem: Regulator) -> Array | None:
     where each group has its own G and Z. With Y_i = Σ_j P_ji W_j, a positive margin gives
     (A + B K) Y (A + B K)' ≺ W, which is mean-square stability. That is also necessary if each mode
     is a group. The caller checks the gains, so the solver's accuracy does not matter.
+
+    The result is (m, k, n), or None if the LMI is too large or the solver gives no point.
     """
     m, n, k = problem.B.shape
     groups = np.unique(problem.groups, return_inverse=True)[1]
     rows, columns, _ = packing(n)
-    count = m * len(rows) + (groups.max() + 1) * (n + k) * n + 1
-    if count > _MOST_VARIABLES:
+    # The variables x are the upper triangle of each W_i, then (G; Z) of each group, and last ε.
+    n_variables = m * len(rows) + (groups.max() + 1) * (n + k) * n + 1
+    if n_variables > _MOST_VARIABLES:
         return None
 
     def unpacked(x: Array) -> tuple[Array, Array, Array]:
+        """Return W (m, n, n), G (m, n, n) and Z (m, k, n), by mode."""
         W = np.empty((m, n, n))
         W[:, rows, columns] = W[:, columns, rows] = x[: m * len(rows)].reshape(m, -1)
         G, Z = np.split(x[m * len(rows) : -1].reshape(-1, n + k, n)[groups], [n], axis=1)
         return W, G, Z
 
-    def sides(x: Array) -> Array:
+    def constraint_values(x: Array) -> Array:
+        """Return -Σ_i tr W_i, followed by each mode's block matrix less ε I, packed."""
         W, G, Z = unpacked(x)
-        moved = problem.A @ G + problem.B @ Z
+        AG_BZ = problem.A @ G + problem.B @ Z
         Y = np.tensordot(problem.P.T, W, axes=1)
-        blocks = np.block([[W, moved], [moved.swapaxes(1, 2), G + G.swapaxes(1, 2) - Y]])
-        i, j, weights = packing(2 * n)
-        packed = (blocks - x[-1] * np.eye(2 * n))[:, i, j] * weights
+        blocks = np.block([[W, AG_BZ], [AG_BZ.swapaxes(1, 2), G + G.swapaxes(1, 2) - Y]])
+        packed = svec(blocks - x[-1] * np.eye(2 * n))
         return np.append(-np.einsum("ijj->", W), packed)
 
     # All is linear, so the images of the unit vectors are the columns of the constraints.
-    units = np.eye(count)
-    matrix = sparse.csr_array(np.transpose([sides(unit) for unit in units]))
+    unit_vectors = np.eye(n_variables)
+    matrix = sparse.csr_array(np.transpose([constraint_values(unit) for unit in unit_vectors]))
     cones = [Membership(Cone.NONNEGATIVE, matrix[:1], np.ones(1))]
-    for own in np.split(np.arange(1, matrix.shape[0]), m):
-        cones.append(Membership(Cone.SEMIDEFINITE, matrix[own], np.zeros(len(own))))
-    x = solve_conic(ConicProblem.of(-units[-1], cones)).x
+    for mode_rows in np.split(np.arange(1, matrix.shape[0]), m):
+        cones.append(Membership(Cone.SEMIDEFINITE, matrix[mode_rows], np.zeros(len(mode_rows))))
+    x = solve_conic(ConicProblem.of(-unit_vectors[-1], cones)).x
     if x is None or not np.isfinite(x).all():
         return None
     _, G, Z = unpacked(x)

@@ -1,4 +1,10 @@
-"""The regulator problem, of which a baseline's feedback and its observer are two cases."""
+"""The jump linear quadratic regulator problem, and one step of policy improvement for it.
+
+The plant is x⁺ = A_i x + B_i u in mode i, the feedback is u = K_i x, and the mode follows a Markov
+chain with the transition matrix P. Modes that the controller cannot tell apart form a *group*, and
+must share one gain. `baselines.design` poses both the state feedback and, by duality, the observer
+in this form. The modules `stationary` and `finite` solve it.
+"""
 
 from __future__ import annotations
 
@@ -9,34 +15,38 @@ from numpy.typing import NDArray
 
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.support.linalg import psd_inverse
+from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF
 
-_RANK = 1e-13
 _REFINEMENTS = 3
-_UNDERFLOW = 1e-280
-"""A smaller curvature has lost its digits, and its inverse would overflow."""
-_CHEAP = 1e-2
-"""The weight of an input in `Regulator.padding`, beside that of the states that it moves."""
+"""The steps of iterative refinement in solving for a gain."""
+_SMALLEST_HESSIAN = 1e-280
+"""A smaller entry of a Hessian has lost its digits to underflow, and its inverse would overflow."""
+_INPUT_PADDING = 1e-2
+"""The weight of an input in `Regulator.padding`, relative to that of the states that it moves."""
 
 
 @dataclass(frozen=True, eq=False)
 class Regulator:
-    """Choose gains K, equal within each group of modes, to minimise Σ_i tr(source_i X_i), with
+    """Choose gains K, equal within each group of modes, to minimise Σ_i shares_i tr X_i, with
 
         X_i = (I; K_i)' weight_i (I; K_i) + (A_i + B_i K_i)' E_i (A_i + B_i K_i)
         E_i = Σ_j P_ij X_j
 
-    Transposed, and with the chain run backward, X is the covariance of an observer's error.
-    On a finite horizon all but `groups` have a leading time axis, and E is of the next time.
+    So x'X_i x is the cost to go from x in mode i, and E_i its expectation over the next mode.
+    Transposed, and with the chain run backward, X is the covariance of an observer's error. On a
+    finite horizon all but `groups` have a leading time axis, and E is of the next time.
 
     Attributes
     ----------
     A : (m, n, n) array
     B : (m, n, k) array
     weight : (m, n + k, n + k) array
+        The stage cost is (x; u)' weight_i (x; u).
     P : (m, m) array
     shares : (m,) array
-        How much each mode counts: source_i is shares_i times the identity.
+        How much each mode counts in the objective.
     groups : (m,) array of int
+        The group of each mode.
     """
 
     A: Array
@@ -52,16 +62,20 @@ class Regulator:
         return self.A.shape[-1]
 
     @property
-    def source(self) -> Array:
-        """The second moment that is added to the state in each mode."""
+    def noise_covariance(self) -> Array:
+        """W_i = shares_i I. The objective is the expected cost if noise W_i enters in mode i."""
         return self.shares[..., None, None] * np.eye(self.n)
 
     @property
     def padding(self) -> Array:
-        """A positive definite weight that suits a `normalised` problem."""
-        reach = _peak(self.B**2).sum(axis=0)
-        weight = np.diag(np.append(np.ones(self.n), np.where(reach > 0, _CHEAP * reach, 1)))
-        return np.broadcast_to(weight, self.weight.shape)
+        """A positive definite weight, added to regularise a `normalised` problem.
+
+        It is diagonal, with 1 for each state and a small multiple of ‖B_j‖² for input j, where B_j
+        is its column at the largest over the modes. An input that moves nothing gets 1.
+        """
+        squared_norms = _largest_entries(self.B**2).sum(axis=0)
+        input_weights = np.where(squared_norms > 0, _INPUT_PADDING * squared_norms, 1)
+        return np.broadcast_to(np.diag([*np.ones(self.n), *input_weights]), self.weight.shape)
 
     def zero_gains(self) -> Array:
         """Return K = 0."""
@@ -69,70 +83,82 @@ class Regulator:
 
     def at(self, t: int) -> Regulator:
         """Return one step of a problem on a finite horizon."""
-        fields = (self.A, self.B, self.weight, self.P, self.shares)
-        A, B, weight, P, shares = (field[t] for field in fields)
-        return Regulator(A, B, weight, P, shares, self.groups)
+        return Regulator(
+            self.A[t], self.B[t], self.weight[t], self.P[t], self.shares[t], self.groups
+        )
 
     def normalised(self) -> tuple[Regulator, Array, Array]:
-        """Return the problem in units in which weights are near one, and the units of x and u."""
-        diagonal = _peak(self.weight).diagonal()
-        A = _peak(self.A**2)
-        B = _peak(self.B**2)
-        states = diagonal[: self.n]
-        for _ in range(self.n):  # a state without a weight takes that of the states that it moves
-            states = np.where(states > 0, states, states @ A)
-        states = np.where(states > 0, states, 1)
-        inputs = diagonal[self.n :] + states @ B
-        x = states**-0.5
-        u = np.where(inputs > 0, inputs, 1) ** -0.5
-        both = np.append(x, u)
+        """Return the problem scaled so that its weights are near one, and the units of x and u.
+
+        The units are vectors (n,) and (k,), with x = x_unit · (the scaled x), and likewise for u.
+        """
+        diagonal = _largest_entries(self.weight).diagonal()
+        A_squared = _largest_entries(self.A**2)
+        B_squared = _largest_entries(self.B**2)
+        state_weights = diagonal[: self.n]
+        # A state without a weight takes that of the states that it moves, within n steps.
+        for _ in range(self.n):
+            state_weights = np.where(state_weights > 0, state_weights, state_weights @ A_squared)
+        state_weights = np.where(state_weights > 0, state_weights, 1)
+        input_weights = diagonal[self.n :] + state_weights @ B_squared
+        x_unit = state_weights**-0.5
+        u_unit = np.where(input_weights > 0, input_weights, 1) ** -0.5
+        units = np.append(x_unit, u_unit)
         scaled = replace(
             self,
-            A=self.A * x / x[:, None],
-            B=self.B * u / x[:, None],
-            weight=self.weight * np.outer(both, both),
+            A=self.A * x_unit / x_unit[:, None],
+            B=self.B * u_unit / x_unit[:, None],
+            weight=self.weight * np.outer(units, units),
         )
-        return scaled, x, u
+        return scaled, x_unit, u_unit
 
-    def closed(self, K: Array) -> Array:
+    def closed_loop(self, K: Array) -> Array:
         """Return A + B K."""
         return self.A + self.B @ K
 
     def stage_cost(self, K: Array) -> Array:
         """Return (I; K)' weight (I; K)."""
-        both = np.concatenate([np.broadcast_to(np.eye(self.n), self.A.shape), K], axis=-2)
-        return both.swapaxes(-1, -2) @ self.weight @ both
+        I_K = np.concatenate([np.broadcast_to(np.eye(self.n), self.A.shape), K], axis=-2)
+        return I_K.swapaxes(-1, -2) @ self.weight @ I_K
 
-    def improvement(self, K: Array, E: Array, Y: Array) -> Array:
-        """Return the change in K that is best if E and the state's second moments Y stay put.
+    def policy_improvement(self, K: Array, E: Array, Y: Array) -> Array:
+        """Return the change Δ (m, k, n) in K that is best for fixed E and state second moments Y.
 
-        It solves Σ_i H_i Δ Y_i = -Σ_i G_i Y_i over each group, with H the curvature of the cost in
-        u and G its slope. A mode alone in its group needs no Y. What is left open stays as it is.
+        With R_i and S_i the blocks (u, u) and (u, x) of the weight, half the Hessian of the cost to
+        go in u and half its gradient in K (for Y = I) are
+
+            H_i = R_i + B_i'E_i B_i        G_i = S_i + R_i K_i + B_i'E_i (A_i + B_i K_i).
+
+        Δ solves Σ_i H_i Δ Y_i = -Σ_i G_i Y_i over each group. For a mode alone in its group Y drops
+        out, which gives the Riccati gain. Where the solution is not unique, Δ is a least one.
         """
         n = self.n
         BE = self.B.swapaxes(1, 2) @ E
         H = self.weight[:, n:, n:] + BE @ self.B
-        H = np.where(abs(H) > _UNDERFLOW, H, 0.0)
+        H = np.where(abs(H) > _SMALLEST_HESSIAN, H, 0.0)
 
-        def slope(K: Array) -> Array:
-            return self.weight[:, n:, :n] + self.weight[:, n:, n:] @ K + BE @ self.closed(K)
+        def gradient(K: Array) -> Array:
+            return self.weight[:, n:, :n] + self.weight[:, n:, n:] @ K + BE @ self.closed_loop(K)
 
-        G = slope(K)
+        G = gradient(K)
         change = np.zeros(K.shape)
         for group in np.unique(self.groups):
-            own = np.flatnonzero(self.groups == group)
-            if len(own) == 1:
-                inverse = np.linalg.pinv(H[own], _RANK, hermitian=True)
-                change[own] = -inverse @ G[own]
-                # Refinement makes a deadbeat gain exact, which the next H may leave open.
+            modes = np.flatnonzero(self.groups == group)
+            if len(modes) == 1:
+                inverse = np.linalg.pinv(H[modes], FACTOR_ROUND_OFF, hermitian=True)
+                change[modes] = -inverse @ G[modes]
+                # Refinement makes a deadbeat gain exact. The next H may be singular there, and
+                # then could not correct it.
                 for _ in range(_REFINEMENTS):
-                    change[own] -= inverse @ slope(K + change)[own]
+                    change[modes] -= inverse @ gradient(K + change)[modes]
             else:
-                curvature = np.sum([np.kron(H[i], Y[i]) for i in own], axis=0)
-                total = (G[own] @ Y[own]).sum(axis=0)
-                change[own] = -(psd_inverse(curvature) @ total.ravel()).reshape(total.shape)
+                # Flattened by rows, H Δ Y is (H ⊗ Y) Δ.
+                hessian = np.sum([np.kron(H[i], Y[i]) for i in modes], axis=0)
+                rhs = (G[modes] @ Y[modes]).sum(axis=0)
+                change[modes] = -(psd_inverse(hessian) @ rhs.ravel()).reshape(rhs.shape)
         return change
 
 
-def _peak(array: Array) -> Array:
+def _largest_entries(array: Array) -> Array:
+    """Return the entrywise maximum of |M| over a stack of matrices M, by mode or time."""
     return abs(array).max(axis=tuple(range(array.ndim - 2)))
