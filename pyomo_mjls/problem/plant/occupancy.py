@@ -1,4 +1,8 @@
-"""Where a Markov chain spends its time, and in what rhythm.
+"""The long-run behaviour of a Markov chain: closed classes, time shares, visits and periods.
+
+The mode θ_t has the transition matrix P (m, m), whose rows sum to one, and θ_0 the distribution
+``initial``. The chain may be reducible or periodic. Problems on an infinite horizon weigh their
+modes by these results.
 
 A transition may have a probability of 1e-300, and still decide where the chain ends up. Products
 and ratios of such numbers leave the range of a float, so they are kept as logarithms.
@@ -24,7 +28,7 @@ def logarithm(probabilities: ArrayLike) -> Array:
 
 
 def normalised(logs: Array) -> Array:
-    """Return the weights with these logarithms, each row divided by its sum unless that is zero."""
+    """Return exp(logs) with each row divided by its sum (softmax). A row of zeros stays so."""
     peak = logs.max(axis=-1, keepdims=True, initial=-np.inf)
     weights = np.exp(logs - np.where(np.isfinite(peak), peak, 0))
     sums = weights.sum(axis=-1, keepdims=True)
@@ -33,7 +37,7 @@ def normalised(logs: Array) -> Array:
 
 def occurring(P: Array, initial: Array) -> Mask:
     """Say of each mode whether it can ever occur."""
-    return np.isfinite(_first_times(P, initial > 0))
+    return np.isfinite(_earliest_times(P, initial > 0))
 
 
 def closed_classes(P: Array) -> list[Mask]:
@@ -43,7 +47,7 @@ def closed_classes(P: Array) -> list[Mask]:
 
 
 def long_run_shares(P: Array, initial: Array) -> Array:
-    """Return each mode's expected share of a run without end."""
+    """Return each mode's expected share of time, lim (1/T) Σ_{t<T} Pr(θ_t = i), shaped (m,)."""
     return normalised(log_occupancy(P, initial)[0])
 
 
@@ -57,20 +61,22 @@ def log_occupancy(P: Array, initial: Array) -> tuple[Array, Array]:
 
     # Add a state 0 that starts each run, and to which a run returns when it leaves the transient
     # modes. Their visits in a run are then their stationary weights over that of state 0.
-    renewed = np.zeros((1 + np.count_nonzero(transient),) * 2)
-    renewed[0, 1:] = initial[transient]
-    renewed[1:, 0] = P[np.ix_(transient, ~transient)].sum(axis=1)
-    renewed[1:, 1:] = P[np.ix_(transient, transient)]
-    weights = log_stationary(renewed)
-    visits = np.full(len(P), -np.inf)
-    visits[transient] = weights[1:] - weights[0]
+    renewal = np.zeros((1 + np.count_nonzero(transient),) * 2)
+    renewal[0, 1:] = initial[transient]
+    renewal[1:, 0] = P[np.ix_(transient, ~transient)].sum(axis=1)
+    renewal[1:, 1:] = P[np.ix_(transient, transient)]
+    log_weights = log_stationary(renewal)
+    log_visits = np.full(len(P), -np.inf)
+    log_visits[transient] = log_weights[1:] - log_weights[0]
 
-    flows = np.vstack([logarithm(initial), visits[:, None] + logarithm(P)])
-    shares = np.full(len(P), -np.inf)
+    # A closed class is entered at time 0 or from a transient mode. The probability of that is
+    # spread over its modes by its stationary distribution.
+    log_flows = np.vstack([logarithm(initial), log_visits[:, None] + logarithm(P)])
+    log_shares = np.full(len(P), -np.inf)
     for modes in closed:
-        arriving = np.logaddexp.reduce(flows[:, modes], axis=None)
-        shares[modes] = arriving + log_stationary(P[np.ix_(modes, modes)])
-    return shares, visits
+        log_absorption = np.logaddexp.reduce(log_flows[:, modes], axis=None)
+        log_shares[modes] = log_absorption + log_stationary(P[np.ix_(modes, modes)])
+    return log_shares, log_visits
 
 
 def log_stationary(P: Array) -> Array:
@@ -80,12 +86,14 @@ def log_stationary(P: Array) -> Array:
     so it stays accurate for modes that are hardly ever left.
     """
     logs = logarithm(P)
+    # Censor the modes from the last down: P_ij += P_ik P_kj / Σ_{l<k} P_kl for i, j < k.
     for k in range(len(P) - 1, 0, -1):
         sources = np.flatnonzero(np.isfinite(logs[:k, k]))
         targets = np.flatnonzero(np.isfinite(logs[k, :k]))
         logs[sources, k] -= np.logaddexp.reduce(logs[k, targets])
         block = np.ix_(sources, targets)
         logs[block] = np.logaddexp(logs[block], np.add.outer(logs[sources, k], logs[k, targets]))
+    # Substitute back, from π_0 = 1: π_k = Σ_{i<k} π_i P_ik / Σ_{l<k} P_kl.
     weights = np.zeros(len(P))
     for k in range(1, len(P)):
         weights[k] = np.logaddexp.reduce(weights[:k] + logs[:k, k])
@@ -97,16 +105,17 @@ def phases(P: Array, start: Mask) -> tuple[NDArray[np.intp], int]:
 
     θ_0 is any mode of ``start``. From one mode of a closed class, d is the period of that class.
     """
-    first = _first_times(P, start)
+    first = _earliest_times(P, start)
     occurs = np.isfinite(first)
     times = np.where(occurs, first, 0).astype(np.intp)
     sources, targets = np.nonzero((P > 0) & occurs[:, None])
+    # Each possible step i → j must advance the phase by one, so d divides t_i + 1 - t_j.
     period = int(np.gcd.reduce(times[sources] + 1 - times[targets]))
     return times % period, period
 
 
 def limit_cycle(P: Array, initial: Array) -> Array:
-    """Return the distributions (D, m) through which θ_t cycles in the end, from t = 0 mod D.
+    """Return the limits (D, m) of the distribution of θ_{kD+t} as k → ∞, for t = 0..D-1.
 
     D is the least common multiple of the periods of the closed classes that can be reached.
     """
@@ -117,37 +126,41 @@ def limit_cycle(P: Array, initial: Array) -> Array:
     for modes in (modes for modes in closed if shares[modes].any()):
         phase, period = phases(P, np.arange(len(P)) == modes.argmax())
         times = np.arange(period)[:, None]
-        # A run in the class keeps its lead, which is the phase of θ_t less t.
-        leads = (phase - times) % period
-        chances = _lead_probabilities(P, initial, transient, np.where(modes, leads, -1))
-        cycles.append(period * chances[leads] * shares * modes)
+        # Once in the class, a run keeps its offset: the phase of θ_t less t, mod the period d.
+        # It is in mode i only at the one time in d that fits, and then with d times i's share.
+        offsets = (phase - times) % period
+        probabilities = _offset_probabilities(P, initial, transient, np.where(modes, offsets, -1))
+        cycles.append(period * probabilities[offsets] * shares * modes)
     length = math.lcm(*map(len, cycles))
     return np.sum([np.tile(cycle, (length // len(cycle), 1)) for cycle in cycles], axis=0)
 
 
-def _lead_probabilities(
-    P: Array, initial: Array, transient: Mask, leads: NDArray[np.intp]
+def _offset_probabilities(
+    P: Array, initial: Array, transient: Mask, offsets: NDArray[np.intp]
 ) -> Array:
-    """Return the probability of each lead, given that a run ends up in a class of period d.
+    """Return the probability (d,) of each offset, given that a run ends in a class of period d.
 
-    ``leads[t, i]`` is that of a run in mode i at a time t mod d, or -1 outside the class. The chain
-    of the pairs (t mod d, transient mode) is absorbed in one of the d leads, or outside.
+    ``offsets[t, i]`` is (phase of i - t) mod d for a mode i of the class, and -1 for any other. The
+    result is found from an absorbing chain, whose states are in this order: the pairs
+    (t mod d, transient mode), the d offsets, and one state for all other closed classes.
     """
-    period = len(leads)
+    period = len(offsets)
     if period == 1:
         return np.ones(1)
     n_transient = np.count_nonzero(transient)
     size = period * n_transient + period + 1
-    states = np.where(leads < 0, size - 1, period * n_transient + leads)
+    # states[t, i] is the state of that chain for mode i at a time t mod d.
+    states = np.where(offsets < 0, size - 1, period * n_transient + offsets)
     states[:, transient] = np.arange(period * n_transient).reshape(period, n_transient)
 
-    timed = np.diag((np.arange(size) >= period * n_transient).astype(float))
+    # The last d + 1 states absorb, and the others follow P while t advances.
+    P_pairs = np.diag((np.arange(size) >= period * n_transient).astype(float))
     for now, following in zip(states, np.roll(states, -1, axis=0), strict=True):
-        np.add.at(timed, np.ix_(now[transient], following), P[transient])
+        np.add.at(P_pairs, np.ix_(now[transient], following), P[transient])
     start = np.bincount(states[0], initial, size).astype(float)
-    return normalised(log_occupancy(timed, start)[0][-period - 1 : -1])
+    return normalised(log_occupancy(P_pairs, start)[0][-period - 1 : -1])
 
 
-def _first_times(P: Array, start: Mask) -> Array:
+def _earliest_times(P: Array, start: Mask) -> Array:
     """Return the first time at which each mode can occur, which is infinite if it never can."""
     return dijkstra(P > 0, indices=np.flatnonzero(start), unweighted=True, min_only=True)

@@ -1,4 +1,12 @@
-"""Reading the state-space models of python-control and SciPy, without importing either."""
+"""Reading the state-space models of python-control and SciPy, without importing either.
+
+A `System` can be made from one model (A, B, C, D) for each mode. Models in continuous time are
+sampled with a zero-order hold. python-control labels states, inputs and outputs, and each model is
+permuted to one common order of those labels. The inputs are then split into the controls u, the
+disturbances d and the noise e of
+
+    x⁺ = A x + B u + Bd d + Bs e        y = C x + Dd d + Ds e.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +21,16 @@ from scipy.linalg import expm
 from pyomo_mjls.problem.reading.arrays import Array, real_array, real_number
 from pyomo_mjls.problem.reading.labels import Labels, in_mode_order
 from pyomo_mjls.problem.reading.matching import matched
+from pyomo_mjls.support.tolerances import SAME_VALUE
 from pyomo_mjls.support.warnings import warn
 
-_AXES = {"A": ("state", "state"), "B": ("state", "input")}
-_AXES |= {"C": ("output", "state"), "D": ("output", "input")}
+_AXES = {
+    "A": ("state", "state"),
+    "B": ("state", "input"),
+    "C": ("output", "state"),
+    "D": ("output", "input"),
+}
+"""What the rows and the columns of each matrix stand for."""
 
 
 def system_arguments(
@@ -27,22 +41,27 @@ def system_arguments(
     noise: Any,
     others: Mapping[str, Any],
 ) -> dict[str, Any]:
-    """Return the arguments of `System` that one model for each mode settles.
+    """Return the keyword arguments of `System` that the models determine: matrices and names.
 
-    Names among ``others`` that are the models' own labels set the order.
+    ``labels`` are those of the modes. ``disturbances`` and ``noise`` list inputs by label or
+    position. ``others`` are the user's further arguments: if its ``state_names`` or the like are
+    the models' own labels in another order, that order is used.
     """
-    named = _by_mode(models, labels)
-    step = _step(named, dt)
+    named = _named_models(models, labels)
+    step = _sampling_step(named, dt)
     first = next(iter(named.values()))
     wanted = {axis: _common_labels(named, axis) for axis in ("state", "input", "output")}
     for axis in ("state", "output"):
         wanted[axis] = _in_order_of(others.get(f"{axis}_names"), wanted[axis], wanted[axis])
-    sampled = [_matrices(name, model, first, wanted, step) for name, model in named.items()]
+    sampled = [
+        _discrete_matrices(name, model, first, wanted, step) for name, model in named.items()
+    ]
     A, B, C, D = (np.stack(matrices) for matrices in zip(*sampled, strict=True))
 
+    # d, e and u are the columns of B and D that have each role.
     count = B.shape[-1]
-    d = _inputs("disturbances", disturbances, wanted["input"], count)
-    e = _inputs("noise", noise, wanted["input"], count)
+    d = _input_positions("disturbances", disturbances, wanted["input"], count)
+    e = _input_positions("noise", noise, wanted["input"], count)
     if len({*d, *e}) < len(d) + len(e):
         raise ValueError(f"An input may have one role only, but disturbances is {d} and noise {e}.")
     u = [i for i in range(count) if i not in d and i not in e]
@@ -69,7 +88,7 @@ def system_arguments(
     return arguments | {"state_names": names["state"], "output_names": names["output"]}
 
 
-def _by_mode(models: Any, labels: Labels) -> dict[str, Any]:
+def _named_models(models: Any, labels: Labels) -> dict[str, Any]:
     """Return the models in the order of the modes, under the names that errors give them."""
     if isinstance(models, Mapping):
         models = in_mode_order("models", models, labels)
@@ -91,7 +110,7 @@ def _by_mode(models: Any, labels: Labels) -> dict[str, Any]:
     return named
 
 
-def _step(models: Mapping[str, Any], dt: float | None) -> float | None:
+def _sampling_step(models: Mapping[str, Any], dt: float | None) -> float | None:
     """Return the sampling step, checked against the models that are already discrete."""
     step = None if dt is None else real_number("dt", dt)
     if step is not None and step <= 0:
@@ -109,7 +128,7 @@ def _step(models: Mapping[str, Any], dt: float | None) -> float | None:
             raise ValueError(f"dt is needed to sample {name}, which is in continuous time.")
         if model.dt and model.dt is not True:  # True is discrete time with an unstated step
             common = common or model.dt
-            if not np.isclose(model.dt, common, rtol=1e-9, atol=0):
+            if not np.isclose(model.dt, common, rtol=SAME_VALUE, atol=0):
                 raise ValueError(
                     f"All models must have the step dt = {common:g}, but {name} has "
                     f"{model.dt:g}. Sample them at one rate."
@@ -118,6 +137,7 @@ def _step(models: Mapping[str, Any], dt: float | None) -> float | None:
 
 
 def _labels(model: Any, axis: str) -> list[str]:
+    """Return a model's labels for "state", "input" or "output". SciPy's models have none."""
     return list(getattr(model, f"{axis}_labels", ()))
 
 
@@ -129,22 +149,22 @@ def _are_automatic(labels: list[str]) -> bool:
 def _common_labels(models: Mapping[str, Any], axis: str) -> list[str]:
     """Return the labels of the first model that has its own, or else of the first model."""
     found = {name: _labels(model, axis) for name, model in models.items()}
-    own = [labels for labels in found.values() if not _are_automatic(labels)]
-    bare = [name for name, labels in found.items() if _are_automatic(labels)]
-    if bare and any(_unnumbered(labels) != _unnumbered(own[0]) for labels in own):
+    labelled = [labels for labels in found.values() if not _are_automatic(labels)]
+    unlabelled = [name for name, labels in found.items() if _are_automatic(labels)]
+    if unlabelled and any(_unnumbered(labels) != _unnumbered(labelled[0]) for labels in labelled):
         warn(
-            f"The models label their {axis}s in different orders, and those of {bare[0]} have no "
-            f"labels. They are taken to be {own[0]}. Label them too."
+            f"The models label their {axis}s in different orders, and those of {unlabelled[0]} "
+            f"have no labels. They are taken to be {labelled[0]}. Label them too."
         )
-    return next(iter([*own, *found.values()]))
+    return next(iter([*labelled, *found.values()]))
 
 
 def _unnumbered(labels: list[str]) -> list[str]:
-    """Leave out the serial numbers that `interconnect` takes from parts without a name."""
+    """Drop the n of sys[n], which python-control gives to the unnamed parts of a connection."""
     return [re.sub(r"sys\[\d+\]", "sys", label) for label in labels]
 
 
-def _order(name: str, axis: str, found: list[str], wanted: list[str]) -> list[int] | None:
+def _label_order(name: str, axis: str, found: list[str], wanted: list[str]) -> list[int] | None:
     """Return where a model has each wanted label, or None if it is read by position."""
     order = matched(found, wanted) or matched(_unnumbered(found), _unnumbered(wanted))
     if order or _are_automatic(found) or _unnumbered(found) == _unnumbered(wanted):
@@ -156,15 +176,21 @@ def _order(name: str, axis: str, found: list[str], wanted: list[str]) -> list[in
 
 
 def _in_order_of(names: Any, labels: list[str], items: list[Any]) -> list[Any]:
-    """Return items in the order of the names, if those are their labels."""
+    """Return ``items``, which have these ``labels``, permuted to the order of ``names``.
+
+    They stay in their order unless the names are a permutation of the labels.
+    """
     order = matched(labels, list(names)) if isinstance(names, Collection) else None
     return [items[i] for i in order] if order else items
 
 
-def _matrices(
+def _discrete_matrices(
     name: str, model: Any, first: Any, wanted: Mapping[str, list[str]], step: float | None
 ) -> list[Array]:
-    """Return A, B, C and D in discrete time, in the order of the wanted labels."""
+    """Return A, B, C and D in discrete time, in the order of the wanted labels.
+
+    They must have the shapes of the model ``first``.
+    """
     matrices = []
     for letter, axes in _AXES.items():
         matrix = real_array(f"{letter} of {name}", getattr(model, letter))
@@ -174,17 +200,19 @@ def _matrices(
                 f"{matrix.shape}."
             )
         for position, axis in enumerate(axes):
-            if order := _order(name, axis, _labels(model, axis), wanted[axis]):
+            if order := _label_order(name, axis, _labels(model, axis), wanted[axis]):
                 matrix = matrix.take(order, axis=position)
         matrices.append(matrix)
     if not model.dt and step is not None:
+        # Zero-order hold: the top rows of exp(step · [[A, B], [0, 0]]) are the sampled [A, B].
         A, B = matrices[:2]
         generator = np.vstack([np.hstack([A, B]), np.zeros((B.shape[1], sum(B.shape)))])
         matrices[:2] = np.hsplit(expm(step * generator)[: len(A)], [len(A)])
     return matrices
 
 
-def _inputs(name: str, chosen: Any, labels: list[str], count: int) -> list[int]:
+def _input_positions(name: str, chosen: Any, labels: list[str], count: int) -> list[int]:
+    """Return the positions among ``count`` inputs of those chosen, by label or by position."""
     if isinstance(chosen, str) or not isinstance(chosen, Iterable):
         chosen = [] if chosen is None else [chosen]
     result = []
