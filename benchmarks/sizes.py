@@ -12,8 +12,8 @@ import pyomo.environ as pyo
 from benchmarks import problems
 from benchmarks.measure import run_suites
 from benchmarks.verdicts.trials import drawn, trial
+from pyomo_mjls.closed_loop import coordinates as closed_loop
 from pyomo_mjls.problem import sizes
-from pyomo_mjls.scenario_tree import closed_loop
 
 _of_form, _error_sizes = sizes.Magnitudes.of_form, sizes.error_sizes
 

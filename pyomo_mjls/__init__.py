@@ -8,9 +8,6 @@ from pyomo_mjls.components import catalogue as _catalogue
 from pyomo_mjls.components.catalogue import *  # noqa: F403
 from pyomo_mjls.components.policy import AffinePolicy
 from pyomo_mjls.components.rows import ScalingWarning
-from pyomo_mjls.conic.capacity import ModelTooLargeError
-from pyomo_mjls.conic.feedback import LostFeedbackWarning
-from pyomo_mjls.conic.growth import GrowthWarning
 from pyomo_mjls.control import (
     Controller,
     Moments,
@@ -18,22 +15,16 @@ from pyomo_mjls.control import (
     Run,
     StateSpaces,
     Trajectories,
-    WorstCase,
-    WorstCovariance,
     plots,
     simulate,
-    worst_average,
-    worst_covariance,
-    worst_mean,
-    worst_mean_entries,
-    worst_quantile,
 )
-from pyomo_mjls.control.paths import (
-    WorstPath,
-    worst_cvar,
-    worst_path_entries,
-    worst_piecewise_average,
-)
+from pyomo_mjls.methods.envelopes.check.costs import worst_cvar, worst_piecewise_average
+from pyomo_mjls.methods.envelopes.check.entries import WorstPath, worst_path_entries
+from pyomo_mjls.methods.exact.check.analysis import worst_average, worst_mean, worst_mean_entries
+from pyomo_mjls.methods.exact.check.variances import worst_covariance, worst_quantile
+from pyomo_mjls.policies.capacity import ModelTooLargeError
+from pyomo_mjls.policies.feedback import LostFeedbackWarning
+from pyomo_mjls.policies.growth import GrowthWarning
 from pyomo_mjls.problem import (
     Ball,
     Baseline,
@@ -66,6 +57,7 @@ from pyomo_mjls.workflows.conflicts import Conflict, Conflicts, find_conflicts
 from pyomo_mjls.workflows.receding import NoPolicyError, RecedingHorizon, Step
 from pyomo_mjls.workflows.study import run_study
 from pyomo_mjls.workflows.verification import Report, Verdict, verify
+from pyomo_mjls.worst_case.result import WorstCase, WorstCovariance
 
 __all__ = [
     "AffinePolicy",

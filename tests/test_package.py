@@ -14,20 +14,25 @@ import pyomo_mjls.kernel as mjk
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "pyomo_mjls"
-RANKS = {
-    "support": -1,
-    "backends": 0,
-    "problem": 1,
-    "scenario_tree": 2,
-    "conic": 3,
-    "control": 4,
-    "specifications": 5,
-    "pyomo_internals": 6,
-    "solvers": 7,
-    "components": 8,
-    "kernel": 8,
-    "workflows": 9,
-}
+LAYERS = [
+    "support",
+    "backends",
+    "problem",
+    "conic",
+    "scenario_tree",
+    "closed_loop",
+    "policies",
+    "control",
+    "worst_case",
+    "methods",
+    "specifications",
+    "pyomo_internals",
+    "solvers",
+    "components",
+    "kernel",
+    "workflows",
+]
+RANKS = {layer: rank for rank, layer in enumerate(LAYERS)}
 PUBLIC = {"_replace", "_asdict", "_fields", "_exit"}  # of named tuples and of os
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from pyomo_mjls.components.expressions import distinct_symbols, guess, present_value
 from pyomo_mjls.components.flavours import ancestry
 from pyomo_mjls.components.part import Part
-from pyomo_mjls.conic.policy import ABSENT, PolicyClass
 from pyomo_mjls.control import Controller
+from pyomo_mjls.policies.affine import ABSENT, PolicyClass
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.pyomo_internals import last_change, overwrite_values

@@ -23,7 +23,7 @@ from pyomo_mjls.components.part import Part, errors_named
 from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.components.rows import flag_unreadable, guard_rows
 from pyomo_mjls.components.shared import SharedBlock, saved_policy
-from pyomo_mjls.conic.stagewise import refuse_options
+from pyomo_mjls.methods.choose import refuse_options
 from pyomo_mjls.pyomo_internals import saved_block
 from pyomo_mjls.solvers.blocks import IncompleteModelError, is_switched_on
 from pyomo_mjls.specifications.base import Specification

@@ -16,16 +16,16 @@ from pyomo_mjls.components.environ import Component
 from pyomo_mjls.components.expressions import always_equal, guess, require_linear
 from pyomo_mjls.components.flavours import is_in_disjunct
 from pyomo_mjls.components.part import Part, errors_named
-from pyomo_mjls.conic.capacity import DEFAULT_MAX_SIZE
-from pyomo_mjls.conic.policy import ABSENT, PolicyClass
 from pyomo_mjls.control import Controller
+from pyomo_mjls.policies.affine import ABSENT, PolicyClass
+from pyomo_mjls.policies.capacity import DEFAULT_MAX_SIZE
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.policies.gains import output_gain
 from pyomo_mjls.pyomo_internals import restricted
 from pyomo_mjls.scenario_tree import ScenarioTree
-from pyomo_mjls.scenario_tree.affine import Indices, Mask
 from pyomo_mjls.solvers.blocks import Notes
 from pyomo_mjls.solvers.reading.constraints import variables_in
+from pyomo_mjls.support.linalg import Indices, Mask
 
 
 def _option(name: str) -> Any:

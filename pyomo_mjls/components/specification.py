@@ -14,8 +14,8 @@ from pyomo_mjls.components.expanded import ExpandedSpecification
 from pyomo_mjls.components.expressions import guess, present_value
 from pyomo_mjls.components.flavours import ancestry
 from pyomo_mjls.components.part import errors_named
-from pyomo_mjls.conic.stagewise import coverage, is_stagewise
-from pyomo_mjls.control.stagewise import spectral_radius
+from pyomo_mjls.methods.choose import coverage, is_stagewise
+from pyomo_mjls.methods.stagewise.check.analysis import spectral_radius
 from pyomo_mjls.problem.signals.describing import EntryLabel
 from pyomo_mjls.solvers.blocks import Level, Notes, Recomputed
 from pyomo_mjls.solvers.reading.constraints import variables_in

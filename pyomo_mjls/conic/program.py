@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pyomo_mjls.backends.cones import Cone, Membership, packing
+from pyomo_mjls.conic.affine import CONSTANT, Affine, hstack, total, vstack
 from pyomo_mjls.problem.reading.symbols import is_symbol
-from pyomo_mjls.scenario_tree.affine import CONSTANT, Affine, Indices, hstack, total, vstack
-from pyomo_mjls.scenario_tree.factors import compress
+from pyomo_mjls.support.factors import compress
+from pyomo_mjls.support.linalg import Indices
 
 LONG_ENTRY = 12
 """An entry with more terms is replaced by a variable, so that products do not fill the rows in."""
@@ -97,7 +98,7 @@ class Program:
         order = math.isqrt(matrices.shape[1])
         if order == 1:
             self.require(Cone.NONNEGATIVE, matrices)
-        else:
+        elif order:
             rows, columns, weights = packing(order)
             packed = matrices[:, rows * order + columns].scaled(columns=weights)
             self._cones.append((Cone.SEMIDEFINITE, packed.flat(), [len(rows)] * count))

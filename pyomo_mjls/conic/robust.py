@@ -2,24 +2,38 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.backends.cones import Cone
+from pyomo_mjls.conic.affine import Affine, total, vstack
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.problem import Uncertainty
 from pyomo_mjls.problem.sets.geometry.quadratics import quadratics
 from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.problem.sets.kinds.base import Inequalities
 from pyomo_mjls.problem.sets.matrices import first_columns, selection
-from pyomo_mjls.scenario_tree import ClosedLoop
-from pyomo_mjls.scenario_tree.affine import Affine, Mask, total, vstack
-from pyomo_mjls.scenario_tree.backward import MeanSquare
+from pyomo_mjls.support.linalg import Mask
+
+
+@dataclass(frozen=True, eq=False)
+class MeanSquare:
+    """The bound ‖rows e‖² + e'matrix e + ‖noise‖² on a mean square, with e = (1, ξ).
+
+    It is tight when the variables that the sweep added are as small as they can be. With a
+    divisor, the first and last terms are to be divided by it.
+    """
+
+    rows: Affine
+    matrix: Affine
+    noise: Affine
 
 
 def s_lemma(
     program: Program,
-    loop: ClosedLoop,
+    uncertainty: Uncertainty,
     bound: Affine,
     square: MeanSquare,
     divisor: Affine | None = None,
@@ -34,7 +48,7 @@ def s_lemma(
     With k = 1 and ellipsoids this is Theorem 1 of the paper. It is exact when one of them matters.
     """
     k = bound.shape[0]
-    whole = loop.uncertainty.region
+    whole = uncertainty.region
     read = square.rows.used_columns() | square.matrix.used_columns()
     region, coordinates = whole.restricted(read.reshape(k, -1)[:, 1:].max(axis=0))
     columns = np.tile(np.append(True, np.isin(np.arange(whole.size), coordinates)), k)

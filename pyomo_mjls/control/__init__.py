@@ -1,4 +1,4 @@
-"""Using a policy once it is designed: running, saving, simulating and analysing it.
+"""Using a policy once it is designed: running, saving, simulating and plotting it.
 
 Nothing in this layer imports Pyomo.
 """
@@ -11,15 +11,6 @@ from pyomo_mjls.control.moments import Moments
 from pyomo_mjls.control.run import Run
 from pyomo_mjls.control.simulation import simulate
 from pyomo_mjls.control.trajectories import Trajectories
-from pyomo_mjls.control.worst_case import (
-    WorstCase,
-    WorstCovariance,
-    worst_average,
-    worst_covariance,
-    worst_mean,
-    worst_mean_entries,
-    worst_quantile,
-)
 
 __all__ = [
     "Controller",
@@ -28,13 +19,6 @@ __all__ = [
     "Run",
     "StateSpaces",
     "Trajectories",
-    "WorstCase",
-    "WorstCovariance",
     "plots",
     "simulate",
-    "worst_average",
-    "worst_covariance",
-    "worst_mean",
-    "worst_mean_entries",
-    "worst_quantile",
 ]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.closed_loop.structure import read_model_copy
 from pyomo_mjls.control.arguments import mode_paths, require_numbers, zeta_array
 from pyomo_mjls.control.conversions.output_feedback import (
     OutputFeedback,
@@ -17,14 +18,12 @@ from pyomo_mjls.control.conversions.output_feedback import (
 from pyomo_mjls.control.conversions.state_space import StateSpaces, to_state_space
 from pyomo_mjls.control.files import document, entries
 from pyomo_mjls.control.law import ControlLaw
-from pyomo_mjls.control.moments import Moments
+from pyomo_mjls.control.moments import Moments, stage_moments
 from pyomo_mjls.control.run import Run
 from pyomo_mjls.problem import Baseline, System, Uncertainty
-from pyomo_mjls.problem.policies.gains import output_gain
+from pyomo_mjls.problem.policies.gains import Gains, output_gain
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.reading.arrays import Array, require_type
-from pyomo_mjls.scenario_tree import Gains, stage_moments
-from pyomo_mjls.scenario_tree.structure import read_model_copy
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

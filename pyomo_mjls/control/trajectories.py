@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.control.arguments import Modes, numeric_form, require_numbers
 from pyomo_mjls.problem import Form, Signal, System, as_signal
 from pyomo_mjls.problem.reading.arrays import Array, Frozen
-from pyomo_mjls.scenario_tree.readout import Readout
 from pyomo_mjls.support.table import import_pandas
 
 

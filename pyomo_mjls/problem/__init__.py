@@ -4,9 +4,9 @@ All input is checked here, once. Nothing in this layer imports Pyomo.
 """
 
 from pyomo_mjls.problem.baselines.baseline import Baseline
+from pyomo_mjls.problem.chain.markov import MarkovChain
 from pyomo_mjls.problem.forms.form import Form, Piece, as_form, by_mode, quad_form, sum_squares
 from pyomo_mjls.problem.forms.piecewise import sum_abs, sum_max
-from pyomo_mjls.problem.plant.chain import MarkovChain
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.sets.shapes import Ball, Box, Budget, Ellipsoid, Polytope
 from pyomo_mjls.problem.sets.uncertainty import Uncertainty

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mjls.problem.plant.occupancy import occurring
+from pyomo_mjls.problem.chain.occupancy import occurring
 from pyomo_mjls.scenario_tree.tree import Node, ScenarioTree, Window
 
 

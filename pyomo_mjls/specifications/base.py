@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
-from pyomo_mjls.conic.stagewise import Option
+from pyomo_mjls.methods.choose import Option
+from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding

@@ -7,19 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.conic.envelopes.limits import can_count, expand_limits
-from pyomo_mjls.conic.envelopes.rules.noise import noisy_columns
-from pyomo_mjls.conic.policy import PolicyClass
+from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.program import Expansion
-from pyomo_mjls.control.paths import WorstPath, worst_path_entries
-from pyomo_mjls.control.paths.entries import FINITE, read_when
+from pyomo_mjls.methods.envelopes.check.entries import (
+    FINITE,
+    WorstPath,
+    read_when,
+    worst_path_entries,
+)
+from pyomo_mjls.methods.envelopes.design.limits import can_count, expand_limits
+from pyomo_mjls.methods.envelopes.design.rules.noise import noisy_columns
+from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import Signal
-from pyomo_mjls.scenario_tree.affine import Mask
-from pyomo_mjls.scenario_tree.readout import Readout
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import Entrywise, read_ends, read_signal
 from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.support.linalg import Mask
 
 
 @dataclass(frozen=True, eq=False)

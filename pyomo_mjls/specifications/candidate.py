@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.control import Controller, Trajectories
 from pyomo_mjls.control.agreement import MOST_STEPS, disagreement
 from pyomo_mjls.control.arguments import Modes
@@ -17,10 +18,9 @@ from pyomo_mjls.control.stepping import count_noises
 from pyomo_mjls.problem import MarkovChain, Signal
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.audit import Audit, audit, is_stated_member
-from pyomo_mjls.scenario_tree.affine import Mask
-from pyomo_mjls.scenario_tree.readout import Readout
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.specifications.spreads import Spread, Spreads
+from pyomo_mjls.support.linalg import Mask
 
 REPLAYS = 4
 """At how many different ζ the controller is run."""

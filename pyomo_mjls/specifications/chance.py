@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.conic.linear import expand_chance, is_gaussian, safety_factors
-from pyomo_mjls.conic.policy import PolicyClass
+from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.program import Expansion
-from pyomo_mjls.control import worst_quantile
+from pyomo_mjls.methods.exact.check.variances import worst_quantile
+from pyomo_mjls.methods.exact.design.linear import expand_chance, is_gaussian, safety_factors
+from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem.reading.arrays import Array, real_array
-from pyomo_mjls.scenario_tree.readout import Readout
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import Entrywise, read_ends, read_signal

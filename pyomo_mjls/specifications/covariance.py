@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.conic import stagewise
-from pyomo_mjls.conic.covariance import expand_covariance
-from pyomo_mjls.conic.policy import PolicyClass
+from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.program import Expansion
-from pyomo_mjls.conic.stagewise import Option, refuse_options
-from pyomo_mjls.control import Trajectories, worst_covariance
+from pyomo_mjls.control import Trajectories
+from pyomo_mjls.methods.choose import Option, refuse_options
+from pyomo_mjls.methods.exact.check.variances import worst_covariance
+from pyomo_mjls.methods.exact.design.covariance import expand_covariance
+from pyomo_mjls.methods.stagewise.design import expansions as stagewise
+from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import Signal, concatenate
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix
 from pyomo_mjls.problem.reading.labels import aligned_square
 from pyomo_mjls.problem.reading.symbols import symbolic_array, with_values
-from pyomo_mjls.scenario_tree.readout import Readout
 from pyomo_mjls.specifications.base import Bound, Levels, Specification
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import read_signal

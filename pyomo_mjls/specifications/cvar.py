@@ -8,14 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.conic.envelopes.cvar import cvar_below
-from pyomo_mjls.conic.envelopes.states import Envelopes
-from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.control import Trajectories
-from pyomo_mjls.control.paths import worst_cvar
-from pyomo_mjls.control.paths.costs import read_risk, require_piecewise_linear, tail_of
-from pyomo_mjls.control.paths.entries import FINITE
+from pyomo_mjls.methods.envelopes.check.costs import (
+    read_risk,
+    require_piecewise_linear,
+    tail_of,
+    worst_cvar,
+)
+from pyomo_mjls.methods.envelopes.check.entries import FINITE
+from pyomo_mjls.methods.envelopes.design.cvar import cvar_below
+from pyomo_mjls.methods.envelopes.design.states import Envelopes
+from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import as_form
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.specifications.base import Levels

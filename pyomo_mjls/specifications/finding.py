@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.control import WorstCase
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.signals.describing import EntryLabel
+from pyomo_mjls.worst_case.result import WorstCase
 
 _REFUTED = 1e-4
 """A run that passes a certificate by this share of the size shows a fault, and not round-off."""

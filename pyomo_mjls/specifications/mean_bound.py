@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.conic import stagewise
-from pyomo_mjls.conic.linear import expand_mean_bound
-from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
-from pyomo_mjls.conic.stagewise import Option, is_stagewise
-from pyomo_mjls.control import worst_mean_entries
-from pyomo_mjls.control.paths import worst_path_entries
+from pyomo_mjls.methods.choose import Option, is_stagewise
+from pyomo_mjls.methods.envelopes.check.entries import worst_path_entries
+from pyomo_mjls.methods.exact.check.analysis import worst_mean_entries
+from pyomo_mjls.methods.exact.design.linear import expand_mean_bound
+from pyomo_mjls.methods.stagewise.design import expansions as stagewise
+from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import Entrywise, read_ends, read_signal

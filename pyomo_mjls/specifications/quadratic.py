@@ -6,14 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pyomo_mjls.conic import stagewise
-from pyomo_mjls.conic.envelopes.means import worst_mean_of_maxima
-from pyomo_mjls.conic.policy import PolicyClass
 from pyomo_mjls.conic.program import Expansion
-from pyomo_mjls.conic.quadratic import expand_quadratic
-from pyomo_mjls.control import Trajectories, worst_average, worst_mean
-from pyomo_mjls.control.paths import worst_piecewise_average
-from pyomo_mjls.control.paths.entries import FINITE
+from pyomo_mjls.control import Trajectories
+from pyomo_mjls.methods.choose import Option, is_stagewise, refuse_options
+from pyomo_mjls.methods.envelopes.check.costs import worst_piecewise_average
+from pyomo_mjls.methods.envelopes.check.entries import FINITE
+from pyomo_mjls.methods.envelopes.design.means import worst_mean_of_maxima
+from pyomo_mjls.methods.exact.check.analysis import worst_average, worst_mean
+from pyomo_mjls.methods.exact.design.quadratic import expand_quadratic
+from pyomo_mjls.methods.stagewise.design import expansions as stagewise
+from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import as_form
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.specifications.base import Levels
@@ -27,17 +29,17 @@ class AverageQuadratic(Scalar):
     """The data of a `RobustAverageQuadratic`."""
 
     inequality = "E[form] ≤ bound"
-    honours = tuple(stagewise.Option)
+    honours = tuple(Option)
 
     @classmethod
     def read(cls, policy: PolicyClass, form: Any, bound: Any = None) -> AverageQuadratic:
         if (form := as_form(form)).has_maxima:
-            stagewise.refuse_options("A form with sum_max or sum_abs", policy, FINITE)
+            refuse_options("A form with sum_max or sum_abs", policy, FINITE)
         return cls(read_bound(bound), form)
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
         level = levels["bound"][None]
-        if not stagewise.is_stagewise(policy):
+        if not is_stagewise(policy):
             return expand_quadratic(policy, self.form, level, self.bound, of_mean=False)
         if not self.form.has_maxima:
             return stagewise.expand_average(policy, self.form, level, self.bound)

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.conic.envelopes.means import form_size
-from pyomo_mjls.conic.policy import PolicyClass
-from pyomo_mjls.control import WorstCase
+from pyomo_mjls.methods.envelopes.design.means import form_size
+from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import Form, concatenate
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
 from pyomo_mjls.problem.reading.entries import boxed
@@ -18,6 +17,7 @@ from pyomo_mjls.specifications.base import Bound, Specification
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.specifications.spreads import STILL, Spread, Spreads
+from pyomo_mjls.worst_case.result import WorstCase
 
 
 @dataclass(frozen=True, eq=False)

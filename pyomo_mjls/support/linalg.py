@@ -20,6 +20,7 @@ from pyomo_mjls.support.tolerances import CANCELLED, FACTOR_ROUND_OFF, SMALLEST_
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 _SMALLEST_ROOT = 1e-147
 """`psd_inverse` takes a smaller √M_ii for zero, since the inverse of M_ii could overflow."""

@@ -7,7 +7,7 @@ import pytest
 
 import pyomo_mjls as mj
 from benchmarks.problems import random_system, regulator
-from pyomo_mjls.scenario_tree import ClosedLoop
+from pyomo_mjls.closed_loop.coordinates import ClosedLoop
 from tests.random_problems import random_problem, solve
 
 CHAIN = mj.MarkovChain([[0.5, 0.5], [0.0, 1.0]], [0.5, 0.5], labels=["good", "broken"])

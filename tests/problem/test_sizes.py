@@ -7,9 +7,9 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_mjls as mj
+from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.problem import Uncertainty
 from pyomo_mjls.problem.sizes import Magnitudes, error_sizes
-from pyomo_mjls.scenario_tree.readout import Readout
 
 COIN = mj.MarkovChain([[0.5, 0.5], [0.5, 0.5]], [0.5, 0.5])
 

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_mjls as mj
-from pyomo_mjls.control.paths.bundle import Bundle
+from pyomo_mjls.methods.envelopes.check.bundle import Bundle
 from pyomo_mjls.problem.sets import uncertainty
 from pyomo_mjls.specifications import quadratic
 

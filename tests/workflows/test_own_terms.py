@@ -8,8 +8,8 @@ import pytest
 from pyomo.gdp import Disjunct, Disjunction
 
 import pyomo_mjls as mj
-from pyomo_mjls.scenario_tree import ClosedLoop
-from pyomo_mjls.scenario_tree.network import Network
+from pyomo_mjls.closed_loop.coordinates import ClosedLoop
+from pyomo_mjls.closed_loop.loop import Network
 
 
 def open_loop(plant, inputs, **keywords):

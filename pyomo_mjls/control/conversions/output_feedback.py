@@ -15,9 +15,10 @@ from pyomo_mjls.control.arguments import mode_paths
 from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.control.recursion import Recursion
 from pyomo_mjls.problem import System
+from pyomo_mjls.problem.policies.gains import Gains
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array, real_array
-from pyomo_mjls.scenario_tree import Gains, ScenarioTree, Window
+from pyomo_mjls.scenario_tree import ScenarioTree, Window
 from pyomo_mjls.scenario_tree.tree import count_windows
 
 _MOST_PATHS = 100_000

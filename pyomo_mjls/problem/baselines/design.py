@@ -14,8 +14,8 @@ from pyomo_mjls.problem.baselines import riccati
 from pyomo_mjls.problem.baselines.regulators.finite import shared_gains
 from pyomo_mjls.problem.baselines.regulators.regulator import Regulator
 from pyomo_mjls.problem.baselines.regulators.stationary import Weights, stationary_gains
-from pyomo_mjls.problem.baselines.stability import least_stable_chain, second_moment_radius
-from pyomo_mjls.problem.plant.occupancy import log_occupancy, logarithm, normalised, occurring
+from pyomo_mjls.problem.chain.occupancy import log_occupancy, logarithm, normalised, occurring
+from pyomo_mjls.problem.chain.stability import least_stable_chain, second_moment_radius
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.support.warnings import warn

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_mjls.problem.baselines.stability import moved, second_moment_radius
+from pyomo_mjls.problem.chain.stability import moved, second_moment_radius
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sizes import state_sizes

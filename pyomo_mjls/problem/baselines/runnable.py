@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_mjls.problem.baselines.design import Groups
-from pyomo_mjls.problem.baselines.stability import second_moment_radius
+from pyomo_mjls.problem.chain.stability import second_moment_radius
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.policies.computable import Lags, computing_lags
 from pyomo_mjls.problem.policies.information import Information

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.problem.plant.chain import MarkovChain
+from pyomo_mjls.problem.chain.markov import MarkovChain
 from pyomo_mjls.problem.plant.dynamics import MATRICES, read_dynamics
 from pyomo_mjls.problem.plant.state_space import system_arguments
 from pyomo_mjls.problem.reading.arrays import Array, Frozen, SymbolicArray, whole_number

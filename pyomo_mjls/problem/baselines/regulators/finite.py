@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_mjls.problem.baselines.regulators.regulator import Regulator
-from pyomo_mjls.problem.baselines.stability import moved
+from pyomo_mjls.problem.chain.stability import moved
 from pyomo_mjls.problem.reading.arrays import Array
 
 _MOST_PASSES = 12

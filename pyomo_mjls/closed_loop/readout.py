@@ -1,0 +1,205 @@
+"""Rows over a whole trajectory, cut into steps with the help of accumulators.
+
+A row that reads only x_t, u_t and x_{t+1} is finished within step t. Any other row adds up its
+terms in an accumulator, which is part of the state s = (x, accumulators) from the row's first step
+to its last.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from pyomo_mjls.problem import Form, Signal, System
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.signals.layout import Layout
+from pyomo_mjls.support.linalg import Indices, Mask
+
+_ANY_MODE = -1
+_NONE = np.empty(0, np.intp)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One step of a readout: (finished rows, s_{t+1}) = state s_t + control ũ_t + push w_t.
+
+    The input is u_t = F x_t + ũ_t, and w_t is all that is added to A x_t + B u_t.
+    """
+
+    finished: Indices
+    state: Array
+    control: Array
+    push: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """The rows ``weights * (matrix @ trajectory + offset)``, some counted in one mode only."""
+
+    layout: Layout
+    matrix: sparse.csr_array
+    offset: NDArray[Any]
+    weights: Array
+    first: Indices
+    """The step at which each row starts; -1 if its accumulator is there from the outset."""
+    last: Indices
+    """The step at which each row is finished."""
+    mode: Indices
+    """The value of θ_last in which each row counts."""
+
+    @classmethod
+    def of(cls, signal: Signal) -> Readout:
+        """Return the entries of a signal."""
+        return cls._stacked([(signal, None, None)])
+
+    @classmethod
+    def of_form(cls, form: Form, system: System) -> tuple[Readout, Readout]:
+        """Return the rows whose squares, and the rows whose values, add up to a form."""
+        pieces = form.pieces(system)
+        squares = cls._stacked([(piece.squares, piece.time, piece.mode) for piece in pieces])
+        linear = cls._stacked([(piece.linear, piece.time, piece.mode) for piece in pieces])
+        return squares.without_zeros(), linear.without_zeros()
+
+    @classmethod
+    def _stacked(cls, parts: Sequence[tuple[Signal, int | None, int | None]]) -> Readout:
+        layout = parts[0][0].layout
+        matrix = sparse.csr_array(sparse.vstack([signal.matrix for signal, _, _ in parts]))
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        # A column can be read by the step that it enters, and a state also by the step before.
+        (height, _) = matrix.shape
+        terms = matrix.tocoo()
+        latest, _, is_state = _places(layout, terms.col)
+        first = np.full(height, layout.horizon)
+        last = np.zeros(height, np.intp)
+        np.maximum.at(last, terms.row, latest - is_state)
+        np.minimum.at(first, terms.row, latest)
+        first = np.minimum(first, last)
+        mode = np.full(height, _ANY_MODE)
+        top = 0
+        for signal, time, condition in parts:
+            rows = slice(top, top + signal.size)
+            top = top + signal.size
+            if time is not None:
+                first[rows] = time
+                last[rows] = time
+                mode[rows] = condition
+        offset = np.concatenate([signal.offset for signal, _, _ in parts])
+        return cls(layout, matrix, offset, np.ones(height), first, last, mode)
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+    def __getitem__(self, rows: Any) -> Readout:
+        rows = np.arange(len(self))[rows]
+        fields = (self.matrix, self.offset, self.weights, self.first, self.last, self.mode)
+        return Readout(self.layout, *(field[rows] for field in fields))
+
+    @property
+    def steps(self) -> int:
+        """The number of steps after which all rows are finished."""
+        return int(self.last.max(initial=0)) + 1
+
+    @property
+    def reads(self) -> Mask:
+        """Whether each row reads the trajectory at all."""
+        return np.diff(self.matrix.indptr) > 0
+
+    @property
+    def depends_on_mode(self) -> bool:
+        """Whether a row counts in one mode only."""
+        return bool((self.mode != _ANY_MODE).any())
+
+    def without_zeros(self) -> Readout:
+        """Leave out the rows that are always zero."""
+        zero = [isinstance(value, float) and value == 0 for value in self.offset.tolist()]
+        return self[self.reads | ~np.array(zero, bool)]
+
+    def without_offset(self) -> Readout:
+        """Leave out the offsets, which no covariance depends on."""
+        return replace(self, offset=np.zeros(len(self)))
+
+    def divided_by(self, sizes: Array | float) -> Readout:
+        """Divide each row by a size."""
+        return replace(self, weights=self.weights / sizes)
+
+    def together(self) -> Readout:
+        """Finish all rows in the same step, so that their products can be taken."""
+        return replace(self, last=np.full(len(self), self.steps - 1))
+
+    def from_outset(self) -> Readout:
+        """Put every accumulator in s_0, where a mean can be taken off."""
+        return replace(self, first=np.full(len(self), -1))
+
+    def accumulating(self, t: int) -> Indices:
+        """Return the rows that have an accumulator in s_t."""
+        rows = self._open.get(t, _NONE)
+        return rows[self.first[rows] < t]
+
+    def terms(self, t: int, mode: int) -> tuple[Indices, Array]:
+        """Return the rows that are open in step t, and their weights on (x_t, u_t, x_{t+1})."""
+        rows = self._open.get(t, _NONE)
+        (term_rows, slots, values, by_step) = self._terms
+        own = by_step.get(t, _NONE)
+        weights = np.zeros((len(rows), 2 * self.layout.n_x + self.layout.n_u))
+        weights[np.searchsorted(rows, term_rows[own]), slots[own]] = values[own]
+        counted = (self.mode[rows] == _ANY_MODE) | (self.mode[rows] == mode)
+        return rows[counted], weights[counted]
+
+    def stage(self, t: int, mode: int, A: Array, B: Array, F: Array) -> Stage:
+        """Return step t in a mode with these matrices."""
+        (rows, weights) = self.terms(t, mode)
+        n_x = len(A)
+        ends = self.last[rows] == t
+        next_state = np.eye(n_x, weights.shape[1], n_x + len(F))
+        outputs = np.vstack([weights[ends], next_state, weights[~ends]])
+        owners = np.concatenate([rows[ends], np.full(n_x, -1), rows[~ends]])
+        on_x, on_u, push = np.hsplit(outputs, [n_x, n_x + len(F)])
+        control = on_u + push @ B
+        accumulators = owners[:, None] == self.accumulating(t)
+        state = np.hstack([on_x + push @ A + control @ F, accumulators])
+        return Stage(rows[ends], state, control, push)
+
+    @cached_property
+    def _open(self) -> dict[int, Indices]:
+        """The rows that have begun and are not yet finished, by step."""
+        first = np.maximum(self.first, 0)
+        lengths = self.last - first + 1
+        rows = np.repeat(np.arange(len(self)), lengths)
+        steps = np.arange(len(rows)) + (first + lengths - lengths.cumsum())[rows]
+        return {t: rows[at] for t, at in _grouped(steps).items()}
+
+    @cached_property
+    def _terms(self) -> tuple[Indices, Indices, Array, dict[int, Indices]]:
+        """The row, the place in (x_t, u_t, x_{t+1}) and the value of each term, and its step."""
+        layout = self.layout
+        terms = self.matrix.tocoo()
+        times, entries, is_state = _places(layout, terms.col)
+        steps = np.minimum(times, self.last[terms.row])
+        slots = entries + np.where(
+            is_state, (times - steps) * (layout.n_x + layout.n_u), layout.n_x
+        )
+        return terms.row, slots, self.weights[terms.row] * terms.data, _grouped(steps)
+
+
+def _places(layout: Layout, columns: Indices) -> tuple[Indices, Indices, Mask]:
+    """Return the time and the entry of columns of the trajectory, and which are states."""
+    states = (layout.horizon + 1) * layout.n_x
+    is_state = columns < states
+    times, entries = np.divmod(
+        np.where(is_state, columns, columns - states), np.where(is_state, layout.n_x, layout.n_u)
+    )
+    return times, entries, is_state
+
+
+def _grouped(keys: Indices) -> dict[int, Indices]:
+    """Return the positions, in order, at which each key stands."""
+    order = np.argsort(keys, kind="stable")
+    values, starts = np.unique(keys[order], return_index=True)
+    return dict(zip(values.tolist(), np.split(order, starts)[1:], strict=True))

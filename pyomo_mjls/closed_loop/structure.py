@@ -1,0 +1,195 @@
+"""All of a policy but its gains, which a class of policies and a controller have in common."""
+
+from __future__ import annotations
+
+import copy
+import operator
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyomo_mjls.closed_loop.coordinates import ClosedLoop
+from pyomo_mjls.closed_loop.error_means import error_means
+from pyomo_mjls.closed_loop.zeros import silent_entries
+from pyomo_mjls.problem import Baseline, System, Uncertainty
+from pyomo_mjls.problem.policies.computable import Lags, baseline_error, computing_lags
+from pyomo_mjls.problem.policies.information import Information
+from pyomo_mjls.problem.policies.model_copy import ModelCopy, Offsets
+from pyomo_mjls.problem.reading.arrays import Array, Frozen, require_type
+from pyomo_mjls.scenario_tree.stationary import StationaryTree
+from pyomo_mjls.scenario_tree.tree import ScenarioTree
+from pyomo_mjls.support.linalg import Mask
+
+Self = TypeVar("Self", bound="PolicyStructure")
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class PolicyStructure(Frozen):
+    """A system under a model copy, with what the controller knows and where ζ lies.
+
+    Attributes
+    ----------
+    uncertainty : Uncertainty
+    information : Information
+    model_copy : ModelCopy
+    tree : ScenarioTree
+    lags : Lags
+        How long after time i each entry of v_i can be computed.
+    """
+
+    uncertainty: Uncertainty
+    information: Information
+    model_copy: ModelCopy
+    tree: ScenarioTree
+    lags: Lags
+
+    def __init__(
+        self,
+        model_copy: ModelCopy,
+        uncertainty: Uncertainty,
+        information: Information,
+        same: Callable[[Any, Any], bool] = operator.is_,
+    ) -> None:
+        lags, of_baseline = computing_lags(model_copy, information, same)
+        if of_baseline.steps.any():
+            causes = of_baseline.causes(of_baseline.steps > 0)
+            raise baseline_error("feedback", causes, information)
+        self._set(model_copy=model_copy, uncertainty=uncertainty, information=information)
+        self._set(tree=self._tree(0), lags=lags)
+
+    @property
+    def system(self) -> System:
+        """The system."""
+        return self.model_copy.system
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        """F and L, for each time and mode."""
+        return Baseline(self.model_copy.feedback, self.model_copy.observer)
+
+    @property
+    def memory(self) -> int:
+        """The number of past modes in a window."""
+        return self.information.memory
+
+    @property
+    def purify(self) -> str:
+        """What the model copy takes: all that is ``"known"``, or the ``"inputs"`` alone."""
+        return self.information.purify
+
+    @property
+    def depth(self) -> int | None:
+        """The number of past modes that path-wise specifications keep apart, if it was given."""
+        return self.information.depth
+
+    @property
+    def output_memory(self) -> int | None:
+        """The number of purified outputs that an input reads, or None for all."""
+        return self.information.output_memory
+
+    @property
+    def disturbance_delay(self) -> int | None:
+        """The k for which d_t may depend on θ_0..θ_{t-k}, or None if it depends on no mode."""
+        return self.information.disturbance_delay
+
+    @property
+    def mode_delay(self) -> float:
+        """The number of steps after which a mode is reported."""
+        return self.information.mode_delay
+
+    @property
+    def observed(self) -> dict[Hashable, Hashable] | None:
+        """The report of each mode, or None if the modes themselves are seen."""
+        return self.information.observed
+
+    @property
+    def stated_copy(self) -> ModelCopy:
+        """The model copy to whose purified outputs the gains in `loop` belong."""
+        return self.model_copy
+
+    @property
+    def centres_each_node(self) -> bool:
+        """Whether `loop` gives each node coordinates of its own. Only a solver needs those."""
+        return False
+
+    @property
+    def ready(self) -> Array:
+        """The first time at which each entry of each v_i can be computed, shaped (N, n_y)."""
+        return np.arange(self.information.times)[:, None] + self.lags.steps
+
+    @cached_property
+    def mismatch(self) -> Offsets:
+        """The known numbers that `stated_copy` does not take, and that therefore show in v."""
+        return self.stated_copy.mismatch(self.uncertainty.centre)
+
+    @cached_property
+    def silent(self) -> Mask:
+        """Which entries of each v_i are always zero, shaped (N, n_y)."""
+        return silent_entries(self.stated_copy, self.uncertainty)[1]
+
+    @cached_property
+    def loop(self) -> ClosedLoop:
+        """The closed loop of the exact sweeps. Its size is quadratic in the horizon, or worse."""
+        self.information.require_finite("An exact worst case")
+        free = []
+        for t in range(self.system.horizon):
+            forgotten = self.information.outputs_read(t).start * self.system.n_y
+            free.append(np.insert(self.free(t), [1] * forgotten, False, axis=1))
+        return ClosedLoop(
+            self.stated_copy, self.uncertainty, self.tree, free, self.centres_each_node
+        )
+
+    def free(self, t: int) -> Mask:
+        """Say which entries of a band of time t may differ from zero."""
+        ages = t - np.array(self.information.outputs_read(t), int)
+        readable = self.by_lag(self.lags.steps, t) <= ages[:, None]
+        return np.tile(np.append(True, readable), (self.system.n_u, 1))
+
+    def by_lag(self, values: NDArray[Any], t: int) -> NDArray[Any]:
+        """Return, of values for all purified outputs (N, n_y), those of a band of time t."""
+        return values[[self.information.stage(i) for i in self.information.outputs_read(t)]]
+
+    def over(self: Self, sets: Any) -> Self:
+        """Return the same gains and model copy, with ζ in another set. None leaves the set as is.
+
+        The model copy keeps its centre, so a different centre shows in the purified outputs.
+        """
+        return self if sets is None else self._with(uncertainty=Uncertainty.of(self.system, sets))
+
+    def deepened(self: Self, depth: int) -> Self:
+        """Return the same policy on a tree whose nodes keep at least `depth` past modes."""
+        return self if depth <= self.tree.depth else self._with(tree=self._tree(depth))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what is cached: it is large, and another set or tree would make it stale."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
+    def _with(self: Self, **changes: Any) -> Self:
+        changed = copy.copy(self)
+        changed._set(**changes)
+        return changed
+
+    def _tree(self, depth: int) -> ScenarioTree:
+        kind = StationaryTree if self.information.for_ever else ScenarioTree
+        return kind(self.system.chain, self.system.horizon, self.information, depth)
+
+
+def read_model_copy(
+    system: System, uncertainty: Uncertainty, baseline: Baseline | None, purify: str
+) -> ModelCopy:
+    """Return the model copy that a policy's keywords describe."""
+    baseline = Baseline() if baseline is None else baseline
+    require_type("baseline", baseline, Baseline, "Write Baseline(feedback=, observer=).")
+    model = ModelCopy.of(system, *baseline.matrices(system), uncertainty.centre, purify)
+    if system.horizon < np.inf:
+        return model
+    # The gains were made for outputs around their long-run mean, and a zero could be far from it.
+    return replace(model, earlier=error_means(model, uncertainty.centre)[1][0])

@@ -1,0 +1,251 @@
+"""Sparse matrices whose entries are affine in a vector of decision variables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Indices, Mask
+
+CONSTANT = 0
+"""The variable whose value is always one."""
+
+_CANCELLED = 1e-14
+"""A sum this much smaller than its terms is round-off, and is dropped to keep the sparsity."""
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """A matrix, as a list of terms: entry (row, column) gains ``value * x[variable]``.
+
+    It has ``+``, ``-``, ``*`` by a number, ``@`` with a constant matrix on either side, ``.T``
+    and indexing by ``[rows, columns]``, which never drops an axis.
+    """
+
+    shape: tuple[int, int]
+    rows: Indices
+    columns: Indices
+    variables: Indices
+    values: Array
+
+    __array_ufunc__ = None  # NumPy then leaves ``array @ affine`` to __rmatmul__
+
+    @classmethod
+    def of(cls, values: ArrayLike, variables: ArrayLike = CONSTANT) -> Affine:
+        """Return the matrix with entries ``values[i, j] * x[variables[i, j]]``."""
+        values, variables = np.broadcast_arrays(np.asarray(values, float), variables)
+        rows, columns = np.nonzero(values)
+        shape = (values.shape[0], values.shape[1])
+        return cls(shape, rows, columns, variables[rows, columns], values[rows, columns])
+
+    @classmethod
+    def zeros(cls, n_rows: int, n_columns: int) -> Affine:
+        """Return a matrix without terms."""
+        none = np.empty(0, np.intp)
+        return cls((n_rows, n_columns), none, none, none, np.empty(0))
+
+    @property
+    def T(self) -> Affine:  # noqa: N802
+        """The transpose."""
+        n_rows, n_columns = self.shape
+        return Affine((n_columns, n_rows), self.columns, self.rows, self.variables, self.values)
+
+    @property
+    def entries(self) -> Indices:
+        """The position of each term when the matrix is read row by row."""
+        return self.rows * self.shape[1] + self.columns
+
+    def constant(self) -> Array:
+        """Return the value when all variables are zero."""
+        fixed = self.variables == CONSTANT
+        dense = np.zeros(self.shape)
+        dense[self.rows[fixed], self.columns[fixed]] = self.values[fixed]
+        return dense
+
+    def used_columns(self) -> Mask:
+        """Say of each column whether it has a term."""
+        return np.bincount(self.columns, minlength=self.shape[1]) > 0
+
+    def varying_rows(self) -> Mask:
+        """Say of each row whether it holds a variable."""
+        return np.bincount(self.rows[self.variables != CONSTANT], minlength=self.shape[0]) > 0
+
+    def terms(self, keep: Mask | Indices) -> Affine:
+        """Return the matrix of the same shape with only some of the terms."""
+        return Affine(
+            self.shape, self.rows[keep], self.columns[keep], self.variables[keep], self.values[keep]
+        )
+
+    def placed(self, shape: tuple[int, int], rows: Indices, columns: Indices) -> Affine:
+        """Return a larger matrix that holds this one in the given rows and columns."""
+        return Affine(shape, rows[self.rows], columns[self.columns], self.variables, self.values)
+
+    def flat(self) -> Affine:
+        """Return the entries, row by row, as one column."""
+        return self.reshaped(1)
+
+    def reshaped(self, width: int) -> Affine:
+        """Return the entries, row by row, in rows of another length."""
+        shape = (self.shape[0] * self.shape[1] // width, width)
+        rows, columns = np.divmod(self.entries, width)
+        return Affine(shape, rows, columns, self.variables, self.values)
+
+    def scaled(self, rows: ArrayLike = 1.0, columns: ArrayLike = 1.0) -> Affine:
+        """Return ``diag(rows) @ self @ diag(columns)``."""
+        values = self.values * np.broadcast_to(rows, self.shape[:1])[self.rows]
+        values *= np.broadcast_to(columns, self.shape[1:])[self.columns]
+        return Affine(self.shape, self.rows, self.columns, self.variables, values).terms(
+            values != 0
+        )
+
+    def trace(self) -> Affine:
+        """Return the sum of the diagonal, as a 1×1 matrix."""
+        diagonal = self.terms(self.rows == self.columns)
+        origin = np.zeros_like(diagonal.rows)
+        return Affine((1, 1), origin, origin, diagonal.variables, diagonal.values)._merged()
+
+    def kron(self, matrix: Array) -> Affine:
+        """Return the Kronecker product ``self ⊗ matrix``."""
+        (height, width) = matrix.shape
+        (rows, columns) = np.nonzero(matrix)
+        return Affine(
+            (self.shape[0] * height, self.shape[1] * width),
+            np.add.outer(self.rows * height, rows).ravel(),
+            np.add.outer(self.columns * width, columns).ravel(),
+            np.repeat(self.variables, len(rows)),
+            np.outer(self.values, matrix[rows, columns]).ravel(),
+        )
+
+    def __getitem__(self, key: tuple[Any, Any]) -> Affine:
+        (n_rows, rows), (n_columns, columns) = map(_renumbering, self.shape, key)
+        rows = rows[self.rows]
+        columns = columns[self.columns]
+        selected = Affine((n_rows, n_columns), rows, columns, self.variables, self.values)
+        return selected.terms((rows >= 0) & (columns >= 0))
+
+    def __add__(self, other: Affine | Array) -> Affine:
+        return total([self, other if isinstance(other, Affine) else Affine.of(other)])
+
+    def __sub__(self, other: Affine | Array) -> Affine:
+        return self + other * -1.0
+
+    def __mul__(self, factor: float) -> Affine:
+        return Affine(self.shape, self.rows, self.columns, self.variables, factor * self.values)
+
+    __rmul__ = __mul__
+
+    def __matmul__(self, matrix: Array | sparse.csr_array) -> Affine:
+        if matrix.shape[0] != self.shape[1]:
+            raise ValueError(f"cannot multiply shapes {self.shape} and {matrix.shape}")
+        starts, columns, values = _by_rows(matrix)
+        # A term in column j gives one new term for each non-zero in row j of the matrix.
+        counts = np.diff(starts)[self.columns]
+        term = np.repeat(np.arange(len(counts)), counts)
+        nonzero = np.arange(len(term)) + (starts[self.columns] - counts.cumsum() + counts)[term]
+        return Affine(
+            (self.shape[0], matrix.shape[1]),
+            self.rows[term],
+            columns[nonzero].astype(np.intp),
+            self.variables[term],
+            self.values[term] * values[nonzero],
+        )._merged()
+
+    def __rmatmul__(self, matrix: Array | sparse.sparray) -> Affine:
+        return (self.T @ matrix.T).T
+
+    def congruence(self, matrix: Array | sparse.csr_array) -> Affine:
+        """Return ``matrix.T @ self @ matrix`` for a symmetric ``self``."""
+        return (self @ matrix).T @ matrix
+
+    def _merged(self) -> Affine:
+        """Add up the terms that share an entry and a variable."""
+        if not len(self.values):
+            return self
+        keys = self.entries * (self.variables.max() + 1) + self.variables
+        order = np.argsort(keys, kind="stable")
+        keys = keys[order]
+        values = self.values[order]
+        first = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+        sums = np.add.reduceat(values, first)
+        keep = ~(abs(sums) <= _CANCELLED * np.add.reduceat(abs(values), first))
+        kept = order[first[keep]]
+        return Affine(
+            self.shape, self.rows[kept], self.columns[kept], self.variables[kept], sums[keep]
+        )
+
+
+class Builder(Protocol):
+    """Where a sweep records the variables and constraints that it needs."""
+
+    def lift(self, matrix: Affine, *, eagerly: bool = False) -> Affine:
+        """Return an equal matrix, with new variables in place of its long entries.
+
+        Use ``eagerly`` for a matrix that is read several times, where short entries pay too.
+        """
+
+    def epigraph(self, base: Affine, rows: Affine, divisor: Affine | None = None) -> Affine:
+        """Return a symmetric matrix S of new variables with S ⪰ base + rows' rows / divisor."""
+
+
+def total(parts: Sequence[Affine]) -> Affine:
+    """Return the sum of matrices of one shape."""
+    if len({part.shape for part in parts}) != 1:
+        raise ValueError(f"cannot add shapes {[part.shape for part in parts]}")
+    return _joined(parts, down=False, right=False)._merged()
+
+
+def vstack(parts: Sequence[Affine]) -> Affine:
+    """Stack matrices from top to bottom."""
+    return _joined(parts, down=True, right=False)
+
+
+def hstack(parts: Sequence[Affine]) -> Affine:
+    """Stack matrices from left to right."""
+    return _joined(parts, down=False, right=True)
+
+
+def block_diagonal(parts: Sequence[Affine]) -> Affine:
+    """Place matrices along a diagonal."""
+    return _joined(parts, down=True, right=True)
+
+
+def _joined(parts: Sequence[Affine], *, down: bool, right: bool) -> Affine:
+    rows = []
+    columns = []
+    top = 0
+    left = 0
+    for part in parts:
+        rows.append(part.rows + top)
+        columns.append(part.columns + left)
+        top += down * part.shape[0]
+        left += right * part.shape[1]
+    return Affine(
+        (top if down else parts[0].shape[0], left if right else parts[0].shape[1]),
+        np.concatenate(rows),
+        np.concatenate(columns),
+        np.concatenate([part.variables for part in parts]),
+        np.concatenate([part.values for part in parts]),
+    )
+
+
+def _renumbering(size: int, selection: Any) -> tuple[int, Indices]:
+    """Return how many positions are selected, and the new number of each, -1 if it is not."""
+    selected = np.atleast_1d(np.arange(size)[selection])
+    numbers = np.full(size, -1)
+    numbers[selected] = np.arange(len(selected))
+    return len(selected), numbers
+
+
+def _by_rows(matrix: Array | sparse.csr_array) -> tuple[Indices, Indices, Array]:
+    """Return the three arrays of the compressed-row format, without SciPy's overhead."""
+    if isinstance(matrix, np.ndarray):
+        rows, columns = np.nonzero(matrix)
+        return np.searchsorted(rows, np.arange(len(matrix) + 1)), columns, matrix[rows, columns]
+    matrix = matrix.tocsr()
+    return matrix.indptr, matrix.indices, matrix.data

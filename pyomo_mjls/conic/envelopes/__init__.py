@@ -1,1 +1,0 @@
-"""Bounds along every mode path, by affine envelopes on the folded tree."""

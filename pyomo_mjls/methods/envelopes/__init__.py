@@ -1,0 +1,1 @@
+"""Bounds along every mode path: limits, piecewise-linear costs and CVaR."""

@@ -1,0 +1,1 @@
+"""Affine envelopes on the scenario tree, as cones in the gains."""

@@ -1,0 +1,101 @@
+"""Where the noise goes, and how large it is there. On each mode path it is normal, with mean 0."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.closed_loop.coordinates import ClosedLoop
+from pyomo_mjls.closed_loop.loop import Network
+from pyomo_mjls.closed_loop.readout import Readout
+from pyomo_mjls.conic.affine import Affine, vstack
+from pyomo_mjls.conic.program import Program
+from pyomo_mjls.methods.envelopes.design.states import band_of
+from pyomo_mjls.methods.exact.design.backward import backward_sweep
+from pyomo_mjls.methods.exact.design.mean import mean_sweep
+from pyomo_mjls.problem import Uncertainty
+from pyomo_mjls.support.linalg import Mask
+
+
+def noisy_columns(policy: Any) -> Mask:
+    """Say of each column of the trajectory whether noise reaches it, under some gains of a policy.
+
+    This follows the non-zeros alone, so it does not see terms that cancel.
+    """
+    plant = policy.system
+    copy = policy.model_copy
+    x = delta = plant.x0_cov.any(axis=0)
+    estimate = np.zeros(plant.n_x, bool)
+    v = np.zeros((plant.horizon, plant.n_y), bool)
+    states = [x]
+    inputs = []
+    for t, modes in enumerate(plant.chain.reachable(plant.horizon)):
+        A, B, C, Bs, Ds, F, L = (
+            matrices[t, modes].any(axis=0)
+            for matrices in (
+                plant.A,
+                plant.B,
+                plant.C,
+                plant.Bs,
+                plant.Ds,
+                copy.feedback,
+                copy.observer,
+            )
+        )
+        v[t] = (C @ delta | Ds.any(axis=1)) & ~policy.silent[t]
+        u = F @ estimate | policy.free(t)[:, 1:] @ policy.by_lag(v, t).ravel()
+        x = A @ x | B @ u | Bs.any(axis=1)
+        delta = A @ delta | L @ v[t] | Bs.any(axis=1)
+        estimate = A @ estimate | B @ u | L @ v[t]
+        states.append(x)
+        inputs.append(u)
+    return np.concatenate([*states, *inputs])
+
+
+class NoiseResponse:
+    """The closed loop of a policy with nothing in it but the noise.
+
+    Attributes
+    ----------
+    policy : PolicyClass or Controller
+    """
+
+    def __init__(self, policy: Any) -> None:
+        plant = policy.system
+        self.policy = policy
+        if not plant.chain.is_certain:
+            raise ValueError(
+                "form holds a maximum or a tail that noise reaches, which needs a chain without a "
+                "radius. Use chain.nominal, or state the noise as a disturbance d in a Box."
+            )
+        origin = np.zeros(plant.n_zeta)
+        copy = replace(
+            policy.stated_copy, x0=plant.x0, drift=plant.drift, centre=origin, extra=None
+        )
+        nothing = Uncertainty(origin, np.zeros((plant.n_zeta, 0)), ())
+        free = [np.ones((plant.n_u, 1 + (t + 1) * plant.n_y), bool) for t in range(plant.horizon)]
+        for t, mask in enumerate(free):
+            mask[:, 1 : 1 + policy.information.outputs_read(t).start * plant.n_y] = False
+        self._loop = ClosedLoop(copy, nothing, policy.tree, free)
+
+    def is_normal(self, readout: Readout) -> bool:
+        """Say whether the noise in some rows is normal, and not a mixture over mode paths."""
+        return self._loop.tree.is_single_path(readout.steps)
+
+    def deviations(self, program: Program, readout: Readout) -> Affine:
+        """Return a column that is at least the root mean square of the noise in each row."""
+        if self.is_normal(readout):
+            return program.norms(mean_sweep(self._network(readout), program).noise)
+        rows = [readout] if len(readout) == 1 else [readout[[k]] for k in range(len(readout))]
+        squares = (backward_sweep(self._network(row), program) for row in rows)
+        return vstack([program.norms(vstack([s.rows, s.noise]).T) for s in squares])
+
+    def _network(self, readout: Readout) -> Network:
+        def gains(t: int, window: tuple[int, ...]) -> Affine:
+            free = self._loop.free[t]
+            H = band_of(self.policy, t, window)[:, 1:]
+            return H.placed(free.shape, np.arange(len(free)), np.flatnonzero(free[0])[1:])
+
+        return Network(self._loop, readout, gains, lambda vector: Affine.zeros(len(vector), 1))

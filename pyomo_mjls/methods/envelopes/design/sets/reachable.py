@@ -1,0 +1,142 @@
+"""The largest value of a row over all q that can reach a node, by duality.
+
+Each forgotten p_i = Δ_i[θ] (1, z_i) ranges over the convex hull, over the modes θ that step i can
+have had, of a box around z_i. With a multiplier ν_i on the definition of each z_i, the largest c'q
+is at most
+
+    c_0 + max over ξ of c_ξ'ξ + Σ_i max over θ and its box of (c_i'Δ_i[θ] (1, z) - ν_i'z),
+
+where c includes Σ ν_i'z_i. That is linear in c and ν. If the modes change only what is added, there
+is no z_i and the hull is a simplex. A row that reads no p at all meets just the set of ξ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg, sparse
+
+from pyomo_mjls.backends.cones import Cone
+from pyomo_mjls.closed_loop.structure import PolicyStructure
+from pyomo_mjls.conic.affine import Affine
+from pyomo_mjls.conic.program import Program
+from pyomo_mjls.conic.robust import largest_deviation
+from pyomo_mjls.methods.envelopes.design.sets.coordinates import Coordinates
+from pyomo_mjls.methods.envelopes.design.stacks import (
+    absolute,
+    kept,
+    once_for_multiples,
+    pattern,
+    variables,
+)
+from pyomo_mjls.scenario_tree.tree import Node
+from pyomo_mjls.support.linalg import Mask
+
+
+class ReachableSets:
+    """The sets of q that can reach the nodes of a policy's tree, at any depth."""
+
+    def __init__(self, policy: PolicyStructure, q: Coordinates) -> None:
+        chain = policy.system.chain
+        self._uncertainty = policy.uncertainty
+        self._q = q
+        self._occurs = chain.reachable(len(q.p))
+        self._follows = chain.transition > 0
+        self._tables: dict[tuple[int, ...], Mask] = {}
+
+        # Coordinates that are just an interval need only an absolute value, which rows can share.
+        low, high = np.zeros((2, q.width))
+        region = self._uncertainty.region
+        alone = np.bincount(region.blocks)[region.blocks] == 1
+        low[q.xi], high[q.xi] = (end * alone for end in region.extent)
+        for p, z, modes in zip(q.p, q.z, self._occurs, strict=True):
+            if modes.sum() == 2 and not len(z) and self._follows.all():
+                low[p] = -0.5
+                high[p] = 0.5
+        self._centre = (high + low) / 2
+        self._radius = (high - low) / 2
+
+        # For each mode, a row over q becomes one over the 1 and the z of every step.
+        self._step = np.repeat(np.arange(len(q.p)), [1 + len(z) for z in q.z])
+        self._z = sparse.csr_array(np.vstack(q.z))
+        self._boxes = [
+            (
+                sparse.csr_array(
+                    linalg.block_diag(np.zeros((q.xi.stop, 0)), *(s.Delta[mode] for s in q.steps))
+                ),
+                np.concatenate([np.append(1.0, step.centres[mode]) for step in q.steps]),
+                np.concatenate([np.append(0.0, step.radii[mode]) for step in q.steps]),
+            )
+            for mode in range(chain.n_modes)
+        ]
+
+    def largest(self, program: Program, rows: Affine, nodes: Sequence[Node]) -> Affine:
+        """Return a column that is at least each row's largest value over what reaches its node.
+
+        The nodes are all of one time.
+        """
+        slopes = rows.terms(rows.columns > 0)
+        tables = np.array(list(map(self._possible, nodes)))
+        kinds = [0 if self._follows.all() else sum(node.history[:1]) for node in nodes]
+        return rows[:, 0] + once_for_multiples(
+            lambda own: self._largest(program, slopes[own, :], tables[own]),
+            slopes,
+            even=False,
+            kinds=kinds,
+        )
+
+    def _largest(self, program: Program, rows: Affine, possible: Mask) -> Affine:
+        """Do the same, given for each row the modes that each step can have had."""
+        q = self._q
+        nu = variables(program, self._multiplied(pattern(rows)))
+        rows = program.lift(rows + nu @ self._z)
+        bound = rows[:, 0] + rows @ self._centre[:, None]
+        bound += absolute(program, kept(rows, self._radius > 0)) @ self._radius[:, None]
+        rows = kept(rows, self._radius == 0)
+        reads = pattern(rows)
+        on_xi = rows[:, q.xi]
+        if reads[:, q.xi].any():
+            bound += once_for_multiples(
+                lambda own: largest_deviation(program, self._uncertainty, on_xi[own, :]),
+                on_xi,
+                even=self._uncertainty.region.is_symmetric,
+            )
+        if not reads[:, q.xi.stop :].any():
+            return bound
+
+        count = len(possible)
+        step = self._step
+        forgotten = np.column_stack([reads[:, p].any(axis=1) for p in q.p])
+        is_z = np.flatnonzero(np.diff(step, prepend=-1) == 0)
+        forgotten[nu.rows, step[is_z][nu.columns]] = True
+        nu = nu.placed((count, len(step)), np.arange(count), is_z)
+        possible = possible & forgotten[:, :, None]
+        gamma = variables(program, forgotten)
+        by_step = np.eye(len(q.p))[step]
+        for mode, (in_mode, centre, radius) in enumerate(self._boxes):
+            slopes = kept(rows @ in_mode - nu, possible[:, step, mode])
+            worst = slopes.scaled(1.0, centre) + absolute(program, slopes.scaled(1.0, radius))
+            program.require(Cone.NONNEGATIVE, kept(gamma, possible[..., mode]) - worst @ by_step)
+        return bound + gamma @ np.ones((len(q.p), 1))
+
+    def _multiplied(self, reads: Mask) -> Mask:
+        """Say which entries of all z_i bear on some rows, given the coordinates that they read."""
+        q = self._q
+        needed = [reads[:, :0]]
+        for step, p, z in reversed(list(zip(q.steps, q.p, q.z, strict=True))):
+            if len(z):
+                needed.append(reads[:, p] @ step.Delta[:, :, 1:].any(axis=0))
+                reads = reads | needed[-1] @ (z != 0)
+        return np.hstack(needed[::-1])
+
+    def _possible(self, node: Node) -> Mask:
+        """Say which modes each step that a node has forgotten can have had."""
+        steps = node.time - len(node.history)
+        oldest = node.history[:1]
+        if (key := (steps, *oldest)) not in self._tables:
+            possible = self._tables[key] = np.zeros_like(self._occurs)
+            later = np.isin(np.arange(len(self._follows)), oldest)
+            for i in reversed(range(steps)):
+                later = possible[i] = self._occurs[i] & (self._follows @ later)
+        return self._tables[key]

@@ -1,0 +1,241 @@
+"""Envelopes of the state: at each node n of the folded tree, X̲_n q ≤ x_t ≤ X̄_n q.
+
+With top(M) = M⁺ X̄_n q - M⁻ X̲_n q, each edge n → n' requires, for every q that can reach n,
+
+    top(A) + B u + push ≤ X̄_n' q        top(-A) - B u - push ≤ -X̲_n' q.
+
+Where only one edge enters n', the left side is the envelope itself, and nothing is lost. Each side
+of each state is built when a specification first reads it, and then serves all the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mjls.closed_loop.readout import Readout
+from pyomo_mjls.conic.affine import Affine, total
+from pyomo_mjls.conic.program import Program
+from pyomo_mjls.conic.shared import SharedRows
+from pyomo_mjls.methods.envelopes.design.depth import choose_depth, count_entries
+from pyomo_mjls.methods.envelopes.design.frames import choose_axes
+from pyomo_mjls.methods.envelopes.design.layers import Layer
+from pyomo_mjls.methods.envelopes.design.sets.coordinates import Coordinates
+from pyomo_mjls.methods.envelopes.design.sets.reachable import ReachableSets
+from pyomo_mjls.methods.envelopes.design.stacks import by_block
+from pyomo_mjls.policies.affine import PolicyClass
+from pyomo_mjls.policies.capacity import check_size
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sizes import Magnitudes
+from pyomo_mjls.support.factors import product
+from pyomo_mjls.support.linalg import Mask, snapped
+
+
+@dataclass(eq=False)
+class _Store:
+    """Blocks of rows, one for each node or edge, of which some rows are built."""
+
+    rows: Affine
+    built: Mask
+
+    @classmethod
+    def empty(cls, count: int, height: int, width: int) -> _Store:
+        return cls(Affine.zeros(count * height, width), np.zeros(height, bool))
+
+    def add(self, new: Mask, rows: Affine) -> None:
+        places = np.flatnonzero(np.resize(new, self.rows.shape[0]))
+        self.rows += rows.placed(self.rows.shape, places, np.arange(rows.shape[1]))
+        self.built = self.built | new
+
+
+class Envelopes:
+    """The envelopes of a class of policies, or of a controller.
+
+    Attributes
+    ----------
+    policy : PolicyClass or Controller
+    q : Coordinates
+    layers : list of Layer
+    magnitudes : Magnitudes
+    """
+
+    def __init__(
+        self, policy: Any, shared: SharedRows, magnitudes: Magnitudes, limit: float = np.inf
+    ) -> None:
+        plant = policy.system
+        self.q = Coordinates(policy)
+        self.policy = policy
+        self.shared = shared
+        self.magnitudes = magnitudes
+        depth = choose_depth(policy, self.q)
+        size = count_entries(policy, self.q, depth)
+        check_size(f"this specification, at depth {depth},", 4 * size, limit, policy.information)
+        tree = policy.deepened(depth).tree
+        width = self.q.width
+        sets = ReachableSets(policy, self.q)
+        self.layers = [Layer(tree, self.q, sets, t) for t in range(plant.horizon)]
+        self._states = [_Store.empty(len(at.nodes), 2 * plant.n_x, width) for at in self.layers]
+        self._inputs = [_Store.empty(len(at.edges), plant.n_u, width) for at in self.layers]
+
+        x, self._u_sizes = (magnitudes.levels(Readout.of(s[-1])) for s in (plant.x, plant.u))
+        self.closed_loop = product(plant.B, policy.stated_copy.feedback, plus=plant.A)
+        scaled = self.closed_loop * x / x[:, None]
+        axes = choose_axes(scaled, plant.chain.reachable(plant.horizon))
+        axes[: self.unmerged] = np.eye(plant.n_x)
+        # What is enclosed is y = to_axes x, which is of order one.
+        self._to_axes = axes.swapaxes(1, 2) / x
+        self._from_axes = x[:, None] * axes
+
+    @classmethod
+    def of(cls, policy: PolicyClass) -> Envelopes:
+        """Return the envelopes that all specifications of a policy share, over its present set."""
+        for envelopes in policy.shared.built:
+            if envelopes.policy.uncertainty is policy.uncertainty:
+                return envelopes
+        policy.shared.built.append(cls(policy, policy.shared, policy.magnitudes, policy.max_size))
+        return policy.shared.built[-1]
+
+    @property
+    def unmerged(self) -> int:
+        """The number of first steps in which each edge stands for a single path."""
+        return next((at.time + 1 for at in self.layers[:-1] if at.merges), len(self.layers))
+
+    def program(self) -> Program:
+        """Begin a specification: return a program that can read the envelopes."""
+        stores = [*self._states, *self._inputs]
+        room = sum(
+            store.rows.shape[0] * (1 - store.built.mean()) for store in stores if store.built.size
+        )
+        return self.shared.reserve(int(np.ceil(room)) * 2 * self.q.width)
+
+    def bound(self, program: Program, t: int, weights: Array) -> Affine:
+        """Return rows over q that are at least ``weights[e] @ (x_t, u_t, x_{t+1})`` on each edge e.
+
+        The weights have shape (edges, k, 2 n_x + n_u). Noise is taken at its mean.
+        """
+        plant = self.policy.system
+        layer = self.layers[t]
+        q = self.q
+        on_sides, on_input, on_next = self._split(t, weights)
+        self._enclose(t, _used(on_sides))
+        self._lift_inputs(t, _used(on_input))
+        push = product(on_next, plant.Bd[t, layer.modes]) @ q.zeta[plant.layout.d(t)]
+        drift = by_block(on_next, layer.modes, program.known(plant.drift[t].ravel()))
+        return total(
+            [
+                by_block(on_sides, layer.sources, self._states[t].rows),
+                by_block(on_input * self._u_sizes, np.arange(len(weights)), self._inputs[t].rows),
+                Affine.of(push.reshape(-1, q.width)),
+                drift @ np.eye(1, q.width),
+            ]
+        )
+
+    def reads_state(self, t: int, weights: Array) -> bool:
+        """Say whether `bound` would read an envelope, and not just the gains."""
+        return bool(self._split(t, weights)[0].any())
+
+    def _split(self, t: int, weights: Array) -> tuple[Array, Array, Array]:
+        """Return the weights on the sides (y_t, -y_t), on u_t - F x_t and on what is added."""
+        plant = self.policy.system
+        modes = self.layers[t].modes
+        on_x, on_u, on_next = np.split(weights, [plant.n_x, plant.n_x + plant.n_u], axis=2)
+        F = self.policy.stated_copy.feedback[t, modes]
+        A = self.closed_loop[t, modes]
+        terms = abs(on_x) + abs(on_u) @ abs(F) + abs(on_next) @ abs(A)
+        on_y = (on_x + on_u @ F + on_next @ A) @ self._from_axes[t]
+        on_y = snapped(on_y, terms @ abs(self._from_axes[t]), 1e-13)
+        on_sides = np.concatenate([on_y, -on_y], axis=2).clip(min=0)
+        return on_sides, product(on_next, plant.B[t, modes], plus=on_u), on_next
+
+    def _enclose(self, time: int, sides: Mask) -> None:
+        """Build some sides of the envelopes at a time, and all that they rest on."""
+        plant = self.policy.system
+        shared = self.shared
+        program = self.shared.program
+        for t, new in reversed(list(self._missing(time, sides))):
+            exact = t < self.unmerged
+            asked = new & (np.arange(len(new)) < plant.n_x) if exact else new
+            if t == 0:
+                x0 = program.known(plant.x0) @ np.eye(1, self.q.width)
+                rows = self._sides(0, asked) @ (x0 + self.q.zeta[: plant.n_x])
+            else:
+                rows = self.bound(program, t - 1, self._weights(t, asked))
+                rows = self.layers[t - 1].merged(program, rows, shared.variables)
+            rows = shared.lift(rows)
+            if exact:
+                signs = np.kron([[1.0], [-1.0]], np.eye(asked.sum()))
+                count = len(self.layers[t].nodes)
+                rows = by_block(np.tile(signs, (count, 1, 1)), np.arange(count), rows)
+            self._states[t].add(new, rows)
+
+    def _missing(self, time: int, sides: Mask) -> Iterator[tuple[int, Mask]]:
+        """Yield, back from a time, the sides that must be built before these can."""
+        for t in range(time, -1, -1):
+            if t < self.unmerged:
+                sides = sides | np.roll(sides, len(sides) // 2)
+            if not (sides := sides & ~self._states[t].built).any():
+                return
+            yield t, sides
+            if t:
+                sides = _used(self._split(t - 1, self._weights(t, sides))[0])
+
+    def _sides(self, t: int, sides: Mask) -> Array:
+        return np.vstack([self._to_axes[t], -self._to_axes[t]])[sides]
+
+    def _weights(self, t: int, sides: Mask) -> Array:
+        """Return some sides at time t as weights for the edges that lead there."""
+        plant = self.policy.system
+        weights = np.pad(self._sides(t, sides), [(0, 0), (plant.n_x + plant.n_u, 0)])
+        return np.tile(weights, (len(self.layers[t - 1].edges), 1, 1))
+
+    def _lift_inputs(self, t: int, inputs: Mask) -> None:
+        """Build the rows over q of some entries of u_t - F x_t, divided by their sizes."""
+        if not (new := inputs & ~self._inputs[t].built).any():
+            return
+        policy = self.policy
+        q = self.q
+        edges = self.layers[t].edges
+        n_x = policy.system.n_x
+        width = q.width
+        scales = 1 / self._u_sizes[new]
+        v = q.v[policy.information.outputs_read(t)].reshape(-1, width)
+        given = np.vstack([q.delta[t], np.eye(1, width), v])
+        given = np.array([q.on_path(given, t, (*e.source.history, e.mode)) for e in edges])
+        F = policy.stated_copy.feedback[t, self.layers[t].modes][:, new]
+        rows = [Affine.of((product(-F, given[:, :n_x]) * scales[:, None]).reshape(-1, width))]
+        for window in dict.fromkeys(edge.window for edge in edges):
+            own = np.flatnonzero([edge.window == window for edge in edges])
+            band = band_of(policy, t, window)[new, :].scaled(scales)
+            regressors = np.hstack(list(given[own, n_x:])) * band.used_columns()[:, None]
+            distinct, multiples = _distinct_columns(regressors)
+            wide = self.shared.lift(band @ distinct) @ multiples
+            edge, column = np.divmod(wide.columns, width)
+            places = own[edge] * len(scales) + wide.rows
+            rows.append(Affine(rows[0].shape, places, column, wide.variables, wide.values))
+        self._inputs[t].add(new, total(rows))
+
+
+def band_of(policy: Any, t: int, window: tuple[int, ...]) -> Affine:
+    """Return the gains of a class of policies, or of a controller, for a time and a window."""
+    band = policy.band(t, window)
+    return band if isinstance(band, Affine) else Affine.of(band)
+
+
+def _used(weights: Array) -> Mask:
+    return np.count_nonzero(weights, axis=(0, 1)) > 0
+
+
+def _distinct_columns(matrix: Array) -> tuple[Array, sparse.csr_array]:
+    """Return columns of which none is a multiple of another, and what turns them into a matrix."""
+    sizes = abs(matrix).max(axis=0)
+    used = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    leading = matrix[:, used][(matrix[:, used] != 0).argmax(axis=0), np.arange(len(used))]
+    mantissas, exponents = np.frexp(matrix[:, used] / leading)
+    keys = np.vstack([mantissas.round(13) + 0.0, exponents])
+    _, first, same = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+    entries = leading / leading[first[same.ravel()]], (same.ravel(), used)
+    return matrix[:, used[first]], sparse.csr_array(entries, shape=(len(first), len(sizes)))

@@ -1,0 +1,1 @@
+"""The exact sweeps as cones in the gains."""

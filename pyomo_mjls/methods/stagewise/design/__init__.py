@@ -1,0 +1,1 @@
+"""The stagewise sweep as cones in the gains."""

@@ -1,0 +1,1 @@
+"""Classes of policies to choose from, with a variable for each free gain."""

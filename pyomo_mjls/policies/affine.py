@@ -1,0 +1,284 @@
+"""The class of policies to choose from, with a number for each free gain."""
+
+from __future__ import annotations
+
+import operator
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.closed_loop.loop import Network
+from pyomo_mjls.closed_loop.readout import Readout
+from pyomo_mjls.closed_loop.structure import PolicyStructure, read_model_copy
+from pyomo_mjls.conic.affine import Affine
+from pyomo_mjls.conic.program import Program
+from pyomo_mjls.conic.shared import SharedRows
+from pyomo_mjls.policies.capacity import DEFAULT_MAX_SIZE, check_policy_size
+from pyomo_mjls.policies.feedback import check_feedback
+from pyomo_mjls.policies.growth import (
+    TRUSTED_GROWTH,
+    largest_growth,
+    require_stable,
+    warn_of_growth,
+)
+from pyomo_mjls.policies.substitutions.centring import centring
+from pyomo_mjls.policies.substitutions.innovations import innovations
+from pyomo_mjls.policies.substitutions.substitution import Substitution
+from pyomo_mjls.policies.substitutions.window_centring import window_centring
+from pyomo_mjls.problem import Baseline, System, Uncertainty
+from pyomo_mjls.problem.policies.gains import BandedGains, Key
+from pyomo_mjls.problem.policies.information import Information
+from pyomo_mjls.problem.policies.model_copy import ModelCopy
+from pyomo_mjls.problem.reading.arrays import real_array, require_type, whole_number
+from pyomo_mjls.problem.reading.labels import aligned
+from pyomo_mjls.problem.reading.matching import plain
+from pyomo_mjls.problem.sets.audit import Audit, audit
+from pyomo_mjls.problem.sizes import Magnitudes
+from pyomo_mjls.scenario_tree import Node, Window
+from pyomo_mjls.support.linalg import Indices, Mask
+
+ABSENT = -1
+
+_IMPROBABLE = 1e-8
+"""The solvers' tolerance. Gains come out to 1% at this probability, and are arbitrary at 1e-10."""
+
+
+class PolicyClass(PolicyStructure):
+    """All affine purified-output policies with some structure. See ``AffinePolicy``.
+
+    Parameters
+    ----------
+    guess : callable
+        Gives a plausible value for a symbol.
+    same : callable
+        Says whether two symbols are equal.
+
+    Attributes
+    ----------
+    numbers : dict
+        For each time and window, the number of each entry of its band, counted row by row from
+        zero, or ``ABSENT``.
+    shared : SharedRows
+        What several specifications use. It is one object under all sets and depths.
+    substitution : Substitution or None
+        If it is set, the specifications are stated in other gains, which define these.
+    """
+
+    def __init__(
+        self,
+        guess: Callable[[Any], float],
+        system: System,
+        uncertainty: Any = None,
+        *,
+        baseline: Baseline | None = None,
+        mask: Any = None,
+        open_loop: bool = False,
+        max_size: float = DEFAULT_MAX_SIZE,
+        same: Callable[[Any, Any], bool] = operator.is_,
+        **knowledge: Any,
+    ) -> None:
+        require_type("system", system, System, "Build one with System(A=, B=, horizon=).")
+        require_type("open_loop", plain(open_loop), bool, "Pass True or False.")
+        information = Information.read(system, **knowledge)
+        if open_loop:
+            information = replace(information, output_memory=0)
+        self.max_size = np.inf if max_size == np.inf else whole_number("max_size", max_size, 1)
+        check_policy_size(system, information, self.max_size)
+
+        self._guess = guess
+        self._mask = _read_mask(system, mask)
+        uncertainty = Uncertainty.of(system, uncertainty)
+        copy = read_model_copy(system, uncertainty, baseline, information.purify)
+        super().__init__(copy, uncertainty, information, same)
+        if information.output_memory != 0:
+            check_feedback(self, np.asarray(self._mask.any(axis=(0, 2))), same)
+
+        self.numbers: dict[Key, Indices] = {}
+        self.size = 0
+        for t in range(information.times):
+            free = self.free(t)
+            for window in self.tree.windows(t):
+                counted = self.size + free.cumsum().reshape(free.shape) - 1
+                self.numbers[t, window] = np.where(free, counted, ABSENT)
+                self.size += int(free.sum())
+        self.shared = SharedRows(self.size)
+
+        if information.for_ever:
+            require_stable(self)
+        self._copy_with_round_off = copy.taking_round_off(uncertainty.centre)
+        self.substitution: Substitution | None = None
+        if self._is_unstructured():
+            self.substitution = innovations(self, self.max_size)
+        self._substitute(centring(self, self.numbers))
+        self._by_window = window_centring(self, self.numbers)
+        self._substitute(self._by_window)
+        warn_of_growth(self.growth, system.horizon)
+
+    @property
+    def stated_copy(self) -> ModelCopy:
+        """The model copy in whose purified outputs the specifications are stated."""
+        return self._copy_with_round_off if self.substitution is None else self.substitution.copy
+
+    @property
+    def centres_each_node(self) -> bool:
+        """Whether `loop` must give each node coordinates of its own, as each window has."""
+        return self._by_window is not None
+
+    @cached_property
+    def growth(self) -> float:
+        """By how much the model copy or its error is amplified over the horizon."""
+        return largest_growth(self)
+
+    @cached_property
+    def magnitudes(self) -> Magnitudes:
+        """Rough sizes, from the values that the symbols had when they were first needed."""
+        return Magnitudes(self.system, self.uncertainty, self._guess)
+
+    def forget_sizes(self) -> None:
+        """Estimate the magnitudes afresh when they are next needed."""
+        vars(self).pop("magnitudes", None)
+
+    def caveat(self) -> str | None:
+        """Say why round-off would decide the optimum, if it would."""
+        if self.growth > TRUSTED_GROWTH:
+            return "its plant grows so fast that round-off decides. Give the policy a baseline"
+        if self._audit.doubt:
+            return f"its set may not be the one that was stated. {self._audit.doubt.rstrip('.')}"
+        return None
+
+    def free(self, t: int) -> Mask:
+        """Say which entries of a band of time t are variables."""
+        free = super().free(t)
+        kept = self._mask[t % len(self._mask)].take(
+            self.information.outputs_read(t), 0, mode="wrap"
+        )
+        free[:, 1:] &= kept.swapaxes(0, 1).reshape(free[:, 1:].shape)
+        return free
+
+    def keys(self) -> tuple[list[tuple[int, ...]], Mask]:
+        """Return each gain's index in h or H, in the order of the numbers, and which are in h."""
+        keys = []
+        is_offset = []
+        for (t, window), numbers in self.numbers.items():
+            read = self.information.outputs_read(t)
+            outputs = range(self.system.n_y)
+            of_H = [(i, k) for i in read for k in outputs]
+            inputs, columns = np.nonzero(numbers != ABSENT)
+            is_offset.append(columns == 0)
+            keys += [
+                (t, of_H[c - 1][0], *window, j, of_H[c - 1][1]) if c else (t, *window, j)
+                for j, c in zip(inputs.tolist(), columns.tolist(), strict=True)
+            ]
+        return keys, np.concatenate(is_offset)
+
+    def idle(self) -> Indices:
+        """Return the numbers of the gains on purified outputs that are always zero."""
+        numbers = np.concatenate(
+            [
+                band[:, 1:][:, self.by_lag(self.silent, t).ravel()].ravel()
+                for (t, _), band in self.numbers.items()
+            ]
+        )
+        return numbers[numbers != ABSENT]
+
+    def improbable(self) -> list[Key]:
+        """Return the windows that weigh so little that a solver cannot see their gains."""
+        if self.information.for_ever:
+            return []  # the stationary sweep gives every window a weight
+        # Under an uncertain chain, each step counts with the largest probability that it can have.
+        upper = self.system.chain.upper
+        reached = defaultdict[Node, float](float)
+        chances = defaultdict[Key, float](float)
+        for t in range(self.system.horizon):
+            for edge in self.tree.edges(t):
+                before = edge.source.history[-1:]
+                chance = reached[edge.source] * upper[before][edge.mode] if t else edge.probability
+                reached[edge.target] = min(reached[edge.target] + chance, 1.0)
+                chances[t, edge.window] += chance
+        return [key for key, chance in chances.items() if chance < _IMPROBABLE]
+
+    def remedies(self) -> list[str]:
+        """Return what could make room, if no policy of this class is feasible."""
+        is_forgetful = self.memory < self.system.horizon - 1 or not self.information.sees_modes
+        takes_numbers = any(offsets.any() for offsets in self.model_copy.offsets)
+        if (
+            self.purify == "known"
+            and self.system.chain.n_modes > 1
+            and is_forgetful
+            and takes_numbers
+        ):
+            return ["With purify='inputs' the policy could react to what the modes have piled up."]
+        return []
+
+    def gains(self, values: Any) -> BandedGains:
+        """Return the policy whose free gains have these values."""
+        padded = np.append(values, 0.0)
+        bands = {key: padded[numbers] for key, numbers in self.numbers.items()}
+        return BandedGains(bands, self.information, self.system.n_y)
+
+    def band(self, t: int, window: Window) -> Affine:
+        """Return h_t and the H_t,i that u_t may read, as the variables of a program."""
+        return self._as_variables(self.numbers[t, window])
+
+    def network(self, program: Program, readout: Readout, kind: type[Network] = Network) -> Network:
+        """Return the network of a readout, with the gains as the variables of a program."""
+        numbers = BandedGains(self.numbers, self.information, self.system.n_y, ABSENT)
+
+        def gains(t: int, window: Window) -> Affine:
+            return self._as_variables(numbers[t, window])
+
+        return kind(self.loop, readout, gains, program.known)
+
+    @cached_property
+    def _audit(self) -> Audit:
+        return audit(self.system, self.uncertainty)
+
+    def _substitute(self, change: Substitution | None) -> None:
+        """State the specifications in yet other gains."""
+        if change is not None:
+            earlier = self.substitution
+            self.substitution = change if earlier is None else earlier.followed_by(change)
+            vars(self).pop("mismatch", None)  # it was that of the earlier model copy
+
+    def _as_variables(self, numbers: Indices) -> Affine:
+        """Return the gains on the outputs of `stated_copy`, in the variables of a program."""
+        is_free = numbers != ABSENT
+        if self._by_window is None:
+            return Affine.of(is_free, 1 + numbers)
+        rows, columns = np.nonzero(is_free)
+        terms = self._by_window.matrix[numbers[is_free]].tocoo()
+        places = rows[terms.row], columns[terms.row]
+        varying = Affine(is_free.shape, *places, 1 + terms.col.astype(np.intp), terms.data)
+        return varying + np.append(self._by_window.offset, 0.0)[numbers]
+
+    def _is_unstructured(self) -> bool:
+        """Say whether every gain there can be is a variable, for the exact sweeps to read."""
+        return (
+            self.disturbance_delay is None
+            and self.information.outputs_read(self.system.horizon - 1).start == 0
+            and all((numbers != ABSENT).all() for numbers in self.numbers.values())
+        )
+
+
+def _read_mask(system: System, mask: Any) -> Mask:
+    """Return the gains to keep, by t, i, input and output. An axis of length one repeats."""
+    N = system.horizon
+    gain = (system.n_u, system.n_y)
+    if mask is None:
+        return np.ones((1, 1, *gain), bool)
+    values = real_array("mask", aligned("mask", mask, system.input_names, system.output_names))
+    if values.shape not in (gain, (N, N, *gain)):
+        raise ValueError(
+            f"mask must have shape {gain} (input, output) or {(N, N, *gain)} (time, time of the "
+            f"output, input, output), but has shape {values.shape}. Mark the gains to keep."
+        )
+    if not np.isin(values, (0, 1)).all():
+        raise ValueError(
+            f"mask must hold only 0 and 1, but has {values[~np.isin(values, (0, 1))][0]:g}. "
+            "To give a gain a value, fix its Var."
+        )
+    return np.array(values == 1, ndmin=4)

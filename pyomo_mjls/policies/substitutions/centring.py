@@ -1,0 +1,100 @@
+"""A change of variables for purified outputs that lie far from zero.
+
+Under ``purify="inputs"``, a first state of a million makes each v_i a million and a little. A gain
+on it then differs from the offset h only in the last digits. With the means δ̄ and v̄ taken off,
+
+    u = F x̂* + h* + H v*      is the same policy as      u = F x̂ + h + H v,    h = h* - H v̄ + F δ̄,
+
+where x̂* = x̂ + δ̄ and v* = v - v̄. The specifications are stated in h*, and that equation defines h.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mjls.closed_loop.error_means import error_means
+from pyomo_mjls.closed_loop.structure import PolicyStructure
+from pyomo_mjls.closed_loop.zeros import silent_entries
+from pyomo_mjls.policies.substitutions.substitution import Substitution, feedback_by_window
+from pyomo_mjls.problem import MarkovChain, System
+from pyomo_mjls.problem.policies.gains import Key
+from pyomo_mjls.problem.policies.model_copy import ModelCopy, Offsets
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sizes import error_sizes
+from pyomo_mjls.support.linalg import Indices, snapped
+
+_FAR = 50
+"""The change costs a row for each gain, which pays once a mean is this many times its spread."""
+
+
+def centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> Substitution | None:
+    """Return the change of variables for gains with these numbers, if it is of use."""
+    if not any(offsets.any() for offsets in policy.mismatch):
+        return None
+    copy = policy.stated_copy
+    uncertainty = policy.uncertainty
+    plant = _with_even_chances(copy.system)
+    delta, v = error_means(replace(copy, system=plant), uncertainty.centre)
+    centred = _centred(copy, policy.mismatch, delta, v)
+    spread = error_sizes(plant, uncertainty, copy.observer, centred.mismatch(uncertainty.centre))[1]
+    if not (abs(v) > _FAR * spread)[~silent_entries(centred, uncertainty)[1]].any():
+        return None
+
+    if (feedback := feedback_by_window(policy)) is None:
+        return None
+    size = 1 + max(band.max(initial=-1) for band in numbers.values())
+    offset = np.zeros(size)
+    rows = []
+    columns = []
+    values = []
+    for (t, window), band in numbers.items():
+        h = band[:, 0]
+        H = band[:, 1:]
+        inputs, outputs = np.nonzero(H >= 0)
+        offset[h] = feedback[t][window] @ delta[t]
+        rows.append(h[inputs])
+        columns.append(H[inputs, outputs])
+        values.append(policy.by_lag(v, t).ravel()[outputs])
+    at = np.concatenate(rows), np.concatenate(columns)
+    taken = sparse.csr_array((np.concatenate(values), at), shape=(size, size))
+    return Substitution(centred, sparse.csr_array(sparse.identity(size)) - taken, offset)
+
+
+def _with_even_chances(system: System) -> System:
+    """Return the system with all that can happen equally likely.
+
+    Beside a rare mode, the true mean would leave of v on the usual path only a trace, which a
+    solver would fit a huge gain to.
+    """
+    chain = system.chain
+    transition, initial = (
+        (p > 0) / np.count_nonzero(p, axis=-1, keepdims=True)
+        for p in (chain.transition, chain.initial)
+    )
+    return system.unchecked_copy(chain=MarkovChain(transition, initial))
+
+
+def _centred(copy: ModelCopy, known: Offsets, delta: Array, v: Array) -> ModelCopy:
+    """Return the copy whose error is δ - δ̄, and whose purified outputs are v - v̄."""
+    plant = copy.system
+    now = delta[:-1, None, None]
+    following = delta[1:, None, :, None]
+    seen = v[:, None, :, None]
+    left = (
+        _total(known.start[:, None], -delta[0][:, None]),
+        _total(
+            known.state[..., None], plant.A * now, -copy.observer * v[:, None, None], -following
+        ),
+        _total(known.output[..., None], plant.C * now, -seen),
+    )
+    return copy.taking(Offsets(*map(np.subtract, known, left)))
+
+
+def _total(*terms: Array) -> Array:
+    """Add up arrays along their last axis and to each other, with exact zeros where they cancel."""
+    total, size = (sum(f(term).sum(axis=-1) for term in terms) for f in (np.asarray, np.abs))
+    return snapped(np.asarray(total), np.asarray(size), 1e-14)

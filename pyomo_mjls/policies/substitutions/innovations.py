@@ -1,0 +1,78 @@
+"""A change of variables that keeps a design sparse.
+
+Each purified output repeats all that went before, so every gain H_t,i touches the response to every
+earlier noise, and a solver's factors fill in. Under a better observer L* the purified outputs are
+innovations v* = T v, each of which holds only what is new. If A, C and L are the same in
+all modes,
+
+    u = F x̂* + h + K v*      is the same policy as      u = F x̂ + h + H v,    H = K T + F E,
+
+where x̂* - x̂ = E v. T is unit lower triangular, so nothing is lost by stating the specifications
+in K and letting that equation define H.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mjls.closed_loop.structure import PolicyStructure
+from pyomo_mjls.policies.substitutions.substitution import Substitution, feedback_by_window
+from pyomo_mjls.problem import System
+from pyomo_mjls.problem.baselines.riccati import measures_the_state, observer_gains
+from pyomo_mjls.problem.policies.model_copy import ModelCopy
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree.tree import Window
+from pyomo_mjls.support.factors import product
+
+
+def innovations(policy: PolicyStructure, max_size: float) -> Substitution | None:
+    """Return the change of variables for a policy with all gains, if it applies and is of use."""
+    copy = policy.stated_copy
+    plant = policy.system
+    if not plant.n_u or any((M[:, :1] != M).any() for M in (plant.A, plant.C, copy.observer)):
+        return None
+    better = _observer(plant, max_size)
+    feedback = feedback_by_window(policy)
+    if better is None or feedback is None or np.array_equal(better, copy.observer):
+        return None
+    return _substitution(copy, better, feedback)
+
+
+def _observer(system: System, max_size: float) -> Array | None:
+    """Return L*, or None if no observer makes the problem sparse."""
+    if measures_the_state(system):
+        return system.A @ np.linalg.inv(system.C)  # v* is then the last step's disturbance
+    terms_in_definition = system.n_u * system.n_y**2 * system.horizon**3 / 6
+    if system.chain.n_modes > 1 or terms_in_definition > max_size:
+        return None
+    with np.errstate(over="ignore", invalid="ignore"):
+        kalman = observer_gains(system)
+    return kalman if np.isfinite(kalman).all() else None
+
+
+def _substitution(
+    copy: ModelCopy, better: Array, feedback: list[dict[Window, Array]]
+) -> Substitution:
+    """Return H = K T + F E, with the gains listed by time, window, input and column."""
+    system = copy.system
+    L = copy.observer
+    N = system.horizon
+    n_y = system.n_y
+    v = np.eye(N * n_y, 1 + N * n_y, 1).reshape(N, n_y, -1)
+    T = np.eye(1 + N * n_y)
+    E = np.zeros((system.n_x, 1 + N * n_y))
+    blocks = []
+    offsets = []
+    for t in range(N):
+        A = system.A[t, 0]
+        C = system.C[t, 0]
+        width = 1 + (t + 1) * n_y
+        T[width - n_y : width] -= C @ E
+        blocks += [sparse.csr_array(T[:width, :width].T)] * (system.n_u * len(feedback[t]))
+        offsets += [(F @ E[:, :width]).ravel() for F in feedback[t].values()]
+        E = product(-better[t, 0], C, plus=A) @ E + (better[t, 0] - L[t, 0]) @ v[t]
+    matrix = sparse.csr_array(sparse.block_diag(blocks))
+    return Substitution(replace(copy, observer=better), matrix, np.concatenate(offsets))

@@ -1,0 +1,143 @@
+"""A change of variables for purified outputs that lie far from zero, by amounts that the modes set.
+
+`centring` takes one mean off all paths. That is not enough where the modes scatter v far more than
+they scatter the state. Take x' = A x + (1 - A) 1e6 from x0 = 1e6, with A set by the mode. The state
+rests. But if x0 is a Param, the model copy x̂ takes it and not the drift, so the error δ = x - x̂ is
+1e6 (1 - Π A). The gains must then pick the noise out of large, nearly equal outputs v_i = C δ_i.
+
+So for each window, the recent modes on which the gains switch, the regressors r = (1, v_i..v_t) are
+centred and decorrelated, as W r. Then
+
+    u = F x̂ + (K W + G) r      is the same policy as      u = F x̂ + [h H] r,    [h H] = K W + G,
+
+where G r is the best prediction of F δ from r, which F x̂ = F x - F δ would otherwise leave in u.
+W is invertible, so nothing is lost, whatever moments it was made from.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import linalg, sparse
+
+from pyomo_mjls.closed_loop.structure import PolicyStructure
+from pyomo_mjls.policies.substitutions.substitution import Substitution
+from pyomo_mjls.problem.policies.gains import Key
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.problem.sizes import white_noise
+from pyomo_mjls.support.decorrelation import Decorrelation
+from pyomo_mjls.support.factors import compress, product
+from pyomo_mjls.support.linalg import Indices
+from pyomo_mjls.support.tolerances import CANCELLED
+
+_WORTHWHILE = 1e3
+"""The cones lose sparsity, which pays once a regressor is this many times what is new in it."""
+
+
+def window_centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> Substitution | None:
+    """Return the change of variables, if it is of use.
+
+    `numbers` gives the position of each entry of [h H] among the gains, or -1 if it is left out.
+    """
+    if policy.output_memory == 0 or not any(offsets.any() for offsets in policy.mismatch):
+        return None
+    roots = _window_moments(policy)
+    if not all(np.isfinite(root).all() for root in roots.values()):
+        return None
+
+    size = 1 + max(band.max(initial=-1) for band in numbers.values())
+    offset = np.zeros(size)
+    blocks = []
+    order = []
+    cancellation = 1.0
+    for key, band in numbers.items():
+        regressors, targets = np.hsplit(roots[key], [band.shape[1]])
+        # A mask can give each input other regressors.
+        patterns, pattern_of = np.unique(band >= 0, axis=0, return_inverse=True)
+        found = [Decorrelation.of(regressors[:, read], CANCELLED) for read in patterns]
+        for entry, pattern in enumerate(pattern_of.ravel()):
+            read = patterns[pattern]
+            coordinates = found[pattern]
+            white = regressors[:, read] @ coordinates.inverse.T
+            offset[band[entry, read]] = targets[:, entry] @ white @ coordinates.inverse
+            blocks.append(sparse.csr_array(_invertible(coordinates).T))
+            order.append(band[entry, read])
+            cancellation = max(cancellation, coordinates.cancellation)
+    if cancellation <= _WORTHWHILE:
+        return None
+    places = np.argsort(np.concatenate(order))
+    matrix = sparse.csr_array(sparse.block_diag(blocks))[places][:, places]
+    return Substitution(policy.stated_copy, matrix, offset)
+
+
+def _invertible(coordinates: Decorrelation) -> Array:
+    """Return W. A regressor that holds nothing new is only scaled, so that its gain stays free."""
+    sizes = np.where(coordinates.sizes > 0, coordinates.sizes, 1.0)
+    return coordinates.inverse + np.diag(~coordinates.is_new / sizes)
+
+
+def _window_moments(policy: PolicyStructure) -> dict[Key, Array]:
+    """Return for each window a square root of the second moments of (r, F δ).
+
+    ζ counts as white noise, and all ways into a node as equally likely: a rare one needs its
+    digits too. With an infinite horizon, δ starts at zero, and the one step is repeated until each
+    mode has reached each state, and each state every output that is remembered.
+    """
+    plant = policy.system
+    tree = policy.tree
+    information = policy.information
+    first_noise, *noises = white_noise(plant, policy.uncertainty)
+    # Rows R with R'R the second moments of (1, δ, the earlier v that are read again), by node.
+    if information.for_ever:
+        times = [0] * (_remembered(policy, 0) + tree.depth + plant.chain.n_modes + plant.n_x)
+        first = np.eye(1, 1 + plant.n_x + _remembered(policy, 0))
+    else:
+        times = list(range(plant.horizon))
+        first = linalg.block_diag(1.0, first_noise.T)
+        first[0, 1:] = policy.mismatch.start
+    roots = dict.fromkeys(tree.nodes(0), first)
+
+    by_window: dict[Key, Array] = {}
+    for t in times:
+        maps = {mode: _step_maps(policy, t, mode, *noises) for mode in tree.modes(t)}
+        shown = defaultdict(list)
+        entering = defaultdict(list)
+        for edge in tree.edges(t):
+            to_shown, to_next = maps[edge.mode]
+            root = linalg.block_diag(roots[edge.source], np.eye(noises[0].shape[3]))
+            shown[t, edge.window].append(product(root, to_shown.T))
+            entering[edge.target].append(product(root, to_next.T))
+        by_window |= {key: _mixed(parts) for key, parts in shown.items()}
+        roots |= {node: _mixed(parts) for node, parts in entering.items()}
+    return by_window
+
+
+def _step_maps(
+    policy: PolicyStructure, t: int, mode: int, state_noise: Array, output_noise: Array
+) -> tuple[Array, Array]:
+    """Return (r, F δ) and the next (1, δ, earlier v), over the present ones and the noise."""
+    plant = policy.system
+    copy = policy.stated_copy
+    known = policy.mismatch
+    at = (t, mode)
+    ends = np.cumsum([1, plant.n_x, _remembered(policy, t), state_noise.shape[3]])
+    one, delta, earlier, noise = np.split(np.eye(ends[-1]), ends[:-1])
+    v = plant.C[at] @ delta + known.output[at][:, None] * one + output_noise[at] @ noise
+    v[policy.silent[t]] = 0.0
+    moved = plant.A[at] @ delta + known.state[at][:, None] * one + state_noise[at] @ noise
+    outputs = np.vstack([earlier, v])
+    kept = outputs[len(outputs) - _remembered(policy, t + 1) :]
+    shown = np.vstack([one, outputs, copy.feedback[at] @ delta])
+    return shown, np.vstack([one, product(-copy.observer[at], v, plus=moved), kept])
+
+
+def _remembered(policy: PolicyStructure, t: int) -> int:
+    """Return how many entries of earlier purified outputs u_t reads."""
+    return (len(policy.information.outputs_read(t)) - 1) * policy.system.n_y
+
+
+def _mixed(roots: list[Array]) -> Array:
+    """Return a square root of the mean of some second moments, given theirs."""
+    return compress(np.vstack(roots)) / np.sqrt(len(roots))

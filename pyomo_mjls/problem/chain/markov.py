@@ -1,0 +1,282 @@
+"""The Markov chain that switches a system between its modes."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyomo_mjls.problem.chain.estimation import fitted
+from pyomo_mjls.problem.chain.occupancy import closed_classes, long_run_shares
+from pyomo_mjls.problem.chain.transitions import (
+    distribution,
+    for_each_transition,
+    read_radius,
+    read_transition,
+    stochastic,
+    sums_to_one,
+)
+from pyomo_mjls.problem.reading.arrays import Array, Frozen, real_array, real_number, whole_number
+from pyomo_mjls.problem.reading.containers.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.tables import column
+from pyomo_mjls.problem.reading.labels import Labels, aligned, distinct, mode_index
+from pyomo_mjls.problem.reading.matching import are_positions, plain
+from pyomo_mjls.support.linalg import snapped
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class MarkovChain(Frozen):
+    """A Markov chain θ_0, θ_1, ... on m modes.
+
+    Parameters
+    ----------
+    transition : (m, m) array_like
+        ``transition[i][j]`` is the chance of going from mode i to mode j, so rows sum to one.
+    initial : (m,) array_like, dict, mode or "stationary"
+        The distribution of θ_0. A mode starts the chain there for certain, and a dict by label
+        gives zero to the modes that it leaves out.
+    labels : sequence, optional
+        A name for each mode, which serves wherever a mode does. The default is the labels of a
+        pandas ``transition``, or else 0..m-1.
+    radius : float or (m, m) array_like, optional
+        How far each non-zero probability of a transition may be off, anew at each step and
+        depending on the past. Specifications hold for all such chains, or refuse them.
+        Impossible transitions stay impossible, and ``initial`` is certain.
+
+    Examples
+    --------
+    >>> market = MarkovChain([[0.2, 0.8], [0.3, 0.7]], "bull", labels=["bear", "bull"])
+    >>> market.initial
+    array([0., 1.])
+    >>> MarkovChain([[0.9, 0.1], [0, 1]], 0, radius=0.2).lower
+    array([[0.7, 0. ],
+           [0. , 1. ]])
+    """
+
+    transition: Array
+    initial: Array
+    labels: Labels
+    radius: Array
+
+    def __init__(
+        self, transition: Any, initial: Any, labels: Any = None, radius: Any = 0.0
+    ) -> None:
+        if _is_radius(labels) and np.isscalar(radius) and radius == 0:
+            labels, radius = None, labels
+        matrix, labels = read_transition(transition, labels)
+        if not sums_to_one(matrix) and sums_to_one(matrix.T):
+            raise ValueError(
+                "The rows of transition must sum to one, but its columns sum to one instead. "
+                "Pass its transpose, or use MarkovChain.from_columns(transition, initial)."
+            )
+        self._set(transition=stochastic(matrix, labels, "row"), labels=labels)
+        self._set(initial=self._start(initial), radius=read_radius(radius, self.transition, labels))
+
+    @classmethod
+    def from_columns(
+        cls,
+        transition: Any,
+        initial: Any,
+        labels: Iterable[Hashable] | None = None,
+        radius: Any = 0.0,
+    ) -> MarkovChain:
+        """Return the chain in which ``transition[j][i]`` is the chance of going from i to j.
+
+        This is the convention of Kotsalis and Lan, and of statsmodels, whose
+        ``regime_transition`` of shape (m, m, 1) can be passed as it is. A matrix ``radius`` is
+        laid out like ``transition``.
+        """
+        matrix, labels = read_transition(transition, labels)
+        if not sums_to_one(matrix.T) and sums_to_one(matrix):
+            raise ValueError(
+                "The columns of transition must sum to one, but its rows sum to one instead. "
+                "Use MarkovChain(transition, initial)."
+            )
+        radius = for_each_transition("radius", radius, labels).T
+        return cls(stochastic(matrix.T, labels, "column"), initial, labels, radius)
+
+    @classmethod
+    def from_sequence(
+        cls,
+        sequence: Iterable[Hashable],
+        initial: Any = "stationary",
+        labels: Iterable[Hashable] | None = None,
+        *,
+        pseudocount: float = 0.0,
+        confidence: float | None = None,
+        possible: Any = None,
+    ) -> MarkovChain:
+        """Return the chain that makes an observed sequence of modes most likely.
+
+        Parameters
+        ----------
+        sequence : iterable
+            The modes in the order in which they occurred.
+        initial : optional
+            As for `MarkovChain`. Pass the last mode seen to go on from it.
+        labels : sequence, optional
+            All the modes, in order. The default is the order of an ordered categorical, or else
+            those seen, sorted.
+        pseudocount : float, optional
+            Added to the count of every transition, so that one never seen stays possible.
+        confidence : float, optional
+            Sets `radius` so that the true transition matrix lies within it with this
+            probability. A transition never seen then gets half a count, so that the radius
+            covers it.
+        possible : (m, m) array_like of bool, optional
+            False for the transitions that are known to be impossible. They keep probability zero.
+
+        Notes
+        -----
+        Each radius reaches the farther end of a Clopper-Pearson interval, and the intervals hold
+        all at once by Bonferroni's inequality. They take the number of visits to each mode as
+        fixed, which it is not, so the level is approximate. In simulation it is exceeded.
+
+        Examples
+        --------
+        >>> weather = MarkovChain.from_sequence(50 * "sssr", confidence=0.95)
+        >>> weather.labels, weather.radius.round(2).tolist()
+        (('r', 's'), [[0.08, 0.08], [0.09, 0.09]])
+        """
+        transition, labels, radius = fitted(sequence, labels, pseudocount, confidence, possible)
+        return cls(transition, initial, labels, radius)
+
+    @property
+    def n_modes(self) -> int:
+        """The number of modes, m."""
+        return len(self.labels)
+
+    @property
+    def stationary(self) -> Array:
+        """The distribution (m,) that a step leaves unchanged. It must be the only one."""
+        if len(closed := closed_classes(self.transition)) > 1:
+            traps = [[self.labels[j] for j in np.flatnonzero(modes)] for modes in closed]
+            raise ValueError(
+                "The chain has more than one stationary distribution, because it never leaves "
+                f"any of {traps}. Give initial as probabilities or as a mode."
+            )
+        return long_run_shares(self.transition, np.eye(self.n_modes)[closed[0].argmax()])
+
+    @property
+    def long_run(self) -> Array:
+        """The expected share of time (m,) in each mode, over a run without end from `initial`."""
+        return long_run_shares(self.transition, self.initial)
+
+    @property
+    def lower(self) -> Array:
+        """The least probability (m, m) that each transition has in a chain within the radius."""
+        return snapped(self.transition - self._leeway()[0], self.transition)
+
+    @property
+    def upper(self) -> Array:
+        """The greatest probability (m, m) that each transition has in a chain within the radius."""
+        return self.transition + self._leeway()[1]
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether the radius admits no other chain."""
+        return not np.any(self._leeway())
+
+    @property
+    def nominal(self) -> MarkovChain:
+        """The same chain with radius zero."""
+        return self.unchecked_copy(radius=np.zeros(self.radius.shape))
+
+    def worst_transition(self, values: Any) -> Array:
+        """Return the matrix within the radius whose row i has the greatest ``row @ values[i]``.
+
+        ``values`` is (m, m), or (m,) for the same values in every row.
+        """
+        lower = self.lower
+        values = real_array("values", aligned("values", values, self.labels, self.labels))
+        if values.shape not in (lower.shape, lower.shape[1:]):
+            raise ValueError(
+                f"values must have shape {lower.shape} or {lower.shape[1:]}, but has shape "
+                f"{values.shape}."
+            )
+        # Each row starts from its lower bounds, and gives what is left to the greatest values.
+        order = np.argsort(-np.broadcast_to(values, lower.shape), axis=1, kind="stable")
+        fall, rise = self._leeway()
+        room = np.take_along_axis(fall + rise, order, axis=1)
+        spare = fall.sum(axis=1, keepdims=True)
+        left = snapped(spare - (room.cumsum(axis=1) - room), spare)
+        return lower + np.take_along_axis(left.clip(0, room), order.argsort(axis=1), axis=1)
+
+    def index(self, mode: Hashable) -> int:
+        """Return the position, from 0, of a mode given by its label or by that position.
+
+        If some integer is the label of one mode and the position of another, as with the labels
+        1, 2, 3, then integers are read as labels only: 1 is the first mode and 0 is an error.
+        """
+        return mode_index(self.labels, mode)
+
+    def distributions(self, horizon: int) -> Array:
+        """Return the probability that θ_t is each mode, with shape (horizon, m)."""
+        result = np.empty((whole_number("horizon", horizon), self.n_modes))
+        for t in range(len(result)):
+            result[t] = result[t - 1] @ self.transition if t else self.initial
+        return result
+
+    def reachable(self, horizon: int) -> NDArray[np.bool_]:
+        """Return whether θ_t can be each mode, with shape (horizon, m)."""
+        result = np.empty((whole_number("horizon", horizon), self.n_modes), dtype=bool)
+        now = self.initial > 0
+        for row in result:
+            row[:] = now
+            now = self.transition[now].sum(axis=0) > 0
+        return result
+
+    def starting_from(self, initial: Any) -> MarkovChain:
+        """Return the same chain with another start: a distribution, a mode or "stationary"."""
+        return MarkovChain(self.transition, initial, self.labels, self.radius)
+
+    def __repr__(self) -> str:
+        start = f"labels={list(self.labels)}, initial={self.initial.round(4).tolist()}"
+        radius = "" if self.is_certain else f", radius up to {self.radius.max():.4g}"
+        return f"MarkovChain({start}{radius})"
+
+    def _leeway(self) -> tuple[Array, Array]:
+        """Return how far each probability can fall and rise, when its row must make up for it.
+
+        Nothing is subtracted, since 1 - p has lost the digits of the rare transitions beside p.
+        """
+        others = 1 - np.eye(self.n_modes)
+        radius = np.minimum(self.radius, 1)
+        fall = np.minimum(radius, self.transition)
+        return np.minimum(fall, radius @ others), np.minimum(radius, fall @ others)
+
+    def _start(self, initial: Any) -> Array:
+        initial = plain(column(initial))
+        # value_counts leaves out the modes that were not seen, as a dict may.
+        if is_pandas(initial) and initial.ndim == 1 and not are_positions(list(initial.index)):
+            initial = dict(
+                zip(distinct("The labels of initial", initial.index), initial, strict=True)
+            )
+        if isinstance(initial, str) and initial == "stationary" and initial not in self.labels:
+            return self.stationary
+        is_label = isinstance(initial, str | tuple) and initial in self.labels
+        if is_label or isinstance(initial, str) or not isinstance(initial, Iterable):
+            return np.eye(self.n_modes)[mode_index(self.labels, initial, "initial")]
+        if isinstance(initial, Mapping):
+            chances = np.zeros(self.n_modes)
+            for mode, chance in initial.items():
+                position = mode_index(self.labels, mode, "Each key of initial")
+                chances[position] += real_number(f"initial[{mode!r}]", chance)
+        else:
+            chances = real_array("initial", aligned("initial", initial, self.labels))
+        if chances.size != self.n_modes or chances.squeeze().ndim > 1:
+            raise ValueError(
+                f"initial must have one probability for each of the {self.n_modes} modes, but "
+                f"has shape {chances.shape}."
+            )
+        return distribution("initial", chances.ravel(), "p / p.sum()")
+
+
+def _is_radius(third: Any) -> bool:
+    """Say whether the third argument by position is a number or a matrix, as no labels are."""
+    nested = isinstance(third, list) and any(isinstance(row, list | np.ndarray) for row in third)
+    return nested or isinstance(third, numbers.Real) or getattr(third, "ndim", 1) == 2

@@ -1,0 +1,53 @@
+"""Orthogonal factorisations that take no decision about rank, and so hold in any units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_mjls.support.linalg import Floats, snapped
+
+_ROUND_OFF = 2e-15
+
+
+def triangularise(matrix: Floats) -> tuple[Floats, Floats]:
+    """Return a square orthogonal Q and the staircase Q' matrix.
+
+    The first j non-zero columns reach only the first j rows of the staircase. Q leaves the zero
+    rows of the matrix unmixed and puts them last.
+    """
+    rows = matrix.any(axis=1)
+    columns = matrix.any(axis=0)
+    height = len(matrix)
+    active = int(rows.sum())
+    Q = np.zeros((height, height))
+    staircase = np.zeros(matrix.shape)
+    Q[~rows, active:] = np.eye(height - active)
+    if active:
+        Q[rows, :active], staircase[:active, columns] = np.linalg.qr(
+            matrix[np.ix_(rows, columns)], mode="complete"
+        )
+    # Parts of a system that do not interact must not seem linked by round-off.
+    Q[abs(Q) <= _ROUND_OFF] = 0.0
+    staircase[abs(staircase) <= _ROUND_OFF * np.linalg.norm(matrix, axis=0)] = 0.0
+    return Q, staircase
+
+
+def staircase_height(staircase: Floats) -> int:
+    """Return the number of rows up to the last that is not zero."""
+    return int(np.flatnonzero(staircase.any(axis=1)).max(initial=-1)) + 1
+
+
+def compress(rows: Floats) -> Floats:
+    """Return R with R'R = rows' rows, and no more rows than it has non-zero columns."""
+    rows = rows[rows.any(axis=1)]
+    columns = rows.any(axis=0)
+    if len(rows) <= np.count_nonzero(columns):
+        return rows
+    R = np.zeros((np.count_nonzero(columns), rows.shape[1]))
+    R[:, columns] = np.linalg.qr(rows[:, columns], mode="r")
+    return R
+
+
+def product(left: Floats, right: Floats, plus: Floats | float = 0.0) -> Floats:
+    """Return ``left @ right + plus`` with exact zeros where the terms cancel to round-off."""
+    return snapped(left @ right + plus, abs(left) @ abs(right) + np.abs(plus), 1e-14)

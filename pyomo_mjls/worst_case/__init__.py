@@ -1,0 +1,1 @@
+"""Maximising a convex quadratic over an uncertainty set, with a certified bound."""
