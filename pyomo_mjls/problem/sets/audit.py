@@ -1,8 +1,13 @@
 """A check that the processed `Uncertainty` holds every member of the sets as they were stated.
 
-Then a certificate over the processed set holds for the user's. With ζ = centre + basis ξ +
-complement η, the stated sets must keep η at zero and imply each inequality of the region. Nearly
-always such an inequality is a stated one, rescaled. The others take a conic solve.
+The stated sets are those that the user wrote, over the uncertainty ζ. Designs use a processed set:
+a region of ξ, with ζ = centre + basis ξ. Making it takes decisions about round-off, and a
+certificate over it holds for the user's sets only if none of their points was lost.
+
+Write ζ = centre + basis ξ + complement η, where the complement spans the directions that the basis
+leaves out. The stated sets must keep η at zero, and imply each inequality of the region. Nearly
+always such an inequality is a stated one, rescaled. The others take a conic solve, whose maximiser
+is a counterexample if it is a stated member. Policies and `verify` call this.
 """
 
 from __future__ import annotations
@@ -16,13 +21,11 @@ from scipy import sparse
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.containment.coordinates import (
-    ACCURACY,
-    ROUND_OFF,
-    about,
-    beside,
+    centred_at,
     complement,
     implied_intervals,
-    over,
+    side_by_side,
+    substituted,
     tangents,
 )
 from pyomo_mjls.problem.sets.containment.extremes import Extremes
@@ -37,10 +40,11 @@ from pyomo_mjls.problem.sets.matrices import (
     selection,
     stacked,
 )
+from pyomo_mjls.problem.sets.tolerances import AUDIT_ACCURACY, AUDIT_ROUND_OFF, MEMBERSHIP_TOLERANCE
 from pyomo_mjls.problem.sets.uncertainty import Uncertainty
 
-_MEMBER = 1e-8  # the error in a member, as a share of its distance from the centre
 _MOST_MISSED = 4
+"""The search for counterexamples stops at this many."""
 
 Unproven = tuple[str, Array]
 """What could not be shown, and the (ξ, η) at which it seems to fail most."""
@@ -73,7 +77,11 @@ def audit(system: System, uncertainty: Uncertainty) -> Audit:
         with np.errstate(all="ignore"):
             if not _is_finite(uncertainty):
                 return Audit("The processed set holds a number that is not finite.", nothing)
-            return Audit(None, nothing) if uncertainty.stated is None else _run(system, uncertainty)
+            return (
+                Audit(None, nothing)
+                if uncertainty.stated is None
+                else _compare(system, uncertainty)
+            )
     except (ArithmeticError, LookupError, RuntimeError, ValueError) as error:
         return Audit(f"The processed set could not be compared with the stated: {error}", nothing)
 
@@ -86,22 +94,24 @@ def is_stated_member(system: System, uncertainty: Uncertainty, zeta: Array) -> b
     with np.errstate(all="ignore"):
         if uncertainty.stated is None:
             return uncertainty.contains(zeta)
-        return _holds(_stated(system, uncertainty), uncertainty.centre, zeta)
+        return _is_member(_stated_definition(system, uncertainty), uncertainty.centre, zeta)
 
 
-def _holds(stated: Definition, centre: Array, zeta: Array) -> bool:
-    error = _MEMBER * abs(zeta - centre)
-    return bool(np.isfinite(error).all()) and stated.holds(zeta, error, 2 * ROUND_OFF)
+def _is_member(stated: Definition, centre: Array, zeta: Array) -> bool:
+    """Say whether ζ is in the stated set, to a share of its distance from the centre."""
+    error = MEMBERSHIP_TOLERANCE * abs(zeta - centre)
+    return bool(np.isfinite(error).all()) and stated.holds(zeta, error, 2 * AUDIT_ROUND_OFF)
 
 
 def _is_finite(uncertainty: Uncertainty) -> bool:
+    """Say whether all the numbers of a processed set are finite."""
     arrays = [uncertainty.centre, uncertainty.sparse_basis.data]
     for family in uncertainty.region.families:
         arrays += [family.matrix.data, family.offset]
     return all(np.isfinite(array).all() for array in arrays)
 
 
-def _stated(system: System, uncertainty: Uncertainty) -> Definition:
+def _stated_definition(system: System, uncertainty: Uncertainty) -> Definition:
     """Return the stated sets, with zero for each coordinate of z that they do not touch."""
     n = system.n_zeta
     parts = (part for member in uncertainty.stated or () for part in member.conditions)
@@ -113,92 +123,108 @@ def _stated(system: System, uncertainty: Uncertainty) -> Definition:
     return Definition.of([given.intervals, given.norms, at_zero], n)
 
 
-def _run(system: System, uncertainty: Uncertainty) -> Audit:
+def _compare(system: System, uncertainty: Uncertainty) -> Audit:
+    """Audit a processed set of finite numbers against its stated sets."""
     centre = uncertainty.centre
     basis = uncertainty.sparse_basis
     n = uncertainty.size
-    stated = _stated(system, uncertainty)
-    if blurred := stated.intervals.blurred_end(basis):
-        return Audit(blurred, np.zeros((0, len(centre))))
+    stated = _stated_definition(system, uncertainty)
+    if unresolved := stated.intervals.unresolved_end(basis):
+        return Audit(unresolved, np.zeros((0, len(centre))))
     region = Definition.of(
         (part for family in uncertainty.region.families for part in family.conditions()), n
     )
-    local, noise = about(stated, centre)
-    local, others = complement(system, local, noise, basis)
+    centred, round_off = centred_at(stated, centre)
+    centred, others = complement(system, centred, round_off, basis)
 
-    within = over(local, basis)
+    # Match the inequalities of the region with those of the stated set at η = 0.
+    section = substituted(centred, basis)
     faces = Sublevels.of_faces(region.intervals)
-    known = Definition.of([implied_intervals(within, noise), tangents(within.norms, noise)], n)
-    open_faces = ~implied(faces, Sublevels.of_faces(known.intervals))
+    facts = [implied_intervals(section, round_off), tangents(section.norms, round_off)]
+    unproven_faces = ~implied(faces, Sublevels.of_faces(Definition.of(facts, n).intervals))
     norms = Sublevels.of_norms(region.norms, np.zeros(len(region.norms.offset)))
-    open_norms = ~implied(norms, Sublevels.of_norms(within.norms, noise))
-    if not (others.shape[1] or open_faces.any() or open_norms.any()):
+    unproven_norms = ~implied(norms, Sublevels.of_norms(section.norms, round_off))
+    if not (others.shape[1] or unproven_faces.any() or unproven_norms.any()):
         return Audit(None, np.zeros((0, len(centre))))
 
-    unproven = list(_search_faces(within, faces, open_faces))
-    unproven += _search_norms(within, region.norms, open_norms)
-    directions = beside(basis, others)
-    unproven += _search_complement(over(local, directions), n)
+    # Solve for the rest.
+    directions = side_by_side(basis, others)
+    unproven = [
+        *_search_faces(section, faces, unproven_faces),
+        *_search_norms(section, region.norms, unproven_norms),
+        *_search_complement(substituted(centred, directions), n),
+    ]
+
+    # A point that the solves found is a counterexample if it is stated and not in the region.
     points = [np.pad(point, (0, directions.shape[1] - len(point))) for _, point in unproven]
-    distances = np.array([_distance(faces, region.norms, point, n) for point in points])
+    violations = np.array([_violation(faces, region.norms, point, n) for point in points])
     missed: list[Array] = []
-    for i in np.argsort(-distances):
+    for i in np.argsort(-violations):
         # Where the set is flat, the solver's error alone can take a point out of it.
-        cleaned = np.where(abs(points[i]) <= ACCURACY, 0.0, points[i])
+        cleaned = np.where(abs(points[i]) <= AUDIT_ACCURACY, 0.0, points[i])
         candidates = (centre + directions @ point for point in (cleaned, points[i]))
-        if distances[i] > 0 and len(missed) < _MOST_MISSED:
-            missed += [zeta for zeta in candidates if _holds(stated, centre, zeta)][:1]
+        if violations[i] > 0 and len(missed) < _MOST_MISSED:
+            missed += [zeta for zeta in candidates if _is_member(stated, centre, zeta)][:1]
     doubt = unproven[0][0] if unproven else None
     if missed:
         doubt = "The processed set leaves out members of the stated sets."
     return Audit(doubt, np.reshape(missed, (len(missed), len(centre))))
 
 
-def _distance(faces: Sublevels, norms: Norms, point: Array, n: int) -> float:
-    """Return by what share of the processed set (ξ, η) lies outside it, less the accuracy."""
+def _violation(faces: Sublevels, norms: Norms, point: Array, n: int) -> float:
+    """Return how far the point (ξ, η) lies outside the processed set, less `AUDIT_ACCURACY`.
+
+    That is the largest of |η| and of each inequality's excess, as a share of its slack at zero.
+    ξ has n entries.
+    """
     xi = point[:n]
     eta = point[n:]
     w = (norms.matrix @ xi + norms.offset) / norms.radius
     slack = 1 - norms.sums(abs(norms.offset / norms.radius) ** norms.order)
     beyond_norms = (norms.sums(abs(w) ** norms.order) - 1) / slack
     beyond_faces = faces.coefficients @ xi / faces.slack - 1
-    return np.concatenate([[0.0], beyond_norms, beyond_faces, abs(eta)]).max() - ACCURACY
+    return np.concatenate([[0.0], beyond_norms, beyond_faces, abs(eta)]).max() - AUDIT_ACCURACY
 
 
-def _search_faces(stated: Definition, faces: Sublevels, waiting: Mask) -> Iterator[Unproven]:
-    """Bound each waiting face on the stated set, with one solve for one face of each block."""
-    if not waiting.any():
+def _search_faces(stated: Definition, faces: Sublevels, unproven: Mask) -> Iterator[Unproven]:
+    """Maximise each unproven face on the stated set, and yield those that exceed their slack.
+
+    The set's blocks are independent, so one solve serves one face of each.
+    """
+    if not unproven.any():
         return
-    rows = faces.coefficients[waiting]
-    slack = faces.slack[waiting]
-    sizes = row_sizes(rows)
-    rows = rows_divided(rows, sizes)
-    slack = slack / sizes
+    sizes = row_sizes(faces.coefficients)[unproven]
+    rows = rows_divided(faces.coefficients[unproven], sizes)
+    slack = faces.slack[unproven] / sizes
     extremes = Extremes.of(stated, rows)
     blocks = extremes.blocks[first_columns(rows)]
-    left = np.arange(len(slack))
+    remaining = np.arange(len(slack))
     failures = 0
-    while len(left) and failures < _MOST_MISSED:
-        chosen = left[np.unique(blocks[left], return_index=True)[1]]
-        left = np.setdiff1d(left, chosen)
+    while len(remaining) and failures < _MOST_MISSED:
+        chosen = remaining[np.unique(blocks[remaining], return_index=True)[1]]
+        remaining = np.setdiff1d(remaining, chosen)
         bounds, point = extremes.maximise(rows[chosen].sum(axis=0))
-        if not np.all(bounds[blocks[chosen]] <= slack[chosen] * (1 + ACCURACY)):
+        if not np.all(bounds[blocks[chosen]] <= slack[chosen] * (1 + AUDIT_ACCURACY)):
             failures += 1
             yield "A face of the processed set does not follow from the stated sets.", point
 
 
-def _search_norms(stated: Definition, norms: Norms, waiting: Mask) -> Iterator[Unproven]:
-    """Climb the waiting norms on the stated set. No solve can show that they hold."""
-    if not waiting.any():
+def _search_norms(stated: Definition, norms: Norms, unproven: Mask) -> Iterator[Unproven]:
+    """Yield two points of the stated set at which the unproven norms are large.
+
+    Maximising a norm is not convex, so no solve can show that its bound holds. Each point is three
+    steps of maximising the linearisation, from one of two opposite starts.
+    """
+    if not unproven.any():
         return
-    rows = waiting[norms.group]
+    rows = unproven[norms.group]
     A = rows_divided(norms.matrix[rows], norms.radius[rows])
-    a = norms.offset / norms.radius
+    a = norms.offset[rows] / norms.radius[rows]
     extremes = Extremes.of(stated, stacked([], A.shape[1]))
     start = 1 + np.random.default_rng(0).random(A.shape[1])
     for point in (start, -start):
         for _ in range(3):
-            w = A @ point + a[rows]
+            w = A @ point + a
             gradient = A.T @ np.where(norms.order[rows] == 2, w, np.sign(w))
             if not 0 < abs(gradient).max() < np.inf:
                 break
@@ -207,22 +233,24 @@ def _search_norms(stated: Definition, norms: Norms, waiting: Mask) -> Iterator[U
 
 
 def _search_complement(stated: Definition, n: int) -> Iterator[Unproven]:
-    """Show that η vanishes, in units of the set's width or else in units of the accuracy.
+    """Yield points (ξ, η) of the stated set at which η may not vanish. ξ has n entries.
 
-    The first search finds members that are far out. Only the second can resolve a tangent.
+    A first search, in units of the set's width, finds members that are far out. Its failures count
+    only if a second one fails too, with η in units of `AUDIT_ACCURACY`. Only that can resolve a set
+    that is flat because a face is tangent to a ball.
     """
     is_eta = np.arange(stated.intervals.matrix.shape[1]) >= n
-    if is_eta.any() and (points := list(_beyond(stated, is_eta, ACCURACY))):
-        zoom = sparse.csr_array(sparse.diags_array(np.where(is_eta, ACCURACY, 1.0)))
-        if list(_beyond(over(stated, zoom), is_eta, 1.0)):
+    if is_eta.any() and (points := list(_exceeding_points(stated, is_eta, AUDIT_ACCURACY))):
+        rescaling = sparse.csr_array(sparse.diags_array(np.where(is_eta, AUDIT_ACCURACY, 1.0)))
+        if list(_exceeding_points(substituted(stated, rescaling), is_eta, 1.0)):
             for point in points:
                 yield "The stated sets may reach in a direction that the processed lacks.", point
 
 
-def _beyond(stated: Definition, is_eta: Mask, limit: float) -> Iterator[Array]:
-    """Yield the maximisers of those random functions of η that may exceed their share of a limit.
+def _exceeding_points(stated: Definition, is_eta: Mask, limit: float) -> Iterator[Array]:
+    """Yield a maximiser of each function ±c'η that may exceed limit·‖c‖ in some block.
 
-    A few such functions, bounded from both sides, are small on a set only if η is.
+    There are two random c. Both functions are small on a set only if η is, but for rare draws.
     """
     extremes = Extremes.of(stated, sparse.csr_array((0, len(is_eta))))
     for weights in is_eta * (1 + np.random.default_rng(0).random((2, len(is_eta)))):

@@ -1,11 +1,11 @@
-"""Sets as plain conditions on numbers, with nothing centred, merged or simplified.
+"""Sets as plain intervals and norm bounds, with nothing centred, merged or simplified.
 
-A user's set and a processed one can both be written so, which lets `audit` compare them.
+Both a set that the user states and the processed set that a design uses can be written so, which
+lets `audit` compare them. A `Definition` is an intersection of such conditions on a vector x.
 """
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -13,12 +13,8 @@ import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.matrices import Sparse, row_sizes, stacked
+from pyomo_mjls.problem.sets.tolerances import SMALLEST_WIDTH, UNRESOLVED_RATIO
 from pyomo_mjls.support.linalg import Indices
-
-LEAST = 1e-250
-"""A positive width below this is rounded up to it, which leaves its reciprocal room to grow."""
-
-_BLURRED = 1e9  # a range this many times an end leaves a solver no digit of that end
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +26,16 @@ class Intervals:
     lower: Array
     upper: Array
 
-    def blurred_end(self, basis: Sparse) -> str | None:
-        """Describe an end that is lost beside the range of its row over x = basis @ ξ, if any.
+    def unresolved_end(self, basis: Sparse) -> str | None:
+        """Return a message if an end is too small to resolve beside the range of its row.
 
-        An end below 1 counts as 1, since it may be the round-off of zero.
+        The range is that over x = basis @ ξ with ‖ξ‖∞ ≤ 1. An end below 1 counts as 1, since it may
+        be the round-off of zero.
         """
         ranges = row_sizes(self.matrix @ basis)
         for ends in (self.lower, self.upper):
             levels = abs(ends - self.offset)
-            lost = (levels > 0) & (ranges / _BLURRED > np.maximum(levels, 1))
+            lost = (levels > 0) & (ranges / UNRESOLVED_RATIO > np.maximum(levels, 1))
             if lost.any():
                 k = lost.argmax()
                 return (
@@ -64,7 +61,7 @@ class Norms:
 
     @classmethod
     def one(cls, matrix: Sparse, offset: Array, radius: Array | float, order: int) -> Norms:
-        """Return a single group."""
+        """Return the one bound ‖(matrix @ x + offset) / radius‖ ≤ 1, in the norm of that order."""
         zeros = np.zeros(len(offset), np.intp)
         return cls(matrix, offset, np.full(len(offset), radius, float), zeros + order, zeros)
 
@@ -89,29 +86,23 @@ class Definition:
         parts = [part for part in conditions if len(part.offset)]
         intervals = [part for part in parts if isinstance(part, Intervals)]
         norms = [part for part in parts if isinstance(part, Norms)]
+        # The groups of each part are numbered on from those of the parts before it.
         firsts = np.cumsum([0, *(part.group[-1] + 1 for part in norms)])
         groups = (part.group + first for part, first in zip(norms, firsts, strict=False))
         return cls(
             Intervals(
                 stacked((part.matrix for part in intervals), width),
-                _joined(part.offset for part in intervals),
-                _joined(part.lower for part in intervals),
-                _joined(part.upper for part in intervals),
+                _concatenated(part.offset for part in intervals),
+                _concatenated(part.lower for part in intervals),
+                _concatenated(part.upper for part in intervals),
             ),
             Norms(
                 stacked((part.matrix for part in norms), width),
-                _joined(part.offset for part in norms),
-                _joined(part.radius for part in norms),
-                _joined(part.order for part in norms).astype(np.intp),
-                _joined(groups).astype(np.intp),
+                _concatenated(part.offset for part in norms),
+                _concatenated(part.radius for part in norms),
+                _concatenated(part.order for part in norms).astype(np.intp),
+                _concatenated(groups).astype(np.intp),
             ),
-        )
-
-    def with_matrices(self, intervals: Sparse, norms: Sparse) -> Definition:
-        """Return the same conditions on other linear functions."""
-        return Definition(
-            dataclasses.replace(self.intervals, matrix=intervals),
-            dataclasses.replace(self.norms, matrix=norms),
         )
 
     def holds(self, x: Array, error: Array, round_off: float) -> bool:
@@ -120,18 +111,22 @@ class Definition:
         Each row may also be off by `round_off` times the size of its terms.
         """
 
-        def values(part: Condition) -> tuple[Array, Array]:
-            allowance = abs(part.matrix) @ (error + round_off * abs(x) + 2 * LEAST)
-            return part.matrix @ x + part.offset, allowance + round_off * abs(part.offset) + LEAST
+        def with_allowance(part: Condition) -> tuple[Array, Array]:
+            """Return the value of each row at x, and a bound on its error."""
+            allowance = abs(part.matrix) @ (error + round_off * abs(x) + 2 * SMALLEST_WIDTH)
+            return part.matrix @ x + part.offset, allowance + round_off * abs(
+                part.offset
+            ) + SMALLEST_WIDTH
 
-        value, allowance = values(self.intervals)
+        value, allowance = with_allowance(self.intervals)
         above = value + allowance >= self.intervals.lower
         below = value - allowance <= self.intervals.upper
-        value, allowance = values(self.norms)
+        value, allowance = with_allowance(self.norms)
         least = (abs(value) - allowance).clip(min=0) / self.norms.radius
         within = self.norms.sums(least**self.norms.order) <= 1 + round_off
         return bool(above.all() and below.all() and within.all())
 
 
-def _joined(arrays: Iterable[Array | Indices]) -> Array:
+def _concatenated(arrays: Iterable[Array | Indices]) -> Array:
+    """Concatenate any number of arrays, even none, as floats."""
     return np.concatenate([np.zeros(0), *arrays])

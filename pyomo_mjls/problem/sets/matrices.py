@@ -1,4 +1,11 @@
-"""Sparse linear algebra that works on one independent block of non-zeros at a time."""
+"""Sparse linear algebra for the inequalities of uncertainty sets.
+
+Over a long horizon those have many rows, but each reads few coordinates. Their matrix then falls
+into independent blocks: sets of rows and columns that share no non-zero with the rest. So each
+factorisation here is dense, on one block at a time. A label is an integer from zero that says to
+which block or group an item belongs. Data may be as small as 1e-250, so squares and reciprocals
+are avoided where they could overflow.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +27,10 @@ Block = tuple[Indices, Indices, Floats]
 
 
 def selection(columns: Indices, width: int) -> Sparse:
-    """Return the matrix that picks these entries of a vector."""
+    """Return the (len(columns), width) matrix S with S @ x = x[columns].
+
+    Its transpose adds up values by label, if `columns` holds the labels.
+    """
     count = len(columns)
     return sparse.csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, width))
 
@@ -30,8 +40,11 @@ def stacked(matrices: Iterable[Any], width: int) -> Sparse:
     return sparse.vstack([sparse.csr_array((0, width)), *matrices], format="csr")
 
 
-def largest(values: Any, labels: Indices, count: int, initial: float = 0.0) -> Floats:
-    """Return the largest of the values with each label, which goes with their last axis."""
+def max_by_label(values: Any, labels: Indices, count: int, initial: float = 0.0) -> Floats:
+    """Return the maximum of `initial` and the values with each of `count` labels.
+
+    `values` is (..., k) for k labels, and the result is (..., count).
+    """
     result = np.full((count, *np.shape(values)[:-1]), initial)
     np.maximum.at(result, labels, np.transpose(values))
     return result.T
@@ -39,7 +52,8 @@ def largest(values: Any, labels: Indices, count: int, initial: float = 0.0) -> F
 
 def lengths_by_label(values: Floats, labels: Indices, count: int) -> Floats:
     """Return the Euclidean norm of the values with each label, whose squares may overflow."""
-    exponents = np.frexp(largest(abs(values), labels, count))[1]
+    # Scaling by a power of two is exact.
+    exponents = np.frexp(max_by_label(abs(values), labels, count))[1]
     squares = np.bincount(labels, np.ldexp(values, -exponents[labels]) ** 2, count)
     return np.ldexp(np.sqrt(squares), exponents)
 
@@ -52,7 +66,7 @@ def row_lengths(matrix: Sparse) -> Floats:
 
 def column_sizes(matrix: Sparse) -> Floats:
     """Return the largest absolute value in each column."""
-    return largest(abs(matrix.data), matrix.indices, matrix.shape[1])
+    return max_by_label(abs(matrix.data), matrix.indices, matrix.shape[1])
 
 
 def row_sizes(matrix: Sparse) -> Floats:
@@ -80,7 +94,8 @@ def lone_entries(matrix: Sparse) -> tuple[Indices, Indices, Floats]:
 def components(matrix: Sparse, group: Indices | None = None) -> Indices:
     """Label the columns, so that any two in one row, or in one group of rows, share a label."""
     terms = matrix.tocoo()
-    (height, width) = matrix.shape
+    height, width = matrix.shape
+    # The graph is bipartite: nodes below `width` are columns, and the rest are rows or groups.
     links = width + (terms.row if group is None else group[terms.row])
     graph = sparse.csr_array((np.ones(terms.nnz), (terms.col, links)), shape=(width + height,) * 2)
     labels = connected_components(graph, directed=False)[1][:width]
@@ -95,9 +110,16 @@ def pairs(labels: Indices) -> tuple[Indices, Indices]:
 
 
 def parallel_rows(matrix: Sparse) -> tuple[Indices, Indices, Floats]:
-    """Sort rows into classes of multiples of each other, but for round-off. None may be empty.
+    """Sort the rows into classes of multiples of each other. No row may be empty.
 
-    Return the first row of each class, and each row's class and leading entry.
+    Rows are compared to 13 digits, after division by their leading (first non-zero) entry.
+
+    Returns
+    -------
+    first : (classes,) array
+        The first row of each class.
+    labels, leading : (rows,) arrays
+        The class and the leading entry of each row.
     """
     matrix = matrix.sorted_indices()
     leading = matrix.data[matrix.indptr[:-1]]
@@ -112,10 +134,13 @@ def parallel_rows(matrix: Sparse) -> tuple[Indices, Indices, Floats]:
 
 
 def outer_products(left: Sparse, right: Sparse) -> Sparse:
-    """Return (ab' + ba') / 2, flattened, for each row a of `left` and the same row b of `right`."""
+    """Return (ab' + ba') / 2, flattened, for each row a of `left` and the same row b of `right`.
+
+    That is the symmetric M with x'Mx = (a'x)(b'x). Two (k, n) matrices give a (k, n²) one.
+    """
     a = left.tocoo()
     width = left.shape[1]
-    b = right[a.row].tocoo()
+    b = right[a.row].tocoo()  # row r of b belongs to non-zero r of a
     i = a.col[b.row].astype(np.intp)
     j = b.col.astype(np.intp)
     places = np.tile(a.row[b.row], 2), np.concatenate([i * width + j, j * width + i])
@@ -145,6 +170,7 @@ def dense_blocks(matrix: Sparse, wanted: Callable[..., Any] | None = None) -> It
     chosen = np.flatnonzero((heights > 0) & (wanted is None or wanted(heights, widths)))
     if not len(chosen):
         return
+    # Permute the matrix to block-diagonal form, and cut the blocks out of that.
     rows = filled[np.argsort(row_labels, kind="stable")]
     columns = np.argsort(labels, kind="stable")
     tops = np.cumsum(heights) - heights
@@ -169,7 +195,10 @@ def from_blocks(blocks: Iterable[Block], shape: tuple[int, int]) -> Sparse:
 
 
 def sorted_qr(block: Floats) -> tuple[Floats, Floats]:
-    """Return Q and R. Householder's method keeps the digits of small rows if they come last."""
+    """Return a thin QR factorisation that is accurate for rows of very different sizes.
+
+    Householder's method keeps the digits of small rows if they come last, so the rows are sorted.
+    """
     order = np.argsort(-abs(block * column_scales(block)).max(axis=1), kind="stable")
     Q, R = np.linalg.qr(block[order])
     return Q[np.argsort(order)], R
@@ -178,26 +207,36 @@ def sorted_qr(block: Floats) -> tuple[Floats, Floats]:
 def left_inverse(matrix: Sparse) -> Sparse:
     """Return the least-squares inverse of a matrix whose non-zero columns are independent."""
     parts = []
-    wide = np.zeros(matrix.shape[1], bool)
+    factorised = np.zeros(matrix.shape[1], bool)
     for rows, columns, block in dense_blocks(matrix, lambda _, width: width > 1):
         Q, R = sorted_qr(block)
         parts.append((columns, rows, solve_triangular(R, Q.T)))
-        wide[columns] = True
+        factorised[columns] = True
+    # A block of one column a has the inverse a' / ‖a‖². All of those are done at once.
     rows, columns, values = lone_entries(matrix)
-    alone = ~wide[columns]
-    rows = rows[alone]
-    columns = columns[alone]
-    values = values[alone]
-    lengths = lengths_by_label(values, columns, matrix.shape[1])[columns]
-    inverses = values / lengths / lengths
+    alone = ~factorised[columns]
+    lengths = lengths_by_label(values, columns, matrix.shape[1])[columns[alone]]
+    inverses = values[alone] / lengths / lengths
     shape = matrix.shape[::-1]
-    return from_blocks(parts, shape) + sparse.csr_array((inverses, (columns, rows)), shape=shape)
+    single = sparse.csr_array((inverses, (columns[alone], rows[alone])), shape=shape)
+    return from_blocks(parts, shape) + single
 
 
 def sparse_solutions(
     matrix: Sparse, offset: Floats, scale: Floats
 ) -> tuple[Floats | None, Sparse, Mask]:
-    """Describe the solutions of ``matrix @ x + offset = 0`` as `support.linalg.solutions` does."""
+    """Solve ``matrix @ x + offset = 0`` by `support.linalg.solutions` on each block.
+
+    `scale` is the size of each coordinate, which guides the choice of pivots.
+
+    Returns
+    -------
+    point : (n,) array or None
+        The solution whose free coordinates are zero, if there is one.
+    null : (n, free) sparse array
+        A basis of the null space that is the identity on the free coordinates.
+    free : (n,) array of bool
+    """
     n = matrix.shape[1]
     point = np.zeros(n)
     free = np.ones(n, bool)
@@ -218,7 +257,7 @@ def sparse_solutions(
 def sparse_null_space(matrix: Sparse) -> tuple[Sparse, Mask]:
     """Return a basis of the null space, and the coordinates on which that basis is the identity."""
     n = matrix.shape[1]
-    # A row that reads one coordinate settles it, which leaves nothing to eliminate for a box.
+    # A row that reads one coordinate fixes it at zero, so a box needs no elimination.
     rest = np.setdiff1d(np.arange(n), lone_entries(matrix)[1])
     matrix = matrix[:, rest]
     sizes = column_sizes(matrix)
@@ -228,13 +267,18 @@ def sparse_null_space(matrix: Sparse) -> tuple[Sparse, Mask]:
 
 
 def equilibration(matrix: Sparse, group: Indices) -> tuple[Floats, Floats]:
-    """Return factors for the groups of rows and for the columns that bring all entries near one."""
+    """Return factors r for the groups of rows and c for the columns that bring entries near one.
+
+    They reduce Σ (log |r_g a_ij c_j|)² over the non-zeros, where g = group[i], by 50 rounds of
+    alternating minimisation. The rows of a cone form one group, since they must be scaled alike.
+    """
     terms = matrix.tocoo()
     logs = np.log(abs(terms.data))
     rows = group[terms.row]
     by_column = np.zeros(matrix.shape[1])
 
     def means(labels: Indices, values: Floats, count: int) -> Floats:
+        """Return the mean of the values with each label, or zero if there are none."""
         return np.bincount(labels, values, count) / np.bincount(labels, minlength=count).clip(1)
 
     for _ in range(50):

@@ -1,4 +1,7 @@
-"""The sets in which the uncertainty ζ = (z, d) is known to lie."""
+"""The sets with which users bound the uncertainty ζ = (z, d), gathered from `kinds` for export.
+
+z is the uncertain part of the initial state, and d holds the disturbances of all steps.
+"""
 
 from pyomo_mjls.problem.sets.kinds.budget import Budget
 from pyomo_mjls.problem.sets.kinds.ellipsoids import Ball, Box, Ellipsoid

@@ -1,4 +1,12 @@
-"""An uncertainty set as quadratic inequalities that are sums over the steps."""
+"""An uncertainty set as quadratic inequalities that are sums over the steps.
+
+The stagewise sweep applies the S-lemma one step at a time, so it needs inequalities in which no
+term multiplies the disturbances of two steps. The set is that of ζ = centre + basis @ ξ, where
+ζ = (z, d_0, d_1, ...) holds the uncertain initial state and the disturbances. Each of those parts
+is a stage s, which owns some entries ξ_s of ξ.
+
+A ball over all steps is such a sum, and so is a bound on Σ d_t. One on d_1 - d_0 is refused.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +18,10 @@ from scipy import sparse
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.quadratics import (
+    asymmetric_faces,
     ellipsoids_and_faces,
     face_products,
     linear_forms,
-    lopsided_faces,
     products_of_faces,
 )
 from pyomo_mjls.problem.sets.geometry.region import Region
@@ -34,18 +42,18 @@ _PRODUCTS_A_STEP = 200
 
 @dataclass(frozen=True, eq=False)
 class StagePiece:
-    """One stage's share of a set.
+    """The terms of one stage s in the inequalities of `Stages`.
 
     Attributes
     ----------
     columns : (n_s,) array
         The entries of ξ that belong to the stage.
     basis : (n_x or n_d, n_s) array
-        How they move z, or the stage's d.
+        The stage's z or d is its centre plus basis @ ξ_s.
     inequalities : (J_s,) array
-        The numbers of the inequalities that read them.
+        The indices j of the inequalities that read ξ_s.
     weights : (J_s, 1 + n_s, 1 + n_s) array
-        Symmetric, with a zero in the corner.
+        Their symmetric matrices over (1, ξ_s). Entry (0, 0) is zero: constants are in the limits.
     """
 
     columns: Indices
@@ -60,6 +68,9 @@ class Stages:
 
     Attributes
     ----------
+    pieces
+        One for each stage, with its weights.
+    limits : (J,) array
     has_linear_sums
         Whether the set has faces that these inequalities may leave out, as a budget has. A linear
         term in ξ is then best bounded by the set's own support function.
@@ -75,40 +86,43 @@ def split_by_step(uncertainty: Uncertainty, system: System) -> Stages:
     region = uncertainty.region
     heights = [system.n_x] + [system.n_d] * len(system.Bd)
     stage_of_row = np.repeat(np.arange(len(heights)), heights)
-    moves = sparse.csr_array(uncertainty.sparse_basis.T)
-    stage = stage_of_row[first_columns(moves)]
-    if (tied := _spans(moves, stage_of_row)).any():
-        names = coordinate_names(system.layout, np.sort(moves[[tied.argmax()]].indices))
+    directions = sparse.csr_array(uncertainty.sparse_basis.T)
+    stage = stage_of_row[first_columns(directions)]
+    if (tied := _spans_stages(directions, stage_of_row)).any():
+        names = coordinate_names(system.layout, np.sort(directions[[tied.argmax()]].indices))
         raise _refusal(f"an equality or a very thin set on {names}")
 
+    # Rows within one stage stay as they are. A row across stages may only be a linear sum.
     local = []
     sums = []
     for family in region.families:
-        across = _spans(family.matrix, stage)
+        across = _spans_stages(family.matrix, stage)
         if (tied := across & ~_is_sum(family, uncertainty, system)).any():
             raise _refusal(family.source[tied.argmax()])
         local.append(family.take(~across))
         sums.append(linear_forms(family.take(across).faces()))
     if not region.size:
-        return _stages(uncertainty, [], stage, heights)
+        return _split_quadratics(uncertainty, [], stage, heights)
 
-    inner = Region.of(region.size, local)
-    faces = lopsided_faces(inner)
+    relaxed = Region.of(region.size, local)
+    faces = asymmetric_faces(relaxed)
     steps = stage[first_columns(faces[:, 1:])]
     few = (np.bincount(steps) ** 2 <= 2 * _PRODUCTS_A_STEP)[steps]
     products = products_of_faces(faces[few], steps[few])
-    parts = [ellipsoids_and_faces(inner, region), products, *sums]
-    return _stages(uncertainty, parts, stage, heights)
+    parts = [ellipsoids_and_faces(relaxed, region), products, *sums]
+    return _split_quadratics(uncertainty, parts, stage, heights)
 
 
 def as_one_stage(uncertainty: Uncertainty) -> Stages:
     """Return any set as a single stage, whose basis moves all of ζ."""
     region = uncertainty.region
     parts = [ellipsoids_and_faces(region), face_products(region)] if region.size else []
-    return _stages(uncertainty, parts, np.zeros(region.size, np.intp), [len(uncertainty.centre)])
+    return _split_quadratics(
+        uncertainty, parts, np.zeros(region.size, np.intp), [len(uncertainty.centre)]
+    )
 
 
-def _spans(matrix: Sparse, stage: Indices) -> Mask:
+def _spans_stages(matrix: Sparse, stage: Indices) -> Mask:
     """Say of each row whether it reads several stages."""
     terms = matrix.tocoo()
     elsewhere = stage[terms.col] != stage[first_columns(matrix)][terms.row]
@@ -116,11 +130,15 @@ def _spans(matrix: Sparse, stage: Indices) -> Mask:
 
 
 def _is_sum(family: Inequalities, uncertainty: Uncertainty, system: System) -> Mask:
-    """Say of each row whether it is bounded alone, and weighs each entry of d with one sign."""
+    """Say of each row whether it is a group of its own that bounds a sum over steps.
+
+    It is such a sum if each entry of d has coefficients of one sign at all steps.
+    """
     terms = family.matrix.tocoo()
     basis = sparse.csr_array(uncertainty.sparse_basis.T)
     rows = first_columns(basis)
     leading = basis.data[basis.indptr[:-1]]
+    # The entry of z or of d_t that each coordinate of ξ moves first, whatever its step t.
     entry = np.where(rows < system.n_x, rows, system.n_x + (rows - system.n_x) % max(system.n_d, 1))
     signs = np.sign(terms.data * leading[terms.col])
     shape = (len(family), system.n_x + system.n_d)
@@ -129,6 +147,7 @@ def _is_sum(family: Inequalities, uncertainty: Uncertainty, system: System) -> M
 
 
 def _refusal(source: str) -> ValueError:
+    """Return the error for a set, named by `source`, that cannot be split by step."""
     return ValueError(
         f"uncertainty must bound each step or a sum over steps, but {source} ties steps together "
         "in another way. Use a set for each step, or a Ball or Budget on all of plant.d. To bound "
@@ -136,36 +155,42 @@ def _refusal(source: str) -> ValueError:
     )
 
 
-def _stages(
+def _split_quadratics(
     uncertainty: Uncertainty, parts: list[Sparse], stage: Indices, heights: list[int]
 ) -> Stages:
-    """Share out matrices M over (1, ξ), which have e'Me ≥ 0 and join no two stages."""
+    """Write each e'Me ≥ 0, for e = (1, ξ), as Σ_s e_s'(-M_s)e_s ≤ M[0, 0].
+
+    Each row of `parts` is a flattened M, none of whose entries joins two stages. `stage` has the
+    stage of each entry of ξ, and `heights` the number of entries of ζ in each stage.
+    """
     width = 1 + uncertainty.size
+    count = len(heights)
     tops = np.cumsum(heights) - heights
     terms = stacked(parts, width**2).tocoo()
     i, j = np.divmod(terms.col.astype(np.intp), width)
     limits = np.bincount(terms.row, terms.data * (terms.col == 0), terms.shape[0]).astype(float)
-    own_columns = _by_label(stage, len(heights))
-    place = np.zeros(width, np.intp)
-    own_terms = _by_label(np.append(len(heights), stage)[np.maximum(i, j)], 1 + len(heights))
-    moves = uncertainty.sparse_basis.tocoo()
-    own_moves = _by_label(stage[moves.col], len(heights))
+    # The constant terms get a label after the last stage, which is not read.
+    terms_of = _indices_by_label(np.append(count, stage)[np.maximum(i, j)], count + 1)
+    whole = uncertainty.sparse_basis.tocoo()
+    basis_entries_of = _indices_by_label(stage[whole.col], count)
+    place = np.zeros(width, np.intp)  # where each entry of e is in the e_s of its stage
 
     pieces = []
-    for s, columns in enumerate(own_columns):
-        own = own_terms[s]
-        moved = own_moves[s]
+    stages = zip(_indices_by_label(stage, count), terms_of, basis_entries_of, strict=False)
+    for s, (columns, own, entries) in enumerate(stages):
         place[1 + columns] = 1 + np.arange(len(columns))
         numbers, rows = np.unique(terms.row[own], return_inverse=True)
         weights = np.zeros((len(numbers), 1 + len(columns), 1 + len(columns)))
         weights[rows, place[i[own]], place[j[own]]] = -terms.data[own]
         basis = np.zeros((heights[s], len(columns)))
-        basis[moves.row[moved] - tops[s], place[1 + moves.col[moved]] - 1] = moves.data[moved]
+        basis[whole.row[entries] - tops[s], place[1 + whole.col[entries]] - 1] = whole.data[entries]
         pieces.append(StagePiece(columns, basis, numbers.astype(np.intp), weights))
-    hidden = any(family.products(0) for family in uncertainty.region.families)
-    return Stages(tuple(pieces), limits, has_linear_sums=hidden)
+    # A kind that has `products` of its own has faces that `faces` does not list.
+    has_linear_sums = any(family.products(0) for family in uncertainty.region.families)
+    return Stages(tuple(pieces), limits, has_linear_sums)
 
 
-def _by_label(labels: Indices, count: int) -> list[Indices]:
+def _indices_by_label(labels: Indices, count: int) -> list[Indices]:
+    """Return for each of `count` labels the indices that have it, in order."""
     ends = np.cumsum(np.bincount(labels, minlength=count))
     return np.split(np.argsort(labels, kind="stable"), ends[:-1])

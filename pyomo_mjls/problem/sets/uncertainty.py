@@ -1,4 +1,11 @@
-"""An intersection of sets, in coordinates for the directions that it leaves free."""
+"""The uncertainty set of a policy: the intersection of the sets that the user states.
+
+ζ = (z, d) holds the uncertain part z of the initial state, and the disturbances d of all steps.
+Stated sets may fix some of its directions, and come in any units. So designs and analyses work in
+coordinates ξ, with ζ = centre + basis @ ξ, in which the set is a `Region`: bounded, of width about
+one, and with zero strictly inside. `geometry/reduction.py` finds them. Here are membership,
+sampling, and the form in which a set is saved with a controller.
+"""
 
 from __future__ import annotations
 
@@ -20,11 +27,10 @@ from pyomo_mjls.problem.sets.kinds.base import Inequalities
 from pyomo_mjls.problem.sets.kinds.ellipsoids import Ellipsoids
 from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet
 from pyomo_mjls.problem.sets.matrices import Sparse, column_sizes, left_inverse
+from pyomo_mjls.problem.sets.tolerances import MEMBERSHIP_TOLERANCE
 from pyomo_mjls.problem.signals.operand import Operand
-from pyomo_mjls.support.tolerances import CANCELLED
+from pyomo_mjls.support.tolerances import CANCELLED, LAST_DIGITS
 from pyomo_mjls.support.warnings import warn
-
-_LAST_DIGITS = 1e-15  # the round-off in a coordinate of ζ, as a share of its centre
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -40,7 +46,8 @@ class Uncertainty(Frozen):
         well inside all faces. Elsewhere it is the analytic centre.
     basis : (n_zeta, n) array
         Each column is one free coordinate of ζ, with those that are tied to it, scaled so that
-        its entry of ξ reaches about 1. Only a very thin set that lies askew has its own axes.
+        its entry of ξ reaches about 1. Only a very thin set that is oblique to the coordinates has
+        its own axes.
     factors : tuple of (r_i, n) arrays
         Every ξ has ‖L @ ξ‖ ≤ 1 for each L, and Σ L'L is not singular. For balls, boxes and
         ellipsoids with a common centre that is the whole region. Other regions are smaller.
@@ -59,9 +66,12 @@ class Uncertainty(Frozen):
     def __init__(self, centre: Any, basis: Any, factors: Any) -> None:
         basis = basis if sparse.issparse(basis) else real_array("basis", basis)
         if not isinstance(factors, Region):
-            factors = Region.of(basis.shape[1], (_centred(L) for L in factors))
-        centre = real_array("centre", centre)
-        self._set(centre=centre, sparse_basis=sparse.csr_array(basis), region=factors)
+            factors = Region.of(basis.shape[1], (_centred_ellipsoid(L) for L in factors))
+        self._set(
+            centre=real_array("centre", centre),
+            sparse_basis=sparse.csr_array(basis),
+            region=factors,
+        )
 
     @classmethod
     def of(cls, system: System, sets: Any) -> Uncertainty:
@@ -83,8 +93,8 @@ class Uncertainty(Frozen):
         reduced = cls(*reduce(system, (rows for member in members for rows in member.rows)))
         conditions = (part for member in members for part in member.conditions)
         intervals = Definition.of(conditions, system.n_zeta).intervals
-        if blurred := intervals.blurred_end(reduced.sparse_basis):
-            warn(blurred)
+        if unresolved := intervals.unresolved_end(reduced.sparse_basis):
+            warn(unresolved)
         return reduced.unchecked_copy(stated=tuple(members))
 
     @property
@@ -113,32 +123,33 @@ class Uncertainty(Frozen):
         """Draw (count, n_zeta) members of the set: uniformly from a box or an ellipsoid."""
         return self.at(self.region.sample(count, random))
 
-    def contains(self, zeta: Any, tolerance: float = 1e-8) -> bool:
+    def contains(self, zeta: Any, tolerance: float = MEMBERSHIP_TOLERANCE) -> bool:
         """Return whether ζ, of shape (n_zeta,), lies in the set, to a relative tolerance."""
         zeta = real_array("zeta", zeta)
-        basis = self.sparse_basis
         if zeta.shape != self.centre.shape:
             raise ValueError(
                 f"zeta must have shape {self.centre.shape}, for z and then each step of d, but "
                 f"has shape {zeta.shape}."
             )
         deviation = zeta - self.centre
-        noise = _LAST_DIGITS * abs(self.centre)
         xi = self._inverse @ deviation
-        slack = tolerance * abs(basis).sum(axis=1) + CANCELLED * abs(self.centre)
-        if np.any(abs(deviation - basis @ xi) > slack):
+        # First, ζ must lie in the span of the basis around the centre.
+        allowed = tolerance * abs(self.sparse_basis).sum(axis=1) + CANCELLED * abs(self.centre)
+        if np.any(abs(deviation - self.sparse_basis @ xi) > allowed):
             return False
-        blur = abs(self._inverse) @ noise
+        # Subtracting a distant centre leaves this round-off in ξ.
+        xi_error = abs(self._inverse) @ (LAST_DIGITS * abs(self.centre))
         return all(
             np.all(
                 family.excess(family.matrix @ xi + family.offset)
-                <= tolerance + family.sums(abs(family.matrix) @ blur)
+                <= tolerance + family.sums(abs(family.matrix) @ xi_error)
             )
             for family in self.region.families
         )
 
     @cached_property
     def _inverse(self) -> Sparse:
+        """A left inverse of the basis, with its rows equilibrated so that units do not matter."""
         sizes = column_sizes(sparse.csr_array(self.sparse_basis.T))
         scales = sparse.diags_array(1 / np.where(sizes > 0, sizes, 1.0))
         return left_inverse(sparse.csr_array(scales @ self.sparse_basis)) @ scales
@@ -147,11 +158,14 @@ class Uncertainty(Frozen):
         """Return the set as lists, numbers and text, in a size that is linear in the horizon."""
         names = {kind: name for name, kind in Inequalities.kinds.items()}
         return {
-            "centre": _stored(self.centre),
-            "basis": _stored(self.sparse_basis),
+            "centre": _array_to_data(self.centre),
+            "basis": _array_to_data(self.sparse_basis),
             "inequalities": [
                 {"kind": names[type(family)]}
-                | {name: _stored(getattr(family, name)) for name in _saved_fields(type(family))}
+                | {
+                    name: _array_to_data(getattr(family, name))
+                    for name in _saved_fields(type(family))
+                }
                 for family in self.region.families
             ],
         }
@@ -159,10 +173,10 @@ class Uncertainty(Frozen):
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Uncertainty:
         """Return the set that `to_data` gave, or one given by its centre, basis and factors."""
-        centre = _array(data["centre"])
-        basis = _array(data["basis"])
+        centre = _array_from_data(data["centre"])
+        basis = _array_from_data(data["basis"])
         if "factors" in data:
-            return cls(centre, basis, map(_array, data["factors"]))._checked()
+            return cls(centre, basis, map(_array_from_data, data["factors"]))._checked()
         families = []
         for entry in data["inequalities"]:
             if (kind := Inequalities.kinds.get(entry["kind"])) is None:
@@ -170,7 +184,7 @@ class Uncertainty(Frozen):
                     f"uncertainty must be made of {', '.join(Inequalities.kinds)}, but holds "
                     f"{entry['kind']!r}. A later version of pyomo_mjls may have saved it."
                 )
-            fields = {name: _array(entry[name]) for name in _saved_fields(kind)}
+            fields = {name: _array_from_data(entry[name]) for name in _saved_fields(kind)}
             group = fields["group"] = fields["group"].astype(np.intp)
             family = kind(
                 source=np.full(len(group), f"the saved {entry['kind']}", object), **fields
@@ -200,6 +214,7 @@ class Uncertainty(Frozen):
 
 
 def _flattened(sets: Any) -> Iterator[UncertaintySet]:
+    """Yield the sets in any nesting of lists and mappings, and refuse anything else but None."""
     if isinstance(sets, UncertaintySet):
         yield sets
     elif isinstance(sets, Iterable) and not isinstance(sets, str | Operand):
@@ -212,7 +227,8 @@ def _flattened(sets: Any) -> Iterator[UncertaintySet]:
         )
 
 
-def _centred(factor: Any) -> Ellipsoids:
+def _centred_ellipsoid(factor: Any) -> Ellipsoids:
+    """Return ‖factor @ ξ‖ ≤ 1 as one group, without its zero rows."""
     factor = real_array("factors", factor)
     factor = factor[factor.any(axis=1)]
     zeros = np.zeros(len(factor))
@@ -221,18 +237,25 @@ def _centred(factor: Any) -> Ellipsoids:
 
 
 def _saved_fields(kind: type[Inequalities]) -> list[str]:
+    """Return the fields of a kind of inequalities that go into a file."""
     return [field.name for field in dataclasses.fields(kind) if field.name != "source"]
 
 
-def _stored(array: Any) -> dict[str, Any]:
+def _array_to_data(array: Any) -> dict[str, Any]:
+    """Return a dense or sparse array as lists, as docs/file-format.md describes."""
     if not sparse.issparse(array):
         return {"shape": list(array.shape), "values": array.ravel().tolist()}
     terms = array.tocoo()
-    places = {"rows": terms.row.tolist(), "columns": terms.col.tolist()}
-    return {"shape": [int(size) for size in array.shape], **places, "values": terms.data.tolist()}
+    return {
+        "shape": [int(size) for size in array.shape],
+        "rows": terms.row.tolist(),
+        "columns": terms.col.tolist(),
+        "values": terms.data.tolist(),
+    }
 
 
-def _array(entry: Mapping[str, Any]) -> Any:
+def _array_from_data(entry: Mapping[str, Any]) -> Any:
+    """Return the array that `_array_to_data` was given."""
     values = real_array("uncertainty", entry["values"])
     shape = tuple(map(int, entry["shape"]))
     if "rows" not in entry:

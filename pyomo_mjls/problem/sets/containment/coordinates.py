@@ -1,12 +1,17 @@
 """A stated set in the coordinates of a processed one: ζ = centre + basis ξ + complement η.
 
-The processed set is a region of ξ at η = 0. The complement spans what the basis leaves out, but for
-the directions that stated equalities rule out, and those that do not act on the system.
+The stated set is the intersection that the user wrote, as a `Definition` over the uncertainty ζ.
+The processed set, which designs use, is a region of ξ at η = 0. The audit compares the two in these
+coordinates. The complement spans what the basis leaves out, but for the directions that stated
+equalities rule out, and the idle ones, which do not act on the system. Usually it is empty.
+
+`round_off` always holds the error in the offset of each row of the norm bounds. Ends of intervals
+move towards zero by their error, so that an equality through the centre has both ends at zero.
 """
 
 from __future__ import annotations
 
-import dataclasses
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, optimize, sparse
@@ -21,134 +26,151 @@ from pyomo_mjls.problem.sets.matrices import (
     column_sizes,
     dense_blocks,
     equilibration,
-    largest,
     lone_entries,
+    max_by_label,
     row_sizes,
     rows_divided,
     selection,
     sparse_null_space,
     stacked,
 )
-
-ROUND_OFF = 5e-13
-"""The share of its terms to which a stated row is taken to be known at the centre."""
-
-ACCURACY = 1e-6
-"""The share of its own width by which a set may fall short."""
-
-_CURVED = 30.0  # a ball that is touched is wide by the root of the error in its depth
+from pyomo_mjls.problem.sets.tolerances import AUDIT_ACCURACY, AUDIT_ROUND_OFF, TANGENCY_FACTOR
+from pyomo_mjls.support.tolerances import EPSILON
 
 
-def about(stated: Definition, centre: Array) -> tuple[Definition, Array]:
+def centred_at(stated: Definition, centre: Array) -> tuple[Definition, Array]:
     """Return the set over ζ - centre, and the round-off in each row of its norms.
 
-    An interval's offset goes into its ends, which move inwards by their round-off.
+    An interval's offset goes into its ends, which move towards zero by their round-off.
     """
-    intervals = stated.intervals
-    norms = stated.norms
-    value, noise = _values(intervals, centre)
-    lower = _towards_zero(intervals.lower - value, noise)
-    upper = _towards_zero(intervals.upper - value, noise)
-    value, noise = _values(norms, centre)
-    # A radius below the last digit of its centre would magnify nothing but round-off.
-    unresolved = (abs(value) <= noise) & (norms.radius <= noise / 1e3)
-    moved = dataclasses.replace(norms, offset=np.where(unresolved, 0.0, value))
-    return Definition(Intervals(intervals.matrix, np.zeros(len(lower)), lower, upper), moved), noise
+    value, round_off = _values_at(stated.intervals, centre)
+    lower = _towards_zero(stated.intervals.lower - value, round_off)
+    upper = _towards_zero(stated.intervals.upper - value, round_off)
+    intervals = Intervals(stated.intervals.matrix, np.zeros(len(lower)), lower, upper)
+    value, round_off = _values_at(stated.norms, centre)
+    # A radius below the last digit of its centre, about a thousandth of this round-off, would
+    # magnify nothing but that round-off.
+    unresolved = (abs(value) <= round_off) & (stated.norms.radius <= round_off / 1e3)
+    norms = replace(stated.norms, offset=np.where(unresolved, 0.0, value))
+    return Definition(intervals, norms), round_off
 
 
-def over(stated: Definition, directions: Sparse) -> Definition:
-    """Return the set over v, where x = directions @ v."""
-    return stated.with_matrices(
-        clean_sparse_product(stated.intervals.matrix, directions),
-        clean_sparse_product(stated.norms.matrix, directions),
+def substituted(stated: Definition, directions: Sparse) -> Definition:
+    """Return a set of x as a set of v, where x = directions @ v."""
+    return Definition(
+        replace(stated.intervals, matrix=clean_sparse_product(stated.intervals.matrix, directions)),
+        replace(stated.norms, matrix=clean_sparse_product(stated.norms.matrix, directions)),
     )
 
 
-def implied_intervals(stated: Definition, noise: Array) -> Intervals:
-    """Return the intervals, and then what each norm leaves to each of its rows alone."""
+def implied_intervals(stated: Definition, round_off: Array) -> Intervals:
+    """Return the intervals of a set, and then one for each row of its norm bounds.
+
+    Σ |w_k|^p ≤ 1 gives |w_k|^p ≤ 1 - Σ |w_j|^p, where j runs over the constant rows of the group.
+    """
     norms = stated.norms
     constant = np.diff(norms.matrix.indptr) == 0
-    used = np.where(constant, (abs(norms.offset) + noise) / norms.radius, 0.0)
+    used = np.where(constant, (abs(norms.offset) + round_off) / norms.radius, 0.0)
     left = (1 - norms.sums(used**norms.order)).clip(min=0)[norms.group]
     radius = norms.radius * left ** (1 / norms.order)
-    lower = _towards_zero(-radius - norms.offset, noise)
-    upper = _towards_zero(radius - norms.offset, noise)
+    lower = _towards_zero(-radius - norms.offset, round_off)
+    upper = _towards_zero(radius - norms.offset, round_off)
     rows = Intervals(norms.matrix, np.zeros(len(lower)), lower, upper)
     return Definition.of([stated.intervals, rows], norms.matrix.shape[1]).intervals
 
 
-def tangents(norms: Norms, noise: Array) -> Intervals:
-    """Return for each norm the face g'w ≤ 1, where g is its gradient at x = 0."""
+def tangents(norms: Norms, round_off: Array) -> Intervals:
+    """Return for each norm bound ‖w‖ ≤ 1 the face g'w ≤ 1, for a subgradient g at x = 0."""
     w = norms.offset / norms.radius
     lengths = norms.sums(abs(w) ** norms.order)[norms.group] ** (1 / norms.order)
     gradient = np.where(norms.order == 2, w / np.where(lengths > 0, lengths, 1.0), np.sign(w))
-    adding = selection(norms.group, norms.group.max(initial=-1) + 1).T
-    matrix = adding @ sparse.diags_array(gradient) @ rows_divided(norms.matrix, norms.radius)
+    group_sums = selection(norms.group, norms.group.max(initial=-1) + 1).T
+    matrix = group_sums @ sparse.diags_array(gradient) @ rows_divided(norms.matrix, norms.radius)
     slack = 1 - norms.sums(gradient * w)
-    upper = _towards_zero(slack, norms.sums(abs(gradient) * noise / norms.radius))
-    zeros = np.zeros(len(upper))
-    return Intervals(sparse.csr_array(matrix), zeros, zeros - np.inf, upper)
+    upper = _towards_zero(slack, norms.sums(abs(gradient) * round_off / norms.radius))
+    lower = np.full(len(upper), -np.inf)
+    return Intervals(sparse.csr_array(matrix), np.zeros(len(upper)), lower, upper)
 
 
 def complement(
-    system: System, stated: Definition, noise: Array, basis: Sparse
+    system: System, stated: Definition, round_off: Array, basis: Sparse
 ) -> tuple[Definition, Sparse]:
-    """Return a set about the centre, less its faces that never matter, and the complement."""
-    others = _unpinned(stated, noise, basis, _other_axes(basis))
+    """Return the set, and the (n_zeta, len(η)) complement of the basis, in units of its width.
+
+    `stated` is over ζ - centre. It comes back without the faces from which idle directions recede.
+    """
+    others = _within_equalities(stated, round_off, basis, _complementary_axes(basis))
     if others.shape[1]:
         stated, idle = _idle_directions(system, stated)
         if idle.shape[1]:
-            others = _unpinned(stated, noise, basis, _other_axes(beside(basis, idle)))
+            others = _within_equalities(
+                stated, round_off, basis, _complementary_axes(side_by_side(basis, idle))
+            )
     if not others.shape[1]:
         return stated, others
-    scales = _scales(stated, noise, basis, others)
-    return stated, sparse.csr_array(others @ sparse.diags_array(scales))
+    lengths = _unit_lengths(stated, round_off, basis, others)
+    return stated, sparse.csr_array(others @ sparse.diags_array(lengths))
 
 
-def beside(left: Sparse, right: Sparse) -> Sparse:
+def side_by_side(left: Sparse, right: Sparse) -> Sparse:
     """Return the columns of one matrix, and then those of another."""
     return sparse.csr_array(sparse.hstack([left, right], format="csr"))
 
 
-def _values(rows: Condition, centre: Array) -> tuple[Array, Array]:
-    noise = abs(rows.matrix) @ (ROUND_OFF * abs(centre)) + ROUND_OFF * abs(rows.offset)
-    return rows.matrix @ centre + rows.offset, noise
+def _values_at(rows: Condition, centre: Array) -> tuple[Array, Array]:
+    """Return the value of each row at the centre, and its round-off."""
+    round_off = abs(rows.matrix) @ (AUDIT_ROUND_OFF * abs(centre)) + AUDIT_ROUND_OFF * abs(
+        rows.offset
+    )
+    return rows.matrix @ centre + rows.offset, round_off
 
 
 def _towards_zero(values: Array, amount: Array) -> Array:
+    """Move values towards zero by an amount, and stop there: soft thresholding."""
     return np.sign(values) * (abs(values) - amount).clip(min=0)
 
 
-def _other_axes(directions: Sparse) -> Sparse:
-    """Return axes that span the whole space together with some directions."""
+def _complementary_axes(directions: Sparse) -> Sparse:
+    """Return columns of the identity that span the whole space together with some directions.
+
+    Each independent direction takes one coordinate as its pivot, and the axes are the others. A
+    coordinate that only one direction moves can be its pivot. Pivoted QR chooses the rest.
+    """
     rows, columns, _ = lone_entries(directions)
-    settled, first = np.unique(columns, return_index=True)
+    pivoted, first = np.unique(columns, return_index=True)
     spanned = np.zeros(directions.shape[0], bool)
     spanned[rows[first]] = True
-    rest = directions[:, np.setdiff1d(np.arange(directions.shape[1]), settled)]
+    rest = directions[:, np.setdiff1d(np.arange(directions.shape[1]), pivoted)]
     for rows, _, block in dense_blocks(rest):
         block = block / abs(block).max(axis=1, keepdims=True)
         R, pivots = linalg.qr((block / abs(block).max(axis=0)).T, mode="r", pivoting=True)
-        spanned[rows[pivots[: np.sum(abs(R.diagonal()) > np.finfo(float).eps)]]] = True
+        spanned[rows[pivots[: np.sum(abs(R.diagonal()) > EPSILON)]]] = True
     return sparse.csr_array(selection(np.flatnonzero(~spanned), len(spanned)).T)
 
 
-def _unpinned(stated: Definition, noise: Array, basis: Sparse, others: Sparse) -> Sparse:
-    """Return the combinations of other directions that no stated equality holds at zero."""
+def _within_equalities(
+    stated: Definition, round_off: Array, basis: Sparse, others: Sparse
+) -> Sparse:
+    """Return the combinations of `others` that no stated equality holds at zero.
+
+    Only equalities that do not read ξ count. Applying them may leave rows of a norm bound
+    constant and so reveal more of them, which is why this repeats.
+    """
     while others.shape[1]:
-        rows = implied_intervals(over(stated, beside(basis, others)), noise)
+        rows = implied_intervals(substituted(stated, side_by_side(basis, others)), round_off)
         without_xi = np.diff(rows.matrix[:, : basis.shape[1]].indptr) == 0
-        pins = rows.matrix[without_xi & (rows.lower == 0) & (rows.upper == 0)]
-        if not pins.nnz:
+        equalities = rows.matrix[without_xi & (rows.lower == 0) & (rows.upper == 0)]
+        if not equalities.nnz:
             break
-        others = clean_sparse_product(others, sparse_null_space(pins[:, basis.shape[1] :])[0])
+        others = clean_sparse_product(others, sparse_null_space(equalities[:, basis.shape[1] :])[0])
     return others
 
 
 def _idle_directions(system: System, stated: Definition) -> tuple[Definition, Sparse]:
-    """Return a set that holds the stated one, and directions along it that do not act.
+    """Return a set that holds the stated one, and idle directions along which it is unchanged.
 
-    Leaving out the faces from which those directions recede changes nothing that acts.
+    An idle direction moves no state and no output. Leaving out the faces from which such directions
+    recede changes nothing that acts: a point beyond them can move back inside at no effect.
     """
     steps = (system.n_zeta - system.n_x) // max(system.n_d, 1)
     gains = [
@@ -172,7 +194,11 @@ def _idle_directions(system: System, stated: Definition) -> tuple[Definition, Sp
 
 
 def _receding(slopes: Sparse) -> Mask:
-    """Say of each row whether it is negative at some v with ``slopes @ v ≤ 0``."""
+    """Say of each row whether it is negative at some v with ``slopes @ v ≤ 0``.
+
+    The linear program maximises Σ s subject to slopes @ v + s ≤ 0 and 0 ≤ s ≤ 1. Such v can be
+    added and scaled, so s is 1 for exactly those rows.
+    """
     height, width = slopes.shape
     by_row, by_column = equilibration(slopes, np.arange(height))
     scaled = sparse.diags_array(by_row) @ slopes @ sparse.diags_array(by_column)
@@ -185,29 +211,31 @@ def _receding(slopes: Sparse) -> Mask:
     return np.zeros(height, bool) if found.x is None else found.x[width:] > 0.5
 
 
-def _scales(stated: Definition, noise: Array, basis: Sparse, others: Sparse) -> Array:
-    """Return the length of each other direction that counts as the set's width.
+def _unit_lengths(stated: Definition, round_off: Array, basis: Sparse, others: Sparse) -> Array:
+    """Return the length along each column of `others` that counts as the set's width.
 
-    It is the least that changes a row by as much as its slack and the basis together. Where
-    the centre touches a ball, round-off decides the width, and only two-sided rows count.
+    It is the least that changes some row by that row's size: its larger finite end, plus its range
+    over ‖ξ‖∞ ≤ 1. Where the centre is on the boundary of a ball, round-off decides the width, so
+    only two-sided rows count, and `TANGENCY_FACTOR` widens the result.
     """
     n = basis.shape[1]
-    local = over(stated, beside(basis, others))
-    rows = implied_intervals(local, noise)
+    local = substituted(stated, side_by_side(basis, others))
+    rows = implied_intervals(local, round_off)
     ends = np.column_stack([abs(rows.lower), abs(rows.upper)])
     sizes = np.where(np.isfinite(ends), ends, 0.0).max(axis=1) + row_sizes(rows.matrix[:, :n])
 
     def least_lengths(chosen: Mask) -> Array:
+        """Return for each column the least size / |coefficient| among the chosen rows."""
         terms = rows.matrix[chosen][:, n:].tocoo()
         lengths = sizes[chosen][terms.row] / abs(terms.data)
-        return -largest(-lengths, terms.col, others.shape[1], -np.inf)
+        return -max_by_label(-lengths, terms.col, others.shape[1], -np.inf)
 
     norms = local.norms
     depths = 1 - norms.sums((abs(norms.offset) / norms.radius) ** norms.order)
-    touched = (abs(depths) <= ACCURACY**1.5)[norms.group] & (norms.order == 2)
-    scales = np.where(
-        column_sizes(norms.matrix[touched])[n:] > 0,
-        _CURVED * least_lengths((sizes > 0) & np.isfinite(ends).all(axis=1)),
+    tangent = (abs(depths) <= AUDIT_ACCURACY**1.5)[norms.group] & (norms.order == 2)
+    lengths = np.where(
+        column_sizes(norms.matrix[tangent])[n:] > 0,
+        TANGENCY_FACTOR * least_lengths((sizes > 0) & np.isfinite(ends).all(axis=1)),
         least_lengths(sizes > 0),
     )
-    return np.where(np.isfinite(scales), scales, 1.0)
+    return np.where(np.isfinite(lengths), lengths, 1.0)

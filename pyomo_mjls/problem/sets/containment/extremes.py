@@ -1,4 +1,10 @@
-"""The largest values of linear functions on a `Definition`, by a conic solver."""
+"""Upper bounds on linear functions over a stated set, by a conic solver.
+
+The audit falls back on these where no single stated inequality implies one of the processed set.
+It passes the stated set as a `Definition` in the processed coordinates x, in which the set should
+have a size of about 1 around zero. A bound is a dual value plus its residual. The maximiser is a
+candidate for a member that the processed set leaves out.
+"""
 
 from __future__ import annotations
 
@@ -18,29 +24,32 @@ from pyomo_mjls.problem.sets.definitions import Definition
 from pyomo_mjls.problem.sets.matrices import (
     Sparse,
     components,
-    largest,
+    max_by_label,
     row_sizes,
     rows_divided,
     selection,
     stacked,
 )
+from pyomo_mjls.problem.sets.tolerances import AUDIT_ACCURACY
 from pyomo_mjls.support.linalg import Indices
 
-_WINDOW = 1e3
-"""The search keeps to |x_j| ≤ this. A convex set that leaves a region of size 1 does so nearby."""
+_SEARCH_RADIUS = 1e3
+"""The search box is |x_j| ≤ this. A convex set that leaves a region of size 1 does so nearby."""
 
-_FEASIBLE = 1e-6
-
-_SETTINGS: dict[str, Any] = {
+_SOLVER_SETTINGS: dict[str, Any] = {
     **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12),
     "static_regularization_constant": 1e-10,
     "max_threads": 1,
 }
+"""Clarabel's settings. Its residuals go into each bound, so they must be far below the accuracy."""
 
 
 @dataclass(frozen=True, eq=False)
 class Extremes:
-    """A set as ``matrix @ (x, u) + offset`` in second-order cones, of which one row means ≥ 0.
+    """A set as ``matrix @ (x, u) + offset`` in second-order cones, within the search box.
+
+    The first row of a cone is at least the norm of the others, so a cone of one row says that it is
+    not negative. u holds the absolute values in 1-norms.
 
     Attributes
     ----------
@@ -57,43 +66,47 @@ class Extremes:
 
     @classmethod
     def of(cls, stated: Definition, joins: Sparse) -> Extremes:
-        """Return the cones of a set. The columns in a row of `joins` get one label."""
+        """Return the cones of a set.
+
+        The columns in each row of `joins` are put in one block, so that a function with those
+        coefficients gets a bound of its own.
+        """
         norms = stated.norms
         n = joins.shape[1]
         A = rows_divided(norms.matrix, norms.radius)
         a = norms.offset / norms.radius
-        # A bound that holds all over the window would only upset the solver.
-        highest = norms.sums((abs(a) + _WINDOW * row_sizes(A)) ** norms.order)
-        matters = ~(highest <= 1) & (norms.sums(row_sizes(A)) > 0)
-        summed = matters[norms.group] & (norms.order == 1)
-        curved = matters[norms.group] & (norms.order == 2)
+        # A bound that holds all over the search box would only upset the solver.
+        highest = norms.sums((abs(a) + _SEARCH_RADIUS * row_sizes(A)) ** norms.order)
+        can_bind = ~(highest <= 1) & (norms.sums(row_sizes(A)) > 0)
+        in_1_norm = can_bind[norms.group] & (norms.order == 1)
+        in_2_norm = can_bind[norms.group] & (norms.order == 2)
         faces = Sublevels.of_faces(stated.intervals)
         sizes = row_sizes(faces.coefficients)
-        near = ~(_WINDOW * sizes <= faces.slack) & (sizes > 0)
+        near = ~(_SEARCH_RADIUS * sizes <= faces.slack) & (sizes > 0)
 
-        # The sums of absolute values take u ≥ |w|.
-        u = sparse.eye_array(summed.sum())
+        # The linear rows: the faces, the search box, and u ≥ |Ax + a| with Σ u ≤ 1 for each 1-norm.
+        u = sparse.eye_array(in_1_norm.sum())
         x = sparse.eye_array(n)
-        groups, group = np.unique(norms.group[summed], return_inverse=True)
+        groups, group = np.unique(norms.group[in_1_norm], return_inverse=True)
         linear = sparse.block_array(
             [
                 [-rows_divided(faces.coefficients[near], sizes[near]), None],
                 [x, None],
                 [-x, None],
-                [A[summed], u],
-                [-A[summed], u],
+                [A[in_1_norm], u],
+                [-A[in_1_norm], u],
                 [None, -selection(group, len(groups)).T],
             ],
             format="csr",
         )
-        window = np.full(2 * n, _WINDOW)
-        used = np.bincount(group, abs(a[summed])).astype(float)
-        totals = used + _forgiven(1 - used)
-        limits = [faces.slack[near] / sizes[near], window, a[summed], -a[summed], totals]
+        box = np.full(2 * n, _SEARCH_RADIUS)
+        used = np.bincount(group, abs(a[in_1_norm])).astype(float)
+        totals = used + _clipped_slack(1 - used)  # one, unless zero just misses the bound
+        limits = [faces.slack[near] / sizes[near], box, a[in_1_norm], -a[in_1_norm], totals]
 
-        balls, heights, ball = _balls(A[curved], a[curved], norms.group[curved])
+        balls, ball_offset, ball = _ball_cones(A[in_2_norm], a[in_2_norm], norms.group[in_2_norm])
         balls.resize((len(ball), linear.shape[1]))
-        offset = np.concatenate([*limits, heights])
+        offset = np.concatenate([*limits, ball_offset])
         cone = np.append(np.arange(linear.shape[0]), linear.shape[0] + ball)
 
         matrix = stacked([linear, balls], linear.shape[1])
@@ -106,7 +119,8 @@ class Extremes:
     def maximise(self, c: Array) -> tuple[Array, Array]:
         """Return an upper bound on each block's share of c'x, and a maximiser.
 
-        For y in the cones, c'x ≤ y'offset + (c + matrix'y)'x. A failed solve gives NaN.
+        For y in the cones, c'x ≤ y'offset + (c + matrix'y)'x. The last term is the dual residual,
+        which is counted at the larger of 1 and the maximiser's |x_j|. A failed solve gives NaN.
         """
         count = self.blocks.max() + 1
         sizes = np.bincount(self.cone)
@@ -116,45 +130,49 @@ class Extremes:
             nonnegative=int(np.sum(sizes == 1)), second_order=(*sizes[sizes > 1].tolist(),)
         )
         problem = dataclasses.replace(ConicProblem.of(-padded, [rows]), cones=cones)
-        answer = solve_conic(problem, **_SETTINGS)
-        if answer.x is None or answer.y is None or not self._holds(answer.x):
+        answer = solve_conic(problem, **_SOLVER_SETTINGS)
+        if answer.x is None or answer.y is None or not self._is_feasible(answer.x):
             return np.full(count, np.nan), np.full(len(c), np.nan)
 
+        # Raise the first entry of each cone of y until it lies in that cone.
         y = answer.y.copy()
         heads = np.cumsum(sizes) - sizes
         y[heads] = 0.0
         y[heads] = np.maximum(answer.y[heads], np.sqrt(np.bincount(self.cone, y**2)))
         terms = self.matrix.tocoo()
-        block = largest(self.blocks[terms.col], self.cone[terms.row], len(sizes)).astype(np.intp)
+        block = max_by_label(self.blocks[terms.col], self.cone[terms.row], len(sizes)).astype(
+            np.intp
+        )
         residual = abs(padded + self.matrix.T @ y) * np.maximum(abs(answer.x), 1.0)
         bounds = np.bincount(block[self.cone], y * self.offset, count).astype(float)
         bounds += np.bincount(self.blocks, residual, count)
         return bounds, answer.x[: len(c)]
 
-    def _holds(self, x: Array) -> bool:
-        """Say whether a solver's point is in the cones. Over an empty window any bound is true."""
+    def _is_feasible(self, x: Array) -> bool:
+        """Say whether a solver's point is in the cones. Over an empty set any bound is true."""
         values = self.matrix @ x + self.offset
         is_head = np.diff(self.cone, prepend=-1) > 0
         tails = np.sqrt(np.bincount(self.cone, np.where(is_head, 0.0, values) ** 2))
-        return bool(np.all(tails - values[is_head] <= _FEASIBLE))
+        return bool(np.all(tails - values[is_head] <= AUDIT_ACCURACY))
 
 
-def _forgiven(slack: Array) -> Array:
-    """Widen the norm bounds that zero just misses, since round-off can empty a flat set."""
-    return np.where(slack >= -_FEASIBLE, slack.clip(min=0), slack)
+def _clipped_slack(slack: Array) -> Array:
+    """Round up to zero the slacks that are just negative, since round-off can empty a flat set."""
+    return np.where(slack >= -AUDIT_ACCURACY, slack.clip(min=0), slack)
 
 
-def _balls(A: Sparse, a: Array, group: Indices) -> tuple[Sparse, Array, Indices]:
+def _ball_cones(A: Sparse, a: Array, group: Indices) -> tuple[Sparse, Array, Indices]:
     """Return ‖Ax + a‖ ≤ 1 in each group as the matrix, the offset and the cone of each row.
 
-    It is written ‖Ax‖² ≤ s·t, for s·t = 1 - ‖a‖² - 2a'Ax and a size s that keeps t near 1. So a
-    ball that is far larger than the window loses no digits of its edge.
+    It is written ‖Ax‖² ≤ s·t, for s·t = 1 - ‖a‖² - 2a'Ax and a constant s that keeps t near 1. That
+    is the cone ‖(t - 1, 2Ax / √s)‖ ≤ t + 1. So a ball that is far larger than the search box loses
+    no digits of its boundary.
     """
     groups, group = np.unique(group, return_inverse=True)
-    adding = sparse.csr_array(selection(group, len(groups)).T)
-    slack = _forgiven(1 - adding @ a**2)
-    slopes = sparse.csr_array(-2 * adding @ sparse.diags_array(a) @ A)
-    s = abs(slack) + row_sizes(slopes) + adding @ row_sizes(A) ** 2
+    group_sums = sparse.csr_array(selection(group, len(groups)).T)
+    slack = _clipped_slack(1 - group_sums @ a**2)
+    slopes = sparse.csr_array(-2 * group_sums @ sparse.diags_array(a) @ A)
+    s = abs(slack) + row_sizes(slopes) + group_sums @ row_sizes(A) ** 2
     t = rows_divided(slopes, s)
     matrix = stacked([t, t, rows_divided(A, np.sqrt(s)[group] / 2)], A.shape[1])
     offset = np.concatenate([slack / s + 1, slack / s - 1, np.zeros(len(a))])

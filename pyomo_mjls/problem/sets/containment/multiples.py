@@ -1,9 +1,11 @@
-"""Inequalities that follow from one other inequality, without a solver.
+"""Inequalities that follow from one other inequality, shown without a solver.
 
-Each is written as f(x) ≤ slack with f(0) = 0. If another has a multiple of the same f, and no more
-slack in proportion, then it implies the first. The coefficients that stand for f are
+This is the audit's first test. Nearly every inequality of a processed set (a claim) is a multiple
+of one that the user stated (a fact). Each is written as f(x) ≤ slack with f(0) = 0. If a fact has a
+positive multiple of the same f, and no more slack in proportion, then it implies the claim. The
+coefficients that stand for f are
 
-- for a face, those of x;
+- for a linear inequality, those of x;
 - for ‖Ax + a‖₂² ≤ 1, the entries of A'A and 2A'a;
 - for ‖Ax + a‖₁ ≤ 1, the rows of (a, A) that read x, in their order.
 """
@@ -16,11 +18,9 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.problem.sets.containment.coordinates import ACCURACY
 from pyomo_mjls.problem.sets.definitions import Intervals, Norms
 from pyomo_mjls.problem.sets.matrices import Mask, Sparse, row_sizes, rows_divided, stacked
-
-_SAME_CENTRE = 1e-9  # the share of its radius by which a norm bound's centre may move
+from pyomo_mjls.problem.sets.tolerances import AUDIT_ACCURACY, SAME_CENTRE
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +39,19 @@ class Sublevels:
 
     @classmethod
     def of_faces(cls, rows: Intervals) -> Sublevels:
-        """Return the finite upper ends, and then the finite lower ones."""
+        """Return one inequality for each finite upper end, and then for each finite lower one."""
         slack = np.append(rows.upper - rows.offset, rows.offset - rows.lower)
         matrix = stacked([rows.matrix, -rows.matrix], rows.matrix.shape[1])
         kept = slack != np.inf
         return cls(matrix[kept], slack[kept], np.zeros(kept.sum()))
 
     @classmethod
-    def of_norms(cls, norms: Norms, noise: Array) -> Sublevels:
-        """Return one for each group. `noise` is the round-off in the offsets."""
+    def of_norms(cls, norms: Norms, round_off: Array) -> Sublevels:
+        """Return one inequality for each group. `round_off` is the error in each row's offset.
+
+        With m columns in (a, A), entry (i, j) of a Gram matrix is coefficient i·m + j. Entry j of
+        the r-th row of a 1-norm comes after all those, as coefficient (m + r)·m + j.
+        """
         a = norms.offset / norms.radius
         A = rows_divided(norms.matrix, norms.radius)
         slack = 1 - norms.sums(abs(a) ** norms.order)
@@ -59,13 +63,14 @@ class Sublevels:
 
         # With a copy of the columns for each group, one product gives all Gram matrices.
         keys, copies = np.unique((group * width + terms.col)[squared], return_inverse=True)
-        apart = sparse.csr_array(
+        separated = sparse.csr_array(
             (terms.data[squared], (terms.row[squared], copies)), shape=(len(a), len(keys))
         )
-        gram = sparse.coo_array(apart.T @ apart)
+        gram = sparse.coo_array(separated.T @ separated)
         places = keys[gram.row] % width * width + keys[gram.col] % width
-        varies = places > 0
+        varies = places > 0  # entry (0, 0) is ‖a‖², which is in the slack
 
+        # The position r of each row among the rows of its group that read x.
         before = np.cumsum(reads) - reads
         ranks = before - before[np.searchsorted(norms.group, norms.group)]
         values = np.append(gram.data[varies], terms.data[~squared])
@@ -73,18 +78,23 @@ class Sublevels:
         columns = np.append(
             places[varies], ((width + ranks[terms.row]) * width + terms.col)[~squared]
         )
+        # The width only has to exceed every index, and be the same for claims and facts.
         coefficients = sparse.csr_array((values, (rows, columns)), shape=(len(slack), 2**62))
         # An error in a changes the slack, and the coefficients that hold a.
-        blur = noise / norms.radius
+        a_error = round_off / norms.radius
         weights = np.where(norms.order == 2, 2 * row_sizes(A), reads)
         sizes = norms.sums(row_sizes(A) ** norms.order)
-        in_coefficients = norms.sums((blur + _SAME_CENTRE) * weights) / sizes
-        return cls(coefficients, slack, 2 * norms.sums(blur) / abs(slack) + 2 * in_coefficients)
+        in_coefficients = norms.sums((a_error + SAME_CENTRE) * weights) / sizes
+        return cls(coefficients, slack, 2 * norms.sums(a_error) / abs(slack) + 2 * in_coefficients)
 
 
 def implied(claims: Sublevels, facts: Sublevels) -> Mask:
-    """Say of each claim whether one of the facts implies it."""
+    """Say of each claim whether one of the facts implies it, to within the audit's accuracy.
+
+    Both are first divided by the 1-norm of their coefficients.
+    """
     count = len(claims.slack)
+    # Stack the claims on the facts, keeping only the columns that occur.
     indices = np.append(claims.coefficients.indices, facts.coefficients.indices)
     used, columns = np.unique(indices, return_inverse=True)
     data = np.append(claims.coefficients.data, facts.coefficients.data)
@@ -94,19 +104,21 @@ def implied(claims: Sublevels, facts: Sublevels) -> Mask:
     both = sparse.csr_array((data, columns, starts), shape=(len(starts) - 1, len(used)))
     sizes = row_sizes(both)
     units = rows_divided(both, np.where(sizes > 0, sizes, 1.0))
-    reach = np.append(claims.slack, facts.slack) / sizes
-    tolerance = ACCURACY / 10 + np.where(facts.error <= 1, facts.error, 1.0)
+    levels = np.append(claims.slack, facts.slack) / sizes
+    tolerance = AUDIT_ACCURACY / 10 + np.where(facts.error <= 1, facts.error, 1.0)
 
-    # Equal rows have equal products with any vector, so sorting those finds the pairs to compare.
+    # Rows within the tolerance in the 1-norm have keys within it too, since the weights are below
+    # one. So sorting the keys finds for each fact the range of claims to compare with it.
     keys = units @ np.random.default_rng(0).random(len(used))
     order = np.argsort(keys[:count])
     first = np.searchsorted(keys[order], keys[count:] - tolerance)
     last = np.searchsorted(keys[order], keys[count:] + tolerance, "right")
+    # One entry for each pair to compare.
     fact = np.repeat(np.arange(len(first)), last - first)
     claim = order[first[fact] + np.arange(len(fact)) - np.searchsorted(fact, fact)]
 
     alike = row_sizes(units[claim] - units[count + fact]) <= tolerance[fact]
-    tighter = reach[count + fact] <= reach[claim] * (1 + tolerance[fact])
-    shown = (sizes[:count] == 0) & (claims.slack >= 0)
+    tighter = levels[count + fact] <= levels[claim] * (1 + tolerance[fact])
+    shown = (sizes[:count] == 0) & (claims.slack >= 0)  # f = 0 needs no fact
     shown[claim[alike & tighter]] = True
     return shown

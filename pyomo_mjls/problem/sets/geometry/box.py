@@ -1,4 +1,8 @@
-"""A box around an intersection, as far as that takes no solver."""
+"""A box around an intersection of inequalities, by bound propagation and without a solver.
+
+The box need not be the smallest, and an end is infinite where propagation finds none. The reduction
+uses it to guess widths and to drop distant inequalities. `Region.extent` completes it by solves.
+"""
 
 from __future__ import annotations
 
@@ -11,35 +15,37 @@ from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.kinds.base import Inequalities, NormBounds, joined
 from pyomo_mjls.problem.sets.kinds.ellipsoids import Ellipsoids
 from pyomo_mjls.problem.sets.matrices import left_inverse, sparse_null_space, stacked
+from pyomo_mjls.support.tolerances import LAST_DIGITS
 
-_LAST_DIGITS = 1e-15
 
+def bounding_box(families: Sequence[Inequalities], n: int) -> Array:
+    """Return upper bounds (2, n) on -x and on x, over the x that meet all the inequalities.
 
-def box_around(families: Sequence[Inequalities], n: int) -> Array:
-    """Return bounds (2, n) on -ξ and on ξ. Some may be infinite."""
-    norms = [family.cast(Ellipsoids) for family in families if isinstance(family, NormBounds)]
-    faces = stacked([part.faces() for part in [*norms, *families]], 1 + n)
-    room = faces[:, :1].toarray()[:, 0]
-    terms = sparse.coo_array(-faces[:, 1:])
-    side = (terms.data > 0).astype(np.intp)
-    sizes = abs(terms.data)
+    Each face a'x ≤ b gives a_j x_j ≤ b + Σ_{k≠j} max(-a_k x_k), once those maxima are finite. A
+    norm bound on rows w contributes the faces |w_k| ≤ 1.
+    """
+    slabs = [family.cast(Ellipsoids) for family in families if isinstance(family, NormBounds)]
+    faces = stacked([part.faces() for part in [*slabs, *families]], 1 + n)
+    b = faces[:, :1].toarray()[:, 0]
+    a = sparse.coo_array(-faces[:, 1:])
+    # The arrays below have one entry for each non-zero a_j of each face.
+    side = (a.data > 0).astype(np.intp)  # the row of `ends` that it bounds
+    has_others = np.bincount(a.row)[a.row] > 1
     ends = np.full((2, n), np.inf)
-    shared = np.bincount(terms.row)[terms.row] > 1
-    for _ in range(2):
-        # A face bounds a coordinate once the others in it are bounded the other way.
-        helps = sizes * ends[1 - side, terms.col]
-        endless = np.isinf(helps)
-        helps = np.where(np.isinf(helps), 0.0, helps)
-        settled = np.bincount(terms.row, endless)[terms.row] == endless
-        others = np.bincount(terms.row, helps)[terms.row] - helps
+    for _ in range(2):  # the faces of one coordinate, and then those that they make usable
+        maxima = abs(a.data) * ends[1 - side, a.col]
+        infinite = np.isinf(maxima)
+        maxima[infinite] = 0.0
+        others = np.bincount(a.row, maxima)[a.row] - maxima
         # Taking a large term out of the sum again loses the digits of the others.
-        others += _LAST_DIGITS * np.bincount(terms.row, abs(helps))[terms.row] * shared
-        bounds = (room[terms.row] + others) / sizes
-        settled &= np.isfinite(bounds)
-        np.minimum.at(ends, (side[settled], terms.col[settled]), bounds[settled])
-    if norms and np.isinf(ends).any():
-        # Where the rows w determine ξ, each |w_k| ≤ 1 bounds it.
-        rows = joined(norms)[0]
+        others += LAST_DIGITS * np.bincount(a.row, abs(maxima))[a.row] * has_others
+        bounds = (b[a.row] + others) / abs(a.data)
+        others_finite = np.bincount(a.row, infinite)[a.row] == infinite
+        valid = others_finite & np.isfinite(bounds)
+        np.minimum.at(ends, (side[valid], a.col[valid]), bounds[valid])
+    if slabs and np.isinf(ends).any():
+        # Where the rows determine x_j, it is a row of inverse @ (w - offset) with ‖w‖∞ ≤ 1.
+        rows = joined(slabs)[0]
         null, free = sparse_null_space(rows.matrix)
         inverse = left_inverse(rows.matrix[:, ~free])
         middle = -inverse @ rows.offset

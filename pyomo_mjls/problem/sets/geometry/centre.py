@@ -1,12 +1,20 @@
-"""The analytic centre of a bounded intersection, or the proof that it has no interior.
+"""The analytic centre of a bounded intersection, or else the faces that make it flat.
 
-Independent blocks are treated side by side, each at its own scale.
+The reduction calls this for sets that have no common centre. The intersection is written as cones
+head ≥ ‖tail‖ (see `lifted.py`), of which a linear inequality has no tail. The slack of a cone is
+head - ‖tail‖, and the margin of a point is its least slack. Phase one maximises the margin:
+
+- if it is positive, Newton's method goes on from that point to the analytic centre;
+- if it is zero, the set is flat (it has no interior), and the active cones are implicit equalities;
+- if it is negative, the set is empty.
+
+Blocks of coordinates that share no cone are treated in the same solves, each at its own scale.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -14,129 +22,153 @@ from scipy.sparse.linalg import spsolve
 
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.lifted import Lifted
-from pyomo_mjls.problem.sets.kinds.base import ROUND_OFF, EmptySetError, Inequalities, Rows
+from pyomo_mjls.problem.sets.kinds.base import EmptySetError, GroupedRows, Inequalities
 from pyomo_mjls.problem.sets.matrices import (
     Mask,
     column_sizes,
     equilibration,
-    largest,
     lengths_by_label,
+    max_by_label,
     rows_divided,
 )
+from pyomo_mjls.problem.sets.tolerances import MARGIN_RESOLUTION
 from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.support.tolerances import EPSILON, FACTOR_ROUND_OFF
 
-_RESOLUTION = 1e-8  # the least margin that a solve can tell from zero, as a share of its scale
-_ZOOM = 1e-5
-_ZOOMS = 130  # enough to cross the range of floating-point numbers
-_FAR = 1e2  # in units of the scale: a face that is farther off is moved in for the search
+_REFINEMENT = 1e-5
+"""The factor by which the scale of phase one shrinks, where a margin cannot be told from zero."""
+
+_MOST_REFINEMENTS = 130
+"""Enough to cross the range of floating-point numbers."""
+
+_TRUST_RADIUS = 1e2
+"""Phase one moves a face that is farther than this many times its scale in to that distance."""
+
+_NEWTON_STEP = 1e-10
+"""Newton's method stops at a step of this share of the set's width."""
 
 
-def centre(families: Sequence[Inequalities]) -> tuple[Array, list[Rows] | None]:
-    """Return the point that maximises the product of the slacks.
+def centre(families: Sequence[Inequalities]) -> tuple[Array, list[GroupedRows] | None]:
+    """Return the point that maximises the product of the slacks, and None.
 
-    If the set is flat, return a point of it and a description with more equalities.
+    If the set is flat, return a point of it, and the same set with its implicit equalities
+    written out. If it is empty, raise `EmptySetError`.
     """
     lifted = Lifted.of(families)
     n = families[0].matrix.shape[1]
     by_cone, scales = equilibration(lifted.matrix, lifted.cone)
-    rows = by_cone[lifted.cone]
-    matrix = sparse.csr_array(lifted.matrix.multiply(rows[:, None]).multiply(scales))
-    lifted = dataclasses.replace(lifted, matrix=matrix, offset=lifted.offset * rows)
+    by_row = by_cone[lifted.cone]
+    matrix = sparse.csr_array(lifted.matrix.multiply(by_row[:, None]).multiply(scales))
+    lifted = dataclasses.replace(lifted, matrix=matrix, offset=lifted.offset * by_row)
 
-    point, tight, empty = _deepest(lifted)
+    point, tight, conflicting = _phase_one(lifted)
     if not tight.any():
         return (_analytic_centre(lifted, point) * scales)[:n], None
 
-    def rows_in(cones: Mask) -> list[Mask]:
-        read = abs(lifted.reads).T @ cones[lifted.cone] > 0
-        return np.split(read, np.cumsum([len(family) for family in families])[:-1])
+    def rows_in(cones: Mask) -> Iterator[tuple[Inequalities, Mask]]:
+        """Pair each family with those of its rows that some cones read."""
+        read = abs(lifted.row_map).T @ cones[lifted.cone] > 0
+        ends = np.cumsum([len(family) for family in families])
+        return zip(families, np.split(read, ends[:-1]), strict=True)
 
-    if empty.any():
-        parts = zip(families, rows_in(empty), strict=True)
-        sources = list(dict.fromkeys(name for kind, read in parts for name in kind.source[read]))
-        named = " and ".join(sources[:3]) + " and others" * (len(sources) > 3)
+    if conflicting.any():
+        names = (name for family, rows in rows_in(conflicting) for name in family.source[rows])
+        sources = list(dict.fromkeys(names))
+        named = " and ".join(sources[:3]) + (" and others" if len(sources) > 3 else "")
         raise EmptySetError(f"no point lies in {named}")
     x = (point * scales)[:n]
-    parts = zip(families, rows_in(tight), strict=True)
-    faces = [kind.face(kind.matrix @ x + kind.offset, kind.sums(read) > 0) for kind, read in parts]
+    faces = [
+        family.face(family.matrix @ x + family.offset, family.sums(rows) > 0)
+        for family, rows in rows_in(tight)
+    ]
     return x, [part for face in faces for part in face]
 
 
-def _deepest(lifted: Lifted) -> tuple[Array, Mask, Mask]:
-    """Return the point with the widest margin, the cones that leave none, and those that clash.
+def _phase_one(lifted: Lifted) -> tuple[Array, Mask, Mask]:
+    """Return the point of largest margin, the cones that leave none, and those that conflict.
 
     A set comes with no scale: it may be small beside its distance from zero, or beside a face that
-    is far off. So a margin that seems zero is looked at closer, down to round-off.
+    is far off. So where a margin seems zero, the solve is repeated around its point at a finer
+    scale, down to round-off. `scale` and `margins` have one entry for each block.
     """
     by_column, by_cone = lifted.blocks
     count = by_column.max() + 1
     curved = lifted.sizes > 1
-    offsets = largest(abs(lifted.offset), lifted.cone, len(curved))
+    offsets = max_by_label(abs(lifted.offset), lifted.cone, len(curved))
 
-    def terms(point: Array) -> Array:
+    def term_sizes(point: Array) -> Array:
+        """Return for each cone the largest Σ |terms| of a row, which sets its round-off."""
         sums = abs(lifted.matrix) @ abs(point) + abs(lifted.offset)
-        return largest(sums, lifted.cone, len(curved))
+        return max_by_label(sums, lifted.cone, len(curved))
 
     def any_in_block(cones: Mask) -> Mask:
+        """Say for each block whether it has any of these cones."""
         return np.bincount(by_cone, cones, count) > 0
 
     def is_inside(point: Array) -> Mask:
+        """Say for each block whether all its slacks are positive, beyond round-off."""
         slacks = lifted.slacks(lifted.matrix @ point + lifted.offset)
-        return ~any_in_block(~(slacks >= 2 * ROUND_OFF * terms(point)) | (slacks <= 0))
+        positive = (slacks >= 2 * FACTOR_ROUND_OFF * term_sizes(point)) & (slacks > 0)
+        return ~any_in_block(~positive)
 
     point = np.zeros(len(by_column))
-    scale = largest(offsets.clip(max=np.finfo(float).max / _FAR), by_cone, count)
+    scale = max_by_label(offsets.clip(max=np.finfo(float).max / _TRUST_RADIUS), by_cone, count)
     scale = np.where(scale > 0, scale, 1.0)
-    for _ in range(_ZOOMS):
-        point, margins, active = _widest_margin(lifted, point, scale)
-        # Each cone has a scale below which a closer look shows only its round-off.
+    for _ in range(_MOST_REFINEMENTS):
+        point, margins, active = _maximise_margin(lifted, point, scale)
+        # A floor is a scale below which a solve sees only round-off. A ball's is its radius.
         radii = np.where(curved, lifted.offset[lifted.heads], 0.0)
-        limits = np.maximum(radii, terms(point) * (ROUND_OFF / _RESOLUTION))
-        finest = largest(np.where(active, limits, 0.0), by_cone, count)
-        noise = _RESOLUTION * np.maximum(scale, finest)
-        unclear = ~(margins > noise)
-        clashing = margins < -noise
+        cone_floor = np.maximum(radii, term_sizes(point) * (FACTOR_ROUND_OFF / MARGIN_RESOLUTION))
+        block_floor = max_by_label(np.where(active, cone_floor, 0.0), by_cone, count)
+        resolution = MARGIN_RESOLUTION * np.maximum(scale, block_floor)
+        ambiguous = ~(margins > resolution)
+        infeasible = margins < -resolution
         # Faces that all pass through zero look the same at every scale.
         has_scale = any_in_block(active & (offsets > 0)) | ~any_in_block(active)
-        closer = unclear & ~clashing & has_scale & (finest < scale / 10)
-        if not closer.any():
+        refine = ambiguous & ~infeasible & has_scale & (block_floor < scale / 10)
+        if not refine.any():
             break
-        scale = np.where(closer, np.maximum(finest, _ZOOM * scale), scale)
+        scale = np.where(refine, np.maximum(block_floor, _REFINEMENT * scale), scale)
 
-    # A ball's edge is not resolved beyond its radius, but a point that is inside speaks for itself.
-    touches_ball = unclear & ~clashing & any_in_block(active & curved)
+    # Below its floor a solve says nothing of a ball, but may still find a point that is inside.
+    touches_ball = ambiguous & ~infeasible & any_in_block(active & curved)
     if touches_ball.any():
-        closest = _widest_margin(lifted, point, _ZOOM * np.maximum(scale, finest))[0]
-        found = touches_ball & is_inside(closest)
-        point = np.where(found[by_column], closest, point)
-        unclear &= ~found
+        refined = _maximise_margin(lifted, point, _REFINEMENT * np.maximum(scale, block_floor))[0]
+        found = touches_ball & is_inside(refined)
+        point = np.where(found[by_column], refined, point)
+        ambiguous &= ~found
     # Beside faces with large terms, those of a small set may only seem to leave no margin.
-    resolved = (limits >= finest[by_cone] / _FAR) | (touches_ball | ~has_scale)[by_cone]
-    return point, active & resolved & unclear[by_cone], active & clashing[by_cone]
+    at_block_scale = cone_floor >= block_floor[by_cone] / _TRUST_RADIUS
+    at_block_scale |= (touches_ball | ~has_scale)[by_cone]
+    return point, active & at_block_scale & ambiguous[by_cone], active & infeasible[by_cone]
 
 
-def _widest_margin(lifted: Lifted, point: Array, scale: Array) -> tuple[Array, Array, Mask]:
-    """Search near a point, at a scale for each block. Return the margins and the active cones too.
+def _maximise_margin(lifted: Lifted, point: Array, scale: Array) -> tuple[Array, Array, Mask]:
+    """Maximise the margin t of each block, subject to head - t ≥ ‖tail‖, by one conic solve.
 
-    Faces that are far off move in, and a large ball shrinks towards its nearest edge. Either only
-    makes the set smaller, and keeps the solver's numbers near 1.
+    The solve is in the step from `point`, in units of each block's `scale`. Faces beyond the trust
+    radius move in, and a larger ball shrinks towards its nearest boundary point. Either only makes
+    the set smaller, and keeps the solver's numbers near 1.
+
+    Return the new point, the margins, and which cones are active: those whose slack is less than
+    their multiplier.
     """
-    (by_column, by_cone) = lifted.blocks
-    G = lifted.matrix
-    cone = lifted.cone
-    values = G @ point + lifted.offset
+    by_column, by_cone = lifted.blocks
+    values = lifted.matrix @ point + lifted.offset
     tails = lifted.tails(values)
-    lengths = lengths_by_label(tails, cone, len(by_cone))
+    lengths = lengths_by_label(tails, lifted.cone, len(by_cone))
     heads = values[lifted.heads] / scale[by_cone]
     slacks = lifted.slacks(values) / scale[by_cone]
-    shrunk = np.where(heads > _FAR, (_FAR - slacks).clip(min=0), lengths / scale[by_cone])
-    values = tails / np.where(lengths > 0, lengths, 1.0)[cone] * shrunk[cone]
-    values[lifted.heads] = heads.clip(max=_FAR)
+    # Where a head is cut to the trust radius, its tail is shortened so as to keep the slack.
+    shortened = (_TRUST_RADIUS - slacks).clip(min=0)
+    new_lengths = np.where(heads > _TRUST_RADIUS, shortened, lengths / scale[by_cone])
+    values = tails / np.where(lengths > 0, lengths, 1.0)[lifted.cone] * new_lengths[lifted.cone]
+    values[lifted.heads] = heads.clip(max=_TRUST_RADIUS)
 
-    lower = sparse.csr_array(
+    minus_t = sparse.csr_array(
         (-np.ones(len(by_cone)), (lifted.heads, by_cone)), (len(values), len(scale))
     )
-    with_margins = sparse.csr_array(sparse.hstack([G, lower], format="csr"))
+    with_margins = sparse.csr_array(sparse.hstack([lifted.matrix, minus_t], format="csr"))
     search = dataclasses.replace(lifted, matrix=with_margins, offset=values)
     found, y = search.maximise(np.append(np.zeros(len(point)), np.ones(len(scale))))
     step, margins = np.split(found, [len(point)])
@@ -145,8 +177,11 @@ def _widest_margin(lifted: Lifted, point: Array, scale: Array) -> tuple[Array, A
 
 
 def _analytic_centre(lifted: Lifted, start: Array) -> Array:
-    """Maximise Σ log(head² - ‖tail‖²) by damped Newton steps, from a point inside."""
-    (by_column, by_cone) = lifted.blocks
+    """Maximise the logarithmic barrier by damped Newton steps, from a point inside.
+
+    A linear row adds log(head) to it, and a ball, whose head is constant, log(head² - ‖tail‖²).
+    """
+    by_column, by_cone = lifted.blocks
     G = lifted.matrix
     cone = lifted.cone
     height, n = G.shape
@@ -166,16 +201,16 @@ def _analytic_centre(lifted: Lifted, start: Array) -> Array:
         )
         curvatures = sparse.diags_array(~is_head * np.sqrt(2 / slacks))
         J = sparse.csr_array((gradients + curvatures) @ rows_divided(G, heads))
-        widths = 1 / column_sizes(J)
+        widths = 1 / column_sizes(J)  # about the distance to the boundary along each axis
         J = J.multiply(widths)
         system = sparse.block_array([[sparse.eye_array(height), J], [J.T, None]], format="csc")
         step = spsolve(system, np.append(is_head, np.zeros(n)), "MMD_AT_PLUS_A")[height:]
-        # Each cone's own norm of the step says how much of it is safe.
-        lengths = largest(np.sqrt(np.bincount(cone, (J @ step) ** 2)), by_cone, by_column.max() + 1)
-        step *= widths / (1 + lengths[by_column])
+        # Damping by 1 + the largest local norm of the step in any cone keeps each block inside.
+        local_norms = np.sqrt(np.bincount(cone, (J @ step) ** 2))
+        step *= widths / (1 + max_by_label(local_norms, by_cone, by_column.max() + 1)[by_column])
         point = point + step
         # A slack that is a small share of its ball is known to fewer digits.
-        precision = 1e-10 + 10 * np.finfo(float).eps / slacks.min()
-        if np.all(abs(step) <= precision * widths + ROUND_OFF * abs(point)):
+        precision = _NEWTON_STEP + 10 * EPSILON / slacks.min()
+        if np.all(abs(step) <= precision * widths + FACTOR_ROUND_OFF * abs(point)):
             break
-    return snapped(start + point, widths, ROUND_OFF)
+    return snapped(start + point, widths, FACTOR_ROUND_OFF)

@@ -1,4 +1,10 @@
-"""An intersection as one system of cones, over its coordinates and the auxiliary ones."""
+"""An intersection of inequalities as one system of second-order cones, and solves over it.
+
+A budget needs auxiliary variables u beside the coordinates x, so the set is the projection onto x
+of a lifted set of (x, u). `centre.py` searches that for an interior point, and `region.py`
+maximises linear functions on it. The first row of a cone is its head, and the rest its tail. The
+cone says that head ≥ ‖tail‖.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +31,7 @@ from pyomo_mjls.problem.sets.matrices import (
 )
 from pyomo_mjls.support.linalg import Indices
 
-_PRECISE: dict[str, Any] = {
+_SOLVER_SETTINGS: dict[str, Any] = {
     **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11),
     "static_regularization_constant": 1e-9,
     "max_threads": 1,
@@ -41,29 +47,31 @@ class Lifted:
     ----------
     sizes
         The number of rows in each cone. A cone of one row says that it is not negative.
-    reads
-        How the rows depend on the inequalities' own rows w, those of all kinds stacked.
+    row_map
+        The coefficients in these rows of the inequalities' own rows w, stacked over all families.
+        Its transpose takes multipliers of the cones to multipliers of w.
     """
 
     matrix: Sparse
     offset: Array
     sizes: Indices
-    reads: Sparse
+    row_map: Sparse
 
     @classmethod
     def of(cls, families: Sequence[Inequalities]) -> Lifted:
         """Return the cones of at least one kind of inequalities."""
         cones = [family.cones() for family in families]
+        # The cones of each family are over (1, w, u), and its u starts at column `end`.
         parts = [(c.matrix, 1 + len(family)) for c, family in zip(cones, families, strict=True)]
-        reads = sparse.block_diag([matrix[:, 1:end] for matrix, end in parts], format="csr")
+        row_map = sparse.block_diag([matrix[:, 1:end] for matrix, end in parts], format="csr")
         auxiliary = sparse.block_diag([matrix[:, end:] for matrix, end in parts], format="csr")
         constant = np.concatenate([matrix[:, :1].toarray()[:, 0] for matrix, _ in parts])
         w = stacked([family.matrix for family in families], families[0].matrix.shape[1])
         return cls(
-            sparse.csr_array(sparse.hstack([reads @ w, auxiliary], format="csr")),
-            constant + reads @ np.concatenate([family.offset for family in families]),
+            sparse.csr_array(sparse.hstack([row_map @ w, auxiliary], format="csr")),
+            constant + row_map @ np.concatenate([family.offset for family in families]),
             np.concatenate([c.sizes for c in cones]),
-            sparse.csr_array(reads),
+            sparse.csr_array(row_map),
         )
 
     @cached_property
@@ -91,14 +99,17 @@ class Lifted:
         return values[self.heads] - lengths_by_label(self.tails(values), self.cone, len(self.sizes))
 
     def maximise(self, c: Array) -> tuple[Array, Array]:
-        """Return a solver's maximiser of c'(x, u) and multipliers, or zeros if it has none."""
+        """Return a solver's maximiser of c'(x, u) and one multiplier for each row.
+
+        Neither is checked, and both are zero if the solver fails.
+        """
         linear = self.sizes[self.cone] == 1
-        order = np.argsort(~linear, kind="stable")
+        order = np.argsort(~linear, kind="stable")  # the standard form has linear rows first
         rows = Membership(Cone.NONNEGATIVE, self.matrix[order], self.offset[order])
         sizes = tuple(self.sizes[self.sizes > 1].tolist())
         cones = standard_form.Cones(nonnegative=int(linear.sum()), second_order=sizes)
         problem = dataclasses.replace(standard_form.ConicProblem.of(-c, [rows]), cones=cones)
-        answer = solve_conic(problem, **_PRECISE)
+        answer = solve_conic(problem, **_SOLVER_SETTINGS)
         if answer.x is None or answer.y is None:
             return np.zeros(len(c)), np.zeros(len(order))
         y = answer.y[np.argsort(order)]

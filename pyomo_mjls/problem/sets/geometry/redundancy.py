@@ -1,4 +1,8 @@
-"""Inequalities that lie far from an intersection. They do not shape it, but would set its scale."""
+"""Removal of inequalities that lie far from an intersection of sets, such as |d| ≤ 1e20.
+
+They do not shape the intersection, but would set its scale and so spoil each solve over it. The
+reduction calls this with a box around the intersection.
+"""
 
 from __future__ import annotations
 
@@ -8,54 +12,64 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.problem.sets.kinds.base import ROUND_OFF, Inequalities, NormBounds, Rows, joined
+from pyomo_mjls.problem.sets.kinds.base import GroupedRows, Inequalities, NormBounds, joined
 from pyomo_mjls.problem.sets.kinds.ellipsoids import Ellipsoids
 from pyomo_mjls.problem.sets.kinds.polytope import Halfspaces
 from pyomo_mjls.problem.sets.matrices import selection
 from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.support.tolerances import EPSILON, FACTOR_ROUND_OFF
 
-_FAR = 1e6  # in widths of the set. A nearer inequality keeps its pull on the analytic centre.
-_FLAT = 1e-7  # the gap between a ball and its tangent that no solver resolves, in widths of the set
+_DISTANT = 1e6
+"""An inequality is dropped if it holds on the box magnified this many times.
+
+A nearer one stays even if it is redundant, and keeps its effect on the analytic centre.
+"""
+
+_TANGENT_GAP = 1e-7
+"""No solver resolves a gap between a ball and its tangent plane of this share of the box."""
 
 
-def without_far(families: Sequence[Inequalities], low: Array, high: Array) -> list[Rows]:
-    """Return the same set, given a box around it whose ends may be infinite.
+def without_distant(families: Sequence[Inequalities], low: Array, high: Array) -> list[GroupedRows]:
+    """Return the same set without its distant inequalities, given a box [low, high] around it.
 
-    A convex set that lies strictly within one of its inequalities is the same without it.
+    Ends of the box may be infinite. A convex set that lies strictly within one of its inequalities
+    is the same without it.
     """
     bounded = np.isfinite(low) & np.isfinite(high) & (low <= high)
     low = np.where(bounded, low, 0.0)
     high = np.where(bounded, high, 0.0)
     middle = low / 2 + high / 2
-    reach = np.where(bounded, high / 2 - low / 2, np.inf)
-    margin = _FAR * reach + ROUND_OFF * abs(middle)
+    half_widths = np.where(bounded, high / 2 - low / 2, np.inf)
+    margin = _DISTANT * half_widths + FACTOR_ROUND_OFF * abs(middle)
 
-    parts: list[Rows] = []
+    parts: list[GroupedRows] = []
     for family in families:
         w = family.matrix @ middle + family.offset
+        # The largest value of each row on the magnified box, or of its magnitude under a norm.
         highest = (abs(w) if isinstance(family, NormBounds) else w) + abs(family.matrix) @ margin
         far = family.excess(highest) < 0
         near = family.take(~far[family.group])
         if isinstance(near, Ellipsoids) and not near.is_polyhedral:
-            parts += _flattened(near, middle, reach)
+            parts += _linearised(near, middle, half_widths)
         else:
             parts.append(near)
     return joined(parts)
 
 
-def _flattened(balls: Ellipsoids, middle: Array, reach: Array) -> list[Rows]:
-    """Put its tangent in the place of each ball that is so large that its edge is flat in a box.
+def _linearised(balls: Ellipsoids, middle: Array, half_widths: Array) -> list[GroupedRows]:
+    """Replace by its tangent half-space each ball so large that its boundary is flat in a box.
 
-    With w at the middle and n = w / ‖w‖, the tangent n'(w + Av) ≤ 1 holds on the ball. It is at
-    most about ‖Av‖² from it.
+    Let the ball be ‖w + Av‖ ≤ 1 for x = middle + v, and let n = w / ‖w‖. Then n'(w + Av) ≤ 1 holds
+    on the ball, and the gap between the two is at most about ‖Av‖². The boundary counts as flat if
+    that is negligible beside the range of n'Av, over |v| ≤ half_widths.
     """
     normals = balls.maximiser(balls.matrix @ middle + balls.offset)
-    adding = selection(balls.group, len(balls.sizes)).T
-    along = balls.scaled(normals)
-    matrix = sparse.csr_array(adding @ along.matrix)
+    group_sums = selection(balls.group, len(balls.sizes)).T
+    projected = balls.scaled(normals)
+    matrix = sparse.csr_array(group_sums @ projected.matrix)
     matrix.eliminate_zeros()
-    gaps = balls.sums((abs(balls.matrix) @ reach) ** 2)
-    flat = (gaps < _FLAT * (abs(matrix) @ reach)) & (balls.sizes > 1)
-    offset = snapped(adding @ along.offset - 1, np.ones(len(flat)), np.finfo(float).eps)
+    gaps = balls.sums((abs(balls.matrix) @ half_widths) ** 2)
+    flat = (gaps < _TANGENT_GAP * (abs(matrix) @ half_widths)) & (balls.sizes > 1)
+    offset = snapped(group_sums @ projected.offset - 1, np.ones(len(flat)), EPSILON)
     tangents = Halfspaces(matrix, offset, np.arange(len(flat)), balls.source[balls.starts])
     return [balls.take(~flat[balls.group]), tangents.take(flat)]

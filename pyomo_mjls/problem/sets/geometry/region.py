@@ -1,4 +1,14 @@
-"""The set of ξ: an intersection that is bounded and has zero strictly inside it."""
+"""The set of ξ: an intersection that is bounded and has zero strictly inside it.
+
+The reduction builds a `Region`, and designs and analyses ask it for its structure, its support
+function max c'ξ, a box or ellipsoids around it, and samples. It has one family of inequalities of
+each kind. A family keeps groups of rows w = matrix @ ξ + offset in a simple set, such as the unit
+ball (see `kinds/base.py`).
+
+A block is a smallest set of coordinates that shares no group with the rest, so that the region is
+the product of its blocks. A block that is just the unit ball of one norm has closed forms. The
+others are called overlapping, and take a conic solve.
+"""
 
 from __future__ import annotations
 
@@ -12,25 +22,27 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.problem.sets.geometry.box import box_around
+from pyomo_mjls.problem.sets.geometry.box import bounding_box
 from pyomo_mjls.problem.sets.geometry.lifted import Lifted
-from pyomo_mjls.problem.sets.kinds.base import Inequalities, NormBounds, Rows, joined
+from pyomo_mjls.problem.sets.kinds.base import GroupedRows, Inequalities, NormBounds, joined
 from pyomo_mjls.problem.sets.kinds.ellipsoids import Ellipsoids
 from pyomo_mjls.problem.sets.matrices import (
     Mask,
     Sparse,
     components,
     first_columns,
-    largest,
     left_inverse,
     lengths_by_label,
+    max_by_label,
     selection,
     sparse_null_space,
     stacked,
 )
 from pyomo_mjls.support.linalg import Indices
+from pyomo_mjls.support.tolerances import LAST_DIGITS
 
-_BATCH = 50_000  # the non-zeros of a conic program that serves several directions at once
+_BATCH_NONZEROS = 50_000
+"""The size of a conic program that gives the support function in several directions at once."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +51,13 @@ class Region:
 
     size: int
     families: tuple[Inequalities, ...]
+    _restrictions: dict[bytes, Region] = dataclasses.field(
+        default_factory=dict, init=False, repr=False
+    )
+    """What `restricted` has returned, by its mask of kept coordinates."""
 
     @classmethod
-    def of(cls, size: int, parts: Iterable[Rows]) -> Region:
+    def of(cls, size: int, parts: Iterable[GroupedRows]) -> Region:
         """Return the region that any number of inequalities describe."""
         return cls(size, tuple(part for part in joined(parts) if isinstance(part, Inequalities)))
 
@@ -51,14 +67,9 @@ class Region:
         return sum(len(family.sizes) for family in self.families)
 
     @property
-    def is_polyhedral(self) -> bool:
-        """Whether linear constraints describe it."""
-        return all(family.is_polyhedral for family in self.families)
-
-    @property
     def is_symmetric(self) -> bool:
         """Whether -ξ is known to lie in it along with ξ."""
-        return not self.lopsided.any()
+        return not self.asymmetric.any()
 
     @property
     def is_concentric(self) -> bool:
@@ -77,11 +88,12 @@ class Region:
 
     @cached_property
     def matrix(self) -> Sparse:
-        """The rows of all kinds."""
+        """The matrices of all families, stacked."""
         return stacked([family.matrix for family in self.families], self.size)
 
     @cached_property
     def _groups(self) -> Indices:
+        """The group of each row of `matrix`, numbered through all families."""
         sizes = np.concatenate([np.zeros(0, np.intp), *(family.sizes for family in self.families)])
         return np.repeat(np.arange(len(sizes)), sizes)
 
@@ -97,36 +109,48 @@ class Region:
         return components(self.matrix, self._groups)
 
     @cached_property
-    def lopsided(self) -> Mask:
+    def asymmetric(self) -> Mask:
         """Which coordinates are in a block that is not symmetric about zero."""
         return np.isin(self.blocks, self.blocks[first_columns(self.matrix)[self._off_centre]])
 
     @cached_property
-    def _ties(self) -> Indices:
-        """Labels of coordinates that can together be set to zero, without leaving the region."""
+    def _coupling(self) -> Indices:
+        """Label the coordinates so that zeroing all with one label keeps any point in the region.
+
+        A block may hold several such classes. A norm that is centred at zero only falls when some
+        of its rows become zero, so it couples the coordinates within each row alone. An off-centre
+        group couples all that it reads.
+        """
         own = np.arange(len(self._groups))
         first = np.searchsorted(self._groups, self._groups)
         return components(self.matrix, np.where(self._off_centre, first, own))
 
     def copies(self, read: Any) -> tuple[Region, Indices, Indices]:
-        """Return a product of one copy of the region for each row of a sparse or dense matrix.
+        """Return the product of one copy of the region for each row of a matrix over ξ.
 
-        Each copy keeps only the coordinates that its row reads, and those tied to them. The two
-        arrays give the row and the original coordinate of each coordinate of the product.
+        It lets one program maximise many linear functions, each over its own ξ. A copy keeps only
+        the coordinates at which its row of `read` is not zero, and those coupled to them. For the
+        rest, zero is as good as any value.
+
+        Returns
+        -------
+        product : Region
+        owners, coordinates : (product.size,) arrays
+            The row of `read` and the entry of ξ that each coordinate of the product belongs to.
         """
         n = self.size
-        labels = self._ties
-        members = selection(labels, n)
+        members = selection(self._coupling, n)
         needed = sparse.csr_array(read != 0, dtype=float) @ members
 
-        def wanted(matrix: Sparse) -> tuple[Indices, Indices]:
-            found = sparse.csr_array(needed @ matrix.T).sorted_indices().tocoo()
+        def needed_items(classes: Sparse) -> tuple[Indices, Indices]:
+            """Pair each copy with the items that it needs. Row i marks the class of item i."""
+            found = sparse.csr_array(needed @ classes.T).sorted_indices().tocoo()
             return found.row.astype(np.intp), found.col.astype(np.intp)
 
-        owners, coordinates = wanted(members)
+        owners, coordinates = needed_items(members)
         parts = []
         for family in self.families:
-            copy, rows = wanted(members[first_columns(family.matrix)])
+            copy, rows = needed_items(members[first_columns(family.matrix)])
             terms = family.matrix[rows].tocoo()
             columns = np.searchsorted(owners * n + coordinates, copy[terms.row] * n + terms.col)
             matrix = sparse.csr_array((terms.data, (terms.row, columns)), (len(rows), len(owners)))
@@ -135,17 +159,16 @@ class Region:
         return Region.of(len(owners), parts), owners, coordinates
 
     def restricted(self, read: Mask) -> tuple[Region, Indices]:
-        """Return the region as a function of some coordinates sees it, and those that it keeps."""
-        kept = np.isin(self._ties, self._ties[read])
+        """Return the projection onto the coordinates `read` and those coupled to them.
+
+        Also return the indices of the coordinates that it keeps.
+        """
+        kept = np.isin(self._coupling, self._coupling[read])
         if kept.all():
             return self, np.arange(self.size)
         if (key := kept.tobytes()) not in self._restrictions:
             self._restrictions[key] = self.copies(kept[None])[0].simplified()
         return self._restrictions[key], np.flatnonzero(kept)
-
-    @cached_property
-    def _restrictions(self) -> dict[bytes, Region]:
-        return {}
 
     def simplified(self) -> Region:
         """Return the region in the simplest kinds of inequalities."""
@@ -167,9 +190,11 @@ class Region:
         matrix = region.matrix
         n = self.size
         row_labels = labels[first_columns(matrix)]
+        # The coordinates and the rows of the symmetric blocks that have as many of each.
         square = (np.bincount(row_labels, minlength=n) == np.bincount(labels, minlength=n))[labels]
-        square &= ~region.lopsided
+        square &= ~region.asymmetric
         rows = square[first_columns(matrix)]
+        # Within each such block, the k-th row becomes the k-th coordinate of p.
         columns = np.flatnonzero(square)
         columns = columns[np.argsort(labels[columns], kind="stable")]
         order = np.flatnonzero(rows)[np.argsort(row_labels[rows], kind="stable")]
@@ -181,97 +206,115 @@ class Region:
         return Region(n, families), sparse.csr_array(basis)
 
     def split(self, values: Any) -> list[Any]:
-        """Cut values for all rows, along the last axis, into those of each kind."""
+        """Cut values for all rows of `matrix`, along the last axis, into those of each family."""
         ends = np.cumsum([len(family) for family in self.families], dtype=np.intp)
         return np.split(values, ends, axis=-1)[:-1]
 
     @cached_property
     def overlapping(self) -> Mask:
-        """Which coordinates are in a block that is more than one unit ball of some norm."""
-        crowded = np.bincount(self.matrix.indices, abs(self.matrix.data - 1) > 1e-15, self.size) > 0
-        crowded |= np.bincount(self.matrix.indices, minlength=self.size) > 1
-        return self.lopsided | np.isin(self.blocks, self.blocks[crowded])
+        """Which coordinates are in a block that is not just the unit ball of one norm.
+
+        Such a ball has no offset, and each of its columns has a single entry, which is 1.
+        """
+        is_not_one = abs(self.matrix.data - 1) > LAST_DIGITS
+        not_unit = np.bincount(self.matrix.indices, is_not_one, self.size) > 0
+        not_unit |= np.bincount(self.matrix.indices, minlength=self.size) > 1
+        return self.asymmetric | np.isin(self.blocks, self.blocks[not_unit])
 
     def to_boundary(self, points: Array, *, outwards: bool = True) -> Array:
-        """Move each block of each row along its ray from zero, to where it leaves the region."""
+        """Scale each block of each row of `points` along its ray from zero, onto the boundary.
+
+        That divides it by its gauge, the least t for which it lies in t times the region. Unless
+        `outwards`, a block that is inside stays where it is.
+        """
         count = self.blocks.max(initial=-1) + 1
-        nearness = np.full((len(points), count), 0.0 if outwards else 1.0)
+        gauge = np.full((len(points), count), 0.0 if outwards else 1.0)
         for family in self.families:
             labels = self.blocks[first_columns(family.matrix)[family.starts]]
-            reach = family.reach((family.matrix @ points.T).T)
-            nearness = np.maximum(nearness, largest(1 / reach, labels, count))
-        return points / np.where(nearness > 0, nearness, 1.0)[:, self.blocks]
+            steps = family.max_step((family.matrix @ points.T).T)
+            gauge = np.maximum(gauge, max_by_label(1 / steps, labels, count))
+        return points / np.where(gauge > 0, gauge, 1.0)[:, self.blocks]
 
     def sample(self, count: int, random: np.random.Generator) -> Array:
         """Draw points whose blocks are independent, and uniform where they are ellipsoids."""
         region, basis = self.standard
-        edges = region.to_boundary(random.standard_normal((count, self.size)))
+        boundary = region.to_boundary(random.standard_normal((count, self.size)))
         sizes = np.bincount(region.blocks)
         radii = random.random((count, len(sizes))) ** (1 / sizes)
-        return (basis @ (edges * radii[:, region.blocks]).T).T
+        return (basis @ (boundary * radii[:, region.blocks]).T).T
 
     def support(self, directions: Array) -> tuple[Array, Array]:
-        """Return an upper bound on max c'ξ and a maximiser, for each row c.
+        """Return upper bounds (k,) on max c'ξ and maximisers (k, size), for the k rows c.
 
-        The bound does not rest on the accuracy of a solver. It is infinite where none is known.
+        A bound is a dual value, corrected for its residual, so it does not rest on the accuracy of
+        a solver. It is infinite where none is known.
         """
         region, basis = self.standard
-        bounds, points, errors = region._support((basis.T @ directions.T).T)
-        if errors.any():
-            bounds += abs(errors) @ np.maximum(-region.extent[0], region.extent[1])
+        bounds, points, residuals = region._support((basis.T @ directions.T).T)
+        if residuals.any():
+            bounds += abs(residuals) @ np.maximum(-region.extent[0], region.extent[1])
         return np.where(np.isfinite(bounds), bounds, np.inf), (basis @ points.T).T
 
     def _support(self, directions: Array) -> tuple[Array, Array, Array]:
-        """Return b, maximisers and e, where c'ξ ≤ b + e'ξ on the region and e is tiny."""
-        hard = self.overlapping
+        """Return b, a maximiser and a dual residual e for each row c, so that c'ξ ≤ b + e'ξ.
+
+        That holds on the whole region. Blocks that are unit balls have closed forms and e = 0.
+        """
         points = np.zeros(directions.shape)
         for family in self.families:
             columns = first_columns(family.matrix)
             points[:, columns] = family.maximiser(directions[:, columns])
-        points[:, hard] = 0.0
+        points[:, self.overlapping] = 0.0
         bounds = (directions * points).sum(axis=1)
-        errors = np.zeros(directions.shape)
-        asking = np.flatnonzero(directions[:, hard].any(axis=1))
-        batch = max(_BATCH // max(self.matrix.nnz, 1), 1)
-        for rows in (asking[i : i + batch] for i in range(0, len(asking), batch)):
-            product, owners, columns = self.copies(directions[rows] * hard)
+        residuals = np.zeros(directions.shape)
+        to_solve = np.flatnonzero(directions[:, self.overlapping].any(axis=1))
+        batch = max(_BATCH_NONZEROS // max(self.matrix.nnz, 1), 1)
+        for rows in (to_solve[i : i + batch] for i in range(0, len(to_solve), batch)):
+            product, owners, columns = self.copies(directions[rows] * self.overlapping)
             at = rows[owners], columns
-            shares, points[at], errors[at] = product._solved_support(directions[at])
+            shares, points[at], residuals[at] = product._solved_support(directions[at])
             np.add.at(bounds, at[0], shares)
-        return bounds, points, errors
+        return bounds, points, residuals
 
     def _solved_support(self, c: Array) -> tuple[Array, Array, Array]:
-        """Return what `_support` does for one row, with b spread over the coordinates.
+        """Return what `_support` does for one row, by a solve. b is a vector of terms to add up.
 
         For any multipliers y of the rows w = matrix ξ + offset, c'ξ is at most
 
-            max y'w - y'offset + (c - matrix'y)'ξ.
+            max y'w - y'offset + (c - matrix'y)'ξ,
+
+        where w ranges over each group's simple set. A term of b is put at a coordinate of its own
+        block, so that the copies in a product can be told apart.
         """
         lifted = Lifted.of(self.families)
+        # The objective of each block is scaled to length one, so that all are solved accurately.
         sizes = lengths_by_label(c, self.blocks, self.size)
         sizes = np.where(sizes > 0, sizes, 1.0)[self.blocks]
         point, z = lifted.maximise(np.pad(c / sizes, (0, lifted.matrix.shape[1] - self.size)))
         columns = first_columns(self.matrix)
-        y = -(lifted.reads.T @ z) * sizes[columns]
+        y = -(lifted.row_map.T @ z) * sizes[columns]
         parts = zip(self.families, self.split(y), strict=True)
-        values = np.concatenate([own * (kind.maximiser(own) - kind.offset) for kind, own in parts])
+        b = np.concatenate([own * (family.maximiser(own) - family.offset) for family, own in parts])
         inside = self.to_boundary(point[None, : self.size], outwards=False)[0]
-        return np.bincount(columns, values, self.size).astype(float), inside, c - self.matrix.T @ y
+        return np.bincount(columns, b, self.size).astype(float), inside, c - self.matrix.T @ y
 
     @cached_property
     def extent(self) -> tuple[Array, Array]:
-        """The lower and the upper ends of a box around the region."""
-        ends = box_around(self.families, self.size)
+        """The lower and the upper ends of a box around the region, not always the smallest.
+
+        Only the ends that bound propagation leaves infinite take a solve.
+        """
+        ends = bounding_box(self.families, self.size)
         side, columns = np.nonzero(np.isinf(ends))
         if len(columns):
-            (region, basis) = self.standard
+            region, basis = self.standard
             signs = 2.0 * side[:, None] - 1
-            bounds, _, errors = region._support(signs * basis[columns].toarray())
+            bounds, _, residuals = region._support(signs * basis[columns].toarray())
             # The largest |ξ_j|, r, obeys r ≤ max b + ‖e‖₁ r.
-            errors = abs(errors).sum(axis=1)
+            residuals = abs(residuals).sum(axis=1)
             ends[side, columns] = bounds
-            radius = ends.max() / (1 - errors.max()) if errors.max() < 1 else np.inf
-            ends[side, columns] += errors * radius
+            radius = ends.max() / (1 - residuals.max()) if residuals.max() < 1 else np.inf
+            ends[side, columns] += residuals * radius
         return -ends[0], ends[1]
 
     def ellipsoids(self, within: Region) -> Ellipsoids:
@@ -282,21 +325,25 @@ class Region:
         norms = [family for family in self.families if isinstance(family, NormBounds)]
         parts = [part for family in norms for part in family.ellipsoids()]
         null, _ = sparse_null_space(stacked([part.matrix for part in norms], self.size))
-        if len(open_ := np.unique(null.nonzero()[0])):
-            low, high = (end[open_] for end in within.extent)
-            parts.append(Ellipsoids.box(open_, low, high, self.size))
-        return joined(part.cast(Ellipsoids, apart=False) for part in parts)[0]
+        if len(unbounded := np.unique(null.nonzero()[0])):
+            low, high = (end[unbounded] for end in within.extent)
+            parts.append(Ellipsoids.box(unbounded, low, high, self.size))
+        return joined(part.cast(Ellipsoids, keep_groups=True) for part in parts)[0]
 
     @cached_property
     def factors(self) -> Ellipsoids:
-        """Ellipsoids around the region, each widened until it is centred at zero."""
+        """Ellipsoids around the region, centred at zero: ‖Lξ + o‖ ≤ 1 gives ‖Lξ‖ ≤ 1 + ‖o‖."""
         own = self.ellipsoids(self)
         centred = dataclasses.replace(own, offset=np.zeros(len(own)))
         return centred.scaled(1 / (1 + own.norms(own.offset))[own.group])
 
     @cached_property
     def typical_sizes(self) -> Array:
-        """A positive size for each coordinate, at which all together about fill the region."""
+        """A positive size s_j for each coordinate, at which all together about fill the region.
+
+        At ξ_j = ±s_j with random signs, ‖Lξ‖² has a mean of 1 over the signs and the `factors` L,
+        and each coordinate contributes equally.
+        """
         if not self.size:
             return np.ones(0)
         weights = self.factors.matrix.power(2).sum(axis=0)

@@ -1,8 +1,12 @@
-"""What a kind of set must answer.
+"""The interface that each kind of inequality implements: ellipsoids, half-spaces and budgets.
 
-All inequalities of one kind are held together, as rows w = matrix @ x + offset. Each group of
-rows must lie in the kind's own simple set U, such as the unit ball. So every answer is a few
-operations on arrays, however long the horizon is.
+All inequalities of one kind form a family, which is held as rows w = matrix @ x + offset. The rows
+are partitioned into groups, one for each inequality, and each group of w must lie in the kind's
+own simple set U, such as the unit ball. So every method is a few operations on arrays, however
+long the horizon is. x is at first the uncertainty ζ, and at last the reduced coordinates ξ.
+
+`geometry` intersects families through this interface, and `conic` builds its cones from it. A
+matrix "over (1, x)" acts on that vector, so that its first column is the constant.
 """
 
 from __future__ import annotations
@@ -22,14 +26,12 @@ from pyomo_mjls.problem.sets.definitions import Condition
 from pyomo_mjls.problem.sets.matrices import Mask, Sparse, clean_sparse_product, rows_divided
 from pyomo_mjls.problem.signals.signal import Signal
 from pyomo_mjls.support.linalg import Indices, snapped
-
-ROUND_OFF = 1e-13
-"""What is left of a sum of the user's numbers, as a share of its terms, when it is meant as 0."""
+from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF
 
 TERMS_IN_A_PRODUCT = 25
-"""A product of faces with more terms counts as several, against a limit on their number."""
+"""A limit of m products of faces also limits their non-zeros, to about this many times m."""
 
-R = TypeVar("R", bound="Rows")
+R = TypeVar("R", bound="GroupedRows")
 
 
 class EmptySetError(ValueError):
@@ -40,49 +42,49 @@ class EmptySetError(ValueError):
 
 
 @dataclass(frozen=True, eq=False)
-class Cones:
-    """Consecutive rows in second-order cones of the given sizes. A size of one says row ≥ 0."""
+class ConeRows:
+    """Consecutive rows of a matrix, in second-order cones of the given sizes.
+
+    The first row of a cone, its head, is at least the norm of the others. So a size of one says
+    that the row is not negative.
+    """
 
     matrix: Sparse
     sizes: Indices
 
     @classmethod
-    def linear(cls, *blocks: list[Any]) -> Cones:
+    def linear(cls, *blocks: list[Any]) -> ConeRows:
         """Return the inequalities ``block_array(blocks) ≥ 0``."""
         matrix = sparse.block_array(blocks, format="csr")
         return cls(matrix, np.ones(matrix.shape[0], np.intp))
 
-    @property
-    def heads(self) -> Indices:
-        """The first row of each cone."""
-        return np.cumsum(self.sizes) - self.sizes
-
 
 @dataclass(frozen=True, eq=False)
 class Quadratics:
-    """Inequalities ``weights @ vec(ee') + balance @ u ≥ 0``, with e = (1, x).
+    """Valid inequalities e'M_j e + (balance @ u)_j ≥ 0 on a set, for the S-lemma. Here e = (1, x).
 
-    At each point of a set they hold for some u between 0 and 1. Each row of `weights` is a
-    flattened symmetric matrix.
+    At each point of the set they hold for some auxiliary vector u with entries between 0 and 1.
+
+    Attributes
+    ----------
+    weights : (J, (1 + n)²) sparse array
+        Row j is the symmetric M_j, flattened.
+    balance : (J, len(u)) sparse array
+        The coefficients of u. Multipliers λ ≥ 0 with balance'λ ≤ 0 give Σ λ_j e'M_j e ≥ 0.
     """
 
     weights: Sparse
     balance: Sparse
 
-    @classmethod
-    def of(cls, weights: Sparse) -> Quadratics:
-        """Return inequalities that have no u."""
-        return cls(weights, sparse.csr_array((weights.shape[0], 0)))
-
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class GroupedRows:
     """Rows w = matrix @ x + offset, in groups. Every field has one entry for each row.
 
     Attributes
     ----------
     group
-        Counts up from zero, without gaps.
+        The number of the row's group. It counts up from zero, without gaps.
     source
         What messages call the set that the row came from.
     """
@@ -94,13 +96,12 @@ class Rows:
 
     @classmethod
     def of(cls: type[R], source: str, signal: Signal, *, together: bool, **fields: Any) -> R:
-        """Return the entries of a signal, as one group or as one each."""
-        size = signal.size
-        group = np.zeros(size, np.intp) if together else np.arange(size)
+        """Return the entries of a signal as rows: one group if `together`, else a group each."""
+        group = np.zeros(signal.size, np.intp) if together else np.arange(signal.size)
         matrix = signal.matrix.copy()
         matrix.eliminate_zeros()
         return cls(
-            matrix, signal.offset, group, np.repeat(np.array(source, object), size), **fields
+            matrix, signal.offset, group, np.repeat(np.array(source, object), signal.size), **fields
         )
 
     def __len__(self) -> int:
@@ -131,16 +132,19 @@ class Rows:
         return np.add.reduceat(np.asarray(values, float), self.starts, axis=-1)
 
     def take(self: R, rows: Any, **changes: Any) -> R:
-        """Return some of the rows, with new values for any fields."""
+        """Return the rows that an index or mask picks, with their groups renumbered from zero.
+
+        `changes` replaces fields, and has one entry for each row that is picked.
+        """
         kept = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         fields = {name: value[rows] for name, value in kept.items() if name not in changes}
         fields |= changes
         fields["group"] = np.unique(fields["group"], return_inverse=True)[1]
         return type(self)(**fields)
 
-    def cast(self, kind: type[R], *, apart: bool = True) -> R:
-        """Return the same rows as another kind, each in a group of its own if `apart`."""
-        group = np.arange(len(self)) if apart else self.group
+    def cast(self, kind: type[R], *, keep_groups: bool = False) -> R:
+        """Return the same rows as another kind, each in a group of its own unless `keep_groups`."""
+        group = self.group if keep_groups else np.arange(len(self))
         return kind(self.matrix, self.offset, group, self.source)
 
     def scaled(self: R, factors: Array) -> R:
@@ -154,18 +158,23 @@ class Rows:
         return dataclasses.replace(self, matrix=matrix, offset=self.offset / divisors)
 
     def substituted(self: R, point: Array, basis: Sparse) -> R:
-        """Return the rows over p, where x = point + basis @ p."""
-        noise = abs(self.matrix) @ (ROUND_OFF * abs(point)) + ROUND_OFF * abs(self.offset)
-        offset = snapped(self.matrix @ point + self.offset, noise, 1.0)
+        """Return the rows over p, where x = point + basis @ p.
+
+        Terms that cancel give exact zeros, so that a face through the point is seen to be one.
+        """
+        round_off = abs(self.matrix) @ (FACTOR_ROUND_OFF * abs(point)) + FACTOR_ROUND_OFF * abs(
+            self.offset
+        )
+        offset = snapped(self.matrix @ point + self.offset, round_off, 1.0)
         matrix = clean_sparse_product(self.matrix, basis)
         return dataclasses.replace(self, matrix=matrix, offset=offset)
 
 
-class Equalities(Rows):
-    """w = 0."""
+class Equalities(GroupedRows):
+    """Rows with w = 0. The reduction solves them, so that none is left in a processed set."""
 
 
-class Inequalities(Rows, ABC):
+class Inequalities(GroupedRows, ABC):
     """Each group of w lies in a convex set U that holds zero."""
 
     kinds: ClassVar[dict[str, type[Inequalities]]] = {}
@@ -186,73 +195,92 @@ class Inequalities(Rows, ABC):
 
     @abstractmethod
     def excess(self, w: Array) -> Array:
-        """Return a convex function of each group, along the last axis, that is ≤ 0 just in U."""
+        """Return the violation of each group: a convex function of w that is ≤ 0 exactly on U.
+
+        `w` is (..., rows), and the result is (..., groups).
+        """
 
     @abstractmethod
-    def reach(self, moves: Array) -> Array:
-        """Return for each group the largest t with offset + t·moves in U."""
+    def max_step(self, direction: Array) -> Array:
+        """Return for each group the largest t, maybe infinite, with offset + t·direction in U.
+
+        `direction` is (..., rows), and the result is (..., groups). The offset must lie in U.
+        """
 
     @abstractmethod
     def maximiser(self, y: Array) -> Array:
-        """Return a w in U that maximises y'w, for any y with a finite maximum."""
+        """Return a w in U that maximises y'w in each group, for any y with a finite maximum."""
 
     @abstractmethod
-    def cones(self) -> Cones:
-        """Return U as cones over (1, w, u), for some u. A second-order cone's head is constant."""
+    def cones(self) -> ConeRows:
+        """Return cones over (1, w, u) that some auxiliary u can meet exactly if w is in U.
+
+        The head of each cone of more than one row is constant.
+        """
 
     @abstractmethod
-    def support_cones(self) -> tuple[Sparse, Cones]:
-        """Return the support function of U, as a matrix and cones over (y, u).
+    def support_cones(self) -> tuple[Sparse, ConeRows]:
+        """Return the support function σ(y) = max y'w over U, as a matrix V and cones over (y, u).
 
-        Each group's largest y'w is the least value of its row of the matrix within the cones.
+        For group g, σ(y) is the least value of V[g] @ (y, u) over the u that meet the cones.
         """
 
     @abstractmethod
     def faces(self) -> Sparse:
-        """Return linear functions of (1, x) that are not negative on the set."""
+        """Return rows f over (1, x) with f'(1, x) ≥ 0 on the set. They need not describe it."""
 
     def products(self, most: float) -> list[Quadratics]:
-        """Return valid inequalities beyond faces and ellipsoids, about `most` of them at most."""
+        """Return valid inequalities for the S-lemma that `faces` and ellipsoids do not give.
+
+        `most` roughly limits the number of products of faces among them.
+        """
         return []
 
     @abstractmethod
-    def simplified(self) -> list[Rows]:
-        """Return the same set without constant rows, in the simplest kinds that describe it."""
+    def simplified(self) -> list[GroupedRows]:
+        """Return the same set without constant rows, in the simplest kinds that describe it.
+
+        Raise `EmptySetError` if the constant rows alone break an inequality.
+        """
 
     @abstractmethod
-    def face(self, w: Array, touching: Mask) -> list[Rows]:
-        """Return the least face of the set that holds w, which is on the edge in some groups."""
+    def face(self, w: Array, active: Mask) -> list[GroupedRows]:
+        """Return the smallest face of the set that holds the point w, with its equalities.
+
+        `active` says for each group whether w is on the boundary of U.
+        """
 
 
 class NormBounds(Inequalities):
-    """U is the unit ball of a norm that grows with each |w_k|, and is at least each of them."""
+    """U is the unit ball of a norm that grows with each |w_k|, and has ‖w‖ ≥ ‖w‖∞."""
 
     @abstractmethod
     def norms(self, w: Array) -> Array:
         """Return the norm of each group, along the last axis."""
 
     @abstractmethod
-    def ellipsoids(self) -> list[Rows]:
+    def ellipsoids(self) -> list[GroupedRows]:
         """Return `Ellipsoids` that hold the set."""
 
     def excess(self, w: Array) -> Array:
         return self.norms(w) - 1
 
-    def reach(self, moves: Array) -> Array:
-        lengths = self.norms(moves)
+    def max_step(self, direction: Array) -> Array:
+        lengths = self.norms(direction)
+        # By the triangle inequality this is an upper bound, and it is exact without an offset.
         longest = (1 + self.norms(self.offset)) / np.where(lengths > 0, lengths, 1.0)
-        if self.offset.any():  # bisection
+        if self.offset.any():  # bisect, once for each bit of the mantissa
             step = longest
             longest = np.zeros_like(longest)
             for _ in range(52):
                 step = step / 2
-                inside = self.norms(self.offset + (longest + step)[..., self.group] * moves) <= 1
-                longest += step * inside
+                trial = self.offset + (longest + step)[..., self.group] * direction
+                longest += step * (self.norms(trial) <= 1)
         return np.where(lengths > 0, longest, np.inf)
 
 
 def joined(parts: Iterable[R]) -> list[R]:
-    """Return the same rows, with all those of one kind together."""
+    """Return one family for each kind that occurs among the parts, leaving out empty parts."""
     by_kind: dict[type[R], list[R]] = {}
     for part in filter(len, parts):
         by_kind.setdefault(type(part), []).append(part)
@@ -260,7 +288,8 @@ def joined(parts: Iterable[R]) -> list[R]:
 
 
 def _stacked(parts: list[R]) -> R:
-    names = [field.name for field in dataclasses.fields(parts[0])][1:]
+    """Concatenate parts of one kind, and number their groups on from each other."""
+    names = [field.name for field in dataclasses.fields(parts[0]) if field.name != "matrix"]
     fields = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     counts = np.array([part.group[-1] + 1 for part in parts])
     fields["group"] += np.repeat(np.cumsum(counts) - counts, [len(part) for part in parts])

@@ -1,4 +1,9 @@
-"""Budgets of uncertainty: a box in which only so many entries can be at their ends at once."""
+"""Budgets of uncertainty: a box in which only so many entries can be at their ends at once.
+
+Users state a `Budget`. `Budgets` implements the interface in `base.py` for it: rows
+w = matrix @ x + offset, in groups that each have ‖w‖∞ ≤ 1 and ‖w‖₁ ≤ Γ. A group of k rows has
+over 2^k faces, so its cones and inequalities are written with auxiliary variables u ≥ |w|.
+"""
 
 from __future__ import annotations
 
@@ -10,23 +15,22 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.problem.sets.definitions import LEAST, Condition, Norms
+from pyomo_mjls.problem.sets.definitions import Condition, Norms
 from pyomo_mjls.problem.sets.kinds.base import (
-    ROUND_OFF,
     TERMS_IN_A_PRODUCT,
-    Cones,
+    ConeRows,
     EmptySetError,
     Equalities,
+    GroupedRows,
     NormBounds,
     Quadratics,
-    Rows,
 )
-from pyomo_mjls.problem.sets.kinds.ellipsoids import ON_THE_EDGE, Ellipsoids
+from pyomo_mjls.problem.sets.kinds.ellipsoids import Ellipsoids
 from pyomo_mjls.problem.sets.kinds.polytope import Halfspaces
-from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet, divisible
+from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet, safe_radii
 from pyomo_mjls.problem.sets.matrices import Mask, Sparse, outer_products, pairs, selection
-
-_SOLVED = 1e-6  # how far from a face a solver may leave a point that lies on it
+from pyomo_mjls.problem.sets.tolerances import ACTIVE_TOLERANCE, BOUNDARY_TOLERANCE, SMALLEST_WIDTH
+from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF
 
 
 class Budget(UncertaintySet):
@@ -54,21 +58,21 @@ class Budget(UncertaintySet):
 
     def __init__(self, signal: Any, radius: Any, budget: float) -> None:
         super().__init__(signal)
-        radii = self._entrywise("radius", radius, signed=False)
-        budget = self._size("budget", budget)
-        wide = (radii > 0) & (budget > 0)
+        radii = self._read_entrywise("radius", radius, signed=False)
+        budget = self._read_nonnegative("budget", budget)
+        varies = (radii > 0) & (budget > 0)
         if budget < 1:  # no entry can reach its end, so the set is a smaller one of budget 1
             radii = radii * budget
             budget = 1.0
-        radii = wide * divisible(np.maximum(radii, LEAST), self.signal.offset)
-        self._define_between(self.signal, -radii, radii)
-        with np.errstate(over="ignore"):
-            totals = budget * radii[wide]
+        radii = varies * safe_radii(np.maximum(radii, SMALLEST_WIDTH), self.signal.offset)
+        self._add_intervals(self.signal, -radii, radii)
+        with np.errstate(over="ignore"):  # an infinite total is a bound that never binds
+            totals = budget * radii[varies]
         self.conditions.append(
-            Norms.one(self.signal.matrix[wide], self.signal.offset[wide], totals, order=1)
+            Norms.one(self.signal.matrix[varies], self.signal.offset[varies], totals, order=1)
         )
         budgets = np.full(len(radii), budget)
-        self._add_within(self._rows(Budgets, self.signal, together=True, budget=budgets), radii)
+        self._add_normalised(self._rows(Budgets, self.signal, together=True, budget=budgets), radii)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +86,7 @@ class Budgets(NormBounds, saved_as="budgets"):
         return [*self.cast(Ellipsoids).conditions(), sums]
 
     def norms(self, w: Array) -> Array:
+        """max(‖w‖∞, ‖w‖₁ / Γ)."""
         largest = np.maximum.reduceat(abs(w), self.starts, axis=-1)
         return np.maximum(largest, self.sums(abs(w) / self.budget))
 
@@ -91,41 +96,45 @@ class Budgets(NormBounds, saved_as="budgets"):
         ranks = np.argsort(order) - self.starts[self.group]
         return np.sign(y) * np.clip(self.budget - ranks, 0, 1)
 
-    def ellipsoids(self) -> list[Rows]:
-        """The box, and the ball through the corners."""
+    def ellipsoids(self) -> list[GroupedRows]:
+        """The box, and the ball through the vertices: ‖w‖² ≤ ⌊Γ⌋ + (Γ - ⌊Γ⌋)²."""
         radii = np.sqrt(self.budget // 1 + (self.budget % 1) ** 2)
-        return [self.cast(Ellipsoids), self.cast(Ellipsoids, apart=False).scaled(1 / radii)]
+        return [self.cast(Ellipsoids), self.cast(Ellipsoids, keep_groups=True).scaled(1 / radii)]
 
-    def cones(self) -> Cones:
+    def cones(self) -> ConeRows:
         """|w| ≤ u ≤ 1 and Σ u ≤ Γ."""
         eye = sparse.eye_array(len(self))
         ones = sparse.csr_array(np.ones((len(self), 1)))
         budgets = sparse.csr_array(self.budget[self.starts, None])
-        return Cones.linear(
+        return ConeRows.linear(
             [None, -eye, eye],
             [None, eye, eye],
             [ones, None, -eye],
-            [budgets, None, -self._members.T],
+            [budgets, None, -self._membership.T],
         )
 
-    def support_cones(self) -> tuple[Sparse, Cones]:
+    def support_cones(self) -> tuple[Sparse, ConeRows]:
         """The least Σ p + Γ t with |y| ≤ p + t and p, t ≥ 0."""
         eye = sparse.eye_array(len(self))
-        members = self._members
+        membership = self._membership
         budgets = sparse.diags_array(self.budget[self.starts])
-        value = sparse.hstack([sparse.csr_array(members.T.shape), members.T, budgets], format="csr")
-        return value, Cones.linear(
-            [-eye, eye, members],
-            [eye, eye, members],
+        value = sparse.hstack(
+            [sparse.csr_array(membership.T.shape), membership.T, budgets], format="csr"
+        )
+        return value, ConeRows.linear(
+            [-eye, eye, membership],
+            [eye, eye, membership],
             [None, eye, None],
             [None, None, sparse.eye_array(len(self.sizes))],
         )
 
     @property
-    def _members(self) -> Sparse:
+    def _membership(self) -> Sparse:
+        """The (rows, groups) matrix with a one where a row is in a group."""
         return selection(self.group, len(self.sizes))
 
     def faces(self) -> Sparse:
+        """Those of the box alone. `products` stands for the others."""
         return self.cast(Ellipsoids).faces()
 
     def products(self, most: float) -> list[Quadratics]:
@@ -136,13 +145,12 @@ class Budgets(NormBounds, saved_as="budgets"):
         """
         w = self.affine
         n = len(self)
-        width = self.affine.shape[1]
+        width = w.shape[1]
         one = selection(np.zeros(n, np.intp), width)
         linear = outer_products(w, one)
         constant = outer_products(one, one)
         eye = sparse.eye_array(n, format="csr")
-        members = self._members
-        shares = sparse.csr_array(members.T.multiply(1 / self.budget))
+        shares = sparse.csr_array(self._membership.T.multiply(1 / self.budget))
 
         terms = self.sums(np.diff(w.indptr))
         small = ((2 * self.sizes**2 <= most) & (terms**2 <= TERMS_IN_A_PRODUCT * most))[self.group]
@@ -150,62 +158,66 @@ class Budgets(NormBounds, saved_as="budgets"):
         cross = outer_products(w[j], w[k])
         squares = outer_products(w[small], w[small])
         U = sparse.eye_array(len(j))
-        to_j = selection(j, n)
-        to_k = selection(k, n)
+        u_j = selection(j, n)
+        u_k = selection(k, n)
         per_budget = sparse.diags_array(1 / self.budget[small])
+        # The columns are those of ee' for e = (1, x), of u, and of U_jk for j < k. U_kk is w_k².
         matrix = sparse.block_array(
             [
-                [-linear, eye, None],
+                [-linear, eye, None],  # ±w ≤ u
                 [linear, eye, None],
-                [constant, -eye, None],
-                [constant[self.starts], -shares, None],
-                [-cross, None, U],
+                [constant, -eye, None],  # u ≤ 1
+                [constant[self.starts], -shares, None],  # Σ u ≤ Γ
+                [-cross, None, U],  # ±w_j w_k ≤ U_jk
                 [cross, None, U],
-                [None, to_j, -U],
-                [None, to_k, -U],
-                [-squares, eye[small], None],
-                [-per_budget @ squares, eye[small], -per_budget @ (to_j + to_k)[:, small].T],
+                [None, u_j, -U],  # U_jk ≤ u_j, u_k
+                [None, u_k, -U],
+                [-squares, eye[small], None],  # U_kk ≤ u_k, and below Σ_j U_jk ≤ Γ u_k
+                [-per_budget @ squares, eye[small], -per_budget @ (u_j + u_k)[:, small].T],
             ],
             format="csr",
         )
         return [Quadratics(matrix[:, : width**2], matrix[:, width**2 :])]
 
-    def simplified(self) -> list[Rows]:
+    def simplified(self) -> list[GroupedRows]:
         """Known entries use up some of the budget, and a budget that cannot bind leaves a box."""
         free = ~self.is_constant
         known = abs(self.offset) * ~free
-        left = self.budget - self.sums(known)[self.group]
-        if (broken := (known > 1 + ON_THE_EDGE) | (left < -ON_THE_EDGE * self.budget)).any():
-            raise EmptySetError(f"the known values lie outside {self.source[broken.argmax()]}")
-        spent = left <= ROUND_OFF * self.budget
-        radii = np.where(spent, 1.0, left.clip(max=1))
-        rest = dataclasses.replace(self, budget=left / radii).scaled(1 / radii)
+        remaining = self.budget - self.sums(known)[self.group]
+        if (
+            violated := (known > 1 + BOUNDARY_TOLERANCE)
+            | (remaining < -BOUNDARY_TOLERANCE * self.budget)
+        ).any():
+            raise EmptySetError(f"the known values lie outside {self.source[violated.argmax()]}")
+        exhausted = remaining <= FACTOR_ROUND_OFF * self.budget
+        # With less than 1 left no entry can reach its end, so the radii shrink until Γ is 1.
+        radii = np.where(exhausted, 1.0, remaining.clip(max=1))
+        rest = dataclasses.replace(self, budget=remaining / radii).scaled(1 / radii)
         binds = rest.budget < self.sums(free)[self.group]
         return [
-            rest.take(free & ~spent & binds),
-            rest.take(free & ~spent & ~binds).cast(Ellipsoids),
-            rest.take(free & spent).cast(Equalities),
+            rest.take(free & ~exhausted & binds),
+            rest.take(free & ~exhausted & ~binds).cast(Ellipsoids),
+            rest.take(free & exhausted).cast(Equalities),
         ]
 
-    def face(self, w: Array, touching: Mask) -> list[Rows]:
-        """Entries at an end stay there. With the budget spent, the others keep their signs."""
-        edge = touching[self.group]
-        signed = self.scaled(np.where(w < 0, -1.0, 1.0))
-        spent = edge & (self.sums(abs(w))[self.group] >= self.budget - _SOLVED)
-        below_one = dataclasses.replace(signed, offset=signed.offset - 1)
-        adding = self._members.T
-        groups = np.unique(self.group[spent])
+    def face(self, w: Array, active: Mask) -> list[GroupedRows]:
+        """Entries at an end stay there. Where Σ |w| = Γ, that sum and all signs stay too."""
+        on_boundary = active[self.group]
+        absolute = self.scaled(np.where(w < 0, -1.0, 1.0))  # the rows |w|, with the signs of this w
+        exhausted = on_boundary & (self.sums(abs(w))[self.group] >= self.budget - ACTIVE_TOLERANCE)
+        below_one = dataclasses.replace(absolute, offset=absolute.offset - 1)
+        group_sums = self._membership.T
         totals = Equalities(
-            sparse.csr_array(adding @ signed.matrix),
-            adding @ signed.offset - self.budget[self.starts],
+            sparse.csr_array(group_sums @ absolute.matrix),
+            group_sums @ absolute.offset - self.budget[self.starts],
             self.group[self.starts],
             self.source[self.starts],
         )
         return [
-            self.take(~spent),
-            below_one.take(edge & (abs(w) >= 1 - _SOLVED)).cast(Equalities),
-            self.take(spent & (abs(w) <= _SOLVED)).cast(Equalities),
-            totals.take(groups),
-            below_one.take(spent).cast(Halfspaces),
-            signed.scaled(-np.ones(len(self))).take(spent).cast(Halfspaces),
+            self.take(~exhausted),
+            below_one.take(on_boundary & (abs(w) >= 1 - ACTIVE_TOLERANCE)).cast(Equalities),
+            self.take(exhausted & (abs(w) <= ACTIVE_TOLERANCE)).cast(Equalities),
+            totals.take(np.unique(self.group[exhausted])),
+            below_one.take(exhausted).cast(Halfspaces),
+            absolute.scaled(-np.ones(len(self))).take(exhausted).cast(Halfspaces),
         ]

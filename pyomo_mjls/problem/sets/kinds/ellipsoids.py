@@ -1,4 +1,8 @@
-"""Ellipsoids, and the balls and boxes that are made of them."""
+"""The `Ellipsoid`, `Ball` and `Box` that users state, and the `Ellipsoids` that they stand for.
+
+`Ellipsoids` implements the interface in `base.py`: rows w = matrix @ x + offset, in groups that
+each have ‖w‖₂ ≤ 1. A group of one row, |w| ≤ 1, is called a slab. A box is one slab for each entry.
+"""
 
 from __future__ import annotations
 
@@ -13,15 +17,14 @@ from pyomo_mjls.problem.reading.arrays import Array, psd_factor, psd_matrix, rea
 from pyomo_mjls.problem.reading.labels import aligned_square
 from pyomo_mjls.problem.sets.definitions import Condition, Intervals, Norms
 from pyomo_mjls.problem.sets.kinds.base import (
-    ROUND_OFF,
-    Cones,
+    ConeRows,
     EmptySetError,
     Equalities,
+    GroupedRows,
     NormBounds,
-    Rows,
 )
 from pyomo_mjls.problem.sets.kinds.polytope import Halfspaces
-from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet, divisible
+from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet, safe_radii
 from pyomo_mjls.problem.sets.matrices import (
     Mask,
     Sparse,
@@ -30,12 +33,12 @@ from pyomo_mjls.problem.sets.matrices import (
     selection,
     sorted_qr,
 )
+from pyomo_mjls.problem.sets.tolerances import BOUNDARY_TOLERANCE
 from pyomo_mjls.support.linalg import Indices, null_space, snapped
+from pyomo_mjls.support.tolerances import EPSILON, FACTOR_ROUND_OFF
 
-ON_THE_EDGE = 1e-9
-"""Known values that lie this share of its radius outside a set are taken to be on its edge."""
-
-_LOPSIDED = 1e-3  # the ratio of an interval's ends, below which one counts as near zero
+_NEAR_ZERO = 1e-3
+"""An end of an interval is near zero if it is less than this share of the other end."""
 
 
 class Ellipsoid(UncertaintySet):
@@ -52,7 +55,7 @@ class Ellipsoid(UncertaintySet):
 
     def __init__(self, signal: Any, weight: Any) -> None:
         super().__init__(signal)
-        self._add_unit_ball(self._factor("weight", weight) @ self.signal)
+        self._add_unit_ball(self._read_factor("weight", weight) @ self.signal)
 
     @classmethod
     def from_covariance(cls, signal: Any, covariance: Any, confidence: float) -> Ellipsoid:
@@ -69,7 +72,7 @@ class Ellipsoid(UncertaintySet):
         """
         ellipsoid = cls.__new__(cls)
         UncertaintySet.__init__(ellipsoid, signal)
-        root = ellipsoid._factor("covariance", covariance)
+        root = ellipsoid._read_factor("covariance", covariance)
         confidence = real_number("confidence", confidence)
         if not 0 < confidence < 1:
             raise ValueError(
@@ -79,24 +82,24 @@ class Ellipsoid(UncertaintySet):
         null, dependent = null_space(root)
         whitening = np.zeros(root.shape)
         if rank := len(root):
-            radius = np.sqrt(chdtri(rank, 1 - confidence))
+            radius = np.sqrt(chdtri(rank, 1 - confidence))  # ‖η‖² is chi-squared
             whitening[:, ~dependent] = np.linalg.inv(root[:, ~dependent]).T / radius
         ellipsoid._add_unit_ball(whitening @ ellipsoid.signal)
         known: Any = null.T @ ellipsoid.signal
-        ellipsoid._define_between(known, 0.0, 0.0)
-        ellipsoid._add(Equalities, known)
+        ellipsoid._add_intervals(known, 0.0, 0.0)
+        ellipsoid.rows.append(ellipsoid._rows(Equalities, known))
         return ellipsoid
 
     def _add_unit_ball(self, signal: Any) -> None:
+        """Add ‖signal‖₂ ≤ 1 to the `conditions` and the `rows`."""
         self.conditions.append(Norms.one(signal.matrix, signal.offset, 1.0, order=2))
-        self._add(Ellipsoids, signal, together=True)
+        self.rows.append(self._rows(Ellipsoids, signal, together=True))
 
-    def _factor(self, name: str, matrix: Any) -> Array:
+    def _read_factor(self, name: str, matrix: Any) -> Array:
+        """Read a positive semidefinite matrix M, and return L of full row rank with L'L = M."""
         name = f"Ellipsoid's {name}"
-        signal = self.signal
-        return psd_factor(
-            psd_matrix(name, aligned_square(name, matrix, signal.meaning), signal.size)
-        )
+        square = aligned_square(name, matrix, self.signal.meaning)
+        return psd_factor(psd_matrix(name, square, self.signal.size))
 
 
 class Ball(UncertaintySet):
@@ -111,15 +114,15 @@ class Ball(UncertaintySet):
     """
 
     def __init__(self, signal: Any, radius: float) -> None:
-        radius = self._size("radius", radius)
+        radius = self._read_nonnegative("radius", radius)
         super().__init__(signal, entrywise=not radius)
         if radius:
-            radius = float(divisible(np.array(radius), abs(self.signal.offset).max(initial=0)))
+            radius = float(safe_radii(np.array(radius), abs(self.signal.offset).max(initial=0)))
             self.conditions.append(Norms.one(self.signal.matrix, self.signal.offset, radius, 2))
-            self._add(Ellipsoids, self.signal / radius, together=True)
+            self.rows.append(self._rows(Ellipsoids, self.signal / radius, together=True))
         else:
-            self._define_between(self.signal, 0.0, 0.0)
-            self._add(Equalities, self.signal)
+            self._add_intervals(self.signal, 0.0, 0.0)
+            self.rows.append(self._rows(Equalities, self.signal))
 
 
 class Box(UncertaintySet):
@@ -141,12 +144,11 @@ class Box(UncertaintySet):
     ) -> None:
         super().__init__(signal, entrywise=True)
         if radius is not None and lower is None and upper is None:
-            radii = self._entrywise("radius", radius, signed=False)
-            low = -radii
-            high = radii
+            high = self._read_entrywise("radius", radius, signed=False)
+            low = -high
         elif radius is None and lower is not None and upper is not None:
-            low = self._entrywise("lower", lower)
-            high = self._entrywise("upper", upper)
+            low = self._read_entrywise("lower", lower)
+            high = self._read_entrywise("upper", upper)
             if (low > high).any():
                 k = (low > high).argmax()
                 raise ValueError(
@@ -158,34 +160,36 @@ class Box(UncertaintySet):
                 "Box takes either a radius, or both lower and upper. For one side alone, use "
                 "Polytope(signal, upper)."
             )
-        self._define_between(self.signal, low, high)
+        self._add_intervals(self.signal, low, high)
         rows = self._rows(Ellipsoids, self.signal)
-        split = is_lopsided(low - rows.offset, high - rows.offset)
+        # An entry is a slab, unless that would lose an end: then it is two half-spaces.
+        split = has_end_near_zero(low - rows.offset, high - rows.offset)
         if split.any():
             sides = rows.take(split)
-            mirrored = sides.scaled(-np.ones(len(sides)))
             self.rows.append(Halfspaces.below(sides, high[split]))
-            self.rows.append(Halfspaces.below(mirrored, -low[split]))
+            self.rows.append(Halfspaces.below(sides.scaled(-np.ones(len(sides))), -low[split]))
             rows = rows.take(~split)
         middle, radii = slab_between(low[~split], high[~split])
         rows = dataclasses.replace(rows, offset=rows.offset - middle)
-        self._add_within(rows, divisible(radii, rows.offset))
+        self._add_normalised(rows, safe_radii(radii, rows.offset))
 
 
-def is_lopsided(low: Array, high: Array) -> Mask:
-    """Say where one end is so much nearer to zero that a middle and a radius would blur it."""
-    return np.minimum(abs(low), abs(high)) < _LOPSIDED * np.maximum(abs(low), abs(high))
+def has_end_near_zero(low: Array, high: Array) -> Mask:
+    """Say which intervals have one end far nearer to zero than the other, such as [1, 1e20].
+
+    Written as middle ± radius, they would lose the digits of that end.
+    """
+    return np.minimum(abs(low), abs(high)) < _NEAR_ZERO * np.maximum(abs(low), abs(high))
 
 
 def slab_between(low: Array, high: Array) -> tuple[Array, Array]:
     """Return the middle and the radius of each interval, rounded so that no end is cut off."""
     middle = np.where(low == high, low, low / 2 + high / 2)
     radius = np.maximum(high - middle, middle - low)
-    cut = (middle - radius > low + ROUND_OFF * abs(low)) | (
-        middle + radius < high - ROUND_OFF * abs(high)
-    )
-    # The extra digits outlast the rounding of the later steps.
-    return middle, divisible(radius * (1 + 4 * np.finfo(float).eps * cut))
+    cut = middle - radius > low + FACTOR_ROUND_OFF * abs(low)
+    cut |= middle + radius < high - FACTOR_ROUND_OFF * abs(high)
+    # Four units in the last place outlast the rounding of the later steps.
+    return middle, safe_radii(radius * (1 + 4 * EPSILON * cut))
 
 
 class Ellipsoids(NormBounds, saved_as="ellipsoids"):
@@ -222,77 +226,101 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
 
     def maximiser(self, y: Array) -> Array:
         sizes = np.maximum.reduceat(abs(y), self.starts, axis=-1)
-        y = y / np.where(sizes > 0, sizes, 1.0)[..., self.group]  # so that y² is a number
+        y = y / np.where(sizes > 0, sizes, 1.0)[..., self.group]  # so that y² cannot overflow
         lengths = self.norms(y)
         return y / np.where(lengths > 0, lengths, 1.0)[..., self.group]
 
-    def ellipsoids(self) -> list[Rows]:
+    def ellipsoids(self) -> list[GroupedRows]:
         return [self]
 
-    def cones(self) -> Cones:
-        return self._under(np.zeros(len(self.sizes), np.intp), 1 + np.arange(len(self)))
+    def cones(self) -> ConeRows:
+        """‖w‖₂ ≤ 1, with no auxiliary variable."""
+        return self._norm_cones(np.zeros(len(self.sizes), np.intp), 1 + np.arange(len(self)))
 
-    def support_cones(self) -> tuple[Sparse, Cones]:
+    def support_cones(self) -> tuple[Sparse, ConeRows]:
+        """The least u with ‖y‖₂ ≤ u, for each group."""
         norms = len(self) + np.arange(len(self.sizes))
-        return selection(norms, norms[-1] + 1), self._under(norms, np.arange(len(self)))
+        return selection(norms, norms[-1] + 1), self._norm_cones(norms, np.arange(len(self)))
 
-    def _under(self, heads: Indices, tails: Indices) -> Cones:
-        """Keep the norm of each group of the columns `tails` under its column in `heads`."""
+    def _norm_cones(self, heads: Indices, tails: Indices) -> ConeRows:
+        """Return ‖v[tails of group g]‖₂ ≤ v[heads[g]] for each group g, as cones over a vector v.
+
+        `tails` has one index for each row. A slab takes two linear rows, and not a cone.
+        """
         width = max(heads[-1], tails[-1]) + 1
-        slab = self.is_slab
-        wide = self.sizes > 1
-        top = selection(heads[~wide], width)
-        side = selection(tails[slab], width)
-        sizes = self.sizes[wide]
-        round_ = selection(np.insert(tails[~slab], np.cumsum(sizes) - sizes, heads[wide]), width)
-        matrix = sparse.vstack([top - side, top + side, round_], format="csr")
-        return Cones(matrix, np.concatenate([np.ones(2 * slab.sum(), np.intp), 1 + sizes]))
+        curved = self.sizes > 1
+        bound = selection(heads[~curved], width)
+        value = selection(tails[self.is_slab], width)
+        sizes = self.sizes[curved]
+        columns = np.insert(tails[~self.is_slab], np.cumsum(sizes) - sizes, heads[curved])
+        rows = [bound - value, bound + value, selection(columns, width)]
+        cone_sizes = np.append(np.ones(2 * self.is_slab.sum(), np.intp), 1 + sizes)
+        return ConeRows(sparse.vstack(rows, format="csr"), cone_sizes)
 
     def faces(self) -> Sparse:
+        """1 - w ≥ 0 and 1 + w ≥ 0 for each slab."""
         w = self.affine[self.is_slab]
         one = selection(np.zeros(w.shape[0], np.intp), w.shape[1])
         return sparse.vstack([one - w, one + w], format="csr")
 
     def quadratics(self) -> Sparse:
-        """Return 1 - ‖w‖² for each group, as a flattened matrix over (1, x)."""
-        (apart, group, column) = self._apart(self.affine)
+        """Return for each group the flattened M with e'Me = 1 - ‖w‖², where e = (1, x)."""
+        separated, group, column = self._columns_by_group(self.affine)
         width = self.affine.shape[1]
-        gram = sparse.coo_array(apart.T @ apart)
+        gram = sparse.coo_array(separated.T @ separated)
         places = group[gram.row], column[gram.row] * width + column[gram.col]
         squares = sparse.csr_array((gram.data, places), shape=(len(self.sizes), width**2))
         return selection(np.zeros(len(self.sizes), np.intp), width**2) - squares
 
-    def _apart(self, matrix: Sparse) -> tuple[Sparse, Indices, Indices]:
-        """Give each group its own copy of the columns. Also return each one's group and origin."""
+    def _columns_by_group(self, matrix: Sparse) -> tuple[Sparse, Indices, Indices]:
+        """Give each group its own copy of the columns that it reads, so that none is shared.
+
+        One product or factorisation of the result then serves all groups. Also return the group and
+        the original column of each new column.
+        """
         terms = matrix.tocoo()
         width = matrix.shape[1]
         keys, columns = np.unique(self.group[terms.row] * width + terms.col, return_inverse=True)
-        apart = sparse.csr_array((terms.data, (terms.row, columns)), shape=(len(self), len(keys)))
-        return apart, *np.divmod(keys, max(width, 1))
+        separated = sparse.csr_array(
+            (terms.data, (terms.row, columns)), shape=(len(self), len(keys))
+        )
+        return separated, *np.divmod(keys, max(width, 1))
 
-    def simplified(self) -> list[Rows]:
-        """What known coordinates use up of an ellipsoid is at right angles to the rest of it."""
-        rotated = self._triangular()
+    def simplified(self) -> list[GroupedRows]:
+        """Move the constant rows c of each group to the right: ‖other rows‖² ≤ 1 - ‖c‖².
+
+        Where nothing is rescaled of the right side, the other rows are equalities.
+        """
+        rotated = self._triangularised()
         constant = rotated.is_constant
         used = rotated.sums(rotated.offset**2 * constant)[self.group]
-        if used.max() > 1 + ON_THE_EDGE:
+        if used.max() > 1 + BOUNDARY_TOLERANCE:
             raise EmptySetError(f"the known values lie outside {self.source[used.argmax()]}")
-        spent = used >= 1 - ROUND_OFF
-        left = rotated.scaled(1 / np.sqrt(np.where(spent, 1.0, 1 - used)))
-        return [left.take(~spent & ~constant), left.take(spent & ~constant).cast(Equalities)]
+        exhausted = used >= 1 - FACTOR_ROUND_OFF
+        rescaled = rotated.scaled(1 / np.sqrt(np.where(exhausted, 1.0, 1 - used)))
+        return [
+            rescaled.take(~exhausted & ~constant),
+            rescaled.take(exhausted & ~constant).cast(Equalities),
+        ]
 
-    def _triangular(self) -> Ellipsoids:
-        """Rotate any rows of a group that outnumber their coordinates, leaving constant rows."""
-        apart, _, origin = self._apart(self.matrix)
+    def _triangularised(self) -> Ellipsoids:
+        """Return the same set, with as many varying rows as coordinates in each block of a group.
+
+        For a tall block A = QR, ‖Ax + a‖² = ‖Rx + Q'a‖² + ‖a - QQ'a‖². The last term becomes one
+        constant row, and the remaining rows are zero.
+        """
+        separated, _, origin = self._columns_by_group(self.matrix)
         offset = self.offset.copy()
         kept = np.ones(len(self))
         parts = []
-        for rows, columns, block in dense_blocks(apart, lambda height, width: height > width):
+        for rows, columns, block in dense_blocks(separated, lambda height, width: height > width):
             Q, R = sorted_qr(block)
-            along = Q.T @ offset[rows]
+            projection = Q.T @ offset[rows]
             n = len(columns)
-            across = np.linalg.norm(offset[rows] - Q @ along)
-            rotated = snapped(np.append(along, across), abs(offset[rows]).max(), ROUND_OFF)
+            residual = np.linalg.norm(offset[rows] - Q @ projection)
+            rotated = snapped(
+                np.append(projection, residual), abs(offset[rows]).max(), FACTOR_ROUND_OFF
+            )
             offset[rows] = kept[rows] = 0.0
             offset[rows[: n + 1]] = rotated
             parts.append((rows[:n], origin[columns], R))
@@ -301,7 +329,8 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
         matrix = self.scaled(kept).matrix + from_blocks(parts, self.matrix.shape)
         return dataclasses.replace(self, matrix=matrix, offset=offset)
 
-    def face(self, w: Array, touching: Mask) -> list[Rows]:
-        rows = touching[self.group]
-        edge = self.take(rows, offset=(self.offset - self.maximiser(w))[rows])
-        return [self.take(~rows), edge.cast(Equalities)]
+    def face(self, w: Array, active: Mask) -> list[GroupedRows]:
+        """A ball is strictly convex, so an active group is fixed at the point w / ‖w‖."""
+        rows = active[self.group]
+        fixed = self.take(rows, offset=(self.offset - self.maximiser(w))[rows])
+        return [self.take(~rows), fixed.cast(Equalities)]

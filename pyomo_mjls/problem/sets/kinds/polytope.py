@@ -1,4 +1,8 @@
-"""Polytopes, as intersections of half-spaces."""
+"""Polytopes: the `Polytope` that users state, and the `Halfspaces` that it stands for.
+
+`Halfspaces` implements the interface in `base.py`, for rows w = matrix @ x + offset and the set
+U = {w ≤ 0}. The support function max y'w of U is zero for y ≥ 0, and infinite otherwise.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +12,17 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.problem.sets.definitions import LEAST, Condition, Intervals
-from pyomo_mjls.problem.sets.kinds.base import Cones, EmptySetError, Equalities, Inequalities, Rows
+from pyomo_mjls.problem.sets.definitions import Condition, Intervals
+from pyomo_mjls.problem.sets.kinds.base import (
+    ConeRows,
+    EmptySetError,
+    Equalities,
+    GroupedRows,
+    Inequalities,
+)
 from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet
 from pyomo_mjls.problem.sets.matrices import Mask, Sparse
+from pyomo_mjls.problem.sets.tolerances import SMALLEST_WIDTH
 
 
 class Polytope(UncertaintySet):
@@ -40,47 +51,56 @@ class Polytope(UncertaintySet):
 
     def __init__(self, signal: Any, upper: Any) -> None:
         super().__init__(signal, entrywise=True)
-        upper = self._entrywise("upper", upper)
-        self._define_between(self.signal, -np.inf, upper)
-        self.rows.append(Halfspaces.below(self._rows(Rows, self.signal), upper))
+        upper = self._read_entrywise("upper", upper)
+        self._add_intervals(self.signal, -np.inf, upper)
+        self.rows.append(Halfspaces.below(self._rows(GroupedRows, self.signal), upper))
 
 
 class Halfspaces(Inequalities, saved_as="halfspaces"):
     """w ≤ 0, with each row in a group of its own."""
 
     @classmethod
-    def below(cls, rows: Rows, upper: Array) -> Halfspaces:
-        """Return rows ≤ upper. A face that all but passes through zero moves outwards."""
+    def below(cls, rows: GroupedRows, upper: Array) -> Halfspaces:
+        """Return the half-spaces rows ≤ upper.
+
+        An offset smaller than `SMALLEST_WIDTH` is rounded to zero or to minus that, whichever makes
+        the set larger.
+        """
         offset = rows.offset - upper
-        offset = np.where(abs(offset) < LEAST, -LEAST * (offset < 0), offset)
+        offset = np.where(abs(offset) < SMALLEST_WIDTH, -SMALLEST_WIDTH * (offset < 0), offset)
         return cls(rows.matrix, offset, np.arange(len(rows)), rows.source)
 
     def conditions(self) -> list[Condition]:
-        zeros = np.zeros(len(self))
-        return [Intervals(self.matrix, self.offset, zeros - np.inf, zeros)]
+        return [
+            Intervals(self.matrix, self.offset, np.full(len(self), -np.inf), np.zeros(len(self)))
+        ]
 
     def excess(self, w: Array) -> Array:
         return w
 
-    def reach(self, moves: Array) -> Array:
-        return np.divide(-self.offset, moves, out=np.full(moves.shape, np.inf), where=moves > 0)
+    def max_step(self, direction: Array) -> Array:
+        return np.divide(
+            -self.offset, direction, out=np.full(direction.shape, np.inf), where=direction > 0
+        )
 
     def maximiser(self, y: Array) -> Array:
         return np.zeros_like(y)
 
-    def cones(self) -> Cones:
-        return Cones.linear([sparse.csr_array((len(self), 1)), -sparse.eye_array(len(self))])
+    def cones(self) -> ConeRows:
+        return ConeRows.linear([sparse.csr_array((len(self), 1)), -sparse.eye_array(len(self))])
 
-    def support_cones(self) -> tuple[Sparse, Cones]:
-        return sparse.csr_array((len(self), len(self))), Cones.linear([sparse.eye_array(len(self))])
+    def support_cones(self) -> tuple[Sparse, ConeRows]:
+        return sparse.csr_array((len(self), len(self))), ConeRows.linear(
+            [sparse.eye_array(len(self))]
+        )
 
     def faces(self) -> Sparse:
         return -self.affine
 
-    def simplified(self) -> list[Rows]:
-        if (broken := self.is_constant & (self.offset > 0)).any():
-            raise EmptySetError(f"the known values lie outside {self.source[broken.argmax()]}")
+    def simplified(self) -> list[GroupedRows]:
+        if (violated := self.is_constant & (self.offset > 0)).any():
+            raise EmptySetError(f"the known values lie outside {self.source[violated.argmax()]}")
         return [self.take(~self.is_constant)]
 
-    def face(self, w: Array, touching: Mask) -> list[Rows]:
-        return [self.take(~touching), self.take(touching).cast(Equalities)]
+    def face(self, w: Array, active: Mask) -> list[GroupedRows]:
+        return [self.take(~active), self.take(active).cast(Equalities)]

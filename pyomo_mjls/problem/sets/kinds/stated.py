@@ -1,4 +1,9 @@
-"""What the sets that users write have in common."""
+"""The base class of `Ball`, `Box`, `Budget`, `Ellipsoid` and `Polytope`: the stated sets.
+
+Each bounds a signal, which is an affine function of the uncertainty ζ = (z, d) of the initial state
+and the disturbances. The base checks that signal and the sizes that the user gives. It keeps the
+set in two forms, so that the audit does not rest on the arithmetic that it checks.
+"""
 
 from __future__ import annotations
 
@@ -7,17 +12,25 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import Array, real_array, real_number
-from pyomo_mjls.problem.sets.definitions import LEAST, Condition, Intervals
-from pyomo_mjls.problem.sets.kinds.base import Equalities, R, Rows
+from pyomo_mjls.problem.sets.definitions import Condition, Intervals
+from pyomo_mjls.problem.sets.kinds.base import Equalities, GroupedRows, R
+from pyomo_mjls.problem.sets.tolerances import SMALLEST_WIDTH
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.signal import Signal, as_signal
 from pyomo_mjls.support.linalg import Indices
 
-_LEAST_SHARE = 1e-100  # of its centre: the least radius, far below the centre's last digit
+_SMALLEST_RELATIVE_RADIUS = 1e-100
+"""A radius is at least this share of its centre, so that centre / radius cannot overflow.
+
+That is far below the last digit of the centre.
+"""
 
 
 class UncertaintySet:
     """A set over ζ = (z, d), as the user states it.
+
+    A set is `entrywise` if it bounds each entry of its signal alone. Only such a set can bound all
+    steps of an infinite horizon.
 
     Attributes
     ----------
@@ -43,30 +56,34 @@ class UncertaintySet:
             )
         if not signal.size and not signal.layout.n_d:
             raise ValueError(f"{kind}'s signal is empty: the system has no d. Give it Bd or Dd.")
-        if not entrywise:  # for ever, a sum over all steps would have no end
+        if not entrywise:  # over an infinite horizon, a sum over all steps would have no end
             signal.require_finite(f"{kind}'s signal")
         self.signal: Signal = signal
         self.name = f"{kind} on {coordinate_names(signal.layout, np.unique(signal.matrix.indices))}"
         self.conditions: list[Condition] = []
-        self.rows: list[Rows] = []
+        self.rows: list[GroupedRows] = []
 
-    def _define_between(self, signal: Signal, lower: Any, upper: Any) -> None:
+    def _add_intervals(self, signal: Signal, lower: Any, upper: Any) -> None:
+        """Add lower ≤ signal ≤ upper to the `conditions`."""
         ends = (np.full(signal.size, end, float) for end in (lower, upper))
         self.conditions.append(Intervals(signal.matrix, signal.offset, *ends))
 
     def _rows(self, kind: type[R], signal: Any, together: bool = False, **fields: Any) -> R:
+        """Return the entries of a signal as rows of a kind, which messages name after this set."""
         return kind.of(f"the {self.name}", signal, together=together, **fields)
 
-    def _add(self, kind: type[Rows], signal: Any, together: bool = False, **fields: Any) -> None:
-        self.rows.append(self._rows(kind, signal, together, **fields))
+    def _add_normalised(self, rows: GroupedRows, radii: Array) -> None:
+        """Divide rows by their radii and add them to the set. A radius of zero is an equality."""
+        positive = radii > 0
+        rows = rows.divided(np.where(positive, radii, 1.0))
+        self.rows += (
+            [rows]
+            if positive.all()
+            else [rows.take(positive), rows.take(~positive).cast(Equalities)]
+        )
 
-    def _add_within(self, rows: Rows, radii: Array) -> None:
-        """Add the rows divided by their radii. Those of radius zero are known."""
-        wide = radii > 0
-        rows = rows.divided(np.where(wide, radii, 1.0))
-        self.rows += [rows] if wide.all() else [rows.take(wide), rows.take(~wide).cast(Equalities)]
-
-    def _entrywise(self, name: str, value: Any, *, signed: bool = True) -> Array:
+    def _read_entrywise(self, name: str, value: Any, *, signed: bool = True) -> Array:
+        """Read one number for each entry of the signal. They may be negative only if `signed`."""
         name = f"{type(self).__name__}'s {name}"
         values = real_array(name, self.signal.entrywise(name, value))
         if not signed and (values < 0).any():
@@ -75,7 +92,8 @@ class UncertaintySet:
             )
         return values
 
-    def _size(self, name: str, value: Any) -> float:
+    def _read_nonnegative(self, name: str, value: Any) -> float:
+        """Read an argument as one number that is not negative."""
         name = f"{type(self).__name__}'s {name}"
         if (number := real_number(name, value)) < 0:
             raise ValueError(f"{name} must not be negative, but is {number:g}.")
@@ -85,9 +103,9 @@ class UncertaintySet:
         return f"<{self.name}>"
 
 
-def divisible(radii: Array, offset: Array | float = 0.0) -> Array:
-    """Return radii by which rows with this offset can be divided. Zero stays zero."""
-    least = np.maximum(LEAST, _LEAST_SHARE * np.abs(offset))
+def safe_radii(radii: Array, offset: Array | float = 0.0) -> Array:
+    """Round positive radii up until rows with this offset can be divided by them. Keep zeros."""
+    least = np.maximum(SMALLEST_WIDTH, _SMALLEST_RELATIVE_RADIUS * np.abs(offset))
     return np.where(radii > 0, np.maximum(radii, least), 0.0)
 
 
