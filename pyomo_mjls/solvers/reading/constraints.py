@@ -1,4 +1,15 @@
-"""Reading constraints as rows of an affine map that lie in a cone."""
+"""Reading Pyomo constraints as memberships ``matrix @ variables + offset ∈ cone``.
+
+`translate` calls `read_constraints`, and stacks the `RowGroup`s that it returns.
+
+- A `SparseRows` container and a kernel cone have that form already.
+- Any other constraint is read through its repn: Pyomo's split of an expression into a constant,
+  linear terms, quadratic terms and a non-linear rest, at the present values of Params and fixed
+  Vars.
+- All linear constraints together give one group of equalities and one of inequalities.
+- A non-linear one gives a second-order cone if `quadratics` recognises it, and is refused
+  otherwise.
+"""
 
 from __future__ import annotations
 
@@ -20,46 +31,65 @@ from pyomo_mjls.solvers.reading.quadratics import Quadratic
 from pyomo_mjls.solvers.reading.row_groups import LinearGroup, NonlinearGroup, RowGroup, SparseGroup
 from pyomo_mjls.solvers.reading.sparse_rows import SparseRows
 from pyomo_mjls.solvers.reading.traversal import cone_of
-from pyomo_mjls.solvers.tolerances import LAST_DIGITS, constant_row
+from pyomo_mjls.solvers.tolerances import constant_row
+from pyomo_mjls.support.tolerances import LAST_DIGITS
 
 Bounds = tuple[float | None, float | None]
+"""A lower and an upper bound, with None for an absent one."""
 
 
 @dataclass
-class _Batch:
-    """Linear rows in one cone, gathered to make one matrix."""
+class _LinearRowBuffer:
+    """Rows ``sign * (coefficients @ variables + offset)`` in one cone, gathered one at a time.
+
+    `variables` and `coefficients` hold the terms of all rows, and row i has those from
+    ``row_starts[i]`` to ``row_starts[i + 1]``. The other lists have an entry for each row.
+    """
 
     cone: Cone
     variables: list[Any] = field(default_factory=list)
     coefficients: list[float] = field(default_factory=list)
-    ends: list[int] = field(default_factory=lambda: [0])
+    row_starts: list[int] = field(default_factory=lambda: [0])
     offsets: list[float] = field(default_factory=list)
     signs: list[float] = field(default_factory=list)
     sources: list[Any] = field(default_factory=list)
 
-    def add(self, source: Any, sign: float, variables: Any, weights: Any, offset: float) -> None:
+    def add(
+        self,
+        source: Any,
+        sign: float,
+        variables: Any,
+        coefficients: Any,
+        constant: float,
+        bound: float,
+    ) -> None:
+        """Add the row ``sign * (coefficients @ variables + constant - bound)``."""
         self.variables.extend(variables)
-        self.coefficients.extend(weights)
-        self.ends.append(len(self.variables))
-        self.offsets.append(offset)
+        self.coefficients.extend(coefficients)
+        self.row_starts.append(len(self.variables))
+        cancels = abs(constant - bound) <= LAST_DIGITS * abs(constant)
+        self.offsets.append(0.0 if cancels else constant - bound)
         self.signs.append(sign)
         self.sources.append(source)
 
     def group(self) -> LinearGroup:
+        """Return the rows as a matrix with a column for each term, so variables may repeat."""
         signs = np.array(self.signs)
         n_terms = len(self.variables)
-        data = np.array(self.coefficients, dtype=float) * np.repeat(signs, np.diff(self.ends))
-        matrix = sparse.csr_array((data, np.arange(n_terms), self.ends), (len(signs), n_terms))
+        data = np.array(self.coefficients, dtype=float) * np.repeat(signs, np.diff(self.row_starts))
+        matrix = sparse.csr_array(
+            (data, np.arange(n_terms), self.row_starts), (len(signs), n_terms)
+        )
         membership = Membership(self.cone, matrix, signs * np.array(self.offsets, dtype=float))
         return LinearGroup(membership, self.variables, self.sources, signs)
 
 
 class LinearCollector:
-    """Gathers ``lower ≤ linear expression ≤ upper`` into equalities and inequalities."""
+    """Gathers ``lower ≤ coefficients @ variables + constant ≤ upper`` as rows = 0 or ≥ 0."""
 
     def __init__(self) -> None:
-        self._equalities = _Batch(Cone.ZERO)
-        self._inequalities = _Batch(Cone.NONNEGATIVE)
+        self._equalities = _LinearRowBuffer(Cone.ZERO)
+        self._inequalities = _LinearRowBuffer(Cone.NONNEGATIVE)
 
     def add(
         self,
@@ -69,27 +99,19 @@ class LinearCollector:
         constant: float,
         bounds: Bounds,
     ) -> None:
-        """Add the rows of one constraint, or of one variable's bounds."""
+        """Add the rows of `source`, which is a constraint, or a variable with bounds."""
         lower, upper = bounds
         if lower is not None and lower == upper:
-            self._equalities.add(source, 1.0, variables, coefficients, _difference(constant, lower))
+            self._equalities.add(source, 1.0, variables, coefficients, constant, lower)
             return
         if lower is not None:
-            self._inequalities.add(
-                source, 1.0, variables, coefficients, _difference(constant, lower)
-            )
+            self._inequalities.add(source, 1.0, variables, coefficients, constant, lower)
         if upper is not None:
-            self._inequalities.add(
-                source, -1.0, variables, coefficients, _difference(constant, upper)
-            )
+            self._inequalities.add(source, -1.0, variables, coefficients, constant, upper)
 
     def groups(self) -> list[RowGroup]:
-        """Return what has been gathered."""
+        """Return the group of the equalities and that of the inequalities."""
         return [self._equalities.group(), self._inequalities.group()]
-
-
-def _difference(constant: float, bound: float) -> float:
-    return 0.0 if abs(constant - bound) <= LAST_DIGITS * abs(constant) else constant - bound
 
 
 def read_constraints(constraints: Iterable[Any]) -> list[RowGroup]:
@@ -107,9 +129,10 @@ def read_constraints(constraints: Iterable[Any]) -> list[RowGroup]:
         elif (bounds := read_bounds(constraint)) != (None, None):
             repn = read_expression(constraint, constraint.body, bounds)
             if math.isinf(repn.constant):
+                # The body is infinite on a side without a bound, so it holds: write 0 ≥ 0.
                 linear.add(constraint, (), (), 0.0, (0.0, None))
             elif repn.is_fixed():
-                linear.add(constraint, (), (), _rounded(constraint, repn.constant, bounds), bounds)
+                linear.add(constraint, (), (), _snapped(constraint, repn.constant, bounds), bounds)
             elif repn.is_linear():
                 linear.add(constraint, repn.linear_vars, repn.linear_coefs, repn.constant, bounds)
             else:
@@ -131,36 +154,42 @@ def read_bounds(component: Any) -> Bounds:
 
 
 def read_expression(component: Any, expression: Any, bounds: Bounds = (0.0, 0.0)) -> Any:
-    """Return the standard repn of an expression that belongs to the component.
+    """Return the repn of an expression of the component, whose numbers must be finite.
 
-    Its constant may be infinite on a side on which it has no bound.
+    Only the constant may be infinite: -inf if `bounds` has no lower bound, +inf if it has no upper.
     """
     try:
         repn = generate_standard_repn(expression, compute_values=True, quadratic=True)
-        is_open = repn.constant in (-math.inf, math.inf) and bounds[int(repn.constant > 0)] is None
-        numbers = (0.0 if is_open else repn.constant, *repn.linear_coefs, *repn.quadratic_coefs)
-        if not all(map(math.isfinite, numbers)):
+        is_allowed = (
+            repn.constant in (-math.inf, math.inf) and bounds[int(repn.constant > 0)] is None
+        )
+        constant = 0.0 if is_allowed else repn.constant
+        if not all(map(math.isfinite, (constant, *repn.linear_coefs, *repn.quadratic_coefs))):
             raise ValueError("a coefficient is not finite")
     except (ValueError, TypeError, ArithmeticError) as error:
         raise _not_evaluable(component, error) from error
     return repn
 
 
-def _rounded(constraint: Any, constant: float, bounds: Bounds) -> float:
-    """Return the value of a body without free variables, or a bound that it nearly equals."""
-    terms = _terms(constraint.body)
+def _snapped(constraint: Any, constant: float, bounds: Bounds) -> float:
+    """Return the value of a body without free variables, or the bound that it nearly equals.
+
+    Fixed values are often rounded, so a difference within the tolerance `constant_row` is none.
+    """
+    terms = _sum_of_magnitudes(constraint.body)
     near = (b for b in bounds if b is not None and abs(constant - b) <= constant_row(terms, b == 0))
     return next(near, constant)
 
 
-def _terms(expression: Any) -> float:
-    """Return the size of what is summed in an expression, before any cancellation."""
+def _sum_of_magnitudes(expression: Any) -> float:
+    """Return Σ |term| over the constant terms of a sum: its size before any cancellation."""
     if isinstance(expression, SumExpression | NegationExpression):
-        return sum(map(_terms, expression.args))
+        return sum(map(_sum_of_magnitudes, expression.args))
     return abs(value(expression, exception=False) or 0.0) if is_fixed(expression) else 0.0
 
 
 def _not_evaluable(component: Any, error: Exception) -> UnsupportedModelError:
+    """Return the error for a component in which some number is missing or not finite."""
     return UnsupportedModelError(
         f"'{component.name}' cannot be evaluated ({error}). Give each of its Params and fixed "
         "Vars a finite value."
@@ -168,6 +197,7 @@ def _not_evaluable(component: Any, error: Exception) -> UnsupportedModelError:
 
 
 def _with_rewritten_rows(constraints: Iterable[Any]) -> Iterator[Any]:
+    """Yield each constraint, and after a `SparseRows` those of its rows that a user rewrote."""
     for constraint in constraints:
         yield constraint
         if isinstance(constraint, SparseRows):
@@ -175,6 +205,7 @@ def _with_rewritten_rows(constraints: Iterable[Any]) -> Iterator[Any]:
 
 
 def _sparse_group(component: SparseRows) -> SparseGroup:
+    """Return the rows of the container's matrix that no user has altered."""
     rows = component.rows
     matrix = rows.matrix
     offset = rows.offset
@@ -190,6 +221,11 @@ def _sparse_group(component: SparseRows) -> SparseGroup:
 def _nonlinear_group(
     constraint: Any, repn: Any, lower: float | None, upper: float | None
 ) -> NonlinearGroup:
+    """Read ``body ≤ upper`` or ``lower ≤ body`` as a second-order cone, or refuse it.
+
+    With sign = 1 for an upper bound and -1 for a lower, it says ``sign * (body - bound) ≤ 0``. The
+    left side may be a convex quadratic, a cone's inequality squared, or a norm plus linear terms.
+    """
     if lower is not None and upper is not None:
         raise UnsupportedModelError(
             f"'{constraint.name}' bounds a non-linear expression on both sides, which is not "
@@ -211,13 +247,15 @@ def _nonlinear_group(
         )
 
     if root := quadratics.weighted_root(repn.nonlinear_expr):
-        inner = read_expression(constraint, root[1])
-        radicand = Quadratic.from_repn(inner, root[1])
+        weight, under_root = root
+        inner = read_expression(constraint, under_root)
+        radicand = Quadratic.from_repn(inner, under_root)
         if inner.nonlinear_expr is None and (
-            membership := quadratics.norm_membership(quadratic, sign * root[0], radicand)
+            membership := quadratics.norm_membership(quadratic, sign * weight, radicand)
         ):
-            variables = quadratic.variables + radicand.variables
-            return NonlinearGroup(membership, variables, constraint, -sign)
+            return NonlinearGroup(
+                membership, quadratic.variables + radicand.variables, constraint, -sign
+            )
     raise UnsupportedModelError(
         f"'{constraint.name}' has the non-linear term {abbreviated(repn.nonlinear_expr)}. "
         "Expected a linear or convex quadratic constraint, or sqrt(sum of squares) <= linear. "

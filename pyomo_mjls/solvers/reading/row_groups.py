@@ -1,4 +1,10 @@
-"""Groups of rows that lie in one cone, with the components that they came from."""
+"""Groups of rows that lie in one cone, with the Pyomo components that they came from.
+
+`translate` stacks the groups into one conic problem. Afterwards they lead back from a row to its
+component, to name it in a message and to give it its dual. Pyomo's dual is the derivative of the
+optimum by the constraint's bound, while the solver's multiplier y of a row is minus the derivative
+by the row's offset. Each kind of group knows how its offsets depend on the bounds.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +21,10 @@ Duals = Iterable[tuple[Any, Any]]
 
 @dataclass(frozen=True, eq=False)
 class RowGroup:
-    """A membership, the variables of its columns, and the component that it came from."""
+    """The rows ``matrix @ variables + offset ∈ cone`` of the component `source`.
+
+    This base class serves a kernel cone, whose dual is the tuple of its rows' multipliers.
+    """
 
     membership: Membership
     variables: Sequence[Any]
@@ -29,13 +38,16 @@ class RowGroup:
         return self.source
 
     def duals(self, y: Vector, values: Vector) -> Duals:
-        """Pair components with their duals, given the rows' multipliers and values."""
+        """Pair components with their duals, given the rows' multipliers y and their values."""
         return [(self.source, tuple(y.tolist()))]
 
 
 @dataclass(frozen=True, eq=False)
 class LinearGroup(RowGroup):
-    """Linear rows, each from its own entry of `source`. An upper bound has the sign -1."""
+    """Linear rows ``signs[i] * (body - bound)``, where row i comes from ``source[i]``.
+
+    The sign is -1 for an upper bound, and 1 for a lower bound or an equality.
+    """
 
     signs: Vector
 
@@ -48,7 +60,7 @@ class LinearGroup(RowGroup):
 
 @dataclass(frozen=True, eq=False)
 class SparseGroup(RowGroup):
-    """The rows of a `SparseRows` that have the given `numbers`."""
+    """The rows of the `SparseRows` container `source` that have the given `numbers` in it."""
 
     numbers: Indices
 
@@ -61,9 +73,16 @@ class SparseGroup(RowGroup):
 
 @dataclass(frozen=True, eq=False)
 class NonlinearGroup(RowGroup):
-    """The cone of one non-linear inequality.
+    """The second-order cone that stands for one non-linear inequality.
 
-    Its bound shifts the first row, unless the constraint is the cone's inequality `squared`.
+    Attributes
+    ----------
+    sign
+        -1 if the inequality is an upper bound, and 1 if it is a lower bound.
+    squared
+        Whether the inequality was written as g = t² - ‖w‖² ≥ 0 or g = 2 u v - ‖w‖² ≥ 0, for the
+        rows (t, w) or (u, v, w). Otherwise its bound enters the first row alone, as
+        ``-sign * bound``.
     """
 
     sign: float
@@ -72,7 +91,8 @@ class NonlinearGroup(RowGroup):
     def duals(self, y: Vector, values: Vector) -> Duals:
         if not self.squared:
             return [(self.source, self.sign * float(y[0]))]
-        # y is the multiplier times the gradient of the squared inequality, which is 0 at the apex.
+        # y = λ ∇g for the multiplier λ of g ≥ 0. Summed over the heads, t or (u, v), ∇g is twice
+        # their values. At the cone's apex ∇g = 0, and λ is not defined.
         heads = slice(2 if self.membership.cone is Cone.ROTATED else 1)
         slope = 2 * float(values[heads].sum())
         return [(self.source, self.sign * float(y[heads].sum()) / slope if slope > 0 else math.nan)]

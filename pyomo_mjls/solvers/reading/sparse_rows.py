@@ -1,4 +1,9 @@
-"""What the translator needs from a component that keeps its rows as one sparse matrix."""
+"""The interface of a Pyomo constraint container that keeps its rows as one sparse matrix.
+
+A specification expands into very many linear rows, and a Pyomo expression for each would be slow
+to build and to read. So the components' containers hold a `LinearRows` and derive from
+`SparseRows`, which tells `translate` to take the matrix as it is.
+"""
 
 from __future__ import annotations
 
@@ -13,15 +18,16 @@ from scipy import sparse
 
 @dataclass(frozen=True, eq=False)
 class LinearRows:
-    """The rows ``matrix @ variables + offset``, which are zero or non-negative.
+    """The rows ``matrix @ variables + offset``, all = 0 if `equality` and otherwise all ≥ 0.
 
     Attributes
     ----------
     linking
-        Whether these are equalities that define the last variables, one for each row and with
-        coefficient -1, in terms of the others.
+        Whether the rows are ``M x - s + offset = 0``, with the variables (x, s). They then define
+        the linking variables s, one for each row. Those exist since the members of a Pyomo cone
+        must be variables, and `reduce_problem` substitutes them away.
     prescaled
-        Whether they are scaled so that their terms are of order one at the solution.
+        Whether the rows are scaled so that their terms are of order one at the solution.
     """
 
     matrix: sparse.csr_array
@@ -46,9 +52,9 @@ class SparseRows:
     rows: LinearRows
 
     def altered_rows(self) -> Sequence[int]:
-        """Return the rows that a user has deactivated, rewritten or deleted."""
+        """Return the numbers of the rows that a user has deactivated, rewritten or deleted."""
         raise NotImplementedError
 
     def rewritten_rows(self) -> Sequence[Any]:
-        """Return the active constraints that the matrix no longer describes."""
+        """Return the active rows that have a new expression, and must be read one by one."""
         raise NotImplementedError

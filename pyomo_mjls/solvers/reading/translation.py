@@ -1,4 +1,13 @@
-"""Turning a Pyomo model into the standard form, and a solution back into its terms."""
+"""Turning a Pyomo model into the standard form, and a solution back into the model's terms.
+
+The standard form is: minimise ½‖F x‖² + c'x + constant subject to A x + b ∈ cones. `translate`
+first builds the full problem, with a column for each Var that is used and rows for each constraint
+and each Var's bounds. `reduce_problem` then substitutes fixed and linking variables (see
+`LinearRows`) away, which gives the problem to solve.
+
+The solver plugins and the file writers start here. Nothing is cached: each solve reads the model
+again, at the present values of its Params and fixed Vars.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +40,8 @@ from pyomo_mjls.solvers.reading.row_groups import RowGroup, SparseGroup
 from pyomo_mjls.solvers.reading.traversal import Contents, active_contents, at_trial_values
 from pyomo_mjls.solvers.reading.unread import admissible_value, needs_value
 
-_RANK = {kind: rank for rank, kind in enumerate(Cone)}
+_CONE_ORDER = {kind: rank for rank, kind in enumerate(Cone)}
+"""The place of each kind of cone in the order of the standard form's rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +50,8 @@ class Translation:
 
     Attributes
     ----------
+    reduction
+        The full problem, the problem to solve, and the map between their variables.
     variables
         The model's variable for each column of the full problem.
     is_loaded
@@ -82,13 +94,11 @@ class Translation:
 
     def contradiction(self) -> Any | None:
         """Return a violated constraint that has no free variable, if there is one."""
-        for group, rows in _with_rows(self.groups):
-            if (violated := np.flatnonzero(self.reduction.violated[rows])).size:
-                return group.component(int(violated[0]))
-        return None
+        rows = np.flatnonzero(self.reduction.violated)
+        return _source_of_row(self.groups, rows[0]) if len(rows) else None
 
     def values(self, x: Vector) -> Iterator[tuple[Any, float]]:
-        """Pair each variable that is not fixed with its value."""
+        """Pair each variable that is not fixed with its value, given x of the problem to solve."""
         pairs = zip(self.variables, self.reduction.primal(x).tolist(), strict=True)
         return itertools.compress(pairs, self.is_loaded.tolist())
 
@@ -96,7 +106,7 @@ class Translation:
         """Return the value of the model's objective."""
         if self.objective is None or not self.problem.F.nnz:
             return self.sense * self.problem.objective(x)
-        # Squares lose digits when they are multiplied out.
+        # Squares lose digits when they are multiplied out, so the user's expression is evaluated.
         return at_trial_values(self.values(x), lambda: float(value(self.objective)))
 
     def multipliers(self, point: Point, *, of_bounds: bool = False) -> list[tuple[Any, Any]]:
@@ -108,7 +118,7 @@ class Translation:
         y = self.sense * self.reduction.dual(point)
         values = full.values(self.reduction.primal(point.x))
         found: dict[int, tuple[Any, Any]] = {}
-        for group, rows in _with_rows(self.groups):
+        for group, rows in _with_row_slices(self.groups):
             if (group in self.bounds) == of_bounds:
                 for component, dual in group.duals(y[rows], values[rows]):
                     # A range is two rows, of which one at most is binding.
@@ -122,45 +132,57 @@ def translate(model: Any) -> Translation:
     contents = active_contents(model)
     objective, sense, cost, F = _read_objective(list(contents.objectives.values()))
     groups = read_constraints(contents.constraints.values())
-    variables, (cost_columns, *group_columns) = _number([cost, *groups])
+    variables, (cost_columns, *group_columns) = _number_variables([cost, *groups])
     columns = dict(zip(groups, group_columns, strict=True))
 
-    unread = _unread(contents, variables)
+    unread = _unread_variables(contents, variables)
     variables += unread
     fixed_values, is_integer, bounds, position = _read_variables(variables)
     is_loaded = np.isnan(fixed_values)
-    # No solver need choose these. Their bounds become constant rows, and so are still checked.
+    # No solver need choose an unread variable, so it is fixed at an allowed value, and loaded.
+    # Its bounds become constant rows, and so are still checked.
     fixed_values[len(variables) - len(unread) :] = [admissible_value(v) for v in unread]
     for group in bounds:
         columns[group] = np.array([position[id(v)] for v in group.variables], dtype=np.intp)
-    groups = sorted(groups + bounds, key=lambda group: _RANK[group.membership.cone])
+    groups = sorted(groups + bounds, key=lambda group: _CONE_ORDER[group.membership.cone])
 
     n_columns = len(variables)
     c = np.zeros(n_columns)
     c[cost_columns] = cost.linear
-    link_rows, link_columns = _links(groups, columns)
+    link_rows, link_columns = _linking_equalities(groups, columns)
     full = ConicProblem(
-        A=_stack([(p.membership.matrix, columns[p]) for p in groups], n_columns),
+        A=_stack([(group.membership.matrix, columns[group]) for group in groups], n_columns),
         b=np.concatenate([group.membership.offset for group in groups]),
         cones=Cones.of([group.membership for group in groups]),
         c=c,
         F=_stack([(F, cost_columns)], n_columns),
         constant=float(cost.constant),
-        prescaled=_prescaled(groups, columns, n_columns, contents),
+        prescaled=_prescaled_rows(groups, columns, n_columns, contents),
     )
     _require_finite(full, groups)
     reduction = reduce_problem(
         full, fixed_values, link_rows, link_columns, is_integer, partial(_reads_fixed, groups)
     )
-    integers = np.flatnonzero(is_integer[reduction.free])
-    notes = contents.caveats, contents.hints, contents.has_chain
     return Translation(
-        reduction, variables, is_loaded, groups, bounds, objective, sense, integers, *notes
+        reduction,
+        variables,
+        is_loaded,
+        groups,
+        bounds,
+        objective,
+        sense,
+        integers=np.flatnonzero(is_integer[reduction.free]),
+        caveats=contents.caveats,
+        hints=contents.hints,
+        has_chain=contents.has_chain,
     )
 
 
 def _read_objective(objectives: list[Any]) -> tuple[Any, int, Quadratic, sparse.csr_array]:
-    """Return the objective, its sense, the function to minimise, and F with ½ F'F = Q."""
+    """Return the Pyomo objective or None, its sense ±1, the cost to minimise, and F.
+
+    The cost is sense · objective = x'Q x + linear'x + constant, and ½ F'F = Q.
+    """
     if len(objectives) > 1:
         names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
         raise UnsupportedModelError(
@@ -191,20 +213,23 @@ def _read_objective(objectives: list[Any]) -> tuple[Any, int, Quadratic, sparse.
     return objective, sense, cost, math.sqrt(2) * squares.S
 
 
-def _number(users: Sequence[RowGroup | Quadratic]) -> tuple[list[Any], list[Indices]]:
-    """Number the variables by first use. Return them, and the columns of each user."""
+def _number_variables(users: Sequence[RowGroup | Quadratic]) -> tuple[list[Any], list[Indices]]:
+    """Give each distinct variable a column, in the order of first use.
+
+    Return the variable of each column, and for each of `users` the columns of its `variables`.
+    """
     uses = list(itertools.chain.from_iterable(user.variables for user in users))
     identities = np.fromiter(map(id, uses), dtype=np.uintp, count=len(uses))
-    _, first_use, which = np.unique(identities, return_index=True, return_inverse=True)
+    _, first_use, inverse = np.unique(identities, return_index=True, return_inverse=True)
     is_first = np.zeros(len(uses), dtype=bool)
     is_first[first_use] = True
-    columns = (np.cumsum(is_first) - 1)[first_use][which]
+    columns = (np.cumsum(is_first) - 1)[first_use][inverse]
     ends = np.cumsum([len(user.variables) for user in users])
     return list(itertools.compress(uses, is_first.tolist())), np.split(columns, ends[:-1])
 
 
-def _unread(contents: Contents, read: list[Any]) -> list[Any]:
-    """Return the variables that no row reads, and whose present value will not do for a block."""
+def _unread_variables(contents: Contents, read: list[Any]) -> list[Any]:
+    """Return the variables, not among `read`, that a block needs and that lack a valid value."""
     if not contents.variables:
         return []
     known = set(map(id, read))
@@ -212,7 +237,17 @@ def _unread(contents: Contents, read: list[Any]) -> list[Any]:
 
 
 def _read_variables(variables: list[Any]) -> tuple[Vector, Mask, list[RowGroup], dict[int, int]]:
-    """Return the fixed values (NaN if free), which are integer, the bounds, and their columns."""
+    """Read what restricts each variable: being fixed, being integer, and its bounds.
+
+    Returns
+    -------
+    fixed_values, is_integer
+        An entry for each variable. The value is NaN if it is free.
+    bounds
+        The rows that state the bounds of the free variables.
+    position
+        The column of each variable in those rows, by its id.
+    """
     fixed_values = np.full(len(variables), np.nan)
     is_integer = np.zeros(len(variables), dtype=bool)
     bounds = LinearCollector()
@@ -239,7 +274,7 @@ def _read_variables(variables: list[Any]) -> tuple[Vector, Mask, list[RowGroup],
 
 
 def _stack(parts: list[tuple[sparse.csr_array, Indices]], n_columns: int) -> sparse.csr_array:
-    """Stack matrices, moving the columns of each to the given places."""
+    """Stack pairs (matrix, columns), with column j of each matrix moved to ``columns[j]``."""
     lengths = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix, _ in parts)])
     index = np.int32 if max(lengths.sum(), n_columns) < 2**31 else np.int64
     stacked = sparse.csr_array(
@@ -250,42 +285,52 @@ def _stack(parts: list[tuple[sparse.csr_array, Indices]], n_columns: int) -> spa
         ),
         shape=(len(lengths) - 1, n_columns),
     )
-    stacked.sum_duplicates()
+    stacked.sum_duplicates()  # a variable may have several columns in one part
     stacked.eliminate_zeros()
     return stacked
 
 
-def _with_rows(groups: list[RowGroup]) -> Iterator[tuple[RowGroup, slice]]:
+def _with_row_slices(groups: list[RowGroup]) -> Iterator[tuple[RowGroup, slice]]:
+    """Pair each group with its rows in the full problem."""
     start = 0
     for group in groups:
         yield group, slice(start, start + len(group))
         start += len(group)
 
 
+def _source_of_row(groups: list[RowGroup], row: int) -> Any:
+    """Return the constraint, or the bounded variable, behind a row of the full problem."""
+    group, rows = next((group, rows) for group, rows in _with_row_slices(groups) if row < rows.stop)
+    return group.component(row - rows.start)
+
+
 def _reads_fixed(groups: list[RowGroup], row: int) -> bool:
     """Say whether a linear row comes from a constraint that holds a fixed variable."""
-    group, rows = next((group, rows) for group, rows in _with_rows(groups) if row < rows.stop)
-    source = group.component(row - rows.start)
-    if not hasattr(source, "body"):  # the bound of a variable
-        return False
-    return any(variable.fixed for variable in variables_in([source.body]))
+    body = getattr(_source_of_row(groups, row), "body", None)  # the bound of a variable has none
+    return any(variable.fixed for variable in variables_in([body]))
 
 
-def _links(groups: list[RowGroup], columns: dict[RowGroup, Indices]) -> tuple[Indices, Indices]:
+def _linking_equalities(
+    groups: list[RowGroup], columns: dict[RowGroup, Indices]
+) -> tuple[Indices, Indices]:
     """Return the rows that define a linking variable, and the column that each defines."""
     found = [np.zeros((2, 0), dtype=np.intp)]
-    for group, rows in _with_rows(groups):
+    for group, rows in _with_row_slices(groups):
         if isinstance(group, SparseGroup) and group.source.rows.linking:
+            # The linking variables are the container's last, one for each of its rows.
             links = columns[group][-len(group.source.rows) :]
             found.append(np.array([np.arange(rows.start, rows.stop), links[group.numbers]]))
     link_rows, link_columns = np.hstack(found)
     return link_rows, link_columns
 
 
-def _prescaled(
+def _prescaled_rows(
     groups: list[RowGroup], columns: dict[RowGroup, Indices], n_columns: int, contents: Contents
 ) -> Mask:
-    """Mark the specifications' sparse rows, and the cones on the variables that those define."""
+    """Return `ConicProblem.prescaled`: the rows into which specifications were expanded.
+
+    These are their sparse rows, and the kernel cones on the linking variables that those define.
+    """
     expanded = {
         group
         for group in groups
@@ -297,16 +342,18 @@ def _prescaled(
     for group in expanded:
         if group.source.rows.linking:
             is_link[columns[group][-len(group.source.rows) :]] = True
-    flags = [p in expanded or (type(p) is RowGroup and is_link[columns[p]].any()) for p in groups]
+    # A plain RowGroup is a kernel cone.
+    flags = [
+        group in expanded or (type(group) is RowGroup and is_link[columns[group]].any())
+        for group in groups
+    ]
     return np.repeat(np.array(flags), [len(group) for group in groups])
 
 
 def _require_finite(full: ConicProblem, groups: list[RowGroup]) -> None:
-    if np.isfinite(full.b).all():
-        return
-    for group, rows in _with_rows(groups):
-        for row in np.flatnonzero(~np.isfinite(full.b[rows])):
-            raise UnsupportedModelError(
-                f"'{group.component(int(row)).name}' has a bound that is NaN, or infinite on the "
-                "wrong side. Give it a finite bound, or None."
-            )
+    """Refuse a model in which some offset is not finite, and name the first such row."""
+    if len(rows := np.flatnonzero(~np.isfinite(full.b))):
+        raise UnsupportedModelError(
+            f"'{_source_of_row(groups, rows[0]).name}' has a bound that is NaN, or infinite on the "
+            "wrong side. Give it a finite bound, or None."
+        )

@@ -1,7 +1,13 @@
-"""Finding the active parts of a model, in either of Pyomo's two flavours.
+"""Finding the active objectives and constraints of a model: the first step of `translate`.
 
-Pyomo's own iterators would create an object for every sparse row, and pass in silence over
-components that they were not asked for.
+A model has one of Pyomo's two flavours, ``pyomo.environ`` or ``pyomo.kernel``. Both are walked
+here, since Pyomo's own iterators would create an object for every row of a `SparseRows`, and would
+ignore components that they were not asked for. Here an active component of an unknown kind is an
+error.
+
+An `ExpandedBlock`, such as a policy or a specification, also declares `Notes`. They can add the
+rows of blocks elsewhere, and leave out sub-blocks that nothing needs. Pyomo's components cannot all
+be hashed, so the collections here are keyed by ``id``.
 """
 
 from __future__ import annotations
@@ -30,7 +36,7 @@ from pyomo_mjls.pyomo_internals import (
     overwrite_values,
     saved_values,
 )
-from pyomo_mjls.solvers.blocks import ExpandedBlock, Notes
+from pyomo_mjls.solvers.blocks import ExpandedBlock, Notes, active_blocks
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.reading.sparse_rows import SparseRows
 from pyomo_mjls.support.interrupts import Result, all_or_nothing
@@ -40,28 +46,38 @@ _PASSIVE_KERNEL_TYPES = (IVariable, IParameter, IExpression, ISuffix)
 
 @dataclass
 class Contents:
-    """The active objectives and constraints of a model, each once and in the model's order."""
+    """The active objectives and constraints of a model, each once and in the model's order.
+
+    Attributes
+    ----------
+    expanded
+        The ids of the constraints into which specifications were expanded, and of the blocks that
+        hold them. A solution is checked against those by recomputing the specification.
+    skipped
+        The ids of the sub-blocks in `Notes.on_demand`, which the walk leaves out.
+    variables, caveats, hints, has_chain
+        The corresponding fields of the `Notes` of all blocks together.
+    """
 
     objectives: dict[int, Any] = field(default_factory=dict)
     constraints: dict[int, Any] = field(default_factory=dict)
     expanded: set[int] = field(default_factory=set)
-    """The identities of the rows that stand for specifications, which blocks can recompute."""
+    skipped: set[int] = field(default_factory=set)
+    variables: dict[int, Any] = field(default_factory=dict)
     caveats: list[str] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
     has_chain: bool = False
-    skipped: set[int] = field(default_factory=set)
-    """The identities of the sub-blocks that are read only on demand."""
-    variables: dict[int, Any] = field(default_factory=dict)
-    """The variables that some block needs a value of."""
 
     def add_notes(self, block: Any, notes: Notes) -> None:
         """Take in what a block declares about its rows."""
         self.variables.update((id(variable), variable) for variable in notes.variables)
-        for part in (*notes.definitions, *([notes.cones] if notes.levels else ())):
+        for part in (*notes.definitions, notes.cones if notes.levels else None):
             if part is not None and id(part) not in self.expanded:
                 inside = Contents()
                 _visit(part, inside)
                 self.expanded |= {id(part), *inside.constraints}
+                # The block's own cones are read only if the walk found them active. Definitions
+                # are read wherever they are.
                 if part is not notes.cones:
                     self.constraints.update(inside.constraints)
         self.has_chain |= notes.is_chain
@@ -108,11 +124,7 @@ def _declared_notes(model: Any) -> list[tuple[Any, Notes]]:
 
 
 def _expanded_blocks(model: Any) -> list[Any]:
-    if is_kernel(model):
-        blocks = [model, *model.components(ctype=IBlock, active=True)]
-    else:
-        blocks = list(model.block_data_objects(active=True, descend_into=Block))
-    return [block for block in blocks if isinstance(block, ExpandedBlock)]
+    return [block for block in active_blocks(model) if isinstance(block, ExpandedBlock)]
 
 
 def _visit(block: Any, contents: Contents) -> None:
@@ -125,9 +137,11 @@ def _visit(block: Any, contents: Contents) -> None:
 
 
 def _visit_environ(block: Any, contents: Contents) -> None:
+    """Collect what is active in a ``pyomo.environ`` block and in its active sub-blocks."""
     for name, attribute in vars(block).items():
-        is_stray = kernel_ctype(attribute) in (IBlock, IConstraint, IObjective)
-        if is_stray and not isinstance(attribute, Component) and attribute.parent is None:
+        # An environ block takes a kernel object as a plain attribute, and not as a component.
+        is_kernel_object = kernel_ctype(attribute) in (IBlock, IConstraint, IObjective)
+        if is_kernel_object and not isinstance(attribute, Component) and attribute.parent is None:
             raise UnsupportedModelError(
                 f"'{name}' on '{block.name}' comes from pyomo.kernel, so Pyomo would ignore it in "
                 "this model. Build it from pyomo.environ."
@@ -153,6 +167,7 @@ def _visit_environ(block: Any, contents: Contents) -> None:
 
 
 def _visit_kernel(node: Any, contents: Contents) -> None:
+    """Collect a ``pyomo.kernel`` object if it is active, or what is active inside it."""
     if not node.active or node.ctype in _PASSIVE_KERNEL_TYPES or id(node) in contents.skipped:
         return
     if isinstance(node, SparseRows | IConstraint):
@@ -167,6 +182,7 @@ def _visit_kernel(node: Any, contents: Contents) -> None:
 
 
 def _not_understood(component: Any, kind: str) -> UnsupportedModelError:
+    """Return the error for an active component that has no conic form."""
     return UnsupportedModelError(
         f"'{component.name}' is an active {kind}; expected only linear and convex quadratic "
         "constraints, and second-order and semidefinite cones. Transform or deactivate it."
@@ -193,7 +209,10 @@ def cone_of(constraint: Any) -> tuple[Cone, tuple[Any, ...]] | None:
 
 
 def at_trial_values(pairs: Iterable[tuple[Any, float]], compute: Callable[[], Result]) -> Result:
-    """Return ``compute()`` at other values of variables. The old ones return, also after Ctrl-C."""
+    """Return ``compute()``, called while each variable in `pairs` has the value paired with it.
+
+    The variables get their old values back afterwards, also after an error or Ctrl-C.
+    """
     trial = list(pairs)
     restore = saved_values(variable for variable, _ in trial)
 

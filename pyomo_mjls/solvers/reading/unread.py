@@ -1,6 +1,8 @@
-"""Values for the variables that a block depends on, but that no row or objective reads.
+"""Values for unread variables: those that a block needs, but that are in no row or objective.
 
-Any value within the bounds and the domain of such a variable is optimal.
+An example is a gain on which no specification depends. No solver sees it, yet the controller cannot
+be built without its value. Any value within its bounds and its domain is optimal, so it gets the
+one nearest to its present value, or to zero.
 """
 
 from __future__ import annotations
@@ -41,7 +43,7 @@ def needs_value(variable: Any) -> bool:
 
 
 def fill_missing_values(variables: Iterable[Any]) -> None:
-    """Give a value to each free variable that a stock solver has left without one."""
+    """Give a value to each free variable that another solver than ours has left without one."""
     for variable in variables:
         if variable.value is None and not variable.fixed:
             variable.value = admissible_value(variable)
