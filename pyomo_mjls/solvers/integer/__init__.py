@@ -1,4 +1,13 @@
-"""Integer variables beside cones: a loop over HiGHS and the continuous solvers."""
+"""Mixed-integer conic problems, solved by outer approximation with branch and bound.
+
+A choice is a vector of values for all the integer variables. HiGHS proposes choices from a
+mixed-integer linear relaxation (`master`), and the continuous solvers solve the conic problem that
+each leaves (`subproblem`). Their multipliers tighten the relaxation (`cuts`). `search` runs that
+loop, with the solved choices in `choices` and the remaining ones in `tree`.
+
+This file is the way in, for the solver plugins. It also decides the case that the search leaves
+open, in which the continuous relaxation is unbounded.
+"""
 
 from __future__ import annotations
 
@@ -18,40 +27,50 @@ from pyomo_mjls.solvers.settings import Settings
 def solve(
     problem: ConicProblem, integers: Indices, settings: Settings, check: Check, sense: int = 1
 ) -> Outcome:
-    """Solve a problem in which some columns must be integers.
+    """Solve a problem in which the columns `integers` must be whole numbers.
 
-    The log shows the objective times `sense`, which is -1 for a model that maximises.
+    The point returned has passed `check`. The log shows the objective times `sense`, which is -1
+    for a model that maximises.
     """
     log: list[str] = []
-    before = settings.spent.total()
+    iterations_before = settings.spent.total()
     integers = np.sort(integers)
     outcome = Search(problem, integers, settings, check, log, sense).run()
     if outcome.status is Status.INFEASIBLE_OR_UNBOUNDED:
-        outcome = _with_unbounded_relaxation(problem, integers, settings, check, log)
-    return replace(outcome, iterations=settings.spent.total() - before, log=tuple(log))
+        outcome = _infeasible_or_unbounded(problem, integers, settings, check, log)
+    return replace(outcome, iterations=settings.spent.total() - iterations_before, log=tuple(log))
 
 
-def _with_unbounded_relaxation(
+def _infeasible_or_unbounded(
     problem: ConicProblem, integers: Indices, settings: Settings, check: Check, log: list[str]
 ) -> Outcome:
-    """Look for a feasible point, and for a ray from it along which the integers stay whole."""
+    """Tell which of the two a problem is, if possible, given that its relaxation is unbounded.
+
+    It is unbounded if it has a feasible point, and a ray of descent whose integer entries are
+    whole.
+    """
     found = Search(problem.without_objective(), integers, settings, check, log).run()
     if found.status is Status.INFEASIBLE:
         return found
-    # A polyhedron has such a ray if it has any. A cone's only ray may have an irrational slope.
+    # A polyhedron has such a ray if it has any. A cone's only ray may have an irrational slope,
+    # so a whole one is searched for, unless no integer can move along a ray at all.
     is_polyhedral = problem.cones.linear == len(problem.b)
     if found.status is Status.OPTIMAL and not is_polyhedral:
         lower, upper = variable_bounds(problem)
         if np.isinf(upper - lower)[integers].any():
             found = Search(
-                _descending(ray_problem(problem)), integers, settings, Check(), log
+                _with_descent_inequality(ray_problem(problem)), integers, settings, Check(), log
             ).run()
     is_proved = found.status is Status.OPTIMAL
     return Outcome(Status.UNBOUNDED if is_proved else Status.INFEASIBLE_OR_UNBOUNDED, found.backend)
 
 
-def _descending(rays: ConicProblem) -> ConicProblem:
-    """Let the first row, which sets the descent to one, ask for at least that instead."""
+def _with_descent_inequality(rays: ConicProblem) -> ConicProblem:
+    """Replace the first row of a `ray_problem`, c'd + 1 = 0, by the inequality -(c'd + 1) ≥ 0.
+
+    A direction d with whole entries cannot be scaled to a descent of exactly one. The row moves
+    from the first of the equalities to the first of the inequalities.
+    """
     order = np.r_[1 : rays.cones.zero, 0, rays.cones.zero : len(rays.b)]
     signs = np.where(order == 0, -1.0, 1.0)
     cones = replace(rays.cones, zero=rays.cones.zero - 1, nonnegative=rays.cones.nonnegative + 1)

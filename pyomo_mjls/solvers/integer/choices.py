@@ -1,4 +1,12 @@
-"""The choices of the integers that have been solved, and the best of them."""
+"""The choices of the integers that have been solved, and the incumbent: the best of them.
+
+A choice is a vector of values for all the integer variables. Fixing them leaves a continuous
+subproblem, whose optimum is an upper bound on that of the whole problem. `Search` solves its
+choices through this record, and asks it whether a lower bound is high enough to prune a node.
+
+A choice that the search has excluded from its tree is covered by no node's bound. Its own lower
+bound is kept here, so that a choice whose solve had no verdict is never taken for infeasible.
+"""
 
 from __future__ import annotations
 
@@ -11,22 +19,24 @@ from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Vector
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
 from pyomo_mjls.solvers.integer.subproblem import solve_within
 from pyomo_mjls.solvers.settings import Settings
-from pyomo_mjls.solvers.tolerances import ROUND_OFF
+from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 
 Choice = tuple[float, ...]
 
 
 class Choices:
-    """A record of the subproblems.
+    """A record of the subproblems that have been solved.
 
     Attributes
     ----------
-    best
+    incumbent
         The outcome of the best choice, if any is feasible.
-    upper
-        Its objective.
+    upper_bound
+        Its objective, or infinity.
+    gap
+        The relative distance between the bounds at which the search may end.
     resolution
-        A difference in the objective that counts as none, whatever the `gap`.
+        The least difference in the objective that the master resolves. The search keeps it current.
     """
 
     def __init__(self, problem: ConicProblem, integers: Indices, check: Check, gap: float) -> None:
@@ -34,11 +44,11 @@ class Choices:
         self._integers = integers
         self._check = check
         self._outcomes: dict[Choice, Outcome] = {}
-        self._values: dict[Choice, float] = {}
+        self._objectives: dict[Choice, float] = {}
         self._checked: set[Choice] = set()
-        self._retired: dict[Choice, float] = {}
-        self.best: Outcome | None = None
-        self.upper = math.inf
+        self._excluded: dict[Choice, float] = {}
+        self.incumbent: Outcome | None = None
+        self.upper_bound = math.inf
         self.gap = gap
         self.resolution = 0.0
 
@@ -49,70 +59,80 @@ class Choices:
         return _key(values) in self._outcomes
 
     def solve(self, values: Vector, settings: Settings, check: Check | None = None) -> Outcome:
-        """Solve for a choice, and keep the outcome."""
+        """Solve with the integers fixed at the rounded `values`, and keep the outcome."""
         choice = _key(values)
         exact = np.array(choice)
         outcome = solve_within(self._problem, self._integers, exact, exact, settings, check)
         self._outcomes[choice] = outcome
-        self._values[choice] = math.inf
+        self._objectives[choice] = math.inf
         if outcome.status is Status.OPTIMAL and outcome.point is not None:
-            self._values[choice] = self._problem.objective(outcome.point.x)
-        self.upper = self._values[self._leader()]
-        self.best = self._outcomes[self._leader()] if self.upper < math.inf else None
+            self._objectives[choice] = self._problem.objective(outcome.point.x)
+        self.upper_bound = self._objectives[self._best()]
+        self.incumbent = self._outcomes[self._best()] if self.upper_bound < math.inf else None
         return outcome
 
-    def confirm(self, settings: Settings) -> bool:
-        """Put the best choice to the model's own check. Return whether it passed as it was.
+    def check_incumbent(self, settings: Settings) -> None:
+        """Put the incumbent to the model's own check, which recomputes its specifications.
 
         The check can cost more than a solve, so it waits until the search would end. If a choice
         fails, it is solved again under the check, and the next best may take its place.
         """
-        passed = True
-        while self.best and self.best.point and (choice := self._leader()) not in self._checked:
+        while (
+            self.incumbent
+            and self.incumbent.point
+            and (choice := self._best()) not in self._checked
+        ):
             self._checked.add(choice)
-            if self._check.failure(self.best.point.x) is not None:
-                passed = False
+            if self._check.failure(self.incumbent.point.x) is not None:
                 self.solve(np.array(choice), settings, self._check)
-        return passed
 
-    def retire(self, values: Vector, bound: float) -> None:
-        """Note that a choice has left the tree, and the bound that it had there."""
-        self._retired[_key(values)] = bound
+    def exclude(self, values: Vector, bound: float) -> None:
+        """Note that a solved choice has left the tree, and the lower bound that it had there."""
+        self._excluded[_key(values)] = bound
 
-    def bounds(self, *, unsettled: bool = False) -> list[float]:
-        """Return a lower bound on each retired choice, or on each whose solve had no verdict."""
-        found = []
-        for choice, bound in self._retired.items():
-            outcome = self._outcomes[choice]
-            if outcome.status is Status.OPTIMAL:
-                found += [] if unsettled else [max(bound, outcome.lower_bound)]
-            elif outcome.status is not Status.INFEASIBLE:
-                found.append(bound)
-        return found
+    def undecided_bounds(self) -> list[float]:
+        """Return a lower bound on each excluded choice whose solve had no verdict."""
+        return [
+            bound
+            for choice, bound in self._excluded.items()
+            if self._outcomes[choice].status not in (Status.OPTIMAL, Status.INFEASIBLE)
+        ]
 
-    def closes(self, bound: float) -> bool:
-        """Return whether no choice at or above this bound is worth finding."""
-        return bound >= self.upper - self.tolerance()
+    def lower_bound(self) -> float:
+        """Return a lower bound on the incumbent and on all excluded choices."""
+        solved = [
+            max(bound, self._outcomes[choice].lower_bound)
+            for choice, bound in self._excluded.items()
+            if self._outcomes[choice].status is Status.OPTIMAL
+        ]
+        return min([self.upper_bound, *solved, *self.undecided_bounds()])
+
+    def prunes(self, bound: float) -> bool:
+        """Say whether no choice with this lower bound beats the incumbent by over `tolerance`."""
+        return bound >= self.upper_bound - self.tolerance()
 
     def tolerance(self) -> float:
         """Return how far apart the bounds may end: the gap, or else what the solvers resolve."""
-        if self.best is None or self.best.point is None:
+        if self.incumbent is None or self.incumbent.point is None:
             return 0.0
         return max(
-            self.gap / (1 + self.gap) * self.size(self.upper),
-            2 * (self.upper - self.best.lower_bound),
-            ROUND_OFF * self._problem.objective_terms(self.best.point.x),
+            # Dividing by 1 + gap keeps the gap relative to either bound.
+            self.gap / (1 + self.gap) * self.objective_size(self.upper_bound),
+            2 * (self.upper_bound - self.incumbent.lower_bound),  # the conic solver's own error
+            DATA_ROUND_OFF * self._problem.objective_terms(self.incumbent.point.x),
             self.resolution,
         )
 
-    def size(self, value: float) -> float:
+    def objective_size(self, value: float) -> float:
         """Return what the gap is relative to. A constant in the objective must not widen it."""
         return min(abs(value), abs(value - self._problem.constant))
 
-    def _leader(self) -> Choice:
-        return min(self._values, key=self._values.__getitem__)
+    def _best(self) -> Choice:
+        """Return the solved choice with the least objective."""
+        return min(self._objectives, key=self._objectives.__getitem__)
 
 
 def _key(values: Vector) -> Choice:
+    """Return the nearest whole numbers, in a form that can be hashed."""
     # Adding zero turns -0.0 into 0.0.
     return tuple((values.round() + 0.0).tolist())

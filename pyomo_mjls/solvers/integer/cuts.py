@@ -1,4 +1,12 @@
-"""Linear inequalities that every feasible point meets."""
+"""Cuts: linear inequalities that every feasible point meets, and that stand in for the cones.
+
+The master, the mixed-integer linear relaxation of A x + b ∈ cones, holds only some of the rows and
+columns (see `Partition`). It learns of the rest through two kinds of cut.
+
+- `benders_cuts` sums a block of rows with the multipliers of a solved subproblem.
+- `ExtendedFormulation` gives tangents to each square in the quadratic objective, and in those
+  second-order cones that read only the master's columns.
+"""
 
 from __future__ import annotations
 
@@ -13,138 +21,150 @@ from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Vector
 from pyomo_mjls.solvers.integer.partition import Partition
 
 LARGEST_MARGIN = 1e-3
-"""Multipliers whose error is a larger share of their terms are noise, and give no cut."""
+"""A Benders cut is dropped if its margin is this share of its terms: its multipliers are noise."""
 
 STEEPEST_TANGENT = 1e4
-"""Near a cone's edge the tangents are steeper than HiGHS can use. Any slope is valid."""
+"""A tangent's slope γ is capped at this multiple of its expected size.
+
+Near a cone's edge the tangents are steeper than HiGHS can use, and any slope gives a valid cut.
+"""
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
-    """The inequalities ``matrix @ x + offset ≥ 0``."""
+class AffineRows:
+    """The functions ``matrix @ x + offset``. As cuts, they are required to be ≥ 0."""
 
     matrix: sparse.csr_array
     offset: Vector
 
     def terms(self, sizes: Vector) -> Vector:
-        """Return the size of what is summed in each row, or one if nothing is."""
+        """Return ``|matrix| @ sizes + |offset|``, the size of each row, or one if that is 0."""
         terms = abs(self.matrix) @ sizes + abs(self.offset)
         return np.where(terms > 0, terms, 1.0)
 
 
 def benders_cuts(
-    problem: ConicProblem, partition: Partition, y: Vector, slope: Vector, sizes: Vector
-) -> Rows:
+    problem: ConicProblem, partition: Partition, y: Vector, gradient: Vector, sizes: Vector
+) -> AffineRows:
     """Return ``y'(A x + b) ≥ 0`` over the rows of each block, in the master's columns alone.
 
-    That holds for any y in the dual cones. For a subproblem's multipliers or its certificate, the
-    block's own columns cancel. The cut is loosened by all that their remainder can amount to.
+    That holds for any y in the dual cones. If y is a subproblem's multipliers or its certificate of
+    infeasibility, the block's own columns cancel, up to the solver's error. What is left of them is
+    dropped, and the cut is loosened by a margin: the most that all changes to its coefficients
+    amount to for |x| ≤ sizes.
 
     Parameters
     ----------
-    slope
-        What A'y would be if y were exact.
+    gradient
+        What A'y would be if y were exact: the objective's gradient, or zero for a certificate.
     sizes
-        Of the variables, for the remainder.
+        The size of each variable.
     """
     y = project(problem.cones, y, dual=True)
-    weights = partition.blocks @ sparse.diags_array(y)
-    matrix = weights @ problem.A
-    forces = abs(weights) @ problem.magnitudes
-    # The blocks also take up the error in the master's columns, or it could leave a free ray.
-    totals = forces.sum(axis=0)
-    error = (slope - problem.A.T @ y) / np.where(totals > 0, totals, np.inf)
-    cuts = (matrix + forces @ sparse.diags_array(error)) @ sparse.diags_array(
-        1.0 * partition.columns
-    )
+    weights = partition.blocks @ sparse.diags_array(y)  # a row for each block, with its part of y
+    exact = weights @ problem.A
+    # The dual residual in the master's columns could leave the master a ray of descent. So it is
+    # shared out among the blocks, in proportion to their terms |y|'|A| in each column.
+    terms = abs(weights) @ problem.magnitudes
+    totals = terms.sum(axis=0)
+    residual = (gradient - problem.A.T @ y) / np.where(totals > 0, totals, np.inf)
+    corrected = exact + terms @ sparse.diags_array(residual)
+    cuts = corrected @ sparse.diags_array(1.0 * partition.columns)
 
-    margins = abs(cuts - matrix) @ sizes
+    margins = abs(cuts - exact) @ sizes
     kept = np.flatnonzero(margins < LARGEST_MARGIN * (abs(weights) @ problem.row_terms(sizes)))
-    return Rows(sparse.csr_array(cuts)[kept], (weights @ problem.b + margins)[kept])
+    return AffineRows(sparse.csr_array(cuts)[kept], (weights @ problem.b + margins)[kept])
 
 
 @dataclass(frozen=True, eq=False)
-class Squares:
-    """The quadratic objective and the second-order cones that lie in the master's columns.
+class ExtendedFormulation:
+    """The quadratic objective and the second-order cones in the master's columns, square by square.
 
-    Each says ``Σ w_i² / 2u ≤ v``. With a variable p_i for each term, that is ``Σ p_i ≤ v`` and
-    ``p_i ≥ γ w_i - γ² u / 2`` for all γ. Few such cuts do what takes exponentially many on the
-    whole sum (Vielma, Dunning, Huchette and Lubin, 2017). The p_i follow the problem's columns.
+    Each is a sum ``Σ w_i² / 2u ≤ v``, with w_i, u and v affine in x. With an epigraph variable p_i
+    for each term, that is ``Σ p_i ≤ v`` and ``p_i ≥ γ w_i - γ² u / 2`` for all γ. Few such cuts do
+    what takes exponentially many on the whole sum (Vielma, Dunning, Huchette and Lubin, 2017). The
+    columns of the p_i follow those of the problem.
 
     Attributes
     ----------
     w
         A row for each term.
     u, v
-        A row for each sum. The first is the objective's, where u is 1 and v is not used.
+        A row for each sum. Sum 0 is the objective's ½‖F x‖², where u is 1 and v is not used.
     sums
-        The sum that each term is in.
+        The index of the sum that each term is in.
     slopes, sizes
-        The size of each term's γ and p_i.
+        The expected size of each term's γ, and of its p_i.
     """
 
-    w: Rows
-    u: Rows
-    v: Rows
+    w: AffineRows
+    u: AffineRows
+    v: AffineRows
     sums: Indices
     slopes: Vector
     sizes: Vector
 
     @classmethod
-    def of(cls, problem: ConicProblem, partition: Partition, sizes: Vector) -> Squares:
+    def of(cls, problem: ConicProblem, partition: Partition, sizes: Vector) -> ExtendedFormulation:
         """Collect the squares, for variables of the given sizes."""
-        is_hidden = problem.magnitudes @ ~partition.columns > 0
+        is_outside = problem.magnitudes @ ~partition.columns > 0
+        # For each cone: the rows that give its u and v, and the rows of its w. The objective's w
+        # is F x, which takes no rows.
         heads = []
         tails = [np.zeros(0, dtype=np.intp)]
-        is_plain = []
+        is_unrotated = []
         for kind, rows in problem.cones.nonlinear():
-            first = rows.start + 1 + (kind is Cone.ROTATED)
-            if kind is not Cone.SEMIDEFINITE and not is_hidden[rows].any():
-                heads.append((rows.start, first - 1))
-                tails.append(np.arange(first, rows.stop))
-                is_plain.append(kind is Cone.SECOND_ORDER)
+            tail_start = rows.start + (2 if kind is Cone.ROTATED else 1)
+            if kind is not Cone.SEMIDEFINITE and not is_outside[rows].any():
+                heads.append((rows.start, tail_start - 1))
+                tails.append(np.arange(tail_start, rows.stop))
+                is_unrotated.append(kind is Cone.SECOND_ORDER)
 
-        def stacked(top: sparse.csr_array, constant: float, rows: Indices, factor: Vector) -> Rows:
-            matrix = sparse.vstack([top, sparse.diags_array(factor) @ problem.A[rows]], "csr")
-            return Rows(
-                matrix, np.append(np.full(top.shape[0], constant), factor * problem.b[rows])
+        def stacked(
+            top: sparse.csr_array, constant: float, rows: Indices, factor: Vector
+        ) -> AffineRows:
+            """Return the objective's ``top @ x + constant``, then `factor` times those rows."""
+            return AffineRows(
+                sparse.vstack([top, sparse.diags_array(factor) @ problem.A[rows]], "csr"),
+                np.append(np.full(top.shape[0], constant), factor * problem.b[rows]),
             )
 
         # t ≥ ‖w‖ is the rotated cone with u = v = t / √2.
-        factor = np.where(is_plain, np.sqrt(0.5), 1.0)
-        firsts, seconds = np.array(heads, dtype=np.intp).reshape(-1, 2).T
-        nothing = sparse.csr_array((1, len(problem.c)))
-        rest = np.concatenate(tails)
-        w = stacked(problem.F, 0.0, rest, np.ones(len(rest)))
-        u = stacked(nothing, 1.0, firsts, factor)
-        v = stacked(nothing, 0.0, seconds, factor)
+        factor = np.where(is_unrotated, np.sqrt(0.5), 1.0)
+        u_rows, v_rows = np.array(heads, dtype=np.intp).reshape(-1, 2).T
+        zero_row = sparse.csr_array((1, len(problem.c)))
+        w_rows = np.concatenate(tails)
+        w = stacked(problem.F, 0.0, w_rows, np.ones(len(w_rows)))
+        u = stacked(zero_row, 1.0, u_rows, factor)
+        v = stacked(zero_row, 0.0, v_rows, factor)
         sums = np.repeat(np.arange(len(tails)), [problem.F.shape[0], *map(len, tails[1:])])
-        of_w = w.terms(sizes)
-        of_u = u.terms(sizes)[sums]
-        of_v = v.terms(sizes)[sums]
-        of_p = np.minimum(of_w**2 / of_u, np.where(sums == 0, np.inf, of_v))
-        return cls(w, u, v, sums, np.sqrt(of_p / of_u), of_p)
+        # p_i is about w_i² / u, but in a cone it is at most v. And p_i = γ² u / 2 on a tangent.
+        u_sizes = u.terms(sizes)[sums]
+        v_sizes = np.where(sums == 0, np.inf, v.terms(sizes)[sums])
+        p_sizes = np.minimum(w.terms(sizes) ** 2 / u_sizes, v_sizes)
+        return cls(w, u, v, sums, np.sqrt(p_sizes / u_sizes), p_sizes)
 
-    def totals(self) -> Rows:
+    def linear_rows(self) -> AffineRows:
         """Return ``Σ p_i ≤ v`` and ``u ≥ 0`` for each cone."""
         n = len(self.sums)
-        shape = (len(self.v.offset), len(self.sums))
-        members = sparse.csr_array((np.ones(n), (self.sums, np.arange(n))), shape)
+        members = sparse.csr_array((np.ones(n), (self.sums, np.arange(n))), (len(self.v.offset), n))
         matrix = sparse.block_array([[self.v.matrix[1:], -members[1:]], [self.u.matrix[1:], None]])
-        return Rows(sparse.csr_array(matrix), np.append(self.v.offset[1:], self.u.offset[1:]))
+        return AffineRows(sparse.csr_array(matrix), np.append(self.v.offset[1:], self.u.offset[1:]))
 
-    def tangents(self, x: Vector) -> tuple[Rows, Vector]:
+    def tangents(self, x: Vector) -> tuple[AffineRows, Vector]:
         """Return the cuts that touch each term near x, and the p_i at which they do."""
         w, u, v = (part.matrix @ x + part.offset for part in (self.w, self.u, self.v))
-        # A point outside a cone moves onto it, by raising u and v alike.
+        # A point outside a cone moves onto it, by raising u and v alike until 2 u v = Σ w_i².
         squares = np.bincount(self.sums, w**2, len(u))
         u = np.maximum(u, (u - v) / 2 + np.sqrt((u - v) ** 2 / 4 + squares / 2))
-        u[0] = 1.0
+        u[0] = 1.0  # the objective is no cone
         u = np.maximum(u[self.sums], abs(w) / (STEEPEST_TANGENT * self.slopes))
         gamma = w / np.where(u > 0, u, 1.0)
 
+        # p_i + γ² u / 2 - γ w_i ≥ 0
         on_u = sparse.diags_array(gamma**2 / 2)
         on_w = sparse.diags_array(gamma)
         matrix = on_u @ self.u.matrix[self.sums] - on_w @ self.w.matrix
         offset = on_u @ self.u.offset[self.sums] - on_w @ self.w.offset
-        return Rows(sparse.hstack([matrix, sparse.eye_array(len(w))], "csr"), offset), gamma * w / 2
+        cuts = AffineRows(sparse.hstack([matrix, sparse.eye_array(len(w))], "csr"), offset)
+        return cuts, gamma * w / 2

@@ -1,4 +1,13 @@
-"""The master problem: the linear part of a model, with cuts in place of the rest."""
+"""The master problem of outer approximation: the linear part of a model, with cuts for the rest.
+
+It is a mixed-integer linear relaxation of the conic problem. So its optimum is a lower bound, and
+its integers are the next choice for `Search` to try. Its columns are those of the problem that
+`Partition` gives it, followed by an epigraph variable p_i for each square of `ExtendedFormulation`.
+
+HiGHS's tolerances are absolute. So inside this class the variables are measured from an origin
+within their bounds, and the variables, rows and objective all get units. Points that are passed in
+or out are in the problem's own columns, and measured from zero.
+"""
 
 from __future__ import annotations
 
@@ -10,18 +19,18 @@ from scipy import sparse
 from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Vector
 from pyomo_mjls.solvers.continuous.outcome import Outcome
-from pyomo_mjls.solvers.integer.cuts import Rows, Squares, benders_cuts
-from pyomo_mjls.solvers.integer.milp import TOLERANCE, Aim, Milp, Proposal
+from pyomo_mjls.solvers.integer.cuts import AffineRows, ExtendedFormulation, benders_cuts
+from pyomo_mjls.solvers.integer.milp import HIGHS_TOLERANCE, Milp, MilpOptions, MilpResult
 from pyomo_mjls.solvers.integer.partition import Partition
 from pyomo_mjls.solvers.integer.subproblem import variable_bounds
 from pyomo_mjls.solvers.integer.tree import Node
-from pyomo_mjls.solvers.integer.units import STEP, extremes, rounded, variable_sizes
+from pyomo_mjls.solvers.integer.units import UNIT_BASE, extreme_terms, nearest_unit, variable_sizes
 
-STEEPEST = 1e5
-"""No cut's coefficients add up to more than this."""
+LARGEST_CUT_NORM = 1e5
+"""A cut is scaled down until Σ |coefficient| · unit, over its variables, is at most this."""
 
 LARGEST_COST = 1e8
-"""No coefficient of the objective is magnified beyond this."""
+"""The objective's unit is large enough to keep its coefficients below about this."""
 
 
 class Master:
@@ -30,13 +39,14 @@ class Master:
     Attributes
     ----------
     is_exact
-        Whether it is the whole problem.
+        Whether it is the whole problem, so that no cut is needed.
     constant
-        The part of the objective that HiGHS does not see.
+        The objective's constant, which HiGHS does not see.
     """
 
     def __init__(self, problem: ConicProblem, integers: Indices, relaxed: Outcome) -> None:
-        # HiGHS's tolerances are absolute, so a Var whose bounds lie far out is measured from them.
+        """Build the master, with sizes and first cuts from the continuous relaxation's outcome."""
+        # A Var whose bounds lie far from zero is measured from the nearer one.
         self._origin = np.clip(0.0, *problem.bounds)
         self._origin[integers] = 0.0
         problem = problem.centred_at(self._origin)
@@ -48,107 +58,122 @@ class Master:
 
         x = relaxed.point.x - self._origin if relaxed.point else np.zeros(len(problem.c))
         self._sizes = variable_sizes(problem, integers, x)
-        self._squares = squares = Squares.of(problem, partition, self._sizes)
+        self._squares = squares = ExtendedFormulation.of(problem, partition, self._sizes)
         # Cuts must hold to more digits than the gap has, so what they read gets a finer unit.
         in_cuts = problem.magnitudes.T @ ~partition.rows > 0
-        units = rounded(self._sizes) / np.where(in_cuts, STEP, 1)
+        units = nearest_unit(self._sizes) / np.where(in_cuts, UNIT_BASE, 1)
         units[integers] = 1.0
 
+        # Which of the problem's columns, followed by the p_i, are the master's.
         self._kept = np.append(partition.columns, np.ones(len(squares.sums), dtype=bool))
         is_integer = np.isin(np.flatnonzero(self._kept), integers)
-        units = self._extended(units, rounded(squares.sizes) / STEP)
+        units = self._master_vector(units, nearest_unit(squares.sizes) / UNIT_BASE)
         lower, upper = variable_bounds(problem)
+        # A row in one variable is passed as a bound. Each other row is divided by a unit near its
+        # largest continuous term, or its least term if it has only integers.
         rows = np.flatnonzero(partition.rows & (np.diff(problem.A.indptr) != 1))
-        own = self._placed(problem.A[rows])
-        largest, least = extremes(own, units, is_integer)
-        factors = 1 / rounded(np.where(largest > 0, largest, least))
+        linear = self._master_matrix(problem.A[rows])
+        largest, least = extreme_terms(linear, units, is_integer)
+        factors = 1 / nearest_unit(np.where(largest > 0, largest, least))
         self._program = Milp(
-            A=sparse.csr_array(sparse.diags_array(factors) @ own),
+            A=sparse.csr_array(sparse.diags_array(factors) @ linear),
             b=factors * problem.b[rows],
             equalities=rows < problem.cones.zero,
-            c=self._extended(problem.c, 1.0 * (squares.sums == 0)),
+            c=self._master_vector(problem.c, 1.0 * (squares.sums == 0)),  # sum 0 is the objective's
             constant=problem.constant,
-            lower=self._extended(lower, 0.0),
-            upper=self._extended(upper, np.inf),
+            lower=self._master_vector(lower, 0.0),
+            upper=self._master_vector(upper, np.inf),
             is_integer=is_integer,
             units=units,
         )
-        self._add(squares.totals(), self._extended(x, 0.0))
-        self.learn(relaxed, x + self._origin)
+        self._add_rows(squares.linear_rows(), self._master_vector(x, 0.0))
+        self.add_cuts(relaxed, x + self._origin)
 
-    def learn(self, outcome: Outcome, x: Vector) -> None:
-        """Add the cuts of a solve near x, unless it has no verdict."""
-        problem = self._problem
+    def add_cuts(self, outcome: Outcome, x: Vector) -> None:
+        """Add the cuts from a conic solve that found an optimum or a certificate of infeasibility.
+
+        They are scaled for points near that optimum, or near x if there is none.
+        """
         y = outcome.certificate
-        slope = np.zeros(len(x))
+        gradient = np.zeros(len(x))
         if outcome.status is Status.OPTIMAL and outcome.point is not None:
             x = outcome.point.x
             y = outcome.point.y
-            slope = problem.gradient(x - self._origin)
+            gradient = self._problem.gradient(x - self._origin)
             self.add_tangents(x)
         x = x - self._origin
         if y is not None and not self.is_exact:
-            # Whatever pulls on an integer is taken up by the bounds that the search put on it.
-            slope[self._integers] = (problem.A.T @ y)[self._integers]
-            cuts = benders_cuts(problem, self._partition, y, slope, np.maximum(self._sizes, abs(x)))
-            self._add(cuts, self._extended(x, 0.0))
+            # An integer has no dual residual: the bounds that the search put on it take that up.
+            gradient[self._integers] = (self._problem.A.T @ y)[self._integers]
+            cuts = benders_cuts(
+                self._problem, self._partition, y, gradient, np.maximum(self._sizes, abs(x))
+            )
+            self._add_rows(cuts, self._master_vector(x, 0.0))
 
     def add_tangents(self, x: Vector) -> None:
-        """Add the cuts that give the squares their shape near x."""
+        """Add a tangent to each square near x."""
         if len(self._squares.sums):
             x = x - self._origin
-            cuts, terms = self._squares.tangents(x)
-            self._add(cuts, self._extended(x, terms))
+            cuts, p = self._squares.tangents(x)
+            self._add_rows(cuts, self._master_vector(x, p))
 
-    def leverage(self) -> Vector:
-        """Return how far a unit of each integer moves the rows."""
+    def integer_column_norms(self) -> Vector:
+        """Return Σ_i |A_ij| for each integer j: how far a step of one moves the scaled rows."""
         return abs(self._program.A).sum(axis=0)[self._program.is_integer]
 
-    def unit(self, size: float) -> tuple[float, float]:
-        """Return the unit for an objective of this size, and the difference that it should resolve.
+    def objective_unit(self, size: float) -> tuple[float, float]:
+        """Return the unit for an objective of this size, and the least difference resolved in it.
 
-        Beside a huge penalty it resolves less, and the search then has to try more choices.
+        The unit is that of the smallest cost, or a fraction of `size` if that is less. A huge cost,
+        such as a penalty, forces a larger one. HiGHS then resolves less, and the search tries more
+        choices.
         """
         costs = abs(self._program.c * self._program.units)
-        lightest = costs[costs > 0].min() if costs.any() else 1.0
-        wanted = min(lightest, size / STEP) if size else lightest
-        return float(rounded(max(wanted, costs.max() / LARGEST_COST))), 16 * TOLERANCE * wanted
+        smallest = costs[costs > 0].min() if costs.any() else 1.0
+        wanted = min(smallest, size / UNIT_BASE) if size else smallest
+        unit = nearest_unit(max(wanted, costs.max() / LARGEST_COST))
+        # Rounding can enlarge the wanted unit by √UNIT_BASE = 8, and with it HiGHS's tolerance.
+        # Twice that counts as resolved.
+        return float(unit), 16 * HIGHS_TOLERANCE * wanted
 
-    def solve(self, node: Node, aim: Aim) -> Proposal:
-        """Find the best choice in a node. The point has all the problem's columns."""
-        program = self._program
-        whole = self._program.is_integer
-        program = replace(program, lower=program.lower.copy(), upper=program.upper.copy())
-        program.lower[whole] = node.lower
-        program.upper[whole] = node.upper
-        if node.excluded:
-            signs, offset = map(np.array, zip(*node.excluded, strict=True))
-            selection = sparse.eye_array(len(whole), format="csr")[np.flatnonzero(whole)]
+    def solve(self, node: Node, options: MilpOptions) -> MilpResult:
+        """Find the best choice in a node. Columns that the master lacks are at their origin."""
+        is_integer = self._program.is_integer
+        program = replace(
+            self._program, lower=self._program.lower.copy(), upper=self._program.upper.copy()
+        )
+        program.lower[is_integer] = node.lower
+        program.upper[is_integer] = node.upper
+        if node.rows:
+            signs, offset = map(np.array, zip(*node.rows, strict=True))
+            selection = sparse.eye_array(len(is_integer), format="csr")[np.flatnonzero(is_integer)]
             program = program.with_rows(sparse.csr_array(signs) @ selection, offset)
-        found = program.solve(aim)
+        found = program.solve(options)
         if found.x is None:
             return found
         x = np.zeros(len(self._kept))
         x[self._kept] = found.x
         return replace(found, x=x[: len(self._problem.c)] + self._origin)
 
-    def _extended(self, values: Vector, of_squares: Vector | float) -> Vector:
-        """Return values for the problem's columns and for the squares in the master's columns."""
-        return np.append(values, np.broadcast_to(of_squares, len(self._squares.sums)))[self._kept]
+    def _master_vector(self, values: Vector, p: Vector | float) -> Vector:
+        """Return (values, p) in the master's columns, where `values` is in the problem's."""
+        return np.append(values, np.broadcast_to(p, len(self._squares.sums)))[self._kept]
 
-    def _placed(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        """Return rows in the master's columns. They may leave out those of the squares."""
+    def _master_matrix(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """Return a matrix in the master's columns, given in the problem's and perhaps the p_i."""
         wide = sparse.csr_array(matrix, copy=True)
         wide.resize((matrix.shape[0], len(self._kept)))
         return wide[:, np.flatnonzero(self._kept)]
 
-    def _add(self, cuts: Rows, x: Vector) -> None:
-        matrix = self._placed(cuts.matrix)
+    def _add_rows(self, cuts: AffineRows, x: Vector) -> None:
+        """Add cuts, each scaled so that HiGHS resolves it near x, in the master's columns."""
+        matrix = self._master_matrix(cuts.matrix)
         terms = abs(matrix) @ abs(x) + abs(cuts.offset)
         # HiGHS divides a row by its largest continuous coefficient, so more would not help.
-        largest, _ = extremes(matrix, self._program.units, self._program.is_integer)
-        sizes = np.maximum(terms / STEP, largest)
-        sizes = np.maximum(sizes, abs(matrix) @ self._program.units / STEEPEST)
+        largest, _ = extreme_terms(matrix, self._program.units, self._program.is_integer)
+        sizes = np.maximum(terms / UNIT_BASE, largest)
+        sizes = np.maximum(sizes, abs(matrix) @ self._program.units / LARGEST_CUT_NORM)
         factors = 1 / np.where(sizes > 0, sizes, 1.0)
-        matrix = sparse.diags_array(factors) @ matrix
-        self._program = self._program.with_rows(matrix, factors * cuts.offset)
+        self._program = self._program.with_rows(
+            sparse.diags_array(factors) @ matrix, factors * cuts.offset
+        )

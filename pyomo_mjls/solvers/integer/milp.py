@@ -1,4 +1,11 @@
-"""A mixed-integer linear program, and its solution by HiGHS in units that suit its tolerances."""
+"""A mixed-integer linear program, and its solution by HiGHS through SciPy.
+
+`Master` keeps its relaxation as a `Milp`. The search over integers relies on the lower bound that
+comes back, so this module guards it against HiGHS's habits. The tolerances are absolute, so the
+variables and the objective are passed in units. Tiny coefficients are dropped, so they are rounded
+in the direction that relaxes their rows. A claim of infeasibility has no certificate, so it is
+tried again without presolve if no feasible point is known.
+"""
 
 from __future__ import annotations
 
@@ -17,33 +24,40 @@ from pyomo_mjls.backends.adapters.highs import claim_of
 from pyomo_mjls.backends.interrupts import interruptible
 from pyomo_mjls.backends.standard_form import Mask, Vector
 
-TOLERANCE = 1e-6
+HIGHS_TOLERANCE = 1e-6
 """HiGHS's absolute tolerance on rows, on integrality and on the objective."""
 
 STRICT_TOLERANCE = 1e-9
-"""It makes HiGHS slower and less robust, so it waits until a big M calls for it."""
+"""A tighter tolerance on rows and integrality, for when a big M magnifies the usual one.
 
-LEAST_ENTRY = 2e-9
+It makes HiGHS slower and less robust, so it is not used from the start.
+"""
+
+SMALLEST_COEFFICIENT = 2e-9
 """HiGHS takes a smaller coefficient for zero."""
 
-SECOND_LOOK = 200
-"""The nodes spent without presolve on a claim of infeasibility, which has no certificate."""
+NODES_WITHOUT_PRESOLVE = 200
+"""The limit on nodes in a run without presolve, which tests a failure or an infeasibility."""
 
 
 @dataclass(frozen=True)
-class Aim:
-    """What is asked of a run.
+class MilpOptions:
+    """What is asked of one solve of a `Milp`.
 
     Attributes
     ----------
     unit
-        In which HiGHS is given the objective.
+        HiGHS is given the objective divided by this.
     gap
-        Relative to the objective without its constant.
+        The gap at which it may stop, relative to the objective without its constant.
     cutoff
-        Points above it are of no interest.
+        Points with a higher objective are of no interest. It is infinite until one is feasible.
+    deadline
+        On the clock of ``time.monotonic``.
+    tee
+        Whether HiGHS prints its log.
     is_strict
-        Whether HiGHS's usual tolerance on integrality has proved too wide.
+        Whether to use `STRICT_TOLERANCE`.
     """
 
     unit: float
@@ -55,8 +69,8 @@ class Aim:
 
 
 @dataclass(frozen=True)
-class Proposal:
-    """How a run ended, a value that no point is below, and its best point."""
+class MilpResult:
+    """How a solve ended, a lower bound on the objective, and the best point x if there is one."""
 
     status: Status
     bound: float = -math.inf
@@ -67,10 +81,12 @@ class Proposal:
 class Milp:
     """Minimise ``c @ x + constant`` where ``A @ x + b`` is ≥ 0, or 0 in the `equalities`.
 
+    Also ``lower ≤ x ≤ upper``, and x is whole where `is_integer`.
+
     Attributes
     ----------
     units
-        The size of each variable, which is one for an integer.
+        HiGHS solves for ``x / units``. The unit of an integer is one.
     """
 
     A: sparse.csr_array
@@ -84,7 +100,7 @@ class Milp:
     units: Vector
 
     def with_rows(self, matrix: sparse.csr_array, offset: Vector) -> Milp:
-        """Return the program with more inequalities."""
+        """Return the program with the further inequalities ``matrix @ x + offset ≥ 0``."""
         return replace(
             self,
             A=sparse.vstack([self.A, matrix], "csr"),
@@ -92,33 +108,39 @@ class Milp:
             equalities=np.append(self.equalities, np.zeros(len(offset), dtype=bool)),
         )
 
-    def solve(self, aim: Aim) -> Proposal:
+    def solve(self, asked: MilpOptions) -> MilpResult:
         """Solve the program. It is INFEASIBLE also if no point is below the cutoff."""
-        cutoff = (aim.cutoff - self.constant) / aim.unit + TOLERANCE
-        options = {"mip_rel_gap": aim.gap, "disp": aim.tee, "objective_bound": cutoff}
-        options["mip_feasibility_tolerance"] = STRICT_TOLERANCE if aim.is_strict else TOLERANCE
-        found = self._run(aim.unit, aim.deadline, options)
+        options = {
+            "mip_rel_gap": asked.gap,
+            "disp": asked.tee,
+            "objective_bound": (asked.cutoff - self.constant) / asked.unit + HIGHS_TOLERANCE,
+            "mip_feasibility_tolerance": STRICT_TOLERANCE if asked.is_strict else HIGHS_TOLERANCE,
+        }
+        found = self._run(asked.unit, asked.deadline, options)
         if found.status in (Status.UNBOUNDED, Status.FAILED):
-            # The cuts so far may leave a ray. Any choice will give another.
+            # The cuts so far may leave a ray. Any feasible point will lead to another cut.
             options["objective_bound"] = math.inf
-            found = self._run(math.inf, aim.deadline, options)
-        is_first = aim.cutoff == math.inf
-        if found.status is Status.FAILED or (found.status is Status.INFEASIBLE and is_first):
-            options |= {"presolve": False, "node_limit": SECOND_LOOK, "disp": False}
-            if (again := self._run(aim.unit, aim.deadline, options)).x is not None:
+            found = self._run(math.inf, asked.deadline, options)
+        denies_any_point = found.status is Status.INFEASIBLE and asked.cutoff == math.inf
+        if found.status is Status.FAILED or denies_any_point:
+            options |= {"presolve": False, "node_limit": NODES_WITHOUT_PRESOLVE, "disp": False}
+            if (again := self._run(asked.unit, asked.deadline, options)).x is not None:
+                # The limit on nodes is not the user's, so reaching it must not end the search.
                 is_late = again.status is Status.TIME_LIMIT
                 found = again if is_late else replace(again, status=Status.OPTIMAL)
-        return replace(found, bound=min(found.bound, aim.cutoff))
+        # Nothing is known of the points above the cutoff, except that they are above it.
+        return replace(found, bound=min(found.bound, asked.cutoff))
 
-    def _run(self, cost: float, deadline: float, options: dict[str, float]) -> Proposal:
+    def _run(self, unit: float, deadline: float, options: dict[str, float]) -> MilpResult:
+        """Run HiGHS once on the objective over `unit`. An infinite unit asks for any point."""
         if (seconds := deadline - time.monotonic()) <= 0:
-            return Proposal(Status.TIME_LIMIT)
+            return MilpResult(Status.TIME_LIMIT)
         lower = self.lower / self.units
         upper = self.upper / self.units
-        A, b = self._visible(lower, upper)
+        A, b = self._scaled_rows(lower, upper)
         call = partial(
             milp,
-            self.c * self.units / cost,
+            self.c * self.units / unit,
             integrality=self.is_integer,
             bounds=Bounds(lower, upper),
             constraints=LinearConstraint(A, -b, np.where(self.equalities, -b, np.inf)),
@@ -129,18 +151,23 @@ class Milp:
         result = interruptible(call, abandon=True)
         status = claim_of(result)
         if result.x is None:
-            return Proposal(status, math.inf if status is Status.INFEASIBLE else -math.inf)
-        x = result.x * self.units
-        bound = (result.mip_dual_bound - TOLERANCE) * cost if cost < math.inf else -math.inf
-        return Proposal(status, bound + self.constant, x)
+            return MilpResult(status, math.inf if status is Status.INFEASIBLE else -math.inf)
+        bound = (result.mip_dual_bound - HIGHS_TOLERANCE) * unit if unit < math.inf else -math.inf
+        return MilpResult(status, bound + self.constant, result.x * self.units)
 
-    def _visible(self, lower: Vector, upper: Vector) -> tuple[sparse.csc_matrix, Vector]:
-        """Return the rows in units, loosened so that HiGHS drops no term that could help them."""
+    def _scaled_rows(self, lower: Vector, upper: Vector) -> tuple[sparse.csc_matrix, Vector]:
+        """Return A and b for the variables ``x / units``, whose bounds are `lower` and `upper`.
+
+        HiGHS drops a tiny term a x_j. If x_j is unbounded on the side where that term grows, this
+        would cut off feasible points. So a becomes a' = ±SMALLEST_COEFFICIENT, and the inequality
+        gains (a' - a)(x_j - e) ≥ 0, where e is the bound at which a x_j is least. That is done
+        where |e| ≤ 1, so that b changes by less than HiGHS's tolerance.
+        """
         A = (self.A @ sparse.diags_array(self.units)).tocoo()
-        worst = np.where(A.data > 0, lower[A.col], upper[A.col])
-        is_lost = (abs(A.data) < LEAST_ENTRY) & ~self.equalities[A.row]
-        is_raised = is_lost & (abs(worst) <= 1) & np.isinf(upper - lower)[A.col]
-        change = np.where(is_raised, np.sign(A.data) * LEAST_ENTRY - A.data, 0.0)
-        b = self.b - np.bincount(A.row, change * np.where(is_raised, worst, 0.0), len(self.b))
-        places = A.row.astype(np.int32), A.col.astype(np.int32)
-        return sparse.csc_matrix((A.data + change, places), A.shape), b
+        least_at = np.where(A.data > 0, lower[A.col], upper[A.col])
+        is_dropped = (abs(A.data) < SMALLEST_COEFFICIENT) & ~self.equalities[A.row]
+        is_enlarged = is_dropped & (abs(least_at) <= 1) & np.isinf(upper - lower)[A.col]
+        change = np.where(is_enlarged, np.sign(A.data) * SMALLEST_COEFFICIENT - A.data, 0.0)
+        b = self.b - np.bincount(A.row, change * np.where(is_enlarged, least_at, 0.0), len(self.b))
+        positions = A.row.astype(np.int32), A.col.astype(np.int32)
+        return sparse.csc_matrix((A.data + change, positions), A.shape), b

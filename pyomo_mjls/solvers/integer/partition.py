@@ -1,4 +1,12 @@
-"""Which rows the mixed-integer master holds, and which it knows only through cuts."""
+"""Which rows and columns the master holds, and which it knows only through cuts.
+
+The master is the mixed-integer linear relaxation that HiGHS solves. It gets the integers, the
+variables of the objective, and the user's own linear rows with their variables. With those
+variables fixed, the other rows fall into independent blocks. A small linear block joins the master,
+and each of the others gives one Benders cut for each subproblem that is solved.
+
+The rows that `ConicProblem.prescaled` marks come from specifications. The others are the user's.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +19,14 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask
 
 MOST_NONZEROS = 20_000
-"""A larger linear part of the specifications stays out of the master, like a cone."""
+"""A linear block whose specifications' rows have more non-zeros stays out, like a cone."""
 
-MOST_LINKS = 40
-"""Cuts in more of the specifications' variables would be dense and slow. The user's rows on
-those, such as big-M bounds on gains, then count as part of the specifications."""
+MOST_SHARED_COLUMNS = 40
+"""The user's rows may bring this many of the specifications' variables into the master.
+
+Cuts in more would be dense and slow. Beyond it, the user's rows that tie those variables to the
+master's alone, such as big-M bounds on gains, count as part of the specifications.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +36,9 @@ class Partition:
     Attributes
     ----------
     rows, columns
-        The master's. Its rows are linear, and have no entry in another column.
+        Masks of the master's. Its rows are linear, and have no entry in another column.
     blocks
-        A row for each block, with a one for each of the problem's rows that is in it.
+        Shape (blocks, rows of the problem), with a one where a row belongs to a block.
     """
 
     rows: Mask
@@ -37,20 +48,22 @@ class Partition:
     @classmethod
     def of(cls, problem: ConicProblem, integers: Indices) -> Partition:
         """Give the master the user's linear model, and any small linear part that hangs on it."""
-        counts = np.diff(problem.A.indptr)
+        counts = np.diff(problem.A.indptr)  # the variables in each row
         is_linear = np.arange(len(counts)) < problem.cones.linear
         # A mere bound does not make a variable part of the user's linear model.
-        is_own = is_linear & ~problem.prescaled & (counts > 1)
+        is_user_row = is_linear & ~problem.prescaled & (counts > 1)
         columns = problem.c != 0
         columns[integers] = columns[problem.F.indices] = True
-        is_lifted = problem.magnitudes.T @ problem.prescaled > 0
-        links = is_lifted & ~columns & (problem.magnitudes.T @ is_own > 0)
-        if links.sum() > MOST_LINKS:
-            is_free = ~columns & ~is_lifted
-            is_own &= (problem.magnitudes @ links == 0) | (problem.magnitudes @ is_free > 0)
-        columns |= problem.magnitudes.T @ is_own > 0
+        # |A|' @ rows > 0 marks the columns in some rows, and |A| @ columns > 0 the reverse.
+        in_specifications = problem.magnitudes.T @ problem.prescaled > 0
+        is_shared = in_specifications & ~columns & (problem.magnitudes.T @ is_user_row > 0)
+        if is_shared.sum() > MOST_SHARED_COLUMNS:
+            reads_other = problem.magnitudes @ (~columns & ~in_specifications) > 0
+            is_user_row &= (problem.magnitudes @ is_shared == 0) | reads_other
+        columns |= problem.magnitudes.T @ is_user_row > 0
 
-        labels = _components(problem, ~columns)
+        # Blocks that are small and linear join the master, with their columns.
+        labels = _connected_rows(problem, ~columns)
         is_large = np.bincount(labels, counts * problem.prescaled) > MOST_NONZEROS
         has_cone = np.bincount(labels, ~is_linear) > 0
         rows = ~(is_large | has_cone)[labels]
@@ -58,16 +71,20 @@ class Partition:
 
         outside = np.flatnonzero(~rows)
         distinct, block = np.unique(labels[outside], return_inverse=True)
-        shape = len(distinct), len(rows)
-        return cls(rows, columns, sparse.csr_array((np.ones(len(block)), (block, outside)), shape))
+        blocks = sparse.csr_array(
+            (np.ones(len(block)), (block, outside)), (len(distinct), len(rows))
+        )
+        return cls(rows, columns, blocks)
 
 
-def _components(problem: ConicProblem, through: Mask) -> Indices:
-    """Label the rows alike that share a cone, or are connected through the given columns."""
+def _connected_rows(problem: ConicProblem, through: Mask) -> Indices:
+    """Label each row with its component, where a shared cone or column of `through` joins rows."""
     n_rows = len(problem.b)
     heads = np.arange(n_rows)
     for _, rows in problem.cones.nonlinear():
         heads[rows] = rows.start
+    # The graph's nodes are the rows, then the columns. A row has edges to the first row of its
+    # cone, and to its columns.
     cones = sparse.csr_array((np.ones(n_rows), (np.arange(n_rows), heads)), (n_rows, n_rows))
     graph = sparse.hstack([cones, problem.magnitudes[:, np.flatnonzero(through)]], "csr")
     graph.resize((graph.shape[1],) * 2)

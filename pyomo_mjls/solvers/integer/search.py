@@ -1,11 +1,14 @@
-"""Outer approximation, with branch and bound where that stalls.
+"""The search over integers: outer approximation, with branch and bound where that stalls.
 
-The master proposes a choice of integers, and a conic solve answers with a feasible point or a
-proof that there is none. Either gives cuts, which raise the master's bound. If they keep failing
-to, as when binaries switch gains on and off, the search branches on the conic relaxation.
+A choice is a vector of values for all the integer variables. The master, a mixed-integer linear
+relaxation, proposes one. A conic solve with that choice fixed answers with a feasible point or a
+proof that there is none. Either gives cuts, which raise the master's lower bound, while the best
+feasible choice, the incumbent, gives the upper bound. The search ends when the two meet within the
+gap. If the cuts keep failing to raise the bound, as when binaries switch gains on and off, the
+search branches on the conic relaxation.
 
-Cuts only make the search quick. A choice that comes back is excluded and its own bound kept
-apart, so the search ends without them too, and a failed solve never cuts a choice off.
+Cuts only make the search quick. A choice that comes back is excluded from the tree and its own
+bound kept apart, so the search ends without them too, and a failed solve never cuts a choice off.
 """
 
 from __future__ import annotations
@@ -23,7 +26,7 @@ from pyomo_mjls.solvers.continuous import attempts
 from pyomo_mjls.solvers.continuous.outcome import LIMITS, Check, Outcome
 from pyomo_mjls.solvers.integer.choices import Choices
 from pyomo_mjls.solvers.integer.master import Master
-from pyomo_mjls.solvers.integer.milp import TOLERANCE, Aim
+from pyomo_mjls.solvers.integer.milp import HIGHS_TOLERANCE, MilpOptions
 from pyomo_mjls.solvers.integer.subproblem import solve_within
 from pyomo_mjls.solvers.integer.tree import Node, Tree
 from pyomo_mjls.solvers.settings import Settings
@@ -31,12 +34,13 @@ from pyomo_mjls.solvers.settings import Settings
 logger = logging.getLogger(__name__)
 
 DEFAULT_GAP = 1e-4
+"""The relative distance between the bounds at which the search ends, unless the user gives one."""
 
-PROGRESS = 0.1
+LEAST_PROGRESS = 0.1
 """Cuts have stalled when several choices in a row close less than this share of the gap."""
 
-LOOSENESS = 0.3
-"""The master is solved to this share of the gap that is still open."""
+MASTER_GAP_SHARE = 0.3
+"""While cuts are being gathered, the master is solved to this share of the remaining gap."""
 
 NODES_PER_CHOICE = 10
 """While it branches, the search tries a choice this often, so as to have a point if stopped."""
@@ -46,7 +50,12 @@ MOST_FAILURES = 20
 
 
 class Search:
-    """One search. It ends as INFEASIBLE_OR_UNBOUNDED if the relaxation has no bound."""
+    """One search for the best choice, which `run` carries out.
+
+    It ends as INFEASIBLE_OR_UNBOUNDED if the continuous relaxation has no bound. Each event adds a
+    line to `log`, with the bounds on the objective times `sense`, which is -1 for a model that
+    maximises.
+    """
 
     def __init__(
         self,
@@ -62,208 +71,248 @@ class Search:
         self._log = log
         self._sense = sense
         gap = DEFAULT_GAP if settings.gap is None else settings.gap
+        # The gap and the log are the search's. Its conic solves get neither.
         self._settings = replace(settings, gap=None, tee=False)
         self._tee = settings.tee
         self._choices = Choices(problem, integers, check, gap)
         self._tree = Tree(problem, integers)
         self._started = time.monotonic()
-        self._relaxations = 0
-        self._is_strict = False
+        self._n_relaxations = 0
+        self._is_strict = False  # whether HiGHS needs its tighter tolerance
         self._is_branching = False
+        # The number of choices solved, and the lower bound, when that last rose by enough.
         self._last_progress = (0, -math.inf)
 
     def run(self) -> Outcome:
         """Return the best choice, with a lower bound on all."""
-        if self._settles_both_choices():
-            return self._ending(None)
+        if self._solves_by_enumeration():
+            return self._final_outcome(None)
         relaxed = attempts.solve(self._problem, self._settings)
-        self._reserve = 2 * (time.monotonic() - self._started) + 0.1
-        is_open = not all(node.is_finite for node in self._tree.nodes)
-        for root in self._tree.nodes[:1]:
-            self._tree.enclose(root, self._note(root, relaxed))
-        self._record(f"the continuous relaxation is {relaxed.status.value}")
+        # A generous guess, from the time that the relaxation took.
+        self._seconds_per_choice = 2 * (time.monotonic() - self._started) + 0.1
+        lacks_bounds = not all(node.is_finite for node in self._tree.nodes)
+        for root in self._tree.nodes[:1]:  # there is none if the integers' bounds conflict
+            self._tree.enclose(root, self._take_relaxation(root, relaxed))
+        self._log_event(f"the continuous relaxation is {relaxed.status.value}")
         if relaxed.status in (Status.UNBOUNDED, Status.INFEASIBLE_OR_UNBOUNDED):
             return Outcome(Status.INFEASIBLE_OR_UNBOUNDED, relaxed.backend)
         if relaxed.status in LIMITS:
-            return self._ending(relaxed.status)
-        if relaxed.status is Status.INFEASIBLE and self._choices.best is None:
+            return self._final_outcome(relaxed.status)
+        if relaxed.status is Status.INFEASIBLE and self._choices.incumbent is None:
             return Outcome(relaxed.status, relaxed.backend)
         self._master = Master(self._problem, self._integers, relaxed)
-        if is_open and relaxed.status is Status.OPTIMAL and relaxed.point:
+        if lacks_bounds and relaxed.status is Status.OPTIMAL and relaxed.point:
             # With no cuts yet, the master would begin at the far ends of the integers' box.
-            nearest = relaxed.point.x[self._integers].round()
-            outcome = self._solve(nearest)
+            outcome = self._solve_choice(relaxed.point.x[self._integers].round())
             if outcome.status is Status.UNBOUNDED:
-                return self._ending(outcome.status)
-            self._master.learn(outcome, relaxed.point.x)
+                return self._final_outcome(outcome.status)
+            self._master.add_cuts(outcome, relaxed.point.x)
 
         stop = None
         while stop is None and not self._is_finished():
             stop = self._step(self._tree.most_promising())
-        return self._ending(stop)
+        return self._final_outcome(stop)
 
-    def _settles_both_choices(self) -> bool:
-        """Solve a problem of just two choices without its relaxation, which costs a third solve."""
+    def _solves_by_enumeration(self) -> bool:
+        """Solve both choices if there are at most two, and say whether each got a verdict.
+
+        That saves the relaxation, which would be a third solve.
+        """
         root = self._tree.nodes[0] if self._tree.nodes else None
         if root is None or (root.upper - root.lower).sum() > 1:
             return False
         both = np.unique([root.lower, root.upper], axis=0)
-        if any(self._solve(z).status not in (Status.OPTIMAL, Status.INFEASIBLE) for z in both):
+        if any(
+            self._solve_choice(z).status not in (Status.OPTIMAL, Status.INFEASIBLE) for z in both
+        ):
             return False
         for values in both:
-            self._choices.retire(values, -math.inf)
+            self._choices.exclude(values, -math.inf)
         self._tree.replace(root, [])
         return True
 
-    def _solve(self, values: Vector) -> Outcome:
+    def _solve_choice(self, values: Vector) -> Outcome:
+        """Solve the conic problem with the integers fixed at these values, and log it."""
         outcome = self._choices.solve(values, self._settings)
-        self._record(f"choice {len(self._choices)} is {outcome.status.value}")
+        self._log_event(f"choice {len(self._choices)} is {outcome.status.value}")
         return outcome
 
     def _step(self, node: Node) -> Status | None:
         """Raise a node's bound, split it or solve a choice in it. Return any reason to stop."""
-        if (
-            sum(not self._choices.closes(b) for b in self._choices.bounds(unsettled=True))
-            >= MOST_FAILURES
-        ):
+        failures = [b for b in self._choices.undecided_bounds() if not self._choices.prunes(b)]
+        if len(failures) >= MOST_FAILURES:
             return Status.INACCURATE
         if not node.is_finite and node.relaxed is None:
-            relaxed = self._relax(node)
-            if relaxed.point is not None and not self._choices.closes(node.bound):
+            # HiGHS is unreliable without bounds. Prune by the relaxation, or cut out a finite box.
+            relaxed = self._solve_relaxation(node)
+            if relaxed.point is not None and not self._choices.prunes(node.bound):
                 self._tree.enclose(node, relaxed.point.x[self._integers])
             return relaxed.status if relaxed.status in LIMITS else None
-        before = node.bound
-        proposal = self._master.solve(node, self._aim(node))
+        old_bound = node.bound
+        proposal = self._master.solve(node, self._master_options(node))
         node.bound = max(node.bound, proposal.bound)
-        if proposal.status is Status.INFEASIBLE:
+        if proposal.status is Status.INFEASIBLE:  # the bound has risen to the cutoff
             return None
         if proposal.x is None:
-            self._record(f"HiGHS stopped on the master: {proposal.status.value}")
+            self._log_event(f"HiGHS stopped on the master: {proposal.status.value}")
             return proposal.status
         if proposal.status in LIMITS:
-            self._allow(self._reserve)
-            return self._try(node, proposal.x) or proposal.status
-        if self._choices.closes(node.bound):
+            # HiGHS ran out of time with a choice in hand. Allow the time to solve for that one.
+            deadline = max(self._settings.deadline, time.monotonic() + self._seconds_per_choice)
+            self._settings = replace(self._settings, deadline=deadline)
+            return self._try_choice(node, proposal.x) or proposal.status
+        if self._choices.prunes(node.bound):
             return None
-        self._watch_progress()
+        self._branch_if_stalled()
         if not self._is_branching or node.is_single:
-            return self._try(node, proposal.x)
-        if node.bound > self._tree.bound + self._choices.gap * abs(before):
-            return None
-        return self._descend(node, proposal.x)
+            return self._try_choice(node, proposal.x)
+        if node.bound > self._tree.bound + self._choices.gap * abs(old_bound):
+            return None  # another node has become more promising
+        return self._bound_and_branch(node, proposal.x)
 
-    def _aim(self, node: Node) -> Aim:
+    def _master_options(self, node: Node) -> MilpOptions:
+        """Return the unit, gap, cutoff and deadline for the master's solve in a node."""
         choices = self._choices
         is_exact = self._master.is_exact
         constant = self._master.constant
-        value = next((v for v in (choices.upper, node.bound) if abs(v) < math.inf), constant)
-        size = choices.size(value)
-        unit, choices.resolution = self._master.unit(size)
-        slack = choices.gap / 2 * size
+        # The optimum is guessed to be the first of these that is finite.
+        guess = next((v for v in (choices.upper_bound, node.bound) if abs(v) < math.inf), constant)
+        size = choices.objective_size(guess)
+        unit, choices.resolution = self._master.objective_unit(size)
+        # Half of the search's gap goes to the master's own gap, and half to its cutoff.
+        absolute_gap = choices.gap / 2 * size
         if not (is_exact or self._is_branching):
             # While the cuts are coarse, an exact solution of the master is wasted.
-            slack = max(slack, LOOSENESS * min(choices.upper - node.bound, size / 10))
-        gap = slack / abs(value - constant) if size else choices.gap / 2
-        cutoff = choices.upper - choices.tolerance() / 2
+            remaining = min(choices.upper_bound - node.bound, size / 10)
+            absolute_gap = max(absolute_gap, MASTER_GAP_SHARE * remaining)
+        gap = absolute_gap / abs(guess - constant) if size else choices.gap / 2
+        cutoff = choices.upper_bound - choices.tolerance() / 2
         # The master's point is of no use without the time to solve for its choice.
-        deadline = self._settings.deadline - min(self._reserve, self._settings.seconds_left / 2)
-        return Aim(unit, gap, cutoff, deadline, self._tee and is_exact, self._is_strict)
+        reserve = min(self._seconds_per_choice, self._settings.seconds_left / 2)
+        return MilpOptions(
+            unit,
+            gap,
+            cutoff,
+            deadline=self._settings.deadline - reserve,
+            tee=self._tee and is_exact,
+            is_strict=self._is_strict,
+        )
 
-    def _try(self, node: Node, x: Vector) -> Status | None:
-        """Solve for the master's choice. If that was done before, keep it from coming back."""
+    def _try_choice(self, node: Node, x: Vector) -> Status | None:
+        """Solve for the choice in the master's point x, and return any reason to stop.
+
+        If new cuts cannot be expected to move the master off that choice, the node is changed so
+        that it does not come back.
+        """
         values = x[self._integers]
         status = None
         self._master.add_tangents(x)
         if is_new := values not in self._choices:
-            self._master.learn(outcome := self._solve(values), x)
+            outcome = self._solve_choice(values)
+            self._master.add_cuts(outcome, x)
             status = outcome.status if outcome.status in (Status.UNBOUNDED, *LIMITS) else None
-        if is_new and not node.is_single and not self._master.is_exact:
+        has_new_cuts = is_new and not node.is_single and not self._master.is_exact
+        if has_new_cuts or self._choices.prunes(node.bound):
             return status
-        if self._choices.closes(node.bound):
-            return status
-        # Beside a big M, an integer that is off by HiGHS's tolerance opens what it should close.
-        effects = abs(values - values.round()) * self._master.leverage() * (node.lower < node.upper)
-        if effects.max() > TOLERANCE and not self._is_strict:
+        # In x ≤ M z, a z that is off zero by HiGHS's tolerance lets x be far from zero. If such an
+        # error moves the rows, tighten that tolerance, and next time branch on the worst integer.
+        # Otherwise exclude the choice.
+        row_errors = (
+            abs(values - values.round())
+            * self._master.integer_column_norms()
+            * (node.lower < node.upper)
+        )
+        if row_errors.max() > HIGHS_TOLERANCE and not self._is_strict:
             self._is_strict = True
-        elif effects.max() > TOLERANCE:
-            self._tree.replace(node, node.around(values.round(), np.argsort(effects)[-1:]))
+        elif row_errors.max() > HIGHS_TOLERANCE:
+            self._tree.replace(node, node.split_at(values.round(), np.argsort(row_errors)[-1:]))
         else:
-            self._choices.retire(values, node.bound)
+            self._choices.exclude(values, node.bound)
             self._tree.replace(node, node.without(values.round()))
         return status
 
-    def _descend(self, node: Node, x: Vector) -> Status | None:
-        """Bound a node by its conic relaxation, and branch."""
+    def _bound_and_branch(self, node: Node, x: Vector) -> Status | None:
+        """Bound a node by its conic relaxation, and branch. Return any reason to stop.
+
+        The choice in the master's point x is tried now and then, and if no integer is fractional.
+        """
         if node.relaxed is None:
-            self._master.learn(outcome := self._relax(node), x)
+            outcome = self._solve_relaxation(node)
+            self._master.add_cuts(outcome, x)
             if outcome.status in LIMITS:
                 return outcome.status
-            if self._choices.closes(node.bound):
+            if self._choices.prunes(node.bound):
                 return None
-            if not self._relaxations % NODES_PER_CHOICE:
-                return self._try(node, x)
-        return None if self._tree.branch(node) else self._try(node, x)
+            if self._n_relaxations % NODES_PER_CHOICE == 0:
+                return self._try_choice(node, x)
+        return None if self._tree.branch(node) else self._try_choice(node, x)
 
-    def _relax(self, node: Node) -> Outcome:
-        box = node.lower, node.upper
+    def _solve_relaxation(self, node: Node) -> Outcome:
+        """Solve the conic problem in a node without integrality, update the node, and log it."""
         outcome = solve_within(
-            self._problem, self._integers, *box, self._settings, rows=node.excluded
+            self._problem, self._integers, node.lower, node.upper, self._settings, rows=node.rows
         )
-        self._relaxations += 1
-        self._note(node, outcome)
-        self._record(f"node {self._relaxations} is {outcome.status.value}")
+        self._n_relaxations += 1
+        self._take_relaxation(node, outcome)
+        self._log_event(f"node {self._n_relaxations} is {outcome.status.value}")
         return outcome
 
-    def _note(self, node: Node, relaxed: Outcome) -> Vector:
-        """Give a node what its relaxation shows, and return the values to branch on."""
+    def _take_relaxation(self, node: Node, relaxed: Outcome) -> Vector:
+        """Give a node the bound from its relaxation, and the values to branch on. Return those."""
         if relaxed.status is Status.OPTIMAL:
             node.bound = max(node.bound, relaxed.lower_bound)
         elif relaxed.status is Status.INFEASIBLE:
             node.bound = math.inf
-        middle = np.clip(0, node.lower, node.upper - 1) + 0.5
-        node.relaxed = middle if relaxed.point is None else relaxed.point.x[self._integers]
+        # Without a point, any fractional values in the box will do.
+        fractional = np.clip(0, node.lower, node.upper - 1) + 0.5
+        node.relaxed = fractional if relaxed.point is None else relaxed.point.x[self._integers]
         return node.relaxed
 
-    def _watch_progress(self) -> None:
+    def _branch_if_stalled(self) -> None:
         """Begin to branch if the cuts have stalled. With many integers that is a last resort."""
-        (count, last) = self._last_progress
+        n_choices, last_bound = self._last_progress
         bound = self._tree.bound
-        if last == -math.inf or bound - last >= PROGRESS * (self._choices.upper - last):
+        last_gap = self._choices.upper_bound - last_bound
+        if last_bound == -math.inf or bound - last_bound >= LEAST_PROGRESS * last_gap:
             self._last_progress = len(self._choices), bound
-        elif len(self._choices) - count >= 3 + len(self._integers) // 8:
+        elif len(self._choices) - n_choices >= 3 + len(self._integers) // 8:
             self._is_branching = not self._master.is_exact
 
     def _is_finished(self) -> bool:
-        return self._choices.closes(self._tree.bound) and (
-            self._choices.confirm(self._settings) or self._choices.closes(self._tree.bound)
-        )
+        """Say whether an incumbent that has passed the model's check prunes all nodes."""
+        if self._choices.prunes(self._tree.bound):
+            self._choices.check_incumbent(self._settings)  # this can raise the upper bound
+        return self._choices.prunes(self._tree.bound)
 
-    def _lower(self) -> float:
-        return min(self._tree.bound, self._choices.upper, *self._choices.bounds())
+    def _lower_bound(self) -> float:
+        """Return a lower bound on all choices, in the tree or excluded from it."""
+        return min(self._tree.bound, self._choices.lower_bound())
 
-    def _allow(self, seconds: float) -> None:
-        deadline = max(self._settings.deadline, time.monotonic() + seconds)
-        self._settings = replace(self._settings, deadline=deadline)
-
-    def _ending(self, stop: Status | None) -> Outcome:
+    def _final_outcome(self, stop: Status | None) -> Outcome:
+        """Return the incumbent with the search's verdict. `stop` is any reason for an early end."""
         if stop is Status.UNBOUNDED:
             return Outcome(stop, "highs")
-        self._choices.confirm(self._settings)
-        best = self._choices.best
-        unsettled = self._choices.bounds(unsettled=True)
-        if self._choices.closes(min([self._tree.bound, *unsettled])):
+        self._choices.check_incumbent(self._settings)
+        best = self._choices.incumbent
+        undecided = self._choices.undecided_bounds()
+        if self._choices.prunes(min([self._tree.bound, *undecided])):
             status = Status.OPTIMAL if best else Status.INFEASIBLE
-            self._record("the bounds have met" if best else "no choice of the integers is feasible")
+            self._log_event(
+                "the bounds have met" if best else "no choice of the integers is feasible"
+            )
         elif stop in LIMITS:
             status = stop
         else:
             status = Status.INACCURATE if best else Status.FAILED
-            self._record(f"{len(unsettled)} choice(s) could not be solved, and may be better")
-        lower = -math.inf if status is Status.INFEASIBLE else self._lower()
+            self._log_event(f"{len(undecided)} choice(s) could not be solved, and may be better")
+        lower = -math.inf if status is Status.INFEASIBLE else self._lower_bound()
         return replace(best or Outcome(status, "highs"), status=status, lower_bound=lower)
 
-    def _record(self, event: str) -> None:
-        bounds = sorted(self._sense * bound for bound in (self._lower(), self._choices.upper))
+    def _log_event(self, event: str) -> None:
+        """Log an event with the present bounds, in the model's own sense."""
+        bounds = sorted(
+            self._sense * bound for bound in (self._lower_bound(), self._choices.upper_bound)
+        )
         line = f"{event}; bounds {bounds[0]:.6g} and {bounds[1]:.6g}"
         self._log.append(line)
         logger.debug(line)

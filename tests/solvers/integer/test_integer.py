@@ -234,7 +234,7 @@ def test_a_choice_that_fails_the_recomputation_is_not_reported(monkeypatch):
 
 
 def test_it_ends_without_any_cut(monkeypatch):
-    monkeypatch.setattr(master.Master, "learn", lambda *_: None)
+    monkeypatch.setattr(master.Master, "add_cuts", lambda *_: None)
     m = brakes()
     assert solve(m, gap=0).solver.outcome == "optimal"
     assert chosen(m) == [1, 1, 0]
