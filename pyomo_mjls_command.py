@@ -16,9 +16,11 @@ SOLVERS = {
     "mjls.scs": "The conic solver SCS",
     "mjls.cvxpy": "Any conic solver that CVXPY can reach",
 }
+"""The description of each solver, by its name in ``SolverFactory``."""
 
 
 def _create(name: str, /, **keywords: Any) -> Any:
+    """Import the package, and return its solver of this name."""
     # The import registers the real classes in the place of this function.
     importlib.import_module("pyomo_mjls")
     return SolverFactory.get_class(name)(**keywords)

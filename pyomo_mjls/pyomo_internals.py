@@ -2,6 +2,12 @@
 
 Pyomo offers no public way to do these things, or only one that is several times slower. When a
 release of Pyomo breaks the package, the repair belongs here.
+
+The functions create, read and write variables in bulk, and save state so that an interrupted change
+can be undone. The classes are the bases of this package's solvers, cones, sparse constraints and
+Blocks. Most come in Pyomo's two flavours, ``pyomo.environ`` and ``pyomo.kernel``. A variable is
+stale, in Pyomo's sense, if the latest solve gave it no value: its ``_stale`` holds the reading of
+a global counter at its last change.
 """
 
 from __future__ import annotations
@@ -25,10 +31,11 @@ from pyomo.opt import OptSolver
 from pyomo_mjls.support.interrupts import Undo, paused_collection, saved_attributes
 
 KernelCone = conic._ConicBase
+"""The base class of all cones in ``pyomo.kernel``."""
 
 
 def kernel_ctype(value: Any) -> Any:
-    """Return the kind of a kernel object, or None for anything else."""
+    """Return the component type of a kernel object, such as IBlock, or None for anything else."""
     return getattr(type(value), "_ctype", None)
 
 
@@ -63,7 +70,10 @@ def restricted(variables: Sequence[Any]) -> list[int]:
 
 
 def load_values(pairs: Iterable[tuple[Any, float]]) -> None:
-    """Load a solution into variables of either flavour, at a fifth of the cost of set_value."""
+    """Load a solution into variables of either flavour, at a fifth of the cost of set_value.
+
+    As after any solve, all other variables become stale.
+    """
     StaleFlagManager.mark_all_as_stale()
     fresh = StaleFlagManager.get_flag(0)
     for variable, value in pairs:
@@ -75,13 +85,13 @@ def load_values(pairs: Iterable[tuple[Any, float]]) -> None:
 
 
 def overwrite_values(pairs: Iterable[tuple[Any, Any]]) -> None:
-    """Give variables values, and change nothing else."""
+    """Give variables values, without validation and without a change in whether they are stale."""
     for variable, value in pairs:
         variable._value = value
 
 
 def saved_values(variables: Iterable[Any]) -> Undo:
-    """Return what gives variables their present values back, and makes them as stale as now."""
+    """Return a function that gives variables their present values and stale flags back."""
     saved = []
     for variable in variables:
         saved.append((variable, variable._value, variable._stale))
@@ -108,7 +118,7 @@ def last_change(variables: Iterable[Any]) -> int:
 
 
 def saved_block(block: Any) -> Undo:
-    """Return what gives a block its present attributes and components back.
+    """Return a function that gives a block its present attributes and components back.
 
     It also mends a block on which adding or deleting a component was interrupted half way.
     """
@@ -120,6 +130,7 @@ def saved_block(block: Any) -> Undo:
 
     def restore() -> None:
         restore_attributes()
+        # A child that was deleted has lost its link to the block, as have its implicit index sets.
         for child, key in keys:
             if isinstance(block, IBlock):
                 child._update_parent_and_storage_key(block, key)
@@ -149,7 +160,10 @@ class SolverPlugin(OptSolver):
 
 
 def set_cone_members(cone: Any, heads: Sequence[str], members: Sequence[Any]) -> None:
-    """Fill a kernel cone, whose own constructor would reject an environ Var."""
+    """Fill a kernel cone, whose own constructor would reject an environ Var.
+
+    `heads` names the cone's leading members, such as ("r1", "r2"). The remaining members are its x.
+    """
     slots = {f"_{head}": member for head, member in zip(heads, members, strict=False)}
     slots.update(_x=tuple(members[len(heads) :]), _body=None, _storage_key=None)
     for slot, content in slots.items():
@@ -157,7 +171,10 @@ def set_cone_members(cone: Any, heads: Sequence[str], members: Sequence[Any]) ->
 
 
 class OpaqueConstraint(Constraint):
-    """A scalar Constraint that has no expression and is its own only member."""
+    """A scalar Constraint that has no expression and is its own only member.
+
+    It is the base of the cones on an environ model, where Pyomo has no component for them.
+    """
 
     def cells(self) -> dict[str, Any]:
         """Return what ``pprint`` shows, by heading."""
@@ -170,7 +187,7 @@ class OpaqueConstraint(Constraint):
     def index(self) -> None:
         return None
 
-    # The inherited pair visits each member, and would never return.
+    # The inherited activate and deactivate call those of each member, which here is itself.
     def activate(self) -> None:
         self._active = True
 
@@ -178,6 +195,7 @@ class OpaqueConstraint(Constraint):
         self._active = False
 
     def _pprint(self) -> tuple[Any, ...]:
+        # Pyomo expects the attributes, the members, the headings, and what gives a member's cells.
         headers = [("Size", 1), ("Active", self.active)]
         cells = self.cells()
         return headers, [(None, self)], tuple(cells), lambda *_: list(cells.values())
@@ -190,6 +208,7 @@ class NumberedRow(ConstraintData):
 
     @property
     def number(self) -> int:
+        """The row's index in its container."""
         return self._index
 
     @property
@@ -212,11 +231,16 @@ class NumberedKernelRow(IConstraint):
 
 
 class _Lazy:
-    """A container whose members, `made`, are None until Pyomo asks for them through ``_data``."""
+    """A container that makes its members only when Pyomo first asks for them, through ``_data``.
+
+    `made` holds them, and is None until then. This package's solvers read the rows as one matrix,
+    so they need no Python object for each.
+    """
 
     made: Any
 
     def _members(self) -> Any:
+        """Make all members, in the kind of collection that Pyomo expects as ``_data``."""
         raise NotImplementedError
 
     @property
@@ -273,7 +297,12 @@ class SummarisedBlockData(BlockData):
 
 
 class CustomBlock(Block):
-    """A Block, scalar or indexed, that builds its own members, of a class of its own."""
+    """A Block, scalar or indexed, that builds its own members, of a class of its own.
+
+    Pyomo needs three classes for a component, which `derive_classes` makes: `Data` for a member,
+    `Scalar` for a component that is its own only member, and `Indexed`. Calling the subclass itself
+    then gives a `Scalar` or an `Indexed`, as with Pyomo's own components.
+    """
 
     Data: ClassVar[Any]
     Scalar: ClassVar[type]
@@ -299,7 +328,7 @@ class CustomBlock(Block):
         cls.Indexed = nested("Indexed", cls, IndexedBlock)
 
     def __new__(cls, *index_sets: Any, **_: Any) -> Any:
-        if "Data" not in vars(cls):
+        if "Data" not in vars(cls):  # cls is already the scalar or the indexed class
             return object.__new__(cls)
         scalar = not index_sets or index_sets[0] is UnindexedComponent_set
         return object.__new__(cls.Scalar if scalar else cls.Indexed)
@@ -313,12 +342,13 @@ class CustomBlock(Block):
         return self._setitem_when_not_present(index)
 
     def enter_kernel_model(self) -> None:
-        """Is called as a kernel container takes the component in."""
+        """React to being put into a ``pyomo.kernel`` container, which cannot hold this Block."""
         raise NotImplementedError
 
     def _getitem_when_not_present(self, index: Any) -> Any:
         return self.build_member(index)
 
+    # A kernel container reads `parent` of what it is given, and then calls the method below.
     parent = None
 
     def _update_parent_and_storage_key(self, *_: Any) -> None:

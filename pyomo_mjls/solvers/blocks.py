@@ -1,4 +1,13 @@
-"""What a block can tell the solvers, beyond the rows that it holds."""
+"""The interface through which this package's Blocks speak to the solvers.
+
+A specification, such as a bound on a worst-case cost, is a Block that expands its statement into
+cones on the gains of a policy. The cones keep the worst case within a Var, its level, and an
+ordinary constraint compares the level with the bound. The solvers know no control theory, so such a
+block derives from `ExpandedBlock`. It declares `Notes` on how its rows are to be read, and checks a
+solver's point by recomputing its statement from the gains alone, as `Recomputed` inequalities.
+
+The functions at the end find the blocks that apply in a model, also inside Disjuncts.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +23,11 @@ from pyomo.gdp import Disjunct
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """A Var that a block's cones keep above a worst case (`sign` 1), below it (-1) or at it (0)."""
+    """A Var that a block's cones tie to a worst case.
+
+    They state worst case ≤ variable if `sign` is 1, worst case ≥ variable if it is -1, and equality
+    if it is 0.
+    """
 
     variable: Any
     sign: int
@@ -36,7 +49,7 @@ class Notes:
         A block elsewhere, active or not, whose own notes apply too.
     cones, levels
         The sub-block that states a specification, and the Vars through which the rest of the model
-        bounds it. If the levels are free to give way, the cones exclude no policy.
+        bounds it. For any policy, some values of the levels satisfy the cones.
     caveat
         A reason why the coefficients are too inexact to prove anything.
     hint
@@ -65,15 +78,17 @@ class Recomputed:
     label
         The block's name, and which of its inequalities this is.
     certified, attained
-        By how much the bound is passed at most, and at least, relative to the inequality's own
-        data. Negative if it holds with room to spare. `certified` is infinite where a certificate
-        would cost as much as the solve: the cones' own residuals must then stand in for it.
+        An upper and a lower bound on the relative violation, which is (worst case - bound) / size
+        for an upper bound, and is negative if the inequality holds strictly. The first is proved
+        by a certificate, and the second is reached by a disturbance that was found. `certified` is
+        infinite where a certificate would cost as much as the solve: the cones' own residuals must
+        then stand in for it.
     levels
-        Values of the block's levels that are certified for these gains, if there are any.
+        Pairs of a level and a value for it that is certified for these gains, if there are any.
     size
-        What `certified` and `attained` are relative to.
+        The magnitude of the inequality's own data, to which the violation is relative.
     limit
-        If it is a limit on an entry of a signal, its level and the side from which it bounds.
+        If the inequality limits an entry of a signal, its level and the side from which it bounds.
     """
 
     label: str
@@ -108,7 +123,10 @@ class IncompleteModelError(ValueError):
 
 
 def failure_of_check(error: Exception) -> str:
-    """Describe any other error in a check. It leaves the statement unproven, and is not raised."""
+    """Describe an error in a check, other than `IncompleteModelError`.
+
+    Such an error is reported and not raised. It leaves the statement unproven.
+    """
     return f"The check stopped with {type(error).__name__}: {error}"
 
 
@@ -134,13 +152,15 @@ def is_switched_on(block: Any) -> bool:
     if block.ctype is not Disjunct:
         return block.active
     # A transformation deactivates each Disjunct, so only the indicators tell which are in force.
-    is_open = block.active or block.transformation_block is not None
-    chosen = block.binary_indicator_var.value
-    return is_open and (chosen is None or chosen > 0.5)
+    # One that is inactive without having been transformed was switched off by the user.
+    is_candidate = block.active or block.transformation_block is not None
+    indicator = block.binary_indicator_var.value
+    return is_candidate and (indicator is None or indicator > 0.5)
 
 
-def _in_chosen_disjuncts(holder: Any) -> Iterator[Any]:
-    for disjunct in holder.component_data_objects(Disjunct, descend_into=False):
+def _in_chosen_disjuncts(block: Any) -> Iterator[Any]:
+    """Yield the blocks in force inside those of a block's own Disjuncts that are switched on."""
+    for disjunct in block.component_data_objects(Disjunct, descend_into=False):
         if is_switched_on(disjunct):
             yield from _in_chosen_disjuncts(disjunct)
             for child in disjunct.component_data_objects(Block, descend_into=False):

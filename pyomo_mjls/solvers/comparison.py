@@ -1,4 +1,4 @@
-"""Solving one model on several solvers."""
+"""`compare_solvers`: one model solved on several solvers, as a table of results and times."""
 
 from __future__ import annotations
 
@@ -42,11 +42,17 @@ def compare_solvers(
     translate(model)
     if isinstance(solvers, str):
         solvers = [solvers]
-    plugins = [(name, _plugin(name)) for name in (_available() if solvers is None else solvers)]
-    return Table(_COLUMNS, [(name, *_try(plugin, model, timelimit)) for name, plugin in plugins])
+    plugins = [
+        (name, _conic_solver_named(name))
+        for name in (_available_names() if solvers is None else solvers)
+    ]
+    return Table(
+        _COLUMNS, [(name, *_table_row(plugin, model, timelimit)) for name, plugin in plugins]
+    )
 
 
-def _available() -> list[str]:
+def _available_names() -> list[str]:
+    """Return the names of the installed solvers that take semidefinite cones."""
     names = ["mjls.clarabel", "mjls.scs"]
     if Mosek.available():
         names.append("mjls:mosek")
@@ -55,16 +61,18 @@ def _available() -> list[str]:
     return names
 
 
-def _plugin(name: str) -> ConicSolver:
+def _conic_solver_named(name: str) -> ConicSolver:
+    """Return a new solver of this name, which must be one of this package's."""
     if isinstance(plugin := solver_named(name), ConicSolver):
         return plugin
     raise ValueError(
         f"compare_solvers got the solver {name!r}; expected one whose answers it can check, "
-        f"such as {', '.join(_available())}."
+        f"such as {', '.join(_available_names())}."
     )
 
 
-def _try(plugin: ConicSolver, model: Any, timelimit: float | None) -> tuple[Any, ...]:
+def _table_row(plugin: ConicSolver, model: Any, timelimit: float | None) -> tuple[Any, ...]:
+    """Solve without loading, and return the status, the value, the residual and the time."""
     if not plugin.available():
         return "unavailable", None, None, None
     try:

@@ -1,4 +1,4 @@
-"""The errors of the solver layer."""
+"""The errors that users get for a model that a solver or a writer cannot take."""
 
 from pyomo.common.errors import PyomoException
 

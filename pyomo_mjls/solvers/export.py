@@ -1,4 +1,10 @@
-"""Writing a model in the file formats of other conic solvers."""
+"""Writing a model in the file formats of other conic solvers: CBF and SDPA.
+
+Both start from the model's standard form, min c'x + constant subject to A x + b ∈ cones, after a
+quadratic objective has been moved into a cone. There a symmetric matrix is packed: its upper
+triangle by rows, with the entries off the diagonal weighted by √2. The files hold plain entries,
+so those weights are divided out.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +33,7 @@ def write_cbf(model: Any, path: str | os.PathLike[str]) -> list[Any]:
         The model's variable for each of the file's first variables. Fixed and linking variables
         are substituted away, and a quadratic objective adds one more variable at the end.
     """
-    translation = _translate(model)
+    translation = _translate_nonempty(model)
     problem = translation.problem.with_linear_objective()[0]
     sense = translation.sense
     cones = problem.cones
@@ -43,26 +49,28 @@ def write_cbf(model: Any, path: str | os.PathLike[str]) -> list[Any]:
     offsets = np.flatnonzero(problem.b[:n_scalar])
     costs = np.flatnonzero(problem.c)
 
-    # CBF takes the lower triangle, so each (i, j) of the upper one is written as (j, i).
+    # CBF states a semidefinite cone as Σ x_k H_k + D ⪰ 0, apart from the other rows.
+    # It takes the lower triangle, so each (i, j) of the upper one is written as (j, i).
     block, i, j, weights = _matrix_entries(cones.orders)
     H = problem.A[n_scalar:].tocoo()
     D = problem.b[n_scalar:] / weights
-    k = H.row
     filled = np.flatnonzero(D)
 
     sections = {
         "VER": ["3"],
         "OBJSENSE": ["MIN" if sense > 0 else "MAX"],
         "VAR": [f"{n_columns} 1", f"F {n_columns}"],
-        "INT": _counted(_lines(translation.integers)),
-        "PSDCON": _counted(list(map(str, cones.orders))),
+        "INT": _with_count(_lines(translation.integers)),
+        "PSDCON": _with_count(list(map(str, cones.orders))),
         "CON": [f"{n_scalar} {len(scalar_cones)}", *scalar_cones] if n_scalar else [],
-        "OBJACOORD": _counted(_lines(costs, sense * problem.c[costs])),
+        "OBJACOORD": _with_count(_lines(costs, sense * problem.c[costs])),
         "OBJBCOORD": [repr(sense * problem.constant)] if problem.constant else [],
-        "ACOORD": _counted(_lines(A.row, A.col, A.data)),
-        "BCOORD": _counted(_lines(offsets, problem.b[offsets])),
-        "HCOORD": _counted(_lines(block[k], H.col, j[k], i[k], H.data / weights[k])),
-        "DCOORD": _counted(_lines(block[filled], j[filled], i[filled], D[filled])),
+        "ACOORD": _with_count(_lines(A.row, A.col, A.data)),
+        "BCOORD": _with_count(_lines(offsets, problem.b[offsets])),
+        "HCOORD": _with_count(
+            _lines(block[H.row], H.col, j[H.row], i[H.row], H.data / weights[H.row])
+        ),
+        "DCOORD": _with_count(_lines(block[filled], j[filled], i[filled], D[filled])),
     }
     paragraphs = ["\n".join([name, *lines, ""]) for name, lines in sections.items() if lines]
     write_atomically(path, "\n".join(paragraphs))
@@ -83,7 +91,7 @@ def write_sdpa(model: Any, path: str | os.PathLike[str]) -> list[Any]:
         are substituted away. A quadratic objective adds one more variable at the end, and so does
         a constant in the objective.
     """
-    translation = _translate(model)
+    translation = _translate_nonempty(model)
     if len(translation.integers):
         name = translation.free_variables(translation.integers)[0].name
         raise UnsupportedModelError(
@@ -91,11 +99,11 @@ def write_sdpa(model: Any, path: str | os.PathLike[str]) -> list[Any]:
             "Use write_cbf, or fix or relax the variable."
         )
     problem = _with_constant_as_variable(translation.problem.with_linear_objective()[0])
-    sizes, places, selection = _sdpa_blocks(problem)
+    sizes, positions, selection = _sdpa_blocks(problem)
     # Matrix 0 is the constant, which the format subtracts.
     constant = sparse.csr_array(-problem.b[:, None])
     entries = (selection @ sparse.hstack([constant, problem.A], format="csr")).tocsc().tocoo()
-    block, i, j = places[:, entries.row] + 1
+    block, i, j = positions[:, entries.row] + 1
 
     relation = "equals" if translation.sense > 0 else "is the negative of"
     lines = [
@@ -110,7 +118,8 @@ def write_sdpa(model: Any, path: str | os.PathLike[str]) -> list[Any]:
     return translation.free_variables()
 
 
-def _translate(model: Any) -> Translation:
+def _translate_nonempty(model: Any) -> Translation:
+    """Translate a model, and refuse one that leaves no constraint to write."""
     translation = translate(model)
     if not translation.problem.A.nnz:
         raise UnsupportedModelError(
@@ -121,11 +130,13 @@ def _translate(model: Any) -> Translation:
 
 
 def _has_no_tail(kind: Cone, rows: slice) -> bool:
+    """Say whether a cone t ≥ ‖w‖ or 2 u v ≥ ‖w‖² has an empty w."""
     return rows.stop - rows.start == {Cone.SECOND_ORDER: 1, Cone.ROTATED: 2}.get(kind)
 
 
 def _matrix_entries(orders: list[int]) -> tuple[Indices, Indices, Indices, Vector]:
     """Return the matrix, row, column and weight of each packed entry of several matrices."""
+    # The empty matrix in front gives `concatenate` something to join if there is no other.
     packings = [packing(order) for order in (0, *orders)]
     i, j, weights = (np.concatenate(parts) for parts in zip(*packings, strict=True))
     block = np.repeat(np.arange(-1, len(orders)), [len(part[0]) for part in packings])
@@ -133,7 +144,10 @@ def _matrix_entries(orders: list[int]) -> tuple[Indices, Indices, Indices, Vecto
 
 
 def _with_constant_as_variable(problem: ConicProblem) -> ConicProblem:
-    """Replace the objective's constant by the cost of a last variable, which ends at ±1."""
+    """Replace the objective's constant k by the cost |k| s of a new last variable s ≥ sign(k).
+
+    At the optimum s = sign(k), so that cost is k. The problem's objective must be linear.
+    """
     if not problem.constant:
         return problem
     split = problem.cones.zero
@@ -151,17 +165,22 @@ def _with_constant_as_variable(problem: ConicProblem) -> ConicProblem:
 
 
 def _sdpa_blocks(problem: ConicProblem) -> tuple[list[int], Indices, sparse.csr_array]:
-    """Lay the cones out as diagonal blocks.
+    """Lay the cones out as the diagonal blocks of one matrix that must be positive semidefinite.
 
     Returns
     -------
-    sizes, places, selection
-        The order of each block, negative for a diagonal one. The block, row and column of each
-        entry in the upper triangles. The map from the problem's rows to those entries.
+    sizes
+        The order of each block, negative for one that is itself diagonal.
+    positions
+        Shape (3, entries): the block, row and column of each entry in the upper triangles.
+    selection
+        Shape (entries, rows): the map from the problem's rows A x + b to those entries.
     """
     cones = problem.cones
+    # For each block: its size, and for each entry i, j, the problem's row and a factor on that row.
     blocks = []
     if cones.linear:
+        # An equality appears twice, with both signs.
         sources = np.r_[0 : cones.linear, 0 : cones.zero]
         signs = np.repeat([1.0, -1.0], [cones.linear, cones.zero])
         diagonal = np.arange(len(sources))
@@ -173,7 +192,8 @@ def _sdpa_blocks(problem: ConicProblem) -> tuple[list[int], Indices, sparse.csr_
             i, j, weights = packing(order)
             blocks.append((order, i, j, sources, 1 / weights))
         else:
-            # t ≥ ‖x‖ is [[t, x'], [x, t I]] ⪰ 0.
+            # t ≥ ‖x‖ is the arrow matrix [[t, x'], [x, t I]] ⪰ 0: its first row, then the rest of
+            # its diagonal. A rotated cone is brought to this form by `unrotation`, below.
             order = len(sources)
             rest = np.arange(1, len(sources))
             i = np.r_[np.zeros_like(sources), rest]
@@ -183,9 +203,9 @@ def _sdpa_blocks(problem: ConicProblem) -> tuple[list[int], Indices, sparse.csr_
 
     sizes, *columns = zip(*blocks, strict=True)
     i, j, sources, factors = map(np.concatenate, columns)
-    numbers = np.repeat(np.arange(len(sizes)), list(map(len, columns[0])))
+    block = np.repeat(np.arange(len(sizes)), list(map(len, columns[0])))
     selection = sparse.csr_array((factors, (np.arange(len(i)), sources)), (len(i), len(problem.b)))
-    return list(sizes), np.array([numbers, i, j]), selection @ cones.unrotation()
+    return list(sizes), np.array([block, i, j]), selection @ cones.unrotation()
 
 
 def _lines(*columns: Any) -> list[str]:
@@ -193,5 +213,6 @@ def _lines(*columns: Any) -> list[str]:
     return list(map(" ".join, zip(*(map(repr, c.tolist()) for c in columns), strict=True)))
 
 
-def _counted(lines: list[str]) -> list[str]:
+def _with_count(lines: list[str]) -> list[str]:
+    """Return a section of a CBF file: the number of lines and then those, or nothing if none."""
     return [str(len(lines)), *lines] if lines else []

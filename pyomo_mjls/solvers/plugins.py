@@ -1,4 +1,15 @@
-"""The solvers that ``SolverFactory`` finds under "mjls" and "mjls.*"."""
+"""The solvers that ``SolverFactory`` finds under "mjls" and "mjls.*".
+
+They share `ConicSolver.solve`, and differ in their adapters: the interfaces to the numerical
+solvers, such as Clarabel or SCS, that they may use. A solve has four steps.
+
+1. `translate` reads the model as a conic problem.
+2. `attempts.solve`, or `integer.solve` if there are integers, runs solvers until an answer passes
+   the checks. One of those, `ModelCheck`, recomputes the model's specifications at the point.
+3. If no feasible point was found, `within_tolerance` tries again with the specifications' limits
+   relaxed by no more than the tolerance of that check.
+4. The outcome is reported as Pyomo's `SolverResults`, and a solution is loaded into the model.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +27,7 @@ from pyomo.opt import SolverFactory, SolverResults
 
 from pyomo_mjls.backends.adapters import Adapter, Clarabel, Cvxpy, Highs, Mosek, Scs
 from pyomo_mjls.backends.adapters.base import Status, UnsuitableSolverError
-from pyomo_mjls.backends.standard_form import ConicProblem, Point
+from pyomo_mjls.backends.standard_form import Cones, ConicProblem, Point
 from pyomo_mjls.pyomo_internals import SolverPlugin
 from pyomo_mjls.solvers import integer
 from pyomo_mjls.solvers.continuous import attempts
@@ -27,7 +38,6 @@ from pyomo_mjls.solvers.reading.translation import Translation, translate
 from pyomo_mjls.solvers.recomputation import ModelCheck
 from pyomo_mjls.solvers.results import is_feasible, keep_solution, load, make_results
 from pyomo_mjls.solvers.settings import Settings, read_amount, take_time_limit
-from pyomo_mjls.solvers.warm_start import LastOptimum
 from pyomo_mjls.support.interrupts import paused_collection
 from pyomo_mjls.support.version import __version__
 
@@ -39,6 +49,7 @@ _IGNORED_KEYWORDS = frozenset(
 )
 
 Solvers = dict[type[Adapter], dict[str, Any]]
+"""The adapters that a solve may use, each with the user's options for it."""
 
 
 def solver_named(name: Any) -> Any:
@@ -52,7 +63,10 @@ def solver_named(name: Any) -> Any:
 
 
 class ConicSolver(SolverPlugin):
-    """Translates a model, solves it, checks the answer and loads it."""
+    """Translates a model, solves it, checks the answer and loads it.
+
+    A subclass gives its `plugin_name` in ``SolverFactory``, and the `adapters` that it may use.
+    """
 
     plugin_name: ClassVar[str]
     adapters: ClassVar[tuple[type[Adapter], ...]]
@@ -60,7 +74,8 @@ class ConicSolver(SolverPlugin):
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**{"type": self.plugin_name, **keywords})
         self.declare("linear", "quadratic_objective", "quadratic_constraint", "integer")
-        self._last_optimum = LastOptimum()
+        # For warm starts: one point at most, under its problem's number of columns and cones.
+        self._last_optimum: dict[tuple[int, Cones], Point] = {}
 
     def available(self, exception_flag: bool = False) -> bool:
         """Return whether the solver can be run."""
@@ -141,15 +156,15 @@ class ConicSolver(SolverPlugin):
         option_gap = merged.pop("gap", None)
         gap = read_amount(self.name, "gap", option_gap if gap is None else gap)
         deadline = started + take_time_limit(self.name, self.adapters, timelimit, merged)
-        solvers = self._share_options(merged)
+        solvers = self._options_by_adapter(merged)
 
         with paused_collection():
             translation = translate(model)
         translated = time.monotonic()
         settings = Settings(solvers, bool(tee or logfile), deadline, gap, translation.has_chain)
         with _logging_to(logfile, tee):
-            outcome = self._outcome(model, translation, settings, warmstart)
-        if translation.caveats:
+            outcome = self._solve_translated(model, translation, settings, warmstart)
+        if translation.caveats:  # the coefficients are too inexact to prove anything
             outcome = outcome.without_verdict(translation.caveats[0])
 
         results = make_results(model, translation, outcome)
@@ -160,6 +175,7 @@ class ConicSolver(SolverPlugin):
             load_solutions = outcome.status is Status.OPTIMAL
         is_loaded = load_solutions and is_feasible(translation, outcome)
         with paused_collection():
+            # Only a loaded optimum is left out of the results. Any other point can be loaded later.
             if outcome.point is not None and not (is_loaded and outcome.status is Status.OPTIMAL):
                 keep_solution(results, model, translation, outcome)
             if is_loaded:
@@ -170,36 +186,39 @@ class ConicSolver(SolverPlugin):
         results.solver.wallclock_time = results.solver.time = time.monotonic() - started
         return results
 
-    def _outcome(
+    def _solve_translated(
         self, model: Any, translation: Translation, settings: Settings, warmstart: bool
     ) -> Outcome:
+        """Return the checked outcome of the translated problem. The model keeps its values."""
         problem = translation.problem
         check = ModelCheck(model, translation, settings)
-        start = self._last_optimum.start_for(problem) if warmstart else None
+        # A start only steers the solver, so that of any model of the same shape will do.
+        shape = len(problem.c), problem.cones
+        start = self._last_optimum.get(shape) if warmstart else None
 
         def solve(problem: ConicProblem, check: Check, start: Point | None = None) -> Outcome:
             if len(translation.integers):
-                integers = translation.integers
-                sense = translation.sense
-                return integer.solve(problem, integers, settings, check, sense)
+                return integer.solve(
+                    problem, translation.integers, settings, check, translation.sense
+                )
             return attempts.solve(problem, settings, check, start)
 
         try:
-            if (broken := translation.contradiction()) is None:
+            if (violated := translation.contradiction()) is None:
                 outcome = solve(problem, check, start)
             else:
-                reason = f"'{broken.name}' has no free variable and does not hold"
-                backend = settings.plan(problem)[0][0].name
-                outcome = Outcome(Status.INFEASIBLE, backend, log=(reason,))
+                reason = f"'{violated.name}' has no free variable and does not hold"
+                first_adapter, _ = settings.plan(problem)[0]  # named in the results, though not run
+                outcome = Outcome(Status.INFEASIBLE, first_adapter.name, log=(reason,))
             outcome = within_tolerance(outcome, translation, check, solve)
         except UnsuitableSolverError as error:
             raise UnsupportedModelError(str(error)) from error
         if outcome.status is Status.OPTIMAL and outcome.point is not None:
-            self._last_optimum.remember(problem, outcome.point)
+            self._last_optimum = {shape: outcome.point}
         return outcome
 
-    def _share_options(self, options: dict[str, Any]) -> Solvers:
-        """Give each adapter the options that it knows."""
+    def _options_by_adapter(self, options: dict[str, Any]) -> Solvers:
+        """Give each available adapter the options that it knows, and refuse one that none knows."""
         for name in options:
             if not any(adapter.accepts(name) for adapter in self.adapters):
                 solvers = " or ".join(adapter.name for adapter in self.adapters)
@@ -216,6 +235,7 @@ class ConicSolver(SolverPlugin):
 
 @contextlib.contextmanager
 def _logging_to(path: str | None, tee: bool) -> Iterator[None]:
+    """Send standard output to the file, if there is one, and with `tee` to the screen as well."""
     if path is None:
         yield
         return
@@ -237,9 +257,10 @@ class AutomaticSolver(ConicSolver):
     def _version_text(self) -> str:
         return __version__
 
-    def _share_options(self, options: dict[str, Any]) -> Solvers:
+    def _options_by_adapter(self, options: dict[str, Any]) -> Solvers:
+        """Keep only the adapter that the option ``solver`` names, if it is given."""
         chosen = options.pop("solver", None)
-        solvers = super()._share_options(options)
+        solvers = super()._options_by_adapter(options)
         if chosen is None:
             return solvers
         if named := {kind: solvers[kind] for kind in solvers if kind.name == str(chosen).lower()}:

@@ -1,4 +1,10 @@
-"""Reporting an outcome as Pyomo's SolverResults, and loading it into the model."""
+"""Reporting an outcome as Pyomo's SolverResults, and loading its point into the model.
+
+`ConicSolver.solve` ends here. `make_results` reports the status, the problem's size and the bounds
+on the optimum. The point then goes into the model's variables and suffixes (`load`), or into the
+results for the user to load later (`keep_solution`), or both. The suffix "dual" receives the
+multipliers of the constraints, and "rc" the reduced costs: those of the variables' bounds.
+"""
 
 from __future__ import annotations
 
@@ -63,6 +69,8 @@ _REPORTS = {
         f"No attempt gave a usable point or a proof that there is none. {_NUMERICAL_CAUSES}",
     ),
 }
+"""For each status: Pyomo's solver status, its termination condition, and advice to the user."""
+
 _SOLUTION_STATUSES = {
     Status.OPTIMAL: SolutionStatus.optimal,
     Status.ITERATION_LIMIT: SolutionStatus.stoppedByLimit,
@@ -102,18 +110,19 @@ def make_results(model: Any, translation: Translation, outcome: Outcome) -> Solv
     solver.iterations = outcome.iterations
     solver.attempts = list(outcome.log)
     residuals = outcome.residuals
-    point = outcome.point
     solver.primal_residual = residuals and residuals.primal
     solver.dual_residual = residuals and residuals.dual
     solver.objective_error = residuals and residuals.objective
-    solver.objective_value = point and translation.objective_value(point.x)
+    solver.objective_value = outcome.point and translation.objective_value(outcome.point.x)
 
+    # The problem minimises, so its optimum lies in [bound, attained]. `sense` turns that back.
     attained = math.inf
     bound = outcome.lower_bound
-    if point is not None and is_feasible(translation, outcome):
+    if outcome.point is not None and is_feasible(translation, outcome):
         attained = sense * solver.objective_value
-        # The distance is taken in the problem, whose expanded squares may have lost digits.
-        bound = attained - max(problem.objective(point.x) - bound, 0.0)
+        # The problem's objective may have lost digits as its squares were multiplied out. So only
+        # the gap is taken from it, and the value from the model's own expression.
+        bound = attained - max(problem.objective(outcome.point.x) - bound, 0.0)
     about.lower_bound, about.upper_bound = sorted([sense * bound, sense * attained])
     return results
 
@@ -123,9 +132,9 @@ def is_feasible(translation: Translation, outcome: Outcome) -> bool:
 
     A search over integers keeps only such points, also when it is stopped.
     """
-    is_incumbent = len(translation.integers) > 0 and outcome.status in (*LIMITS, Status.INACCURATE)
     if outcome.point is None or translation.caveats:
         return False
+    is_incumbent = len(translation.integers) > 0 and outcome.status in (*LIMITS, Status.INACCURATE)
     return outcome.status is Status.OPTIMAL or is_incumbent
 
 
@@ -141,10 +150,9 @@ def load(model: Any, translation: Translation, outcome: Outcome) -> None:
         for name, suffix in suffixes.items():
             suffix.clear()
             if name in ("dual", "rc"):
-                for component, dual in translation.multipliers(point, of_bounds=name == "rc"):
-                    suffix[component] = dual
+                suffix.update(translation.multipliers(point, of_bounds=name == "rc"))
         if isinstance(model, Model):
-            # This record is what store_to writes out. It takes the values from the Vars themselves.
+            # ``model.solutions.store_to`` writes this record out, with the Vars' own values.
             solution, symbols = _solution(outcome, (), suffixes)
             model.solutions.clear(clear_symbol_maps=False)
             model.solutions.add_symbol_map(symbols)
@@ -158,12 +166,12 @@ def load(model: Any, translation: Translation, outcome: Outcome) -> None:
 
 
 def _saved_suffix(suffix: Any) -> Undo:
+    """Return a function that gives a suffix its present entries back."""
     entries = list(suffix.items())
 
     def restore() -> None:
         suffix.clear()
-        for component, entry in entries:
-            suffix[component] = entry
+        suffix.update(entries)
 
     return restore
 
@@ -172,13 +180,12 @@ def keep_solution(
     results: SolverResults, model: Any, translation: Translation, outcome: Outcome
 ) -> None:
     """Put the outcome's point into the results, from where Pyomo can load it later."""
-    point = outcome.point
-    assert point is not None
+    assert outcome.point is not None
     multipliers = {
-        name: ComponentMap(translation.multipliers(point, of_bounds=name == "rc"))
+        name: ComponentMap(translation.multipliers(outcome.point, of_bounds=name == "rc"))
         for name in import_suffixes(model).keys() & {"dual", "rc"}
     }
-    solution, symbols = _solution(outcome, translation.values(point.x), multipliers)
+    solution, symbols = _solution(outcome, translation.values(outcome.point.x), multipliers)
     if translation.objective is not None:
         symbols.addSymbol(translation.objective, "objective")
         solution.objective["objective"] = {"Value": results.solver.objective_value}
@@ -194,12 +201,18 @@ def keep_solution(
 def _solution(
     outcome: Outcome, values: Iterable[tuple[Any, float]], multipliers: Mapping[str, Any]
 ) -> tuple[Solution, SymbolMap]:
+    """Return Pyomo's record of a solution, and the map from its labels to the model's components.
+
+    `values` pairs variables with numbers. `multipliers` may hold, under "dual" and under "rc", a
+    map from components to their multipliers.
+    """
     solution = Solution()
     symbols = SymbolMap()
     solution.status = _SOLUTION_STATUSES.get(outcome.status, SolutionStatus.other)
     entries = {id(variable): (variable, {"Value": value}) for variable, value in values}
     for variable, cost in multipliers.get("rc", {}).items():
-        entries.setdefault(id(variable), (variable, {"Value": variable.value}))[1]["Rc"] = cost
+        _, entry = entries.setdefault(id(variable), (variable, {"Value": variable.value}))
+        entry["Rc"] = cost
     for number, (variable, entry) in enumerate(entries.values()):
         symbols.addSymbol(variable, f"x{number}")
         solution.variable[f"x{number}"] = entry

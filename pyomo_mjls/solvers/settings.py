@@ -1,4 +1,9 @@
-"""What one call of ``solve`` may use and spend, and the order in which solvers are tried."""
+"""What one call of ``solve`` may use and spend, and the order in which solvers are tried.
+
+One call can run solvers many times: after a rescaling, as a fallback, or for each choice of the
+integers. All these runs share one `Settings`, and so one deadline and one budget of iterations.
+The thresholds below only choose a solver by the problem's size. They decide no verdict.
+"""
 
 from __future__ import annotations
 
@@ -16,38 +21,48 @@ from pyomo_mjls.backends.adapters.clarabel import dense_entries, has_small_cones
 from pyomo_mjls.backends.adapters.scs import BriefScs
 from pyomo_mjls.backends.standard_form import ConicProblem
 
-CLARABEL_FIRST = 5e8
-"""Clarabel goes first up to this sum of the cubed packed sizes of the semidefinite cones.
+CLARABEL_FIRST_WORK = 5e8
+"""Clarabel goes before SCS up to this Σ (n(n+1)/2)³ over the semidefinite cones' orders n.
 
-That is one cone of order 39, or fifty of order 20. Clarabel needs about a second for it, which is
-what SCS typically needs too, and it is more accurate.
+The sum measures the work of factorising their dense blocks. The limit is one cone of order 39, or
+fifty of order 20. Clarabel needs about a second for it, which is what SCS typically needs too, and
+it is more accurate.
 """
 
 CLARABEL_FIRST_NONZEROS = 3e5
-"""With more, factorising dominates, and SCS does that once. A linear program is exempt: SCS is
-slow to converge on those."""
+"""Clarabel goes before SCS only up to this many non-zeros in A.
+
+With more, factorising dominates, and SCS does that once. A linear program is exempt: SCS is slow to
+converge on those.
+"""
 
 HIGHS_FIRST_NONZEROS = 2e4
-"""HiGHS goes first on a linear program, unless specifications make it larger than this."""
+"""HiGHS goes first on a linear program, unless it has specifications and more non-zeros."""
 
-CLARABEL_AT_ALL = 2e7
+CLARABEL_MOST_DENSE_ENTRIES = 2e7
 """Beyond this many dense entries, Clarabel's appetite for memory is not risked as a fallback."""
+
+SHORTEST_RUN = 1e-6
+"""A solver is given at least this many seconds, since a limit of zero can mean no limit."""
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """The terms of one call of ``solve``, shared by all the problems that it gives rise to.
+    """The solvers and the limits of one call of ``solve``, shared by all its runs.
 
     Attributes
     ----------
     solvers
         The solvers that may be used, each with the user's options for it.
+    tee
+        Whether the solvers print their logs.
     deadline
-        On the clock of ``time.monotonic``.
+        When all runs must end, on the clock of ``time.monotonic``.
     gap
         The relative distance from the optimum with which the user is content, if one was given.
     has_chain
-        Whether the model has a long chain of cones.
+        Whether the model has a long chain of cones, each tied to the next as in a recursion over
+        time. SCS converges slowly on those.
     spent
         The iterations so far, by the name of the solver.
     """
@@ -71,7 +86,7 @@ class Settings:
         if len(self.solvers) == 1:
             return list(self.solvers.items())
         options = {adapter.name: chosen for adapter, chosen in self.solvers.items()}
-        order = _order(problem, self.has_chain)
+        order = _conic_solver_order(problem, self.has_chain)
         # Options for the conic solvers alone show that the user expects one of those.
         if _suits_highs(problem) and (options.get(Highs.name) or not any(options.values())):
             order = [Highs, *order]
@@ -88,7 +103,7 @@ class Settings:
         if limit := self.limit_reached(solver):
             return Answer(limit, f"{limit.value} reached")
         solver.iterations_left = self._iterations_left(solver)
-        answer = solver.solve(max(self.seconds_left, 1e-6))
+        answer = solver.solve(max(self.seconds_left, SHORTEST_RUN))
         self.spent[solver.name] += answer.iterations
         return answer
 
@@ -97,7 +112,7 @@ class Settings:
 
 
 def read_amount(plugin: str, name: str, given: Any) -> float | None:
-    """Return a user's limit or gap as a number, or None if there is none."""
+    """Return the `given` limit or gap as a float ≥ 0, or None. The names are for the error."""
     if given is None or (isinstance(given, Real) and float(given) >= 0):
         return None if given is None else float(given)
     raise ValueError(
@@ -108,7 +123,11 @@ def read_amount(plugin: str, name: str, given: Any) -> float | None:
 def take_time_limit(
     plugin: str, adapters: Iterable[type[Adapter]], timelimit: Any, options: dict[str, Any]
 ) -> float:
-    """Check all limits, take those on time out of the options, and return the shortest."""
+    """Return the shortest of `timelimit` and the solvers' options for time, in seconds.
+
+    Those options are removed from `options`, since the deadline takes their place. The options for
+    iterations are checked too, and stay.
+    """
     limits = [read_amount(plugin, "timelimit", timelimit)]
     for adapter in adapters:
         for name in options.keys() & adapter.iteration_options:
@@ -121,16 +140,21 @@ def take_time_limit(
 
 
 def _suits_highs(problem: ConicProblem) -> bool:
+    """Say whether the problem is a linear program on which HiGHS should go first."""
     is_linear = problem.cones.linear == len(problem.b) and not problem.F.nnz
     return is_linear and (problem.A.nnz <= HIGHS_FIRST_NONZEROS or not problem.prescaled.any())
 
 
-def _order(problem: ConicProblem, has_chain: bool) -> list[type[Adapter]]:
+def _conic_solver_order(problem: ConicProblem, has_chain: bool) -> list[type[Adapter]]:
+    """Return the conic solvers, available or not, in the order that suits the problem's size.
+
+    `BriefScs` is SCS with few iterations, which is worth a try before a long run of Clarabel.
+    """
     cones = problem.cones
     is_sparse = problem.A.nnz <= CLARABEL_FIRST_NONZEROS or cones.linear == len(problem.b)
-    is_small = is_sparse and sum(size**3 for size in cones.semidefinite) <= CLARABEL_FIRST
+    is_small = is_sparse and sum(size**3 for size in cones.semidefinite) <= CLARABEL_FIRST_WORK
     if is_small or (has_chain and has_small_cones(cones)):
         return [Mosek, Clarabel, Scs]
-    if dense_entries(cones) <= CLARABEL_AT_ALL:
+    if dense_entries(cones) <= CLARABEL_MOST_DENSE_ENTRIES:
         return [Mosek, BriefScs, Clarabel, Scs]
     return [Mosek, Scs]

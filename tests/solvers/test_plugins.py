@@ -125,7 +125,7 @@ def test_a_chain_of_small_cones_goes_to_clarabel(count, order, has_chain, first)
 
 
 def test_large_cones_go_to_scs(monkeypatch):
-    monkeypatch.setattr(settings, "CLARABEL_FIRST", 10)
+    monkeypatch.setattr(settings, "CLARABEL_FIRST_WORK", 10)
     monkeypatch.setattr(settings.Mosek, "available", lambda: False)
     model, _ = build(problems.every_cone)
     assert pyo.SolverFactory("mjls").solve(model).solver.backend == "scs"
