@@ -1,4 +1,9 @@
-"""The cones that specifications expand into, and the packing of symmetric matrices."""
+"""The cones that specifications expand into, and the packing of symmetric matrices.
+
+A `Membership` is one conic constraint, and `ConicProblem.of` joins several into a problem. Every
+cone holds vectors: a symmetric matrix of order n is packed by `svec` into n(n + 1)/2 entries, with
+svec(X)'svec(Y) = trace(X Y), and `smat` is the inverse.
+"""
 
 from __future__ import annotations
 

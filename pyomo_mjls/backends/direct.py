@@ -1,4 +1,8 @@
-"""One run of Clarabel or SCS on a conic problem, for the layers below Pyomo."""
+"""One run of Clarabel or SCS on a conic problem, for the layers below Pyomo.
+
+They use it for auxiliary problems, such as a worst case or the extent of a set, and judge the
+answer themselves. A user's model goes through `solvers/` instead, which scales, checks and retries.
+"""
 
 from __future__ import annotations
 
@@ -6,13 +10,14 @@ import math
 from typing import Any
 
 from pyomo_mjls.backends.adapters import Adapter, Answer, Clarabel
-from pyomo_mjls.backends.adapters.scs import UnbrokenScs
+from pyomo_mjls.backends.adapters.scs import SingleRunScs
 from pyomo_mjls.backends.standard_form import ConicProblem
 
 _SOLVERS: dict[str, tuple[type[Adapter], dict[str, Any]]] = {
     "clarabel": (Clarabel, {**Clarabel.variants[0]}),
-    "scs": (UnbrokenScs, {}),
+    "scs": (SingleRunScs, {}),
 }
+"""The adapter and the default settings for each name."""
 
 
 def solve_conic(problem: ConicProblem, solver: str = "clarabel", **settings: Any) -> Answer:
@@ -22,4 +27,4 @@ def solve_conic(problem: ConicProblem, solver: str = "clarabel", **settings: Any
     numerical failure, and otherwise ``A.T @ y`` is near the objective's gradient.
     """
     adapter, defaults = _SOLVERS[solver]
-    return adapter(problem, {**defaults, **settings}, False, None).solve(math.inf)
+    return adapter(problem, {**defaults, **settings}, tee=False, start=None).solve(math.inf)

@@ -2,7 +2,8 @@
 
 Python acts on a signal only between two of its own instructions. SCS takes the signal for itself,
 looks at it every 25 iterations, and forgets one that comes after the last look. So the call runs
-in a thread, while the main thread waits for its end or for the signal.
+in a thread, while the main thread waits for its end or for the signal. The adapters wrap their
+solvers' calls in `interruptible`.
 """
 
 from __future__ import annotations
@@ -17,7 +18,10 @@ from typing import Any, TypeVar
 Result = TypeVar("Result")
 
 _POLL_SECONDS = 0.1
+"""The longest that the main thread waits before it looks again for a signal or for the end."""
+
 _CAN_TAKE_SIGNALS = hasattr(signal, "sigtimedwait")
+"""Whether a thread can wait for a signal ahead of its handlers. Not so on macOS and Windows."""
 
 _one_at_a_time = threading.Lock()
 """An interrupted call takes a moment to end, and the next one would share SCS's flag with it."""
@@ -34,11 +38,12 @@ def interruptible(
     handler = signal.getsignal(signal.SIGINT)
     main = threading.main_thread()
     if threading.current_thread() is not main or not callable(handler):
-        return call()
+        return call()  # only the main thread runs Python's handlers
     future: Future[Result] = Future()
     stop = stop or threading.Event()
 
     def work() -> None:
+        """Make the call, and then wake the main thread from its wait for signals."""
         try:
             with nullcontext() if abandon else _one_at_a_time:
                 future.set_result(call())
@@ -63,14 +68,19 @@ def interruptible(
 def _run_taking_signals(
     worker: threading.Thread, future: Future[Any], handler: Any, stop: threading.Event
 ) -> None:
-    """Wait for SIGINT ahead of any handler. SIGURG, harmless elsewhere, marks the worker's end."""
+    """Start the worker, and wait for its end or for SIGINT, ahead of a solver's own handler.
+
+    SIGURG, harmless elsewhere, marks the worker's end. On SIGINT the program's `handler` is called.
+    If that raises, the signal is passed on to the worker, so that SCS stops too.
+    """
     awaited = {signal.SIGINT, signal.SIGURG}
     caught = []
     # This also absorbs the signal that is passed on below, if no solver takes it.
     signal.signal(signal.SIGINT, lambda *_: caught.append(True))
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, ())
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, ())  # only reads the mask
     try:
         worker.start()
+        # Blocked only after the start, or the worker would inherit the mask.
         signal.pthread_sigmask(signal.SIG_BLOCK, awaited)
         while not future.done():
             taken = signal.sigtimedwait(awaited, _POLL_SECONDS)

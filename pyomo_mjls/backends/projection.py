@@ -1,4 +1,8 @@
-"""The nearest point in a product of cones. Cones of one kind and size are treated at once."""
+"""The Euclidean projection Π on a product of cones, and the violation v - Π(v).
+
+Residuals, certificates and cuts are computed from them. Cones of one kind and size are treated at
+once, as a *batch*: an array with one cone in each row.
+"""
 
 from __future__ import annotations
 
@@ -14,13 +18,16 @@ from pyomo_mjls.support.linalg import norm
 def project(cones: Cones, vector: Vector, *, dual: bool = False) -> Vector:
     """Return the nearest point in the cones, or in their duals."""
     nearest = vector - Violation(cones, vector).vector
-    if dual:
+    if dual:  # the dual of the zero cone is free, and the other cones are their own duals
         nearest[: cones.zero] = vector[: cones.zero]
     return nearest
 
 
 class Violation:
-    """What a vector has outside the cones.
+    """The part v - Π(v) of a vector outside the cones, as an orthogonal projection P v.
+
+    P depends on v. It keeps the equalities, and the inequalities with v_i ≤ 0. In a second-order
+    cone it keeps the normal at Π(v), and in a semidefinite one the negative eigenspace.
 
     Attributes
     ----------
@@ -30,9 +37,10 @@ class Violation:
     """
 
     def __init__(self, cones: Cones, values: Vector) -> None:
-        self._linear = np.zeros(len(values), dtype=bool)
-        self._linear[: cones.linear] = values[: cones.linear] <= 0
-        self._linear[: cones.zero] = True
+        # P is the identity on these rows. The two lists give it for each batch of other cones.
+        self._is_kept = np.zeros(len(values), dtype=bool)
+        self._is_kept[: cones.linear] = values[: cones.linear] <= 0
+        self._is_kept[: cones.zero] = True
         self._normals: list[tuple[Indices, Vector]] = []
         self._eigenspaces: list[tuple[Indices, Vector]] = []
         if not np.isfinite(values).all():
@@ -46,8 +54,8 @@ class Violation:
         self.vector = self.component(values)
 
     def component(self, vector: Vector) -> Vector:
-        """Project any vector on the subspace in which the violation lies."""
-        part = np.where(self._linear, vector, 0.0)
+        """Return P @ vector, for any vector."""
+        part = np.where(self._is_kept, vector, 0.0)
         for rows, normals in self._normals:
             part[rows] = normals * (normals * vector[rows]).sum(axis=1, keepdims=True)
         for rows, projectors in self._eigenspaces:
@@ -55,20 +63,26 @@ class Violation:
         return part
 
     def _add_semidefinite(self, rows: Indices, values: Vector) -> None:
+        """Store N N' for the negative eigenvectors N of each matrix. P maps X to N N' X N N'."""
         eigenvalues, vectors = np.linalg.eigh(smat(values))
         outside = eigenvalues[:, 0] < 0
         negative = (vectors * (eigenvalues < 0)[:, None, :])[outside]
         self._eigenspaces.append((rows[outside], negative @ negative.swapaxes(1, 2)))
 
     def _add_second_order(self, rows: Indices, values: Vector, *, is_rotated: bool) -> None:
+        """Store P for cones t ≥ ‖u‖, where each row of `values` is one (t, u).
+
+        P is zero inside the cone, and the identity where ‖u‖ ≤ -t, since Π is zero there. Between
+        the two, it projects on the unit normal (-1, u / ‖u‖) / √2.
+        """
         values = _rotated(values) if is_rotated else values
         head = values[:, 0]
         radius = norm(values[:, 1:])
-        self._linear[rows[radius <= -head]] = True
-        beside = radius > abs(head)
-        normals = np.column_stack([-radius, values[:, 1:]])[beside] / radius[beside, None]
+        self._is_kept[rows[radius <= -head]] = True
+        between = radius > abs(head)
+        normals = np.column_stack([-radius, values[:, 1:]])[between] / radius[between, None]
         normals = (_rotated(normals) if is_rotated else normals) / math.sqrt(2)
-        self._normals.append((rows[beside], normals))
+        self._normals.append((rows[between], normals))
 
 
 def _rotated(values: Vector) -> Vector:

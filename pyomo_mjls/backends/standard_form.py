@@ -1,4 +1,10 @@
-"""The standard form that every solver is given."""
+"""The standard form that every solver is given, and that every check reads:
+
+    minimise f(x) = ½‖F x‖² + c'x + constant    subject to    A x + b ∈ K.
+
+K is a product of `Cones`. The multipliers y lie in its dual, and at an optimum A'y = ∇f(x).
+`solvers/reading` builds a `ConicProblem` from a Pyomo model, and lower layers from `Membership`s.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +33,11 @@ def with_entries(matrix: sparse.csr_array, change: Callable[[Vector], Vector]) -
 
 @dataclass(frozen=True)
 class Cones:
-    """A product of cones, in the order of the fields. Every size counts rows."""
+    """A product of cones, in the order of the fields. Every size counts rows.
+
+    The first two are the numbers of equalities and inequalities. The others have the size of each
+    cone, which is n(n + 1)/2 for a semidefinite one of order n.
+    """
 
     zero: int = 0
     nonnegative: int = 0
@@ -85,9 +95,10 @@ class Cones:
     def pivots(self) -> tuple[Indices, Indices]:
         """For each row, the two rows whose geometric mean bounds it within the cone.
 
-        These are the two diagonal entries of a semidefinite matrix, the two heads of a rotated
-        cone, or twice the head of a second-order cone. A linear row is its own pivot. Scaling each
-        row by the geometric mean of its pivots' factors maps the cones onto themselves.
+        For entry (i, j) of a semidefinite matrix these are (i, i) and (j, j). For an entry of u
+        they are p and q in a rotated cone 2 p q ≥ ‖u‖², and both are t in a second-order cone
+        t ≥ ‖u‖. A linear row, and each pivot, is its own. Scaling each row by the geometric mean of
+        its pivots' factors maps the cones onto themselves.
         """
         n_rows = self.linear + sum(self.second_order + self.rotated + self.semidefinite)
         first = np.arange(n_rows)
@@ -113,7 +124,8 @@ class Cones:
     def restricted(self, kept: Mask) -> tuple[Cones, Indices]:
         """Return the cones of some rows, and those rows in their new order.
 
-        A row of a non-linear cone must be kept exactly if its pivots are.
+        A row of a non-linear cone must be kept exactly if its pivots are. A cone that is left with
+        one row becomes an inequality.
         """
         sizes: dict[Cone, list[int]] = defaultdict(list)
         is_linear = np.arange(len(kept)) < self.linear
@@ -127,23 +139,26 @@ class Cones:
         cones = Cones(zero, len(linear) - zero, *(tuple(sizes[kind]) for kind in list(Cone)[2:]))
         return cones, np.concatenate([linear, np.flatnonzero(kept & ~is_linear)])
 
-    def spread(self, at_pivots: Vector) -> Vector:
+    def geometric_means(self, at_pivots: Vector) -> Vector:
         """Give each row the geometric mean of the values at its pivots."""
         first, second = self.pivots
         roots = np.sqrt(at_pivots)
         return np.where(first == second, at_pivots[first], roots[first] * roots[second])
 
     def unrotation(self) -> sparse.csr_array:
-        """Return the symmetric, orthogonal map of rotated cones onto second-order ones."""
+        """Return the symmetric, orthogonal map of rotated cones onto second-order ones.
+
+        It takes the first two rows (p, q) of each to (p + q, p - q) / √2, and leaves all others.
+        """
         heads = np.array(
             [rows.start for kind, rows in self.nonlinear() if kind is Cone.ROTATED], dtype=np.intp
         )
-        half = math.sqrt(0.5)
+        weight = math.sqrt(0.5)
         diagonal = np.ones(len(self.pivots[0]))
-        diagonal[heads] = half
-        diagonal[heads + 1] = -half
+        diagonal[heads] = weight
+        diagonal[heads + 1] = -weight
         above = sparse.csr_array(
-            (np.full(len(heads), half), (heads, heads + 1)), shape=(len(diagonal),) * 2
+            (np.full(len(heads), weight), (heads, heads + 1)), shape=(len(diagonal),) * 2
         )
         return sparse.csr_array(sparse.diags_array(diagonal) + above + above.T)
 
@@ -159,6 +174,8 @@ class Point:
 @dataclass(frozen=True, eq=False)
 class ConicProblem:
     """Minimise ``½‖F x‖² + c @ x + constant`` subject to ``A @ x + b ∈ cones``.
+
+    For m rows, n variables and k squares, A is (m, n) and F is (k, n), where k may be zero.
 
     Attributes
     ----------
@@ -194,8 +211,22 @@ class ConicProblem:
     @property
     def is_finite(self) -> bool:
         """Whether all the numbers that a solver reads are finite."""
-        parts = self.A.data, self.b, self.c, self.F.data
-        return all(np.isfinite(part).all() for part in parts)
+        return all(np.isfinite(part).all() for part in (self.A.data, self.b, self.c, self.F.data))
+
+    @property
+    def is_equality(self) -> Mask:
+        """Whether each row is in the zero cone."""
+        return np.arange(len(self.b)) < self.cones.zero
+
+    @property
+    def is_linear(self) -> Mask:
+        """Whether each row is an equality or a linear inequality."""
+        return np.arange(len(self.b)) < self.cones.linear
+
+    @property
+    def is_inequality(self) -> Mask:
+        """Whether each row is in the non-negative cone."""
+        return self.is_linear & ~self.is_equality
 
     @cached_property
     def magnitudes(self) -> sparse.csr_array:
@@ -227,15 +258,15 @@ class ConicProblem:
         return self.F.T @ (self.F @ x) + self.c
 
     def values(self, x: Vector) -> Vector:
-        """Return the rows' values at x."""
+        """Return A x + b."""
         return self.A @ x + self.b
 
     def row_terms(self, x: Vector) -> Vector:
-        """Return the size of what is summed in each row at x, before any cancellation."""
+        """Return |A||x| + |b|: the size of what is summed in each row, before any cancellation."""
         return self.magnitudes @ abs(x) + abs(self.b)
 
     def objective_terms(self, x: Vector) -> float:
-        """Return the size of what is summed in the objective at x, without the constant."""
+        """Return |c|'|x| + ½‖F x‖²: the size of what the objective sums, without the constant."""
         return float(abs(self.c) @ abs(x) + np.sum((self.F @ x) ** 2) / 2)
 
     def without_objective(self) -> ConicProblem:
@@ -243,16 +274,16 @@ class ConicProblem:
         return replace(self, c=np.zeros_like(self.c), F=self.F[:0], constant=0.0)
 
     def centred_at(self, x: Vector) -> ConicProblem:
-        """Return the problem in the step from x."""
+        """Return the same problem with its origin moved to x."""
         return replace(self, b=self.values(x), c=self.gradient(x), constant=self.objective(x))
 
     def restricted(self, kept: Mask) -> tuple[ConicProblem, Indices]:
-        """Return the problem with only some rows, as `Cones.restricted` takes them, and those."""
+        """Return the problem with only some rows, and their numbers: see `Cones.restricted`."""
         cones, rows = self.cones.restricted(kept)
-        A = self.A[rows]
-        b = self.b[rows]
-        prescaled = self.prescaled[rows]
-        return replace(self, A=A, b=b, cones=cones, prescaled=prescaled), rows
+        problem = replace(
+            self, A=self.A[rows], b=self.b[rows], cones=cones, prescaled=self.prescaled[rows]
+        )
+        return problem, rows
 
     def with_equalities(self, matrix: sparse.sparray, offset: Vector) -> ConicProblem:
         """Return the problem with ``matrix @ x + offset = 0`` as its first rows."""
@@ -265,7 +296,7 @@ class ConicProblem:
         )
 
     def with_linear_objective(self) -> tuple[ConicProblem, Indices]:
-        """Move ½‖F x‖² into a rotated cone, under a new last variable.
+        """Replace ½‖F x‖² by a new last variable t, with (t, 1, F x) in a rotated cone.
 
         Returns
         -------
@@ -276,7 +307,7 @@ class ConicProblem:
         n_squares = self.F.shape[0]
         if not n_squares:
             return self, np.arange(n_rows)
-        split = n_rows - sum(self.cones.semidefinite)
+        split = n_rows - sum(self.cones.semidefinite)  # where the rotated cones end
         heads = sparse.csr_array([[1.0], [0.0]])
         A = sparse.block_array(
             [[self.A[:split], None], [None, heads], [self.F, None], [self.A[split:], None]],
@@ -288,7 +319,13 @@ class ConicProblem:
         b[rows] = self.b
         b[split + 1] = 1.0
         prescaled[rows] = self.prescaled
-        cones = replace(self.cones, rotated=(*self.cones.rotated, 2 + n_squares))
-        no_squares = sparse.csr_array((0, A.shape[1]))
-        c = np.append(self.c, 1.0)
-        return ConicProblem(A, b, cones, c, no_squares, self.constant, prescaled), rows
+        problem = replace(
+            self,
+            A=A,
+            b=b,
+            cones=replace(self.cones, rotated=(*self.cones.rotated, 2 + n_squares)),
+            c=np.append(self.c, 1.0),
+            F=sparse.csr_array((0, A.shape[1])),
+            prescaled=prescaled,
+        )
+        return problem, rows

@@ -1,21 +1,22 @@
 """Solving a model whose limits cannot quite be met, but can be to within their tolerance.
 
-An optimum may pass a limit by the tolerance. A model that starts where that optimum led is then
-infeasible in exact arithmetic, though `verify` would accept a policy for it. So a solve without a
-feasible point is followed by two more:
+A *limit* is a specification's bound on one entry of a signal. An optimum may pass it by the
+tolerance, `SPECIFICATION` times the limit's size. A model that starts where that optimum led is
+then infeasible in exact arithmetic, though `verify` would accept a policy for it. So the plugins
+follow a solve that finds no x with A x + b ∈ cones by two more:
 
 1. The elastic problem, min Σ s subject to A x + b + S s ∈ cones and s ≥ 0, finds by how much each
-   limit must give way. Column i of S moves limit i by its size.
+   limit must be relaxed. Column i of S relaxes limit i by its size.
 2. If that is within the tolerance, the problem is solved with b + S s in the place of b.
 
-No limit gives way further than it must. If it did, each step of a receding horizon would use up
-the tolerance that the next one needs. The result is checked against the limits as they were stated.
+No limit is relaxed further than it must be. If it were, each step of a receding horizon would use
+up the tolerance that the next one needs. The result is checked against the limits as stated.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -26,97 +27,104 @@ from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
 from pyomo_mjls.solvers.reading.reduction import Reduction
 from pyomo_mjls.solvers.reading.translation import Translation
 from pyomo_mjls.solvers.recomputation import Limit, ModelCheck
-from pyomo_mjls.solvers.tolerances import SPECIFICATION
+from pyomo_mjls.solvers.tolerances import CLEARLY_INFEASIBLE, SPECIFICATION
 
 Solve = Callable[[ConicProblem, Check], Outcome]
 
-_NO_POINT = Status.INFEASIBLE, Status.INACCURATE, Status.FAILED
-
-_PLAIN_MISS = 100 * SPECIFICATION
-"""If a certificate of infeasibility shows a larger miss, the verdict stands at once. The factor is
-a margin: without a feasible point, the limits' sizes are those of a policy that does nothing."""
+_NO_FEASIBLE_POINT = Status.INFEASIBLE, Status.INACCURATE, Status.FAILED
 
 _INTERIOR = 1e-5 * SPECIFICATION
-"""Every limit gives way by this much more, so that the second problem has an interior."""
+"""Every limit is relaxed by this much more, so that the second problem has an interior."""
 
 
 def within_tolerance(
     outcome: Outcome, translation: Translation, check: ModelCheck, solve: Solve
 ) -> Outcome:
-    """Return the outcome under limits that give way within their tolerance, or else this one."""
+    """Return the outcome under limits relaxed within their tolerance, or else the given one."""
     problem = translation.problem
     reduction = translation.reduction
-    is_own_row = ~reduction.full.prescaled  # the user's own constraints never give way
-    if outcome.status not in _NO_POINT or (reduction.violated & is_own_row).any():
+    is_own_row = ~reduction.full.prescaled  # the user's own constraints are never relaxed
+    if outcome.status not in _NO_FEASIBLE_POINT or (reduction.violated & is_own_row).any():
         return outcome
     n = len(problem.c)
     sizes = check.limit_sizes(np.zeros(n) if outcome.point is None else outcome.point.x)
     if not sizes:
         return outcome
     units = np.fromiter(sizes.values(), float)
-    shifts = _shifts(reduction, list(sizes)) @ sparse.diags_array(units)
-    # A certificate y has y'(A x + b) = -1, so any feasible s has y'S s ≥ 1.
+    S = _shifts(reduction, list(sizes)) @ sparse.diags_array(units)
+    # A certificate y has y'(A x + b) = -1, so any feasible s has y'S s ≥ 1, and with that
+    # max s ≥ 1 / Σ max(y'S, 0).
     y = outcome.certificate
-    if y is not None and _PLAIN_MISS * (y @ shifts).clip(min=0).sum() < 1:
+    if y is not None and CLEARLY_INFEASIBLE * (y @ S).clip(min=0).sum() < 1:
         return outcome
 
-    nearest = solve(_elastic(problem, shifts), Check())
-    if nearest.point is None:
+    elastic = solve(_elastic(problem, S), Check())
+    if elastic.point is None:
         return outcome
-    moves = nearest.point.x[n:].clip(min=0) + _INTERIOR
-    lenient = _MovedLimits(check, dict(zip(sizes, (moves * units).tolist(), strict=True)))
-    if lenient.excessive_move(nearest.point.x[:n]):
+    s = elastic.point.x[n:].clip(min=0) + _INTERIOR
+    relaxed_check = _RelaxedCheck(check, dict(zip(sizes, (s * units).tolist(), strict=True)))
+    if relaxed_check.excessive_relaxation(elastic.point.x[:n]):
         return outcome
-    moved = solve(replace(problem, b=problem.b + shifts @ moves), lenient)
-    if moved.status not in (Status.OPTIMAL, Status.UNBOUNDED):
+    relaxed = solve(replace(problem, b=problem.b + S @ s), relaxed_check)
+    if relaxed.status not in (Status.OPTIMAL, Status.UNBOUNDED):
         return outcome
-    remark = f"the limits gave way by up to {moves.max():.1e} of their sizes"
-    iterations = outcome.iterations + nearest.iterations + moved.iterations
-    log = *outcome.log, *nearest.log, remark, *moved.log
-    return replace(moved, iterations=iterations, log=log)
+    remark = f"the limits gave way by up to {s.max():.1e} of their sizes"
+    return replace(
+        relaxed,
+        iterations=outcome.iterations + elastic.iterations + relaxed.iterations,
+        log=(*outcome.log, *elastic.log, remark, *relaxed.log),
+    )
 
 
-class _MovedLimits(Check):
-    """The model's check, for cones whose limits have moved.
+@dataclass(frozen=True)
+class _RelaxedCheck(Check):
+    """The model's check, for cones in which each limit is relaxed by its entry in `amounts`.
 
-    Where the true worst case is too dear to recompute, that check trusts the cones. So the moves
+    Where the true worst case is too dear to recompute, that check trusts the cones. So the amounts
     themselves must be within the tolerance, whatever the recomputation finds.
     """
 
-    def __init__(self, check: ModelCheck, moves: dict[Limit, float]) -> None:
-        self._check = check
-        self._moves = moves
+    stated: ModelCheck
+    amounts: dict[Limit, float]
 
     def failure(self, x: Vector) -> str | None:
-        return self.excessive_move(x) or self._check.failure(x)
+        return self.excessive_relaxation(x) or self.stated.failure(x)
 
-    def excessive_move(self, x: Vector) -> str | None:
-        """Say that a limit has moved further than its size at x allows, if one has."""
-        sizes = self._check.limit_sizes(x)
-        for limit, move in self._moves.items():
-            if not move <= SPECIFICATION * sizes.get(limit, 0.0):
-                return f"a limit would have to give way by {move:.1e}"
+    def excessive_relaxation(self, x: Vector) -> str | None:
+        """Say that a limit is relaxed further than its size at x allows, if one is."""
+        sizes = self.stated.limit_sizes(x)
+        for limit, amount in self.amounts.items():
+            if not amount <= SPECIFICATION * sizes.get(limit, 0.0):
+                return f"a limit would have to give way by {amount:.1e}"
         return None
 
 
 def _shifts(reduction: Reduction, limits: list[Limit]) -> sparse.csr_array:
-    """Return what each limit's level adds to the specifications' rows as it gives way by one."""
+    """Return, as (rows, limits), the change of b when each limit is relaxed by one.
+
+    That is the column of A for the limit's level, with its sign, in the specifications' rows only.
+    The rows that tie the level to its bound stay as they are.
+    """
     columns, signs = np.transpose(limits)
-    places = columns, np.arange(len(limits))
-    moves = sparse.csr_array((signs, places), (len(reduction.full.c), len(limits)), float)
+    moves = sparse.csr_array(
+        (signs, (columns, np.arange(len(limits)))),
+        shape=(len(reduction.full.c), len(limits)),
+        dtype=float,
+    )
     in_specifications = sparse.diags_array(reduction.problem.prescaled.astype(float))
     return sparse.csr_array(in_specifications @ (reduction.full.A @ moves)[reduction.rows])
 
 
-def _elastic(problem: ConicProblem, shifts: sparse.csr_array) -> ConicProblem:
-    """Return the problem min Σ s subject to A x + b + shifts s ∈ cones and s ≥ 0, over (x, s)."""
+def _elastic(problem: ConicProblem, S: sparse.csr_array) -> ConicProblem:
+    """Return the problem min Σ s subject to A x + b + S s ∈ cones and s ≥ 0, over (x, s)."""
     n = len(problem.c)
-    count = shifts.shape[1]
+    count = S.shape[1]
     end = problem.cones.linear
-    A = sparse.hstack([problem.A, shifts], format="csr")
-    floors = sparse.eye_array(count, n + count, k=n, format="csr")
+    A = sparse.hstack([problem.A, S], format="csr")
+    # The rows s ≥ 0 go after the linear rows.
+    nonnegativity = sparse.eye_array(count, n + count, k=n, format="csr")
     return ConicProblem(
-        A=sparse.csr_array(sparse.vstack([A[:end], floors, A[end:]], format="csr")),
+        A=sparse.csr_array(sparse.vstack([A[:end], nonnegativity, A[end:]], format="csr")),
         b=np.insert(problem.b, end, np.zeros(count)),
         cones=replace(problem.cones, nonnegative=problem.cones.nonnegative + count),
         c=np.append(np.zeros(n), np.ones(count)),

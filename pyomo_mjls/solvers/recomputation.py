@@ -1,8 +1,14 @@
-"""Asking a model's blocks to recompute their specifications at a solver's point."""
+"""Checking a solver's point by the model's specifications, recomputed from the gains alone.
+
+Small residuals in the cones do not prove that a specification holds. So `ModelCheck` sets the
+model's Vars to the point, and has each block recompute its inequalities, as `Recomputed`. Each has
+an *excess*: by how much its worst case passes its bound, relative to its own size. The *certified*
+excess is an upper bound on that, and the *attained* one a lower bound. A *level* is the Var that
+the cones keep beyond the worst case, and that the rest of the model bounds or minimises.
+"""
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,22 +28,24 @@ from pyomo_mjls.solvers.reading.reduction import reduce_problem
 from pyomo_mjls.solvers.reading.translation import Translation
 from pyomo_mjls.solvers.reading.traversal import at_trial_values
 from pyomo_mjls.solvers.settings import Settings
-from pyomo_mjls.solvers.tolerances import ROUND_OFF, SPECIFICATION
-
-_LARGEST_TRUSTED_TERMS = 1e4
-"""The specifications' rows should have terms of order one, and residuals are relative to them.
-With larger ones a small residual can hide a violation, so a certificate is computed."""
+from pyomo_mjls.solvers.tolerances import LARGEST_TRUSTED_TERMS, ROUND_OFF, SPECIFICATION
 
 
 class Limit(NamedTuple):
-    """The column of a level in the full problem, with 1 for an upper limit and -1 for a lower."""
+    """A bound on one entry of a signal, known by the column of its level in the full problem.
+
+    The sign is 1 for an upper limit and -1 for a lower.
+    """
 
     column: int
     sign: int
 
 
 class ModelCheck(Check):
-    """The check by a model's own blocks. The model keeps its values, whatever happens."""
+    """The check by a model's own blocks. The model keeps its values, whatever happens.
+
+    Each x is a point of `translation.problem`, from which fixed Vars have been removed.
+    """
 
     def __init__(self, model: Any, translation: Translation, settings: Settings) -> None:
         self._model = model
@@ -46,8 +54,9 @@ class ModelCheck(Check):
 
     def failure(self, x: Vector) -> str | None:
         problem = self._translation.problem
-        cones_will_do = (problem.row_terms(x)[problem.prescaled] <= _LARGEST_TRUSTED_TERMS).all()
-        found = self._recomputed(x, thorough=not cones_will_do)
+        # Unless `thorough`, the cones' residuals stand in for any certificate that is expensive.
+        trusts_cones = (problem.row_terms(x)[problem.prescaled] <= LARGEST_TRUSTED_TERMS).all()
+        found = self._recomputed(x, thorough=not trusts_cones)
         worst = max(found, key=_known_excess, default=None)
         if worst is None or _known_excess(worst) <= SPECIFICATION:
             return None
@@ -57,11 +66,13 @@ class ModelCheck(Check):
 
     def certified(self, x: Vector) -> Vector | None:
         found = self._recomputed(x, thorough=True)
+        # An inequality that fails is mended by setting its levels, if it has certified ones.
         if not all(entry.levels or entry.certified <= SPECIFICATION for entry in found):
             return None
-        # A bound that cannot give way may still be met to within the tolerance.
-        clear = [entry for entry in found if not 0 < entry.certified <= SPECIFICATION]
-        for chosen in [found, clear] if len(clear) < len(found) else [found]:
+        # A level may be unable to move. So a second try leaves those alone that are passed by no
+        # more than the tolerance.
+        others = [entry for entry in found if not 0 < entry.certified <= SPECIFICATION]
+        for chosen in [found, others] if len(others) < len(found) else [found]:
             if (point := self._with_levels(x, chosen)) is not None:
                 return point
         return None
@@ -76,6 +87,7 @@ class ModelCheck(Check):
         }
 
     def _recomputed(self, x: Vector, *, thorough: bool) -> list[Recomputed]:
+        """Recompute every inequality of the blocks in force, with the Vars set to x meanwhile."""
         shared: dict[Any, Any] = {}
 
         def recompute() -> list[Recomputed]:
@@ -85,21 +97,26 @@ class ModelCheck(Check):
         return at_trial_values(self._translation.values(x), recompute)
 
     def _with_levels(self, x: Vector, found: list[Recomputed]) -> Vector | None:
-        """Hold what the specifications read, set their levels, and solve the user's own rows."""
+        """Return x with these inequalities' levels at their certified values, if that is feasible.
+
+        The integers, and all variables that the specifications read, are then fixed. The other
+        variables are optimised again, over the user's own rows.
+        """
         problem = self._translation.problem
+        column_of = {id(v): column for column, v in enumerate(self._translation.free_variables())}
         x = x.copy()
         for entry in found:
             for level, value in entry.levels:
-                if id(level) in self._columns:
-                    x[self._columns[id(level)]] = value
+                if id(level) in column_of:
+                    x[column_of[id(level)]] = value
                 elif entry.certified > SPECIFICATION:
-                    return None
-        held = np.full(len(x), np.nan)
+                    return None  # the level is fixed, and is passed
+        fixed_values = np.full(len(x), np.nan)  # NaN leaves a variable free
         columns = np.union1d(problem.A[problem.prescaled].indices, self._translation.integers)
-        held[columns] = x[columns]
+        fixed_values[columns] = x[columns]
         no_links = np.zeros(0, dtype=np.intp)
         own = problem.restricted(~problem.prescaled)[0]
-        rest = reduce_problem(own, held, no_links, no_links)
+        rest = reduce_problem(own, fixed_values, no_links, no_links)
         if rest.violated.any():
             return None
         outcome = attempts.solve(rest.problem, self._settings)
@@ -107,12 +124,8 @@ class ModelCheck(Check):
             return None
         # The leniency that fixed Vars enjoy must not excuse a level beyond its bound.
         x = rest.primal(outcome.point.x)
-        rows = slice(own.cones.zero, own.cones.linear)
-        return x if (own.values(x) >= -ROUND_OFF * own.row_terms(x))[rows].all() else None
-
-    @cached_property
-    def _columns(self) -> dict[int, int]:
-        return {id(v): column for column, v in enumerate(self._translation.free_variables())}
+        holds = own.values(x) >= -ROUND_OFF * own.row_terms(x)
+        return x if holds[own.is_inequality].all() else None
 
 
 def _recomputed_block(block: Any, shared: dict[Any, Any], thorough: bool) -> list[Recomputed]:
@@ -127,6 +140,9 @@ def _recomputed_block(block: Any, shared: dict[Any, Any], thorough: bool) -> lis
 
 
 def _known_excess(entry: Recomputed) -> float:
-    """Where no certificate was affordable, the cones' residuals stand in for it."""
+    """Return the certified excess, or else the attained one. NaN counts as infinite.
+
+    Where no certificate was affordable, the cones' residuals stand in for it.
+    """
     excess = entry.certified if entry.certified < np.inf else entry.attained
     return np.inf if np.isnan(excess) else excess

@@ -9,9 +9,9 @@ import pytest
 import pyomo_mjls as mj
 from pyomo_mjls.backends.adapters import Highs
 from pyomo_mjls.solvers.continuous import attempts
+from pyomo_mjls.solvers.continuous.claims import ClaimVerifier
 from pyomo_mjls.solvers.continuous.outcome import Check
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
-from pyomo_mjls.solvers.continuous.second_look import SecondLook
 from pyomo_mjls.solvers.reading.translation import translate
 from pyomo_mjls.solvers.settings import Settings
 
@@ -191,4 +191,4 @@ def test_a_tiny_probability_makes_no_ray(chance):
     def ask(problem, check, aim):
         return attempts.solve(problem, Settings({Highs: {}}), check)
 
-    assert SecondLook(scaled, Check(), ask).unboundedness is None
+    assert ClaimVerifier(scaled, Check(), ask).unboundedness is None

@@ -21,7 +21,7 @@ def optimum():
 
 @pytest.fixture
 def short_bursts(monkeypatch):
-    monkeypatch.setattr("pyomo_mjls.backends.adapters.scs.BURST", 25)
+    monkeypatch.setattr("pyomo_mjls.backends.adapters.scs.RUN_LENGTH", 25)
 
 
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])

@@ -1,4 +1,9 @@
-"""What every adapter provides."""
+"""The interface between the package and a solver.
+
+An `Adapter` puts a `ConicProblem`, min ½‖F x‖² + c'x subject to A x + b ∈ cones, in one solver's
+form, runs it, and returns an `Answer` in the problem's own rows and signs. The status of an answer
+is only a *claim*: scaling, checking and retrying are left to the caller, `solvers/continuous`.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +19,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
+
+_LARGEST_ENTRY = 1e100
+"""With a larger entry in an iterate, the products that check it could overflow."""
 
 
 class UnsuitableSolverError(Exception):
@@ -37,7 +45,8 @@ class Status(enum.Enum):
 class Answer:
     """What a solver claims, in our terms and in its own (`detail`), and its last iterate.
 
-    A half of the iterate is dropped if it holds NaN, or a number with which checks would overflow.
+    `x` holds the variables, or a ray if the claim is unbounded. `y` holds the multipliers, or a
+    certificate if the claim is infeasible. Either becomes None if it holds NaN or a huge number.
     """
 
     claim: Status
@@ -52,13 +61,14 @@ class Answer:
 
     @property
     def point(self) -> Point | None:
-        """The iterate, if it has both halves."""
+        """The iterate, if it has both x and y."""
         return None if self.x is None or self.y is None else Point(self.x, self.y)
 
 
 def _usable(values: Any) -> Vector | None:
+    """Return the values as a new array, or None if one is missing, not finite or huge."""
     vector = np.array(values, dtype=float)  # None becomes NaN
-    return vector if (abs(vector) < 1e100).all() else None
+    return vector if (abs(vector) < _LARGEST_ENTRY).all() else None
 
 
 class Adapter(abc.ABC):
@@ -68,6 +78,8 @@ class Adapter(abc.ABC):
     ----------
     settings
         The solver's own settings. They override whatever the adapter would choose.
+    tee
+        Whether the solver prints its log.
     start
         A point near the solution, for a solver that can use one.
     """
@@ -123,8 +135,11 @@ class Adapter(abc.ABC):
 
     @abc.abstractmethod
     def solve(self, seconds: float) -> Answer:
-        """Run the solver. A numerical failure is an answer and not an exception."""
+        """Run for at most so many seconds. A numerical failure is an answer, not an exception."""
 
     def try_harder(self, answer: Answer, excess: float) -> bool:
-        """Prepare to beat an answer that missed by the factor `excess`, if there is a way."""
+        """Prepare a more accurate or longer run, and return whether there is a way to.
+
+        The residuals of the last answer were `excess` times too large.
+        """
         return False

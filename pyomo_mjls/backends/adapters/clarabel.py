@@ -1,4 +1,9 @@
-"""Clarabel, an interior-point solver: accurate, but slow on large semidefinite cones."""
+"""Clarabel, an interior-point solver: accurate, but slow on large semidefinite cones.
+
+It solves min ½ x'P x + q'x subject to Ã x + s = b̃ and s ∈ cones. For the standard form,
+min ½‖F x‖² + c'x subject to A x + b ∈ cones, it gets P = F'F, q = c, Ã = -M A and b̃ = M b. The
+orthogonal M maps our rows to Clarabel's, and its multipliers z come back as y = M'z.
+"""
 
 from __future__ import annotations
 
@@ -25,19 +30,24 @@ _CLAIMS = {
     "MaxIterations": Status.ITERATION_LIMIT,
     "MaxTime": Status.TIME_LIMIT,
 }
-_TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 
 FIRST_TOLERANCE = 1e-9
+"""For the gap and the residuals in the first run."""
+
 LAST_TOLERANCE = 1e-12
+"""For a second run, if Clarabel solved the first and the check refused its point."""
+
 MANY_CONES = 100
 MANY_CONES_TOLERANCE = 1e-8
-"""Over many cones the residual levels off near the first tolerance, and iterations are wasted."""
+"""For the first run with more semidefinite cones than that. Their residual levels off near
+`FIRST_TOLERANCE`, and iterations would be wasted."""
 
 SMALL_ORDER = 60
+"""A semidefinite cone of a larger order never counts as small."""
 
 LONG_CHAIN = 500
-"""Beyond so many cones the plain factorisation is the faster. The supernodal one takes time
-quadratic in their number once a row sums over them all."""
+"""Beyond so many small semidefinite cones the plain factorisation, QDLDL, is the faster. The
+supernodal one takes time quadratic in their number once a row sums over them all."""
 
 MAX_DENSE_ENTRIES = 4e8
 """Beyond this Clarabel needs tens of gigabytes, and it aborts the process when it lacks them."""
@@ -72,6 +82,7 @@ class Clarabel(Adapter):
 
     @cached_property
     def _tolerance(self) -> float:
+        """The tolerance of the next run, until `try_harder` overwrites it."""
         is_many = len(self.problem.cones.semidefinite) > MANY_CONES
         return MANY_CONES_TOLERANCE if is_many else FIRST_TOLERANCE
 
@@ -89,14 +100,15 @@ class Clarabel(Adapter):
         problem = self.problem
         if dense_entries(problem.cones) > MAX_DENSE_ENTRIES:
             return Answer(Status.FAILED, "too large for its memory (use 'mjls.scs')")
-        arrangement = _arrangement(problem.cones)
+        row_map = _row_map(problem.cones)
+        settings = self._settings(seconds)
         arguments = (
             sparse.csc_matrix(sparse.triu(problem.F.T @ problem.F)),
             problem.c,
-            sparse.csc_matrix(-arrangement @ problem.A),
-            arrangement @ problem.b,
+            sparse.csc_matrix(-row_map @ problem.A),
+            row_map @ problem.b,
             [_cone(kind, rows.stop - rows.start) for kind, rows in problem.cones],
-            self._settings(seconds),
+            settings,
         )
         try:
             solution = _solution(arguments)
@@ -108,18 +120,28 @@ class Clarabel(Adapter):
         detail = str(solution.status)
         claim = _CLAIMS.get(detail, Status.FAILED)
         # At a limit Clarabel may report what it has almost reached, and not the limit.
-        if detail.startswith("Almost") and solution.iterations >= arguments[-1].max_iter:
+        if detail.startswith("Almost") and solution.iterations >= settings.max_iter:
             claim = Status.ITERATION_LIMIT
-        y = arrangement.T @ np.array(solution.z)
-        return Answer(claim, detail, solution.iterations, np.array(solution.x), y)
+        return Answer(
+            claim,
+            detail,
+            solution.iterations,
+            x=np.array(solution.x),
+            y=row_map.T @ np.array(solution.z),
+        )
 
     def _settings(self, seconds: float) -> Any:
+        """Return Clarabel's settings for the next run. The user's override those chosen here."""
         settings = clarabel.DefaultSettings()
         cones = self.problem.cones
-        chosen: dict[str, Any] = dict.fromkeys(_TOLERANCES, self._tolerance)
-        chosen["verbose"] = self.tee
-        # A true certificate gains digits at every step, and a false one gives way to a solution.
-        chosen["tol_infeas_rel"] = LAST_TOLERANCE
+        chosen: dict[str, Any] = {
+            "tol_gap_abs": self._tolerance,
+            "tol_gap_rel": self._tolerance,
+            "tol_feas": self._tolerance,
+            "verbose": self.tee,
+            # A true certificate gains digits at every step, and a false one yields to a solution.
+            "tol_infeas_rel": LAST_TOLERANCE,
+        }
         if has_small_cones(cones) or not cones.semidefinite:
             # On small blocks, splitting and threads cost more than they save.
             chosen |= {"chordal_decomposition_enable": False, "max_threads": 1}
@@ -137,6 +159,7 @@ class Clarabel(Adapter):
 
 
 def _solution(arguments: tuple[Any, ...]) -> Any:
+    """Set Clarabel up and run it, so that Ctrl-C ends the run at its next iteration."""
     stop = threading.Event()
 
     def run() -> Any:
@@ -148,6 +171,7 @@ def _solution(arguments: tuple[Any, ...]) -> Any:
 
 
 def _cone(kind: Cone, size: int) -> Any:
+    """Return Clarabel's cone for so many rows, after `_row_map`."""
     if kind is Cone.ZERO:
         return clarabel.ZeroConeT(size)
     if kind is Cone.NONNEGATIVE or size == 1:
@@ -157,8 +181,8 @@ def _cone(kind: Cone, size: int) -> Any:
     return clarabel.SecondOrderConeT(size)
 
 
-def _arrangement(cones: Cones) -> sparse.csr_array:
-    """Map our rows to Clarabel's, which has no rotated cone and packs triangles by columns."""
+def _row_map(cones: Cones) -> sparse.csr_array:
+    """Return M: Clarabel has no rotated cone, and packs the upper triangle by columns."""
     unrotation = cones.unrotation()
     order = np.arange(unrotation.shape[0])
     for kind, rows in cones.batches:

@@ -1,4 +1,8 @@
-"""Any conic solver that CVXPY can reach. The option ``solver`` names it."""
+"""Any conic solver that CVXPY can reach. The option ``solver`` names it.
+
+The standard form, min f(x) = ½‖F x‖² + c'x subject to A x + b ∈ cones, becomes a CVXPY problem with
+one constraint for each cone. CVXPY is optional, and so is imported only where it is used.
+"""
 
 from __future__ import annotations
 
@@ -34,17 +38,20 @@ _CLAIMS = {
     "user_limit": Status.ITERATION_LIMIT,
 }
 
-# CVXPY has no common names for tolerances or time limits.
 _SETTINGS: dict[str, dict[str, Any]] = {
     "CLARABEL": {"static_regularization_constant": 1e-7},
     # Its default factorisation fails when rows or columns are dependent.
     "CVXOPT": {"abstol": 1e-8, "reltol": 1e-8, "feastol": 1e-8, "kktsolver": "robust"},
     "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8},
 }
+"""Default settings for each solver, since CVXPY has no common names for tolerances."""
+
 _CVXPY_OPTIONS = (
     *("solver", "verbose", "solver_verbose", "warm_start", "canon_backend", "ignore_dpp"),
     *("use_quad_obj", "accept_unknown", "eps"),
 )
+"""The options that CVXPY reads itself, whatever the solver."""
+
 _CVXOPT_OPTIONS = (
     *("max_iters", "maxiters", "abstol", "reltol", "feastol", "refinement", "kktsolver"),
     "show_progress",
@@ -56,6 +63,10 @@ _TIME_LIMITS = {
     "HIGHS": "time_limit",
     "SCS": "time_limit_secs",
 }
+"""The name of each solver's option for a limit in seconds."""
+
+_LEAST_SECONDS = 1e-6
+"""The limit that is passed once the time is up. Zero could be taken for no limit."""
 
 
 class Cvxpy(Adapter):
@@ -82,36 +93,43 @@ class Cvxpy(Adapter):
         problem = self.problem
         x = cvxpy.Variable(len(problem.c))
         cost = problem.c @ x + (cvxpy.sum_squares(problem.F @ x) / 2 if problem.F.nnz else 0)
-        A = problem.A
-        b = problem.b
         deadline = time.monotonic() + seconds
-        constraints = [_within(kind, A[rows] @ x + b[rows]) for kind, rows in problem.cones]
+        constraints = [
+            _in_cone(kind, problem.A[rows] @ x + problem.b[rows]) for kind, rows in problem.cones
+        ]
         claim, detail, iterations = self._run(cost, constraints, deadline)
         if claim in (Status.OPTIMAL, Status.INACCURATE, Status.ITERATION_LIMIT):
             return Answer(claim, detail, iterations, x.value, self._multipliers(constraints))
 
-        # CVXPY does not pass on every solver's certificate, so that is found as a solution.
+        # CVXPY does not pass on every solver's certificate, so a second problem finds one:
+        # y in the dual cones, with A'y = 0 and b'y = -1.
         if claim in (Status.INFEASIBLE, Status.INFEASIBLE_OR_UNBOUNDED):
             y = cvxpy.Variable(len(problem.b))
-            in_cones = [_within(k, y[rows]) for k, rows in problem.cones if k is not Cone.ZERO]
+            in_cones = [_in_cone(k, y[rows]) for k, rows in problem.cones if k is not Cone.ZERO]
             self.iterations_left = max(self.iterations_left - iterations, 1)
-            balance = [problem.A.T @ y == 0, problem.b @ y == -1]
-            iterations += self._run(0, in_cones + balance, deadline)[2]
+            farkas = [problem.A.T @ y == 0, problem.b @ y == -1]
+            iterations += self._run(0, in_cones + farkas, deadline)[2]
             if y.value is not None:
                 return Answer(Status.INFEASIBLE, detail, iterations, None, y.value)
-        is_open = claim is Status.INFEASIBLE_OR_UNBOUNDED
-        return Answer(Status.UNBOUNDED if is_open else claim, detail, iterations)
+        # Of "infeasible or unbounded", only the second is left without a certificate.
+        is_either = claim is Status.INFEASIBLE_OR_UNBOUNDED
+        return Answer(Status.UNBOUNDED if is_either else claim, detail, iterations)
 
     def _run(self, cost: Any, constraints: list[Any], deadline: float) -> tuple[Status, str, int]:
+        """Solve a CVXPY problem, and return the claim, the solver's words and the iterations."""
         import cvxpy
 
         solver = str(self.settings.get("solver", "CLARABEL")).upper()
         _check_options(solver, self.settings)
-        settings = {"verbose": self.tee, **_SETTINGS.get(solver, {}), **self.limited_settings()}
-        settings["solver"] = solver
+        settings = {
+            "verbose": self.tee,
+            **_SETTINGS.get(solver, {}),
+            **self.limited_settings(),
+            "solver": solver,
+        }
         if solver in _TIME_LIMITS and deadline < math.inf:
-            settings[_TIME_LIMITS[solver]] = max(deadline - time.monotonic(), 1e-6)
-        # A solver that does not count its iterations is charged with all that it was allowed.
+            settings[_TIME_LIMITS[solver]] = max(deadline - time.monotonic(), _LEAST_SECONDS)
+        # A solver that does not count its iterations is taken to use all that it was allowed.
         uncounted = int(self.iterations_left) if self.iterations_left < math.inf else 0
         program = cvxpy.Problem(cvxpy.Minimize(cost), constraints)
         try:
@@ -130,24 +148,23 @@ class Cvxpy(Adapter):
                     interruptible(lambda: program.solve(**settings), abandon=solver != "SCS")
         except BaseException as error:
             is_numerical = isinstance(error, cvxpy.SolverError | ArithmeticError)
+            # A panic in Rust is no Exception, and its class cannot be imported.
             if not is_numerical and type(error).__name__ != "PanicException":
                 raise
             return Status.FAILED, f"{solver} failed", uncounted
         claim = _CLAIMS.get(program.status, Status.FAILED)
-        iterations = program.solver_stats.num_iters
-        return claim, f"{solver} {program.status}", int(iterations or uncounted)
+        return claim, f"{solver} {program.status}", int(program.solver_stats.num_iters or uncounted)
 
     def _multipliers(self, constraints: list[Any]) -> Vector | None:
+        """Return y, with A'y = ∇f, from the duals of the cones, or None if CVXPY lacks one."""
         parts = []
         for (kind, rows), constraint in zip(self.problem.cones, constraints, strict=True):
-            dual = constraint.dual_value
-            size = rows.stop - rows.start
-            if dual is None:
+            if (dual := constraint.dual_value) is None:
                 return None
             # The dual of a second-order cone comes as a list of its head and its tail.
             flat = np.concatenate(dual if isinstance(dual, list) else [dual], axis=None)
             if kind is Cone.SEMIDEFINITE:
-                flat = _unpacking(size).T @ flat
+                flat = _unpacking(rows.stop - rows.start).T @ flat
             parts.append(-flat if kind is Cone.ZERO else flat)
         return self.problem.cones.unrotation() @ np.concatenate(parts)
 
@@ -163,7 +180,8 @@ def _check_options(solver: str, options: Mapping[str, Any]) -> None:
             )
 
 
-def _within(kind: Cone, vector: Any) -> Any:
+def _in_cone(kind: Cone, vector: Any) -> Any:
+    """Return CVXPY's constraint that an affine expression lies in a cone of this kind."""
     import cvxpy
 
     if kind is Cone.ZERO:
@@ -179,9 +197,10 @@ def _within(kind: Cone, vector: Any) -> Any:
 
 
 def _unpacking(size: int) -> sparse.csr_array:
-    """Return the map from a packed symmetric matrix to all of its entries."""
+    """Return `smat` as a matrix, of shape (order², size). Its transpose is `svec`."""
     order = matrix_order(size)
     i, j, weights = packing(order)
+    # Each packed entry goes to (i, j) and to (j, i), which on the diagonal add up.
     halves = np.tile(np.where(i == j, 0.5, 1 / weights), 2)
     entries = np.concatenate([i * order + j, j * order + i])
     return sparse.csr_array((halves, (entries, np.tile(np.arange(size), 2))), (order**2, size))

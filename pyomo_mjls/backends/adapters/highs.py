@@ -1,4 +1,9 @@
-"""HiGHS, as SciPy ships it: linear programs only, whose vertices it finds to round-off."""
+"""HiGHS, as SciPy ships it: linear programs only, whose vertices it finds to round-off.
+
+The standard form is min c'x subject to A x + b ∈ cones, with the equalities first and then the rows
+that are at least zero. ``linprog`` takes the second kind as -A x ≤ b, so their multipliers come
+back with the opposite sign.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +19,11 @@ from pyomo_mjls.backends.interrupts import interruptible
 from pyomo_mjls.backends.standard_form import Vector
 
 _CLAIMS = {0: Status.OPTIMAL, 2: Status.INFEASIBLE, 3: Status.UNBOUNDED}
+"""By SciPy's status. Of the others, 1 is a limit and 4 is any other trouble."""
+
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+"""Tighter than HiGHS's 1e-7, since the point must then pass a check to round-off."""
+
 _OPTIONS = {*_TOLERANCES, "ipm_optimality_tolerance", "maxiter", "presolve"}
 
 
@@ -49,35 +58,38 @@ class Highs(Adapter):
         return option in _OPTIONS
 
     def solve(self, seconds: float) -> Answer:
-        problem = self.problem
-        A = problem.A
-        b = problem.b
-        zero = problem.cones.zero
-        if problem.cones.linear < len(b) or problem.F.nnz:
+        A = self.problem.A
+        b = self.problem.b
+        zero = self.problem.cones.zero
+        if self.problem.cones.linear < len(b) or self.problem.F.nnz:
             raise UnsuitableSolverError(
                 "HiGHS takes only linear models, and this one has a cone or a quadratic "
                 "objective. Use 'mjls' without naming a solver."
             )
-        result = self._run(seconds, problem.c, -A[zero:], b[zero:], A[:zero], -b[:zero])
+        result = self._run(
+            seconds, self.problem.c, A_ub=-A[zero:], b_ub=b[zero:], A_eq=A[:zero], b_eq=-b[:zero]
+        )
         claim = claim_of(result)
-        x = None
-        y = None
+        detail = claim.value if result.status < 4 else result.message
         if claim is Status.OPTIMAL:
-            x = result.x
             y = np.concatenate([result.eqlin.marginals, -result.ineqlin.marginals])
-        elif claim is Status.INFEASIBLE:
-            y = self._certificate(seconds)
-        return Answer(claim, claim.value if result.status < 4 else result.message, result.nit, x, y)
+            return Answer(claim, detail, result.nit, result.x, y)
+        certificate = self._certificate(seconds) if claim is Status.INFEASIBLE else None
+        return Answer(claim, detail, result.nit, y=certificate)
 
     def _certificate(self, seconds: float) -> Vector | None:
-        """Find y in the dual cones with A'y = 0 and b'y < 0, since SciPy does not pass it on."""
-        A = self.problem.A
-        b = self.problem.b
-        lower = np.where(np.arange(len(b)) < self.problem.cones.zero, -1.0, 0.0)
-        bounds = np.column_stack([lower, np.ones(len(b))])
-        return self._run(seconds, b, A_eq=A.T, b_eq=np.zeros(A.shape[1]), bounds=bounds).x
+        """Find a certificate of infeasibility, since SciPy does not pass on that of HiGHS.
 
-    def _run(self, seconds: float, *program: Any, bounds: Any = (None, None), **rows: Any) -> Any:
+        It minimises b'y over the y in the dual cones with A'y = 0 and |y| ≤ 1.
+        """
+        problem = self.problem
+        bounds = np.where(problem.is_equality[:, None], (-1.0, 1.0), (0.0, 1.0))
+        return self._run(
+            seconds, problem.b, bounds, A_eq=problem.A.T, b_eq=np.zeros(len(problem.c))
+        ).x
+
+    def _run(self, seconds: float, c: Vector, bounds: Any = (None, None), **rows: Any) -> Any:
+        """Call ``linprog``, with free variables unless there are bounds. Ctrl-C abandons it."""
         options = {
             **_TOLERANCES,
             "disp": self.tee,
@@ -85,5 +97,5 @@ class Highs(Adapter):
             "time_limit": seconds,
         }
         return interruptible(
-            partial(linprog, *program, **rows, bounds=bounds, options=options), abandon=True
+            partial(linprog, c, **rows, bounds=bounds, options=options), abandon=True
         )

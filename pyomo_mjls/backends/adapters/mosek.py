@@ -1,4 +1,9 @@
-"""MOSEK, a commercial interior-point solver, which "mjls" tries first when it has a licence."""
+"""MOSEK, a commercial interior-point solver, which "mjls" tries first when it has a licence.
+
+Its affine conic constraints ("acc") are the standard form's A x + b ∈ cones, with the same cones,
+packing and signs of the multipliers. Only the objective's squares must move into a cone. MOSEK is
+optional, and so is imported only where it is used.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +26,12 @@ _DOMAINS = {
     Cone.ROTATED: "appendrquadraticconedomain",
     Cone.SEMIDEFINITE: "appendsvecpsdconedomain",
 }
+"""The method of a task that adds each kind of cone."""
 
 
 @functools.cache
 def _has_licence() -> bool:
+    """Return whether MOSEK 10 or later, which has affine conic constraints, can be run here."""
     try:
         import mosek
     except ImportError:
@@ -95,11 +102,15 @@ class Mosek(Adapter):
             mosek.rescode.trm_max_time: Status.TIME_LIMIT,
         }
         claim = claims.get(status) or limits.get(stop, Status.FAILED)
-        x = x[: len(self.problem.c)]
-        return Answer(claim, str(status), iterations, x, y[rows])
+        # Leave out the variable and the cone of the epigraph.
+        return Answer(claim, str(status), iterations, x[: len(self.problem.c)], y[rows])
 
 
 def _fill(task: Any, problem: ConicProblem) -> None:
+    """Put a problem with a linear objective in an empty task.
+
+    The variables are free, and each row of A x + b is one of MOSEK's affine expressions ("afe").
+    """
     import mosek
 
     n_rows, n_columns = problem.A.shape

@@ -1,4 +1,12 @@
-"""SCS, a first-order solver: it scales to large cones, and each further digit costs more."""
+"""SCS, a first-order solver: it scales to large cones, and each further digit costs more.
+
+It solves min ½ x'P x + c'x subject to Ã x + s = b̃ and s ∈ cones. For the standard form,
+min ½‖F x‖² + c'x subject to A x + b ∈ cones, it gets P = F'F, Ã = -U A and b̃ = U b, where the
+symmetric, orthogonal U turns rotated cones into second-order ones.
+
+SCS's own residuals often stall long after the answer is right. So it works in short runs, each
+continuing from the last, and the caller's check between them decides when to stop.
+"""
 
 from __future__ import annotations
 
@@ -30,21 +38,33 @@ _OPTIONS = {
 }
 
 TOLERANCE = 1e-7
-SMALL_PROBLEM_TOLERANCE = 1e-8
+"""SCS's absolute and relative tolerance at first."""
+
 SMALL_PROBLEM = 2000
-"""With fewer rows and non-zeros than this, more digits come almost free."""
+SMALL_PROBLEM_TOLERANCE = 1e-8
+"""The same with fewer rows and non-zeros than that, where more digits come almost free."""
+
 LAST_TOLERANCE = 1e-11
+"""The tolerance is tightened no further than this."""
 
 CERTIFICATE_TOLERANCE = 5e-8
+"""SCS's tolerance for a claim of infeasibility or unboundedness at first."""
 
-BURST = 150
-"""SCS's own residuals often stall long after the answer is right, so our check decides when to
-stop. It is made after this many iterations, or a third of those so far if that is more. SCS adapts
-its step size only in runs of over a hundred."""
-WARM_BURST = 25
-"""From a warm start, the bursts begin this short and double."""
-SMALL_PROBLEM_BURST = 2500
+LAST_CERTIFICATE_TOLERANCE = 1e-15
+"""That is tightened while it stays above this, where only round-off is left."""
+
+RUN_LENGTH = 150
+"""A run has this many iterations, or a third of those so far if that is more. SCS adapts its step
+size only in runs of over a hundred."""
+
+WARM_RUN_LENGTH = 25
+"""From a warm start, the runs begin this short and double."""
+
+SMALL_PROBLEM_RUN_LENGTH = 2500
+"""The length of a run on a small problem, whose iterations are cheap beside the check."""
+
 MAX_ITERATIONS = 50_000
+"""No further run starts after so many iterations in all, unless the user allows more."""
 
 
 class Scs(Adapter):
@@ -68,13 +88,13 @@ class Scs(Adapter):
         is_small = problem.A.nnz + len(problem.b) < SMALL_PROBLEM
         self._tolerance = SMALL_PROBLEM_TOLERANCE if is_small else TOLERANCE
         self._certificate_tolerance = CERTIFICATE_TOLERANCE
-        self._burst = SMALL_PROBLEM_BURST if is_small else BURST
-        self._done = 0
+        self._least_length = SMALL_PROBLEM_RUN_LENGTH if is_small else RUN_LENGTH
+        self._iterations = 0
         self._unrotation = problem.cones.unrotation()
         self._workspace: Any = None
         self._iterate: dict[str, Any] = {}
         if start is not None:
-            slack = self._unrotation @ (problem.A @ start.x + problem.b)
+            slack = self._unrotation @ problem.values(start.x)
             self._iterate = {"x": start.x, "y": self._unrotation @ start.y, "s": slack}
 
     @classmethod
@@ -83,13 +103,14 @@ class Scs(Adapter):
 
     def try_harder(self, answer: Answer, excess: float) -> bool:
         if answer.claim is Status.ITERATION_LIMIT:
-            return self._done < self.settings.get("max_iters", MAX_ITERATIONS)
+            return self._iterations < self.settings.get("max_iters", MAX_ITERATIONS)
         if answer.claim is Status.OPTIMAL and self._tolerance > LAST_TOLERANCE:
+            # Tighten by three times the factor that was missed, but by two digits at most.
             self._tolerance = max(self._tolerance / min(3 * max(excess, 1), 100), LAST_TOLERANCE)
             return True
         if answer.claim in (Status.INFEASIBLE, Status.UNBOUNDED):
             self._certificate_tolerance /= 1000
-            return self._certificate_tolerance > 1e-15
+            return self._certificate_tolerance > LAST_CERTIFICATE_TOLERANCE
         return False
 
     def solve(self, seconds: float) -> Answer:
@@ -103,7 +124,7 @@ class Scs(Adapter):
             lambda: self._workspace.solve(bool(self._iterate), **self._iterate)
         )
         info = solution["info"]
-        self._done += info["iter"]
+        self._iterations += info["iter"]
         if info["status_val"] == scs.SIGINT:
             raise KeyboardInterrupt
 
@@ -119,12 +140,14 @@ class Scs(Adapter):
         return answer
 
     def _run_length(self) -> float:
-        burst = self._burst
-        if self.start is not None and burst == BURST:
-            burst = min(burst, max(WARM_BURST, self._done))
-        return max(burst, self._done // 3)
+        """Return the number of iterations until the next check."""
+        length = self._least_length
+        if self.start is not None and length == RUN_LENGTH:  # warm, and not a small problem
+            length = min(length, max(WARM_RUN_LENGTH, self._iterations))
+        return max(length, self._iterations // 3)
 
     def _prepare(self, seconds: float) -> None:
+        """Set the tolerances and limits of the next run, in a new workspace if need be."""
         changing = {
             "eps_abs": self._tolerance,
             "eps_rel": self._tolerance,
@@ -141,7 +164,6 @@ class Scs(Adapter):
             return
 
         problem = self.problem
-        cones = self.problem.cones
         data = {
             "A": sparse.csc_matrix(-self._unrotation @ problem.A),
             "b": self._unrotation @ problem.b,
@@ -150,15 +172,15 @@ class Scs(Adapter):
         if problem.F.nnz:
             data["P"] = sparse.csc_matrix(sparse.triu(problem.F.T @ problem.F))
         sizes = {
-            "z": cones.zero,
-            "l": cones.nonnegative,
-            "q": [*cones.second_order, *cones.rotated],
-            "s": cones.orders,
+            "z": problem.cones.zero,
+            "l": problem.cones.nonnegative,
+            "q": [*problem.cones.second_order, *problem.cones.rotated],
+            "s": problem.cones.orders,
         }
         self._workspace = scs.SCS(data, sizes, **{"verbose": self.tee, **self.settings, **changing})
 
 
-class UnbrokenScs(Scs):
+class SingleRunScs(Scs):
     """SCS in a single run, for when nothing is checked on the way."""
 
     def _run_length(self) -> float:

@@ -1,7 +1,14 @@
-"""Certificates that a problem is infeasible or unbounded.
+"""Certificates that min ½‖F x‖² + c'x subject to A x + b ∈ K is infeasible or unbounded.
 
-A solver's certificate holds only up to some size of the variables. That size is soon passed where
-a square is involved: an input of 1e4 costs 1e8. So both claims are put in a form without it.
+- Infeasible (Farkas): y ∈ K* with A'y = 0 and b'y = -1.
+- Unbounded: a ray d with A d ∈ K, F d = 0 and c'd = -1, beside a feasible point.
+
+A solver's certificate is inexact, and so holds only up to some size of the variables. That size is
+soon passed where a square is involved: an input of 1e4 costs 1e8. So `claims` uses the functions
+here to put both in a form without such squares, and to test them.
+
+The *pivots* of a row of a cone are the rows that bound it, such as the two diagonal entries for an
+entry of a semidefinite matrix: see `Cones.pivots`.
 """
 
 from __future__ import annotations
@@ -14,36 +21,42 @@ from scipy import sparse
 
 from pyomo_mjls.backends.projection import project
 from pyomo_mjls.backends.standard_form import Cones, ConicProblem, Mask, Vector
-from pyomo_mjls.solvers.continuous.equilibration import demanded_size
+from pyomo_mjls.solvers.continuous.equilibration import implied_size, row_peaks
 from pyomo_mjls.solvers.continuous.feasibility import projected
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
 from pyomo_mjls.solvers.tolerances import CERTIFICATE, CERTIFICATE_AT_FIRST_SCALE, RAY, ROUND_OFF
 from pyomo_mjls.support.linalg import snapped
 
 _MAX_PASSES = 200
+"""The most passes that drop rows. Stopping early only leaves more rows in the conflict."""
 
 _NOISE_LEVELS = 0.0, *np.logspace(-14, -2, 13)
 """Shares of a ray's largest entry, below which the others may be the solver's noise."""
 
 
 def certificate(scaled: ScaledProblem, y: Vector, rows: Mask | None = None) -> Vector | None:
-    """Return y for the original problem, if its part on these rows shows that none is feasible.
+    """Test multipliers y of the scaled problem, on these rows alone, as a proof of infeasibility.
 
-    A proof is y in the dual cones with A'y = 0 and b'y = -1. With an error e in A'y it still shows
-    that any feasible point is further than 1/e from the origin.
+    A feasible x has 0 ≤ y'(A x + b), and so ‖x‖₁ ≥ -b'y / ‖A'y‖∞. That distance must be large, both
+    in this scaling and in the first, and the margin -b'y must be more than round-off.
+
+    Returns
+    -------
+    y
+        The certificate for the original problem, with a margin of one, or None if it fails.
     """
     problem = scaled.problem
     if not problem.b @ y < 0:
         return None
     y = project(problem.cones, y if rows is None else y * rows, dual=True)
     margin = -float(problem.b @ y)
-    imbalance = abs(problem.A.T @ y)
+    residual = abs(problem.A.T @ y).max()
     y = y * scaled.rows
     round_off = ROUND_OFF * float(abs(y) @ scaled.original.row_terms(scaled.origin))
     at_first_scale = abs(scaled.original.A.T @ y) * scaled.first_columns
     is_proof = (
         round_off < margin < math.inf
-        and demanded_size(problem) * imbalance.max() <= CERTIFICATE * margin
+        and implied_size(problem) * residual <= CERTIFICATE * margin
         and at_first_scale.max() <= CERTIFICATE_AT_FIRST_SCALE * margin
         and np.isfinite(y / margin).all()
     )
@@ -53,26 +66,30 @@ def certificate(scaled: ScaledProblem, y: Vector, rows: Mask | None = None) -> V
 def conflicting_rows(problem: ConicProblem, y: Vector | None = None) -> Mask:
     """Return the rows that can be part of a conflict, as far as a certificate y shows it.
 
-    An inequality is left out if its weight in y is lost in y's error. Then a row is left out, with
-    the entries that it bounds in its cone, if a variable can grow to meet it and harm no other
-    row. A specification whose bound is free goes in this way, from its level down.
+    An inequality that holds at zero is dropped if its part in A'y is lost in the residual ‖A'y‖∞.
+    Then, as in a presolve, a row is dropped if one of its variables can always meet it:
+
+    - a variable that occurs only in pivots that are no equalities, always with the same sign;
+    - a variable that occurs only in one equality.
+
+    The rows that a dropped pivot bounds go with it. A specification whose bound is a free variable
+    vanishes in this way, pass by pass, from that variable down.
     """
-    cones = problem.cones
-    numbers = np.arange(len(problem.b))
-    is_equality = numbers < cones.zero
-    kept = np.ones(len(numbers), dtype=bool)
+    kept = np.ones(len(problem.b), dtype=bool)
     if y is not None:
-        weights = abs(y) * problem.magnitudes.max(axis=1).toarray().ravel()
-        is_loose = ~is_equality & (numbers < cones.linear) & (problem.b >= 0)
-        kept = ~(is_loose & (weights <= 10 * abs(problem.A.T @ y).max()))
+        parts = abs(y) * row_peaks(problem.magnitudes)
+        holds_at_zero = problem.is_inequality & (problem.b >= 0)
+        kept = ~(holds_at_zero & (parts <= 10 * abs(problem.A.T @ y).max()))
     signs = problem.A.sign()
     pattern = abs(signs)
-    (first, second) = cones.pivots
+    first, second = problem.cones.pivots
     for _ in range(_MAX_PASSES):
-        uses = pattern.T @ kept.astype(float)
-        helps = abs(signs.T @ (kept & cones.is_pivot & ~is_equality).astype(float))
-        is_free = (uses == helps) | (uses * (pattern.T @ (kept & is_equality).astype(float)) == 1)
-        met = kept & (pattern @ is_free.astype(float) > 0)
+        # For each variable, counts over the rows that are kept.
+        in_rows = pattern.T @ kept
+        in_equalities = pattern.T @ (kept & problem.is_equality)
+        net_in_pivots = abs(signs.T @ (kept & problem.cones.is_pivot & ~problem.is_equality))
+        is_free = (in_rows == net_in_pivots) | (in_rows * in_equalities == 1)
+        met = kept & (pattern @ is_free > 0)
         if not met.any():
             break
         kept &= ~met
@@ -81,7 +98,7 @@ def conflicting_rows(problem: ConicProblem, y: Vector | None = None) -> Mask:
 
 
 def counterexample(scaled: ScaledProblem, rows: Mask) -> Vector | None:
-    """Return a point that meets these rows after all, if they are linear and one is found.
+    """Return a point that meets these rows after all, if they are linear and projection finds one.
 
     Rows that are nearly parallel meet further out than any certificate reaches.
     """
@@ -92,20 +109,21 @@ def counterexample(scaled: ScaledProblem, rows: Mask) -> Vector | None:
 
 
 def ray_problem(problem: ConicProblem) -> ConicProblem:
-    """Return the problem of finding a direction that stays in the cones and lowers the objective.
+    """Return the problem of finding d with A d ∈ K, F d = 0 and c'd = -1.
 
-    Where the bound on an entry of a cone is constant, that entry cannot move at all. This is
-    stated as an equality, since the cone itself would let it move by the root of a tolerance.
+    If a pivot of row i is constant, A d ∈ K implies (A d)_i = 0. This is stated as an equality,
+    since the cone itself would let that row move by the square root of a tolerance.
     """
     first, second = problem.cones.pivots
-    moves = np.diff(problem.A.indptr) > 0
-    free_to_move = moves[first] & moves[second]
-    rest, _ = problem.restricted(free_to_move)
-    # Linear rows can be made to hold to round-off, however small their coefficients.
-    prescaled = rest.prescaled & (np.arange(len(rest.b)) >= rest.cones.linear)
-    held = sparse.vstack([problem.c[None], problem.F, problem.A[moves & ~free_to_move]])
-    directions = replace(rest, b=np.zeros(len(rest.b)), prescaled=prescaled).without_objective()
-    return directions.with_equalities(held, np.eye(1, held.shape[0])[0])
+    has_variables = np.diff(problem.A.indptr) > 0
+    can_move = has_variables[first] & has_variables[second]
+    rest, _ = problem.restricted(can_move)
+    # Linear rows that count as the user's own are made to hold to round-off, however small their
+    # coefficients.
+    rest = replace(rest, b=np.zeros(len(rest.b)), prescaled=rest.prescaled & ~rest.is_linear)
+    equalities = sparse.vstack([problem.c[None], problem.F, problem.A[has_variables & ~can_move]])
+    offset = np.eye(1, equalities.shape[0])[0]  # (1, 0, ..., 0), for c'd + 1 = 0
+    return rest.without_objective().with_equalities(equalities, offset)
 
 
 def is_ray(problem: ConicProblem, direction: Vector) -> bool:
@@ -114,40 +132,46 @@ def is_ray(problem: ConicProblem, direction: Vector) -> bool:
     The solver leaves noise in the entries that should be zero, and nothing says how large it is.
     So the direction is tried with ever more of its small entries taken as zero.
     """
-    sizes = abs(direction)
-    candidates = (direction * (sizes >= share * sizes.max()) for share in _NOISE_LEVELS)
-    return any(_stays_in_cones(problem, candidate) for candidate in candidates)
+    supports = (abs(direction) >= share * abs(direction).max() for share in _NOISE_LEVELS)
+    # The supports are nested, so two of one size are the same.
+    distinct = {support.sum(): support for support in supports}
+    return any(_stays_in_cones(problem, direction * support) for support in distinct.values())
 
 
-def _stays_in_cones(problem: ConicProblem, direction: Vector) -> bool:
-    """Say whether a direction leaves the cones slowly, beside its fall and beside each row's terms.
+def _stays_in_cones(problem: ConicProblem, d: Vector) -> bool:
+    """Say whether d is a ray, to within the tolerance ε = `RAY`:
 
-    The second test holds in any units. The first alone would pass a variable whose unit was guessed
-    far too small, since it then seems to fall without moving its rows. The objective's squares must
-    stay constant by the same test.
+        -c'd > 0,    dist(A d, K) ≤ ε (-c'd),    dist(A d / t, K) ≤ ε,    |F d| ≤ ε |F||d|.
+
+    Here t_i is the geometric mean of the terms |A||d| at the pivots of row i. The last two tests
+    hold in any units. The first two alone would pass a variable whose unit was guessed far too
+    small, since it then seems to lower the objective without moving its rows.
     """
-    cones = problem.cones
-    rates = problem.A @ direction
-    fall = -problem.c @ direction
-    terms = problem.magnitudes @ abs(direction)
+    rates = problem.A @ d
+    decrease = -problem.c @ d
+    terms = problem.magnitudes @ abs(d)
     # Beside pivots that stand still the ratio is infinite, and any above two is outside the cone.
     with np.errstate(all="ignore"):
-        relative = np.nan_to_num(snapped(rates, terms) / cones.spread(terms)).clip(-10, 10)
+        relative = snapped(rates, terms) / problem.cones.geometric_means(terms)
     return bool(
-        0 < fall < math.inf
-        and _distance(cones, rates) <= RAY * fall
-        and _distance(cones, relative) <= RAY
-        and (abs(problem.F @ direction) <= RAY * (abs(problem.F) @ abs(direction))).all()
+        0 < decrease < math.inf
+        and _distance(problem.cones, rates) <= RAY * decrease
+        and _distance(problem.cones, np.nan_to_num(relative).clip(-10, 10)) <= RAY
+        and (abs(problem.F @ d) <= RAY * (abs(problem.F) @ abs(d))).all()
     )
 
 
-def _distance(cones: Cones, rows: Vector) -> float:
-    """Return the largest change of a row that a projection on the cones makes."""
-    return float(abs(rows - project(cones, rows)).max())
+def _distance(cones: Cones, vector: Vector) -> float:
+    """Return dist(vector, K): the largest change of an entry that projection on the cones makes."""
+    return float(abs(vector - project(cones, vector)).max())
 
 
-def end_of_ray(problem: ConicProblem, direction: Vector) -> Vector:
-    """Return the point where a direction that only seems to stay in the cones leaves them."""
-    violation = _distance(problem.cones, problem.A @ direction)
-    leak = np.maximum(violation, np.sum((problem.F @ direction) ** 2) / abs(direction).max())
-    return direction / leak if 0 < leak < math.inf else 0 * direction
+def end_of_ray(problem: ConicProblem, d: Vector) -> Vector:
+    """Return about where a false ray ends: d / max(dist(A d, K), ‖F d‖² / ‖d‖∞), or else zero.
+
+    There the violation of the cones, or the slope of the squares, has reached order one. The
+    optimum that the solver missed may be that far out.
+    """
+    violation = _distance(problem.cones, problem.A @ d)
+    rate = np.maximum(violation, np.sum((problem.F @ d) ** 2) / abs(d).max())
+    return d / rate if 0 < rate < math.inf else 0 * d

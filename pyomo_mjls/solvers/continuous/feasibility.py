@@ -1,8 +1,12 @@
-"""Making a point meet the user's own constraints to round-off.
+"""Making a point meet the user's own constraints A x + b ∈ K to round-off.
 
 A constraint such as x ≥ y has no size of its own against which a violation could be small. So
-none is allowed: the solver's point is projected on these constraints, and what that costs shows in
-the objective's error and in the recomputed specifications.
+none is allowed: `acceptance` has the solver's point projected on these constraints, and what that
+costs shows in the objective's error and in the recomputed specifications.
+
+The method is Gauss-Newton on the violation s - Π(s), where s = A x + b and Π projects on K. The
+*terms* of a row are |A||x| + |b|. Rows are divided by sizes only through `Cones.geometric_means`,
+which leaves K unchanged.
 """
 
 from __future__ import annotations
@@ -13,69 +17,88 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from pyomo_mjls.backends.projection import Violation
 from pyomo_mjls.backends.standard_form import ConicProblem, Vector
-from pyomo_mjls.solvers.tolerances import LARGEST_TERMS, LAST_DIGITS, ROUND_OFF, UNDERFLOW
+from pyomo_mjls.solvers.tolerances import LARGEST_TERMS, ROUND_OFF, UNDERFLOW
 from pyomo_mjls.support.linalg import as_unit, norm, snapped
+from pyomo_mjls.support.tolerances import LAST_DIGITS
 
-_NEWTON_STEPS = 40
-_NEAR = 100
-"""Eigenvalues within this multiple of the violation are taken to belong on the boundary."""
-_PATIENCE = 4
+_MAX_STEPS = 40
+
+_STALL_STEPS = 4
 """The search ends when so many steps have not halved the violation."""
+
+_NEAR_BOUNDARY = 100
+"""Eigenvalues within this multiple of the violation are taken to belong on the boundary."""
+
+_LSQR_TOLERANCE = 1e-13
+"""Where LSQR stops in finding a step: near round-off, so that one step can meet linear rows."""
 
 
 def projected(own: ConicProblem, x: Vector, units: Vector, data_sizes: Vector) -> Vector | None:
     """Return a point near x that meets the rows of `own` to round-off, if one is found.
 
+    It is the same array as x if that needs no change.
+
     Parameters
     ----------
     units
-        The unit of each variable in which "near" is meant.
+        The unit of each variable: a step d has the length ‖d / units‖.
     data_sizes
-        The size of each row before any solver had a say.
+        The size of each row in the scaling that was fitted to the data. A row's terms count as
+        at most `LARGEST_TERMS` times that.
     """
-    # A curved boundary is approached from outside for ever, unless the aim lies within it. Where
-    # the constraints leave no room within, the aim must be the boundary itself.
-    found = _newton(own, x, units, data_sizes, aim_within=True)
+    # A curved boundary is approached from outside for ever, unless the target lies inside it. Where
+    # the constraints have no interior, the target must be the boundary itself.
+    found = _newton(own, x, units, data_sizes, aim_inside=True)
     if found is None and own.cones.linear < len(own.b):
-        return _newton(own, x, units, data_sizes, aim_within=False)
+        return _newton(own, x, units, data_sizes, aim_inside=False)
     return found
 
 
 def _newton(
-    own: ConicProblem, x: Vector, units: Vector, data_sizes: Vector, *, aim_within: bool
+    own: ConicProblem, x: Vector, units: Vector, data_sizes: Vector, *, aim_inside: bool
 ) -> Vector | None:
+    """Step until no row is violated by more than `ROUND_OFF` of its terms, or return None.
+
+    Let e be one at the pivots of the non-linear cones (the identity, for a semidefinite one), and δ
+    their largest violation. With `aim_inside`, a step aims at the projection of s on K + δ e.
+    Otherwise it aims at zero for the components of s that violate K + `_NEAR_BOUNDARY` δ e.
+    """
     cones = own.cones
     found = None
-    moved = 0.0
+    longest_step = 0.0
     distances: list[float] = []
-    in_units = own.magnitudes @ units
-    is_head = cones.is_pivot & (np.arange(len(own.b)) >= cones.linear)
-    for _ in range(_NEWTON_STEPS):
+    unit_terms = own.magnitudes @ units
+    e = cones.is_pivot & ~own.is_linear
+    for _ in range(_MAX_STEPS):
         # The steps leave round-off of their own size, but a huge unit must not excuse a constant.
         terms = own.row_terms(x)
-        terms += np.minimum(moved * in_units, np.where(own.b == 0, np.inf, LARGEST_TERMS * terms))
-        values = snapped(own.values(x), np.minimum(terms, LARGEST_TERMS * data_sizes), LAST_DIGITS)
-        allowed = cones.spread(np.minimum(terms, LARGEST_TERMS * data_sizes).clip(min=UNDERFLOW))
-        worst = abs(Violation(cones, values / allowed).vector).max(initial=0.0)
+        cap = np.where(own.b == 0, np.inf, LARGEST_TERMS * terms)
+        terms += np.minimum(longest_step * unit_terms, cap)
+        terms = np.minimum(terms, LARGEST_TERMS * data_sizes)
+        s = snapped(own.values(x), terms, LAST_DIGITS)
+        relative = s / cones.geometric_means(terms.clip(min=UNDERFLOW))
+        worst = abs(Violation(cones, relative).vector).max(initial=0.0)
         # One more step usually takes an error of 1e-12 to the last digit.
         if worst <= ROUND_OFF and (found is not None or worst <= LAST_DIGITS):
             return x
         found = x if worst <= ROUND_OFF else found
 
-        sizes = cones.spread(
-            as_unit(np.where(is_head, in_units + abs(values), in_units), UNDERFLOW)
-        )
-        outside = Violation(cones, values / sizes).vector
+        # For the step, a row is measured by what one unit of its variables moves it.
+        sizes = np.where(e, unit_terms + abs(s), unit_terms)
+        sizes = cones.geometric_means(as_unit(sizes, UNDERFLOW))
+        outside = Violation(cones, s / sizes).vector
         distances.append(float(norm(outside)))
-        is_stuck = len(distances) > _PATIENCE and distances[-1] > distances[-1 - _PATIENCE] / 2
+        is_stuck = (
+            len(distances) > _STALL_STEPS and distances[-1] > distances[-1 - _STALL_STEPS] / 2
+        )
         if is_stuck or not np.isfinite(outside).all():
             break
-        margin = abs(outside[cones.linear :]).max(initial=0.0) * is_head
-        near = Violation(cones, values / sizes - margin * (1 if aim_within else _NEAR))
-        change = -near.vector if aim_within else -near.component(values / sizes)
-        step = _newton_step(own, near, change, sizes, units)
+        shift = abs(outside[cones.linear :]).max(initial=0.0) * e
+        shifted = Violation(cones, s / sizes - shift * (1 if aim_inside else _NEAR_BOUNDARY))
+        change = -shifted.vector if aim_inside else -shifted.component(s / sizes)
+        step = _newton_step(own, shifted, change, sizes, units)
         length = float(abs(step).max())
-        moved = max(moved, length)
+        longest_step = max(longest_step, length)
         x = snapped(x + units * step, length * units, LAST_DIGITS)
     return found
 
@@ -83,7 +106,10 @@ def _newton(
 def _newton_step(
     own: ConicProblem, violation: Violation, change: Vector, sizes: Vector, units: Vector
 ) -> Vector:
-    """Return the shortest step, in the units, that makes a change in a violation's subspace."""
+    """Return the shortest d that solves P diag(1 / sizes) A diag(units) d = change.
+
+    P projects on the subspace of the violation, so the rows that hold are free to move.
+    """
     A = sparse.diags_array(1 / sizes) @ own.A @ sparse.diags_array(units)
     transposed = A.T.tocsr()
     jacobian = LinearOperator(
@@ -92,6 +118,13 @@ def _newton_step(
         rmatvec=lambda rows: transposed @ violation.component(rows),
         dtype=float,
     )
-    length = float(abs(change).max()) or 1.0
-    target = change / length
-    return length * lsqr(jacobian, target, atol=1e-13, btol=1e-13, conlim=0, iter_lim=300)[0]
+    length = float(abs(change).max()) or 1.0  # LSQR squares its right side, which could underflow
+    step, *_ = lsqr(
+        jacobian,
+        change / length,
+        atol=_LSQR_TOLERANCE,
+        btol=_LSQR_TOLERANCE,
+        conlim=0,
+        iter_lim=300,
+    )
+    return length * step

@@ -1,4 +1,13 @@
-"""How far a point is from optimal, whatever the solver says of it."""
+"""How far a point is from optimal, whatever the solver says of it.
+
+For min f(x) = ½‖F x‖² + c'x + constant subject to s = A x + b ∈ K, the optimality conditions are
+
+    s ∈ K,    y ∈ K*,    r = ∇f(x) - A'y = 0,    y's = 0.
+
+`residuals` measures the violation of s ∈ K and the dual residual r, each relative to its *terms*:
+the absolute values that are summed in it. From those and y's it estimates the error of f, to first
+order. `acceptance` compares the results with the tolerances.
+"""
 
 from __future__ import annotations
 
@@ -11,23 +20,19 @@ from scipy.sparse.linalg import lsqr
 from pyomo_mjls.backends.projection import project
 from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
-from pyomo_mjls.solvers.tolerances import LARGEST_TERMS, LAST_DIGITS
+from pyomo_mjls.solvers.tolerances import (
+    LARGEST_DISTANCE,
+    LARGEST_TERMS,
+    LEAST_OBJECTIVE_SHARE,
+    OVERLOOKED_COST,
+    SCALED_TERMS,
+    SMALLEST_COST,
+    VARIABLE_PART_FACTOR,
+)
+from pyomo_mjls.support.tolerances import LAST_DIGITS
 
-_TERMS = 0.1, 30.0
-"""The range to which the terms of a scaled row or column are clipped. They may all be zero, or
-be large only because the origin is far away."""
-
-_LIGHTEST_COST = 1e-6
-"""A variable with a cost must be balanced to that cost, down to this share of the heaviest."""
-
-_OVERLOOKED = 0.1
-"""The solver has missed a cost that is off balance by this share of the forces on its variable."""
-
-_CHOSEN = 10.0, 1e-5
-"""The terms count for at most this multiple of what can be chosen, and at least this share."""
-
-_REACH = 100.0
-"""After a change of origin, the optimum is taken to lie within this many units of the point."""
+_LSQR_TOLERANCE = 1e-10
+"""Where LSQR stops in splitting a vector into F'v and a rest. The rest takes up any error in v."""
 
 
 @dataclass(frozen=True)
@@ -38,20 +43,20 @@ class Residuals:
     ----------
     primal, dual
         The largest violation of a cone, and of stationarity, over the terms summed there. The
-        second is at least the share of the objective that the solver has overlooked.
+        second is at least the share of the objective that is due to costs the solver overlooked.
     error
-        An estimate of the objective's error.
+        An estimate of the objective's absolute error.
     size
-        The objective's value, or its terms without the constant if those are smaller.
-    below
-        By how much the optimum may lie below the objective's value.
+        What that error is relative to: |f(x)|, or less if much of f does not depend on x.
+    suboptimality
+        By how much the optimum may lie below f(x).
     """
 
     primal: float
     dual: float = 0.0
     error: float = 0.0
     size: float = math.inf
-    below: float = 0.0
+    suboptimality: float = 0.0
 
     @property
     def objective(self) -> float:
@@ -61,8 +66,8 @@ class Residuals:
         return self.error / self.size if self.size else math.inf
 
     @property
-    def interval(self) -> float:
-        """The largest size that the optimum may have."""
+    def largest_size(self) -> float:
+        """The largest size that the objective may have at the optimum."""
         return self.size + self.error
 
     @property
@@ -87,88 +92,101 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     if not (np.isfinite(original.x).all() and np.isfinite(original.y).all()):
         return UNMEASURED
 
+    # The primal residual. Geometric means make the division by the sizes map K onto itself.
     problem = scaled.problem
-    cones = scaled.problem.cones
     z = point.x
-    values = problem.values(z)
-    sizes = cones.spread(np.maximum(abs(values), problem.row_terms(z).clip(*_TERMS)))
-    inside = project(cones, values / sizes)
-    violation = values / sizes - inside
+    s = problem.values(z)
+    sizes = np.maximum(abs(s), problem.row_terms(z).clip(*SCALED_TERMS))
+    sizes = problem.cones.geometric_means(sizes)
+    inside = project(problem.cones, s / sizes)
+    violation = s / sizes - inside
     primal = float(abs(violation).max())
     if not problem.has_objective:
         return Residuals(primal) if math.isfinite(primal) else UNMEASURED
 
-    weights = project(cones, point.y * sizes, dual=True)
+    # The dual residual, with y projected on K*. The weights are the multipliers of s / sizes.
+    weights = project(problem.cones, point.y * sizes, dual=True)
     y = weights / sizes
-    imbalance = problem.gradient(z) - problem.A.T @ y
-    forces = problem.magnitudes.T @ abs(y) + abs(problem.c) + abs(problem.F.T) @ abs(problem.F @ z)
-    is_priced = (problem.c != 0) & (np.bincount(problem.F.indices, minlength=len(z)) == 0)
-    floors = np.where(is_priced, _LIGHTEST_COST, _TERMS[0])
-    dual = float((abs(imbalance) / np.maximum(forces, floors)).max())
+    r = problem.gradient(z) - problem.A.T @ y
+    r_terms = problem.magnitudes.T @ abs(y) + abs(problem.c) + abs(problem.F.T) @ abs(problem.F @ z)
+    has_linear_cost = (problem.c != 0) & (np.bincount(problem.F.indices, minlength=len(z)) == 0)
+    floors = np.where(has_linear_cost, SMALLEST_COST, SCALED_TERMS[0])
+    dual = float((abs(r) / np.maximum(r_terms, floors)).max())
 
-    # To first order the objective is off by y'(Ax + b), and the dual bound by x'(imbalance).
-    reach = z + scaled.coordinates(scaled.origin).clip(-_REACH, _REACH)
-    # Along collinear columns the optimum may be a unit of the rows away, however far that is in x.
-    slopes = imbalance @ scaled.collinear[1]
-    dual_effect = _dual_effect(problem, reach, imbalance) + float(np.linalg.norm(slopes))
-    error = abs(float(weights @ inside)) + _effect(weights, violation) + dual_effect
-    below = float(y @ values) + 2 * dual_effect
-    value = abs(problem.objective(z)) / scaled.objective
-    size = _size(scaled.original, original.x, value)
+    # To first order f is off by y's, and the dual bound by r'(z - z*) for an optimum z*. The
+    # distance from the model's own origin, clipped after a move of the origin, stands for z - z*.
+    distance = z + scaled.coordinates(scaled.origin).clip(-LARGEST_DISTANCE, LARGEST_DISTANCE)
+    # Along collinear columns the optimum may be a unit of the rows away, however far that is in z.
+    slopes = r @ scaled.collinear[1]
+    dual_error = _dual_bound_error(problem, distance, r) + float(np.linalg.norm(slopes))
+    error = abs(float(weights @ inside)) + _inner_product_size(weights, violation) + dual_error
+    suboptimality = (float(y @ s) + 2 * dual_error) / scaled.objective
+    size = _size(scaled.original, original.x, abs(problem.objective(z)) / scaled.objective)
 
     # A cost that the solver has overlooked is harmless only if it is a small share of that size.
     # Unlike a scaled cost, this share does not depend on the units that were guessed.
-    is_overlooked = is_priced & (abs(imbalance) > _OVERLOOKED * forces)
-    if paid := abs(scaled.original.c * original.x)[is_overlooked].sum():
-        dual = max(dual, float(paid / max(size, paid)))
-    error = error / scaled.objective + _lost_in_squares(scaled, original.x)
-    measures = primal, dual, error, size, below / scaled.objective
+    is_overlooked = has_linear_cost & (abs(r) > OVERLOOKED_COST * r_terms)
+    if overlooked := abs(scaled.original.c * original.x)[is_overlooked].sum():
+        dual = max(dual, float(overlooked / max(size, overlooked)))
+    error = error / scaled.objective + _round_off_in_squares(scaled, original.x)
+    measures = primal, dual, error, size, suboptimality
     return Residuals(*measures) if np.isfinite(measures).all() else UNMEASURED
 
 
 def _size(problem: ConicProblem, x: Vector, value: float) -> float:
-    """Return the objective's value, or less if its terms show that less can be chosen.
+    """Return what the objective's error is relative to: `value` = |f(x)|, or less.
 
-    No choice changes its constant, the cost of bringing each variable from zero to its bounds, or
-    the constant that is left when its squares are completed.
+    A large part of f that x cannot change must not excuse an error in the rest. There are three.
+
+    - The constant. It is not in the terms T = |c|'|x| + ½‖F x‖².
+    - The cost of bringing the variables from zero to x₀, the nearest point within their bounds. It
+      is not in V₁ = |∇f(x₀)|'|x - x₀| + ½‖F(x - x₀)‖².
+    - The constant left by completing the squares. With ∇f(x) = F'v + rest, it is not in
+      V₂ = ½‖v‖² + |rest|'|x|.
+
+    With α = `VARIABLE_PART_FACTOR` and ε = `LEAST_OBJECTIVE_SHARE`, the result is
+
+        S = min(value, clip(α V₁, ε T, T)),    and then clip(α V₂, ε S, S) if there are squares.
     """
     terms = problem.objective_terms(x)
-    nearest = np.clip(0.0, *problem.bounds)
-    chosen = problem.centred_at(nearest).objective_terms(x - nearest) if nearest.any() else terms
-    size = np.minimum(value, np.clip(_CHOSEN[0] * chosen, _CHOSEN[1] * terms, terms))
+    x0 = np.clip(0.0, *problem.bounds)
+    V1 = problem.centred_at(x0).objective_terms(x - x0) if x0.any() else terms
+    size = np.minimum(
+        value, np.clip(VARIABLE_PART_FACTOR * V1, LEAST_OBJECTIVE_SHARE * terms, terms)
+    )
     if problem.F.nnz:
-        roots, slopes = _along_squares(problem, problem.gradient(x))
-        chosen = float(roots @ roots / 2 + abs(slopes) @ abs(x))
-        size = np.clip(_CHOSEN[0] * chosen, _CHOSEN[1] * size, size)
+        v, rest = _split_along_squares(problem, problem.gradient(x))
+        V2 = float(v @ v / 2 + abs(rest) @ abs(x))
+        size = np.clip(VARIABLE_PART_FACTOR * V2, LEAST_OBJECTIVE_SHARE * size, size)
     return float(size)
 
 
-def _lost_in_squares(scaled: ScaledProblem, x: Vector) -> float:
-    """Return the round-off in ‖F x‖², beyond that of a point of a plausible size.
+def _round_off_in_squares(scaled: ScaledProblem, x: Vector) -> float:
+    """Return the round-off in ‖F x‖² that is due to the part of x beyond a plausible size.
 
-    A solver can drift along a direction that no square reads, until F x has no digits left.
+    A solver can drift along the null space of F, until F x has no digits left.
     """
     beyond = np.maximum(abs(x) - LARGEST_TERMS * scaled.first_columns, 0.0)
     return float(np.sum((LAST_DIGITS * abs(scaled.original.F) @ beyond) ** 2))
 
 
-def _along_squares(problem: ConicProblem, slope: Vector) -> tuple[Vector, Vector]:
-    """Return v and the rest r with slope = F'v + r, for the least r."""
-    v = lsqr(problem.F.T, slope, atol=1e-10, btol=1e-10, iter_lim=200)[0]
-    return v, slope - problem.F.T @ v
+def _split_along_squares(problem: ConicProblem, vector: Vector) -> tuple[Vector, Vector]:
+    """Return v and the shortest rest with vector = F'v + rest."""
+    v = lsqr(problem.F.T, vector, atol=_LSQR_TOLERANCE, btol=_LSQR_TOLERANCE, iter_lim=200)[0]
+    return v, vector - problem.F.T @ v
 
 
-def _dual_effect(problem: ConicProblem, x: Vector, imbalance: Vector) -> float:
-    """Return how far an imbalance may move the dual bound."""
-    effect = _effect(x, imbalance)
+def _dual_bound_error(problem: ConicProblem, distance: Vector, r: Vector) -> float:
+    """Return how far the dual residual r may move the dual bound, with the optimum so far away."""
+    linear_error = _inner_product_size(distance, r)
     if not problem.F.nnz:
-        return effect
-    # The part F'v of the imbalance meets the objective's curvature, and costs only ½‖v‖².
-    v, rest = _along_squares(problem, imbalance)
-    return float(np.minimum(effect, v @ v / 2 + _effect(x, rest)))
+        return linear_error
+    # The part F'v of r meets the objective's curvature, and costs at most ½‖v‖² at any distance.
+    v, rest = _split_along_squares(problem, r)
+    return float(np.minimum(linear_error, v @ v / 2 + _inner_product_size(distance, rest)))
 
 
-def _effect(weights: Vector, errors: Vector) -> float:
-    """Return the size of ``weights @ errors``, without credit for a lucky cancellation."""
-    products = weights * errors
+def _inner_product_size(a: Vector, b: Vector) -> float:
+    """Return max(|a'b|, ‖a ∘ b‖): the size of a'b, without credit for a lucky cancellation."""
+    products = a * b
     return float(np.maximum(abs(products.sum()), np.linalg.norm(products)))

@@ -1,4 +1,8 @@
-"""How a solve ended, and the check that the model itself can make of a point."""
+"""The result of `attempts.solve`, and the interface through which a model can refuse a point.
+
+The problem is min f(x) subject to A x + b ∈ cones. `Outcome` is what the plugins turn into Pyomo's
+results. `Check` lets the solve consult the model without knowing it: see `recomputation`.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +14,7 @@ from pyomo_mjls.backends.standard_form import Point, Vector
 from pyomo_mjls.solvers.continuous.optimality import Residuals
 
 LIMITS = (Status.ITERATION_LIMIT, Status.TIME_LIMIT)
+"""The statuses of a solve that was stopped early."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,10 @@ class Outcome:
         The solver that gave this result.
     point
         The optimum, or else the best point found.
+    residuals
+        How far that point is from optimal.
+    iterations
+        Those of all runs together.
     log
         One line for each run of a solver.
     lower_bound
@@ -40,7 +49,10 @@ class Outcome:
     certificate: Vector | None = None
 
     def without_verdict(self, reason: str) -> Outcome:
-        """Return the outcome without any claim that rests on the problem's exact numbers."""
+        """Withdraw the verdict and the lower bound, as the problem's data are too inexact for them.
+
+        A point is kept, as inaccurate. The reason goes in the log.
+        """
         status = self.status
         if status not in LIMITS:
             status = Status.FAILED if self.point is None else Status.INACCURATE
@@ -48,12 +60,19 @@ class Outcome:
 
 
 class Check:
-    """The specifications behind a problem's prescaled rows. This base stands for none."""
+    """A test of a point x by the specifications that a problem's cones were expanded from.
+
+    It recomputes each from the gains in x, and so does not rely on the solver's accuracy. This base
+    stands for a problem without specifications: it finds no failure, and certifies nothing.
+    """
 
     def failure(self, x: Vector) -> str | None:
         """Say which specification fails when it is recomputed at x, if one does."""
         return None
 
     def certified(self, x: Vector) -> Vector | None:
-        """Return a feasible point with the gains of x and the bounds that they truly meet."""
+        """Return a feasible point with the gains of x and the bounds that they truly meet, or None.
+
+        Its objective is an upper bound on the optimum, even if x itself is not feasible.
+        """
         return None

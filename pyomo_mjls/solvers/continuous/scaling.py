@@ -1,6 +1,14 @@
-"""A problem in the units, and about the origin, in which a solver is given it.
+"""The change of variables under which a solver is given a problem, and the ways to choose it.
 
-All of this only steers the solver.
+The original problem is min f(x) subject to A x + b ∈ cones. The solver sees
+
+    min σ f(x)  subject to  R (A x + b) ∈ cones,    over z, where x = origin + D T z.
+
+The diagonal R and D and the number σ come from `equilibration`. T is the identity, unless columns
+are nearly collinear. The aim is that z and the rows are of order one at the solution. Rows that
+are *prescaled*, those of the specifications, are expected to be so already.
+
+`attempts` begins with `from_data` and `near_solution`, and rescales at the points that it finds.
 """
 
 from __future__ import annotations
@@ -14,25 +22,29 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Point, Vector
-from pyomo_mjls.solvers.continuous.collinearity import weak_directions
+from pyomo_mjls.solvers.continuous.centring import cancelling_point
+from pyomo_mjls.solvers.continuous.collinearity import near_null_directions
 from pyomo_mjls.solvers.continuous.equilibration import (
     Factors,
-    demanded_size,
     factors_at,
     factors_from_data,
+    implied_size,
     scaled_matrix,
 )
-from pyomo_mjls.solvers.continuous.first_origin import cancelling_point
+from pyomo_mjls.solvers.tolerances import CANCELLED_GRADIENT
 from pyomo_mjls.support.linalg import snapped
 
-_ZERO = 1e-5
+_ZERO_OBJECTIVE = 1e-5
 """An objective below this share of its expected size may well be zero."""
 
-_GRADIENT_DIGITS = 1e-13
-"""Where the squares cancel a linear cost down to this share, what is left is round-off."""
+_NEGLIGIBLE_CONSTANT = 1e-3
+"""A constant below this share of the size that the others imply says nothing of the solution's."""
 
-_DWARFED = 1e-3
-"""A constant below this share of what the others demand says nothing of the solution's size."""
+_CENTRING_ERROR = 1e-10
+"""The share of its terms that least squares may leave of a row that they should cancel."""
+
+_SOLVER_ERROR = 1e-6
+"""The share of its terms that a solver may leave of a row that should be zero."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +54,16 @@ class ScaledProblem:
     Attributes
     ----------
     rows, objective
-        The factors by which these are multiplied.
+        The diagonal of R, and σ: the factors by which the rows and the objective are multiplied.
+    columns
+        The diagonal of D: the unit of each variable.
     first_rows, first_columns
-        As they were found from the data, before any solver's point had a say.
+        R and D as they were last fitted to the data. Refining at a solver's point leaves them, so
+        tests in these units cannot be eased by it.
     rescalings
-        The number of times that the origin has moved to a solver's point.
+        The number of rescalings that led here.
     basis
-        The identity, which is None, until collinear columns have been replaced.
+        T, or None for the identity.
     unrefined
         The scaling that this one refines, or None if it was itself fitted to data.
     """
@@ -66,29 +81,28 @@ class ScaledProblem:
 
     @classmethod
     def from_data(cls, original: ConicProblem, *, keep_prescaled: bool = True) -> ScaledProblem:
-        """Scale a problem before anything is known of its solution."""
+        """Scale a problem about zero, before anything is known of its solution.
+
+        With `keep_prescaled`, the prescaled rows get a factor of one.
+        """
         rows, columns, objective = factors_from_data(original, original.prescaled & keep_prescaled)
         return cls(original, np.zeros(len(columns)), rows, columns, objective, rows, columns)
 
     def near_solution(self) -> ScaledProblem:
-        """Return a first scaling about the point at which any far constants cancel."""
-        z = cancelling_point(self.problem) if self.is_usable else None
-        if z is None:
+        """Return a scaling about the point at which large constants cancel, or else this one."""
+        if not self.is_usable or (z := cancelling_point(self.problem)) is None:
             return self
         x = self.origin + self.step(z)
-        centred = self.original.centred_at(x)
-        # What the least squares leave of a constant is their error, and no scale.
-        terms = self.original.row_terms(abs(x) + self.columns)
-        centred = replace(centred, b=snapped(centred.b, terms, 1e-10))
+        centred = self._centred(x, abs(x) + self.columns, _CENTRING_ERROR)
         rows, columns, objective = factors_from_data(centred, centred.prescaled)
         return replace(self, origin=x, rows=rows, columns=columns, objective=objective)
 
     @cached_property
     def problem(self) -> ConicProblem:
-        """What the solver is given."""
+        """The problem in z, which the solver is given."""
         centred = self.original.centred_at(self.origin)
-        # Magnified round-off in the gradient would lead off along directions that no square reads.
-        gradient = snapped(centred.c, abs(self.original.c), _GRADIENT_DIGITS)
+        # Magnified round-off in the gradient would lead the solver off along the null space of F.
+        gradient = snapped(centred.c, abs(self.original.c), CANCELLED_GRADIENT)
         root = np.full(centred.F.shape[0], math.sqrt(self.objective))
         scaled = replace(
             centred,
@@ -104,30 +118,30 @@ class ScaledProblem:
 
     @cached_property
     def collinear(self) -> tuple[Indices, sparse.csc_array]:
-        """The collinear columns that have not been replaced, and a direction of z for each.
+        """The k collinear columns that T has not replaced, and their directions in z, as (n, k).
 
         They are found before any refinement, which magnifies some rows until they hide the others.
         """
         if self.basis is not None:
             return np.zeros(0, np.intp), sparse.csc_array((len(self.columns), 0))
         if self.unrefined is None:
-            return weak_directions(self.problem)
+            return near_null_directions(self.problem)
         columns, directions = self.unrefined.collinear
         ratios = sparse.diags_array(self.unrefined.columns / self.columns)
         return columns, sparse.csc_array(ratios @ directions)
 
     @property
     def is_usable(self) -> bool:
-        """Whether no factor has overflowed or vanished, and no number of the scaled problem."""
+        """Whether every factor is positive and finite, and the scaled problem is finite."""
         factors = np.concatenate([self.rows, self.columns, [self.objective]])
         return bool(((factors > 0) & (factors < math.inf)).all()) and self.problem.is_finite
 
     def step(self, z: Vector) -> Vector:
-        """Return the change of x that a change of z makes."""
+        """Return D T z, the change of x that a change of z makes."""
         return self.columns * (z if self.basis is None else self.basis @ z)
 
     def coordinates(self, step: Vector) -> Vector:
-        """Return the change of z that makes a change of x."""
+        """Return (D T)⁻¹ step, the change of z that makes a change of x."""
         in_units = step / self.columns
         return in_units if self.basis is None else spsolve(sparse.csc_matrix(self.basis), in_units)
 
@@ -140,58 +154,81 @@ class ScaledProblem:
         return Point(self.origin + self.step(point.x), point.y * self.rows / self.objective)
 
     def refined_at(self, point: Point, size: float, magnify: bool) -> ScaledProblem:
-        """Centre the problem at a point near its solution, where the objective has this size."""
+        """Rescale about a point near the solution, where the objective has this size.
+
+        Both are in the original units. `magnify` asks for finer units than the point suggests.
+        """
         unrefined = self.unrefined or self
         # An objective of zero gains nothing along collinear columns, where the point would drift.
-        before = self._without_collinearity() if size * unrefined.objective > _ZERO else self
-        in_scale = before.scale(point), size * self.objective
-        refined = before._rescaled(point.x, factors_at(before.problem, *in_scale, magnify))
-        return replace(refined, unrefined=unrefined)
+        base = (
+            self._without_collinearity() if size * unrefined.objective > _ZERO_OBJECTIVE else self
+        )
+        factors = factors_at(base.problem, base.scale(point), size * self.objective, magnify)
+        return replace(base._rescaled(point.x, factors), unrefined=unrefined)
 
     def refitted_at(self, x: Vector) -> ScaledProblem:
-        """Centre the problem at a point that shows no more than where to look, and start afresh."""
-        centred = self.original.centred_at(x)
-        # What is left of a row that holds at x is the solver's error, and no scale.
-        centred = replace(centred, b=snapped(centred.b, self.original.row_terms(x), 1e-6))
-        centred = replace(centred, b=np.where(self._is_dwarfed(centred), 0.0, centred.b))
+        """Centre at an x that only shows where to look, and fit all factors to the data there."""
+        centred = self._centred(x, x, _SOLVER_ERROR)
+        centred = replace(
+            centred, b=np.where(self._has_negligible_constant(centred), 0.0, centred.b)
+        )
         rows, columns, objective = factors_from_data(centred, np.zeros(len(centred.b), dtype=bool))
-        moved = self._moved(x, (rows, columns, objective))
-        return replace(moved, first_rows=rows, first_columns=columns)
+        return ScaledProblem(
+            self.original, x, rows, columns, objective, rows, columns, self.rescalings + 1
+        )
 
     def fitted_to(self, kept: Mask, least_peak: float) -> ScaledProblem:
-        """Keep the scale of some rows, and fit the columns and the other rows to those."""
+        """Keep the factors of some rows, and fit the columns and the other rows to those.
+
+        The unit of a variable in those rows grows by at most 1 / `least_peak`.
+        """
         fitted = self._rescaled(self.origin, factors_from_data(self.problem, kept, least_peak))
         return replace(fitted, first_rows=fitted.rows, first_columns=fitted.columns)
 
-    def _is_dwarfed(self, centred: ConicProblem) -> Mask:
-        """Say which constants of the specifications are too small to show the solution's size.
+    def _centred(self, x: Vector, sizes: Vector, error: float) -> ConicProblem:
+        """Return the original problem about x, with zero for constants that are only x's error.
+
+        Those are the ones up to error · (|A||sizes| + |b|). No factor should be fitted to them.
+        """
+        centred = self.original.centred_at(x)
+        return replace(centred, b=snapped(centred.b, self.original.row_terms(sizes), error))
+
+    def _has_negligible_constant(self, centred: ConicProblem) -> Mask:
+        """Say which prescaled rows have a constant that is too small to show the solution's size.
 
         Such is x0 = 1e-20 where a limit asks for x ≥ 1. A constant pivot of a cone always counts.
         """
-        A = scaled_matrix(centred.A, self.first_rows, self.first_columns)
-        in_units = replace(centred, A=A, b=self.first_rows * centred.b)
-        is_corner = centred.cones.is_pivot & (np.diff(centred.A.indptr) == 0)
-        is_small = abs(in_units.b) < _DWARFED * demanded_size(in_units)
-        return centred.prescaled & is_small & ~is_corner
+        in_units = replace(
+            centred,
+            A=scaled_matrix(centred.A, self.first_rows, self.first_columns),
+            b=self.first_rows * centred.b,
+        )
+        is_constant_pivot = centred.cones.is_pivot & (np.diff(centred.A.indptr) == 0)
+        is_small = abs(in_units.b) < _NEGLIGIBLE_CONSTANT * implied_size(in_units)
+        return centred.prescaled & is_small & ~is_constant_pivot
 
     def _without_collinearity(self) -> ScaledProblem:
-        """Return the problem with each collinear column replaced by its direction."""
+        """Return the scaling in which T replaces each collinear column by its direction."""
         replaced, directions = self.collinear
         if not len(replaced):
             return self
         n = len(self.columns)
         order = np.arange(n)
         order[replaced] = n + np.arange(len(replaced))
-        change = sparse.hstack([sparse.eye_array(n), directions], format="csc")[:, order]
-        return replace(self, basis=sparse.csr_array(change))
+        basis = sparse.hstack([sparse.eye_array(n), directions], format="csc")[:, order]
+        return replace(self, basis=sparse.csr_array(basis))
 
     def _rescaled(self, origin: Vector, factors: Factors) -> ScaledProblem:
-        """Move the origin, and apply these factors on top of the present ones."""
+        """Move the origin, and apply factors for the scaled problem on top of the present ones."""
         rows, columns, objective = factors
-        combined = rows * self.rows, columns * self.columns, objective * self.objective
-        basis = None if self.basis is None else scaled_matrix(self.basis, 1 / columns, columns)
-        return replace(self._moved(origin, combined), basis=basis)
-
-    def _moved(self, origin: Vector, factors: Factors) -> ScaledProblem:
-        firsts = self.first_rows, self.first_columns
-        return ScaledProblem(self.original, origin, *factors, *firsts, self.rescalings + 1)
+        return replace(
+            self,
+            origin=origin,
+            rows=rows * self.rows,
+            columns=columns * self.columns,
+            objective=objective * self.objective,
+            rescalings=self.rescalings + 1,
+            # With E = diag(columns), D T E = (D E)(E⁻¹ T E).
+            basis=None if self.basis is None else scaled_matrix(self.basis, 1 / columns, columns),
+            unrefined=None,
+        )

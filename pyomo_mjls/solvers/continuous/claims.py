@@ -1,4 +1,13 @@
-"""Settling a solver's claim that a problem is infeasible or unbounded, by simpler problems."""
+"""Verifying a solver's claim that min f(x) subject to A x + b ∈ K is infeasible or unbounded.
+
+A badly scaled problem draws such claims falsely, so `attempts` brings each one here. It is tested
+by `certificates` and, where that does not decide, by auxiliary problems with no objective:
+
+- infeasible: is there a point in the *relaxation* to those rows that can be part of a conflict?
+- unbounded: is there a ray along which f decreases, and a feasible point to start it from?
+
+A false claim often yields a point that the solver overlooked, at which the problem is rescaled.
+"""
 
 from __future__ import annotations
 
@@ -14,27 +23,36 @@ from pyomo_mjls.solvers.continuous import certificates
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
 
-Ask = Callable[[ConicProblem, Check, str], Outcome]
-"""Solves a problem under a check. The text says what is being looked for."""
+SolveAuxiliary = Callable[[ConicProblem, Check, str], Outcome]
+"""Solves a problem under a check. The text, for the log, says what is being looked for."""
 
 
-class SecondLook:
-    """Looks into the claims made of one problem, and remembers what it has found."""
+class ClaimVerifier:
+    """Verifies the claims made of one problem, given in its `first` scaling.
 
-    def __init__(self, first: ScaledProblem, check: Check, ask: Ask) -> None:
+    Each auxiliary problem is solved only once.
+    """
+
+    def __init__(self, first: ScaledProblem, check: Check, solve: SolveAuxiliary) -> None:
         self._first = first
         self._problem = first.original
         self._check = check
-        self._ask = ask
-        self._relaxations: dict[bytes, Outcome] = {}
+        self._solve = solve
+        self._relaxations: dict[bytes, Outcome] = {}  # by the mask of the rows that are kept
 
-    def at(self, scaled: ScaledProblem, answer: Answer, solver: str) -> Outcome | Vector | None:
-        """Return the verdict on an answer's certificate, or else a point that it overlooked."""
+    def verify(self, scaled: ScaledProblem, answer: Answer, solver: str) -> Outcome | Vector | None:
+        """Test an answer to the scaled problem for infeasibility and unboundedness.
+
+        Returns
+        -------
+        found
+            The verdict; or an x of the original problem that the solver overlooked; or None if the
+            answer shows neither.
+        """
         if answer.claim is Status.UNBOUNDED and self._problem.has_objective:
             if self.unboundedness is not None or answer.x is None:
                 return self.unboundedness
-            step = certificates.end_of_ray(scaled.problem, answer.x)
-            return scaled.origin + scaled.step(step)
+            return scaled.origin + scaled.step(certificates.end_of_ray(scaled.problem, answer.x))
 
         # A run that stalls often ends on a valid certificate, whatever it claims.
         y = answer.y
@@ -46,26 +64,27 @@ class SecondLook:
             x = self._counterexample(scaled, proof, rows)
             return Outcome(Status.INFEASIBLE, solver, certificate=proof) if x is None else x
         if rows.all() and not self._problem.has_objective:
-            return None
+            return None  # the relaxation would be this very problem
         relaxed = self._relaxation(rows)
         if relaxed.status is Status.OPTIMAL and relaxed.point is not None:
             return relaxed.point.x
         return relaxed if relaxed.status is Status.INFEASIBLE else None
 
     def infeasibility(self) -> Outcome | None:
-        """Return the verdict if the rows that cannot give way have no point in common."""
+        """Return the verdict if the relaxation is infeasible. It needs no solver's claim."""
         relaxed = self._relaxation(certificates.conflicting_rows(self._problem))
         return relaxed if relaxed.status is Status.INFEASIBLE else None
 
     @cached_property
     def unboundedness(self) -> Outcome | None:
-        """The verdict if there is a ray, which proves nothing without a point to start from."""
-        ray = self._ask(certificates.ray_problem(self._first.problem), Check(), "a ray")
+        """The verdict if there is a ray: unbounded, infeasible, or one of the two."""
+        ray = self._solve(certificates.ray_problem(self._first.problem), Check(), "a ray")
         if ray.status is not Status.OPTIMAL or ray.point is None:
             return None
         if not certificates.is_ray(self._first.problem, ray.point.x):
             return None
-        found = self._ask(self._problem.without_objective(), self._check, "any feasible point")
+        # A ray proves nothing without a point to start from.
+        found = self._solve(self._problem.without_objective(), self._check, "any feasible point")
         if found.status is Status.INFEASIBLE:
             return found
         is_feasible = found.status is Status.OPTIMAL
@@ -74,7 +93,11 @@ class SecondLook:
         )
 
     def _counterexample(self, scaled: ScaledProblem, y: Vector, rows: Mask) -> Vector | None:
-        """Return a point that a certificate should rule out and does not."""
+        """Return a point that the certificate y on these rows should rule out, and does not.
+
+        An exact certificate has y'(A x + b) = -1 for every x. The solutions of earlier relaxations
+        are tried against half of that, and then a projection on the rows.
+        """
         for found in self._relaxations.values():
             point = found.point if found.status is Status.OPTIMAL else None
             if point and not y @ self._problem.values(point.x) <= -0.5:
@@ -82,10 +105,10 @@ class SecondLook:
         return certificates.counterexample(scaled, rows)
 
     def _relaxation(self, kept: Mask) -> Outcome:
-        """Look for any point that meets these rows."""
+        """Look for any point that meets these rows. A certificate gets zeros for the others."""
         if kept.tobytes() not in self._relaxations:
             problem, rows = self._problem.without_objective().restricted(kept)
-            outcome = self._ask(problem, Check(), "a point within the constraints in conflict")
+            outcome = self._solve(problem, Check(), "a point within the constraints in conflict")
             if outcome.certificate is not None:
                 y = np.zeros(len(kept))
                 y[rows] = outcome.certificate

@@ -1,0 +1,112 @@
+"""Other scalings in which to solve again, when a point's residuals pass in units that may mislead.
+
+A variable's *unit* is the size at which it begins to matter in some row of A x + b ∈ cones.
+
+- It is too small if that row turns out to be inactive, or has been magnified by a rescaling. The
+  variable's scaled dual residual, ∇f - A'y, then passes wherever the variable stands.
+- It is too large if the variable matters in no row at any sensible size. Its value is then noise.
+
+Each function looks for one such case, and proposes a scaling only if it finds it. `acceptance`
+solves those and compares the points. *Prescaled* rows are those of the specifications.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_mjls.backends.standard_form import Mask, Point, Vector
+from pyomo_mjls.solvers.continuous.equilibration import column_peaks
+from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
+from pyomo_mjls.solvers.tolerances import ROUND_OFF
+
+ACTIVE_MULTIPLIER = 1e-6
+"""A scaled row is active if its multiplier is larger."""
+
+SMALL_COLUMN = 1e-4
+"""A solver may overlook a column whose scaled entries are smaller, or have shrunk so much."""
+
+NOT_STATIONARY = 1e-3
+"""A variable is not stationary if its dual residual is a larger share of its column's size."""
+
+HUGE_UNIT = 1e6
+"""A variable with a larger unit, in the model's own units, may not be needed at all."""
+
+HUGE_VALUE = 1e3
+"""It is worth a run to find out if some such variable has a larger value."""
+
+MINOR_VALUE = 1e-2
+"""A variable below this share of its unit adds little to any row."""
+
+
+def scaled_by_active_rows(scaled: ScaledProblem, point: Point) -> ScaledProblem | None:
+    """Return a scaling fitted to the active rows, if inactive ones hide a dual residual.
+
+    Take x0 = 1e-20, a loose limit on u and a target of 1. The limit's rows expect inputs of 1e-20,
+    and in that unit no input moves the cost. So u = 0 looks stationary. The point is one of the
+    original problem.
+    """
+    problem = scaled.problem
+    if not (problem.has_objective and problem.prescaled.any()):
+        return None
+    point = scaled.scale(point)
+    is_active = _is_active(scaled, point.y)
+    gradient = problem.gradient(point.x)
+    dual_residual = gradient - problem.A.T @ (point.y * is_active)
+    peaks = np.maximum(column_peaks(problem.magnitudes[np.flatnonzero(is_active)]), abs(gradient))
+    is_overlooked = (peaks < SMALL_COLUMN) & (abs(dual_residual) > NOT_STATIONARY * peaks)
+    if not is_overlooked.any():
+        return None
+    other = scaled.fitted_to(is_active, least_peak=SMALL_COLUMN * peaks[is_overlooked].max())
+    # If the other rows cannot be scaled to suit, they are active too, with tiny multipliers.
+    return other if other.is_usable and other.problem.magnitudes.max() <= 1 / ROUND_OFF else None
+
+
+def scaled_by_active_inequalities(scaled: ScaledProblem, point: Point) -> ScaledProblem | None:
+    """Return a scaling fitted to the active inequalities, if equalities hide a dual residual.
+
+    An objective that falls far below its expected size magnifies each equality whose terms are near
+    zero. The variables in it get so small a unit that their slope goes unseen, wherever they stop.
+    The point is one of the original problem.
+    """
+    problem = scaled.original
+    dual_residual = problem.gradient(point.x) - problem.A.T @ point.y
+    is_off = abs(dual_residual) > NOT_STATIONARY * (problem.magnitudes.T @ abs(point.y))
+    is_in_equality = problem.magnitudes.T @ (problem.is_equality & problem.prescaled) > 0
+    shrinkage = scaled.columns / scaled.first_columns
+    is_overlooked = is_off & is_in_equality & (shrinkage < SMALL_COLUMN)
+    if not (problem.has_objective and is_overlooked.any()):
+        return None
+    kept = _is_active(scaled, scaled.scale(point).y) & ~problem.is_equality
+    other = scaled.fitted_to(kept, least_peak=shrinkage[is_overlooked].min())
+    return other if other.is_usable else None
+
+
+def _is_active(scaled: ScaledProblem, y: Vector) -> Mask:
+    """Say which rows are active for the scaled multipliers y. A cone's rows go by their pivots."""
+    return scaled.original.cones.geometric_means(abs(y)) > ACTIVE_MULTIPLIER
+
+
+def without_huge_variables(scaled: ScaledProblem, x: Vector) -> Iterator[ScaledProblem]:
+    """Yield scalings that fix at zero the variables that matter only when huge, if x has such.
+
+    Such is the gain on a disturbance of 1e-20, or for a path of probability 1e-200. A solver's
+    error in it is harmless in the cones, but would multiply the round-off of the running
+    controller. First all such variables go, and then only those that add little to any row. None
+    goes that the objective or the user's own rows read.
+    """
+    problem = scaled.original
+    is_own = (problem.magnitudes.T @ ~problem.prescaled > 0) | (problem.c != 0)
+    is_own[problem.F.indices] = True
+    is_huge = (scaled.columns > HUGE_UNIT) & ~is_own
+    is_minor = is_huge & (abs(x) < MINOR_VALUE * scaled.columns)
+    for fixed in [is_huge] if (is_minor == is_huge).all() else [is_huge, is_minor]:
+        if (abs(x[fixed]) > HUGE_VALUE).any():
+            # A variable whose origin and unit are both zero is zero.
+            yield replace(
+                scaled,
+                origin=np.where(fixed, 0.0, scaled.origin),
+                columns=np.where(fixed, 0.0, scaled.columns),
+            )
