@@ -5,21 +5,22 @@ from __future__ import annotations
 import copy
 import operator
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pyomo_mjls.closed_loop.baseline_loops import with_earlier_outputs
 from pyomo_mjls.closed_loop.coordinates import ClosedLoop
-from pyomo_mjls.closed_loop.error_means import error_means
 from pyomo_mjls.closed_loop.zeros import silent_entries
 from pyomo_mjls.problem import Baseline, System, Uncertainty
 from pyomo_mjls.problem.policies.computable import Lags, baseline_error, computing_lags
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.policies.model_copy import ModelCopy, Offsets
 from pyomo_mjls.problem.reading.arrays import Array, Frozen, require_type
+from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.scenario_tree.stationary import StationaryTree
 from pyomo_mjls.scenario_tree.tree import ScenarioTree
 from pyomo_mjls.support.linalg import Mask
@@ -65,6 +66,11 @@ class PolicyStructure(Frozen):
     def system(self) -> System:
         """The system."""
         return self.model_copy.system
+
+    @property
+    def timeline(self) -> Timeline:
+        """The times up to the system's horizon."""
+        return self.information.timeline
 
     @cached_property
     def baseline(self) -> Baseline:
@@ -119,7 +125,7 @@ class PolicyStructure(Frozen):
     @property
     def ready(self) -> Array:
         """The first time at which each entry of each v_i can be computed, shaped (N, n_y)."""
-        return np.arange(self.information.times)[:, None] + self.lags.steps
+        return np.arange(self.timeline.n_stages)[:, None] + self.lags.steps
 
     @cached_property
     def mismatch(self) -> Offsets:
@@ -134,7 +140,7 @@ class PolicyStructure(Frozen):
     @cached_property
     def loop(self) -> ClosedLoop:
         """The closed loop of the exact sweeps. Its size is quadratic in the horizon, or worse."""
-        self.information.require_finite("An exact worst case")
+        self.timeline.require_finite("An exact worst case")
         free = []
         for t in range(self.system.horizon):
             forgotten = self.information.outputs_read(t).start * self.system.n_y
@@ -151,7 +157,7 @@ class PolicyStructure(Frozen):
 
     def by_lag(self, values: NDArray[Any], t: int) -> NDArray[Any]:
         """Return, of values for all purified outputs (N, n_y), those of a band of time t."""
-        return values[[self.information.stage(i) for i in self.information.outputs_read(t)]]
+        return values[[self.timeline.stage(i) for i in self.information.outputs_read(t)]]
 
     def over(self: Self, sets: Any) -> Self:
         """Return the same gains and model copy, with ζ in another set. None leaves the set as is.
@@ -178,7 +184,7 @@ class PolicyStructure(Frozen):
         return changed
 
     def _tree(self, depth: int) -> ScenarioTree:
-        kind = StationaryTree if self.information.for_ever else ScenarioTree
+        kind = StationaryTree if self.timeline.is_endless else ScenarioTree
         return kind(self.system.chain, self.system.horizon, self.information, depth)
 
 
@@ -189,7 +195,4 @@ def read_model_copy(
     baseline = Baseline() if baseline is None else baseline
     require_type("baseline", baseline, Baseline, "Write Baseline(feedback=, observer=).")
     model = ModelCopy.of(system, *baseline.matrices(system), uncertainty.centre, purify)
-    if system.horizon < np.inf:
-        return model
-    # The gains were made for outputs around their long-run mean, and a zero could be far from it.
-    return replace(model, earlier=error_means(model, uncertainty.centre)[1][0])
+    return with_earlier_outputs(model, uncertainty.centre)

@@ -26,10 +26,8 @@ def silent_entries(copy: ModelCopy, uncertainty: Uncertainty) -> tuple[Mask, Mas
     n_d = plant.n_d
     n_y = plant.n_y
     basis = uncertainty.sparse_basis
-    possible = plant.chain.transition > 0
-    for_ever = plant.horizon == np.inf
-    # A span grows at most once for each dimension of each mode, and then it is complete.
-    times = [0] * (n_x + 1) * plant.chain.n_modes if for_ever else range(N)
+    # On a cycle, a span grows at most once for each dimension of each mode, and is then complete.
+    times = plant.layout.timeline.unrolled((n_x + 1) * plant.chain.n_modes)
 
     first = np.vstack([mismatch.start, _columns(basis[:n_x]), psd_factor(plant.x0_cov)])
     spans = dict.fromkeys(np.flatnonzero(plant.chain.initial).tolist(), first)
@@ -47,6 +45,7 @@ def silent_entries(copy: ModelCopy, uncertainty: Uncertainty) -> tuple[Mask, Mas
             rows = np.vstack([product(delta, on_delta.T), product(d, on_d.T), others.T])
             moving[t + 1] |= rows.any(axis=0)
             following[mode] = rows[:, n_y:]
+        possible = plant.chain.at(t) > 0
         spans = {
             mode: _basis(np.vstack([R for last, R in following.items() if possible[last, mode]]))
             for mode in np.flatnonzero(possible[list(following)].any(axis=0)).tolist()

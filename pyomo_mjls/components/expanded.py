@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import numpy as np
 from pyomo.core import Model
 
 from pyomo_mjls.components.expressions import distinct_symbols, guess
@@ -25,6 +24,9 @@ from pyomo_mjls.components.rows import flag_unreadable, guard_rows
 from pyomo_mjls.components.shared import SharedBlock, saved_policy
 from pyomo_mjls.methods.choose import refuse_options
 from pyomo_mjls.pyomo_internals import saved_block
+from pyomo_mjls.scenario_tree.paths import (
+    rarest_chance,
+)
 from pyomo_mjls.solvers.blocks import IncompleteModelError, is_switched_on
 from pyomo_mjls.specifications.base import Specification
 from pyomo_mjls.specifications.scalar import Scalar
@@ -225,9 +227,7 @@ class ExpandedSpecification(Part):
         self.exact = expansion.exact
         self._sizes = self._specification.sizes(self._policies)
         self._guesses = self._present_guesses()
-        chain = self._policies.system.chain
-        chances = np.append(chain.transition, chain.initial)
-        rarest = 1.0 if self.kind.on_every_path else chances[chances > 0].min()
+        rarest = 1.0 if self.kind.on_every_path else rarest_chance(self._policies.system.chain)
         flag_unreadable(self.cones.rows, self._sizes, rarest)
         guard_rows(self.cones.rows, self._require_readable)
         self._stated_equal = list(levels.get("equal", ()))

@@ -99,7 +99,7 @@ class PolicyPart(Part):
     def windows(self, t: int) -> list[tuple[Any, ...]]:
         """Return the windows that can occur at time t, as tuples of labels or reports."""
         information = self.design.policies.information
-        windows = self.tree.windows(information.time("t", t))
+        windows = self.tree.windows(information.timeline.read_time("t", t))
         return [tuple(information.labels[i] for i in window) for window in windows]
 
     def offset(self, t: int, window: Any = None) -> NDArray[np.object_]:
@@ -114,7 +114,9 @@ class PolicyPart(Part):
         """Return the Vars of H_t,i[window], shaped (n_u, n_y), with 0.0 for each one left out."""
         information = self.design.policies.information
         band = self._variables(self._numbers(t, window))
-        return output_gain(band, information, information.time("t", t), i, self.system.n_y)
+        return output_gain(
+            band, information, information.timeline.read_time("t", t), i, self.system.n_y
+        )
 
     def controller(self) -> Controller:
         """Return the policy with the present values of its Vars, ready to run.
@@ -137,7 +139,7 @@ class PolicyPart(Part):
 
     def _numbers(self, t: int, window: Any) -> Indices:
         policies = self.design.policies
-        t = policies.information.stage(policies.information.time("t", t))
+        t = policies.timeline.stage(policies.timeline.read_time("t", t))
         return policies.numbers[t, self.tree.window(t, window)]
 
     def _variables(self, numbers: Indices) -> NDArray[np.object_]:

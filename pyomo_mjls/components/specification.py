@@ -10,12 +10,12 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.numvalue import is_fixed
 
+from pyomo_mjls.closed_loop.baseline_loops import spectral_radius
 from pyomo_mjls.components.expanded import ExpandedSpecification
 from pyomo_mjls.components.expressions import guess, present_value
 from pyomo_mjls.components.flavours import ancestry
 from pyomo_mjls.components.part import errors_named
 from pyomo_mjls.methods.choose import coverage, is_stagewise
-from pyomo_mjls.methods.stagewise.check.analysis import spectral_radius
 from pyomo_mjls.problem.signals.describing import EntryLabel
 from pyomo_mjls.solvers.blocks import Level, Notes, Recomputed
 from pyomo_mjls.solvers.reading.constraints import variables_in
@@ -54,11 +54,11 @@ class SpecificationPart(ExpandedSpecification):
     def findings(self, shared: dict[Any, Any]) -> list[Finding]:
         if any(limit.level.value is not None for limit in self._limits):
             fill_missing_values(variables_in(self._symbols))
-        for_ever = self._policies.information.for_ever  # no run of finite length shows its mean
-        candidate = self._candidate(shared, thorough=True, sampled=not for_ever)
+        sampled = not self._policies.timeline.is_endless  # no finite run shows a long-run mean
+        candidate = self._candidate(shared, thorough=True, sampled=sampled)
         findings = candidate.audited(self._check(candidate))
         described = self.describe([finding.key for finding in findings])
-        radius = spectral_radius(candidate.controller) if for_ever else None
+        radius = spectral_radius(candidate.controller.model_copy)
         return [
             replace(f, entry=entry, spectral_radius=radius)
             for f, (_, entry) in zip(findings, described, strict=True)
@@ -108,7 +108,7 @@ class SpecificationPart(ExpandedSpecification):
         return [
             f"{self.kind.inequality} for every ζ, under {self.policy.name}",
             f"{'Exact' if self.exact else 'Only sufficient'}: {self._contents}",
-            *([coverage(self._policies)] if self._policies.information.for_ever else []),
+            *coverage(self._policies),
             *(
                 f"{name} = {_shown(b.entries.values())}"
                 for name, b in self._specification.bounds.items()

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mjls.control.arguments import Modes
 from pyomo_mjls.control.controller import Controller
-from pyomo_mjls.control.replay import draw_scenarios, even_chance_rows, run_through
+from pyomo_mjls.control.replay import draw_scenarios, run_through
 from pyomo_mjls.control.stepping import step_through
 from pyomo_mjls.control.trajectories import Trajectories
+from pyomo_mjls.problem.chain.variants import with_even_chances
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree.paths import Modes
 from pyomo_mjls.support.tolerances import CANCELLED
 
 SCENARIOS = 256
@@ -30,7 +31,7 @@ SAME_INPUT = 1e-6
 def disagreement(controller: Controller) -> str | None:
     """Say where the running controller departs from its gains, if it does."""
     plant = controller.system
-    zeta, modes, noise = draw_scenarios(controller, even_chance_rows(plant.chain), SCENARIOS)
+    zeta, modes, noise = draw_scenarios(controller, with_even_chances(plant.chain), SCENARIOS)
     chosen = _covering_runs(controller, modes)
     scenarios = zeta[chosen], modes[chosen], noise[chosen]
     expected = step_through(controller, *scenarios)  # simulated from the gains

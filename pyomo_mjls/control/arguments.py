@@ -12,8 +12,11 @@ from pyomo_mjls.problem import Form, MarkovChain, Piece, Signal, System, as_form
 from pyomo_mjls.problem.reading.arrays import Array, real_array
 from pyomo_mjls.problem.reading.labels import is_one_mode, mode_index
 from pyomo_mjls.problem.reading.symbols import is_symbol
-
-Modes = NDArray[np.intp]
+from pyomo_mjls.scenario_tree.paths import (
+    Modes,
+    next_chances,
+    step_chances,
+)
 
 
 def require_numbers(name: str, *arrays: NDArray[Any]) -> None:
@@ -54,14 +57,13 @@ def zeta_array(
     zeta = real_array("zeta", value if hasattr(value, "iloc") else getattr(value, "zeta", value))
     steps = steps or system.horizon
     n = system.n_x + steps * system.n_d
-    if system.horizon == np.inf and zeta.shape[-1:] == (system.n_zeta,):
-        z, d = np.split(zeta, [system.n_x], axis=-1)
-        zeta = np.concatenate([z, np.tile(d, steps)], axis=-1)
+    if zeta.shape[-1:] == (system.n_zeta,):
+        zeta = system.layout.unrolled(zeta, steps)
     if zeta.shape[-1:] != (n,) or zeta.ndim > 1 + per_run:
         raise ValueError(
             f"zeta must have shape ({n},){f' or (runs, {n})' * per_run}, but has shape "
             f"{zeta.shape}. List the {system.n_x} entries of z, then the {system.n_d} of d for "
-            f"each of the {steps} steps{', or once for all' * (system.horizon == np.inf)}."
+            f"each of the {steps} steps{', or once for all' * (n > system.n_zeta)}."
         )
     return zeta
 
@@ -72,11 +74,14 @@ def mode_paths(system: System, value: Any, name: str = "modes", steps: int | Non
     With an infinite horizon N is `steps`, or if that is left out, any one length.
     """
     chain = system.chain
-    N = steps or system.horizon
+    N = system.layout.timeline.read_run_length(steps)
     if N == 1 and is_one_mode(chain.labels, value):
         value = [value]
     if isinstance(value, str | bytes | Mapping | Set) or not isinstance(value, Iterable):
-        raise TypeError(f"{name} must list a mode for each of the {N} steps, but is {value!r}.")
+        raise TypeError(
+            f"{name} must list a mode for each of the {N or system.horizon} steps, "
+            f"but is {value!r}."
+        )
     items = np.asarray(value) if hasattr(value, "__array__") else list(value)
     if isinstance(items, np.ndarray) and items.dtype.kind in "iufU":
         seen, inverse = np.unique(items, return_inverse=True)
@@ -88,35 +93,32 @@ def mode_paths(system: System, value: Any, name: str = "modes", steps: int | Non
             _positions(chain, [row] if is_one_mode(chain.labels, row) else row, name)
             for row in items
         ]
-        N = len(rows[0]) if np.inf == N else N
+        N = N or len(rows[0])
         misfits = [row for row in rows if len(row) != N]
         paths = misfits[0] if misfits else np.array(rows)
-    N = np.size(paths, -1) if np.inf == N and paths.ndim else N
+    N = N or (np.size(paths, -1) if paths.ndim else system.horizon)
     if paths.ndim > 2 or paths.shape[-1:] != (N,) or not paths.size:
         raise ValueError(
             f"{name} must list a mode for each of the {N} steps, as one path or a list of paths, "
             f"but has shape {paths.shape}."
         )
     table = np.atleast_2d(paths)
-    chances = np.column_stack(
-        [chain.initial[table[:, 0]], chain.transition[table[:, :-1], table[:, 1:]]]
-    )
-    for row, t in np.argwhere(chances == 0)[:1]:
+    for row, t in np.argwhere(step_chances(chain, table) == 0)[:1]:
         where = f"Path {row} of {name}" if paths.ndim == 2 else name
-        require_possible(chain, table[row, :t].tolist(), table[row, t], where)
+        raise _impossible(chain, table[row, : t + 1], where)
     return paths
 
 
-def require_possible(chain: MarkovChain, history: list[int], mode: int, name: str) -> None:
-    """Raise if the chain gives `mode` no chance of following `history`."""
-    chances = chain.transition[history[-1]] if history else chain.initial
-    if chances[mode] == 0:
-        event = f"follow {chain.labels[history[-1]]!r}" if history else "come first"
-        raise ValueError(
-            f"{name} is impossible at time {len(history)}: the chain gives {chain.labels[mode]!r} "
-            f"no chance to {event}, only {[chain.labels[i] for i in np.flatnonzero(chances)]}. "
-            "If this can happen, give it a positive probability and design the policy again."
-        )
+def _impossible(chain: MarkovChain, path: Modes, name: str) -> ValueError:
+    """Return the error for a path whose last mode has no chance of following the others."""
+    labels = chain.labels
+    event = f"follow {labels[path[-2]]!r}" if len(path) > 1 else "come first"
+    possible = np.flatnonzero(next_chances(chain, path[None, :-1]))
+    return ValueError(
+        f"{name} is impossible at time {len(path) - 1}: the chain gives {labels[path[-1]]!r} "
+        f"no chance to {event}, only {[labels[i] for i in possible]}. "
+        "If this can happen, give it a positive probability and design the policy again."
+    )
 
 
 def _positions(chain: MarkovChain, modes: Iterable[Any], name: str) -> Modes:

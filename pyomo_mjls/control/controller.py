@@ -108,11 +108,11 @@ class Controller(ControlLaw):
         starts with the oldest, and is shorter at the start of the horizon.
         A window of one mode can be that mode, and it can be left out if only one can occur.
         """
-        return self._band(self.information.time("h", t), window)[:, 0]
+        return self._band(self.timeline.read_time("h", t), window)[:, 0]
 
     def H(self, t: int, i: int, window: Any = None) -> Array:  # noqa: N802
         """Return H_t,i for a window as in `h`: the (n_u, n_y) gain from v_i to u_t."""
-        t = self.information.time("H", t)
+        t = self.timeline.read_time("H", t)
         return output_gain(self._band(t, window), self.information, t, i, self.system.n_y)
 
     def moments(self, zeta: Any = None) -> Moments:
@@ -123,7 +123,7 @@ class Controller(ControlLaw):
         zeta : (n_zeta,) array_like or WorstCase, optional
             It need not lie in the uncertainty set. The default is the centre of the set.
         """
-        self.information.require_finite("moments()")
+        self.timeline.require_finite("moments()")
         centre = self.uncertainty.centre
         step = 0 * centre if zeta is None else zeta_array(self.system, zeta) - centre
         size = int(step.any())
@@ -141,7 +141,7 @@ class Controller(ControlLaw):
         modes : sequence of N modes
             It can be left out if there is only one mode.
         """
-        self.information.require_finite("output_feedback()")
+        self.timeline.require_finite("output_feedback()")
         if modes is None and self.system.chain.n_modes == 1:
             modes = self.system.chain.labels * self.system.horizon
         path = mode_paths(self.system, modes)
@@ -172,7 +172,7 @@ class Controller(ControlLaw):
             As `output_feedback` returns it. The rows for u_t may depend on θ_0..θ_t only.
         """
         uncertainty = _checked_uncertainty(system, uncertainty)
-        Information.read(system).require_finite("from_output_feedback()")
+        system.layout.timeline.require_finite("from_output_feedback()")
         information = Information.read(system, memory=system.horizon - 1, purify=purify)
         copy = read_model_copy(system, uncertainty, baseline, purify)
         return cls.of(copy, uncertainty, information, from_output_feedback(copy, feedback))

@@ -107,7 +107,7 @@ class ControlLaw(PolicyStructure):
             "Its keys are (t, window), for each window of positions that can occur with "
             f"memory={self.memory} and mode_delay={self.mode_delay}."
         )
-        for t in range(self.information.times):
+        for t in range(self.timeline.n_stages):
             free = self.free(t)
             for window in self.tree.windows(t):
                 if (t, window) not in gains:

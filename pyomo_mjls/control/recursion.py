@@ -27,7 +27,8 @@ class Recursion:
 
     def __init__(self, law: ControlLaw) -> None:
         self._law = law
-        self._for_ever = law.information.for_ever
+        self._timeline = law.timeline
+        self._repeating = law.timeline.cycle
         self._matrices: dict[tuple[Any, ...], Array] = {}
         earlier = np.tile(law.model_copy.earlier, self._remembered(0))
         self.start = np.concatenate([[1.0], law.model_copy.offsets.start, earlier])
@@ -45,12 +46,13 @@ class Recursion:
     ) -> Array:
         """Return ``linear(t, *case, given)``.
 
-        For ever, each case comes again and again, and one product is faster than many.
+        Where the stage repeats, so does each case, and one product is faster than many.
         """
-        if not self._for_ever:
+        stage = self._timeline.stage(t)
+        if stage not in self._repeating:
             return linear(t, *case, given)
-        if (key := (linear.__name__, case)) not in self._matrices:
-            self._matrices[key] = linear(0, *case, np.eye(given.shape[-1]))
+        if (key := (linear.__name__, stage, case)) not in self._matrices:
+            self._matrices[key] = linear(stage, *case, np.eye(given.shape[-1]))
         return given @ self._matrices[key]
 
     def _input(self, t: int, window: Window, mode: int, given: Array) -> Array:

@@ -13,12 +13,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_mjls.control.arguments import Modes
 from pyomo_mjls.control.controller import Controller
-from pyomo_mjls.control.stepping import count_noises, draw_modes, draw_noise, step_through
+from pyomo_mjls.control.stepping import count_noises, draw_noise, step_through
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem import MarkovChain
+from pyomo_mjls.problem.chain.variants import with_even_chances
 from pyomo_mjls.problem.reading.arrays import Array, psd_factor
+from pyomo_mjls.scenario_tree.paths import (
+    Modes,
+    all_paths,
+    count_paths,
+    draw_modes,
+    step_chances,
+)
 
 MOST_STEPS = 1000
 """A full replay may take this many steps of the controller."""
@@ -49,16 +56,16 @@ class Replay:
             return None
         n_noise = count_noises(plant, plant.horizon)
         affordable = MOST_STEPS // (plant.horizon * max(2 * n_noise, 1))
-        paths = all_paths(chain, plant.horizon, affordable)
-        if paths is None or (n_noise and not second_order):
+        if count_paths(chain, plant.horizon) > affordable or (n_noise and not second_order):
             return None
+        paths = all_paths(chain, plant.horizon)
         # These points have the mean and the covariance of white noise.
         points = math.sqrt(n_noise) * np.vstack([np.eye(n_noise), -np.eye(n_noise)])
         points = points if n_noise else np.zeros((1, 0))
         modes = np.repeat(paths, len(points), axis=0)
         noise = np.tile(points, (len(paths), 1))
         runs = run_through(controller, np.tile(zeta, (len(modes), 1)), modes, noise)
-        chances = _chances(chain.initial, chain.transition, modes).prod(axis=1)
+        chances = step_chances(chain, modes).prod(axis=1)
         return cls(runs, chances[None] / len(points))
 
     @classmethod
@@ -71,11 +78,11 @@ class Replay:
         random = np.random.default_rng(0)
         N = plant.horizon
         count = affordable_runs(controller)
-        rows = (N * chance_rows(chain) + even_chance_rows(chain)) / (N + 1)
-        modes = draw_modes(rows, count, N, random)
+        proposal = with_even_chances(chain, own_weight=N)
+        modes = draw_modes(proposal, count, N, random)
         noise = draw_noise(plant, count, N, random)
         runs = step_through(controller, np.tile(zeta, (count, 1)), modes, noise)
-        ratios = _chances(chain.initial, chain.transition, modes) / _chances(rows[-1], rows, modes)
+        ratios = step_chances(chain, modes) / step_chances(proposal, modes)
         batches = np.repeat(np.eye(BATCHES), count // BATCHES, axis=1)
         weights = np.vstack([np.ones(count), batches]) * ratios.prod(axis=1)
         return cls(runs, weights / weights.sum(axis=1, keepdims=True))
@@ -110,7 +117,7 @@ def _run(controller: Controller, zeta: Array, path: Modes, noise: Array) -> tupl
     inputs = []
     outputs = []
     for t, (mode, d, e) in enumerate(zip(path, disturbances, noises, strict=True)):
-        at = information.stage(t), mode
+        at = information.timeline.stage(t), mode
         y = plant.C[at] @ x + plant.Dd[at] @ d + plant.Ds[at] @ e
         u = run.step(y, information.seen(path, t))
         push = plant.drift[at] + plant.Bd[at] @ d + plant.Bs[at] @ e
@@ -121,15 +128,6 @@ def _run(controller: Controller, zeta: Array, path: Modes, noise: Array) -> tupl
     return np.array(states), np.array(inputs), np.array(outputs)
 
 
-def all_paths(chain: MarkovChain, horizon: int, most: int) -> Modes | None:
-    """Return every mode path that can occur, or None if there are more than `most`."""
-    paths = np.flatnonzero(chain.initial)[:, None]
-    while len(paths) <= most and paths.shape[1] < horizon:
-        rows, modes = np.nonzero(chain.transition[paths[:, -1]])
-        paths = np.column_stack([paths[rows], modes])
-    return paths if len(paths) <= most else None
-
-
 def affordable_runs(controller: Controller) -> int:
     """Return the size of a sample: 4096 runs, or down to 256 where they are long."""
     return BATCHES * int(np.clip(8192 // controller.system.horizon, 16, 256))
@@ -137,12 +135,13 @@ def affordable_runs(controller: Controller) -> int:
 
 def draw_runs(controller: Controller, count: int, zeta: Array | None = None) -> Trajectories:
     """Simulate, always with the same draws. If ζ is left out, each run has its own from the set."""
-    chances = chance_rows(controller.system.chain)
-    return step_through(controller, *draw_scenarios(controller, chances, count, zeta))
+    return step_through(
+        controller, *draw_scenarios(controller, controller.system.chain, count, zeta)
+    )
 
 
 def draw_scenarios(
-    controller: Controller, chances: Array, count: int, zeta: Array | None = None
+    controller: Controller, chain: MarkovChain, count: int, zeta: Array | None = None
 ) -> tuple[Array, Modes, Array]:
     """Return ζ, the modes and the noise of some runs, always from the same seed."""
     plant = controller.system
@@ -151,22 +150,5 @@ def draw_scenarios(
     zetas = (
         controller.uncertainty.sample(count, random) if zeta is None else np.tile(zeta, (count, 1))
     )
-    if controller.information.for_ever:  # ζ has one d, which stands for every step
-        zetas = np.hstack([zetas[:, : plant.n_x], np.tile(zetas[:, plant.n_x :], steps)])
-    modes = draw_modes(chances, count, steps, random)
-    return zetas, modes, draw_noise(plant, count, steps, random)
-
-
-def chance_rows(chain: MarkovChain) -> Array:
-    """Return the transition matrix with the initial chances below it, as `draw_modes` takes it."""
-    return np.vstack([chain.transition, chain.initial])
-
-
-def even_chance_rows(chain: MarkovChain) -> Array:
-    """Return `chance_rows` with all that can happen equally likely."""
-    possible = chance_rows(chain) > 0
-    return possible / possible.sum(axis=1, keepdims=True)
-
-
-def _chances(initial: Array, transition: Array, modes: Modes) -> Array:
-    return np.column_stack([initial[modes[:, 0]], transition[modes[:, :-1], modes[:, 1:]]])
+    modes = draw_modes(chain, count, steps, random)
+    return plant.layout.unrolled(zetas, steps), modes, draw_noise(plant, count, steps, random)

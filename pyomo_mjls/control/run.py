@@ -49,7 +49,6 @@ class Run(Generic[Law]):
         self._states = dict.fromkeys(
             np.flatnonzero(plant.chain.initial).tolist(), self._recursion.start
         )
-        self._successors = [np.flatnonzero(row).tolist() for row in plant.chain.transition]
         information = controller.information
         self._guesses = information.is_blind or len(information.labels) < plant.chain.n_modes
         self._unreported: tuple[_Record, ...] = ()
@@ -154,7 +153,7 @@ class Run(Generic[Law]):
         """Return u_t, from the state at the oldest unreported step and a mode that it can have."""
         for record in self._unreported:
             state = self._recursion.advance(record.time, mode, state, record.y, record.u)
-            mode = self._successors[mode][0]
+            mode = self._successors(record.time, mode)[0]
         u = self._recursion.input(self._time, window, mode, state, y)
         if not _is_finite(u):
             raise OverflowError(
@@ -162,11 +161,15 @@ class Run(Generic[Law]):
             )
         return u
 
+    def _successors(self, t: int, mode: int) -> list[int]:
+        """Return the values that θ_{t+1} can take, given θ_t."""
+        return self.controller.system.chain.at(t)[mode].nonzero()[0].tolist()
+
     def _following(self, states: dict[int, Array], record: _Record) -> dict[int, Array]:
         """Move the states past a step, keeping one for each mode that can come next."""
         following: dict[int, Array] = {}
         for mode, state in states.items():
-            if new := [i for i in self._successors[mode] if i not in following]:
+            if new := [i for i in self._successors(record.time, mode) if i not in following]:
                 moved = self._recursion.advance(record.time, mode, state, record.y, record.u)
                 if self._guesses:
                     # What is never read can grow without end along the path that we picked.

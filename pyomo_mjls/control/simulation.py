@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_mjls.control.arguments import Modes, mode_paths, zeta_array
+from pyomo_mjls.control.arguments import mode_paths, zeta_array
 from pyomo_mjls.control.controller import Controller, require_controller
-from pyomo_mjls.control.stepping import draw_modes, draw_noise, step_through
+from pyomo_mjls.control.stepping import draw_noise, step_through
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem import MarkovChain, System
-from pyomo_mjls.problem.reading.arrays import Array, require_type, whole_number
-from pyomo_mjls.problem.reading.labels import mode_index
-from pyomo_mjls.problem.reading.matching import are_positions
+from pyomo_mjls.problem.chain.variants import read_substitute
+from pyomo_mjls.problem.reading.arrays import Array, whole_number
+from pyomo_mjls.scenario_tree.paths import Modes, draw_modes
 from pyomo_mjls.support.warnings import warn
 
 _DEFAULT_RUNS = 1000
 
-_DEFAULT_STEPS = 1_000_000
-"""Without a horizon, the default number of runs takes no more steps than this in all."""
+_DEFAULT_CYCLES = 1_000_000
+"""The default number of runs goes through the system's stages at most this often in all."""
 
 
 def simulate(
@@ -70,14 +70,16 @@ def simulate(
         zeta = controller.uncertainty.centre
     zeta = zeta_array(system, zeta, per_run=True, steps=steps)
     modes = None if modes is None else mode_paths(system, modes, steps=steps)
-    most = _DEFAULT_STEPS // steps if controller.information.for_ever else _DEFAULT_RUNS
+    cycles = steps // controller.timeline.n_stages
+    most = _DEFAULT_CYCLES // cycles
     runs = _count_runs(runs, min(max(most, 1), _DEFAULT_RUNS), zeta=zeta, modes=modes)
 
     for_modes, for_zeta, for_noise = _streams(seed)
     if sampled:
-        zeta = _draw_zeta(controller, runs, steps, for_zeta)
+        zeta = _draw_zeta(controller, runs, cycles, for_zeta)
     if modes is None:
-        modes = draw_modes(_chances(system.chain, chain, steps), runs, steps, for_modes)
+        chain = system.chain if chain is None else read_substitute(system.chain, chain, steps)
+        modes = draw_modes(chain, runs, steps, for_modes)
     zeta = np.broadcast_to(zeta, (runs, zeta.shape[-1]))
     modes = np.broadcast_to(modes, (runs, steps))
     _warn_of_undetermined(controller, modes)
@@ -85,45 +87,11 @@ def simulate(
 
 
 def _count_steps(system: System, steps: Any, modes: Any) -> int:
-    if steps is not None:
-        steps = whole_number("steps", steps, minimum=1)
-    if system.horizon < np.inf:
-        if steps not in (None, system.horizon):
-            raise ValueError(
-                f"steps must be the horizon, {system.horizon}, but is {steps}. Leave it out: it "
-                "is for systems with horizon=math.inf."
-            )
-        return system.horizon
+    """Return the length of the runs: the horizon, or else `steps`, or else that of `modes`."""
+    steps = system.layout.timeline.read_run_length(steps)
     if steps is None and modes is None:
         raise ValueError("steps must be given, as the horizon is infinite. Pass steps=1000, say.")
     return steps or mode_paths(system, modes).shape[-1]
-
-
-def _chances(own: MarkovChain, other: MarkovChain | None, steps: int) -> Array:
-    """Return the rows of transition, and below them initial, in the order of the system's modes."""
-    designed = np.vstack([own.transition, own.initial])
-    if other is None:
-        return designed
-    require_type("chain", other, MarkovChain, "Pass MarkovChain(transition, initial).")
-    if other.n_modes != own.n_modes:
-        raise ValueError(
-            f"chain must have the modes {list(own.labels)}, but has {list(other.labels)}."
-        )
-    order = np.arange(own.n_modes)
-    if other.labels != tuple(order) or are_positions(own.labels):
-        order = np.argsort(
-            [mode_index(own.labels, mode, "Each mode of chain") for mode in other.labels]
-        )
-    chances = np.vstack([other.transition[order], other.initial])[:, order]
-    left = np.append(other.reachable(min(steps - 1, own.n_modes))[:, order].any(axis=0), True)
-    for before, mode in np.argwhere(left[:, None] & (chances > 0) & (designed == 0))[:1]:
-        event = f"follow {own.labels[before]!r}" if before < own.n_modes else "come first"
-        raise ValueError(
-            f"chain lets {own.labels[mode]!r} {event}, but the system's chain rules that out, so "
-            "the controller is not made for it. Give it a positive probability there, and design "
-            "the policy again."
-        )
-    return chances
 
 
 def _warn_of_undetermined(controller: Controller, modes: Modes) -> None:
@@ -135,10 +103,11 @@ def _warn_of_undetermined(controller: Controller, modes: Modes) -> None:
             return
 
 
-def _draw_zeta(controller: Controller, runs: int, steps: int, random: np.random.Generator) -> Array:
-    if not controller.information.for_ever:
-        return controller.uncertainty.sample(runs, random)
-    draws = controller.uncertainty.sample(runs * steps, random).reshape(runs, steps, -1)
+def _draw_zeta(
+    controller: Controller, runs: int, cycles: int, random: np.random.Generator
+) -> Array:
+    """Return a ζ for each run, whose d are drawn anew each time that the stages repeat."""
+    draws = controller.uncertainty.sample(runs * cycles, random).reshape(runs, cycles, -1)
     z, d = np.split(draws, [controller.system.n_x], axis=2)
     return np.hstack([z[:, 0], d.reshape(runs, -1)])
 

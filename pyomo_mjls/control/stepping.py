@@ -7,25 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.control.arguments import Modes
 from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.control.recursion import Recursion
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.reading.arrays import Array, psd_factor
+from pyomo_mjls.scenario_tree.paths import Modes
 
 History = tuple[int, ...]
-
-
-def draw_modes(chances: Array, runs: int, steps: int, random: np.random.Generator) -> Modes:
-    """Return mode paths, from the rows of a transition matrix with the initial chances below."""
-    edges = chances.cumsum(axis=1)
-    edges /= edges[:, -1:]  # exactly one at the end, so that round-off draws no impossible mode
-    modes = np.empty((runs, steps), dtype=np.intp)
-    previous = np.full(runs, -1)
-    for t, draws in enumerate(random.random((steps, runs, 1))):
-        modes[:, t] = previous = (draws < edges[previous]).argmax(axis=1)
-    return modes
 
 
 def count_noises(plant: System, steps: int) -> int:

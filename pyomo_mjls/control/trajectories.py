@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pyomo_mjls.closed_loop.readout import Readout
-from pyomo_mjls.control.arguments import Modes, numeric_form, require_numbers
+from pyomo_mjls.control.arguments import numeric_form, require_numbers
 from pyomo_mjls.problem import Form, Signal, System, as_signal
 from pyomo_mjls.problem.reading.arrays import Array, Frozen
+from pyomo_mjls.scenario_tree.paths import Modes
 from pyomo_mjls.support.table import import_pandas
 
 
@@ -64,7 +65,7 @@ class Trajectories(Frozen):
             require_numbers("quantity", signal.offset)
             values = self._values(signal, self._times([signal]))
             values = values.reshape(*values.shape[:2], *signal.shape)
-            return values if self.system.layout.for_ever else values[:, 0]
+            return values if self.system.layout.timeline.is_endless else values[:, 0]
         pieces = numeric_form(self.system, quantity)[1]
         signals = [
             s for p in pieces for s in (p.squares, p.linear, *([p.maxima.rows] if p.maxima else ()))
@@ -83,7 +84,7 @@ class Trajectories(Frozen):
 
     def _times(self, signals: list[Signal], last: int = 0) -> int:
         """Return the number of times at which signals are taken, which read up to some step."""
-        if not self.system.layout.for_ever:
+        if not self.system.layout.timeline.is_endless:
             return 1
         read = (Readout.of(signal).steps for signal in signals if not signal.uncertain)
         if (needed := max(last + 1, *read, 1)) > self.steps:

@@ -5,10 +5,8 @@ from __future__ import annotations
 import enum
 from collections.abc import Collection
 
-import numpy as np
-
 from pyomo_mjls.closed_loop.structure import PolicyStructure
-from pyomo_mjls.problem.chain.occupancy import limit_cycle, log_occupancy
+from pyomo_mjls.problem.chain.long_run import describe_average
 from pyomo_mjls.problem.reading.arrays import Array
 
 
@@ -26,7 +24,7 @@ def options_in_force(policy: PolicyStructure) -> list[Option]:
     delay = policy.disturbance_delay
     can_react = delay is not None and delay < horizon and policy.uncertainty.size > 0
     in_force = {
-        Option.FOR_EVER: policy.information.for_ever,
+        Option.FOR_EVER: policy.timeline.is_endless,
         Option.RADIUS: not policy.system.chain.is_certain,
         Option.DELAY: can_react and not policy.tree.is_single_path(horizon),
     }
@@ -55,20 +53,9 @@ _REMEDIES = {
 }
 
 
-def coverage(policy: PolicyStructure) -> str:
-    """Say which modes a long-run average weighs."""
-    chain = policy.system.chain
-    if not chain.is_certain:
-        return "The average is the worst over all chains, in whichever modes they can stay."
-    shares = zip(chain.labels, chain.long_run, strict=True)
-    weighed = ", ".join(f"{label!r} {share:.3g}" for label, share in shares if share)
-    text = f"The average weighs the modes by their shares of the long run: {weighed}."
-    if (period := len(limit_cycle(chain.transition, chain.initial))) > 1:
-        text += f" It runs over all {period} phases of the chain's cycle, and bounds no single one."
-    _, log_visits = log_occupancy(chain.transition, chain.initial)
-    if transient := [chain.labels[i] for i in np.flatnonzero(np.isfinite(log_visits))]:
-        text += f" It does not cover {transient}, which every run leaves for good."
-    return text
+def coverage(policy: PolicyStructure) -> list[str]:
+    """Return the lines of a summary that say what an average covers, where that is not plain."""
+    return [describe_average(policy.system.chain)] if policy.timeline.is_endless else []
 
 
 def require_settled_mean(policy: PolicyStructure) -> None:
@@ -77,7 +64,7 @@ def require_settled_mean(policy: PolicyStructure) -> None:
     causes = ["a disturbance"] * any(_disturbed(policy)) + [Option.RADIUS.value] * (
         not chain.is_certain
     )
-    if policy.information.for_ever and causes:
+    if policy.timeline.is_endless and causes:
         raise ValueError(
             f"With horizon=math.inf and {' and '.join(causes)}, a mean never settles, so "
             "RobustMeanBound has no long-run meaning. RobustAverageQuadratic bounds the long-run "

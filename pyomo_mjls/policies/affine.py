@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.closed_loop.baseline_loops import require_stable
 from pyomo_mjls.closed_loop.loop import Network
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.closed_loop.structure import PolicyStructure, read_model_copy
@@ -19,12 +20,7 @@ from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.shared import SharedRows
 from pyomo_mjls.policies.capacity import DEFAULT_MAX_SIZE, check_policy_size
 from pyomo_mjls.policies.feedback import check_feedback
-from pyomo_mjls.policies.growth import (
-    TRUSTED_GROWTH,
-    largest_growth,
-    require_stable,
-    warn_of_growth,
-)
+from pyomo_mjls.policies.growth import TRUSTED_GROWTH, largest_growth, warn_of_growth
 from pyomo_mjls.policies.substitutions.centring import centring
 from pyomo_mjls.policies.substitutions.innovations import innovations
 from pyomo_mjls.policies.substitutions.substitution import Substitution
@@ -99,7 +95,7 @@ class PolicyClass(PolicyStructure):
 
         self.numbers: dict[Key, Indices] = {}
         self.size = 0
-        for t in range(information.times):
+        for t in range(information.timeline.n_stages):
             free = self.free(t)
             for window in self.tree.windows(t):
                 counted = self.size + free.cumsum().reshape(free.shape) - 1
@@ -107,8 +103,7 @@ class PolicyClass(PolicyStructure):
                 self.size += int(free.sum())
         self.shared = SharedRows(self.size)
 
-        if information.for_ever:
-            require_stable(self)
+        require_stable(copy)
         self._copy_with_round_off = copy.taking_round_off(uncertainty.centre)
         self.substitution: Substitution | None = None
         if self._is_unstructured():
@@ -187,7 +182,7 @@ class PolicyClass(PolicyStructure):
 
     def improbable(self) -> list[Key]:
         """Return the windows that weigh so little that a solver cannot see their gains."""
-        if self.information.for_ever:
+        if self.information.timeline.is_endless:
             return []  # the stationary sweep gives every window a weight
         # Under an uncertain chain, each step counts with the largest probability that it can have.
         upper = self.system.chain.upper

@@ -58,7 +58,7 @@ def check_size(what: str, size: float, limit: float, information: Information) -
             remedies.append(
                 f"the {name} (now {steps}; each step less divides the size by up to {m})"
             )
-    if not information.for_ever:
+    if information.timeline.n_stages > 1:
         remedies.append(f"the horizon (now {information.horizon})")
     if information.disturbance_delay is not None:
         remedies.append(f"the disturbance_delay (now {information.disturbance_delay})")

@@ -31,7 +31,7 @@ def check_feedback(policy: PolicyStructure, wanted: Mask, same: Callable[[Any, A
         if (lags.steps > computing_lags(plain, policy.information, same)[0].steps)[lost].any():
             raise baseline_error("observer", causes, policy.information)
     outputs = [policy.system.output_names[k] for k in np.flatnonzero(lost.any(axis=0))]
-    since = "" if policy.information.for_ever else f" from time {np.argwhere(lost)[0, 0]} on"
+    since = f" from time {np.argwhere(lost)[0, 0]} on" if len(lost) > 1 else ""
     longest = lags.steps[lost].max()
     if longest < (policy.output_memory or policy.system.horizon):
         effect = f"the inputs can read {outputs}{since} only {longest:g} step(s) late"

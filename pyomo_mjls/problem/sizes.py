@@ -71,7 +71,7 @@ def error_sizes(
             seen = np.hstack([system.C[at], output[at]])
             moved = np.hstack([system.A[at], state[at], -observer[at]])
             motion = clean_product(moved, np.vstack([np.eye(seen.shape[1]), seen]))
-            following.append((joint @ motion.T, system.chain.transition[mode]))
+            following.append((joint @ motion.T, system.chain.at(t)[mode]))
             outputs.append(joint @ seen.T)
         factors = following
         delta.append(norm(np.vstack([R for R, _ in factors]), axis=0))
@@ -184,7 +184,9 @@ class Magnitudes:
         """Return the least E‖rows‖² under state feedback, by a square-root Riccati recursion."""
         plant = self._system
         offset = self.guess(readout.offset)
-        if plant.horizon == np.inf:  # the start is forgotten, and what each step adds is left
+        if (
+            plant.layout.timeline.is_endless
+        ):  # the start is forgotten, and what each step adds is left
             return float((_norms(readout, self._motion) ** 2).sum())
         factors = [np.zeros((0, plant.n_x + 1))] * plant.chain.n_modes
         cost = 0.0
@@ -205,7 +207,7 @@ class Magnitudes:
                 cost += self._chances[at] * ((weights @ stage.push @ self._noise[at]) ** 2).sum()
             factors = [
                 _triangle([np.sqrt(p[j]) * R for j, R in optimal.items()])
-                for p in (plant.chain.transition if t else [plant.chain.initial])
+                for p in (plant.chain.at(t - 1) if t else [plant.chain.initial])
             ]
         R = factors[0]
         start = np.column_stack([R @ np.append(self._x0, 1.0), R[:, :-1] @ self._x0_noise])
@@ -232,11 +234,10 @@ def _chances(system: System) -> Array:
 
     It is the mode's probability, or `_RAREST` if that is more and the mode can occur.
     """
-    chances = system.chain.distributions(system.layout.horizon)
-    occurs = system.chain.reachable(system.layout.horizon)
-    if system.horizon == np.inf:
-        chances = chances.mean(axis=0, keepdims=True)
-        occurs = np.count_nonzero(occurs, axis=0) > 0
+    steps = system.layout.horizon
+    by_stage = (-1, system.layout.timeline.n_stages, system.chain.n_modes)
+    chances = system.chain.distributions(steps).reshape(by_stage).mean(axis=0)
+    occurs = system.chain.reachable(steps).reshape(by_stage).any(axis=0)
     return np.maximum(chances, _RAREST * occurs)
 
 

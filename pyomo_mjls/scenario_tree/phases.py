@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.chain.occupancy import limit_cycle, phases
+from pyomo_mjls.problem.chain.long_run import certain_phases, limit_cycle
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.support.factors import compress
 
@@ -44,9 +44,9 @@ class Clock:
         `adversarial` says that a disturbance acts, or that the chain is uncertain.
         """
         if adversarial:
-            phase, period = phases(chain.transition, chain.initial > 0)
+            phase, period = certain_phases(chain)
             return cls(np.eye(period)[:, phase], np.zeros((0, period)))
-        cycle = limit_cycle(chain.transition, chain.initial)
+        cycle = limit_cycle(chain)
         period = len(cycle)
         totals = cycle.sum(axis=0)
         given_mode = np.divide(

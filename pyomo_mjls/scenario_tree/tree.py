@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.policies.information import Window as Window
 from pyomo_mjls.problem.reading.labels import is_one_mode
+from pyomo_mjls.scenario_tree.paths import count_windows
 
 
 class Node(NamedTuple):
@@ -162,19 +162,8 @@ class ScenarioTree:
         return all(len(nodes) == 1 for nodes in self._nodes[: steps + 1])
 
 
-def count_windows(chain: MarkovChain, horizon: int, memory: int) -> Iterator[float]:
-    """Yield the number of histories θ_{t-memory..t} that can occur, without listing them."""
-    possible = (chain.transition > 0).astype(float)
-    reachable = chain.reachable(horizon)
-    continuations = np.ones(chain.n_modes)
-    for t in range(horizon):
-        if 0 < t <= memory:
-            continuations = np.minimum(possible @ continuations, 1e300 / chain.n_modes**2)
-        yield float(reachable[max(t - memory, 0)] @ continuations)
-
-
 def count_edges(chain: MarkovChain, information: Information) -> list[float]:
     """Return about how many edges a policy's tree has at each of its times."""
-    if not information.for_ever:
+    if not information.timeline.is_endless:
         return list(count_windows(chain, information.horizon, information.span))
     return [max(count_windows(chain, information.span + chain.n_modes, information.span))]

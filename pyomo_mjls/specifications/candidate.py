@@ -12,12 +12,16 @@ import numpy as np
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.control import Controller, Trajectories
 from pyomo_mjls.control.agreement import MOST_STEPS, disagreement
-from pyomo_mjls.control.arguments import Modes
-from pyomo_mjls.control.replay import Replay, affordable_runs, all_paths, draw_runs, run_through
+from pyomo_mjls.control.replay import Replay, affordable_runs, draw_runs, run_through
 from pyomo_mjls.control.stepping import count_noises
 from pyomo_mjls.problem import MarkovChain, Signal
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.audit import Audit, audit, is_stated_member
+from pyomo_mjls.scenario_tree.paths import (
+    Modes,
+    all_paths,
+    count_paths,
+)
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.specifications.spreads import Spread, Spreads
 from pyomo_mjls.support.linalg import Mask
@@ -85,7 +89,7 @@ class Candidate:
         controller = self.controller
         distinct: dict[tuple[bytes, bytes], tuple[Array, MarkovChain | None]] = {}
         for finding in sorted(findings, key=_severity, reverse=True):
-            transition = (finding.chain or controller.system.chain).transition
+            transition = (finding.chain or controller.system.chain).at(0)
             key = finding.zeta.tobytes(), transition.tobytes()
             distinct.setdefault(key, (finding.zeta, finding.chain))
         points = list(distinct.values())[: REPLAYS if self.sampled else 1]
@@ -194,8 +198,10 @@ class Candidate:
             for finding in ranked
             for zeta in (finding.zeta, *self._missed)
         ]
-        if (every_path := all_paths(chain, horizon, affordable)) is not None:
-            scenarios += [(tuple(path), tuple(ranked[0].zeta)) for path in every_path]
+        if count_paths(chain, horizon) <= affordable:
+            scenarios += [
+                (tuple(path), tuple(ranked[0].zeta)) for path in all_paths(chain, horizon)
+            ]
         paths, zetas = zip(*list(dict.fromkeys(scenarios))[:affordable], strict=True)
         return np.array(paths), np.array(zetas)
 

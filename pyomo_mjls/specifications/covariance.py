@@ -39,7 +39,7 @@ class Covariance(Specification):
 
     @classmethod
     def read(cls, policy: PolicyClass, signal: Any, bound: Any = None) -> Covariance:
-        if not policy.information.for_ever:
+        if not policy.timeline.is_endless:
             refuse_options("Over a finite horizon, CovarianceBound", policy)
         # No covariance depends on an offset, so its Vars need never have values.
         signal = read_signal(policy, signal).with_values(lambda _: 0.0)
@@ -64,7 +64,7 @@ class Covariance(Specification):
         return self._matrix(self.bounds["bound"].entries)
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
-        expand = stagewise.expand_covariance if policy.information.for_ever else expand_covariance
+        expand = stagewise.expand_covariance if policy.timeline.is_endless else expand_covariance
         return expand(policy, self.signal, self._matrix(levels["bound"]), self.bound)
 
     def sizes(self, policy: PolicyClass) -> Array:

@@ -200,15 +200,14 @@ def _moved_columns(controller: Controller) -> Mask:
     """Say of each column of the trajectory whether an input, noise or ζ can reach it."""
     plant = controller.system
     moved = np.ones(plant.layout.width, bool)
-    if controller.information.for_ever:  # the start is long past
-        return moved
     pushed = _disturbed(controller) | plant.B.any(axis=(0, 1, 3))
     coupling = plant.A.any(axis=(0, 1))
     uncertain_start = abs(controller.uncertainty.sparse_basis[: plant.n_x]).sum(axis=1) > 0
     states = uncertain_start | plant.x0_cov.any(axis=0)
-    for t in range(plant.horizon + 1):
+    for t in controller.timeline.once:  # a stage that repeats lies long after the start
         moved[plant.layout.x(t)] = states
         states = coupling @ states | pushed
+        moved[plant.layout.x(t + 1)] = states
     return moved
 
 

@@ -143,7 +143,7 @@ class Verdict:
         if failing and self.modes:
             yield f"{name}: the worst path found is {', '.join(map(str, self.modes))}."
         if self.chain is not None:
-            yield f"{name}: the worst chain found is {self.chain.transition.round(4).tolist()}."
+            yield f"{name}: the worst chain found is {self.chain.at(0).round(4).tolist()}."
         if self.spectral_radius is not None:
             yield f"{name}: the second moments have spectral radius {self.spectral_radius:.6g}."
         if self.stray and self.stray > self.tolerance * tightest.size:

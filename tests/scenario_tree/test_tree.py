@@ -4,7 +4,7 @@ from hypothesis import given
 
 import pyomo_mjls as mj
 from pyomo_mjls.scenario_tree import ScenarioTree
-from pyomo_mjls.scenario_tree.tree import count_windows
+from pyomo_mjls.scenario_tree.paths import count_windows
 from tests.enumeration import mode_paths
 from tests.random_problems import quickly, random_problem, seeds
 

@@ -18,8 +18,11 @@ from pyomo_mjls.problem import System
 from pyomo_mjls.problem.policies.gains import Gains
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array, real_array
-from pyomo_mjls.scenario_tree import ScenarioTree, Window
-from pyomo_mjls.scenario_tree.tree import count_windows
+from pyomo_mjls.scenario_tree import Window
+from pyomo_mjls.scenario_tree.paths import (
+    all_paths,
+    count_paths,
+)
 
 _MOST_PATHS = 100_000
 _SAME_GAIN = 1e-9
@@ -56,7 +59,7 @@ def from_output_feedback(copy: ModelCopy, feedback: Any) -> Gains:
     """Return the gains, for full memory, that give the inputs as maps of v."""
     system = copy.system
     N = copy.system.horizon
-    if (count := max(count_windows(system.chain, N, N - 1))) > _MOST_PATHS:
+    if (count := count_paths(system.chain, N)) > _MOST_PATHS:
         raise ValueError(
             f"Output feedback needs gains for each mode path, and the system has {count:.3g} of "
             f"them; at most {_MOST_PATHS} can be converted. Use a shorter horizon."
@@ -64,7 +67,7 @@ def from_output_feedback(copy: ModelCopy, feedback: Any) -> Gains:
     lookup = _lookup(system, feedback)
     gains: dict[tuple[int, Window], Array] = {}
     first_seen: dict[Window, tuple[Window, Array]] = {}
-    for path in ScenarioTree(system.chain, N, N - 1).windows(N - 1):
+    for path in map(tuple, all_paths(system.chain, N).tolist()):
         law = _checked_law(system, lookup(path), _labelled(system, path))
         one, purified = _unit_maps(system)
         estimate = one * copy.offsets.start

@@ -36,11 +36,11 @@ def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
     """Return the models of a controller that runs for ever."""
     plant = law.system
     information = law.information
-    if not information.for_ever:
-        raise ValueError(
-            "Only a controller with constant gains is a set of state-space models, but this one "
-            f"has the horizon {plant.horizon}. Use output_feedback(), or design with math.inf."
-        )
+    law.timeline.require(
+        endless=True,
+        otherwise="Only a controller with constant gains is a set of state-space models, but this "
+        f"one has the horizon {plant.horizon}. Use output_feedback(), or design with math.inf.",
+    )
     if dt is not True and not (dt := real_number("dt", dt)) > 0:
         raise ValueError(f"dt must be the positive length of a step, or True, but is {dt:g}.")
     _require_only_the_window(law)

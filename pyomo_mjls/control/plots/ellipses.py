@@ -16,7 +16,7 @@ from pyomo_mjls.problem.reading.arrays import (
     real_number,
 )
 from pyomo_mjls.problem.reading.labels import aligned_square
-from pyomo_mjls.problem.signals.layout import time_index
+from pyomo_mjls.problem.reading.timeline import time_index
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,7 +55,7 @@ def covariance_ellipses(
     ax : matplotlib.axes.Axes, optional
     """
     require_controller(controller)
-    controller.information.require_finite("covariance_ellipses")
+    controller.timeline.require_finite("covariance_ellipses")
     names = canvas.names_of(controller.system, of, ("states", "inputs"))
     if len(names) < 2 or len(pair := canvas.chosen(entries, names)) != 2:
         raise ValueError(

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 from pyomo_mjls.control.plots import canvas
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import require_type, whole_number
+from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.scenario_tree import ScenarioTree
-from pyomo_mjls.scenario_tree.tree import count_windows
+from pyomo_mjls.scenario_tree.paths import count_windows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,9 +32,10 @@ def scenario_tree(
     ax : matplotlib.axes.Axes, optional
     """
     require_type("chain", chain, MarkovChain, "Pass system.chain.")
-    if horizon == float("inf"):
-        raise ValueError("horizon must be finite, but is inf. The tree repeats: draw a few steps.")
-    horizon = whole_number("horizon", horizon, minimum=1)
+    timeline = Timeline.read(horizon)
+    refusal = "horizon must be finite, but is inf. The tree repeats: draw a few steps."
+    timeline.require(endless=False, otherwise=refusal)
+    horizon = timeline.horizon
     memory = whole_number("memory", memory)
     if (count := max(count_windows(chain, horizon, memory))) > _MOST_WINDOWS:
         raise ValueError(

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_mjls.control.arguments import Modes, numeric_form
+from pyomo_mjls.control.arguments import numeric_form
 from pyomo_mjls.control.controller import Controller, require_controller
 from pyomo_mjls.control.plots import canvas
 from pyomo_mjls.control.plots.selection import caption, chosen_paths
 from pyomo_mjls.control.simulation import simulate
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem.reading.arrays import real_number
+from pyomo_mjls.scenario_tree.paths import Modes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,12 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.control.arguments import Modes, mode_paths
-from pyomo_mjls.control.stepping import draw_modes
+from pyomo_mjls.control.arguments import mode_paths
 from pyomo_mjls.problem import MarkovChain, System
-from pyomo_mjls.problem.reading.arrays import Array, whole_number
-from pyomo_mjls.scenario_tree import ScenarioTree
-from pyomo_mjls.scenario_tree.tree import count_windows
+from pyomo_mjls.scenario_tree.paths import (
+    Modes,
+    all_paths,
+    count_paths,
+    draw_modes,
+    likeliest_path,
+    rarest_chance,
+    step_chances,
+)
 
 _DRAWS = 200
 _MOST_SPELLS = 4
@@ -20,19 +25,14 @@ _MOST_SPELLS = 4
 
 def chosen_paths(system: System, paths: Any, steps: Any, most: int, few: int = 0) -> Modes:
     """Return the user's paths, or all if there are at `most` so many, or else a `few`."""
-    steps = None if steps is None else whole_number("steps", steps, minimum=1)
-    if system.horizon < math.inf and steps not in (None, system.horizon):
-        raise ValueError(
-            f"steps is for systems with horizon=math.inf, but this one has {system.horizon}."
-        )
+    N = system.layout.timeline.read_run_length(steps)
     if paths is not None:
-        return np.atleast_2d(mode_paths(system, paths, "paths", steps=steps))
-    chain = system.chain
-    N = steps or system.horizon
-    if math.inf == N:
+        return np.atleast_2d(mode_paths(system, paths, "paths", steps=N))
+    if N is None:
         raise ValueError("steps or paths must be given, as the horizon is infinite. Try steps=50.")
-    if (count := max(count_windows(chain, N, N - 1))) <= most:
-        return np.array(ScenarioTree(chain, N, N - 1).windows(N - 1))
+    chain = system.chain
+    if (count := count_paths(chain, N)) <= most:
+        return all_paths(chain, N)
     if not few:
         raise ValueError(
             f"The system has {count:.6g} mode paths, and this plot has room for {most}. "
@@ -40,10 +40,9 @@ def chosen_paths(system: System, paths: Any, steps: Any, most: int, few: int = 0
         )
 
     # A step in the favoured mode outweighs any difference between the paths' probabilities.
-    logs = _logs(chain.transition)
-    reward = N * (1 - logs[np.isfinite(logs)].min()) - _logs(chain.initial[chain.initial > 0]).min()
+    reward = N - (N + 1) * math.log(rarest_chance(chain))
     rewards = np.vstack([np.zeros(chain.n_modes), reward * np.eye(chain.n_modes)])
-    extremes = dict.fromkeys(_likeliest(chain, N, row) for row in rewards[:few])
+    extremes = dict.fromkeys(likeliest_path(chain, N, row) for row in rewards[:few])
     drawn = sorted(_drawn(chain, N) - extremes.keys(), key=lambda p: (-_log_chance(chain, p), p))
     ranks = np.linspace(0, len(drawn), few - len(extremes) + 2)[1:-1].astype(int)
     return np.array([*extremes, *(drawn[rank] for rank in dict.fromkeys(ranks) if drawn)])
@@ -67,30 +66,10 @@ def caption(system: System, path: Modes) -> str:
     return f"{', '.join(words)} ({chance})"
 
 
-def _logs(chances: Array) -> Array:
-    return np.log(chances, out=np.full(chances.shape, -np.inf), where=chances > 0)
-
-
 def _log_chance(chain: MarkovChain, path: Any) -> float:
-    return math.log(chain.initial[path[0]]) + np.log(chain.transition[path[:-1], path[1:]]).sum()
-
-
-def _likeliest(chain: MarkovChain, steps: int, rewards: Array) -> tuple[int, ...]:
-    """Return the path with the most log-probability plus rewards, by Viterbi's recursion."""
-    logs = _logs(chain.transition)
-    scores = _logs(chain.initial) + rewards
-    pointers = []
-    for _ in range(steps - 1):
-        extended = scores[:, None] + logs + rewards
-        scores = extended.max(axis=0)
-        pointers.append(extended.argmax(axis=0))
-    path = [int(scores.argmax())]
-    for previous in reversed(pointers):
-        path.append(int(previous[path[-1]]))
-    return tuple(path[::-1])
+    return np.log(step_chances(chain, np.array([path]))).sum()
 
 
 def _drawn(chain: MarkovChain, steps: int) -> set[tuple[int, ...]]:
     """Draw paths from the chain. They are the same each time, so that pictures can be compared."""
-    chances = np.vstack([chain.transition, chain.initial])
-    return set(map(tuple, draw_modes(chances, _DRAWS, steps, np.random.default_rng(0)).tolist()))
+    return set(map(tuple, draw_modes(chain, _DRAWS, steps, np.random.default_rng(0)).tolist()))

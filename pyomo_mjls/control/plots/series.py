@@ -61,7 +61,7 @@ def _of_signal(runs: Trajectories, signal: Signal) -> list[Series]:
         seen[label] += 1
         rows.setdefault(label.name + f" ({seen[label]})" * (seen[label] > 1), []).append(row)
 
-    if runs.system.horizon == np.inf:
+    if values.ndim > 1 + len(signal.shape):  # it was taken at each time of a long run
         values = values.reshape(*values.shape[:2], -1)
         starts = np.arange(values.shape[1])
         return [Series(name, starts + times[r], values[:, :, r]) for name, (r, *_) in rows.items()]

@@ -50,6 +50,12 @@ class Cost:
         return max(self.squares.steps, self.linear.steps)
 
     @property
+    def stages_with_squares(self) -> int:
+        """The number of stages over which the squares are spread, or 1 if there are none."""
+        stage = self.squares.layout.timeline.stage
+        return max(len({stage(t) for t in self.squares.last.tolist()}), 1)
+
+    @property
     def n_linear(self) -> int:
         """The number of linear outputs."""
         return min(len(self.linear), 1) if self.summed else len(self.linear)
@@ -88,7 +94,7 @@ class _Builder:
         self.cost = cost
         self.policy = loop.policy
         self.plant = loop.policy.system
-        self.for_ever = loop.policy.information.for_ever
+        self.for_ever = loop.policy.timeline.is_endless
         self.steps = 1 if self.for_ever else cost.steps
         self.schedule = loop.disturbances.schedule(cost.steps)
         self._steps: dict[tuple[int, int], Maps] = {}

@@ -16,6 +16,7 @@ import numpy as np
 
 from pyomo_mjls.closed_loop.maps import Maps
 from pyomo_mjls.conic.affine import Affine
+from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.chain.occupancy import log_stationary
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.support.linalg import Indices
@@ -181,8 +182,10 @@ class Graph:
             for v in self
         )
 
-    def under(self, transition: Array) -> Graph:
+    def under(self, chain: MarkovChain) -> Graph:
         """Return the graph of one transition matrix, without the arcs that it never takes."""
+
+        transition = chain.at(0)
 
         def arcs(vertex: Vertex) -> tuple[Arc, ...]:
             taken = (

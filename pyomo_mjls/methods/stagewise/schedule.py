@@ -50,7 +50,7 @@ class Disturbances:
         self.uncertainty = policy.uncertainty
         delay = policy.disturbance_delay
         self._system = system
-        self._for_ever = policy.information.for_ever
+        self._for_ever = policy.timeline.is_endless
         if delay is None or delay >= system.horizon:
             self.delay = None
             self.stages = as_one_stage(self.uncertainty)

@@ -12,14 +12,14 @@ import numpy as np
 from scipy import linalg
 
 from pyomo_mjls.backends.cones import Cone
+from pyomo_mjls.closed_loop.baseline_loops import repeating_loops, require_stable
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.conic.affine import total
 from pyomo_mjls.conic.certificates import certified_minimum
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.methods.stagewise.terms import dominate_mean
-from pyomo_mjls.policies.growth import baseline_loops, require_stable
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.chain.occupancy import occurring
+from pyomo_mjls.problem.chain.long_run import occurring_modes
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.intervals import Row
 
@@ -29,13 +29,11 @@ def prove_stability(policy: PolicyStructure) -> None:
 
     That covers all modes that can occur, the transient ones too.
     """
-    if not policy.information.for_ever:
-        return
-    require_stable(policy)
+    require_stable(policy.model_copy)
     if policy.system.chain.is_certain:
         return
-    for name, matrices in zip(("A + BF", "A - LC"), baseline_loops(policy), strict=True):
-        if not _has_lyapunov_function(matrices[0], policy.system.chain):
+    for name, matrices in repeating_loops(policy.model_copy).items():
+        if not _has_lyapunov_function(matrices, policy.system.chain):
             raise ValueError(
                 f"The baseline must keep {name} stable in mean square for every chain within the "
                 "radius, but no proof of that was found. Use a baseline with more margin, or a "
@@ -49,10 +47,10 @@ def _has_lyapunov_function(A: Array, chain: MarkovChain) -> bool:
     A = A * scale / scale[:, None]
     n = len(scale)
     program = Program(1)
-    modes = np.flatnonzero(occurring(chain.transition, chain.initial)).tolist()
+    modes = np.flatnonzero(occurring_modes(chain)).tolist()
     P = {i: program.symmetric(n) for i in modes}
     for i, own in P.items():
-        ahead = [P[j].congruence(A[j]) for j in np.flatnonzero(chain.transition[i]).tolist()]
+        ahead = [P[j].congruence(A[j]) for j in np.flatnonzero(chain.at(0)[i]).tolist()]
         program.require(Cone.SEMIDEFINITE, own)
         dominate_mean(program, Row.of_mode(chain, i), own - np.eye(n), ahead)
     size = total([own.trace() for own in P.values()])

@@ -16,11 +16,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.closed_loop.error_means import error_means
+from pyomo_mjls.closed_loop.baseline_loops import error_means
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.closed_loop.zeros import silent_entries
 from pyomo_mjls.policies.substitutions.substitution import Substitution, feedback_by_window
-from pyomo_mjls.problem import MarkovChain, System
+from pyomo_mjls.problem.chain.variants import with_even_chances
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.policies.model_copy import ModelCopy, Offsets
 from pyomo_mjls.problem.reading.arrays import Array
@@ -37,7 +37,9 @@ def centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> Substit
         return None
     copy = policy.stated_copy
     uncertainty = policy.uncertainty
-    plant = _with_even_chances(copy.system)
+    # Beside a rare mode, the true mean would leave of v on the usual path only a trace, which a
+    # solver would fit a huge gain to.
+    plant = copy.system.unchecked_copy(chain=with_even_chances(copy.system.chain))
     delta, v = error_means(replace(copy, system=plant), uncertainty.centre)
     centred = _centred(copy, policy.mismatch, delta, v)
     spread = error_sizes(plant, uncertainty, copy.observer, centred.mismatch(uncertainty.centre))[1]
@@ -62,20 +64,6 @@ def centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> Substit
     at = np.concatenate(rows), np.concatenate(columns)
     taken = sparse.csr_array((np.concatenate(values), at), shape=(size, size))
     return Substitution(centred, sparse.csr_array(sparse.identity(size)) - taken, offset)
-
-
-def _with_even_chances(system: System) -> System:
-    """Return the system with all that can happen equally likely.
-
-    Beside a rare mode, the true mean would leave of v on the usual path only a trace, which a
-    solver would fit a huge gain to.
-    """
-    chain = system.chain
-    transition, initial = (
-        (p > 0) / np.count_nonzero(p, axis=-1, keepdims=True)
-        for p in (chain.transition, chain.initial)
-    )
-    return system.unchecked_copy(chain=MarkovChain(transition, initial))
 
 
 def _centred(copy: ModelCopy, known: Offsets, delta: Array, v: Array) -> ModelCopy:

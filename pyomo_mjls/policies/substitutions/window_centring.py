@@ -90,7 +90,7 @@ def _window_moments(policy: PolicyStructure) -> dict[Key, Array]:
     information = policy.information
     first_noise, *noises = white_noise(plant, policy.uncertainty)
     # Rows R with R'R the second moments of (1, δ, the earlier v that are read again), by node.
-    if information.for_ever:
+    if information.timeline.is_endless:
         times = [0] * (_remembered(policy, 0) + tree.depth + plant.chain.n_modes + plant.n_x)
         first = np.eye(1, 1 + plant.n_x + _remembered(policy, 0))
     else:

@@ -17,6 +17,7 @@ from pyomo_mjls.problem.reading.arrays import Array, Frozen, real_array, require
 from pyomo_mjls.problem.reading.axes import Axis
 from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.schedules import Schedule
+from pyomo_mjls.problem.reading.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,10 +111,12 @@ class Baseline(Frozen):
         R = schedule.weight("R", R, inputs)
         if terminal is None:
             terminal = Q[-1]
-        elif system.layout.for_ever:
-            raise ValueError("terminal weighs x_N, but the horizon is infinite. Leave it out.")
         else:
-            terminal = Schedule(1, schedule.labels).weight("terminal", terminal, states)[0]
+            refusal = "terminal weighs x_N, but the horizon is infinite. Leave it out."
+            schedule.timeline.require(endless=False, otherwise=refusal)
+            terminal = Schedule(Timeline(1), schedule.labels).weight("terminal", terminal, states)[
+                0
+            ]
         information = Information.read(system, mode_delay=mode_delay, observed=observed)
         for_feedback, for_observer = sharing(information)
         try:
@@ -155,7 +158,7 @@ class Baseline(Frozen):
 
 def _axes(system: System) -> tuple[Schedule, Axis, Axis, Axis]:
     return (
-        Schedule(system.horizon, system.chain.labels),
+        Schedule(system.layout.timeline, system.chain.labels),
         Axis("state", system.n_x, system.state_names),
         Axis("input", system.n_u, system.input_names),
         Axis("output", system.n_y, system.output_names),

@@ -14,7 +14,7 @@ from pyomo_mjls.problem.baselines import riccati
 from pyomo_mjls.problem.baselines.regulators.finite import shared_gains
 from pyomo_mjls.problem.baselines.regulators.regulator import Regulator
 from pyomo_mjls.problem.baselines.regulators.stationary import Weights, stationary_gains
-from pyomo_mjls.problem.chain.occupancy import log_occupancy, logarithm, normalised, occurring
+from pyomo_mjls.problem.chain.long_run import design_weights, reversed_transition
 from pyomo_mjls.problem.chain.stability import least_stable_chain, second_moment_radius
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import Array
@@ -23,8 +23,6 @@ from pyomo_mjls.support.warnings import warn
 Groups = NDArray[np.intp]
 
 _ROUND_OFF = 1e-12
-_LEAST_SHARE = 1e-9
-"""The second moments of a rarer mode would be lost in the round-off of the others."""
 _REDESIGNS = 3
 _PADDING = 1e-2
 """The share of imagined noise that makes a shared observer mind every error, if it has to."""
@@ -77,9 +75,9 @@ def feedback(system: System, Q: Array, R: Array, terminal: Array, groups: Groups
     weight = np.zeros((*Q.shape[:2], n + system.n_u, n + system.n_u))
     weight[..., :n, :n] = Q
     weight[..., n:, n:] = R
-    shares = _shares(system)
-    steady = Regulator(system.A[0], system.B[0], weight[0], chain.transition, shares, groups)
-    if system.layout.for_ever:
+    shares = design_weights(chain)
+    steady = Regulator(system.A[0], system.B[0], weight[0], chain.at(0), shares, groups)
+    if system.layout.timeline.is_endless:
         F, weights = _required(_stationary(steady), _NO_FEEDBACK, groups)
         if weights is not Weights.GIVEN:
             warn(_OTHER_WEIGHTS[weights])
@@ -87,7 +85,7 @@ def feedback(system: System, Q: Array, R: Array, terminal: Array, groups: Groups
     F = riccati.feedback_gains(system, Q, R, terminal)
     if _are_shared(F, groups):
         return F[:, _leaders(groups)]
-    P = np.broadcast_to(chain.transition, (len(F), *chain.transition.shape))
+    P = np.array([chain.at(t) for t in range(len(F))])
     problem = Regulator(system.A, system.B, weight, P, chain.distributions(len(F)), groups)
     return _shared(problem, terminal, _start(steady) if _is_constant(problem) else None)
 
@@ -104,15 +102,17 @@ def observer(system: System, groups: Groups) -> Array:
     A = system.A.swapaxes(2, 3)
     B = -system.C.swapaxes(2, 3)
     weight = noise @ noise.swapaxes(2, 3)
-    steady = Regulator(A[0], B[0], weight[0], _steady_past(system), _shares(system), groups)
+    steady = Regulator(
+        A[0], B[0], weight[0], reversed_transition(chain), design_weights(chain), groups
+    )
     tolerance = riccati.FINAL_GROWTH if system.n_d else math.inf
-    if system.layout.for_ever:
+    if system.layout.timeline.is_endless:
         K, weights = _required(_stationary(steady, tolerance), _NO_OBSERVER, groups)
         _warn_of_other_noise(system, weights)
         return K.swapaxes(1, 2)[None]
 
     chances = chain.distributions(system.horizon)
-    pasts = np.array([_past(before, chain.transition) for before in np.roll(chances, 1, axis=0)])
+    pasts = np.array([_past(chances[t - 1], chain.at(t - 1)) for t in range(len(chances))])
     problem = Regulator(A[::-1], B[::-1], weight[::-1], pasts[::-1], chances[::-1], groups)
     is_constant = _is_constant(problem)
     steady_gains = functools.cache(lambda: _start(steady, tolerance) if is_constant else None)
@@ -136,7 +136,9 @@ def _warn_of_other_noise(system: System, weights: Weights) -> None:
 
     If no noise reaches the state there is nothing to filter, and a stabilising gain just fills in.
     """
-    has_state_noise = system.Bs.any() or (system.x0_cov.any() and not system.layout.for_ever)
+    has_state_noise = system.Bs.any() or (
+        system.x0_cov.any() and not system.layout.timeline.is_endless
+    )
     fills_in = weights is Weights.PADDED and not has_state_noise
     if not (weights is Weights.GIVEN or fills_in):
         warn(_OTHER_NOISE[weights])
@@ -147,7 +149,9 @@ def robustly(
 ) -> Array:
     """Return the gains for the nominal chain, or for one within its radius that they would fail."""
     gains = gains_for(system)
-    for _ in range(_REDESIGNS if system.layout.for_ever and not system.chain.is_certain else 0):
+    for _ in range(
+        _REDESIGNS if system.layout.timeline.is_endless and not system.chain.is_certain else 0
+    ):
         worst = least_stable_chain(closed := loop(gains)[0], system.chain)
         if second_moment_radius(closed, worst) < 1:
             break
@@ -156,9 +160,17 @@ def robustly(
         except ValueError as error:
             raise ValueError(
                 f"{error} The cause is the chain's radius, which admits the transition matrix "
-                f"{worst.transition.round(3).tolist()}."
+                f"{worst.at(0).round(3).tolist()}."
             ) from None
     return gains
+
+
+def is_stabilising(system: System, F: Array, L: Array) -> bool:
+    """Say whether A + B F and A - L C are mean-square stable, or the horizon is finite."""
+    if not system.layout.timeline.is_endless:
+        return True
+    loops = system.A + system.B @ F, system.A - L @ system.C
+    return all(second_moment_radius(A[0], system.chain) < 1 for A in loops)
 
 
 def _stationary(problem: Regulator, tolerance: float = math.inf) -> tuple[Array, Weights] | None:
@@ -198,35 +210,11 @@ def _in_units(K: Array, x: Array, u: Array) -> Array:
     return np.where(abs(K) > _ROUND_OFF * largest, K, 0.0) * u[:, None] / x
 
 
-def _shares(system: System) -> Array:
-    """Weigh the modes by the long run, and the transient ones together as much again.
-
-    The long run alone would give nothing to the healthy mode of a plant that fails for good.
-    """
-    P = system.chain.transition
-    initial = system.chain.initial
-    log_shares, log_visits = log_occupancy(P, initial)
-    shares = normalised(log_shares) + normalised(log_visits)
-    return np.maximum(shares, _LEAST_SHARE * occurring(P, initial))
-
-
 def _past(chances: Array, P: Array) -> Array:
     """Return the chance of each mode, given the next one. That is zero if it cannot occur."""
     joint = chances * P.T
     totals = joint.sum(axis=1, keepdims=True)
     return joint / np.where(totals > 0, totals, 1)
-
-
-def _steady_past(system: System) -> Array:
-    """Return `_past` in the long run, and for a transient mode over all the visits to it."""
-    P = system.chain.transition
-    initial = system.chain.initial
-    log_shares, log_visits = log_occupancy(P, initial)
-    backward = logarithm(P.T)
-    # A first visit at time 0 has no past, so the row of a transient mode may sum to less than one.
-    ways_in = np.column_stack([backward + log_visits, logarithm(initial)])
-    is_transient = np.isfinite(log_visits)[:, None]
-    return np.where(is_transient, normalised(ways_in)[:, :-1], normalised(backward + log_shares))
 
 
 def _leaders(groups: Groups) -> Groups:

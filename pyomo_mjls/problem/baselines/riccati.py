@@ -34,7 +34,7 @@ def feedback_gains(system: System, Q: Array, R: Array, terminal: Array) -> Array
             F[t, i] = -psd_inverse(R[t, i] + _congruence(B.T, E[i])) @ B.T @ E[i] @ A
             closed = _difference(A, -B, F[t, i])
             X[i] = Q[t, i] + _congruence(F[t, i].T, R[t, i]) + _congruence(closed.T, E[i])
-        E = np.tensordot(system.chain.transition, X, axes=1)
+        E = np.tensordot(system.chain.at(t - 1), X, axes=1)
     return F
 
 
@@ -96,8 +96,8 @@ def error_grows(system: System, L: Array) -> bool:
     chain = system.chain
     Y = np.multiply.outer(chain.initial, np.eye(system.n_x))
     errors = []
-    for closed in (system.A - L @ system.C) * sizes / sizes[:, None]:
-        Y = moved(closed, chain.transition, Y)
+    for t, closed in enumerate((system.A - L @ system.C) * sizes / sizes[:, None]):
+        Y = moved(closed, chain.at(t), Y)
         errors.append(np.einsum("ijj->", Y))
     middle = len(errors) // 2
     return middle > system.n_x and bool(errors[-1] > 1.01 * errors[middle - 1] > 0)
@@ -159,7 +159,7 @@ def _propagate(
             after[i] = _congruence(closed, Y[i]) + passed @ passed.T
         covariances.append(np.tensordot(chances, after, axes=1))
         # Condition on the next mode. One that cannot occur gets the overall covariance.
-        joint = chances[:, None] * chain.transition
+        joint = chances[:, None] * chain.at(t)
         joint, chances = np.where(joint.any(axis=0), joint, chances[:, None]), joint.sum(axis=0)
         Y = np.tensordot((joint / joint.sum(axis=0)).T, after, axes=1)
     return np.array(covariances)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mjls.problem.baselines.design import Groups
-from pyomo_mjls.problem.chain.stability import second_moment_radius
+from pyomo_mjls.problem.baselines.design import Groups, is_stabilising
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.policies.computable import Lags, computing_lags
 from pyomo_mjls.problem.policies.information import Information
@@ -53,8 +52,7 @@ def runnable(system: System, F: Array, L: Array, information: Information) -> tu
         f"{f'the feedback to {lost}' if lost else 'a part of its observer'}"
     )
     remedy = "Tell those modes apart, with a mode_delay of at most 1, or model the difference as d."
-    loops = (system.A + system.B @ F)[0], (system.A - L @ system.C)[0]
-    if information.for_ever and max(second_moment_radius(A, system.chain) for A in loops) >= 1:
+    if not is_stabilising(system, F, L):
         raise ValueError(f"{message}, and what remains is not mean-square stable. {remedy}")
     warn(f"{message}. {remedy}")
     return F, L

@@ -214,20 +214,24 @@ class MarkovChain(Frozen):
         """
         return mode_index(self.labels, mode)
 
+    def at(self, t: int) -> Array:
+        """Return the transition matrix (m, m) that leads from θ_t to θ_{t+1}."""
+        return self.transition
+
     def distributions(self, horizon: int) -> Array:
         """Return the probability that θ_t is each mode, with shape (horizon, m)."""
         result = np.empty((whole_number("horizon", horizon), self.n_modes))
         for t in range(len(result)):
-            result[t] = result[t - 1] @ self.transition if t else self.initial
+            result[t] = result[t - 1] @ self.at(t - 1) if t else self.initial
         return result
 
     def reachable(self, horizon: int) -> NDArray[np.bool_]:
         """Return whether θ_t can be each mode, with shape (horizon, m)."""
         result = np.empty((whole_number("horizon", horizon), self.n_modes), dtype=bool)
         now = self.initial > 0
-        for row in result:
-            row[:] = now
-            now = self.transition[now].sum(axis=0) > 0
+        for t in range(len(result)):
+            result[t] = now
+            now = self.at(t)[now].sum(axis=0) > 0
         return result
 
     def starting_from(self, initial: Any) -> MarkovChain:

@@ -7,8 +7,8 @@ import functools
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigs, gmres
 
+from pyomo_mjls.problem.chain.long_run import occurring_modes
 from pyomo_mjls.problem.chain.markov import MarkovChain
-from pyomo_mjls.problem.chain.occupancy import occurring
 from pyomo_mjls.problem.reading.arrays import Array
 
 _DENSE = 600
@@ -20,7 +20,7 @@ def second_moment_radius(matrices: Array, chain: MarkovChain) -> float:
 
     The recursion x' = A_θ x, with A shaped (m, n, n), is mean-square stable if it is below one.
     """
-    occurs = occurring(chain.transition, chain.initial)
+    occurs = occurring_modes(chain)
     return spectral_radius(matrices[occurs], chain.transition[np.ix_(occurs, occurs)])
 
 
@@ -29,7 +29,7 @@ def least_stable_chain(matrices: Array, chain: MarkovChain) -> MarkovChain:
 
     It stops just short of a corner, so that the same modes can occur as in the nominal chain.
     """
-    occurs = occurring(chain.transition, chain.initial)
+    occurs = occurring_modes(chain)
     worst = chain.nominal
     A = matrices * np.reshape(occurs, (-1, 1, 1))
     ones = np.broadcast_to(np.eye(A.shape[1]), A.shape)

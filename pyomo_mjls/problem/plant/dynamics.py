@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +15,7 @@ from pyomo_mjls.problem.reading.labels import Names, aligned, aligned_square
 from pyomo_mjls.problem.reading.matching import are_positions, default_names, matched
 from pyomo_mjls.problem.reading.schedules import Schedule
 from pyomo_mjls.problem.reading.symbols import symbolic_array
-from pyomo_mjls.problem.signals.layout import STEPS_FOR_EVER, Layout
+from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.support.warnings import warn
 
 MATRICES = {
@@ -53,9 +52,7 @@ def read_dynamics(
     arrays["x0_cov"] = psd_matrix("x0_cov", covariance, len(x))
     arrays["x0"] = _first_state(given.get("x0", 0), x)
     arrays["drift"] = schedule.vector("drift", given.get("drift", 0), axes["x"])
-    for_ever = schedule.horizon == math.inf
-    steps = STEPS_FOR_EVER if for_ever else int(schedule.horizon)
-    return arrays, Layout(steps, schedule.labels, x, u, y, d, for_ever=for_ever)
+    return arrays, Layout(schedule.timeline, schedule.labels, x, u, y, d)
 
 
 def _learn_names(given: Mapping[str, Any], axes: Mapping[str, Axis]) -> None:

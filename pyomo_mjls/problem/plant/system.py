@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
-import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,15 +13,15 @@ import numpy as np
 from pyomo_mjls.problem.chain.markov import MarkovChain
 from pyomo_mjls.problem.plant.dynamics import MATRICES, read_dynamics
 from pyomo_mjls.problem.plant.state_space import system_arguments
-from pyomo_mjls.problem.reading.arrays import Array, Frozen, SymbolicArray, whole_number
+from pyomo_mjls.problem.reading.arrays import Array, Frozen, SymbolicArray
 from pyomo_mjls.problem.reading.labels import Labels, Names
 from pyomo_mjls.problem.reading.matching import are_default, find_label, matched
 from pyomo_mjls.problem.reading.schedules import Schedule, compressed, stored_part
 from pyomo_mjls.problem.reading.symbols import with_values
+from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.problem.signals.layout import Layout
-from pyomo_mjls.problem.signals.rows import EVERY_STEP
 from pyomo_mjls.problem.signals.signal import Signal
-from pyomo_mjls.problem.signals.steps import Steps, columns, steps
+from pyomo_mjls.problem.signals.steps import Steps, columns, steps, zeta
 from pyomo_mjls.support.warnings import warn
 
 _SCHEDULED = (*MATRICES, "drift")
@@ -107,14 +105,13 @@ class System(Frozen):
         disturbance_names: Iterable[str] | None = None,
     ) -> None:
         chain = _checked_chain(chain)
-        if not (isinstance(horizon, numbers.Real) and horizon == math.inf):
-            horizon = whole_number("horizon", horizon, minimum=1)
+        timeline = Timeline.read(horizon)
         given = {"A": A, "B": B, "C": C, "Bd": Bd, "Bs": Bs, "Dd": Dd, "Ds": Ds}
         given |= {"drift": drift, "x0": x0, "x0_cov": x0_cov}
         given |= {"state_names": state_names, "input_names": input_names}
         given |= {"output_names": output_names, "disturbance_names": disturbance_names}
         given = {name: value for name, value in given.items() if value is not None}
-        arrays, layout = read_dynamics(given, Schedule(horizon, chain.labels))
+        arrays, layout = read_dynamics(given, Schedule(timeline, chain.labels))
         self._set(**arrays, chain=chain, layout=layout, _given=tuple(given))
 
     @classmethod
@@ -183,7 +180,7 @@ class System(Frozen):
     @property
     def horizon(self) -> Any:
         """The number of steps, N, as an int, or else ``math.inf``."""
-        return math.inf if self.layout.for_ever else self.layout.horizon
+        return self.layout.timeline.horizon
 
     @property
     def n_x(self) -> int:
@@ -264,8 +261,7 @@ class System(Frozen):
     @property
     def zeta(self) -> Signal:
         """All that is uncertain: the stack (z, d_0..d_{N-1})."""
-        whole = columns(self.layout, 0, self.n_zeta, uncertain=True)
-        return dataclasses.replace(whole, moment=EVERY_STEP) if self.layout.for_ever else whole
+        return zeta(self.layout)
 
     # NumPy would write out what repeats, in a copy or a pickle.
 
@@ -275,7 +271,7 @@ class System(Frozen):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set(**state)
-        leading = Schedule(self.horizon, self.chain.labels).shape
+        leading = Schedule(self.layout.timeline, self.chain.labels).shape
         for name in _SCHEDULED:
             self._set(**{name: np.broadcast_to(state[name], leading + state[name].shape[2:])})
 

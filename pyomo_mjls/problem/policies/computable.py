@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
@@ -68,13 +69,14 @@ def computing_lags(
         Which mode can follow which. The default is what the chain says.
     """
     plant = copy.system
-    N = information.times
+    N = information.timeline.n_stages
     steps = np.zeros((N, plant.n_y + plant.n_u))
     marks = np.zeros((*steps.shape, len(CAUSES)), bool)
     if not information.sees_modes:
-        possible = plant.chain.transition > 0 if possible is None else possible
+        possible = _possible_at_some_stage(plant) if possible is None else possible
         pairs = _Pairs(copy, information, possible, _numbered(copy.drift, same))
-        while information.for_ever and pairs.advance(0, accumulate=True):
+        # A stage that repeats has the marks of all its times, so they are gathered first.
+        while any(pairs.advance(t, accumulate=True) for t in information.timeline.cycle):
             pass
         for t in range(N):
             steps[t], marks[t] = pairs.lags(t)
@@ -190,6 +192,12 @@ class _Pairs:
         moved = self.possible.T @ np.moveaxis(marks, (1, 2), (-2, -1)) @ self.possible
         shifted = np.concatenate([moved[:1] & self.alike, moved[:-1]])
         return np.moveaxis(shifted, (-2, -1), (1, 2))
+
+
+def _possible_at_some_stage(system: System) -> Mask:
+    """Say which mode can follow which. More such pairs can only lengthen a lag, which is safe."""
+    stages = range(system.layout.timeline.n_stages)
+    return np.logical_or.reduce([system.chain.at(t) > 0 for t in stages])
 
 
 def _differs(matrices: Array) -> Mask:

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from pyomo_mjls.problem.policies.information import Information, Window
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.problem.signals.layout import time_index
 
 Key = tuple[int, Window]
 
@@ -71,9 +70,8 @@ def output_gain(
 ) -> NDArray[Any]:
     """Return H_t,i from a band of time t, with zeros where v_i is beyond the output memory."""
     read = information.outputs_read(t)
-    # Without an end to count from, a negative i is an output before time 0.
-    if not (information.for_ever and i in read):
-        i = time_index(f"i, for the gains of time {t},", i, t + 1)
+    name = f"i, for the gains of time {t},"
+    i = information.timeline.read_earlier_time(name, i, t, information.output_memory)
     if i not in read:
         return np.full((len(band), n_y), 0.0, band.dtype)
     return band[:, 1 + read.index(i) * n_y :][:, :n_y]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from dataclasses import MISSING, dataclass, fields
+from functools import cached_property
 from typing import Any
 
 from numpy.typing import NDArray
@@ -13,13 +14,10 @@ from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import whole_number
 from pyomo_mjls.problem.reading.labels import Labels, mode_index
 from pyomo_mjls.problem.reading.matching import find_label, plain
-from pyomo_mjls.problem.signals.layout import time_index
+from pyomo_mjls.problem.reading.timeline import Timeline
 
 Window = tuple[int, ...]
 """The reports of θ_{t-k-memory..t-k} on which gains depend, as positions, oldest first."""
-
-_FOR_EVER = 4
-"""The output memory and the disturbance delay of a policy without end, if they are left out."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +74,7 @@ class Information:
                 f"depth must be at least the memory, {memory}, but is {depth}: paths with "
                 "different gains cannot be merged. Raise it, or leave it out."
             )
-        default = _FOR_EVER if system.horizon == math.inf else None
+        default = system.layout.timeline.default_memory
         never = isinstance(mode_delay, float) and mode_delay == math.inf
         return cls(
             system.horizon,
@@ -90,15 +88,10 @@ class Information:
             disturbance_delay=_optional("disturbance_delay", disturbance_delay, default),
         )
 
-    @property
-    def for_ever(self) -> bool:
-        """Whether the horizon is infinite. All data and gains are then those of time 0."""
-        return self.horizon == math.inf
-
-    @property
-    def times(self) -> int:
-        """The number of times that have data and gains of their own."""
-        return 1 if self.for_ever else self.horizon
+    @cached_property
+    def timeline(self) -> Timeline:
+        """The times up to the horizon."""
+        return Timeline(self.horizon)
 
     @property
     def observed(self) -> dict[Hashable, Hashable] | None:
@@ -123,18 +116,6 @@ class Information:
         """How many steps before the present the oldest mode of a window lies."""
         return 0 if self.is_blind else self.memory + self.mode_delay
 
-    def require_finite(self, what: str) -> None:
-        """Raise if the horizon is infinite."""
-        if self.for_ever:
-            raise ValueError(
-                f"{what} needs a finite horizon, but the system has horizon=math.inf. Use verify "
-                "for the long-run averages, simulate(controller, steps=...) or to_state_space()."
-            )
-
-    def stage(self, t: int) -> int:
-        """Return where the data and gains of time t are kept."""
-        return 0 if self.for_ever else t
-
     def window(self, path: Sequence[int]) -> Window:
         """Return the window at time t, from θ_0..θ_t or from the last ``span + 1`` of them."""
         known = path[: max(len(path) - self.mode_delay, 0)]
@@ -158,16 +139,9 @@ class Information:
             )
         return position
 
-    def time(self, name: str, t: Any) -> int:
-        """Return a time that a user gave. A negative one counts from the end, if there is one."""
-        if self.for_ever:
-            return whole_number(f"The time in {name}", t)
-        return time_index(name, t, self.horizon)
-
     def outputs_read(self, t: int) -> range:
         """Return the i for which u_t may read v_i. For ever, some may lie before time 0."""
-        first = 0 if self.output_memory is None else t + 1 - self.output_memory
-        return range(first if self.for_ever else max(first, 0), t + 1)
+        return self.timeline.latest(t, self.output_memory)
 
     def __str__(self) -> str:
         """Give the memory, and each other keyword that is not at its default."""

@@ -32,6 +32,7 @@ from pyomo_mjls.problem.reading.matching import (
     matched,
 )
 from pyomo_mjls.problem.reading.symbols import symbolic_array
+from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.support.warnings import warn
 
 Convert = Callable[[str, Any], Any]
@@ -46,13 +47,13 @@ class Schedule:
     read-only views that store what repeats once. With an infinite horizon there is one time.
     """
 
-    horizon: float
+    timeline: Timeline
     labels: Labels = (0,)
 
     @property
     def shape(self) -> tuple[int, int]:
         """The number of times and the number of modes."""
-        return 1 if self.horizon == math.inf else int(self.horizon), len(self.labels)
+        return self.timeline.n_stages, len(self.labels)
 
     def matrix(self, name: str, value: Any, rows: Axis, columns: Axis) -> Array:
         """Return a matrix for each time and mode, and record its size in the two axes."""
@@ -150,7 +151,7 @@ class Schedule:
             return False
         tables = [item for item in value if is_pandas(item) and item.ndim == rank]
         rows = next((indices(name, table)[0] for table in tables), None)
-        return rows is not None and len(rows) == self.horizon and self._is_time(name, rows)
+        return rows is not None and len(rows) == self.timeline.horizon and self._is_time(name, rows)
 
     def _by_label(
         self, name: str, values: Mapping[Any, Any], read: Callable[[Schedule, str, Any], Any]
@@ -158,7 +159,7 @@ class Schedule:
         items = dict(zip(self.labels, in_mode_order(name, values, self.labels), strict=True))
         # A bare number goes last, so that a 0 can take its shape from the other modes.
         order = sorted(items, key=lambda label: np.isscalar(items[label]))
-        one_mode = Schedule(self.horizon)
+        one_mode = Schedule(self.timeline)
         parts = {key: read(one_mode, f"{name} in mode {key!r}", items[key]) for key in order}
         compact = np.broadcast_arrays(*(compressed(parts[label]) for label in self.labels))
         return self._repeated(name, np.concatenate(compact, axis=1), compact[0].ndim - 2)
@@ -253,16 +254,13 @@ class Schedule:
         if len(leading) <= 2 and times in (1, N) and modes in (1, m):
             return np.broadcast_to(array.reshape(times, modes, *item), (N, m, *item))
         options = [f"{(m, *item)} by mode"] if m > 1 else []
-        if self.horizon == math.inf:
-            horizon = "infinite, so nothing may vary with time,"
-        else:
-            horizon = str(N)
+        if self.timeline.once:
             options += [f"{(N, 1, *item) if m > 1 else (N, *item)} by time"]
             options += [f"{(N, m, *item)} by both"] * (m > 1)
         modes = f"the chain has {m} modes" if m > 1 else "data that varies by mode needs a chain"
         raise ValueError(
             f"{name} must have shape {' or '.join([str(item), *options])}, but has shape "
-            f"{array.shape}. The horizon is {horizon} and {modes}.{hint}"
+            f"{array.shape}. The horizon is {self.timeline.describe()} and {modes}.{hint}"
         )
 
 

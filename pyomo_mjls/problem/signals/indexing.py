@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_mjls.problem.reading.labels import Names
 from pyomo_mjls.problem.reading.matching import find_label, plain
-from pyomo_mjls.problem.signals.layout import time_index
+from pyomo_mjls.problem.reading.timeline import Timeline
 
 
 def positions(key: Any, size: int, names: Names | None) -> Any:
@@ -38,18 +38,13 @@ def positions(key: Any, size: int, names: Names | None) -> Any:
     return rows
 
 
-def times(letter: str, key: Any, count: int, *, for_ever: bool = False) -> Any:
+def times(letter: str, key: Any, count: int, timeline: Timeline) -> Any:
     """Return the times, among ``count``, that a time, a slice or a list of times selects."""
-    checked = functools.partial(time_index, letter, count=count, for_ever=for_ever)
+    checked = functools.partial(timeline.read_signal_time, letter, count=count)
     if isinstance(key, slice):
-        if for_ever and (key.start if (key.step or 1) < 0 else key.stop) is None:
-            raise ValueError(
-                f"This slice of {letter} has no end, since the horizon is infinite. Take the steps "
-                f"of a typical moment, such as {letter}[0]."
-            )
         # Python would clip the slice, and a specification would quietly cover fewer steps.
-        if key.stop is not None and (key.stop > count or (for_ever and key.stop < 0)):
-            checked(key.stop - (key.stop > 0))
+        if key.stop is not None and key.stop > count:
+            checked(key.stop - 1)
         if key.start is not None and key.start != count:
             checked(key.start)
         return np.arange(*key.indices(count))

@@ -2,39 +2,16 @@
 
 from __future__ import annotations
 
-import numbers
 import uuid
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.reading.labels import Labels, Names
-from pyomo_mjls.problem.reading.matching import plain
-
-STEPS_FOR_EVER = 32
-"""How many steps after a typical moment signals reach, on an infinite horizon."""
-
-
-class HorizonError(IndexError, ValueError):
-    """A time that lies outside the horizon."""
-
-
-def time_index(name: str, t: Any, count: int, *, for_ever: bool = False) -> int:
-    """Return a time among ``count`` steps. A negative one counts from the end, if any."""
-    t = plain(t)
-    if isinstance(t, bool) or not isinstance(t, numbers.Integral):
-        raise TypeError(f"The time in {name} must be an integer, but is {t!r}.")
-    if for_ever and not 0 <= int(t) < count:
-        raise HorizonError(
-            f"On an infinite horizon {name} has times 0 to {count - 1}, counted from a typical "
-            f"moment, but time {t} was asked for. There is no last step, and all moments are "
-            "alike, so start from time 0."
-        )
-    if not -count <= int(t) < count:
-        raise HorizonError(
-            f"{name} has times 0 to {count - 1}, but time {t} was asked for. "
-            "Use a time within the horizon, or a longer horizon."
-        )
-    return int(t) % count
+from pyomo_mjls.problem.reading.timeline import Timeline, time_index
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,18 +21,22 @@ class Layout:
     The trajectory's columns are (x_0..x_N, u_0..u_{N-1}), and ζ's are (z, d_0..d_{N-1}). The
     token tells one system from another, and survives copying and pickling.
 
-    If `for_ever`, then `horizon` is only how far signals reach from a typical moment, and ζ is
+    For ever, N is only how far signals reach from a typical moment, and ζ is
     (z, d), where the one d stands for that of any step.
     """
 
-    horizon: int
+    timeline: Timeline
     labels: Labels
     state_names: Names
     input_names: Names
     output_names: Names
     disturbance_names: Names
     token: uuid.UUID = field(default_factory=uuid.uuid4)
-    for_ever: bool = False
+
+    @cached_property
+    def horizon(self) -> int:
+        """The N above."""
+        return self.timeline.reach
 
     @property
     def n_x(self) -> int:
@@ -80,7 +61,7 @@ class Layout:
     @property
     def n_zeta(self) -> int:
         """The number of columns of ζ."""
-        return self.n_x + (1 if self.for_ever else self.horizon) * self.n_d
+        return self.n_x + self.timeline.n_stages * self.n_d
 
     @property
     def width(self) -> int:
@@ -89,7 +70,7 @@ class Layout:
 
     def time(self, name: str, t: Any) -> int:
         """Return the time of a step that a user gave."""
-        return time_index(name, t, self.horizon, for_ever=self.for_ever)
+        return self.timeline.read_signal_time(name, t, self.horizon)
 
     def x(self, t: int) -> slice:
         """Return the columns of x_t in the trajectory."""
@@ -103,8 +84,13 @@ class Layout:
 
     def d(self, t: int) -> slice:
         """Return the columns of d_t in ζ."""
-        start = self.n_x + (0 if self.for_ever else self.time("d", t)) * self.n_d
+        start = self.n_x + self.timeline.stage(time_index("d", t, self.horizon)) * self.n_d
         return slice(start, start + self.n_d)
+
+    def unrolled(self, zeta: Array, steps: int) -> Array:
+        """Return ζ = (z, d by stage) with a d for each step of a run, along the last axis."""
+        z, d = np.split(zeta, [self.n_x], axis=-1)
+        return np.concatenate([z, np.tile(d, steps // self.timeline.n_stages)], axis=-1)
 
     def trajectory_name(self, column: int) -> str:
         """Return how a user writes a column of the trajectory, such as ``x[2][0]``."""

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pyomo_mjls.problem.reading.labels import Names
 from pyomo_mjls.problem.reading.matching import DefaultName
+from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.problem.signals.indexing import positions, times
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.rows import EVERY_STEP
@@ -34,10 +35,14 @@ class Steps(Signal):
 
     def __getitem__(self, key: Any) -> Signal:
         if isinstance(key, tuple) and len(key) == 2:
-            return self._entries(times(self.letter, key[0], self.steps), key[1])
-        chosen = times(self.letter, key, self.steps)
+            return self._entries(self._selected(key[0]), key[1])
+        chosen = self._selected(key)
         part = self._part(chosen, slice(None))
         return Steps(**vars(part), letter=self.letter, steps=len(chosen)) if chosen.ndim else part
+
+    def _selected(self, key: Any) -> Any:
+        """Return the positions among these steps that a key selects."""
+        return times(self.letter, key, self.steps, Timeline(self.steps))
 
     def _part(self, chosen: Any, key: Any) -> Signal:
         """Return some entries of one step, or of several."""
@@ -65,13 +70,26 @@ class EndlessSteps(Steps):
         when, entries = key if isinstance(key, tuple) and len(key) == 2 else (key, slice(None))
         if isinstance(when, slice) and when == slice(None):
             return self._part(np.zeros(1, np.intp), entries)
-        chosen = times(self.letter, when, self.steps, for_ever=True)
+        chosen = self._selected(when)
         if self.letter != "d":
             in_reach = _steps_in_reach(self.layout, self.letter)
             return in_reach[chosen, entries] if isinstance(key, tuple) else in_reach[chosen]
         step = self._part(np.array(0), entries)
         parts = [dataclasses.replace(step, moment=t) for t in chosen.ravel().tolist()]
         return concatenate(parts) if chosen.ndim else parts[0]
+
+    def _selected(self, key: Any) -> Any:
+        """Return the times that a key selects. There is no last one to count back from."""
+        timeline = self.layout.timeline
+        if isinstance(key, slice):
+            if (key.start if (key.step or 1) < 0 else key.stop) is None:
+                raise ValueError(
+                    f"This slice of {self.letter} has no end, since the horizon is infinite. Take "
+                    f"the steps of a typical moment, such as {self.letter}[0]."
+                )
+            if key.stop is not None and key.stop < 0:
+                timeline.read_signal_time(self.letter, key.stop, self.steps)
+        return times(self.letter, key, self.steps, timeline)
 
 
 def columns(
@@ -88,10 +106,16 @@ def columns(
 def steps(layout: Layout, letter: str) -> Steps:
     """Return all the steps of "x", "u" or "d"."""
     whole = _steps_in_reach(layout, letter)
-    if not layout.for_ever:
+    if not layout.timeline.is_endless:
         return whole
     endless = EndlessSteps(**vars(whole[:1]))
     return dataclasses.replace(endless, steps=whole.steps, moment=EVERY_STEP)
+
+
+def zeta(layout: Layout) -> Signal:
+    """Return ζ = (z, d_0..d_{N-1}). For ever, its one d stands for that of every step."""
+    whole = columns(layout, 0, layout.n_zeta, uncertain=True)
+    return dataclasses.replace(whole, moment=EVERY_STEP) if layout.timeline.is_endless else whole
 
 
 def _steps_in_reach(layout: Layout, letter: str) -> Steps:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -40,7 +41,6 @@ class Belief:
 
     def after(self, mode: Hashable, chain: MarkovChain, information: Information) -> Belief:
         """Return the belief at the next step, which is told `mode`."""
-        P = chain.transition
         delay = information.mode_delay
         if not information.sees_modes and chain.radius.any():
             raise ValueError(
@@ -49,7 +49,7 @@ class Belief:
                 "each design starts from known ones. Drop the radius, or let the mode be seen."
             )
         if mode is None and self.report is None and self.time < delay:
-            present = self.present @ P if self.time else self.present
+            present = self.present @ chain.at(self.time - 1) if self.time else self.present
             return Belief(present, self.unreported, None, self.time + 1)
         if delay == np.inf:
             raise ValueError(f"mode must be None, but is {mode!r}: mode_delay=inf sees no mode.")
@@ -59,5 +59,6 @@ class Belief:
         # The world outranks the chain: a report that it gave no chance is believed all the same.
         weights = self.unreported * fits if self.unreported @ fits else 1.0 * fits
         reported = weights / weights.sum()
-        present = reported @ np.linalg.matrix_power(P, delay)
-        return Belief(present, reported @ P, report, self.time + 1)
+        reported_time = self.time - delay
+        present = reduce(np.matmul, map(chain.at, range(reported_time, self.time)), reported)
+        return Belief(present, reported @ chain.at(reported_time), report, self.time + 1)

@@ -66,12 +66,12 @@ class StepModel:
 
 def require_finite(system: System) -> None:
     """Refuse a system without a horizon."""
-    if system.horizon == np.inf:
-        raise ValueError(
-            "A RecedingHorizon needs a finite horizon, but the system has horizon=inf, and so a "
-            "policy that does not depend on where it starts. Design that once and run it with "
-            "controller.start(), or give the system a horizon."
-        )
+    system.layout.timeline.require(
+        endless=False,
+        otherwise="A RecedingHorizon needs a finite horizon, but the system has horizon=inf, and "
+        "so a policy that does not depend on where it starts. Design that once and run it with "
+        "controller.start(), or give the system a horizon.",
+    )
 
 
 def _policy_for(plant: System, model: Any) -> PolicyPart:

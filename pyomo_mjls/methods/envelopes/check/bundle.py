@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.control.arguments import Modes
 from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.problem import Signal
 from pyomo_mjls.problem.reading.arrays import Array, psd_factor
+from pyomo_mjls.scenario_tree.paths import Modes
 
 
 @dataclass(frozen=True, eq=False)

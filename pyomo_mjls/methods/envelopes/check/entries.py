@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.closed_loop.readout import Readout
-from pyomo_mjls.control.arguments import Modes, numeric_signal
+from pyomo_mjls.control.arguments import numeric_signal
 from pyomo_mjls.control.controller import Controller, require_controller
 from pyomo_mjls.methods.choose import Option, refuse_options
 from pyomo_mjls.methods.envelopes.check.bundle import Bundle, affordable, over_the_set
@@ -18,7 +18,13 @@ from pyomo_mjls.methods.envelopes.check.certificates import certify_entries
 from pyomo_mjls.problem import MarkovChain, Signal, concatenate
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.reading.labels import is_one_mode, mode_index
-from pyomo_mjls.scenario_tree.tree import count_windows
+from pyomo_mjls.scenario_tree.paths import (
+    Modes,
+    all_paths,
+    count_paths,
+    next_chances,
+    step_chances,
+)
 from pyomo_mjls.support.linalg import Mask
 from pyomo_mjls.worst_case.result import WorstCase
 
@@ -96,7 +102,7 @@ def worst_path_entries(
     room = affordable(controller, 1 + uncertainty.size, thorough=thorough)
     certified = np.full(signal.size, math.inf)
     factor = math.inf
-    if max(count_windows(plant.chain, steps, steps)) <= room:
+    if count_paths(plant.chain, steps) <= room:
         bounds = search.consider(_all_paths(plant.chain, steps, plant.horizon), exhaust=thorough)
         if thorough:
             certified = bounds
@@ -175,9 +181,7 @@ class _Search:
         latest = np.argsort(self.last[entry] - t, kind="stable")[:room]
         entry, paths = entry[latest], self.paths[entry[latest]]
         paths[np.arange(len(paths)), t[latest]] = mode[latest]
-        keep = (chain.initial[paths[:, 0]] > 0) & (
-            chain.transition[paths[:, :-1], paths[:, 1:]] > 0
-        ).all(1)
+        keep = step_chances(chain, paths).all(axis=1)
         keep &= self.when[paths[np.arange(len(paths)), self.last[entry]]]
         if not keep.any():
             return False
@@ -197,11 +201,9 @@ class _Search:
 
 def _all_paths(chain: MarkovChain, steps: int, horizon: int) -> Modes:
     """Return all paths over the first steps, each continued by its likeliest modes."""
-    paths = np.flatnonzero(chain.initial)[:, None]
-    for t in range(1, horizon):
-        chances = chain.transition[paths[:, -1]]
-        rows, modes = np.nonzero(chances) if t < steps else (slice(None), chances.argmax(axis=1))
-        paths = np.column_stack([paths[rows], modes])
+    paths = all_paths(chain, steps)
+    for _ in range(steps, horizon):
+        paths = np.column_stack([paths, next_chances(chain, paths).argmax(axis=1)])
     return paths
 
 
@@ -212,7 +214,7 @@ def _random_paths(chain: MarkovChain, horizon: int, room: int) -> Modes:
     """
     random = np.random.default_rng(0)
     reachable = chain.reachable(horizon)
-    follows = chain.transition > 0
+    follows = [chain.at(t) > 0 for t in range(horizon - 1)]
 
     def draw(allowed: Mask, present: Modes, changes: Array) -> Modes:
         scores = allowed * (1 + random.random(allowed.shape))
@@ -227,11 +229,11 @@ def _random_paths(chain: MarkovChain, horizon: int, room: int) -> Modes:
         changes = np.linspace(0, 1, len(times)) ** 2
         new = np.repeat(modes[:, None], horizon, axis=1)
         for t in reversed(range(horizon - 1)):
-            drawn = draw(follows.T[new[:, t + 1]] & reachable[t], new[:, t + 1], changes)
+            drawn = draw(follows[t].T[new[:, t + 1]] & reachable[t], new[:, t + 1], changes)
             new[:, t] = np.where(t < times, drawn, modes)
         for t in range(1, horizon):
             new[:, t] = np.where(
-                t > times, draw(follows[new[:, t - 1]], new[:, t - 1], changes), new[:, t]
+                t > times, draw(follows[t - 1][new[:, t - 1]], new[:, t - 1], changes), new[:, t]
             )
         paths = np.vstack([paths, new])
         covered[np.arange(horizon), new] = True

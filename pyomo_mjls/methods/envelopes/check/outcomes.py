@@ -19,6 +19,9 @@ from pyomo_mjls.methods.envelopes.check.bundle import (
 )
 from pyomo_mjls.problem import Form, Signal, System
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree.paths import (
+    next_chances,
+)
 from pyomo_mjls.support.linalg import Indices
 
 
@@ -63,7 +66,7 @@ def run_outcomes(
             exact &= len(first) == len(costs)
             bundle = bundle.mixed(shares, bundle.modes[first])
             costs = combine(shares, costs)
-        rows = chain.transition[bundle.modes[:, t - 1]] if t else chain.initial[None]
+        rows = next_chances(chain, bundle.modes[:, :t])
         runs, following = np.nonzero(rows)
         modes = bundle.modes[runs]
         modes[:, t] = following

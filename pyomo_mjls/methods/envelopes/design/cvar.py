@@ -100,7 +100,7 @@ def _linear_stages(
         on_x = weights @ np.concatenate(
             [np.tile(np.eye(n_x), (m, 1, 1)), F[t], envelopes.closed_loop[t]], 1
         )
-        R = plant.chain.transition @ on_x[:, 0]
+        R = plant.chain.at(t - 1) @ on_x[:, 0]
         weights = weights[layer.modes]
         if t:
             weights[:, 0, :n_x] -= R[[edge.source.history[-1] for edge in layer.edges]]

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.methods.envelopes.design.sets.coordinates import Coordinates
-from pyomo_mjls.scenario_tree.tree import count_windows
+from pyomo_mjls.scenario_tree.paths import count_windows
 
 CHEAP = 10_000
 """Envelopes with so many entries take a few seconds to solve."""

@@ -62,7 +62,7 @@ def worst_covariance(
     roots = None if scale is None else real_array("scale", signal.entrywise("scale", scale))
     if roots is not None and (roots <= 0).any():
         raise ValueError(f"scale must be positive, but is {scale}. Pass typical deviations.")
-    if controller.information.for_ever:
+    if controller.timeline.is_endless:
         return stagewise.worst_covariance(controller, signal, bound, scale=scale, quick=quick)
     refuse_options("Over a finite horizon, worst_covariance", controller)
     response = finite(covariance_response(controller.loop, controller.gains, signal))

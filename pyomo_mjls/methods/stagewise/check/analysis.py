@@ -28,7 +28,6 @@ from pyomo_mjls.methods.stagewise.graph import Graph
 from pyomo_mjls.methods.stagewise.long_run import end_components, share
 from pyomo_mjls.methods.stagewise.schedule import Disturbances
 from pyomo_mjls.methods.stagewise.stability import prove_stability
-from pyomo_mjls.policies.growth import spectral_radii
 from pyomo_mjls.problem import Form, MarkovChain, Signal
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.phases import Clock
@@ -57,14 +56,6 @@ def worst_covariance(
     return _Analysis(controller, quick).worst_covariance(Readout.of(signal), bound, scale)
 
 
-def spectral_radius(controller: Controller) -> float:
-    """Return the rate at which second moments decay, under the nominal chain.
-
-    The gains read a finite window of purified outputs, so only the baseline's two loops count.
-    """
-    return float(np.max(spectral_radii(controller)))
-
-
 class _Analysis:
     def __init__(self, controller: Controller, quick: bool) -> None:
         prove_stability(controller)
@@ -84,8 +75,7 @@ class _Analysis:
         is_exact = graph.is_certain and not graph.is_disturbed
         is_exact |= not (graph.has_squares or graph.n_linear)
         if not (self.quick or is_exact):
-            steps = 1 if graph.for_ever else max(len(np.unique(cost.squares.last)), 1)
-            certified = self._certified_cost(graph, found.cost, steps)
+            certified = self._certified_cost(graph, found.cost, cost.stages_with_squares)
         return WorstCase(
             found.cost if is_exact else certified,
             found.cost,
@@ -165,7 +155,7 @@ class _Analysis:
 
     def _certified_minimum(self, program: Program, bound: Affine) -> float:
         # A cycle amplifies the margin, and is small enough to be solved once more.
-        margins = (1e-10, *MARGINS) if self.controller.information.for_ever else MARGINS
+        margins = (1e-10, *MARGINS) if self.controller.timeline.is_endless else MARGINS
         return certified_minimum(program, bound, margins)
 
     def _graph(self, cost: Cost) -> Graph:
@@ -193,9 +183,7 @@ class _Analysis:
         ]
 
     def _reported(self, chain: MarkovChain) -> MarkovChain | None:
-        if self.chain.is_certain:
-            return None
-        return MarkovChain(chain.transition, chain.initial, labels=chain.labels)
+        return None if self.chain.is_certain else chain.nominal
 
 
 def _unless_refuted(bound: float, attained: float, accuracy: float) -> float:

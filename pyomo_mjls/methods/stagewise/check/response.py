@@ -13,7 +13,7 @@ from pyomo_mjls.methods.stagewise.graph import Arc, Graph
 from pyomo_mjls.methods.stagewise.long_run import end_components, share
 from pyomo_mjls.methods.stagewise.moments import about_mean, moments
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.chain.occupancy import limit_cycle
+from pyomo_mjls.problem.chain.long_run import limit_cycle
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.recursions import (
     LinearRecursion,
@@ -28,7 +28,7 @@ _DISCOUNT = 1 - 1e-9
 
 def classes(graph: Graph, chain: MarkovChain) -> list[tuple[float, Graph]]:
     """Return the parts in which one chain can end up, each with the probability that it does."""
-    parts = end_components(graph.under(chain.transition))
+    parts = end_components(graph.under(chain))
     return [(weight, part) for part in parts if (weight := share(part, chain)) > 0]
 
 
@@ -158,7 +158,7 @@ def means_and_covariance(graph: Graph, chain: MarkovChain) -> tuple[Array, Array
     covariance = rows.T @ rows
 
     # The moments given an arc are the same at all times, and only its probability cycles.
-    cycle = limit_cycle(chain.transition, chain.initial)[:, np.array(modes)]
+    cycle = limit_cycle(chain)[:, np.array(modes)]
     probabilities = cycle / np.where(cycle.any(axis=0), cycle.sum(axis=0), 1) * weights
     probabilities /= probabilities.sum(axis=1, keepdims=True)
     mean_by_phase = probabilities @ means

@@ -10,6 +10,7 @@ from pyomo_mjls.methods.stagewise.check.response import Response, chain_gradient
 from pyomo_mjls.methods.stagewise.graph import Graph, Vertex
 from pyomo_mjls.methods.stagewise.long_run import end_components
 from pyomo_mjls.problem import MarkovChain, Uncertainty
+from pyomo_mjls.problem.chain.variants import with_rows
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.intervals import Row
 from pyomo_mjls.worst_case.result import finite
@@ -33,9 +34,9 @@ def search(graph: Graph, uncertainty: Uncertainty, chain: MarkovChain, *, quick:
     if graph.is_disturbed and graph.has_squares:
         directions = np.random.default_rng(0).standard_normal((starts, uncertainty.size))
         points = np.vstack([points, uncertainty.region.support(directions)[1]])
-    best = _worst_disturbance(graph, uncertainty, _fixed(chain, chain.transition), points, ascents)
+    best = _worst_disturbance(graph, uncertainty, chain.nominal, points, ascents)
     for _ in range(0 if graph.is_certain else turns):
-        other = _fixed(chain, _worst_corner(graph.pinned(best.xi), chain, best.chain.transition))
+        other = _worst_corner(graph.pinned(best.xi), chain, best.chain)
         found = _worst_disturbance(graph, uncertainty, other, np.vstack([best.xi, points]), ascents)
         if found.cost <= best.cost + _STALLED * abs(best.cost):
             break
@@ -63,29 +64,24 @@ def _worst_disturbance(
     return best
 
 
-def _worst_corner(graph: Graph, chain: MarkovChain, transition: Array) -> Array:
-    """Return the transition matrix towards which the cost rises fastest from a given one."""
+def _worst_corner(graph: Graph, chain: MarkovChain, present: MarkovChain) -> MarkovChain:
+    """Return the chain towards which the cost rises fastest from a given one."""
 
     def near(vertex: Vertex) -> Vertex:
         # The row stays within the set, where the loop is stable, and what leaves the part is spread
         # over its arcs. A little of an interior chain keeps each alive, so that it has a gradient.
         row = Row.of(vertex.arcs)
-        given = [transition[arc.transition] if arc.transition else 0.0 for arc in vertex.arcs]
+        given = [present.at(0)[arc.transition] if arc.transition else 0.0 for arc in vertex.arcs]
         p = 0.99 * Row(np.clip(given, row.lower, row.upper), row.upper).interior
         p += 0.01 * row.interior
         arcs = (arc.taken_with(own) for arc, own in zip(vertex.arcs, p, strict=True))
         return replace(vertex, arcs=tuple(arcs))
 
-    worst = transition.copy()
+    worst = present
     for part in end_components(graph):
         gradient = chain_gradient(part.having(map(near, part)), chain.n_modes)
         known = ~np.isnan(gradient)
         # Only the order within a row matters, and the ways out of the part come last.
         ranks = np.where(known, gradient, -np.inf).argsort(axis=1).argsort(axis=1)
-        modes = known.any(axis=1)
-        worst[modes] = chain.worst_transition(ranks)[modes]
+        worst = with_rows(worst, np.asarray(known.any(axis=1)), chain.worst_transition(ranks))
     return worst
-
-
-def _fixed(chain: MarkovChain, transition: Array) -> MarkovChain:
-    return MarkovChain(transition, chain.initial, labels=chain.labels)

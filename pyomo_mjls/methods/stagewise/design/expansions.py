@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_mjls.backends.cones import Cone
+from pyomo_mjls.closed_loop.baseline_loops import repeating_loops
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.affine import Affine, vstack
 from pyomo_mjls.conic.program import Expansion, Program
@@ -30,10 +31,10 @@ from pyomo_mjls.methods.stagewise.stability import prove_stability
 from pyomo_mjls.methods.stagewise.terms import long_run_cost
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.policies.capacity import check_size
-from pyomo_mjls.policies.growth import baseline_loops
 from pyomo_mjls.problem import Form, MarkovChain, Signal
 from pyomo_mjls.problem.chain.stability import second_moment_radius
-from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
+from pyomo_mjls.problem.chain.variants import with_rare_transitions_raised
+from pyomo_mjls.problem.reading.arrays import SymbolicArray
 from pyomo_mjls.scenario_tree.phases import Clock
 
 TRANSIENT_WEIGHT = 1e-6
@@ -56,8 +57,7 @@ def expand_average(
     design = _Design(policy, program)
     cost = Cost(*Readout.of_form(form, policy.system))
     unit = policy.magnitudes.of_form(cost.squares, cost.linear, bound)
-    if not policy.information.for_ever:
-        unit /= max(len(np.unique(cost.squares.last)), 1)
+    unit /= cost.stages_with_squares
     room = (program.known(np.array([level], object)) - used) * (1 / unit)
     program.require(Cone.NONNEGATIVE, room - design.bound(design.graph(cost).divided_by(unit)))
     return design.finish()
@@ -171,8 +171,8 @@ class _Design:
         # The excess is never negative, so the bound still covers the long run.
         excess = program.symmetric(copies)
         self._exact = False
-        transition = _with_every_transition_seen(self.policy)
-        early = self._sweep(restarted(graph.under(transition), self._restart(graph)), copies)
+        seen = _with_every_transition_seen(self.policy)
+        early = self._sweep(restarted(graph.under(seen), self._restart(graph)), copies)
         program.require(Cone.SEMIDEFINITE, excess)
         # A linear cost can be negative, so it is measured from a unit below that of the long run.
         floor = cost - np.eye(copies) if graph.n_linear else Affine.zeros(copies, copies)
@@ -242,11 +242,9 @@ class _Design:
         return driven_sweep(program, driven, disturbances, noise_sweep(program, noise))
 
 
-def _with_every_transition_seen(policy: PolicyClass) -> Array:
-    """Return the transition matrix with its unseen entries raised, if the loop stays stable."""
+def _with_every_transition_seen(policy: PolicyClass) -> MarkovChain:
+    """Return the chain with its unseen transitions raised, if the loop stays stable."""
     chain = policy.system.chain
-    P = chain.transition
-    raised = np.where((P > 0) & (P < UNSEEN), RARE, P)
-    other = MarkovChain(raised / raised.sum(axis=1, keepdims=True), chain.initial)
-    is_stable = all(second_moment_radius(A[0], other) < 1 for A in baseline_loops(policy))
-    return other.transition if is_stable else P
+    raised = with_rare_transitions_raised(chain, below=UNSEEN, to=RARE)
+    loops = repeating_loops(policy.model_copy).values()
+    return raised if all(second_moment_radius(A, raised) < 1 for A in loops) else chain

@@ -59,7 +59,7 @@ def error_boxes(policy: PolicyStructure, maps: Array) -> tuple[Array, Array]:
             one, A, Bd = np.split(maps[i, modes, plant.n_y :], [1, 1 + n_x], axis=2)
             middle = product(A, middle, plus=one + Bd @ centres[i, 0, n_x:, None])
             generators = np.concatenate([product(A, generators), Bd * radii[i, 0, n_x:]], axis=2)
-            paths, modes = np.nonzero(chain.transition[modes])
+            paths, modes = np.nonzero(chain.at(i)[modes])
             middle = middle[paths]
             generators = generators[paths]
         reach = abs(generators).sum(axis=2, keepdims=True)

@@ -42,7 +42,8 @@ class ReachableSets:
         self._uncertainty = policy.uncertainty
         self._q = q
         self._occurs = chain.reachable(len(q.p))
-        self._follows = chain.transition > 0
+        self._follows = np.array([chain.at(t) > 0 for t in range(len(q.p))])
+        self._all_can_follow = self._follows.all()
         self._tables: dict[tuple[int, ...], Mask] = {}
 
         # Coordinates that are just an interval need only an absolute value, which rows can share.
@@ -51,7 +52,7 @@ class ReachableSets:
         alone = np.bincount(region.blocks)[region.blocks] == 1
         low[q.xi], high[q.xi] = (end * alone for end in region.extent)
         for p, z, modes in zip(q.p, q.z, self._occurs, strict=True):
-            if modes.sum() == 2 and not len(z) and self._follows.all():
+            if modes.sum() == 2 and not len(z) and self._all_can_follow:
                 low[p] = -0.5
                 high[p] = 0.5
         self._centre = (high + low) / 2
@@ -78,7 +79,7 @@ class ReachableSets:
         """
         slopes = rows.terms(rows.columns > 0)
         tables = np.array(list(map(self._possible, nodes)))
-        kinds = [0 if self._follows.all() else sum(node.history[:1]) for node in nodes]
+        kinds = [0 if self._all_can_follow else sum(node.history[:1]) for node in nodes]
         return rows[:, 0] + once_for_multiples(
             lambda own: self._largest(program, slopes[own, :], tables[own]),
             slopes,
@@ -136,7 +137,7 @@ class ReachableSets:
         oldest = node.history[:1]
         if (key := (steps, *oldest)) not in self._tables:
             possible = self._tables[key] = np.zeros_like(self._occurs)
-            later = np.isin(np.arange(len(self._follows)), oldest)
+            later = np.isin(np.arange(possible.shape[1]), oldest)
             for i in reversed(range(steps)):
-                later = possible[i] = self._occurs[i] & (self._follows @ later)
+                later = possible[i] = self._occurs[i] & (self._follows[i] @ later)
         return self._tables[key]

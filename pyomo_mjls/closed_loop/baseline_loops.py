@@ -1,0 +1,96 @@
+"""The two loops that the baseline closes, and that no other gain can change.
+
+The feedback F moves the model copy x̂ by A + B F. The observer L moves the copy's error δ = x - x̂
+by A - L C, and δ sets the purified outputs v. The policy's own gains only add a finite sum of v to
+the input. So these two loops decide whether a run without end is stable, and the second gives the
+means of δ and v.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_mjls.problem.chain.long_run import steady_means
+from pyomo_mjls.problem.chain.stability import second_moment_radius
+from pyomo_mjls.problem.policies.model_copy import ModelCopy
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
+
+
+def baseline_loops(copy: ModelCopy) -> tuple[Array, Array]:
+    """Return A + B F and A - L C, each shaped (stages, m, n_x, n_x)."""
+    plant = copy.system
+    return plant.A + plant.B @ copy.feedback, plant.A - copy.observer @ plant.C
+
+
+def repeating_loops(copy: ModelCopy) -> dict[str, Array]:
+    """Return by name the `baseline_loops` (m, n_x, n_x) that run for ever, and must be stable."""
+    if not copy.system.layout.timeline.is_endless:
+        return {}
+    feedback, observer = baseline_loops(copy)
+    return {"A + B F": feedback[0], "A - L C": observer[0]}
+
+
+def spectral_radius(copy: ModelCopy) -> float | None:
+    """Return the rate at which second moments decay for ever, or None over a finite horizon."""
+    chain = copy.system.chain
+    radii = [second_moment_radius(A, chain) for A in repeating_loops(copy).values()]
+    return float(np.max(radii)) if radii else None
+
+
+def require_stable(copy: ModelCopy) -> None:
+    """Raise unless the `repeating_loops` are mean-square stable under the nominal chain."""
+    for name, A in repeating_loops(copy).items():
+        radius = second_moment_radius(A, copy.system.chain)
+        is_stable = radius < 1 - DATA_ROUND_OFF  # an integrator's radius may come out just below 1
+        if not is_stable:
+            raise ValueError(
+                f"baseline must make the loop mean-square stable when the horizon is infinite, but "
+                f"under {name} the second moments have the spectral radius {radius:.6g}, which is "
+                "not below 1. Pass a stabilising one, such as baseline=Baseline.lqg(system, Q=..., "
+                "R=...), with the policy's mode_delay and observed."
+            )
+
+
+def error_means(copy: ModelCopy, centre: Array) -> tuple[Array, Array]:
+    """Return the means of δ_0..δ_N and of v_0..v_{N-1} when ζ is the centre.
+
+    For ever, N is 1 and they are those of the long run.
+    """
+    plant = copy.system
+    chain = plant.chain
+    known = copy.mismatch(centre)
+    M = plant.A - copy.observer @ plant.C
+    b = known.state - _times(copy.observer, known.output)
+    # q[i] is E[δ_t; θ_t = i], where δ₊ = M δ + b.
+    if plant.layout.timeline.is_endless:
+        chances = chain.long_run
+        q = steady_means(chain, M[0], b[0])
+    else:
+        chances = chain.initial
+        q = np.outer(chances, known.start)
+    delta = [q.sum(axis=0)]
+    v = []
+    for t in range(len(M)):
+        v.append(_times(plant.C[t], q).sum(axis=0) + chances @ known.output[t])
+        q = chain.at(t).T @ (_times(M[t], q) + chances[:, None] * b[t])
+        chances = chances @ chain.at(t)
+        delta.append(q.sum(axis=0))
+    return np.array(delta), np.array(v)
+
+
+def with_earlier_outputs(copy: ModelCopy, centre: Array) -> ModelCopy:
+    """Return the copy that takes the long-run mean of v for each v_i before time 0, if any is read.
+
+    The gains were made for outputs around that mean, and a zero could be far from it.
+    """
+    if not copy.system.layout.timeline.is_endless:
+        return copy
+    return replace(copy, earlier=error_means(copy, centre)[1][0])
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    """Return the product of each matrix with its vector."""
+    return np.einsum("...ij,...j->...i", matrices, vectors)

@@ -1,0 +1,80 @@
+"""What a chain does in a run without end, in the terms that designs for ever need.
+
+`occupancy` has the algorithms, on plain matrices. They take the transition matrix to be the same at
+every step. This module and `stability` are where that assumption is made for a `MarkovChain`.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from pyomo_mjls.problem.chain import occupancy
+from pyomo_mjls.problem.chain.markov import MarkovChain
+from pyomo_mjls.problem.chain.occupancy import log_occupancy, logarithm, normalised
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Indices, Mask
+
+_LEAST_SHARE = 1e-9
+"""The second moments of a rarer mode would be lost in the round-off of the others."""
+
+
+def occurring_modes(chain: MarkovChain) -> Mask:
+    """Say of each mode whether it can ever occur."""
+    return occupancy.occurring(chain.transition, chain.initial)
+
+
+def limit_cycle(chain: MarkovChain) -> Array:
+    """Return the distributions (D, m) through which θ_t cycles in the end, from t = 0 mod D."""
+    return occupancy.limit_cycle(chain.transition, chain.initial)
+
+
+def certain_phases(chain: MarkovChain) -> tuple[Indices, int]:
+    """Return a phase for each mode, and the largest d such that θ_t always has phase t mod d."""
+    return occupancy.phases(chain.transition, chain.initial > 0)
+
+
+def design_weights(chain: MarkovChain) -> Array:
+    """Weigh the modes by the long run, and the transient ones together as much again.
+
+    The long run alone would give nothing to the healthy mode of a plant that fails for good.
+    """
+    log_shares, log_visits = log_occupancy(chain.transition, chain.initial)
+    shares = normalised(log_shares) + normalised(log_visits)
+    return np.maximum(shares, _LEAST_SHARE * occurring_modes(chain))
+
+
+def reversed_transition(chain: MarkovChain) -> Array:
+    """Return Pr(θ_{t-1} = j | θ_t = i) in the long run, or for a transient i over its visits."""
+    log_shares, log_visits = log_occupancy(chain.transition, chain.initial)
+    backward = logarithm(chain.transition.T)
+    # A first visit at time 0 has no past, so the row of a transient mode may sum to less than one.
+    ways_in = np.column_stack([backward + log_visits, logarithm(chain.initial)])
+    is_transient = np.isfinite(log_visits)[:, None]
+    return np.where(is_transient, normalised(ways_in)[:, :-1], normalised(backward + log_shares))
+
+
+def steady_means(chain: MarkovChain, M: Array, b: Array) -> Array:
+    """Return the long-run q_j = E[x_t; θ_t = j] of x₊ = M_θ x + b_θ, shaped like b, (m, n).
+
+    With π the long-run shares, it is the fixed point of q_j = Σ_i P_ij (M_i q_i + π_i b_i).
+    """
+    mixing = np.kron(chain.transition.T, np.eye(b.shape[1]))
+    system = np.eye(b.size) - mixing @ linalg.block_diag(*M)
+    forcing = mixing @ (chain.long_run[:, None] * b).ravel()
+    return np.linalg.lstsq(system, forcing, rcond=None)[0].reshape(b.shape)
+
+
+def describe_average(chain: MarkovChain) -> str:
+    """Say which modes a long-run average weighs."""
+    if not chain.is_certain:
+        return "The average is the worst over all chains, in whichever modes they can stay."
+    shares = zip(chain.labels, chain.long_run, strict=True)
+    weighed = ", ".join(f"{label!r} {share:.3g}" for label, share in shares if share)
+    text = f"The average weighs the modes by their shares of the long run: {weighed}."
+    if (period := len(limit_cycle(chain))) > 1:
+        text += f" It runs over all {period} phases of the chain's cycle, and bounds no single one."
+    _, log_visits = log_occupancy(chain.transition, chain.initial)
+    if transient := [chain.labels[i] for i in np.flatnonzero(np.isfinite(log_visits))]:
+        text += f" It does not cover {transient}, which every run leaves for good."
+    return text

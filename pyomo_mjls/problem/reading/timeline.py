@@ -1,0 +1,155 @@
+"""The times t = 0, 1, ... of a problem, over a finite horizon or for ever.
+
+A *stage* is a time that has data and gains of its own. Over N steps, each time is its own stage.
+For ever there is one stage, which repeats. Code that goes by `stage`, `once` and `cycle` serves
+both kinds of horizon, and need not ask which it has.
+"""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_mjls.problem.reading.arrays import whole_number
+from pyomo_mjls.problem.reading.matching import plain
+
+_REACH_FOR_EVER = 32
+_MEMORY_FOR_EVER = 4
+
+
+class HorizonError(IndexError, ValueError):
+    """A time that lies outside the horizon."""
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The times up to a horizon, which is a number of steps N or ``math.inf``."""
+
+    horizon: Any
+
+    @classmethod
+    def read(cls, horizon: Any) -> Timeline:
+        """Check the keyword ``horizon``."""
+        if isinstance(horizon, numbers.Real) and horizon == math.inf:
+            return cls(math.inf)
+        return cls(whole_number("horizon", horizon, minimum=1))
+
+    @property
+    def is_endless(self) -> bool:
+        """Whether the horizon is infinite."""
+        return self.horizon == math.inf
+
+    @property
+    def n_stages(self) -> int:
+        """The length of the time axis of all data and gains."""
+        return 1 if self.is_endless else self.horizon
+
+    @property
+    def once(self) -> range:
+        """The stages that a run passes once, counted from its start. For ever there are none."""
+        return range(0 if self.is_endless else self.horizon)
+
+    @property
+    def cycle(self) -> range:
+        """The stages that repeat for ever. A finite horizon has none."""
+        return range(len(self.once), self.n_stages)
+
+    @property
+    def reach(self) -> int:
+        """The number of steps that signals can read: all N, or some from a typical moment on."""
+        return _REACH_FOR_EVER if self.is_endless else self.horizon
+
+    @property
+    def default_memory(self) -> int | None:
+        """The ``output_memory`` and ``disturbance_delay`` that is not given. None is no limit."""
+        return _MEMORY_FOR_EVER if self.is_endless else None
+
+    def stage(self, t: int) -> int:
+        """Return the stage whose data and gains serve at time t."""
+        return 0 if self.is_endless else t
+
+    def unrolled(self, repeats: int) -> list[int]:
+        """Return the stages in the order of a run that goes round the cycle so many times."""
+        return [*self.once, *list(self.cycle) * repeats]
+
+    def latest(self, t: int, count: int | None) -> range:
+        """Return the last `count` times up to t, or all since 0. For ever, some may be negative."""
+        first = 0 if count is None else t + 1 - count
+        return range(first if self.is_endless else max(first, 0), t + 1)
+
+    def read_time(self, name: str, t: Any) -> int:
+        """Return a time of a run that a user gave. A negative one counts from the end, if any."""
+        if self.is_endless:
+            return whole_number(f"The time in {name}", t)
+        return time_index(name, t, self.horizon)
+
+    def read_signal_time(self, name: str, t: Any, count: int) -> int:
+        """Return a time that a user gave for a signal of `count` steps."""
+        if self.is_endless and not 0 <= _integer(name, t) < count:
+            raise HorizonError(
+                f"On an infinite horizon {name} has times 0 to {count - 1}, counted from a typical "
+                f"moment, but time {plain(t)} was asked for. There is no last step, and all "
+                "moments are alike, so start from time 0."
+            )
+        return time_index(name, t, count)
+
+    def read_earlier_time(self, name: str, i: Any, t: int, count: int | None) -> int:
+        """Return a time i ≤ t that a user gave.
+
+        A negative i counts back from t + 1. But for ever, it is a time before 0 if it is among the
+        `latest` `count`.
+        """
+        if self.is_endless and i in self.latest(t, count):
+            return i
+        return time_index(name, i, t + 1)
+
+    def read_run_length(self, steps: Any) -> int | None:
+        """Return the length of a run from the keyword ``steps``, or None if that is left open."""
+        if steps is not None:
+            steps = whole_number("steps", steps, minimum=1)
+        if self.is_endless:
+            return steps
+        if steps not in (None, self.horizon):
+            raise ValueError(
+                f"steps must be the horizon, {self.horizon}, but is {steps}. Leave it out: it "
+                "is for systems with horizon=math.inf."
+            )
+        return self.horizon
+
+    def describe(self) -> str:
+        """Complete "The horizon is ..." in a message about data that varies with time."""
+        return "infinite, so nothing may vary with time," if self.is_endless else str(self.horizon)
+
+    def require(self, *, endless: bool, otherwise: str) -> None:
+        """Raise a ValueError with the message `otherwise`, unless the horizon is of one kind."""
+        if self.is_endless != endless:
+            raise ValueError(otherwise)
+
+    def require_finite(self, what: str) -> None:
+        """Refuse an analysis of a controller that needs a last step."""
+        self.require(
+            endless=False,
+            otherwise=f"{what} needs a finite horizon, but the system has horizon=math.inf. Use "
+            "verify for the long-run averages, simulate(controller, steps=...) or "
+            "to_state_space().",
+        )
+
+
+def time_index(name: str, t: Any, count: int) -> int:
+    """Return a time among `count` steps. A negative one counts from the end."""
+    t = _integer(name, t)
+    if not -count <= t < count:
+        raise HorizonError(
+            f"{name} has times 0 to {count - 1}, but time {t} was asked for. "
+            "Use a time within the horizon, or a longer horizon."
+        )
+    return t % count
+
+
+def _integer(name: str, t: Any) -> int:
+    t = plain(t)
+    if isinstance(t, bool) or not isinstance(t, numbers.Integral):
+        raise TypeError(f"The time in {name} must be an integer, but is {t!r}.")
+    return int(t)
