@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from benchmarks import problems
 from benchmarks.measure import run_suites
 from benchmarks.verdicts.trials import drawn, trial
-from pyomo_mjls.closed_loop import coordinates as closed_loop
+from pyomo_mjls.closed_loop import coordinates
 from pyomo_mjls.problem import sizes
 
 _of_form, _error_sizes = sizes.Magnitudes.of_form, sizes.error_sizes
@@ -41,7 +41,7 @@ def variants():
     for variant, changes in VARIANTS.items():
         with ExitStack() as stack:
             for name, change in changes.items():
-                home = next(h for h in (sizes.Magnitudes, closed_loop, sizes) if hasattr(h, name))
+                home = next(h for h in (sizes.Magnitudes, coordinates, sizes) if hasattr(h, name))
                 stack.enter_context(patch.object(home, name, change))
             yield variant
 

@@ -18,10 +18,16 @@ from pyomo_mjls.control import (
     plots,
     simulate,
 )
-from pyomo_mjls.methods.envelopes.check.costs import worst_cvar, worst_piecewise_average
-from pyomo_mjls.methods.envelopes.check.entries import WorstPath, worst_path_entries
-from pyomo_mjls.methods.exact.check.analysis import worst_average, worst_mean, worst_mean_entries
-from pyomo_mjls.methods.exact.check.variances import worst_covariance, worst_quantile
+from pyomo_mjls.methods.analysis import (
+    worst_average,
+    worst_covariance,
+    worst_cvar,
+    worst_mean,
+    worst_mean_entries,
+    worst_path_entries,
+    worst_piecewise_average,
+    worst_quantile,
+)
 from pyomo_mjls.policies.capacity import ModelTooLargeError
 from pyomo_mjls.policies.feedback import LostFeedbackWarning
 from pyomo_mjls.policies.growth import GrowthWarning
@@ -57,7 +63,7 @@ from pyomo_mjls.workflows.conflicts import Conflict, Conflicts, find_conflicts
 from pyomo_mjls.workflows.receding import NoPolicyError, RecedingHorizon, Step
 from pyomo_mjls.workflows.study import run_study
 from pyomo_mjls.workflows.verification import Report, Verdict, verify
-from pyomo_mjls.worst_case.result import WorstCase, WorstCovariance
+from pyomo_mjls.worst_case.result import WorstCase, WorstCovariance, WorstPath
 
 __all__ = [
     "AffinePolicy",

@@ -93,6 +93,34 @@ def test_no_import_cycles():
     assert not next(nx.simple_cycles(graph), None)
 
 
+@pytest.mark.parametrize("method", ["exact", "stagewise", "envelopes"])
+def test_no_design_reads_a_check(method):
+    assert not [name for _, name in imports(f"methods/{method}/design") if ".check." in name]
+
+
+@pytest.mark.parametrize("method", ["exact", "stagewise"])
+def test_the_checks_of_the_sweeps_read_no_design(method):
+    assert not [name for _, name in imports(f"methods/{method}/check") if ".design." in name]
+
+
+def files_that_match(pattern):
+    return {
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.rglob("*.py")
+        if re.search(pattern, path.read_text(encoding="utf-8"))
+    }
+
+
+def test_few_files_ask_whether_the_horizon_is_infinite():
+    asks = r"is_endless|horizon (==|!=|<) (np|math)\.inf|(if|not) [\w.]+\.(recurring|cycle|once):"
+    assert len(files_that_match(asks)) <= 12
+
+
+def test_only_the_chain_and_the_tree_read_the_transition_matrix():
+    readers = files_that_match(r"\.transition\b|chain\.(lower|upper)\b")
+    assert {name.rpartition("/")[0] for name in readers} == {"problem/chain", "scenario_tree"}
+
+
 def test_no_module_name_begins_with_an_underscore():
     assert {path.name for path in PACKAGE.rglob("_*.py")} == {"__init__.py"}
 

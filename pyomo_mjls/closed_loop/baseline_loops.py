@@ -25,24 +25,21 @@ def baseline_loops(copy: ModelCopy) -> tuple[Array, Array]:
     return plant.A + plant.B @ copy.feedback, plant.A - copy.observer @ plant.C
 
 
-def repeating_loops(copy: ModelCopy) -> dict[str, Array]:
-    """Return by name the `baseline_loops` (m, n_x, n_x) that run for ever, and must be stable."""
-    if not copy.system.layout.timeline.is_endless:
-        return {}
-    feedback, observer = baseline_loops(copy)
-    return {"A + B F": feedback[0], "A - L C": observer[0]}
+def repeating_loops(copy: ModelCopy) -> list[Array]:
+    """Return the `baseline_loops`, each (m, n_x, n_x), if they run for ever and must be stable."""
+    return [A[0] for A in baseline_loops(copy)] if copy.system.layout.timeline.is_endless else []
 
 
 def spectral_radius(copy: ModelCopy) -> float | None:
     """Return the rate at which second moments decay for ever, or None over a finite horizon."""
     chain = copy.system.chain
-    radii = [second_moment_radius(A, chain) for A in repeating_loops(copy).values()]
+    radii = [second_moment_radius(A, chain) for A in repeating_loops(copy)]
     return float(np.max(radii)) if radii else None
 
 
 def require_stable(copy: ModelCopy) -> None:
     """Raise unless the `repeating_loops` are mean-square stable under the nominal chain."""
-    for name, A in repeating_loops(copy).items():
+    for name, A in zip(("A + B F", "A - L C"), repeating_loops(copy), strict=False):
         radius = second_moment_radius(A, copy.system.chain)
         is_stable = radius < 1 - DATA_ROUND_OFF  # an integrator's radius may come out just below 1
         if not is_stable:
@@ -61,21 +58,23 @@ def error_means(copy: ModelCopy, centre: Array) -> tuple[Array, Array]:
     """
     plant = copy.system
     chain = plant.chain
-    known = copy.mismatch(centre)
-    M = plant.A - copy.observer @ plant.C
-    b = known.state - _times(copy.observer, known.output)
-    # q[i] is E[δ_t; θ_t = i], where δ₊ = M δ + b.
+    errors = copy.errors(centre)
+    # With d and e at their means of zero, (v, δ₊) = b + M δ. Below, q[i] is E[δ_t; θ_t = i].
+    maps = errors.matrix()
+    b = maps[..., 0]
+    M = maps[..., 1 : 1 + plant.n_x]
     if plant.layout.timeline.is_endless:
         chances = chain.long_run
-        q = steady_means(chain, M[0], b[0])
+        q = steady_means(chain, M[0, :, plant.n_y :], b[0, :, plant.n_y :])
     else:
         chances = chain.initial
-        q = np.outer(chances, known.start)
+        q = np.outer(chances, errors.mismatch.start)
     delta = [q.sum(axis=0)]
     v = []
     for t in range(len(M)):
-        v.append(_times(plant.C[t], q).sum(axis=0) + chances @ known.output[t])
-        q = chain.at(t).T @ (_times(M[t], q) + chances[:, None] * b[t])
+        by_mode = np.einsum("mij,mj->mi", M[t], q) + chances[:, None] * b[t]
+        v.append(by_mode[:, : plant.n_y].sum(axis=0))
+        q = chain.at(t).T @ by_mode[:, plant.n_y :]
         chances = chances @ chain.at(t)
         delta.append(q.sum(axis=0))
     return np.array(delta), np.array(v)
@@ -89,8 +88,3 @@ def with_earlier_outputs(copy: ModelCopy, centre: Array) -> ModelCopy:
     if not copy.system.layout.timeline.is_endless:
         return copy
     return replace(copy, earlier=error_means(copy, centre)[1][0])
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    """Return the product of each matrix with its vector."""
-    return np.einsum("...ij,...j->...i", matrices, vectors)

@@ -1,9 +1,10 @@
-"""The part of the closed loop that the policy does not move.
+"""The coordinates of η on a finite tree: the state of the closed loop that no gain moves.
 
-    η_t = (1, δ_t, v_0..v_{t-1}, the coordinates of ξ that still act),    δ = x - x̂
+    η_t = (1, δ_t, the coordinates of ξ that still act, v_0..v_{t-1}),    δ = x - x̂
 
-Here ζ = centre + basis ξ. Entries that are always zero or never read again are left out, and the
-others are divided by their typical size, so that η is of order one in any units.
+Here ζ = centre + basis ξ is the disturbance, and v are the purified outputs. Entries that are
+always zero or never read again are left out. The others are divided by their typical size, so that
+η is of order one in any units.
 
 That scaling loses what is small beside a far origin. Each node can then have coordinates of its
 own, in which η is centred and decorrelated. Its maps then differ by edge, not just by mode.
@@ -12,58 +13,34 @@ own, in which η is centred and decorrelated. Its maps then differ by edge, not 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
 
-from pyomo_mjls.closed_loop.zeros import silent_entries
+from pyomo_mjls.closed_loop.loop import StepMaps
+from pyomo_mjls.closed_loop.zeros import zero_entries
 from pyomo_mjls.problem import Uncertainty
+from pyomo_mjls.problem.policies.errors import Sources
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array, psd_factor
 from pyomo_mjls.problem.sizes import error_sizes
-from pyomo_mjls.scenario_tree.tree import Edge, Node, ScenarioTree
+from pyomo_mjls.scenario_tree import Edge, Node, ScenarioTree
 from pyomo_mjls.support.decorrelation import Decorrelation
 from pyomo_mjls.support.factors import product
 from pyomo_mjls.support.linalg import Indices, Mask
-
-_ROUND_OFF = 1e-13
-"""What is left of an entry of η, beside the terms that cancel in it, if the others determine it."""
+from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF
 
 
-@dataclass(frozen=True, eq=False)
-class StepMaps:
-    """What one step in one mode makes of (η_t, e_t), as matrices with those columns."""
-
-    eta: sparse.csr_array
-    """η_{t+1}."""
-    regressors: sparse.csr_array
-    """(1, v_0..v_t), which the gains multiply."""
-    correction: Array
-    """-F δ_t, so that u_t = F x_t + correction + gains · regressors."""
-    push: Array
-    """Bd d_t + Bs e_t."""
-
-
-@dataclass(frozen=True, eq=False)
-class StartMaps:
-    """What time 0 makes of (1, ξ, the white noise behind s_0)."""
-
-    eta: sparse.csr_array
-    """η_0."""
-    push: Array
-    """z + s_0."""
-
-
-class ClosedLoop:
-    """A system under a baseline and a policy whose gains are not yet chosen.
+class TreeCoordinates:
+    """The maps of η for a policy whose gains need not be chosen yet.
 
     Parameters
     ----------
     copy, uncertainty, tree
     free : sequence of bool arrays
-        For each time, which entries of [h_t, H_t,0 .. H_t,t] may differ from zero.
+        For each time, which entries of the band [h_t H_t,i ...] may differ from zero.
     by_node : bool
         Whether `into_root` and `along` give each node coordinates of its own.
     """
@@ -76,16 +53,15 @@ class ClosedLoop:
         free: Sequence[Mask],
         by_node: bool = False,
     ) -> None:
+        self.copy = copy
         self.system = system = copy.system
         self.uncertainty = uncertainty
         self.tree = tree
         self.free = free
-        self.feedback = copy.feedback
-        self.observer = copy.observer
         N = system.horizon
         n_x = system.n_x
         n_y = system.n_y
-        self._mismatch = copy.mismatch(uncertainty.centre)
+        self._errors = copy.errors(uncertainty.centre)
         self.xi_sizes = uncertainty.region.typical_sizes
         self._noise = psd_factor(system.x0_cov).T
         self._d = uncertainty.basis[n_x:].reshape(N, system.n_d, uncertainty.size)
@@ -96,16 +72,16 @@ class ClosedLoop:
         self._delta = 1 + np.arange(n_x)
         self._xi = 1 + n_x + np.arange(uncertainty.size)
         self._v = 1 + n_x + uncertainty.size + np.arange(N * n_y).reshape(N, n_y)
-        delta_sizes, v_sizes = error_sizes(system, uncertainty, copy.observer, self._mismatch)
-        still, silent = silent_entries(copy, uncertainty)
-        delta_sizes = np.where(still, 0.0, delta_sizes)
-        self.v_sizes = np.where(silent, 0.0, v_sizes)
+        delta_sizes, v_sizes = error_sizes(self._errors, uncertainty)
+        zero_delta, zero_v = zero_entries(self._errors, uncertainty)
+        delta_sizes = np.where(zero_delta, 0.0, delta_sizes)
+        self.v_sizes = np.where(zero_v, 0.0, v_sizes)
         self._sizes = [
             np.concatenate([[1.0], sizes, self.xi_sizes, self.v_sizes.ravel()])
             for sizes in delta_sizes
         ]
         self._entries = self._entries_in_use()
-        self._coordinates = self._node_coordinates() if by_node else None
+        self._by_node = self._node_coordinates() if by_node else None
         self._edges: dict[Edge, StepMaps] = {}
 
     def width(self, t: int) -> int:
@@ -113,18 +89,20 @@ class ClosedLoop:
         return len(self._entries[t])
 
     @cached_property
-    def start(self) -> StartMaps:
+    def start(self) -> StepMaps:
         """The maps into time 0, in the coordinates of `step`."""
         n_x = self.system.n_x
         n_xi = self.uncertainty.size
-        delta = np.column_stack([self._mismatch.start, self.uncertainty.basis[:n_x], self._noise])
+        delta = np.column_stack(
+            [self._errors.mismatch.start, self.uncertainty.basis[:n_x], self._noise]
+        )
         long = np.zeros((len(self._sizes[0]), delta.shape[1]))
         long[0, 0] = 1.0
         long[self._delta] = delta
         long[self._xi, 1 + np.arange(n_xi)] = 1.0
-        push = delta.copy()
-        push[:, 0] = self.uncertainty.centre[:n_x]
-        return StartMaps(self._shortened(long, 0), push)
+        added = delta.copy()
+        added[:, 0] = self.uncertainty.centre[:n_x]
+        return StepMaps.of_start(self._shortened(long, 0), added, self._noise.shape[1])
 
     def step(self, t: int, mode: int) -> StepMaps:
         """Return the maps of step t in a mode, in coordinates that all nodes share."""
@@ -133,32 +111,33 @@ class ClosedLoop:
         return self._steps[t, mode]
 
     @cached_property
-    def into_root(self) -> StartMaps:
+    def into_root(self) -> StepMaps:
         """The maps into time 0, in the coordinates of `along`."""
-        if self._coordinates is None:
+        if self._by_node is None:
             return self.start
-        eta = product(self._coordinates[self.tree.root].inverse, self.start.eta.toarray())
-        return StartMaps(sparse.csr_array(eta), self.start.push)
+        eta = product(self._by_node[self.tree.root].inverse, self.start.eta.toarray())
+        return replace(self.start, eta=sparse.csr_array(eta))
 
     def along(self, edge: Edge) -> StepMaps:
         """Return the maps of an edge, from the coordinates of its source to those of its target."""
         step = self.step(edge.time, edge.mode)
-        if self._coordinates is None:
+        if self._by_node is None:
             return step
         if edge not in self._edges:
-            sources = self._sources(self._coordinates[edge.source])
+            sources = self._sources(self._by_node[edge.source])
             eta = product(step.eta.toarray(), sources)
-            self._edges[edge] = StepMaps(
-                eta=sparse.csr_array(product(self._coordinates[edge.target].inverse, eta)),
+            self._edges[edge] = replace(
+                step,
+                eta=sparse.csr_array(product(self._by_node[edge.target].inverse, eta)),
                 regressors=sparse.csr_array(product(step.regressors.toarray(), sources)),
                 correction=product(step.correction, sources),
-                push=product(step.push, sources),
+                added=product(step.added, sources),
             )
         return self._edges[edge]
 
     def ignores_modes(self, steps: int) -> bool:
         """Say whether η moves alike in all modes during the first steps."""
-        return self._coordinates is None and all(
+        return self._by_node is None and all(
             (self.step(t, mode).eta != self.step(t, modes[0]).eta).nnz == 0
             for t, modes in enumerate(map(self.tree.modes, range(steps)))
             for mode in modes[1:]
@@ -182,27 +161,21 @@ class ClosedLoop:
         """
         sizes = np.ones(self.start.eta.shape[1])
         sizes[1 : 1 + self.uncertainty.size] = self.xi_sizes
-        found = {self.tree.root: Decorrelation.of((self.start.eta.toarray() * sizes).T, _ROUND_OFF)}
+        found = {
+            self.tree.root: Decorrelation.of((self.start.eta.toarray() * sizes).T, FACTOR_ROUND_OFF)
+        }
         for t in range(self.system.horizon):
             for node in self.tree.nodes(t + 1):
                 edges = self.tree.entering(node)
                 roots = [self.step(t, e.mode).eta @ self._sources(found[e.source]) for e in edges]
-                found[node] = Decorrelation.of(np.hstack(roots).T / np.sqrt(len(edges)), _ROUND_OFF)
+                found[node] = Decorrelation.of(
+                    np.hstack(roots).T / np.sqrt(len(edges)), FACTOR_ROUND_OFF
+                )
         return found
 
     def _sources(self, coordinates: Decorrelation) -> Array:
         """Return (η, e) as a matrix over a node's own coordinates and e."""
         return linalg.block_diag(coordinates.basis, np.eye(self.system.n_e))
-
-    def _error_dynamics(self, t: int, mode: int) -> tuple[Array, Array]:
-        """Return v_t and δ_{t+1} as matrices over (δ_t, 1, ξ, e_t)."""
-        plant = self.system
-        known = self._mismatch
-        at = (t, mode)
-        d = self._d[t]
-        output = np.column_stack([plant.C[at], known.output[at], plant.Dd[at] @ d, plant.Ds[at]])
-        motion = np.column_stack([plant.A[at], known.state[at], plant.Bd[at] @ d, plant.Bs[at]])
-        return output, product(-self.observer[at], output, plus=motion)
 
     def _build_step(self, t: int, mode: int) -> StepMaps:
         plant = self.system
@@ -210,21 +183,16 @@ class ClosedLoop:
         long = np.zeros((len(self._sizes[t]), len(entries) + plant.n_e))
         long[entries, np.arange(len(entries))] = self._sizes[t][entries]
         e = np.eye(plant.n_e, long.shape[1], len(entries))
-        delta = long[self._delta]
-        xi = long[self._xi]
-        long[self._v[t]], long[self._delta] = (
-            product(matrix, np.vstack([delta, long[:1], xi, e]))
-            for matrix in self._error_dynamics(t, mode)
-        )
+        sources = Sources(long[:1], long[self._delta], self._d[t] @ long[self._xi], e)
+        long[self._v[t]], long[self._delta] = self._errors.step(t, mode, sources)
         long[self._v[t, self.v_sizes[t] == 0]] = 0.0
-        d = self._d[t] @ xi
-        d[:, 0] = self._d_centre[t]
-        return StepMaps(
-            eta=self._shortened(long, t + 1),
-            regressors=sparse.csr_array(long[np.append(0, self._v[: t + 1])]),
-            correction=-self.feedback[t, mode] @ delta,
-            push=plant.Bd[t, mode] @ d + plant.Bs[t, mode] @ e,
-        )
+        eta = self._shortened(long, t + 1)
+        regressors = sparse.csr_array(long[np.append(0, self._v_read(t))])
+        return StepMaps.of_step(self.copy, (t, mode), sources, self._d_centre[t], eta, regressors)
+
+    def _v_read(self, t: int) -> Indices:
+        """Return where the purified outputs that u_t may read stand in the long vector."""
+        return self._v[self.tree.information.outputs_read(t)].ravel()
 
     def _shortened(self, long: Array, t: int) -> sparse.csr_array:
         entries = self._entries[t]
@@ -238,8 +206,8 @@ class ClosedLoop:
         entries = [np.flatnonzero(read)]
         for t in reversed(range(N)):
             modes = self.tree.modes(t)
-            read[self._v[: t + 1].ravel()] |= self.free[t][:, 1:].any(axis=0)
-            read[self._delta] |= read[self._v[t]].any() or self.feedback[t, modes].any()
+            read[self._v_read(t)] |= self.free[t][:, 1:].any(axis=0)
+            read[self._delta] |= read[self._v[t]].any() or self.copy.feedback[t, modes].any()
             acting = plant.Bd[t, modes].any(axis=(0, 1)) | plant.Dd[t, modes].any(axis=(0, 1))
             read[self._xi] |= self._d[t, acting].any(axis=0)
             read[self._v[t]] = False

@@ -1,182 +1,157 @@
-"""The two states, s and η, joined along every edge of the scenario tree."""
+"""The closed loop: from a policy and the rows that a specification reads, the maps of each edge.
+
+Three things meet on an edge, and give its `EdgeMaps`:
+
+* a `StepMaps`: how η moves, and what it adds to the plant. Each method has coordinates of its own
+  for η, but all take the step from `ErrorDynamics`;
+* a `Stage`: how the plant's step shows in the rows that are read, and in s;
+* the gains of the edge's window, which are numbers or variables.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import linalg, sparse
 
-from pyomo_mjls.closed_loop.coordinates import ClosedLoop, StepMaps
-from pyomo_mjls.closed_loop.readout import Readout, Stage
-from pyomo_mjls.conic.affine import Affine, block_diagonal
-from pyomo_mjls.problem.policies.gains import Gains
-from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.tree import Edge, Node, Window
-from pyomo_mjls.support.linalg import Indices, Mask
+from pyomo_mjls.closed_loop.maps import EdgeMaps
+from pyomo_mjls.closed_loop.readout import Stage
+from pyomo_mjls.conic.affine import Affine, vstack
+from pyomo_mjls.problem.policies.errors import Sources
+from pyomo_mjls.problem.policies.model_copy import ModelCopy
+from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
+from pyomo_mjls.scenario_tree import Edge, Window
+
+Bands = Callable[[int, Window], Affine]
+"""Gives [h_t H_t,i ...] for a time and a window, with the H_t,i that u_t may read."""
+
+Known = Callable[[SymbolicArray], Affine]
+"""Turns a vector of numbers and of the user's symbols into a column."""
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
-    """One edge, as maps of s and of q = (η, e), with e the white noise of this step.
+class StepMaps:
+    """The part of a step that no gain moves, as matrices over q = (η, any ξ that enter, e).
 
-    ::
-
-        (finished rows, s') = state s + (control @ inputs + exogenous) q
-                         η' = eta q
-
-    Only ``inputs`` holds the policy, and ``state`` is constant: that is what keeps designs convex.
+    Attributes
+    ----------
+    eta
+        η₊.
+    regressors
+        (1, the purified outputs that u reads), which the gains multiply.
+    correction
+        -F δ. Since x̂ = x - δ, the input is u = F x + correction + gains @ regressors.
+    added
+        Bd d + Bs e, which is added to x₊. Into time 0, it is all of x_0 but the system's x0.
+    n_noise
+        The length of e.
     """
 
-    finished: Indices
-    state: Array
-    control: Array
-    inputs: Affine
-    exogenous: Affine
-    eta: sparse.csr_array
+    eta: Any
+    regressors: Any
+    correction: Array
+    added: Array
     n_noise: int
 
-    @property
-    def n_eta(self) -> int:
-        """The length of η."""
-        return self.eta.shape[1] - self.n_noise
-
-    def forcing(self, weights: Array) -> Affine:
-        """Return the coefficients of q in ``weights @ (finished rows, s')``."""
-        return (weights @ self.control) @ self.inputs + weights @ self.exogenous
-
-    def joint(self) -> tuple[Array, Array]:
-        """Return the finished rows and (s', η'), as matrices over (s, η, noise)."""
-        forced = self.control @ self.inputs.constant() + self.exogenous.constant()
-        rows, s = np.split(np.hstack([self.state, forced]), [len(self.finished)])
-        eta = np.hstack([np.zeros((self.eta.shape[0], self.state.shape[1])), self.eta.toarray()])
-        return rows, np.vstack([s, eta])
-
-
-class Network:
-    """A readout of a closed loop, under gains that are numbers or decision variables.
-
-    Parameters
-    ----------
-    loop : ClosedLoop
-    readout : Readout
-    gains : callable
-        Gives [h_t, H_t,0 .. H_t,t] for a time and a window.
-    known : callable
-        Turns a vector of numbers and symbols into a column.
-    """
-
-    def __init__(
-        self,
-        loop: ClosedLoop,
-        readout: Readout,
-        gains: Callable[[int, Window], Affine],
-        known: Callable[[NDArray[Any]], Affine],
-    ) -> None:
-        self.loop = loop
-        self.tree = loop.tree
-        self.readout = readout
-        self.steps = readout.steps
-        self._gains = gains
-        self._known = known
-        self._stages: dict[StepMaps, tuple[Stage, Affine]] = {}
+    @classmethod
+    def of_start(cls, eta: Any, added: Array, n_noise: int) -> StepMaps:
+        """Return the maps into time 0, where no input acts."""
+        width = added.shape[1]
+        return cls(eta, np.eye(1, width), np.zeros((0, width)), added, n_noise)
 
     @classmethod
-    def numeric(cls, loop: ClosedLoop, readout: Readout, gains: Gains) -> Network:
-        """Return the network of a given policy."""
-        return cls(
-            loop,
-            readout,
-            lambda t, window: Affine.of(gains[t, window]),
-            lambda vector: Affine.of(vector[:, None]),
-        )
+    def of_step(
+        cls,
+        copy: ModelCopy,
+        at: tuple[int, int],
+        sources: Sources,
+        d_centre: Array,
+        eta: Any,
+        regressors: Any,
+    ) -> StepMaps:
+        """Return the maps at a time and a mode, whose `sources` measure d from its centre."""
+        plant = copy.system
+        d = d_centre[:, None] * sources.one + sources.d
+        added = plant.Bd[at] @ d + plant.Bs[at] @ sources.e
+        return cls(eta, regressors, -copy.feedback[at] @ sources.delta, added, plant.n_e)
+
+
+class Coordinates(Protocol):
+    """A method's choice of what η holds. Edges that have equal steps should get one object."""
+
+    copy: ModelCopy
+
+    @property
+    def into_root(self) -> StepMaps:
+        """The maps into time 0."""
+
+    def along(self, edge: Edge) -> StepMaps:
+        """Return the maps of an edge."""
+
+
+class Outputs(Protocol):
+    """Rows over a whole trajectory, cut into steps."""
+
+    def first_stage(self) -> Stage:
+        """Return the stage that leads into time 0."""
+
+    def stage(self, t: int, mode: int, A: Array, B: Array, F: Array) -> Stage:
+        """Return step t in a mode with these matrices."""
+
+
+def numbers(vector: SymbolicArray) -> Affine:
+    """Return a vector without symbols as a column: the `Known` of a controller."""
+    return Affine.of(vector[:, None])
+
+
+class ClosedLoop:
+    """Some outputs of a plant under a policy, in some coordinates."""
+
+    def __init__(
+        self, coordinates: Coordinates, outputs: Outputs, bands: Bands, known: Known = numbers
+    ) -> None:
+        self.system = coordinates.copy.system
+        self._coordinates = coordinates
+        self._outputs = outputs
+        self._bands = bands
+        self._known = known
+        self._without_gains: dict[StepMaps, EdgeMaps] = {}
 
     @cached_property
-    def start(self) -> Link:
-        """The link into the root. It starts from no s, and from (1, ξ) in the place of η."""
-        start = self.loop.into_root
-        plant = self.loop.system
-        height = plant.n_x + len(self.readout.accumulating(0))
-        width = start.push.shape[1]
-        x0 = self._known(plant.x0) @ np.eye(1, width) + start.push
-        return Link(
-            finished=np.empty(0, np.intp),
-            state=np.zeros((height, 0)),
-            control=np.zeros((height, 0)),
-            inputs=Affine.zeros(0, width),
-            exogenous=np.eye(height, plant.n_x) @ x0,
-            eta=start.eta,
-            n_noise=width - 1 - self.loop.uncertainty.size,
+    def start(self) -> EdgeMaps:
+        """The maps into time 0. They start from no s, and from q = (1, ξ, the noise in x_0)."""
+        return self._joined(
+            self._outputs.first_stage(), self._coordinates.into_root, self.system.x0
         )
 
-    def link(self, edge: Edge) -> Link:
+    def maps(self, edge: Edge) -> EdgeMaps:
         """Return the maps along an edge."""
-        step = self.loop.along(edge)
-        if step not in self._stages:
-            self._stages[step] = self._stage(edge.time, edge.mode, step)
-        stage, exogenous = self._stages[step]
-        inputs = self._gains(edge.time, edge.window) @ step.regressors
-        n_e = self.loop.system.n_e
-        return Link(stage.finished, stage.state, stage.control, inputs, exogenous, step.eta, n_e)
+        step = self._coordinates.along(edge)
+        if step not in self._without_gains:
+            plant = self.system
+            at = edge.time, edge.mode
+            F = self._coordinates.copy.feedback[at]
+            stage = self._outputs.stage(*at, plant.A[at], plant.B[at], F)
+            self._without_gains[step] = self._joined(stage, step, plant.drift[at])
+        maps = self._without_gains[step]
+        return replace(maps, gains=vstack([self._bands(edge.time, edge.window), maps.gains]))
 
-    def nonzero(self, node: Node) -> Mask:
-        """Say which entries of η can differ from zero at a node."""
-        return self.loop.nonzero[node]
-
-    def _stage(self, t: int, mode: int, step: StepMaps) -> tuple[Stage, Affine]:
-        plant = self.loop.system
-        readout = self.readout
-        at = (t, mode)
-        stage = readout.stage(t, mode, plant.A[at], plant.B[at], self.loop.feedback[at])
-        rows = stage.finished
-        one = np.eye(1, step.push.shape[1])
-        exogenous = Affine.of(stage.control @ step.correction + stage.push @ step.push)
-        to_rows = np.eye(len(stage.state), len(rows)) * readout.weights[rows]
-        for matrix, vector in (stage.push, plant.drift[at]), (to_rows, readout.offset[rows]):
-            column = self._known(vector)
-            if len(column.values):
-                exogenous += matrix @ column @ one
-        return stage, exogenous
-
-
-class Copies(Network):
-    """The sum over a of row a, read from copy a of the loop, without noise.
-
-    The k copies share the modes and the gains, and each has a (1, ξ) of its own. So the mean
-    square of this one row is the second moment of all k (1 + n) entries of the response to (1, ξ).
-    All rows of the readout must finish together, and there must be a ξ.
-    """
-
-    @cached_property
-    def start(self) -> Link:
-        """The link into the root."""
-        return self._copied(super().start)
-
-    def link(self, edge: Edge) -> Link:
-        """Return the maps along an edge."""
-        return self._copied(super().link(edge))
-
-    def nonzero(self, node: Node) -> Mask:
-        """Say which entries of η can differ from zero at a node."""
-        return np.tile(super().nonzero(node), len(self.readout))
-
-    def _copied(self, link: Link) -> Link:
-        k = len(self.readout)
-        n_rows = len(link.finished)
-        n_eta = link.n_eta
-        outputs = np.eye(k * len(link.state)).reshape(k, len(link.state), -1)
-        summed = outputs[link.finished, np.arange(n_rows)].sum(axis=0, keepdims=True)
-        keep = np.vstack([summed[:n_rows], *outputs[:, n_rows:]])
-        return Link(
-            finished=link.finished[:1],
-            state=keep @ linalg.block_diag(*[link.state] * k),
-            control=keep @ linalg.block_diag(*[link.control] * k),
-            inputs=block_diagonal([link.inputs[:, :n_eta]] * k),
-            exogenous=keep @ block_diagonal([link.exogenous[:, :n_eta]] * k),
-            eta=sparse.csr_array(sparse.block_diag([link.eta[:, :n_eta]] * k)),
-            n_noise=0,
+    def _joined(self, stage: Stage, step: StepMaps, drift: SymbolicArray) -> EdgeMaps:
+        """Return the maps of a step, whose ``gains`` still lack the policy's rows on top."""
+        maps = EdgeMaps(
+            finished=stage.finished,
+            n_linear=stage.n_linear,
+            state=stage.state,
+            control=stage.control,
+            gains=Affine.zeros(0, step.regressors.shape[0]),
+            is_input=np.ones(stage.control.shape[1], bool),
+            regressors=step.regressors,
+            exogenous=stage.control @ step.correction + stage.added @ step.added,
+            eta=step.eta,
+            n_noise=step.n_noise,
         )
+        constants = self._known(np.concatenate([drift, stage.offsets]))
+        return maps.shifted(constants, np.hstack([stage.added, stage.offset_weights]))

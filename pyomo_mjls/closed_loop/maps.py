@@ -1,97 +1,166 @@
-"""What one arc of a graph does to the two states.
+"""What one edge of the scenario tree does to the closed loop.
 
-With ξ the coordinates of the disturbance that enter, e the white noise, and q = (η, ξ, e):
+The closed loop has two states. The gains move s = (x, partial sums of the rows that are read). They
+do not move η, which holds the constant 1, the model copy's error δ, earlier purified outputs v and
+coordinates ξ of the disturbance. With q = (η, any ξ that enter here, the white noise e):
 
-    (squares, linear rows, s₊) = state s + (control @ gains @ regressors + exogenous) q
-                            η₊ = eta q
+    (finished rows, linear rows, s₊) = state s + (control @ gains @ regressors + exogenous) q
+                                  η₊ = eta q
 
-Only ``gains`` holds variables.
+Only ``gains`` holds variables, and they never multiply s. That is what keeps designs convex.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pyomo_mjls.conic.affine import Affine, vstack
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.support.factors import product
-from pyomo_mjls.support.linalg import clean_product
+from pyomo_mjls.support.linalg import Indices, Mask, clean_product
+
+NO_ROWS = np.empty(0, np.intp)
 
 
 @dataclass(frozen=True, eq=False)
-class Maps:
-    """The matrices of an arc."""
+class EdgeMaps:
+    """The matrices of the equations above.
 
-    n_squares: int
+    Attributes
+    ----------
+    finished : array of int
+        Which rows of the specification this step completes. A sweep squares or averages them.
+    n_linear : int
+        The number of linear rows: costs that are added up step by step, and need no partial sum.
+    gains : Affine
+        The policy's [h H], and below it a row for each of the user's symbols that is added.
+    is_input : array of bool
+        Which rows of ``gains`` are the policy's.
+    regressors, eta : arrays, which are sparse where η is long
+    n_noise : int
+        The length of e.
+    """
+
+    finished: Indices
     n_linear: int
     state: Array
     control: Array
     gains: Affine
-    regressors: Array
+    is_input: Mask
+    regressors: Any
     exogenous: Array
-    eta: Array
+    eta: Any
+    n_noise: int
 
     @classmethod
-    def moving(cls, state: Array, eta: Array, n_linear: int) -> Maps:
-        """Return maps that move s and η, with no input and at no cost."""
-        state = np.vstack([np.zeros((n_linear, state.shape[1])), state])
-        height = len(state)
-        width = eta.shape[1]
-        control = np.zeros((height, 0))
-        exogenous = np.zeros((height, width))
+    def uncontrolled(cls, state: Array, eta: Array, n_linear: int, n_noise: int = 0) -> EdgeMaps:
+        """Return the maps s₊ = state s and η₊ = eta q, with linear rows of zero."""
+        height = n_linear + len(state)
         return cls(
-            0, n_linear, state, control, Affine.zeros(0, 1), np.eye(1, width), exogenous, eta
+            finished=NO_ROWS,
+            n_linear=n_linear,
+            state=np.pad(state, [(n_linear, 0), (0, 0)]),
+            control=np.zeros((height, 0)),
+            gains=Affine.zeros(0, 1),
+            is_input=np.zeros(0, bool),
+            regressors=np.eye(1, eta.shape[1]),
+            exogenous=np.zeros((height, eta.shape[1])),
+            eta=eta,
+            n_noise=n_noise,
         )
+
+    @property
+    def n_finished(self) -> int:
+        """The number of finished rows."""
+        return len(self.finished)
 
     @property
     def squares(self) -> slice:
-        """The outputs whose squares add to the cost."""
-        return slice(self.n_squares)
+        """Where the finished rows stand among the outputs."""
+        return slice(self.n_finished)
 
     @property
     def linear(self) -> slice:
-        """The outputs whose values add to the cost."""
-        return slice(self.n_squares, self.n_squares + self.n_linear)
+        """Where the linear rows stand."""
+        return slice(self.n_finished, self.n_finished + self.n_linear)
 
     @property
     def onward(self) -> slice:
-        """The outputs that are s₊."""
-        return slice(self.n_squares + self.n_linear, None)
+        """Where s₊ stands."""
+        return slice(self.n_finished + self.n_linear, None)
+
+    @property
+    def width(self) -> int:
+        """The length of q without the noise."""
+        return self.eta.shape[1] - self.n_noise
 
     @cached_property
     def inputs(self) -> Affine:
-        """What ``control`` multiplies, as a matrix over q."""
+        """gains @ regressors: what ``control`` multiplies, as a matrix over q."""
         return self.gains @ self.regressors
 
     def forcing(self, outputs: slice) -> Affine:
-        """Return the coefficients of q in some outputs."""
+        """Return the coefficients of q in some of the outputs."""
         return self.control[outputs] @ self.inputs + self.exogenous[outputs]
 
-    def combined(self, weights: Array, n_squares: int, n_linear: int) -> Maps:
-        """Return the maps whose outputs are ``weights @ outputs``."""
-        matrices = self.state, self.control, self.exogenous
-        state, control, exogenous = (product(weights, M) for M in matrices)
-        return Maps(
-            n_squares, n_linear, state, control, self.gains, self.regressors, exogenous, self.eta
+    def weighted_forcing(self, weights: Array, *, inputs: bool = True) -> Affine:
+        """Return the coefficients of q in ``weights @ outputs``, with or without the policy's."""
+        control = (weights @ self.control) * (inputs | ~self.is_input)
+        return control @ self.inputs + product(weights, self.exogenous)
+
+    def closed(self, n_eta: int) -> tuple[Array, Array]:
+        """Return the finished and linear rows, and then (η₊, s₊), with all variables at zero.
+
+        Both are matrices over (η, s, the rest of q), where η has `n_eta` entries.
+        """
+        eta = self.eta.toarray() if sparse.issparse(self.eta) else self.eta
+        forced = self.control @ (self.gains.constant() @ self.regressors) + self.exogenous
+        n_rows = self.onward.start
+        on_q = np.vstack([forced[:n_rows], eta, forced[n_rows:]])
+        on_s = np.insert(self.state, [n_rows] * len(eta), 0.0, axis=0)
+        whole = np.hstack([on_q[:, :n_eta], on_s, on_q[:, n_eta:]])
+        return whole[:n_rows], whole[n_rows:]
+
+    def combined(self, weights: Array, **changes: Any) -> EdgeMaps:
+        """Return the maps whose outputs are ``weights @ outputs``, with other fields changed."""
+        return replace(
+            self,
+            state=product(weights, self.state),
+            control=product(weights, self.control),
+            exogenous=product(weights, self.exogenous),
+            **changes,
         )
 
-    def over(self, sources: Array) -> Maps:
-        """Return the maps of other coordinates, of which q is ``sources`` times."""
-        regressors = clean_product(self.regressors, sources)  # no gain may be fitted to round-off
-        exogenous = product(self.exogenous, sources)
-        eta = product(self.eta, sources)
-        return replace(self, regressors=regressors, exogenous=exogenous, eta=eta)
+    def substituted(self, basis: Array, **changes: Any) -> EdgeMaps:
+        """Return the maps over other coordinates, of which q is ``basis`` times."""
+        return replace(
+            self,
+            regressors=clean_product(self.regressors, basis),  # no gain may be fitted to round-off
+            exogenous=product(self.exogenous, basis),
+            eta=product(self.eta, basis),
+            **changes,
+        )
 
-    def shifted(self, column: Affine, spread: Array) -> Maps:
-        """Add ``spread @ column`` to the outputs. The first regressor is the constant 1."""
+    def shifted(self, column: Affine, weights: Array) -> EdgeMaps:
+        """Add ``weights @ column`` to the outputs. The first entry of q and of the regressors is 1.
+
+        Entries of the column that are numbers go into ``exogenous``, and the others into ``gains``.
+        """
         varying = column.varying_rows()
         exogenous = self.exogenous.copy()
-        exogenous[:, :1] += spread[:, ~varying] @ column.constant()[~varying]
+        numbers = column.constant()[~varying]
+        exogenous[:, :1] = product(weights[:, ~varying], numbers, plus=exogenous[:, :1])
         if not varying.any():
             return replace(self, exogenous=exogenous)
-        gains = vstack([self.gains, column[varying, :] @ np.eye(1, len(self.regressors))])
-        control = np.hstack([self.control, spread[:, varying]])
-        return replace(self, control=control, gains=gains, exogenous=exogenous)
+        return replace(
+            self,
+            control=np.hstack([self.control, weights[:, varying]]),
+            gains=vstack([self.gains, column[varying, :] @ np.eye(1, self.gains.shape[1])]),
+            is_input=np.pad(self.is_input, (0, int(varying.sum()))),
+            exogenous=exogenous,
+        )

@@ -27,15 +27,40 @@ _NONE = np.empty(0, np.intp)
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """One step of a readout: (finished rows, s_{t+1}) = state s_t + control ũ_t + push w_t.
+    """One step of some rows. With u_t = F x_t + ũ_t and x_{t+1} = A x_t + B u_t + w_t,
 
-    The input is u_t = F x_t + ũ_t, and w_t is all that is added to A x_t + B u_t.
+    (finished rows, linear rows, s_{t+1})
+        = state s_t + control ũ_t + added w_t + offset_weights @ offsets.
+
+    `finished` has the numbers of the finished rows. `offsets` may hold the user's symbols.
     """
 
     finished: Indices
     state: Array
     control: Array
-    push: Array
+    added: Array
+    offsets: NDArray[Any]
+    offset_weights: Array
+    n_linear: int = 0
+
+    @classmethod
+    def first(cls, n_x: int, n_accumulators: int = 0, n_linear: int = 0) -> Stage:
+        """Return the stage into time 0, which sets x_0 = w and all else to zero."""
+        none = np.zeros((n_linear + n_x + n_accumulators, 0))
+        return cls(
+            _NONE, none, none, np.eye(len(none), n_x, -n_linear), np.zeros(0), none, n_linear
+        )
+
+
+def through_plant(weights: Array, A: Array, B: Array, F: Array) -> tuple[Array, Array, Array]:
+    """Turn weights on (x_t, u_t, x_{t+1}) into those on x_t, ũ_t and w_t, as in a `Stage`.
+
+    All arrays may have the same leading axes.
+    """
+    n_u, n_x = F.shape[-2:]
+    on_x, on_u, on_next = np.split(weights, [n_x, n_x + n_u], axis=-1)
+    control = on_u + on_next @ B
+    return on_x + on_next @ A + control @ F, control, on_next
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,11 +185,15 @@ class Readout:
         next_state = np.eye(n_x, weights.shape[1], n_x + len(F))
         outputs = np.vstack([weights[ends], next_state, weights[~ends]])
         owners = np.concatenate([rows[ends], np.full(n_x, -1), rows[~ends]])
-        on_x, on_u, push = np.hsplit(outputs, [n_x, n_x + len(F)])
-        control = on_u + push @ B
-        accumulators = owners[:, None] == self.accumulating(t)
-        state = np.hstack([on_x + push @ A + control @ F, accumulators])
-        return Stage(rows[ends], state, control, push)
+        on_x, control, added = through_plant(outputs, A, B, F)
+        state = np.hstack([on_x, owners[:, None] == self.accumulating(t)])
+        finished = rows[ends]
+        offset_weights = np.eye(len(outputs), len(finished)) * self.weights[finished]
+        return Stage(finished, state, control, added, self.offset[finished], offset_weights)
+
+    def first_stage(self) -> Stage:
+        """Return the stage that leads into time 0."""
+        return Stage.first(self.layout.n_x, len(self.accumulating(0)))
 
     @cached_property
     def _open(self) -> dict[int, Indices]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import copy
 import operator
 from collections.abc import Callable, Hashable
@@ -13,23 +14,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_mjls.closed_loop.baseline_loops import with_earlier_outputs
-from pyomo_mjls.closed_loop.coordinates import ClosedLoop
-from pyomo_mjls.closed_loop.zeros import silent_entries
+from pyomo_mjls.closed_loop.coordinates import TreeCoordinates
+from pyomo_mjls.closed_loop.zeros import zero_entries
+from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.problem import Baseline, System, Uncertainty
 from pyomo_mjls.problem.policies.computable import Lags, baseline_error, computing_lags
+from pyomo_mjls.problem.policies.errors import ErrorDynamics, Offsets
 from pyomo_mjls.problem.policies.information import Information
-from pyomo_mjls.problem.policies.model_copy import ModelCopy, Offsets
+from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array, Frozen, require_type
 from pyomo_mjls.problem.reading.timeline import Timeline
-from pyomo_mjls.scenario_tree.stationary import StationaryTree
-from pyomo_mjls.scenario_tree.tree import ScenarioTree
+from pyomo_mjls.scenario_tree import ScenarioTree, Window
 from pyomo_mjls.support.linalg import Mask
 
 Self = TypeVar("Self", bound="PolicyStructure")
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class PolicyStructure(Frozen):
+class PolicyStructure(Frozen, abc.ABC):
     """A system under a model copy, with what the controller knows and where ζ lies.
 
     Attributes
@@ -114,12 +116,12 @@ class PolicyStructure(Frozen):
 
     @property
     def stated_copy(self) -> ModelCopy:
-        """The model copy to whose purified outputs the gains in `loop` belong."""
+        """The model copy to whose purified outputs the gains of `affine_band` belong."""
         return self.model_copy
 
     @property
     def centres_each_node(self) -> bool:
-        """Whether `loop` gives each node coordinates of its own. Only a solver needs those."""
+        """Whether each node has `coordinates` of its own. Only a solver needs those."""
         return False
 
     @property
@@ -128,26 +130,32 @@ class PolicyStructure(Frozen):
         return np.arange(self.timeline.n_stages)[:, None] + self.lags.steps
 
     @cached_property
+    def errors(self) -> ErrorDynamics:
+        """How the error of `stated_copy` moves."""
+        return self.stated_copy.errors(self.uncertainty.centre)
+
+    @property
     def mismatch(self) -> Offsets:
         """The known numbers that `stated_copy` does not take, and that therefore show in v."""
-        return self.stated_copy.mismatch(self.uncertainty.centre)
+        return self.errors.mismatch
 
     @cached_property
-    def silent(self) -> Mask:
+    def zero_outputs(self) -> Mask:
         """Which entries of each v_i are always zero, shaped (N, n_y)."""
-        return silent_entries(self.stated_copy, self.uncertainty)[1]
+        return zero_entries(self.errors, self.uncertainty)[1]
 
     @cached_property
-    def loop(self) -> ClosedLoop:
-        """The closed loop of the exact sweeps. Its size is quadratic in the horizon, or worse."""
+    def coordinates(self) -> TreeCoordinates:
+        """The coordinates of the exact sweeps. Their size is quadratic in the horizon, or worse."""
         self.timeline.require_finite("An exact worst case")
-        free = []
-        for t in range(self.system.horizon):
-            forgotten = self.information.outputs_read(t).start * self.system.n_y
-            free.append(np.insert(self.free(t), [1] * forgotten, False, axis=1))
-        return ClosedLoop(
+        free = [self.free(t) for t in range(self.system.horizon)]
+        return TreeCoordinates(
             self.stated_copy, self.uncertainty, self.tree, free, self.centres_each_node
         )
+
+    @abc.abstractmethod
+    def affine_band(self, t: int, window: Window) -> Affine:
+        """Return the band of a time and a window: numbers, or the variables of a program."""
 
     def free(self, t: int) -> Mask:
         """Say which entries of a band of time t may differ from zero."""
@@ -184,8 +192,7 @@ class PolicyStructure(Frozen):
         return changed
 
     def _tree(self, depth: int) -> ScenarioTree:
-        kind = StationaryTree if self.timeline.is_endless else ScenarioTree
-        return kind(self.system.chain, self.system.horizon, self.information, depth)
+        return ScenarioTree(self.system.chain, self.system.horizon, self.information, depth)
 
 
 def read_model_copy(

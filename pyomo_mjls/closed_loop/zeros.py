@@ -6,22 +6,21 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem import Uncertainty
-from pyomo_mjls.problem.policies.model_copy import ModelCopy
+from pyomo_mjls.problem.policies.errors import ErrorDynamics
 from pyomo_mjls.problem.reading.arrays import Array, psd_factor
 from pyomo_mjls.support.factors import product
 from pyomo_mjls.support.linalg import Mask
 
 
-def silent_entries(copy: ModelCopy, uncertainty: Uncertainty) -> tuple[Mask, Mask]:
+def zero_entries(errors: ErrorDynamics, uncertainty: Uncertainty) -> tuple[Mask, Mask]:
     """Return which entries of δ_0..δ_N and of v_0..v_{N-1} are zero on every path, for all ζ.
 
     A gain on such an output would be fitted to round-off that the running controller never sees.
     We follow the span of δ in each mode, and so see terms that cancel. No probability enters, and
     disturbances of different steps count as unrelated. For ever, time 0 stands for all times.
     """
-    plant = copy.system
-    mismatch = copy.mismatch(uncertainty.centre)
-    N = len(mismatch.state)
+    plant = errors.system
+    N = plant.layout.timeline.n_stages
     n_x = plant.n_x
     n_d = plant.n_d
     n_y = plant.n_y
@@ -29,7 +28,7 @@ def silent_entries(copy: ModelCopy, uncertainty: Uncertainty) -> tuple[Mask, Mas
     # On a cycle, a span grows at most once for each dimension of each mode, and is then complete.
     times = plant.layout.timeline.unrolled((n_x + 1) * plant.chain.n_modes)
 
-    first = np.vstack([mismatch.start, _columns(basis[:n_x]), psd_factor(plant.x0_cov)])
+    first = np.vstack([errors.mismatch.start, _columns(basis[:n_x]), psd_factor(plant.x0_cov)])
     spans = dict.fromkeys(np.flatnonzero(plant.chain.initial).tolist(), first)
     moving = np.zeros((N + 1, n_y + n_x), bool)
     moving[0, n_y:] = first.any(axis=0)
@@ -37,12 +36,10 @@ def silent_entries(copy: ModelCopy, uncertainty: Uncertainty) -> tuple[Mask, Mas
         d = _columns(basis[n_x + t * n_d : n_x + (t + 1) * n_d])
         following = {}
         for mode, delta in spans.items():
-            at = t, mode
-            output = np.column_stack([plant.C[at], plant.Dd[at], mismatch.output[at], plant.Ds[at]])
-            motion = np.column_stack([plant.A[at], plant.Bd[at], mismatch.state[at], plant.Bs[at]])
-            maps = np.vstack([output, product(-copy.observer[at], output, plus=motion)])
-            on_delta, on_d, others = np.hsplit(maps, [n_x, n_x + n_d])
-            rows = np.vstack([product(delta, on_delta.T), product(d, on_d.T), others.T])
+            one, on_delta, on_d, on_e = np.hsplit(
+                errors.matrix((t, mode)), np.cumsum([1, n_x, n_d])
+            )
+            rows = np.vstack([product(delta, on_delta.T), product(d, on_d.T), one.T, on_e.T])
             moving[t + 1] |= rows.any(axis=0)
             following[mode] = rows[:, n_y:]
         possible = plant.chain.at(t) > 0

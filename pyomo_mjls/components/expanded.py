@@ -22,7 +22,7 @@ from pyomo_mjls.components.part import Part, errors_named
 from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.components.rows import flag_unreadable, guard_rows
 from pyomo_mjls.components.shared import SharedBlock, saved_policy
-from pyomo_mjls.methods.choose import refuse_options
+from pyomo_mjls.methods.choose import choose
 from pyomo_mjls.pyomo_internals import saved_block
 from pyomo_mjls.scenario_tree.paths import (
     rarest_chance,
@@ -59,7 +59,9 @@ class ExpandedSpecification(Part):
     def build(self, *, policy: Any, uncertainty: Any = None, **keywords: Any) -> None:
         self._reference = _Reference(self._checked(policy), list(ancestry(policy))[-1])
         self._policies = policy.design.policies.over(uncertainty)
-        refuse_options(type(self).__qualname__.partition(".")[0], self._policies, self.kind.honours)
+        choose(
+            self._policies, self.kind.quantity, type(self).__qualname__.partition(".")[0]
+        )  # or refuse
         read = self.kind.read(self._policies, **keywords)
         bounds = {name: declare_bound(self, name, bound) for name, bound in read.bounds.items()}
         self._specification = replace(read, bounds=bounds)

@@ -14,10 +14,7 @@ from pyomo_mjls.backends.standard_form import ConicProblem
 from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.problem.reading.arrays import Array
-
-MARGINS = (1e-8, 1e-7, 1e-5)
-
-_ROUND_OFF = 1e-12
+from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 
 
 def certified_minimum(program: Program, cost: Affine, margins: Sequence[float]) -> float:
@@ -61,4 +58,4 @@ def _holds(cone: Cone, y: Array, margin: float) -> bool:
         y = y[:1] - np.linalg.norm(y[1:])
     elif cone is Cone.ROTATED:
         y = np.append(y[:2], 2 * y[0] * y[1] - y[2:] @ y[2:])
-    return bool(y.min() >= -_ROUND_OFF)
+    return bool(y.min() >= -DATA_ROUND_OFF)

@@ -128,7 +128,7 @@ class Controller(ControlLaw):
         step = 0 * centre if zeta is None else zeta_array(self.system, zeta) - centre
         size = int(step.any())
         segment = Uncertainty(centre, step[:, None][:, :size], (np.eye(1),) * size)
-        return Moments(*stage_moments(self.over(segment).loop, self.gains, np.ones(size)))
+        return Moments(*stage_moments(self.over(segment), np.ones(size)))
 
     def output_feedback(self, modes: Any = None) -> OutputFeedback:
         """Return the same policy as plain output feedback u = g + G y along a mode path.

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pyomo_mjls.closed_loop.structure import PolicyStructure
+from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.problem import Uncertainty
 from pyomo_mjls.problem.policies.gains import BandedGains, Gains, Key
 from pyomo_mjls.problem.policies.information import Information, Window
@@ -92,6 +93,9 @@ class ControlLaw(PolicyStructure):
         """Return h_t and the H_t,i that u_t may read, oldest first, for a window of positions."""
         key = self.tree.key(t, window)
         return np.zeros(self.free(t).shape) if key is None else self.gains.bands[key]
+
+    def affine_band(self, t: int, window: Window) -> Affine:
+        return Affine.of(self.band(t, window))
 
     def describe_undetermined(self, t: int, window: Window) -> str:
         """Return what to tell a user who meets one of the `undetermined` windows."""

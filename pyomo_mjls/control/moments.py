@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from pyomo_mjls.closed_loop.coordinates import ClosedLoop
-from pyomo_mjls.closed_loop.loop import Link, Network
+from pyomo_mjls.closed_loop.maps import EdgeMaps
 from pyomo_mjls.closed_loop.readout import Readout
-from pyomo_mjls.problem.policies.gains import Gains
+from pyomo_mjls.closed_loop.tree_loop import TreeLoop
+from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.problem.reading.arrays import Array, Frozen
 from pyomo_mjls.support.factors import compress
 
@@ -39,40 +39,44 @@ class Moments(Frozen):
         return f"<Moments of states and inputs over {len(self.input_means)} steps>"
 
 
-def stage_moments(loop: ClosedLoop, gains: Gains, xi: Array) -> tuple[Array, Array, Array, Array]:
-    """Return the means and covariances of x_0..x_N, then of u_0..u_{N-1}, for a given ξ."""
-    plant = loop.system
-    tree = loop.tree
-    network = Network.numeric(loop, Readout.of(plant.u[:]), gains)
+def stage_moments(law: ControlLaw, xi: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the means and covariances of x_0..x_N, then of u_0..u_{N-1}, for a given ξ.
 
-    def push(link: Link, R: Array, weight: float) -> tuple[Array, Array]:
-        R = linalg.block_diag(R, np.sqrt(weight) * np.eye(link.n_noise))
-        rows, joint = link.joint()
-        return R @ rows.T, R @ joint.T
+    Each node carries rows R with R'R = E[w w'; node], for the joint state w = (η, x). The first
+    entry of w is the constant 1, so R holds the means too.
+    """
+    plant = law.system
+    tree = law.tree
+    loop = TreeLoop.of(law, Readout.of(plant.u[:]))
 
-    def moments(values: Array, states: Array) -> tuple[Array, Array]:
-        one = states[:, plant.n_x]
+    def advance(maps: EdgeMaps, R: Array, weight: float) -> tuple[Array, Array]:
+        """Return such rows for the input and the next w, on an edge of this weight."""
+        R = linalg.block_diag(R, np.sqrt(weight) * np.eye(maps.n_noise))
+        u, following = maps.closed(maps.width)
+        return R @ u.T, R @ following.T
+
+    def moments(values: Array, w: Array) -> tuple[Array, Array]:
+        one = w[:, 0]
         mean = one @ values
         centred = values - np.outer(one, mean)
         return mean, centred.T @ centred
 
-    # Rows R with R'R = E[(s, η)(s, η)'; node].
-    _, states = push(network.start, np.append(1.0, xi)[None], 1.0)
-    factors = {tree.root: states}
-    x = [moments(states[:, : plant.n_x], states)]
+    _, w = advance(loop.start, np.append(1.0, xi)[None], 1.0)
+    factors = {tree.root: w}
+    x = [moments(w[:, -plant.n_x :], w)]
     u = []
     for t in range(plant.horizon):
-        pushed = {
-            e: push(network.link(e), np.sqrt(e.probability) * factors[e.source], tree.weight(e))
+        by_edge = {
+            e: advance(loop.maps(e), np.sqrt(e.probability) * factors[e.source], tree.weight(e))
             for e in tree.edges(t)
         }
-        inputs, states = map(np.vstack, zip(*pushed.values(), strict=True))
-        u.append(moments(inputs, states))
-        x.append(moments(states[:, : plant.n_x], states))
+        inputs, w = map(np.vstack, zip(*by_edge.values(), strict=True))
+        u.append(moments(inputs, w))
+        x.append(moments(w[:, -plant.n_x :], w))
         factors = {
-            node: compress(np.vstack([pushed[edge][1] for edge in tree.entering(node)]))
+            node: compress(np.vstack([by_edge[edge][1] for edge in tree.entering(node)]))
             for node in tree.nodes(t + 1)
         }
-    (x_means, x_covariances) = zip(*x, strict=True)
-    (u_means, u_covariances) = zip(*u, strict=True)
+    x_means, x_covariances = zip(*x, strict=True)
+    u_means, u_covariances = zip(*u, strict=True)
     return np.array(x_means), np.array(x_covariances), np.array(u_means), np.array(u_covariances)

@@ -1,13 +1,42 @@
-"""The options that call for the stagewise sweep, and what they ask of a policy."""
+"""The one place that chooses the method for each bounded quantity.
+
+Methods cooperate within one model: a policy may have its mean square bounded by the stagewise sweep
+and its limits by envelopes. So the choice is made for each `Quantity`, from the table `_METHODS`.
+The design and the check read the same row, and what no row honours is refused by name.
+"""
 
 from __future__ import annotations
 
 import enum
-from collections.abc import Collection
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 from pyomo_mjls.closed_loop.structure import PolicyStructure
+from pyomo_mjls.conic.program import Expansion
+from pyomo_mjls.methods import piecewise
+from pyomo_mjls.methods.envelopes.check import costs as path_costs
+from pyomo_mjls.methods.envelopes.check import entries as path_entries
+from pyomo_mjls.methods.envelopes.design import cvar, limits
+from pyomo_mjls.methods.exact.check import analysis as exact_means
+from pyomo_mjls.methods.exact.check import variances as exact_variances
+from pyomo_mjls.methods.exact.design import covariance, linear, quadratic
+from pyomo_mjls.methods.stagewise.check import analysis as stagewise_check
+from pyomo_mjls.methods.stagewise.design import expansions as stagewise
 from pyomo_mjls.problem.chain.long_run import describe_average
-from pyomo_mjls.problem.reading.arrays import Array
+
+
+class Quantity(enum.Enum):
+    """What a specification bounds, for a signal y or a form f of the trajectory w."""
+
+    MEAN = "E[y]"
+    AVERAGE = "E[f(w)], for a quadratic f"
+    PIECEWISE_AVERAGE = "E[f(w)], for an f with maxima"
+    FORM_OF_MEAN = "f(E[w])"
+    COVARIANCE = "Cov(y)"
+    QUANTILE = "E[y] + κ·deviation(y)"
+    PATH_MAXIMUM = "the largest y on any mode path"
+    CVAR = "the mean of f(w) over its worst outcomes"
 
 
 class Option(enum.Enum):
@@ -20,28 +49,112 @@ class Option(enum.Enum):
 
 def options_in_force(policy: PolicyStructure) -> list[Option]:
     """Return the options that change what a specification means, for a policy or a controller."""
-    horizon = policy.system.horizon
-    delay = policy.disturbance_delay
-    can_react = delay is not None and delay < horizon and policy.uncertainty.size > 0
+    can_react = _has_delay(policy) and policy.uncertainty.size > 0
     in_force = {
         Option.FOR_EVER: policy.timeline.is_endless,
         Option.RADIUS: not policy.system.chain.is_certain,
-        Option.DELAY: can_react and not policy.tree.is_single_path(horizon),
+        Option.DELAY: can_react and not policy.tree.is_single_path(policy.system.horizon),
     }
     return [option for option, holds in in_force.items() if holds]
 
 
 def is_stagewise(policy: PolicyStructure) -> bool:
     """Say whether an option calls for the stagewise sweep, if only for its smaller size."""
+    return _has_delay(policy) or bool(options_in_force(policy))
+
+
+def _has_delay(policy: PolicyStructure) -> bool:
     delay = policy.disturbance_delay
-    return bool(options_in_force(policy)) or (delay is not None and delay < policy.system.horizon)
+    return delay is not None and delay < policy.system.horizon
 
 
-def refuse_options(what: str, policy: PolicyStructure, honoured: Collection[Option] = ()) -> None:
-    """Raise if an option is in force that something does not honour."""
-    if refused := [option for option in options_in_force(policy) if option not in honoured]:
-        raise ValueError(f"{what} does not take {refused[0].value}. {_REMEDIES[refused[0]]}")
+def _runs_for_ever(policy: PolicyStructure) -> bool:
+    return policy.timeline.is_endless
 
+
+def _refuse_unsettled_mean(policy: PolicyStructure) -> None:
+    """Refuse a bound on a mean that has no limit as time goes on."""
+    unsettling = {
+        "a disturbance": policy.uncertainty.sparse_basis[policy.system.n_x :].data.any(),
+        Option.RADIUS.value: not policy.system.chain.is_certain,
+    }
+    causes = [cause for cause, holds in unsettling.items() if holds]
+    if _runs_for_ever(policy) and causes:
+        raise ValueError(
+            f"With horizon=math.inf and {' and '.join(causes)}, a mean never settles, so "
+            "RobustMeanBound has no long-run meaning. RobustAverageQuadratic bounds the long-run "
+            "average of an entry, or of its square."
+        )
+
+
+@dataclass(frozen=True)
+class Method:
+    """One way to bound a quantity. All ways for one quantity take the same arguments.
+
+    Attributes
+    ----------
+    expand
+        The design: takes a class of policies, and returns cones that keep the quantity in bounds.
+    worst
+        The check: takes a controller, and returns the quantity's worst case.
+    honours
+        The options under which both are right. The others are refused.
+    suits
+        Whether to choose this way. The last way for a quantity suits every policy.
+    refuse
+        Raises if the quantity has no meaning under a policy.
+    scope
+        Begins a refusal, if another way would have honoured the option.
+    """
+
+    expand: Callable[..., Expansion]
+    worst: Callable[..., Any]
+    honours: tuple[Option, ...] = ()
+    suits: Callable[[PolicyStructure], bool] = lambda _: True
+    refuse: Callable[[PolicyStructure], None] = lambda _: None
+    scope: str = ""
+
+
+_ALL = tuple(Option)
+_FINITE = Option.DELAY, Option.RADIUS
+
+_METHODS = {
+    Quantity.MEAN: [
+        Method(
+            stagewise.expand_mean_bound,
+            stagewise_check.worst_mean_entries,
+            _ALL,
+            suits=is_stagewise,
+            refuse=_refuse_unsettled_mean,
+        ),
+        Method(linear.expand_mean_bound, exact_means.worst_mean_entries),
+    ],
+    Quantity.AVERAGE: [
+        Method(stagewise.expand_average, stagewise_check.worst_average, _ALL, suits=is_stagewise),
+        Method(quadratic.expand_average, exact_means.worst_average),
+    ],
+    Quantity.PIECEWISE_AVERAGE: [
+        Method(piecewise.expand_apart, piecewise.worst_apart, _FINITE, suits=is_stagewise),
+        Method(piecewise.expand_jointly, piecewise.worst_jointly),
+    ],
+    Quantity.FORM_OF_MEAN: [Method(quadratic.expand_form_of_mean, exact_means.worst_form_of_mean)],
+    Quantity.COVARIANCE: [
+        Method(
+            stagewise.expand_covariance,
+            stagewise_check.worst_covariance,
+            _ALL,
+            suits=_runs_for_ever,
+        ),
+        Method(
+            covariance.expand_covariance,
+            exact_variances.worst_covariance,
+            scope="Over a finite horizon, ",
+        ),
+    ],
+    Quantity.QUANTILE: [Method(linear.expand_chance, exact_variances.worst_quantile)],
+    Quantity.PATH_MAXIMUM: [Method(limits.expand_limits, path_entries.worst_path_entries, _FINITE)],
+    Quantity.CVAR: [Method(cvar.expand_cvar, path_costs.worst_cvar, _FINITE)],
+}
 
 _REMEDIES = {
     Option.DELAY: "Leave that out, or use RobustAverageQuadratic or RobustMeanBound, which do.",
@@ -53,25 +166,18 @@ _REMEDIES = {
 }
 
 
+def choose(policy: PolicyStructure, quantity: Quantity, what: str = "This specification") -> Method:
+    """Return the first method that suits a policy or a controller, or refuse `what` by name."""
+    method = next(method for method in _METHODS[quantity] if method.suits(policy))
+    for option in options_in_force(policy):
+        if option not in method.honours:
+            raise ValueError(
+                f"{method.scope}{what} does not take {option.value}. {_REMEDIES[option]}"
+            )
+    method.refuse(policy)
+    return method
+
+
 def coverage(policy: PolicyStructure) -> list[str]:
     """Return the lines of a summary that say what an average covers, where that is not plain."""
-    return [describe_average(policy.system.chain)] if policy.timeline.is_endless else []
-
-
-def require_settled_mean(policy: PolicyStructure) -> None:
-    """Refuse a bound on a mean that has no limit."""
-    chain = policy.system.chain
-    causes = ["a disturbance"] * any(_disturbed(policy)) + [Option.RADIUS.value] * (
-        not chain.is_certain
-    )
-    if policy.timeline.is_endless and causes:
-        raise ValueError(
-            f"With horizon=math.inf and {' and '.join(causes)}, a mean never settles, so "
-            "RobustMeanBound has no long-run meaning. RobustAverageQuadratic bounds the long-run "
-            "average of an entry, or of its square."
-        )
-
-
-def _disturbed(policy: PolicyStructure) -> Array:
-    """Return the weights of ξ in d."""
-    return policy.uncertainty.sparse_basis[policy.system.n_x :].data
+    return [describe_average(policy.system.chain)] if _runs_for_ever(policy) else []

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -12,11 +11,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.closed_loop.baseline_loops import require_stable
-from pyomo_mjls.closed_loop.loop import Network
-from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.closed_loop.structure import PolicyStructure, read_model_copy
 from pyomo_mjls.conic.affine import Affine
-from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.shared import SharedRows
 from pyomo_mjls.policies.capacity import DEFAULT_MAX_SIZE, check_policy_size
 from pyomo_mjls.policies.feedback import check_feedback
@@ -34,7 +30,7 @@ from pyomo_mjls.problem.reading.labels import aligned
 from pyomo_mjls.problem.reading.matching import plain
 from pyomo_mjls.problem.sets.audit import Audit, audit
 from pyomo_mjls.problem.sizes import Magnitudes
-from pyomo_mjls.scenario_tree import Node, Window
+from pyomo_mjls.scenario_tree import Window
 from pyomo_mjls.support.linalg import Indices, Mask
 
 ABSENT = -1
@@ -120,7 +116,7 @@ class PolicyClass(PolicyStructure):
 
     @property
     def centres_each_node(self) -> bool:
-        """Whether `loop` must give each node coordinates of its own, as each window has."""
+        """Whether each node needs `coordinates` of its own, as each window has."""
         return self._by_window is not None
 
     @cached_property
@@ -174,7 +170,7 @@ class PolicyClass(PolicyStructure):
         """Return the numbers of the gains on purified outputs that are always zero."""
         numbers = np.concatenate(
             [
-                band[:, 1:][:, self.by_lag(self.silent, t).ravel()].ravel()
+                band[:, 1:][:, self.by_lag(self.zero_outputs, t).ravel()].ravel()
                 for (t, _), band in self.numbers.items()
             ]
         )
@@ -182,19 +178,7 @@ class PolicyClass(PolicyStructure):
 
     def improbable(self) -> list[Key]:
         """Return the windows that weigh so little that a solver cannot see their gains."""
-        if self.information.timeline.is_endless:
-            return []  # the stationary sweep gives every window a weight
-        # Under an uncertain chain, each step counts with the largest probability that it can have.
-        upper = self.system.chain.upper
-        reached = defaultdict[Node, float](float)
-        chances = defaultdict[Key, float](float)
-        for t in range(self.system.horizon):
-            for edge in self.tree.edges(t):
-                before = edge.source.history[-1:]
-                chance = reached[edge.source] * upper[before][edge.mode] if t else edge.probability
-                reached[edge.target] = min(reached[edge.target] + chance, 1.0)
-                chances[t, edge.window] += chance
-        return [key for key, chance in chances.items() if chance < _IMPROBABLE]
+        return [key for key, chance in self.tree.largest_chances().items() if chance < _IMPROBABLE]
 
     def remedies(self) -> list[str]:
         """Return what could make room, if no policy of this class is feasible."""
@@ -215,19 +199,6 @@ class PolicyClass(PolicyStructure):
         bands = {key: padded[numbers] for key, numbers in self.numbers.items()}
         return BandedGains(bands, self.information, self.system.n_y)
 
-    def band(self, t: int, window: Window) -> Affine:
-        """Return h_t and the H_t,i that u_t may read, as the variables of a program."""
-        return self._as_variables(self.numbers[t, window])
-
-    def network(self, program: Program, readout: Readout, kind: type[Network] = Network) -> Network:
-        """Return the network of a readout, with the gains as the variables of a program."""
-        numbers = BandedGains(self.numbers, self.information, self.system.n_y, ABSENT)
-
-        def gains(t: int, window: Window) -> Affine:
-            return self._as_variables(numbers[t, window])
-
-        return kind(self.loop, readout, gains, program.known)
-
     @cached_property
     def _audit(self) -> Audit:
         return audit(self.system, self.uncertainty)
@@ -237,10 +208,10 @@ class PolicyClass(PolicyStructure):
         if change is not None:
             earlier = self.substitution
             self.substitution = change if earlier is None else earlier.followed_by(change)
-            vars(self).pop("mismatch", None)  # it was that of the earlier model copy
+            vars(self).pop("errors", None)  # they were those of the earlier model copy
 
-    def _as_variables(self, numbers: Indices) -> Affine:
-        """Return the gains on the outputs of `stated_copy`, in the variables of a program."""
+    def affine_band(self, t: int, window: Window) -> Affine:
+        numbers = self.numbers[t, window]
         is_free = numbers != ABSENT
         if self._by_window is None:
             return Affine.of(is_free, 1 + numbers)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mjls.closed_loop.coordinates import ClosedLoop
+from pyomo_mjls.closed_loop.coordinates import TreeCoordinates
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.policies.information import Information
@@ -30,21 +30,26 @@ def check_policy_size(system: System, information: Information, limit: float) ->
 
 
 def check_sweep_size(
-    loop: ClosedLoop, readout: Readout, limit: float, *, quadratic: bool, copies: int = 1
+    coordinates: TreeCoordinates,
+    readout: Readout,
+    limit: float,
+    *,
+    quadratic: bool,
+    copies: int = 1,
 ) -> None:
     """Refuse a sweep that passes the limit."""
-    plant = loop.system
+    plant = coordinates.system
     steps = range(readout.steps)
-    nodes = np.array([len(loop.tree.nodes(t)) for t in steps], float)
-    width = copies * np.array([loop.width(t) + plant.n_e for t in steps], float)
+    nodes = np.array([len(coordinates.tree.nodes(t)) for t in steps], float)
+    width = copies * np.array([coordinates.width(t) + plant.n_e for t in steps], float)
     if not quadratic:
         size = nodes @ (_WINDOW + len(readout) * width)
     else:
         n_s = copies * np.array([plant.n_x + len(readout.accumulating(t)) for t in steps])
         size = nodes @ (_WINDOW + plant.chain.n_modes * (n_s + plant.n_u) * width)
-        if not loop.tree.is_single_path(readout.steps):
+        if not coordinates.tree.is_single_path(readout.steps):
             size += nodes @ width**2 / 2
-    check_size("this specification", size, limit, loop.tree.information)
+    check_size("this specification", size, limit, coordinates.tree.information)
 
 
 def check_size(what: str, size: float, limit: float, information: Information) -> None:

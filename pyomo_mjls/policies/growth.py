@@ -23,7 +23,7 @@ class GrowthWarning(UserWarning):
 def largest_growth(policy: PolicyStructure) -> float:
     """Return by how much A + BF, or A - LC where δ is not zero, amplifies over a finite horizon."""
     feedback, observer = baseline_loops(policy.model_copy)
-    moving = [feedback] if policy.silent.all() else [feedback, observer]
+    moving = [feedback] if policy.zero_outputs.all() else [feedback, observer]
     return max(_growth(matrices[policy.timeline.once], policy.system.chain) for matrices in moving)
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import linalg
 
 from pyomo_mjls.problem.plant.system import System
+from pyomo_mjls.problem.policies.errors import ErrorDynamics
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_factor
 from pyomo_mjls.problem.reading.entries import numeric_part
 from pyomo_mjls.problem.reading.symbols import with_values
@@ -44,19 +45,14 @@ def trajectory_sizes(system: System) -> Array:
     return _over_trajectory(system, state_sizes(system))
 
 
-def error_sizes(
-    system: System, uncertainty: Uncertainty, observer: Array, mismatch: Any = None
-) -> tuple[Array, Array]:
+def error_sizes(errors: ErrorDynamics, uncertainty: Uncertainty) -> tuple[Array, Array]:
     """Return positive sizes of δ = x - x̂, shaped (N + 1, n_x), and of v, shaped (N, n_y).
 
-    They are the root mean squares if ζ, and the known numbers that the model copy does not take
-    (``mismatch.start``, ``.state`` and ``.output``), are replaced by white noise of their size.
+    They are the root mean squares if ζ and the mismatch are replaced by white noise of their size.
     """
-    start, state, output = white_noise(system, uncertainty)
-    if mismatch is not None:
-        start = np.column_stack([start, mismatch.start])
-        state = np.concatenate([state, mismatch.state[..., None]], axis=3)
-        output = np.concatenate([output, mismatch.output[..., None]], axis=3)
+    system = errors.system
+    start = np.column_stack([white_noise(system, uncertainty)[0], errors.mismatch.start])
+    d_sizes = zeta_deviations(system, uncertainty)[1]
     # Rows R with R'R = E[δδ'; θ_{t-1}], beside the chances of the next mode.
     factors = [(start.T, system.chain.initial)]
     delta = [norm(start)]
@@ -65,14 +61,17 @@ def error_sizes(
         following = []
         outputs = []
         for mode in np.flatnonzero(chances):
-            at = t, mode
             R = _triangle([np.sqrt(p[mode]) * R for R, p in factors])
-            joint = linalg.block_diag(R, np.sqrt(chances[mode]) * np.eye(state.shape[3]))
-            seen = np.hstack([system.C[at], output[at]])
-            moved = np.hstack([system.A[at], state[at], -observer[at]])
-            motion = clean_product(moved, np.vstack([np.eye(seen.shape[1]), seen]))
-            following.append((joint @ motion.T, system.chain.at(t)[mode]))
-            outputs.append(joint @ seen.T)
+            # A root of the second moments of (1, δ, d, e), in this mode.
+            unit = np.sqrt(chances[mode])
+            joint = linalg.block_diag(
+                unit, R, unit * np.diag(d_sizes[t]), unit * np.eye(system.n_e)
+            )
+            v_root, delta_root = np.hsplit(
+                joint @ errors.matrix((t, mode), CANCELLED).T, [system.n_y]
+            )
+            following.append((delta_root, system.chain.at(t)[mode]))
+            outputs.append(v_root)
         factors = following
         delta.append(norm(np.vstack([R for R, _ in factors]), axis=0))
         v.append(norm(np.vstack(outputs), axis=0))
@@ -104,7 +103,7 @@ class Magnitudes:
         drift = self.guess(system.drift) + np.einsum("tmij,tj->tmi", system.Bd, d)
         self._x0 = _raised(self.guess(system.x0) + z)
         self._drift = _raised(drift)
-        self._x0_noise, self._noise, _ = white_noise(system, uncertainty)
+        self._x0_noise, self._noise = white_noise(system, uncertainty)
 
         # What one step adds to x_0, with no input and with the one that best holds it still.
         push = snapped(system.A @ self._x0 + self._drift - self._x0, abs(self._x0))
@@ -197,14 +196,14 @@ class Magnitudes:
                 R = factors[mode]
                 stage = readout.stage(t, mode, plant.A[at], plant.B[at], 0 * plant.B[at].T)
                 weights = linalg.block_diag(np.eye(len(stage.finished)), R[:, :-1])
-                one = weights @ stage.push @ self._drift[at]
+                one = weights @ stage.added @ self._drift[at]
                 one += np.concatenate([offset[stage.finished], R[:, -1]])
                 rows = np.column_stack([weights @ stage.state, one])
                 control = weights @ stage.control
                 control = control / as_unit(norm(control, axis=0))
                 best = np.vstack([np.eye(rows.shape[1]), -np.linalg.lstsq(control, rows, 1e-10)[0]])
                 optimal[mode] = clean_product(np.hstack([rows, control]), best)
-                cost += self._chances[at] * ((weights @ stage.push @ self._noise[at]) ** 2).sum()
+                cost += self._chances[at] * ((weights @ stage.added @ self._noise[at]) ** 2).sum()
             factors = [
                 _triangle([np.sqrt(p[j]) * R for j, R in optimal.items()])
                 for p in (plant.chain.at(t - 1) if t else [plant.chain.initial])
@@ -214,14 +213,17 @@ class Magnitudes:
         return float(cost + (start**2).sum())
 
 
-def white_noise(system: System, uncertainty: Uncertainty) -> tuple[Array, Array, Array]:
-    """Return the responses of x_0, of each x_{t+1} and of each y_t to ζ and the noise alike."""
-    deviations = _row_norms(uncertainty.sparse_basis, uncertainty.region.typical_sizes)
-    z, d = _by_step(system, deviations)
+def zeta_deviations(system: System, uncertainty: Uncertainty) -> tuple[Array, Array]:
+    """Return how far the entries of z (n_x,) and of d (N, n_d) typically lie from their centre."""
+    return _by_step(system, _row_norms(uncertainty.sparse_basis, uncertainty.region.typical_sizes))
+
+
+def white_noise(system: System, uncertainty: Uncertainty) -> tuple[Array, Array]:
+    """Return the responses of x_0 and of each x_{t+1} to the noise, and to ζ as further noise."""
+    z, d = zeta_deviations(system, uncertainty)
     return (
         np.hstack([np.diag(z), psd_factor(system.x0_cov).T]),
         np.concatenate([system.Bd * d[:, None, None], system.Bs], axis=3),
-        np.concatenate([system.Dd * d[:, None, None], system.Ds], axis=3),
     )
 
 

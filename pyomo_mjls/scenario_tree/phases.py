@@ -23,7 +23,7 @@ from pyomo_mjls.support.factors import compress
 
 
 @dataclass(frozen=True, eq=False)
-class Clock:
+class Phases:
     """What the mode tells of the phase. Below, M has the columns μ_0..μ_{D-1}.
 
     Attributes
@@ -38,8 +38,8 @@ class Clock:
     unexplained: Array
 
     @classmethod
-    def of(cls, chain: MarkovChain, *, adversarial: bool) -> Clock:
-        """Return the clock with the longest period that is valid.
+    def of(cls, chain: MarkovChain, *, adversarial: bool) -> Phases:
+        """Return the phases with the longest period that is valid.
 
         `adversarial` says that a disturbance acts, or that the chain is uncertain.
         """

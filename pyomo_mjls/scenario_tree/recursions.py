@@ -1,12 +1,17 @@
-"""Linear recursions over the vertices of a graph, solved at their fixed point if it has cycles.
+"""Linear recursions over the nodes of a graph, such as an expected cost to go.
 
-``terms[n]`` lists the pairs (m, M) by which vertex n draws on vertex m.
+Each node n has a value that depends on those of some other nodes m:
+
+    x_n = b_n + Σ M x_m        or, for a second moment,        X_n = B_n'B_n + Σ M'X_m M.
+
+``terms[n]`` lists the pairs (m, M). If they all point one way in the order of the nodes, one pass
+solves the recursion. Otherwise it has a cycle, and its fixed point is found. That has a meaning
+only for a stable recursion, which the caller must know it to be.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,40 +19,82 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.support.factors import compress
+from pyomo_mjls.scenario_tree.graph import E, Graph, Node
+from pyomo_mjls.support.factors import compress, row_space
 from pyomo_mjls.support.linalg import Indices, clean_product
 
-Terms = Sequence[Sequence[tuple[int, Array]]]
+Terms = Mapping[Node, Sequence[tuple[Node, Any]]]
+ByNode = dict[Node, Array]
 
 _SWEEPS = 64
-"""Every direction that a recursion reaches shows well within so many steps."""
+"""Every direction that a recursion reaches shows well within so many passes."""
 
-_ROUND_OFF = 1e-11
 
-SMALLEST = 1e-150
-"""The least size that serves as a unit. The square of a smaller one may underflow."""
+def expected_total(
+    graph: Graph[E], zeros: ByNode, own: Callable[[E], Array], carry: Callable[[E], Array]
+) -> ByNode:
+    """Return the x_n = E[own(edge) + carry(edge) x_target], over the edges that leave each node n.
+
+    `zeros` has an array of zeros in the shape of each x_n.
+    """
+    bases = {n: sum((e.probability * own(e) for e in graph.leaving(n)), zeros[n]) for n in graph}
+    terms = {n: [(e.target, e.probability * carry(e)) for e in graph.leaving(n)] for n in graph}
+    return linear_recursion(bases, terms)
+
+
+def linear_recursion(bases: ByNode, terms: Terms) -> ByNode:
+    """Return the x_n = b_n + Σ M x_m."""
+    recursion = LinearRecursion({n: len(b) for n, b in bases.items()}, terms)
+    stacked = recursion.solve(np.concatenate(list(bases.values())))
+    return {n: stacked[rows] for n, rows in recursion.rows.items()}
 
 
 class LinearRecursion:
-    """The equations x_n = b_n + Σ M x_m, factored once."""
+    """The equations x_n = b_n + Σ M x_m, factored once for many b.
 
-    def __init__(self, sizes: Sequence[int], terms: Terms, *, cyclic: bool) -> None:
-        self.starts = starts = np.concatenate([[0], np.cumsum(sizes)]).astype(int)
-        spans = [np.arange(start, end) for start, end in pairwise(starts)]
-        blocks = [(spans[n], spans[m], M) for n, own in enumerate(terms) for m, M in own]
-        size = starts[-1]
-        matrix = sparse.csc_array(sparse.eye_array(size) - block_matrix(blocks, (size, size)))
-        # Without cycles the matrix is triangular, and substitution keeps zeros exact.
-        options = {} if cyclic else {"permc_spec": "NATURAL", "diag_pivot_thresh": 0}
-        self._factors = splu(matrix, **options) if size else None
+    Attributes
+    ----------
+    rows : dict
+        Where each x_n stands when all are stacked.
+    size : int
+        The length of that stack.
+    """
+
+    def __init__(self, sizes: Mapping[Node, int], terms: Terms) -> None:
+        self.size = sum(sizes.values())
+        parts = np.split(np.arange(self.size), np.cumsum(list(sizes.values()))[:-1])
+        self.rows = dict(zip(sizes, parts, strict=True))
+        blocks = [(self.rows[n], self.rows[m], M) for n, own in terms.items() for m, M in own]
+        matrix = sparse.eye_array(self.size) - block_matrix(blocks, (self.size, self.size))
+        # Without a cycle the matrix is triangular, and substitution keeps zeros exact.
+        substitute = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0}
+        options = {} if _order_of_one_pass(terms) is None else substitute
+        self._factors = splu(sparse.csc_array(matrix), **options) if self.size else None
 
     def solve(self, b: Array, *, adjoint: bool = False) -> Array:
-        """Return x, with the vertices stacked as in b."""
+        """Return the stacked x for a stacked b, or solve the transposed equations."""
         return b if self._factors is None else self._factors.solve(b, "T" if adjoint else "N")
 
-    def each(self, bases: Sequence[Array]) -> list[Array]:
-        """Return x_n for each vertex."""
-        return np.split(self.solve(np.concatenate(bases)), self.starts[1:-1])
+
+def square_roots(bases: ByNode, terms: Terms) -> ByNode:
+    """Return R_n with R_n'R_n = B_n'B_n + Σ (R_m M)'(R_m M). On a cycle each has full row rank."""
+    order = _order_of_one_pass(terms)
+    R = {n: B[:0] for n, B in bases.items()}
+    for n in list(bases) * _SWEEPS if order is None else order:
+        R[n] = compress(np.vstack([bases[n], *(clean_product(R[m], M) for m, M in terms[n])]))
+    if order is not None:
+        return R
+
+    # The passes have found the range of each R_n, and tell round-off from small directions to twice
+    # the digits that R_n'R_n could. In their coordinates the fixed point is at least the identity.
+    inverse = {}
+    for n in bases:
+        R[n], inverse[n] = row_space(R[n])
+    X = _lyapunov(
+        {n: (B @ inverse[n]).T @ (B @ inverse[n]) for n, B in bases.items()},
+        {n: [(m, R[m] @ M @ inverse[n]) for m, M in own] for n, own in terms.items()},
+    )
+    return {n: np.linalg.cholesky(X[n]).T @ R[n] for n in bases}
 
 
 def block_matrix(
@@ -62,46 +109,19 @@ def block_matrix(
     return sparse.csr_array((values, (rows, columns)), shape=shape)
 
 
-def linear_recursion(bases: Sequence[Array], terms: Terms, *, cyclic: bool) -> list[Array]:
-    """Return the x_n = b_n + Σ M x_m."""
-    return LinearRecursion([len(b) for b in bases], terms, cyclic=cyclic).each(bases)
+def _lyapunov(bases: ByNode, terms: Terms) -> ByNode:
+    """Return the X_n = B_n + Σ M'X_m M, as a linear recursion in the entries of each X_n."""
+    squared = {
+        n: [(m, sparse.kron(M.T, M.T, "coo")) for m, M in own if M.size] for n, own in terms.items()
+    }
+    flat = linear_recursion({n: B.ravel() for n, B in bases.items()}, squared)
+    return {n: flat[n].reshape(B.shape) for n, B in bases.items()}
 
 
-def lyapunov(bases: Sequence[Array], terms: Terms) -> list[Array]:
-    """Return the X_n = B_n + Σ M' X_m M of a recursion with cycles, which must be stable."""
-    squared = [[(m, sparse.kron(M.T, M.T, "coo")) for m, M in own if M.size] for own in terms]
-    flat = linear_recursion([B.ravel() for B in bases], squared, cyclic=True)
-    return [x.reshape(B.shape) for x, B in zip(flat, bases, strict=True)]
-
-
-def square_roots(bases: Sequence[Array], terms: Terms, order: Iterable[int] | None) -> list[Array]:
-    """Return R_n with R_n'R_n = B_n'B_n + Σ (R_m M)'(R_m M).
-
-    One pass in the given order solves a recursion without cycles. With cycles, pass None: each R_n
-    then has full row rank.
-    """
-    R = [B[:0] for B in bases]
-    for n in [*range(len(R))] * _SWEEPS if order is None else order:
-        R[n] = compress(np.vstack([bases[n], *(clean_product(R[m], M) for m, M in terms[n])]))
-    if order is not None:
-        return R
-    # The passes tell round-off from small directions to twice the digits that X_n could. In their
-    # coordinates the fixed point is at least the identity.
-    R, inverses = zip(*map(row_space, R), strict=True)  # type: ignore[assignment]
-    X = lyapunov(
-        [(B @ inverse).T @ (B @ inverse) for B, inverse in zip(bases, inverses, strict=True)],
-        [[(m, R[m] @ M @ inverses[n]) for m, M in own] for n, own in enumerate(terms)],
-    )
-    return [np.linalg.cholesky(x).T @ rows for x, rows in zip(X, R, strict=True)]
-
-
-def row_space(rows: Array, sizes: Array | None = None) -> tuple[Array, Array]:
-    """Return R of full row rank with R'R = rows' rows, and a right inverse of it.
-
-    What is round-off beside the sizes of the columns is left out.
-    """
-    sizes = np.linalg.norm(rows, axis=0) if sizes is None else sizes
-    reciprocals = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > SMALLEST)
-    _, values, axes = np.linalg.svd(rows * reciprocals, full_matrices=False)
-    values, axes = values[values > _ROUND_OFF], axes[values > _ROUND_OFF]
-    return values[:, None] * axes * sizes, reciprocals[:, None] * axes.T / values
+def _order_of_one_pass(terms: Terms) -> list[Node] | None:
+    """Return the nodes, forward or backward, so that each follows all it needs. None if neither."""
+    position = {n: i for i, n in enumerate(terms)}
+    leads = [position[m] - position[n] for n, own in terms.items() for m, _ in own]
+    if all(lead < 0 for lead in leads):
+        return list(terms)
+    return list(terms)[::-1] if all(lead > 0 for lead in leads) else None

@@ -1,39 +1,30 @@
-"""The tree of mode paths, folded into a graph of polynomial size."""
+"""The tree of mode paths, folded into a graph of polynomial size.
+
+There are m^N mode paths. But the chain depends only on the last mode, and the gains only on a
+*window* of recent ones. So paths that end in the same few modes have the same future, and share a
+node. With a depth of N no paths merge. For ever, one stage of nodes leads back into itself.
+"""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import networkx as nx
 import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.policies.information import Information
-from pyomo_mjls.problem.policies.information import Window as Window
+from pyomo_mjls.problem.chain.long_run import occurring_modes
+from pyomo_mjls.problem.policies.gains import Key
+from pyomo_mjls.problem.policies.information import Information, Window
 from pyomo_mjls.problem.reading.labels import is_one_mode
+from pyomo_mjls.scenario_tree.graph import Edge, Graph, Node, within
+from pyomo_mjls.scenario_tree.intervals import Intervals
 from pyomo_mjls.scenario_tree.paths import count_windows
 
 
-class Node(NamedTuple):
-    """All mode paths that share their last few modes before θ_time."""
-
-    time: int
-    history: tuple[int, ...]
-
-
-class Edge(NamedTuple):
-    """A value of θ_time, with its probability given the source node."""
-
-    time: int
-    mode: int
-    window: Window
-    probability: float
-    source: Node
-    target: Node
-
-
-class ScenarioTree:
+class ScenarioTree(Graph[Edge]):
     """The mode paths of a chain, merged wherever neither chain nor policy can tell them apart.
 
     A node holds the last ``max(memory + mode_delay, depth, 1)`` modes: the policy needs the first
@@ -42,8 +33,9 @@ class ScenarioTree:
     Parameters
     ----------
     chain : MarkovChain
-    horizon : int
-        The number of steps N. Nodes have times 0..N and edges 0..N-1.
+    horizon : int or math.inf
+        The number of steps N. Nodes have times 0..N and edges 0..N-1. For ever, time 0 stands for
+        every time.
     memory : int or Information
         The number of past modes in a window, or all that the controller knows.
     depth : int
@@ -59,68 +51,100 @@ class ScenarioTree:
         self.chain = chain
         self.horizon = horizon
         self.information = memory
+        self.timeline = memory.timeline
         self.memory = memory.memory
         self.depth = max(memory.span, depth, 1)
         self.root = Node(0, ())
-        self._nodes: list[tuple[Node, ...]] = []
-        self._probability: dict[Node, float] = {}
-        self._leaving: dict[Node, list[Edge]] = {}
-        self._entering: dict[Node, list[Edge]] = {}
-        self._grow()
+        self._bounds = chain.lower, chain.upper
 
-    def _grow(self) -> None:
-        self._nodes = [(self.root,)]
-        self._probability = {self.root: 1.0}
-        for t in range(self.horizon):
-            edges = [edge for node in self._nodes[t] for edge in self._branch(node, t + 1)]
-            self._nodes.append(tuple(sorted({edge.target for edge in edges})))
-            for node in self._nodes[-1]:
-                self._probability[node] = sum(map(self.weight, self._entering[node]))
+        self.weights = self._long_run_shares() if self.timeline.is_endless else {self.root: 1.0}
+        self._nodes = [tuple(self.weights)]
+        super().__init__({})
+        for t in range(self.timeline.n_stages):
+            self.outgoing |= {node: self._branch(node) for node in self._nodes[t]}
+            reached = defaultdict[Node, float](float)
+            for edge in self.edges(t):
+                reached[edge.target] += self.weight(edge)
+            self._nodes.append(tuple(sorted(reached.keys() - self.weights.keys())))
+            self.weights |= {node: reached[node] for node in self._nodes[-1]}
+        self.outgoing |= {leaf: [] for leaf in self._nodes[-1]}
 
-    def _branch(self, node: Node, next_time: int) -> list[Edge]:
-        """Add the edges that leave a node."""
-        chances = self.chain.transition[node.history[-1]] if node.history else self.chain.initial
-        edges = self._leaving[node] = []
+    def _branch(self, node: Node) -> list[Edge]:
+        """Return the edges that leave a node. Their targets say how the paths are folded."""
+        t = node.time
+        if node.history:
+            rows = [matrix[node.history[-1]] for matrix in (self.chain.at(t - 1), *self._bounds)]
+        else:
+            rows = [self.chain.initial] * 3
+        chances, lower, upper = rows
+        edges = []
         for mode in np.flatnonzero(chances).tolist():
             path = (*node.history, mode)
             window = self.information.window(path)
-            target = Node(next_time, path[-self.depth :])
-            edges.append(Edge(node.time, mode, window, chances[mode], node, target))
-            self._entering.setdefault(target, []).append(edges[-1])
+            target = Node(self.timeline.stage(t + 1), path[-self.depth :])
+            edges.append(
+                Edge(t, mode, window, chances[mode], node, target, lower[mode], upper[mode])
+            )
         return edges
+
+    def _long_run_shares(self) -> dict[Node, float]:
+        """Return every history of full length with its share of the long run, 0 if transient."""
+        P = self.chain.transition
+        by_mode = self.chain.long_run
+        modes = np.flatnonzero(occurring_modes(self.chain)).tolist()
+        shares: dict[Window, float] = {(mode,): by_mode[mode] for mode in modes}
+        for _ in range(self.depth - 1):
+            shares = {
+                (*history, mode): share * P[history[-1], mode]
+                for history, share in shares.items()
+                for mode in np.flatnonzero(P[history[-1]]).tolist()
+            }
+        return {Node(0, history): share for history, share in shares.items()}
 
     @cached_property
     def graph(self) -> nx.MultiDiGraph:
         """The tree with the attribute ``"probability"`` on nodes and ``"edge"`` on edges."""
         graph = nx.MultiDiGraph()
-        graph.add_nodes_from((node, {"probability": p}) for node, p in self._probability.items())
-        for edges in self._leaving.values():
-            graph.add_edges_from((edge.source, edge.target, {"edge": edge}) for edge in edges)
+        graph.add_nodes_from((node, {"probability": p}) for node, p in self.weights.items())
+        graph.add_edges_from((edge.source, edge.target, {"edge": edge}) for edge in self.all_edges)
         return graph
 
     def nodes(self, t: int) -> tuple[Node, ...]:
         """Return the nodes at time t."""
-        return self._nodes[t]
+        return self._nodes[self.timeline.stage(t)]
 
     def edges(self, t: int) -> list[Edge]:
         """Return the edges from time t to time t + 1."""
-        return [edge for node in self.nodes(t) for edge in self.leaving(node)]
+        return [edge for node in self.nodes(t) for edge in self.outgoing[node]]
 
-    def leaving(self, node: Node) -> list[Edge]:
-        """Return the edges that start at a node."""
-        return list(self._leaving.get(node, ()))
+    def interior_edges(self, node: Node) -> list[Edge]:
+        """Return the edges that leave a node, under a chain that lies well inside its set.
 
-    def entering(self, node: Node) -> list[Edge]:
-        """Return the edges that end at a node."""
-        return list(self._entering.get(node, ()))
+        Sweeps over an uncertain chain take their scales from it, since it neglects no edge.
+        """
+        if not (node.history and self.outgoing[node]):
+            return self.leaving(node)
+        return within(self.outgoing[node], Intervals.after(self.chain, node.history[-1]))
+
+    def modes(self, t: int) -> list[int]:
+        """Return the values that θ_t can take."""
+        return sorted({edge.mode for edge in self.edges(t)})
+
+    def probability(self, node: Node) -> float:
+        """Return the probability of passing through a node, or for ever its share of the steps."""
+        return self.weights[node]
+
+    def is_single_path(self, steps: int) -> bool:
+        """Say whether the first ``steps`` modes are certain."""
+        stages = range(min(steps, self.timeline.n_stages))
+        branches = any(len(self.outgoing[node]) > 1 for t in stages for node in self.nodes(t))
+        return np.count_nonzero(self.chain.initial) == 1 and not branches
+
+    # Windows, and where their gains are kept
 
     def windows(self, t: int) -> tuple[Window, ...]:
         """Return the windows that can occur at time t, in lexicographic order."""
         return tuple(sorted({edge.window for edge in self.edges(t)}))
-
-    def key(self, t: int, window: Window) -> tuple[int, Window] | None:
-        """Return where the gains for a time and a window are kept."""
-        return t, window
 
     def window(self, t: int, given: Any) -> Window:
         """Return the window at time t that a user means.
@@ -145,25 +169,45 @@ class ScenarioTree:
             f"oldest first, such as {tuple(labels[i] for i in windows[0])}, but is {given!r}."
         )
 
-    def modes(self, t: int) -> list[int]:
-        """Return the values that θ_t can take."""
-        return sorted({edge.mode for edge in self.edges(t)})
+    def key(self, t: int, window: Window) -> Key | None:
+        """Return the stage and the window under which the gains for a time and a window are kept.
 
-    def probability(self, node: Node) -> float:
-        """Return the probability of passing through a node."""
-        return self._probability[node]
+        For ever, only windows of full length have gains. Early in a run the window is shorter, and
+        takes those of its likeliest past. If it can have no past, the result is None.
+        """
+        if not self.timeline.is_endless:
+            return t, window
+        return (0, self._likeliest_pasts[window]) if window in self._likeliest_pasts else None
 
-    def weight(self, edge: Edge) -> float:
-        """Return the probability of passing along an edge."""
-        return self.probability(edge.source) * edge.probability
+    def largest_chances(self) -> dict[Key, float]:
+        """Bound the probability of each window under any chain, at the stages that occur once."""
+        reached = defaultdict[Node, float](float, {self.root: 1.0})
+        chances = defaultdict[Key, float](float)
+        for t in self.timeline.once:
+            for edge in self.edges(t):
+                chance = reached[edge.source] * edge.upper
+                reached[edge.target] = min(reached[edge.target] + chance, 1.0)
+                chances[t, edge.window] += chance
+        return chances
 
-    def is_single_path(self, steps: int) -> bool:
-        """Say whether the first ``steps`` modes are certain."""
-        return all(len(nodes) == 1 for nodes in self._nodes[: steps + 1])
+    @cached_property
+    def _likeliest_pasts(self) -> dict[Window, Window]:
+        """For each end of a window, the likeliest whole window that ends so."""
+
+        def likelihood(edge: Edge) -> tuple[float, float]:
+            # Transient windows all weigh zero, so the chance of their own steps breaks the tie.
+            path = (*edge.source.history, edge.mode)
+            return self.weight(edge), float(np.prod(self.chain.transition[path[:-1], path[1:]]))
+
+        edges = sorted(self.edges(0), key=likelihood)  # later ones overwrite the earlier
+        pasts = {e.window[cut:]: e.window for e in edges for cut in range(len(e.window))}
+        # Before any report has come, the likeliest first mode stands in for one.
+        first = (self.information.reports[int(self.chain.initial.argmax())],)
+        return pasts | {(): pasts.get(first, edges[-1].window)}
 
 
 def count_edges(chain: MarkovChain, information: Information) -> list[float]:
-    """Return about how many edges a policy's tree has at each of its times."""
+    """Return about how many edges a policy's tree has at each stage, without building it."""
     if not information.timeline.is_endless:
         return list(count_windows(chain, information.horizon, information.span))
     return [max(count_windows(chain, information.span + chain.n_modes, information.span))]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from pyomo_mjls.conic.program import Expansion
-from pyomo_mjls.methods.choose import Option
+from pyomo_mjls.methods.choose import Quantity
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.specifications.candidate import Candidate
@@ -61,8 +61,8 @@ class Specification(abc.ABC):
     takes_equalities: ClassVar[bool] = False
     on_every_path: ClassVar[bool] = False
     """Whether it binds the gains of a mode path however improbable that is."""
-    honours: ClassVar[tuple[Option, ...]] = ()
-    """The options under which it holds. The block refuses the others by name."""
+    quantity: ClassVar[Quantity]
+    """What it bounds. That decides the method, and the options that are refused by name."""
 
     @classmethod
     @abc.abstractmethod

@@ -9,13 +9,9 @@ import numpy as np
 
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.program import Expansion
-from pyomo_mjls.methods.envelopes.check.entries import (
-    FINITE,
-    WorstPath,
-    read_when,
-    worst_path_entries,
-)
-from pyomo_mjls.methods.envelopes.design.limits import can_count, expand_limits
+from pyomo_mjls.methods.analysis import read_when, worst_path_entries
+from pyomo_mjls.methods.choose import Quantity, choose
+from pyomo_mjls.methods.envelopes.design.limits import can_count
 from pyomo_mjls.methods.envelopes.design.rules.noise import noisy_columns
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import Signal
@@ -24,6 +20,7 @@ from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import Entrywise, read_ends, read_signal
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.support.linalg import Mask
+from pyomo_mjls.worst_case.result import WorstPath
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +30,7 @@ class PathBound(Entrywise):
     when: Mask
 
     inequality = "lower ≤ signal ≤ upper on every path"
-    honours = FINITE
+    quantity = Quantity.PATH_MAXIMUM
     on_every_path = True
 
     @classmethod
@@ -58,7 +55,7 @@ class PathBound(Entrywise):
         return cls(bounds, signal, when)
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
-        return expand_limits(policy, self.signal, self.when, **levels)
+        return choose(policy, self.quantity).expand(policy, self.signal, self.when, **levels)
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         when = [policy.system.chain.labels[mode] for mode in np.flatnonzero(self.when)]

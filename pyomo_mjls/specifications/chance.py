@@ -9,8 +9,9 @@ import numpy as np
 
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.program import Expansion
-from pyomo_mjls.methods.exact.check.variances import worst_quantile
-from pyomo_mjls.methods.exact.design.linear import expand_chance, is_gaussian, safety_factors
+from pyomo_mjls.methods.analysis import worst_quantile
+from pyomo_mjls.methods.choose import Quantity, choose
+from pyomo_mjls.methods.exact.design.linear import is_gaussian, safety_factors
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem.reading.arrays import Array, real_array
 from pyomo_mjls.specifications.base import Levels
@@ -33,6 +34,7 @@ class Chance(Entrywise):
     exact: bool
 
     inequality = "P(signal > upper) ≤ risk, P(signal < lower) ≤ risk"
+    quantity = Quantity.QUANTILE
 
     @classmethod
     def read(
@@ -61,7 +63,7 @@ class Chance(Entrywise):
         return cls(bounds, signal, kappa, exact=gaussian and shares == 1)
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
-        expansion = expand_chance(policy, self.signal, self.kappa, levels["lower"], levels["upper"])
+        expansion = choose(policy, self.quantity).expand(policy, self.signal, self.kappa, **levels)
         return replace(expansion, exact=self.exact)
 
     def sizes(self, policy: PolicyClass) -> Array:

@@ -11,10 +11,8 @@ import numpy as np
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.control import Trajectories
-from pyomo_mjls.methods.choose import Option, refuse_options
-from pyomo_mjls.methods.exact.check.variances import worst_covariance
-from pyomo_mjls.methods.exact.design.covariance import expand_covariance
-from pyomo_mjls.methods.stagewise.design import expansions as stagewise
+from pyomo_mjls.methods.analysis import worst_covariance
+from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import Signal, concatenate
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix
@@ -35,12 +33,10 @@ class Covariance(Specification):
     signal: Signal
 
     inequality = "Cov(signal) ⪯ bound"
-    honours = tuple(Option)
+    quantity = Quantity.COVARIANCE
 
     @classmethod
     def read(cls, policy: PolicyClass, signal: Any, bound: Any = None) -> Covariance:
-        if not policy.timeline.is_endless:
-            refuse_options("Over a finite horizon, CovarianceBound", policy)
         # No covariance depends on an offset, so its Vars need never have values.
         signal = read_signal(policy, signal).with_values(lambda _: 0.0)
         k = signal.size
@@ -64,8 +60,9 @@ class Covariance(Specification):
         return self._matrix(self.bounds["bound"].entries)
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
-        expand = stagewise.expand_covariance if policy.timeline.is_endless else expand_covariance
-        return expand(policy, self.signal, self._matrix(levels["bound"]), self.bound)
+        return choose(policy, self.quantity).expand(
+            policy, self.signal, self._matrix(levels["bound"]), self.bound
+        )
 
     def sizes(self, policy: PolicyClass) -> Array:
         deviations = policy.magnitudes.deviations(Readout.of(self.signal), self.bound)

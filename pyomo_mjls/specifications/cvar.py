@@ -10,15 +10,9 @@ import numpy as np
 
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.control import Trajectories
-from pyomo_mjls.methods.envelopes.check.costs import (
-    read_risk,
-    require_piecewise_linear,
-    tail_of,
-    worst_cvar,
-)
-from pyomo_mjls.methods.envelopes.check.entries import FINITE
-from pyomo_mjls.methods.envelopes.design.cvar import cvar_below
-from pyomo_mjls.methods.envelopes.design.states import Envelopes
+from pyomo_mjls.methods.analysis import read_risk, require_piecewise_linear, worst_cvar
+from pyomo_mjls.methods.choose import Quantity, choose
+from pyomo_mjls.methods.envelopes.check.costs import tail_of
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import as_form
 from pyomo_mjls.problem.reading.arrays import Array
@@ -35,7 +29,7 @@ class CVaR(Scalar):
     risk: float
 
     inequality = "CVaR(form) ≤ bound"
-    honours = FINITE
+    quantity = Quantity.CVAR
 
     @classmethod
     def read(cls, policy: PolicyClass, form: Any, risk: Any, bound: Any = None) -> CVaR:
@@ -43,10 +37,9 @@ class CVaR(Scalar):
         return cls(read_bound(bound), form, read_risk(risk))
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
-        envelopes = Envelopes.of(policy)
-        program = envelopes.program()
-        level = program.known(np.array([levels["bound"][None]], object))
-        return program.finish(exact=cvar_below(program, envelopes, self.form, self.risk, level))
+        return choose(policy, self.quantity).expand(
+            policy, self.form, self.risk, levels["bound"][None]
+        )
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)

@@ -9,11 +9,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.conic.program import Expansion
-from pyomo_mjls.methods.choose import Option, is_stagewise
-from pyomo_mjls.methods.envelopes.check.entries import worst_path_entries
-from pyomo_mjls.methods.exact.check.analysis import worst_mean_entries
-from pyomo_mjls.methods.exact.design.linear import expand_mean_bound
-from pyomo_mjls.methods.stagewise.design import expansions as stagewise
+from pyomo_mjls.methods.analysis import worst_mean_entries, worst_path_entries
+from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
@@ -27,7 +24,7 @@ class MeanBound(Entrywise):
 
     inequality = "lower ≤ E[signal] ≤ upper"
     takes_equalities = True
-    honours = tuple(Option)
+    quantity = Quantity.MEAN
 
     @classmethod
     def read(
@@ -37,8 +34,7 @@ class MeanBound(Entrywise):
         return cls(read_ends(signal, lower, upper), signal)
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
-        expand = stagewise.expand_mean_bound if is_stagewise(policy) else expand_mean_bound
-        return expand(policy, self.signal, **levels)
+        return choose(policy, self.quantity).expand(policy, self.signal, **levels)
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         largest = partial(worst_mean_entries, candidate.controller, quick=not candidate.thorough)

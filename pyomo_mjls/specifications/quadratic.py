@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.control import Trajectories
-from pyomo_mjls.methods.choose import Option, is_stagewise, refuse_options
-from pyomo_mjls.methods.envelopes.check.costs import worst_piecewise_average
-from pyomo_mjls.methods.envelopes.check.entries import FINITE
-from pyomo_mjls.methods.envelopes.design.means import worst_mean_of_maxima
-from pyomo_mjls.methods.exact.check.analysis import worst_average, worst_mean
-from pyomo_mjls.methods.exact.design.quadratic import expand_quadratic
-from pyomo_mjls.methods.stagewise.design import expansions as stagewise
+from pyomo_mjls.methods.analysis import (
+    FORM_WITH_MAXIMA,
+    worst_average,
+    worst_mean,
+    worst_piecewise_average,
+)
+from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import as_form
 from pyomo_mjls.problem.reading.arrays import Array
@@ -29,24 +29,17 @@ class AverageQuadratic(Scalar):
     """The data of a `RobustAverageQuadratic`."""
 
     inequality = "E[form] ≤ bound"
-    honours = tuple(Option)
+    quantity = Quantity.AVERAGE
 
     @classmethod
     def read(cls, policy: PolicyClass, form: Any, bound: Any = None) -> AverageQuadratic:
         if (form := as_form(form)).has_maxima:
-            refuse_options("A form with sum_max or sum_abs", policy, FINITE)
+            choose(policy, Quantity.PIECEWISE_AVERAGE, FORM_WITH_MAXIMA)
         return cls(read_bound(bound), form)
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
-        level = levels["bound"][None]
-        if not is_stagewise(policy):
-            return expand_quadratic(policy, self.form, level, self.bound, of_mean=False)
-        if not self.form.has_maxima:
-            return stagewise.expand_average(policy, self.form, level, self.bound)
-        # The two parts each meet their own worst chain and disturbance.
-        spent = worst_mean_of_maxima(policy, self.form)
-        expansion = stagewise.expand_average(policy, self.form, level, self.bound, spent)
-        return replace(expansion, exact=False)
+        quantity = Quantity.PIECEWISE_AVERAGE if self.form.has_maxima else self.quantity
+        return choose(policy, quantity).expand(policy, self.form, levels["bound"][None], self.bound)
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)
@@ -67,6 +60,7 @@ class MeanQuadratic(Scalar):
     """The data of a `RobustMeanQuadratic`."""
 
     inequality = "form(E[w]) ≤ bound"
+    quantity = Quantity.FORM_OF_MEAN
 
     @classmethod
     def read(cls, policy: PolicyClass, form: Any, bound: Any = None) -> MeanQuadratic:
@@ -79,7 +73,9 @@ class MeanQuadratic(Scalar):
         return cls(read_bound(bound), form)
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
-        return expand_quadratic(policy, self.form, levels["bound"][None], self.bound, of_mean=True)
+        return choose(policy, self.quantity).expand(
+            policy, self.form, levels["bound"][None], self.bound
+        )
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)

@@ -1,10 +1,11 @@
-"""Orthogonal factorisations that take no decision about rank, and so hold in any units."""
+"""Factorisations and products of dense matrices that keep exact zeros, and hold in any units."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from pyomo_mjls.support.linalg import Floats, snapped
+from pyomo_mjls.support.tolerances import CANCELLED, SMALLEST_ROOT, SUM_ROUND_OFF
 
 _ROUND_OFF = 2e-15
 
@@ -48,6 +49,23 @@ def compress(rows: Floats) -> Floats:
     return R
 
 
-def product(left: Floats, right: Floats, plus: Floats | float = 0.0) -> Floats:
+def product(
+    left: Floats, right: Floats, plus: Floats | float = 0.0, tolerance: float = SUM_ROUND_OFF
+) -> Floats:
     """Return ``left @ right + plus`` with exact zeros where the terms cancel to round-off."""
-    return snapped(left @ right + plus, abs(left) @ abs(right) + np.abs(plus), 1e-14)
+    return snapped(left @ right + plus, abs(left) @ abs(right) + np.abs(plus), tolerance)
+
+
+def row_space(rows: Floats, sizes: Floats | None = None) -> tuple[Floats, Floats]:
+    """Return R of full row rank with R'R = rows' rows, and a right inverse of R.
+
+    Directions that are round-off beside the `sizes` of the columns are left out. The default sizes
+    are the columns' norms.
+    """
+    sizes = np.linalg.norm(rows, axis=0) if sizes is None else sizes
+    reciprocals = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > SMALLEST_ROOT)
+    _, values, axes = np.linalg.svd(rows * reciprocals, full_matrices=False)
+    kept = values > CANCELLED
+    return values[kept, None] * axes[kept] * sizes, reciprocals[:, None] * axes[kept].T / values[
+        kept
+    ]

@@ -44,3 +44,6 @@ SMALLEST_UNIT = 1e-120
 The square of a unit is that of a cost, and a solver magnifies it further. Both must stay far from
 the underflow at 1e-308.
 """
+
+SMALLEST_ROOT = 1e-150
+"""A root mean square below this counts as zero, since its square may underflow. It is absolute."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -64,6 +65,19 @@ class WorstCovariance(WorstCase):
     """
 
     covariance: Array = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class WorstPath(WorstCase):
+    """The `WorstCase` of an entry over the mode paths as well.
+
+    Attributes
+    ----------
+    modes : tuple
+        The label of θ_0..θ_{N-1} on the worst path that was found, for ``simulate(modes=)``.
+    """
+
+    modes: tuple[Hashable, ...] = field(repr=False)
 
 
 def finite(response: Array) -> Array:

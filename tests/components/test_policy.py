@@ -7,7 +7,7 @@ import pytest
 
 import pyomo_mjls as mj
 from benchmarks.problems import random_system, regulator
-from pyomo_mjls.closed_loop.coordinates import ClosedLoop
+from pyomo_mjls.closed_loop.coordinates import TreeCoordinates
 from tests.random_problems import random_problem, solve
 
 CHAIN = mj.MarkovChain([[0.5, 0.5], [0.0, 1.0]], [0.5, 0.5], labels=["good", "broken"])
@@ -147,7 +147,7 @@ def test_a_huge_specification_is_refused_and_the_limit_can_be_moved():
 
 
 def test_a_long_policy_never_builds_the_exact_loop(monkeypatch, tmp_path):
-    monkeypatch.setattr(ClosedLoop, "__init__", None)
+    monkeypatch.setattr(TreeCoordinates, "__init__", None)
     policy = policy_model(noisy(horizon=60), output_memory=2, disturbance_delay=2).policy
     policy.gain(59, 58, "good")[0, 0].value = 1
     policy.controller().save(tmp_path / "controller.json")

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pyomo_mjls.control import Controller, simulate
 from pyomo_mjls.control.files.document import checksum
-from pyomo_mjls.methods.exact.check.analysis import worst_average
+from pyomo_mjls.methods.analysis import worst_average
 from pyomo_mjls.problem import System, sum_squares
 from tests.control.examples import SETS, random_controller, random_gains
 

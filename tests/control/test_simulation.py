@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from pyomo_mjls.control import simulate
-from pyomo_mjls.methods.exact.check.analysis import worst_average
+from pyomo_mjls.methods.analysis import worst_average
 from pyomo_mjls.problem import MarkovChain, by_mode, sum_squares
 from tests.control.examples import SETS, all_paths, random_controller
 

@@ -12,8 +12,13 @@ from pytest import approx
 
 from pyomo_mjls.backends.adapters import Clarabel
 from pyomo_mjls.control import Controller, simulate
-from pyomo_mjls.methods.exact.check.analysis import worst_average, worst_mean, worst_mean_entries
-from pyomo_mjls.methods.exact.check.variances import worst_covariance, worst_quantile
+from pyomo_mjls.methods.analysis import (
+    worst_average,
+    worst_covariance,
+    worst_mean,
+    worst_mean_entries,
+    worst_quantile,
+)
 from pyomo_mjls.problem import Ball, Box, Polytope, System, by_mode, sum_squares
 from pyomo_mjls.worst_case import relaxation
 from tests import enumeration

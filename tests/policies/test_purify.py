@@ -81,9 +81,9 @@ def test_outputs_that_are_silent_in_one_set_speak_in_another():
         {(0, (0,)): np.ones((1, 3)), (1, (0,)): np.ones((1, 5))},
         uncertainty=mj.Box(plant.d, 0),
     )
-    assert controller.silent.all()
+    assert controller.zero_outputs.all()
     for other in (mj.Box(plant.d, 1), mj.Box(plant.d - 1, 0)):
-        assert controller.over(other).silent.tolist() == [[True, True], [True, False]]
+        assert controller.over(other).zero_outputs.tolist() == [[True, True], [True, False]]
         assert mj.worst_mean(controller.over(other), plant.u[1]).certified == pytest.approx(2)
 
 

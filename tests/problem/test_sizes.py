@@ -9,6 +9,7 @@ import pytest
 import pyomo_mjls as mj
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.problem import Uncertainty
+from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.sizes import Magnitudes, error_sizes
 
 COIN = mj.MarkovChain([[0.5, 0.5], [0.5, 0.5]], [0.5, 0.5])
@@ -61,7 +62,9 @@ def test_growth_that_differs_by_mode_counts_as_spread():
 
 def test_errors_under_noise_have_their_standard_deviations():
     plant = mj.System(A=0.9, B=1, Bs=[[2, 0]], Ds=[[0, 1]], x0_cov=4, horizon=1000)
-    delta, v = error_sizes(plant, Uncertainty.of(plant, None), np.full((1000, 1, 1, 1), 0.4))
+    L = np.full((1000, 1, 1, 1), 0.4)
+    errors = ModelCopy.of(plant, 0 * L, L, np.zeros(1), "known").errors(np.zeros(1))
+    delta, v = error_sizes(errors, Uncertainty.of(plant, None))
     variance = (2**2 + 0.4**2) / (1 - 0.5**2)
     assert delta[[0, -1], 0] ** 2 == pytest.approx([4, variance])
     assert v[[0, -1], 0] ** 2 == pytest.approx([5, variance + 1])

@@ -8,8 +8,8 @@ import pytest
 from pyomo.gdp import Disjunct, Disjunction
 
 import pyomo_mjls as mj
-from pyomo_mjls.closed_loop.coordinates import ClosedLoop
-from pyomo_mjls.closed_loop.loop import Network
+from pyomo_mjls.closed_loop.coordinates import TreeCoordinates
+from pyomo_mjls.closed_loop.loop import ClosedLoop
 
 
 def open_loop(plant, inputs, **keywords):
@@ -93,13 +93,17 @@ def test_the_chosen_disjunct_is_verified(transformation):
 
 
 def halved_disturbance(patch):
-    step = ClosedLoop.step
-    patch.setattr(ClosedLoop, "step", lambda *at: replace(maps := step(*at), push=0.5 * maps.push))
+    step = TreeCoordinates.step
+
+    def halved(*at):
+        return replace(maps := step(*at), added=0.5 * maps.added)
+
+    patch.setattr(TreeCoordinates, "step", halved)
 
 
 def shrunken_dynamics(patch):
-    link = Network.link
-    patch.setattr(Network, "link", lambda *at: replace(edge := link(*at), state=0.7 * edge.state))
+    maps = ClosedLoop.maps
+    patch.setattr(ClosedLoop, "maps", lambda *at: replace(e := maps(*at), state=0.7 * e.state))
 
 
 SPECIFICATIONS = {

@@ -1,93 +1,92 @@
-"""The first two moments of η, given the vertex."""
+"""The mean and the covariance of the state η, given the node that a run is at.
+
+No gain moves η, so they are known before any design. They give η its scale. On a closed graph η
+holds the whole state, and they give the exact cost. Both follow from a forward recursion over the
+edges into each node, each weighed by the probability that the run came that way.
+"""
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mjls.methods.stagewise.graph import Arc, Graph
-from pyomo_mjls.problem.chain.occupancy import normalised
+from pyomo_mjls.closed_loop.maps import EdgeMaps
+from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.recursions import linear_recursion, square_roots
+from pyomo_mjls.scenario_tree import Node
+from pyomo_mjls.scenario_tree.recursions import ByNode, linear_recursion, square_roots
 from pyomo_mjls.support.factors import product
 from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 
-def means(graph: Graph, least_share: float = 0.0) -> list[Array]:
-    """Return the mean of η given each vertex, when ξ is zero."""
-    # The constant is known to be 1, exactly, and the recursion is over the rest.
-    bases = []
-    terms = []
-    for vertex, own in zip(graph, _entering(graph, least_share), strict=True):
-        bases.append(sum((share * eta[1:, 0] for _, share, eta in own), np.zeros(vertex.n_eta - 1)))
-        terms.append([(m, share * eta[1:, 1 : graph[m].n_eta]) for m, share, eta in own])
-    return [np.append(1.0, rest) for rest in linear_recursion(bases, terms, cyclic=graph.for_ever)]
+class NodeMoments(NamedTuple):
+    """E[η | node], and rows R with R'R = Cov(η | node)."""
+
+    mean: Array
+    deviations: Array
+
+
+def means(graph: LoopGraph, least_share: float = 0.0) -> ByNode:
+    """Return E[η | node] when ξ is zero. See `moments` for `least_share`."""
+    # The first entry is known to be exactly 1, and the recursion is over the rest.
+    bases = {node: np.zeros(graph[node].n_eta - 1) for node in graph}
+    terms: dict[Node, list[tuple[Node, Array]]] = {node: [] for node in graph}
+    for node in graph:
+        for edge, share in graph.arrivals(node, least_share):
+            moved = share * edge.maps.eta[1:, : graph[edge.source].n_eta]
+            bases[node] += moved[:, 0]
+            terms[node].append((edge.source, moved[:, 1:]))
+    return {node: np.append(1.0, rest) for node, rest in linear_recursion(bases, terms).items()}
 
 
 def moments(
-    graph: Graph, *, driven: bool, noisy: bool, least_share: float = 0.0
-) -> list[tuple[Array, Array]]:
-    """Return the mean of η given each vertex, and rows R with R'R its covariance.
+    graph: LoopGraph, *, driven: bool, noisy: bool, least_share: float = 0.0
+) -> dict[Node, NodeMoments]:
+    """Return the moments of η at each node.
 
-    If ``driven``, the constant 1 acts, and ξ as if it were white noise. If ``noisy``, e acts.
-    No way into a vertex counts for less than ``least_share``.
+    If ``driven``, the constant 1 acts, and ξ as if it were white noise. If ``noisy``, the noise e
+    acts. No way into a node counts for less than ``least_share``.
     """
-    centres = means(graph, least_share) if driven else [np.zeros(vertex.n_eta) for vertex in graph]
-    sources = []
-    carried = []
-    for mean, own in zip(centres, _entering(graph, least_share), strict=True):
-        rows = [np.zeros((0, len(mean)))]
-        maps = []
-        for m, share, eta in own:
-            old, new, noise = np.hsplit(
-                np.sqrt(share) * eta, [graph[m].n_eta, graph.width(graph[m])]
+    mean = means(graph, least_share) if driven else {n: np.zeros(graph[n].n_eta) for n in graph}
+    bases = {}
+    terms: dict[Node, list[tuple[Node, Array]]] = {node: [] for node in graph}
+    for node in graph:
+        rows = [np.zeros((0, graph[node].n_eta))]
+        for edge, share in graph.arrivals(node, least_share):
+            root = np.sqrt(share)
+            before = mean[edge.source]
+            on_eta, on_xi, on_noise = np.hsplit(
+                root * edge.maps.eta, [len(before), edge.maps.width]
             )
-            apart = snapped(old @ centres[m] - np.sqrt(share) * mean, abs(old) @ abs(centres[m]))
-            rows += [apart[None], driven * new.T, noisy * noise.T]
-            maps.append((m, old.T))
-        sources.append(np.vstack(rows))
-        carried.append(maps)
-    order = None if graph.for_ever else range(len(graph))
-    return list(zip(centres, square_roots(sources, carried, order), strict=True))
+            # By the law of total variance, each edge adds the distance of its own mean.
+            distance = snapped(on_eta @ before - root * mean[node], abs(on_eta) @ abs(before))
+            rows += [distance[None], driven * on_xi.T, noisy * on_noise.T]
+            terms[node].append((edge.source, on_eta.T))
+        bases[node] = np.vstack(rows)
+    return {node: NodeMoments(mean[node], R) for node, R in square_roots(bases, terms).items()}
 
 
-def about_mean(graph: Graph) -> Graph:
-    """Measure η and s from their means given the vertex, with ξ and all variables at zero.
+def about_mean(graph: LoopGraph) -> LoopGraph:
+    """Measure η and s from their means given the node, with ξ and all variables at zero.
 
     A far origin then cancels once, here, and not in every square.
     """
-    pairs = zip(graph, means(graph.closed()), strict=True)
-    origins = [np.split(np.append(0.0, mean[1:]), [vertex.n_eta]) for vertex, mean in pairs]
+    origins = {
+        node: np.split(np.append(0.0, mean[1:]), [graph[node].n_eta])  # the constant stays 1
+        for node, mean in means(graph.closed()).items()
+    }
 
-    def moved(arc: Arc, eta: Array, s: Array) -> Arc:
-        sources = np.eye(arc.maps.eta.shape[1])
-        (eta_ahead, s_ahead) = origins[arc.target]
-        sources[: len(eta), 0] += eta
-        maps = arc.maps.over(sources)
-        ahead = np.append(np.zeros(maps.onward.start), s_ahead)
-        maps.exogenous[:, 0] = product(maps.state, s, plus=maps.exogenous[:, 0] - ahead)
-        maps.eta[:, 0] = snapped(maps.eta[:, 0] - eta_ahead, abs(eta_ahead), 1e-14)
-        return replace(arc, maps=maps)
+    def shifted(edge: LoopEdge) -> EdgeMaps:
+        eta, s = origins[edge.source]
+        next_eta, next_s = origins[edge.target]
+        basis = np.eye(edge.maps.eta.shape[1])
+        basis[: len(eta), 0] += eta
+        maps = edge.maps.substituted(basis)
+        next_outputs = np.append(np.zeros(maps.onward.start), next_s)
+        maps.exogenous[:, 0] = product(maps.state, s, plus=maps.exogenous[:, 0] - next_outputs)
+        maps.eta[:, 0] = snapped(maps.eta[:, 0] - next_eta, abs(next_eta), SUM_ROUND_OFF)
+        return maps
 
-    return graph.having(
-        replace(vertex, arcs=tuple(moved(arc, *origin) for arc in vertex.arcs))
-        for vertex, origin in zip(graph, origins, strict=True)
-    )
-
-
-def _entering(graph: Graph, least_share: float) -> list[list[tuple[int, float, Array]]]:
-    """Return the source, its probability and the map of η, for the arcs into each vertex."""
-    entering: list[list[tuple[int, Arc]]] = [[] for _ in graph]
-    for source, vertex in enumerate(graph):
-        for arc in vertex.arcs:
-            entering[arc.target].append((source, arc))
-
-    def with_shares(arcs: list[tuple[int, Arc]]) -> list[tuple[int, float, Array]]:
-        flows = [graph.log_weights[source] + math.log(arc.probability) for source, arc in arcs]
-        shares = np.maximum(normalised(np.array(flows)), least_share)
-        shares /= shares.sum() or 1.0  # a corner chain may never reach a vertex
-        return [(n, share, arc.maps.eta) for (n, arc), share in zip(arcs, shares, strict=True)]
-
-    return list(map(with_shares, entering))
+    return graph.mapped(shifted)

@@ -1,4 +1,12 @@
-"""The S-lemma, one vertex at a time."""
+"""The S-lemma, one node at a time: how a dissipation inequality comes to hold for all of a set.
+
+The set is cut into pieces s, one for each step, and described by quadratic inequalities
+
+    Σ_s (1, ξ_s)'W_s (1, ξ_s) ≤ limit.
+
+Each node at which ξ_s enters adds λ (1, ξ_s)'W_s (1, ξ_s) to its supply, for a multiplier λ ≥ 0.
+Along any run these terms add up to at most λ limit, which is added to the bound.
+"""
 
 from __future__ import annotations
 
@@ -8,99 +16,101 @@ from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.conic.affine import Affine, total
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.robust import largest_deviation
-from pyomo_mjls.methods.stagewise.graph import Graph, Vertex
+from pyomo_mjls.methods.stagewise.graph import LoopGraph
+from pyomo_mjls.methods.stagewise.inequalities import as_quadratic, padded
 from pyomo_mjls.methods.stagewise.schedule import Disturbances
-from pyomo_mjls.methods.stagewise.terms import padded
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.support.linalg import Indices, Mask
-
-_ROUND_OFF = 1e-14
+from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 
 class Multipliers:
-    """Multipliers for the inequalities Σ_s (1, ξ_s)'W_s (1, ξ_s) ≤ limit of a set.
+    """The multipliers λ of a graph. With k copies of the loop, each is a k×k matrix.
 
-    An inequality on one step holds whatever the modes were, so it has a multiplier at each vertex.
-    One on a sum over steps has a single multiplier. With k copies each is a k×k matrix.
+    An inequality on one step holds whatever the modes were, so it has a multiplier at each node.
+    One on a sum over steps has a single multiplier for all nodes.
 
     Attributes
     ----------
-    price : Affine
-        What the multipliers of sums add to the bound.
+    dual_cost : Affine
+        Σ λ limit over the inequalities on sums, to be added to the bound.
     """
 
-    def __init__(self, program: Program, disturbances: Disturbances, graph: Graph) -> None:
+    def __init__(self, program: Program, disturbances: Disturbances, graph: LoopGraph) -> None:
         self._program = program
         self._graph = graph
         self._stages = disturbances.stages
         stages = self._stages
         k = graph.copies
-        entered = {i for vertex in graph for i in vertex.entry.pieces}
+        entered = {i for node in graph for i in graph[node].entering.pieces}
         numbers = [stages.pieces[i].inequalities for i in entered]
         counts = np.bincount(
             np.concatenate([np.empty(0, int), *numbers]), minlength=len(stages.limits)
         )
-        self._limits = _limits_without_the_rest(disturbances, entered, counts > 0)
+        self._limits = _remaining_limits(disturbances, entered, counts > 0)
         sums = np.flatnonzero((counts > 1) & np.isfinite(self._limits)).tolist()
         self._sums = {j: self._multiplier() for j in sums}
-        self.price = total([Affine.zeros(k, k), *(self._limits[j] * self._sums[j] for j in sums)])
+        self.dual_cost = total(
+            [Affine.zeros(k, k), *(self._limits[j] * self._sums[j] for j in sums)]
+        )
 
-        # A budget also prices a slope g, since g'ξ is at most the set's support.
+        # A budget on Σ |ξ_i| is no quadratic. It adds g'ξ to the supply, for a row g of variables,
+        # and the support function at g to the bound.
         self._uncertainty = disturbances.uncertainty
         self._slope = None
         if stages.has_linear_sums and disturbances.has_sums:
             columns = np.concatenate([stages.pieces[i].columns for i in entered])
-            self._slope, support = self._priced_slope(columns)
-            self.price += support
+            self._slope, support = self._slope_and_support(columns)
+            self.dual_cost += support
 
-    def room(self, vertex: Vertex, n_eta: int) -> Affine:
-        """Return the terms to add at a vertex, over n_eta coordinates and the ξ that enter there.
+    def supply(self, node: Node, n_eta: int) -> Affine:
+        """Return what a node adds to its supply, as a matrix over (η, the ξ that enter there).
 
-        The first coordinates are the constants.
+        η has `n_eta` entries, and begins with the constant 1 of each copy.
         """
         k = self._graph.copies
-        columns = vertex.entry.columns
+        columns = self._graph[node].entering.columns
         width = n_eta + k * len(columns)
-        left = n_eta // k
+        first = n_eta // k
         terms = [Affine.zeros(width, width)]
-        for piece in (self._stages.pieces[i] for i in vertex.entry.pieces):
-            places = np.append(0, left + np.arange(len(piece.columns)))
-            left = left + len(piece.columns)
+        for piece in (self._stages.pieces[i] for i in self._graph[node].entering.pieces):
+            places = np.append(0, first + np.arange(len(piece.columns)))
+            first += len(piece.columns)
             for j, weights in zip(piece.inequalities.tolist(), piece.weights, strict=True):
                 if j in self._sums:
                     terms.append(_kron(weights, places, self._sums[j], width))
                 elif np.isfinite(self._limits[j]):
+                    # The inequality is on this piece alone, so its limit is taken off here.
                     excess = weights.copy()
                     excess[0, 0] -= self._limits[j]
                     terms.append(_kron(excess, places, self._multiplier(), width))
         if self._stages.has_linear_sums and len(columns) and k == 1:
             slope = self._slope
             if slope is None:
-                slope, support = self._priced_slope(columns)
+                slope, support = self._slope_and_support(columns)
                 terms.append(-1 * padded(support, width))
-            terms.append(times_constant(slope[:, columns] @ np.eye(len(columns), width, n_eta)))
+            terms.append(as_quadratic(slope[:, columns] @ np.eye(len(columns), width, n_eta)))
         return total(terms)
 
-    def _priced_slope(self, columns: Indices) -> tuple[Affine, Affine]:
+    def _slope_and_support(self, columns: Indices) -> tuple[Affine, Affine]:
         """Return a row g of variables on some coordinates of ξ, and a bound on g'ξ."""
         shape = (1, self._uncertainty.size)
         slope = self._program.variables(1, len(columns)).placed(shape, np.arange(1), columns)
         return slope, largest_deviation(self._program, self._uncertainty, slope)
 
     def _multiplier(self) -> Affine:
+        """Return a new λ ⪰ 0."""
         multiplier = self._program.symmetric(self._graph.copies)
         self._program.require(Cone.SEMIDEFINITE, multiplier)
         return multiplier
 
 
-def times_constant(row: Affine) -> Affine:
-    """Return the symmetric matrix of a linear function, where the first coordinate is 1."""
-    half = np.eye(row.shape[1], 1) @ (0.5 * row)
-    return half + half.T
+def _remaining_limits(disturbances: Disturbances, entered: set[int], read: Mask) -> Array:
+    """Return each limit less the least that the pieces which never enter can add to its sum.
 
-
-def _limits_without_the_rest(disturbances: Disturbances, entered: set[int], read: Mask) -> Array:
-    """Return limits for the terms of the pieces that enter, whatever the other pieces add."""
+    Where they can add without end, the limit is infinite. Only the inequalities `read` matter.
+    """
     limits = disturbances.stages.limits.copy()
     for i, piece in enumerate(disturbances.stages.pieces):
         own = read[piece.inequalities]
@@ -108,7 +118,7 @@ def _limits_without_the_rest(disturbances: Disturbances, entered: set[int], read
             continue
         numbers = piece.inequalities[own]
         weights = piece.weights[own]
-        limits[numbers[np.linalg.eigvalsh(weights[:, 1:, 1:])[:, 0] < -_ROUND_OFF]] = np.inf
+        limits[numbers[np.linalg.eigvalsh(weights[:, 1:, 1:])[:, 0] < -SUM_ROUND_OFF]] = np.inf
         if (slopes := 2 * weights[:, 0, 1:]).any():
             ends = [slopes * end[piece.columns] for end in disturbances.uncertainty.region.extent]
             limits[numbers] -= np.minimum(*ends).sum(axis=1)

@@ -1,4 +1,9 @@
-"""When each coordinate of ξ enters η, and for how long it is held there."""
+"""When each coordinate of the disturbance enters the state η, and how long it stays there.
+
+The uncertain ζ = (z, d_0, d_1, ...) is centre + basis ξ. With ``disturbance_delay=k``, d_t may
+depend on θ_0..θ_{t-k}. So its coordinates of ξ enter once θ_{t-k} is known, wait in η until step t,
+and are dropped after the last step on which they act. Without a delay, all enter at the start.
+"""
 
 from __future__ import annotations
 
@@ -9,40 +14,41 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.closed_loop.structure import PolicyStructure
-from pyomo_mjls.methods.stagewise.graph import NOTHING, Entry
+from pyomo_mjls.methods.stagewise.graph import NOTHING, Entering
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.stages import Stages, as_one_stage, split_by_step
 from pyomo_mjls.support.linalg import Mask
 
 
 @dataclass(frozen=True, eq=False)
-class Held:
-    """The coordinates of ξ at one time: those that η brings along, and then those that enter.
+class HeldCoordinates:
+    """The coordinates of ξ at one time: those that η brings along, and then those `entering`.
 
-    The disturbance of that time is ``centre + action @ held``, and η₊ takes ``held[kept]``.
+    Call them `held`. The disturbance of that time is ``centre + action @ held``, and the next η
+    takes ``held[kept]``.
     """
 
-    entry: Entry
+    entering: Entering
     centre: Array
     action: Array
     kept: Mask
 
     @property
-    def n_pending(self) -> int:
+    def n_waiting(self) -> int:
         """The number of coordinates that η brings along."""
-        return len(self.kept) - len(self.entry.columns)
+        return len(self.kept) - len(self.entering.columns)
 
 
 class Disturbances:
     """The uncertainty set of a policy, spread over time.
 
-    With a delay k, d_t enters once θ_{t-k} is known. Without one, all of ξ enters at the start.
-
     Attributes
     ----------
     stages : Stages
-        The pieces of the set.
+        The pieces of the set: piece 0 bounds z, and piece 1 + t bounds d_t. Without a delay the
+        whole set is one piece.
     delay : int or None
+        The k above.
     """
 
     def __init__(self, policy: PolicyStructure) -> None:
@@ -50,7 +56,7 @@ class Disturbances:
         self.uncertainty = policy.uncertainty
         delay = policy.disturbance_delay
         self._system = system
-        self._for_ever = policy.timeline.is_endless
+        self._is_endless = policy.timeline.is_endless
         if delay is None or delay >= system.horizon:
             self.delay = None
             self.stages = as_one_stage(self.uncertainty)
@@ -61,17 +67,17 @@ class Disturbances:
 
     @cached_property
     def has_sums(self) -> bool:
-        """Whether the set ties together coordinates that enter at different times."""
-        if self._for_ever or self.delay is None or not self.uncertainty.size:
+        """Whether the set bounds a sum over coordinates that enter at different times."""
+        if self._is_endless or self.delay is None or not self.uncertainty.size:
             return False
         factor = self.uncertainty.region.blocks
         own = np.concatenate([np.unique(factor[piece.columns]) for piece in self.stages.pieces])
         return len(np.unique(own)) < len(own)
 
-    def schedule(self, steps: int) -> list[Held]:
-        """Return what is held at the start, where z acts, and then in each step.
+    def schedule(self, steps: int) -> dict[int, HeldCoordinates]:
+        """Return what is held by stage, up to some step. Stage -1 is the start, where z acts.
 
-        For ever, return what is held in a typical step.
+        For ever there is no start, and stage 0 is a typical step.
         """
         pieces = self.stages.pieces
         basis = self.uncertainty.sparse_basis
@@ -80,8 +86,8 @@ class Disturbances:
         n_d = self._system.n_d
         numbers = list(range(len(pieces)))
         columns = [piece.columns for piece in pieces]
-        if self._for_ever:
-            # Step 1 of a long enough horizon is typical.
+        if self._is_endless:
+            # Write out a finite horizon with the one piece of d repeated. Its step 1 is typical.
             steps = 2
             numbers = [0] + [1] * ((self.delay or 0) + 2)
             basis = sparse.csr_array(sparse.block_diag([pieces[i].basis for i in numbers]))
@@ -91,25 +97,27 @@ class Disturbances:
         elif self.delay is not None:
             numbers = numbers[: 1 + steps]
 
+        # The last step on which each coordinate acts, or -1 if it acts on z alone.
         terms = basis.tocoo()
         last = np.full(basis.shape[1], -1)
         np.maximum.at(last, terms.col, np.maximum((terms.row - n_x) // max(n_d, 1), -1))
-        schedule = []
-        pending = NOTHING.columns
+        schedule = {}
+        waiting = NOTHING.columns
         for t in range(-1, steps):
             entering = [s for s in self._entering(t) if s < len(numbers)]
             own = tuple(numbers[s] for s in entering)
-            entry = Entry(own, np.concatenate([NOTHING.columns, *(pieces[i].columns for i in own)]))
-            held = np.concatenate([pending, *(columns[s] for s in entering)])
-            rows = slice(n_x) if t < 0 else slice(n_x + t * n_d, n_x + (t + 1) * n_d)
-            schedule.append(
-                Held(entry, centre[rows], basis[rows].toarray()[:, held], last[held] > t)
+            entry = Entering(
+                own, np.concatenate([NOTHING.columns, *(pieces[i].columns for i in own)])
             )
-            pending = held[last[held] > t]
-        return schedule[-1:] if self._for_ever else schedule
+            held = np.concatenate([waiting, *(columns[s] for s in entering)])
+            rows = slice(n_x) if t < 0 else slice(n_x + t * n_d, n_x + (t + 1) * n_d)
+            kept = last[held] > t
+            schedule[t] = HeldCoordinates(entry, centre[rows], basis[rows].toarray()[:, held], kept)
+            waiting = held[kept]
+        return {0: schedule[1]} if self._is_endless else schedule
 
     def _entering(self, t: int) -> range:
-        """Return the stages that enter at a time. Stage 0 is z, and stage 1 + t is d_t."""
+        """Return the pieces that enter before θ_t is drawn, or just after it with a delay of 0."""
         if t < 0:
             return range(1 + (self.delay or 0))
         if self.delay is None or (t == 0 and self.delay > 0):
@@ -118,6 +126,7 @@ class Disturbances:
 
 
 def _split(policy: PolicyStructure) -> Stages:
+    """Return the set in pieces by step, or say that it is the delay that needs them."""
     try:
         return split_by_step(policy.uncertainty, policy.system)
     except ValueError as error:

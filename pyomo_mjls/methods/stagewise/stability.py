@@ -17,11 +17,11 @@ from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.conic.affine import total
 from pyomo_mjls.conic.certificates import certified_minimum
 from pyomo_mjls.conic.program import Program
-from pyomo_mjls.methods.stagewise.terms import dominate_mean
+from pyomo_mjls.methods.stagewise.inequalities import dominate_mean
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.chain.long_run import occurring_modes
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.intervals import Row
+from pyomo_mjls.scenario_tree.intervals import Intervals
 
 
 def prove_stability(policy: PolicyStructure) -> None:
@@ -32,7 +32,9 @@ def prove_stability(policy: PolicyStructure) -> None:
     require_stable(policy.model_copy)
     if policy.system.chain.is_certain:
         return
-    for name, matrices in repeating_loops(policy.model_copy).items():
+    for name, matrices in zip(
+        ("A + BF", "A - LC"), repeating_loops(policy.model_copy), strict=False
+    ):
         if not _has_lyapunov_function(matrices, policy.system.chain):
             raise ValueError(
                 f"The baseline must keep {name} stable in mean square for every chain within the "
@@ -52,6 +54,6 @@ def _has_lyapunov_function(A: Array, chain: MarkovChain) -> bool:
     for i, own in P.items():
         ahead = [P[j].congruence(A[j]) for j in np.flatnonzero(chain.at(0)[i]).tolist()]
         program.require(Cone.SEMIDEFINITE, own)
-        dominate_mean(program, Row.of_mode(chain, i), own - np.eye(n), ahead)
+        dominate_mean(program, Intervals.after(chain, i), own - np.eye(n), ahead)
     size = total([own.trace() for own in P.values()])
     return math.isfinite(certified_minimum(program, size, margins=(0.5,)))

@@ -18,14 +18,17 @@ from scipy import sparse
 
 from pyomo_mjls.closed_loop.baseline_loops import error_means
 from pyomo_mjls.closed_loop.structure import PolicyStructure
-from pyomo_mjls.closed_loop.zeros import silent_entries
+from pyomo_mjls.closed_loop.zeros import zero_entries
 from pyomo_mjls.policies.substitutions.substitution import Substitution, feedback_by_window
 from pyomo_mjls.problem.chain.variants import with_even_chances
+from pyomo_mjls.problem.policies.errors import ErrorDynamics, Offsets
 from pyomo_mjls.problem.policies.gains import Key
-from pyomo_mjls.problem.policies.model_copy import ModelCopy, Offsets
+from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sizes import error_sizes
+from pyomo_mjls.support.factors import product
 from pyomo_mjls.support.linalg import Indices, snapped
+from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 _FAR = 50
 """The change costs a row for each gain, which pays once a mean is this many times its spread."""
@@ -41,9 +44,10 @@ def centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> Substit
     # solver would fit a huge gain to.
     plant = copy.system.unchecked_copy(chain=with_even_chances(copy.system.chain))
     delta, v = error_means(replace(copy, system=plant), uncertainty.centre)
-    centred = _centred(copy, policy.mismatch, delta, v)
-    spread = error_sizes(plant, uncertainty, copy.observer, centred.mismatch(uncertainty.centre))[1]
-    if not (abs(v) > _FAR * spread)[~silent_entries(centred, uncertainty)[1]].any():
+    centred = _centred(copy, policy.errors, delta, v)
+    errors = centred.errors(uncertainty.centre)
+    spread = error_sizes(replace(errors, system=plant), uncertainty)[1]
+    if not (abs(v) > _FAR * spread)[~zero_entries(errors, uncertainty)[1]].any():
         return None
 
     if (feedback := feedback_by_window(policy)) is None:
@@ -66,23 +70,21 @@ def centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> Substit
     return Substitution(centred, sparse.csr_array(sparse.identity(size)) - taken, offset)
 
 
-def _centred(copy: ModelCopy, known: Offsets, delta: Array, v: Array) -> ModelCopy:
-    """Return the copy whose error is δ - δ̄, and whose purified outputs are v - v̄."""
-    plant = copy.system
-    now = delta[:-1, None, None]
-    following = delta[1:, None, :, None]
-    seen = v[:, None, :, None]
-    left = (
-        _total(known.start[:, None], -delta[0][:, None]),
-        _total(
-            known.state[..., None], plant.A * now, -copy.observer * v[:, None, None], -following
-        ),
-        _total(known.output[..., None], plant.C * now, -seen),
+def _centred(copy: ModelCopy, errors: ErrorDynamics, delta: Array, v: Array) -> ModelCopy:
+    """Return the copy whose error is δ - δ̄, and whose purified outputs are v - v̄.
+
+    Its mismatch is what the error dynamics make of δ̄_t, less v̄_t and δ̄_{t+1}.
+    """
+    n_y = copy.system.n_y
+    # Without an observer, the error dynamics are C and A with their mismatch, over (1, δ).
+    unobserved = replace(errors, observer=0 * copy.observer).matrix()[..., : 1 + delta.shape[1]]
+    means = np.column_stack([np.ones(len(v)), delta[:-1], v])[:, None, :, None]
+    output = product(
+        unobserved[:, :, :n_y], means[:, :, : 1 + delta.shape[1]], plus=-v[:, None, :, None]
     )
-    return copy.taking(Offsets(*map(np.subtract, known, left)))
-
-
-def _total(*terms: Array) -> Array:
-    """Add up arrays along their last axis and to each other, with exact zeros where they cancel."""
-    total, size = (sum(f(term).sum(axis=-1) for term in terms) for f in (np.asarray, np.abs))
-    return snapped(np.asarray(total), np.asarray(size), 1e-14)
+    moving = np.concatenate([unobserved[:, :, n_y:], -copy.observer], axis=3)
+    state = product(moving, means, plus=-delta[1:, None, :, None])
+    start = errors.mismatch.start
+    start = snapped(start - delta[0], abs(start) + abs(delta[0]), SUM_ROUND_OFF)
+    left = start, state[..., 0], output[..., 0]
+    return copy.taking(Offsets(*map(np.subtract, errors.mismatch, left)))

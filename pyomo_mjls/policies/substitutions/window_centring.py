@@ -24,9 +24,10 @@ from scipy import linalg, sparse
 
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.policies.substitutions.substitution import Substitution
+from pyomo_mjls.problem.policies.errors import Sources
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.problem.sizes import white_noise
+from pyomo_mjls.problem.sizes import white_noise, zeta_deviations
 from pyomo_mjls.support.decorrelation import Decorrelation
 from pyomo_mjls.support.factors import compress, product
 from pyomo_mjls.support.linalg import Indices
@@ -87,26 +88,22 @@ def _window_moments(policy: PolicyStructure) -> dict[Key, Array]:
     """
     plant = policy.system
     tree = policy.tree
-    information = policy.information
-    first_noise, *noises = white_noise(plant, policy.uncertainty)
+    d_sizes = zeta_deviations(plant, policy.uncertainty)[1]
     # Rows R with R'R the second moments of (1, δ, the earlier v that are read again), by node.
-    if information.timeline.is_endless:
-        times = [0] * (_remembered(policy, 0) + tree.depth + plant.chain.n_modes + plant.n_x)
-        first = np.eye(1, 1 + plant.n_x + _remembered(policy, 0))
-    else:
-        times = list(range(plant.horizon))
-        first = linalg.block_diag(1.0, first_noise.T)
-        first[0, 1:] = policy.mismatch.start
-    roots = dict.fromkeys(tree.nodes(0), first)
+    first = linalg.block_diag(1.0, white_noise(plant, policy.uncertainty)[0].T)
+    first[0, 1:] = policy.mismatch.start
+    at_rest = np.eye(1, 1 + plant.n_x + _remembered(policy, 0))
+    roots = {tree.root: first} | dict.fromkeys(tree.recurring, at_rest)
+    repeats = _remembered(policy, 0) + tree.depth + plant.chain.n_modes + plant.n_x
 
     by_window: dict[Key, Array] = {}
-    for t in times:
-        maps = {mode: _step_maps(policy, t, mode, *noises) for mode in tree.modes(t)}
+    for t in policy.timeline.unrolled(repeats):
+        maps = {mode: _step_maps(policy, t, mode, d_sizes[t]) for mode in tree.modes(t)}
         shown = defaultdict(list)
         entering = defaultdict(list)
         for edge in tree.edges(t):
             to_shown, to_next = maps[edge.mode]
-            root = linalg.block_diag(roots[edge.source], np.eye(noises[0].shape[3]))
+            root = linalg.block_diag(roots[edge.source], np.eye(plant.n_d + plant.n_e))
             shown[t, edge.window].append(product(root, to_shown.T))
             entering[edge.target].append(product(root, to_next.T))
         by_window |= {key: _mixed(parts) for key, parts in shown.items()}
@@ -114,23 +111,17 @@ def _window_moments(policy: PolicyStructure) -> dict[Key, Array]:
     return by_window
 
 
-def _step_maps(
-    policy: PolicyStructure, t: int, mode: int, state_noise: Array, output_noise: Array
-) -> tuple[Array, Array]:
-    """Return (r, F δ) and the next (1, δ, earlier v), over the present ones and the noise."""
+def _step_maps(policy: PolicyStructure, t: int, mode: int, d_sizes: Array) -> tuple[Array, Array]:
+    """Return (r, F δ) and the next (1, δ, earlier v), over the present ones and white (d, e)."""
     plant = policy.system
-    copy = policy.stated_copy
-    known = policy.mismatch
-    at = (t, mode)
-    ends = np.cumsum([1, plant.n_x, _remembered(policy, t), state_noise.shape[3]])
-    one, delta, earlier, noise = np.split(np.eye(ends[-1]), ends[:-1])
-    v = plant.C[at] @ delta + known.output[at][:, None] * one + output_noise[at] @ noise
-    v[policy.silent[t]] = 0.0
-    moved = plant.A[at] @ delta + known.state[at][:, None] * one + state_noise[at] @ noise
+    ends = np.cumsum([1, plant.n_x, _remembered(policy, t), plant.n_d, plant.n_e])
+    one, delta, earlier, d, e = np.split(np.eye(ends[-1]), ends[:-1])
+    v, next_delta = policy.errors.step(t, mode, Sources(one, delta, d_sizes[:, None] * d, e))
+    v[policy.zero_outputs[t]] = 0.0
     outputs = np.vstack([earlier, v])
     kept = outputs[len(outputs) - _remembered(policy, t + 1) :]
-    shown = np.vstack([one, outputs, copy.feedback[at] @ delta])
-    return shown, np.vstack([one, product(-copy.observer[at], v, plus=moved), kept])
+    shown = np.vstack([one, outputs, policy.stated_copy.feedback[t, mode] @ delta])
+    return shown, np.vstack([one, next_delta, kept])
 
 
 def _remembered(policy: PolicyStructure, t: int) -> int:

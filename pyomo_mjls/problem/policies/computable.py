@@ -25,6 +25,7 @@ from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
 from pyomo_mjls.problem.reading.entries import is_symbol, numeric_part
 from pyomo_mjls.support.linalg import clean_product, snapped
+from pyomo_mjls.support.tolerances import CANCELLED
 
 Mask = NDArray[np.bool_]
 
@@ -118,6 +119,7 @@ class _Pairs:
         plant = copy.system
         blind = information.is_blind
         self.copy = copy
+        self.errors = copy.errors(copy.centre)
         self.possible = possible
         self.symbols = symbols
         self.alike = np.equal.outer(information.reports, information.reports) | blind
@@ -152,9 +154,8 @@ class _Pairs:
         plant = self.copy.system
         A = plant.A[t]
         B = plant.B[t]
-        C = plant.C[t]
         L = copy.observer[t]
-        M = snapped(A - L @ C, abs(A) + abs(L) @ abs(C))
+        M = self.errors.matrix(t, CANCELLED)[:, plant.n_y :, 1 : 1 + plant.n_x]  # A - L C
         drift = np.stack([numeric_part(copy.drift[t]), self.symbols[t]], axis=2)
         state = copy.offsets.state[t][..., None]
         output = copy.offsets.output[t][..., None]

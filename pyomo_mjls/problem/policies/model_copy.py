@@ -5,27 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pyomo_mjls.problem.plant.system import System
+from pyomo_mjls.problem.policies.errors import ErrorDynamics, Offsets
 from pyomo_mjls.problem.reading.arrays import Array, Frozen, SymbolicArray
 from pyomo_mjls.problem.reading.entries import is_symbol, numeric_part
 from pyomo_mjls.problem.reading.symbols import tidy, with_values
 from pyomo_mjls.problem.sizes import state_sizes
 from pyomo_mjls.support.linalg import snapped
-
-LAST_DIGITS = 1e-14
-"""The running controller loses in round-off what is a smaller share of the state."""
-
-
-class Offsets(NamedTuple):
-    """What is added to the first state (n_x,), to the next (N, m, n_x) and to y (N, m, n_y)."""
-
-    start: Array
-    state: Array
-    output: Array
+from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,9 +80,13 @@ class ModelCopy(Frozen):
         drift = numeric_part(self.system.drift) - numeric_part(self.drift)
         # A gain would be fitted to an offset in x_0 that the running controller loses in round-off.
         z, d = np.split(centre - self.centre, [len(x0)])
-        z = snapped(z, abs(numeric_part(self.system.x0)), LAST_DIGITS)
+        z = snapped(z, abs(numeric_part(self.system.x0)), SUM_ROUND_OFF)
         left = self._offsets(x0, drift, np.concatenate([z, d]))
         return left if self.extra is None else Offsets(*map(np.subtract, left, self.extra))
+
+    def errors(self, centre: Array) -> ErrorDynamics:
+        """Return how x - x̂ moves, with ζ measured from this centre."""
+        return ErrorDynamics(self.system, self.observer, self.mismatch(centre))
 
     def taking(self, more: Offsets) -> ModelCopy:
         """Return the copy that takes these numbers as well."""
@@ -107,7 +102,7 @@ class ModelCopy(Frozen):
         states = state_sizes(self.system)
         sizes = states, states, abs(self.system.C) @ states
         lost = [
-            left - snapped(left, size, LAST_DIGITS)
+            left - snapped(left, size, SUM_ROUND_OFF)
             for left, size in zip(self.mismatch(centre), sizes, strict=True)
         ]
         return self.taking(Offsets(*lost)) if any(part.any() for part in lost) else self

@@ -254,7 +254,7 @@ class Schedule:
         if len(leading) <= 2 and times in (1, N) and modes in (1, m):
             return np.broadcast_to(array.reshape(times, modes, *item), (N, m, *item))
         options = [f"{(m, *item)} by mode"] if m > 1 else []
-        if self.timeline.once:
+        if N > 1:
             options += [f"{(N, 1, *item) if m > 1 else (N, *item)} by time"]
             options += [f"{(N, m, *item)} by both"] * (m > 1)
         modes = f"the chain has {m} modes" if m > 1 else "data that varies by mode needs a chain"

@@ -12,7 +12,7 @@ from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.methods.envelopes.check.certificates import certify_entries
 from tests.methods.envelopes.every_path import cvar, draw
 
-pytestmark = pytest.mark.filterwarnings("ignore::pyomo_mjls.conic.feedback.LostFeedbackWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::pyomo_mjls.LostFeedbackWarning")
 seeds, few = (
     st.integers(0, 10**6),
     settings(

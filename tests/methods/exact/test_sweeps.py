@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pyomo_mjls as mj
-from pyomo_mjls.closed_loop.loop import Copies, Network
 from pyomo_mjls.closed_loop.readout import Readout
+from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.control.moments import stage_moments
 from pyomo_mjls.methods.exact.check.expectations import (
@@ -17,6 +17,7 @@ from pyomo_mjls.methods.exact.check.expectations import (
     mean_response,
 )
 from pyomo_mjls.methods.exact.design.backward import backward_sweep
+from pyomo_mjls.methods.exact.design.copies import Copies
 from pyomo_mjls.methods.exact.design.forward import forward_sweep
 from pyomo_mjls.methods.exact.design.mean import mean_sweep, response_ignores_modes
 from pyomo_mjls.methods.exact.design.variances import moments_sweep
@@ -50,11 +51,9 @@ class TightBuilder:
     def square(self, rows):
         return self.value(rows).T @ self.value(rows)
 
-    def network(self, controller, readout, kind=Network):
-        gains = {at: self.variables(gain) for at, gain in controller.gains.items()}
-        return kind(
-            controller.loop, readout, lambda *at: gains[at], lambda v: Affine.of(v[:, None])
-        )
+    def loop(self, controller, readout, kind=TreeLoop):
+        bands = {at: self.variables(band) for at, band in controller.gains.bands.items()}
+        return kind(controller.coordinates, readout, lambda *at: bands[at])
 
     def mean_square(self, bound):
         V = self.square(bound.rows) + self.value(bound.matrix)
@@ -83,8 +82,8 @@ def test_mean_square(seed, horizon):
     signal, builder = mj.concatenate([problem.signal(3), problem.system.w]), TightBuilder()
     expected = E.T @ enumeration.average(paths, signal) @ E
 
-    assert_close(average_form(controller.loop, controller.gains, mj.sum_squares(signal)), expected)
-    bound = backward_sweep(builder.network(controller, Readout.of(signal)), builder)
+    assert_close(average_form(controller, mj.sum_squares(signal)), expected)
+    bound = backward_sweep(builder.loop(controller, Readout.of(signal)), builder)
     assert_close(builder.mean_square(bound), expected)
 
 
@@ -101,7 +100,7 @@ def test_forms_by_mode(seed):
     ]
     form = mj.by_mode(t, [mj.sum_squares(squares) + linear for squares, linear in parts])
     expected = sum(enumeration.average(paths, *part, (t, i)) for i, part in enumerate(parts))
-    assert_close(average_form(controller.loop, controller.gains, form), E.T @ expected @ E)
+    assert_close(average_form(controller, form), E.T @ expected @ E)
 
 
 @quickly(25)
@@ -111,8 +110,8 @@ def test_mean(seed):
     signal, builder = problem.signal(3), TightBuilder()
     expected = enumeration.mean(paths, signal) @ E
 
-    assert_close(mean_response(controller.loop, controller.gains, signal), expected)
-    response = mean_sweep(builder.network(controller, Readout.of(signal)), builder)
+    assert_close(mean_response(controller, signal), expected)
+    response = mean_sweep(builder.loop(controller, Readout.of(signal)), builder)
     assert_close(builder.value(response.mean), expected)
 
 
@@ -122,17 +121,17 @@ def test_covariance(seed):
     problem, controller, paths, E = closed_loop(seed)
     signal, builder = problem.signal(2), TightBuilder()
     expected, readout = covariance_in_xi(paths, signal, E), Readout.of(signal).together()
-    assert_close(covariance_response(controller.loop, controller.gains, signal), expected)
+    assert_close(covariance_response(controller, signal), expected)
 
-    at_centre = forward_sweep(builder.network(controller, readout), builder)
+    at_centre = forward_sweep(builder.loop(controller, readout), builder)
     assert_close(
         builder.value(at_centre.matrix) + builder.square(at_centre.rows), expected[:, 0, :, 0]
     )
 
     if not controller.uncertainty.size:
         return
-    noise = forward_sweep(builder.network(controller, readout), builder, noise_only=True)
-    copies = builder.network(controller, readout.from_outset(), Copies)
+    noise = forward_sweep(builder.loop(controller, readout), builder, noise_only=True)
+    copies = builder.loop(controller, readout.from_outset(), Copies)
     found = builder.mean_square(backward_sweep(copies, builder, centred=True)).reshape(
         expected.shape
     )
@@ -142,14 +141,14 @@ def test_covariance(seed):
 
 def assert_row_moments(controller, signal):
     """Check all sweeps that give variances, and say whether the rows shared one."""
-    builder, numbers = TightBuilder(), (controller.loop, controller.gains, signal)
-    moments = moments_sweep(builder.network(controller, Readout.of(signal)), builder)
+    builder, numbers = TightBuilder(), (controller, signal)
+    moments = moments_sweep(builder.loop(controller, Readout.of(signal)), builder)
     assert_close(builder.value(moments.mean), mean_response(*numbers))
     expected = covariance_response(*numbers)
     for k, variance in enumerate(moments.variances or ()):
         assert_close(builder.mean_square(variance), expected[k, :, k])
-    network = builder.network(controller, Readout.of(signal)[[0]].from_outset())
-    alone = backward_sweep(network, builder, centred=True)
+    loop = builder.loop(controller, Readout.of(signal)[[0]].from_outset())
+    alone = backward_sweep(loop, builder, centred=True)
     assert_close(builder.mean_square(alone), expected[0, :, 0])
     return moments.variances is not None
 
@@ -199,7 +198,7 @@ def test_rows_share_a_sweep_if_the_modes_leave_the_response_to_zeta_alone(
 def test_a_covariance_said_to_ignore_zeta_does(seed, open_loop):
     problem = random_problem(seed, horizon=2)
     policy = problem.model(open_loop=open_loop).policy
-    if response_ignores_modes(policy.design.policies.loop, 2):
+    if response_ignores_modes(policy.design.policies.coordinates, 2):
         controller = problem.randomise(policy)
         found = covariance_in_xi(
             paths_of(controller), problem.system.w, lift(controller.uncertainty)
@@ -213,7 +212,7 @@ def test_stage_moments(seed):
     problem, controller, paths, E = closed_loop(seed)
     xi = problem.rng.standard_normal(controller.uncertainty.size)
     e = E @ np.append(1, xi)
-    found = stage_moments(controller.loop, controller.gains, xi)
+    found = stage_moments(controller, xi)
     for signals, means, covariances in (
         (problem.system.x, *found[:2]),
         (problem.system.u, *found[2:]),

@@ -9,68 +9,40 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
-from pyomo_mjls.control.arguments import numeric_form
-from pyomo_mjls.control.controller import Controller, require_controller
-from pyomo_mjls.methods.choose import is_stagewise, refuse_options
-from pyomo_mjls.methods.envelopes.check.certificates import certify_cvar, certify_mean
-from pyomo_mjls.methods.envelopes.check.entries import FINITE
+from pyomo_mjls.control.controller import Controller
+from pyomo_mjls.methods.envelopes.check.certificates import certify_cvar
 from pyomo_mjls.methods.envelopes.check.outcomes import run_outcomes
-from pyomo_mjls.methods.exact.check.analysis import worst_average
-from pyomo_mjls.methods.exact.check.expectations import average_form
-from pyomo_mjls.problem import Form, System
-from pyomo_mjls.problem.reading.arrays import Array, real_number
+from pyomo_mjls.problem import Form
+from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.worst_case.result import WorstCase
 
 _STARTS = 8
 _STEPS = 8
 
 
-def worst_piecewise_average(
-    controller: Controller, form: Any, *, thorough: bool = True
+def worst_mean_with_maxima(
+    controller: Controller, form: Form, V: Array, certify: Callable[[], float], thorough: bool
 ) -> WorstCase:
-    """Return the largest E[form(w)] over the uncertainty set, for a form with maxima.
+    """Return the largest e'V e + E[the maxima of a form], over e = (1, ξ).
 
-    It is exact with no ζ while the paths are few. Otherwise `certified` comes from the best rules
-    for these gains, or is infinite if not `thorough`.
+    `certify` gives an upper bound, and is called only if the search proves none.
     """
-    require_controller(controller)
-    refuse_options("A form with sum_max or sum_abs", controller, FINITE)
-    form, _ = numeric_form(controller.system, form)
-    smooth, maxima = form.split()
-    V = average_form(controller.loop, controller.gains, smooth)
+    _, maxima = form.split()
 
     def mean(e: Array) -> tuple[Array, Array, bool]:
         found = run_outcomes(controller, maxima, e, of_mean=True, thorough=thorough)
         rows = np.tensordot(found.chances, found.costs, 1)[:, : len(V)]
         return ((rows + e @ V) * e).sum(axis=1), rows + 2 * e @ V, found.exact
 
-    def certify(_: float) -> float:
-        if not is_stagewise(controller):
-            return certify_mean(controller, form, V)
-        return worst_average(controller, smooth).certified + certify_mean(controller, form, 0 * V)
-
-    return _worst(controller, mean, certify, thorough=thorough)
+    return _worst(controller, mean, lambda _: certify(), thorough=thorough)
 
 
-def worst_cvar(
-    controller: Controller, form: Any, risk: float, *, thorough: bool = True
-) -> WorstCase:
-    """Return the largest mean of a form over its worst share `risk` of outcomes, over all ζ.
-
-    The form is linear or piecewise linear. The result is exact with no ζ while the paths are few,
-    unless noise reaches a maximum. Otherwise `certified` comes from the best rules for these gains,
-    or is infinite if not `thorough`.
-    """
-    require_controller(controller)
-    refuse_options("worst_cvar", controller, FINITE)
-    form = numeric_form(controller.system, form)[0]
-    risk = read_risk(risk)
-    require_piecewise_linear(form, controller.system)
+def worst_cvar(controller: Controller, form: Form, risk: float, thorough: bool) -> WorstCase:
+    """Return the largest mean of a form over its worst share `risk` of outcomes."""
 
     def cvar(e: Array) -> tuple[Array, Array, bool]:
         found = run_outcomes(controller, form, e, of_mean=risk == 1, thorough=thorough)
@@ -86,26 +58,6 @@ def worst_cvar(
     return _worst(
         controller, cvar, lambda near: certify_cvar(controller, form, risk, near), thorough=thorough
     )
-
-
-def read_risk(risk: Any) -> float:
-    """Return the keyword ``risk`` of a CVaR."""
-    risk = real_number("risk", risk)
-    if not 0 < risk <= 1:
-        raise ValueError(
-            f"risk must lie above 0 and be at most 1, but is {risk:g}. It is the share of outcomes "
-            "in the tail: write 0.1 for the worst 10%. For the worst case itself, use RobustBound."
-        )
-    return risk
-
-
-def require_piecewise_linear(form: Form, system: System) -> None:
-    """Raise if a form holds squares."""
-    if any(piece.squares.size for piece in form.pieces(system)):
-        raise ValueError(
-            "form must be linear or piecewise linear for a CVaR, but holds squares. Use sum_abs or "
-            "sum_max in their place, or bound their mean with RobustAverageQuadratic."
-        )
 
 
 def tail_of(chances: Array, means: Array, deviations: Array, risk: float) -> tuple[float, Array]:

@@ -3,21 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from pyomo_mjls.closed_loop.readout import Readout
-from pyomo_mjls.control.arguments import numeric_signal
-from pyomo_mjls.control.controller import Controller, require_controller
-from pyomo_mjls.methods.choose import Option, refuse_options
+from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.methods.envelopes.check.bundle import Bundle, affordable, over_the_set
 from pyomo_mjls.methods.envelopes.check.certificates import certify_entries
 from pyomo_mjls.problem import MarkovChain, Signal, concatenate
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.problem.reading.labels import is_one_mode, mode_index
 from pyomo_mjls.scenario_tree.paths import (
     Modes,
     all_paths,
@@ -26,77 +20,23 @@ from pyomo_mjls.scenario_tree.paths import (
     step_chances,
 )
 from pyomo_mjls.support.linalg import Mask
-from pyomo_mjls.worst_case.result import WorstCase
-
-FINITE = Option.DELAY, Option.RADIUS
-"""The options that all path-wise bounds honour."""
+from pyomo_mjls.worst_case.result import WorstPath
 
 _SAMPLES = 128
 _ROUNDS = 12
 """The search starts from so many random paths, and changes a mode at most so many times."""
 
 
-@dataclass(frozen=True, eq=False)
-class WorstPath(WorstCase):
-    """The `WorstCase` of an entry over the mode paths as well.
-
-    Attributes
-    ----------
-    modes : tuple
-        The label of θ_0..θ_{N-1} on the worst path that was found, for ``simulate(modes=)``.
-    """
-
-    modes: tuple[Hashable, ...] = field(repr=False)
-
-
-def read_when(chain: MarkovChain, when: Any) -> Mask:
-    """Return the keyword ``when``, which is None, a mode or several, as a mask over the modes."""
-    if when is None:
-        return np.ones(chain.n_modes, bool)
-    modes = [when] if is_one_mode(chain.labels, when) else list(when)
-    if not modes:
-        raise ValueError(
-            f"when must name at least one of the modes {list(chain.labels)}, but is empty. Leave "
-            "it out to bound the signal in every mode."
-        )
-    return np.isin(range(chain.n_modes), [mode_index(chain.labels, mode, "when") for mode in modes])
-
-
 def worst_path_entries(
-    controller: Controller,
-    signal: Any,
-    when: Any = None,
-    *,
-    upper: Any = None,
-    thorough: bool = True,
+    controller: Controller, signal: Signal, modes: Mask, upper: Array | None, thorough: bool
 ) -> list[WorstPath]:
-    """Return the largest value of each entry of a signal, over every mode path and every ζ.
+    """Return the largest value of each entry, on the paths whose last step for it is among `modes`.
 
-    It is exact while the paths are few enough to list: some thousands. Beyond that, `attained`
-    comes from a search, and `certified` from the best envelopes for these gains. Noise is taken at
-    its mean. For the smallest values, pass ``-signal`` and negate the results.
-
-    Parameters
-    ----------
-    controller : Controller
-    signal : Signal of k entries
-    when : mode or list of modes, optional
-        As for `RobustBound`. An entry for which none of them can occur gives minus infinity.
-    upper : float or (k,) array_like, optional
-        Bounds that are to be certified. One pair of envelopes serves all entries, and this tells
-        which of them it must fit best.
-    thorough : bool
-        If False, the search is short, and `certified` is infinite.
+    All paths are listed if they are few. Otherwise a search gives `attained`, and envelopes that
+    are fitted to the bounds `upper` give `certified`.
     """
-    require_controller(controller)
     plant = controller.system
     uncertainty = controller.uncertainty
-    refuse_options("worst_path_entries", controller, FINITE)
-    signal = numeric_signal(plant, signal)
-    modes = read_when(plant.chain, when)
-    upper = None if upper is None else signal.entrywise("upper", upper).astype(float)
-    if not signal.size:
-        return []
     search = _Search(controller, concatenate([signal]), modes)
     steps = int(search.last.max()) + 1
     room = affordable(controller, 1 + uncertainty.size, thorough=thorough)

@@ -23,7 +23,7 @@ from scipy import sparse
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.affine import Affine, vstack
-from pyomo_mjls.conic.program import Program
+from pyomo_mjls.conic.program import Expansion, Program
 from pyomo_mjls.conic.robust import largest_deviation
 from pyomo_mjls.methods.envelopes.design.means import form_size, mean_of_rules, modes_seen
 from pyomo_mjls.methods.envelopes.design.rules.maxima import bound_maxima
@@ -31,12 +31,21 @@ from pyomo_mjls.methods.envelopes.design.rules.noise import NoiseResponse, noisy
 from pyomo_mjls.methods.envelopes.design.rules.tails import exponential, noise_factor
 from pyomo_mjls.methods.envelopes.design.stacks import candidate, pattern, taken, variables
 from pyomo_mjls.methods.envelopes.design.states import Envelopes
+from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import Form
 from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.support.linalg import Indices
 
 Stages = Mapping[int, Affine]
 """For some times, a row over q for each edge."""
+
+
+def expand_cvar(policy: PolicyClass, form: Form, risk: float, level: Any) -> Expansion:
+    """State CVaR(form) ≤ level for every ζ."""
+    envelopes = Envelopes.of(policy)
+    program = envelopes.program()
+    column = program.known(np.array([level], object))
+    return program.finish(exact=cvar_below(program, envelopes, form, risk, column))
 
 
 def cvar_below(

@@ -21,7 +21,7 @@ from pyomo_mjls.methods.envelopes.design.stacks import (
     taken,
     variables,
 )
-from pyomo_mjls.scenario_tree.tree import ScenarioTree
+from pyomo_mjls.scenario_tree import ScenarioTree
 from pyomo_mjls.support.linalg import Indices, Mask
 
 
@@ -107,8 +107,7 @@ class Layer:
         if not self.time or not self._chain.radius.any():
             chances = [edge.probability for edge in self.edges]
             return combined(rows, count, self.sources, edges, chances)
-        last = np.array([edge.source.history[-1] for edge in self.edges])
-        lower, upper = (ends[last, self.modes] for ends in (self._chain.lower, self._chain.upper))
+        lower, upper = np.transpose([(edge.lower, edge.upper) for edge in self.edges])
         tau, _ = candidate(rows, self.sources, self.constant, lambda mask: variables(program, mask))
         above = rows - taken(tau, self.sources)
         excess = variables(program, pattern(above))

@@ -14,7 +14,6 @@ from pyomo_mjls.conic.robust import largest_deviation
 from pyomo_mjls.methods.envelopes.design.rules.maxima import Options, bound_maxima
 from pyomo_mjls.methods.envelopes.design.stacks import kept, variables
 from pyomo_mjls.methods.envelopes.design.states import Envelopes
-from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import Form, System
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.support.linalg import Indices
@@ -41,17 +40,6 @@ def mean_of_maxima(
     mean = mean_of_rules(program, envelopes, rules.sure, rules.excess)
     exact = rules.exact and envelopes.policy.system.chain.is_certain
     return mean + rules.scatter @ np.eye(1, mean.shape[1]), exact
-
-
-def worst_mean_of_maxima(policy: PolicyClass, form: Form) -> tuple[Program, Affine]:
-    """Begin a program with a bound on the mean of a form's maxima, for every ζ."""
-    envelopes = Envelopes.of(policy)
-    unit = form_size(policy.magnitudes, form, policy.system)
-    program = envelopes.program()
-    mean, _ = mean_of_maxima(program, envelopes, form, unit)
-    return program, unit * (
-        mean[:, 0] + largest_deviation(program, policy.uncertainty, mean[:, 1:])
-    )
 
 
 def mean_of_rules(program: Program, envelopes: Envelopes, *rules: Mapping[int, Affine]) -> Affine:

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.closed_loop.readout import Readout
+from pyomo_mjls.closed_loop.readout import Readout, through_plant
 from pyomo_mjls.conic.affine import Affine, total
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.shared import SharedRows
@@ -33,6 +33,7 @@ from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.support.factors import product
 from pyomo_mjls.support.linalg import Mask, snapped
+from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF, SUM_ROUND_OFF
 
 
 @dataclass(eq=False)
@@ -142,14 +143,14 @@ class Envelopes:
         """Return the weights on the sides (y_t, -y_t), on u_t - F x_t and on what is added."""
         plant = self.policy.system
         modes = self.layers[t].modes
-        on_x, on_u, on_next = np.split(weights, [plant.n_x, plant.n_x + plant.n_u], axis=2)
-        F = self.policy.stated_copy.feedback[t, modes]
-        A = self.closed_loop[t, modes]
-        terms = abs(on_x) + abs(on_u) @ abs(F) + abs(on_next) @ abs(A)
-        on_y = (on_x + on_u @ F + on_next @ A) @ self._from_axes[t]
-        on_y = snapped(on_y, terms @ abs(self._from_axes[t]), 1e-13)
+        A, B, F = (M[t, modes] for M in (plant.A, plant.B, self.policy.stated_copy.feedback))
+        on_x, on_input, on_next = through_plant(weights, A, B, F)
+        # The same sums of absolute values tell round-off from a weight.
+        x_terms, input_terms, _ = through_plant(abs(weights), abs(A), abs(B), abs(F))
+        axes = self._from_axes[t]
+        on_y = snapped(on_x @ axes, x_terms @ abs(axes), FACTOR_ROUND_OFF)
         on_sides = np.concatenate([on_y, -on_y], axis=2).clip(min=0)
-        return on_sides, product(on_next, plant.B[t, modes], plus=on_u), on_next
+        return on_sides, snapped(on_input, input_terms, SUM_ROUND_OFF), on_next
 
     def _enclose(self, time: int, sides: Mask) -> None:
         """Build some sides of the envelopes at a time, and all that they rest on."""
@@ -209,7 +210,7 @@ class Envelopes:
         rows = [Affine.of((product(-F, given[:, :n_x]) * scales[:, None]).reshape(-1, width))]
         for window in dict.fromkeys(edge.window for edge in edges):
             own = np.flatnonzero([edge.window == window for edge in edges])
-            band = band_of(policy, t, window)[new, :].scaled(scales)
+            band = policy.affine_band(t, window)[new, :].scaled(scales)
             regressors = np.hstack(list(given[own, n_x:])) * band.used_columns()[:, None]
             distinct, multiples = _distinct_columns(regressors)
             wide = self.shared.lift(band @ distinct) @ multiples
@@ -217,12 +218,6 @@ class Envelopes:
             places = own[edge] * len(scales) + wide.rows
             rows.append(Affine(rows[0].shape, places, column, wide.variables, wide.values))
         self._inputs[t].add(new, total(rows))
-
-
-def band_of(policy: Any, t: int, window: tuple[int, ...]) -> Affine:
-    """Return the gains of a class of policies, or of a controller, for a time and a window."""
-    band = policy.band(t, window)
-    return band if isinstance(band, Affine) else Affine.of(band)
 
 
 def _used(weights: Array) -> Mask:

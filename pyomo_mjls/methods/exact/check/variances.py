@@ -4,19 +4,14 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.control.arguments import numeric_signal
-from pyomo_mjls.control.controller import Controller, require_controller
-from pyomo_mjls.methods.choose import refuse_options
+from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.methods.exact.check.analysis import mean_rows
 from pyomo_mjls.methods.exact.check.expectations import covariance_response
-from pyomo_mjls.methods.stagewise.check import analysis as stagewise
 from pyomo_mjls.problem import Signal, concatenate
-from pyomo_mjls.problem.reading.arrays import Array, real_array, square_matrix, symmetric_part
-from pyomo_mjls.problem.reading.labels import aligned_square
+from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.support.tolerances import EPSILON
 from pyomo_mjls.worst_case.ascent import ascend
@@ -30,42 +25,14 @@ _LOST = 1e-10
 
 
 def worst_covariance(
-    controller: Controller, signal: Any, bound: Any, *, scale: Any = None, quick: bool = False
+    controller: Controller, signal: Signal, bound: Array, roots: Array | None, quick: bool
 ) -> WorstCovariance:
-    """Return how far Cov(signal) can exceed a bound over the uncertainty set.
+    """Return the largest eigenvalue of D (Cov - bound) D over the set, where D divides by `roots`.
 
-    The measure is the largest eigenvalue of D (Cov - bound) D, so Cov ⪯ bound holds if it is at
-    most zero. The diagonal D takes out the units: it divides each entry by the root of its bound
-    or of its variance at the centre, whichever is larger.
-
-    It is exact if the covariance does not depend on ζ, as with one mode, and for one entry with
-    one ellipsoid. Otherwise `certified` comes from the matrix S-lemma.
-
-    For ever it is the long-run average of each step's covariance, and a loop that is not proven
-    mean-square stable raises a ValueError.
-
-    Parameters
-    ----------
-    controller : Controller
-    signal : Signal of k entries
-    bound : (k, k) array_like
-        Symmetric. A vector is a diagonal, and a number a multiple of the identity.
-    scale : float or (k,) array_like, optional
-        Positive numbers by which D is to divide the entries instead.
-    quick : bool
-        As for `worst_average`.
+    If they are None, they are those of the bound or of the variance at the centre, if that is more.
     """
-    require_controller(controller)
-    signal = numeric_signal(controller.system, signal)
     k = signal.size
-    bound = _covariance_bound(signal, bound)
-    roots = None if scale is None else real_array("scale", signal.entrywise("scale", scale))
-    if roots is not None and (roots <= 0).any():
-        raise ValueError(f"scale must be positive, but is {scale}. Pass typical deviations.")
-    if controller.timeline.is_endless:
-        return stagewise.worst_covariance(controller, signal, bound, scale=scale, quick=quick)
-    refuse_options("Over a finite horizon, worst_covariance", controller)
-    response = finite(covariance_response(controller.loop, controller.gains, signal))
+    response = finite(covariance_response(controller, signal))
     response = response.transpose(1, 0, 3, 2)
     region = controller.uncertainty.region
 
@@ -89,31 +56,9 @@ def worst_covariance(
 
 
 def worst_quantile(
-    controller: Controller, signal: Any, kappa: Any, *, quick: bool = False
+    controller: Controller, signal: Signal, kappas: Array, quick: bool
 ) -> list[WorstCase]:
-    """Return the largest mean + κ·deviation of each entry of a signal over the uncertainty set.
-
-    It is exact if the variance does not depend on ζ, as with one mode. Otherwise `certified` adds
-    the worst mean and the worst deviation, which different ζ may cause.
-
-    Parameters
-    ----------
-    controller : Controller
-    signal : Signal of k entries
-    kappa : float or (k,) array_like
-        Not negative.
-    quick : bool
-        As for `worst_average`.
-    """
-    require_controller(controller)
-    refuse_options("worst_quantile", controller)
-    signal = numeric_signal(controller.system, signal)
-    kappas = real_array("kappa", signal.entrywise("kappa", kappa))
-    if (kappas < 0).any():
-        raise ValueError(
-            f"kappa must not be negative, but is {kappas.min():g}. For a lower quantile, pass "
-            "-signal and negate the results."
-        )
+    """Return the largest mean + κ·deviation of each entry, bounded by the sum of their largest."""
     means = mean_rows(controller, signal)
     region = controller.uncertainty.region
     rises, points = region.support(means[:, 1:])
@@ -153,7 +98,7 @@ def _quantile(mean: Array, V: Array, points: Array) -> tuple[Array, Array]:
 def _worst_variance(
     controller: Controller, entry: Signal, mean: Array, quick: bool
 ) -> tuple[Array, Maximum]:
-    V = finite(covariance_response(controller.loop, controller.gains, entry))[0, :, 0]
+    V = finite(covariance_response(controller, entry))[0, :, 0]
     unit = max(V[0, 0], _round_off(mean[None], V.diagonal()[:, None])[0])
     return V, _maximise(controller.uncertainty.region, V, 1, unit, quick)
 
@@ -171,11 +116,3 @@ def _round_off(means: Array, variances: Array) -> Array:
     """Return, for each entry, a positive variance that round-off could have caused."""
     moving = (means[:, 1:] ** 2).sum(axis=1) + variances.sum(axis=0)
     return np.maximum(EPSILON * moving + (_LOST * means[:, 0]) ** 2, 1.0e-300)
-
-
-def _covariance_bound(signal: Signal, value: Any) -> Array:
-    k = signal.size
-    if not k:
-        raise ValueError("signal must have at least one entry, but is empty.")
-    matrix = square_matrix("bound", aligned_square("bound", value, signal.names), k)
-    return symmetric_part("bound", matrix)

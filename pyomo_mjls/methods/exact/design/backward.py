@@ -19,12 +19,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from pyomo_mjls.closed_loop.loop import Copies, Link, Network
+from pyomo_mjls.closed_loop.maps import EdgeMaps
+from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.conic.affine import Affine, Builder, total, vstack
 from pyomo_mjls.conic.robust import MeanSquare
+from pyomo_mjls.methods.exact.design.copies import Copies
 from pyomo_mjls.methods.exact.design.whitening import Means, Whitening
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.tree import Node
+from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.support.factors import compress, staircase_height, triangularise
 
 CHECKPOINT_RATIO = 0.25
@@ -46,22 +48,22 @@ class _CostToGo:
     S: Affine
 
     @classmethod
-    def zero(cls, link: Link) -> _CostToGo:
+    def zero(cls, link: EdgeMaps) -> _CostToGo:
         """Return the cost after the last link."""
-        n_s = len(link.state) - len(link.finished)
+        n_s = len(link.state) - link.n_finished
         n = link.eta.shape[0]
         no_rows = Affine.zeros(0, n)
         return cls(np.zeros((0, n_s)), no_rows, no_rows, np.zeros((0, n)), Affine.zeros(n, n))
 
 
 def backward_sweep(
-    network: Network, builder: Builder, *, centred: bool = False, divisor: Affine | None = None
+    loop: TreeLoop, builder: Builder, *, centred: bool = False, divisor: Affine | None = None
 ) -> MeanSquare:
     """Bound E‖rows‖², exactly (Proposition 5 of the paper).
 
     Parameters
     ----------
-    network : Network
+    loop : TreeLoop
     builder : Builder
         Receives the variables G and S and their constraints.
     centred : bool
@@ -69,39 +71,39 @@ def backward_sweep(
     divisor : Affine, optional
         A scalar σ: bound E‖rows‖² / σ, which is jointly convex in σ and the policy.
     """
-    return _BackwardSweep(network, builder, divisor).run(centred)
+    return _BackwardSweep(loop, builder, divisor).run(centred)
 
 
 class _BackwardSweep:
-    def __init__(self, network: Network, builder: Builder, divisor: Affine | None) -> None:
-        self.network = network
-        self.tree = network.tree
+    def __init__(self, loop: TreeLoop, builder: Builder, divisor: Affine | None) -> None:
+        self.loop = loop
+        self.tree = loop.tree
         self.builder = builder
         self.divisor = divisor
         self.noise_rows: list[Affine] = []
         self.noise_traces: list[Affine] = []
-        loop = network.loop
+        coordinates = loop.coordinates
         self.rows: list[Affine] = []
         # Two cases need no S. If η moves alike in all modes, one P serves a whole stage, and grows
         # only linearly. If each node settles how η responds to ξ, its second moments are known.
         # Where both hold, the second is the sparser only without ξ, and if η is nearly white.
-        self.shared = loop.ignores_modes(network.steps - 1)
+        self.shared = coordinates.ignores_modes(loop.steps - 1)
         self.whitening: Whitening | None = None
         self.means: Means | None = None
-        if loop.uncertainty.size and not (self.shared or isinstance(network, Copies)):
-            self.means = Means(loop, network.steps)
-        if not loop.uncertainty.size or (self.means and self.means.is_settled[1:].all()):
-            self.whitening = Whitening(loop, network.steps)
+        if coordinates.uncertainty.size and not (self.shared or isinstance(loop, Copies)):
+            self.means = Means(coordinates, loop.steps)
+        if not coordinates.uncertainty.size or (self.means and self.means.is_settled[1:].all()):
+            self.whitening = Whitening(coordinates, loop.steps)
             self.shared &= not self.whitening.is_sparse()
 
     def run(self, centred: bool) -> MeanSquare:
-        network = self.network
+        loop = self.loop
         tree = self.tree
         costs: dict[Node, _CostToGo] = {}
         common: list[Affine] = []
-        for t in reversed(range(network.steps)):
+        for t in reversed(range(loop.steps)):
             for node in tree.nodes(t):
-                links = {edge: network.link(edge) for edge in tree.leaving(node)}
+                links = {edge: loop.maps(edge) for edge in tree.leaving(node)}
                 branches = [
                     (edge.probability, link, costs.get(edge.target) or _CostToGo.zero(link))
                     for edge, link in links.items()
@@ -116,7 +118,7 @@ class _BackwardSweep:
         return self._close(costs[tree.root], common, centred)
 
     def _step_back(
-        self, branches: Sequence[tuple[float, Link, _CostToGo]], reached: float
+        self, branches: Sequence[tuple[float, EdgeMaps, _CostToGo]], reached: float
     ) -> _CostToGo:
         """Return the cost to go at a node that is reached with some probability."""
         state = []
@@ -127,12 +129,12 @@ class _BackwardSweep:
         C = []
         S = []
         for p, link, ahead in branches:
-            weights = np.sqrt(p) * linalg.block_diag(np.eye(len(link.finished)), ahead.R)
-            onward = np.sqrt(p) * np.eye(len(weights), len(ahead.R), -len(link.finished))
+            weights = np.sqrt(p) * linalg.block_diag(np.eye(link.n_finished), ahead.R)
+            onward = np.sqrt(p) * np.eye(len(weights), len(ahead.R), -link.n_finished)
             state.append(weights @ link.state)
-            mixing.append(np.hstack([weights @ link.control, onward]))
-            varying += [link.inputs, ahead.G @ link.eta]
-            given.append(weights @ link.exogenous)
+            mixing.append(np.hstack([weights @ link.control[:, link.is_input], onward]))
+            varying += [link.inputs[link.is_input, :], ahead.G @ link.eta]
+            given.append(link.weighted_forcing(weights, inputs=False))
             P.append(np.sqrt(p) * ahead.P @ link.eta)
             C.append(np.sqrt(p) * ahead.C @ link.eta)
             S.append(p * ahead.S.congruence(link.eta))
@@ -158,7 +160,7 @@ class _BackwardSweep:
 
     def _settle(self, node: Node, cost: _CostToGo, common: list[Affine]) -> _CostToGo:
         """Keep the cost to go at a node small, moving P out of it where that pays."""
-        nonzero = self.network.nonzero(node)
+        nonzero = self.loop.nonzero(node)
         G = cost.G.scaled(columns=nonzero)
         P = cost.P.scaled(columns=nonzero)
         S = cost.S.scaled(nonzero, nonzero)
@@ -182,26 +184,26 @@ class _BackwardSweep:
         return replace(cost, P=P)
 
     def _close(self, root: _CostToGo, common: list[Affine], centred: bool) -> MeanSquare:
-        start = self.network.start
-        head = self._charge(start.forcing(root.R) + root.G @ start.eta, start, 1.0)
+        start = self.loop.start
+        head = self._charge(start.weighted_forcing(root.R) + root.G @ start.eta, start, 1.0)
         if centred:
             # The variance is the least mean square over all starting values of the accumulator.
-            Q, staircase = triangularise(root.R[:, [self.network.loop.system.n_x]])
+            Q, staircase = triangularise(root.R[:, [self.loop.coordinates.system.n_x]])
             head = Q[:, staircase_height(staircase) :].T @ head
         tail = vstack([root.P, *common, Affine.of(root.C)]) @ start.eta
         rows = vstack([head, self._charge(tail, start, 1.0), *self.rows])
         matrix = self._charge_trace(root.S.congruence(start.eta), start, 1.0)
-        corner = np.eye(1, start.n_eta)
+        corner = np.eye(1, start.width)
         matrix += total(self.noise_traces).congruence(corner)
         return MeanSquare(rows, matrix, vstack(self.noise_rows))
 
-    def _charge(self, rows: Affine, link: Link, reached: float) -> Affine:
+    def _charge(self, rows: Affine, link: EdgeMaps, reached: float) -> Affine:
         """Book the columns that multiply noise, and return those that multiply η."""
-        self.noise_rows.append(np.sqrt(reached) * rows[:, link.n_eta :].flat())
-        return rows[:, : link.n_eta]
+        self.noise_rows.append(np.sqrt(reached) * rows[:, link.width :].flat())
+        return rows[:, : link.width]
 
-    def _charge_trace(self, S: Affine, link: Link, reached: float) -> Affine:
+    def _charge_trace(self, S: Affine, link: EdgeMaps, reached: float) -> Affine:
         """Book the noise's share of a quadratic form, and return the block that multiplies η."""
-        n = link.n_eta
+        n = link.width
         self.noise_traces.append(reached * S[n:, n:].trace())
         return S[:n, :n]

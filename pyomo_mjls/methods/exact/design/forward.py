@@ -16,11 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from pyomo_mjls.closed_loop.loop import Network
+from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.conic.affine import Affine, Builder, hstack, total
 from pyomo_mjls.methods.exact.design.whitening import Means, Whitening
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.tree import Edge, Node
+from pyomo_mjls.scenario_tree import Edge, Node
 from pyomo_mjls.support.factors import staircase_height, triangularise
 from pyomo_mjls.support.linalg import Indices
 
@@ -35,34 +35,34 @@ class Covariance:
 
 @dataclass(frozen=True, eq=False)
 class Passage:
-    """An edge, as (finished rows, R' s') = transition (R s) + forcing (η, e)."""
+    """An edge, as (finished rows, R' s') = state (R s) + forcing (η, e)."""
 
     finished: Indices
-    transition: Array
+    state: Array
     forcing: Affine
 
     @property
     def onward(self) -> Array:
-        """The part of the transition that gives R' s'."""
-        return self.transition[len(self.finished) :]
+        """The part of the state that gives R' s'."""
+        return self.state[len(self.finished) :]
 
 
 class Passages:
-    """A network in the coordinates R s, which several forward sweeps can share."""
+    """A loop in the coordinates R s, which several forward sweeps can share."""
 
-    def __init__(self, network: Network, builder: Builder) -> None:
-        self.network = network
+    def __init__(self, loop: TreeLoop, builder: Builder) -> None:
+        self.loop = loop
         self.builder = builder
-        tree = network.tree
+        tree = loop.tree
         self.of: dict[Edge, Passage] = {}
         R: dict[Node, Array] = {}
-        for t in reversed(range(network.steps)):
+        for t in reversed(range(loop.steps)):
             for node in tree.nodes(t):
-                links = {edge: network.link(edge) for edge in tree.leaving(node)}
+                links = {edge: loop.maps(edge) for edge in tree.leaving(node)}
                 weights = {
                     edge: linalg.block_diag(
-                        np.eye(len(link.finished)),
-                        R.get(edge.target, np.zeros((0, len(link.state) - len(link.finished)))),
+                        np.eye(link.n_finished),
+                        R.get(edge.target, np.zeros((0, len(link.state) - link.n_finished))),
                     )
                     for edge, link in links.items()
                 }
@@ -71,11 +71,11 @@ class Passages:
                 R[node] = staircase[: staircase_height(staircase)]
                 shares = np.split(Q[:, : len(R[node])], np.cumsum([len(b) for b in blocks])[:-1])
                 for (edge, link), share in zip(links.items(), shares, strict=True):
-                    forcing = builder.lift(link.forcing(weights[edge]))
+                    forcing = builder.lift(link.weighted_forcing(weights[edge]))
                     self.of[edge] = Passage(
                         link.finished, share / np.sqrt(edge.probability), forcing
                     )
-        self.start = network.start.forcing(R[tree.root])
+        self.start = loop.start.weighted_forcing(R[tree.root])
 
 
 class ForwardPass:
@@ -90,9 +90,9 @@ class ForwardPass:
     """
 
     def __init__(self, passages: Passages, basis: Whitening | Means) -> None:
-        network = passages.network
+        loop = passages.loop
         builder = passages.builder
-        tree = passages.network.tree
+        tree = passages.loop.tree
         self.residuals: dict[Node, Affine] = {}
         self.finished: list[Affine] = []
         G: dict[Node, Affine] = {}
@@ -108,16 +108,16 @@ class ForwardPass:
             sources = basis.sources(edge)
             before = G[edge.source]
             padded = before @ np.eye(before.shape[1], sources.shape[1])
-            moved = np.sqrt(edge.probability) * passage.transition @ padded
+            moved = np.sqrt(edge.probability) * passage.state @ padded
             moved = builder.lift(moved + passage.forcing @ sources)
             ends = len(passage.finished)
             return moved[:ends, :], moved[ends:, :]
 
         settle(tree.root, passages.start @ basis.outset)
-        for t in range(network.steps):
+        for t in range(loop.steps):
             moves = {edge: along(edge) for edge in tree.edges(t)}
             self.finished.append(hstack([rows for rows, _ in moves.values()]))
-            for node in tree.nodes(t + 1) if t + 1 < network.steps else ():
+            for node in tree.nodes(t + 1) if t + 1 < loop.steps else ():
                 settle(node, hstack([moves[edge][1] for edge in tree.entering(node)]))
 
 
@@ -128,24 +128,24 @@ def without_mean(finished: Affine, whitening: Whitening, edges: list[Edge]) -> A
     return finished @ Q[:, staircase_height(staircase) :]
 
 
-def forward_sweep(network: Network, builder: Builder, *, noise_only: bool = False) -> Covariance:
+def forward_sweep(loop: TreeLoop, builder: Builder, *, noise_only: bool = False) -> Covariance:
     """Bound the covariance of rows that finish together, exactly.
 
     With ``noise_only`` it is the mean over mode paths of the covariance given the path.
     """
-    tree = network.tree
-    passages = Passages(network, builder)
-    whitening = Whitening(network.loop, network.steps, noise_only=noise_only)
+    tree = loop.tree
+    passages = Passages(loop, builder)
+    whitening = Whitening(loop.coordinates, loop.steps, noise_only=noise_only)
     forward = ForwardPass(passages, whitening)
     S: dict[Node, Affine] = {}
 
     def carried(edges: list[Edge]) -> Affine:
         return total(
-            [e.probability * S[e.source].congruence(passages.of[e].transition.T) for e in edges]
+            [e.probability * S[e.source].congruence(passages.of[e].state.T) for e in edges]
         )
 
     for node, N in forward.residuals.items():
         before = carried(tree.entering(node)) if node.time else Affine.zeros(N.shape[0], N.shape[0])
         S[node] = builder.epigraph(before, N.T)
-    edges = tree.edges(network.steps - 1)
+    edges = tree.edges(loop.steps - 1)
     return Covariance(without_mean(forward.finished[-1], whitening, edges).T, carried(edges))

@@ -10,6 +10,7 @@ from scipy import sparse, special
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.closed_loop.readout import Readout
+from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.conic.affine import Affine, hstack
 from pyomo_mjls.conic.program import Expansion, Program
 from pyomo_mjls.conic.robust import deviations, s_lemma
@@ -48,7 +49,7 @@ def expand_mean_bound(
 
 def is_gaussian(policy: PolicyClass, signal: Signal) -> bool:
     """Say whether a signal is normal. Once the modes switch, it is a mixture of normals."""
-    return policy.loop.tree.is_single_path(Readout.of(signal).steps)
+    return policy.coordinates.tree.is_single_path(Readout.of(signal).steps)
 
 
 def safety_factors(risk: Array, *, gaussian: bool) -> Array:
@@ -117,8 +118,8 @@ def _room(program: Program, levels: Mapping[int, Any], sizes: Array, value: Affi
 
 
 def _response(policy: PolicyClass, program: Program, readout: Readout) -> Response:
-    check_sweep_size(policy.loop, readout, policy.max_size, quadratic=False)
-    return mean_sweep(policy.network(program, readout), program)
+    check_sweep_size(policy.coordinates, readout, policy.max_size, quadratic=False)
+    return mean_sweep(TreeLoop.of(policy, readout, program.known), program)
 
 
 def _mixture(
@@ -128,11 +129,11 @@ def _mixture(
 
     Variance ≤ σ² is not convex as it stands, but variance / σ ≤ σ is.
     """
-    loop = policy.loop
-    check_sweep_size(loop, readout, policy.max_size, quadratic=False)
-    moments = moments_sweep(policy.network(program, readout), program)
+    coordinates = policy.coordinates
+    check_sweep_size(coordinates, readout, policy.max_size, quadratic=False)
+    moments = moments_sweep(TreeLoop.of(policy, readout, program.known), program)
     if moments.variances is None:
-        check_sweep_size(loop, readout[:1], policy.max_size / len(readout), quadratic=True)
+        check_sweep_size(coordinates, readout[:1], policy.max_size / len(readout), quadratic=True)
     # Rows that are multiples of each other, as x and -x are, have one deviation.
     rows = np.flatnonzero(bounded & readout.reads)
     first, classes, leading = parallel_rows(readout.matrix[rows])
@@ -141,11 +142,11 @@ def _mixture(
     for number, k in enumerate(rows[first]):
         sigma = sigmas[number, :]
         if moments.variances is None:
-            network = policy.network(program, readout[[k]].without_offset().from_outset())
-            variance = backward_sweep(network, program, centred=True, divisor=sigma)
+            loop = TreeLoop.of(policy, readout[[k]].without_offset().from_outset(), program.known)
+            variance = backward_sweep(loop, program, centred=True, divisor=sigma)
         else:
             variance = moments.variances[k]
-        s_lemma(program, loop.uncertainty, sigma, variance, divisor=sigma)
+        s_lemma(program, coordinates.uncertainty, sigma, variance, divisor=sigma)
     sizes = abs(leading * readout.weights[rows])
     shape = (len(readout), len(first))
     multiples = sparse.csr_array((sizes / sizes[first][classes], (rows, classes)), shape)

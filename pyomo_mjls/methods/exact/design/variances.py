@@ -12,14 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.closed_loop.loop import Network
+from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.conic.affine import Affine, Builder, vstack
 from pyomo_mjls.conic.robust import MeanSquare
 from pyomo_mjls.methods.exact.design.forward import ForwardPass, Passages, without_mean
 from pyomo_mjls.methods.exact.design.mean import response_ignores_modes
 from pyomo_mjls.methods.exact.design.whitening import Means, Whitening
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.tree import Node
+from pyomo_mjls.scenario_tree import Node
 
 _ROUND_OFF = 1e-14
 
@@ -32,19 +32,19 @@ class RowMoments:
     variances: list[MeanSquare] | None
 
 
-def moments_sweep(network: Network, builder: Builder) -> RowMoments:
+def moments_sweep(loop: TreeLoop, builder: Builder) -> RowMoments:
     """Return the means, and the variances unless η's response to ξ scatters within a node.
 
     That takes one of two things: each node settles the mean of η on every path into it, or ξ does
     not change any variance.
     """
-    loop = network.loop
-    tree = network.tree
-    steps = network.steps
-    last = network.readout.last
-    passages = Passages(network, builder)
-    means = Means(loop, steps)
-    width = 1 + loop.uncertainty.size
+    coordinates = loop.coordinates
+    tree = loop.tree
+    steps = loop.steps
+    last = loop.readout.last
+    passages = Passages(loop, builder)
+    means = Means(coordinates, steps)
+    width = 1 + coordinates.uncertainty.size
     by_path = ForwardPass(passages, means)
     centred = [
         rows @ sparse.kron(means.averaging(tree.edges(t)), sparse.eye_array(width), format="csr")
@@ -53,10 +53,10 @@ def moments_sweep(network: Network, builder: Builder) -> RowMoments:
     order = np.argsort(last, kind="stable")
     mean = vstack([rows[:, :width] for rows in centred])[np.argsort(order), :]
 
-    scatters = not response_ignores_modes(loop, steps)
+    scatters = not response_ignores_modes(coordinates, steps)
     if scatters and not means.is_settled.all():
         return RowMoments(mean, None)
-    whitening = Whitening(loop, steps, noise_only=scatters)
+    whitening = Whitening(coordinates, steps, noise_only=scatters)
     by_source = ForwardPass(passages, whitening)
     own = [
         without_mean(rows, whitening, tree.edges(t)) for t, rows in enumerate(by_source.finished)
@@ -107,7 +107,7 @@ class _Residuals:
 
 def _weights(passages: Passages, step: int, place: int) -> dict[Node, Array]:
     """Return for each node the W with ‖W R s‖² = the mean square of the effect of s on a row."""
-    tree = passages.network.tree
+    tree = passages.loop.tree
     weights: dict[Node, Array] = {}
     for t in reversed(range(step + 1)):
         for node in tree.nodes(t):
@@ -115,7 +115,7 @@ def _weights(passages: Passages, step: int, place: int) -> dict[Node, Array]:
                 [
                     np.sqrt(edge.probability)
                     * (
-                        passages.of[edge].transition[[place]]
+                        passages.of[edge].state[[place]]
                         if t == step
                         else weights[edge.target] @ passages.of[edge].onward
                     )

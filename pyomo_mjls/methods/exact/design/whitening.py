@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from pyomo_mjls.closed_loop.coordinates import ClosedLoop
+from pyomo_mjls.closed_loop.coordinates import TreeCoordinates
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.tree import Edge, Node
+from pyomo_mjls.scenario_tree import Edge, Node
 from pyomo_mjls.support.factors import staircase_height, triangularise
 from pyomo_mjls.support.linalg import snapped
 
@@ -21,7 +21,7 @@ class Whitening:
 
     Parameters
     ----------
-    loop : ClosedLoop
+    loop : TreeCoordinates
     steps : int
         Nodes before this time are covered.
     noise_only : bool
@@ -38,29 +38,31 @@ class Whitening:
         the entering edges side by side.
     """
 
-    def __init__(self, loop: ClosedLoop, steps: int, *, noise_only: bool = False) -> None:
-        self._loop = loop
-        tree = loop.tree
-        left_out = np.arange(0 if noise_only else 1, 1 + loop.uncertainty.size)
-        self.outset = np.delete(np.eye(loop.into_root.eta.shape[1]), left_out, axis=1)
+    def __init__(
+        self, coordinates: TreeCoordinates, steps: int, *, noise_only: bool = False
+    ) -> None:
+        self._coordinates = coordinates
+        tree = coordinates.tree
+        left_out = np.arange(0 if noise_only else 1, 1 + coordinates.uncertainty.size)
+        self.outset = np.delete(np.eye(coordinates.into_root.eta.shape[1]), left_out, axis=1)
         self.factor: dict[Node, Array] = {}
         self.rotation: dict[Node, Array] = {}
-        self._merge(tree.root, [loop.into_root.eta @ self.outset])
+        self._merge(tree.root, [coordinates.into_root.eta @ self.outset])
         for t in range(1, steps):
             for node in tree.nodes(t):
                 edges = tree.entering(node)
-                self._merge(node, [loop.along(e).eta @ self.sources(e) for e in edges])
+                self._merge(node, [coordinates.along(e).eta @ self.sources(e) for e in edges])
 
     def sources(self, edge: Edge) -> Array:
         """Return a square root of E[(η, e)(η, e)'; edge]."""
         return linalg.block_diag(
             np.sqrt(edge.probability) * self.factor[edge.source],
-            np.sqrt(self._loop.tree.weight(edge)) * np.eye(self._loop.system.n_e),
+            np.sqrt(self._coordinates.tree.weight(edge)) * np.eye(self._coordinates.system.n_e),
         )
 
     def is_sparse(self) -> bool:
         """Say whether each entry of η draws on no more sources than one step has."""
-        plant = self._loop.system
+        plant = self._coordinates.system
         per_row = plant.n_x + plant.n_y + plant.n_e
         return all(np.count_nonzero(f) <= per_row * len(f) for f in self.factor.values())
 
@@ -83,18 +85,18 @@ class Means:
         For each entry of e, whether η responds to it alike on all the paths into each node.
     """
 
-    def __init__(self, loop: ClosedLoop, steps: int) -> None:
-        self._loop = loop
-        tree = loop.tree
-        width = 1 + loop.uncertainty.size
-        self.outset = np.eye(loop.into_root.eta.shape[1], width)
-        self.factor = {tree.root: loop.into_root.eta @ self.outset}
+    def __init__(self, coordinates: TreeCoordinates, steps: int) -> None:
+        self._coordinates = coordinates
+        tree = coordinates.tree
+        width = 1 + coordinates.uncertainty.size
+        self.outset = np.eye(coordinates.into_root.eta.shape[1], width)
+        self.factor = {tree.root: coordinates.into_root.eta @ self.outset}
         self.rotation: dict[Node, Any] = {tree.root: np.eye(width)}
         self.is_settled = np.ones(width, bool)
         for t in range(1, steps):
             for node in tree.nodes(t):
                 edges = tree.entering(node)
-                maps = [(loop.along(e).eta, self.sources(e)) for e in edges]
+                maps = [(coordinates.along(e).eta, self.sources(e)) for e in edges]
                 Q = self.averaging(edges)
                 rotated = np.tensordot(Q.T, [eta @ sources for eta, sources in maps], axes=1)
                 terms = np.tensordot(abs(Q.T), [abs(eta) @ abs(s) for eta, s in maps], axes=1)
@@ -106,10 +108,10 @@ class Means:
     def sources(self, edge: Edge) -> Array:
         """Return the mean of (η, e) on an edge, times the root of the edge's probability."""
         mean = np.sqrt(edge.probability) * self.factor[edge.source]
-        return np.vstack([mean, np.zeros((self._loop.system.n_e, mean.shape[1]))])
+        return np.vstack([mean, np.zeros((self._coordinates.system.n_e, mean.shape[1]))])
 
     def averaging(self, edges: list[Edge]) -> Array:
         """Return an orthogonal Q whose first column is along the roots of the edges' weights."""
-        roots = np.sqrt([[self._loop.tree.weight(edge)] for edge in edges])
+        roots = np.sqrt([[self._coordinates.tree.weight(edge)] for edge in edges])
         Q, staircase = triangularise(roots)
         return Q * np.copysign(1.0, staircase[0, 0])

@@ -9,54 +9,54 @@ would take one. For ever, a loop that is not proven stable is refused, quick or 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.affine import Affine
-from pyomo_mjls.conic.certificates import MARGINS, certified_minimum
+from pyomo_mjls.conic.certificates import certified_minimum
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.control.controller import Controller
-from pyomo_mjls.methods.choose import require_settled_mean
-from pyomo_mjls.methods.stagewise.build import Cost, Loop
-from pyomo_mjls.methods.stagewise.check.certificate import linear_bounds, quadratic_bound
-from pyomo_mjls.methods.stagewise.check.response import classes, means_and_covariance
+from pyomo_mjls.methods.stagewise.build import loop_graph
+from pyomo_mjls.methods.stagewise.check.certificate import linear_response, quadratic_bound
+from pyomo_mjls.methods.stagewise.check.response import means_and_covariance
 from pyomo_mjls.methods.stagewise.check.scaling import ScaledCost
 from pyomo_mjls.methods.stagewise.check.search import search
-from pyomo_mjls.methods.stagewise.graph import Graph
-from pyomo_mjls.methods.stagewise.long_run import end_components, share
+from pyomo_mjls.methods.stagewise.cost import Cost
+from pyomo_mjls.methods.stagewise.graph import LoopGraph
 from pyomo_mjls.methods.stagewise.schedule import Disturbances
 from pyomo_mjls.methods.stagewise.stability import prove_stability
+from pyomo_mjls.methods.tolerances import CERTIFICATE_ACCURACY, CYCLE_MARGINS, MARGINS
 from pyomo_mjls.problem import Form, MarkovChain, Signal
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.phases import Clock
+from pyomo_mjls.scenario_tree.phases import Phases
 from pyomo_mjls.worst_case.result import WorstCase, WorstCovariance, finite
 
-_ROUND_OFF = 1e-7
 
-
-def worst_average(controller: Controller, form: Form, *, quick: bool = False) -> WorstCase:
+def worst_average(controller: Controller, form: Form, quick: bool) -> WorstCase:
     """Return the largest E[form], or for ever its largest long-run average."""
     return _Analysis(controller, quick).worst(Cost(*Readout.of_form(form, controller.system)))
 
 
-def worst_mean_entries(
-    controller: Controller, signal: Signal, *, quick: bool = False
-) -> list[WorstCase]:
+def worst_mean_entries(controller: Controller, signal: Signal, quick: bool) -> list[WorstCase]:
     """Return the largest mean of each entry of a signal."""
-    require_settled_mean(controller)
-    return _Analysis(controller, quick).worst_means(Readout.of(signal))
+    analysis = _Analysis(controller, quick)
+    rows = Readout.of(signal)
+    if analysis.means_are_exact:
+        return analysis.worst_linear(Cost.of_means(rows))
+    return [analysis.worst(Cost.of_means(rows[[i]])) for i in range(len(rows))]
 
 
 def worst_covariance(
-    controller: Controller, signal: Signal, bound: Array, *, scale: Any = None, quick: bool = False
+    controller: Controller, signal: Signal, bound: Array, scale: Array | None, quick: bool
 ) -> WorstCovariance:
     """Return the top eigenvalue of the long-run covariance less a bound, in units of ``scale``."""
     return _Analysis(controller, quick).worst_covariance(Readout.of(signal), bound, scale)
 
 
 class _Analysis:
+    """The worst cases of one controller, whose loop is known to be stable if it runs for ever."""
+
     def __init__(self, controller: Controller, quick: bool) -> None:
         prove_stability(controller)
         self.controller = controller
@@ -64,66 +64,81 @@ class _Analysis:
         self.quick = quick
         self.uncertainty = controller.uncertainty
         self.disturbances = Disturbances(controller)
+        self.means_are_exact = self.chain.is_certain and not self.disturbances.has_sums
+        self.margins = CYCLE_MARGINS if controller.timeline.is_endless else MARGINS
 
     def worst(self, cost: Cost) -> WorstCase:
-        if not len(cost.squares) and cost.n_linear and self._has_linear_bounds:
-            centre, slopes, rises = self._linear_bounds(cost)
-            return self._linear_cases(centre, slopes, rises)[0]
-        graph = self._graph(cost)
+        """Enclose the worst cost, between a search from below and a certificate from above."""
+        if not len(cost.squares) and cost.n_linear and self.means_are_exact:
+            return self.worst_linear(cost)[0]
+        graph = self._closed_graph(cost)
         found = search(graph, self.uncertainty, self.chain, quick=self.quick)
-        certified = math.inf
-        is_exact = graph.is_certain and not graph.is_disturbed
-        is_exact |= not (graph.has_squares or graph.n_linear)
+        is_exact = not (graph.has_adversary and (graph.has_squares or graph.n_linear))
+        certified = found.cost if is_exact else math.inf
         if not (self.quick or is_exact):
             certified = self._certified_cost(graph, found.cost, cost.stages_with_squares)
         return WorstCase(
-            found.cost if is_exact else certified,
+            certified,
             found.cost,
             self.uncertainty.at(found.xi),
             1.0 if is_exact else math.inf,
             chain=self._reported(found.chain),
         )
 
-    def worst_means(self, rows: Readout) -> list[WorstCase]:
-        if self._has_linear_bounds:
-            return self._linear_cases(*self._linear_bounds(Cost.of_means(rows)))
-        return [self.worst(Cost.of_means(rows[[i]])) for i in range(len(rows))]
+    def worst_linear(self, cost: Cost) -> list[WorstCase]:
+        """Return the worst mean of each linear row, where `means_are_exact`."""
+        by_class = [
+            [share * array for array in linear_response(part, self.disturbances)]
+            for share, part in self._closed_graph(cost).classes(self.chain)
+        ]
+        centre, slopes, deviations = (finite(np.sum(a, 0)) for a in zip(*by_class, strict=True))
+        _, points = self.uncertainty.region.support(slopes)
+        return [
+            WorstCase(value + deviation, value + slope @ point, self.uncertainty.at(point), 1.0)
+            for value, slope, deviation, point in zip(
+                centre, slopes, deviations, points, strict=True
+            )
+        ]
 
-    def worst_covariance(self, rows: Readout, bound: Array, scale: Any) -> WorstCovariance:
+    def worst_covariance(self, rows: Readout, bound: Array, scale: Array | None) -> WorstCovariance:
+        """Enclose the top eigenvalue of D (Cov - bound) D, where D divides by `scale`."""
         rows = rows.without_offset().together()
         centre = np.zeros(self.uncertainty.size)
         k = len(rows)
         if scale is None:
-            graph = self._graph(Cost.of_squares(rows)).pinned(centre)
+            graph = self._closed_graph(Cost.of_squares(rows)).with_xi(centre)
             variances = means_and_covariance(graph, self.chain)[1].diagonal()
             scale = np.sqrt(np.maximum(variances, abs(bound.diagonal())))
-        scale = np.where(np.asarray(scale) > 0, scale, np.ones(k))
-        graph = self._graph(Cost.of_squares(rows.divided_by(scale)))
+        scale = np.where(scale > 0, scale, 1.0)
+        graph = self._closed_graph(Cost.of_squares(rows.divided_by(scale)))
         units = np.outer(scale, scale)
         if self.controller.tree.is_single_path(1):
-            graph = graph.pinned(centre)  # ξ then moves the mean alone
+            graph = graph.with_xi(centre)  # ξ then moves the mean alone
 
-        means, nominal = means_and_covariance(graph.pinned(centre), self.chain)
+        # Try the nominal case, and the one with the largest squares about the nominal mean.
+        means, nominal = means_and_covariance(graph.with_xi(centre), self.chain)
         cases = [(nominal, centre, self.chain)]
-        is_exact = graph.is_certain and not graph.is_disturbed
+        is_exact = not graph.has_adversary
         if not is_exact:
-            clock = Clock.of(self.chain, adversarial=graph.has_adversary)
-            by_phase = means.reshape(-1, clock.period, k).mean(axis=0)
-            graph = graph.centred(Affine.of(by_phase.T @ clock.given_mode))
+            phases = Phases.of(self.chain, adversarial=True)
+            by_phase = means.reshape(-1, phases.period, k).mean(axis=0)
+            graph = graph.centred(Affine.of(by_phase.T @ phases.given_mode))
             found = search(graph, self.uncertainty, self.chain, quick=self.quick)
-            _, covariance = means_and_covariance(graph.pinned(found.xi), found.chain)
+            _, covariance = means_and_covariance(graph.with_xi(found.xi), found.chain)
             cases.append((covariance, found.xi, found.chain))
         excesses = [np.linalg.eigvalsh(finite(c - bound / units))[-1] for c, _, _ in cases]
         covariance, xi, chain = cases[int(np.argmax(excesses))]
         attained = float(np.max(excesses))
 
+        # Second moments about any centre bound the covariance, so the solver may move the centre.
         certified = attained if is_exact else math.inf
         if not (self.quick or is_exact):
             program = Program(1)
-            graph = graph.centred(program.variables(k, clock.period) @ clock.given_mode)
+            graph = graph.centred(program.variables(k, phases.period) @ phases.given_mode)
             moments = quadratic_bound(program, graph, self.disturbances, self.chain, k)
-            least = self._certified_minimum(program, moments - bound / units)
-            certified = _unless_refuted(least, attained, _ROUND_OFF * max(abs(attained), 1))
+            least = certified_minimum(program, moments - bound / units, self.margins)
+            accuracy = CERTIFICATE_ACCURACY * max(abs(attained), 1)
+            certified = _unless_refuted(least, attained, accuracy)
         return WorstCovariance(
             certified,
             attained,
@@ -133,56 +148,27 @@ class _Analysis:
             chain=self._reported(chain),
         )
 
-    @property
-    def _has_linear_bounds(self) -> bool:
-        return self.chain.is_certain and not self.disturbances.has_sums
-
-    def _certified_cost(self, graph: Graph, attained: float, steps: int) -> float:
+    def _certified_cost(self, graph: LoopGraph, attained: float, steps: int) -> float:
         """Return a bound on the cost of a graph, from a certificate for each end component."""
-        parts = end_components(graph)
+        parts = graph.end_components()
         costs = [ScaledCost.of(part, attained, steps) for part in parts]
         bounds = []
         for cost in costs:
             program = Program(1)
             bound = quadratic_bound(program, cost.graph, self.disturbances, self.chain)
-            bounds.append(cost.offset + cost.unit * self._certified_minimum(program, bound))
+            bounds.append(cost.offset + cost.unit * certified_minimum(program, bound, self.margins))
         if graph.is_certain and np.isfinite(bounds).all():
-            certified = np.dot([share(part, self.chain) for part in parts], bounds)
+            certified = np.dot([part.share(self.chain) for part in parts], bounds)
         else:
             certified = np.max(bounds)
-        accuracy = sum(_ROUND_OFF * cost.unit * steps + cost.round_off for cost in costs)
+        accuracy = sum(CERTIFICATE_ACCURACY * cost.unit * steps + cost.round_off for cost in costs)
         return _unless_refuted(float(certified), attained, accuracy)
 
-    def _certified_minimum(self, program: Program, bound: Affine) -> float:
-        # A cycle amplifies the margin, and is small enough to be solved once more.
-        margins = (1e-10, *MARGINS) if self.controller.timeline.is_endless else MARGINS
-        return certified_minimum(program, bound, margins)
-
-    def _graph(self, cost: Cost) -> Graph:
-        controller = self.controller
-        loop = Loop(
-            controller,
-            self.disturbances,
-            lambda t, window: Affine.of(controller.band(t, window)),
-            lambda vector: Affine.of(vector[:, None]),
-        )
-        return loop.graph(cost).closed()
-
-    def _linear_bounds(self, cost: Cost) -> list[Array]:
-        parts = classes(self._graph(cost), self.chain)
-        results = [
-            [w * each for each in linear_bounds(part, self.disturbances)] for w, part in parts
-        ]
-        return [finite(np.sum(each, axis=0)) for each in zip(*results, strict=True)]
-
-    def _linear_cases(self, centre: Array, slopes: Array, rises: Array) -> list[WorstCase]:
-        _, points = self.uncertainty.region.support(slopes)
-        return [
-            WorstCase(value + rise, value + slope @ point, self.uncertainty.at(point), 1.0)
-            for value, slope, rise, point in zip(centre, slopes, rises, points, strict=True)
-        ]
+    def _closed_graph(self, cost: Cost) -> LoopGraph:
+        return loop_graph(self.controller, self.disturbances, cost).closed()
 
     def _reported(self, chain: MarkovChain) -> MarkovChain | None:
+        """Return the worst chain for the result, if there was a choice of chains."""
         return None if self.chain.is_certain else chain.nominal
 
 

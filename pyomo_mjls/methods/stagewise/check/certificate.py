@@ -1,123 +1,156 @@
 """Upper bounds for given gains, over disturbances that react to the modes and over all chains.
 
-With the gains fixed, the cost to go is any quadratic w'P w in the joint state. It bounds the cost
-if, at each vertex and for each row p of the chain,
+With the gains fixed, the graph is *closed*: its η is the whole state w. The cost to go is then any
+quadratic w'P w. It bounds the cost if, at each node and for all p that the chain admits,
 
-    P + the terms of the S-lemma  ⪰  Σ p (the arc's cost + w₊'P₊ w₊)        over (w, ξ).
+    γ + P + the terms of the S-lemma  ⪰  Σ p (the edge's cost + w₊'P₊ w₊)        over (w, ξ).
+
+This is the plain dissipation inequality, and shares none of the design's change of variables.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_mjls.conic.affine import Affine, total
 from pyomo_mjls.conic.program import Program
-from pyomo_mjls.methods.stagewise.coordinates import restricted
-from pyomo_mjls.methods.stagewise.graph import Arc, Graph
-from pyomo_mjls.methods.stagewise.multipliers import Multipliers, times_constant
-from pyomo_mjls.methods.stagewise.schedule import Disturbances
-from pyomo_mjls.methods.stagewise.terms import (
+from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph
+from pyomo_mjls.methods.stagewise.inequalities import (
+    as_quadratic,
     dominate_mean,
-    long_run_cost,
+    over_end_components,
     padded,
     partial_trace,
-    value_matrices,
+    storage_variables,
 )
+from pyomo_mjls.methods.stagewise.multipliers import Multipliers
+from pyomo_mjls.methods.stagewise.reduction import restricted
+from pyomo_mjls.methods.stagewise.schedule import Disturbances
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.intervals import Row
-from pyomo_mjls.scenario_tree.recursions import linear_recursion
+from pyomo_mjls.scenario_tree import Node
+from pyomo_mjls.scenario_tree.recursions import expected_total
 
 
 def quadratic_bound(
-    program: Program, graph: Graph, disturbances: Disturbances, chain: MarkovChain, k: int = 1
+    program: Program, graph: LoopGraph, disturbances: Disturbances, chain: MarkovChain, k: int = 1
 ) -> Affine:
     """Return a bound on the cost of a closed graph, or on the second moments of its k squares."""
-    return long_run_cost(program, graph, chain, lambda part: _bound(program, part, disturbances, k))
+    return over_end_components(
+        program, graph, chain, lambda part: _bound(program, part, disturbances, k)
+    )
 
 
-def linear_bounds(graph: Graph, disturbances: Disturbances) -> tuple[Array, Array, Array]:
-    """Return three arrays for the linear rows of a closed graph whose chain is certain.
+class LinearResponse(NamedTuple):
+    """The means of some linear rows.
 
-    They are the means at ξ = 0, their slopes in a ξ that ignores the modes, and the most that ξ can
-    add if it reacts to them. The last needs a set that bounds each step by itself.
+    They are ``centre + slopes @ ξ`` for a ξ that ignores the modes. One that reacts to them adds at
+    most `largest_deviation`, if the set bounds each step by itself.
     """
+
+    centre: Array
+    slopes: Array
+    largest_deviation: Array
+
+
+def linear_response(graph: LoopGraph, disturbances: Disturbances) -> LinearResponse:
+    """Return the means of the linear rows of a closed graph whose chain is certain."""
     n_rows = graph.n_linear
     uncertainty = disturbances.uncertainty
-    bases = [np.zeros((vertex.n_eta, n_rows)) for vertex in graph]
-    terms = []
-    for vertex, base in zip(graph, bases, strict=True):
-        varies = (np.arange(vertex.n_eta) > 0)[:, None]
-        own = []
-        for arc in vertex.arcs:
-            base += arc.probability * varies * arc.maps.exogenous[:, : vertex.n_eta].T
-            own.append((arc.target, arc.probability * varies * arc.maps.eta[:, : vertex.n_eta].T))
-        terms.append(own)
-    to_go = linear_recursion(bases, terms, cyclic=graph.for_ever)
 
-    # Slopes on different steps share a row of directions, since the set is their product.
+    def on_state(edge: LoopEdge, rows: Array) -> Array:
+        """Return the transposed coefficients of w in some rows, with zero for the constant."""
+        n_w = graph[edge.source].n_eta
+        return (np.arange(n_w) > 0)[:, None] * rows[:, :n_w].T
+
+    to_go = expected_total(
+        graph,
+        {node: np.zeros((graph[node].n_eta, n_rows)) for node in graph},
+        own=lambda edge: on_state(edge, edge.maps.exogenous),
+        carry=lambda edge: on_state(edge, edge.maps.eta),
+    )
+
+    # Each node takes the support function at its own slope. The set is a product over the steps,
+    # so nodes of different steps can share one direction, and one call. `used` counts, for each
+    # coordinate of ξ, the directions that hold a slope for it.
     centre = np.zeros(n_rows)
-    directions = {}
-    filled = np.zeros(uncertainty.size, int)
-    for vertex, weight in zip(graph, graph.weights, strict=True):
-        mean = np.zeros((n_rows, graph.width(vertex)))
-        for arc in vertex.arcs:
-            pulled = arc.maps.exogenous + to_go[arc.target].T @ arc.maps.eta
-            mean += weight * arc.probability * pulled[:, : mean.shape[1]]
+    directions: dict[int, Array] = {}
+    used = np.zeros(uncertainty.size, int)
+    for node in graph:
+        mean = np.zeros((n_rows, graph.width(node)))
+        for edge in graph.leaving(node):
+            rows = edge.maps.exogenous + to_go[edge.target].T @ edge.maps.eta
+            mean += graph.weight(edge) * rows[:, : edge.maps.width]
         centre += mean[:, 0]
-        columns = vertex.entry.columns
-        row = int(filled[columns].max(initial=0))
-        filled[columns] = row + 1
-        if row not in directions:
-            directions[row] = np.zeros((n_rows, uncertainty.size))
-        directions[row][:, columns] = mean[:, vertex.n_eta :]
-    rises = [uncertainty.region.support(slopes)[0] for slopes in directions.values()]
-    return centre, np.sum(list(directions.values()), axis=0), np.sum(rises, axis=0)
+        columns = graph[node].entering.columns
+        free = int(used[columns].max(initial=0))
+        used[columns] = free + 1
+        if free not in directions:
+            directions[free] = np.zeros((n_rows, uncertainty.size))
+        directions[free][:, columns] = mean[:, graph[node].n_eta :]
+    supports = [uncertainty.region.support(slopes)[0] for slopes in directions.values()]
+    return LinearResponse(
+        centre, np.sum(list(directions.values()), axis=0), np.sum(supports, axis=0)
+    )
 
 
-def _bound(program: Program, graph: Graph, disturbances: Disturbances, k: int) -> Affine:
-    charges = [[Affine.zeros(k, k)] * len(vertex.arcs) for vertex in graph]
-    from_noise = np.zeros((k, k))
+def _bound(program: Program, graph: LoopGraph, disturbances: Disturbances, k: int) -> Affine:
+    """Bound the cost of one end component: that of the noise, and then that of all the rest."""
+    noise_costs = {node: [Affine.zeros(k, k)] * len(graph.leaving(node)) for node in graph}
+    known_noise_cost = np.zeros((k, k))
     if graph.is_noisy and graph.has_squares:
         noise = restricted(graph, driven=False, noisy=True, white=graph.is_certain).copied(k)
-        if graph.is_certain:
-            for vertex, weight in zip(noise, noise.weights, strict=True):
-                for arc in vertex.arcs:
-                    rows = arc.maps.exogenous.reshape(-1, k)
-                    from_noise += weight * arc.probability * rows.T @ rows
+        if graph.is_certain:  # then q is white, and a mean square is the sum of squared entries
+            for edge in noise.all_edges:
+                rows = edge.maps.exogenous.reshape(-1, k)
+                known_noise_cost += noise.weight(edge) * rows.T @ rows
         else:
-            P, _, _ = value_matrices(program, noise)
-            for n, vertex in enumerate(noise):
-                matrices = [_value(program, arc, P) for arc in vertex.arcs]
-                own = vertex.n_eta
-                charges[n] = [partial_trace(M[own:, own:], k) for M in matrices]
-                if matrices:
-                    dominate_mean(
-                        program, Row.of(vertex.arcs), P[n], [M[:own, :own] for M in matrices]
-                    )
+            noise_costs = _noise_costs(program, noise)
 
     graph = restricted(graph, driven=True, noisy=False).copied(k)
-    P, rooms, cost = value_matrices(program, graph)
+    storage = storage_variables(program, graph)
     multipliers = Multipliers(program, disturbances, graph)
-    for vertex, room, due in zip(graph, rooms, charges, strict=True):
-        width = graph.width(vertex)
-        pairs = zip(vertex.arcs, due, strict=True)
-        if matrices := [_value(program, arc, P) + padded(charge, width) for arc, charge in pairs]:
-            room = padded(room, width) + multipliers.room(vertex, vertex.n_eta)
-            dominate_mean(program, Row.of(vertex.arcs), room, matrices)
-    return cost + multipliers.price + from_noise
+    for node in graph:
+        width = graph.width(node)
+        matrices = [
+            _cost_along(program, edge, storage.S) + padded(noise_cost, width)
+            for edge, noise_cost in zip(graph.leaving(node), noise_costs[node], strict=True)
+        ]
+        if matrices:
+            supply = padded(storage.supply[node], width) + multipliers.supply(
+                node, graph[node].n_eta
+            )
+            dominate_mean(program, graph.intervals(node), supply, matrices)
+    return storage.bound + multipliers.dual_cost + known_noise_cost
 
 
-def _value(program: Program, arc: Arc, P: list[Affine]) -> Affine:
-    """Return the matrix over q of an arc's cost plus the cost to go behind it."""
-    maps = arc.maps
+def _noise_costs(program: Program, graph: LoopGraph) -> dict[Node, list[Affine]]:
+    """Bound all that the noise of each edge will cost under any chain, where noise alone acts."""
+    P = storage_variables(program, graph).S
+    costs = {}
+    for node in graph:
+        matrices = [_cost_along(program, edge, P) for edge in graph.leaving(node)]
+        n_w = graph[node].n_eta
+        costs[node] = [partial_trace(M[n_w:, n_w:], graph.copies) for M in matrices]
+        if matrices:
+            dominate_mean(
+                program, graph.intervals(node), P[node], [M[:n_w, :n_w] for M in matrices]
+            )
+    return costs
+
+
+def _cost_along(program: Program, edge: LoopEdge, P: dict[Node, Affine]) -> Affine:
+    """Return the matrix over q of an edge's cost, plus the cost to go at its target."""
+    maps = edge.maps
     fixed = maps.exogenous[maps.squares]
-    terms = [Affine.of(fixed.T @ fixed), P[arc.target].congruence(maps.eta)]
+    terms = [Affine.of(fixed.T @ fixed), P[edge.target].congruence(maps.eta)]
     if maps.n_linear:
-        terms.append(times_constant(Affine.of(maps.exogenous[maps.linear])))
+        terms.append(as_quadratic(Affine.of(maps.exogenous[maps.linear])))
     if len(maps.gains.values):
         # The mean that a covariance is measured from is a variable.
-        moving = maps.control[maps.squares] @ maps.inputs
-        cross = fixed.T @ moving
-        terms += [cross, cross.T, program.epigraph(Affine.zeros(*cross.shape), moving)]
+        varying = maps.control[maps.squares] @ maps.inputs
+        cross = fixed.T @ varying
+        terms += [cross, cross.T, program.epigraph(Affine.zeros(*cross.shape), varying)]
     return total(terms)

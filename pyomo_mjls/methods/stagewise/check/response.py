@@ -1,24 +1,25 @@
-"""Exact costs under given gains, a given chain and a ξ that ignores the modes.
+"""Exact costs under given gains, a fixed chain and a disturbance ξ that ignores the modes.
 
-These are plain recursions on the joint state w = (η, s). They share the graph with the sweeps that
-build cones, but none of their algebra.
+With the gains fixed, the graph is *closed*: its η is the whole state w, whose first entry is the
+constant 1. These are plain recursions on w. They share the graph with the sweeps that build cones,
+but none of their algebra.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mjls.closed_loop.maps import Maps
-from pyomo_mjls.methods.stagewise.graph import Arc, Graph
-from pyomo_mjls.methods.stagewise.long_run import end_components, share
+from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph
 from pyomo_mjls.methods.stagewise.moments import about_mean, moments
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.chain.long_run import limit_cycle
 from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.scenario_tree.recursions import (
+    ByNode,
     LinearRecursion,
     block_matrix,
-    linear_recursion,
+    expected_total,
     square_roots,
 )
 
@@ -26,179 +27,167 @@ _DISCOUNT = 1 - 1e-9
 """It keeps the costs to go of `chain_gradient` finite on a cycle, however rare the ways out."""
 
 
-def classes(graph: Graph, chain: MarkovChain) -> list[tuple[float, Graph]]:
-    """Return the parts in which one chain can end up, each with the probability that it does."""
-    parts = end_components(graph.under(chain))
-    return [(weight, part) for part in parts if (weight := share(part, chain)) > 0]
-
-
 class Response:
     """The cost of a closed graph under a certain chain, as a convex quadratic in ξ.
 
-    Let w'P w be the cost to go if no more of ξ enters, less its constant. At a vertex, let Φ be the
+    Let w'P w be the cost to go if no more of ξ enters, less its constant. At a node, let Φ be the
     matrix over (w, ξ) of the step's cost plus that of what follows. The cost is the sum over the
-    vertices of E[(w, ξ)'Φ (w, ξ) - w'P w], which takes only the means of w.
+    nodes of E[(w, ξ)'Φ (w, ξ) - w'P w]. Its terms in w alone cancel, which leaves
+
+        constant + 2 ξ' coupling m + ξ' curvature ξ.
+
+    Here m stacks the E[w; node], and solves a linear recursion that is driven by ``forcing @ ξ``.
     """
 
-    def __init__(self, graph: Graph, size: int) -> None:
-        self.constant = 0.0
+    def __init__(self, graph: LoopGraph, size: int) -> None:
         graph = about_mean(graph)
-        couplings = []
-        pushes = []
-        curvatures = []
-        terms: list[list[tuple[int, Array]]] = [[] for _ in graph]
-        starts = np.cumsum([0, *(vertex.n_eta for vertex in graph)])
-        self._ones = np.zeros((starts[-1], 1))
-        self._ones[starts[:-1], 0] = graph.weights
-        for n, (vertex, matrices) in enumerate(zip(graph, arc_values(graph), strict=True)):
-            if not vertex.arcs:
-                continue
-            weight = graph.weights[n]
-            columns = vertex.entry.columns
-            own = vertex.n_eta
-            Phi = vertex.mean(matrices)
+        values = edge_values(graph)
+        # The constant 1 of w has a known mean, so the recursion leaves its row out.
+        moves = {edge: edge.probability * edge.maps.eta for edge in graph.all_edges}
+        for matrix in moves.values():
+            matrix[0] = 0.0
+        terms = {
+            node: [(e.source, moves[e][:, : graph[e.source].n_eta]) for e in graph.entering(node)]
+            for node in graph
+        }
+        self._means = LinearRecursion({node: graph[node].n_eta for node in graph}, terms)
+        rows = self._means.rows
+        self._ones = np.zeros((self._means.size, 1))
+        self._ones[[rows[node][0] for node in graph], 0] = list(graph.weights.values())
+
+        self.constant = 0.0
+        coupling = []
+        forcing = []
+        curvature = []
+        for node in filter(graph.leaving, graph):
+            weight = graph.weights[node]
+            columns = graph[node].entering.columns
+            w = slice(graph[node].n_eta)
+            xi = slice(w.stop, graph.width(node))
+            Phi = graph.mean(node, values.__getitem__)
             self.constant += weight * Phi[0, 0]
-            couplings.append((columns, starts[n] + np.arange(own), Phi[own:, :own]))
-            curvatures.append((columns, columns, weight * Phi[own:, own:]))
-            for arc in vertex.arcs:
-                moved = arc.probability * arc.maps.eta[:, : len(Phi)]
-                moved[0] = 0.0
-                terms[arc.target].append((n, moved[:, :own]))
-                rows = starts[arc.target] + np.arange(len(moved))
-                pushes.append((rows, columns, weight * moved[:, own:]))
-        self._means = LinearRecursion(np.diff(starts).tolist(), terms, cyclic=graph.for_ever)
-        self._coupling = block_matrix(couplings, (size, starts[-1]))
-        self._push = block_matrix(pushes, (starts[-1], size))
-        self._curvature = block_matrix(curvatures, (size, size))
+            coupling.append((columns, rows[node], Phi[xi, w]))
+            curvature.append((columns, columns, weight * Phi[xi, xi]))
+            forcing += [
+                (rows[e.target], columns, weight * moves[e][:, xi]) for e in graph.leaving(node)
+            ]
+        self._coupling = block_matrix(coupling, (size, self._means.size))
+        self._forcing = block_matrix(forcing, (self._means.size, size))
+        self._curvature = block_matrix(curvature, (size, size))
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Return the cost and its gradient at each row of points."""
         xi = points.T
-        half = self._coupling @ self._means.solve(self._ones + self._push @ xi)
+        coupled = self._coupling @ self._means.solve(self._ones + self._forcing @ xi)
         curved = self._curvature @ xi
-        later = self._push.T @ self._means.solve(self._coupling.T @ xi, adjoint=True)
-        return self.constant + (xi * (2 * half + curved)).sum(axis=0), 2 * (half + curved + later).T
+        through_means = self._forcing.T @ self._means.solve(self._coupling.T @ xi, adjoint=True)
+        costs = self.constant + (xi * (2 * coupled + curved)).sum(axis=0)
+        return costs, 2 * (coupled + curved + through_means).T
 
 
-def arc_values(graph: Graph) -> list[list[Array]]:
-    """Return, for each arc of a closed graph, the matrix over (w, ξ) of its cost plus w₊'P₊ w₊.
+def edge_values(graph: LoopGraph) -> dict[LoopEdge, Array]:
+    """Return, for each edge of a closed graph, the matrix over (w, ξ) of its cost plus w₊'P₊ w₊.
 
-    The mean square of the arc's noise e is part of the constant. w'P w is kept as ‖R w‖² + 2 h'w
+    The mean square of the edge's noise e is part of the constant. w'P w is kept as ‖R w‖² + 2 h'w
     over the entries of w after its 1. A far origin can make w huge in a direction that no cost
     reads. That cancels in R w before it is squared, whereas P itself would keep none of its digits.
     """
-    R = _roots(graph)
-    # For each arc, the rows over q = (w, ξ, e) whose squares are its own and ‖R₊ w₊‖².
-    squared = [
-        [np.vstack([a.maps.exogenous[a.maps.squares], R[a.target] @ a.maps.eta[1:]]) for a in arcs]
-        for arcs in (vertex.arcs for vertex in graph)
-    ]
-    h = _half_slopes(graph, squared)
+    R = _cost_roots(graph)
+    # Rows over q = (w, ξ, e): those that are squared, and half of the one that is linear.
+    squared = {
+        e: np.vstack([e.maps.exogenous[e.maps.squares], R[e.target] @ e.maps.eta[1:]])
+        for e in graph.all_edges
+    }
+    half_linear = {e: e.maps.exogenous[e.maps.linear].sum(axis=0) / 2 for e in graph.all_edges}
+    h = expected_total(
+        graph,
+        {node: np.zeros(graph[node].n_eta - 1) for node in graph},
+        own=lambda e: (squared[e][:, 0] @ squared[e] + half_linear[e])[_state(graph, e.source)],
+        carry=lambda e: e.maps.eta[1:, _state(graph, e.source)].T,
+    )
 
-    def value(arc: Arc, rows: Array, width: int) -> Array:
-        half = _half_linear(arc.maps) + h[arc.target] @ arc.maps.eta[1:]
-        matrix = rows[:, :width].T @ rows[:, :width]
+    values = {}
+    for edge, rows in squared.items():
+        width = edge.maps.width
+        half = half_linear[edge] + h[edge.target] @ edge.maps.eta[1:]
+        matrix = values[edge] = rows[:, :width].T @ rows[:, :width]
         matrix[0] += half[:width]
         matrix[:, 0] += half[:width]
         matrix[0, 0] += np.sum(rows[:, width:] ** 2)
-        return matrix
-
-    return [
-        [value(arc, rows, graph.width(vertex)) for arc, rows in zip(vertex.arcs, own, strict=True)]
-        for vertex, own in zip(graph, squared, strict=True)
-    ]
+    return values
 
 
-def chain_gradient(graph: Graph, n_modes: int) -> Array:
+def chain_gradient(graph: LoopGraph, n_modes: int) -> Array:
     """Return how the cost of a graph without ξ moves with each entry of the transition matrix.
 
-    Only differences within a row have a meaning. An entry that no arc has is NaN.
+    That is the weight of the edge's source, times the mean of the edge's cost and all that follows.
+    Only differences within a row have a meaning. An entry that no edge has is NaN.
     """
-    values = arc_values(graph)
-    constants = np.array(
-        [v.mean(M[0, 0] for M in own) for v, own in zip(graph, values, strict=True)]
+    values = edge_values(graph)
+    # The constants of the cost to go. For ever, they are measured from the average of a step.
+    average = graph.average_per_step(lambda edge: values[edge][0, 0])
+    constants = expected_total(
+        graph,
+        {node: np.zeros(1) for node in graph},
+        own=lambda edge: values[edge][0, :1] - average * graph.step_weight(edge.source),
+        carry=lambda _: np.array([[_DISCOUNT]]),
     )
-    if graph.for_ever:
-        constants -= (graph.weights @ constants) * np.array([v.time is not None for v in graph])
-    terms = [[(a.target, np.array([[_DISCOUNT * a.probability]])) for a in v.arcs] for v in graph]
-    to_go = np.concatenate(linear_recursion(list(constants[:, None]), terms, cyclic=graph.for_ever))
     gradient = np.full((n_modes, n_modes), np.nan)
-    for vertex, weight, own, (mean, rows) in zip(
-        graph, graph.weights, values, moments(graph, driven=True, noisy=True), strict=True
-    ):
-        rows = np.vstack([mean, rows])
-        for arc, M in zip(vertex.arcs, own, strict=True):
-            if arc.transition:
-                value = weight * (np.vdot(rows @ M, rows) + to_go[arc.target])
-                gradient[arc.transition] = np.nan_to_num(gradient[arc.transition]) + value
+    for node, (mean, deviations) in moments(graph, driven=True, noisy=True).items():
+        root = np.vstack([mean, deviations])
+        for edge in graph.leaving(node):
+            if pair := edge.mode_pair:
+                value = np.vdot(root @ values[edge], root) + constants[edge.target][0]
+                gradient[pair] = np.nan_to_num(gradient[pair]) + graph.weights[node] * value
     return gradient
 
 
-def means_and_covariance(graph: Graph, chain: MarkovChain) -> tuple[Array, Array]:
-    """Return the means and the average covariance of the squared rows of a graph without ξ.
+def means_and_covariance(graph: LoopGraph, chain: MarkovChain) -> tuple[Array, Array]:
+    """Return the means and the long-run average covariance of the squared rows, without ξ.
 
     The mean has a row for each step of the chain's `limit_cycle`, and each step's covariance is
-    taken about its own.
+    taken about its own. It is the mean covariance given an edge, plus that of the edges' means.
     """
     modes = []
     weights = []
     means = []
-    deviations = []
-    for chance, part in classes(graph, chain):
-        for vertex, weight, (mean, rows) in zip(
-            part, part.weights, moments(part, driven=True, noisy=True), strict=True
-        ):
-            for arc in (arc for arc in vertex.arcs if arc.maps.n_squares):
-                on_w, on_noise = np.hsplit(arc.maps.exogenous[arc.maps.squares], [vertex.n_eta])
-                modes.append(part[arc.target].mode)
-                weights.append(chance * weight * arc.probability)
-                means.append(on_w @ mean)
-                deviations.append(np.sqrt(weights[-1]) * np.vstack([rows @ on_w.T, on_noise.T]))
-    rows = np.vstack(deviations)
-    covariance = rows.T @ rows
+    roots = []
+    for share, part in graph.classes(chain):
+        by_node = moments(part, driven=True, noisy=True)
+        for edge in (edge for edge in part.all_edges if edge.maps.n_finished):
+            mean, deviations = by_node[edge.source]
+            on_w, on_noise = np.hsplit(edge.maps.exogenous[edge.maps.squares], [len(mean)])
+            modes.append(edge.mode)
+            weights.append(share * part.weight(edge))
+            means.append(on_w @ mean)
+            roots.append(np.sqrt(weights[-1]) * np.vstack([deviations @ on_w.T, on_noise.T]))
+    root = np.vstack(roots)
+    covariance = root.T @ root
 
-    # The moments given an arc are the same at all times, and only its probability cycles.
+    # The moments given an edge are the same at all times, and only its probability cycles.
     cycle = limit_cycle(chain)[:, np.array(modes)]
     probabilities = cycle / np.where(cycle.any(axis=0), cycle.sum(axis=0), 1) * weights
     probabilities /= probabilities.sum(axis=1, keepdims=True)
     mean_by_phase = probabilities @ means
-    for own, mean in zip(probabilities, mean_by_phase, strict=True):
-        apart = means - mean
-        covariance += (apart.T * own) @ apart / len(cycle)
+    for p, mean in zip(probabilities, mean_by_phase, strict=True):
+        distances = means - mean
+        covariance += (distances.T * p) @ distances / len(cycle)
     return mean_by_phase, covariance
 
 
-def _roots(graph: Graph) -> list[Array]:
-    """Return each vertex's R, from R'R = Σ p (C'C + T'R₊'R₊ T) for squares C w and w₊ = T w."""
-    bases = []
-    terms = []
-    for vertex in graph:
-        state = slice(1, vertex.n_eta)
-        squares = [np.zeros((0, vertex.n_eta - 1))]
-        onward = []
-        for arc in vertex.arcs:
-            root = np.sqrt(arc.probability)
-            squares.append(root * arc.maps.exogenous[arc.maps.squares, state])
-            onward.append((arc.target, root * arc.maps.eta[1:, state]))
-        bases.append(np.vstack(squares))
-        terms.append(onward)
-    return square_roots(bases, terms, None if graph.for_ever else reversed(range(len(graph))))
+def _cost_roots(graph: LoopGraph) -> ByNode:
+    """Return each node's R, from R'R = Σ p (C'C + T'R₊'R₊ T) for squares C w and w₊ = T w."""
+    bases = {}
+    terms = {}
+    for node in graph:
+        state = _state(graph, node)
+        edges = [(np.sqrt(edge.probability), edge) for edge in graph.leaving(node)]
+        squares = [root * edge.maps.exogenous[edge.maps.squares, state] for root, edge in edges]
+        bases[node] = np.vstack([np.zeros((0, state.stop - 1)), *squares])
+        terms[node] = [(edge.target, root * edge.maps.eta[1:, state]) for root, edge in edges]
+    return square_roots(bases, terms)
 
 
-def _half_slopes(graph: Graph, squared: list[list[Array]]) -> list[Array]:
-    """Return the h of each vertex: half the slope of the cost to go, at w = (1, 0, .., 0)."""
-    bases = []
-    terms = []
-    for vertex, own in zip(graph, squared, strict=True):
-        state = slice(1, vertex.n_eta)
-        base = np.zeros(vertex.n_eta - 1)
-        for arc, rows in zip(vertex.arcs, own, strict=True):
-            base += arc.probability * (rows[:, 0] @ rows + _half_linear(arc.maps))[state]
-        bases.append(base)
-        terms.append([(a.target, a.probability * a.maps.eta[1:, state].T) for a in vertex.arcs])
-    return linear_recursion(bases, terms, cyclic=graph.for_ever)
-
-
-def _half_linear(maps: Maps) -> Array:
-    """Return half the coefficients of q in an arc's linear cost."""
-    return maps.exogenous[maps.linear].sum(axis=0) / 2
+def _state(graph: LoopGraph, node: Node) -> slice:
+    """Return where the entries of w after its constant stand in q."""
+    return slice(1, graph[node].n_eta)

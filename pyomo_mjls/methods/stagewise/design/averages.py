@@ -1,8 +1,12 @@
-"""The sweeps that need no matrix inequality, since the chain is certain."""
+"""The stagewise sweeps that need no matrix inequality, since the chain is certain.
+
+A mean is linear in the gains. A mean square without a disturbance is a sum of squares of affine
+expressions. Both go backward over the nodes with a matrix G over η, which is affine in the gains.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,142 +15,150 @@ from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.conic.affine import Affine, total, vstack
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.robust import largest_deviation
-from pyomo_mjls.methods.stagewise.graph import Graph, Vertex
-from pyomo_mjls.methods.stagewise.multipliers import Multipliers, times_constant
+from pyomo_mjls.methods.stagewise.graph import LoopGraph
+from pyomo_mjls.methods.stagewise.inequalities import as_quadratic, padded
+from pyomo_mjls.methods.stagewise.multipliers import Multipliers
 from pyomo_mjls.methods.stagewise.schedule import Disturbances
-from pyomo_mjls.methods.stagewise.terms import padded
+from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.support.linalg import Indices
 
 
-def white_sweep(program: Program, graph: Graph) -> Affine:
-    """Return the mean square of a graph whose η is white at every vertex, exactly.
+def white_sweep(program: Program, graph: LoopGraph) -> Affine:
+    """Return the mean square of an `observed` graph with E[ηη'] = I at every node, exactly.
 
-    The cost to go is ‖s + G η‖², plus terms without s. Stack the squares and s₊ + G₊ η₊ of all
-    arcs, each times √p, as 𝒜 s + ℬ q. 𝒜 has orthonormal columns, so G η is the projection 𝒜'ℬ η,
+    The cost to go is ‖s + G η‖², plus terms without s. Stack the squared rows and s₊ + G₊ η₊ of all
+    edges, each times √p, as 𝒜 s + ℬ q. 𝒜 has orthonormal columns, so G η is the projection 𝒜'ℬ η,
     and the step adds the squares of all entries of ℬ - 𝒜 G.
     """
     k = graph.copies
-    costs = [Affine.zeros(graph.copies, graph.copies)]
-    G = _Backward(program, graph, lambda vertex: vertex.n_s)
-    for n, vertex in G.vertices():
+    costs = [Affine.zeros(k, k)]
+    G = _BackwardMatrices(program, graph, lambda node: graph[node].n_s)
+    for node in G.order:
+        n_eta = graph[node].n_eta
         states = []
         forcings = []
-        for arc in vertex.arcs:
-            maps = arc.maps
-            root = np.sqrt(arc.probability)
-            onward = maps.forcing(maps.onward) + G[arc.target] @ maps.eta
+        for edge in graph.leaving(node):
+            maps = edge.maps
+            root = np.sqrt(edge.probability)
+            onward = maps.forcing(maps.onward) + G[edge.target] @ maps.eta
             states.append(root * np.delete(maps.state, maps.linear, axis=0))
             forcings.append(root * vstack([maps.forcing(maps.squares), onward]))
         A = np.vstack(states)
-        B = vstack([forcing[:, : vertex.n_eta] for forcing in forcings])
-        G.define(n, A.T @ B)
-        parts = [B - A @ G[n], *(forcing[:, vertex.n_eta :] for forcing in forcings)]
-        rows = vstack([_by_copy(part, k) for part in parts])
+        B = vstack([forcing[:, :n_eta] for forcing in forcings])
+        G.define(node, A.T @ B)
+        residuals = [B - A @ G[node], *(forcing[:, n_eta:] for forcing in forcings)]
+        rows = vstack([residual.reshaped(k) for residual in residuals])  # a column for each copy
         cost = program.epigraph(Affine.zeros(k, k), rows[rows.T.used_columns(), :])
-        costs.append(graph.weights[n] * cost)
+        costs.append(graph.weights[node] * cost)
     return total(costs)
 
 
 @dataclass(frozen=True, eq=False)
 class Mean:
-    """The mean of linear rows is ``centre`` plus the mean over the vertices n of slopes[n] ξ."""
+    """The mean of some linear rows: centre + Σ_n weight(n) slopes[n] ξ_n.
 
-    graph: Graph
+    Here ξ_n is the part of the disturbance that enters at node n of the graph.
+    """
+
+    graph: LoopGraph
     centre: Affine
-    slopes: dict[int, Affine]
+    slopes: dict[Node, Affine]
 
-    def rise(
+    def largest_deviation(
         self, program: Program, disturbances: Disturbances, rows: Indices, sign: int
     ) -> Affine:
-        """Return a bound on what ξ can add to ``sign`` times each of some rows.
+        """Return a column that bounds what ξ can add to ``sign`` times each of some rows.
 
-        It is exact if the set bounds each step by itself.
+        If the set bounds each step by itself, it is the mean of the set's support function at each
+        node's slope, and exact.
         """
         graph = self.graph
-        slopes = {n: sign * slope[rows, :] for n, slope in self.slopes.items()}
+        slopes = {node: sign * slope[rows, :] for node, slope in self.slopes.items()}
         if not slopes or not len(rows):
             return Affine.zeros(len(rows), 1)
         if disturbances.has_sums:
-            return vstack(
-                [self._rise_with_sums(program, disturbances, slopes, i) for i in range(len(rows))]
-            )
-        uncertainty = disturbances.uncertainty
-        everyone = np.arange(len(rows))
-        shape = (len(rows), uncertainty.size)
-        stacked = vstack(
-            [c.placed(shape, everyone, graph[n].entry.columns) for n, c in slopes.items()]
-        )
-        each = largest_deviation(program, uncertainty, stacked)
-        vertex, row = np.divmod(each.rows, len(rows))
-        values = graph.weights[list(slopes)][vertex] * each.values
-        return total([Affine((len(rows), 1), row, each.columns, each.variables, values)])
+            each_row = ({n: slope[i, :] for n, slope in slopes.items()} for i in range(len(rows)))
+            return vstack([self._by_s_lemma(program, disturbances, own) for own in each_row])
+        shape = (len(rows), disturbances.uncertainty.size)
+        over_all_xi = [
+            slope.placed(shape, np.arange(len(rows)), graph[node].entering.columns)
+            for node, slope in slopes.items()
+        ]
+        supports = largest_deviation(program, disturbances.uncertainty, vstack(over_all_xi))
+        weights = np.array([[graph.weights[node] for node in slopes]])
+        return (weights @ supports.reshaped(len(rows))).T
 
-    def _rise_with_sums(
-        self, program: Program, disturbances: Disturbances, slopes: dict[int, Affine], row: int
+    def _by_s_lemma(
+        self, program: Program, disturbances: Disturbances, slopes: dict[Node, Affine]
     ) -> Affine:
+        """Bound what ξ adds to one row, where the set limits sums over steps. It is sufficient."""
         multipliers = Multipliers(program, disturbances, self.graph)
-        terms = [multipliers.price]
-        for n, slope in slopes.items():
-            rise = program.variables(1, 1)
+        terms = [multipliers.dual_cost]
+        for node, slope in slopes.items():
+            # Over (1, ξ_n), require γ + the multipliers' terms ≥ slope ξ_n.
+            gamma = program.variables(1, 1)
             width = 1 + slope.shape[1]
-            gained = times_constant(slope[row, :] @ np.eye(width - 1, width, 1))
-            room = multipliers.room(self.graph[n], 1) + padded(rise, width)
-            program.require(Cone.SEMIDEFINITE, room - gained)
-            terms.append(self.graph.weights[n] * rise)
+            supply = multipliers.supply(node, 1) + padded(gamma, width)
+            added = as_quadratic(slope @ np.eye(width - 1, width, 1))
+            program.require(Cone.SEMIDEFINITE, supply - added)
+            terms.append(self.graph.weights[node] * gamma)
         return total(terms)
 
 
-def linear_sweep(program: Program, graph: Graph) -> Mean:
-    """Return the mean of the linear rows. Given a vertex, what is yet to come has the mean G η."""
-    n_rows = graph.n_linear
+def linear_sweep(program: Program, graph: LoopGraph) -> Mean:
+    """Return the mean of the linear rows of an `observed` graph.
+
+    Given a node, what is yet to come has the mean G η. Its constant is left out of G, and counted
+    with the node's weight, so that it stays finite for ever.
+    """
     centres = []
     slopes = {}
-    G = _Backward(program, graph, lambda _: n_rows, first=1)
-    for n, vertex in G.vertices():
-        pulled = []
-        for arc in vertex.arcs:
-            mean = arc.maps.forcing(arc.maps.linear) + G[arc.target] @ arc.maps.eta
-            pulled.append(arc.probability * mean[:, : graph.width(vertex)])
-        mean = total(pulled)
-        G.define(n, mean[:, : vertex.n_eta])
-        centres.append(graph.weights[n] * mean[:, 0])
-        if len(vertex.entry.columns):
-            slopes[n] = mean[:, vertex.n_eta :]
+    G = _BackwardMatrices(program, graph, lambda _: graph.n_linear, first_column=1)
+    for node in G.order:
+        terms = []
+        for edge in graph.leaving(node):
+            rows = edge.maps.forcing(edge.maps.linear) + G[edge.target] @ edge.maps.eta
+            terms.append(edge.probability * rows[:, : edge.maps.width])
+        mean = total(terms)
+        G.define(node, mean[:, : graph[node].n_eta])
+        centres.append(graph.weights[node] * mean[:, 0])
+        if len(graph[node].entering.columns):
+            slopes[node] = mean[:, graph[node].n_eta :]
     return Mean(graph, total(centres), slopes)
 
 
-class _Backward:
-    """A matrix G over η at each vertex, defined by those ahead, and zero before a column."""
+class _BackwardMatrices:
+    """A matrix G over η at each node, which the nodes ahead define, taken in backward `order`.
+
+    G is zero at a leaf, and before `first_column`. On a cycle it is needed before it is defined, so
+    there it is a matrix of variables, and its definition an equality.
+    """
 
     def __init__(
-        self, program: Program, graph: Graph, height: Callable[[Vertex], int], first: int = 0
+        self,
+        program: Program,
+        graph: LoopGraph,
+        height: Callable[[Node], int],
+        first_column: int = 0,
     ) -> None:
         self._program = program
-        self._graph = graph
-        self._first = first
-        new = program.variables if graph.for_ever else Affine.zeros
-        self._G = [self._cut(new(height(vertex), vertex.n_eta)) for vertex in graph]
+        self._first_column = first_column
+        self._variables = {
+            node: self._trimmed(program.variables(height(node), graph[node].n_eta))
+            for node in graph.recurring
+        }
+        self._G = {n: Affine.zeros(height(n), graph[n].n_eta) for n in graph} | self._variables
+        self.order = [node for node in reversed(graph) if graph.leaving(node)]
 
-    def __getitem__(self, n: int) -> Affine:
-        return self._G[n]
+    def __getitem__(self, node: Node) -> Affine:
+        return self._G[node]
 
-    def vertices(self) -> Sequence[tuple[int, Vertex]]:
-        """Return the vertices that have arcs, from last to first."""
-        return [(n, vertex) for n, vertex in enumerate(self._graph) if vertex.arcs][::-1]
-
-    def define(self, n: int, G: Affine) -> None:
-        """Give the matrix of a vertex its value."""
-        if self._graph.for_ever:
-            self._program.require(Cone.ZERO, self._G[n] - self._cut(G))
+    def define(self, node: Node, G: Affine) -> None:
+        """Give the matrix of a node its value."""
+        if node in self._variables:
+            self._program.require(Cone.ZERO, self._G[node] - self._trimmed(G))
         else:
-            self._G[n] = self._program.lift(self._cut(G), eagerly=True)
+            self._G[node] = self._program.lift(self._trimmed(G), eagerly=True)
 
-    def _cut(self, G: Affine) -> Affine:
-        return G.terms(G.columns >= self._first)
-
-
-def _by_copy(matrix: Affine, k: int) -> Affine:
-    """Return the entries of a matrix in k columns, one for each copy."""
-    rows, columns = np.divmod(matrix.entries, k)
-    shape = (matrix.shape[0] * matrix.shape[1] // k, k)
-    return Affine(shape, rows, columns, matrix.variables, matrix.values)
+    def _trimmed(self, G: Affine) -> Affine:
+        return G.terms(G.columns >= self._first_column)

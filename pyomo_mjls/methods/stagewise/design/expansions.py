@@ -1,4 +1,9 @@
-"""The specifications that the stagewise sweep can state."""
+"""The specifications that the stagewise sweep can state, as cones in the gains.
+
+Each builds the `LoopGraph` of its cost, in units of order one, and bounds that cost for every
+disturbance and chain. A *level* is the symbol that the worst case must not pass. For ever, each
+mean is a long-run average.
+"""
 
 from __future__ import annotations
 
@@ -9,36 +14,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_mjls.backends.cones import Cone
-from pyomo_mjls.closed_loop.baseline_loops import repeating_loops
 from pyomo_mjls.closed_loop.readout import Readout
-from pyomo_mjls.conic.affine import Affine, vstack
+from pyomo_mjls.conic.affine import Affine, total, vstack
 from pyomo_mjls.conic.program import Expansion, Program
-from pyomo_mjls.methods.choose import require_settled_mean
-from pyomo_mjls.methods.stagewise.build import Cost, Loop
-from pyomo_mjls.methods.stagewise.coordinates import (
-    RARE,
-    linear_scatter,
-    nearer_origin,
-    observed,
-    restricted,
-)
+from pyomo_mjls.methods.stagewise.build import StagewiseCoordinates, loop_graph
+from pyomo_mjls.methods.stagewise.cost import Cost
 from pyomo_mjls.methods.stagewise.design.averages import Mean, linear_sweep, white_sweep
+from pyomo_mjls.methods.stagewise.design.observability import linear_scatter, observed
 from pyomo_mjls.methods.stagewise.design.sweep import driven_sweep, noise_sweep
-from pyomo_mjls.methods.stagewise.graph import Graph
-from pyomo_mjls.methods.stagewise.long_run import UNSEEN, restarted, weighs_every_arc
+from pyomo_mjls.methods.stagewise.design.transients import (
+    TRANSIENT_WEIGHT,
+    restarted,
+    weighs_every_edge,
+)
+from pyomo_mjls.methods.stagewise.graph import LoopGraph
+from pyomo_mjls.methods.stagewise.inequalities import over_end_components
+from pyomo_mjls.methods.stagewise.reduction import nearer_origin, restricted
 from pyomo_mjls.methods.stagewise.schedule import Disturbances
 from pyomo_mjls.methods.stagewise.stability import prove_stability
-from pyomo_mjls.methods.stagewise.terms import long_run_cost
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.policies.capacity import check_size
-from pyomo_mjls.problem import Form, MarkovChain, Signal
-from pyomo_mjls.problem.chain.stability import second_moment_radius
-from pyomo_mjls.problem.chain.variants import with_rare_transitions_raised
+from pyomo_mjls.problem import Form, Signal
 from pyomo_mjls.problem.reading.arrays import SymbolicArray
-from pyomo_mjls.scenario_tree.phases import Clock
-
-TRANSIENT_WEIGHT = 1e-6
-"""The weight of the modes that are transient or very rare: enough to settle their gains."""
+from pyomo_mjls.scenario_tree.phases import Phases
 
 
 def expand_average(
@@ -46,21 +44,20 @@ def expand_average(
     form: Form,
     level: Any,
     bound: SymbolicArray,
-    spent: tuple[Program, Affine] | None = None,
+    begun: tuple[Program, Affine] | None = None,
 ) -> Expansion:
-    """State E[form] ≤ level for every disturbance and chain. For ever, it is the long-run average.
+    """State E[form] ≤ level for every disturbance and chain.
 
-    The bound that the level is to meet serves only to scale the cones. ``spent`` is a program to go
-    on with, and the part of the level that it has used up.
+    The bound that the level is to meet serves only to scale the cones. If another method has
+    `begun` the program, that comes with its bound on the form's maxima, which is added.
     """
-    program, used = spent or (Program(policy.size), Affine.zeros(1, 1))
+    program, maxima = begun or (Program(policy.size), Affine.zeros(1, 1))
     design = _Design(policy, program)
     cost = Cost(*Readout.of_form(form, policy.system))
-    unit = policy.magnitudes.of_form(cost.squares, cost.linear, bound)
-    unit /= cost.stages_with_squares
-    room = (program.known(np.array([level], object)) - used) * (1 / unit)
-    program.require(Cone.NONNEGATIVE, room - design.bound(design.graph(cost).divided_by(unit)))
-    return design.finish()
+    unit = policy.magnitudes.of_form(cost.squares, cost.linear, bound) / cost.stages_with_squares
+    allowed = (program.known(np.array([level], object)) - maxima) * (1 / unit)
+    program.require(Cone.NONNEGATIVE, allowed - design.bound(design.graph(cost).divided_by(unit)))
+    return program.finish(exact=design.exact)
 
 
 def expand_covariance(
@@ -69,22 +66,22 @@ def expand_covariance(
     """State that the long-run average of Cov(signal) is at most a level.
 
     For any μ_t the covariance is at most E[(y_t - μ_t)(y_t - μ_t)'], and equal to it if μ_t is the
-    mean. So μ has a column of variables for each phase of a `Clock`.
+    mean. So μ has a column of variables for each of the chain's `Phases`.
     """
-    design = _Design(policy, Program(policy.size))
+    program = Program(policy.size)
+    design = _Design(policy, program)
     rows = Readout.of(signal).without_offset()
     sizes = policy.magnitudes.deviations(rows, bound)
     k = len(rows)
     graph = design.graph(Cost.of_squares(rows.divided_by(sizes).together()), copies=k)
     if policy.tree.is_single_path(1):
-        graph = graph.pinned(np.zeros(policy.uncertainty.size))  # ξ then moves the mean alone
-    program = design.program
-    clock = Clock.of(policy.system.chain, adversarial=graph.has_adversary)
-    means = program.variables(k, clock.period)
-    about_centres = design.bound(graph.centred(program.lift(means @ clock.given_mode)), k)
-    room = program.known(level).scaled(1 / sizes, 1 / sizes)
-    program.dominate(room - about_centres, clock.unexplained @ means.T)
-    return design.finish()
+        graph = graph.with_xi(np.zeros(policy.uncertainty.size))  # ξ then moves the mean alone
+    phases = Phases.of(policy.system.chain, adversarial=graph.has_adversary)
+    means = program.variables(k, phases.period)
+    about_centres = design.bound(graph.centred(program.lift(means @ phases.given_mode)), k)
+    allowed = program.known(level).scaled(1 / sizes, 1 / sizes)
+    program.dominate(allowed - about_centres, phases.unexplained @ means.T)
+    return program.finish(exact=design.exact)
 
 
 def expand_mean_bound(
@@ -94,101 +91,96 @@ def expand_mean_bound(
     upper: Mapping[int, Any],
     equal: Mapping[int, Any],
 ) -> Expansion:
-    """Keep entries of E[signal] above, below or at their levels, whatever the world does."""
-    require_settled_mean(policy)
-    design = _Design(policy, Program(policy.size))
+    """Keep entries of E[signal] above, below or at their levels, for every ζ and chain."""
+    program = Program(policy.size)
+    design = _Design(policy, program)
+    chain = policy.system.chain
     rows = Readout.of(signal)
-    program = design.program
     sizes = policy.magnitudes.levels(rows)
     rows = rows.divided_by(sizes)
 
-    def known(levels: Mapping[int, Any]) -> Affine:
+    def scaled(levels: Mapping[int, Any]) -> Affine:
         return program.known(np.fromiter(levels.values(), object)).scaled(1 / sizes[list(levels)])
 
-    if not policy.system.chain.is_certain:
-        # Each entry and side has a worst chain of its own.
-        sides: list[tuple[int, Mapping[int, Any]]]
-        sides = [(1, {**upper, **equal}), (-1, {**lower, **equal})]
-        count = sum(len(levels) for _, levels in sides)
-        for sign, levels in sides:
+    if not chain.is_certain:
+        # Each entry and side has a worst chain of its own, and so a sweep of its own.
+        sides = {1: {**upper, **equal}, -1: {**lower, **equal}}
+        count = sum(map(len, sides.values()))
+        for sign, levels in sides.items():
             costs = [Cost(rows[:0], rows[[i]].divided_by(sign)) for i in levels]
             bounds = [design.bound(design.graph(cost, sweeps=count)) for cost in costs]
             if bounds:
-                program.require(Cone.NONNEGATIVE, sign * known(levels) - vstack(bounds))
-        return design.finish()
+                program.require(Cone.NONNEGATIVE, sign * scaled(levels) - vstack(bounds))
+        return program.finish(exact=design.exact)
 
-    graph = design.graph(Cost.of_means(rows))
-    if graph.for_ever:
-        centre = long_run_cost(program, graph, policy.system.chain, lambda g: design.mean(g).centre)
-        mean = Mean(graph, centre, {})
-    else:
-        mean = design.mean(graph)
-    centre = program.lift(mean.centre)
-    for sign, levels in (1, upper), (-1, lower):
-        entries = np.fromiter(levels, int)
-        rise = mean.rise(program, design.loop.disturbances, entries, sign)
-        program.require(Cone.NONNEGATIVE, sign * (known(levels) - centre[entries, :]) - rise)
+    parts = design.graph(Cost.of_means(rows)).end_components()
+    means = [design.mean(part) for part in parts]
+    shares = [part.share(chain) for part in parts] if len(parts) > 1 else [1.0]
+    centre = total([share * mean.centre for share, mean in zip(shares, means, strict=True)])
+    centre = program.lift(centre)
+    mean = means[0]  # only a finite horizon may have a disturbance here, and it is one part
+    for sign, ends in (1, upper), (-1, lower):
+        entries = np.fromiter(ends, int)
+        deviation = mean.largest_deviation(program, design.disturbances, entries, sign)
+        program.require(Cone.NONNEGATIVE, sign * (scaled(ends) - centre[entries, :]) - deviation)
+    # An entry that equals its level must not respond to ξ at all.
     entries = np.fromiter(equal, int)
-    for difference in [
-        known(equal) - centre[entries, :],
-        *(c[entries, :] for c in mean.slopes.values()),
-    ]:
-        program.require(Cone.ZERO, difference)
-    return design.finish()
+    program.require(Cone.ZERO, scaled(equal) - centre[entries, :])
+    for slope in mean.slopes.values():
+        program.require(Cone.ZERO, slope[entries, :])
+    return program.finish(exact=design.exact)
 
 
 class _Design:
-    """The program of one specification, which keeps track of whether it is exact."""
+    """The sweeps of one specification. `exact` says whether all so far have lost nothing."""
 
     def __init__(self, policy: PolicyClass, program: Program) -> None:
         prove_stability(policy)
         self.policy = policy
         self.program = program
-        self._exact = True
-        self.loop = Loop(policy, Disturbances(policy), policy.band, self.program.known)
+        self.disturbances = Disturbances(policy)
+        self.exact = True
 
-    def graph(self, cost: Cost, copies: int = 1, sweeps: int = 1) -> Graph:
+    def graph(self, cost: Cost, copies: int = 1, sweeps: int = 1) -> LoopGraph:
         """Return the graph of a cost, unless so many sweeps over it would be too large."""
         policy = self.policy
-        chain = self.policy.system.chain
-        widths = copies * np.array(self.loop.widths(cost), float)
-        nodes = np.array([len(policy.tree.nodes(t)) for t in range(len(widths))])
+        chain = policy.system.chain
+        coordinates = StagewiseCoordinates(policy, self.disturbances, cost.steps)
+        widths = copies * np.array([coordinates.width(t) for t in coordinates.stages], float)
+        nodes = np.array([len(policy.tree.nodes(t)) for t in coordinates.stages])
         if len(cost.squares) or not chain.is_certain:
             size = sweeps * (1 if chain.is_certain else chain.n_modes) * nodes @ widths**2
         else:
             size = cost.n_linear * nodes @ widths
         check_size("this specification", size, policy.max_size, policy.information)
-        return self.loop.graph(cost)
+        return loop_graph(policy, self.disturbances, cost, self.program.known)
 
-    def bound(self, graph: Graph, copies: int = 1) -> Affine:
-        """Return a bound on the cost of a graph."""
+    def bound(self, graph: LoopGraph, copies: int = 1) -> Affine:
+        """Return a bound on the cost of a graph, or with k `copies` on its rows' second moments."""
         program = self.program
         chain = self.policy.system.chain
-        cost = long_run_cost(program, graph, chain, lambda part: self._sweep(part, copies))
-        self._exact &= graph.is_certain
-        if weighs_every_arc(graph, chain):
+        cost = over_end_components(program, graph, chain, lambda part: self._sweep(part, copies))
+        self.exact &= graph.is_certain
+        if weighs_every_edge(graph, chain):
             return cost
-        # The excess is never negative, so the bound still covers the long run.
+
+        # Add a little of the excess by which the cost with restarts passes a floor. The excess is
+        # never negative, so the bound still covers the long run.
+        self.exact = False
         excess = program.symmetric(copies)
-        self._exact = False
-        seen = _with_every_transition_seen(self.policy)
-        early = self._sweep(restarted(graph.under(seen), self._restart(graph)), copies)
+        with_restarts = self._sweep(restarted(graph, self.policy, self._restart(graph)), copies)
         program.require(Cone.SEMIDEFINITE, excess)
-        # A linear cost can be negative, so it is measured from a unit below that of the long run.
+        # A linear cost can be negative, so its floor is a unit below the cost of the long run.
         floor = cost - np.eye(copies) if graph.n_linear else Affine.zeros(copies, copies)
-        program.require(Cone.SEMIDEFINITE, excess + floor - early)
+        program.require(Cone.SEMIDEFINITE, excess + floor - with_restarts)
         return cost + TRANSIENT_WEIGHT * excess
 
-    def mean(self, graph: Graph) -> Mean:
+    def mean(self, graph: LoopGraph) -> Mean:
         """Return the mean of the linear rows of a graph whose chain is certain."""
-        self._exact &= not self.loop.disturbances.has_sums
+        self.exact &= not self.disturbances.has_sums
         return linear_sweep(self.program, observed(restricted(graph, driven=True, noisy=False)))
 
-    def finish(self) -> Expansion:
-        """Return the cones."""
-        return self.program.finish(exact=self._exact)
-
-    def _restart(self, graph: Graph) -> Affine:
+    def _restart(self, graph: LoopGraph) -> Affine:
         """Return the state from which the sweep over the transient modes starts again.
 
         The long run does not depend on x0, so the way back from a distant x0 must not count. Where
@@ -202,49 +194,41 @@ class _Design:
         units = magnitudes.levels(Readout.of(plant.x[0]))
         return x0 + np.diag(units) @ self.program.variables(plant.n_x, 1)
 
-    def _linear(self, graph: Graph) -> Affine:
-        program = self.program
-        disturbances = self.loop.disturbances
+    def _linear_bound(self, graph: LoopGraph) -> Affine:
+        """Bound the cost of an end component that has no squares."""
         if not graph.n_linear:
             return Affine.zeros(1, 1)
         if graph.is_certain:
             mean = self.mean(graph)
-            return mean.centre + mean.rise(program, disturbances, np.arange(1), 1)
+            deviation = mean.largest_deviation(self.program, self.disturbances, np.arange(1), 1)
+            return mean.centre + deviation
         # The cost to go is quadratic all the same, and only the scatter can give it a scale.
         unit = max(linear_scatter(graph), 1.0)
         graph = observed(restricted(graph.divided_by(unit), driven=True, noisy=False))
-        return unit * driven_sweep(program, graph, disturbances)
+        return unit * driven_sweep(self.program, graph, self.disturbances)
 
-    def _sweep(self, graph: Graph, copies: int) -> Affine:
+    def _sweep(self, graph: LoopGraph, copies: int) -> Affine:
+        """Bound the cost of one end component, by the cheapest sweeps that suit it."""
         program = self.program
-        disturbances = self.loop.disturbances
         graph = nearer_origin(graph)
 
-        def part(*, driven: bool, noisy: bool, white: bool = False) -> Graph:
+        def response(*, driven: bool, noisy: bool, white: bool = False) -> LoopGraph:
             reached = restricted(graph, driven=driven, noisy=noisy, white=white)
             return observed(reached.copied(copies), exact=white)
 
         if not graph.has_squares:
-            return self._linear(graph)
-        if graph.is_certain and not graph.is_disturbed:
-            white = part(driven=True, noisy=True, white=True)
+            return self._linear_bound(graph)
+        if not graph.has_adversary:
+            white = response(driven=True, noisy=True, white=True)
             cost = white_sweep(program, white)
             return cost + linear_sweep(program, white).centre if graph.n_linear else cost
 
         # Given the modes, noise has mean zero and no bearing on ξ, so its cost adds to the rest.
-        self._exact = False
-        driven = part(driven=True, noisy=False)
+        self.exact = False
+        driven = response(driven=True, noisy=False)
         if not graph.is_noisy:
-            return driven_sweep(program, driven, disturbances)
-        noise = part(driven=False, noisy=True, white=graph.is_certain)
+            return driven_sweep(program, driven, self.disturbances)
+        noise = response(driven=False, noisy=True, white=graph.is_certain)
         if graph.is_certain:
-            return driven_sweep(program, driven, disturbances) + white_sweep(program, noise)
-        return driven_sweep(program, driven, disturbances, noise_sweep(program, noise))
-
-
-def _with_every_transition_seen(policy: PolicyClass) -> MarkovChain:
-    """Return the chain with its unseen transitions raised, if the loop stays stable."""
-    chain = policy.system.chain
-    raised = with_rare_transitions_raised(chain, below=UNSEEN, to=RARE)
-    loops = repeating_loops(policy.model_copy).values()
-    return raised if all(second_moment_radius(A, raised) < 1 for A in loops) else chain
+            return driven_sweep(program, driven, self.disturbances) + white_sweep(program, noise)
+        return driven_sweep(program, driven, self.disturbances, noise_sweep(program, noise))

@@ -1,192 +1,211 @@
-"""The stagewise sweep: one small matrix inequality for each vertex.
+"""The stagewise sweep against an adversary: one small matrix inequality for each node.
 
-The cost to go at a vertex is (s + G η)'Y⁻¹(s + G η) + η'S η, with Y, G and S variables. Stack the
-squares and s₊ + G₊ η₊ of all arcs, each times √p, as 𝒜 s + ℬ q with q = (η, ξ). Let W hold the
-identity for the squares and Y₊ for the rest. With s = Y σ - G η, the cost to go covers the step if
+The cost to go at a node is (s + G η)'Y⁻¹(s + G η) + η'S η, with Y, G and S variables. Stack the
+squared rows and s₊ + G₊ η₊ of all edges, each times √p, as 𝒜 s + ℬ q with q = (η, ξ). Let W hold
+the identity for the squares and Y₊ for the rest. With s = Y σ - G η, the step is covered if
 
     σ'Y σ + q'M q  ≥  (𝒜 Y σ + (ℬ - 𝒜 G) q)' W⁻¹ (𝒜 Y σ + (ℬ - 𝒜 G) q)        for all σ and q,
 
-where M is S, plus the terms of the S-lemma, less Σ p η₊'S₊ η₊. Two Schur complements give
+where M is the node's supply (S, the step's cost γ and the terms of the S-lemma), less Σ p η₊'S₊ η₊.
+Two Schur complements give
 
     [ M           (ℬ - 𝒜 G)'  ]
     [ ℬ - 𝒜 G     W - 𝒜 Y 𝒜'  ]  ⪰ 0,
 
-which is linear in Y, G, S and the gains together.
+which is linear in Y, G, S and the gains together. It is only sufficient.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
 from pyomo_mjls.backends.cones import Cone
-from pyomo_mjls.closed_loop.maps import Maps
+from pyomo_mjls.closed_loop.maps import EdgeMaps
 from pyomo_mjls.conic.affine import Affine, block_diagonal, hstack, total, vstack
 from pyomo_mjls.conic.program import Program
-from pyomo_mjls.methods.stagewise.graph import Arc, Graph
-from pyomo_mjls.methods.stagewise.multipliers import Multipliers, times_constant
-from pyomo_mjls.methods.stagewise.schedule import Disturbances
-from pyomo_mjls.methods.stagewise.terms import (
+from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph
+from pyomo_mjls.methods.stagewise.inequalities import (
+    as_quadratic,
     dualise,
     padded,
     partial_trace,
-    value_matrices,
+    storage_variables,
 )
+from pyomo_mjls.methods.stagewise.multipliers import Multipliers
+from pyomo_mjls.methods.stagewise.schedule import Disturbances
 from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.scenario_tree.intervals import Row
+from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.support.factors import staircase_height, triangularise
 
-Charges = Sequence[Sequence[Affine]]
-"""For each arc of each vertex, a cost that is due whenever the arc is taken."""
+NoiseCosts = Mapping[Node, list[Affine]]
+"""For each edge that leaves each node, all that the noise which enters along it will cost."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Branch:
-    """An arc with the cost to go behind it: squares + onward'Y⁻¹ onward + q'matrix q + tilt s.
+    """An edge with all that follows it. Its cost is
 
-    The rows ``onward`` are given without their part in s.
+    ‖squared rows‖² + (s₊ + G₊ η₊)'Y⁻¹(s₊ + G₊ η₊) + q'matrix q + linear_in_s s,
+
+    and `onward` has the coefficients of q in s₊ + G₊ η₊.
     """
 
-    maps: Maps
+    maps: EdgeMaps
     onward: Affine
     Y: Affine
     matrix: Affine
-    tilt: Array
+    linear_in_s: Array
 
 
 def driven_sweep(
-    program: Program, graph: Graph, disturbances: Disturbances, charges: Charges | None = None
+    program: Program, graph: LoopGraph, disturbances: Disturbances, noise: NoiseCosts | None = None
 ) -> Affine:
-    """Return a bound on the cost of a graph without noise, for every disturbance and chain."""
+    """Return a bound on the cost of a graph without noise, for every disturbance and chain.
+
+    The costs of `noise_sweep` are added on their edges, where the same worst chain meets them.
+    """
     sweep = _Sweep(program, graph)
     multipliers = Multipliers(program, disturbances, graph)
-    for n, vertex in enumerate(graph):
-        if vertex.arcs:
-            room = padded(sweep.rooms[n], graph.width(vertex)) + multipliers.room(
-                vertex, vertex.n_eta
-            )
-            due = [None] * len(vertex.arcs) if charges is None else charges[n]
-            sweep.cover(n, room, list(map(sweep.branch, vertex.arcs, due)))
-    return sweep.cost + multipliers.price
+    for node in graph:
+        if edges := graph.leaving(node):
+            supply = padded(sweep.storage.supply[node], graph.width(node))
+            supply += multipliers.supply(node, graph[node].n_eta)
+            added = [None] * len(edges) if noise is None else noise[node]
+            sweep.require_step(node, supply, list(map(sweep.branch, edges, added)))
+    return sweep.storage.bound + multipliers.dual_cost
 
 
-def noise_sweep(program: Program, graph: Graph) -> Charges:
-    """Return, for each arc, a bound on all that its noise will cost under any chain."""
+def noise_sweep(program: Program, graph: LoopGraph) -> NoiseCosts:
+    """Bound the cost of each edge's noise under any chain, on a graph that noise alone moves."""
     sweep = _Sweep(program, graph)
-    charges = []
-    for n, vertex in enumerate(graph):
-        branches = [sweep.branch(arc) for arc in vertex.arcs]
+    costs = {}
+    for node in graph:
+        branches = [sweep.branch(edge) for edge in graph.leaving(node)]
         if branches:
-            sweep.cover(n, sweep.rooms[n], branches)
-        charges.append([sweep.charge(branch, vertex.n_eta) for branch in branches])
-    return charges
+            sweep.require_step(node, sweep.storage.supply[node], branches)
+        costs[node] = [sweep.noise_cost(branch) for branch in branches]
+    return costs
 
 
 class _Sweep:
-    def __init__(self, program: Program, graph: Graph) -> None:
+    """The variables Y, G and S of each node, and the inequalities that link them."""
+
+    def __init__(self, program: Program, graph: LoopGraph) -> None:
         self.program = program
         self.graph = graph
-        self.Y = [program.symmetric(vertex.n_s) for vertex in graph]
-        self.G = [program.variables(vertex.n_s, vertex.n_eta) for vertex in graph]
-        self.S, self.rooms, self.cost = value_matrices(program, graph)
+        self.Y = {node: program.symmetric(graph[node].n_s) for node in graph}
+        self.G = {node: program.variables(graph[node].n_s, graph[node].n_eta) for node in graph}
+        self.storage = storage_variables(program, graph)
         # From a start, each inequality makes the next Y semidefinite. A cycle has no start.
-        for Y in self.Y if graph.for_ever else ():
-            program.require(Cone.SEMIDEFINITE, Y)
+        for node in graph.recurring:
+            program.require(Cone.SEMIDEFINITE, self.Y[node])
 
-    def branch(self, arc: Arc, charge: Affine | None = None) -> _Branch:
-        """Return an arc, joined to the cost to go at its target."""
-        maps = arc.maps
-        ahead = arc.target
-        terms = [self.S[ahead].congruence(maps.eta)]
+    def branch(self, edge: LoopEdge, constant: Affine | None = None) -> _Branch:
+        """Return an edge, joined to the cost to go at its target and to a further constant cost."""
+        maps = edge.maps
+        terms = [self.storage.S[edge.target].congruence(maps.eta)]
         if maps.n_linear:
-            terms.append(times_constant(maps.forcing(maps.linear)))
-        if charge is not None:
-            terms.append(padded(charge, maps.eta.shape[1]))
-        onward = maps.forcing(maps.onward) + self.G[ahead] @ maps.eta
-        return _Branch(
-            maps, onward, self.Y[ahead], total(terms), maps.state[maps.linear].sum(axis=0)
-        )
+            terms.append(as_quadratic(maps.forcing(maps.linear)))
+        if constant is not None:
+            terms.append(padded(constant, maps.eta.shape[1]))
+        onward = maps.forcing(maps.onward) + self.G[edge.target] @ maps.eta
+        linear_in_s = maps.state[maps.linear].sum(axis=0)
+        return _Branch(maps, onward, self.Y[edge.target], total(terms), linear_in_s)
 
-    def charge(self, branch: _Branch, n_eta: int) -> Affine:
-        """Return a bound on the cost of the noise that enters along an arc."""
-        matrix = branch.matrix[n_eta:, n_eta:]
+    def noise_cost(self, branch: _Branch) -> Affine:
+        """Bound the mean cost of a branch's white noise e: the trace of its matrix over e."""
         maps = branch.maps
-        rows = vstack([maps.forcing(maps.squares), branch.onward])[:, n_eta:]
+        e = slice(maps.width, None)
+        matrix = branch.matrix[e, e]
+        rows = vstack([maps.forcing(maps.squares), branch.onward])[:, e]
         if len(rows.values):
             bound = self.program.symmetric(rows.shape[1])
-            weights = block_diagonal([Affine.of(np.eye(maps.n_squares)), branch.Y])
-            self.program.require(Cone.SEMIDEFINITE, _bordered(bound, rows, weights))
+            W = block_diagonal([Affine.of(np.eye(maps.n_finished)), branch.Y])
+            self.program.require(Cone.SEMIDEFINITE, _bordered(bound, rows, W))
             matrix += bound
         return partial_trace(matrix, self.graph.copies)
 
-    def cover(self, n: int, room: Affine, branches: list[_Branch]) -> None:
-        """Require that the cost to go at a vertex covers its step, under every chain."""
-        row = Row.of(self.graph[n].arcs)
-        Y = self.Y[n]
-        n_s = self.graph[n].n_s
-        corners = row.corners()
+    def require_step(self, node: Node, supply: Affine, branches: list[_Branch]) -> None:
+        """Require that the cost to go at a node covers its step, under every chain.
+
+        The inequality is linear in the probabilities, so it is stated at each corner of their set.
+        If those are too many it is dualised, over (σ, q), before σ is eliminated.
+        """
+        intervals = self.graph.intervals(node)
+        Y = self.Y[node]
+        corners = intervals.corners()
         for p in corners or ():
-            K, matrix = self._step(n, room.shape[0], branches, p)
-            matrix = total([matrix, padded(room, matrix.shape[0]), -1 * Y.congruence(K)])
+            K, N = self._step(node, supply.shape[0], branches, p)
+            matrix = total([N, padded(supply, N.shape[0]), -1 * Y.congruence(K)])
             self.program.require(Cone.SEMIDEFINITE, matrix)
 
-        def require(room_with_sigma: Affine, p: Array) -> None:
-            K, matrix = self._step(n, room.shape[0], branches, p)
-            matrix = _bordered(Affine.zeros(n_s, n_s), K.T @ Y, matrix)
-            self.program.require(
-                Cone.SEMIDEFINITE, matrix + padded(room_with_sigma, matrix.shape[0])
-            )
+        def require(over_sigma_and_q: Affine, p: Array) -> None:
+            K, N = self._step(node, supply.shape[0], branches, p)
+            matrix = _bordered(Affine.zeros(*Y.shape), K.T @ Y, N)
+            matrix += padded(over_sigma_and_q, matrix.shape[0])
+            self.program.require(Cone.SEMIDEFINITE, matrix)
 
         if corners is None:
-            dualise(self.program, row, block_diagonal([Y, room]), require)
+            dualise(self.program, intervals, block_diagonal([Y, supply]), require)
 
-    def _step(self, n: int, width: int, branches: list[_Branch], p: Array) -> tuple[Array, Affine]:
-        """Return K and N for which the Schur complement of [[0, Y K], [K'Y, N]] is -Σ p (cost)."""
-        G = self.G[n] @ np.eye(self.graph[n].n_eta, width)
+    def _step(
+        self, node: Node, width: int, branches: list[_Branch], p: Array
+    ) -> tuple[Array, Affine]:
+        """Return K and N such that [[0, Y K], [K'Y, N]] states -Σ p (cost) over (σ, q).
+
+        That is its Schur complement after the block W, which ends N. Here q has `width` entries.
+        """
+        G = self.G[node] @ np.eye(self.graph[node].n_eta, width)
         taken = [(chance, branch) for chance, branch in zip(p, branches, strict=True) if chance > 0]
         if not taken:
             return np.zeros((G.shape[0], width)), Affine.zeros(width, width)
         A, B, rest = _rotated([(np.sqrt(chance), b.maps) for chance, b in taken], width)
-        matrix = total([-chance * b.matrix[:width, :width] for chance, b in taken])
-        weights = [Affine.of(np.eye(len(A))), *(b.Y for _, b in taken)]
+        M = total([-chance * b.matrix[:width, :width] for chance, b in taken])
+        W = [Affine.of(np.eye(len(A))), *(b.Y for _, b in taken)]
         A = np.vstack([A, *(np.sqrt(chance) * b.maps.state[b.maps.onward] for chance, b in taken)])
         B = vstack([B, *(np.sqrt(chance) * b.onward[:, :width] for chance, b in taken)])
 
-        # The squares that do not read s go into a cone of their own, where that is less work.
+        # The squares that do not read s get a cone of their own, unless one large cone is less
+        # work. The work on a cone is taken to grow with the fourth power of its order.
         varying = rest.varying_rows()
         order = width + len(A)
         height = int(varying.sum())
-        apart = order**4 + (height + int(rest.used_columns().sum())) ** 4
-        if apart > (order + height) ** 4:
+        work_apart = order**4 + (height + int(rest.used_columns().sum())) ** 4
+        if work_apart > (order + height) ** 4:
             A = np.vstack([A, np.zeros((height, A.shape[1]))])
             B = vstack([B, rest[varying, :]])
             rest = rest[~varying, :]
-            weights = [*weights, Affine.of(np.eye(height))]
-        matrix -= self.program.epigraph(Affine.zeros(width, width), rest)
+            W.append(Affine.of(np.eye(height)))
+        M -= self.program.epigraph(Affine.zeros(width, width), rest)
 
-        # A linear term tilt s is tilt (Y σ - G η) times the constant.
-        tilt = np.sum([chance * b.tilt for chance, b in taken], axis=0)[None]
-        if tilt.any():
-            matrix += times_constant(tilt @ G)
-        K = np.hstack([-0.5 * tilt.T @ np.eye(1, width), A.T])
-        return K, _bordered(matrix, B - A @ G, block_diagonal(weights))
+        # A linear term c s is c (Y σ - G η) times the constant 1 in q.
+        c = np.sum([chance * b.linear_in_s for chance, b in taken], axis=0)[None]
+        if c.any():
+            M += as_quadratic(c @ G)
+        K = np.hstack([-0.5 * c.T @ np.eye(1, width), A.T])
+        return K, _bordered(M, B - A @ G, block_diagonal(W))
 
 
-def _rotated(arcs: list[tuple[float, Maps]], width: int) -> tuple[Array, Affine, Affine]:
-    """Rotate the squares of some arcs into rows A s + B q, and rows over q alone."""
-    state = np.vstack([root * maps.state[maps.squares] for root, maps in arcs])
-    control = linalg.block_diag(*(root * maps.control[maps.squares] for root, maps in arcs))
-    given = np.vstack([root * maps.exogenous[maps.squares, :width] for root, maps in arcs])
+def _rotated(edges: list[tuple[float, EdgeMaps]], width: int) -> tuple[Array, Affine, Affine]:
+    """Rotate the squared rows of some edges, each times its √p, so that few of them read s.
+
+    Return A and B for those rows A s + B q, and the other rows, which are over q alone.
+    """
+    state = np.vstack([root * maps.state[maps.squares] for root, maps in edges])
+    control = linalg.block_diag(*(root * maps.control[maps.squares] for root, maps in edges))
+    exogenous = np.vstack([root * maps.exogenous[maps.squares, :width] for root, maps in edges])
     # Triangularising the inputs' columns too leaves the variables in as few rows as can be.
     Q, staircase = triangularise(np.hstack([state, control]))
-    A, mixing = np.hsplit(staircase, [state.shape[1]])
-    rows = mixing @ vstack([maps.inputs for _, maps in arcs])[:, :width] + Q.T @ given
+    A, on_inputs = np.hsplit(staircase, [state.shape[1]])
+    rows = on_inputs @ vstack([maps.inputs for _, maps in edges])[:, :width] + Q.T @ exogenous
     rank = staircase_height(A)
     return A[:rank], rows[:rank, :], rows[rank:, :]
 
 
 def _bordered(corner: Affine, rows: Affine, weights: Affine) -> Affine:
+    """Return [[corner, rows'], [rows, weights]]."""
     return vstack([hstack([corner, rows.T]), hstack([rows, weights])])

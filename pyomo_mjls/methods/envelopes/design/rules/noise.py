@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.closed_loop.coordinates import ClosedLoop
-from pyomo_mjls.closed_loop.loop import Network
+from pyomo_mjls.closed_loop.coordinates import TreeCoordinates
 from pyomo_mjls.closed_loop.readout import Readout
+from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.conic.affine import Affine, vstack
 from pyomo_mjls.conic.program import Program
-from pyomo_mjls.methods.envelopes.design.states import band_of
 from pyomo_mjls.methods.exact.design.backward import backward_sweep
 from pyomo_mjls.methods.exact.design.mean import mean_sweep
 from pyomo_mjls.problem import Uncertainty
@@ -44,7 +43,7 @@ def noisy_columns(policy: Any) -> Mask:
                 copy.observer,
             )
         )
-        v[t] = (C @ delta | Ds.any(axis=1)) & ~policy.silent[t]
+        v[t] = (C @ delta | Ds.any(axis=1)) & ~policy.zero_outputs[t]
         u = F @ estimate | policy.free(t)[:, 1:] @ policy.by_lag(v, t).ravel()
         x = A @ x | B @ u | Bs.any(axis=1)
         delta = A @ delta | L @ v[t] | Bs.any(axis=1)
@@ -75,27 +74,29 @@ class NoiseResponse:
             policy.stated_copy, x0=plant.x0, drift=plant.drift, centre=origin, extra=None
         )
         nothing = Uncertainty(origin, np.zeros((plant.n_zeta, 0)), ())
-        free = [np.ones((plant.n_u, 1 + (t + 1) * plant.n_y), bool) for t in range(plant.horizon)]
-        for t, mask in enumerate(free):
-            mask[:, 1 : 1 + policy.information.outputs_read(t).start * plant.n_y] = False
-        self._loop = ClosedLoop(copy, nothing, policy.tree, free)
+        free = [np.ones_like(policy.free(t)) for t in range(plant.horizon)]
+        self._coordinates = TreeCoordinates(copy, nothing, policy.tree, free)
 
     def is_normal(self, readout: Readout) -> bool:
         """Say whether the noise in some rows is normal, and not a mixture over mode paths."""
-        return self._loop.tree.is_single_path(readout.steps)
+        return self.policy.tree.is_single_path(readout.steps)
 
     def deviations(self, program: Program, readout: Readout) -> Affine:
         """Return a column that is at least the root mean square of the noise in each row."""
         if self.is_normal(readout):
-            return program.norms(mean_sweep(self._network(readout), program).noise)
+            return program.norms(mean_sweep(self._loop(readout), program).noise)
         rows = [readout] if len(readout) == 1 else [readout[[k]] for k in range(len(readout))]
-        squares = (backward_sweep(self._network(row), program) for row in rows)
+        squares = (backward_sweep(self._loop(row), program) for row in rows)
         return vstack([program.norms(vstack([s.rows, s.noise]).T) for s in squares])
 
-    def _network(self, readout: Readout) -> Network:
-        def gains(t: int, window: tuple[int, ...]) -> Affine:
-            free = self._loop.free[t]
-            H = band_of(self.policy, t, window)[:, 1:]
-            return H.placed(free.shape, np.arange(len(free)), np.flatnonzero(free[0])[1:])
+    def _loop(self, readout: Readout) -> TreeLoop:
+        """Return the loop of some rows, without the offsets h and without all known numbers."""
 
-        return Network(self._loop, readout, gains, lambda vector: Affine.zeros(len(vector), 1))
+        def without_offset(t: int, window: tuple[int, ...]) -> Affine:
+            band = self.policy.affine_band(t, window)
+            return band.terms(band.columns > 0)
+
+        def zeros(vector: Any) -> Affine:
+            return Affine.zeros(len(vector), 1)
+
+        return TreeLoop(self._coordinates, readout, without_offset, zeros)

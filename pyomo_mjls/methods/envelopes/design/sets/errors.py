@@ -19,13 +19,9 @@ def error_maps(policy: PolicyStructure) -> Array:
     Noise is left out. The maps are zero if no input reads v or δ.
     """
     plant = policy.system
-    copy = policy.stated_copy
-    known = policy.mismatch
-    output = np.concatenate([known.output[..., None], plant.C, plant.Dd], axis=3)
-    output = output * ~policy.silent[:, None, :, None]
-    motion = np.concatenate([known.state[..., None], plant.A, plant.Bd], axis=3)
-    maps = np.concatenate([output, product(-copy.observer, output, plus=motion)], axis=2)
-    return maps * (policy.output_memory != 0 or copy.feedback.any())
+    maps = policy.errors.matrix()[..., : 1 + plant.n_x + plant.n_d]
+    maps[:, :, : plant.n_y] *= ~policy.zero_outputs[:, None, :, None]
+    return maps * (policy.output_memory != 0 or policy.stated_copy.feedback.any())
 
 
 def error_boxes(policy: PolicyStructure, maps: Array) -> tuple[Array, Array]:

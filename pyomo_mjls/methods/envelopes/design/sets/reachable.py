@@ -30,7 +30,7 @@ from pyomo_mjls.methods.envelopes.design.stacks import (
     pattern,
     variables,
 )
-from pyomo_mjls.scenario_tree.tree import Node
+from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.support.linalg import Mask
 
 

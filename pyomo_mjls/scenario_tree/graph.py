@@ -1,0 +1,272 @@
+"""The one graph of chance on which every method runs.
+
+A node stands for the mode paths that have the same future, and an edge for one value of the next
+mode, with its probability. The nodes are in the order of time. Over a finite horizon each edge
+leads forward, from the first node to leaves. For ever, the edges lead back to the same nodes.
+
+`ScenarioTree` folds a chain into such a graph. A method may make its own from that, with matrices
+on the edges and with extra nodes inside a step.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import networkx as nx
+import numpy as np
+
+from pyomo_mjls.problem import MarkovChain
+from pyomo_mjls.problem.chain.occupancy import log_stationary, logarithm, normalised
+from pyomo_mjls.problem.policies.information import Window
+from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.scenario_tree.intervals import Intervals
+
+NO_MODE = -1
+"""The mode of an edge that a method has added, and on which none is drawn."""
+
+
+class Node(NamedTuple):
+    """All mode paths that end in `history` just before θ_time is drawn.
+
+    A node inside a step, at which no step begins, has a `label` to tell it apart.
+    """
+
+    time: int
+    history: tuple[int, ...]
+    label: Hashable = None
+
+
+@dataclass(frozen=True, eq=False)
+class Edge:
+    """A value of θ_time, and the `window` of modes on which the gains then switch.
+
+    `probability` is that given the source. Where the chain is uncertain, it is that of one chain of
+    the set, and every other has it between `lower` and `upper`.
+    """
+
+    time: int
+    mode: int
+    window: Window
+    probability: float
+    source: Node
+    target: Node
+    lower: float
+    upper: float
+
+    @property
+    def mode_pair(self) -> tuple[int, int] | None:
+        """(θ_{time-1}, θ_time), if the probability is that entry of the transition matrix."""
+        history = self.source.history
+        return (history[-1], self.mode) if history and self.mode != NO_MODE else None
+
+    def probability_under(self, chain: MarkovChain) -> float:
+        """Return the probability that another chain gives this edge."""
+        pair = self.mode_pair
+        return self.probability if pair is None else chain.at(self.time - 1)[pair]
+
+    def with_probability(self: E, probability: float) -> E:
+        """Return the edge with a probability that is certain."""
+        return replace(self, probability=probability, lower=probability, upper=probability)
+
+
+E = TypeVar("E", bound=Edge)
+G = TypeVar("G", bound="Graph[Any]")
+
+
+@dataclass(eq=False)
+class Graph(Generic[E]):
+    """Nodes in the order of time, each with the edges that leave it. It iterates over the nodes."""
+
+    outgoing: dict[Node, list[E]]
+
+    def __iter__(self) -> Iterator[Node]:
+        return iter(self.outgoing)
+
+    def __reversed__(self) -> Iterator[Node]:
+        return reversed(self.outgoing)
+
+    def __len__(self) -> int:
+        return len(self.outgoing)
+
+    def leaving(self, node: Node) -> list[E]:
+        """Return the edges that start at a node."""
+        return list(self.outgoing.get(node, ()))
+
+    def entering(self, node: Node) -> list[E]:
+        """Return the edges that end at a node."""
+        return list(self._incoming.get(node, ()))
+
+    @cached_property
+    def all_edges(self) -> list[E]:
+        """The edges, in the order of their sources."""
+        return [edge for edges in self.outgoing.values() for edge in edges]
+
+    @cached_property
+    def recurring(self) -> tuple[Node, ...]:
+        """The nodes that stand for many times: all if some edge leads back, and otherwise none."""
+        position = {node: i for i, node in enumerate(self)}
+        leads_back = any(position[e.target] <= position[e.source] for e in self.all_edges)
+        return tuple(self) if leads_back else ()
+
+    @cached_property
+    def is_certain(self) -> bool:
+        """Whether the probabilities of all edges are known."""
+        return all(edge.lower == edge.upper for edge in self.all_edges)
+
+    def intervals(self, node: Node) -> Intervals:
+        """Return the set in which the probabilities of the edges that leave a node lie."""
+        return _intervals(self.outgoing[node])
+
+    # Weights and means
+
+    def step_weight(self, node: Node) -> float:
+        """Return what the step that begins at a node counts for in a total, or 0 if none does."""
+        return float(node.label is None and bool(self.outgoing[node]))
+
+    @cached_property
+    def weights(self) -> dict[Node, float]:
+        """The expected number of visits to each node: in a whole run, or for ever in each step."""
+        return dict(zip(self, np.exp(list(self._log_weights.values())), strict=True))
+
+    def weight(self, edge: E) -> float:
+        """Return the same for an edge."""
+        return self.weights[edge.source] * edge.probability
+
+    def mean(self, node: Node, value: Callable[[E], Any]) -> Array:
+        """Return Σ probability · value(edge) over the edges that leave a node."""
+        edges = self.outgoing[node]
+        return np.tensordot([edge.probability for edge in edges], list(map(value, edges)), axes=1)
+
+    def arrivals(self, node: Node, least: float = 0.0) -> list[tuple[E, float]]:
+        """Return the edges into a node, each with the probability that a run there came by it.
+
+        Each probability is first raised to `least`.
+        """
+        edges = self.entering(node)
+        flows = [self._log_weights[edge.source] + math.log(edge.probability) for edge in edges]
+        shares = np.maximum(normalised(np.array(flows)), least)
+        shares /= shares.sum() or 1.0  # a chain at a corner of its set may never reach the node
+        return list(zip(edges, shares, strict=True))
+
+    def average_per_step(self, cost: Callable[[E], Any]) -> float:
+        """Return the rate at which the total cost of the edges grows for ever, or else zero."""
+        return float(sum(self.weights[node] * self.mean(node, cost) for node in self.recurring))
+
+    def centring(self, cost: Callable[[E], Any]) -> tuple[float, dict[E, float]]:
+        """Return the mean total c of the edges' costs, and a shift for each edge that takes it off.
+
+        The shifts add up to -c on every path, or for ever in every step. So they lower the total by
+        c under any chain. Over a finite horizon, they are the changes in the mean cost to go.
+        """
+        if self.recurring:
+            average = self.average_per_step(cost)
+            return average, {e: -average * self.step_weight(e.target) for e in self.all_edges}
+        to_go: dict[Node, float] = {}
+        for node in reversed(self):
+            to_go[node] = float(self.mean(node, lambda edge: cost(edge) + to_go[edge.target]))
+        shifts = {edge: to_go[edge.target] - to_go[edge.source] for edge in self.all_edges}
+        return to_go[next(iter(self))], shifts
+
+    # Other graphs
+
+    def with_edges(self: G, edges: Callable[[Node], Iterable[Any]]) -> G:
+        """Return the graph in which ``edges(node)`` leave each node."""
+        return replace(self, outgoing={node: list(edges(node)) for node in self})
+
+    def under(self: G, chain: MarkovChain) -> G:
+        """Return the graph of one fixed chain, without the edges that it never takes."""
+
+        def edges(node: Node) -> Iterator[Edge]:
+            for edge in self.outgoing[node]:
+                if (probability := edge.probability_under(chain)) > 0:
+                    yield edge.with_probability(probability)
+
+        return self.with_edges(edges)
+
+    def end_components(self: G) -> list[G]:
+        """Return the largest strongly connected parts that some chain of the set never leaves.
+
+        For a certain chain these are the closed classes. A finite horizon is one part.
+        """
+        if not self.recurring:
+            return [self]
+        links = nx.DiGraph((edge.source, edge.target) for edge in self.all_edges)
+        while True:
+            parts = list(nx.strongly_connected_components(links))
+            exits = [n for part in parts for n in part if not _can_stay(self.outgoing[n], part)]
+            if not exits:
+                break
+            links.remove_nodes_from(exits)
+        parts.sort(key=lambda part: min(map(self.recurring.index, part)))
+        return [
+            replace(
+                self, outgoing={n: _confined(self.outgoing[n], part) for n in self if n in part}
+            )
+            for part in parts
+        ]
+
+    def share(self, chain: MarkovChain) -> float:
+        """Return the probability that a certain chain ends up in this end component."""
+        if not self.recurring:
+            return 1.0
+        modes = {node.history[-1] for node in self if node.history}
+        return float(chain.long_run[sorted(modes)].sum())
+
+    def classes(self: G, chain: MarkovChain) -> list[tuple[float, G]]:
+        """Return the parts in which one fixed chain can end up, each with its `share`."""
+        parts = self.under(chain).end_components()
+        return [(share, part) for part in parts if (share := part.share(chain)) > 0]
+
+    @cached_property
+    def _incoming(self) -> Mapping[Node, list[E]]:
+        incoming: dict[Node, list[E]] = {node: [] for node in self}
+        for edge in self.all_edges:
+            incoming[edge.target].append(edge)
+        return incoming
+
+    @cached_property
+    def _log_weights(self) -> dict[Node, float]:
+        """The logarithms of `weights`, whose ratios survive where the weights underflow.
+
+        For ever, each node must be reached from every other, as in an end component.
+        """
+        if not self.recurring:
+            logs = dict.fromkeys(self, -math.inf) | {next(iter(self)): 0.0}
+            for edge in self.all_edges:
+                flow = logs[edge.source] + math.log(edge.probability)
+                logs[edge.target] = np.logaddexp(logs[edge.target], flow)
+            return logs
+        position = {node: i for i, node in enumerate(self)}
+        P = np.zeros((len(self), len(self)))
+        for edge in self.all_edges:
+            P[position[edge.source], position[edge.target]] += edge.probability
+        stationary = log_stationary(P)
+        per_step = np.logaddexp.reduce(stationary + logarithm([self.step_weight(n) for n in self]))
+        return dict(zip(self, stationary - per_step, strict=True))
+
+
+def within(edges: Iterable[E], intervals: Intervals) -> list[E]:
+    """Return the edges of one node with these intervals, and with probabilities well inside."""
+    ends = zip(edges, intervals.interior, intervals.lower, intervals.upper, strict=True)
+    return [replace(edge, probability=p, lower=low, upper=high) for edge, p, low, high in ends]
+
+
+def _intervals(edges: list[E]) -> Intervals:
+    return Intervals(np.array([e.lower for e in edges]), np.array([e.upper for e in edges]))
+
+
+def _can_stay(edges: list[E], part: set[Node]) -> bool:
+    """Say whether some chain of the set takes none of a node's edges that leave a part."""
+    inside = np.array([edge.target in part for edge in edges])
+    return not _intervals(edges).worst(inside.astype(float))[~inside].any()
+
+
+def _confined(edges: list[E], part: set[Node]) -> list[E]:
+    """Return a node's edges that stay in a part, which then share all the probability."""
+    inside = [edge for edge in edges if edge.target in part]
+    ends = _intervals(inside)
+    return within(inside, Intervals.tightened(ends.lower, ends.upper))
