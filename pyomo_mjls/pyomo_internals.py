@@ -57,7 +57,7 @@ def add_numbered_variables(block: Any, name: str, count: int) -> list[Any]:
     return members
 
 
-def restricted(variables: Sequence[Any]) -> list[int]:
+def restricted_positions(variables: Sequence[Any]) -> list[int]:
     """Return the positions of the variables that are fixed, bounded or not plainly real."""
     return [
         position

@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_mjls.problem.chain.long_run import steady_means
 from pyomo_mjls.problem.chain.stability import second_moment_radius
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 
 

@@ -24,12 +24,12 @@ from pyomo_mjls.closed_loop.zeros import zero_entries
 from pyomo_mjls.problem import Uncertainty
 from pyomo_mjls.problem.policies.errors import Sources
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
-from pyomo_mjls.problem.reading.arrays import Array, psd_factor
+from pyomo_mjls.problem.reading.arrays import psd_factor
 from pyomo_mjls.problem.sizes import error_sizes
 from pyomo_mjls.scenario_tree import Edge, Node, ScenarioTree
 from pyomo_mjls.support.decorrelation import Decorrelation
 from pyomo_mjls.support.factors import product
-from pyomo_mjls.support.linalg import Indices, Mask
+from pyomo_mjls.support.linalg import Array, Indices, Mask
 from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF
 
 

@@ -22,8 +22,9 @@ from pyomo_mjls.closed_loop.readout import Stage
 from pyomo_mjls.conic.affine import Affine, vstack
 from pyomo_mjls.problem.policies.errors import Sources
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
-from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
+from pyomo_mjls.problem.reading.arrays import SymbolicArray
 from pyomo_mjls.scenario_tree import Edge, Window
+from pyomo_mjls.support.linalg import Array
 
 Bands = Callable[[int, Window], Affine]
 """Gives [h_t H_t,i ...] for a time and a window, with the H_t,i that u_t may read."""

@@ -20,9 +20,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.conic.affine import Affine, vstack
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.support.factors import product
-from pyomo_mjls.support.linalg import Indices, Mask, clean_product
+from pyomo_mjls.support.linalg import Array, Indices, Mask, clean_product
 
 NO_ROWS = np.empty(0, np.intp)
 

@@ -17,9 +17,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pyomo_mjls.problem import Form, Signal, System
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.signals.layout import Layout
-from pyomo_mjls.support.linalg import Indices, Mask
+from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 _ANY_MODE = -1
 _NONE = np.empty(0, np.intp)

@@ -22,10 +22,10 @@ from pyomo_mjls.problem.policies.computable import Lags, baseline_error, computi
 from pyomo_mjls.problem.policies.errors import ErrorDynamics, Offsets
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
-from pyomo_mjls.problem.reading.arrays import Array, Frozen, require_type
+from pyomo_mjls.problem.reading.arrays import Frozen, require_type
 from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.scenario_tree import ScenarioTree, Window
-from pyomo_mjls.support.linalg import Mask
+from pyomo_mjls.support.linalg import Array, Mask
 
 Self = TypeVar("Self", bound="PolicyStructure")
 

@@ -7,9 +7,9 @@ from scipy import sparse
 
 from pyomo_mjls.problem import Uncertainty
 from pyomo_mjls.problem.policies.errors import ErrorDynamics
-from pyomo_mjls.problem.reading.arrays import Array, psd_factor
+from pyomo_mjls.problem.reading.arrays import psd_factor
 from pyomo_mjls.support.factors import product
-from pyomo_mjls.support.linalg import Mask
+from pyomo_mjls.support.linalg import Array, Mask
 
 
 def zero_entries(errors: ErrorDynamics, uncertainty: Uncertainty) -> tuple[Mask, Mask]:

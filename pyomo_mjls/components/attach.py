@@ -13,9 +13,9 @@ from pyomo_mjls.backends.cones import Cone, Membership, matrix_order
 from pyomo_mjls.components.expressions import require_linear
 from pyomo_mjls.components.flavours import flavour_of
 from pyomo_mjls.conic.program import Expansion
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.solvers.reading.sparse_rows import LinearRows
 from pyomo_mjls.support.interrupts import paused_collection
+from pyomo_mjls.support.linalg import Array
 
 
 def attach_expansion(

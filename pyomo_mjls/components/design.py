@@ -14,7 +14,6 @@ from pyomo_mjls.components.part import Part
 from pyomo_mjls.control import Controller
 from pyomo_mjls.policies.affine import ABSENT, PolicyClass
 from pyomo_mjls.problem.policies.gains import Key
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.pyomo_internals import last_change, overwrite_values
 from pyomo_mjls.solvers.blocks import IncompleteModelError
 from pyomo_mjls.solvers.reading.constraints import variables_in
@@ -24,6 +23,7 @@ from pyomo_mjls.solvers.reading.unread import (
     nearest_value,
     needs_value,
 )
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)

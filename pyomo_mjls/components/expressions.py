@@ -13,8 +13,8 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from pyomo_mjls.components.flavours import Flavour, flavour_of, mixed_flavours
-from pyomo_mjls.problem.reading.arrays import SymbolicArray, require_mirrored
-from pyomo_mjls.problem.reading.symbols import is_symbol, symbolic_array
+from pyomo_mjls.problem.reading.arrays import SymbolicArray, require_symmetric_pair
+from pyomo_mjls.problem.reading.entries import is_symbol, symbolic_array
 from pyomo_mjls.solvers.blocks import IncompleteModelError
 from pyomo_mjls.solvers.reading.constraints import variables_in
 
@@ -107,7 +107,7 @@ def symmetric_matrix(name: str, matrix: Any) -> tuple[SymbolicArray, dict[tuple[
         for key in above.keys() | below.keys():
             a = above.get(key, 0.0)
             b = below.get(key, 0.0)
-            require_mirrored(
+            require_symmetric_pair(
                 name, (i, j), (upper, lower), a, b, roots[i] * roots[j] * (key is None)
             )
         if _can_change(difference := upper - lower):

@@ -19,10 +19,10 @@ from pyomo.core.expr.numvalue import is_constant
 
 from pyomo_mjls.components.expressions import always_equal, require_linear, symmetric_matrix
 from pyomo_mjls.components.flavours import flavour_of
-from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.solvers.tolerances import ROUND_OFF, constant_row
+from pyomo_mjls.solvers.tolerances import OWN_CONSTRAINT, constant_row
 from pyomo_mjls.specifications.base import Bound, Levels
 from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.support.linalg import Array
 
 _RELATIONS = {1: operator.le, 0: operator.eq, -1: operator.ge}
 
@@ -268,6 +268,6 @@ def _member(component: Any, key: Any) -> Any:
 
 def _coincide(lower: Any, upper: Any) -> bool:
     if is_constant(lower) and is_constant(upper):
-        is_close = math.isclose(value(lower), value(upper), rel_tol=ROUND_OFF)
+        is_close = math.isclose(value(lower), value(upper), rel_tol=OWN_CONSTRAINT)
         return is_close and value(upper) <= value(lower) < math.inf
     return always_equal(lower, upper)

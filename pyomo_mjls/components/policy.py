@@ -21,9 +21,9 @@ from pyomo_mjls.policies.affine import ABSENT, PolicyClass
 from pyomo_mjls.policies.capacity import DEFAULT_MAX_SIZE
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.policies.gains import output_gain
-from pyomo_mjls.pyomo_internals import restricted
+from pyomo_mjls.pyomo_internals import restricted_positions
 from pyomo_mjls.scenario_tree import ScenarioTree
-from pyomo_mjls.solvers.blocks import Notes
+from pyomo_mjls.solvers.blocks import SolverNotes
 from pyomo_mjls.solvers.reading.constraints import variables_in
 from pyomo_mjls.support.linalg import Indices, Mask
 
@@ -127,12 +127,12 @@ class PolicyPart(Part):
         with errors_named(self.name or "AffinePolicy"):
             return self.design.controller()
 
-    def solver_notes(self) -> Notes:
+    def solver_notes(self) -> SolverNotes:
         design = self.design
-        gains = [design.variables[number] for number in restricted(design.variables)]
+        gains = [design.variables[number] for number in restricted_positions(design.variables)]
         # What a transformation makes of a Disjunct reads the shared rows without saying so.
         has_silent_reader = any(map(is_in_disjunct, design.specifications()))
-        return Notes(
+        return SolverNotes(
             on_demand=() if has_silent_reader else tuple(s.block for s in design.shared),
             variables=(*gains, *variables_in(design.symbols())),
         )

@@ -15,7 +15,6 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo.core.expr.numvalue import as_numeric
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.pyomo_internals import (
     LazyConstraint,
     LazyConstraintTuple,
@@ -23,6 +22,7 @@ from pyomo_mjls.pyomo_internals import (
     NumberedRow,
 )
 from pyomo_mjls.solvers.reading.sparse_rows import LinearRows, SparseRows
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
 SMALLEST = 1e-8

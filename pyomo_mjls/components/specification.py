@@ -17,7 +17,7 @@ from pyomo_mjls.components.flavours import ancestry
 from pyomo_mjls.components.part import errors_named
 from pyomo_mjls.methods.choose import coverage, is_stagewise
 from pyomo_mjls.problem.signals.describing import EntryLabel
-from pyomo_mjls.solvers.blocks import Level, Notes, Recomputed
+from pyomo_mjls.solvers.blocks import Level, RecomputedInequality, SolverNotes
 from pyomo_mjls.solvers.reading.constraints import variables_in
 from pyomo_mjls.solvers.reading.unread import fill_missing_values
 from pyomo_mjls.specifications.candidate import Candidate
@@ -64,13 +64,15 @@ class SpecificationPart(ExpandedSpecification):
             for f, (_, entry) in zip(findings, described, strict=True)
         ]
 
-    def recompute(self, shared: dict[Any, Any], *, thorough: bool = False) -> list[Recomputed]:
+    def recompute(
+        self, shared: dict[Any, Any], *, thorough: bool = False
+    ) -> list[RecomputedInequality]:
         if not self.cones.active:
             return []
         candidate = self._candidate(shared, thorough=thorough, sampled=False)
         is_limit = isinstance(self._specification, Entrywise)
         return [
-            Recomputed(
+            RecomputedInequality(
                 f"{self.name} {finding.label}".rstrip(),
                 finding.excess(finding.certified),
                 finding.excess(finding.attained),
@@ -88,12 +90,12 @@ class SpecificationPart(ExpandedSpecification):
         entries = spec.signal.entry_labels() if isinstance(spec, Entrywise) else []
         return [(label_of(name, k), None if k is None else entries[k]) for name, k in keys]
 
-    def solver_notes(self) -> Notes:
+    def solver_notes(self) -> SolverNotes:
         levels = tuple(Level(limit.level, limit.sign) for limit in self._limits)
         hint = " ".join(self.policy.design.policies.remedies()) or None
         caveat = self._policies.caveat()
         is_chain = is_stagewise(self._policies)
-        return Notes(
+        return SolverNotes(
             self._definitions(),
             self.cones,
             levels,

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.support.linalg import Indices, Mask
+from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 CONSTANT = 0
 """The variable whose value is always one."""

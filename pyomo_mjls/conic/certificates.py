@@ -13,7 +13,7 @@ from pyomo_mjls.backends.direct import solve_conic
 from pyomo_mjls.backends.standard_form import ConicProblem
 from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.conic.program import Program
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 
 

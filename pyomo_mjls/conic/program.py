@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pyomo_mjls.backends.cones import Cone, Membership, packing
 from pyomo_mjls.conic.affine import CONSTANT, Affine, hstack, total, vstack
-from pyomo_mjls.problem.reading.symbols import is_symbol
+from pyomo_mjls.problem.reading.entries import is_symbol
 from pyomo_mjls.support.factors import compress
 from pyomo_mjls.support.linalg import Indices
 

@@ -13,8 +13,8 @@ from pyomo_mjls.control.replay import draw_scenarios, run_through
 from pyomo_mjls.control.stepping import step_through
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem.chain.variants import with_even_chances
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.paths import Modes
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import CANCELLED
 
 SCENARIOS = 256

@@ -9,14 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_mjls.problem import Form, MarkovChain, Piece, Signal, System, as_form, as_signal
-from pyomo_mjls.problem.reading.arrays import Array, real_array
+from pyomo_mjls.problem.reading.arrays import real_array
+from pyomo_mjls.problem.reading.entries import is_symbol
 from pyomo_mjls.problem.reading.labels import is_one_mode, mode_index
-from pyomo_mjls.problem.reading.symbols import is_symbol
 from pyomo_mjls.scenario_tree.paths import (
     Modes,
     next_chances,
     step_chances,
 )
+from pyomo_mjls.support.linalg import Array
 
 
 def require_numbers(name: str, *arrays: NDArray[Any]) -> None:

@@ -23,7 +23,8 @@ from pyomo_mjls.control.run import Run
 from pyomo_mjls.problem import Baseline, System, Uncertainty
 from pyomo_mjls.problem.policies.gains import Gains, output_gain
 from pyomo_mjls.problem.policies.information import Information
-from pyomo_mjls.problem.reading.arrays import Array, require_type
+from pyomo_mjls.problem.reading.arrays import require_type
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

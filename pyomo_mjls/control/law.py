@@ -14,9 +14,9 @@ from pyomo_mjls.problem import Uncertainty
 from pyomo_mjls.problem.policies.gains import BandedGains, Gains, Key
 from pyomo_mjls.problem.policies.information import Information, Window
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
-from pyomo_mjls.problem.reading.arrays import Array, real_array, require_type
+from pyomo_mjls.problem.reading.arrays import real_array, require_type
 from pyomo_mjls.scenario_tree.tree import count_edges
-from pyomo_mjls.support.linalg import Mask
+from pyomo_mjls.support.linalg import Array, Mask
 
 Self = TypeVar("Self", bound="ControlLaw")
 

@@ -11,8 +11,9 @@ from pyomo_mjls.closed_loop.maps import EdgeMaps
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.control.law import ControlLaw
-from pyomo_mjls.problem.reading.arrays import Array, Frozen
+from pyomo_mjls.problem.reading.arrays import Frozen
 from pyomo_mjls.support.factors import compress
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,7 +13,7 @@ import numpy as np
 
 from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.problem.policies.information import Window
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 
 
 class Recursion:

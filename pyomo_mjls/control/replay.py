@@ -18,7 +18,7 @@ from pyomo_mjls.control.stepping import count_noises, draw_noise, step_through
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.chain.variants import with_even_chances
-from pyomo_mjls.problem.reading.arrays import Array, psd_factor
+from pyomo_mjls.problem.reading.arrays import psd_factor
 from pyomo_mjls.scenario_tree.paths import (
     Modes,
     all_paths,
@@ -26,6 +26,7 @@ from pyomo_mjls.scenario_tree.paths import (
     draw_modes,
     step_chances,
 )
+from pyomo_mjls.support.linalg import Array
 
 MOST_STEPS = 1000
 """A full replay may take this many steps of the controller."""

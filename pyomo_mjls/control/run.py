@@ -11,8 +11,9 @@ import numpy as np
 from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.control.recursion import Recursion
 from pyomo_mjls.problem.policies.information import Window
-from pyomo_mjls.problem.reading.arrays import Array, real_array
+from pyomo_mjls.problem.reading.arrays import real_array
 from pyomo_mjls.problem.reading.labels import aligned
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
 Law = TypeVar("Law", bound=ControlLaw)

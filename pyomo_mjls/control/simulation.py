@@ -13,8 +13,9 @@ from pyomo_mjls.control.stepping import draw_noise, step_through
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem import MarkovChain, System
 from pyomo_mjls.problem.chain.variants import read_substitute
-from pyomo_mjls.problem.reading.arrays import Array, whole_number
+from pyomo_mjls.problem.reading.arrays import whole_number
 from pyomo_mjls.scenario_tree.paths import Modes, draw_modes
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
 _DEFAULT_RUNS = 1000

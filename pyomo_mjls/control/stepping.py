@@ -11,8 +11,9 @@ from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.control.recursion import Recursion
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem import System
-from pyomo_mjls.problem.reading.arrays import Array, psd_factor
+from pyomo_mjls.problem.reading.arrays import psd_factor
 from pyomo_mjls.scenario_tree.paths import Modes
+from pyomo_mjls.support.linalg import Array
 
 History = tuple[int, ...]
 

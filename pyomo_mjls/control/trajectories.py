@@ -12,8 +12,9 @@ from scipy import sparse
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.control.arguments import numeric_form, require_numbers
 from pyomo_mjls.problem import Form, Signal, System, as_signal
-from pyomo_mjls.problem.reading.arrays import Array, Frozen
+from pyomo_mjls.problem.reading.arrays import Frozen
 from pyomo_mjls.scenario_tree.paths import Modes
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.table import import_pandas
 
 

@@ -15,15 +15,9 @@ from pyomo_mjls.control.arguments import numeric_form, numeric_signal
 from pyomo_mjls.control.controller import Controller, require_controller
 from pyomo_mjls.methods.choose import Method, Quantity, choose
 from pyomo_mjls.problem import Form, MarkovChain, Piece, Signal, System
-from pyomo_mjls.problem.reading.arrays import (
-    Array,
-    real_array,
-    real_number,
-    square_matrix,
-    symmetric_part,
-)
+from pyomo_mjls.problem.reading.arrays import real_array, real_number, square_matrix, symmetric_part
 from pyomo_mjls.problem.reading.labels import aligned_square, is_one_mode, mode_index
-from pyomo_mjls.support.linalg import Mask
+from pyomo_mjls.support.linalg import Array, Mask
 from pyomo_mjls.worst_case.result import WorstCase, WorstCovariance, WorstPath
 
 FORM_WITH_MAXIMA = "A form with sum_max or sum_abs"

@@ -27,7 +27,7 @@ from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import real_array, require_type, whole_number
 from pyomo_mjls.problem.reading.labels import aligned
-from pyomo_mjls.problem.reading.matching import plain
+from pyomo_mjls.problem.reading.matching import python_scalar
 from pyomo_mjls.problem.sets.audit import Audit, audit
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.scenario_tree import Window
@@ -74,7 +74,7 @@ class PolicyClass(PolicyStructure):
         **knowledge: Any,
     ) -> None:
         require_type("system", system, System, "Build one with System(A=, B=, horizon=).")
-        require_type("open_loop", plain(open_loop), bool, "Pass True or False.")
+        require_type("open_loop", python_scalar(open_loop), bool, "Pass True or False.")
         information = Information.read(system, **knowledge)
         if open_loop:
             information = replace(information, output_memory=0)

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_mjls.closed_loop.baseline_loops import baseline_loops
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
 GROWTH_LIMIT = 1e3

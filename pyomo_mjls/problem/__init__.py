@@ -8,7 +8,9 @@ from pyomo_mjls.problem.chain.markov import MarkovChain
 from pyomo_mjls.problem.forms.form import Form, Piece, as_form, by_mode, quad_form, sum_squares
 from pyomo_mjls.problem.forms.piecewise import sum_abs, sum_max
 from pyomo_mjls.problem.plant.system import System
-from pyomo_mjls.problem.sets.shapes import Ball, Box, Budget, Ellipsoid, Polytope
+from pyomo_mjls.problem.sets.kinds.budget import Budget
+from pyomo_mjls.problem.sets.kinds.ellipsoids import Ball, Box, Ellipsoid
+from pyomo_mjls.problem.sets.kinds.polytope import Polytope
 from pyomo_mjls.problem.sets.uncertainty import Uncertainty
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.signal import Signal, as_signal, concatenate

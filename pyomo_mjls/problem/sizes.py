@@ -17,11 +17,18 @@ from scipy import linalg
 
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.policies.errors import ErrorDynamics
-from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_factor
+from pyomo_mjls.problem.reading.arrays import SymbolicArray, psd_factor
 from pyomo_mjls.problem.reading.entries import numeric_part
 from pyomo_mjls.problem.reading.symbols import with_values
 from pyomo_mjls.problem.sets.uncertainty import Uncertainty
-from pyomo_mjls.support.linalg import as_unit, clean_product, column_scales, norm, snapped
+from pyomo_mjls.support.linalg import (
+    Array,
+    as_unit,
+    clean_product,
+    column_scales,
+    norm,
+    zero_if_cancelled,
+)
 from pyomo_mjls.support.tolerances import CANCELLED, SMALLEST_UNIT
 
 Readout = Any
@@ -106,9 +113,11 @@ class Magnitudes:
         self._x0_noise, self._noise = white_noise(system, uncertainty)
 
         # What one step adds to x_0, with no input and with the one that best holds it still.
-        push = snapped(system.A @ self._x0 + self._drift - self._x0, abs(self._x0))
+        push = zero_if_cancelled(system.A @ self._x0 + self._drift - self._x0, abs(self._x0))
         holding, left = _holding_input(system, push)
-        by_mode = snapped(left - (self._chances[..., None] * left).sum(1, keepdims=True), abs(left))
+        by_mode = zero_if_cancelled(
+            left - (self._chances[..., None] * left).sum(1, keepdims=True), abs(left)
+        )
         unknown = np.hypot(norm(self._x0_noise), self._root_mean_square(norm(self._noise)))
         self._rest = _repeated(system, self._x0, holding)
         self._of_noise, self.scatter, self._motion, self._free_motion = (
@@ -132,7 +141,7 @@ class Magnitudes:
 
     def spreads(self, readout: Readout) -> Array:
         """Return the size of each row's response to all that is unknown, or else of its motion."""
-        at_rest = abs(_raised(snapped(self.at_rest(readout), self._terms(readout))))
+        at_rest = abs(_raised(zero_if_cancelled(self.at_rest(readout), self._terms(readout))))
         free = _norms(readout, self._free_motion)
         # Where the plant can be held still, either of these may hold the origin, but seldom both.
         least = np.minimum(at_rest, free)
@@ -249,7 +258,7 @@ def _holding_input(system: System, push: Array) -> tuple[Array, Array]:
     effects = (weights[:, None] * system.B).reshape(-1, system.n_u)
     scales = column_scales(effects)
     holding = -scales * np.linalg.lstsq(effects * scales, (weights * push).ravel(), 1e-10)[0]
-    return holding, snapped(push + system.B @ holding, abs(push))
+    return holding, zero_if_cancelled(push + system.B @ holding, abs(push))
 
 
 def _passed_on(system: System, states: Array) -> Array:

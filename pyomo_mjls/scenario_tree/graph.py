@@ -20,10 +20,10 @@ import networkx as nx
 import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.chain.occupancy import log_stationary, logarithm, normalised
+from pyomo_mjls.problem.chain.occupancy import log_stationary, logarithm, softmax
 from pyomo_mjls.problem.policies.information import Window
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.intervals import Intervals
+from pyomo_mjls.support.linalg import Array
 
 NO_MODE = -1
 """The mode of an edge that a method has added, and on which none is drawn."""
@@ -148,7 +148,7 @@ class Graph(Generic[E]):
         """
         edges = self.entering(node)
         flows = [self._log_weights[edge.source] + math.log(edge.probability) for edge in edges]
-        shares = np.maximum(normalised(np.array(flows)), least)
+        shares = np.maximum(softmax(np.array(flows)), least)
         shares /= shares.sum() or 1.0  # a chain at a corner of its set may never reach the node
         return list(zip(edges, shares, strict=True))
 

@@ -13,7 +13,7 @@ from itertools import permutations
 import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 MOST_LISTED = 4

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.chain.occupancy import logarithm
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 
 Modes = NDArray[np.intp]
 

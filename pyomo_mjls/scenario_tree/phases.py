@@ -18,8 +18,8 @@ import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.chain.long_run import certain_phases, limit_cycle
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.support.factors import compress
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,10 +18,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.graph import E, Graph, Node
 from pyomo_mjls.support.factors import compress, row_space
-from pyomo_mjls.support.linalg import Indices, clean_product
+from pyomo_mjls.support.linalg import Array, Indices, clean_product
 
 Terms = Mapping[Node, Sequence[tuple[Node, Any]]]
 ByNode = dict[Node, Array]

@@ -3,8 +3,9 @@
 A specification, such as a bound on a worst-case cost, is a Block that expands its statement into
 cones on the gains of a policy. The cones keep the worst case within a Var, its level, and an
 ordinary constraint compares the level with the bound. The solvers know no control theory, so such a
-block derives from `ExpandedBlock`. It declares `Notes` on how its rows are to be read, and checks a
-solver's point by recomputing its statement from the gains alone, as `Recomputed` inequalities.
+block derives from `ExpandedBlock`. It declares `SolverNotes` on how its rows are to be read, and
+checks a solver's point by recomputing its statement from the gains alone. Each result is a
+`RecomputedInequality`.
 
 The functions at the end find the blocks that apply in a model, also inside Disjuncts.
 """
@@ -34,7 +35,7 @@ class Level:
 
 
 @dataclass(frozen=True, eq=False)
-class Notes:
+class SolverNotes:
     """What a block declares about its rows.
 
     Attributes
@@ -70,7 +71,7 @@ class Notes:
 
 
 @dataclass(frozen=True, eq=False)
-class Recomputed:
+class RecomputedInequality:
     """One inequality of a block, recomputed from the gains and not from the cones' variables.
 
     Attributes
@@ -102,14 +103,16 @@ class Recomputed:
 class ExpandedBlock:
     """Base of the blocks whose rows were expanded from a statement that they can check."""
 
-    def solver_notes(self) -> Notes:
+    def solver_notes(self) -> SolverNotes:
         """Return what a solver must know."""
-        return Notes()
+        return SolverNotes()
 
     def refresh(self) -> None:
         """Bring the rows up to date with Params and fixed Vars, before they are read."""
 
-    def recompute(self, shared: dict[Any, Any], *, thorough: bool = False) -> list[Recomputed]:
+    def recompute(
+        self, shared: dict[Any, Any], *, thorough: bool = False
+    ) -> list[RecomputedInequality]:
         """Check the statement at the present values of the variables.
 
         `shared` starts empty for each point, and lets blocks reuse each other's work on it.

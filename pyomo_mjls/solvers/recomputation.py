@@ -1,10 +1,10 @@
 """Checking a solver's point by the model's specifications, recomputed from the gains alone.
 
 Small residuals in the cones do not prove that a specification holds. So `ModelCheck` sets the
-model's Vars to the point, and has each block recompute its inequalities, as `Recomputed`. Each has
-an *excess*: by how much its worst case passes its bound, relative to its own size. The *certified*
-excess is an upper bound on that, and the *attained* one a lower bound. A *level* is the Var that
-the cones keep beyond the worst case, and that the rest of the model bounds or minimises.
+model's Vars to the point, and has each block recompute its inequalities, as `RecomputedInequality`.
+Each has an *excess*: by how much its worst case passes its bound, relative to its own size. The
+*certified* excess is an upper bound on that, and the *attained* one a lower bound. A *level* is the
+Var that the cones keep beyond the worst case, and that the rest of the model bounds or minimises.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from pyomo_mjls.backends.standard_form import Vector
 from pyomo_mjls.solvers.blocks import (
     ExpandedBlock,
     IncompleteModelError,
-    Recomputed,
+    RecomputedInequality,
     blocks_in_force,
     failure_of_check,
 )
@@ -28,7 +28,7 @@ from pyomo_mjls.solvers.reading.reduction import reduce_problem
 from pyomo_mjls.solvers.reading.translation import Translation
 from pyomo_mjls.solvers.reading.traversal import at_trial_values
 from pyomo_mjls.solvers.settings import Settings
-from pyomo_mjls.solvers.tolerances import LARGEST_TRUSTED_TERMS, ROUND_OFF, SPECIFICATION
+from pyomo_mjls.solvers.tolerances import LARGEST_TRUSTED_TERMS, OWN_CONSTRAINT, SPECIFICATION
 
 
 class Limit(NamedTuple):
@@ -86,17 +86,17 @@ class ModelCheck(Check):
             if entry.limit and id(entry.limit.variable) in columns and 0 < entry.size < np.inf
         }
 
-    def _recomputed(self, x: Vector, *, thorough: bool) -> list[Recomputed]:
+    def _recomputed(self, x: Vector, *, thorough: bool) -> list[RecomputedInequality]:
         """Recompute every inequality of the blocks in force, with the Vars set to x meanwhile."""
         shared: dict[Any, Any] = {}
 
-        def recompute() -> list[Recomputed]:
+        def recompute() -> list[RecomputedInequality]:
             blocks = [b for b in blocks_in_force(self._model) if isinstance(b, ExpandedBlock)]
             return [entry for b in blocks for entry in _recomputed_block(b, shared, thorough)]
 
         return at_trial_values(self._translation.values(x), recompute)
 
-    def _with_levels(self, x: Vector, found: list[Recomputed]) -> Vector | None:
+    def _with_levels(self, x: Vector, found: list[RecomputedInequality]) -> Vector | None:
         """Return x with these inequalities' levels at their certified values, if that is feasible.
 
         The integers, and all variables that the specifications read, are then fixed. The other
@@ -124,11 +124,13 @@ class ModelCheck(Check):
             return None
         # The leniency that fixed Vars enjoy must not excuse a level beyond its bound.
         x = rest.primal(outcome.point.x)
-        holds = own.values(x) >= -ROUND_OFF * own.row_terms(x)
+        holds = own.values(x) >= -OWN_CONSTRAINT * own.row_terms(x)
         return x if holds[own.is_inequality].all() else None
 
 
-def _recomputed_block(block: Any, shared: dict[Any, Any], thorough: bool) -> list[Recomputed]:
+def _recomputed_block(
+    block: Any, shared: dict[Any, Any], thorough: bool
+) -> list[RecomputedInequality]:
     """Return a block's inequalities. A point at which they cannot be computed fails them."""
     try:
         with np.errstate(all="ignore"):  # what overflows is not finite, and so passes nothing
@@ -136,10 +138,10 @@ def _recomputed_block(block: Any, shared: dict[Any, Any], thorough: bool) -> lis
     except IncompleteModelError:
         raise
     except Exception as error:
-        return [Recomputed(f"{block.name} ({failure_of_check(error)})", np.nan, np.nan)]
+        return [RecomputedInequality(f"{block.name} ({failure_of_check(error)})", np.nan, np.nan)]
 
 
-def _known_excess(entry: Recomputed) -> float:
+def _known_excess(entry: RecomputedInequality) -> float:
     """Return the certified excess, or else the attained one. NaN counts as infinite.
 
     Where no certificate was affordable, the cones' residuals stand in for it.

@@ -21,7 +21,7 @@ UNDERFLOW = 1e-290
 
 # Feasibility
 
-ROUND_OFF = 1e-12
+OWN_CONSTRAINT = 1e-12
 """The violation allowed in a user's own constraint, over the terms that are summed in it."""
 
 LARGEST_TERMS = 1e6
@@ -32,6 +32,13 @@ CONSTANT_EXPANDED_ROW = 1e-6
 """The violation allowed in a specification's row without free variables, over its terms. A smaller
 one is left to the recomputation of the specification."""
 
+SMALLEST_EXPANDED_TERMS = 1e-3
+"""A specification's constant row may be violated by CONSTANT_EXPANDED_ROW · max(Σ |terms|, this).
+
+Such rows are scaled to have terms of order one, so far smaller terms do not tighten the test.
+"""
+
+
 _FIXED_VALUES = 1e-6
 """The relative error of fixed values, which often come from another solver or have seven digits."""
 
@@ -40,6 +47,14 @@ _LARGE_FIXED_VALUES = 1e-10
 
 _FIXED_ZERO = 1e-9
 """The absolute violation allowed in a row without a constant, such as x ≥ 0, which has no size."""
+
+# The search over integers
+
+HIGHS_TOLERANCE = 1e-6
+"""HiGHS's absolute tolerance on rows, on integrality and on the objective."""
+
+DEFAULT_GAP = 1e-4
+"""The relative distance between the bounds at which the search ends, unless one is given."""
 
 
 def constant_row(terms: Any, is_homogeneous: Any) -> Any:

@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.methods.choose import Quantity
 from pyomo_mjls.policies.affine import PolicyClass
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.support.linalg import Array
 
 Levels = Mapping[str, Mapping[Any, Any]]
 """A symbol for each bounded quantity, by the name of its bound and then by key.

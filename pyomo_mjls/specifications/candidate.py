@@ -15,7 +15,6 @@ from pyomo_mjls.control.agreement import MOST_STEPS, disagreement
 from pyomo_mjls.control.replay import Replay, affordable_runs, draw_runs, run_through
 from pyomo_mjls.control.stepping import count_noises
 from pyomo_mjls.problem import MarkovChain, Signal
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.audit import Audit, audit, is_stated_member
 from pyomo_mjls.scenario_tree.paths import (
     Modes,
@@ -24,7 +23,7 @@ from pyomo_mjls.scenario_tree.paths import (
 )
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.specifications.spreads import Spread, Spreads
-from pyomo_mjls.support.linalg import Mask
+from pyomo_mjls.support.linalg import Array, Mask
 
 REPLAYS = 4
 """At how many different ζ the controller is run."""

@@ -13,11 +13,12 @@ from pyomo_mjls.methods.analysis import worst_quantile
 from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.methods.exact.design.linear import is_gaussian, safety_factors
 from pyomo_mjls.policies.affine import PolicyClass
-from pyomo_mjls.problem.reading.arrays import Array, real_array
+from pyomo_mjls.problem.reading.arrays import real_array
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import Entrywise, read_ends, read_signal
 from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,15 +15,16 @@ from pyomo_mjls.methods.analysis import worst_covariance
 from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import Signal, concatenate
-from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix
+from pyomo_mjls.problem.reading.arrays import SymbolicArray, psd_matrix
+from pyomo_mjls.problem.reading.entries import symbolic_array
 from pyomo_mjls.problem.reading.labels import aligned_square
-from pyomo_mjls.problem.reading.symbols import symbolic_array, with_values
+from pyomo_mjls.problem.reading.symbols import with_values
 from pyomo_mjls.specifications.base import Bound, Levels, Specification
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import read_signal
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.specifications.spreads import DIGITS, NEGLIGIBLE, STILL
-from pyomo_mjls.support.linalg import as_unit
+from pyomo_mjls.support.linalg import Array, as_unit
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,11 +15,11 @@ from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.methods.envelopes.check.costs import tail_of
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import as_form
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.specifications.scalar import Scalar, read_bound
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)

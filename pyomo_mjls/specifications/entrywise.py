@@ -13,11 +13,11 @@ from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.control import Trajectories
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import Signal, as_signal, concatenate
-from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.problem.reading.symbols import is_symbol
+from pyomo_mjls.problem.reading.entries import is_symbol
 from pyomo_mjls.specifications.base import Bound, Specification
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.worst_case.result import WorstCase
 
 

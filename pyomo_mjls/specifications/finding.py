@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.signals.describing import EntryLabel
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.worst_case.result import WorstCase
 
 _REFUTED = 1e-4

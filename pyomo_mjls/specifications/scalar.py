@@ -10,13 +10,13 @@ import numpy as np
 from pyomo_mjls.methods.envelopes.design.means import form_size
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import Form, concatenate
-from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
-from pyomo_mjls.problem.reading.entries import boxed
-from pyomo_mjls.problem.reading.symbols import symbolic_array
+from pyomo_mjls.problem.reading.arrays import SymbolicArray
+from pyomo_mjls.problem.reading.entries import boxed, symbolic_array
 from pyomo_mjls.specifications.base import Bound, Specification
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.specifications.spreads import STILL, Spread, Spreads
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.worst_case.result import WorstCase
 
 

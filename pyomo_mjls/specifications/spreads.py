@@ -21,9 +21,8 @@ from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.control import Controller, Trajectories
 from pyomo_mjls.control.replay import draw_runs
 from pyomo_mjls.problem import Signal, System
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sizes import Magnitudes
-from pyomo_mjls.support.linalg import Mask, as_unit
+from pyomo_mjls.support.linalg import Array, Mask, as_unit
 
 RUNS = 64
 """A few runs understate a spread, which only makes a verdict stricter."""

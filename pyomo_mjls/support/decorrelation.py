@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_mjls.support.linalg import Floats, Mask, snapped
+from pyomo_mjls.support.linalg import Array, Mask, zero_if_cancelled
 
 _ROUND_OFF = 1e-15
 """A correlation that is this small is the round-off of an inner product."""
@@ -25,11 +25,11 @@ class Decorrelation:
     Where the earlier entries predict all of z_j, ν_j is zero.
     """
 
-    basis: Floats
-    inverse: Floats
+    basis: Array
+    inverse: Array
 
     @classmethod
-    def of(cls, root: Floats, tolerance: float) -> Decorrelation:
+    def of(cls, root: Array, tolerance: float) -> Decorrelation:
         """Return the coordinates for E[zz'] = root' root, by Gram-Schmidt on its columns.
 
         The residual of z_j is a combination Σ c_i z_i. It counts as zero if its size is within
@@ -42,7 +42,7 @@ class Decorrelation:
         for j in range(n):
             residual = root[:, j]
             for _ in range(2):  # the second pass removes what round-off left in the first
-                shares = snapped(residual @ orthonormal, sizes[j], _ROUND_OFF)
+                shares = zero_if_cancelled(residual @ orthonormal, sizes[j], _ROUND_OFF)
                 residual = residual - orthonormal @ shares
                 basis[j] += shares
             combination = np.eye(1, n, j)[0] - basis[j] @ inverse
@@ -59,7 +59,7 @@ class Decorrelation:
         return self.basis.diagonal() > 0
 
     @property
-    def sizes(self) -> Floats:
+    def sizes(self) -> Array:
         """The root mean square of each entry of z."""
         return np.linalg.norm(self.basis, axis=1)
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mjls.support.linalg import Floats, snapped
+from pyomo_mjls.support.linalg import Array, zero_if_cancelled
 from pyomo_mjls.support.tolerances import CANCELLED, SMALLEST_ROOT, SUM_ROUND_OFF
 
 _ROUND_OFF = 2e-15
 
 
-def triangularise(matrix: Floats) -> tuple[Floats, Floats]:
+def triangularise(matrix: Array) -> tuple[Array, Array]:
     """Return a square orthogonal Q and the staircase Q' matrix.
 
     The first j non-zero columns reach only the first j rows of the staircase. Q leaves the zero
@@ -33,12 +33,12 @@ def triangularise(matrix: Floats) -> tuple[Floats, Floats]:
     return Q, staircase
 
 
-def staircase_height(staircase: Floats) -> int:
+def staircase_height(staircase: Array) -> int:
     """Return the number of rows up to the last that is not zero."""
     return int(np.flatnonzero(staircase.any(axis=1)).max(initial=-1)) + 1
 
 
-def compress(rows: Floats) -> Floats:
+def compress(rows: Array) -> Array:
     """Return R with R'R = rows' rows, and no more rows than it has non-zero columns."""
     rows = rows[rows.any(axis=1)]
     columns = rows.any(axis=0)
@@ -50,13 +50,13 @@ def compress(rows: Floats) -> Floats:
 
 
 def product(
-    left: Floats, right: Floats, plus: Floats | float = 0.0, tolerance: float = SUM_ROUND_OFF
-) -> Floats:
+    left: Array, right: Array, plus: Array | float = 0.0, tolerance: float = SUM_ROUND_OFF
+) -> Array:
     """Return ``left @ right + plus`` with exact zeros where the terms cancel to round-off."""
-    return snapped(left @ right + plus, abs(left) @ abs(right) + np.abs(plus), tolerance)
+    return zero_if_cancelled(left @ right + plus, abs(left) @ abs(right) + np.abs(plus), tolerance)
 
 
-def row_space(rows: Floats, sizes: Floats | None = None) -> tuple[Floats, Floats]:
+def row_space(rows: Array, sizes: Array | None = None) -> tuple[Array, Array]:
     """Return R of full row rank with R'R = rows' rows, and a right inverse of R.
 
     Directions that are round-off beside the `sizes` of the columns are left out. The default sizes

@@ -2,8 +2,8 @@
 
 Users' data mixes units, so 1e-12 may be a real coefficient, and no absolute threshold can tell it
 from round-off. Here a number counts as zero only if it has *cancelled*: it is tiny beside the
-magnitudes of the terms that were summed to give it. `snapped` makes such numbers exact zeros, so
-that sparsity patterns and ranks can be read off by comparing with zero.
+magnitudes of the terms that were summed to give it. `zero_if_cancelled` makes such numbers exact
+zeros, so that sparsity patterns and ranks can be read off by comparing with zero.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_mjls.support.tolerances import CANCELLED, FACTOR_ROUND_OFF, SMALLEST_UNIT
 
-Floats = NDArray[np.float64]
+Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
@@ -26,17 +26,17 @@ _SMALLEST_ROOT = 1e-147
 """`psd_inverse` takes a smaller √M_ii for zero, since the inverse of M_ii could overflow."""
 
 
-def as_unit(sizes: Any, smallest: float = SMALLEST_UNIT) -> Floats:
+def as_unit(sizes: Any, smallest: float = SMALLEST_UNIT) -> Array:
     """Return scale factors that are safe to divide by: max(size, smallest), or 1 for size 0."""
     return np.where(sizes > 0, np.maximum(sizes, smallest), 1.0)
 
 
-def norm(values: Floats, axis: int = -1) -> Floats:
+def norm(values: Array, axis: int = -1) -> Array:
     """Return Euclidean norms along an axis, without the underflow of squares below 1e-154."""
     return np.asarray(np.hypot.reduce(values, axis=axis, initial=0.0))
 
 
-def snapped(total: Floats, terms: Floats, tolerance: float = CANCELLED) -> Floats:
+def zero_if_cancelled(total: Array, terms: Array, tolerance: float = CANCELLED) -> Array:
     """Return ``total``, with exact zeros wherever |total| ≤ tolerance · terms.
 
     ``terms`` is the magnitude of what was summed, such as |a| + |b| for the total a - b. Where it
@@ -45,12 +45,12 @@ def snapped(total: Floats, terms: Floats, tolerance: float = CANCELLED) -> Float
     return np.where((abs(total) <= tolerance * terms) & np.isfinite(terms), 0.0, total)
 
 
-def clean_product(left: Floats, right: Floats) -> Floats:
+def clean_product(left: Array, right: Array) -> Array:
     """Return ``left @ right`` with exact zeros where the terms cancel."""
-    return snapped(left @ right, abs(left) @ abs(right))
+    return zero_if_cancelled(left @ right, abs(left) @ abs(right))
 
 
-def symmetric_blocks(matrix: Floats) -> list[Indices]:
+def symmetric_blocks(matrix: Array) -> list[Indices]:
     """Return the index sets of the diagonal blocks into which a square matrix can be permuted."""
     if not len(matrix):
         return []
@@ -79,9 +79,9 @@ def _components(graph: sparse.csr_array) -> list[Indices]:
     return np.split(np.argsort(group_of, kind="stable"), np.cumsum(np.bincount(group_of))[:-1])
 
 
-def solutions(
-    matrix: Floats, offset: Floats, scale: Floats
-) -> tuple[Floats | None, Floats, NDArray[np.bool_]]:
+def solution_set(
+    matrix: Array, offset: Array, scale: Array
+) -> tuple[Array | None, Array, NDArray[np.bool_]]:
     """Describe the solutions of ``matrix @ x + offset = 0`` by Gauss-Jordan elimination.
 
     An entry counts as zero when it has cancelled, not when it is small. Elimination also keeps
@@ -113,7 +113,7 @@ def solutions(
         others = np.setdiff1d(np.flatnonzero(rows[:, pivot]), i)
         change = np.outer(rows[others, pivot] / row[pivot], row)
         terms[others] = np.maximum(terms[others], abs(change))
-        rows[others] = snapped(rows[others] - change, terms[others])
+        rows[others] = zero_if_cancelled(rows[others] - change, terms[others])
     used = pivot_of >= 0
     pivots = pivot_of[used]
     free[pivots] = False
@@ -125,18 +125,18 @@ def solutions(
     return None if rows[~used, -1].any() else solved[:, -1], null, free
 
 
-def null_space(matrix: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+def null_space(matrix: Array) -> tuple[Array, NDArray[np.bool_]]:
     """Return a basis of the null space, and the coordinates on which that basis is the identity."""
-    _, null, free = solutions(matrix, np.zeros(len(matrix)), column_scales(matrix))
+    _, null, free = solution_set(matrix, np.zeros(len(matrix)), column_scales(matrix))
     return null, free
 
 
-def column_scales(matrix: Floats) -> Floats:
+def column_scales(matrix: Array) -> Array:
     """Return the factors that bring the largest entry of each non-zero column to one."""
     return 1 / as_unit(abs(matrix).max(axis=0, initial=0))
 
 
-def psd_inverse(matrix: Floats) -> Floats:
+def psd_inverse(matrix: Array) -> Array:
     """Return a generalised inverse D (D M D)⁺ D of M ⪰ 0, with D = diag(M)^(-1/2).
 
     The equilibration by D makes the rank independent of units. The result is the inverse if M is

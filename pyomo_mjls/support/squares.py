@@ -13,20 +13,20 @@ from fractions import Fraction
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.support.linalg import Floats, blocks, snapped
+from pyomo_mjls.support.linalg import Array, blocks, zero_if_cancelled
 from pyomo_mjls.support.tolerances import LAST_DIGITS, LEAST_SQUARES_RANK
 
 
 @dataclass(frozen=True, eq=False)
-class Squares:
+class SumOfSquares:
     """The function ‖S w + o‖² + l'w + c of w, with the offset o, slope l and constant c."""
 
     S: sparse.csr_array
-    offset: Floats
-    slope: Floats
+    offset: Array
+    slope: Array
     constant: float
 
-    def completing_shift(self) -> Floats:
+    def completing_shift(self) -> Array:
         """Return the least g that best solves 2 S'g = l, so that `shifted` leaves little slope.
 
         Each independent block of S is solved alone, which keeps the dense problems small.
@@ -38,7 +38,7 @@ class Squares:
                 shift[rows] = _least_squares(2 * block.T, self.slope[columns])
         return shift
 
-    def shifted(self, g: Floats) -> Squares:
+    def shifted(self, g: Array) -> SumOfSquares:
         """Return the same function with g added to the offset.
 
         That is ``‖S w + o + g‖² + (l - 2 S'g)'w + (c - 2 o'g - g'g)``. The new constant is summed
@@ -47,11 +47,11 @@ class Squares:
         nonzero = np.flatnonzero(g)
         pairs = zip(map(Fraction, g[nonzero]), map(Fraction, self.offset[nonzero]), strict=True)
         constant = Fraction(self.constant) - sum(step * (step + 2 * o) for step, o in pairs)
-        slope = snapped(self.slope - 2 * self.S.T @ g, 2 * abs(self.S).T @ abs(g))
-        return Squares(self.S, self.offset + g, slope, float(constant))
+        slope = zero_if_cancelled(self.slope - 2 * self.S.T @ g, 2 * abs(self.S).T @ abs(g))
+        return SumOfSquares(self.S, self.offset + g, slope, float(constant))
 
 
-def _least_squares(matrix: Floats, target: Floats) -> Floats:
+def _least_squares(matrix: Array, target: Array) -> Array:
     """Return the least-norm least-squares solution, with the rows scaled to unit norm.
 
     A step of iterative refinement makes it exact where floats allow.
@@ -60,4 +60,4 @@ def _least_squares(matrix: Floats, target: Floats) -> Floats:
     inverse = np.linalg.pinv(matrix / norms[:, None], rcond=LEAST_SQUARES_RANK) / norms
     solution = inverse @ target
     solution += inverse @ (target - matrix @ solution)
-    return snapped(solution, abs(solution).max(), LAST_DIGITS)
+    return zero_if_cancelled(solution, abs(solution).max(), LAST_DIGITS)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from pyomo_mjls.problem.reading.labels import plain
+from pyomo_mjls.problem.reading.matching import python_scalar
 from pyomo_mjls.solvers.plugins import ConicSolver, CvxpySolver
 from pyomo_mjls.support.table import Table
 from pyomo_mjls.workflows.solving import SolverCall, checked_model
@@ -120,7 +120,7 @@ class _Job:
         if row["status"] == "optimal":
             for column, measure in self.measures.items():
                 with _noted(errors, f"Measuring {column!r}"), _PYOMO:
-                    row[column] = plain(measure(model))
+                    row[column] = python_scalar(measure(model))
         return row | {"error": "; ".join(errors) or None}
 
     def _solve(self, model: Any, name: str) -> _Row:
@@ -175,13 +175,13 @@ def _checked_grid(grid: Any) -> dict[str, list[Any]]:
                 "Rename that keyword of build."
             )
         if isinstance(values, str | bytes | Mapping | Set) or not isinstance(
-            plain(values), Iterable
+            python_scalar(values), Iterable
         ):
             raise TypeError(
                 f"grid[{name!r}] must list values in order, but is {values!r}. "
                 "Pass a list, even of a single value."
             )
-        axes[name] = [plain(item) for item in values]
+        axes[name] = [python_scalar(item) for item in values]
         if not axes[name]:
             raise ValueError(f"grid[{name!r}] must have a value, but is empty. Add one or drop it.")
     return axes

@@ -10,9 +10,10 @@ import numpy as np
 
 from pyomo_mjls.components.part import Part
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.reading.arrays import Array, real_number
+from pyomo_mjls.problem.reading.arrays import real_number
 from pyomo_mjls.solvers.blocks import IncompleteModelError, blocks_in_force, failure_of_check
 from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.table import Table
 from pyomo_mjls.workflows.naming import summed_up
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.region import Region
+from pyomo_mjls.support.linalg import Array
 
 Objective = Callable[[Array], tuple[Array, Array]]
 """Maps points (count, size) to their values (count,) and gradients (count, size)."""

@@ -17,9 +17,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.problem.sets.matrices import first_columns
+from pyomo_mjls.support.linalg import Array
 
 _CHECKPOINTS = [50 * 2**doublings for doublings in range(9)]
 

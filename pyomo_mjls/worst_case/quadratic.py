@@ -13,9 +13,9 @@ from functools import partial
 import numpy as np
 from scipy import linalg, sparse
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.problem.sets.matrices import components
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import EPSILON
 from pyomo_mjls.worst_case.ascent import ascend
 from pyomo_mjls.worst_case.relaxation import relax

@@ -20,7 +20,7 @@ from pyomo_mjls.backends.adapters import Answer
 from pyomo_mjls.backends.cones import Cone, Membership, packing, smat, svec
 from pyomo_mjls.backends.direct import solve_conic
 from pyomo_mjls.backends.standard_form import ConicProblem
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 
 _STEPS = 7
 _MULTIPLIERS = 1200  # with more, the dense steps cost more than they save

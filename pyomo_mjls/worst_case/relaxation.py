@@ -19,9 +19,8 @@ import numpy as np
 
 from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.direct import solve_conic
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.region import Region
-from pyomo_mjls.problem.sets.matrices import Mask
+from pyomo_mjls.support.linalg import Array, Mask
 from pyomo_mjls.worst_case.balls import relax_over_balls
 from pyomo_mjls.worst_case.refinement import refine
 from pyomo_mjls.worst_case.s_lemma import SLemma

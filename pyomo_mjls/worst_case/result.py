@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.reading.arrays import Array, Frozen
+from pyomo_mjls.problem.reading.arrays import Frozen
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)

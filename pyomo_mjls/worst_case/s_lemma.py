@@ -15,11 +15,11 @@ from scipy import linalg, sparse
 from pyomo_mjls.backends.adapters import Answer
 from pyomo_mjls.backends.cones import Cone, Membership, packing, smat, svec
 from pyomo_mjls.backends.standard_form import ConicProblem
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.quadratics import quadratics
 from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.problem.sets.kinds.base import Quadratics
-from pyomo_mjls.problem.sets.matrices import Mask, Sparse
+from pyomo_mjls.problem.sets.matrices import Sparse
+from pyomo_mjls.support.linalg import Array, Mask
 from pyomo_mjls.worst_case.trust_region import over_ball
 
 

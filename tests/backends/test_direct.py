@@ -7,7 +7,7 @@ from scipy import sparse
 from pyomo_mjls.backends.cones import Cone, Membership, smat, svec
 from pyomo_mjls.backends.direct import solve_conic
 from pyomo_mjls.backends.standard_form import ConicProblem
-from pyomo_mjls.support.squares import Squares
+from pyomo_mjls.support.squares import SumOfSquares
 
 
 @pytest.mark.parametrize("solver", ["clarabel", "scs"])
@@ -24,6 +24,6 @@ def test_largest_eigenvalue_and_its_vector(solver):
 @pytest.mark.parametrize("target", [1.0, 1e6, 1e7])
 def test_completing_the_square_keeps_a_small_constant(target):
     S = sparse.csr_array([[1.0, 0.0]])
-    expanded = Squares(S, np.zeros(1), np.array([-2 * target, 3]), target**2 + 0.125)
+    expanded = SumOfSquares(S, np.zeros(1), np.array([-2 * target, 3]), target**2 + 0.125)
     completed = expanded.shifted(expanded.completing_shift())
     assert (*completed.offset, *completed.slope, completed.constant) == (-target, 0, 3, 0.125)

@@ -17,12 +17,13 @@ from pyomo_mjls.control.recursion import Recursion
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.policies.gains import Gains
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
-from pyomo_mjls.problem.reading.arrays import Array, real_array
+from pyomo_mjls.problem.reading.arrays import real_array
 from pyomo_mjls.scenario_tree import Window
 from pyomo_mjls.scenario_tree.paths import (
     all_paths,
     count_paths,
 )
+from pyomo_mjls.support.linalg import Array
 
 _MOST_PATHS = 100_000
 _SAME_GAIN = 1e-9

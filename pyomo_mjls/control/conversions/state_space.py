@@ -11,8 +11,9 @@ from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.control.recursion import Recursion
 from pyomo_mjls.problem.policies.computable import computing_lags
 from pyomo_mjls.problem.policies.information import Window
-from pyomo_mjls.problem.reading.arrays import Array, real_number
+from pyomo_mjls.problem.reading.arrays import real_number
 from pyomo_mjls.problem.reading.labels import Names
+from pyomo_mjls.support.linalg import Array
 
 
 class StateSpaces(dict[tuple[Any, ...], Any]):

@@ -13,9 +13,9 @@ from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.problem import Baseline, MarkovChain, System, Uncertainty
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.reading.labels import Labels
-from pyomo_mjls.problem.reading.matching import DefaultName, plain
+from pyomo_mjls.problem.reading.matching import DefaultName, python_scalar
+from pyomo_mjls.support.linalg import Array
 
 _ARRAYS = ("A", "B", "C", "Bd", "Bs", "Dd", "Ds", "drift", "x0", "x0_cov")
 _NAMES = ("state_names", "input_names", "output_names", "disturbance_names")
@@ -155,7 +155,7 @@ def _stored_labels(labels: Labels) -> list[Any]:
 def _stored_label(label: Any) -> Any:
     if isinstance(label, tuple):
         return [_stored_label(item) for item in label]
-    label = plain(label)
+    label = python_scalar(label)
     if isinstance(label, str | int | None) or (isinstance(label, float) and math.isfinite(label)):
         return label
     if str(label) == object.__repr__(label):

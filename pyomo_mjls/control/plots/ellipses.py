@@ -9,14 +9,10 @@ import numpy as np
 
 from pyomo_mjls.control.controller import Controller, require_controller
 from pyomo_mjls.control.plots import canvas
-from pyomo_mjls.problem.reading.arrays import (
-    Array,
-    psd_matrix,
-    real_array,
-    real_number,
-)
+from pyomo_mjls.problem.reading.arrays import psd_matrix, real_array, real_number
 from pyomo_mjls.problem.reading.labels import aligned_square
 from pyomo_mjls.problem.reading.timeline import time_index
+from pyomo_mjls.support.linalg import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_mjls.control.plots import canvas
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,8 @@ import numpy as np
 from pyomo_mjls.control.plots import canvas
 from pyomo_mjls.control.plots.series import Series, read_series
 from pyomo_mjls.control.trajectories import Trajectories
-from pyomo_mjls.problem.reading.arrays import Array, real_array, require_type
+from pyomo_mjls.problem.reading.arrays import real_array, require_type
+from pyomo_mjls.support.linalg import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

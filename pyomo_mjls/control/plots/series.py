@@ -12,9 +12,9 @@ import numpy as np
 from pyomo_mjls.control.plots import canvas
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem import Signal, as_signal
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.reading.broadcasting import broadcast_steps
 from pyomo_mjls.problem.reading.symbols import with_values
+from pyomo_mjls.support.linalg import Array
 
 _OPEN = np.finfo(float).max
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from pyomo_mjls.closed_loop.readout import Readout, Stage, through_plant
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,9 +16,8 @@ import numpy as np
 
 from pyomo_mjls.closed_loop.maps import NO_ROWS, EdgeMaps
 from pyomo_mjls.conic.affine import Affine
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.graph import NO_MODE, Edge, Graph, Node
-from pyomo_mjls.support.linalg import Indices
+from pyomo_mjls.support.linalg import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)

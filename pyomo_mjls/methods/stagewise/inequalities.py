@@ -20,9 +20,9 @@ from pyomo_mjls.conic.affine import Affine, total
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.methods.stagewise.graph import LoopGraph
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.scenario_tree.intervals import Intervals
+from pyomo_mjls.support.linalg import Array
 
 
 class Storage(NamedTuple):

@@ -13,11 +13,10 @@ import numpy as np
 
 from pyomo_mjls.closed_loop.maps import EdgeMaps
 from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.scenario_tree.recursions import ByNode, linear_recursion, square_roots
 from pyomo_mjls.support.factors import product
-from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.support.linalg import Array, zero_if_cancelled
 from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 
@@ -61,7 +60,9 @@ def moments(
                 root * edge.maps.eta, [len(before), edge.maps.width]
             )
             # By the law of total variance, each edge adds the distance of its own mean.
-            distance = snapped(on_eta @ before - root * mean[node], abs(on_eta) @ abs(before))
+            distance = zero_if_cancelled(
+                on_eta @ before - root * mean[node], abs(on_eta) @ abs(before)
+            )
             rows += [distance[None], driven * on_xi.T, noisy * on_noise.T]
             terms[node].append((edge.source, on_eta.T))
         bases[node] = np.vstack(rows)
@@ -86,7 +87,7 @@ def about_mean(graph: LoopGraph) -> LoopGraph:
         maps = edge.maps.substituted(basis)
         next_outputs = np.append(np.zeros(maps.onward.start), next_s)
         maps.exogenous[:, 0] = product(maps.state, s, plus=maps.exogenous[:, 0] - next_outputs)
-        maps.eta[:, 0] = snapped(maps.eta[:, 0] - next_eta, abs(next_eta), SUM_ROUND_OFF)
+        maps.eta[:, 0] = zero_if_cancelled(maps.eta[:, 0] - next_eta, abs(next_eta), SUM_ROUND_OFF)
         return maps
 
     return graph.mapped(shifted)

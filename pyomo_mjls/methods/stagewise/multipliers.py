@@ -19,9 +19,8 @@ from pyomo_mjls.conic.robust import largest_deviation
 from pyomo_mjls.methods.stagewise.graph import LoopGraph
 from pyomo_mjls.methods.stagewise.inequalities import as_quadratic, padded
 from pyomo_mjls.methods.stagewise.schedule import Disturbances
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Node
-from pyomo_mjls.support.linalg import Indices, Mask
+from pyomo_mjls.support.linalg import Array, Indices, Mask
 from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 

@@ -17,10 +17,9 @@ import numpy as np
 from pyomo_mjls.closed_loop.maps import EdgeMaps
 from pyomo_mjls.methods.stagewise.graph import NOTHING, LoopEdge, LoopGraph, State
 from pyomo_mjls.methods.stagewise.moments import NodeMoments, about_mean, moments
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.support.factors import product, row_space
-from pyomo_mjls.support.linalg import Mask, blocks, snapped
+from pyomo_mjls.support.linalg import Array, Mask, blocks, zero_if_cancelled
 from pyomo_mjls.support.tolerances import SMALLEST_ROOT, SUM_ROUND_OFF
 
 Result = TypeVar("Result")
@@ -148,7 +147,7 @@ def _basis(mean: Array, deviations: Array, driven: bool, white: bool) -> tuple[A
     bases = [mean[:, None] @ one[:, :1].T]
     inverses = [one]
     norms = np.linalg.norm(deviations, axis=0)
-    covariance = snapped(deviations.T @ deviations, np.outer(norms, norms), SUM_ROUND_OFF)
+    covariance = zero_if_cancelled(deviations.T @ deviations, np.outer(norms, norms), SUM_ROUND_OFF)
     for _, group in blocks(covariance):
         root, inverse = row_space(deviations[:, group], sizes[group])
         selection = np.eye(len(mean))[group]

@@ -15,9 +15,8 @@ from scipy import sparse
 
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.methods.stagewise.graph import NOTHING, Entering
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.stages import Stages, as_one_stage, split_by_step
-from pyomo_mjls.support.linalg import Mask
+from pyomo_mjls.support.linalg import Array, Mask
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,8 +20,8 @@ from pyomo_mjls.conic.program import Program
 from pyomo_mjls.methods.stagewise.inequalities import dominate_mean
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.chain.long_run import occurring_modes
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.intervals import Intervals
+from pyomo_mjls.support.linalg import Array
 
 
 def prove_stability(policy: PolicyStructure) -> None:

@@ -24,10 +24,9 @@ from pyomo_mjls.problem.chain.variants import with_even_chances
 from pyomo_mjls.problem.policies.errors import ErrorDynamics, Offsets
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sizes import error_sizes
 from pyomo_mjls.support.factors import product
-from pyomo_mjls.support.linalg import Indices, snapped
+from pyomo_mjls.support.linalg import Array, Indices, zero_if_cancelled
 from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 _FAR = 50
@@ -85,6 +84,6 @@ def _centred(copy: ModelCopy, errors: ErrorDynamics, delta: Array, v: Array) -> 
     moving = np.concatenate([unobserved[:, :, n_y:], -copy.observer], axis=3)
     state = product(moving, means, plus=-delta[1:, None, :, None])
     start = errors.mismatch.start
-    start = snapped(start - delta[0], abs(start) + abs(delta[0]), SUM_ROUND_OFF)
+    start = zero_if_cancelled(start - delta[0], abs(start) + abs(delta[0]), SUM_ROUND_OFF)
     left = start, state[..., 0], output[..., 0]
     return copy.taking(Offsets(*map(np.subtract, errors.mismatch, left)))

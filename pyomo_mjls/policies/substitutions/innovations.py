@@ -23,9 +23,9 @@ from pyomo_mjls.policies.substitutions.substitution import Substitution, feedbac
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.baselines.riccati import measures_the_state, observer_gains
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Window
 from pyomo_mjls.support.factors import product
+from pyomo_mjls.support.linalg import Array
 
 
 def innovations(policy: PolicyStructure, max_size: float) -> Substitution | None:

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Window
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)

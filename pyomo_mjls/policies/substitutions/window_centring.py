@@ -2,8 +2,8 @@
 
 `centring` takes one mean off all paths. That is not enough where the modes scatter v far more than
 they scatter the state. Take x' = A x + (1 - A) 1e6 from x0 = 1e6, with A set by the mode. The state
-rests. But if x0 is a Param, the model copy x̂ takes it and not the drift, so the error δ = x - x̂ is
-1e6 (1 - Π A). The gains must then pick the noise out of large, nearly equal outputs v_i = C δ_i.
+rests. But if x0 is a Param, the model copy x̂ takes it and not the drift, so the error δ = x - x̂
+is 1e6 (1 - Π A). The gains must then pick the noise out of large, nearly equal outputs v_i = C δ_i.
 
 So for each window, the recent modes on which the gains switch, the regressors r = (1, v_i..v_t) are
 centred and decorrelated, as W r. Then
@@ -26,11 +26,10 @@ from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.policies.substitutions.substitution import Substitution
 from pyomo_mjls.problem.policies.errors import Sources
 from pyomo_mjls.problem.policies.gains import Key
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sizes import white_noise, zeta_deviations
 from pyomo_mjls.support.decorrelation import Decorrelation
 from pyomo_mjls.support.factors import compress, product
-from pyomo_mjls.support.linalg import Indices
+from pyomo_mjls.support.linalg import Array, Indices
 from pyomo_mjls.support.tolerances import CANCELLED
 
 _WORTHWHILE = 1e3

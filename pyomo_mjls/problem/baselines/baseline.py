@@ -13,11 +13,12 @@ from pyomo_mjls.problem.baselines import design
 from pyomo_mjls.problem.baselines.runnable import runnable, sharing
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.policies.information import Information
-from pyomo_mjls.problem.reading.arrays import Array, Frozen, real_array, require_type
+from pyomo_mjls.problem.reading.arrays import Frozen, real_array, require_type
 from pyomo_mjls.problem.reading.axes import Axis
 from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.schedules import Schedule
 from pyomo_mjls.problem.reading.timeline import Timeline
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

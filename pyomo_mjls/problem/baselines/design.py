@@ -17,7 +17,7 @@ from pyomo_mjls.problem.baselines.regulators.stationary import Weights, stationa
 from pyomo_mjls.problem.chain.long_run import design_weights, reversed_transition
 from pyomo_mjls.problem.chain.stability import least_stable_chain, second_moment_radius
 from pyomo_mjls.problem.plant.system import System
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
 Groups = NDArray[np.intp]

@@ -8,9 +8,8 @@ import numpy as np
 
 from pyomo_mjls.problem.chain.stability import moved, second_moment_radius
 from pyomo_mjls.problem.plant.system import System
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sizes import state_sizes
-from pyomo_mjls.support.linalg import psd_inverse, snapped
+from pyomo_mjls.support.linalg import Array, psd_inverse, zero_if_cancelled
 
 _CANCELLED = 1e-14
 _SENSOR_ERROR = 0.1  # what the stabilising observer assumes, as a fraction of each output's size
@@ -170,7 +169,7 @@ def _propagate(
 
 
 def _difference(A: Array, L: Array, C: Array) -> Array:
-    return snapped(A - L @ C, abs(A) + abs(L) @ abs(C), _CANCELLED)
+    return zero_if_cancelled(A - L @ C, abs(A) + abs(L) @ abs(C), _CANCELLED)
 
 
 def _congruence(M: Array, X: Array) -> Array:

@@ -9,7 +9,7 @@ from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.policies.computable import Lags, computing_lags
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy.special import betaincinv
 
 from pyomo_mjls.problem.chain.transitions import for_each_transition
-from pyomo_mjls.problem.reading.arrays import Array, real_number
+from pyomo_mjls.problem.reading.arrays import real_number
 from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.containers.tables import (
     check_time_order,
@@ -26,7 +26,8 @@ from pyomo_mjls.problem.reading.containers.tables import (
     table_hint,
 )
 from pyomo_mjls.problem.reading.labels import Labels, distinct, mode_index
-from pyomo_mjls.problem.reading.matching import plain, spelling
+from pyomo_mjls.problem.reading.matching import python_scalar, spelling
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
 _UNSEEN_COUNT = 0.5
@@ -36,7 +37,7 @@ A radius does not apply to a transition of probability zero, so the estimate mus
 """
 
 
-def fitted(
+def fit_transition(
     sequence: Any, labels: Any, pseudocount: Any, confidence: Any, possible: Any
 ) -> tuple[Array, Labels, Any]:
     """Return the transition matrix (m, m), the labels of its modes and its radius.
@@ -112,7 +113,7 @@ def _checked_sequence(sequence: Any) -> list[Any]:
         if len(found := indices("sequence", sequence)) > 1:
             raise TypeError(f"sequence must be one column of modes.{table_hint(sequence)}")
         check_time_order("sequence", found[0])
-    seen = [plain(mode) for mode in sequence]
+    seen = [python_scalar(mode) for mode in sequence]
     if len(seen) < 2:
         raise ValueError(f"sequence must hold at least two modes, but holds {len(seen)}.")
     for t, mode in enumerate(seen):

@@ -11,9 +11,8 @@ from scipy import linalg
 
 from pyomo_mjls.problem.chain import occupancy
 from pyomo_mjls.problem.chain.markov import MarkovChain
-from pyomo_mjls.problem.chain.occupancy import log_occupancy, logarithm, normalised
-from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.support.linalg import Indices, Mask
+from pyomo_mjls.problem.chain.occupancy import log_occupancy, logarithm, softmax
+from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 _LEAST_SHARE = 1e-9
 """The second moments of a rarer mode would be lost in the round-off of the others."""
@@ -40,7 +39,7 @@ def design_weights(chain: MarkovChain) -> Array:
     The long run alone would give nothing to the healthy mode of a plant that fails for good.
     """
     log_shares, log_visits = log_occupancy(chain.transition, chain.initial)
-    shares = normalised(log_shares) + normalised(log_visits)
+    shares = softmax(log_shares) + softmax(log_visits)
     return np.maximum(shares, _LEAST_SHARE * occurring_modes(chain))
 
 
@@ -51,7 +50,7 @@ def reversed_transition(chain: MarkovChain) -> Array:
     # A first visit at time 0 has no past, so the row of a transient mode may sum to less than one.
     ways_in = np.column_stack([backward + log_visits, logarithm(chain.initial)])
     is_transient = np.isfinite(log_visits)[:, None]
-    return np.where(is_transient, normalised(ways_in)[:, :-1], normalised(backward + log_shares))
+    return np.where(is_transient, softmax(ways_in)[:, :-1], softmax(backward + log_shares))
 
 
 def steady_means(chain: MarkovChain, M: Array, b: Array) -> Array:

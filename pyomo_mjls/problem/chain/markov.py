@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_mjls.problem.chain.estimation import fitted
+from pyomo_mjls.problem.chain.estimation import fit_transition
 from pyomo_mjls.problem.chain.occupancy import closed_classes, long_run_shares
 from pyomo_mjls.problem.chain.transitions import (
     distribution,
@@ -20,12 +20,12 @@ from pyomo_mjls.problem.chain.transitions import (
     stochastic,
     sums_to_one,
 )
-from pyomo_mjls.problem.reading.arrays import Array, Frozen, real_array, real_number, whole_number
+from pyomo_mjls.problem.reading.arrays import Frozen, real_array, real_number, whole_number
 from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.containers.tables import column
 from pyomo_mjls.problem.reading.labels import Labels, aligned, distinct, mode_index
-from pyomo_mjls.problem.reading.matching import are_positions, plain
-from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.problem.reading.matching import are_positions, python_scalar
+from pyomo_mjls.support.linalg import Array, zero_if_cancelled
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -142,7 +142,9 @@ class MarkovChain(Frozen):
         >>> weather.labels, weather.radius.round(2).tolist()
         (('r', 's'), [[0.08, 0.08], [0.09, 0.09]])
         """
-        transition, labels, radius = fitted(sequence, labels, pseudocount, confidence, possible)
+        transition, labels, radius = fit_transition(
+            sequence, labels, pseudocount, confidence, possible
+        )
         return cls(transition, initial, labels, radius)
 
     @property
@@ -169,7 +171,7 @@ class MarkovChain(Frozen):
     @property
     def lower(self) -> Array:
         """The least probability (m, m) that each transition has in a chain within the radius."""
-        return snapped(self.transition - self._leeway()[0], self.transition)
+        return zero_if_cancelled(self.transition - self._leeway()[0], self.transition)
 
     @property
     def upper(self) -> Array:
@@ -203,7 +205,7 @@ class MarkovChain(Frozen):
         fall, rise = self._leeway()
         room = np.take_along_axis(fall + rise, order, axis=1)
         spare = fall.sum(axis=1, keepdims=True)
-        left = snapped(spare - (room.cumsum(axis=1) - room), spare)
+        left = zero_if_cancelled(spare - (room.cumsum(axis=1) - room), spare)
         return lower + np.take_along_axis(left.clip(0, room), order.argsort(axis=1), axis=1)
 
     def index(self, mode: Hashable) -> int:
@@ -254,7 +256,7 @@ class MarkovChain(Frozen):
         return np.minimum(fall, radius @ others), np.minimum(radius, fall @ others)
 
     def _start(self, initial: Any) -> Array:
-        initial = plain(column(initial))
+        initial = python_scalar(column(initial))
         # value_counts leaves out the modes that were not seen, as a dict may.
         if is_pandas(initial) and initial.ndim == 1 and not are_positions(list(initial.index)):
             initial = dict(

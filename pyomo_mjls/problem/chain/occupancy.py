@@ -16,9 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from pyomo_mjls.problem.reading.arrays import Array
-
-Mask = NDArray[np.bool_]
+from pyomo_mjls.support.linalg import Array, Mask
 
 
 def logarithm(probabilities: ArrayLike) -> Array:
@@ -27,7 +25,7 @@ def logarithm(probabilities: ArrayLike) -> Array:
         return np.log(np.asarray(probabilities, float))
 
 
-def normalised(logs: Array) -> Array:
+def softmax(logs: Array) -> Array:
     """Return exp(logs) with each row divided by its sum (softmax). A row of zeros stays so."""
     peak = logs.max(axis=-1, keepdims=True, initial=-np.inf)
     weights = np.exp(logs - np.where(np.isfinite(peak), peak, 0))
@@ -48,7 +46,7 @@ def closed_classes(P: Array) -> list[Mask]:
 
 def long_run_shares(P: Array, initial: Array) -> Array:
     """Return each mode's expected share of time, lim (1/T) Σ_{t<T} Pr(θ_t = i), shaped (m,)."""
-    return normalised(log_occupancy(P, initial)[0])
+    return softmax(log_occupancy(P, initial)[0])
 
 
 def log_occupancy(P: Array, initial: Array) -> tuple[Array, Array]:
@@ -158,7 +156,7 @@ def _offset_probabilities(
     for now, following in zip(states, np.roll(states, -1, axis=0), strict=True):
         np.add.at(P_pairs, np.ix_(now[transient], following), P[transient])
     start = np.bincount(states[0], initial, size).astype(float)
-    return normalised(log_occupancy(P_pairs, start)[0][-period - 1 : -1])
+    return softmax(log_occupancy(P_pairs, start)[0][-period - 1 : -1])
 
 
 def _earliest_times(P: Array, start: Mask) -> Array:

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, eigs, gmres
 
 from pyomo_mjls.problem.chain.long_run import occurring_modes
 from pyomo_mjls.problem.chain.markov import MarkovChain
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 
 _DENSE = 600
 """The largest order at which the map of second moments is written out as a matrix."""

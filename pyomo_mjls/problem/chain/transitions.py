@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.problem.reading.arrays import Array, real_array
+from pyomo_mjls.problem.reading.arrays import real_array
 from pyomo_mjls.problem.reading.containers.cells import is_pandas, numeric_cells
 from pyomo_mjls.problem.reading.containers.tables import indices
 from pyomo_mjls.problem.reading.labels import Labels, aligned, distinct, in_mode_order
 from pyomo_mjls.problem.reading.tolerances import PROBABILITY_SUM
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 from pyomo_mjls.support.warnings import warn
 

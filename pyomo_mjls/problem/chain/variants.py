@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.problem.chain.markov import MarkovChain
-from pyomo_mjls.problem.reading.arrays import Array, require_type
+from pyomo_mjls.problem.reading.arrays import require_type
 from pyomo_mjls.problem.reading.labels import mode_index
 from pyomo_mjls.problem.reading.matching import are_positions
-from pyomo_mjls.support.linalg import Mask
+from pyomo_mjls.support.linalg import Array, Mask
 
 
 def with_even_chances(chain: MarkovChain, own_weight: float = 0.0) -> MarkovChain:

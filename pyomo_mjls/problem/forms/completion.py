@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.reading.entries import is_symbol, numeric_part
 from pyomo_mjls.problem.reading.symbols import product
 from pyomo_mjls.problem.signals.signal import Signal
-from pyomo_mjls.support.squares import Squares
+from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.squares import SumOfSquares
 
 _LARGEST_SHIFT = 10.0
 """A shift of up to this many times the typical magnitude of its row is harmless."""
@@ -48,7 +48,7 @@ def complete_squares(squares: Signal, linear: Signal, sizes: Array) -> tuple[Sig
     if np.intersect1d(S.indices, slope.indices).size:
         columns = np.union1d(S.indices, slope.indices)
         numeric_constant = numeric_part(constant)[0]
-        given = Squares(
+        given = SumOfSquares(
             _restricted(S, columns),
             numeric_part(offset),
             _restricted(slope, columns).toarray()[0],

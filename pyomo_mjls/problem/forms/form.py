@@ -27,9 +27,8 @@ from pyomo_mjls.problem.reading.arrays import (
     real_number,
     whole_number,
 )
-from pyomo_mjls.problem.reading.entries import shape_of
+from pyomo_mjls.problem.reading.entries import shape_of, symbolic_array
 from pyomo_mjls.problem.reading.labels import aligned_square, in_mode_order
-from pyomo_mjls.problem.reading.symbols import symbolic_array
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.operand import Operand
 from pyomo_mjls.problem.signals.signal import Signal, as_signal

@@ -19,10 +19,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pyomo_mjls.problem.forms.completion import complete_squares
-from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
+from pyomo_mjls.problem.reading.arrays import SymbolicArray
 from pyomo_mjls.problem.reading.symbols import product, with_values
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.signal import Signal
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)

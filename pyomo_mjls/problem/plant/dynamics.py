@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix
+from pyomo_mjls.problem.reading.arrays import SymbolicArray, psd_matrix
 from pyomo_mjls.problem.reading.axes import Axis
 from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.containers.tables import column, named_column, table_hint
+from pyomo_mjls.problem.reading.entries import symbolic_array
 from pyomo_mjls.problem.reading.labels import Names, aligned, aligned_square
-from pyomo_mjls.problem.reading.matching import are_positions, default_names, matched
+from pyomo_mjls.problem.reading.matching import are_positions, default_names, matching_order
 from pyomo_mjls.problem.reading.schedules import Schedule
-from pyomo_mjls.problem.reading.symbols import symbolic_array
 from pyomo_mjls.problem.signals.layout import Layout
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
 MATRICES = {
@@ -67,7 +68,7 @@ def _learn_names(given: Mapping[str, Any], axes: Mapping[str, Axis]) -> None:
         has_header = is_pandas(value) and not are_positions(list(value.axes[-1]))
         axes["x"].learn_names(name, column(value) if has_header else value, -1)
     # Without C the outputs are the states, whatever order the rows of Dd or Ds came in.
-    same = matched(axes["x"].names or (), axes["y"].names or ()) is not None
+    same = matching_order(axes["x"].names or (), axes["y"].names or ()) is not None
     if same and "C" not in given and "output_names" not in given:
         axes["y"].names = axes["x"].names
 

@@ -18,9 +18,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm
 
-from pyomo_mjls.problem.reading.arrays import Array, real_array, real_number
+from pyomo_mjls.problem.reading.arrays import real_array, real_number
 from pyomo_mjls.problem.reading.labels import Labels, in_mode_order
-from pyomo_mjls.problem.reading.matching import matched
+from pyomo_mjls.problem.reading.matching import matching_order
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import SAME_VALUE
 from pyomo_mjls.support.warnings import warn
 
@@ -166,7 +167,7 @@ def _unnumbered(labels: list[str]) -> list[str]:
 
 def _label_order(name: str, axis: str, found: list[str], wanted: list[str]) -> list[int] | None:
     """Return where a model has each wanted label, or None if it is read by position."""
-    order = matched(found, wanted) or matched(_unnumbered(found), _unnumbered(wanted))
+    order = matching_order(found, wanted) or matching_order(_unnumbered(found), _unnumbered(wanted))
     if order or _are_automatic(found) or _unnumbered(found) == _unnumbered(wanted):
         return order
     raise ValueError(
@@ -180,7 +181,7 @@ def _in_order_of(names: Any, labels: list[str], items: list[Any]) -> list[Any]:
 
     They stay in their order unless the names are a permutation of the labels.
     """
-    order = matched(labels, list(names)) if isinstance(names, Collection) else None
+    order = matching_order(labels, list(names)) if isinstance(names, Collection) else None
     return [items[i] for i in order] if order else items
 
 

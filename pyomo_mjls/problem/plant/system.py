@@ -13,15 +13,16 @@ import numpy as np
 from pyomo_mjls.problem.chain.markov import MarkovChain
 from pyomo_mjls.problem.plant.dynamics import MATRICES, read_dynamics
 from pyomo_mjls.problem.plant.state_space import system_arguments
-from pyomo_mjls.problem.reading.arrays import Array, Frozen, SymbolicArray
+from pyomo_mjls.problem.reading.arrays import Frozen, SymbolicArray
 from pyomo_mjls.problem.reading.labels import Labels, Names
-from pyomo_mjls.problem.reading.matching import are_default, find_label, matched
+from pyomo_mjls.problem.reading.matching import are_default, find_label, matching_order
 from pyomo_mjls.problem.reading.schedules import Schedule, compressed, stored_part
 from pyomo_mjls.problem.reading.symbols import with_values
 from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.signal import Signal
 from pyomo_mjls.problem.signals.steps import Steps, columns, steps, zeta
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
 _SCHEDULED = (*MATRICES, "drift")
@@ -286,7 +287,7 @@ def _for_modes(name: str, array: SymbolicArray, old: Labels, new: Labels) -> Sym
     """Return data by time and mode for another chain: by label if it can be, or by position."""
     if array.shape[1] == 1:
         return array
-    if (order := matched(old, new)) is not None:
+    if (order := matching_order(old, new)) is not None:
         return array[:, order]
     if any(find_label(old, label) not in (None, i) for i, label in enumerate(new)):
         warn(

@@ -5,8 +5,8 @@ computed if, given the inputs and outputs, it is the same on any two such paths.
 
     x̂_{t+1} = (A - L C) x̂_t + B u_t + L y_t + known offsets,
 
-so we follow all pairs of paths at once, as a chain on pairs of modes, and mark each entry of x̂ that
-can differ between the two. A mark carries its causes: the matrices that differed.
+so we follow all pairs of paths at once, as a chain on pairs of modes, and mark each entry of x̂
+that can differ between the two. A mark carries its causes: the matrices that differed.
 """
 
 from __future__ import annotations
@@ -17,17 +17,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
-from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
+from pyomo_mjls.problem.reading.arrays import SymbolicArray
 from pyomo_mjls.problem.reading.entries import is_symbol, numeric_part
-from pyomo_mjls.support.linalg import clean_product, snapped
+from pyomo_mjls.support.linalg import Array, Mask, clean_product, zero_if_cancelled
 from pyomo_mjls.support.tolerances import CANCELLED
-
-Mask = NDArray[np.bool_]
 
 CAUSES = ("A", "B", "C", "drift", "Bd", "Dd", "L", "F")
 """Bd and Dd count only where they multiply the centre of the set."""
@@ -203,7 +200,9 @@ def _possible_at_some_stage(system: System) -> Mask:
 
 def _differs(matrices: Array) -> Mask:
     """Say for each pair of modes which rows differ by more than round-off."""
-    differences = snapped(matrices[:, None] - matrices, abs(matrices[:, None]) + abs(matrices))
+    differences = zero_if_cancelled(
+        matrices[:, None] - matrices, abs(matrices[:, None]) + abs(matrices)
+    )
     return np.asarray(differences.any(axis=3))
 
 

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_mjls.problem.plant.system import System
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.support.factors import product
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 

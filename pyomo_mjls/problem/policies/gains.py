@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_mjls.problem.policies.information import Information, Window
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 
 Key = tuple[int, Window]
 

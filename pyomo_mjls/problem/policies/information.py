@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import whole_number
 from pyomo_mjls.problem.reading.labels import Labels, mode_index
-from pyomo_mjls.problem.reading.matching import find_label, plain
+from pyomo_mjls.problem.reading.matching import find_label, python_scalar
 from pyomo_mjls.problem.reading.timeline import Timeline
 
 Window = tuple[int, ...]
@@ -177,7 +177,7 @@ def _reports(modes: Labels, observed: Any) -> tuple[tuple[int, ...], Labels]:
             f"observed must give one report for each of the modes {list(modes)}, but is "
             f"{observed!r}. {example}"
         )
-    given = [plain(report) for _, report in sorted(pairs, key=lambda pair: pair[0])]
+    given = [python_scalar(report) for _, report in sorted(pairs, key=lambda pair: pair[0])]
     for mode, report in zip(modes, given, strict=True):
         if report is None or not isinstance(report, Hashable) or (report == report) is not True:
             raise ValueError(

@@ -11,11 +11,11 @@ import numpy as np
 
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.policies.errors import ErrorDynamics, Offsets
-from pyomo_mjls.problem.reading.arrays import Array, Frozen, SymbolicArray
+from pyomo_mjls.problem.reading.arrays import Frozen, SymbolicArray
 from pyomo_mjls.problem.reading.entries import is_symbol, numeric_part
-from pyomo_mjls.problem.reading.symbols import tidy, with_values
+from pyomo_mjls.problem.reading.symbols import float_if_numeric, with_values
 from pyomo_mjls.problem.sizes import state_sizes
-from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.support.linalg import Array, zero_if_cancelled
 from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 
@@ -80,7 +80,7 @@ class ModelCopy(Frozen):
         drift = numeric_part(self.system.drift) - numeric_part(self.drift)
         # A gain would be fitted to an offset in x_0 that the running controller loses in round-off.
         z, d = np.split(centre - self.centre, [len(x0)])
-        z = snapped(z, abs(numeric_part(self.system.x0)), SUM_ROUND_OFF)
+        z = zero_if_cancelled(z, abs(numeric_part(self.system.x0)), SUM_ROUND_OFF)
         left = self._offsets(x0, drift, np.concatenate([z, d]))
         return left if self.extra is None else Offsets(*map(np.subtract, left, self.extra))
 
@@ -102,7 +102,7 @@ class ModelCopy(Frozen):
         states = state_sizes(self.system)
         sizes = states, states, abs(self.system.C) @ states
         lost = [
-            left - snapped(left, size, SUM_ROUND_OFF)
+            left - zero_if_cancelled(left, size, SUM_ROUND_OFF)
             for left, size in zip(self.mismatch(centre), sizes, strict=True)
         ]
         return self.taking(Offsets(*lost)) if any(part.any() for part in lost) else self
@@ -139,4 +139,4 @@ def _symbols(array: SymbolicArray) -> SymbolicArray:
     """Return an array with zero in the place of each number."""
     if array.dtype != object:
         return np.zeros(array.shape)
-    return tidy(np.where(np.vectorize(is_symbol, otypes=[bool])(array), array, 0.0))
+    return float_if_numeric(np.where(np.vectorize(is_symbol, otypes=[bool])(array), array, 0.0))

@@ -19,12 +19,11 @@ from numpy.typing import NDArray
 
 from pyomo_mjls.problem.reading.entries import is_symbol, symbolic_array
 from pyomo_mjls.problem.reading.tolerances import DIAGONAL_FLOOR, MATRIX_ROUND_OFF
-from pyomo_mjls.support.linalg import as_unit, symmetric_blocks
+from pyomo_mjls.support.linalg import Array, as_unit, symmetric_blocks
 from pyomo_mjls.support.tolerances import CANCELLED, DATA_ROUND_OFF, SUM_ROUND_OFF
 
-Array = NDArray[np.float64]
 SymbolicArray = NDArray[Any]
-"""Floats, or an object array whose entries are floats and symbols."""
+"""Array, or an object array whose entries are floats and symbols."""
 FrozenType = TypeVar("FrozenType", bound="Frozen")
 
 
@@ -105,7 +104,7 @@ def square_matrix(name: str, value: Any, size: int) -> Array:
     return matrix
 
 
-def require_mirrored(
+def require_symmetric_pair(
     name: str, at: Any, shown: Any, upper: float, lower: float, scale: float = 0.0
 ) -> None:
     """Raise unless ``upper`` = M_ij and ``lower`` = M_ji differ only by round-off.
@@ -131,7 +130,7 @@ def symmetric_part(name: str, matrix: Array, positions: Any = None) -> Array:
     i, j = np.unravel_index(asymmetry.argmax(), matrix.shape)
     pair = (matrix[i, j], matrix[j, i])
     at = (i, j) if positions is None else positions[[i, j]]
-    require_mirrored(name, at, pair, *pair, scale[i, j])
+    require_symmetric_pair(name, at, pair, *pair, scale[i, j])
     return (matrix + matrix.T) / 2
 
 

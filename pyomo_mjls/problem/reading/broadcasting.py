@@ -22,9 +22,9 @@ from pyomo_mjls.problem.reading.containers.tables import (
     table_hint,
     with_columns,
 )
+from pyomo_mjls.problem.reading.entries import symbolic_array
 from pyomo_mjls.problem.reading.labels import TIME, Meaning, Names, aligned
-from pyomo_mjls.problem.reading.matching import are_dates, find_label, matched
-from pyomo_mjls.problem.reading.symbols import symbolic_array
+from pyomo_mjls.problem.reading.matching import are_dates, find_label, matching_order
 
 
 def broadcast(name: str, value: Any, size: int, meaning: Meaning) -> SymbolicArray:
@@ -47,7 +47,7 @@ def broadcast_steps(name: str, value: Any, steps: int, names: Names) -> Symbolic
     grid = (steps, len(names))
     size = steps * len(names)
     value = split_by_level(value, names)
-    if isinstance(value, Mapping) and (order := matched(list(value), names)):
+    if isinstance(value, Mapping) and (order := matching_order(list(value), names)):
         keys = [list(value)[i] for i in order]  # in the order of the names
         parts = [broadcast(f"{name} for {key!r}", value[key], steps, TIME) for key in keys]
         return np.column_stack(parts).ravel()

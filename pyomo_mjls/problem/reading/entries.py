@@ -33,10 +33,12 @@ def is_indexed_component(value: Any) -> bool:
     return hasattr(type(value), "index_set") and bool(value.is_indexed())
 
 
-def unrolled(value: Any) -> Any:
+def materialised(value: Any) -> Any:
     """Return a value with lists in the place of its generators, so that it can be read twice."""
     return (
-        [unrolled(item) for item in value] if isinstance(value, Iterator | list | tuple) else value
+        [materialised(item) for item in value]
+        if isinstance(value, Iterator | list | tuple)
+        else value
     )
 
 

@@ -29,8 +29,8 @@ from pyomo_mjls.problem.reading.matching import (
     are_default,
     are_numbers,
     find_label,
-    matched,
-    plain,
+    matching_order,
+    python_scalar,
     spelling,
 )
 from pyomo_mjls.support.warnings import warn
@@ -57,7 +57,7 @@ def distinct(name: str, labels: Any) -> Labels:
     if isinstance(labels, str | set | frozenset) or not isinstance(labels, Iterable):
         raise TypeError(f"{name} must be a list, in order, but is {labels!r}.")
     seen: dict[Hashable, None] = {}
-    for label in map(plain, labels):
+    for label in map(python_scalar, labels):
         if not isinstance(label, Hashable):
             raise TypeError(f"{name} must be hashable, such as strings, but one is {label!r}.")
         if label in seen:
@@ -72,7 +72,7 @@ def mode_index(labels: Labels, mode: Any, name: str = "mode") -> int:
     If some integer is the label of one mode and the position of another, as with the labels
     1, 2, 3, then integers are read as labels only.
     """
-    mode = plain(mode)
+    mode = python_scalar(mode)
     if not isinstance(mode, Hashable):
         raise TypeError(f"{name} must be one of the modes {list(labels)}, but is {mode!r}.")
     if (position := find_label(labels, mode)) is not None:
@@ -89,7 +89,7 @@ def mode_index(labels: Labels, mode: Any, name: str = "mode") -> int:
 
 def is_one_mode(labels: Labels, value: Any) -> bool:
     """Tell a mode from a sequence of modes. A tuple is a mode if it is a label."""
-    value = plain(value)
+    value = python_scalar(value)
     if isinstance(value, tuple):
         return all(isinstance(item, Hashable) for item in value) and value in labels
     return isinstance(value, str | bytes) or not isinstance(value, Iterable)
@@ -136,7 +136,9 @@ def aligned_square(name: str, value: Any, names: Meaning) -> Any:
     found = indices(name, value)
     if len(found) == 2 and found[0].counting_order is None:
         rows = found[0].labels
-        if not isinstance(names, Sequence) or (are_default(names) and not matched(rows, names)):
+        if not isinstance(names, Sequence) or (
+            are_default(names) and not matching_order(rows, names)
+        ):
             names = rows
     return aligned(name, value, names, names)
 
@@ -146,9 +148,9 @@ def _with_row_labels(name: str, table: Any, names: Meaning) -> Any:
     rows, columns = indices(name, table)
     if not isinstance(names, Sequence) or len(rows) != len(columns) or not columns.spells(names):
         return table
-    if rows.counting_order is None or matched(rows.labels, names):
+    if rows.counting_order is None or matching_order(rows.labels, names):
         return table
-    if matched(columns.labels, names) != list(range(len(names))):
+    if matching_order(columns.labels, names) != list(range(len(names))):
         warn(
             f"{name} has labels on its columns only, so its rows are taken to be in the same "
             f"order, {columns}, and not in the order {listed(names)}. Label its rows too."
@@ -174,7 +176,7 @@ def _axis_order(name: str, index: Index, names: Meaning, hint: str) -> list[int]
             check_time_order(name, index)
             return as_given
         names = None
-    if (order := matched(index.labels, names)) is not None:
+    if (order := matching_order(index.labels, names)) is not None:
         return order
     is_one_row = index.source == "pandas" and len(index) == len(names or ()) == 1
     if is_one_row and (are_dates(index.labels) or are_numbers(index.labels)):

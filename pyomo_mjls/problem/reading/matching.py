@@ -27,7 +27,7 @@ class DefaultName(str):
     __slots__ = ()
 
 
-def plain(label: Any) -> Any:
+def python_scalar(label: Any) -> Any:
     """Return a NumPy scalar as the Python value that it holds, and anything else unchanged."""
     if not isinstance(label, np.generic | np.ndarray) or label.ndim:
         return label
@@ -41,19 +41,19 @@ def spelling(label: Any) -> Hashable:
     It is a number if the text is one. Otherwise it is the text in Unicode's normal form, without a
     byte-order mark, surrounding blanks, or the time 00:00 after a date.
     """
-    text = unicodedata.normalize("NFC", str(plain(label))).lstrip("\ufeff").strip()
+    text = unicodedata.normalize("NFC", str(python_scalar(label))).lstrip("\ufeff").strip()
     if _NUMBER.fullmatch(text):
         return int(text) if text.isdecimal() else float(text)
     return _MIDNIGHT.sub("", text)
 
 
 # From strict to loose, so that labels such as "01" and "1" can still be told apart.
-_COMPARISON_KEYS: tuple[Callable[[Any], Hashable], ...] = (plain, str, spelling)
+_COMPARISON_KEYS: tuple[Callable[[Any], Hashable], ...] = (python_scalar, str, spelling)
 
 
 def find_label(labels: Sequence[Any], given: Any) -> int | None:
     """Return the position of the one label that matches ``given``, or None if none or many do."""
-    if not isinstance(given := plain(given), Hashable):
+    if not isinstance(given := python_scalar(given), Hashable):
         return None
     for key in _COMPARISON_KEYS:
         wanted = {key(given)}
@@ -62,7 +62,7 @@ def find_label(labels: Sequence[Any], given: Any) -> int | None:
     return None
 
 
-def matched(found: Sequence[Any], wanted: Sequence[Any] | None) -> list[int] | None:
+def matching_order(found: Sequence[Any], wanted: Sequence[Any] | None) -> list[int] | None:
     """Return the permutation p with ``found[p[i]]`` matching ``wanted[i]`` for all i.
 
     Return None unless both are the same labels in some order.
@@ -88,7 +88,7 @@ def are_default(names: Sequence[Any]) -> bool:
 
 def are_positions(labels: Sequence[Any]) -> bool:
     """Return whether labels are 0..n-1 in some order, as pandas gives to unlabelled data."""
-    return matched(labels, range(len(labels))) is not None
+    return matching_order(labels, range(len(labels))) is not None
 
 
 def are_dates(labels: Sequence[Any]) -> bool:

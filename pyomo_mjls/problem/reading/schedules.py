@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray, psd_matrix, real_array
+from pyomo_mjls.problem.reading.arrays import SymbolicArray, psd_matrix, real_array
 from pyomo_mjls.problem.reading.axes import Axis
 from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.containers.tables import (
@@ -22,17 +22,22 @@ from pyomo_mjls.problem.reading.containers.tables import (
     table_hint,
     with_columns,
 )
-from pyomo_mjls.problem.reading.entries import NotFiniteError, shape_of, unrolled
+from pyomo_mjls.problem.reading.entries import (
+    NotFiniteError,
+    materialised,
+    shape_of,
+    symbolic_array,
+)
 from pyomo_mjls.problem.reading.labels import TIME, Labels, Meaning, aligned, in_mode_order
 from pyomo_mjls.problem.reading.matching import (
     are_dates,
     are_default,
     are_positions,
     find_label,
-    matched,
+    matching_order,
 )
-from pyomo_mjls.problem.reading.symbols import symbolic_array
 from pyomo_mjls.problem.reading.timeline import Timeline
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
 Convert = Callable[[str, Any], Any]
@@ -82,7 +87,7 @@ class Schedule:
         if isinstance(value, Mapping) and not self._keys_are_entries(value, axis):
             return self._by_label(name, value, lambda s, n, v: s.weight(n, v, axis))
         size = axis.size or 0
-        if shape_of(name, value := unrolled(value)) in ((), (size,)):
+        if shape_of(name, value := materialised(value)) in ((), (size,)):
             value = real_array(name, aligned(name, value, axis.names)) * np.eye(size)
         compact = compressed(self.matrix(name, value, axis, axis))
         for t, i in np.ndindex(compact.shape[:2]):
@@ -109,7 +114,7 @@ class Schedule:
                 return self._by_label(name, value, lambda s, n, v: s.vector(n, v, axis))
             items = list(value.items())
             scalar = Axis(axis.noun, 1)
-            ordered = (items[i] for i in matched(list(value), axis.names) or ())
+            ordered = (items[i] for i in matching_order(list(value), axis.names) or ())
             parts = [self.vector(f"{name} for {key!r}", item, scalar) for key, item in ordered]
             return np.concatenate(parts, axis=2)
         if size > 1 or len(self.labels) > 1:
@@ -138,12 +143,12 @@ class Schedule:
 
     def by_mode(self, value: Any) -> Any:
         """Return a table with a level of modes as a dict by mode, and other data as it is."""
-        return split_by_level(unrolled(value), self.labels)
+        return split_by_level(materialised(value), self.labels)
 
     def _keys_are_entries(self, values: Mapping[Any, Any], axis: Axis) -> bool:
         keys = list(values)
-        are_modes = matched(keys, self.labels) or are_positions(keys)
-        return bool(matched(keys, axis.names)) and not are_modes
+        are_modes = matching_order(keys, self.labels) or are_positions(keys)
+        return bool(matching_order(keys, axis.names)) and not are_modes
 
     def _are_profiles(self, name: str, value: Any, rank: int) -> bool:
         """Say whether a list holds a table over time, with this many axes, for each mode."""

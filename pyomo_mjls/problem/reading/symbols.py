@@ -14,10 +14,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.problem.reading.arrays import Array, SymbolicArray
-from pyomo_mjls.problem.reading.entries import is_symbol, symbolic_array
-
-__all__ = ["is_symbol", "product", "symbolic_array", "tidy", "with_values"]
+from pyomo_mjls.problem.reading.arrays import SymbolicArray
+from pyomo_mjls.problem.reading.entries import is_symbol
+from pyomo_mjls.support.linalg import Array
 
 
 def with_values(array: SymbolicArray, value: Callable[[Any], float]) -> Array:
@@ -33,7 +32,7 @@ def with_values(array: SymbolicArray, value: Callable[[Any], float]) -> Array:
     return numbers
 
 
-def tidy(array: SymbolicArray) -> SymbolicArray:
+def float_if_numeric(array: SymbolicArray) -> SymbolicArray:
     """Return an array as float64 if no symbol is left in it."""
     if array.dtype == object and not any(map(is_symbol, array.flat)):
         return array.astype(float)
@@ -49,4 +48,4 @@ def product(matrix: Any, vector: SymbolicArray) -> SymbolicArray:
     for row, column, weight in zip(terms.row, terms.col, terms.data.tolist(), strict=True):
         if weight:
             result[row] = result[row] + weight * vector[column]
-    return tidy(result)
+    return float_if_numeric(result)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo_mjls.problem.reading.arrays import whole_number
-from pyomo_mjls.problem.reading.matching import plain
+from pyomo_mjls.problem.reading.matching import python_scalar
 
 _REACH_FOR_EVER = 32
 _MEMORY_FOR_EVER = 4
@@ -90,7 +90,7 @@ class Timeline:
         if self.is_endless and not 0 <= _integer(name, t) < count:
             raise HorizonError(
                 f"On an infinite horizon {name} has times 0 to {count - 1}, counted from a typical "
-                f"moment, but time {plain(t)} was asked for. There is no last step, and all "
+                f"moment, but time {t} was asked for. There is no last step, and all "
                 "moments are alike, so start from time 0."
             )
         return time_index(name, t, count)
@@ -149,7 +149,7 @@ def time_index(name: str, t: Any, count: int) -> int:
 
 
 def _integer(name: str, t: Any) -> int:
-    t = plain(t)
+    t = python_scalar(t)
     if isinstance(t, bool) or not isinstance(t, numbers.Integral):
         raise TypeError(f"The time in {name} must be an integer, but is {t!r}.")
     return int(t)

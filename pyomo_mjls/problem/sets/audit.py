@@ -19,7 +19,6 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.plant.system import System
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.containment.coordinates import (
     centred_at,
     complement,
@@ -32,7 +31,6 @@ from pyomo_mjls.problem.sets.containment.extremes import Extremes
 from pyomo_mjls.problem.sets.containment.multiples import Sublevels, implied
 from pyomo_mjls.problem.sets.definitions import Definition, Intervals, Norms
 from pyomo_mjls.problem.sets.matrices import (
-    Mask,
     column_sizes,
     first_columns,
     row_sizes,
@@ -42,6 +40,7 @@ from pyomo_mjls.problem.sets.matrices import (
 )
 from pyomo_mjls.problem.sets.tolerances import AUDIT_ACCURACY, AUDIT_ROUND_OFF, MEMBERSHIP_TOLERANCE
 from pyomo_mjls.problem.sets.uncertainty import Uncertainty
+from pyomo_mjls.support.linalg import Array, Mask
 
 _MOST_MISSED = 4
 """The search for counterexamples stops at this many."""

@@ -11,10 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.matrices import Sparse, row_sizes, stacked
 from pyomo_mjls.problem.sets.tolerances import SMALLEST_WIDTH, UNRESOLVED_RATIO
-from pyomo_mjls.support.linalg import Indices
+from pyomo_mjls.support.linalg import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,16 +13,21 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_mjls.support.linalg import Floats, Indices, column_scales, snapped, solutions
+from pyomo_mjls.support.linalg import (
+    Array,
+    Indices,
+    Mask,
+    column_scales,
+    solution_set,
+    zero_if_cancelled,
+)
 
 Sparse: TypeAlias = sparse.csr_array
-Mask = NDArray[np.bool_]
-Block = tuple[Indices, Indices, Floats]
+Block = tuple[Indices, Indices, Array]
 """Some rows, some columns, and the dense matrix at which they cross."""
 
 
@@ -40,7 +45,7 @@ def stacked(matrices: Iterable[Any], width: int) -> Sparse:
     return sparse.vstack([sparse.csr_array((0, width)), *matrices], format="csr")
 
 
-def max_by_label(values: Any, labels: Indices, count: int, initial: float = 0.0) -> Floats:
+def max_by_label(values: Any, labels: Indices, count: int, initial: float = 0.0) -> Array:
     """Return the maximum of `initial` and the values with each of `count` labels.
 
     `values` is (..., k) for k labels, and the result is (..., count).
@@ -50,7 +55,7 @@ def max_by_label(values: Any, labels: Indices, count: int, initial: float = 0.0)
     return result.T
 
 
-def lengths_by_label(values: Floats, labels: Indices, count: int) -> Floats:
+def lengths_by_label(values: Array, labels: Indices, count: int) -> Array:
     """Return the Euclidean norm of the values with each label, whose squares may overflow."""
     # Scaling by a power of two is exact.
     exponents = np.frexp(max_by_label(abs(values), labels, count))[1]
@@ -58,23 +63,23 @@ def lengths_by_label(values: Floats, labels: Indices, count: int) -> Floats:
     return np.ldexp(np.sqrt(squares), exponents)
 
 
-def row_lengths(matrix: Sparse) -> Floats:
+def row_lengths(matrix: Sparse) -> Array:
     """Return the Euclidean norm of each row."""
     terms = matrix.tocoo()
     return lengths_by_label(terms.data, terms.row, matrix.shape[0])
 
 
-def column_sizes(matrix: Sparse) -> Floats:
+def column_sizes(matrix: Sparse) -> Array:
     """Return the largest absolute value in each column."""
     return max_by_label(abs(matrix.data), matrix.indices, matrix.shape[1])
 
 
-def row_sizes(matrix: Sparse) -> Floats:
+def row_sizes(matrix: Sparse) -> Array:
     """Return the sum of the absolute values in each row."""
     return abs(matrix) @ np.ones(matrix.shape[1])
 
 
-def rows_divided(matrix: Sparse, divisors: Floats) -> Sparse:
+def rows_divided(matrix: Sparse, divisors: Array) -> Sparse:
     """Divide each row by its own number, whose reciprocal may overflow."""
     data = matrix.data / np.repeat(divisors, np.diff(matrix.indptr))
     return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
@@ -85,7 +90,7 @@ def first_columns(matrix: Sparse) -> Indices:
     return matrix.indices[matrix.indptr[:-1]].astype(np.intp)
 
 
-def lone_entries(matrix: Sparse) -> tuple[Indices, Indices, Floats]:
+def lone_entries(matrix: Sparse) -> tuple[Indices, Indices, Array]:
     """Return the row, column and value of each entry that is alone in its row."""
     rows = np.flatnonzero(np.diff(matrix.indptr) == 1)
     return rows, matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
@@ -109,7 +114,7 @@ def pairs(labels: Indices) -> tuple[Indices, Indices]:
     return same.row.astype(np.intp), same.col.astype(np.intp)
 
 
-def parallel_rows(matrix: Sparse) -> tuple[Indices, Indices, Floats]:
+def parallel_rows(matrix: Sparse) -> tuple[Indices, Indices, Array]:
     """Sort the rows into classes of multiples of each other. No row may be empty.
 
     Rows are compared to 13 digits, after division by their leading (first non-zero) entry.
@@ -154,7 +159,7 @@ def clean_sparse_product(left: Sparse, right: Sparse) -> Sparse:
     if product.nnz:
         terms = sparse.csr_array(abs(left) @ abs(right))
         entries = product.tocoo()
-        product.data = snapped(entries.data, terms[entries.row, entries.col])
+        product.data = zero_if_cancelled(entries.data, terms[entries.row, entries.col])
     product.eliminate_zeros()
     product.sort_indices()
     return product
@@ -194,7 +199,7 @@ def from_blocks(blocks: Iterable[Block], shape: tuple[int, int]) -> Sparse:
     return sparse.csr_array((values, (rows, columns)), shape=shape)
 
 
-def sorted_qr(block: Floats) -> tuple[Floats, Floats]:
+def sorted_qr(block: Array) -> tuple[Array, Array]:
     """Return a thin QR factorisation that is accurate for rows of very different sizes.
 
     Householder's method keeps the digits of small rows if they come last, so the rows are sorted.
@@ -223,8 +228,8 @@ def left_inverse(matrix: Sparse) -> Sparse:
 
 
 def sparse_solutions(
-    matrix: Sparse, offset: Floats, scale: Floats
-) -> tuple[Floats | None, Sparse, Mask]:
+    matrix: Sparse, offset: Array, scale: Array
+) -> tuple[Array | None, Sparse, Mask]:
     """Solve ``matrix @ x + offset = 0`` by `support.linalg.solutions` on each block.
 
     `scale` is the size of each coordinate, which guides the choice of pivots.
@@ -244,7 +249,7 @@ def sparse_solutions(
     solvable = not offset[np.diff(matrix.indptr) == 0].any()
     untouched = column_sizes(matrix) == 0
     for rows, columns, block in dense_blocks(matrix):
-        own, null, free[columns] = solutions(block, offset[rows], scale[columns])
+        own, null, free[columns] = solution_set(block, offset[rows], scale[columns])
         parts.append((columns, columns[free[columns]], null))
         if own is None:
             solvable = False
@@ -266,7 +271,7 @@ def sparse_null_space(matrix: Sparse) -> tuple[Sparse, Mask]:
     return sparse.csr_array(selection(rest, n).T @ null), np.isin(np.arange(n), rest[free])
 
 
-def equilibration(matrix: Sparse, group: Indices) -> tuple[Floats, Floats]:
+def equilibration(matrix: Sparse, group: Indices) -> tuple[Array, Array]:
     """Return factors r for the groups of rows and c for the columns that bring entries near one.
 
     They reduce Σ (log |r_g a_ij c_j|)² over the non-zeros, where g = group[i], by 50 rounds of
@@ -277,7 +282,7 @@ def equilibration(matrix: Sparse, group: Indices) -> tuple[Floats, Floats]:
     rows = group[terms.row]
     by_column = np.zeros(matrix.shape[1])
 
-    def means(labels: Indices, values: Floats, count: int) -> Floats:
+    def means(labels: Indices, values: Array, count: int) -> Array:
         """Return the mean of the values with each label, or zero if there are none."""
         return np.bincount(labels, values, count) / np.bincount(labels, minlength=count).clip(1)
 

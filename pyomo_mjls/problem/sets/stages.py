@@ -16,7 +16,6 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.plant.system import System
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.quadratics import (
     asymmetric_faces,
     ellipsoids_and_faces,
@@ -27,14 +26,9 @@ from pyomo_mjls.problem.sets.geometry.quadratics import (
 from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.problem.sets.kinds.base import Inequalities
 from pyomo_mjls.problem.sets.kinds.stated import coordinate_names
-from pyomo_mjls.problem.sets.matrices import (
-    Mask,
-    Sparse,
-    first_columns,
-    stacked,
-)
+from pyomo_mjls.problem.sets.matrices import Sparse, first_columns, stacked
 from pyomo_mjls.problem.sets.uncertainty import Uncertainty
-from pyomo_mjls.support.linalg import Indices
+from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 _PRODUCTS_A_STEP = 200
 """A step with more products of faces has none, to keep its cones small."""

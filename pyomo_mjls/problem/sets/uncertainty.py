@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.problem.plant.system import System
-from pyomo_mjls.problem.reading.arrays import Array, Frozen, real_array
+from pyomo_mjls.problem.reading.arrays import Frozen, real_array
 from pyomo_mjls.problem.sets.definitions import Definition
 from pyomo_mjls.problem.sets.geometry.reduction import reduce
 from pyomo_mjls.problem.sets.geometry.region import Region
@@ -29,6 +29,7 @@ from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet
 from pyomo_mjls.problem.sets.matrices import Sparse, column_sizes, left_inverse
 from pyomo_mjls.problem.sets.tolerances import MEMBERSHIP_TOLERANCE
 from pyomo_mjls.problem.signals.operand import Operand
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import CANCELLED, LAST_DIGITS
 from pyomo_mjls.support.warnings import warn
 

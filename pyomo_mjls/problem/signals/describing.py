@@ -8,13 +8,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.signals.layout import Layout
-
-Indices = NDArray[np.intp]
+from pyomo_mjls.support.linalg import Array, Indices
 
 _MOST_TERMS = 3
 

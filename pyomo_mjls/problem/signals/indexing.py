@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.problem.reading.labels import Names
-from pyomo_mjls.problem.reading.matching import find_label, plain
+from pyomo_mjls.problem.reading.matching import find_label, python_scalar
 from pyomo_mjls.problem.reading.timeline import Timeline
 
 
@@ -24,7 +24,7 @@ def positions(key: Any, size: int, names: Names | None) -> Any:
             raise ValueError(f"The signal has no entry {item!r}: {known}.")
         return found
 
-    key = plain(key)
+    key = python_scalar(key)
     if isinstance(key, Iterable) and not isinstance(key, str | tuple):
         key = [position(item) for item in key]
     try:
@@ -53,6 +53,6 @@ def times(letter: str, key: Any, count: int, timeline: Timeline) -> Any:
             f"The first index of {letter} is the time. Write {letter}[t][{key!r}], "
             f"or {letter}[:, {key!r}] for all times."
         )
-    if isinstance(plain(key), Iterable):
+    if isinstance(python_scalar(key), Iterable):
         return np.array([checked(t) for t in key], dtype=np.intp)
     return np.array(checked(key))

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.reading.labels import Labels, Names
 from pyomo_mjls.problem.reading.timeline import Timeline, time_index
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, repr=False)

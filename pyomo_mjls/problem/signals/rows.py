@@ -12,7 +12,7 @@ from scipy import sparse
 from pyomo_mjls.problem.reading.arrays import Frozen, SymbolicArray
 from pyomo_mjls.problem.reading.broadcasting import broadcast, broadcast_steps
 from pyomo_mjls.problem.reading.labels import TIME, Meaning, Names
-from pyomo_mjls.problem.reading.symbols import tidy
+from pyomo_mjls.problem.reading.symbols import float_if_numeric
 from pyomo_mjls.problem.signals.describing import EntryLabel, entry_labels, time_spans
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.operand import Operand
@@ -34,7 +34,7 @@ class Rows(Operand, Frozen):
     moment: float | None = None
 
     def __post_init__(self) -> None:
-        self._set(offset=tidy(self.offset))
+        self._set(offset=float_if_numeric(self.offset))
 
     @property
     def size(self) -> int:

@@ -12,9 +12,10 @@ from scipy import sparse
 
 from pyomo_mjls.problem.reading.arrays import SymbolicArray, real_array
 from pyomo_mjls.problem.reading.containers.cells import is_pandas
+from pyomo_mjls.problem.reading.entries import symbolic_array
 from pyomo_mjls.problem.reading.labels import Names, aligned
 from pyomo_mjls.problem.reading.matching import default_names
-from pyomo_mjls.problem.reading.symbols import product, symbolic_array, with_values
+from pyomo_mjls.problem.reading.symbols import product, with_values
 from pyomo_mjls.problem.signals.combining import common_moment, common_steps, row_names
 from pyomo_mjls.problem.signals.indexing import positions
 from pyomo_mjls.problem.signals.operand import Operand

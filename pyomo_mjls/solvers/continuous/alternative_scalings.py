@@ -20,7 +20,7 @@ import numpy as np
 from pyomo_mjls.backends.standard_form import Mask, Point, Vector
 from pyomo_mjls.solvers.continuous.equilibration import column_peaks
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
-from pyomo_mjls.solvers.tolerances import ROUND_OFF
+from pyomo_mjls.solvers.tolerances import OWN_CONSTRAINT
 
 ACTIVE_MULTIPLIER = 1e-6
 """A scaled row is active if its multiplier is larger."""
@@ -61,7 +61,9 @@ def scaled_by_active_rows(scaled: ScaledProblem, point: Point) -> ScaledProblem 
         return None
     other = scaled.fitted_to(is_active, least_peak=SMALL_COLUMN * peaks[is_overlooked].max())
     # If the other rows cannot be scaled to suit, they are active too, with tiny multipliers.
-    return other if other.is_usable and other.problem.magnitudes.max() <= 1 / ROUND_OFF else None
+    return (
+        other if other.is_usable and other.problem.magnitudes.max() <= 1 / OWN_CONSTRAINT else None
+    )
 
 
 def scaled_by_active_inequalities(scaled: ScaledProblem, point: Point) -> ScaledProblem | None:

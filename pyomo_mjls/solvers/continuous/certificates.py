@@ -24,8 +24,13 @@ from pyomo_mjls.backends.standard_form import Cones, ConicProblem, Mask, Vector
 from pyomo_mjls.solvers.continuous.equilibration import implied_size, row_peaks
 from pyomo_mjls.solvers.continuous.feasibility import projected
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
-from pyomo_mjls.solvers.tolerances import CERTIFICATE, CERTIFICATE_AT_FIRST_SCALE, RAY, ROUND_OFF
-from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.solvers.tolerances import (
+    CERTIFICATE,
+    CERTIFICATE_AT_FIRST_SCALE,
+    OWN_CONSTRAINT,
+    RAY,
+)
+from pyomo_mjls.support.linalg import zero_if_cancelled
 
 _MAX_PASSES = 200
 """The most passes that drop rows. Stopping early only leaves more rows in the conflict."""
@@ -52,7 +57,7 @@ def certificate(scaled: ScaledProblem, y: Vector, rows: Mask | None = None) -> V
     margin = -float(problem.b @ y)
     residual = abs(problem.A.T @ y).max()
     y = y * scaled.rows
-    round_off = ROUND_OFF * float(abs(y) @ scaled.original.row_terms(scaled.origin))
+    round_off = OWN_CONSTRAINT * float(abs(y) @ scaled.original.row_terms(scaled.origin))
     at_first_scale = abs(scaled.original.A.T @ y) * scaled.first_columns
     is_proof = (
         round_off < margin < math.inf
@@ -152,7 +157,7 @@ def _stays_in_cones(problem: ConicProblem, d: Vector) -> bool:
     terms = problem.magnitudes @ abs(d)
     # Beside pivots that stand still the ratio is infinite, and any above two is outside the cone.
     with np.errstate(all="ignore"):
-        relative = snapped(rates, terms) / problem.cones.geometric_means(terms)
+        relative = zero_if_cancelled(rates, terms) / problem.cones.geometric_means(terms)
     return bool(
         0 < decrease < math.inf
         and _distance(problem.cones, rates) <= RAY * decrease

@@ -17,8 +17,8 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from pyomo_mjls.backends.projection import Violation
 from pyomo_mjls.backends.standard_form import ConicProblem, Vector
-from pyomo_mjls.solvers.tolerances import LARGEST_TERMS, ROUND_OFF, UNDERFLOW
-from pyomo_mjls.support.linalg import as_unit, norm, snapped
+from pyomo_mjls.solvers.tolerances import LARGEST_TERMS, OWN_CONSTRAINT, UNDERFLOW
+from pyomo_mjls.support.linalg import as_unit, norm, zero_if_cancelled
 from pyomo_mjls.support.tolerances import LAST_DIGITS
 
 _MAX_STEPS = 40
@@ -57,7 +57,7 @@ def projected(own: ConicProblem, x: Vector, units: Vector, data_sizes: Vector) -
 def _newton(
     own: ConicProblem, x: Vector, units: Vector, data_sizes: Vector, *, aim_inside: bool
 ) -> Vector | None:
-    """Step until no row is violated by more than `ROUND_OFF` of its terms, or return None.
+    """Step until no row is violated by more than `OWN_CONSTRAINT` of its terms, or return None.
 
     Let e be one at the pivots of the non-linear cones (the identity, for a semidefinite one), and δ
     their largest violation. With `aim_inside`, a step aims at the projection of s on K + δ e.
@@ -75,13 +75,13 @@ def _newton(
         cap = np.where(own.b == 0, np.inf, LARGEST_TERMS * terms)
         terms += np.minimum(longest_step * unit_terms, cap)
         terms = np.minimum(terms, LARGEST_TERMS * data_sizes)
-        s = snapped(own.values(x), terms, LAST_DIGITS)
+        s = zero_if_cancelled(own.values(x), terms, LAST_DIGITS)
         relative = s / cones.geometric_means(terms.clip(min=UNDERFLOW))
         worst = abs(Violation(cones, relative).vector).max(initial=0.0)
         # One more step usually takes an error of 1e-12 to the last digit.
-        if worst <= ROUND_OFF and (found is not None or worst <= LAST_DIGITS):
+        if worst <= OWN_CONSTRAINT and (found is not None or worst <= LAST_DIGITS):
             return x
-        found = x if worst <= ROUND_OFF else found
+        found = x if worst <= OWN_CONSTRAINT else found
 
         # For the step, a row is measured by what one unit of its variables moves it.
         sizes = np.where(e, unit_terms + abs(s), unit_terms)
@@ -99,7 +99,7 @@ def _newton(
         step = _newton_step(own, shifted, change, sizes, units)
         length = float(abs(step).max())
         longest_step = max(longest_step, length)
-        x = snapped(x + units * step, length * units, LAST_DIGITS)
+        x = zero_if_cancelled(x + units * step, length * units, LAST_DIGITS)
     return found
 
 

@@ -32,7 +32,7 @@ from pyomo_mjls.solvers.continuous.equilibration import (
     scaled_matrix,
 )
 from pyomo_mjls.solvers.tolerances import CANCELLED_GRADIENT
-from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.support.linalg import zero_if_cancelled
 
 _ZERO_OBJECTIVE = 1e-5
 """An objective below this share of its expected size may well be zero."""
@@ -102,7 +102,7 @@ class ScaledProblem:
         """The problem in z, which the solver is given."""
         centred = self.original.centred_at(self.origin)
         # Magnified round-off in the gradient would lead the solver off along the null space of F.
-        gradient = snapped(centred.c, abs(self.original.c), CANCELLED_GRADIENT)
+        gradient = zero_if_cancelled(centred.c, abs(self.original.c), CANCELLED_GRADIENT)
         root = np.full(centred.F.shape[0], math.sqrt(self.objective))
         scaled = replace(
             centred,
@@ -191,7 +191,9 @@ class ScaledProblem:
         Those are the ones up to error · (|A||sizes| + |b|). No factor should be fitted to them.
         """
         centred = self.original.centred_at(x)
-        return replace(centred, b=snapped(centred.b, self.original.row_terms(sizes), error))
+        return replace(
+            centred, b=zero_if_cancelled(centred.b, self.original.row_terms(sizes), error)
+        )
 
     def _has_negligible_constant(self, centred: ConicProblem) -> Mask:
         """Say which prescaled rows have a constant that is too small to show the solution's size.

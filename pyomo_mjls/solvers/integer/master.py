@@ -20,11 +20,12 @@ from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Vector
 from pyomo_mjls.solvers.continuous.outcome import Outcome
 from pyomo_mjls.solvers.integer.cuts import AffineRows, ExtendedFormulation, benders_cuts
-from pyomo_mjls.solvers.integer.milp import HIGHS_TOLERANCE, Milp, MilpOptions, MilpResult
+from pyomo_mjls.solvers.integer.milp import Milp, MilpOptions, MilpResult
 from pyomo_mjls.solvers.integer.partition import Partition
 from pyomo_mjls.solvers.integer.subproblem import variable_bounds
 from pyomo_mjls.solvers.integer.tree import Node
 from pyomo_mjls.solvers.integer.units import UNIT_BASE, extreme_terms, nearest_unit, variable_sizes
+from pyomo_mjls.solvers.tolerances import HIGHS_TOLERANCE
 
 LARGEST_CUT_NORM = 1e5
 """A cut is scaled down until Σ |coefficient| · unit, over its variables, is at most this."""

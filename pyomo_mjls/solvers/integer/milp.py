@@ -23,9 +23,7 @@ from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.adapters.highs import claim_of
 from pyomo_mjls.backends.interrupts import interruptible
 from pyomo_mjls.backends.standard_form import Mask, Vector
-
-HIGHS_TOLERANCE = 1e-6
-"""HiGHS's absolute tolerance on rows, on integrality and on the objective."""
+from pyomo_mjls.solvers.tolerances import HIGHS_TOLERANCE
 
 STRICT_TOLERANCE = 1e-9
 """A tighter tolerance on rows and integrality, for when a big M magnifies the usual one.

@@ -26,15 +26,14 @@ from pyomo_mjls.solvers.continuous import attempts
 from pyomo_mjls.solvers.continuous.outcome import LIMITS, Check, Outcome
 from pyomo_mjls.solvers.integer.choices import Choices
 from pyomo_mjls.solvers.integer.master import Master
-from pyomo_mjls.solvers.integer.milp import HIGHS_TOLERANCE, MilpOptions
+from pyomo_mjls.solvers.integer.milp import MilpOptions
 from pyomo_mjls.solvers.integer.subproblem import solve_within
 from pyomo_mjls.solvers.integer.tree import Node, Tree
 from pyomo_mjls.solvers.settings import Settings
+from pyomo_mjls.solvers.tolerances import DEFAULT_GAP, HIGHS_TOLERANCE
 
 logger = logging.getLogger(__name__)
 
-DEFAULT_GAP = 1e-4
-"""The relative distance between the bounds at which the search ends, unless the user gives one."""
 
 LEAST_PROGRESS = 0.1
 """Cuts have stalled when several choices in a row close less than this share of the gap."""

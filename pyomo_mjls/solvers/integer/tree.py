@@ -14,8 +14,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Vector
-from pyomo_mjls.solvers.integer.milp import HIGHS_TOLERANCE
 from pyomo_mjls.solvers.integer.subproblem import variable_bounds
+from pyomo_mjls.solvers.tolerances import HIGHS_TOLERANCE
 from pyomo_mjls.support.tolerances import SAME_VALUE
 
 BOX_MARGINS = 4, 1000

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Vector
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
-from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.support.linalg import zero_if_cancelled
 
 UNIT_BASE = 64.0
 """Units are powers of this, which leaves a well scaled model as its author wrote it."""
@@ -37,7 +37,7 @@ def variable_sizes(problem: ConicProblem, integers: Indices, x: Vector) -> Vecto
         sparse.diags_array(1.0 * is_inequality) @ problem.A @ sparse.diags_array(1.0 * is_integer)
     )
     z = np.where(abs(x) < NEARLY_WHOLE, 0.0, x)
-    b = snapped(moved @ z + problem.b, abs(moved) @ abs(z) + abs(problem.b), NEARLY_WHOLE)
+    b = zero_if_cancelled(moved @ z + problem.b, abs(moved) @ abs(z) + abs(problem.b), NEARLY_WHOLE)
     # Elsewhere the integers have size one, which the equalities z - 1 = 0 tell the scaling.
     selection = sparse.eye_array(len(x), format="csr")[integers]
     guide = replace(problem, A=problem.A - moved, b=b).with_equalities(

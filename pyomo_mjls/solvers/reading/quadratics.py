@@ -27,7 +27,7 @@ from scipy.sparse.linalg import lsqr
 from pyomo_mjls.backends.cones import Cone, Membership
 from pyomo_mjls.backends.standard_form import Vector
 from pyomo_mjls.solvers.reading.traversal import at_trial_values
-from pyomo_mjls.support.squares import Squares
+from pyomo_mjls.support.squares import SumOfSquares
 from pyomo_mjls.support.tolerances import DATA_ROUND_OFF, EPSILON
 
 
@@ -75,7 +75,7 @@ class Quadratic:
         return cls(list(variables.values()), Q, sign * linear, constant, as_written)
 
 
-def complete_squares(quadratic: Quadratic) -> Squares | None:
+def complete_squares(quadratic: Quadratic) -> SumOfSquares | None:
     """Write a quadratic as ``‖S x + offset‖² + slope @ x + constant``, or return None if Q ⋡ 0.
 
     The slope keeps only the part of the linear term that no square can take in.
@@ -102,7 +102,7 @@ def complete_squares(quadratic: Quadratic) -> Squares | None:
         factor = np.sqrt(values[kept])[:, None] * vectors[:, kept].T * scale
         factors.append(sparse.csr_array(factor) @ identity[members])
     S = sparse.vstack(factors, format="csr")
-    squares = Squares(S, np.zeros(S.shape[0]), quadratic.linear, quadratic.constant)
+    squares = SumOfSquares(S, np.zeros(S.shape[0]), quadratic.linear, quadratic.constant)
     squares = squares.shifted(squares.completing_shift())
     if quadratic.as_written is None or not squares.offset.any():
         return squares
@@ -128,7 +128,7 @@ def convex_membership(quadratic: Quadratic) -> Membership | None:
     if abs(squares.constant) > abs(quadratic.constant):
         # Completing the square removes the cancellation in (x - 100)², but brings it to εx² + x.
         # The form with the smaller constant has less of it.
-        squares = Squares(squares.S, 0 * squares.offset, quadratic.linear, quadratic.constant)
+        squares = SumOfSquares(squares.S, 0 * squares.offset, quadratic.linear, quadratic.constant)
     heads = sparse.csr_array(np.array([-squares.slope, 0 * squares.slope]))
     return Membership(
         Cone.ROTATED,

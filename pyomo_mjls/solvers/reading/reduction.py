@@ -20,15 +20,14 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Point, Vector
-from pyomo_mjls.solvers.tolerances import CONSTANT_EXPANDED_ROW, ROUND_OFF, constant_row
-from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.solvers.tolerances import (
+    CONSTANT_EXPANDED_ROW,
+    OWN_CONSTRAINT,
+    SMALLEST_EXPANDED_TERMS,
+    constant_row,
+)
+from pyomo_mjls.support.linalg import zero_if_cancelled
 from pyomo_mjls.support.tolerances import LAST_DIGITS
-
-SMALLEST_EXPANDED_TERMS = 1e-3
-"""A specification's constant row may be violated by CONSTANT_EXPANDED_ROW · max(Σ |terms|, this).
-
-Such rows are scaled to have terms of order one, so far smaller terms do not tighten the test.
-"""
 
 _NO_LINKS = np.zeros(0, dtype=np.intp)
 
@@ -130,7 +129,7 @@ def reduce_problem(
     rows = np.flatnonzero(is_kept)
     A = full.A[rows] @ basis
     terms = full.row_terms(origin)
-    b = snapped(full.values(origin), terms, LAST_DIGITS)
+    b = zero_if_cancelled(full.values(origin), terms, LAST_DIGITS)
 
     is_constant = np.zeros(n_rows, dtype=bool)
     is_constant[rows] = (np.diff(A.indptr) == 0) & (rows < full.cones.linear)
@@ -138,7 +137,7 @@ def reduce_problem(
     violated = is_constant & ~(violation <= _allowed_violation(full, terms))
     # A user's row may be off by more than round-off only on account of a fixed value, which may
     # have been rounded. A value from a singleton equality must meet its rows as any other does.
-    is_inexact = is_constant & ~violated & ~full.prescaled & (violation > ROUND_OFF * terms)
+    is_inexact = is_constant & ~violated & ~full.prescaled & (violation > OWN_CONSTRAINT * terms)
     for row in np.flatnonzero(is_inexact).tolist():
         columns = full.A.indices[full.A.indptr[row] : full.A.indptr[row + 1]]
         if len(columns) and not fixed[columns].any():

@@ -24,7 +24,7 @@ from scipy import sparse
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.backends.standard_form import Cones, ConicProblem, Indices, Mask, Point, Vector
-from pyomo_mjls.pyomo_internals import restricted
+from pyomo_mjls.pyomo_internals import restricted_positions
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.reading.constraints import (
     LinearCollector,
@@ -252,7 +252,7 @@ def _read_variables(variables: list[Any]) -> tuple[Vector, Mask, list[RowGroup],
     is_integer = np.zeros(len(variables), dtype=bool)
     bounds = LinearCollector()
     position = {}
-    for column in restricted(variables):
+    for column in restricted_positions(variables):
         variable = variables[column]
         if variable.fixed:
             if variable.value is None or not math.isfinite(variable.value):

@@ -5,9 +5,9 @@ here, since Pyomo's own iterators would create an object for every row of a `Spa
 ignore components that they were not asked for. Here an active component of an unknown kind is an
 error.
 
-An `ExpandedBlock`, such as a policy or a specification, also declares `Notes`. They can add the
-rows of blocks elsewhere, and leave out sub-blocks that nothing needs. Pyomo's components cannot all
-be hashed, so the collections here are keyed by ``id``.
+An `ExpandedBlock`, such as a policy or a specification, also declares `SolverNotes`. They can add
+the rows of blocks elsewhere, and leave out sub-blocks that nothing needs. Pyomo's components cannot
+all be hashed, so the collections here are keyed by ``id``.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ from pyomo_mjls.pyomo_internals import (
     overwrite_values,
     saved_values,
 )
-from pyomo_mjls.solvers.blocks import ExpandedBlock, Notes, active_blocks
+from pyomo_mjls.solvers.blocks import ExpandedBlock, SolverNotes, active_blocks
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.reading.sparse_rows import SparseRows
 from pyomo_mjls.support.interrupts import Result, all_or_nothing
@@ -56,7 +56,7 @@ class Contents:
     skipped
         The ids of the sub-blocks in `Notes.on_demand`, which the walk leaves out.
     variables, caveats, hints, has_chain
-        The corresponding fields of the `Notes` of all blocks together.
+        The corresponding fields of the `SolverNotes` of all blocks together.
     """
 
     objectives: dict[int, Any] = field(default_factory=dict)
@@ -68,7 +68,7 @@ class Contents:
     hints: list[str] = field(default_factory=list)
     has_chain: bool = False
 
-    def add_notes(self, block: Any, notes: Notes) -> None:
+    def add_notes(self, block: Any, notes: SolverNotes) -> None:
         """Take in what a block declares about its rows."""
         self.variables.update((id(variable), variable) for variable in notes.variables)
         for part in (*notes.definitions, notes.cones if notes.levels else None):
@@ -113,7 +113,7 @@ def active_contents(model: Any) -> Contents:
     return contents
 
 
-def _declared_notes(model: Any) -> list[tuple[Any, Notes]]:
+def _declared_notes(model: Any) -> list[tuple[Any, SolverNotes]]:
     """Pair the active blocks, and those that they depend on, with their notes."""
     declared = {id(block): (block, block.solver_notes()) for block in _expanded_blocks(model)}
     for _, notes in list(declared.values()):

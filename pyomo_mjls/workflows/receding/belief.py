@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.policies.information import Information
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ from pyomo.core.kernel.parameter import parameter
 from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.policies.information import Information
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.solvers.blocks import active_blocks
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.workflows.solving import checked_model
 
 

@@ -13,10 +13,11 @@ from pyomo_mjls.control.run import Run
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.plant.dynamics import MATRICES
 from pyomo_mjls.problem.policies.information import Information
-from pyomo_mjls.problem.reading.arrays import Array, real_array, require_type
+from pyomo_mjls.problem.reading.arrays import real_array, require_type
 from pyomo_mjls.problem.reading.labels import Names, aligned
 from pyomo_mjls.problem.reading.schedules import compressed
 from pyomo_mjls.specifications.spreads import state_motion
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.workflows.receding.belief import Belief
 from pyomo_mjls.workflows.receding.design import StepModel, require_finite
 from pyomo_mjls.workflows.receding.step import NoPolicyError, Step

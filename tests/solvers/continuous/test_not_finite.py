@@ -18,7 +18,7 @@ from pyomo_mjls.solvers.continuous.feasibility import projected
 from pyomo_mjls.solvers.continuous.optimality import residuals
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
 from pyomo_mjls.solvers.settings import Settings
-from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.support.linalg import zero_if_cancelled
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 NOT_FINITE = [np.nan, np.inf, -np.inf]
@@ -104,4 +104,4 @@ def test_a_scale_that_overflowed_is_not_used(number, monkeypatch):
 
 
 def test_an_overflow_is_not_taken_for_a_cancellation():
-    assert snapped(np.array([np.inf, 1.0]), np.full(2, np.inf)).tolist() == [np.inf, 1.0]
+    assert zero_if_cancelled(np.array([np.inf, 1.0]), np.full(2, np.inf)).tolist() == [np.inf, 1.0]

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_mjls as mj
-from pyomo_mjls.solvers.blocks import Notes, Recomputed
+from pyomo_mjls.solvers.blocks import RecomputedInequality, SolverNotes
 from tests.solvers import hard_problems as hard
 
 SOLVED = [
@@ -117,7 +117,7 @@ def test_a_point_that_fails_the_recomputation_is_not_loaded(monkeypatch):
     m = pyo.ConcreteModel()
     hard.light_square(m, weight=1)
     m.loss.bound.value = 42
-    refusal = [Recomputed("loss", certified=0.5, attained=0.5)]
+    refusal = [RecomputedInequality("loss", certified=0.5, attained=0.5)]
     monkeypatch.setattr(type(m.loss), "recompute", lambda *_, **__: refusal)
     report = pyo.SolverFactory("mjls.clarabel").solve(m).solver
     assert report.outcome == "inaccurate"
@@ -141,5 +141,5 @@ def test_an_infeasible_result_carries_the_hints_of_the_blocks(monkeypatch):
     m = pyo.ConcreteModel()
     hard.shifted_matrix(m)
     m.v[1].setub(0)
-    monkeypatch.setattr(type(m.lmi), "solver_notes", lambda _: Notes(hint="Try this."))
+    monkeypatch.setattr(type(m.lmi), "solver_notes", lambda _: SolverNotes(hint="Try this."))
     assert "Try this." in pyo.SolverFactory("mjls").solve(m).solver.message

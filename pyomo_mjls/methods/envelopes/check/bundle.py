@@ -12,8 +12,9 @@ from scipy import sparse
 
 from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.problem import Signal
-from pyomo_mjls.problem.reading.arrays import Array, psd_factor
+from pyomo_mjls.problem.reading.arrays import psd_factor
 from pyomo_mjls.scenario_tree.paths import Modes
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)

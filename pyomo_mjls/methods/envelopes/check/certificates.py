@@ -26,9 +26,8 @@ from pyomo_mjls.methods.envelopes.design.limits import can_count, keep_below
 from pyomo_mjls.methods.envelopes.design.means import form_size, mean_of_maxima
 from pyomo_mjls.methods.envelopes.design.states import Envelopes
 from pyomo_mjls.problem import Form, Signal
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sizes import Magnitudes
-from pyomo_mjls.support.linalg import Mask
+from pyomo_mjls.support.linalg import Array, Mask
 
 _RESIDUAL = 1e-6
 """A fit whose rows, which are of order one, fail by more certifies nothing."""

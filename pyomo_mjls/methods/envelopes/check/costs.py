@@ -17,7 +17,7 @@ from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.methods.envelopes.check.certificates import certify_cvar
 from pyomo_mjls.methods.envelopes.check.outcomes import run_outcomes
 from pyomo_mjls.problem import Form
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.worst_case.result import WorstCase
 
 _STARTS = 8

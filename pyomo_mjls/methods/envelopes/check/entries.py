@@ -11,7 +11,6 @@ from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.methods.envelopes.check.bundle import Bundle, affordable, over_the_set
 from pyomo_mjls.methods.envelopes.check.certificates import certify_entries
 from pyomo_mjls.problem import MarkovChain, Signal, concatenate
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.paths import (
     Modes,
     all_paths,
@@ -19,7 +18,7 @@ from pyomo_mjls.scenario_tree.paths import (
     next_chances,
     step_chances,
 )
-from pyomo_mjls.support.linalg import Mask
+from pyomo_mjls.support.linalg import Array, Mask
 from pyomo_mjls.worst_case.result import WorstPath
 
 _SAMPLES = 128

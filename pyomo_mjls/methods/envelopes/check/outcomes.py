@@ -18,11 +18,10 @@ from pyomo_mjls.methods.envelopes.check.bundle import (
     over_the_set,
 )
 from pyomo_mjls.problem import Form, Signal, System
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.paths import (
     next_chances,
 )
-from pyomo_mjls.support.linalg import Indices
+from pyomo_mjls.support.linalg import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)

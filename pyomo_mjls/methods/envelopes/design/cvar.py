@@ -33,8 +33,7 @@ from pyomo_mjls.methods.envelopes.design.stacks import candidate, pattern, taken
 from pyomo_mjls.methods.envelopes.design.states import Envelopes
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import Form
-from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.support.linalg import Indices
+from pyomo_mjls.support.linalg import Array, Indices
 
 Stages = Mapping[int, Affine]
 """For some times, a row over q for each edge."""

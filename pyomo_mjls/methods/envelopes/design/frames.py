@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.support.linalg import symmetric_blocks
+from pyomo_mjls.support.linalg import Array, symmetric_blocks
 
 _WORTHWHILE = 2.0
 """Turning axes fill the rows in, so they must make the boxes smaller by this factor."""

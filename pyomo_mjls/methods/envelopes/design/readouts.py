@@ -14,8 +14,7 @@ from pyomo_mjls.conic.program import Program
 from pyomo_mjls.methods.envelopes.design.layers import Layer
 from pyomo_mjls.methods.envelopes.design.stacks import combined, spread, taken, variables
 from pyomo_mjls.methods.envelopes.design.states import Envelopes
-from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.support.linalg import Indices, Mask
+from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)

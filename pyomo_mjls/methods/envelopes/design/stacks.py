@@ -10,8 +10,7 @@ from scipy import sparse
 
 from pyomo_mjls.conic.affine import CONSTANT, Affine
 from pyomo_mjls.conic.program import Program
-from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.support.linalg import Indices, Mask
+from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 
 def pattern(matrix: Affine) -> Mask:

@@ -29,10 +29,9 @@ from pyomo_mjls.methods.envelopes.design.sets.reachable import ReachableSets
 from pyomo_mjls.methods.envelopes.design.stacks import by_block
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.policies.capacity import check_size
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.support.factors import product
-from pyomo_mjls.support.linalg import Mask, snapped
+from pyomo_mjls.support.linalg import Array, Mask, zero_if_cancelled
 from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF, SUM_ROUND_OFF
 
 
@@ -148,9 +147,9 @@ class Envelopes:
         # The same sums of absolute values tell round-off from a weight.
         x_terms, input_terms, _ = through_plant(abs(weights), abs(A), abs(B), abs(F))
         axes = self._from_axes[t]
-        on_y = snapped(on_x @ axes, x_terms @ abs(axes), FACTOR_ROUND_OFF)
+        on_y = zero_if_cancelled(on_x @ axes, x_terms @ abs(axes), FACTOR_ROUND_OFF)
         on_sides = np.concatenate([on_y, -on_y], axis=2).clip(min=0)
-        return on_sides, snapped(on_input, input_terms, SUM_ROUND_OFF), on_next
+        return on_sides, zero_if_cancelled(on_input, input_terms, SUM_ROUND_OFF), on_next
 
     def _enclose(self, time: int, sides: Mask) -> None:
         """Build some sides of the envelopes at a time, and all that they rest on."""

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.methods.exact.check.expectations import average_form, mean_response
 from pyomo_mjls.problem import Form, Piece, Signal
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.worst_case.quadratic import maximise
 from pyomo_mjls.worst_case.result import WorstCase, finite
 

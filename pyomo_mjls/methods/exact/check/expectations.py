@@ -13,9 +13,9 @@ from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.problem import Form, Signal
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.support.factors import compress
+from pyomo_mjls.support.linalg import Array
 
 
 def average_form(controller: Controller, form: Form) -> Array:

@@ -11,8 +11,8 @@ from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.methods.exact.check.analysis import mean_rows
 from pyomo_mjls.methods.exact.check.expectations import covariance_response
 from pyomo_mjls.problem import Signal, concatenate
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.region import Region
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import EPSILON
 from pyomo_mjls.worst_case.ascent import ascend
 from pyomo_mjls.worst_case.quadratic import Maximum, maximise

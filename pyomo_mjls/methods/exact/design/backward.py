@@ -25,9 +25,9 @@ from pyomo_mjls.conic.affine import Affine, Builder, total, vstack
 from pyomo_mjls.conic.robust import MeanSquare
 from pyomo_mjls.methods.exact.design.copies import Copies
 from pyomo_mjls.methods.exact.design.whitening import Means, Whitening
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.support.factors import compress, staircase_height, triangularise
+from pyomo_mjls.support.linalg import Array
 
 CHECKPOINT_RATIO = 0.25
 """P moves into S once it has this many rows for each column that it uses."""

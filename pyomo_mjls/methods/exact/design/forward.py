@@ -19,10 +19,9 @@ from scipy import linalg
 from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.conic.affine import Affine, Builder, hstack, total
 from pyomo_mjls.methods.exact.design.whitening import Means, Whitening
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Edge, Node
 from pyomo_mjls.support.factors import staircase_height, triangularise
-from pyomo_mjls.support.linalg import Indices
+from pyomo_mjls.support.linalg import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,9 +20,8 @@ from pyomo_mjls.methods.exact.design.variances import moments_sweep
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.policies.capacity import check_sweep_size
 from pyomo_mjls.problem import Signal
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.matrices import parallel_rows
-from pyomo_mjls.support.linalg import Mask
+from pyomo_mjls.support.linalg import Array, Mask
 
 
 def expand_mean_bound(

@@ -14,8 +14,8 @@ from pyomo_mjls.closed_loop.coordinates import TreeCoordinates
 from pyomo_mjls.closed_loop.maps import EdgeMaps
 from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.conic.affine import Affine, Builder, hstack, total
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Node
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,8 +18,8 @@ from pyomo_mjls.conic.robust import MeanSquare
 from pyomo_mjls.methods.exact.design.forward import ForwardPass, Passages, without_mean
 from pyomo_mjls.methods.exact.design.mean import response_ignores_modes
 from pyomo_mjls.methods.exact.design.whitening import Means, Whitening
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Node
+from pyomo_mjls.support.linalg import Array
 
 _ROUND_OFF = 1e-14
 

@@ -8,10 +8,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pyomo_mjls.closed_loop.coordinates import TreeCoordinates
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Edge, Node
 from pyomo_mjls.support.factors import staircase_height, triangularise
-from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.support.linalg import Array, zero_if_cancelled
 
 _ROUND_OFF = 1e-13
 
@@ -100,7 +99,7 @@ class Means:
                 Q = self.averaging(edges)
                 rotated = np.tensordot(Q.T, [eta @ sources for eta, sources in maps], axes=1)
                 terms = np.tensordot(abs(Q.T), [abs(eta) @ abs(s) for eta, s in maps], axes=1)
-                rotated = snapped(rotated, terms, _ROUND_OFF)
+                rotated = zero_if_cancelled(rotated, terms, _ROUND_OFF)
                 self.factor[node] = rotated[0]
                 self.rotation[node] = sparse.kron(Q, sparse.eye_array(width), format="csr")
                 self.is_settled &= ~rotated[1:].any(axis=(0, 1))

@@ -28,8 +28,8 @@ from pyomo_mjls.methods.stagewise.schedule import Disturbances
 from pyomo_mjls.methods.stagewise.stability import prove_stability
 from pyomo_mjls.methods.tolerances import CERTIFICATE_ACCURACY, CYCLE_MARGINS, MARGINS
 from pyomo_mjls.problem import Form, MarkovChain, Signal
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree.phases import Phases
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.worst_case.result import WorstCase, WorstCovariance, finite
 
 

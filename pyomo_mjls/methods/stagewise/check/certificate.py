@@ -29,9 +29,9 @@ from pyomo_mjls.methods.stagewise.multipliers import Multipliers
 from pyomo_mjls.methods.stagewise.reduction import restricted
 from pyomo_mjls.methods.stagewise.schedule import Disturbances
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.scenario_tree.recursions import expected_total
+from pyomo_mjls.support.linalg import Array
 
 
 def quadratic_bound(

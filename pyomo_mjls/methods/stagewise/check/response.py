@@ -13,7 +13,6 @@ from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph
 from pyomo_mjls.methods.stagewise.moments import about_mean, moments
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.chain.long_run import limit_cycle
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.scenario_tree.recursions import (
     ByNode,
@@ -22,6 +21,7 @@ from pyomo_mjls.scenario_tree.recursions import (
     expected_total,
     square_roots,
 )
+from pyomo_mjls.support.linalg import Array
 
 _DISCOUNT = 1 - 1e-9
 """It keeps the costs to go of `chain_gradient` finite on a cycle, however rare the ways out."""

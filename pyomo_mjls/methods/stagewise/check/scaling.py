@@ -16,7 +16,7 @@ from pyomo_mjls.closed_loop.maps import EdgeMaps
 from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph
 from pyomo_mjls.methods.stagewise.moments import NodeMoments
 from pyomo_mjls.methods.stagewise.reduction import RARE, scaling_moments
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import CANCELLED, SMALLEST_ROOT
 
 

@@ -15,9 +15,9 @@ from pyomo_mjls.methods.stagewise.check.response import Response, chain_gradient
 from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph
 from pyomo_mjls.problem import MarkovChain, Uncertainty
 from pyomo_mjls.problem.chain.variants import with_rows
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.scenario_tree.intervals import Intervals
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import SAME_VALUE
 from pyomo_mjls.worst_case.result import finite
 

@@ -16,11 +16,10 @@ from scipy import linalg
 from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph
 from pyomo_mjls.methods.stagewise.moments import moments
 from pyomo_mjls.methods.stagewise.reduction import with_rare_edges_raised
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.scenario_tree.recursions import ByNode, expected_total, square_roots
 from pyomo_mjls.support.factors import product, row_space, staircase_height, triangularise
-from pyomo_mjls.support.linalg import column_scales, snapped
+from pyomo_mjls.support.linalg import Array, column_scales, zero_if_cancelled
 
 
 def observed(graph: LoopGraph, *, exact: bool = False) -> LoopGraph:
@@ -148,6 +147,6 @@ def _with_linear_cost_advanced(graph: LoopGraph) -> LoopGraph:
         uncertain = {edge: edge.probability for edge in edges if edge.lower < edge.upper}
         mean = sum(p * on_s[edge] for edge, p in uncertain.items()) / (sum(uncertain.values()) or 1)
         for edge, own in on_s.items():
-            difference = snapped(own - mean, abs(own)) if edge in uncertain else 0.0
+            difference = zero_if_cancelled(own - mean, abs(own)) if edge in uncertain else 0.0
             maps[edge].state[edge.maps.linear] = difference
     return graph.mapped(maps.__getitem__)

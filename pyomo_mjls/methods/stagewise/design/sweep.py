@@ -37,9 +37,9 @@ from pyomo_mjls.methods.stagewise.inequalities import (
 )
 from pyomo_mjls.methods.stagewise.multipliers import Multipliers
 from pyomo_mjls.methods.stagewise.schedule import Disturbances
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.support.factors import staircase_height, triangularise
+from pyomo_mjls.support.linalg import Array
 
 NoiseCosts = Mapping[Node, list[Affine]]
 """For each edge that leaves each node, all that the noise which enters along it will cost."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_mjls.problem.baselines.regulators.regulator import Regulator
 from pyomo_mjls.problem.chain.stability import moved
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 
 _MOST_PASSES = 12
 """The limit on passes. Gains for a baseline need only be near a minimum."""

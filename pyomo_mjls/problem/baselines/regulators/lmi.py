@@ -15,7 +15,7 @@ from pyomo_mjls.backends.cones import Cone, Membership, packing, svec
 from pyomo_mjls.backends.direct import solve_conic
 from pyomo_mjls.backends.standard_form import ConicProblem
 from pyomo_mjls.problem.baselines.regulators.regulator import Regulator
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 
 _MOST_VARIABLES = 3000
 """Beyond this the solve takes minutes."""

@@ -13,8 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_mjls.problem.reading.arrays import Array
-from pyomo_mjls.support.linalg import psd_inverse
+from pyomo_mjls.support.linalg import Array, psd_inverse
 from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF
 
 _REFINEMENTS = 3

@@ -21,7 +21,7 @@ import numpy as np
 from pyomo_mjls.problem.baselines.regulators.lmi import lmi_gains
 from pyomo_mjls.problem.baselines.regulators.regulator import Regulator
 from pyomo_mjls.problem.chain.stability import spectral_radius, steady_moments
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF
 
 _STABILITY_MARGIN = 1e-8

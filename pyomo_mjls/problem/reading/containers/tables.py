@@ -23,7 +23,7 @@ from pyomo_mjls.problem.reading.matching import (
     are_numbers,
     are_positions,
     find_label,
-    matched,
+    matching_order,
 )
 from pyomo_mjls.support.warnings import warn
 
@@ -49,7 +49,7 @@ class Index:
         """
         if self.source in ("pyomo", "kernel dict") and all(isinstance(k, int) for k in self.labels):
             return np.argsort(self.labels).tolist()
-        return matched(self.labels, range(len(self)))
+        return matching_order(self.labels, range(len(self)))
 
     @property
     def is_keyed(self) -> bool:
@@ -62,7 +62,9 @@ class Index:
         The default index of pandas, an untitled 0..n-1, never is, even if the names are 0..n-1.
         """
         default = self.source == "pandas" and self.labels == list(range(len(self)))
-        return matched(self.labels, names) is not None and not (default and self.title is None)
+        return matching_order(self.labels, names) is not None and not (
+            default and self.title is None
+        )
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -141,7 +143,7 @@ def split_by_level(value: Any, names: Sequence[Any] | None) -> Any:
         for level in reversed(range(value.index.nlevels)):
             labels = list(dict.fromkeys(value.index.get_level_values(level)))
             # A level that merely counts could as well be the time.
-            if matched(labels, names) is not None and not are_positions(labels):
+            if matching_order(labels, names) is not None and not are_positions(labels):
                 return {label: value.xs(label, level=level) for label in labels}
     return value
 

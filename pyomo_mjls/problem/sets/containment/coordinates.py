@@ -17,10 +17,8 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from pyomo_mjls.problem.plant.system import System
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.definitions import Condition, Definition, Intervals, Norms
 from pyomo_mjls.problem.sets.matrices import (
-    Mask,
     Sparse,
     clean_sparse_product,
     column_sizes,
@@ -35,6 +33,7 @@ from pyomo_mjls.problem.sets.matrices import (
     stacked,
 )
 from pyomo_mjls.problem.sets.tolerances import AUDIT_ACCURACY, AUDIT_ROUND_OFF, TANGENCY_FACTOR
+from pyomo_mjls.support.linalg import Array, Mask
 from pyomo_mjls.support.tolerances import EPSILON
 
 

@@ -18,7 +18,6 @@ from scipy import sparse
 from pyomo_mjls.backends.cones import Cone, Membership
 from pyomo_mjls.backends.direct import solve_conic
 from pyomo_mjls.backends.standard_form import Cones, ConicProblem
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.containment.multiples import Sublevels
 from pyomo_mjls.problem.sets.definitions import Definition
 from pyomo_mjls.problem.sets.matrices import (
@@ -31,7 +30,7 @@ from pyomo_mjls.problem.sets.matrices import (
     stacked,
 )
 from pyomo_mjls.problem.sets.tolerances import AUDIT_ACCURACY
-from pyomo_mjls.support.linalg import Indices
+from pyomo_mjls.support.linalg import Array, Indices
 
 _SEARCH_RADIUS = 1e3
 """The search box is |x_j| ≤ this. A convex set that leaves a region of size 1 does so nearby."""

@@ -17,10 +17,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.definitions import Intervals, Norms
-from pyomo_mjls.problem.sets.matrices import Mask, Sparse, row_sizes, rows_divided, stacked
+from pyomo_mjls.problem.sets.matrices import Sparse, row_sizes, rows_divided, stacked
 from pyomo_mjls.problem.sets.tolerances import AUDIT_ACCURACY, SAME_CENTRE
+from pyomo_mjls.support.linalg import Array, Mask
 
 
 @dataclass(frozen=True, eq=False)

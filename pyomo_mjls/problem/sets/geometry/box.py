@@ -11,10 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.kinds.base import Inequalities, NormBounds, joined
 from pyomo_mjls.problem.sets.kinds.ellipsoids import Ellipsoids
 from pyomo_mjls.problem.sets.matrices import left_inverse, sparse_null_space, stacked
+from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import LAST_DIGITS
 
 

@@ -20,11 +20,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.lifted import Lifted
 from pyomo_mjls.problem.sets.kinds.base import EmptySetError, GroupedRows, Inequalities
 from pyomo_mjls.problem.sets.matrices import (
-    Mask,
     column_sizes,
     equilibration,
     lengths_by_label,
@@ -32,7 +30,7 @@ from pyomo_mjls.problem.sets.matrices import (
     rows_divided,
 )
 from pyomo_mjls.problem.sets.tolerances import MARGIN_RESOLUTION
-from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.support.linalg import Array, Mask, zero_if_cancelled
 from pyomo_mjls.support.tolerances import EPSILON, FACTOR_ROUND_OFF
 
 _REFINEMENT = 1e-5
@@ -213,4 +211,4 @@ def _analytic_centre(lifted: Lifted, start: Array) -> Array:
         precision = _NEWTON_STEP + 10 * EPSILON / slacks.min()
         if np.all(abs(step) <= precision * widths + FACTOR_ROUND_OFF * abs(point)):
             break
-    return snapped(start + point, widths, FACTOR_ROUND_OFF)
+    return zero_if_cancelled(start + point, widths, FACTOR_ROUND_OFF)

@@ -20,7 +20,6 @@ from scipy import sparse
 from pyomo_mjls.backends import standard_form
 from pyomo_mjls.backends.cones import Cone, Membership
 from pyomo_mjls.backends.direct import solve_conic
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.kinds.base import Inequalities
 from pyomo_mjls.problem.sets.matrices import (
     Sparse,
@@ -29,7 +28,7 @@ from pyomo_mjls.problem.sets.matrices import (
     lengths_by_label,
     stacked,
 )
-from pyomo_mjls.support.linalg import Indices
+from pyomo_mjls.support.linalg import Array, Indices
 
 _SOLVER_SETTINGS: dict[str, Any] = {
     **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11),

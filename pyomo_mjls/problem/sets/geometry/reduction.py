@@ -22,7 +22,6 @@ from scipy import optimize, sparse
 from scipy.linalg import solve_triangular
 
 from pyomo_mjls.problem.plant.system import System
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.box import bounding_box
 from pyomo_mjls.problem.sets.geometry.centre import centre
 from pyomo_mjls.problem.sets.geometry.intervals import merge_parallel, split_slabs_near_zero
@@ -38,7 +37,6 @@ from pyomo_mjls.problem.sets.kinds.base import (
 )
 from pyomo_mjls.problem.sets.kinds.stated import coordinate_names
 from pyomo_mjls.problem.sets.matrices import (
-    Mask,
     Sparse,
     clean_sparse_product,
     column_sizes,
@@ -57,7 +55,7 @@ from pyomo_mjls.problem.sets.matrices import (
     stacked,
 )
 from pyomo_mjls.problem.sets.tolerances import SAME_CENTRE, SMALLEST_WIDTH
-from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.support.linalg import Array, Mask, zero_if_cancelled
 from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 _WELL_INSIDE = 1e-3
@@ -131,7 +129,7 @@ class _Reduction:
         basis = sparse.eye_array(self.size, format="csr") if basis is None else basis
         self.rows = [part.substituted(point, basis) for part in self.rows]
         terms = abs(self.point) + abs(self.basis) @ abs(point)
-        self.point = snapped(self.point + self.basis @ point, terms, SUM_ROUND_OFF)
+        self.point = zero_if_cancelled(self.point + self.basis @ point, terms, SUM_ROUND_OFF)
         self.basis = clean_sparse_product(self.basis, basis)
 
     def _keep_coordinates(self, columns: Mask) -> None:
@@ -362,4 +360,4 @@ def _least_squares(L: Sparse, offset: Array) -> tuple[Array, Sparse]:
         point[columns] = first - inverse @ (offset[rows] + block @ first)
     diagonal = sparse.diags_array(np.where(np.isin(np.arange(n), dense), 0.0, half_widths))
     axes = sparse.csr_array(from_blocks(parts, (n, n)) + diagonal)
-    return snapped(point, half_widths, SUM_ROUND_OFF), axes
+    return zero_if_cancelled(point, half_widths, SUM_ROUND_OFF), axes

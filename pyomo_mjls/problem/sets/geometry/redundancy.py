@@ -11,12 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.kinds.base import GroupedRows, Inequalities, NormBounds, joined
 from pyomo_mjls.problem.sets.kinds.ellipsoids import Ellipsoids
 from pyomo_mjls.problem.sets.kinds.polytope import Halfspaces
 from pyomo_mjls.problem.sets.matrices import selection
-from pyomo_mjls.support.linalg import snapped
+from pyomo_mjls.support.linalg import Array, zero_if_cancelled
 from pyomo_mjls.support.tolerances import EPSILON, FACTOR_ROUND_OFF
 
 _DISTANT = 1e6
@@ -70,6 +69,6 @@ def _linearised(balls: Ellipsoids, middle: Array, half_widths: Array) -> list[Gr
     matrix.eliminate_zeros()
     gaps = balls.sums((abs(balls.matrix) @ half_widths) ** 2)
     flat = (gaps < _TANGENT_GAP * (abs(matrix) @ half_widths)) & (balls.sizes > 1)
-    offset = snapped(group_sums @ projected.offset - 1, np.ones(len(flat)), EPSILON)
+    offset = zero_if_cancelled(group_sums @ projected.offset - 1, np.ones(len(flat)), EPSILON)
     tangents = Halfspaces(matrix, offset, np.arange(len(flat)), balls.source[balls.starts])
     return [balls.take(~flat[balls.group]), tangents.take(flat)]

@@ -21,13 +21,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.geometry.box import bounding_box
 from pyomo_mjls.problem.sets.geometry.lifted import Lifted
 from pyomo_mjls.problem.sets.kinds.base import GroupedRows, Inequalities, NormBounds, joined
 from pyomo_mjls.problem.sets.kinds.ellipsoids import Ellipsoids
 from pyomo_mjls.problem.sets.matrices import (
-    Mask,
     Sparse,
     components,
     first_columns,
@@ -38,7 +36,7 @@ from pyomo_mjls.problem.sets.matrices import (
     sparse_null_space,
     stacked,
 )
-from pyomo_mjls.support.linalg import Indices
+from pyomo_mjls.support.linalg import Array, Indices, Mask
 from pyomo_mjls.support.tolerances import LAST_DIGITS
 
 _BATCH_NONZEROS = 50_000

@@ -21,11 +21,10 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.definitions import Condition
-from pyomo_mjls.problem.sets.matrices import Mask, Sparse, clean_sparse_product, rows_divided
+from pyomo_mjls.problem.sets.matrices import Sparse, clean_sparse_product, rows_divided
 from pyomo_mjls.problem.signals.signal import Signal
-from pyomo_mjls.support.linalg import Indices, snapped
+from pyomo_mjls.support.linalg import Array, Indices, Mask, zero_if_cancelled
 from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF
 
 TERMS_IN_A_PRODUCT = 25
@@ -165,7 +164,7 @@ class GroupedRows:
         round_off = abs(self.matrix) @ (FACTOR_ROUND_OFF * abs(point)) + FACTOR_ROUND_OFF * abs(
             self.offset
         )
-        offset = snapped(self.matrix @ point + self.offset, round_off, 1.0)
+        offset = zero_if_cancelled(self.matrix @ point + self.offset, round_off, 1.0)
         matrix = clean_sparse_product(self.matrix, basis)
         return dataclasses.replace(self, matrix=matrix, offset=offset)
 

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.definitions import Condition, Norms
 from pyomo_mjls.problem.sets.kinds.base import (
     TERMS_IN_A_PRODUCT,
@@ -28,8 +27,9 @@ from pyomo_mjls.problem.sets.kinds.base import (
 from pyomo_mjls.problem.sets.kinds.ellipsoids import Ellipsoids
 from pyomo_mjls.problem.sets.kinds.polytope import Halfspaces
 from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet, safe_radii
-from pyomo_mjls.problem.sets.matrices import Mask, Sparse, outer_products, pairs, selection
+from pyomo_mjls.problem.sets.matrices import Sparse, outer_products, pairs, selection
 from pyomo_mjls.problem.sets.tolerances import ACTIVE_TOLERANCE, BOUNDARY_TOLERANCE, SMALLEST_WIDTH
+from pyomo_mjls.support.linalg import Array, Mask
 from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtri
 
-from pyomo_mjls.problem.reading.arrays import Array, psd_factor, psd_matrix, real_number
+from pyomo_mjls.problem.reading.arrays import psd_factor, psd_matrix, real_number
 from pyomo_mjls.problem.reading.labels import aligned_square
 from pyomo_mjls.problem.sets.definitions import Condition, Intervals, Norms
 from pyomo_mjls.problem.sets.kinds.base import (
@@ -25,16 +25,9 @@ from pyomo_mjls.problem.sets.kinds.base import (
 )
 from pyomo_mjls.problem.sets.kinds.polytope import Halfspaces
 from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet, safe_radii
-from pyomo_mjls.problem.sets.matrices import (
-    Mask,
-    Sparse,
-    dense_blocks,
-    from_blocks,
-    selection,
-    sorted_qr,
-)
+from pyomo_mjls.problem.sets.matrices import Sparse, dense_blocks, from_blocks, selection, sorted_qr
 from pyomo_mjls.problem.sets.tolerances import BOUNDARY_TOLERANCE
-from pyomo_mjls.support.linalg import Indices, null_space, snapped
+from pyomo_mjls.support.linalg import Array, Indices, Mask, null_space, zero_if_cancelled
 from pyomo_mjls.support.tolerances import EPSILON, FACTOR_ROUND_OFF
 
 _NEAR_ZERO = 1e-3
@@ -318,7 +311,7 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
             projection = Q.T @ offset[rows]
             n = len(columns)
             residual = np.linalg.norm(offset[rows] - Q @ projection)
-            rotated = snapped(
+            rotated = zero_if_cancelled(
                 np.append(projection, residual), abs(offset[rows]).max(), FACTOR_ROUND_OFF
             )
             offset[rows] = kept[rows] = 0.0

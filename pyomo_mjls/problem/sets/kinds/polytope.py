@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sets.definitions import Condition, Intervals
 from pyomo_mjls.problem.sets.kinds.base import (
     ConeRows,
@@ -21,8 +20,9 @@ from pyomo_mjls.problem.sets.kinds.base import (
     Inequalities,
 )
 from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet
-from pyomo_mjls.problem.sets.matrices import Mask, Sparse
+from pyomo_mjls.problem.sets.matrices import Sparse
 from pyomo_mjls.problem.sets.tolerances import SMALLEST_WIDTH
+from pyomo_mjls.support.linalg import Array, Mask
 
 
 class Polytope(UncertaintySet):

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.problem.reading.arrays import Array, real_array, real_number
+from pyomo_mjls.problem.reading.arrays import real_array, real_number
 from pyomo_mjls.problem.sets.definitions import Condition, Intervals
 from pyomo_mjls.problem.sets.kinds.base import Equalities, GroupedRows, R
 from pyomo_mjls.problem.sets.tolerances import SMALLEST_WIDTH
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.signal import Signal, as_signal
-from pyomo_mjls.support.linalg import Indices
+from pyomo_mjls.support.linalg import Array, Indices
 
 _SMALLEST_RELATIVE_RADIUS = 1e-100
 """A radius is at least this share of its centre, so that centre / radius cannot overflow.

@@ -31,9 +31,8 @@ from pyomo_mjls.methods.envelopes.design.stacks import (
 )
 from pyomo_mjls.methods.envelopes.design.states import Envelopes
 from pyomo_mjls.problem import Form, System, concatenate
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.sizes import Magnitudes
-from pyomo_mjls.support.linalg import Indices, Mask
+from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)

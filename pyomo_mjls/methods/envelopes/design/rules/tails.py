@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from pyomo_mjls.problem.reading.arrays import Array
+from pyomo_mjls.support.linalg import Array
 
 _TOUCH = 0.6120031809624809
 """The t with φ(t) = 2 t Φ(-t). It maximises t E(n - t)⁺ for a standard normal n."""

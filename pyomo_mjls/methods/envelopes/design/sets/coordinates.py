@@ -19,10 +19,9 @@ from scipy import sparse
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.methods.envelopes.design.sets.errors import error_boxes, error_maps
 from pyomo_mjls.problem import System
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.problem.reading.entries import numeric_part
 from pyomo_mjls.support.factors import product
-from pyomo_mjls.support.linalg import Mask, snapped
+from pyomo_mjls.support.linalg import Array, Mask, zero_if_cancelled
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +49,10 @@ class Step:
         least = low.min(axis=0)
         most = high.max(axis=0)
         centre = (most + least) / 2
-        radius = snapped((most - least) / 2, abs(most), 1e-14)
+        radius = zero_if_cancelled((most - least) / 2, abs(most), 1e-14)
         switching = maps[:, :, 1:] * differs
         ones = product(switching, centre, plus=maps[:, :, 0])
-        shifts = snapped(ones[others] - ones[first], abs(ones[first]), 1e-14)
+        shifts = zero_if_cancelled(ones[others] - ones[first], abs(ones[first]), 1e-14)
 
         columns = np.flatnonzero(differs.any(axis=0) & (radius > 0))
         slopes = switching[:, :, columns] * radius[columns]
@@ -76,7 +75,7 @@ class Step:
             Delta=Delta,
             arguments=np.column_stack([-centre, np.eye(len(centre))])[columns]
             / radius[columns, None],
-            centres=snapped((high + low) / 2, np.ones(1), 1e-14),
+            centres=zero_if_cancelled((high + low) / 2, np.ones(1), 1e-14),
             radii=(high - low) / 2,
         )
 
@@ -144,7 +143,7 @@ class Coordinates:
             of_xi = np.vstack([step.common[:, 1 + plant.n_x :], plant.Bd[t, first]]) @ d
             of_modes = np.vstack([step.lifted, (drift[t, others] - drift[t, first]).T])
             weights = np.linalg.lstsq(of_xi, of_modes, rcond=None)[0].astype(float)
-            weights = snapped(weights, abs(weights).max(axis=0, initial=0))
+            weights = zero_if_cancelled(weights, abs(weights).max(axis=0, initial=0))
             if np.allclose(of_xi @ weights, of_modes, 1e-9, 0):
                 twins[own, self.p[t]] = weights
         return sparse.csr_array(twins)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.closed_loop.structure import PolicyStructure
-from pyomo_mjls.problem.reading.arrays import Array
 from pyomo_mjls.support.factors import product
+from pyomo_mjls.support.linalg import Array
 
 _SUFFIXES = 128
 """A box around δ follows so many mode paths exactly, since one step at a time would inflate it."""
