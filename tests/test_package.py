@@ -121,6 +121,22 @@ def test_only_the_chain_and_the_tree_read_the_transition_matrix():
     assert {name.rpartition("/")[0] for name in readers} == {"problem/chain", "scenario_tree"}
 
 
+def test_the_paths_in_the_architecture_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    named = re.findall(r"`([\w/]+(?:/|\.py))`", page)
+    assert not [
+        name
+        for name in named
+        if not any(PACKAGE.rglob(name.rstrip("/"))) and not (ROOT / name).exists()
+    ]
+
+
+def test_the_tests_mirror_the_source():
+    tests = ROOT / "tests"
+    folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
+    assert {folder for folder in folders if not (PACKAGE / folder).is_dir()} == {Path("examples")}
+
+
 def test_no_module_name_begins_with_an_underscore():
     assert {path.name for path in PACKAGE.rglob("_*.py")} == {"__init__.py"}
 

@@ -268,5 +268,4 @@ def _can_stay(edges: list[E], part: set[Node]) -> bool:
 def _confined(edges: list[E], part: set[Node]) -> list[E]:
     """Return a node's edges that stay in a part, which then share all the probability."""
     inside = [edge for edge in edges if edge.target in part]
-    ends = _intervals(inside)
-    return within(inside, Intervals.tightened(ends.lower, ends.upper))
+    return within(inside, _intervals(inside).tightened())

@@ -12,8 +12,7 @@ from itertools import permutations
 
 import numpy as np
 
-from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.linalg import Array, Mask
 from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 MOST_LISTED = 4
@@ -30,29 +29,24 @@ class Intervals:
     lower: Array
     upper: Array
 
-    @classmethod
-    def tightened(cls, lower: Array, upper: Array) -> Intervals:
+    def tightened(self) -> Intervals:
         """Return the same set, with each end moved inward until some member attains it."""
-        if (lower == upper).all():
-            return cls(lower, upper)
-        least = np.maximum(lower, 1 - (upper.sum() - upper))
-        most = np.minimum(upper, 1 - (lower.sum() - lower))
-        least[(lower == 0) & (least <= SUM_ROUND_OFF)] = 0.0
-        return cls(least, np.where(most - least > SUM_ROUND_OFF, most, least))
+        if not self.widths.any():
+            return self
+        least = np.maximum(self.lower, 1 - (self.upper.sum() - self.upper))
+        most = np.minimum(self.upper, 1 - (self.lower.sum() - self.lower))
+        least[(self.lower == 0) & (least <= SUM_ROUND_OFF)] = 0.0
+        return Intervals(least, np.where(most - least > SUM_ROUND_OFF, most, least))
 
-    @classmethod
-    def after(cls, chain: MarkovChain, mode: int) -> Intervals:
-        """Return all that the chain's radius admits, over the modes that can follow one.
+    def resolvable(self, uncertain: Mask) -> Intervals:
+        """Return a set around this one, in which no `uncertain` entry is lost in round-off.
 
         Rare transitions can decide the long run, so intervals that are too narrow are widened.
         """
-        possible = chain.transition[mode] > 0
-        lower = chain.lower[mode, possible]
-        upper = chain.upper[mode, possible]
-        widths = (upper - lower)[chain.radius[mode, possible] > 0]
+        widths = self.widths[uncertain]
         if len(widths) > 1 and widths.min() < _NARROWEST:
-            return cls.tightened(np.maximum(lower - _NARROWEST, 0), upper + _NARROWEST)
-        return cls.tightened(lower, upper)
+            return Intervals(np.maximum(self.lower - _NARROWEST, 0), self.upper + _NARROWEST)
+        return self
 
     @property
     def widths(self) -> Array:

@@ -1,8 +1,9 @@
 """The mean about which a long-run covariance is taken, which cycles if the chain is periodic.
 
-Let μ_t be any sequence with the period D of the chain. Then Cov(y_t) ⪯ E[(y_t - μ_t)(y_t - μ_t)'],
-with equality if μ_t is the mean. The graph does not know the time. But in the long run, the phase
-τ = t mod D of a typical step is independent of y given the mode θ. So with c_θ = E[μ_τ | θ],
+Let y be a signal, and μ_t any sequence with the period D of the chain. Then Cov(y_t) is at most
+E[(y_t - μ_t)(y_t - μ_t)'], and equal if μ_t is the mean. A node of the graph knows the mode θ, but
+not the time. In the long run, though, the phase τ = t mod D of a typical step is independent of y
+given θ. So with c_θ = E[μ_τ | θ],
 
     the average of E[(y_t - μ_t)(y_t - μ_t)']  =  E[(y - c_θ)(y - c_θ)'] + E[Cov(μ_τ | θ)].
 
@@ -52,6 +53,7 @@ class Phases:
         given_mode = np.divide(
             cycle, totals, out=np.full(cycle.shape, 1 / period), where=totals > 0
         )
+        # Each mode adds Σ_τ Pr(τ, θ) (μ_τ - c_θ)(μ_τ - c_θ)'.
         rows = np.zeros((0, period))
         for joint, mean in zip(cycle.T / period, given_mode.T, strict=True):
             rows = compress(np.vstack([rows, np.sqrt(joint)[:, None] * (np.eye(period) - mean)]))

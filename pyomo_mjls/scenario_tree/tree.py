@@ -43,7 +43,7 @@ class ScenarioTree(Graph[Edge]):
     """
 
     def __init__(
-        self, chain: MarkovChain, horizon: int, memory: int | Information, depth: int = 0
+        self, chain: MarkovChain, horizon: Any, memory: int | Information, depth: int = 0
     ) -> None:
         if not isinstance(memory, Information):
             modes = chain.labels
@@ -55,7 +55,6 @@ class ScenarioTree(Graph[Edge]):
         self.memory = memory.memory
         self.depth = max(memory.span, depth, 1)
         self.root = Node(0, ())
-        self._bounds = chain.lower, chain.upper
 
         self.weights = self._long_run_shares() if self.timeline.is_endless else {self.root: 1.0}
         self._nodes = [tuple(self.weights)]
@@ -72,11 +71,11 @@ class ScenarioTree(Graph[Edge]):
     def _branch(self, node: Node) -> list[Edge]:
         """Return the edges that leave a node. Their targets say how the paths are folded."""
         t = node.time
-        if node.history:
-            rows = [matrix[node.history[-1]] for matrix in (self.chain.at(t - 1), *self._bounds)]
-        else:
-            rows = [self.chain.initial] * 3
-        chances, lower, upper = rows
+        chances = self.chain.at(t - 1)[node.history[-1]] if node.history else self.chain.initial
+        lower = upper = chances
+        if node.history and self.chain.radius.any():
+            lower = self.chain.lower[node.history[-1]]
+            upper = self.chain.upper[node.history[-1]]
         edges = []
         for mode in np.flatnonzero(chances).tolist():
             path = (*node.history, mode)
@@ -117,14 +116,20 @@ class ScenarioTree(Graph[Edge]):
         """Return the edges from time t to time t + 1."""
         return [edge for node in self.nodes(t) for edge in self.outgoing[node]]
 
+    def tight_intervals(self, node: Node) -> Intervals:
+        """Return a node's `intervals` as the stagewise sweep takes them: with attained ends."""
+        intervals = self.intervals(node)
+        if not node.history:
+            return intervals
+        modes = [edge.mode for edge in self.outgoing[node]]
+        return intervals.resolvable(self.chain.radius[node.history[-1], modes] > 0).tightened()
+
     def interior_edges(self, node: Node) -> list[Edge]:
-        """Return the edges that leave a node, under a chain that lies well inside its set.
+        """Return the edges that leave a node, under a chain well inside its `tight_intervals`.
 
         Sweeps over an uncertain chain take their scales from it, since it neglects no edge.
         """
-        if not (node.history and self.outgoing[node]):
-            return self.leaving(node)
-        return within(self.outgoing[node], Intervals.after(self.chain, node.history[-1]))
+        return within(self.outgoing[node], self.tight_intervals(node))
 
     def modes(self, t: int) -> list[int]:
         """Return the values that θ_t can take."""

@@ -69,6 +69,7 @@ class Disturbances:
         """Whether the set bounds a sum over coordinates that enter at different times."""
         if self._is_endless or self.delay is None or not self.uncertainty.size:
             return False
+        # The set is a product of independent factors. Does one reach into two pieces?
         factor = self.uncertainty.region.blocks
         own = np.concatenate([np.unique(factor[piece.columns]) for piece in self.stages.pieces])
         return len(np.unique(own)) < len(own)
@@ -83,6 +84,7 @@ class Disturbances:
         centre = self.uncertainty.centre
         n_x = self._system.n_x
         n_d = self._system.n_d
+        # Which piece is the s-th to enter, and which columns of `basis` it brings.
         numbers = list(range(len(pieces)))
         columns = [piece.columns for piece in pieces]
         if self._is_endless:

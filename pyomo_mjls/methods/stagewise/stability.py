@@ -1,7 +1,8 @@
 """The proof of stability, without which no long-run average has a meaning.
 
 The fixed point of an unstable recursion can be finite, and even negative. So every design and every
-analysis for ever begins with `prove_stability`.
+analysis for ever begins with `prove_stability`. Only the baseline's two loops matter: A + B F under
+its feedback, and A - L C under its observer.
 """
 
 from __future__ import annotations
@@ -19,8 +20,7 @@ from pyomo_mjls.conic.certificates import certified_minimum
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.methods.stagewise.inequalities import dominate_mean
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.chain.long_run import occurring_modes
-from pyomo_mjls.scenario_tree.intervals import Intervals
+from pyomo_mjls.scenario_tree import ScenarioTree
 from pyomo_mjls.support.linalg import Array
 
 
@@ -32,9 +32,8 @@ def prove_stability(policy: PolicyStructure) -> None:
     require_stable(policy.model_copy)
     if policy.system.chain.is_certain:
         return
-    for name, matrices in zip(
-        ("A + BF", "A - LC"), repeating_loops(policy.model_copy), strict=False
-    ):
+    loops = repeating_loops(policy.model_copy)
+    for name, matrices in zip(("A + BF", "A - LC"), loops, strict=False):
         if not _has_lyapunov_function(matrices, policy.system.chain):
             raise ValueError(
                 f"The baseline must keep {name} stable in mean square for every chain within the "
@@ -44,16 +43,18 @@ def prove_stability(policy: PolicyStructure) -> None:
 
 
 def _has_lyapunov_function(A: Array, chain: MarkovChain) -> bool:
-    """Say whether some P_i ⪰ 0 have P_i ⪰ I + Σ p_j A_j'P_j A_j for every p of row i."""
+    """Say whether some P_i ⪰ 0 have P_i ⪰ I + Σ p_j A_j'P_j A_j, for every p of every row i.
+
+    Then x'P_i x falls in the mean at each step of x₊ = A_j x, whichever chain of the set acts.
+    """
     _, (scale, _) = linalg.matrix_balance(abs(A).sum(axis=0), permute=False, separate=True)
     A = A * scale / scale[:, None]
-    n = len(scale)
     program = Program(1)
-    modes = np.flatnonzero(occurring_modes(chain)).tolist()
-    P = {i: program.symmetric(n) for i in modes}
-    for i, own in P.items():
-        ahead = [P[j].congruence(A[j]) for j in np.flatnonzero(chain.at(0)[i]).tolist()]
-        program.require(Cone.SEMIDEFINITE, own)
-        dominate_mean(program, Intervals.after(chain, i), own - np.eye(n), ahead)
-    size = total([own.trace() for own in P.values()])
+    tree = ScenarioTree(chain, math.inf, memory=0)  # a node for each mode i that can occur
+    P = {node: program.symmetric(len(scale)) for node in tree}
+    for node in tree:
+        ahead = [P[edge.target].congruence(A[edge.mode]) for edge in tree.leaving(node)]
+        program.require(Cone.SEMIDEFINITE, P[node])
+        dominate_mean(program, tree.tight_intervals(node), P[node] - np.eye(len(scale)), ahead)
+    size = total([matrix.trace() for matrix in P.values()])
     return math.isfinite(certified_minimum(program, size, margins=(0.5,)))
