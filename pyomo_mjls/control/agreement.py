@@ -1,7 +1,9 @@
-"""Whether the running controller is the policy that its gains describe.
+"""A check that the controller which users run is the policy that its gains describe.
 
-Certificates and large samples are computed from the gains, while users step a `Run`. So both drive
-the plant through the same scenarios, in closed loop, and their inputs must agree.
+Certificates and large samples are computed from the gains, with the true modes at hand. Users step
+a `Run`, which is told only what the controller may know. So both drive the plant through the same
+scenarios (a disturbance ζ, a mode path and noise), and their inputs must agree. If they do not, the
+specifications withdraw their certificates.
 """
 
 from __future__ import annotations
@@ -18,11 +20,13 @@ from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import CANCELLED
 
 SCENARIOS = 256
-"""So many are drawn, with every possible transition equally likely."""
+"""The number of scenarios to choose from. Every possible transition is equally likely in them."""
 
 LEAST_RUNS = 4
+"""At least so many scenarios are run, however long they are."""
+
 MOST_STEPS = 4000
-"""A `Run` takes at least `LEAST_RUNS` of them, and more while their steps fit in `MOST_STEPS`."""
+"""More scenarios are run while their steps add up to at most this, since a `Run` is slow."""
 
 SAME_INPUT = 1e-6
 """Two inputs agree if they differ by this share of the input's range, or by round-off."""
@@ -30,34 +34,37 @@ SAME_INPUT = 1e-6
 
 def disagreement(controller: Controller) -> str | None:
     """Say where the running controller departs from its gains, if it does."""
-    plant = controller.system
-    zeta, modes, noise = draw_scenarios(controller, with_even_chances(plant.chain), SCENARIOS)
+    zeta, modes, noise = draw_scenarios(
+        controller, with_even_chances(controller.system.chain), SCENARIOS
+    )
     chosen = _covering_runs(controller, modes)
     scenarios = zeta[chosen], modes[chosen], noise[chosen]
     expected = step_through(controller, *scenarios)  # simulated from the gains
-    found = run_through(controller, *scenarios)
-
-    errors = abs(found.inputs - expected.inputs)
+    errors = abs(run_through(controller, *scenarios).inputs - expected.inputs)
     agrees = errors <= _allowed_errors(controller, expected)
     if agrees.all():
         return None
-    t, run, entry = np.argwhere(~agrees.swapaxes(0, 1))[0]
+    t, run, entry = np.argwhere(~agrees.swapaxes(0, 1))[0]  # the earliest
     return (
-        f"At time {t} the running controller's {plant.input_names[entry]} is "
+        f"At time {t} the running controller's {controller.system.input_names[entry]} is "
         f"{errors[run, t, entry]:.2g} away from what its gains give. If the plant is unstable, "
         "round-off is the cause: give the policy a baseline."
     )
 
 
 def _covering_runs(controller: Controller, modes: Modes) -> list[int]:
-    """Return the runs that meet a new time, mode or window, as far as they are affordable."""
-    information = controller.information
+    """Return the rows of `modes` (runs, N) that greedily cover the histories (t, θ_{t-span..t}).
+
+    A history decides which gains and matrices act at time t, so each new one tests something new.
+    """
     steps = modes.shape[1]
     affordable = max(MOST_STEPS // steps, LEAST_RUNS)
     chosen: list[int] = []
     met: set[tuple[int, ...]] = set()
     for run, path in enumerate(modes.tolist()):
-        histories = {(t, *path[max(t - information.span, 0) : t + 1]) for t in range(steps)}
+        histories = {
+            (t, *path[max(t - controller.information.span, 0) : t + 1]) for t in range(steps)
+        }
         if len(chosen) < LEAST_RUNS or not histories <= met:
             chosen.append(run)
             met |= histories
@@ -67,14 +74,15 @@ def _covering_runs(controller: Controller, modes: Modes) -> list[int]:
 
 
 def _allowed_errors(controller: Controller, runs: Trajectories) -> Array:
-    """Return, for each input, a share of its range plus the round-off in F x̂ + h + H v.
+    """Return the tolerance (n_u,) of each input: a share of its range, plus its round-off.
 
-    The largest state and output stand in for the model copy x̂ and the purified outputs v.
+    The input is u = F x̂ + h + H v, with x̂ the controller's estimate of the state and v the
+    outputs less their estimates. Its round-off is a share of |F| |x̂| + |h| + |H| |v|, in which the
+    largest state and output of the runs stand in for x̂ and v.
     """
     state = abs(runs.states).max()
     output = abs(runs.outputs).max(initial=0.0)
     terms = state * abs(controller.model_copy.feedback).sum(axis=3).max(axis=(0, 1))
     bands = map(abs, controller.gains.bands.values())  # each is [h H], for one time and window
     terms += np.max([band[:, 0] + output * band[:, 1:].sum(axis=1) for band in bands], axis=0)
-    ranges = np.ptp(runs.inputs, axis=(0, 1))
-    return SAME_INPUT * ranges + CANCELLED * terms + np.finfo(float).tiny
+    return SAME_INPUT * np.ptp(runs.inputs, axis=(0, 1)) + CANCELLED * terms + np.finfo(float).tiny

@@ -1,4 +1,9 @@
-"""Checks of the arguments that several functions of this layer share."""
+"""Readers of the arguments that simulation, analysis and plots share, such as ζ and mode paths.
+
+Each function takes what a user may give, and returns it in one form or raises an error that names
+the argument. ζ = (z, d_0..d_{N-1}) holds the uncertain part of the initial state, and the
+disturbances. Users name modes by their labels, and the code by their positions in the chain.
+"""
 
 from __future__ import annotations
 
@@ -51,20 +56,22 @@ def numeric_form(system: System, value: Any) -> tuple[Form, tuple[Piece, ...]]:
 def zeta_array(
     system: System, value: Any, *, per_run: bool = False, steps: int | None = None
 ) -> Array:
-    """Return ζ, given as numbers or as a result that has a ``zeta``.
+    """Return ζ (n_x + steps · n_d,), given as numbers or as a result that has a ``zeta``.
 
-    With an infinite horizon it has a d for each of the `steps`, and a single one is repeated.
+    With `per_run` it may have a row for each run. With an infinite horizon it has a d for each of
+    the `steps`, and a single one is repeated.
     """
+    # In a pandas object, "zeta" would be the label of an entry.
     zeta = real_array("zeta", value if hasattr(value, "iloc") else getattr(value, "zeta", value))
     steps = steps or system.horizon
     n = system.n_x + steps * system.n_d
     if zeta.shape[-1:] == (system.n_zeta,):
         zeta = system.layout.unrolled(zeta, steps)
-    if zeta.shape[-1:] != (n,) or zeta.ndim > 1 + per_run:
+    if zeta.shape[-1:] != (n,) or zeta.ndim > (2 if per_run else 1):
         raise ValueError(
-            f"zeta must have shape ({n},){f' or (runs, {n})' * per_run}, but has shape "
+            f"zeta must have shape ({n},){f' or (runs, {n})' if per_run else ''}, but has shape "
             f"{zeta.shape}. List the {system.n_x} entries of z, then the {system.n_d} of d for "
-            f"each of the {steps} steps{', or once for all' * (n > system.n_zeta)}."
+            f"each of the {steps} steps{', or once for all' if n > system.n_zeta else ''}."
         )
     return zeta
 
@@ -85,18 +92,19 @@ def mode_paths(system: System, value: Any, name: str = "modes", steps: int | Non
         )
     items = np.asarray(value) if hasattr(value, "__array__") else list(value)
     if isinstance(items, np.ndarray) and items.dtype.kind in "iufU":
+        # A large array of numbers or text: look up each distinct label once.
         seen, inverse = np.unique(items, return_inverse=True)
         paths = _positions(chain, seen, name)[inverse].reshape(items.shape)
-    elif all(is_one_mode(chain.labels, item) for item in items):
+    elif all(is_one_mode(chain.labels, item) for item in items):  # one path
         paths = _positions(chain, items, name)
-    else:
+    else:  # several paths
         rows = [
             _positions(chain, [row] if is_one_mode(chain.labels, row) else row, name)
             for row in items
         ]
         N = N or len(rows[0])
         misfits = [row for row in rows if len(row) != N]
-        paths = misfits[0] if misfits else np.array(rows)
+        paths = misfits[0] if misfits else np.array(rows)  # a misfit is refused below
     N = N or (np.size(paths, -1) if paths.ndim else system.horizon)
     if paths.ndim > 2 or paths.shape[-1:] != (N,) or not paths.size:
         raise ValueError(
@@ -104,7 +112,7 @@ def mode_paths(system: System, value: Any, name: str = "modes", steps: int | Non
             f"but has shape {paths.shape}."
         )
     table = np.atleast_2d(paths)
-    for row, t in np.argwhere(step_chances(chain, table) == 0)[:1]:
+    for row, t in np.argwhere(step_chances(chain, table) == 0)[:1]:  # the first, if there is any
         where = f"Path {row} of {name}" if paths.ndim == 2 else name
         raise _impossible(chain, table[row, : t + 1], where)
     return paths
@@ -123,5 +131,7 @@ def _impossible(chain: MarkovChain, path: Modes, name: str) -> ValueError:
 
 
 def _positions(chain: MarkovChain, modes: Iterable[Any], name: str) -> Modes:
-    each = f"Each entry of {name}"
-    return np.array([mode_index(chain.labels, mode, each) for mode in modes], dtype=np.intp)
+    """Return the position of each mode in the chain. `name` is the argument, for errors."""
+    return np.array(
+        [mode_index(chain.labels, mode, f"Each entry of {name}") for mode in modes], dtype=np.intp
+    )

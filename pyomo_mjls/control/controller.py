@@ -1,4 +1,9 @@
-"""A policy in numbers, with all that it needs to run."""
+"""`Controller`: a designed policy with numbers for its gains, as users run, inspect and save it.
+
+Its data are in `ControlLaw`. This class reads the user's arguments, and hands the work to the other
+modules of the layer. A *window* is the tuple of recent modes on which the gains depend. Theorems
+are numbered as in Kotsalis and Lan, "Robust affine control of linear stochastic systems".
+"""
 
 from __future__ import annotations
 
@@ -88,8 +93,9 @@ class Controller(ControlLaw):
             depth=depth,
             disturbance_delay=disturbance_delay,
         )
-        copy = read_model_copy(system, uncertainty, baseline, purify)
-        super().__init__(copy, uncertainty, information, gains)
+        super().__init__(
+            read_model_copy(system, uncertainty, baseline, purify), uncertainty, information, gains
+        )
 
     def start(self, *, strict: bool = True) -> Run[Controller]:
         """Begin a run at time 0. Runs are independent of each other.
@@ -127,9 +133,10 @@ class Controller(ControlLaw):
         self.timeline.require_finite("moments()")
         centre = self.uncertainty.centre
         step = 0 * centre if zeta is None else zeta_array(self.system, zeta) - centre
-        size = int(step.any())
-        segment = Uncertainty(centre, step[:, None][:, :size], (np.eye(1),) * size)
-        return Moments(*stage_moments(self.over(segment), np.ones(size)))
+        # ζ is the point ξ = 1 of the segment centre + step · ξ, |ξ| ≤ 1. A zero step needs no ξ.
+        n_xi = int(step.any())
+        segment = Uncertainty(centre, step[:, None][:, :n_xi], (np.eye(1),) * n_xi)
+        return Moments(*stage_moments(self.over(segment), np.ones(n_xi)))
 
     def output_feedback(self, modes: Any = None) -> OutputFeedback:
         """Return the same policy as plain output feedback u = g + G y along a mode path.
@@ -207,10 +214,12 @@ class Controller(ControlLaw):
         return f"<Controller with {self.information} for {self.system!r}>"
 
     def _band(self, t: int, window: Any) -> Array:
+        """Return [h_t, the H_t,i that u_t may read] for a window as a user gives it."""
         return self.band(t, self.tree.window(t, window))
 
 
 def _checked_uncertainty(system: System, sets: Any) -> Uncertainty:
+    """Return the uncertainty set, after checking that `system` is a system of numbers."""
     require_type("system", system, System)
     require_numbers("system", system.x0, system.drift)
     return Uncertainty.of(system, sets)

@@ -1,4 +1,12 @@
-"""A policy structure with numbers for its gains: the data of a controller."""
+"""The data of a controller: a policy structure, with numbers for its gains.
+
+The input is u_t = F x̂_t + h_t + Σ_i H_t,i v_i. Here x̂ is the state of the controller's copy of
+the plant, and the purified output v_i is y_i less what that copy predicts. The gains h and H depend
+on the time and on the *window*, the tuple of recent modes. Only the last ``output_memory`` of the
+H_t,i can differ from zero, so they are stored as a *band*: h_t and those H_t,i side by side.
+
+The class stands apart from `Controller` so that the modules which that one uses can import it.
+"""
 
 from __future__ import annotations
 
@@ -49,7 +57,9 @@ class ControlLaw(PolicyStructure):
         is_limited: bool = False,
     ) -> None:
         require_type("gains", gains, Mapping, "Pass a dict from (t, window) to an array.")
-        # A memory that is far too long must be refused before its windows are listed.
+        # A memory that is far too long must be refused before its windows are listed. Where
+        # the modes are seen, the tree has about one edge for each gain. Where they are hidden or
+        # late, many edges share a gain, so only their number is limited.
         edges = sum(count_edges(model_copy.system.chain, information))
         if edges > len(gains) + 10_000 if information.sees_modes else edges > 1e7:
             raise ValueError(
@@ -59,10 +69,12 @@ class ControlLaw(PolicyStructure):
             )
         super().__init__(model_copy, uncertainty, information)
         if isinstance(gains, BandedGains) and gains.information.output_memory == self.output_memory:
-            gains = gains.bands
-        bands = self._checked_bands(gains)
-        self._set(gains=BandedGains(bands, information, self.system.n_y))
-        self._set(undetermined=frozenset(undetermined), is_limited=bool(is_limited))
+            gains = gains.bands  # they need not be padded to full width and cut again
+        self._set(
+            gains=BandedGains(self._checked_bands(gains), information, self.system.n_y),
+            undetermined=frozenset(undetermined),
+            is_limited=bool(is_limited),
+        )
 
     @classmethod
     def of(cls: type[Self], *parts: Any) -> Self:
@@ -80,17 +92,27 @@ class ControlLaw(PolicyStructure):
         undetermined: Iterable[Key],
         is_limited: bool,
     ) -> Self:
-        """Return a member of a class of policies, with ``value(symbol)`` for each symbol."""
+        """Return the controller of a solved design, whose tree and other structure it shares.
+
+        ``value(symbol)`` gives the number for each Pyomo expression in the system.
+        """
         if not all(np.isfinite(band).all() for band in gains.bands.values()):
             raise ValueError("the gains must be finite, but a Var of h or H is not.")
         law = cls.__new__(cls)
         law._set(**{field.name: getattr(design, field.name) for field in fields(PolicyStructure)})
-        law._set(model_copy=design.model_copy.with_values(value), gains=gains)
-        law._set(undetermined=frozenset(undetermined), is_limited=is_limited)
+        law._set(
+            model_copy=design.model_copy.with_values(value),
+            gains=gains,
+            undetermined=frozenset(undetermined),
+            is_limited=is_limited,
+        )
         return law
 
     def band(self, t: int, window: Window) -> Array:
-        """Return h_t and the H_t,i that u_t may read, oldest first, for a window of positions."""
+        """Return h_t and the H_t,i that u_t may read, oldest first, for a window of positions.
+
+        A window that cannot occur has no gains, and gives zeros.
+        """
         key = self.tree.key(t, window)
         return np.zeros(self.free(t).shape) if key is None else self.gains.bands[key]
 
@@ -106,6 +128,7 @@ class ControlLaw(PolicyStructure):
         )
 
     def _checked_bands(self, gains: Gains) -> dict[Key, Array]:
+        """Return the band of each (t, window) that can occur. `gains` must have just these keys."""
         bands = {}
         keys = (
             "Its keys are (t, window), for each window of positions that can occur with "
@@ -116,8 +139,9 @@ class ControlLaw(PolicyStructure):
             for window in self.tree.windows(t):
                 if (t, window) not in gains:
                     raise ValueError(f"gains has no entry for {(t, window)}. {keys}")
-                name = f"gains[{t}, {window}]"
-                bands[t, window] = self._checked_band(name, gains[t, window], t, free)
+                bands[t, window] = self._checked_band(
+                    f"gains[{t}, {window}]", gains[t, window], t, free
+                )
         if extra := [key for key in gains if key not in bands]:
             raise ValueError(
                 f"gains has an entry for {extra[0]!r}, which would never be used. {keys}"
@@ -125,6 +149,10 @@ class ControlLaw(PolicyStructure):
         return bands
 
     def _checked_band(self, name: str, given: Any, t: int, free: Mask) -> Array:
+        """Return the band of a gain, given as a band or whole as [h_t, H_t,0 .. H_t,t].
+
+        `free` has the band's shape, and marks the entries that may differ from zero.
+        """
         gain = real_array(name, given)
         first = self.information.outputs_read(t).start
         forgotten = np.arange(1, 1 + first * self.system.n_y)

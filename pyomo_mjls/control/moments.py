@@ -1,4 +1,9 @@
-"""Exact means and covariances over time."""
+"""Exact means and covariances of the states and inputs over time, for `Controller.moments`.
+
+Second moments are propagated forward through the scenario tree, whose nodes are the recent modes
+and whose edges are the next mode. They are held as square-root factors, so that every covariance is
+positive semidefinite and no mean square is subtracted from another.
+"""
 
 from __future__ import annotations
 
@@ -41,39 +46,45 @@ class Moments(Frozen):
 
 
 def stage_moments(law: ControlLaw, xi: Array) -> tuple[Array, Array, Array, Array]:
-    """Return the means and covariances of x_0..x_N, then of u_0..u_{N-1}, for a given ξ.
+    """Return the means and covariances of x_0..x_N, then of u_0..u_{N-1}, at ζ = centre + basis ξ.
 
-    Each node carries rows R with R'R = E[w w'; node], for the joint state w = (η, x). The first
-    entry of w is the constant 1, so R holds the means too.
+    The closed loop's state is w = (η, x), where η holds the constant 1, the error of the
+    controller's state estimate, earlier purified outputs and ξ. Each node carries a factor R with
+    R'R = E[w w' · 1(the path passes the node)]. As w begins with 1, R holds the means too.
     """
     plant = law.system
     tree = law.tree
     loop = TreeLoop.of(law, Readout.of(plant.u[:]))
 
-    def advance(maps: EdgeMaps, R: Array, weight: float) -> tuple[Array, Array]:
-        """Return such rows for the input and the next w, on an edge of this weight."""
+    def propagate(maps: EdgeMaps, R: Array, weight: float) -> tuple[Array, Array]:
+        """Return factors for u and for the next w, from R for w on an edge.
+
+        `weight` is the probability of passing the edge, which is also the noise's share of the
+        moments.
+        """
         R = linalg.block_diag(R, np.sqrt(weight) * np.eye(maps.n_noise))
         u, following = maps.closed(maps.width)
         return R @ u.T, R @ following.T
 
-    def moments(values: Array, w: Array) -> tuple[Array, Array]:
-        one = w[:, 0]
-        mean = one @ values
-        centred = values - np.outer(one, mean)
+    def mean_and_covariance(values: Array, w: Array) -> tuple[Array, Array]:
+        """Return those of a vector a, where [w, values] is a factor of the moments of (w, a)."""
+        mean = w[:, 0] @ values
+        centred = values - np.outer(w[:, 0], mean)
         return mean, centred.T @ centred
 
-    _, w = advance(loop.start, np.append(1.0, xi)[None], 1.0)
+    _, w = propagate(loop.start, np.append(1.0, xi)[None], 1.0)
     factors = {tree.root: w}
-    x = [moments(w[:, -plant.n_x :], w)]
+    x = [mean_and_covariance(w[:, -plant.n_x :], w)]
     u = []
     for t in range(plant.horizon):
         by_edge = {
-            e: advance(loop.maps(e), np.sqrt(e.probability) * factors[e.source], tree.weight(e))
+            e: propagate(loop.maps(e), np.sqrt(e.probability) * factors[e.source], tree.weight(e))
             for e in tree.edges(t)
         }
+        # Stacking factors adds their second moments: here over all edges, and below by node.
         inputs, w = map(np.vstack, zip(*by_edge.values(), strict=True))
-        u.append(moments(inputs, w))
-        x.append(moments(w[:, -plant.n_x :], w))
+        u.append(mean_and_covariance(inputs, w))
+        x.append(mean_and_covariance(w[:, -plant.n_x :], w))
         factors = {
             node: compress(np.vstack([by_edge[edge][1] for edge in tree.entering(node)]))
             for node in tree.nodes(t + 1)

@@ -1,7 +1,12 @@
-"""A controller as a recursion on its state (1, x̂_t, the earlier v that are still read).
+"""A controller as a linear recursion on its state (1, x̂_t, the earlier v_i that are still read).
 
-Vectors are rows, so one call serves one run or a stack of them. All is linear in what is given, so
-a stack of unit vectors gives the matrices.
+    v_t = y_t - (the output that the model copy x̂_t predicts)
+    u_t = F x̂_t + h_t + Σ_i H_t,i v_i
+    x̂_{t+1} = A x̂_t + B u_t + L v_t + known offsets
+
+The matrices depend on the mode, and h and H on the window of recent modes. Runs, simulations and
+conversions all step through this one class. Vectors are rows, so one call serves one run or a stack
+of them. The leading 1 makes each step linear, so a stack of unit vectors gives its matrix.
 """
 
 from __future__ import annotations
@@ -44,9 +49,10 @@ class Recursion:
     def apply(
         self, linear: Callable[..., Array], t: int, case: tuple[Any, ...], given: Array
     ) -> Array:
-        """Return ``linear(t, *case, given)``.
+        """Return ``linear(t, *case, given)``, for a function that is linear in the rows `given`.
 
-        Where the stage repeats, so does each case, and one product is faster than many.
+        `case` has the modes or windows on which it depends. With an infinite horizon the same cases
+        recur, so the matrix of each is kept: one product is faster than many.
         """
         stage = self._timeline.stage(t)
         if stage not in self._repeating:
@@ -56,6 +62,7 @@ class Recursion:
         return given @ self._matrices[key]
 
     def _input(self, t: int, window: Window, mode: int, given: Array) -> Array:
+        """Return u_t from rows (state, y_t)."""
         one, estimate, purified = self._purified(t, mode, given)
         band = self._law.band(t, window)
         # With no output memory, the band does not reach even the present output.
@@ -63,9 +70,11 @@ class Recursion:
         return self._law.model_copy.baseline_input(t, mode, estimate) + regressors @ band.T
 
     def _advance(self, t: int, mode: int, given: Array) -> Array:
+        """Return the next state from rows (state, y_t, u_t)."""
         plant = self._law.system
-        cut = given.shape[-1] - self._law.system.n_u
+        cut = given.shape[-1] - plant.n_u
         one, estimate, purified = self._purified(t, mode, given[..., :cut])
+        # The last output is v_t, and the last few are those that u_{t+1} may still read.
         v, kept = (
             purified[..., purified.shape[-1] - count * plant.n_y :]
             for count in (1, self._remembered(t + 1))
@@ -83,4 +92,5 @@ class Recursion:
         return one, estimate, np.concatenate([given[..., end:cut], v], axis=-1)
 
     def _remembered(self, t: int) -> int:
+        """Return how many v_i with i < t the state holds at time t."""
         return len(self._law.information.outputs_read(t)[:-1])

@@ -1,8 +1,10 @@
-"""The running controller on the plant's plain equations: a check on the algebra of the analysis.
+"""Simulation of the controller on the plant's plain equations, as a check on the analysis.
 
 Nothing here uses the scenario tree or the closed loop's maps, which the design and the worst cases
-share. A small problem is replayed in full, so that its means and covariances are exact. A larger
-one is sampled, and shows only faults that stand out from the sampling error.
+share. A *replay* is a set of weighted runs at one value of ζ, the uncertain start and disturbances.
+A small problem is replayed on every mode path, so that its means and covariances are exact. A
+larger one is sampled, and shows only faults that stand out from the sampling error. The
+specifications compare their certified bounds with the result.
 """
 
 from __future__ import annotations
@@ -32,6 +34,7 @@ MOST_STEPS = 1000
 """A full replay may take this many steps of the controller."""
 
 BATCHES = 16
+"""A sample is cut into so many batches, whose differences estimate its error."""
 
 STANDARD_ERRORS = 8.0
 """With 16 batches, an estimate is off by more than this less than once in a million."""
@@ -39,7 +42,13 @@ STANDARD_ERRORS = 8.0
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """Runs at one ζ, with a row of weights for the whole and, in a sample, for each batch."""
+    """Runs at one ζ, with their probabilities.
+
+    Attributes
+    ----------
+    weights : (1, runs) array, or (1 + BATCHES, runs) for a sample
+        Each row sums to one. The first weighs all runs, and each other one those of a batch.
+    """
 
     runs: Trajectories
     weights: Array
@@ -48,9 +57,10 @@ class Replay:
     def in_full(
         cls, controller: Controller, zeta: Array, chain: MarkovChain, *, second_order: bool = True
     ) -> Replay | None:
-        """Run a controller on every path of a chain, if that takes few steps.
+        """Run a controller on every path of a chain, or return None if that takes too many steps.
 
-        Without `second_order`, more than two moments of the noise matter.
+        `second_order` says that only the mean and the covariance of the noise matter. If more does,
+        and there is noise, no finite set of runs is exact, and the result is None too.
         """
         plant = controller.system
         if plant.horizon > MOST_STEPS:
@@ -60,36 +70,36 @@ class Replay:
         if count_paths(chain, plant.horizon) > affordable or (n_noise and not second_order):
             return None
         paths = all_paths(chain, plant.horizon)
-        # These points have the mean and the covariance of white noise.
+        # The 2n points ±√n e_i, equally likely, have the mean and the covariance of white noise.
         points = math.sqrt(n_noise) * np.vstack([np.eye(n_noise), -np.eye(n_noise)])
         points = points if n_noise else np.zeros((1, 0))
         modes = np.repeat(paths, len(points), axis=0)
         noise = np.tile(points, (len(paths), 1))
         runs = run_through(controller, np.tile(zeta, (len(modes), 1)), modes, noise)
-        chances = step_chances(chain, modes).prod(axis=1)
-        return cls(runs, chances[None] / len(points))
+        return cls(runs, step_chances(chain, modes).prod(axis=1)[None] / len(points))
 
     @classmethod
     def sampled(cls, controller: Controller, zeta: Array, chain: MarkovChain) -> Replay:
-        """Draw each rare transition about once a run, and weigh the runs to make up for that.
+        """Return an importance sample, in which each rare transition is drawn about once a run.
 
-        So many runs are simulated all at once. `agreement` ties that to the running controller.
+        A run's weight is its probability under `chain` over that under the proposal, normalised.
+        The runs are simulated all at once from the gains. ``agreement.py`` ties that to the running
+        controller.
         """
-        plant = controller.system
-        random = np.random.default_rng(0)
-        N = plant.horizon
         count = affordable_runs(controller)
-        proposal = with_even_chances(chain, own_weight=N)
-        modes = draw_modes(proposal, count, N, random)
-        noise = draw_noise(plant, count, N, random)
-        runs = step_through(controller, np.tile(zeta, (count, 1)), modes, noise)
-        ratios = step_chances(chain, modes) / step_chances(proposal, modes)
+        proposal = with_even_chances(chain, own_weight=controller.system.horizon)
+        runs = step_through(controller, *draw_scenarios(controller, proposal, count, zeta))
+        ratios = step_chances(chain, runs.modes) / step_chances(proposal, runs.modes)
         batches = np.repeat(np.eye(BATCHES), count // BATCHES, axis=1)
         weights = np.vstack([np.ones(count), batches]) * ratios.prod(axis=1)
         return cls(runs, weights / weights.sum(axis=1, keepdims=True))
 
     def at_least(self, statistic: Callable[[Array], Array | float]) -> Array:
-        """Return a lower bound on a statistic, which is a function of the runs' weights."""
+        """Return a lower confidence bound on a statistic, which is a function of the runs' weights.
+
+        It is the estimate from all runs, less its bias and `STANDARD_ERRORS` standard errors, both
+        of which are estimated from the batches. For a full replay it is the exact value.
+        """
         whole, *batches = (np.asarray(statistic(weights)) for weights in self.weights)
         if not batches:
             return whole
@@ -107,26 +117,22 @@ def run_through(controller: Controller, zeta: Array, modes: Modes, noise: Array)
 def _run(controller: Controller, zeta: Array, path: Modes, noise: Array) -> tuple[Array, ...]:
     """Return the states, inputs and outputs of the plant's equations under one `Run`."""
     plant = controller.system
-    information = controller.information
     root = psd_factor(plant.x0_cov)
     disturbances = zeta[plant.n_x :].reshape(len(path), plant.n_d)
     noises = noise[len(root) :].reshape(len(path), plant.n_e)
 
     run = controller.start(strict=False)
     x = plant.x0 + zeta[: plant.n_x] + noise[: len(root)] @ root
-    states = [x]
-    inputs = []
-    outputs = []
+    steps = []
     for t, (mode, d, e) in enumerate(zip(path, disturbances, noises, strict=True)):
-        at = information.timeline.stage(t), mode
+        at = controller.timeline.stage(t), mode
         y = plant.C[at] @ x + plant.Dd[at] @ d + plant.Ds[at] @ e
-        u = run.step(y, information.seen(path, t))
-        push = plant.drift[at] + plant.Bd[at] @ d + plant.Bs[at] @ e
-        x = plant.A[at] @ x + plant.B[at] @ u + push
-        states.append(x)
-        inputs.append(u)
-        outputs.append(y)
-    return np.array(states), np.array(inputs), np.array(outputs)
+        u = run.step(y, controller.information.seen(path, t))
+        steps.append((x, u, y))
+        exogenous = plant.drift[at] + plant.Bd[at] @ d + plant.Bs[at] @ e
+        x = plant.A[at] @ x + plant.B[at] @ u + exogenous
+    states, inputs, outputs = zip(*steps, strict=True)
+    return np.array([*states, x]), np.array(inputs), np.array(outputs)
 
 
 def affordable_runs(controller: Controller) -> int:
@@ -144,7 +150,7 @@ def draw_runs(controller: Controller, count: int, zeta: Array | None = None) -> 
 def draw_scenarios(
     controller: Controller, chain: MarkovChain, count: int, zeta: Array | None = None
 ) -> tuple[Array, Modes, Array]:
-    """Return ζ, the modes and the noise of some runs, always from the same seed."""
+    """Return ζ, the modes and the noise, with a row for each run, always from the same seed."""
     plant = controller.system
     random = np.random.default_rng(0)
     steps = plant.layout.horizon

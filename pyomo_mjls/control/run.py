@@ -1,4 +1,12 @@
-"""One run of a controller against a real plant."""
+"""One run of a controller against a real plant: `Run.step` turns each output y_t into an input u_t.
+
+The controller's state holds a copy of the plant, whose matrices depend on the mode θ_t. But the
+controller may be told only a *report* that several modes share, and only k = ``mode_delay`` steps
+late. So a run keeps the state at the oldest unreported step, once for each mode that this step can
+have, and the y and u of the steps since. The gains depend on the *window* of the latest reports.
+
+Modes and reports are held as positions. `step` runs in real time, so it avoids needless work.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +26,11 @@ from pyomo_mjls.support.warnings import warn
 
 Law = TypeVar("Law", bound=ControlLaw)
 
-_HUGE = 1e200
-"""Far beyond any real value, yet a gain of zero times this is still zero."""
+_STATE_LIMIT = 1e200
+"""Where a state is clipped: far beyond any real value, yet finite, so zero times it is zero."""
 
 
-class _Record(NamedTuple):
+class _Step(NamedTuple):
     """A step whose mode has not been reported."""
 
     time: int
@@ -45,14 +53,15 @@ class Run(Generic[Law]):
         self.controller = controller
         self._strict = strict
         self._recursion = Recursion(controller)
-        plant = controller.system
         # For each value that the oldest unreported mode can have, the state at that step.
         self._states = dict.fromkeys(
-            np.flatnonzero(plant.chain.initial).tolist(), self._recursion.start
+            np.flatnonzero(controller.system.chain.initial).tolist(), self._recursion.start
         )
         information = controller.information
-        self._guesses = information.is_blind or len(information.labels) < plant.chain.n_modes
-        self._unreported: tuple[_Record, ...] = ()
+        self._guesses_modes = (
+            information.is_blind or len(information.labels) < controller.system.chain.n_modes
+        )
+        self._unreported: tuple[_Step, ...] = ()
         self._window: Window = ()
         self._time = 0
 
@@ -79,26 +88,29 @@ class Run(Generic[Law]):
         (n_u,) array
         """
         controller = self.controller
-        information = self.controller.information
+        information = controller.information
         t = self._time
         if t == information.horizon:
             raise ValueError(
                 f"The run is past its horizon: all {t} steps have been taken. "
                 "Begin another with controller.start()."
             )
-        y = self._output(y)
-        states, window = self._told(mode)
+        y = self._read_output(y)
+        states, window = self._with_report(mode)
         if self._strict and (t, window) in controller.undetermined:
             message = controller.describe_undetermined(t, window)
             if not controller.is_limited:
                 raise ValueError(f"{message} To use them as they are, call start(strict=False).")
             warn(f"{message} They keep the limits, but may be far from the best.")
+        # Every mode that fits the reports gives the same input, so the first serves.
         u = self._input(y, window, *next(iter(states.items())))
 
-        unreported = (*self._unreported, _Record(t, y, u.copy()))
+        unreported = (*self._unreported, _Step(t, y, u.copy()))
+        # The oldest waiting step is done with once its report has come, or if none ever will.
         if t >= information.mode_delay or information.is_blind:
-            states = self._following(states, unreported[0])
+            states = self._advanced(states, unreported[0])
             unreported = unreported[1:]
+        # Nothing was changed up to here, so an error leaves the run as it was.
         self._states = states
         self._unreported = unreported
         self._window = window
@@ -108,7 +120,8 @@ class Run(Generic[Law]):
     def __repr__(self) -> str:
         return f"<Run at time {self.time} of {self.controller.system.horizon}>"
 
-    def _output(self, value: Any) -> Array:
+    def _read_output(self, value: Any) -> Array:
+        """Return y_t as a new array of shape (n_y,), checked to be finite."""
         system = self.controller.system
         is_plain = (
             type(value) is np.ndarray and value.dtype == float and value.shape == (system.n_y,)
@@ -124,8 +137,8 @@ class Run(Generic[Law]):
             )
         return y.ravel()
 
-    def _told(self, mode: Hashable) -> tuple[dict[int, Array], Window]:
-        """Return the states that fit a report, and the window that it completes."""
+    def _with_report(self, mode: Hashable) -> tuple[dict[int, Array], Window]:
+        """Return the states whose modes fit the report `mode`, and the window that it completes."""
         information = self.controller.information
         t = self._time
         labels = information.labels
@@ -152,9 +165,9 @@ class Run(Generic[Law]):
 
     def _input(self, y: Array, window: Window, mode: int, state: Array) -> Array:
         """Return u_t, from the state at the oldest unreported step and a mode that it can have."""
-        for record in self._unreported:
-            state = self._recursion.advance(record.time, mode, state, record.y, record.u)
-            mode = self._successors(record.time, mode)[0]
+        for step in self._unreported:
+            state = self._recursion.advance(step.time, mode, state, step.y, step.u)
+            mode = self._successors(step.time, mode)[0]  # any possible path serves
         u = self._recursion.input(self._time, window, mode, state, y)
         if not _is_finite(u):
             raise OverflowError(
@@ -166,18 +179,19 @@ class Run(Generic[Law]):
         """Return the values that θ_{t+1} can take, given θ_t."""
         return self.controller.system.chain.at(t)[mode].nonzero()[0].tolist()
 
-    def _following(self, states: dict[int, Array], record: _Record) -> dict[int, Array]:
+    def _advanced(self, states: dict[int, Array], step: _Step) -> dict[int, Array]:
         """Move the states past a step, keeping one for each mode that can come next."""
         following: dict[int, Array] = {}
         for mode, state in states.items():
-            if new := [i for i in self._successors(record.time, mode) if i not in following]:
-                moved = self._recursion.advance(record.time, mode, state, record.y, record.u)
-                if self._guesses:
+            if new := [i for i in self._successors(step.time, mode) if i not in following]:
+                moved = self._recursion.advance(step.time, mode, state, step.y, step.u)
+                if self._guesses_modes:
                     # What is never read can grow without end along the path that we picked.
-                    moved = np.minimum(np.maximum(moved, -_HUGE), _HUGE)
+                    moved = np.minimum(np.maximum(moved, -_STATE_LIMIT), _STATE_LIMIT)
                 following |= dict.fromkeys(new, moved)
         return following
 
 
 def _is_finite(vector: Array) -> bool:
+    """Say whether all entries are finite. For short vectors this is faster than NumPy."""
     return all(map(math.isfinite, vector.tolist()))

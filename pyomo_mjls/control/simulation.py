@@ -1,4 +1,9 @@
-"""Monte Carlo simulation of a controller on its own system, all runs at once."""
+"""Monte Carlo simulation of a controller on its own system.
+
+`simulate` reads the user's arguments and draws what is not given: the mode paths, the noise, and ζ
+= (z, d_0..d_{N-1}), the uncertain part of the initial state and the disturbances. `step_through`
+then computes all runs at once.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +26,7 @@ from pyomo_mjls.support.warnings import warn
 _DEFAULT_RUNS = 1000
 
 _DEFAULT_CYCLES = 1_000_000
-"""The default number of runs goes through the system's stages at most this often in all."""
+"""With an infinite horizon, the default number of runs is cut to so many steps in all."""
 
 
 def simulate(
@@ -71,9 +76,9 @@ def simulate(
         zeta = controller.uncertainty.centre
     zeta = zeta_array(system, zeta, per_run=True, steps=steps)
     modes = None if modes is None else mode_paths(system, modes, steps=steps)
-    cycles = steps // controller.timeline.n_stages
-    most = _DEFAULT_CYCLES // cycles
-    runs = _count_runs(runs, min(max(most, 1), _DEFAULT_RUNS), zeta=zeta, modes=modes)
+    cycles = steps // controller.timeline.n_stages  # 1, or `steps` if the horizon is infinite
+    default_runs = min(max(_DEFAULT_CYCLES // cycles, 1), _DEFAULT_RUNS)
+    runs = _count_runs(runs, default_runs, zeta=zeta, modes=modes)
 
     for_modes, for_zeta, for_noise = _streams(seed)
     if sampled:
@@ -96,6 +101,7 @@ def _count_steps(system: System, steps: Any, modes: Any) -> int:
 
 
 def _warn_of_undetermined(controller: Controller, modes: Modes) -> None:
+    """Warn, once, if a path meets a window of modes whose gains the design left undetermined."""
     reports = np.array(controller.information.reports)
     for t, window in sorted(controller.undetermined):
         known = modes[:, : t + 1 - int(controller.mode_delay)]
@@ -107,13 +113,14 @@ def _warn_of_undetermined(controller: Controller, modes: Modes) -> None:
 def _draw_zeta(
     controller: Controller, runs: int, cycles: int, random: np.random.Generator
 ) -> Array:
-    """Return a ζ for each run, whose d are drawn anew each time that the stages repeat."""
+    """Return a ζ for each run: one z, and the d of `cycles` independent draws from the set."""
     draws = controller.uncertainty.sample(runs * cycles, random).reshape(runs, cycles, -1)
     z, d = np.split(draws, [controller.system.n_x], axis=2)
     return np.hstack([z[:, 0], d.reshape(runs, -1)])
 
 
 def _streams(seed: Any) -> list[np.random.Generator]:
+    """Return three independent generators: for the modes, for ζ and for the noise."""
     try:
         random = np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -124,6 +131,7 @@ def _streams(seed: Any) -> list[np.random.Generator]:
 
 
 def _count_runs(runs: Any, default: int, **arrays: NDArray[Any] | None) -> int:
+    """Return `runs`, or else the rows of an array that has one for each run, or else `default`."""
     counts = {name: len(a) for name, a in arrays.items() if a is not None and a.ndim == 2}
     runs = next(iter(counts.values()), default) if runs is None else runs
     runs = whole_number("runs", runs, minimum=1)

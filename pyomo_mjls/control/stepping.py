@@ -1,4 +1,13 @@
-"""The plant and its controller, stepped together along given mode paths, all runs at once."""
+"""The plant and its controller, stepped together along given mode paths, all runs at once.
+
+    x_0 = x0 + z + noise of covariance x0_cov
+    y_t = C x_t + Dd d_t + Ds e_t
+    x_{t+1} = A x_t + B u_t + drift + Bd d_t + Bs e_t
+
+The matrices are those of the mode θ_t, ζ = (z, d_0..d_{N-1}) is the uncertainty and e is white
+noise. Each run is a row, and runs with the same recent modes take a step in one matrix product.
+This is the engine of `simulate`, and of the samples by which designs are checked.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +25,7 @@ from pyomo_mjls.scenario_tree.paths import Modes
 from pyomo_mjls.support.linalg import Array
 
 History = tuple[int, ...]
+"""The latest modes θ_{t-span..t}, which decide both the matrices and the gains at time t."""
 
 
 def count_noises(plant: System, steps: int) -> int:
@@ -37,42 +47,38 @@ def step_through(law: ControlLaw, zeta: Array, modes: Modes, noise: Array) -> Tr
     that looks alike, so the inputs are those of a `Run` that is told only the reports.
     """
     plant = law.system
-    information = law.information
     recursion = Recursion(law)
-    (runs, N) = modes.shape
-    n_x = plant.n_x
-    n_d = plant.n_d
-    z = zeta[:, :n_x]
-    d = zeta[:, n_x:].reshape(runs, N, n_d)
+    runs, N = modes.shape
 
     def step(t: int, history: History, given: Array) -> Array:
         """Take (d_t, e_t, x_t, the controller's state) to (u_t, y_t, x_{t+1}, its next state)."""
         mode = history[-1]
-        at = (t, history[-1])
-        d, e, x, state = np.hsplit(given, np.cumsum([n_d, plant.n_e, n_x]))
+        at = t, mode
+        d, e, x, state = np.hsplit(given, np.cumsum([plant.n_d, plant.n_e, plant.n_x]))
         y = x @ plant.C[at].T + d @ plant.Dd[at].T + e @ plant.Ds[at].T
-        u = recursion.input(t, information.window(history), mode, state, y)
-        push = state[:, :1] * plant.drift[at] + d @ plant.Bd[at].T + e @ plant.Bs[at].T
-        following = x @ plant.A[at].T + u @ plant.B[at].T + push
+        u = recursion.input(t, law.information.window(history), mode, state, y)
+        # The drift is multiplied by the state's constant 1, which keeps this function linear.
+        exogenous = state[:, :1] * plant.drift[at] + d @ plant.Bd[at].T + e @ plant.Bs[at].T
+        following = x @ plant.A[at].T + u @ plant.B[at].T + exogenous
         return np.hstack([u, y, following, recursion.advance(t, mode, state, y, u)])
 
-    spread = psd_factor(plant.x0_cov)
-    shown = plant.n_u + plant.n_y
-    first = plant.x0 + z + noise[:, : len(spread)] @ spread
-    e = noise[:, len(spread) :].reshape(runs, N, plant.n_e)
-    loop = np.hstack([first, np.tile(recursion.start, (runs, 1))])
-    record = np.empty((runs, N, shown + n_x))
-    for t, groups in enumerate(_groups(modes, information.span)):
-        given = np.concatenate([d[:, t], e[:, t], loop], axis=1)
+    root = psd_factor(plant.x0_cov)
+    x_0 = plant.x0 + zeta[:, : plant.n_x] + noise[:, : len(root)] @ root
+    d = zeta[:, plant.n_x :].reshape(runs, N, plant.n_d)
+    e = noise[:, len(root) :].reshape(runs, N, plant.n_e)
+    loop_state = np.hstack([x_0, np.tile(recursion.start, (runs, 1))])
+    x_column = plant.n_u + plant.n_y  # where x_{t+1} begins in the result of a step
+    record = np.empty((runs, N, x_column + plant.n_x))
+    for t, groups in enumerate(_groups(modes, law.information.span)):
+        given = np.concatenate([d[:, t], e[:, t], loop_state], axis=1)
         results = [recursion.apply(step, t, (h,), given[rows]) for h, rows in groups.items()]
         result = np.empty((runs, results[0].shape[1]))
         for rows, part in zip(groups.values(), results, strict=True):
             result[rows] = part
-        record[:, t] = result[:, : shown + n_x]
-        loop = result[:, shown:]
-    u, y, x = np.split(record, [plant.n_u, shown], axis=2)
-    states = np.concatenate([first[:, None], x], axis=1)
-    return Trajectories(plant, states, u.copy(), y.copy(), modes, zeta)
+        record[:, t] = result[:, : x_column + plant.n_x]
+        loop_state = result[:, x_column:]
+    u, y, x = np.split(record, [plant.n_u, x_column], axis=2)
+    return Trajectories(plant, np.hstack([x_0[:, None], x]), u.copy(), y.copy(), modes, zeta)
 
 
 def _groups(modes: Modes, span: int) -> Iterator[dict[History, Any]]:

@@ -1,4 +1,9 @@
-"""Simulated runs of a closed loop."""
+"""Simulated runs of a closed loop, and the values of signals and forms in them.
+
+A signal is affine in the trajectory (x_0..x_N, u_0..u_{N-1}), or in the uncertainty ζ. A form is a
+cost: a sum of pieces ‖squares‖² + linear + maxima, each made of signals. With an infinite horizon
+("for ever") their times count from an arbitrary moment, so they are slid along each run.
+"""
 
 from __future__ import annotations
 
@@ -64,27 +69,30 @@ class Trajectories(Frozen):
             signal = as_signal(quantity, "quantity")
             signal.layout.require_same(self.system.layout, "quantity")
             require_numbers("quantity", signal.offset)
-            values = self._values(signal, self._times([signal]))
+            values = self._values(signal, self._count_times([signal]))
             values = values.reshape(*values.shape[:2], *signal.shape)
             return values if self.system.layout.timeline.is_endless else values[:, 0]
         pieces = numeric_form(self.system, quantity)[1]
         signals = [
             s for p in pieces for s in (p.squares, p.linear, *([p.maxima.rows] if p.maxima else ()))
         ]
-        times = self._times(signals, max(piece.time or 0 for piece in pieces))
+        times = self._count_times(signals, max(piece.time or 0 for piece in pieces))
         total = np.zeros((len(self), times))
         for piece in pieces:
             term = (self._values(piece.squares, times) ** 2).sum(axis=2)
             term += self._values(piece.linear, times)[..., 0]
             if piece.maxima:
                 term += piece.maxima.total(self._values(piece.maxima.rows, times))
-            if piece.time is not None:
+            if piece.time is not None:  # the piece counts only in one mode at that time
                 term *= self.modes[:, piece.time : piece.time + times] == piece.mode
             total += term
         return total.mean(axis=1)
 
-    def _times(self, signals: list[Signal], last: int = 0) -> int:
-        """Return the number of times at which signals are taken, which read up to some step."""
+    def _count_times(self, signals: list[Signal], last: int = 0) -> int:
+        """Return at how many shifts in time the signals fit into a run: 1 for a finite horizon.
+
+        `last` is the latest step whose mode is read besides.
+        """
         if not self.system.layout.timeline.is_endless:
             return 1
         read = (Readout.of(signal).steps for signal in signals if not signal.uncertain)
@@ -96,10 +104,14 @@ class Trajectories(Frozen):
         return self.steps - needed + 1
 
     def _values(self, signal: Signal, times: int) -> Array:
-        """Return a signal, shaped (runs, times, size), from just the columns that it reads."""
+        """Return a signal at the shifts 0..times-1, with shape (runs, times, size).
+
+        Only the columns that it reads are gathered, since whole trajectories can be large.
+        """
         layout = signal.layout
         columns = np.unique(signal.matrix.indices)
-        if signal.uncertain:
+        # The columns fall into two parts, each with the stride by which one step shifts it.
+        if signal.uncertain:  # it reads ζ = (z, d), and not the states and inputs
             parts = (self.zeta[:, : layout.n_x], 0), (self.zeta[:, layout.n_x :], layout.n_d)
             split = layout.n_x
         else:
@@ -107,9 +119,10 @@ class Trajectories(Frozen):
             split = layout.u(0).start
         places = columns[columns < split], columns[columns >= split] - split
         read = [
-            part.reshape(len(self), -1)[:, own + stride * np.arange(times)[:, None]]
-            for (part, stride), own in zip(parts, places, strict=True)
+            part.reshape(len(self), -1)[:, picked + stride * np.arange(times)[:, None]]
+            for (part, stride), picked in zip(parts, places, strict=True)
         ]
+        # The signal's matrix in CSR form, with its columns renumbered to those that were read.
         entries = (
             signal.matrix.data,
             np.searchsorted(columns, signal.matrix.indices),
@@ -127,13 +140,12 @@ class Trajectories(Frozen):
         except that a state keeps its own.
         """
         pandas = import_pandas()
-        system = self.system
         modes = np.hstack([self.labels, np.full((len(self), 1), None)])
         columns: dict[str, Any] = {"mode": modes.ravel()}
         for letter, names, values in (
-            ("x", system.state_names, self.states),
-            ("u", system.input_names, self.inputs),
-            ("y", system.output_names, self.outputs),
+            ("x", self.system.state_names, self.states),
+            ("u", self.system.input_names, self.inputs),
+            ("y", self.system.output_names, self.outputs),
         ):
             if letter != "x":
                 values = np.pad(values, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
@@ -141,8 +153,9 @@ class Trajectories(Frozen):
                 while name in columns or name in ("run", "time"):
                     name = f"{letter}.{name}"
                 columns[name] = values[:, :, entry].flatten()
-        times = range(self.steps + 1)
-        index = pandas.MultiIndex.from_product([range(len(self)), times], names=["run", "time"])
+        index = pandas.MultiIndex.from_product(
+            [range(len(self)), range(self.steps + 1)], names=["run", "time"]
+        )
         return pandas.DataFrame(columns, index=index)
 
     def __len__(self) -> int:

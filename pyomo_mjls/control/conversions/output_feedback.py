@@ -1,7 +1,11 @@
-"""Theorem 6: from a policy in purified outputs to one in plain outputs, and back.
+"""Conversion between a policy in purified outputs v and plain output feedback u = g + G y.
 
-Both directions run the model copy along a mode path on affine maps in place of vectors. A map is
-a stack of rows, one for the constant and one for each entry of the outputs that it is a map of.
+v_t is y_t less the output that the controller's model copy x̂_t predicts, and the policy is u_t = F
+x̂_t + h_t + Σ_i H_t,i v_i. Along one mode path, y and v determine each other causally, so the two
+kinds of policy are equivalent. That is Theorem 6 of Kotsalis and Lan.
+
+Both directions run the model copy along the path on affine maps in place of vectors. The map a = a₀
++ M y is the stack of rows [a₀'; M'], of shape (1 + N n_y, len(a)), and likewise for v.
 """
 
 from __future__ import annotations
@@ -24,9 +28,10 @@ from pyomo_mjls.scenario_tree.paths import (
     count_paths,
 )
 from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.tolerances import SAME_VALUE
 
 _MOST_PATHS = 100_000
-_SAME_GAIN = 1e-9
+"""Each mode path is converted in turn and has gains of its own, so more are refused."""
 
 
 class OutputFeedback(NamedTuple):
@@ -44,9 +49,9 @@ class OutputFeedback(NamedTuple):
 
 
 def to_output_feedback(law: ControlLaw, path: Window) -> OutputFeedback:
-    """Return the inputs as maps of y."""
+    """Return (g, G) along a path of mode positions, by running the controller on maps of y."""
     recursion = Recursion(law)
-    (one, outputs) = _unit_maps(law.system)
+    one, outputs = _unit_maps(law.system)
     state = one * recursion.start
     inputs = []
     for t, (mode, y) in enumerate(zip(path, outputs, strict=True)):
@@ -57,10 +62,12 @@ def to_output_feedback(law: ControlLaw, path: Window) -> OutputFeedback:
 
 
 def from_output_feedback(copy: ModelCopy, feedback: Any) -> Gains:
-    """Return the gains, for full memory, that give the inputs as maps of v."""
+    """Return the gains [h_t, H_t,0 .. H_t,t], by (t, θ_0..θ_t), that act as `feedback` does.
+
+    They are the map of v that u_t - F x̂_t is, when u = g + G y.
+    """
     system = copy.system
-    N = copy.system.horizon
-    if (count := count_paths(system.chain, N)) > _MOST_PATHS:
+    if (count := count_paths(system.chain, system.horizon)) > _MOST_PATHS:
         raise ValueError(
             f"Output feedback needs gains for each mode path, and the system has {count:.3g} of "
             f"them; at most {_MOST_PATHS} can be converted. Use a shorter horizon."
@@ -68,7 +75,7 @@ def from_output_feedback(copy: ModelCopy, feedback: Any) -> Gains:
     lookup = _lookup(system, feedback)
     gains: dict[tuple[int, Window], Array] = {}
     first_seen: dict[Window, tuple[Window, Array]] = {}
-    for path in map(tuple, all_paths(system.chain, N).tolist()):
+    for path in map(tuple, all_paths(system.chain, system.horizon).tolist()):
         law = _checked_law(system, lookup(path), _labelled(system, path))
         one, purified = _unit_maps(system)
         estimate = one * copy.offsets.start
@@ -77,12 +84,13 @@ def from_output_feedback(copy: ModelCopy, feedback: Any) -> Gains:
             width = 1 + (t + 1) * system.n_y
             rows = law[t, :, :width]
             other, expected = first_seen.setdefault(path[: t + 1], (path, rows))
-            if not np.allclose(rows, expected, rtol=0, atol=_SAME_GAIN * _largest(expected)):
+            if not np.allclose(rows, expected, rtol=0, atol=SAME_VALUE * _largest(expected)):
                 raise ValueError(
                     f"feedback must not depend on future modes, but its rows for u_{t} differ "
                     f"between the paths {_labelled(system, other)} and {_labelled(system, path)}, "
                     f"which agree up to time {t}."
                 )
+            # (1, y_0..y_t) as a map of v, by y_t = v_t + the output that the copy predicts.
             regressors = np.hstack([regressors, purified[t] + copy.output(t, mode, estimate, one)])
             u = regressors @ expected.T
             gains[t, path[: t + 1]] = (u - copy.baseline_input(t, mode, estimate))[:width].T
@@ -97,6 +105,7 @@ def _unit_maps(system: System) -> tuple[Array, list[Array]]:
 
 
 def _lookup(system: System, feedback: Any) -> Callable[[Window], Any]:
+    """Return a function from a path of positions to its (g, G), given a function, dict or pair."""
     if callable(feedback):
         return lambda path: feedback(_labelled(system, path))
     if not isinstance(feedback, Mapping):
@@ -133,8 +142,7 @@ def _checked_law(system: System, pair: Any, path: tuple[Any, ...]) -> Array:
         )
     law = np.column_stack([g.ravel(), G]).reshape(N, n_u, 1 + N * n_y)
     for t in range(N):
-        future = law[t, :, 1 + (t + 1) * n_y :]
-        if _largest(future) > _SAME_GAIN * _largest(G):
+        if _largest(law[t, :, 1 + (t + 1) * n_y :]) > SAME_VALUE * _largest(G):
             raise ValueError(
                 f"G must be block lower triangular, but for {path} it lets u_{t} read a later "
                 "output. Set the blocks above the diagonal to zero."
@@ -143,8 +151,10 @@ def _checked_law(system: System, pair: Any, path: tuple[Any, ...]) -> Array:
 
 
 def _largest(array: Array) -> float:
+    """Return the largest absolute entry, or 0 if there is none."""
     return np.abs(array).max(initial=0.0)
 
 
 def _labelled(system: System, path: Window) -> tuple[Any, ...]:
+    """Return the labels of the modes at these positions."""
     return tuple(system.chain.labels[mode] for mode in path)

@@ -1,8 +1,15 @@
-"""A controller with constant gains as linear systems, one for each window."""
+"""A controller for an infinite horizon as a switched linear system from y to u, for python-control.
+
+Its gains are constant in time, and depend on the *window* of the latest reported modes. So there is
+one model (A, B, C, D) for each window. With a mode delay of k steps, the controller's copy of the
+plant can be advanced only to time t - k. The models' state is therefore
+
+    (1, x̂_{t-k}, the purified outputs before t - k that are still read, y_{t-k..t-1}, u_{t-k..t-1})
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +19,6 @@ from pyomo_mjls.control.recursion import Recursion
 from pyomo_mjls.problem.policies.computable import computing_lags
 from pyomo_mjls.problem.policies.information import Window
 from pyomo_mjls.problem.reading.arrays import real_number
-from pyomo_mjls.problem.reading.labels import Names
 from pyomo_mjls.support.linalg import Array
 
 
@@ -45,10 +51,16 @@ def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
     if dt is not True and not (dt := real_number("dt", dt)) > 0:
         raise ValueError(f"dt must be the positive length of a step, or True, but is {dt:g}.")
     _require_only_the_window(law)
-    control = _import_control()
+    try:
+        import control
+    except ImportError as error:
+        raise ImportError(
+            "to_state_space() needs python-control. Run: pip install control"
+        ) from error
 
     recursion = Recursion(law)
     k = 0 if information.is_blind else information.mode_delay
+    # How long ago each purified output in the state of time t - k was measured.
     ages = range(k + len(information.outputs_read(0)) - 1, k, -1)
     names = [
         "one",
@@ -60,6 +72,7 @@ def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
     n = len(names)
     models = StateSpaces()
     maps = {window: _step(law, recursion, window, k) for window in law.tree.windows(0)}
+    # The constant state is dropped if nothing reads it.
     kept = slice(0 if any(matrix[1:, 0].any() for matrix in maps.values()) else 1, n)
     for window, matrix in maps.items():
         models[tuple(information.labels[i] for i in window)] = control.ss(
@@ -69,33 +82,37 @@ def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
             outputs=_signal_names(plant.input_names),
         )
     copy = law.model_copy
-    first = int(plant.chain.initial.argmax())
-    expected = copy.output(0, first, copy.offsets.start) + copy.earlier
+    # The k steps before time 0 are filled with the output that the copy expects, and no input.
+    expected = copy.output(0, int(plant.chain.initial.argmax()), copy.offsets.start) + copy.earlier
     waiting = np.concatenate([np.tile(expected, k), np.zeros(k * plant.n_u)])
     models.initial_state = np.append(recursion.start, waiting)[kept]
     return models
 
 
 def _step(law: ControlLaw, recursion: Recursion, window: Window, k: int) -> Array:
-    """Return [[A, B], [C, D]] for the state: that of time t - k, and the y and u since."""
-    plant = law.system
-    reports = law.information.reports
-    sizes = [len(recursion.start), *[plant.n_y] * k, *[plant.n_u] * k]
-    state, *recent, now = np.hsplit(np.eye(sum(sizes) + plant.n_y), np.cumsum(sizes))
+    """Return [[A, B], [C, D]] for one window: the map from (state, y_t) to (next state, u_t)."""
+    sizes = [len(recursion.start), *[law.system.n_y] * k, *[law.system.n_u] * k]
+    # Each quantity is a block of columns of the identity, so the steps below yield matrices.
+    state, *recent, now = np.hsplit(np.eye(sum(sizes) + law.system.n_y), np.cumsum(sizes))
     ys = [*recent[:k], now]
     us = recent[k:]
-    states = [state]
+    present = state
     # What the gains read is the same for every mode that fits, in each of these steps.
-    mode = next(i for i in law.tree.modes(0) if window[-1:] in ((), (reports[i],)))
+    mode = next(i for i in law.tree.modes(0) if window[-1:] in ((), (law.information.reports[i],)))
     for y, u in zip(ys, us, strict=False):
-        states.append(recursion.advance(0, mode, states[-1], y, u))
-    us.append(recursion.input(0, window, mode, states[-1], now))
+        present = recursion.advance(0, mode, present, y, u)
+    us.append(recursion.input(0, window, mode, present, now))
     following = recursion.advance(0, mode, state, ys[0], us[0])
     return np.hstack([following, *ys[1:], *us[1:], us[-1]]).T
 
 
 def _require_only_the_window(law: ControlLaw) -> None:
-    """Raise if the model copy needs what the chain lets one deduce from other reports."""
+    """Raise if the model copy needs modes that can only be deduced from reports outside the window.
+
+    The test allows every transition between the modes that occur, which leaves nothing to deduce.
+    The baseline input F x̂ must then still be known at once, and no purified output later than
+    before.
+    """
     occurs = np.isin(np.arange(law.system.chain.n_modes), law.tree.modes(0))
     of_v, of_baseline = computing_lags(
         law.model_copy, law.information, possible=np.outer(occurs, occurs)
@@ -107,20 +124,11 @@ def _require_only_the_window(law: ControlLaw) -> None:
         )
 
 
-def _lagged(prefix: str, names: Names, ages: range) -> list[str]:
+def _lagged(prefix: str, names: Sequence[str], ages: range) -> list[str]:
+    """Return names such as "output y0 at t-2", for each age and then each name."""
     return [f"{prefix}{name} at t-{age}" for age in ages for name in names]
 
 
-def _signal_names(names: Iterable[str]) -> list[str]:
-    """python-control keeps the dot for joining the names of a system and a signal."""
+def _signal_names(names: Sequence[str]) -> list[str]:
+    """Return names without dots, which python-control keeps for joining a system and a signal."""
     return [name.replace(".", "_") for name in names]
-
-
-def _import_control() -> Any:
-    try:
-        import control
-    except ImportError as error:
-        raise ImportError(
-            "to_state_space() needs python-control. Run: pip install control"
-        ) from error
-    return control

@@ -1,4 +1,8 @@
-"""The controller file as a JSON document with a version and a checksum."""
+"""The controller file as a JSON document with a format name, a version and a checksum.
+
+This is the envelope, and ``entries.py`` has the content. A file that was cut short or edited must
+not control a plant, so reading refuses all that does not match its checksum.
+"""
 
 from __future__ import annotations
 
@@ -25,10 +29,11 @@ def write(path: str | os.PathLike[str], entries: dict[str, Any]) -> None:
 
 
 def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Built]) -> Built:
-    """Return what is built from a file's data. Data that does not serve means a damaged file."""
+    """Return ``build(the file's data)``. If `build` fails, the file counts as damaged."""
     data = Path(path).read_bytes()
 
     def damaged(cause: str) -> ValueError:
+        """Return the error for a damaged file."""
         return ValueError(
             f"The controller file '{path}' is damaged: {cause}. Restore it from a copy, or save "
             "the controller again."
@@ -66,6 +71,7 @@ def checksum(document: dict[str, Any]) -> str:
     """Digest the values, whatever the spacing, the order of keys and the spelling of numbers."""
 
     def bits(number: str) -> str:
+        """Return a number as the 16 hexadecimal digits of its double, so that 1 and 1.0 agree."""
         return struct.pack(">d", float(number) + 0.0).hex()  # -0 counts as 0
 
     values = json.loads(json.dumps(document), parse_int=bits, parse_float=bits)
@@ -76,7 +82,7 @@ def checksum(document: dict[str, Any]) -> str:
 def _text(value: Any, indent: str = "") -> str:
     """Return JSON with one line for each array. It is ASCII, so no code page can garble it."""
     inner = indent + "  "
-    if isinstance(value, dict) and "shape" not in value:
+    if isinstance(value, dict) and "shape" not in value:  # a dict with a shape is an array
         lines = [f'{inner}"{key}": {_text(item, inner)}' for key, item in value.items()]
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
     if isinstance(value, list) and value and isinstance(value[0], dict):

@@ -1,4 +1,8 @@
-"""What a controller file holds, entry by entry."""
+"""What a controller file holds: a controller as plain data for JSON, and back, exact to the bit.
+
+`stored` and `restored` are inverses, and so is each pair of helpers with these prefixes.
+docs/file-format.md specifies the entries, and ``document.py`` adds the version and the checksum.
+"""
 
 from __future__ import annotations
 
@@ -17,38 +21,41 @@ from pyomo_mjls.problem.reading.labels import Labels
 from pyomo_mjls.problem.reading.matching import DefaultName, python_scalar
 from pyomo_mjls.support.linalg import Array
 
+# The attributes that are stored under their own names: of the system (two lists), the chain, the
+# model copy and the controller. Their order is that of the file.
 _ARRAYS = ("A", "B", "C", "Bd", "Bs", "Dd", "Ds", "drift", "x0", "x0_cov")
 _NAMES = ("state_names", "input_names", "output_names", "disturbance_names")
 _CHAIN = ("transition", "initial", "radius")
-_COPIED = ("x0", "drift", "centre", "earlier")
+_MODEL_COPY = ("x0", "drift", "centre", "earlier")
 _OPTIONS = ("memory", "output_memory", "purify", "depth", "disturbance_delay")
 
 
 def stored(controller: ControlLaw) -> dict[str, Any]:
     """Return a controller as plain data."""
     system = controller.system
-    uncertainty = controller.uncertainty
     copy = controller.model_copy
-    observed = controller.observed
     return {
         "chain": {
             "labels": _stored_labels(system.chain.labels),
-            **{name: _stored(getattr(system.chain, name)) for name in _CHAIN},
+            **{name: _stored_array(getattr(system.chain, name)) for name in _CHAIN},
         },
         "system": {
             "id": str(system.layout.token),
             "horizon": _stored_count(system.horizon),
             **{name: list(getattr(system, name)) for name in _NAMES},
-            **{name: _stored(getattr(system, name)) for name in _ARRAYS},
+            **{name: _stored_array(getattr(system, name)) for name in _ARRAYS},
         },
-        "uncertainty": uncertainty.to_data(),
-        "baseline": {"feedback": _stored(copy.feedback), "observer": _stored(copy.observer)},
-        "model_copy": {name: _stored(getattr(copy, name)) for name in _COPIED},
+        "uncertainty": controller.uncertainty.to_data(),
+        "baseline": {
+            "feedback": _stored_array(copy.feedback),
+            "observer": _stored_array(copy.observer),
+        },
+        "model_copy": {name: _stored_array(getattr(copy, name)) for name in _MODEL_COPY},
         **{name: getattr(controller, name) for name in _OPTIONS},
         "mode_delay": _stored_count(controller.mode_delay),
-        "observed": observed and _stored_labels(tuple(observed.values())),
+        "observed": controller.observed and _stored_labels(tuple(controller.observed.values())),
         "gains": [
-            {"time": t, "window": list(window), **_stored(band)}
+            {"time": t, "window": list(window), **_stored_array(band)}
             for (t, window), band in controller.gains.bands.items()
         ],
         "undetermined": [[t, list(window)] for t, window in sorted(controller.undetermined)],
@@ -60,18 +67,21 @@ def restored(document: dict[str, Any]) -> tuple[Any, ...]:
     """Return the arguments of `ControlLaw` that plain data stands for."""
     if document["version"] == 1:
         document = _upgraded(document)
-    system = _system(document["system"], _chain(document["chain"]))
+    system = _restored_system(document["system"], _restored_chain(document["chain"]))
     information = Information.read(
         system,
         **{name: document[name] for name in _OPTIONS},
-        mode_delay=_count(document["mode_delay"]),
-        observed=_label(document["observed"]),
+        mode_delay=_restored_count(document["mode_delay"]),
+        observed=_restored_label(document["observed"]),
     )
     return (
-        _model_copy(document, system),
+        _restored_model_copy(document, system),
         Uncertainty.of(system, Uncertainty.from_data(document["uncertainty"])),
         information,
-        {(item["time"], tuple(item["window"])): _array(item) for item in document["gains"]},
+        {
+            (item["time"], tuple(item["window"])): _restored_array(item)
+            for item in document["gains"]
+        },
         [(int(t), tuple(map(int, window))) for t, window in document["undetermined"]],
         document["limited"],
     )
@@ -79,8 +89,9 @@ def restored(document: dict[str, Any]) -> tuple[Any, ...]:
 
 def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
     """Return a document of version 1 with the entries that it leaves implicit."""
+    # In version 1 the model copy took x0, the drift and the centre of the set as they are.
     known = document["system"] | document["uncertainty"]
-    known["earlier"] = _stored(np.zeros(len(known["output_names"])))
+    known["earlier"] = _stored_array(np.zeros(len(known["output_names"])))
     return (
         dict.fromkeys((*_OPTIONS, "observed", "limited"))
         | {"model_copy": known, "purify": "known", "mode_delay": 0, "undetermined": []}
@@ -88,12 +99,15 @@ def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-def _model_copy(document: dict[str, Any], system: System) -> ModelCopy:
-    baseline = Baseline(*(_array(document["baseline"][key]) for key in ("feedback", "observer")))
+def _restored_model_copy(document: dict[str, Any], system: System) -> ModelCopy:
+    """Return the controller's copy of the plant, with its feedback F and its observer gain L."""
+    baseline = Baseline(
+        *(_restored_array(document["baseline"][key]) for key in ("feedback", "observer"))
+    )
     shapes = system.x0.shape, system.drift.shape, (system.n_zeta,), (system.n_y,)
     x0, drift, centre, earlier = (
-        _array(document["model_copy"][name]).reshape(shape)
-        for name, shape in zip(_COPIED, shapes, strict=True)
+        _restored_array(document["model_copy"][name]).reshape(shape)
+        for name, shape in zip(_MODEL_COPY, shapes, strict=True)
     )
     F, L = baseline.matrices(system)
     return ModelCopy(system, F, L, x0, drift, centre, earlier)
@@ -103,48 +117,55 @@ def _model_copy(document: dict[str, Any], system: System) -> ModelCopy:
 # repair a covariance. Putting the saved numbers back keeps every bit.
 
 
-def _chain(entry: dict[str, Any]) -> MarkovChain:
-    arrays = {name: _array(entry[name]) for name in _CHAIN if name in entry}
-    chain = MarkovChain(**arrays, labels=[_label(label) for label in entry["labels"]])
+def _restored_chain(entry: dict[str, Any]) -> MarkovChain:
+    """Return the Markov chain, with its probabilities as they were saved."""
+    arrays = {name: _restored_array(entry[name]) for name in _CHAIN if name in entry}
+    chain = MarkovChain(**arrays, labels=[_restored_label(label) for label in entry["labels"]])
     return chain.unchecked_copy(**{name: array.clip(min=0) for name, array in arrays.items()})
 
 
-def _system(entry: dict[str, Any], chain: MarkovChain) -> System:
-    arrays = {name: _array(entry[name]) for name in _ARRAYS}
-    given: dict[str, Any] = {name: _names(entry[name]) for name in _NAMES if entry[name]}
+def _restored_system(entry: dict[str, Any], chain: MarkovChain) -> System:
+    """Return the system, with its covariance and its identity as they were saved."""
+    arrays = {name: _restored_array(entry[name]) for name in _ARRAYS}
+    given: dict[str, Any] = {name: _restored_names(entry[name]) for name in _NAMES if entry[name]}
+    # An empty array stands for one left out, except that an empty C means "no outputs".
     given |= {name: array for name, array in arrays.items() if array.size or name == "C"}
-    system = System(chain=chain, horizon=_count(entry["horizon"]), **given)
+    system = System(chain=chain, horizon=_restored_count(entry["horizon"]), **given)
     # With its old token, the system accepts the signals of the one that was saved.
     layout = dataclasses.replace(system.layout, token=uuid.UUID(entry["id"]))
-    x0_cov = arrays["x0_cov"].reshape(system.x0_cov.shape)
-    return system.unchecked_copy(x0_cov=x0_cov, layout=layout)
+    return system.unchecked_copy(
+        x0_cov=arrays["x0_cov"].reshape(system.x0_cov.shape), layout=layout
+    )
 
 
-def _names(stored: list[str]) -> list[str]:
+def _restored_names(stored: list[str]) -> list[str]:
     """Return names, marked as made up if they are x0, x1 and so on, which no data need match."""
     is_default = any(stored == [f"{letter}{i}" for i in range(len(stored))] for letter in "xuyd")
     return list(map(DefaultName, stored)) if is_default else stored
 
 
-def _stored(array: Array) -> dict[str, Any]:
+def _stored_array(array: Array) -> dict[str, Any]:
+    """Return an array as its shape and its values, row by row."""
     return {"shape": list(array.shape), "values": array.ravel().tolist()}
 
 
-def _array(entry: dict[str, Any]) -> Array:
+def _restored_array(entry: dict[str, Any]) -> Array:
     return np.array(entry["values"], dtype=float).reshape([int(size) for size in entry["shape"]])
 
 
 def _stored_count(count: float) -> float | None:
+    """Return a horizon or a delay, with None for infinity, which JSON lacks."""
     return None if count == math.inf else count
 
 
-def _count(stored: Any) -> Any:
+def _restored_count(stored: Any) -> Any:
     return math.inf if stored is None else stored
 
 
 def _stored_labels(labels: Labels) -> list[Any]:
+    """Return the labels of modes or reports, or raise if distinct ones would be restored as one."""
     stored = [_stored_label(label) for label in labels]
-    if len(set(map(_label, stored))) < len(set(labels)):
+    if len(set(map(_restored_label, stored))) < len(set(labels)):
         raise TypeError(
             f"The labels {list(labels)} cannot be saved: two of them have the same text. Give the "
             "modes and reports labels that are text or numbers."
@@ -153,6 +174,7 @@ def _stored_labels(labels: Labels) -> list[Any]:
 
 
 def _stored_label(label: Any) -> Any:
+    """Return a label as a JSON value: a tuple as a list, and what JSON lacks as its text."""
     if isinstance(label, tuple):
         return [_stored_label(item) for item in label]
     label = python_scalar(label)
@@ -166,5 +188,5 @@ def _stored_label(label: Any) -> Any:
     return str(label)  # a label is matched by its text too, so the object still serves
 
 
-def _label(stored: Any) -> Any:
-    return tuple(map(_label, stored)) if isinstance(stored, list) else stored
+def _restored_label(stored: Any) -> Any:
+    return tuple(map(_restored_label, stored)) if isinstance(stored, list) else stored

@@ -1,4 +1,7 @@
-"""What all plots share: the axes, the choice of entries, and text that is shown as typed."""
+"""What all plots share: the axes, the choice of entries, and text that is shown as typed.
+
+Matplotlib is optional, so it is imported only when something is drawn.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +19,7 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Text properties that keep matplotlib from reading a user's ``$`` as mathematics."""
 
 BOUND: dict[str, Any] = {"color": "0.15", "linestyle": "--", "linewidth": 1.2}
+"""The style of a line that shows a bound or a limit."""
 
 # Where a legend goes if the picture leaves no corner free.
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
@@ -28,7 +32,7 @@ def axes(ax: Axes | None, **figure: Any) -> Axes:
 
 
 def panels(given: Any, count: int, **figure: Any) -> list[Axes]:
-    """Return a list of given axes, or a new figure's, which stand one above the other."""
+    """Return the `given` axes, checked, or else `count` new ones that stand one above the other."""
     try:
         from matplotlib.axes import Axes
     except ImportError as error:
@@ -38,8 +42,8 @@ def panels(given: Any, count: int, **figure: Any) -> list[Axes]:
     if given is None:
         from matplotlib import pyplot
 
-        grid = pyplot.subplots(count, sharex=True, squeeze=False, layout="constrained", **figure)
-        return list(grid[1].flat)
+        _, grid = pyplot.subplots(count, sharex=True, squeeze=False, layout="constrained", **figure)
+        return list(grid.flat)
     for ax in given:
         if not isinstance(ax, Axes):
             raise TypeError(
@@ -53,6 +57,7 @@ def legend(ax: Axes, title: str | None = None, **options: Any) -> None:
     """List all labelled lines and patches, also those whose label starts with an underscore."""
     unnamed = re.compile(r"|_child\d+|_nolegend_")
     artists = [a for a in (*ax.lines, *ax.patches) if not unnamed.fullmatch(str(a.get_label()))]
+    # Matplotlib would drop such labels, so it gets placeholders, which are then replaced.
     box = ax.legend(artists, ["."] * len(artists), title=title, **options)
     for text, artist in zip(box.get_texts(), artists, strict=True):
         text.set(text=artist.get_label(), **PLAIN)
@@ -69,7 +74,7 @@ def names_of(system: System, of: str, choices: Sequence[str]) -> Sequence[str]:
     """Return the names of the states, the inputs or the outputs."""
     if not isinstance(of, str) or of not in choices:
         raise ValueError(f"of must be one of {list(choices)}, but is {of!r}.")
-    names = getattr(system, f"{of[:-1]}_names")
+    names = getattr(system, f"{of[:-1]}_names")  # "states" gives state_names
     if not names:
         raise ValueError(f"The system has no {of} to plot.")
     return names

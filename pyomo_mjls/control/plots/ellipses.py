@@ -1,4 +1,4 @@
-"""The exact means and covariances of two entries over time."""
+"""A plot of the exact means and covariances of two states or inputs over time, as ellipses."""
 
 from __future__ import annotations
 
@@ -73,15 +73,22 @@ def covariance_ellipses(
     from matplotlib import colormaps
 
     ax.plot(*means[times[0] : times[-1] + 1].T, color="0.5", linewidth=0.8, label="mean")
+    # The legend names at most six of the times.
     named = {times[i] for i in np.linspace(0, len(times) - 1, 6).round().astype(int)}
     for t, shade in zip(times, np.linspace(0.85, 0, len(times)), strict=True):
         color = colormaps["viridis"](shade)
-        label = f"t = {t}" if t in named else None
-        ax.plot(*_ellipse(means[t], covariances[t], deviations), color=color, label=label)
+        ax.plot(
+            *_ellipse(means[t], covariances[t], deviations),
+            color=color,
+            label=f"t = {t}" if t in named else None,
+        )
         ax.plot(*means[t], ".", color=color)
     if bound is not None:
-        outline = _ellipse(means[times[-1]], bound, deviations)
-        ax.plot(*outline, label=f"bound at t = {times[-1]}", **canvas.BOUND)
+        ax.plot(
+            *_ellipse(means[times[-1]], bound, deviations),
+            label=f"bound at t = {times[-1]}",
+            **canvas.BOUND,
+        )
     ax.set_xlabel(names[pair[0]], **canvas.PLAIN)
     ax.set_ylabel(names[pair[1]], **canvas.PLAIN)
     canvas.legend(ax, f"{deviations:g} st. dev.", **canvas.BESIDE)
@@ -89,6 +96,7 @@ def covariance_ellipses(
 
 
 def _bound_of_pair(value: Any, names: Any, pair: list[int]) -> Array:
+    """Return the 2×2 bound on two entries, from a bound on just these or on all of `names`."""
     if len(names) > 2 and real_array("bound", value).shape[:1] == (2,):
         return psd_matrix("bound", aligned_square("bound", value, [names[i] for i in pair]), 2)
     whole = psd_matrix("bound", aligned_square("bound", value, names), len(names))
@@ -96,7 +104,11 @@ def _bound_of_pair(value: Any, names: Any, pair: list[int]) -> Array:
 
 
 def _ellipse(mean: Array, covariance: Array, deviations: float) -> Array:
-    """Return the outline (2, points), by a formula that holds in any units and at any rank."""
+    """Return the outline (2, points) of the ellipse that lies so many `deviations` from the mean.
+
+    It is mean + deviations · (σ₁ cos a, σ₂ cos(a + φ)) for 0 ≤ a ≤ 2π, where cos φ is the
+    correlation. Unlike one from eigenvectors, this formula holds in any units and at any rank.
+    """
     roots = np.sqrt(covariance.diagonal().clip(min=0))
     correlation = covariance[0, 1] / roots.prod() if roots.all() else 0.0
     angles = np.linspace(0, 2 * np.pi, 181)

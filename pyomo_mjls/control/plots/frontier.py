@@ -1,4 +1,4 @@
-"""One result of a study against another."""
+"""A plot of a trade-off curve: one result of a series of designs against another."""
 
 from __future__ import annotations
 
@@ -30,8 +30,8 @@ def trade_off(
         The curve's name in the legend, for drawing several on the same axes.
     ax : matplotlib.axes.Axes, optional
     """
-    (xs, x_name) = _column("x", x, table)
-    (ys, y_name) = _column("y", y, table)
+    xs, x_name = _column("x", x, table)
+    ys, y_name = _column("y", y, table)
     if len(xs) != len(ys):
         raise ValueError(f"x and y must be equally long, but have {len(xs)} and {len(ys)} values.")
     order = np.argsort(xs, kind="stable")
@@ -41,8 +41,14 @@ def trade_off(
     ax = canvas.axes(ax)
     (line,) = ax.plot(xs, ys, marker="o", label=None if label is None else str(label))
     if (failed := xs[np.isfinite(xs) & np.isnan(ys)]).size:
-        on_axis = ax.get_xaxis_transform()
-        ax.plot(failed, 0 * failed, "x", color=line.get_color(), clip_on=False, transform=on_axis)
+        ax.plot(
+            failed,
+            0 * failed,
+            "x",
+            color=line.get_color(),
+            clip_on=False,
+            transform=ax.get_xaxis_transform(),
+        )
     for set_label, name in ((ax.set_xlabel, x_name), (ax.set_ylabel, y_name)):
         if name is not None:
             set_label(str(name), **canvas.PLAIN)

@@ -1,4 +1,4 @@
-"""A picture of the folded scenario tree."""
+"""A picture of the scenario tree, in which paths with the same recent modes θ share a node."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_WINDOWS = 256
+"""Each window of recent modes takes a row of the picture, and more could not be read."""
 
 
 def scenario_tree(
@@ -33,29 +34,35 @@ def scenario_tree(
     """
     require_type("chain", chain, MarkovChain, "Pass system.chain.")
     timeline = Timeline.read(horizon)
-    refusal = "horizon must be finite, but is inf. The tree repeats: draw a few steps."
-    timeline.require(endless=False, otherwise=refusal)
-    horizon = timeline.horizon
+    timeline.require(
+        endless=False,
+        otherwise="horizon must be finite, but is inf. The tree repeats: draw a few steps.",
+    )
     memory = whole_number("memory", memory)
-    if (count := max(count_windows(chain, horizon, memory))) > _MOST_WINDOWS:
+    if (count := max(count_windows(chain, timeline.horizon, memory))) > _MOST_WINDOWS:
         raise ValueError(
             f"memory={memory} gives {count:.6g} windows at one time, and this plot has room for "
             f"{_MOST_WINDOWS}. Use a shorter memory."
         )
-    tree = ScenarioTree(chain, horizon, memory)
-    # In this order, a history sits between those that extend it, as in a tree.
+    tree = ScenarioTree(chain, timeline.horizon, memory)
+    # In this order, a history sits between those that extend it, as in a tree. The quarter
+    # keeps `middle` from being equal to a mode.
     middle = (chain.n_modes - 1) / 2 + 0.25
     histories = sorted({node.history for node in tree.graph}, key=lambda h: (*h, middle))
     row = {history: position for position, history in enumerate(histories)}
 
     ax = canvas.axes(ax, figsize=(6.4, max(3.6, 1 + 0.2 * len(row))))
     for mode, label in enumerate(chain.labels):
-        ax.plot([], [], color=f"C{mode}", linewidth=3, label=str(label))
-    for t in range(horizon):
+        ax.plot([], [], color=f"C{mode}", linewidth=3, label=str(label))  # for the legend
+    for t in range(timeline.horizon):
         for edge in tree.edges(t):
-            ends = row[edge.source.history], row[edge.target.history]
-            width = 0.5 + 6 * tree.weight(edge)
-            ax.plot([t, t + 1], ends, color=f"C{edge.mode}", linewidth=width, alpha=0.8)
+            ax.plot(
+                [t, t + 1],
+                [row[edge.source.history], row[edge.target.history]],
+                color=f"C{edge.mode}",
+                linewidth=0.5 + 6 * tree.weight(edge),
+                alpha=0.8,
+            )
     ax.scatter(
         [node.time for node in tree.graph],
         [row[node.history] for node in tree.graph],

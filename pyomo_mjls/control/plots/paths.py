@@ -72,7 +72,7 @@ def path_boxes(
     ax.set(xlabel="time", xlim=(-0.5, samples[0].shape[1] - 0.5))
     ax.set_ylabel(names[entry], **canvas.PLAIN)
     canvas.whole_ticks(ax)
-    canvas.legend(ax, "mode path (probability)", ncols=1 + (len(paths) > 4), **canvas.ABOVE)
+    canvas.legend(ax, "mode path (probability)", ncols=2 if len(paths) > 4 else 1, **canvas.ABOVE)
     return ax
 
 
@@ -106,13 +106,12 @@ def path_averages(
     ax : matplotlib.axes.Axes, optional
     """
     require_controller(controller)
-    system = controller.system
-    (form, _) = numeric_form(system, form)
-    paths = chosen_paths(system, paths, steps, most=64, few=12)
+    form, _ = numeric_form(controller.system, form)
+    paths = chosen_paths(controller.system, paths, steps, most=64, few=12)
     bound = None if bound is None else real_number("bound", bound)
     averages = [r.evaluate(form).mean() for r in _runs(controller, paths, runs, seed, zeta)]
 
-    captions = [caption(system, path) for path in paths]
+    captions = [caption(controller.system, path) for path in paths]
     width = max(6.4, 4 + 0.08 * max(map(len, captions)))
     ax = canvas.axes(ax, figsize=(width, max(3.6, 1 + 0.22 * len(paths))))
     rows = range(len(paths))
@@ -129,6 +128,12 @@ def path_averages(
 def _runs(
     controller: Controller, paths: Modes, runs: int, seed: Any, zeta: Any
 ) -> Iterator[Trajectories]:
-    labels = controller.system.chain.labels
+    """Yield the simulated runs of each path. With an integer seed they share ζ and the noise."""
     for path in paths:
-        yield simulate(controller, runs, seed, zeta, modes=[labels[mode] for mode in path])
+        yield simulate(
+            controller,
+            runs,
+            seed,
+            zeta,
+            modes=[controller.system.chain.labels[mode] for mode in path],
+        )

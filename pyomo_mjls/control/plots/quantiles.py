@@ -1,4 +1,4 @@
-"""How simulated states, inputs, outputs and signals spread over time."""
+"""Fan charts: the median and central quantile bands of simulated quantities over time."""
 
 from __future__ import annotations
 
@@ -20,6 +20,10 @@ _LEAST_SHARE = 0.1
 """An entry whose band would fill less of the shared axis's height gets axes of its own."""
 
 _MOST_PANELS = 6
+"""Beyond so many axes, entries share them even if their sizes differ."""
+
+_NEARLY_CONSTANT = 1e-3
+"""An entry counts as constant if its range is below this share of its magnitude."""
 
 
 def fan(
@@ -62,7 +66,7 @@ def fan(
         raise ValueError(f"levels must be shares in (0, 1], such as 0.9, but are {levels}.")
 
     if ax is None:
-        groups = _alike([one.extent(levels[-1]) for one in series])
+        groups = _similar_groups([one.extent(levels[-1]) for one in series])
         size = {"figsize": (7.2, 1.2 + 1.8 * len(groups))} if len(groups) > 1 else {}
         panels = canvas.panels(None, len(groups), **size)
     elif isinstance(ax, Iterable):
@@ -100,15 +104,15 @@ def fan(
 
 
 def _draw(ax: Axes, series: Series, levels: Array, color: Any) -> None:
+    """Draw one entry's median, a band for each of the `levels`, and its limits."""
     times = series.times
-    values = series.values
     marker = "." if len(times) <= 60 else ""
     (line,) = ax.plot(
-        times, np.median(values, axis=0), marker=marker, label=series.name, color=color
+        times, np.median(series.values, axis=0), marker=marker, label=series.name, color=color
     )
     color = line.get_color()
     for level in levels:
-        low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        low, high = np.quantile(series.values, [(1 - level) / 2, (1 + level) / 2], axis=0)
         if len(times) > 1:
             ax.fill_between(times, low, high, color=color, alpha=0.2, linewidth=0)
         else:
@@ -116,22 +120,28 @@ def _draw(ax: Axes, series: Series, levels: Array, color: Any) -> None:
     for limit in series.limits[np.isfinite(series.limits).any(axis=1)]:
         # A limit at a lone time has no neighbour to draw a line to.
         marker = "_" if np.isfinite(limit).sum() == 1 else ""
-        style: dict[str, Any] = canvas.BOUND | {
-            "color": color,
-            "drawstyle": "steps-mid",
-            "markersize": 24,
-        }
-        ax.plot(times, np.where(np.isfinite(limit), limit, np.nan), marker=marker, **style)
+        ax.plot(
+            times,
+            np.where(np.isfinite(limit), limit, np.nan),
+            marker=marker,
+            markersize=24,
+            drawstyle="steps-mid",
+            **canvas.BOUND | {"color": color},
+        )
 
 
-def _alike(extents: list[tuple[float, float]]) -> list[list[int]]:
-    """Group the entries so that each fills a fair share of its group's axis."""
+def _similar_groups(extents: list[tuple[float, float]]) -> list[list[int]]:
+    """Group the entries, given their (low, high), so that each fills a fair share of its axis.
+
+    From the tallest down, each joins the group that suits it best, or else begins a new one.
+    """
     lows, highs = np.transpose(extents)
     # A constant has no height to lose, but it must not be pressed onto the zero line.
-    heights = np.maximum(highs - lows, 1e-3 * np.maximum(abs(lows), abs(highs)))
-    heights = np.where(highs - lows < heights, 1e3 * heights, heights)
+    magnitudes = np.maximum(abs(lows), abs(highs))
+    heights = np.where(highs - lows < _NEARLY_CONSTANT * magnitudes, magnitudes, highs - lows)
 
     def share(group: list[int]) -> float:
+        """Return the share of a common axis that the group's flattest entry would fill."""
         total = highs[group].max() - lows[group].min()
         return (
             float(heights[group][heights[group] > 0].min(initial=total) / total) if total else 1.0

@@ -1,4 +1,4 @@
-"""Choosing mode paths to draw, and naming them."""
+"""Choosing the mode paths that a plot shows, and writing their captions."""
 
 from __future__ import annotations
 
@@ -20,11 +20,18 @@ from pyomo_mjls.scenario_tree.paths import (
 )
 
 _DRAWS = 200
+"""The size of the sample from which paths of middling probability are picked."""
+
 _MOST_SPELLS = 4
+"""A caption lists at most so many spells, which are stretches of a path in one mode."""
 
 
 def chosen_paths(system: System, paths: Any, steps: Any, most: int, few: int = 0) -> Modes:
-    """Return the user's paths, or all if there are at `most` so many, or else a `few`."""
+    """Return the user's paths, or all if there are at `most` so many, or else a `few` typical ones.
+
+    Those are the likeliest path, for each mode the path that spends the most steps in it, and drawn
+    paths at even ranks from likely to rare. The result holds mode positions, with shape (count, N).
+    """
     N = system.layout.timeline.read_run_length(steps)
     if paths is not None:
         return np.atleast_2d(mode_paths(system, paths, "paths", steps=N))
@@ -43,7 +50,9 @@ def chosen_paths(system: System, paths: Any, steps: Any, most: int, few: int = 0
     reward = N - (N + 1) * math.log(rarest_chance(chain))
     rewards = np.vstack([np.zeros(chain.n_modes), reward * np.eye(chain.n_modes)])
     extremes = dict.fromkeys(likeliest_path(chain, N, row) for row in rewards[:few])
-    drawn = sorted(_drawn(chain, N) - extremes.keys(), key=lambda p: (-_log_chance(chain, p), p))
+    # The seed is fixed, so that pictures can be compared.
+    sample = set(map(tuple, draw_modes(chain, _DRAWS, N, np.random.default_rng(0)).tolist()))
+    drawn = sorted(sample - extremes.keys(), key=lambda p: (-_log_chance(chain, p), p))
     ranks = np.linspace(0, len(drawn), few - len(extremes) + 2)[1:-1].astype(int)
     return np.array([*extremes, *(drawn[rank] for rank in dict.fromkeys(ranks) if drawn)])
 
@@ -53,13 +62,13 @@ def caption(system: System, path: Modes) -> str:
     labels = system.chain.labels
     spells = np.split(path, np.flatnonzero(np.diff(path)) + 1) if len(path) > 4 else path[:, None]
     if len(spells) <= _MOST_SPELLS:
-        words = [f"{labels[s[0]]}{f' ×{len(s)}' * (len(s) > 1)}" for s in spells]
+        words = [f"{labels[s[0]]} ×{len(s)}" if len(s) > 1 else f"{labels[s[0]]}" for s in spells]
     else:
         counts = np.bincount(path)
         words = [
             f"{counts[mode]} {labels[mode]}" for mode in np.argsort(-counts)[:3] if counts[mode]
         ]
-        words[-1] += f"{', …' * int(np.count_nonzero(counts) > 3)} in {len(spells)} spells"
+        words[-1] += f"{', …' if np.count_nonzero(counts) > 3 else ''} in {len(spells)} spells"
     # The probability of a thousand steps is below the least float.
     exponent = _log_chance(system.chain, path) / math.log(10)
     chance = f"{10**exponent:.3g}" if exponent > -300 else f"1e{exponent:.0f}"
@@ -67,9 +76,5 @@ def caption(system: System, path: Modes) -> str:
 
 
 def _log_chance(chain: MarkovChain, path: Any) -> float:
+    """Return the natural logarithm of a path's probability."""
     return np.log(step_chances(chain, np.array([path]))).sum()
-
-
-def _drawn(chain: MarkovChain, steps: int) -> set[tuple[int, ...]]:
-    """Draw paths from the chain. They are the same each time, so that pictures can be compared."""
-    return set(map(tuple, draw_modes(chain, _DRAWS, steps, np.random.default_rng(0)).tolist()))

@@ -1,4 +1,4 @@
-"""Simulated quantities as one series over time for each entry, with its limits."""
+"""The data of a fan chart: a series over time for each simulated entry, with its limits."""
 
 from __future__ import annotations
 
@@ -17,11 +17,20 @@ from pyomo_mjls.problem.reading.symbols import with_values
 from pyomo_mjls.support.linalg import Array
 
 _OPEN = np.finfo(float).max
+"""Stands for "no limit" while limits are read, since the readers refuse None and infinities."""
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """One entry over time. Its `values` have a row for each run, and `limits` one for each side."""
+    """One entry over time.
+
+    Attributes
+    ----------
+    times : (T,) array
+    values : (runs, T) array
+    limits : (2, T) array
+        The lower and the upper limit, with NaN where there is none.
+    """
 
     name: str
     times: Array
@@ -29,7 +38,7 @@ class Series:
     limits: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     def extent(self, level: float) -> tuple[float, float]:
-        """Return the least and the largest value in a band or a limit."""
+        """Return the range of the limits and of the central band that holds this share of runs."""
         band = np.quantile(self.values, [(1 - level) / 2, (1 + level) / 2], axis=0)
         shown = np.append(band, self.limits[np.isfinite(self.limits)])
         return shown.min(), shown.max()
@@ -40,8 +49,10 @@ def read_series(runs: Trajectories, of: Any, entries: Any, lower: Any, upper: An
     if isinstance(of, str):
         names = canvas.names_of(runs.system, of, ("states", "inputs", "outputs"))
         values = getattr(runs, of)
-        times = np.arange(values.shape[1])
-        every = [Series(name, times, values[:, :, n]) for n, name in enumerate(names)]
+        every = [
+            Series(name, np.arange(values.shape[1]), values[:, :, n])
+            for n, name in enumerate(names)
+        ]
     else:
         every = _of_signal(runs, as_signal(of, "of"))
     names = [one.name for one in every]
@@ -51,6 +62,7 @@ def read_series(runs: Trajectories, of: Any, entries: Any, lower: Any, upper: An
 
 
 def _of_signal(runs: Trajectories, signal: Signal) -> list[Series]:
+    """Return a signal's rows as series: those of one name form one, each at its last time."""
     values = runs.evaluate(signal)
     labels = signal.entry_labels()
     times = np.array([label.time or 0 for label in labels])
@@ -59,41 +71,47 @@ def _of_signal(runs: Trajectories, signal: Signal) -> list[Series]:
     rows: dict[str, list[int]] = {}
     for row, label in enumerate(labels):
         seen[label] += 1
-        rows.setdefault(label.name + f" ({seen[label]})" * (seen[label] > 1), []).append(row)
+        rows.setdefault(
+            f"{label.name} ({seen[label]})" if seen[label] > 1 else label.name, []
+        ).append(row)
 
     if values.ndim > 1 + len(signal.shape):  # it was taken at each time of a long run
         values = values.reshape(*values.shape[:2], -1)
         starts = np.arange(values.shape[1])
         return [Series(name, starts + times[r], values[:, :, r]) for name, (r, *_) in rows.items()]
-    if (np.diff(times) > 0).all():
+    if (np.diff(times) > 0).all():  # one row for each time is one series, whatever the names
         rows = {labels[-1].name: list(range(len(labels)))}
     values = values.reshape(len(runs), -1)
     return [Series(name, times[own], values[:, own]) for name, own in rows.items()]
 
 
 def _limits(side: str, given: Any, series: list[Series], known: list[str]) -> list[Array]:
-    """Return one side's limit for each series, with NaN where it has none."""
+    """Return the limit (T,) of each series on the `side` "lower" or "upper", with NaN for none.
+
+    `known` has the names of all entries, drawn or not, to which the keys of a dict may refer.
+    """
     if isinstance(given, Mapping):
         by_name = {known[canvas.chosen(key, known)[0]]: limit for key, limit in given.items()}
         return [_limits(side, by_name.get(one.name), [one], known)[0] for one in series]
-    if len({len(one.times) for one in series}) > 1:
+    if len({len(one.times) for one in series}) > 1:  # no one table fits them all
         return [_limits(side, given, [one], known)[0] for one in series]
     names = tuple(one.name for one in series)
-    entries = broadcast_steps(side, _marked(given), len(series[0].times), names)
-    limits = with_values(entries, _present).reshape(-1, len(series)).T
+    entries = broadcast_steps(side, _with_open_marked(given), len(series[0].times), names)
+    limits = with_values(entries, _present_value).reshape(-1, len(series)).T
     return list(np.where(limits == _OPEN, np.nan, limits))
 
 
-def _marked(given: Any) -> Any:
+def _with_open_marked(given: Any) -> Any:
     """Put a number in the place of None and of infinities, so that they pass for data."""
     if hasattr(given, "iloc"):
         return given.replace([np.inf, -np.inf], _OPEN)
     if isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim):
-        return [_marked(entry) for entry in given]
+        return [_with_open_marked(entry) for entry in given]
     return _OPEN if given is None or (isinstance(given, float) and np.isinf(given)) else given
 
 
-def _present(expression: Any) -> float:
+def _present_value(expression: Any) -> float:
+    """Return the value of a Pyomo expression, without importing Pyomo."""
     value = expression(exception=False)
     if value is None:
         raise ValueError(f"A limit holds {expression}, which has no value. Solve the model first.")
