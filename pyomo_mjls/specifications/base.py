@@ -1,4 +1,12 @@
-"""What every specification is: some bounds, a way to expand them, and a way to check them."""
+"""The interface of a specification: a bound on some quantity, for every ζ in an uncertainty set.
+
+A Pyomo block uses it in three steps. `read` checks the user's keywords. `expand` gives conic
+constraints on the policy's gains. After a solve, `check` computes the worst case again from the
+gains alone, so that neither the cones nor the solver need be trusted.
+
+The cones do not hold the user's bound, but a *level*: an epigraph variable that is at least the
+worst case. The block ties it to the bound by a linear constraint, its *limit*.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +23,7 @@ from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.support.linalg import Array
 
 Levels = Mapping[str, Mapping[Any, Any]]
-"""A symbol for each bounded quantity, by the name of its bound and then by key.
+"""The level of each bounded quantity, by the name of its bound and then by key.
 
 An entry whose lower and upper bound are one and the same is listed under "equal" instead, if the
 specification `takes_equalities`.
@@ -59,6 +67,7 @@ class Specification(abc.ABC):
     inequality: ClassVar[str]
     """The requirement in symbols, for summaries."""
     takes_equalities: ClassVar[bool] = False
+    """Whether `expand` states lower = upper as one equality, and not as two inequalities."""
     on_every_path: ClassVar[bool] = False
     """Whether it binds the gains of a mode path however improbable that is."""
     quantity: ClassVar[Quantity]
@@ -79,4 +88,4 @@ class Specification(abc.ABC):
 
     @abc.abstractmethod
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
-        """Recompute each inequality from the gains."""
+        """Return a finding for each inequality, recomputed from a candidate's gains."""

@@ -1,4 +1,8 @@
-"""Limits that hold on every mode path."""
+"""The specification lower ≤ signal ≤ upper, on every mode path and for every ζ in the set.
+
+Probabilities play no part, so the signal must be free of normal noise, which has no bound. The
+cones come from the method that `choose` picks, and the check searches for each entry's worst path.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +29,13 @@ from pyomo_mjls.worst_case.result import WorstPath
 
 @dataclass(frozen=True, eq=False)
 class PathBound(Entrywise):
-    """The data of a `RobustBound`."""
+    """The data of a `RobustBound`.
+
+    Attributes
+    ----------
+    when : (n_modes,) array of bool
+        An entry is bounded only on the paths whose mode at the entry's last step is among these.
+    """
 
     when: Mask
 
@@ -42,11 +52,11 @@ class PathBound(Entrywise):
         upper: Any = None,
         when: Any = None,
     ) -> PathBound:
+        """Check the keywords. An entry at which no mode of `when` can occur loses its bounds."""
         signal = read_signal(policy, signal)
-        chain = policy.system.chain
         readout = Readout.of(signal)
-        when = read_when(chain, when)
-        occurs = can_count(chain, readout, when)
+        when = read_when(policy.system.chain, when)
+        occurs = can_count(policy.system.chain, readout, when)
         bounds = {
             name: replace(bound, entries={k: end for k, end in bound.entries.items() if occurs[k]})
             for name, bound in read_ends(signal, lower, upper).items()
@@ -59,22 +69,24 @@ class PathBound(Entrywise):
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         when = [policy.system.chain.labels[mode] for mode in np.flatnonzero(self.when)]
-        ends = self.closed_ends(candidate)
+        ends = self.finite_ends(candidate)
         upper = [self.bounds[name].sign * candidate.value(end) for (name, _), end in ends.items()]
 
         def largest(rows: Signal, _: list[int]) -> list[WorstPath]:
+            """Return the maximum of each row over the paths and ζ. `upper` has its signed bound."""
             return worst_path_entries(
                 candidate.controller, rows, when, upper=upper, thorough=candidate.thorough
             )
 
-        findings = self.findings(candidate, largest)
-        if not findings:
+        if not ends:
             return []
-        rows = self.signed_rows(candidate, list(ends))
-        return candidate.confirmed_on_paths(findings, rows, self.when)
+        return candidate.confirmed_on_paths(
+            self.findings(candidate, largest), self.signed_rows(candidate, list(ends)), self.when
+        )
 
 
 def _refuse_noise(policy: PolicyClass, readout: Readout) -> None:
+    """Raise if the rows read a state or an input that the noise can reach."""
     read = np.unique(readout.matrix.indices)
     if len(noisy := read[noisy_columns(policy)[read]]):
         raise ValueError(

@@ -1,4 +1,13 @@
-"""A solution that is being judged."""
+"""A candidate solution, and the cross-checks that every specification's findings go through.
+
+A specification finds its worst case over the uncertain ζ by algebra on the gains, and reports it as
+a `Finding`: a value that is attained at some ζ, and a certified bound. That algebra could share a
+fault with the design. So two checks that are independent of it may weaken a finding:
+
+- `confirmed` and `confirmed_on_paths` simulate the controller at the worst cases.
+- `audited` ties the gains to the controller that users run, and the *reduced* set over which the
+  design works to the sets that the user *stated*.
+"""
 
 from __future__ import annotations
 
@@ -22,14 +31,17 @@ from pyomo_mjls.scenario_tree.paths import (
     count_paths,
 )
 from pyomo_mjls.specifications.finding import Finding
-from pyomo_mjls.specifications.spreads import Spread, Spreads
+from pyomo_mjls.specifications.spreads import ColumnSpreads, Spread
 from pyomo_mjls.support.linalg import Array, Mask
 
 REPLAYS = 4
-"""At how many different ζ the controller is run."""
+"""At how many different worst cases the controller is simulated, if samples are allowed."""
 
 Measure = Callable[[Trajectories], Callable[[Array], Any]]
-"""Gives, for some runs, the bounded quantities as a function of the runs' probabilities."""
+"""Takes simulated runs, and returns the bounded quantities as a function of their probabilities.
+
+The runs are evaluated once, and then weighted in several ways to estimate the sampling error.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,29 +75,39 @@ class Candidate:
     sampled: bool = True
 
     @cached_property
-    def spreads(self) -> Spreads:
-        """What the closed loop's signals do."""
-        return Spreads.of(self.controller, self.earlier_motion)
+    def spreads(self) -> ColumnSpreads:
+        """Statistics of simulated runs, from which the sizes of all inequalities come."""
+        return ColumnSpreads.of(self.controller, self.earlier_motion)
 
     def size(self, spread: Spread, bound: Any, other_end: Any = None) -> float:
-        """Return the size against which a violation of a bound is measured."""
+        """Return the size against which a violation of a bound is measured.
+
+        `other_end` is the opposite bound on the same quantity, if any. The width between the two
+        then counts as well. `Spread.size` has the formula.
+        """
         numbers = [(self.value(bound), self.is_data(bound))]
-        if not self.is_data(bound):  # a far origin may stand beside the variables
+        if not self.is_data(bound):  # its variable part too, as its constant may be a far origin
             numbers.append((self.value(bound) - self.origin(bound), False))
         if other_end is not None:
             width = self.value(other_end) - self.value(bound)
             numbers.append((width, self.is_data(bound) and self.is_data(other_end)))
-        return spread.size(*([x for x, data in numbers if data is kind] for kind in (True, False)))
+        return spread.size(
+            stated=[x for x, is_data in numbers if is_data],
+            variable=[x for x, is_data in numbers if not is_data],
+        )
 
     def confirmed(
         self, findings: list[Finding], measure: Measure, *, second_order: bool = True
     ) -> list[Finding]:
         """Return the findings, corrected wherever the running controller does worse than they say.
 
-        It runs at the ζ of those that are closest to failing. `measure` gives each finding's
-        quantity times its sign, and `second_order` is as for `Replay.in_full`.
+        It is simulated at the ζ and the chains of those that are closest to failing, and at the
+        stated ζ that the reduced set misses. `measure` gives each finding's quantity times its
+        sign. `second_order` says that it depends on the noise only through the mean and the
+        covariance.
         """
         controller = self.controller
+        # The distinct pairs of ζ and chain, from the most severe finding on.
         distinct: dict[tuple[bytes, bytes], tuple[Array, MarkovChain | None]] = {}
         for finding in sorted(findings, key=_severity, reverse=True):
             transition = (finding.chain or controller.system.chain).at(0)
@@ -94,7 +116,7 @@ class Candidate:
         points = list(distinct.values())[: REPLAYS if self.sampled else 1]
         if self.sampled and 0 < len(points) < REPLAYS:
             points += self._mirrored(*points[0])
-        points += [(zeta, None) for zeta in self._missed]
+        points += [(zeta, None) for zeta in self._missed_zetas]
         for zeta, worst_chain in points:
             chain = worst_chain or controller.system.chain
             replay = Replay.in_full(controller, zeta, chain, second_order=second_order)
@@ -102,9 +124,9 @@ class Candidate:
                 break
             replay = replay or Replay.sampled(controller, zeta, chain)
             observed = np.atleast_1d(replay.at_least(measure(replay.runs))).tolist()
-            pairs = zip(findings, observed, strict=True)
             findings = [
-                finding.with_run(value, zeta=zeta, chain=worst_chain) for finding, value in pairs
+                finding.with_run(value, zeta=zeta, chain=worst_chain)
+                for finding, value in zip(findings, observed, strict=True)
             ]
         return findings
 
@@ -116,9 +138,8 @@ class Candidate:
         `rows` holds each finding's entry times its sign. It counts in a run if the mode of its last
         step is among `when`. There is at least one finding, and each has its ``modes``.
         """
-        plant = self.controller.system
         paths, zetas = self._worst_scenarios(findings)
-        no_noise = np.zeros((len(paths), count_noises(plant, plant.horizon)))
+        no_noise = np.zeros((len(paths), count_noises(self.controller.system, paths.shape[1])))
         runs = run_through(self.controller, zetas, paths, no_noise)
         counts = when[paths[:, Readout.of(rows).last]]
         values = np.where(counts, runs.evaluate(rows), -np.inf)
@@ -127,8 +148,9 @@ class Candidate:
         for number, finding in enumerate(findings):
             if counts[:, number].any():
                 run = values[:, number].argmax()
-                modes = tuple(labels[run])
-                finding = finding.with_run(float(values[run, number]), zeta=zetas[run], modes=modes)
+                finding = finding.with_run(
+                    float(values[run, number]), zeta=zetas[run], modes=tuple(labels[run])
+                )
             corrected.append(finding)
         return corrected
 
@@ -139,14 +161,14 @@ class Candidate:
         counts only if the running controller follows those gains, and that set covers the stated
         ones. A violation counts only at a ζ of the stated sets.
         """
-        plant = self.controller.system
-        uncertainty = self.controller.uncertainty
         if self._doubt:
             findings = [finding.doubted(self._doubt) for finding in findings]
         outside = set()
         for finding in sorted(findings, key=_severity, reverse=True):
             if finding.necessary and finding.excess(finding.attained) > 0:
-                if is_stated_member(plant, uncertainty, finding.zeta):
+                if is_stated_member(
+                    self.controller.system, self.controller.uncertainty, finding.zeta
+                ):
                     break  # this one decides the verdict, if any does
                 outside.add(finding)
         doubt = "The worst case that was found lies outside the stated sets."
@@ -166,13 +188,15 @@ class Candidate:
         count = affordable_runs(self.controller) // 4
         runs = [draw_runs(self.controller, count, at) for at in (zeta, None)]
         furthest = np.atleast_1d(np.concatenate([values(part) for part in runs]).max(axis=0))
-        pairs = zip(findings, furthest.tolist(), strict=True)
-        return [replace(f, single_run=f.sign * max(x, f.sign * f.attained)) for f, x in pairs]
+        return [
+            replace(f, single_run=f.sign * max(x, f.sign * f.attained))
+            for f, x in zip(findings, furthest.tolist(), strict=True)
+        ]
 
     def _mirrored(
         self, zeta: Array, chain: MarkovChain | None
     ) -> list[tuple[Array, MarkovChain | None]]:
-        """Return the case with ζ mirrored in the centre, if that is another member of the set.
+        """Return the case with 2 · centre - ζ in place of ζ, if that is another member of the set.
 
         A square that the design has centred is as large at both, so the analysis may name either.
         If that analysis is at fault, only one of them may show it.
@@ -195,7 +219,7 @@ class Candidate:
         scenarios = [
             (tuple(map(chain.labels.index, finding.modes or ())), tuple(zeta))
             for finding in ranked
-            for zeta in (finding.zeta, *self._missed)
+            for zeta in (finding.zeta, *self._missed_zetas)
         ]
         if count_paths(chain, horizon) <= affordable:
             scenarios += [
@@ -206,17 +230,20 @@ class Candidate:
 
     @cached_property
     def _audit(self) -> Audit:
+        """Whether the reduced set covers the stated sets."""
         return audit(self.controller.system, self.controller.uncertainty)
 
     @property
-    def _missed(self) -> Array:
+    def _missed_zetas(self) -> Array:
         """Members of the stated sets that the reduced set leaves out, if samples are tried."""
         return self._audit.missed if self.sampled else np.empty(0)
 
     @cached_property
     def _doubt(self) -> str | None:
+        """Why no certificate counts: the audit fails, or a run departs from the gains. Or None."""
         return self._audit.doubt or disagreement(self.controller)
 
 
 def _severity(finding: Finding) -> float:
+    """Return the relative violation that a finding attains, as a key for sorting."""
     return finding.severity(finding.attained)

@@ -1,4 +1,12 @@
-"""A robust bound on the probability that a signal passes a level."""
+"""The specification P(signal > upper) ≤ risk and P(signal < lower) ≤ risk, for every ζ in the set.
+
+The probability is over modes and noise. Each entry of the signal must satisfy
+
+    mean + κ · deviation ≤ upper        mean - κ · deviation ≥ lower
+
+For a normal entry κ is the normal quantile of 1 - risk, and the condition is exact. For a mixture
+of normals, Cantelli's inequality gives κ = √((1 - risk) / risk), and it is only sufficient.
+"""
 
 from __future__ import annotations
 
@@ -23,12 +31,14 @@ from pyomo_mjls.support.linalg import Array
 
 @dataclass(frozen=True, eq=False)
 class Chance(Entrywise):
-    """The data of a `ChanceConstraint`, which bounds mean ± κ·deviation.
+    """The data of a `ChanceConstraint`.
 
     Attributes
     ----------
+    kappa : (signal.size,) array
+        The κ of each entry.
     exact
-        Whether that bound is necessary for the risk, and not only sufficient.
+        Whether bounding mean ± κ · deviation is necessary for the risk, and not only sufficient.
     """
 
     kappa: Array
@@ -57,9 +67,10 @@ class Chance(Entrywise):
         if joint and np.ptp(risks) > 0:
             raise ValueError(f"risk must be one number when it is joint, but is {risk}.")
         gaussian = is_gaussian(policy, signal)
-        shares = signal.size if joint else 1
+        shares = signal.size if joint else 1  # the union bound divides a joint risk evenly
         kappa = safety_factors(risks / shares, gaussian=gaussian)
         bounds = read_ends(signal, lower, upper)
+        # The components for the upper bound are called plain "level" and "limit".
         bounds["upper"] = replace(bounds["upper"], prefix="")
         return cls(bounds, signal, kappa, exact=gaussian and shares == 1)
 
@@ -72,6 +83,7 @@ class Chance(Entrywise):
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         def quantiles(chances: Array, values: Array, k: list[int]) -> Array:
+            """Return mean + κ · deviation of the entries k, from their values (runs, len(k))."""
             means = chances @ values
             return means + self.kappa[k] * np.sqrt(chances @ (values - means) ** 2)
 

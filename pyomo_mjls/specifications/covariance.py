@@ -1,4 +1,9 @@
-"""A robust bound on a covariance matrix."""
+"""The specification Cov(signal) ⪯ bound for every ζ in the uncertainty set.
+
+The signal has k entries, and the covariance is over modes and noise. The bound is a symmetric k×k
+matrix B, or a scalar b that stands for b I. The cones come from the method that `choose` picks.
+This file reads the bound, and turns the matrix inequality into one number that can be judged.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +28,11 @@ from pyomo_mjls.specifications.base import Bound, Levels, Specification
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import read_signal
 from pyomo_mjls.specifications.finding import Finding
-from pyomo_mjls.specifications.spreads import DIGITS, NEGLIGIBLE, STILL
+from pyomo_mjls.specifications.tolerances import (
+    LEAST_SHARE_OF_MOTION,
+    LEAST_SHARE_OF_TERMS,
+    NEGLIGIBLE_BOUND,
+)
 from pyomo_mjls.support.linalg import Array, as_unit
 
 
@@ -38,6 +47,7 @@ class Covariance(Specification):
 
     @classmethod
     def read(cls, policy: PolicyClass, signal: Any, bound: Any = None) -> Covariance:
+        """Check the keywords. Without a bound, each entry of B becomes a new variable."""
         # No covariance depends on an offset, so its Vars need never have values.
         signal = read_signal(policy, signal).with_values(lambda _: 0.0)
         k = signal.size
@@ -66,23 +76,33 @@ class Covariance(Specification):
         )
 
     def sizes(self, policy: PolicyClass) -> Array:
+        """Return the largest of the entries' estimated variances, with shape (1,)."""
         deviations = policy.magnitudes.deviations(Readout.of(self.signal), self.bound)
         return deviations.max(keepdims=True) ** 2
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+        """Return one finding for the whole matrix inequality.
+
+        With R from `_size_factor`, the inequality holds if and only if
+
+            excess = max over ζ of λ_max(R⁻¹ (Cov - B) R⁻ᵀ)  ≤  0
+
+        The finding compares level + unit · excess with level, at the size `unit`. For a matrix
+        bound both are 1, and if R R' = B that value is the least multiple of B that holds. For a
+        scalar bound, level = b and R R' = unit · I, so the value is the largest variance in any
+        direction.
+        """
         bound = with_values(self.bound, candidate.value)
         is_matrix = self.bounds["bound"].is_matrix and len(bound) > 1
-        # One number stands for the matrix: the largest variance in any direction, or for a
-        # matrix bound, the least multiple of it that holds.
-        root = self._root_of_size(candidate, bound, is_matrix)
-        level, unit = (1.0, 1.0) if is_matrix else (bound[0, 0], root[0] @ root[0])
-        whitening = np.linalg.inv(root)
-        white = whitening @ concatenate([self.signal])
-        room = whitening @ bound @ whitening.T
+        R = self._size_factor(candidate, bound, is_matrix)
+        level, unit = (1.0, 1.0) if is_matrix else (bound[0, 0], R[0] @ R[0])
+        whitening = np.linalg.inv(R)
+        whitened = whitening @ concatenate([self.signal])
+        whitened_bound = whitening @ bound @ whitening.T
         excess = worst_covariance(
             candidate.controller,
-            white,
-            (room + room.T) / 2,
+            whitened,
+            (whitened_bound + whitened_bound.T) / 2,
             scale=1.0,
             quick=not candidate.thorough,
         )
@@ -93,39 +113,57 @@ class Covariance(Specification):
         )
         finding = Finding.of(("bound", None), level, worst, unit)
         if self.bounds["bound"].is_matrix and np.isfinite(excess.certified):
-            finding = replace(finding, matrix=bound + excess.certified * root @ root.T)
+            finding = replace(finding, matrix=bound + excess.certified * R @ R.T)
 
         def measure(runs: Trajectories) -> Callable[[Array], float]:
-            values = runs.evaluate(white)
+            """Return the finding's value in some runs, as a function of their probabilities."""
+            values = runs.evaluate(whitened)
 
             def largest(chances: Array) -> float:
                 centred = values - chances @ values
-                return level + unit * np.linalg.eigvalsh(centred.T * chances @ centred - room)[-1]
+                return (
+                    level
+                    + unit * np.linalg.eigvalsh(centred.T * chances @ centred - whitened_bound)[-1]
+                )
 
             return largest
 
         return candidate.confirmed([finding], measure)
 
-    def _root_of_size(self, candidate: Candidate, bound: Array, is_matrix: bool) -> Array:
-        """Return R such that a violation in the direction a is measured against a'R R'a.
+    def _size_factor(self, candidate: Candidate, bound: Array, is_matrix: bool) -> Array:
+        """Return R (k, k) such that a violation in the direction a is measured against a'R R'a.
 
-        That is the bound itself, except in the directions in which it stands for zero.
+        R R' is the bound B itself, except in the directions in which B stands for zero. There it is
+        D², for a diagonal D of floors on the entries' standard deviations. With s =
+        `LEAST_SHARE_OF_MOTION`, and each entry's statistics as in ``spreads.py``:
+
+            D_ii = s · max(scatter, s · motion), at least the round-off and at most plant_motion
+            D⁻¹ B D⁻¹ = V Λ V'
+            R = D V √Λ, with 1 for each negligible eigenvalue
+
+        No eigenvalue counts as less than `LEAST_SHARE_OF_TERMS` of the largest, which covers its
+        round-off.
         """
         spreads = candidate.spreads
         weights = abs(self.signal.matrix)
-        least = STILL * np.maximum(weights @ spreads.scatter, STILL * weights @ spreads.motion)
-        unforced = spreads.unforced(self.signal.with_values(candidate.value))
-        # Gains that have run away inflate even the round-off, but not the plant.
-        round_off = np.minimum(DIGITS * weights @ spreads.magnitude, unforced)
-        least = np.maximum(np.minimum(least, unforced), round_off)
-        least[least == 0] = least.max() or 1.0
-        least = as_unit(least)
-        if not is_matrix:
-            least[:] = least.max()
-        values, axes = np.linalg.eigh(bound / np.outer(least, least))
+        floor = LEAST_SHARE_OF_MOTION * np.maximum(
+            weights @ spreads.scatter, LEAST_SHARE_OF_MOTION * weights @ spreads.motion
+        )
+        plant_motion = spreads.plant_motion(self.signal.with_values(candidate.value))
+        # Diverging gains inflate even the round-off, but not the plant.
+        round_off = np.minimum(LEAST_SHARE_OF_TERMS * weights @ spreads.peak, plant_motion)
+        floor = np.maximum(np.minimum(floor, plant_motion), round_off)
+        floor[floor == 0] = floor.max() or 1.0  # a constant entry borrows the others' unit
+        floor = as_unit(floor)
+        if not is_matrix:  # one number bounds all directions, so they share one unit
+            floor[:] = floor.max()
+        values, vectors = np.linalg.eigh(bound / np.outer(floor, floor))
         is_data = all(map(candidate.is_data, self.bounds["bound"].entries.values()))
-        sizes = np.where(values > (NEGLIGIBLE if is_data else 1.0), values, 1.0)
-        return least[:, None] * axes * np.sqrt(np.maximum(sizes, DIGITS * values[-1]))
+        # Variables may end at zero plus a solver's error, so they count as at least the floor.
+        sizes = np.where(values > (NEGLIGIBLE_BOUND if is_data else 1.0), values, 1.0)
+        return (
+            floor[:, None] * vectors * np.sqrt(np.maximum(sizes, LEAST_SHARE_OF_TERMS * values[-1]))
+        )
 
     def _matrix(self, entries: Mapping[Any, Any]) -> SymbolicArray:
         """Return a scalar times the identity, or the symmetric matrix with this upper triangle."""

@@ -1,4 +1,10 @@
-"""Robust bounds on the mean of a form's worst outcomes."""
+"""The specification CVaR(form) ≤ bound, for every ζ in the uncertainty set.
+
+The form f is a convex, piecewise-linear cost of the trajectory. Its conditional value at risk is
+the mean of the worst share `risk` of its outcomes, over modes and noise:
+
+    CVaR(f) = min over τ of  τ + E[(f - τ)⁺] / risk
+"""
 
 from __future__ import annotations
 
@@ -46,8 +52,13 @@ class CVaR(Scalar):
         worst = worst_cvar(candidate.controller, form, self.risk, thorough=candidate.thorough)
 
         def measure(runs: Trajectories) -> Callable[[Array], float]:
+            """Return the CVaR of simulated costs, as a function of the runs' probabilities.
+
+            `tail_of` takes a mixture of normals, so each run is one with a deviation of zero.
+            """
             costs = runs.evaluate(form)
             return lambda chances: tail_of(chances, costs, np.zeros(len(costs)), self.risk)[0]
 
-        findings = self.findings(candidate, form, worst)
-        return candidate.confirmed(findings, measure, second_order=False)
+        return candidate.confirmed(
+            self.findings(candidate, form, worst), measure, second_order=False
+        )

@@ -1,4 +1,10 @@
-"""What the specifications share that bound each entry of a signal, from below or from above."""
+"""The base of the specifications lower ≤ statistic of each entry of a signal ≤ upper.
+
+A signal is a vector that is affine in the states and inputs. The statistic is its mean, a quantile
+or its extreme over mode paths. An *end* is one bound on one entry, with the key ("lower", k) or
+("upper", k), and is *open* if it is missing or infinite. A lower end is checked as an upper one on
+the negated entry, so a subclass need only compute maxima.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +24,7 @@ from pyomo_mjls.specifications.base import Bound, Specification
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 from pyomo_mjls.worst_case.result import WorstCase
 
 
@@ -30,8 +37,8 @@ class Entrywise(Specification):
     def sizes(self, policy: PolicyClass) -> Array:
         return policy.magnitudes.levels(Readout.of(self.signal))
 
-    def closed_ends(self, candidate: Candidate) -> dict[tuple[str, int], Any]:
-        """Return the bounds by name and entry, but for those that are open at present."""
+    def finite_ends(self, candidate: Candidate) -> dict[tuple[str, int], Any]:
+        """Return the ends by key, without those that a Param makes infinite at present."""
         return {
             (name, k): end
             for name, bound in self.bounds.items()
@@ -61,24 +68,23 @@ class Entrywise(Specification):
             Takes the probabilities of some runs, the values of such entries in each, and their
             positions. Returns the bounded quantities, for `Candidate.confirmed`.
         """
-        ends = self.closed_ends(candidate)
+        ends = self.finite_ends(candidate)
         if not ends:
             return []
         entries = [k for _, k in ends]
-        signs = [self.bounds[name].sign for name, _ in ends]
         rows = self.signed_rows(candidate, list(ends))
         cases = largest(rows, entries)
         spreads = candidate.spreads.entries(rows, np.array([case.attained for case in cases]))
         findings = []
-        for ((name, k), end), sign, case, spread in zip(
-            ends.items(), signs, cases, spreads, strict=True
-        ):
+        for ((name, k), end), case, spread in zip(ends.items(), cases, spreads, strict=True):
+            sign = self.bounds[name].sign
             size = candidate.size(spread, end, ends.get(("lower" if sign > 0 else "upper", k)))
             findings.append(Finding.of((name, k), candidate.value(end), case, size, sign))
         if statistic is None:
             return findings
 
         def measure(runs: Trajectories) -> Callable[[Array], Array]:
+            """Return the statistic of each signed row, as a function of the runs' probabilities."""
             values = runs.evaluate(rows)
             return lambda chances: statistic(chances, values, entries)
 
@@ -99,7 +105,7 @@ def read_ends(signal: Signal, lower: Any, upper: Any) -> dict[str, Bound]:
     if lower is None and upper is None:
         raise ValueError("lower and upper are both missing. Give at least one of them.")
     bounds = {
-        name: Bound(_finite(name, signal, given, sign), signal.shape, sign, f"{name}_")
+        name: Bound(_read_side(name, signal, given, sign), signal.shape, sign, f"{name}_")
         for name, given, sign in (("lower", lower, -1), ("upper", upper, 1))
     }
     for k, low in bounds["lower"].entries.items():
@@ -108,7 +114,7 @@ def read_ends(signal: Signal, lower: Any, upper: Any) -> dict[str, Bound]:
             is_symbol(low)
             or is_symbol(high)
             or low <= high
-            or math.isclose(low, high, rel_tol=1e-12)
+            or math.isclose(low, high, rel_tol=DATA_ROUND_OFF)
         ):
             raise ValueError(
                 f"lower must not exceed upper, but at entry {k} they are {low:g} and {high:g}. "
@@ -117,21 +123,24 @@ def read_ends(signal: Signal, lower: Any, upper: Any) -> dict[str, Bound]:
     return bounds
 
 
-def _finite(name: str, signal: Signal, given: Any, sign: int) -> dict[int, Any]:
-    """Return the end of each entry of a signal that has one."""
+def _read_side(name: str, signal: Signal, given: Any, sign: int) -> dict[int, Any]:
+    """Return the ends that the keyword `name` gives, by entry, without the open ones."""
 
-    def mapped(value: Any, otherwise: Any = None) -> Any:
-        if hasattr(value, "iloc"):
-            return value.map(lambda item: mapped(item, otherwise))
+    def filled(value: Any, mark: Any = None) -> Any:
+        """Return nested data with 0 for each open end, and `mark`, if given, for each other one."""
+        if hasattr(value, "iloc"):  # pandas
+            return value.map(lambda item: filled(item, mark))
+        # An indexed Pyomo component may be a Mapping too, and is passed on whole.
         if isinstance(value, Mapping) and not hasattr(value, "is_indexed"):
-            return {key: mapped(item, otherwise) for key, item in value.items()}
+            return {key: filled(item, mark) for key, item in value.items()}
         if isinstance(value, np.ndarray):
-            return mapped(value.tolist(), otherwise)
+            return filled(value.tolist(), mark)
         if isinstance(value, list | tuple):
-            return [mapped(item, otherwise) for item in value]
+            return [filled(item, mark) for item in value]
         if value is None or (isinstance(value, float) and value == sign * math.inf):
             return 0.0
-        return value if otherwise is None else otherwise
+        return value if mark is None else mark
 
-    values, is_finite = (signal.entrywise(name, mapped(given, mark)) for mark in (None, 1.0))
+    # Both go through the same broadcasting: the ends, and a mask with 1 where there is one.
+    values, is_finite = (signal.entrywise(name, filled(given, mark)) for mark in (None, 1.0))
     return {k: values.item(k) for k in np.flatnonzero(is_finite).tolist()}

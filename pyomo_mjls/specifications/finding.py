@@ -1,4 +1,10 @@
-"""What a specification reports when its inequalities are checked."""
+"""The result of checking one inequality of a specification.
+
+The worst case over the uncertain ζ is seldom known exactly, so it is enclosed: ``attained`` is the
+value at some ζ of the set, and ``certified`` a bound that is proven for all of them. The inequality
+is proven if the `excess` of ``certified`` is within the tolerance, and refuted if that of
+``attained`` is not. `verify` and the solver base their verdicts on these.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +17,9 @@ import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.signals.describing import EntryLabel
+from pyomo_mjls.specifications.tolerances import REFUTING_EXCESS
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.worst_case.result import WorstCase
-
-_REFUTED = 1e-4
-"""A run that passes a certificate by this share of the size shows a fault, and not round-off."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +85,15 @@ class Finding:
         cls, key: tuple[str, Any], bound: float, worst: WorstCase, size: float, sign: int = 1
     ) -> Finding:
         """Return the finding for the worst case of ``sign`` times the bounded quantity."""
-        certified = sign * worst.certified
-        attained = sign * worst.attained
-        figures = bound, certified, attained, worst.zeta, worst.factor, size, sign
         return cls(
-            label_of(*key),
-            *figures,
+            label=label_of(*key),
+            bound=bound,
+            certified=sign * worst.certified,
+            attained=sign * worst.attained,
+            zeta=worst.zeta,
+            factor=worst.factor,
+            size=size,
+            sign=sign,
             key=key,
             modes=getattr(worst, "modes", None),
             chain=getattr(worst, "chain", None),
@@ -98,20 +105,22 @@ class Finding:
         return cls("", math.nan, math.inf, math.nan, np.empty(0), math.inf, math.nan, doubt=doubt)
 
     def doubted(self, doubt: str) -> Finding:
-        """Return the finding without its certificate."""
+        """Return the finding without its certificate, and with the reason as its ``doubt``."""
         return replace(self, certified=self.sign * math.inf, factor=math.inf, doubt=doubt)
 
     def with_run(self, value: float, **where: Any) -> Finding:
-        """Return the finding, given that ``sign`` times the quantity reaches a value.
+        """Return the finding, given that ``sign`` times the quantity reaches `value` in simulation.
 
-        `where` gives the ``zeta`` at which it does, and the ``chain`` or the ``modes``.
+        A value that is worse than ``attained`` replaces it. If it also passes ``certified``, that
+        follows it where the difference is round-off, and is withdrawn where it is more. `where`
+        gives the ``zeta`` of the simulation, and its ``chain`` or ``modes``.
         """
         if not math.isfinite(value):
             return replace(self.doubted("The running controller overflows."), attained=math.nan)
         if not value > self.sign * self.attained:
             return self
         beyond = self.excess(self.sign * value) - self.excess(self.certified)
-        if beyond > _REFUTED:
+        if beyond > REFUTING_EXCESS:
             corrected = self.doubted("The running controller does worse than was certified.")
         else:
             certified = np.maximum(value, self.sign * self.certified)
@@ -119,7 +128,7 @@ class Finding:
         return replace(corrected, attained=self.sign * value, **where)
 
     def excess(self, value: float) -> float:
-        """Return by how much a value passes the bound, relative to its size.
+        """Return sign · (value - bound) / size, which is positive for a violation.
 
         It is NaN unless the value and the size are finite. NaN fails both ``excess <= tolerance``
         and ``excess > tolerance``, so such a value neither proves the inequality nor refutes it.

@@ -1,9 +1,12 @@
-"""Robust bounds on the mean of a signal."""
+"""The specification lower ≤ E[signal] ≤ upper, entry by entry, for every ζ in the uncertainty set.
+
+The mean is over modes and noise. It is affine in ζ, so its worst case is a value of the set's
+support function. The cones come from the method that `choose` picks.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,12 +40,17 @@ class MeanBound(Entrywise):
         return choose(policy, self.quantity).expand(policy, self.signal, **levels)
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
-        largest = partial(worst_mean_entries, candidate.controller, quick=not candidate.thorough)
         findings = self.findings(
-            candidate, lambda rows, _: largest(rows), lambda chances, x, _: chances @ x
+            candidate,
+            largest=lambda rows, _: worst_mean_entries(
+                candidate.controller, rows, quick=not candidate.thorough
+            ),
+            statistic=lambda chances, values, _: chances @ values,
         )
         if not (findings and candidate.sampled):
             return findings
+        # A user may take a bound on the mean for a hard limit. So also report how far single runs
+        # go, in simulation or on the worst mode path that a quick search finds.
         rows = self.signed_rows(candidate, [finding.key for finding in findings])
         paths = worst_path_entries(candidate.controller, rows, thorough=False)
         reached = np.array([path.attained for path in paths])

@@ -1,4 +1,10 @@
-"""Robust bounds on quadratic forms."""
+"""The specifications E[f(w)] ≤ bound and f(E[w]) ≤ bound, for every ζ in the uncertainty set.
+
+w is the trajectory of states and inputs, and the mean is over modes and noise. The form is f(w) =
+‖r(w)‖² + l(w), with r and l affine. In the first specification it may also hold maxima of affine
+rows, which take another method. The second leaves out the variance of r, so it is weaker. The cones
+come from the method that `choose` picks.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +40,7 @@ class AverageQuadratic(Scalar):
     @classmethod
     def read(cls, policy: PolicyClass, form: Any, bound: Any = None) -> AverageQuadratic:
         if (form := as_form(form)).has_maxima:
-            choose(policy, Quantity.PIECEWISE_AVERAGE, FORM_WITH_MAXIMA)
+            choose(policy, Quantity.PIECEWISE_AVERAGE, FORM_WITH_MAXIMA)  # raises if none serves
         return cls(read_bound(bound), form)
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
@@ -49,7 +55,7 @@ class AverageQuadratic(Scalar):
             worst = worst_average(candidate.controller, form, quick=not candidate.thorough)
         findings = candidate.confirmed(
             self.findings(candidate, form, worst),
-            lambda runs: runs.evaluate(form).dot,
+            lambda runs: runs.evaluate(form).dot,  # probabilities ↦ E[form]
             second_order=not form.has_maxima,
         )
         return candidate.with_single_runs(findings, lambda runs: runs.evaluate(form))
@@ -80,12 +86,12 @@ class MeanQuadratic(Scalar):
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)
         worst = worst_mean(candidate.controller, form, quick=not candidate.thorough)
-        findings = self.findings(candidate, form, worst, of_mean=True)
         (piece,) = form.pieces(policy.system)
 
         def measure(runs: Trajectories) -> Callable[[Array], float]:
+            """Return ‖E r‖² + E l in simulated runs, as a function of their probabilities."""
             squares = runs.evaluate(piece.squares)
             linear = runs.evaluate(piece.linear)
             return lambda chances: ((chances @ squares) ** 2).sum() + chances @ linear
 
-        return candidate.confirmed(findings, measure)
+        return candidate.confirmed(self.findings(candidate, form, worst, of_mean=True), measure)

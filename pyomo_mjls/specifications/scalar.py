@@ -1,4 +1,12 @@
-"""What the specifications share that bound one number, computed from a form."""
+"""The base of the specifications "statistic of a form ≤ bound", such as its mean or its CVaR.
+
+A form is a convex function of the trajectory w of states and inputs:
+
+    f(w) = ‖r(w)‖² + l(w) + a sum of maxima of rows,     with the rows r and l affine in w
+
+It is held as a sum of such *pieces*, each of which may count in one mode only. This file reads the
+bound, and finds the size against which a violation of it is measured.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +23,8 @@ from pyomo_mjls.problem.reading.entries import boxed, symbolic_array
 from pyomo_mjls.specifications.base import Bound, Specification
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
-from pyomo_mjls.specifications.spreads import STILL, Spread, Spreads
+from pyomo_mjls.specifications.spreads import ColumnSpreads, Spread
+from pyomo_mjls.specifications.tolerances import LEAST_SHARE_OF_MOTION
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.worst_case.result import WorstCase
 
@@ -37,40 +46,56 @@ class Scalar(Specification):
     def findings(
         self, candidate: Candidate, form: Form, worst: WorstCase, *, of_mean: bool = False
     ) -> list[Finding]:
-        """Return the finding for the worst case of the form, which is given in numbers."""
+        """Return the one finding, given the `worst` case of the statistic over the uncertainty set.
+
+        `form` has numbers in place of its symbols. With `of_mean` the statistic is f(E[w]).
+        """
         bound = self.bound.item()
         size = candidate.size(_spread(form, candidate.spreads, worst.attained, of_mean), bound)
         return [Finding.of(("bound", None), candidate.value(bound), worst, size)]
 
 
-def _spread(form: Form, spreads: Spreads, worst: float, of_mean: bool) -> Spread:
-    """Return the spread of a form, to which its constant adds nothing but round-off.
+def _spread(form: Form, spreads: ColumnSpreads, worst: float, of_mean: bool) -> Spread:
+    """Return the spread of f, whose statistic reaches `worst`, from the spreads of its rows.
 
-    Squares count in full, since they have an origin of their own. Those of the mean trajectory
-    leave out its scatter.
+    With E the mean over simulated runs, r_i the squared rows, and l_j the linear ones and those in
+    maxima:
+
+        scatter      = E‖r‖² + Σ (motion(r_i) / 1000)² + |worst - E f| + Σ scatter(l_j)
+        motion       = Σ motion(l_j)
+        terms        = √(E‖r‖²) · ‖terms(r)‖ + Σ terms(l_j)
+        plant_motion = Σ plant_motion(r_i)² + Σ plant_motion(l_j)
+
+    Squares count with their whole value, since ‖r‖² = 0 is a natural origin. The second term keeps
+    the size positive where a policy brings r to zero. The form's constant adds only to `terms`.
+
+    With `of_mean`, the statistic leaves out the variance of r. So |worst - E l| stands for ‖E r‖²
+    in the place of E‖r‖², and |worst - E f| is dropped.
     """
     runs = spreads.runs
     pieces = form.pieces(runs.system)
     squares = concatenate([piece.squares for piece in pieces])
     rows = spreads.entries(squares)
+    # The rows inside maxima vary as linear rows do.
     maxima = [piece.maxima.rows for piece in pieces if piece.maxima]
     linear = spreads.entries(concatenate([*(piece.linear for piece in pieces), *maxima]))
-    if of_mean:
-        square = abs(worst - runs.evaluate(pieces[0].linear).mean())
-        rise = 0.0
+    if of_mean:  # such a form has one piece
+        squared_norm = abs(worst - runs.evaluate(pieces[0].linear).mean())
+        worst_deviation = 0.0
     else:
-        square = (runs.evaluate(squares) ** 2).sum(axis=-1).mean()
-        rise = abs(worst - runs.evaluate(form).mean())
-    least_square = sum((0.1 * STILL * row.motion) ** 2 for row in rows)
-    round_off = np.sqrt(square) * np.linalg.norm([row.terms for row in rows])
+        squared_norm = (runs.evaluate(squares) ** 2).sum(axis=-1).mean()
+        worst_deviation = abs(worst - runs.evaluate(form).mean())
+    floor = sum((0.1 * LEAST_SHARE_OF_MOTION * row.motion) ** 2 for row in rows)
+    # An error δ in r changes ‖r‖² by about 2 ‖r‖ ‖δ‖.
+    round_off = np.sqrt(squared_norm) * np.linalg.norm([row.terms for row in rows])
     # A constant row has no motion, and only a nominal size in the user's units.
-    unforced = sum(row.unforced**2 for row in rows if row.motion)
-    unforced += sum(row.unforced for row in linear if row.motion)
+    plant_motion = sum(row.plant_motion**2 for row in rows if row.motion)
+    plant_motion += sum(row.plant_motion for row in linear if row.motion)
     return Spread(
-        own=square + least_square + rise + sum(row.own for row in linear),
+        scatter=squared_norm + floor + worst_deviation + sum(row.scatter for row in linear),
         motion=sum(row.motion for row in linear),
         terms=round_off + sum(row.terms for row in linear),
-        unforced=unforced or 1.0,
+        plant_motion=plant_motion or 1.0,
     )
 
 

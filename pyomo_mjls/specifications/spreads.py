@@ -1,13 +1,17 @@
-"""The sizes against which a violation is measured: an inequality's own data.
+"""The size against which the violation of an inequality is measured.
 
-A number that the user states, a bound or the width between two ends, is the size. It is capped by
-how far the signal moves, so that neither a far origin nor a huge bound excuses anything. Where no
-number is stated, or it is zero, the size is the signal's spread under the policy being judged.
-A policy can swing wildly where nothing forbids it, so the plant's own motion caps that spread.
+"value ≤ bound" passes if value - bound ≤ tolerance · size. The size must change with the units, yet
+neither a far origin, a huge bound nor a diverging policy may inflate it. So it is the number that
+the user states (a bound, or the width between two), capped by how far the quantity moves. If that
+number is zero or a variable, the quantity's variation between simulated runs takes its place.
 
-A loop that comes to rest on a limit moves less and less, while the error with which it arrived
-stays. So sizes do not shrink along a receding horizon, and one that the start alone decides does
-not shrink with the motion at all.
+`ColumnSpreads` holds statistics of the trajectory w = (x_0..x_N, u_0..u_{N-1}), whose entries are
+called columns. From them comes the `Spread` of each bounded quantity, and from that `Spread.size`.
+The runs differ in their modes, their noise and ζ = (z, d), the uncertain start and disturbances.
+
+In a receding horizon, a loop that comes to rest on a limit moves less and less, while the error
+with which it arrived stays. So sizes do not shrink from one start to the next, and that of a
+quantity which the start alone determines does not shrink with the motion at all.
 """
 
 from __future__ import annotations
@@ -22,161 +26,182 @@ from pyomo_mjls.control import Controller, Trajectories
 from pyomo_mjls.control.replay import draw_runs
 from pyomo_mjls.problem import Signal, System
 from pyomo_mjls.problem.sizes import Magnitudes
+from pyomo_mjls.specifications.tolerances import (
+    EQUILIBRIUM_ROUND_OFF,
+    LEAST_SHARE_OF_MOTION,
+    LEAST_SHARE_OF_TERMS,
+    MOST_PLANT_MOTIONS,
+    NEGLIGIBLE_BOUND,
+    NOMINAL_SIZE,
+)
 from pyomo_mjls.support.linalg import Array, Mask, as_unit
 
 RUNS = 64
-"""A few runs understate a spread, which only makes a verdict stricter."""
+"""The number of simulated runs. So few understate a spread, which only makes a verdict stricter."""
 
-STILL = 1e-2
-"""What has no spread is measured against this share of the motion of its states and inputs."""
-
-NEGLIGIBLE = 1e-7
-"""A stated number that is this much smaller than the spread stands for zero."""
-
-WILD = 1e3
-"""No size is more than the way to the bound and this multiple of the plant's own motion."""
-
-DIGITS = 1e-9
-"""No size is a smaller share of the numbers that are summed, whose round-off it must cover."""
-
-AT_REST = 1e-3
-"""The least motion of a state that nothing but the inputs moves, for which the data has no unit."""
+# The names under which ``components/matrix_inequality.py`` imports three of the tolerances.
+STILL = LEAST_SHARE_OF_MOTION
+DIGITS = LEAST_SHARE_OF_TERMS
+AT_REST = NOMINAL_SIZE
 
 
 @dataclass(frozen=True)
 class Spread:
-    """What a quantity does under a policy.
+    """How much a bounded quantity varies under a policy. The formulas are for a row a'w + c.
 
     Attributes
     ----------
-    own
-        Its scatter over modes, noise and ζ.
+    scatter
+        Its standard deviation over the runs, or |worst case - mean| if that is known and larger.
     motion
-        How far its states and inputs move it over the horizon.
+        Σ |a_j| · (range of column j's state or input over all runs and times).
     terms
-        The size of the numbers that it is the sum of.
-    unforced
-        How far the plant's data would move it, whatever the policy. It can only make a size
-        smaller, so that a policy that swings wildly does not excuse itself.
-    is_given
+        Σ |a_j| · (largest absolute value of that state or input) + |c|. Round-off is a share of it.
+    plant_motion
+        How far one step of the plant's data would move it, whatever the policy. It serves only as a
+        cap, so that a diverging policy does not excuse itself.
+    is_predetermined
         Whether it follows from x0 and the drift alone, with no input, noise or ζ to move it.
-    at_rest
-        Its absolute value if the plant were held at x0: the part of a bound that is only an origin.
+    value_at_x0
+        |a'w + c| if the plant were held at x0: the part of a bound that is only an origin.
     """
 
-    own: float
+    scatter: float
     motion: float
     terms: float
-    unforced: float
-    is_given: bool = False
-    at_rest: float = 0.0
+    plant_motion: float
+    is_predetermined: bool = False
+    value_at_x0: float = 0.0
 
-    def size(self, stated: Sequence[float], varying: Sequence[float] = ()) -> float:
-        """Return the size for an inequality whose bounds and widths are data, or hold Vars.
+    def size(self, stated: Sequence[float], variable: Sequence[float] = ()) -> float:
+        """Return the size of an inequality on this quantity, from its bound and width.
 
-        Those that hold Vars may end at a solver's idea of zero, so they count for less.
+        `stated` has those that are data, and `variable` the present values of those that hold
+        variables. With b the largest absolute value among them all, these rules apply in turn:
+
+            typical = max(scatter, LEAST_SHARE_OF_MOTION · motion)
+            size = min(|stated|, |variable|, max(scatter, motion)), or typical if no number counts
+            size ≥ LEAST_SHARE_OF_TERMS · terms
+            size ≤ min(b, |b - value_at_x0|) + MOST_PLANT_MOTIONS · plant_motion + round-off in b
+            size ≥ NOMINAL_SIZE · min(b, 1), with 1 for b = 0, if the quantity is predetermined
+
+        A stated number that is negligible beside min(typical, plant_motion) stands for zero, and
+        does not count. A variable may end at zero plus a solver's error, so it counts as no less
+        than that minimum.
         """
-        least = max(self.own, STILL * self.motion)
-        most = max(self.own, self.motion)
-        if not most:  # a constant
-            least = most = AT_REST
-        modest = min(least, self.unforced)
-        sizes = [abs(x) for x in stated if abs(x) > NEGLIGIBLE * modest]
-        sizes += [max(abs(x), modest) for x in varying]
-        size = max(min(*sizes, most) if sizes else least, DIGITS * self.terms)
-        largest = max(map(abs, (*stated, *varying)))
-        # Gains that have run away inflate even the round-off, but not the bound or the plant.
-        distance = min(largest, abs(largest - self.at_rest))
-        size = min(size, distance + WILD * self.unforced + DIGITS * largest)
-        if self.is_given:
+        typical = max(self.scatter, LEAST_SHARE_OF_MOTION * self.motion)
+        widest = max(self.scatter, self.motion)
+        if not widest:  # a constant
+            typical = widest = NOMINAL_SIZE
+        capped = min(typical, self.plant_motion)
+        sizes = [abs(x) for x in stated if abs(x) > NEGLIGIBLE_BOUND * capped]
+        sizes += [max(abs(x), capped) for x in variable]
+        size = max(min(*sizes, widest) if sizes else typical, LEAST_SHARE_OF_TERMS * self.terms)
+        # Diverging gains inflate all of the above, even `terms`, but not the bound or the plant.
+        largest = max(map(abs, (*stated, *variable)))
+        distance = min(largest, abs(largest - self.value_at_x0))
+        size = min(
+            size, distance + MOST_PLANT_MOTIONS * self.plant_motion + LEAST_SHARE_OF_TERMS * largest
+        )
+        if self.is_predetermined:
             # No policy can mend the error with which the start was reached. Zero has no unit.
-            size = max(size, AT_REST * min(largest or 1.0, 1.0))
+            size = max(size, NOMINAL_SIZE * min(largest or 1.0, 1.0))
         return size
 
 
 @dataclass(frozen=True, eq=False)
-class Spreads:
-    """Some runs of a closed loop, and what they show of each column of its trajectory.
+class ColumnSpreads:
+    """Simulated runs of a closed loop, and statistics with an entry for each column of w.
 
     Attributes
     ----------
-    motion, scatter, magnitude
-        Over all times, the range of the column's state or input, its largest standard deviation,
-        and its largest absolute value.
+    motion, scatter, peak
+        Over all times, the range of the column's state or input, its largest standard deviation
+        between runs, and its largest absolute value.
     earlier_motion
-        The motion of the column's state in the policies that led to this start, or else zero.
-    is_moved
+        In a receding horizon, the motion of the column's state before this start. Otherwise zero.
+    is_reached
         Whether an input, noise or ζ can reach the column.
-    sizes
-        What the plant's data suggest, whatever the policy.
+    estimates
+        The sizes that the plant's data suggest, whatever the policy.
     """
 
     runs: Trajectories
     motion: Array
     scatter: Array
-    magnitude: Array
+    peak: Array
     earlier_motion: Array
-    is_moved: Mask
-    sizes: Magnitudes
+    is_reached: Mask
+    estimates: Magnitudes
 
     @classmethod
-    def of(cls, controller: Controller, earlier_motion: Array) -> Spreads:
-        """Simulate a controller, always with the same draws."""
+    def of(cls, controller: Controller, earlier_motion: Array) -> ColumnSpreads:
+        """Simulate a controller, always with the same draws. `earlier_motion` has shape (n_x,)."""
         plant = controller.system
         runs = draw_runs(controller, RUNS)
-        states = np.maximum(_state_motion(controller, runs), earlier_motion)
-        inputs = np.maximum(np.ptp(runs.inputs, axis=(0, 1)), STILL * _input_units(plant, states))
+        states = np.maximum(state_motion(controller, runs), earlier_motion)
+        inputs = np.maximum(
+            np.ptp(runs.inputs, axis=(0, 1)), LEAST_SHARE_OF_MOTION * _input_units(plant, states)
+        )
 
         def columns(x: Array, u: Array) -> Array:
+            """Repeat a value for each state and each input over time, in the order of w."""
             return np.concatenate([np.tile(x, runs.steps + 1), np.tile(u, runs.steps)])
 
         motion = columns(states, inputs)
-        parts = runs.states, runs.inputs
         return cls(
             runs,
-            motion=np.where(motion > 0, as_unit(motion), 0.0),  # no solver resolves less
-            scatter=columns(*(part.std(axis=0).max(axis=0) for part in parts)),
-            magnitude=columns(*(abs(part).max(axis=(0, 1)) for part in parts)),
+            # A positive motion is raised to the smallest unit, since no solver resolves less.
+            motion=np.where(motion > 0, as_unit(motion), 0.0),
+            scatter=columns(*(part.std(axis=0).max(axis=0) for part in (runs.states, runs.inputs))),
+            peak=columns(*(abs(part).max(axis=(0, 1)) for part in (runs.states, runs.inputs))),
             earlier_motion=columns(earlier_motion, np.zeros(plant.n_u)),
-            is_moved=_moved_columns(controller),
-            sizes=Magnitudes(plant, controller.uncertainty, float),
+            is_reached=_reached_columns(controller),
+            estimates=Magnitudes(plant, controller.uncertainty, float),
         )
 
-    def unforced(self, signal: Signal) -> Array:
-        """Return how far the plant's data would move each entry of a signal, or has moved it."""
-        levels = self.sizes.levels(Readout.of(signal))
-        return np.maximum(levels, abs(signal.matrix) @ self.earlier_motion)
+    def plant_motion(self, signal: Signal) -> Array:
+        """Return `Spread.plant_motion` for each entry of a signal, or its earlier motion."""
+        return np.maximum(
+            self.estimates.levels(Readout.of(signal)), abs(signal.matrix) @ self.earlier_motion
+        )
 
     def entries(self, signal: Signal, worst: Array | None = None) -> list[Spread]:
-        """Return the spread of each entry of a signal, which is known to reach `worst`."""
+        """Return the spread of each entry of a signal. `worst` has their worst cases, if known."""
         if not signal.size:
             return []
-        # For ever, each time of each run is one more sample.
+        # With an infinite horizon, each time of each run is one more sample.
         values = self.runs.evaluate(signal).reshape(-1, signal.size)
-        own = values.std(axis=0)
+        scatter = values.std(axis=0)
         if worst is not None:
-            own = np.maximum(own, abs(worst - values.mean(axis=0)))
+            scatter = np.maximum(scatter, abs(worst - values.mean(axis=0)))
         weights = abs(signal.matrix)
-        terms = weights @ self.magnitude + abs(signal.offset)
-        is_given = weights @ self.is_moved == 0
-        at_rest = abs(self.sizes.at_rest(Readout.of(signal)))
-        parts = own, weights @ self.motion, terms, self.unforced(signal), is_given, at_rest
-        return list(map(Spread, *(part.tolist() for part in parts)))
+        fields = (
+            scatter,
+            weights @ self.motion,
+            weights @ self.peak + abs(signal.offset),
+            self.plant_motion(signal),
+            weights @ self.is_reached == 0,
+            abs(self.estimates.at_rest(Readout.of(signal))),
+        )
+        return list(map(Spread, *(field.tolist() for field in fields)))
 
 
-def state_motion(controller: Controller) -> Array:
-    """Return how far each state moves under a controller, for `Spreads.of` at a later start."""
-    return _state_motion(controller, draw_runs(controller, RUNS))
+def state_motion(controller: Controller, runs: Trajectories | None = None) -> Array:
+    """Return the range (n_x,) of each state over all times of some runs, by default seeded ones.
 
-
-def _state_motion(controller: Controller, runs: Trajectories) -> Array:
-    return np.maximum(np.ptp(runs.states, axis=(0, 1)), AT_REST * _at_rest(controller))
+    A state that only inputs move counts as moving by at least `NOMINAL_SIZE`. A receding horizon
+    passes the result on to later starts, as their ``earlier_motion``.
+    """
+    runs = draw_runs(controller, RUNS) if runs is None else runs
+    return np.maximum(np.ptp(runs.states, axis=(0, 1)), NOMINAL_SIZE * _in_equilibrium(controller))
 
 
 def _input_units(plant: System, states: Array) -> Array:
-    """Return the least value of each input that moves some state by its given size, in one step.
+    """Return min_i states_i / |B_ij| for each input j, with |B| the peak over times and modes.
 
-    An input that moves none of them takes the least of those sizes.
+    That is the least input which moves some state i by its size `states[i]` in one step. An input
+    that moves none of them takes the least of those sizes.
     """
     effects = abs(plant.B).max(axis=(0, 1))
     moves = (effects > 0) & (states[:, None] > 0)
@@ -184,35 +209,36 @@ def _input_units(plant: System, states: Array) -> Array:
     return np.where(moves.any(axis=0), needed.min(axis=0), states.min())
 
 
-def _at_rest(controller: Controller) -> Mask:
+def _in_equilibrium(controller: Controller) -> Mask:
     """Say of each state whether it stays where it starts unless an input moves it."""
     plant = controller.system
     step = plant.A @ plant.x0 + plant.drift - plant.x0
-    moves = abs(step).max(axis=(0, 1)) > DIGITS**1.5 * abs(plant.x0)
+    moves = abs(step).max(axis=(0, 1)) > EQUILIBRIUM_ROUND_OFF * abs(plant.x0)
     moves |= _disturbed(controller) | plant.x0_cov.any(axis=0)
-    for _ in range(plant.n_x):
+    for _ in range(plant.n_x):  # a state also moves if A couples it to one that does
         moves |= plant.A.any(axis=(0, 1)) @ moves
     return ~moves
 
 
-def _moved_columns(controller: Controller) -> Mask:
+def _reached_columns(controller: Controller) -> Mask:
     """Say of each column of the trajectory whether an input, noise or ζ can reach it."""
     plant = controller.system
-    moved = np.ones(plant.layout.width, bool)
-    pushed = _disturbed(controller) | plant.B.any(axis=(0, 1, 3))
+    reached = np.ones(plant.layout.width, bool)
+    driven = _disturbed(controller) | plant.B.any(axis=(0, 1, 3))
     coupling = plant.A.any(axis=(0, 1))
     uncertain_start = abs(controller.uncertainty.sparse_basis[: plant.n_x]).sum(axis=1) > 0
     states = uncertain_start | plant.x0_cov.any(axis=0)
     for t in controller.timeline.once:  # a stage that repeats lies long after the start
-        moved[plant.layout.x(t)] = states
-        states = coupling @ states | pushed
-        moved[plant.layout.x(t + 1)] = states
-    return moved
+        reached[plant.layout.x(t)] = states
+        states = coupling @ states | driven
+        reached[plant.layout.x(t + 1)] = states
+    return reached
 
 
 def _disturbed(controller: Controller) -> Mask:
-    """Say of each state whether noise or d is added to it."""
+    """Say of each state whether noise or an uncertain d is added to it, through Bs or Bd."""
     plant = controller.system
-    has_disturbance = controller.uncertainty.size > 0
-    added = np.concatenate([plant.Bs, plant.Bd * has_disturbance], axis=3)
+    added = (
+        np.concatenate([plant.Bs, plant.Bd], axis=3) if controller.uncertainty.size else plant.Bs
+    )
     return np.count_nonzero(added, axis=(0, 1, 3)) > 0
