@@ -1,4 +1,10 @@
-"""Gains stored by lag, so that a bounded output memory takes room linear in the horizon."""
+"""Gains stored by lag, so that a bounded output memory takes storage linear in the horizon.
+
+A policy adds h_t + Σ_{i≤t} H_t,i v_i to the input u_t, where v_i is the purified output of time i,
+with n_y entries. There is one such set of gains for each time and each *window*, the recent reports
+of the mode. With ``output_memory`` only the last few H_t,i can be non-zero. The *band* of time t is
+[h_t, those H_t,i], oldest first. Bands are what is stored, and users see whole matrices.
+"""
 
 from __future__ import annotations
 
@@ -12,40 +18,38 @@ from pyomo_mjls.problem.policies.information import Information, Window
 from pyomo_mjls.support.linalg import Array
 
 Key = tuple[int, Window]
+"""A time and a window."""
 
 Gains = Mapping[Key, Array]
 """A policy in numbers: ``gains[t, window]`` is [h_t, H_t,0 .. H_t,t], of n_u rows."""
 
 
 class BandedGains(Mapping[Key, NDArray[Any]]):
-    """A read-only view of bands as whole matrices [h_t, H_t,0 .. H_t,t].
+    """A read-only view of bands as whole matrices [h_t, H_t,0 .. H_t,t], zero outside the band.
 
     Parameters
     ----------
     bands : dict
-        For each time and window, h_t and the H_t,i that u_t may read, oldest first.
+        The band for each time and window. The arrays are made read-only.
     information : Information
+        Says which v_i each u_t may read.
     n_y : int
-    blank : number
-        What stands for the gains outside the band.
     """
 
-    def __init__(
-        self, bands: dict[Key, NDArray[Any]], information: Information, n_y: int, blank: Any = 0.0
-    ) -> None:
+    def __init__(self, bands: dict[Key, NDArray[Any]], information: Information, n_y: int) -> None:
         self.bands = bands
         self.information = information
         self.n_y = n_y
-        self.blank = blank
         for band in bands.values():
             band.flags.writeable = False
 
     def __getitem__(self, key: Key) -> NDArray[Any]:
         band = self.bands[key]
+        # The number of columns of the H_t,i that lie before the band.
         forgotten = max(self.information.outputs_read(key[0]).start, 0) * self.n_y
         if not forgotten:
             return band
-        whole = np.hstack([band[:, :1], np.full((len(band), forgotten), self.blank), band[:, 1:]])
+        whole = np.hstack([band[:, :1], np.zeros((len(band), forgotten)), band[:, 1:]])
         whole.flags.writeable = False
         return whole
 
@@ -59,7 +63,8 @@ class BandedGains(Mapping[Key, NDArray[Any]]):
         return len(self.bands)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.bands, self.information, self.n_y, self.blank)
+        # A copy goes through __init__, so that its arrays are read-only too.
+        return type(self), (self.bands, self.information, self.n_y)
 
     def __repr__(self) -> str:
         return f"<Gains for {len(self)} pairs of a time and a window>"
@@ -74,4 +79,4 @@ def output_gain(
     i = information.timeline.read_earlier_time(name, i, t, information.output_memory)
     if i not in read:
         return np.full((len(band), n_y), 0.0, band.dtype)
-    return band[:, 1 + read.index(i) * n_y :][:, :n_y]
+    return band[:, 1 + read.index(i) * n_y :][:, :n_y]  # column 0 is h_t

@@ -1,4 +1,11 @@
-"""The information pattern: what a controller knows at each time, and what it remembers."""
+"""The information pattern: what a controller knows at each time, and what it remembers.
+
+The controller need not see the mode θ_t. It gets a *report* of it, which several modes may share,
+``mode_delay`` steps late. Its gains depend on the last ``memory + 1`` reports received, the
+*window*, and multiply the last ``output_memory`` purified outputs v_i (the measurements less what
+its copy of the plant predicts). Users name modes and reports by *labels*. Inside, each is its
+*position* in the tuple of labels. The scenario tree and the running controller both read this.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +24,7 @@ from pyomo_mjls.problem.reading.matching import find_label, python_scalar
 from pyomo_mjls.problem.reading.timeline import Timeline
 
 Window = tuple[int, ...]
-"""The reports of θ_{t-k-memory..t-k} on which gains depend, as positions, oldest first."""
+"""The reports of θ_{t-k-memory..t-k} on which gains depend, oldest first, with k = mode_delay."""
 
 
 @dataclass(frozen=True)
@@ -33,8 +40,14 @@ class Information:
         The position in `labels` of each mode's report.
     labels : tuple
         The reports. Without ``observed`` they are the modes.
-    memory, mode_delay, output_memory, purify, depth, disturbance_delay
-        As for `AffinePolicy`.
+    memory, mode_delay, output_memory
+        As above. The delay may be infinite, and an output memory of None keeps all.
+    purify : "known" or "inputs"
+        Whether the copy of the plant predicts the effect of all known terms, or of the inputs only.
+    depth : int or None
+        How many past modes the specifications on every path keep apart.
+    disturbance_delay : int or None
+        Specifications also hold if the disturbance depends on the modes up to so many steps ago.
     """
 
     horizon: Any
@@ -140,33 +153,31 @@ class Information:
         return position
 
     def outputs_read(self, t: int) -> range:
-        """Return the i for which u_t may read v_i. For ever, some may lie before time 0."""
+        """Return the i for which u_t may read v_i. On an infinite horizon some may be negative."""
         return self.timeline.latest(t, self.output_memory)
 
     def __str__(self) -> str:
         """Give the memory, and each other keyword that is not at its default."""
-        given = {
-            field.name: value
+        changed = [
+            f"{field.name}={getattr(self, field.name)!r}"
             for field in fields(self)
-            if field.default not in (MISSING, value := getattr(self, field.name))
-            and field.name != "memory"
-        }
-        reports = [f"the reports {list(self.labels)}"] * (self.observed is not None)
-        return ", ".join(
-            [f"memory {self.memory}", *(f"{k}={v!r}" for k, v in given.items()), *reports]
-        )
+            if field.name != "memory" and field.default not in (MISSING, getattr(self, field.name))
+        ]
+        reports = [] if self.observed is None else [f"the reports {list(self.labels)}"]
+        return ", ".join([f"memory {self.memory}", *changed, *reports])
 
 
 def _optional(name: str, value: Any, default: int | None = None) -> int | None:
+    """Return a keyword checked to be a whole number, or the default if it is None."""
     return default if value is None else whole_number(name, value)
 
 
 def _reports(modes: Labels, observed: Any) -> tuple[tuple[int, ...], Labels]:
-    """Return the position of each mode's report, and the reports."""
+    """Read ``observed``: return the position of each mode's report, and the reports' labels."""
     if observed is None:
         return tuple(range(len(modes))), modes
     example = f"Write a dict such as {dict.fromkeys(modes[:2], 'normal')}, with every mode in it."
-    if isinstance(observed, Mapping) or hasattr(observed, "iloc"):
+    if isinstance(observed, Mapping) or hasattr(observed, "iloc"):  # or a pandas Series
         pairs = [(mode_index(modes, k, "Each key of observed"), v) for k, v in observed.items()]
     elif isinstance(observed, Iterable) and not isinstance(observed, str | bytes | Set):
         pairs = list(enumerate(observed))
@@ -179,6 +190,7 @@ def _reports(modes: Labels, observed: Any) -> tuple[tuple[int, ...], Labels]:
         )
     given = [python_scalar(report) for _, report in sorted(pairs, key=lambda pair: pair[0])]
     for mode, report in zip(modes, given, strict=True):
+        # NaN and pandas.NA do not equal themselves, so they could never be looked up.
         if report is None or not isinstance(report, Hashable) or (report == report) is not True:
             raise ValueError(
                 f"observed must give a label as each mode's report, but gives {report!r} for "

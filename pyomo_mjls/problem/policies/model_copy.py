@@ -1,4 +1,14 @@
-"""The controller's own copy of the plant, which turns outputs into purified outputs."""
+"""The controller's own copy of the plant, which turns outputs into purified outputs.
+
+The copy gets the same input u as the plant, so the *purified output* v, which is the measured y
+less the copy's prediction, does not depend on u. A policy that is affine in v therefore gives a
+trajectory that is affine in its gains, and a convex design. The running controller steps this
+recursion, and designs read the dynamics of x - x̂ from it.
+
+The uncertainty ζ = (z, d_0..d_{N-1}) is the unknown part of x_0 and the disturbances. A *symbol* is
+a Pyomo expression in x0 or drift. The copy *takes* a known term if it adds that term as the plant
+does. A known term that it does not take is a *mismatch*, and shows in v.
+"""
 
 from __future__ import annotations
 
@@ -21,17 +31,25 @@ from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ModelCopy(Frozen):
-    """The recursion of a policy, with (z_c, d_c) its `centre`:
+    """The recursion of a policy, with the matrices of time t and mode θ_t:
 
         x̂_0 = x0 + z_c
         v_t = y_t - C x̂_t - Dd d_c,t
         u_t = F x̂_t + gain (1, v_0..v_t)
         x̂_{t+1} = A x̂_t + B u_t + drift + Bd d_c,t + L v_t
 
-    Its `x0`, `drift` and `centre` are what it takes of the plant's. The rest shows in v.
+    In the methods, ``estimate`` is x̂_t. Vectors are rows, so one call serves one run or a stack of
+    them. ``one`` multiplies the offsets: a column (1, 0, .., 0) makes the stack an affine map,
+    whose first row is the constant term.
 
-    Vectors are rows, so one call serves one run or a stack of them. `one` is the number that
-    offsets are multiplied by: a column (1, 0, .., 0) makes the stack an affine map.
+    Attributes
+    ----------
+    feedback, observer : arrays
+        F of shape (N, m, n_u, n_x) and L of shape (N, m, n_x, n_y), for N times and m modes.
+    x0, drift : arrays
+        What the copy takes of the plant's x0 and drift.
+    centre : array
+        The value (z_c, d_c) that it takes for ζ.
     """
 
     system: System
@@ -43,34 +61,36 @@ class ModelCopy(Frozen):
     earlier: Any = 0.0
     """What stands for each v_i before time 0, in a run without end."""
     extra: Offsets | None = None
-    """More numbers that it takes. Only a copy in which specifications are stated has them."""
+    """More numbers that it takes, as a change of variables within a design. No run has them."""
 
     def __post_init__(self) -> None:
+        # All fields are set anew, which makes their arrays read-only.
         self._set(**vars(self) | {"earlier": self.earlier + np.zeros(self.system.n_y)})
 
     @classmethod
     def of(cls, system: System, F: Array, L: Array, centre: Array, purify: str) -> ModelCopy:
-        """Return the copy that takes all that is known, or for "inputs" only the symbols.
+        """Return the copy that takes all that is known, or with purify="inputs" only the symbols.
 
         A gain times a symbol would not be linear, so no symbol may show in v.
         """
-        x0 = system.x0
-        drift = system.drift
         if purify == "inputs":
-            x0 = _symbols(x0)
-            drift = _symbols(drift)
-            centre = np.zeros(len(centre))
-        return cls(system, F, L, x0, drift, centre)
+            return cls(
+                system, F, L, _symbols(system.x0), _symbols(system.drift), np.zeros(len(centre))
+            )
+        return cls(system, F, L, system.x0, system.drift, centre)
 
     def with_values(self, value: Callable[[Any], float]) -> ModelCopy:
         """Return this copy with ``value(symbol)`` in the place of each Pyomo expression."""
-        x0 = with_values(self.x0, value)
-        drift = with_values(self.drift, value)
-        return replace(self, system=self.system.with_values(value), x0=x0, drift=drift)
+        return replace(
+            self,
+            system=self.system.with_values(value),
+            x0=with_values(self.x0, value),
+            drift=with_values(self.drift, value),
+        )
 
     @cached_property
     def offsets(self) -> Offsets:
-        """The numbers that the copy takes."""
+        """The numbers that the copy adds: x0 + z_c, drift + Bd d_c and Dd d_c, plus `extra`."""
         taken = self._offsets(numeric_part(self.x0), numeric_part(self.drift), self.centre)
         return taken if self.extra is None else Offsets(*map(np.add, taken, self.extra))
 
@@ -78,11 +98,11 @@ class ModelCopy(Frozen):
         """Return the numbers that the plant takes and the copy does not, when ζ is this centre."""
         x0 = numeric_part(self.system.x0) - numeric_part(self.x0)
         drift = numeric_part(self.system.drift) - numeric_part(self.drift)
-        # A gain would be fitted to an offset in x_0 that the running controller loses in round-off.
         z, d = np.split(centre - self.centre, [len(x0)])
+        # A gain would be fitted to an offset in x_0 that the running controller loses in round-off.
         z = zero_if_cancelled(z, abs(numeric_part(self.system.x0)), SUM_ROUND_OFF)
-        left = self._offsets(x0, drift, np.concatenate([z, d]))
-        return left if self.extra is None else Offsets(*map(np.subtract, left, self.extra))
+        untaken = self._offsets(x0, drift, np.concatenate([z, d]))
+        return untaken if self.extra is None else Offsets(*map(np.subtract, untaken, self.extra))
 
     def errors(self, centre: Array) -> ErrorDynamics:
         """Return how x - x̂ moves, with ζ measured from this centre."""
@@ -100,10 +120,10 @@ class ModelCopy(Frozen):
         to it. But the running controller finds v as a difference of states, and never sees it.
         """
         states = state_sizes(self.system)
-        sizes = states, states, abs(self.system.C) @ states
+        sizes = states, states, abs(self.system.C) @ states  # of x_0, x_{t+1} and y_t
         lost = [
-            left - zero_if_cancelled(left, size, SUM_ROUND_OFF)
-            for left, size in zip(self.mismatch(centre), sizes, strict=True)
+            part - zero_if_cancelled(part, size, SUM_ROUND_OFF)
+            for part, size in zip(self.mismatch(centre), sizes, strict=True)
         ]
         return self.taking(Offsets(*lost)) if any(part.any() for part in lost) else self
 
@@ -127,12 +147,14 @@ class ModelCopy(Frozen):
         )
 
     def _offsets(self, x0: Array, drift: Array, zeta: Array) -> Offsets:
-        plant = self.system
-        N = len(drift)
-        z = zeta[: plant.n_x]
-        d = zeta[plant.n_x :][: N * plant.n_d].reshape(N, plant.n_d)
-        pushed, seen = (np.einsum("tmij,tj->tmi", matrix, d) for matrix in (plant.Bd, plant.Dd))
-        return Offsets(x0 + z, drift + pushed, seen)
+        """Return x0 + z, drift + Bd d and Dd d, for ζ = (z, d)."""
+        z, d = np.split(zeta, [len(x0)])
+        d = d[: len(drift) * self.system.n_d].reshape(len(drift), self.system.n_d)
+        return Offsets(
+            start=x0 + z,
+            state=drift + np.einsum("tmij,tj->tmi", self.system.Bd, d),
+            output=np.einsum("tmij,tj->tmi", self.system.Dd, d),
+        )
 
 
 def _symbols(array: SymbolicArray) -> SymbolicArray:
