@@ -1,4 +1,10 @@
-"""The fixed feedback and observer around which a policy is designed."""
+"""The fixed feedback and observer around which a policy is designed.
+
+A policy runs a copy x̂ of the plant, and its gains multiply the purified outputs v, which are what
+the copy fails to predict of the measurements y. A `Baseline` adds fixed gains F and L to that copy.
+They are data, not variables, so the design stays convex. The symbols are those of `System`, with N
+steps and m modes. This file reads and checks the user's arguments, and `design` computes the gains.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.problem.baselines import design
-from pyomo_mjls.problem.baselines.runnable import runnable, sharing
+from pyomo_mjls.problem.baselines.runnable import gain_groups, runnable
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.reading.arrays import Frozen, real_array, require_type
@@ -113,23 +119,24 @@ class Baseline(Frozen):
         if terminal is None:
             terminal = Q[-1]
         else:
-            refusal = "terminal weighs x_N, but the horizon is infinite. Leave it out."
-            schedule.timeline.require(endless=False, otherwise=refusal)
-            terminal = Schedule(Timeline(1), schedule.labels).weight("terminal", terminal, states)[
-                0
-            ]
+            schedule.timeline.require(
+                endless=False,
+                otherwise="terminal weighs x_N, but the horizon is infinite. Leave it out.",
+            )
+            one_step = Schedule(Timeline(1), schedule.labels)
+            terminal = one_step.weight("terminal", terminal, states)[0]
         information = Information.read(system, mode_delay=mode_delay, observed=observed)
-        for_feedback, for_observer = sharing(information)
+        feedback_groups, observer_groups = gain_groups(information)
         try:
             with np.errstate(over="raise"):
-                F = design.robustly(
+                F = design.for_uncertain_chain(
                     system,
-                    lambda plant: design.feedback(plant, Q, R, terminal, for_feedback),
+                    lambda plant: design.feedback(plant, Q, R, terminal, feedback_groups),
                     lambda F: system.A + system.B @ F,
                 )
-                L = design.robustly(
+                L = design.for_uncertain_chain(
                     system,
-                    lambda plant: design.observer(plant, for_observer),
+                    lambda plant: design.observer(plant, observer_groups),
                     lambda L: system.A - L @ system.C,
                 )
         except FloatingPointError:
@@ -158,6 +165,7 @@ class Baseline(Frozen):
 
 
 def _axes(system: System) -> tuple[Schedule, Axis, Axis, Axis]:
+    """Return the times and modes of a system, and its axes of states, inputs and outputs."""
     return (
         Schedule(system.layout.timeline, system.chain.labels),
         Axis("state", system.n_x, system.state_names),
@@ -177,6 +185,7 @@ def _copied(name: str, value: Any) -> Any:
 
 
 def _has_labels(value: Any) -> bool:
+    """Say whether a value is a pandas object, or a list with one in it."""
     if isinstance(value, list | tuple):
         return any(map(_has_labels, value))
     return is_pandas(value)

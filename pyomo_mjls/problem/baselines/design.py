@@ -1,4 +1,17 @@
-"""A system's feedback and its observer, each posed as a regulator problem and solved."""
+"""A system's feedback F and its observer L, each posed as a regulator problem and solved.
+
+This is the work behind `Baseline.lqg`. A `Regulator` is the problem of choosing u = K x, by mode,
+for the least quadratic cost. The feedback is one as it stands, and the observer is one by duality.
+Modes that the controller cannot tell apart form a *group*, and must share a gain: ``groups`` (m,)
+numbers the group of each of the m modes. N is the number of steps. There are three cases:
+
+- on an infinite horizon, `stationary_gains` solves the problem;
+- on a finite one, the recursions of `riccati` do, if their gains happen to agree within each group;
+- otherwise `shared_gains` searches for a local optimum, from the stationary gains if there are any.
+
+*Padding* is an added weight on every state and input, or for an observer added noise. It makes the
+gains stabilise what the given weights neglect. `Weights` says whether it was used, for a warning.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +21,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pyomo_mjls.problem.baselines import riccati
 from pyomo_mjls.problem.baselines.regulators.finite import shared_gains
@@ -17,15 +29,14 @@ from pyomo_mjls.problem.baselines.regulators.stationary import Weights, stationa
 from pyomo_mjls.problem.chain.long_run import design_weights, reversed_transition
 from pyomo_mjls.problem.chain.stability import least_stable_chain, second_moment_radius
 from pyomo_mjls.problem.plant.system import System
-from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.linalg import Array, Indices
+from pyomo_mjls.support.tolerances import DATA_ROUND_OFF, SAME_VALUE
 from pyomo_mjls.support.warnings import warn
 
-Groups = NDArray[np.intp]
-
-_ROUND_OFF = 1e-12
 _REDESIGNS = 3
+"""How often gains are designed anew, for an admitted chain that the last ones do not stabilise."""
 _PADDING = 1e-2
-"""The share of imagined noise that makes a shared observer mind every error, if it has to."""
+"""The fictitious noise, as a share of `Regulator.padding`, of a stabilising shared observer."""
 
 _NO_FEEDBACK = (
     "No feedback was found that makes system mean-square stable{shared}. Check that B reaches "
@@ -68,36 +79,45 @@ _OTHER_NOISE = {
 }
 
 
-def feedback(system: System, Q: Array, R: Array, terminal: Array, groups: Groups) -> Array:
-    """Return F for each time and mode, equal within each group of modes."""
+def feedback(system: System, Q: Array, R: Array, terminal: Array, groups: Indices) -> Array:
+    """Return F (N, m, n_u, n_x), equal within each group of modes.
+
+    It minimises E[Σ_t (x_t'Q x_t + u_t'R u_t) + x_N' terminal x_N] under u = F x. Q and R are by
+    time and mode, and ``terminal`` by mode.
+    """
     n = system.n_x
     chain = system.chain
     weight = np.zeros((*Q.shape[:2], n + system.n_u, n + system.n_u))
     weight[..., :n, :n] = Q
     weight[..., n:, n:] = R
-    shares = design_weights(chain)
-    steady = Regulator(system.A[0], system.B[0], weight[0], chain.at(0), shares, groups)
+    steady = Regulator(
+        system.A[0], system.B[0], weight[0], chain.at(0), design_weights(chain), groups
+    )
     if system.layout.timeline.is_endless:
-        F, weights = _required(_stationary(steady), _NO_FEEDBACK, groups)
+        F, weights = _or_raise(_stationary(steady), _NO_FEEDBACK, groups)
         if weights is not Weights.GIVEN:
             warn(_OTHER_WEIGHTS[weights])
         return F[None]
     F = riccati.feedback_gains(system, Q, R, terminal)
     if _are_shared(F, groups):
-        return F[:, _leaders(groups)]
+        return F[:, _first_in_group(groups)]
     P = np.array([chain.at(t) for t in range(len(F))])
     problem = Regulator(system.A, system.B, weight, P, chain.distributions(len(F)), groups)
-    return _shared(problem, terminal, _start(steady) if _is_constant(problem) else None)
+    return _finite_shared_gains(
+        problem, terminal, _initial_guess(steady) if _is_constant(problem) else None
+    )
 
 
-def observer(system: System, groups: Groups) -> Array:
-    """Return L for each time and mode, equal within each group of modes.
+def observer(system: System, groups: Indices) -> Array:
+    """Return L (N, m, n_x, n_y), equal within each group of modes.
 
-    Its transpose regulates A' - C'L' while the chain runs backward, at the cost of the noise.
+    The error δ = x - x̂ follows δ₊ = (A - L C) δ + (I, L) G e, with G = (Bs; -Ds) and white noise
+    e. So K = L' is the regulator for (A', -C') with the weight G G', while time and the chain run
+    backward.
     """
     chain = system.chain
     noise = np.concatenate([system.Bs, -system.Ds], axis=2)
-    if not noise.any():
+    if not noise.any():  # the disturbances d then stand in for the noise
         noise = np.concatenate([system.Bd, -system.Dd], axis=2)
     A = system.A.swapaxes(2, 3)
     B = -system.C.swapaxes(2, 3)
@@ -105,30 +125,41 @@ def observer(system: System, groups: Groups) -> Array:
     steady = Regulator(
         A[0], B[0], weight[0], reversed_transition(chain), design_weights(chain), groups
     )
-    tolerance = riccati.FINAL_GROWTH if system.n_d else math.inf
+    # Disturbances may excite errors that the noise does not, so those must not be left to grow.
+    max_cost_ratio = riccati.FINAL_GROWTH if system.n_d else math.inf
     if system.layout.timeline.is_endless:
-        K, weights = _required(_stationary(steady, tolerance), _NO_OBSERVER, groups)
+        K, weights = _or_raise(_stationary(steady, max_cost_ratio), _NO_OBSERVER, groups)
         _warn_of_other_noise(system, weights)
         return K.swapaxes(1, 2)[None]
 
-    chances = chain.distributions(system.horizon)
-    pasts = np.array([_past(chances[t - 1], chain.at(t - 1)) for t in range(len(chances))])
-    problem = Regulator(A[::-1], B[::-1], weight[::-1], pasts[::-1], chances[::-1], groups)
+    probabilities = chain.distributions(system.horizon)
+    # The entry for t = 0 is a filler. It is that of the regulator's last step, and is never read.
+    backward = np.array(
+        [
+            _backward_transition(probabilities[t - 1], chain.at(t - 1))
+            for t in range(len(probabilities))
+        ]
+    )
+    problem = Regulator(A[::-1], B[::-1], weight[::-1], backward[::-1], probabilities[::-1], groups)
     is_constant = _is_constant(problem)
-    steady_gains = functools.cache(lambda: _start(steady, tolerance) if is_constant else None)
+    # These are costly, and are computed only if they are needed.
+    steady_gains = functools.cache(
+        lambda: _initial_guess(steady, max_cost_ratio) if is_constant else None
+    )
     optimal, stabilising = riccati.candidate_observers(system)
     is_tolerable = riccati.is_tolerable(system, optimal, stabilising)
     if not _are_shared(optimal if is_tolerable else stabilising, groups):
+        # Search for shared versions of both. Backward, the covariance of x_0 is the terminal cost.
         prior = np.broadcast_to(system.x0_cov, A.shape[1:])
-        padded = _shared(problem, prior, steady_gains(), _PADDING)
-        unpadded = _shared(problem, prior, padded)
+        padded = _finite_shared_gains(problem, prior, steady_gains(), _PADDING)
+        unpadded = _finite_shared_gains(problem, prior, padded)
         optimal, stabilising = (K[::-1].swapaxes(2, 3) for K in (unpadded, padded))
         is_tolerable = riccati.is_tolerable(system, optimal, stabilising)
     L = optimal if is_tolerable else stabilising
     _warn_of_other_noise(system, Weights.GIVEN if is_tolerable else Weights.PADDED)
     if is_constant and riccati.error_grows(system, L) and steady_gains() is None:
         warn(f"{_message(_NO_OBSERVER, groups)} The error grows over the horizon.")
-    return L[:, _leaders(groups)]
+    return L[:, _first_in_group(groups)]
 
 
 def _warn_of_other_noise(system: System, weights: Weights) -> None:
@@ -144,14 +175,17 @@ def _warn_of_other_noise(system: System, weights: Weights) -> None:
         warn(_OTHER_NOISE[weights])
 
 
-def robustly(
+def for_uncertain_chain(
     system: System, gains_for: Callable[[System], Array], loop: Callable[[Array], Array]
 ) -> Array:
-    """Return the gains for the nominal chain, or for one within its radius that they would fail."""
+    """Return the gains for the nominal chain, or for one within its radius that they would fail.
+
+    ``gains_for`` designs gains for a system, and ``loop`` gives the matrices that must be
+    mean-square stable under them, A + B F or A - L C. Only an infinite horizon asks for stability.
+    """
     gains = gains_for(system)
-    for _ in range(
-        _REDESIGNS if system.layout.timeline.is_endless and not system.chain.is_certain else 0
-    ):
+    may_fail = system.layout.timeline.is_endless and not system.chain.is_certain
+    for _ in range(_REDESIGNS if may_fail else 0):
         worst = least_stable_chain(closed := loop(gains)[0], system.chain)
         if second_moment_radius(closed, worst) < 1:
             break
@@ -173,72 +207,98 @@ def is_stabilising(system: System, F: Array, L: Array) -> bool:
     return all(second_moment_radius(A[0], system.chain) < 1 for A in loops)
 
 
-def _stationary(problem: Regulator, tolerance: float = math.inf) -> tuple[Array, Weights] | None:
-    """Return stationary gains in the problem's own units. Modes that cannot occur play no part."""
+def _stationary(
+    problem: Regulator, max_cost_ratio: float = math.inf
+) -> tuple[Array, Weights] | None:
+    """Return stabilising gains in the problem's units, and the weights they are for, or None.
+
+    Modes that cannot occur play no part in the design, and get the gain of their group, or else
+    zero. ``max_cost_ratio`` is that of `stationary_gains`.
+    """
     occurs = problem.shares > 0
-    A = problem.A[occurs]
-    B = problem.B[occurs]
-    weight = problem.weight[occurs]
-    P = problem.P[np.ix_(occurs, occurs)]
-    groups = problem.groups[occurs]
-    scaled, x, u = Regulator(A, B, weight, P, problem.shares[occurs], groups).normalised()
-    if (found := stationary_gains(scaled, tolerance)) is None:
+    scaled, x, u = Regulator(
+        A=problem.A[occurs],
+        B=problem.B[occurs],
+        weight=problem.weight[occurs],
+        P=problem.P[np.ix_(occurs, occurs)],
+        shares=problem.shares[occurs],
+        groups=problem.groups[occurs],
+    ).normalised()
+    if (found := stationary_gains(scaled, max_cost_ratio)) is None:
         return None
     K, weights = found
     by_group = problem.zero_gains()
-    by_group[groups] = _in_units(K, x, u)
+    by_group[scaled.groups] = _unscaled(K, x, u)
     return by_group[problem.groups], weights
 
 
-def _start(steady: Regulator, tolerance: float = math.inf) -> Array | None:
+def _initial_guess(steady: Regulator, max_cost_ratio: float = math.inf) -> Array | None:
     """Return stationary gains from which to search for those of a finite horizon."""
-    found = _stationary(steady, tolerance)
+    found = _stationary(steady, max_cost_ratio)
     return None if found is None else found[0]
 
 
-def _shared(problem: Regulator, terminal: Array, start: Array | None, padding: float = 0) -> Array:
+def _finite_shared_gains(
+    problem: Regulator, terminal: Array, start: Array | None, padding: float = 0
+) -> Array:
+    """Return locally optimal gains for a finite horizon, by a search from ``start`` if it is given.
+
+    The search is in normalised units, in which ``padding`` times the padding is added to the
+    weights.
+    """
     scaled, x, u = problem.normalised()
     scaled = replace(scaled, weight=scaled.weight + padding * scaled.padding)
     terminal = terminal * np.outer(x, x) + padding * np.eye(len(x))
     start = None if start is None else start * x / u[:, None]
-    return _in_units(shared_gains(scaled, terminal, start), x, u)
+    return _unscaled(shared_gains(scaled, terminal, start), x, u)
 
 
-def _in_units(K: Array, x: Array, u: Array) -> Array:
-    """Undo `Regulator.normalised`. Parts of the plant that are apart get exact zeros."""
+def _unscaled(K: Array, x: Array, u: Array) -> Array:
+    """Undo `Regulator.normalised`, whose units are x and u, for the gains K.
+
+    Entries at the level of round-off become zero, so that decoupled parts of the plant stay
+    decoupled.
+    """
     largest = abs(K).max(axis=(-2, -1), keepdims=True, initial=0)
-    return np.where(abs(K) > _ROUND_OFF * largest, K, 0.0) * u[:, None] / x
+    return np.where(abs(K) > DATA_ROUND_OFF * largest, K, 0.0) * u[:, None] / x
 
 
-def _past(chances: Array, P: Array) -> Array:
-    """Return the chance of each mode, given the next one. That is zero if it cannot occur."""
-    joint = chances * P.T
+def _backward_transition(probabilities: Array, P: Array) -> Array:
+    """Return Pr(θ_{t-1} = j | θ_t = i) by Bayes' rule, from the distribution of θ_{t-1}.
+
+    The row of a mode i that cannot occur is zero.
+    """
+    joint = probabilities * P.T
     totals = joint.sum(axis=1, keepdims=True)
     return joint / np.where(totals > 0, totals, 1)
 
 
-def _leaders(groups: Groups) -> Groups:
+def _first_in_group(groups: Indices) -> Indices:
     """Return the first mode of each mode's group."""
     return np.argmax(groups[:, None] == groups, axis=1)
 
 
-def _are_shared(gains: Array, groups: Groups) -> bool:
+def _are_shared(gains: Array, groups: Indices) -> bool:
+    """Say whether gains (N, m, ...) agree within each group, up to round-off."""
     peak = abs(gains).max(axis=(0, 1))
-    return bool((abs(gains - gains[:, _leaders(groups)]) <= 1e3 * _ROUND_OFF * peak).all())
+    return bool((abs(gains - gains[:, _first_in_group(groups)]) <= SAME_VALUE * peak).all())
 
 
 def _is_constant(problem: Regulator) -> bool:
+    """Say whether A and B are the same at all times, so that stationary gains make sense."""
     return bool((problem.A[0] == problem.A).all() and (problem.B[0] == problem.B).all())
 
 
-def _required(
-    found: tuple[Array, Weights] | None, message: str, groups: Groups
+def _or_raise(
+    found: tuple[Array, Weights] | None, message: str, groups: Indices
 ) -> tuple[Array, Weights]:
+    """Return the stationary gains that were found, or raise the message if there are none."""
     if found is None:
         raise ValueError(_message(message, groups))
     return found
 
 
-def _message(template: str, groups: Groups) -> str:
+def _message(template: str, groups: Indices) -> str:
+    """Fill in a message, which mentions the sharing of gains if any group has several modes."""
     shared = ", with one gain for the modes that mode_delay and observed do not tell apart"
     return template.format(shared=shared if len(set(groups)) < len(groups) else "")

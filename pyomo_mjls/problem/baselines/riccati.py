@@ -1,4 +1,16 @@
-"""The coupled Riccati recursions of a Markov jump linear system, for control and for filtering."""
+"""The coupled Riccati recursions of a Markov jump linear system, for control and for filtering.
+
+Over a finite horizon of N steps, with the matrices of time t and of the mode θ_t (one of m),
+
+    x_{t+1} = A x_t + B u_t + Bs e_t        y_t = C x_t + Ds e_t        e_t ~ N(0, I).
+
+The feedback is u = F x, and the observer adds L (y - C x̂) to its prediction x̂_{t+1}. Each mode
+has its own gains. `design` builds `Baseline.lqg` on them.
+
+The *optimal* observer minimises the mean square of x - x̂ under the noise e. It neglects errors
+that e does not excite, which disturbances may excite all the same. The *stabilising* observer is
+the optimal one for fictitious noise on every state and output, and so neglects none.
+"""
 
 from __future__ import annotations
 
@@ -10,18 +22,20 @@ from pyomo_mjls.problem.chain.stability import moved, second_moment_radius
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.sizes import state_sizes
 from pyomo_mjls.support.linalg import Array, psd_inverse, zero_if_cancelled
+from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
-_CANCELLED = 1e-14
-_SENSOR_ERROR = 0.1  # what the stabilising observer assumes, as a fraction of each output's size
-# How far the optimal observer's mean square error may exceed the stabilising one's peak.
+_SENSOR_ERROR = 0.1
+"""The noise that the stabilising observer assumes on each output, as a share of its size."""
 FINAL_GROWTH = 1e4
+"""The limit on the optimal observer's last mean square error, over the stabilising one's peak."""
 _PEAK_GROWTH = 1e8
+"""The same limit for earlier times. It is wider, since a transient does not last."""
 
 
 def feedback_gains(system: System, Q: Array, R: Array, terminal: Array) -> Array:
     """Return the optimal state feedback F, of shape (N, m, n_u, n_x).
 
-    In each mode, with E the expected cost matrix of the next step::
+    In each mode, with x'X x the cost to go, and E the expectation of the next step's X::
 
         F = -(R + B'E B)⁺ B'E A        X = Q + F'R F + (A + B F)'E (A + B F)
     """
@@ -46,40 +60,46 @@ def observer_gains(system: System) -> Array:
 def candidate_observers(system: System) -> tuple[Array, Array]:
     """Return the optimal observer for the noise and a stabilising one, each (N, m, n_x, n_y).
 
-    Where the noise leaves the first open, it equals the second.
+    Where the noise leaves the first undetermined, it equals the second.
     """
-    N = system.horizon
-    m = system.chain.n_modes
-    n_x = system.n_x
-    n_y = system.n_y
-    # Imagined noise on every state and output, each at its own size, leaves no error unexcited.
-    states = _sizes(system)
+    N, m, n_y, n_x = system.C.shape
+    # Fictitious noise on every state and output, each at its own size, leaves no error unexcited.
+    states = _state_units(system)
     outputs = _SENSOR_ERROR * abs(system.C).max(axis=(0, 1)) @ states
     if measures_the_state(system):
-        # Then L = A C⁻¹. Any doubt would leave traces of old disturbances in each purified output,
-        # and an optimum would need huge gains to read them.
+        # Then L = A C⁻¹. Any sensor noise would leave traces of old disturbances in y - C x̂,
+        # and an optimal policy would need huge gains to read them.
         outputs = np.zeros(n_y)
-    imagined = np.diag(np.concatenate([states, outputs]))
-    imagined = np.broadcast_to(imagined, (N, m, *imagined.shape))
+    fictitious = np.diag(np.concatenate([states, outputs]))
+    fictitious = np.broadcast_to(fictitious, (N, m, *fictitious.shape))
 
-    stabilising = _predictor(system, np.diag(states**2), imagined, np.zeros((N, m, n_x, n_y)))
+    stabilising = _predictor(system, np.diag(states**2), fictitious, np.zeros((N, m, n_x, n_y)))
     noise = np.concatenate([system.Bs, system.Ds], axis=2)
     return _predictor(system, system.x0_cov, noise, stabilising), stabilising
 
 
 def is_tolerable(system: System, optimal: Array, stabilising: Array) -> bool:
-    """Say whether the optimal observer keeps down the errors that the noise does not excite."""
+    """Say whether the optimal observer keeps down the errors that the noise does not excite.
+
+    Both observers are tried with noise on every state. The optimal one's mean square error,
+    relative to the stabilising one's peak, must stay within `_PEAK_GROWTH` and end within
+    `FINAL_GROWTH`.
+    """
     N, m, n_x, n_y = optimal.shape
-    states = _sizes(system)
+    states = _state_units(system)
     on_states = np.broadcast_to(np.eye(n_x + n_y, n_x) * states, (N, m, n_x + n_y, n_x))
 
     def errors(L: Array) -> Array:
-        covariances = _propagate(system, np.diag(states**2), on_states, lambda t, i, _: L[t, i])
+        """Return E‖x - x̂‖² at the times 1..N, with each state in its own unit."""
+        covariances = _error_covariances(
+            system, np.diag(states**2), on_states, lambda t, i, _: L[t, i]
+        )
         return np.einsum("tjj,j->t", covariances, states**-2.0)
 
     growth = errors(optimal) / errors(stabilising).max()
     tolerable = growth[-1] <= FINAL_GROWTH and growth.max() <= _PEAK_GROWTH
-    # One mode's Kalman predictor is kept for what it is. A switching one must also settle.
+    # With one mode it is the Kalman predictor, which users expect. With several, an error that
+    # still grows needs a stable last gain, unless the stabilising observer does no better.
     if tolerable and m > 1 and error_grows(system, optimal):
         last = system.A[-1] - optimal[-1] @ system.C[-1]
         tolerable = second_moment_radius(last, system.chain) < 1 or error_grows(system, stabilising)
@@ -87,17 +107,17 @@ def is_tolerable(system: System, optimal: Array, stabilising: Array) -> bool:
 
 
 def error_grows(system: System, L: Array) -> bool:
-    """Say whether an error in x_0 still grows over the second half of the horizon.
+    """Say whether an error in x_0 still grows, by over 1%, in the second half of the horizon.
 
     An observer may need n_x steps to see an error, so a horizon too short for that shows nothing.
     """
-    sizes = _sizes(system)
-    chain = system.chain
-    Y = np.multiply.outer(chain.initial, np.eye(system.n_x))
+    sizes = _state_units(system)
+    # Y_i = E[δδ'; θ_t = i] for the error δ = x - x̂ in these units, without noise.
+    Y = np.multiply.outer(system.chain.initial, np.eye(system.n_x))
     errors = []
     for t, closed in enumerate((system.A - L @ system.C) * sizes / sizes[:, None]):
-        Y = moved(closed, chain.at(t), Y)
-        errors.append(np.einsum("ijj->", Y))
+        Y = moved(closed, system.chain.at(t), Y)
+        errors.append(np.einsum("ijj->", Y))  # E‖δ‖²
     middle = len(errors) // 2
     return middle > system.n_x and bool(errors[-1] > 1.01 * errors[middle - 1] > 0)
 
@@ -109,43 +129,53 @@ def measures_the_state(system: System) -> bool:
     return bool(is_one_to_one and not (system.Dd.any() or system.Ds.any()))
 
 
-def _sizes(system: System) -> Array:
+def _state_units(system: System) -> Array:
+    """Return a positive size (n_x,) for each state, which is 1 if the data suggests none."""
     sizes = state_sizes(system)
     return np.where(sizes > 0, sizes, 1.0)
 
 
 def _predictor(system: System, prior: Array, noise: Array, default: Array) -> Array:
-    """Return the gains that minimise the error, and equal ``default`` where they are free.
+    """Return the Kalman predictor's gains, which equal ``default`` where undetermined.
 
-    With Y the error's covariance given the mode, and ``noise`` = (Bs; Ds)::
+    With ``noise`` = (Bs; Ds), and Y the error's covariance given the mode, which starts at
+    ``prior``::
 
-        L (C Y C' + Ds Ds') = A Y C' + Bs Ds'
+        L S = A Y C' + Bs Ds'        S = C Y C' + Ds Ds'
+
+    If the innovation's covariance S is singular, any multiple of I - S S⁺ can be added to L.
     """
     L = np.empty(default.shape)
 
     def gain(t: int, i: int, Y: Array) -> Array:
+        """Record and return L for time t and mode i."""
         A = system.A[t, i]
         C = system.C[t, i]
         Bs, Ds = np.vsplit(noise[t, i], [system.n_x])
         innovation = _congruence(C, Y) + Ds @ Ds.T
         inverse = psd_inverse(innovation)
-        free = _difference(np.eye(len(C)), innovation, inverse)
-        L[t, i] = (A @ Y @ C.T + Bs @ Ds.T) @ inverse + default[t, i] @ free
+        undetermined = _difference(np.eye(len(C)), innovation, inverse)
+        L[t, i] = (A @ Y @ C.T + Bs @ Ds.T) @ inverse + default[t, i] @ undetermined
         return L[t, i]
 
-    _propagate(system, prior, noise, gain)
+    _error_covariances(system, prior, noise, gain)
     return L
 
 
-def _propagate(
+def _error_covariances(
     system: System, prior: Array, noise: Array, gain: Callable[[int, int, Array], Array]
 ) -> Array:
-    """Return the covariance of x - x̂ at times 1..N, with L = gain(t, mode, Y)::
+    """Return the covariance of x - x̂ at the times 1..N, shaped (N, n_x, n_x).
 
-    Y' = (A - L C) Y (A - L C)' + (Bs - L Ds)(Bs - L Ds)'
+    With Y the covariance given the mode, ``noise`` = (Bs; Ds) and L = gain(t, mode, Y), a step
+    gives::
+
+        Y₊ = (A - L C) Y (A - L C)' + (Bs - L Ds)(Bs - L Ds)'
+
+    and Y starts at ``prior``.
     """
     chain = system.chain
-    chances = chain.initial
+    probabilities = chain.initial
     Y = np.array([prior] * chain.n_modes)
     covariances = []
     for t in range(system.horizon):
@@ -153,14 +183,15 @@ def _propagate(
         for i in range(chain.n_modes):
             L = gain(t, i, Y[i])
             Bs, Ds = np.vsplit(noise[t, i], [system.n_x])
-            passed = _difference(Bs, L, Ds)
+            noise_gain = _difference(Bs, L, Ds)
             closed = _difference(system.A[t, i], L, system.C[t, i])
-            after[i] = _congruence(closed, Y[i]) + passed @ passed.T
-        covariances.append(np.tensordot(chances, after, axes=1))
+            after[i] = _congruence(closed, Y[i]) + noise_gain @ noise_gain.T
+        covariances.append(np.tensordot(probabilities, after, axes=1))
         # Condition on the next mode. One that cannot occur gets the overall covariance.
-        joint = chances[:, None] * chain.at(t)
-        joint, chances = np.where(joint.any(axis=0), joint, chances[:, None]), joint.sum(axis=0)
-        Y = np.tensordot((joint / joint.sum(axis=0)).T, after, axes=1)
+        joint = probabilities[:, None] * chain.at(t)
+        weights = np.where(joint.any(axis=0), joint, probabilities[:, None])
+        Y = np.tensordot((weights / weights.sum(axis=0)).T, after, axes=1)
+        probabilities = joint.sum(axis=0)
     return np.array(covariances)
 
 
@@ -169,10 +200,12 @@ def _propagate(
 
 
 def _difference(A: Array, L: Array, C: Array) -> Array:
-    return zero_if_cancelled(A - L @ C, abs(A) + abs(L) @ abs(C), _CANCELLED)
+    """Return A - L C, with exact zeros where the terms cancel."""
+    return zero_if_cancelled(A - L @ C, abs(A) + abs(L) @ abs(C), SUM_ROUND_OFF)
 
 
 def _congruence(M: Array, X: Array) -> Array:
+    """Return M X M' for X ⪰ 0, with a zero row and column wherever the diagonal cancels."""
     result = M @ X @ M.T
-    alive = result.diagonal() > _CANCELLED * np.sum((abs(M) @ abs(X)) * abs(M), axis=1)
-    return (result + result.T) / 2 * np.outer(alive, alive)
+    is_nonzero = result.diagonal() > SUM_ROUND_OFF * np.sum((abs(M) @ abs(X)) * abs(M), axis=1)
+    return (result + result.T) / 2 * np.outer(is_nonzero, is_nonzero)

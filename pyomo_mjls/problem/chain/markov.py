@@ -1,4 +1,9 @@
-"""The Markov chain that switches a system between its modes."""
+"""The Markov chain that switches a system between its modes.
+
+The mode θ_t is one of m, and the transition matrix is P_ij = Pr(θ_{t+1} = j | θ_t = i). It may be
+uncertain: a `radius` admits every stochastic matrix Q with |Q_ij - P_ij| ≤ radius_ij, and with
+Q_ij = 0 wherever P_ij = 0. Designs hedge against those by `lower`, `upper` and `worst_transition`.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +13,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pyomo_mjls.problem.chain.estimation import fit_transition
 from pyomo_mjls.problem.chain.occupancy import closed_classes, long_run_shares
@@ -25,7 +29,7 @@ from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.containers.tables import column
 from pyomo_mjls.problem.reading.labels import Labels, aligned, distinct, mode_index
 from pyomo_mjls.problem.reading.matching import are_positions, python_scalar
-from pyomo_mjls.support.linalg import Array, zero_if_cancelled
+from pyomo_mjls.support.linalg import Array, Mask, zero_if_cancelled
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -66,7 +70,9 @@ class MarkovChain(Frozen):
         self, transition: Any, initial: Any, labels: Any = None, radius: Any = 0.0
     ) -> None:
         if _is_radius(labels) and np.isscalar(radius) and radius == 0:
-            labels, radius = None, labels
+            # The call was MarkovChain(transition, initial, radius).
+            radius = labels
+            labels = None
         matrix, labels = read_transition(transition, labels)
         if not sums_to_one(matrix) and sums_to_one(matrix.T):
             raise ValueError(
@@ -74,7 +80,9 @@ class MarkovChain(Frozen):
                 "Pass its transpose, or use MarkovChain.from_columns(transition, initial)."
             )
         self._set(transition=stochastic(matrix, labels, "row"), labels=labels)
-        self._set(initial=self._start(initial), radius=read_radius(radius, self.transition, labels))
+        self._set(
+            initial=self._read_initial(initial), radius=read_radius(radius, self.transition, labels)
+        )
 
     @classmethod
     def from_columns(
@@ -156,11 +164,12 @@ class MarkovChain(Frozen):
     def stationary(self) -> Array:
         """The distribution (m,) that a step leaves unchanged. It must be the only one."""
         if len(closed := closed_classes(self.transition)) > 1:
-            traps = [[self.labels[j] for j in np.flatnonzero(modes)] for modes in closed]
+            classes = [[self.labels[j] for j in np.flatnonzero(modes)] for modes in closed]
             raise ValueError(
                 "The chain has more than one stationary distribution, because it never leaves "
-                f"any of {traps}. Give initial as probabilities or as a mode."
+                f"any of {classes}. Give initial as probabilities or as a mode."
             )
+        # It is the long run from any mode of the one closed class.
         return long_run_shares(self.transition, np.eye(self.n_modes)[closed[0].argmax()])
 
     @property
@@ -171,17 +180,17 @@ class MarkovChain(Frozen):
     @property
     def lower(self) -> Array:
         """The least probability (m, m) that each transition has in a chain within the radius."""
-        return zero_if_cancelled(self.transition - self._leeway()[0], self.transition)
+        return zero_if_cancelled(self.transition - self._largest_changes()[0], self.transition)
 
     @property
     def upper(self) -> Array:
         """The greatest probability (m, m) that each transition has in a chain within the radius."""
-        return self.transition + self._leeway()[1]
+        return self.transition + self._largest_changes()[1]
 
     @property
     def is_certain(self) -> bool:
         """Whether the radius admits no other chain."""
-        return not np.any(self._leeway())
+        return not np.any(self._largest_changes())
 
     @property
     def nominal(self) -> MarkovChain:
@@ -200,13 +209,16 @@ class MarkovChain(Frozen):
                 f"values must have shape {lower.shape} or {lower.shape[1:]}, but has shape "
                 f"{values.shape}."
             )
-        # Each row starts from its lower bounds, and gives what is left to the greatest values.
+        # A continuous knapsack: each row starts from its lower bounds, and hands the probability
+        # that this frees to the greatest values first, each up to its upper bound.
         order = np.argsort(-np.broadcast_to(values, lower.shape), axis=1, kind="stable")
-        fall, rise = self._leeway()
-        room = np.take_along_axis(fall + rise, order, axis=1)
-        spare = fall.sum(axis=1, keepdims=True)
-        left = zero_if_cancelled(spare - (room.cumsum(axis=1) - room), spare)
-        return lower + np.take_along_axis(left.clip(0, room), order.argsort(axis=1), axis=1)
+        decrease, increase = self._largest_changes()
+        capacity = np.take_along_axis(decrease + increase, order, axis=1)
+        freed = decrease.sum(axis=1, keepdims=True)
+        remaining = zero_if_cancelled(freed - (capacity.cumsum(axis=1) - capacity), freed)
+        return lower + np.take_along_axis(
+            remaining.clip(0, capacity), order.argsort(axis=1), axis=1
+        )
 
     def index(self, mode: Hashable) -> int:
         """Return the position, from 0, of a mode given by its label or by that position.
@@ -227,13 +239,11 @@ class MarkovChain(Frozen):
             result[t] = result[t - 1] @ self.at(t - 1) if t else self.initial
         return result
 
-    def reachable(self, horizon: int) -> NDArray[np.bool_]:
+    def reachable(self, horizon: int) -> Mask:
         """Return whether θ_t can be each mode, with shape (horizon, m)."""
         result = np.empty((whole_number("horizon", horizon), self.n_modes), dtype=bool)
-        now = self.initial > 0
         for t in range(len(result)):
-            result[t] = now
-            now = self.at(t)[now].sum(axis=0) > 0
+            result[t] = (result[t - 1] @ self.at(t - 1) if t else self.initial) > 0
         return result
 
     def starting_from(self, initial: Any) -> MarkovChain:
@@ -245,17 +255,21 @@ class MarkovChain(Frozen):
         radius = "" if self.is_certain else f", radius up to {self.radius.max():.4g}"
         return f"MarkovChain({start}{radius})"
 
-    def _leeway(self) -> tuple[Array, Array]:
-        """Return how far each probability can fall and rise, when its row must make up for it.
+    def _largest_changes(self) -> tuple[Array, Array]:
+        """Return how far each probability can decrease and increase, each (m, m).
 
-        Nothing is subtracted, since 1 - p has lost the digits of the rare transitions beside p.
+        By itself P_ij can lose min(radius_ij, P_ij) and gain radius_ij. Since the row sums to one,
+        it can also lose no more than the others can gain, and gain no more than they can lose.
+        Their sums are formed without subtraction, since 1 - p has lost the digits of the rare
+        transitions beside p.
         """
-        others = 1 - np.eye(self.n_modes)
+        others = 1 - np.eye(self.n_modes)  # X @ others sums the other entries of each row
         radius = np.minimum(self.radius, 1)
-        fall = np.minimum(radius, self.transition)
-        return np.minimum(fall, radius @ others), np.minimum(radius, fall @ others)
+        decrease = np.minimum(radius, self.transition)
+        return np.minimum(decrease, radius @ others), np.minimum(radius, decrease @ others)
 
-    def _start(self, initial: Any) -> Array:
+    def _read_initial(self, initial: Any) -> Array:
+        """Return the distribution (m,) of θ_0, from any of the forms that ``initial`` may take."""
         initial = python_scalar(column(initial))
         # value_counts leaves out the modes that were not seen, as a dict may.
         if is_pandas(initial) and initial.ndim == 1 and not are_positions(list(initial.index)):
@@ -268,18 +282,18 @@ class MarkovChain(Frozen):
         if is_label or isinstance(initial, str) or not isinstance(initial, Iterable):
             return np.eye(self.n_modes)[mode_index(self.labels, initial, "initial")]
         if isinstance(initial, Mapping):
-            chances = np.zeros(self.n_modes)
+            probabilities = np.zeros(self.n_modes)
             for mode, chance in initial.items():
                 position = mode_index(self.labels, mode, "Each key of initial")
-                chances[position] += real_number(f"initial[{mode!r}]", chance)
+                probabilities[position] += real_number(f"initial[{mode!r}]", chance)
         else:
-            chances = real_array("initial", aligned("initial", initial, self.labels))
-        if chances.size != self.n_modes or chances.squeeze().ndim > 1:
+            probabilities = real_array("initial", aligned("initial", initial, self.labels))
+        if probabilities.size != self.n_modes or probabilities.squeeze().ndim > 1:
             raise ValueError(
                 f"initial must have one probability for each of the {self.n_modes} modes, but "
-                f"has shape {chances.shape}."
+                f"has shape {probabilities.shape}."
             )
-        return distribution("initial", chances.ravel(), "p / p.sum()")
+        return distribution("initial", probabilities.ravel(), "p / p.sum()")
 
 
 def _is_radius(third: Any) -> bool:

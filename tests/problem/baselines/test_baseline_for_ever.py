@@ -152,7 +152,7 @@ def test_the_lmi_alone_finds_stabilising_gains(monkeypatch, mode_delay):
 def test_large_problems_agree_with_small_ones(monkeypatch):
     system = mj.System(A=A / 3, B=[0, 1], C=[0, 1], Bs=np.eye(2), chain=CHAIN, horizon=math.inf)
     dense = lqg(system)
-    monkeypatch.setattr(stability, "_DENSE", 0)
+    monkeypatch.setattr(stability, "_LARGEST_DENSE_ORDER", 0)
     assert_allclose(lqg(system)[0], dense[0], atol=1e-8)
     assert_allclose(stability.second_moment_radius(A, CHAIN), radius(A, P))
 
