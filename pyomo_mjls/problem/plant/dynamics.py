@@ -1,4 +1,12 @@
-"""Reading a system's arguments into arrays whose sizes and names agree with each other."""
+"""Reading a system's arguments into arrays whose sizes and names agree with each other.
+
+    x_{t+1} = A x_t + B u_t + drift + Bd d_t + Bs e_t        y_t = C x_t + Dd d_t + Ds e_t
+
+Users do not declare how many states x, inputs u, outputs y, disturbances d and noise terms e there
+are. Each of the five has one mutable `Axis`, which takes its size and names from the first data
+along it, and which all later data must fit. The `Schedule` expands each matrix to the shape
+(N, m, rows, columns), for N times and m modes. `System` is the only caller.
+"""
 
 from __future__ import annotations
 
@@ -38,6 +46,7 @@ def read_dynamics(
 ) -> tuple[dict[str, SymbolicArray], Layout]:
     """Return all of a system's arrays and its layout, from the arguments that were given."""
     axes = {key: Axis.named(noun, given.get(f"{noun}_names")) for key, noun in _NOUNS.items()}
+    # A table with a level of modes is split first, so that its other labels can name the axes.
     given = {
         **given,
         **{name: schedule.by_mode(given[name]) for name in MATRICES if name in given},
@@ -46,12 +55,13 @@ def read_dynamics(
     arrays = _matrices(given, axes, schedule)
     for key in "xuyd":
         defaults = default_names(key, axes[key].size or 0)
+        # Given names that equal the defaults x0, x1.. count as defaults, which data need not match.
         if axes[key].names in (None, defaults):
             axes[key].names = defaults
     x, u, y, d = (axes[key].names or () for key in "xuyd")
     covariance = aligned_square("x0_cov", column(given.get("x0_cov", 0)), x)
     arrays["x0_cov"] = psd_matrix("x0_cov", covariance, len(x))
-    arrays["x0"] = _first_state(given.get("x0", 0), x)
+    arrays["x0"] = _read_x0(given.get("x0", 0), x)
     arrays["drift"] = schedule.vector("drift", given.get("drift", 0), axes["x"])
     return arrays, Layout(schedule.timeline, schedule.labels, x, u, y, d)
 
@@ -65,25 +75,29 @@ def _learn_names(given: Mapping[str, Any], axes: Mapping[str, Axis]) -> None:
             axes[columns].learn_names(name, given[name], -1)
     for name in ("x0", "x0_cov"):
         value = given.get(name, 0)
+        # A table of one column with a header names the states by its rows.
         has_header = is_pandas(value) and not are_positions(list(value.axes[-1]))
         axes["x"].learn_names(name, column(value) if has_header else value, -1)
     # Without C the outputs are the states, whatever order the rows of Dd or Ds came in.
-    same = matching_order(axes["x"].names or (), axes["y"].names or ()) is not None
-    if same and "C" not in given and "output_names" not in given:
+    are_state_names = matching_order(axes["x"].names or (), axes["y"].names or ()) is not None
+    if are_state_names and "C" not in given and "output_names" not in given:
         axes["y"].names = axes["x"].names
 
 
 def _matrices(
     given: Mapping[str, Any], axes: Mapping[str, Axis], schedule: Schedule
 ) -> dict[str, Array]:
-    """Return all seven matrices in full, and settle the size of every axis."""
+    """Return all seven matrices in full, and record their sizes in the axes.
+
+    Left out, C is the identity and the others are zero.
+    """
     states = axes["x"]
     outputs = axes["y"]
     found = {}
     for name, (rows, columns) in MATRICES.items():
         if name in given:
             found[name] = schedule.matrix(name, given[name], axes[rows], axes[columns])
-            _check_flat_by_mode(name, given[name], found[name])
+            _warn_if_flat_by_mode(name, given[name], found[name])
         elif name == "C" and states.size:
             if not outputs.fits(states.size):
                 raise ValueError(
@@ -100,21 +114,21 @@ def _matrices(
     return found
 
 
-def _check_flat_by_mode(name: str, value: Any, read: Array) -> None:
+def _warn_if_flat_by_mode(name: str, value: Any, read: Array) -> None:
     """Warn of one flat vector for each mode, which reads as the rows of a single matrix."""
     m = read.shape[1]
-    (height, width) = read.shape[2:]
-    if name == "A" or not isinstance(value, list | tuple) or not len(value) == m > 1:
+    if name == "A" or not isinstance(value, list | tuple) or m == 1 or len(value) != m:
         return
     if all(getattr(item, "ndim", None) == 1 for item in value):
         warn(
             f"{name} is a list of {m} flat arrays, and is read as one matrix of shape "
-            f"{(height, width)} for all modes. If each array belongs to one mode, pass a dict by "
+            f"{read.shape[2:]} for all modes. If each array belongs to one mode, pass a dict by "
             "mode. If they are rows, pass numpy.array of the list."
         )
 
 
-def _first_state(value: Any, names: Names) -> SymbolicArray:
+def _read_x0(value: Any, names: Names) -> SymbolicArray:
+    """Return x0 as a vector (n_x,) in the order of the states' names. A scalar repeats."""
     array = symbolic_array("x0", aligned("x0", named_column("x0", value, names), names))
     if array.ndim and (array.size != len(names) or array.squeeze().ndim > 1):
         raise ValueError(

@@ -1,10 +1,15 @@
-"""The Markov jump linear system."""
+"""The Markov jump linear system: the plant's data, and the signals in which users refer to it.
+
+In the equations of `System`, x is the state, u the input and y the measured output. Three things
+are not known in advance: the mode θ_t, which is one of m and follows a Markov chain; the Gaussian
+noise (s_0, e); and the *uncertainty* ζ = (z, d_0..d_{N-1}), which has no distribution and is only
+known to lie in a set. Everything else in the package reads the plant from here.
+"""
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -21,11 +26,11 @@ from pyomo_mjls.problem.reading.symbols import with_values
 from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.signal import Signal
-from pyomo_mjls.problem.signals.steps import Steps, columns, steps, zeta
+from pyomo_mjls.problem.signals.steps import Steps, column_signal, step_signal, zeta_signal
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
-_SCHEDULED = (*MATRICES, "drift")
+_BY_TIME_AND_MODE = (*MATRICES, "drift")
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -83,7 +88,7 @@ class System(Frozen):
     x0_cov: Array
     chain: MarkovChain
     layout: Layout
-    _given: tuple[str, ...]
+    _given: tuple[str, ...]  # the optional arguments that were passed, which `replace` passes again
 
     def __init__(
         self,
@@ -107,10 +112,22 @@ class System(Frozen):
     ) -> None:
         chain = _checked_chain(chain)
         timeline = Timeline.read(horizon)
-        given = {"A": A, "B": B, "C": C, "Bd": Bd, "Bs": Bs, "Dd": Dd, "Ds": Ds}
-        given |= {"drift": drift, "x0": x0, "x0_cov": x0_cov}
-        given |= {"state_names": state_names, "input_names": input_names}
-        given |= {"output_names": output_names, "disturbance_names": disturbance_names}
+        given = {
+            "A": A,
+            "B": B,
+            "C": C,
+            "Bd": Bd,
+            "Bs": Bs,
+            "Dd": Dd,
+            "Ds": Ds,
+            "drift": drift,
+            "x0": x0,
+            "x0_cov": x0_cov,
+            "state_names": state_names,
+            "input_names": input_names,
+            "output_names": output_names,
+            "disturbance_names": disturbance_names,
+        }
         given = {name: value for name, value in given.items() if value is not None}
         arrays, layout = read_dynamics(given, Schedule(timeline, chain.labels))
         self._set(**arrays, chain=chain, layout=layout, _given=tuple(given))
@@ -165,8 +182,9 @@ class System(Frozen):
                 arguments[name] = getattr(self, name)
         for name in self._given:
             value = getattr(self, name)
-            if name in _SCHEDULED and name not in changes:
-                value = _for_modes(name, compressed(value), self.chain.labels, labels)
+            if name in _BY_TIME_AND_MODE and name not in changes:
+                # Axes that only repeat are cut to length 1, to fit a new horizon or chain.
+                value = _for_other_modes(name, compressed(value), self.chain.labels, labels)
             arguments[name] = value
         return System(**(arguments | changes))
 
@@ -236,44 +254,45 @@ class System(Frozen):
     @cached_property
     def x(self) -> Steps:
         """The states: ``x[t]`` for t = 0..N."""
-        return steps(self.layout, "x")
+        return step_signal(self.layout, "x")
 
     @cached_property
     def u(self) -> Steps:
         """The inputs: ``u[t]`` for t = 0..N-1."""
-        return steps(self.layout, "u")
+        return step_signal(self.layout, "u")
 
     @cached_property
     def d(self) -> Steps:
         """The disturbances: ``d[t]`` for t = 0..N-1."""
-        return steps(self.layout, "d")
+        return step_signal(self.layout, "d")
 
     @property
     def w(self) -> Signal:
         """The stack (x_1..x_N, u_0..u_{N-1})."""
         self.x.require_finite("w")
-        return columns(self.layout, self.n_x, self.layout.width, uncertain=False)
+        return column_signal(self.layout, self.n_x, self.layout.width, uncertain=False)
 
     @property
     def z(self) -> Signal:
         """The uncertain part of the first state."""
-        return columns(self.layout, 0, self.n_x, uncertain=True, names=self.state_names)
+        return column_signal(self.layout, 0, self.n_x, uncertain=True, names=self.state_names)
 
     @property
     def zeta(self) -> Signal:
         """All that is uncertain: the stack (z, d_0..d_{N-1})."""
-        return zeta(self.layout)
+        return zeta_signal(self.layout)
 
-    # NumPy would write out what repeats, in a copy or a pickle.
+    # Data that repeats over times or modes is a broadcast view, which NumPy would write out in full
+    # in a copy or a pickle. So only the stored part goes in, and is broadcast again.
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return state | {name: stored_part(state[name]) for name in _SCHEDULED}
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        return state | {name: stored_part(state[name]) for name in _BY_TIME_AND_MODE}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set(**state)
         leading = Schedule(self.layout.timeline, self.chain.labels).shape
-        for name in _SCHEDULED:
+        for name in _BY_TIME_AND_MODE:
             self._set(**{name: np.broadcast_to(state[name], leading + state[name].shape[2:])})
 
     def __repr__(self) -> str:
@@ -283,7 +302,7 @@ class System(Frozen):
         )
 
 
-def _for_modes(name: str, array: SymbolicArray, old: Labels, new: Labels) -> SymbolicArray:
+def _for_other_modes(name: str, array: SymbolicArray, old: Labels, new: Labels) -> SymbolicArray:
     """Return data by time and mode for another chain: by label if it can be, or by position."""
     if array.shape[1] == 1:
         return array
@@ -298,6 +317,7 @@ def _for_modes(name: str, array: SymbolicArray, old: Labels, new: Labels) -> Sym
 
 
 def _checked_chain(chain: Any) -> MarkovChain:
+    """Return the argument ``chain``, or the chain of one mode if it is None."""
     if chain is None:
         return MarkovChain([[1.0]], [1.0])
     if not isinstance(chain, MarkovChain):

@@ -1,4 +1,16 @@
-"""Reading data that may vary with time and mode into arrays of shape (N, m, ...)."""
+"""Reading data that may vary with time and mode into arrays of shape (N, m, ...).
+
+A system's matrices and drift, and a baseline's gains and weights, can each be one *item* (a matrix
+or a vector), or one for each of the m modes, of the N times, or of both. They come as numbers,
+lists, arrays, dicts, pandas tables or Pyomo components. A `Schedule` works out from shapes and
+labels which axis is which, and warns or raises where that is ambiguous. Time goes by the order of
+the rows, and modes and entries go by their labels.
+
+An `Axis` holds the size and the names of an item's rows or columns, as far as they are known. An
+`Index` holds the labels that the user's container has along one axis. It *spells* some names if its
+labels are just those, and has a ``counting_order`` if they only number the entries. A *symbol* is a
+Pyomo expression. Everywhere, ``name`` is what messages call the argument.
+"""
 
 from __future__ import annotations
 
@@ -41,6 +53,7 @@ from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
 Convert = Callable[[str, Any], Any]
+"""Makes a checked array of a value, given the name of the argument."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +63,7 @@ class Schedule:
     Data has up to two leading axes, (time, mode), and one of length 1 repeats. A single leading
     axis is the mode, unless its labels or its length say that it is the time. The results are
     read-only views that store what repeats once. With an infinite horizon there is one time.
+    ``labels`` are those of the modes.
     """
 
     timeline: Timeline
@@ -61,9 +75,9 @@ class Schedule:
         return self.timeline.n_stages, len(self.labels)
 
     def matrix(self, name: str, value: Any, rows: Axis, columns: Axis) -> Array:
-        """Return a matrix for each time and mode, and record its size in the two axes."""
+        """Return a matrix for each time and mode, (N, m, r, c), and record r and c in the axes."""
         if isinstance(value := self.by_mode(value), Mapping):
-            return self._by_label(name, value, lambda s, n, v: s.matrix(n, v, rows, columns))
+            return self._read_by_mode(name, value, lambda s, n, v: s.matrix(n, v, rows, columns))
         if len(shape_of(name, value)) < 2:
             array = self._from_flat(name, value, rows, columns)
         else:
@@ -77,7 +91,7 @@ class Schedule:
             )
         rows.size = height
         columns.size = width
-        return self._repeated(name, array, 2)
+        return self._broadcast(name, array, 2)
 
     def weight(self, name: str, value: Any, axis: Axis) -> Array:
         """Return a positive semidefinite matrix for each time and mode.
@@ -85,72 +99,84 @@ class Schedule:
         A number stands for that multiple of the identity, and a vector for a diagonal.
         """
         if isinstance(value, Mapping) and not self._keys_are_entries(value, axis):
-            return self._by_label(name, value, lambda s, n, v: s.weight(n, v, axis))
+            return self._read_by_mode(name, value, lambda s, n, v: s.weight(n, v, axis))
         size = axis.size or 0
         if shape_of(name, value := materialised(value)) in ((), (size,)):
             value = real_array(name, aligned(name, value, axis.names)) * np.eye(size)
         compact = compressed(self.matrix(name, value, axis, axis))
+        # Each distinct weight is checked once, and a message names only the axes that vary.
         for t, i in np.ndindex(compact.shape[:2]):
-            place = self._place(
+            place = self._where(
                 t if len(compact) > 1 else None, i if compact.shape[1] > 1 else None
             )
             compact[t, i] = psd_matrix(name + place, compact[t, i], size)
-        return self._repeated(name, compact, 2)
+        return self._broadcast(name, compact, 2)
 
     def vector(
         self, name: str, value: Any, axis: Axis, convert: Convert = symbolic_array
     ) -> SymbolicArray:
-        """Return a vector of numbers and symbols for each time and mode."""
+        """Return a vector for each time and mode, shaped (N, m, size).
+
+        A dict may be by mode or by the names of the entries. ``convert`` makes an array of plain
+        data, and by default admits symbols.
+        """
         given = value
         size = axis.size or 0
         if column(value) is not value and len(self.labels) > 1:
-            _check_lone_column(name, indices(name, value)[1], self.labels)
+            _warn_if_one_mode_column(name, indices(name, value)[1], self.labels)
         value = split_by_level(self.by_mode(named_column(name, value, axis.names)), axis.names)
-        if self._are_profiles(name, value, 1 if size == 1 else 2):
-            value = dict(zip(self.labels, value, strict=True))
-            return self._by_label(name, value, lambda s, n, v: s.vector(n, v, axis))
+        if self._is_table_per_mode(name, value, 1 if size == 1 else 2):
+            tables = dict(zip(self.labels, value, strict=True))
+            return self._read_by_mode(name, tables, lambda s, n, v: s.vector(n, v, axis))
         if isinstance(value, Mapping):
             if set(value) != set(axis.names or ()) and not self._keys_are_entries(value, axis):
-                return self._by_label(name, value, lambda s, n, v: s.vector(n, v, axis))
+                return self._read_by_mode(name, value, lambda s, n, v: s.vector(n, v, axis))
+            # The keys name the entries, and each entry is read as a vector of length 1.
             items = list(value.items())
-            scalar = Axis(axis.noun, 1)
             ordered = (items[i] for i in matching_order(list(value), axis.names) or ())
-            parts = [self.vector(f"{name} for {key!r}", item, scalar) for key, item in ordered]
+            parts = [
+                self.vector(f"{name} for {key!r}", item, Axis(axis.noun, 1))
+                for key, item in ordered
+            ]
             return np.concatenate(parts, axis=2)
+        # A table's columns are the entries, or the modes if there is only one entry.
         if size > 1 or len(self.labels) > 1:
             value = with_columns(value, axis.names if size > 1 else self.labels)
         shape = shape_of(name, value)
-        is_bare = is_pandas(value) and value.ndim == 2 and indices(name, value)[0].counting_order
-        if is_bare and size == 1 < len(self.labels) and are_default(axis.names or ()):
+        has_unlabelled_rows = (
+            is_pandas(value) and value.ndim == 2 and indices(name, value)[0].counting_order
+        )
+        if has_unlabelled_rows and size == 1 < len(self.labels) and are_default(axis.names or ()):
             value = by_position(name, value, self.labels)
-        if size == 1 and shape[-1:] not in ((), (1,)):
+        if size == 1 and shape[-1:] not in ((), (1,)):  # the axis of the one entry was left out
             array = self._read(convert, name, value)[..., None]
         else:
             array = self._read(convert, name, value, axis.names)
         if array.ndim == 0:
             array = array.repeat(size)
-        elif size > 1 and array.shape[-2:] == (size, 1):
+        elif size > 1 and array.shape[-2:] == (size, 1):  # column vectors
             array = array[..., 0]
         if array.shape[-1] != size:
             raise ValueError(
                 f"{name} must have {size} entries along its last axis, one for each {axis.noun}, "
                 f"but has shape {shape}.{table_hint(given)}"
             )
-        if array.ndim == 2 and len(array) == self.shape[0] != len(self.labels):
+        if array.ndim == 2 and len(array) == self.shape[0] != len(self.labels):  # by time
             array = array[:, None]
         hint = table_hint(given) if shape[-1:] not in ((size,), (len(self.labels),)) else ""
-        return self._repeated(name, array, 1, hint)
+        return self._broadcast(name, array, 1, hint)
 
     def by_mode(self, value: Any) -> Any:
         """Return a table with a level of modes as a dict by mode, and other data as it is."""
         return split_by_level(materialised(value), self.labels)
 
     def _keys_are_entries(self, values: Mapping[Any, Any], axis: Axis) -> bool:
+        """Say whether a dict's keys name the entries of the axis, and cannot be meant as modes."""
         keys = list(values)
         are_modes = matching_order(keys, self.labels) or are_positions(keys)
         return bool(matching_order(keys, axis.names)) and not are_modes
 
-    def _are_profiles(self, name: str, value: Any, rank: int) -> bool:
+    def _is_table_per_mode(self, name: str, value: Any, rank: int) -> bool:
         """Say whether a list holds a table over time, with this many axes, for each mode."""
         if not isinstance(value, list) or not len(value) == len(self.labels) > 1:
             return False
@@ -158,19 +184,26 @@ class Schedule:
         rows = next((indices(name, table)[0] for table in tables), None)
         return rows is not None and len(rows) == self.timeline.horizon and self._is_time(name, rows)
 
-    def _by_label(
+    def _read_by_mode(
         self, name: str, values: Mapping[Any, Any], read: Callable[[Schedule, str, Any], Any]
     ) -> Any:
+        """Read each item of a dict by mode with ``read(schedule of one mode, name, item)``."""
         items = dict(zip(self.labels, in_mode_order(name, values, self.labels), strict=True))
         # A bare number goes last, so that a 0 can take its shape from the other modes.
         order = sorted(items, key=lambda label: np.isscalar(items[label]))
-        one_mode = Schedule(self.timeline)
-        parts = {key: read(one_mode, f"{name} in mode {key!r}", items[key]) for key in order}
+        parts = {
+            key: read(Schedule(self.timeline), f"{name} in mode {key!r}", items[key])
+            for key in order
+        }
         compact = np.broadcast_arrays(*(compressed(parts[label]) for label in self.labels))
-        return self._repeated(name, np.concatenate(compact, axis=1), compact[0].ndim - 2)
+        return self._broadcast(name, np.concatenate(compact, axis=1), compact[0].ndim - 2)
 
     def _read(self, convert: Convert, name: str, value: Any, *item: Meaning) -> Any:
-        """Return an array whose last axes mean ``item``. Any others are the time and the mode."""
+        """Return the value as an array, with each labelled axis put in order.
+
+        ``item`` says what runs along each of the last axes. Any axes before them are the time and
+        the mode. If there is one and it is the time, a mode axis of length 1 is put after it.
+        """
         found = indices(name, value)
         leading = found[: max(len(shape_of(name, value)) - len(item), 0)]
         if len(leading) == 1 and self._is_time(name, leading[0]):
@@ -183,8 +216,11 @@ class Schedule:
             # A series of arrays has labels for its first axis only.
             array = convert(name, aligned(name, value, *(*axes, *item)[: len(found) or None]))
         except NotFiniteError as error:
+            # Add the time and the mode of the offending entry to the message.
             at = error.index[: len(error.index) - len(item)]
-            place = self._place(*((at[0], None) if axes == (TIME,) else self._split(at, None)))
+            place = self._where(
+                *((at[0], None) if axes == (TIME,) else self._time_and_mode(at, None))
+            )
             raise ValueError(str(error).replace(name, name + place, 1)) from None
         return array[:, None] if axes == (TIME,) else array
 
@@ -192,7 +228,7 @@ class Schedule:
         """Say whether the only leading axis of labelled data runs over time, not over modes."""
         N, m = self.shape
         if m == 1 or index.spells(self.labels):
-            return m == 1
+            return m == 1  # labels that are the modes say that it is not
         if index.counting_order is None:
             some_mode = any(find_label(self.labels, label) is not None for label in index.labels)
             return are_dates(index.labels) or (len(index) == N != m and not some_mode)
@@ -205,11 +241,15 @@ class Schedule:
         return len(index) != m
 
     def _from_flat(self, name: str, value: Any, rows: Axis, columns: Axis) -> Array:
-        """Read a number or a flat list as matrices, in the one way that fits."""
+        """Read a number or a flat list as matrices, in the one way that fits.
+
+        A list may be a row, a column, or a 1-by-1 matrix for each mode or time. A plain 0 fits any
+        shape.
+        """
         shape = shape_of(name, value)
         found = indices(name, value)
         count = math.prod(shape)
-        (N, m) = self.shape
+        N, m = self.shape
         if not shape and real_array(name, value) == 0:
             return np.zeros([1 if axis.size is None else axis.size for axis in (rows, columns)])
         # Each shape that fits, with the names of what the list would then run along.
@@ -223,8 +263,11 @@ class Schedule:
                 options = {(count, 1, 1): self.labels}
             elif count == (m if m > 1 else N):
                 options[count, 1, 1] = self.labels
-        spelt = [option for option, names in options.items() if found and found[0].spells(names)]
-        if len(fitting := spelt or sorted(options)) > 1:
+        # Labels decide between the shapes, if they are the names along one of them.
+        matching_labels = [
+            option for option, names in options.items() if found and found[0].spells(names)
+        ]
+        if len(fitting := matching_labels or sorted(options)) > 1:
             raise ValueError(
                 f"{name} is a flat list of {count} numbers, which could mean any of the shapes "
                 f"{fitting}. Reshape it to the one that is meant."
@@ -234,42 +277,55 @@ class Schedule:
                 f"{name} must be a matrix of shape ({rows}, {columns}), with a row for each "
                 f"{rows.noun} and a column for each {columns.noun}, but has shape {shape}."
             )
-        if len(fitting[0]) == 3:
+        if len(fitting[0]) == 3:  # a number for each mode or time
             return self.vector(name, value, Axis("entry", 1), real_array)[..., None]
         names = options[fitting[0]] if count > 1 else None
         return real_array(name, aligned(name, value, names)).reshape(fitting[0])
 
-    def _split(self, leading: tuple[int, ...], missing: Any) -> tuple[Any, Any]:
-        """Return the part of a leading index or shape that is the time, and that is the mode."""
+    def _time_and_mode(self, leading: tuple[int, ...], missing: Any) -> tuple[Any, Any]:
+        """Split a leading index or shape into (time, mode), with ``missing`` for an absent axis.
+
+        A single leading axis is the mode, unless there is only one mode.
+        """
         if len(leading) == 1:
             return (missing, leading[0]) if len(self.labels) > 1 else (leading[0], missing)
         return (leading[0], leading[1]) if len(leading) == 2 else (missing, missing)
 
-    def _place(self, t: int | None, mode: int | None) -> str:
+    def _where(self, t: int | None, mode: int | None) -> str:
+        """Return words such as " at time 2 in mode 'up'", for the parts that are not None."""
         place = "" if t is None else f" at time {t}"
-        if mode is not None and 1 < len(self.labels) > mode:
+        if mode is not None and len(self.labels) > max(mode, 1):
             place += f" in mode {self.labels[mode]!r}"
         return place
 
-    def _repeated(self, name: str, array: Any, rank: int, hint: str = "") -> Any:
+    def _broadcast(self, name: str, array: Any, rank: int, hint: str = "") -> Any:
+        """Return a view (N, m, ...) of an array whose last ``rank`` axes are the item.
+
+        If the leading axes do not fit, raise an error that lists the shapes that would, and the
+        ``hint``.
+        """
         leading = array.shape[:-rank]
         item = array.shape[-rank:]
-        (times, modes) = self._split(leading, 1)
-        (N, m) = self.shape
+        times, modes = self._time_and_mode(leading, 1)
+        N, m = self.shape
         if len(leading) <= 2 and times in (1, N) and modes in (1, m):
             return np.broadcast_to(array.reshape(times, modes, *item), (N, m, *item))
-        options = [f"{(m, *item)} by mode"] if m > 1 else []
-        if N > 1:
-            options += [f"{(N, 1, *item) if m > 1 else (N, *item)} by time"]
-            options += [f"{(N, m, *item)} by both"] * (m > 1)
-        modes = f"the chain has {m} modes" if m > 1 else "data that varies by mode needs a chain"
+        is_option = {
+            str(item): True,
+            f"{(m, *item)} by mode": m > 1,
+            f"{(N, 1, *item) if m > 1 else (N, *item)} by time": N > 1,
+            f"{(N, m, *item)} by both": N > 1 and m > 1,
+        }
+        options = " or ".join(text for text, applies in is_option.items() if applies)
+        chain = f"the chain has {m} modes" if m > 1 else "data that varies by mode needs a chain"
         raise ValueError(
-            f"{name} must have shape {' or '.join([str(item), *options])}, but has shape "
-            f"{array.shape}. The horizon is {self.timeline.describe()} and {modes}.{hint}"
+            f"{name} must have shape {options}, but has shape {array.shape}. "
+            f"The horizon is {self.timeline.describe()} and {chain}.{hint}"
         )
 
 
-def _check_lone_column(name: str, header: Index, modes: Labels) -> None:
+def _warn_if_one_mode_column(name: str, header: Index, modes: Labels) -> None:
+    """Warn if the only column of a table is headed by a mode, since it serves for all modes."""
     if header.counting_order is None and find_label(modes, header.labels[0]) is not None:
         warn(
             f"{name} has a column for the mode {header.labels[0]!r} only, which is used in all "
@@ -280,7 +336,8 @@ def _check_lone_column(name: str, header: Index, modes: Labels) -> None:
 def compressed(array: SymbolicArray) -> SymbolicArray:
     """Return a copy with the time axis and the mode axis cut to length 1 if they only repeat."""
     keys = array = stored_part(array)
-    # Symbols are compared by identity, since == on them builds a constraint.
+    # Symbols are compared by identity, since == on them builds a constraint. The repr of a float
+    # is exact, and cannot be mistaken for an id.
     if array.dtype == object:
         flat = [repr(entry) if isinstance(entry, float) else id(entry) for entry in array.flat]
         keys = np.array(flat, dtype=object).reshape(array.shape)
@@ -291,4 +348,5 @@ def compressed(array: SymbolicArray) -> SymbolicArray:
 
 def stored_part(array: SymbolicArray) -> SymbolicArray:
     """Return a view without the repeats in time and mode that broadcasting made."""
+    # An axis that broadcasting made has a stride of zero.
     return array[tuple(slice(None if stride else 1) for stride in array.strides[:2])]

@@ -1,4 +1,10 @@
-"""What a sum, a product or a stack of signals keeps of the names and steps of its parts."""
+"""What a sum, a product or a stack of signals keeps of the names and steps of its parts.
+
+A signal is an affine map of a system's trajectory or of its uncertainty. Beside its coefficients it
+may have ``names`` for its entries, or ``step_names`` for those of one step if it stacks several.
+They let users index by name, and give data with labels or for one step. `Signal` asks here what
+becomes of them. A `DefaultName` is one that labelled data need not agree with.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +15,14 @@ from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.containers.tables import indices
 from pyomo_mjls.problem.reading.labels import Names
 from pyomo_mjls.problem.reading.matching import DefaultName, default_names
-from pyomo_mjls.problem.signals.rows import EVERY_STEP, Rows
+from pyomo_mjls.problem.signals.data import EVERY_STEP, SignalData
 
 
 def row_names(matrix: Any) -> Names | None:
-    """Return the labels of a table's rows, which name the entries of its product."""
+    """Return the labels of a table's rows, which name the entries of ``matrix @ signal``.
+
+    The result is None unless it is a pandas table with distinct labels that do more than count.
+    """
     if not is_pandas(matrix) or matrix.ndim != 2:
         return None
     rows = indices("matrix", matrix)[0]
@@ -21,20 +30,26 @@ def row_names(matrix: Any) -> Names | None:
     return names if rows.counting_order is None and len(set(names)) == len(names) else None
 
 
-def common_steps(left: Rows, right: Rows) -> Names:
-    """Return the step names of a sum. Steps of one width stay steps, whatever their names."""
-    first = left.step_names
-    second = right.step_names
+def common_steps(first: Names, second: Names, size: int) -> Names:
+    """Return the step names of a sum of ``size`` entries, from those of its two terms.
+
+    Steps of one width stay steps, under default names if theirs differ. A term without steps takes
+    those of the other. Otherwise, and if the sum is a single step, the result has none.
+    """
     if first == second:
         return first
     width = len(first or second)
-    if len(second or first) != width or left.size == width:
+    if len(second or first) != width or size == width:
         return ()
-    return default_names("entry ", width) if first and second else first or second
+    return default_names("entry ", width) if first and second else (first or second)
 
 
-def common_moment(signals: Sequence[Rows]) -> float | None:
-    """Return the moment of a combination of signals, or raise if they cannot be combined."""
+def common_moment(signals: Sequence[SignalData]) -> float | None:
+    """Return the ``moment`` of a combination of signals, or raise if they cannot be combined.
+
+    On an infinite horizon one d stands for the disturbance of any step, and a signal's moment says
+    of which: a time, `EVERY_STEP`, or None if it does not matter. The parts must agree on it.
+    """
     for signal in signals:
         signals[0].layout.require_same(signal.layout, "A combination of signals")
         if signal.uncertain != signals[0].uncertain:

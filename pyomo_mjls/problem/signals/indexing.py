@@ -1,4 +1,9 @@
-"""Turning the index of a signal into positions: of entries, and of times."""
+"""Turning the index of a signal into positions: of entries, and of times.
+
+In ``plant.x[1:, "level"]``, `times` reads the first index and `positions` the second. Both follow
+NumPy: one index gives an array without axes, and so a scalar or a single step, while a slice or a
+list gives a vector. Unlike in NumPy, entries have names, and a slice of times must not overrun.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +22,7 @@ def positions(key: Any, size: int, names: Names | None) -> Any:
     """Return the entries that an index, a slice, a name, a mask or a list of these selects."""
 
     def position(item: Any) -> Any:
+        """Return the position of a name, and any other index as it is."""
         if not isinstance(item, str):
             return item
         if (found := find_label(names or (), item)) is None:
@@ -32,14 +38,17 @@ def positions(key: Any, size: int, names: Names | None) -> Any:
         everything = range(size) if type(key) is int else np.arange(size)
         rows = np.asarray(everything[position(key)])
     except IndexError:
-        rows = None
+        rows = None  # refused below, with the same message as an index of too many axes
     if rows is None or rows.ndim > 1:
         raise IndexError(f"A signal with {size} entries cannot be indexed by {key!r}.")
     return rows
 
 
 def times(letter: str, key: Any, count: int, timeline: Timeline) -> Any:
-    """Return the times, among ``count``, that a time, a slice or a list of times selects."""
+    """Return the times, among ``count``, that a time, a slice or a list of times selects.
+
+    ``letter`` is what errors call the signal: "x", "u" or "d".
+    """
     checked = functools.partial(timeline.read_signal_time, letter, count=count)
     if isinstance(key, slice):
         # Python would clip the slice, and a specification would quietly cover fewer steps.

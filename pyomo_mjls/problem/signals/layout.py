@@ -1,4 +1,13 @@
-"""Where each state, input and disturbance sits among the columns of a signal."""
+"""Where each state, input and disturbance sits among the columns of a signal.
+
+A signal is an affine map of one of two vectors. The *trajectory* (x_0..x_N, u_0..u_{N-1}) holds the
+states and the inputs. The *uncertainty* ζ = (z, d_0..d_{N-1}) holds the unknown part z of x_0, and
+the disturbances.
+
+On an infinite horizon, time 0 is a typical moment of the long run, and N is only how far signals
+can reach from it. ζ is then (z, d), where the one d stands for that of any step. In general ζ has a
+d for each *stage*, which is a time with data of its own.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +27,8 @@ from pyomo_mjls.support.linalg import Array
 class Layout:
     """The sizes and names of a system: all that a signal needs to know of it.
 
-    The trajectory's columns are (x_0..x_N, u_0..u_{N-1}), and ζ's are (z, d_0..d_{N-1}). The
-    token tells one system from another, and survives copying and pickling.
-
-    For ever, N is only how far signals reach from a typical moment, and ζ is
-    (z, d), where the one d stands for that of any step.
+    ``labels`` are those of the modes. The ``token`` tells one system from another, and survives
+    copying and pickling.
     """
 
     timeline: Timeline
@@ -35,7 +41,7 @@ class Layout:
 
     @cached_property
     def horizon(self) -> int:
-        """The N above."""
+        """The N of the trajectory, which is finite even if the timeline is not."""
         return self.timeline.reach
 
     @property
@@ -69,7 +75,7 @@ class Layout:
         return self.n_x + self.horizon * (self.n_x + self.n_u)
 
     def time(self, name: str, t: Any) -> int:
-        """Return the time of a step that a user gave."""
+        """Check a time that a user gave for the argument ``name``, and return it in 0..N-1."""
         return self.timeline.read_signal_time(name, t, self.horizon)
 
     def x(self, t: int) -> slice:

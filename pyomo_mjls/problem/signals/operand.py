@@ -1,4 +1,10 @@
-"""How signals and forms behave among the operators of NumPy, SciPy, pandas and Pyomo."""
+"""How signals and forms behave among the operators of NumPy, SciPy, pandas and Pyomo.
+
+Signals are affine maps of a trajectory, and forms are costs on it. In ``array @ signal`` or
+``param + signal`` the left operand is asked first, and would treat the signal as a sequence or as a
+number. `Operand` makes each library defer to the signal's own reflected method. It also refuses the
+operators that have no meaning here, with a message that names the remedy.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +16,8 @@ from pyomo_mjls.problem.reading.entries import boxed
 class Operand:
     """Base of the objects that arrays and Pyomo expressions must hand their arithmetic to."""
 
-    __array_ufunc__ = None
-    __pandas_priority__ = 5000
+    __array_ufunc__ = None  # NumPy's operators then return NotImplemented
+    __pandas_priority__ = 5000  # above that of a DataFrame, which is 4000
     # Pyomo registers a type as a number only if it is hashable and comparable with zero.
     __hash__ = None  # type: ignore[assignment]
 
@@ -20,6 +26,7 @@ class Operand:
         return boxed(self)
 
     def __bool__(self) -> bool:
+        # Python would otherwise ask for the length, which a scalar signal refuses.
         return True
 
     def __pos__(self) -> Any:
@@ -39,6 +46,7 @@ class Operand:
         )
 
     def _no_comparison(self, _: Any) -> NoReturn:
+        """Refuse <, == and the like, by which Pyomo users would expect to state a constraint."""
         raise TypeError(
             f"{self!r} cannot be compared, since its value depends on the modes, the noise and the "
             "uncertainty. State what must hold with a specification such as RobustBound, "

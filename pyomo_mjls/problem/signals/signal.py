@@ -1,10 +1,16 @@
-"""Signals: affine maps of a system's trajectory, or of its uncertainty."""
+"""Signals: affine maps of a system's trajectory, or of its uncertainty, and their algebra.
+
+Users write what a specification bounds, or what a set restricts, as a signal such as
+``plant.x[3] - 2 * plant.u[0]``. The trajectory holds the states x and the inputs u. The uncertainty
+ζ holds z, the unknown part of the first state, and the disturbances d. Each operation acts on the
+sparse matrix and the offset, and keeps names and steps where they still hold, so that labelled data
+can be matched to the result. `SignalData` has the fields, and what only reads them.
+"""
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,13 +23,13 @@ from pyomo_mjls.problem.reading.labels import Names, aligned
 from pyomo_mjls.problem.reading.matching import default_names
 from pyomo_mjls.problem.reading.symbols import product, with_values
 from pyomo_mjls.problem.signals.combining import common_moment, common_steps, row_names
+from pyomo_mjls.problem.signals.data import SignalData
 from pyomo_mjls.problem.signals.indexing import positions
 from pyomo_mjls.problem.signals.operand import Operand
-from pyomo_mjls.problem.signals.rows import Rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Signal(Rows):
+class Signal(SignalData):
     """A scalar or a vector that is affine in a system's trajectory, or in its uncertainty ζ.
 
     Signals start from a `System`, as ``plant.x[t]`` or ``plant.d``, and combine like NumPy
@@ -63,7 +69,7 @@ class Signal(Rows):
 
     def sum(self) -> Signal:
         """Return the sum of all entries."""
-        return self._mapped(np.ones((1, self.size)), ())
+        return self._left_multiplied(np.ones((1, self.size)), ())
 
     def cumsum(self, axis: int | None = None) -> Signal:
         """Return the running totals: over time for each entry, if the signal stacks steps.
@@ -74,8 +80,8 @@ class Signal(Rows):
             raise ValueError(f"A signal adds up along axis 0 only, but axis is {axis!r}.")
         width = len(self.step_names) or 1
         triangle = sparse.csr_array(np.tri(self.size // width, dtype=bool), dtype=float)
-        totals = self._mapped(sparse.kron(triangle, sparse.identity(width)), (self.size,))
-        return dataclasses.replace(totals, step_names=self.step_names)
+        totals = self._left_multiplied(sparse.kron(triangle, sparse.identity(width)), (self.size,))
+        return replace(totals, step_names=self.step_names)
 
     def each_step(self, matrix: Any) -> Signal:
         """Return ``matrix @ step`` for each of the steps that the signal stacks, stacked again."""
@@ -88,11 +94,11 @@ class Signal(Rows):
             raise ValueError(f"{name} must have {width} columns, but has shape {left.shape}.")
         whole = sparse.kron(sparse.identity(self.size // width), sparse.csr_array(left))
         names = row_names(matrix) or default_names("entry ", len(left))
-        return dataclasses.replace(self._mapped(whole, whole.shape[:1]), step_names=names)
+        return replace(self._left_multiplied(whole, whole.shape[:1]), step_names=names)
 
     def with_values(self, value: Callable[[Any], float]) -> Signal:
         """Return the signal with ``value(symbol)`` in the place of each Pyomo expression."""
-        return dataclasses.replace(self, offset=with_values(self.offset, value))
+        return replace(self, offset=with_values(self.offset, value))
 
     def __len__(self) -> int:
         self.require_finite("A signal that is counted or gone through")
@@ -108,13 +114,12 @@ class Signal(Rows):
             raise IndexError("A scalar signal takes no index.")
         rows = positions(key, self.size, self.names)
         names = self.names and tuple(self.names[row] for row in rows.flat)
-        return self._rows(rows, names)
+        return self._select(rows, names)
 
     def __add__(self, other: Any) -> Signal:
         return self._plus(other, 1.0)
 
-    def __radd__(self, other: Any) -> Signal:
-        return self._plus(other, 1.0)
+    __radd__ = __add__
 
     def __sub__(self, other: Any) -> Signal:
         return self._plus(other, -1.0)
@@ -126,23 +131,22 @@ class Signal(Rows):
         return self * -1.0
 
     def __mul__(self, other: Any) -> Signal:
-        signal, factors = self._with_operand("A signal's multiplier", _not_a_signal(other))
+        signal, factors = self._with_operand("A signal's multiplier", _require_constant(other))
         return signal._scaled(real_array("A signal's multiplier", factors))
 
-    def __rmul__(self, other: Any) -> Signal:
-        return self * other
+    __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Signal:
-        signal, divisors = self._with_operand("A signal's divisor", _not_a_signal(other))
+        signal, divisors = self._with_operand("A signal's divisor", _require_constant(other))
         if not real_array("A signal's divisor", divisors).all():
             raise ZeroDivisionError("A signal cannot be divided by zero.")
         return signal._scaled(1 / divisors)
 
     def __matmul__(self, other: Any) -> Signal:
-        return self._times(_not_a_signal(other), transpose=True)
+        return self._matrix_product(_require_constant(other), transpose=True)
 
     def __rmatmul__(self, other: Any) -> Signal:
-        return self._times(other, transpose=False)
+        return self._matrix_product(other, transpose=False)
 
     def __array_function__(self, function: Any, _: Any, args: Any, kwargs: Any) -> Any:
         # Left alone, np.dot would take a signal for a scalar and quietly do something else.
@@ -158,32 +162,56 @@ class Signal(Rows):
         }
         return known[function](*args, **kwargs) if function in known else NotImplemented
 
-    def _like(self, matrix: Any, offset: Any, shape: tuple[int, ...], names: Any = None) -> Signal:
-        matrix = sparse.csr_array(matrix)
-        return Signal(self.layout, matrix, offset, shape, self.uncertain, names, (), self.moment)
+    def _with_new_entries(
+        self, matrix: Any, offset: Any, shape: tuple[int, ...], names: Any = None
+    ) -> Signal:
+        """Return a signal over the same columns, whose entries are not stacked steps."""
+        return Signal(
+            self.layout,
+            sparse.csr_array(matrix),
+            offset,
+            shape,
+            self.uncertain,
+            names,
+            moment=self.moment,
+        )
 
-    def _updated(self, matrix: Any, offset: Any) -> Signal:
+    def _with_coefficients(self, matrix: Any, offset: Any) -> Signal:
         """Return a signal with other coefficients, whose entries stand for the same things."""
-        fields = (self.shape, self.uncertain, self.names, self.step_names, self.moment)
-        return Signal(self.layout, sparse.csr_array(matrix), offset, *fields)
+        # Not `replace`, which would keep a subclass and its indexing by time.
+        return Signal(
+            self.layout,
+            sparse.csr_array(matrix),
+            offset,
+            self.shape,
+            self.uncertain,
+            self.names,
+            self.step_names,
+            self.moment,
+        )
 
-    def _rows(self, rows: Any, names: Names | None = None) -> Signal:
+    def _select(self, rows: Any, names: Names | None = None) -> Signal:
+        """Return the entries at these positions. An array without axes gives a scalar signal."""
         flat = rows.ravel()
-        return self._like(self.matrix[flat], self.offset[flat], rows.shape and flat.shape, names)
+        return self._with_new_entries(
+            self.matrix[flat], self.offset[flat], flat.shape if rows.ndim else (), names
+        )
 
-    def _mapped(self, left: Any, shape: tuple[int, ...]) -> Signal:
+    def _left_multiplied(self, left: Any, shape: tuple[int, ...]) -> Signal:
+        """Return ``left @ self`` for a matrix of numbers. The shape says if it is a scalar."""
         self.require_finite("A sum over the entries of a signal")
         left = sparse.csr_array(left)
-        return self._like(left @ self.matrix, product(left, self.offset), shape)
+        return self._with_new_entries(left @ self.matrix, product(left, self.offset), shape)
 
     def _scaled(self, factors: Any) -> Signal:
+        """Return the signal with each entry multiplied by its own factor."""
         diagonal = sparse.dia_array((factors[None], [0]), shape=(self.size, self.size))
-        return self._updated(diagonal @ self.matrix, product(diagonal, self.offset))
+        return self._with_coefficients(diagonal @ self.matrix, product(diagonal, self.offset))
 
-    def _repeated(self, shape: tuple[int, ...]) -> Signal:
+    def _broadcast_to(self, shape: tuple[int, ...]) -> Signal:
         """Return a signal of one entry broadcast to a vector's shape, and any other as it is."""
         if self.size == 1 and shape and shape != self.shape:
-            return self._rows(np.zeros(shape, dtype=int))
+            return self._select(np.zeros(shape, dtype=int))
         return self
 
     def _with_operand(self, name: str, value: Any) -> tuple[Signal, SymbolicArray]:
@@ -191,33 +219,45 @@ class Signal(Rows):
         if self.size != 1 or self.step_names:
             return self, self.entrywise(name, value)
         array = symbolic_array(name, aligned(name, value, self.names if self.shape else None))
-        signal = self._repeated(array.shape and (array.size,))
+        signal = self._broadcast_to((array.size,) if array.ndim else ())
         return signal, signal.entrywise(name, array)
 
     def _plus(self, other: Any, sign: float) -> Signal:
+        """Return self ± other, where the other is a constant, a signal or a list of signals."""
         if _holds_signals(other):
             other = as_signal(other, "The other term")
         elif isinstance(other, Operand):
-            return NotImplemented
+            return NotImplemented  # a form, which adds signals by its own method
         else:
             signal, constant = self._with_operand("What is added to a signal", other)
-            offset = signal.offset + (constant if sign > 0 else -constant)
-            return signal._updated(signal.matrix, offset)
+            return signal._with_coefficients(
+                signal.matrix, signal.offset + (constant if sign > 0 else -constant)
+            )
         moment = common_moment([self, other])
-        left = self._repeated(other.shape)
-        right = other._repeated(left.shape)
+        left = self._broadcast_to(other.shape)
+        right = other._broadcast_to(left.shape)
         if left.size != right.size:
             raise ValueError(
                 f"Signals of shapes {self.shape} and {other.shape} cannot be added. "
                 "Slice one of them, or multiply it by a matrix."
             )
-        offset = left.offset + (right.offset if sign > 0 else -right.offset)
-        matrix = left.matrix + sign * right.matrix
-        names = left.names if left.names == right.names else None
-        fields = (left.shape, self.uncertain, names, common_steps(left, right), moment)
-        return Signal(self.layout, sparse.csr_array(matrix), offset, *fields)
+        return Signal(
+            self.layout,
+            matrix=sparse.csr_array(left.matrix + sign * right.matrix),
+            offset=left.offset + (right.offset if sign > 0 else -right.offset),
+            shape=left.shape,
+            uncertain=self.uncertain,
+            names=left.names if left.names == right.names else None,
+            step_names=common_steps(left.step_names, right.step_names, left.size),
+            moment=moment,
+        )
 
-    def _times(self, other: Any, transpose: bool) -> Signal:
+    def _matrix_product(self, other: Any, transpose: bool) -> Signal:
+        """Return ``other @ self``, or ``self @ other`` if ``transpose``, for a matrix or vector.
+
+        Labels of ``other`` are matched to the signal's entries, and a table's other labels name the
+        result.
+        """
         name = "The matrix that multiplies a signal"
         if transpose and is_pandas(other):
             other = other.T
@@ -239,8 +279,8 @@ class Signal(Rows):
                 f"{'rows' if transpose else 'columns'}, but has shape {matrix.shape}."
                 + (" To scale by a number, use *." if left.ndim == 0 else "")
             )
-        result = self._mapped(left if left.ndim == 2 else left[None], left.shape[:-1])
-        return dataclasses.replace(result, names=row_names(other))
+        result = self._left_multiplied(left if left.ndim == 2 else left[None], left.shape[:-1])
+        return replace(result, names=row_names(other))
 
 
 def concatenate(signals: Iterable[Any]) -> Signal:
@@ -254,12 +294,15 @@ def concatenate(signals: Iterable[Any]) -> Signal:
     for item in items:
         if not isinstance(item, Signal):
             offset = symbolic_array("A constant among signals", item).ravel()
-            item = first._like((len(offset), first.matrix.shape[1]), offset, offset.shape)
+            # A shape in the place of the matrix gives a sparse matrix of zeros.
+            item = first._with_new_entries(
+                (len(offset), first.matrix.shape[1]), offset, offset.shape
+            )
         parts.append(item)
     moment = common_moment(parts)
     offset = np.concatenate([part.offset for part in parts])
     names = [name for part in parts for name in part.names or ()]
-    # Parts that all have the same names are steps.
+    # Parts that all have the same names are steps. Names that are all distinct stay names.
     steps = {part.step_names or part.names or () for part in parts}
     are_steps = len(steps) == 1 and (len(parts) > 1 or bool(first.step_names))
     return Signal(
@@ -277,7 +320,9 @@ def concatenate(signals: Iterable[Any]) -> Signal:
 def as_signal(value: Any, name: str) -> Signal:
     """Return a signal, or a list of them stacked, as a signal whose indices are its entries."""
     if isinstance(value, Signal):
-        return value if type(value) is Signal else value._updated(value.matrix, value.offset)
+        return (
+            value if type(value) is Signal else value._with_coefficients(value.matrix, value.offset)
+        )
     if isinstance(value, Iterator):
         value = list(value)
     if not _holds_signals(value):
@@ -289,6 +334,7 @@ def as_signal(value: Any, name: str) -> Signal:
 
 
 def _holds_signals(value: Any) -> bool:
+    """Say whether a value is a signal, or a list or a flat array with one in it."""
     if isinstance(value, np.ndarray):
         return value.dtype == object and value.ndim == 1 and any(map(_holds_signals, value))
     if isinstance(value, list | tuple):
@@ -296,7 +342,8 @@ def _holds_signals(value: Any) -> bool:
     return isinstance(value, Signal)
 
 
-def _not_a_signal(value: Any) -> Any:
+def _require_constant(value: Any) -> Any:
+    """Return a factor or a divisor unchanged, or raise if it is a signal or a form."""
     if isinstance(value, Operand) or _holds_signals(value):
         raise TypeError(
             "A product or quotient of two signals is not affine. For a convex quadratic, use "

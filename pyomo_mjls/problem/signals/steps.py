@@ -1,9 +1,16 @@
-"""The signals that a system hands out: x, u and d by time, and the stacks w, z and ζ."""
+"""The signals that a system hands out: x, u and d by time, and the stacks w, z and ζ.
+
+Each picks columns of the trajectory (x_0..x_N, u_0..u_{N-1}), or of the uncertainty
+ζ = (z, d_0..d_{N-1}), where z is the unknown part of x_0 and d are the disturbances. w is the
+trajectory without x_0. Users build all other signals from these.
+
+On an infinite horizon, times count from a typical moment of the long run, and N is only how far
+they can reach. ζ then has a single d, and a signal's ``moment`` says for which time it stands.
+"""
 
 from __future__ import annotations
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +19,9 @@ from scipy import sparse
 from pyomo_mjls.problem.reading.labels import Names
 from pyomo_mjls.problem.reading.matching import DefaultName
 from pyomo_mjls.problem.reading.timeline import Timeline
+from pyomo_mjls.problem.signals.data import EVERY_STEP
 from pyomo_mjls.problem.signals.indexing import positions, times
 from pyomo_mjls.problem.signals.layout import Layout
-from pyomo_mjls.problem.signals.rows import EVERY_STEP
 from pyomo_mjls.problem.signals.signal import Signal, concatenate
 
 
@@ -24,6 +31,7 @@ class Steps(Signal):
 
     ``x[t]`` is one step, ``x[1:]`` stacks several and ``x[1:, i]`` is one entry over time.
     Iteration and ``len`` also go by steps. Arithmetic gives a plain `Signal` of all the entries.
+    ``letter`` is "x", "u" or "d", and ``steps`` is how many are stacked.
     """
 
     letter: str = ""
@@ -35,30 +43,39 @@ class Steps(Signal):
 
     def __getitem__(self, key: Any) -> Signal:
         if isinstance(key, tuple) and len(key) == 2:
-            return self._entries(self._selected(key[0]), key[1])
-        chosen = self._selected(key)
+            return self._at_times_and_entries(self._read_times(key[0]), key[1])
+        chosen = self._read_times(key)
         part = self._part(chosen, slice(None))
         return Steps(**vars(part), letter=self.letter, steps=len(chosen)) if chosen.ndim else part
 
-    def _selected(self, key: Any) -> Any:
+    def _read_times(self, key: Any) -> Any:
         """Return the positions among these steps that a key selects."""
         return times(self.letter, key, self.steps, Timeline(self.steps))
 
     def _part(self, chosen: Any, key: Any) -> Signal:
-        """Return some entries of one step, or of several."""
+        """Return the entries that ``key`` selects, of the steps at the positions ``chosen``.
+
+        If ``chosen`` has no axis the result is a plain step with names, and otherwise a stack of
+        steps.
+        """
         entries = positions(key, len(self.step_names), self.step_names)
         names = tuple(self.step_names[entry] for entry in entries.flat)
         rows = np.add.outer(chosen * len(self.step_names), entries)
         if not chosen.ndim:
-            return self._rows(np.asarray(rows), names)
-        return dataclasses.replace(self._rows(rows), step_names=names)
+            return self._select(np.asarray(rows), names)
+        return replace(self._select(rows), step_names=names)
 
-    def _entries(self, chosen: Any, key: Any) -> Signal:
-        """Return ``[times, entries]``. One entry over time, or one step, is a plain vector too."""
+    def _at_times_and_entries(self, chosen: Any, key: Any) -> Signal:
+        """Return ``[times, entries]``.
+
+        One entry over time, or a stack of one step, also serves as a plain vector. So its step
+        names become default names, which labelled data need not match, and a single number has
+        none.
+        """
         part = self._part(chosen, key)
         if chosen.ndim and 1 in (len(chosen), len(part.step_names)):
             names = tuple(map(DefaultName, part.step_names)) if part.size > 1 else ()
-            return dataclasses.replace(part, step_names=names)
+            return replace(part, step_names=names)
         return part
 
 
@@ -67,18 +84,19 @@ class EndlessSteps(Steps):
     """All the steps of x, u or d on an infinite horizon. Its own rows are those of one step."""
 
     def __getitem__(self, key: Any) -> Signal:
-        when, entries = key if isinstance(key, tuple) and len(key) == 2 else (key, slice(None))
-        if isinstance(when, slice) and when == slice(None):
+        time_key, entries = key if isinstance(key, tuple) and len(key) == 2 else (key, slice(None))
+        if isinstance(time_key, slice) and time_key == slice(None):
             return self._part(np.zeros(1, np.intp), entries)
-        chosen = self._selected(when)
-        if self.letter != "d":
+        chosen = self._read_times(time_key)
+        if self.letter != "d":  # each x_t and u_t has columns of its own
             in_reach = _steps_in_reach(self.layout, self.letter)
             return in_reach[chosen, entries] if isinstance(key, tuple) else in_reach[chosen]
+        # All d_t share their columns, and differ only in the moment.
         step = self._part(np.array(0), entries)
-        parts = [dataclasses.replace(step, moment=t) for t in chosen.ravel().tolist()]
+        parts = [replace(step, moment=t) for t in chosen.ravel().tolist()]
         return concatenate(parts) if chosen.ndim else parts[0]
 
-    def _selected(self, key: Any) -> Any:
+    def _read_times(self, key: Any) -> Any:
         """Return the times that a key selects. There is no last one to count back from."""
         timeline = self.layout.timeline
         if isinstance(key, slice):
@@ -87,42 +105,42 @@ class EndlessSteps(Steps):
                     f"This slice of {self.letter} has no end, since the horizon is infinite. Take "
                     f"the steps of a typical moment, such as {self.letter}[0]."
                 )
-            if key.stop is not None and key.stop < 0:
+            if key.stop is not None and key.stop < 0:  # the call raises
                 timeline.read_signal_time(self.letter, key.stop, self.steps)
         return times(self.letter, key, self.steps, timeline)
 
 
-def columns(
+def column_signal(
     layout: Layout, start: int, stop: int, *, uncertain: bool, names: Names | None = None
 ) -> Signal:
     """Return the signal that reads a range of the columns of the trajectory, or of ζ."""
     size = stop - start
     width = layout.n_zeta if uncertain else layout.width
-    entries = (np.ones(size), np.arange(start, stop), np.arange(size + 1))
+    entries = (np.ones(size), np.arange(start, stop), np.arange(size + 1))  # one 1 in each row
     matrix = sparse.csr_array(entries, shape=(size, width))
     return Signal(layout, matrix, np.zeros(size), (size,), uncertain, names)
 
 
-def steps(layout: Layout, letter: str) -> Steps:
+def step_signal(layout: Layout, letter: str) -> Steps:
     """Return all the steps of "x", "u" or "d"."""
     whole = _steps_in_reach(layout, letter)
     if not layout.timeline.is_endless:
         return whole
-    endless = EndlessSteps(**vars(whole[:1]))
-    return dataclasses.replace(endless, steps=whole.steps, moment=EVERY_STEP)
+    return replace(EndlessSteps(**vars(whole[:1])), steps=whole.steps, moment=EVERY_STEP)
 
 
-def zeta(layout: Layout) -> Signal:
-    """Return ζ = (z, d_0..d_{N-1}). For ever, its one d stands for that of every step."""
-    whole = columns(layout, 0, layout.n_zeta, uncertain=True)
-    return dataclasses.replace(whole, moment=EVERY_STEP) if layout.timeline.is_endless else whole
+def zeta_signal(layout: Layout) -> Signal:
+    """Return ζ = (z, d_0..d_{N-1}). On an infinite horizon its one d stands for every step."""
+    whole = column_signal(layout, 0, layout.n_zeta, uncertain=True)
+    return replace(whole, moment=EVERY_STEP) if layout.timeline.is_endless else whole
 
 
 def _steps_in_reach(layout: Layout, letter: str) -> Steps:
-    place, count, names = {
+    """Return the stack of all the steps of x, u or d that have columns in the layout."""
+    columns_at, count, names = {
         "x": (layout.x, layout.horizon + 1, layout.state_names),
         "u": (layout.u, layout.horizon, layout.input_names),
         "d": (layout.d, layout.horizon, layout.disturbance_names),
     }[letter]
-    whole = columns(layout, place(0).start, place(-1).stop, uncertain=letter == "d")
-    return Steps(**vars(dataclasses.replace(whole, step_names=names)), letter=letter, steps=count)
+    whole = column_signal(layout, columns_at(0).start, columns_at(-1).stop, uncertain=letter == "d")
+    return Steps(**vars(replace(whole, step_names=names)), letter=letter, steps=count)

@@ -1,4 +1,9 @@
-"""What a signal holds, and all that can be read from it without making another."""
+"""What a signal holds, and all that can be read from it without making another.
+
+A signal is ``matrix @ columns + offset``. Its columns are either the trajectory
+(x_0..x_N, u_0..u_{N-1}) of states and inputs, or the uncertainty ζ = (z, d_0..d_{N-1}) of the first
+state and the disturbances. The public `Signal` inherits from `SignalData`, and adds the algebra.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +23,28 @@ from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.operand import Operand
 
 EVERY_STEP = math.inf
+"""The `moment` of a signal such as ``plant.x`` on an infinite horizon: one step stands for all."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Rows(Operand, Frozen):
-    """The rows ``matrix @ columns + offset``. `Signal` describes the fields and adds algebra."""
+class SignalData(Operand, Frozen):
+    """The fields of a signal.
+
+    Attributes
+    ----------
+    layout : Layout
+        The system's sizes, names and order of columns.
+    matrix, offset : (size, columns) sparse array, (size,) array
+        The offset may hold symbols, which are linear Pyomo expressions.
+    shape : () or (size,)
+    uncertain : bool
+        Whether the columns are ζ, and not the trajectory.
+    names, step_names : tuples of str
+        The names of all entries, if they have any, and of those of one step, if steps are stacked.
+    moment : int, `EVERY_STEP` or None
+        On an infinite horizon ζ has one d, and this is the time that it stands for in the signal.
+        None if the question does not arise.
+    """
 
     layout: Layout
     matrix: sparse.csr_array
@@ -43,7 +65,10 @@ class Rows(Operand, Frozen):
 
     @property
     def meaning(self) -> Meaning:
-        """What runs along the entries, for matching labelled data to them."""
+        """What runs along the entries, for matching labelled data to them.
+
+        That is their names, or `TIME` if they read different times, or else None.
+        """
         if self.names:
             return self.names
         spans = zip(*time_spans(self.layout, self.matrix, self.uncertain), strict=True)
@@ -96,6 +121,7 @@ class Rows(Operand, Frozen):
             return f"<Signal of shape {self.shape} at every step>"
         describe = self.layout.zeta_name if self.uncertain else self.layout.trajectory_name
         columns = np.unique(self.matrix.nonzero()[1])
+        # The steps that are read: x[2][0] and x[2][1] both give x[2].
         read = list(dict.fromkeys(describe(column).rsplit("[", 1)[0] for column in columns))
         read = read if len(read) <= 4 else [*read[:2], "...", read[-1]]
         return f"<Signal of shape {self.shape} in {', '.join(read) or 'nothing'}>"
