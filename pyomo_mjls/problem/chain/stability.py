@@ -86,7 +86,7 @@ def steady_moments(A: Array, P: Array, source: Array) -> Array:
     """Return the solution of the coupled Lyapunov equations X = source + T(X)."""
     if A.size <= _LARGEST_DENSE_ORDER:
         matrix = np.eye(A.size) - _as_matrix(A, P)
-        X: Array = np.linalg.solve(matrix, source.ravel()).reshape(A.shape)
+        X = np.asarray(np.linalg.solve(matrix, source.ravel()), float).reshape(A.shape)
         # Large gains make it ill conditioned, and a step of iterative refinement wins digits back.
         X += np.linalg.solve(matrix, (source + moved(A, P, X) - X).ravel()).reshape(A.shape)
     else:
