@@ -1,8 +1,13 @@
-"""The mean of a form that has both squares and maxima, which takes two methods.
+"""The worst mean of a form (a cost) that has both squares and maxima, which takes two methods.
 
-Envelopes bound the mean of the maxima, and a sweep that of the rest. The exact sweep keeps both as
-functions of the disturbance ξ, so they are maximised *jointly*. The stagewise sweep gives only a
-number, so each part meets its own worst chain and disturbance, *apart*. That is only sufficient.
+Envelopes bound the mean of the maxima, by functions affine in the disturbance ξ that hold on every
+mode path. A sweep, which is a recursion over time, bounds that of the smooth rest. The exact sweep
+keeps its part as a function of ξ too, so the two are maximised *jointly*. The stagewise sweep gives
+only a number, so each part meets its own worst chain and disturbance, *apart*. That is only
+sufficient.
+
+`choose.py` picks a pair: `expand_*` states the cones of a design, and `worst_*` checks given gains.
+There the mean of the smooth part is e'Ve with e = (1, ξ), and only a `thorough` check certifies.
 """
 
 from __future__ import annotations
@@ -32,9 +37,10 @@ def expand_jointly(policy: PolicyClass, form: Form, level: Any, bound: SymbolicA
     """State E[form] ≤ level, by the exact sweep. The level's bound only scales the cones."""
     envelopes = Envelopes.of(policy)
     program = envelopes.program()
-    size = form_size(policy.magnitudes, form, policy.system, bound)
-    maxima = partial(mean_of_maxima, program, envelopes, form)
-    return expand_quadratic(policy, program, form, level, size, maxima=maxima)
+    unit = form_size(policy.magnitudes, form, policy.system, bound)
+    return expand_quadratic(
+        policy, program, form, level, unit, maxima=partial(mean_of_maxima, program, envelopes, form)
+    )
 
 
 def expand_apart(policy: PolicyClass, form: Form, level: Any, bound: SymbolicArray) -> Expansion:
@@ -43,16 +49,17 @@ def expand_apart(policy: PolicyClass, form: Form, level: Any, bound: SymbolicArr
     program = envelopes.program()
     unit = form_size(policy.magnitudes, form, policy.system)
     mean, _ = mean_of_maxima(program, envelopes, form, unit)
+    # The mean is a row over (1, ξ). Its worst case is its constant plus the support function.
     maxima = unit * (mean[:, 0] + largest_deviation(program, policy.uncertainty, mean[:, 1:]))
     return replace(expand_average(policy, form, level, bound, (program, maxima)), exact=False)
 
 
 def worst_jointly(controller: Controller, form: Form, thorough: bool) -> WorstCase:
     """Return the largest E[form], with one certificate for both parts."""
-    smooth, _ = form.split()
-    V = average_form(controller, smooth)
-    certify = partial(certify_mean, controller, form, V)
-    return worst_mean_with_maxima(controller, form, V, certify, thorough)
+    V = average_form(controller, form.split()[0])
+    return worst_mean_with_maxima(
+        controller, form, V, lambda: certify_mean(controller, form, V), thorough
+    )
 
 
 def worst_apart(controller: Controller, form: Form, thorough: bool) -> WorstCase:
@@ -61,6 +68,7 @@ def worst_apart(controller: Controller, form: Form, thorough: bool) -> WorstCase
     V = average_form(controller, smooth)
 
     def certify() -> float:
+        """Add the stagewise bound on the smooth part to the envelopes' bound on the maxima."""
         of_smooth = worst_average(controller, smooth, quick=False).certified
         return of_smooth + certify_mean(controller, form, 0 * V)
 

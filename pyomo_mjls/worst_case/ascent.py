@@ -1,4 +1,10 @@
-"""Local search for the maximum of a convex function over a region."""
+"""Local search for the maximum of a convex function f over a region, the set of the disturbance.
+
+A convex function lies above its tangents, so the step p ← argmax over the region of ∇f(p)'p never
+lowers it. That is the Frank-Wolfe method with full steps, and needs only the region's support
+function. The result is a local maximum. The checks report it as the attained worst case, beside an
+upper bound from elsewhere.
+"""
 
 from __future__ import annotations
 
@@ -8,50 +14,50 @@ import numpy as np
 
 from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF
 
 Objective = Callable[[Array], tuple[Array, Array]]
 """Maps points (count, size) to their values (count,) and gradients (count, size)."""
-
-_PROGRESS = 1e-13
 
 
 def ascend(region: Region, objective: Objective, starts: Array, *, quick: bool) -> Array:
     """Return the best point found from the rows of `starts`, which need not lie in the region."""
     # A step is a formula where no sets overlap, and a conic program where they do.
-    candidates = region.to_boundary(starts)
+    points = region.to_boundary(starts)
     if region.standard[0].overlapping.any():
-        width, steps = (2, 3) if quick else (4, 20)
+        n_starts, steps = (2, 3) if quick else (4, 20)
     else:
-        width, steps = (16, 20) if quick else (64, 2000)
-        candidates = region.support(objective(candidates)[1])[1]
-    order = np.argsort(-objective(candidates)[0], kind="stable")
-    best, value = _climb(region, objective, candidates[order[:width]], steps)
+        n_starts, steps = (16, 20) if quick else (64, 2000)
+        points = region.support(objective(points)[1])[1]
+    # Only the best few starts are climbed from.
+    order = np.argsort(-objective(points)[0], kind="stable")
+    best, value = _climb(region, objective, points[order[:n_starts]], steps)
 
     # Every corner of a box can be a local maximum. The mirror image of a block, or of a
     # coordinate, is a neighbour that the gradient does not see.
+    # Each row marks what one neighbour negates. The region is the product of its blocks.
     flipped = np.vstack([region.blocks == np.unique(region.blocks)[:, None], np.eye(region.size)])
-    mirrors = 1 - 2.0 * flipped
     for _ in range(0 if quick else steps):
-        neighbours = region.to_boundary(mirrors * best)
+        neighbours = region.to_boundary(np.where(flipped, -best, best))
         values = objective(neighbours)[0]
-        if values.max() <= value + _PROGRESS * abs(value):
+        if values.max() <= value + FACTOR_ROUND_OFF * abs(value):
             break
         best, value = _climb(region, objective, neighbours[[values.argmax()]], steps)
     return best
 
 
 def _climb(region: Region, objective: Objective, points: Array, steps: int) -> tuple[Array, float]:
-    """Move each point to the maximiser of its tangent, which a convex function lies above."""
+    """Take Frank-Wolfe steps from each point, in place. Return the best point and its value."""
     values, gradients = objective(points)
-    active = np.arange(len(points))
+    active = np.arange(len(points))  # the points that still improve
     for _ in range(steps):
         moved = region.support(gradients)[1]
         new_values, gradients = objective(moved)
-        rising = new_values > values[active] + _PROGRESS * np.abs(new_values)
-        if not rising.any():
+        improved = new_values > values[active] + FACTOR_ROUND_OFF * np.abs(new_values)
+        if not improved.any():
             break
-        active = active[rising]
-        gradients = gradients[rising]
-        points[active] = moved[rising]
-        values[active] = new_values[rising]
+        active = active[improved]
+        gradients = gradients[improved]
+        points[active] = moved[improved]
+        values[active] = new_values[improved]
     return points[values.argmax()], values.max()

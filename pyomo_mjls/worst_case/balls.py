@@ -1,13 +1,16 @@
-"""The relaxation behind the S-lemma over a product of balls, by ascent on a thin factor.
+"""The semidefinite relaxation of a quadratic maximum over a product of balls, in factored form.
 
-The relaxation maximises tr(R'WR), where RR' stands for the second moments of (1, p) ⊗ a. Over
-balls it is feasible to take the rows of R for the constant, and for each ball side by side, as
+The problem is to maximise y'Wy with y = (1, p) ⊗ a, over unit vectors a of length k and all p whose
+blocks p_i lie in unit balls. Its relaxation, the dual of the S-lemma, replaces yy' by RR' with a
+thin R (Burer and Monteiro), and maximises tr(R'WR). Let R_0 be the k rows of R for the constant,
+and R_i those for ball i, with the k rows of each coordinate side by side. Then R is feasible if
 
-    R_i = S U_i,    with ‖S‖_F = 1 and the k rows of U_i orthonormal,
+    R_i = S U_i,    with S of order k, ‖S‖_F = 1, and the k rows of each U_i orthonormal.
 
-and the best U_i for a given gradient is its polar factor. For k = 1 that makes each R_i a unit
-vector. Ascent does not care how unequal the balls' influence is, which is what stalls SCS when
-old disturbances fade.
+For k = 1 that makes each R_i a unit vector. The best U_i for a given gradient is its polar factor,
+so the ascent alternates between the U_i and S, with Nesterov's momentum. It does not care how
+unequal the balls' influence is, which is what stalls SCS when old disturbances fade.
+`relaxation.py` turns the multipliers found here into a certified bound.
 """
 
 from __future__ import annotations
@@ -22,9 +25,10 @@ from pyomo_mjls.problem.sets.matrices import first_columns
 from pyomo_mjls.support.linalg import Array
 
 _CHECKPOINTS = [50 * 2**doublings for doublings in range(9)]
+"""The steps at which multipliers are yielded. They are rare, since certifying them is costly."""
 
-# The multipliers divide by S. A floor on its singular values loosens the bound by about its square.
-_FLOOR = 5e-5
+_LEAST_SINGULAR_VALUE = 5e-5
+"""The multipliers need S⁻¹. This floor, a share of ‖S‖₂, loosens the bound by about its square."""
 
 
 def relax_over_balls(region: Region, W: Array, k: int) -> Iterator[tuple[int, Array, Array]]:
@@ -38,22 +42,25 @@ def relax_over_balls(region: Region, W: Array, k: int) -> Iterator[tuple[int, Ar
 
     S = np.eye(k) / math.sqrt(k)
     R = previous = np.random.default_rng(0).standard_normal((len(W), rank))
-    streak = 0
+    streak = 0  # the steps since the momentum was last dropped
     for step in range(1, _CHECKPOINTS[-1] + 1):
-        ahead = R + streak / (streak + 3) * (R - previous)
+        extrapolated = R + streak / (streak + 3) * (R - previous)
         # W has no curvature in the constant's rows, which must move first or they would swing.
-        U0 = _polar(S.T @ W[:k, k:] @ ahead[k:])
-        ahead[:k] = S @ U0
-        gradient = W @ ahead
+        U0 = _polar(S.T @ W[:k, k:] @ extrapolated[k:])
+        extrapolated[:k] = S @ U0
+        gradient = W @ extrapolated
         by_ball = balls.split(gradient[k:])
         U = _polar(S.T @ by_ball)
-        pulls = by_ball @ U.transpose(0, 2, 1)
+        S_gradients = by_ball @ U.transpose(0, 2, 1)
         if step in _CHECKPOINTS:
             # At a stationary point, the gradient for ball i is Λ_i R_i.
-            multipliers = pulls @ np.linalg.inv(S)
+            multipliers = S_gradients @ np.linalg.inv(S)
             yield step, (multipliers + multipliers.transpose(0, 2, 1)) / 2, R
+        # S follows the gradient with respect to it, scaled back to norm one.
         if k > 1:
-            S = _floored((gradient[:k] + convexity * ahead[:k]) @ U0.T + pulls.sum(axis=0))
+            S = _normalised(
+                (gradient[:k] + convexity * extrapolated[:k]) @ U0.T + S_gradients.sum(axis=0)
+            )
         previous = R
         R = np.vstack([S @ U0, balls.join(S @ U)])
         # Momentum is dropped whenever it has led downhill.
@@ -61,23 +68,26 @@ def relax_over_balls(region: Region, W: Array, k: int) -> Iterator[tuple[int, Ar
 
 
 class _Balls:
-    """Rearranges rows (size k, rank) into one matrix of k rows for each ball, padded with zeros."""
+    """Converts between the rows of R below R_0, and the R_i, padded with zeros to one width."""
 
     def __init__(self, region: Region, k: int) -> None:
         (balls,) = region.families
-        self._k = k
-        self._shape = (len(balls.sizes), balls.sizes.max())
+        self._shape = (len(balls.sizes), balls.sizes.max(), k)
         rows = np.argsort(first_columns(balls.matrix))
-        self._filled = balls.group[rows], rows - balls.starts[balls.group[rows]]
+        # The ball of each coordinate, and its position within that ball.
+        self._places = balls.group[rows], rows - balls.starts[balls.group[rows]]
 
     def split(self, rows: Array) -> Array:
-        padded = np.zeros((*self._shape, self._k, rows.shape[1]))
-        padded[self._filled] = rows.reshape(-1, *padded.shape[2:])
-        return padded.swapaxes(1, 2).reshape(len(padded), self._k, -1)
+        """Turn (coordinates · k, rank) into (balls, k, size of the largest ball · rank)."""
+        padded = np.zeros((*self._shape, rows.shape[1]))
+        padded[self._places] = rows.reshape(-1, *padded.shape[2:])
+        return padded.swapaxes(1, 2).reshape(len(padded), padded.shape[2], -1)
 
     def join(self, matrices: Array) -> Array:
-        padded = matrices.reshape(len(matrices), self._k, self._shape[1], -1).swapaxes(1, 2)
-        return padded[self._filled].reshape(-1, padded.shape[-1])
+        """Undo `split`."""
+        count, largest, k = self._shape
+        padded = matrices.reshape(count, k, largest, -1).swapaxes(1, 2)
+        return padded[self._places].reshape(-1, padded.shape[-1])
 
 
 def _polar(matrices: Array) -> Array:
@@ -89,8 +99,8 @@ def _polar(matrices: Array) -> Array:
     return left @ right
 
 
-def _floored(matrix: Array) -> Array:
+def _normalised(matrix: Array) -> Array:
     """Return the matrix scaled to Frobenius norm one, with no singular value near zero."""
     left, values, right = np.linalg.svd(matrix)
-    values = np.maximum(values / (values[0] or 1.0), _FLOOR)
+    values = np.maximum(values / (values[0] or 1.0), _LEAST_SINGULAR_VALUE)
     return (left * values / np.linalg.norm(values)) @ right

@@ -1,11 +1,17 @@
 """Sharpen a rough solution of the S-lemma, by small conic programs in its active directions.
 
-Split the slack S(x) ⪰ 0 by the eigenvectors P of its least eigenvalues and Q of the others, Λ. Near
-the solution only P'SP ⪰ 0 binds, but the coupling Q'SP bends it. So each step solves
+The problem is to minimise c'x subject to some small cones and one large matrix inequality S(x) ⪰ 0.
+`relaxation.py` solves it roughly with SCS, and then takes these steps of sequential semidefinite
+programming.
 
-    minimise  c'Δ + ‖Λ^(-1/2) Q' ΔS R‖² + a proximal term    subject to  P'(S + ΔS)P ⪰ 0,
+Let P hold the eigenvectors of the least eigenvalues of the slack S, and Q those of the others, Λ.
+Near the solution only P'SP ⪰ 0 binds, but through the Schur complement the coupling Q'SP adds
+curvature. So each step Δ in x, which changes S by ΔS, solves
 
-where RR' is the dual matrix. The error falls quadratically if Λ stays away from zero.
+    minimise  c'Δ + ‖Λ^(-1/2) Q' ΔS R‖² + a proximal term    subject to  P'(S + ΔS)P ⪰ 0
+
+and the small cones, where RR' is the dual matrix. The error falls quadratically if Λ stays away
+from zero.
 """
 
 from __future__ import annotations
@@ -23,52 +29,69 @@ from pyomo_mjls.backends.standard_form import ConicProblem
 from pyomo_mjls.support.linalg import Array
 
 _STEPS = 7
-_MULTIPLIERS = 1200  # with more, the dense steps cost more than they save
-_SPARE, _MOST = 8, 30  # P has this many columns beyond the rank of the dual matrix, and at most
-_PROXIMAL = 0.03
+"""Quadratic convergence needs no more, and slower convergence is not worth more."""
+
+_MOST_MULTIPLIERS = 1200
+"""With more variables, the dense steps cost more than they save."""
+
+_SPARE_COLUMNS = 8
+_MOST_COLUMNS = 30
+"""P has some spare columns beyond the rank of the dual matrix, but must keep a step cheap."""
+
+_PROXIMAL_WEIGHT = 0.03
+"""The proximal term is ½ ‖weight · Δ‖². It keeps a step where the local model holds."""
+
+_REGULARISATION = 1e-9
+"""The least shift of Λ, which is inverted, and that of Clarabel's linear systems."""
+
+_DUAL_RANK = 1e-4
+"""A rough dual matrix has no exact zeros. Eigenvalues below this share of the largest count so."""
 
 
 def refine(problem: ConicProblem, answer: Answer) -> Iterator[Answer]:
     """Yield ever closer solutions of a problem whose last cone is a large semidefinite one."""
     size = problem.cones.semidefinite[-1]
     x = answer.x
-    y = answer.y
-    if x is None or y is None or len(x) > _MULTIPLIERS:
+    if x is None or answer.y is None or len(x) > _MOST_MULTIPLIERS:
         return
     A = problem.A[-size:]
-    b = problem.b[-size:]
-    small = problem.A[:-size]
+    small_cones = problem.A[:-size]
+    # The packed entries of S that depend on x, and their places (i, j) in the matrix.
     used = np.flatnonzero(np.diff(A.indptr))
-    dual = smat(y[-size:])
-    i, j, weights = packing(len(dual))
-    i = i[used]
-    j = j[used]
-    weights = weights[used]
+    dual = smat(answer.y[-size:])
+    i, j = (index[used] for index in packing(len(dual))[:2])
+    weights = packing(len(dual))[2][used]
 
     def products(left: Array, right: Array) -> Array:
-        """Return left' ΔS right, with Δ along the first axis."""
+        """Return left' (∂S/∂x_n) right for each variable n, along the first axis."""
         outer = left[i, :, None] * right[j, None] + left[j, :, None] * right[i, None]
         flat = outer.reshape(len(used), -1) * (weights / 2)[:, None]
         return (A[used].T @ flat).reshape(A.shape[1], *outer.shape[1:])
 
     for _ in range(_STEPS):
-        slack = smat(A @ x + b)
+        slack = smat(A @ x + problem.b[-size:])
         values, axes = np.linalg.eigh(slack)
-        P, Q = np.hsplit(axes, [min(_root(dual).shape[1] + _SPARE, _MOST)])
-        gaps = values[P.shape[1] :].clip(min=0) + max(-values[0], 1e-9)
-        bending = products(Q * np.sqrt(2 / gaps), P @ _root(P.T @ dual @ P)).reshape(len(x), -1)
-        F = np.linalg.qr(np.vstack([bending.T, _PROXIMAL * np.eye(len(x))]), mode="r")
+        P, Q = np.hsplit(axes, [min(_root(dual).shape[1] + _SPARE_COLUMNS, _MOST_COLUMNS)])
+        # Λ, shifted by the present infeasibility so that it is positive.
+        gaps = values[P.shape[1] :].clip(min=0) + max(-values[0], _REGULARISATION)
+        curvature = products(Q * np.sqrt(2 / gaps), P @ _root(P.T @ dual @ P)).reshape(len(x), -1)
+        # Both quadratic terms together are ½ ‖F Δ‖².
+        F = np.linalg.qr(np.vstack([curvature.T, _PROXIMAL_WEIGHT * np.eye(len(x))]), mode="r")
+        # The rows of P'(S + ΔS)P, packed, take the place of the large cone.
         rows, columns, scales = packing(P.shape[1])
         active = sparse.csr_array((products(P, P)[:, rows, columns] * scales).T)
-        matrix = sparse.vstack([small, active], format="csr")
-        offset = np.concatenate([small @ x, svec(P.T @ slack @ P)])
+        matrix = sparse.vstack([small_cones, active], format="csr")
+        offset = np.concatenate([small_cones @ x, svec(P.T @ slack @ P)])
         sizes = (*problem.cones.semidefinite[:-1], len(rows))
+        # The zero cone only carries the rows. Their real cones are put in its place.
         step = replace(
             ConicProblem.of(problem.c, [Membership(Cone.ZERO, matrix, offset)]),
             cones=replace(problem.cones, semidefinite=sizes),
             F=sparse.csr_array(F),
         )
-        found = solve_conic(step, max_iter=30, max_threads=1, static_regularization_constant=1e-9)
+        found = solve_conic(
+            step, max_iter=30, max_threads=1, static_regularization_constant=_REGULARISATION
+        )
         if found.x is None or found.y is None:
             return
         x = x + found.x
@@ -79,5 +102,5 @@ def refine(problem: ConicProblem, answer: Answer) -> Iterator[Answer]:
 def _root(matrix: Array) -> Array:
     """Return a thin R with RR' close to a semidefinite matrix."""
     values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-4 * abs(values).max()
-    return vectors[:, kept] * np.sqrt(values[kept])
+    significant = values > _DUAL_RANK * abs(values).max()
+    return vectors[:, significant] * np.sqrt(values[significant])

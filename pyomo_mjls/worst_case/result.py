@@ -1,4 +1,8 @@
-"""What the worst-case analysis returns."""
+"""What a worst-case analysis returns: an upper bound, and a value that is attained.
+
+ζ is the uncertain vector, of the initial state and all disturbances. θ_t is the mode at time t.
+"Theorem 1" is that of Kotsalis and Lan, on the tightness of the S-lemma.
+"""
 
 from __future__ import annotations
 
@@ -43,6 +47,7 @@ class WorstCase(Frozen):
     chain: MarkovChain | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
+        # `Frozen` stores arrays read-only.
         self._set(**vars(self))
         computed = math.isfinite(self.certified) and math.isfinite(self.attained)
         # Where the two meet, round-off may put them in either order.

@@ -1,7 +1,11 @@
-"""The S-lemma's bound on the largest (e ⊗ a)' W (e ⊗ a), for e = (1, p) and unit vectors a.
+"""The S-lemma's bound on the largest (e ⊗ a)' W (e ⊗ a), for e = (1, p) with p in a region.
 
-Nothing that a solver returns is trusted. Its multipliers are turned into a bound by a computation
-of our own, so a solver that stops early costs only tightness.
+Here a ranges over the unit vectors of length k, and W is symmetric of order k · len(e). The region
+is known through J inequalities e'M_j e + (balance u)_j ≥ 0, which hold at each of its points for
+some auxiliary u with entries in [0, 1]. Each gets a multiplier Λ_j of order k.
+
+`relaxation.py` chooses the solver. Nothing that a solver returns is trusted. Its multipliers are
+turned into a bound by a computation of our own, so a solver that stops early costs only tightness.
 """
 
 from __future__ import annotations
@@ -25,9 +29,10 @@ from pyomo_mjls.worst_case.trust_region import over_ball
 
 @dataclass(frozen=True, eq=False)
 class SLemma:
-    """Minimise t subject to e₀e₀' ⊗ tI - Σ M_j ⊗ Λ_j ⪰ W and Λ_j ⪰ 0.
+    """Minimise t subject to e₀e₀' ⊗ tI - Σ M_j ⊗ Λ_j ⪰ W, Λ_j ⪰ 0 and Σ_j balance_ji Λ_j ⪯ 0.
 
-    The M_j are the region's quadratic inequalities, as in the design.
+    e₀ is the first unit vector. The M_j are the same as in the design. A symmetric matrix is
+    "packed" as the vector of its triangle, by `svec`.
     """
 
     region: Region
@@ -42,21 +47,21 @@ class SLemma:
         """
         k = self.k
         width = 1 + self.region.size
-        valid = self._valid
-        T = self._whitening
         flat = _positive_parts(multipliers).reshape(-1, k * k)
-        added = (valid.weights.T @ flat).reshape(width, width, k, k).swapaxes(1, 2)
+        # Σ M_j ⊗ Λ_j.
+        added = (self._quadratics.weights.T @ flat).reshape(width, width, k, k).swapaxes(1, 2)
         lagrangian = self.W + added.reshape(self.W.shape)
-        unbalanced = _positive_parts((valid.balance.T @ flat).reshape(-1, k, k))
+        unbalanced = _positive_parts((self._quadratics.balance.T @ flat).reshape(-1, k, k))
         lagrangian[:k, :k] += unbalanced.sum(axis=0)
-        return over_ball(T.T @ lagrangian @ T, k, len(self.region.factors.sizes))[0]
+        lagrangian = self._whitening.T @ lagrangian @ self._whitening
+        return over_ball(lagrangian, k, len(self.region.factors.sizes))[0]
 
     def problem(self, W: Array) -> ConicProblem:
         """Return the program over t and the packed Λ_j, for this or a nearby W."""
-        valid = self._valid
-        size = len(self._units)
-        count = valid.weights.shape[0]
-        sums = sparse.vstack([sparse.eye_array(count), -valid.balance.T])
+        size = len(self._basis)
+        count = self._quadratics.weights.shape[0]
+        # The rows of the small cones: each Λ_j, and then each -Σ_j balance_ji Λ_j.
+        sums = sparse.vstack([sparse.eye_array(count), -self._quadratics.balance.T])
         small = sparse.kron(sums, sparse.eye_array(size))
         small = sparse.hstack([sparse.csr_array((small.shape[0], 1)), small], format="csr")
         if self.k == 1:
@@ -73,10 +78,9 @@ class SLemma:
         That matrix stands for the outer product of (1, p) ⊗ a at the worst case.
         """
         if answer.x is None or answer.y is None:
-            return self.certify(
-                np.zeros((self._valid.weights.shape[0], self.k, self.k))
-            ), 0 * self.W
-        multipliers = np.tensordot(answer.x[1:].reshape(-1, len(self._units)), self._units, axes=1)
+            zeros = np.zeros((self._quadratics.weights.shape[0], self.k, self.k))
+            return self.certify(zeros), 0 * self.W
+        multipliers = np.tensordot(answer.x[1:].reshape(-1, len(self._basis)), self._basis, axes=1)
         return self.certify(multipliers), smat(answer.y[-self._inequality.shape[0] :])
 
     @property
@@ -85,41 +89,43 @@ class SLemma:
         return smat(np.diff(self._inequality.indptr).astype(float)) > 0
 
     @cached_property
-    def _valid(self) -> Quadratics:
+    def _quadratics(self) -> Quadratics:
+        """The M_j, flattened into the rows of `weights`, and `balance`."""
         return quadratics(self.region, self.k)
 
     @cached_property
     def _whitening(self) -> Array:
-        """The T for which the region lies in ‖q‖² ≤ the number of its factors, with p = T q."""
+        """diag(1, T) ⊗ I, where p = T q puts the region in ‖q‖² ≤ the number of its factors."""
         R = np.linalg.qr(self.region.factors.matrix.toarray(), mode="r")
         return np.kron(linalg.block_diag(1.0, np.linalg.inv(R)), np.eye(self.k))
 
     @cached_property
-    def _units(self) -> Array:
+    def _basis(self) -> Array:
         """The k×k matrix that each packed entry stands for."""
         return np.array([smat(unit) for unit in np.eye(self.k * (self.k + 1) // 2)])
 
     @cached_property
     def _inequality(self) -> Sparse:
-        """The left side of the matrix inequality, packed."""
-        k = self.k
+        """The matrix that maps (t, packed Λ_j) to the packed left side of the matrix inequality."""
         order = len(self.W)
-        units = self._units
-        terms = self._valid.weights.tocoo()
-        (s, a, b) = np.nonzero(units)
-        (i, j) = np.divmod(terms.col, 1 + self.region.size)
-        places = np.add.outer(i * k, a).astype(np.intp) * order + np.add.outer(j * k, b)
-        columns = np.add.outer(terms.row * len(units), s)
+        terms = self._quadratics.weights.tocoo()
+        # Entry (i, j) of an M times entry (a, b) of basis matrix s lands at (ik + a, jk + b).
+        s, a, b = np.nonzero(self._basis)
+        i, j = np.divmod(terms.col, 1 + self.region.size)
+        places = np.add.outer(i * self.k, a).astype(np.intp) * order + np.add.outer(j * self.k, b)
+        columns = np.add.outer(terms.row * len(self._basis), s)
         flat = sparse.csr_array(
-            (np.outer(terms.data, units[s, a, b]).ravel(), (places.ravel(), columns.ravel())),
-            shape=(order**2, terms.shape[0] * len(units)),
+            (np.outer(terms.data, self._basis[s, a, b]).ravel(), (places.ravel(), columns.ravel())),
+            shape=(order**2, terms.shape[0] * len(self._basis)),
         )
         rows, columns, weights = packing(order)
-        corner = sparse.csr_array(((rows == columns) & (rows < k))[:, None], dtype=float)
+        # The column of t, which is e₀e₀' ⊗ I.
+        corner = sparse.csr_array(((rows == columns) & (rows < self.k))[:, None], dtype=float)
         packed = flat[rows * order + columns].multiply(weights[:, None])
         return sparse.hstack([corner, -packed], format="csr")
 
 
 def _positive_parts(matrices: Array) -> Array:
+    """Project each of a stack of symmetric matrices onto the semidefinite cone."""
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * np.maximum(values, 0)[:, None, :]) @ vectors.transpose(0, 2, 1)

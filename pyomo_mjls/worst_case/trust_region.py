@@ -1,4 +1,7 @@
-"""The maximum of a quadratic over a ball, from one eigendecomposition."""
+"""The maximum of a quadratic over a ball, from one eigendecomposition.
+
+It solves a worst case over one ellipsoid, and is the last step of every S-lemma certificate.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +13,15 @@ from pyomo_mjls.support.tolerances import EPSILON
 
 
 def over_ball(W: Array, k: int, radius_squared: float) -> tuple[float, Array]:
-    """Bound the maximum over ‖p‖² ≤ r², exactly if k = 1: the trust-region problem.
+    """Bound the largest y'Wy, with y = (1, p) ⊗ a, over ‖p‖² ≤ r² and unit vectors a of length k.
 
-    With W = [[C, B'], [B, A]], every μ ≥ 0 with μI ≻ A gives the bound
+    For k = 1 this is the trust-region problem, and the bound is exact. With W = [[C, B'], [B, A]]
+    and C of order k, every μ ≥ 0 with μI ≻ A gives the bound
 
-        λ_max(C + B'(μI - A)⁻¹B) + μ r².
+        λ_max(C + B'(μI - A)⁻¹B) + μ r²,
 
-    The point that comes with it is a maximiser if k = 1 and A ⪰ 0.
+    which is convex in μ and is minimised. The point that comes with it is a maximiser if k = 1 and
+    A ⪰ 0.
     """
     curvatures, axes = np.linalg.eigh(W[k:, k:])
     B = axes.T @ W[k:, :k]
@@ -26,6 +31,7 @@ def over_ball(W: Array, k: int, radius_squared: float) -> tuple[float, Array]:
     gaps = least - curvatures
 
     def dual(log_shift: float) -> tuple[float, Array]:
+        """Return the bound at μ = least + size · exp(log_shift), and its point, in A's axes."""
         shift = size * np.exp(log_shift)
         response = B / (gaps + shift)[:, None]
         values, vectors = np.linalg.eigh(W[:k, :k] + B.T @ response)
@@ -33,14 +39,16 @@ def over_ball(W: Array, k: int, radius_squared: float) -> tuple[float, Array]:
         return values[-1] + (least + shift) * radius_squared, response @ a
 
     def slope(log_shift: float) -> float:
+        """Return the derivative of the bound in μ. Its root solves the secular equation."""
         return radius_squared - np.sum(dual(log_shift)[1] ** 2)
 
     low = np.log(EPSILON)
-    high = 1.0
+    # At a log_shift of 1, μ exceeds `least` by more than ‖B‖, so the slope is positive for r ≥ 1.
     hard_case = slope(low) >= 0
-    bound, point = dual(low if hard_case else optimize.brentq(slope, low, high, disp=False))
+    bound, point = dual(low if hard_case else optimize.brentq(slope, low, 1.0, disp=False))
     if hard_case:  # B has nothing along the top axis, which takes up the rest of the radius
         point[-1] = np.copysign(np.sqrt(slope(low) + point[-1] ** 2), point[-1])
     point *= np.sqrt(radius_squared) / np.linalg.norm(point)
+    # An allowance for the backward error of the eigendecomposition keeps the bound safe.
     rounding = 4 * len(W) * EPSILON * (size * radius_squared + np.abs(W[:k, :k]).max())
     return bound + rounding, axes @ point

@@ -102,7 +102,7 @@ def test_refining_a_rough_answer_reaches_the_optimum_of_the_s_lemma(monkeypatch)
     controller, x = static(lambda d: [Box(d, 1), Box(d[1:] - d[:-1], 0.5)], 20)
     form = sum_squares(np.random.default_rng(0).normal(size=(20, 20)) @ x + 1)
     expected = worst_mean(controller, form).certified
-    for name, value in {"_SMALL": 0, "_LARGE": 0, "_SCS_STEPS": 100}.items():
+    for name, value in {"_CLARABEL_ORDER": 0, "_FALLBACK_ORDER": 0, "_SCS_STEPS": 100}.items():
         monkeypatch.setattr(relaxation, name, value)
     assert worst_mean(controller, form).certified == approx(expected, rel=1e-7)
 
@@ -234,7 +234,7 @@ def test_ascent_and_both_solvers_agree_on_the_matrix_s_lemma(monkeypatch, bound)
         by_ascent = certified()
     monkeypatch.setattr(relaxation, "_by_ascent", lambda *_: (np.inf, None, False))
     assert certified() == approx(by_ascent, abs=1e-7)
-    monkeypatch.setattr(relaxation, "_SMALL", 0)
+    monkeypatch.setattr(relaxation, "_CLARABEL_ORDER", 0)
     assert certified() == approx(by_ascent, rel=1e-5)
 
 

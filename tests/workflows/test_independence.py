@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_mjls as mj
-from pyomo_mjls.methods.envelopes.check.bundle import Bundle
+from pyomo_mjls.methods.envelopes.check.batch import PathBatch
 from pyomo_mjls.problem.sets import uncertainty
 from pyomo_mjls.specifications import quadratic
 
@@ -96,8 +96,8 @@ def test_a_limit_is_replayed_on_its_worst_path_however_long(monkeypatch):
 def test_a_fault_in_the_analysis_of_paths_is_corrected(kind, monkeypatch):
     m = idle_model(kind, horizon=3, radius=0.4)
     truth = mj.verify(m)[m.spec].attained
-    values = Bundle.values
-    monkeypatch.setattr(Bundle, "values", lambda *arguments: 0.5 * values(*arguments))
+    values = PathBatch.values
+    monkeypatch.setattr(PathBatch, "values", lambda *arguments: 0.5 * values(*arguments))
     assert status(m) == "VIOLATED"
     assert abs(mj.verify(m)[m.spec].attained) == pytest.approx(abs(truth))
 

@@ -1,13 +1,15 @@
 """Upper bounds for a given controller, where its mode paths are too many to list.
 
-They come from the gains alone: envelopes are fitted afresh to those numbers, and nothing else is
-taken from the solve that designed them. They hold to the accuracy of that fit, whose residual
-is checked and added once for each step.
+An envelope is an affine bound on the state that serves all mode paths with the same last few modes.
+Here the design's inequalities are stated once more with the gains as numbers, and a conic solve
+finds the envelopes that give the least bound. Nothing but the gains is taken from the solve that
+designed them. A bound holds to the accuracy of this fit, whose residual is checked and added once
+for each step.
+
+ζ is the uncertain vector, and ξ the coordinates of its set. Every bound holds for all of them.
 """
 
 from __future__ import annotations
-
-import math
 
 import numpy as np
 from scipy import sparse
@@ -25,32 +27,35 @@ from pyomo_mjls.methods.envelopes.design.cvar import cvar_below
 from pyomo_mjls.methods.envelopes.design.limits import can_count, keep_below
 from pyomo_mjls.methods.envelopes.design.means import form_size, mean_of_maxima
 from pyomo_mjls.methods.envelopes.design.states import Envelopes
+from pyomo_mjls.methods.tolerances import ENVELOPE_RESIDUAL
 from pyomo_mjls.problem import Form, Signal
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.support.linalg import Array, Mask
 
-_RESIDUAL = 1e-6
-"""A fit whose rows, which are of order one, fail by more certifies nothing."""
-
-_SPARE = 1e-3
-"""What it is worth to lower an entry that meets its bound, against one that does not."""
+_TIE_BREAK = 1e-3
+"""The weight on lowering an entry that meets its limit, where an excess over it has weight one."""
 
 
 class _Fit:
-    """A program over the envelopes of a controller, with some variables whose values are wanted."""
+    """A program over the envelopes of a controller, with `count` variables that give the bounds.
+
+    These are the column `bounds`. They take the first numbers, which the gains have in a design.
+    """
 
     def __init__(self, controller: Controller, count: int) -> None:
-        self.magnitudes = Magnitudes(controller.system, controller.uncertainty, float)
-        self._shared = SharedRows(count)
-        self._count = count
-        self.envelopes = Envelopes(controller, self._shared, self.magnitudes)
+        self.envelopes = Envelopes(
+            controller,
+            SharedRows(count),
+            Magnitudes(controller.system, controller.uncertainty, float),
+        )
         self.program = self.envelopes.program()
-        self.wanted = Affine.of(1.0, 1 + np.arange(count)[:, None])
+        self.bounds = Affine.of(1.0, 1 + np.arange(count)[:, None])
 
     def minimise(self, costs: Array) -> Array:
-        """Return the wanted variables at the least cost, or infinities if that was not found."""
-        expansions = [self.program.finish(exact=True), *self._shared.take()]
-        starts = self._shared.count + np.cumsum([0, *(part.n_auxiliary for part in expansions)])
+        """Return the `bounds` that minimise costs'bounds, or infinities if the fit fails."""
+        expansions = [self.program.finish(exact=True), *self.envelopes.shared.take()]
+        # Join the parts into one problem: the shared variables first, then each part's own.
+        starts = np.cumsum([self.envelopes.shared.count, *(p.n_auxiliary for p in expansions)])
         memberships = []
         for part, start in zip(expansions, starts, strict=False):
             columns = np.append(part.gains, start + np.arange(part.n_auxiliary))
@@ -63,29 +68,34 @@ class _Fit:
         if (x := solve_conic(problem).x) is not None:
             slack = problem.A @ x + problem.b
             residual = abs(slack - project(problem.cones, slack)).max()
-            if residual <= _RESIDUAL:
-                return x[: self._count] + residual * len(self.envelopes.layers)
-        return np.full(self._count, math.inf)
+            if residual <= ENVELOPE_RESIDUAL:
+                return x[: len(costs)] + residual * len(self.envelopes.layers)
+        return np.full(len(costs), np.inf)
 
 
 def certify_entries(
     controller: Controller, signal: Signal, when: Mask, upper: Array | None
 ) -> Array:
-    """Return a bound on each entry of a signal, on every path and for every ζ."""
+    """Return a bound on each entry of a signal, on the paths whose last mode is among `when`.
+
+    The entries share the envelopes, so they cannot all be least at once. With limits `upper`, the
+    fit minimises the sum of the excesses over them, and otherwise that of the bounds. An entry
+    whose modes cannot occur gets -∞.
+    """
     readout = Readout.of(signal)
     occurs = can_count(controller.system.chain, readout, when)
     readout = readout[occurs]
-    count = int(occurs.sum())
-    bounds = np.full(signal.size, -math.inf)
-    if count:
+    bounds = np.full(signal.size, -np.inf)
+    if count := len(readout):
         fit = _Fit(controller, 2 * count)
-        sizes = fit.magnitudes.levels(readout)
+        sizes = fit.envelopes.magnitudes.levels(readout)
         origin = readout.offset if upper is None else upper[occurs]
-        level = fit.wanted[:count, :]
-        excess = fit.wanted[count:, :]
+        # Each bound is origin + size · level, and its excess is at least max(level, 0).
+        level = fit.bounds[:count, :]
+        excess = fit.bounds[count:, :]
         keep_below(fit.program, fit.envelopes, readout, when, level.scaled(sizes) + origin[:, None])
         fit.program.require(Cone.NONNEGATIVE, vstack([excess, excess - level]))
-        costs = np.repeat([1.0, _SPARE] if upper is None else [_SPARE, 1.0], count)
+        costs = np.repeat([1.0, _TIE_BREAK] if upper is None else [_TIE_BREAK, 1.0], count)
         bounds[occurs] = origin + sizes * fit.minimise(costs)[:count]
     return bounds
 
@@ -93,28 +103,26 @@ def certify_entries(
 def certify_mean(controller: Controller, form: Form, V: Array) -> float:
     """Return a bound on e'V e plus the mean of a form's maxima, for every ζ, with e = (1, ξ)."""
     fit = _Fit(controller, 1)
-    constant = V[0, 0]
-    V = V.copy()
-    V[0, 0] = 0.0
-    unit = form_size(fit.magnitudes, form, controller.system)
+    unit = form_size(fit.envelopes.magnitudes, form, controller.system)
     mean, _ = mean_of_maxima(fit.program, fit.envelopes, form, unit)
-    room = fit.wanted - mean[:, 0]
-    slope = mean.scaled(columns=np.arange(len(V)) > 0) + 2 * V[:1] / unit
+    # Require slack ≥ slope e + e' quadratic e for all ξ. V's constant is added at the end.
+    slack = fit.bounds - mean[:, 0]
+    slope = (mean + 2 * V[:1] / unit).scaled(columns=np.arange(len(V)) > 0)
+    quadratic = np.pad(V[1:, 1:], (1, 0)) / unit
     if V[1:, 1:].any():
+        # half + half' is the symmetric matrix of the linear term.
         half = np.eye(len(V), 1) @ slope * 0.5
-        V[0] = 0.0
-        V[:, 0] = 0.0
-        square = MeanSquare(Affine.zeros(0, len(V)), half + half.T + V / unit, Affine.zeros(0, 1))
-        s_lemma(fit.program, controller.uncertainty, room, square)
+        square = MeanSquare(Affine.zeros(0, len(V)), half + half.T + quadratic, Affine.zeros(0, 1))
+        s_lemma(fit.program, controller.uncertainty, slack, square)
     else:
-        room -= largest_deviation(fit.program, controller.uncertainty, slope[:, 1:])
-        fit.program.require(Cone.NONNEGATIVE, room)
-    return float(constant + unit * fit.minimise(np.ones(1))[0])
+        slack -= largest_deviation(fit.program, controller.uncertainty, slope[:, 1:])
+        fit.program.require(Cone.NONNEGATIVE, slack)
+    return float(V[0, 0] + unit * fit.minimise(np.ones(1))[0])
 
 
 def certify_cvar(controller: Controller, form: Form, risk: float, near: float) -> float:
     """Return a bound on the CVaR of a form for every ζ. It is expected to be `near` some value."""
     fit = _Fit(controller, 1)
-    unit = form_size(fit.magnitudes, form, controller.system)
-    cvar_below(fit.program, fit.envelopes, form, risk, fit.wanted * unit + np.full((1, 1), near))
+    unit = form_size(fit.envelopes.magnitudes, form, controller.system)
+    cvar_below(fit.program, fit.envelopes, form, risk, fit.bounds * unit + np.full((1, 1), near))
     return float(near + unit * fit.minimise(np.ones(1))[0])

@@ -1,13 +1,16 @@
-"""The worst mean and the worst CVaR of forms with maxima.
+"""The worst mean and the worst CVaR of piecewise-linear forms (costs), for given gains.
 
-Both are convex in ξ, so they are searched by ascent. Each step runs all mode paths. Where those are
-too many, runs with the same last modes and a similar cost so far are replaced by their mean, which
-by Jensen's inequality can only lower the result.
+The CVaR at a `risk` is the mean over the worst share `risk` of outcomes. Both quantities are convex
+in the disturbance ξ, so an ascent over its set gives the attained value, and `certificates.py` the
+upper bound. A point is written e = (1, ξ). A check that is not `thorough` is brief, and fits no
+certificate.
+
+Each step runs all mode paths. Where those are too many, runs with the same last modes and a similar
+cost so far are replaced by their mean, which by Jensen's inequality can only lower the result.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -18,10 +21,12 @@ from pyomo_mjls.methods.envelopes.check.certificates import certify_cvar
 from pyomo_mjls.methods.envelopes.check.outcomes import run_outcomes
 from pyomo_mjls.problem import Form
 from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.tolerances import DATA_ROUND_OFF, FACTOR_ROUND_OFF, LAST_DIGITS
 from pyomo_mjls.worst_case.result import WorstCase
 
 _STARTS = 8
 _STEPS = 8
+"""A thorough ascent has so many starts besides the centre, and takes at most so many steps."""
 
 
 def worst_mean_with_maxima(
@@ -34,6 +39,7 @@ def worst_mean_with_maxima(
     _, maxima = form.split()
 
     def mean(e: Array) -> tuple[Array, Array, bool]:
+        """Return the value and the gradient at each row of e, and whether they are exact."""
         found = run_outcomes(controller, maxima, e, of_mean=True, thorough=thorough)
         rows = np.tensordot(found.chances, found.costs, 1)[:, : len(V)]
         return ((rows + e @ V) * e).sum(axis=1), rows + 2 * e @ V, found.exact
@@ -45,8 +51,10 @@ def worst_cvar(controller: Controller, form: Form, risk: float, thorough: bool) 
     """Return the largest mean of a form over its worst share `risk` of outcomes."""
 
     def cvar(e: Array) -> tuple[Array, Array, bool]:
+        """Return the CVaR and its gradient at each row of e, and whether they are exact."""
         found = run_outcomes(controller, form, e, of_mean=risk == 1, thorough=thorough)
         rows, noise = np.split(found.costs, [e.shape[1]], axis=2)
+        # On each run the cost is normal. Both arrays have shape (points, runs).
         means = (rows * e).sum(axis=2).T
         deviations = np.linalg.norm(noise, axis=2).T
         tails = [
@@ -61,24 +69,30 @@ def worst_cvar(controller: Controller, form: Form, risk: float, thorough: bool) 
 
 
 def tail_of(chances: Array, means: Array, deviations: Array, risk: float) -> tuple[float, Array]:
-    """Return the CVaR of a mixture of normals, and the weight of each of them in the tail."""
+    """Return the CVaR of a mixture of normals, and its derivative in the mean of each of them.
+
+    It is τ + E(X - τ)⁺ / risk at the quantile τ with P(X > τ) = risk. For one normal, with
+    t = (μ - τ) / σ, E(X - τ)⁺ = σ (t Φ(t) + φ(t)), where Φ is the standard normal distribution and
+    φ its density. Each array has an entry for each normal.
+    """
     centre = float(chances @ means)
     means = means - centre
+    # No probability lies beyond 40 deviations, so τ / span is well inside [-2, 2].
     span = abs(means).max() + 40 * deviations.max()
-    if risk >= chances.sum() - 1e-12 or not span:
+    if risk >= chances.sum() - DATA_ROUND_OFF or not span:
         return centre, chances
     # An atom is a very narrow normal, so that the tail can end inside it.
-    deviations = np.maximum(deviations / span, 1e-13)
+    deviations = np.maximum(deviations / span, FACTOR_ROUND_OFF)
     means = means / span
     tau = optimize.brentq(
         lambda tau: chances @ special.ndtr((means - tau) / deviations) - risk,
         -2,
         2,
-        xtol=1e-15,
+        xtol=LAST_DIGITS,
         maxiter=500,
     )
     t = (means - tau) / deviations
-    excess = deviations * (t * special.ndtr(t) + np.exp(-(t**2) / 2) / math.sqrt(2 * math.pi))
+    excess = deviations * (t * special.ndtr(t) + np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi))
     return centre + span * (tau + chances @ excess / risk), chances * special.ndtr(t) / risk
 
 
@@ -89,16 +103,19 @@ def _worst(
     *,
     thorough: bool,
 ) -> WorstCase:
-    """Maximise a convex function, which gives values and slopes at some e = (1, ξ)."""
+    """Maximise a convex function of ξ, by moving each point to the maximiser of its tangent.
+
+    `function` maps rows e = (1, ξ) to values, gradients over e, and whether these are exact and not
+    just lower bounds. `certify` is given the best value, and returns an upper bound.
+    """
     uncertainty = controller.uncertainty
-    n = controller.uncertainty.size
+    n = uncertainty.size
     points = np.zeros((1, n))
-    best = -math.inf
+    best = -np.inf
     worst = np.zeros(n)
     if n and thorough:
         directions = np.random.default_rng(0).normal(size=(_STARTS, n))
-        directions[0] = 1.0
-        directions[1] = -1.0
+        directions[:2] = [[1.0], [-1.0]]  # constant disturbances are often the worst
         points = np.vstack([points, uncertainty.region.support(directions)[1]])
     for _ in range(_STEPS if thorough else 2):
         values, slopes, exact = function(np.column_stack([np.ones(len(points)), points]))
@@ -108,6 +125,7 @@ def _worst(
         if not n or np.allclose(points, moved := uncertainty.region.support(slopes[:, 1:])[1]):
             break
         points = moved
+    # With no ξ and a known chain there is nothing to maximise over.
     if exact and not n and controller.system.chain.is_certain:
         return WorstCase(best, best, uncertainty.centre, 1.0)
-    return WorstCase(certify(best) if thorough else math.inf, best, uncertainty.at(worst), math.inf)
+    return WorstCase(certify(best) if thorough else np.inf, best, uncertainty.at(worst), np.inf)

@@ -1,4 +1,10 @@
-"""How many past modes the envelopes keep apart."""
+"""The depth of the envelopes: how many of the last modes a node of the scenario tree remembers.
+
+Paths that agree in those modes share one affine bound on the state, an envelope. A greater depth is
+less conservative, but multiplies the edges by the number of modes. So the size of the conic program
+is estimated, in entries of the rows that are built over q = (1, ξ, p), where ξ is the disturbance
+and p_i stands for the mode of step i once that is forgotten.
+"""
 
 from __future__ import annotations
 
@@ -8,37 +14,42 @@ from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.methods.envelopes.design.sets.coordinates import Coordinates
 from pyomo_mjls.scenario_tree.paths import count_windows
 
-CHEAP = 10_000
+_CHEAP_ENTRIES = 10_000
 """Envelopes with so many entries take a few seconds to solve."""
 
-CHEAP_TREE = 35_000
+_CHEAP_TREE_ENTRIES = 35_000
 """The same where no paths merge. A tree is far easier to factorise, and it is exact."""
 
-_ROW = 3
-"""A row costs as much as so many entries, apart from those it has."""
+_ROW_OVERHEAD = 3
+"""The fixed cost of a row, in entries."""
 
 
 def count_entries(policy: PolicyStructure, q: Coordinates, depth: int) -> float:
     """Return about how many entries the rows for the states and the inputs have, on all edges."""
     plant = policy.system
-    read = np.maximum.accumulate(
+    # How many coordinates of ξ have entered the plant by each time.
+    n_xi = np.maximum.accumulate(
         [q.zeta[: plant.layout.d(t).stop, 1:].any(axis=0).sum() for t in range(plant.horizon)]
     )
     size = 0.0
     for t, edges in enumerate(count_windows(plant.chain, plant.horizon, depth)):
         forgotten = q.p[max(t - depth, 0)].start - q.xi.stop
-        size += edges * (2 * plant.n_x + plant.n_u) * (_ROW + read[t] + forgotten)
+        # An edge has an upper and a lower row for each state, and one for each input.
+        size += edges * (2 * plant.n_x + plant.n_u) * (_ROW_OVERHEAD + n_xi[t] + forgotten)
     return size
 
 
 def choose_depth(policy: PolicyStructure, q: Coordinates) -> int:
-    """Return the policy's depth or, if it was left out, the greatest that stays cheap."""
+    """Return the policy's depth or, if it was left out, the greatest that stays cheap.
+
+    It is never less than that of the policy's own tree, which the gains need.
+    """
     depth = policy.tree.depth
     full = policy.system.horizon - 1
     if policy.depth is not None:
         return max(depth, min(policy.depth, full))
-    if count_entries(policy, q, full) <= CHEAP_TREE:
+    if count_entries(policy, q, full) <= _CHEAP_TREE_ENTRIES:
         return max(depth, full)
-    while depth < full and count_entries(policy, q, depth + 1) <= CHEAP:
+    while depth < full and count_entries(policy, q, depth + 1) <= _CHEAP_ENTRIES:
         depth += 1
     return depth

@@ -1,4 +1,15 @@
-"""One time of the folded tree, and how rows over q pass between its edges and its nodes."""
+"""One time of the folded scenario tree, and how affine bounds pass between its edges and nodes.
+
+The tree is folded: a node stands for all mode paths with the same last `depth` modes, and an edge
+for a value of the next mode θ_t. A bound is a *row* c, affine in the decision variables, which
+stands for the function c'q of
+
+    q = (1, ξ, p_0 .. p_{N-1}).
+
+ξ is the disturbance, and p_i is all that θ_i changes (see `sets/coordinates.py`). Where θ_i is
+remembered, p_i is substituted. Where it is forgotten, p_i is one more disturbance. An edge
+remembers one mode more than its target, namely θ_{t - depth}.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +24,12 @@ from pyomo_mjls.conic.program import Program
 from pyomo_mjls.methods.envelopes.design.sets.coordinates import Coordinates
 from pyomo_mjls.methods.envelopes.design.sets.reachable import ReachableSets
 from pyomo_mjls.methods.envelopes.design.stacks import (
-    candidate,
-    combined,
-    kept,
+    block_rows,
+    masked,
     pattern,
-    spread,
-    taken,
+    scatter_add,
+    take_rows,
+    upper_bound_template,
     variables,
 )
 from pyomo_mjls.scenario_tree import ScenarioTree
@@ -26,7 +37,7 @@ from pyomo_mjls.support.linalg import Indices, Mask
 
 
 class Layer:
-    """The edges from one time to the next. Each edge or node has a block of as many rows.
+    """The edges from time t to t + 1. Rows come stacked, in equal blocks by edge or by node.
 
     Attributes
     ----------
@@ -36,6 +47,8 @@ class Layer:
         The last two are positions among the nodes of their time.
     merges : bool
         Whether two edges have the same target.
+    constant : (len(q),) array of bool
+        Marks the constant 1 in q.
     """
 
     def __init__(self, tree: ScenarioTree, q: Coordinates, sets: ReachableSets, time: int) -> None:
@@ -47,14 +60,14 @@ class Layer:
         self.sources = np.array([places[edge.source] for edge in self.edges])
         self.targets = np.array([places[edge.target] for edge in self.edges])
         self.merges = len(tree.nodes(time + 1)) < len(self.edges)
-        self._sets = sets
         self.constant = np.arange(q.width) == 0
+        self._sets = sets
         self._chain = tree.chain
         self._q = q
-        self._dropped = time - tree.depth
+        self._dropped = time - tree.depth  # the step whose mode the targets forget, if ≥ 0
 
     def largest(self, program: Program, rows: Affine, edges: Indices) -> Affine:
-        """Return a column that is at least the largest value of each row, on its edge."""
+        """Return a column that bounds c'q for each row c, over all q that can reach its edge."""
         return self._sets.largest(program, rows, [self.edges[e].source for e in edges])
 
     def require(self, program: Program, rows: Affine, edges: Indices) -> None:
@@ -65,52 +78,69 @@ class Layer:
                 Cone.NONNEGATIVE, -1 * self.largest(program, rows[used, :], edges[used])
             )
 
-    def pulled(self, rows: Affine, height: int = 1) -> Affine:
-        """Return the rows of the targets on the edges, which know one mode more."""
-        rows = taken(rows, spread(self.targets, height))
+    def positive_part(self, program: Program, rows: Affine) -> Affine:
+        """Given a row r for each edge, return rows of new variables that are at least max(r, 0)."""
+        excess = variables(program, pattern(rows))
+        edges = np.tile(np.arange(len(self.edges)), 2)
+        self.require(program, vstack([rows - excess, -1 * excess]), edges)
+        return excess
+
+    def from_targets(self, rows: Affine, height: int = 1) -> Affine:
+        """Turn a block of `height` rows for each target into one for each edge.
+
+        An edge knows the mode that its target forgets, so that p_i is substituted.
+        """
+        rows = take_rows(rows, block_rows(self.targets, height))
         if self._dropped < 0:
             return rows
         oldest = np.repeat([edge.source.history[0] for edge in self.edges], height)
         p = self._q.p[self._dropped]
-        parts = []
-        for mode in np.unique(oldest):
-            value = sparse.csr_array(self._q.value(self._dropped, mode))
-            parts.append(kept(rows, (oldest == mode)[:, None])[:, p] @ value)
+        # For each mode i: the edges that had it, with their slopes on p times its value there.
+        values = {i: sparse.csr_array(self._q.value(self._dropped, i)) for i in np.unique(oldest)}
+        parts = [masked(rows, (oldest == i)[:, None])[:, p] @ value for i, value in values.items()]
         return total([rows.terms((rows.columns < p.start) | (rows.columns >= p.stop)), *parts])
 
     def merged(self, program: Program, rows: Affine, new: Callable[[Mask], Affine]) -> Affine:
-        """Return rows for the targets that lie above those of all the edges that enter them."""
+        """Return rows for the targets that lie above those of all the edges that enter them.
+
+        `new` makes their variables. They may have a slope of their own on the p_i that is being
+        forgotten, which is how one row can follow several edges.
+        """
         height = rows.shape[0] // len(self.edges)
         free = self.constant.copy()
+        # A forgotten mode that acts just as some ξ does gets no variable. Its slope is tied to the
+        # slope on that ξ.
         tied = np.zeros_like(free)
         if self._dropped >= 0:
             dropped = self._q.p[self._dropped]
             free[dropped] = True
-            tied[: dropped.stop] = abs(self._q.twins).sum(axis=0)[: dropped.stop] > 0
-        envelope, is_open = candidate(
-            rows, spread(self.targets, height), free, lambda mask: new(mask & ~tied)
+            tied[: dropped.stop] = abs(self._q.equivalent_xi).sum(axis=0)[: dropped.stop] > 0
+        envelope, has_variables = upper_bound_template(
+            rows, block_rows(self.targets, height), free, lambda mask: new(mask & ~tied)
         )
-        tied = is_open[:, None] & tied
-        envelope = kept(envelope, ~tied) + kept(envelope @ self._q.twins, tied)
+        tied = has_variables[:, None] & tied
+        envelope = masked(envelope, ~tied) + masked(envelope @ self._q.equivalent_xi, tied)
         edges = np.arange(len(self.edges)).repeat(height)
-        self.require(program, rows - self.pulled(envelope, height), edges)
+        self.require(program, rows - self.from_targets(envelope, height), edges)
         return envelope
 
     def averaged(self, program: Program, rows: Affine) -> Affine:
-        """Return a row for each node that is at least the mean of the rows of its edges.
+        """Return a row for each node that is at least the mean of the rows r of its edges.
 
-        Under a radius that holds for all probabilities lower + y, with 0 ≤ y ≤ upper - lower. The
-        largest mean is then the least Σ lower r + (1 - Σ lower) τ + Σ (upper - lower) (r - τ)⁺.
+        Where the chain is uncertain, that holds for all probabilities between the edges' `lower`
+        and `upper`. By LP duality, the largest mean is the least, over τ, of
+
+            τ + Σ lower (r - τ) + Σ (upper - lower) (r - τ)⁺.
         """
-        count = len(self.nodes)
         edges = np.arange(len(self.edges))
+        # Only the transitions can be uncertain, not the distribution of θ_0.
         if not self.time or not self._chain.radius.any():
             chances = [edge.probability for edge in self.edges]
-            return combined(rows, count, self.sources, edges, chances)
+            return scatter_add(rows, len(self.nodes), self.sources, edges, chances)
         lower, upper = np.transpose([(edge.lower, edge.upper) for edge in self.edges])
-        tau, _ = candidate(rows, self.sources, self.constant, lambda mask: variables(program, mask))
-        above = rows - taken(tau, self.sources)
-        excess = variables(program, pattern(above))
-        self.require(program, vstack([above - excess, -1 * excess]), np.tile(edges, 2))
-        weighted = above.scaled(lower) + excess.scaled(upper - lower)
-        return tau + combined(weighted, count, self.sources, edges)
+        tau, _ = upper_bound_template(
+            rows, self.sources, self.constant, lambda mask: variables(program, mask)
+        )
+        above = rows - take_rows(tau, self.sources)
+        weighted = above.scaled(lower) + self.positive_part(program, above).scaled(upper - lower)
+        return tau + scatter_add(weighted, len(self.nodes), self.sources, edges)

@@ -1,4 +1,13 @@
-"""Limits on every mode path."""
+"""Limits on a signal that hold on every mode path and for every disturbance ζ, as cones.
+
+Each entry of the signal is bounded, on each edge of the scenario tree in the step that completes
+it, by a function that is affine in the uncertain vector q (see `readouts.py`). The limit then
+requires that function to stay below the level for every q that can reach the edge. That is exact
+while no paths share a node, and otherwise sufficient. Noise is taken at its mean.
+
+`when` is a mask over the modes: a limit applies only where the mode of that last step is in it.
+`RobustBound` is designed by `expand_limits`, and its certificate is fitted by `keep_below`.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +20,7 @@ from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.conic.program import Expansion, Program
 from pyomo_mjls.methods.envelopes.design.readouts import upper_bounds
-from pyomo_mjls.methods.envelopes.design.stacks import taken
+from pyomo_mjls.methods.envelopes.design.stacks import take_rows
 from pyomo_mjls.methods.envelopes.design.states import Envelopes
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import MarkovChain, Signal, concatenate
@@ -25,10 +34,11 @@ def expand_limits(
     lower: Mapping[int, Any],
     upper: Mapping[int, Any],
 ) -> Expansion:
-    """Keep entries of a signal above or below their levels, on every path and for every ζ."""
+    """Keep entries of a signal within levels. `lower` and `upper` map positions to levels."""
     envelopes = Envelopes.of(policy)
-    entries = concatenate([signal])
     program = envelopes.program()
+    entries = concatenate([signal])  # flattened
+    # A lower limit is an upper limit on the negative.
     rows = concatenate([-entries[np.fromiter(lower, int)], entries[np.fromiter(upper, int)]])
     levels = program.known(np.fromiter([*lower.values(), *upper.values()], object))
     levels = levels.scaled(np.repeat([-1.0, 1.0], [len(lower), len(upper)]))
@@ -45,10 +55,12 @@ def keep_below(
 ) -> bool:
     """Keep rows below their levels where their last mode is among `when`. Say if that is exact."""
     sizes = envelopes.magnitudes.levels(readout)
-    exact = True
+    # Scale each row to order one, and write its level as a constant function of q.
     levels = levels.scaled(1 / sizes) @ np.eye(1, envelopes.q.width)
-    counts = np.tile(when, (len(readout), 1))
-    for found in upper_bounds(program, envelopes, readout.divided_by(sizes), counts):
-        found.layer.require(program, found.rows - taken(levels, found.entries), found.edges)
-        exact &= found.exact
+    exact = True
+    for bounds in upper_bounds(
+        program, envelopes, readout.divided_by(sizes), counts=np.tile(when, (len(readout), 1))
+    ):
+        bounds.layer.require(program, bounds.rows - take_rows(levels, bounds.entries), bounds.edges)
+        exact &= bounds.exact
     return exact

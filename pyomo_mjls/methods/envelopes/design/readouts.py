@@ -1,4 +1,11 @@
-"""Upper bounds on rows of the trajectory, edge by edge."""
+"""Upper bounds on linear functions of the trajectory, on each edge of the scenario tree.
+
+A readout is a list of such functions, its *entries*. Each reads states and inputs from a first step
+to a last. Its bound is a *row* c, affine in the decision variables, with entry ≤ c'q on all mode
+paths through the edge. Here q = (1, ξ, p), where ξ is the disturbance and p stands for the modes
+that a node has forgotten. The rows are built from the envelopes, which are such bounds on the
+state. Limits and the maxima of a cost both start from them.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +19,17 @@ from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.methods.envelopes.design.layers import Layer
-from pyomo_mjls.methods.envelopes.design.stacks import combined, spread, taken, variables
+from pyomo_mjls.methods.envelopes.design.stacks import block_rows, scatter_add, take_rows, variables
 from pyomo_mjls.methods.envelopes.design.states import Envelopes
 from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)
-class Finished:
-    """Rows over q, each above one entry of a readout on one edge of the entry's last step."""
+class EntryBounds:
+    """Rows over q for the entries whose last step is that of `layer`.
+
+    Row i lies above entry ``entries[i]`` on edge ``edges[i]``.
+    """
 
     layer: Layer
     rows: Affine
@@ -31,61 +41,69 @@ class Finished:
 
 def upper_bounds(
     program: Program, envelopes: Envelopes, readout: Readout, counts: Mask
-) -> Iterator[Finished]:
-    """Bound each entry of a readout on the edges of its last step whose mode it `counts` in.
+) -> Iterator[EntryBounds]:
+    """Yield the bounds on the entries of a readout, step by step.
 
-    An entry that reads several steps has an envelope of its own for the sum so far.
+    `counts` (entries, modes) says for which modes of its last step each entry is wanted. An entry
+    that reads several steps has an envelope of its own for its partial sum.
     """
-    width = envelopes.q.width
-    carried = Affine.zeros(0, envelopes.q.width)
-    offsets = program.known(readout.offset).scaled(readout.weights) @ np.eye(1, width)
+    partial_sums = Affine.zeros(0, envelopes.q.width)
+    offsets = program.known(readout.offset).scaled(readout.weights) @ np.eye(1, envelopes.q.width)
     for t, (entries, weights) in enumerate(_stages(envelopes, readout)):
         if not len(entries):
             continue
         layer = envelopes.layers[t]
         ends = readout.last[entries] == t
-        count = len(layer.edges)
         begun = readout.first[entries] < t
+        # Of shape (edges, entries): the bounds that this step yields.
         wanted = counts[entries][:, layer.modes].T & ends
         weights = weights * (wanted | ~ends)[:, :, None]
         rows = envelopes.bound(program, t, weights)
         if begun.any():
-            places = np.flatnonzero(np.tile(begun, count))
-            rows += combined(carried, rows.shape[0], places, spread(layer.sources, begun.sum()))
+            # Add the partial sum that is known at the edge's source.
+            places = np.flatnonzero(np.tile(begun, len(layer.edges)))
+            rows += scatter_add(
+                partial_sums, rows.shape[0], places, block_rows(layer.sources, begun.sum())
+            )
         if not ends.all():
-            going = rows[np.tile(~ends, count), :]
-            carried = program.lift(layer.merged(program, going, partial(variables, program)))
+            unfinished = rows[np.tile(~ends, len(layer.edges)), :]
+            partial_sums = program.lift(
+                layer.merged(program, unfinished, partial(variables, program))
+            )
         if wanted.any():
             edges, positions = np.nonzero(wanted)
-            rows = rows[wanted.ravel(), :] + taken(offsets, entries[positions])
+            rows = rows[wanted.ravel(), :] + take_rows(offsets, entries[positions])
+            # Even after paths have merged, a row is exact if it needs no envelope and no p.
             is_direct = not (
                 (begun & ends).any()
                 or envelopes.reads_state(t, weights[:, ends])
                 or rows.used_columns()[envelopes.q.xi.stop :].any()
             )
-            yield Finished(
+            yield EntryBounds(
                 layer, rows, edges, entries[positions], t < envelopes.unmerged or is_direct
             )
 
 
 def _stages(envelopes: Envelopes, readout: Readout) -> list[tuple[Indices, Array]]:
-    """Return the entries that are open in each step, and their weights on (x_t, u_t, x_{t+1}).
+    """Return the entries that each step adds to, and their weights on (x_t, u_t, x_{t+1}).
 
-    Each sum so far also takes the share R x of the later terms that the present state explains,
-    and gives it back a step later. Terms that cancel along the dynamics then never meet an
-    envelope, whose two sides would add up.
+    A telescoping sum R_{t+1} x_{t+1} - R_t x_t is added, where R_t x_t predicts an entry's terms
+    from step t on under the mean closed loop. Terms that cancel along the dynamics then cancel in
+    the weights. They never meet an envelope, whose upper and lower errors would add up.
     """
     plant = envelopes.policy.system
-    stages = []
-    n_x = plant.n_x
     possible = plant.chain.reachable(plant.horizon)
-    R = np.zeros((len(readout), n_x))
+    R = np.zeros((len(readout), plant.n_x))
+    stages = []
     for t in reversed(range(readout.steps)):
         entries, weights = readout.terms(t, 0)
-        weights[:, -n_x:] += R[entries]
+        weights[:, -plant.n_x :] += R[entries]
         F = envelopes.policy.stated_copy.feedback[t, possible[t]].mean(axis=0)
         A = envelopes.closed_loop[t, possible[t]].mean(axis=0)
-        R[entries] = weights @ np.vstack([np.eye(n_x), F, A]) * (readout.first[entries, None] < t)
-        weights[:, :n_x] -= R[entries]
+        # There is no partial sum before an entry's first step, so there R is zero.
+        R[entries] = (
+            weights @ np.vstack([np.eye(plant.n_x), F, A]) * (readout.first[entries, None] < t)
+        )
+        weights[:, : plant.n_x] -= R[entries]
         stages.append((entries, weights))
     return stages[::-1]

@@ -1,4 +1,9 @@
-"""Operations on the rows of all edges of one time, stacked into one affine matrix."""
+"""Row operations on affine matrices, in which the envelopes stack all edges or nodes of one time.
+
+An `Affine` is a sparse matrix whose entries are affine in the decision variables. Here each of its
+rows is usually a linear function of the uncertain vector q, and each edge or node of the scenario
+tree owns a *block* of consecutive rows. Working on the whole stack avoids a Python loop over edges.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +25,7 @@ def pattern(matrix: Affine) -> Mask:
     return mask
 
 
-def kept(matrix: Affine, mask: Mask) -> Affine:
+def masked(matrix: Affine, mask: Mask) -> Affine:
     """Return a matrix with zeros outside a mask, which may be a row or a column."""
     return matrix.terms(np.broadcast_to(mask, matrix.shape)[matrix.rows, matrix.columns])
 
@@ -32,58 +37,67 @@ def variables(program: Program, mask: Mask) -> Affine:
     return Affine((len(mask), mask.shape[1]), rows, columns, new.variables, new.values)
 
 
-def combined(
+def scatter_add(
     matrix: Affine, height: int, targets: Indices, sources: Indices, weights: ArrayLike = 1.0
 ) -> Affine:
-    """Return the matrix in which each target row gains its weight times its source row."""
+    """Return `height` rows, made by ``out[targets[i]] += weights[i] * matrix[sources[i]]``."""
     entries = np.broadcast_to(weights, len(targets)), (sources, targets)
     return (matrix.T @ sparse.csr_array(entries, shape=(matrix.shape[0], height))).T
 
 
-def taken(matrix: Affine, rows: Indices) -> Affine:
+def take_rows(matrix: Affine, rows: Indices) -> Affine:
     """Return some rows of a matrix, which may repeat."""
-    return combined(matrix, len(rows), np.arange(len(rows)), rows)
+    return scatter_add(matrix, len(rows), np.arange(len(rows)), rows)
 
 
 def by_block(weights: Array, blocks: Indices, matrix: Affine) -> Affine:
     """Stack ``weights[e] @ block`` over e, with ``blocks[e]`` the position of a block of rows."""
     count, height, width = weights.shape
     e, i, j = np.nonzero(weights)
-    return combined(matrix, count * height, e * height + i, blocks[e] * width + j, weights[e, i, j])
+    return scatter_add(
+        matrix, count * height, e * height + i, blocks[e] * width + j, weights[e, i, j]
+    )
 
 
-def spread(blocks: Indices, height: int) -> Indices:
-    """Return the rows of some blocks, each of which has this height."""
+def block_rows(blocks: Indices, height: int) -> Indices:
+    """Return the positions of the rows in some blocks, each of which has this height."""
     return (blocks[:, None] * height + np.arange(height)).ravel()
 
 
 def once_for_multiples(
     function: Callable[[Indices], Affine], rows: Affine, *, even: bool, kinds: ArrayLike = 0
 ) -> Affine:
-    """Return a column with a homogeneous function of each row, taken once for all its multiples.
+    """Return the column of f(row), building f only once for rows that are multiples of each other.
 
-    Multiples are common: the two ends of a limit, edges with one window, and a disturbance beside
-    a drift that enters as it does. `function` is given the positions of some rows. It is the same
-    for rows of one kind and, if `even`, for a row and its negative.
+    f is positively homogeneous, such as a norm or a support function, so f(c r) = c f(r) for c > 0.
+    If `even`, f(-r) = f(r) too. It may differ between `kinds` of rows. `function` is given the
+    positions of some rows, and returns their f, at the cost of new variables and cones.
+
+    Multiples are common: the two ends of a limit, edges that share their gains, and a disturbance
+    beside a drift that enters as it does.
     """
     count = rows.shape[0]
-    # Multiples agree in the ratio of their values at two points. Subtraction then makes sure.
-    top, bottom = (
+    # Hash each row by its values at two pseudo-random points. For multiples, these pairs lie on one
+    # ray, or one line if `even`, so they have the same angle.
+    hash_y, hash_x = (
         np.bincount(
             rows.rows, rows.values * np.sin(a * rows.variables + b * rows.columns + 1), count
         )
         for a, b in ((1.0, np.sqrt(2)), (np.pi / np.e, np.sqrt(3)))
     )
-    order = np.argsort(-abs(bottom), kind="stable")
-    angles = (np.arctan2(top, bottom) % (np.pi if even else 2 * np.pi)).round(11)
-    _, first, same = np.unique((angles + 1j * np.asarray(kinds))[order], True, True)
-    model = order[first][same][np.argsort(order)]
-    ratios = np.divide(bottom, bottom[model], out=np.zeros(count), where=bottom[model] != 0)
-    unlike = (rows - taken(rows, model).scaled(ratios)).T.used_columns()
-    model[unlike] = np.flatnonzero(unlike)
+    order = np.argsort(-abs(hash_x), kind="stable")
+    angles = (np.arctan2(hash_y, hash_x) % (np.pi if even else 2 * np.pi)).round(11)
+    keys = angles + 1j * np.asarray(kinds)
+    _, first, same = np.unique(keys[order], return_index=True, return_inverse=True)
+    # Each row is represented by the largest one with its key.
+    leader = order[first][same][np.argsort(order)]
+    ratios = np.divide(hash_x, hash_x[leader], out=np.zeros(count), where=hash_x[leader] != 0)
+    # Subtraction makes sure. A row that only shares the hash represents itself.
+    unlike = (rows - take_rows(rows, leader).scaled(ratios)).T.used_columns()
+    leader[unlike] = np.flatnonzero(unlike)
     ratios[unlike] = 1.0
-    models, model = np.unique(model, return_inverse=True)
-    return taken(function(models), model).scaled(abs(ratios))
+    leaders, leader = np.unique(leader, return_inverse=True)
+    return take_rows(function(leaders), leader).scaled(abs(ratios))
 
 
 def absolute(program: Program, matrix: Affine) -> Affine:
@@ -97,20 +111,23 @@ def absolute(program: Program, matrix: Affine) -> Affine:
     return Affine(matrix.shape, rows, columns, norms.variables, norms.values)
 
 
-def candidate(
+def upper_bound_template(
     rows: Affine, group: Indices, free: Mask, new: Callable[[Mask], Affine]
 ) -> tuple[Affine, Mask]:
-    """Return a row for each group, to be held above its members, and which groups need holding.
+    """Return a row for each group of rows, with the freedom to be an upper bound on its members.
 
-    It has a new variable where the members differ and, if they differ at all, in the `free`
-    columns. Elsewhere it is what they have in common. Groups are numbered from 0, without gaps.
+    The caller adds the constraints that make it one. The row has a new variable, from `new`, in the
+    columns where the members differ and, if they differ at all, in the `free` columns. Elsewhere it
+    is what they have in common. Groups are numbered from 0, without gaps.
+
+    Also return which groups have variables. For the others, the row equals every member.
     """
-    first = taken(rows, np.unique(group, return_index=True)[1])
-    differences = rows - taken(first, group)
+    first = take_rows(rows, np.unique(group, return_index=True)[1])
+    differences = rows - take_rows(first, group)
     differs = np.zeros(first.shape, bool)
     differs[group[differences.rows], differences.columns] = True
-    is_open = np.count_nonzero(differs, axis=1) > 0
-    differs |= is_open[:, None] & free
+    has_variables = np.count_nonzero(differs, axis=1) > 0
+    differs |= has_variables[:, None] & free
     # Numbers stay outside the variables, which then measure only how the members differ.
     common = ~differs[first.rows, first.columns] | (first.variables == CONSTANT)
-    return first.terms(common) + new(differs), is_open
+    return first.terms(common) + new(differs), has_variables

@@ -1,17 +1,27 @@
 """Envelopes of the state: at each node n of the folded tree, X̲_n q ≤ x_t ≤ X̄_n q.
 
-With top(M) = M⁺ X̄_n q - M⁻ X̲_n q, each edge n → n' requires, for every q that can reach n,
+A node of the folded scenario tree stands for all mode paths with the same last few modes. In
+q = (1, ξ, p), ξ is the disturbance and p stands for the modes that the node has forgotten (see
+`sets/coordinates.py`). The matrices X̲_n and X̄_n are affine in the decision variables. Noise is
+taken at its mean.
 
-    top(A) + B u + push ≤ X̄_n' q        top(-A) - B u - push ≤ -X̲_n' q.
+With the fixed feedback F, a step is x_{t+1} = (A + BF) x_t + B ũ_t + w_t. On an edge, both
+ũ_t = u_t - F x_t and w_t = drift + Bd d_t are linear in q. Split a matrix into its positive and
+negative parts, M = M⁺ - M⁻, so that M x_t ≤ top(M) = M⁺ X̄_n q - M⁻ X̲_n q. Then each edge n → n'
+requires, for every q that can reach n,
 
-Where only one edge enters n', the left side is the envelope itself, and nothing is lost. Each side
-of each state is built when a specification first reads it, and then serves all the others.
+    top(A + BF) + B ũ + w ≤ X̄_n' q        top(-A - BF) - B ũ - w ≤ -X̲_n' q.
+
+Where only one edge enters n', the left side is the envelope itself, and nothing is lost.
+
+What is really enclosed is y_t, the state in scaled and perhaps rotated axes. A *side* is an entry
+of (y_t, -y_t), so that all bounds are upper bounds. Each side is built when a specification first
+reads it, and then serves all the others.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -35,18 +45,18 @@ from pyomo_mjls.support.linalg import Array, Mask, zero_if_cancelled
 from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF, SUM_ROUND_OFF
 
 
-@dataclass(eq=False)
 class _Store:
-    """Blocks of rows, one for each node or edge, of which some rows are built."""
+    """A block of rows over q for each node or edge of one time, filled in on demand.
 
-    rows: Affine
-    built: Mask
+    `built` says which rows of a block are there. It is the same for all blocks.
+    """
 
-    @classmethod
-    def empty(cls, count: int, height: int, width: int) -> _Store:
-        return cls(Affine.zeros(count * height, width), np.zeros(height, bool))
+    def __init__(self, count: int, height: int, width: int) -> None:
+        self.rows = Affine.zeros(count * height, width)
+        self.built: Mask = np.zeros(height, bool)
 
     def add(self, new: Mask, rows: Affine) -> None:
+        """Fill in the rows that `new` marks in every block. `rows` has just those, in order."""
         places = np.flatnonzero(np.resize(new, self.rows.shape[0]))
         self.rows += rows.placed(self.rows.shape, places, np.arange(rows.shape[1]))
         self.built = self.built | new
@@ -60,7 +70,13 @@ class Envelopes:
     policy : PolicyClass or Controller
     q : Coordinates
     layers : list of Layer
+        The nodes and edges of each time.
+    shared : SharedRows
+        Holds the envelopes' variables and constraints, apart from any one specification.
     magnitudes : Magnitudes
+        The typical sizes of signals, for scaling.
+    closed_loop : (N, m, n_x, n_x) array
+        A + BF, by time and mode.
     """
 
     def __init__(
@@ -75,20 +91,20 @@ class Envelopes:
         size = count_entries(policy, self.q, depth)
         check_size(f"this specification, at depth {depth},", 4 * size, limit, policy.information)
         tree = policy.deepened(depth).tree
-        width = self.q.width
         sets = ReachableSets(policy, self.q)
         self.layers = [Layer(tree, self.q, sets, t) for t in range(plant.horizon)]
-        self._states = [_Store.empty(len(at.nodes), 2 * plant.n_x, width) for at in self.layers]
-        self._inputs = [_Store.empty(len(at.edges), plant.n_u, width) for at in self.layers]
+        self._states = [_Store(len(at.nodes), 2 * plant.n_x, self.q.width) for at in self.layers]
+        self._inputs = [_Store(len(at.edges), plant.n_u, self.q.width) for at in self.layers]
 
-        x, self._u_sizes = (magnitudes.levels(Readout.of(s[-1])) for s in (plant.x, plant.u))
+        x_sizes = magnitudes.levels(Readout.of(plant.x[-1]))
+        self._u_sizes = magnitudes.levels(Readout.of(plant.u[-1]))
         self.closed_loop = product(plant.B, policy.stated_copy.feedback, plus=plant.A)
-        scaled = self.closed_loop * x / x[:, None]
+        scaled = self.closed_loop * x_sizes / x_sizes[:, None]
         axes = choose_axes(scaled, plant.chain.reachable(plant.horizon))
-        axes[: self.unmerged] = np.eye(plant.n_x)
-        # What is enclosed is y = to_axes x, which is of order one.
-        self._to_axes = axes.swapaxes(1, 2) / x
-        self._from_axes = x[:, None] * axes
+        axes[: self.unmerged] = np.eye(plant.n_x)  # nothing wraps until paths merge
+        # What is enclosed is y = axes' (x / x_sizes), of order one. `_sides` maps x to (y, -y).
+        self._sides = np.concatenate([axes, -axes], axis=2).swapaxes(1, 2) / x_sizes
+        self._from_axes = x_sizes[:, None] * axes
 
     @classmethod
     def of(cls, policy: PolicyClass) -> Envelopes:
@@ -106,11 +122,14 @@ class Envelopes:
 
     def program(self) -> Program:
         """Begin a specification: return a program that can read the envelopes."""
-        stores = [*self._states, *self._inputs]
-        room = sum(
-            store.rows.shape[0] * (1 - store.built.mean()) for store in stores if store.built.size
+        # The variables must be numbered in advance. An entry not yet built may take two: one for
+        # the envelope, and one to stand for a long expression.
+        unbuilt = sum(
+            store.rows.shape[0] * (1 - store.built.mean())
+            for store in self._states + self._inputs
+            if store.built.size
         )
-        return self.shared.reserve(int(np.ceil(room)) * 2 * self.q.width)
+        return self.shared.reserve(int(np.ceil(unbuilt)) * 2 * self.q.width)
 
     def bound(self, program: Program, t: int, weights: Array) -> Affine:
         """Return rows over q that are at least ``weights[e] @ (x_t, u_t, x_{t+1})`` on each edge e.
@@ -119,18 +138,17 @@ class Envelopes:
         """
         plant = self.policy.system
         layer = self.layers[t]
-        q = self.q
         on_sides, on_input, on_next = self._split(t, weights)
         self._enclose(t, _used(on_sides))
         self._lift_inputs(t, _used(on_input))
-        push = product(on_next, plant.Bd[t, layer.modes]) @ q.zeta[plant.layout.d(t)]
+        disturbance = product(on_next, plant.Bd[t, layer.modes]) @ self.q.zeta[plant.layout.d(t)]
         drift = by_block(on_next, layer.modes, program.known(plant.drift[t].ravel()))
         return total(
             [
                 by_block(on_sides, layer.sources, self._states[t].rows),
                 by_block(on_input * self._u_sizes, np.arange(len(weights)), self._inputs[t].rows),
-                Affine.of(push.reshape(-1, q.width)),
-                drift @ np.eye(1, q.width),
+                Affine.of(disturbance.reshape(-1, self.q.width)),
+                drift @ np.eye(1, self.q.width),
             ]
         )
 
@@ -139,7 +157,7 @@ class Envelopes:
         return bool(self._split(t, weights)[0].any())
 
     def _split(self, t: int, weights: Array) -> tuple[Array, Array, Array]:
-        """Return the weights on the sides (y_t, -y_t), on u_t - F x_t and on what is added."""
+        """Return the weights on the sides (y_t, -y_t), on u_t - F x_t and on w_t."""
         plant = self.policy.system
         modes = self.layers[t].modes
         A, B, F = (M[t, modes] for M in (plant.A, plant.B, self.policy.stated_copy.feedback))
@@ -154,18 +172,19 @@ class Envelopes:
     def _enclose(self, time: int, sides: Mask) -> None:
         """Build some sides of the envelopes at a time, and all that they rest on."""
         plant = self.policy.system
-        shared = self.shared
         program = self.shared.program
         for t, new in reversed(list(self._missing(time, sides))):
+            # Until paths merge the envelope is y itself. So only the upper sides are asked for, and
+            # the lower ones are their negatives.
             exact = t < self.unmerged
             asked = new & (np.arange(len(new)) < plant.n_x) if exact else new
             if t == 0:
                 x0 = program.known(plant.x0) @ np.eye(1, self.q.width)
-                rows = self._sides(0, asked) @ (x0 + self.q.zeta[: plant.n_x])
+                rows = self._sides[0, asked] @ (x0 + self.q.zeta[: plant.n_x])
             else:
                 rows = self.bound(program, t - 1, self._weights(t, asked))
-                rows = self.layers[t - 1].merged(program, rows, shared.variables)
-            rows = shared.lift(rows)
+                rows = self.layers[t - 1].merged(program, rows, self.shared.variables)
+            rows = self.shared.lift(rows)
             if exact:
                 signs = np.kron([[1.0], [-1.0]], np.eye(asked.sum()))
                 count = len(self.layers[t].nodes)
@@ -176,6 +195,7 @@ class Envelopes:
         """Yield, back from a time, the sides that must be built before these can."""
         for t in range(time, -1, -1):
             if t < self.unmerged:
+                # Until paths merge, the two sides of an entry are built together.
                 sides = sides | np.roll(sides, len(sides) // 2)
             if not (sides := sides & ~self._states[t].built).any():
                 return
@@ -183,50 +203,56 @@ class Envelopes:
             if t:
                 sides = _used(self._split(t - 1, self._weights(t, sides))[0])
 
-    def _sides(self, t: int, sides: Mask) -> Array:
-        return np.vstack([self._to_axes[t], -self._to_axes[t]])[sides]
-
     def _weights(self, t: int, sides: Mask) -> Array:
         """Return some sides at time t as weights for the edges that lead there."""
         plant = self.policy.system
-        weights = np.pad(self._sides(t, sides), [(0, 0), (plant.n_x + plant.n_u, 0)])
+        weights = np.pad(self._sides[t, sides], [(0, 0), (plant.n_x + plant.n_u, 0)])
         return np.tile(weights, (len(self.layers[t - 1].edges), 1, 1))
 
     def _lift_inputs(self, t: int, inputs: Mask) -> None:
-        """Build the rows over q of some entries of u_t - F x_t, divided by their sizes."""
+        """Build the rows over q of some entries of u_t - F x_t, divided by their sizes.
+
+        That is -F δ_t + [h, H] (1, v), with the estimation error δ, the recent purified outputs v,
+        and the gains [h, H] of the edge's window of modes.
+        """
         if not (new := inputs & ~self._inputs[t].built).any():
             return
         policy = self.policy
         q = self.q
         edges = self.layers[t].edges
-        n_x = policy.system.n_x
-        width = q.width
         scales = 1 / self._u_sizes[new]
-        v = q.v[policy.information.outputs_read(t)].reshape(-1, width)
-        given = np.vstack([q.delta[t], np.eye(1, width), v])
+        v = q.v[policy.information.outputs_read(t)].reshape(-1, q.width)
+        # The rows of (δ_t, 1, v) on each edge, with the modes that it remembers substituted.
+        given = np.vstack([q.delta[t], np.eye(1, q.width), v])
         given = np.array([q.on_path(given, t, (*e.source.history, e.mode)) for e in edges])
+        delta, read = np.split(given, [policy.system.n_x], axis=1)
         F = policy.stated_copy.feedback[t, self.layers[t].modes][:, new]
-        rows = [Affine.of((product(-F, given[:, :n_x]) * scales[:, None]).reshape(-1, width))]
+        rows = [Affine.of((product(-F, delta) * scales[:, None]).reshape(-1, q.width))]
         for window in dict.fromkeys(edge.window for edge in edges):
             own = np.flatnonzero([edge.window == window for edge in edges])
             band = policy.affine_band(t, window)[new, :].scaled(scales)
-            regressors = np.hstack(list(given[own, n_x:])) * band.used_columns()[:, None]
+            # The edges of one window stand side by side. Columns that are multiples of each other
+            # then share their product with the gains, and its variable.
+            regressors = np.hstack(list(read[own])) * band.used_columns()[:, None]
             distinct, multiples = _distinct_columns(regressors)
             wide = self.shared.lift(band @ distinct) @ multiples
-            edge, column = np.divmod(wide.columns, width)
+            edge, column = np.divmod(wide.columns, q.width)
             places = own[edge] * len(scales) + wide.rows
             rows.append(Affine(rows[0].shape, places, column, wide.variables, wide.values))
         self._inputs[t].add(new, total(rows))
 
 
 def _used(weights: Array) -> Mask:
+    """Say which columns of weights (edges, k, columns) are not zero throughout."""
     return np.count_nonzero(weights, axis=(0, 1)) > 0
 
 
 def _distinct_columns(matrix: Array) -> tuple[Array, sparse.csr_array]:
-    """Return columns of which none is a multiple of another, and what turns them into a matrix."""
+    """Factor a matrix as C M, where C has one of each set of its columns that are multiples."""
     sizes = abs(matrix).max(axis=0)
     used = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    # Divide each column by its first non-zero, and compare to 13 digits. Adding 0.0 turns -0.0 into
+    # 0.0.
     leading = matrix[:, used][(matrix[:, used] != 0).argmax(axis=0), np.arange(len(used))]
     mantissas, exponents = np.frexp(matrix[:, used] / leading)
     keys = np.vstack([mantissas.round(13) + 0.0, exponents])

@@ -1,9 +1,15 @@
-"""Rules that lie above the maxima of a form.
+"""Affine upper bounds on the maxima of a form (a cost), on each edge of the scenario tree.
 
-On each edge, a maximum gets a rule r that is affine in q and lies above each of its options. No
-rule lies above an option μ + n with noise in it. Such an option adds its excess instead:
+A maximum is max_j μ_j, where each *argument* μ_j is a linear function of the trajectory. On each
+edge of its last step it gets a *rule* r, an affine decision rule in place of an epigraph variable.
+The rule is linear in q = (1, ξ, p), where ξ is the disturbance and p stands for the modes that the
+edge has forgotten. It must lie above each argument for every q that can reach the edge.
+
+No rule lies above an argument μ + n with normal noise n in it. Such an argument adds its excess:
 
     max_j (μ_j + n_j)  ≤  r + Σ_j (μ_j - r + n_j)⁺
+
+`tails.py` bounds the mean of an excess by linear pieces. `means.py` and `cvar.py` use the results.
 """
 
 from __future__ import annotations
@@ -19,14 +25,14 @@ from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.affine import Affine, hstack, vstack
 from pyomo_mjls.conic.program import Program
-from pyomo_mjls.methods.envelopes.design.readouts import Finished, upper_bounds
+from pyomo_mjls.methods.envelopes.design.readouts import EntryBounds, upper_bounds
 from pyomo_mjls.methods.envelopes.design.rules.noise import NoiseResponse, noisy_columns
 from pyomo_mjls.methods.envelopes.design.rules.tails import positive_part
 from pyomo_mjls.methods.envelopes.design.stacks import (
-    candidate,
-    combined,
     pattern,
-    taken,
+    scatter_add,
+    take_rows,
+    upper_bound_template,
     variables,
 )
 from pyomo_mjls.methods.envelopes.design.states import Envelopes
@@ -36,8 +42,8 @@ from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)
-class Options:
-    """The options of all maxima of a form. Those of one maximum end in the same step.
+class MaxArguments:
+    """The arguments of all maxima of a form, as rows. Those of one maximum end in the same step.
 
     Attributes
     ----------
@@ -53,12 +59,13 @@ class Options:
     counts: Mask
 
     @classmethod
-    def of(cls, form: Form, system: System) -> Options:
-        """Return the options of a form that has maxima."""
+    def of(cls, form: Form, system: System) -> MaxArguments:
+        """Return the arguments of a form that has maxima."""
         pieces = [(piece, piece.maxima) for piece in form.pieces(system) if piece.maxima]
         readout = Readout.of(concatenate([maxima.rows for _, maxima in pieces]))
         group = np.cumsum(np.concatenate([np.diff(m.group, prepend=-1) for _, m in pieces])) - 1
         sizes = [maxima.rows.size for _, maxima in pieces]
+        # -1 marks a maximum that is not tied to a time or a mode.
         time = np.repeat([-1 if piece.time is None else piece.time for piece, _ in pieces], sizes)
         mode = np.repeat([-1 if piece.mode is None else piece.mode for piece, _ in pieces], sizes)
         last = np.where(time < 0, _largest(readout.last, group), time)
@@ -78,17 +85,20 @@ class Rules:
 
     Attributes
     ----------
-    sure
-        The rules r.
-    excess, scatter
-        Their means over the paths add up to at least the mean of what passes the rules.
+    affine
+        The sum of the rules r on each edge, by time.
+    excess
+        The same for the bounds on the excesses of the noisy arguments, averaged over the noise.
+    variance_term
+        The sum of the terms E σ² / 4λ, which the mean of `excess` lacks where the noise's
+        deviation σ differs by path. See `tails.positive_part`.
     exact
         Whether the rules can be the maxima themselves.
     """
 
-    sure: dict[int, Affine] = field(default_factory=dict)
+    affine: dict[int, Affine] = field(default_factory=dict)
     excess: dict[int, Affine] = field(default_factory=dict)
-    scatter: Affine = field(default_factory=lambda: Affine.zeros(1, 1))
+    variance_term: Affine = field(default_factory=lambda: Affine.zeros(1, 1))
     exact: bool = True
 
 
@@ -98,76 +108,93 @@ def bound_maxima(program: Program, envelopes: Envelopes, form: Form, unit: float
     rules = Rules()
     if not form.has_maxima:
         return rules
-    options = Options.of(form, policy.system)
-    sizes = options.sizes(envelopes.magnitudes)
-    readout = options.readout.divided_by(sizes)
+    arguments = MaxArguments.of(form, policy.system)
+    sizes = arguments.sizes(envelopes.magnitudes)
+    # Each maximum is bounded in its own unit, and `shares` converts that to the common one.
+    readout = arguments.readout.divided_by(sizes)
     shares = sizes / unit
     noisy = abs(readout.matrix) @ noisy_columns(policy) > 0
     if noisy.any():
-        pieces, scales, scatter = _noise_scales(
-            program, envelopes, replace(options, readout=readout), noisy
+        pieces, scales, variance_term = _noise_scales(
+            program, envelopes, replace(arguments, readout=readout), noisy
         )
-        rules.scatter = shares[None] @ scatter
+        rules.variance_term = shares[None] @ variance_term
         rules.exact = False
 
-    for found in upper_bounds(program, envelopes, readout, options.counts):
-        layer = found.layer
-        own = noisy[found.entries]
-        rows = program.lift(found.rows)
-        keys = found.edges * len(readout) + options.group[found.entries]
+    for bounds in upper_bounds(program, envelopes, readout, arguments.counts):
+        layer = bounds.layer
+        is_noisy = noisy[bounds.entries]
+        rows = program.lift(bounds.rows)
+        # One rule for each pair of an edge and a maximum.
+        keys = bounds.edges * len(readout) + arguments.group[bounds.entries]
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-        rule, is_open = candidate(rows, group, layer.constant, partial(variables, program))
-        rule += variables(
-            program, (~is_open & (np.bincount(group, own) > 0))[:, None] & layer.constant
+        rule, has_variables = upper_bound_template(
+            rows, group, layer.constant, partial(variables, program)
         )
-        above = rows - taken(rule, group)
-        layer.require(program, above[~own, :], found.edges[~own])
-        rules.sure[layer.time] = _by_edge(found, rule, first, shares)
+        # Arguments that differ only in their noise still need a rule that can shift.
+        needs_shift = ~has_variables & (np.bincount(group, is_noisy) > 0)
+        rule += variables(program, needs_shift[:, None] & layer.constant)
+        above = rows - take_rows(rule, group)
+        layer.require(program, above[~is_noisy, :], bounds.edges[~is_noisy])
+        rules.affine[layer.time] = _by_edge(bounds, rule, first, shares)
+        # A rule that reads ξ is affine where the maximum is not, so it is only a bound.
         is_number = not (policy.uncertainty.size and rule.used_columns()[1:].any())
         rules.exact &= layer.time < envelopes.unmerged and is_number
-        if own.any():
-            above = program.lift(above[own, :], eagerly=True)
+        if is_noisy.any():
+            above = program.lift(above[is_noisy, :], eagerly=True)
             excess = variables(program, pattern(above) | layer.constant)
-            scale = taken(scales, found.entries[own]) @ np.eye(1, rows.shape[1])
+            scale = take_rows(scales, bounds.entries[is_noisy]) @ np.eye(1, rows.shape[1])
             chords = [
                 alpha * above + beta * scale - excess for alpha, beta in zip(*pieces, strict=True)
             ]
-            layer.require(program, vstack(chords), np.tile(found.edges[own], len(chords)))
-            rules.excess[layer.time] = _by_edge(found, excess, np.flatnonzero(own), shares)
+            layer.require(program, vstack(chords), np.tile(bounds.edges[is_noisy], len(chords)))
+            rules.excess[layer.time] = _by_edge(bounds, excess, np.flatnonzero(is_noisy), shares)
     return rules
 
 
 def _noise_scales(
-    program: Program, envelopes: Envelopes, options: Options, noisy: Mask
+    program: Program, envelopes: Envelopes, arguments: MaxArguments, noisy: Mask
 ) -> tuple[tuple[Array, Array], Affine, Affine]:
-    """Return the α and β of `positive_part`, and for each row its σ or λ, and its E σ² / 4λ."""
+    """Return the terms of E(μ + n)⁺ ≤ max(α μ + β scale) + variance term, for the noisy rows.
+
+    These are (α, β), and two columns with an entry for each row. On a single path the scale is the
+    noise's deviation σ, and the last term zero. Otherwise the scale is a variable λ > 0, and the
+    last term is at least E σ² / 4λ, by a rotated cone.
+    """
     response = NoiseResponse(envelopes.policy)
     rows = np.flatnonzero(noisy)
-    counts = options.counts[rows]
-    readout = options.readout[rows].without_offset()
+    counts = arguments.counts[rows]
+    readout = arguments.readout[rows].without_offset()
+    # A row that counts in one mode only has its noise measured in that mode.
     readout = replace(readout, mode=np.where(counts.all(axis=1), readout.mode, counts.argmax(1)))
-    # The options of an absolute value have the same noise but for its sign.
-    matrix = readout.matrix
-    twin = np.diff(options.group[rows], prepend=-1) == 0
-    twin[1:] &= abs(matrix[1:] + matrix[:-1]).sum(axis=1) == 0
-    sigma = taken(response.deviations(program, readout[~twin]), np.cumsum(~twin) - 1)
+    # The two arguments of an absolute value have the same noise but for its sign, so they share σ.
+    is_negation = np.diff(arguments.group[rows], prepend=-1) == 0
+    is_negation[1:] &= abs(readout.matrix[1:] + readout.matrix[:-1]).sum(axis=1) == 0
+    sigma = take_rows(
+        response.deviations(program, readout[~is_negation]), np.cumsum(~is_negation) - 1
+    )
     scale = sigma
-    scatter = Affine.zeros(len(rows), 1)
+    variance_term = Affine.zeros(len(rows), 1)
     normal = response.is_normal(readout)
     if not normal:
         scale = program.variables(len(rows), 1)
-        scatter = program.variables(len(rows), 1)
+        variance_term = program.variables(len(rows), 1)
         for k in range(len(rows)):
-            program.require(Cone.ROTATED, hstack([2 * scale[k, :], scatter[k, :], sigma[k, :]]))
-    scale, scatter = (combined(x, len(noisy), rows, np.arange(len(rows))) for x in (scale, scatter))
-    return positive_part(normal=normal), scale, scatter
+            program.require(
+                Cone.ROTATED, hstack([2 * scale[k, :], variance_term[k, :], sigma[k, :]])
+            )
+    scale, variance_term = (
+        scatter_add(x, len(noisy), rows, np.arange(len(rows))) for x in (scale, variance_term)
+    )
+    return positive_part(normal=normal), scale, variance_term
 
 
-def _by_edge(found: Finished, rules: Affine, members: Indices, shares: Array) -> Affine:
-    """Add up rules by edge. Each stands where one of the finished rows does."""
-    count = len(found.layer.edges)
-    weights = shares[found.entries[members]]
-    return combined(rules, count, found.edges[members], np.arange(len(members)), weights)
+def _by_edge(bounds: EntryBounds, rules: Affine, members: Indices, shares: Array) -> Affine:
+    """Sum the weighted rules by edge. Rule i belongs to row ``members[i]`` of `bounds`."""
+    weights = shares[bounds.entries[members]]
+    return scatter_add(
+        rules, len(bounds.layer.edges), bounds.edges[members], np.arange(len(members)), weights
+    )
 
 
 def _earliest(readout: Readout) -> Indices:

@@ -1,4 +1,9 @@
-"""Where the noise goes, and how large it is there. On each mode path it is normal, with mean 0."""
+"""Which entries of the trajectory the noise reaches, and its deviation there.
+
+The noise is the random part of x_0 and the white e_t. On each mode path its effect is normal with
+mean 0, and affine in the gains, so over all paths it is a mixture of centred normals. The envelopes
+leave it out, and the bounds on maxima and on the CVaR add a term in its root mean square.
+"""
 
 from __future__ import annotations
 
@@ -21,28 +26,20 @@ from pyomo_mjls.support.linalg import Mask
 def noisy_columns(policy: Any) -> Mask:
     """Say of each column of the trajectory whether noise reaches it, under some gains of a policy.
 
-    This follows the non-zeros alone, so it does not see terms that cancel.
+    This runs the closed loop on sparsity patterns, so it does not see terms that cancel. Besides x
+    and u, that loop has the controller's estimate x̂, with the feedback F and the observer gain L,
+    the error δ = x - x̂, and the purified outputs v, which the gains read.
     """
     plant = policy.system
     copy = policy.model_copy
+    matrices = (plant.A, plant.B, plant.C, plant.Bs, plant.Ds, copy.feedback, copy.observer)
     x = delta = plant.x0_cov.any(axis=0)
     estimate = np.zeros(plant.n_x, bool)
     v = np.zeros((plant.horizon, plant.n_y), bool)
     states = [x]
     inputs = []
     for t, modes in enumerate(plant.chain.reachable(plant.horizon)):
-        A, B, C, Bs, Ds, F, L = (
-            matrices[t, modes].any(axis=0)
-            for matrices in (
-                plant.A,
-                plant.B,
-                plant.C,
-                plant.Bs,
-                plant.Ds,
-                copy.feedback,
-                copy.observer,
-            )
-        )
+        A, B, C, Bs, Ds, F, L = (M[t, modes].any(axis=0) for M in matrices)
         v[t] = (C @ delta | Ds.any(axis=1)) & ~policy.zero_outputs[t]
         u = F @ estimate | policy.free(t)[:, 1:] @ policy.by_lag(v, t).ravel()
         x = A @ x | B @ u | Bs.any(axis=1)
@@ -69,6 +66,8 @@ class NoiseResponse:
                 "form holds a maximum or a tail that noise reaches, which needs a chain without a "
                 "radius. Use chain.nominal, or state the noise as a disturbance d in a Box."
             )
+        # The model copy knows the start and the drift exactly, and ζ is fixed at zero. So nothing
+        # but the noise reaches the outputs.
         origin = np.zeros(plant.n_zeta)
         copy = replace(
             policy.stated_copy, x0=plant.x0, drift=plant.drift, centre=origin, extra=None
@@ -86,6 +85,7 @@ class NoiseResponse:
         if self.is_normal(readout):
             return program.norms(mean_sweep(self._loop(readout), program).noise)
         rows = [readout] if len(readout) == 1 else [readout[[k]] for k in range(len(readout))]
+        # The exact sweep gives each mean square as a sum of squares, whose root is a norm.
         squares = (backward_sweep(self._loop(row), program) for row in rows)
         return vstack([program.norms(vstack([s.rows, s.noise]).T) for s in squares])
 
@@ -93,10 +93,10 @@ class NoiseResponse:
         """Return the loop of some rows, without the offsets h and without all known numbers."""
 
         def without_offset(t: int, window: tuple[int, ...]) -> Affine:
+            """Return the gains [h, H] of a time and a window of modes, with h set to zero."""
             band = self.policy.affine_band(t, window)
             return band.terms(band.columns > 0)
 
-        def zeros(vector: Any) -> Affine:
-            return Affine.zeros(len(vector), 1)
-
-        return TreeLoop(self._coordinates, readout, without_offset, zeros)
+        return TreeLoop(
+            self._coordinates, readout, without_offset, lambda known: Affine.zeros(len(known), 1)
+        )

@@ -1,6 +1,8 @@
 """Bounds on the tails of distributions, as a few linear pieces.
 
-Each function here is convex, so its chords lie above it, and a bound by chords is safe.
+They keep the bounds on noisy maxima and on the CVaR linear. Each function here is convex, so its
+chords lie above it, and a bound by chords is safe. n is a standard normal variable, φ its density
+and Φ its distribution function. With t = μ / σ, E(μ + σ n)⁺ = σ (t Φ(t) + φ(t)).
 """
 
 from __future__ import annotations
@@ -10,7 +12,7 @@ from scipy import special
 
 from pyomo_mjls.support.linalg import Array
 
-_TOUCH = 0.6120031809624809
+_CRITICAL_RATIO = 0.6120031809624809
 """The t with φ(t) = 2 t Φ(-t). It maximises t E(n - t)⁺ for a standard normal n."""
 
 
@@ -21,14 +23,16 @@ def positive_part(*, normal: bool) -> tuple[Array, Array]:
     path, it is at most max(α μ + β λ) + σ² / 4λ for every λ > 0, which needs only the mean of σ².
     """
     if normal:
-        t = 1.6 * np.sinh(np.linspace(-1.5, 1.5, 21))
-        mu = t
-        value = t * special.ndtr(t) + _density(t)
+        # For σ = 1. The knots are closest near 0, where the curvature is greatest.
+        mu = 1.6 * np.sinh(np.linspace(-1.5, 1.5, 21))
+        value = mu * special.ndtr(mu) + _density(mu)
     else:
-        # For λ = 1 the σ = 2 φ(t) is worst, with t = μ / σ. Beyond ±_TOUCH, σ = 0 is.
-        t = np.array([-_TOUCH, 0.0, _TOUCH])
+        # For λ = 1, bound the largest E(μ + σ n)⁺ - σ² / 4 over σ. It is at σ = 2 φ(t), with
+        # t = μ / σ, and beyond t = ±_CRITICAL_RATIO at σ = 0.
+        t = np.array([-_CRITICAL_RATIO, 0.0, _CRITICAL_RATIO])
         mu = 2 * t * _density(t)
         value = mu * special.ndtr(t) + _density(t) ** 2
+    # The chords between the knots, and the slopes 0 and 1 of the asymptotes beyond them.
     slopes = np.concatenate([[0.0], np.diff(value) / np.diff(mu), [1.0]])
     heights = np.append(value[0], value) - slopes * np.append(mu[0], mu)
     if not normal:
@@ -38,10 +42,14 @@ def positive_part(*, normal: bool) -> tuple[Array, Array]:
 
 
 def noise_factor(risk: float, *, normal: bool) -> float:
-    """Return the largest CVaR of a noise of variance 1: a normal, or a mixture of centred ones."""
-    if normal or risk >= special.ndtr(-_TOUCH):
+    """Return the largest CVaR of a noise of variance 1: a normal, or a mixture of centred ones.
+
+    For a normal it is φ(Φ⁻¹(risk)) / risk. At a small risk a mixture is worse: it is zero most of
+    the time, and keeps all its variance for a rare wide normal.
+    """
+    if normal or risk >= special.ndtr(-_CRITICAL_RATIO):
         return float(_density(special.ndtri(risk)) / risk)
-    return float(np.sqrt(2 * _TOUCH * _density(_TOUCH) / risk))
+    return float(np.sqrt(2 * _CRITICAL_RATIO * _density(_CRITICAL_RATIO) / risk))
 
 
 def exponential() -> tuple[Array, Array, float]:
@@ -55,4 +63,5 @@ def exponential() -> tuple[Array, Array, float]:
 
 
 def _density(t: Array | float) -> Array:
+    """Return φ(t)."""
     return np.exp(-np.square(t) / 2) / np.sqrt(2 * np.pi)

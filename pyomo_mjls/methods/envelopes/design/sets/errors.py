@@ -1,4 +1,10 @@
-"""How the model copy's error δ and the purified outputs v move, and how far δ can go."""
+"""How the estimation error δ and the purified outputs v move, and a box around δ.
+
+The controller runs a copy x̂ of the plant. δ = x - x̂, and v is the measured output less the
+copy's. Neither depends on the gains, only on the modes θ_t and the disturbances d_t.
+`coordinates.py` needs their maps, and a box around (δ_t, d_t) for the entries that the modes
+multiply differently.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +15,8 @@ from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.support.factors import product
 from pyomo_mjls.support.linalg import Array
 
-_SUFFIXES = 128
-"""A box around δ follows so many mode paths exactly, since one step at a time would inflate it."""
+_MOST_PATHS = 128
+"""A box around δ follows so many recent mode paths exactly. Boxing each step would inflate it."""
 
 
 def error_maps(policy: PolicyStructure) -> Array:
@@ -21,49 +27,52 @@ def error_maps(policy: PolicyStructure) -> Array:
     plant = policy.system
     maps = policy.errors.matrix()[..., : 1 + plant.n_x + plant.n_d]
     maps[:, :, : plant.n_y] *= ~policy.zero_outputs[:, None, :, None]
-    return maps * (policy.output_memory != 0 or policy.stated_copy.feedback.any())
+    is_read = policy.output_memory != 0 or policy.stated_copy.feedback.any()
+    return maps if is_read else 0 * maps
 
 
 def error_boxes(policy: PolicyStructure, maps: Array) -> tuple[Array, Array]:
     """Return the lower and upper ends of (δ_t, d_t less its centre), for each time and θ_t.
 
-    Where a mode cannot occur, its box is empty.
+    Both have shape (N, modes, n_x + n_d). Where a mode cannot occur, its box is empty.
     """
     plant = policy.system
-    chain = policy.system.chain
     N = plant.horizon
-    m = chain.n_modes
     n_x = plant.n_x
-    n_d = plant.n_d
+    # A box around the uncertain vector (the offset of x_0, then all d_t), less its centre.
     low, high = policy.uncertainty.region.extent
     basis = sparse.csr_array(policy.uncertainty.sparse_basis)
     centre = basis @ (low + high) / 2
     radius = abs(basis) @ (high - low) / 2
-    centres, radii = np.zeros((2, N, m, n_x + n_d))
+    centres, radii = np.zeros((2, N, plant.chain.n_modes, n_x + plant.n_d))
     centres[0, :, :n_x] = policy.mismatch.start + centre[:n_x]
     radii[0, :, :n_x] = radius[:n_x]
-    centres[..., n_x:], radii[..., n_x:] = (a[n_x:].reshape(N, 1, n_d) for a in (centre, radius))
-    q = chain.reachable(N)
-    span = max(int(np.log(_SUFFIXES) / np.log(max(m, 2))), 1)
+    centres[..., n_x:], radii[..., n_x:] = (
+        a[n_x:].reshape(N, 1, plant.n_d) for a in (centre, radius)
+    )
+    possible = plant.chain.reachable(N)
+    span = max(int(np.log(_MOST_PATHS) / np.log(max(plant.chain.n_modes, 2))), 1)
     for t in range(1, N):
-        # On each path from the box at an earlier time, δ = middle + generators [-1, 1]^k.
+        # On each path from the box at an earlier time, δ lies in the zonotope
+        # middle + generators [-1, 1]^k. `modes` has the last mode of each path.
         first = max(t - span, 0)
-        modes = np.flatnonzero(q[first])
+        modes = np.flatnonzero(possible[first])
         middle = centres[first, modes, :n_x, None]
         generators = radii[first, modes, :n_x, None] * np.eye(n_x)
         for i in range(first, t):
             one, A, Bd = np.split(maps[i, modes, plant.n_y :], [1, 1 + n_x], axis=2)
             middle = product(A, middle, plus=one + Bd @ centres[i, 0, n_x:, None])
             generators = np.concatenate([product(A, generators), Bd * radii[i, 0, n_x:]], axis=2)
-            paths, modes = np.nonzero(chain.at(i)[modes])
+            paths, modes = np.nonzero(plant.chain.at(i)[modes])
             middle = middle[paths]
             generators = generators[paths]
-        reach = abs(generators).sum(axis=2, keepdims=True)
+        half_widths = abs(generators).sum(axis=2, keepdims=True)
+        # Enclose the zonotopes of all paths that end in the same mode.
         for mode in np.unique(modes):
             own = modes == mode
-            low = (middle - reach)[own].min(axis=0)
-            high = (middle + reach)[own].max(axis=0)
+            low = (middle - half_widths)[own].min(axis=0)
+            high = (middle + half_widths)[own].max(axis=0)
             centres[t, mode, :n_x] = (high + low).T / 2
             radii[t, mode, :n_x] = (high - low).T / 2
-    radii[~q] = -np.inf
+    radii[~possible] = -np.inf
     return centres - radii, centres + radii

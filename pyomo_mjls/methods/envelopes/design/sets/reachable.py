@@ -1,13 +1,19 @@
-"""The largest value of a row over all q that can reach a node, by duality.
+"""An upper bound on the support function of the q that can reach a node of the scenario tree.
 
-Each forgotten p_i = Δ_i[θ] (1, z_i) ranges over the convex hull, over the modes θ that step i can
-have had, of a box around z_i. With a multiplier ν_i on the definition of each z_i, the largest c'q
-is at most
+Every inequality of the envelopes must hold for all q = (1, ξ, p_0 .. p_{N-1}) at its node. ξ is the
+disturbance, in its uncertainty set. p_i = Δ_i[θ_i] (1, z_i) is what the mode of step i changes,
+where z_i is linear in the earlier coordinates (see `coordinates.py`). A node remembers only its
+last modes, and their p_i have been substituted.
+
+Each forgotten p_i ranges over the convex hull, over the modes θ that step i can have had, of the
+image of a box around z_i. With a multiplier ν_i on the definition of each z_i, the largest c'q is
+at most
 
     c_0 + max over ξ of c_ξ'ξ + Σ_i max over θ and its box of (c_i'Δ_i[θ] (1, z) - ν_i'z),
 
-where c includes Σ ν_i'z_i. That is linear in c and ν. If the modes change only what is added, there
-is no z_i and the hull is a simplex. A row that reads no p at all meets just the set of ξ.
+where c includes Σ ν_i'z_i. With an epigraph variable γ_i for each term of the sum, that is linear
+in c, ν and γ. If the modes change only what is added, there is no z_i and the hull is a simplex. A
+row c that reads no p at all meets just the set of ξ.
 """
 
 from __future__ import annotations
@@ -25,7 +31,7 @@ from pyomo_mjls.conic.robust import largest_deviation
 from pyomo_mjls.methods.envelopes.design.sets.coordinates import Coordinates
 from pyomo_mjls.methods.envelopes.design.stacks import (
     absolute,
-    kept,
+    masked,
     once_for_multiples,
     pattern,
     variables,
@@ -38,27 +44,26 @@ class ReachableSets:
     """The sets of q that can reach the nodes of a policy's tree, at any depth."""
 
     def __init__(self, policy: PolicyStructure, q: Coordinates) -> None:
-        chain = policy.system.chain
         self._uncertainty = policy.uncertainty
         self._q = q
-        self._occurs = chain.reachable(len(q.p))
-        self._follows = np.array([chain.at(t) > 0 for t in range(len(q.p))])
+        self._occurs = policy.system.chain.reachable(len(q.p))
+        self._follows = np.array([policy.system.chain.at(t) > 0 for t in range(len(q.p))])
         self._all_can_follow = self._follows.all()
-        self._tables: dict[tuple[int, ...], Mask] = {}
+        self._tables: dict[tuple[int, ...], Mask] = {}  # the results of `_possible`
 
         # Coordinates that are just an interval need only an absolute value, which rows can share.
-        low, high = np.zeros((2, q.width))
+        self._centre, self._radius = np.zeros((2, q.width))
         region = self._uncertainty.region
         alone = np.bincount(region.blocks)[region.blocks] == 1
-        low[q.xi], high[q.xi] = (end * alone for end in region.extent)
+        low, high = (end * alone for end in region.extent)
+        self._centre[q.xi] = (high + low) / 2
+        self._radius[q.xi] = (high - low) / 2
         for p, z, modes in zip(q.p, q.z, self._occurs, strict=True):
             if modes.sum() == 2 and not len(z) and self._all_can_follow:
-                low[p] = -0.5
-                high[p] = 0.5
-        self._centre = (high + low) / 2
-        self._radius = (high - low) / 2
+                self._radius[p] = 0.5  # the indicator of two modes is ±1/2
 
-        # For each mode, a row over q becomes one over the 1 and the z of every step.
+        # Stack (1, z_i) over all steps. `_step` has the i of each entry. For each mode, `_boxes`
+        # has the map from that stack to q, and the centre and the radius of the box around it.
         self._step = np.repeat(np.arange(len(q.p)), [1 + len(z) for z in q.z])
         self._z = sparse.csr_array(np.vstack(q.z))
         self._boxes = [
@@ -69,7 +74,7 @@ class ReachableSets:
                 np.concatenate([np.append(1.0, step.centres[mode]) for step in q.steps]),
                 np.concatenate([np.append(0.0, step.radii[mode]) for step in q.steps]),
             )
-            for mode in range(chain.n_modes)
+            for mode in range(policy.system.chain.n_modes)
         ]
 
     def largest(self, program: Program, rows: Affine, nodes: Sequence[Node]) -> Affine:
@@ -79,22 +84,26 @@ class ReachableSets:
         """
         slopes = rows.terms(rows.columns > 0)
         tables = np.array(list(map(self._possible, nodes)))
-        kinds = [0 if self._all_can_follow else sum(node.history[:1]) for node in nodes]
         return rows[:, 0] + once_for_multiples(
             lambda own: self._largest(program, slopes[own, :], tables[own]),
             slopes,
             even=False,
-            kinds=kinds,
+            # Nodes share a set if they have the same oldest mode, or if any mode can follow any.
+            kinds=[0 if self._all_can_follow else sum(node.history[:1]) for node in nodes],
         )
 
     def _largest(self, program: Program, rows: Affine, possible: Mask) -> Affine:
-        """Do the same, given for each row the modes that each step can have had."""
+        """Return the module's bound for each row c.
+
+        `possible` (rows, N, modes) says which modes each forgotten step can have had.
+        """
         q = self._q
         nu = variables(program, self._multiplied(pattern(rows)))
         rows = program.lift(rows + nu @ self._z)
+        # First the intervals, then the rest of ξ, and last the rest of p.
         bound = rows[:, 0] + rows @ self._centre[:, None]
-        bound += absolute(program, kept(rows, self._radius > 0)) @ self._radius[:, None]
-        rows = kept(rows, self._radius == 0)
+        bound += absolute(program, masked(rows, self._radius > 0)) @ self._radius[:, None]
+        rows = masked(rows, self._radius == 0)
         reads = pattern(rows)
         on_xi = rows[:, q.xi]
         if reads[:, q.xi].any():
@@ -106,33 +115,36 @@ class ReachableSets:
         if not reads[:, q.xi.stop :].any():
             return bound
 
-        count = len(possible)
         step = self._step
+        # Which steps need a γ in each row: those whose p_i or ν_i it reads.
         forgotten = np.column_stack([reads[:, p].any(axis=1) for p in q.p])
         is_z = np.flatnonzero(np.diff(step, prepend=-1) == 0)
         forgotten[nu.rows, step[is_z][nu.columns]] = True
-        nu = nu.placed((count, len(step)), np.arange(count), is_z)
+        nu = nu.placed((len(possible), len(step)), np.arange(len(possible)), is_z)
         possible = possible & forgotten[:, :, None]
         gamma = variables(program, forgotten)
         by_step = np.eye(len(q.p))[step]
         for mode, (in_mode, centre, radius) in enumerate(self._boxes):
-            slopes = kept(rows @ in_mode - nu, possible[:, step, mode])
+            slopes = masked(rows @ in_mode - nu, possible[:, step, mode])
             worst = slopes.scaled(1.0, centre) + absolute(program, slopes.scaled(1.0, radius))
-            program.require(Cone.NONNEGATIVE, kept(gamma, possible[..., mode]) - worst @ by_step)
+            program.require(Cone.NONNEGATIVE, masked(gamma, possible[..., mode]) - worst @ by_step)
         return bound + gamma @ np.ones((len(q.p), 1))
 
     def _multiplied(self, reads: Mask) -> Mask:
-        """Say which entries of all z_i bear on some rows, given the coordinates that they read."""
-        q = self._q
+        """Say which entries of all z_i need a multiplier, given the coordinates that rows read."""
         needed = [reads[:, :0]]
-        for step, p, z in reversed(list(zip(q.steps, q.p, q.z, strict=True))):
+        # Going backward, a z_i that is needed reads earlier coordinates in turn.
+        for step, p, z in reversed(list(zip(self._q.steps, self._q.p, self._q.z, strict=True))):
             if len(z):
                 needed.append(reads[:, p] @ step.Delta[:, :, 1:].any(axis=0))
                 reads = reads | needed[-1] @ (z != 0)
         return np.hstack(needed[::-1])
 
     def _possible(self, node: Node) -> Mask:
-        """Say which modes each step that a node has forgotten can have had."""
+        """Return a mask (N, modes) of the modes that each step a node has forgotten can have had.
+
+        They must lead, by possible transitions, to the oldest mode that it remembers.
+        """
         steps = node.time - len(node.history)
         oldest = node.history[:1]
         if (key := (steps, *oldest)) not in self._tables:

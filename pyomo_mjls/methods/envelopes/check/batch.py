@@ -1,6 +1,18 @@
 """Many mode paths at once, run through the plain equations of the plant and the controller.
 
-Nothing here uses the folded tree or the envelopes, so what it finds is a check on both.
+On a fixed path θ_0..θ_{N-1}, with the matrices of time t and mode θ_t, the closed loop is linear:
+
+    v_t     = C (x_t - x̂_t) + Dd d_t + Ds e_t - output offset       the purified output
+    u_t     = F x̂_t + h + H (recent v)                              h, H switch on recent modes
+    x_{t+1} = A x_t + B u_t + drift + Bd d_t + Bs e_t
+    x̂_{t+1} = A x̂_t + B u_t + L v_t + state offset                  the controller's model copy
+
+ζ stacks the uncertain part of x_0 and the disturbances d_t, and is affine in ξ, the coordinates of
+its set. e_t is white noise. Each quantity is kept as a row of coefficients on some *sources*, such
+as (1, ξ, noise), so one run serves all their values.
+
+Nothing here uses the design's tree or its envelopes, so what the searches in `entries.py` and
+`outcomes.py` find with it is a check on both.
 """
 
 from __future__ import annotations
@@ -18,17 +30,19 @@ from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Bundle:
+class PathBatch:
     """Runs whose every entry is a row over some sources, of which the first is the constant 1.
 
     Attributes
     ----------
     zeta : (paths or 1, n_zeta, sources) array
     noise : (noises, sources) array
-        The white noise behind s_0, and then e_0..e_{N-1}.
+        The white noise behind the random part of x_0, and then e_0..e_{N-1}.
     modes : (paths, N) array of int
     w : (paths, columns of the trajectory, sources) array
+        All states and inputs, as far as they have been filled in.
     estimate, v : (paths, n_x, sources) and (paths, N, n_y, sources) arrays
+        The present x̂, and all v_t.
     """
 
     controller: Controller
@@ -42,40 +56,38 @@ class Bundle:
     @classmethod
     def start(
         cls, controller: Controller, modes: Modes, zeta: Array, *, noisy: bool = False
-    ) -> Bundle:
+    ) -> PathBatch:
         """Return runs at time 0. Each noise is a further source if `noisy`, and else zero."""
         plant = controller.system
-        root = psd_factor(controller.system.x0_cov)
+        root = psd_factor(plant.x0_cov)
         n_noise = len(root) + plant.horizon * plant.n_e
         given = zeta.shape[2]
-        count = len(modes)
-        width = given + n_noise * noisy
+        width = given + n_noise if noisy else given
         zeta = np.pad(zeta, [(0, 0), (0, 0), (0, width - given)])
         noise = np.eye(n_noise, width, given)
-        w, estimate = (np.zeros((count, n, width)) for n in (plant.layout.width, plant.n_x))
+        w, estimate = (np.zeros((len(modes), n, width)) for n in (plant.layout.width, plant.n_x))
         w[:, : plant.n_x] = zeta[:, : plant.n_x] + root.T @ noise[: len(root)]
         w[:, : plant.n_x, 0] += plant.x0
         estimate[:, :, 0] = controller.model_copy.offsets.start
-        v = np.zeros((count, plant.horizon, plant.n_y, width))
+        v = np.zeros((len(modes), plant.horizon, plant.n_y, width))
         return cls(controller, zeta, noise[len(root) :], modes, w, estimate, v)
 
     @classmethod
-    def run(cls, controller: Controller, modes: Modes, zeta: Array) -> Bundle:
+    def run(cls, controller: Controller, modes: Modes, zeta: Array) -> PathBatch:
         """Return whole runs without noise."""
-        bundle = cls.start(controller, modes, zeta)
+        batch = cls.start(controller, modes, zeta)
         for t in range(controller.system.horizon):
-            bundle.advance(t)
-        return bundle
+            batch.advance(t)
+        return batch
 
     def advance(self, t: int) -> None:
         """Fill in u_t and x_{t+1}."""
         plant = self.controller.system
         copy = self.controller.model_copy
         at = (t, self.modes[:, t])
-        layout = plant.layout
         one = np.eye(1, self.w.shape[2])
-        x = self.w[:, layout.x(t)]
-        d = self.zeta[:, layout.d(t)]
+        x = self.w[:, plant.layout.x(t)]
+        d = self.zeta[:, plant.layout.d(t)]
         e = self.noise[t * plant.n_e : (t + 1) * plant.n_e]
         self.v[:, t] = v = (
             plant.C[at] @ (x - self.estimate)
@@ -87,18 +99,18 @@ class Bundle:
         first = self.controller.information.outputs_read(t).start
         read = self.v[:, first : t + 1].reshape(len(x), -1, one.size)
         u = copy.feedback[at] @ self.estimate + bands[..., :1] * one + bands[..., 1:] @ read
-        pushed = plant.B[at] @ u
-        self.w[:, layout.u(t)] = u
-        self.w[:, layout.x(t + 1)] = (
+        Bu = plant.B[at] @ u
+        self.w[:, plant.layout.u(t)] = u
+        self.w[:, plant.layout.x(t + 1)] = (
             plant.A[at] @ x
-            + pushed
+            + Bu
             + plant.drift[at][..., None] * one
             + plant.Bd[at] @ d
             + plant.Bs[at] @ e
         )
         self.estimate[:] = (
             plant.A[at] @ self.estimate
-            + pushed
+            + Bu
             + copy.observer[at] @ v
             + copy.offsets.state[at][..., None] * one
         )
@@ -106,18 +118,18 @@ class Bundle:
     def values(self, signal: Signal) -> Array:
         """Return a signal in each run, with shape (paths, entries, sources)."""
         count, height, width = self.w.shape
-        values = (signal.matrix @ self.w.swapaxes(0, 1).reshape(height, -1)).reshape(
-            -1, count, width
-        )
+        side_by_side = self.w.swapaxes(0, 1).reshape(height, -1)
+        values = (signal.matrix @ side_by_side).reshape(-1, count, width)
         values[:, :, 0] += signal.offset[:, None]
         return values.swapaxes(0, 1)
 
-    def mixed(self, weights: sparse.csr_array, modes: Modes) -> Bundle:
+    def mixed(self, weights: sparse.csr_array, modes: Modes) -> PathBatch:
         """Return runs that are linear combinations of these, which all have the same ζ."""
         w, estimate, v = (combine(weights, part) for part in (self.w, self.estimate, self.v))
         return replace(self, modes=modes, w=w, estimate=estimate, v=v)
 
     def _bands(self, t: int) -> Array:
+        """Return the gains [h, H] of time t for each run, which depend on its recent modes."""
         information = self.controller.information
         recent = self.modes[:, max(t - information.span, 0) : t + 1]
         first, which = distinct_rows(recent)
@@ -133,8 +145,11 @@ def combine(weights: sparse.csr_array, array: Array) -> Array:
 def distinct_rows(table: Modes) -> tuple[Modes, Modes]:
     """Return where each distinct row of small integers first stands, and which one each row is."""
     which = np.zeros(len(table), np.intp)
+    # Number the rows by one more column at a time, so that the keys cannot overflow.
     for column in table.T:
-        _, first, which = np.unique(which * (column.max() + 1) + column, True, True)
+        _, first, which = np.unique(
+            which * (column.max() + 1) + column, return_index=True, return_inverse=True
+        )
     return first, which
 
 
@@ -147,5 +162,6 @@ def over_the_set(controller: Controller) -> Array:
 def affordable(controller: Controller, sources: int, *, thorough: bool) -> int:
     """Return how many runs fit into a second's work, or into a few hundredths if not thorough."""
     plant = controller.system
+    # The work is about the count of numbers that a run stores.
     size = (plant.layout.width + plant.horizon * plant.n_y) * sources
     return max((10_000_000 if thorough else 500_000) // size, 1)
