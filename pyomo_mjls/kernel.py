@@ -2,6 +2,10 @@
 
 They take the same keywords as their namesakes in `pyomo_mjls`, as plain values, and are built at
 once. For several, use a kernel ``block_dict`` or ``block_list``.
+
+Each is a kernel block joined to the same "part" as its namesake: the class that checks the keywords
+and fills the block. In the summaries below, w is the trajectory of states and inputs, ζ is the
+uncertain initial state and disturbance, and means are taken over modes and noise.
 """
 
 from __future__ import annotations
@@ -15,7 +19,6 @@ from pyomo_mjls.components import catalogue, policy
 from pyomo_mjls.components.flavours import Kernel, mixed_flavours
 from pyomo_mjls.components.matrix_inequality import MatrixInequalityPart
 from pyomo_mjls.components.part import errors_named
-from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.components.specification import SpecificationPart
 from pyomo_mjls.support.interrupts import paused_collection
 
@@ -33,13 +36,17 @@ __all__ = [
 
 
 class _Component(block, Component):
-    """A kernel block. It is an environ component only so that an environ model will not take it
-    for a plain attribute, and drop its constraints in silence."""
+    """A kernel block that is built from its keywords, by the ``build`` of the part mixed into it.
 
-    def __init_subclass__(cls, twin: Any = None) -> None:
-        if twin is not None:
-            cls.kind = twin.Data.kind
-            cls.keywords = twin.Data.keywords
+    It is also an environ Component, only so that an environ model will not take it for a plain
+    attribute and drop its constraints in silence.
+    """
+
+    def __init_subclass__(cls, environ_class: Any = None) -> None:
+        """Take the kind of specification, and the names of the keywords, from the namesake."""
+        if environ_class is not None:
+            cls.kind = environ_class.Data.kind
+            cls.keywords = environ_class.Data.keywords
 
     def __init__(self, **keywords: Any) -> None:
         block.__init__(self)
@@ -51,37 +58,41 @@ class _Component(block, Component):
         raise mixed_flavours(type(self).__name__, Kernel)
 
 
-class AffinePolicy(PolicyPart, _Component, twin=policy.AffinePolicy):
+class AffinePolicy(policy.PolicyPart, _Component, environ_class=policy.AffinePolicy):
     """See `pyomo_mjls.AffinePolicy`."""
 
 
-class RobustAverageQuadratic(SpecificationPart, _Component, twin=catalogue.RobustAverageQuadratic):
+class RobustAverageQuadratic(
+    SpecificationPart, _Component, environ_class=catalogue.RobustAverageQuadratic
+):
     """E[form(w)] ≤ bound for every ζ. See `pyomo_mjls.RobustAverageQuadratic`."""
 
 
-class RobustMeanQuadratic(SpecificationPart, _Component, twin=catalogue.RobustMeanQuadratic):
+class RobustMeanQuadratic(
+    SpecificationPart, _Component, environ_class=catalogue.RobustMeanQuadratic
+):
     """form(E[w]) ≤ bound for every ζ. See `pyomo_mjls.RobustMeanQuadratic`."""
 
 
-class CovarianceBound(SpecificationPart, _Component, twin=catalogue.CovarianceBound):
+class CovarianceBound(SpecificationPart, _Component, environ_class=catalogue.CovarianceBound):
     """Cov(signal) ⪯ bound for every ζ. See `pyomo_mjls.CovarianceBound`."""
 
 
-class RobustMeanBound(SpecificationPart, _Component, twin=catalogue.RobustMeanBound):
+class RobustMeanBound(SpecificationPart, _Component, environ_class=catalogue.RobustMeanBound):
     """lower ≤ E[signal] ≤ upper for every ζ. See `pyomo_mjls.RobustMeanBound`."""
 
 
-class RobustBound(SpecificationPart, _Component, twin=catalogue.RobustBound):
+class RobustBound(SpecificationPart, _Component, environ_class=catalogue.RobustBound):
     """lower ≤ signal ≤ upper on every mode path, for every ζ. See `pyomo_mjls.RobustBound`."""
 
 
-class RobustCVaR(SpecificationPart, _Component, twin=catalogue.RobustCVaR):
+class RobustCVaR(SpecificationPart, _Component, environ_class=catalogue.RobustCVaR):
     """CVaR(form(w)) ≤ bound for every ζ. See `pyomo_mjls.RobustCVaR`."""
 
 
-class ChanceConstraint(SpecificationPart, _Component, twin=catalogue.ChanceConstraint):
+class ChanceConstraint(SpecificationPart, _Component, environ_class=catalogue.ChanceConstraint):
     """P(signal_k > upper_k) ≤ risk for every ζ. See `pyomo_mjls.ChanceConstraint`."""
 
 
-class MatrixInequality(MatrixInequalityPart, _Component, twin=catalogue.MatrixInequality):
+class MatrixInequality(MatrixInequalityPart, _Component, environ_class=catalogue.MatrixInequality):
     """matrix ⪰ 0. See `pyomo_mjls.MatrixInequality`."""

@@ -1,9 +1,18 @@
-"""Putting cone memberships on a Pyomo block."""
+"""Stating conic constraints as the variables and constraints of a Pyomo block.
+
+The layers below know no Pyomo. They describe a constraint as a `Membership`, M x + b ∈ K, with a
+sparse M and a cone K. An `Expansion` is all the memberships of one specification. Its columns x are
+gains of the policy, then symbols (the user's own Pyomo expressions), then auxiliary variables.
+
+Linear memberships become rows that keep M as a matrix. Pyomo's cones take only Vars as members, so
+any other membership becomes M x + b - s = 0 and s ∈ K, with new linking variables s. The package's
+own solvers substitute s away again. Everything here serves both flavours of Pyomo, environ and
+kernel.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +30,11 @@ from pyomo_mjls.support.linalg import Array
 def attach_expansion(
     block: Any, expansion: Expansion, gains: Sequence[Any], *, prescaled: bool = True
 ) -> None:
-    """Make an empty block state an expansion, whose memberships go in its sub-block ``rows``."""
+    """Make an empty block state an expansion, whose memberships go in its sub-block ``rows``.
+
+    `gains` holds a Var for each number that ``expansion.gains`` may list. `prescaled` is as for
+    `attach`.
+    """
     flavour = flavour_of(block)
     columns = list(expansion.symbols)
     require_linear("x0, drift or a signal", np.fromiter(columns, object), flavour)
@@ -33,7 +46,7 @@ def attach_expansion(
         for i in expressions:
             columns[i] = known[i]
     block.rows = flavour.block()
-    variables = [*map(gains.__getitem__, expansion.gains.tolist()), *columns]
+    variables = [gains[number] for number in expansion.gains.tolist()] + columns
     attach(block.rows, variables, expansion.n_auxiliary, expansion.memberships, prescaled=prescaled)
 
 
@@ -66,15 +79,15 @@ def attach(
     """
     flavour = flavour_of(block)
     for membership in memberships:
-        _check(block, membership, len(variables) + n_auxiliary)
-    with paused_collection():
+        _require_well_formed(block, membership, len(variables) + n_auxiliary)
+    with paused_collection():  # the collector would scan the many new objects again and again
         columns = list(variables)
         if n_auxiliary:
             columns += flavour.numbered_variables(block, "auxiliary", n_auxiliary)
 
         for name, kind in (("equalities", Cone.ZERO), ("inequalities", Cone.NONNEGATIVE)):
             if parts := [part for part in memberships if part.cone is kind and len(part.offset)]:
-                matrix, used = _used_part([part.matrix for part in parts], columns)
+                matrix, used = _without_empty_columns([part.matrix for part in parts], columns)
                 offset = np.concatenate([part.offset for part in parts], dtype=float)
                 rows = LinearRows(
                     matrix, used, offset, equality=kind is Cone.ZERO, prescaled=prescaled
@@ -83,13 +96,12 @@ def attach(
 
         conic = [part for part in memberships if part.cone in flavour.cones and len(part.offset)]
         for number, membership in enumerate(conic):
-            # With two cones on one block, Pyomo's MOSEK interface mixes up their duals.
+            # With two cones on one block, Pyomo's MOSEK interface puts the dual of the first on
+            # the second. So each cone has a block to itself.
             holder = flavour.block()
             setattr(block, f"cone_{number}", holder)
             links = flavour.numbered_variables(holder, "link", len(membership.offset))
-            holder.definition = flavour.rows(
-                replace(_definition(membership, columns, links), prescaled=prescaled)
-            )
+            holder.definition = flavour.rows(_linking_rows(membership, columns, links, prescaled))
             holder.cone = flavour.cones[membership.cone](links)
 
 
@@ -100,12 +112,13 @@ def define(block: Any, targets: list[Any], matrix: sparse.csr_array, offset: Arr
     """
     flavour = flavour_of(block)
     sources = flavour.numbered_variables(block, "source", matrix.shape[1])
-    rows = _definition(Membership(Cone.ZERO, matrix, offset), sources, targets)
-    block.definition = flavour.rows(replace(rows, prescaled=False))
+    rows = _linking_rows(Membership(Cone.ZERO, matrix, offset), sources, targets, prescaled=False)
+    block.definition = flavour.rows(rows)
     return sources
 
 
-def _check(block: Any, membership: Membership, n_columns: int) -> None:
+def _require_well_formed(block: Any, membership: Membership, n_columns: int) -> None:
+    """Raise unless a membership has finite data, and a shape that fits its cone and the columns."""
     size = len(membership.offset)
     kind = membership.cone
     order = matrix_order(size)
@@ -126,7 +139,7 @@ def _check(block: Any, membership: Membership, n_columns: int) -> None:
         )
 
 
-def _used_part(
+def _without_empty_columns(
     matrices: list[sparse.csr_array], columns: list[Any]
 ) -> tuple[sparse.csr_array, tuple[Any, ...]]:
     """Stack the matrices into a new one without empty columns. Return it and its variables."""
@@ -134,20 +147,21 @@ def _used_part(
     matrix = sparse.csr_array(stacked, dtype=float, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    is_used = np.zeros(len(columns), dtype=bool)
-    is_used[matrix.indices] = True
-    used = np.flatnonzero(is_used)
-    position = np.empty(len(columns), dtype=matrix.indices.dtype)
-    position[used] = np.arange(len(used))
-    compact = sparse.csr_array(
-        (matrix.data, position[matrix.indices], matrix.indptr), shape=(matrix.shape[0], len(used))
-    )
-    return compact, tuple(map(columns.__getitem__, used.tolist()))
+    used = np.flatnonzero(np.bincount(matrix.indices))
+    return matrix[:, used], tuple(columns[column] for column in used.tolist())
 
 
-def _definition(membership: Membership, columns: list[Any], links: list[Any]) -> LinearRows:
-    """Return the rows ``matrix @ x + offset - link = 0``."""
-    matrix, used = _used_part([membership.matrix], columns)
+def _linking_rows(
+    membership: Membership, columns: list[Any], links: list[Any], prescaled: bool
+) -> LinearRows:
+    """Return the rows M x + b - s = 0, for the Vars x = `columns` and s = `links`."""
+    matrix, used = _without_empty_columns([membership.matrix], columns)
     matrix = sparse.hstack([matrix, -sparse.eye_array(len(links), format="csr")], format="csr")
-    offset = np.array(membership.offset, dtype=float)
-    return LinearRows(matrix, (*used, *links), offset, equality=True, linking=True)
+    return LinearRows(
+        matrix,
+        (*used, *links),
+        np.array(membership.offset, dtype=float),
+        equality=True,
+        linking=True,
+        prescaled=prescaled,
+    )

@@ -1,4 +1,15 @@
-"""The components that state requirements, as users meet them: their keywords and their manual."""
+"""The components that state requirements, as users meet them: their keywords and their manual.
+
+Each class only declares its keywords. Its ``part`` is the class that builds a member of the
+component, and its ``kind`` is the specification that expands into cones and checks a solution.
+
+The plant is driven by white noise, and its matrices depend on the mode θ_t of a Markov chain. The
+uncertain part of the initial state and the disturbances are ζ = (z, d), of which only a set is
+known. w is the trajectory of states x_t and inputs u_t. A signal is an affine function of w, and a
+form is a convex cost of w. The cones are *exact* if they admit every policy that meets the
+requirement, and only *sufficient* if they may exclude some. "The paper" is Kotsalis and Lan,
+"Robust affine control of linear stochastic systems".
+"""
 
 from __future__ import annotations
 

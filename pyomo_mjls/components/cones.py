@@ -1,13 +1,16 @@
-"""Kernel cones that fit in models of both flavours, and that no solver can drop in silence.
+"""Second-order and semidefinite cones for Pyomo models, which no solver can drop in silence.
 
-A solver that knows cones recognises them by their kernel base class. Any other asks for the
-constraint's body, and gets an error.
+Each states y ∈ K for a vector y of Vars. For the semidefinite cone, smat(y) is the symmetric matrix
+whose upper triangle is y, row by row, with the off-diagonal entries of y divided by √2.
+
+Pyomo has cones only in ``pyomo.kernel``, and every solver ignores a kernel object that is put on a
+``pyomo.environ`` model. So the cones for environ are both an ordinary Constraint and a kernel cone.
+A solver that knows cones, such as MOSEK, recognises them by their kernel base class. Any other asks
+for the constraint's body, and gets an error that says what to use.
 """
 
 from __future__ import annotations
 
-import math
-import sys
 from collections.abc import Sequence
 from typing import Any, ClassVar, NoReturn, TextIO
 
@@ -19,12 +22,13 @@ from pyomo_mjls.pyomo_internals import KernelCone, OpaqueConstraint, set_cone_me
 from pyomo_mjls.solvers.errors import UnsupportedConeError
 
 
-class _Guarded:
+class _ConeWithoutBody:
     """A kernel cone without an algebraic body, on variables of either flavour."""
 
     __slots__ = ()
     kind: ClassVar[Cone]
     heads: ClassVar[tuple[str, ...]]
+    """Pyomo's names for the leading members of y, which it keeps apart from the rest, `x`."""
     name: str
     x: tuple[Any, ...]
 
@@ -35,6 +39,7 @@ class _Guarded:
 
     @property
     def body(self) -> NoReturn:
+        """Raise, since whatever asks for a body would treat the cone as an algebraic constraint."""
         raise UnsupportedConeError(
             f"'{self.name}' is a {self.kind.value} cone, which this solver, writer or "
             "transformation cannot handle. Solve with SolverFactory('mjls') or 'mosek', or "
@@ -43,7 +48,11 @@ class _Guarded:
         )
 
     def __call__(self, exception: Any = True) -> float | None:
-        """Return how far the members are outside the cone; at most 0 when they are in it."""
+        """Return the violation at the present values, which is at most 0 inside the cone.
+
+        It is -λ_min(smat(y)) or ‖y[1:]‖ - y[0]. As elsewhere in Pyomo, a missing value gives an
+        error, or None if `exception` is false.
+        """
         values = np.array([member.value for member in self.members], dtype=float)
         if np.isnan(values).any():
             if exception:
@@ -52,35 +61,39 @@ class _Guarded:
         if self.kind is Cone.SEMIDEFINITE:
             return -float(np.linalg.eigvalsh(smat(values))[0])
         if self.kind is Cone.ROTATED:
-            values[:2] = np.array([values[0] + values[1], values[0] - values[1]]) / math.sqrt(2)
+            # 2ab = p² - q² for (p, q) = (a + b, a - b) / √2, which gives a second-order cone.
+            values[:2] = np.array([values[0] + values[1], values[0] - values[1]]) / np.sqrt(2)
         return float(np.linalg.norm(values[1:]) - values[0])
 
 
-class _Description:
+class _PrintOnlyExpression:
     """Stands in for a cone's expression. It can be printed, and any other use is refused."""
 
-    def __init__(self, cone: _Guarded) -> None:
+    def __init__(self, cone: _ConeWithoutBody) -> None:
         self._cone = cone
 
     def __str__(self) -> str:
         return f"{len(self._cone.members)} Vars in a {self._cone.kind.value} cone"
 
     def __getattr__(self, name: str) -> Any:
-        return self._cone.body
+        return self._cone.body  # which raises
 
 
-class _Kernel(_Guarded):
+class _KernelConeMixin(_ConeWithoutBody):
+    """Builds a kernel cone from one list of members, and lets ``pprint`` show it."""
+
     __slots__ = ()
 
     # The kernel's pprint reads the expression of every constraint.
-    expr = property(_Description)
+    expr = property(_PrintOnlyExpression)
 
     def __init__(self, members: Sequence[Any]) -> None:
+        # The constructors of the particular cones are skipped, as they reject environ Vars.
         KernelCone.__init__(self)
         set_cone_members(self, self.heads, members)
 
 
-class KernelSecondOrderCone(_Kernel, conic.quadratic):
+class KernelSecondOrderCone(_KernelConeMixin, conic.quadratic):
     """y[0] ≥ ‖y[1:]‖ in a kernel model."""
 
     __slots__ = ()
@@ -88,7 +101,7 @@ class KernelSecondOrderCone(_Kernel, conic.quadratic):
     heads = ("r",)
 
 
-class KernelRotatedCone(_Kernel, conic.rotated_quadratic):
+class KernelRotatedCone(_KernelConeMixin, conic.rotated_quadratic):
     """2 y[0] y[1] ≥ ‖y[2:]‖² with y[0], y[1] ≥ 0 in a kernel model."""
 
     __slots__ = ()
@@ -96,7 +109,7 @@ class KernelRotatedCone(_Kernel, conic.rotated_quadratic):
     heads = ("r1", "r2")
 
 
-class KernelSemidefiniteCone(_Kernel, conic.svec_psdcone):
+class KernelSemidefiniteCone(_KernelConeMixin, conic.svec_psdcone):
     """smat(y) ⪰ 0 in a kernel model."""
 
     __slots__ = ()
@@ -104,31 +117,33 @@ class KernelSemidefiniteCone(_Kernel, conic.svec_psdcone):
     heads = ()
 
 
-class _Environ(OpaqueConstraint):
+class _EnvironConeMixin(OpaqueConstraint):
     """Makes a kernel cone a scalar Constraint, which every solver is bound to look at."""
 
     def __init__(self, members: Sequence[Any]) -> None:
         OpaqueConstraint.__init__(self)
         set_cone_members(self, self.heads, members)
 
-    expr = _Guarded.body
+    expr = _ConeWithoutBody.body
 
     def cells(self) -> dict[str, Any]:
         return {"Cone": self.kind.value, "Members": len(self.members)}
 
     def display(self, prefix: str = "", ostream: TextIO | None = None) -> None:
         if self.active:
-            line = f"{prefix}{self.local_name} : {self.kind.value} cone, excess={self(False)}\n"
-            (ostream or sys.stdout).write(line)
+            print(
+                f"{prefix}{self.local_name} : {self.kind.value} cone, excess={self(False)}",
+                file=ostream,
+            )
 
 
-class SecondOrderCone(_Environ, KernelSecondOrderCone):
+class SecondOrderCone(_EnvironConeMixin, KernelSecondOrderCone):
     """y[0] ≥ ‖y[1:]‖ in an environ model."""
 
 
-class RotatedCone(_Environ, KernelRotatedCone):
+class RotatedCone(_EnvironConeMixin, KernelRotatedCone):
     """2 y[0] y[1] ≥ ‖y[2:]‖² with y[0], y[1] ≥ 0 in an environ model."""
 
 
-class SemidefiniteCone(_Environ, KernelSemidefiniteCone):
+class SemidefiniteCone(_EnvironConeMixin, KernelSemidefiniteCone):
     """smat(y) ⪰ 0 in an environ model."""

@@ -1,4 +1,13 @@
-"""A class of policies joined to its Vars, and the controller that their values give."""
+"""A class of policies joined to its Pyomo Vars, and the controller that their values give.
+
+`PolicyClass` numbers the free gains of an affine policy, and knows no Pyomo. `Design` adds a Var
+for each number. A policy's block keeps it as ``design``, and its specifications register there.
+
+Pyomo does not record whether a model was solved. That is read here from the *levels*: the Vars by
+which specifications bound their worst cases, which have no value until a solve. `last_change` gives
+the time at which Vars were last set, so a level no older than the gains shows that they are still
+the solver's. A gain is *idle* if it multiplies an output that is always zero.
+"""
 
 from __future__ import annotations
 
@@ -33,18 +42,27 @@ class Design:
     policies: PolicyClass
     variables: list[Any]
     coordinates: list[Any]
-    """The Vars in which specifications are stated: the same, or those of a substitution."""
+    """The Vars in which specifications are stated.
+
+    They are `variables`, unless the policy substitutes variables = M coordinates + b.
+    """
     definitions: tuple[Any, ...] = ()
     """The blocks whose rows define `variables` by `coordinates`."""
     levels: list[tuple[Any, Any]] = field(default_factory=list)
-    """A Var of each specification that was ever built, with its component. It leads to the block
-    without keeping a deleted one alive. Its value shows a solve, even one that needed no gain."""
+    """One level of each specification that was ever built, with the Var that it is a member of.
+
+    Pyomo's links to parents are weak, so a level leads to its block without keeping a deleted one
+    alive. If it has a value there has been a solve, even one that needed no gain.
+    """
     shared: list[Any] = field(default_factory=list)
-    """The sub-blocks that hold rows which several specifications use."""
+    """The `SharedBlock` objects, which hold rows that several specifications use."""
     was_solved: bool = False
     """In a copy: whether a deleted specification, which the copy lacks, showed a solve."""
     earlier_motion: Array = field(init=False)
-    """How far each state moved in the steps that led to x0. A receding horizon fills it in."""
+    """How far each state moved in the steps that led to x0. A receding horizon fills it in.
+
+    Violations are measured against it, so that tolerances do not vanish as a loop comes to rest.
+    """
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "earlier_motion", np.zeros(self.policies.system.n_x))
@@ -87,25 +105,29 @@ class Design:
         is_solved = self._is_solved(gains_changed)
         if is_solved:
             fill_missing_values(variables_in(self.symbols()))
-            # A stock solver leaves a gain that no row reads at its first zero, whatever its bounds.
-            idle = filter(needs_value, map(self.variables.__getitem__, self.policies.idle()))
-            overwrite_values([(gain, admissible_value(gain)) for gain in idle])
+            # Pyomo's own solvers leave an idle gain at its initial zero, whatever its bounds.
+            idle = [self.variables[number] for number in self.policies.idle()]
+            overwrite_values([(gain, admissible_value(gain)) for gain in idle if needs_value(gain)])
         elif not self._has_given_gains():
             raise IncompleteModelError(
                 "the gains have no values, so the model has not been solved. Solve it, and "
                 "check that the result is optimal, before asking for a controller."
             )
         values = [nearest_value(v, 0.0) if v.value is None else v.value for v in self.variables]
-        undetermined = self._undetermined() if is_solved else []
-        is_limited = self._keeps_limits(gains_changed)
+        undetermined = self._undetermined_windows() if is_solved else []
         return Controller.of_design(
-            self.policies, present_value, self.policies.gains(values), undetermined, is_limited
+            self.policies,
+            present_value,
+            self.policies.gains(values),
+            undetermined,
+            is_limited=self._meets_path_limits(gains_changed),
         )
 
     def _is_solved(self, gains_changed: int) -> bool:
-        """Say whether a solver has chosen the gains.
+        """Say whether a solver has chosen the gains, which were last set at time `gains_changed`.
 
-        A specification that is no longer in force shows that only until a gain is changed.
+        Any level with a value shows that. One whose specification is deactivated or deleted counts
+        only until a gain is changed.
         """
         for level, _ in self.levels:
             if level.value is None:
@@ -118,23 +140,30 @@ class Design:
         return self.was_solved
 
     def _has_given_gains(self) -> bool:
-        """Say whether the user has given the gains values."""
-        is_open = np.array([not variable.fixed for variable in self.variables], bool)
-        is_open[self.policies.idle()] = False
-        gains = compress(self.variables, is_open)
-        return not is_open.any() or any(gain.value is not None for gain in gains)
+        """Say whether a gain that is neither fixed nor idle has a value, or there is none."""
+        needs_choice = np.array([not variable.fixed for variable in self.variables], bool)
+        needs_choice[self.policies.idle()] = False
+        has_value = (gain.value is not None for gain in compress(self.variables, needs_choice))
+        return not needs_choice.any() or any(has_value)
 
-    def _undetermined(self) -> list[Key]:
-        """Return the improbable windows, but for those whose gains the user has fixed."""
-        numbers = self.policies.numbers
+    def _undetermined_windows(self) -> list[Key]:
+        """Return each (time, recent modes) so improbable that a solver's gains are arbitrary.
+
+        Those whose gains the user has all fixed are left out.
+        """
         return [
             key
             for key in self.policies.improbable()
-            if not all(self.variables[n].fixed for n in numbers[key].flat if n != ABSENT)
+            if not all(
+                self.variables[n].fixed for n in self.policies.numbers[key].flat if n != ABSENT
+            )
         ]
 
-    def _keeps_limits(self, gains_changed: int) -> bool:
-        """Say whether limits on every path are in force, and the gains were chosen under all."""
+    def _meets_path_limits(self, gains_changed: int) -> bool:
+        """Say whether limits on every mode path are in force, and the gains were chosen under all.
+
+        Such limits bind the gains of a path however improbable it is.
+        """
         limits = [
             limit
             for specification in self.specifications()
@@ -146,6 +175,7 @@ class Design:
         )
 
     def _specification_of(self, level: Any) -> Any:
+        """Return the block that holds a level, or None if it is gone or is another policy's."""
         block: Any = next((above for above in ancestry(level) if isinstance(above, Part)), None)
         # A copy of a policy still lists the levels that were not copied along with it.
         return block if block is not None and block.policy.design is self else None

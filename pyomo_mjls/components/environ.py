@@ -1,9 +1,16 @@
-"""Turning a `Part` into a Pyomo component, scalar or indexed."""
+"""Turning a `Part` into a component of ``pyomo.environ``, scalar or indexed.
+
+A part is the content of one block: a policy, a specification or a matrix inequality, which its
+``build`` makes from keywords. `Component` adds what users expect of a Pyomo component: index sets,
+rules, construction when it joins a model, and ``display``. The public classes derive from it.
+
+Pyomo's ``declare_custom_block`` would build the members by a default rule, which a user's ``rule=``
+replaces. So the base is `CustomBlock`, which calls `build_member` for each index.
+"""
 
 from __future__ import annotations
 
 import inspect
-import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,19 +31,20 @@ class _Summarised(SummarisedBlockData):
 
     def display(self, filename: Any = None, ostream: Any = None, prefix: str = "") -> None:
         """Print the summary."""
-        _display([self], filename, ostream, prefix)
+        _write_summaries([self], filename, ostream, prefix)
 
 
 class Component(CustomBlock):
-    """A Block whose members are parts of one kind: ``class Name(Component, part=...)``.
+    """A Block whose members are parts of one class: ``class Name(Component, part=...)``.
 
-    The `kind` of a `SpecificationPart` goes beside it.
+    For a `SpecificationPart`, ``kind=`` names the class of specification as well.
 
     Index sets come first. Each keyword is a value for all members, a rule, or for an indexed
     component a mapping from the index. A rule may return ``Constraint.Skip`` to leave a member out.
     """
 
     def __init_subclass__(cls, part: type[Part] | None = None, kind: type | None = None) -> None:
+        """Derive `Data`, the class of the members, and give it the keywords of ``__init__``."""
         super().__init_subclass__()
         if part is not None:
             cls.derive_classes(part, _Summarised)
@@ -66,10 +74,13 @@ class Component(CustomBlock):
             raise
 
     def build_member(self, index: Any) -> Any:
-        if self._keywords is None:
+        if self._keywords is None:  # construction is over, so this is a look-up of a bad index
             raise KeyError(f"{self.name} has no member {index!r}.")
         with errors_named(self.name if index is None else f"{self.name}[{index!r}]"):
-            keywords = {name: self._keyword(name, index) for name in self._keywords}
+            keywords = {
+                name: self._member_value(name, given, index)
+                for name, given in self._keywords.items()
+            }
             if any(value is Constraint.Skip for value in keywords.values()) and self.is_indexed():
                 return None
             member = self.add_member(index)
@@ -77,8 +88,14 @@ class Component(CustomBlock):
                 member.build(**keywords)
         return member
 
-    def _keyword(self, name: str, index: Any) -> Any:
-        given = (self._keywords or {})[name]
+    def _member_value(self, name: str, given: Any, index: Any) -> Any:
+        """Return the value of a keyword for one member, from what the user gave for all of them.
+
+        That is a rule, a list in the order of the index set, a mapping from the index, or else the
+        value itself. A list counts as one value if the keyword can take a list.
+        """
+        # Pyomo's own objects are callable too, but are values. So is any kernel object, which is
+        # passed on for the part to refuse.
         if callable(given) and not isinstance(given, PyomoObject) and flavour_of(given) is Environ:
             return Initializer(given)(self.parent_block(), index)
         is_list = isinstance(given, list | tuple | np.ndarray) and getattr(given, "ndim", 1) == 1
@@ -89,7 +106,7 @@ class Component(CustomBlock):
                     f"order, but has {len(given)}. Otherwise give a dict by index or a rule."
                 )
             return given[list(self.index_set()).index(index)]
-        is_series = hasattr(given, "iloc") and given.ndim == 1
+        is_series = hasattr(given, "iloc") and given.ndim == 1  # pandas, without importing it
         is_mapping = is_series or isinstance(given, Mapping) or is_indexed_component(given)
         if not (self.is_indexed() and is_mapping and flavour_of(given) is Environ):
             return given
@@ -103,20 +120,22 @@ class Component(CustomBlock):
 
     def display(self, filename: Any = None, ostream: Any = None, prefix: str = "") -> None:
         """Print the summary of each member."""
-        _display(list(self.values()), filename, ostream, prefix)
+        _write_summaries(list(self.values()), filename, ostream, prefix)
 
     def enter_kernel_model(self) -> None:
+        # The class is a nested one, such as AffinePolicy.Scalar. Users know the outer name.
         raise mixed_flavours(type(self).__qualname__.split(".")[0], Environ)
 
 
-def _display(members: list[Any], filename: Any, ostream: Any, prefix: str) -> None:
+def _write_summaries(members: list[Any], filename: Any, ostream: Any, prefix: str) -> None:
+    """Write each member's name and summary, with the arguments of Pyomo's ``Block.display``."""
     text = "".join(
         f"{prefix}Block {member.name}\n"
         + "".join(f"{prefix}    {line}\n" for line in member.summary())
         for member in members
     )
     if filename is None:
-        (ostream or sys.stdout).write(text)
+        print(text, end="", file=ostream)
     else:
         with open(filename, "w", encoding="utf-8") as file:
             file.write(text)

@@ -1,4 +1,19 @@
-"""A specification's rows on a model, kept true to its Params, its ends and its policy."""
+"""A specification's cones on a model, kept up to date as the user edits the model.
+
+To *expand* a specification is to turn it into cones on the policy's gains, in the sub-block
+``cones``. They keep each worst case within a Var ``level``, which a constraint ``limit`` compares
+with the bound. Most edits need no new cones, but these do:
+
+- Params have moved so far that the cones are badly scaled. The scaling rests on *guesses*, which
+  are plausible values of the user's Pyomo expressions (the *symbols*).
+- The lower and the upper *end* of an entry, which share one equality if they are the same, have
+  become equal or unequal.
+- The block was copied without its policy, or the policy has rebuilt its *envelopes*: the rows that
+  its limits on every mode path share.
+
+The package's own solvers call `refresh` before each solve. *Stock* solvers, those that come with
+Pyomo, do not. For them, checks run when they ask whether the block is active, and read its rows.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +24,13 @@ from typing import Any, ClassVar
 from pyomo.core import Model
 
 from pyomo_mjls.components.expressions import distinct_symbols, guess
-from pyomo_mjls.components.flavours import ancestry, flavour_of, is_transformed, mixed_flavours
+from pyomo_mjls.components.flavours import (
+    ancestry,
+    flavour_of,
+    is_transformed,
+    mixed_flavours,
+    root_of,
+)
 from pyomo_mjls.components.limits import (
     Limit,
     Limits,
@@ -20,25 +41,29 @@ from pyomo_mjls.components.limits import (
 )
 from pyomo_mjls.components.part import Part, errors_named
 from pyomo_mjls.components.policy import PolicyPart
-from pyomo_mjls.components.rows import flag_unreadable, guard_rows
+from pyomo_mjls.components.rows import flag_bad_scaling, guard_rows
 from pyomo_mjls.components.shared import SharedBlock, saved_policy
 from pyomo_mjls.methods.choose import choose
 from pyomo_mjls.pyomo_internals import saved_block
-from pyomo_mjls.scenario_tree.paths import (
-    rarest_chance,
-)
+from pyomo_mjls.scenario_tree.paths import rarest_chance
 from pyomo_mjls.solvers.blocks import IncompleteModelError, is_switched_on
 from pyomo_mjls.specifications.base import Specification
 from pyomo_mjls.specifications.scalar import Scalar
 from pyomo_mjls.support.interrupts import all_or_nothing
 
-RESIZED = 4.0
-"""A specification is expanded again once its Params have changed a size by this factor."""
+RESCALING_RATIO = 4.0
+"""A specification is expanded again once its Params have changed a size by this factor.
+
+The rows are right for any values of the Params, and only their scaling suffers.
+"""
 
 
 @dataclass(frozen=True, eq=False)
-class _Reference:
-    """Holds the components that the block must not adopt: its policy, and the model of that."""
+class _PolicyReference:
+    """Holds the policy, and the model that it was on when the specification was built.
+
+    A Pyomo block tries to adopt any component that is assigned to it, so these are wrapped.
+    """
 
     policy: PolicyPart
     model: Any
@@ -53,21 +78,23 @@ class ExpandedSpecification(Part):
     kind: ClassVar[type[Specification]]
     exact: bool
     _shared: SharedBlock | None = None
+    """The policy's block of envelopes that the cones read, if they read one."""
     _has_equalities = False
     """Whether the rows rest on ends being equal. It is False while they are being replaced."""
 
     def build(self, *, policy: Any, uncertainty: Any = None, **keywords: Any) -> None:
-        self._reference = _Reference(self._checked(policy), list(ancestry(policy))[-1])
+        """Check the keywords, declare the bounds with their levels and limits, and expand."""
+        self._reference = _PolicyReference(self._checked_policy(policy), root_of(policy))
         self._policies = policy.design.policies.over(uncertainty)
-        choose(
-            self._policies, self.kind.quantity, type(self).__qualname__.partition(".")[0]
-        )  # or refuse
+        # This raises if no method takes the policy's options. The class may be a nested one, such
+        # as RobustBound.Scalar, of which users know the outer name.
+        choose(self._policies, self.kind.quantity, type(self).__qualname__.partition(".")[0])
         read = self.kind.read(self._policies, **keywords)
         bounds = {name: declare_bound(self, name, bound) for name, bound in read.bounds.items()}
         self._specification = replace(read, bounds=bounds)
         self._limits = Limits(self, bounds, equal_keys(bounds) if read.takes_equalities else None)
         self._symbols = _symbols_of(self._specification)
-        self._change(self._expand_first)
+        self._apply_atomically(self._expand_first)
 
     @property
     def active(self) -> bool:
@@ -88,15 +115,14 @@ class ExpandedSpecification(Part):
 
     def refresh(self) -> None:
         self._require_valid()
-        if self._policies.shared is not self.policy.design.policies.shared:
-            self._change(self._join_policy)
+        if self._policies.shared is not self.policy.design.policies.shared:  # copied without it
+            self._apply_atomically(self._join_policy)
         self._update_equalities()
-        self._resize()
+        self._rescale()
 
     def is_on_model(self) -> bool:
         """Say whether the block is on a model: not deleted, by itself or with a block above it."""
-        top = list(ancestry(self))[-1]
-        return isinstance(top, Model) or top is list(ancestry(self.policy))[-1]
+        return isinstance(root_of(self), Model) or root_of(self) is root_of(self.policy)
 
     def is_in_force(self) -> bool:
         """Say whether the block is on a model, with no block above it switched off."""
@@ -110,16 +136,18 @@ class ExpandedSpecification(Part):
         return [x for x in self._limits if (x.is_active or is_replaced) and not x.is_open]
 
     def loosen(self) -> list[Slack]:
-        """Let each bound give way by a new Var. This is done to a copy of a model."""
+        """Relax each bound by a new slack Var. `find_conflicts` does this to a copy of a model."""
         if self._limits.equal:
-            # An equality also forbids any response to ζ, which no shift of its value would allow.
+            # An equality forces the signal to be the same for every disturbance ζ, whatever its
+            # value. Only two ends that move apart can relax that.
             self._restate(equal=[])
         self._limits.equal = None
         slacks = self._limits.loosen(self, self._specification.sizes(self._policies))
         self._specification = replace(self._specification, bounds=self._limits.bounds)
         return slacks
 
-    def _checked(self, policy: Any) -> PolicyPart:
+    def _checked_policy(self, policy: Any) -> PolicyPart:
+        """Return the keyword ``policy``, if it is one built policy for the same kind of model."""
         if not isinstance(policy, PolicyPart):
             raise TypeError(
                 f"policy must be an AffinePolicy, but is {type(policy).__name__}. "
@@ -147,9 +175,9 @@ class ExpandedSpecification(Part):
                 with errors_named(self.name):
                     require_symmetric(name, bound)
 
-    def _require_readable(self) -> None:
+    def _require_complete_for_stock_solver(self) -> None:
         """Raise if a stock solver would not see all the rows that state the specification."""
-        if not self.is_in_force():  # the reader is then no solver, but such as pprint
+        if not self.is_in_force():  # the reader is then not a solver, but pprint or the like
             return
         self._require_valid()
         for number, block in enumerate(self._definitions()):
@@ -163,28 +191,29 @@ class ExpandedSpecification(Part):
                 )
 
     def _require_policy(self) -> None:
-        above = list(ancestry(self.policy))
-        if (
-            not any(block is self._reference.model for block in above)
-            and above[-1] is not list(ancestry(self))[-1]
-        ):
+        """Raise if the policy is neither on its first model nor on that of this block."""
+        is_in_place = any(block is self._reference.model for block in ancestry(self.policy))
+        if not is_in_place and root_of(self.policy) is not root_of(self):
             raise IncompleteModelError(
                 f"{self.name}: its policy must be on the model, but has been deleted or replaced. "
                 "Delete this specification too, and add it again with the new policy."
             )
 
     def _definitions(self) -> tuple[Any, ...]:
+        """Return the policy's sub-blocks whose rows define Vars that the cones use."""
         shared = () if self._shared is None else (self._shared.block,)
         return self.policy.design.definitions + shared
 
     def _present_guesses(self) -> list[float]:
+        """Return a guess of each symbol in the plant and in the specification, as Params stand."""
         return self.policy.design.guesses() + [guess(symbol) for symbol in self._symbols]
 
-    def _change(self, change: Callable[[], None]) -> None:
+    def _apply_atomically(self, change: Callable[[], None]) -> None:
         """Change the block and its policy. After an error or Ctrl-C, both are as they were."""
         all_or_nothing(change, saved_block(self), *saved_policy(self.policy))
 
     def _expand_first(self) -> None:
+        """Register with the policy and expand, with sizes that fit the present Params."""
         # Params may have moved since earlier specifications of the policy estimated its sizes.
         if guesses := self.policy.design.guesses():
             self._policies.forget_sizes()
@@ -202,7 +231,7 @@ class ExpandedSpecification(Part):
 
     def _register(self) -> None:
         """Let the policy find this block, through its first level."""
-        for limit in list(self._limits)[:1]:
+        if limit := next(iter(self._limits), None):
             self.policy.design.levels.append((limit.level, limit.level_component))
 
     def _expand(self) -> None:
@@ -213,14 +242,15 @@ class ExpandedSpecification(Part):
         levels = self._limits.levels
         expansion = self._specification.expand(self._policies, levels)
 
-        if (expansion.gains >= self._policies.size).any():
-            self._shared = SharedBlock.acquire(self.policy)
-            self._attach(expansion, self._shared.columns(self.policy))
-        else:
-            self._shared = None
-            self._attach(expansion, self.policy.design.coordinates)
+        # The variables of the envelopes are numbered after the gains.
+        reads_envelopes = (expansion.gains >= self._policies.size).any()
+        self._shared = shared = SharedBlock.acquire(self.policy) if reads_envelopes else None
+        self._attach(
+            expansion, shared.columns(self.policy) if shared else self.policy.design.coordinates
+        )
         if earlier is not None:
             earlier.release(self.policy)
+        # With these references, a stock solver finds the rows even if the policy is deactivated.
         for number, block in enumerate(self._definitions()):
             self._flavour.include(self.cones, f"shared_{number}", block)
         if is_deactivated:
@@ -229,18 +259,18 @@ class ExpandedSpecification(Part):
         self.exact = expansion.exact
         self._sizes = self._specification.sizes(self._policies)
         self._guesses = self._present_guesses()
+        # No probability enters the rows of a limit on every path.
         rarest = 1.0 if self.kind.on_every_path else rarest_chance(self._policies.system.chain)
-        flag_unreadable(self.cones.rows, self._sizes, rarest)
-        guard_rows(self.cones.rows, self._require_readable)
+        flag_bad_scaling(self.cones.rows, self._sizes, rarest)
+        guard_rows(self.cones.rows, self._require_complete_for_stock_solver)
         self._stated_equal = list(levels.get("equal", ()))
         self._has_equalities = bool(self._limits.equal)
 
     def _restate(self, equal: list[Any]) -> None:
         """Make new limits, with one equality for both ends of these keys, and cones to match."""
         self._has_equalities = False
-        earlier = self._limits
-        inactive = earlier.inactive_ends()
-        self._limits = Limits(self, earlier.bounds, equal)
+        inactive = self._limits.inactive_ends()
+        self._limits = Limits(self, self._limits.bounds, equal)
         self._limits.deactivate(inactive)
         self._register()
         self._expand()
@@ -251,24 +281,27 @@ class ExpandedSpecification(Part):
             return
         equal = self._limits.mergeable_keys()
         if set(equal) != set(self._limits.equal):
-            self._change(lambda: self._restate(equal))
+            self._apply_atomically(lambda: self._restate(equal))
         elif list(self._limits.levels["equal"]) != self._stated_equal:
-            self._change(self._expand)
+            # The limits stand, but one was switched on or off, and its rows must follow.
+            self._apply_atomically(self._expand)
 
-    def _resize(self) -> None:
+    def _rescale(self) -> None:
         """Expand again if Params have moved so far that the cones are out of scale."""
         guesses = self._present_guesses()
         if self._shared is not None and self._shared is not SharedBlock.current(self.policy):
+            # Another specification has begun new envelopes, so this one moves to them.
             self._policies.forget_sizes()
-            self._change(self._expand)
+            self._apply_atomically(self._expand)
         elif guesses != self._guesses:
             self._policies.forget_sizes()
             ratios = self._specification.sizes(self._policies) / self._sizes
-            if max(ratios.max(), 1 / ratios.min()) > RESIZED:
-                self._change(self._expand_with_new_envelopes)
+            if max(ratios.max(), 1 / ratios.min()) > RESCALING_RATIO:
+                self._apply_atomically(self._expand_with_new_envelopes)
             self._guesses = guesses
 
     def _expand_with_new_envelopes(self) -> None:
+        """Expand again, and rebuild any envelopes that the cones read, whose scale is as old."""
         if self._shared is not None:
             self._policies.shared.forget()
         self._expand()
@@ -283,5 +316,5 @@ def _symbols_of(specification: Any) -> list[Any]:
         return 0.0
 
     subject = specification.form if isinstance(specification, Scalar) else specification.signal
-    subject.with_values(record)
+    subject.with_values(record)  # which calls it on each symbol
     return distinct_symbols(found)

@@ -1,14 +1,21 @@
-"""Checks and values of the linear Pyomo expressions that users put in our components."""
+"""Checks and values of the linear Pyomo expressions that users put in this package's components.
+
+Bounds, the initial state, signals and matrices may hold *symbols*: Pyomo Vars, Params or linear
+expressions of them. The layers below pass symbols along without looking inside. The functions here
+do look: they check linearity and symmetry, compare symbols, and give them numerical values.
+
+Mutable Params, fixed Vars and named Expressions can be edited after a component is built. So what
+is equal at present is kept apart from what is always equal.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import combinations
 from typing import Any
 
 import numpy as np
-from pyomo.core import value
-from pyomo.core.expr import ExternalFunctionExpression
-from pyomo.core.expr.numvalue import is_constant
+from pyomo.core.expr import ExternalFunctionExpression, is_constant, value
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
@@ -43,7 +50,7 @@ def always_equal(first: Any, second: Any) -> bool:
     So they must apply the same operations to the same components. What a named Expression holds at
     present does not count.
     """
-    pairs = [(first, second)]
+    pairs = [(first, second)]  # a stack, since a deep expression would overflow a recursion
     while pairs:
         a, b = pairs.pop()
         if a is b:
@@ -70,7 +77,8 @@ def present_value(symbol: Any) -> float:
 def guess(symbol: Any) -> float:
     """Return a plausible value, with each free variable as near to zero as its bounds allow.
 
-    The values left by an earlier solve are ignored, so that building a model is repeatable.
+    It serves to scale the cones, and is 0 if it cannot be computed. The values left by an earlier
+    solve are ignored, so that building a model is repeatable.
     """
     # Unlike Pyomo's visitors, this reading of an expression is safe in threads. But Pyomo keeps
     # `quadratic=` in a global, so every call in this package must leave it at True.
@@ -78,7 +86,7 @@ def guess(symbol: Any) -> float:
     parts = [value(part, exception=False) for part in (linear.constant, *linear.linear_coefs)]
     if None in parts:
         return 0.0
-    nearest = (np.clip(0.0, *_ends(variable)) for variable in linear.linear_vars)
+    nearest = (np.clip(0.0, variable.lb or 0.0, variable.ub) for variable in linear.linear_vars)
     number = float(np.dot(parts, [1.0, *nearest]))
     return number if np.isfinite(number) else 0.0
 
@@ -95,20 +103,20 @@ def symmetric_matrix(name: str, matrix: Any) -> tuple[SymbolicArray, dict[tuple[
         matrix = matrix.reshape(1, 1)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}.")
-    roots = np.sqrt([abs(_terms(entry).get(None, 0.0)) for entry in matrix.diagonal()])
+    roots = np.sqrt([abs(_coefficients(entry).get(None, 0.0)) for entry in matrix.diagonal()])
     equalities = {}
-    for i, j in zip(*(index.tolist() for index in np.triu_indices(len(matrix), 1)), strict=True):
+    for i, j in combinations(range(len(matrix)), 2):
         upper = matrix[i, j]
         lower = matrix[j, i]
         if always_equal(upper, lower):
             continue
-        above = _terms(upper)
-        below = _terms(lower)
+        above = _coefficients(upper)
+        below = _coefficients(lower)
         for key in above.keys() | below.keys():
-            a = above.get(key, 0.0)
-            b = below.get(key, 0.0)
+            # The constants may differ by round-off relative to √|M_ii M_jj| too.
+            scale = roots[i] * roots[j] if key is None else 0.0
             require_symmetric_pair(
-                name, (i, j), (upper, lower), a, b, roots[i] * roots[j] * (key is None)
+                name, (i, j), (upper, lower), above.get(key, 0.0), below.get(key, 0.0), scale
             )
         if _can_change(difference := upper - lower):
             equalities[i, j] = difference == 0
@@ -117,28 +125,22 @@ def symmetric_matrix(name: str, matrix: Any) -> tuple[SymbolicArray, dict[tuple[
 
 
 def present_terms(array: SymbolicArray) -> sparse.csr_array:
-    """Return what each variable adds to each entry at present, and last what the constants add."""
-    columns: dict[int, int] = {}
-    rows = []
-    places = []
-    terms = []
-    constants = []
-    for row, entry in enumerate(array.flat):
-        linear = generate_standard_repn(entry)
-        constants.append([linear.constant])
-        for variable, coefficient in zip(linear.linear_vars, linear.linear_coefs, strict=True):
-            rows.append(row)
-            places.append(columns.setdefault(id(variable), len(columns)))
-            terms.append(coefficient * present_value(variable))
-    varying = sparse.csr_array((terms, (rows, places)), shape=(array.size, len(columns)))
-    return sparse.hstack([varying, sparse.csr_array(constants)], format="csr")
+    """Return the terms of each entry Σ_j a_j x_j + c, at the present values of the variables x.
+
+    The result has a row (a_1 x_1, ..., a_n x_n, c) for each entry of the flattened array.
+    """
+    entries = [generate_standard_repn(entry) for entry in array.flat]
+    variables = distinct_symbols(variable for entry in entries for variable in entry.linear_vars)
+    columns = {id(variable): column for column, variable in enumerate(variables)}
+    terms = sparse.lil_array((len(entries), len(variables) + 1))
+    for row, entry in enumerate(entries):
+        terms[row, len(variables)] = entry.constant
+        for variable, coefficient in zip(entry.linear_vars, entry.linear_coefs, strict=True):
+            terms[row, columns[id(variable)]] = coefficient * present_value(variable)
+    return terms.tocsr()
 
 
-def _ends(variable: Any) -> tuple[float, float]:
-    return variable.lb or 0.0, np.inf if variable.ub is None else variable.ub
-
-
-def _terms(entry: Any) -> dict[int | None, float]:
+def _coefficients(entry: Any) -> dict[int | None, float]:
     """Return the present coefficient of each variable, by id, and the constant under None."""
     terms = generate_standard_repn(entry)
     return {

@@ -1,12 +1,20 @@
-"""Pyomo's two modelling layers, environ and kernel, behind one small interface."""
+"""Pyomo's two modelling layers, environ and kernel, behind one small interface.
+
+The two *flavours* have different classes for the same things, and a component of one vanishes
+without an error on a model of the other. `Environ` and `Kernel` have the same members, so
+code that calls ``flavour_of(block).variables(keys)`` is written once for both. `Environ` documents
+them. A mapping whose one key is None stands for a scalar component.
+
+The functions at the end look at the blocks above a component. A Disjunct is the block of
+``pyomo.gdp`` for one alternative of an either-or, which a transformation rewrites with binaries.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import pyomo.core as pyo
-from pyomo.core.base.component import Component
 from pyomo.core.kernel import block, constraint, expression, objective, suffix, variable
 from pyomo.core.kernel.base import ICategorizedObject
 from pyomo.gdp import Disjunct
@@ -20,28 +28,22 @@ from pyomo_mjls.components.cones import (
     SecondOrderCone,
     SemidefiniteCone,
 )
-from pyomo_mjls.components.rows import KernelRows, Rows
+from pyomo_mjls.components.rows import EnvironRows, KernelRows
 from pyomo_mjls.pyomo_internals import add_numbered_variables
 
 Keys = Sequence[Any] | None
 """The indices of a component, or None for a scalar."""
 
 
-class _Layer:
-    @staticmethod
-    def put(block: Any, name: str, component: Any) -> None:
-        """Add a component to a block, in the place of any that has its name."""
-        if hasattr(block, name):
-            delattr(block, name)
-        setattr(block, name, component)
-
-
-class Environ(_Layer):
+class Environ:
     """Makes the components of a ``ConcreteModel``."""
 
     name = "pyomo.environ"
     home = "pyomo_mjls"
-    rows = Rows
+    """The module that has this package's components for this flavour."""
+    block = pyo.Block
+    objective = pyo.Objective
+    rows = EnvironRows
     cones: ClassVar[Mapping[Cone, type]] = {
         Cone.SECOND_ORDER: SecondOrderCone,
         Cone.ROTATED: RotatedCone,
@@ -49,33 +51,35 @@ class Environ(_Layer):
     }
 
     numbered_variables = staticmethod(add_numbered_variables)
-
-    @staticmethod
-    def block() -> Any:
-        return pyo.Block()
+    """Called with (block, name, count), it adds Vars indexed from 0 and returns them as a list."""
 
     @staticmethod
     def variables(keys: Keys) -> Any:
+        """Return a new free Var with these indices."""
         return pyo.Var() if keys is None else pyo.Var(_index_set(keys))
 
     @staticmethod
     def expressions(entries: Mapping[Any, Any]) -> Any:
+        """Return a new named Expression with these entries, which a user can edit later."""
         if None in entries:
             return pyo.Expression(expr=entries[None])
         return pyo.Expression(_index_set(entries), initialize=entries)
 
     @staticmethod
     def constraints(relations: Mapping[Any, Any]) -> Any:
+        """Return a new Constraint with a member for each relation."""
         if None in relations:
             return pyo.Constraint(expr=relations[None])
         return pyo.Constraint(_index_set(relations), rule=relations)
 
     @staticmethod
     def restate(limit: Any, relation: Any) -> None:
+        """Give an existing constraint another relation."""
         limit.set_value(relation)
 
     @staticmethod
     def parent(component: Any) -> Any:
+        """Return what holds a component, or None if nothing does."""
         owner = component.parent_component()  # a member can outlive its deleted component
         return None if owner is None else owner.parent_block()
 
@@ -86,12 +90,13 @@ class Environ(_Layer):
 
     @staticmethod
     def is_new_component(value: Any) -> bool:
-        return isinstance(value, Component) and value.parent_block() is None
+        """Say whether a value is a component that is on no block yet."""
+        return isinstance(value, pyo.Component) and value.parent_block() is None
 
     @staticmethod
     def sets_value(component: Any, value: Any) -> bool:
         """Say whether assigning to a component's name sets its value, and does not replace it."""
-        return isinstance(component, Component) and not Environ.is_new_component(value)
+        return isinstance(component, pyo.Component) and not Environ.is_new_component(value)
 
     @staticmethod
     def include(block: Any, name: str, other: Any) -> None:
@@ -102,26 +107,27 @@ class Environ(_Layer):
 
     @staticmethod
     def objectives(model: Any) -> Iterable[Any]:
+        """Return the active objectives of a model."""
         return model.component_data_objects(pyo.Objective, active=True)
 
     @staticmethod
-    def objective(cost: Any) -> Any:
-        return pyo.Objective(expr=cost)
-
-    @staticmethod
     def duals() -> Any:
+        """Return a new Suffix which, as ``model.dual``, makes a solver load the duals."""
         return pyo.Suffix(direction=pyo.Suffix.IMPORT)
 
     @staticmethod
     def load(model: Any, results: Any) -> None:
+        """Load the solution in a solver's results into the model."""
         model.solutions.load_from(results)
 
 
-class Kernel(_Layer):
-    """Makes the components of a ``pyomo.kernel`` block."""
+class Kernel:
+    """Makes the components of a ``pyomo.kernel`` block. The methods are those of `Environ`."""
 
     name = "pyomo.kernel"
     home = "pyomo_mjls.kernel"
+    block = block.block
+    objective = objective.objective
     rows = KernelRows
     cones: ClassVar[Mapping[Cone, type]] = {
         Cone.SECOND_ORDER: KernelSecondOrderCone,
@@ -134,10 +140,6 @@ class Kernel(_Layer):
         members = [variable.variable() for _ in range(count)]
         setattr(holder, name, variable.variable_tuple(members))
         return members
-
-    @staticmethod
-    def block() -> Any:
-        return block.block()
 
     @staticmethod
     def variables(keys: Keys) -> Any:
@@ -171,7 +173,7 @@ class Kernel(_Layer):
 
     @staticmethod
     def is_active(constraint: Any) -> bool:
-        # A container is deactivated without its members.
+        # Deactivating a kernel container leaves its members active, so ask each up to the block.
         for node in ancestry(constraint):
             if isinstance(node, block.IBlock):
                 return True
@@ -194,10 +196,6 @@ class Kernel(_Layer):
     @staticmethod
     def objectives(model: Any) -> Iterable[Any]:
         return model.components(ctype=objective.IObjective, active=True)
-
-    @staticmethod
-    def objective(cost: Any) -> Any:
-        return objective.objective(cost)
 
     @staticmethod
     def duals() -> Any:
@@ -223,6 +221,18 @@ def ancestry(component: Any) -> Iterator[Any]:
         component = flavour_of(component).parent(component)
 
 
+def root_of(component: Any) -> Any:
+    """Return the outermost block above a component: its model, unless it was taken off that."""
+    return list(ancestry(component))[-1]
+
+
+def replace_component(block: Any, name: str, component: Any) -> None:
+    """Add a component to a block, in the place of any that has its name."""
+    if hasattr(block, name):
+        delattr(block, name)
+    setattr(block, name, component)
+
+
 def is_in_disjunct(block: Any) -> bool:
     """Say whether a block lies in a Disjunct."""
     return any(above.ctype is Disjunct for above in ancestry(block))
@@ -243,7 +253,7 @@ def mixed_flavours(what: str, found: Flavour) -> TypeError:
     )
 
 
-def _index_set(keys: Iterable[Any]) -> Any:
-    keys = list(keys)
+def _index_set(keys: Collection[Any]) -> Any:
+    """Return a Set of these keys, in order. It has no dimension if their lengths differ."""
     lengths = {len(key) if isinstance(key, tuple) else 1 for key in keys}
-    return pyo.Set(initialize=keys, dimen=lengths.pop() if len(lengths) == 1 else None)
+    return pyo.Set(initialize=list(keys), dimen=lengths.pop() if len(lengths) == 1 else None)

@@ -2,7 +2,12 @@
 
 The cones of a specification keep each worst case within a Var ``level``, and the constraint
 ``limit`` compares that with the bound. So a bound can be any linear expression, the dual of its
-limit is its shadow price, and it can be made to give way without touching the cones.
+limit is its shadow price, and it can be relaxed by a slack without touching the cones.
+
+A bound has a *name*, "bound", "lower" or "upper", and each of its entries has a *key*: None for a
+scalar, a position in a signal, or (i, j) in a matrix. An *end* is a pair (name, key). Where the
+lower and the upper end coincide, two inequalities would leave the cones no interior, so one limit
+named "equal" states both. A `Finding` is one inequality as recomputed from a solution's gains.
 """
 
 from __future__ import annotations
@@ -14,22 +19,25 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pyomo.core import value
-from pyomo.core.expr.numvalue import is_constant
+from pyomo.core.expr import is_constant, value
 
 from pyomo_mjls.components.expressions import always_equal, require_linear, symmetric_matrix
-from pyomo_mjls.components.flavours import flavour_of
+from pyomo_mjls.components.flavours import flavour_of, replace_component
 from pyomo_mjls.solvers.tolerances import OWN_CONSTRAINT, constant_row
 from pyomo_mjls.specifications.base import Bound, Levels
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.support.linalg import Array
 
 _RELATIONS = {1: operator.le, 0: operator.eq, -1: operator.ge}
+"""How a level is compared with its bound, by the sign of the limit."""
 
 
 @dataclass(frozen=True, eq=False)
 class Slack:
-    """A Var by which a bound gives way: upwards if ``sign`` is 1, and downwards if it is -1."""
+    """A Var s that relaxes a bound to bound + sign · s, for `find_conflicts`.
+
+    `key` is the end that it relaxes, and `size` a rough size of the bounded quantity.
+    """
 
     key: tuple[str, Any]
     variable: Any
@@ -39,7 +47,11 @@ class Slack:
 
 @dataclass(frozen=True, eq=False)
 class Limit:
-    """The constraint that a level is at most (`sign` 1), at (0) or at least (-1) its bound."""
+    """The constraint that a level is at most (`sign` 1), at (0) or at least (-1) its bound.
+
+    `level` and `constraint` are members of `level_component` and `constraint_component`. Those are
+    held since Pyomo cannot copy a member that has outlived its component.
+    """
 
     name: str
     key: Any
@@ -49,7 +61,6 @@ class Limit:
     constraint: Any
     level_component: Any
     constraint_component: Any
-    """These two are held since Pyomo cannot copy a member that has outlived its component."""
 
     @property
     def ends(self) -> list[tuple[str, Any]]:
@@ -82,11 +93,15 @@ class Limit:
 
 
 def declare_bound(block: Any, name: str, bound: Bound) -> Bound:
-    """Give a block an Expression, or a new Var, for a bound. Return the bound in terms of it."""
+    """Give a block an Expression, or a new Var, for a bound. Return the bound in terms of it.
+
+    The Expression lets a user edit the bound between solves. For a matrix, the constraint
+    ``symmetry`` ties mirrored entries that could otherwise differ.
+    """
     flavour = flavour_of(block)
-    entries = dict(bound.entries)
+    entries = bound.entries
     symmetry = {}
-    if any(entry is None for entry in entries.values()):
+    if any(entry is None for entry in entries.values()):  # the user left the bound out
         component = flavour.variables(None if None in entries else list(entries))
         setattr(block, name, component)
         if bound.is_matrix:
@@ -116,7 +131,7 @@ def equal_keys(bounds: Mapping[str, Bound]) -> list[Any]:
     return [
         key
         for key, lower in bounds["lower"].entries.items()
-        if key in upper and _coincide(lower.expr, upper[key].expr)
+        if key in upper and _ends_coincide(lower.expr, upper[key].expr)
     ]
 
 
@@ -136,11 +151,15 @@ class Limits:
         self.equal = equal
         self.shape = next(iter(bounds.values())).shape
         self._declared = bounds  # `loosen` adds slacks to `bounds`
-        self._groups: dict[str, dict[Any, Limit]] = {}
+        self._groups: dict[str, dict[Any, Limit]] = {}  # by name, and then by key
         for name, bound in bounds.items():
             if bound.is_matrix:
+                # The cones state Cov ⪯ level, and the limits level = bound on the upper triangle.
                 self._add(
-                    block, name, replace(bound, sign=0), [k for k in bound.entries if k[0] <= k[1]]
+                    block,
+                    name,
+                    replace(bound, sign=0),
+                    [(i, j) for i, j in bound.entries if i <= j],
                 )
             else:
                 self._add(block, name, bound, sorted(bound.entries.keys() - set(equal or ())))
@@ -152,10 +171,10 @@ class Limits:
 
     @property
     def levels(self) -> Levels:
-        """The Var of each limit that the cones must state.
+        """The Var of each limit that the cones must state, by name and then by key.
 
-        An equality is left out while nothing binds its level, since the rows for it would still
-        forbid any response to ζ.
+        An equality is left out while nothing binds its level. Its rows would still force the signal
+        to be the same for every disturbance ζ.
         """
         return {
             name: {k: x.level for k, x in group.items() if name != "equal" or x.binds_level}
@@ -192,33 +211,44 @@ class Limits:
 
     def is_active(self, finding: Finding) -> bool:
         """Say whether the limit behind a finding is in force: a user can deactivate it."""
-        return all(limit.is_active for limit in self._behind(finding))
+        return all(limit.is_active for limit in self._limits_of(finding))
 
     def level_of(self, finding: Finding) -> Any:
         """Return the level behind a finding on one entry of a signal."""
-        (limit,) = self._behind(finding)
+        (limit,) = self._limits_of(finding)
         return limit.level
 
     def certified_levels(self, finding: Finding) -> tuple[tuple[Any, float], ...]:
-        """Pair the levels behind a finding with values that it certifies."""
+        """Pair the levels behind a finding with the worst-case values that it certifies.
+
+        If a solver's point narrowly fails its check, the levels are set to these and the rest is
+        solved for again. The level of an equality has no one such value, and is left out.
+        """
         if not np.isfinite(finding.certified):
             return ()
         if finding.matrix is not None:
             return tuple((limit.level, finding.matrix.item(limit.key)) for limit in self)
-        return tuple((x.level, finding.certified) for x in self._behind(finding) if x.sign)
+        return tuple((x.level, finding.certified) for x in self._limits_of(finding) if x.sign)
 
     def prices(self, dual: Callable[[Any], float]) -> Array | float:
         """Return the shadow prices in the shape of the bounds, given each constraint's dual."""
         prices = np.zeros(self.shape)
         for limit in self:
             prices[limit.key if self.shape else ()] += dual(limit.constraint)
+        # A limit above the diagonal of a matrix moves two entries, which share its dual equally.
+        # A vector is left as it is.
         return float(prices) if None in self.levels.get("bound", ()) else (prices + prices.T) / 2
 
     def loosen(self, block: Any, sizes: Array) -> list[Slack]:
-        """Let each of the `bounds` give way by a new Var. A matrix does so along its diagonal."""
+        """Relax each of the `bounds` by a new Var in ``block.slack``, and restate its limit.
+
+        `sizes` has a rough size of each bounded quantity. The slacks are free: the caller bounds
+        them.
+        """
         flavour = flavour_of(block)
         is_matrix = len(self.shape) == 2
         limits = [limit for limit in self if not is_matrix or limit.key[0] == limit.key[1]]
+        # The whole diagonal of a matrix shares one slack s, which makes the bound B + s I.
         keys = [("bound", None) if is_matrix else (limit.name, limit.key) for limit in limits]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
         block.slack = variables = flavour.variables(list(numbers.values()))
@@ -233,20 +263,24 @@ class Limits:
         self.bounds = {name: replace(b, entries=entries[name]) for name, b in self.bounds.items()}
         return list(slacks.values())
 
-    def _behind(self, finding: Finding) -> list[Limit]:
+    def _limits_of(self, finding: Finding) -> list[Limit]:
+        """Return the limit on a finding's entry, or all those of a scalar or a matrix bound."""
         name, key = finding.key
         group = self._groups[name if key in self._groups[name] or key is None else "equal"]
         return list(group.values()) if key is None else [group[key]]
 
     def _add(self, block: Any, name: str, bound: Bound, keys: list[Any]) -> None:
+        """Put a level and a limit for each of these keys of a bound on the block."""
         flavour = flavour_of(block)
-        relation = _RELATIONS[bound.sign]
         levels = flavour.variables(None if keys == [None] else keys)
-        flavour.put(block, f"{bound.prefix}level", levels)
+        replace_component(block, f"{bound.prefix}level", levels)
         rows = flavour.constraints(
-            {key: relation(_member(levels, key) - bound.entries[key], 0) for key in keys}
+            {
+                key: _RELATIONS[bound.sign](_member(levels, key) - bound.entries[key], 0)
+                for key in keys
+            }
         )
-        flavour.put(block, f"{bound.prefix}limit", rows)
+        replace_component(block, f"{bound.prefix}limit", rows)
         self._groups[name] = {
             key: Limit(
                 name,
@@ -263,10 +297,15 @@ class Limits:
 
 
 def _member(component: Any, key: Any) -> Any:
+    """Return a member of a component, where the key None stands for a scalar component."""
     return component if key is None else component[key]
 
 
-def _coincide(lower: Any, upper: Any) -> bool:
+def _ends_coincide(lower: Any, upper: Any) -> bool:
+    """Say whether two ends are the same expression, or finite numbers that leave no width.
+
+    Numbers may cross by round-off, with lower just above upper. Any positive width is kept.
+    """
     if is_constant(lower) and is_constant(upper):
         is_close = math.isclose(value(lower), value(upper), rel_tol=OWN_CONSTRAINT)
         return is_close and value(upper) <= value(lower) < math.inf

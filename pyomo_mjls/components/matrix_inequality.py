@@ -1,4 +1,8 @@
-"""A user's own linear matrix inequality."""
+"""A user's own linear matrix inequality M(x) ⪰ 0, for a symmetric M that is affine in Vars x.
+
+``pyomo.environ`` has no semidefinite constraint, so this block states one as a cone. It involves no
+policy. `verify` checks it by the eigenvalues of M at the present values.
+"""
 
 from __future__ import annotations
 
@@ -17,15 +21,20 @@ from pyomo_mjls.components.part import Part, errors_named
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.problem.reading.symbols import with_values
 from pyomo_mjls.specifications.finding import Finding
-from pyomo_mjls.specifications.spreads import AT_REST, DIGITS, STILL
+from pyomo_mjls.specifications.tolerances import (
+    LEAST_SHARE_OF_MOTION,
+    LEAST_SHARE_OF_TERMS,
+    NOMINAL_SIZE,
+)
 
 
 class MatrixInequalityPart(Part):
-    """One `MatrixInequality`. Its finding is the least eigenvalue, which must not be negative."""
+    """The content of one `MatrixInequality`, or of one member of an indexed one."""
 
     exact = True
 
     def build(self, *, matrix: Any) -> None:
+        """State the cone, and equate the mirrored entries that an edit could make differ."""
         matrix, symmetry = symmetric_matrix("matrix", matrix)
         require_linear("matrix", matrix, self._flavour)
         if symmetry:
@@ -33,22 +42,48 @@ class MatrixInequalityPart(Part):
         self._matrix = matrix
         program = Program(n_gains=0)
         program.require(Cone.SEMIDEFINITE, program.known(matrix))
+        # The user chose the units, so the entries need not be of order one.
         self._attach(program.finish(exact=True), prescaled=False)
 
     def findings(self, shared: dict[Any, Any]) -> list[Finding]:
+        """Return the eigenvalue that is most negative for its size, or else the least.
+
+        The size is what the tolerance of `verify` is relative to. Nothing is uncertain here, so the
+        certified and the attained value are the same.
+        """
         with errors_named(self.name):
             values, vectors = np.linalg.eigh(with_values(self._matrix, present_value))
             terms = present_terms(self._matrix)
-        # An eigenvalue is measured against the terms that make it up, so that a large one beside
-        # it excuses nothing, and at most against the matrix, so that no far origin does.
-        along = abs(np.array([np.outer(w, w).ravel() @ terms for w in vectors.T]))
-        own = along.sum(axis=1)
-        largest = abs(values).max()
-        sizes = np.maximum(np.minimum(own, largest), STILL**2 * own) + DIGITS * largest
-        sizes += STILL * AT_REST * (along[:, -1] <= DIGITS * own)  # no constant gives it a unit
+        # With M = Σ_j x_j M_j + M_0, the row for eigenvector v holds each |v'x_j M_j v|, and last
+        # |v'M_0 v|. Those are the terms that sum to its eigenvalue.
+        eigen_terms = abs(np.array([np.outer(v, v).ravel() @ terms for v in vectors.T]))
+        total = eigen_terms.sum(axis=1)
+        norm = abs(values).max()
+        # An eigenvalue is measured against its own terms, so that a large eigenvalue beside it
+        # excuses no violation. The size is capped by ‖M‖, so that large terms which cancel excuse
+        # none either, but it stays above small shares of both, to cover the solver's error.
+        # The shares are those for a specification, with the first squared as for a variance.
+        sizes = (
+            np.maximum(np.minimum(total, norm), LEAST_SHARE_OF_MOTION**2 * total)
+            + LEAST_SHARE_OF_TERMS * norm
+        )
+        # Without a constant term, all the terms may vanish at the solution: add an absolute floor.
+        is_homogeneous = eigen_terms[:, -1] <= LEAST_SHARE_OF_TERMS * total
+        sizes[is_homogeneous] += LEAST_SHARE_OF_MOTION * NOMINAL_SIZE
         worst = np.argmin(values / sizes) if values[0] < 0 else 0
         least = float(values[worst])
-        return [Finding("", 0.0, least, least, np.empty(0), 1.0, float(sizes[worst]), sign=-1)]
+        return [
+            Finding(
+                label="",
+                bound=0.0,
+                certified=least,
+                attained=least,
+                zeta=np.empty(0),
+                factor=1.0,
+                size=float(sizes[worst]),
+                sign=-1,
+            )
+        ]
 
     def summary(self) -> list[str]:
         return [

@@ -1,4 +1,10 @@
-"""What our components have in common, whichever of Pyomo's two layers they are made for."""
+"""The base of this package's blocks: policies, specifications and matrix inequalities.
+
+A *part* is the content of one block, and the methods that build, check and summarise it. It is no
+Pyomo block itself, since Pyomo has two modelling layers ("flavours") with different block classes.
+`components.environ` mixes a part into a block of ``pyomo.environ``, and `pyomo_mjls.kernel` into
+one of ``pyomo.kernel``. Its base `ExpandedBlock` is the interface that the solvers see.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +14,7 @@ from typing import Any, ClassVar
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.components.attach import attach_expansion
-from pyomo_mjls.components.flavours import Flavour, flavour_of
+from pyomo_mjls.components.flavours import Flavour, flavour_of, replace_component
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.solvers.blocks import ExpandedBlock
 from pyomo_mjls.specifications.finding import Finding
@@ -29,7 +35,10 @@ class Part(ExpandedBlock):
 
     @classmethod
     def is_single_valued(cls, keyword: str) -> bool:
-        """Say whether a list for this keyword can only mean one value for each member."""
+        """Say whether a keyword never takes a list as its value.
+
+        Given to an indexed component, a list then means one value for each member.
+        """
         return keyword in ("policy", "form", "system", "memory", "baseline")
 
     @property
@@ -41,7 +50,11 @@ class Part(ExpandedBlock):
         raise NotImplementedError
 
     def findings(self, shared: dict[Any, Any]) -> list[Finding]:
-        """Check each inequality at the present values. `shared` is as for `recompute`."""
+        """Recompute each inequality of the block at the present values, for `verify`.
+
+        `shared` is a cache that starts empty, in which the blocks of one model reuse each other's
+        work.
+        """
         return []
 
     def summary(self) -> list[str]:
@@ -51,23 +64,25 @@ class Part(ExpandedBlock):
     def _attach(
         self, expansion: Expansion, gains: Sequence[Any] = (), *, prescaled: bool = True
     ) -> None:
-        """Put an expansion's cones in the sub-block ``cones``."""
-        self._flavour.put(self, "cones", self._flavour.block())
+        """Put an expansion's cones in a new sub-block ``cones``, as `attach_expansion` does."""
+        replace_component(self, "cones", self._flavour.block())
         attach_expansion(self.cones, expansion, gains, prescaled=prescaled)
-        self._contents = _describe(expansion)
+        self._contents = _count_cones(expansion)
 
 
 def refuse_assignment(block: Any, name: str, value: Any) -> None:
     """Raise if an assignment to the name of a keyword would be kept, and yet have no effect."""
     flavour = flavour_of(block)
     present = vars(block).get(name)
-    if flavour.is_new_component(value) if present is None else flavour.sets_value(present, value):
-        return
-    raise AttributeError(
-        f"{block.name}: {name} is read when the component is built, so assigning to it would "
-        "change nothing. Delete the component and add a new one. To change a bound between solves, "
-        "give it a mutable Param."
-    )
+    # A keyword's name may also be that of a sub-component, such as the Expression ``bound``.
+    adds_component = present is None and flavour.is_new_component(value)
+    sets_component = present is not None and flavour.sets_value(present, value)
+    if not (adds_component or sets_component):
+        raise AttributeError(
+            f"{block.name}: {name} is read when the component is built, so assigning to it would "
+            "change nothing. Delete the component and add a new one. To change a bound between "
+            "solves, give it a mutable Param."
+        )
 
 
 @contextmanager
@@ -81,7 +96,8 @@ def errors_named(name: str) -> Iterator[None]:
         raise
 
 
-def _describe(expansion: Expansion) -> str:
+def _count_cones(expansion: Expansion) -> str:
+    """Return a phrase such as "4 linear equalities, 1 semidefinite cone, 9 auxiliary variables"."""
     parts = []
     for cone in Cone:
         sizes = [len(part.offset) for part in expansion.memberships if part.cone is cone]
@@ -90,5 +106,5 @@ def _describe(expansion: Expansion) -> str:
                 f"{sum(sizes)} linear {'equalities' if cone is Cone.ZERO else 'inequalities'}"
             )
         elif sizes:
-            parts.append(f"{len(sizes)} {cone.value} cone{'s' * (len(sizes) > 1)}")
+            parts.append(f"{len(sizes)} {cone.value} {'cones' if len(sizes) > 1 else 'cone'}")
     return ", ".join([*parts, f"{expansion.n_auxiliary} auxiliary variables"])

@@ -1,8 +1,17 @@
-"""The policy: a block that holds the gains as Vars."""
+"""The policy: a block that holds the gains of an affine feedback law as Pyomo Vars.
+
+The law is u_t = F x̂_t + h_t + Σ_i H_t,i v_i. Here x̂ is the state of a copy of the plant that the
+controller runs, and the *purified output* v_i is the measured output less the copy's. The inputs
+cancel in v, so the trajectory is affine in (h, H) and the design is convex. The gains depend on the
+*window*: the last few modes θ of the Markov chain that the controller knows.
+
+`AffinePolicy` declares the keywords and is their manual. `PolicyPart` is the block's content, in
+``pyomo.environ`` and ``pyomo.kernel`` alike. It states no requirement: specifications do that.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from itertools import compress
 from operator import attrgetter
 from typing import Any
@@ -25,7 +34,7 @@ from pyomo_mjls.pyomo_internals import restricted_positions
 from pyomo_mjls.scenario_tree import ScenarioTree
 from pyomo_mjls.solvers.blocks import SolverNotes
 from pyomo_mjls.solvers.reading.constraints import variables_in
-from pyomo_mjls.support.linalg import Indices, Mask
+from pyomo_mjls.support.linalg import Indices
 
 
 def _option(name: str) -> Any:
@@ -57,19 +66,23 @@ class PolicyPart(Part):
 
     def build(self, **keywords: Any) -> None:
         policies = PolicyClass(guess, same=always_equal, **keywords)
-        system = policies.system
-        require_linear("x0", system.x0, self._flavour)
-        require_linear("drift", system.drift, self._flavour)
+        require_linear("x0", policies.system.x0, self._flavour)
+        require_linear("drift", policies.system.drift, self._flavour)
 
         keys, is_offset = policies.keys()
         self.h = self._flavour.variables(list(compress(keys, is_offset)))
         self.H = self._flavour.variables(list(compress(keys, ~is_offset)))
-        variables = _interleaved(is_offset, self.h.values(), self.H.values())
+        # Merge the Vars of h and H into one list, in the order in which the gains are numbered.
+        h_vars = iter(self.h.values())
+        H_vars = iter(self.H.values())
+        variables = [next(h_vars if is_in_h else H_vars) for is_in_h in is_offset.tolist()]
         self.design = Design(policies, variables, variables)
         if change := policies.substitution:
+            # The specifications are stated in other Vars g, with (h, H) = matrix @ g + offset.
             self.substitution = block = self._flavour.block()
             coordinates = define(block, variables, change.matrix, change.offset)
             self.design = Design(policies, variables, coordinates, (block,))
+        # These multiply outputs that are always zero, so no solver will give them a value.
         for number in policies.idle():
             variables[number].value = 0.0
 
@@ -108,12 +121,12 @@ class PolicyPart(Part):
         A window is a sequence of modes or labels, oldest first, or a single one. It may be left
         out where only one can occur.
         """
-        return self._variables(self._numbers(t, window)[:, 0])
+        return self._variables_at(self._gain_numbers(t, window)[:, 0])
 
     def gain(self, t: int, i: int, window: Any = None) -> NDArray[np.object_]:
         """Return the Vars of H_t,i[window], shaped (n_u, n_y), with 0.0 for each one left out."""
         information = self.design.policies.information
-        band = self._variables(self._numbers(t, window))
+        band = self._variables_at(self._gain_numbers(t, window))
         return output_gain(
             band, information, information.timeline.read_time("t", t), i, self.system.n_y
         )
@@ -129,20 +142,28 @@ class PolicyPart(Part):
 
     def solver_notes(self) -> SolverNotes:
         design = self.design
+        # A bounded, fixed or integer gain needs an allowed value even if no row reads it.
         gains = [design.variables[number] for number in restricted_positions(design.variables)]
-        # What a transformation makes of a Disjunct reads the shared rows without saying so.
-        has_silent_reader = any(map(is_in_disjunct, design.specifications()))
+        # Rows that specifications share are read only for one that names them in its own notes.
+        # A transformed Disjunct holds copies that name nothing, so they must then always be read.
+        is_read_in_disjunct = any(map(is_in_disjunct, design.specifications()))
         return SolverNotes(
-            on_demand=() if has_silent_reader else tuple(s.block for s in design.shared),
+            on_demand=() if is_read_in_disjunct else tuple(s.block for s in design.shared),
             variables=(*gains, *variables_in(design.symbols())),
         )
 
-    def _numbers(self, t: int, window: Any) -> Indices:
+    def _gain_numbers(self, t: int, window: Any) -> Indices:
+        """Return the number of each gain in [h_t, H_t,i for each i that is read], or ABSENT.
+
+        The shape is (n_u, 1 + n_y · outputs read), and a number is a position in
+        ``design.variables``.
+        """
         policies = self.design.policies
         t = policies.timeline.stage(policies.timeline.read_time("t", t))
         return policies.numbers[t, self.tree.window(t, window)]
 
-    def _variables(self, numbers: Indices) -> NDArray[np.object_]:
+    def _variables_at(self, numbers: Indices) -> NDArray[np.object_]:
+        """Return an array with the Var of each number, and 0.0 for each that is ABSENT."""
         array = np.full(numbers.shape, 0.0, object)
         for at in zip(*np.nonzero(numbers != ABSENT), strict=True):
             array[at] = self.design.variables[numbers[at]]
@@ -157,13 +178,11 @@ class PolicyPart(Part):
         ]
 
 
-def _interleaved(first: Mask, these: Iterable[Any], those: Iterable[Any]) -> list[Any]:
-    sources = iter(those), iter(these)
-    return [next(sources[which]) for which in first.tolist()]
+def _as_rule_if_shared(observed: Any) -> Any:
+    """Return ``observed`` as a rule if it is one dict from mode to report, meant for all members.
 
-
-def _for_all(observed: Any) -> Any:
-    """Keep a dict from mode to report from being taken for a dict from index to member."""
+    An indexed component would otherwise take it for a dict from index to each member's value.
+    """
     if isinstance(observed, Mapping) and not any(
         value is None or isinstance(value, Mapping | list) for value in observed.values()
     ):
@@ -260,6 +279,6 @@ class AffinePolicy(Component, part=PolicyPart):
             purify=purify,
             depth=depth,
             mode_delay=mode_delay,
-            observed=_for_all(observed) if index_sets else observed,
+            observed=_as_rule_if_shared(observed) if index_sets else observed,
             disturbance_delay=disturbance_delay,
         )

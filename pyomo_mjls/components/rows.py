@@ -1,7 +1,13 @@
-"""Linear constraints that are stored as one sparse matrix.
+"""Linear constraints M x + b ≥ 0 or M x + b = 0 that are stored as one sparse matrix.
 
-The package's own solvers read the matrix. Everything else in Pyomo sees ordinary constraints,
-whose objects are made on first use and whose expressions are made on request.
+A specification can have millions of coefficients, and as Pyomo expressions they would be slow to
+build, to read back and to clone. The ``MatrixConstraint`` of ``pyomo.environ`` does not work, so
+the containers here take its place, one for environ and one for ``pyomo.kernel``.
+
+The package's own solvers read the matrix. Everything else in Pyomo sees ordinary constraints, whose
+objects are made on first use and whose expressions are made on request. Such a reader is typically
+an LP solver with absolute tolerances, like HiGHS. So it sees rows with tiny coefficients
+multiplied, and gets a warning if the numbers are still beyond it.
 """
 
 from __future__ import annotations
@@ -11,9 +17,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyomo.core.expr import LinearExpression, MonomialTermExpression
+from pyomo.core.expr import (
+    EqualityExpression,
+    InequalityExpression,
+    LinearExpression,
+    MonomialTermExpression,
+)
 from pyomo.core.expr.numvalue import as_numeric
-from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression
 
 from pyomo_mjls.pyomo_internals import (
     LazyConstraint,
@@ -25,16 +35,18 @@ from pyomo_mjls.solvers.reading.sparse_rows import LinearRows, SparseRows
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
-SMALLEST = 1e-8
-"""HiGHS drops a coefficient of 1e-9 or less, so a row that has one is shown multiplied."""
+SMALLEST_COEFFICIENT = 1e-8
+"""HiGHS drops a coefficient of 1e-9 or less, so a row is multiplied until each reaches this."""
 
 LARGEST_FACTOR = 1e7
-"""With a larger factor, a solver's absolute tolerance would be lost in the row's round-off."""
+"""A coefficient that would need a larger factor is left small. With such a factor, a solver's
+absolute tolerance would be lost in the row's round-off."""
 
-READABLE = 1e-5, 1e13
-"""The sizes that stand clear of HiGHS's absolute tolerance, and of the coefficients it drops."""
+RELIABLE_SIZES = 1e-5, 1e13
+"""The range of a bounded quantity that keeps clear of HiGHS's absolute tolerance at one end, and
+at the other of the coefficients that it drops, since a row is divided by that size."""
 
-RAREST = 1e-6
+SMALLEST_PROBABILITY = 1e-6
 """A smaller probability is near the size at which the simplex method takes a pivot for zero."""
 
 
@@ -42,28 +54,34 @@ class ScalingWarning(UserWarning):
     """A model's numbers are beyond what a solver with absolute tolerances, like HiGHS, can take."""
 
 
-def flag_unreadable(block: Any, sizes: Array, rarest: float) -> None:
+def flag_bad_scaling(block: Any, sizes: Array, rarest: float) -> None:
     """Make a block's linear rows warn any other solver, if it cannot take their numbers.
 
     `sizes` are those of what the rows bound, and `rarest` is the least probability in them.
     """
     if (rows := getattr(block, "inequalities", getattr(block, "equalities", None))) is None:
         return
-    if not all(READABLE[0] <= size <= READABLE[1] for size in sizes):
+    least, most = RELIABLE_SIZES
+    if not all(least <= size <= most for size in sizes):
         rows.warning = (
             f"what is bounded has sizes from {sizes.min():.0e} to {sizes.max():.0e}, but a solver "
-            f"like HiGHS is reliable only from {READABLE[0]:.0e} to {READABLE[1]:.0e}. Change the "
+            f"like HiGHS is reliable only from {least:.0e} to {most:.0e}. Change the "
             "units, or use 'mjls'."
         )
-    elif rarest < RAREST:
+    elif rarest < SMALLEST_PROBABILITY:
         rows.warning = (
             f"the chain has a probability of {rarest:.0e}, but a solver like HiGHS is reliable "
-            f"only down to {RAREST:.0e}, and may call the model unbounded. Use 'mjls'."
+            f"only down to {SMALLEST_PROBABILITY:.0e}, and may call the model unbounded. "
+            "Use 'mjls'."
         )
 
 
 def guard_rows(block: Any, guard: Callable[[], None]) -> None:
-    """Make any other solver call `guard` as it reads the rows that `attach` has put on a block."""
+    """Make any other solver call `guard` as it reads the rows that `attach` has put on a block.
+
+    Pyomo's solvers offer no hook before a solve, but they read every row. So it is enough to guard
+    one of the block's containers.
+    """
     first_cone = getattr(block, "cone_0", None)
     for holder, name in (block, "inequalities"), (block, "equalities"), (first_cone, "definition"):
         if hasattr(holder, name):
@@ -71,33 +89,41 @@ def guard_rows(block: Any, guard: Callable[[], None]) -> None:
             return
 
 
-def _factors(rows: LinearRows) -> Array:
-    """Return the power of two by which each row is shown."""
+def _row_factors(rows: LinearRows) -> Array:
+    """Return for each row the least 2^k, k ≥ 0, that lifts its entries to SMALLEST_COEFFICIENT.
+
+    Entries that would need more than LARGEST_FACTOR are ignored. A power of two adds no round-off.
+    """
     sizes = abs(rows.matrix.data)
     least = np.ones(len(rows))
-    numbers = np.repeat(np.arange(len(rows)), np.diff(rows.matrix.indptr))
-    within_reach = sizes * LARGEST_FACTOR >= SMALLEST
-    np.minimum.at(least, numbers[within_reach], sizes[within_reach])
-    return 2.0 ** np.ceil(np.log2(SMALLEST / least)).clip(min=0)
+    row_of_entry = np.repeat(np.arange(len(rows)), np.diff(rows.matrix.indptr))
+    within_reach = sizes * LARGEST_FACTOR >= SMALLEST_COEFFICIENT
+    np.minimum.at(least, row_of_entry[within_reach], sizes[within_reach])
+    return 2.0 ** np.ceil(np.log2(SMALLEST_COEFFICIENT / least)).clip(min=0)
 
 
-class _Shown(SparseRows):
-    """How the rows look to everything but the package's own solvers."""
+class _ExpressionView(SparseRows):
+    """A container's rows as Pyomo expressions: f M_i x ≥ -f b_i, or =, with f the row's factor."""
 
-    __slots__ = ()
     name: str
     warning: str | None = None
     """Why a solver with absolute tolerances cannot be trusted with these rows."""
     guard: Callable[[], None] | None = None
     """Is called whenever the first row is read, and raises if the rows would mislead a solver."""
 
+    def __init__(self, rows: LinearRows) -> None:
+        super().__init__(len(rows))  # type: ignore[call-arg]  # the base is a lazy container
+        self.rows = rows
+
     @cached_property
     def _factors(self) -> list[float]:
+        """The factor of each row. It is cached at the first reading, so any warning comes once."""
         if self.warning:
             warn(f"{self.name}: {self.warning}", ScalingWarning)
-        return _factors(self.rows).tolist()
+        return _row_factors(self.rows).tolist()
 
     def row_body(self, number: int) -> LinearExpression:
+        """Return the left side f M_i x of row i = `number`."""
         if number == 0 and self.guard is not None:
             self.guard()
         matrix = self.rows.matrix
@@ -107,17 +133,20 @@ class _Shown(SparseRows):
         return LinearExpression(list(map(MonomialTermExpression, terms)))
 
     def row_bounds(self, number: int) -> tuple[float, float | None]:
+        """Return the lower bound -f b_i, and the upper bound, which is None for an inequality."""
+        # Subtracting from 0.0 never gives -0.0, as a plain minus sign would.
         bound = 0.0 - self._factors[number] * float(self.rows.offset[number])
         return bound, bound if self.rows.equality else None
 
 
-class _Row(NumberedRow):
+class _EnvironRow(NumberedRow):
     """One row of the matrix. Once it is given an expression, it is an ordinary constraint."""
 
     __slots__ = ()
 
     @property
     def is_rewritten(self) -> bool:
+        """Whether a user or a transformation has given the row an expression of its own."""
         return self.own_expression is not None
 
     def to_bounded_expression(self, evaluate_bounds: bool = False) -> tuple[Any, Any, Any]:
@@ -163,17 +192,13 @@ class _Row(NumberedRow):
         return self.parent_component().row_bounds(self.number)
 
 
-class Rows(LazyConstraint, _Shown):
+class EnvironRows(_ExpressionView, LazyConstraint):
     """Sparse rows in a ``pyomo.environ`` model, indexed from 0."""
 
-    Row = _Row
-
-    def __init__(self, rows: LinearRows) -> None:
-        super().__init__(len(rows))
-        self.rows = rows
+    Row = _EnvironRow
 
     def altered_rows(self) -> list[int]:
-        if self.made is None:
+        if self.made is None:  # no row has an object yet, so none can have been edited
             return []
         intact = {number for number, row in self.made.items() if row.active and _is_stored(row)}
         return [number for number in range(len(self.rows)) if number not in intact]
@@ -183,7 +208,8 @@ class Rows(LazyConstraint, _Shown):
 
 
 def _is_stored(row: Any) -> bool:
-    return isinstance(row, _Row) and not row.is_rewritten
+    """Say whether a member of a container still states its row of the matrix."""
+    return isinstance(row, _EnvironRow) and not row.is_rewritten
 
 
 class _KernelRow(NumberedKernelRow):
@@ -217,14 +243,10 @@ class _KernelRow(NumberedKernelRow):
     upper = ub
 
 
-class KernelRows(LazyConstraintTuple, _Shown):
+class KernelRows(_ExpressionView, LazyConstraintTuple):
     """Sparse rows in a ``pyomo.kernel`` model."""
 
     Row = _KernelRow
-
-    def __init__(self, rows: LinearRows) -> None:
-        super().__init__(len(rows))
-        self.rows = rows
 
     def altered_rows(self) -> list[int]:
         return [number for number, row in enumerate(self.made or ()) if not row.active]

@@ -1,4 +1,13 @@
-"""The sub-blocks of a policy that hold rows which several of its specifications read."""
+"""The sub-blocks of a policy that hold rows which several of its specifications read.
+
+Limits on every mode path are stated through *envelopes*: variables that enclose the closed loop's
+response over all the paths that reach a node of the scenario tree. They depend on the policy and
+not on what is bounded, so they are built once. `SharedRows` collects their variables and rows in
+numbers, and `SharedBlock` puts those on the Pyomo model.
+
+When Params have moved so far that the rows are badly scaled, `SharedRows.forget` begins a new
+*generation*. Specifications move to it one by one, so each block counts its readers.
+"""
 
 from __future__ import annotations
 
@@ -20,8 +29,16 @@ class SharedBlock:
 
     Attributes
     ----------
+    block
+        The policy's sub-block ``envelopes_<generation>``.
     guesses
-        The values of the symbols in x0 and drift, for which its rows are scaled.
+        The values of the Pyomo expressions in x0 and drift, for which its rows are scaled.
+    variables
+        The Vars of the shared variables, in the order of their numbers.
+    parts
+        The number of its sub-blocks ``part_0``, ``part_1`` and so on, one for each batch of rows.
+    readers
+        The number of specifications that use it.
     """
 
     block: Any
@@ -36,10 +53,11 @@ class SharedBlock:
         """Count one reader more of the current block, and add the rows that it has asked for."""
         flavour = flavour_of(policy)
         rows = policy.design.policies.shared
-        shared = cls.current(policy) or cls._begin(policy)
+        shared = cls.current(policy) or cls._add_to(policy)
         if missing := rows.count - len(shared.columns(policy)):
-            name = f"variables_{len(shared.variables)}"
-            shared.variables += flavour.numbered_variables(shared.block, name, missing)
+            shared.variables += flavour.numbered_variables(
+                shared.block, f"variables_{len(shared.variables)}", missing
+            )
         for expansion in rows.take():
             setattr(shared.block, f"part_{shared.parts}", part := flavour.block())
             shared.parts += 1
@@ -54,16 +72,18 @@ class SharedBlock:
         return next((s for s in policy.design.shared if s.generation == generation), None)
 
     @classmethod
-    def _begin(cls, policy: PolicyPart) -> SharedBlock:
+    def _add_to(cls, policy: PolicyPart) -> SharedBlock:
+        """Give a policy an empty block for the present generation."""
         design = policy.design
-        block = flavour_of(policy).block()
-        shared = cls(block, design.policies.shared.generation, design.guesses())
-        setattr(policy, f"envelopes_{shared.generation}", block)
+        shared = cls(
+            flavour_of(policy).block(), design.policies.shared.generation, design.guesses()
+        )
+        setattr(policy, f"envelopes_{shared.generation}", shared.block)
         design.shared.append(shared)
         return shared
 
     def columns(self, policy: PolicyPart) -> list[Any]:
-        """Return the Vars that an expansion numbers as gains."""
+        """Return the Vars that ``Expansion.gains`` indexes: the policy's, then the shared ones."""
         return policy.design.coordinates + self.variables
 
     def release(self, policy: PolicyPart) -> None:

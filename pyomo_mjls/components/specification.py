@@ -1,4 +1,14 @@
-"""The one block that holds any specification, in either flavour."""
+"""The one block that holds any specification, in ``pyomo.environ`` or ``pyomo.kernel``.
+
+A specification asks that the worst case of some quantity, over the uncertain initial state and
+disturbance ζ, stay within a bound. Its cones keep the worst case within a Var, the *level*, and an
+ordinary constraint, the *limit*, compares that with the bound. The base class builds these.
+
+This class adds what is read from the block after a solve: shadow prices, a summary, and a check
+that recomputes each inequality from the gains alone. The check gives a `Finding` for each, with the
+true worst case between an ``attained`` value and a ``certified`` one. `verify` asks for it through
+`findings`, and the solvers, before they accept a point, through the cheaper `recompute`.
+"""
 
 from __future__ import annotations
 
@@ -52,10 +62,12 @@ class SpecificationPart(ExpandedSpecification):
         return self._limits.prices(self._dual)
 
     def findings(self, shared: dict[Any, Any]) -> list[Finding]:
+        # After a solve, a Var in the bound or the signal that no row read may still lack a value.
         if any(limit.level.value is not None for limit in self._limits):
             fill_missing_values(variables_in(self._symbols))
         sampled = not self._policies.timeline.is_endless  # no finite run shows a long-run mean
         candidate = self._candidate(shared, thorough=True, sampled=sampled)
+        # The audit withdraws the certificates if they do not fit the running controller or the set.
         findings = candidate.audited(self._check(candidate))
         described = self.describe([finding.key for finding in findings])
         radius = spectral_radius(candidate.controller.model_copy)
@@ -70,7 +82,7 @@ class SpecificationPart(ExpandedSpecification):
         if not self.cones.active:
             return []
         candidate = self._candidate(shared, thorough=thorough, sampled=False)
-        is_limit = isinstance(self._specification, Entrywise)
+        is_entrywise = isinstance(self._specification, Entrywise)
         return [
             RecomputedInequality(
                 f"{self.name} {finding.label}".rstrip(),
@@ -78,7 +90,7 @@ class SpecificationPart(ExpandedSpecification):
                 finding.excess(finding.attained),
                 self._limits.certified_levels(finding),
                 finding.size,
-                Level(self._limits.level_of(finding), finding.sign) if is_limit else None,
+                Level(self._limits.level_of(finding), finding.sign) if is_entrywise else None,
             )
             for finding in self._check(candidate)
             if self._limits.is_active(finding)
@@ -91,17 +103,13 @@ class SpecificationPart(ExpandedSpecification):
         return [(label_of(name, k), None if k is None else entries[k]) for name, k in keys]
 
     def solver_notes(self) -> SolverNotes:
-        levels = tuple(Level(limit.level, limit.sign) for limit in self._limits)
-        hint = " ".join(self.policy.design.policies.remedies()) or None
-        caveat = self._policies.caveat()
-        is_chain = is_stagewise(self._policies)
         return SolverNotes(
-            self._definitions(),
-            self.cones,
-            levels,
-            caveat,
-            hint,
-            is_chain,
+            definitions=self._definitions(),
+            cones=self.cones,
+            levels=tuple(Level(limit.level, limit.sign) for limit in self._limits),
+            caveat=self._policies.caveat(),
+            hint=" ".join(self.policy.design.policies.remedies()) or None,
+            is_chain=is_stagewise(self._policies),
             variables=tuple(variables_in(self._symbols)),
             depends_on=self.policy,
         )
@@ -112,26 +120,39 @@ class SpecificationPart(ExpandedSpecification):
             f"{'Exact' if self.exact else 'Only sufficient'}: {self._contents}",
             *coverage(self._policies),
             *(
-                f"{name} = {_shown(b.entries.values())}"
+                f"{name} = {_format_values(b.entries.values())}"
                 for name, b in self._specification.bounds.items()
             ),
         ]
 
     def _candidate(self, shared: dict[Any, Any], **effort: bool) -> Candidate:
+        """Return the policy in numbers, ready to be checked over this specification's set of ζ.
+
+        It is cached in `shared` for the other specifications with the same policy and set. `effort`
+        holds the `Candidate`'s options ``thorough`` and ``sampled``.
+        """
         self._require_policy()
         if (key := (self._policies, *effort.items())) not in shared:
             controller = self.policy.controller()
-            if self._policies is not self.policy.design.policies:
+            if self._policies is not self.policy.design.policies:  # it has its own set of ζ
                 controller = controller.over(self._policies.uncertainty)
-            earlier = self.policy.design.earlier_motion
-            shared[key] = Candidate(controller, present_value, is_fixed, guess, earlier, **effort)
+            shared[key] = Candidate(
+                controller,
+                present_value,
+                is_fixed,
+                guess,
+                self.policy.design.earlier_motion,
+                **effort,
+            )
         return shared[key]
 
     def _check(self, candidate: Candidate) -> list[Finding]:
+        """Recompute each inequality for a candidate, with the block's name in any error."""
         with errors_named(self.name):
             return self._specification.check(self._policies, candidate)
 
     def _dual(self, constraint: Any) -> float:
+        """Return a constraint's dual, from the nearest Suffix ``dual`` above that has it."""
         for block in ancestry(self):
             duals = getattr(block, "dual", None)
             if isinstance(duals, ComponentMap) and constraint in duals:
@@ -142,7 +163,8 @@ class SpecificationPart(ExpandedSpecification):
         )
 
 
-def _shown(entries: Any) -> str:
+def _format_values(entries: Any) -> str:
+    """Return the present values of a bound's entries as one short line."""
     values = np.array([entry(exception=False) for entry in entries], float)
     if np.isnan(values).any():
         return "no value yet"

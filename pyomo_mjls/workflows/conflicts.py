@@ -1,27 +1,40 @@
-"""Finding out which specifications make a model infeasible."""
+"""Finding out which specifications make a model infeasible, by elastic programming.
+
+In a copy of the model, each bound b_k is relaxed to b_k ± size_k · m_k. The *move* m_k ≥ 0 is a
+slack, and size_k is a rough size of the bounded quantity, which makes the moves comparable.
+Minimising Σ m_k gives the least moves *together*. The bounds with a positive multiplier in that
+problem are those in conflict. Each of their specifications is then relaxed *alone*, with all other
+moves fixed at zero.
+"""
 
 from __future__ import annotations
 
 import copy
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from pyomo_mjls.components.flavours import flavour_of
-from pyomo_mjls.components.limits import Slack
 from pyomo_mjls.components.specification import SpecificationPart
 from pyomo_mjls.problem.signals.describing import EntryLabel
 from pyomo_mjls.solvers.blocks import active_blocks
 from pyomo_mjls.solvers.plugins import ConicSolver
 from pyomo_mjls.support.table import Table
-from pyomo_mjls.workflows.naming import summed_up
+from pyomo_mjls.workflows.naming import summarise_entries
 from pyomo_mjls.workflows.solving import SolverCall, find_solver
 
 _NEGLIGIBLE_MOVE = 1e-5
-_NEGLIGIBLE_PRICE = 1e-3
-_PATIENCE = 3
+"""A move of at most this · min(the largest move, 1) may be the solver's error, and counts as 0."""
+
+_NEGLIGIBLE_MULTIPLIER = 1e-3
+"""A smaller multiplier, out of the range 0 to 1, may be the solver's error."""
+
+_TIME_FACTOR = 3
+"""Each later solve may take this many times as long as the first."""
+
 _LEAST_SECONDS = 20.0
+"""It gets at least this long, since the time of a quick first solve says little."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,24 +83,24 @@ class Conflicts(Sequence[Conflict]):
     def __repr__(self) -> str:
         groups: dict[tuple[int, str], list[Conflict]] = {}
         for conflict in self:
-            side = conflict.label.partition("[")[0]
+            side = conflict.label.partition("[")[0]  # "upper" of "upper[3]"
             groups.setdefault((id(conflict.component), side), []).append(conflict)
-        rows = [_row(side, group) for (_, side), group in groups.items()]
+        rows = [_table_row(side, group) for (_, side), group in groups.items()]
         columns = "specification", "entries", "move together", "move alone", "expansion"
         if not rows:
             return "No conflict: the model is feasible."
-        rows.sort(key=lambda row: row[3] is None)
+        rows.sort(key=lambda row: row[3] is None)  # first those that suffice alone
         return (
             f"{Table(columns, rows)!r}\nMake all the moves together, or one specification's alone."
         )
 
 
-def _row(side: str, conflicts: list[Conflict]) -> tuple[Any, ...]:
+def _table_row(side: str, conflicts: list[Conflict]) -> tuple[Any, ...]:
     """Sum up one side of one specification by the largest of its moves."""
     first = conflicts[0]
     return (
         f"{first.component.name} {first.label if len(conflicts) == 1 else side}".rstrip(),
-        summed_up(conflict.entry for conflict in conflicts) or None,
+        summarise_entries(conflict.entry for conflict in conflicts) or None,
         max((conflict.together for conflict in conflicts), key=abs),
         max((c.alone for c in conflicts if c.alone is not None), key=abs, default=None),
         "exact" if first.component.exact else "sufficient",
@@ -113,90 +126,102 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
     ValueError
         If no move of the bounds makes the model feasible.
     """
-    originals = list(_specifications(model))
-    elastic = _Elastic(copy.deepcopy(model), solver)
+    originals = _specifications(model)
+    elastic = _ElasticModel(copy.deepcopy(model), solver)
     started = time.monotonic()
     together = elastic.least_moves(range(len(originals)))
     # A move that is barely enough, or barely not, can keep a solver busy for long.
-    patience = max(_PATIENCE * (time.monotonic() - started), _LEAST_SECONDS)
+    timelimit = max(_TIME_FACTOR * (time.monotonic() - started), _LEAST_SECONDS)
     if together is None:
         raise (ValueError if elastic.status.startswith("infeasible") else RuntimeError)(
             f"Even with every bound free to move, the solve ended as {elastic.status}. "
             "Look for the conflict among the model's other constraints and its fixed Vars."
         )
-    priced = elastic.priced()
+    binding = elastic.binding_bounds()
     largest = max(together.values(), default=0.0)
     # The moves are in guessed sizes, so small ones do not show that the model is feasible.
-    if largest <= _NEGLIGIBLE_MOVE and not elastic.is_infeasible_as_stated(patience):
+    if largest <= _NEGLIGIBLE_MOVE and not elastic.is_infeasible_as_stated(timelimit):
         return Conflicts(())
 
     negligible = _NEGLIGIBLE_MOVE * min(largest, 1.0)
-    suspects = list(together) if priced is None else priced
+    suspects = together if binding is None else binding  # without duals, every bound is one
     conflicts = []
     for number in sorted({number for number, _ in suspects}):
-        alone = elastic.least_moves([number], patience)
+        alone = elastic.least_moves([number], timelimit)
         slacks = elastic.slacks[number]
         described = originals[number].describe([slack.key for slack in slacks])
         for position, (slack, (label, entry)) in enumerate(zip(slacks, described, strict=True)):
             key = number, position
-            moves = max(together[key], alone[key] if alone else 0.0) > negligible
-            if moves or key in (priced or ()):
-                unit = slack.sign * slack.size
-                joint = unit * together[key] * (together[key] > negligible)
+            is_moved = max(together[key], alone[key] if alone else 0.0) > negligible
+            if is_moved or key in (binding or ()):
+                unit = slack.sign * slack.size  # from a relative move to the user's units
+                joint = unit * (together[key] if together[key] > negligible else 0.0)
                 single = unit * alone[key] if alone else None
                 conflicts.append(Conflict(originals[number], label, joint, single, entry))
     return Conflicts(tuple(conflicts))
 
 
-def _specifications(model: Any) -> Iterator[SpecificationPart]:
-    return (block for block in active_blocks(model) if isinstance(block, SpecificationPart))
+def _specifications(model: Any) -> list[SpecificationPart]:
+    """Return the active specifications outside Disjuncts, in an order that a copy keeps."""
+    return [block for block in active_blocks(model) if isinstance(block, SpecificationPart)]
 
 
-class _Elastic:
-    """A model whose bounds can give way, at a cost of one for each move by their own size."""
+class _ElasticModel:
+    """A model that is changed in place to minimise the sum of its bounds' relative moves m_k.
+
+    A bound's key is (the number of its specification, its position among that one's `slacks`).
+    `status` is that of the last solve.
+    """
 
     def __init__(self, model: Any, solver: Any) -> None:
         flavour = flavour_of(model)
         self.model = model
         self.solver = find_solver(solver) if isinstance(solver, str) else solver
-        self.status = "not solved"
-        self.slacks = [specification.loosen() for specification in list(_specifications(model))]
-        self._moves = {key: slack.variable / slack.size for key, slack in self._each()}
+        self.slacks = [specification.loosen() for specification in _specifications(model)]
+        self._by_key = {
+            (number, position): slack
+            for number, slacks in enumerate(self.slacks)
+            for position, slack in enumerate(slacks)
+        }
+        moves = {key: slack.variable / slack.size for key, slack in self._by_key.items()}
         for objective in list(flavour.objectives(model)):
             objective.deactivate()
-        model.mjls_floors = flavour.constraints({k: move >= 0 for k, move in self._moves.items()})
-        model.mjls_moves = flavour.objective(sum(self._moves.values()))
+        model.mjls_floors = flavour.constraints({k: move >= 0 for k, move in moves.items()})
+        model.mjls_moves = flavour.objective(expr=sum(moves.values()))
         # Only our own solvers are sure to have duals: a mixed-integer one fails if asked for them.
         if hasattr(model, "dual"):
             del model.dual
         if isinstance(self.solver, ConicSolver):
             model.dual = flavour.duals()
 
-    def _each(self) -> Iterator[tuple[tuple[int, int], Slack]]:
-        for number, slacks in enumerate(self.slacks):
-            for position, slack in enumerate(slacks):
-                yield (number, position), slack
-
     def least_moves(
-        self, yielding: Sequence[int], seconds: float | None = None
+        self, relaxed: Sequence[int], seconds: float | None = None
     ) -> dict[tuple[int, int], float] | None:
-        """Return the relative moves when only some specifications yield, if there are any."""
-        for (number, _), slack in self._each():
+        """Return each m_k if only these specifications are relaxed, or None if not solved."""
+        for (number, _), slack in self._by_key.items():
             slack.variable.value = 0.0
-            slack.variable.fixed = number not in yielding
+            slack.variable.fixed = number not in relaxed
         self.status = SolverCall(timelimit=seconds).run(self.model, self.solver).status
         if self.status != "optimal":
             return None
-        return {key: max(slack.variable.value / slack.size, 0.0) for key, slack in self._each()}
+        return {
+            key: max(slack.variable.value / slack.size, 0.0) for key, slack in self._by_key.items()
+        }
 
     def is_infeasible_as_stated(self, seconds: float) -> bool:
         """Say whether the model is shown to be infeasible if no bound gives way."""
         return self.least_moves([], seconds) is None and self.status == "infeasible"
 
-    def priced(self) -> list[tuple[int, int]] | None:
-        """Return the bounds that would lower the total move if they gave way for free."""
+    def binding_bounds(self) -> list[tuple[int, int]] | None:
+        """Return the bounds with a positive multiplier at the last solve, or None without duals.
+
+        Relaxing one of them for free would lower Σ m_k, even if its own move is zero. Each m_k
+        costs 1, so by stationarity its bound has the multiplier 1 - (the dual of m_k ≥ 0).
+        """
         if not hasattr(self.model, "dual"):
             return None
-        duals = self.model.dual
-        floors = self.model.mjls_floors
-        return [key for key in self._moves if 1 - duals[floors[key]] > _NEGLIGIBLE_PRICE]
+        return [
+            key
+            for key, floor in self.model.mjls_floors.items()
+            if 1 - self.model.dual[floor] > _NEGLIGIBLE_MULTIPLIER
+        ]

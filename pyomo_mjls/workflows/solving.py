@@ -1,4 +1,9 @@
-"""One solve with any solver, for the workflows that make many."""
+"""One solve with any solver, for the workflows that make many.
+
+`run_study`, `RecedingHorizon` and `find_conflicts` take the name of any Pyomo solver. This
+package's own, the `ConicSolver` plugins "mjls" and "mjls.*", take other keywords than the rest and
+report in other words. `SolverCall` hides that difference, and returns a `SolveOutcome`.
+"""
 
 from __future__ import annotations
 
@@ -9,18 +14,20 @@ from typing import Any
 from pyomo.core import value
 from pyomo.core.base.block import BlockData
 from pyomo.core.kernel.block import IBlock
-from pyomo.opt import SolverStatus, TerminationCondition
+from pyomo.opt import SolverStatus
 
 from pyomo_mjls.components.flavours import flavour_of
 from pyomo_mjls.problem.reading.arrays import real_number
 from pyomo_mjls.solvers.plugins import ConicSolver, solver_named
 
-_PROVEN = (TerminationCondition.optimal, TerminationCondition.globallyOptimal)
-
 
 @dataclass(frozen=True)
-class Ending:
-    """How a solve ended, in the same words for any solver."""
+class SolveOutcome:
+    """How a solve ended, in the same form for any solver.
+
+    `status` is "optimal" only if the solution was loaded. `objective` is None otherwise, and if the
+    model has none. `message` is a sentence for the user.
+    """
 
     status: str
     objective: float | None
@@ -49,7 +56,11 @@ def checked_model(model: Any) -> Any:
 
 @dataclass(frozen=True)
 class SolverCall:
-    """The terms on which each of many models is solved."""
+    """The settings with which each of many models is solved.
+
+    They are the solver's own options, the seconds and the relative optimality gap for each solve,
+    and whether a solve starts from the solution of the last.
+    """
 
     options: Mapping[str, Any] = field(default_factory=dict)
     timelimit: float | None = None
@@ -59,26 +70,32 @@ class SolverCall:
     @classmethod
     def read(cls, options: Any, timelimit: Any, gap: Any, warmstart: Any) -> SolverCall:
         """Check the arguments as users give them."""
-        limits = _optional_size("timelimit", timelimit), _optional_size("gap", gap)
-        return cls(dict(options or {}), *limits, bool(warmstart))
+        return cls(
+            timelimit=_optional_nonnegative("timelimit", timelimit),
+            gap=_optional_nonnegative("gap", gap),
+            options=dict(options or {}),
+            warmstart=bool(warmstart),
+        )
 
     def solver(self, name: str, kept: dict[str, Any]) -> Any:
-        """Return the solver of this name. Only ours are `kept`, for the solution that they hold.
+        """Return the solver of this name. For a warm start, one of ours is cached in `kept`.
 
-        Others are new each time, because a persistent one would not see that x0 has moved.
+        It holds the last solution. Any other is new each time, because a persistent solver would
+        not see that a parameter, such as the initial state, has changed.
         """
+        # A name that is no string may not be hashable. It goes on to `find_solver`.
         solver = (isinstance(name, str) and kept.get(name)) or find_solver(name)
         if self.warmstart and isinstance(solver, ConicSolver):
             kept[name] = solver
         return solver
 
-    def run(self, model: Any, solver: Any) -> Ending:
+    def run(self, model: Any, solver: Any) -> SolveOutcome:
         """Solve a model, and load the solution only if it is optimal."""
-        terms: dict[str, Any] = {"options": dict(self.options), "timelimit": self.timelimit}
+        keywords: dict[str, Any] = {"options": dict(self.options), "timelimit": self.timelimit}
         flavour = flavour_of(model)
         if isinstance(solver, ConicSolver):
-            terms |= {"gap": self.gap, "warmstart": self.warmstart}
-            report = solver.solve(model, **terms, load_solutions="optimal").solver
+            keywords |= {"gap": self.gap, "warmstart": self.warmstart}
+            report = solver.solve(model, **keywords, load_solutions="optimal").solver
             status = report.outcome
             message = report.message
         elif self.gap is not None:
@@ -86,21 +103,22 @@ class SolverCall:
                 "gap is for the solvers 'mjls' and 'mjls.*'. Give any other its own, in options."
             )
         else:
-            results = solver.solve(model, **terms, load_solutions=False)
+            results = solver.solve(model, **keywords, load_solutions=False)
             status = str(results.solver.termination_condition)
-            if results.solver.termination_condition in _PROVEN:
+            if status in ("optimal", "globallyOptimal"):
                 status = "optimal" if results.solver.status == SolverStatus.ok else "inaccurate"
             message = f"The solver ended as {status}."
             if status == "optimal":
                 flavour.load(model, results)
         if status != "optimal":
-            return Ending(status, None, message)
+            return SolveOutcome(status, None, message)
         objective = next(iter(flavour.objectives(model)), None)
-        return Ending(status, None if objective is None else float(value(objective)), message)
+        return SolveOutcome(status, None if objective is None else float(value(objective)), message)
 
 
-def _optional_size(name: str, given: Any) -> float | None:
-    size = None if given is None else real_number(name, given)
-    if size is not None and size < 0:
-        raise ValueError(f"{name} must not be negative, but is {size:g}. None means no {name}.")
-    return size
+def _optional_nonnegative(name: str, given: Any) -> float | None:
+    """Return an argument as None or as a number that is not negative, or raise."""
+    number = None if given is None else real_number(name, given)
+    if number is not None and number < 0:
+        raise ValueError(f"{name} must not be negative, but is {number:g}. None means no {name}.")
+    return number

@@ -1,4 +1,9 @@
-"""Solving a model at each point of a grid of parameters."""
+"""Solving a model at each point of a grid of parameters, and tabulating the results.
+
+For each point, a `_Job` calls the user's function to build a model, solves it, and evaluates the
+user's *measures*, which are functions of the solved model. The points run here in turn, or on an
+executor. A long study should not be lost to one bad point, so errors become text in its row.
+"""
 
 from __future__ import annotations
 
@@ -17,16 +22,16 @@ from pyomo_mjls.problem.reading.matching import python_scalar
 from pyomo_mjls.solvers.plugins import ConicSolver, CvxpySolver
 from pyomo_mjls.support.table import Table
 from pyomo_mjls.workflows.solving import SolverCall, checked_model
-from pyomo_mjls.workflows.workers import Finished, checked_executor, finish
+from pyomo_mjls.workflows.workers import checked_executor, run_tasks
 
 logger = logging.getLogger(__name__)
 
 _Row = dict[str, Any]
 
-_RESULTS = ("status", "objective", "time")
+_RESULT_COLUMNS = ("status", "objective", "time")
 
 # Pyomo walks expressions with visitors that a whole process shares, so threads must take turns.
-_PYOMO = threading.RLock()
+_PYOMO_LOCK = threading.RLock()
 
 
 def run_study(
@@ -80,17 +85,21 @@ def run_study(
     _require_keywords(build, [name for name in axes if name != "solver"])
     executor = checked_executor(executor)
     call = SolverCall.read(options, timelimit, gap, warmstart and executor is None)
-    job = _Job(build, measures, solver, call, {})
+    job = _Job(build, measures, solver, call, kept_solvers={})
 
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     tasks = {n: partial(job.run, point) for n, point in enumerate(points)}
-    in_turn = ((n, task()) for n, task in tasks.items())
-    with contextlib.closing(in_turn if executor is None else finish(tasks, executor)) as finished:
-        results = _with_bar(finished, len(tasks)) if progress else finished
-        found = {n: _as_row(result) for n, result in results}
+    sequential = ((n, task()) for n, task in tasks.items())
+    # Closing the generator cancels the pending tasks, as after Ctrl-C.
+    with contextlib.closing(
+        sequential if executor is None else run_tasks(tasks, executor)
+    ) as finished:
+        results = _with_progress_bar(finished, len(tasks)) if progress else finished
+        rows = {n: _as_row(result) for n, result in results}
 
-    columns = (*axes, *_RESULTS, *measures, "error")
-    table = Table(columns, [dict.fromkeys(columns) | p | found[n] for n, p in enumerate(points)])
+    columns = (*axes, *_RESULT_COLUMNS, *measures, "error")
+    # Whatever a point did not get as far as is None.
+    table = Table(columns, [dict.fromkeys(columns) | p | rows[n] for n, p in enumerate(points)])
     if errors := [error for error in table["error"] if error]:
         logger.warning("%d of %d points had errors. First: %s", len(errors), len(table), errors[0])
     return table
@@ -112,31 +121,36 @@ class _Job:
         name = keywords.pop("solver", self.solver)
         row: _Row = {"status": "error"}
         errors: list[str] = []
-        with _noted(errors, "Building"), _PYOMO:
+        with _recording_errors(errors, "Building"), _PYOMO_LOCK:
             model = checked_model(self.build(**keywords))
         if not errors:
-            with _noted(errors, "Solving"):
+            with _recording_errors(errors, "Solving"):
                 row = self._solve(model, name)
         if row["status"] == "optimal":
             for column, measure in self.measures.items():
-                with _noted(errors, f"Measuring {column!r}"), _PYOMO:
+                with _recording_errors(errors, f"Measuring {column!r}"), _PYOMO_LOCK:
                     row[column] = python_scalar(measure(model))
         return row | {"error": "; ".join(errors) or None}
 
     def _solve(self, model: Any, name: str) -> _Row:
-        with _PYOMO:
+        """Solve a model with the solver of this name, and return the `_RESULT_COLUMNS`."""
+        with _PYOMO_LOCK:
             solver = self.call.solver(name, self.kept_solvers)
         # CVXPY and Pyomo's own interfaces keep global state. Our other plugins have none.
         stateless = isinstance(solver, ConicSolver) and not isinstance(solver, CvxpySolver)
-        with contextlib.nullcontext() if stateless else _PYOMO:
+        with contextlib.nullcontext() if stateless else _PYOMO_LOCK:
             started = time.monotonic()
-            ending = self.call.run(model, solver)
-            seconds = time.monotonic() - started
-        return {"status": ending.status, "objective": ending.objective, "time": seconds}
+            outcome = self.call.run(model, solver)
+            return {
+                "status": outcome.status,
+                "objective": outcome.objective,
+                "time": time.monotonic() - started,
+            }
 
 
 @contextlib.contextmanager
-def _noted(errors: list[str], activity: str) -> Iterator[None]:
+def _recording_errors(errors: list[str], activity: str) -> Iterator[None]:
+    """Append the text of any error in the body to `errors`, and go on. Ctrl-C still stops."""
     try:
         yield
     except (Exception, SystemExit) as error:
@@ -144,16 +158,21 @@ def _noted(errors: list[str], activity: str) -> Iterator[None]:
 
 
 def _one_line(error: BaseException) -> str:
+    """Return "ErrorType: message" on one line, or the type alone if there is no message."""
     return " ".join([f"{type(error).__name__}:", *str(error).split()]).removesuffix(":")
 
 
 def _as_row(result: _Row | Exception) -> _Row:
+    """Return a task's row, or one that reports the exception with which the executor lost it."""
     if isinstance(result, Exception):
         return {"status": "error", "error": f"In the executor: {_one_line(result)}"}
     return result
 
 
-def _with_bar(finished: Finished, total: int) -> Iterable[tuple[int, Any]]:
+def _with_progress_bar(
+    finished: Iterable[tuple[int, Any]], total: int
+) -> Iterable[tuple[int, Any]]:
+    """Return the same results, counted by a progress bar if tqdm is installed."""
     try:
         from tqdm import tqdm  # type: ignore[import-untyped]
     except ImportError:
@@ -162,6 +181,7 @@ def _with_bar(finished: Finished, total: int) -> Iterable[tuple[int, Any]]:
 
 
 def _checked_grid(grid: Any) -> dict[str, list[Any]]:
+    """Return the grid as a non-empty list of plain Python values for each keyword, or raise."""
     if not isinstance(grid, Mapping) or not all(isinstance(name, str) for name in grid):
         raise TypeError(
             f"grid must be a dict from keywords to their values, but is {grid!r}. "
@@ -169,7 +189,7 @@ def _checked_grid(grid: Any) -> dict[str, list[Any]]:
         )
     axes = {}
     for name, values in grid.items():
-        if name in (*_RESULTS, "error"):
+        if name in (*_RESULT_COLUMNS, "error"):
             raise ValueError(
                 f"grid must not have the key {name!r}, which is a column of the result. "
                 "Rename that keyword of build."
@@ -188,6 +208,7 @@ def _checked_grid(grid: Any) -> dict[str, list[Any]]:
 
 
 def _checked_measures(measures: Any, keywords: Iterable[str]) -> dict[str, Callable[[Any], Any]]:
+    """Return the measures as a dict of functions whose names no other column has, or raise."""
     measures = {} if measures is None else measures
     if not isinstance(measures, Mapping) or not all(
         isinstance(name, str) and callable(measure) for name, measure in measures.items()
@@ -196,7 +217,7 @@ def _checked_measures(measures: Any, keywords: Iterable[str]) -> dict[str, Calla
             f"measures must be a dict from names to functions of the model, but is {measures!r}. "
             "Write it as {'size': lambda m: m.policy.n_parameters}."
         )
-    if taken := [name for name in measures if name in (*keywords, *_RESULTS, "error")]:
+    if taken := [name for name in measures if name in (*keywords, *_RESULT_COLUMNS, "error")]:
         raise ValueError(
             f"measures must have new names, but {taken[0]!r} is a column already. Rename it."
         )
@@ -204,6 +225,7 @@ def _checked_measures(measures: Any, keywords: Iterable[str]) -> dict[str, Calla
 
 
 def _require_keywords(build: Any, keywords: list[str]) -> None:
+    """Raise before any point is run, unless `build` can be called with just these keywords."""
     try:
         inspect.signature(build).bind(**dict.fromkeys(keywords))
     except TypeError as error:

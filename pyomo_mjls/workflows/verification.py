@@ -1,4 +1,18 @@
-"""Checking a solved model against its specifications, without trusting the solver."""
+"""Checking a solved model against its specifications, without trusting the solver.
+
+A specification bounds the worst case of some quantity over ζ, the uncertain part z of the initial
+state and the disturbances d. Each block recomputes its inequalities from the policy's gains, and
+gives a `Finding` for each. That brackets the worst case between a value *attained* at some ζ and a
+value *certified* by a dual bound. With excess(value) = ±(value - bound) / size, where the size is
+that of the inequality's own data, an inequality
+
+- holds if excess(certified) ≤ tolerance,
+- is violated if excess(attained) > tolerance, unless it is only a sufficient condition for the
+  specification,
+- and is otherwise not proven.
+
+A `Verdict` sums up the findings of one specification, and a `Report` the verdicts on a model.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +26,11 @@ from pyomo_mjls.components.part import Part
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.reading.arrays import real_number
 from pyomo_mjls.solvers.blocks import IncompleteModelError, blocks_in_force, failure_of_check
+from pyomo_mjls.solvers.tolerances import SPECIFICATION
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.table import Table
-from pyomo_mjls.workflows.naming import summed_up
+from pyomo_mjls.workflows.naming import summarise_entries
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +57,7 @@ class Verdict:
 
     @property
     def _tightest(self) -> Finding:
+        """The finding with the largest certified excess. The attained excess breaks ties."""
         return max(self.findings, key=lambda f: (f.severity(f.certified), f.severity(f.attained)))
 
     @property
@@ -71,7 +87,10 @@ class Verdict:
 
     @property
     def factor(self) -> float:
-        """Theorem 1's Θ. It is 1 where the certificate is exact, and infinite where unknown."""
+        """The paper's Θ: by what factor the certificate can overstate the part that depends on ζ.
+
+        It is that of Theorem 1, 1 where the certificate is exact, and infinite where unknown.
+        """
         return self._tightest.factor
 
     @property
@@ -92,7 +111,11 @@ class Verdict:
     @property
     def stray(self) -> float | None:
         """For a bound on a mean, how far beyond it single runs were found to go."""
-        return None if self._tightest.single_run is None else max(map(_beyond, self.findings))
+        return (
+            None
+            if self._tightest.single_run is None
+            else max(map(_single_run_excess, self.findings))
+        )
 
     @property
     def exact(self) -> bool:
@@ -106,6 +129,7 @@ class Verdict:
 
     @property
     def _failing(self) -> list[Finding]:
+        """The findings that are not certified to hold. The test is negated so that NaN fails."""
         return [f for f in self.findings if not f.excess(f.certified) <= self.tolerance]
 
     @property
@@ -117,6 +141,7 @@ class Verdict:
         return "VIOLATED" if broken else "NOT PROVEN"
 
     def _row(self) -> dict[str, Any]:
+        """Return the verdict's row in the table of a report."""
         return {
             "specification": f"{self.component.name} {self._tightest.label}".rstrip(),
             "entry": self._tightest.entry and str(self._tightest.entry),
@@ -139,7 +164,7 @@ class Verdict:
         elif self.status == "NOT PROVEN":
             yield f"{name} is not proven: {_why_unproven(tightest, self.tolerance)}."
         if failing and tightest.entry:
-            where = summed_up(finding.entry for finding in failing)
+            where = summarise_entries(finding.entry for finding in failing)
             yield f"{name}: {len(failing)} of its {len(self.findings)} limits are not met: {where}."
         if failing and self.modes:
             yield f"{name}: the worst path found is {', '.join(map(str, self.modes))}."
@@ -148,10 +173,10 @@ class Verdict:
         if self.spectral_radius is not None:
             yield f"{name}: the second moments have spectral radius {self.spectral_radius:.6g}."
         if self.stray and self.stray > self.tolerance * tightest.size:
-            far = max(self.findings, key=_beyond)
+            furthest = max(self.findings, key=_single_run_excess)
             yield (
-                f"{name} bounds a mean, and a single run reached {far.single_run:.6g} against "
-                f"{far.bound:.6g}{f' ({far.entry})' if far.entry else ''}."
+                f"{name} bounds a mean, and a single run reached {furthest.single_run:.6g} against "
+                f"{furthest.bound:.6g}{f' ({furthest.entry})' if furthest.entry else ''}."
             )
 
     def __repr__(self) -> str:
@@ -211,6 +236,7 @@ def _findings(block: Part, shared: dict[Any, Any]) -> list[Finding]:
 
 
 def _why_unproven(finding: Finding, tolerance: float) -> str:
+    """Say why an inequality is neither certified nor shown to break its specification."""
     if finding.excess(finding.attained) > tolerance:
         return "what fails is only a sufficient condition for it, such as Cantelli's for a risk"
     if finding.excess(finding.certified) > tolerance:
@@ -218,12 +244,13 @@ def _why_unproven(finding: Finding, tolerance: float) -> str:
     return "there is no finite certificate, or no finite bound"
 
 
-def _beyond(finding: Finding) -> float:
+def _single_run_excess(finding: Finding) -> float:
+    """Return how far a single run passed a bound on the mean, in the bound's units, or 0."""
     run = finding.bound if finding.single_run is None else finding.single_run
     return max(finding.sign * (run - finding.bound), 0.0)
 
 
-def verify(model: Any, *, tolerance: float = 1e-4) -> Report:
+def verify(model: Any, *, tolerance: float = SPECIFICATION) -> Report:
     """Recompute every active specification from the policy's gains alone.
 
     None of the solver's auxiliary variables is read, so gains that were changed after the solve
@@ -237,7 +264,8 @@ def verify(model: Any, *, tolerance: float = 1e-4) -> Report:
         A solved model or block, of either flavour.
     tolerance : float
         By how much a bound may be passed, relative to that inequality's own data: its bound, the
-        width between its ends, or the spread of its signal. The default is the accuracy of SCS.
+        width between its ends, or the spread of its signal. The default, 1e-4, is the accuracy of
+        SCS.
     """
     tolerance = real_number("tolerance", tolerance)
     shared: dict[Any, Any] = {}

@@ -1,4 +1,13 @@
-"""The loop of a receding horizon."""
+"""Model predictive control for a Markov jump linear system: the loop of a receding horizon.
+
+At each step, the user's ``build`` states a design problem from the present state, and the first
+input of its optimal policy is applied. The plant's matrices depend on the mode of a Markov chain.
+The controller is told a *report* of it, which may be late or may cover several modes. `Belief`
+turns the reports into probabilities of the present mode, from which each design starts.
+
+A `StepModel` is the Pyomo model of a step, and is used again where only the state has changed. A
+solved policy is feedback over its whole horizon, so it can go on if later solves fail.
+"""
 
 from __future__ import annotations
 
@@ -19,9 +28,9 @@ from pyomo_mjls.problem.reading.schedules import compressed
 from pyomo_mjls.specifications.spreads import state_motion
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.workflows.receding.belief import Belief
-from pyomo_mjls.workflows.receding.design import StepModel, require_finite
 from pyomo_mjls.workflows.receding.step import NoPolicyError, Step
-from pyomo_mjls.workflows.solving import Ending, SolverCall, find_solver
+from pyomo_mjls.workflows.receding.step_model import StepModel, require_finite
+from pyomo_mjls.workflows.solving import SolveOutcome, SolverCall, find_solver
 
 logger = logging.getLogger(__name__)
 
@@ -91,12 +100,20 @@ class RecedingHorizon:
         self._build = build
         self._solver = solver
         self._call = SolverCall.read(options, timelimit, gap, warmstart)
+        # A model, and the solvers that hold its last solution, are kept for each report.
         self._models: dict[int | None, StepModel] = {}
         self._solvers: dict[int | None, dict[str, Any]] = {}
+        # What the policy knows of the modes. Only a model that was built can tell.
         self._information: Information | None = None
-        self._belief = Belief.before(system.chain)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the last policy and the past modes, as for a new run. The models are kept."""
+        self._belief = Belief(self._system.chain.initial, unreported=self._system.chain.initial)
+        # The last policy that was solved, part of the way through its horizon.
         self._run: Run[Controller] | None = None
-        self._motion = np.zeros(system.n_x)
+        # The largest range of each state under any policy so far.
+        self._motion = np.zeros(self._system.n_x)
 
     def step(self, state: Any, mode: Hashable = None, *, y: Any = None, **keywords: Any) -> Step:
         """Solve from the present state and mode, and return the input to apply.
@@ -125,75 +142,85 @@ class RecedingHorizon:
         NoPolicyError
             If this step is not solved, and no earlier policy covers it.
         """
-        system = self._system
-        state = _vector("state", state, system.state_names)
-        y = None if y is None else _vector("y", y, system.output_names)
+        state = _vector("state", state, self._system.state_names)
+        y = None if y is None else _vector("y", y, self._system.output_names)
 
-        design, belief, ending = self._solve(state, mode, keywords)
-        solved = ending.status == "optimal"
-        run = design.policy.controller().start() if solved else self._run
+        step_model, belief, outcome = self._solve(state, mode, keywords)
+        solved = outcome.status == "optimal"
+        run = step_model.policy.controller().start() if solved else self._run
         if run is None:
-            raise _no_policy("there is no earlier policy", design, ending)
+            raise _no_policy_error("there is no earlier policy", step_model, outcome)
         age = run.time
         controller = run.controller
         if age == controller.system.horizon:
-            raise _no_policy(f"the last policy has used all its {age} step(s)", design, ending)
+            raise _no_policy_error(
+                f"the last policy has used all its {age} step(s)", step_model, outcome
+            )
         y = _exact_output(controller, age, state, belief) if y is None else y
         try:
             # A report about a step before the policy's first is in the chances that it starts from.
             u = run.step(y, mode if age >= controller.mode_delay else None)
         except ValueError as error:
-            reason = f"the last policy cannot go on ({error})"
-            raise _no_policy(reason, design, ending) from None
+            raise _no_policy_error(
+                f"the last policy cannot go on ({error})", step_model, outcome
+            ) from None
+        # The step has succeeded, so the loop's state may change.
         self._run = run
         self._belief = belief
         if solved:
             self._motion = np.maximum(self._motion, state_motion(controller))
         else:
-            logger.warning("Going on with the policy of %d step(s) ago. %s", age, ending.message)
-        return Step(u, ending.status, ending.objective, age, controller, design.model)
-
-    def reset(self) -> None:
-        """Forget the last policy and the past modes, as for a new run. The models are kept."""
-        self._belief = Belief.before(self._system.chain)
-        self._run = None
-        self._motion = np.zeros(self._system.n_x)
+            logger.warning("Going on with the policy of %d step(s) ago. %s", age, outcome.message)
+        return Step(u, outcome.status, outcome.objective, age, controller, step_model.model)
 
     def __repr__(self) -> str:
         return f"<RecedingHorizon for {self._system!r}>"
 
     def _solve(
         self, state: Array, mode: Hashable, keywords: Mapping[str, Any]
-    ) -> tuple[StepModel, Belief, Ending]:
+    ) -> tuple[StepModel, Belief, SolveOutcome]:
+        """Solve this step's model: a kept one if it fits, and otherwise a new one.
+
+        Return the model, the belief after the report `mode`, and how the solve ended.
+        """
         if self._information is not None and not keywords:
             belief = self._belief.after(mode, self._system.chain, self._information)
             kept = self._models.get(belief.report)
-            if kept is not None and kept.serves(belief.present):
+            if kept is not None and kept.is_reusable_for(belief.present):
                 kept.move_to(state)
-                ending = self._attempt(kept, belief)
-                # The scaling for another state can be to blame for a failure.
-                if ending.status in ("optimal", "time limit", "maxTimeLimit"):
-                    return kept, belief, ending
-        design, belief = self._built(state, mode, keywords)
+                outcome = self._run_solver(kept, belief)
+                # A kept model was scaled for another state, which can be to blame for a failure.
+                # So a new one is tried, unless the time has run out.
+                if outcome.status in ("optimal", "time limit", "maxTimeLimit"):
+                    return kept, belief, outcome
+        step_model, belief = self._build_model(state, mode, keywords)
         if not keywords:
-            self._models[belief.report] = design
-        return design, belief, self._attempt(design, belief)
+            self._models[belief.report] = step_model
+        return step_model, belief, self._run_solver(step_model, belief)
 
-    def _attempt(self, design: StepModel, belief: Belief) -> Ending:
-        # The start is only as accurate as the steps that led there, however little it moves now.
-        design.policy.design.earlier_motion[:] = self._motion
-        solvers = self._solvers.setdefault(belief.report, {})
-        return self._call.run(design.model, self._call.solver(self._solver, solvers))
+    def _run_solver(self, step_model: StepModel, belief: Belief) -> SolveOutcome:
+        """Solve a model once, warm-started from the last solve with the same report."""
+        # Violations are measured against how far the states move. The start is only as accurate as
+        # the steps that led there, so their motion counts, however little it moves from here on.
+        step_model.policy.design.earlier_motion[:] = self._motion
+        solver = self._call.solver(self._solver, kept=self._solvers.setdefault(belief.report, {}))
+        return self._call.run(step_model.model, solver)
 
-    def _built(
+    def _build_model(
         self, state: Array, mode: Hashable, keywords: Mapping[str, Any]
     ) -> tuple[StepModel, Belief]:
-        """Build the step's model. What its policy knows decides where it starts, and vice versa."""
+        """Build this step's model, and return it with the belief after the report `mode`.
+
+        The probabilities that it starts from depend on what its policy knows of the modes, which
+        shows only once it is built. So it is built on a guess, that the policy knows what the last
+        one did or else sees the mode, and built again if that was wrong.
+        """
         system = self._system
         known = self._information
 
         def model_for(initial: Array, information: Information | None) -> StepModel:
-            # With purify="inputs" the gains react to a state that is given in numbers.
+            # With purify="inputs" the gains react to x0 only if it is given in numbers, so
+            # parameters in its place would change the policy.
             mutable = information is None or information.purify == "known"
             return StepModel.of(
                 lambda plant: self._build(plant, **keywords),
@@ -207,28 +234,30 @@ class RecedingHorizon:
             guess = self._belief.after(
                 mode, system.chain, known or Information.read(system)
             ).present
-        except ValueError:
+        except ValueError:  # `mode` may be a report that only the policy, once built, can read
             guess = system.chain.initial
-        design = model_for(guess, known)
-        self._information = information = design.information
+        step_model = model_for(guess, known)
+        self._information = information = step_model.policy.design.policies.information
         belief = self._belief.after(mode, system.chain, information)
-        is_mutable = design.x0 is not None
+        is_mutable = step_model.x0 is not None
         if is_mutable != (information.purify == "known") or (belief.present != guess).any():
-            design = model_for(belief.present, information)
-        return design, belief
+            step_model = model_for(belief.present, information)
+        return step_model, belief
 
 
-def _no_policy(reason: str, design: StepModel, ending: Ending) -> NoPolicyError:
+def _no_policy_error(reason: str, step_model: StepModel, outcome: SolveOutcome) -> NoPolicyError:
+    """Return the error for a step without an input, with its status and its unsolved model."""
     error = NoPolicyError(
-        f"The step was not solved, and {reason}. {ending.message} Loosen the specifications "
+        f"The step was not solved, and {reason}. {outcome.message} Loosen the specifications "
         "(find_conflicts(error.model) says which), or apply a safe input and call reset()."
     )
-    error.status = ending.status
-    error.model = design.model
+    error.status = outcome.status
+    error.model = step_model.model
     return error
 
 
 def _require_constant(system: System) -> None:
+    """Raise if a matrix or the drift of the system varies with time."""
     for name in (*MATRICES, "drift"):
         if len(compressed(getattr(system, name))) > 1:
             raise ValueError(
@@ -239,7 +268,11 @@ def _require_constant(system: System) -> None:
 
 
 def _exact_output(controller: Controller, t: int, state: Array, belief: Belief) -> Array:
-    """Return y = C x, or raise if the policy was designed for an output that tells it more."""
+    """Return y = C x, or raise if the policy was designed for an output that tells it more.
+
+    That is so if the state is only an estimate, with a covariance x0_cov or an uncertain error z.
+    It is also so if noise (through Ds) or a disturbance (Dd) enters y, or the mode's C is unknown.
+    """
     system = controller.system
     uncertainty = controller.uncertainty
     C = system.C[t, belief.present > 0]
@@ -251,8 +284,8 @@ def _exact_output(controller: Controller, t: int, state: Array, belief: Belief) 
         "Dd": system.Dd.any(),
         "a C that depends on an unseen mode": np.ptp(C, axis=0).any(),
     }
-    for name, is_there in unknowns.items():
-        if is_there:
+    for name, is_present in unknowns.items():
+        if is_present:
             raise ValueError(
                 f"y must be given, but is None: the system has {name}, so the output does not "
                 "follow from the state. Call step(state, mode, y=measured)."
@@ -261,6 +294,7 @@ def _exact_output(controller: Controller, t: int, state: Array, belief: Belief) 
 
 
 def _vector(name: str, value: Any, names: Names) -> Array:
+    """Return an argument as a vector with an entry for each of `names`, in order, or raise."""
     vector = real_array(name, aligned(name, value, names))
     if vector.size != len(names) or vector.squeeze().ndim > 1:
         raise ValueError(

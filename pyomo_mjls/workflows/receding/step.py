@@ -1,4 +1,9 @@
-"""What a step of a receding horizon returns, or raises."""
+"""What a step of a receding horizon returns, or raises.
+
+At each step a `RecedingHorizon` designs a policy from the present state, and gives its first input
+in a `Step`. If the solve fails, the input comes from the last policy that was solved. If there is
+none, or it has reached the end of its horizon, the step raises `NoPolicyError`.
+"""
 
 from __future__ import annotations
 

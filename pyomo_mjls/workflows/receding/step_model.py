@@ -1,4 +1,10 @@
-"""The model that one step solves, which later steps may use again."""
+"""The model that one step of a receding horizon solves, which later steps may use again.
+
+The user's ``build`` makes a Pyomo model for a plant that starts at the present state x0, with the
+present probabilities of the modes. Building is slow, so x0 is given as mutable parameters where
+possible, and a later step only sets their values. The probabilities are numbers in the cones'
+coefficients, so a model can be used again only with the same ones.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +17,9 @@ from pyomo.core.kernel.parameter import parameter
 
 from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.problem import System
-from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.solvers.blocks import active_blocks
 from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 from pyomo_mjls.workflows.solving import checked_model
 
 
@@ -23,6 +29,10 @@ class StepModel:
 
     Attributes
     ----------
+    policy
+        The model's one active policy, whose first input is applied.
+    initial
+        The probability of each mode at the start, shaped (n_modes,).
     x0
         The parameters that hold the state, or None if the model has it as numbers.
     """
@@ -42,20 +52,19 @@ class StepModel:
         *,
         mutable: bool,
     ) -> StepModel:
-        """Build the model, and check that its policy starts where the plant does."""
-        # A kernel parameter needs no model to live on, and serves in expressions of both flavours.
+        """Build the model, and check that its policy starts where the plant does.
+
+        If `mutable`, the plant's x0 holds parameters with the values `state`, and else those
+        numbers.
+        """
+        # A kernel parameter needs no model to live on, and serves in environ expressions too.
         x0 = [parameter(entry) for entry in state.tolist()] if mutable else None
         plant = system.replace(x0=x0 or state, chain=system.chain.starting_from(initial))
         model = checked_model(build(plant))
         return cls(model, _policy_for(plant, model), initial, x0)
 
-    @property
-    def information(self) -> Information:
-        """What the model's policy knows."""
-        return self.policy.design.policies.information
-
-    def serves(self, initial: Array) -> bool:
-        """Return whether the model can be moved to any state, with these chances of the modes."""
+    def is_reusable_for(self, initial: Array) -> bool:
+        """Say whether x0 can be set anew, and the model starts with these chances of the modes."""
         return self.x0 is not None and np.array_equal(self.initial, initial)
 
     def move_to(self, state: Array) -> None:
@@ -75,6 +84,7 @@ def require_finite(system: System) -> None:
 
 
 def _policy_for(plant: System, model: Any) -> PolicyPart:
+    """Return a model's one active policy, or raise unless it starts as `plant` does."""
     policies = [block for block in active_blocks(model) if isinstance(block, PolicyPart)]
     if len(policies) != 1:
         raise ValueError(
@@ -84,9 +94,9 @@ def _policy_for(plant: System, model: Any) -> PolicyPart:
     system = policies[0].system
     require_finite(system)
     if not (
-        _entries(system.x0) == _entries(plant.x0)
+        _comparable(system.x0) == _comparable(plant.x0)
         and system.chain.labels == plant.chain.labels
-        and np.allclose(system.chain.initial, plant.chain.initial, rtol=1e-12, atol=0)
+        and np.allclose(system.chain.initial, plant.chain.initial, rtol=DATA_ROUND_OFF, atol=0)
     ):
         raise ValueError(
             "build must design for the plant that it is given, but its policy has another x0 or "
@@ -96,6 +106,6 @@ def _policy_for(plant: System, model: Any) -> PolicyPart:
     return policies[0]
 
 
-def _entries(x0: Any) -> list[Any]:
-    """Return numbers by value and parameters by identity."""
+def _comparable(x0: Any) -> list[Any]:
+    """Return x0 with each parameter as its id, since == on parameters builds an expression."""
     return [id(entry) if isinstance(entry, parameter) else entry for entry in x0.tolist()]
