@@ -2,9 +2,11 @@
 
     η_t = (1, δ_t, the coordinates of ξ that still act, v_0..v_{t-1}),    δ = x - x̂
 
-Here ζ = centre + basis ξ is the disturbance, and v are the purified outputs. Entries that are
-always zero or never read again are left out. The others are divided by their typical size, so that
-η is of order one in any units.
+Here ζ = centre + basis ξ holds the uncertain first state and the disturbances d_t, x̂ is the
+controller's model copy, and the purified outputs v are the outputs less those of the copy. A step
+gives η_{t+1} as a matrix over (η_t, e), with e white noise. The exact sweeps and their checks read
+these `StepMaps`. Entries that are always zero or never read again are left out. The others are
+divided by their typical size, so that η is of order one in any units.
 
 That scaling loses what is small beside a far origin. Each node can then have coordinates of its
 own, in which η is centred and decorrelated. Its maps then differ by edge, not just by mode.
@@ -38,9 +40,11 @@ class TreeCoordinates:
 
     Parameters
     ----------
-    copy, uncertainty, tree
+    copy : ModelCopy
+    uncertainty : Uncertainty
+    tree : ScenarioTree
     free : sequence of bool arrays
-        For each time, which entries of the band [h_t H_t,i ...] may differ from zero.
+        For each time, which of the gains [h_t H_t,i ...] on (1, v_i, ...) may differ from zero.
     by_node : bool
         Whether `into_root` and `along` give each node coordinates of its own.
     """
@@ -60,24 +64,23 @@ class TreeCoordinates:
         self.free = free
         N = system.horizon
         n_x = system.n_x
-        n_y = system.n_y
         self._errors = copy.errors(uncertainty.centre)
-        self.xi_sizes = uncertainty.region.typical_sizes
-        self._noise = psd_factor(system.x0_cov).T
+        # d_t = _d_centre[t] + _d[t] @ ξ.
         self._d = uncertainty.basis[n_x:].reshape(N, system.n_d, uncertainty.size)
         self._d_centre = uncertainty.centre[n_x:].reshape(N, system.n_d)
         self._steps: dict[tuple[int, int], StepMaps] = {}
 
-        # Every η_t is a scaled selection from the long vector (1, δ, ξ, v_0..v_{N-1}).
+        # Every η_t is a scaled selection from the full vector (1, δ, ξ, v_0..v_{N-1}). These
+        # are the positions of its parts, and then its sizes by time, which are 0 for exact zeros.
         self._delta = 1 + np.arange(n_x)
         self._xi = 1 + n_x + np.arange(uncertainty.size)
-        self._v = 1 + n_x + uncertainty.size + np.arange(N * n_y).reshape(N, n_y)
+        self._v = 1 + n_x + uncertainty.size + np.arange(N * system.n_y).reshape(N, system.n_y)
         delta_sizes, v_sizes = error_sizes(self._errors, uncertainty)
         zero_delta, zero_v = zero_entries(self._errors, uncertainty)
         delta_sizes = np.where(zero_delta, 0.0, delta_sizes)
-        self.v_sizes = np.where(zero_v, 0.0, v_sizes)
+        self._v_sizes = np.where(zero_v, 0.0, v_sizes)
         self._sizes = [
-            np.concatenate([[1.0], sizes, self.xi_sizes, self.v_sizes.ravel()])
+            np.concatenate([[1.0], sizes, uncertainty.region.typical_sizes, self._v_sizes.ravel()])
             for sizes in delta_sizes
         ]
         self._entries = self._entries_in_use()
@@ -90,25 +93,36 @@ class TreeCoordinates:
 
     @cached_property
     def start(self) -> StepMaps:
-        """The maps into time 0, in the coordinates of `step`."""
+        """The maps into time 0, over (1, ξ, the noise in x_0), in the coordinates of `step`."""
         n_x = self.system.n_x
-        n_xi = self.uncertainty.size
-        delta = np.column_stack(
-            [self._errors.mismatch.start, self.uncertainty.basis[:n_x], self._noise]
-        )
-        long = np.zeros((len(self._sizes[0]), delta.shape[1]))
-        long[0, 0] = 1.0
-        long[self._delta] = delta
-        long[self._xi, 1 + np.arange(n_xi)] = 1.0
+        noise = psd_factor(self.system.x0_cov).T
+        delta = np.column_stack([self._errors.mismatch.start, self.uncertainty.basis[:n_x], noise])
+        full = np.zeros((len(self._sizes[0]), delta.shape[1]))
+        full[0, 0] = 1.0
+        full[self._delta] = delta
+        full[self._xi, 1 + np.arange(self.uncertainty.size)] = 1.0
+        # x_0 gets what δ_0 does, but the whole centre of the set in place of the mismatch.
         added = delta.copy()
         added[:, 0] = self.uncertainty.centre[:n_x]
-        return StepMaps.of_start(self._shortened(long, 0), added, self._noise.shape[1])
+        return StepMaps.of_start(self._selected(full, 0), added, noise.shape[1])
 
     def step(self, t: int, mode: int) -> StepMaps:
         """Return the maps of step t in a mode, in coordinates that all nodes share."""
-        if (t, mode) not in self._steps:
-            self._steps[t, mode] = self._build_step(t, mode)
-        return self._steps[t, mode]
+        if (t, mode) in self._steps:
+            return self._steps[t, mode]
+        # The full vector and the noise, as matrices over (η_t, e).
+        entries = self._entries[t]
+        full = np.zeros((len(self._sizes[t]), len(entries) + self.system.n_e))
+        full[entries, np.arange(len(entries))] = self._sizes[t][entries]
+        e = np.eye(self.system.n_e, full.shape[1], len(entries))
+        sources = Sources(full[:1], full[self._delta], self._d[t] @ full[self._xi], e)
+        # The step fills v_t in, and puts δ_{t+1} in the place of δ_t.
+        full[self._v[t]], full[self._delta] = self._errors.step(t, mode, sources)
+        full[self._v[t, self._v_sizes[t] == 0]] = 0.0
+        eta = self._selected(full, t + 1)
+        regressors = sparse.csr_array(full[np.append(0, self._v_read(t))])
+        maps = StepMaps.of_step(self.copy, (t, mode), sources, self._d_centre[t], eta, regressors)
+        return self._steps.setdefault((t, mode), maps)
 
     @cached_property
     def into_root(self) -> StepMaps:
@@ -160,7 +174,7 @@ class TreeCoordinates:
         No path and no ξ is left out of these moments, so the coordinates span all that can occur.
         """
         sizes = np.ones(self.start.eta.shape[1])
-        sizes[1 : 1 + self.uncertainty.size] = self.xi_sizes
+        sizes[1 : 1 + self.uncertainty.size] = self.uncertainty.region.typical_sizes
         found = {
             self.tree.root: Decorrelation.of((self.start.eta.toarray() * sizes).T, FACTOR_ROUND_OFF)
         }
@@ -177,39 +191,31 @@ class TreeCoordinates:
         """Return (η, e) as a matrix over a node's own coordinates and e."""
         return linalg.block_diag(coordinates.basis, np.eye(self.system.n_e))
 
-    def _build_step(self, t: int, mode: int) -> StepMaps:
-        plant = self.system
-        entries = self._entries[t]
-        long = np.zeros((len(self._sizes[t]), len(entries) + plant.n_e))
-        long[entries, np.arange(len(entries))] = self._sizes[t][entries]
-        e = np.eye(plant.n_e, long.shape[1], len(entries))
-        sources = Sources(long[:1], long[self._delta], self._d[t] @ long[self._xi], e)
-        long[self._v[t]], long[self._delta] = self._errors.step(t, mode, sources)
-        long[self._v[t, self.v_sizes[t] == 0]] = 0.0
-        eta = self._shortened(long, t + 1)
-        regressors = sparse.csr_array(long[np.append(0, self._v_read(t))])
-        return StepMaps.of_step(self.copy, (t, mode), sources, self._d_centre[t], eta, regressors)
-
     def _v_read(self, t: int) -> Indices:
-        """Return where the purified outputs that u_t may read stand in the long vector."""
+        """Return where the purified outputs that u_t may read stand in the full vector."""
         return self._v[self.tree.information.outputs_read(t)].ravel()
 
-    def _shortened(self, long: Array, t: int) -> sparse.csr_array:
+    def _selected(self, full: Array, t: int) -> sparse.csr_array:
+        """Return the rows of η_t, from those of the full vector: select them, and scale them."""
         entries = self._entries[t]
-        return sparse.csr_array(long[entries] / self._sizes[t][entries, None])
+        return sparse.csr_array(full[entries] / self._sizes[t][entries, None])
 
     def _entries_in_use(self) -> list[Indices]:
+        """Return for t = 0..N the positions in the full vector that η_t keeps.
+
+        They are those that step t or a later one reads, and that are not always zero.
+        """
         plant = self.system
-        N = self.system.horizon
         read = np.zeros(len(self._sizes[0]), bool)
         read[0] = True
         entries = [np.flatnonzero(read)]
-        for t in reversed(range(N)):
+        for t in reversed(range(plant.horizon)):
             modes = self.tree.modes(t)
             read[self._v_read(t)] |= self.free[t][:, 1:].any(axis=0)
+            # δ is read through v_t and through F x̂ = F x - F δ, and ξ through d_t.
             read[self._delta] |= read[self._v[t]].any() or self.copy.feedback[t, modes].any()
             acting = plant.Bd[t, modes].any(axis=(0, 1)) | plant.Dd[t, modes].any(axis=(0, 1))
             read[self._xi] |= self._d[t, acting].any(axis=0)
-            read[self._v[t]] = False
+            read[self._v[t]] = False  # step t makes v_t, so η_t does not hold it
             entries.append(np.flatnonzero(read & (self._sizes[t] > 0)))
         return entries[::-1]

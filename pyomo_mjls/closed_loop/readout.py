@@ -1,8 +1,12 @@
 """Rows over a whole trajectory, cut into steps with the help of accumulators.
 
-A row that reads only x_t, u_t and x_{t+1} is finished within step t. Any other row adds up its
-terms in an accumulator, which is part of the state s = (x, accumulators) from the row's first step
-to its last.
+A specification reads affine functions of the trajectory (x_0..x_N, u_0..u_{N-1}): its *rows*, which
+together are a `Readout`. The methods work one step at a time, and so need them as the outputs of a
+state-space system, whose steps are `Stage`s.
+
+A row that reads only x_t, u_t and x_{t+1} is *finished* within step t. Any other row adds up its
+terms in an *accumulator*, which is part of the state s = (x, accumulators) from the row's first
+step to its last. θ_t is the mode of step t.
 """
 
 from __future__ import annotations
@@ -21,7 +25,9 @@ from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 _ANY_MODE = -1
-_NONE = np.empty(0, np.intp)
+"""The `Readout.mode` of a row that counts in every mode."""
+
+_NO_INDICES = np.empty(0, np.intp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +37,7 @@ class Stage:
     (finished rows, linear rows, s_{t+1})
         = state s_t + control ũ_t + added w_t + offset_weights @ offsets.
 
+    ũ is the input beyond the baseline's feedback F, and w is all else that enters the state.
     `finished` has the numbers of the finished rows. `offsets` may hold the user's symbols.
     """
 
@@ -47,7 +54,7 @@ class Stage:
         """Return the stage into time 0, which sets x_0 = w and all else to zero."""
         none = np.zeros((n_linear + n_x + n_accumulators, 0))
         return cls(
-            _NONE, none, none, np.eye(len(none), n_x, -n_linear), np.zeros(0), none, n_linear
+            _NO_INDICES, none, none, np.eye(len(none), n_x, -n_linear), np.zeros(0), none, n_linear
         )
 
 
@@ -92,30 +99,28 @@ class Readout:
 
     @classmethod
     def _stacked(cls, parts: Sequence[tuple[Signal, int | None, int | None]]) -> Readout:
+        """Return the entries of each (signal, t, mode). Unless t is None, they need θ_t = mode."""
         layout = parts[0][0].layout
         matrix = sparse.csr_array(sparse.vstack([signal.matrix for signal, _, _ in parts]))
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        # A column can be read by the step that it enters, and a state also by the step before.
-        (height, _) = matrix.shape
-        terms = matrix.tocoo()
-        latest, _, is_state = _places(layout, terms.col)
-        first = np.full(height, layout.horizon)
-        last = np.zeros(height, np.intp)
-        np.maximum.at(last, terms.row, latest - is_state)
-        np.minimum.at(first, terms.row, latest)
-        first = np.minimum(first, last)
-        mode = np.full(height, _ANY_MODE)
-        top = 0
-        for signal, time, condition in parts:
-            rows = slice(top, top + signal.size)
-            top = top + signal.size
-            if time is not None:
-                first[rows] = time
-                last[rows] = time
-                mode[rows] = condition
         offset = np.concatenate([signal.offset for signal, _, _ in parts])
-        return cls(layout, matrix, offset, np.ones(height), first, last, mode)
+        # u_t can be read only in step t, but x_t also in step t - 1. Each row starts as late and
+        # finishes as early as its terms allow.
+        terms = matrix.tocoo()
+        times, _, is_state = _places(layout, terms.col)
+        last = np.zeros(len(offset), np.intp)
+        np.maximum.at(last, terms.row, times - is_state)
+        first = last.copy()
+        np.minimum.at(first, terms.row, times)
+        mode = np.full(len(offset), _ANY_MODE)
+        ends = np.cumsum([signal.size for signal, _, _ in parts])
+        for (signal, time, only_mode), end in zip(parts, ends, strict=True):
+            if time is not None:
+                rows = slice(end - signal.size, end)
+                first[rows] = last[rows] = time
+                mode[rows] = only_mode
+        return cls(layout, matrix, offset, np.ones(len(offset)), first, last, mode)
 
     def __len__(self) -> int:
         return len(self.offset)
@@ -142,6 +147,7 @@ class Readout:
 
     def without_zeros(self) -> Readout:
         """Leave out the rows that are always zero."""
+        # An offset that is a symbol may take any value.
         zero = [isinstance(value, float) and value == 0 for value in self.offset.tolist()]
         return self[self.reads | ~np.array(zero, bool)]
 
@@ -158,19 +164,22 @@ class Readout:
         return replace(self, last=np.full(len(self), self.steps - 1))
 
     def from_outset(self) -> Readout:
-        """Put every accumulator in s_0, where a mean can be taken off."""
+        """Put every accumulator in s_0, so that its first value can stand for the row's mean."""
         return replace(self, first=np.full(len(self), -1))
 
     def accumulating(self, t: int) -> Indices:
         """Return the rows that have an accumulator in s_t."""
-        rows = self._open.get(t, _NONE)
+        rows = self._open.get(t, _NO_INDICES)
         return rows[self.first[rows] < t]
 
     def terms(self, t: int, mode: int) -> tuple[Indices, Array]:
-        """Return the rows that are open in step t, and their weights on (x_t, u_t, x_{t+1})."""
-        rows = self._open.get(t, _NONE)
-        (term_rows, slots, values, by_step) = self._terms
-        own = by_step.get(t, _NONE)
+        """Return the rows that are under way in step t, and their weights on (x_t, u_t, x_{t+1}).
+
+        Rows that count in another mode are left out.
+        """
+        rows = self._open.get(t, _NO_INDICES)
+        term_rows, slots, values, by_step = self._terms
+        own = by_step.get(t, _NO_INDICES)
         weights = np.zeros((len(rows), 2 * self.layout.n_x + self.layout.n_u))
         weights[np.searchsorted(rows, term_rows[own]), slots[own]] = values[own]
         counted = (self.mode[rows] == _ANY_MODE) | (self.mode[rows] == mode)
@@ -178,15 +187,16 @@ class Readout:
 
     def stage(self, t: int, mode: int, A: Array, B: Array, F: Array) -> Stage:
         """Return step t in a mode with these matrices."""
-        (rows, weights) = self.terms(t, mode)
+        rows, weights = self.terms(t, mode)
         n_x = len(A)
         ends = self.last[rows] == t
         next_state = np.eye(n_x, weights.shape[1], n_x + len(F))
         outputs = np.vstack([weights[ends], next_state, weights[~ends]])
-        owners = np.concatenate([rows[ends], np.full(n_x, -1), rows[~ends]])
+        finished = rows[ends]
+        # The row that each output belongs to, so that it takes up that row's accumulator.
+        owners = np.concatenate([finished, np.full(n_x, -1), rows[~ends]])
         on_x, control, added = through_plant(outputs, A, B, F)
         state = np.hstack([on_x, owners[:, None] == self.accumulating(t)])
-        finished = rows[ends]
         offset_weights = np.eye(len(outputs), len(finished)) * self.weights[finished]
         return Stage(finished, state, control, added, self.offset[finished], offset_weights)
 
@@ -200,15 +210,17 @@ class Readout:
         first = np.maximum(self.first, 0)
         lengths = self.last - first + 1
         rows = np.repeat(np.arange(len(self)), lengths)
+        # A row's repeats get the steps first, first + 1, .., last.
         steps = np.arange(len(rows)) + (first + lengths - lengths.cumsum())[rows]
         return {t: rows[at] for t, at in _grouped(steps).items()}
 
     @cached_property
     def _terms(self) -> tuple[Indices, Indices, Array, dict[int, Indices]]:
-        """The row, the place in (x_t, u_t, x_{t+1}) and the value of each term, and its step."""
+        """Each term's row, place in (x_t, u_t, x_{t+1}) and value, and the terms of each step."""
         layout = self.layout
         terms = self.matrix.tocoo()
         times, entries, is_state = _places(layout, terms.col)
+        # A term is read in the step of its time, or as x_{t+1} if the row finishes before that.
         steps = np.minimum(times, self.last[terms.row])
         slots = entries + np.where(
             is_state, (times - steps) * (layout.n_x + layout.n_u), layout.n_x

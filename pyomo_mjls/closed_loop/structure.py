@@ -1,4 +1,15 @@
-"""All of a policy but its gains, which a class of policies and a controller have in common."""
+"""All of a policy but its gains, which a class of policies and a controller have in common.
+
+    u_t = F x̂_t + h_t[window] + Σ_i H_t,i[window] v_i
+
+x̂ is the controller's *model copy* of the plant, with the baseline's feedback F and observer L. The
+*purified outputs* v are the outputs less those of the copy. A *window* is the recent modes on which
+the gains switch, and the *band* of a time and a window is the matrix [h_t H_t,i ...], for the v_i
+that u_t reads. ζ is the uncertain first state and disturbance.
+
+The methods read a policy through `PolicyStructure`. Its bands hold variables in a `PolicyClass`,
+and numbers in a `Controller`.
+"""
 
 from __future__ import annotations
 
@@ -58,9 +69,9 @@ class PolicyStructure(Frozen, abc.ABC):
         same: Callable[[Any, Any], bool] = operator.is_,
     ) -> None:
         lags, of_baseline = computing_lags(model_copy, information, same)
+        # A late purified output can be left out, but the term F x̂ must be known in time.
         if of_baseline.steps.any():
-            causes = of_baseline.causes(of_baseline.steps > 0)
-            raise baseline_error("feedback", causes, information)
+            raise baseline_error("feedback", of_baseline.causes(of_baseline.steps > 0), information)
         self._set(model_copy=model_copy, uncertainty=uncertainty, information=information)
         self._set(tree=self._tree(0), lags=lags)
 
@@ -164,7 +175,7 @@ class PolicyStructure(Frozen, abc.ABC):
         return np.tile(np.append(True, readable), (self.system.n_u, 1))
 
     def by_lag(self, values: NDArray[Any], t: int) -> NDArray[Any]:
-        """Return, of values for all purified outputs (N, n_y), those of a band of time t."""
+        """Of values (N, n_y) for all v_i, return the rows of those that u_t reads."""
         return values[[self.timeline.stage(i) for i in self.information.outputs_read(t)]]
 
     def over(self: Self, sets: Any) -> Self:
@@ -187,11 +198,13 @@ class PolicyStructure(Frozen, abc.ABC):
         }
 
     def _with(self: Self, **changes: Any) -> Self:
+        """Return a shallow copy with some fields changed, and nothing cached."""
         changed = copy.copy(self)
         changed._set(**changes)
         return changed
 
     def _tree(self, depth: int) -> ScenarioTree:
+        """Return the scenario tree whose nodes keep at least `depth` past modes."""
         return ScenarioTree(self.system.chain, self.system.horizon, self.information, depth)
 
 

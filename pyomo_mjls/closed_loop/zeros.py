@@ -1,4 +1,11 @@
-"""Which entries of the model copy's error δ and of the purified outputs v are always zero."""
+"""Which entries of the model copy's error δ and of the purified outputs v are always zero.
+
+The controller runs a copy x̂ of the plant. δ = x - x̂, and v is the output less that of the copy.
+Both are driven by the disturbance ζ, the noise e and the known numbers that the copy leaves out
+(the *mismatch*), but by no gain. A gain on an output that none of those reach would be fitted to
+round-off that the running controller never sees. So such entries are found here, and the closed
+loop holds them at exactly zero.
+"""
 
 from __future__ import annotations
 
@@ -13,41 +20,42 @@ from pyomo_mjls.support.linalg import Array, Mask
 
 
 def zero_entries(errors: ErrorDynamics, uncertainty: Uncertainty) -> tuple[Mask, Mask]:
-    """Return which entries of δ_0..δ_N and of v_0..v_{N-1} are zero on every path, for all ζ.
+    """Return masks (N + 1, n_x) and (N, n_y) of the entries of δ and v that are always zero.
 
-    A gain on such an output would be fitted to round-off that the running controller never sees.
     We follow the span of δ in each mode, and so see terms that cancel. No probability enters, and
-    disturbances of different steps count as unrelated. For ever, time 0 stands for all times.
+    disturbances of different steps count as unrelated. With an infinite horizon N is 1, and time 0
+    stands for all times.
     """
     plant = errors.system
-    N = plant.layout.timeline.n_stages
     n_x = plant.n_x
     n_d = plant.n_d
     n_y = plant.n_y
-    basis = uncertainty.sparse_basis
-    # On a cycle, a span grows at most once for each dimension of each mode, and is then complete.
-    times = plant.layout.timeline.unrolled((n_x + 1) * plant.chain.n_modes)
+    basis = uncertainty.sparse_basis  # its rows are those of ζ: first x_0, then each d_t
 
+    # For each mode that can occur, rows that span the values of δ in it.
     first = np.vstack([errors.mismatch.start, _columns(basis[:n_x]), psd_factor(plant.x0_cov)])
     spans = dict.fromkeys(np.flatnonzero(plant.chain.initial).tolist(), first)
-    moving = np.zeros((N + 1, n_y + n_x), bool)
-    moving[0, n_y:] = first.any(axis=0)
-    for t in times:
+    # Row t is for (v_{t-1}, δ_t).
+    nonzero = np.zeros((plant.layout.timeline.n_stages + 1, n_y + n_x), bool)
+    nonzero[0, n_y:] = first.any(axis=0)
+    # On a cycle, a span grows at most once for each dimension of each mode, and is then complete.
+    for t in plant.layout.timeline.unrolled((n_x + 1) * plant.chain.n_modes):
         d = _columns(basis[n_x + t * n_d : n_x + (t + 1) * n_d])
         following = {}
         for mode, delta in spans.items():
             one, on_delta, on_d, on_e = np.hsplit(
                 errors.matrix((t, mode)), np.cumsum([1, n_x, n_d])
             )
+            # These span the values of (v_t, δ_{t+1}).
             rows = np.vstack([product(delta, on_delta.T), product(d, on_d.T), one.T, on_e.T])
-            moving[t + 1] |= rows.any(axis=0)
+            nonzero[t + 1] |= rows.any(axis=0)
             following[mode] = rows[:, n_y:]
         possible = plant.chain.at(t) > 0
         spans = {
             mode: _basis(np.vstack([R for last, R in following.items() if possible[last, mode]]))
             for mode in np.flatnonzero(possible[list(following)].any(axis=0)).tolist()
         }
-    return ~moving[:, n_y:], ~moving[1:, :n_y]
+    return ~nonzero[:, n_y:], ~nonzero[1:, :n_y]
 
 
 def _columns(rows: sparse.csr_array) -> Array:

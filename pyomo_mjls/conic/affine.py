@@ -1,9 +1,15 @@
-"""Sparse matrices whose entries are affine in a vector of decision variables."""
+"""Sparse matrices whose entries are affine in a vector x of decision variables.
+
+The design methods do their matrix algebra on these, and a `Program` turns the results into cones. A
+matrix is a list of terms in four NumPy arrays, so that an operation costs a few array calls however
+many variables there are. A variable is just its index in x, and x[0] is the constant 1.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,12 +17,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pyomo_mjls.support.linalg import Array, Indices, Mask
+from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 CONSTANT = 0
 """The variable whose value is always one."""
-
-_CANCELLED = 1e-14
-"""A sum this much smaller than its terms is round-off, and is dropped to keep the sparsity."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +44,7 @@ class Affine:
         """Return the matrix with entries ``values[i, j] * x[variables[i, j]]``."""
         values, variables = np.broadcast_arrays(np.asarray(values, float), variables)
         rows, columns = np.nonzero(values)
-        shape = (values.shape[0], values.shape[1])
-        return cls(shape, rows, columns, variables[rows, columns], values[rows, columns])
+        return cls(values.shape, rows, columns, variables[rows, columns], values[rows, columns])
 
     @classmethod
     def zeros(cls, n_rows: int, n_columns: int) -> Affine:
@@ -52,8 +55,7 @@ class Affine:
     @property
     def T(self) -> Affine:  # noqa: N802
         """The transpose."""
-        n_rows, n_columns = self.shape
-        return Affine((n_columns, n_rows), self.columns, self.rows, self.variables, self.values)
+        return Affine(self.shape[::-1], self.columns, self.rows, self.variables, self.values)
 
     @property
     def entries(self) -> Indices:
@@ -99,9 +101,7 @@ class Affine:
         """Return ``diag(rows) @ self @ diag(columns)``."""
         values = self.values * np.broadcast_to(rows, self.shape[:1])[self.rows]
         values *= np.broadcast_to(columns, self.shape[1:])[self.columns]
-        return Affine(self.shape, self.rows, self.columns, self.variables, values).terms(
-            values != 0
-        )
+        return replace(self, values=values).terms(values != 0)
 
     def trace(self) -> Affine:
         """Return the sum of the diagonal, as a 1×1 matrix."""
@@ -111,8 +111,8 @@ class Affine:
 
     def kron(self, matrix: Array) -> Affine:
         """Return the Kronecker product ``self ⊗ matrix``."""
-        (height, width) = matrix.shape
-        (rows, columns) = np.nonzero(matrix)
+        height, width = matrix.shape
+        rows, columns = np.nonzero(matrix)
         return Affine(
             (self.shape[0] * height, self.shape[1] * width),
             np.add.outer(self.rows * height, rows).ravel(),
@@ -122,9 +122,8 @@ class Affine:
         )
 
     def __getitem__(self, key: tuple[Any, Any]) -> Affine:
-        (n_rows, rows), (n_columns, columns) = map(_renumbering, self.shape, key)
-        rows = rows[self.rows]
-        columns = columns[self.columns]
+        n_rows, rows = _renumbered(self.rows, self.shape[0], key[0])
+        n_columns, columns = _renumbered(self.columns, self.shape[1], key[1])
         selected = Affine((n_rows, n_columns), rows, columns, self.variables, self.values)
         return selected.terms((rows >= 0) & (columns >= 0))
 
@@ -146,6 +145,7 @@ class Affine:
         # A term in column j gives one new term for each non-zero in row j of the matrix.
         counts = np.diff(starts)[self.columns]
         term = np.repeat(np.arange(len(counts)), counts)
+        # Each new term's non-zero is the start of that row, plus its place among its siblings.
         nonzero = np.arange(len(term)) + (starts[self.columns] - counts.cumsum() + counts)[term]
         return Affine(
             (self.shape[0], matrix.shape[1]),
@@ -170,9 +170,10 @@ class Affine:
         order = np.argsort(keys, kind="stable")
         keys = keys[order]
         values = self.values[order]
-        first = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+        first = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))  # of equal keys
         sums = np.add.reduceat(values, first)
-        keep = ~(abs(sums) <= _CANCELLED * np.add.reduceat(abs(values), first))
+        # A sum that has cancelled is dropped, to keep the sparsity. One that is NaN stays.
+        keep = ~(abs(sums) <= SUM_ROUND_OFF * np.add.reduceat(abs(values), first))
         kept = order[first[keep]]
         return Affine(
             self.shape, self.rows[kept], self.columns[kept], self.variables[kept], sums[keep]
@@ -180,12 +181,16 @@ class Affine:
 
 
 class Builder(Protocol):
-    """Where a sweep records the variables and constraints that it needs."""
+    """Where a recursion over such matrices records the variables and constraints that it needs.
+
+    `Program` is the one that designs use.
+    """
 
     def lift(self, matrix: Affine, *, eagerly: bool = False) -> Affine:
-        """Return an equal matrix, with new variables in place of its long entries.
+        """Return an equal matrix, with new variables in place of the entries that have many terms.
 
-        Use ``eagerly`` for a matrix that is read several times, where short entries pay too.
+        Equalities define those variables. Use `eagerly` for a matrix that is read several times,
+        where it pays for shorter entries too.
         """
 
     def epigraph(self, base: Affine, rows: Affine, divisor: Affine | None = None) -> Affine:
@@ -215,30 +220,24 @@ def block_diagonal(parts: Sequence[Affine]) -> Affine:
 
 
 def _joined(parts: Sequence[Affine], *, down: bool, right: bool) -> Affine:
-    rows = []
-    columns = []
-    top = 0
-    left = 0
-    for part in parts:
-        rows.append(part.rows + top)
-        columns.append(part.columns + left)
-        top += down * part.shape[0]
-        left += right * part.shape[1]
+    """Collect the terms of all parts, each moved `down` and `right` past those before it."""
+    *tops, height = accumulate((part.shape[0] if down else 0 for part in parts), initial=0)
+    *lefts, width = accumulate((part.shape[1] if right else 0 for part in parts), initial=0)
     return Affine(
-        (top if down else parts[0].shape[0], left if right else parts[0].shape[1]),
-        np.concatenate(rows),
-        np.concatenate(columns),
+        (height if down else parts[0].shape[0], width if right else parts[0].shape[1]),
+        np.concatenate([part.rows + top for part, top in zip(parts, tops, strict=True)]),
+        np.concatenate([part.columns + left for part, left in zip(parts, lefts, strict=True)]),
         np.concatenate([part.variables for part in parts]),
         np.concatenate([part.values for part in parts]),
     )
 
 
-def _renumbering(size: int, selection: Any) -> tuple[int, Indices]:
-    """Return how many positions are selected, and the new number of each, -1 if it is not."""
+def _renumbered(indices: Indices, size: int, selection: Any) -> tuple[int, Indices]:
+    """Return how many of `size` positions are selected, and each index's place in them, or -1."""
     selected = np.atleast_1d(np.arange(size)[selection])
     numbers = np.full(size, -1)
     numbers[selected] = np.arange(len(selected))
-    return len(selected), numbers
+    return len(selected), numbers[indices]
 
 
 def _by_rows(matrix: Array | sparse.csr_array) -> tuple[Indices, Indices, Array]:

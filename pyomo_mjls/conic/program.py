@@ -1,4 +1,10 @@
-"""A conic program under construction: its variables, and the cones that hold them."""
+"""A conic program under construction: its variables, and the cones that hold them.
+
+A design method states one specification on a `Program`, as `Affine` matrices in cones, and `finish`
+returns it as an `Expansion`, which a component attaches to the Pyomo model. The variables are of
+three kinds: the policy's *gains*, the user's *symbols* (Pyomo expressions, such as a level that is
+to be minimised), and the *auxiliary* variables that the method adds.
+"""
 
 from __future__ import annotations
 
@@ -20,17 +26,21 @@ from pyomo_mjls.support.linalg import Indices
 LONG_ENTRY = 12
 """An entry with more terms is replaced by a variable, so that products do not fill the rows in."""
 
+SHORT_ENTRY = 2
+"""An entry with no more terms costs less than a variable and an equality in its place."""
+
 FEW_ROWS = 8
 """A Schur complement is never split into pieces with fewer rows."""
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """Cones over the columns (some gains, some symbols, auxiliary variables)."""
+    """The cones of one specification, over the columns (gains, symbols, auxiliary variables)."""
 
     gains: Indices
     """The numbers of the policy's gains that take part."""
     symbols: tuple[Any, ...]
+    """The user's Pyomo expressions that take part."""
     n_auxiliary: int
     memberships: tuple[Membership, ...]
     exact: bool
@@ -43,8 +53,10 @@ class Program:
     def __init__(self, n_gains: int) -> None:
         self._n_gains = n_gains
         self._count = 1 + n_gains
+        # By the id of a symbol: its variable, and the symbol itself.
         self._symbols: dict[int, tuple[int, Any]] = {}
         self._linear: dict[Cone, list[Affine]] = {Cone.ZERO: [], Cone.NONNEGATIVE: []}
+        # A kind of cone, a column, and the sizes of the consecutive cones that the column fills.
         self._cones: list[tuple[Cone, Affine, Sequence[int]]] = []
 
     def variables(self, n_rows: int, n_columns: int) -> Affine:
@@ -60,6 +72,7 @@ class Program:
         return Affine.of(1.0, self._symmetric(count, order).reshape(count, order**2))
 
     def _symmetric(self, count: int, order: int) -> Indices:
+        """Return the numbers (count, order, order) of new variables, symmetric in the last axes."""
         rows, columns, _ = packing(order)
         numbers = np.empty((count, order, order), np.intp)
         new = self._new(count * len(rows)).reshape(count, len(rows))
@@ -67,7 +80,10 @@ class Program:
         return numbers
 
     def known(self, array: NDArray[Any]) -> Affine:
-        """Return a matrix, or a vector as a column, with a variable for each symbol in it."""
+        """Return an array of numbers and symbols as a matrix, or a vector as a column.
+
+        Each symbol gets one variable, however often it occurs.
+        """
         array = array[:, None] if array.ndim == 1 else array
         if array.dtype != object:
             return Affine.of(array)
@@ -86,7 +102,7 @@ class Program:
         """Put a matrix in a cone: whole if that is semidefinite, or else read row by row."""
         column = matrix.flat()
         if cone in self._linear:
-            self._linear[cone].append(column[column.T.used_columns(), :])
+            self._linear[cone].append(column[column.T.used_columns(), :])  # without 0 = 0 or 0 ≥ 0
         elif cone is Cone.SEMIDEFINITE:
             self.require_semidefinite_rows(column.T)
         else:
@@ -94,14 +110,13 @@ class Program:
 
     def require_semidefinite_rows(self, matrices: Affine) -> None:
         """Require that each row, as a flattened symmetric matrix, is positive semidefinite."""
-        count = matrices.shape[0]
         order = math.isqrt(matrices.shape[1])
         if order == 1:
             self.require(Cone.NONNEGATIVE, matrices)
         elif order:
             rows, columns, weights = packing(order)
             packed = matrices[:, rows * order + columns].scaled(columns=weights)
-            self._cones.append((Cone.SEMIDEFINITE, packed.flat(), [len(rows)] * count))
+            self._cones.append((Cone.SEMIDEFINITE, packed.flat(), [len(rows)] * matrices.shape[0]))
 
     def require_second_order(self, column: Affine, sizes: Indices) -> None:
         """Put consecutive entries in second-order cones. A cone of one entry is linear."""
@@ -110,10 +125,13 @@ class Program:
         self._cones.append((Cone.SECOND_ORDER, column[~linear, :], sizes[sizes > 1].tolist()))
 
     def lift(self, matrix: Affine, *, eagerly: bool = False) -> Affine:
-        """Return an equal matrix, with new variables in place of its long entries."""
+        """Return an equal matrix, with new variables in place of the entries that have many terms.
+
+        Equalities define those variables. `eagerly` is for a matrix that is read several times.
+        """
         varying = matrix.variables != CONSTANT
         entries, lengths = np.unique(matrix.entries[varying], return_counts=True)
-        entries = entries[lengths > (2 if eagerly else LONG_ENTRY)]
+        entries = entries[lengths > (SHORT_ENTRY if eagerly else LONG_ENTRY)]
         if not len(entries):
             return matrix
         rows, columns = np.divmod(entries, matrix.shape[1])
@@ -124,7 +142,11 @@ class Program:
         return lifted + matrix.terms(~replaced)
 
     def epigraph(self, base: Affine, rows: Affine, divisor: Affine | None = None) -> Affine:
-        """Return a symmetric matrix S of new variables with S ⪰ base + rows' rows / divisor."""
+        """Return a symmetric matrix S of new variables with S ⪰ base + rows' rows / divisor.
+
+        Columns without a term get no variables. If rows' rows is constant, the sum itself is
+        returned.
+        """
         if divisor is None and not rows.varying_rows().any():
             return base + rows.constant().T @ rows.constant()
         used = np.flatnonzero(base.used_columns() | rows.used_columns())
@@ -135,7 +157,10 @@ class Program:
         return S.placed(base.shape, used, used)
 
     def dominate(self, matrix: Affine, rows: Affine, divisor: Affine | None = None) -> None:
-        """Require matrix ⪰ rows' rows / divisor, by the smallest cones that say so."""
+        """Require matrix ⪰ rows' rows / divisor, by the smallest cones that say so.
+
+        `matrix` is (n, n), `rows` is (any, n), and `divisor` is (1, 1), or None for 1.
+        """
         order = matrix.shape[0]
         varying = rows.varying_rows()
         constant = compress(rows[~varying, :].constant())
@@ -144,30 +169,30 @@ class Program:
             matrix -= constant.T @ constant
         else:
             rows = vstack([rows, Affine.of(constant)])
-        corner = Affine.of([[1.0]]) if divisor is None else divisor
+        denominator = Affine.of([[1.0]]) if divisor is None else divisor
         n_rows = rows.shape[0]
         piece = max(order, FEW_ROWS)
 
         if not n_rows:
             self.require(Cone.SEMIDEFINITE, matrix)
         elif order == 1:
-            self.require(Cone.ROTATED, vstack([matrix, 0.5 * corner, rows]))
+            self.require(Cone.ROTATED, vstack([matrix, 0.5 * denominator, rows]))
         elif n_rows <= 2 * piece:
+            # The Schur complement of the lower right block is matrix - rows' rows / divisor.
             top = hstack([matrix, rows.T])
-            bottom = hstack([rows, corner.kron(np.eye(n_rows))])
+            bottom = hstack([rows, denominator.kron(np.eye(n_rows))])
             self.require(Cone.SEMIDEFINITE, vstack([top, bottom]))
         else:
             # The work on a cone grows with the cube of its order, so many small ones are cheaper.
-            zero = Affine.zeros(order, order)
-            starts = range(0, n_rows, piece)
-            bounds = [self.epigraph(zero, rows[i : i + piece, :], divisor) for i in starts]
+            pieces = [rows[i : i + piece, :] for i in range(0, n_rows, piece)]
+            bounds = [self.epigraph(Affine.zeros(order, order), part, divisor) for part in pieces]
             self.require(Cone.SEMIDEFINITE, matrix - total(bounds))
 
     def norms(self, rows: Affine) -> Affine:
         """Return a column whose entries are at least the Euclidean norms of the rows."""
         varying = rows.varying_rows()
         bounds = self.variables(int(varying.sum()), 1)
-        given = np.linalg.norm(rows.constant(), axis=1, keepdims=True) * ~varying[:, None]
+        constants = np.linalg.norm(rows.constant(), axis=1, keepdims=True) * ~varying[:, None]
         rows = rows[varying, :]
         if rows.shape[1] == 1:
             self.require(Cone.NONNEGATIVE, vstack([bounds - rows, bounds + rows]))
@@ -175,25 +200,28 @@ class Program:
             for i in range(rows.shape[0]):
                 row = rows[i, :]
                 self.require(Cone.SECOND_ORDER, hstack([bounds[i, :], row[:, row.used_columns()]]))
-        return bounds.placed(given.shape, np.flatnonzero(varying), np.zeros(1, np.intp)) + given
+        return (
+            bounds.placed(constants.shape, np.flatnonzero(varying), np.zeros(1, np.intp))
+            + constants
+        )
 
     def finish(self, *, exact: bool) -> Expansion:
         """Return the cones, with the variables that they use numbered from zero."""
         linear = [(cone, vstack(parts)) for cone, parts in self._linear.items() if parts]
-        cones: list[tuple[Cone, Affine, Sequence[int]]]
-        cones = [(cone, column, column.shape[:1]) for cone, column in linear]
-        cones = [entry for entry in cones + self._cones if entry[1].shape[0]]
+        cones = [*((cone, column, column.shape[:1]) for cone, column in linear), *self._cones]
+        cones = [(cone, column, sizes) for cone, column, sizes in cones if column.shape[0]]
         used = np.zeros(self._count, bool)
         for _, column, _ in cones:
             used[column.variables] = True
         symbols = {number: symbol for number, symbol in self._symbols.values() if used[number]}
         gains = np.flatnonzero(used[1 : 1 + self._n_gains])
-        used[: 1 + self._n_gains] = used[list(symbols)] = False
+        used[: 1 + self._n_gains] = used[list(symbols)] = False  # the auxiliary variables remain
         order = np.concatenate([1 + gains, np.array(list(symbols), np.intp), np.flatnonzero(used)])
         position = np.zeros(self._count, np.intp)
         position[order] = np.arange(len(order))
 
         def split(cone: Cone, column: Affine, sizes: Sequence[int]) -> Iterator[Membership]:
+            """Yield the cones that a column fills, each as matrix @ (the columns) + offset."""
             terms = column.terms(column.variables != CONSTANT)
             entries = terms.values, (terms.rows, position[terms.variables])
             matrix = sparse.csr_array(entries, shape=(column.shape[0], len(order)))
@@ -206,5 +234,6 @@ class Program:
         return Expansion(gains, tuple(symbols.values()), int(used.sum()), memberships, exact)
 
     def _new(self, count: int) -> Indices:
+        """Return the numbers of so many new variables."""
         self._count += count
         return np.arange(self._count - count, self._count)

@@ -1,4 +1,10 @@
-"""Constraints that hold for every ξ in the region of an uncertainty set."""
+"""Robust counterparts: cones that make a constraint hold for every ξ in an uncertainty set.
+
+ξ are the coordinates of the disturbance, and their set is a `Region`: an intersection of
+ellipsoids, half-spaces and budgets. The design methods reduce a specification to a function of ξ
+whose coefficients are affine in the variables. If it is linear, `largest_deviation` bounds it
+exactly, by duality. If it is quadratic, `s_lemma` bounds it by a matrix inequality.
+"""
 
 from __future__ import annotations
 
@@ -49,6 +55,7 @@ def s_lemma(
     """
     k = bound.shape[0]
     whole = uncertainty.region
+    # Leave out the coordinates that the form does not read, and scale the rest to order one.
     read = square.rows.used_columns() | square.matrix.used_columns()
     region, coordinates = whole.restricted(read.reshape(k, -1)[:, 1:].max(axis=0))
     columns = np.tile(np.append(True, np.isin(np.arange(whole.size), coordinates)), k)
@@ -56,14 +63,15 @@ def s_lemma(
     rows = square.rows[:, columns].scaled(columns=sizes)
     matrix = square.matrix[columns, columns]
 
+    # Only a scalar has a noise term. Without ξ it joins the rows, in one second-order cone.
     if k == 1 and not region.size:
         rows = vstack([rows, square.noise])
     elif k == 1:
         bound -= program.epigraph(Affine.zeros(1, 1), square.noise, divisor)
-    room = bound.kron(np.diag(np.eye(1 + region.size)[0])) - matrix
+    slack = bound.kron(np.diag(np.eye(1 + region.size)[0])) - matrix
     if region.size:
-        room -= _nonnegative_form(program, region, k)
-    program.dominate(room.scaled(sizes, sizes), rows, divisor)
+        slack -= _nonnegative_form(program, region, k)
+    program.dominate(slack.scaled(sizes, sizes), rows, divisor)
     return not region.size or (k == 1 and region.is_ellipsoid)
 
 
@@ -74,9 +82,10 @@ def _nonnegative_form(program: Program, region: Region, k: int) -> Affine:
     multipliers = program.symmetric_rows(valid.weights.shape[0], k)
     # The inequalities hold up to balance @ u for some u ≥ 0, which must not add to their sum.
     program.require_semidefinite_rows(vstack([multipliers, -valid.balance.T @ multipliers]))
+    # Entry (a k + b, i width + j) of this is Σ Λ[a, b] M[i, j]. Move it to its place in Λ ⊗ M.
     terms = multipliers.T @ valid.weights
-    (a, b) = np.divmod(terms.rows, k)
-    (i, j) = np.divmod(terms.columns, width)
+    a, b = np.divmod(terms.rows, k)
+    i, j = np.divmod(terms.columns, width)
     return Affine((k * width,) * 2, a * width + i, b * width + j, terms.variables, terms.values)
 
 
@@ -86,9 +95,11 @@ def largest_deviation(program: Program, uncertainty: Uncertainty, rows: Affine) 
     Let the region keep w = L ξ + offset in sets whose support function is σ. By duality the
     largest c'ξ is the least σ(y) - y'offset with L'y = c. For a polytope that is linear.
     """
-    (region, basis) = uncertainty.region.standard
+    region, basis = uncertainty.region.standard
     count = rows.shape[0]
     rows = rows @ basis
+    # Each row is maximised over its own copy of the coordinates that it reads. c lists the rows'
+    # coefficients over the product of those copies.
     read = sparse.csr_array((np.ones(len(rows.rows)), (rows.rows, rows.columns)), rows.shape)
     product, owners, coordinates = region.copies(read)
     if not product.size:
@@ -96,14 +107,15 @@ def largest_deviation(program: Program, uncertainty: Uncertainty, rows: Affine) 
     places = np.searchsorted(owners * region.size + coordinates, rows.entries)
     c = Affine((product.size, 1), places, 0 * places, rows.variables, rows.values)
 
-    # Where the region is a unit ball of some norm, y is c itself.
+    # Where the region is a unit ball of some norm, L = I and y is c itself. Only where sets
+    # overlap is y unknown, with L'y = c.
     columns = first_columns(product.matrix)
-    shared = product.overlapping
-    unknown = selection(np.flatnonzero(shared[columns]), len(columns)).T
+    unknown = selection(np.flatnonzero(product.overlapping[columns]), len(columns)).T
     y = unknown @ program.variables(unknown.shape[1], 1)
-    program.require(Cone.ZERO, (product.matrix.T @ y - c)[shared, :])
-    y += selection(columns, product.size) @ program.lift(c.scaled(~shared))
+    program.require(Cone.ZERO, (product.matrix.T @ y - c)[product.overlapping, :])
+    y += selection(columns, product.size) @ program.lift(c.scaled(~product.overlapping))
 
+    # Add up the bounds of all groups of inequalities that belong to one row's copy.
     parts = []
     for family, own in zip(product.families, product.split(np.arange(len(columns))), strict=True):
         adding = selection(owners[columns[own[family.starts]]], count).T
@@ -114,18 +126,19 @@ def largest_deviation(program: Program, uncertainty: Uncertainty, rows: Affine) 
 def deviations(
     program: Program, uncertainty: Uncertainty, rows: Affine, above: Mask, below: Mask
 ) -> tuple[Affine, Affine]:
-    """Bound how far rows @ ξ can rise in the rows `above`, and fall in the rows `below`."""
+    """Return columns that bound max rows @ ξ where `above`, and max -rows @ ξ where `below`."""
     if uncertainty.region.is_symmetric:
-        return (largest_deviation(program, uncertainty, rows.scaled(above | below)),) * 2
-    rise = largest_deviation(program, uncertainty, rows.scaled(above))
-    return rise, largest_deviation(program, uncertainty, -1 * rows.scaled(below))
+        both = largest_deviation(program, uncertainty, rows.scaled(above | below))
+        return both, both
+    up = largest_deviation(program, uncertainty, rows.scaled(above))
+    return up, largest_deviation(program, uncertainty, -1 * rows.scaled(below))
 
 
 def _support(program: Program, family: Inequalities, y: Affine) -> Affine:
     """Return a column that bounds σ(y) - y'offset for each group. A constant y takes no cone."""
-    groups = family.sums(y.varying_rows()) > 0
+    groups = family.sums(y.varying_rows()) > 0  # those whose y holds a variable
     constant = y.constant()[:, 0]
-    known = family.sums(constant * family.maximiser(constant)) * ~groups
+    known = family.sums(constant * family.maximiser(constant)) * ~groups  # σ(y) of the others
     members = selection(family.group, len(groups)).T
     bounds = Affine.of(known[:, None]) - members @ y.scaled(family.offset)
     if not groups.any():

@@ -1,4 +1,11 @@
-"""Variables and rows that several specifications of one policy use."""
+"""Variables and constraint rows that several specifications of one policy use.
+
+The envelopes, which enclose the state on all mode paths, are large, and every path-wise
+specification reads them. So they are built once for a policy, on a `SharedRows`. Each specification
+has a `Program` of its own, in which the variables are numbered
+
+    the constant, the gains, the shared variables (up to a reserved limit), its auxiliary variables.
+"""
 
 from __future__ import annotations
 
@@ -8,28 +15,26 @@ import numpy as np
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.conic.affine import CONSTANT, Affine
-from pyomo_mjls.conic.program import Expansion, Program
+from pyomo_mjls.conic.program import SHORT_ENTRY, Expansion, Program
 from pyomo_mjls.support.linalg import Mask
-
-_SHORT_ENTRY = 2
-"""An entry with no more terms costs less than a variable and an equality in its place."""
 
 
 class SharedRows:
-    """The envelopes of a policy. Their rows can always be met, so they outlive any specification.
+    """The shared variables of a policy, with the constraints that define them.
 
-    Shared variables are numbered right after the gains, and programs take them for further gains.
+    Those can be met whatever the gains are, so they may stay when a specification is deleted. A
+    program treats the shared variables as further gains.
 
     Attributes
     ----------
     count : int
         The number of gains and shared variables.
     program : Program
-        Collects the rows that `take` has yet to hand out.
+        Collects the constraints that `take` has yet to hand out.
     built : list
-        What was made of the shared variables, for later specifications to find.
+        The envelopes that were made of the shared variables, for later specifications to find.
     generation : int
-        How often all this was forgotten. Numbers of different generations are unrelated.
+        How often `forget` has discarded all this. Numbers of different generations are unrelated.
     """
 
     def __init__(self, n_gains: int) -> None:
@@ -45,16 +50,20 @@ class SharedRows:
         self.built: list[Any] = []
         self._finished: list[Expansion] = []
 
-    def reserve(self, room: int) -> Program:
-        """Leave room for so many more shared variables, and return a program that can read them."""
+    def reserve(self, count: int) -> Program:
+        """Reserve numbers for `count` more shared variables, and return a program that reads them.
+
+        A program's auxiliary variables are numbered after the reserved ones, so the shared
+        constraints are finished here, and continue in a new `program` as well.
+        """
         expansion = self.program.finish(exact=True)
         self._finished += [expansion] if expansion.memberships else []
-        self._limit = self.count + room
+        self._limit = self.count + count
         self.program = Program(self._limit)
         return Program(self._limit)
 
     def take(self) -> list[Expansion]:
-        """Return the rows that were added since the last call."""
+        """Return the constraints that were added since the last call."""
         self.reserve(0)
         finished = self._finished
         self._finished = []
@@ -68,11 +77,12 @@ class SharedRows:
         return Affine.of(pattern, numbers)
 
     def lift(self, matrix: Affine) -> Affine:
-        """Return an equal matrix whose entries are short, and which other programs can read."""
+        """Return an equal matrix with few terms in each entry, and no auxiliary variable."""
         varying = matrix.variables != CONSTANT
         entries = matrix.entries
         lengths = np.bincount(entries[varying], minlength=matrix.shape[0] * matrix.shape[1])
-        pattern = lengths > _SHORT_ENTRY
+        pattern = lengths > SHORT_ENTRY
+        # Variables beyond the limit are auxiliary ones of `program`, which no other can read.
         pattern[entries[matrix.variables > self._limit]] = True
         if not pattern.any():
             return matrix

@@ -1,7 +1,8 @@
 """Coordinates in which the entries of a random vector are centred, uncorrelated and of size one.
 
 Entries that share a large common part differ only in their last digits. A solver cannot take such a
-difference accurately, so it is taken here, once, in double precision.
+difference accurately, so it is taken here, once, in double precision. The policy's regressors
+and the closed loop's state are so transformed where a problem's origin lies far away.
 """
 
 from __future__ import annotations
@@ -11,9 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_mjls.support.linalg import Array, Mask, zero_if_cancelled
-
-_ROUND_OFF = 1e-15
-"""A correlation that is this small is the round-off of an inner product."""
+from pyomo_mjls.support.tolerances import LAST_DIGITS
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +34,18 @@ class Decorrelation:
         The residual of z_j is a combination Σ c_i z_i. It counts as zero if its size is within
         `tolerance` of Σ |c_i| size(z_i), which is what round-off is relative to.
         """
-        height, n = root.shape
+        n = root.shape[1]
         sizes = np.linalg.norm(root, axis=0)
-        orthonormal = np.zeros((height, n))
-        basis, inverse = np.zeros((2, n, n))
+        orthonormal = np.zeros(root.shape)
+        basis = np.zeros((n, n))
+        inverse = np.zeros((n, n))
         for j in range(n):
             residual = root[:, j]
             for _ in range(2):  # the second pass removes what round-off left in the first
-                shares = zero_if_cancelled(residual @ orthonormal, sizes[j], _ROUND_OFF)
-                residual = residual - orthonormal @ shares
-                basis[j] += shares
-            combination = np.eye(1, n, j)[0] - basis[j] @ inverse
+                projections = zero_if_cancelled(residual @ orthonormal, sizes[j], LAST_DIGITS)
+                residual = residual - orthonormal @ projections
+                basis[j] += projections
+            combination = np.eye(1, n, j)[0] - basis[j] @ inverse  # the c_i
             length = np.linalg.norm(residual)
             if length > tolerance * (abs(combination) @ sizes):
                 orthonormal[:, j] = residual / length
@@ -65,5 +65,5 @@ class Decorrelation:
 
     @property
     def cancellation(self) -> float:
-        """The largest ratio of an entry's size to what is new in it."""
+        """The largest ratio of an entry's size to that of its residual, and at least 1."""
         return float((self.sizes * self.inverse.diagonal()).max(initial=1.0))
