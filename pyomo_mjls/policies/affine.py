@@ -1,4 +1,13 @@
-"""The class of policies to choose from, with a number for each free gain."""
+"""The class of policies to choose from, with a number for each free gain.
+
+    u_t = F x̂_t + h_t[window] + Σ_i H_t,i[window] v_i
+
+x̂ is the controller's model copy, F is given, and the purified outputs v are the outputs less those
+of the copy. A *window* is the recent modes on which the gains switch, and the *band* of a time and
+a window is the matrix [h_t H_t,i ...]. `PolicyClass` checks the keywords of ``AffinePolicy``,
+decides which entries of the bands are variables, and chooses the coordinates in which the design
+methods see them. It knows nothing of Pyomo.
+"""
 
 from __future__ import annotations
 
@@ -34,6 +43,7 @@ from pyomo_mjls.scenario_tree import Window
 from pyomo_mjls.support.linalg import Indices, Mask
 
 ABSENT = -1
+"""The number of a gain that is no variable, and so is zero."""
 
 _IMPROBABLE = 1e-8
 """The solvers' tolerance. Gains come out to 1% at this probability, and are arbitrary at 1e-10."""
@@ -45,15 +55,17 @@ class PolicyClass(PolicyStructure):
     Parameters
     ----------
     guess : callable
-        Gives a plausible value for a symbol.
+        Gives a plausible value for a symbol, which is a Pyomo expression in the data.
     same : callable
-        Says whether two symbols are equal.
+        Says whether two symbols are equal. The other arguments are those of ``AffinePolicy``.
 
     Attributes
     ----------
     numbers : dict
         For each time and window, the number of each entry of its band, counted row by row from
         zero, or ``ABSENT``.
+    size : int
+        The number of free gains. In a `Program`, gain n is variable 1 + n.
     shared : SharedRows
         What several specifications use. It is one object under all sets and depths.
     substitution : Substitution or None
@@ -101,12 +113,13 @@ class PolicyClass(PolicyStructure):
 
         require_stable(copy)
         self._copy_with_round_off = copy.taking_round_off(uncertainty.centre)
+        # Each change of variables is made on top of those before it, if it is of use.
         self.substitution: Substitution | None = None
         if self._is_unstructured():
             self.substitution = innovations(self, self.max_size)
-        self._substitute(centring(self, self.numbers))
-        self._by_window = window_centring(self, self.numbers)
-        self._substitute(self._by_window)
+        self._substitute(centring(self, self.numbers, self.size))
+        self._window_centring = window_centring(self, self.numbers, self.size)
+        self._substitute(self._window_centring)
         warn_of_growth(self.growth, system.horizon)
 
     @property
@@ -117,7 +130,7 @@ class PolicyClass(PolicyStructure):
     @property
     def centres_each_node(self) -> bool:
         """Whether each node needs `coordinates` of its own, as each window has."""
-        return self._by_window is not None
+        return self._window_centring is not None
 
     @cached_property
     def growth(self) -> float:
@@ -144,20 +157,24 @@ class PolicyClass(PolicyStructure):
     def free(self, t: int) -> Mask:
         """Say which entries of a band of time t are variables."""
         free = super().free(t)
-        kept = self._mask[t % len(self._mask)].take(
-            self.information.outputs_read(t), 0, mode="wrap"
-        )
+        # The mask is by (t, i, input, output), and a time axis of length one repeats.
+        mask = self._mask[t % len(self._mask)]
+        kept = mask.take(self.information.outputs_read(t), axis=0, mode="wrap")
         free[:, 1:] &= kept.swapaxes(0, 1).reshape(free[:, 1:].shape)
         return free
 
     def keys(self) -> tuple[list[tuple[int, ...]], Mask]:
-        """Return each gain's index in h or H, in the order of the numbers, and which are in h."""
+        """Return each gain's index, in the order of the numbers, and which gains are in h.
+
+        The index is (t, *window, input) in h, and (t, i, *window, input, output) in H.
+        """
         keys = []
         is_offset = []
         for (t, window), numbers in self.numbers.items():
-            read = self.information.outputs_read(t)
-            outputs = range(self.system.n_y)
-            of_H = [(i, k) for i in read for k in outputs]
+            # The time and the output that each column of H reads.
+            of_H = [
+                (i, k) for i in self.information.outputs_read(t) for k in range(self.system.n_y)
+            ]
             inputs, columns = np.nonzero(numbers != ABSENT)
             is_offset.append(columns == 0)
             keys += [
@@ -181,9 +198,10 @@ class PolicyClass(PolicyStructure):
         return [key for key, chance in self.tree.largest_chances().items() if chance < _IMPROBABLE]
 
     def remedies(self) -> list[str]:
-        """Return what could make room, if no policy of this class is feasible."""
+        """Return hints for a wider class, for use if no policy of this one is feasible."""
         is_forgetful = self.memory < self.system.horizon - 1 or not self.information.sees_modes
         takes_numbers = any(offsets.any() for offsets in self.model_copy.offsets)
+        # What the copy takes does not show in v, so a policy that forgets modes cannot undo it.
         if (
             self.purify == "known"
             and self.system.chain.n_modes > 1
@@ -195,31 +213,35 @@ class PolicyClass(PolicyStructure):
 
     def gains(self, values: Any) -> BandedGains:
         """Return the policy whose free gains have these values."""
-        padded = np.append(values, 0.0)
+        padded = np.append(values, 0.0)  # ABSENT indexes the zero
         bands = {key: padded[numbers] for key, numbers in self.numbers.items()}
         return BandedGains(bands, self.information, self.system.n_y)
 
     @cached_property
     def _audit(self) -> Audit:
+        """The check of the reduced uncertainty set against the sets that the user stated."""
         return audit(self.system, self.uncertainty)
 
     def _substitute(self, change: Substitution | None) -> None:
-        """State the specifications in yet other gains."""
+        """Add a change of variables to `substitution`, unless it is None."""
         if change is not None:
-            earlier = self.substitution
-            self.substitution = change if earlier is None else earlier.followed_by(change)
+            self.substitution = (
+                self.substitution.followed_by(change) if self.substitution else change
+            )
             vars(self).pop("errors", None)  # they were those of the earlier model copy
 
     def affine_band(self, t: int, window: Window) -> Affine:
+        """Return a band as variables: those in which the specifications are stated."""
         numbers = self.numbers[t, window]
         is_free = numbers != ABSENT
-        if self._by_window is None:
+        if self._window_centring is None:
             return Affine.of(is_free, 1 + numbers)
+        # The variables are then the K of [h H] = K W + G, and each entry is a row of that map.
         rows, columns = np.nonzero(is_free)
-        terms = self._by_window.matrix[numbers[is_free]].tocoo()
+        terms = self._window_centring.matrix[numbers[is_free]].tocoo()
         places = rows[terms.row], columns[terms.row]
         varying = Affine(is_free.shape, *places, 1 + terms.col.astype(np.intp), terms.data)
-        return varying + np.append(self._by_window.offset, 0.0)[numbers]
+        return varying + np.append(self._window_centring.offset, 0.0)[numbers]
 
     def _is_unstructured(self) -> bool:
         """Say whether every gain there can be is a variable, for the exact sweeps to read."""

@@ -1,11 +1,15 @@
-"""Estimates of a model's size, made before anything large is built."""
+"""The limit on a model's size, which is checked before anything large is built.
+
+The scenario tree grows exponentially in the number of past modes that it keeps apart, and the gains
+quadratically in the horizon. An innocent keyword could so exhaust the memory. The policy and each
+design method therefore estimate their number of variables first, and `check_size` compares it with
+the policy's ``max_size``.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mjls.closed_loop.coordinates import TreeCoordinates
-from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.scenario_tree.tree import count_edges
@@ -13,7 +17,7 @@ from pyomo_mjls.scenario_tree.tree import count_edges
 DEFAULT_MAX_SIZE = 5_000_000
 """About forty times what a minute solves, and several gigabytes to build."""
 
-_WINDOW = 100
+EDGE_OVERHEAD = 100
 """An edge of the tree takes about as long to build as this many variables."""
 
 
@@ -22,34 +26,16 @@ class ModelTooLargeError(ValueError):
 
 
 def check_policy_size(system: System, information: Information, limit: float) -> None:
-    """Refuse a policy whose tree and gains pass the limit."""
-    size = 0.0
-    for t, edges in enumerate(count_edges(system.chain, information)):
-        size += edges * (_WINDOW + system.n_u * (1 + len(information.outputs_read(t)) * system.n_y))
+    """Refuse a policy whose tree and gains pass the limit.
+
+    Each edge of the tree counts with one matrix of gains, (n_u, 1 + the output entries that are
+    read).
+    """
+    size = sum(
+        edges * (EDGE_OVERHEAD + system.n_u * (1 + len(information.outputs_read(t)) * system.n_y))
+        for t, edges in enumerate(count_edges(system.chain, information))
+    )
     check_size("the policy", size, limit, information)
-
-
-def check_sweep_size(
-    coordinates: TreeCoordinates,
-    readout: Readout,
-    limit: float,
-    *,
-    quadratic: bool,
-    copies: int = 1,
-) -> None:
-    """Refuse a sweep that passes the limit."""
-    plant = coordinates.system
-    steps = range(readout.steps)
-    nodes = np.array([len(coordinates.tree.nodes(t)) for t in steps], float)
-    width = copies * np.array([coordinates.width(t) + plant.n_e for t in steps], float)
-    if not quadratic:
-        size = nodes @ (_WINDOW + len(readout) * width)
-    else:
-        n_s = copies * np.array([plant.n_x + len(readout.accumulating(t)) for t in steps])
-        size = nodes @ (_WINDOW + plant.chain.n_modes * (n_s + plant.n_u) * width)
-        if not coordinates.tree.is_single_path(readout.steps):
-            size += nodes @ width**2 / 2
-    check_size("this specification", size, limit, coordinates.tree.information)
 
 
 def check_size(what: str, size: float, limit: float, information: Information) -> None:
@@ -57,12 +43,12 @@ def check_size(what: str, size: float, limit: float, information: Information) -
     if size <= limit:
         return
     m = len(information.modes)
-    remedies = []
-    for name in ("depth", "memory", "mode_delay"):
-        if m > 1 and 0 < (steps := getattr(information, name) or 0) < np.inf:
-            remedies.append(
-                f"the {name} (now {steps}; each step less divides the size by up to {m})"
-            )
+    # Each of these adds past modes to a node of the tree, which multiplies its size by up to m.
+    remedies = [
+        f"the {name} (now {steps}; each step less divides the size by up to {m})"
+        for name in ("depth", "memory", "mode_delay")
+        if m > 1 and 0 < (steps := getattr(information, name) or 0) < np.inf
+    ]
     if information.timeline.n_stages > 1:
         remedies.append(f"the horizon (now {information.horizon})")
     if information.disturbance_delay is not None:

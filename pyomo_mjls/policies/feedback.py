@@ -1,4 +1,11 @@
-"""What a policy says when hidden or late modes cost it feedback."""
+"""The warning that hidden or late modes cost a policy some of its feedback.
+
+A policy reads the purified outputs v = y - ŷ, where ŷ is the output of the controller's own copy of
+the plant. To run that copy it needs the plant's matrices, and so the modes by which they differ. If
+those are reported late or never, an entry of v can be computed only after a *lag*, which may be
+infinite. The gains that would read it sooner are left out, and `PolicyClass` tells the user so
+here.
+"""
 
 from __future__ import annotations
 
@@ -19,15 +26,18 @@ class LostFeedbackWarning(UserWarning):
 
 
 def check_feedback(policy: PolicyStructure, wanted: Mask, same: Callable[[Any, Any], bool]) -> None:
-    """Warn if `wanted` entries (N, n_y) of v are late, or refuse a baseline that makes them so."""
+    """Warn if `wanted` entries (N, n_y) of v have a lag, or refuse a baseline that causes it.
+
+    `same` says whether two of the user's symbols are equal.
+    """
     lags = policy.lags
-    copy = policy.model_copy
     lost = wanted & (lags.steps > 0)
     if not lost.any():
         return
     causes = lags.causes(lost)
-    if copy.observer.any():
-        plain = replace(copy, observer=np.zeros(copy.observer.shape))
+    if policy.model_copy.observer.any():
+        # The baseline is at fault if some output would be ready sooner without its observer.
+        plain = replace(policy.model_copy, observer=np.zeros(policy.model_copy.observer.shape))
         if (lags.steps > computing_lags(plain, policy.information, same)[0].steps)[lost].any():
             raise baseline_error("observer", causes, policy.information)
     outputs = [policy.system.output_names[k] for k in np.flatnonzero(lost.any(axis=0))]
@@ -37,11 +47,12 @@ def check_feedback(policy: PolicyStructure, wanted: Mask, same: Callable[[Any, A
         effect = f"the inputs can read {outputs}{since} only {longest:g} step(s) late"
     else:
         effect = f"the inputs can never read {outputs}{since}"
-    otherwise = "Tell those modes apart sooner, or model their difference as a disturbance."
-    remedy = remedy_by_purify(causes, policy.information) or otherwise
+    remedy = remedy_by_purify(causes, policy.information) or (
+        "Tell those modes apart sooner, or model their difference as a disturbance."
+    )
     warn(
         f"Feedback is lost: {effect}, because {' and '.join(causes)} "
-        f"differ{'s' * (len(causes) == 1)} between modes that the controller cannot tell apart "
-        f"when it needs to. {remedy}",
+        f"{'differs' if len(causes) == 1 else 'differ'} between modes that the controller cannot "
+        f"tell apart when it needs to. {remedy}",
         LostFeedbackWarning,
     )

@@ -1,4 +1,11 @@
-"""Plants that grow so fast that a design loses its digits."""
+"""Plants that grow so fast that a design loses its digits.
+
+A policy is u = F x̂ + gains on the purified outputs, where x̂ is a model copy with the observer
+gain L, and F and L are its *baseline*. The cones hold products of A + BF, which moves the state,
+and of A - LC, which moves the copy's error δ = x - x̂. If those are unstable, the gains must cancel
+huge terms. `PolicyClass` measures that growth here, warns of it, and distrusts an optimum beyond
+it.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +18,13 @@ from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
 GROWTH_LIMIT = 1e3
+"""Beyond this, cancelling the growth costs enough of a solver's digits to warn of."""
 
 TRUSTED_GROWTH = 1e10
 """Beyond this, round-off in the cones themselves can move the optimum by 1e-6 and more."""
+
+_NEAR_OVERFLOW = 1e200
+"""The recursion stops at a mean square of this size, before it overflows."""
 
 
 class GrowthWarning(UserWarning):
@@ -21,14 +32,17 @@ class GrowthWarning(UserWarning):
 
 
 def largest_growth(policy: PolicyStructure) -> float:
-    """Return by how much A + BF, or A - LC where δ is not zero, amplifies over a finite horizon."""
+    """Return the larger growth of A + BF and A - LC over the steps that occur once.
+
+    A - LC does not count if every purified output is always zero.
+    """
     feedback, observer = baseline_loops(policy.model_copy)
-    moving = [feedback] if policy.zero_outputs.all() else [feedback, observer]
-    return max(_growth(matrices[policy.timeline.once], policy.system.chain) for matrices in moving)
+    loops = [feedback] if policy.zero_outputs.all() else [feedback, observer]
+    return max(_growth(matrices[policy.timeline.once], policy.system.chain) for matrices in loops)
 
 
 def warn_of_growth(growth: float, horizon: int) -> None:
-    """Warn if the growth is much."""
+    """Warn if the growth passes `GROWTH_LIMIT`."""
     if growth > GROWTH_LIMIT:
         warn(
             f"The plant grows by a factor of {growth:.0e} over the horizon of {horizon} "
@@ -39,9 +53,10 @@ def warn_of_growth(growth: float, horizon: int) -> None:
 
 
 def _growth(A: Array, chain: MarkovChain) -> float:
-    """Return the largest root mean square of a diagonal entry of A_t ⋯ A_0.
+    """Return the largest root mean square of a diagonal entry of A_t ⋯ A_0, and at least 1.
 
-    Unlike a norm, the diagonal does not depend on the units of the states.
+    `A` is (times, modes, n, n). Unlike a norm, the diagonal does not depend on the units of the
+    states.
     """
     n = A.shape[-1]
     states = np.arange(n)
@@ -51,7 +66,7 @@ def _growth(A: Array, chain: MarkovChain) -> float:
     for t, matrices in enumerate(A[:, :, None]):
         moved = matrices @ moments @ matrices.swapaxes(-1, -2)
         largest = max(largest, moved.sum(axis=0)[states, states, states].max())
-        if largest > 1e200:
+        if largest > _NEAR_OVERFLOW:
             break
         moments = np.tensordot(chain.at(t), moved, axes=(0, 0))
     return float(np.sqrt(largest))

@@ -1,11 +1,15 @@
 """A change of variables for purified outputs that lie far from zero.
 
-Under ``purify="inputs"``, a first state of a million makes each v_i a million and a little. A gain
-on it then differs from the offset h only in the last digits. With the means δ̄ and v̄ taken off,
+The controller runs a model copy x̂, whose error is δ = x - x̂, and its purified outputs v are the
+outputs less those of the copy. The *mismatch* is the known numbers that the plant takes and the
+copy does not. Under ``purify="inputs"``, a first state of a million is one, and makes each v_i a
+million and a little. A gain on it then differs from the offset h only in the last digits. With the
+means δ̄ and v̄ taken off,
 
     u = F x̂* + h* + H v*      is the same policy as      u = F x̂ + h + H v,    h = h* - H v̄ + F δ̄,
 
-where x̂* = x̂ + δ̄ and v* = v - v̄. The specifications are stated in h*, and that equation defines h.
+where x̂* = x̂ + δ̄ and v* = v - v̄. The specifications are stated in h*, and that equation defines
+h.
 """
 
 from __future__ import annotations
@@ -29,61 +33,62 @@ from pyomo_mjls.support.factors import product
 from pyomo_mjls.support.linalg import Array, Indices, zero_if_cancelled
 from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
-_FAR = 50
+_MEAN_TO_SPREAD = 50
 """The change costs a row for each gain, which pays once a mean is this many times its spread."""
 
 
-def centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> Substitution | None:
-    """Return the change of variables for gains with these numbers, if it is of use."""
+def centring(
+    policy: PolicyStructure, numbers: Mapping[Key, Indices], size: int
+) -> Substitution | None:
+    """Return the change of variables, if some purified output's mean is far beyond its spread.
+
+    `numbers` gives the position of each entry of [h H] among `size` gains, or -1 if it is left out.
+    """
     if not any(offsets.any() for offsets in policy.mismatch):
         return None
     copy = policy.stated_copy
-    uncertainty = policy.uncertainty
     # Beside a rare mode, the true mean would leave of v on the usual path only a trace, which a
-    # solver would fit a huge gain to.
+    # solver would fit a huge gain to. So all possible modes count as equally likely.
     plant = copy.system.unchecked_copy(chain=with_even_chances(copy.system.chain))
-    delta, v = error_means(replace(copy, system=plant), uncertainty.centre)
+    delta, v = error_means(replace(copy, system=plant), policy.uncertainty.centre)
     centred = _centred(copy, policy.errors, delta, v)
-    errors = centred.errors(uncertainty.centre)
-    spread = error_sizes(replace(errors, system=plant), uncertainty)[1]
-    if not (abs(v) > _FAR * spread)[~zero_entries(errors, uncertainty)[1]].any():
+    errors = centred.errors(policy.uncertainty.centre)
+    spread = error_sizes(replace(errors, system=plant), policy.uncertainty)[1]
+    if not (abs(v) > _MEAN_TO_SPREAD * spread)[~zero_entries(errors, policy.uncertainty)[1]].any():
         return None
 
     if (feedback := feedback_by_window(policy)) is None:
         return None
-    size = 1 + max(band.max(initial=-1) for band in numbers.values())
     offset = np.zeros(size)
-    rows = []
-    columns = []
-    values = []
+    terms = []  # of H v̄, as a matrix from the gains to the gains
     for (t, window), band in numbers.items():
         h = band[:, 0]
         H = band[:, 1:]
         inputs, outputs = np.nonzero(H >= 0)
         offset[h] = feedback[t][window] @ delta[t]
-        rows.append(h[inputs])
-        columns.append(H[inputs, outputs])
-        values.append(policy.by_lag(v, t).ravel()[outputs])
-    at = np.concatenate(rows), np.concatenate(columns)
-    taken = sparse.csr_array((np.concatenate(values), at), shape=(size, size))
-    return Substitution(centred, sparse.csr_array(sparse.identity(size)) - taken, offset)
+        terms.append((policy.by_lag(v, t).ravel()[outputs], h[inputs], H[inputs, outputs]))
+    values, rows, columns = map(np.concatenate, zip(*terms, strict=True))
+    on_means = sparse.csr_array((values, (rows, columns)), shape=(size, size))
+    return Substitution(centred, sparse.csr_array(sparse.identity(size)) - on_means, offset)
 
 
 def _centred(copy: ModelCopy, errors: ErrorDynamics, delta: Array, v: Array) -> ModelCopy:
     """Return the copy whose error is δ - δ̄, and whose purified outputs are v - v̄.
 
-    Its mismatch is what the error dynamics make of δ̄_t, less v̄_t and δ̄_{t+1}.
+    `delta` is δ̄ (N + 1, n_x), and `v` is v̄ (N, n_y). The mismatch that remains is what the error
+    dynamics make of δ̄_t in each mode, less v̄_t and δ̄_{t+1}. The new copy takes the rest.
     """
     n_y = copy.system.n_y
     # Without an observer, the error dynamics are C and A with their mismatch, over (1, δ).
     unobserved = replace(errors, observer=0 * copy.observer).matrix()[..., : 1 + delta.shape[1]]
+    # (1, δ̄_t, v̄_t) as a column, for each time and any mode.
     means = np.column_stack([np.ones(len(v)), delta[:-1], v])[:, None, :, None]
     output = product(
         unobserved[:, :, :n_y], means[:, :, : 1 + delta.shape[1]], plus=-v[:, None, :, None]
     )
-    moving = np.concatenate([unobserved[:, :, n_y:], -copy.observer], axis=3)
-    state = product(moving, means, plus=-delta[1:, None, :, None])
+    to_next = np.concatenate([unobserved[:, :, n_y:], -copy.observer], axis=3)
+    state = product(to_next, means, plus=-delta[1:, None, :, None])
     start = errors.mismatch.start
     start = zero_if_cancelled(start - delta[0], abs(start) + abs(delta[0]), SUM_ROUND_OFF)
-    left = start, state[..., 0], output[..., 0]
-    return copy.taking(Offsets(*map(np.subtract, errors.mismatch, left)))
+    remaining = start, state[..., 0], output[..., 0]
+    return copy.taking(Offsets(*map(np.subtract, errors.mismatch, remaining)))

@@ -1,9 +1,10 @@
 """A change of variables that keeps a design sparse.
 
-Each purified output repeats all that went before, so every gain H_t,i touches the response to every
-earlier noise, and a solver's factors fill in. Under a better observer L* the purified outputs are
-innovations v* = T v, each of which holds only what is new. If A, C and L are the same in
-all modes,
+The controller runs a model copy x̂ with the observer gain L, and its purified outputs v are the
+outputs less those of the copy. Each v_i repeats all that went before, so every gain H_t,i touches
+the response to every earlier noise, and a solver's factors fill in. Under a better observer L* the
+purified outputs are innovations v* = T v, each of which holds only what is new. If A, C and L are
+the same in all modes,
 
     u = F x̂* + h + K v*      is the same policy as      u = F x̂ + h + H v,    H = K T + F E,
 
@@ -45,6 +46,7 @@ def _observer(system: System, max_size: float) -> Array | None:
     """Return L*, or None if no observer makes the problem sparse."""
     if measures_the_state(system):
         return system.A @ np.linalg.inv(system.C)  # v* is then the last step's disturbance
+    # Otherwise it is the Kalman gain, for one mode. T is dense, so H = K T has this many terms.
     terms_in_definition = system.n_u * system.n_y**2 * system.horizon**3 / 6
     if system.chain.n_modes > 1 or terms_in_definition > max_size:
         return None
@@ -56,23 +58,34 @@ def _observer(system: System, max_size: float) -> Array | None:
 def _substitution(
     copy: ModelCopy, better: Array, feedback: list[dict[Window, Array]]
 ) -> Substitution:
-    """Return H = K T + F E, with the gains listed by time, window, input and column."""
+    """Return H = K T + F E, with the gains listed by time, window, input and column.
+
+    `better` is L*, and `feedback` has F by time and window. With v_t = J_t v and E_0 = 0,
+
+        T_t = J_t - C E_t,        E_{t+1} = (A - L* C) E_t + (L* - L) J_t.
+    """
     system = copy.system
-    L = copy.observer
     N = system.horizon
     n_y = system.n_y
+    # All are matrices over (1, v_0..v_{N-1}). v[t] is J_t.
     v = np.eye(N * n_y, 1 + N * n_y, 1).reshape(N, n_y, -1)
     T = np.eye(1 + N * n_y)
     E = np.zeros((system.n_x, 1 + N * n_y))
     blocks = []
     offsets = []
     for t in range(N):
-        A = system.A[t, 0]
         C = system.C[t, 0]
         width = 1 + (t + 1) * n_y
         T[width - n_y : width] -= C @ E
+        # One block for each window and input: a row of H is that row of K times T.
         blocks += [sparse.csr_array(T[:width, :width].T)] * (system.n_u * len(feedback[t]))
         offsets += [(F @ E[:, :width]).ravel() for F in feedback[t].values()]
-        E = product(-better[t, 0], C, plus=A) @ E + (better[t, 0] - L[t, 0]) @ v[t]
-    matrix = sparse.csr_array(sparse.block_diag(blocks))
-    return Substitution(replace(copy, observer=better), matrix, np.concatenate(offsets))
+        E = (
+            product(-better[t, 0], C, plus=system.A[t, 0]) @ E
+            + (better[t, 0] - copy.observer[t, 0]) @ v[t]
+        )
+    return Substitution(
+        replace(copy, observer=better),
+        sparse.csr_array(sparse.block_diag(blocks)),
+        np.concatenate(offsets),
+    )

@@ -1,4 +1,11 @@
-"""Other coordinates for the gains, in which the specifications are stated."""
+"""An affine change of variables for the gains, and what the kinds of change have in common.
+
+A policy is u = F x̂ + h + H v, where x̂ is the controller's model copy and v are the outputs less
+those of the copy. Its gains h and H switch on a *window* of recent modes. The same policy can be
+written over another copy, with other gains, in which the cones are sparser or better conditioned.
+The specifications are then stated in those, and linear equalities define the user's h and H by
+them.
+"""
 
 from __future__ import annotations
 
@@ -11,18 +18,19 @@ from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.scenario_tree import Window
 from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 
 
 @dataclass(frozen=True, eq=False)
 class Substitution:
-    """The gains are ``matrix @ others + offset``, where the others act on another model copy."""
+    """The gains are ``matrix @ others + offset``, where the others act on the model `copy`."""
 
     copy: ModelCopy
     matrix: sparse.csr_array
     offset: Array
 
     def followed_by(self, inner: Substitution) -> Substitution:
-        """Return this substitution, with its others replaced in turn."""
+        """Return the composition, in which `inner` gives this substitution's other gains."""
         return Substitution(
             inner.copy, self.matrix @ inner.matrix, self.matrix @ inner.offset + self.offset
         )
@@ -37,6 +45,9 @@ def feedback_by_window(policy: PolicyStructure) -> list[dict[Window, Array]] | N
     for t, by_mode in enumerate(policy.model_copy.feedback):
         edges = sorted(policy.tree.edges(t), key=lambda edge: edge.window)
         found.append({edge.window: by_mode[edge.mode] for edge in edges})
-        if not all(np.allclose(found[t][e.window], by_mode[e.mode], 1e-12, 0) for e in edges):
+        if not all(
+            np.allclose(found[t][e.window], by_mode[e.mode], rtol=DATA_ROUND_OFF, atol=0)
+            for e in edges
+        ):
             return None
     return found

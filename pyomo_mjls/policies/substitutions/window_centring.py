@@ -1,7 +1,7 @@
 """A change of variables for purified outputs that lie far from zero, by amounts that the modes set.
 
 `centring` takes one mean off all paths. That is not enough where the modes scatter v far more than
-they scatter the state. Take x' = A x + (1 - A) 1e6 from x0 = 1e6, with A set by the mode. The state
+they scatter the state. Take x₊ = A x + (1 - A) 1e6 from x0 = 1e6, with A set by the mode. The state
 rests. But if x0 is a Param, the model copy x̂ takes it and not the drift, so the error δ = x - x̂
 is 1e6 (1 - Π A). The gains must then pick the noise out of large, nearly equal outputs v_i = C δ_i.
 
@@ -32,14 +32,16 @@ from pyomo_mjls.support.factors import compress, product
 from pyomo_mjls.support.linalg import Array, Indices
 from pyomo_mjls.support.tolerances import CANCELLED
 
-_WORTHWHILE = 1e3
+_LEAST_CANCELLATION = 1e3
 """The cones lose sparsity, which pays once a regressor is this many times what is new in it."""
 
 
-def window_centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> Substitution | None:
+def window_centring(
+    policy: PolicyStructure, numbers: Mapping[Key, Indices], size: int
+) -> Substitution | None:
     """Return the change of variables, if it is of use.
 
-    `numbers` gives the position of each entry of [h H] among the gains, or -1 if it is left out.
+    `numbers` gives the position of each entry of [h H] among `size` gains, or -1 if it is left out.
     """
     if policy.output_memory == 0 or not any(offsets.any() for offsets in policy.mismatch):
         return None
@@ -47,7 +49,6 @@ def window_centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> 
     if not all(np.isfinite(root).all() for root in roots.values()):
         return None
 
-    size = 1 + max(band.max(initial=-1) for band in numbers.values())
     offset = np.zeros(size)
     blocks = []
     order = []
@@ -56,17 +57,19 @@ def window_centring(policy: PolicyStructure, numbers: Mapping[Key, Indices]) -> 
         regressors, targets = np.hsplit(roots[key], [band.shape[1]])
         # A mask can give each input other regressors.
         patterns, pattern_of = np.unique(band >= 0, axis=0, return_inverse=True)
-        found = [Decorrelation.of(regressors[:, read], CANCELLED) for read in patterns]
+        by_pattern = [Decorrelation.of(regressors[:, read], CANCELLED) for read in patterns]
         for entry, pattern in enumerate(pattern_of.ravel()):
             read = patterns[pattern]
-            coordinates = found[pattern]
+            coordinates = by_pattern[pattern]
+            # G is the least-squares fit of this input's F δ, found in the white coordinates.
             white = regressors[:, read] @ coordinates.inverse.T
             offset[band[entry, read]] = targets[:, entry] @ white @ coordinates.inverse
             blocks.append(sparse.csr_array(_invertible(coordinates).T))
             order.append(band[entry, read])
             cancellation = max(cancellation, coordinates.cancellation)
-    if cancellation <= _WORTHWHILE:
+    if cancellation <= _LEAST_CANCELLATION:
         return None
+    # The blocks stand in the order in which they were made. Put them in that of the gains.
     places = np.argsort(np.concatenate(order))
     matrix = sparse.csr_array(sparse.block_diag(blocks))[places][:, places]
     return Substitution(policy.stated_copy, matrix, offset)
@@ -81,32 +84,32 @@ def _invertible(coordinates: Decorrelation) -> Array:
 def _window_moments(policy: PolicyStructure) -> dict[Key, Array]:
     """Return for each window a square root of the second moments of (r, F δ).
 
-    ζ counts as white noise, and all ways into a node as equally likely: a rare one needs its
-    digits too. With an infinite horizon, δ starts at zero, and the one step is repeated until each
-    mode has reached each state, and each state every output that is remembered.
+    The disturbance d counts as white, like the noise e, and all ways into a node of the scenario
+    tree as equally likely: a rare one needs its digits too. With an infinite horizon, δ starts at
+    zero, and the one step is repeated until each mode has reached each state, and each state every
+    output that is remembered.
     """
     plant = policy.system
-    tree = policy.tree
     d_sizes = zeta_deviations(plant, policy.uncertainty)[1]
     # Rows R with R'R the second moments of (1, δ, the earlier v that are read again), by node.
     first = linalg.block_diag(1.0, white_noise(plant, policy.uncertainty)[0].T)
     first[0, 1:] = policy.mismatch.start
     at_rest = np.eye(1, 1 + plant.n_x + _remembered(policy, 0))
-    roots = {tree.root: first} | dict.fromkeys(tree.recurring, at_rest)
-    repeats = _remembered(policy, 0) + tree.depth + plant.chain.n_modes + plant.n_x
+    roots = {policy.tree.root: first} | dict.fromkeys(policy.tree.recurring, at_rest)
+    repeats = _remembered(policy, 0) + policy.tree.depth + plant.chain.n_modes + plant.n_x
 
     by_window: dict[Key, Array] = {}
     for t in policy.timeline.unrolled(repeats):
-        maps = {mode: _step_maps(policy, t, mode, d_sizes[t]) for mode in tree.modes(t)}
-        shown = defaultdict(list)
+        maps = {mode: _step_maps(policy, t, mode, d_sizes[t]) for mode in policy.tree.modes(t)}
+        observed = defaultdict(list)
         entering = defaultdict(list)
-        for edge in tree.edges(t):
-            to_shown, to_next = maps[edge.mode]
+        for edge in policy.tree.edges(t):
+            to_regressors, to_next = maps[edge.mode]
             root = linalg.block_diag(roots[edge.source], np.eye(plant.n_d + plant.n_e))
-            shown[t, edge.window].append(product(root, to_shown.T))
+            observed[t, edge.window].append(product(root, to_regressors.T))
             entering[edge.target].append(product(root, to_next.T))
-        by_window |= {key: _mixed(parts) for key, parts in shown.items()}
-        roots |= {node: _mixed(parts) for node, parts in entering.items()}
+        by_window |= {key: _root_of_mean(parts) for key, parts in observed.items()}
+        roots |= {node: _root_of_mean(parts) for node, parts in entering.items()}
     return by_window
 
 
@@ -119,8 +122,8 @@ def _step_maps(policy: PolicyStructure, t: int, mode: int, d_sizes: Array) -> tu
     v[policy.zero_outputs[t]] = 0.0
     outputs = np.vstack([earlier, v])
     kept = outputs[len(outputs) - _remembered(policy, t + 1) :]
-    shown = np.vstack([one, outputs, policy.stated_copy.feedback[t, mode] @ delta])
-    return shown, np.vstack([one, next_delta, kept])
+    observed = np.vstack([one, outputs, policy.stated_copy.feedback[t, mode] @ delta])
+    return observed, np.vstack([one, next_delta, kept])
 
 
 def _remembered(policy: PolicyStructure, t: int) -> int:
@@ -128,6 +131,6 @@ def _remembered(policy: PolicyStructure, t: int) -> int:
     return (len(policy.information.outputs_read(t)) - 1) * policy.system.n_y
 
 
-def _mixed(roots: list[Array]) -> Array:
+def _root_of_mean(roots: list[Array]) -> Array:
     """Return a square root of the mean of some second moments, given theirs."""
     return compress(np.vstack(roots)) / np.sqrt(len(roots))

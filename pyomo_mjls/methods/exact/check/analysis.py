@@ -1,7 +1,9 @@
 """The worst means and mean squares of a controller, from its numbers alone.
 
-Each quantity is first written exactly in terms of e = (1, ξ), where ζ = centre + basis ξ. What is
-left is to maximise a convex function over the region of ξ.
+Each quantity is first written exactly as M e or e'V e, in terms of e = (1, ξ), where the
+disturbance is ζ = centre + basis ξ. What is left is to maximise a convex function over the region
+of ξ. A `WorstCase` encloses that maximum between a certified bound and a value that is attained. A
+`quick` analysis may leave the bound out. `methods/choose.py` lists these as the exact checks.
 """
 
 from __future__ import annotations
@@ -9,7 +11,11 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_mjls.control.controller import Controller
-from pyomo_mjls.methods.exact.check.expectations import average_form, mean_response
+from pyomo_mjls.methods.exact.check.expectations import (
+    average_form,
+    mean_response,
+    with_linear_terms,
+)
 from pyomo_mjls.problem import Form, Piece, Signal
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.worst_case.quadratic import maximise
@@ -24,20 +30,17 @@ def worst_average(controller: Controller, form: Form, quick: bool) -> WorstCase:
 def worst_form_of_mean(controller: Controller, piece: Piece, quick: bool) -> WorstCase:
     """Return the largest ‖E[squares]‖² + E[linear], for the one piece of a form."""
     M = mean_rows(controller, piece.squares)
-    half = mean_rows(controller, piece.linear)[0] / 2
-    V = M.T @ M
-    V[0] += half
-    V[:, 0] += half
+    V = with_linear_terms(M.T @ M, mean_rows(controller, piece.linear)[0])
     return _worst_quadratic(controller, V, quick)
 
 
 def worst_mean_entries(controller: Controller, signal: Signal, quick: bool) -> list[WorstCase]:
     """Return the largest mean of each entry, by the set's support function. It is always quick."""
     M = mean_rows(controller, signal)
-    rises, points = controller.uncertainty.region.support(M[:, 1:])
+    supports, points = controller.uncertainty.region.support(M[:, 1:])
     return [
-        WorstCase(row[0] + rise, row[0] + row[1:] @ point, controller.uncertainty.at(point), 1.0)
-        for row, rise, point in zip(M, rises, points, strict=True)
+        WorstCase(row[0] + support, row[0] + row[1:] @ point, controller.uncertainty.at(point), 1.0)
+        for row, support, point in zip(M, supports, points, strict=True)
     ]
 
 
@@ -49,8 +52,10 @@ def mean_rows(controller: Controller, signal: Signal) -> Array:
 
 
 def _worst_quadratic(controller: Controller, V: Array, quick: bool) -> WorstCase:
+    """Enclose the largest e'V e over the region of ξ."""
     uncertainty = controller.uncertainty
     found = maximise(uncertainty.region, finite(V), 1, quick=quick)
     e = np.append(1.0, found.point)
-    zeta = uncertainty.at(found.point)
-    return WorstCase(found.bound, float(e @ V @ e), zeta, found.factor(uncertainty.region))
+    return WorstCase(
+        found.bound, float(e @ V @ e), uncertainty.at(found.point), found.factor(uncertainty.region)
+    )

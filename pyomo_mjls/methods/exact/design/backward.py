@@ -1,20 +1,27 @@
-"""The backward sweep: the mean square of a readout, as cones of polynomial size.
+"""The backward sweep: the mean square of a readout's rows, as cones of polynomial size.
 
-The cost to go at a node is
+It is dynamic programming in square-root form. The closed loop has a state s that the gains move and
+a state η that they do not, and e is white noise (see `closed_loop/maps.py`). The cost to go at a
+node of the scenario tree is
 
     ‖R s + G η‖² + ‖P η‖² + ‖C η‖² + η'S η + the cost of the noise yet to come,
 
-with R and C constant, and G, P and S affine in the decision variables. Stacked over the edges that
-leave a node, √p (finished rows; R' s' + G' η') is 𝒜 s + ℬ η + ℰ e with 𝒜 constant. Rotating 𝒜 to
-triangular form gives R and G, and below them rows that no longer read s. Those that hold a variable
-join P, and the others C. P is copied into every entering edge, so it would grow like the number of
-paths: now and then a matrix inequality moves it into a new S.
+with R and C constant, and G, P and S affine in the decision variables. Let p be an edge's
+probability, and let ₊ mark its target. Stacked over the edges that leave a node,
+
+    √p (the rows finished on the edge; R₊ s₊ + G₊ η₊) = 𝒜 s + ℬ η + ℰ e,    with 𝒜 constant.
+
+A QR factorisation of 𝒜 gives R and G, and below them rows that no longer read s. Those that hold a
+variable join P, and the others C. P is copied into every entering edge, so it would grow like the
+number of paths: at a *checkpoint* it moves into a new variable S_new ⪰ S + P'P. Equality is
+feasible, so nothing is lost. At the root the cost is a quadratic in the disturbance's coordinates
+ξ. To *lift* a matrix is to put new variables in place of its long entries.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -24,23 +31,25 @@ from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.conic.affine import Affine, Builder, total, vstack
 from pyomo_mjls.conic.robust import MeanSquare
 from pyomo_mjls.methods.exact.design.copies import Copies
-from pyomo_mjls.methods.exact.design.whitening import Means, Whitening
+from pyomo_mjls.methods.exact.design.whitening import NodeMeans, Whitening
 from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.support.factors import compress, staircase_height, triangularise
 from pyomo_mjls.support.linalg import Array
 
 CHECKPOINT_RATIO = 0.25
-"""P moves into S once it has this many rows for each column that it uses."""
+"""P moves into S once it has this many rows for each column that it uses, to stop its growth."""
 
 CHECKPOINT_ROWS = 12
-"""P never moves into S while it has fewer rows."""
+"""P never moves into S while it has fewer rows, since a new S takes a semidefinite cone."""
 
-_DENSE = 4
-"""A factor with more non-zeros in a row would repeat each entry of P that often."""
+_DENSE_ROW = 4
+"""P Λ repeats an entry of P for each non-zero in a row of Λ. Above this mean, P is lifted first."""
 
 
 @dataclass(frozen=True, eq=False)
 class _CostToGo:
+    """The function ‖R s + G η‖² + ‖P η‖² + ‖C η‖² + η'S η."""
+
     R: Array
     G: Affine
     P: Affine
@@ -48,18 +57,44 @@ class _CostToGo:
     S: Affine
 
     @classmethod
-    def zero(cls, link: EdgeMaps) -> _CostToGo:
-        """Return the cost after the last link."""
-        n_s = len(link.state) - link.n_finished
-        n = link.eta.shape[0]
+    def zero(cls, maps: EdgeMaps) -> _CostToGo:
+        """Return the cost after an edge of the last step."""
+        n = maps.eta.shape[0]
         no_rows = Affine.zeros(0, n)
-        return cls(np.zeros((0, n_s)), no_rows, no_rows, np.zeros((0, n)), Affine.zeros(n, n))
+        return cls(
+            R=np.zeros((0, len(maps.state[maps.onward]))),
+            G=no_rows,
+            P=no_rows,
+            C=np.zeros((0, n)),
+            S=Affine.zeros(n, n),
+        )
+
+
+class _Branch(NamedTuple):
+    """An edge that leaves a node: its probability given the node, and the cost at its target."""
+
+    p: float
+    maps: EdgeMaps
+    ahead: _CostToGo
+
+    def stacked_rows(self) -> tuple[Array, Array, Affine, Affine]:
+        """Return √p (finished rows; R₊ s₊ + G₊ η₊) in four parts.
+
+        It is ``state @ s + (mixing @ varying + given) @ (η, e)``, where `varying` stacks the
+        policy's inputs on G₊ η₊, and `given` holds no gain.
+        """
+        p, maps, ahead = self
+        weights = np.sqrt(p) * linalg.block_diag(np.eye(maps.n_finished), ahead.R)
+        onward = np.sqrt(p) * np.eye(len(weights), len(ahead.R), -maps.n_finished)
+        mixing = np.hstack([weights @ maps.control[:, maps.is_input], onward])
+        varying = vstack([maps.inputs[maps.is_input, :], ahead.G @ maps.eta])
+        return weights @ maps.state, mixing, varying, maps.weighted_forcing(weights, inputs=False)
 
 
 def backward_sweep(
     loop: TreeLoop, builder: Builder, *, centred: bool = False, divisor: Affine | None = None
 ) -> MeanSquare:
-    """Bound E‖rows‖², exactly (Proposition 5 of the paper).
+    """Bound E‖rows‖² by a quadratic in (1, ξ), exactly (Proposition 5 of the paper).
 
     Parameters
     ----------
@@ -67,7 +102,8 @@ def backward_sweep(
     builder : Builder
         Receives the variables G and S and their constraints.
     centred : bool
-        Take the mean off a single row, whose accumulator must be there from the outset.
+        Bound the variance of a single row instead. Its partial sum must be part of s_0, as
+        `Readout.from_outset` makes it.
     divisor : Affine, optional
         A scalar σ: bound E‖rows‖² / σ, which is jointly convex in σ and the policy.
     """
@@ -75,135 +111,143 @@ def backward_sweep(
 
 
 class _BackwardSweep:
+    """One run of the recursion, with the terms that it has taken out of the cost to go.
+
+    In two cases P leaves the cost to go at once, and no S is needed:
+
+    * η moves alike in all modes. Then one P serves all nodes of a time, and grows only linearly.
+    * η responds to ξ alike on all paths into each node. Then its second moments are known, and
+      E‖P η‖² = ‖P (the mean of η)‖² + ‖P (a root of its covariance)‖².
+
+    Attributes
+    ----------
+    noise_rows, noise_traces : lists of Affine
+        Columns whose squares, and scalars whose values, add up to the cost of the noise.
+    shares_rows : bool
+        Whether the first case is used.
+    shared_rows : list of Affine
+        In the first case, the blocks of the one P, over η of the time that was last reached.
+    whitening, means : Whitening and NodeMeans, or None
+        The moments of η, for the second case.
+    mean_rows : list of Affine
+        In the second case, P times the mean of η at each node, as rows over (1, ξ).
+    """
+
     def __init__(self, loop: TreeLoop, builder: Builder, divisor: Affine | None) -> None:
         self.loop = loop
-        self.tree = loop.tree
         self.builder = builder
         self.divisor = divisor
         self.noise_rows: list[Affine] = []
         self.noise_traces: list[Affine] = []
+        self.shared_rows: list[Affine] = []
+        self.mean_rows: list[Affine] = []
         coordinates = loop.coordinates
-        self.rows: list[Affine] = []
-        # Two cases need no S. If η moves alike in all modes, one P serves a whole stage, and grows
-        # only linearly. If each node settles how η responds to ξ, its second moments are known.
-        # Where both hold, the second is the sparser only without ξ, and if η is nearly white.
-        self.shared = coordinates.ignores_modes(loop.steps - 1)
+        self.shares_rows = coordinates.ignores_modes(loop.steps - 1)
         self.whitening: Whitening | None = None
-        self.means: Means | None = None
-        if coordinates.uncertainty.size and not (self.shared or isinstance(loop, Copies)):
-            self.means = Means(coordinates, loop.steps)
-        if not coordinates.uncertainty.size or (self.means and self.means.is_settled[1:].all()):
+        self.means: NodeMeans | None = None
+        has_xi = coordinates.uncertainty.size > 0
+        if has_xi and not (self.shares_rows or isinstance(loop, Copies)):
+            self.means = NodeMeans(coordinates, loop.steps)
+        if not has_xi or (self.means and self.means.is_path_independent[1:].all()):
             self.whitening = Whitening(coordinates, loop.steps)
-            self.shared &= not self.whitening.is_sparse()
+            # Where both cases hold, the second is sparser only without ξ and for a nearly white η.
+            self.shares_rows &= not self.whitening.is_sparse()
 
     def run(self, centred: bool) -> MeanSquare:
-        loop = self.loop
-        tree = self.tree
+        """Step back from the last time to the root."""
+        tree = self.loop.tree
         costs: dict[Node, _CostToGo] = {}
-        common: list[Affine] = []
-        for t in reversed(range(loop.steps)):
+        for t in reversed(range(self.loop.steps)):
             for node in tree.nodes(t):
-                links = {edge: loop.maps(edge) for edge in tree.leaving(node)}
-                branches = [
-                    (edge.probability, link, costs.get(edge.target) or _CostToGo.zero(link))
-                    for edge, link in links.items()
-                ]
+                branches = []
+                for edge in tree.leaving(node):
+                    maps = self.loop.maps(edge)
+                    ahead = costs.get(edge.target) or _CostToGo.zero(maps)
+                    branches.append(_Branch(edge.probability, maps, ahead))
                 costs[node] = self._step_back(branches, tree.probability(node))
-            if self.shared:
-                link = branches[0][1]
-                common = [self._charge(rows @ link.eta, link, 1.0) for rows in common]
+            # If rows are shared, every edge of this time has the same map of η.
+            maps = branches[0].maps
+            self.shared_rows = [self._split_noise(P @ maps.eta, maps) for P in self.shared_rows]
             for node in tree.nodes(t):
-                costs[node] = self._settle(node, costs[node], common)
-            common = [self.builder.lift(vstack(common))] if common else []
-        return self._close(costs[tree.root], common, centred)
+                costs[node] = self._compressed(node, costs[node])
+            if self.shared_rows:
+                self.shared_rows = [self.builder.lift(vstack(self.shared_rows))]
+        return self._over_xi(costs[tree.root], centred)
 
-    def _step_back(
-        self, branches: Sequence[tuple[float, EdgeMaps, _CostToGo]], reached: float
-    ) -> _CostToGo:
-        """Return the cost to go at a node that is reached with some probability."""
-        state = []
-        mixing = []
-        varying = []
-        given = []
-        P = []
-        C = []
-        S = []
-        for p, link, ahead in branches:
-            weights = np.sqrt(p) * linalg.block_diag(np.eye(link.n_finished), ahead.R)
-            onward = np.sqrt(p) * np.eye(len(weights), len(ahead.R), -link.n_finished)
-            state.append(weights @ link.state)
-            mixing.append(np.hstack([weights @ link.control[:, link.is_input], onward]))
-            varying += [link.inputs[link.is_input, :], ahead.G @ link.eta]
-            given.append(link.weighted_forcing(weights, inputs=False))
-            P.append(np.sqrt(p) * ahead.P @ link.eta)
-            C.append(np.sqrt(p) * ahead.C @ link.eta)
-            S.append(p * ahead.S.congruence(link.eta))
+    def _step_back(self, branches: list[_Branch], probability: float) -> _CostToGo:
+        """Return the cost to go at a node, which is reached with the given probability."""
+        state, mixing, varying, given = zip(*map(_Branch.stacked_rows, branches), strict=True)
+        P = [np.sqrt(p) * ahead.P @ maps.eta for p, maps, ahead in branches]
+        C = [np.sqrt(p) * ahead.C @ maps.eta for p, maps, ahead in branches]
+        S = [p * ahead.S.congruence(maps.eta) for p, maps, ahead in branches]
 
-        # (ℬ ℰ) = mixing @ varying + given. Triangularising mixing along with 𝒜 leaves the
-        # variables in as few rows as can be.
-        n_s = link.state.shape[1]
+        # 𝒜 = state, and (ℬ ℰ) = mixing @ varying + given. Triangularising mixing along with 𝒜
+        # leaves the variables in as few rows as can be.
+        maps = branches[0].maps  # for the lengths of s and η, which all branches share
+        n_s = maps.state.shape[1]
         Q, staircase = triangularise(np.hstack([np.vstack(state), linalg.block_diag(*mixing)]))
         rank = staircase_height(staircase[:, :n_s])
         rotated = staircase[:, n_s:] @ vstack(varying) + Q.T @ vstack(given)
-        rows = self._charge(vstack([rotated, *P]), link, reached)
-        G = rows[:rank, :]
-        rest = rows[rank:, :]
+        rows = self._split_noise(vstack([rotated, *P]), maps, probability)
+        rest = rows[rank:, :]  # these do not read s
         holds_variable = rest.varying_rows()
-        constant = self._charge(Affine.of(np.vstack(C)), link, reached).constant()
+        constant = self._split_noise(Affine.of(np.vstack(C)), maps, probability).constant()
         return _CostToGo(
             R=staircase[:rank, :n_s],
-            G=G,
+            G=rows[:rank, :],
             P=rest[holds_variable, :],
             C=compress(np.vstack([constant, rest[~holds_variable, :].constant()])),
-            S=self._charge_trace(total(S), link, reached),
+            S=self._split_noise_trace(total(S), maps, probability),
         )
 
-    def _settle(self, node: Node, cost: _CostToGo, common: list[Affine]) -> _CostToGo:
+    def _compressed(self, node: Node, cost: _CostToGo) -> _CostToGo:
         """Keep the cost to go at a node small, moving P out of it where that pays."""
         nonzero = self.loop.nonzero(node)
-        G = cost.G.scaled(columns=nonzero)
+        G = self.builder.lift(cost.G.scaled(columns=nonzero), eagerly=True)
         P = cost.P.scaled(columns=nonzero)
-        S = cost.S.scaled(nonzero, nonzero)
-        cost = replace(cost, G=self.builder.lift(G, eagerly=True), P=P[:0, :], S=S)
-        if self.shared:
-            common.append(np.sqrt(self.tree.probability(node)) * P)
-            return cost
+        without_P = replace(cost, G=G, P=P[:0, :], S=cost.S.scaled(nonzero, nonzero))
+        if self.shares_rows:
+            self.shared_rows.append(np.sqrt(self.loop.tree.probability(node)) * P)
+            return without_P
         if self.whitening is not None:
             # The first source of the whitening is the constant, which the mean accounts for.
             white = self.whitening.factor[node]
             mean = white[:, :1] if self.means is None else self.means.factor[node]
             factor = np.hstack([mean, white[:, 1:]])
-            P = self.builder.lift(P, eagerly=int(np.count_nonzero(factor)) > _DENSE * len(factor))
-            self.rows.append(P @ mean)
+            is_dense = int(np.count_nonzero(factor)) > _DENSE_ROW * len(factor)
+            P = self.builder.lift(P, eagerly=is_dense)
+            self.mean_rows.append(P @ mean)
             self.noise_rows.append((P @ white[:, 1:]).flat())
-            return cost
+            return without_P
         P = self.builder.lift(P)
         limit = max(CHECKPOINT_RATIO * np.count_nonzero(P.used_columns()), CHECKPOINT_ROWS)
         if node.time > 0 and P.shape[0] >= limit:
-            return replace(cost, S=self.builder.epigraph(S, P, self.divisor))
-        return replace(cost, P=P)
+            return replace(without_P, S=self.builder.epigraph(without_P.S, P, self.divisor))
+        return replace(without_P, P=P)
 
-    def _close(self, root: _CostToGo, common: list[Affine], centred: bool) -> MeanSquare:
+    def _over_xi(self, root: _CostToGo, centred: bool) -> MeanSquare:
+        """Substitute s_0 and η_0 into the cost at the root, and add the terms taken out of it."""
         start = self.loop.start
-        head = self._charge(start.weighted_forcing(root.R) + root.G @ start.eta, start, 1.0)
+        with_s = self._split_noise(start.weighted_forcing(root.R) + root.G @ start.eta, start)
         if centred:
-            # The variance is the least mean square over all starting values of the accumulator.
-            Q, staircase = triangularise(root.R[:, [self.loop.coordinates.system.n_x]])
-            head = Q[:, staircase_height(staircase) :].T @ head
-        tail = vstack([root.P, *common, Affine.of(root.C)]) @ start.eta
-        rows = vstack([head, self._charge(tail, start, 1.0), *self.rows])
-        matrix = self._charge_trace(root.S.congruence(start.eta), start, 1.0)
-        corner = np.eye(1, start.width)
-        matrix += total(self.noise_traces).congruence(corner)
+            # The variance is the least mean square over all starting values of the partial sum,
+            # which follows x in s. So project its column of R out.
+            Q, staircase = triangularise(root.R[:, [self.loop.system.n_x]])
+            with_s = Q[:, staircase_height(staircase) :].T @ with_s
+        without_s = vstack([root.P, *self.shared_rows, Affine.of(root.C)]) @ start.eta
+        rows = vstack([with_s, self._split_noise(without_s, start), *self.mean_rows])
+        matrix = self._split_noise_trace(root.S.congruence(start.eta), start)
+        # The traces do not depend on ξ, so they go into the entry of the constant 1.
+        matrix += total(self.noise_traces).congruence(np.eye(1, start.width))
         return MeanSquare(rows, matrix, vstack(self.noise_rows))
 
-    def _charge(self, rows: Affine, link: EdgeMaps, reached: float) -> Affine:
-        """Book the columns that multiply noise, and return those that multiply η."""
-        self.noise_rows.append(np.sqrt(reached) * rows[:, link.width :].flat())
-        return rows[:, : link.width]
+    def _split_noise(self, rows: Affine, maps: EdgeMaps, probability: float = 1.0) -> Affine:
+        """Of rows (M N) over (η, e), return M, and add probability · ‖N‖² to the noise's cost."""
+        self.noise_rows.append(np.sqrt(probability) * rows[:, maps.width :].flat())
+        return rows[:, : maps.width]
 
-    def _charge_trace(self, S: Affine, link: EdgeMaps, reached: float) -> Affine:
-        """Book the noise's share of a quadratic form, and return the block that multiplies η."""
-        n = link.width
-        self.noise_traces.append(reached * S[n:, n:].trace())
+    def _split_noise_trace(self, S: Affine, maps: EdgeMaps, probability: float = 1.0) -> Affine:
+        """Of a form S in (η, e), return S_ηη, and add probability · tr S_ee to the noise's cost."""
+        n = maps.width
+        self.noise_traces.append(probability * S[n:, n:].trace())
         return S[:n, :n]

@@ -1,4 +1,12 @@
-"""Robust bounds on a covariance matrix."""
+"""The cones of Cov(signal) ⪯ level, over modes and noise, for every disturbance ζ in the set.
+
+ξ stands for the coordinates of ζ. There are three cases:
+
+* On a single mode path, the covariance is that of the noise alone: one Schur complement.
+* If ξ cannot change the covariance, the forward sweep gives it. This is exact too.
+* Otherwise a part of it is quadratic in ξ. A backward sweep over copies of the loop gives that
+  part, and the matrix S-lemma bounds it, which in general is only sufficient.
+"""
 
 from __future__ import annotations
 
@@ -12,50 +20,49 @@ from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.conic.program import Expansion, Program
 from pyomo_mjls.conic.robust import s_lemma
 from pyomo_mjls.methods.exact.design.backward import backward_sweep
+from pyomo_mjls.methods.exact.design.capacity import check_sweep_size
 from pyomo_mjls.methods.exact.design.copies import Copies
 from pyomo_mjls.methods.exact.design.forward import forward_sweep
 from pyomo_mjls.methods.exact.design.mean import mean_sweep, response_ignores_modes
 from pyomo_mjls.policies.affine import PolicyClass
-from pyomo_mjls.policies.capacity import check_sweep_size
 from pyomo_mjls.problem import Signal
 
 
 def expand_covariance(
     policy: PolicyClass, signal: Signal, level: NDArray[Any], bound: NDArray[Any]
 ) -> Expansion:
-    """State Cov(signal) ⪯ level for every ζ.
+    """State Cov(signal) ⪯ level for every ζ. The (k, k) level may hold the user's symbols.
 
-    The bound that the level is to meet serves only to scale the cones.
+    `bound` is what the level is to meet, and serves only to scale the rows to order one.
     """
-    coordinates = policy.coordinates
     program = Program(policy.size)
     readout = Readout.of(signal).without_offset()
     sizes = policy.magnitudes.deviations(readout, bound)
     readout = readout.divided_by(sizes)
-    room = program.known(level).scaled(1 / sizes, 1 / sizes)
+    slack = program.known(level).scaled(1 / sizes, 1 / sizes)
 
-    if coordinates.tree.is_single_path(readout.steps):
-        # Proposition 3 of the paper: the covariance is the square of the response to noise.
-        check_sweep_size(coordinates, readout, policy.max_size, quadratic=False)
+    if policy.tree.is_single_path(readout.steps):
+        # Proposition 3 of the paper: the covariance is M M', for the response M to white noise.
+        check_sweep_size(policy, readout, quadratic=False)
         program.dominate(
-            room, mean_sweep(TreeLoop.of(policy, readout, program.known), program).noise.T
+            slack, mean_sweep(TreeLoop.of(policy, readout, program.known), program).noise.T
         )
         return program.finish(exact=True)
 
     readout = readout.together()
-    ignores_zeta = response_ignores_modes(coordinates, readout.steps)
-    copies = 1 if ignores_zeta else len(readout)
-    check_sweep_size(coordinates, readout, policy.max_size, quadratic=True, copies=copies)
+    ignores_xi = response_ignores_modes(policy.coordinates, readout.steps)
+    check_sweep_size(policy, readout, quadratic=True, copies=1 if ignores_xi else len(readout))
     covariance = forward_sweep(
-        TreeLoop.of(policy, readout, program.known), program, noise_only=not ignores_zeta
+        TreeLoop.of(policy, readout, program.known), program, noise_only=not ignores_xi
     )
-    room -= covariance.matrix
-    if ignores_zeta:
-        program.dominate(room, covariance.rows)
+    slack -= covariance.matrix
+    if ignores_xi:
+        program.dominate(slack, covariance.rows)
         return program.finish(exact=True)
 
-    # What the noise leaves of the bound must hold the scatter of the mode paths' means.
-    room -= program.epigraph(Affine.zeros(*room.shape), covariance.rows)
-    loop = Copies.of(policy, readout.from_outset(), program.known)
-    scatter = backward_sweep(loop, program, centred=True)
-    return program.finish(exact=s_lemma(program, coordinates.uncertainty, room, scatter))
+    # The law of total covariance: what the noise leaves of the level must hold the covariance of
+    # the mode paths' own means.
+    slack -= program.epigraph(Affine.zeros(*slack.shape), covariance.rows)
+    copies = Copies.of(policy, readout.from_outset(), program.known)
+    scatter = backward_sweep(copies, program, centred=True)
+    return program.finish(exact=s_lemma(program, policy.uncertainty, slack, scatter))

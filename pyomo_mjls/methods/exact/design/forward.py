@@ -1,12 +1,19 @@
-"""The forward sweep: covariances of a readout over modes and noise, where ξ allows it.
+"""The forward sweep: the covariance of a readout's rows over modes and noise, at the set's centre.
 
-At a node η = Λν with ν white, and s = Gν + a residual of second moment S. Side by side over the
-entering edges, η' is a constant 𝒜 and s' an affine ℬ. With 𝒜 (Q₁ Q₂) = (Λ' 0),
+The closed loop has a state s that the gains move and a state η that they do not, and e is white
+noise (see `closed_loop/maps.py`). At a node of the scenario tree, `Whitening` gives η = Λν with ν
+white. Write s = Gν + a residual that is uncorrelated with ν and has the second moment S. Let ₊ mark
+the next node. Side by side over the edges that enter it, η₊ is a constant matrix 𝒜 and s₊ an affine
+matrix ℬ over white sources. With the LQ factorisation 𝒜 (Q₁ Q₂) = (Λ₊ 0),
 
-    G' = ℬ Q₁,      N = ℬ Q₂,      S' ⪰ N N' + Σ p A_s S A_s'.
+    G₊ = ℬ Q₁,      N = ℬ Q₂,      S₊ ⪰ N N' + Σ p A_s S A_s',
 
-The state is held as R s, where ‖R s‖² is the mean square of its effect on the readout. That drops
-what has no effect, and makes the rest of order one in any units.
+where p is an edge's probability and A_s its map from s to s₊. Equality is feasible, so the
+inequality loses nothing.
+
+s is held in *output-normal* coordinates R s: R'R is the observability Gramian, so ‖R s‖² is the
+mean square of the effect of s on the rows. That drops what has no effect, and makes the rest of
+order one in any units. ξ, the coordinates of the disturbance, is zero unless `NodeMeans` is used.
 """
 
 from __future__ import annotations
@@ -18,133 +25,149 @@ from scipy import linalg
 
 from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.conic.affine import Affine, Builder, hstack, total
-from pyomo_mjls.methods.exact.design.whitening import Means, Whitening
+from pyomo_mjls.methods.exact.design.whitening import NodeMeans, Whitening
 from pyomo_mjls.scenario_tree import Edge, Node
 from pyomo_mjls.support.factors import staircase_height, triangularise
-from pyomo_mjls.support.linalg import Array, Indices
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """The bound matrix + rows' rows on a covariance, tight when the added variables are least."""
+    """The bound ``matrix + rows' rows`` on a covariance, tight when the variables S are least."""
 
     rows: Affine
     matrix: Affine
 
 
 @dataclass(frozen=True, eq=False)
-class Passage:
-    """An edge, as (finished rows, R' s') = state (R s) + forcing (η, e)."""
+class OutputNormalEdge:
+    """The maps of an edge, as (finished rows, R₊ s₊) = state (R s) + forcing (η, e)."""
 
-    finished: Indices
+    n_finished: int
     state: Array
     forcing: Affine
 
-    @property
-    def onward(self) -> Array:
-        """The part of the state that gives R' s'."""
-        return self.state[len(self.finished) :]
 
-
-class Passages:
-    """A loop in the coordinates R s, which several forward sweeps can share."""
-
-    def __init__(self, loop: TreeLoop, builder: Builder) -> None:
-        self.loop = loop
-        self.builder = builder
-        tree = loop.tree
-        self.of: dict[Edge, Passage] = {}
-        R: dict[Node, Array] = {}
-        for t in reversed(range(loop.steps)):
-            for node in tree.nodes(t):
-                links = {edge: loop.maps(edge) for edge in tree.leaving(node)}
-                weights = {
-                    edge: linalg.block_diag(
-                        np.eye(link.n_finished),
-                        R.get(edge.target, np.zeros((0, len(link.state) - link.n_finished))),
-                    )
-                    for edge, link in links.items()
-                }
-                blocks = [np.sqrt(e.probability) * weights[e] @ links[e].state for e in links]
-                Q, staircase = triangularise(np.vstack(blocks))
-                R[node] = staircase[: staircase_height(staircase)]
-                shares = np.split(Q[:, : len(R[node])], np.cumsum([len(b) for b in blocks])[:-1])
-                for (edge, link), share in zip(links.items(), shares, strict=True):
-                    forcing = builder.lift(link.weighted_forcing(weights[edge]))
-                    self.of[edge] = Passage(
-                        link.finished, share / np.sqrt(edge.probability), forcing
-                    )
-        self.start = loop.start.weighted_forcing(R[tree.root])
-
-
-class ForwardPass:
-    """G and N at every node, in the sources of a `Whitening` or of `Means`.
+class OutputNormalLoop:
+    """A loop in the coordinates R s, which several forward passes can share.
 
     Attributes
     ----------
-    residuals
-        N for each node.
-    finished
-        For each step, ℬ of the rows that it finishes, with all its edges side by side.
+    edges : dict
+        The `OutputNormalEdge` of each edge.
+    start : Affine
+        R s_0, as a matrix over (1, ξ, the noise in x_0).
     """
 
-    def __init__(self, passages: Passages, basis: Whitening | Means) -> None:
-        loop = passages.loop
-        builder = passages.builder
-        tree = passages.loop.tree
+    def __init__(self, loop: TreeLoop, builder: Builder) -> None:
+        self.tree = loop.tree
+        self.steps = loop.steps
+        self.edges: dict[Edge, OutputNormalEdge] = {}
+        R: dict[Node, Array] = {}
+        for t in reversed(range(loop.steps)):
+            for node in self.tree.nodes(t):
+                leaving = {edge: loop.maps(edge) for edge in self.tree.leaving(node)}
+                # These turn (finished rows, s₊) into (finished rows, R₊ s₊). A leaf's R has no row.
+                weights = {
+                    edge: linalg.block_diag(
+                        np.eye(maps.n_finished),
+                        R.get(edge.target, np.zeros((0, len(maps.state[maps.onward])))),
+                    )
+                    for edge, maps in leaving.items()
+                }
+                blocks = [np.sqrt(e.probability) * weights[e] @ leaving[e].state for e in leaving]
+                # The stacked blocks are Q R, so an edge's rows of Q are its block over R s.
+                Q, staircase = triangularise(np.vstack(blocks))
+                R[node] = staircase[: staircase_height(staircase)]
+                parts = np.split(Q[:, : len(R[node])], np.cumsum([len(b) for b in blocks])[:-1])
+                for (edge, maps), part in zip(leaving.items(), parts, strict=True):
+                    self.edges[edge] = OutputNormalEdge(
+                        maps.n_finished,
+                        state=part / np.sqrt(edge.probability),
+                        forcing=builder.lift(maps.weighted_forcing(weights[edge])),
+                    )
+        self.start = loop.start.weighted_forcing(R[self.tree.root])
+
+
+class ForwardPass:
+    """The recursion for G and N, over the sources ν of a `Whitening` or of `NodeMeans`.
+
+    Attributes
+    ----------
+    residuals : dict
+        N for each node.
+    finished : list of Affine
+        For each step, the rows that it finishes, over the sources of all its edges side by side.
+        What the residuals of earlier nodes add to those rows is not included.
+    """
+
+    def __init__(
+        self, loop: OutputNormalLoop, builder: Builder, basis: Whitening | NodeMeans
+    ) -> None:
+        tree = loop.tree
         self.residuals: dict[Node, Affine] = {}
         self.finished: list[Affine] = []
         G: dict[Node, Affine] = {}
 
-        def settle(node: Node, stacked: Affine) -> None:
-            rotated = stacked @ basis.rotation[node]
+        def project(node: Node, entering: Affine) -> None:
+            """Split ℬ into G = ℬ Q₁, which η explains, and the residual N = ℬ Q₂."""
+            rotated = entering @ basis.rotation[node]
             rank = basis.factor[node].shape[1]
             G[node] = builder.lift(rotated[:, :rank])
             self.residuals[node] = rotated[:, rank:]
 
         def along(edge: Edge) -> tuple[Affine, Affine]:
-            passage = passages.of[edge]
+            """Return the finished rows and R₊ s₊, over the sources of an edge."""
+            maps = loop.edges[edge]
             sources = basis.sources(edge)
-            before = G[edge.source]
-            padded = before @ np.eye(before.shape[1], sources.shape[1])
-            moved = np.sqrt(edge.probability) * passage.state @ padded
-            moved = builder.lift(moved + passage.forcing @ sources)
-            ends = len(passage.finished)
-            return moved[:ends, :], moved[ends:, :]
+            # s does not depend on the edge's own noise, whose sources come last.
+            padded = G[edge.source] @ np.eye(G[edge.source].shape[1], sources.shape[1])
+            from_state = np.sqrt(edge.probability) * maps.state @ padded
+            outputs = builder.lift(from_state + maps.forcing @ sources)
+            return outputs[: maps.n_finished, :], outputs[maps.n_finished :, :]
 
-        settle(tree.root, passages.start @ basis.outset)
+        project(tree.root, loop.start @ basis.initial_sources)
         for t in range(loop.steps):
-            moves = {edge: along(edge) for edge in tree.edges(t)}
-            self.finished.append(hstack([rows for rows, _ in moves.values()]))
+            outputs = {edge: along(edge) for edge in tree.edges(t)}
+            self.finished.append(hstack([rows for rows, _ in outputs.values()]))
             for node in tree.nodes(t + 1) if t + 1 < loop.steps else ():
-                settle(node, hstack([moves[edge][1] for edge in tree.entering(node)]))
+                project(node, hstack([outputs[edge][1] for edge in tree.entering(node)]))
 
 
 def without_mean(finished: Affine, whitening: Whitening, edges: list[Edge]) -> Affine:
-    """Merge all paths, where η is the constant 1 alone, and take out its share: the mean."""
+    """Return M with M M' = Cov(``finished @ ν``), for the sources ν of all edges of a step.
+
+    The constant 1, which is the first entry of η, is itself a combination of those sources.
+    Projecting that direction out removes the mean.
+    """
     one = np.concatenate([whitening.sources(edge)[0] for edge in edges])
     Q, staircase = triangularise(one[:, None])
     return finished @ Q[:, staircase_height(staircase) :]
 
 
 def forward_sweep(loop: TreeLoop, builder: Builder, *, noise_only: bool = False) -> Covariance:
-    """Bound the covariance of rows that finish together, exactly.
+    """Bound the covariance of rows that finish in the same step, exactly, for ξ = 0.
 
-    With ``noise_only`` it is the mean over mode paths of the covariance given the path.
+    With `noise_only` it is the mean over mode paths of the covariance given the path, which no ξ
+    changes.
     """
-    tree = loop.tree
-    passages = Passages(loop, builder)
+    normal = OutputNormalLoop(loop, builder)
     whitening = Whitening(loop.coordinates, loop.steps, noise_only=noise_only)
-    forward = ForwardPass(passages, whitening)
+    forward = ForwardPass(normal, builder, whitening)
     S: dict[Node, Affine] = {}
 
-    def carried(edges: list[Edge]) -> Affine:
+    def propagated(edges: list[Edge]) -> Affine:
+        """Return Σ p A_s S A_s' over some edges. In the last step, A_s gives the finished rows."""
         return total(
-            [e.probability * S[e.source].congruence(passages.of[e].state.T) for e in edges]
+            [e.probability * S[e.source].congruence(normal.edges[e].state.T) for e in edges]
         )
 
     for node, N in forward.residuals.items():
-        before = carried(tree.entering(node)) if node.time else Affine.zeros(N.shape[0], N.shape[0])
+        before = (
+            propagated(loop.tree.entering(node))
+            if node.time
+            else Affine.zeros(N.shape[0], N.shape[0])
+        )
         S[node] = builder.epigraph(before, N.T)
-    edges = tree.edges(loop.steps - 1)
-    return Covariance(without_mean(forward.finished[-1], whitening, edges).T, carried(edges))
+    edges = loop.tree.edges(loop.steps - 1)
+    return Covariance(without_mean(forward.finished[-1], whitening, edges).T, propagated(edges))

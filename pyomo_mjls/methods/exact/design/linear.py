@@ -1,4 +1,12 @@
-"""Robust bounds on the means of signals, and on their tails."""
+"""The cones of bounds on the entries of E[signal], and of chance constraints on a signal.
+
+Both must hold for every disturbance ζ in the set, whose coordinates are ξ. A sweep gives the means
+as ``mean @ (1, ξ)``, affine in the gains, and the set's support function gives their extremes. A
+chance constraint keeps κ standard deviations between each extreme and its level.
+
+`lower`, `upper` and `equal` map the number of an entry to its level, a number or a symbol. Each row
+is divided by its rough size, so that the cones are of order one in any units.
+"""
 
 from __future__ import annotations
 
@@ -15,10 +23,10 @@ from pyomo_mjls.conic.affine import Affine, hstack
 from pyomo_mjls.conic.program import Expansion, Program
 from pyomo_mjls.conic.robust import deviations, s_lemma
 from pyomo_mjls.methods.exact.design.backward import backward_sweep
+from pyomo_mjls.methods.exact.design.capacity import check_sweep_size
 from pyomo_mjls.methods.exact.design.mean import Response, mean_sweep
 from pyomo_mjls.methods.exact.design.variances import moments_sweep
 from pyomo_mjls.policies.affine import PolicyClass
-from pyomo_mjls.policies.capacity import check_sweep_size
 from pyomo_mjls.problem import Signal
 from pyomo_mjls.problem.sets.matrices import parallel_rows
 from pyomo_mjls.support.linalg import Array, Mask
@@ -39,16 +47,16 @@ def expand_mean_bound(
     readout = Readout.of(signal)
     sizes = policy.magnitudes.levels(readout)
     mean = _response(policy, program, readout.divided_by(sizes)).mean
-    centre = program.lift(mean[:, 0])
+    centre = program.lift(mean[:, 0])  # the mean at ξ = 0
     _keep_between(program, policy, hstack([centre, mean[:, 1:]]), sizes, lower, upper)
-    room = _room(program, equal, sizes, centre)
-    program.require(Cone.ZERO, hstack([room, mean[np.fromiter(equal, int), 1:]]))
+    residual = _slack(program, equal, sizes, centre)
+    program.require(Cone.ZERO, hstack([residual, mean[np.fromiter(equal, int), 1:]]))
     return program.finish(exact=True)
 
 
 def is_gaussian(policy: PolicyClass, signal: Signal) -> bool:
     """Say whether a signal is normal. Once the modes switch, it is a mixture of normals."""
-    return policy.coordinates.tree.is_single_path(Readout.of(signal).steps)
+    return policy.tree.is_single_path(Readout.of(signal).steps)
 
 
 def safety_factors(risk: Array, *, gaussian: bool) -> Array:
@@ -85,7 +93,7 @@ def expand_chance(
         mean = response.mean
         deviation = program.norms(response.noise.scaled(bounded))
     else:
-        mean, deviation = _mixture(policy, program, readout, bounded)
+        mean, deviation = _mixture_moments(policy, program, readout, bounded)
     _keep_between(program, policy, mean, sizes, lower, upper, deviation.scaled(kappa))
     return program.finish(exact=gaussian)
 
@@ -99,41 +107,47 @@ def _keep_between(
     upper: Mapping[int, Any],
     margin: Affine | None = None,
 ) -> None:
-    """Keep mean @ (1, ξ) a margin away from its levels, for every ξ."""
-    above, below = (np.isin(np.arange(len(sizes)), list(end)) for end in (upper, lower))
-    rise, fall = deviations(program, policy.uncertainty, mean[:, 1:], above, below)
+    """Require lower + margin ≤ mean @ (1, ξ) ≤ upper - margin for every ξ.
+
+    `mean` and `margin` are already divided by `sizes`, and the levels are not.
+    """
+    has_upper = np.isin(np.arange(len(sizes)), list(upper))
+    has_lower = np.isin(np.arange(len(sizes)), list(lower))
+    up, down = deviations(program, policy.uncertainty, mean[:, 1:], has_upper, has_lower)
     if margin is not None:
-        rise = rise + margin
-        fall = fall + margin
-    program.require(Cone.NONNEGATIVE, _room(program, upper, sizes, mean[:, 0] + rise))
-    program.require(Cone.NONNEGATIVE, -1 * _room(program, lower, sizes, mean[:, 0] - fall))
+        up += margin
+        down += margin
+    program.require(Cone.NONNEGATIVE, _slack(program, upper, sizes, mean[:, 0] + up))
+    program.require(Cone.NONNEGATIVE, -1 * _slack(program, lower, sizes, mean[:, 0] - down))
 
 
-def _room(program: Program, levels: Mapping[int, Any], sizes: Array, value: Affine) -> Affine:
-    """Return the levels less the values, for the entries that have one."""
+def _slack(program: Program, levels: Mapping[int, Any], sizes: Array, value: Affine) -> Affine:
+    """Return the column of level / size - value, for the entries that have a level."""
     entries = np.fromiter(levels, int)
-    symbols = np.fromiter(levels.values(), object)
-    return program.known(symbols).scaled(1 / sizes[entries]) - value[entries, :]
+    column = program.known(np.fromiter(levels.values(), object))
+    return column.scaled(1 / sizes[entries]) - value[entries, :]
 
 
 def _response(policy: PolicyClass, program: Program, readout: Readout) -> Response:
-    check_sweep_size(policy.coordinates, readout, policy.max_size, quadratic=False)
+    """Run the linear sweep, unless it is too large."""
+    check_sweep_size(policy, readout, quadratic=False)
     return mean_sweep(TreeLoop.of(policy, readout, program.known), program)
 
 
-def _mixture(
+def _mixture_moments(
     policy: PolicyClass, program: Program, readout: Readout, bounded: Mask
 ) -> tuple[Affine, Affine]:
-    """Return the means, and for some rows a σ that is at least their deviation for every ζ.
+    """Return the means over (1, ξ), and a column of σ ≥ the standard deviation for every ξ.
 
-    Variance ≤ σ² is not convex as it stands, but variance / σ ≤ σ is.
+    This is for switching modes, under which a row is a mixture of normals. Rows that are not
+    `bounded` get a σ of zero. Variance ≤ σ² is not convex as it stands, but variance / σ ≤ σ is.
     """
-    coordinates = policy.coordinates
-    check_sweep_size(coordinates, readout, policy.max_size, quadratic=False)
+    check_sweep_size(policy, readout, quadratic=False)
     moments = moments_sweep(TreeLoop.of(policy, readout, program.known), program)
     if moments.variances is None:
-        check_sweep_size(coordinates, readout[:1], policy.max_size / len(readout), quadratic=True)
-    # Rows that are multiples of each other, as x and -x are, have one deviation.
+        check_sweep_size(policy, readout[:1], quadratic=True, sweeps=len(readout))
+    # Rows that are multiples of each other, as x and -x are, have one deviation. The `first`
+    # row of each class gets a σ, and the others scale it by the ratio of their `leading` entries.
     rows = np.flatnonzero(bounded & readout.reads)
     first, classes, leading = parallel_rows(readout.matrix[rows])
     sigmas = program.variables(len(first), 1)
@@ -145,8 +159,8 @@ def _mixture(
             variance = backward_sweep(loop, program, centred=True, divisor=sigma)
         else:
             variance = moments.variances[k]
-        s_lemma(program, coordinates.uncertainty, sigma, variance, divisor=sigma)
+        s_lemma(program, policy.uncertainty, sigma, variance, divisor=sigma)
     sizes = abs(leading * readout.weights[rows])
-    shape = (len(readout), len(first))
-    multiples = sparse.csr_array((sizes / sizes[first][classes], (rows, classes)), shape)
+    ratios = sizes / sizes[first][classes]
+    multiples = sparse.csr_array((ratios, (rows, classes)), shape=(len(readout), len(first)))
     return moments.mean, multiples @ sigmas

@@ -1,7 +1,10 @@
-"""The linear sweep: the mean of a readout (Proposition 4 of the paper).
+"""The linear sweep: the mean of a readout's rows, affine in the gains (Proposition 4 of the paper).
 
-Given a node, the mean of the rows still to finish is R s + G η, with R constant and G affine in
-the decision variables. Both are plain averages over the edges that leave the node.
+The closed loop has a state s that the gains move and a state η that they do not (see
+`closed_loop/maps.py`). Given a node of the scenario tree, the mean of what the remaining steps give
+for the rows is R s + G η, with R constant and G affine in the decision variables. Both are averages
+over the edges that leave the node, so one backward pass finds them. At the root, s and η are affine
+in the coordinates ξ of the disturbance.
 """
 
 from __future__ import annotations
@@ -31,63 +34,70 @@ class Response:
 
 
 def mean_sweep(loop: TreeLoop, builder: Builder, combination: Array | None = None) -> Response:
-    """Return the response of the rows, or of ``combination @ rows``."""
-    tree = loop.tree
+    """Return the response of the loop's rows, or of ``combination @ rows``.
+
+    The builder receives variables for the long entries of G, with the equalities that define them.
+    """
     rows = np.eye(len(loop.readout)) if combination is None else combination
-    maps: dict[Node, tuple[Array, Affine]] = {}
+    to_go: dict[Node, tuple[Array, Affine]] = {}  # R and G
     noise = []
 
-    def pull(link: EdgeMaps, node: Node) -> tuple[Array, Affine]:
-        n_s = len(link.state) - link.n_finished
-        R, G = maps.get(node) or (
-            np.zeros((len(rows), n_s)),
-            Affine.zeros(len(rows), link.eta.shape[0]),
+    def step_back(maps: EdgeMaps, target: Node) -> tuple[Array, Affine]:
+        """Return R and G given an edge, and record the coefficients of its noise."""
+        # After the last step no row is left to finish.
+        R, G = to_go.get(target) or (
+            np.zeros((len(rows), len(maps.state[maps.onward]))),
+            Affine.zeros(len(rows), maps.eta.shape[0]),
         )
-        weights = np.hstack([rows[:, link.finished], R])
-        forced = link.weighted_forcing(weights) + G @ link.eta
-        noise.append(forced[:, link.width :])
-        return weights @ link.state, forced[:, : link.width]
+        weights = np.hstack([rows[:, maps.finished], R])
+        forced = maps.weighted_forcing(weights) + G @ maps.eta
+        noise.append(forced[:, maps.width :])
+        return weights @ maps.state, forced[:, : maps.width]
 
     for t in reversed(range(loop.steps)):
-        for node in tree.nodes(t):
-            pulled = [(e.probability, *pull(loop.maps(e), e.target)) for e in tree.leaving(node)]
-            G = total([p * G for p, _, G in pulled]).scaled(columns=loop.nonzero(node))
-            maps[node] = np.sum([p * R for p, R, _ in pulled], axis=0), builder.lift(G)
-    _, mean = pull(loop.start, tree.root)
+        for node in loop.tree.nodes(t):
+            branches = [
+                (edge.probability, *step_back(loop.maps(edge), edge.target))
+                for edge in loop.tree.leaving(node)
+            ]
+            G = total([p * G for p, _, G in branches]).scaled(columns=loop.nonzero(node))
+            to_go[node] = np.sum([p * R for p, R, _ in branches], axis=0), builder.lift(G)
+    _, mean = step_back(loop.start, loop.tree.root)
     return Response(mean, hstack(noise))
 
 
 def response_ignores_modes(coordinates: TreeCoordinates, steps: int) -> bool:
     """Say whether, under every policy, ξ moves x and u alike on all mode paths in the first steps.
 
-    Then no covariance depends on ξ. The test looks at structure alone, and errs towards no.
+    Then ξ only shifts the mean, and no covariance depends on it. The test is sufficient, not
+    necessary: it asks for equal matrices wherever ξ passes, and sees no cancellation.
     """
-    plant = coordinates.system
-    tree = coordinates.tree
-    n_xi = coordinates.uncertainty.size
-    eta = coordinates.start.eta[:, 1 : 1 + n_xi].toarray()
-    arrived = bool(coordinates.start.added[:, 1 : 1 + n_xi].any())
+    xi = slice(1, 1 + coordinates.uncertainty.size)
+    eta = coordinates.start.eta[:, xi].toarray()  # the response of η_t to ξ
+    moves_state = bool(coordinates.start.added[:, xi].any())
     for t in range(steps):
-        sources = np.vstack([eta, np.zeros((plant.n_e, n_xi))])
-        maps = {mode: coordinates.step(t, mode) for mode in tree.modes(t)}
-        read = {
-            m: (s.regressors @ sources)[coordinates.free[t].any(axis=0)] for m, s in maps.items()
-        }
-        seen = any(outputs.any() for outputs in read.values())
-        if seen and len(tree.windows(t)) > 1:
-            return False
-        # One window need not mean one mode: the controller may not see the mode.
+        sources = np.pad(eta, [(0, coordinates.system.n_e), (0, 0)])  # that of (η_t, the noise)
+        maps = {mode: coordinates.step(t, mode) for mode in coordinates.tree.modes(t)}
+        has_gain = coordinates.free[t].any(axis=0)
+        regressors = {mode: (step.regressors @ sources)[has_gain] for mode, step in maps.items()}
+        meets_gain = any(response.any() for response in regressors.values())
+        if meets_gain and len(coordinates.tree.windows(t)) > 1:
+            return False  # each window of recent modes has gains of its own
+        # One window need not mean one mode: the controller may not see the mode. So compare,
+        # between the modes, every matrix that carries ξ through this step.
         effects = []
         for mode, step in maps.items():
-            A = plant.A[t, mode]
-            B = plant.B[t, mode]
+            B = coordinates.system.B[t, mode]
             F = coordinates.copy.feedback[t, mode]
-            push = step.added @ sources
+            added = step.added @ sources
             correction = step.correction @ sources
             eta = step.eta @ sources
-            effects.append([push, correction, B @ correction, eta, read[mode]])
-            effects[-1] += [B] * seen + [A + B @ F, F] * arrived
+            on_input = [B] if meets_gain else []
+            on_state = [coordinates.system.A[t, mode] + B @ F, F] if moves_state else []
+            effects.append(
+                [added, correction, B @ correction, eta, regressors[mode], *on_input, *on_state]
+            )
         if not all(all(map(np.array_equal, effects[0], other)) for other in effects[1:]):
             return False
-        arrived = arrived or bool(seen or push.any() or correction.any())
+        moves_state = moves_state or bool(meets_gain or added.any() or correction.any())
     return True

@@ -1,4 +1,12 @@
-"""Robust bounds on the mean of a quadratic form, and on a quadratic form of the mean."""
+"""The cones of E[form(w)] ≤ level and of form(E[w]) ≤ level, for every disturbance ζ in the set.
+
+A form of the trajectory w is a sum of squared rows, plus linear rows, plus perhaps maxima. The
+linear sweep gives the mean of the linear rows, and the backward sweep the mean of the squares.
+Together they are a quadratic in the coordinates ξ of ζ, which the S-lemma keeps below the level.
+Without squares it is affine in ξ, and the set's support function does so exactly.
+
+The level is a number or a symbol. A `bound` is what the level is to meet.
+"""
 
 from __future__ import annotations
 
@@ -14,18 +22,18 @@ from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.conic.program import Expansion, Program
 from pyomo_mjls.conic.robust import MeanSquare, largest_deviation, s_lemma
 from pyomo_mjls.methods.exact.design.backward import backward_sweep
+from pyomo_mjls.methods.exact.design.capacity import check_sweep_size
 from pyomo_mjls.methods.exact.design.mean import mean_sweep
 from pyomo_mjls.policies.affine import PolicyClass
-from pyomo_mjls.policies.capacity import check_sweep_size
 from pyomo_mjls.problem import Form
 from pyomo_mjls.problem.reading.arrays import SymbolicArray
 
 MeanOfMaxima = Callable[[float], tuple[Affine, bool]]
-"""Takes a unit. Gives a row over (1, ξ) above the mean of a form's maxima, and if that is exact."""
+"""Maps a unit to a row c with E[a form's maxima] / unit ≤ c (1, ξ), and whether that is exact."""
 
 
 def expand_average(policy: PolicyClass, form: Form, level: Any, bound: SymbolicArray) -> Expansion:
-    """State E[form(w)] ≤ level for every ζ. The level's bound serves only to scale the cones."""
+    """State E[form(w)] ≤ level for every ζ. `bound` serves only to scale the cones."""
     size = policy.magnitudes.of_form(*Readout.of_form(form, policy.system), bound)
     return expand_quadratic(policy, Program(policy.size), form, level, size)
 
@@ -33,7 +41,7 @@ def expand_average(policy: PolicyClass, form: Form, level: Any, bound: SymbolicA
 def expand_form_of_mean(
     policy: PolicyClass, form: Form, level: Any, bound: SymbolicArray
 ) -> Expansion:
-    """State form(E[w]) ≤ level for every ζ. The level's bound serves only to scale the cones."""
+    """State form(E[w]) ≤ level for every ζ. `bound` serves only to scale the cones."""
     squares, linear = Readout.of_form(form, policy.system)
     if squares.depends_on_mode or linear.depends_on_mode:
         raise ValueError(
@@ -59,10 +67,11 @@ def expand_quadratic(
     The squares are E‖rows‖², or ‖E[rows]‖² if `of_mean`. `size` is the rough size of the whole.
     """
     squares, linear = Readout.of_form(form, policy.system)
-    check_sweep_size(policy.coordinates, squares, policy.max_size, quadratic=not of_mean)
-    # A share of the cost, not the whole, is what should stand beside the identity in each cone.
-    sets = policy.uncertainty.region.count * squares.steps / policy.system.horizon
-    unit = size / max(len(np.unique(squares.last)), sets, 1)
+    check_sweep_size(policy, squares, quadratic=not of_mean)
+    # The cost is spread over the steps that finish a square, or over the multipliers of the set's
+    # inequalities. One such share is the unit, as it stands beside the identity in each cone.
+    n_multipliers = policy.uncertainty.region.count * squares.steps / policy.system.horizon
+    unit = size / max(len(np.unique(squares.last)), n_multipliers, 1)
 
     loop = TreeLoop.of(policy, linear.divided_by(unit), program.known)
     mean = mean_sweep(loop, program, np.ones((1, len(linear)))).mean
@@ -79,11 +88,12 @@ def expand_quadratic(
     loop = TreeLoop.of(policy, squares.divided_by(np.sqrt(unit)), program.known)
     width = mean.shape[1]
     if of_mean:
-        rows = mean_sweep(loop, program).mean
-        square = MeanSquare(rows, Affine.zeros(width, width), Affine.zeros(0, 1))
+        square = MeanSquare(
+            mean_sweep(loop, program).mean, Affine.zeros(width, width), Affine.zeros(0, 1)
+        )
     else:
         square = backward_sweep(loop, program)
-    # The linear terms in ξ join the squares, as a quadratic form in (1, ξ).
+    # The linear terms in ξ join the squares, as the first row and column of a form in (1, ξ).
     half = np.eye(width, 1) @ mean.scaled(0.5, np.arange(width) > 0)
     square = MeanSquare(square.rows, square.matrix + half + half.T, square.noise)
     return program.finish(exact=s_lemma(program, policy.uncertainty, slack, square) and exact)

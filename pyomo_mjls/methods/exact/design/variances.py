@@ -1,8 +1,15 @@
 """The mean and the variance of each row of a readout, from forward passes that all rows share.
 
-A row that is finished in step t is what that step's edges make of G, plus the residuals N of all
-earlier nodes. Those are uncorrelated, and each reaches the row through constant matrices. So the
-variance is a sum of squares of the shared variables, and a row adds no variable of its own.
+Chance constraints under switching need a variance for every entry, and a sweep for each would be
+large. The forward sweep (`forward.py`) splits the state s at each node into a part G ν, which the
+uncontrolled state η explains, and new residuals N, both affine in the gains. A row that is finished
+in step t is what that step's edges make of G ν, plus the residuals of all earlier nodes. Those are
+uncorrelated, and each reaches the row through a constant matrix W. So
+
+    variance = ‖the step's own part, less its mean‖² + Σ_nodes ‖W N‖²
+
+is a sum of squares of the shared variables, and a row adds no variable of its own. ξ stands for the
+coordinates of the disturbance, and R s for the output-normal coordinates in which s is held.
 """
 
 from __future__ import annotations
@@ -15,115 +22,117 @@ from scipy import sparse
 from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.conic.affine import Affine, Builder, vstack
 from pyomo_mjls.conic.robust import MeanSquare
-from pyomo_mjls.methods.exact.design.forward import ForwardPass, Passages, without_mean
+from pyomo_mjls.methods.exact.design.forward import ForwardPass, OutputNormalLoop, without_mean
 from pyomo_mjls.methods.exact.design.mean import response_ignores_modes
-from pyomo_mjls.methods.exact.design.whitening import Means, Whitening
-from pyomo_mjls.scenario_tree import Node
+from pyomo_mjls.methods.exact.design.whitening import NodeMeans, Whitening
+from pyomo_mjls.scenario_tree import Edge, Node
 from pyomo_mjls.support.linalg import Array
-
-_ROUND_OFF = 1e-14
+from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 
 @dataclass(frozen=True, eq=False)
 class RowMoments:
-    """The rows' means, as ``mean @ (1, ξ)``, and their variances if they could be shared."""
+    """The rows' means, as ``mean @ (1, ξ)``, and their variances if one sweep gives them."""
 
     mean: Affine
     variances: list[MeanSquare] | None
 
 
 def moments_sweep(loop: TreeLoop, builder: Builder) -> RowMoments:
-    """Return the means, and the variances unless η's response to ξ scatters within a node.
+    """Return the means, and the variances too if one of two things holds.
 
-    That takes one of two things: each node settles the mean of η on every path into it, or ξ does
-    not change any variance.
+    Either ξ changes no variance, or η responds to (1, ξ) alike on all the paths into each node.
     """
-    coordinates = loop.coordinates
-    tree = loop.tree
-    steps = loop.steps
-    last = loop.readout.last
-    passages = Passages(loop, builder)
-    means = Means(coordinates, steps)
-    width = 1 + coordinates.uncertainty.size
-    by_path = ForwardPass(passages, means)
-    centred = [
-        rows @ sparse.kron(means.averaging(tree.edges(t)), sparse.eye_array(width), format="csr")
-        for t, rows in enumerate(by_path.finished)
+    normal = OutputNormalLoop(loop, builder)
+    means = NodeMeans(loop.coordinates, loop.steps)
+    width = 1 + loop.coordinates.uncertainty.size
+    mean_pass = ForwardPass(normal, builder, means)
+    # For each step's rows, the first `width` columns are the mean, and the rest are the scatter
+    # between the step's edges.
+    averaged = [
+        rows
+        @ sparse.kron(means.averaging(loop.tree.edges(t)), sparse.eye_array(width), format="csr")
+        for t, rows in enumerate(mean_pass.finished)
     ]
-    order = np.argsort(last, kind="stable")
-    mean = vstack([rows[:, :width] for rows in centred])[np.argsort(order), :]
+    by_step = np.argsort(loop.readout.last, kind="stable")
+    mean = vstack([rows[:, :width] for rows in averaged])[np.argsort(by_step), :]
 
-    scatters = not response_ignores_modes(coordinates, steps)
-    if scatters and not means.is_settled.all():
+    # If ξ can change a variance, the scatter of the paths' means comes from the first pass, and
+    # the second follows the noise alone. Otherwise the second gives the whole variance.
+    depends_on_xi = not response_ignores_modes(loop.coordinates, loop.steps)
+    if depends_on_xi and not means.is_path_independent.all():
         return RowMoments(mean, None)
-    whitening = Whitening(coordinates, steps, noise_only=scatters)
-    by_source = ForwardPass(passages, whitening)
-    own = [
-        without_mean(rows, whitening, tree.edges(t)) for t, rows in enumerate(by_source.finished)
+    whitening = Whitening(loop.coordinates, loop.steps, noise_only=depends_on_xi)
+    white_pass = ForwardPass(normal, builder, whitening)
+    centred = [
+        without_mean(rows, whitening, loop.tree.edges(t))
+        for t, rows in enumerate(white_pass.finished)
     ]
-    nodes = list(by_source.residuals)
-    noise = _Residuals([by_source.residuals[node] for node in nodes], 1, builder)
-    paths = [by_path.residuals[node] for node in nodes]
-    scatter = _Residuals(paths, width, builder) if scatters else None
+    noise = _Residuals(white_pass.residuals, 1, builder)
+    scatter = _Residuals(mean_pass.residuals, width, builder) if depends_on_xi else None
 
     variances = []
-    for row, t in enumerate(last.tolist()):
-        place = int(np.count_nonzero(last[:row] == t))
-        weights = _weights(passages, t, place)
-        factors = [weights.get(node) for node in nodes]
-        rows = Affine.zeros(0, width)
+    for row, t in enumerate(loop.readout.last.tolist()):
+        place = int(np.count_nonzero(loop.readout.last[:row] == t))  # among the rows of step t
+        factors = _gramian_factors(normal, t, place)
+        over_xi = Affine.zeros(0, width)
         if scatter is not None:
-            rows = vstack(
-                [centred[t][place, width:].reshaped(width), scatter.seen_through(factors)]
-            )
-        rest = vstack([own[t][place, :].flat(), noise.seen_through(factors)])
-        variances.append(MeanSquare(rows, Affine.zeros(width, width), rest))
+            over_xi = vstack([averaged[t][place, width:].reshaped(width), scatter.times(factors)])
+        without_xi = vstack([centred[t][place, :].flat(), noise.times(factors)])
+        variances.append(MeanSquare(over_xi, Affine.zeros(width, width), without_xi))
     return RowMoments(mean, variances)
 
 
 class _Residuals:
-    """The N of all nodes in one matrix, with each of their rows cut into rows of some width."""
+    """The N of all nodes in one matrix, with each of their rows cut into pieces of some `width`.
 
-    def __init__(self, residuals: list[Affine], width: int, builder: Builder) -> None:
-        self._rows = builder.lift(vstack([N.reshaped(width) for N in residuals]), eagerly=True)
-        self._shapes = [(N.shape[0], N.shape[1] // width) for N in residuals]
+    The width is that of (1, ξ) where the sources are copies of that vector, and 1 for white ones.
+    """
 
-    def seen_through(self, factors: list[Array | None]) -> Affine:
-        """Return W N for each node that has a factor W."""
+    def __init__(self, residuals: dict[Node, Affine], width: int, builder: Builder) -> None:
+        stacked = vstack([N.reshaped(width) for N in residuals.values()])
+        self._rows = builder.lift(stacked, eagerly=True)
+        self._shapes = {node: (N.shape[0], N.shape[1] // width) for node, N in residuals.items()}
+
+    def times(self, factors: dict[Node, Array]) -> Affine:
+        """Return the W N of the nodes that have a factor W, cut into pieces and stacked."""
+        # On the pieces, W acts as W ⊗ I. These are the entries of a matrix with such blocks.
         terms = [(np.zeros(0), np.zeros(0, np.intp), np.zeros(0, np.intp))]
-        top = 0
-        left = 0
-        for W, (height, cuts) in zip(factors, self._shapes, strict=True):
-            if W is not None:
-                (i, j) = np.nonzero(W)
-                each = np.arange(cuts)
-                rows, columns = (np.add.outer(cuts * index, each).ravel() for index in (i, j))
-                terms.append((np.repeat(W[i, j], cuts), top + rows, left + columns))
-                top += len(W) * cuts
-            left += height * cuts
+        top = left = 0
+        for node, (height, pieces) in self._shapes.items():
+            if (W := factors.get(node)) is not None:
+                i, j = np.nonzero(W)
+                rows = top + np.add.outer(pieces * i, np.arange(pieces)).ravel()
+                columns = left + np.add.outer(pieces * j, np.arange(pieces)).ravel()
+                terms.append((np.repeat(W[i, j], pieces), rows, columns))
+                top += len(W) * pieces
+            left += height * pieces
         values, rows, columns = map(np.concatenate, zip(*terms, strict=True))
         return sparse.csr_array((values, (rows, columns)), shape=(top, left)) @ self._rows
 
 
-def _weights(passages: Passages, step: int, place: int) -> dict[Node, Array]:
-    """Return for each node the W with ‖W R s‖² = the mean square of the effect of s on a row."""
-    tree = passages.loop.tree
-    weights: dict[Node, Array] = {}
+def _gramian_factors(loop: OutputNormalLoop, step: int, place: int) -> dict[Node, Array]:
+    """Return for each node up to `step` the W with W'W = the observability Gramian of one row.
+
+    So ‖W R s‖² is the mean square of the effect of s on the row, which is the one at `place`
+    among those that `step` finishes.
+    """
+    factors: dict[Node, Array] = {}
+
+    def effect(edge: Edge) -> Array:
+        """Return a factor of the Gramian, given the edge."""
+        maps = loop.edges[edge]
+        if edge.time == step:
+            return maps.state[[place]]
+        return factors[edge.target] @ maps.state[maps.n_finished :]
+
     for t in reversed(range(step + 1)):
-        for node in tree.nodes(t):
-            stacked = np.vstack(
-                [
-                    np.sqrt(edge.probability)
-                    * (
-                        passages.of[edge].state[[place]]
-                        if t == step
-                        else weights[edge.target] @ passages.of[edge].onward
-                    )
-                    for edge in tree.leaving(node)
-                ]
-            )
-            # Where the modes leave A alone one row is enough, and R s is of order one.
-            _, values, axes = np.linalg.svd(stacked, full_matrices=False)
-            W = (values[:, None] * axes)[values > _ROUND_OFF * values.max(initial=0)]
-            weights[node] = W * (abs(W) > _ROUND_OFF * values.max(initial=0))
-    return weights
+        for node in loop.tree.nodes(t):
+            blocks = [np.sqrt(edge.probability) * effect(edge) for edge in loop.tree.leaving(node)]
+            # Where the modes leave A alone the rank is one. R s is of order one in any units, so
+            # a singular value or an entry that is tiny beside the largest is round-off.
+            _, values, axes = np.linalg.svd(np.vstack(blocks), full_matrices=False)
+            round_off = SUM_ROUND_OFF * values.max(initial=0)
+            W = (values[:, None] * axes)[values > round_off]
+            factors[node] = W * (abs(W) > round_off)
+    return factors

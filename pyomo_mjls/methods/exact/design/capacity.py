@@ -1,0 +1,37 @@
+"""The size of an exact sweep, estimated before it is built, so that one too large is refused.
+
+A sweep adds, at each node of the scenario tree, matrices of variables whose columns belong to η,
+the part of the closed loop's state that no gain moves. The gains move the other part, s.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_mjls.closed_loop.readout import Readout
+from pyomo_mjls.policies.affine import PolicyClass
+from pyomo_mjls.policies.capacity import EDGE_OVERHEAD, check_size
+
+
+def check_sweep_size(
+    policy: PolicyClass, readout: Readout, *, quadratic: bool, copies: int = 1, sweeps: int = 1
+) -> None:
+    """Raise `ModelTooLargeError` if the sweep would take more variables than ``max_size`` allows.
+
+    With w the length of (η, the noise), a sweep for means takes w variables for each row at each
+    node. One for second moments (`quadratic`) takes w for each entry of s and u in each mode, and
+    under switching a symmetric matrix of order w. `copies` of the loop multiply the lengths of η
+    and s. The limit is divided among as many `sweeps` as the specification needs.
+    """
+    plant = policy.system
+    steps = range(readout.steps)
+    nodes = np.array([len(policy.tree.nodes(t)) for t in steps], float)
+    width = copies * np.array([policy.coordinates.width(t) + plant.n_e for t in steps], float)
+    if not quadratic:
+        size = nodes @ (EDGE_OVERHEAD + len(readout) * width)
+    else:
+        n_s = copies * np.array([plant.n_x + len(readout.accumulating(t)) for t in steps])
+        size = nodes @ (EDGE_OVERHEAD + plant.chain.n_modes * (n_s + plant.n_u) * width)
+        if not policy.tree.is_single_path(readout.steps):
+            size += nodes @ width**2 / 2
+    check_size("this specification", size, policy.max_size / sweeps, policy.information)
