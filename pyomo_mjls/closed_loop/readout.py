@@ -163,7 +163,7 @@ class Readout:
         """Finish all rows in the same step, so that their products can be taken."""
         return replace(self, last=np.full(len(self), self.steps - 1))
 
-    def from_outset(self) -> Readout:
+    def accumulated_from_start(self) -> Readout:
         """Put every accumulator in s_0, so that its first value can stand for the row's mean."""
         return replace(self, first=np.full(len(self), -1))
 

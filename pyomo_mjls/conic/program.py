@@ -153,10 +153,12 @@ class Program:
         if not len(used):
             return base
         S = self.symmetric(len(used))
-        self.dominate(S - base[used, used], rows[:, used], divisor)
+        self.require_above_gram(S - base[used, used], rows[:, used], divisor)
         return S.placed(base.shape, used, used)
 
-    def dominate(self, matrix: Affine, rows: Affine, divisor: Affine | None = None) -> None:
+    def require_above_gram(
+        self, matrix: Affine, rows: Affine, divisor: Affine | None = None
+    ) -> None:
         """Require matrix ⪰ rows' rows / divisor, by the smallest cones that say so.
 
         `matrix` is (n, n), `rows` is (any, n), and `divisor` is (1, 1), or None for 1.

@@ -71,7 +71,7 @@ def s_lemma(
     slack = bound.kron(np.diag(np.eye(1 + region.size)[0])) - matrix
     if region.size:
         slack -= _nonnegative_form(program, region, k)
-    program.dominate(slack.scaled(sizes, sizes), rows, divisor)
+    program.require_above_gram(slack.scaled(sizes, sizes), rows, divisor)
     return not region.size or (k == 1 and region.is_ellipsoid)
 
 

@@ -18,3 +18,12 @@ CERTIFICATE_ACCURACY = 1e-7
 
 ENVELOPE_RESIDUAL = 1e-6
 """Envelopes fitted to given gains certify nothing if a row, of order one, fails by more."""
+
+DEVIATION_FLOOR = 1e-10
+"""No standard deviation is measured in a unit below this share of the mean.
+
+A smaller one is within a million times the mean's round-off.
+"""
+
+SMALLEST_VARIANCE = 1e-300
+"""The variance taken for an entry that is always zero. It only keeps a divisor positive."""

@@ -112,7 +112,7 @@ class PolicyClass(PolicyStructure):
         self.shared = SharedRows(self.size)
 
         require_stable(copy)
-        self._copy_with_round_off = copy.taking_round_off(uncertainty.centre)
+        self._copy_with_round_off = copy.with_round_off_offsets(uncertainty.centre)
         # Each change of variables is made on top of those before it, if it is of use.
         self.substitution: Substitution | None = None
         if self._is_unstructured():

@@ -81,7 +81,7 @@ def error_sizes(errors: ErrorDynamics, uncertainty: Uncertainty) -> tuple[Array,
     their size. The second moments are propagated as square roots, which cannot underflow.
     """
     system = errors.system
-    start = np.column_stack([white_noise(system, uncertainty)[0], errors.mismatch.start])
+    start = np.column_stack([noise_matrices(system, uncertainty)[0], errors.mismatch.start])
     d_sizes = zeta_deviations(system, uncertainty)[1]
     # For each last mode i: R with R'R = E[δδ'; θ_{t-1} = i], and the distribution p of the next.
     factors = [(start.T, system.chain.initial)]
@@ -145,7 +145,7 @@ class Magnitudes:
         z, d = _split_zeta(system, uncertainty.centre)
         self._x0 = _floored(self.guess(system.x0) + z)
         self._drift = _floored(self.guess(system.drift) + np.einsum("tmij,tj->tmi", system.Bd, d))
-        self._x0_noise, self._step_noise = white_noise(system, uncertainty)
+        self._x0_noise, self._step_noise = noise_matrices(system, uncertainty)
 
         g = zero_if_cancelled(system.A @ self._x0 + self._drift - self._x0, abs(self._x0))
         u_bar, r = _holding_input(system, g)
@@ -297,7 +297,7 @@ def zeta_deviations(system: System, uncertainty: Uncertainty) -> tuple[Array, Ar
     )
 
 
-def white_noise(system: System, uncertainty: Uncertainty) -> tuple[Array, Array]:
+def noise_matrices(system: System, uncertainty: Uncertainty) -> tuple[Array, Array]:
     """Return the matrices by which unit white noise enters x_0 and each x_{t+1}, if ζ is noise too.
 
     With σ the `zeta_deviations`, they are [diag σ_z, √x0_cov], of n_x rows, and [Bd diag σ_d, Bs],

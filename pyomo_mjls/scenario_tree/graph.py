@@ -22,7 +22,7 @@ import numpy as np
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.chain.occupancy import log_stationary, logarithm, softmax
 from pyomo_mjls.problem.policies.information import Window
-from pyomo_mjls.scenario_tree.intervals import Intervals
+from pyomo_mjls.scenario_tree.intervals import ProbabilityIntervals
 from pyomo_mjls.support.linalg import Array
 
 NO_MODE = -1
@@ -117,7 +117,7 @@ class Graph(Generic[E]):
         """Whether the probabilities of all edges are known."""
         return all(edge.lower == edge.upper for edge in self.all_edges)
 
-    def intervals(self, node: Node) -> Intervals:
+    def intervals(self, node: Node) -> ProbabilityIntervals:
         """Return the set in which the probabilities of the edges that leave a node lie."""
         return _intervals(self.outgoing[node])
 
@@ -249,14 +249,16 @@ class Graph(Generic[E]):
         return dict(zip(self, stationary - per_step, strict=True))
 
 
-def within(edges: Iterable[E], intervals: Intervals) -> list[E]:
+def within(edges: Iterable[E], intervals: ProbabilityIntervals) -> list[E]:
     """Return the edges of one node with these intervals, and with probabilities well inside."""
     ends = zip(edges, intervals.interior, intervals.lower, intervals.upper, strict=True)
     return [replace(edge, probability=p, lower=low, upper=high) for edge, p, low, high in ends]
 
 
-def _intervals(edges: list[E]) -> Intervals:
-    return Intervals(np.array([e.lower for e in edges]), np.array([e.upper for e in edges]))
+def _intervals(edges: list[E]) -> ProbabilityIntervals:
+    return ProbabilityIntervals(
+        np.array([e.lower for e in edges]), np.array([e.upper for e in edges])
+    )
 
 
 def _can_stay(edges: list[E], part: set[Node]) -> bool:

@@ -23,29 +23,31 @@ _NARROWEST = 100 * SUM_ROUND_OFF
 
 
 @dataclass(frozen=True, eq=False)
-class Intervals:
+class ProbabilityIntervals:
     """The probability vectors p with lower ≤ p ≤ upper. Equal ends make p certain."""
 
     lower: Array
     upper: Array
 
-    def tightened(self) -> Intervals:
+    def tightened(self) -> ProbabilityIntervals:
         """Return the same set, with each end moved inward until some member attains it."""
         if not self.widths.any():
             return self
         least = np.maximum(self.lower, 1 - (self.upper.sum() - self.upper))
         most = np.minimum(self.upper, 1 - (self.lower.sum() - self.lower))
         least[(self.lower == 0) & (least <= SUM_ROUND_OFF)] = 0.0
-        return Intervals(least, np.where(most - least > SUM_ROUND_OFF, most, least))
+        return ProbabilityIntervals(least, np.where(most - least > SUM_ROUND_OFF, most, least))
 
-    def resolvable(self, uncertain: Mask) -> Intervals:
+    def resolvable(self, uncertain: Mask) -> ProbabilityIntervals:
         """Return a set around this one, in which no `uncertain` entry is lost in round-off.
 
         Rare transitions can decide the long run, so intervals that are too narrow are widened.
         """
         widths = self.widths[uncertain]
         if len(widths) > 1 and widths.min() < _NARROWEST:
-            return Intervals(np.maximum(self.lower - _NARROWEST, 0), self.upper + _NARROWEST)
+            return ProbabilityIntervals(
+                np.maximum(self.lower - _NARROWEST, 0), self.upper + _NARROWEST
+            )
         return self
 
     @property

@@ -20,7 +20,7 @@ from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.policies.information import Information, Window
 from pyomo_mjls.problem.reading.labels import is_one_mode
 from pyomo_mjls.scenario_tree.graph import Edge, Graph, Node, within
-from pyomo_mjls.scenario_tree.intervals import Intervals
+from pyomo_mjls.scenario_tree.intervals import ProbabilityIntervals
 from pyomo_mjls.scenario_tree.paths import count_windows
 
 
@@ -116,7 +116,7 @@ class ScenarioTree(Graph[Edge]):
         """Return the edges from time t to time t + 1."""
         return [edge for node in self.nodes(t) for edge in self.outgoing[node]]
 
-    def tight_intervals(self, node: Node) -> Intervals:
+    def tight_intervals(self, node: Node) -> ProbabilityIntervals:
         """Return a node's `intervals` as the stagewise sweep takes them: with attained ends."""
         intervals = self.intervals(node)
         if not node.history:

@@ -26,7 +26,7 @@ from pyomo_mjls.backends.standard_form import ConicProblem, Vector
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
 from pyomo_mjls.solvers.reading.reduction import Reduction
 from pyomo_mjls.solvers.reading.translation import Translation
-from pyomo_mjls.solvers.recomputation import Limit, ModelCheck
+from pyomo_mjls.solvers.recomputation import EntryLimit, ModelCheck
 from pyomo_mjls.solvers.tolerances import CLEARLY_INFEASIBLE, SPECIFICATION
 
 Solve = Callable[[ConicProblem, Check], Outcome]
@@ -85,7 +85,7 @@ class _RelaxedCheck(Check):
     """
 
     stated: ModelCheck
-    amounts: dict[Limit, float]
+    amounts: dict[EntryLimit, float]
 
     def failure(self, x: Vector) -> str | None:
         return self.excessive_relaxation(x) or self.stated.failure(x)
@@ -99,7 +99,7 @@ class _RelaxedCheck(Check):
         return None
 
 
-def _shifts(reduction: Reduction, limits: list[Limit]) -> sparse.csr_array:
+def _shifts(reduction: Reduction, limits: list[EntryLimit]) -> sparse.csr_array:
     """Return, as (rows, limits), the change of b when each limit is relaxed by one.
 
     That is the column of A for the limit's level, with its sign, in the specifications' rows only.

@@ -31,7 +31,7 @@ from pyomo_mjls.solvers.settings import Settings
 from pyomo_mjls.solvers.tolerances import LARGEST_TRUSTED_TERMS, OWN_CONSTRAINT, SPECIFICATION
 
 
-class Limit(NamedTuple):
+class EntryLimit(NamedTuple):
     """A bound on one entry of a signal, known by the column of its level in the full problem.
 
     The sign is 1 for an upper limit and -1 for a lower.
@@ -77,11 +77,11 @@ class ModelCheck(Check):
                 return point
         return None
 
-    def limit_sizes(self, x: Vector) -> dict[Limit, float]:
+    def limit_sizes(self, x: Vector) -> dict[EntryLimit, float]:
         """Return the size against which each limit on a signal is measured at x."""
         columns = {id(v): column for column, v in enumerate(self._translation.variables)}
         return {
-            Limit(columns[id(entry.limit.variable)], entry.limit.sign): entry.size
+            EntryLimit(columns[id(entry.limit.variable)], entry.limit.sign): entry.size
             for entry in self._recomputed(x, thorough=False)
             if entry.limit and id(entry.limit.variable) in columns and 0 < entry.size < np.inf
         }

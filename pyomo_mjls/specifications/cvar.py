@@ -18,7 +18,7 @@ from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.control import Trajectories
 from pyomo_mjls.methods.analysis import read_risk, require_piecewise_linear, worst_cvar
 from pyomo_mjls.methods.choose import Quantity, choose
-from pyomo_mjls.methods.envelopes.check.costs import tail_of
+from pyomo_mjls.methods.envelopes.check.costs import mixture_cvar
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import as_form
 from pyomo_mjls.specifications.base import Levels
@@ -54,10 +54,10 @@ class CVaR(Scalar):
         def measure(runs: Trajectories) -> Callable[[Array], float]:
             """Return the CVaR of simulated costs, as a function of the runs' probabilities.
 
-            `tail_of` takes a mixture of normals, so each run is one with a deviation of zero.
+            `mixture_cvar` takes a mixture of normals, so each run is one with a deviation of zero.
             """
             costs = runs.evaluate(form)
-            return lambda chances: tail_of(chances, costs, np.zeros(len(costs)), self.risk)[0]
+            return lambda chances: mixture_cvar(chances, costs, np.zeros(len(costs)), self.risk)[0]
 
         return candidate.confirmed(
             self.findings(candidate, form, worst), measure, second_order=False

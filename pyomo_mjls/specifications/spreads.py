@@ -39,11 +39,6 @@ from pyomo_mjls.support.linalg import Array, Mask, as_unit
 RUNS = 64
 """The number of simulated runs. So few understate a spread, which only makes a verdict stricter."""
 
-# The names under which ``components/matrix_inequality.py`` imports three of the tolerances.
-STILL = LEAST_SHARE_OF_MOTION
-DIGITS = LEAST_SHARE_OF_TERMS
-AT_REST = NOMINAL_SIZE
-
 
 @dataclass(frozen=True)
 class Spread:

@@ -21,7 +21,7 @@ from pyomo_mjls.conic.program import Program
 from pyomo_mjls.methods.stagewise.graph import LoopGraph
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.scenario_tree import Node
-from pyomo_mjls.scenario_tree.intervals import Intervals
+from pyomo_mjls.scenario_tree.intervals import ProbabilityIntervals
 from pyomo_mjls.support.linalg import Array
 
 
@@ -84,7 +84,7 @@ def over_end_components(
 
 
 def dominate_mean(
-    program: Program, intervals: Intervals, supply: Affine, matrices: Sequence[Affine]
+    program: Program, intervals: ProbabilityIntervals, supply: Affine, matrices: Sequence[Affine]
 ) -> None:
     """Require supply ⪰ Σ p_j matrices[j] for every p within the intervals."""
 
@@ -100,7 +100,10 @@ def dominate_mean(
 
 
 def dualise(
-    program: Program, intervals: Intervals, supply: Affine, require: Callable[[Affine, Array], None]
+    program: Program,
+    intervals: ProbabilityIntervals,
+    supply: Affine,
+    require: Callable[[Affine, Array], None],
 ) -> None:
     """State supply ⪰ Σ p_j M_j for every p within the intervals, without listing their corners.
 

@@ -91,4 +91,4 @@ def _centred(copy: ModelCopy, errors: ErrorDynamics, delta: Array, v: Array) -> 
     start = errors.mismatch.start
     start = zero_if_cancelled(start - delta[0], abs(start) + abs(delta[0]), SUM_ROUND_OFF)
     remaining = start, state[..., 0], output[..., 0]
-    return copy.taking(Offsets(*map(np.subtract, errors.mismatch, remaining)))
+    return copy.with_offsets(Offsets(*map(np.subtract, errors.mismatch, remaining)))

@@ -26,7 +26,7 @@ from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.policies.substitutions.substitution import Substitution
 from pyomo_mjls.problem.policies.errors import Sources
 from pyomo_mjls.problem.policies.gains import Key
-from pyomo_mjls.problem.sizes import white_noise, zeta_deviations
+from pyomo_mjls.problem.sizes import noise_matrices, zeta_deviations
 from pyomo_mjls.support.decorrelation import Decorrelation
 from pyomo_mjls.support.factors import compress, product
 from pyomo_mjls.support.linalg import Array, Indices
@@ -92,7 +92,7 @@ def _window_moments(policy: PolicyStructure) -> dict[Key, Array]:
     plant = policy.system
     d_sizes = zeta_deviations(plant, policy.uncertainty)[1]
     # Rows R with R'R the second moments of (1, δ, the earlier v that are read again), by node.
-    first = linalg.block_diag(1.0, white_noise(plant, policy.uncertainty)[0].T)
+    first = linalg.block_diag(1.0, noise_matrices(plant, policy.uncertainty)[0].T)
     first[0, 1:] = policy.mismatch.start
     at_rest = np.eye(1, 1 + plant.n_x + _remembered(policy, 0))
     roots = {policy.tree.root: first} | dict.fromkeys(policy.tree.recurring, at_rest)

@@ -18,7 +18,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_mjls.problem.chain.stability import moved, second_moment_radius
+from pyomo_mjls.problem.chain.stability import propagate_moments, second_moment_radius
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.sizes import state_sizes
 from pyomo_mjls.support.linalg import Array, psd_inverse, zero_if_cancelled
@@ -116,7 +116,7 @@ def error_grows(system: System, L: Array) -> bool:
     Y = np.multiply.outer(system.chain.initial, np.eye(system.n_x))
     errors = []
     for t, closed in enumerate((system.A - L @ system.C) * sizes / sizes[:, None]):
-        Y = moved(closed, system.chain.at(t), Y)
+        Y = propagate_moments(closed, system.chain.at(t), Y)
         errors.append(np.einsum("ijj->", Y))  # E‖δ‖²
     middle = len(errors) // 2
     return middle > system.n_x and bool(errors[-1] > 1.01 * errors[middle - 1] > 0)

@@ -64,7 +64,7 @@ def least_stable_chain(matrices: Array, chain: MarkovChain) -> MarkovChain:
     return worst
 
 
-def moved(A: Array, P: Array, X: Array) -> Array:
+def propagate_moments(A: Array, P: Array, X: Array) -> Array:
     """Return T(X). X may have further leading axes."""
     return np.einsum("ij,...iab->...jab", P, A @ X @ A.swapaxes(1, 2))
 
@@ -88,7 +88,9 @@ def steady_moments(A: Array, P: Array, source: Array) -> Array:
         matrix = np.eye(A.size) - _as_matrix(A, P)
         X = np.asarray(np.linalg.solve(matrix, source.ravel()), float).reshape(A.shape)
         # Large gains make it ill conditioned, and a step of iterative refinement wins digits back.
-        X += np.linalg.solve(matrix, (source + moved(A, P, X) - X).ravel()).reshape(A.shape)
+        X += np.linalg.solve(matrix, (source + propagate_moments(A, P, X) - X).ravel()).reshape(
+            A.shape
+        )
     else:
         flat, _ = gmres(
             _identity_plus(A, -P), source.ravel(), rtol=_GMRES_ACCURACY, restart=300, maxiter=10
@@ -106,6 +108,6 @@ def _identity_plus(A: Array, P: Array) -> LinearOperator:
     """Return I + T as an operator on ``X.ravel()``, without forming its matrix."""
     return LinearOperator(
         (A.size, A.size),
-        matvec=lambda flat: flat.ravel() + moved(A, P, flat.reshape(A.shape)).ravel(),
+        matvec=lambda flat: flat.ravel() + propagate_moments(A, P, flat.reshape(A.shape)).ravel(),
         dtype=float,
     )

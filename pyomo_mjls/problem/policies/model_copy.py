@@ -108,12 +108,12 @@ class ModelCopy(Frozen):
         """Return how x - x̂ moves, with ζ measured from this centre."""
         return ErrorDynamics(self.system, self.observer, self.mismatch(centre))
 
-    def taking(self, more: Offsets) -> ModelCopy:
+    def with_offsets(self, more: Offsets) -> ModelCopy:
         """Return the copy that takes these numbers as well."""
         extra = more if self.extra is None else Offsets(*map(np.add, self.extra, more))
         return replace(self, extra=extra)
 
-    def taking_round_off(self, centre: Array) -> ModelCopy:
+    def with_round_off_offsets(self, centre: Array) -> ModelCopy:
         """Return the copy that also takes each known number that is lost in its state's digits.
 
         A drift of 1e-17 in one mode would show that mode in v, and a design would fit a huge gain
@@ -125,7 +125,7 @@ class ModelCopy(Frozen):
             part - zero_if_cancelled(part, size, SUM_ROUND_OFF)
             for part, size in zip(self.mismatch(centre), sizes, strict=True)
         ]
-        return self.taking(Offsets(*lost)) if any(part.any() for part in lost) else self
+        return self.with_offsets(Offsets(*lost)) if any(part.any() for part in lost) else self
 
     def output(self, t: int, mode: int, estimate: Array, one: Array | float = 1.0) -> Array:
         """Return the output that the copy expects, y_t - v_t."""

@@ -35,7 +35,7 @@ SolveOnce = Callable[[ScaledProblem, str], Point | None]
 
 
 @dataclass(frozen=True)
-class Candidate:
+class TestedPoint:
     """A point of the original problem, and the result of testing it.
 
     Attributes
@@ -96,13 +96,13 @@ class OptimalityTest:
         self._largest_zero = ZERO_AT_MOST * _least_expected_size(first)
         # |objective| + error, at the first point whose objective could not be told from zero.
         self._first_zero: float | None = None
-        self.best: Candidate | None = None
-        self.fallback: tuple[ScaledProblem, Candidate] | None = None
+        self.best: TestedPoint | None = None
+        self.fallback: tuple[ScaledProblem, TestedPoint] | None = None
         self.failed_recomputations = 0
 
     def test(
         self, scaled: ScaledProblem, point: Point, solver: str, is_converging: bool
-    ) -> Candidate:
+    ) -> TestedPoint:
         """Test a point of the scaled problem. The cheap tests come first.
 
         Short of the optimum, a point gives a lower bound only if the solver `is_converging`: it
@@ -127,7 +127,7 @@ class OptimalityTest:
             self.best = candidate
         return candidate
 
-    def accept_fallback(self) -> Candidate | None:
+    def accept_fallback(self) -> TestedPoint | None:
         """Use up the fallback, and return it if it passes every test at the reduced accuracy."""
         candidate = self.fallback and self._fully_tested(*self.fallback, reduced=True)
         self.fallback = None
@@ -135,7 +135,7 @@ class OptimalityTest:
 
     def _candidate(
         self, solver: str, point: Point, found: Residuals, reduced: bool = False
-    ) -> Candidate:
+    ) -> TestedPoint:
         """Make test 1: compare a point's residuals with the accuracy asked of its solver."""
         asked = accuracy(solver, self._problem, reduced=reduced)
         residual_excess = max(found.primal, found.dual) / asked.residual
@@ -147,11 +147,11 @@ class OptimalityTest:
             error_excess = min(error_excess, found.largest_size / max(wanted, UNDERFLOW))
         excess = max(residual_excess, error_excess)
         lower_bound = self._problem.objective(point.x) - found.suboptimality
-        return Candidate(solver, point, found, excess, lower_bound if excess <= 1 else -math.inf)
+        return TestedPoint(solver, point, found, excess, lower_bound if excess <= 1 else -math.inf)
 
     def _fully_tested(
-        self, scaled: ScaledProblem, candidate: Candidate, reduced: bool = False
-    ) -> Candidate:
+        self, scaled: ScaledProblem, candidate: TestedPoint, reduced: bool = False
+    ) -> TestedPoint:
         """Make tests 2 to 4. Return the candidate as it would be loaded, with any objection."""
         if better := self._better_scaling(scaled, candidate):
             return replace(
@@ -172,7 +172,9 @@ class OptimalityTest:
             return replace(candidate, objection=objection)
         return candidate
 
-    def _better_scaling(self, scaled: ScaledProblem, candidate: Candidate) -> ScaledProblem | None:
+    def _better_scaling(
+        self, scaled: ScaledProblem, candidate: TestedPoint
+    ) -> ScaledProblem | None:
         """Return an alternative scaling in which the solver finds a lower point, if any."""
         for rescale, purpose in (
             (scaled_by_active_rows, "in the units of the rows that bind"),
@@ -186,7 +188,9 @@ class OptimalityTest:
                 return other
         return None
 
-    def _is_clearly_lower(self, scaled: ScaledProblem, point: Point, candidate: Candidate) -> bool:
+    def _is_clearly_lower(
+        self, scaled: ScaledProblem, point: Point, candidate: TestedPoint
+    ) -> bool:
         """Say whether a scaled point is nearly feasible, and lower by more than both errors."""
         found = residuals(scaled, point)
         value = self._problem.objective(scaled.unscale(point).x)
@@ -198,8 +202,8 @@ class OptimalityTest:
         return found.primal <= USABLE_RESIDUAL and decrease > margin
 
     def _without_huge_values(
-        self, scaled: ScaledProblem, candidate: Candidate, reduced: bool
-    ) -> Candidate:
+        self, scaled: ScaledProblem, candidate: TestedPoint, reduced: bool
+    ) -> TestedPoint:
         """Prefer a point with huge variables at zero, if the same multipliers show it optimal."""
         for fewer in without_huge_variables(scaled, candidate.point.x):
             if solution := self._solve_once(fewer, "without variables that came out huge"):
@@ -221,8 +225,8 @@ class OptimalityTest:
         return abs(distance) <= self._gap * min(abs(lower_bound), abs(lower_bound + distance))
 
     def _certified_within_gap(
-        self, scaled: ScaledProblem, candidate: Candidate
-    ) -> Candidate | None:
+        self, scaled: ScaledProblem, candidate: TestedPoint
+    ) -> TestedPoint | None:
         """Return the candidate with the bounds that its gains truly meet, if within the gap."""
         point = self._projected(scaled, candidate.point)
         if point is None or (x := self._check.certified(point.x)) is None:

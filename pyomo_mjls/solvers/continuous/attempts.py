@@ -25,7 +25,7 @@ from scipy import sparse
 
 from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status
 from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector, with_entries
-from pyomo_mjls.solvers.continuous.acceptance import Candidate, OptimalityTest
+from pyomo_mjls.solvers.continuous.acceptance import OptimalityTest, TestedPoint
 from pyomo_mjls.solvers.continuous.claims import ClaimVerifier
 from pyomo_mjls.solvers.continuous.optimality import Residuals
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
@@ -197,17 +197,17 @@ class _Attempts:
             found = self._iterate(scaled, self._solver)
             if found is None or isinstance(found, Outcome):
                 return found
-            if isinstance(found, Candidate) and _objective_outgrows(scaled, found.residuals):
+            if isinstance(found, TestedPoint) and _objective_outgrows(scaled, found.residuals):
                 growth_rescalings += 1
             else:
                 rescalings += 1
 
             start = None
-            if isinstance(found, Candidate) and found.better_scaling:
+            if isinstance(found, TestedPoint) and found.better_scaling:
                 scaled = found.better_scaling
             elif self._optimality.fallback and found is not self._optimality.best:
                 return None  # no progress, and an earlier point may do at reduced accuracy
-            elif isinstance(found, Candidate):
+            elif isinstance(found, TestedPoint):
                 start = found.point
                 scaled = scaled.refined_at(
                     start, found.residuals.largest_size, magnify=found.objection is not None
@@ -218,7 +218,7 @@ class _Attempts:
 
     def _iterate(
         self, scaled: ScaledProblem, solver: Adapter
-    ) -> Outcome | Candidate | Vector | None:
+    ) -> Outcome | TestedPoint | Vector | None:
         """Run a solver in one scaling, with ever tighter tolerances or more iterations.
 
         Returns
@@ -300,7 +300,7 @@ class _Attempts:
         return best.outcome(status) if best else Outcome(status, self._backend)
 
     def _record(
-        self, scaled: ScaledProblem, solver: Adapter, answer: Answer, candidate: Candidate | None
+        self, scaled: ScaledProblem, solver: Adapter, answer: Answer, candidate: TestedPoint | None
     ) -> None:
         """Add the line for one run to the log."""
         line = f"{solver.name}: {answer.detail} after {answer.iterations} iterations"

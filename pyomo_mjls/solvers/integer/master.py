@@ -23,7 +23,7 @@ from pyomo_mjls.solvers.integer.cuts import AffineRows, ExtendedFormulation, ben
 from pyomo_mjls.solvers.integer.milp import Milp, MilpOptions, MilpResult
 from pyomo_mjls.solvers.integer.partition import Partition
 from pyomo_mjls.solvers.integer.subproblem import variable_bounds
-from pyomo_mjls.solvers.integer.tree import Node
+from pyomo_mjls.solvers.integer.tree import SearchNode
 from pyomo_mjls.solvers.integer.units import UNIT_BASE, extreme_terms, nearest_unit, variable_sizes
 from pyomo_mjls.solvers.tolerances import HIGHS_TOLERANCE
 
@@ -137,7 +137,7 @@ class Master:
         # Twice that counts as resolved.
         return float(unit), 16 * HIGHS_TOLERANCE * wanted
 
-    def solve(self, node: Node, options: MilpOptions) -> MilpResult:
+    def solve(self, node: SearchNode, options: MilpOptions) -> MilpResult:
         """Find the best choice in a node. Columns that the master lacks are at their origin."""
         is_integer = self._program.is_integer
         program = replace(

@@ -28,7 +28,7 @@ from pyomo_mjls.solvers.integer.choices import Choices
 from pyomo_mjls.solvers.integer.master import Master
 from pyomo_mjls.solvers.integer.milp import MilpOptions
 from pyomo_mjls.solvers.integer.subproblem import solve_within
-from pyomo_mjls.solvers.integer.tree import Node, Tree
+from pyomo_mjls.solvers.integer.tree import SearchNode, Tree
 from pyomo_mjls.solvers.settings import Settings
 from pyomo_mjls.solvers.tolerances import DEFAULT_GAP, HIGHS_TOLERANCE
 
@@ -136,7 +136,7 @@ class Search:
         self._log_event(f"choice {len(self._choices)} is {outcome.status.value}")
         return outcome
 
-    def _step(self, node: Node) -> Status | None:
+    def _step(self, node: SearchNode) -> Status | None:
         """Raise a node's bound, split it or solve a choice in it. Return any reason to stop."""
         failures = [b for b in self._choices.undecided_bounds() if not self._choices.prunes(b)]
         if len(failures) >= MOST_FAILURES:
@@ -169,7 +169,7 @@ class Search:
             return None  # another node has become more promising
         return self._bound_and_branch(node, proposal.x)
 
-    def _master_options(self, node: Node) -> MilpOptions:
+    def _master_options(self, node: SearchNode) -> MilpOptions:
         """Return the unit, gap, cutoff and deadline for the master's solve in a node."""
         choices = self._choices
         is_exact = self._master.is_exact
@@ -197,7 +197,7 @@ class Search:
             is_strict=self._is_strict,
         )
 
-    def _try_choice(self, node: Node, x: Vector) -> Status | None:
+    def _try_choice(self, node: SearchNode, x: Vector) -> Status | None:
         """Solve for the choice in the master's point x, and return any reason to stop.
 
         If new cuts cannot be expected to move the master off that choice, the node is changed so
@@ -230,7 +230,7 @@ class Search:
             self._tree.replace(node, node.without(values.round()))
         return status
 
-    def _bound_and_branch(self, node: Node, x: Vector) -> Status | None:
+    def _bound_and_branch(self, node: SearchNode, x: Vector) -> Status | None:
         """Bound a node by its conic relaxation, and branch. Return any reason to stop.
 
         The choice in the master's point x is tried now and then, and if no integer is fractional.
@@ -246,7 +246,7 @@ class Search:
                 return self._try_choice(node, x)
         return None if self._tree.branch(node) else self._try_choice(node, x)
 
-    def _solve_relaxation(self, node: Node) -> Outcome:
+    def _solve_relaxation(self, node: SearchNode) -> Outcome:
         """Solve the conic problem in a node without integrality, update the node, and log it."""
         outcome = solve_within(
             self._problem, self._integers, node.lower, node.upper, self._settings, rows=node.rows
@@ -256,7 +256,7 @@ class Search:
         self._log_event(f"node {self._n_relaxations} is {outcome.status.value}")
         return outcome
 
-    def _take_relaxation(self, node: Node, relaxed: Outcome) -> Vector:
+    def _take_relaxation(self, node: SearchNode, relaxed: Outcome) -> Vector:
         """Give a node the bound from its relaxation, and the values to branch on. Return those."""
         if relaxed.status is Status.OPTIMAL:
             node.bound = max(node.bound, relaxed.lower_bound)

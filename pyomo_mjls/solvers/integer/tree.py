@@ -1,9 +1,9 @@
 """The branch-and-bound tree: the choices of the integers that remain, and the ways to split them.
 
 A choice z is a vector of values for all the integer variables, in the order of their columns. A
-`Node` is a box of choices, cut down by some linear inequalities. Only the leaves are kept. `Search`
-raises their lower bounds, and splits a node to branch on a fractional integer (`Tree.branch`), to
-exclude a choice (`Node.without`), or to get a finite box (`Tree.enclose`).
+`SearchNode` is a box of choices, cut down by some linear inequalities. Only the leaves are kept.
+`Search` raises their lower bounds, and splits a node to branch on a fractional integer
+(`Tree.branch`), to exclude a choice (`Node.without`), or to get a finite box (`Tree.enclose`).
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ bound. The first is near, since solvers struggle with choices that are far from 
 
 
 @dataclass(eq=False)
-class Node:
+class SearchNode:
     """The choices z with ``lower ≤ z ≤ upper`` that meet the inequalities in `rows`.
 
     Attributes
@@ -57,14 +57,14 @@ class Node:
         """Whether every integer has both bounds."""
         return bool(np.isfinite(self.upper - self.lower).all())
 
-    def within(self, entry: int, lower: float, upper: float) -> Node:
+    def within(self, entry: int, lower: float, upper: float) -> SearchNode:
         """Return the part in which ``lower ≤ z[entry] ≤ upper``. It may be empty."""
         node = replace(self, lower=self.lower.copy(), upper=self.upper.copy(), relaxed=None)
         node.lower[entry] = max(lower, self.lower[entry])
         node.upper[entry] = min(upper, self.upper[entry])
         return node
 
-    def split_at(self, choice: Vector, entries: Indices) -> list[Node]:
+    def split_at(self, choice: Vector, entries: Indices) -> list[SearchNode]:
         """Split the node so that the last part holds the z with ``z[entries] == choice[entries]``.
 
         Before it come two parts for each entry, with the smaller values and with the larger ones.
@@ -77,7 +77,7 @@ class Node:
             rest = rest.within(entry, value, value)
         return [*parts, rest]
 
-    def without(self, choice: Vector) -> list[Node]:
+    def without(self, choice: Vector) -> list[SearchNode]:
         """Return parts that hold all other choices. For binaries that takes just one more row."""
         is_binary = self.upper - self.lower == 1
         *parts, rest = self.split_at(choice, np.flatnonzero(~is_binary))
@@ -110,24 +110,24 @@ class Tree:
         self._loosening = np.where(abs(net) == abs(mixed).sum(axis=0), np.sign(net), 0)
 
         lower, upper = (side[integers] for side in variable_bounds(problem))
-        self.nodes: list[Node] = []
-        self._add([Node(np.ceil(lower - HIGHS_TOLERANCE), np.floor(upper + HIGHS_TOLERANCE))])
+        self.nodes: list[SearchNode] = []
+        self._add([SearchNode(np.ceil(lower - HIGHS_TOLERANCE), np.floor(upper + HIGHS_TOLERANCE))])
 
     @property
     def bound(self) -> float:
         """A lower bound on the objective of all remaining choices."""
         return min((node.bound for node in self.nodes), default=math.inf)
 
-    def most_promising(self) -> Node:
+    def most_promising(self) -> SearchNode:
         """Return the node with the least bound, and of several the latest."""
         return min(reversed(self.nodes), key=lambda node: node.bound)
 
-    def replace(self, node: Node, parts: list[Node]) -> None:
+    def replace(self, node: SearchNode, parts: list[SearchNode]) -> None:
         """Put parts of a node in its place."""
         self.nodes.remove(node)
         self._add(parts)
 
-    def enclose(self, node: Node, z: Vector) -> None:
+    def enclose(self, node: SearchNode, z: Vector) -> None:
         """Split a node that lacks some bounds into a finite box around z, and parts far from z.
 
         Given integers without both bounds, HiGHS often misses the optimum (seen with SciPy 1.12
@@ -156,7 +156,7 @@ class Tree:
             upper = np.where(signs > 0, corner + radius, rest.upper)
             self.replace(node, [*parts, replace(rest, lower=lower, upper=upper, relaxed=z)])
 
-    def branch(self, node: Node) -> bool:
+    def branch(self, node: SearchNode) -> bool:
         """Split a node on an integer that its relaxation leaves fractional, if there is one.
 
         Return whether there is. An integer that loosens the continuous part in one direction ranks
@@ -182,7 +182,7 @@ class Tree:
         self.replace(node, parts)
         return True
 
-    def _add(self, nodes: list[Node]) -> None:
+    def _add(self, nodes: list[SearchNode]) -> None:
         """Propagate each node's bounds, and add it unless its box is then empty."""
         for node in nodes:
             if (node.lower <= node.upper).all():
@@ -190,7 +190,7 @@ class Tree:
             if (node.lower <= node.upper).all():
                 self.nodes.append(node)
 
-    def _propagate_bounds(self, node: Node) -> None:
+    def _propagate_bounds(self, node: SearchNode) -> None:
         """Narrow the box by the rows in integers alone, such as a count that has been reached.
 
         A row a'z + b ≥ 0 has its largest slack with each z_j at the bound that favours it. No z_j

@@ -131,7 +131,7 @@ def test_covariance(seed):
     if not controller.uncertainty.size:
         return
     noise = forward_sweep(builder.loop(controller, readout), builder, noise_only=True)
-    copies = builder.loop(controller, readout.from_outset(), Copies)
+    copies = builder.loop(controller, readout.accumulated_from_start(), Copies)
     found = builder.mean_square(backward_sweep(copies, builder, centred=True)).reshape(
         expected.shape
     )
@@ -147,7 +147,7 @@ def assert_row_moments(controller, signal):
     expected = covariance_response(*numbers)
     for k, variance in enumerate(moments.variances or ()):
         assert_close(builder.mean_square(variance), expected[k, :, k])
-    loop = builder.loop(controller, Readout.of(signal)[[0]].from_outset())
+    loop = builder.loop(controller, Readout.of(signal)[[0]].accumulated_from_start())
     alone = backward_sweep(loop, builder, centred=True)
     assert_close(builder.mean_square(alone), expected[0, :, 0])
     return moments.variances is not None

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import pyomo_mjls as mj
-from pyomo_mjls.scenario_tree.intervals import Intervals
+from pyomo_mjls.scenario_tree.intervals import ProbabilityIntervals
 from tests.methods.stagewise.adversary import Adversary, minimising, regulator
 from tests.methods.stagewise.problems import random_form, stagewise_problem
 from tests.random_problems import solve
@@ -82,7 +82,7 @@ def test_the_corners_of_a_row_hold_the_optimum_of_every_linear_program(seed):
     p, radius, costs = rng.dirichlet(np.ones(4)), rng.uniform(0, 0.3, 4), rng.standard_normal(4)
     lower, upper = (p - radius).clip(0), p + radius
     best = optimize.linprog(-costs, A_eq=np.ones((1, 4)), b_eq=[1], bounds=np.c_[lower, upper])
-    row = Intervals(lower, upper).tightened()
+    row = ProbabilityIntervals(lower, upper).tightened()
     assert max(costs @ corner for corner in row.corners()) == pytest.approx(-best.fun)
     assert costs @ row.worst(costs) == pytest.approx(-best.fun)
 

@@ -58,7 +58,7 @@ def worst_cvar(controller: Controller, form: Form, risk: float, thorough: bool) 
         means = (rows * e).sum(axis=2).T
         deviations = np.linalg.norm(noise, axis=2).T
         tails = [
-            tail_of(found.chances, *pair, risk) for pair in zip(means, deviations, strict=True)
+            mixture_cvar(found.chances, *pair, risk) for pair in zip(means, deviations, strict=True)
         ]
         values, weights = map(np.array, zip(*tails, strict=True))
         return values, np.einsum("sp,psn->sn", weights, rows), found.exact
@@ -68,7 +68,9 @@ def worst_cvar(controller: Controller, form: Form, risk: float, thorough: bool) 
     )
 
 
-def tail_of(chances: Array, means: Array, deviations: Array, risk: float) -> tuple[float, Array]:
+def mixture_cvar(
+    chances: Array, means: Array, deviations: Array, risk: float
+) -> tuple[float, Array]:
     """Return the CVaR of a mixture of normals, and its derivative in the mean of each of them.
 
     It is τ + E(X - τ)⁺ / risk at the quantile τ with P(X > τ) = risk. For one normal, with

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_mjls.closed_loop.structure import PolicyStructure
-from pyomo_mjls.methods.envelopes.design.sets.coordinates import Coordinates
+from pyomo_mjls.methods.envelopes.design.sets.coordinates import EnvelopeCoordinates
 from pyomo_mjls.scenario_tree.paths import count_windows
 
 _CHEAP_ENTRIES = 10_000
@@ -24,7 +24,7 @@ _ROW_OVERHEAD = 3
 """The fixed cost of a row, in entries."""
 
 
-def count_entries(policy: PolicyStructure, q: Coordinates, depth: int) -> float:
+def count_entries(policy: PolicyStructure, q: EnvelopeCoordinates, depth: int) -> float:
     """Return about how many entries the rows for the states and the inputs have, on all edges."""
     plant = policy.system
     # How many coordinates of ξ have entered the plant by each time.
@@ -39,7 +39,7 @@ def count_entries(policy: PolicyStructure, q: Coordinates, depth: int) -> float:
     return size
 
 
-def choose_depth(policy: PolicyStructure, q: Coordinates) -> int:
+def choose_depth(policy: PolicyStructure, q: EnvelopeCoordinates) -> int:
     """Return the policy's depth or, if it was left out, the greatest that stays cheap.
 
     It is never less than that of the policy's own tree, which the gains need.

@@ -21,7 +21,7 @@ from scipy import sparse
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.conic.affine import Affine, total, vstack
 from pyomo_mjls.conic.program import Program
-from pyomo_mjls.methods.envelopes.design.sets.coordinates import Coordinates
+from pyomo_mjls.methods.envelopes.design.sets.coordinates import EnvelopeCoordinates
 from pyomo_mjls.methods.envelopes.design.sets.reachable import ReachableSets
 from pyomo_mjls.methods.envelopes.design.stacks import (
     block_rows,
@@ -51,7 +51,9 @@ class Layer:
         Marks the constant 1 in q.
     """
 
-    def __init__(self, tree: ScenarioTree, q: Coordinates, sets: ReachableSets, time: int) -> None:
+    def __init__(
+        self, tree: ScenarioTree, q: EnvelopeCoordinates, sets: ReachableSets, time: int
+    ) -> None:
         self.time = time
         self.nodes = tree.nodes(time)
         self.edges = tree.edges(time)

@@ -34,7 +34,7 @@ from pyomo_mjls.conic.shared import SharedRows
 from pyomo_mjls.methods.envelopes.design.depth import choose_depth, count_entries
 from pyomo_mjls.methods.envelopes.design.frames import choose_axes
 from pyomo_mjls.methods.envelopes.design.layers import Layer
-from pyomo_mjls.methods.envelopes.design.sets.coordinates import Coordinates
+from pyomo_mjls.methods.envelopes.design.sets.coordinates import EnvelopeCoordinates
 from pyomo_mjls.methods.envelopes.design.sets.reachable import ReachableSets
 from pyomo_mjls.methods.envelopes.design.stacks import by_block
 from pyomo_mjls.policies.affine import PolicyClass
@@ -68,7 +68,7 @@ class Envelopes:
     Attributes
     ----------
     policy : PolicyClass or Controller
-    q : Coordinates
+    q : EnvelopeCoordinates
     layers : list of Layer
         The nodes and edges of each time.
     shared : SharedRows
@@ -83,7 +83,7 @@ class Envelopes:
         self, policy: Any, shared: SharedRows, magnitudes: Magnitudes, limit: float = np.inf
     ) -> None:
         plant = policy.system
-        self.q = Coordinates(policy)
+        self.q = EnvelopeCoordinates(policy)
         self.policy = policy
         self.shared = shared
         self.magnitudes = magnitudes

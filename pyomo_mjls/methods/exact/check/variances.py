@@ -17,6 +17,7 @@ import numpy as np
 from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.methods.exact.check.analysis import mean_rows
 from pyomo_mjls.methods.exact.check.expectations import covariance_response
+from pyomo_mjls.methods.tolerances import DEVIATION_FLOOR, SMALLEST_VARIANCE
 from pyomo_mjls.problem import Signal, concatenate
 from pyomo_mjls.problem.sets.geometry.region import Region
 from pyomo_mjls.support.linalg import Array
@@ -24,15 +25,6 @@ from pyomo_mjls.support.tolerances import DATA_ROUND_OFF, EPSILON
 from pyomo_mjls.worst_case.ascent import ascend
 from pyomo_mjls.worst_case.quadratic import Maximum, maximise
 from pyomo_mjls.worst_case.result import WorstCase, WorstCovariance, finite
-
-_DEVIATION_FLOOR = 1e-10
-"""No standard deviation is measured in a unit below this share of the mean.
-
-A smaller one is within a million times the mean's round-off.
-"""
-
-_SMALLEST_VARIANCE = 1e-300
-"""The unit of an entry that is always zero. It is absolute, and only keeps a divisor positive."""
 
 _RANDOM_STARTS = 32
 """A quantile is convex in ξ and has many local maxima, so its ascent has so many more starts."""
@@ -144,4 +136,4 @@ def _variance_floor(means: Array, variances: Array) -> Array:
     forms.
     """
     squares = (means[:, 1:] ** 2).sum(axis=1) + variances.sum(axis=0)
-    return np.maximum(EPSILON * squares + (_DEVIATION_FLOOR * means[:, 0]) ** 2, _SMALLEST_VARIANCE)
+    return np.maximum(EPSILON * squares + (DEVIATION_FLOOR * means[:, 0]) ** 2, SMALLEST_VARIANCE)

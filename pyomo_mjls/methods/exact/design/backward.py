@@ -103,7 +103,7 @@ def backward_sweep(
         Receives the variables G and S and their constraints.
     centred : bool
         Bound the variance of a single row instead. Its partial sum must be part of s_0, as
-        `Readout.from_outset` makes it.
+        `Readout.accumulated_from_start` makes it.
     divisor : Affine, optional
         A scalar σ: bound E‖rows‖² / σ, which is jointly convex in σ and the policy.
     """

@@ -44,7 +44,7 @@ def expand_covariance(
     if policy.tree.is_single_path(readout.steps):
         # Proposition 3 of the paper: the covariance is M M', for the response M to white noise.
         check_sweep_size(policy, readout, quadratic=False)
-        program.dominate(
+        program.require_above_gram(
             slack, mean_sweep(TreeLoop.of(policy, readout, program.known), program).noise.T
         )
         return program.finish(exact=True)
@@ -57,12 +57,12 @@ def expand_covariance(
     )
     slack -= covariance.matrix
     if ignores_xi:
-        program.dominate(slack, covariance.rows)
+        program.require_above_gram(slack, covariance.rows)
         return program.finish(exact=True)
 
     # The law of total covariance: what the noise leaves of the level must hold the covariance of
     # the mode paths' own means.
     slack -= program.epigraph(Affine.zeros(*slack.shape), covariance.rows)
-    copies = Copies.of(policy, readout.from_outset(), program.known)
+    copies = Copies.of(policy, readout.accumulated_from_start(), program.known)
     scatter = backward_sweep(copies, program, centred=True)
     return program.finish(exact=s_lemma(program, policy.uncertainty, slack, scatter))

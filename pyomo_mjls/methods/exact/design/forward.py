@@ -32,7 +32,7 @@ from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Covariance:
+class CovarianceTerms:
     """The bound ``matrix + rows' rows`` on a covariance, tight when the variables S are least."""
 
     rows: Affine
@@ -145,7 +145,7 @@ def without_mean(finished: Affine, whitening: Whitening, edges: list[Edge]) -> A
     return finished @ Q[:, staircase_height(staircase) :]
 
 
-def forward_sweep(loop: TreeLoop, builder: Builder, *, noise_only: bool = False) -> Covariance:
+def forward_sweep(loop: TreeLoop, builder: Builder, *, noise_only: bool = False) -> CovarianceTerms:
     """Bound the covariance of rows that finish in the same step, exactly, for ξ = 0.
 
     With `noise_only` it is the mean over mode paths of the covariance given the path, which no ξ
@@ -170,4 +170,6 @@ def forward_sweep(loop: TreeLoop, builder: Builder, *, noise_only: bool = False)
         )
         S[node] = builder.epigraph(before, N.T)
     edges = loop.tree.edges(loop.steps - 1)
-    return Covariance(without_mean(forward.finished[-1], whitening, edges).T, propagated(edges))
+    return CovarianceTerms(
+        without_mean(forward.finished[-1], whitening, edges).T, propagated(edges)
+    )

@@ -24,7 +24,7 @@ from pyomo_mjls.conic.program import Expansion, Program
 from pyomo_mjls.conic.robust import deviations, s_lemma
 from pyomo_mjls.methods.exact.design.backward import backward_sweep
 from pyomo_mjls.methods.exact.design.capacity import check_sweep_size
-from pyomo_mjls.methods.exact.design.mean import Response, mean_sweep
+from pyomo_mjls.methods.exact.design.mean import MeanResponse, mean_sweep
 from pyomo_mjls.methods.exact.design.variances import moments_sweep
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import Signal
@@ -128,7 +128,7 @@ def _slack(program: Program, levels: Mapping[int, Any], sizes: Array, value: Aff
     return column.scaled(1 / sizes[entries]) - value[entries, :]
 
 
-def _response(policy: PolicyClass, program: Program, readout: Readout) -> Response:
+def _response(policy: PolicyClass, program: Program, readout: Readout) -> MeanResponse:
     """Run the linear sweep, unless it is too large."""
     check_sweep_size(policy, readout, quadratic=False)
     return mean_sweep(TreeLoop.of(policy, readout, program.known), program)
@@ -155,7 +155,9 @@ def _mixture_moments(
     for number, k in enumerate(rows[first]):
         sigma = sigmas[number, :]
         if moments.variances is None:
-            loop = TreeLoop.of(policy, readout[[k]].without_offset().from_outset(), program.known)
+            loop = TreeLoop.of(
+                policy, readout[[k]].without_offset().accumulated_from_start(), program.known
+            )
             variance = backward_sweep(loop, program, centred=True, divisor=sigma)
         else:
             variance = moments.variances[k]

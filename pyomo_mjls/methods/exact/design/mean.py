@@ -22,7 +22,7 @@ from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class MeanResponse:
     """The mean of some rows is ``mean @ (1, ξ)``.
 
     On a single mode path the rows are that mean plus ``noise`` times white noise. With several
@@ -33,7 +33,7 @@ class Response:
     noise: Affine
 
 
-def mean_sweep(loop: TreeLoop, builder: Builder, combination: Array | None = None) -> Response:
+def mean_sweep(loop: TreeLoop, builder: Builder, combination: Array | None = None) -> MeanResponse:
     """Return the response of the loop's rows, or of ``combination @ rows``.
 
     The builder receives variables for the long entries of G, with the equalities that define them.
@@ -63,7 +63,7 @@ def mean_sweep(loop: TreeLoop, builder: Builder, combination: Array | None = Non
             G = total([p * G for p, _, G in branches]).scaled(columns=loop.nonzero(node))
             to_go[node] = np.sum([p * R for p, R, _ in branches], axis=0), builder.lift(G)
     _, mean = step_back(loop.start, loop.tree.root)
-    return Response(mean, hstack(noise))
+    return MeanResponse(mean, hstack(noise))
 
 
 def response_ignores_modes(coordinates: TreeCoordinates, steps: int) -> bool:

@@ -27,7 +27,7 @@ _DISCOUNT = 1 - 1e-9
 """It keeps the costs to go of `chain_gradient` finite on a cycle, however rare the ways out."""
 
 
-class Response:
+class CostInXi:
     """The cost of a closed graph under a certain chain, as a convex quadratic in ξ.
 
     Let w'P w be the cost to go if no more of ξ enters, less its constant. At a node, let Φ be the

@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from pyomo_mjls.methods.stagewise.check.response import Response, chain_gradient
+from pyomo_mjls.methods.stagewise.check.response import CostInXi, chain_gradient
 from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph
 from pyomo_mjls.problem import MarkovChain, Uncertainty
 from pyomo_mjls.problem.chain.variants import with_rows
 from pyomo_mjls.scenario_tree import Node
-from pyomo_mjls.scenario_tree.intervals import Intervals
+from pyomo_mjls.scenario_tree.intervals import ProbabilityIntervals
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import SAME_VALUE
 from pyomo_mjls.worst_case.result import finite
@@ -56,7 +56,7 @@ def _worst_disturbance(
     graph: LoopGraph, uncertainty: Uncertainty, chain: MarkovChain, points: Array, ascents: int
 ) -> Scenario:
     """Replace each point by the set's farthest along its gradient. No convex cost falls so."""
-    parts = [(share, Response(part, uncertainty.size)) for share, part in graph.classes(chain)]
+    parts = [(share, CostInXi(part, uncertainty.size)) for share, part in graph.classes(chain)]
     best = Scenario(-np.inf, points[0], chain)
     for _ in range(ascents):
         results = [(share, *response(points)) for share, response in parts]
@@ -93,5 +93,5 @@ def _edges_near(chain: MarkovChain, part: LoopGraph, node: Node) -> list[LoopEdg
     edges = part.leaving(node)
     intervals = part.intervals(node)
     given = np.clip([e.probability_under(chain) for e in edges], intervals.lower, intervals.upper)
-    p = 0.99 * Intervals(given, intervals.upper).interior + 0.01 * intervals.interior
+    p = 0.99 * ProbabilityIntervals(given, intervals.upper).interior + 0.01 * intervals.interior
     return list(map(LoopEdge.with_probability, edges, p))

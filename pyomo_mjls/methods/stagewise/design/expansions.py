@@ -80,7 +80,7 @@ def expand_covariance(
     means = program.variables(k, phases.period)
     about_centres = design.bound(graph.centred(program.lift(means @ phases.given_mode)), k)
     allowed = program.known(level).scaled(1 / sizes, 1 / sizes)
-    program.dominate(allowed - about_centres, phases.unexplained @ means.T)
+    program.require_above_gram(allowed - about_centres, phases.unexplained @ means.T)
     return program.finish(exact=design.exact)
 
 

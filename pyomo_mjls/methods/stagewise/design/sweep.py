@@ -46,7 +46,7 @@ NoiseCosts = Mapping[Node, list[Affine]]
 
 
 @dataclass(frozen=True, eq=False)
-class _Branch:
+class _EdgeCost:
     """An edge with all that follows it. Its cost is
 
     ‖squared rows‖² + (s₊ + G₊ η₊)'Y⁻¹(s₊ + G₊ η₊) + q'matrix q + linear_in_s s,
@@ -104,7 +104,7 @@ class _Sweep:
         for node in graph.recurring:
             program.require(Cone.SEMIDEFINITE, self.Y[node])
 
-    def branch(self, edge: LoopEdge, constant: Affine | None = None) -> _Branch:
+    def branch(self, edge: LoopEdge, constant: Affine | None = None) -> _EdgeCost:
         """Return an edge, joined to the cost to go at its target and to a further constant cost."""
         maps = edge.maps
         terms = [self.storage.S[edge.target].congruence(maps.eta)]
@@ -114,9 +114,9 @@ class _Sweep:
             terms.append(padded(constant, maps.eta.shape[1]))
         onward = maps.forcing(maps.onward) + self.G[edge.target] @ maps.eta
         linear_in_s = maps.state[maps.linear].sum(axis=0)
-        return _Branch(maps, onward, self.Y[edge.target], total(terms), linear_in_s)
+        return _EdgeCost(maps, onward, self.Y[edge.target], total(terms), linear_in_s)
 
-    def noise_cost(self, branch: _Branch) -> Affine:
+    def noise_cost(self, branch: _EdgeCost) -> Affine:
         """Bound the mean cost of a branch's white noise e: the trace of its matrix over e."""
         maps = branch.maps
         e = slice(maps.width, None)
@@ -129,7 +129,7 @@ class _Sweep:
             matrix += bound
         return partial_trace(matrix, self.graph.copies)
 
-    def require_step(self, node: Node, supply: Affine, branches: list[_Branch]) -> None:
+    def require_step(self, node: Node, supply: Affine, branches: list[_EdgeCost]) -> None:
         """Require that the cost to go at a node covers its step, under every chain.
 
         The inequality is linear in the probabilities, so it is stated at each corner of their set.
@@ -153,7 +153,7 @@ class _Sweep:
             dualise(self.program, intervals, block_diagonal([Y, supply]), require)
 
     def _step(
-        self, node: Node, width: int, branches: list[_Branch], p: Array
+        self, node: Node, width: int, branches: list[_EdgeCost], p: Array
     ) -> tuple[Array, Affine]:
         """Return K and N such that [[0, Y K], [K'Y, N]] states -Σ p (cost) over (σ, q).
 

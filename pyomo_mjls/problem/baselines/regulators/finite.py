@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_mjls.problem.baselines.regulators.regulator import Regulator
-from pyomo_mjls.problem.chain.stability import moved
+from pyomo_mjls.problem.chain.stability import propagate_moments
 from pyomo_mjls.support.linalg import Array
 
 _MOST_PASSES = 12
@@ -54,5 +54,5 @@ def _second_moments(steps: list[Regulator], K: Array) -> Array:
     """
     Y = np.array([step.noise_covariance for step in steps])
     for t, step in enumerate(steps[:-1]):
-        Y[t + 1] += moved(step.closed_loop(K[t]), step.P, Y[t])
+        Y[t + 1] += propagate_moments(step.closed_loop(K[t]), step.P, Y[t])
     return Y

@@ -100,7 +100,7 @@ class LinearFractional:
         )
 
 
-class Coordinates:
+class EnvelopeCoordinates:
     """The coordinates q of a policy. Nothing here depends on the gains or on the tree's depth.
 
     Attributes

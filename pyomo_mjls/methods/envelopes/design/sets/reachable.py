@@ -28,7 +28,7 @@ from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.robust import largest_deviation
-from pyomo_mjls.methods.envelopes.design.sets.coordinates import Coordinates
+from pyomo_mjls.methods.envelopes.design.sets.coordinates import EnvelopeCoordinates
 from pyomo_mjls.methods.envelopes.design.stacks import (
     absolute,
     masked,
@@ -43,7 +43,7 @@ from pyomo_mjls.support.linalg import Mask
 class ReachableSets:
     """The sets of q that can reach the nodes of a policy's tree, at any depth."""
 
-    def __init__(self, policy: PolicyStructure, q: Coordinates) -> None:
+    def __init__(self, policy: PolicyStructure, q: EnvelopeCoordinates) -> None:
         self._uncertainty = policy.uncertainty
         self._q = q
         self._occurs = policy.system.chain.reachable(len(q.p))
