@@ -173,9 +173,13 @@ class Graph(Generic[E]):
 
     # Other graphs
 
+    def with_outgoing(self: G, outgoing: dict[Node, list[Any]]) -> G:
+        """Return a graph of the same kind with other nodes and edges."""
+        return replace(self, outgoing=outgoing)
+
     def with_edges(self: G, edges: Callable[[Node], Iterable[Any]]) -> G:
         """Return the graph in which ``edges(node)`` leave each node."""
-        return replace(self, outgoing={node: list(edges(node)) for node in self})
+        return self.with_outgoing({node: list(edges(node)) for node in self})
 
     def under(self: G, chain: MarkovChain) -> G:
         """Return the graph of one fixed chain, without the edges that it never takes."""
@@ -203,9 +207,7 @@ class Graph(Generic[E]):
             links.remove_nodes_from(exits)
         parts.sort(key=lambda part: min(map(self.recurring.index, part)))
         return [
-            replace(
-                self, outgoing={n: _confined(self.outgoing[n], part) for n in self if n in part}
-            )
+            self.with_outgoing({n: _confined(self.outgoing[n], part) for n in self if n in part})
             for part in parts
         ]
 

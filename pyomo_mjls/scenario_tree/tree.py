@@ -108,6 +108,10 @@ class ScenarioTree(Graph[Edge]):
         graph.add_edges_from((edge.source, edge.target, {"edge": edge}) for edge in self.all_edges)
         return graph
 
+    def with_outgoing(self, outgoing: dict[Node, list[Edge]]) -> Any:
+        """Return a plain `Graph`, since other edges would not be the folding of the chain."""
+        return Graph(outgoing)
+
     def nodes(self, t: int) -> tuple[Node, ...]:
         """Return the nodes at time t."""
         return self._nodes[self.timeline.stage(t)]

@@ -52,7 +52,7 @@ def test_arrivals_follow_bayes_rule():
 
 
 def test_a_certain_chain_ends_up_in_its_closed_classes():
-    classes = graph_of(ABSORBING, math.inf).classes(ABSORBING)
+    classes = ScenarioTree(ABSORBING, math.inf, memory=1).classes(ABSORBING)
     assert [[node.history for node in part] for _, part in classes] == [[(1,)], [(2,)]]
     assert [share for share, _ in classes] == pytest.approx([0.25, 0.75])
 

@@ -3,7 +3,8 @@
 A choice z is a vector of values for all the integer variables, in the order of their columns. A
 `SearchNode` is a box of choices, cut down by some linear inequalities. Only the leaves are kept.
 `Search` raises their lower bounds, and splits a node to branch on a fractional integer
-(`Tree.branch`), to exclude a choice (`Node.without`), or to get a finite box (`Tree.enclose`).
+(`Tree.branch`), to exclude a choice (`SearchNode.without`), or to get a finite box
+(`Tree.enclose`).
 """
 
 from __future__ import annotations

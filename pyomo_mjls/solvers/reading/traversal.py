@@ -54,7 +54,7 @@ class Contents:
         The ids of the constraints into which specifications were expanded, and of the blocks that
         hold them. A solution is checked against those by recomputing the specification.
     skipped
-        The ids of the sub-blocks in `Notes.on_demand`, which the walk leaves out.
+        The ids of the sub-blocks in `SolverNotes.on_demand`, which the walk leaves out.
     variables, caveats, hints, has_chain
         The corresponding fields of the `SolverNotes` of all blocks together.
     """
