@@ -1,11 +1,15 @@
-"""The one graph of chance on which every method runs.
+"""The graph of mode histories, with probabilities on its edges, on which every method runs.
 
 A node stands for the mode paths that have the same future, and an edge for one value of the next
-mode, with its probability. The nodes are in the order of time. Over a finite horizon each edge
-leads forward, from the first node to leaves. For ever, the edges lead back to the same nodes.
+mode θ_t, with its probability. The nodes are in the order of time. Over a finite horizon each edge
+leads forward, from the first node to leaves. On an infinite horizon each node stands for all times,
+and the edges lead back to the same nodes.
+
+A chain is *uncertain* if its transition probabilities are known only to lie in intervals. It then
+stands for a *set* of chains. Otherwise it is *certain*.
 
 `ScenarioTree` folds a chain into such a graph. A method may make its own from that, with matrices
-on the edges and with extra nodes inside a step.
+on the edges and with extra nodes that split one time step into several edges.
 """
 
 from __future__ import annotations
@@ -26,7 +30,7 @@ from pyomo_mjls.scenario_tree.intervals import ProbabilityIntervals
 from pyomo_mjls.support.linalg import Array
 
 NO_MODE = -1
-"""The mode of an edge that a method has added, and on which none is drawn."""
+"""The `mode` of an edge that a method has added, and on which no mode is drawn."""
 
 
 class Node(NamedTuple):
@@ -42,10 +46,11 @@ class Node(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Edge:
-    """A value of θ_time, and the `window` of modes on which the gains then switch.
+    """A value `mode` of θ_time, which leads from the node `source` to the node `target`.
 
-    `probability` is that given the source. Where the chain is uncertain, it is that of one chain of
-    the set, and every other has it between `lower` and `upper`.
+    `window` holds what the controller then knows of the recent modes, which selects its gains.
+    `probability` is conditional on the source. If the chain is uncertain, it is that of one chain
+    of the set, and every chain of the set gives one between `lower` and `upper`.
     """
 
     time: int
@@ -64,7 +69,7 @@ class Edge:
         return (history[-1], self.mode) if history and self.mode != NO_MODE else None
 
     def probability_under(self, chain: MarkovChain) -> float:
-        """Return the probability that another chain gives this edge."""
+        """Return the probability under another chain. An edge with no `mode_pair` keeps its own."""
         pair = self.mode_pair
         return self.probability if pair is None else chain.at(self.time - 1)[pair]
 
@@ -124,16 +129,16 @@ class Graph(Generic[E]):
     # Weights and means
 
     def step_weight(self, node: Node) -> float:
-        """Return what the step that begins at a node counts for in a total, or 0 if none does."""
+        """Return 1 if a time step begins at the node, and 0 at a leaf or inside a step."""
         return float(node.label is None and bool(self.outgoing[node]))
 
     @cached_property
     def weights(self) -> dict[Node, float]:
-        """The expected number of visits to each node: in a whole run, or for ever in each step."""
+        """The expected visits to each node: in a whole run, or per step on an infinite horizon."""
         return dict(zip(self, np.exp(list(self._log_weights.values())), strict=True))
 
     def weight(self, edge: E) -> float:
-        """Return the same for an edge."""
+        """Return the expected number of times that an edge is taken, counted as in `weights`."""
         return self.weights[edge.source] * edge.probability
 
     def mean(self, node: Node, value: Callable[[E], Any]) -> Array:
@@ -144,7 +149,7 @@ class Graph(Generic[E]):
     def arrivals(self, node: Node, least: float = 0.0) -> list[tuple[E, float]]:
         """Return the edges into a node, each with the probability that a run there came by it.
 
-        Each probability is first raised to `least`.
+        Probabilities below `least` are raised to it, and then all are scaled to sum to one.
         """
         edges = self.entering(node)
         flows = [self._log_weights[edge.source] + math.log(edge.probability) for edge in edges]
@@ -153,14 +158,15 @@ class Graph(Generic[E]):
         return list(zip(edges, shares, strict=True))
 
     def average_per_step(self, cost: Callable[[E], Any]) -> float:
-        """Return the rate at which the total cost of the edges grows for ever, or else zero."""
+        """Return the long-run mean of the edges' cost per step, or zero on a finite horizon."""
         return float(sum(self.weights[node] * self.mean(node, cost) for node in self.recurring))
 
     def centring(self, cost: Callable[[E], Any]) -> tuple[float, dict[E, float]]:
         """Return the mean total c of the edges' costs, and a shift for each edge that takes it off.
 
-        The shifts add up to -c on every path, or for ever in every step. So they lower the total by
-        c under any chain. Over a finite horizon, they are the changes in the mean cost to go.
+        Over a finite horizon the shifts are the changes in the mean cost to go, and add up to -c on
+        every path. On an infinite one, c is the mean per step, and they add up to -c in every step.
+        So added to the costs, they lower the total by c under any chain.
         """
         if self.recurring:
             average = self.average_per_step(cost)
@@ -199,6 +205,7 @@ class Graph(Generic[E]):
         if not self.recurring:
             return [self]
         links = nx.DiGraph((edge.source, edge.target) for edge in self.all_edges)
+        # A node that cannot avoid leaving its part is removed, which may split that part further.
         while True:
             parts = list(nx.strongly_connected_components(links))
             exits = [n for part in parts for n in part if not _can_stay(self.outgoing[n], part)]
@@ -212,7 +219,7 @@ class Graph(Generic[E]):
         ]
 
     def share(self, chain: MarkovChain) -> float:
-        """Return the probability that a certain chain ends up in this end component."""
+        """Return the probability that a fixed chain ends up in this graph, a closed class of it."""
         if not self.recurring:
             return 1.0
         modes = {node.history[-1] for node in self if node.history}
@@ -234,7 +241,7 @@ class Graph(Generic[E]):
     def _log_weights(self) -> dict[Node, float]:
         """The logarithms of `weights`, whose ratios survive where the weights underflow.
 
-        For ever, each node must be reached from every other, as in an end component.
+        On an infinite horizon the graph must be strongly connected, as `end_components` are.
         """
         if not self.recurring:
             logs = dict.fromkeys(self, -math.inf) | {next(iter(self)): 0.0}
@@ -247,12 +254,13 @@ class Graph(Generic[E]):
         for edge in self.all_edges:
             P[position[edge.source], position[edge.target]] += edge.probability
         stationary = log_stationary(P)
+        # A step may take several edges, so the distribution is divided by the steps per edge.
         per_step = np.logaddexp.reduce(stationary + logarithm([self.step_weight(n) for n in self]))
         return dict(zip(self, stationary - per_step, strict=True))
 
 
 def within(edges: Iterable[E], intervals: ProbabilityIntervals) -> list[E]:
-    """Return the edges of one node with these intervals, and with probabilities well inside."""
+    """Return one node's edges with these intervals, and with probabilities well inside those."""
     ends = zip(edges, intervals.interior, intervals.lower, intervals.upper, strict=True)
     return [replace(edge, probability=p, lower=low, upper=high) for edge, p, low, high in ends]
 
@@ -266,6 +274,7 @@ def _intervals(edges: list[E]) -> ProbabilityIntervals:
 def _can_stay(edges: list[E], part: set[Node]) -> bool:
     """Say whether some chain of the set takes none of a node's edges that leave a part."""
     inside = np.array([edge.target in part for edge in edges])
+    # With a cost of one inside, the worst chain is the one that stays as often as it can.
     return not _intervals(edges).worst(inside.astype(float))[~inside].any()
 
 

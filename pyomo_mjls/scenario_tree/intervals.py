@@ -16,7 +16,7 @@ from pyomo_mjls.support.linalg import Array, Mask
 from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 MOST_LISTED = 4
-"""Corners are listed for up to so many uncertain entries, which have at most 12."""
+"""Corners are listed if at most so many entries are uncertain. Four give at most 12 corners."""
 
 _NARROWEST = 100 * SUM_ROUND_OFF
 """A narrower interval would be lost in the round-off of Σ p = 1."""
@@ -35,13 +35,15 @@ class ProbabilityIntervals:
             return self
         least = np.maximum(self.lower, 1 - (self.upper.sum() - self.upper))
         most = np.minimum(self.upper, 1 - (self.lower.sum() - self.lower))
+        # Round-off must not make a transition seem unavoidable, nor a known entry seem uncertain.
         least[(self.lower == 0) & (least <= SUM_ROUND_OFF)] = 0.0
         return ProbabilityIntervals(least, np.where(most - least > SUM_ROUND_OFF, most, least))
 
     def resolvable(self, uncertain: Mask) -> ProbabilityIntervals:
         """Return a set around this one, in which no `uncertain` entry is lost in round-off.
 
-        Rare transitions can decide the long run, so intervals that are too narrow are widened.
+        Rare transitions can decide the long run. So if the interval of an `uncertain` entry is too
+        narrow, all are widened. A single such entry is determined by Σ p = 1, and needs nothing.
         """
         widths = self.widths[uncertain]
         if len(widths) > 1 and widths.min() < _NARROWEST:

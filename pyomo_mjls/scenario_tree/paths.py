@@ -1,6 +1,8 @@
-"""Mode paths θ_0..θ_{N-1} one by one, unfolded: their probabilities, lists, counts and draws.
+"""Single mode paths θ_0..θ_{N-1}: their probabilities, and listing, counting and drawing them.
 
-A path is a row of mode positions. Simulation, plots and the checks of a design work on paths.
+A path is a row of integers, each the position 0..m-1 of a mode. Simulation, plots and the checks of
+a design work on paths. ``chain.transition[i, j]``, like ``chain.at(t)[i, j]``, is the probability
+of going from mode i to mode j, which is the transpose of the paper's matrix.
 """
 
 from __future__ import annotations
@@ -39,7 +41,7 @@ def rarest_chance(chain: MarkovChain) -> float:
 
 
 def all_paths(chain: MarkovChain, steps: int) -> Modes:
-    """Return every path that can occur, in lexicographic order. Ask `count_paths` first."""
+    """Return every path that can occur, in lexicographic order. There may be m^steps."""
     paths = np.empty((1, 0), np.intp)
     for _ in range(steps):
         rows, modes = np.nonzero(next_chances(chain, paths))
@@ -49,13 +51,13 @@ def all_paths(chain: MarkovChain, steps: int) -> Modes:
 
 def count_paths(chain: MarkovChain, steps: int) -> float:
     """Return the number of paths that can occur."""
-    return max(count_windows(chain, steps, steps))
+    return max(count_windows(chain, steps, steps))  # the counts of θ_0..θ_t, which grow with t
 
 
 def count_windows(chain: MarkovChain, horizon: int, memory: int) -> Iterator[float]:
-    """Yield the number of histories θ_{t-memory..t} that can occur, without listing them."""
+    """Yield for each t < horizon the number of histories θ_{max(t-memory, 0)..t} that can occur."""
     possible = (chain.transition > 0).astype(float)
-    reachable = chain.reachable(horizon)
+    reachable = chain.reachable(horizon)  # (horizon, m): whether θ_t can be each mode
     continuations = np.ones(chain.n_modes)  # the number of histories that begin with each mode
     for t in range(horizon):
         if 0 < t <= memory:
@@ -68,7 +70,7 @@ def draw_modes(chain: MarkovChain, runs: int, steps: int, random: np.random.Gene
     cumulative = np.vstack([chain.transition, chain.initial]).cumsum(axis=1)
     cumulative /= cumulative[:, -1:]  # exactly one at the end, or an impossible mode could be drawn
     modes = np.empty((runs, steps), dtype=np.intp)
-    previous = np.full(runs, -1)  # the row of the first mode
+    previous = np.full(runs, -1)  # the last row of `cumulative`, from which θ_0 is drawn
     for t, draws in enumerate(random.random((steps, runs, 1))):
         modes[:, t] = previous = (draws < cumulative[previous]).argmax(axis=1)
     return modes
@@ -77,7 +79,7 @@ def draw_modes(chain: MarkovChain, runs: int, steps: int, random: np.random.Gene
 def likeliest_path(chain: MarkovChain, steps: int, rewards: Array) -> tuple[int, ...]:
     """Return the path with the most log-probability plus Σ_t rewards[θ_t], by Viterbi's method."""
     scores = logarithm(chain.initial) + rewards
-    pointers = []
+    pointers = []  # for each step and each mode, the best mode before it
     for t in range(steps - 1):
         extended = scores[:, None] + logarithm(chain.at(t)) + rewards
         scores = extended.max(axis=0)

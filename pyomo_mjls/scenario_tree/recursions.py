@@ -26,7 +26,10 @@ Terms = Mapping[Node, Sequence[tuple[Node, Any]]]
 ByNode = dict[Node, Array]
 
 _SWEEPS = 64
-"""Every direction that a recursion reaches shows well within so many passes."""
+"""The passes that `square_roots` makes over a cycle, to find the row space of each R_n.
+
+Each pass adds the directions that one more application of the terms reaches.
+"""
 
 
 def expected_total(
@@ -42,7 +45,7 @@ def expected_total(
 
 
 def linear_recursion(bases: ByNode, terms: Terms) -> ByNode:
-    """Return the x_n = b_n + Σ M x_m."""
+    """Return the x_n = b_n + Σ M x_m, where `bases` holds the b_n."""
     recursion = LinearRecursion({n: len(b) for n, b in bases.items()}, terms)
     stacked = recursion.solve(np.concatenate(list(bases.values())))
     return {n: stacked[rows] for n, rows in recursion.rows.items()}
@@ -76,17 +79,22 @@ class LinearRecursion:
 
 
 def square_roots(bases: ByNode, terms: Terms) -> ByNode:
-    """Return R_n with R_n'R_n = B_n'B_n + Σ (R_m M)'(R_m M). On a cycle each has full row rank."""
+    """Return the R_n with R_n'R_n = B_n'B_n + Σ (R_m M)'(R_m M), where `bases` holds the B_n.
+
+    If the recursion has a cycle, each R_n has full row rank.
+    """
     order = _order_of_one_pass(terms)
-    R = {n: B[:0] for n, B in bases.items()}
+    R = {n: B[:0] for n, B in bases.items()}  # no rows yet, so R'R = 0
+    # `compress` keeps R'R in fewer rows, and `clean_product` sets what cancels to exactly zero.
     for n in list(bases) * _SWEEPS if order is None else order:
         R[n] = compress(np.vstack([bases[n], *(clean_product(R[m], M) for m, M in terms[n])]))
     if order is not None:
         return R
 
-    # The passes have found the range of each R_n, and tell round-off from small directions to twice
-    # the digits that R_n'R_n could. In their coordinates the fixed point is at least the identity.
-    inverse = {}
+    # The passes have found the row space of each R_n. Factors tell small directions from round-off
+    # to twice the digits that R_n'R_n could. The fixed point is sought as R_n'X_n R_n. The passes
+    # have summed only a part of it, so X_n ⪰ I, and its Cholesky factor exists.
+    inverse = {}  # a right inverse of each R_n
     for n in bases:
         R[n], inverse[n] = row_space(R[n])
     X = _lyapunov(

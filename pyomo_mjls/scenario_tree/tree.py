@@ -2,7 +2,11 @@
 
 There are m^N mode paths. But the chain depends only on the last mode, and the gains only on a
 *window* of recent ones. So paths that end in the same few modes have the same future, and share a
-node. With a depth of N no paths merge. For ever, one stage of nodes leads back into itself.
+node. If the nodes keep N modes, no paths merge.
+
+A *stage* is a time with its own nodes and gains. An infinite horizon has the one stage 0, whose
+edges lead back into it. A window holds *reports*: what the controller is told of each mode, which
+is the mode itself unless several look alike. Transition matrices have P[i, j] from i to j.
 """
 
 from __future__ import annotations
@@ -27,15 +31,16 @@ from pyomo_mjls.scenario_tree.paths import count_windows
 class ScenarioTree(Graph[Edge]):
     """The mode paths of a chain, merged wherever neither chain nor policy can tell them apart.
 
-    A node holds the last ``max(memory + mode_delay, depth, 1)`` modes: the policy needs the first
-    of these numbers and the chain needs one. Only what can occur is kept.
+    A node holds the last ``max(memory + mode_delay, depth, 1)`` modes, since the policy needs
+    ``memory + mode_delay`` of them and the chain needs one. A delay so long that no report arrives
+    makes the policy need none. Only what can occur is kept.
 
     Parameters
     ----------
     chain : MarkovChain
     horizon : int or math.inf
-        The number of steps N. Nodes have times 0..N and edges 0..N-1. For ever, time 0 stands for
-        every time.
+        The number of steps N. Nodes have times 0..N and edges 0..N-1. If N is infinite, time 0
+        stands for every time.
     memory : int or Information
         The number of past modes in a window, or all that the controller knows.
     depth : int
@@ -46,7 +51,7 @@ class ScenarioTree(Graph[Edge]):
         self, chain: MarkovChain, horizon: Any, memory: int | Information, depth: int = 0
     ) -> None:
         if not isinstance(memory, Information):
-            modes = chain.labels
+            modes = chain.labels  # each mode is its own report, and is seen without delay
             memory = Information(horizon, modes, tuple(range(len(modes))), modes, memory)
         self.chain = chain
         self.horizon = horizon
@@ -56,6 +61,8 @@ class ScenarioTree(Graph[Edge]):
         self.depth = max(memory.span, depth, 1)
         self.root = Node(0, ())
 
+        # The nodes are found stage by stage, each with its probability. On an infinite horizon all
+        # are known from the start, so none is new and there are no leaves.
         self.weights = self._long_run_shares() if self.timeline.is_endless else {self.root: 1.0}
         self._nodes = [tuple(self.weights)]
         super().__init__({})
@@ -121,7 +128,10 @@ class ScenarioTree(Graph[Edge]):
         return [edge for node in self.nodes(t) for edge in self.outgoing[node]]
 
     def tight_intervals(self, node: Node) -> ProbabilityIntervals:
-        """Return a node's `intervals` as the stagewise sweep takes them: with attained ends."""
+        """Return a node's `intervals` in the form that the design's constraints take.
+
+        Each end is attained by some member of the set, and no width is lost in round-off.
+        """
         intervals = self.intervals(node)
         if not node.history:
             return intervals
@@ -131,7 +141,8 @@ class ScenarioTree(Graph[Edge]):
     def interior_edges(self, node: Node) -> list[Edge]:
         """Return the edges that leave a node, under a chain well inside its `tight_intervals`.
 
-        Sweeps over an uncertain chain take their scales from it, since it neglects no edge.
+        If the chain is uncertain, the stagewise method takes its scales from this one, which gives
+        every possible edge a positive probability.
         """
         return within(self.outgoing[node], self.tight_intervals(node))
 
@@ -140,7 +151,7 @@ class ScenarioTree(Graph[Edge]):
         return sorted({edge.mode for edge in self.edges(t)})
 
     def probability(self, node: Node) -> float:
-        """Return the probability of passing through a node, or for ever its share of the steps."""
+        """Return the probability of a node, or on an infinite horizon its share of the steps."""
         return self.weights[node]
 
     def is_single_path(self, steps: int) -> bool:
@@ -158,14 +169,15 @@ class ScenarioTree(Graph[Edge]):
     def window(self, t: int, given: Any) -> Window:
         """Return the window at time t that a user means.
 
-        It is given as modes or reports, oldest first. A window of one can be just that one, and
-        None will do where only one window can occur.
+        It is given as the labels of modes or reports, oldest first. A window of length one can be a
+        bare label, and None will do where only one window can occur.
         """
         labels = self.information.labels
         windows = self.windows(t)
         if given is None and len(windows) == 1:
             return windows[0]
         if given is not None:
+            # A tuple that is itself a label means that label only if windows have length one.
             bare = is_one_mode(labels, given) and (
                 len(windows[0]) == 1 or not isinstance(given, tuple)
             )
@@ -181,15 +193,19 @@ class ScenarioTree(Graph[Edge]):
     def key(self, t: int, window: Window) -> Key | None:
         """Return the stage and the window under which the gains for a time and a window are kept.
 
-        For ever, only windows of full length have gains. Early in a run the window is shorter, and
-        takes those of its likeliest past. If it can have no past, the result is None.
+        On an infinite horizon, only windows of full length have gains. Early in a run the window is
+        shorter, and takes the gains of the likeliest full window that ends with it. If none does,
+        the result is None.
         """
         if not self.timeline.is_endless:
             return t, window
         return (0, self._likeliest_pasts[window]) if window in self._likeliest_pasts else None
 
     def largest_chances(self) -> dict[Key, float]:
-        """Bound the probability of each window under any chain, at the stages that occur once."""
+        """Return an upper bound on the probability of each (t, window), over all possible chains.
+
+        On an infinite horizon the result is empty.
+        """
         reached = defaultdict[Node, float](float, {self.root: 1.0})
         chances = defaultdict[Key, float](float)
         for t in self.timeline.once:
@@ -201,7 +217,7 @@ class ScenarioTree(Graph[Edge]):
 
     @cached_property
     def _likeliest_pasts(self) -> dict[Window, Window]:
-        """For each end of a window, the likeliest whole window that ends so."""
+        """For each final part of a window, the likeliest full window that ends with it."""
 
         def likelihood(edge: Edge) -> tuple[float, float]:
             # Transient windows all weigh zero, so the chance of their own steps breaks the tie.
@@ -219,4 +235,5 @@ def count_edges(chain: MarkovChain, information: Information) -> list[float]:
     """Return about how many edges a policy's tree has at each stage, without building it."""
     if not information.timeline.is_endless:
         return list(count_windows(chain, information.horizon, information.span))
+    # Any mode that can occur does so within n_modes steps, and a history may begin with it.
     return [max(count_windows(chain, information.span + chain.n_modes, information.span))]
