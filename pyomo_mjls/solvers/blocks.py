@@ -1,11 +1,11 @@
 """The interface through which this package's Blocks speak to the solvers.
 
 A specification, such as a bound on a worst-case cost, is a Block that expands its statement into
-cones on the gains of a policy. The cones keep the worst case within a Var, its level, and an
-ordinary constraint compares the level with the bound. The solvers know no control theory, so such a
-block derives from `ExpandedBlock`. It declares `SolverNotes` on how its rows are to be read, and
-checks a solver's point by recomputing its statement from the gains alone. Each result is a
-`RecomputedInequality`.
+conic constraints, or *cones*, on the gains of a policy. The cones bound the worst case by a Var,
+its *level*, and an ordinary constraint compares the level with the user's bound. The solvers know
+no control theory, so such a block derives from `ExpandedBlock`. It declares `SolverNotes` on how
+its constraints' rows are to be read, and checks a solver's point by recomputing its statement from
+the gains alone. Each result is a `RecomputedInequality`.
 
 The functions at the end find the blocks that apply in a model, also inside Disjuncts.
 """
@@ -43,7 +43,8 @@ class SolverNotes:
     definitions
         Blocks elsewhere, active or not, whose rows give this block's variables their meaning.
     on_demand
-        Sub-blocks whose rows can always be met. They are read only as some block's `definitions`.
+        Sub-blocks whose rows can always be met. They are left out of the problem unless some block
+        names them in its `definitions`.
     variables
         The variables that the block needs a value of, even if no row reads them.
     depends_on
@@ -89,7 +90,8 @@ class RecomputedInequality:
     size
         The magnitude of the inequality's own data, to which the violation is relative.
     limit
-        If the inequality limits an entry of a signal, its level and the side from which it bounds.
+        If the inequality limits one entry of a signal, such as an input: its level, with the sign 1
+        for an upper limit and -1 for a lower.
     """
 
     label: str
@@ -134,7 +136,7 @@ def failure_of_check(error: Exception) -> str:
 
 
 def active_blocks(model: Any) -> list[Any]:
-    """Return a model of either flavour and its active blocks, in the order of their declaration."""
+    """Return a kernel or environ model and its active blocks, in the order of declaration."""
     if isinstance(model, IBlock):
         return [model, *model.components(ctype=IBlock, active=True)]
     if not isinstance(model, BlockData):

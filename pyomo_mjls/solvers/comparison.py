@@ -25,7 +25,7 @@ def compare_solvers(
     Parameters
     ----------
     model
-        A model or a block of either flavour.
+        A model or a block, of ``pyomo.environ`` or of ``pyomo.kernel``.
     solvers
         Names such as "mjls.scs" or "mjls.cvxpy:CVXOPT". By default, every available solver that
         takes semidefinite cones.
@@ -36,9 +36,16 @@ def compare_solvers(
     -------
     Table
         One row for each solver, with its ``status``, the objective's ``value``, the larger of the
-        relative primal and dual ``residual``, and the ``time`` of the solve in seconds.
+        relative primal and dual ``residual``, and the ``time`` in seconds. The time covers all
+        attempts and the checks of their answers, but not the reading of the model.
+
+        The status is "optimal", "inaccurate", "infeasible", "unbounded", "infeasible or unbounded",
+        "iteration limit", "time limit" or "failed". The value and the residual are None if there is
+        no point. A solver that cannot be run here is "unavailable", and one that cannot take the
+        model's cones is "unsupported".
     """
-    # A fault of the model is an error. A solver that cannot take a sound model is only a row.
+    # This call is made only to raise for a model that no solver can take. `_table_row` catches the
+    # same error, which then can only mean that one solver is unsuited.
     translate(model)
     if isinstance(solvers, str):
         solvers = [solvers]
@@ -52,10 +59,10 @@ def compare_solvers(
 
 
 def _available_names() -> list[str]:
-    """Return the names of the installed solvers that take semidefinite cones."""
-    names = ["mjls.clarabel", "mjls.scs"]
+    """Return the names of the available solvers that take semidefinite cones."""
+    names = ["mjls.clarabel", "mjls.scs"]  # the package depends on these two
     if Mosek.available():
-        names.append("mjls:mosek")
+        names.append("mjls:mosek")  # "mjls" with the option solver="mosek", in Pyomo's notation
     if Cvxpy.available():
         names += [f"mjls.cvxpy:{name}" for name in Cvxpy.solvers() if name in _THROUGH_CVXPY]
     return names

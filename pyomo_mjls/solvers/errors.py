@@ -6,7 +6,7 @@ from pyomo.common.errors import PyomoException
 # Neither error derives from ValueError, TypeError or AttributeError: several of Pyomo's writers
 # swallow those, and would then drop the constraint.
 class UnsupportedModelError(PyomoException):
-    """The model holds something that is not a continuous, convex conic problem."""
+    """The model holds what the solver or writer cannot take, such as a non-convex term."""
 
 
 class UnsupportedConeError(PyomoException):

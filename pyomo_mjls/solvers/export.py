@@ -30,17 +30,18 @@ def write_cbf(model: Any, path: str | os.PathLike[str]) -> list[Any]:
     Returns
     -------
     list
-        The model's variable for each of the file's first variables. Fixed and linking variables
-        are substituted away, and a quadratic objective adds one more variable at the end.
+        The model's variable for each of the file's first variables. Some are substituted away:
+        those that are fixed, or set by an equality in one variable, or that only stand for an entry
+        of a cone. A quadratic objective adds one more variable at the end.
     """
     translation = _translate_nonempty(model)
     problem = translation.problem.with_linear_objective()[0]
-    sense = translation.sense
+    sense = translation.sense  # -1 if the model maximises, and c is then its negated objective
     cones = problem.cones
     n_columns = len(problem.c)
     n_scalar = len(problem.b) - sum(cones.semidefinite)
     scalar_cones = [
-        # A quadratic cone without a tail is a sign constraint, and some readers reject it.
+        # A quadratic cone with nothing under its norm only states signs. Some programs reject it.
         f"{'L+' if _has_no_tail(kind, rows) else _CBF_CONES[kind]} {rows.stop - rows.start}"
         for kind, rows in cones
         if kind is not Cone.SEMIDEFINITE
@@ -87,8 +88,8 @@ def write_sdpa(model: Any, path: str | os.PathLike[str]) -> list[Any]:
     Returns
     -------
     list
-        The model's variable for each of the file's first variables. Fixed and linking variables
-        are substituted away. A quadratic objective adds one more variable at the end, and so does
+        The model's variable for each of the file's first variables. The same ones are substituted
+        away as in `write_cbf`. A quadratic objective adds one more variable at the end, and so does
         a constant in the objective.
     """
     translation = _translate_nonempty(model)
@@ -100,10 +101,11 @@ def write_sdpa(model: Any, path: str | os.PathLike[str]) -> list[Any]:
         )
     problem = _with_constant_as_variable(translation.problem.with_linear_objective()[0])
     sizes, positions, selection = _sdpa_blocks(problem)
-    # Matrix 0 is the constant, which the format subtracts.
+    # Column k of `entries` is F_k. F_0 is the constant, which the format subtracts. Going through
+    # CSC sorts the entries by k.
     constant = sparse.csr_array(-problem.b[:, None])
     entries = (selection @ sparse.hstack([constant, problem.A], format="csr")).tocsc().tocoo()
-    block, i, j = positions[:, entries.row] + 1
+    block, i, j = positions[:, entries.row] + 1  # the format counts from one
 
     relation = "equals" if translation.sense > 0 else "is the negative of"
     lines = [
@@ -135,7 +137,7 @@ def _has_no_tail(kind: Cone, rows: slice) -> bool:
 
 
 def _matrix_entries(orders: list[int]) -> tuple[Indices, Indices, Indices, Vector]:
-    """Return the matrix, row, column and weight of each packed entry of several matrices."""
+    """Return for each packed entry the number of its matrix, its row, column and weight."""
     # The empty matrix in front gives `concatenate` something to join if there is no other.
     packings = [packing(order) for order in (0, *orders)]
     i, j, weights = (np.concatenate(parts) for parts in zip(*packings, strict=True))
@@ -150,7 +152,7 @@ def _with_constant_as_variable(problem: ConicProblem) -> ConicProblem:
     """
     if not problem.constant:
         return problem
-    split = problem.cones.zero
+    split = problem.cones.zero  # the new row goes after the equalities
     one = sparse.csr_array([[1.0]])
     A = sparse.block_array([[problem.A[:split], None], [None, one], [problem.A[split:], None]])
     return ConicProblem(

@@ -1,9 +1,10 @@
 """Solving a model whose limits cannot quite be met, but can be to within their tolerance.
 
 A *limit* is a specification's bound on one entry of a signal. An optimum may pass it by the
-tolerance, `SPECIFICATION` times the limit's size. A model that starts where that optimum led is
-then infeasible in exact arithmetic, though `verify` would accept a policy for it. So the plugins
-follow a solve that finds no x with A x + b ∈ cones by two more:
+tolerance: `SPECIFICATION` times the limit's *size*, the magnitude of its own data. The next model
+of a receding horizon starts from the state to which that optimum led. It may then be infeasible in
+exact arithmetic, though `verify` would accept a policy for it. So the solver plugins follow a solve
+that finds no x with A x + b ∈ cones by two more:
 
 1. The elastic problem, min Σ s subject to A x + b + S s ∈ cones and s ≥ 0, finds by how much each
    limit must be relaxed. Column i of S relaxes limit i by its size.
@@ -34,7 +35,7 @@ Solve = Callable[[ConicProblem, Check], Outcome]
 _NO_FEASIBLE_POINT = Status.INFEASIBLE, Status.INACCURATE, Status.FAILED
 
 _INTERIOR = 1e-5 * SPECIFICATION
-"""Every limit is relaxed by this much more, so that the second problem has an interior."""
+"""This is added to every s_i, so that the second problem has an interior."""
 
 
 def within_tolerance(
@@ -43,7 +44,9 @@ def within_tolerance(
     """Return the outcome under limits relaxed within their tolerance, or else the given one."""
     problem = translation.problem
     reduction = translation.reduction
-    is_own_row = ~reduction.full.prescaled  # the user's own constraints are never relaxed
+    # `prescaled` marks the specifications' rows, and `violated` those without a free variable that
+    # fail. The user's own constraints are never relaxed.
+    is_own_row = ~reduction.full.prescaled
     if outcome.status not in _NO_FEASIBLE_POINT or (reduction.violated & is_own_row).any():
         return outcome
     n = len(problem.c)
@@ -52,13 +55,13 @@ def within_tolerance(
         return outcome
     units = np.fromiter(sizes.values(), float)
     S = _shifts(reduction, list(sizes)) @ sparse.diags_array(units)
-    # A certificate y has y'(A x + b) = -1, so any feasible s has y'S s ≥ 1, and with that
-    # max s ≥ 1 / Σ max(y'S, 0).
+    # A certificate y of infeasibility has y'(A x + b) = -1 for all x, so any feasible s has
+    # y'S s ≥ 1, and with that max s ≥ 1 / Σ max(y'S, 0). If that is large, nothing is tried.
     y = outcome.certificate
     if y is not None and CLEARLY_INFEASIBLE * (y @ S).clip(min=0).sum() < 1:
         return outcome
 
-    elastic = solve(_elastic(problem, S), Check())
+    elastic = solve(_elastic(problem, S), Check())  # this check accepts every point
     if elastic.point is None:
         return outcome
     s = elastic.point.x[n:].clip(min=0) + _INTERIOR
@@ -102,8 +105,10 @@ class _RelaxedCheck(Check):
 def _shifts(reduction: Reduction, limits: list[EntryLimit]) -> sparse.csr_array:
     """Return, as (rows, limits), the change of b when each limit is relaxed by one.
 
-    That is the column of A for the limit's level, with its sign, in the specifications' rows only.
-    The rows that tie the level to its bound stay as they are.
+    A limit is a pair (column, sign). The column is that of its *level*, the variable by which the
+    cones bound the signal's worst case, in the problem before its presolve. The sign is 1 for an
+    upper limit and -1 for a lower. So the change is that column of A times the sign, in the
+    specifications' rows only. The rows that tie the level to the user's bound stay as they are.
     """
     columns, signs = np.transpose(limits)
     moves = sparse.csr_array(

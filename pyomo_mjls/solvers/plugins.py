@@ -6,8 +6,8 @@ solvers, such as Clarabel or SCS, that they may use. A solve has four steps.
 1. `translate` reads the model as a conic problem.
 2. `attempts.solve`, or `integer.solve` if there are integers, runs solvers until an answer passes
    the checks. One of those, `ModelCheck`, recomputes the model's specifications at the point.
-3. If no feasible point was found, `within_tolerance` tries again with the specifications' limits
-   relaxed by no more than the tolerance of that check.
+3. If no feasible point was found, `within_tolerance` tries again with the specifications' limits on
+   signals relaxed, by no more than the tolerance of that check.
 4. The outcome is reported as Pyomo's `SolverResults`, and a solution is loaded into the model.
 """
 
@@ -53,7 +53,7 @@ Solvers = dict[type[Adapter], dict[str, Any]]
 
 
 def solver_named(name: Any) -> Any:
-    """Return a new solver of this name."""
+    """Return a new solver of this name. In "mjls:mosek", the colon sets the option ``solver``."""
     if not isinstance(name, str) or name.partition(":")[0] not in SolverFactory:
         raise ValueError(
             f"solver must be a name that SolverFactory knows, but is {name!r}. Pass one such as "
@@ -73,6 +73,7 @@ class ConicSolver(SolverPlugin):
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**{"type": self.plugin_name, **keywords})
+        # The capabilities that Pyomo's ``has_capability`` reports.
         self.declare("linear", "quadratic_objective", "quadratic_constraint", "integer")
         # For warm starts: one point at most, under its problem's number of columns and cones.
         self._last_optimum: dict[tuple[int, Cones], Point] = {}
@@ -120,7 +121,7 @@ class ConicSolver(SolverPlugin):
         warmstart: bool = False,
         **ignored: Any,
     ) -> SolverResults:
-        """Solve a model or a block of either flavour.
+        """Solve a model or a block, of ``pyomo.environ`` or of ``pyomo.kernel``.
 
         Parameters
         ----------
@@ -139,9 +140,10 @@ class ConicSolver(SolverPlugin):
             Write the solver's log to this file.
         gap
             Allow a stop at any point that meets every constraint and is within this relative
-            distance of the optimum.
+            distance of the optimum. A search over integers has a gap of 1e-4 by default.
         warmstart
-            Start from the last optimum that this solver found, if the model has the same shape.
+            Start from the last optimum that this solver found, if the model has the same shape. A
+            model with integers does not use it.
         """
         started = time.monotonic()
         self.available(exception_flag=True)

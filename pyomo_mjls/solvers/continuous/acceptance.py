@@ -7,8 +7,12 @@
 3. it can be projected on the user's own constraints, and then still meets 1;
 4. the model's specifications hold when they are recomputed from it, by `Check.failure`.
 
-If the user gave a gap, a point is also accepted when the bounds that are certified for its gains
-bring the objective within that gap of a lower bound.
+If the user gave a relative gap, a point may be accepted short of the optimum. The worst cases that
+its gains are certified to meet give an upper bound, which must be within the gap of a lower bound.
+
+The user's *own* constraints are the rows that are not `prescaled`: no specification made them.
+The *first* scaling is the one that was fitted to the data, before any solver ran. The *reduced*
+accuracy is the looser one that will do when a solver can go no further.
 """
 
 from __future__ import annotations
@@ -42,6 +46,8 @@ class TestedPoint:
     ----------
     backend
         The solver that found it.
+    point, residuals
+        The variables and the multipliers, and how far they are from optimal.
     excess
         The largest ratio of a residual, or the objective's error, to its tolerance. Up to 1 passes.
     lower_bound
@@ -93,6 +99,7 @@ class OptimalityTest:
         self._check = check
         self._gap = gap if self._problem.has_objective else None
         self._own, self._own_rows = self._problem.restricted(~self._problem.prescaled)
+        # An optimum passes for zero only if |objective| + error is at most this.
         self._largest_zero = ZERO_AT_MOST * _least_expected_size(first)
         # |objective| + error, at the first point whose objective could not be told from zero.
         self._first_zero: float | None = None
@@ -106,8 +113,8 @@ class OptimalityTest:
         """Test a point of the scaled problem. The cheap tests come first.
 
         Short of the optimum, a point gives a lower bound only if the solver `is_converging`: it
-        has merely paused, at the sizes that were expected. One that has stalled, or has had to be
-        rescaled again, may be on a long slope whose end no first-order estimate sees.
+        has merely paused, at the sizes that were expected. A solver that has stalled, or has had to
+        be rescaled again, may be on a long slope whose end no first-order estimate sees.
         """
         found = residuals(scaled, point)
         point = scaled.unscale(point)
@@ -164,7 +171,7 @@ class OptimalityTest:
         candidate = self._without_huge_values(scaled, candidate, reduced)
         if (point := self._projected(scaled, candidate.point)) is None:
             return replace(candidate, objection="the model's own constraints do not hold")
-        has_moved = point.x is not candidate.point.x
+        has_moved = point.x is not candidate.point.x  # a point that needs no change is not copied
         found = residuals(scaled, scaled.scale(point)) if has_moved else candidate.residuals
         candidate = self._candidate(candidate.backend, point, found, reduced)
         if candidate.excess <= 1 and (objection := self._check.failure(point.x)) is not None:
@@ -215,6 +222,7 @@ class OptimalityTest:
 
     def _projected(self, scaled: ScaledProblem, point: Point) -> Point | None:
         """Return a nearby point that meets the user's own constraints, if one is found."""
+        # The last two arguments are the unit of each variable, and the size of each row.
         x = projected(self._own, point.x, scaled.columns, 1 / scaled.first_rows[self._own_rows])
         return None if x is None else Point(x, point.y)
 
@@ -227,7 +235,10 @@ class OptimalityTest:
     def _certified_within_gap(
         self, scaled: ScaledProblem, candidate: TestedPoint
     ) -> TestedPoint | None:
-        """Return the candidate with the bounds that its gains truly meet, if within the gap."""
+        """Return a feasible point with the candidate's gains, if that is within the gap.
+
+        Its variables that bound worst cases are set to values that are certified for those gains.
+        """
         point = self._projected(scaled, candidate.point)
         if point is None or (x := self._check.certified(point.x)) is None:
             return None
@@ -236,6 +247,7 @@ class OptimalityTest:
             return None
         if candidate.better_scaling or self._better_scaling(scaled, candidate):
             return None  # a lower point refutes the lower bound
+        # With an excess of one, the point counts as optimal.
         return replace(candidate, point=Point(x, point.y), excess=1.0, objection=None)
 
 

@@ -3,11 +3,14 @@
 A variable's *unit* is the size at which it begins to matter in some row of A x + b ∈ cones.
 
 - It is too small if that row turns out to be inactive, or has been magnified by a rescaling. The
-  variable's scaled dual residual, ∇f - A'y, then passes wherever the variable stands.
+  variable's scaled dual residual then passes wherever the variable stands. That residual is its
+  entry of ∇f - A'y, for the objective f and the multipliers y.
 - It is too large if the variable matters in no row at any sensible size. Its value is then noise.
 
 Each function looks for one such case, and proposes a scaling only if it finds it. `acceptance`
-solves those and compares the points. *Prescaled* rows are those of the specifications.
+solves those and compares the points. *Prescaled* rows are those of the specifications, and the
+others are the user's own. ``scaled.columns`` holds the units, and ``scaled.first_columns`` the ones
+that were fitted to the data. ``problem.magnitudes`` is |A|.
 """
 
 from __future__ import annotations
@@ -26,10 +29,13 @@ ACTIVE_MULTIPLIER = 1e-6
 """A scaled row is active if its multiplier is larger."""
 
 SMALL_COLUMN = 1e-4
-"""A solver may overlook a column whose scaled entries are smaller, or have shrunk so much."""
+"""A solver may overlook a variable if its scaled entries, or its unit / first unit, are less."""
 
 NOT_STATIONARY = 1e-3
-"""A variable is not stationary if its dual residual is a larger share of its column's size."""
+"""A variable is not stationary if its dual residual is a larger share of its column's size.
+
+That size is the column's largest entry in the active rows and in ∇f, or else its entry of |A|'|y|.
+"""
 
 HUGE_UNIT = 1e6
 """A variable with a larger unit, in the model's own units, may not be needed at all."""
@@ -44,9 +50,9 @@ MINOR_VALUE = 1e-2
 def scaled_by_active_rows(scaled: ScaledProblem, point: Point) -> ScaledProblem | None:
     """Return a scaling fitted to the active rows, if inactive ones hide a dual residual.
 
-    Take x0 = 1e-20, a loose limit on u and a target of 1. The limit's rows expect inputs of 1e-20,
-    and in that unit no input moves the cost. So u = 0 looks stationary. The point is one of the
-    original problem.
+    Take an initial state of 1e-20, a loose limit on the input u, and a target of 1. The limit's
+    rows expect inputs of 1e-20, and in that unit no input moves the cost. So u = 0 looks
+    stationary. The point is one of the original problem.
     """
     problem = scaled.problem
     if not (problem.has_objective and problem.prescaled.any()):
@@ -59,6 +65,7 @@ def scaled_by_active_rows(scaled: ScaledProblem, point: Point) -> ScaledProblem 
     is_overlooked = (peaks < SMALL_COLUMN) & (abs(dual_residual) > NOT_STATIONARY * peaks)
     if not is_overlooked.any():
         return None
+    # The active rows keep their factors. No unit in them grows by more than 1 / least_peak.
     other = scaled.fitted_to(is_active, least_peak=SMALL_COLUMN * peaks[is_overlooked].max())
     # If the other rows cannot be scaled to suit, they are active too, with tiny multipliers.
     return (
@@ -69,9 +76,9 @@ def scaled_by_active_rows(scaled: ScaledProblem, point: Point) -> ScaledProblem 
 def scaled_by_active_inequalities(scaled: ScaledProblem, point: Point) -> ScaledProblem | None:
     """Return a scaling fitted to the active inequalities, if equalities hide a dual residual.
 
-    An objective that falls far below its expected size magnifies each equality whose terms are near
-    zero. The variables in it get so small a unit that their slope goes unseen, wherever they stop.
-    The point is one of the original problem.
+    If the objective falls far below its expected size, a rescaling magnifies each equality in which
+    |A||x| + |b| is near zero. The variables in it get so small a unit that their slope goes unseen,
+    wherever they stop. The point is one of the original problem.
     """
     problem = scaled.original
     dual_residual = problem.gradient(point.x) - problem.A.T @ point.y
@@ -87,7 +94,10 @@ def scaled_by_active_inequalities(scaled: ScaledProblem, point: Point) -> Scaled
 
 
 def _is_active(scaled: ScaledProblem, y: Vector) -> Mask:
-    """Say which rows are active for the scaled multipliers y. A cone's rows go by their pivots."""
+    """Say which rows are active for the scaled multipliers y.
+
+    Entry (i, j) of a matrix is judged by √(y_ii y_jj), and the rows of other cones likewise.
+    """
     return scaled.original.cones.geometric_means(abs(y)) > ACTIVE_MULTIPLIER
 
 
@@ -96,12 +106,12 @@ def without_huge_variables(scaled: ScaledProblem, x: Vector) -> Iterator[ScaledP
 
     Such is the gain on a disturbance of 1e-20, or for a path of probability 1e-200. A solver's
     error in it is harmless in the cones, but would multiply the round-off of the running
-    controller. First all such variables go, and then only those that add little to any row. None
-    goes that the objective or the user's own rows read.
+    controller. The first scaling fixes all such variables, and the second only those that add
+    little to any row. Neither fixes a variable that the objective or the user's own rows read.
     """
     problem = scaled.original
     is_own = (problem.magnitudes.T @ ~problem.prescaled > 0) | (problem.c != 0)
-    is_own[problem.F.indices] = True
+    is_own[problem.F.indices] = True  # the variables in the objective's squares ½‖F x‖²
     is_huge = (scaled.columns > HUGE_UNIT) & ~is_own
     is_minor = is_huge & (abs(x) < MINOR_VALUE * scaled.columns)
     for fixed in [is_huge] if (is_minor == is_huge).all() else [is_huge, is_minor]:

@@ -9,6 +9,10 @@ No solver's own status is believed. There are three nested loops, from the outsi
 After each run, `OptimalityTest` examines the point, and `ClaimVerifier` any certificate of
 infeasibility or unboundedness. The solver plugins call `solve`, and so does the search over
 integers for its subproblems.
+
+The problem is min ½‖F x‖² + c'x subject to A x + b ∈ cones. A row's *terms* are |A||x| + |b|. A
+scaling aims at terms and an objective near one. ``scaled.objective`` is its factor on the
+objective. The `prescaled` rows, those of the specifications, should need no factor.
 """
 
 from __future__ import annotations
@@ -39,20 +43,25 @@ MAX_RESCALINGS = 5
 """The most rescalings for each variant of a solver's settings."""
 
 MAX_GROWTH_RESCALINGS = 40
-"""Further rescalings are allowed while the objective outgrows the size that the specifications
-expected. Each gains some six digits, and data of 1e-120 beside a cost of one takes many."""
+"""The most rescalings of a kind that is counted apart: those at which `_objective_outgrows` holds.
+
+Each corrects the scale by some six digits, so data of 1e-120 beside a cost of one takes many.
+"""
 
 BADLY_SCALED = 30.0
-"""If the scaled terms are this factor away from one, a solver that has stalled is rescaled."""
+"""A stalled solver is rescaled if scaled terms are above this, or the objective below 1 / this."""
 
 VERY_BADLY_SCALED = 1e3
 """At this factor, rescaling does more good than iterating even before the solver has stalled."""
 
 STALL_ITERATIONS = 1500
-"""After so many iterations, times four for each rescaling, a solver counts as stalled."""
+"""A solver counts as stalled after this · 4^rescalings iterations in one scaling."""
 
 MAX_FAILED_RECOMPUTATIONS = 10
-"""When so many points pass in the cones and fail the recomputation, accuracy is not the cause."""
+"""The solve ends as inaccurate when so many points with small residuals have failed the check.
+
+That check recomputes the specifications from the gains. More accuracy is then unlikely to help.
+"""
 
 MAX_DEPTH = 2
 """How deeply the auxiliary problems that verify a claim may be nested."""
@@ -132,11 +141,11 @@ class _Attempts:
         self._log = log
         self._depth = depth
         self._uncentred = ScaledProblem.from_data(problem)
-        self._first = self._uncentred.near_solution()
+        self._first = self._uncentred.near_solution()  # its origin cancels any large constants
         self._optimality = OptimalityTest(self._first, check, settings.gap, self._solve_once)
         self._claims = ClaimVerifier(self._first, check, self._solve_auxiliary)
         self._backend = ""
-        self._solver: Adapter
+        self._solver: Adapter  # the one at work
         self._spent_before = settings.spent.copy()
 
     def run(self, start: Point | None) -> Outcome:
@@ -151,7 +160,7 @@ class _Attempts:
                 start = None
 
         last_run = self._log[-1]
-        # A solver may succeed on the auxiliary problems where it failed on the whole.
+        # A solver that failed on the whole may yet find a ray, or show that no point is feasible.
         if self._problem.has_objective and (
             outcome := self._claims.unboundedness or self._claims.infeasibility()
         ):
@@ -212,7 +221,7 @@ class _Attempts:
                 scaled = scaled.refined_at(
                     start, found.residuals.largest_size, magnify=found.objection is not None
                 )
-            else:
+            else:  # an x that a false claim overlooked
                 scaled = scaled.refitted_at(found)
         return None
 
@@ -256,6 +265,7 @@ class _Attempts:
             has_stalled = not is_unfinished or spent >= STALL_ITERATIONS * 4**scaled.rescalings
             if candidate and _needs_rescaling(scaled, candidate.residuals, terms, has_stalled):
                 return candidate
+            # `excess` is the factor by which the residuals miss their tolerances.
             # Ask for at least one more digit, and for two if there is no point to go by.
             if not solver.try_harder(answer, max(candidate.excess, 10) if candidate else 100):
                 break
@@ -273,6 +283,7 @@ class _Attempts:
         if not scaled.problem.is_finite:
             return None
         solver = type(self._solver)(scaled.problem, self._solver.settings, self._settings.tee, None)
+        # `spent` counts iterations. It may grow again by what this problem has taken so far.
         budget = 2 * self._settings.spent[solver.name] - self._spent_before[solver.name]
         for _ in range(solver.max_runs):
             answer = self._settings.run(solver)

@@ -18,7 +18,7 @@ from pyomo_mjls.solvers.continuous.equilibration import row_peaks
 from pyomo_mjls.support.linalg import as_unit
 
 _FAR = 1e4
-"""The origin moves if the largest constant is above this, and becomes so many times smaller."""
+"""The origin moves if max |b| > this and max |A z + b| ≤ max |b| / this, in prescaled rows."""
 
 _MAX_NONZEROS = 3e5
 """With more in A, factorising A'A could take as long as the solve, and the origin stays."""
@@ -33,7 +33,8 @@ _REGULARISATION = 1e-8
 def cancelling_point(scaled: ConicProblem) -> Vector | None:
     """Return a least-squares solution of A z + b = 0, if it cancels the specifications' constants.
 
-    The rows are the specifications', the equalities, and the inequalities that fail at zero.
+    It is fitted to the specifications' rows, the equalities, and the inequalities that fail at
+    zero. The result is None if the constants are small, if they do not cancel, or if A is large.
     """
     largest = abs(scaled.b[scaled.prescaled]).max(initial=0.0)
     if (
@@ -44,7 +45,8 @@ def cancelling_point(scaled: ConicProblem) -> Vector | None:
         return None
     fails_at_zero = scaled.is_inequality & (scaled.b < 0)
     rows = np.flatnonzero(scaled.prescaled | scaled.is_equality | fails_at_zero)
-    # The user's rows were scaled down by their constants, and would count for nothing.
+    # The user's rows were scaled down by their constants, and would count for nothing. So each is
+    # divided by its largest coefficient.
     weights = np.where(scaled.prescaled, 1.0, 1 / as_unit(row_peaks(scaled.magnitudes)))[rows]
     A = sparse.diags_array(weights) @ scaled.A[rows]
     b = weights * scaled.b[rows]

@@ -1,14 +1,15 @@
 """Certificates that min ½‖F x‖² + c'x subject to A x + b ∈ K is infeasible or unbounded.
 
-- Infeasible (Farkas): y ∈ K* with A'y = 0 and b'y = -1.
+- Infeasible (Farkas): y in the dual cone K*, with A'y = 0 and b'y = -1.
 - Unbounded: a ray d with A d ∈ K, F d = 0 and c'd = -1, beside a feasible point.
 
 A solver's certificate is inexact, and so holds only up to some size of the variables. That size is
 soon passed where a square is involved: an input of 1e4 costs 1e8. So `claims` uses the functions
-here to put both in a form without such squares, and to test them.
+here to put both kinds of certificate in a form without such squares, and to test them.
 
 The *pivots* of a row of a cone are the rows that bound it, such as the two diagonal entries for an
-entry of a semidefinite matrix: see `Cones.pivots`.
+entry of a semidefinite matrix: see `Cones.pivots`. A linear row is its own pivot. The *first*
+scaling is the one that was fitted to the data, and ``problem.magnitudes`` is |A|.
 """
 
 from __future__ import annotations
@@ -56,9 +57,10 @@ def certificate(scaled: ScaledProblem, y: Vector, rows: Mask | None = None) -> V
     y = project(problem.cones, y if rows is None else y * rows, dual=True)
     margin = -float(problem.b @ y)
     residual = abs(problem.A.T @ y).max()
-    y = y * scaled.rows
+    y = y * scaled.rows  # for the original rows, with the same margin
     round_off = OWN_CONSTRAINT * float(abs(y) @ scaled.original.row_terms(scaled.origin))
     at_first_scale = abs(scaled.original.A.T @ y) * scaled.first_columns
+    # `implied_size` is the size that the constants b suggest for the largest variable.
     is_proof = (
         round_off < margin < math.inf
         and implied_size(problem) * residual <= CERTIFICATE * margin
@@ -77,8 +79,8 @@ def conflicting_rows(problem: ConicProblem, y: Vector | None = None) -> Mask:
     - a variable that occurs only in pivots that are no equalities, always with the same sign;
     - a variable that occurs only in one equality.
 
-    The rows that a dropped pivot bounds go with it. A specification whose bound is a free variable
-    vanishes in this way, pass by pass, from that variable down.
+    The rows that a dropped pivot bounds go with it. So a specification whose bound is a free
+    variable vanishes: first the rows with that variable, and in later passes those behind them.
     """
     kept = np.ones(len(problem.b), dtype=bool)
     if y is not None:
@@ -93,6 +95,7 @@ def conflicting_rows(problem: ConicProblem, y: Vector | None = None) -> Mask:
         in_rows = pattern.T @ kept
         in_equalities = pattern.T @ (kept & problem.is_equality)
         net_in_pivots = abs(signs.T @ (kept & problem.cones.is_pivot & ~problem.is_equality))
+        # The two cases above. The product is one only for a variable in one row, an equality.
         is_free = (in_rows == net_in_pivots) | (in_rows * in_equalities == 1)
         met = kept & (pattern @ is_free > 0)
         if not met.any():
@@ -123,8 +126,8 @@ def ray_problem(problem: ConicProblem) -> ConicProblem:
     has_variables = np.diff(problem.A.indptr) > 0
     can_move = has_variables[first] & has_variables[second]
     rest, _ = problem.restricted(can_move)
-    # Linear rows that count as the user's own are made to hold to round-off, however small their
-    # coefficients.
+    # The linear rows lose the mark `prescaled`, and so count as the user's own. The solve makes
+    # those hold to round-off, however small their coefficients.
     rest = replace(rest, b=np.zeros(len(rest.b)), prescaled=rest.prescaled & ~rest.is_linear)
     equalities = sparse.vstack([problem.c[None], problem.F, problem.A[has_variables & ~can_move]])
     offset = np.eye(1, equalities.shape[0])[0]  # (1, 0, ..., 0), for c'd + 1 = 0
@@ -155,7 +158,8 @@ def _stays_in_cones(problem: ConicProblem, d: Vector) -> bool:
     rates = problem.A @ d
     decrease = -problem.c @ d
     terms = problem.magnitudes @ abs(d)
-    # Beside pivots that stand still the ratio is infinite, and any above two is outside the cone.
+    # Beside pivots that stand still the ratio is infinite. Any ratio above two is outside the cone,
+    # so clipping at ten changes no verdict.
     with np.errstate(all="ignore"):
         relative = zero_if_cancelled(rates, terms) / problem.cones.geometric_means(terms)
     return bool(

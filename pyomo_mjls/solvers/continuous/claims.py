@@ -28,9 +28,10 @@ SolveAuxiliary = Callable[[ConicProblem, Check, str], Outcome]
 
 
 class ClaimVerifier:
-    """Verifies the claims made of one problem, given in its `first` scaling.
+    """Verifies the claims made of one problem, given in `first`, the scaling fitted to its data.
 
-    Each auxiliary problem is solved only once.
+    Each auxiliary problem is solved only once. `check` is the model's own test of a feasible point,
+    and a plain ``Check()`` accepts every point.
     """
 
     def __init__(self, first: ScaledProblem, check: Check, solve: SolveAuxiliary) -> None:
@@ -52,6 +53,7 @@ class ClaimVerifier:
         if answer.claim is Status.UNBOUNDED and self._problem.has_objective:
             if self.unboundedness is not None or answer.x is None:
                 return self.unboundedness
+            # No true ray was found. The optimum may lie where the solver's ray ends: return that x.
             return scaled.origin + scaled.step(certificates.end_of_ray(scaled.problem, answer.x))
 
         # A run that stalls often ends on a valid certificate, whatever it claims.
@@ -77,7 +79,11 @@ class ClaimVerifier:
 
     @cached_property
     def unboundedness(self) -> Outcome | None:
-        """The verdict if there is a ray: unbounded, infeasible, or one of the two."""
+        """The verdict if a ray of descent is found, or else None.
+
+        It is unbounded if a feasible point is found too, infeasible if there is proved to be none,
+        and otherwise "infeasible or unbounded".
+        """
         ray = self._solve(certificates.ray_problem(self._first.problem), Check(), "a ray")
         if ray.status is not Status.OPTIMAL or ray.point is None:
             return None
@@ -95,8 +101,9 @@ class ClaimVerifier:
     def _counterexample(self, scaled: ScaledProblem, y: Vector, rows: Mask) -> Vector | None:
         """Return a point that the certificate y on these rows should rule out, and does not.
 
-        An exact certificate has y'(A x + b) = -1 for every x. The solutions of earlier relaxations
-        are tried against half of that, and then a projection on the rows.
+        An exact certificate has y'(A x + b) = -1 for every x. So a solution of an earlier
+        relaxation refutes y if it gives more than -½. Failing that, a point is sought by projection
+        on the rows. The result is None if y stands.
         """
         for found in self._relaxations.values():
             point = found.point if found.status is Status.OPTIMAL else None

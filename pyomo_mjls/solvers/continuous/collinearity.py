@@ -30,7 +30,7 @@ MAX_COLUMNS = 5000
 
 
 def gram_products(matrix: sparse.csr_array) -> float:
-    """Return the number of multiplications that form M'M: the sum of the rows' squared lengths."""
+    """Return the multiplications that form M'M: the sum over M's rows of (non-zeros)²."""
     return (np.diff(matrix.indptr) ** 2.0).sum()
 
 
@@ -57,6 +57,7 @@ def near_null_directions(problem: ConicProblem) -> tuple[Indices, sparse.csc_arr
         factors = splu(gram, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:  # round-off has left a pivot of exactly zero
         return none
+    # The factors are in SuperLU's own order, in which column j has the place perm_c[j].
     pivots = factors.U.diagonal()
     small = np.flatnonzero((pivots > DEPENDENT**2) & (pivots < COLLINEAR**2))
     if not len(small) or (factors.perm_r != factors.perm_c).any():

@@ -25,11 +25,17 @@ from pyomo_mjls.solvers.tolerances import UNDERFLOW
 from pyomo_mjls.support.linalg import as_unit
 
 LOW_WEIGHT = 0.1
-"""Weight in the fit of costs and of loose bounds, which say little about a variable's size."""
+"""The weight, in `_fit`, of costs and of *loose bounds*: inequalities with b_i > 0.
+
+Both say little about a variable's size.
+"""
 
 NEGLIGIBLE = 1e-9
-"""An entry below this share of the largest coefficient in its row, or in the objective, may be
-round-off. A loose bound beyond the inverse multiple may stand for infinity. Both are suspect."""
+"""An entry is *suspect* if it may be round-off or stand for infinity, by this threshold.
+
+With p the peak of its row of A, or of c for a cost, that is if |entry| < this · p, or if it is the
+constant b_i > p / this of a loose bound.
+"""
 
 SUSPECT_WEIGHT = 1e-4
 """Multiplies the weight of a suspect entry, which then decides a unit only if nothing else does."""
@@ -44,7 +50,10 @@ CG_TOLERANCE = 1e-7
 """The residual of the normal equations at which a pass stops. It is absolute, in logarithms."""
 
 LEAST_ROW_SHARE = 0.1
-"""A row below this share of the objective may be zero, and is scaled as if it had that size."""
+"""The floor of a row's size in `factors_at` is this · min(the scaled objective's size, 1).
+
+A smaller row may be zero, so it is magnified no further.
+"""
 
 LEAST_SIZE = 1e-6
 """One rescaling takes no row or objective to be smaller, since it may hold only noise."""
@@ -87,6 +96,7 @@ def factors_at(problem: ConicProblem, point: Point, size: float, magnify: bool) 
     zoom = MAGNIFICATION if magnify else 1.0
     cost = size / zoom if problem.has_objective else 1 / zoom
     floor = max(LEAST_ROW_SHARE * min(cost, 1 / zoom), LEAST_SIZE)
+    # Equalities, and all rows if there is no objective, count as having no multiplier.
     multipliers = abs(point.y) * (~problem.is_equality & problem.has_objective)
     resolution = cost / np.maximum(multipliers, LEAST_MULTIPLIER)
     sizes = np.maximum(abs(centred.b), np.minimum(problem.row_terms(point.x) / zoom, resolution))
@@ -102,6 +112,7 @@ def factors_at(problem: ConicProblem, point: Point, size: float, magnify: bool) 
     peaks = np.maximum.reduce(
         [peaks, abs(centred.c) / cost, column_peaks(abs(problem.F)) / math.sqrt(cost)]
     )
+    # No unit grows, except up to the variable's own value.
     columns = np.minimum(_inverse(peaks), np.maximum(abs(point.x), 1.0))
     return _normalised(centred, rows, columns, problem.is_linear)
 
@@ -109,7 +120,8 @@ def factors_at(problem: ConicProblem, point: Point, size: float, magnify: bool) 
 def _normalised(problem: ConicProblem, rows: Vector, columns: Vector, chosen: Mask) -> Factors:
     """Complete the factors, so that the chosen rows of (A, b) and the objective get a peak of one.
 
-    The objective's entries are the |c_j| and the F_ij², in the units `columns`.
+    The objective's entries are the |c_j| and the F_ij², in the units `columns`. The array `rows` is
+    changed in place.
     """
     entries = problem.magnitudes[np.flatnonzero(chosen)] @ sparse.diags_array(columns)
     rows[chosen] = _inverse(np.maximum(row_peaks(entries), abs(problem.b[chosen])))
@@ -155,7 +167,8 @@ def _fit(problem: ConicProblem, prescaled: Mask, peaks: Vector) -> tuple[Vector,
     c = problem.c[c_columns]
     is_loose = problem.is_inequality[b_rows] & (b > 0)  # the row holds at zero, with slack
 
-    # A specification's rows are not in the model's own units, so none of their entries is suspect.
+    # A specification's rows are not in the model's own units, so none of their entries is suspect:
+    # every comparison with NaN is false.
     largest = np.where(problem.prescaled, np.nan, row_peaks(problem.magnitudes))
     suspect_A = abs(A.data) < NEGLIGIBLE * largest[A_rows]
     suspect_b = abs(b) < NEGLIGIBLE * largest[b_rows]

@@ -5,7 +5,8 @@ none is allowed: `acceptance` has the solver's point projected on these constrai
 costs shows in the objective's error and in the recomputed specifications.
 
 The method is Gauss-Newton on the violation s - Π(s), where s = A x + b and Π projects on K. The
-*terms* of a row are |A||x| + |b|. Rows are divided by sizes only through `Cones.geometric_means`,
+*terms* of a row are |A||x| + |b|. A cone's *pivots* are the rows that bound its others, such as the
+diagonal of a matrix. Each row is divided only by the geometric mean of the sizes at its pivots,
 which leaves K unchanged.
 """
 
@@ -46,8 +47,8 @@ def projected(own: ConicProblem, x: Vector, units: Vector, data_sizes: Vector) -
         The size of each row in the scaling that was fitted to the data. A row's terms count as
         at most `LARGEST_TERMS` times that.
     """
-    # A curved boundary is approached from outside for ever, unless the target lies inside it. Where
-    # the constraints have no interior, the target must be the boundary itself.
+    # Steps that aim at a curved boundary approach it from outside and never arrive, so they first
+    # aim inside. Where the constraints have no interior, the target must be the boundary itself.
     found = _newton(own, x, units, data_sizes, aim_inside=True)
     if found is None and own.cones.linear < len(own.b):
         return _newton(own, x, units, data_sizes, aim_inside=False)
@@ -64,13 +65,14 @@ def _newton(
     Otherwise it aims at zero for the components of s that violate K + `_NEAR_BOUNDARY` δ e.
     """
     cones = own.cones
-    found = None
-    longest_step = 0.0
+    found = None  # the latest x that is within the tolerance
+    longest_step = 0.0  # in units
     distances: list[float] = []
     unit_terms = own.magnitudes @ units
     e = cones.is_pivot & ~own.is_linear
     for _ in range(_MAX_STEPS):
-        # The steps leave round-off of their own size, but a huge unit must not excuse a constant.
+        # The steps leave round-off of their own size, so that size is added to the terms. In a row
+        # with a constant the addition is capped, or a huge unit would excuse missing the constant.
         terms = own.row_terms(x)
         cap = np.where(own.b == 0, np.inf, LARGEST_TERMS * terms)
         terms += np.minimum(longest_step * unit_terms, cap)
@@ -93,7 +95,7 @@ def _newton(
         )
         if is_stuck or not np.isfinite(outside).all():
             break
-        shift = abs(outside[cones.linear :]).max(initial=0.0) * e
+        shift = abs(outside[cones.linear :]).max(initial=0.0) * e  # δ e
         shifted = Violation(cones, s / sizes - shift * (1 if aim_inside else _NEAR_BOUNDARY))
         change = -shifted.vector if aim_inside else -shifted.component(s / sizes)
         step = _newton_step(own, shifted, change, sizes, units)
@@ -108,7 +110,8 @@ def _newton_step(
 ) -> Vector:
     """Return the shortest d that solves P diag(1 / sizes) A diag(units) d = change.
 
-    P projects on the subspace of the violation, so the rows that hold are free to move.
+    P, which is ``violation.component``, projects on the directions in which the cones are violated.
+    So the rows that hold are free to move.
     """
     A = sparse.diags_array(1 / sizes) @ own.A @ sparse.diags_array(units)
     transposed = A.T.tocsr()

@@ -7,6 +7,9 @@ For min f(x) = ½‖F x‖² + c'x + constant subject to s = A x + b ∈ K, the 
 `residuals` measures the violation of s ∈ K and the dual residual r, each relative to its *terms*:
 the absolute values that are summed in it. From those and y's it estimates the error of f, to first
 order. `acceptance` compares the results with the tolerances.
+
+Here y holds the multipliers, and K* is the dual cone. The solver works on a scaled problem in z,
+whose objective is f times ``scaled.objective``.
 """
 
 from __future__ import annotations
@@ -42,8 +45,9 @@ class Residuals:
     Attributes
     ----------
     primal, dual
-        The largest violation of a cone, and of stationarity, over the terms summed there. The
-        second is at least the share of the objective that is due to costs the solver overlooked.
+        The largest violation of a cone, and the largest entry of r, each over its terms. `dual` is
+        at least the share of the objective that is due to costs the solver overlooked: those of
+        variables with a linear cost whose entry of r is far from zero.
     error
         An estimate of the objective's absolute error.
     size
@@ -113,12 +117,15 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     floors = np.where(has_linear_cost, SMALLEST_COST, SCALED_TERMS[0])
     dual = float((abs(r) / np.maximum(r_terms, floors)).max())
 
-    # To first order f is off by y's, and the dual bound by r'(z - z*) for an optimum z*. The
-    # distance from the model's own origin, clipped after a move of the origin, stands for z - z*.
+    # To first order f is off by y's, and the dual bound by r'(z - z*) for an optimum z*. As z* is
+    # unknown, the point's distance from x = 0 stands for z - z*. If the scaling has moved the
+    # origin, that move counts for at most LARGEST_DISTANCE units.
     distance = z + scaled.coordinates(scaled.origin).clip(-LARGEST_DISTANCE, LARGEST_DISTANCE)
-    # Along collinear columns the optimum may be a unit of the rows away, however far that is in z.
+    # Where columns nearly cancel, a long step w in z moves the rows by only one, and the optimum
+    # may be that far away. ``collinear[1]`` has such steps as its columns.
     slopes = r @ scaled.collinear[1]
     dual_error = _dual_bound_error(problem, distance, r) + float(np.linalg.norm(slopes))
+    # y's is counted in two parts: with the projection of s on K, and with the violation.
     error = abs(float(weights @ inside)) + _inner_product_size(weights, violation) + dual_error
     suboptimality = (float(y @ s) + 2 * dual_error) / scaled.objective
     size = _size(scaled.original, original.x, abs(problem.objective(z)) / scaled.objective)
@@ -136,7 +143,8 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
 def _size(problem: ConicProblem, x: Vector, value: float) -> float:
     """Return what the objective's error is relative to: `value` = |f(x)|, or less.
 
-    A large part of f that x cannot change must not excuse an error in the rest. There are three.
+    A large part of f that x cannot change must not excuse an error in the rest. There are three
+    such parts, and for each a measure of f that leaves it out.
 
     - The constant. It is not in the terms T = |c|'|x| + ½‖F x‖².
     - The cost of bringing the variables from zero to x₀, the nearest point within their bounds. It

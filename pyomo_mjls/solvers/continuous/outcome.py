@@ -23,6 +23,8 @@ class Outcome:
 
     Attributes
     ----------
+    status
+        The verdict, or why there is none.
     backend
         The solver that gave this result.
     point
@@ -36,7 +38,7 @@ class Outcome:
     lower_bound
         A value that the optimum is not below.
     certificate
-        If the problem is infeasible, y in the dual cones with A'y = 0 and b'y = -1.
+        A proof of infeasibility, if one is at hand: y in the dual cones with A'y = 0 and b'y = -1.
     """
 
     status: Status
@@ -71,8 +73,9 @@ class Check:
         return None
 
     def certified(self, x: Vector) -> Vector | None:
-        """Return a feasible point with the gains of x and the bounds that they truly meet, or None.
+        """Return a feasible point with the same gains as x, or None if none is found.
 
-        Its objective is an upper bound on the optimum, even if x itself is not feasible.
+        The variables that bound worst cases are set to values that are certified for those gains.
+        So its objective is an upper bound on the optimum, even if x itself is not feasible.
         """
         return None

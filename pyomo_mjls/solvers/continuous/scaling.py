@@ -6,7 +6,8 @@ The original problem is min f(x) subject to A x + b ∈ cones. The solver sees
 
 The diagonal R and D and the number σ come from `equilibration`. T is the identity, unless columns
 are nearly collinear. The aim is that z and the rows are of order one at the solution. Rows that
-are *prescaled*, those of the specifications, are expected to be so already.
+are *prescaled*, those of the specifications, are expected to be so already. A row's *terms* are
+|A||x| + |b|, and f(x) is ½‖F x‖² + c'x + constant.
 
 `attempts` begins with `from_data` and `near_solution`, and rescales at the points that it finds.
 """
@@ -41,10 +42,10 @@ _NEGLIGIBLE_CONSTANT = 1e-3
 """A constant below this share of the size that the others imply says nothing of the solution's."""
 
 _CENTRING_ERROR = 1e-10
-"""The share of its terms that least squares may leave of a row that they should cancel."""
+"""At an origin from least squares, a row counts as zero up to this share of its terms."""
 
 _SOLVER_ERROR = 1e-6
-"""The share of its terms that a solver may leave of a row that should be zero."""
+"""The same at an origin that a solver found."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +59,8 @@ class ScaledProblem:
     columns
         The diagonal of D: the unit of each variable.
     first_rows, first_columns
-        R and D as they were last fitted to the data. Refining at a solver's point leaves them, so
-        tests in these units cannot be eased by it.
+        R and D as `from_data`, `refitted_at` or `fitted_to` last gave them. `refined_at` leaves
+        them as they are, so a solver's point cannot ease the tests that are made in these units.
     rescalings
         The number of rescalings that led here.
     basis
@@ -120,7 +121,9 @@ class ScaledProblem:
     def collinear(self) -> tuple[Indices, sparse.csc_array]:
         """The k collinear columns that T has not replaced, and their directions in z, as (n, k).
 
-        They are found before any refinement, which magnifies some rows until they hide the others.
+        A column is collinear if it is nearly a combination of others, and its direction is the step
+        in z along which they nearly cancel. They are sought in the `unrefined` scaling, since a
+        refinement magnifies some rows until they hide the others.
         """
         if self.basis is not None:
             return np.zeros(0, np.intp), sparse.csc_array((len(self.columns), 0))
@@ -156,7 +159,8 @@ class ScaledProblem:
     def refined_at(self, point: Point, size: float, magnify: bool) -> ScaledProblem:
         """Rescale about a point near the solution, where the objective has this size.
 
-        Both are in the original units. `magnify` asks for finer units than the point suggests.
+        The point and the size are in the original units. `magnify` asks for finer units than the
+        point suggests.
         """
         unrefined = self.unrefined or self
         # An objective of zero gains nothing along collinear columns, where the point would drift.
@@ -167,11 +171,12 @@ class ScaledProblem:
         return replace(base._rescaled(point.x, factors), unrefined=unrefined)
 
     def refitted_at(self, x: Vector) -> ScaledProblem:
-        """Centre at an x that only shows where to look, and fit all factors to the data there."""
+        """Move the origin to an x that may be far from optimal, and fit all factors to the data."""
         centred = self._centred(x, x, _SOLVER_ERROR)
         centred = replace(
             centred, b=np.where(self._has_negligible_constant(centred), 0.0, centred.b)
         )
+        # The mask is all false, so that the prescaled rows get new factors too.
         rows, columns, objective = factors_from_data(centred, np.zeros(len(centred.b), dtype=bool))
         return ScaledProblem(
             self.original, x, rows, columns, objective, rows, columns, self.rescalings + 1
@@ -198,7 +203,8 @@ class ScaledProblem:
     def _has_negligible_constant(self, centred: ConicProblem) -> Mask:
         """Say which prescaled rows have a constant that is too small to show the solution's size.
 
-        Such is x0 = 1e-20 where a limit asks for x ≥ 1. A constant pivot of a cone always counts.
+        Such is an initial state of 1e-20 where a limit asks for a state of 1. A constant is never
+        negligible in a row without variables that is a pivot, such as a matrix's diagonal entry.
         """
         in_units = replace(
             centred,
@@ -215,7 +221,7 @@ class ScaledProblem:
         if not len(replaced):
             return self
         n = len(self.columns)
-        order = np.arange(n)
+        order = np.arange(n)  # for each column of T, the column of (I, directions) that it takes
         order[replaced] = n + np.arange(len(replaced))
         basis = sparse.hstack([sparse.eye_array(n), directions], format="csc")[:, order]
         return replace(self, basis=sparse.csr_array(basis))

@@ -52,8 +52,8 @@ def _infeasible_or_unbounded(
     found = Search(problem.without_objective(), integers, settings, check, log).run()
     if found.status is Status.INFEASIBLE:
         return found
-    # A polyhedron has such a ray if it has any. A cone's only ray may have an irrational slope,
-    # so a whole one is searched for, unless no integer can move along a ray at all.
+    # A polyhedron has such a ray if it has any. A cone's only ray may have an irrational slope, so
+    # a whole one is searched for. That is not needed if every integer is bounded, and so stays put.
     is_polyhedral = problem.cones.linear == len(problem.b)
     if found.status is Status.OPTIMAL and not is_polyhedral:
         lower, upper = variable_bounds(problem)
@@ -68,8 +68,9 @@ def _infeasible_or_unbounded(
 def _with_descent_inequality(rays: ConicProblem) -> ConicProblem:
     """Replace the first row of a `ray_problem`, c'd + 1 = 0, by the inequality -(c'd + 1) ≥ 0.
 
-    A direction d with whole entries cannot be scaled to a descent of exactly one. The row moves
-    from the first of the equalities to the first of the inequalities.
+    That problem seeks a direction d that stays feasible and lowers the objective c'x by one. A
+    direction with whole entries cannot be scaled to a descent of exactly one. The row moves from
+    the first of the equalities to the first of the inequalities.
     """
     order = np.r_[1 : rays.cones.zero, 0, rays.cones.zero : len(rays.b)]
     signs = np.where(order == 0, -1.0, 1.0)

@@ -2,7 +2,8 @@
 
 A choice is a vector of values for all the integer variables. Fixing them leaves a continuous
 subproblem, whose optimum is an upper bound on that of the whole problem. `Search` solves its
-choices through this record, and asks it whether a lower bound is high enough to prune a node.
+choices through this record, and asks it whether a lower bound is high enough to prune a node
+of its branch-and-bound tree.
 
 A choice that the search has excluded from its tree is covered by no node's bound. Its own lower
 bound is kept here, so that a choice whose solve had no verdict is never taken for infeasible.
@@ -36,7 +37,8 @@ class Choices:
     gap
         The relative distance between the bounds at which the search may end.
     resolution
-        The least difference in the objective that the master resolves. The search keeps it current.
+        The least difference in the objective that HiGHS resolves in the master, the mixed-integer
+        linear relaxation that gives the lower bounds. The search keeps it current.
     """
 
     def __init__(self, problem: ConicProblem, integers: Indices, check: Check, gap: float) -> None:
@@ -44,9 +46,9 @@ class Choices:
         self._integers = integers
         self._check = check
         self._outcomes: dict[Choice, Outcome] = {}
-        self._objectives: dict[Choice, float] = {}
+        self._objectives: dict[Choice, float] = {}  # infinite unless an optimum was found
         self._checked: set[Choice] = set()
-        self._excluded: dict[Choice, float] = {}
+        self._excluded: dict[Choice, float] = {}  # the lower bound that each had in the tree
         self.incumbent: Outcome | None = None
         self.upper_bound = math.inf
         self.gap = gap
@@ -61,7 +63,7 @@ class Choices:
     def solve(self, values: Vector, settings: Settings, check: Check | None = None) -> Outcome:
         """Solve with the integers fixed at the rounded `values`, and keep the outcome."""
         choice = _key(values)
-        exact = np.array(choice)
+        exact = np.array(choice)  # both the lower and the upper bound of the integers
         outcome = solve_within(self._problem, self._integers, exact, exact, settings, check)
         self._outcomes[choice] = outcome
         self._objectives[choice] = math.inf
@@ -91,7 +93,7 @@ class Choices:
         self._excluded[_key(values)] = bound
 
     def undecided_bounds(self) -> list[float]:
-        """Return a lower bound on each excluded choice whose solve had no verdict."""
+        """Return a lower bound on each excluded choice proved neither optimal nor infeasible."""
         return [
             bound
             for choice, bound in self._excluded.items()

@@ -3,8 +3,9 @@
 The master, the mixed-integer linear relaxation of A x + b ∈ cones, holds only some of the rows and
 columns (see `Partition`). It learns of the rest through two kinds of cut.
 
-- `benders_cuts` sums a block of rows with the multipliers of a solved subproblem.
-- `ExtendedFormulation` gives tangents to each square in the quadratic objective, and in those
+- `benders_cuts` sums a *block* of rows with the multipliers of a subproblem, which is the problem
+  with the integers fixed or relaxed. Blocks share no columns but the master's.
+- `ExtendedFormulation` gives tangents to each square in the objective ½‖F x‖² + c'x, and in those
   second-order cones that read only the master's columns.
 """
 
@@ -21,10 +22,13 @@ from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Vector
 from pyomo_mjls.solvers.integer.partition import Partition
 
 LARGEST_MARGIN = 1e-3
-"""A Benders cut is dropped if its margin is this share of its terms: its multipliers are noise."""
+"""A Benders cut is dropped if it must be loosened by this share of |y|'(|A| sizes + |b|).
+
+Its multipliers y are then noise.
+"""
 
 STEEPEST_TANGENT = 1e4
-"""A tangent's slope γ is capped at this multiple of its expected size.
+"""The slope γ = w / u of a tangent to w² / 2u is capped at this multiple of its expected size.
 
 Near a cone's edge the tangents are steeper than HiGHS can use, and any slope gives a valid cut.
 """
@@ -69,7 +73,7 @@ def benders_cuts(
     totals = terms.sum(axis=0)
     residual = (gradient - problem.A.T @ y) / np.where(totals > 0, totals, np.inf)
     corrected = exact + terms @ sparse.diags_array(residual)
-    cuts = corrected @ sparse.diags_array(1.0 * partition.columns)
+    cuts = corrected @ sparse.diags_array(1.0 * partition.columns)  # zero in the other columns
 
     margins = abs(cuts - exact) @ sizes
     kept = np.flatnonzero(margins < LARGEST_MARGIN * (abs(weights) @ problem.row_terms(sizes)))
@@ -107,7 +111,7 @@ class ExtendedFormulation:
     @classmethod
     def of(cls, problem: ConicProblem, partition: Partition, sizes: Vector) -> ExtendedFormulation:
         """Collect the squares, for variables of the given sizes."""
-        is_outside = problem.magnitudes @ ~partition.columns > 0
+        is_outside = problem.magnitudes @ ~partition.columns > 0  # rows that read other columns
         # For each cone: the rows that give its u and v, and the rows of its w. The objective's w
         # is F x, which takes no rows.
         heads = []
@@ -147,6 +151,7 @@ class ExtendedFormulation:
     def linear_rows(self) -> AffineRows:
         """Return ``Σ p_i ≤ v`` and ``u ≥ 0`` for each cone."""
         n = len(self.sums)
+        # `members` has a one at (sum, term) for each term. Sum 0, the objective's, gives no row.
         members = sparse.csr_array((np.ones(n), (self.sums, np.arange(n))), (len(self.v.offset), n))
         matrix = sparse.block_array([[self.v.matrix[1:], -members[1:]], [self.u.matrix[1:], None]])
         return AffineRows(sparse.csr_array(matrix), np.append(self.v.offset[1:], self.u.offset[1:]))
@@ -158,6 +163,7 @@ class ExtendedFormulation:
         squares = np.bincount(self.sums, w**2, len(u))
         u = np.maximum(u, (u - v) / 2 + np.sqrt((u - v) ** 2 / 4 + squares / 2))
         u[0] = 1.0  # the objective is no cone
+        # From here on u has an entry for each term. It is raised further to cap the slope.
         u = np.maximum(u[self.sums], abs(w) / (STEEPEST_TANGENT * self.slopes))
         gamma = w / np.where(u > 0, u, 1.0)
 

@@ -1,12 +1,14 @@
 """The master problem of outer approximation: the linear part of a model, with cuts for the rest.
 
 It is a mixed-integer linear relaxation of the conic problem. So its optimum is a lower bound, and
-its integers are the next choice for `Search` to try. Its columns are those of the problem that
-`Partition` gives it, followed by an epigraph variable p_i for each square of `ExtendedFormulation`.
+its integers are the next *choice* of values for `Search` to try. Its columns are those of the
+problem that `Partition` gives it, followed by a variable p_i for each square in the objective or in
+a second-order cone that `ExtendedFormulation` lists. Tangents to that square bound p_i from below.
 
 HiGHS's tolerances are absolute. So inside this class the variables are measured from an origin
-within their bounds, and the variables, rows and objective all get units. Points that are passed in
-or out are in the problem's own columns, and measured from zero.
+within their bounds, and the variables, rows and objective are each divided by a *unit*: a power of
+`UNIT_BASE` near the expected size. Points that are passed in or out are in the problem's own
+columns, and measured from zero.
 """
 
 from __future__ import annotations
@@ -61,7 +63,7 @@ class Master:
         self._sizes = variable_sizes(problem, integers, x)
         self._squares = squares = ExtendedFormulation.of(problem, partition, self._sizes)
         # Cuts must hold to more digits than the gap has, so what they read gets a finer unit.
-        in_cuts = problem.magnitudes.T @ ~partition.rows > 0
+        in_cuts = problem.magnitudes.T @ ~partition.rows > 0  # columns in rows that are left out
         units = nearest_unit(self._sizes) / np.where(in_cuts, UNIT_BASE, 1)
         units[integers] = 1.0
 
@@ -80,7 +82,8 @@ class Master:
             A=sparse.csr_array(sparse.diags_array(factors) @ linear),
             b=factors * problem.b[rows],
             equalities=rows < problem.cones.zero,
-            c=self._master_vector(problem.c, 1.0 * (squares.sums == 0)),  # sum 0 is the objective's
+            # The p_i of sum 0 are the objective's squares, and cost one each.
+            c=self._master_vector(problem.c, 1.0 * (squares.sums == 0)),
             constant=problem.constant,
             lower=self._master_vector(lower, 0.0),
             upper=self._master_vector(upper, np.inf),
@@ -138,7 +141,10 @@ class Master:
         return float(unit), 16 * HIGHS_TOLERANCE * wanted
 
     def solve(self, node: SearchNode, options: MilpOptions) -> MilpResult:
-        """Find the best choice in a node. Columns that the master lacks are at their origin."""
+        """Find the best choice within the bounds and rows that a node puts on the integers.
+
+        In the point that is returned, the columns that the master lacks are at their origin.
+        """
         is_integer = self._program.is_integer
         program = replace(
             self._program, lower=self._program.lower.copy(), upper=self._program.upper.copy()
@@ -167,10 +173,11 @@ class Master:
         return wide[:, np.flatnonzero(self._kept)]
 
     def _add_rows(self, cuts: AffineRows, x: Vector) -> None:
-        """Add cuts, each scaled so that HiGHS resolves it near x, in the master's columns."""
+        """Add cuts, each scaled so that HiGHS resolves it near x, a vector of `_master_vector`."""
         matrix = self._master_matrix(cuts.matrix)
         terms = abs(matrix) @ abs(x) + abs(cuts.offset)
-        # HiGHS divides a row by its largest continuous coefficient, so more would not help.
+        # HiGHS divides a row by its largest continuous coefficient, so magnifying the row beyond
+        # that would not help.
         largest, _ = extreme_terms(matrix, self._program.units, self._program.is_integer)
         sizes = np.maximum(terms / UNIT_BASE, largest)
         sizes = np.maximum(sizes, abs(matrix) @ self._program.units / LARGEST_CUT_NORM)

@@ -2,9 +2,9 @@
 
 `Master` keeps its relaxation as a `Milp`. The search over integers relies on the lower bound that
 comes back, so this module guards it against HiGHS's habits. The tolerances are absolute, so the
-variables and the objective are passed in units. Tiny coefficients are dropped, so they are rounded
-in the direction that relaxes their rows. A claim of infeasibility has no certificate, so it is
-tried again without presolve if no feasible point is known.
+variables and the objective are divided by *units* near their sizes. HiGHS drops tiny coefficients,
+so those that matter are first rounded in the direction that relaxes their rows. A claim of
+infeasibility has no certificate, so it is tested without presolve if no feasible point is known.
 """
 
 from __future__ import annotations
@@ -49,7 +49,8 @@ class MilpOptions:
     gap
         The gap at which it may stop, relative to the objective without its constant.
     cutoff
-        Points with a higher objective are of no interest. It is infinite until one is feasible.
+        Points with a higher objective are of no interest. It is infinite until the search knows a
+        feasible point.
     deadline
         On the clock of ``time.monotonic``.
     tee
@@ -116,7 +117,8 @@ class Milp:
         }
         found = self._run(asked.unit, asked.deadline, options)
         if found.status in (Status.UNBOUNDED, Status.FAILED):
-            # The cuts so far may leave a ray. Any feasible point will lead to another cut.
+            # The master's cuts so far may leave it unbounded. So any feasible point is asked for,
+            # which will lead to another cut.
             options["objective_bound"] = math.inf
             found = self._run(math.inf, asked.deadline, options)
         denies_any_point = found.status is Status.INFEASIBLE and asked.cutoff == math.inf
@@ -146,7 +148,7 @@ class Milp:
         )
         # SciPy passes on the options that it does not know, and warns that it does.
         warnings.filterwarnings("ignore", "Unrecognized options", module="pyomo_mjls")
-        result = interruptible(call, abandon=True)
+        result = interruptible(call, abandon=True)  # Ctrl-C acts at once, while HiGHS runs on
         status = claim_of(result)
         if result.x is None:
             return MilpResult(status, math.inf if status is Status.INFEASIBLE else -math.inf)

@@ -24,8 +24,9 @@ MOST_NONZEROS = 20_000
 MOST_SHARED_COLUMNS = 40
 """The user's rows may bring this many of the specifications' variables into the master.
 
-Cuts in more would be dense and slow. Beyond it, the user's rows that tie those variables to the
-master's alone, such as big-M bounds on gains, count as part of the specifications.
+Cuts in more variables would be dense and slow. If there are more, a user's row that reads one of
+them is treated as part of the specifications, as is a big-M bound on a gain. It stays the user's
+only if it also reads a variable that is not integer, and in neither objective nor specifications.
 """
 
 
@@ -53,7 +54,7 @@ class Partition:
         # A mere bound does not make a variable part of the user's linear model.
         is_user_row = is_linear & ~problem.prescaled & (counts > 1)
         columns = problem.c != 0
-        columns[integers] = columns[problem.F.indices] = True
+        columns[integers] = columns[problem.F.indices] = True  # the objective is ½‖F x‖² + c'x
         # |A|' @ rows > 0 marks the columns in some rows, and |A| @ columns > 0 the reverse.
         in_specifications = problem.magnitudes.T @ problem.prescaled > 0
         is_shared = in_specifications & ~columns & (problem.magnitudes.T @ is_user_row > 0)
@@ -63,7 +64,7 @@ class Partition:
         columns |= problem.magnitudes.T @ is_user_row > 0
 
         # Blocks that are small and linear join the master, with their columns.
-        labels = _connected_rows(problem, ~columns)
+        labels = _connected_rows(problem, ~columns)  # the block of each row
         is_large = np.bincount(labels, counts * problem.prescaled) > MOST_NONZEROS
         has_cone = np.bincount(labels, ~is_linear) > 0
         rows = ~(is_large | has_cone)[labels]

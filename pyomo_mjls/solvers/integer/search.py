@@ -5,7 +5,9 @@ relaxation, proposes one. A conic solve with that choice fixed answers with a fe
 proof that there is none. Either gives cuts, which raise the master's lower bound, while the best
 feasible choice, the incumbent, gives the upper bound. The search ends when the two meet within the
 gap. If the cuts keep failing to raise the bound, as when binaries switch gains on and off, the
-search branches on the conic relaxation.
+search branches on the conic relaxation, in which the integers may take fractional values. A *node*
+of the tree is a box of choices, with a lower bound. It is *pruned* if that bound shows that none of
+them beats the incumbent by more than the gap.
 
 Cuts only make the search quick. A choice that comes back is excluded from the tree and its own
 bound kept apart, so the search ends without them too, and a failed solve never cuts a choice off.
@@ -79,7 +81,8 @@ class Search:
         self._n_relaxations = 0
         self._is_strict = False  # whether HiGHS needs its tighter tolerance
         self._is_branching = False
-        # The number of choices solved, and the lower bound, when that last rose by enough.
+        # The number of choices solved and the lower bound, at the last time that the bound made
+        # LEAST_PROGRESS.
         self._last_progress = (0, -math.inf)
 
     def run(self) -> Outcome:
@@ -91,6 +94,7 @@ class Search:
         self._seconds_per_choice = 2 * (time.monotonic() - self._started) + 0.1
         lacks_bounds = not all(node.is_finite for node in self._tree.nodes)
         for root in self._tree.nodes[:1]:  # there is none if the integers' bounds conflict
+            # If some integers lack bounds, a finite box is split off around the relaxed optimum.
             self._tree.enclose(root, self._take_relaxation(root, relaxed))
         self._log_event(f"the continuous relaxation is {relaxed.status.value}")
         if relaxed.status in (Status.UNBOUNDED, Status.INFEASIBLE_OR_UNBOUNDED):
@@ -120,7 +124,7 @@ class Search:
         root = self._tree.nodes[0] if self._tree.nodes else None
         if root is None or (root.upper - root.lower).sum() > 1:
             return False
-        both = np.unique([root.lower, root.upper], axis=0)
+        both = np.unique([root.lower, root.upper], axis=0)  # the box's two corners, or its one
         if any(
             self._solve_choice(z).status not in (Status.OPTIMAL, Status.INFEASIBLE) for z in both
         ):
@@ -184,6 +188,7 @@ class Search:
             # While the cuts are coarse, an exact solution of the master is wasted.
             remaining = min(choices.upper_bound - node.bound, size / 10)
             absolute_gap = max(absolute_gap, MASTER_GAP_SHARE * remaining)
+        # HiGHS takes a gap that is relative to the objective without its constant.
         gap = absolute_gap / abs(guess - constant) if size else choices.gap / 2
         cutoff = choices.upper_bound - choices.tolerance() / 2
         # The master's point is of no use without the time to solve for its choice.
@@ -215,7 +220,7 @@ class Search:
             return status
         # In x ≤ M z, a z that is off zero by HiGHS's tolerance lets x be far from zero. If such an
         # error moves the rows, tighten that tolerance, and next time branch on the worst integer.
-        # Otherwise exclude the choice.
+        # Otherwise exclude the choice. An integer that the node fixes counts as having no error.
         row_errors = (
             abs(values - values.round())
             * self._master.integer_column_norms()
@@ -262,13 +267,16 @@ class Search:
             node.bound = max(node.bound, relaxed.lower_bound)
         elif relaxed.status is Status.INFEASIBLE:
             node.bound = math.inf
-        # Without a point, any fractional values in the box will do.
+        # Without a point, any fractional values in the box will do. These are the ones near zero.
         fractional = np.clip(0, node.lower, node.upper - 1) + 0.5
         node.relaxed = fractional if relaxed.point is None else relaxed.point.x[self._integers]
         return node.relaxed
 
     def _branch_if_stalled(self) -> None:
-        """Begin to branch if the cuts have stalled. With many integers that is a last resort."""
+        """Begin to branch if the cuts have stalled, unless the master is the whole problem.
+
+        With many integers branching is a last resort, so the cuts are given more choices first.
+        """
         n_choices, last_bound = self._last_progress
         bound = self._tree.bound
         last_gap = self._choices.upper_bound - last_bound

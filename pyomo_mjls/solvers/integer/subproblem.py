@@ -1,9 +1,10 @@
 """The continuous problem that is left when the integers are fixed, or relaxed to intervals.
 
-The search over integers solves one for each choice that it tries, and for each node that it bounds.
-The problem is presolved twice: first the fixed integers are substituted, and then the variables
-whose bounds have met as a result. The solution is mapped back through both reductions, multipliers
-and certificates included, since the cuts are made from those.
+The search over integers solves one for each choice of their values that it tries, and for each node
+of its tree that it bounds. The problem, min f(x) subject to A x + b ∈ cones, is presolved twice:
+first the fixed integers are substituted, and then the variables whose bounds have met as a result.
+The solution is mapped back through both reductions. So are the multipliers y and any certificate of
+infeasibility, since the search makes its cuts from those.
 """
 
 from __future__ import annotations
@@ -38,13 +39,13 @@ def solve_within(
     `problem`.
     """
     bounded, added = _with_bounds(problem, columns, lower, upper, rows)
-    fixed = np.full(len(problem.c), np.nan)
+    fixed = np.full(len(problem.c), np.nan)  # NaN leaves a variable free
     fixed[columns] = np.where(lower == upper, lower, np.nan)
     first = reduce_problem(bounded, fixed)
     # A binary at zero leaves 0 ≤ x ≤ 0 of a big-M pair. Such variables are best taken out too.
     least, most = variable_bounds(first.problem)
     second = reduce_problem(first.problem, np.where(least == most, least, np.nan))
-    if first.violated.any() or second.violated.any():
+    if first.violated.any() or second.violated.any():  # a row with no variable left fails
         return Outcome(Status.INFEASIBLE, "highs")
 
     def postsolved(point: Point, first: Reduction, second: Reduction) -> Point:
@@ -111,6 +112,7 @@ def _with_reduced_costs(reduction: Reduction, x: Vector, y: Vector) -> Vector:
     must be tight, and must be an equality if that multiplier is negative.
     """
     full = reduction.full
+    # The linear rows in one variable, and for each its variable and its coefficient.
     rows = np.flatnonzero(np.diff(full.A.indptr[: full.cones.linear + 1]) == 1)
     columns = full.A.indices[full.A.indptr[rows]]
     a = full.A.data[full.A.indptr[rows]]

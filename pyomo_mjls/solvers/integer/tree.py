@@ -94,7 +94,8 @@ class Tree:
 
     def __init__(self, problem: ConicProblem, integers: Indices) -> None:
         # The linear rows in several integers and nothing else are kept for `_propagate_bounds`, as
-        # matrix @ z + offset ≥ 0. An equality gives two, with opposite signs.
+        # matrix @ z + offset ≥ 0. An equality gives two, with opposite signs. A row is pure if all
+        # its entries are in the integers' columns.
         A = problem.A[:, integers]
         is_linear = np.arange(len(problem.b)) < problem.cones.linear
         is_pure = is_linear & (np.diff(A.indptr) == np.diff(problem.A.indptr))
@@ -133,6 +134,7 @@ class Tree:
 
         Given integers without both bounds, HiGHS often misses the optimum (seen with SciPy 1.12
         to 1.17). The far parts can nearly always be dismissed by their relaxations instead.
+        A node that is finite, or has used up its `margins`, stays as it is.
         """
         if not node.margins:
             return
@@ -179,7 +181,7 @@ class Tree:
         below = math.floor(z[entry])
         parts = [node.within(entry, -np.inf, below), node.within(entry, below + 1, np.inf)]
         if self._loosening[entry]:
-            parts[int(self._loosening[entry] > 0)].relaxed = z
+            parts[int(self._loosening[entry] > 0)].relaxed = z  # the part on the looser side
         self.replace(node, parts)
         return True
 
@@ -203,6 +205,8 @@ class Tree:
         best = np.where(a > 0, node.upper[column], node.lower[column])
         slack = self._offset + np.bincount(row, a * best, len(self._offset))
         terms = abs(self._offset) + np.bincount(row, abs(a * best), len(self._offset))
+        # How far each z_j can be from that bound. The two tolerances keep round-off from cutting
+        # off a whole number.
         steps = np.floor((slack + SAME_VALUE * terms)[row] / abs(a) + HIGHS_TOLERANCE)
         from_upper = (a > 0) & np.isfinite(steps)
         from_lower = (a < 0) & np.isfinite(steps)

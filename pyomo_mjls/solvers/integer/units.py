@@ -33,6 +33,7 @@ def variable_sizes(problem: ConicProblem, integers: Indices, x: Vector) -> Vecto
     rows = np.arange(len(problem.b))
     is_inequality = (problem.cones.zero <= rows) & (rows < problem.cones.linear)
     is_integer = np.isin(np.arange(len(x)), integers)
+    # The entries of A in those rows and columns, with zeros elsewhere.
     moved = (
         sparse.diags_array(1.0 * is_inequality) @ problem.A @ sparse.diags_array(1.0 * is_integer)
     )
@@ -43,7 +44,7 @@ def variable_sizes(problem: ConicProblem, integers: Indices, x: Vector) -> Vecto
     guide = replace(problem, A=problem.A - moved, b=b).with_equalities(
         selection, -np.ones(len(integers))
     )
-    sizes = ScaledProblem.from_data(guide).columns
+    sizes = ScaledProblem.from_data(guide).columns  # the units that equilibration would choose
     return np.maximum(np.where(is_integer, 1.0, sizes), abs(x))
 
 

@@ -2,7 +2,8 @@
 
 `translate` calls `read_constraints`, and stacks the `RowGroup`s that it returns.
 
-- A `SparseRows` container and a kernel cone have that form already.
+- A `SparseRows` container, which keeps many linear constraints as one matrix, has that form
+  already. So has a cone of ``pyomo.kernel``.
 - Any other constraint is read through its repn: Pyomo's split of an expression into a constant,
   linear terms, quadratic terms and a non-linear rest, at the present values of Params and fixed
   Vars.
@@ -67,6 +68,7 @@ class _LinearRowBuffer:
         self.variables.extend(variables)
         self.coefficients.extend(coefficients)
         self.row_starts.append(len(self.variables))
+        # A difference in the last digits alone is round-off, and becomes an exact zero.
         cancels = abs(constant - bound) <= LAST_DIGITS * abs(constant)
         self.offsets.append(0.0 if cancels else constant - bound)
         self.signs.append(sign)
@@ -131,7 +133,7 @@ def read_constraints(constraints: Iterable[Any]) -> list[RowGroup]:
             if math.isinf(repn.constant):
                 # The body is infinite on a side without a bound, so it holds: write 0 ≥ 0.
                 linear.add(constraint, (), (), 0.0, (0.0, None))
-            elif repn.is_fixed():
+            elif repn.is_fixed():  # the body has no free variable
                 linear.add(constraint, (), (), _snapped(constraint, repn.constant, bounds), bounds)
             elif repn.is_linear():
                 linear.add(constraint, repn.linear_vars, repn.linear_coefs, repn.constant, bounds)
@@ -160,6 +162,7 @@ def read_expression(component: Any, expression: Any, bounds: Bounds = (0.0, 0.0)
     """
     try:
         repn = generate_standard_repn(expression, compute_values=True, quadratic=True)
+        # The index picks the upper bound for +inf, and the lower one for -inf.
         is_allowed = (
             repn.constant in (-math.inf, math.inf) and bounds[int(repn.constant > 0)] is None
         )
@@ -174,7 +177,8 @@ def read_expression(component: Any, expression: Any, bounds: Bounds = (0.0, 0.0)
 def _snapped(constraint: Any, constant: float, bounds: Bounds) -> float:
     """Return the value of a body without free variables, or the bound that it nearly equals.
 
-    Fixed values are often rounded, so a difference within the tolerance `constant_row` is none.
+    Fixed values are often rounded, so a difference within the tolerance that `constant_row` gives
+    counts as zero.
     """
     terms = _sum_of_magnitudes(constraint.body)
     near = (b for b in bounds if b is not None and abs(constant - b) <= constant_row(terms, b == 0))
@@ -182,7 +186,7 @@ def _snapped(constraint: Any, constant: float, bounds: Bounds) -> float:
 
 
 def _sum_of_magnitudes(expression: Any) -> float:
-    """Return Σ |term| over the constant terms of a sum: its size before any cancellation."""
+    """Return Σ |term| over a sum's terms without free variables: its size before cancellation."""
     if isinstance(expression, SumExpression | NegationExpression):
         return sum(map(_sum_of_magnitudes, expression.args))
     return abs(value(expression, exception=False) or 0.0) if is_fixed(expression) else 0.0
@@ -235,6 +239,7 @@ def _nonlinear_group(
     assert bound is not None
     quadratic = Quadratic.from_repn(repn, constraint.body, sign, bound)
 
+    # Each group gets -sign, with which it turns the cone's multipliers into the constraint's dual.
     if repn.nonlinear_expr is None:
         if membership := quadratics.convex_membership(quadratic):
             return NonlinearGroup(membership, quadratic.variables, constraint, -sign)

@@ -1,7 +1,8 @@
 """Recognising convex quadratics and second-order cones in Pyomo expressions.
 
-Each form rests on `complete_squares`, which writes x'Q x + l'x + k as ‖S x + o‖² + slope'x +
-constant with S'S = Q. `translate` uses that for the objective, and `read_constraints` uses these:
+Each form rests on `complete_squares`, which writes x'Q x + l'x + k as ‖S x + offset‖² + slope'x +
+constant with S'S = Q. `translate` uses that for the objective. `read_constraints` uses these to
+write a constraint as a `Membership`, which states ``matrix @ x + offset ∈ cone``:
 
 - `convex_membership` for ``convex quadratic ≤ 0``;
 - `squared_cone_membership` for ``squares ≤ a t²`` and ``squares ≤ a y z``;
@@ -54,12 +55,15 @@ class Quadratic:
     ) -> Quadratic:
         """Return ``sign * (repn - shift)``, without the repn's non-linear rest.
 
-        `repn` is Pyomo's standard representation of `expression`, which may be None.
+        `repn` is Pyomo's split of `expression` into constant, linear and quadratic terms and a
+        rest. The expression only gives `as_written`, and may be None.
         """
         paired = [variable for pair in repn.quadratic_vars for variable in pair]
         variables = {id(variable): variable for variable in (*paired, *repn.linear_vars)}
         column = {key: position for position, key in enumerate(variables)}
         pair_columns = np.array([column[id(variable)] for variable in paired], dtype=np.intp)
+        # `paired` lists the two variables of each product in turn. Half of the product's
+        # coefficient goes to Q_ij, and half to Q_ji.
         half = sparse.csr_array(
             (
                 np.array(repn.quadratic_coefs, dtype=float) / 2,
@@ -103,7 +107,7 @@ def complete_squares(quadratic: Quadratic) -> SumOfSquares | None:
         factors.append(sparse.csr_array(factor) @ identity[members])
     S = sparse.vstack(factors, format="csr")
     squares = SumOfSquares(S, np.zeros(S.shape[0]), quadratic.linear, quadratic.constant)
-    squares = squares.shifted(squares.completing_shift())
+    squares = squares.shifted(squares.completing_shift())  # moves linear terms into the squares
     if quadratic.as_written is None or not squares.offset.any():
         return squares
 
@@ -145,15 +149,16 @@ def squared_cone_membership(quadratic: Quadratic) -> Membership | None:
     """
     Q = quadratic.Q
     counts = np.diff(Q.indptr)
-    # The heads are in Q without a positive square. Each may be in one term only.
+    # The heads t, or y and z, are in Q without a positive square. Each may be in one term only.
     heads = np.flatnonzero((Q.diagonal() <= 0) & (counts > 0))
     if len(heads) not in (1, 2) or (counts[heads] > 1).any() or quadratic.linear[heads].any():
         return None
-    weight = -Q[heads[0], heads[-1]]
+    weight = -Q[heads[0], heads[-1]]  # a
     lower_bounds = [quadratic.variables[head].lb for head in heads]
     if weight <= 0 or any(bound is None or bound < 0 for bound in lower_bounds):
         return None
     selection = sparse.eye_array(len(counts), format="csr")[heads]
+    # What is left without the heads' term must be ‖M x + m‖², and `tail` is then (M, m).
     tail = _as_squared_norm(replace(quadratic, Q=Q - selection.T @ (selection @ Q)))
     if tail is None:
         return None

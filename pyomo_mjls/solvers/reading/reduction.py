@@ -4,11 +4,15 @@ The full problem has the rows A x + b ∈ cones. Three kinds of variable leave i
 
 - a fixed variable, whose value is given;
 - the variable of a singleton equality a x_j + b = 0, which is -b / a;
-- a linking variable x_j, which an equality ``other terms - x_j = 0`` defines.
+- a linking variable x_j, which an equality ``other terms - x_j = 0`` defines. Such variables stand
+  for the entries of a cone, since the members of a Pyomo cone must be variables.
 
 That leaves x = basis @ z + origin, with z the free variables. A linear row in which no z is left is
 constant: it is dropped if it holds within a tolerance, and otherwise proves the problem infeasible.
 `translate` reduces every model so, and the search over integers each of its subproblems.
+
+The objective is f(x) = ½‖F x‖² + c'x + constant. The rows that are marked `prescaled` come from
+specifications, and the others are the user's own.
 """
 
 from __future__ import annotations
@@ -75,7 +79,7 @@ class Reduction:
         A = self.full.A
         gradient = self.full.gradient(self.primal(point.x))
         y[self.link_rows] = (A.T @ y - gradient)[self.link_columns]
-        coefficients = A.data[A.indptr[self.singleton_rows]]
+        coefficients = A.data[A.indptr[self.singleton_rows]]  # the one entry a of each such row
         y[self.singleton_rows] = (gradient - A.T @ y)[self.singleton_columns] / coefficients
         return y
 
@@ -112,7 +116,8 @@ def reduce_problem(
     singleton_rows, singleton_columns = _singleton_equalities(full, is_eliminable & (is_link == 0))
     origin[singleton_columns] = -full.b[singleton_rows] / full.A.data[full.A.indptr[singleton_rows]]
 
-    # A linking variable that is fixed, integer or defined through another keeps its equality.
+    # A linking variable that is fixed, integer or defined through another keeps its equality. If
+    # its row reads no other, then Σ |A_ij| over the linking variables j is exactly its own 1.
     removable = is_eliminable[link_columns] & ((full.magnitudes @ is_link)[link_rows] == 1.0)
     link_rows = link_rows[removable]
     link_columns = link_columns[removable]
@@ -138,6 +143,7 @@ def reduce_problem(
     # A user's row may be off by more than round-off only on account of a fixed value, which may
     # have been rounded. A value from a singleton equality must meet its rows as any other does.
     is_inexact = is_constant & ~violated & ~full.prescaled & (violation > OWN_CONSTRAINT * terms)
+    # So such a row fails, unless a fixed value has gone into it or into one of those equalities.
     for row in np.flatnonzero(is_inexact).tolist():
         columns = full.A.indices[full.A.indptr[row] : full.A.indptr[row + 1]]
         if len(columns) and not fixed[columns].any():
