@@ -5,6 +5,8 @@ model's Vars to the point, and has each block recompute its inequalities, as `Re
 Each has an *excess*: by how much its worst case passes its bound, relative to its own size. The
 *certified* excess is an upper bound on that, and the *attained* one a lower bound. A *level* is the
 Var that the cones keep beyond the worst case, and that the rest of the model bounds or minimises.
+An excess of at most `SPECIFICATION` passes. The *prescaled* rows of the problem are those that the
+specifications generated, and all others are the user's own.
 """
 
 from __future__ import annotations
@@ -50,11 +52,14 @@ class ModelCheck(Check):
     def __init__(self, model: Any, translation: Translation, settings: Settings) -> None:
         self._model = model
         self._translation = translation
+        # `_with_levels` solves with the default solvers, and shares only the deadline.
         self._settings = Settings(deadline=settings.deadline)
 
     def failure(self, x: Vector) -> str | None:
+        """Return a phrase on the inequality that fails worst at x, or None if all pass."""
         problem = self._translation.problem
         # Unless `thorough`, the cones' residuals stand in for any certificate that is expensive.
+        # Residuals are relative to |A||x| + |b|, so they can hide a violation where that is large.
         trusts_cones = (problem.row_terms(x)[problem.prescaled] <= LARGEST_TRUSTED_TERMS).all()
         found = self._recomputed(x, thorough=not trusts_cones)
         worst = max(found, key=_known_excess, default=None)
@@ -65,12 +70,13 @@ class ModelCheck(Check):
         return f"recomputed, {worst.label} passes its bound by {_known_excess(worst):.1e}"
 
     def certified(self, x: Vector) -> Vector | None:
+        """Return a feasible point with the gains of x and with certified levels, or None."""
         found = self._recomputed(x, thorough=True)
         # An inequality that fails is mended by setting its levels, if it has certified ones.
         if not all(entry.levels or entry.certified <= SPECIFICATION for entry in found):
             return None
-        # A level may be unable to move. So a second try leaves those alone that are passed by no
-        # more than the tolerance.
+        # The user's constraints may keep a level from moving. So a second try leaves the levels of
+        # those inequalities as they are that are violated by no more than the tolerance.
         others = [entry for entry in found if not 0 < entry.certified <= SPECIFICATION]
         for chosen in [found, others] if len(others) < len(found) else [found]:
             if (point := self._with_levels(x, chosen)) is not None:
@@ -110,7 +116,7 @@ class ModelCheck(Check):
                 if id(level) in column_of:
                     x[column_of[id(level)]] = value
                 elif entry.certified > SPECIFICATION:
-                    return None  # the level is fixed, and is passed
+                    return None  # the level is fixed, and the worst case may lie beyond it
         fixed_values = np.full(len(x), np.nan)  # NaN leaves a variable free
         columns = np.union1d(problem.A[problem.prescaled].indices, self._translation.integers)
         fixed_values[columns] = x[columns]
@@ -122,7 +128,8 @@ class ModelCheck(Check):
         outcome = attempts.solve(rest.problem, self._settings)
         if outcome.status is not Status.OPTIMAL or outcome.point is None:
             return None
-        # The leniency that fixed Vars enjoy must not excuse a level beyond its bound.
+        # `reduce_problem` has a wide tolerance for rows in which all variables are fixed. That must
+        # not excuse a level beyond its bound, so the inequalities are tested again, strictly.
         x = rest.primal(outcome.point.x)
         holds = own.values(x) >= -OWN_CONSTRAINT * own.row_terms(x)
         return x if holds[own.is_inequality].all() else None

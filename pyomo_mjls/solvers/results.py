@@ -109,6 +109,7 @@ def make_results(model: Any, translation: Translation, outcome: Outcome) -> Solv
     solver.backend = outcome.backend
     solver.iterations = outcome.iterations
     solver.attempts = list(outcome.log)
+    # Each of these four is None if the outcome has no residuals, or no point.
     residuals = outcome.residuals
     solver.primal_residual = residuals and residuals.primal
     solver.dual_residual = residuals and residuals.dual
@@ -130,7 +131,8 @@ def make_results(model: Any, translation: Translation, outcome: Outcome) -> Solv
 def is_feasible(translation: Translation, outcome: Outcome) -> bool:
     """Return whether the outcome's point passed the check of all constraints.
 
-    A search over integers keeps only such points, also when it is stopped.
+    A search over integers keeps only such points, also when it is stopped. No point counts if the
+    model has `caveats`: reasons why its coefficients are too inexact to prove anything.
     """
     if outcome.point is None or translation.caveats:
         return False

@@ -37,10 +37,16 @@ converge on those.
 """
 
 HIGHS_FIRST_NONZEROS = 2e4
-"""HiGHS goes first on a linear program, unless it has specifications and more non-zeros."""
+"""HiGHS goes first on a linear program with at most this many non-zeros in A.
+
+It also goes first on a larger one that has no rows from specifications (`ConicProblem.prescaled`).
+"""
 
 CLARABEL_MOST_DENSE_ENTRIES = 2e7
-"""Beyond this many dense entries, Clarabel's appetite for memory is not risked as a fallback."""
+"""Clarabel is no fallback for SCS beyond this Σ (n(n+1)/2)², as it would need too much memory.
+
+The sum is over the semidefinite cones' orders n, and counts the dense entries in its factors.
+"""
 
 SHORTEST_RUN = 1e-6
 """A solver is given at least this many seconds, since a limit of zero can mean no limit."""
@@ -150,7 +156,7 @@ def _conic_solver_order(problem: ConicProblem, has_chain: bool) -> list[type[Ada
 
     `BriefScs` is SCS with few iterations, which is worth a try before a long run of Clarabel.
     """
-    cones = problem.cones
+    cones = problem.cones  # `linear` counts rows, and `semidefinite` lists each cone's n(n+1)/2
     is_sparse = problem.A.nnz <= CLARABEL_FIRST_NONZEROS or cones.linear == len(problem.b)
     is_small = is_sparse and sum(size**3 for size in cones.semidefinite) <= CLARABEL_FIRST_WORK
     if is_small or (has_chain and has_small_cones(cones)):

@@ -5,7 +5,8 @@ constraints on the policy's gains. After a solve, `check` computes the worst cas
 gains alone, so that neither the cones nor the solver need be trusted.
 
 The cones do not hold the user's bound, but a *level*: an epigraph variable that is at least the
-worst case. The block ties it to the bound by a linear constraint, its *limit*.
+worst case. The block ties it to the bound by a linear constraint, its *limit*. The bound may be a
+number or a *symbol*: a Pyomo Param, Var or expression.
 """
 
 from __future__ import annotations
@@ -40,7 +41,7 @@ class Bound:
         A number or a symbol for each key, or None throughout for new variables. The key is None
         for a scalar, a position for an entry of a signal, and (i, j) for a symmetric matrix.
     shape
-        The shape of the whole bound, with the entries that are left open.
+        The shape of the whole bound, including the entries that are left without one.
     sign
         1 for a bound from above, and -1 for one from below.
     prefix
@@ -60,7 +61,10 @@ class Bound:
 
 @dataclass(frozen=True, eq=False)
 class Specification(abc.ABC):
-    """A requirement on a policy, as plain data. A block gives it variables and constraints."""
+    """A requirement on a policy, as plain data. A block gives it variables and constraints.
+
+    `bounds` holds each `Bound` by the name of its keyword.
+    """
 
     bounds: Mapping[str, Bound]
 
@@ -69,9 +73,9 @@ class Specification(abc.ABC):
     takes_equalities: ClassVar[bool] = False
     """Whether `expand` states lower = upper as one equality, and not as two inequalities."""
     on_every_path: ClassVar[bool] = False
-    """Whether it binds the gains of a mode path however improbable that is."""
+    """Whether it must hold on each possible mode path, however improbable the path is."""
     quantity: ClassVar[Quantity]
-    """What it bounds. That decides the method, and the options that are refused by name."""
+    """What it bounds. From that, `choose` picks a method, or refuses the policy's options."""
 
     @classmethod
     @abc.abstractmethod
@@ -84,7 +88,7 @@ class Specification(abc.ABC):
 
     @abc.abstractmethod
     def sizes(self, policy: PolicyClass) -> Array:
-        """Return a rough size of each bounded quantity. It steers solvers, and decides nothing."""
+        """Return a rough size of each bounded quantity. It steers solvers, but no verdict."""
 
     @abc.abstractmethod
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:

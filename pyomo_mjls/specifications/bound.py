@@ -54,8 +54,9 @@ class PathBound(Entrywise):
     ) -> PathBound:
         """Check the keywords. An entry at which no mode of `when` can occur loses its bounds."""
         signal = read_signal(policy, signal)
-        readout = Readout.of(signal)
+        readout = Readout.of(signal)  # its entries, as rows over the states and inputs
         when = read_when(policy.system.chain, when)
+        # For each entry, whether a mode of `when` is possible at the last step that it reads.
         occurs = can_count(policy.system.chain, readout, when)
         bounds = {
             name: replace(bound, entries={k: end for k, end in bound.entries.items() if occurs[k]})
@@ -69,6 +70,7 @@ class PathBound(Entrywise):
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         when = [policy.system.chain.labels[mode] for mode in np.flatnonzero(self.when)]
+        # An end is one bound on one entry. A lower end becomes an upper one on the negated entry.
         ends = self.finite_ends(candidate)
         upper = [self.bounds[name].sign * candidate.value(end) for (name, _), end in ends.items()]
 

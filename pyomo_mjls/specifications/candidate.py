@@ -5,8 +5,9 @@ a `Finding`: a value that is attained at some ζ, and a certified bound. That al
 fault with the design. So two checks that are independent of it may weaken a finding:
 
 - `confirmed` and `confirmed_on_paths` simulate the controller at the worst cases.
-- `audited` ties the gains to the controller that users run, and the *reduced* set over which the
-  design works to the sets that the user *stated*.
+- `audited` checks that the controller which users run follows the gains. It also checks that the
+  *reduced* set, the simplified one over which the design works, covers the sets that the user
+  *stated*.
 """
 
 from __future__ import annotations
@@ -48,8 +49,12 @@ The runs are evaluated once, and then weighted in several ways to estimate the s
 class Candidate:
     """A policy in numbers, and the values of the model around it.
 
+    A *symbol* is a Pyomo Param, Var or expression that stands in the place of a number.
+
     Attributes
     ----------
+    controller
+        The policy, with the present values of its gains.
     value
         Gives the present value of a symbol.
     is_data
@@ -57,7 +62,7 @@ class Candidate:
     origin
         Gives the value of a symbol when its variables are as near to zero as their bounds allow.
     earlier_motion
-        In a receding horizon, how far each state moved in the policies that led to this start.
+        In a receding horizon, the largest range of each state under the policies of earlier steps.
     thorough
         If False, a check may leave out a certificate that would cost as much as a solve, and give
         an infinite ``certified``.
@@ -85,8 +90,9 @@ class Candidate:
         `other_end` is the opposite bound on the same quantity, if any. The width between the two
         then counts as well. `Spread.size` has the formula.
         """
+        # The numbers that may set the size, each with whether it is free of variables.
         numbers = [(self.value(bound), self.is_data(bound))]
-        if not self.is_data(bound):  # its variable part too, as its constant may be a far origin
+        if not self.is_data(bound):  # in a bound such as 1e6 + v, the part v counts on its own too
             numbers.append((self.value(bound) - self.origin(bound), False))
         if other_end is not None:
             width = self.value(other_end) - self.value(bound)
@@ -101,10 +107,10 @@ class Candidate:
     ) -> list[Finding]:
         """Return the findings, corrected wherever the running controller does worse than they say.
 
-        It is simulated at the ζ and the chains of those that are closest to failing, and at the
-        stated ζ that the reduced set misses. `measure` gives each finding's quantity times its
-        sign. `second_order` says that it depends on the noise only through the mean and the
-        covariance.
+        The controller is simulated at the ζ and the Markov chains of the findings that are closest
+        to failing, and at the stated ζ that the reduced set misses. `measure` gives each finding's
+        quantity times its sign. `second_order` says that these quantities depend on the noise only
+        through its mean and its covariance.
         """
         controller = self.controller
         # The distinct pairs of ζ and chain, from the most severe finding on.
@@ -119,10 +125,12 @@ class Candidate:
         points += [(zeta, None) for zeta in self._missed_zetas]
         for zeta, worst_chain in points:
             chain = worst_chain or controller.system.chain
+            # Runs on every mode path give exact values. This is None where they cannot be made.
             replay = Replay.in_full(controller, zeta, chain, second_order=second_order)
             if replay is None and not self.sampled:
                 break
             replay = replay or Replay.sampled(controller, zeta, chain)
+            # From a sample, this is a lower confidence bound on each quantity.
             observed = np.atleast_1d(replay.at_least(measure(replay.runs))).tolist()
             findings = [
                 finding.with_run(value, zeta=zeta, chain=worst_chain)
@@ -133,15 +141,16 @@ class Candidate:
     def confirmed_on_paths(
         self, findings: list[Finding], rows: Signal, when: Mask
     ) -> list[Finding]:
-        """Return findings on every path, corrected wherever the running controller does worse.
+        """Return the findings of a limit on every mode path, corrected wherever a run does worse.
 
-        `rows` holds each finding's entry times its sign. It counts in a run if the mode of its last
-        step is among `when`. There is at least one finding, and each has its ``modes``.
+        `rows` holds each finding's entry times its sign. An entry counts in a run if the mode at
+        the last step that it reads is among `when`. There must be at least one finding, and each
+        must have its worst path in ``modes``.
         """
         paths, zetas = self._worst_scenarios(findings)
         no_noise = np.zeros((len(paths), count_noises(self.controller.system, paths.shape[1])))
         runs = run_through(self.controller, zetas, paths, no_noise)
-        counts = when[paths[:, Readout.of(rows).last]]
+        counts = when[paths[:, Readout.of(rows).last]]  # (runs, findings)
         values = np.where(counts, runs.evaluate(rows), -np.inf)
         labels = runs.labels
         corrected = []
@@ -163,7 +172,7 @@ class Candidate:
         """
         if self._doubt:
             findings = [finding.doubted(self._doubt) for finding in findings]
-        outside = set()
+        outside = set()  # the findings that are violated at a ζ outside the stated sets
         for finding in sorted(findings, key=_severity, reverse=True):
             if finding.necessary and finding.excess(finding.attained) > 0:
                 if is_stated_member(
@@ -179,8 +188,8 @@ class Candidate:
     ) -> list[Finding]:
         """Return findings on means, each with the furthest that its quantity goes in one run.
 
-        The runs are simulated, half of them at the ζ of the finding that is closest to failing.
-        `values` gives each quantity times its sign, in each run.
+        The runs are simulated, half of them at the ζ of the finding that is closest to failing,
+        and half at random ζ. `values` gives each quantity times its sign, in each run.
         """
         if not (self.sampled and findings):
             return findings
@@ -198,8 +207,8 @@ class Candidate:
     ) -> list[tuple[Array, MarkovChain | None]]:
         """Return the case with 2 · centre - ζ in place of ζ, if that is another member of the set.
 
-        A square that the design has centred is as large at both, so the analysis may name either.
-        If that analysis is at fault, only one of them may show it.
+        A cost that is symmetric about the centre is as large at both points, so the analysis may
+        name either. If that analysis is at fault, a simulation may show it at only one of the two.
         """
         uncertainty = self.controller.uncertainty
         opposite = 2 * uncertainty.centre - zeta

@@ -4,8 +4,12 @@ The probability is over modes and noise. Each entry of the signal must satisfy
 
     mean + κ · deviation ≤ upper        mean - κ · deviation ≥ lower
 
-For a normal entry κ is the normal quantile of 1 - risk, and the condition is exact. For a mixture
-of normals, Cantelli's inequality gives κ = √((1 - risk) / risk), and it is only sufficient.
+with its standard deviation. If only one mode path is possible, the entry is normal. Then κ is the
+normal quantile of 1 - risk, and the condition is exact. Otherwise it is a mixture of normals, for
+which Cantelli's inequality gives κ = √((1 - risk) / risk), and the condition is only sufficient.
+
+A *joint* risk bounds the probability that any entry passes its bound on one side. It is divided
+evenly among the entries, which is only sufficient if there are several.
 """
 
 from __future__ import annotations
@@ -79,11 +83,15 @@ class Chance(Entrywise):
         return replace(expansion, exact=self.exact)
 
     def sizes(self, policy: PolicyClass) -> Array:
+        """Return a guess at each entry's standard deviation, from the plant's data."""
         return policy.magnitudes.spreads(Readout.of(self.signal))
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         def quantiles(chances: Array, values: Array, k: list[int]) -> Array:
-            """Return mean + κ · deviation of the entries k, from their values (runs, len(k))."""
+            """Return mean + κ · deviation of the entries k, over simulated runs.
+
+            `chances` has the probability of each run, and `values` has shape (runs, len(k)).
+            """
             means = chances @ values
             return means + self.kappa[k] * np.sqrt(chances @ (values - means) ** 2)
 

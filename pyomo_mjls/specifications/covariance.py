@@ -59,6 +59,7 @@ class Covariance(Specification):
                 f"bound must be a scalar, or have shape {(k, k)} for a signal of {k} entries, "
                 f"but has shape {bound.shape}. For a diagonal, use np.diag."
             )
+        # Only a bound in plain numbers, without Pyomo expressions, can be checked to be ⪰ 0.
         matrix = bound if bound.dtype == object else psd_matrix("bound", bound, k)
         if bound.ndim < 2:
             return cls({"bound": Bound({None: matrix.item(0)})}, signal)
@@ -71,6 +72,7 @@ class Covariance(Specification):
         return self._matrix(self.bounds["bound"].entries)
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
+        """Return cones for Cov ⪯ the matrix of `levels`: Vars that the block ties to the bound."""
         return choose(policy, self.quantity).expand(
             policy, self.signal, self._matrix(levels["bound"]), self.bound
         )
@@ -87,10 +89,10 @@ class Covariance(Specification):
 
             excess = max over ζ of λ_max(R⁻¹ (Cov - B) R⁻ᵀ)  ≤  0
 
-        The finding compares level + unit · excess with level, at the size `unit`. For a matrix
-        bound both are 1, and if R R' = B that value is the least multiple of B that holds. For a
-        scalar bound, level = b and R R' = unit · I, so the value is the largest variance in any
-        direction.
+        The finding compares the value level + unit · excess with the number `level`, and measures a
+        violation against `unit`. For a matrix bound with k > 1, level = unit = 1, and if R R' = B
+        the value is the least c with Cov ⪯ c B. Otherwise level = b and R R' = unit · I, so the
+        value is the largest variance in any direction.
         """
         bound = with_values(self.bound, candidate.value)
         is_matrix = self.bounds["bound"].is_matrix and len(bound) > 1
@@ -103,7 +105,7 @@ class Covariance(Specification):
             candidate.controller,
             whitened,
             (whitened_bound + whitened_bound.T) / 2,
-            scale=1.0,
+            scale=1.0,  # R has taken out the units already
             quick=not candidate.thorough,
         )
         worst = replace(
@@ -113,6 +115,7 @@ class Covariance(Specification):
         )
         finding = Finding.of(("bound", None), level, worst, unit)
         if self.bounds["bound"].is_matrix and np.isfinite(excess.certified):
+            # What is certified is Cov ⪯ B + excess · R R'.
             finding = replace(finding, matrix=bound + excess.certified * R @ R.T)
 
         def measure(runs: Trajectories) -> Callable[[Array], float]:
@@ -134,8 +137,10 @@ class Covariance(Specification):
         """Return R (k, k) such that a violation in the direction a is measured against a'R R'a.
 
         R R' is the bound B itself, except in the directions in which B stands for zero. There it is
-        D², for a diagonal D of floors on the entries' standard deviations. With s =
-        `LEAST_SHARE_OF_MOTION`, and each entry's statistics as in ``spreads.py``:
+        D², for a diagonal D of floors on the entries' standard deviations. In simulated runs, an
+        entry's *scatter* is its deviation between runs, and its *motion* its range over all times.
+        `plant_motion` is a guess at its size from the plant's data alone. With the share
+        s = `LEAST_SHARE_OF_MOTION`:
 
             D_ii = s · max(scatter, s · motion), at least the round-off and at most plant_motion
             D⁻¹ B D⁻¹ = V Λ V'
@@ -150,7 +155,7 @@ class Covariance(Specification):
             weights @ spreads.scatter, LEAST_SHARE_OF_MOTION * weights @ spreads.motion
         )
         plant_motion = spreads.plant_motion(self.signal.with_values(candidate.value))
-        # Diverging gains inflate even the round-off, but not the plant.
+        # Diverging gains inflate even the round-off, but not `plant_motion`, which caps it.
         round_off = np.minimum(LEAST_SHARE_OF_TERMS * weights @ spreads.peak, plant_motion)
         floor = np.maximum(np.minimum(floor, plant_motion), round_off)
         floor[floor == 0] = floor.max() or 1.0  # a constant entry borrows the others' unit

@@ -43,6 +43,7 @@ class CVaR(Scalar):
         return cls(read_bound(bound), form, read_risk(risk))
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
+        """Return cones for worst CVaR ≤ ``levels["bound"][None]``, the one epigraph variable."""
         return choose(policy, self.quantity).expand(
             policy, self.form, self.risk, levels["bound"][None]
         )
@@ -59,6 +60,7 @@ class CVaR(Scalar):
             costs = runs.evaluate(form)
             return lambda chances: mixture_cvar(chances, costs, np.zeros(len(costs)), self.risk)[0]
 
+        # Check it by simulation. A CVaR depends on more of the noise than its first two moments.
         return candidate.confirmed(
             self.findings(candidate, form, worst), measure, second_order=False
         )

@@ -35,6 +35,7 @@ class Entrywise(Specification):
     signal: Signal
 
     def sizes(self, policy: PolicyClass) -> Array:
+        """Return a guess at how far each entry varies, from the plant's data."""
         return policy.magnitudes.levels(Readout.of(self.signal))
 
     def finite_ends(self, candidate: Candidate) -> dict[tuple[str, int], Any]:
@@ -48,6 +49,7 @@ class Entrywise(Specification):
 
     def signed_rows(self, candidate: Candidate, keys: Sequence[tuple[str, int]]) -> Signal:
         """Return the entry that each key bounds, negated where the bound is a lower one."""
+        # Concatenation makes a scalar signal a vector, which can be indexed.
         signal = concatenate([self.signal]).with_values(candidate.value)
         return signal[[k for _, k in keys]] * np.array([self.bounds[name].sign for name, _ in keys])
 
@@ -66,7 +68,8 @@ class Entrywise(Specification):
             the largest value of the bounded quantity for each.
         statistic
             Takes the probabilities of some runs, the values of such entries in each, and their
-            positions. Returns the bounded quantities, for `Candidate.confirmed`.
+            positions. Returns the bounded quantities. If it is given, the findings are also checked
+            by simulating the controller.
         """
         ends = self.finite_ends(candidate)
         if not ends:
@@ -78,6 +81,7 @@ class Entrywise(Specification):
         findings = []
         for ((name, k), end), case, spread in zip(ends.items(), cases, spreads, strict=True):
             sign = self.bounds[name].sign
+            # What a violation is measured against. The entry's other end counts too, if it has one.
             size = candidate.size(spread, end, ends.get(("lower" if sign > 0 else "upper", k)))
             findings.append(Finding.of((name, k), candidate.value(end), case, size, sign))
         if statistic is None:
@@ -141,6 +145,6 @@ def _read_side(name: str, signal: Signal, given: Any, sign: int) -> dict[int, An
             return 0.0
         return value if mark is None else mark
 
-    # Both go through the same broadcasting: the ends, and a mask with 1 where there is one.
+    # The ends, and a mask that is 1 for each end that is not open, are broadcast in the same way.
     values, is_finite = (signal.entrywise(name, filled(given, mark)) for mark in (None, 1.0))
     return {k: values.item(k) for k in np.flatnonzero(is_finite).tolist()}

@@ -37,8 +37,8 @@ class Finding:
     factor : float
         By how much the certificate can overstate the part that depends on ζ: the paper's Θ.
     size : float
-        What a tolerance is relative to: the bound, the width between two ends, or the spread of
-        the quantity.
+        What a tolerance is relative to: the bound, the width between a lower and an upper bound, or
+        how much the quantity varies.
     sign : int
         +1 for an upper bound, -1 for a lower.
     necessary : bool
@@ -47,7 +47,7 @@ class Finding:
     key : tuple
         The name of the bound, and the position of the entry or None.
     matrix : ndarray or None
-        For a bound that is a matrix, a matrix that the covariance is certified not to pass.
+        For a bound that is a matrix, a matrix M for which Cov ⪯ M is certified.
     entry
         The ``name`` and the ``time`` of the signal's entry, which print as "charge, t = 7".
     modes : tuple or None
@@ -57,7 +57,7 @@ class Finding:
     single_run : float or None
         For a bound on a mean, the furthest that the quantity was found to go in a single run.
     spectral_radius : float or None
-        With an infinite horizon, that of the closed loop's second moments.
+        With an infinite horizon, that of the recursion for the closed loop's second moments.
     doubt : str or None
         Why nothing is certified, if a check failed or could not be made.
     """
@@ -111,9 +111,10 @@ class Finding:
     def with_run(self, value: float, **where: Any) -> Finding:
         """Return the finding, given that ``sign`` times the quantity reaches `value` in simulation.
 
-        A value that is worse than ``attained`` replaces it. If it also passes ``certified``, that
-        follows it where the difference is round-off, and is withdrawn where it is more. `where`
-        gives the ``zeta`` of the simulation, and its ``chain`` or ``modes``.
+        For a statistic such as a mean, `value` is exact or a lower confidence bound, not that of a
+        single run. A value that is worse than ``attained`` replaces it. If it also passes
+        ``certified`` by mere round-off, ``certified`` moves to it. If by more, the certificate is
+        withdrawn. `where` gives the ``zeta`` of the simulation, and its ``chain`` or ``modes``.
         """
         if not math.isfinite(value):
             return replace(self.doubted("The running controller overflows."), attained=math.nan)

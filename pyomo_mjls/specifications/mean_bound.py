@@ -40,6 +40,8 @@ class MeanBound(Entrywise):
         return choose(policy, self.quantity).expand(policy, self.signal, **levels)
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+        # `rows` are the bounded entries, negated for a lower bound. `statistic` is their mean over
+        # simulated runs with the probabilities `chances`, which checks the worst cases.
         findings = self.findings(
             candidate,
             largest=lambda rows, _: worst_mean_entries(
@@ -47,7 +49,7 @@ class MeanBound(Entrywise):
             ),
             statistic=lambda chances, values, _: chances @ values,
         )
-        if not (findings and candidate.sampled):
+        if not (findings and candidate.sampled):  # `sampled` allows random simulation
             return findings
         # A user may take a bound on the mean for a hard limit. So also report how far single runs
         # go, in simulation or on the worst mode path that a quick search finds.

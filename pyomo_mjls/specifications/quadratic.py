@@ -3,7 +3,10 @@
 w is the trajectory of states and inputs, and the mean is over modes and noise. The form is f(w) =
 ‖r(w)‖² + l(w), with r and l affine. In the first specification it may also hold maxima of affine
 rows, which take another method. The second leaves out the variance of r, so it is weaker. The cones
-come from the method that `choose` picks.
+come from the method that `choose` picks. They keep the worst case below the epigraph variable
+``levels["bound"][None]``, and take the bound itself only as a hint for their scaling.
+
+`check` computes the worst case again from the gains, and `confirmed` tests that by simulation.
 """
 
 from __future__ import annotations
@@ -58,6 +61,7 @@ class AverageQuadratic(Scalar):
             lambda runs: runs.evaluate(form).dot,  # probabilities ↦ E[form]
             second_order=not form.has_maxima,
         )
+        # Also report the largest value of the form in a single run, which may be above the bound.
         return candidate.with_single_runs(findings, lambda runs: runs.evaluate(form))
 
 
@@ -86,7 +90,7 @@ class MeanQuadratic(Scalar):
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)
         worst = worst_mean(candidate.controller, form, quick=not candidate.thorough)
-        (piece,) = form.pieces(policy.system)
+        (piece,) = form.pieces(policy.system)  # r and l
 
         def measure(runs: Trajectories) -> Callable[[Array], float]:
             """Return ‖E r‖² + E l in simulated runs, as a function of their probabilities."""

@@ -58,8 +58,10 @@ class Scalar(Specification):
 def _spread(form: Form, spreads: ColumnSpreads, worst: float, of_mean: bool) -> Spread:
     """Return the spread of f, whose statistic reaches `worst`, from the spreads of its rows.
 
-    With E the mean over simulated runs, r_i the squared rows, and l_j the linear ones and those in
-    maxima:
+    A row's *scatter* is its deviation between simulated runs, and its *motion* its range over all
+    times. Its *terms* are the absolute values that it sums, and its *plant_motion* is a guess at
+    its size from the plant's data alone. With E the mean over the runs, r_i the rows that are
+    squared, and l_j the linear ones and those in maxima:
 
         scatter      = E‖r‖² + Σ (motion(r_i) / 1000)² + |worst - E f| + Σ scatter(l_j)
         motion       = Σ motion(l_j)
@@ -88,7 +90,7 @@ def _spread(form: Form, spreads: ColumnSpreads, worst: float, of_mean: bool) -> 
     floor = sum((0.1 * LEAST_SHARE_OF_MOTION * row.motion) ** 2 for row in rows)
     # An error δ in r changes ‖r‖² by about 2 ‖r‖ ‖δ‖.
     round_off = np.sqrt(squared_norm) * np.linalg.norm([row.terms for row in rows])
-    # A constant row has no motion, and only a nominal size in the user's units.
+    # Rows without motion are left out. They are constants, whose plant_motion is only nominal.
     plant_motion = sum(row.plant_motion**2 for row in rows if row.motion)
     plant_motion += sum(row.plant_motion for row in linear if row.motion)
     return Spread(

@@ -37,7 +37,7 @@ from pyomo_mjls.specifications.tolerances import (
 from pyomo_mjls.support.linalg import Array, Mask, as_unit
 
 RUNS = 64
-"""The number of simulated runs. So few understate a spread, which only makes a verdict stricter."""
+"""The number of simulated runs. A small sample understates a range, which makes a test stricter."""
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,9 @@ class Spread:
     def size(self, stated: Sequence[float], variable: Sequence[float] = ()) -> float:
         """Return the size of an inequality on this quantity, from its bound and width.
 
-        `stated` has those that are data, and `variable` the present values of those that hold
-        variables. With b the largest absolute value among them all, these rules apply in turn:
+        The width is the distance between a lower and an upper bound. Of these numbers, `stated` has
+        those that are data, and `variable` the present values of those that hold variables. With b
+        the largest absolute value among them all, these rules apply in turn:
 
             typical = max(scatter, LEAST_SHARE_OF_MOTION · motion)
             size = min(|stated|, |variable|, max(scatter, motion)), or typical if no number counts
@@ -99,7 +100,8 @@ class Spread:
             size, distance + MOST_PLANT_MOTIONS * self.plant_motion + LEAST_SHARE_OF_TERMS * largest
         )
         if self.is_predetermined:
-            # No policy can mend the error with which the start was reached. Zero has no unit.
+            # No policy can mend the error with which a receding horizon reached this start. A bound
+            # of zero suggests no unit, so it counts as 1.
             size = max(size, NOMINAL_SIZE * min(largest or 1.0, 1.0))
         return size
 
@@ -134,6 +136,7 @@ class ColumnSpreads:
         """Simulate a controller, always with the same draws. `earlier_motion` has shape (n_x,)."""
         plant = controller.system
         runs = draw_runs(controller, RUNS)
+        # The motion of each state and input. An input that the policy hardly uses gets a floor.
         states = np.maximum(state_motion(controller, runs), earlier_motion)
         inputs = np.maximum(
             np.ptp(runs.inputs, axis=(0, 1)), LEAST_SHARE_OF_MOTION * _input_units(plant, states)
@@ -152,11 +155,11 @@ class ColumnSpreads:
             peak=columns(*(abs(part).max(axis=(0, 1)) for part in (runs.states, runs.inputs))),
             earlier_motion=columns(earlier_motion, np.zeros(plant.n_u)),
             is_reached=_reached_columns(controller),
-            estimates=Magnitudes(plant, controller.uncertainty, float),
+            estimates=Magnitudes(plant, controller.uncertainty, float),  # the data are all numbers
         )
 
     def plant_motion(self, signal: Signal) -> Array:
-        """Return `Spread.plant_motion` for each entry of a signal, or its earlier motion."""
+        """Return `Spread.plant_motion` for each entry, or its earlier motion if that is larger."""
         return np.maximum(
             self.estimates.levels(Readout.of(signal)), abs(signal.matrix) @ self.earlier_motion
         )
@@ -171,6 +174,7 @@ class ColumnSpreads:
         if worst is not None:
             scatter = np.maximum(scatter, abs(worst - values.mean(axis=0)))
         weights = abs(signal.matrix)
+        # The fields of `Spread` in order, each with a value for every entry.
         fields = (
             scatter,
             weights @ self.motion,
@@ -207,6 +211,7 @@ def _input_units(plant: System, states: Array) -> Array:
 def _in_equilibrium(controller: Controller) -> Mask:
     """Say of each state whether it stays where it starts unless an input moves it."""
     plant = controller.system
+    # The first two axes of the plant's matrices are the time and the mode.
     step = plant.A @ plant.x0 + plant.drift - plant.x0
     moves = abs(step).max(axis=(0, 1)) > EQUILIBRIUM_ROUND_OFF * abs(plant.x0)
     moves |= _disturbed(controller) | plant.x0_cov.any(axis=0)
@@ -221,9 +226,11 @@ def _reached_columns(controller: Controller) -> Mask:
     reached = np.ones(plant.layout.width, bool)
     driven = _disturbed(controller) | plant.B.any(axis=(0, 1, 3))
     coupling = plant.A.any(axis=(0, 1))
+    # The first n_x entries of ζ are z, and a zero row of the set's basis is a certain entry.
     uncertain_start = abs(controller.uncertainty.sparse_basis[: plant.n_x]).sum(axis=1) > 0
     states = uncertain_start | plant.x0_cov.any(axis=0)
-    for t in controller.timeline.once:  # a stage that repeats lies long after the start
+    # With an infinite horizon this loop is empty, and every column counts as reached.
+    for t in controller.timeline.once:
         reached[plant.layout.x(t)] = states
         states = coupling @ states | driven
         reached[plant.layout.x(t + 1)] = states

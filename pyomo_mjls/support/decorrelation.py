@@ -1,8 +1,9 @@
 """Coordinates in which the entries of a random vector are centred, uncorrelated and of size one.
 
 Entries that share a large common part differ only in their last digits. A solver cannot take such a
-difference accurately, so it is taken here, once, in double precision. The policy's regressors
-and the closed loop's state are so transformed where a problem's origin lies far away.
+difference accurately, so it is taken here, once, in double precision. The signals that the
+policy's gains multiply, and the closed loop's state, are transformed in this way where a problem's
+origin lies far away.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from pyomo_mjls.support.tolerances import LAST_DIGITS
 
 @dataclass(frozen=True, eq=False)
 class Decorrelation:
-    """The coordinates ν = inverse @ z of a vector z, with z = basis @ ν and E[νν'] diagonal.
+    """The coordinates ν = inverse @ z of any random z, with z = basis @ ν and E[νν'] diagonal.
 
     Both matrices are lower triangular: ν_j is what the earlier entries do not predict of z_j,
     scaled to a mean square of one. So if z begins with the constant 1, the rest of ν has mean zero.
@@ -31,8 +32,8 @@ class Decorrelation:
     def of(cls, root: Array, tolerance: float) -> Decorrelation:
         """Return the coordinates for E[zz'] = root' root, by Gram-Schmidt on its columns.
 
-        The residual of z_j is a combination Σ c_i z_i. It counts as zero if its size is within
-        `tolerance` of Σ |c_i| size(z_i), which is what round-off is relative to.
+        The residual of z_j is a combination Σ c_i z_i. It counts as zero if its size is at most
+        `tolerance` · Σ |c_i| size(z_i), where a size is a root mean square.
         """
         n = root.shape[1]
         sizes = np.linalg.norm(root, axis=0)

@@ -1,8 +1,9 @@
 """Factorisations and products of dense matrices that keep exact zeros, and hold in any units.
 
-The sweeps hold second moments as square roots, and read ranks and sparsity patterns off them by
-comparing with zero. An entry of 1e-17 in place of a zero would fill the cones in, or have a gain
-fitted to it. So these versions of QR, SVD and the matrix product remove their own round-off.
+The recursions over time hold second moments as square roots, and read ranks and sparsity patterns
+off those by comparing with zero. An entry of 1e-17 in place of a zero would make the constraints
+dense, or let a gain act on what is only round-off. So these versions of QR, SVD and the matrix
+product remove their own round-off.
 """
 
 from __future__ import annotations
@@ -13,14 +14,14 @@ from pyomo_mjls.support.linalg import Array, zero_if_cancelled
 from pyomo_mjls.support.tolerances import CANCELLED, SMALLEST_ROOT, SUM_ROUND_OFF
 
 _QR_ROUND_OFF = 2e-15
-"""What Householder reflections leave in place of a zero, beside the length of its column."""
+"""What Householder reflections leave in place of a zero, as a share of its column's length."""
 
 
 def triangularise(matrix: Array) -> tuple[Array, Array]:
     """Return the QR factorisation: a square orthogonal Q, and the *staircase* Q' matrix.
 
-    The staircase is upper triangular once its zero columns are left out: the first j others reach
-    only the first j rows. Q leaves the zero rows of the matrix unmixed and puts them last.
+    The staircase is upper triangular once its zero columns are left out: the j-th non-zero column
+    has entries only in the first j rows. Q leaves the zero rows unmixed, and puts them last.
     """
     rows = matrix.any(axis=1)
     columns = matrix.any(axis=0)
@@ -64,8 +65,8 @@ def product(
 def row_space(rows: Array, sizes: Array | None = None) -> tuple[Array, Array]:
     """Return R of full row rank with R'R = rows' rows, and a right inverse of R.
 
-    Directions that are round-off beside the `sizes` of the columns are left out. The default sizes
-    are the columns' norms.
+    The columns are divided by their `sizes`, by default their norms, and singular values that are
+    then at most `CANCELLED` are left out as round-off.
     """
     sizes = np.linalg.norm(rows, axis=0) if sizes is None else sizes
     reciprocals = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > SMALLEST_ROOT)

@@ -1,6 +1,6 @@
 """Changes that leave no trace when an error or Ctrl-C cuts them short.
 
-Expanding a component or loading a solution changes a user's model in many steps, and must not stop
+Building a component or loading a solution changes a user's model in many steps, and must not stop
 half way. The caller saves the state first, as with `saved_attributes`, and then makes the change
 through `all_or_nothing`.
 

@@ -98,14 +98,15 @@ def solution_set(
     -------
     point : (n,) array or None
         The solution whose free coordinates are zero, if there is one.
-    null : (n, free) array
+    null : (n, number of free coordinates) array
         A basis of the null space that is the identity on the free coordinates.
     free : (n,) array of bool
+        The coordinates that were not chosen as pivots.
     """
     rows = np.column_stack([matrix, offset])
     terms = abs(rows)  # the largest term that has entered each entry
     free = np.ones(matrix.shape[1], dtype=bool)
-    pivot_of = np.full(len(rows), -1)
+    pivot_of = np.full(len(rows), -1)  # the coordinate that each row is solved for, or -1
     for i, row in enumerate(rows):
         if not row[:-1].any():
             continue

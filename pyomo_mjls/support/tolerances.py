@@ -1,7 +1,8 @@
 """The tolerances for round-off, which every layer shares.
 
-Each is relative: a result counts as zero if |result| ≤ tolerance · Σ |terms|, so that no decision
-depends on units. The more arithmetic lies behind a result, the wider its tolerance.
+All but the last two are relative: a result counts as zero if |result| ≤ tolerance · Σ |terms|, over
+the terms that were summed to give it. So no decision depends on units. The more arithmetic lies
+behind a result, the wider its tolerance.
 """
 
 from __future__ import annotations
@@ -41,8 +42,8 @@ SAME_VALUE = 1e-9
 SMALLEST_UNIT = 1e-120
 """No quantity is measured in a smaller unit, however small it is. This one is absolute.
 
-The square of a unit is that of a cost, and a solver magnifies it further. Both must stay far from
-the underflow at 1e-308.
+A quadratic cost is measured in the square of a unit, which a solver may rescale further. The result
+must stay far from the underflow at 1e-308.
 """
 
 SMALLEST_ROOT = 1e-150

@@ -28,7 +28,7 @@ _NEGLIGIBLE_MOVE = 1e-5
 """A move of at most this · min(the largest move, 1) may be the solver's error, and counts as 0."""
 
 _NEGLIGIBLE_MULTIPLIER = 1e-3
-"""A smaller multiplier, out of the range 0 to 1, may be the solver's error."""
+"""A bound's multiplier lies between 0 and 1. One below this may be the solver's error."""
 
 _TIME_FACTOR = 3
 """Each later solve may take this many times as long as the first."""
@@ -41,8 +41,8 @@ _LEAST_SECONDS = 20.0
 class Conflict:
     """A bound that takes part in making a model infeasible.
 
-    Moves are added to the bound, or to the diagonal of a matrix. They lead to the very edge of
-    what is feasible, so go a little further.
+    A move is an amount to add to the bound, or to the diagonal of a matrix. The moves lead to the
+    very edge of what is feasible, so relax the bound a little further.
 
     Attributes
     ----------
@@ -51,7 +51,8 @@ class Conflict:
     label : str
         Which of its bounds, if it has several.
     together : float
-        Its part of the least move of all bounds, each relative to its size. It may be zero.
+        Its move if all bounds give way, so that the sum of their relative moves is least. It is in
+        the bound's own units, and may be zero.
     alone : float or None
         Its move if only this specification gives way. None if that was not found to be enough.
     entry
@@ -112,19 +113,22 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
 
     The work is done on a copy of the model, in one solve and then one more for each specification
     in conflict. Each of those gets three times as long as the first, and at least 20 seconds. The
-    model's other constraints never give way, nor do specifications in a Disjunct. Where an
-    expansion is only sufficient, the conflict may be the expansion's and not the specification's.
+    model's other constraints never give way, nor do specifications in a Disjunct. Where a
+    specification's expansion into cones is only sufficient, and not exact, the conflict may be the
+    expansion's and not the specification's.
 
     Parameters
     ----------
     model
-        A model of either flavour.
+        A model from ``pyomo.environ`` or ``pyomo.kernel``.
     solver : str or solver
 
     Raises
     ------
     ValueError
         If no move of the bounds makes the model feasible.
+    RuntimeError
+        If the first solve ends in any other way without an optimum.
     """
     originals = _specifications(model)
     elastic = _ElasticModel(copy.deepcopy(model), solver)
@@ -144,7 +148,7 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
         return Conflicts(())
 
     negligible = _NEGLIGIBLE_MOVE * min(largest, 1.0)
-    suspects = together if binding is None else binding  # without duals, every bound is one
+    suspects = together if binding is None else binding  # without duals, all bounds are suspects
     conflicts = []
     for number in sorted({number for number, _ in suspects}):
         alone = elastic.least_moves([number], timelimit)
@@ -174,9 +178,10 @@ class _ElasticModel:
     """
 
     def __init__(self, model: Any, solver: Any) -> None:
-        flavour = flavour_of(model)
+        flavour = flavour_of(model)  # makes components for pyomo.environ or pyomo.kernel
         self.model = model
         self.solver = find_solver(solver) if isinstance(solver, str) else solver
+        # `loosen` adds a slack Var, size_k · m_k, to each bound of a specification.
         self.slacks = [specification.loosen() for specification in _specifications(model)]
         self._by_key = {
             (number, position): slack

@@ -80,8 +80,8 @@ class SolverCall:
     def solver(self, name: str, kept: dict[str, Any]) -> Any:
         """Return the solver of this name. For a warm start, one of ours is cached in `kept`.
 
-        It holds the last solution. Any other is new each time, because a persistent solver would
-        not see that a parameter, such as the initial state, has changed.
+        The cached solver holds the last solution. Any other solver is new each time, because a
+        persistent one would not see that a parameter, such as the initial state, has changed.
         """
         # A name that is no string may not be hashable. It goes on to `find_solver`.
         solver = (isinstance(name, str) and kept.get(name)) or find_solver(name)
@@ -92,7 +92,7 @@ class SolverCall:
     def run(self, model: Any, solver: Any) -> SolveOutcome:
         """Solve a model, and load the solution only if it is optimal."""
         keywords: dict[str, Any] = {"options": dict(self.options), "timelimit": self.timelimit}
-        flavour = flavour_of(model)
+        flavour = flavour_of(model)  # hides whether it is from pyomo.environ or pyomo.kernel
         if isinstance(solver, ConicSolver):
             keywords |= {"gap": self.gap, "warmstart": self.warmstart}
             report = solver.solve(model, **keywords, load_solutions="optimal").solver

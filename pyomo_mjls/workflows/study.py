@@ -54,7 +54,7 @@ def run_study(
     Parameters
     ----------
     build : callable
-        Takes a point of the grid as keywords, and returns a new model of either flavour.
+        Takes a point of the grid as keywords, and returns a new Pyomo model (environ or kernel).
     grid : dict
         The values of each keyword. The key "solver" picks the solver, and `build` does not get it.
     measures : dict, optional
@@ -107,7 +107,10 @@ def run_study(
 
 @dataclass(frozen=True, eq=False)
 class _Job:
-    """What is done at every point. It travels to the workers, and the models never travel back."""
+    """What is done at every point. It travels to the workers, and the models never travel back.
+
+    `kept_solvers` has, by name, the solvers that hold the last solution for a warm start.
+    """
 
     build: Callable[..., Any]
     measures: Mapping[str, Callable[[Any], Any]]
@@ -163,7 +166,7 @@ def _one_line(error: BaseException) -> str:
 
 
 def _as_row(result: _Row | Exception) -> _Row:
-    """Return a task's row, or one that reports the exception with which the executor lost it."""
+    """Return a task's row, or an error row if the executor gave an exception in its place."""
     if isinstance(result, Exception):
         return {"status": "error", "error": f"In the executor: {_one_line(result)}"}
     return result

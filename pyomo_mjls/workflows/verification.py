@@ -49,6 +49,8 @@ class Verdict:
         The specification.
     findings : tuple
         The figures of each inequality, with its ``label``.
+    tolerance : float
+        As given to `verify`.
     """
 
     component: Any
@@ -67,7 +69,7 @@ class Verdict:
 
     @property
     def certified(self) -> float:
-        """A value that no ζ passes: an upper bound on the worst case, or a lower for ``lower``."""
+        """A value that no ζ passes: from above for an upper bound, and from below for a lower."""
         return self._tightest.certified
 
     @property
@@ -105,7 +107,7 @@ class Verdict:
 
     @property
     def spectral_radius(self) -> float | None:
-        """With an infinite horizon, that of the second moments. Below 1 the loop is stable."""
+        """With an infinite horizon, that of the second moments' recursion. Below 1 it is stable."""
         return self._tightest.spectral_radius
 
     @property
@@ -119,7 +121,7 @@ class Verdict:
 
     @property
     def exact(self) -> bool:
-        """Whether the specification's expansion is exact, or only sufficient."""
+        """Whether the specification's expansion into cones is exact, and not only sufficient."""
         return self.component.exact
 
     @property
@@ -134,7 +136,7 @@ class Verdict:
 
     @property
     def status(self) -> str:
-        """Is "holds", "VIOLATED" if a ζ breaks it, or "NOT PROVEN" if neither was shown."""
+        """One of "holds", "VIOLATED" if a ζ breaks it, and "NOT PROVEN" if neither was shown."""
         if self.ok:
             return "holds"
         broken = any(f.necessary and f.excess(f.attained) > self.tolerance for f in self.findings)
@@ -197,7 +199,7 @@ class Report:
     def table(self) -> Table:
         """Return one row for each specification."""
         rows = [verdict._row() for verdict in self]
-        return Table(rows[0], rows)
+        return Table(rows[0], rows)  # the keys of a row name the columns
 
     def __getitem__(self, component: Any) -> Verdict:
         for verdict in self:
@@ -225,7 +227,10 @@ class Report:
 
 
 def _findings(block: Part, shared: dict[Any, Any]) -> list[Finding]:
-    """Return a block's findings. If they cannot be computed, return one that says why."""
+    """Return a block's findings. If they cannot be computed, return one that says why.
+
+    `shared` is a cache through which the blocks reuse each other's work.
+    """
     try:
         with np.errstate(all="ignore"):  # what overflows is not finite, and so proves nothing
             return block.findings(shared)
@@ -261,11 +266,11 @@ def verify(model: Any, *, tolerance: float = SPECIFICATION) -> Report:
     Parameters
     ----------
     model
-        A solved model or block, of either flavour.
+        A solved model or block, from ``pyomo.environ`` or ``pyomo.kernel``.
     tolerance : float
         By how much a bound may be passed, relative to that inequality's own data: its bound, the
-        width between its ends, or the spread of its signal. The default, 1e-4, is the accuracy of
-        SCS.
+        width between its lower and upper bound, or the spread of its signal. The default, 1e-4, is
+        the accuracy of SCS.
     """
     tolerance = real_number("tolerance", tolerance)
     shared: dict[Any, Any] = {}

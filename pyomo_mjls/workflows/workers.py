@@ -40,7 +40,7 @@ def checked_executor(executor: Any) -> Executor | None:
 def run_tasks(
     tasks: Mapping[int, Task], executor: Executor
 ) -> Generator[tuple[int, Any], None, None]:
-    """Yield each task's number as it ends, with its result or with the exception that lost it."""
+    """Yield each task's number as it ends, with its result or with the exception in its place."""
     futures = {}
     try:
         for number, task in tasks.items():

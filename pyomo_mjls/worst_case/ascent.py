@@ -1,4 +1,7 @@
-"""Local search for the maximum of a convex function f over a region, the set of the disturbance.
+"""Local search for the maximum of a convex function f over a region, the uncertainty set.
+
+The region is convex and has zero inside it. It is the product of its *blocks*, which are groups of
+coordinates. A block is *overlapping* if it is not just the unit ball of one norm.
 
 A convex function lies above its tangents, so the step p ← argmax over the region of ∇f(p)'p never
 lowers it. That is the Frank-Wolfe method with full steps, and needs only the region's support
@@ -22,12 +25,14 @@ Objective = Callable[[Array], tuple[Array, Array]]
 
 def ascend(region: Region, objective: Objective, starts: Array, *, quick: bool) -> Array:
     """Return the best point found from the rows of `starts`, which need not lie in the region."""
-    # A step is a formula where no sets overlap, and a conic program where they do.
-    points = region.to_boundary(starts)
+    points = region.to_boundary(starts)  # each block is scaled along its ray from zero
+    # A step is a conic program if a block is overlapping even in the region's standard coordinates.
+    # Otherwise it is a formula, and far more steps are affordable.
     if region.standard[0].overlapping.any():
         n_starts, steps = (2, 3) if quick else (4, 20)
     else:
         n_starts, steps = (16, 20) if quick else (64, 2000)
+        # One step from every start. `support` returns the maxima and then the maximisers.
         points = region.support(objective(points)[1])[1]
     # Only the best few starts are climbed from.
     order = np.argsort(-objective(points)[0], kind="stable")
@@ -35,7 +40,7 @@ def ascend(region: Region, objective: Objective, starts: Array, *, quick: bool) 
 
     # Every corner of a box can be a local maximum. The mirror image of a block, or of a
     # coordinate, is a neighbour that the gradient does not see.
-    # Each row marks what one neighbour negates. The region is the product of its blocks.
+    # Each row of `flipped` marks the coordinates that one neighbour negates.
     flipped = np.vstack([region.blocks == np.unique(region.blocks)[:, None], np.eye(region.size)])
     for _ in range(0 if quick else steps):
         neighbours = region.to_boundary(np.where(flipped, -best, best))

@@ -5,11 +5,11 @@ blocks p_i lie in unit balls. Its relaxation, the dual of the S-lemma, replaces 
 thin R (Burer and Monteiro), and maximises tr(R'WR). Let R_0 be the k rows of R for the constant,
 and R_i those for ball i, with the k rows of each coordinate side by side. Then R is feasible if
 
-    R_i = S U_i,    with S of order k, ‖S‖_F = 1, and the k rows of each U_i orthonormal.
+    R_i = S U_i for i = 0, 1, ...,    with S of order k, ‖S‖_F = 1, and each U_i U_i' = I.
 
 For k = 1 that makes each R_i a unit vector. The best U_i for a given gradient is its polar factor,
 so the ascent alternates between the U_i and S, with Nesterov's momentum. It does not care how
-unequal the balls' influence is, which is what stalls SCS when old disturbances fade.
+unequal the balls' influence is. That stalls SCS where the effect of early disturbances has decayed.
 `relaxation.py` turns the multipliers found here into a certified bound.
 """
 
@@ -32,12 +32,15 @@ _LEAST_SINGULAR_VALUE = 5e-5
 
 
 def relax_over_balls(region: Region, W: Array, k: int) -> Iterator[tuple[int, Array, Array]]:
-    """Yield the steps so far, ever better multipliers (balls, k, k), and a feasible factor R."""
+    """Yield the steps so far, ever better multipliers (balls, k, k), and a feasible factor R.
+
+    The region must be a product of unit balls. The multipliers Λ_i are those of the S-lemma.
+    """
     balls = _Balls(region, k)
     # Some solution has a rank r with r (r + 1) / 2 at most the number of constraints. It is usually
     # far lower, and the caller sees a gap if the cap is too low.
     rank = min(math.isqrt((region.count + 1) * k * (k + 1)) + 1, 16 + 2 * k)
-    # Constant on the feasible set, this term makes the function convex in S.
+    # Adding convexity · ‖R_0‖² makes the function convex in S, and is constant for feasible R.
     convexity = -np.linalg.eigvalsh(W[:k, :k])[0]
 
     S = np.eye(k) / math.sqrt(k)
@@ -45,7 +48,7 @@ def relax_over_balls(region: Region, W: Array, k: int) -> Iterator[tuple[int, Ar
     streak = 0  # the steps since the momentum was last dropped
     for step in range(1, _CHECKPOINTS[-1] + 1):
         extrapolated = R + streak / (streak + 3) * (R - previous)
-        # W has no curvature in the constant's rows, which must move first or they would swing.
+        # The function is linear in U_0. That moves first, or it would oscillate with the rest.
         U0 = _polar(S.T @ W[:k, k:] @ extrapolated[k:])
         extrapolated[:k] = S @ U0
         gradient = W @ extrapolated
@@ -63,7 +66,7 @@ def relax_over_balls(region: Region, W: Array, k: int) -> Iterator[tuple[int, Ar
             )
         previous = R
         R = np.vstack([S @ U0, balls.join(S @ U)])
-        # Momentum is dropped whenever it has led downhill.
+        # Momentum is dropped whenever it has led downhill. The product is the rise in tr(R'WR).
         streak = streak + 1 if np.vdot(R - previous, W @ (R + previous)) > 0 else 0
 
 
@@ -71,9 +74,10 @@ class _Balls:
     """Converts between the rows of R below R_0, and the R_i, padded with zeros to one width."""
 
     def __init__(self, region: Region, k: int) -> None:
+        # The region's only constraints are the balls. Each is a group of rows, one per coordinate.
         (balls,) = region.families
         self._shape = (len(balls.sizes), balls.sizes.max(), k)
-        rows = np.argsort(first_columns(balls.matrix))
+        rows = np.argsort(first_columns(balls.matrix))  # the row of each coordinate
         # The ball of each coordinate, and its position within that ball.
         self._places = balls.group[rows], rows - balls.starts[balls.group[rows]]
 

@@ -1,11 +1,12 @@
 """The maximum over a region of a convex quadratic, or of the top eigenvalue of a matrix of them.
 
-The region is the set of the disturbance ξ. With e = (1, ξ) and a symmetric W of order k · len(e),
-the function is the largest (e ⊗ a)' W (e ⊗ a) over unit vectors a of length k. For k = 1 that is
-e'We, a mean cost. For k > 1 it is the top eigenvalue of a k×k matrix, such as a covariance.
+The region is the uncertainty set in coordinates ξ, with ζ = centre + basis ξ. With e = (1, ξ) and a
+symmetric W of order k · len(e), the function is the largest (e ⊗ a)' W (e ⊗ a) over unit vectors a
+of length k. For k = 1 that is e'We, a mean cost. For k > 1 it is the top eigenvalue of a k×k
+matrix, such as a covariance.
 
 The maximum is NP-hard in general, so it is enclosed: from above by the S-lemma, and from below by a
-local search. The checks of the exact sweeps call `maximise`. It works in the region's standard
+local search. The checks in ``methods/exact`` call `maximise`. It works in the region's standard
 coordinates p, in which a lone ellipsoid is the unit ball.
 """
 
@@ -32,7 +33,7 @@ _ROUNDINGS = 128
 
 @dataclass(frozen=True, eq=False)
 class Maximum:
-    """An upper bound, the best point found, and whether theory says that they meet."""
+    """An upper bound, the best point found, and whether theory says that it attains the bound."""
 
     bound: float
     point: Array
@@ -46,17 +47,19 @@ class Maximum:
         """
         if self.tight or not region.is_concentric:
             return 1.0 if self.tight else math.inf
-        log = math.log(region.count + 1)
+        log = math.log(region.count + 1)  # `count` is the number of ellipsoids
         return 2 * log + 2 * math.sqrt(log) + 1
 
 
 def maximise(region: Region, W: Array, k: int, *, quick: bool) -> Maximum:
     """Maximise over the part of a region that W reads. If `quick`, the bound may be infinite."""
+    # The coordinates of ξ on which the function depends. `restricted` adds those coupled to them.
     is_read = abs(W).sum(axis=0).reshape(-1, k)[1:].sum(axis=1) > 0
     part, coordinates = region.restricted(is_read)
     standard, basis = part.standard
     to_xi = np.zeros((region.size, standard.size))
     to_xi[coordinates] = basis.toarray()
+    # ξ = to_xi p, and so (1, ξ) ⊗ a = T ((1, p) ⊗ a).
     T = np.kron(linalg.block_diag(1.0, to_xi), np.eye(k))
     W = T.T @ W @ T
     found = _by_parts(standard, W, quick) if k == 1 else _undivided(standard, W, k, quick)
@@ -66,7 +69,8 @@ def maximise(region: Region, W: Array, k: int, *, quick: bool) -> Maximum:
 def _by_parts(region: Region, V: Array, quick: bool) -> Maximum:
     """Maximise e'Ve as a sum of smaller maxima, over parts of p that are independent.
 
-    Two coordinates are in one part if a block of the region or an entry of V couples them.
+    Here e = (1, p). The region is a product of smaller sets, its `blocks`. Two coordinates are in
+    one part if they share a block, or an entry of V couples them.
     """
     bound = float(V[0, 0])
     point = np.zeros(region.size)
@@ -77,7 +81,7 @@ def _by_parts(region: Region, V: Array, quick: bool) -> Maximum:
     for label in np.unique(labels[is_quadratic]):
         own = labels == label
         W = V[np.ix_(np.r_[True, own], np.r_[True, own])]
-        W[0, 0] = 0.0
+        W[0, 0] = 0.0  # the constant is in `bound` already
         found = _undivided(region.restricted(own)[0], W, 1, quick)
         bound += found.bound
         point[own] = found.point
@@ -101,13 +105,17 @@ def _undivided(region: Region, W: Array, k: int, quick: bool) -> Maximum:
         bound, point = over_ball(W, k, 1.0)
         return Maximum(at_centre + scale * bound, point, tight=True)
     bound, moments = relax(region, W, k, quick=quick)
+    # Draws from W's own leading eigenvectors are further starts, which need no solver's answer.
     starts = np.vstack([_round(moments, k), _round(W, k)])
     point = ascend(region, partial(_top_eigenvalue, W, k), starts, quick=quick)
     return Maximum(at_centre + scale * bound, point, tight=False)
 
 
 def _round(moments: Array, k: int) -> Array:
-    """Return points p, by randomised rounding: normal draws of e ⊗ a with these moments."""
+    """Return points p, by randomised rounding: normal draws of e ⊗ a with these moments.
+
+    Only their directions matter, since `ascend` scales them to the region's boundary.
+    """
     values, vectors = np.linalg.eigh(moments)
     # The floor keeps the points apart if the solver failed and left no moments.
     deviations = np.sqrt(np.maximum(values, EPSILON))

@@ -4,14 +4,14 @@ The problem is to minimise c'x subject to some small cones and one large matrix 
 `relaxation.py` solves it roughly with SCS, and then takes these steps of sequential semidefinite
 programming.
 
-Let P hold the eigenvectors of the least eigenvalues of the slack S, and Q those of the others, Λ.
-Near the solution only P'SP ⪰ 0 binds, but through the Schur complement the coupling Q'SP adds
-curvature. So each step Δ in x, which changes S by ΔS, solves
+Let P hold the eigenvectors of the least eigenvalues of the slack S. Let Q hold the others, whose
+eigenvalues form the diagonal Λ. Near the solution only P'SP ⪰ 0 binds, but through the Schur
+complement the coupling Q'SP adds curvature. So each step Δ in x, which changes S by ΔS, solves
 
     minimise  c'Δ + ‖Λ^(-1/2) Q' ΔS R‖² + a proximal term    subject to  P'(S + ΔS)P ⪰ 0
 
-and the small cones, where RR' is the dual matrix. The error falls quadratically if Λ stays away
-from zero.
+and the small cones, where RR' is the multiplier of S ⪰ 0, the dual matrix. The error falls
+quadratically if Λ stays away from zero. A *packed* matrix is the vector of its triangle, by `svec`.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ _MOST_MULTIPLIERS = 1200
 
 _SPARE_COLUMNS = 8
 _MOST_COLUMNS = 30
-"""P has some spare columns beyond the rank of the dual matrix, but must keep a step cheap."""
+"""P has min(rank of the dual matrix + _SPARE_COLUMNS, this) columns, which keeps a step cheap."""
 
 _PROXIMAL_WEIGHT = 0.03
 """The proximal term is ½ ‖weight · Δ‖². It keeps a step where the local model holds."""
@@ -45,11 +45,14 @@ _REGULARISATION = 1e-9
 """The least shift of Λ, which is inverted, and that of Clarabel's linear systems."""
 
 _DUAL_RANK = 1e-4
-"""A rough dual matrix has no exact zeros. Eigenvalues below this share of the largest count so."""
+"""An eigenvalue of a rough dual matrix counts as zero below this share of the largest."""
 
 
 def refine(problem: ConicProblem, answer: Answer) -> Iterator[Answer]:
-    """Yield ever closer solutions of a problem whose last cone is a large semidefinite one."""
+    """Yield ever closer solutions of a problem whose last cone is a large semidefinite one.
+
+    The other cones must have no constant term. Each answer's y is the packed dual matrix alone.
+    """
     size = problem.cones.semidefinite[-1]
     x = answer.x
     if x is None or answer.y is None or len(x) > _MOST_MULTIPLIERS:
@@ -60,7 +63,7 @@ def refine(problem: ConicProblem, answer: Answer) -> Iterator[Answer]:
     used = np.flatnonzero(np.diff(A.indptr))
     dual = smat(answer.y[-size:])
     i, j = (index[used] for index in packing(len(dual))[:2])
-    weights = packing(len(dual))[2][used]
+    weights = packing(len(dual))[2][used]  # 1 on the diagonal, and √2 off it
 
     def products(left: Array, right: Array) -> Array:
         """Return left' (∂S/∂x_n) right for each variable n, along the first axis."""
@@ -74,6 +77,7 @@ def refine(problem: ConicProblem, answer: Answer) -> Iterator[Answer]:
         P, Q = np.hsplit(axes, [min(_root(dual).shape[1] + _SPARE_COLUMNS, _MOST_COLUMNS)])
         # Λ, shifted by the present infeasibility so that it is positive.
         gaps = values[P.shape[1] :].clip(min=0) + max(-values[0], _REGULARISATION)
+        # Row n is √2 Λ^(-1/2) Q' (∂S/∂x_n) R, flattened, with R taken within the span of P.
         curvature = products(Q * np.sqrt(2 / gaps), P @ _root(P.T @ dual @ P)).reshape(len(x), -1)
         # Both quadratic terms together are ½ ‖F Δ‖².
         F = np.linalg.qr(np.vstack([curvature.T, _PROXIMAL_WEIGHT * np.eye(len(x))]), mode="r")

@@ -1,13 +1,14 @@
 """The S-lemma's bound on a quadratic maximum, by the cheapest method that reaches it.
 
 The maximum is that of y'Wy with y = (1, p) ⊗ a, over p in a region and unit vectors a of length k.
-W is scaled to entries of at most one. `s_lemma.py` states the semidefinite program, whose matrix
-inequality has the order of W, and certifies any multipliers. This file finds good ones.
+The region is the uncertainty set, and W is scaled to entries of at most one. `s_lemma.py` states
+the semidefinite program, whose matrix inequality has the order of W, and turns any multipliers into
+a certified bound. This file finds good multipliers.
 
 Over a product of balls an ascent does that. Otherwise it is Clarabel, whose steps cost the sixth
 power of the order, or SCS, whose steps cost the third and whose answer is then refined. SCS and its
-refinement stall when old disturbances fade. But then W is nearly sparse, and Clarabel can split the
-inequality by chordal decomposition.
+refinement stall where the effect of a disturbance decays over time. But then W is nearly sparse,
+and Clarabel can split the inequality by chordal decomposition.
 
 Every limit is on iterations, which gives the same answer on a busy machine.
 """
@@ -28,7 +29,7 @@ from pyomo_mjls.worst_case.balls import relax_over_balls
 from pyomo_mjls.worst_case.refinement import refine
 from pyomo_mjls.worst_case.s_lemma import SLemma
 
-# Duality gaps, as shares of the bound. They only stop a search: any bound returned is certified.
+# Duality gaps, as shares of max(bound, 1). They only stop a search: every bound is certified.
 _CONVERGED_GAP = 1e-10
 """What the ascent and Clarabel aim for."""
 _TIGHT_GAP = 1e-7
@@ -66,7 +67,7 @@ def relax(region: Region, W: Array, k: int, *, quick: bool) -> Relaxed:
     If `quick`, the bound is infinite where it would take long to make it tight.
     """
     lemma = SLemma(region, W, k)
-    found = [(np.inf, W)]
+    found = [(np.inf, W)]  # without moments, points are drawn from W's leading eigenvectors
     if region.is_product_of_balls:
         bound, moments, is_tight = _by_ascent(lemma, quick)
         if is_tight:
@@ -80,7 +81,7 @@ def relax(region: Region, W: Array, k: int, *, quick: bool) -> Relaxed:
 def _by_ascent(lemma: SLemma, quick: bool) -> tuple[float, Array, bool]:
     """Return the bound over a product of balls, the moments, and whether the gap has closed."""
     bound = gap = np.inf
-    # Each of the k entries of a that the worst case ignores adds round-off.
+    # The acceptable gap grows with k: each direction of a that the worst case ignores adds error.
     goal, acceptable = (
         (_ROUGH_GAP, _ROUGH_GAP) if quick else (_CONVERGED_GAP, _TIGHT_GAP * lemma.k**2)
     )
@@ -118,7 +119,7 @@ def _by_solvers(lemma: SLemma) -> Iterator[Relaxed]:
             yield bound, moments
             # Stop when the solver's objective agrees with the certified bound and has stopped
             # moving. If SCS says that it has converged, that does for the second.
-            claimed = np.inf if answer.x is None else answer.x[0]
+            claimed = np.inf if answer.x is None else answer.x[0]  # the objective
             previous = claimed if answer is rough and rough.claim is Status.OPTIMAL else previous
             if max(bound - claimed, abs(previous - claimed)) <= _ROUGH_GAP / 10 * max(bound, 1.0):
                 return
@@ -128,7 +129,7 @@ def _by_solvers(lemma: SLemma) -> Iterator[Relaxed]:
             steps = int(np.clip(1e8 / len(W) ** 2, _SCS_STEPS, 10 * _SCS_STEPS))
             yield lemma.read(solve_conic(problem, "scs", max_iters=steps, normalize=False, **_SCS))
             return
-    # The completed dual of a decomposed cone is too inexact to draw from.
+    # The dual matrix of a decomposed cone is too inexact to draw points from, so W stands in.
     answer = solve_conic(lemma.problem(sparser), chordal_decomposition_enable=True, **_CLARABEL)
     yield lemma.read(answer)[0], W
 

@@ -87,7 +87,7 @@ class WorstPath(WorstCase):
 
 
 def finite(response: Array) -> Array:
-    """Return a response of the closed loop, unless it has overflowed."""
+    """Return a response of the closed loop as it is, or raise if it has overflowed."""
     if not np.isfinite(response).all():
         raise OverflowError(
             "The closed loop's response overflows, so it has no worst case to report. Check "

@@ -1,8 +1,9 @@
 """The S-lemma's bound on the largest (e ⊗ a)' W (e ⊗ a), for e = (1, p) with p in a region.
 
-Here a ranges over the unit vectors of length k, and W is symmetric of order k · len(e). The region
-is known through J inequalities e'M_j e + (balance u)_j ≥ 0, which hold at each of its points for
-some auxiliary u with entries in [0, 1]. Each gets a multiplier Λ_j of order k.
+Here a ranges over the unit vectors of length k, and W is symmetric of order k · len(e). The region,
+which is the uncertainty set, is known through J inequalities e'M_j e + (balance u)_j ≥ 0. They hold
+at each of its points for some auxiliary u with entries in [0, 1], whose coefficients are the matrix
+`balance`. An ellipsoid 1 - p'Qp ≥ 0 needs no u. Each inequality gets a multiplier Λ_j of order k.
 
 `relaxation.py` chooses the solver. Nothing that a solver returns is trusted. Its multipliers are
 turned into a bound by a computation of our own, so a solver that stops early costs only tightness.
@@ -51,6 +52,7 @@ class SLemma:
         # Σ M_j ⊗ Λ_j.
         added = (self._quadratics.weights.T @ flat).reshape(width, width, k, k).swapaxes(1, 2)
         lagrangian = self.W + added.reshape(self.W.shape)
+        # The terms in u add at most the positive part of Σ_j balance_ji Λ_j, for each u_i.
         unbalanced = _positive_parts((self._quadratics.balance.T @ flat).reshape(-1, k, k))
         lagrangian[:k, :k] += unbalanced.sum(axis=0)
         lagrangian = self._whitening.T @ lagrangian @ self._whitening
@@ -70,12 +72,13 @@ class SLemma:
             parts = (small[top : top + size] for top in range(0, small.shape[0], size))
             cones = [Membership(Cone.SEMIDEFINITE, part, np.zeros(size)) for part in parts]
         cones.append(Membership(Cone.SEMIDEFINITE, self._inequality, -svec(W)))
-        return ConicProblem.of(np.eye(1, 1 + count * size)[0], cones)
+        return ConicProblem.of(np.eye(1, 1 + count * size)[0], cones)  # the cost is t
 
     def read(self, answer: Answer) -> tuple[float, Array]:
         """Return the bound that a solver's answer certifies, and its dual matrix.
 
-        That matrix stands for the outer product of (1, p) ⊗ a at the worst case.
+        That matrix stands for the outer product of (1, p) ⊗ a at the worst case. If the solver
+        gave no answer, the bound is that of zero multipliers, and the matrix is zero.
         """
         if answer.x is None or answer.y is None:
             zeros = np.zeros((self._quadratics.weights.shape[0], self.k, self.k))
@@ -95,7 +98,10 @@ class SLemma:
 
     @cached_property
     def _whitening(self) -> Array:
-        """diag(1, T) ⊗ I, where p = T q puts the region in ‖q‖² ≤ the number of its factors."""
+        """diag(1, T) ⊗ I, where p = T q puts the region in a ball ‖q‖² ≤ s.
+
+        The region's `factors` are s ellipsoids ‖L_i p‖ ≤ 1 around it, and ‖q‖² = Σ ‖L_i p‖².
+        """
         R = np.linalg.qr(self.region.factors.matrix.toarray(), mode="r")
         return np.kron(linalg.block_diag(1.0, np.linalg.inv(R)), np.eye(self.k))
 

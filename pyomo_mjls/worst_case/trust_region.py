@@ -21,7 +21,7 @@ def over_ball(W: Array, k: int, radius_squared: float) -> tuple[float, Array]:
         λ_max(C + B'(μI - A)⁻¹B) + μ r²,
 
     which is convex in μ and is minimised. The point that comes with it is a maximiser if k = 1 and
-    A ⪰ 0.
+    A ⪰ 0. The search for μ needs r ≥ 1.
     """
     curvatures, axes = np.linalg.eigh(W[k:, k:])
     B = axes.T @ W[k:, :k]
@@ -35,6 +35,7 @@ def over_ball(W: Array, k: int, radius_squared: float) -> tuple[float, Array]:
         shift = size * np.exp(log_shift)
         response = B / (gaps + shift)[:, None]
         values, vectors = np.linalg.eigh(W[:k, :k] + B.T @ response)
+        # The sign makes a = 1 for k = 1, so that the point is p and not -p.
         a = vectors[:, -1] * np.copysign(1.0, vectors[0, -1])
         return values[-1] + (least + shift) * radius_squared, response @ a
 
@@ -44,6 +45,7 @@ def over_ball(W: Array, k: int, radius_squared: float) -> tuple[float, Array]:
 
     low = np.log(EPSILON)
     # At a log_shift of 1, μ exceeds `least` by more than ‖B‖, so the slope is positive for r ≥ 1.
+    # In the "hard case" it is positive from the start, and the best μ is `least` itself.
     hard_case = slope(low) >= 0
     bound, point = dual(low if hard_case else optimize.brentq(slope, low, 1.0, disp=False))
     if hard_case:  # B has nothing along the top axis, which takes up the rest of the radius

@@ -23,7 +23,8 @@ Duals = Iterable[tuple[Any, Any]]
 class RowGroup:
     """The rows ``matrix @ variables + offset ∈ cone`` of the component `source`.
 
-    This base class serves a kernel cone, whose dual is the tuple of its rows' multipliers.
+    `membership` holds the matrix, the offset and the cone. This base class serves a constraint from
+    ``pyomo.kernel.conic``, whose dual is the tuple of its rows' multipliers.
     """
 
     membership: Membership
@@ -38,7 +39,7 @@ class RowGroup:
         return self.source
 
     def duals(self, y: Vector, values: Vector) -> Duals:
-        """Pair components with their duals, given the rows' multipliers y and their values."""
+        """Pair components with their duals, given each row's multiplier y and value A x + b."""
         return [(self.source, tuple(y.tolist()))]
 
 
@@ -60,7 +61,7 @@ class LinearGroup(RowGroup):
 
 @dataclass(frozen=True, eq=False)
 class SparseGroup(RowGroup):
-    """The rows of the `SparseRows` container `source` that have the given `numbers` in it."""
+    """Linear rows from a `SparseRows` container: row i is the constraint ``source[numbers[i]]``."""
 
     numbers: Indices
 
@@ -91,8 +92,8 @@ class NonlinearGroup(RowGroup):
     def duals(self, y: Vector, values: Vector) -> Duals:
         if not self.squared:
             return [(self.source, self.sign * float(y[0]))]
-        # y = λ ∇g for the multiplier λ of g ≥ 0. Summed over the heads, t or (u, v), ∇g is twice
-        # their values. At the cone's apex ∇g = 0, and λ is not defined.
+        # y = λ ∇g for the multiplier λ of g ≥ 0. The heads are the rows t or (u, v). Summed
+        # over them, ∇g is 2 t or 2 (u + v). At the cone's apex ∇g = 0, and λ is not defined.
         heads = slice(2 if self.membership.cone is Cone.ROTATED else 1)
         slope = 2 * float(values[heads].sum())
         return [(self.source, self.sign * float(y[heads].sum()) / slope if slope > 0 else math.nan)]

@@ -1,8 +1,9 @@
 """The interface of a Pyomo constraint container that keeps its rows as one sparse matrix.
 
-A specification expands into very many linear rows, and a Pyomo expression for each would be slow
-to build and to read. So the components' containers hold a `LinearRows` and derive from
-`SparseRows`, which tells `translate` to take the matrix as it is.
+A specification, such as a bound on a worst-case cost, becomes very many linear rows, and a Pyomo
+expression for each would be slow to build and to read. So the container of those rows holds a
+`LinearRows` and derives from `SparseRows`. That tells `translate`, which reads a model for the
+solvers, to take the matrix as it is.
 """
 
 from __future__ import annotations

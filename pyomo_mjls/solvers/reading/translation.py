@@ -2,8 +2,11 @@
 
 The standard form is: minimise ½‖F x‖² + c'x + constant subject to A x + b ∈ cones. `translate`
 first builds the full problem, with a column for each Var that is used and rows for each constraint
-and each Var's bounds. `reduce_problem` then substitutes fixed and linking variables (see
-`LinearRows`) away, which gives the problem to solve.
+and each Var's bounds. `reduce_problem` then substitutes fixed and linking variables away, which
+gives the problem to solve.
+
+A cone in Pyomo is a constraint from ``pyomo.kernel.conic``, whose members must be plain variables.
+So M x + m ∈ cone is stated as s ∈ cone and M x - s + m = 0. The s are the *linking variables*.
 
 The solver plugins and the file writers start here. Nothing is cached: each solve reads the model
 again, at the present values of its Params and fixed Vars.
@@ -55,11 +58,13 @@ class Translation:
     variables
         The model's variable for each column of the full problem.
     is_loaded
-        Which of them are not fixed, and so get a value.
+        Which of those variables the user has not fixed, so that a solution sets their values.
     groups
         The rows of the full problem, in order.
     bounds
         The groups that hold the variables' bounds.
+    objective
+        The active Pyomo objective, or None.
     sense
         1 if the model minimises. -1 if it maximises, and the problem has the negated objective.
     integers
@@ -68,7 +73,8 @@ class Translation:
         Reasons why no result for this problem would hold for the model, and what to try if it is
         infeasible.
     has_chain
-        Whether some block has declared a long chain of cones.
+        Whether the model has a long sequence of cones, each tied to the next as in a recursion over
+        time. That affects the choice of solver, and has nothing to do with the Markov chain.
     """
 
     reduction: Reduction
@@ -139,8 +145,8 @@ def translate(model: Any) -> Translation:
     variables += unread
     fixed_values, is_integer, bounds, position = _read_variables(variables)
     is_loaded = np.isnan(fixed_values)
-    # No solver need choose an unread variable, so it is fixed at an allowed value, and loaded.
-    # Its bounds become constant rows, and so are still checked.
+    # Any allowed value of an unread variable is optimal, so the problem treats it as fixed at one,
+    # which is loaded with the solution. Its bounds become constant rows, and so are still checked.
     fixed_values[len(variables) - len(unread) :] = [admissible_value(v) for v in unread]
     for group in bounds:
         columns[group] = np.array([position[id(v)] for v in group.variables], dtype=np.intp)
@@ -203,7 +209,7 @@ def _read_objective(objectives: list[Any]) -> tuple[Any, int, Quadratic, sparse.
         )
     cost = Quadratic.from_repn(repn, None, sense)
     if not cost.Q.nnz:
-        return objective, sense, cost, cost.Q[:0]
+        return objective, sense, cost, cost.Q[:0]  # F has no rows
     squares = complete_squares(cost)
     if squares is None:
         raise UnsupportedModelError(
@@ -223,13 +229,18 @@ def _number_variables(users: Sequence[RowGroup | Quadratic]) -> tuple[list[Any],
     _, first_use, inverse = np.unique(identities, return_index=True, return_inverse=True)
     is_first = np.zeros(len(uses), dtype=bool)
     is_first[first_use] = True
+    # The column of a use is the number of distinct variables before its variable's first use.
     columns = (np.cumsum(is_first) - 1)[first_use][inverse]
     ends = np.cumsum([len(user.variables) for user in users])
     return list(itertools.compress(uses, is_first.tolist())), np.split(columns, ends[:-1])
 
 
 def _unread_variables(contents: Contents, read: list[Any]) -> list[Any]:
-    """Return the variables, not among `read`, that a block needs and that lack a valid value."""
+    """Return the variables, not among `read`, that a block needs and that lack a valid value.
+
+    An example is a gain that is in no constraint and not in the objective. The policy still needs a
+    value for it to build the controller.
+    """
     if not contents.variables:
         return []
     known = set(map(id, read))
@@ -263,6 +274,7 @@ def _read_variables(variables: list[Any]) -> tuple[Vector, Mask, list[RowGroup],
             fixed_values[column] = variable.value
         elif variable.is_continuous() or variable.is_integer():
             is_integer[column] = variable.is_integer()
+            # The bounds are read as the constraint lower ≤ 1 · variable + 0 ≤ upper.
             bounds.add(variable, [variable], [1.0], 0.0, read_bounds(variable))
             position[id(variable)] = column
         else:
@@ -305,7 +317,11 @@ def _source_of_row(groups: list[RowGroup], row: int) -> Any:
 
 
 def _reads_fixed(groups: list[RowGroup], row: int) -> bool:
-    """Say whether a linear row comes from a constraint that holds a fixed variable."""
+    """Say whether a linear row comes from a constraint that holds a fixed variable.
+
+    Such a variable is read as a number, so the row itself does not show it. Its value may have been
+    rounded, for which `reduce_problem` allows a wider tolerance if the row turns out constant.
+    """
     body = getattr(_source_of_row(groups, row), "body", None)  # the bound of a variable has none
     return any(variable.fixed for variable in variables_in([body]))
 
@@ -317,7 +333,8 @@ def _linking_equalities(
     found = [np.zeros((2, 0), dtype=np.intp)]
     for group, rows in _with_row_slices(groups):
         if isinstance(group, SparseGroup) and group.source.rows.linking:
-            # The linking variables are the container's last, one for each of its rows.
+            # The variables of M x - s + m = 0 are listed as (x, s), so s has the last columns. The
+            # group may hold only some of these equalities: those with the given `numbers`.
             links = columns[group][-len(group.source.rows) :]
             found.append(np.array([np.arange(rows.start, rows.stop), links[group.numbers]]))
     link_rows, link_columns = np.hstack(found)
@@ -327,9 +344,11 @@ def _linking_equalities(
 def _prescaled_rows(
     groups: list[RowGroup], columns: dict[RowGroup, Indices], n_columns: int, contents: Contents
 ) -> Mask:
-    """Return `ConicProblem.prescaled`: the rows into which specifications were expanded.
+    """Mark the rows that specifications generated, as opposed to the user's own constraints.
 
-    These are their sparse rows, and the kernel cones on the linking variables that those define.
+    These rows are *prescaled*: built so that their terms are of order one at the solution. They are
+    the linear rows of the containers in `contents.expanded`, and the cones on the linking variables
+    that those rows define.
     """
     expanded = {
         group
@@ -342,7 +361,7 @@ def _prescaled_rows(
     for group in expanded:
         if group.source.rows.linking:
             is_link[columns[group][-len(group.source.rows) :]] = True
-    # A plain RowGroup is a kernel cone.
+    # A RowGroup of no subclass is a cone from pyomo.kernel.conic.
     flags = [
         group in expanded or (type(group) is RowGroup and is_link[columns[group]].any())
         for group in groups

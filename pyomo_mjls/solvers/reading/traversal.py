@@ -1,13 +1,14 @@
 """Finding the active objectives and constraints of a model: the first step of `translate`.
 
-A model has one of Pyomo's two flavours, ``pyomo.environ`` or ``pyomo.kernel``. Both are walked
-here, since Pyomo's own iterators would create an object for every row of a `SparseRows`, and would
-ignore components that they were not asked for. Here an active component of an unknown kind is an
-error.
+A model is built from ``pyomo.environ`` or from ``pyomo.kernel``. Both kinds are walked here, since
+Pyomo's own iterators would create an object for every row of a `SparseRows` (a container that keeps
+its constraints as one matrix), and would ignore components that they were not asked for. Here an
+active component of an unknown kind is an error.
 
-An `ExpandedBlock`, such as a policy or a specification, also declares `SolverNotes`. They can add
-the rows of blocks elsewhere, and leave out sub-blocks that nothing needs. Pyomo's components cannot
-all be hashed, so the collections here are keyed by ``id``.
+An `ExpandedBlock`, such as a policy or a specification, generates ("expands into") constraints of
+its own, and declares `SolverNotes` on them. The notes can add the rows of blocks elsewhere, and
+leave out sub-blocks that nothing needs. Pyomo's components cannot all be hashed, so the collections
+here are keyed by ``id``.
 """
 
 from __future__ import annotations
@@ -54,9 +55,14 @@ class Contents:
         The ids of the constraints into which specifications were expanded, and of the blocks that
         hold them. A solution is checked against those by recomputing the specification.
     skipped
-        The ids of the sub-blocks in `SolverNotes.on_demand`, which the walk leaves out.
-    variables, caveats, hints, has_chain
-        The corresponding fields of the `SolverNotes` of all blocks together.
+        The ids of the sub-blocks that the walk leaves out, since their rows can always be met. They
+        are read only if some block lists them among its `SolverNotes.definitions`.
+    variables
+        The variables of which some block needs a value, even if they are in no row.
+    caveats, hints
+        Reasons why no result can be trusted, and what to try if the model is infeasible.
+    has_chain
+        Whether some block has a long sequence of cones, each tied to the next.
     """
 
     objectives: dict[int, Any] = field(default_factory=dict)
@@ -71,6 +77,8 @@ class Contents:
     def add_notes(self, block: Any, notes: SolverNotes) -> None:
         """Take in what a block declares about its rows."""
         self.variables.update((id(variable), variable) for variable in notes.variables)
+        # The definitions are blocks whose rows give this block's variables their meaning. Its own
+        # cones count as expanded only if it has levels: Vars that the cones tie to a worst case.
         for part in (*notes.definitions, notes.cones if notes.levels else None):
             if part is not None and id(part) not in self.expanded:
                 inside = Contents()
@@ -102,7 +110,8 @@ def active_contents(model: Any) -> Contents:
         )
     if not model.active:
         raise UnsupportedModelError(f"'{model.name}' is deactivated. Activate it to solve it.")
-    # A block that is brought up to date may change the sub-blocks of another.
+    # Bring all rows up to date with the Params before any notes are read, since refreshing one
+    # block may change the sub-blocks of another.
     for block in _expanded_blocks(model):
         block.refresh()
     declared = _declared_notes(model)
@@ -124,6 +133,7 @@ def _declared_notes(model: Any) -> list[tuple[Any, SolverNotes]]:
 
 
 def _expanded_blocks(model: Any) -> list[Any]:
+    """Return the active blocks that generate their own constraints."""
     return [block for block in active_blocks(model) if isinstance(block, ExpandedBlock)]
 
 
@@ -190,7 +200,7 @@ def _not_understood(component: Any, kind: str) -> UnsupportedModelError:
 
 
 def cone_of(constraint: Any) -> tuple[Cone, tuple[Any, ...]] | None:
-    """Return the kind and the members of a kernel cone, or None for another constraint."""
+    """Return the kind and the members of a ``pyomo.kernel.conic`` cone, or else None."""
     if not isinstance(constraint, KernelCone):
         return None
     if isinstance(constraint, conic.quadratic):

@@ -1,4 +1,4 @@
-"""Values for unread variables: those that a block needs, but that are in no row or objective.
+"""Values for unread variables: those that a block needs, but no constraint or objective holds.
 
 An example is a gain on which no specification depends. No solver sees it, yet the controller cannot
 be built without its value. Any value within its bounds and its domain is optimal, so it gets the
@@ -43,7 +43,7 @@ def needs_value(variable: Any) -> bool:
 
 
 def fill_missing_values(variables: Iterable[Any]) -> None:
-    """Give a value to each free variable that another solver than ours has left without one."""
+    """Give a value to each free variable that has none, as after a solve by another plugin."""
     for variable in variables:
         if variable.value is None and not variable.fixed:
             variable.value = admissible_value(variable)

@@ -3,14 +3,14 @@
 A `RecedingHorizon` designs each policy for a chain that starts from the distribution of the present
 mode θ_t. The controller may not see θ_t. At step t it gets a *report* r(θ_{t-k}), where k is the
 policy's ``mode_delay``, and r may give several modes the same label. With the transition matrices
-P_t, and distributions as row vectors,
+P_t, whose entry (i, j) is the probability of going from i to j, and distributions as row vectors,
 
     reported ∝ prior, on the modes that give this report, and 0 elsewhere
     present = reported P_{t-k} ... P_{t-1}
     next prior = reported P_{t-k}
 
-Before the first step, both distributions are the chain's initial one. If the mode is seen at once,
-`present` is a unit vector.
+Before the first step, `present` and the prior are the chain's initial distribution. If the mode is
+seen at once, `present` is a unit vector.
 """
 
 from __future__ import annotations
@@ -53,6 +53,7 @@ class Belief:
         `information` is what the policy knows: the delay k, and the report of each mode.
         """
         delay = information.mode_delay
+        # A chain with a radius has uncertain transition probabilities.
         if not information.sees_modes and chain.radius.any():
             raise ValueError(
                 "A chain with a radius cannot be used with mode_delay or observed in a "
@@ -68,7 +69,7 @@ class Belief:
 
         # The mode may be left out if there is only one possible report.
         report = 0 if mode is None and len(information.labels) == 1 else information.report(mode)
-        is_consistent = np.equal(information.reports, report)
+        is_consistent = np.equal(information.reports, report)  # the modes that give this report
         # Bayes' rule. A report to which the chain gave no chance is believed all the same, with
         # equal weights on the modes that give it.
         weights = (

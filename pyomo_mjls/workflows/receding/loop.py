@@ -42,15 +42,15 @@ class RecedingHorizon:
     it returns. When that policy runs out, it raises `NoPolicyError`.
 
     There is no guarantee that the problem stays feasible, or that the loop is stable. The
-    specifications hold for each policy over its own horizon, not for the chain of first inputs.
+    specifications hold for each policy over its own horizon, not for the inputs that are applied.
 
     Parameters
     ----------
     system : System
-        The plant over one horizon, constant in time. Its x0 is not used, and its chain's start
-        only where the policy does not see the present mode.
+        The plant over one horizon, constant in time. Its x0 is not used. Its chain's initial
+        distribution is used only where the policy does not see the present mode.
     build : callable
-        ``build(plant)`` returns a new model, of either flavour, with one `AffinePolicy` for
+        ``build(plant)`` returns a new model (environ or kernel) with one `AffinePolicy` for
         ``plant``. That is `system` with mutable parameters for x0 and a chain that starts in the
         present mode. One model for each mode is kept, so take the state from ``plant.x[0]`` and
         never as a number.
@@ -95,7 +95,7 @@ class RecedingHorizon:
                 f"build must be a function, but is a {type(build).__name__}. Pass one that takes "
                 "the plant and returns a model."
             )
-        find_solver(solver)
+        find_solver(solver)  # raises if it is not available
         self._system = system
         self._build = build
         self._solver = solver
@@ -150,7 +150,7 @@ class RecedingHorizon:
         run = step_model.policy.controller().start() if solved else self._run
         if run is None:
             raise _no_policy_error("there is no earlier policy", step_model, outcome)
-        age = run.time
+        age = run.time  # the steps that this policy has made, which is 0 for a new one
         controller = run.controller
         if age == controller.system.horizon:
             raise _no_policy_error(
@@ -158,7 +158,8 @@ class RecedingHorizon:
             )
         y = _exact_output(controller, age, state, belief) if y is None else y
         try:
-            # A report about a step before the policy's first is in the chances that it starts from.
+            # A delayed report may be about a step before this policy's first. The policy takes no
+            # such report, since it was designed from the probabilities of the mode at its start.
             u = run.step(y, mode if age >= controller.mode_delay else None)
         except ValueError as error:
             raise _no_policy_error(
@@ -200,8 +201,8 @@ class RecedingHorizon:
 
     def _run_solver(self, step_model: StepModel, belief: Belief) -> SolveOutcome:
         """Solve a model once, warm-started from the last solve with the same report."""
-        # Violations are measured against how far the states move. The start is only as accurate as
-        # the steps that led there, so their motion counts, however little it moves from here on.
+        # Violations are measured against the range that the states cover. The present state is only
+        # as accurate as the steps that led to it, so their range counts, even for a plant at rest.
         step_model.policy.design.earlier_motion[:] = self._motion
         solver = self._call.solver(self._solver, kept=self._solvers.setdefault(belief.report, {}))
         return self._call.run(step_model.model, solver)
@@ -212,15 +213,15 @@ class RecedingHorizon:
         """Build this step's model, and return it with the belief after the report `mode`.
 
         The probabilities that it starts from depend on what its policy knows of the modes, which
-        shows only once it is built. So it is built on a guess, that the policy knows what the last
-        one did or else sees the mode, and built again if that was wrong.
+        shows only once the model is built. So it is built on a guess, and again if that was wrong.
+        The guess is that the policy knows what the last one did, or at first sees the mode.
         """
         system = self._system
         known = self._information
 
         def model_for(initial: Array, information: Information | None) -> StepModel:
-            # With purify="inputs" the gains react to x0 only if it is given in numbers, so
-            # parameters in its place would change the policy.
+            # With purify="inputs", the paper's purified outputs, the gains react to x0 only if it
+            # is given in numbers. Mutable parameters in its place would change the policy.
             mutable = information is None or information.purify == "known"
             return StepModel.of(
                 lambda plant: self._build(plant, **keywords),
@@ -259,6 +260,7 @@ def _no_policy_error(reason: str, step_model: StepModel, outcome: SolveOutcome) 
 def _require_constant(system: System) -> None:
     """Raise if a matrix or the drift of the system varies with time."""
     for name in (*MATRICES, "drift"):
+        # `compressed` leaves a single time step of data that are the same at all times.
         if len(compressed(getattr(system, name))) > 1:
             raise ValueError(
                 f"system must be constant in time, but its {name} varies, and every step would "
@@ -275,7 +277,7 @@ def _exact_output(controller: Controller, t: int, state: Array, belief: Belief) 
     """
     system = controller.system
     uncertainty = controller.uncertainty
-    C = system.C[t, belief.present > 0]
+    C = system.C[t, belief.present > 0]  # that of each mode that is possible now
     unknowns = {
         "an x0_cov": system.x0_cov.any(),
         "an uncertain z": uncertainty.centre[: system.n_x].any()

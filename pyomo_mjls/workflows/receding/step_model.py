@@ -29,6 +29,8 @@ class StepModel:
 
     Attributes
     ----------
+    model
+        The Pyomo model that ``build`` returned.
     policy
         The model's one active policy, whose first input is applied.
     initial
@@ -57,7 +59,7 @@ class StepModel:
         If `mutable`, the plant's x0 holds parameters with the values `state`, and else those
         numbers.
         """
-        # A kernel parameter needs no model to live on, and serves in environ expressions too.
+        # A pyomo.kernel parameter needs no model to live on, and serves in pyomo.environ too.
         x0 = [parameter(entry) for entry in state.tolist()] if mutable else None
         plant = system.replace(x0=x0 or state, chain=system.chain.starting_from(initial))
         model = checked_model(build(plant))
@@ -74,7 +76,7 @@ class StepModel:
 
 
 def require_finite(system: System) -> None:
-    """Refuse a system without a horizon."""
+    """Refuse a system with an infinite horizon."""
     system.layout.timeline.require(
         endless=False,
         otherwise="A RecedingHorizon needs a finite horizon, but the system has horizon=inf, and "
