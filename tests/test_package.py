@@ -33,6 +33,7 @@ LAYERS = [
     "workflows",
 ]
 RANKS = {layer: rank for rank, layer in enumerate(LAYERS)}
+METHODS = sorted(path.parent.name for path in PACKAGE.glob("methods/*/design"))
 PUBLIC = {"_replace", "_asdict", "_fields", "_exit"}  # of named tuples and of os
 
 
@@ -93,12 +94,12 @@ def test_no_import_cycles():
     assert not next(nx.simple_cycles(graph), None)
 
 
-@pytest.mark.parametrize("method", ["exact", "stagewise", "envelopes"])
+@pytest.mark.parametrize("method", METHODS)
 def test_no_design_reads_a_check(method):
     assert not [name for _, name in imports(f"methods/{method}/design") if ".check." in name]
 
 
-@pytest.mark.parametrize("method", ["exact", "stagewise"])
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"envelopes"}))
 def test_the_checks_of_the_sweeps_read_no_design(method):
     assert not [name for _, name in imports(f"methods/{method}/check") if ".design." in name]
 
@@ -129,6 +130,20 @@ def test_the_paths_in_the_architecture_exist():
         for name in named
         if not any(PACKAGE.rglob(name.rstrip("/"))) and not (ROOT / name).exists()
     ]
+
+
+def test_no_function_holds_a_tolerance_without_a_name():
+    bare = [
+        (path.name, node.lineno)
+        for path in PACKAGE.rglob("*.py")
+        for function in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(function, ast.FunctionDef)
+        for node in ast.walk(function)
+        if isinstance(node, ast.Constant)
+        and isinstance(node.value, float)
+        and 0 < node.value < 1e-2
+    ]
+    assert not bare
 
 
 def test_the_tests_mirror_the_source():
