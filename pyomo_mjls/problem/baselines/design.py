@@ -1,7 +1,10 @@
 """A system's feedback F and its observer L, each posed as a regulator problem and solved.
 
-This is the work behind `Baseline.lqg`. A `Regulator` is the problem of choosing u = K x, by mode,
-for the least quadratic cost. The feedback is one as it stands, and the observer is one by duality.
+This is the work behind `Baseline.lqg`. A *baseline* is the fixed part of a policy: it adds F x̂ to
+the input, and L (y - C x̂) to the prediction of the next x̂. A `Regulator` is the problem of
+choosing u = K x, by mode, for the least quadratic cost. Finding F is such a problem, and by duality
+so is finding L. The rows of a transition matrix P sum to one, so P is the transpose of the paper's.
+
 Modes that the controller cannot tell apart form a *group*, and must share a gain: ``groups`` (m,)
 numbers the group of each of the m modes. N is the number of steps. There are three cases:
 
@@ -36,7 +39,7 @@ from pyomo_mjls.support.warnings import warn
 _REDESIGNS = 3
 """How often gains are designed anew, for an admitted chain that the last ones do not stabilise."""
 _PADDING = 1e-2
-"""The fictitious noise, as a share of `Regulator.padding`, of a stabilising shared observer."""
+"""The multiple of `Regulator.padding` added to the noise, so that a shared observer stabilises."""
 
 _NO_FEEDBACK = (
     "No feedback was found that makes system mean-square stable{shared}. Check that B reaches "
@@ -90,6 +93,7 @@ def feedback(system: System, Q: Array, R: Array, terminal: Array, groups: Indice
     weight = np.zeros((*Q.shape[:2], n + system.n_u, n + system.n_u))
     weight[..., :n, :n] = Q
     weight[..., n:, n:] = R
+    # The data of time 0, held constant. `design_weights` says how much each mode counts.
     steady = Regulator(
         system.A[0], system.B[0], weight[0], chain.at(0), design_weights(chain), groups
     )
@@ -100,7 +104,7 @@ def feedback(system: System, Q: Array, R: Array, terminal: Array, groups: Indice
         return F[None]
     F = riccati.feedback_gains(system, Q, R, terminal)
     if _are_shared(F, groups):
-        return F[:, _first_in_group(groups)]
+        return F[:, _first_in_group(groups)]  # exactly equal, and not only up to round-off
     P = np.array([chain.at(t) for t in range(len(F))])
     problem = Regulator(system.A, system.B, weight, P, chain.distributions(len(F)), groups)
     return _finite_shared_gains(
@@ -122,6 +126,7 @@ def observer(system: System, groups: Indices) -> Array:
     A = system.A.swapaxes(2, 3)
     B = -system.C.swapaxes(2, 3)
     weight = noise @ noise.swapaxes(2, 3)
+    # The data of time 0, held constant, under the chain run backward.
     steady = Regulator(
         A[0], B[0], weight[0], reversed_transition(chain), design_weights(chain), groups
     )
@@ -133,7 +138,8 @@ def observer(system: System, groups: Indices) -> Array:
         return K.swapaxes(1, 2)[None]
 
     probabilities = chain.distributions(system.horizon)
-    # The entry for t = 0 is a filler. It is that of the regulator's last step, and is never read.
+    # backward[t] leads from θ_t to θ_{t-1}. The entry for t = 0 is a filler: it belongs to the
+    # regulator's last step, whose transition is never read.
     backward = np.array(
         [
             _backward_transition(probabilities[t - 1], chain.at(t - 1))
@@ -146,6 +152,8 @@ def observer(system: System, groups: Indices) -> Array:
     steady_gains = functools.cache(
         lambda: _initial_guess(steady, max_cost_ratio) if is_constant else None
     )
+    # The observer that is optimal for the noise is tolerable unless it lets errors grow that the
+    # noise does not excite. Then one that is designed for added noise takes its place.
     optimal, stabilising = riccati.candidate_observers(system)
     is_tolerable = riccati.is_tolerable(system, optimal, stabilising)
     if not _are_shared(optimal if is_tolerable else stabilising, groups):
@@ -165,7 +173,7 @@ def observer(system: System, groups: Indices) -> Array:
 def _warn_of_other_noise(system: System, weights: Weights) -> None:
     """Warn unless the observer is the best for the system's own noise.
 
-    If no noise reaches the state there is nothing to filter, and a stabilising gain just fills in.
+    If no noise reaches the state there is nothing to filter, so padding needs no warning.
     """
     has_state_noise = system.Bs.any() or (
         system.x0_cov.any() and not system.layout.timeline.is_endless
@@ -178,7 +186,10 @@ def _warn_of_other_noise(system: System, weights: Weights) -> None:
 def for_uncertain_chain(
     system: System, gains_for: Callable[[System], Array], loop: Callable[[Array], Array]
 ) -> Array:
-    """Return the gains for the nominal chain, or for one within its radius that they would fail.
+    """Return the gains for the nominal chain, redesigned if a chain within its radius defeats them.
+
+    The radius says how far the transition probabilities may be off. Each redesign is for the least
+    stable chain found. After `_REDESIGNS` of them, the last gains are returned unchecked.
 
     ``gains_for`` designs gains for a system, and ``loop`` gives the matrices that must be
     mean-square stable under them, A + B F or A - L C. Only an infinite horizon asks for stability.
@@ -200,7 +211,10 @@ def for_uncertain_chain(
 
 
 def is_stabilising(system: System, F: Array, L: Array) -> bool:
-    """Say whether A + B F and A - L C are mean-square stable, or the horizon is finite."""
+    """Say whether A + B F and A - L C are mean-square stable under the nominal chain.
+
+    On a finite horizon the answer is always yes.
+    """
     if not system.layout.timeline.is_endless:
         return True
     loops = system.A + system.B @ F, system.A - L @ system.C
@@ -216,6 +230,7 @@ def _stationary(
     zero. ``max_cost_ratio`` is that of `stationary_gains`.
     """
     occurs = problem.shares > 0
+    # x and u are the units of the states and the inputs in the scaled problem.
     scaled, x, u = Regulator(
         A=problem.A[occurs],
         B=problem.B[occurs],
@@ -227,7 +242,7 @@ def _stationary(
     if (found := stationary_gains(scaled, max_cost_ratio)) is None:
         return None
     K, weights = found
-    by_group = problem.zero_gains()
+    by_group = problem.zero_gains()  # m gains, here indexed by the number of the group
     by_group[scaled.groups] = _unscaled(K, x, u)
     return by_group[problem.groups], weights
 
@@ -243,8 +258,8 @@ def _finite_shared_gains(
 ) -> Array:
     """Return locally optimal gains for a finite horizon, by a search from ``start`` if it is given.
 
-    The search is in normalised units, in which ``padding`` times the padding is added to the
-    weights.
+    The search is in the units of `Regulator.normalised`. In those, ``padding`` times
+    `Regulator.padding` is added to the weights, and ``padding`` times I to ``terminal``.
     """
     scaled, x, u = problem.normalised()
     scaled = replace(scaled, weight=scaled.weight + padding * scaled.padding)

@@ -5,7 +5,8 @@ Over a finite horizon of N steps, with the matrices of time t and of the mode θ
     x_{t+1} = A x_t + B u_t + Bs e_t        y_t = C x_t + Ds e_t        e_t ~ N(0, I).
 
 The feedback is u = F x, and the observer adds L (y - C x̂) to its prediction x̂_{t+1}. Each mode
-has its own gains. `design` builds `Baseline.lqg` on them.
+has its own gains. `design` builds `Baseline.lqg` on them. ``chain.at(t)`` is the matrix of
+Pr(θ_{t+1} = j | θ_t = i), the transpose of the paper's P, and S⁺ is a generalised inverse of S.
 
 The *optimal* observer minimises the mean square of x - x̂ under the noise e. It neglects errors
 that e does not excite, which disturbances may excite all the same. The *stabilising* observer is
@@ -25,7 +26,10 @@ from pyomo_mjls.support.linalg import Array, psd_inverse, zero_if_cancelled
 from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 _SENSOR_ERROR = 0.1
-"""The noise that the stabilising observer assumes on each output, as a share of its size."""
+"""The noise that the stabilising observer assumes on each output, as a share of |C| |x|.
+
+|x| stands for the typical sizes of the states, and |C| is at its largest over times and modes.
+"""
 FINAL_GROWTH = 1e4
 """The limit on the optimal observer's last mean square error, over the stabilising one's peak."""
 _PEAK_GROWTH = 1e8
@@ -47,12 +51,13 @@ def feedback_gains(system: System, Q: Array, R: Array, terminal: Array) -> Array
             F[t, i] = -psd_inverse(R[t, i] + _congruence(B.T, E[i])) @ B.T @ E[i] @ A
             closed = _difference(A, -B, F[t, i])
             X[i] = Q[t, i] + _congruence(F[t, i].T, R[t, i]) + _congruence(closed.T, E[i])
+        # E for time t - 1. The one computed at t = 0 is not used.
         E = np.tensordot(system.chain.at(t - 1), X, axes=1)
     return F
 
 
 def observer_gains(system: System) -> Array:
-    """Return an observer L of shape (N, m, n_x, n_y): optimal for the noise, unless unstable."""
+    """Return L (N, m, n_x, n_y): the optimal observer if `is_tolerable`, else the stabilising."""
     optimal, stabilising = candidate_observers(system)
     return optimal if is_tolerable(system, optimal, stabilising) else stabilising
 
@@ -87,6 +92,7 @@ def is_tolerable(system: System, optimal: Array, stabilising: Array) -> bool:
     """
     N, m, n_x, n_y = optimal.shape
     states = _state_units(system)
+    # The noise (Bs; Ds) = (diag(states); 0).
     on_states = np.broadcast_to(np.eye(n_x + n_y, n_x) * states, (N, m, n_x + n_y, n_x))
 
     def errors(L: Array) -> Array:
@@ -98,8 +104,9 @@ def is_tolerable(system: System, optimal: Array, stabilising: Array) -> bool:
 
     growth = errors(optimal) / errors(stabilising).max()
     tolerable = growth[-1] <= FINAL_GROWTH and growth.max() <= _PEAK_GROWTH
-    # With one mode it is the Kalman predictor, which users expect. With several, an error that
-    # still grows needs a stable last gain, unless the stabilising observer does no better.
+    # With one mode the optimal observer is the Kalman predictor, which users expect, so there is no
+    # further test. With several, if its error still grows, its last A - L C must be mean-square
+    # stable, unless the error of the stabilising observer grows too.
     if tolerable and m > 1 and error_grows(system, optimal):
         last = system.A[-1] - optimal[-1] @ system.C[-1]
         tolerable = second_moment_radius(last, system.chain) < 1 or error_grows(system, stabilising)
@@ -112,7 +119,7 @@ def error_grows(system: System, L: Array) -> bool:
     An observer may need n_x steps to see an error, so a horizon too short for that shows nothing.
     """
     sizes = _state_units(system)
-    # Y_i = E[δδ'; θ_t = i] for the error δ = x - x̂ in these units, without noise.
+    # Y_i = E[δδ' 1{θ_t = i}] for the error δ = x - x̂, each entry over its size, without noise.
     Y = np.multiply.outer(system.chain.initial, np.eye(system.n_x))
     errors = []
     for t, closed in enumerate((system.A - L @ system.C) * sizes / sizes[:, None]):
@@ -123,7 +130,7 @@ def error_grows(system: System, L: Array) -> bool:
 
 
 def measures_the_state(system: System) -> bool:
-    """Say whether each output is one state, free of noise and disturbance, and none is left out."""
+    """Say whether y is x, up to order and scale, and free of noise and disturbance."""
     seen = system.C != 0
     is_one_to_one = (seen.sum(axis=2) == 1).all() and (seen.sum(axis=3) == 1).all()
     return bool(is_one_to_one and not (system.Dd.any() or system.Ds.any()))
@@ -158,7 +165,7 @@ def _predictor(system: System, prior: Array, noise: Array, default: Array) -> Ar
         L[t, i] = (A @ Y @ C.T + Bs @ Ds.T) @ inverse + default[t, i] @ undetermined
         return L[t, i]
 
-    _error_covariances(system, prior, noise, gain)
+    _error_covariances(system, prior, noise, gain)  # run only so that `gain` fills in L
     return L
 
 
@@ -187,7 +194,8 @@ def _error_covariances(
             closed = _difference(system.A[t, i], L, system.C[t, i])
             after[i] = _congruence(closed, Y[i]) + noise_gain @ noise_gain.T
         covariances.append(np.tensordot(probabilities, after, axes=1))
-        # Condition on the next mode. One that cannot occur gets the overall covariance.
+        # Condition on the next mode j, with the weights Pr(θ_t = i | θ_{t+1} = j). A mode j that
+        # cannot occur gets the overall covariance.
         joint = probabilities[:, None] * chain.at(t)
         weights = np.where(joint.any(axis=0), joint, probabilities[:, None])
         Y = np.tensordot((weights / weights.sum(axis=0)).T, after, axes=1)

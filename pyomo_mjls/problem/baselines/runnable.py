@@ -1,10 +1,11 @@
 """Which gains of a baseline a controller can run when it sees the modes late or in part.
 
 The baseline is the feedback u = F x̂ and the observer x̂₊ = A x̂ + B u + L v + known terms, where
-v = y - C x̂ is the purified output. The controller is told only a report of each mode,
-``mode_delay`` steps late. So modes with one report must share their gains (`gain_groups`). Even
-then, an entry of x̂ may depend on a mode that is not yet known. `Baseline.lqg` drops the gains that
-need one (`runnable`). The *lag* of an entry is the number of steps until it can be computed.
+v = y - C x̂ is the purified output. The controller is told only a *report* of each mode, which
+several modes may have in common, and only ``mode_delay`` steps late. So modes with the same report
+must share their gains (`gain_groups`). Even then, an entry of x̂ may depend on a mode that is not
+yet known. `Baseline.lqg` drops the gains that need such an entry (`runnable`). The *lag* of an
+entry is the number of steps until it can be computed.
 """
 
 from __future__ import annotations
@@ -57,13 +58,14 @@ def runnable(system: System, F: Array, L: Array, information: Information) -> tu
         )
         return computing_lags(copy, information)
 
+    # The `steps` of each are the lags by time and entry: (N, n_y) and (N, n_u).
     of_v, of_u = lags(L)
     without_observer = lags(0 * L)[0]
     observer_delays = (of_v.steps > without_observer.steps).any()
     if observer_delays:  # L would pass a late output on to those that come in time
         L = np.where(without_observer.steps.any(axis=0), 0.0, L)
         of_u = lags(L)[1]
-    late = of_u.steps.max(axis=0) > 0
+    late = of_u.steps.max(axis=0) > 0  # the inputs that are late at any time
     if not (late.any() or observer_delays):
         return F, L
     F = np.where(late[:, None], 0.0, F)

@@ -1,9 +1,10 @@
 """Fitting a transition matrix to an observed sequence of modes, with confidence intervals.
 
 This is the work of `MarkovChain.from_sequence`. With n_ij the number of steps from mode i to mode
-j, the estimate is P_ij ∝ n_ij + pseudocount. At a given confidence, each entry also gets a
-*radius*: the distance from P_ij to the farther end of its confidence interval. Robust designs then
-cover every chain within that radius.
+j, the estimate is P_ij ∝ n_ij + pseudocount, or zero where the mask ``possible`` rules the step
+out. The rows of P sum to one, so it is the transpose of the paper's. At a given confidence, each
+entry also gets a *radius*: the distance from P_ij to the farther end of its confidence interval.
+Robust designs then cover every chain within that radius.
 """
 
 from __future__ import annotations
@@ -33,7 +34,8 @@ from pyomo_mjls.support.warnings import warn
 _UNSEEN_COUNT = 0.5
 """The count given to a possible transition that was never seen, as by Jeffreys' prior.
 
-A radius does not apply to a transition of probability zero, so the estimate must be positive.
+It is used only with a confidence and no pseudocount. A radius does not apply to a transition of
+probability zero, so the estimate must be positive.
 """
 
 
@@ -48,7 +50,7 @@ def fit_transition(
     pseudocount = real_number("pseudocount", pseudocount)
     if pseudocount < 0:
         raise ValueError(f"pseudocount must not be negative, but is {pseudocount:g}.")
-    seen = _checked_sequence(sequence := column(sequence))
+    seen = _checked_sequence(sequence := column(sequence))  # a table of one column will do
     if labels is None:
         labels = _inferred_labels(
             sequence, seen, keep_unseen=bool(pseudocount) or confidence is not None
@@ -91,8 +93,8 @@ def _confidence_intervals(
         raise ValueError(
             f"confidence must lie strictly between 0 and 1, as 0.95 does, but is {confidence:g}."
         )
-    # A row with two successors counts once, since either interval is the other's mirror image.
-    # A row with one is certain.
+    # A row with two possible successors needs one interval, since the two probabilities sum to one.
+    # A row with one successor needs none.
     successors = possible.sum(axis=1)
     n_intervals = np.where(successors > 2, successors, successors - 1).sum()
     tail = (1 - confidence) / (2 * max(n_intervals, 1))
@@ -102,6 +104,7 @@ def _confidence_intervals(
         """Return the ``tail`` quantile of Beta(successes, failures + 1), or 0 without successes."""
         return np.where(successes > 0, betaincinv(successes.clip(min=1), failures + 1, tail), 0.0)
 
+    # The upper end for P_ij is one less the lower end for 1 - P_ij.
     return lower_end(counts, others), 1 - lower_end(others, counts)
 
 

@@ -1,4 +1,8 @@
-"""What a chain does in a run without end, in the terms that designs for ever need.
+"""What a Markov chain does in the long run, as designs on an infinite horizon need to know it.
+
+There are m modes, and P_ij = Pr(θ_{t+1} = j | θ_t = i), the transpose of the paper's P. A mode's
+*share* is the expected fraction of all time that is spent in it. A *transient* mode can occur, but
+every run leaves it for good, so it has a share of zero and a finite expected number of visits.
 
 `occupancy` has the algorithms, on plain matrices. They take the transition matrix to be the same at
 every step. This module and `stability` are where that assumption is made for a `MarkovChain`.
@@ -15,7 +19,7 @@ from pyomo_mjls.problem.chain.occupancy import log_occupancy, logarithm, softmax
 from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 _LEAST_SHARE = 1e-9
-"""The second moments of a rarer mode would be lost in the round-off of the others."""
+"""The floor of `design_weights`. A lighter mode's second moments would be lost in round-off."""
 
 
 def occurring_modes(chain: MarkovChain) -> Mask:
@@ -24,7 +28,10 @@ def occurring_modes(chain: MarkovChain) -> Mask:
 
 
 def limit_cycle(chain: MarkovChain) -> Array:
-    """Return the distributions (D, m) through which θ_t cycles in the end, from t = 0 mod D."""
+    """Return the D distributions (D, m) through which θ_t cycles in the long run.
+
+    Row t is the limit of the distribution of θ_{kD+t} as k → ∞. An aperiodic chain has D = 1.
+    """
     return occupancy.limit_cycle(chain.transition, chain.initial)
 
 
@@ -34,9 +41,11 @@ def certain_phases(chain: MarkovChain) -> tuple[Indices, int]:
 
 
 def design_weights(chain: MarkovChain) -> Array:
-    """Weigh the modes by the long run, and the transient ones together as much again.
+    """Return how much each mode counts (m,) in the design of a constant feedback or observer.
 
-    The long run alone would give nothing to the healthy mode of a plant that fails for good.
+    It is the mode's share. The transient modes together get a further weight of one, in proportion
+    to their visits, since the shares alone would give nothing to the healthy mode of a plant that
+    fails for good. The weight is zero only for a mode that cannot occur.
     """
     log_shares, log_visits = log_occupancy(chain.transition, chain.initial)
     shares = softmax(log_shares) + softmax(log_visits)
@@ -44,17 +53,21 @@ def design_weights(chain: MarkovChain) -> Array:
 
 
 def reversed_transition(chain: MarkovChain) -> Array:
-    """Return Pr(θ_{t-1} = j | θ_t = i) in the long run, or for a transient i over its visits."""
+    """Return the transition matrix (m, m) of the chain run backward: Pr(θ_{t-1} = j | θ_t = i).
+
+    By Bayes' rule, row i is proportional to share_j P_ji, or to visits_j P_ji if i is transient.
+    """
     log_shares, log_visits = log_occupancy(chain.transition, chain.initial)
     backward = logarithm(chain.transition.T)
-    # A first visit at time 0 has no past, so the row of a transient mode may sum to less than one.
+    # The last column is for a visit at time 0, which has no past. It is dropped after normalising,
+    # so the row of a transient mode may sum to less than one.
     ways_in = np.column_stack([backward + log_visits, logarithm(chain.initial)])
     is_transient = np.isfinite(log_visits)[:, None]
     return np.where(is_transient, softmax(ways_in)[:, :-1], softmax(backward + log_shares))
 
 
 def steady_means(chain: MarkovChain, M: Array, b: Array) -> Array:
-    """Return the long-run q_j = E[x_t; θ_t = j] of x₊ = M_θ x + b_θ, shaped like b, (m, n).
+    """Return the long-run q_j = E[x_t 1{θ_t = j}] of x₊ = M_θ x + b_θ, shaped like b, (m, n).
 
     With π the long-run shares, it is the fixed point of q_j = Σ_i P_ij (M_i q_i + π_i b_i).
     """
@@ -65,7 +78,7 @@ def steady_means(chain: MarkovChain, M: Array, b: Array) -> Array:
 
 
 def describe_average(chain: MarkovChain) -> str:
-    """Say which modes a long-run average weighs."""
+    """Return text for the user that says which modes a long-run average weighs."""
     if not chain.is_certain:
         return "The average is the worst over all chains, in whichever modes they can stay."
     shares = zip(chain.labels, chain.long_run, strict=True)

@@ -1,8 +1,9 @@
 """The Markov chain that switches a system between its modes.
 
-The mode θ_t is one of m, and the transition matrix is P_ij = Pr(θ_{t+1} = j | θ_t = i). It may be
-uncertain: a `radius` admits every stochastic matrix Q with |Q_ij - P_ij| ≤ radius_ij, and with
-Q_ij = 0 wherever P_ij = 0. Designs hedge against those by `lower`, `upper` and `worst_transition`.
+The mode θ_t is one of m, and the transition matrix is P_ij = Pr(θ_{t+1} = j | θ_t = i), which is
+the transpose of the paper's. It may be uncertain: a `radius` admits every stochastic matrix Q with
+|Q_ij - P_ij| ≤ radius_ij, and with Q_ij = 0 wherever P_ij = 0. Robust designs read that set of
+matrices through `lower`, `upper` and `worst_transition`.
 """
 
 from __future__ import annotations
@@ -142,7 +143,8 @@ class MarkovChain(Frozen):
         -----
         Each radius reaches the farther end of a Clopper-Pearson interval, and the intervals hold
         all at once by Bonferroni's inequality. They take the number of visits to each mode as
-        fixed, which it is not, so the level is approximate. In simulation it is exceeded.
+        fixed, which it is not, so the confidence is approximate. In simulations the radius covers
+        the true matrix more often than stated.
 
         Examples
         --------
@@ -169,7 +171,8 @@ class MarkovChain(Frozen):
                 "The chain has more than one stationary distribution, because it never leaves "
                 f"any of {classes}. Give initial as probabilities or as a mode."
             )
-        # It is the long run from any mode of the one closed class.
+        # A closed class is a set of modes that reach each other and are never left. With only one,
+        # the result is the long run from any of its modes, such as the first.
         return long_run_shares(self.transition, np.eye(self.n_modes)[closed[0].argmax()])
 
     @property
@@ -215,7 +218,9 @@ class MarkovChain(Frozen):
         decrease, increase = self._largest_changes()
         capacity = np.take_along_axis(decrease + increase, order, axis=1)
         freed = decrease.sum(axis=1, keepdims=True)
+        # What is left for each entry, once those before it in the order are full.
         remaining = zero_if_cancelled(freed - (capacity.cumsum(axis=1) - capacity), freed)
+        # The inverse permutation puts the entries back in the order of the modes.
         return lower + np.take_along_axis(
             remaining.clip(0, capacity), order.argsort(axis=1), axis=1
         )
@@ -229,7 +234,7 @@ class MarkovChain(Frozen):
         return mode_index(self.labels, mode)
 
     def at(self, t: int) -> Array:
-        """Return the transition matrix (m, m) that leads from θ_t to θ_{t+1}."""
+        """Return the transition matrix (m, m) from θ_t to θ_{t+1}, which is the same for all t."""
         return self.transition
 
     def distributions(self, horizon: int) -> Array:
@@ -260,8 +265,8 @@ class MarkovChain(Frozen):
 
         By itself P_ij can lose min(radius_ij, P_ij) and gain radius_ij. Since the row sums to one,
         it can also lose no more than the others can gain, and gain no more than they can lose.
-        Their sums are formed without subtraction, since 1 - p has lost the digits of the rare
-        transitions beside p.
+        The sums over the others are formed by addition alone. Subtracting an entry near one from
+        the row's total would lose the digits of the rare transitions.
         """
         others = 1 - np.eye(self.n_modes)  # X @ others sums the other entries of each row
         radius = np.minimum(self.radius, 1)
@@ -271,7 +276,7 @@ class MarkovChain(Frozen):
     def _read_initial(self, initial: Any) -> Array:
         """Return the distribution (m,) of θ_0, from any of the forms that ``initial`` may take."""
         initial = python_scalar(column(initial))
-        # value_counts leaves out the modes that were not seen, as a dict may.
+        # A labelled Series is read as a dict, since it may leave out modes, as value_counts does.
         if is_pandas(initial) and initial.ndim == 1 and not are_positions(list(initial.index)):
             initial = dict(
                 zip(distinct("The labels of initial", initial.index), initial, strict=True)
@@ -297,6 +302,6 @@ class MarkovChain(Frozen):
 
 
 def _is_radius(third: Any) -> bool:
-    """Say whether the third argument by position is a number or a matrix, as no labels are."""
+    """Say whether the third argument is a number or a matrix, and so a radius and not labels."""
     nested = isinstance(third, list) and any(isinstance(row, list | np.ndarray) for row in third)
     return nested or isinstance(third, numbers.Real) or getattr(third, "ndim", 1) == 2

@@ -1,8 +1,8 @@
 """The long-run behaviour of a Markov chain: closed classes, time shares, visits and periods.
 
-The mode θ_t has the transition matrix P (m, m), whose rows sum to one, and θ_0 the distribution
-``initial``. The chain may be reducible or periodic. Problems on an infinite horizon weigh their
-modes by these results.
+The mode θ_t has the transition matrix P (m, m), whose rows sum to one (the transpose of the
+paper's), and θ_0 the distribution ``initial``. The chain may be reducible or periodic. Problems on
+an infinite horizon weigh their modes by these results.
 
 A transition may have a probability of 1e-300, and still decide where the chain ends up. Products
 and ratios of such numbers leave the range of a float, so they are kept as logarithms.
@@ -26,7 +26,7 @@ def logarithm(probabilities: ArrayLike) -> Array:
 
 
 def softmax(logs: Array) -> Array:
-    """Return exp(logs) with each row divided by its sum (softmax). A row of zeros stays so."""
+    """Return exp(logs) with each row divided by its sum. A row of only -inf gives zeros."""
     peak = logs.max(axis=-1, keepdims=True, initial=-np.inf)
     weights = np.exp(logs - np.where(np.isfinite(peak), peak, 0))
     sums = weights.sum(axis=-1, keepdims=True)
@@ -52,7 +52,8 @@ def long_run_shares(P: Array, initial: Array) -> Array:
 def log_occupancy(P: Array, initial: Array) -> tuple[Array, Array]:
     """Return the logarithms of `long_run_shares`, and of the expected visits to transient modes.
 
-    The first is -inf for a transient mode, and the second for any other.
+    Each is (m,). A transient mode is one that can occur but lies in no closed class. The first is
+    -inf for such a mode and the second for any other, so both are for a mode that cannot occur.
     """
     closed = closed_classes(P)
     transient = occurring(P, initial) & ~np.any(closed, axis=0)
@@ -122,10 +123,12 @@ def limit_cycle(P: Array, initial: Array) -> Array:
     transient = ~np.any(closed, axis=0)
     cycles = []
     for modes in (modes for modes in closed if shares[modes].any()):
+        # Phases are counted from the first mode of the class.
         phase, period = phases(P, np.arange(len(P)) == modes.argmax())
         times = np.arange(period)[:, None]
         # Once in the class, a run keeps its offset: the phase of θ_t less t, mod the period d.
-        # It is in mode i only at the one time in d that fits, and then with d times i's share.
+        # So it can be in mode i at only one time in d. Hence Pr(θ_t = i) tends to
+        # d · (i's share) · Pr(the offset is the phase of i less t).
         offsets = (phase - times) % period
         probabilities = _offset_probabilities(P, initial, transient, np.where(modes, offsets, -1))
         cycles.append(period * probabilities[offsets] * shares * modes)
@@ -156,6 +159,7 @@ def _offset_probabilities(
     for now, following in zip(states, np.roll(states, -1, axis=0), strict=True):
         np.add.at(P_pairs, np.ix_(now[transient], following), P[transient])
     start = np.bincount(states[0], initial, size).astype(float)
+    # The long-run shares of the d offset states are the chances of being absorbed in them.
     return softmax(log_occupancy(P_pairs, start)[0][-period - 1 : -1])
 
 

@@ -1,12 +1,13 @@
 """Second moments of a switched linear recursion x₊ = A_θ x, and its mean-square stability.
 
-The mode θ follows a Markov chain with the transition matrix P (m, m), and A is (m, n, n). One step
-maps the second moments by mode, X_i = E[x x'; θ = i], by the linear operator
+The mode θ follows a Markov chain with P_ij = Pr(θ₊ = j | θ = i), the transpose of the paper's P.
+A is (m, n, n). One step maps the second moments by mode, X_i = E[x x' 1{θ = i}], by the operator
 
     T(X)_j = Σ_i P_ij A_i X_i A_i'.
 
 The recursion is mean-square stable if and only if the spectral radius ρ(T) is below one. On an
-infinite horizon, baselines are designed and checked by it.
+infinite horizon, this test serves to design and check a *baseline*, the fixed feedback and observer
+to which a policy adds its own gains.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ _LARGEST_DENSE_ORDER = 600
 _GMRES_ACCURACY = 1e-12
 """The relative residual at which GMRES stops: near to what a direct solve gives."""
 _NOMINAL_SHARE = 1e-4
-"""The share of the nominal P that is mixed into a vertex, so that the same modes can occur."""
+"""The share of the nominal P in each trial of `least_stable_chain`, so that no step is lost."""
 
 
 def second_moment_radius(matrices: Array, chain: MarkovChain) -> float:
@@ -36,7 +37,8 @@ def second_moment_radius(matrices: Array, chain: MarkovChain) -> float:
 def least_stable_chain(matrices: Array, chain: MarkovChain) -> MarkovChain:
     """Return a fixed chain, among those that ``chain.radius`` admits, at a local maximum of ρ(T).
 
-    Each step linearises ρ in P, and goes to the best vertex of the admitted set if that raises ρ.
+    The admitted matrices lie within ``chain.radius`` of P, entry by entry, and form a polytope.
+    Each step linearises ρ in P, and goes to the vertex that maximises this, if that raises ρ.
     With Y and X the leading eigenvectors of T and of its adjoint, the slopes are
 
         ∂ρ/∂P_ij ∝ ⟨A_i Y_i A_i', X_j⟩.
@@ -45,22 +47,22 @@ def least_stable_chain(matrices: Array, chain: MarkovChain) -> MarkovChain:
     worst = chain.nominal
     A = matrices * np.reshape(occurs, (-1, 1, 1))  # zero in the modes that cannot occur
     identities = np.broadcast_to(np.eye(A.shape[1]), A.shape)
-    radius = second_moment_radius(A, worst)
-    while radius > 0:
+    rho = second_moment_radius(A, worst)
+    while rho > 0:
         # One step of inverse iteration: with T scaled to the edge of stability, (I - T)⁻¹ magnifies
         # the leading eigenvector a thousandfold. The second solve gives E_i = Σ_j P_ij X_j, for the
         # adjoint's eigenvector X, which is A_j' E_j A_j.
-        P = 0.999 * worst.transition / radius
+        P = 0.999 * worst.transition / rho
         Y = steady_moments(A, P, identities)
         E = steady_moments(A.swapaxes(1, 2), P.T, identities)
         slopes = np.einsum("iab,jab->ij", A @ Y @ A.swapaxes(1, 2), A.swapaxes(1, 2) @ E @ A)
         vertex = chain.worst_transition(slopes)
         near_vertex = (1 - _NOMINAL_SHARE) * vertex + _NOMINAL_SHARE * chain.transition
         other = MarkovChain(near_vertex, chain.initial, chain.labels)
-        if (larger := second_moment_radius(A, other)) <= radius * (1 + SAME_VALUE):
+        if (larger := second_moment_radius(A, other)) <= rho * (1 + SAME_VALUE):
             break
         worst = other
-        radius = larger
+        rho = larger
     return worst
 
 

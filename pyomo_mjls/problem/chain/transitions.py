@@ -1,8 +1,9 @@
 """Reading and checking the matrices and distributions that define a `MarkovChain`.
 
-The transition matrix P is (m, m), with P_ij the probability of a step from mode i to mode j. The
-*radius* says how far each P_ij may be off. Either may come as an array, or as a table or dict by
-the labels of the modes. Probabilities that are off by round-off are repaired, and others refused.
+The transition matrix P is (m, m), with P_ij the probability of a step from mode i to mode j. Its
+rows sum to one, so it is the transpose of the paper's P. The *radius* says how far each P_ij may be
+off. Either may come as an array, or as a table or dict by the labels of the modes. Probabilities
+that are off by round-off are repaired, and others refused. ``name`` is what errors call a value.
 """
 
 from __future__ import annotations
@@ -28,6 +29,8 @@ def read_transition(transition: Any, labels: Iterable[Hashable] | None) -> tuple
     Without ``labels`` these are the matrix's own, or else 0..m-1.
     """
     if labels is None:
+        # `indices` lists the labels along each axis of a table or dict. Take the first axis whose
+        # labels are names. Those that only number the entries have a `counting_order`.
         found = indices("transition", transition)
         labels = next((index.labels for index in found if index.counting_order is None), None)
     labels = None if labels is None else distinct("labels", labels)
@@ -44,7 +47,10 @@ def read_transition(transition: Any, labels: Iterable[Hashable] | None) -> tuple
 
 
 def for_each_transition(name: str, value: Any, labels: Labels) -> Array:
-    """Return a number or a matrix, with no negative entry, as an (m, m) matrix."""
+    """Read an argument that has a value for each transition i → j, as an (m, m) matrix.
+
+    One number stands for all transitions. Raise if a value is negative.
+    """
     matrix = _aligned_matrix(name, value, labels)
     m = len(labels)
     if matrix.shape not in ((), (m, m)):
@@ -71,11 +77,15 @@ def read_radius(radius: Any, transition: Array, labels: Labels) -> Array:
 
 
 def _aligned_matrix(name: str, value: Any, labels: Labels | None) -> Array:
-    """Return a value as an array whose rows and columns are both in the order of the modes."""
+    """Return a value as an array whose rows and columns are both in the order of the modes.
+
+    `real_array` refuses NaN and infinity here, so the later checks of a matrix need not.
+    """
     if isinstance(value, Mapping):
         value = in_mode_order(name, value, labels or tuple(range(len(value))))
     elif is_pandas(value) and value.ndim == 2 and value.shape[0] != value.shape[1]:
-        numeric_cells(name, value)  # a cell of text is the likelier cause, so it is reported first
+        # This call only raises, if a cell holds text. That is the likelier cause of the shape.
+        numeric_cells(name, value)
         rows, columns = indices(name, value)
         raise ValueError(
             f"{name} must have a row and a column for each mode, but has the rows {rows} and the "

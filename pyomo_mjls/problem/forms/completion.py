@@ -5,8 +5,9 @@ cannot resolve. Written as (x - 1e5)² it is not. For the trajectory w and any s
 
     ‖S w + o‖² + l'w + c = ‖S w + o + g‖² + (l - 2 S'g)'w + (c - 2 o'g - g'g).
 
-`support.squares` finds the g that removes most of l. This module applies it to each piece of a
-form, in which o and c may hold Pyomo expressions, and only in the rows where it does no harm.
+`support.squares` finds the g that removes most of l. This module applies that shift to a *form* (a
+convex cost), but only in the rows where it does no harm. S w + o and l'w + c come as *signals*,
+each with a ``matrix`` and an ``offset``. The offsets may hold Pyomo expressions, called *symbols*.
 """
 
 from __future__ import annotations
@@ -29,8 +30,8 @@ def complete_squares(squares: Signal, linear: Signal, sizes: Array) -> tuple[Sig
     """Return new ``squares`` and ``linear`` with the same ‖squares‖² + linear.
 
     ``sizes`` is a rough magnitude for each entry of w. It only decides which rows are shifted, so
-    the function is the same whatever it is. The work does not grow with the columns that are not
-    read.
+    the function is the same for any sizes. The work does not grow with the entries of w that the
+    form does not read.
     """
     S = squares.matrix
     offset = squares.offset
@@ -45,6 +46,7 @@ def complete_squares(squares: Signal, linear: Signal, sizes: Array) -> tuple[Sig
         symbolic = symbolic[kept]
 
     slope = linear.matrix
+    # A shift can help only if some entry of w is in both the squares and the linear term.
     if np.intersect1d(S.indices, slope.indices).size:
         columns = np.union1d(S.indices, slope.indices)
         numeric_constant = numeric_part(constant)[0]
@@ -55,6 +57,7 @@ def complete_squares(squares: Signal, linear: Signal, sizes: Array) -> tuple[Sig
             numeric_constant,
         )
         shift = given.completing_shift()
+        # The typical magnitude of each row of S w + o.
         row_sizes = abs(given.S) @ sizes[columns] + abs(given.offset)
         shift[~_is_harmless(shift, row_sizes, numeric_constant)] = 0
         shifted = given.shifted(shift)
@@ -63,7 +66,7 @@ def complete_squares(squares: Signal, linear: Signal, sizes: Array) -> tuple[Sig
             (shifted.slope[nonzero], columns[nonzero], [0, len(nonzero)]), slope.shape
         )
         constant = constant - numeric_constant + shifted.constant
-        # That took each symbolic offset for zero, so its term -2 o'g is still missing.
+        # `numeric_part` took each symbol in o for zero, so those rows of -2 o'g are still missing.
         constant = constant - product(2 * (shift * symbolic)[None], offset)
         offset = offset + shift
     return Signal(squares.layout, S, offset, offset.shape), Signal(
@@ -80,8 +83,9 @@ def _restricted(matrix: sparse.csr_array, columns: NDArray[np.intp]) -> sparse.c
 def _is_harmless(shift: Array, row_sizes: Array, constant: float) -> NDArray[np.bool_]:
     """Say of each row whether its shift g_i brings in no large number that must cancel again.
 
-    The form alone cannot tell: x² - 200 x and 1e-12 x² + x differ only in units. A shift is safe if
-    its row can be about that large. It is also safe if the constant c is large enough to absorb it:
+    The form alone cannot tell. Writing x² - 200 x as (x - 100)² - 1e4 is harmless if x is about
+    100, but makes the value cancel if x is about 1e-6. So a shift is safe if its row can be about
+    as large as the shift. It is also safe if the constant c is large enough to absorb it:
     Σ g_j² ≤ 2 c over this shift and the smaller ones, so that |c - Σ g_j²| ≤ c.
     """
     safe = abs(shift) <= _LARGEST_SHIFT * row_sizes

@@ -5,8 +5,9 @@ A `Form` is the cost in a specification. With θ_t the mode at time t, it is
     f(w) + Σ_t f_{t,θ_t}(x_t, u_t, x_{t+1}),
 
 where each f is a sum of squares, linear terms and maxima of *signals*, the affine functions of w.
-The operators only collect these terms. `Form.pieces` merges them for a given system, whose `Layout`
-says what the modes are and where each x_t and u_t lies in w.
+The operators only collect these summands, in `Terms`. `Form.pieces` merges those of each f into a
+`Piece`, for a given system, whose `Layout` says what the modes are and where each x_t and u_t lies
+in w. Unlike the paper's w and `System.w`, the w of this module includes x_0.
 """
 
 from __future__ import annotations
@@ -95,7 +96,8 @@ class Form(Operand):
     def pieces(self, system: System) -> tuple[Piece, ...]:
         """Return the form as a sum of pieces, each with its square completed.
 
-        The first piece always counts. One more follows for each time and mode of `by_mode`.
+        The first piece counts whatever the modes are. One more follows for each time t and mode i
+        that `by_mode` covers, and counts only when θ_t = i.
         """
         layout = system.layout
         if self._layout is not None:
@@ -118,6 +120,7 @@ class Form(Operand):
 
     def with_values(self, value: Callable[[Any], float]) -> Form:
         """Return the form with ``value(symbol)`` in the place of each Pyomo expression."""
+        # Only an array of objects can hold an expression.
         if not any(
             array.dtype == object
             for terms in self._all_terms()
@@ -188,7 +191,7 @@ def as_form(value: Any, name: str = "form") -> Form:
     if isinstance(value, Form):
         return value
     if isinstance(value, Signal):
-        value.require_trajectory(None, name)
+        value.require_trajectory(None, name)  # it must read w, of any system, and no disturbance
         if value.size != 1:
             raise ValueError(
                 f"{name} must be a scalar, but is a signal of shape {value.shape}. "
@@ -225,6 +228,7 @@ def quad_form(signal: Any, weight: Any) -> Form:
     n = len(signal.step_names)  # the entries in a step, or 0 if the signal is no stack of steps
     shape = shape_of(name, weight)
     for_one_step = 0 < n < signal.size and shape in ((n,), (n, n))
+    # Put a labelled weight in the order of the entries that it weighs.
     weight = aligned_square(name, weight, signal.step_names if for_one_step else signal.meaning)
     weight = real_array(name, weight)
     # With weight = L'L, the form is ‖L signal‖².
@@ -264,7 +268,7 @@ def by_mode(t: int, forms: Iterable[Any] | Mapping[Any, Any]) -> Form:
     choice = _ByMode(t, tuple(form._terms for form in mode_forms), keys)
     layout = _common_layout(mode_forms)
     if layout is not None:
-        choice.resolved(layout)  # so that a mistake is reported on the line that made it
+        choice.resolved(layout)  # only to raise, so that a mistake shows on the line that made it
     return Form(layout, _by_mode=(choice,))
 
 

@@ -5,6 +5,9 @@ A form is a convex function of the trajectory w, built from *signals*, which are
 are added. `Terms.piece` stacks them into a `Piece`, the standard form
 
     ‖S w + s‖² + (l'w + c) + Σ_k max_{j ∈ group k} (a_j'w + b_j).
+
+Here w = (x_0..x_N, u_0..u_{N-1}), which unlike the paper's includes x_0. A system's `Layout` says
+where each x_t and u_t lies in it.
 """
 
 from __future__ import annotations
@@ -33,6 +36,7 @@ class Maxima:
     Attributes
     ----------
     rows : Signal
+        All the a_j'w + b_j, group after group.
     starts : (count,) array of int
         The first row of each group.
     """
@@ -72,7 +76,8 @@ class Piece:
 class Terms(NamedTuple):
     """The terms of Σ ‖squares‖² + Σ linear + Σ constants + Σ maxima.
 
-    They are only collected until `piece` is called, which keeps long sums cheap.
+    Adding two forms only concatenates these tuples, and copies no matrix. The matrices are stacked
+    once, by `piece`, and not anew at each + of a long sum.
     """
 
     squares: tuple[Signal, ...] = ()
@@ -102,6 +107,7 @@ class Terms(NamedTuple):
                 f"number ({factor:g}) makes it concave. {remedy}."
             )
         convex = self if factor > 0 else Terms()  # a factor of zero drops squares and maxima
+        # `product` is a matrix product whose vector may hold Pyomo expressions.
         return Terms(
             tuple(math.sqrt(factor) * signal for signal in convex.squares),
             tuple(factor * signal for signal in self.linear),
@@ -127,16 +133,21 @@ class Terms(NamedTuple):
     ) -> Piece:
         """Return the terms merged into one `Piece`, which counts when θ_time = mode.
 
-        ``sizes`` is a rough magnitude for each entry of w, which guides `complete_squares`.
+        The squares are completed: x² - 2e5 x + 1e10 becomes (x - 1e5)², whose value near x = 1e5 is
+        no difference of large numbers. Where x is tiny, that shift could itself bring such numbers
+        in. So ``sizes``, a rough magnitude for each entry of w, helps decide which rows to shift.
+        The function is the same for any sizes.
         """
         rows = _stacked(layout, self.linear)
-        # Put the entries of all the rows into one row, where they add up as duplicates.
+        # Put the entries of all the rows into one row, where they add up as duplicates. Summing
+        # them works in place, so without the copy it could change the user's signal.
         slope = sparse.csr_array(
             (rows.matrix.data, rows.matrix.indices, [0, rows.matrix.nnz]), (1, layout.width)
         ).copy()
         slope.sum_duplicates()
         slope.eliminate_zeros()
         constants = np.concatenate([rows.offset, *self.constants])
+        # The product with a row of ones is the sum c of the constants.
         linear = Signal(layout, slope, product(np.ones((1, len(constants))), constants), ())
         maxima = None
         if self.maxima:

@@ -50,9 +50,9 @@ def sum_max(*arguments: Any) -> Form:
     if not signals:
         raise TypeError("sum_max needs a signal, such as plant.x, among its arguments.")
     for signal in signals:
-        signal.require_trajectory(None, "Each argument of sum_max")
-    # Broadcast by the rules of a sum: add each argument to a zero signal. That takes its shape and
-    # names from a signal that is not a scalar, and that stacks steps if any does.
+        signal.require_trajectory(None, "Each argument of sum_max")  # of any system
+    # Broadcast by the rules of a sum: add each argument to a zero signal. The zero takes its
+    # shape and names from a signal that is not a scalar, and by preference one over several times.
     template = max(signals, key=lambda signal: (signal.size != 1, len(signal.step_names)))
     zero = Signal(
         template.layout,
@@ -94,9 +94,9 @@ def _sum_of_maxima(operands: list[Signal]) -> Form:
 
         max_j (a_j'w + b_j) = l'w + max_j ((a_j - l)'w + b_j),
 
-    where l is the slope a_j of least norm, or the average of those that tie. The mean of a linear
-    term is exact, and that of a maximum may be only bounded. Designs tend to lie on the flat side
-    of a kink, where the remaining maximum is constant.
+    where l is the slope a_j of least norm, or the average of those that tie. A design knows the
+    expectation of a linear term exactly, but may have only a bound on that of a maximum. Designs
+    tend to lie on the flatter side of a kink, where the remaining maximum is constant.
     """
     layout = operands[0].layout
     size = operands[0].size
@@ -109,6 +109,7 @@ def _sum_of_maxima(operands: list[Signal]) -> Form:
     flattest = squared_norms <= squared_norms.min(axis=1, keepdims=True) * (1 + SAME_VALUE)
     weights = (flattest / flattest.sum(axis=1, keepdims=True)).ravel()
     starts = count * np.arange(size + 1)
+    # Row k is the l of maximum k: the average of its flattest rows.
     slopes = sparse.csr_array((weights, np.arange(count * size), starts)) @ rows.matrix
     linear = Signal(layout, slopes, np.zeros(size), (size,))
     maxima = Maxima(rows - linear[np.arange(size).repeat(count)], starts[:-1])

@@ -2,8 +2,10 @@
 
 With a gain for each mode, one backward Riccati recursion is optimal. If modes that cannot be told
 apart must share a gain, the problem is not convex, and block coordinate descent finds a local
-minimum. The symbols are those of `Regulator`: K are the gains, X the cost to go, E its expectation
-over the next mode, and Y the state's second moments by mode.
+minimum. The symbols are those of `Regulator`: u = K x is the feedback, x'X x the cost to go, E the
+expectation of X over the next mode, and Y the state's second moments by mode. There are N times, m
+modes, n states and k inputs. P_ij is the probability of a step from mode i to mode j. The cost is
+Σ_t Σ_i tr(W_{t,i} X_{t,i}), as if noise of the covariance W entered the state at each step.
 """
 
 from __future__ import annotations
@@ -15,7 +17,7 @@ from pyomo_mjls.problem.chain.stability import propagate_moments
 from pyomo_mjls.support.linalg import Array
 
 _MOST_PASSES = 12
-"""The limit on passes. Gains for a baseline need only be near a minimum."""
+"""The limit on backward passes. A baseline's gains need only be near a minimum."""
 _LEAST_DECREASE = 1e-4
 """The descent stops when a pass lowers the cost by less than this share."""
 

@@ -1,9 +1,9 @@
 """Mean-square stabilising gains from a linear matrix inequality (LMI).
 
 This is the fallback of `stationary`, for when its local search finds no gains u = K_i x that
-stabilise x⁺ = A_i x + B_i u. The modes i follow the transition matrix P, and those in one *group*
-must share a gain. The slack matrix G separates the gain from the Lyapunov matrices W_i, which may
-therefore differ within a group.
+stabilise x⁺ = A_i x + B_i u. There are n states, k inputs and m modes, and P_ij is the probability
+of a step from mode i to mode j. The modes in one *group* must share a gain. The slack matrix G
+separates the gain from the Lyapunov matrices W_i, which may therefore differ within a group.
 """
 
 from __future__ import annotations
@@ -34,8 +34,8 @@ def lmi_gains(problem: Regulator) -> Array | None:
     The result is (m, k, n), or None if the LMI is too large or the solver gives no point.
     """
     m, n, k = problem.B.shape
-    groups = np.unique(problem.groups, return_inverse=True)[1]
-    rows, columns, _ = packing(n)
+    groups = np.unique(problem.groups, return_inverse=True)[1]  # numbered 0, 1, .. without gaps
+    rows, columns, _ = packing(n)  # the indices of the upper triangle
     # The variables x are the upper triangle of each W_i, then (G; Z) of each group, and last ε.
     n_variables = m * len(rows) + (groups.max() + 1) * (n + k) * n + 1
     if n_variables > _MOST_VARIABLES:
@@ -49,7 +49,7 @@ def lmi_gains(problem: Regulator) -> Array | None:
         return W, G, Z
 
     def constraint_values(x: Array) -> Array:
-        """Return -Σ_i tr W_i, followed by each mode's block matrix less ε I, packed."""
+        """Return -Σ_i tr W_i, followed by each mode's block matrix less ε I, as a vector."""
         W, G, Z = unpacked(x)
         AG_BZ = problem.A @ G + problem.B @ Z
         Y = np.tensordot(problem.P.T, W, axes=1)
@@ -60,10 +60,11 @@ def lmi_gains(problem: Regulator) -> Array | None:
     # All is linear, so the images of the unit vectors are the columns of the constraints.
     unit_vectors = np.eye(n_variables)
     matrix = sparse.csr_array(np.transpose([constraint_values(unit) for unit in unit_vectors]))
+    # A `Membership` is the constraint matrix @ x + offset ∈ cone. The first is 1 - Σ_i tr W_i ≥ 0.
     cones = [Membership(Cone.NONNEGATIVE, matrix[:1], np.ones(1))]
     for mode_rows in np.split(np.arange(1, matrix.shape[0]), m):
         cones.append(Membership(Cone.SEMIDEFINITE, matrix[mode_rows], np.zeros(len(mode_rows))))
-    x = solve_conic(ConicProblem.of(-unit_vectors[-1], cones)).x
+    x = solve_conic(ConicProblem.of(-unit_vectors[-1], cones)).x  # minimise -ε
     if x is None or not np.isfinite(x).all():
         return None
     _, G, Z = unpacked(x)

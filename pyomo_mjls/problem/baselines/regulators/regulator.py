@@ -1,9 +1,12 @@
 """The jump linear quadratic regulator problem, and one step of policy improvement for it.
 
 The plant is x⁺ = A_i x + B_i u in mode i, the feedback is u = K_i x, and the mode follows a Markov
-chain with the transition matrix P. Modes that the controller cannot tell apart form a *group*, and
-must share one gain. `baselines.design` poses both the state feedback and, by duality, the observer
-in this form. The modules `stationary` and `finite` solve it.
+chain. P_ij is the probability of a step from mode i to mode j, so P is the transpose of the
+paper's. There are m modes, n states and k inputs, and (x; u) is x stacked on u.
+
+Modes that the controller cannot tell apart form a *group*, and must share one gain.
+`baselines.design` poses both the state feedback and, by duality, the observer in this form. The
+modules `stationary` and `finite` solve it.
 """
 
 from __future__ import annotations
@@ -21,7 +24,7 @@ _REFINEMENTS = 3
 _SMALLEST_HESSIAN = 1e-280
 """A smaller entry of a Hessian has lost its digits to underflow, and its inverse would overflow."""
 _INPUT_PADDING = 1e-2
-"""The weight of an input in `Regulator.padding`, relative to that of the states that it moves."""
+"""In `Regulator.padding`, input j has the weight _INPUT_PADDING · ‖B_j‖²."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +73,8 @@ class Regulator:
         """A positive definite weight, added to regularise a `normalised` problem.
 
         It is diagonal, with 1 for each state and a small multiple of ‖B_j‖² for input j, where B_j
-        is its column at the largest over the modes. An input that moves nothing gets 1.
+        is column j of B, with each entry at its largest over the modes and times. An input that
+        moves nothing gets 1.
         """
         squared_norms = _largest_entries(self.B**2).sum(axis=0)
         input_weights = np.where(squared_norms > 0, _INPUT_PADDING * squared_norms, 1)
@@ -99,6 +103,7 @@ class Regulator:
         for _ in range(self.n):
             state_weights = np.where(state_weights > 0, state_weights, state_weights @ A_squared)
         state_weights = np.where(state_weights > 0, state_weights, 1)
+        # An input has its own weight, plus that of the states that it moves.
         input_weights = diagonal[self.n :] + state_weights @ B_squared
         x_unit = state_weights**-0.5
         u_unit = np.where(input_weights > 0, input_weights, 1) ** -0.5
@@ -129,7 +134,7 @@ class Regulator:
             H_i = R_i + B_i'E_i B_i        G_i = S_i + R_i K_i + B_i'E_i (A_i + B_i K_i).
 
         Δ solves Σ_i H_i Δ Y_i = -Σ_i G_i Y_i over each group. For a mode alone in its group Y drops
-        out, which gives the Riccati gain. Where the solution is not unique, Δ is a least one.
+        out, which gives the Riccati gain. If many solve it, a generalised inverse picks Δ.
         """
         n = self.n
         BE = self.B.swapaxes(1, 2) @ E

@@ -1,9 +1,12 @@
 """Constant gains from the coupled algebraic Riccati equations, by policy iteration.
 
-This solves a `Regulator` on an infinite horizon, for a baseline's feedback or observer. Policy
-iteration needs mean-square stabilising gains K to start from, which a continuation in a discount
-factor finds. It then alternates between evaluating K, by coupled Lyapunov equations, and improving
-it.
+This solves a `Regulator` on an infinite horizon, for a fixed feedback or observer. The problem is
+to choose u = K_i x for x⁺ = A_i x + B_i u, with m modes i, n states and k inputs. P_ij is the
+probability of a step from mode i to mode j, and the modes in one *group* must share a gain.
+
+Policy iteration needs mean-square stabilising gains K to start from, which a continuation in a
+discount factor finds. It then alternates between evaluating K, by coupled Lyapunov equations, and
+improving K.
 
 If the weights do not see a marginally stable state, the optimal gains do not stabilise it. The
 weights are then regularised by adding a multiple of the positive definite `Regulator.padding`, and
@@ -33,7 +36,10 @@ _CONTINUATION_ACCURACY = 1e-3
 _MOST_ITERATIONS = 100
 """The limit on the steps of policy iteration, and on those of the continuation."""
 _SUBOPTIMALITY = 1e-3
-"""What a little padding may add to the cost, as a share of the cost under the whole padding."""
+"""Gains K count as `Weights.NEARBY` if J(K) ≤ inf J + _SUBOPTIMALITY · J(K_padded).
+
+J is the cost by the given weights, and K_padded are the best gains for the whole padding.
+"""
 _PADDING_SHARES = 0.1 ** np.arange(1, 25)
 """The multiples of the padding that are tried, from the largest down."""
 
@@ -60,7 +66,8 @@ def stationary_gains(
 
     A finite ``max_cost_ratio`` says that states without a weight matter all the same. The best
     gains for the given weights are then also rejected if, under the fully padded weights, they cost
-    more than that many times the optimum. In either case the whole padding is used.
+    more than that many times the optimum. With a finite ratio, gains that are rejected for either
+    reason give way to those for the whole padding, and not for a little.
     """
     if (K := _stabilising_gains(problem)) is None:
         return None
@@ -139,7 +146,8 @@ def _policy_iteration(problem: Regulator, K: Array, accuracy: float = FACTOR_ROU
     are_shared = len(set(problem.groups)) < len(K)
     for _ in range(_MOST_ITERATIONS if math.isfinite(cost) else 0):
         change = problem.policy_improvement(K, E, Y)
-        # Newton's steps never raise the cost, and its round-off should not stop them.
+        # Newton's steps never raise the cost, and its round-off should not stop them. So without
+        # shared gains any finite cost passes, which means any stable loop.
         ceiling = cost * (1 + accuracy) if are_shared else np.finfo(float).max
         for step in 0.5 ** np.arange(20):
             if (trial := _cost(problem, K + step * change))[0] <= ceiling:
@@ -160,7 +168,8 @@ def _policy_iteration(problem: Regulator, K: Array, accuracy: float = FACTOR_ROU
 def _cost(problem: Regulator, K: Array) -> tuple[float, Array, Array]:
     """Evaluate the gains K: return the cost Σ_i tr(Q_i Y_i), E and the second moments Y.
 
-    With F = A + B K, Q the stage cost and W the noise covariance, these solve
+    x'E_i x is the cost to go from the next state x, averaged over the modes that follow i. With
+    F = A + B K, Q the stage cost and W the noise covariance, Y and E solve
 
         Y_j = W_j + Σ_i P_ij F_i Y_i F_i'        E_i = Σ_j P_ij (Q_j + F_j' E_j F_j).
 
@@ -170,7 +179,7 @@ def _cost(problem: Regulator, K: Array) -> tuple[float, Array, Array]:
     stage = problem.stage_cost(K)
     try:
         Y = steady_moments(closed_loop, problem.P, problem.noise_covariance)
-        np.linalg.cholesky(Y)  # they are positive definite exactly if the loop is stable
+        np.linalg.cholesky(Y)  # raises unless Y ≻ 0, which holds exactly if the loop is stable
         next_stage = np.tensordot(problem.P, stage, axes=1)
         E = steady_moments(closed_loop.swapaxes(1, 2), problem.P.T, next_stage)
     except np.linalg.LinAlgError:
