@@ -6,6 +6,9 @@ Users do not declare how many states x, inputs u, outputs y, disturbances d and 
 are. Each of the five has one mutable `Axis`, which takes its size and names from the first data
 along it, and which all later data must fit. The `Schedule` expands each matrix to the shape
 (N, m, rows, columns), for N times and m modes. `System` is the only caller.
+
+Data may be *labelled*, as a pandas table, a dict or an indexed Pyomo component is. The functions
+called ``aligned`` put it in the order of an axis's names.
 """
 
 from __future__ import annotations
@@ -44,16 +47,20 @@ _NOUNS = {"x": "state", "u": "input", "y": "output", "d": "disturbance", "e": "n
 def read_dynamics(
     given: Mapping[str, Any], schedule: Schedule
 ) -> tuple[dict[str, SymbolicArray], Layout]:
-    """Return all of a system's arrays and its layout, from the arguments that were given."""
+    """Return a system's arrays by name, and its `Layout`: the horizon, the modes and the names.
+
+    ``given`` holds the arguments of `System` that the user passed.
+    """
     axes = {key: Axis.named(noun, given.get(f"{noun}_names")) for key, noun in _NOUNS.items()}
-    # A table with a level of modes is split first, so that its other labels can name the axes.
+    # A table whose MultiIndex has a level for the modes becomes a dict by mode first, so that its
+    # other labels can name the axes.
     given = {
         **given,
         **{name: schedule.by_mode(given[name]) for name in MATRICES if name in given},
     }
     _learn_names(given, axes)
     arrays = _matrices(given, axes, schedule)
-    for key in "xuyd":
+    for key in "xuyd":  # a system keeps no names for the noise e
         defaults = default_names(key, axes[key].size or 0)
         # Given names that equal the defaults x0, x1.. count as defaults, which data need not match.
         if axes[key].names in (None, defaults):
@@ -87,7 +94,7 @@ def _learn_names(given: Mapping[str, Any], axes: Mapping[str, Axis]) -> None:
 def _matrices(
     given: Mapping[str, Any], axes: Mapping[str, Axis], schedule: Schedule
 ) -> dict[str, Array]:
-    """Return all seven matrices in full, and record their sizes in the axes.
+    """Return all seven matrices as (N, m, rows, columns), and record their sizes in the axes.
 
     Left out, C is the identity and the others are zero.
     """
@@ -115,7 +122,7 @@ def _matrices(
 
 
 def _warn_if_flat_by_mode(name: str, value: Any, read: Array) -> None:
-    """Warn of one flat vector for each mode, which reads as the rows of a single matrix."""
+    """Warn if ``value`` lists m flat arrays, which may be meant by mode but were read as rows."""
     m = read.shape[1]
     if name == "A" or not isinstance(value, list | tuple) or m == 1 or len(value) != m:
         return

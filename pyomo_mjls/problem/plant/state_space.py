@@ -51,6 +51,7 @@ def system_arguments(
     named = _named_models(models, labels)
     step = _sampling_step(named, dt)
     first = next(iter(named.values()))
+    # The labels in the order to which every model is permuted.
     wanted = {axis: _common_labels(named, axis) for axis in ("state", "input", "output")}
     for axis in ("state", "output"):
         wanted[axis] = _in_order_of(others.get(f"{axis}_names"), wanted[axis], wanted[axis])
@@ -90,7 +91,10 @@ def system_arguments(
 
 
 def _named_models(models: Any, labels: Labels) -> dict[str, Any]:
-    """Return the models in the order of the modes, under the names that errors give them."""
+    """Return the models in the order of the modes, under the names that errors give them.
+
+    A single model stands for all modes, and is returned once.
+    """
     if isinstance(models, Mapping):
         models = in_mode_order("models", models, labels)
     if not isinstance(models, list | tuple):
@@ -112,13 +116,17 @@ def _named_models(models: Any, labels: Labels) -> dict[str, Any]:
 
 
 def _sampling_step(models: Mapping[str, Any], dt: float | None) -> float | None:
-    """Return the sampling step, checked against the models that are already discrete."""
+    """Return ``dt``, checked against the models that are already discrete.
+
+    It may be None only if no model needs sampling.
+    """
     step = None if dt is None else real_number("dt", dt)
     if step is not None and step <= 0:
         raise ValueError(f"dt must be positive, but is {step:g}.")
     common = step
     for name, model in models.items():
-        # SciPy marks continuous time by None, where python-control leaves the question open.
+        # In SciPy, dt = None is continuous time. In python-control, whose models have `isctime`, it
+        # is an unspecified timebase, and continuous time is dt = 0.
         if model.dt is None and hasattr(model, "isctime"):
             cause = f"The timebase of {name} is unspecified: its dt is None."
             remedy = "Build it with dt=0 for continuous time, or with its step for discrete time."

@@ -4,6 +4,10 @@ In the equations of `System`, x is the state, u the input and y the measured out
 are not known in advance: the mode θ_t, which is one of m and follows a Markov chain; the Gaussian
 noise (s_0, e); and the *uncertainty* ζ = (z, d_0..d_{N-1}), which has no distribution and is only
 known to lie in a set. Everything else in the package reads the plant from here.
+
+Bd, Bs, Dd and Ds are the paper's B^(d), B^(s), D^(d) and D^(s), and x0_cov is its Σ_0. The known
+terms x0 and drift are additions to its model. A *signal*, such as ``system.x[3]``, is an affine
+function of the states and inputs, or of ζ. The system's `Layout` says where each entry lies.
 """
 
 from __future__ import annotations
@@ -43,6 +47,8 @@ class System(Frozen):
         x_{t+1} = A x_t + B u_t + drift + Bd d_t + Bs e_t     e_t ~ N(0, I)
         y_t     = C x_t + Dd d_t + Ds e_t
 
+    The uncertain z and d_t have no distribution, and are only known to lie in a set.
+
     Parameters
     ----------
     A, B, C, Bd, Bs, Dd, Ds : array_like or dict, optional
@@ -59,7 +65,8 @@ class System(Frozen):
         Left out, there is one mode.
     horizon : int or math.inf
         The number of steps, N. If it is infinite, nothing may vary with time, and ``x[t]``,
-        ``u[t]`` and ``d[t]`` lie t steps after a typical moment, for t below 32.
+        ``u[t]`` and ``d[t]`` lie t steps after a typical moment, for t below 32. That is a time in
+        the long run, when the start is forgotten.
     state_names, input_names, output_names, disturbance_names : sequence of str, optional
         The default is the labels of pandas data, or else x0, x1 and so on. Labelled data is
         matched to these names, and plain data is taken to be in their order.
@@ -168,15 +175,16 @@ class System(Frozen):
         return cls(horizon=horizon, chain=chain, **(arguments | others))
 
     def replace(self, **changes: Any) -> System:
-        """Return a new system with some arguments changed. It has its own signals.
+        """Return a new system with some arguments changed.
 
-        Data that does not vary with time fits any horizon, and data that does not vary with the
-        mode fits any chain.
+        It has its own signals, and those of this system are not valid with it. Data that does not
+        vary with time fits any horizon, and data that does not vary with the mode fits any chain.
         """
         labels = _checked_chain(changes.get("chain", self.chain)).labels
         arguments: dict[str, Any] = {"horizon": self.horizon, "chain": self.chain}
         for name in ("state_names", "input_names", "disturbance_names", "output_names"):
-            # Outputs that only borrow the states' names go on doing so, or yield to a new C.
+            # Without C, the outputs borrow the states' names. Those are not passed on, so that they
+            # are borrowed anew, and do not clash with the rows of a new C.
             borrowed = name == "output_names" and self.output_names == self.state_names
             if not are_default(getattr(self, name)) and not (borrowed and "C" not in self._given):
                 arguments[name] = getattr(self, name)
@@ -270,6 +278,7 @@ class System(Frozen):
     def w(self) -> Signal:
         """The stack (x_1..x_N, u_0..u_{N-1})."""
         self.x.require_finite("w")
+        # The columns of a signal start with the n_x entries of x_0, which w leaves out.
         return column_signal(self.layout, self.n_x, self.layout.width, uncertain=False)
 
     @property
@@ -303,7 +312,10 @@ class System(Frozen):
 
 
 def _for_other_modes(name: str, array: SymbolicArray, old: Labels, new: Labels) -> SymbolicArray:
-    """Return data by time and mode for another chain: by label if it can be, or by position."""
+    """Return data (N, m, ...) in the order of the ``new`` labels, if they permute the ``old``.
+
+    Otherwise it stays in its order, with a warning if a shared label has changed its position.
+    """
     if array.shape[1] == 1:
         return array
     if (order := matching_order(old, new)) is not None:

@@ -6,10 +6,12 @@ terms of the inputs u and the measured outputs y, with d_c the centre of the dis
     x̂_{t+1} = (A - L C) x̂_t + B u_t + L y_t + drift + Bd d_c - L Dd d_c
     v_t     = y_t - C x̂_t - Dd d_c
 
-It needs the purified output v_t and the baseline's input F x̂_t. But it is told only a *report* of
+The observer gain L and the feedback gain F are fixed, and are called the *baseline*. The controller
+needs the purified output v_t and the baseline's input F x̂_t. But it is told only a *report* of
 each mode, which several modes may share, and only ``mode_delay`` steps late. Two mode paths are
 *indistinguishable* while the reports received agree. An entry of x̂, v or F x̂ is *ambiguous* if,
-for the same u and y, it can differ between two such paths. Otherwise it can be computed.
+for the same u and y, it can differ between two such paths. Otherwise it can be computed. Its *lag*
+is the number of steps that the controller must wait until it can.
 
 `computing_lags` follows all pairs of paths at once, as a chain on pairs of modes. It works with
 patterns of non-zeros: an entry becomes ambiguous if its row of a matrix differs between the two
@@ -82,7 +84,8 @@ def computing_lags(
         if possible is None:  # pooling the times can only lengthen a lag, which is safe
             possible = np.logical_or.reduce([plant.chain.at(t) > 0 for t in stages])
         pairs = _PathPairs(copy, information, possible, _symbol_ids(copy.drift, same))
-        # On an infinite horizon one stage stands for all times, so iterate to a fixed point first.
+        # On an infinite horizon, time 0 stands for all times, so iterate to a fixed point first. On
+        # a finite one, `cycle` is empty.
         while any(pairs.advance(t, accumulate=True) for t in information.timeline.cycle):
             pass
         for t in stages:
@@ -122,14 +125,19 @@ class _PathPairs:
 
     Attributes
     ----------
+    copy : ModelCopy
+    errors : ErrorDynamics
+        The recursion of x - x̂, which supplies A - L C.
     possible : (m, m) array of bool
         Which mode can follow which.
     drift_symbols : (N, m, n_x) array
         The `_symbol_ids` of the drift.
     alike : (m, m) array of bool
         Which modes give the same report.
+    steps_alike : (m, m) array
+        For how many more steps two paths in these modes can go on giving the same reports.
     reached : (k, m, m) array of bool
-        Whether there is such a pair of paths.
+        Whether there is a pair of paths with this (k, i, j).
     ambiguous : (k, m, m, n_x, causes) array of bool
         Whether an entry of x̂_t can differ within such a pair, because of each of `CAUSES`.
     nonzero : (n_x,) array of bool
@@ -157,6 +165,7 @@ class _PathPairs:
         C = self.copy.system.C[t]
         F = self.copy.feedback[t]
         Dd_d = self.copy.offsets.output[t][..., None]
+        # The factor `nonzero` blanks the columns that multiply entries of x̂ which are always zero.
         of_v = self._ambiguous_in(C, {"C": _differs(C * self.nonzero), "Dd": _differs(Dd_d)})
         of_u = self._ambiguous_in(F, {"F": _differs(F * self.nonzero)})
         by_cause = np.concatenate([of_v, of_u], axis=3)
@@ -165,6 +174,7 @@ class _PathPairs:
         # also waits for as long as the two paths can go on giving the same reports.
         for_past_reports = ambiguous.any(axis=(1, 2)).sum(axis=0)
         for_future_reports = np.where(ambiguous[0], self.steps_alike[..., None], 0).max(axis=(0, 1))
+        # The causes are those at the last k, which is what the controller knows at time t.
         return for_past_reports + for_future_reports, by_cause[-1].any(axis=(0, 1))
 
     def advance(self, t: int, *, accumulate: bool = False) -> bool:
@@ -177,6 +187,7 @@ class _PathPairs:
         L = self.copy.observer[t]
         # The block of the error dynamics that maps δ_t to δ_{t+1}, with δ = x - x̂.
         A_LC = self.errors.matrix(t, CANCELLED)[:, plant.n_y :, 1 : 1 + plant.n_x]
+        # Two drifts are equal if both their numbers and the ids of their symbols are.
         drift = np.stack([numeric_part(self.copy.drift[t]), self.drift_symbols[t]], axis=2)
         offset = self.copy.offsets.state[t][..., None]  # drift + Bd d_c
         L_Dd_d = clean_product(L, self.copy.offsets.output[t][..., None])
@@ -193,6 +204,7 @@ class _PathPairs:
             "Dd": _differs(L_Dd_d) & ~in_L,
             "L": in_L,
         }
+        # An entry of x̂_{t+1} can be non-zero if any term in its row can.
         is_term = np.concatenate([A_LC * self.nonzero, B, L, drift, offset], axis=2) != 0
         old = (self.reached, self.ambiguous, self.nonzero)
         new = (

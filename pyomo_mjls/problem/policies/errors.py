@@ -1,13 +1,16 @@
 """The error δ = x - x̂ of the model copy, and the purified outputs v that it shows in.
 
-The plant and its copy get the same input, which therefore cancels in their difference:
+The *model copy* is the controller's own simulation of the plant, with the state x̂. Unlike the
+paper's, it may be corrected by a fixed observer gain L. The plant and its copy get the same input,
+which therefore cancels in their difference:
 
     v_t     = C δ_t + Dd d_t + Ds e_t + output mismatch
     δ_{t+1} = A δ_t + Bd d_t + Bs e_t + state mismatch - L v_t
 
-Here d is measured from its centre, e is the noise, and the *mismatch* is the known numbers that the
-plant takes and the copy does not. No gain appears, which is why designs are convex. Every method
-reads these equations from here.
+Here the disturbance d is measured from the centre of its set, and e is the noise. The *mismatch* is
+the known terms, such as a drift, that enter the plant but are left out of the copy. None of the
+gains that are to be designed appears, which is why designs are convex. Every design method reads
+these equations from here. There are N times and m modes.
 """
 
 from __future__ import annotations
@@ -32,7 +35,10 @@ class Offsets(NamedTuple):
 
 
 class Sources(NamedTuple):
-    """What one step reads, each as rows over coordinates of the caller's choice."""
+    """The constant 1, δ_t, d_t and e_t, each as a matrix times one vector of the caller's choice.
+
+    Each matrix has a row for each entry of its quantity, and a column for each of that vector.
+    """
 
     one: Array
     delta: Array
@@ -49,7 +55,7 @@ class ErrorDynamics:
     mismatch: Offsets
 
     def matrix(self, at: Any = ..., tolerance: float = SUM_ROUND_OFF) -> Array:
-        """Return (v_t, δ_{t+1}) as a matrix over (1, δ_t, d_t, e_t).
+        """Return the matrix that maps the stack (1, δ_t, d_t, e_t) to the stack (v_t, δ_{t+1}).
 
         `at` indexes the times and modes, and the default takes all. Where L cancels a term to
         within the relative `tolerance`, the result is exactly zero.
@@ -59,11 +65,12 @@ class ErrorDynamics:
         state = [self.mismatch.state[..., None], plant.A, plant.Bd, plant.Bs]
         v = np.concatenate([block[at] for block in output], axis=-1)
         moved = np.concatenate([block[at] for block in state], axis=-1)
+        # `product(a, b, c)` is a @ b + c with exact zeros where it cancels, so this is moved - L v.
         return np.concatenate([v, product(-self.observer[at], v, moved, tolerance)], axis=-2)
 
     def step(
         self, t: int, mode: int, sources: Sources, tolerance: float = SUM_ROUND_OFF
     ) -> tuple[Array, Array]:
-        """Return v_t and δ_{t+1} as rows over the coordinates of the sources."""
+        """Return v_t and δ_{t+1} as matrices over the same vector as the `Sources`."""
         rows = product(self.matrix((t, mode), tolerance), np.vstack(sources), 0.0, tolerance)
         return rows[: self.system.n_y], rows[self.system.n_y :]

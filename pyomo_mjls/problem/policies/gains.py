@@ -1,9 +1,10 @@
 """Gains stored by lag, so that a bounded output memory takes storage linear in the horizon.
 
 A policy adds h_t + Σ_{i≤t} H_t,i v_i to the input u_t, where v_i is the purified output of time i,
-with n_y entries. There is one such set of gains for each time and each *window*, the recent reports
-of the mode. With ``output_memory`` only the last few H_t,i can be non-zero. The *band* of time t is
-[h_t, those H_t,i], oldest first. Bands are what is stored, and users see whole matrices.
+with n_y entries. H_t,i is the paper's H_i^t. There is one such set of gains for each time and each
+*window*: the last few modes, as far as the controller is told them. With ``output_memory`` only the
+last few H_t,i can be non-zero. The *band* of time t is [h_t, those H_t,i], oldest first. Bands are
+what is stored, and users see whole matrices.
 """
 
 from __future__ import annotations
@@ -45,7 +46,8 @@ class BandedGains(Mapping[Key, NDArray[Any]]):
 
     def __getitem__(self, key: Key) -> NDArray[Any]:
         band = self.bands[key]
-        # The number of columns of the H_t,i that lie before the band.
+        # The number of columns of the H_t,i that lie before the band. On an infinite horizon a
+        # band may start before time 0, and is then returned as it is.
         forgotten = max(self.information.outputs_read(key[0]).start, 0) * self.n_y
         if not forgotten:
             return band
@@ -76,6 +78,7 @@ def output_gain(
     """Return H_t,i from a band of time t, with zeros where v_i is beyond the output memory."""
     read = information.outputs_read(t)
     name = f"i, for the gains of time {t},"
+    # i comes from the user, so it is checked, and a negative one is resolved.
     i = information.timeline.read_earlier_time(name, i, t, information.output_memory)
     if i not in read:
         return np.full((len(band), n_y), 0.0, band.dtype)

@@ -4,7 +4,9 @@ The controller need not see the mode θ_t. It gets a *report* of it, which sever
 ``mode_delay`` steps late. Its gains depend on the last ``memory + 1`` reports received, the
 *window*, and multiply the last ``output_memory`` purified outputs v_i (the measurements less what
 its copy of the plant predicts). Users name modes and reports by *labels*. Inside, each is its
-*position* in the tuple of labels. The scenario tree and the running controller both read this.
+*position* in the tuple of labels. Both the design and the running controller read this.
+
+The paper's controller has ``memory`` = T, sees each mode at once, and keeps all the v_i.
 """
 
 from __future__ import annotations
@@ -41,13 +43,15 @@ class Information:
     labels : tuple
         The reports. Without ``observed`` they are the modes.
     memory, mode_delay, output_memory
-        As above. The delay may be infinite, and an output memory of None keeps all.
+        As above. The delay may be infinite, and an output memory of None keeps every v_i.
     purify : "known" or "inputs"
         Whether the copy of the plant predicts the effect of all known terms, or of the inputs only.
     depth : int or None
-        How many past modes the specifications on every path keep apart.
+        Specifications that must hold on every path of modes tell paths apart by this many past
+        modes, and merge those that agree in them. None leaves the choice to the design.
     disturbance_delay : int or None
-        Specifications also hold if the disturbance depends on the modes up to so many steps ago.
+        Specifications also hold if the disturbance d_t depends on θ_0..θ_{t-disturbance_delay}.
+        With None it depends on no mode.
     """
 
     horizon: Any
@@ -87,7 +91,7 @@ class Information:
                 f"depth must be at least the memory, {memory}, but is {depth}: paths with "
                 "different gains cannot be merged. Raise it, or leave it out."
             )
-        default = system.layout.timeline.default_memory
+        default = system.layout.timeline.default_memory  # None unless the horizon is infinite
         never = isinstance(mode_delay, float) and mode_delay == math.inf
         return cls(
             system.horizon,
@@ -135,7 +139,10 @@ class Information:
         return tuple(self.reports[mode] for mode in known[-self.memory - 1 :])
 
     def seen(self, path: Sequence[int] | NDArray[Any], t: int) -> Hashable:
-        """Return the ``mode`` that `Run.step` takes at time t on a path of positions."""
+        """Return the label of the report that arrives at time t, or None if none does yet.
+
+        ``path`` holds the positions of θ_0, θ_1, ... The result is the ``mode`` of `Run.step`.
+        """
         return None if t < self.mode_delay else self.labels[self.reports[path[t - self.mode_delay]]]
 
     def report(self, given: Any, name: str = "mode") -> int:

@@ -3,7 +3,8 @@
 The copy gets the same input u as the plant, so the *purified output* v, which is the measured y
 less the copy's prediction, does not depend on u. A policy that is affine in v therefore gives a
 trajectory that is affine in its gains, and a convex design. The running controller steps this
-recursion, and designs read the dynamics of x - x̂ from it.
+recursion, and designs read the dynamics of x - x̂ from it. The paper's copy starts from rest and
+has no F, L or known terms. Here a fixed feedback F and observer L, the *baseline*, may be added.
 
 The uncertainty ζ = (z, d_0..d_{N-1}) is the unknown part of x_0 and the disturbances. A *symbol* is
 a Pyomo expression in x0 or drift. The copy *takes* a known term if it adds that term as the plant
@@ -35,7 +36,7 @@ class ModelCopy(Frozen):
 
         x̂_0 = x0 + z_c
         v_t = y_t - C x̂_t - Dd d_c,t
-        u_t = F x̂_t + gain (1, v_0..v_t)
+        u_t = F x̂_t + h_t + Σ_{i≤t} H_t,i v_i
         x̂_{t+1} = A x̂_t + B u_t + drift + Bd d_c,t + L v_t
 
     In the methods, ``estimate`` is x̂_t. Vectors are rows, so one call serves one run or a stack of
@@ -44,6 +45,8 @@ class ModelCopy(Frozen):
 
     Attributes
     ----------
+    system : System
+        The plant.
     feedback, observer : arrays
         F of shape (N, m, n_u, n_x) and L of shape (N, m, n_x, n_y), for N times and m modes.
     x0, drift : arrays
@@ -59,9 +62,9 @@ class ModelCopy(Frozen):
     drift: SymbolicArray
     centre: Array
     earlier: Any = 0.0
-    """What stands for each v_i before time 0, in a run without end."""
+    """The value (n_y,) of each v_i with i < 0, which gains for an infinite horizon may read."""
     extra: Offsets | None = None
-    """More numbers that it takes, as a change of variables within a design. No run has them."""
+    """Further offsets, as a change of variables within a design. A running controller has none."""
 
     def __post_init__(self) -> None:
         # All fields are set anew, which makes their arrays read-only.
@@ -99,13 +102,14 @@ class ModelCopy(Frozen):
         x0 = numeric_part(self.system.x0) - numeric_part(self.x0)
         drift = numeric_part(self.system.drift) - numeric_part(self.drift)
         z, d = np.split(centre - self.centre, [len(x0)])
-        # A gain would be fitted to an offset in x_0 that the running controller loses in round-off.
+        # Drop a z that is round-off beside x0. A design would fit a gain to it, but the running
+        # controller could not see it.
         z = zero_if_cancelled(z, abs(numeric_part(self.system.x0)), SUM_ROUND_OFF)
         untaken = self._offsets(x0, drift, np.concatenate([z, d]))
         return untaken if self.extra is None else Offsets(*map(np.subtract, untaken, self.extra))
 
     def errors(self, centre: Array) -> ErrorDynamics:
-        """Return how x - x̂ moves, with ζ measured from this centre."""
+        """Return the dynamics of x - x̂, with ζ measured from this centre."""
         return ErrorDynamics(self.system, self.observer, self.mismatch(centre))
 
     def with_offsets(self, more: Offsets) -> ModelCopy:
@@ -114,13 +118,14 @@ class ModelCopy(Frozen):
         return replace(self, extra=extra)
 
     def with_round_off_offsets(self, centre: Array) -> ModelCopy:
-        """Return the copy that also takes each known number that is lost in its state's digits.
+        """Return the copy that also takes each mismatch that is round-off beside its x or y.
 
         A drift of 1e-17 in one mode would show that mode in v, and a design would fit a huge gain
         to it. But the running controller finds v as a difference of states, and never sees it.
         """
         states = state_sizes(self.system)
         sizes = states, states, abs(self.system.C) @ states  # of x_0, x_{t+1} and y_t
+        # The entries of the mismatch that are round-off, with zeros for the others.
         lost = [
             part - zero_if_cancelled(part, size, SUM_ROUND_OFF)
             for part, size in zip(self.mismatch(centre), sizes, strict=True)

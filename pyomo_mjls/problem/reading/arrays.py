@@ -23,7 +23,7 @@ from pyomo_mjls.support.linalg import Array, as_unit, symmetric_blocks
 from pyomo_mjls.support.tolerances import CANCELLED, DATA_ROUND_OFF, SUM_ROUND_OFF
 
 SymbolicArray = NDArray[Any]
-"""Array, or an object array whose entries are floats and symbols."""
+"""An array of floats, or an object array of floats and *symbols*, which are Pyomo expressions."""
 FrozenType = TypeVar("FrozenType", bound="Frozen")
 
 
@@ -31,7 +31,7 @@ class Frozen:
     """Base of frozen dataclasses whose arrays are read-only, also after a copy or a pickle."""
 
     def unchecked_copy(self: FrozenType, **fields: Any) -> FrozenType:
-        """Return a copy with some fields replaced exactly as given. Nothing is read or rounded."""
+        """Return a copy with some fields replaced exactly as given, without any check."""
         clone = copy.copy(self)
         clone._set(**fields)
         return clone
@@ -141,7 +141,8 @@ def psd_matrix(name: str, value: Any, size: int) -> Array:
     stay exact.
     """
     matrix = square_matrix(name, value, size)
-    # A tiny row without a positive diagonal entry cannot be data in small units.
+    # A tiny row may be round-off, or data in small units. Without a positive diagonal entry it can
+    # only be round-off.
     negligible = _negligible_rows(matrix) & (matrix.diagonal() <= 0)
     matrix[negligible] = matrix[:, negligible] = 0
     for block in symmetric_blocks(matrix):
@@ -171,7 +172,7 @@ def _negligible_rows(matrix: Array) -> NDArray[np.bool_]:
 def _diagonal_scales(matrix: Array) -> Array:
     """Return positive d_i ≈ √|M_ii|, so that M_ij / (d_i d_j) is the equilibrated matrix."""
     diagonal = np.maximum(abs(matrix.diagonal()), DIAGONAL_FLOOR * _row_sizes(matrix))
-    return as_unit(np.sqrt(diagonal), smallest=0.0)
+    return as_unit(np.sqrt(diagonal), smallest=0.0)  # 1 in the place of 0
 
 
 def _projected_psd(name: str, matrix: Array, positions: NDArray[np.intp]) -> Array:
@@ -229,6 +230,7 @@ def _pivoted_cholesky(matrix: Array) -> Array:
         else:  # the first pivot that is not too small, since the natural order keeps a band
             pivot = np.argmax(schur_diagonal >= largest / 100)
         row = (scaled[pivot] - factor[:, pivot] @ factor) / np.sqrt(schur_diagonal[pivot])
+        # Make exact the zeros at the earlier pivots, and wherever only round-off is left.
         row[np.isinf(schur_diagonal) | (abs(row) < SUM_ROUND_OFF)] = 0
         factor[pivot] = row
         schur_diagonal -= row**2

@@ -40,7 +40,7 @@ class Axis:
 
         Names that are already known stay, and labels that only count, such as 0..n-1, are no names.
         """
-        for found in _nested_indices(name, value):
+        for found in _nested_indices(name, value):  # an `Index` of labels for each axis
             index = found[position] if len(found) >= -position else None
             if self.names is None and index and index.counting_order is None:
                 self.names = _distinct_texts(f"The labels of {name}", index.labels)
@@ -55,7 +55,10 @@ class Axis:
 
 
 def _distinct_texts(name: str, labels: Any) -> Names:
-    """Return labels as strings. They must differ before and after, as 1 and '1' do not."""
+    """Return labels as strings. Raise if two are equal, or become so, as 1 and '1' would.
+
+    A `DefaultName` is a string that marks a made-up name such as x0, and keeps that type.
+    """
     texts = [
         text if isinstance(text, DefaultName) else str(text) for text in distinct(name, labels)
     ]

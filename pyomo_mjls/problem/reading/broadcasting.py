@@ -2,7 +2,8 @@
 
 A signal is a vector that is affine in the trajectory or in the disturbances, such as ``x[1:]``. Its
 bounds, and the constants added to it, come through here. Labelled data is first put in the order of
-the signal's entries, by the rule in `labels`.
+the signal's entries, by `labels.aligned`. For that, a `Meaning` says what runs along an axis: some
+names, `TIME`, or None for entries without names. ``name`` is what messages call the value.
 """
 
 from __future__ import annotations
@@ -41,16 +42,19 @@ def broadcast(name: str, value: Any, size: int, meaning: Meaning) -> SymbolicArr
 def broadcast_steps(name: str, value: Any, steps: int, names: Names) -> SymbolicArray:
     """Return (steps · n,) entries, step after step, for a signal whose steps have n ``names``.
 
-    The value may be one number, the n entries of every step, a value for each step, a (steps, n)
-    table, the flat vector itself, or a dict that gives each name its values over time.
+    The value may be one number, the n entries of every step, a (steps, n) table, the flat vector
+    itself, or a dict that gives each name its values over time. It may also be one value for each
+    step, as a column (steps, 1) or a series by date.
     """
     grid = (steps, len(names))
     size = steps * len(names)
-    value = split_by_level(value, names)
+    value = split_by_level(value, names)  # a MultiIndex with a level of names gives a dict
     if isinstance(value, Mapping) and (order := matching_order(list(value), names)):
         keys = [list(value)[i] for i in order]  # in the order of the names
         parts = [broadcast(f"{name} for {key!r}", value[key], steps, TIME) for key in keys]
         return np.column_stack(parts).ravel()
+    # For one name, a table of one column is a series. For several, names on the rows of a table
+    # are moved to its columns. `indices` then gives the labels along each axis.
     value = column(value) if len(names) == 1 else with_columns(value, names)
     found = indices(name, value)
     if len(found) == 1 and _runs_over_time(found[0], steps, names):
@@ -71,8 +75,8 @@ def broadcast_steps(name: str, value: Any, steps: int, names: Names) -> Symbolic
 def _runs_over_time(index: Index, steps: int, names: Names) -> bool:
     """Say whether the labels of a series are times, and so are not to be matched to the names.
 
-    They are if there is a date for each step. They also are if none is a name and the series is as
-    long as the flat vector of several steps.
+    They are if there is a date for each step. They also are if the series is as long as the flat
+    vector of several steps, and its labels only number the entries or include no name.
     """
     if len(index) == steps and are_dates(index.labels):
         return True

@@ -1,7 +1,8 @@
 """Reading the entries of whatever container a user's data came in.
 
 `symbolic_array` takes numbers, nested lists, NumPy and SciPy arrays, pandas objects and Pyomo
-components, and all other readers build on it. Labels are ignored here.
+components, and all other readers build on it. Labels are ignored here. Throughout, the argument
+``name`` is what messages call the user's value.
 
 A *symbol* is a scalar Pyomo variable, mutable parameter or expression, which is kept unevaluated as
 an entry of an object array. This layer imports neither Pyomo nor pandas, so their objects are
@@ -34,7 +35,7 @@ def is_indexed_component(value: Any) -> bool:
 
 
 def materialised(value: Any) -> Any:
-    """Return a value with lists in the place of its generators, so that it can be read twice."""
+    """Return a value with lists for its generators and tuples, so that it can be read twice."""
     return (
         [materialised(item) for item in value]
         if isinstance(value, Iterator | list | tuple)
@@ -77,7 +78,8 @@ def index_axes(name: str, component: Any) -> list[list[Any]]:
 def symbolic_array(name: str, value: Any) -> NDArray[Any]:
     """Return a new array of finite floats, or an object array of such floats and symbols.
 
-    An indexed Var or Param has one axis for each index, in the order of its index sets.
+    An indexed Var or Param has one axis for each index, in the order of its index sets. A NaN or an
+    infinity raises `NotFiniteError`.
     """
     array = _as_array(name, value)
     is_finite = np.isfinite(numeric_part(array))

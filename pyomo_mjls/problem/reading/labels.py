@@ -5,7 +5,11 @@ pandas objects, dicts and indexed Pyomo components carry *labels* along each axi
 the names, so that a table in another order is never silently misread. It falls back on position
 where the labels only count (0..n-1) or the names are only defaults (x0, x1, ...).
 
-`mode_index` and `in_mode_order` do the same for a single mode and for a dict by mode.
+`mode_index` and `in_mode_order` do the same for a single mode and for a dict by mode. Throughout,
+the argument ``name`` is what messages call the user's value.
+
+`indices` gives an `Index`, the labels along one axis, for each axis of a container. An index has a
+``counting_order`` if its labels only count, and *spells* some names if its labels are just those.
 """
 
 from __future__ import annotations
@@ -116,6 +120,7 @@ def aligned(name: str, value: Any, *axes: Meaning) -> Any:
     """
     if isinstance(value, list | tuple):
         return [aligned(name, item, *axes) for item in value]
+    # A table whose rows and columns stand for the same things may label only its columns.
     if is_pandas(value) and value.ndim == 2 and len(axes) > 1 and axes[-2] is axes[-1]:
         value = _with_row_labels(name, value, axes[-1])
     if not (found := indices(name, value)):
@@ -131,7 +136,8 @@ def aligned(name: str, value: Any, *axes: Meaning) -> Any:
 def aligned_square(name: str, value: Any, names: Meaning) -> Any:
     """Align a matrix whose rows and columns stand for the same things, or its diagonal.
 
-    Without names to match, a table's own row labels set the order of its columns.
+    Without names, or with default names that its labels are not, a table's own row labels set the
+    order of its columns.
     """
     found = indices(name, value)
     if len(found) == 2 and found[0].counting_order is None:
@@ -163,6 +169,7 @@ def _axis_order(name: str, index: Index, names: Meaning, hint: str) -> list[int]
 
     - Times in a pandas object go by row order.
     - Labels that are the names go by name.
+    - A lone date or number in a pandas object is accepted for a lone name.
     - Labels that only count are sorted.
     - Other labels are refused if the user gave names, or if the container is a dict.
     - What is left goes by position.
@@ -180,7 +187,7 @@ def _axis_order(name: str, index: Index, names: Meaning, hint: str) -> list[int]
         return order
     is_one_row = index.source == "pandas" and len(index) == len(names or ()) == 1
     if is_one_row and (are_dates(index.labels) or are_numbers(index.labels)):
-        return as_given  # cut from a profile, so its label is a time and no name
+        return as_given  # a row cut from a time series, so its label is a time and no name
     is_named = names is not None and not are_default(names)
     if counting is not None:
         if is_named and index.source == "pandas" and counting != as_given:

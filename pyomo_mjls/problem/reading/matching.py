@@ -22,7 +22,7 @@ _ISO_DATE = re.compile(r"\d{4}(-\d\d(-\d\d([ T]\d\d:.*)?)?|-?Q[1-4])")
 
 
 class DefaultName(str):
-    """A name that labelled data need not agree with: we made it up, as x0, or inferred it."""
+    """A name that the user did not give, such as x0. Labelled data need not agree with it."""
 
     __slots__ = ()
 

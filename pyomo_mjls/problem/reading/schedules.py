@@ -83,6 +83,7 @@ class Schedule:
         else:
             array = self._read(real_array, name, value, rows.names, columns.names)
         height, width = array.shape[-2:]
+        # A matrix such as A has one and the same `Axis` for its rows and columns, so it is square.
         if not (rows.fits(height) and columns.fits(width)) or (rows is columns and height != width):
             expected = "be square" if rows.size is None and rows is columns else None
             raise ValueError(
@@ -122,8 +123,9 @@ class Schedule:
         """
         given = value
         size = axis.size or 0
-        if column(value) is not value and len(self.labels) > 1:
+        if column(value) is not value and len(self.labels) > 1:  # a table of one column
             _warn_if_one_mode_column(name, indices(name, value)[1], self.labels)
+        # One column becomes a series, and a MultiIndex level of modes or of names gives a dict.
         value = split_by_level(self.by_mode(named_column(name, value, axis.names)), axis.names)
         if self._is_table_per_mode(name, value, 1 if size == 1 else 2):
             tables = dict(zip(self.labels, value, strict=True))
@@ -146,6 +148,7 @@ class Schedule:
         has_unlabelled_rows = (
             is_pandas(value) and value.ndim == 2 and indices(name, value)[0].counting_order
         )
+        # With one unnamed entry, headers that name no mode are matched to the modes by position.
         if has_unlabelled_rows and size == 1 < len(self.labels) and are_default(axis.names or ()):
             value = by_position(name, value, self.labels)
         if size == 1 and shape[-1:] not in ((), (1,)):  # the axis of the one entry was left out
@@ -167,7 +170,10 @@ class Schedule:
         return self._broadcast(name, array, 1, hint)
 
     def by_mode(self, value: Any) -> Any:
-        """Return a table with a level of modes as a dict by mode, and other data as it is."""
+        """Return a table whose MultiIndex has a level of modes as a dict by mode.
+
+        Other data stays as it is, except that generators and tuples become lists.
+        """
         return split_by_level(materialised(value), self.labels)
 
     def _keys_are_entries(self, values: Mapping[Any, Any], axis: Axis) -> bool:
@@ -177,7 +183,10 @@ class Schedule:
         return bool(matching_order(keys, axis.names)) and not are_modes
 
     def _is_table_per_mode(self, name: str, value: Any, rank: int) -> bool:
-        """Say whether a list holds a table over time, with this many axes, for each mode."""
+        """Say whether a list has an item for each mode, and they are tables whose rows are times.
+
+        The first pandas object with ``rank`` axes decides.
+        """
         if not isinstance(value, list) or not len(value) == len(self.labels) > 1:
             return False
         tables = [item for item in value if is_pandas(item) and item.ndim == rank]
@@ -209,7 +218,7 @@ class Schedule:
         if len(leading) == 1 and self._is_time(name, leading[0]):
             axes: tuple[Meaning, ...] = (TIME,)
         elif len(leading) == 2 and is_pandas(value) and len(leading[1]) != len(self.labels):
-            axes = (TIME, None)
+            axes = (TIME, None)  # the columns cannot be the modes, so they are not matched to them
         else:
             axes = (TIME, self.labels)[-len(leading) :] if leading else ()
         try:
@@ -228,7 +237,7 @@ class Schedule:
         """Say whether the only leading axis of labelled data runs over time, not over modes."""
         N, m = self.shape
         if m == 1 or index.spells(self.labels):
-            return m == 1  # labels that are the modes say that it is not
+            return m == 1  # the time if there is one mode, and otherwise the modes by their labels
         if index.counting_order is None:
             some_mode = any(find_label(self.labels, label) is not None for label in index.labels)
             return are_dates(index.labels) or (len(index) == N != m and not some_mode)
@@ -258,6 +267,8 @@ class Schedule:
             for height, width, names in ((1, count, columns.names), (count, 1, rows.names))
             if rows.fits(height) and columns.fits(width) and (rows is not columns or count == 1)
         }
+        # The list may also hold a number for each mode or time. That is the only reading if it has
+        # dates, or if it is as long as the horizon and nothing else fits.
         if count > 1 and rows.fits(1) and columns.fits(1):
             if (found and are_dates(found[0].labels)) or (count == N and not options):
                 options = {(count, 1, 1): self.labels}
@@ -294,6 +305,7 @@ class Schedule:
     def _where(self, t: int | None, mode: int | None) -> str:
         """Return words such as " at time 2 in mode 'up'", for the parts that are not None."""
         place = "" if t is None else f" at time {t}"
+        # A mode is named only if there are several, and the index is that of one.
         if mode is not None and len(self.labels) > max(mode, 1):
             place += f" in mode {self.labels[mode]!r}"
         return place

@@ -1,8 +1,12 @@
-"""The times t = 0, 1, ... of a problem, over a finite horizon or for ever.
+"""The times t = 0, 1, ... of a problem, over a finite horizon or an infinite one.
 
 A *stage* is a time that has data and gains of its own. Over N steps, each time is its own stage.
-For ever there is one stage, which repeats. Code that goes by `stage`, `once` and `cycle` serves
-both kinds of horizon, and need not ask which it has.
+An infinite horizon has one stage, which repeats. Code that goes by `stage`, `once` and `cycle`
+serves both kinds of horizon, and need not ask which it has.
+
+A *signal* is an affine function of states and inputs, or of disturbances, in which users write
+costs and bounds. On an infinite horizon its times count from a *typical moment*: a time in the long
+run, when the start is forgotten.
 """
 
 from __future__ import annotations
@@ -16,7 +20,9 @@ from pyomo_mjls.problem.reading.arrays import whole_number
 from pyomo_mjls.problem.reading.matching import python_scalar
 
 _REACH_FOR_EVER = 32
+"""The `Timeline.reach` of an infinite horizon."""
 _MEMORY_FOR_EVER = 4
+"""The `Timeline.default_memory` of an infinite horizon."""
 
 
 class HorizonError(IndexError, ValueError):
@@ -48,7 +54,7 @@ class Timeline:
 
     @property
     def once(self) -> range:
-        """The stages that a run passes once, counted from its start. For ever there are none."""
+        """The stages that a run passes once, from its start. An infinite horizon has none."""
         return range(0 if self.is_endless else self.horizon)
 
     @property
@@ -63,7 +69,11 @@ class Timeline:
 
     @property
     def default_memory(self) -> int | None:
-        """The ``output_memory`` and ``disturbance_delay`` that is not given. None is no limit."""
+        """The default of a policy's ``output_memory`` and ``disturbance_delay``.
+
+        It is None on a finite horizon. All past outputs are then kept, and the disturbances depend
+        on no mode.
+        """
         return _MEMORY_FOR_EVER if self.is_endless else None
 
     def stage(self, t: int) -> int:
@@ -75,7 +85,10 @@ class Timeline:
         return [*self.once, *list(self.cycle) * repeats]
 
     def latest(self, t: int, count: int | None) -> range:
-        """Return the last `count` times up to t, or all since 0. For ever, some may be negative."""
+        """Return the last `count` times up to and including t, or with None all since 0.
+
+        On an infinite horizon some may be negative. On a finite one they stop at 0.
+        """
         first = 0 if count is None else t + 1 - count
         return range(first if self.is_endless else max(first, 0), t + 1)
 
@@ -98,8 +111,8 @@ class Timeline:
     def read_earlier_time(self, name: str, i: Any, t: int, count: int | None) -> int:
         """Return a time i ≤ t that a user gave.
 
-        A negative i counts back from t + 1. But for ever, it is a time before 0 if it is among the
-        `latest` `count`.
+        A negative i counts back, so that -1 is t. On an infinite horizon, however, an i in
+        ``latest(t, count)`` stands for itself, even if it lies before time 0.
         """
         if self.is_endless and i in self.latest(t, count):
             return i

@@ -26,13 +26,17 @@ def is_pandas(value: Any) -> bool:
 
 
 def numeric_cells(name: str, table: Any) -> Any:
-    """Return the values of a Series or DataFrame, with NaN for those that are missing."""
+    """Return the values of a Series or DataFrame, with NaN for those that are missing.
+
+    Raise if a cell holds text, a date or a duration, or if the table looks misread. ``name`` is
+    what the error calls it.
+    """
     if table.ndim == 2 and not len(table) and len(table.columns):
         raise ValueError(f"{name} is a table with no rows. Check the file, or the filter.")
     if table.empty and len(table) and _HOLDS_SEPARATOR.search(str(table.index[0])):
         raise ValueError(f"{name} is a table with no columns, only an index. {_READ_CSV_REMEDY}")
     values = table.to_numpy()
-    if values.dtype.kind in "biufc":
+    if values.dtype.kind in "biufc":  # booleans and numbers
         return values
     values = np.where(table.isna().to_numpy(), np.nan, table.to_numpy(dtype=object))
     text_cells = [at for at, cell in np.ndenumerate(values) if isinstance(cell, _NOT_NUMBERS)]

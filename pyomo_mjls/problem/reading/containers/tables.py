@@ -4,6 +4,7 @@
 modes, states or inputs. `indices` gives the labels of any container in one form, `Index`, for
 `labels.aligned` to match to the names. The other functions first bring a pandas object into the
 expected layout (one column, transposed, split by a level), or word a warning about it.
+Throughout, the argument ``name`` is what messages call the user's value.
 """
 
 from __future__ import annotations
@@ -45,7 +46,7 @@ class Index:
         """The permutation that sorts the labels if they only number the entries, or else None.
 
         Such labels are 0..n-1 in some order, as pandas gives to unlabelled data. In a Pyomo
-        container any integers are, since models count from 1 as often as from 0.
+        container any integers will do, since models count from 1 as often as from 0.
         """
         if self.source in ("pyomo", "kernel dict") and all(isinstance(k, int) for k in self.labels):
             return np.argsort(self.labels).tolist()
@@ -59,7 +60,7 @@ class Index:
     def spells(self, names: Sequence[Any] | None) -> bool:
         """Say whether the labels are these names, in any order.
 
-        The default index of pandas, an untitled 0..n-1, never is, even if the names are 0..n-1.
+        The default index of pandas, an untitled 0..n-1, does not count, even for the names 0..n-1.
         """
         default = self.source == "pandas" and self.labels == list(range(len(self)))
         return matching_order(self.labels, names) is not None and not (
@@ -112,7 +113,7 @@ def by_position(name: str, value: Any, names: Sequence[Any]) -> Any:
     """Return a table as a plain array, with a warning, if its last axis has unrelated labels.
 
     That is so if there are as many labels as names, and none of them is a name. Labels that only
-    count, and names that are only defaults, are left to `labels.aligned`.
+    count (0..n-1), and names that are only defaults (x0, x1, ...), are left to `labels.aligned`.
     """
     index = indices(name, value)[-1]
     related = any(find_label(names, label) is not None for label in index.labels)
