@@ -5,7 +5,10 @@ The graph has the nodes and edges of the policy's scenario tree, and the two sta
     η_t = (1, δ_t, the purified outputs that are read again, the coordinates of ξ yet to act)
     s_t = (x_t, the cost's accumulators),
 
-where δ is the model copy's error. With a bounded output memory and delay, neither grows with t.
+of which the gains move only s. δ = x - x̂ is the error of the controller's copy x̂ of the plant,
+and ξ are the coordinates of the disturbance. An accumulator is the sum so far of a squared row that
+reads several steps. With a bounded ``output_memory`` and ``disturbance_delay``, η does not grow
+with t.
 """
 
 from __future__ import annotations
@@ -27,10 +30,22 @@ from pyomo_mjls.scenario_tree import Edge, Node
 from pyomo_mjls.support.tolerances import CANCELLED
 
 _START = Node(-1, ())
+"""The node before time 0, whose one edge sets up the first state. An infinite horizon has none."""
 
 
 class StagewiseCoordinates:
-    """The maps of η, for the `stages` that it takes to cover some steps."""
+    """How η moves along each edge, over the first so many steps.
+
+    Attributes
+    ----------
+    policy : PolicyStructure
+    copy : ModelCopy
+        The copy of the plant whose purified outputs the gains multiply.
+    stages : range
+        The times that have nodes of their own. On an infinite horizon, one serves every step.
+    schedule : dict
+        For each stage, which coordinates of ξ enter, act and are kept.
+    """
 
     def __init__(self, policy: PolicyStructure, disturbances: Disturbances, steps: int) -> None:
         self.policy = policy
@@ -49,7 +64,8 @@ class StagewiseCoordinates:
         held = self.schedule[_START.time]
         noise = psd_factor(self.policy.system.x0_cov).T
         one, xi, e = _selections(1, len(held.kept), noise.shape[1])
-        unknown = held.action @ xi + noise @ e
+        unknown = held.action @ xi + noise @ e  # the part of x_0 that is not known in advance
+        # The mismatch is the known part of x_0 - x̂_0.
         delta = self.policy.mismatch.start[:, None] * one + unknown
         eta = np.vstack([one, delta, xi[held.kept]])
         return StepMaps.of_start(eta, held.centre[:, None] * one + unknown, len(e))
@@ -64,6 +80,7 @@ class StagewiseCoordinates:
     def _step(self, t: int, mode: int) -> StepMaps:
         plant = self.policy.system
         held = self.schedule[t]
+        # All that follows is rows over (η_t, the ξ that enter now, the noise e).
         sizes = 1, plant.n_x, self._n_remembered(t), len(held.kept), plant.n_e
         one, delta, earlier, xi, e = _selections(*sizes)
         sources = Sources(one, delta, held.action @ xi, e)
@@ -87,7 +104,11 @@ class StagewiseCoordinates:
 def loop_graph(
     policy: PolicyStructure, disturbances: Disturbances, cost: Cost, known: Known = numbers
 ) -> LoopGraph:
-    """Return the graph of a cost under a controller, or with ``known=program.known`` a class."""
+    """Return the graph of a cost under a policy.
+
+    The default `known` suits a controller, whose gains and data are numbers. For a class of
+    policies pass ``program.known``, which gives the Pyomo expressions in the data their variables.
+    """
     tree = policy.tree
     coordinates = StagewiseCoordinates(policy, disturbances, cost.steps)
     loop = ClosedLoop(coordinates, cost, policy.affine_band, known)
@@ -108,7 +129,7 @@ def loop_graph(
                 _draw_mode_first(node, outgoing, states)
 
     for leaf in tree.nodes(coordinates.stages.stop):
-        if leaf not in outgoing:  # on a cycle, the nodes after the last stage are its own
+        if leaf not in outgoing:  # an infinite horizon leads back to its nodes, and has no leaf
             outgoing[leaf] = []
             n_eta = len(coordinates.along(tree.entering(leaf)[0]).eta)
             states[leaf] = State(policy.system.n_x, n_eta)
@@ -120,7 +141,9 @@ def _draw_mode_first(
 ) -> None:
     """Split the edges of a node in two, so that d_t enters between them and can depend on θ_t.
 
-    Edges with the same window and target have the same future, and share the node in between.
+    The first half draws the mode and leaves the states as they are, and the second makes the step.
+    Edges with the same target, and the same window of modes on which the gains switch, have the
+    same future, and share the node in between.
     """
     state = states[node]
     states[node] = State(state.n_s, state.n_eta)

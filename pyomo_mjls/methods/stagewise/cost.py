@@ -1,8 +1,13 @@
 """A cost over a trajectory, cut into the steps that the stagewise sweep adds up.
 
-A squared row that reads several steps has an *accumulator* in the state s, for its sum so far. A
-linear row needs none, since each of its terms can count in the step that reads it. For ever, one
-typical step does the work of all the steps that the rows read, as in a pipeline.
+The cost is made of *rows*, which are affine functions of the trajectory, held in a `Readout`. A row
+is *finished* in the last step that it reads. A squared row that reads several steps has an
+*accumulator* for its sum so far, and the state is s = (x, the accumulators). A linear row needs
+none, since each of its terms can count in the step that reads it.
+
+A `Stage` has the matrices of one step: from s, the input and what else is added to x, to the
+finished squares, the linear outputs and the next s. On an infinite horizon a single stage repeats.
+It does the work of all the steps that the rows read, as in a pipeline.
 """
 
 from __future__ import annotations
@@ -18,7 +23,10 @@ from pyomo_mjls.support.linalg import Array
 
 @dataclass(frozen=True, eq=False)
 class Cost:
-    """The sum of some squared rows, and linear rows that are either ``summed`` or kept apart."""
+    """The sum of the squares of some rows, and some linear rows.
+
+    If ``summed``, the linear rows are added to the cost. Otherwise each is an output of its own.
+    """
 
     squares: Readout
     linear: Readout
@@ -31,7 +39,7 @@ class Cost:
 
     @classmethod
     def of_means(cls, rows: Readout) -> Cost:
-        """Return some linear rows, kept apart."""
+        """Return a cost without squares, in which each row is a linear output of its own."""
         return cls(rows[:0], rows, summed=False)
 
     @property
@@ -55,12 +63,16 @@ class Cost:
         return Stage.first(self.squares.layout.n_x, n_linear=self.n_linear)
 
     def stage(self, t: int, mode: int, A: Array, B: Array, F: Array) -> Stage:
-        """Return the work of all the times that stage t serves, in a mode with these matrices."""
+        """Return the step of time t, in a mode with the plant A, B and the fixed feedback F.
+
+        On an infinite horizon it also does the work of all later times that the rows read.
+        """
         n_x = len(A)
         times = range(t, self.steps, self.squares.layout.timeline.n_stages)
         squares = _pipeline([self.squares.stage(i, mode, A, B, F) for i in times], n_x)
 
-        # Row r adds to the linear output `output[r]`, and so does its offset when it ends.
+        # Row r adds to the linear output `output[r]`, and so does its offset when it is finished.
+        # `weights` has the coefficients of (x_t, u_t, x_{t+1}) in each output.
         output = np.zeros(len(self.linear), int) if self.summed else np.arange(len(self.linear))
         weights = np.zeros((self.n_linear, 2 * n_x + len(F)))
         ending = []
@@ -69,10 +81,12 @@ class Cost:
             np.add.at(weights, output[rows], terms)
             ending.append(rows[self.linear.last[rows] == i])
         ended = np.concatenate(ending)
+        # Substitute the plant's step, to get weights on x_t, on u_t - F x_t and on what is added.
         on_x, control, added = through_plant(weights, A, B, F)
         on_offsets = np.eye(self.n_linear)[:, output[ended]] * self.linear.weights[ended]
 
         def inserted(of_squares: Array, of_linear: Array) -> Array:
+            """Put the linear outputs between the finished squares and the next s."""
             return np.insert(of_squares, [len(squares.finished)] * self.n_linear, of_linear, axis=0)
 
         return Stage(
@@ -95,7 +109,8 @@ def _pipeline(stages: list[Stage], n_x: int) -> Stage:
         return stages[0]
     on_x = np.vstack([stage.state[:, :n_x] for stage in stages])
     on_accumulators = linalg.block_diag(*(stage.state[:, n_x:] for stage in stages))
-    # Each stage gives finished rows, then x, then accumulators. Sort them so, and keep one x.
+    # Each stage gives finished rows (kind 0), then x (1), then accumulators (2). Sort all rows by
+    # kind, and keep the x of the first stage only, since the others repeat it.
     kinds = np.concatenate(
         [np.digitize(range(len(s.state)), len(s.finished) + np.array([0, n_x])) for s in stages]
     )

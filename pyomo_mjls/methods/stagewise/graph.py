@@ -1,9 +1,16 @@
 """The scenario tree with the closed loop's matrices on its edges, as the stagewise sweeps read it.
 
-At each node the loop has the states s and η of `EdgeMaps`. Some coordinates of the disturbance ξ
-enter there, and then chance picks an edge. A cost is the sum along the path of each edge's squared
-rows and linear rows. Over a finite horizon the first node lies before time 0, and has no state but
-the constant 1.
+A node stands for all mode paths with the same last few modes. There the loop has a state s that the
+gains move, and a state η that they do not, whose first entry is the constant 1. Some coordinates ξ
+of the disturbance enter at the node, and then chance picks an edge. With white noise e, and
+q = (η, the ξ that enter, e), the edge's `EdgeMaps` give
+
+    (squared rows, linear rows, s₊) = state s + (control @ gains @ regressors + exogenous) q
+                                 η₊ = eta q.
+
+The cost of a path is the sum over its edges of ‖squared rows‖² and the linear rows. A row is
+*finished* on the edge that squares it. Over a finite horizon the first node lies before time 0, and
+has no state but the constant 1.
 """
 
 from __future__ import annotations
@@ -36,7 +43,10 @@ class LoopEdge(Edge):
 
 @dataclass(frozen=True, eq=False)
 class Entering:
-    """The pieces of the uncertainty set that enter at a node, and their positions in ξ."""
+    """The pieces of the uncertainty set that enter at a node, and their positions in ξ.
+
+    A piece is the part of the set that bounds one step's disturbance, or else the whole set.
+    """
 
     pieces: tuple[int, ...]
     columns: Indices
@@ -61,7 +71,7 @@ class LoopGraph(Graph[LoopEdge]):
     Attributes
     ----------
     copies : int
-        Each coordinate of s and q stands for this many, side by side. See `copied`.
+        The number of copies of the loop that run side by side. See `copied`.
     driven : bool
         Whether η begins with the constant 1. If not, noise alone moves the loop.
     """
@@ -80,7 +90,7 @@ class LoopGraph(Graph[LoopEdge]):
 
     @property
     def has_adversary(self) -> bool:
-        """Whether there is a disturbance or a chain to choose, and so a worst case to bound."""
+        """Whether there is a disturbance or an uncertain chain, and so a worst case to bound."""
         return self.is_disturbed or not self.is_certain
 
     @cached_property
@@ -110,7 +120,7 @@ class LoopGraph(Graph[LoopEdge]):
         return graph if state is None else replace(graph, states={n: state(n) for n in self})
 
     def divided_by(self, unit: float) -> LoopGraph:
-        """Return the graph with its cost in another unit."""
+        """Return the graph whose cost is this one's divided by `unit`."""
 
         def divided(edge: LoopEdge) -> EdgeMaps:
             weights = np.ones(len(edge.maps.state))
@@ -121,7 +131,10 @@ class LoopGraph(Graph[LoopEdge]):
         return self.mapped(divided)
 
     def closed(self) -> LoopGraph:
-        """Return the graph with w = (η, s) in the place of η, and no s. Variables count as zero."""
+        """Return the *closed* graph, whose η is the whole state (η, s), and which has no s.
+
+        Each edge's rows are then ``exogenous @ q``. Gains that are variables count as zero.
+        """
 
         def closed(edge: LoopEdge) -> EdgeMaps:
             maps = edge.maps
@@ -139,6 +152,7 @@ class LoopGraph(Graph[LoopEdge]):
         def fixed(edge: LoopEdge) -> EdgeMaps:
             state = self[edge.source]
             entering = slice(state.n_eta, edge.maps.width)
+            # The old q is basis @ (η, e), with the values of ξ as multiples of the constant 1.
             basis = np.delete(np.eye(edge.maps.eta.shape[1]), entering, axis=1)
             basis[entering, 0] = xi[state.entering.columns]
             return edge.maps.substituted(basis)
@@ -146,7 +160,10 @@ class LoopGraph(Graph[LoopEdge]):
         return self.mapped(fixed, lambda node: replace(self[node], entering=NOTHING))
 
     def centred(self, centres: Affine) -> LoopGraph:
-        """Take column i off the squared rows of each step in mode i. All must finish together."""
+        """Subtract column i of `centres` from the squared rows of each step in mode i.
+
+        All squared rows must finish in the same step.
+        """
 
         def centred(edge: LoopEdge) -> EdgeMaps:
             maps = edge.maps
@@ -157,10 +174,14 @@ class LoopGraph(Graph[LoopEdge]):
         return self.mapped(centred)
 
     def copied(self, k: int) -> LoopGraph:
-        """Return the graph whose one square is the sum over i of row y_i, read from copy i.
+        """Return k copies of the loop, which turn the second moments of k rows into one square.
 
-        The k copies share the modes and the gains. Copy i is driven by a_i (1, ξ, e), so the sum is
-        a'y, and its mean square is the quadratic form of E[y y'] in a.
+        Let y be the k squared rows, which finish together. The copies share the modes and the
+        gains. Copy i is driven by a_i (1, ξ, e), and the new square is the sum over i of row i of
+        copy i. That sum is a'y, so its mean square is a'E[y y'] a.
+
+        Entry j of copy i stands at j k + i, in s and in q. With k = 1 the graph is returned as it
+        is, whatever rows it has.
         """
         if k == 1:
             return self
@@ -185,6 +206,7 @@ class LoopGraph(Graph[LoopEdge]):
             # Output i of copy j is at i k + j, so row i of copy i is at i (k + 1).
             outputs = np.eye(len(wide.state))
             summed = outputs[: k * maps.n_finished : k + 1].sum(axis=0, keepdims=True)
+            # Keep the sum, if this edge finishes any row, and s₊ of every copy.
             kept = np.vstack([summed[: maps.n_finished], outputs[k * maps.onward.start :]])
             return wide.combined(kept, finished=maps.finished[:1], n_linear=0)
 

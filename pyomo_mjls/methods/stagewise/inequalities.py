@@ -1,11 +1,16 @@
 """What the design and the check both need to state a dissipation inequality at each node.
 
-Each node has a storage matrix S, and each step a cost γ. If at every node
+A node of the scenario tree stands for mode paths with the same future, and an edge for the next
+mode. η is the part of the closed loop's state that no decision variable moves. Its first entry is
+the constant 1, and ₊ marks the target of an edge. Each node has a storage matrix S, and each step a
+cost γ. If at every node
 
-    γ + η'S η  ≥  E[the edge's cost + η₊'S₊ η₊]        for all η, and every chain of the set,
+    γ + η'S η  ≥  E[the edge's cost + η₊'S₊ η₊]        for all η, and all admitted probabilities,
 
-then the storage terms cancel along a run, and Σ γ bounds the total cost. For ever, the one γ bounds
-the long-run average. The left side is called the node's *supply*.
+then the storage terms cancel along a run, and Σ γ bounds the total cost. On an infinite horizon,
+the one γ bounds the long-run average. The left side is called the node's *supply*.
+
+The chain is *certain* if its probabilities are known. Otherwise each lies in an interval.
 """
 
 from __future__ import annotations
@@ -37,10 +42,12 @@ def storage_variables(program: Program, graph: LoopGraph) -> Storage:
     """Return new variables for each S and γ. With k copies of the loop, γ is a k×k matrix.
 
     There is one γ for each time. The cost to go is measured from that of the first node of each
-    time, whose S therefore has no constant, so that no entry grows with the horizon.
+    time, whose S therefore has no constant, so that no entry grows with the horizon. A graph that
+    only noise drives has no constant 1 in η, and so no γ.
 
-    For ever, the other constants grow as 1/p where modes are linked by a small probability p. A
-    certain chain can do without them: each node has its own γ, and the bound is their mean.
+    On an infinite horizon, the constants in the other nodes' S grow as 1/p where modes are linked
+    by a small probability p. A certain chain can do without those constants: each node has its own
+    γ, and the bound is their long-run mean.
     """
     k = graph.copies
     own_gamma = set(graph.recurring if graph.is_certain else ())
@@ -58,6 +65,7 @@ def storage_variables(program: Program, graph: LoopGraph) -> Storage:
             gamma[owner] = program.symmetric(k)
             weight = graph.weights[node] if node in own_gamma else graph.step_weight(node)
             terms.append(weight * gamma[owner])
+            # Drop the constant of S, which is its top left k×k block.
             S[node] = S[node].terms((S[node].rows >= k) | (S[node].columns >= k))
         supply[node] = S[node] + padded(gamma[owner], n)
     return Storage(S, supply, total(terms))
@@ -66,9 +74,10 @@ def storage_variables(program: Program, graph: LoopGraph) -> Storage:
 def over_end_components(
     program: Program, graph: LoopGraph, chain: MarkovChain, cost: Callable[[LoopGraph], Affine]
 ) -> Affine:
-    """Combine bounds on the costs of the parts in which a run can stay for ever.
+    """Return a bound on a graph's cost, given the bound ``cost(part)`` on each end component.
 
-    A certain chain weighs each by the chance of ending up in it. For an uncertain one the worst
+    An end component is a strongly connected part of the graph in which a run can stay for ever. A
+    certain chain weighs each by the chance of ending up in it. For an uncertain one the worst
     counts. A finite horizon is a single part.
     """
     parts = graph.end_components()
@@ -93,7 +102,7 @@ def dominate_mean(
         program.require(Cone.SEMIDEFINITE, total([left, *terms]))
 
     corners = intervals.corners()
-    if corners is None:
+    if corners is None:  # there are too many to list
         dualise(program, intervals, supply, require)
     for p in corners or ():
         require(supply, p)
@@ -111,7 +120,8 @@ def dualise(
 
         T + U_j ⪰ M_j      supply ⪰ Σ lower_j M_j + (1 - Σ lower_j) T + Σ (upper_j - lower_j) U_j.
 
-    For numbers this is the dual of a linear program. It takes 2m + 1 inequalities for m edges.
+    For numbers this is the dual of a linear program. It takes at most 2m + 1 inequalities for m
+    edges.
     """
     T = program.symmetric(supply.shape[0])
     terms = [supply, -intervals.remainder * T]

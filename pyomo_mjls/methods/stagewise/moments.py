@@ -1,8 +1,12 @@
 """The mean and the covariance of the state η, given the node that a run is at.
 
-No gain moves η, so they are known before any design. They give η its scale. On a closed graph η
-holds the whole state, and they give the exact cost. Both follow from a forward recursion over the
-edges into each node, each weighed by the probability that the run came that way.
+The closed loop runs on the nodes of the scenario tree. It has a state s that the gains move, and a
+state η that they do not, whose first entry is the constant 1. Along an edge, η₊ is the matrix
+``eta`` times (η, ξ, e), where ξ are coordinates of the disturbance and e is white noise.
+
+So the moments of η are known before any design, and give η its scale. On a *closed* graph, the
+gains are fixed and η holds s too, so they give the exact cost. Both moments follow from a forward
+recursion over the edges into each node, each weighed by the probability that the run came that way.
 """
 
 from __future__ import annotations
@@ -45,8 +49,9 @@ def moments(
 ) -> dict[Node, NodeMoments]:
     """Return the moments of η at each node.
 
-    If ``driven``, the constant 1 acts, and ξ as if it were white noise. If ``noisy``, the noise e
-    acts. No way into a node counts for less than ``least_share``.
+    If ``driven``, the constant 1 acts, and so does ξ, as if it were white noise. If ``noisy``, the
+    noise e acts. The probability of having come by an edge is raised to ``least_share`` if it is
+    less, before those of a node are normalised.
     """
     mean = means(graph, least_share) if driven else {n: np.zeros(graph[n].n_eta) for n in graph}
     bases = {}
@@ -66,13 +71,15 @@ def moments(
             rows += [distance[None], driven * on_xi.T, noisy * on_noise.T]
             terms[node].append((edge.source, on_eta.T))
         bases[node] = np.vstack(rows)
+    # Solve R'R = B'B + Σ (R_source M)'(R_source M), for the bases B and the terms' matrices M.
     return {node: NodeMoments(mean[node], R) for node, R in square_roots(bases, terms).items()}
 
 
 def about_mean(graph: LoopGraph) -> LoopGraph:
     """Measure η and s from their means given the node, with ξ and all variables at zero.
 
-    A far origin then cancels once, here, and not in every square.
+    If the state lies far from zero, its large mean then cancels once, here, and not in every
+    square.
     """
     origins = {
         node: np.split(np.append(0.0, mean[1:]), [graph[node].n_eta])  # the constant stays 1
@@ -82,6 +89,8 @@ def about_mean(graph: LoopGraph) -> LoopGraph:
     def shifted(edge: LoopEdge) -> EdgeMaps:
         eta, s = origins[edge.source]
         next_eta, next_s = origins[edge.target]
+        # Substitute η + its mean and s + its mean, and take the next means off η₊ and s₊. Column 0
+        # multiplies the constant 1, so it receives all these offsets.
         basis = np.eye(edge.maps.eta.shape[1])
         basis[: len(eta), 0] += eta
         maps = edge.maps.substituted(basis)

@@ -1,11 +1,14 @@
 """The S-lemma, one node at a time: how a dissipation inequality comes to hold for all of a set.
 
-The set is cut into pieces s, one for each step, and described by quadratic inequalities
+At each node of the scenario tree, an inequality says that a quadratic form, the node's *supply*,
+covers the cost of the step and of what follows. The form is over a state η, which begins with the
+constant 1, and over the coordinates ξ of the disturbance that enter at the node. The set of ξ is
+cut into pieces i, one for each step, and described by quadratic inequalities
 
-    Σ_s (1, ξ_s)'W_s (1, ξ_s) ≤ limit.
+    Σ_i (1, ξ_i)'W_i (1, ξ_i) ≤ limit.
 
-Each node at which ξ_s enters adds λ (1, ξ_s)'W_s (1, ξ_s) to its supply, for a multiplier λ ≥ 0.
-Along any run these terms add up to at most λ limit, which is added to the bound.
+Each node at which ξ_i enters adds λ (1, ξ_i)'W_i (1, ξ_i) to its supply, for a multiplier λ ≥ 0.
+Along any run these terms add up to at most λ limit, which is added to the bound on the cost.
 """
 
 from __future__ import annotations
@@ -25,7 +28,7 @@ from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 
 class Multipliers:
-    """The multipliers λ of a graph. With k copies of the loop, each is a k×k matrix.
+    """The multipliers λ of a graph. With k copies of the loop, for a covariance, each is k×k.
 
     An inequality on one step holds whatever the modes were, so it has a multiplier at each node.
     One on a sum over steps has a single multiplier for all nodes.
@@ -33,7 +36,8 @@ class Multipliers:
     Attributes
     ----------
     dual_cost : Affine
-        Σ λ limit over the inequalities on sums, to be added to the bound.
+        What the bound must add: Σ λ limit over the inequalities on sums, and the support function
+        that stands for a budget on Σ |ξ|.
     """
 
     def __init__(self, program: Program, disturbances: Disturbances, graph: LoopGraph) -> None:
@@ -43,6 +47,7 @@ class Multipliers:
         stages = self._stages
         k = graph.copies
         entered = {i for node in graph for i in graph[node].entering.pieces}
+        # Count the entering pieces in each inequality. One with several pieces is on a sum.
         numbers = [stages.pieces[i].inequalities for i in entered]
         counts = np.bincount(
             np.concatenate([np.empty(0, int), *numbers]), minlength=len(stages.limits)
@@ -54,7 +59,7 @@ class Multipliers:
             [Affine.zeros(k, k), *(self._limits[j] * self._sums[j] for j in sums)]
         )
 
-        # A budget on Σ |ξ_i| is no quadratic. It adds g'ξ to the supply, for a row g of variables,
+        # A budget on Σ |ξ| is no quadratic. It adds g'ξ to the supply, for a row g of variables,
         # and the support function at g to the bound.
         self._uncertainty = disturbances.uncertainty
         self._slope = None
@@ -74,6 +79,7 @@ class Multipliers:
         first = n_eta // k
         terms = [Affine.zeros(width, width)]
         for piece in (self._stages.pieces[i] for i in self._graph[node].entering.pieces):
+            # Where (1, ξ_i) stands in (η, ξ), counted within one copy.
             places = np.append(0, first + np.arange(len(piece.columns)))
             first += len(piece.columns)
             for j, weights in zip(piece.inequalities.tolist(), piece.weights, strict=True):
@@ -86,14 +92,14 @@ class Multipliers:
                     terms.append(_kron(excess, places, self._multiplier(), width))
         if self._stages.has_linear_sums and len(columns) and k == 1:
             slope = self._slope
-            if slope is None:
+            if slope is None:  # no budget spans several steps, so this node has a g of its own
                 slope, support = self._slope_and_support(columns)
                 terms.append(-1 * padded(support, width))
             terms.append(as_quadratic(slope[:, columns] @ np.eye(len(columns), width, n_eta)))
         return total(terms)
 
     def _slope_and_support(self, columns: Indices) -> tuple[Affine, Affine]:
-        """Return a row g of variables on some coordinates of ξ, and a bound on g'ξ."""
+        """Return a row g of variables on some coordinates of ξ, and a bound on g'ξ over the set."""
         shape = (1, self._uncertainty.size)
         slope = self._program.variables(1, len(columns)).placed(shape, np.arange(1), columns)
         return slope, largest_deviation(self._program, self._uncertainty, slope)
@@ -108,7 +114,8 @@ class Multipliers:
 def _remaining_limits(disturbances: Disturbances, entered: set[int], read: Mask) -> Array:
     """Return each limit less the least that the pieces which never enter can add to its sum.
 
-    Where they can add without end, the limit is infinite. Only the inequalities `read` matter.
+    If such a piece has a quadratic term that is not convex, no least value is known, and the limit
+    is infinite. Only the inequalities that `read` marks are updated.
     """
     limits = disturbances.stages.limits.copy()
     for i, piece in enumerate(disturbances.stages.pieces):
@@ -118,6 +125,7 @@ def _remaining_limits(disturbances: Disturbances, entered: set[int], read: Mask)
         numbers = piece.inequalities[own]
         weights = piece.weights[own]
         limits[numbers[np.linalg.eigvalsh(weights[:, 1:, 1:])[:, 0] < -SUM_ROUND_OFF]] = np.inf
+        # A convex quadratic term adds at least 0, and a linear one its least over a box around ξ.
         if (slopes := 2 * weights[:, 0, 1:]).any():
             ends = [slopes * end[piece.columns] for end in disturbances.uncertainty.region.extent]
             limits[numbers] -= np.minimum(*ends).sum(axis=1)

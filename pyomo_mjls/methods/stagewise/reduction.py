@@ -1,8 +1,12 @@
 """Coordinates for the state η in which every cone is small, and of order one in any units.
 
+The closed loop runs on the nodes and edges of the scenario tree. It has a state s that the gains
+move, and a state η that they do not. The *sources* that move η are the constant 1, which is its
+first entry, the coordinates ξ of the disturbance, and white noise.
+
 As in a minimal realisation, η keeps only what its sources can reach and some output reads. What is
 left is scaled, or whitened, by its second moments at each node. `observability` does the same for
-the other state, s.
+s.
 """
 
 from __future__ import annotations
@@ -25,23 +29,28 @@ from pyomo_mjls.support.tolerances import SMALLEST_ROOT, SUM_ROUND_OFF
 Result = TypeVar("Result")
 
 _INDEPENDENT = 0.03
-"""Entries of η are only scaled, which keeps the maps sparse, if no mixture of them is smaller."""
+"""η is scaled and not whitened, which keeps the maps sparse, if its entries are far from dependent:
+scaled to a mean square of one, no combination of unit norm has a root mean square below this."""
 
 _FAR = 1e3
-"""Offsets whose mean square passes this many units may be those of a far origin."""
+"""The mean square of the constants in the squared rows, above which a new origin is tried."""
 
 RARE = 1e-3
-"""Where coordinates are only a scaling, no edge counts for less. What a rarer edge alone excites or
-shows would get so small a unit that the maps along that edge drown the others."""
+"""The least probability with which an edge counts in moments that serve only as a scale.
+
+A direction that only a rarer edge excites or shows would otherwise get so small a unit that the
+maps along that edge would dwarf all others.
+"""
 
 _NEGLIGIBLE = 1e-40
-"""Where they must be exact, no edge counts for less than this, which no cost can tell from zero."""
+"""The same in moments that must be exact. No cost can tell this probability from zero."""
 
 
 def nearer_origin(graph: LoopGraph) -> LoopGraph:
-    """Return the graph about its mean if that cancels large offsets, as a distant target has.
+    """Measure the states from their means, if that cancels large constants in the squared rows.
 
-    The mean is that without gains, which is no guide where the plant grows.
+    A distant target gives such constants. The means are those without gains, which are no guide
+    where the plant grows, so the graph with the smaller constants is returned.
     """
 
     def mean_square_offset(graph: LoopGraph) -> float:
@@ -59,8 +68,8 @@ def nearer_origin(graph: LoopGraph) -> LoopGraph:
 def restricted(graph: LoopGraph, *, driven: bool, noisy: bool, white: bool = False) -> LoopGraph:
     """Keep of η what some sources can reach and what is read again, and drop the other sources.
 
-    The sources are the constant 1 and ξ if ``driven``, and the noise if ``noisy``. If ``white``,
-    E[ηη'] is the identity given any node.
+    The sources are the constant 1 and ξ if ``driven``, and the noise if ``noisy``. Without
+    ``driven`` the linear rows are dropped too. If ``white``, E[ηη'] is the identity given any node.
     """
     read = _read_entries(graph)
     scales = scaling_moments(graph, driven=driven, noisy=noisy, exact=white)
@@ -75,6 +84,7 @@ def restricted(graph: LoopGraph, *, driven: bool, noisy: bool, white: bool = Fal
         maps = edge.maps
         splits = [graph[edge.source].n_eta, maps.width]
         eta, xi, noise = np.hsplit(np.eye(maps.eta.shape[1]), splits)
+        # The old (η, ξ, noise) in terms of the new. A source that is dropped gets no columns.
         columns = [
             eta @ basis[edge.source],
             xi if driven else xi[:, :0],
@@ -105,7 +115,10 @@ def scaling_moments(
 
 
 def with_rare_edges_raised(compute: Callable[[float], Result], *, exact: bool) -> Result:
-    """Return ``compute(least)``, a recursion in which no edge counts for less than `least`."""
+    """Return ``compute(least)``, a recursion in which no edge's probability is less than `least`.
+
+    `least` is `RARE`, unless the result must be ``exact`` or the recursion then fails.
+    """
     if not exact:
         # A loop may be stable only because an edge is so rare, and then has no such fixed point.
         with suppress(np.linalg.LinAlgError, FloatingPointError), np.errstate(over="raise"):
@@ -131,7 +144,10 @@ def _read_entries(graph: LoopGraph) -> dict[Node, Mask]:
 
 
 def _basis(mean: Array, deviations: Array, driven: bool, white: bool) -> tuple[Array, Array]:
-    """Return T with η = T η̃, for the span of a mean and of deviations, and a left inverse of T."""
+    """Return T with η = T η̃, for the span of a mean and of deviations, and a left inverse of T.
+
+    The covariance of η is ``deviations.T @ deviations``.
+    """
     sizes = np.hypot(mean, np.linalg.norm(deviations, axis=0))
     used = sizes > SMALLEST_ROOT
     if not white:
@@ -148,6 +164,7 @@ def _basis(mean: Array, deviations: Array, driven: bool, white: bool) -> tuple[A
     inverses = [one]
     norms = np.linalg.norm(deviations, axis=0)
     covariance = zero_if_cancelled(deviations.T @ deviations, np.outer(norms, norms), SUM_ROUND_OFF)
+    # A group is one diagonal block of the covariance, and root'root is that block.
     for _, group in blocks(covariance):
         root, inverse = row_space(deviations[:, group], sizes[group])
         selection = np.eye(len(mean))[group]

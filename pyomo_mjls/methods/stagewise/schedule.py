@@ -1,8 +1,10 @@
 """When each coordinate of the disturbance enters the state η, and how long it stays there.
 
-The uncertain ζ = (z, d_0, d_1, ...) is centre + basis ξ. With ``disturbance_delay=k``, d_t may
-depend on θ_0..θ_{t-k}. So its coordinates of ξ enter once θ_{t-k} is known, wait in η until step t,
-and are dropped after the last step on which they act. Without a delay, all enter at the start.
+η is the part of the closed loop's state that no gain moves. The uncertain ζ = (z, d_0, d_1, ...) is
+centre + basis ξ. With ``disturbance_delay=k``, d_t may depend on θ_0..θ_{t-k}. So its coordinates
+of ξ enter once θ_{t-k} is known, wait in η until step t, and are dropped after the last step on
+which they act. With ``disturbance_delay=None``, ζ cannot depend on the modes at all, and all of ξ
+enters at the start.
 """
 
 from __future__ import annotations
@@ -43,11 +45,12 @@ class Disturbances:
 
     Attributes
     ----------
+    uncertainty : Uncertainty
     stages : Stages
-        The pieces of the set: piece 0 bounds z, and piece 1 + t bounds d_t. Without a delay the
-        whole set is one piece.
+        The pieces of the set: piece 0 bounds z, and piece 1 + t bounds d_t. On an infinite horizon,
+        piece 1 serves every d_t. If `delay` is None, the whole set is one piece.
     delay : int or None
-        The k above.
+        The k above. It is None if k reaches the horizon, and otherwise 1 if the modes are certain.
     """
 
     def __init__(self, policy: PolicyStructure) -> None:
@@ -75,20 +78,21 @@ class Disturbances:
         return len(np.unique(own)) < len(own)
 
     def schedule(self, steps: int) -> dict[int, HeldCoordinates]:
-        """Return what is held by stage, up to some step. Stage -1 is the start, where z acts.
+        """Return the coordinates held at each time before `steps`. Time -1 is the start, with z.
 
-        For ever there is no start, and stage 0 is a typical step.
+        An infinite horizon has no start, and its time 0 stands for every step.
         """
         pieces = self.stages.pieces
         basis = self.uncertainty.sparse_basis
         centre = self.uncertainty.centre
         n_x = self._system.n_x
         n_d = self._system.n_d
-        # Which piece is the s-th to enter, and which columns of `basis` it brings.
+        # The s-th piece to enter is ``pieces[numbers[s]]``, with the ``columns[s]`` of `basis`.
         numbers = list(range(len(pieces)))
         columns = [piece.columns for piece in pieces]
         if self._is_endless:
-            # Write out a finite horizon with the one piece of d repeated. Its step 1 is typical.
+            # Write out a finite horizon with the one piece of d repeated. Its step 1 is like all
+            # later ones.
             steps = 2
             numbers = [0] + [1] * ((self.delay or 0) + 2)
             basis = sparse.csr_array(sparse.block_diag([pieces[i].basis for i in numbers]))
@@ -111,6 +115,7 @@ class Disturbances:
                 own, np.concatenate([NOTHING.columns, *(pieces[i].columns for i in own)])
             )
             held = np.concatenate([waiting, *(columns[s] for s in entering)])
+            # Where z or d_t stands in ζ.
             rows = slice(n_x) if t < 0 else slice(n_x + t * n_d, n_x + (t + 1) * n_d)
             kept = last[held] > t
             schedule[t] = HeldCoordinates(entry, centre[rows], basis[rows].toarray()[:, held], kept)
@@ -118,7 +123,10 @@ class Disturbances:
         return {0: schedule[1]} if self._is_endless else schedule
 
     def _entering(self, t: int) -> range:
-        """Return the pieces that enter before θ_t is drawn, or just after it with a delay of 0."""
+        """Return the s of the pieces that enter at time t, or at the start if t is -1.
+
+        They enter before θ_t is drawn, or just after it with a delay of 0.
+        """
         if t < 0:
             return range(1 + (self.delay or 0))
         if self.delay is None or (t == 0 and self.delay > 0):
@@ -127,7 +135,7 @@ class Disturbances:
 
 
 def _split(policy: PolicyStructure) -> Stages:
-    """Return the set in pieces by step, or say that it is the delay that needs them."""
+    """Return the set in pieces by step. If it cannot be split, the error names the delay."""
     try:
         return split_by_step(policy.uncertainty, policy.system)
     except ValueError as error:

@@ -1,8 +1,12 @@
 """The proof of stability, without which no long-run average has a meaning.
 
-The fixed point of an unstable recursion can be finite, and even negative. So every design and every
-analysis for ever begins with `prove_stability`. Only the baseline's two loops matter: A + B F under
-its feedback, and A - L C under its observer.
+The fixed point of an unstable recursion can be finite, and even negative. So on an infinite
+horizon, every design and every analysis begins with `prove_stability`. Gains on purified outputs
+close no loop, so only the policy's *baseline* matters: the fixed feedback F and observer L of its
+copy of the plant. The two loops are A + B F and A - L C.
+
+An uncertain chain has a *radius*, within which its transition probabilities lie about the nominal
+ones.
 """
 
 from __future__ import annotations
@@ -25,14 +29,14 @@ from pyomo_mjls.support.linalg import Array
 
 
 def prove_stability(policy: PolicyStructure) -> None:
-    """Raise unless an endless loop is mean-square stable under every chain within the radius.
+    """Raise unless both loops are proven mean-square stable under every chain within the radius.
 
-    That covers all modes that can occur, the transient ones too.
+    That covers all modes that can occur, the transient ones too. A finite horizon always passes.
     """
-    require_stable(policy.model_copy)
+    require_stable(policy.model_copy)  # under the nominal chain
     if policy.system.chain.is_certain:
         return
-    loops = repeating_loops(policy.model_copy)
+    loops = repeating_loops(policy.model_copy)  # none on a finite horizon
     for name, matrices in zip(("A + BF", "A - LC"), loops, strict=False):
         if not _has_lyapunov_function(matrices, policy.system.chain):
             raise ValueError(
@@ -47,6 +51,7 @@ def _has_lyapunov_function(A: Array, chain: MarkovChain) -> bool:
 
     Then x'P_i x falls in the mean at each step of x₊ = A_j x, whichever chain of the set acts.
     """
+    # Rescale the states, so that their units do not matter.
     _, (scale, _) = linalg.matrix_balance(abs(A).sum(axis=0), permute=False, separate=True)
     A = A * scale / scale[:, None]
     program = Program(1)
@@ -56,5 +61,7 @@ def _has_lyapunov_function(A: Array, chain: MarkovChain) -> bool:
         ahead = [P[edge.target].congruence(A[edge.mode]) for edge in tree.leaving(node)]
         program.require(Cone.SEMIDEFINITE, P[node])
         dominate_mean(program, tree.tight_intervals(node), P[node] - np.eye(len(scale)), ahead)
+    # The minimum is finite only if some point is confirmed to lie in all cones. The I leaves room
+    # for a wide margin, since any P that works can be scaled up.
     size = total([matrix.trace() for matrix in P.values()])
     return math.isfinite(certified_minimum(program, size, margins=(0.5,)))

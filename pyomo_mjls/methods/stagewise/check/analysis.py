@@ -1,9 +1,16 @@
 """The worst case of each specification that the stagewise sweep states, from the gains alone.
 
-``attained`` is the exact value for a ζ that ignores the modes and for a fixed chain. For ever, that
-ζ is a steady disturbance. ``certified`` also covers disturbances that react to the modes, and
-chains that change. If ``quick``, no cone program is solved, and ``certified`` is infinite where it
-would take one. For ever, a loop that is not proven stable is refused, quick or not.
+The disturbance is ζ = centre + basis ξ, and the chain is *certain* unless its probabilities are
+only known to lie in intervals. A cost is put on the edges of the scenario tree, in a *closed*
+graph: one whose gains are fixed. Each result encloses the worst case between two numbers.
+
+``attained`` is the exact value for one ζ that is the same on all mode paths, and one fixed chain.
+On an infinite horizon, that ζ is constant in time. ``certified`` also covers disturbances that
+react to the modes, and chains that change. The result's factor is 1 if ``certified`` is the worst
+case itself, and otherwise infinite.
+
+If ``quick``, no cone program is solved for ``certified``, which is infinite where it would take
+one. On an infinite horizon, a loop that is not proven stable is refused, quick or not.
 """
 
 from __future__ import annotations
@@ -34,7 +41,7 @@ from pyomo_mjls.worst_case.result import WorstCase, WorstCovariance, finite
 
 
 def worst_average(controller: Controller, form: Form, quick: bool) -> WorstCase:
-    """Return the largest E[form], or for ever its largest long-run average."""
+    """Return the largest E[form], or on an infinite horizon its largest long-run average."""
     return _Analysis(controller, quick).worst(Cost(*Readout.of_form(form, controller.system)))
 
 
@@ -50,7 +57,10 @@ def worst_mean_entries(controller: Controller, signal: Signal, quick: bool) -> l
 def worst_covariance(
     controller: Controller, signal: Signal, bound: Array, scale: Array | None, quick: bool
 ) -> WorstCovariance:
-    """Return the top eigenvalue of the long-run covariance less a bound, in units of ``scale``."""
+    """Return the top eigenvalue of the long-run covariance less a bound, in units of ``scale``.
+
+    By default, scale² is the variance at ξ = 0 or the diagonal of the bound, whichever is more.
+    """
     return _Analysis(controller, quick).worst_covariance(Readout.of(signal), bound, scale)
 
 
@@ -64,6 +74,8 @@ class _Analysis:
         self.quick = quick
         self.uncertainty = controller.uncertainty
         self.disturbances = Disturbances(controller)
+        # If the chain is certain and the set bounds each step by itself, a worst mean is a sum of
+        # support functions.
         self.means_are_exact = self.chain.is_certain and not self.disturbances.has_sums
         self.margins = CYCLE_MARGINS if controller.timeline.is_endless else MARGINS
 
@@ -73,6 +85,7 @@ class _Analysis:
             return self.worst_linear(cost)[0]
         graph = self._closed_graph(cost)
         found = search(graph, self.uncertainty, self.chain, quick=self.quick)
+        # The search is exact if there is no ξ or chain to choose, or no cost at all.
         is_exact = not (graph.has_adversary and (graph.has_squares or graph.n_linear))
         certified = found.cost if is_exact else math.inf
         if not (self.quick or is_exact):
@@ -87,11 +100,14 @@ class _Analysis:
 
     def worst_linear(self, cost: Cost) -> list[WorstCase]:
         """Return the worst mean of each linear row, where `means_are_exact`."""
+        # Weigh each closed class of the chain by the probability of ending up in it.
         by_class = [
             [share * array for array in linear_response(part, self.disturbances)]
             for share, part in self._closed_graph(cost).classes(self.chain)
         ]
         centre, slopes, deviations = (finite(np.sum(a, 0)) for a in zip(*by_class, strict=True))
+        # `points` are the worst ξ among those that are the same on all mode paths. `deviations` is
+        # the most that a ξ which reacts to the modes can add.
         _, points = self.uncertainty.region.support(slopes)
         return [
             WorstCase(value + deviation, value + slope @ point, self.uncertainty.at(point), 1.0)
@@ -102,6 +118,7 @@ class _Analysis:
 
     def worst_covariance(self, rows: Readout, bound: Array, scale: Array | None) -> WorstCovariance:
         """Enclose the top eigenvalue of D (Cov - bound) D, where D divides by `scale`."""
+        # Offsets change no covariance, and products of rows need all of them in the same step.
         rows = rows.without_offset().together()
         centre = np.zeros(self.uncertainty.size)
         k = len(rows)
@@ -120,6 +137,8 @@ class _Analysis:
         cases = [(nominal, centre, self.chain)]
         is_exact = not graph.has_adversary
         if not is_exact:
+            # The mean of a periodic chain cycles. Centre each step by the phase that its mode
+            # tells.
             phases = Phases.of(self.chain, adversarial=True)
             by_phase = means.reshape(-1, phases.period, k).mean(axis=0)
             graph = graph.centred(Affine.of(by_phase.T @ phases.given_mode))
@@ -149,7 +168,11 @@ class _Analysis:
         )
 
     def _certified_cost(self, graph: LoopGraph, attained: float, steps: int) -> float:
-        """Return a bound on the cost of a graph, from a certificate for each end component."""
+        """Return a bound on the cost of a graph, from a certificate for each end component.
+
+        Those are the parts in which a run can stay for ever. A certain chain weighs each by the
+        probability of ending up in it, and otherwise the worst counts.
+        """
         parts = graph.end_components()
         costs = [ScaledCost.of(part, attained, steps) for part in parts]
         bounds = []
@@ -173,5 +196,5 @@ class _Analysis:
 
 
 def _unless_refuted(bound: float, attained: float, accuracy: float) -> float:
-    """Return a bound, or infinity if a known case passes it: then it proves nothing."""
+    """Return a bound, or infinity if an attained value exceeds it by more than `accuracy`."""
     return bound if bound >= attained - accuracy else math.inf

@@ -1,11 +1,18 @@
 """Upper bounds for given gains, over disturbances that react to the modes and over all chains.
 
-With the gains fixed, the graph is *closed*: its η is the whole state w. The cost to go is then any
-quadratic w'P w. It bounds the cost if, at each node and for all p that the chain admits,
+The graph is the scenario tree with the closed loop on its edges. With the gains fixed, it is
+*closed*: its one state w, of length ``n_eta``, holds all the loop's states, and begins with the
+constant 1. Let q = (w, ξ, e), where ξ are the coordinates of the disturbance that enter at a node,
+and e is white noise. An edge leads to w₊ = ``eta`` q. It costs the squares of some rows of
+``exogenous`` q, plus the other rows as they are.
+
+Take a quadratic w'P w at each node, and a number γ for each step. Then Σ γ, plus the S-lemma's
+constant, bounds the cost if at each node, and for all probabilities p that the chain admits,
 
     γ + P + the terms of the S-lemma  ⪰  Σ p (the edge's cost + w₊'P₊ w₊)        over (w, ξ).
 
-This is the plain dissipation inequality, and shares none of the design's change of variables.
+This is the plain dissipation inequality, and shares none of the design's change of variables. The
+chain is *certain* if it admits only one p.
 """
 
 from __future__ import annotations
@@ -37,7 +44,10 @@ from pyomo_mjls.support.linalg import Array
 def quadratic_bound(
     program: Program, graph: LoopGraph, disturbances: Disturbances, chain: MarkovChain, k: int = 1
 ) -> Affine:
-    """Return a bound on the cost of a closed graph, or on the second moments of its k squares."""
+    """Return a bound on the cost of a closed graph, and add its inequalities to the program.
+
+    With k > 1, the graph has k squared rows y, and the bound is a k×k matrix above E[y y'].
+    """
     return over_end_components(
         program, graph, chain, lambda part: _bound(program, part, disturbances, k)
     )
@@ -46,8 +56,8 @@ def quadratic_bound(
 class LinearResponse(NamedTuple):
     """The means of some linear rows.
 
-    They are ``centre + slopes @ ξ`` for a ξ that ignores the modes. One that reacts to them adds at
-    most `largest_deviation`, if the set bounds each step by itself.
+    They are ``centre + slopes @ ξ`` for a ξ that is the same on all mode paths. One that reacts to
+    the modes adds at most `largest_deviation` to `centre`, if the set bounds each step by itself.
     """
 
     centre: Array
@@ -65,6 +75,7 @@ def linear_response(graph: LoopGraph, disturbances: Disturbances) -> LinearRespo
         n_w = graph[edge.source].n_eta
         return (np.arange(n_w) > 0)[:, None] * rows[:, :n_w].T
 
+    # At each node, ``to_go.T @ w`` is what the state adds to the means of all later linear rows.
     to_go = expected_total(
         graph,
         {node: np.zeros((graph[node].n_eta, n_rows)) for node in graph},
@@ -72,9 +83,10 @@ def linear_response(graph: LoopGraph, disturbances: Disturbances) -> LinearRespo
         carry=lambda edge: on_state(edge, edge.maps.eta),
     )
 
-    # Each node takes the support function at its own slope. The set is a product over the steps,
-    # so nodes of different steps can share one direction, and one call. `used` counts, for each
-    # coordinate of ξ, the directions that hold a slope for it.
+    # ξ can react to the node, so each node adds the set's support function at its own slope in ξ.
+    # The set is a product over the steps, so slopes on different coordinates can be packed into one
+    # direction, and take one call. `used` counts, for each coordinate, the directions that are
+    # taken, and `free` is the first with room for this node.
     centre = np.zeros(n_rows)
     directions: dict[int, Array] = {}
     used = np.zeros(uncertainty.size, int)
@@ -97,10 +109,14 @@ def linear_response(graph: LoopGraph, disturbances: Disturbances) -> LinearRespo
 
 
 def _bound(program: Program, graph: LoopGraph, disturbances: Disturbances, k: int) -> Affine:
-    """Bound the cost of one end component: that of the noise, and then that of all the rest."""
+    """Bound the cost of the noise, and add a bound on that of all the rest.
+
+    The graph is one end component: a strongly connected part in which a run can stay for ever.
+    """
     noise_costs = {node: [Affine.zeros(k, k)] * len(graph.leaving(node)) for node in graph}
     known_noise_cost = np.zeros((k, k))
     if graph.is_noisy and graph.has_squares:
+        # The loop that noise alone moves. Its k copies turn E[y y'] into one mean square.
         noise = restricted(graph, driven=False, noisy=True, white=graph.is_certain).copied(k)
         if graph.is_certain:  # then q is white, and a mean square is the sum of squared entries
             for edge in noise.all_edges:
@@ -127,7 +143,10 @@ def _bound(program: Program, graph: LoopGraph, disturbances: Disturbances, k: in
 
 
 def _noise_costs(program: Program, graph: LoopGraph) -> dict[Node, list[Affine]]:
-    """Bound all that the noise of each edge will cost under any chain, where noise alone acts."""
+    """Return for each edge a bound on all that its noise will cost, under any chain.
+
+    Only noise moves this graph. The bound is the trace over e of the edge's `_cost_along`.
+    """
     P = storage_variables(program, graph).S
     costs = {}
     for node in graph:
@@ -149,7 +168,8 @@ def _cost_along(program: Program, edge: LoopEdge, P: dict[Node, Affine]) -> Affi
     if maps.n_linear:
         terms.append(as_quadratic(Affine.of(maps.exogenous[maps.linear])))
     if len(maps.gains.values):
-        # The mean that a covariance is measured from is a variable.
+        # The mean that a covariance is measured from is a variable, so the squared rows are
+        # fixed + varying. The epigraph is a matrix of variables above varying' varying.
         varying = maps.control[maps.squares] @ maps.inputs
         cross = fixed.T @ varying
         terms += [cross, cross.T, program.epigraph(Affine.zeros(*cross.shape), varying)]

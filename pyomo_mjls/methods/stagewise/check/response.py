@@ -1,8 +1,13 @@
-"""Exact costs under given gains, a fixed chain and a disturbance ξ that ignores the modes.
+"""Exact costs under given gains, a fixed chain and a disturbance that is the same on all paths.
 
-With the gains fixed, the graph is *closed*: its η is the whole state w, whose first entry is the
-constant 1. These are plain recursions on w. They share the graph with the sweeps that build cones,
-but none of their algebra.
+The graph is the scenario tree with the closed loop on its edges. With the gains fixed, it is
+*closed*: its one state w, of length ``n_eta``, holds all the loop's states, and begins with the
+constant 1. Let q = (w, ξ, e), where ξ are the coordinates of the disturbance that enter at a node,
+and e is white noise. An edge leads to w₊ = ``eta`` q. It costs the squares of some rows of
+``exogenous`` q, plus the other rows as they are. On an infinite horizon, a cost is the long-run
+average of a step.
+
+These are plain recursions on w. They share the graph with the design, but none of its algebra.
 """
 
 from __future__ import annotations
@@ -28,7 +33,7 @@ _DISCOUNT = 1 - 1e-9
 
 
 class CostInXi:
-    """The cost of a closed graph under a certain chain, as a convex quadratic in ξ.
+    """The cost of a closed graph under a fixed chain, as a convex quadratic in ξ of some `size`.
 
     Let w'P w be the cost to go if no more of ξ enters, less its constant. At a node, let Φ be the
     matrix over (w, ξ) of the step's cost plus that of what follows. The cost is the sum over the
@@ -36,7 +41,8 @@ class CostInXi:
 
         constant + 2 ξ' coupling m + ξ' curvature ξ.
 
-    Here m stacks the E[w; node], and solves a linear recursion that is driven by ``forcing @ ξ``.
+    Here m stacks the E[w; node] = weight(node) E[w | node], where the weight is the expected number
+    of visits. It solves a linear recursion that is driven by ``forcing @ ξ``.
     """
 
     def __init__(self, graph: LoopGraph, size: int) -> None:
@@ -52,10 +58,12 @@ class CostInXi:
         }
         self._means = LinearRecursion({node: graph[node].n_eta for node in graph}, terms)
         rows = self._means.rows
+        # The part of m that is known: the entry of each node's constant 1 is its weight.
         self._ones = np.zeros((self._means.size, 1))
         self._ones[[rows[node][0] for node in graph], 0] = list(graph.weights.values())
 
         self.constant = 0.0
+        # Each list has the blocks of a sparse matrix, as (rows, columns, values).
         coupling = []
         forcing = []
         curvature = []
@@ -80,6 +88,7 @@ class CostInXi:
         xi = points.T
         coupled = self._coupling @ self._means.solve(self._ones + self._forcing @ xi)
         curved = self._curvature @ xi
+        # m depends on ξ too, and the adjoint recursion gives that part of the gradient.
         through_means = self._forcing.T @ self._means.solve(self._coupling.T @ xi, adjoint=True)
         costs = self.constant + (xi * (2 * coupled + curved)).sum(axis=0)
         return costs, 2 * (coupled + curved + through_means).T
@@ -89,8 +98,9 @@ def edge_values(graph: LoopGraph) -> dict[LoopEdge, Array]:
     """Return, for each edge of a closed graph, the matrix over (w, ξ) of its cost plus w₊'P₊ w₊.
 
     The mean square of the edge's noise e is part of the constant. w'P w is kept as ‖R w‖² + 2 h'w
-    over the entries of w after its 1. A far origin can make w huge in a direction that no cost
-    reads. That cancels in R w before it is squared, whereas P itself would keep none of its digits.
+    over the entries of w after its 1. A state far from zero can make w huge in a direction that no
+    cost reads. That cancels in R w before it is squared, whereas P itself would keep none of its
+    digits.
     """
     R = _cost_roots(graph)
     # Rows over q = (w, ξ, e): those that are squared, and half of the one that is linear.
@@ -99,6 +109,7 @@ def edge_values(graph: LoopGraph) -> dict[LoopEdge, Array]:
         for e in graph.all_edges
     }
     half_linear = {e: e.maps.exogenous[e.maps.linear].sum(axis=0) / 2 for e in graph.all_edges}
+    # At each node, h = E[own(edge) + carry(edge) h₊] over the edges that leave it.
     h = expected_total(
         graph,
         {node: np.zeros(graph[node].n_eta - 1) for node in graph},
@@ -124,7 +135,8 @@ def chain_gradient(graph: LoopGraph, n_modes: int) -> Array:
     Only differences within a row have a meaning. An entry that no edge has is NaN.
     """
     values = edge_values(graph)
-    # The constants of the cost to go. For ever, they are measured from the average of a step.
+    # The constants of the cost to go. On an infinite horizon each step's constant is measured from
+    # the long-run average, or else their sum would diverge.
     average = graph.average_per_step(lambda edge: values[edge][0, 0])
     constants = expected_total(
         graph,
@@ -134,6 +146,7 @@ def chain_gradient(graph: LoopGraph, n_modes: int) -> Array:
     )
     gradient = np.full((n_modes, n_modes), np.nan)
     for node, (mean, deviations) in moments(graph, driven=True, noisy=True).items():
+        # root'root = E[w w' | node], so the vdot below is the mean of w' values[edge] w.
         root = np.vstack([mean, deviations])
         for edge in graph.leaving(node):
             if pair := edge.mode_pair:
@@ -145,13 +158,16 @@ def chain_gradient(graph: LoopGraph, n_modes: int) -> Array:
 def means_and_covariance(graph: LoopGraph, chain: MarkovChain) -> tuple[Array, Array]:
     """Return the means and the long-run average covariance of the squared rows, without ξ.
 
-    The mean has a row for each step of the chain's `limit_cycle`, and each step's covariance is
-    taken about its own. It is the mean covariance given an edge, plus that of the edges' means.
+    In the long run the distribution of the mode repeats with some period, which is 1 unless the
+    chain is periodic. The means have a row for each step of that `limit_cycle`, and each step's
+    covariance is taken about its own mean. That covariance is the average of those given an edge,
+    plus the covariance of the edges' means.
     """
     modes = []
     weights = []
     means = []
     roots = []
+    # Go through the closed classes of the chain, each with the probability of ending up in it.
     for share, part in graph.classes(chain):
         by_node = moments(part, driven=True, noisy=True)
         for edge in (edge for edge in part.all_edges if edge.maps.n_finished):
@@ -164,7 +180,8 @@ def means_and_covariance(graph: LoopGraph, chain: MarkovChain) -> tuple[Array, A
     root = np.vstack(roots)
     covariance = root.T @ root
 
-    # The moments given an edge are the same at all times, and only its probability cycles.
+    # The moments given an edge are the same at all times, and only its probability cycles, as that
+    # of its mode does. `probabilities` is by step of the cycle, and by edge.
     cycle = limit_cycle(chain)[:, np.array(modes)]
     probabilities = cycle / np.where(cycle.any(axis=0), cycle.sum(axis=0), 1) * weights
     probabilities /= probabilities.sum(axis=1, keepdims=True)
@@ -176,7 +193,10 @@ def means_and_covariance(graph: LoopGraph, chain: MarkovChain) -> tuple[Array, A
 
 
 def _cost_roots(graph: LoopGraph) -> ByNode:
-    """Return each node's R, from R'R = Σ p (C'C + T'R₊'R₊ T) for squares C w and w₊ = T w."""
+    """Return each node's R, with ‖R w‖² the quadratic part of the cost to go.
+
+    It solves R'R = Σ p (C'C + T'R₊'R₊ T) over the edges, for squares C w and w₊ = T w.
+    """
     bases = {}
     terms = {}
     for node in graph:

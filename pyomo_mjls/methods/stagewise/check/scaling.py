@@ -1,8 +1,13 @@
 """The origin and the unit in which the check seeks an upper bound on a cost.
 
-The bound comes from a certificate: a point that a solver finds inside some cones. It keeps a fixed
-margin inside them, so it overstates a cost by a fixed share of its unit. The unit is therefore
-measured on the closed loop itself, and leaves out the cost's constant.
+The bound comes from a certificate: a point that a solver finds inside some cones. The point keeps a
+fixed margin inside the cones, so the bound overstates a cost by a fixed share of the cost's unit.
+The unit is therefore measured on the closed loop itself, and leaves out the cost's constant.
+
+The graph is the scenario tree with a closed loop of fixed gains on its edges. On each edge, the
+matrix ``exogenous`` maps (the state, ξ, white noise) to some rows, where the state begins with the
+constant 1 and ξ are coordinates of the disturbance. The edge costs the squares of some of those
+rows, plus at most one linear row.
 """
 
 from __future__ import annotations
@@ -37,10 +42,11 @@ class ScaledCost:
 
     @classmethod
     def of(cls, graph: LoopGraph, attained: float, steps: int) -> ScaledCost:
-        """Scale a closed graph, whose cost can reach ``attained`` and is spread over some steps.
+        """Scale a cost that is known to reach ``attained``, and is spread over so many ``steps``.
 
-        The unit is a step's share of the mean squares, or the deviation of the linear row if that
-        is more. Here ξ acts as white noise, since a steady one may have no effect at all.
+        The unit is the largest of: a step's share of the mean squares, its share of
+        ``attained - offset``, and the deviation of the linear row. Here ξ acts as white noise,
+        since a constant ξ may have no effect at all.
         """
         noisy = graph.has_squares  # noise adds nothing to the mean of a linear cost
         by_node = scaling_moments(graph, driven=True, noisy=noisy)
@@ -49,8 +55,10 @@ class ScaledCost:
         statistics = [_edge_statistics(edge.maps, by_node[edge.source], noisy) for edge in edges]
         squares, means, variances, round_off = np.transpose(statistics)
 
-        # Take the mean of the linear row off, in a way that no chain can exploit.
+        # Take the mean of the linear row off. The shifts of the edges add up to -offset on every
+        # path, so the cost falls by the same amount under every chain.
         offset, shifts = graph.centring(dict(zip(edges, means, strict=True)).__getitem__)
+        # This makes them the mean squares of the shifted linear row.
         variances += (means + list(shifts.values())) ** 2
 
         def shifted(edge: LoopEdge) -> EdgeMaps:
@@ -59,7 +67,10 @@ class ScaledCost:
             return replace(edge.maps, exogenous=exogenous)
 
         def typical(values: Array) -> float:
-            # The inequality of a rare edge must be solved too, so it may not dwarf the unit.
+            """Return the mean total of the edges' values, or `RARE` times the largest if more.
+
+            The inequality of a rare edge must be solved too, so it may not dwarf the unit.
+            """
             return float(np.maximum(weights @ values, RARE * values.max()))
 
         per_step = np.maximum(typical(squares), attained - offset) / steps

@@ -1,7 +1,15 @@
-"""The stagewise sweeps that need no matrix inequality, since the chain is certain.
+"""The stagewise sweeps that need no dissipation inequality, since the chain is known exactly.
+
+A sweep is a recursion over the nodes of the scenario tree. The closed loop has a state s that the
+gains move, and a state η that they do not, which begins with the constant 1. On an edge of
+probability p, the cost's rows and the next states s₊ and η₊ are linear in s and in q = (η, ξ, e). ξ
+are the coordinates of the disturbance that enter at the node, and e is white noise.
 
 A mean is linear in the gains. A mean square without a disturbance is a sum of squares of affine
 expressions. Both go backward over the nodes with a matrix G over η, which is affine in the gains.
+
+Both need the coordinates that `observability.observed` gives s. In those, s adds ‖s‖² to the mean
+of the later squares if nothing else acts, and the linear rows do not read s.
 """
 
 from __future__ import annotations
@@ -27,8 +35,9 @@ def white_sweep(program: Program, graph: LoopGraph) -> Affine:
     """Return the mean square of an `observed` graph with E[ηη'] = I at every node, exactly.
 
     The cost to go is ‖s + G η‖², plus terms without s. Stack the squared rows and s₊ + G₊ η₊ of all
-    edges, each times √p, as 𝒜 s + ℬ q. 𝒜 has orthonormal columns, so G η is the projection 𝒜'ℬ η,
-    and the step adds the squares of all entries of ℬ - 𝒜 G.
+    edges, each times √p, as 𝒜 s + ℬ q. 𝒜 has orthonormal columns, so G is 𝒜' times the columns of ℬ
+    for η, and the step adds the squares of all entries of ℬ - 𝒜 (G 0). No ξ may enter. With k
+    copies of the loop, the result is the k×k matrix of second moments.
     """
     k = graph.copies
     costs = [Affine.zeros(k, k)]
@@ -48,6 +57,7 @@ def white_sweep(program: Program, graph: LoopGraph) -> Affine:
         G.define(node, A.T @ B)
         residuals = [B - A @ G[node], *(forcing[:, n_eta:] for forcing in forcings)]
         rows = vstack([residual.reshaped(k) for residual in residuals])  # a column for each copy
+        # A k×k matrix of variables above rows' rows, where the rows that are zero are left out.
         cost = program.epigraph(Affine.zeros(k, k), rows[rows.T.used_columns(), :])
         costs.append(graph.weights[node] * cost)
     return total(costs)
@@ -57,7 +67,8 @@ def white_sweep(program: Program, graph: LoopGraph) -> Affine:
 class Mean:
     """The mean of some linear rows: centre + Σ_n weight(n) slopes[n] ξ_n.
 
-    Here ξ_n is the part of the disturbance that enters at node n of the graph.
+    Here ξ_n is the part of the disturbance that enters at node n of the graph. A node's weight is
+    the expected number of visits to it: in a run, or on an infinite horizon in each step.
     """
 
     graph: LoopGraph
@@ -80,6 +91,8 @@ class Mean:
             each_row = ({n: slope[i, :] for n, slope in slopes.items()} for i in range(len(rows)))
             return vstack([self._by_s_lemma(program, disturbances, own) for own in each_row])
         shape = (len(rows), disturbances.uncertainty.size)
+        # Widen each node's slopes to all of ξ, take the support function at every row, and then add
+        # the results up with the nodes' weights.
         over_all_xi = [
             slope.placed(shape, np.arange(len(rows)), graph[node].entering.columns)
             for node, slope in slopes.items()
@@ -109,7 +122,7 @@ def linear_sweep(program: Program, graph: LoopGraph) -> Mean:
     """Return the mean of the linear rows of an `observed` graph.
 
     Given a node, what is yet to come has the mean G η. Its constant is left out of G, and counted
-    with the node's weight, so that it stays finite for ever.
+    with the node's weight, so that G stays finite on an infinite horizon.
     """
     centres = []
     slopes = {}
@@ -130,8 +143,9 @@ def linear_sweep(program: Program, graph: LoopGraph) -> Mean:
 class _BackwardMatrices:
     """A matrix G over η at each node, which the nodes ahead define, taken in backward `order`.
 
-    G is zero at a leaf, and before `first_column`. On a cycle it is needed before it is defined, so
-    there it is a matrix of variables, and its definition an equality.
+    G is zero at a leaf, and in the columns before `first_column`. On the cycles of an infinite
+    horizon it is needed before it is defined, so there it is a matrix of variables, and its
+    definition an equality.
     """
 
     def __init__(

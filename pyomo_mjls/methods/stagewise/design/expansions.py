@@ -1,8 +1,13 @@
 """The specifications that the stagewise sweep can state, as cones in the gains.
 
-Each builds the `LoopGraph` of its cost, in units of order one, and bounds that cost for every
-disturbance and chain. A *level* is the symbol that the worst case must not pass. For ever, each
-mean is a long-run average.
+Each builds the `LoopGraph` of its cost, in units of order one: the scenario tree with the closed
+loop and the cost on its edges. A *sweep* over the nodes then bounds that cost for every chain, and
+for every disturbance ζ, whose coordinates are ξ. The chain is *certain* unless its probabilities
+are only known to lie in intervals.
+
+A *level* is the number or Pyomo expression that the worst case must not pass. On an infinite
+horizon each mean is a long-run average, in which only the *end components* count: the strongly
+connected parts of the graph in which a run can stay for ever. A finite horizon is one such part.
 """
 
 from __future__ import annotations
@@ -48,8 +53,9 @@ def expand_average(
 ) -> Expansion:
     """State E[form] ≤ level for every disturbance and chain.
 
-    The bound that the level is to meet serves only to scale the cones. If another method has
-    `begun` the program, that comes with its bound on the form's maxima, which is added.
+    `bound` is what the level is to meet, and serves only to scale the cones. For a form with
+    maxima, `begun` is a program that another method has begun, and that method's bound on the mean
+    of the maxima. It is added to the bound on the rest.
     """
     program, maxima = begun or (Program(policy.size), Affine.zeros(1, 1))
     design = _Design(policy, program)
@@ -65,8 +71,9 @@ def expand_covariance(
 ) -> Expansion:
     """State that the long-run average of Cov(signal) is at most a level.
 
-    For any μ_t the covariance is at most E[(y_t - μ_t)(y_t - μ_t)'], and equal to it if μ_t is the
-    mean. So μ has a column of variables for each of the chain's `Phases`.
+    For any μ_t the covariance of the signal y is at most E[(y_t - μ_t)(y_t - μ_t)'], and equal to
+    it if μ_t is the mean. The mean cycles if the chain is periodic, so μ has a column of variables
+    for each of the chain's `Phases`. `bound` serves only to scale the cones.
     """
     program = Program(policy.size)
     design = _Design(policy, program)
@@ -78,6 +85,8 @@ def expand_covariance(
         graph = graph.with_xi(np.zeros(policy.uncertainty.size))  # ξ then moves the mean alone
     phases = Phases.of(policy.system.chain, adversarial=graph.has_adversary)
     means = program.variables(k, phases.period)
+    # A node knows the mode but not the phase, so each step is centred by E[μ | mode]. The scatter
+    # of μ given the mode is added to that: it is M'M for M = ``unexplained @ means.T``.
     about_centres = design.bound(graph.centred(program.lift(means @ phases.given_mode)), k)
     allowed = program.known(level).scaled(1 / sizes, 1 / sizes)
     program.require_above_gram(allowed - about_centres, phases.unexplained @ means.T)
@@ -91,7 +100,10 @@ def expand_mean_bound(
     upper: Mapping[int, Any],
     equal: Mapping[int, Any],
 ) -> Expansion:
-    """Keep entries of E[signal] above, below or at their levels, for every ζ and chain."""
+    """Keep entries of E[signal] above, below or at their levels, for every ζ and chain.
+
+    `lower`, `upper` and `equal` map the number of an entry to its level.
+    """
     program = Program(policy.size)
     design = _Design(policy, program)
     chain = policy.system.chain
@@ -100,6 +112,7 @@ def expand_mean_bound(
     rows = rows.divided_by(sizes)
 
     def scaled(levels: Mapping[int, Any]) -> Affine:
+        """Return the column of some levels, each in the unit of its row."""
         return program.known(np.fromiter(levels.values(), object)).scaled(1 / sizes[list(levels)])
 
     if not chain.is_certain:
@@ -142,10 +155,16 @@ class _Design:
         self.exact = True
 
     def graph(self, cost: Cost, copies: int = 1, sweeps: int = 1) -> LoopGraph:
-        """Return the graph of a cost, unless so many sweeps over it would be too large."""
+        """Return the graph of a cost, or raise if its sweeps would pass the policy's ``max_size``.
+
+        `copies` and `sweeps` serve only that estimate: the numbers of copies of the loop in a
+        sweep, and of such sweeps in the specification.
+        """
         policy = self.policy
         chain = policy.system.chain
         coordinates = StagewiseCoordinates(policy, self.disturbances, cost.steps)
+        # A node takes a symmetric matrix over the state η that no gain moves, or for a mean under a
+        # certain chain only one row over η for each linear row.
         widths = copies * np.array([coordinates.width(t) for t in coordinates.stages], float)
         nodes = np.array([len(policy.tree.nodes(t)) for t in coordinates.stages])
         if len(cost.squares) or not chain.is_certain:
@@ -164,8 +183,9 @@ class _Design:
         if weighs_every_edge(graph, chain):
             return cost
 
-        # Add a little of the excess by which the cost with restarts passes a floor. The excess is
-        # never negative, so the bound still covers the long run.
+        # Some modes are transient or so rare that the long run leaves their gains arbitrary. A
+        # chain that now and then restarts weighs them all. Add a little of the excess by which its
+        # cost passes a floor. The excess is never negative, so the bound still covers the long run.
         self.exact = False
         excess = program.symmetric(copies)
         with_restarts = self._sweep(restarted(graph, self.policy, self._restart(graph)), copies)
@@ -184,7 +204,8 @@ class _Design:
         """Return the state from which the sweep over the transient modes starts again.
 
         The long run does not depend on x0, so the way back from a distant x0 must not count. Where
-        squares make some state the cheapest, the solver therefore chooses the state, near x0.
+        squares make some state the cheapest, the solver therefore chooses the state, as x0 plus
+        free variables.
         """
         plant = self.policy.system
         magnitudes = self.policy.magnitudes
@@ -202,7 +223,8 @@ class _Design:
             mean = self.mean(graph)
             deviation = mean.largest_deviation(self.program, self.disturbances, np.arange(1), 1)
             return mean.centre + deviation
-        # The cost to go is quadratic all the same, and only the scatter can give it a scale.
+        # An uncertain chain needs a quadratic cost to go even here. Without squares, only the
+        # scatter of the linear row, over the modes and ξ, can give that a scale.
         unit = max(linear_scatter(graph), 1.0)
         graph = observed(restricted(graph.divided_by(unit), driven=True, noisy=False))
         return unit * driven_sweep(self.program, graph, self.disturbances)
@@ -213,12 +235,17 @@ class _Design:
         graph = nearer_origin(graph)
 
         def response(*, driven: bool, noisy: bool, white: bool = False) -> LoopGraph:
+            """Return the part of the loop that some sources move and the cost sees, well scaled.
+
+            The sources are the constant and ξ if `driven`, and the noise if `noisy`. If `white`,
+            the state that no gain moves has the identity as its second moment.
+            """
             reached = restricted(graph, driven=driven, noisy=noisy, white=white)
             return observed(reached.copied(copies), exact=white)
 
         if not graph.has_squares:
             return self._linear_bound(graph)
-        if not graph.has_adversary:
+        if not graph.has_adversary:  # no ξ enters, and the chain is certain
             white = response(driven=True, noisy=True, white=True)
             cost = white_sweep(program, white)
             return cost + linear_sweep(program, white).centre if graph.n_linear else cost

@@ -1,5 +1,10 @@
 """Coordinates for the state s in which its cost to go, without inputs, is ‖s‖².
 
+The closed loop runs on the nodes of the scenario tree, and s is the part of its state that the
+gains move. On an edge of probability p, the matrix ``state`` maps s to the rows whose squares the
+cost adds up, the cost's linear rows, and the next s₊. An edge is *uncertain* if p is only known to
+lie between its ``lower`` and ``upper``.
+
 At each node s is replaced by R s, where R'R is the observability Gramian: the mean square of the
 effect of s on all later squared rows. That drops what has no effect, and makes the rest of order
 one in any units. The effect of s on the linear rows is counted at once, when s is formed, so that
@@ -26,14 +31,18 @@ def observed(graph: LoopGraph, *, exact: bool = False) -> LoopGraph:
     """Return the graph with R s in the place of s.
 
     Under an uncertain chain, each edge keeps the amount by which its effect on the linear rows
-    differs from the mean, and R sees this too. Unless ``exact``, R may overstate rare edges.
+    differs from the mean, and R counts that amount too. Unless ``exact``, R may take rare edges as
+    more likely than they are, and is then only a scaling.
     """
     graph = _with_linear_cost_advanced(graph)
     return with_rare_edges_raised(lambda least: _observed(graph, least), exact=exact)
 
 
 def linear_scatter(graph: LoopGraph) -> float:
-    """Return how far the modes and ξ move the one linear row, when all variables are zero."""
+    """Return a standard deviation of the one linear row, when all variables are zero.
+
+    It is that over the next mode, and over the disturbance's coordinates ξ taken as white noise.
+    """
     graph = _with_linear_cost_advanced(graph).closed()
     variance = 0.0
     for node, (mean, deviations) in moments(graph, driven=True, noisy=False).items():
@@ -41,6 +50,7 @@ def linear_scatter(graph: LoopGraph) -> float:
             p = np.array([edge.probability for edge in edges])
             rows = np.vstack([edge.maps.exogenous[:, : edge.maps.width] for edge in edges])
             on_state, on_xi = np.hsplit(rows, [len(mean)])
+            # How each edge's row differs from the mean row, over a root of the state's moments.
             by_mode = (on_state - p @ on_state) @ np.vstack([mean, deviations]).T
             variance += graph.weights[node] * p @ (np.hstack([by_mode, on_xi]) ** 2).sum(axis=1)
     return float(np.sqrt(variance))
@@ -70,6 +80,7 @@ def _observed(graph: LoopGraph, least: float) -> LoopGraph:
             Q = product(stacked, _right_inverse(R[node]))
         else:
             Q, R[node] = _full_rank_qr(stacked)
+        # Take the weights off again. A row with the weight zero becomes zero.
         Q /= np.where(scale > 0, scale, np.inf)
         by_edge = np.split(Q, np.cumsum([len(own) for own in scales[:-1]], dtype=int))
         for edge, state in zip(weights[node], by_edge, strict=True):
@@ -82,7 +93,7 @@ RootWeights = dict[LoopEdge, tuple[Array, float]]
 
 
 def _root_weights(edges: list[LoopEdge], least: float) -> RootWeights:
-    """Weigh the squares and s₊ by √p, and the linear rows by the root of p's uncertainty."""
+    """Weigh the squares and s₊ by √p, and the linear rows by √(the width of p's interval)."""
     probabilities = np.maximum([edge.probability for edge in edges], least)
     weights = {}
     for edge, p in zip(edges, probabilities / probabilities.sum(), strict=True):
@@ -108,23 +119,26 @@ def _full_rank_qr(matrix: Array) -> tuple[Array, Array]:
     Q, staircase = triangularise(matrix)
     R = staircase[: staircase_height(staircase)]
     Q = Q[:, : len(R)]
+    # `inverse` has a column for each direction of R that is more than round-off.
     _, inverse = row_space(R)
     if inverse.shape[1] == len(R):
         return Q, R  # a staircase keeps parts that do not interact apart
+    # The rows of R are dependent, so keep only an orthonormal basis of its range.
     axes = np.linalg.qr(R @ inverse)[0]
     return product(Q, axes), product(axes.T, R)
 
 
 def _right_inverse(R: Array) -> Array:
+    """Return a right inverse of R, computed with its columns scaled so that units do not matter."""
     scales = column_scales(R)
     return scales[:, None] * np.linalg.pinv(R * scales)
 
 
 def _with_linear_cost_advanced(graph: LoopGraph) -> LoopGraph:
-    """Add r₊ s₊ - r s to the linear rows of each edge, where r s is the mean of those to come.
+    """Add r₊ s₊ - r s to the linear rows of each edge, so that s is paid for when it is formed.
 
-    The additions cancel along a path, so no total changes. But under a certain chain, the linear
-    rows then no longer read s.
+    r s is what s adds to the mean of all later linear rows. The additions cancel along a path, so
+    no total changes. But if no edge is uncertain, the linear rows then no longer read s.
     """
     if not graph.n_linear:
         return graph
@@ -141,8 +155,9 @@ def _with_linear_cost_advanced(graph: LoopGraph) -> LoopGraph:
             outputs = np.eye(len(edge.maps.state))
             outputs[edge.maps.linear, edge.maps.onward] = r[edge.target].T
             maps[edge] = edge.maps.combined(outputs)
-        # Now take off r s. The certain edges need no term in s. The uncertain ones have a certain
-        # total probability, so they need only their differences from their mean.
+        # Then take off r s, which is the mean of the edges' terms in s. Only that mean counts, so
+        # the certain edges need no term in s. The uncertain ones have a known total probability, so
+        # each needs only its difference from their mean.
         on_s = {edge: maps[edge].state[edge.maps.linear].copy() for edge in edges}
         uncertain = {edge: edge.probability for edge in edges if edge.lower < edge.upper}
         mean = sum(p * on_s[edge] for edge, p in uncertain.items()) / (sum(uncertain.values()) or 1)

@@ -1,13 +1,19 @@
 """The stagewise sweep against an adversary: one small matrix inequality for each node.
 
+The adversary picks the disturbance, and the transition probabilities within their intervals. At a
+node of the scenario tree, the closed loop has a state s that the gains move, and a state η that
+they do not, which begins with the constant 1. ξ are the coordinates of the disturbance that enter
+there. An edge has the probability p, and ₊ marks its target.
+
 The cost to go at a node is (s + G η)'Y⁻¹(s + G η) + η'S η, with Y, G and S variables. Stack the
 squared rows and s₊ + G₊ η₊ of all edges, each times √p, as 𝒜 s + ℬ q with q = (η, ξ). Let W hold
 the identity for the squares and Y₊ for the rest. With s = Y σ - G η, the step is covered if
 
     σ'Y σ + q'M q  ≥  (𝒜 Y σ + (ℬ - 𝒜 G) q)' W⁻¹ (𝒜 Y σ + (ℬ - 𝒜 G) q)        for all σ and q,
 
-where M is the node's supply (S, the step's cost γ and the terms of the S-lemma), less Σ p η₊'S₊ η₊.
-Two Schur complements give
+where M is the node's *supply*, less Σ p η₊'S₊ η₊ and the mean of the linear rows. The supply is S,
+plus the S-lemma's terms in ξ, plus a variable γ for the step. The γ add up to the bound on the
+cost. Two Schur complements give
 
     [ M           (ℬ - 𝒜 G)'  ]
     [ ℬ - 𝒜 G     W - 𝒜 Y 𝒜'  ]  ⪰ 0,
@@ -42,7 +48,7 @@ from pyomo_mjls.support.factors import staircase_height, triangularise
 from pyomo_mjls.support.linalg import Array
 
 NoiseCosts = Mapping[Node, list[Affine]]
-"""For each edge that leaves each node, all that the noise which enters along it will cost."""
+"""By node and leaving edge: all that the noise which enters along that edge will cost."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +57,8 @@ class _EdgeCost:
 
     ‖squared rows‖² + (s₊ + G₊ η₊)'Y⁻¹(s₊ + G₊ η₊) + q'matrix q + linear_in_s s,
 
-    and `onward` has the coefficients of q in s₊ + G₊ η₊.
+    where Y is that of the target, and `onward` has the coefficients of q in s₊ + G₊ η₊. Here q ends
+    with the edge's white noise e, if it has any.
     """
 
     maps: EdgeMaps
@@ -100,7 +107,8 @@ class _Sweep:
         self.Y = {node: program.symmetric(graph[node].n_s) for node in graph}
         self.G = {node: program.variables(graph[node].n_s, graph[node].n_eta) for node in graph}
         self.storage = storage_variables(program, graph)
-        # From a start, each inequality makes the next Y semidefinite. A cycle has no start.
+        # On a finite horizon, each inequality makes the next Y semidefinite. The cycles of an
+        # infinite horizon have no first node to start that induction.
         for node in graph.recurring:
             program.require(Cone.SEMIDEFINITE, self.Y[node])
 
@@ -123,6 +131,7 @@ class _Sweep:
         matrix = branch.matrix[e, e]
         rows = vstack([maps.forcing(maps.squares), branch.onward])[:, e]
         if len(rows.values):
+            # By a Schur complement, bound ⪰ rows' W⁻¹ rows.
             bound = self.program.symmetric(rows.shape[1])
             W = block_diagonal([Affine.of(np.eye(maps.n_finished)), branch.Y])
             self.program.require(Cone.SEMIDEFINITE, _bordered(bound, rows, W))
@@ -157,20 +166,23 @@ class _Sweep:
     ) -> tuple[Array, Affine]:
         """Return K and N such that [[0, Y K], [K'Y, N]] states -Σ p (cost) over (σ, q).
 
-        That is its Schur complement after the block W, which ends N. Here q has `width` entries.
+        The rows of N are those of q, which has `width` entries, and then those of W. The Schur
+        complement that eliminates the block W is the matrix of -Σ p (cost).
         """
         G = self.G[node] @ np.eye(self.graph[node].n_eta, width)
         taken = [(chance, branch) for chance, branch in zip(p, branches, strict=True) if chance > 0]
         if not taken:
             return np.zeros((G.shape[0], width)), Affine.zeros(width, width)
+        # Build 𝒜, ℬ and W: first the squares that read s, and then the s₊ + G₊ η₊ of each edge.
         A, B, rest = _rotated([(np.sqrt(chance), b.maps) for chance, b in taken], width)
         M = total([-chance * b.matrix[:width, :width] for chance, b in taken])
         W = [Affine.of(np.eye(len(A))), *(b.Y for _, b in taken)]
         A = np.vstack([A, *(np.sqrt(chance) * b.maps.state[b.maps.onward] for chance, b in taken)])
         B = vstack([B, *(np.sqrt(chance) * b.onward[:, :width] for chance, b in taken)])
 
-        # The squares that do not read s get a cone of their own, unless one large cone is less
-        # work. The work on a cone is taken to grow with the fourth power of its order.
+        # `rest` has the squares that do not read s. They get a cone of their own, in the epigraph
+        # below, unless one large cone is less work. The work on a cone is taken to grow with the
+        # fourth power of its order.
         varying = rest.varying_rows()
         order = width + len(A)
         height = int(varying.sum())
@@ -202,7 +214,7 @@ def _rotated(edges: list[tuple[float, EdgeMaps]], width: int) -> tuple[Array, Af
     Q, staircase = triangularise(np.hstack([state, control]))
     A, on_inputs = np.hsplit(staircase, [state.shape[1]])
     rows = on_inputs @ vstack([maps.inputs for _, maps in edges])[:, :width] + Q.T @ exogenous
-    rank = staircase_height(A)
+    rank = staircase_height(A)  # the rows of A below this are zero
     return A[:rank], rows[:rank, :], rows[rank:, :]
 
 

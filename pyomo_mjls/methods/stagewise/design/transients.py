@@ -3,6 +3,11 @@
 A mode that the chain leaves for good, or enters very rarely, adds nothing to the long run. A solver
 would leave its gains arbitrary, although a real run passes through it. So the design adds a small
 multiple of a second cost: that of a chain which now and then starts again, at any node.
+
+The graph is the scenario tree of an infinite horizon, with the closed loop on its edges. Its *end
+components* are the strongly connected parts in which a run can stay for ever, and all other nodes
+are *transient*. The loop's states are s, which the gains move and which begins with x, and η, which
+they do not and which begins with the constant 1.
 """
 
 from __future__ import annotations
@@ -26,21 +31,29 @@ TRANSIENT_WEIGHT = 1e-6
 """The multiple of the second cost: enough to determine the gains, and too little to matter."""
 
 _RESTART_RECURRENT = 5e-2
-"""The probability of a restart at a node that the long run weighs already, and so is soon left."""
+"""The probability of a restart at a node of an end component.
+
+The long run weighs such a node already, so the second cost need not dwell on it.
+"""
 
 _RESTART_TRANSIENT = 1e-3
-"""The same at a transient node, which is to be followed for long."""
+"""The same at a transient node, where it is small so that the run is followed for long."""
 
 _UNSEEN = 1e-12
 """A share of the long run that is too small to determine any gain."""
 
 _RESTART = Node(0, (), label="restart")
+"""The extra node through which each restart passes."""
 
 
 def weighs_every_edge(graph: LoopGraph, chain: MarkovChain) -> bool:
-    """Say whether no node is transient, and no recurring edge too rare for a solver to see."""
+    """Say whether no node is transient, and no edge too rare for a solver to see.
+
+    That always holds on a finite horizon, which has no recurring node.
+    """
     parts = graph.end_components()
     for part in parts:
+        # The probability of ending up in the part. Under an uncertain chain any part can count.
         share = part.share(chain) if graph.is_certain else 1.0
         edges = [edge for node in part.recurring for edge in part.leaving(node)]
         if any(share * part.weight(edge) < _UNSEEN for edge in edges):
@@ -49,13 +62,14 @@ def weighs_every_edge(graph: LoopGraph, chain: MarkovChain) -> bool:
 
 
 def restarted(graph: LoopGraph, policy: PolicyStructure, x0: Affine) -> LoopGraph:
-    """Return a certain graph that now and then starts again, from x0 and at a random node.
+    """Return a graph that now and then starts again, from x0 and at a random node.
 
-    Its long run weighs every node, also those that the chain leaves for good.
+    Its probabilities are fixed, even if the chain is uncertain. Its long run weighs every node,
+    also those that the chain leaves for good.
     """
     graph = graph.under(_with_every_transition_seen(policy))
     recurrent = {node for part in graph.end_components() for node in part}
-    starts = [node for node in graph if graph.step_weight(node)]
+    starts = [node for node in graph if graph.step_weight(node)]  # where a step begins
     state = State(graph[starts[0]].n_s, graph[starts[0]].n_eta)
 
     def reset(width: int) -> EdgeMaps:
@@ -70,6 +84,7 @@ def restarted(graph: LoopGraph, policy: PolicyStructure, x0: Affine) -> LoopGrap
             *(edge.with_probability((1 - chance) * edge.probability) for edge in outgoing[node]),
             LoopEdge.without_mode(node, _RESTART, reset(graph.width(node)), chance),
         ]
+    # The edges out of the restart put x0 into x, which follows the linear rows among the outputs.
     on_x = np.eye(graph.n_linear + state.n_s, x0.shape[0], -graph.n_linear)
     start = reset(state.n_eta).shifted(x0, on_x)
     outgoing[_RESTART] = [
