@@ -1,5 +1,9 @@
 """Robust affine feedback policies for Markov jump linear systems, as Pyomo blocks.
 
+Describe the plant as a `System`, put an `AffinePolicy` and its specifications (such as
+`RobustAverageQuadratic`) on a Pyomo model, and solve it. Then `verify` checks the result, and the
+policy's ``controller()`` runs it.
+
 Importing the package registers the solvers "mjls", "mjls.clarabel", "mjls.scs" and "mjls.cvxpy".
 """
 
@@ -124,4 +128,4 @@ __all__ = [
     "write_cbf",
     "write_sdpa",
 ]
-__all__ += _catalogue.__all__
+__all__ += _catalogue.__all__  # the specifications, and MatrixInequality

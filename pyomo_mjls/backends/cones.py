@@ -1,4 +1,4 @@
-"""The cones that specifications expand into, and the packing of symmetric matrices.
+"""The cones in which all constraints are stated, and the packing of symmetric matrices.
 
 A `Membership` is one conic constraint, and `ConicProblem.of` joins several into a problem. Every
 cone holds vectors: a symmetric matrix of order n is packed by `svec` into n(n + 1)/2 entries, with
@@ -50,12 +50,12 @@ def matrix_order(packed_length: int) -> int:
 def packing(order: int) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]:
     """Return the row, column and weight of each packed entry.
 
-    The order is the upper triangle by rows, as in MOSEK, SCS and Pyomo. Off-diagonal entries
-    weigh √2, so that packing preserves inner products.
+    They are those of the upper triangle, row by row, as in MOSEK, SCS and Pyomo. Off-diagonal
+    entries weigh √2, so that packing preserves inner products.
     """
     rows, columns = np.triu_indices(order)
     weights = np.where(rows == columns, 1.0, math.sqrt(2))
-    for shared in rows, columns, weights:
+    for shared in rows, columns, weights:  # the cache gives every caller the same arrays
         shared.setflags(write=False)
     return rows, columns, weights
 

@@ -23,8 +23,8 @@ _SOLVERS: dict[str, tuple[type[Adapter], dict[str, Any]]] = {
 def solve_conic(problem: ConicProblem, solver: str = "clarabel", **settings: Any) -> Answer:
     """Run a solver once, with any of its own settings.
 
-    The problem is not scaled and the answer is not checked. Its `x` and `y` are None after a
-    numerical failure, and otherwise ``A.T @ y`` is near the objective's gradient.
+    The problem is not scaled and the answer is not checked. Its variables `x` and multipliers `y`
+    may be None after a numerical failure. At an optimum, ``A.T @ y`` is the objective's gradient.
     """
     adapter, defaults = _SOLVERS[solver]
     return adapter(problem, {**defaults, **settings}, tee=False, start=None).solve(math.inf)

@@ -1,9 +1,9 @@
 """Ctrl-C during a call into a solver's compiled code.
 
-Python acts on a signal only between two of its own instructions. SCS takes the signal for itself,
-looks at it every 25 iterations, and forgets one that comes after the last look. So the call runs
-in a thread, while the main thread waits for its end or for the signal. The adapters wrap their
-solvers' calls in `interruptible`.
+Python acts on a signal only between two of its own instructions, and so not during such a call. SCS
+installs a handler of its own that sets a flag, looks at the flag every 25 iterations, and forgets a
+signal that comes after the last look. So the call runs in a thread, while the main thread waits for
+its end or for the signal. The adapters wrap their solvers' calls in `interruptible`.
 """
 
 from __future__ import annotations
@@ -32,8 +32,9 @@ def interruptible(
 ) -> Result:
     """Return the result of a call, unless a signal's handler raises first.
 
-    Then `stop` is set, so that a solver that can poll it ends too. With `abandon`, a solver that
-    cannot be stopped runs on, and neither the next call nor the program's exit waits for it.
+    Either way the event `stop` is set, so that a solver that can poll it ends too. `abandon` is for
+    a solver that cannot be stopped: it runs on in its thread, and neither the next call nor the
+    program's exit waits for it.
     """
     handler = signal.getsignal(signal.SIGINT)
     main = threading.main_thread()
@@ -75,7 +76,8 @@ def _run_taking_signals(
     """
     awaited = {signal.SIGINT, signal.SIGURG}
     caught = []
-    # This also absorbs the signal that is passed on below, if no solver takes it.
+    # This handler records a SIGINT that the wait below misses. It also absorbs the one that is
+    # passed on to the worker, if no solver takes that.
     signal.signal(signal.SIGINT, lambda *_: caught.append(True))
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, ())  # only reads the mask
     try:

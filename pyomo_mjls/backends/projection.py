@@ -1,7 +1,8 @@
 """The Euclidean projection Π on a product of cones, and the violation v - Π(v).
 
-Residuals, certificates and cuts are computed from them. Cones of one kind and size are treated at
-once, as a *batch*: an array with one cone in each row.
+The checks of a solver's answer, and the cutting planes for integer models, are computed from them.
+Cones of one kind and size are treated at once, as a *batch*: an array with one cone in each row.
+The vector v begins with the entries for equalities, and then those for inequalities v_i ≥ 0.
 """
 
 from __future__ import annotations
@@ -37,7 +38,8 @@ class Violation:
     """
 
     def __init__(self, cones: Cones, values: Vector) -> None:
-        # P is the identity on these rows. The two lists give it for each batch of other cones.
+        # P is the identity on the rows in `_is_kept`. For each batch of nonlinear cones, one of the
+        # two lists holds the rows of the other violated cones, with their normals or projectors.
         self._is_kept = np.zeros(len(values), dtype=bool)
         self._is_kept[: cones.linear] = values[: cones.linear] <= 0
         self._is_kept[: cones.zero] = True
@@ -66,6 +68,7 @@ class Violation:
         """Store N N' for the negative eigenvectors N of each matrix. P maps X to N N' X N N'."""
         eigenvalues, vectors = np.linalg.eigh(smat(values))
         outside = eigenvalues[:, 0] < 0
+        # N, with zero columns in the place of the other eigenvectors.
         negative = (vectors * (eigenvalues < 0)[:, None, :])[outside]
         self._eigenspaces.append((rows[outside], negative @ negative.swapaxes(1, 2)))
 
@@ -86,7 +89,10 @@ class Violation:
 
 
 def _rotated(values: Vector) -> Vector:
-    """Map rows in the rotated cone to the second-order cone, or back."""
+    """Map each row (p, q, u) to ((p + q) / √2, (p - q) / √2, u).
+
+    This takes the rotated cone 2 p q ≥ ‖u‖² to the second-order cone, and is its own inverse.
+    """
     first = values[:, 0] / math.sqrt(2)
     second = values[:, 1] / math.sqrt(2)
     return np.column_stack([first + second, first - second, values[:, 2:]])

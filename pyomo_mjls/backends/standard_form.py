@@ -35,7 +35,7 @@ def with_entries(matrix: sparse.csr_array, change: Callable[[Vector], Vector]) -
 class Cones:
     """A product of cones, in the order of the fields. Every size counts rows.
 
-    The first two are the numbers of equalities and inequalities. The others have the size of each
+    The first two are the numbers of equalities and inequalities. The others list the size of each
     cone, which is n(n + 1)/2 for a semidefinite one of order n.
     """
 
@@ -85,7 +85,7 @@ class Cones:
 
     @cached_property
     def batches(self) -> list[tuple[Cone, Indices]]:
-        """The non-linear cones by kind and size, with the rows of one cone in each row."""
+        """The non-linear cones by kind and size, each with row numbers shaped (cones, size)."""
         starts = defaultdict(list)
         for kind, rows in self.nonlinear():
             starts[kind, rows.stop - rows.start].append(rows.start)
@@ -97,8 +97,9 @@ class Cones:
 
         For entry (i, j) of a semidefinite matrix these are (i, i) and (j, j). For an entry of u
         they are p and q in a rotated cone 2 p q ≥ ‖u‖², and both are t in a second-order cone
-        t ≥ ‖u‖. A linear row, and each pivot, is its own. Scaling each row by the geometric mean of
-        its pivots' factors maps the cones onto themselves.
+        t ≥ ‖u‖. These rows are the *pivots*. A linear row, or a pivot, has itself as both. Give
+        each pivot any positive factor, and each other row the geometric mean of its pivots'
+        factors: that scaling maps the cones onto themselves.
         """
         n_rows = self.linear + sum(self.second_order + self.rotated + self.semidefinite)
         first = np.arange(n_rows)
@@ -136,7 +137,8 @@ class Cones:
                 is_linear[rows] = True
         zero = int(kept[: self.zero].sum())
         linear = np.flatnonzero(kept & is_linear)
-        cones = Cones(zero, len(linear) - zero, *(tuple(sizes[kind]) for kind in list(Cone)[2:]))
+        nonlinear = (Cone.SECOND_ORDER, Cone.ROTATED, Cone.SEMIDEFINITE)
+        cones = Cones(zero, len(linear) - zero, *(tuple(sizes[kind]) for kind in nonlinear))
         return cones, np.concatenate([linear, np.flatnonzero(kept & ~is_linear)])
 
     def geometric_means(self, at_pivots: Vector) -> Vector:
@@ -180,8 +182,9 @@ class ConicProblem:
     Attributes
     ----------
     prescaled
-        The rows into which specifications were expanded. Their terms are expected to be of order
-        one at the solution. All other rows are the user's own.
+        Which rows this package wrote, already scaled, to state a specification. Their terms
+        A_ij x_j and b_i are expected to be of order one at the solution. Other rows, such as the
+        user's own, may have any scale.
     """
 
     A: sparse.csr_array
@@ -235,8 +238,9 @@ class ConicProblem:
 
     @cached_property
     def bounds(self) -> tuple[Vector, Vector]:
-        """The lower and upper bounds that linear rows in one variable give."""
+        """The lower and upper bounds on x that linear rows in one variable give."""
         A = self.A[: self.cones.linear]
+        # The rows with one non-zero, each of which reads slope · x[column] + b ≥ 0, or = 0.
         rows = np.flatnonzero(np.diff(A.indptr) == 1)
         rows = rows[A.data[A.indptr[rows]] != 0]
         columns = A.indices[A.indptr[rows]]
@@ -301,14 +305,15 @@ class ConicProblem:
         Returns
         -------
         problem, rows
-            The equivalent problem, and where the present rows are in it.
+            The equivalent problem, and where the present rows are in it. If F has no rows, it is
+            this problem itself.
         """
         n_rows = len(self.b)
         n_squares = self.F.shape[0]
         if not n_squares:
             return self, np.arange(n_rows)
         split = n_rows - sum(self.cones.semidefinite)  # where the rotated cones end
-        heads = sparse.csr_array([[1.0], [0.0]])
+        heads = sparse.csr_array([[1.0], [0.0]])  # t's column in the new rows t and 1
         A = sparse.block_array(
             [[self.A[:split], None], [None, heads], [self.F, None], [self.A[split:], None]],
             format="csr",

@@ -2,14 +2,16 @@
 
     η_t = (1, δ_t, the coordinates of ξ that still act, v_0..v_{t-1}),    δ = x - x̂
 
-Here ζ = centre + basis ξ holds the uncertain first state and the disturbances d_t, x̂ is the
-controller's model copy, and the purified outputs v are the outputs less those of the copy. A step
-gives η_{t+1} as a matrix over (η_t, e), with e white noise. The exact sweeps and their checks read
-these `StepMaps`. Entries that are always zero or never read again are left out. The others are
-divided by their typical size, so that η is of order one in any units.
+Here ξ are coordinates of ζ = centre + basis ξ, the uncertain first state and disturbances d_t. x̂ is
+the state of the controller's copy of the plant, and the purified outputs v are the outputs less
+those of the copy. A step gives η_{t+1} as a matrix over (η_t, e), with e white noise: that is, the
+matrix times this vector. The exact method and its checks read these `StepMaps` in their recursions
+over the tree of mode paths. Entries that are always zero or never read again are left out. The
+others are divided by their typical size, so that η is of order one in any units.
 
-That scaling loses what is small beside a far origin. Each node can then have coordinates of its
-own, in which η is centred and decorrelated. Its maps then differ by edge, not just by mode.
+If entries have a large mean, that scaling hides their small variations. Each node of the tree can
+then have coordinates of its own, in which η is centred and decorrelated. The maps then differ from
+edge to edge, and not just by time and mode.
 """
 
 from __future__ import annotations
@@ -70,11 +72,12 @@ class TreeCoordinates:
         self._d_centre = uncertainty.centre[n_x:].reshape(N, system.n_d)
         self._steps: dict[tuple[int, int], StepMaps] = {}
 
-        # Every η_t is a scaled selection from the full vector (1, δ, ξ, v_0..v_{N-1}). These
-        # are the positions of its parts, and then its sizes by time, which are 0 for exact zeros.
+        # Every η_t is a scaled selection from the *full vector* (1, δ, ξ, v_0..v_{N-1}). These are
+        # the positions of δ, ξ and each v_t in it.
         self._delta = 1 + np.arange(n_x)
         self._xi = 1 + n_x + np.arange(uncertainty.size)
         self._v = 1 + n_x + uncertainty.size + np.arange(N * system.n_y).reshape(N, system.n_y)
+        # `_sizes[t]` has the typical size of each entry at time t, or 0 if it is always zero.
         delta_sizes, v_sizes = error_sizes(self._errors, uncertainty)
         zero_delta, zero_v = zero_entries(self._errors, uncertainty)
         delta_sizes = np.where(zero_delta, 0.0, delta_sizes)
@@ -95,13 +98,14 @@ class TreeCoordinates:
     def start(self) -> StepMaps:
         """The maps into time 0, over (1, ξ, the noise in x_0), in the coordinates of `step`."""
         n_x = self.system.n_x
-        noise = psd_factor(self.system.x0_cov).T
+        noise = psd_factor(self.system.x0_cov).T  # noise @ noise.T is the covariance of x_0
+        # The mismatch is the known part of x_0 that the copy does not start from.
         delta = np.column_stack([self._errors.mismatch.start, self.uncertainty.basis[:n_x], noise])
         full = np.zeros((len(self._sizes[0]), delta.shape[1]))
         full[0, 0] = 1.0
         full[self._delta] = delta
         full[self._xi, 1 + np.arange(self.uncertainty.size)] = 1.0
-        # x_0 gets what δ_0 does, but the whole centre of the set in place of the mismatch.
+        # x_0 less the system's x0 is like δ_0, with the set's centre in the place of the mismatch.
         added = delta.copy()
         added[:, 0] = self.uncertainty.centre[:n_x]
         return StepMaps.of_start(self._selected(full, 0), added, noise.shape[1])
@@ -118,9 +122,9 @@ class TreeCoordinates:
         sources = Sources(full[:1], full[self._delta], self._d[t] @ full[self._xi], e)
         # The step fills v_t in, and puts δ_{t+1} in the place of δ_t.
         full[self._v[t]], full[self._delta] = self._errors.step(t, mode, sources)
-        full[self._v[t, self._v_sizes[t] == 0]] = 0.0
+        full[self._v[t, self._v_sizes[t] == 0]] = 0.0  # clear round-off from always-zero outputs
         eta = self._selected(full, t + 1)
-        regressors = sparse.csr_array(full[np.append(0, self._v_read(t))])
+        regressors = sparse.csr_array(full[np.append(0, self._v_read(t))])  # 1, and the v_i
         maps = StepMaps.of_step(self.copy, (t, mode), sources, self._d_centre[t], eta, regressors)
         return self._steps.setdefault((t, mode), maps)
 
@@ -169,9 +173,11 @@ class TreeCoordinates:
         return nonzero
 
     def _node_coordinates(self) -> dict[Node, Decorrelation]:
-        """Decorrelate η at each node, with ξ as white noise and all ways in equally likely.
+        """Return each node's own coordinates ν, with η = basis @ ν and ν = inverse @ η.
 
-        No path and no ξ is left out of these moments, so the coordinates span all that can occur.
+        They are uncorrelated if ξ is white noise of its typical size, and all edges into a node are
+        equally likely. No path and no ξ is left out of these moments, so the coordinates span
+        all that can occur.
         """
         sizes = np.ones(self.start.eta.shape[1])
         sizes[1 : 1 + self.uncertainty.size] = self.uncertainty.region.typical_sizes
@@ -181,6 +187,7 @@ class TreeCoordinates:
         for t in range(self.system.horizon):
             for node in self.tree.nodes(t + 1):
                 edges = self.tree.entering(node)
+                # For each edge, R with R R' = E[η η'] after it.
                 roots = [self.step(t, e.mode).eta @ self._sources(found[e.source]) for e in edges]
                 found[node] = Decorrelation.of(
                     np.hstack(roots).T / np.sqrt(len(edges)), FACTOR_ROUND_OFF
@@ -207,13 +214,14 @@ class TreeCoordinates:
         """
         plant = self.system
         read = np.zeros(len(self._sizes[0]), bool)
-        read[0] = True
+        read[0] = True  # the constant 1, which is all that η_N keeps
         entries = [np.flatnonzero(read)]
         for t in reversed(range(plant.horizon)):
             modes = self.tree.modes(t)
-            read[self._v_read(t)] |= self.free[t][:, 1:].any(axis=0)
+            read[self._v_read(t)] |= self.free[t][:, 1:].any(axis=0)  # column 0 is h_t
             # δ is read through v_t and through F x̂ = F x - F δ, and ξ through d_t.
             read[self._delta] |= read[self._v[t]].any() or self.copy.feedback[t, modes].any()
+            # The entries of d_t that reach the state or the output in some mode.
             acting = plant.Bd[t, modes].any(axis=(0, 1)) | plant.Dd[t, modes].any(axis=(0, 1))
             read[self._xi] |= self._d[t, acting].any(axis=0)
             read[self._v[t]] = False  # step t makes v_t, so η_t does not hold it

@@ -1,11 +1,15 @@
 """The closed loop: from a policy and the rows that a specification reads, the maps of each edge.
 
-Three things meet on an edge, and give its `EdgeMaps`:
+An *edge* of the scenario tree is one time step in one mode, and the *rows* are affine functions of
+the trajectory. The closed loop has two states. s holds the plant's x and partial sums of the rows.
+η holds what no gain moves: the constant 1, the error δ = x - x̂ of the controller's copy of the
+plant, earlier purified outputs, and coordinates ξ of the uncertainty ζ. e is white noise, and F is
+the policy's fixed feedback from x̂. Three things meet on an edge, and give its `EdgeMaps`:
 
 * a `StepMaps`: how η moves, and what it adds to the plant. Each method has coordinates of its own
   for η, but all take the step from `ErrorDynamics`;
 * a `Stage`: how the plant's step shows in the rows that are read, and in s;
-* the gains of the edge's window, which are numbers or variables.
+* the gains of the edge's *window*, the recent modes on which they switch: numbers or variables.
 """
 
 from __future__ import annotations
@@ -30,7 +34,7 @@ Bands = Callable[[int, Window], Affine]
 """Gives [h_t H_t,i ...] for a time and a window, with the H_t,i that u_t may read."""
 
 Known = Callable[[SymbolicArray], Affine]
-"""Turns a vector of numbers and of the user's symbols into a column."""
+"""Turns a vector of numbers and of symbols, the user's Pyomo expressions, into a column."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +44,13 @@ class StepMaps:
     Attributes
     ----------
     eta
-        η₊.
+        The next η.
     regressors
         (1, the purified outputs that u reads), which the gains multiply.
     correction
         -F δ. Since x̂ = x - δ, the input is u = F x + correction + gains @ regressors.
     added
-        Bd d + Bs e, which is added to x₊. Into time 0, it is all of x_0 but the system's x0.
+        Bd d + Bs e, which is added to the next x. Into time 0, it is x_0 less the system's x0.
     n_noise
         The length of e.
     """
@@ -73,7 +77,10 @@ class StepMaps:
         eta: Any,
         regressors: Any,
     ) -> StepMaps:
-        """Return the maps at a time and a mode, whose `sources` measure d from its centre."""
+        """Return the maps at a time and a mode.
+
+        `sources` has 1, δ, d - `d_centre` and e, each as a matrix over q.
+        """
         plant = copy.system
         d = d_centre[:, None] * sources.one + sources.d
         added = plant.Bd[at] @ d + plant.Bs[at] @ sources.e
@@ -81,7 +88,10 @@ class StepMaps:
 
 
 class Coordinates(Protocol):
-    """A method's choice of what η holds. Edges that have equal steps should get one object."""
+    """A method's choice of what η holds.
+
+    Edges with equal steps should get the same `StepMaps` object, by which `ClosedLoop` caches.
+    """
 
     copy: ModelCopy
 
@@ -109,7 +119,7 @@ def numbers(vector: SymbolicArray) -> Affine:
 
 
 class ClosedLoop:
-    """Some outputs of a plant under a policy, in some coordinates."""
+    """Gives the `EdgeMaps` of each edge, for the rows `outputs` and the gains `bands`."""
 
     def __init__(
         self, coordinates: Coordinates, outputs: Outputs, bands: Bands, known: Known = numbers
@@ -141,7 +151,10 @@ class ClosedLoop:
         return replace(maps, gains=vstack([self._bands(edge.time, edge.window), maps.gains]))
 
     def _joined(self, stage: Stage, step: StepMaps, drift: SymbolicArray) -> EdgeMaps:
-        """Return the maps of a step, whose ``gains`` still lack the policy's rows on top."""
+        """Return the maps of a step, whose ``gains`` still lack the policy's rows on top.
+
+        `drift` is the known vector that is added to the next x. Into time 0 it is the system's x0.
+        """
         maps = EdgeMaps(
             finished=stage.finished,
             n_linear=stage.n_linear,
@@ -154,5 +167,6 @@ class ClosedLoop:
             eta=step.eta,
             n_noise=step.n_noise,
         )
+        # Add the drift and the rows' offsets. Any symbols in them become rows of ``gains``.
         constants = self._known(np.concatenate([drift, stage.offsets]))
         return maps.shifted(constants, np.hstack([stage.added, stage.offset_weights]))

@@ -1,13 +1,16 @@
 """What one edge of the scenario tree does to the closed loop.
 
-The closed loop has two states. The gains move s = (x, partial sums of the rows that are read). They
-do not move η, which holds the constant 1, the model copy's error δ, earlier purified outputs v and
-coordinates ξ of the disturbance. With q = (η, any ξ that enter here, the white noise e):
+An edge is one time step in one mode. A specification reads *rows*: affine functions of the
+trajectory, each of which is *finished* in the step of its last term. The closed loop has two
+states. The gains move s = (x, partial sums of the unfinished rows). They do not move η, which holds
+the constant 1, the error δ of the controller's copy of the plant, earlier purified outputs v and
+coordinates ξ of the uncertainty ζ. With q = (η, any ξ that enter here, the white noise e):
 
     (finished rows, linear rows, s₊) = state s + (control @ gains @ regressors + exogenous) q
                                   η₊ = eta q
 
-Only ``gains`` holds variables, and they never multiply s. That is what keeps designs convex.
+A ₊ marks the value after the step, and the left side of the first equation is the *outputs*. Only
+``gains`` holds variables, and they never multiply s. That is what keeps designs convex.
 """
 
 from __future__ import annotations
@@ -33,14 +36,18 @@ class EdgeMaps:
     Attributes
     ----------
     finished : array of int
-        Which rows of the specification this step completes. A sweep squares or averages them.
+        Which rows of the specification this step completes. A method squares or averages them.
     n_linear : int
         The number of linear rows: costs that are added up step by step, and need no partial sum.
+    state, control, exogenous : arrays
+        The coefficients in the outputs of s, of ``gains @ regressors @ q``, and of q itself.
     gains : Affine
-        The policy's [h H], and below it a row for each of the user's symbols that is added.
+        The policy's [h H]. Below it is a row [p 0] for each Pyomo expression p of the user that is
+        added to the outputs, such as one in the drift.
     is_input : array of bool
         Which rows of ``gains`` are the policy's.
     regressors, eta : arrays, which are sparse where η is long
+        The maps from q to (1, the v_i that the input reads), and to η₊.
     n_noise : int
         The length of e.
     """
@@ -80,7 +87,7 @@ class EdgeMaps:
 
     @property
     def squares(self) -> slice:
-        """Where the finished rows stand among the outputs."""
+        """Where the finished rows, which a quadratic cost squares, stand among the outputs."""
         return slice(self.n_finished)
 
     @property
@@ -108,20 +115,25 @@ class EdgeMaps:
         return self.control[outputs] @ self.inputs + self.exogenous[outputs]
 
     def weighted_forcing(self, weights: Array, *, inputs: bool = True) -> Affine:
-        """Return the coefficients of q in ``weights @ outputs``, with or without the policy's."""
-        control = (weights @ self.control) * (inputs | ~self.is_input)
+        """Return the coefficients of q in ``weights @ outputs``.
+
+        With `inputs` false, the policy's [h H] count as zero, and the other rows of ``gains`` stay.
+        """
+        is_counted = inputs | ~self.is_input
+        control = (weights @ self.control) * is_counted
         return control @ self.inputs + product(weights, self.exogenous)
 
     def closed(self, n_eta: int) -> tuple[Array, Array]:
-        """Return the finished and linear rows, and then (η₊, s₊), with all variables at zero.
+        """Return the finished and linear rows, and then (η₊, s₊), for gains that are numbers.
 
-        Both are matrices over (η, s, the rest of q), where η has `n_eta` entries.
+        Any variables count as zero. Both results are matrices over (η, s, the rest of q), where η
+        has `n_eta` entries.
         """
         eta = self.eta.toarray() if sparse.issparse(self.eta) else self.eta
         forced = self.control @ (self.gains.constant() @ self.regressors) + self.exogenous
         n_rows = self.onward.start
         on_q = np.vstack([forced[:n_rows], eta, forced[n_rows:]])
-        on_s = np.insert(self.state, [n_rows] * len(eta), 0.0, axis=0)
+        on_s = np.insert(self.state, [n_rows] * len(eta), 0.0, axis=0)  # η₊ does not read s
         whole = np.hstack([on_q[:, :n_eta], on_s, on_q[:, n_eta:]])
         return whole[:n_rows], whole[n_rows:]
 
@@ -136,19 +148,21 @@ class EdgeMaps:
         )
 
     def substituted(self, basis: Array, **changes: Any) -> EdgeMaps:
-        """Return the maps over other coordinates, of which q is ``basis`` times."""
+        """Return the maps over new coordinates r, where q = ``basis`` @ r."""
         return replace(
             self,
-            regressors=clean_product(self.regressors, basis),  # no gain may be fitted to round-off
+            # Terms that cancel must give an exact zero, or a gain would be fitted to round-off.
+            regressors=clean_product(self.regressors, basis),
             exogenous=product(self.exogenous, basis),
             eta=product(self.eta, basis),
             **changes,
         )
 
     def shifted(self, column: Affine, weights: Array) -> EdgeMaps:
-        """Add ``weights @ column`` to the outputs. The first entry of q and of the regressors is 1.
+        """Return the maps with ``weights @ column`` added to the outputs.
 
         Entries of the column that are numbers go into ``exogenous``, and the others into ``gains``.
+        Both go into column 0, since the first entry of q and of the regressors is the constant 1.
         """
         varying = column.varying_rows()
         exogenous = self.exogenous.copy()

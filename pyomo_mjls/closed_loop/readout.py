@@ -6,7 +6,8 @@ state-space system, whose steps are `Stage`s.
 
 A row that reads only x_t, u_t and x_{t+1} is *finished* within step t. Any other row adds up its
 terms in an *accumulator*, which is part of the state s = (x, accumulators) from the row's first
-step to its last. θ_t is the mode of step t.
+step to its last. θ_t is the mode of step t. A *term* is one non-zero of a row, and a *symbol* is a
+Pyomo expression of the user.
 """
 
 from __future__ import annotations
@@ -37,8 +38,10 @@ class Stage:
     (finished rows, linear rows, s_{t+1})
         = state s_t + control ũ_t + added w_t + offset_weights @ offsets.
 
-    ũ is the input beyond the baseline's feedback F, and w is all else that enters the state.
-    `finished` has the numbers of the finished rows. `offsets` may hold the user's symbols.
+    F is the policy's fixed feedback, and ũ is the rest of the input. w is all else that enters the
+    state: drift, disturbance and noise. `finished` has the numbers of the finished rows. `offsets`
+    are the rows' constants, and may hold symbols. The `n_linear` *linear rows* are costs that are
+    added up step by step, and so need no accumulator. The stages of a `Readout` have none.
     """
 
     finished: Indices
@@ -52,10 +55,9 @@ class Stage:
     @classmethod
     def first(cls, n_x: int, n_accumulators: int = 0, n_linear: int = 0) -> Stage:
         """Return the stage into time 0, which sets x_0 = w and all else to zero."""
-        none = np.zeros((n_linear + n_x + n_accumulators, 0))
-        return cls(
-            _NO_INDICES, none, none, np.eye(len(none), n_x, -n_linear), np.zeros(0), none, n_linear
-        )
+        none = np.zeros((n_linear + n_x + n_accumulators, 0))  # no earlier s, input or offsets
+        added = np.eye(len(none), n_x, -n_linear)  # puts w in x_0, below the linear rows
+        return cls(_NO_INDICES, none, none, added, np.zeros(0), none, n_linear)
 
 
 def through_plant(weights: Array, A: Array, B: Array, F: Array) -> tuple[Array, Array, Array]:
@@ -74,6 +76,7 @@ class Readout:
     """The rows ``weights * (matrix @ trajectory + offset)``, some counted in one mode only."""
 
     layout: Layout
+    """The horizon and the sizes of x and u."""
     matrix: sparse.csr_array
     offset: NDArray[Any]
     weights: Array
@@ -82,7 +85,7 @@ class Readout:
     last: Indices
     """The step at which each row is finished."""
     mode: Indices
-    """The value of θ_last in which each row counts."""
+    """The value of θ_last in which each row counts, or `_ANY_MODE`."""
 
     @classmethod
     def of(cls, signal: Signal) -> Readout:
@@ -91,7 +94,7 @@ class Readout:
 
     @classmethod
     def of_form(cls, form: Form, system: System) -> tuple[Readout, Readout]:
-        """Return the rows whose squares, and the rows whose values, add up to a form."""
+        """Return rows r and rows l, such that the quadratic `form` is Σ r_i² + Σ l_i."""
         pieces = form.pieces(system)
         squares = cls._stacked([(piece.squares, piece.time, piece.mode) for piece in pieces])
         linear = cls._stacked([(piece.linear, piece.time, piece.mode) for piece in pieces])
@@ -99,7 +102,10 @@ class Readout:
 
     @classmethod
     def _stacked(cls, parts: Sequence[tuple[Signal, int | None, int | None]]) -> Readout:
-        """Return the entries of each (signal, t, mode). Unless t is None, they need θ_t = mode."""
+        """Return a row for each entry of each (signal, t, mode).
+
+        Unless t is None, those rows lie within step t, and count only if θ_t is that mode.
+        """
         layout = parts[0][0].layout
         matrix = sparse.csr_array(sparse.vstack([signal.matrix for signal, _, _ in parts]))
         matrix.sum_duplicates()
@@ -164,7 +170,7 @@ class Readout:
         return replace(self, last=np.full(len(self), self.steps - 1))
 
     def accumulated_from_start(self) -> Readout:
-        """Put every accumulator in s_0, so that its first value can stand for the row's mean."""
+        """Give every row an accumulator from s_0 on, whose first value can stand for its mean."""
         return replace(self, first=np.full(len(self), -1))
 
     def accumulating(self, t: int) -> Indices:
@@ -179,7 +185,7 @@ class Readout:
         """
         rows = self._open.get(t, _NO_INDICES)
         term_rows, slots, values, by_step = self._terms
-        own = by_step.get(t, _NO_INDICES)
+        own = by_step.get(t, _NO_INDICES)  # the terms that step t reads
         weights = np.zeros((len(rows), 2 * self.layout.n_x + self.layout.n_u))
         weights[np.searchsorted(rows, term_rows[own]), slots[own]] = values[own]
         counted = (self.mode[rows] == _ANY_MODE) | (self.mode[rows] == mode)
@@ -190,10 +196,12 @@ class Readout:
         rows, weights = self.terms(t, mode)
         n_x = len(A)
         ends = self.last[rows] == t
+        # The finished rows, x_{t+1} and the next accumulators, as weights on (x_t, u_t, x_{t+1}).
         next_state = np.eye(n_x, weights.shape[1], n_x + len(F))
         outputs = np.vstack([weights[ends], next_state, weights[~ends]])
         finished = rows[ends]
         # The row that each output belongs to, so that it takes up that row's accumulator.
+        # The entries of x_{t+1} belong to none.
         owners = np.concatenate([finished, np.full(n_x, -1), rows[~ends]])
         on_x, control, added = through_plant(outputs, A, B, F)
         state = np.hstack([on_x, owners[:, None] == self.accumulating(t)])
@@ -222,6 +230,7 @@ class Readout:
         times, entries, is_state = _places(layout, terms.col)
         # A term is read in the step of its time, or as x_{t+1} if the row finishes before that.
         steps = np.minimum(times, self.last[terms.row])
+        # x_t begins at place 0, u_t at n_x, and x_{t+1} at n_x + n_u.
         slots = entries + np.where(
             is_state, (times - steps) * (layout.n_x + layout.n_u), layout.n_x
         )

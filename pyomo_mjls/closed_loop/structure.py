@@ -2,10 +2,11 @@
 
     u_t = F x̂_t + h_t[window] + Σ_i H_t,i[window] v_i
 
-x̂ is the controller's *model copy* of the plant, with the baseline's feedback F and observer L. The
-*purified outputs* v are the outputs less those of the copy. A *window* is the recent modes on which
-the gains switch, and the *band* of a time and a window is the matrix [h_t H_t,i ...], for the v_i
-that u_t reads. ζ is the uncertain first state and disturbance.
+x̂ is the controller's *model copy* of the plant. Its fixed feedback F and observer gain L are the
+*baseline*. The *purified outputs* v are the outputs less those of the copy. A *window* is the
+recent modes on which the gains switch, and the *band* of a time and a window is the matrix
+[h_t H_t,i ...], for the v_i that u_t reads. ζ is the uncertain first state and disturbance. N is
+the horizon, or 1 if that is infinite.
 
 The methods read a policy through `PolicyStructure`. Its bands hold variables in a `PolicyClass`,
 and numbers in a `Controller`.
@@ -48,9 +49,12 @@ class PolicyStructure(Frozen, abc.ABC):
     Attributes
     ----------
     uncertainty : Uncertainty
+        The set of ζ.
     information : Information
+        Which modes and outputs the controller knows and uses at each time.
     model_copy : ModelCopy
     tree : ScenarioTree
+        The mode paths, merged into one node wherever their last few modes agree.
     lags : Lags
         How long after time i each entry of v_i can be computed.
     """
@@ -68,6 +72,7 @@ class PolicyStructure(Frozen, abc.ABC):
         information: Information,
         same: Callable[[Any, Any], bool] = operator.is_,
     ) -> None:
+        # The lags of v and of F x̂. `same` compares two Pyomo expressions in the drift.
         lags, of_baseline = computing_lags(model_copy, information, same)
         # A late purified output can be left out, but the term F x̂ must be known in time.
         if of_baseline.steps.any():
@@ -97,7 +102,7 @@ class PolicyStructure(Frozen, abc.ABC):
 
     @property
     def purify(self) -> str:
-        """What the model copy takes: all that is ``"known"``, or the ``"inputs"`` alone."""
+        """What drives the model copy: all that is ``"known"``, or the ``"inputs"`` alone."""
         return self.information.purify
 
     @property
@@ -122,17 +127,20 @@ class PolicyStructure(Frozen, abc.ABC):
 
     @property
     def observed(self) -> dict[Hashable, Hashable] | None:
-        """The report of each mode, or None if the modes themselves are seen."""
+        """What the controller is told for each mode, or None if it sees the modes themselves."""
         return self.information.observed
 
     @property
     def stated_copy(self) -> ModelCopy:
-        """The model copy to whose purified outputs the gains of `affine_band` belong."""
+        """The model copy to whose purified outputs the gains of `affine_band` belong.
+
+        It is `model_copy`, unless a class of policies states its design in other variables.
+        """
         return self.model_copy
 
     @property
     def centres_each_node(self) -> bool:
-        """Whether each node has `coordinates` of its own. Only a solver needs those."""
+        """Whether each node of the tree has centred `coordinates`, which only a design needs."""
         return False
 
     @property
@@ -147,7 +155,7 @@ class PolicyStructure(Frozen, abc.ABC):
 
     @property
     def mismatch(self) -> Offsets:
-        """The known numbers that `stated_copy` does not take, and that therefore show in v."""
+        """The known numbers that drive the plant but not `stated_copy`, and so show in v."""
         return self.errors.mismatch
 
     @cached_property
@@ -157,7 +165,10 @@ class PolicyStructure(Frozen, abc.ABC):
 
     @cached_property
     def coordinates(self) -> TreeCoordinates:
-        """The coordinates of the exact sweeps. Their size is quadratic in the horizon, or worse."""
+        """The part of the closed loop's state that no gain moves, as the exact method holds it.
+
+        Its size is quadratic in the horizon, or worse, so this raises for an infinite horizon.
+        """
         self.timeline.require_finite("An exact worst case")
         free = [self.free(t) for t in range(self.system.horizon)]
         return TreeCoordinates(
@@ -171,6 +182,7 @@ class PolicyStructure(Frozen, abc.ABC):
     def free(self, t: int) -> Mask:
         """Say which entries of a band of time t may differ from zero."""
         ages = t - np.array(self.information.outputs_read(t), int)
+        # An entry of v_i can be read once its age t - i has reached its lag. h_t is always free.
         readable = self.by_lag(self.lags.steps, t) <= ages[:, None]
         return np.tile(np.append(True, readable), (self.system.n_u, 1))
 
@@ -215,4 +227,5 @@ def read_model_copy(
     baseline = Baseline() if baseline is None else baseline
     require_type("baseline", baseline, Baseline, "Write Baseline(feedback=, observer=).")
     model = ModelCopy.of(system, *baseline.matrices(system), uncertainty.centre, purify)
+    # With an infinite horizon, the first inputs read v_i from before time 0.
     return with_earlier_outputs(model, uncertainty.centre)

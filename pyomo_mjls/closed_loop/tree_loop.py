@@ -1,4 +1,10 @@
-"""The closed loop on a finite scenario tree, as the exact sweeps and the exact moments read it."""
+"""The closed loop on a finite scenario tree, as the exact design method and its checks read it.
+
+A `Readout` holds *rows*, the affine functions of the trajectory that a specification reads.
+`ClosedLoop` gives the linear maps that compute them step by step, along each edge of the tree of
+mode paths. η is the part of the closed loop's state that no gain moves, ξ are coordinates of the
+uncertainty ζ, and e is white noise.
+"""
 
 from __future__ import annotations
 
@@ -17,8 +23,10 @@ Self = TypeVar("Self", bound="TreeLoop")
 class TreeLoop(ClosedLoop):
     """The rows of a readout, in coordinates in which all of ξ enters η at the start.
 
-    So along each edge of `tree`, q = (η, e). A sweep covers the first `steps` steps, after which
-    all rows are finished.
+    So along each edge of `tree`, the maps read only η and e besides the state that the gains move.
+    A recursion over the tree need only cover the first `steps` steps, since no row reads a later
+    one. `bands` gives the gains [h H] of each edge, and `known` turns the user's Pyomo expressions
+    into variables of a conic program.
     """
 
     def __init__(
@@ -32,7 +40,7 @@ class TreeLoop(ClosedLoop):
 
     @classmethod
     def of(cls: type[Self], policy: PolicyStructure, rows: Readout, known: Known = numbers) -> Self:
-        """Return the loop of a controller, or with ``known=program.known`` of a class of them."""
+        """Return the loop of a policy. One whose gains are variables needs ``program.known``."""
         return cls(policy.coordinates, rows, policy.affine_band, known)
 
     def nonzero(self, node: Node) -> Mask:

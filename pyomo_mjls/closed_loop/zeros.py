@@ -2,9 +2,9 @@
 
 The controller runs a copy x̂ of the plant. δ = x - x̂, and v is the output less that of the copy.
 Both are driven by the disturbance ζ, the noise e and the known numbers that the copy leaves out
-(the *mismatch*), but by no gain. A gain on an output that none of those reach would be fitted to
-round-off that the running controller never sees. So such entries are found here, and the closed
-loop holds them at exactly zero.
+(the *mismatch*), but by no gain. An output that none of those reach would be computed as round-off,
+and a solver would fit a gain to that, though the running controller never sees it. So such entries
+are found here, and the closed loop holds them at exactly zero.
 """
 
 from __future__ import annotations
@@ -30,7 +30,8 @@ def zero_entries(errors: ErrorDynamics, uncertainty: Uncertainty) -> tuple[Mask,
     n_x = plant.n_x
     n_d = plant.n_d
     n_y = plant.n_y
-    basis = uncertainty.sparse_basis  # its rows are those of ζ: first x_0, then each d_t
+    # The columns of `basis` span ζ less its centre. Its rows are first x_0, and then each d_t.
+    basis = uncertainty.sparse_basis
 
     # For each mode that can occur, rows that span the values of δ in it.
     first = np.vstack([errors.mismatch.start, _columns(basis[:n_x]), psd_factor(plant.x0_cov)])
@@ -38,19 +39,21 @@ def zero_entries(errors: ErrorDynamics, uncertainty: Uncertainty) -> tuple[Mask,
     # Row t is for (v_{t-1}, δ_t).
     nonzero = np.zeros((plant.layout.timeline.n_stages + 1, n_y + n_x), bool)
     nonzero[0, n_y:] = first.any(axis=0)
-    # On a cycle, a span grows at most once for each dimension of each mode, and is then complete.
+    # t runs over the horizon. If that is infinite, step 0 is repeated until the spans are complete:
+    # they grow at most once for each dimension of each mode.
     for t in plant.layout.timeline.unrolled((n_x + 1) * plant.chain.n_modes):
         d = _columns(basis[n_x + t * n_d : n_x + (t + 1) * n_d])
         following = {}
         for mode, delta in spans.items():
+            # (v_t, δ_{t+1}) = one + on_delta δ_t + on_d d_t + on_e e_t.
             one, on_delta, on_d, on_e = np.hsplit(
                 errors.matrix((t, mode)), np.cumsum([1, n_x, n_d])
             )
-            # These span the values of (v_t, δ_{t+1}).
+            # These span its values. `product` is @ with exact zeros where terms cancel.
             rows = np.vstack([product(delta, on_delta.T), product(d, on_d.T), one.T, on_e.T])
             nonzero[t + 1] |= rows.any(axis=0)
             following[mode] = rows[:, n_y:]
-        possible = plant.chain.at(t) > 0
+        possible = plant.chain.at(t) > 0  # [i, j] says whether mode j can follow mode i
         spans = {
             mode: _basis(np.vstack([R for last, R in following.items() if possible[last, mode]]))
             for mode in np.flatnonzero(possible[list(following)].any(axis=0)).tolist()

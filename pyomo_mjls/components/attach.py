@@ -2,12 +2,13 @@
 
 The layers below know no Pyomo. They describe a constraint as a `Membership`, M x + b ∈ K, with a
 sparse M and a cone K. An `Expansion` is all the memberships of one specification. Its columns x are
-gains of the policy, then symbols (the user's own Pyomo expressions), then auxiliary variables.
+gains of the policy, then symbols (Pyomo Vars or expressions, such as those in the user's data),
+then auxiliary variables.
 
 Linear memberships become rows that keep M as a matrix. Pyomo's cones take only Vars as members, so
 any other membership becomes M x + b - s = 0 and s ∈ K, with new linking variables s. The package's
-own solvers substitute s away again. Everything here serves both flavours of Pyomo, environ and
-kernel.
+own solvers substitute s away again. Everything here serves both *flavours* of Pyomo, environ and
+kernel: ``flavour_of(block)`` makes the components that suit a block.
 """
 
 from __future__ import annotations
@@ -62,7 +63,7 @@ def attach(
 
     The block gains those of the following that it needs: the Vars ``auxiliary``, the rows
     ``equalities`` and ``inequalities``, and for each other cone a sub-block ``cone_0``, ``cone_1``
-    and so on. Stock cones take only Vars, so a sub-block holds the Vars ``link``, the rows
+    and so on. Pyomo's cones take only Vars, so a sub-block holds the Vars ``link``, the rows
     ``definition`` that tie them to the affine map, and the ``cone`` on them.
 
     Parameters
@@ -73,6 +74,8 @@ def attach(
         The variables of the first columns. Those that no row uses are ignored.
     n_auxiliary
         The number of further columns, for which free variables are made.
+    memberships
+        The constraints, each over all those columns.
     prescaled
         Whether the entries of the memberships are of order one at the solution. The solvers then
         take the scale of every variable from them.
@@ -94,6 +97,7 @@ def attach(
                 )
                 setattr(block, name, flavour.rows(rows))
 
+        # `flavour.cones` has Pyomo's class for each cone that is not linear.
         conic = [part for part in memberships if part.cone in flavour.cones and len(part.offset)]
         for number, membership in enumerate(conic):
             # With two cones on one block, Pyomo's MOSEK interface puts the dual of the first on
@@ -108,7 +112,8 @@ def attach(
 def define(block: Any, targets: list[Any], matrix: sparse.csr_array, offset: Array) -> list[Any]:
     """Make a block state ``targets = matrix @ source + offset``, and return the new ``source``.
 
-    The package's own solvers substitute the targets away.
+    `targets` are existing Vars, and ``source`` is a list of new ones. The package's own solvers
+    substitute the targets away.
     """
     flavour = flavour_of(block)
     sources = flavour.numbered_variables(block, "source", matrix.shape[1])

@@ -1,7 +1,8 @@
 """The components that state requirements, as users meet them: their keywords and their manual.
 
 Each class only declares its keywords. Its ``part`` is the class that builds a member of the
-component, and its ``kind`` is the specification that expands into cones and checks a solution.
+component, and its ``kind`` is the specification that turns it into conic constraints (its
+*expansion*) and checks a solution.
 
 The plant is driven by white noise, and its matrices depend on the mode θ_t of a Markov chain. The
 uncertain part of the initial state and the disturbances are ζ = (z, d), of which only a set is
@@ -9,6 +10,9 @@ known. w is the trajectory of states x_t and inputs u_t. A signal is an affine f
 form is a convex cost of w. The cones are *exact* if they admit every policy that meets the
 requirement, and only *sufficient* if they may exclude some. "The paper" is Kotsalis and Lan,
 "Robust affine control of linear stochastic systems".
+
+Some requirements look at each mode path on its own. To stay small, they merge the paths whose last
+``depth`` modes agree, where ``depth`` is a keyword of the policy.
 """
 
 from __future__ import annotations
@@ -40,10 +44,10 @@ __all__ = [
 class RobustAverageQuadratic(Component, part=SpecificationPart, kind=AverageQuadratic):
     """E[form(w)] ≤ bound for every ζ, with the mean taken over modes and noise.
 
-    Exact when the form is linear, or when at most one ellipsoid bears on it. Otherwise it is the
-    S-lemma relaxation of the paper's Theorem 1, and only sufficient. `sum_max` and `sum_abs` are
-    exact if neither ζ nor noise reaches them and the policy's ``depth`` keeps all paths apart. The
-    attribute ``exact`` says which.
+    Exact when the form is linear, or when at most one of the ellipsoids that bound ζ bears on it.
+    Otherwise it is the S-lemma relaxation of the paper's Theorem 1, and only sufficient. `sum_max`
+    and `sum_abs` are exact if neither ζ nor noise reaches them and the policy's ``depth`` keeps all
+    paths apart. The attribute ``exact`` says which.
 
     Parameters
     ----------
@@ -174,8 +178,9 @@ class RobustBound(Component, part=SpecificationPart, kind=PathBound):
     paths merge it is only sufficient. The attribute ``exact`` says which. Over a `Box`, `Budget` or
     `Polytope` it is linear, so that any LP or MILP solver takes it.
 
-    Probabilities play no part, so it also holds under a chain's ``radius`` and a
-    ``disturbance_delay``. No noise may reach the signal, and the horizon must be finite.
+    Probabilities play no part, so it also holds if they are uncertain (a chain's ``radius``), or if
+    the disturbance depends on the modes (``disturbance_delay``). No noise may reach the signal, and
+    the horizon must be finite.
 
     Parameters
     ----------
@@ -259,11 +264,12 @@ class RobustCVaR(Component, part=SpecificationPart, kind=CVaR):
 
 
 class ChanceConstraint(Component, part=SpecificationPart, kind=Chance):
-    """P(signal_k > upper_k) ≤ risk and P(signal_k < lower_k) ≤ risk, for each entry k and every ζ.
+    """P(signal_j > upper_j) ≤ risk and P(signal_j < lower_j) ≤ risk, for each entry j and every ζ.
 
-    It is stated as mean + κ·deviation ≤ upper. With one mode the signal is normal, κ is the normal
-    quantile, and the constraint is exact. With several it is a mixture, κ = √((1 - risk) / risk)
-    comes from Cantelli's inequality, and the constraint is only sufficient.
+    It is stated as mean + κ·(standard deviation) ≤ upper, and likewise for lower. With one mode the
+    signal is normal, κ is the normal quantile of 1 - risk, and the constraint is exact. With
+    several it is a mixture, κ = √((1 - risk) / risk) comes from Cantelli's inequality, and the
+    constraint is only sufficient.
 
     Parameters
     ----------
@@ -276,8 +282,8 @@ class ChanceConstraint(Component, part=SpecificationPart, kind=Chance):
     risk : scalar or (k,) array_like
         Between 0 and 1, and at most 1/2 with one mode.
     joint : bool
-        Bound the probability that any entry passes, by giving each a risk of ``risk / k``. That is
-        only sufficient.
+        Bound the probability that any entry passes its bound, by giving each a risk of
+        ``risk / k``. That is only sufficient, and needs one number as the risk.
     uncertainty : set or list of sets, optional
         The set of ζ over which this holds, in the place of the policy's.
     """

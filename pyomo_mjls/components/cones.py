@@ -23,7 +23,7 @@ from pyomo_mjls.solvers.errors import UnsupportedConeError
 
 
 class _ConeWithoutBody:
-    """A kernel cone without an algebraic body, on variables of either flavour."""
+    """A kernel cone without an algebraic body, on variables of either environ or kernel."""
 
     __slots__ = ()
     kind: ClassVar[Cone]
@@ -50,8 +50,8 @@ class _ConeWithoutBody:
     def __call__(self, exception: Any = True) -> float | None:
         """Return the violation at the present values, which is at most 0 inside the cone.
 
-        It is -λ_min(smat(y)) or ‖y[1:]‖ - y[0]. As elsewhere in Pyomo, a missing value gives an
-        error, or None if `exception` is false.
+        It is -λ_min(smat(y)), or ‖y[1:]‖ - y[0] once a rotated cone is turned into a second-order
+        one. As elsewhere in Pyomo, a missing value gives an error, or None if `exception` is false.
         """
         values = np.array([member.value for member in self.members], dtype=float)
         if np.isnan(values).any():
@@ -124,12 +124,14 @@ class _EnvironConeMixin(OpaqueConstraint):
         OpaqueConstraint.__init__(self)
         set_cone_members(self, self.heads, members)
 
-    expr = _ConeWithoutBody.body
+    expr = _ConeWithoutBody.body  # so that asking for the expression raises too
 
     def cells(self) -> dict[str, Any]:
+        """Return the columns that ``pprint`` shows."""
         return {"Cone": self.kind.value, "Members": len(self.members)}
 
     def display(self, prefix: str = "", ostream: TextIO | None = None) -> None:
+        """Print the violation, or None if a variable has no value."""
         if self.active:
             print(
                 f"{prefix}{self.local_name} : {self.kind.value} cone, excess={self(False)}",

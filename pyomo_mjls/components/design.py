@@ -44,20 +44,21 @@ class Design:
     coordinates: list[Any]
     """The Vars in which specifications are stated.
 
-    They are `variables`, unless the policy substitutes variables = M coordinates + b.
+    They are `variables`, the Vars of h and H, unless the policy changes variables so that solvers
+    get better numbers. Then variables = M coordinates + b.
     """
     definitions: tuple[Any, ...] = ()
     """The blocks whose rows define `variables` by `coordinates`."""
     levels: list[tuple[Any, Any]] = field(default_factory=list)
-    """One level of each specification that was ever built, with the Var that it is a member of.
+    """A pair for each specification that was ever built: one level, and its Var component.
 
-    Pyomo's links to parents are weak, so a level leads to its block without keeping a deleted one
-    alive. If it has a value there has been a solve, even one that needed no gain.
+    Pyomo's links to parents are weak, so a level leads to its block without keeping a deleted block
+    alive. If a level has a value there has been a solve, even one that needed no gain.
     """
     shared: list[Any] = field(default_factory=list)
     """The `SharedBlock` objects, which hold rows that several specifications use."""
     was_solved: bool = False
-    """In a copy: whether a deleted specification, which the copy lacks, showed a solve."""
+    """In a copy of a model: whether a deleted specification, which it lacks, showed a solve."""
     earlier_motion: Array = field(init=False)
     """How far each state moved in the steps that led to x0. A receding horizon fills it in.
 
@@ -91,7 +92,7 @@ class Design:
         return [guess(symbol) for symbol in self.symbols()]
 
     def specifications(self) -> list[Any]:
-        """Return the blocks of the specifications that still exist, in force or not."""
+        """Return the blocks of the specifications that still exist, active or not."""
         blocks = (self._specification_of(level) for level, _ in self.levels)
         return list({id(block): block for block in blocks if block is not None}.values())
 
@@ -99,7 +100,8 @@ class Design:
         """Return the policy with the present values of its Vars.
 
         A gain without a value counts as the number nearest to zero that it may take. In a solved
-        model, a Var in x0 or drift that no row read is given such a value.
+        model, a Var in x0 or drift that no constraint read is given such a value. This raises if
+        there was no solve and the user has given the gains no values either.
         """
         gains_changed = last_change(self.variables)
         is_solved = self._is_solved(gains_changed)
@@ -140,7 +142,7 @@ class Design:
         return self.was_solved
 
     def _has_given_gains(self) -> bool:
-        """Say whether a gain that is neither fixed nor idle has a value, or there is none."""
+        """Say whether a gain that is neither fixed nor idle has a value, or no such gain exists."""
         needs_choice = np.array([not variable.fixed for variable in self.variables], bool)
         needs_choice[self.policies.idle()] = False
         has_value = (gain.value is not None for gain in compress(self.variables, needs_choice))
@@ -149,7 +151,8 @@ class Design:
     def _undetermined_windows(self) -> list[Key]:
         """Return each (time, recent modes) so improbable that a solver's gains are arbitrary.
 
-        Those whose gains the user has all fixed are left out.
+        Those whose gains the user has all fixed are left out. ABSENT marks an entry of [h H] that
+        has no Var.
         """
         return [
             key
@@ -162,7 +165,8 @@ class Design:
     def _meets_path_limits(self, gains_changed: int) -> bool:
         """Say whether limits on every mode path are in force, and the gains were chosen under all.
 
-        Such limits bind the gains of a path however improbable it is.
+        A *limit* is the constraint that keeps a level within its bound. Limits on every path bind
+        the gains of a path however improbable it is, so those gains are not arbitrary.
         """
         limits = [
             limit

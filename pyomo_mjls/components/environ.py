@@ -39,20 +39,25 @@ class Component(CustomBlock):
 
     For a `SpecificationPart`, ``kind=`` names the class of specification as well.
 
-    Index sets come first. Each keyword is a value for all members, a rule, or for an indexed
-    component a mapping from the index. A rule may return ``Constraint.Skip`` to leave a member out.
+    Index sets come first. Each keyword is a value for all members, or a rule. For an indexed
+    component it may also be a mapping from the index or, if the keyword never takes a list itself,
+    a list with one value for each member. There, ``Constraint.Skip`` leaves a member out.
     """
 
     def __init_subclass__(cls, part: type[Part] | None = None, kind: type | None = None) -> None:
         """Derive `Data`, the class of the members, and give it the keywords of ``__init__``."""
         super().__init_subclass__()
         if part is not None:
+            # This makes cls.Data from these two bases, and from it cls.Scalar, a component that is
+            # its own only member. It also makes cls.Indexed. Calling cls gives one of those two.
             cls.derive_classes(part, _Summarised)
             cls.Data.kind = kind
             names = inspect.signature(cls.__init__).parameters
             cls.Data.keywords = frozenset(names) - {"self", "index_sets", "doc"}
 
     def __setattr__(self, name: str, value: Any) -> None:
+        # Keywords are read only once, so assigning to one must not pass in silence. A scalar
+        # component is a `Part`, which makes this check itself.
         if name in self.Data.keywords and self.is_indexed():
             refuse_assignment(self, name, value)
         super().__setattr__(name, value)
@@ -74,6 +79,7 @@ class Component(CustomBlock):
             raise
 
     def build_member(self, index: Any) -> Any:
+        """Build and return the member for an index (None if scalar), or None if it is skipped."""
         if self._keywords is None:  # construction is over, so this is a look-up of a bad index
             raise KeyError(f"{self.name} has no member {index!r}.")
         with errors_named(self.name if index is None else f"{self.name}[{index!r}]"):
@@ -84,7 +90,7 @@ class Component(CustomBlock):
             if any(value is Constraint.Skip for value in keywords.values()) and self.is_indexed():
                 return None
             member = self.add_member(index)
-            with paused_collection():
+            with paused_collection():  # the garbage collector would slow the making of many objects
                 member.build(**keywords)
         return member
 
@@ -95,7 +101,8 @@ class Component(CustomBlock):
         value itself. A list counts as one value if the keyword can take a list.
         """
         # Pyomo's own objects are callable too, but are values. So is any kernel object, which is
-        # passed on for the part to refuse.
+        # passed on for the part to refuse. `flavour_of` gives Environ for all else, such as a
+        # plain function or dict, so the two tests of it below mean "not a kernel object".
         if callable(given) and not isinstance(given, PyomoObject) and flavour_of(given) is Environ:
             return Initializer(given)(self.parent_block(), index)
         is_list = isinstance(given, list | tuple | np.ndarray) and getattr(given, "ndim", 1) == 1
@@ -123,6 +130,7 @@ class Component(CustomBlock):
         _write_summaries(list(self.values()), filename, ostream, prefix)
 
     def enter_kernel_model(self) -> None:
+        """Raise. `CustomBlock` calls this when the component is put on a ``pyomo.kernel`` block."""
         # The class is a nested one, such as AffinePolicy.Scalar. Users know the outer name.
         raise mixed_flavours(type(self).__qualname__.split(".")[0], Environ)
 

@@ -73,6 +73,24 @@ class ExpandedSpecification(Part):
     """A block that expands a specification into cones, and again whenever those are out of date.
 
     Each change is all or nothing: after an error or Ctrl-C, the block and its policy are as before.
+
+    Attributes
+    ----------
+    kind, _specification
+        The class of the requirement, and the requirement itself as plain data.
+    exact
+        Whether the cones admit every policy that meets the requirement.
+    _policies
+        The policy's `PolicyClass`, over this specification's set of disturbances ζ.
+    _limits
+        The levels and limits. Its ``equal`` lists the entries whose two ends share one equality, or
+        is None if no entries can.
+    _sizes
+        Rough sizes of the bounded quantities, for which the present cones are scaled.
+    _guesses
+        The guesses at which those sizes were last found to fit.
+    _stated_equal
+        The entries for which the present cones state an equality.
     """
 
     kind: ClassVar[type[Specification]]
@@ -80,14 +98,15 @@ class ExpandedSpecification(Part):
     _shared: SharedBlock | None = None
     """The policy's block of envelopes that the cones read, if they read one."""
     _has_equalities = False
-    """Whether the rows rest on ends being equal. It is False while they are being replaced."""
+    """Whether some entry's ends share an equality. It is False while limits or cones are being
+    replaced, so that `active` starts no second update."""
 
     def build(self, *, policy: Any, uncertainty: Any = None, **keywords: Any) -> None:
         """Check the keywords, declare the bounds with their levels and limits, and expand."""
         self._reference = _PolicyReference(self._checked_policy(policy), root_of(policy))
         self._policies = policy.design.policies.over(uncertainty)
-        # This raises if no method takes the policy's options. The class may be a nested one, such
-        # as RobustBound.Scalar, of which users know the outer name.
+        # Called only to raise if no design method takes the policy's options. The class may be a
+        # nested one, such as RobustBound.Scalar, and the message uses the outer name.
         choose(self._policies, self.kind.quantity, type(self).__qualname__.partition(".")[0])
         read = self.kind.read(self._policies, **keywords)
         bounds = {name: declare_bound(self, name, bound) for name, bound in read.bounds.items()}
@@ -114,8 +133,10 @@ class ExpandedSpecification(Part):
         return self._reference.policy
 
     def refresh(self) -> None:
+        """Bring the cones up to date with the user's edits, or raise if that cannot be done."""
         self._require_valid()
-        if self._policies.shared is not self.policy.design.policies.shared:  # copied without it
+        # A block that was copied without its policy has a copy of the policy's envelopes.
+        if self._policies.shared is not self.policy.design.policies.shared:
             self._apply_atomically(self._join_policy)
         self._update_equalities()
         self._rescale()
@@ -129,10 +150,11 @@ class ExpandedSpecification(Part):
         return self.is_on_model() and all(map(is_switched_on, ancestry(self)))
 
     def limits_in_force(self) -> list[Limit]:
-        """Return the limits that a policy must meet at present."""
+        """Return the limits that a policy must meet at present: active, and with a finite bound."""
         if not (self.is_in_force() and self.cones.active):
             return []
-        is_replaced = is_transformed(self)  # the constraints are then inactive, and copies hold
+        # A transformation of pyomo.gdp deactivates the constraints, and states copies of them.
+        is_replaced = is_transformed(self)
         return [x for x in self._limits if (x.is_active or is_replaced) and not x.is_open]
 
     def loosen(self) -> list[Slack]:
@@ -141,7 +163,7 @@ class ExpandedSpecification(Part):
             # An equality forces the signal to be the same for every disturbance ζ, whatever its
             # value. Only two ends that move apart can relax that.
             self._restate(equal=[])
-        self._limits.equal = None
+        self._limits.equal = None  # so that the ends are never merged again
         slacks = self._limits.loosen(self, self._specification.sizes(self._policies))
         self._specification = replace(self._specification, bounds=self._limits.bounds)
         return slacks
@@ -181,7 +203,7 @@ class ExpandedSpecification(Part):
             return
         self._require_valid()
         for number, block in enumerate(self._definitions()):
-            is_included = hasattr(self.cones, f"shared_{number}")
+            is_included = hasattr(self.cones, f"shared_{number}")  # a reference that `_expand` made
             is_on_policy = self._flavour.parent(block) is self.policy
             is_active = all(above.active for above in ancestry(block))
             if not (is_included or (is_on_policy and is_active)):
@@ -191,7 +213,7 @@ class ExpandedSpecification(Part):
                 )
 
     def _require_policy(self) -> None:
-        """Raise if the policy is neither on its first model nor on that of this block."""
+        """Raise unless the policy is on the model that it was on at `build`, or on this block's."""
         is_in_place = any(block is self._reference.model for block in ancestry(self.policy))
         if not is_in_place and root_of(self.policy) is not root_of(self):
             raise IncompleteModelError(
@@ -219,7 +241,7 @@ class ExpandedSpecification(Part):
             self._policies.forget_sizes()
             shared = SharedBlock.current(self.policy)
             if shared is not None and shared.guesses != guesses:
-                self._policies.shared.forget()
+                self._policies.shared.forget()  # so that the envelopes are built anew
         self._register()
         self._expand()
 
@@ -242,7 +264,7 @@ class ExpandedSpecification(Part):
         levels = self._limits.levels
         expansion = self._specification.expand(self._policies, levels)
 
-        # The variables of the envelopes are numbered after the gains.
+        # The variables of the envelopes are numbered after the policy's `size` gains.
         reads_envelopes = (expansion.gains >= self._policies.size).any()
         self._shared = shared = SharedBlock.acquire(self.policy) if reads_envelopes else None
         self._attach(
@@ -259,7 +281,8 @@ class ExpandedSpecification(Part):
         self.exact = expansion.exact
         self._sizes = self._specification.sizes(self._policies)
         self._guesses = self._present_guesses()
-        # No probability enters the rows of a limit on every path.
+        # Make the rows warn a stock solver of extreme sizes or tiny probabilities, and raise if it
+        # would miss rows. No probability enters the rows of a limit on every path.
         rarest = 1.0 if self.kind.on_every_path else rarest_chance(self._policies.system.chain)
         flag_bad_scaling(self.cones.rows, self._sizes, rarest)
         guard_rows(self.cones.rows, self._require_complete_for_stock_solver)
@@ -267,7 +290,7 @@ class ExpandedSpecification(Part):
         self._has_equalities = bool(self._limits.equal)
 
     def _restate(self, equal: list[Any]) -> None:
-        """Make new limits, with one equality for both ends of these keys, and cones to match."""
+        """Make new limits, with one equality for both ends of these entries, and cones to match."""
         self._has_equalities = False
         inactive = self._limits.inactive_ends()
         self._limits = Limits(self, self._limits.bounds, equal)
@@ -301,7 +324,7 @@ class ExpandedSpecification(Part):
             self._guesses = guesses
 
     def _expand_with_new_envelopes(self) -> None:
-        """Expand again, and rebuild any envelopes that the cones read, whose scale is as old."""
+        """Expand again, and rebuild any envelopes that the cones read, whose scale is outdated."""
         if self._shared is not None:
             self._policies.shared.forget()
         self._expand()

@@ -27,7 +27,10 @@ from pyomo_mjls.solvers.reading.constraints import variables_in
 
 
 def require_linear(name: str, array: SymbolicArray, flavour: Flavour) -> None:
-    """Raise unless every symbol in an array is linear, and in variables of this flavour."""
+    """Raise unless every symbol in an array is linear, and in variables of this flavour.
+
+    A *flavour* is one of Pyomo's two modelling layers, environ or kernel.
+    """
     for symbol in filter(is_symbol, array.flat if array.dtype == object else ()):
         if symbol.polynomial_degree() not in (0, 1):
             raise ValueError(
@@ -86,6 +89,7 @@ def guess(symbol: Any) -> float:
     parts = [value(part, exception=False) for part in (linear.constant, *linear.linear_coefs)]
     if None in parts:
         return 0.0
+    # If a lower bound is missing, 0 serves: np.clip lets a negative upper bound prevail over it.
     nearest = (np.clip(0.0, variable.lb or 0.0, variable.ub) for variable in linear.linear_vars)
     number = float(np.dot(parts, [1.0, *nearest]))
     return number if np.isfinite(number) else 0.0
@@ -103,6 +107,7 @@ def symmetric_matrix(name: str, matrix: Any) -> tuple[SymbolicArray, dict[tuple[
         matrix = matrix.reshape(1, 1)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}.")
+    # √|M_ii|, of the constant part of each diagonal entry.
     roots = np.sqrt([abs(_coefficients(entry).get(None, 0.0)) for entry in matrix.diagonal()])
     equalities = {}
     for i, j in combinations(range(len(matrix)), 2):
@@ -113,14 +118,15 @@ def symmetric_matrix(name: str, matrix: Any) -> tuple[SymbolicArray, dict[tuple[
         above = _coefficients(upper)
         below = _coefficients(lower)
         for key in above.keys() | below.keys():
-            # The constants may differ by round-off relative to √|M_ii M_jj| too.
+            # Each pair of coefficients must agree up to round-off, relative to their own size. For
+            # the constants, whose key is None, it may also be relative to √|M_ii M_jj|.
             scale = roots[i] * roots[j] if key is None else 0.0
             require_symmetric_pair(
                 name, (i, j), (upper, lower), above.get(key, 0.0), below.get(key, 0.0), scale
             )
         if _can_change(difference := upper - lower):
             equalities[i, j] = difference == 0
-        matrix[j, i] = upper
+        matrix[j, i] = upper  # the result is exactly symmetric
     return matrix, equalities
 
 

@@ -44,6 +44,7 @@ class Environ:
     block = pyo.Block
     objective = pyo.Objective
     rows = EnvironRows
+    """The container for linear constraints that are stored as one sparse matrix."""
     cones: ClassVar[Mapping[Cone, type]] = {
         Cone.SECOND_ORDER: SecondOrderCone,
         Cone.ROTATED: RotatedCone,
@@ -95,12 +96,15 @@ class Environ:
 
     @staticmethod
     def sets_value(component: Any, value: Any) -> bool:
-        """Say whether assigning to a component's name sets its value, and does not replace it."""
+        """Say whether assigning to a component's name sets its value, rather than replaces it."""
         return isinstance(component, pyo.Component) and not Environ.is_new_component(value)
 
     @staticmethod
     def include(block: Any, name: str, other: Any) -> None:
-        """Make solvers of a block read another block too, and only once if they read it anyway."""
+        """Make solvers of a block read another block too, and only once if they read it anyway.
+
+        Inside a Disjunct it does nothing.
+        """
         # A transformation would make the other block's constraints part of the Disjunct.
         if not is_in_disjunct(block):
             block.add_component(name, pyo.Reference(other))
@@ -187,7 +191,7 @@ class Kernel:
 
     @staticmethod
     def sets_value(component: Any, value: Any) -> bool:
-        return value is component
+        return value is component  # any other assignment replaces a kernel component
 
     @staticmethod
     def include(block: Any, name: str, other: Any) -> None:
@@ -210,12 +214,12 @@ Flavour = type[Environ] | type[Kernel]
 
 
 def flavour_of(component: Any) -> Flavour:
-    """Return the modelling layer that a component belongs to."""
+    """Return the modelling layer of a component. It is `Environ` for anything not of the kernel."""
     return Kernel if isinstance(component, ICategorizedObject) else Environ
 
 
 def ancestry(component: Any) -> Iterator[Any]:
-    """Yield a block and then each block above it."""
+    """Yield a component, and then each block or kernel container above it."""
     while component is not None:
         yield component
         component = flavour_of(component).parent(component)
@@ -254,6 +258,6 @@ def mixed_flavours(what: str, found: Flavour) -> TypeError:
 
 
 def _index_set(keys: Collection[Any]) -> Any:
-    """Return a Set of these keys, in order. It has no dimension if their lengths differ."""
+    """Return a Set of these keys, in order. Its ``dimen`` is None if their lengths differ."""
     lengths = {len(key) if isinstance(key, tuple) else 1 for key in keys}
     return pyo.Set(initialize=list(keys), dimen=lengths.pop() if len(lengths) == 1 else None)

@@ -49,8 +49,9 @@ class Slack:
 class Limit:
     """The constraint that a level is at most (`sign` 1), at (0) or at least (-1) its bound.
 
-    `level` and `constraint` are members of `level_component` and `constraint_component`. Those are
-    held since Pyomo cannot copy a member that has outlived its component.
+    `name` and `key` say which entry of which bound it is for, and `bound` is that entry. `level`
+    and `constraint` are members of `level_component` and `constraint_component`. Those are held
+    since Pyomo cannot copy a member that has outlived its component.
     """
 
     name: str
@@ -75,7 +76,7 @@ class Limit:
 
     @property
     def binds_level(self) -> bool:
-        """Whether the level is restricted: by the constraint, or by bounds in the place of that."""
+        """Whether the level is restricted: by the constraint, by its own bounds, or by fixing."""
         return self.is_active or self.level.fixed or self.level.has_lb() or self.level.has_ub()
 
     @property
@@ -84,12 +85,16 @@ class Limit:
         return value(self.bound, exception=False) == self.sign * math.inf
 
     def is_met(self) -> bool:
-        """Say whether the level has a value within its bound, as nearly as solvers get."""
+        """Say whether the level has a value within its bound, as nearly as solvers get.
+
+        An equality passes as soon as both sides have values.
+        """
         level = self.level.value
         bound = value(self.bound, exception=False)
         if level is None or bound is None:
             return False
-        return self.sign * (level - bound) <= constant_row(abs(level) + abs(bound), True)
+        tolerance = constant_row(abs(level) + abs(bound), is_homogeneous=True)
+        return self.sign * (level - bound) <= tolerance
 
 
 def declare_bound(block: Any, name: str, bound: Bound) -> Bound:
@@ -121,12 +126,12 @@ def declare_bound(block: Any, name: str, bound: Bound) -> Bound:
 def require_symmetric(name: str, bound: Bound) -> None:
     """Raise if an entry of a declared matrix bound was edited without its mirror image."""
     entries = np.fromiter(bound.entries.values(), object).reshape(bound.shape)
-    if entries.item(0).is_named_expression_type():
-        symmetric_matrix(name, entries)
+    if entries.item(0).is_named_expression_type():  # and not a Var, which has `symmetry` rows
+        symmetric_matrix(name, entries)  # called only so that it raises
 
 
 def equal_keys(bounds: Mapping[str, Bound]) -> list[Any]:
-    """Return the keys whose declared lower and upper bounds are equal until one is edited."""
+    """Return the keys whose lower and upper Expressions hold the same, whatever Params become."""
     upper = bounds["upper"].entries
     return [
         key
@@ -136,7 +141,9 @@ def equal_keys(bounds: Mapping[str, Bound]) -> list[Any]:
 
 
 class Limits:
-    """The levels and limits of one block, which this adds to it in the place of any older ones.
+    """The levels and limits of one block. Making this object puts them on the block.
+
+    They take the place of any older ones.
 
     Parameters
     ----------
@@ -173,8 +180,8 @@ class Limits:
     def levels(self) -> Levels:
         """The Var of each limit that the cones must state, by name and then by key.
 
-        An equality is left out while nothing binds its level. Its rows would still force the signal
-        to be the same for every disturbance ζ.
+        An equality is left out while nothing binds its level. Otherwise its rows would force the
+        signal to be the same for every disturbance ζ, even with the limit deactivated.
         """
         return {
             name: {k: x.level for k, x in group.items() if name != "equal" or x.binds_level}
@@ -221,8 +228,9 @@ class Limits:
     def certified_levels(self, finding: Finding) -> tuple[tuple[Any, float], ...]:
         """Pair the levels behind a finding with the worst-case values that it certifies.
 
-        If a solver's point narrowly fails its check, the levels are set to these and the rest is
-        solved for again. The level of an equality has no one such value, and is left out.
+        Such a value is proved to bound the worst case. If a solver's point narrowly fails its
+        check, the levels are set to these values and the other Vars are solved for again. The level
+        of an equality has no one such value, and is left out.
         """
         if not np.isfinite(finding.certified):
             return ()
@@ -237,7 +245,8 @@ class Limits:
             prices[limit.key if self.shape else ()] += dual(limit.constraint)
         # A limit above the diagonal of a matrix moves two entries, which share its dual equally.
         # A vector is left as it is.
-        return float(prices) if None in self.levels.get("bound", ()) else (prices + prices.T) / 2
+        is_scalar = None in self.levels.get("bound", ())
+        return float(prices) if is_scalar else (prices + prices.T) / 2
 
     def loosen(self, block: Any, sizes: Array) -> list[Slack]:
         """Relax each of the `bounds` by a new Var in ``block.slack``, and restate its limit.
@@ -255,6 +264,8 @@ class Limits:
         entries = {name: dict(bound.entries) for name, bound in self.bounds.items()}
         slacks = {}
         for limit, key in zip(limits, keys, strict=True):
+            # A scalar or a matrix bound takes sizes[0]. The limits of a matrix are equalities, with
+            # sign 0, but its slack must raise the bound.
             slack = slacks[key] = Slack(
                 key, variables[numbers[key]], sizes[key[1] or 0], limit.sign or 1
             )
@@ -266,6 +277,7 @@ class Limits:
     def _limits_of(self, finding: Finding) -> list[Limit]:
         """Return the limit on a finding's entry, or all those of a scalar or a matrix bound."""
         name, key = finding.key
+        # An end that is not under its own name was merged into an equality.
         group = self._groups[name if key in self._groups[name] or key is None else "equal"]
         return list(group.values()) if key is None else [group[key]]
 

@@ -40,6 +40,7 @@ class MatrixInequalityPart(Part):
         if symmetry:
             self.symmetry = self._flavour.constraints(symmetry)
         self._matrix = matrix
+        # `known` gives each Pyomo expression in the matrix a variable of the conic program.
         program = Program(n_gains=0)
         program.require(Cone.SEMIDEFINITE, program.known(matrix))
         # The user chose the units, so the entries need not be of order one.
@@ -48,8 +49,9 @@ class MatrixInequalityPart(Part):
     def findings(self, shared: dict[Any, Any]) -> list[Finding]:
         """Return the eigenvalue that is most negative for its size, or else the least.
 
-        The size is what the tolerance of `verify` is relative to. Nothing is uncertain here, so the
-        certified and the attained value are the same.
+        The size is what the tolerance of `verify` is relative to. A `Finding` brackets a worst case
+        over the disturbance ζ between an attained and a certified value. Nothing is uncertain here,
+        so both are the eigenvalue, and ζ is empty.
         """
         with errors_named(self.name):
             values, vectors = np.linalg.eigh(with_values(self._matrix, present_value))
@@ -62,7 +64,8 @@ class MatrixInequalityPart(Part):
         # An eigenvalue is measured against its own terms, so that a large eigenvalue beside it
         # excuses no violation. The size is capped by ‖M‖, so that large terms which cancel excuse
         # none either, but it stays above small shares of both, to cover the solver's error.
-        # The shares are those for a specification, with the first squared as for a variance.
+        # Both shares are borrowed from the checks of specifications, where the first applies to a
+        # standard deviation. It is squared here, as for a variance.
         sizes = (
             np.maximum(np.minimum(total, norm), LEAST_SHARE_OF_MOTION**2 * total)
             + LEAST_SHARE_OF_TERMS * norm
@@ -81,7 +84,7 @@ class MatrixInequalityPart(Part):
                 zeta=np.empty(0),
                 factor=1.0,
                 size=float(sizes[worst]),
-                sign=-1,
+                sign=-1,  # the bound is a lower one
             )
         ]
 

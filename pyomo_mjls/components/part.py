@@ -25,6 +25,7 @@ class Part(ExpandedBlock):
 
     name: str
     cones: Any
+    """The sub-block that holds its conic constraints. A policy has none."""
     keywords: ClassVar[frozenset[str]] = frozenset()
     """The names of the keywords that it is built from."""
 
@@ -64,14 +65,18 @@ class Part(ExpandedBlock):
     def _attach(
         self, expansion: Expansion, gains: Sequence[Any] = (), *, prescaled: bool = True
     ) -> None:
-        """Put an expansion's cones in a new sub-block ``cones``, as `attach_expansion` does."""
+        """State an expansion, a list of conic constraints, in a new sub-block ``cones``.
+
+        `gains` are the Vars of the policy. `prescaled` tells solvers that the constraints' entries
+        are of order one at the solution.
+        """
         replace_component(self, "cones", self._flavour.block())
         attach_expansion(self.cones, expansion, gains, prescaled=prescaled)
-        self._contents = _count_cones(expansion)
+        self._contents = _count_cones(expansion)  # for the summary
 
 
 def refuse_assignment(block: Any, name: str, value: Any) -> None:
-    """Raise if an assignment to the name of a keyword would be kept, and yet have no effect."""
+    """Raise if an assignment to the name of a keyword would be accepted, yet have no effect."""
     flavour = flavour_of(block)
     present = vars(block).get(name)
     # A keyword's name may also be that of a sub-component, such as the Expression ``bound``.

@@ -2,8 +2,9 @@
 
 The law is u_t = F x̂_t + h_t + Σ_i H_t,i v_i. Here x̂ is the state of a copy of the plant that the
 controller runs, and the *purified output* v_i is the measured output less the copy's. The inputs
-cancel in v, so the trajectory is affine in (h, H) and the design is convex. The gains depend on the
-*window*: the last few modes θ of the Markov chain that the controller knows.
+cancel in v, so the trajectory is affine in (h, H) and the design is convex. F is fixed beforehand.
+The gains depend on the *window*: the last few modes θ of the Markov chain that the controller
+knows. If it cannot tell all modes apart, the window holds *reports*: what it is told of each mode.
 
 `AffinePolicy` declares the keywords and is their manual. `PolicyPart` is the block's content, in
 ``pyomo.environ`` and ``pyomo.kernel`` alike. It states no requirement: specifications do that.
@@ -65,11 +66,13 @@ class PolicyPart(Part):
         return keyword in scalars or super().is_single_valued(keyword)
 
     def build(self, **keywords: Any) -> None:
+        # This numbers the gains. It knows no Pyomo, so it gets one function that estimates a Pyomo
+        # expression and one that compares two.
         policies = PolicyClass(guess, same=always_equal, **keywords)
         require_linear("x0", policies.system.x0, self._flavour)
         require_linear("drift", policies.system.drift, self._flavour)
 
-        keys, is_offset = policies.keys()
+        keys, is_offset = policies.keys()  # each gain's index, and whether it is in h
         self.h = self._flavour.variables(list(compress(keys, is_offset)))
         self.H = self._flavour.variables(list(compress(keys, ~is_offset)))
         # Merge the Vars of h and H into one list, in the order in which the gains are numbered.
@@ -78,7 +81,8 @@ class PolicyPart(Part):
         variables = [next(h_vars if is_in_h else H_vars) for is_in_h in is_offset.tolist()]
         self.design = Design(policies, variables, variables)
         if change := policies.substitution:
-            # The specifications are stated in other Vars g, with (h, H) = matrix @ g + offset.
+            # For accuracy, the specifications are stated in other Vars g, the `coordinates`, with
+            # (h, H) = matrix @ g + offset.
             self.substitution = block = self._flavour.block()
             coordinates = define(block, variables, change.matrix, change.offset)
             self.design = Design(policies, variables, coordinates, (block,))
@@ -106,7 +110,7 @@ class PolicyPart(Part):
 
     @property
     def tree(self) -> ScenarioTree:
-        """The folded tree of mode paths."""
+        """The tree of mode paths, in which paths share a node while their last few modes agree."""
         return self.design.policies.tree
 
     def windows(self, t: int) -> list[tuple[Any, ...]]:
@@ -141,11 +145,13 @@ class PolicyPart(Part):
             return self.design.controller()
 
     def solver_notes(self) -> SolverNotes:
+        """Tell the package's solvers which Vars need values, and which rows they may skip."""
         design = self.design
         # A bounded, fixed or integer gain needs an allowed value even if no row reads it.
         gains = [design.variables[number] for number in restricted_positions(design.variables)]
-        # Rows that specifications share are read only for one that names them in its own notes.
-        # A transformed Disjunct holds copies that name nothing, so they must then always be read.
+        # Our solvers read the rows that specifications share only on demand: if the notes of an
+        # active specification name them. A transformation of pyomo.gdp replaces a specification in
+        # a Disjunct by plain constraints without notes, so the rows must then always be read.
         is_read_in_disjunct = any(map(is_in_disjunct, design.specifications()))
         return SolverNotes(
             on_demand=() if is_read_in_disjunct else tuple(s.block for s in design.shared),
@@ -153,10 +159,10 @@ class PolicyPart(Part):
         )
 
     def _gain_numbers(self, t: int, window: Any) -> Indices:
-        """Return the number of each gain in [h_t, H_t,i for each i that is read], or ABSENT.
+        """Return the number of each gain in [h_t, H_t,i for each i that is read].
 
-        The shape is (n_u, 1 + n_y · outputs read), and a number is a position in
-        ``design.variables``.
+        The shape is (n_u, 1 + n_y · outputs read). A number is a position in ``design.variables``,
+        or ABSENT for a gain that has no Var.
         """
         policies = self.design.policies
         t = policies.timeline.stage(policies.timeline.read_time("t", t))
@@ -226,11 +232,13 @@ class AffinePolicy(Component, part=PolicyPart):
         The policy, and each specification of it, is refused if it would take more variables.
     purify : "known" or "inputs"
         With "known", as above, x0, drift and the centre go through x̂ and never show in v. With
-        "inputs", the paper's policy, their numbers are left out of the equations above, so the
-        gains can react to what the modes have piled up. Pyomo expressions always go through x̂.
+        "inputs", the paper's policy, their numbers are left out of the equations above. Their
+        effect, which depends on all past modes, then shows in v, and the gains can react to it.
+        Pyomo expressions always go through x̂.
     depth : int, optional
-        How many past modes the path-wise specifications keep apart, at least `memory`. With
-        ``horizon - 1`` no paths merge. Left out, it is as deep as stays cheap.
+        Specifications on each mode path, such as `RobustBound`, merge the paths that agree in so
+        many past modes. It is at least `memory`, and with ``horizon - 1`` no paths merge. Left out,
+        it is as deep as stays cheap.
     mode_delay : int or math.inf
         At time t the controller knows θ_0..θ_{t-mode_delay}.
     observed : dict, optional

@@ -6,8 +6,8 @@ the containers here take its place, one for environ and one for ``pyomo.kernel``
 
 The package's own solvers read the matrix. Everything else in Pyomo sees ordinary constraints, whose
 objects are made on first use and whose expressions are made on request. Such a reader is typically
-an LP solver with absolute tolerances, like HiGHS. So it sees rows with tiny coefficients
-multiplied, and gets a warning if the numbers are still beyond it.
+an LP solver with absolute tolerances, like HiGHS. So a row with tiny coefficients is shown to it
+multiplied by a factor, and the user is warned if the numbers are still beyond such a solver.
 """
 
 from __future__ import annotations
@@ -43,8 +43,8 @@ LARGEST_FACTOR = 1e7
 absolute tolerance would be lost in the row's round-off."""
 
 RELIABLE_SIZES = 1e-5, 1e13
-"""The range of a bounded quantity that keeps clear of HiGHS's absolute tolerance at one end, and
-at the other of the coefficients that it drops, since a row is divided by that size."""
+"""The sizes of a bounded quantity that HiGHS can take. A smaller one nears its absolute tolerance.
+A row is divided by the size, so a larger one gives coefficients so small that HiGHS drops them."""
 
 SMALLEST_PROBABILITY = 1e-6
 """A smaller probability is near the size at which the simplex method takes a pivot for zero."""
@@ -55,9 +55,10 @@ class ScalingWarning(UserWarning):
 
 
 def flag_bad_scaling(block: Any, sizes: Array, rarest: float) -> None:
-    """Make a block's linear rows warn any other solver, if it cannot take their numbers.
+    """Make a block's linear rows warn when they are read as expressions, if they are badly scaled.
 
-    `sizes` are those of what the rows bound, and `rarest` is the least probability in them.
+    `sizes` are rough sizes of the quantities that the rows bound, and `rarest` is the least
+    probability in the rows.
     """
     if (rows := getattr(block, "inequalities", getattr(block, "equalities", None))) is None:
         return
@@ -77,7 +78,7 @@ def flag_bad_scaling(block: Any, sizes: Array, rarest: float) -> None:
 
 
 def guard_rows(block: Any, guard: Callable[[], None]) -> None:
-    """Make any other solver call `guard` as it reads the rows that `attach` has put on a block.
+    """Make a solver other than ours call `guard` as it reads the rows of `attach` on a block.
 
     Pyomo's solvers offer no hook before a solve, but they read every row. So it is enough to guard
     one of the block's containers.
@@ -198,12 +199,14 @@ class EnvironRows(_ExpressionView, LazyConstraint):
     Row = _EnvironRow
 
     def altered_rows(self) -> list[int]:
+        """Return the numbers of the rows that were deactivated, rewritten or deleted."""
         if self.made is None:  # no row has an object yet, so none can have been edited
             return []
         intact = {number for number, row in self.made.items() if row.active and _is_stored(row)}
         return [number for number in range(len(self.rows)) if number not in intact]
 
     def rewritten_rows(self) -> list[Any]:
+        """Return the active rows whose expression is no longer that of the matrix."""
         return [row for row in (self.made or {}).values() if row.active and not _is_stored(row)]
 
 

@@ -2,11 +2,12 @@
 
 Limits on every mode path are stated through *envelopes*: variables that enclose the closed loop's
 response over all the paths that reach a node of the scenario tree. They depend on the policy and
-not on what is bounded, so they are built once. `SharedRows` collects their variables and rows in
-numbers, and `SharedBlock` puts those on the Pyomo model.
+not on what is bounded, so they are built once. `SharedRows` collects their variables and rows as
+sparse matrices, and `SharedBlock` puts those on the Pyomo model.
 
 When Params have moved so far that the rows are badly scaled, `SharedRows.forget` begins a new
-*generation*. Specifications move to it one by one, so each block counts its readers.
+*generation*. Specifications move to it one by one, so each block counts its *readers*: the
+specifications that use its rows.
 """
 
 from __future__ import annotations
@@ -31,6 +32,8 @@ class SharedBlock:
     ----------
     block
         The policy's sub-block ``envelopes_<generation>``.
+    generation
+        The number of the generation.
     guesses
         The values of the Pyomo expressions in x0 and drift, for which its rows are scaled.
     variables
@@ -50,15 +53,19 @@ class SharedBlock:
 
     @classmethod
     def acquire(cls, policy: PolicyPart) -> SharedBlock:
-        """Count one reader more of the current block, and add the rows that it has asked for."""
+        """Return the current block, made if need be, for one more reader.
+
+        The block gains the variables and rows that this reader has added to the `SharedRows`.
+        """
         flavour = flavour_of(policy)
         rows = policy.design.policies.shared
         shared = cls.current(policy) or cls._add_to(policy)
+        # `rows.count` is the number of gains and shared variables together.
         if missing := rows.count - len(shared.columns(policy)):
             shared.variables += flavour.numbered_variables(
                 shared.block, f"variables_{len(shared.variables)}", missing
             )
-        for expansion in rows.take():
+        for expansion in rows.take():  # each batch of rows that is not on the model yet
             setattr(shared.block, f"part_{shared.parts}", part := flavour.block())
             shared.parts += 1
             attach_expansion(part, expansion, shared.columns(policy))
@@ -87,7 +94,7 @@ class SharedBlock:
         return policy.design.coordinates + self.variables
 
     def release(self, policy: PolicyPart) -> None:
-        """Count one reader less, and take an outdated block off the policy after its last."""
+        """Count one reader less, and take an outdated block off the policy once it has none."""
         self.readers -= 1
         if not self.readers and self is not self.current(policy):
             delattr(policy, self.block.local_name)
@@ -95,10 +102,10 @@ class SharedBlock:
 
 
 def saved_policy(policy: PolicyPart) -> list[Undo]:
-    """Return the steps that take back whatever an expansion does to its policy.
+    """Return the steps that undo whatever building a specification's cones does to its policy.
 
-    The envelopes in numbers may be left half built, so they are dropped, and a new generation
-    begins. The rows on the model stay valid for the specifications that read them.
+    An error may leave the `SharedRows` half built, so the last step drops them and begins a new
+    generation. The rows on the model stay valid for the specifications that read them.
     """
     design = policy.design
     return [

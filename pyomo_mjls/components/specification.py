@@ -62,12 +62,14 @@ class SpecificationPart(ExpandedSpecification):
         return self._limits.prices(self._dual)
 
     def findings(self, shared: dict[Any, Any]) -> list[Finding]:
+        """Recompute each inequality thoroughly. `shared` is a cache for the blocks of one model."""
         # After a solve, a Var in the bound or the signal that no row read may still lack a value.
         if any(limit.level.value is not None for limit in self._limits):
             fill_missing_values(variables_in(self._symbols))
         sampled = not self._policies.timeline.is_endless  # no finite run shows a long-run mean
         candidate = self._candidate(shared, thorough=True, sampled=sampled)
-        # The audit withdraws the certificates if they do not fit the running controller or the set.
+        # The audit withdraws the certified values if the controller, when run, does not follow the
+        # gains, or if the set of ζ that the design used does not cover the user's.
         findings = candidate.audited(self._check(candidate))
         described = self.describe([finding.key for finding in findings])
         radius = spectral_radius(candidate.controller.model_copy)
@@ -79,10 +81,14 @@ class SpecificationPart(ExpandedSpecification):
     def recompute(
         self, shared: dict[Any, Any], *, thorough: bool = False
     ) -> list[RecomputedInequality]:
+        """Return by how much each active inequality is violated, for a solver's check of a point.
+
+        Unless `thorough`, a certified value that would cost as much as a solve is left infinite.
+        """
         if not self.cones.active:
             return []
         candidate = self._candidate(shared, thorough=thorough, sampled=False)
-        is_entrywise = isinstance(self._specification, Entrywise)
+        is_entrywise = isinstance(self._specification, Entrywise)  # bounds on a signal's entries
         return [
             RecomputedInequality(
                 f"{self.name} {finding.label}".rstrip(),
@@ -97,12 +103,13 @@ class SpecificationPart(ExpandedSpecification):
         ]
 
     def describe(self, keys: Sequence[tuple[str, Any]]) -> list[tuple[str, EntryLabel | None]]:
-        """Return, for the keys of some findings or slacks, a label and the entry that is meant."""
+        """Return a label and the signal's entry for each key (bound's name, position or None)."""
         spec = self._specification
         entries = spec.signal.entry_labels() if isinstance(spec, Entrywise) else []
         return [(label_of(name, k), None if k is None else entries[k]) for name, k in keys]
 
     def solver_notes(self) -> SolverNotes:
+        """Tell the package's solvers what the block's rows mean: see `SolverNotes`."""
         return SolverNotes(
             definitions=self._definitions(),
             cones=self.cones,
@@ -118,7 +125,7 @@ class SpecificationPart(ExpandedSpecification):
         return [
             f"{self.kind.inequality} for every ζ, under {self.policy.name}",
             f"{'Exact' if self.exact else 'Only sufficient'}: {self._contents}",
-            *coverage(self._policies),
+            *coverage(self._policies),  # with an infinite horizon, which modes an average weighs
             *(
                 f"{name} = {_format_values(b.entries.values())}"
                 for name, b in self._specification.bounds.items()
@@ -129,7 +136,8 @@ class SpecificationPart(ExpandedSpecification):
         """Return the policy in numbers, ready to be checked over this specification's set of ζ.
 
         It is cached in `shared` for the other specifications with the same policy and set. `effort`
-        holds the `Candidate`'s options ``thorough`` and ``sampled``.
+        holds the `Candidate`'s options: ``thorough``, and ``sampled``, which also tries the running
+        controller on samples.
         """
         self._require_policy()
         if (key := (self._policies, *effort.items())) not in shared:
@@ -138,10 +146,10 @@ class SpecificationPart(ExpandedSpecification):
                 controller = controller.over(self._policies.uncertainty)
             shared[key] = Candidate(
                 controller,
-                present_value,
-                is_fixed,
-                guess,
-                self.policy.design.earlier_motion,
+                value=present_value,
+                is_data=is_fixed,
+                origin=guess,
+                earlier_motion=self.policy.design.earlier_motion,
                 **effort,
             )
         return shared[key]

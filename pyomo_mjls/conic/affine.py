@@ -28,7 +28,8 @@ class Affine:
     """A matrix, as a list of terms: entry (row, column) gains ``value * x[variable]``.
 
     It has ``+``, ``-``, ``*`` by a number, ``@`` with a constant matrix on either side, ``.T``
-    and indexing by ``[rows, columns]``, which never drops an axis.
+    and indexing by ``[rows, columns]``, which never drops an axis. Two lists select a whole
+    submatrix, and neither may repeat an index. The four arrays have one element for each term.
     """
 
     shape: tuple[int, int]
@@ -66,6 +67,7 @@ class Affine:
         """Return the value when all variables are zero."""
         fixed = self.variables == CONSTANT
         dense = np.zeros(self.shape)
+        # An entry has at most one constant term, since every sum merges its terms.
         dense[self.rows[fixed], self.columns[fixed]] = self.values[fixed]
         return dense
 
@@ -145,7 +147,8 @@ class Affine:
         # A term in column j gives one new term for each non-zero in row j of the matrix.
         counts = np.diff(starts)[self.columns]
         term = np.repeat(np.arange(len(counts)), counts)
-        # Each new term's non-zero is the start of that row, plus its place among its siblings.
+        # New term n comes from the old term `term[n]`. If it is the k-th to do so, it takes the
+        # k-th non-zero of that row, which is at starts[j] + k in `columns` and `values`.
         nonzero = np.arange(len(term)) + (starts[self.columns] - counts.cumsum() + counts)[term]
         return Affine(
             (self.shape[0], matrix.shape[1]),
@@ -170,7 +173,8 @@ class Affine:
         order = np.argsort(keys, kind="stable")
         keys = keys[order]
         values = self.values[order]
-        first = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))  # of equal keys
+        # Where each run of equal keys begins.
+        first = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
         sums = np.add.reduceat(values, first)
         # A sum that has cancelled is dropped, to keep the sparsity. One that is NaN stays.
         keep = ~(abs(sums) <= SUM_ROUND_OFF * np.add.reduceat(abs(values), first))
@@ -190,11 +194,14 @@ class Builder(Protocol):
         """Return an equal matrix, with new variables in place of the entries that have many terms.
 
         Equalities define those variables. Use `eagerly` for a matrix that is read several times,
-        where it pays for shorter entries too.
+        so that replacing entries with only a few terms pays too.
         """
 
     def epigraph(self, base: Affine, rows: Affine, divisor: Affine | None = None) -> Affine:
-        """Return a symmetric matrix S of new variables with S ⪰ base + rows' rows / divisor."""
+        """Return a symmetric matrix S of new variables with S ⪰ base + rows' rows / divisor.
+
+        The prime is a transpose, and `divisor` is 1×1, or None for 1.
+        """
 
 
 def total(parts: Sequence[Affine]) -> Affine:
@@ -241,7 +248,7 @@ def _renumbered(indices: Indices, size: int, selection: Any) -> tuple[int, Indic
 
 
 def _by_rows(matrix: Array | sparse.csr_array) -> tuple[Indices, Indices, Array]:
-    """Return the three arrays of the compressed-row format, without SciPy's overhead."""
+    """Return where each row's non-zeros start, and their columns and values, as in CSR format."""
     if isinstance(matrix, np.ndarray):
         rows, columns = np.nonzero(matrix)
         return np.searchsorted(rows, np.arange(len(matrix) + 1)), columns, matrix[rows, columns]

@@ -1,9 +1,10 @@
 """Upper bounds that a solver proposes and plain linear algebra confirms.
 
-The stagewise checks bound a worst case by the optimum of a conic program, such as one for a
+Some checks of a controller bound a worst case by the optimum of a conic program, such as one for a
 Lyapunov function. Any feasible point is then a *certificate* of a bound, but a solver's point is
-feasible only to its tolerance. So the solver gets cones that are tightened by a *margin*, and its
-point is tested against the true cones. The program's data should be of order one.
+feasible only to its tolerance. So the solver gets cones that are tightened by a *margin*, such as
+X ⪰ margin · I for X ⪰ 0, and its point is tested against the true cones. The program's data should
+be of order one.
 """
 
 from __future__ import annotations
@@ -23,7 +24,8 @@ from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 
 _EQUALITY_TIGHTENING = 10
-"""An equality must hold to the margin over this, so that the cones it feeds absorb its residual."""
+"""An equality may miss by margin / this. The margin of the cones that read its variables is there
+to absorb that residual."""
 
 
 def certified_minimum(program: Program, cost: Affine, margins: Sequence[float]) -> float:
@@ -33,6 +35,7 @@ def certified_minimum(program: Program, cost: Affine, margins: Sequence[float]) 
     in turn, and the result is infinite if none gives such a point.
     """
     program.require(Cone.SEMIDEFINITE, Affine.of(np.eye(cost.shape[0]), 1) - cost)
+    # Each membership is matrix @ x + offset ∈ cone. In their numbering of the variables, γ is x[0].
     memberships = program.finish(exact=False).memberships
     objective = np.eye(1, memberships[0].matrix.shape[1])[0]
     for margin in margins:

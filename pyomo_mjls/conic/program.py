@@ -2,8 +2,9 @@
 
 A design method states one specification on a `Program`, as `Affine` matrices in cones, and `finish`
 returns it as an `Expansion`, which a component attaches to the Pyomo model. The variables are of
-three kinds: the policy's *gains*, the user's *symbols* (Pyomo expressions, such as a level that is
-to be minimised), and the *auxiliary* variables that the method adds.
+three kinds: the policy's *gains*, the *symbols* (Pyomo expressions, such as a Param in the data or
+the Var that bounds a worst case), and the *auxiliary* variables that the method adds. An entry of
+an `Affine` is a sum of *terms*, each a number times one variable. Variable 0 is the constant 1.
 """
 
 from __future__ import annotations
@@ -24,13 +25,13 @@ from pyomo_mjls.support.factors import compress
 from pyomo_mjls.support.linalg import Indices
 
 LONG_ENTRY = 12
-"""An entry with more terms is replaced by a variable, so that products do not fill the rows in."""
+"""`lift` replaces an entry with more variables than this by one, so that products stay sparse."""
 
 SHORT_ENTRY = 2
-"""An entry with no more terms costs less than a variable and an equality in its place."""
+"""The same for an eager `lift`. An entry this short costs less than a variable and an equality."""
 
 FEW_ROWS = 8
-"""A Schur complement is never split into pieces with fewer rows."""
+"""`require_above_gram` splits many rows into pieces of max(this, the matrix's order) rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +39,12 @@ class Expansion:
     """The cones of one specification, over the columns (gains, symbols, auxiliary variables)."""
 
     gains: Indices
-    """The numbers of the policy's gains that take part."""
+    """The numbers, from 0, of the policy's gains that take part."""
     symbols: tuple[Any, ...]
     """The user's Pyomo expressions that take part."""
     n_auxiliary: int
     memberships: tuple[Membership, ...]
+    """The constraints, each of the form matrix @ (the columns) + offset ∈ cone."""
     exact: bool
     """Whether the cones state the specification itself, or only imply it."""
 
@@ -115,11 +117,12 @@ class Program:
             self.require(Cone.NONNEGATIVE, matrices)
         elif order:
             rows, columns, weights = packing(order)
+            # The upper triangle of each matrix, with weight √2 off the diagonal.
             packed = matrices[:, rows * order + columns].scaled(columns=weights)
             self._cones.append((Cone.SEMIDEFINITE, packed.flat(), [len(rows)] * matrices.shape[0]))
 
     def require_second_order(self, column: Affine, sizes: Indices) -> None:
-        """Put consecutive entries in second-order cones. A cone of one entry is linear."""
+        """Cut a column into second-order cones of these sizes. One of size 1 is an inequality."""
         linear = np.repeat(sizes == 1, sizes)
         self.require(Cone.NONNEGATIVE, column[linear, :])
         self._cones.append((Cone.SECOND_ORDER, column[~linear, :], sizes[sizes > 1].tolist()))
@@ -136,7 +139,7 @@ class Program:
             return matrix
         rows, columns = np.divmod(entries, matrix.shape[1])
         lifted = Affine(matrix.shape, rows, columns, self._new(len(entries)), np.ones(len(entries)))
-        # Constants stay outside: a target of 100 would make the variable as large.
+        # Constants stay outside the new variables, which a large constant would put out of scale.
         replaced = varying & np.isin(matrix.entries, entries)
         self.require(Cone.ZERO, lifted - matrix.terms(replaced))
         return lifted + matrix.terms(~replaced)
@@ -144,8 +147,8 @@ class Program:
     def epigraph(self, base: Affine, rows: Affine, divisor: Affine | None = None) -> Affine:
         """Return a symmetric matrix S of new variables with S ⪰ base + rows' rows / divisor.
 
-        Columns without a term get no variables. If rows' rows is constant, the sum itself is
-        returned.
+        The prime is a transpose, and `divisor` is (1, 1), or None for 1. Columns without a term get
+        no variables. If `rows` is constant and there is no divisor, the sum itself is returned.
         """
         if divisor is None and not rows.varying_rows().any():
             return base + rows.constant().T @ rows.constant()
@@ -165,6 +168,7 @@ class Program:
         """
         order = matrix.shape[0]
         varying = rows.varying_rows()
+        # The constant rows, replaced by at most n rows with the same rows' rows.
         constant = compress(rows[~varying, :].constant())
         rows = rows[varying, :]
         if divisor is None:
@@ -178,6 +182,7 @@ class Program:
         if not n_rows:
             self.require(Cone.SEMIDEFINITE, matrix)
         elif order == 1:
+            # The rotated cone holds (a, b, r) if 2 a b ≥ ‖r‖² and a, b ≥ 0.
             self.require(Cone.ROTATED, vstack([matrix, 0.5 * denominator, rows]))
         elif n_rows <= 2 * piece:
             # The Schur complement of the lower right block is matrix - rows' rows / divisor.
@@ -194,6 +199,7 @@ class Program:
         """Return a column whose entries are at least the Euclidean norms of the rows."""
         varying = rows.varying_rows()
         bounds = self.variables(int(varying.sum()), 1)
+        # A constant row gets its norm, and each other row a new variable.
         constants = np.linalg.norm(rows.constant(), axis=1, keepdims=True) * ~varying[:, None]
         rows = rows[varying, :]
         if rows.shape[1] == 1:
@@ -218,6 +224,7 @@ class Program:
         symbols = {number: symbol for number, symbol in self._symbols.values() if used[number]}
         gains = np.flatnonzero(used[1 : 1 + self._n_gains])
         used[: 1 + self._n_gains] = used[list(symbols)] = False  # the auxiliary variables remain
+        # The variable of each column of the expansion, and then the column of each variable.
         order = np.concatenate([1 + gains, np.array(list(symbols), np.intp), np.flatnonzero(used)])
         position = np.zeros(self._count, np.intp)
         position[order] = np.arange(len(order))

@@ -2,7 +2,8 @@
 
 An `Adapter` puts a `ConicProblem`, min ½‖F x‖² + c'x subject to A x + b ∈ cones, in one solver's
 form, runs it, and returns an `Answer` in the problem's own rows and signs. The status of an answer
-is only a *claim*: scaling, checking and retrying are left to the caller, `solvers/continuous`.
+is only a *claim*: scaling, checking and retrying are left to the caller, `solvers/continuous`. A
+*run* is one call of `Adapter.solve`, and the user's one solve may take several.
 """
 
 from __future__ import annotations
@@ -45,8 +46,9 @@ class Status(enum.Enum):
 class Answer:
     """What a solver claims, in our terms and in its own (`detail`), and its last iterate.
 
-    `x` holds the variables, or a ray if the claim is unbounded. `y` holds the multipliers, or a
-    certificate if the claim is infeasible. Either becomes None if it holds NaN or a huge number.
+    `x` holds the variables or, if the claim is unbounded, a ray along which the objective falls.
+    `y` holds the multipliers or, if the claim is infeasible, a certificate of that: y in the dual
+    cones, with A'y = 0 and b'y < 0. Either becomes None if it holds NaN or a huge number.
     """
 
     claim: Status
@@ -87,7 +89,7 @@ class Adapter(abc.ABC):
     name: ClassVar[str]
     """The solver's name, which is also that of its package."""
     variants: ClassVar[tuple[Mapping[str, Any], ...]] = ({},)
-    """The settings to try, in turn."""
+    """Sets of the solver's settings, which the caller tries in turn until one succeeds."""
     max_runs: ClassVar[int] = 6
     """The most calls of `solve` for one variant."""
     pauses: ClassVar[bool] = False
@@ -95,9 +97,10 @@ class Adapter(abc.ABC):
     iteration_options: ClassVar[tuple[str, ...]] = ()
     """The options with which a user limits the iterations."""
     time_options: ClassVar[tuple[str, ...]] = ()
-    """The options with which a user limits the time. They become the limit of the whole call."""
+    """The options with which a user limits the time. The caller makes them one limit on all runs
+    together, and passes what is left of it to `solve`."""
     iterations_left = math.inf
-    """What earlier runs have left of the user's limit."""
+    """What earlier runs have left of the user's limit. The caller sets it before each run."""
 
     def __init__(
         self, problem: ConicProblem, settings: Mapping[str, Any], tee: bool, start: Point | None
@@ -138,8 +141,9 @@ class Adapter(abc.ABC):
         """Run for at most so many seconds. A numerical failure is an answer, not an exception."""
 
     def try_harder(self, answer: Answer, excess: float) -> bool:
-        """Prepare a more accurate or longer run, and return whether there is a way to.
+        """Prepare a more accurate or longer run, and return False if none is possible.
 
-        The residuals of the last answer were `excess` times too large.
+        `answer` is that of the last run, and `excess` the factor by which the caller wants its
+        residuals to shrink.
         """
         return False

@@ -35,11 +35,11 @@ FIRST_TOLERANCE = 1e-9
 """For the gap and the residuals in the first run."""
 
 LAST_TOLERANCE = 1e-12
-"""For a second run, if Clarabel solved the first and the check refused its point."""
+"""For a second run, if the first ended as "Solved" but the caller's check refused its point."""
 
 MANY_CONES = 100
 MANY_CONES_TOLERANCE = 1e-8
-"""For the first run with more semidefinite cones than that. Their residual levels off near
+"""For the first run with more than `MANY_CONES` semidefinite cones. Their residual levels off near
 `FIRST_TOLERANCE`, and iterations would be wasted."""
 
 SMALL_ORDER = 60
@@ -50,7 +50,8 @@ LONG_CHAIN = 500
 supernodal one takes time quadratic in their number once a row sums over them all."""
 
 MAX_DENSE_ENTRIES = 4e8
-"""Beyond this Clarabel needs tens of gigabytes, and it aborts the process when it lacks them."""
+"""With more `dense_entries` Clarabel needs tens of gigabytes, and aborts the process if it lacks
+them."""
 
 
 def dense_entries(cones: Cones) -> int:
@@ -59,7 +60,10 @@ def dense_entries(cones: Cones) -> int:
 
 
 def has_small_cones(cones: Cones) -> bool:
-    """Return whether the semidefinite cones are many and small, as in a stagewise sweep."""
+    """Return whether the semidefinite cones are many and small, as with one for each time step.
+
+    The largest order must be at most `SMALL_ORDER`, and at most half the number of these cones.
+    """
     return 0 < max(cones.orders, default=0) <= min(SMALL_ORDER, len(cones.semidefinite) / 2)
 
 
@@ -139,11 +143,12 @@ class Clarabel(Adapter):
             "tol_gap_rel": self._tolerance,
             "tol_feas": self._tolerance,
             "verbose": self.tee,
-            # A true certificate gains digits at every step, and a false one yields to a solution.
+            # Be slow to claim infeasibility. A true certificate gains digits at every step, while
+            # a false one gives way to a solution if the iterations go on.
             "tol_infeas_rel": LAST_TOLERANCE,
         }
         if has_small_cones(cones) or not cones.semidefinite:
-            # On small blocks, splitting and threads cost more than they save.
+            # On small cones, chordal decomposition and threads cost more than they save.
             chosen |= {"chordal_decomposition_enable": False, "max_threads": 1}
             if len(cones.semidefinite) > LONG_CHAIN:
                 chosen["direct_solve_method"] = "qdldl"
@@ -182,11 +187,14 @@ def _cone(kind: Cone, size: int) -> Any:
 
 
 def _row_map(cones: Cones) -> sparse.csr_array:
-    """Return M: Clarabel has no rotated cone, and packs the upper triangle by columns."""
+    """Return M, which makes rotated cones second-order ones, and reorders semidefinite ones.
+
+    Clarabel has no rotated cone, and packs a matrix's upper triangle by columns, not by rows.
+    """
     unrotation = cones.unrotation()
     order = np.arange(unrotation.shape[0])
-    for kind, rows in cones.batches:
+    for kind, rows in cones.batches:  # `rows` is (cones of one kind and size, that size)
         if kind is Cone.SEMIDEFINITE:
             i, j, _ = packing(matrix_order(rows.shape[1]))
-            order[rows] = rows[:, np.lexsort((i, j))]
+            order[rows] = rows[:, np.lexsort((i, j))]  # sorted by column j, and then by row i
     return unrotation[order]

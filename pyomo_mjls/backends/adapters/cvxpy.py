@@ -40,7 +40,7 @@ _CLAIMS = {
 
 _SETTINGS: dict[str, dict[str, Any]] = {
     "CLARABEL": {"static_regularization_constant": 1e-7},
-    # Its default factorisation fails when rows or columns are dependent.
+    # CVXOPT's default factorisation fails when rows or columns are dependent.
     "CVXOPT": {"abstol": 1e-8, "reltol": 1e-8, "feastol": 1e-8, "kktsolver": "robust"},
     "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8},
 }
@@ -78,7 +78,7 @@ class Cvxpy(Adapter):
 
     @classmethod
     def accepts(cls, option: str) -> bool:
-        return True
+        return True  # the options depend on the solver, so `_check_options` tests them in each run
 
     @classmethod
     def solvers(cls) -> list[str]:
@@ -111,7 +111,7 @@ class Cvxpy(Adapter):
             iterations += self._run(0, in_cones + farkas, deadline)[2]
             if y.value is not None:
                 return Answer(Status.INFEASIBLE, detail, iterations, None, y.value)
-        # Of "infeasible or unbounded", only the second is left without a certificate.
+        # If no certificate of infeasibility was found, "infeasible or unbounded" means unbounded.
         is_either = claim is Status.INFEASIBLE_OR_UNBOUNDED
         return Answer(Status.UNBOUNDED if is_either else claim, detail, iterations)
 
@@ -133,7 +133,7 @@ class Cvxpy(Adapter):
         uncounted = int(self.iterations_left) if self.iterations_left < math.inf else 0
         program = cvxpy.Problem(cvxpy.Minimize(cost), constraints)
         try:
-            program.get_problem_data(solver)
+            program.get_problem_data(solver)  # only to raise if the solver is missing or unsuitable
         except cvxpy.SolverError as error:
             raise UnsuitableSolverError(
                 f"CVXPY's solver {solver} cannot take this model ({error}). Choose another with "
@@ -142,9 +142,9 @@ class Cvxpy(Adapter):
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", r"Solution may be inaccurate|\s*The problem is")
-                if solver == "CVXOPT":  # its iterations are in Python
+                if solver == "CVXOPT":  # its iterations are in Python, so Ctrl-C works as it is
                     program.solve(**settings)
-                else:
+                else:  # SCS stops at Ctrl-C, and any other solver is left to finish in its thread
                     interruptible(lambda: program.solve(**settings), abandon=solver != "SCS")
         except BaseException as error:
             is_numerical = isinstance(error, cvxpy.SolverError | ArithmeticError)
@@ -165,12 +165,14 @@ class Cvxpy(Adapter):
             flat = np.concatenate(dual if isinstance(dual, list) else [dual], axis=None)
             if kind is Cone.SEMIDEFINITE:
                 flat = _unpacking(rows.stop - rows.start).T @ flat
+            # For an equality, CVXPY's dual has the opposite sign.
             parts.append(-flat if kind is Cone.ZERO else flat)
+        # `_in_cone` stated each rotated cone as a second-order one. The same map leads back.
         return self.problem.cones.unrotation() @ np.concatenate(parts)
 
 
 def _check_options(solver: str, options: Mapping[str, Any]) -> None:
-    """Refuse an option that the solver would ignore. The other solvers refuse it themselves."""
+    """Refuse an option that Clarabel, SCS or CVXOPT lacks. Other solvers must check their own."""
     known = {"CLARABEL": Clarabel.accepts, "SCS": Scs.accepts, "CVXOPT": _CVXOPT_OPTIONS.count}
     for name in options:
         if solver in known and name not in _CVXPY_OPTIONS and not known[solver](name):
@@ -197,7 +199,10 @@ def _in_cone(kind: Cone, vector: Any) -> Any:
 
 
 def _unpacking(size: int) -> sparse.csr_array:
-    """Return `smat` as a matrix, of shape (order², size). Its transpose is `svec`."""
+    """Return the matrix (order², size) that unpacks a semidefinite cone's rows, as `smat` does.
+
+    It gives the symmetric matrix row by row, and its transpose packs such a matrix, as `svec` does.
+    """
     order = matrix_order(size)
     i, j, weights = packing(order)
     # Each packed entry goes to (i, j) and to (j, i), which on the diagonal add up.

@@ -1,7 +1,7 @@
 """HiGHS, as SciPy ships it: linear programs only, whose vertices it finds to round-off.
 
 The standard form is min c'x subject to A x + b ∈ cones, with the equalities first and then the rows
-that are at least zero. ``linprog`` takes the second kind as -A x ≤ b, so their multipliers come
+that are at least zero. ``linprog`` takes the inequalities as -A x ≤ b, so their multipliers come
 back with the opposite sign.
 """
 
@@ -60,7 +60,7 @@ class Highs(Adapter):
     def solve(self, seconds: float) -> Answer:
         A = self.problem.A
         b = self.problem.b
-        zero = self.problem.cones.zero
+        zero = self.problem.cones.zero  # the number of equalities
         if self.problem.cones.linear < len(b) or self.problem.F.nnz:
             raise UnsuitableSolverError(
                 "HiGHS takes only linear models, and this one has a cone or a quadratic "
@@ -80,7 +80,8 @@ class Highs(Adapter):
     def _certificate(self, seconds: float) -> Vector | None:
         """Find a certificate of infeasibility, since SciPy does not pass on that of HiGHS.
 
-        It minimises b'y over the y in the dual cones with A'y = 0 and |y| ≤ 1.
+        It minimises b'y over the y in the dual cones with A'y = 0 and |y| ≤ 1. A negative
+        minimum proves that no x is feasible.
         """
         problem = self.problem
         bounds = np.where(problem.is_equality[:, None], (-1.0, 1.0), (0.0, 1.0))

@@ -40,7 +40,7 @@ def _has_licence() -> bool:
         return False
     try:
         with mosek.Env() as environment:
-            environment.checkoutlicense(mosek.feature.pton)
+            environment.checkoutlicense(mosek.feature.pton)  # for nonlinear cones; raises if none
             environment.checkinall()
     except mosek.Error:
         return False
@@ -60,17 +60,19 @@ class Mosek(Adapter):
 
     @classmethod
     def accepts(cls, option: str) -> bool:
+        # A name such as MSK_IPAR_NUM_THREADS is looked up as mosek.iparam.num_threads.
         if not (parts := re.fullmatch(r"MSK_([IDS])PAR_(\w+)", option)):
             return False
         try:
             import mosek
         except ImportError:
-            return True
+            return True  # without MOSEK, only the form of the name can be checked
         return hasattr(getattr(mosek, f"{parts[1].lower()}param"), parts[2].lower())
 
     def solve(self, seconds: float) -> Answer:
         import mosek
 
+        # The objective's squares become one more variable and cone. `rows` are the original rows.
         problem, rows = self.problem.with_linear_objective()
         with mosek.Task() as task:
             _fill(task, problem)
@@ -83,12 +85,12 @@ class Mosek(Adapter):
                     raise ValueError(f"MOSEK rejects {name}={setting!r}: {error}") from error
             if seconds < math.inf:
                 task.putdouparam(mosek.dparam.optimizer_max_time, seconds)
-            interior = mosek.soltype.itr
+            interior = mosek.soltype.itr  # selects the interior-point solution
             try:
                 stop = task.optimize()
                 status = task.getsolsta(interior)
                 x = np.array(task.getxx(interior))
-                y = np.array(task.getaccdotys(interior))
+                y = np.array(task.getaccdotys(interior))  # the multipliers of all cones
                 iterations = task.getintinf(mosek.iinfitem.intpnt_iter)
             except mosek.Error as error:
                 return Answer(Status.FAILED, str(error))
@@ -102,7 +104,7 @@ class Mosek(Adapter):
             mosek.rescode.trm_max_time: Status.TIME_LIMIT,
         }
         claim = claims.get(status) or limits.get(stop, Status.FAILED)
-        # Leave out the variable and the cone of the epigraph.
+        # Leave out the variable and the cone that stand for the objective's squares.
         return Answer(claim, str(status), iterations, x[: len(self.problem.c)], y[rows])
 
 
@@ -123,4 +125,4 @@ def _fill(task: Any, problem: ConicProblem) -> None:
     task.putafegslice(0, n_rows, problem.b)
     for kind, rows in problem.cones:
         domain = getattr(task, _DOMAINS[kind])(rows.stop - rows.start)
-        task.appendaccseq(domain, rows.start, None)
+        task.appendaccseq(domain, rows.start, None)  # consecutive rows, with no further offset

@@ -42,7 +42,8 @@ TOLERANCE = 1e-7
 
 SMALL_PROBLEM = 2000
 SMALL_PROBLEM_TOLERANCE = 1e-8
-"""The same with fewer rows and non-zeros than that, where more digits come almost free."""
+"""The first tolerance if A has fewer than `SMALL_PROBLEM` rows and non-zeros together. More digits
+then come almost free."""
 
 LAST_TOLERANCE = 1e-11
 """The tolerance is tightened no further than this."""
@@ -51,14 +52,15 @@ CERTIFICATE_TOLERANCE = 5e-8
 """SCS's tolerance for a claim of infeasibility or unboundedness at first."""
 
 LAST_CERTIFICATE_TOLERANCE = 1e-15
-"""That is tightened while it stays above this, where only round-off is left."""
+"""The tolerance for such a claim is tightened only while it stays above this level of round-off."""
 
 RUN_LENGTH = 150
-"""A run has this many iterations, or a third of those so far if that is more. SCS adapts its step
-size only in runs of over a hundred."""
+"""A run has this many iterations, or a third of all earlier ones if that is more. SCS adapts its
+step size only in runs of over a hundred."""
 
 WARM_RUN_LENGTH = 25
-"""From a warm start, the runs begin this short and double."""
+"""From a warm start, the first run is this short, and the total doubles until runs are as long
+as `RUN_LENGTH`."""
 
 SMALL_PROBLEM_RUN_LENGTH = 2500
 """The length of a run on a small problem, whose iterations are cheap beside the check."""
@@ -90,7 +92,7 @@ class Scs(Adapter):
         self._certificate_tolerance = CERTIFICATE_TOLERANCE
         self._least_length = SMALL_PROBLEM_RUN_LENGTH if is_small else RUN_LENGTH
         self._iterations = 0
-        self._unrotation = problem.cones.unrotation()
+        self._unrotation = problem.cones.unrotation()  # U
         self._workspace: Any = None
         self._iterate: dict[str, Any] = {}
         if start is not None:
@@ -105,7 +107,7 @@ class Scs(Adapter):
         if answer.claim is Status.ITERATION_LIMIT:
             return self._iterations < self.settings.get("max_iters", MAX_ITERATIONS)
         if answer.claim is Status.OPTIMAL and self._tolerance > LAST_TOLERANCE:
-            # Tighten by three times the factor that was missed, but by two digits at most.
+            # SCS was satisfied, but the caller was not. Tighten by 3 · excess, and at most by 100.
             self._tolerance = max(self._tolerance / min(3 * max(excess, 1), 100), LAST_TOLERANCE)
             return True
         if answer.claim in (Status.INFEASIBLE, Status.UNBOUNDED):
@@ -120,6 +122,7 @@ class Scs(Adapter):
             if "allocation" in str(error):
                 return Answer(Status.FAILED, f"no factorisation ({error})")
             raise ValueError(f"SCS rejects the options {dict(self.settings)}: {error}") from error
+        # The first argument says whether to start from the iterate (x, y, s) that follows it.
         solution = interruptible(
             lambda: self._workspace.solve(bool(self._iterate), **self._iterate)
         )
@@ -171,6 +174,7 @@ class Scs(Adapter):
         }
         if problem.F.nnz:
             data["P"] = sparse.csc_matrix(sparse.triu(problem.F.T @ problem.F))
+        # SCS's names for the equalities, inequalities, second-order and semidefinite cones.
         sizes = {
             "z": problem.cones.zero,
             "l": problem.cones.nonnegative,
@@ -188,7 +192,10 @@ class SingleRunScs(Scs):
 
 
 class BriefScs(Scs):
-    """SCS for about three thousand iterations, for when another solver is waiting its turn."""
+    """SCS for when another solver is waiting its turn.
+
+    Its runs add up to a few thousand iterations, or more on a small problem.
+    """
 
     variants = Scs.variants[:1]
     max_runs = 11
