@@ -1,13 +1,16 @@
 """The worst mean of a form (a cost) that has both squares and maxima, which takes two methods.
 
 Envelopes bound the mean of the maxima, by functions affine in the disturbance ξ that hold on every
-mode path. A sweep, which is a recursion over time, bounds that of the smooth rest. The exact sweep
-keeps its part as a function of ξ too, so the two are maximised *jointly*. The stagewise sweep gives
-only a number, so each part meets its own worst chain and disturbance, *apart*. That is only
-sufficient.
+mode path. A sweep, which is a recursion over time, bounds the mean of the *smooth* rest: the
+squares and the linear terms. The exact sweep keeps its part as a function of ξ too, so the two are
+maximised *jointly*. The stagewise sweep, which serves an uncertain chain and a disturbance that
+reacts to the modes, gives only a number, so each part meets its own worst chain and disturbance,
+*apart*. That is only sufficient.
 
-`choose.py` picks a pair: `expand_*` states the cones of a design, and `worst_*` checks given gains.
-There the mean of the smooth part is e'Ve with e = (1, ξ), and only a `thorough` check certifies.
+`expand_*` states the cones of a design. Its `level` is a number or a Pyomo expression, and `bound`
+is what that level is to meet. `worst_*` checks given gains, under which the mean of the smooth part
+is e'Ve with e = (1, ξ). It searches for a bad ξ, and only if `thorough` does it solve for a
+certificate, which is a proven upper bound.
 """
 
 from __future__ import annotations
@@ -70,6 +73,6 @@ def worst_apart(controller: Controller, form: Form, thorough: bool) -> WorstCase
     def certify() -> float:
         """Add the stagewise bound on the smooth part to the envelopes' bound on the maxima."""
         of_smooth = worst_average(controller, smooth, quick=False).certified
-        return of_smooth + certify_mean(controller, form, 0 * V)
+        return of_smooth + certify_mean(controller, form, 0 * V)  # a zero V leaves only the maxima
 
     return worst_mean_with_maxima(controller, form, V, certify, thorough)

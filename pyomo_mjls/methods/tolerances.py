@@ -5,24 +5,34 @@ solver finds it only approximately, so it is checked afterwards. Costs are scale
 """
 
 MARGINS = (1e-8, 1e-7, 1e-5)
-"""The margins ε, tried in turn, with which a stagewise certificate is sought inside its cones.
+"""The margins ε, tried in turn, with which the stagewise check seeks a certificate: M ⪰ ε I.
 
 The margin absorbs the solver's error but loosens the bound, so the smallest goes first.
 """
 
 CYCLE_MARGINS = (1e-10, *MARGINS)
-"""The same for an infinite horizon, whose cycle amplifies ε, and is cheap to solve once more."""
+"""The same for an infinite horizon, which begins with a smaller one.
+
+There one step repeats, which amplifies ε, and the problem is cheap to solve once more.
+"""
 
 CERTIFICATE_ACCURACY = 1e-7
-"""A certificate is rejected if an attained value exceeds it by more than this for each step."""
+"""A stagewise certificate is rejected if a value that is attained exceeds it by more than this.
+
+For a cost, that is for each step, and in the cost's unit. For a covariance it is relative to the
+attained value, or to 1 if that is more.
+"""
 
 ENVELOPE_RESIDUAL = 1e-6
-"""Envelopes fitted to given gains certify nothing if a row, of order one, fails by more."""
+"""The most by which an inequality, of order one, may fail in a certificate from envelopes.
+
+Envelopes are bounds on the state that hold on every mode path.
+"""
 
 DEVIATION_FLOOR = 1e-10
 """No standard deviation is measured in a unit below this share of the mean.
 
-A smaller one is within a million times the mean's round-off.
+A smaller deviation is less than a million times the mean's round-off.
 """
 
 SMALLEST_VARIANCE = 1e-300

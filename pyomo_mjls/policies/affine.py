@@ -4,9 +4,10 @@
 
 x̂ is the controller's model copy, F is given, and the purified outputs v are the outputs less those
 of the copy. A *window* is the recent modes on which the gains switch, and the *band* of a time and
-a window is the matrix [h_t H_t,i ...]. `PolicyClass` checks the keywords of ``AffinePolicy``,
-decides which entries of the bands are variables, and chooses the coordinates in which the design
-methods see them. It knows nothing of Pyomo.
+a window is the matrix [h_t H_t,i ...]. An infinite horizon has one time, whose bands serve every
+step. `PolicyClass` checks the keywords of ``AffinePolicy``, decides which entries of the bands are
+variables, and chooses the coordinates in which the design methods see them. It knows nothing of
+Pyomo.
 """
 
 from __future__ import annotations
@@ -46,7 +47,10 @@ ABSENT = -1
 """The number of a gain that is no variable, and so is zero."""
 
 _IMPROBABLE = 1e-8
-"""The solvers' tolerance. Gains come out to 1% at this probability, and are arbitrary at 1e-10."""
+"""The probability of a window below which its gains hardly show beside the solvers' tolerance.
+
+They come out to 1% at this probability, and are arbitrary at 1e-10.
+"""
 
 
 class PolicyClass(PolicyStructure):
@@ -62,14 +66,18 @@ class PolicyClass(PolicyStructure):
     Attributes
     ----------
     numbers : dict
-        For each time and window, the number of each entry of its band, counted row by row from
-        zero, or ``ABSENT``.
+        For each time and window, the number of each entry of its band, or ``ABSENT``. The count
+        starts at zero, and runs row by row through all bands.
     size : int
         The number of free gains. In a `Program`, gain n is variable 1 + n.
     shared : SharedRows
-        What several specifications use. It is one object under all sets and depths.
+        The variables and constraints that several specifications use. Copies of the policy with
+        another uncertainty set or a deeper tree share this one object.
     substitution : Substitution or None
-        If it is set, the specifications are stated in other gains, which define these.
+        If it is set, the specifications are stated in other gains, of which the user's are an
+        affine function.
+    max_size : float
+        The most variables that the policy, or any one specification, may take.
     """
 
     def __init__(
@@ -99,6 +107,7 @@ class PolicyClass(PolicyStructure):
         copy = read_model_copy(system, uncertainty, baseline, information.purify)
         super().__init__(copy, uncertainty, information, same)
         if information.output_memory != 0:
+            # Warn of outputs that the mask keeps, but that cannot be computed in time.
             check_feedback(self, np.asarray(self._mask.any(axis=(0, 2))), same)
 
         self.numbers: dict[Key, Indices] = {}
@@ -111,7 +120,8 @@ class PolicyClass(PolicyStructure):
                 self.size += int(free.sum())
         self.shared = SharedRows(self.size)
 
-        require_stable(copy)
+        require_stable(copy)  # only an infinite horizon can fail this
+        # This copy also takes the offsets that are mere round-off, so that v does not show them.
         self._copy_with_round_off = copy.with_round_off_offsets(uncertainty.centre)
         # Each change of variables is made on top of those before it, if it is of use.
         self.substitution: Substitution | None = None
@@ -129,7 +139,7 @@ class PolicyClass(PolicyStructure):
 
     @property
     def centres_each_node(self) -> bool:
-        """Whether each node needs `coordinates` of its own, as each window has."""
+        """Whether each window's outputs are centred apart, so `coordinates` must differ by node."""
         return self._window_centring is not None
 
     @cached_property
@@ -139,7 +149,7 @@ class PolicyClass(PolicyStructure):
 
     @cached_property
     def magnitudes(self) -> Magnitudes:
-        """Rough sizes, from the values that the symbols had when they were first needed."""
+        """Rough sizes of signals, for scaling, from the symbols' values when first needed."""
         return Magnitudes(self.system, self.uncertainty, self._guess)
 
     def forget_sizes(self) -> None:
@@ -147,7 +157,7 @@ class PolicyClass(PolicyStructure):
         vars(self).pop("magnitudes", None)
 
     def caveat(self) -> str | None:
-        """Say why round-off would decide the optimum, if it would."""
+        """Say why an optimum cannot be trusted, if the plant's growth or the set casts doubt."""
         if self.growth > TRUSTED_GROWTH:
             return "its plant grows so fast that round-off decides. Give the policy a baseline"
         if self._audit.doubt:
@@ -200,6 +210,7 @@ class PolicyClass(PolicyStructure):
     def remedies(self) -> list[str]:
         """Return hints for a wider class, for use if no policy of this one is feasible."""
         is_forgetful = self.memory < self.system.horizon - 1 or not self.information.sees_modes
+        # Whether the model copy takes any known offset, such as x0 or a drift.
         takes_numbers = any(offsets.any() for offsets in self.model_copy.offsets)
         # What the copy takes does not show in v, so a policy that forgets modes cannot undo it.
         if (
@@ -235,8 +246,9 @@ class PolicyClass(PolicyStructure):
         numbers = self.numbers[t, window]
         is_free = numbers != ABSENT
         if self._window_centring is None:
-            return Affine.of(is_free, 1 + numbers)
-        # The variables are then the K of [h H] = K W + G, and each entry is a row of that map.
+            return Affine.of(is_free, 1 + numbers)  # each free entry is 1 times its variable
+        # The variables are then a matrix K, with [h H] = K W + G for a constant W and G. Each entry
+        # of the band is one row of that map, and ABSENT indexes the zero after G.
         rows, columns = np.nonzero(is_free)
         terms = self._window_centring.matrix[numbers[is_free]].tocoo()
         places = rows[terms.row], columns[terms.row]
@@ -244,7 +256,7 @@ class PolicyClass(PolicyStructure):
         return varying + np.append(self._window_centring.offset, 0.0)[numbers]
 
     def _is_unstructured(self) -> bool:
-        """Say whether every gain there can be is a variable, for the exact sweeps to read."""
+        """Say whether all gains on all outputs so far are free, and no disturbance_delay is set."""
         return (
             self.disturbance_delay is None
             and self.information.outputs_read(self.system.horizon - 1).start == 0
@@ -253,7 +265,7 @@ class PolicyClass(PolicyStructure):
 
 
 def _read_mask(system: System, mask: Any) -> Mask:
-    """Return the gains to keep, by t, i, input and output. An axis of length one repeats."""
+    """Return the gains to keep, by t, i, input and output. A time axis of length one repeats."""
     N = system.horizon
     gain = (system.n_u, system.n_y)
     if mask is None:

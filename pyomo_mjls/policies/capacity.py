@@ -15,7 +15,7 @@ from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.scenario_tree.tree import count_edges
 
 DEFAULT_MAX_SIZE = 5_000_000
-"""About forty times what a minute solves, and several gigabytes to build."""
+"""About forty times as many variables as are solved in a minute, and several gigabytes to build."""
 
 EDGE_OVERHEAD = 100
 """An edge of the tree takes about as long to build as this many variables."""
@@ -28,8 +28,8 @@ class ModelTooLargeError(ValueError):
 def check_policy_size(system: System, information: Information, limit: float) -> None:
     """Refuse a policy whose tree and gains pass the limit.
 
-    Each edge of the tree counts with one matrix of gains, (n_u, 1 + the output entries that are
-    read).
+    Each edge of the tree counts for `EDGE_OVERHEAD`, plus the entries of one matrix of gains [h H].
+    That has n_u rows, and a column for h and for each entry of the purified outputs that are read.
     """
     size = sum(
         edges * (EDGE_OVERHEAD + system.n_u * (1 + len(information.outputs_read(t)) * system.n_y))
@@ -39,7 +39,10 @@ def check_policy_size(system: System, information: Information, limit: float) ->
 
 
 def check_size(what: str, size: float, limit: float, information: Information) -> None:
-    """Refuse a number of variables that passes the limit, and name what would reduce it."""
+    """Refuse a number of variables that passes the limit, and name what would reduce it.
+
+    `what` begins the message, and `information` has the policy's keywords, such as its memory.
+    """
     if size <= limit:
         return
     m = len(information.modes)

@@ -5,6 +5,9 @@ the plant. To run that copy it needs the plant's matrices, and so the modes by w
 those are reported late or never, an entry of v can be computed only after a *lag*, which may be
 infinite. The gains that would read it sooner are left out, and `PolicyClass` tells the user so
 here.
+
+The policy's *baseline* may give the copy an observer gain L, by which earlier v move it. If that is
+what makes an output late, the baseline is refused.
 """
 
 from __future__ import annotations
@@ -28,13 +31,13 @@ class LostFeedbackWarning(UserWarning):
 def check_feedback(policy: PolicyStructure, wanted: Mask, same: Callable[[Any, Any], bool]) -> None:
     """Warn if `wanted` entries (N, n_y) of v have a lag, or refuse a baseline that causes it.
 
-    `same` says whether two of the user's symbols are equal.
+    `same` says whether two Pyomo expressions in the plant's drift are equal.
     """
     lags = policy.lags
     lost = wanted & (lags.steps > 0)
     if not lost.any():
         return
-    causes = lags.causes(lost)
+    causes = lags.causes(lost)  # the names of the matrices that differ between the modes
     if policy.model_copy.observer.any():
         # The baseline is at fault if some output would be ready sooner without its observer.
         plain = replace(policy.model_copy, observer=np.zeros(policy.model_copy.observer.shape))

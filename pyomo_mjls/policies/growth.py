@@ -3,8 +3,8 @@
 A policy is u = F x̂ + gains on the purified outputs, where x̂ is a model copy with the observer
 gain L, and F and L are its *baseline*. The cones hold products of A + BF, which moves the state,
 and of A - LC, which moves the copy's error δ = x - x̂. If those are unstable, the gains must cancel
-huge terms. `PolicyClass` measures that growth here, warns of it, and distrusts an optimum beyond
-it.
+huge terms. `PolicyClass` measures that growth here, warns of it, and distrusts the optimum if it is
+extreme.
 """
 
 from __future__ import annotations
@@ -32,9 +32,10 @@ class GrowthWarning(UserWarning):
 
 
 def largest_growth(policy: PolicyStructure) -> float:
-    """Return the larger growth of A + BF and A - LC over the steps that occur once.
+    """Return the larger growth of A + BF and A - LC over the horizon.
 
-    A - LC does not count if every purified output is always zero.
+    A - LC does not count if every purified output is always zero. On an infinite horizon, where
+    both must be stable, no step counts and the result is 1.
     """
     feedback, observer = baseline_loops(policy.model_copy)
     loops = [feedback] if policy.zero_outputs.all() else [feedback, observer]
@@ -53,7 +54,7 @@ def warn_of_growth(growth: float, horizon: int) -> None:
 
 
 def _growth(A: Array, chain: MarkovChain) -> float:
-    """Return the largest root mean square of a diagonal entry of A_t ⋯ A_0, and at least 1.
+    """Return the largest root mean square of a diagonal entry of any A_t ⋯ A_0, and at least 1.
 
     `A` is (times, modes, n, n). Unlike a norm, the diagonal does not depend on the units of the
     states.
@@ -65,6 +66,7 @@ def _growth(A: Array, chain: MarkovChain) -> float:
     largest = 1.0
     for t, matrices in enumerate(A[:, :, None]):
         moved = matrices @ moments @ matrices.swapaxes(-1, -2)
+        # The mean square of entry i of the state that began as the i-th unit vector.
         largest = max(largest, moved.sum(axis=0)[states, states, states].max())
         if largest > _NEAR_OVERFLOW:
             break

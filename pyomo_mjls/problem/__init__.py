@@ -1,6 +1,8 @@
 """The data of a design problem: chain, system, signals, forms, uncertainty and baseline.
 
-All input is checked here, once. Nothing in this layer imports Pyomo.
+A signal is a vector that is affine in the trajectory, and a form is a convex cost made of signals.
+The baseline is the fixed feedback and observer around which a policy is designed. All input is
+checked here, once. Nothing in this layer imports Pyomo.
 """
 
 from pyomo_mjls.problem.baselines.baseline import Baseline

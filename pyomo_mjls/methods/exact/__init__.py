@@ -1,1 +1,1 @@
-"""Sweeps over a finite scenario tree, which give means, mean squares and covariances exactly."""
+"""Recursions over a finite scenario tree that give means, mean squares and covariances exactly."""

@@ -2,8 +2,8 @@
 
 The controller runs a model copy x̂, whose error is δ = x - x̂, and its purified outputs v are the
 outputs less those of the copy. The *mismatch* is the known numbers that the plant takes and the
-copy does not. Under ``purify="inputs"``, a first state of a million is one, and makes each v_i a
-million and a little. A gain on it then differs from the offset h only in the last digits. With the
+copy does not. Under ``purify="inputs"``, x0 is such a number. If it is a million, each v_i is a
+million and a little. A gain on v_i then acts like the offset h, except in the last digits. With the
 means δ̄ and v̄ taken off,
 
     u = F x̂* + h* + H v*      is the same policy as      u = F x̂ + h + H v,    h = h* - H v̄ + F δ̄,
@@ -34,7 +34,8 @@ from pyomo_mjls.support.linalg import Array, Indices, zero_if_cancelled
 from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 _MEAN_TO_SPREAD = 50
-"""The change costs a row for each gain, which pays once a mean is this many times its spread."""
+"""The change adds an equality for each gain, so it is made only if the mean of some entry of v is
+more than this many times the root mean square that is left once the mean is taken off."""
 
 
 def centring(
@@ -42,17 +43,21 @@ def centring(
 ) -> Substitution | None:
     """Return the change of variables, if some purified output's mean is far beyond its spread.
 
-    `numbers` gives the position of each entry of [h H] among `size` gains, or -1 if it is left out.
+    For each time and *window*, the recent modes on which the gains switch, `numbers` gives the
+    position of each entry of [h H] among `size` gains, or -1 if it is left out. The result is None
+    too if F differs between the modes of a window, since one h cannot then make up for F δ̄.
     """
     if not any(offsets.any() for offsets in policy.mismatch):
         return None
     copy = policy.stated_copy
-    # Beside a rare mode, the true mean would leave of v on the usual path only a trace, which a
-    # solver would fit a huge gain to. So all possible modes count as equally likely.
+    # If one mode is rare, the true mean is nearly the v of the usual path. Taking it off would
+    # leave only a trace of v there, to which a solver would fit a huge gain. So all possible modes
+    # count as equally likely.
     plant = copy.system.unchecked_copy(chain=with_even_chances(copy.system.chain))
     delta, v = error_means(replace(copy, system=plant), policy.uncertainty.centre)
     centred = _centred(copy, policy.errors, delta, v)
     errors = centred.errors(policy.uncertainty.centre)
+    # Both calls return a pair for δ and for v. Entries of v* that are always zero do not count.
     spread = error_sizes(replace(errors, system=plant), policy.uncertainty)[1]
     if not (abs(v) > _MEAN_TO_SPREAD * spread)[~zero_entries(errors, policy.uncertainty)[1]].any():
         return None
@@ -75,8 +80,13 @@ def centring(
 def _centred(copy: ModelCopy, errors: ErrorDynamics, delta: Array, v: Array) -> ModelCopy:
     """Return the copy whose error is δ - δ̄, and whose purified outputs are v - v̄.
 
-    `delta` is δ̄ (N + 1, n_x), and `v` is v̄ (N, n_y). The mismatch that remains is what the error
-    dynamics make of δ̄_t in each mode, less v̄_t and δ̄_{t+1}. The new copy takes the rest.
+    `delta` is δ̄ (N + 1, n_x), and `v` is v̄ (N, n_y). In each mode, the mismatch that remains is
+
+        in the output:  mismatch + C δ̄_t - v̄_t
+        in the state:   mismatch + A δ̄_t - L v̄_t - δ̄_{t+1}
+        at the start:   mismatch - δ̄_0,
+
+    and the new copy takes the rest as offsets of its own.
     """
     n_y = copy.system.n_y
     # Without an observer, the error dynamics are C and A with their mismatch, over (1, δ).

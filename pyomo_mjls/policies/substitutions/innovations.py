@@ -1,15 +1,15 @@
 """A change of variables that keeps a design sparse.
 
 The controller runs a model copy x̂ with the observer gain L, and its purified outputs v are the
-outputs less those of the copy. Each v_i repeats all that went before, so every gain H_t,i touches
-the response to every earlier noise, and a solver's factors fill in. Under a better observer L* the
-purified outputs are innovations v* = T v, each of which holds only what is new. If A, C and L are
-the same in all modes,
+outputs less those of the copy. Each v_i carries the effect of all earlier noise, so every gain
+H_t,i touches the response to every earlier noise, and a solver's sparse factorisation fills in.
+Under a better observer L* the purified outputs are innovations v* = T v, each of which holds only
+what is new. If A, C and L are the same in all modes,
 
     u = F x̂* + h + K v*      is the same policy as      u = F x̂ + h + H v,    H = K T + F E,
 
-where x̂* - x̂ = E v. T is unit lower triangular, so nothing is lost by stating the specifications
-in K and letting that equation define H.
+where x̂* is the copy under L*, and x̂* - x̂ = E v. T is unit lower triangular, so nothing is lost
+by stating the specifications in K and letting that equation define H.
 """
 
 from __future__ import annotations
@@ -30,13 +30,16 @@ from pyomo_mjls.support.linalg import Array
 
 
 def innovations(policy: PolicyStructure, max_size: float) -> Substitution | None:
-    """Return the change of variables for a policy with all gains, if it applies and is of use."""
+    """Return the change of variables, or None if it does not apply or would change nothing.
+
+    Every gain on every output so far must be free, since H = K T + F E fills all of them.
+    """
     copy = policy.stated_copy
     plant = policy.system
     if not plant.n_u or any((M[:, :1] != M).any() for M in (plant.A, plant.C, copy.observer)):
         return None
     better = _observer(plant, max_size)
-    feedback = feedback_by_window(policy)
+    feedback = feedback_by_window(policy)  # None if modes that share their gains differ in F
     if better is None or feedback is None or np.array_equal(better, copy.observer):
         return None
     return _substitution(copy, better, feedback)
@@ -60,7 +63,8 @@ def _substitution(
 ) -> Substitution:
     """Return H = K T + F E, with the gains listed by time, window, input and column.
 
-    `better` is L*, and `feedback` has F by time and window. With v_t = J_t v and E_0 = 0,
+    A window is the recent modes on which the gains switch. `better` is L*, and `feedback` has F by
+    time and window. With v_t = J_t v, v*_t = T_t v and E_0 = 0,
 
         T_t = J_t - C E_t,        E_{t+1} = (A - L* C) E_t + (L* - L) J_t.
     """

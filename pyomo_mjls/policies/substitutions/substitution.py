@@ -3,8 +3,8 @@
 A policy is u = F x̂ + h + H v, where x̂ is the controller's model copy and v are the outputs less
 those of the copy. Its gains h and H switch on a *window* of recent modes. The same policy can be
 written over another copy, with other gains, in which the cones are sparser or better conditioned.
-The specifications are then stated in those, and linear equalities define the user's h and H by
-them.
+The specifications are then stated in those other gains, and linear equalities give the user's h and
+H in terms of them.
 """
 
 from __future__ import annotations
@@ -23,14 +23,17 @@ from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 
 @dataclass(frozen=True, eq=False)
 class Substitution:
-    """The gains are ``matrix @ others + offset``, where the others act on the model `copy`."""
+    """The gains are ``matrix @ others + offset``, where the other gains act on the model `copy`.
+
+    Both vectors list the free entries of all h and H.
+    """
 
     copy: ModelCopy
     matrix: sparse.csr_array
     offset: Array
 
     def followed_by(self, inner: Substitution) -> Substitution:
-        """Return the composition, in which `inner` gives this substitution's other gains."""
+        """Return the composition, in which `inner` substitutes for this one's other gains."""
         return Substitution(
             inner.copy, self.matrix @ inner.matrix, self.matrix @ inner.offset + self.offset
         )
@@ -43,6 +46,8 @@ def feedback_by_window(policy: PolicyStructure) -> list[dict[Window, Array]] | N
     """
     found = []
     for t, by_mode in enumerate(policy.model_copy.feedback):
+        # An edge is one value of θ_t after some earlier modes. Sorting by window keeps the order in
+        # which the gains are numbered.
         edges = sorted(policy.tree.edges(t), key=lambda edge: edge.window)
         found.append({edge.window: by_mode[edge.mode] for edge in edges})
         if not all(

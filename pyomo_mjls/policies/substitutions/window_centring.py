@@ -1,9 +1,11 @@
 """A change of variables for purified outputs that lie far from zero, by amounts that the modes set.
 
-`centring` takes one mean off all paths. That is not enough where the modes scatter v far more than
-they scatter the state. Take x₊ = A x + (1 - A) 1e6 from x0 = 1e6, with A set by the mode. The state
-rests. But if x0 is a Param, the model copy x̂ takes it and not the drift, so the error δ = x - x̂
-is 1e6 (1 - Π A). The gains must then pick the noise out of large, nearly equal outputs v_i = C δ_i.
+The purified outputs v are the outputs less those of the controller's model copy x̂, and F is its
+fixed feedback. `centring` takes one mean off v on all mode paths. That is not enough where the
+modes scatter v far more than they scatter the state. Take x₊ = A x + (1 - A) 1e6 from x0 = 1e6,
+with A set by the mode. The state rests. But if x0 is a Pyomo Param, x̂ can take x0 and not the
+drift (1 - A) 1e6, so the error δ = x - x̂ is 1e6 (1 - Π A). The gains must then pick the noise out
+of large, nearly equal outputs v_i = C δ_i.
 
 So for each window, the recent modes on which the gains switch, the regressors r = (1, v_i..v_t) are
 centred and decorrelated, as W r. Then
@@ -33,7 +35,8 @@ from pyomo_mjls.support.linalg import Array, Indices
 from pyomo_mjls.support.tolerances import CANCELLED
 
 _LEAST_CANCELLATION = 1e3
-"""The cones lose sparsity, which pays once a regressor is this many times what is new in it."""
+"""The change makes the cones denser, so it is made only if some regressor is more than this many
+times as large as the part of it that the earlier regressors do not predict."""
 
 
 def window_centring(
@@ -43,6 +46,7 @@ def window_centring(
 
     `numbers` gives the position of each entry of [h H] among `size` gains, or -1 if it is left out.
     """
+    # The mismatch is the known numbers that the plant takes and the copy does not.
     if policy.output_memory == 0 or not any(offsets.any() for offsets in policy.mismatch):
         return None
     roots = _window_moments(policy)
@@ -57,6 +61,7 @@ def window_centring(
         regressors, targets = np.hsplit(roots[key], [band.shape[1]])
         # A mask can give each input other regressors.
         patterns, pattern_of = np.unique(band >= 0, axis=0, return_inverse=True)
+        # The `inverse` of a decorrelation turns its regressors into white coordinates.
         by_pattern = [Decorrelation.of(regressors[:, read], CANCELLED) for read in patterns]
         for entry, pattern in enumerate(pattern_of.ravel()):
             read = patterns[pattern]
@@ -82,16 +87,17 @@ def _invertible(coordinates: Decorrelation) -> Array:
 
 
 def _window_moments(policy: PolicyStructure) -> dict[Key, Array]:
-    """Return for each window a square root of the second moments of (r, F δ).
+    """Return, for each time and window, rows R with R'R the second moments of (r, F δ).
 
     The disturbance d counts as white, like the noise e, and all ways into a node of the scenario
-    tree as equally likely: a rare one needs its digits too. With an infinite horizon, δ starts at
-    zero, and the one step is repeated until each mode has reached each state, and each state every
-    output that is remembered.
+    tree as equally likely: the gains must be well scaled on a rare one too. With an infinite
+    horizon, δ starts at zero, and the one step is repeated until every mode has had time to affect
+    every state, and every state to show in all outputs that are remembered.
     """
     plant = policy.system
     d_sizes = zeta_deviations(plant, policy.uncertainty)[1]
     # Rows R with R'R the second moments of (1, δ, the earlier v that are read again), by node.
+    # At the root, δ is the mismatch in x_0, plus z and the noise in x_0, both taken as white.
     first = linalg.block_diag(1.0, noise_matrices(plant, policy.uncertainty)[0].T)
     first[0, 1:] = policy.mismatch.start
     at_rest = np.eye(1, 1 + plant.n_x + _remembered(policy, 0))

@@ -81,17 +81,18 @@ class Baseline(Frozen):
 
         The feedback minimises E[Σ_t (x_t'Q x_t + u_t'R u_t) + x_N' terminal x_N], for t = 0..N-1,
         when the state is seen. The observer minimises the mean square of x - x̂ under the noise,
-        among those that depend on the present mode: with one mode it is the Kalman predictor.
-        On an infinite horizon both are stationary and mean-square stabilising. They are for the
-        nominal chain, unless one is found within its radius that they would not stabilise: then
-        they are for that one.
+        among those that depend on the present mode: with one mode it is the Kalman predictor. On an
+        infinite horizon both are stationary and mean-square stabilising. They are designed for the
+        nominal chain. But if a chain is found within its radius under which they are not stable,
+        they are designed for that chain instead.
 
-        Noise says nothing about the errors that it does not excite, but z and d may excite them.
-        So a stabilising observer fills in where the noise leaves the gain open, and takes over
-        if the optimal one would let such errors grow. On an infinite horizon, Q or the noise may
-        overlook a state on the edge of stability, which the optimal gain would leave there. A
-        little is then added on every state. A warning tells whenever the gains are not those of
-        Q and R, or of a noise that reaches the state.
+        Noise says nothing about the errors that it does not excite, but z and d may excite them. So
+        a stabilising observer fills in where the noise leaves the gain open, and takes over if the
+        optimal one would let such errors grow. On an infinite horizon, Q or the noise may overlook
+        a state on the edge of stability, which the optimal gain would leave there. A little weight,
+        or noise, is then added on every state. There is a warning whenever Q, R or the noise had to
+        be changed, except that an observer fills in silently if no noise reaches the state. If Bs
+        and Ds are zero, the disturbances d stand in for the noise.
 
         Parameters
         ----------
@@ -102,15 +103,16 @@ class Baseline(Frozen):
         terminal : array_like or dict, optional
             One weight, or one for each value of the last mode θ_{N-1}. The default is the last Q.
         mode_delay, observed : optional
-            Those of the policy. Modes that the controller cannot tell apart in time then share
-            their gains, which are locally optimal. An input whose F x̂ cannot be computed in time
-            gets no feedback, with a warning.
+            Those of the policy: how late, and how finely, the controller sees the modes. Modes that
+            it cannot tell apart in time then share their gains, which are locally optimal. An input
+            whose F x̂ cannot be computed in time gets no feedback, with a warning.
 
         Raises
         ------
         ValueError
             If the horizon is infinite and no stabilising gains are found. Where the modes are
-            seen, there are then none. On a finite horizon, an error that grows gives a warning.
+            seen, there are then none. On a finite horizon, an error x - x̂ that grows gives a
+            warning, unless the recursions overflow.
         """
         require_type("system", system, System)
         schedule, states, inputs, _ = _axes(system)
@@ -126,6 +128,7 @@ class Baseline(Frozen):
             one_step = Schedule(Timeline(1), schedule.labels)
             terminal = one_step.weight("terminal", terminal, states)[0]
         information = Information.read(system, mode_delay=mode_delay, observed=observed)
+        # A group number for each mode. The modes of one group must share their F, or their L.
         feedback_groups, observer_groups = gain_groups(information)
         try:
             with np.errstate(over="raise"):
@@ -144,6 +147,7 @@ class Baseline(Frozen):
                 "The Riccati recursions overflow: system has an unstable part that B does not "
                 "reach or C does not see. Check those two, or shorten the horizon."
             ) from None
+        # Zero the parts of F and L that the controller could not compute in time.
         return cls(*runnable(system, F, L, information))
 
     def matrices(self, system: System) -> tuple[Array, Array]:

@@ -1,8 +1,9 @@
 """Row operations on affine matrices, in which the envelopes stack all edges or nodes of one time.
 
-An `Affine` is a sparse matrix whose entries are affine in the decision variables. Here each of its
-rows is usually a linear function of the uncertain vector q, and each edge or node of the scenario
-tree owns a *block* of consecutive rows. Working on the whole stack avoids a Python loop over edges.
+The *envelopes* are bounds on the state that are linear in a vector q of uncertain quantities. An
+`Affine` is a sparse matrix whose entries are affine in the decision variables. Here each of its
+rows is usually a linear function of q, and each edge or node of the scenario tree owns a *block* of
+consecutive rows. Working on the whole stack avoids a Python loop over edges.
 """
 
 from __future__ import annotations
@@ -51,7 +52,10 @@ def take_rows(matrix: Affine, rows: Indices) -> Affine:
 
 
 def by_block(weights: Array, blocks: Indices, matrix: Affine) -> Affine:
-    """Stack ``weights[e] @ block`` over e, with ``blocks[e]`` the position of a block of rows."""
+    """Stack ``weights[e] @ (block number blocks[e] of the matrix)`` over all e.
+
+    `weights` has the shape (count, rows of each result, rows of each block).
+    """
     count, height, width = weights.shape
     e, i, j = np.nonzero(weights)
     return scatter_add(
@@ -70,11 +74,12 @@ def once_for_multiples(
     """Return the column of f(row), building f only once for rows that are multiples of each other.
 
     f is positively homogeneous, such as a norm or a support function, so f(c r) = c f(r) for c > 0.
-    If `even`, f(-r) = f(r) too. It may differ between `kinds` of rows. `function` is given the
-    positions of some rows, and returns their f, at the cost of new variables and cones.
+    If `even`, f(-r) = f(r) too. `kinds` has a number for each row, and rows of different kinds
+    never share their f. `function` is given the positions of some rows, and returns their f, at the
+    cost of new variables and cones.
 
-    Multiples are common: the two ends of a limit, edges that share their gains, and a disturbance
-    beside a drift that enters as it does.
+    Multiples are common: the two ends of a limit, edges that share their gains, and the
+    coefficients of a disturbance and of a drift that enter the plant in the same direction.
     """
     count = rows.shape[0]
     # Hash each row by its values at two pseudo-random points. For multiples, these pairs lie on one
@@ -87,12 +92,12 @@ def once_for_multiples(
     )
     order = np.argsort(-abs(hash_x), kind="stable")
     angles = (np.arctan2(hash_y, hash_x) % (np.pi if even else 2 * np.pi)).round(11)
-    keys = angles + 1j * np.asarray(kinds)
+    keys = angles + 1j * np.asarray(kinds)  # the pairs (angle, kind), each as one number
     _, first, same = np.unique(keys[order], return_index=True, return_inverse=True)
-    # Each row is represented by the largest one with its key.
+    # Each row is represented by a *leader*: the row with its key whose hash_x is largest in size.
     leader = order[first][same][np.argsort(order)]
     ratios = np.divide(hash_x, hash_x[leader], out=np.zeros(count), where=hash_x[leader] != 0)
-    # Subtraction makes sure. A row that only shares the hash represents itself.
+    # Check by subtraction that each row is a multiple of its leader. If not, it leads itself.
     unlike = (rows - take_rows(rows, leader).scaled(ratios)).T.used_columns()
     leader[unlike] = np.flatnonzero(unlike)
     ratios[unlike] = 1.0
@@ -105,6 +110,7 @@ def absolute(program: Program, matrix: Affine) -> Affine:
     entries, which = np.unique(matrix.entries, return_inverse=True)
     if not len(entries):
         return matrix
+    # Put the entries that have terms into one column, bound each, and put the bounds back.
     column = Affine((len(entries), 1), which, 0 * which, matrix.variables, matrix.values)
     norms = once_for_multiples(lambda own: program.norms(column[own, :]), column, even=True)
     rows, columns = np.divmod(entries[norms.rows], matrix.shape[1])
@@ -116,18 +122,20 @@ def upper_bound_template(
 ) -> tuple[Affine, Mask]:
     """Return a row for each group of rows, with the freedom to be an upper bound on its members.
 
-    The caller adds the constraints that make it one. The row has a new variable, from `new`, in the
-    columns where the members differ and, if they differ at all, in the `free` columns. Elsewhere it
-    is what they have in common. Groups are numbered from 0, without gaps.
+    `group` has the group of each row. The caller adds the constraints that make the result a bound.
+    The row has a new variable, from `new`, in the columns where the members differ and, if they
+    differ at all, in the `free` columns. Elsewhere it is what they have in common. Groups are
+    numbered from 0, without gaps.
 
     Also return which groups have variables. For the others, the row equals every member.
     """
-    first = take_rows(rows, np.unique(group, return_index=True)[1])
+    first = take_rows(rows, np.unique(group, return_index=True)[1])  # a member of each group
     differences = rows - take_rows(first, group)
     differs = np.zeros(first.shape, bool)
     differs[group[differences.rows], differences.columns] = True
     has_variables = np.count_nonzero(differs, axis=1) > 0
     differs |= has_variables[:, None] & free
-    # Numbers stay outside the variables, which then measure only how the members differ.
+    # Where there is a new variable, keep the first member's constant beside it. The variable then
+    # measures only how the members differ.
     common = ~differs[first.rows, first.columns] | (first.variables == CONSTANT)
     return first.terms(common) + new(differs), has_variables

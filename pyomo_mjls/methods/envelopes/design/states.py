@@ -5,10 +5,11 @@ q = (1, ξ, p), ξ is the disturbance and p stands for the modes that the node h
 `sets/coordinates.py`). The matrices X̲_n and X̄_n are affine in the decision variables. Noise is
 taken at its mean.
 
-With the fixed feedback F, a step is x_{t+1} = (A + BF) x_t + B ũ_t + w_t. On an edge, both
-ũ_t = u_t - F x_t and w_t = drift + Bd d_t are linear in q. Split a matrix into its positive and
-negative parts, M = M⁺ - M⁻, so that M x_t ≤ top(M) = M⁺ X̄_n q - M⁻ X̲_n q. Then each edge n → n'
-requires, for every q that can reach n,
+An edge is one value of the next mode. With the policy's fixed feedback F, a step is
+x_{t+1} = (A + BF) x_t + B ũ_t + w_t. On an edge, both ũ_t = u_t - F x_t and w_t = drift + Bd d_t
+are linear in q. Split a matrix into its positive and negative parts, M = M⁺ - M⁻, so that
+M x_t ≤ top(M) = M⁺ X̄_n q - M⁻ X̲_n q. Then each edge n → n' requires, for every q that can reach
+n,
 
     top(A + BF) + B ũ + w ≤ X̄_n' q        top(-A - BF) - B ũ - w ≤ -X̲_n' q.
 
@@ -69,6 +70,7 @@ class Envelopes:
     ----------
     policy : PolicyClass or Controller
     q : EnvelopeCoordinates
+        The disturbance, the purified outputs and the estimation error, as rows over q.
     layers : list of Layer
         The nodes and edges of each time.
     shared : SharedRows
@@ -87,7 +89,7 @@ class Envelopes:
         self.policy = policy
         self.shared = shared
         self.magnitudes = magnitudes
-        depth = choose_depth(policy, self.q)
+        depth = choose_depth(policy, self.q)  # the number of last modes that a node remembers
         size = count_entries(policy, self.q, depth)
         check_size(f"this specification, at depth {depth},", 4 * size, limit, policy.information)
         tree = policy.deepened(depth).tree
@@ -96,19 +98,22 @@ class Envelopes:
         self._states = [_Store(len(at.nodes), 2 * plant.n_x, self.q.width) for at in self.layers]
         self._inputs = [_Store(len(at.edges), plant.n_u, self.q.width) for at in self.layers]
 
+        # The typical size of each entry of x and of u.
         x_sizes = magnitudes.levels(Readout.of(plant.x[-1]))
         self._u_sizes = magnitudes.levels(Readout.of(plant.u[-1]))
         self.closed_loop = product(plant.B, policy.stated_copy.feedback, plus=plant.A)
         scaled = self.closed_loop * x_sizes / x_sizes[:, None]
         axes = choose_axes(scaled, plant.chain.reachable(plant.horizon))
-        axes[: self.unmerged] = np.eye(plant.n_x)  # nothing wraps until paths merge
+        # Rotated axes keep a box from growing as the state turns. Until paths merge, the
+        # envelopes are exact and need none.
+        axes[: self.unmerged] = np.eye(plant.n_x)
         # What is enclosed is y = axes' (x / x_sizes), of order one. `_sides` maps x to (y, -y).
         self._sides = np.concatenate([axes, -axes], axis=2).swapaxes(1, 2) / x_sizes
         self._from_axes = x_sizes[:, None] * axes
 
     @classmethod
     def of(cls, policy: PolicyClass) -> Envelopes:
-        """Return the envelopes that all specifications of a policy share, over its present set."""
+        """Return the envelopes that a policy's specifications share, for its uncertainty set."""
         for envelopes in policy.shared.built:
             if envelopes.policy.uncertainty is policy.uncertainty:
                 return envelopes
@@ -141,6 +146,7 @@ class Envelopes:
         on_sides, on_input, on_next = self._split(t, weights)
         self._enclose(t, _used(on_sides))
         self._lift_inputs(t, _used(on_input))
+        # w_t = Bd d_t + drift. The drift may hold Pyomo expressions, and multiplies the 1 in q.
         disturbance = product(on_next, plant.Bd[t, layer.modes]) @ self.q.zeta[plant.layout.d(t)]
         drift = by_block(on_next, layer.modes, program.known(plant.drift[t].ravel()))
         return total(
@@ -162,10 +168,11 @@ class Envelopes:
         modes = self.layers[t].modes
         A, B, F = (M[t, modes] for M in (plant.A, plant.B, self.policy.stated_copy.feedback))
         on_x, on_input, on_next = through_plant(weights, A, B, F)
-        # The same sums of absolute values tell round-off from a weight.
+        # The same sums over absolute values give the size against which a weight is round-off.
         x_terms, input_terms, _ = through_plant(abs(weights), abs(A), abs(B), abs(F))
         axes = self._from_axes[t]
         on_y = zero_if_cancelled(on_x @ axes, x_terms @ abs(axes), FACTOR_ROUND_OFF)
+        # A positive weight reads the upper bound on y, and a negative one the upper bound on -y.
         on_sides = np.concatenate([on_y, -on_y], axis=2).clip(min=0)
         return on_sides, zero_if_cancelled(on_input, input_terms, SUM_ROUND_OFF), on_next
 
@@ -183,8 +190,9 @@ class Envelopes:
                 rows = self._sides[0, asked] @ (x0 + self.q.zeta[: plant.n_x])
             else:
                 rows = self.bound(program, t - 1, self._weights(t, asked))
+                # From a bound on each edge to one at each node, above those of its entering edges.
                 rows = self.layers[t - 1].merged(program, rows, self.shared.variables)
-            rows = self.shared.lift(rows)
+            rows = self.shared.lift(rows)  # new variables stand for the long entries
             if exact:
                 signs = np.kron([[1.0], [-1.0]], np.eye(asked.sum()))
                 count = len(self.layers[t].nodes)
@@ -192,7 +200,7 @@ class Envelopes:
             self._states[t].add(new, rows)
 
     def _missing(self, time: int, sides: Mask) -> Iterator[tuple[int, Mask]]:
-        """Yield, back from a time, the sides that must be built before these can."""
+        """Yield (t, mask) back from a time, for the unbuilt sides among these and all they read."""
         for t in range(time, -1, -1):
             if t < self.unmerged:
                 # Until paths merge, the two sides of an entry are built together.
@@ -204,7 +212,7 @@ class Envelopes:
                 sides = _used(self._split(t - 1, self._weights(t, sides))[0])
 
     def _weights(self, t: int, sides: Mask) -> Array:
-        """Return some sides at time t as weights for the edges that lead there."""
+        """Return sides of time t as weights on (x_{t-1}, u_{t-1}, x_t), for each edge into t."""
         plant = self.policy.system
         weights = np.pad(self._sides[t, sides], [(0, 0), (plant.n_x + plant.n_u, 0)])
         return np.tile(weights, (len(self.layers[t - 1].edges), 1, 1))
@@ -212,8 +220,9 @@ class Envelopes:
     def _lift_inputs(self, t: int, inputs: Mask) -> None:
         """Build the rows over q of some entries of u_t - F x_t, divided by their sizes.
 
-        That is -F δ_t + [h, H] (1, v), with the estimation error δ, the recent purified outputs v,
-        and the gains [h, H] of the edge's window of modes.
+        That is -F δ_t + [h, H] (1, v), with the estimation error δ = x - x̂, the recent purified
+        outputs v, and the gains [h, H] of the edge's *window*: the recent modes on which the gains
+        switch.
         """
         if not (new := inputs & ~self._inputs[t].built).any():
             return
@@ -230,12 +239,13 @@ class Envelopes:
         rows = [Affine.of((product(-F, delta) * scales[:, None]).reshape(-1, q.width))]
         for window in dict.fromkeys(edge.window for edge in edges):
             own = np.flatnonzero([edge.window == window for edge in edges])
-            band = policy.affine_band(t, window)[new, :].scaled(scales)
+            band = policy.affine_band(t, window)[new, :].scaled(scales)  # rows of [h, H]
             # The edges of one window stand side by side. Columns that are multiples of each other
             # then share their product with the gains, and its variable.
             regressors = np.hstack(list(read[own])) * band.used_columns()[:, None]
             distinct, multiples = _distinct_columns(regressors)
             wide = self.shared.lift(band @ distinct) @ multiples
+            # `wide` has the edges side by side. Move each one's columns into its block of rows.
             edge, column = np.divmod(wide.columns, q.width)
             places = own[edge] * len(scales) + wide.rows
             rows.append(Affine(rows[0].shape, places, column, wide.variables, wide.values))
@@ -248,7 +258,7 @@ def _used(weights: Array) -> Mask:
 
 
 def _distinct_columns(matrix: Array) -> tuple[Array, sparse.csr_array]:
-    """Factor a matrix as C M, where C has one of each set of its columns that are multiples."""
+    """Factor a matrix as C M, where C keeps only one of any columns that are multiples."""
     sizes = abs(matrix).max(axis=0)
     used = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     # Divide each column by its first non-zero, and compare to 13 digits. Adding 0.0 turns -0.0 into

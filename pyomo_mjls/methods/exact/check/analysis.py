@@ -2,8 +2,13 @@
 
 Each quantity is first written exactly as M e or e'V e, in terms of e = (1, ξ), where the
 disturbance is ζ = centre + basis ξ. What is left is to maximise a convex function over the region
-of ξ. A `WorstCase` encloses that maximum between a certified bound and a value that is attained. A
-`quick` analysis may leave the bound out. `methods/choose.py` lists these as the exact checks.
+of ξ. A `WorstCase` encloses that maximum between a certified bound and a value that is attained at
+a known ζ. Its last argument is the factor by which theory lets the bound be loose, which is 1 if it
+is exact. A `quick` analysis may leave the bound out. `methods/choose.py` lists these as the exact
+checks.
+
+A *signal* is a vector that is affine in the trajectory. A *form* is a sum of squares of such rows,
+plus a linear row.
 """
 
 from __future__ import annotations
@@ -28,7 +33,7 @@ def worst_average(controller: Controller, form: Form, quick: bool) -> WorstCase:
 
 
 def worst_form_of_mean(controller: Controller, piece: Piece, quick: bool) -> WorstCase:
-    """Return the largest ‖E[squares]‖² + E[linear], for the one piece of a form."""
+    """Return the largest ‖E[squares]‖² + E[linear], for a form with one `Piece` for all modes."""
     M = mean_rows(controller, piece.squares)
     V = with_linear_terms(M.T @ M, mean_rows(controller, piece.linear)[0])
     return _worst_quadratic(controller, V, quick)
@@ -54,6 +59,7 @@ def mean_rows(controller: Controller, signal: Signal) -> Array:
 def _worst_quadratic(controller: Controller, V: Array, quick: bool) -> WorstCase:
     """Enclose the largest e'V e over the region of ξ."""
     uncertainty = controller.uncertainty
+    # The 1 is the order of the matrix whose top eigenvalue is maximised: here it is a number.
     found = maximise(uncertainty.region, finite(V), 1, quick=quick)
     e = np.append(1.0, found.point)
     return WorstCase(

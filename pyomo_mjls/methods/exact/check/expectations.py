@@ -1,10 +1,14 @@
 """Exact expectations under given gains, as functions of the disturbance, in polynomial time.
 
-The results are linear or quadratic in z = (1, ξ), where ξ are the coordinates of the disturbance.
-Each comes from a backward recursion over the scenario tree, on the closed loop's whole state: η,
-which no gain moves, and s, which the gains do. ₊ marks the target of an edge. The recursions share
-the `EdgeMaps` with the sweeps that build cones, but none of their algebra, so each checks the
-other.
+The results are linear or quadratic in z = (1, ξ), where the disturbance is ζ = centre + basis ξ.
+(This z is not the initial state's part of ζ.) Each comes from a backward recursion over the
+scenario tree, on the closed loop's whole state: η, which no gain moves, and s, which the gains do.
+₊ marks the target of an edge. The *rows* are the affine functions of the trajectory whose moments
+are sought, and an edge *finishes* those that read no later step.
+
+With e the edge's white noise, `EdgeMaps.closed` gives the finished rows and (η₊, s₊) as matrices
+over (η, s, e). The edge ``loop.start`` leads into the root from (z, the noise in x_0). The
+recursions share these maps with the design, but none of its algebra, so each checks the other.
 """
 
 from __future__ import annotations
@@ -45,7 +49,10 @@ def covariance_response(controller: Controller, signal: Signal) -> Array:
     from_noise = np.zeros((signal.size, signal.size))
 
     def step_back(maps: EdgeMaps, ahead: Array, probability: float) -> Array:
-        """Carry a mean map and its deviations back over an edge, and add its noise's share."""
+        """Carry a mean map and its deviations back over an edge, and add its noise's share.
+
+        `probability` is that of taking the edge in a run, not that given its source.
+        """
         behind, noise = _step_back(maps, ahead)
         from_noise[:] += probability * np.einsum("rae,rbe->ab", noise, noise)
         return behind
@@ -63,6 +70,7 @@ def covariance_response(controller: Controller, signal: Signal) -> Array:
             for _, stack in branches:
                 stack[:1] -= mean  # an edge's own mean becomes one more deviation
             deviations = np.concatenate([np.sqrt(p) * stack for p, stack in branches])
+            # An equivalent set of deviations, no more in number than each has entries.
             fewer = compress(deviations.reshape(len(deviations), -1))
             to_go[node] = np.concatenate([mean, fewer.reshape(-1, *deviations.shape[1:])])
     deviations = step_back(loop.start, to_go[tree.root], 1.0)[1:]
@@ -121,7 +129,7 @@ def _mean_square(loop: TreeLoop) -> Array:
                 np.sqrt(e.probability) * step_back(loop.maps(e), factors[e.target], tree.weight(e))
                 for e in tree.leaving(node)
             ]
-            factors[node] = compress(np.vstack(rows))
+            factors[node] = compress(np.vstack(rows))  # the same R'R, in fewer rows
     R = step_back(loop.start, factors[tree.root], 1.0)
     V = R.T @ R
     V[0, 0] += sum(from_noise)

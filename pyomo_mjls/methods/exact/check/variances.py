@@ -1,6 +1,6 @@
 """The worst covariances and quantiles of a controller, from its numbers alone.
 
-With e = (1, ξ), where ξ are the coordinates of the disturbance, a mean is linear in e and each
+Let the disturbance be ζ = centre + basis ξ, and let e = (1, ξ). Then a mean is linear in e and each
 entry of a covariance is a quadratic form in e. They are maximised here over the region of ξ. A
 `WorstCase` encloses a maximum between a certified bound and a value that is attained. Its factor
 says how loose theory lets the bound be: 1 if exact, and infinite if nothing is known. A `quick`
@@ -27,7 +27,7 @@ from pyomo_mjls.worst_case.quadratic import Maximum, maximise
 from pyomo_mjls.worst_case.result import WorstCase, WorstCovariance, finite
 
 _RANDOM_STARTS = 32
-"""A quantile is convex in ξ and has many local maxima, so its ascent has so many more starts."""
+"""The number of random starts in the ascent on a quantile, which has many local maxima in ξ."""
 
 
 def worst_covariance(
@@ -35,7 +35,8 @@ def worst_covariance(
 ) -> WorstCovariance:
     """Return the largest eigenvalue of D (Cov - bound) D over the set, with D = diag(1 / roots).
 
-    By default, roots² is the diagonal of the bound or the variance at ξ = 0, whichever is more.
+    By default, roots² is the diagonal of the bound or the variance at ξ = 0, whichever is more, and
+    never less than round-off.
     """
     k = signal.size
     # Cov[a, b] = Σ_pq e_p response[p, a, q, b] e_q.
@@ -64,7 +65,7 @@ def worst_covariance(
 def worst_quantile(
     controller: Controller, signal: Signal, kappas: Array, quick: bool
 ) -> list[WorstCase]:
-    """Return the largest mean + κ·deviation of each entry.
+    """Return the largest mean + κ·(standard deviation) of each entry, with its κ from `kappas`.
 
     The certified bound adds the largest mean and the largest deviation, which different ξ may give.
     The attained value comes from an ascent on their sum.
@@ -75,7 +76,7 @@ def worst_quantile(
     samples = region.sample(_RANDOM_STARTS, np.random.default_rng(0))
     variances: dict[bytes, tuple[Array, Maximum]] = {}
     cases = []
-    for k, entry in enumerate(concatenate([signal])):  # also for a scalar and for plant.x
+    for k, entry in enumerate(concatenate([signal])):  # flattened, whatever the signal's shape
         # The two sides of a limit have one variance, so the key ignores the row's sign.
         row = entry.matrix
         key = row.indices.tobytes() + (row.data * np.sign(row.data[:1])).tobytes()
@@ -90,6 +91,7 @@ def worst_quantile(
             starts = np.vstack([point, worst.point, -worst.point, samples])
             point = ascend(region, quantile, starts, quick=quick)
         margin = kappas[k] * math.sqrt(max(worst.bound, 0)) if kappas[k] else 0.0  # not 0 · ∞
+        # If ξ does not raise the mean, the worst variance decides, and the bound is exact too.
         factor = 1.0 if is_exact or (worst.tight and supports[k] == 0) else math.inf
         attained = quantile(point[None])[0][0]
         certified = means[k, 0] + supports[k] + margin
@@ -120,7 +122,7 @@ def _maximise(region: Region, W: Array, k: int, unit: float, quick: bool) -> Max
 
     If ξ changes it only by round-off beside `unit`, there is no search.
     """
-    # With |e| ≤ `largest` entry by entry, this bounds the sum of all terms that hold ξ.
+    # With |e| ≤ `largest` entry by entry, `variation` bounds the sum of all terms that hold ξ.
     largest = np.repeat(np.append(1.0, np.maximum(-region.extent[0], region.extent[1])), k)
     variation = 2 * largest[k:] @ abs(W[k:]) @ largest
     if variation <= DATA_ROUND_OFF * unit:
@@ -132,8 +134,8 @@ def _maximise(region: Region, W: Array, k: int, unit: float, quick: bool) -> Max
 def _variance_floor(means: Array, variances: Array) -> Array:
     """Return, for each of k entries, a positive variance that round-off could have caused.
 
-    `means` (k, len(e)) has their coefficients, and `variances` (len(e), k) the diagonals of their
-    forms.
+    `means` (k, len(e)) has the coefficients of e in their means, and `variances` (len(e), k) the
+    diagonal of each V, where the variance is e'Ve.
     """
     squares = (means[:, 1:] ** 2).sum(axis=1) + variances.sum(axis=0)
     return np.maximum(EPSILON * squares + (DEVIATION_FLOOR * means[:, 0]) ** 2, SMALLEST_VARIANCE)

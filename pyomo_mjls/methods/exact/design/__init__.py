@@ -1,1 +1,1 @@
-"""The exact sweeps as cones in the gains."""
+"""The exact recursions over the scenario tree, called sweeps, as cones in the gains."""

@@ -1,8 +1,9 @@
 """The backward sweep: the mean square of a readout's rows, as cones of polynomial size.
 
-It is dynamic programming in square-root form. The closed loop has a state s that the gains move and
-a state η that they do not, and e is white noise (see `closed_loop/maps.py`). The cost to go at a
-node of the scenario tree is
+A *readout* is some rows that are affine in the trajectory, and an edge of the scenario tree
+*finishes* those that read no later step. The sweep is dynamic programming in square-root form. The
+closed loop has a state s that the gains move: x, and the partial sums of the rows. No gain moves
+its other state η, which begins with the constant 1. e is white noise. The cost to go at a node is
 
     ‖R s + G η‖² + ‖P η‖² + ‖C η‖² + η'S η + the cost of the noise yet to come,
 
@@ -43,7 +44,8 @@ CHECKPOINT_ROWS = 12
 """P never moves into S while it has fewer rows, since a new S takes a semidefinite cone."""
 
 _DENSE_ROW = 4
-"""P Λ repeats an entry of P for each non-zero in a row of Λ. Above this mean, P is lifted first."""
+"""Let Λ be the root of η's second moments. P Λ repeats each entry of P for every non-zero in a row
+of Λ, so P is lifted eagerly if the rows have more than this many on average."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,8 +148,10 @@ class _BackwardSweep:
         self.whitening: Whitening | None = None
         self.means: NodeMeans | None = None
         has_xi = coordinates.uncertainty.size > 0
+        # `NodeMeans` describes the η of one loop, and not that of several `Copies` side by side.
         if has_xi and not (self.shares_rows or isinstance(loop, Copies)):
             self.means = NodeMeans(coordinates, loop.steps)
+        # Entry 0 is the constant, whose scatter between paths the whitening takes care of.
         if not has_xi or (self.means and self.means.is_path_independent[1:].all()):
             self.whitening = Whitening(coordinates, loop.steps)
             # Where both cases hold, the second is sparser only without ξ and for a nearly white η.
@@ -186,7 +190,7 @@ class _BackwardSweep:
         maps = branches[0].maps  # for the lengths of s and η, which all branches share
         n_s = maps.state.shape[1]
         Q, staircase = triangularise(np.hstack([np.vstack(state), linalg.block_diag(*mixing)]))
-        rank = staircase_height(staircase[:, :n_s])
+        rank = staircase_height(staircase[:, :n_s])  # the number of rotated rows that read s
         rotated = staircase[:, n_s:] @ vstack(varying) + Q.T @ vstack(given)
         rows = self._split_noise(vstack([rotated, *P]), maps, probability)
         rest = rows[rank:, :]  # these do not read s
@@ -202,7 +206,7 @@ class _BackwardSweep:
 
     def _compressed(self, node: Node, cost: _CostToGo) -> _CostToGo:
         """Keep the cost to go at a node small, moving P out of it where that pays."""
-        nonzero = self.loop.nonzero(node)
+        nonzero = self.loop.nonzero(node)  # scaling by it drops the columns where η is always zero
         G = self.builder.lift(cost.G.scaled(columns=nonzero), eagerly=True)
         P = cost.P.scaled(columns=nonzero)
         without_P = replace(cost, G=G, P=P[:0, :], S=cost.S.scaled(nonzero, nonzero))
@@ -221,13 +225,14 @@ class _BackwardSweep:
             return without_P
         P = self.builder.lift(P)
         limit = max(CHECKPOINT_RATIO * np.count_nonzero(P.used_columns()), CHECKPOINT_ROWS)
+        # A checkpoint: the epigraph is a new variable above S + P'P / divisor.
         if node.time > 0 and P.shape[0] >= limit:
             return replace(without_P, S=self.builder.epigraph(without_P.S, P, self.divisor))
         return replace(without_P, P=P)
 
     def _over_xi(self, root: _CostToGo, centred: bool) -> MeanSquare:
-        """Substitute s_0 and η_0 into the cost at the root, and add the terms taken out of it."""
-        start = self.loop.start
+        """Write the cost at the root over (1, ξ), and add the terms that were taken out of it."""
+        start = self.loop.start  # it gives s_0 and η_0 over (1, ξ, the noise in x_0)
         with_s = self._split_noise(start.weighted_forcing(root.R) + root.G @ start.eta, start)
         if centred:
             # The variance is the least mean square over all starting values of the partial sum,

@@ -1,7 +1,9 @@
 """The size of an exact sweep, estimated before it is built, so that one too large is refused.
 
-A sweep adds, at each node of the scenario tree, matrices of variables whose columns belong to η,
-the part of the closed loop's state that no gain moves. The gains move the other part, s.
+A sweep is a recursion over the scenario tree for the moments of a *readout*: some rows that are
+affine in the trajectory. At each node it adds matrices of variables whose columns belong to η, the
+part of the closed loop's state that no gain moves. The gains move the other part, s, which is x and
+the partial sums of the rows that read several steps.
 """
 
 from __future__ import annotations
@@ -20,8 +22,10 @@ def check_sweep_size(
 
     With w the length of (η, the noise), a sweep for means takes w variables for each row at each
     node. One for second moments (`quadratic`) takes w for each entry of s and u in each mode, and
-    under switching a symmetric matrix of order w. `copies` of the loop multiply the lengths of η
-    and s. The limit is divided among as many `sweeps` as the specification needs.
+    under switching a symmetric matrix of order w. Each node also counts for `EDGE_OVERHEAD`
+    variables, for the time that it takes to build. `copies` of the loop, which a covariance needs,
+    multiply w and the length of s. The limit is divided among as many `sweeps` as the specification
+    needs.
     """
     plant = policy.system
     steps = range(readout.steps)

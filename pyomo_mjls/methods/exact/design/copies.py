@@ -1,10 +1,10 @@
 """Copies of the closed loop, which turn a matrix of second moments into one mean square.
 
-A covariance bound under switching needs the products of different rows, but the backward sweep
-gives only mean squares. Let row a of a readout respond to z = (1, ξ) as M_a z, where ξ are the
-coordinates of the disturbance and M_a depends on the mode path. Run k copies of the loop under the
-same modes and gains, drive copy a by a z_a of its own, and add up row a of copy a. The mean square
-of that sum is
+A covariance bound under switching needs the products of different rows, but the backward sweep over
+the scenario tree gives only mean squares. Take a *readout* of k rows that are affine in the
+trajectory. Let row a respond to z = (1, ξ) as M_a z, where ξ are the coordinates of the disturbance
+and M_a depends on the mode path. Run k copies of the loop under the same modes and gains, drive
+copy a by a z_a of its own, and add up row a of copy a. The mean square of that sum is
 
     E (Σ_a M_a z_a)² = Σ_ab z_a' E[M_a'M_b] z_b,
 
@@ -29,7 +29,7 @@ from pyomo_mjls.support.linalg import Mask
 class Copies(TreeLoop):
     """One copy of the loop for each row of the readout, without noise.
 
-    All rows must finish in the same step, and ξ must not be empty.
+    All rows must *finish*, or have their sums completed, in the same step, and ξ must not be empty.
     """
 
     @cached_property
@@ -43,10 +43,15 @@ class Copies(TreeLoop):
         return np.tile(super().nonzero(node), len(self.readout))
 
     def _copied(self, maps: EdgeMaps) -> EdgeMaps:
-        """Return block-diagonal maps, in which the copies' states stand one after the other."""
+        """Return block-diagonal maps, in which the copies' states stand one after the other.
+
+        The outputs of a copy are its finished rows, and then the next value of the state that the
+        gains move. The new outputs are the sum of the finished rows, and then that state of each
+        copy.
+        """
         k = len(self.readout)
         noiseless = slice(maps.width)
-        # outputs[a, i] picks output i of copy a. Of the finished rows, only their sum is selection.
+        # outputs[a, i] picks output i of copy a. Of the finished rows, only a sum is kept.
         outputs = np.eye(k * len(maps.state)).reshape(k, len(maps.state), -1)
         # Row a is read from copy a. A step that finishes no row gets no sum.
         summed = outputs[maps.finished, np.arange(maps.n_finished)].sum(axis=0, keepdims=True)

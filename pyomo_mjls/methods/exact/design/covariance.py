@@ -1,6 +1,8 @@
 """The cones of Cov(signal) ⪯ level, over modes and noise, for every disturbance ζ in the set.
 
-ξ stands for the coordinates of ζ. There are three cases:
+A signal is a vector that is affine in the trajectory, and a *sweep* is a recursion over the
+scenario tree that gives its moments in terms of the gains. ξ stands for the coordinates of ζ. There
+are three cases:
 
 * On a single mode path, the covariance is that of the noise alone: one Schur complement.
 * If ξ cannot change the covariance, the forward sweep gives it. This is exact too.
@@ -31,7 +33,7 @@ from pyomo_mjls.problem import Signal
 def expand_covariance(
     policy: PolicyClass, signal: Signal, level: NDArray[Any], bound: NDArray[Any]
 ) -> Expansion:
-    """State Cov(signal) ⪯ level for every ζ. The (k, k) level may hold the user's symbols.
+    """State Cov(signal) ⪯ level for every ζ. The (k, k) level may hold Pyomo expressions.
 
     `bound` is what the level is to meet, and serves only to scale the rows to order one.
     """
@@ -49,9 +51,10 @@ def expand_covariance(
         )
         return program.finish(exact=True)
 
-    readout = readout.together()
+    readout = readout.together()  # products of rows need all of them in the same step
     ignores_xi = response_ignores_modes(policy.coordinates, readout.steps)
     check_sweep_size(policy, readout, quadratic=True, copies=1 if ignores_xi else len(readout))
+    # The covariance is matrix + rows' rows. If ξ can change it, this is only the noise's part.
     covariance = forward_sweep(
         TreeLoop.of(policy, readout, program.known), program, noise_only=not ignores_xi
     )
@@ -61,7 +64,7 @@ def expand_covariance(
         return program.finish(exact=True)
 
     # The law of total covariance: what the noise leaves of the level must hold the covariance of
-    # the mode paths' own means.
+    # the mode paths' own means, which is `scatter`. The epigraph is a variable above rows' rows.
     slack -= program.epigraph(Affine.zeros(*slack.shape), covariance.rows)
     copies = Copies.of(policy, readout.accumulated_from_start(), program.known)
     scatter = backward_sweep(copies, program, centred=True)

@@ -1,10 +1,12 @@
 """The forward sweep: the covariance of a readout's rows over modes and noise, at the set's centre.
 
-The closed loop has a state s that the gains move and a state η that they do not, and e is white
-noise (see `closed_loop/maps.py`). At a node of the scenario tree, `Whitening` gives η = Λν with ν
-white. Write s = Gν + a residual that is uncorrelated with ν and has the second moment S. Let ₊ mark
-the next node. Side by side over the edges that enter it, η₊ is a constant matrix 𝒜 and s₊ an affine
-matrix ℬ over white sources. With the LQ factorisation 𝒜 (Q₁ Q₂) = (Λ₊ 0),
+A *readout* is some rows that are affine in the trajectory, and a step *finishes* those that read no
+later one. The closed loop has a state s that the gains move: x, and the partial sums of the rows.
+No gain moves its other state η, and e is white noise. At a node of the scenario tree, `Whitening`
+gives η = Λν, with a white vector ν of *sources*. Write s = Gν + a residual that is uncorrelated
+with ν and has the second moment S. Let ₊ mark the next node. Put the sources of all edges that
+enter it side by side. Over those, η₊ is a constant matrix 𝒜, and s₊, apart from the earlier
+residuals, is a matrix ℬ that is affine in the gains. With the LQ factorisation 𝒜 (Q₁ Q₂) = (Λ₊ 0),
 
     G₊ = ℬ Q₁,      N = ℬ Q₂,      S₊ ⪰ N N' + Σ p A_s S A_s',
 
@@ -13,7 +15,8 @@ inequality loses nothing.
 
 s is held in *output-normal* coordinates R s: R'R is the observability Gramian, so ‖R s‖² is the
 mean square of the effect of s on the rows. That drops what has no effect, and makes the rest of
-order one in any units. ξ, the coordinates of the disturbance, is zero unless `NodeMeans` is used.
+order one in any units. The coordinates ξ of the disturbance are zero, except in a pass over
+`NodeMeans`, whose sources are (1, ξ).
 """
 
 from __future__ import annotations
@@ -53,6 +56,9 @@ class OutputNormalLoop:
 
     Attributes
     ----------
+    tree : ScenarioTree
+    steps : int
+        The number of steps after which all rows are finished.
     edges : dict
         The `OutputNormalEdge` of each edge.
     start : Affine
@@ -113,7 +119,7 @@ class ForwardPass:
             """Split ℬ into G = ℬ Q₁, which η explains, and the residual N = ℬ Q₂."""
             rotated = entering @ basis.rotation[node]
             rank = basis.factor[node].shape[1]
-            G[node] = builder.lift(rotated[:, :rank])
+            G[node] = builder.lift(rotated[:, :rank])  # new variables stand for the long entries
             self.residuals[node] = rotated[:, rank:]
 
         def along(edge: Edge) -> tuple[Affine, Affine]:
@@ -168,7 +174,7 @@ def forward_sweep(loop: TreeLoop, builder: Builder, *, noise_only: bool = False)
             if node.time
             else Affine.zeros(N.shape[0], N.shape[0])
         )
-        S[node] = builder.epigraph(before, N.T)
+        S[node] = builder.epigraph(before, N.T)  # a new S ⪰ before + N N'
     edges = loop.tree.edges(loop.steps - 1)
     return CovarianceTerms(
         without_mean(forward.finished[-1], whitening, edges).T, propagated(edges)

@@ -1,11 +1,12 @@
 """The cones of bounds on the entries of E[signal], and of chance constraints on a signal.
 
-Both must hold for every disturbance ζ in the set, whose coordinates are ξ. A sweep gives the means
-as ``mean @ (1, ξ)``, affine in the gains, and the set's support function gives their extremes. A
-chance constraint keeps κ standard deviations between each extreme and its level.
+Both must hold for every disturbance ζ in the set, whose coordinates are ξ. A signal is a vector of
+rows that are affine in the trajectory. A *sweep*, or recursion over the scenario tree, gives their
+means as ``mean @ (1, ξ)``, affine in the gains, and the set's support function gives their
+extremes. A chance constraint keeps κ standard deviations between each extreme and its level.
 
-`lower`, `upper` and `equal` map the number of an entry to its level, a number or a symbol. Each row
-is divided by its rough size, so that the cones are of order one in any units.
+`lower`, `upper` and `equal` map the number of an entry to its level, a number or a Pyomo
+expression. Each row is divided by its rough size, so that the cones are of order one in any units.
 """
 
 from __future__ import annotations
@@ -49,6 +50,7 @@ def expand_mean_bound(
     mean = _response(policy, program, readout.divided_by(sizes)).mean
     centre = program.lift(mean[:, 0])  # the mean at ξ = 0
     _keep_between(program, policy, hstack([centre, mean[:, 1:]]), sizes, lower, upper)
+    # The equalities: the mean at ξ = 0 meets the level, and all its slopes in ξ are zero.
     residual = _slack(program, equal, sizes, centre)
     program.require(Cone.ZERO, hstack([residual, mean[np.fromiter(equal, int), 1:]]))
     return program.finish(exact=True)
@@ -60,9 +62,10 @@ def is_gaussian(policy: PolicyClass, signal: Signal) -> bool:
 
 
 def safety_factors(risk: Array, *, gaussian: bool) -> Array:
-    """Return the κ for which mean + κ·deviation is exceeded with at most this probability.
+    """Return the κ for which mean + κ·deviation is exceeded with a probability of at most `risk`.
 
-    It is the normal quantile, or else Cantelli's bound, which holds for any distribution.
+    If `gaussian` it is the normal quantile, and a risk above 0.5 is refused. Otherwise it is
+    Cantelli's bound, which holds for any distribution.
     """
     if not gaussian:
         return np.sqrt((1 - risk) / risk)
@@ -91,6 +94,7 @@ def expand_chance(
     if gaussian:
         response = _response(policy, program, readout)
         mean = response.mean
+        # The mask zeroes the rows without a level, which need no deviation.
         deviation = program.norms(response.noise.scaled(bounded))
     else:
         mean, deviation = _mixture_moments(policy, program, readout, bounded)
@@ -113,6 +117,7 @@ def _keep_between(
     """
     has_upper = np.isin(np.arange(len(sizes)), list(upper))
     has_lower = np.isin(np.arange(len(sizes)), list(lower))
+    # The most by which ξ can raise and lower each mean.
     up, down = deviations(program, policy.uncertainty, mean[:, 1:], has_upper, has_lower)
     if margin is not None:
         up += margin
@@ -129,7 +134,7 @@ def _slack(program: Program, levels: Mapping[int, Any], sizes: Array, value: Aff
 
 
 def _response(policy: PolicyClass, program: Program, readout: Readout) -> MeanResponse:
-    """Run the linear sweep, unless it is too large."""
+    """Return the rows' means and their response to the noise, unless the sweep is too large."""
     check_sweep_size(policy, readout, quadratic=False)
     return mean_sweep(TreeLoop.of(policy, readout, program.known), program)
 
@@ -144,10 +149,11 @@ def _mixture_moments(
     """
     check_sweep_size(policy, readout, quadratic=False)
     moments = moments_sweep(TreeLoop.of(policy, readout, program.known), program)
-    if moments.variances is None:
+    if moments.variances is None:  # then each row needs a backward sweep of its own
         check_sweep_size(policy, readout[:1], quadratic=True, sweeps=len(readout))
-    # Rows that are multiples of each other, as x and -x are, have one deviation. The `first`
-    # row of each class gets a σ, and the others scale it by the ratio of their `leading` entries.
+    # Rows that are multiples of each other, as x and -x are, form a class. The `first` row of each
+    # class gets a σ, and the others scale it by the ratio of their `leading` entries. A row that
+    # does not read the trajectory is constant, and needs none.
     rows = np.flatnonzero(bounded & readout.reads)
     first, classes, leading = parallel_rows(readout.matrix[rows])
     sigmas = program.variables(len(first), 1)
@@ -161,6 +167,7 @@ def _mixture_moments(
             variance = backward_sweep(loop, program, centred=True, divisor=sigma)
         else:
             variance = moments.variances[k]
+        # Require variance / σ ≤ σ for every ξ.
         s_lemma(program, policy.uncertainty, sigma, variance, divisor=sigma)
     sizes = abs(leading * readout.weights[rows])
     ratios = sizes / sizes[first][classes]

@@ -1,10 +1,11 @@
 """The linear sweep: the mean of a readout's rows, affine in the gains (Proposition 4 of the paper).
 
-The closed loop has a state s that the gains move and a state η that they do not (see
-`closed_loop/maps.py`). Given a node of the scenario tree, the mean of what the remaining steps give
-for the rows is R s + G η, with R constant and G affine in the decision variables. Both are averages
-over the edges that leave the node, so one backward pass finds them. At the root, s and η are affine
-in the coordinates ξ of the disturbance.
+A *readout* is some rows that are affine in the trajectory, and a step *finishes* those that read no
+later one. The closed loop has a state s that the gains move: x, and the partial sums of the rows.
+No gain moves its other state η, which begins with the constant 1. Given a node of the scenario
+tree, the mean of what the remaining steps give for the rows is R s + G η, with R constant and G
+affine in the decision variables. Both are averages over the edges that leave the node, so one
+backward pass finds them. At the root, s and η are affine in the coordinates ξ of the disturbance.
 """
 
 from __future__ import annotations
@@ -49,6 +50,7 @@ def mean_sweep(loop: TreeLoop, builder: Builder, combination: Array | None = Non
             np.zeros((len(rows), len(maps.state[maps.onward]))),
             Affine.zeros(len(rows), maps.eta.shape[0]),
         )
+        # The edge's outputs are (finished rows, s₊). `forced` is over (η, the edge's noise).
         weights = np.hstack([rows[:, maps.finished], R])
         forced = maps.weighted_forcing(weights) + G @ maps.eta
         noise.append(forced[:, maps.width :])
@@ -60,6 +62,7 @@ def mean_sweep(loop: TreeLoop, builder: Builder, combination: Array | None = Non
                 (edge.probability, *step_back(loop.maps(edge), edge.target))
                 for edge in loop.tree.leaving(node)
             ]
+            # The mask drops the columns of the entries of η that are always zero at this node.
             G = total([p * G for p, _, G in branches]).scaled(columns=loop.nonzero(node))
             to_go[node] = np.sum([p * R for p, R, _ in branches], axis=0), builder.lift(G)
     _, mean = step_back(loop.start, loop.tree.root)
@@ -74,10 +77,11 @@ def response_ignores_modes(coordinates: TreeCoordinates, steps: int) -> bool:
     """
     xi = slice(1, 1 + coordinates.uncertainty.size)
     eta = coordinates.start.eta[:, xi].toarray()  # the response of η_t to ξ
-    moves_state = bool(coordinates.start.added[:, xi].any())
+    moves_state = bool(coordinates.start.added[:, xi].any())  # whether ξ has reached x yet
     for t in range(steps):
         sources = np.pad(eta, [(0, coordinates.system.n_e), (0, 0)])  # that of (η_t, the noise)
         maps = {mode: coordinates.step(t, mode) for mode in coordinates.tree.modes(t)}
+        # The regressors are what the gains multiply: 1 and the purified outputs that are read.
         has_gain = coordinates.free[t].any(axis=0)
         regressors = {mode: (step.regressors @ sources)[has_gain] for mode, step in maps.items()}
         meets_gain = any(response.any() for response in regressors.values())
@@ -89,6 +93,7 @@ def response_ignores_modes(coordinates: TreeCoordinates, steps: int) -> bool:
         for mode, step in maps.items():
             B = coordinates.system.B[t, mode]
             F = coordinates.copy.feedback[t, mode]
+            # ξ acts through what is added to x₊, and through the correction -F (x - x̂) in u.
             added = step.added @ sources
             correction = step.correction @ sources
             eta = step.eta @ sources

@@ -1,11 +1,13 @@
 """The cones of E[form(w)] ≤ level and of form(E[w]) ≤ level, for every disturbance ζ in the set.
 
-A form of the trajectory w is a sum of squared rows, plus linear rows, plus perhaps maxima. The
-linear sweep gives the mean of the linear rows, and the backward sweep the mean of the squares.
-Together they are a quadratic in the coordinates ξ of ζ, which the S-lemma keeps below the level.
-Without squares it is affine in ξ, and the set's support function does so exactly.
+A form of the trajectory w is a sum of squared rows, plus linear rows, plus perhaps maxima, where a
+row is affine in w. Two recursions over the scenario tree give their means in terms of the gains:
+`mean_sweep` for the linear rows, and `backward_sweep` for the squares. Together they are a
+quadratic in the coordinates ξ of ζ, which the S-lemma keeps below the level. Without squares it is
+affine in ξ, and the set's support function does so exactly.
 
-The level is a number or a symbol. A `bound` is what the level is to meet.
+The level is a number or a Pyomo expression. A `bound` is what the level is to meet, and only tells
+how large the form will be.
 """
 
 from __future__ import annotations
@@ -68,12 +70,14 @@ def expand_quadratic(
     """
     squares, linear = Readout.of_form(form, policy.system)
     check_sweep_size(policy, squares, quadratic=not of_mean)
-    # The cost is spread over the steps that finish a square, or over the multipliers of the set's
-    # inequalities. One such share is the unit, as it stands beside the identity in each cone.
+    # The cost is spread over the steps that finish a square, or over the S-lemma's multipliers, one
+    # for each of the set's inequalities in the steps that are read. One such share is the unit of
+    # cost. That makes it comparable to the identity blocks in the cones.
     n_multipliers = policy.uncertainty.region.count * squares.steps / policy.system.horizon
     unit = size / max(len(np.unique(squares.last)), n_multipliers, 1)
 
     loop = TreeLoop.of(policy, linear.divided_by(unit), program.known)
+    # The mean of the sum of the linear rows, as one row over (1, ξ).
     mean = mean_sweep(loop, program, np.ones((1, len(linear)))).mean
     exact = True
     if maxima is not None:
@@ -87,13 +91,15 @@ def expand_quadratic(
 
     loop = TreeLoop.of(policy, squares.divided_by(np.sqrt(unit)), program.known)
     width = mean.shape[1]
+    # A `MeanSquare` is ‖rows e‖² + e'matrix e + ‖noise‖², with e = (1, ξ).
     if of_mean:
         square = MeanSquare(
             mean_sweep(loop, program).mean, Affine.zeros(width, width), Affine.zeros(0, 1)
         )
     else:
         square = backward_sweep(loop, program)
-    # The linear terms in ξ join the squares, as the first row and column of a form in (1, ξ).
+    # The linear terms in ξ join the squares, as the first row and column of a form in (1, ξ). The
+    # mask leaves out the constant, which is in the slack.
     half = np.eye(width, 1) @ mean.scaled(0.5, np.arange(width) > 0)
     square = MeanSquare(square.rows, square.matrix + half + half.T, square.noise)
     return program.finish(exact=s_lemma(program, policy.uncertainty, slack, square) and exact)

@@ -1,15 +1,18 @@
 """The mean and the variance of each row of a readout, from forward passes that all rows share.
 
-Chance constraints under switching need a variance for every entry, and a sweep for each would be
-large. The forward sweep (`forward.py`) splits the state s at each node into a part G ν, which the
-uncontrolled state η explains, and new residuals N, both affine in the gains. A row that is finished
-in step t is what that step's edges make of G ν, plus the residuals of all earlier nodes. Those are
-uncorrelated, and each reaches the row through a constant matrix W. So
+A *readout* is some rows that are affine in the trajectory, and a step *finishes* those that read no
+later one. Chance constraints under switching need a variance for every row, and a recursion over
+the scenario tree for each would be large. The forward sweep (`forward.py`) has a state s that the
+gains move, and a state η that they do not, which is linear in some *sources* ν. At each node it
+splits s into a part G ν, which η explains, and new residuals N. Both are affine in the gains. A row
+that is finished in step t is what that step's edges make of G ν, plus the residuals of all earlier
+nodes. Those are uncorrelated, and each reaches the row through a constant matrix W. So
 
     variance = ‖the step's own part, less its mean‖² + Σ_nodes ‖W N‖²
 
 is a sum of squares of the shared variables, and a row adds no variable of its own. ξ stands for the
-coordinates of the disturbance, and R s for the output-normal coordinates in which s is held.
+coordinates of the disturbance, and R s for the coordinates in which s is held, where R'R is the
+observability Gramian of all rows.
 """
 
 from __future__ import annotations
@@ -46,6 +49,7 @@ def moments_sweep(loop: TreeLoop, builder: Builder) -> RowMoments:
     normal = OutputNormalLoop(loop, builder)
     means = NodeMeans(loop.coordinates, loop.steps)
     width = 1 + loop.coordinates.uncertainty.size
+    # This pass has (1, ξ) as its sources, and follows the means. A second follows white sources.
     mean_pass = ForwardPass(normal, builder, means)
     # For each step's rows, the first `width` columns are the mean, and the rest are the scatter
     # between the step's edges.
@@ -54,6 +58,7 @@ def moments_sweep(loop: TreeLoop, builder: Builder) -> RowMoments:
         @ sparse.kron(means.averaging(loop.tree.edges(t)), sparse.eye_array(width), format="csr")
         for t, rows in enumerate(mean_pass.finished)
     ]
+    # The rows are stacked by the step that finishes them. Put them back in the readout's order.
     by_step = np.argsort(loop.readout.last, kind="stable")
     mean = vstack([rows[:, :width] for rows in averaged])[np.argsort(by_step), :]
 
@@ -75,6 +80,7 @@ def moments_sweep(loop: TreeLoop, builder: Builder) -> RowMoments:
     for row, t in enumerate(loop.readout.last.tolist()):
         place = int(np.count_nonzero(loop.readout.last[:row] == t))  # among the rows of step t
         factors = _gramian_factors(normal, t, place)
+        # The variance is ‖over_xi @ (1, ξ)‖² + ‖without_xi‖².
         over_xi = Affine.zeros(0, width)
         if scatter is not None:
             over_xi = vstack([averaged[t][place, width:].reshaped(width), scatter.times(factors)])

@@ -1,12 +1,14 @@
 """The first two moments of η at each node of the scenario tree, in square-root form.
 
-η is the part of the closed loop's state that no gain moves, so its moments are numbers, known
-before any design. Along an edge, η₊ is a constant matrix times (η, e), where e is white noise. Into
-the root it is one times (1, ξ, the noise in x_0), where ξ are the coordinates of the disturbance.
+η is the part of the closed loop's state that no gain moves. It begins with the constant 1, and its
+moments are numbers, known before any design. Along an edge, η₊ is a constant matrix times (η, e),
+where e is white noise. At the root, η is a constant matrix times (1, ξ, the noise in x_0), where ξ
+are the coordinates of the disturbance.
 
-Both classes write η at a node as Λν, for a *factor* Λ and a vector ν of *sources*. The sweeps
-express the rest of the closed loop in the same sources, and so get second moments as sums of
-squares. E[·; node] is the expectation over the paths through a node: P(node) E[· | node].
+Both classes write η at a node as Λν, for a *factor* Λ and a vector ν of *sources*. The design's
+recursions over the tree express the rest of the closed loop in the same sources, and so get second
+moments as sums of squares. E[·; node] is the expectation over the paths through a node: P(node) E[·
+| node].
 """
 
 from __future__ import annotations
@@ -39,7 +41,7 @@ class Whitening:
     initial_sources : ndarray
         The columns of the identity over (1, ξ, the noise in x_0) that are kept as sources.
     factor : dict
-        Λ of each node, which is lower triangular.
+        Λ of each node, which is lower triangular, and may have fewer columns than rows.
     rotation : dict
         For each node the orthogonal (Q₁ Q₂) with 𝒜 Q₁ = Λ and 𝒜 Q₂ = 0, where 𝒜 holds η₊ over the
         `sources` of each entering edge, side by side.
@@ -111,6 +113,7 @@ class NodeMeans:
                 Q = self.averaging(edges)
                 # Entry 0 is the weighted mean over the edges, and the rest are their differences.
                 rotated = np.tensordot(Q.T, [eta @ sources for eta, sources in maps], axes=1)
+                # The same sums over absolute values give the size against which one is round-off.
                 magnitudes = np.tensordot(abs(Q.T), [abs(eta) @ abs(s) for eta, s in maps], axes=1)
                 rotated = zero_if_cancelled(rotated, magnitudes, FACTOR_ROUND_OFF)
                 self.factor[node] = rotated[0]
@@ -126,9 +129,9 @@ class NodeMeans:
         """Return an orthogonal Q whose first column is the unit vector along the √P(edge).
 
         Applied to values that are scaled by √P(edge), that column gives their mean, times the root
-        of the edges' total probability. The squares of what the others give add up to the scatter
-        about it.
+        of the edges' total probability. The squares of what the other columns give add up to the
+        scatter about that mean.
         """
         roots = np.sqrt([[self._tree.weight(edge)] for edge in edges])
         Q, staircase = triangularise(roots)
-        return Q * np.copysign(1.0, staircase[0, 0])
+        return Q * np.copysign(1.0, staircase[0, 0])  # a QR factorisation may flip the sign

@@ -36,8 +36,8 @@ def white_sweep(program: Program, graph: LoopGraph) -> Affine:
 
     The cost to go is ‖s + G η‖², plus terms without s. Stack the squared rows and s₊ + G₊ η₊ of all
     edges, each times √p, as 𝒜 s + ℬ q. 𝒜 has orthonormal columns, so G is 𝒜' times the columns of ℬ
-    for η, and the step adds the squares of all entries of ℬ - 𝒜 (G 0). No ξ may enter. With k
-    copies of the loop, the result is the k×k matrix of second moments.
+    for η, and the step adds the squares of all entries of ℬ - 𝒜 G, with G padded by zeros for e. No
+    ξ may enter. With k copies of the loop, the result is the k×k matrix of second moments.
     """
     k = graph.copies
     costs = [Affine.zeros(k, k)]

@@ -1,19 +1,21 @@
 """An upper bound on the support function of the q that can reach a node of the scenario tree.
 
-Every inequality of the envelopes must hold for all q = (1, ξ, p_0 .. p_{N-1}) at its node. ξ is the
-disturbance, in its uncertainty set. p_i = Δ_i[θ_i] (1, z_i) is what the mode of step i changes,
-where z_i is linear in the earlier coordinates (see `coordinates.py`). A node remembers only its
-last modes, and their p_i have been substituted.
+The *envelopes* are bounds on the state that are linear in q = (1, ξ, p_0 .. p_{N-1}). Each of their
+inequalities must hold for all q at its node. ξ is the disturbance, in its uncertainty set.
+p_i = Δ_i[θ_i] (1, z_i) is what the mode of step i changes, where z_i is linear in the earlier
+coordinates (see `coordinates.py`). A node remembers only its last modes, and their p_i have been
+substituted.
 
 Each forgotten p_i ranges over the convex hull, over the modes θ that step i can have had, of the
-image of a box around z_i. With a multiplier ν_i on the definition of each z_i, the largest c'q is
-at most
+image of a box around z_i. With a multiplier ν_i on the definition of each z_i, the largest value of
+a row a'q is at most
 
     c_0 + max over ξ of c_ξ'ξ + Σ_i max over θ and its box of (c_i'Δ_i[θ] (1, z) - ν_i'z),
 
-where c includes Σ ν_i'z_i. With an epigraph variable γ_i for each term of the sum, that is linear
-in c, ν and γ. If the modes change only what is added, there is no z_i and the hull is a simplex. A
-row c that reads no p at all meets just the set of ξ.
+where c'q = a'q + Σ ν_i'z_i, and c_0, c_ξ and c_i are the parts of c on 1, ξ and p_i. With an
+epigraph variable γ_i for each term of the sum, that is linear in a, ν and γ. If the modes change
+only what is added, there is no z_i and the hull is a simplex. A row that reads no p at all needs
+only the support function of the set of ξ.
 """
 
 from __future__ import annotations
@@ -46,7 +48,8 @@ class ReachableSets:
     def __init__(self, policy: PolicyStructure, q: EnvelopeCoordinates) -> None:
         self._uncertainty = policy.uncertainty
         self._q = q
-        self._occurs = policy.system.chain.reachable(len(q.p))
+        self._occurs = policy.system.chain.reachable(len(q.p))  # by step and mode
+        # By step i: whether θ_i (the row) can be followed by θ_{i+1} (the column).
         self._follows = np.array([policy.system.chain.at(t) > 0 for t in range(len(q.p))])
         self._all_can_follow = self._follows.all()
         self._tables: dict[tuple[int, ...], Mask] = {}  # the results of `_possible`
@@ -54,6 +57,8 @@ class ReachableSets:
         # Coordinates that are just an interval need only an absolute value, which rows can share.
         self._centre, self._radius = np.zeros((2, q.width))
         region = self._uncertainty.region
+        # The set of ξ is a product of blocks, and a coordinate that is a block alone is an
+        # interval. All others keep a radius of zero.
         alone = np.bincount(region.blocks)[region.blocks] == 1
         low, high = (end * alone for end in region.extent)
         self._centre[q.xi] = (high + low) / 2
@@ -84,20 +89,23 @@ class ReachableSets:
         """
         slopes = rows.terms(rows.columns > 0)
         tables = np.array(list(map(self._possible, nodes)))
+        # Rows that are positive multiples of each other, over the same set, share one bound.
         return rows[:, 0] + once_for_multiples(
             lambda own: self._largest(program, slopes[own, :], tables[own]),
             slopes,
             even=False,
             # Nodes share a set if they have the same oldest mode, or if any mode can follow any.
+            # The sum is that mode, or 0 for a node that remembers none.
             kinds=[0 if self._all_can_follow else sum(node.history[:1]) for node in nodes],
         )
 
     def _largest(self, program: Program, rows: Affine, possible: Mask) -> Affine:
-        """Return the module's bound for each row c.
+        """Return the bound of the module's docstring for each row.
 
         `possible` (rows, N, modes) says which modes each forgotten step can have had.
         """
         q = self._q
+        # A `pattern` says which entries have a term. Only the ν that can matter get a variable.
         nu = variables(program, self._multiplied(pattern(rows)))
         rows = program.lift(rows + nu @ self._z)
         # First the intervals, then the rest of ξ, and last the rest of p.
@@ -118,13 +126,15 @@ class ReachableSets:
         step = self._step
         # Which steps need a γ in each row: those whose p_i or ν_i it reads.
         forgotten = np.column_stack([reads[:, p].any(axis=1) for p in q.p])
+        # Where all z_i stand in the stack of the (1, z_i): everywhere but first in a step.
         is_z = np.flatnonzero(np.diff(step, prepend=-1) == 0)
         forgotten[nu.rows, step[is_z][nu.columns]] = True
         nu = nu.placed((len(possible), len(step)), np.arange(len(possible)), is_z)
         possible = possible & forgotten[:, :, None]
         gamma = variables(program, forgotten)
-        by_step = np.eye(len(q.p))[step]
+        by_step = np.eye(len(q.p))[step]  # adds up the stack's entries of each step
         for mode, (in_mode, centre, radius) in enumerate(self._boxes):
+            # The coefficients of each (1, z_i) in this mode, and then each term's largest value.
             slopes = masked(rows @ in_mode - nu, possible[:, step, mode])
             worst = slopes.scaled(1.0, centre) + absolute(program, slopes.scaled(1.0, radius))
             program.require(Cone.NONNEGATIVE, masked(gamma, possible[..., mode]) - worst @ by_step)
@@ -149,6 +159,7 @@ class ReachableSets:
         oldest = node.history[:1]
         if (key := (steps, *oldest)) not in self._tables:
             possible = self._tables[key] = np.zeros_like(self._occurs)
+            # Going backward, `later` has the modes that the step after i can have had.
             later = np.isin(np.arange(possible.shape[1]), oldest)
             for i in reversed(range(steps)):
                 later = possible[i] = self._occurs[i] & (self._follows[i] @ later)
