@@ -3,9 +3,10 @@
 They take the same keywords as their namesakes in `pyomo_mjls`, as plain values, and are built at
 once. For several, use a kernel ``block_dict`` or ``block_list``.
 
-Each is a kernel block joined to the same "part" as its namesake: the class that checks the keywords
-and fills the block. In the summaries below, w is the trajectory of states and inputs, ζ is the
-uncertain initial state and disturbance, and means are taken over modes and noise.
+Each is a kernel block joined to the same "part" as its namesake: the mixin class that checks the
+keywords and fills the block. In the summaries below, w is the trajectory of states and inputs, a
+signal is affine in w, and a form is a cost. ζ is the uncertain initial state and disturbance, and
+means are taken over modes and noise.
 """
 
 from __future__ import annotations
@@ -38,8 +39,8 @@ __all__ = [
 class _Component(block, Component):
     """A kernel block that is built from its keywords, by the ``build`` of the part mixed into it.
 
-    It is also an environ Component, only so that an environ model will not take it for a plain
-    attribute and drop its constraints in silence.
+    It is also a ``pyomo.environ`` Component, only so that an environ model will not take it for a
+    plain attribute and drop its constraints in silence.
     """
 
     def __init_subclass__(cls, environ_class: Any = None) -> None:
@@ -54,7 +55,7 @@ class _Component(block, Component):
             self.build(**keywords)
 
     def valid_model_component(self) -> bool:
-        """Raise, because only an environ block asks this, as it takes a component in."""
+        """Raise: only an environ block calls this, when this kernel component is added to it."""
         raise mixed_flavours(type(self).__name__, Kernel)
 
 

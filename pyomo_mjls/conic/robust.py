@@ -1,9 +1,13 @@
 """Robust counterparts: cones that make a constraint hold for every ξ in an uncertainty set.
 
-ξ are the coordinates of the disturbance, and their set is a `Region`: an intersection of
-ellipsoids, half-spaces and budgets. The design methods reduce a specification to a function of ξ
-whose coefficients are affine in the variables. If it is linear, `largest_deviation` bounds it
-exactly, by duality. If it is quadratic, `s_lemma` bounds it by a matrix inequality.
+The paper's uncertain vector is ζ = centre + basis ξ. The set of ξ is a `Region`: an intersection
+of ellipsoids, half-spaces and budgets, which bound both the ∞-norm and the 1-norm of a vector. Each
+of these inequalities is a *group* of rows of L ξ + offset that must lie in a simple set, such as
+the unit ball. A *family* holds all the groups of one of the three kinds.
+
+The design methods reduce a specification to a function of ξ whose coefficients are `Affine` in the
+decision variables. If the function is linear, `largest_deviation` bounds it exactly, by duality. If
+it is quadratic, `s_lemma` bounds it by a matrix inequality.
 """
 
 from __future__ import annotations
@@ -28,8 +32,9 @@ from pyomo_mjls.support.linalg import Mask
 class MeanSquare:
     """The bound ‖rows e‖² + e'matrix e + ‖noise‖² on a mean square, with e = (1, ξ).
 
-    It is tight when the variables that the sweep added are as small as they can be. With a
-    divisor, the first and last terms are to be divided by it.
+    The recursion that builds it adds epigraph variables, and the bound is tight when those are as
+    small as they can be. To bound a k×k matrix, `rows` and `matrix` have k blocks of columns, each
+    over e, and `noise` is not used.
     """
 
     rows: Affine
@@ -46,18 +51,24 @@ def s_lemma(
 ) -> bool:
     """Keep a k×k matrix that is quadratic in ξ below a bound, and say whether that is exact.
 
-    Let Γ be the matrix of the mean square, over k copies of e = (1, ξ), and let e'M_j e ≥ 0 on
-    the region. For some k×k matrices Λ_j ⪰ 0 we require
+    With e = (1, ξ), the matrix is (I ⊗ e)'Γ (I ⊗ e), where Γ = rows'rows / divisor + matrix is
+    made of the parts of `square`. Let e₀ = (1, 0, .., 0), and let the inequalities e'M_j e ≥ 0 hold
+    on the region. For some k×k matrices Λ_j ⪰ 0 we require
 
         bound ⊗ e₀e₀' - Σ Λ_j ⊗ M_j  ⪰  Γ.
 
-    With k = 1 and ellipsoids this is Theorem 1 of the paper. It is exact when one of them matters.
+    If k = 1, ‖noise‖² / divisor is first taken off the bound. If k > 1, `square.noise` is ignored.
+    The divisor is 1 by default. A variable σ serves to state variance ≤ σ² as variance / σ ≤ σ.
+
+    With k = 1 and ellipsoids this is Theorem 1 of the paper. It is exact if the matrix reads no ξ,
+    or if k = 1 and the coordinates that it reads are confined by a single ellipsoid.
     """
     k = bound.shape[0]
     whole = uncertainty.region
     # Leave out the coordinates that the form does not read, and scale the rest to order one.
     read = square.rows.used_columns() | square.matrix.used_columns()
     region, coordinates = whole.restricted(read.reshape(k, -1)[:, 1:].max(axis=0))
+    # In each of the k copies of e, keep the constant and those `coordinates`.
     columns = np.tile(np.append(True, np.isin(np.arange(whole.size), coordinates)), k)
     sizes = np.tile(np.append(1.0, whole.typical_sizes[coordinates]), k)
     rows = square.rows[:, columns].scaled(columns=sizes)
@@ -68,19 +79,21 @@ def s_lemma(
         rows = vstack([rows, square.noise])
     elif k == 1:
         bound -= program.epigraph(Affine.zeros(1, 1), square.noise, divisor)
-    slack = bound.kron(np.diag(np.eye(1 + region.size)[0])) - matrix
+    slack = bound.kron(np.diag(np.eye(1 + region.size)[0])) - matrix  # bound ⊗ e₀e₀' - matrix
     if region.size:
         slack -= _nonnegative_form(program, region, k)
+    # This requires slack ⪰ rows'rows / divisor.
     program.require_above_gram(slack.scaled(sizes, sizes), rows, divisor)
     return not region.size or (k == 1 and region.is_ellipsoid)
 
 
 def _nonnegative_form(program: Program, region: Region, k: int) -> Affine:
     """Return Σ Λ_j ⊗ M_j, with new multipliers that keep it semidefinite on the region."""
-    valid = quadratics(region, k)
+    valid = quadratics(region, k)  # row j of its `weights` is M_j, flattened
     width = 1 + region.size
     multipliers = program.symmetric_rows(valid.weights.shape[0], k)
-    # The inequalities hold up to balance @ u for some u ≥ 0, which must not add to their sum.
+    # Those of a budget read e'M_j e + Σ_l balance[j, l] u_l ≥ 0, with auxiliary u ≥ 0. The terms
+    # in u can be dropped from the weighted sum if Σ_j balance[j, l] Λ_j ⪯ 0 for each l.
     program.require_semidefinite_rows(vstack([multipliers, -valid.balance.T @ multipliers]))
     # Entry (a k + b, i width + j) of this is Σ Λ[a, b] M[i, j]. Move it to its place in Λ ⊗ M.
     terms = multipliers.T @ valid.weights
@@ -90,35 +103,40 @@ def _nonnegative_form(program: Program, region: Region, k: int) -> Affine:
 
 
 def largest_deviation(program: Program, uncertainty: Uncertainty, rows: Affine) -> Affine:
-    """Return a column whose entries are at least the largest values of rows @ ξ, exactly.
+    """Return a column whose entries are at least the largest values of rows @ ξ over the set.
 
-    Let the region keep w = L ξ + offset in sets whose support function is σ. By duality the
-    largest c'ξ is the least σ(y) - y'offset with L'y = c. For a polytope that is linear.
+    The entries can come down to those values. Let the region keep L ξ + offset in a set whose
+    support function is σ. By duality, the largest c'ξ is the least σ(y) - y'offset over all y with
+    L'y = c. For a polytope, that takes only linear constraints.
     """
+    # Substitute basis @ ξ for ξ. In the new coordinates, a lone ellipsoid is the unit ball.
     region, basis = uncertainty.region.standard
     count = rows.shape[0]
     rows = rows @ basis
-    # Each row is maximised over its own copy of the coordinates that it reads. c lists the rows'
-    # coefficients over the product of those copies.
+    # Each row is maximised over its own copy of the coordinates that it reads. Coordinate i of the
+    # product of those copies is ξ[coordinates[i]] in the copy of row owners[i].
     read = sparse.csr_array((np.ones(len(rows.rows)), (rows.rows, rows.columns)), rows.shape)
     product, owners, coordinates = region.copies(read)
     if not product.size:
         return Affine.zeros(count, 1)
+    # The column c has each coefficient of `rows` at the place of its (row, column) in the product.
     places = np.searchsorted(owners * region.size + coordinates, rows.entries)
     c = Affine((product.size, 1), places, 0 * places, rows.variables, rows.values)
 
-    # Where the region is a unit ball of some norm, L = I and y is c itself. Only where sets
-    # overlap is y unknown, with L'y = c.
-    columns = first_columns(product.matrix)
+    # y has an entry for each row of L, which is `product.matrix`. On coordinates that just lie in
+    # a unit ball of some norm, L = I and y is c itself. On the others, which are called
+    # `overlapping`, y is a new variable with L'y = c.
+    columns = first_columns(product.matrix)  # for each row of L, one coordinate that it reads
     unknown = selection(np.flatnonzero(product.overlapping[columns]), len(columns)).T
     y = unknown @ program.variables(unknown.shape[1], 1)
     program.require(Cone.ZERO, (product.matrix.T @ y - c)[product.overlapping, :])
     y += selection(columns, product.size) @ program.lift(c.scaled(~product.overlapping))
 
-    # Add up the bounds of all groups of inequalities that belong to one row's copy.
+    # Add up the bounds of all groups in each row's copy. `own` lists the family's rows of L.
     parts = []
     for family, own in zip(product.families, product.split(np.arange(len(columns))), strict=True):
-        adding = selection(owners[columns[own[family.starts]]], count).T
+        first_rows = own[family.starts]  # one of each group, which tells whose copy the group is in
+        adding = selection(owners[columns[first_rows]], count).T
         parts.append(adding @ _support(program, family, y[own, :]))
     return total(parts)
 
@@ -126,7 +144,10 @@ def largest_deviation(program: Program, uncertainty: Uncertainty, rows: Affine) 
 def deviations(
     program: Program, uncertainty: Uncertainty, rows: Affine, above: Mask, below: Mask
 ) -> tuple[Affine, Affine]:
-    """Return columns that bound max rows @ ξ where `above`, and max -rows @ ξ where `below`."""
+    """Return columns that bound max rows @ ξ where `above`, and max -rows @ ξ where `below`.
+
+    Scaling by a mask zeroes the other rows, so that they take no cones.
+    """
     if uncertainty.region.is_symmetric:
         both = largest_deviation(program, uncertainty, rows.scaled(above | below))
         return both, both
@@ -139,11 +160,12 @@ def _support(program: Program, family: Inequalities, y: Affine) -> Affine:
     groups = family.sums(y.varying_rows()) > 0  # those whose y holds a variable
     constant = y.constant()[:, 0]
     known = family.sums(constant * family.maximiser(constant)) * ~groups  # σ(y) of the others
-    members = selection(family.group, len(groups)).T
+    members = selection(family.group, len(groups)).T  # adds up the rows of each group
     bounds = Affine.of(known[:, None]) - members @ y.scaled(family.offset)
     if not groups.any():
         return bounds
     varying = groups[family.group]
+    # σ(y) is the least value @ (y, u), over new variables u for which (y, u) meets the cones.
     value, cones = family.take(varying).support_cones()
     columns = vstack([y[varying, :], program.variables(value.shape[1] - varying.sum(), 1)])
     program.require_second_order(cones.matrix @ columns, cones.sizes)

@@ -1,8 +1,9 @@
 """Variables and constraint rows that several specifications of one policy use.
 
-The envelopes, which enclose the state on all mode paths, are large, and every path-wise
-specification reads them. So they are built once for a policy, on a `SharedRows`. Each specification
-has a `Program` of its own, in which the variables are numbered
+The *envelopes* are affine upper and lower bounds on the state that hold on all mode paths. They
+take many variables, and every specification that must hold on each path reads them. So they are
+built once for a policy, on a `SharedRows`. Each specification collects its cones in a `Program` of
+its own, in which the variables are numbered from 0 in the order
 
     the constant, the gains, the shared variables (up to a reserved limit), its auxiliary variables.
 """
@@ -22,8 +23,8 @@ from pyomo_mjls.support.linalg import Mask
 class SharedRows:
     """The shared variables of a policy, with the constraints that define them.
 
-    Those can be met whatever the gains are, so they may stay when a specification is deleted. A
-    program treats the shared variables as further gains.
+    The constraints can be met whatever the gains are, so they may stay when a specification is
+    deleted. A program treats the shared variables as further gains.
 
     Attributes
     ----------
@@ -34,12 +35,12 @@ class SharedRows:
     built : list
         The envelopes that were made of the shared variables, for later specifications to find.
     generation : int
-        How often `forget` has discarded all this. Numbers of different generations are unrelated.
+        How often `forget` has discarded all this. A variable's number is valid in one generation.
     """
 
     def __init__(self, n_gains: int) -> None:
         self._n_gains = n_gains
-        self.generation = -1
+        self.generation = -1  # `forget` makes it 0
         self.forget()
 
     def forget(self) -> None:
@@ -64,7 +65,7 @@ class SharedRows:
 
     def take(self) -> list[Expansion]:
         """Return the constraints that were added since the last call."""
-        self.reserve(0)
+        self.reserve(0)  # moves the constraints of `program` to `_finished`
         finished = self._finished
         self._finished = []
         return finished
@@ -77,7 +78,11 @@ class SharedRows:
         return Affine.of(pattern, numbers)
 
     def lift(self, matrix: Affine) -> Affine:
-        """Return an equal matrix with few terms in each entry, and no auxiliary variable."""
+        """Return an equal matrix with few terms in each entry, and no auxiliary variable.
+
+        Where an entry has too many terms or an auxiliary variable, its variable terms are replaced
+        by one new shared variable, which an equality defines.
+        """
         varying = matrix.variables != CONSTANT
         entries = matrix.entries
         lengths = np.bincount(entries[varying], minlength=matrix.shape[0] * matrix.shape[1])

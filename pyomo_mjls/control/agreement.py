@@ -3,7 +3,7 @@
 Certificates and large samples are computed from the gains, with the true modes at hand. Users step
 a `Run`, which is told only what the controller may know. So both drive the plant through the same
 scenarios (a disturbance ζ, a mode path and noise), and their inputs must agree. If they do not, the
-specifications withdraw their certificates.
+specifications withdraw their certificates, the proven bounds on their worst cases.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import CANCELLED
 
 SCENARIOS = 256
-"""The number of scenarios to choose from. Every possible transition is equally likely in them."""
+"""The number of scenarios to choose from. In them, all modes that can follow are equally likely."""
 
 LEAST_RUNS = 4
 """At least so many scenarios are run, however long they are."""
@@ -33,14 +33,14 @@ SAME_INPUT = 1e-6
 
 
 def disagreement(controller: Controller) -> str | None:
-    """Say where the running controller departs from its gains, if it does."""
+    """Return a message on where the running controller departs from its gains, or else None."""
     zeta, modes, noise = draw_scenarios(
         controller, with_even_chances(controller.system.chain), SCENARIOS
     )
     chosen = _covering_runs(controller, modes)
     scenarios = zeta[chosen], modes[chosen], noise[chosen]
     expected = step_through(controller, *scenarios)  # simulated from the gains
-    errors = abs(run_through(controller, *scenarios).inputs - expected.inputs)
+    errors = abs(run_through(controller, *scenarios).inputs - expected.inputs)  # by a `Run`
     agrees = errors <= _allowed_errors(controller, expected)
     if agrees.all():
         return None
@@ -55,7 +55,8 @@ def disagreement(controller: Controller) -> str | None:
 def _covering_runs(controller: Controller, modes: Modes) -> list[int]:
     """Return the rows of `modes` (runs, N) that greedily cover the histories (t, θ_{t-span..t}).
 
-    A history decides which gains and matrices act at time t, so each new one tests something new.
+    The span is the policy's memory plus its mode delay. A history thus decides which gains and
+    matrices act at time t, so each new one tests something new.
     """
     steps = modes.shape[1]
     affordable = max(MOST_STEPS // steps, LEAST_RUNS)
@@ -83,6 +84,6 @@ def _allowed_errors(controller: Controller, runs: Trajectories) -> Array:
     state = abs(runs.states).max()
     output = abs(runs.outputs).max(initial=0.0)
     terms = state * abs(controller.model_copy.feedback).sum(axis=3).max(axis=(0, 1))
-    bands = map(abs, controller.gains.bands.values())  # each is [h H], for one time and window
+    bands = map(abs, controller.gains.bands.values())  # [h H] for each time and recent modes
     terms += np.max([band[:, 0] + output * band[:, 1:].sum(axis=1) for band in bands], axis=0)
     return SAME_INPUT * np.ptp(runs.inputs, axis=(0, 1)) + CANCELLED * terms + np.finfo(float).tiny

@@ -1,4 +1,4 @@
-"""Readers of the arguments that simulation, analysis and plots share, such as ζ and mode paths.
+"""Checks of the arguments that simulation, analysis and plots share, such as ζ and mode paths.
 
 Each function takes what a user may give, and returns it in one form or raises an error that names
 the argument. ζ = (z, d_0..d_{N-1}) holds the uncertain part of the initial state, and the
@@ -37,7 +37,7 @@ def require_numbers(name: str, *arrays: NDArray[Any]) -> None:
 
 
 def numeric_signal(system: System, value: Any) -> Signal:
-    """Return a signal, or a list of them, as one signal of the system's trajectory."""
+    """Return a signal, or a list of them, as one affine function of the states and inputs."""
     signal = as_signal(value, "signal")
     signal.require_trajectory(system, "signal")
     require_numbers("signal", signal.offset)
@@ -45,7 +45,10 @@ def numeric_signal(system: System, value: Any) -> Signal:
 
 
 def numeric_form(system: System, value: Any) -> tuple[Form, tuple[Piece, ...]]:
-    """Return a form of the system and its pieces."""
+    """Return a form (a cost) without Pyomo expressions, and the pieces that add up to it.
+
+    One piece always counts. Each of the others counts only in one mode at one time.
+    """
     form = as_form(value)
     pieces = form.pieces(system)
     for piece in pieces:
@@ -58,15 +61,15 @@ def zeta_array(
 ) -> Array:
     """Return ζ (n_x + steps · n_d,), given as numbers or as a result that has a ``zeta``.
 
-    With `per_run` it may have a row for each run. With an infinite horizon it has a d for each of
-    the `steps`, and a single one is repeated.
+    With `per_run`, ζ may have a row for each run. With an infinite horizon the result has a d for
+    each of the `steps`, and if only a single d is given, it is repeated.
     """
     # In a pandas object, "zeta" would be the label of an entry.
     zeta = real_array("zeta", value if hasattr(value, "iloc") else getattr(value, "zeta", value))
     steps = steps or system.horizon
     n = system.n_x + steps * system.n_d
     if zeta.shape[-1:] == (system.n_zeta,):
-        zeta = system.layout.unrolled(zeta, steps)
+        zeta = system.layout.unrolled(zeta, steps)  # repeats d, if the horizon is infinite
     if zeta.shape[-1:] != (n,) or zeta.ndim > (2 if per_run else 1):
         raise ValueError(
             f"zeta must have shape ({n},){f' or (runs, {n})' if per_run else ''}, but has shape "
@@ -82,7 +85,7 @@ def mode_paths(system: System, value: Any, name: str = "modes", steps: int | Non
     With an infinite horizon N is `steps`, or if that is left out, any one length.
     """
     chain = system.chain
-    N = system.layout.timeline.read_run_length(steps)
+    N = system.layout.timeline.read_run_length(steps)  # None if any length will do
     if N == 1 and is_one_mode(chain.labels, value):
         value = [value]
     if isinstance(value, str | bytes | Mapping | Set) or not isinstance(value, Iterable):

@@ -1,8 +1,9 @@
 """`Controller`: a designed policy with numbers for its gains, as users run, inspect and save it.
 
 Its data are in `ControlLaw`. This class reads the user's arguments, and hands the work to the other
-modules of the layer. A *window* is the tuple of recent modes on which the gains depend. Theorems
-are numbered as in Kotsalis and Lan, "Robust affine control of linear stochastic systems".
+modules of the layer. A *window* is the tuple of recent modes on which the gains depend. A *report*
+is what the controller is told of a mode, if it cannot tell all modes apart. Theorems are numbered
+as in Kotsalis and Lan, "Robust affine control of linear stochastic systems".
 """
 
 from __future__ import annotations
@@ -43,6 +44,9 @@ class Controller(ControlLaw):
         u_t = F x̂_t + h_t[window] + Σ_{i≤t} H_t,i[window] v_i
         x̂_{t+1} = A x̂_t + B u_t + drift + Bd d_c,t + L v_t
 
+    x̂ is the controller's model copy of the plant, and v the purified output. The window is the
+    tuple of recent modes. F and L are the fixed feedback and observer gain of the `baseline`.
+
     That is ``purify="known"``. With ``purify="inputs"``, x0, drift, z_c and d_c are left out.
 
     A controller never changes. Most come from ``policy.controller()`` or from `load`.
@@ -53,12 +57,13 @@ class Controller(ControlLaw):
         It must hold numbers only.
     gains : mapping
         ``gains[t, window]`` is [h_t, H_t,0 .. H_t,t], of shape (n_u, 1 + (t + 1) n_y). There is
-        one for each window that can occur, a tuple of positions and not of labels. The H_t,i
-        beyond `output_memory` may be left out. With an infinite horizon, t is 0 alone.
+        one for each window that can occur. A window holds the positions of modes in the chain, not
+        their labels. The H_t,i beyond `output_memory` may be left out. With an infinite horizon
+        the gains are constant, and are given for t = 0 alone.
     memory, uncertainty, baseline, purify, output_memory, mode_delay, observed : optional
         As for `AffinePolicy`. They are attributes too.
     depth, disturbance_delay : optional
-        Likewise. They do not change the inputs, but only what is checked.
+        Also as for `AffinePolicy`. They do not change the inputs, but only what is checked.
 
     Attributes
     ----------
@@ -136,6 +141,7 @@ class Controller(ControlLaw):
         # ζ is the point ξ = 1 of the segment centre + step · ξ, |ξ| ≤ 1. A zero step needs no ξ.
         n_xi = int(step.any())
         segment = Uncertainty(centre, step[:, None][:, :n_xi], (np.eye(1),) * n_xi)
+        # `over` keeps the gains and the model copy, and replaces only the uncertainty set.
         return Moments(*stage_moments(self.over(segment), np.ones(n_xi)))
 
     def output_feedback(self, modes: Any = None) -> OutputFeedback:
@@ -188,6 +194,8 @@ class Controller(ControlLaw):
     def to_state_space(self, dt: float = True) -> StateSpaces:
         """Return a controller with constant gains as a python-control model for each window.
 
+        The horizon must be infinite.
+
         Parameters
         ----------
         dt : float, optional
@@ -201,7 +209,7 @@ class Controller(ControlLaw):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Controller:
-        """Read a file that `save` wrote. Signals of the saved system serve with the result.
+        """Read a file that `save` wrote. Signals of the saved system can be used with the result.
 
         Raises
         ------

@@ -1,11 +1,13 @@
 """The data of a controller: a policy structure, with numbers for its gains.
 
-The input is u_t = F x̂_t + h_t + Σ_i H_t,i v_i. Here x̂ is the state of the controller's copy of
-the plant, and the purified output v_i is y_i less what that copy predicts. The gains h and H depend
-on the time and on the *window*, the tuple of recent modes. Only the last ``output_memory`` of the
-H_t,i can differ from zero, so they are stored as a *band*: h_t and those H_t,i side by side.
+The input is u_t = F x̂_t + h_t + Σ_i H_t,i v_i. Here F is a fixed feedback, x̂ is the state of the
+controller's copy of the plant, and the purified output v_i is y_i less what that copy predicts. The
+gains h and H depend on the time and on the *window*, the tuple of recent modes, each given by its
+position in the chain. Only the last ``output_memory`` of the H_t,i can differ from zero, so they
+are stored as a *band*: h_t and those H_t,i side by side.
 
-The class stands apart from `Controller` so that the modules which that one uses can import it.
+`Controller` imports the modules that run, save and convert it. They import this base class instead,
+which avoids a cycle.
 """
 
 from __future__ import annotations
@@ -57,9 +59,10 @@ class ControlLaw(PolicyStructure):
         is_limited: bool = False,
     ) -> None:
         require_type("gains", gains, Mapping, "Pass a dict from (t, window) to an array.")
-        # A memory that is far too long must be refused before its windows are listed. Where
-        # the modes are seen, the tree has about one edge for each gain. Where they are hidden or
-        # late, many edges share a gain, so only their number is limited.
+        # A memory that is far too long must be refused before the scenario tree is built, which has
+        # an edge for each time and history of recent modes. Where the modes are seen, there is
+        # about one edge for each gain. Where they are hidden or late, many edges share a gain, so
+        # the edges get a fixed limit.
         edges = sum(count_edges(model_copy.system.chain, information))
         if edges > len(gains) + 10_000 if information.sees_modes else edges > 1e7:
             raise ValueError(
@@ -78,7 +81,7 @@ class ControlLaw(PolicyStructure):
 
     @classmethod
     def of(cls: type[Self], *parts: Any) -> Self:
-        """Return a controller from the arguments of `ControlLaw`, which are read already."""
+        """Return an instance from the arguments of `ControlLaw`, bypassing a subclass's own."""
         law = cls.__new__(cls)
         ControlLaw.__init__(law, *parts)
         return law
@@ -94,7 +97,7 @@ class ControlLaw(PolicyStructure):
     ) -> Self:
         """Return the controller of a solved design, whose tree and other structure it shares.
 
-        ``value(symbol)`` gives the number for each Pyomo expression in the system.
+        ``value(expression)`` gives the number for each Pyomo expression in the system.
         """
         if not all(np.isfinite(band).all() for band in gains.bands.values()):
             raise ValueError("the gains must be finite, but a Var of h or H is not.")
@@ -117,6 +120,7 @@ class ControlLaw(PolicyStructure):
         return np.zeros(self.free(t).shape) if key is None else self.gains.bands[key]
 
     def affine_band(self, t: int, window: Window) -> Affine:
+        """Return the band as a constant `Affine`, where a design would have variables."""
         return Affine.of(self.band(t, window))
 
     def describe_undetermined(self, t: int, window: Window) -> str:
@@ -155,6 +159,7 @@ class ControlLaw(PolicyStructure):
         """
         gain = real_array(name, given)
         first = self.information.outputs_read(t).start
+        # The columns of the whole gain that the band lacks: H_t,i for 0 ≤ i < first.
         forgotten = np.arange(1, 1 + first * self.system.n_y)
         whole = len(free), free.shape[1] + len(forgotten)
         if gain.shape not in (free.shape, whole):
@@ -163,6 +168,7 @@ class ControlLaw(PolicyStructure):
                 f"H_{t},{t} side by side, but has shape {gain.shape}."
             )
         band = gain if gain.shape == free.shape else np.delete(gain, forgotten, axis=1)
+        # Every non-zero of the gain must be among the free entries.
         if np.count_nonzero(band[free]) < np.count_nonzero(gain):
             raise ValueError(
                 f"{name} reads a purified output that lies beyond output_memory, or that cannot "

@@ -39,7 +39,7 @@ class Moments(Frozen):
     input_covariances: Array
 
     def __post_init__(self) -> None:
-        self._set(**vars(self))
+        self._set(**vars(self))  # makes the arrays read-only
 
     def __repr__(self) -> str:
         return f"<Moments of states and inputs over {len(self.input_means)} steps>"
@@ -48,30 +48,32 @@ class Moments(Frozen):
 def stage_moments(law: ControlLaw, xi: Array) -> tuple[Array, Array, Array, Array]:
     """Return the means and covariances of x_0..x_N, then of u_0..u_{N-1}, at ζ = centre + basis ξ.
 
-    The closed loop's state is w = (η, x), where η holds the constant 1, the error of the
+    The centre and the basis are those of the law's uncertainty set. Here w is not the paper's
+    trajectory, but the closed loop's state (η, x), where η holds the constant 1, the error of the
     controller's state estimate, earlier purified outputs and ξ. Each node carries a factor R with
     R'R = E[w w' · 1(the path passes the node)]. As w begins with 1, R holds the means too.
     """
     plant = law.system
     tree = law.tree
-    loop = TreeLoop.of(law, Readout.of(plant.u[:]))
+    loop = TreeLoop.of(law, Readout.of(plant.u[:]))  # the closed loop, with u as its output
 
     def propagate(maps: EdgeMaps, R: Array, weight: float) -> tuple[Array, Array]:
         """Return factors for u and for the next w, from R for w on an edge.
 
-        `weight` is the probability of passing the edge, which is also the noise's share of the
-        moments.
+        `weight` is the probability of passing the edge. The step's white noise e is independent of
+        w, so it adds E[e e' · 1(the path passes the edge)] = weight · I to the moments.
         """
         R = linalg.block_diag(R, np.sqrt(weight) * np.eye(maps.n_noise))
-        u, following = maps.closed(maps.width)
+        u, following = maps.closed(maps.width)  # both are matrices over (w, e)
         return R @ u.T, R @ following.T
 
     def mean_and_covariance(values: Array, w: Array) -> tuple[Array, Array]:
-        """Return those of a vector a, where [w, values] is a factor of the moments of (w, a)."""
-        mean = w[:, 0] @ values
+        """Return both for a vector a, given the factor [w, values] of the moments of (w, a)."""
+        mean = w[:, 0] @ values  # E[1 · a]
         centred = values - np.outer(w[:, 0], mean)
         return mean, centred.T @ centred
 
+    # `loop.start` is a step from (1, ξ) into time 0, whose noise is the random part of x_0.
     _, w = propagate(loop.start, np.append(1.0, xi)[None], 1.0)
     factors = {tree.root: w}
     x = [mean_and_covariance(w[:, -plant.n_x :], w)]

@@ -4,9 +4,11 @@
     u_t = F x̂_t + h_t + Σ_i H_t,i v_i
     x̂_{t+1} = A x̂_t + B u_t + L v_t + known offsets
 
-The matrices depend on the mode, and h and H on the window of recent modes. Runs, simulations and
-conversions all step through this one class. Vectors are rows, so one call serves one run or a stack
-of them. The leading 1 makes each step linear, so a stack of unit vectors gives its matrix.
+x̂ is the state of the controller's copy of the plant, with a fixed feedback F and observer gain L.
+The matrices depend on the mode, and h and H on the *window*, the tuple of recent modes. Runs,
+simulations and conversions all step through this one class. Vectors are rows, so one call serves
+one run or a stack of them. The leading 1 makes each step linear, so a stack of unit vectors gives
+its matrix.
 """
 
 from __future__ import annotations
@@ -33,8 +35,9 @@ class Recursion:
     def __init__(self, law: ControlLaw) -> None:
         self._law = law
         self._timeline = law.timeline
-        self._repeating = law.timeline.cycle
+        self._repeating = law.timeline.cycle  # the stage 0 if the horizon is infinite, else none
         self._matrices: dict[tuple[Any, ...], Array] = {}
+        # With an infinite horizon, u_0 already reads some v_i with i < 0, which have a fixed value.
         earlier = np.tile(law.model_copy.earlier, self._remembered(0))
         self.start = np.concatenate([[1.0], law.model_copy.offsets.start, earlier])
 
@@ -54,7 +57,7 @@ class Recursion:
         `case` has the modes or windows on which it depends. With an infinite horizon the same cases
         recur, so the matrix of each is kept: one product is faster than many.
         """
-        stage = self._timeline.stage(t)
+        stage = self._timeline.stage(t)  # t, or 0 if the horizon is infinite
         if stage not in self._repeating:
             return linear(t, *case, given)
         if (key := (linear.__name__, stage, case)) not in self._matrices:
@@ -64,8 +67,8 @@ class Recursion:
     def _input(self, t: int, window: Window, mode: int, given: Array) -> Array:
         """Return u_t from rows (state, y_t)."""
         one, estimate, purified = self._purified(t, mode, given)
-        band = self._law.band(t, window)
-        # With no output memory, the band does not reach even the present output.
+        band = self._law.band(t, window)  # h_t and the H_t,i side by side, oldest first
+        # The slice drops v_t if output_memory is 0, since the band is then h_t alone.
         regressors = np.concatenate([one, purified], axis=-1)[..., : band.shape[1]]
         return self._law.model_copy.baseline_input(t, mode, estimate) + regressors @ band.T
 
@@ -74,7 +77,7 @@ class Recursion:
         plant = self._law.system
         cut = given.shape[-1] - plant.n_u
         one, estimate, purified = self._purified(t, mode, given[..., :cut])
-        # The last output is v_t, and the last few are those that u_{t+1} may still read.
+        # `purified` ends with v_t. Its last few outputs are kept, as u_{t+1} may still read them.
         v, kept = (
             purified[..., purified.shape[-1] - count * plant.n_y :]
             for count in (1, self._remembered(t + 1))

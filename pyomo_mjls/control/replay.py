@@ -5,6 +5,8 @@ share. A *replay* is a set of weighted runs at one value of ζ, the uncertain st
 A small problem is replayed on every mode path, so that its means and covariances are exact. A
 larger one is sampled, and shows only faults that stand out from the sampling error. The
 specifications compare their certified bounds with the result.
+
+A `Run` is the controller as users step it. In the plant, d is the disturbance and e white noise.
 """
 
 from __future__ import annotations
@@ -37,7 +39,7 @@ BATCHES = 16
 """A sample is cut into so many batches, whose differences estimate its error."""
 
 STANDARD_ERRORS = 8.0
-"""With 16 batches, an estimate is off by more than this less than once in a million."""
+"""The margin of a sample, in standard errors. From 16 batches, it fails under once in a million."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,7 @@ class Replay:
 
     Attributes
     ----------
+    runs : Trajectories
     weights : (1, runs) array, or (1 + BATCHES, runs) for a sample
         Each row sums to one. The first weighs all runs, and each other one those of a batch.
     """
@@ -59,8 +62,8 @@ class Replay:
     ) -> Replay | None:
         """Run a controller on every path of a chain, or return None if that takes too many steps.
 
-        `second_order` says that only the mean and the covariance of the noise matter. If more does,
-        and there is noise, no finite set of runs is exact, and the result is None too.
+        `second_order` says that only the mean and the covariance of the noise matter. If it is
+        False and there is noise, no finite set of runs is exact, and the result is None too.
         """
         plant = controller.system
         if plant.horizon > MOST_STEPS:
@@ -80,7 +83,10 @@ class Replay:
 
     @classmethod
     def sampled(cls, controller: Controller, zeta: Array, chain: MarkovChain) -> Replay:
-        """Return an importance sample, in which each rare transition is drawn about once a run.
+        """Return an importance sample, in which rare transitions are drawn far more often.
+
+        The modes are drawn from a proposal. At each step, it follows `chain` with probability
+        N / (N + 1), and otherwise picks evenly among the modes that can follow.
 
         A run's weight is its probability under `chain` over that under the proposal, normalised.
         The runs are simulated all at once from the gains. ``agreement.py`` ties that to the running
@@ -108,7 +114,10 @@ class Replay:
 
 
 def run_through(controller: Controller, zeta: Array, modes: Modes, noise: Array) -> Trajectories:
-    """Return what `step_through` does, but from a `Run` that takes one step at a time."""
+    """Return a run for each row of ζ, modes and noise, from a `Run` that takes one step at a time.
+
+    `step_through` returns the same, computed for all runs at once.
+    """
     stepped = [_run(controller, *draw) for draw in zip(zeta, modes, noise, strict=True)]
     states, inputs, outputs = map(np.array, zip(*stepped, strict=True))
     return Trajectories(controller.system, states, inputs, outputs, modes, zeta)
@@ -117,7 +126,7 @@ def run_through(controller: Controller, zeta: Array, modes: Modes, noise: Array)
 def _run(controller: Controller, zeta: Array, path: Modes, noise: Array) -> tuple[Array, ...]:
     """Return the states, inputs and outputs of the plant's equations under one `Run`."""
     plant = controller.system
-    root = psd_factor(plant.x0_cov)
+    root = psd_factor(plant.x0_cov)  # root'root = x0_cov, and the first noises drive its rows
     disturbances = zeta[plant.n_x :].reshape(len(path), plant.n_d)
     noises = noise[len(root) :].reshape(len(path), plant.n_e)
 
@@ -125,7 +134,7 @@ def _run(controller: Controller, zeta: Array, path: Modes, noise: Array) -> tupl
     x = plant.x0 + zeta[: plant.n_x] + noise[: len(root)] @ root
     steps = []
     for t, (mode, d, e) in enumerate(zip(path, disturbances, noises, strict=True)):
-        at = controller.timeline.stage(t), mode
+        at = controller.timeline.stage(t), mode  # the stage is t, or 0 if the horizon is infinite
         y = plant.C[at] @ x + plant.Dd[at] @ d + plant.Ds[at] @ e
         u = run.step(y, controller.information.seen(path, t))
         steps.append((x, u, y))
@@ -153,7 +162,7 @@ def draw_scenarios(
     """Return ζ, the modes and the noise, with a row for each run, always from the same seed."""
     plant = controller.system
     random = np.random.default_rng(0)
-    steps = plant.layout.horizon
+    steps = plant.layout.horizon  # finite, even if the plant's horizon is not
     zetas = (
         controller.uncertainty.sample(count, random) if zeta is None else np.tile(zeta, (count, 1))
     )

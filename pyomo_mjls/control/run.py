@@ -5,7 +5,8 @@ controller may be told only a *report* that several modes share, and only k = ``
 late. So a run keeps the state at the oldest unreported step, once for each mode that this step can
 have, and the y and u of the steps since. The gains depend on the *window* of the latest reports.
 
-Modes and reports are held as positions. `step` runs in real time, so it avoids needless work.
+Modes and reports are held as their positions among the labels. `step` runs in real time, so it
+avoids needless work.
 """
 
 from __future__ import annotations
@@ -39,10 +40,10 @@ class _Step(NamedTuple):
 
 
 class Run(Generic[Law]):
-    """What a controller remembers during one pass over the horizon. Get one from `start`.
+    """What a controller remembers during one pass over the horizon. `Controller.start` makes one.
 
-    Where modes are hidden or late, it runs the model copy along a mode path that fits all reports.
-    The gains read only what is the same on all such paths.
+    Where modes are hidden or late, it runs its copy of the plant along a mode path that fits all
+    reports. The gains read only what is the same on all such paths.
 
     Attributes
     ----------
@@ -58,6 +59,7 @@ class Run(Generic[Law]):
             np.flatnonzero(controller.system.chain.initial).tolist(), self._recursion.start
         )
         information = controller.information
+        # Some modes are never known if no report ever comes ("blind"), or if modes share a report.
         self._guesses_modes = (
             information.is_blind or len(information.labels) < controller.system.chain.n_modes
         )
@@ -97,15 +99,16 @@ class Run(Generic[Law]):
             )
         y = self._read_output(y)
         states, window = self._with_report(mode)
+        # These windows were too improbable for the design to determine their gains.
         if self._strict and (t, window) in controller.undetermined:
             message = controller.describe_undetermined(t, window)
-            if not controller.is_limited:
+            if not controller.is_limited:  # the design had no limits that hold on every path
                 raise ValueError(f"{message} To use them as they are, call start(strict=False).")
             warn(f"{message} They keep the limits, but may be far from the best.")
         # Every mode that fits the reports gives the same input, so the first serves.
         u = self._input(y, window, *next(iter(states.items())))
 
-        unreported = (*self._unreported, _Step(t, y, u.copy()))
+        unreported = (*self._unreported, _Step(t, y, u.copy()))  # the caller may change u
         # The oldest waiting step is done with once its report has come, or if none ever will.
         if t >= information.mode_delay or information.is_blind:
             states = self._advanced(states, unreported[0])
@@ -127,7 +130,7 @@ class Run(Generic[Law]):
             type(value) is np.ndarray and value.dtype == float and value.shape == (system.n_y,)
         )
         if is_plain and _is_finite(value):
-            return value.copy()  # reading it in general would take as long as the step
+            return value.copy()  # the general checks below would take as long as the step
         name = f"y at time {self.time}"
         y = real_array(name, aligned(name, value, system.output_names))
         if y.size != system.n_y or y.squeeze().ndim > 1:
@@ -186,7 +189,7 @@ class Run(Generic[Law]):
             if new := [i for i in self._successors(step.time, mode) if i not in following]:
                 moved = self._recursion.advance(step.time, mode, state, step.y, step.u)
                 if self._guesses_modes:
-                    # What is never read can grow without end along the path that we picked.
+                    # The guessed path may be wrong, so entries that no gain reads can diverge.
                     moved = np.minimum(np.maximum(moved, -_STATE_LIMIT), _STATE_LIMIT)
                 following |= dict.fromkeys(new, moved)
         return following

@@ -1,8 +1,8 @@
 """Monte Carlo simulation of a controller on its own system.
 
-`simulate` reads the user's arguments and draws what is not given: the mode paths, the noise, and ζ
-= (z, d_0..d_{N-1}), the uncertain part of the initial state and the disturbances. `step_through`
-then computes all runs at once.
+`simulate` reads the user's arguments, and draws the noise and any mode paths that are not given. On
+request it also draws ζ = (z, d_0..d_{N-1}), the uncertain part of the initial state and the
+disturbances. `step_through` then computes all runs at once.
 """
 
 from __future__ import annotations
@@ -101,7 +101,8 @@ def _count_steps(system: System, steps: Any, modes: Any) -> int:
 
 
 def _warn_of_undetermined(controller: Controller, modes: Modes) -> None:
-    """Warn, once, if a path meets a window of modes whose gains the design left undetermined."""
+    """Warn, once, if a path meets recent modes so improbable that their gains are undetermined."""
+    # The gains depend on a window of the latest reports: what the controller is told of each mode.
     reports = np.array(controller.information.reports)
     for t, window in sorted(controller.undetermined):
         known = modes[:, : t + 1 - int(controller.mode_delay)]
@@ -113,7 +114,10 @@ def _warn_of_undetermined(controller: Controller, modes: Modes) -> None:
 def _draw_zeta(
     controller: Controller, runs: int, cycles: int, random: np.random.Generator
 ) -> Array:
-    """Return a ζ for each run: one z, and the d of `cycles` independent draws from the set."""
+    """Return a ζ for each run: one z, and the d of `cycles` independent draws from the set.
+
+    With an infinite horizon the set holds a single d, so each step takes a draw of its own.
+    """
     draws = controller.uncertainty.sample(runs * cycles, random).reshape(runs, cycles, -1)
     z, d = np.split(draws, [controller.system.n_x], axis=2)
     return np.hstack([z[:, 0], d.reshape(runs, -1)])

@@ -25,7 +25,7 @@ from pyomo_mjls.scenario_tree.paths import Modes
 from pyomo_mjls.support.linalg import Array
 
 History = tuple[int, ...]
-"""The latest modes θ_{t-span..t}, which decide both the matrices and the gains at time t."""
+"""The modes θ_{t-span..t}, which decide the matrices and gains. The span is memory + mode delay."""
 
 
 def count_noises(plant: System, steps: int) -> int:
@@ -41,10 +41,11 @@ def draw_noise(plant: System, runs: int, steps: int, random: np.random.Generator
 
 
 def step_through(law: ControlLaw, zeta: Array, modes: Modes, noise: Array) -> Trajectories:
-    """Return a run for each row of ζ, of mode positions and of noise, which are taken as they are.
+    """Return a run for each row of ζ, of mode positions and of noise, none of which is checked.
 
-    The model copy follows the true modes. What the gains read of it is the same along every path
-    that looks alike, so the inputs are those of a `Run` that is told only the reports.
+    Here the controller's copy of the plant follows the true modes, even if they are hidden or late.
+    The gains read only what is the same on all paths that the controller cannot tell apart, so the
+    inputs are still those of a `Run`, which is told only what the controller may know.
     """
     plant = law.system
     recursion = Recursion(law)
@@ -62,7 +63,7 @@ def step_through(law: ControlLaw, zeta: Array, modes: Modes, noise: Array) -> Tr
         following = x @ plant.A[at].T + u @ plant.B[at].T + exogenous
         return np.hstack([u, y, following, recursion.advance(t, mode, state, y, u)])
 
-    root = psd_factor(plant.x0_cov)
+    root = psd_factor(plant.x0_cov)  # root'root = x0_cov
     x_0 = plant.x0 + zeta[:, : plant.n_x] + noise[:, : len(root)] @ root
     d = zeta[:, plant.n_x :].reshape(runs, N, plant.n_d)
     e = noise[:, len(root) :].reshape(runs, N, plant.n_e)
@@ -71,6 +72,7 @@ def step_through(law: ControlLaw, zeta: Array, modes: Modes, noise: Array) -> Tr
     record = np.empty((runs, N, x_column + plant.n_x))
     for t, groups in enumerate(_groups(modes, law.information.span)):
         given = np.concatenate([d[:, t], e[:, t], loop_state], axis=1)
+        # This is step(t, h, given[rows]), by a cached matrix if the horizon is infinite.
         results = [recursion.apply(step, t, (h,), given[rows]) for h, rows in groups.items()]
         result = np.empty((runs, results[0].shape[1]))
         for rows, part in zip(groups.values(), results, strict=True):
@@ -78,6 +80,7 @@ def step_through(law: ControlLaw, zeta: Array, modes: Modes, noise: Array) -> Tr
         record[:, t] = result[:, : x_column + plant.n_x]
         loop_state = result[:, x_column:]
     u, y, x = np.split(record, [plant.n_u, x_column], axis=2)
+    # Views of u and y would keep all of `record` in memory.
     return Trajectories(plant, np.hstack([x_0[:, None], x]), u.copy(), y.copy(), modes, zeta)
 
 

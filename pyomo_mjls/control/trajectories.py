@@ -1,8 +1,8 @@
 """Simulated runs of a closed loop, and the values of signals and forms in them.
 
 A signal is affine in the trajectory (x_0..x_N, u_0..u_{N-1}), or in the uncertainty ζ. A form is a
-cost: a sum of pieces ‖squares‖² + linear + maxima, each made of signals. With an infinite horizon
-("for ever") their times count from an arbitrary moment, so they are slid along each run.
+cost: a sum of pieces ‖squares‖² + linear + maxima, each made of signals. With an infinite horizon,
+the times of a signal count from an arbitrary moment, so it is evaluated at each shift along a run.
 """
 
 from __future__ import annotations
@@ -35,7 +35,8 @@ class Trajectories(Frozen):
     outputs : (runs, N, n_y) array
     modes : (runs, N) array of int
         Positions, counted from 0. `labels` has the labels.
-    zeta : (runs, n_zeta) array
+    zeta : (runs, n_x + N n_d) array
+        The uncertain part z of the initial state, and then d_0..d_{N-1}.
     """
 
     system: System
@@ -46,7 +47,7 @@ class Trajectories(Frozen):
     zeta: Array
 
     def __post_init__(self) -> None:
-        self._set(**vars(self))
+        self._set(**vars(self))  # makes the arrays read-only
 
     @property
     def labels(self) -> NDArray[np.object_]:
@@ -55,15 +56,16 @@ class Trajectories(Frozen):
 
     @property
     def steps(self) -> int:
-        """The length of each run: the horizon, or for ever the ``steps`` that were simulated."""
+        """The length of each run: the horizon, or if that is infinite, the ``steps`` simulated."""
         return self.inputs.shape[1]
 
     def evaluate(self, quantity: Any) -> Array:
         """Return the value of a signal or a form in each run.
 
-        The shape is (runs,) for a form or a scalar signal, and (runs, size) for a vector. For ever,
-        the quantity is taken at every time from which it fits into the run. A form then gives its
-        average over those times, and a signal has an axis for them after that of the runs.
+        The shape is (runs,) for a form or a scalar signal, and (runs, size) for a vector. With an
+        infinite horizon, the quantity is taken at every time from which it fits into the run. A
+        form then gives its average over those times, and a signal has an axis for them after that
+        of the runs.
         """
         if not isinstance(quantity, Form):
             signal = as_signal(quantity, "quantity")
@@ -91,10 +93,11 @@ class Trajectories(Frozen):
     def _count_times(self, signals: list[Signal], last: int = 0) -> int:
         """Return at how many shifts in time the signals fit into a run: 1 for a finite horizon.
 
-        `last` is the latest step whose mode is read besides.
+        `last` is the latest step whose mode a piece of a form depends on. It must fit as well.
         """
         if not self.system.layout.timeline.is_endless:
             return 1
+        # The number of steps that each signal of the states and inputs spans, from time 0.
         read = (Readout.of(signal).steps for signal in signals if not signal.uncertain)
         if (needed := max(last + 1, *read, 1)) > self.steps:
             raise ValueError(

@@ -1,11 +1,12 @@
 """Conversion between a policy in purified outputs v and plain output feedback u = g + G y.
 
-v_t is y_t less the output that the controller's model copy x̂_t predicts, and the policy is u_t = F
-x̂_t + h_t + Σ_i H_t,i v_i. Along one mode path, y and v determine each other causally, so the two
-kinds of policy are equivalent. That is Theorem 6 of Kotsalis and Lan.
+The controller runs a *model copy* of the plant, with state x̂_t, and v_t is y_t less the output
+that the copy predicts. With a fixed feedback F, the policy is u_t = F x̂_t + h_t + Σ_i H_t,i v_i.
+Along one mode path, y and v determine each other causally, so the two kinds of policy are
+equivalent. That is Theorem 6 of Kotsalis and Lan.
 
-Both directions run the model copy along the path on affine maps in place of vectors. The map a = a₀
-+ M y is the stack of rows [a₀'; M'], of shape (1 + N n_y, len(a)), and likewise for v.
+Both directions run the model copy along the path on affine maps in place of vectors. A map of y,
+a = a₀ + M y, is held as the rows [a₀'; M'], of shape (1 + N n_y, len(a)), and so is a map of v.
 """
 
 from __future__ import annotations
@@ -64,7 +65,7 @@ def to_output_feedback(law: ControlLaw, path: Window) -> OutputFeedback:
 def from_output_feedback(copy: ModelCopy, feedback: Any) -> Gains:
     """Return the gains [h_t, H_t,0 .. H_t,t], by (t, θ_0..θ_t), that act as `feedback` does.
 
-    They are the map of v that u_t - F x̂_t is, when u = g + G y.
+    They are found by writing u_t - F x̂_t as an affine map of v, where u = g + G y.
     """
     system = copy.system
     if (count := count_paths(system.chain, system.horizon)) > _MOST_PATHS:
@@ -74,11 +75,12 @@ def from_output_feedback(copy: ModelCopy, feedback: Any) -> Gains:
         )
     lookup = _lookup(system, feedback)
     gains: dict[tuple[int, Window], Array] = {}
+    # For each θ_0..θ_t, the first whole path that began so, and its rows of [g, G] for u_t.
     first_seen: dict[Window, tuple[Window, Array]] = {}
     for path in map(tuple, all_paths(system.chain, system.horizon).tolist()):
         law = _checked_law(system, lookup(path), _labelled(system, path))
         one, purified = _unit_maps(system)
-        estimate = one * copy.offsets.start
+        estimate = one * copy.offsets.start  # x̂_0
         regressors = one
         for t, mode in enumerate(path):
             width = 1 + (t + 1) * system.n_y
@@ -99,7 +101,7 @@ def from_output_feedback(copy: ModelCopy, feedback: Any) -> Gains:
 
 
 def _unit_maps(system: System) -> tuple[Array, list[Array]]:
-    """Return the maps that pick the constant, and the output of each step."""
+    """Return the map of the constant 1, and for each t the map that picks y_t (or v_t)."""
     identity = np.eye(1 + system.horizon * system.n_y)
     return identity[:, :1], np.hsplit(identity[:, 1:], system.horizon)
 

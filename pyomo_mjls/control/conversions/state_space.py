@@ -1,7 +1,8 @@
 """A controller for an infinite horizon as a switched linear system from y to u, for python-control.
 
 Its gains are constant in time, and depend on the *window* of the latest reported modes. So there is
-one model (A, B, C, D) for each window. With a mode delay of k steps, the controller's copy of the
+one model (A, B, C, D) for each window. A *report* is what the controller is told of a mode, and may
+be the same for several. If reports come k steps late, the state x̂ of the controller's copy of the
 plant can be advanced only to time t - k. The models' state is therefore
 
     (1, x̂_{t-k}, the purified outputs before t - k that are still read, y_{t-k..t-1}, u_{t-k..t-1})
@@ -32,15 +33,16 @@ class StateSpaces(dict[tuple[Any, ...], Any]):
     Attributes
     ----------
     initial_state : array
-        The state at time 0. Until a whole window is known, use any that ends with what is known.
-        The difference from a `Run` that this makes dies out in the closed loop.
+        The state at time 0. In the first steps, before a whole window is known, use any window
+        that ends with the modes known so far. The inputs then differ from those of a `Run`, but
+        the difference dies out in the closed loop.
     """
 
     initial_state: Array
 
 
 def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
-    """Return the models of a controller that runs for ever."""
+    """Return the models of a controller with an infinite horizon. `dt` is the length of a step."""
     plant = law.system
     information = law.information
     law.timeline.require(
@@ -59,7 +61,7 @@ def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
         ) from error
 
     recursion = Recursion(law)
-    k = 0 if information.is_blind else information.mode_delay
+    k = 0 if information.is_blind else information.mode_delay  # if blind, no report ever comes
     # How long ago each purified output in the state of time t - k was measured.
     ages = range(k + len(information.outputs_read(0)) - 1, k, -1)
     names = [
@@ -83,6 +85,7 @@ def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
         )
     copy = law.model_copy
     # The k steps before time 0 are filled with the output that the copy expects, and no input.
+    # That is its prediction in the likeliest first mode, plus `earlier`, the v_i for i < 0.
     expected = copy.output(0, int(plant.chain.initial.argmax()), copy.offsets.start) + copy.earlier
     waiting = np.concatenate([np.tile(expected, k), np.zeros(k * plant.n_u)])
     models.initial_state = np.append(recursion.start, waiting)[kept]
@@ -97,8 +100,10 @@ def _step(law: ControlLaw, recursion: Recursion, window: Window, k: int) -> Arra
     ys = [*recent[:k], now]
     us = recent[k:]
     present = state
-    # What the gains read is the same for every mode that fits, in each of these steps.
+    # Take any mode that fits the latest report. In each of the steps from t - k to t, what the
+    # gains read is the same for all such modes. The time argument is 0, as all times are alike.
     mode = next(i for i in law.tree.modes(0) if window[-1:] in ((), (law.information.reports[i],)))
+    # u_t needs the state at time t, but the state that is kept moves only one step, to t - k + 1.
     for y, u in zip(ys, us, strict=False):
         present = recursion.advance(0, mode, present, y, u)
     us.append(recursion.input(0, window, mode, present, now))
@@ -110,8 +115,8 @@ def _require_only_the_window(law: ControlLaw) -> None:
     """Raise if the model copy needs modes that can only be deduced from reports outside the window.
 
     The test allows every transition between the modes that occur, which leaves nothing to deduce.
-    The baseline input F x̂ must then still be known at once, and no purified output later than
-    before.
+    The fixed feedback F x̂ must then still be computable at once, and each purified output as early
+    as under the true chain. A *lag* is the number of steps until a value can be computed.
     """
     occurs = np.isin(np.arange(law.system.chain.n_modes), law.tree.modes(0))
     of_v, of_baseline = computing_lags(

@@ -1,7 +1,7 @@
 """The controller file as a JSON document with a format name, a version and a checksum.
 
-This is the envelope, and ``entries.py`` has the content. A file that was cut short or edited must
-not control a plant, so reading refuses all that does not match its checksum.
+This module adds and checks those three, and ``entries.py`` has the content. A file that was cut
+short or edited must not control a plant, so reading refuses any file that fails its checksum.
 """
 
 from __future__ import annotations
@@ -57,6 +57,7 @@ def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Built])
         )
     if version not in range(1, VERSION + 1):
         raise damaged(f"its version is {version!r}, not a number from 1 to {VERSION}")
+    # The checksum is popped first, because it is that of all the other entries.
     if document.pop("checksum", None) != checksum(document):
         raise damaged("its content does not match its checksum, so it was changed after saving")
     try:

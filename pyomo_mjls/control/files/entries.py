@@ -2,6 +2,10 @@
 
 `stored` and `restored` are inverses, and so is each pair of helpers with these prefixes.
 docs/file-format.md specifies the entries, and ``document.py`` adds the version and the checksum.
+
+The *model copy* is the controller's own copy of the plant, and the *baseline* is its fixed feedback
+F and observer gain L. A *window* is the tuple of recent modes on which a gain depends. A *report*
+is what the controller is told of a mode.
 """
 
 from __future__ import annotations
@@ -26,7 +30,7 @@ from pyomo_mjls.support.linalg import Array
 _ARRAYS = ("A", "B", "C", "Bd", "Bs", "Dd", "Ds", "drift", "x0", "x0_cov")
 _NAMES = ("state_names", "input_names", "output_names", "disturbance_names")
 _CHAIN = ("transition", "initial", "radius")
-_MODEL_COPY = ("x0", "drift", "centre", "earlier")
+_MODEL_COPY = ("x0", "drift", "centre", "earlier")  # `earlier` is the purified output before time 0
 _OPTIONS = ("memory", "output_memory", "purify", "depth", "disturbance_delay")
 
 
@@ -53,11 +57,14 @@ def stored(controller: ControlLaw) -> dict[str, Any]:
         "model_copy": {name: _stored_array(getattr(copy, name)) for name in _MODEL_COPY},
         **{name: getattr(controller, name) for name in _OPTIONS},
         "mode_delay": _stored_count(controller.mode_delay),
+        # The report of each mode, or None if the modes themselves are seen.
         "observed": controller.observed and _stored_labels(tuple(controller.observed.values())),
         "gains": [
             {"time": t, "window": list(window), **_stored_array(band)}
             for (t, window), band in controller.gains.bands.items()
         ],
+        # The windows too improbable for the design to determine their gains, and whether it had
+        # limits on every mode path, which hold in those windows too.
         "undetermined": [[t, list(window)] for t, window in sorted(controller.undetermined)],
         "limited": controller.is_limited,
     }
@@ -139,7 +146,10 @@ def _restored_system(entry: dict[str, Any], chain: MarkovChain) -> System:
 
 
 def _restored_names(stored: list[str]) -> list[str]:
-    """Return names, marked as made up if they are x0, x1 and so on, which no data need match."""
+    """Return the names, as `DefaultName`s if they are x0, x1 and so on.
+
+    The user did not choose such names, so the labels of the user's data need not match them.
+    """
     is_default = any(stored == [f"{letter}{i}" for i in range(len(stored))] for letter in "xuyd")
     return list(map(DefaultName, stored)) if is_default else stored
 
@@ -185,7 +195,7 @@ def _stored_label(label: Any) -> Any:
             f"The label {label!r} cannot be saved, as it has no text of its own. Give the modes "
             "and reports labels that are text or numbers."
         )
-    return str(label)  # a label is matched by its text too, so the object still serves
+    return str(label)  # a label is matched by its text too, so users can still pass the object
 
 
 def _restored_label(stored: Any) -> Any:

@@ -55,9 +55,9 @@ def panels(given: Any, count: int, **figure: Any) -> list[Axes]:
 
 def legend(ax: Axes, title: str | None = None, **options: Any) -> None:
     """List all labelled lines and patches, also those whose label starts with an underscore."""
-    unnamed = re.compile(r"|_child\d+|_nolegend_")
+    unnamed = re.compile(r"|_child\d+|_nolegend_")  # no label, or one that matplotlib made up
     artists = [a for a in (*ax.lines, *ax.patches) if not unnamed.fullmatch(str(a.get_label()))]
-    # Matplotlib would drop such labels, so it gets placeholders, which are then replaced.
+    # Matplotlib drops labels that start with an underscore, so it first gets placeholders.
     box = ax.legend(artists, ["."] * len(artists), title=title, **options)
     for text, artist in zip(box.get_texts(), artists, strict=True):
         text.set(text=artist.get_label(), **PLAIN)
@@ -71,7 +71,7 @@ def whole_ticks(ax: Axes) -> None:
 
 
 def names_of(system: System, of: str, choices: Sequence[str]) -> Sequence[str]:
-    """Return the names of the states, the inputs or the outputs."""
+    """Return the names of the "states", "inputs" or "outputs". `of` must be among `choices`."""
     if not isinstance(of, str) or of not in choices:
         raise ValueError(f"of must be one of {list(choices)}, but is {of!r}.")
     names = getattr(system, f"{of[:-1]}_names")  # "states" gives state_names

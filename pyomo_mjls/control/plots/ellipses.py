@@ -40,8 +40,8 @@ def covariance_ellipses(
     of : {"states", "inputs"}
     entries : two names or positions
     bound : array_like, optional
-        A bound on the covariance of all states or inputs, or of the two entries if there are
-        more. It is drawn around the mean at the last of the times.
+        A bound on the covariance of all states or inputs. If there are more than two of those, it
+        may be a 2×2 bound on the two entries. It is drawn around the mean at the last of the times.
     times : int or sequence of int, optional
         The default is all.
     zeta : (n_zeta,) array_like or WorstCase, optional
@@ -96,7 +96,10 @@ def covariance_ellipses(
 
 
 def _bound_of_pair(value: Any, names: Any, pair: list[int]) -> Array:
-    """Return the 2×2 bound on two entries, from a bound on just these or on all of `names`."""
+    """Return the 2×2 bound on two entries, from a bound on just these or on all of `names`.
+
+    `aligned_square` puts the rows and columns of a labelled matrix in the order of the names.
+    """
     if len(names) > 2 and real_array("bound", value).shape[:1] == (2,):
         return psd_matrix("bound", aligned_square("bound", value, [names[i] for i in pair]), 2)
     whole = psd_matrix("bound", aligned_square("bound", value, names), len(names))

@@ -43,7 +43,7 @@ def trade_off(
     if (failed := xs[np.isfinite(xs) & np.isnan(ys)]).size:
         ax.plot(
             failed,
-            0 * failed,
+            0 * failed,  # under this transform, a height of 0 is the bottom of the axes
             "x",
             color=line.get_color(),
             clip_on=False,

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_WINDOWS = 256
-"""Each window of recent modes takes a row of the picture, and more could not be read."""
+"""The most windows θ_{t-memory..t} at one time. Each is an edge, and more could not be read."""
 
 
 def scenario_tree(
@@ -45,7 +45,8 @@ def scenario_tree(
             f"{_MOST_WINDOWS}. Use a shorter memory."
         )
     tree = ScenarioTree(chain, timeline.horizon, memory)
-    # In this order, a history sits between those that extend it, as in a tree. The quarter
+    # A node's history is the tuple of modes that it holds, and each history gets a row. Sorting
+    # with `middle` appended puts a history amid those that extend it, as in a tree. The quarter
     # keeps `middle` from being equal to a mode.
     middle = (chain.n_modes - 1) / 2 + 0.25
     histories = sorted({node.history for node in tree.graph}, key=lambda h: (*h, middle))

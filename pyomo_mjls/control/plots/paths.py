@@ -38,7 +38,7 @@ def path_boxes(
     ----------
     controller : Controller
     paths : sequence of mode paths, optional
-        The default is all that can occur, if they are at most 8.
+        The default is all that can occur. If there are more than 8, some must be chosen.
     of : {"states", "inputs", "outputs"}
     entry : name or position
     runs, seed, zeta, steps
@@ -88,7 +88,7 @@ def path_averages(
     steps: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the sample average of a form along each mode path, as a bar.
+    """Draw the sample average of a form (a cost) along each mode path, as a bar.
 
     A specification bounds the average over all paths, so an unlikely path may exceed the bound.
 
@@ -97,8 +97,9 @@ def path_averages(
     controller : Controller
     form : Form or scalar signal
     paths : sequence of mode paths, optional
-        The default is all that can occur if they are at most 64, and else 12 that span the range:
-        the likeliest, those that keep to each mode, and drawn ones from likely to rare.
+        The default is all that can occur if they are at most 64. Otherwise it is up to 12: the
+        likeliest, for each of the first 11 modes the path that spends the most steps in it, and
+        random ones from likely to rare.
     bound : float, optional
         Drawn as a line.
     runs, seed, zeta, steps

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEAST_SHARE = 0.1
-"""An entry whose band would fill less of the shared axis's height gets axes of its own."""
+"""Entries share axes only if the range of each fills at least this share of their height."""
 
 _MOST_PANELS = 6
 """Beyond so many axes, entries share them even if their sizes differ."""
@@ -71,7 +71,7 @@ def fan(
         panels = canvas.panels(None, len(groups), **size)
     elif isinstance(ax, Iterable):
         groups = [[n] for n in range(len(series))]
-        panels = canvas.panels(np.array(ax).ravel(), 0)
+        panels = canvas.panels(np.array(ax).ravel(), 0)  # checks the given axes, and makes none
         if len(panels) != len(series):
             raise TypeError(
                 f"ax must be one matplotlib Axes, or one for each of the {len(series)} entries, "
@@ -87,7 +87,7 @@ def fan(
         for number in group:
             _draw(panel, series[number], levels, f"C{number}" if len(panels) > 1 else None)
         if any(np.isfinite(series[number].limits).any() for number in group):
-            panel.plot([], [], label="limit", **canvas.BOUND)
+            panel.plot([], [], label="limit", **canvas.BOUND)  # for the legend
         if ax is not None or panel is panels[-1]:
             panel.set_xlabel("time")
         alone = len(group) == 1 and (len(panels) > 1 or not isinstance(of, str))
@@ -136,7 +136,8 @@ def _similar_groups(extents: list[tuple[float, float]]) -> list[list[int]]:
     From the tallest down, each joins the group that suits it best, or else begins a new one.
     """
     lows, highs = np.transpose(extents)
-    # A constant has no height to lose, but it must not be pressed onto the zero line.
+    # The height of an entry is its range. For a constant it is its distance from zero instead, so
+    # that far larger entries do not press it onto the zero line.
     magnitudes = np.maximum(abs(lows), abs(highs))
     heights = np.where(highs - lows < _NEARLY_CONSTANT * magnitudes, magnitudes, highs - lows)
 

@@ -27,10 +27,12 @@ _MOST_SPELLS = 4
 
 
 def chosen_paths(system: System, paths: Any, steps: Any, most: int, few: int = 0) -> Modes:
-    """Return the user's paths, or all if there are at `most` so many, or else a `few` typical ones.
+    """Return the mode paths to plot, as positions in the chain with shape (count, N).
 
-    Those are the likeliest path, for each mode the path that spends the most steps in it, and drawn
-    paths at even ranks from likely to rare. The result holds mode positions, with shape (count, N).
+    These are the user's `paths` if given, or else all paths if their number is at most `most`. If
+    there are more and `few` is 0, a ValueError is raised. Otherwise up to `few` paths are picked:
+    the likeliest, and for each of the first ``few - 1`` modes the path that spends the most steps
+    in it. The rest are evenly spaced in a random sample that is sorted from likely to rare.
     """
     N = system.layout.timeline.read_run_length(steps)
     if paths is not None:
@@ -46,7 +48,9 @@ def chosen_paths(system: System, paths: Any, steps: Any, most: int, few: int = 0
             "Choose some with paths=[...]."
         )
 
-    # A step in the favoured mode outweighs any difference between the paths' probabilities.
+    # `likeliest_path` maximises log-probability + Σ_t row[θ_t]. With r the least probability of a
+    # step, log-probabilities lie in [N log r, 0]. So any reward above -N log r makes one more step
+    # in the favoured mode outweigh them. The first row of `rewards` favours no mode.
     reward = N - (N + 1) * math.log(rarest_chance(chain))
     rewards = np.vstack([np.zeros(chain.n_modes), reward * np.eye(chain.n_modes)])
     extremes = dict.fromkeys(likeliest_path(chain, N, row) for row in rewards[:few])
@@ -58,7 +62,11 @@ def chosen_paths(system: System, paths: Any, steps: Any, most: int, few: int = 0
 
 
 def caption(system: System, path: Modes) -> str:
-    """Name a path and its probability. A long one counts its repeats, or else its modes."""
+    """Return a path and its probability as text.
+
+    A path of up to 4 steps lists its modes. A longer one lists its spells, as in "up ×7, down ×2",
+    or if those are too many, the number of steps in each of its three commonest modes.
+    """
     labels = system.chain.labels
     spells = np.split(path, np.flatnonzero(np.diff(path)) + 1) if len(path) > 4 else path[:, None]
     if len(spells) <= _MOST_SPELLS:
@@ -69,7 +77,7 @@ def caption(system: System, path: Modes) -> str:
             f"{counts[mode]} {labels[mode]}" for mode in np.argsort(-counts)[:3] if counts[mode]
         ]
         words[-1] += f"{', …' if np.count_nonzero(counts) > 3 else ''} in {len(spells)} spells"
-    # The probability of a thousand steps is below the least float.
+    # Logarithms are used because the probability of a long path can underflow.
     exponent = _log_chance(system.chain, path) / math.log(10)
     chance = f"{10**exponent:.3g}" if exponent > -300 else f"1e{exponent:.0f}"
     return f"{', '.join(words)} ({chance})"

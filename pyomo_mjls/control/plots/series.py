@@ -1,4 +1,8 @@
-"""The data of a fan chart: a series over time for each simulated entry, with its limits."""
+"""The data of a fan chart: a series over time for each simulated entry, with its limits.
+
+An entry is a state, an input or an output, or else comes from a *signal*: a vector of affine
+functions of the trajectory, its rows.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from pyomo_mjls.problem.reading.symbols import with_values
 from pyomo_mjls.support.linalg import Array
 
 _OPEN = np.finfo(float).max
-"""Stands for "no limit" while limits are read, since the readers refuse None and infinities."""
+"""Stands for "no limit" in `broadcast_steps`, which refuses None and infinities."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,7 @@ class Series:
 
     Attributes
     ----------
+    name : str
     times : (T,) array
     values : (runs, T) array
     limits : (2, T) array
@@ -62,11 +67,11 @@ def read_series(runs: Trajectories, of: Any, entries: Any, lower: Any, upper: An
 
 
 def _of_signal(runs: Trajectories, signal: Signal) -> list[Series]:
-    """Return a signal's rows as series: those of one name form one, each at its last time."""
+    """Return a series for each name among a signal's rows, each row at the last time it reads."""
     values = runs.evaluate(signal)
     labels = signal.entry_labels()
     times = np.array([label.time or 0 for label in labels])
-    # Rows that are called alike at one time are still different entries.
+    # Rows with the same name and time are still different entries, so their names are numbered.
     seen: Counter[Any] = Counter()
     rows: dict[str, list[int]] = {}
     for row, label in enumerate(labels):
@@ -75,7 +80,9 @@ def _of_signal(runs: Trajectories, signal: Signal) -> list[Series]:
             f"{label.name} ({seen[label]})" if seen[label] > 1 else label.name, []
         ).append(row)
 
-    if values.ndim > 1 + len(signal.shape):  # it was taken at each time of a long run
+    # With an infinite horizon, the signal was shifted along each run, and `values` has an axis for
+    # the shifts. The first row of each name then gives the whole series.
+    if values.ndim > 1 + len(signal.shape):
         values = values.reshape(*values.shape[:2], -1)
         starts = np.arange(values.shape[1])
         return [Series(name, starts + times[r], values[:, :, r]) for name, (r, *_) in rows.items()]
@@ -102,7 +109,7 @@ def _limits(side: str, given: Any, series: list[Series], known: list[str]) -> li
 
 
 def _with_open_marked(given: Any) -> Any:
-    """Put a number in the place of None and of infinities, so that they pass for data."""
+    """Return the limits with `_OPEN` in the place of None and of infinities."""
     if hasattr(given, "iloc"):
         return given.replace([np.inf, -np.inf], _OPEN)
     if isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim):
