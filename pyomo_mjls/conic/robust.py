@@ -92,8 +92,8 @@ def _nonnegative_form(program: Program, region: Region, k: int) -> Affine:
     valid = quadratics(region, k)  # row j of its `weights` is M_j, flattened
     width = 1 + region.size
     multipliers = program.symmetric_rows(valid.weights.shape[0], k)
-    # Those of a budget read e'M_j e + Σ_l balance[j, l] u_l ≥ 0, with auxiliary u ≥ 0. The terms
-    # in u can be dropped from the weighted sum if Σ_j balance[j, l] Λ_j ⪯ 0 for each l.
+    # A budget's inequalities are e'M_j e + Σ_l balance[j, l] u_l ≥ 0, with auxiliary u ≥ 0. The
+    # terms in u can be dropped from the weighted sum if Σ_j balance[j, l] Λ_j ⪯ 0 for each l.
     program.require_semidefinite_rows(vstack([multipliers, -valid.balance.T @ multipliers]))
     # Entry (a k + b, i width + j) of this is Σ Λ[a, b] M[i, j]. Move it to its place in Λ ⊗ M.
     terms = multipliers.T @ valid.weights

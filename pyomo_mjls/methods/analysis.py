@@ -1,7 +1,10 @@
 """The public worst cases of a controller over its uncertainty set.
 
-Each function checks its arguments, and hands them to the check of the method that `choose` picks.
-The specifications call the same functions to judge a solution, and share the readers below them.
+Each function validates its arguments, and hands them to the method that `choose` picks. The
+specifications call the same functions to judge a solution, and share the argument checks below.
+
+w is the trajectory of states and inputs. A *signal* is affine in w, and a *form* is a cost. Each
+result has an upper bound, `certified`, and a value that some ζ of the set gives, `attained`.
 """
 
 from __future__ import annotations
@@ -21,17 +24,19 @@ from pyomo_mjls.support.linalg import Array, Mask
 from pyomo_mjls.worst_case.result import WorstCase, WorstCovariance, WorstPath
 
 FORM_WITH_MAXIMA = "A form with sum_max or sum_abs"
+"""What an error message calls such a form."""
 
 
 def worst_average(controller: Controller, form: Any, *, quick: bool = False) -> WorstCase:
     """Return the largest E[form(w)] over the uncertainty set.
 
-    It is exact for one ellipsoid and for a linear form. Otherwise `certified` is the bound of
-    the S-lemma. With `quick`, a certificate that would cost as much as a design may be left out,
-    and `certified` is then infinite.
+    With a finite horizon, a known chain and no ``disturbance_delay``, it is exact for one ellipsoid
+    and for a linear form. Otherwise `certified` is an upper bound from the S-lemma. With `quick`, a
+    certificate that would cost as much as a design may be left out, and `certified` is then
+    infinite.
 
-    For ever it is the long-run average, and a loop that is not proven mean-square stable raises a
-    ValueError.
+    With an infinite horizon it is the long-run average, and a loop that is not proven mean-square
+    stable raises a ValueError.
     """
     method = _method(controller, Quantity.AVERAGE, "worst_average")
     form, _ = _quadratic_form(controller, form)
@@ -39,7 +44,10 @@ def worst_average(controller: Controller, form: Any, *, quick: bool = False) -> 
 
 
 def worst_mean(controller: Controller, form: Any, *, quick: bool = False) -> WorstCase:
-    """Return the largest form(E[w]) over the uncertainty set. See `worst_average`."""
+    """Return the largest form(E[w]) over the uncertainty set. See `worst_average`.
+
+    It needs a finite horizon, a known chain, and disturbances that cannot react to the modes.
+    """
     method = _method(controller, Quantity.FORM_OF_MEAN, "worst_mean")
     _, (piece, *by_mode) = _quadratic_form(controller, form)
     if by_mode:
@@ -53,7 +61,9 @@ def worst_mean(controller: Controller, form: Any, *, quick: bool = False) -> Wor
 def worst_mean_entries(
     controller: Controller, signal: Any, *, quick: bool = False
 ) -> list[WorstCase]:
-    """Return the largest mean of each entry of a signal over the uncertainty set. It is exact.
+    """Return the largest mean of each entry of a signal over the uncertainty set.
+
+    With a finite horizon, a known chain and no ``disturbance_delay``, it is exact.
 
     For the smallest means, pass ``-signal`` and negate them. See `worst_average` for `quick`.
     """
@@ -74,8 +84,9 @@ def worst_covariance(
     It is exact if the covariance does not depend on ζ, as with one mode, and for one entry with
     one ellipsoid. Otherwise `certified` comes from the matrix S-lemma.
 
-    For ever it is the long-run average of each step's covariance, and a loop that is not proven
-    mean-square stable raises a ValueError.
+    With an infinite horizon, Cov is the long-run average of each step's covariance, and a loop that
+    is not proven mean-square stable raises a ValueError. With a finite horizon, it needs a known
+    chain, and disturbances that cannot react to the modes.
 
     Parameters
     ----------
@@ -100,10 +111,11 @@ def worst_covariance(
 def worst_quantile(
     controller: Controller, signal: Any, kappa: Any, *, quick: bool = False
 ) -> list[WorstCase]:
-    """Return the largest mean + κ·deviation of each entry of a signal over the uncertainty set.
+    """Return the largest mean + κ·standard deviation of each entry of a signal, over all ζ.
 
     It is exact if the variance does not depend on ζ, as with one mode. Otherwise `certified` adds
-    the worst mean and the worst deviation, which different ζ may cause.
+    the worst mean and the worst deviation, which different ζ may cause. It needs a finite horizon,
+    a known chain, and disturbances that cannot react to the modes.
 
     Parameters
     ----------
@@ -136,8 +148,9 @@ def worst_path_entries(
     """Return the largest value of each entry of a signal, over every mode path and every ζ.
 
     It is exact while the paths are few enough to list: some thousands. Beyond that, `attained`
-    comes from a search, and `certified` from the best envelopes for these gains. Noise is taken at
-    its mean. For the smallest values, pass ``-signal`` and negate the results.
+    comes from a search, and `certified` from the best envelopes for these gains: affine bounds on
+    the state, each shared by the paths with the same last few modes. Noise is taken at its mean.
+    For the smallest values, pass ``-signal`` and negate the results.
 
     Parameters
     ----------
@@ -146,8 +159,8 @@ def worst_path_entries(
     when : mode or list of modes, optional
         As for `RobustBound`. An entry for which none of them can occur gives minus infinity.
     upper : float or (k,) array_like, optional
-        Bounds that are to be certified. One pair of envelopes serves all entries, and this tells
-        which of them it must fit best.
+        Bounds that are to be certified. The same envelopes serve all entries, and are fitted so
+        that the entries exceed these bounds as little as possible.
     thorough : bool
         If False, the search is short, and `certified` is infinite.
     """
@@ -163,8 +176,9 @@ def worst_piecewise_average(
 ) -> WorstCase:
     """Return the largest E[form(w)] over the uncertainty set, for a form with maxima.
 
-    It is exact with no ζ while the paths are few. Otherwise `certified` comes from the best rules
-    for these gains, or is infinite if not `thorough`.
+    It is exact if ζ and the chain are known and the paths are few, and either no noise reaches a
+    maximum or each maximum has two arguments. Otherwise `certified` comes from the best affine
+    upper bounds on the maxima for these gains, or is infinite if not `thorough`.
     """
     method = _method(controller, Quantity.PIECEWISE_AVERAGE, FORM_WITH_MAXIMA)
     form, _ = numeric_form(controller.system, form)
@@ -176,9 +190,9 @@ def worst_cvar(
 ) -> WorstCase:
     """Return the largest mean of a form over its worst share `risk` of outcomes, over all ζ.
 
-    The form is linear or piecewise linear. The result is exact with no ζ while the paths are few,
-    unless noise reaches a maximum. Otherwise `certified` comes from the best rules for these gains,
-    or is infinite if not `thorough`.
+    The form is linear or piecewise linear. The result is exact if ζ and the chain are known and the
+    paths are few, unless noise reaches a maximum. Otherwise `certified` comes from the best affine
+    upper bounds on the form for these gains, or is infinite if not `thorough`.
     """
     method = _method(controller, Quantity.CVAR, "worst_cvar")
     form, _ = numeric_form(controller.system, form)
@@ -221,6 +235,7 @@ def require_piecewise_linear(form: Form, system: System) -> None:
 
 
 def _quadratic_form(controller: Controller, given: Any) -> tuple[Form, Sequence[Piece]]:
+    """Return a form without maxima, and its pieces. All but the first count in one mode only."""
     form, pieces = numeric_form(controller.system, given)
     if form.has_maxima:
         raise ValueError(
@@ -231,6 +246,7 @@ def _quadratic_form(controller: Controller, given: Any) -> tuple[Form, Sequence[
 
 
 def _covariance_bound(signal: Signal, value: Any) -> Array:
+    """Return the user's bound as a symmetric matrix, in the order of the signal's entries."""
     k = signal.size
     if not k:
         raise ValueError("signal must have at least one entry, but is empty.")
@@ -239,5 +255,6 @@ def _covariance_bound(signal: Signal, value: Any) -> Array:
 
 
 def _method(controller: Any, quantity: Quantity, what: str) -> Method:
+    """Return the method for a quantity. `what` names the caller in the error if there is none."""
     require_controller(controller)
     return choose(controller, quantity, what)

@@ -1,8 +1,13 @@
 """The one place that chooses the method for each bounded quantity.
 
-Methods cooperate within one model: a policy may have its mean square bounded by the stagewise sweep
-and its limits by envelopes. So the choice is made for each `Quantity`, from the table `_METHODS`.
-The design and the check read the same row, and what no row honours is refused by name.
+The *exact* method serves the paper's setting. The *stagewise* method bounds means and mean squares
+by an inequality for each step, and also serves each `Option` beyond that setting. *Envelopes* are
+affine bounds that hold on every mode path.
+
+Methods cooperate within one model: a policy may have its mean square bounded by the stagewise
+method and its limits by envelopes. So the choice is made for each `Quantity`, from the table
+`_METHODS`. The design and the check use the same entry. An option that this entry does not honour
+raises an error that names it.
 """
 
 from __future__ import annotations
@@ -42,8 +47,8 @@ class Quantity(enum.Enum):
 class Option(enum.Enum):
     """What the world may do beyond the paper's setting, by the name that a user knows it by."""
 
-    DELAY = "disturbance_delay"
-    RADIUS = "a chain with a radius"
+    DELAY = "disturbance_delay"  # the disturbance may react to earlier modes
+    RADIUS = "a chain with a radius"  # the transition probabilities are known only within intervals
     FOR_EVER = "horizon=math.inf"
 
 
@@ -59,11 +64,15 @@ def options_in_force(policy: PolicyStructure) -> list[Option]:
 
 
 def is_stagewise(policy: PolicyStructure) -> bool:
-    """Say whether an option calls for the stagewise sweep, if only for its smaller size."""
+    """Say whether to use the stagewise method.
+
+    A disturbance delay selects it even where that changes no meaning, as its program is smaller.
+    """
     return _has_delay(policy) or bool(options_in_force(policy))
 
 
 def _has_delay(policy: PolicyStructure) -> bool:
+    """Say whether a disturbance delay is given that ends within the horizon."""
     delay = policy.disturbance_delay
     return delay is not None and delay < policy.system.horizon
 
@@ -75,6 +84,7 @@ def _runs_for_ever(policy: PolicyStructure) -> bool:
 def _refuse_unsettled_mean(policy: PolicyStructure) -> None:
     """Refuse a bound on a mean that has no limit as time goes on."""
     unsettling = {
+        # These rows of the set's basis belong to d, and are zero if d is known.
         "a disturbance": policy.uncertainty.sparse_basis[policy.system.n_x :].data.any(),
         Option.RADIUS.value: not policy.system.chain.is_certain,
     }
@@ -104,7 +114,7 @@ class Method:
     refuse
         Raises if the quantity has no meaning under a policy.
     scope
-        Begins a refusal, if another way would have honoured the option.
+        Words that begin the error about an option, where another way would have honoured it.
     """
 
     expand: Callable[..., Expansion]
@@ -116,7 +126,7 @@ class Method:
 
 
 _ALL = tuple(Option)
-_FINITE = Option.DELAY, Option.RADIUS
+_FINITE = Option.DELAY, Option.RADIUS  # all but the infinite horizon
 
 _METHODS = {
     Quantity.MEAN: [
@@ -167,7 +177,10 @@ _REMEDIES = {
 
 
 def choose(policy: PolicyStructure, quantity: Quantity, what: str = "This specification") -> Method:
-    """Return the first method that suits a policy or a controller, or refuse `what` by name."""
+    """Return the first method that suits a policy or a controller.
+
+    Raise if that method does not honour an option in force. `what` names the caller in the error.
+    """
     method = next(method for method in _METHODS[quantity] if method.suits(policy))
     for option in options_in_force(policy):
         if option not in method.honours:
@@ -179,5 +192,5 @@ def choose(policy: PolicyStructure, quantity: Quantity, what: str = "This specif
 
 
 def coverage(policy: PolicyStructure) -> list[str]:
-    """Return the lines of a summary that say what an average covers, where that is not plain."""
+    """Return the line of a summary that says what a long-run average covers, if there is one."""
     return [describe_average(policy.system.chain)] if _runs_for_ever(policy) else []

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_WINDOWS = 256
-"""The most windows θ_{t-memory..t} at one time. Each is an edge, and more could not be read."""
+"""The most windows θ_{t-memory..t} at one time. With more, the picture could not be read."""
 
 
 def scenario_tree(

@@ -8,11 +8,12 @@ On a fixed path θ_0..θ_{N-1}, with the matrices of time t and mode θ_t, the c
     x̂_{t+1} = A x̂_t + B u_t + L v_t + state offset                  the controller's model copy
 
 ζ stacks the uncertain part of x_0 and the disturbances d_t, and is affine in ξ, the coordinates of
-its set. e_t is white noise. Each quantity is kept as a row of coefficients on some *sources*, such
-as (1, ξ, noise), so one run serves all their values.
+its set. e_t is white noise. F and L are a fixed feedback and observer gain, and the offsets are the
+known terms that the copy adds. Each quantity is kept as a row of coefficients on some *sources*,
+such as (1, ξ, noise), so one run serves all their values.
 
-Nothing here uses the design's tree or its envelopes, so what the searches in `entries.py` and
-`outcomes.py` find with it is a check on both.
+Nothing here uses the design's scenario tree or its bounds on the state. So what the searches in
+`entries.py` and `outcomes.py` find with this module is an independent check on the design.
 """
 
 from __future__ import annotations
@@ -35,9 +36,10 @@ class PathBatch:
 
     Attributes
     ----------
+    controller : Controller
     zeta : (paths or 1, n_zeta, sources) array
-    noise : (noises, sources) array
-        The white noise behind the random part of x_0, and then e_0..e_{N-1}.
+    noise : (N n_e, sources) array
+        The white noises e_0..e_{N-1}.
     modes : (paths, N) array of int
     w : (paths, columns of the trajectory, sources) array
         All states and inputs, as far as they have been filled in.
@@ -59,12 +61,12 @@ class PathBatch:
     ) -> PathBatch:
         """Return runs at time 0. Each noise is a further source if `noisy`, and else zero."""
         plant = controller.system
-        root = psd_factor(plant.x0_cov)
+        root = psd_factor(plant.x0_cov)  # root'root = x0_cov, and the first noises drive its rows
         n_noise = len(root) + plant.horizon * plant.n_e
         given = zeta.shape[2]
         width = given + n_noise if noisy else given
         zeta = np.pad(zeta, [(0, 0), (0, 0), (0, width - given)])
-        noise = np.eye(n_noise, width, given)
+        noise = np.eye(n_noise, width, given)  # (0, I), which is all zero if width == given
         w, estimate = (np.zeros((len(modes), n, width)) for n in (plant.layout.width, plant.n_x))
         w[:, : plant.n_x] = zeta[:, : plant.n_x] + root.T @ noise[: len(root)]
         w[:, : plant.n_x, 0] += plant.x0
@@ -81,11 +83,11 @@ class PathBatch:
         return batch
 
     def advance(self, t: int) -> None:
-        """Fill in u_t and x_{t+1}."""
+        """Fill in v_t, u_t and x_{t+1}, and move the estimate on, all in place."""
         plant = self.controller.system
         copy = self.controller.model_copy
         at = (t, self.modes[:, t])
-        one = np.eye(1, self.w.shape[2])
+        one = np.eye(1, self.w.shape[2])  # the constant 1, as a row over the sources
         x = self.w[:, plant.layout.x(t)]
         d = self.zeta[:, plant.layout.d(t)]
         e = self.noise[t * plant.n_e : (t + 1) * plant.n_e]
@@ -124,13 +126,14 @@ class PathBatch:
         return values.swapaxes(0, 1)
 
     def mixed(self, weights: sparse.csr_array, modes: Modes) -> PathBatch:
-        """Return runs that are linear combinations of these, which all have the same ζ."""
+        """Return the runs ``weights @ these``, with new `modes`. All runs must share one ζ."""
         w, estimate, v = (combine(weights, part) for part in (self.w, self.estimate, self.v))
         return replace(self, modes=modes, w=w, estimate=estimate, v=v)
 
     def _bands(self, t: int) -> Array:
         """Return the gains [h, H] of time t for each run, which depend on its recent modes."""
         information = self.controller.information
+        # The span is the memory plus the mode delay. A window is what the gains see of these modes.
         recent = self.modes[:, max(t - information.span, 0) : t + 1]
         first, which = distinct_rows(recent)
         windows = (information.window(path) for path in recent[first].tolist())

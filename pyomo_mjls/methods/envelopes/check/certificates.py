@@ -1,12 +1,13 @@
 """Upper bounds for a given controller, where its mode paths are too many to list.
 
 An envelope is an affine bound on the state that serves all mode paths with the same last few modes.
-Here the design's inequalities are stated once more with the gains as numbers, and a conic solve
-finds the envelopes that give the least bound. Nothing but the gains is taken from the solve that
-designed them. A bound holds to the accuracy of this fit, whose residual is checked and added once
-for each step.
+Here the design's inequalities are stated once more with the gains as numbers, and a conic solve,
+the *fit*, finds the envelopes that give the least bound. Nothing but the gains is taken from the
+solve that designed them. A bound holds to the accuracy of the fit, whose residual is checked and
+added once for each step.
 
-ζ is the uncertain vector, and ξ the coordinates of its set. Every bound holds for all of them.
+The uncertain vector is ζ = centre + basis ξ, and every bound holds for all ζ in its set. A *form*
+is a cost, and a `Readout` is a list of linear functions of the trajectory.
 """
 
 from __future__ import annotations
@@ -33,13 +34,16 @@ from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.support.linalg import Array, Mask
 
 _TIE_BREAK = 1e-3
-"""The weight on lowering an entry that meets its limit, where an excess over it has weight one."""
+"""Given limits, the fit minimises Σ excess over them + this · Σ bound, all scaled to order one.
+
+So the bound on an entry that meets its limit is pressed down too.
+"""
 
 
 class _Fit:
     """A program over the envelopes of a controller, with `count` variables that give the bounds.
 
-    These are the column `bounds`. They take the first numbers, which the gains have in a design.
+    These are the column `bounds`. They are the variables 1..count, which in a design are the gains.
     """
 
     def __init__(self, controller: Controller, count: int) -> None:
@@ -58,6 +62,7 @@ class _Fit:
         starts = np.cumsum([self.envelopes.shared.count, *(p.n_auxiliary for p in expansions)])
         memberships = []
         for part, start in zip(expansions, starts, strict=False):
+            # `gains` lists the bounds and shared variables that the part reads.
             columns = np.append(part.gains, start + np.arange(part.n_auxiliary))
             placing = sparse.eye_array(starts[-1], format="csr")[columns]
             memberships += [
@@ -67,7 +72,7 @@ class _Fit:
         # Any point that meets the rows is a certificate, whether or not it is the best.
         if (x := solve_conic(problem).x) is not None:
             slack = problem.A @ x + problem.b
-            residual = abs(slack - project(problem.cones, slack)).max()
+            residual = abs(slack - project(problem.cones, slack)).max()  # how far outside the cones
             if residual <= ENVELOPE_RESIDUAL:
                 return x[: len(costs)] + residual * len(self.envelopes.layers)
         return np.full(len(costs), np.inf)
@@ -76,7 +81,9 @@ class _Fit:
 def certify_entries(
     controller: Controller, signal: Signal, when: Mask, upper: Array | None
 ) -> Array:
-    """Return a bound on each entry of a signal, on the paths whose last mode is among `when`.
+    """Return a bound on each entry of a signal, on the paths that end in a mode among `when`.
+
+    For each entry, a path ends with the last step that the entry reads.
 
     The entries share the envelopes, so they cannot all be least at once. With limits `upper`, the
     fit minimises the sum of the excesses over them, and otherwise that of the bounds. An entry
@@ -88,7 +95,7 @@ def certify_entries(
     bounds = np.full(signal.size, -np.inf)
     if count := len(readout):
         fit = _Fit(controller, 2 * count)
-        sizes = fit.envelopes.magnitudes.levels(readout)
+        sizes = fit.envelopes.magnitudes.levels(readout)  # the typical size of each entry
         origin = readout.offset if upper is None else upper[occurs]
         # Each bound is origin + size · level, and its excess is at least max(level, 0).
         level = fit.bounds[:count, :]
@@ -101,11 +108,15 @@ def certify_entries(
 
 
 def certify_mean(controller: Controller, form: Form, V: Array) -> float:
-    """Return a bound on e'V e plus the mean of a form's maxima, for every ζ, with e = (1, ξ)."""
+    """Return a bound on e'V e plus the mean of a form's maxima, for every ζ, with e = (1, ξ).
+
+    The caller passes the mean of the form's other terms as V.
+    """
     fit = _Fit(controller, 1)
     unit = form_size(fit.envelopes.magnitudes, form, controller.system)
-    mean, _ = mean_of_maxima(fit.program, fit.envelopes, form, unit)
-    # Require slack ≥ slope e + e' quadratic e for all ξ. V's constant is added at the end.
+    mean, _ = mean_of_maxima(fit.program, fit.envelopes, form, unit)  # a row over e, in units
+    # Require slack ≥ slope e + e' quadratic e for all ξ. V's constant is added at the end, and the
+    # mask zeroes the constant of `slope`.
     slack = fit.bounds - mean[:, 0]
     slope = (mean + 2 * V[:1] / unit).scaled(columns=np.arange(len(V)) > 0)
     quadratic = np.pad(V[1:, 1:], (1, 0)) / unit
@@ -121,7 +132,10 @@ def certify_mean(controller: Controller, form: Form, V: Array) -> float:
 
 
 def certify_cvar(controller: Controller, form: Form, risk: float, near: float) -> float:
-    """Return a bound on the CVaR of a form for every ζ. It is expected to be `near` some value."""
+    """Return a bound on the CVaR of a form for every ζ.
+
+    `near` is an estimate of it. The fit's variable is the scaled difference from that estimate.
+    """
     fit = _Fit(controller, 1)
     unit = form_size(fit.envelopes.magnitudes, form, controller.system)
     cvar_below(fit.program, fit.envelopes, form, risk, fit.bounds * unit + np.full((1, 1), near))

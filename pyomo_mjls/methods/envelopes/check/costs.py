@@ -1,12 +1,13 @@
 """The worst mean and the worst CVaR of piecewise-linear forms (costs), for given gains.
 
 The CVaR at a `risk` is the mean over the worst share `risk` of outcomes. Both quantities are convex
-in the disturbance ξ, so an ascent over its set gives the attained value, and `certificates.py` the
-upper bound. A point is written e = (1, ξ). A check that is not `thorough` is brief, and fits no
-certificate.
+in ξ, where the uncertain vector is ζ = centre + basis ξ. An ascent over the set of ξ gives a value
+that is attained, and `certificates.py` an upper bound. A point is written e = (1, ξ). A check that
+is not `thorough` is brief, and leaves the upper bound infinite unless the value is exact.
 
-Each step runs all mode paths. Where those are too many, runs with the same last modes and a similar
-cost so far are replaced by their mean, which by Jensen's inequality can only lower the result.
+Each step of the ascent runs all mode paths. Where those are too many, runs with the same last modes
+and a similar cost so far are replaced by their mean, which by Jensen's inequality can only lower
+the result.
 """
 
 from __future__ import annotations
@@ -34,13 +35,15 @@ def worst_mean_with_maxima(
 ) -> WorstCase:
     """Return the largest e'V e + E[the maxima of a form], over e = (1, ξ).
 
-    `certify` gives an upper bound, and is called only if the search proves none.
+    e'V e is the mean of the form's other terms. `certify` gives an upper bound, and is called only
+    if the check is `thorough` and the value found is not exact.
     """
     _, maxima = form.split()
 
     def mean(e: Array) -> tuple[Array, Array, bool]:
         """Return the value and the gradient at each row of e, and whether they are exact."""
         found = run_outcomes(controller, maxima, e, of_mean=True, thorough=thorough)
+        # The mean over the runs of a tangent at each point. Its columns for the noise are dropped.
         rows = np.tensordot(found.chances, found.costs, 1)[:, : len(V)]
         return ((rows + e @ V) * e).sum(axis=1), rows + 2 * e @ V, found.exact
 
@@ -53,6 +56,7 @@ def worst_cvar(controller: Controller, form: Form, risk: float, thorough: bool) 
     def cvar(e: Array) -> tuple[Array, Array, bool]:
         """Return the CVaR and its gradient at each row of e, and whether they are exact."""
         found = run_outcomes(controller, form, e, of_mean=risk == 1, thorough=thorough)
+        # `costs` (runs, points, columns) has tangents to the cost, over e and then the white noise.
         rows, noise = np.split(found.costs, [e.shape[1]], axis=2)
         # On each run the cost is normal. Both arrays have shape (points, runs).
         means = (rows * e).sum(axis=2).T
@@ -115,6 +119,7 @@ def _worst(
     points = np.zeros((1, n))
     best = -np.inf
     worst = np.zeros(n)
+    # `support(directions)[1]` has, for each direction c, the ξ of the set that maximises c'ξ.
     if n and thorough:
         directions = np.random.default_rng(0).normal(size=(_STARTS, n))
         directions[:2] = [[1.0], [-1.0]]  # constant disturbances are often the worst
@@ -127,7 +132,8 @@ def _worst(
         if not n or np.allclose(points, moved := uncertainty.region.support(slopes[:, 1:])[1]):
             break
         points = moved
-    # With no ξ and a known chain there is nothing to maximise over.
+    # With no ξ and a known chain there is nothing to maximise over. The last argument of a result
+    # is how loose its bound can be: 1 if it is exact, and infinite if that is not known.
     if exact and not n and controller.system.chain.is_certain:
         return WorstCase(best, best, uncertainty.centre, 1.0)
     return WorstCase(certify(best) if thorough else np.inf, best, uncertainty.at(worst), np.inf)

@@ -1,9 +1,9 @@
 """The largest value of each entry of a signal, over all mode paths and all ζ, for given gains.
 
-This checks a limit that must hold on every path. ζ is the uncertain vector, and ξ the coordinates
-of its set. On one path an entry is affine in ξ, with the noise at its mean, so the set's support
-function gives its worst case. What is hard is the number of paths. A check that is not `thorough`
-tries fewer of them, and certifies nothing.
+This checks a limit that must hold on every path. A signal is affine in the trajectory, and the
+uncertain vector is ζ = centre + basis ξ. On one path an entry is affine in ξ, with the noise at its
+mean, so the support function of the set of ξ gives its worst case. What is hard is the number of
+paths. A check that is not `thorough` tries fewer of them, and certifies nothing.
 """
 
 from __future__ import annotations
@@ -28,20 +28,21 @@ from pyomo_mjls.worst_case.result import WorstPath
 
 _SAMPLES = 128
 _ROUNDS = 12
-"""The search starts from so many random paths, and changes a mode at most so many times."""
+"""Random starting paths are drawn so many at a time, and improved in at most so many rounds."""
 
 
 def worst_path_entries(
     controller: Controller, signal: Signal, modes: Mask, upper: Array | None, thorough: bool
 ) -> list[WorstPath]:
-    """Return the largest value of each entry, on the paths whose last step for it is among `modes`.
+    """Return the largest value of each entry, on the paths whose mode θ_t is among `modes`.
 
-    All paths are listed if they are few. Otherwise a search gives `attained`, and envelopes that
-    are fitted to the bounds `upper` give `certified`.
+    Here t is the last step that the entry reads. All paths are listed if they are few. Otherwise a
+    search gives the value `attained`, and the bound `certified` comes from envelopes: affine bounds
+    on the state that many paths share, which are fitted to the limits `upper`.
     """
     plant = controller.system
     uncertainty = controller.uncertainty
-    search = _Search(controller, concatenate([signal]), modes)
+    search = _Search(controller, concatenate([signal]), modes)  # a scalar becomes a vector
     steps = int(search.last.max()) + 1
     max_runs = affordable(controller, 1 + uncertainty.size, thorough=thorough)
     is_listed = count_paths(plant.chain, steps) <= max_runs
@@ -93,9 +94,10 @@ class _Search:
         zeta = over_the_set(self.controller)
         rows = PathBatch.run(self.controller, paths, zeta).values(self.signal)
         # `rows` has shape (paths, entries, 1 + len(ξ)): each entry as a function of (1, ξ).
+        # `extent` has the lower and the upper ends of the box.
         ends = [rows[..., 1:] * end for end in region.extent]
         bounds = rows[..., 0] + np.maximum(*ends).sum(axis=2)
-        bounds[~self.when[paths[:, self.last]]] = -np.inf
+        bounds[~self.when[paths[:, self.last]]] = -np.inf  # these paths do not count for the entry
         order = np.argsort(-bounds, axis=0, kind="stable")
         done = 0
         while done < len(paths) and (exhaust or not done):
@@ -105,12 +107,14 @@ class _Search:
             if not len(entry):
                 break
             path = batch[rank, entry]
+            # For each distinct slope c, find a bound on max c'ξ and a ξ that gives the maximum.
             slopes, same = np.unique(rows[path, entry, 1:], axis=0, return_inverse=True)
             supports, points = (part[same.ravel()] for part in region.support(slopes))
             bounds[path, entry] = rows[path, entry, 0] + supports
             values = rows[path, entry, 0] + (rows[path, entry, 1:] * points).sum(axis=1)
             better = np.flatnonzero(values > self.values[entry])
-            better = better[np.argsort(values[better])]  # the last of equal indices is kept
+            # An entry may occur several times. The last assignment stays, so the best goes last.
+            better = better[np.argsort(values[better])]
             self.values[entry[better]] = values[better]
             self.points[entry[better]] = points[better]
             self.paths[entry[better]] = paths[path[better]]

@@ -1,9 +1,9 @@
 """The cost of a piecewise-linear form on every mode path, or on the means of groups of paths.
 
-The form is a linear part plus a sum of maxima of affine arguments. On one path, and at one point
-e = (1, ξ) of the disturbance, some argument of each maximum is the largest. Their sum is a row over
-the *sources* (1, ξ, noise): a tangent, which lies below the convex cost. `costs.py` ascends on
-these.
+The form is a linear part plus a sum of maxima of affine arguments. The uncertain vector is
+ζ = centre + basis ξ. On one path, and at one point e = (1, ξ), some argument of each maximum is the
+largest. Their sum is a row of coefficients on the *sources* (1, ξ, noise): a tangent, which lies
+below the convex cost. `costs.py` follows these tangents in its search for the worst ξ.
 
 A *run* starts as one path, and branches at each step. When the runs get too many, similar ones are
 replaced by their mean, which by Jensen's inequality keeps the rows below the cost.
@@ -53,8 +53,8 @@ def run_outcomes(
 ) -> Outcomes:
     """Return the outcomes of the linear part and the maxima of a form, at the rows of e.
 
-    With `of_mean`, each row bounds the cost's mean over the noise, and else the cost itself. With
-    `thorough`, more runs are kept apart.
+    With `of_mean`, each row is a lower bound on the cost's mean over the noise, and else on the
+    cost itself. With `thorough`, more runs are kept apart.
     """
     plant = controller.system
     modes = np.zeros((1, plant.horizon), np.intp)  # filled in step by step
@@ -68,6 +68,7 @@ def run_outcomes(
     terms = _terms_by_step(form, plant)
     for t in range(max(terms, default=0) + 1):
         if len(chances) * plant.chain.n_modes > max(max_runs, plant.chain.n_modes):
+            # Merge similar runs, judged by their cost so far at the first point.
             shares, first, chances = _groups(
                 batch, t, chances, costs[:, 0, : e.shape[1]] @ e[0], max_runs
             )
@@ -81,7 +82,7 @@ def run_outcomes(
         modes[:, t] = following
         chances = chances[runs] * rows[runs, following]
         costs = costs[runs]
-        batch = batch.mixed(sparse.eye_array(len(rows), format="csr")[runs], modes)
+        batch = batch.mixed(sparse.eye_array(len(rows), format="csr")[runs], modes)  # copies them
         batch.advance(t)
         for mode, signal, table in terms.get(t, ()):
             own = slice(None) if mode is None else following == mode
@@ -113,6 +114,7 @@ def _terms_by_step(
         if piece.maxima:
             parts.append((piece.maxima.rows, piece.maxima.starts))
         for signal, starts in parts:
+            # Each maximum ends in the last step that an argument reads, or in its piece's time.
             last = np.maximum.reduceat(Readout.of(signal).last, starts)
             last = last if piece.time is None else np.full(len(starts), piece.time)
             ends = np.append(starts[1:], signal.size)
@@ -120,6 +122,7 @@ def _terms_by_step(
                 starts[:, None] + np.arange((ends - starts).max()), ends[:, None] - 1
             )
             for t in np.unique(last).tolist():
+                # Keep the rows of the signal that this step needs, and renumber the table to match.
                 rows, groups = np.unique(table[last == t], return_inverse=True)
                 entry = piece.mode, signal[rows], groups.reshape(-1, table.shape[1])
                 terms.setdefault(t, []).append(entry)
@@ -163,7 +166,8 @@ def _groups(
     share their future dynamics.
     """
     m = batch.controller.system.chain.n_modes
-    # About √max_runs groups go to the modes, and the rest to the cost.
+    # Compare enough modes for about √max_runs histories, and at least the `span` that the gains
+    # need. Then cut the costs into as many bins as leave room for each group to branch m ways.
     n_recent = max(
         batch.controller.information.span, int(math.log(max_runs) / math.log(max(m, 2)) / 2), 1
     )

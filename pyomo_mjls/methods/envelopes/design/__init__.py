@@ -1,1 +1,1 @@
-"""Affine envelopes on the scenario tree, as cones in the gains."""
+"""Envelopes, the affine bounds that many mode paths share, stated as cones in unknown gains."""

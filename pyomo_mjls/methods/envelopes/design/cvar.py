@@ -5,17 +5,18 @@
 The mean is over the mode paths and the noise, and the bound holds for every disturbance ζ. The
 paths form a scenario tree, which is folded: those with the same last few modes merge in one node. X
 is first bounded by a sum of *rows*, one for each edge of the path. A row is a linear function of
-q = (1, ξ, p), where ξ gives ζ, and p stands for the modes that a node has forgotten.
+q = (1, ξ, p), where ζ = centre + basis ξ, and p stands for the modes that a node has forgotten.
 
-While no paths merge, the formula is then written out. Where they do, we use that CVaR is
+While no paths merge, the formula above is stated as it is. Where they do, we use that CVaR is
 subadditive and below the entropic value at risk of Ahmadi-Javid: for any z > 0 and any split
 X ≤ Y + B with B ≥ 0,
 
     CVaR(X)  ≤  z log(E exp(Y / z) / risk) + E B / risk.
 
-Both means factor along the folded tree. The first term suits many small steps, and never passes the
-worst case. The second suits rare large ones. With chords for exp, all of it is linear. Noise in the
-linear part of X adds a multiple of its root mean square, again by subadditivity.
+Both means follow from recursions on the folded tree. The first term suits many small costs, and at
+the best z never exceeds the worst case. The second suits rare large ones. With exp replaced by its
+chords, all of it is linear. Noise in the linear part of X adds a multiple of its root mean square,
+again by subadditivity.
 """
 
 from __future__ import annotations
@@ -51,7 +52,7 @@ Stages = dict[int, Affine]
 
 
 def expand_cvar(policy: PolicyClass, form: Form, risk: float, level: Any) -> Expansion:
-    """State CVaR(form) ≤ level for every ζ."""
+    """State CVaR(form) ≤ level for every ζ. The level is a number or a Pyomo expression."""
     envelopes = Envelopes.of(policy)
     program = envelopes.program()
     exact = cvar_below(program, envelopes, form, risk, program.known(np.array([level], object)))
@@ -65,17 +66,18 @@ def cvar_below(
     policy = envelopes.policy
     # The unit lies between the size of one step's cost and that of all N steps.
     unit = form_size(envelopes.magnitudes, form, policy.system) / policy.system.horizon**0.5
-    linear = Readout.of_form(form, policy.system)[1].divided_by(unit)
+    linear = Readout.of_form(form, policy.system)[1].divided_by(unit)  # the form's linear terms
+    # `rules.affine` has rows that lie above the form's maxima, apart from the noise in those.
     rules = bound_maxima(program, envelopes, form, unit)
     steps = max(linear.steps, 1 + max(rules.affine, default=0))
     stages = _linear_stages(program, envelopes, linear, steps)
     stages.update({t: stages[t] + rows for t, rows in rules.affine.items()})
 
-    is_tree = steps <= envelopes.unmerged
+    is_tree = steps <= envelopes.unmerged  # no paths merge within these steps
     # Either way, CVaR ≤ base + E[excess] / risk. What noise adds to the maxima is excess too.
     base, excess = (_on_tree if is_tree else _entropic)(program, envelopes, stages, risk)
     mean_excess = mean_of_rules(program, envelopes, excess, rules.excess)
-    row = base[:, : mean_excess.shape[1]] + mean_excess * (1 / risk)
+    row = base[:, : mean_excess.shape[1]] + mean_excess * (1 / risk)  # over (1, ξ)
     worst = row[:, 0] + largest_deviation(program, policy.uncertainty, row[:, 1:])
     worst += rules.variance_term * (1 / risk)
 
@@ -83,7 +85,7 @@ def cvar_below(
     reads_xi = policy.uncertainty.size and any(s.used_columns()[1:].any() for s in stages.values())
     # With several paths, an excess that is affine in ξ is only a bound.
     exact = rules.exact and is_tree and (is_single or not reads_xi)
-    if (abs(linear.matrix) @ noisy_columns(policy)).any():
+    if (abs(linear.matrix) @ noisy_columns(policy)).any():  # noise reaches the linear part
         response = NoiseResponse(policy)
         whole = _SummedReadout.summing(linear)
         factor = noise_factor(risk, normal=response.is_normal(whole))
@@ -98,7 +100,8 @@ def _linear_stages(program: Program, envelopes: Envelopes, linear: Readout, step
 
     A telescoping sum R_{t+1} x_{t+1} - R_t x_t is added, where R_t x_t is the mean cost to go under
     the fixed feedback F, given the last mode. What is left of the weight on x_t is only what the
-    mode changes in that cost. So little rests on the envelopes, the upper and lower bounds on x_t.
+    mode changes in that cost. Only that remainder needs the envelopes, the upper and lower bounds
+    on x_t, so they lose little.
     """
     plant = envelopes.policy.system
     stages = {}
@@ -121,7 +124,7 @@ def _linear_stages(program: Program, envelopes: Envelopes, linear: Readout, step
         on_x = weights @ np.concatenate(
             [np.tile(np.eye(n_x), (m, 1, 1)), F[t], envelopes.closed_loop[t]], 1
         )
-        R = plant.chain.at(t - 1) @ on_x[:, 0]
+        R = plant.chain.at(t - 1) @ on_x[:, 0]  # R_t, with a row for each value of θ_{t-1}
         weights = weights[layer.modes]
         if t:
             weights[:, 0, :n_x] -= R[[edge.source.history[-1] for edge in layer.edges]]
@@ -137,15 +140,17 @@ def _on_tree(
     cost = Affine.zeros(1, envelopes.q.width)
     for layer in envelopes.layers[: len(stages)]:
         on_edges = program.lift(take_rows(cost, layer.sources) + stages[layer.time], eagerly=True)
+        # Each node of the next time takes the cost so far from the one edge that enters it.
         cost = take_rows(on_edges, np.unique(layer.targets, return_index=True)[1])
     if len(layer.edges) == 1:
         # On a single path, the CVaR is the cost itself.
         return on_edges, {}
-    # τ is chosen for each ξ, so it can follow all of ξ that does not react to the modes.
+    # τ is chosen for each ξ, so it may be affine in the coordinates of ξ that do not react to the
+    # modes. `follows` marks those and the constant.
     follows = (on_edges.used_columns() & (modes_seen(envelopes) == 0)) | layer.constant
     follows[envelopes.q.xi.stop :] = False
     tau = variables(program, follows[None])
-    above = on_edges - take_rows(tau, np.zeros_like(layer.sources))
+    above = on_edges - take_rows(tau, np.zeros_like(layer.sources))  # the same τ on every edge
     return tau, {layer.time: layer.positive_part(program, above)}
 
 
@@ -167,6 +172,7 @@ def _entropic(
     value = Affine.zeros(envelopes.layers[len(stages) - 1].targets.max() + 1, one.size)
     for layer in reversed(envelopes.layers[: len(stages)]):
         rows = stages[layer.time] + layer.from_targets(value)
+        # The value has new variables where a node's edges differ, and else is their common row.
         value, has_variables = upper_bound_template(
             rows, layer.sources, layer.constant, partial(variables, program)
         )
@@ -178,7 +184,7 @@ def _entropic(
         branches = has_variables[layer.sources, None]
         B = variables(program, branches)
         y = variables(program, branches)
-        scale = branches * 1.0 @ z
+        scale = branches * 1.0 @ z  # z on each edge that needs an inequality, and else 0
         gap = program.lift(gap - B, eagerly=True)
         # y ≥ a (g - B) + b z for each chord, scaled. They lie above exp only up to the limit.
         chords = [
@@ -196,7 +202,7 @@ def _entropic(
 
 @dataclass(frozen=True, eq=False)
 class _SummedReadout(Readout):
-    """The sum of some rows as one row, although they may count in different modes."""
+    """The sum of some linear functions of the trajectory, which may count in different modes."""
 
     parts: Any = None
 

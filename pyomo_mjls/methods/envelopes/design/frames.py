@@ -2,8 +2,8 @@
 
 A box that is rotated and then enclosed in a box has grown, and it does so at every step: the
 wrapping effect. So where the plant rotates its state, the axes turn with it, by the QR method of
-Lohner: Q_{t+1} is the orthogonal factor of Ā_t Q_t, with Ā_t the mean over the modes. `states.py`
-then bounds Q_t'x_t in place of x_t.
+Lohner: Q_{t+1} is the orthogonal factor of Ā_t Q_t, where Ā_t is the closed loop's matrix, averaged
+over the possible modes. `states.py` then bounds Q_t'x_t in place of x_t.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_mjls.support.linalg import Array, symmetric_blocks
 
 _LEAST_IMPROVEMENT = 2.0
-"""Turning axes fill the rows in, so they must make the boxes smaller by this factor."""
+"""Turning axes make the constraints denser, so they must shrink the boxes by this factor."""
 
 
 def choose_axes(A: Array, possible: Array) -> Array:
@@ -22,7 +22,7 @@ def choose_axes(A: Array, possible: Array) -> Array:
     Parameters
     ----------
     A : (N, m, n, n) array
-        The closed loop, in units in which all states are of one size.
+        The closed loop A + BF under the fixed feedback F, with all states scaled to one size.
     possible : (N, m) array of bool
         Which of the m modes can occur at each time.
     """
@@ -49,6 +49,7 @@ def _widths(steps: list[Array], axes: list[Array]) -> float:
     total = 0.0
     with np.errstate(over="ignore", invalid="ignore"):
         for matrices, Q, Q_next in zip(steps, axes[:-1], axes[1:], strict=True):
+            # Enclose the moved box, in its worst mode, and the unit box, both along the new axes.
             width = (abs(Q_next.T @ matrices @ Q) @ width).max(axis=0) + abs(Q_next).sum(0)
             total += (abs(Q_next) @ width).sum()
     return float(np.nan_to_num(total, nan=np.inf, posinf=np.inf))

@@ -6,8 +6,9 @@ stands for the function c'q of
 
     q = (1, ξ, p_0 .. p_{N-1}).
 
-ξ is the disturbance, and p_i is all that θ_i changes (see `sets/coordinates.py`). Where θ_i is
-remembered, p_i is substituted. Where it is forgotten, p_i is one more disturbance. An edge
+The uncertain vector is ζ = centre + basis ξ, and p_i is all that θ_i changes (see
+`sets/coordinates.py`). Where θ_i is remembered, p_i is replaced by its value in that mode, which is
+linear in the earlier coordinates. Where θ_i is forgotten, p_i is one more disturbance. An edge
 remembers one mode more than its target, namely θ_{t - depth}.
 """
 
@@ -41,6 +42,7 @@ class Layer:
 
     Attributes
     ----------
+    time : int
     nodes, edges : sequences
         The nodes at this time, and the edges that leave them.
     modes, sources, targets : (edges,) arrays of int
@@ -69,12 +71,15 @@ class Layer:
         self._dropped = time - tree.depth  # the step whose mode the targets forget, if ≥ 0
 
     def largest(self, program: Program, rows: Affine, edges: Indices) -> Affine:
-        """Return a column that bounds c'q for each row c, over all q that can reach its edge."""
+        """Return a column that bounds c'q for each row c, over all q that can reach its edge.
+
+        `edges` has the position of each row's edge.
+        """
         return self._sets.largest(program, rows, [self.edges[e].source for e in edges])
 
     def require(self, program: Program, rows: Affine, edges: Indices) -> None:
         """Keep each row at or below zero, for every q that can reach its edge."""
-        used = rows.T.used_columns()
+        used = rows.T.used_columns()  # the rows that are not identically zero
         if used.any():
             program.require(
                 Cone.NONNEGATIVE, -1 * self.largest(program, rows[used, :], edges[used])
@@ -110,13 +115,15 @@ class Layer:
         """
         height = rows.shape[0] // len(self.edges)
         free = self.constant.copy()
-        # A forgotten mode that acts just as some ξ does gets no variable. Its slope is tied to the
-        # slope on that ξ.
+        # An entry of p that moves the plant just as some ξ does gets no variable. Its slope is tied
+        # to the slope on that ξ, which the entry's column of `equivalent_xi` holds.
         tied = np.zeros_like(free)
         if self._dropped >= 0:
             dropped = self._q.p[self._dropped]
             free[dropped] = True
             tied[: dropped.stop] = abs(self._q.equivalent_xi).sum(axis=0)[: dropped.stop] > 0
+        # A target's row keeps what its edges have in common. If they differ, it gets variables in
+        # those columns and in the `free` ones.
         envelope, has_variables = upper_bound_template(
             rows, block_rows(self.targets, height), free, lambda mask: new(mask & ~tied)
         )
@@ -140,6 +147,7 @@ class Layer:
             chances = [edge.probability for edge in self.edges]
             return scatter_add(rows, len(self.nodes), self.sources, edges, chances)
         lower, upper = np.transpose([(edge.lower, edge.upper) for edge in self.edges])
+        # τ has a row for each node, with variables where the node's edges differ.
         tau, _ = upper_bound_template(
             rows, self.sources, self.constant, lambda mask: variables(program, mask)
         )

@@ -1,9 +1,11 @@
 """Limits on a signal that hold on every mode path and for every disturbance ζ, as cones.
 
-Each entry of the signal is bounded, on each edge of the scenario tree in the step that completes
-it, by a function that is affine in the uncertain vector q (see `readouts.py`). The limit then
-requires that function to stay below the level for every q that can reach the edge. That is exact
-while no paths share a node, and otherwise sufficient. Noise is taken at its mean.
+A signal is affine in the trajectory, and a `Readout` holds its entries as rows. On each edge of the
+scenario tree in the last step that an entry reads, the entry is bounded by a linear function of q
+(see `readouts.py`). q holds the constant 1, the coordinates of ζ, and the effects of the modes that
+the edge has forgotten. That function must stay below the *level*, the limit's right-hand side, for
+every q that can reach the edge. That is exact while no paths share a node, and otherwise
+sufficient. Noise is taken at its mean.
 
 `when` is a mask over the modes: a limit applies only where the mode of that last step is in it.
 `RobustBound` is designed by `expand_limits`, and its certificate is fitted by `keep_below`.
@@ -54,7 +56,7 @@ def keep_below(
     program: Program, envelopes: Envelopes, readout: Readout, when: Mask, levels: Affine
 ) -> bool:
     """Keep rows below their levels where their last mode is among `when`. Say if that is exact."""
-    sizes = envelopes.magnitudes.levels(readout)
+    sizes = envelopes.magnitudes.levels(readout)  # typical sizes, unrelated to the limits' levels
     # Scale each row to order one, and write its level as a constant function of q.
     levels = levels.scaled(1 / sizes) @ np.eye(1, envelopes.q.width)
     exact = True

@@ -1,9 +1,9 @@
 """An upper bound on the mean of a form's maxima over the mode paths, for the design.
 
 A form is a cost. On each edge of the scenario tree, its maxima lie below a *rule*: a function that
-is affine in q = (1, ξ, p), with coefficients that are variables (see `rules/maxima.py`). ξ is the
-disturbance, and p stands for the modes that a node has forgotten. The mean of the sum of the rules
-along a path comes from the backward recursion
+is linear in q = (1, ξ, p), with coefficients that are variables (see `rules/maxima.py`). The
+uncertain vector is ζ = centre + basis ξ. A node holds only the last few modes, and p stands for the
+earlier ones. The mean of the sum of the rules along a path comes from the backward recursion
 
     value(node) = Σ over its edges of probability · (rule(edge) + value(target)).
 
@@ -40,6 +40,7 @@ def form_size(magnitudes: Magnitudes, form: Form, system: System, bound: Any = 0
     arguments = MaxArguments.of(form, system)
     # Each maximum counts once, with the share of the modes in which it applies.
     shares = arguments.counts.mean(axis=1) / np.bincount(arguments.group)[arguments.group]
+    # If the rest of the form is constant, `size` is only a default.
     of_rest = size if len(squares) or linear.reads.any() else 0.0
     return float(of_rest + shares @ arguments.sizes(magnitudes))
 
@@ -48,6 +49,7 @@ def mean_of_maxima(
     program: Program, envelopes: Envelopes, form: Form, unit: float
 ) -> tuple[Affine, bool]:
     """Return a row over (1, ξ) above E[a form's maxima] / unit, and whether it is exact."""
+    # `affine` has the rules. `excess` and `variance_term` bound what the noise adds to them.
     rules = bound_maxima(program, envelopes, form, unit)
     mean = mean_of_rules(program, envelopes, rules.affine, rules.excess)
     exact = rules.exact and envelopes.policy.system.chain.is_certain
@@ -68,6 +70,7 @@ def mean_of_rules(program: Program, envelopes: Envelopes, *rules: dict[int, Affi
     # off at the leaves and added again at the root, where it meets the whole set.
     seen = modes_seen(envelopes)
     mu = variables(program, seen[None] > 0)
+    # The value of each leaf is -μ'ξ.
     value = np.ones((envelopes.layers[steps - 1].targets.max() + 1, 1)) @ (-1 * mu)
     for layer in reversed(envelopes.layers[:steps]):
         rows = total(
@@ -96,5 +99,6 @@ def modes_seen(envelopes: Envelopes) -> Indices:
     delay = envelopes.policy.disturbance_delay
     if delay is not None and plant.chain.n_modes > 1:
         for t in range(delay, plant.horizon):
+            # The mask marks the coordinates, after the constant, that d_t reads.
             seen[1:][envelopes.q.zeta[plant.layout.d(t), 1:].any(axis=0)] = t - delay + 1
     return seen

@@ -2,9 +2,10 @@
 
 A readout is a list of such functions, its *entries*. Each reads states and inputs from a first step
 to a last. Its bound is a *row* c, affine in the decision variables, with entry ≤ c'q on all mode
-paths through the edge. Here q = (1, ξ, p), where ξ is the disturbance and p stands for the modes
-that a node has forgotten. The rows are built from the envelopes, which are such bounds on the
-state. Limits and the maxima of a cost both start from them.
+paths through the edge. Here q = (1, ξ, p), and the uncertain vector is ζ = centre + basis ξ. Paths
+with the same last few modes merge in one node, and p stands for the modes that it has forgotten.
+The rows are built from the envelopes, which are such bounds on the state. Limits and the maxima of
+a cost both start from these rows.
 """
 
 from __future__ import annotations
@@ -57,8 +58,8 @@ def upper_bounds(
         begun = readout.first[entries] < t
         # Of shape (edges, entries): the bounds that this step yields.
         wanted = counts[entries][:, layer.modes].T & ends
-        weights = weights * (wanted | ~ends)[:, :, None]
-        rows = envelopes.bound(program, t, weights)
+        weights = weights * (wanted | ~ends)[:, :, None]  # by edge, and zero if not needed
+        rows = envelopes.bound(program, t, weights)  # for each edge, a row for each of the entries
         if begun.any():
             # Add the partial sum that is known at the edge's source.
             places = np.flatnonzero(np.tile(begun, len(layer.edges)))
@@ -67,6 +68,7 @@ def upper_bounds(
             )
         if not ends.all():
             unfinished = rows[np.tile(~ends, len(layer.edges)), :]
+            # Bound the partial sums at each next node. `lift` only shortens the expressions.
             partial_sums = program.lift(
                 layer.merged(program, unfinished, partial(variables, program))
             )
@@ -88,15 +90,16 @@ def _stages(envelopes: Envelopes, readout: Readout) -> list[tuple[Indices, Array
     """Return the entries that each step adds to, and their weights on (x_t, u_t, x_{t+1}).
 
     A telescoping sum R_{t+1} x_{t+1} - R_t x_t is added, where R_t x_t predicts an entry's terms
-    from step t on under the mean closed loop. Terms that cancel along the dynamics then cancel in
-    the weights. They never meet an envelope, whose upper and lower errors would add up.
+    from step t on, under the fixed feedback F and averaged over the modes. Terms that cancel along
+    the dynamics then cancel in the weights. They never meet an envelope, whose upper and lower
+    errors would add up.
     """
     plant = envelopes.policy.system
     possible = plant.chain.reachable(plant.horizon)
     R = np.zeros((len(readout), plant.n_x))
     stages = []
     for t in reversed(range(readout.steps)):
-        entries, weights = readout.terms(t, 0)
+        entries, weights = readout.terms(t, 0)  # any mode will do, as only `counts` picks modes
         weights[:, -plant.n_x :] += R[entries]
         F = envelopes.policy.stated_copy.feedback[t, possible[t]].mean(axis=0)
         A = envelopes.closed_loop[t, possible[t]].mean(axis=0)

@@ -1,1 +1,1 @@
-"""Affine rules above the maxima of a form, and what noise adds to them."""
+"""Rules, which are affine upper bounds on the maxima in a cost, and what noise adds to them."""

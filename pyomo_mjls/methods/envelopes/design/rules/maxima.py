@@ -2,8 +2,9 @@
 
 A maximum is max_j μ_j, where each *argument* μ_j is a linear function of the trajectory. On each
 edge of its last step it gets a *rule* r, an affine decision rule in place of an epigraph variable.
-The rule is linear in q = (1, ξ, p), where ξ is the disturbance and p stands for the modes that the
-edge has forgotten. It must lie above each argument for every q that can reach the edge.
+The rule is linear in q = (1, ξ, p). The uncertain vector is ζ = centre + basis ξ, and p stands for
+the modes that the edge has forgotten, since paths with the same last few modes merge. The rule must
+lie above each argument for every q that can reach the edge.
 
 No rule lies above an argument μ + n with normal noise n in it. Such an argument adds its excess:
 
@@ -48,6 +49,7 @@ class MaxArguments:
     Attributes
     ----------
     readout : Readout
+        The rows, each with the first and the last step that it reads.
     group : (rows,) array of int
         The maximum to which each row belongs.
     counts : (rows, m) array of bool
@@ -63,6 +65,7 @@ class MaxArguments:
         """Return the arguments of a form that has maxima."""
         pieces = [(piece, piece.maxima) for piece in form.pieces(system) if piece.maxima]
         readout = Readout.of(concatenate([maxima.rows for _, maxima in pieces]))
+        # Each piece of the form numbers its maxima from 0. Number them through all pieces.
         group = np.cumsum(np.concatenate([np.diff(m.group, prepend=-1) for _, m in pieces])) - 1
         sizes = [maxima.rows.size for _, maxima in pieces]
         # -1 marks a maximum that is not tied to a time or a mode.
@@ -75,6 +78,7 @@ class MaxArguments:
 
     def sizes(self, magnitudes: Magnitudes) -> Array:
         """Return, for each row, the rough size of its maximum."""
+        # `levels` are typical sizes. Constant arguments count only if the others give no size.
         sizes = _largest(magnitudes.levels(self.readout) * self.readout.reads, self.group)
         return np.where(sizes > 0, sizes, _largest(magnitudes.levels(self.readout), self.group))
 
@@ -91,7 +95,7 @@ class Rules:
         The same for the bounds on the excesses of the noisy arguments, averaged over the noise.
     variance_term
         The sum of the terms E σ² / 4λ, which the mean of `excess` lacks where the noise's
-        deviation σ differs by path. See `tails.positive_part`.
+        deviation σ differs by path. Each λ > 0 is a variable. See `tails.positive_part`.
     exact
         Whether the rules can be the maxima themselves.
     """
@@ -128,6 +132,7 @@ def bound_maxima(program: Program, envelopes: Envelopes, form: Form, unit: float
         # One rule for each pair of an edge and a maximum.
         keys = bounds.edges * len(readout) + arguments.group[bounds.entries]
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        # A rule has new variables where its arguments differ, and else is their common row.
         rule, has_variables = upper_bound_template(
             rows, group, layer.constant, partial(variables, program)
         )
@@ -144,6 +149,7 @@ def bound_maxima(program: Program, envelopes: Envelopes, form: Form, unit: float
             above = program.lift(above[is_noisy, :], eagerly=True)
             excess = variables(program, pattern(above) | layer.constant)
             scale = take_rows(scales, bounds.entries[is_noisy]) @ np.eye(1, rows.shape[1])
+            # The excess must lie above each linear piece α (μ - r) + β scale.
             chords = [
                 alpha * above + beta * scale - excess for alpha, beta in zip(*pieces, strict=True)
             ]
@@ -170,6 +176,7 @@ def _noise_scales(
     # The two arguments of an absolute value have the same noise but for its sign, so they share σ.
     is_negation = np.diff(arguments.group[rows], prepend=-1) == 0
     is_negation[1:] &= abs(readout.matrix[1:] + readout.matrix[:-1]).sum(axis=1) == 0
+    # The running count maps each row to the last one, up to itself, that is not a negation.
     sigma = take_rows(
         response.deviations(program, readout[~is_negation]), np.cumsum(~is_negation) - 1
     )

@@ -2,7 +2,8 @@
 
 The noise is the random part of x_0 and the white e_t. On each mode path its effect is normal with
 mean 0, and affine in the gains, so over all paths it is a mixture of centred normals. The envelopes
-leave it out, and the bounds on maxima and on the CVaR add a term in its root mean square.
+(the bounds on the state) leave it out, and the bounds on maxima and on the CVaR add a term in its
+root mean square. A `Readout` is a list of linear functions of the trajectory, its *rows*.
 """
 
 from __future__ import annotations
@@ -41,6 +42,7 @@ def noisy_columns(policy: Any) -> Mask:
     for t, modes in enumerate(plant.chain.reachable(plant.horizon)):
         A, B, C, Bs, Ds, F, L = (M[t, modes].any(axis=0) for M in matrices)
         v[t] = (C @ delta | Ds.any(axis=1)) & ~policy.zero_outputs[t]
+        # `free` marks the entries of [h, H] that may be non-zero, and `by_lag` picks H's v_i.
         u = F @ estimate | policy.free(t)[:, 1:] @ policy.by_lag(v, t).ravel()
         x = A @ x | B @ u | Bs.any(axis=1)
         delta = A @ delta | L @ v[t] | Bs.any(axis=1)
@@ -51,7 +53,7 @@ def noisy_columns(policy: Any) -> Mask:
 
 
 class NoiseResponse:
-    """The closed loop of a policy with nothing in it but the noise.
+    """The closed loop of a policy with nothing in it but the noise. The chain must be known.
 
     Attributes
     ----------
@@ -66,13 +68,14 @@ class NoiseResponse:
                 "form holds a maximum or a tail that noise reaches, which needs a chain without a "
                 "radius. Use chain.nominal, or state the noise as a disturbance d in a Box."
             )
-        # The model copy knows the start and the drift exactly, and ζ is fixed at zero. So nothing
-        # but the noise reaches the outputs.
+        # The controller's copy of the plant gets the true start and drift, and ζ is fixed at zero.
+        # So nothing but the noise reaches the purified outputs.
         origin = np.zeros(plant.n_zeta)
         copy = replace(
             policy.stated_copy, x0=plant.x0, drift=plant.drift, centre=origin, extra=None
         )
         nothing = Uncertainty(origin, np.zeros((plant.n_zeta, 0)), ())
+        # All gains count as free, so that the loop keeps each purified output that one could read.
         free = [np.ones_like(policy.free(t)) for t in range(plant.horizon)]
         self._coordinates = TreeCoordinates(copy, nothing, policy.tree, free)
 
@@ -83,9 +86,10 @@ class NoiseResponse:
     def deviations(self, program: Program, readout: Readout) -> Affine:
         """Return a column that is at least the root mean square of the noise in each row."""
         if self.is_normal(readout):
+            # On a single path, each row is its row of `noise` times a vector of white noise.
             return program.norms(mean_sweep(self._loop(readout), program).noise)
         rows = [readout] if len(readout) == 1 else [readout[[k]] for k in range(len(readout))]
-        # The exact sweep gives each mean square as a sum of squares, whose root is a norm.
+        # A backward recursion gives each mean square as a sum of squares, whose root is a norm.
         squares = (backward_sweep(self._loop(row), program) for row in rows)
         return vstack([program.norms(vstack([s.rows, s.noise]).T) for s in squares])
 
@@ -93,7 +97,7 @@ class NoiseResponse:
         """Return the loop of some rows, without the offsets h and without all known numbers."""
 
         def without_offset(t: int, window: tuple[int, ...]) -> Affine:
-            """Return the gains [h, H] of a time and a window of modes, with h set to zero."""
+            """Return the gains [h, H] for a time and the recent modes, with h set to zero."""
             band = self.policy.affine_band(t, window)
             return band.terms(band.columns > 0)
 

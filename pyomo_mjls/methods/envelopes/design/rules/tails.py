@@ -1,8 +1,8 @@
 """Bounds on the tails of distributions, as a few linear pieces.
 
-They keep the bounds on noisy maxima and on the CVaR linear. Each function here is convex, so its
-chords lie above it, and a bound by chords is safe. n is a standard normal variable, φ its density
-and Φ its distribution function. With t = μ / σ, E(μ + σ n)⁺ = σ (t Φ(t) + φ(t)).
+They keep the bounds on noisy maxima and on the CVaR linear. Each function that is bounded here is
+convex, so its chords lie above it, and a bound by chords is safe. n is a standard normal variable,
+φ its density and Φ its distribution function. With t = μ / σ, E(μ + σ n)⁺ = σ (t Φ(t) + φ(t)).
 """
 
 from __future__ import annotations
@@ -19,8 +19,9 @@ _CRITICAL_RATIO = 0.6120031809624809
 def positive_part(*, normal: bool) -> tuple[Array, Array]:
     """Return α and β for a bound on E(μ + σ n)⁺, with n standard normal.
 
-    If σ is known, that is at most max(α μ + β σ), and less by no more than σ / 300. If σ differs by
-    path, it is at most max(α μ + β λ) + σ² / 4λ for every λ > 0, which needs only the mean of σ².
+    They have an entry for each linear piece. If `normal`, σ is one number. The mean is then at most
+    max(α μ + β σ), and within σ / 300 of that. Otherwise σ differs by mode path, and the mean is at
+    most max(α μ + β λ) + σ² / 4λ for every λ > 0, which needs only the mean of σ² over the paths.
     """
     if normal:
         # For σ = 1. The knots are closest near 0, where the curvature is greatest.
@@ -45,7 +46,8 @@ def noise_factor(risk: float, *, normal: bool) -> float:
     """Return the largest CVaR of a noise of variance 1: a normal, or a mixture of centred ones.
 
     For a normal it is φ(Φ⁻¹(risk)) / risk. At a small risk a mixture is worse: it is zero most of
-    the time, and keeps all its variance for a rare wide normal.
+    the time, and keeps all its variance for a rare wide normal. With t = `_CRITICAL_RATIO`,
+    E(σ n - τ)⁺ ≤ σ² t φ(t) / 2τ, and the least τ + t φ(t) / (2 τ risk) is √(2 t φ(t) / risk).
     """
     if normal or risk >= special.ndtr(-_CRITICAL_RATIO):
         return float(_density(special.ndtri(risk)) / risk)
@@ -53,9 +55,10 @@ def noise_factor(risk: float, *, normal: bool) -> float:
 
 
 def exponential() -> tuple[Array, Array, float]:
-    """Return α, β and a limit, up to which exp(x) ≤ max(α x + β).
+    """Return α, β and a limit, such that exp(x) ≤ max(α x + β) for all x up to the limit.
 
-    The chords are short near 0, where the steps of a long horizon lie.
+    The chords are short near 0, since over a long horizon each step's exponent is small. The first
+    piece is a constant, which serves below the first knot.
     """
     x = 0.3 * np.sinh(0.3 * np.arange(-12, 14))
     slopes = np.append(0.0, np.diff(np.exp(x)) / np.diff(x))

@@ -1,1 +1,1 @@
-"""The coordinates of the envelopes, and the sets in which they lie at each node."""
+"""The coordinates q in which the bounds on the state are linear, and the set of q at each node."""

@@ -1,13 +1,14 @@
 """The coordinates q in which envelopes, the bounds on the state, are linear on every mode path.
 
-The gains act on the purified outputs v, which depend on the controller's estimation error δ and the
-disturbances d. Those are linear in ξ, the coordinates of the uncertainty set, but by maps that
-change with the modes θ_i. A linear fractional representation pulls that dependence out:
+The gains act on the purified outputs v, which depend on the controller's estimation error δ = x - x̂
+and the disturbances d. With ζ = centre + basis ξ, those are linear in ξ, but by maps that change
+with the modes θ_i. A linear fractional representation pulls that dependence out:
 
     (v_i, δ_{i+1}) = common (1, δ_i, d_i) + lifted p_i        p_i = Δ_i[θ_i] (1, z_i)
 
-Here z_i holds those entries of δ_i and d_i that a mode multiplies differently from another, and p_i
-all that θ_i changes: an indicator of each mode but one, and the products with z_i. With
+Here z_i is not the paper's initial state. It holds those entries of δ_i and d_i that one mode
+multiplies differently from another. p_i holds all that θ_i changes: an indicator of each mode but
+one, and the products with z_i. The matrices `common` and `lifted` are the same in all modes. With
 
     q = (1, ξ, p_0 .. p_{N-1}),
 
@@ -47,7 +48,7 @@ class LinearFractional:
     """z, as rows over (1, δ, d)."""
     centres: Array
     radii: Array
-    """The box around z in each mode."""
+    """The centres and radii (modes, len(z)) of the box around z in each mode."""
 
     @classmethod
     def of(cls, maps: Array, possible: Mask, low: Array, high: Array) -> LinearFractional:
@@ -58,6 +59,7 @@ class LinearFractional:
         """
         first, *others = np.flatnonzero(possible)
         maps = np.where(possible[:, None, None], maps, maps[first])
+        # Which coefficients on (δ, d) depend on the mode. The others go into `common`.
         differs = (maps != maps[first]).any(axis=0)[:, 1:]
         # z is centred and scaled by one box that holds the boxes of all modes.
         least = low.min(axis=0)
@@ -66,6 +68,7 @@ class LinearFractional:
         radius = zero_if_cancelled((most - least) / 2, abs(most), SUM_ROUND_OFF)
         switching = maps[:, :, 1:] * differs
         # At that centre each mode adds a constant. Its shift from the first goes on its indicator.
+        # `product` is a @ b + plus, with exact zeros where the terms cancel.
         constants = product(switching, centre, plus=maps[:, :, 0])
         shifts = zero_if_cancelled(
             constants[others] - constants[first], abs(constants[first]), SUM_ROUND_OFF
@@ -114,6 +117,7 @@ class EnvelopeCoordinates:
         Envelopes then need no slope of their own for that indicator.
     steps : list of LinearFractional
     z : list of arrays
+        The z_i of each step.
     zeta : (n_zeta, width) array
         The uncertain vector ζ: the offset of x_0, and all d_t.
     delta, v : (N, n_x, width) and (N, n_y, width) arrays
@@ -143,6 +147,7 @@ class EnvelopeCoordinates:
         self.v = np.zeros((plant.horizon, plant.n_y, self.width))
         one = np.eye(1, self.width)
         self.z = []
+        # δ_0 is the uncertain part of x_0, plus the known part that the controller's x̂_0 lacks.
         delta = self.zeta[: plant.n_x] + policy.mismatch.start[:, None] * one
         for t, step in enumerate(self.steps):
             self.delta[t] = delta
@@ -169,6 +174,7 @@ class EnvelopeCoordinates:
             # Look among the coordinates of ξ that enter d_t and nothing else.
             own = np.flatnonzero(self.zeta[times == t].any(0) & ~self.zeta[times != t].any(0))
             d = self.zeta[plant.layout.d(t), own]
+            # The effects of those coordinates, and of the indicators, on (v_t, δ_{t+1}, x_{t+1}).
             of_xi = np.vstack([self.steps[t].common[:, 1 + plant.n_x :], plant.Bd[t, first]]) @ d
             of_modes = np.vstack([self.steps[t].lifted, (drift[t, others] - drift[t, first]).T])
             weights = np.linalg.lstsq(of_xi, of_modes, rcond=None)[0].astype(float)
@@ -182,7 +188,8 @@ class EnvelopeCoordinates:
         return self.steps[i].Delta[mode] @ np.vstack([np.eye(1, self.width), self.z[i]])
 
     def on_path(self, rows: Array, t: int, path: Sequence[int]) -> Array:
-        """Return rows over q with the p_i substituted whose modes are given, up to θ_t."""
+        """Return rows over q, with p_i substituted for each mode of `path`, which ends with θ_t."""
+        # Go backward, because the value of p_i reads earlier p_j.
         for i, mode in zip(range(t, -1, -1), reversed(path), strict=False):
             if self.p[i].start < self.p[i].stop:
                 rows = product(rows[:, self.p[i]], self.value(i, mode), plus=rows)

@@ -16,7 +16,10 @@ from pyomo_mjls.support.factors import product
 from pyomo_mjls.support.linalg import Array
 
 _MOST_PATHS = 128
-"""A box around δ follows so many recent mode paths exactly. Boxing each step would inflate it."""
+"""The box around δ_t follows the last s steps exactly, on each of m^s ≤ this many mode paths.
+
+A new box at each step would inflate it. With m modes above this number, s is 1.
+"""
 
 
 def error_maps(policy: PolicyStructure) -> Array:
@@ -26,6 +29,7 @@ def error_maps(policy: PolicyStructure) -> Array:
     """
     plant = policy.system
     maps = policy.errors.matrix()[..., : 1 + plant.n_x + plant.n_d]
+    # Clear the rows of those entries of v that are always zero.
     maps[:, :, : plant.n_y] *= ~policy.zero_outputs[:, None, :, None]
     is_read = policy.output_memory != 0 or policy.stated_copy.feedback.any()
     return maps if is_read else 0 * maps
@@ -45,6 +49,7 @@ def error_boxes(policy: PolicyStructure, maps: Array) -> tuple[Array, Array]:
     centre = basis @ (low + high) / 2
     radius = abs(basis) @ (high - low) / 2
     centres, radii = np.zeros((2, N, plant.chain.n_modes, n_x + plant.n_d))
+    # `mismatch.start` is the known part of x_0 that x̂_0 lacks.
     centres[0, :, :n_x] = policy.mismatch.start + centre[:n_x]
     radii[0, :, :n_x] = radius[:n_x]
     centres[..., n_x:], radii[..., n_x:] = (
@@ -61,9 +66,10 @@ def error_boxes(policy: PolicyStructure, maps: Array) -> tuple[Array, Array]:
         generators = radii[first, modes, :n_x, None] * np.eye(n_x)
         for i in range(first, t):
             one, A, Bd = np.split(maps[i, modes, plant.n_y :], [1, 1 + n_x], axis=2)
+            # The box around d_i is the same in all modes, so that of mode 0 serves.
             middle = product(A, middle, plus=one + Bd @ centres[i, 0, n_x:, None])
             generators = np.concatenate([product(A, generators), Bd * radii[i, 0, n_x:]], axis=2)
-            paths, modes = np.nonzero(plant.chain.at(i)[modes])
+            paths, modes = np.nonzero(plant.chain.at(i)[modes])  # branch into each possible θ_{i+1}
             middle = middle[paths]
             generators = generators[paths]
         half_widths = abs(generators).sum(axis=2, keepdims=True)
