@@ -5,9 +5,11 @@ a region of ξ, with ζ = centre + basis ξ. Making it takes decisions about rou
 certificate over it holds for the user's sets only if none of their points was lost.
 
 Write ζ = centre + basis ξ + complement η, where the complement spans the directions that the basis
-leaves out. The stated sets must keep η at zero, and imply each inequality of the region. Nearly
-always such an inequality is a stated one, rescaled. The others take a conic solve, whose maximiser
-is a counterexample if it is a stated member. Policies and `verify` call this.
+leaves out. The stated sets must keep η at zero, and imply each inequality of the region. That is a
+face (a linear inequality), or a bound on a 1-norm or a 2-norm, and nearly always a stated one,
+rescaled. The others take a conic solve, whose maximiser is a counterexample if it lies in the
+stated sets and outside the processed set. A block is a group of coordinates that shares no
+inequality with the rest. Policies and `verify` call `audit`.
 """
 
 from __future__ import annotations
@@ -69,7 +71,8 @@ def audit(system: System, uncertainty: Uncertainty) -> Audit:
     """Show that each stated ζ is centre + basis ξ for some ξ in the region. It never raises.
 
     This holds to about 1e-6 of the set's width, and up to directions that do not act on the
-    system. A set that was not made from stated sets is its own statement.
+    system. A set that was not made from stated sets, such as one read from a file, has nothing to
+    be compared with, and passes if its numbers are finite.
     """
     nothing = np.zeros((0, len(uncertainty.centre)))
     try:
@@ -86,7 +89,10 @@ def audit(system: System, uncertainty: Uncertainty) -> Audit:
 
 
 def is_stated_member(system: System, uncertainty: Uncertainty, zeta: Array) -> bool:
-    """Say whether ζ meets the definition of each stated set, to round-off."""
+    """Say whether ζ meets the definition of each stated set, to round-off.
+
+    If there are no stated sets, say whether ζ lies in the processed set.
+    """
     zeta = np.asarray(zeta, float)
     if zeta.shape != uncertainty.centre.shape or not np.isfinite(zeta).all():
         return False
@@ -97,7 +103,7 @@ def is_stated_member(system: System, uncertainty: Uncertainty, zeta: Array) -> b
 
 
 def _is_member(stated: Definition, centre: Array, zeta: Array) -> bool:
-    """Say whether ζ is in the stated set, to a share of its distance from the centre."""
+    """Say whether ζ is in the stated set, with an error allowed in proportion to |ζ - centre|."""
     error = MEMBERSHIP_TOLERANCE * abs(zeta - centre)
     return bool(np.isfinite(error).all()) and stated.holds(zeta, error, 2 * AUDIT_ROUND_OFF)
 
@@ -133,15 +139,17 @@ def _compare(system: System, uncertainty: Uncertainty) -> Audit:
     region = Definition.of(
         (part for family in uncertainty.region.families for part in family.conditions()), n
     )
+    # The stated set over ζ - centre, the error in its norms' offsets, and the complement's columns.
     centred, round_off = centred_at(stated, centre)
     centred, others = complement(system, centred, round_off, basis)
 
     # Match the inequalities of the region with those of the stated set at η = 0.
     section = substituted(centred, basis)
     faces = Sublevels.of_faces(region.intervals)
+    # Linear inequalities that hold on the stated set: its own, and those that its norms imply.
     facts = [implied_intervals(section, round_off), tangents(section.norms, round_off)]
     unproven_faces = ~implied(faces, Sublevels.of_faces(Definition.of(facts, n).intervals))
-    norms = Sublevels.of_norms(region.norms, np.zeros(len(region.norms.offset)))
+    norms = Sublevels.of_norms(region.norms, np.zeros(len(region.norms.offset)))  # no round-off
     unproven_norms = ~implied(norms, Sublevels.of_norms(section.norms, round_off))
     if not (others.shape[1] or unproven_faces.any() or unproven_norms.any()):
         return Audit(None, np.zeros((0, len(centre))))
@@ -154,7 +162,8 @@ def _compare(system: System, uncertainty: Uncertainty) -> Audit:
         *_search_complement(substituted(centred, directions), n),
     ]
 
-    # A point that the solves found is a counterexample if it is stated and not in the region.
+    # A point that the solves found is a counterexample if it is in the stated sets but not in the
+    # processed set. Points of ξ alone are padded with η = 0.
     points = [np.pad(point, (0, directions.shape[1] - len(point))) for _, point in unproven]
     violations = np.array([_violation(faces, region.norms, point, n) for point in points])
     missed: list[Array] = []
@@ -173,8 +182,8 @@ def _compare(system: System, uncertainty: Uncertainty) -> Audit:
 def _violation(faces: Sublevels, norms: Norms, point: Array, n: int) -> float:
     """Return how far the point (ξ, η) lies outside the processed set, less `AUDIT_ACCURACY`.
 
-    That is the largest of |η| and of each inequality's excess, as a share of its slack at zero.
-    ξ has n entries.
+    The distance is the largest among the |η_j| and the excesses of the inequalities. Each excess is
+    divided by the slack that its inequality has at ξ = 0. ξ has n entries.
     """
     xi = point[:n]
     eta = point[n:]
@@ -186,9 +195,9 @@ def _violation(faces: Sublevels, norms: Norms, point: Array, n: int) -> float:
 
 
 def _search_faces(stated: Definition, faces: Sublevels, unproven: Mask) -> Iterator[Unproven]:
-    """Maximise each unproven face on the stated set, and yield those that exceed their slack.
+    """Maximise a'ξ on the stated set for each unproven face a'ξ ≤ slack, and yield the failures.
 
-    The set's blocks are independent, so one solve serves one face of each.
+    The set's blocks are independent, so one solve serves one face of each block.
     """
     if not unproven.any():
         return
@@ -196,10 +205,11 @@ def _search_faces(stated: Definition, faces: Sublevels, unproven: Mask) -> Itera
     rows = rows_divided(faces.coefficients[unproven], sizes)
     slack = faces.slack[unproven] / sizes
     extremes = Extremes.of(stated, rows)
-    blocks = extremes.blocks[first_columns(rows)]
+    blocks = extremes.blocks[first_columns(rows)]  # the block of each face
     remaining = np.arange(len(slack))
     failures = 0
     while len(remaining) and failures < _MOST_MISSED:
+        # The first remaining face of each block.
         chosen = remaining[np.unique(blocks[remaining], return_index=True)[1]]
         remaining = np.setdiff1d(remaining, chosen)
         bounds, point = extremes.maximise(rows[chosen].sum(axis=0))
@@ -234,9 +244,9 @@ def _search_norms(stated: Definition, norms: Norms, unproven: Mask) -> Iterator[
 def _search_complement(stated: Definition, n: int) -> Iterator[Unproven]:
     """Yield points (ξ, η) of the stated set at which η may not vanish. ξ has n entries.
 
-    A first search, in units of the set's width, finds members that are far out. Its failures count
-    only if a second one fails too, with η in units of `AUDIT_ACCURACY`. Only that can resolve a set
-    that is flat because a face is tangent to a ball.
+    The first search has η in units of the set's width, and finds members that are far out. Its
+    points are yielded only if a second search, with η in units of `AUDIT_ACCURACY`, cannot bound η
+    either. Only the second can resolve a set that is flat because a face is tangent to a ball.
     """
     is_eta = np.arange(stated.intervals.matrix.shape[1]) >= n
     if is_eta.any() and (points := list(_exceeding_points(stated, is_eta, AUDIT_ACCURACY))):
@@ -249,10 +259,11 @@ def _search_complement(stated: Definition, n: int) -> Iterator[Unproven]:
 def _exceeding_points(stated: Definition, is_eta: Mask, limit: float) -> Iterator[Array]:
     """Yield a maximiser of each function ±c'η that may exceed limit·‖c‖ in some block.
 
-    There are two random c. Both functions are small on a set only if η is, but for rare draws.
+    Two random vectors c are tried. Except for rare draws, both c'η are small on a set only if η is.
     """
     extremes = Extremes.of(stated, sparse.csr_array((0, len(is_eta))))
     for weights in is_eta * (1 + np.random.default_rng(0).random((2, len(is_eta)))):
+        # limit·‖c‖ for the part of c in each block. It is zero in the blocks that hold no η.
         allowed = limit * np.sqrt(np.bincount(extremes.blocks[: len(is_eta)], weights**2))
         asked = np.flatnonzero(allowed)
         for sign in (1.0, -1.0):

@@ -1,7 +1,8 @@
 """Sets as plain intervals and norm bounds, with nothing centred, merged or simplified.
 
 Both a set that the user states and the processed set that a design uses can be written so, which
-lets `audit` compare them. A `Definition` is an intersection of such conditions on a vector x.
+lets `audit` compare them. A `Definition` is an intersection of such conditions on a vector x. That
+is not the state: x is the uncertainty ζ, or the coordinates ξ with ζ = centre + basis @ ξ.
 """
 
 from __future__ import annotations
@@ -28,8 +29,9 @@ class Intervals:
     def unresolved_end(self, basis: Sparse) -> str | None:
         """Return a message if an end is too small to resolve beside the range of its row.
 
-        The range is that over x = basis @ ξ with ‖ξ‖∞ ≤ 1. An end below 1 counts as 1, since it may
-        be the round-off of zero.
+        The range is the largest |matrix @ basis @ ξ| over ‖ξ‖∞ ≤ 1, and the size of an end is
+        |end - offset|. A size of zero always passes. One below 1 counts as 1, since it may be the
+        round-off of zero.
         """
         ranges = row_sizes(self.matrix @ basis)
         for ends in (self.lower, self.upper):
@@ -48,8 +50,8 @@ class Intervals:
 class Norms:
     """Σ |w_k|^order ≤ 1 in each group of rows, for w = (matrix @ x + offset) / radius.
 
-    Every field has one entry for each row. The radii are positive, the order is 1 or 2, and the
-    rows of a group are consecutive.
+    Every field has one entry for each row. The radii are positive, and the order is 1 or 2. `group`
+    numbers the groups from zero, and the rows of a group are consecutive.
     """
 
     matrix: Sparse
@@ -113,9 +115,8 @@ class Definition:
         def with_allowance(part: Condition) -> tuple[Array, Array]:
             """Return the value of each row at x, and a bound on its error."""
             allowance = abs(part.matrix) @ (error + round_off * abs(x) + 2 * SMALLEST_WIDTH)
-            return part.matrix @ x + part.offset, allowance + round_off * abs(
-                part.offset
-            ) + SMALLEST_WIDTH
+            allowance = allowance + round_off * abs(part.offset) + SMALLEST_WIDTH
+            return part.matrix @ x + part.offset, allowance
 
         value, allowance = with_allowance(self.intervals)
         above = value + allowance >= self.intervals.lower

@@ -3,8 +3,9 @@
 Over a long horizon those have many rows, but each reads few coordinates. Their matrix then falls
 into independent blocks: sets of rows and columns that share no non-zero with the rest. So each
 factorisation here is dense, on one block at a time. A label is an integer from zero that says to
-which block or group an item belongs. Data may be as small as 1e-250, so squares and reciprocals
-are avoided where they could overflow.
+which block, or which group of rows, an item belongs. A row *reads* the columns in which it is not
+zero. Data may be as small as 1e-250, so squares and reciprocals are avoided where they could
+overflow or underflow.
 """
 
 from __future__ import annotations
@@ -56,7 +57,7 @@ def max_by_label(values: Any, labels: Indices, count: int, initial: float = 0.0)
 
 
 def lengths_by_label(values: Array, labels: Indices, count: int) -> Array:
-    """Return the Euclidean norm of the values with each label, whose squares may overflow."""
+    """Return the Euclidean norm of the values with each label, even if squares would overflow."""
     # Scaling by a power of two is exact.
     exponents = np.frexp(max_by_label(abs(values), labels, count))[1]
     squares = np.bincount(labels, np.ldexp(values, -exponents[labels]) ** 2, count)
@@ -80,7 +81,7 @@ def row_sizes(matrix: Sparse) -> Array:
 
 
 def rows_divided(matrix: Sparse, divisors: Array) -> Sparse:
-    """Divide each row by its own number, whose reciprocal may overflow."""
+    """Divide each row by its own number, without forming a reciprocal, which could overflow."""
     data = matrix.data / np.repeat(divisors, np.diff(matrix.indptr))
     return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
@@ -97,7 +98,10 @@ def lone_entries(matrix: Sparse) -> tuple[Indices, Indices, Array]:
 
 
 def components(matrix: Sparse, group: Indices | None = None) -> Indices:
-    """Label the columns, so that any two in one row, or in one group of rows, share a label."""
+    """Return the block of each column: any two columns that one row reads share a label.
+
+    If `group` gives a label for each row, so do any two columns that one group of rows reads.
+    """
     terms = matrix.tocoo()
     height, width = matrix.shape
     # The graph is bipartite: nodes below `width` are columns, and the rest are rows or groups.
@@ -108,7 +112,7 @@ def components(matrix: Sparse, group: Indices | None = None) -> Indices:
 
 
 def pairs(labels: Indices) -> tuple[Indices, Indices]:
-    """Return all j < k that have the same label."""
+    """Return all pairs of indices j < k with the same label, as an array of j and an array of k."""
     members = selection(labels, labels.max(initial=0) + 1)
     same = sparse.triu(members @ members.T, 1, format="coo")
     return same.row.astype(np.intp), same.col.astype(np.intp)
@@ -145,7 +149,9 @@ def outer_products(left: Sparse, right: Sparse) -> Sparse:
     """
     a = left.tocoo()
     width = left.shape[1]
-    b = right[a.row].tocoo()  # row r of b belongs to non-zero r of a
+    # Row r of b is the row of `right` that goes with non-zero r of a. So each non-zero of b stands
+    # for one term a_i b_j.
+    b = right[a.row].tocoo()
     i = a.col[b.row].astype(np.intp)
     j = b.col.astype(np.intp)
     places = np.tile(a.row[b.row], 2), np.concatenate([i * width + j, j * width + i])
@@ -154,7 +160,7 @@ def outer_products(left: Sparse, right: Sparse) -> Sparse:
 
 
 def clean_sparse_product(left: Sparse, right: Sparse) -> Sparse:
-    """Return ``left @ right`` without the entries whose terms cancel."""
+    """Return ``left @ right`` without the entries whose terms cancel to within round-off."""
     product = sparse.csr_array(left @ right)
     if product.nnz:
         terms = sparse.csr_array(abs(left) @ abs(right))
@@ -166,7 +172,10 @@ def clean_sparse_product(left: Sparse, right: Sparse) -> Sparse:
 
 
 def dense_blocks(matrix: Sparse, wanted: Callable[..., Any] | None = None) -> Iterator[Block]:
-    """Yield the independent blocks of non-zeros, or those for which ``wanted(height, width)``."""
+    """Yield the independent blocks of non-zeros. Zero rows and columns are in none.
+
+    ``wanted(heights, widths)``, if given, takes the sizes of all blocks and says which to yield.
+    """
     labels = components(matrix)
     filled = np.flatnonzero(np.diff(matrix.indptr))
     row_labels = labels[matrix.indices[matrix.indptr[filled]]]
@@ -230,7 +239,7 @@ def left_inverse(matrix: Sparse) -> Sparse:
 def sparse_solutions(
     matrix: Sparse, offset: Array, scale: Array
 ) -> tuple[Array | None, Sparse, Mask]:
-    """Solve ``matrix @ x + offset = 0`` by `support.linalg.solutions` on each block.
+    """Solve ``matrix @ x + offset = 0`` by `support.linalg.solution_set` on each block.
 
     `scale` is the size of each coordinate, which guides the choice of pivots.
 
@@ -255,6 +264,7 @@ def sparse_solutions(
             solvable = False
         else:
             point[columns] = own
+    # A coordinate that no row reads is free by itself, and gets a column of the identity.
     null = from_blocks(parts, (n, n)) + sparse.diags_array(untouched.astype(float))
     return point if solvable else None, sparse.csr_array(null)[:, free], free
 

@@ -1,11 +1,15 @@
 """An uncertainty set as quadratic inequalities that are sums over the steps.
 
-The stagewise sweep applies the S-lemma one step at a time, so it needs inequalities in which no
-term multiplies the disturbances of two steps. The set is that of ζ = centre + basis @ ξ, where
-ζ = (z, d_0, d_1, ...) holds the uncertain initial state and the disturbances. Each of those parts
-is a stage s, which owns some entries ξ_s of ξ.
+The stagewise method bounds a cost by a recursion over the steps. It applies the S-lemma one step at
+a time, so it needs inequalities in which no term multiplies the disturbances of two steps. The set
+is that of ζ = centre + basis @ ξ for ξ in a `Region`, where ζ = (z, d_0, d_1, ...) holds the
+uncertain initial state and the disturbances. Each of those parts is a stage s, which owns some
+entries ξ_s of ξ. Here e is the vector (1, ξ), and not the noise.
 
 A ball over all steps is such a sum, and so is a bound on Σ d_t. One on d_1 - d_0 is refused.
+
+The region has a family of rows w = matrix @ ξ + offset for each kind of inequality, and each group
+of rows is one inequality, such as ‖w‖ ≤ 1. A face is a linear inequality f'e ≥ 0.
 """
 
 from __future__ import annotations
@@ -31,7 +35,7 @@ from pyomo_mjls.problem.sets.uncertainty import Uncertainty
 from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 _PRODUCTS_A_STEP = 200
-"""A step with more products of faces has none, to keep its cones small."""
+"""A step with k faces gets their products only if k²/2 is at most this, to keep its cones small."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +70,8 @@ class Stages:
         One for each stage, with its weights.
     limits : (J,) array
     has_linear_sums
-        Whether the set has faces that these inequalities may leave out, as a budget has. A linear
-        term in ξ is then best bounded by the set's own support function.
+        Whether the set has faces that these inequalities may leave out, as Σ |w_k| ≤ Γ in a
+        `Budget`. A linear term g'ξ is then best bounded by its maximum over the set itself.
     """
 
     pieces: tuple[StagePiece, ...]
@@ -80,13 +84,14 @@ def split_by_step(uncertainty: Uncertainty, system: System) -> Stages:
     region = uncertainty.region
     heights = [system.n_x] + [system.n_d] * len(system.Bd)
     stage_of_row = np.repeat(np.arange(len(heights)), heights)
-    directions = sparse.csr_array(uncertainty.sparse_basis.T)
-    stage = stage_of_row[first_columns(directions)]
+    directions = sparse.csr_array(uncertainty.sparse_basis.T)  # row j is the change of ζ with ξ_j
+    stage = stage_of_row[first_columns(directions)]  # the stage of each entry of ξ
     if (tied := _spans_stages(directions, stage_of_row)).any():
         names = coordinate_names(system.layout, np.sort(directions[[tied.argmax()]].indices))
         raise _refusal(f"an equality or a very thin set on {names}")
 
-    # Rows within one stage stay as they are. A row across stages may only be a linear sum.
+    # A row that reads one stage stays as it is, even if its group spans several, as in a ball over
+    # all steps. A row that reads several stages must be a linear sum, and is kept as faces.
     local = []
     sums = []
     for family in region.families:
@@ -98,9 +103,9 @@ def split_by_step(uncertainty: Uncertainty, system: System) -> Stages:
     if not region.size:
         return _split_quadratics(uncertainty, [], stage, heights)
 
-    relaxed = Region.of(region.size, local)
+    relaxed = Region.of(region.size, local)  # without the sums, so it may be unbounded
     faces = asymmetric_faces(relaxed)
-    steps = stage[first_columns(faces[:, 1:])]
+    steps = stage[first_columns(faces[:, 1:])]  # the stage of each face
     few = (np.bincount(steps) ** 2 <= 2 * _PRODUCTS_A_STEP)[steps]
     products = products_of_faces(faces[few], steps[few])
     parts = [ellipsoids_and_faces(relaxed, region), products, *sums]
@@ -117,7 +122,7 @@ def as_one_stage(uncertainty: Uncertainty) -> Stages:
 
 
 def _spans_stages(matrix: Sparse, stage: Indices) -> Mask:
-    """Say of each row whether it reads several stages."""
+    """Say of each row whether it reads several stages, given the stage of each column."""
     terms = matrix.tocoo()
     elsewhere = stage[terms.col] != stage[first_columns(matrix)][terms.row]
     return np.bincount(terms.row, elsewhere, matrix.shape[0]) > 0
@@ -126,16 +131,18 @@ def _spans_stages(matrix: Sparse, stage: Indices) -> Mask:
 def _is_sum(family: Inequalities, uncertainty: Uncertainty, system: System) -> Mask:
     """Say of each row whether it is a group of its own that bounds a sum over steps.
 
-    It is such a sum if each entry of d has coefficients of one sign at all steps.
+    A row is such a sum if, for each entry of d, its coefficients have one sign at all steps.
     """
     terms = family.matrix.tocoo()
     basis = sparse.csr_array(uncertainty.sparse_basis.T)
+    # The first entry of ζ that each coordinate of ξ moves, and the coefficient by which it does.
     rows = first_columns(basis)
     leading = basis.data[basis.indptr[:-1]]
     # The entry of z or of d_t that each coordinate of ξ moves first, whatever its step t.
     entry = np.where(rows < system.n_x, rows, system.n_x + (rows - system.n_x) % max(system.n_d, 1))
     signs = np.sign(terms.data * leading[terms.col])
     shape = (len(family), system.n_x + system.n_d)
+    # The signs are added up by entry. None cancels exactly if `net` is the row's count of terms.
     net = abs(sparse.csr_array((signs, (terms.row, entry[terms.col])), shape)).sum(axis=1)
     return (net == np.diff(family.matrix.indptr)) & (family.sizes[family.group] == 1)
 
@@ -159,11 +166,12 @@ def _split_quadratics(
     """
     width = 1 + uncertainty.size
     count = len(heights)
-    tops = np.cumsum(heights) - heights
+    tops = np.cumsum(heights) - heights  # the first entry of ζ in each stage
     terms = stacked(parts, width**2).tocoo()
     i, j = np.divmod(terms.col.astype(np.intp), width)
     limits = np.bincount(terms.row, terms.data * (terms.col == 0), terms.shape[0]).astype(float)
-    # The constant terms get a label after the last stage, which is not read.
+    # The term M[i, j] belongs to the stage of e[max(i, j)]. The constant terms M[0, 0] get a label
+    # after the last stage, which is not read.
     terms_of = _indices_by_label(np.append(count, stage)[np.maximum(i, j)], count + 1)
     whole = uncertainty.sparse_basis.tocoo()
     basis_entries_of = _indices_by_label(stage[whole.col], count)
@@ -179,7 +187,8 @@ def _split_quadratics(
         basis = np.zeros((heights[s], len(columns)))
         basis[whole.row[entries] - tops[s], place[1 + whole.col[entries]] - 1] = whole.data[entries]
         pieces.append(StagePiece(columns, basis, numbers.astype(np.intp), weights))
-    # A kind that has `products` of its own has faces that `faces` does not list.
+    # A kind that has `products` of its own has faces that `faces` does not list. Only whether there
+    # are any matters, so the limit on their number is 0.
     has_linear_sums = any(family.products(0) for family in uncertainty.region.families)
     return Stages(tuple(pieces), limits, has_linear_sums)
 

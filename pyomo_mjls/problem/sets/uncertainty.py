@@ -38,25 +38,29 @@ from pyomo_mjls.support.warnings import warn
 class Uncertainty(Frozen):
     """The set of all ζ = centre + basis @ ξ with ξ in a region, which has zero strictly inside.
 
-    ``Uncertainty(centre, basis, factors)`` has the region ‖L @ ξ‖ ≤ 1 for each L in factors.
+    ``Uncertainty(centre, basis, factors)`` has the region ‖L @ ξ‖ ≤ 1 for each L in factors. A
+    `Region` may be given in the place of the factors.
 
     Attributes
     ----------
     centre : (n_zeta,) array
         The common centre of the balls, boxes, ellipsoids and budgets, where they have one that is
-        well inside all faces. Elsewhere it is the analytic centre.
+        well inside all half-spaces. In the other coordinates it is the analytic centre, which
+        maximises the product of the slacks of the inequalities.
     basis : (n_zeta, n) array
         Each column is one free coordinate of ζ, with those that are tied to it, scaled so that
-        its entry of ξ reaches about 1. Only a very thin set that is oblique to the coordinates has
-        its own axes.
+        its entry of ξ reaches about 1. Only for a very thin set that is oblique to the coordinates
+        do the columns follow the set instead.
     factors : tuple of (r_i, n) arrays
         Every ξ has ‖L @ ξ‖ ≤ 1 for each L, and Σ L'L is not singular. For balls, boxes and
         ellipsoids with a common centre that is the whole region. Other regions are smaller.
     sparse_basis : (n_zeta, n) sparse array
+        The same matrix as `basis`.
     region : Region
+        The set of ξ.
     stated : tuple of sets, or None
-        The sets that `of` was given, for `audit`. They are not saved to files. None says that
-        the centre, the basis and the region are the only statement.
+        The sets that `of` was given, which `audit` compares with this one. It is None if the set
+        was constructed directly, or read from a file.
     """
 
     centre: Array
@@ -79,7 +83,8 @@ class Uncertainty(Frozen):
         """Return the intersection of None, one set or any nested collection of sets.
 
         A coordinate of z that no set touches is zero. A direction that the sets leave unbounded
-        is an error if it acts on the system, and is dropped if it does not.
+        is an error if it acts on the system, and is dropped if it does not. An `Uncertainty` is
+        checked and returned as it is.
         """
         if isinstance(sets, Uncertainty):
             if len(sets.centre) != system.n_zeta:
@@ -106,12 +111,14 @@ class Uncertainty(Frozen):
     @cached_property
     def basis(self) -> Array:
         """The dense form of `sparse_basis`."""
+        # `_set` makes the array read-only and stores it, so the next line does not recurse.
         self._set(basis=self.sparse_basis.toarray())
         return self.basis
 
     @cached_property
     def factors(self) -> tuple[Array, ...]:
         """Ellipsoids around the region that are centred at zero, as dense matrices."""
+        # The region stacks the rows of all the matrices L. They are stored as in `basis`.
         rows = self.region.factors if self.size else None
         self._set(factors=tuple(np.split(rows.matrix.toarray(), rows.starts[1:])) if rows else ())
         return self.factors
@@ -140,6 +147,7 @@ class Uncertainty(Frozen):
             return False
         # Subtracting a distant centre leaves this round-off in ξ.
         xi_error = abs(self._inverse) @ (LAST_DIGITS * abs(self.centre))
+        # Second, ξ must meet the inequalities of each kind. A positive excess is a violation.
         return all(
             np.all(
                 family.excess(family.matrix @ xi + family.offset)
@@ -194,7 +202,11 @@ class Uncertainty(Frozen):
         return cls(centre, basis, Region.of(basis.shape[1], families))._checked()
 
     def _checked(self) -> Uncertainty:
-        """Check what `of` ensures, for a set that came from elsewhere, such as a file."""
+        """Return a set that `of` did not build, such as one from a file, or raise if it is unfit.
+
+        The shapes must agree, and zero must be strictly inside. Of boundedness, only two necessary
+        conditions are tested: there are at least n rows, and some row reads each coordinate.
+        """
         n = self.size
         families = self.region.families
         if not (

@@ -2,11 +2,17 @@
 
 The stated set is the intersection that the user wrote, as a `Definition` over the uncertainty ζ.
 The processed set, which designs use, is a region of ξ at η = 0. The audit compares the two in these
-coordinates. The complement spans what the basis leaves out, but for the directions that stated
-equalities rule out, and the idle ones, which do not act on the system. Usually it is empty.
+coordinates. The complement spans what the basis leaves out, except for two kinds of direction:
+those that stated equalities rule out, and the *idle* ones, which do not act on the system. Usually
+it is empty.
 
-`round_off` always holds the error in the offset of each row of the norm bounds. Ends of intervals
-move towards zero by their error, so that an equality through the centre has both ends at zero.
+A `Definition` has intervals lower ≤ matrix @ x + offset ≤ upper, and norm bounds Σ |w_k|^p ≤ 1 on
+groups of rows w = (matrix @ x + offset) / radius. A face is one finite end of an interval, a'x ≤ b,
+and a direction v *recedes* from it if a'v < 0.
+
+An argument `round_off` holds the error in the offset of each row of the norm bounds. Ends of
+intervals are moved towards zero by their error, so that an equality through the centre has both
+ends at zero.
 """
 
 from __future__ import annotations
@@ -47,8 +53,8 @@ def centred_at(stated: Definition, centre: Array) -> tuple[Definition, Array]:
     upper = _towards_zero(stated.intervals.upper - value, round_off)
     intervals = Intervals(stated.intervals.matrix, np.zeros(len(lower)), lower, upper)
     value, round_off = _values_at(stated.norms, centre)
-    # A radius below the last digit of its centre, about a thousandth of this round-off, would
-    # magnify nothing but that round-off.
+    # A thousandth of the round-off is about the last digit of the row's terms. Dividing by a radius
+    # below that would magnify an offset that is only round-off, so such an offset is set to zero.
     unresolved = (abs(value) <= round_off) & (stated.norms.radius <= round_off / 1e3)
     norms = replace(stated.norms, offset=np.where(unresolved, 0.0, value))
     return Definition(intervals, norms), round_off
@@ -79,7 +85,10 @@ def implied_intervals(stated: Definition, round_off: Array) -> Intervals:
 
 
 def tangents(norms: Norms, round_off: Array) -> Intervals:
-    """Return for each norm bound ‖w‖ ≤ 1 the face g'w ≤ 1, for a subgradient g at x = 0."""
+    """Return for each norm bound ‖w‖ ≤ 1 the face g'w ≤ 1, which it implies.
+
+    g is a subgradient of the norm at the value that w has at x = 0.
+    """
     w = norms.offset / norms.radius
     lengths = norms.sums(abs(w) ** norms.order)[norms.group] ** (1 / norms.order)
     gradient = np.where(norms.order == 2, w / np.where(lengths > 0, lengths, 1.0), np.sign(w))
@@ -96,7 +105,8 @@ def complement(
 ) -> tuple[Definition, Sparse]:
     """Return the set, and the (n_zeta, len(η)) complement of the basis, in units of its width.
 
-    `stated` is over ζ - centre. It comes back without the faces from which idle directions recede.
+    `stated` is over ζ - centre. The set that is returned may lack the faces from which idle
+    directions recede. Each column of the complement is about as long as the set is wide.
     """
     others = _within_equalities(stated, round_off, basis, _complementary_axes(basis))
     if others.shape[1]:
@@ -118,9 +128,8 @@ def side_by_side(left: Sparse, right: Sparse) -> Sparse:
 
 def _values_at(rows: Condition, centre: Array) -> tuple[Array, Array]:
     """Return the value of each row at the centre, and its round-off."""
-    round_off = abs(rows.matrix) @ (AUDIT_ROUND_OFF * abs(centre)) + AUDIT_ROUND_OFF * abs(
-        rows.offset
-    )
+    round_off = abs(rows.matrix) @ (AUDIT_ROUND_OFF * abs(centre))
+    round_off += AUDIT_ROUND_OFF * abs(rows.offset)
     return rows.matrix @ centre + rows.offset, round_off
 
 
@@ -135,7 +144,7 @@ def _complementary_axes(directions: Sparse) -> Sparse:
     Each independent direction takes one coordinate as its pivot, and the axes are the others. A
     coordinate that only one direction moves can be its pivot. Pivoted QR chooses the rest.
     """
-    rows, columns, _ = lone_entries(directions)
+    rows, columns, _ = lone_entries(directions)  # the entries that are alone in their row
     pivoted, first = np.unique(columns, return_index=True)
     spanned = np.zeros(directions.shape[0], bool)
     spanned[rows[first]] = True
@@ -152,8 +161,8 @@ def _within_equalities(
 ) -> Sparse:
     """Return the combinations of `others` that no stated equality holds at zero.
 
-    Only equalities that do not read ξ count. Applying them may leave rows of a norm bound
-    constant and so reveal more of them, which is why this repeats.
+    Only equalities that do not read ξ count. Applying them may make rows of a norm bound constant.
+    If those use up the whole bound, its other rows are new equalities, which is why this repeats.
     """
     while others.shape[1]:
         rows = implied_intervals(substituted(stated, side_by_side(basis, others)), round_off)
@@ -169,19 +178,23 @@ def _idle_directions(system: System, stated: Definition) -> tuple[Definition, Sp
     """Return a set that holds the stated one, and idle directions along which it is unchanged.
 
     An idle direction moves no state and no output. Leaving out the faces from which such directions
-    recede changes nothing that acts: a point beyond them can move back inside at no effect.
+    recede adds no behaviour: a point beyond those faces can move back inside along an idle
+    direction, and has the same effect on the system there.
     """
     steps = (system.n_zeta - system.n_x) // max(system.n_d, 1)
     gains = [
         np.vstack([*system.Bd[t, modes], *system.Dd[t, modes]])
         for t, modes in enumerate(system.chain.reachable(steps))
     ]
+    # effects @ ζ holds z, and Bd d_t and Dd d_t for each step and each mode that can occur then.
     effects = sparse.csr_array(sparse.block_diag([np.eye(system.n_x), *gains]))
     effects.eliminate_zeros()
     rows = stated.intervals
     closed = np.isfinite(rows.lower) & np.isfinite(rows.upper)
+    # The directions must also leave unchanged the norm bounds and the intervals with two ends.
     fixed = stacked([effects, rows.matrix[closed], stated.norms.matrix], system.n_zeta)
     idle = sparse_null_space(fixed)[0]
+    # Rows with only a lower end are negated, so that a negative slope recedes from the face.
     outwards = rows_divided(rows.matrix, np.where(np.isfinite(rows.upper), 1.0, -1.0))
     slopes = clean_sparse_product(outwards, idle)
     if not slopes.nnz:
@@ -199,7 +212,7 @@ def _receding(slopes: Sparse) -> Mask:
     added and scaled, so s is 1 for exactly those rows.
     """
     height, width = slopes.shape
-    by_row, by_column = equilibration(slopes, np.arange(height))
+    by_row, by_column = equilibration(slopes, np.arange(height))  # factors that bring entries to 1
     scaled = sparse.diags_array(by_row) @ slopes @ sparse.diags_array(by_column)
     found = optimize.linprog(
         c=np.append(np.zeros(width), -np.ones(height)),
@@ -213,9 +226,11 @@ def _receding(slopes: Sparse) -> Mask:
 def _unit_lengths(stated: Definition, round_off: Array, basis: Sparse, others: Sparse) -> Array:
     """Return the length along each column of `others` that counts as the set's width.
 
-    It is the least that changes some row by that row's size: its larger finite end, plus its range
-    over ‖ξ‖∞ ≤ 1. Where the centre is on the boundary of a ball, round-off decides the width, so
-    only two-sided rows count, and `TANGENCY_FACTOR` widens the result.
+    That is the least length that changes some row by the row's size, or 1 if there is none. The
+    size of a row is the larger magnitude of its finite ends, plus its range over ‖ξ‖∞ ≤ 1.
+
+    If a column changes a ball whose boundary passes through the centre, round-off decides the
+    width. Then only rows with two finite ends count, and `TANGENCY_FACTOR` widens the result.
     """
     n = basis.shape[1]
     local = substituted(stated, side_by_side(basis, others))

@@ -2,8 +2,12 @@
 
 The audit falls back on these where no single stated inequality implies one of the processed set.
 It passes the stated set as a `Definition` in the processed coordinates x, in which the set should
-have a size of about 1 around zero. A bound is a dual value plus its residual. The maximiser is a
-candidate for a member that the processed set leaves out.
+have a size of about 1 around zero. A bound is the solver's dual value plus an allowance for its
+dual residual. The maximiser is a candidate for a member that the processed set leaves out.
+
+The stated set is the intersection that the user wrote, and the processed set is the centred and
+scaled form of it that designs use. A face is a linear inequality, and a group is the rows of one
+norm bound ‖Ax + a‖ ≤ 1.
 """
 
 from __future__ import annotations
@@ -33,14 +37,17 @@ from pyomo_mjls.problem.sets.tolerances import AUDIT_ACCURACY
 from pyomo_mjls.support.linalg import Array, Indices
 
 _SEARCH_RADIUS = 1e3
-"""The search box is |x_j| ≤ this. A convex set that leaves a region of size 1 does so nearby."""
+"""The search is confined to the box |x_j| ≤ this.
+
+If a convex set that holds zero has points outside a region of size 1, some of them are in this box.
+"""
 
 _SOLVER_SETTINGS: dict[str, Any] = {
     **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12),
     "static_regularization_constant": 1e-10,
     "max_threads": 1,
 }
-"""Clarabel's settings. Its residuals go into each bound, so they must be far below the accuracy."""
+"""Clarabel's settings. Its residuals go into each bound, so they must be far below 1e-6."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +55,15 @@ class Extremes:
     """A set as ``matrix @ (x, u) + offset`` in second-order cones, within the search box.
 
     The first row of a cone is at least the norm of the others, so a cone of one row says that it is
-    not negative. u holds the absolute values in 1-norms.
+    not negative. The auxiliary variables u bound the absolute values in the 1-norms.
 
     Attributes
     ----------
     cone
         The cone of each row. Those of one row come first.
     blocks
-        A label for each column. No cone joins two blocks, so one solve serves them all.
+        The block of each column. No cone reads two blocks, so one solve maximises a function over
+        each of them.
     """
 
     matrix: Sparse
@@ -67,8 +75,9 @@ class Extremes:
     def of(cls, stated: Definition, joins: Sparse) -> Extremes:
         """Return the cones of a set.
 
-        The columns in each row of `joins` are put in one block, so that a function with those
-        coefficients gets a bound of its own.
+        `joins` has a column for each entry of x, and may have no rows. The columns in each of its
+        rows are put in one block, so that a function with those coefficients gets a bound of its
+        own.
         """
         norms = stated.norms
         n = joins.shape[1]
@@ -81,6 +90,7 @@ class Extremes:
         in_2_norm = can_bind[norms.group] & (norms.order == 2)
         faces = Sublevels.of_faces(stated.intervals)
         sizes = row_sizes(faces.coefficients)
+        # Likewise, keep only the faces that cut the search box.
         near = ~(_SEARCH_RADIUS * sizes <= faces.slack) & (sizes > 0)
 
         # The linear rows: the faces, the search box, and u ≥ |Ax + a| with Σ u ≤ 1 for each 1-norm.
@@ -100,7 +110,7 @@ class Extremes:
         )
         box = np.full(2 * n, _SEARCH_RADIUS)
         used = np.bincount(group, abs(a[in_1_norm])).astype(float)
-        totals = used + _clipped_slack(1 - used)  # one, unless zero just misses the bound
+        totals = used + _clipped_slack(1 - used)  # 1, or ‖a‖₁ if that is just above 1
         limits = [faces.slack[near] / sizes[near], box, a[in_1_norm], -a[in_1_norm], totals]
 
         balls, ball_offset, ball = _ball_cones(A[in_2_norm], a[in_2_norm], norms.group[in_2_norm])
@@ -109,8 +119,9 @@ class Extremes:
         cone = np.append(np.arange(linear.shape[0]), linear.shape[0] + ball)
 
         matrix = stacked([linear, balls], linear.shape[1])
-        joins = joins.copy()
+        joins = joins.copy()  # `resize` works in place, and adds zero columns for u
         joins.resize((joins.shape[0], matrix.shape[1]))
+        # Each cone, and then each row of `joins`, is a group that links the columns that it reads.
         links = np.append(cone, cone[-1] + 1 + np.arange(joins.shape[0]))
         blocks = components(stacked([matrix, joins], matrix.shape[1]), links)
         return cls(matrix, offset, cone, blocks)
@@ -118,12 +129,14 @@ class Extremes:
     def maximise(self, c: Array) -> tuple[Array, Array]:
         """Return an upper bound on each block's share of c'x, and a maximiser.
 
-        For y in the cones, c'x ≤ y'offset + (c + matrix'y)'x. The last term is the dual residual,
-        which is counted at the larger of 1 and the maximiser's |x_j|. A failed solve gives NaN.
+        For multipliers y in the cones, c'x ≤ y'offset + r'x, with the dual residual
+        r = c + matrix'y. The bound takes Σ |r_j| max(|x_j|, 1), at the maximiser, for the term r'x.
+        A failed solve gives NaN.
         """
         count = self.blocks.max() + 1
         sizes = np.bincount(self.cone)
         padded = np.pad(c, (0, self.matrix.shape[1] - len(c)))
+        # The rows go in as linear ones, and the problem is then given their true cones.
         rows = Membership(Cone.NONNEGATIVE, self.matrix, self.offset)
         cones = Cones(
             nonnegative=int(np.sum(sizes == 1)), second_order=(*sizes[sizes > 1].tolist(),)
@@ -139,6 +152,7 @@ class Extremes:
         y[heads] = 0.0
         y[heads] = np.maximum(answer.y[heads], np.sqrt(np.bincount(self.cone, y**2)))
         terms = self.matrix.tocoo()
+        # The block of each cone. All its columns have the same one, which the maximum picks out.
         block = max_by_label(self.blocks[terms.col], self.cone[terms.row], len(sizes)).astype(
             np.intp
         )
@@ -148,7 +162,10 @@ class Extremes:
         return bounds, answer.x[: len(c)]
 
     def _is_feasible(self, x: Array) -> bool:
-        """Say whether a solver's point is in the cones. Over an empty set any bound is true."""
+        """Say whether a solver's point is in the cones.
+
+        If it is not, the set may be empty, and a bound over an empty set would prove nothing.
+        """
         values = self.matrix @ x + self.offset
         is_head = np.diff(self.cone, prepend=-1) > 0
         tails = np.sqrt(np.bincount(self.cone, np.where(is_head, 0.0, values) ** 2))

@@ -1,9 +1,9 @@
 """Inequalities that follow from one other inequality, shown without a solver.
 
-This is the audit's first test. Nearly every inequality of a processed set (a claim) is a multiple
-of one that the user stated (a fact). Each is written as f(x) ≤ slack with f(0) = 0. If a fact has a
-positive multiple of the same f, and no more slack in proportion, then it implies the claim. The
-coefficients that stand for f are
+The audit checks that the processed set, which designs use, holds the set that the user stated, and
+this is its first test. Nearly every inequality of the processed set (a claim) is a multiple of a
+stated one (a fact). Each is written as f(x) ≤ slack with f(0) = 0. A fact c·f(x) ≤ t with c > 0
+implies the claim f(x) ≤ s if t / c ≤ s. The coefficients that stand for f are
 
 - for a linear inequality, those of x;
 - for ‖Ax + a‖₂² ≤ 1, the entries of A'A and 2A'a;
@@ -30,7 +30,7 @@ class Sublevels:
     Attributes
     ----------
     error
-        The round-off in each one, as a share of its coefficients and of its slack.
+        The round-off in each inequality, as a share of its coefficients and of its slack.
     """
 
     coefficients: Sparse
@@ -47,21 +47,24 @@ class Sublevels:
 
     @classmethod
     def of_norms(cls, norms: Norms, round_off: Array) -> Sublevels:
-        """Return one inequality for each group. `round_off` is the error in each row's offset.
+        """Return one inequality for each norm bound, which is a group of rows Ax + a.
 
-        With m columns in (a, A), entry (i, j) of a Gram matrix is coefficient i·m + j. Entry j of
-        the r-th row of a 1-norm comes after all those, as coefficient (m + r)·m + j.
+        `round_off` is the error in each row's offset. With m columns in (a, A), entry (i, j) of the
+        Gram matrix (a, A)'(a, A) of a 2-norm is coefficient i·m + j. Entry j of the r-th row of a
+        1-norm comes after all those, as coefficient (m + r)·m + j.
         """
         a = norms.offset / norms.radius
         A = rows_divided(norms.matrix, norms.radius)
         slack = 1 - norms.sums(abs(a) ** norms.order)
         reads = np.diff(A.indptr) > 0
+        # The non-zeros of (a, A). Rows that do not read x are left out, since the slack has them.
         terms = sparse.hstack([sparse.csr_array((a * reads)[:, None]), A], format="coo")
         group = norms.group[terms.row]
         width = terms.shape[1]
         squared = norms.order[terms.row] == 2
 
-        # With a copy of the columns for each group, one product gives all Gram matrices.
+        # With a copy of the columns for each group, one product gives all Gram matrices. The key of
+        # a copy is group · width + column.
         keys, copies = np.unique((group * width + terms.col)[squared], return_inverse=True)
         separated = sparse.csr_array(
             (terms.data[squared], (terms.row[squared], copies)), shape=(len(a), len(keys))
@@ -80,7 +83,8 @@ class Sublevels:
         )
         # The width only has to exceed every index, and be the same for claims and facts.
         coefficients = sparse.csr_array((values, (rows, columns)), shape=(len(slack), 2**62))
-        # An error in a changes the slack, and the coefficients that hold a.
+        # An error in a changes the slack, and the coefficients that hold a. In the coefficients, a
+        # may also be off by `SAME_CENTRE`, since processing sets so small an offset to zero.
         a_error = round_off / norms.radius
         weights = np.where(norms.order == 2, 2 * row_sizes(A), reads)
         sizes = norms.sums(row_sizes(A) ** norms.order)
@@ -91,7 +95,7 @@ class Sublevels:
 def implied(claims: Sublevels, facts: Sublevels) -> Mask:
     """Say of each claim whether one of the facts implies it, to within the audit's accuracy.
 
-    Both are first divided by the 1-norm of their coefficients.
+    Each claim and each fact is first divided by the 1-norm of its coefficients.
     """
     count = len(claims.slack)
     # Stack the claims on the facts, keeping only the columns that occur.
@@ -107,13 +111,14 @@ def implied(claims: Sublevels, facts: Sublevels) -> Mask:
     levels = np.append(claims.slack, facts.slack) / sizes
     tolerance = AUDIT_ACCURACY / 10 + np.where(facts.error <= 1, facts.error, 1.0)
 
-    # Rows within the tolerance in the 1-norm have keys within it too, since the weights are below
-    # one. So sorting the keys finds for each fact the range of claims to compare with it.
+    # A row's key is its product with random weights below one. Rows that differ by less than the
+    # tolerance in the 1-norm have keys that do too. So sorting the claims by key gives for each
+    # fact the range first..last-1 of the claims to compare with it.
     keys = units @ np.random.default_rng(0).random(len(used))
     order = np.argsort(keys[:count])
     first = np.searchsorted(keys[order], keys[count:] - tolerance)
     last = np.searchsorted(keys[order], keys[count:] + tolerance, "right")
-    # One entry for each pair to compare.
+    # One entry for each pair to compare. The k-th pair of a fact takes the k-th claim of its range.
     fact = np.repeat(np.arange(len(first)), last - first)
     claim = order[first[fact] + np.arange(len(fact)) - np.searchsorted(fact, fact)]
 

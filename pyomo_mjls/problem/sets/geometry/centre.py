@@ -1,8 +1,10 @@
 """The analytic centre of a bounded intersection, or else the faces that make it flat.
 
-The reduction calls this for sets that have no common centre. The intersection is written as cones
-head ≥ ‖tail‖ (see `lifted.py`), of which a linear inequality has no tail. The slack of a cone is
-head - ‖tail‖, and the margin of a point is its least slack. Phase one maximises the margin:
+`reduction.py` calls this for sets that have no common centre. They come as families, each of which
+holds the inequalities of one kind as rows w = matrix @ x + offset. The intersection is written as
+cones head ≥ ‖tail‖, where the head is a cone's first row and the tail is the rest (see
+`lifted.py`). A linear inequality, or face, has no tail. The slack of a cone is head - ‖tail‖, and
+the margin of a point is its least slack. Phase one maximises the margin:
 
 - if it is positive, Newton's method goes on from that point to the analytic centre;
 - if it is zero, the set is flat (it has no interior), and the active cones are implicit equalities;
@@ -37,23 +39,25 @@ _REFINEMENT = 1e-5
 """The factor by which the scale of phase one shrinks, where a margin cannot be told from zero."""
 
 _MOST_REFINEMENTS = 130
-"""Enough to cross the range of floating-point numbers."""
+"""So many refinements span 650 powers of ten, the whole range of floating-point numbers."""
 
 _TRUST_RADIUS = 1e2
-"""Phase one moves a face that is farther than this many times its scale in to that distance."""
+"""In phase one, a face farther away than this · scale is moved in to that distance."""
 
 _NEWTON_STEP = 1e-10
 """Newton's method stops at a step of this share of the set's width."""
 
 
 def centre(families: Sequence[Inequalities]) -> tuple[Array, list[GroupedRows] | None]:
-    """Return the point that maximises the product of the slacks, and None.
+    """Return the analytic centre, which maximises the logarithmic barrier, and None.
 
     If the set is flat, return a point of it, and the same set with its implicit equalities
     written out. If it is empty, raise `EmptySetError`.
     """
     lifted = Lifted.of(families)
     n = families[0].matrix.shape[1]
+    # Scale the cones and the columns so that the entries are near one. Then x = point * scales, of
+    # which the entries after the first n are auxiliary variables.
     by_cone, scales = equilibration(lifted.matrix, lifted.cone)
     by_row = by_cone[lifted.cone]
     matrix = sparse.csr_array(lifted.matrix.multiply(by_row[:, None]).multiply(scales))
@@ -64,7 +68,7 @@ def centre(families: Sequence[Inequalities]) -> tuple[Array, list[GroupedRows] |
         return (_analytic_centre(lifted, point) * scales)[:n], None
 
     def rows_in(cones: Mask) -> Iterator[tuple[Inequalities, Mask]]:
-        """Pair each family with those of its rows that some cones read."""
+        """Pair each family with the mask of its rows w that occur in the chosen cones."""
         read = abs(lifted.row_map).T @ cones[lifted.cone] > 0
         ends = np.cumsum([len(family) for family in families])
         return zip(families, np.split(read, ends[:-1]), strict=True)
@@ -75,6 +79,7 @@ def centre(families: Sequence[Inequalities]) -> tuple[Array, list[GroupedRows] |
         named = " and ".join(sources[:3]) + (" and others" if len(sources) > 3 else "")
         raise EmptySetError(f"no point lies in {named}")
     x = (point * scales)[:n]
+    # Each inequality that has a row in a tight cone is restricted to the part of its boundary at x.
     faces = [
         family.face(family.matrix @ x + family.offset, family.sums(rows) > 0)
         for family, rows in rows_in(tight)
@@ -83,13 +88,16 @@ def centre(families: Sequence[Inequalities]) -> tuple[Array, list[GroupedRows] |
 
 
 def _phase_one(lifted: Lifted) -> tuple[Array, Mask, Mask]:
-    """Return the point of largest margin, the cones that leave none, and those that conflict.
+    """Return the point of largest margin, the mask of tight cones, and that of conflicting ones.
+
+    Tight cones are active in a block whose margin is not positive, and conflicting cones are active
+    in a block whose margin is negative.
 
     A set comes with no scale: it may be small beside its distance from zero, or beside a face that
     is far off. So where a margin seems zero, the solve is repeated around its point at a finer
     scale, down to round-off. `scale` and `margins` have one entry for each block.
     """
-    by_column, by_cone = lifted.blocks
+    by_column, by_cone = lifted.blocks  # the block of each column, and of each cone
     count = by_column.max() + 1
     curved = lifted.sizes > 1
     offsets = max_by_label(abs(lifted.offset), lifted.cone, len(curved))
@@ -114,14 +122,16 @@ def _phase_one(lifted: Lifted) -> tuple[Array, Mask, Mask]:
     scale = np.where(scale > 0, scale, 1.0)
     for _ in range(_MOST_REFINEMENTS):
         point, margins, active = _maximise_margin(lifted, point, scale)
-        # A floor is a scale below which a solve sees only round-off. A ball's is its radius.
+        # A floor is a scale below which a solve sees only round-off. A ball's is at least its
+        # radius, and a block's is the largest among its active cones.
         radii = np.where(curved, lifted.offset[lifted.heads], 0.0)
         cone_floor = np.maximum(radii, term_sizes(point) * (FACTOR_ROUND_OFF / MARGIN_RESOLUTION))
         block_floor = max_by_label(np.where(active, cone_floor, 0.0), by_cone, count)
         resolution = MARGIN_RESOLUTION * np.maximum(scale, block_floor)
         ambiguous = ~(margins > resolution)
         infeasible = margins < -resolution
-        # Faces that all pass through zero look the same at every scale.
+        # Active faces that all pass through zero look the same at every scale, so a finer one would
+        # not help.
         has_scale = any_in_block(active & (offsets > 0)) | ~any_in_block(active)
         refine = ambiguous & ~infeasible & has_scale & (block_floor < scale / 10)
         if not refine.any():
@@ -135,7 +145,8 @@ def _phase_one(lifted: Lifted) -> tuple[Array, Mask, Mask]:
         found = touches_ball & is_inside(refined)
         point = np.where(found[by_column], refined, point)
         ambiguous &= ~found
-    # Beside faces with large terms, those of a small set may only seem to leave no margin.
+    # Beside faces with large terms, the faces of a small set may only seem to leave no margin. So a
+    # cone whose own floor is far below that of its block does not count as tight.
     at_block_scale = cone_floor >= block_floor[by_cone] / _TRUST_RADIUS
     at_block_scale |= (touches_ball | ~has_scale)[by_cone]
     return point, active & at_block_scale & ambiguous[by_cone], active & infeasible[by_cone]
@@ -163,6 +174,7 @@ def _maximise_margin(lifted: Lifted, point: Array, scale: Array) -> tuple[Array,
     values = tails / np.where(lengths > 0, lengths, 1.0)[lifted.cone] * new_lengths[lifted.cone]
     values[lifted.heads] = heads.clip(max=_TRUST_RADIUS)
 
+    # One new column for each block, which subtracts its margin t from the heads of its cones.
     minus_t = sparse.csr_array(
         (-np.ones(len(by_cone)), (lifted.heads, by_cone)), (len(values), len(scale))
     )
@@ -192,7 +204,8 @@ def _analytic_centre(lifted: Lifted, start: Array) -> Array:
         heads = values[lifted.heads][cone]
         tails = lifted.tails(values) / heads
         slacks = (1 - np.bincount(cone, tails**2))[cone]
-        # The gradient is J'is_head and the Hessian is -J'J, so the step solves least squares.
+        # For the J built below, the gradient is J'is_head and the Hessian is -J'J. So the Newton
+        # step minimises ‖J step - is_head‖, and `system` is the augmented form of that problem.
         slopes = np.where(is_head, 1.0, -2 * tails) / slacks
         gradients = sparse.csr_array(
             (slopes, (lifted.heads[cone], np.arange(height))), (height,) * 2

@@ -1,4 +1,7 @@
-"""Parallel faces, merged into the one interval that they leave. The reduction calls this.
+"""Parallel faces, merged into the one interval that they leave. `reduction.py` calls this.
+
+A face is a linear inequality. A family holds the inequalities of one kind, as groups of rows
+w = matrix @ x + offset (see `kinds/base.py`).
 
 An interval on a linear function has two forms: a slab |w| ≤ 1, which is a one-row group of
 `Ellipsoids`, or two `Halfspaces` w ≤ 0. A slab is symmetric, which gives a tighter S-lemma. But its
@@ -32,10 +35,12 @@ def merge_parallel(
     ellipsoids = [rows for rows in families if isinstance(rows, Ellipsoids)]
     slabs = [rows.take(rows.is_slab) for rows in ellipsoids]
     faces = [rows for rows in families if isinstance(rows, Halfspaces)]
+    # As plain rows, the slabs and the half-spaces join into one family, or none if there are none.
     if not (linear := joined(rows.cast(GroupedRows) for rows in slabs + faces)):
         return list(families)
     rows = linear[0]
     is_slab = np.arange(len(rows)) < sum(map(len, slabs))
+    # The first row of each direction, and for each row its direction and its first non-zero entry.
     first, direction, leading = parallel_rows(rows.matrix)
     if len(first) == len(rows):
         return list(families)
@@ -44,9 +49,10 @@ def merge_parallel(
 
     # Parallel rows bound the same s = unit.matrix @ x: a slab on both sides, a half-space on one.
     unit = rows.divided(leading)
-    radii = is_slab / abs(leading)
+    radii = is_slab / abs(leading)  # zero for a half-space
     uppers = np.where(is_slab | (leading > 0), radii - unit.offset, np.inf)
     lowers = np.where(is_slab | (leading < 0), -radii - unit.offset, -np.inf)
+    # The least upper end and the greatest lower end of each direction that repeats.
     high = -max_by_label(-uppers, direction, len(first), -np.inf)[repeats]
     low = max_by_label(lowers, direction, len(first), -np.inf)[repeats]
     closed = np.isfinite(high) & np.isfinite(low)
@@ -85,6 +91,7 @@ def split_slabs_near_zero(families: Sequence[GroupedRows]) -> list[GroupedRows]:
     for rows in (rows for rows in families if isinstance(rows, Ellipsoids)):
         near = rows.is_slab & has_end_near_zero(-1 - rows.offset, 1 - rows.offset)
         sides = [rows.scaled(np.full(len(rows), sign)).take(near) for sign in (1.0, -1.0)]
+        # w - 1 ≤ 0 and -w - 1 ≤ 0.
         faces = [replace(side, offset=side.offset - 1).cast(Halfspaces) for side in sides]
         parts += [rows.take(~near), *faces]
     return joined(parts)

@@ -1,9 +1,10 @@
 """An intersection of inequalities as one system of second-order cones, and solves over it.
 
-A budget needs auxiliary variables u beside the coordinates x, so the set is the projection onto x
-of a lifted set of (x, u). `centre.py` searches that for an interior point, and `region.py`
-maximises linear functions on it. The first row of a cone is its head, and the rest its tail. The
-cone says that head ≥ ‖tail‖.
+The inequalities come as families, one for each kind, with rows w = matrix @ x + offset. A budget,
+‖w‖∞ ≤ 1 and ‖w‖₁ ≤ Γ, needs auxiliary variables u ≥ |w| beside the coordinates x. So the set is the
+projection onto x of a lifted set of (x, u). `centre.py` searches the lifted set for an interior
+point, and `region.py` maximises linear functions on it. The first row of a cone is its head, and
+the rest its tail. The cone says that head ≥ ‖tail‖.
 """
 
 from __future__ import annotations
@@ -47,8 +48,8 @@ class Lifted:
     sizes
         The number of rows in each cone. A cone of one row says that it is not negative.
     row_map
-        The coefficients in these rows of the inequalities' own rows w, stacked over all families.
-        Its transpose takes multipliers of the cones to multipliers of w.
+        The rows of the cones are row_map @ w, plus constants and terms in u, where w stacks the
+        rows of all families. Its transpose takes multipliers of the cones to multipliers of w.
     """
 
     matrix: Sparse
@@ -58,7 +59,7 @@ class Lifted:
 
     @classmethod
     def of(cls, families: Sequence[Inequalities]) -> Lifted:
-        """Return the cones of at least one kind of inequalities."""
+        """Return the cones of some families, of which there must be at least one."""
         cones = [family.cones() for family in families]
         # The cones of each family are over (1, w, u), and its u starts at column `end`.
         parts = [(c.matrix, 1 + len(family)) for c, family in zip(cones, families, strict=True)]
@@ -85,8 +86,9 @@ class Lifted:
 
     @cached_property
     def blocks(self) -> tuple[Indices, Indices]:
-        """The independent block of each column, and of each cone."""
+        """The block of each column, and of each cone. No cone reads columns of two blocks."""
         labels = components(self.matrix, self.cone)
+        # A cone's block is read from its last row, since the head of a ball reads no column.
         return labels, labels[first_columns(self.matrix[self.heads + self.sizes - 1])]
 
     def tails(self, values: Array) -> Array:
@@ -104,6 +106,7 @@ class Lifted:
         """
         linear = self.sizes[self.cone] == 1
         order = np.argsort(~linear, kind="stable")  # the standard form has linear rows first
+        # The rows go in as linear ones, and the problem is then given their true cones.
         rows = Membership(Cone.NONNEGATIVE, self.matrix[order], self.offset[order])
         sizes = tuple(self.sizes[self.sizes > 1].tolist())
         cones = standard_form.Cones(nonnegative=int(linear.sum()), second_order=sizes)

@@ -4,6 +4,10 @@ The S-lemma gives each a multiplier, so more of them make a bound tighter and th
 They are the ellipsoids around the region, its faces f'e ≥ 0, and products (f'e)(g'e) ≥ 0 of two
 faces. Each symmetric M is flattened into one row of a sparse matrix. docs/mathematics.md lists
 which are added where. `conic/robust.py`, `stages.py` and the worst-case analysis use them.
+
+The region is the uncertainty set in coordinates ξ, with ζ = centre + basis @ ξ. It has a family of
+inequalities for each kind: ellipsoids, budgets and half-spaces. A block is a group of coordinates
+that shares no inequality with the rest.
 """
 
 from __future__ import annotations
@@ -25,21 +29,26 @@ from pyomo_mjls.problem.sets.matrices import (
 from pyomo_mjls.support.linalg import Indices
 
 _MOST_PRODUCTS = 4000
-"""With more products of faces, their multipliers would cost more than the matrix inequality."""
+"""The most products of faces. The multipliers of more would cost more than the LMI itself."""
 
 _MOST_BOXED = 30
-"""A box on more coordinates would crowd out the products of the set's own faces."""
+"""The most coordinates for which `_with_bounding_box` adds a box.
+
+The faces of a larger box could exceed `_MOST_PRODUCTS`, and so cost the set its own products.
+"""
 
 
 def quadratics(region: Region, k: int = 1) -> Quadratics:
     """Return the ellipsoids around a region, its faces, and products of its faces.
 
-    If each multiplier is a k×k matrix, k³ times fewer products are allowed.
+    The S-lemma is to give each a k×k matrix as its multiplier. The limit on the number of products
+    is `_MOST_PRODUCTS` / k³.
     """
     region = _with_bounding_box(region)
     most = _MOST_PRODUCTS / k**3
     plain = [ellipsoids_and_faces(region), face_products(region, most)]
-    # These have auxiliary variables, in which the plain ones have no coefficients.
+    # Those of a budget also have auxiliary variables u, whose coefficients are the `balance`. The
+    # plain inequalities get rows of zeros there.
     lifted = [part for family in region.families for part in family.products(most)]
     no_balance = sparse.csr_array((sum(part.shape[0] for part in plain), 0))
     return Quadratics(
@@ -51,7 +60,8 @@ def quadratics(region: Region, k: int = 1) -> Quadratics:
 def _with_bounding_box(region: Region) -> Region:
     """Add the smallest box around the blocks that hold a ball and are not symmetric about zero.
 
-    A cap of a ball may be far smaller than the ball, which its own inequalities do not show.
+    A cap of a ball may be far smaller than the ball, which its own inequalities do not show. No box
+    is added if those blocks have more than `_MOST_BOXED` coordinates.
     """
     curved = np.zeros(region.size, bool)
     for family in (family for family in region.families if not family.is_polyhedral):
@@ -60,15 +70,18 @@ def _with_bounding_box(region: Region) -> Region:
     if not 0 < len(columns) <= _MOST_BOXED:
         return region
     axes = selection(columns, region.size).toarray()
+    # Upper bounds on -ξ_j and on ξ_j over the region.
     below, high = np.split(region.support(np.vstack([-axes, axes]))[0], 2)
     box = Ellipsoids.box(columns, -below, high, region.size)
     return Region.of(region.size, [*region.families, box])
 
 
 def ellipsoids_and_faces(region: Region, within: Region | None = None) -> Sparse:
-    """Return the ellipsoids around a region, and the faces that those do not imply.
+    """Return the ellipsoids around a region and its half-spaces, as flattened matrices.
 
-    Where the region is not bounded, it is closed with the box around a region `within` it.
+    Directions that the ellipsoids and budgets leave unbounded are closed by a box around `within`,
+    which is a bounded subset of the region, and by default the region itself. The inequalities then
+    hold on `within`.
     """
     halfspaces = [family for family in region.families if not isinstance(family, NormBounds)]
     faces = stacked([family.faces() for family in halfspaces], 1 + region.size)
@@ -78,6 +91,7 @@ def ellipsoids_and_faces(region: Region, within: Region | None = None) -> Sparse
 
 def linear_forms(faces: Sparse) -> Sparse:
     """Return for each row f the flattened M with e'Me = f'e."""
+    # It is the product of f'e with the first entry of e, which is 1.
     return outer_products(faces, selection(np.zeros(faces.shape[0], np.intp), faces.shape[1]))
 
 
@@ -98,7 +112,10 @@ def products_of_faces(faces: Sparse, labels: Indices) -> Sparse:
 
 
 def face_products(region: Region, most: float = _MOST_PRODUCTS) -> Sparse:
-    """Return all products of faces if they are few enough, else those within blocks, else none."""
+    """Return the products of every two `asymmetric_faces`, if there are at most about `most`.
+
+    Otherwise return the products within each block, or none if those are still too many.
+    """
     faces = asymmetric_faces(region)
     blocks = region.blocks[first_columns(faces[:, 1:])]
     for labels in (np.zeros_like(blocks), blocks):

@@ -9,8 +9,10 @@ of size about 1. So `reduce`, which `Uncertainty.of` calls, changes coordinates 
 4. move the origin to the centre, and scale the axes. If the set turns out to be flat (to have no
    interior), its implicit equalities are added and the steps start again.
 
-A block is a set of coordinates that shares no inequality with the rest. A norm bound is a ball, a
-budget or a slab |w| ≤ 1, and a face is a half-space w ≤ 0. See `kinds/base.py` for these rows w.
+The inequalities are on rows w = matrix @ x + offset, where x is the current coordinates: at first
+ζ, and at last ξ. A family holds the rows of one kind (see `kinds/base.py`). A norm bound is a ball
+‖w‖ ≤ 1, a slab |w| ≤ 1 of one row, or a budget ‖w‖∞ ≤ 1, ‖w‖₁ ≤ Γ. A face is a half-space w ≤ 0. A
+block is a set of coordinates that shares no inequality with the rest.
 """
 
 from __future__ import annotations
@@ -59,7 +61,10 @@ from pyomo_mjls.support.linalg import Array, Mask, zero_if_cancelled
 from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 _WELL_INSIDE = 1e-3
-"""A common centre is used only if each face is this share of the set's radius away from it."""
+"""A common centre is used only if each face a'x ≤ b has a slack above this · ‖diag(h) a‖ there.
+
+h holds the half-widths that the norm bounds give the coordinates.
+"""
 
 _MOST_ASPECT_RATIO = 1e4
 """A set that is longer than this many times its width cannot be scaled along the coordinates."""
@@ -68,7 +73,7 @@ _LARGEST_FACTORISED = 200
 """A block with more coordinates is not factorised, if each of them has a bound of its own."""
 
 _UNBOUNDED_COEFFICIENT = 1e-100
-"""A coordinate in no inequality counts as in one, with this share of its size in the equalities.
+"""A coordinate in no inequality gets the width 2 / (this · its largest entry in the equalities).
 
 That makes it far wider than any other, so that the equalities are solved for it first.
 """
@@ -97,7 +102,7 @@ class _Reduction:
         touched = column_sizes(stacked([part.matrix for part in rows], n)) > 0
         self.point = np.zeros(n)
         self.basis = sparse.eye_array(n, format="csr")
-        # A coordinate of z that no set touches is zero. One of d is unbounded, until step 2.
+        # A coordinate of z that no set touches is zero. One of d stays, for `drop_unbounded`.
         self._keep_coordinates(touched | (np.arange(n) >= system.n_x))
 
     @property
@@ -140,12 +145,13 @@ class _Reduction:
         """Solve the equalities, and those that simplifying the inequalities then yields.
 
         Implicit equalities that a solver has found may be inconsistent within its accuracy. Then
-        its point `inside` is taken as their solution.
+        `inside`, the solver's point of the set, is taken as their solution.
         """
         while True:
             equalities, offset = self._stacked_rows(Equalities)
             self.rows = [part for part in self.rows if not isinstance(part, Equalities)]
             if len(offset):
+                # The solutions are point + basis @ p, and the point is None if there are none.
                 point, basis, _ = sparse_solutions(equalities, offset, self._widths(equalities))
                 if (point := inside if point is None else point) is None:
                     raise EmptySetError("the sets give different values to the same coordinates")
@@ -158,13 +164,15 @@ class _Reduction:
 
     def _widths(self, equalities: Sparse) -> Array:
         """Guess how far each coordinate ranges, so that equalities are solved for the widest."""
+        # The box is bounds on -x and on x, which add up to a width. Where it is open, the guess is
+        # the width of a slab |a x_j| ≤ 1, for the largest coefficient a of the coordinate.
         widths = bounding_box(self.region().families, self.size).sum(axis=0)
         sizes = column_sizes(self._stacked_rows(Inequalities)[0])
         sizes = np.where(sizes > 0, sizes, _UNBOUNDED_COEFFICIENT * column_sizes(equalities))
         with np.errstate(divide="ignore"):
             widths = np.where(np.isfinite(widths), widths, 2 / sizes)
         widths = widths.clip(SMALLEST_WIDTH, 1 / SMALLEST_WIDTH)
-        return np.exp2(np.log2(widths).round())  # round-off must not break a tie
+        return np.exp2(np.log2(widths).round())  # powers of 2, so round-off breaks no tie
 
     def drop_distant(self) -> None:
         """Leave out the inequalities that a box around the set shows to be far from it."""
@@ -175,8 +183,9 @@ class _Reduction:
     def drop_unbounded(self) -> None:
         """Fix at zero the directions in which the set has no end, or raise if they act.
 
-        Such a direction changes no norm bound. The faces from which one recedes are dropped first,
-        so that what is left of the recession cone is a subspace.
+        A direction acts if it moves a state or an output. An unbounded direction changes no norm
+        bound, but may lead away from some faces. Those faces are dropped first, so that the
+        unbounded directions are the null space of the remaining rows.
         """
         candidates, _ = sparse_null_space(self._stacked_rows(NormBounds, self._with_slabs())[0])
         if not candidates.shape[1]:
@@ -202,7 +211,8 @@ class _Reduction:
         # The off-centre blocks keep their origin: a move towards a far end would lose digits.
         self.rows = joined([*_rows_on(slabs, ~off_centre), *_rows_on(self.rows, off_centre)])
         self._substitute(np.where(off_centre, 0.0, point))
-        # Around a common centre the offsets are negligible. As zeros they make the set symmetric.
+        # Around a common centre the offsets of the norm bounds are negligible. The mask turns them
+        # into exact zeros, which make the set symmetric, and keeps those of the off-centre blocks.
         self.rows = [
             part.take(slice(None), offset=part.offset * off_centre[first_columns(part.matrix)])
             if isinstance(part, NormBounds)
@@ -214,7 +224,9 @@ class _Reduction:
                 return False
             axes = self._axes_at_analytic_centre(off_centre)
         self._substitute(np.zeros(self.size), axes)
-        # Around either centre, the set reaches no further than one unit for each of its faces.
+        # Around either kind of centre, the set reaches no further than one unit for each of its
+        # faces, and a row has at most two. Drop what lies far outside that box, and scale each
+        # half-space so that (offset, coefficients) has length one.
         radius = np.full(self.size, 2.0 * sum(map(len, self.rows)))
         self.rows = [
             part if isinstance(part, NormBounds) else part.divided(row_lengths(part.affine))
@@ -226,13 +238,14 @@ class _Reduction:
         """Return the norm bounds' least-squares centre, axes, and the off-centre coordinates.
 
         A block has that point as its common centre if its norm bounds bound it, each of them is
-        centred there, and the point is well inside every face. Else it is off-centre.
+        centred there, and the point is well inside every face. Else it is off-centre. The axes,
+        from `_least_squares`, are of use only if no block is off-centre.
         """
         L, offset = self._stacked_rows(NormBounds, rows)
         _, off_centre = sparse_null_space(L)  # so far, where the norm bounds leave x unbounded
         kept = selection(np.flatnonzero(~off_centre), self.size)
         point, axes = _least_squares(L[:, ~off_centre], offset)
-        point = point @ kept
+        point = point @ kept  # with zeros for the coordinates that were left out
         half_widths = sparse.diags_array(row_lengths(axes) @ kept)
 
         identity = sparse.eye_array(self.size, format="csr")
@@ -246,12 +259,17 @@ class _Reduction:
         return point, axes, np.isin(region.blocks, region.blocks[off_centre])
 
     def _move_to_analytic_centre(self, off_centre: Mask) -> bool:
-        """Centre some blocks. If they are flat, solve their equalities instead and return False."""
+        """Move the origin to the analytic centre of the off-centre blocks, and return True.
+
+        If they are flat, solve their implicit equalities instead and return False.
+        """
+        # v @ picked pads a vector over the off-centre coordinates with zeros for the others.
         picked = selection(np.flatnonzero(off_centre), self.size)
         own = [
             part.take(slice(None), matrix=part.matrix[:, off_centre])
             for part in _rows_on(self.rows, off_centre)
         ]
+        # `flat` is None, or else the same rows with their implicit equalities written out.
         point, flat = centre(Region.of(int(off_centre.sum()), own).families)
         if flat is None:
             self._substitute(point @ picked)
@@ -275,11 +293,11 @@ class _Reduction:
         ]
         L = stacked([self._stacked_rows(NormBounds)[0], *normals], self.size)
         L.eliminate_zeros()
-        return _least_squares(L, np.zeros(L.shape[0]))[1]
+        return _least_squares(L, np.zeros(L.shape[0]))[1]  # the axes do not depend on the offset
 
 
 def _rows_on(families: list[GroupedRows], columns: Mask) -> list[GroupedRows]:
-    """Return the rows that read some coordinates, which must be whole blocks."""
+    """Return the rows that read the coordinates in a mask, which must be made of whole blocks."""
     return joined(part.take(columns[first_columns(part.matrix)]) for part in families)
 
 
@@ -291,7 +309,7 @@ def _receding(faces: Sparse, directions: Sparse) -> Mask:
     """
     A = clean_sparse_product(faces, directions)
     height, width = A.shape
-    rows, columns = equilibration(A, np.arange(height))
+    rows, columns = equilibration(A, np.arange(height))  # factors that bring the entries near one
     result = optimize.linprog(
         np.append(np.zeros(width), -np.ones(height)),
         sparse.hstack([A.multiply(rows[:, None]).multiply(columns), sparse.eye_array(height)]),
@@ -308,6 +326,7 @@ def _require_no_effect(system: System, directions: Sparse) -> None:
         np.concatenate([system.Bd[t, modes], system.Dd[t, modes]], axis=1).reshape(-1, system.n_d)
         for t, modes in enumerate(system.chain.reachable(steps))
     ]
+    # effects @ ζ holds z, and Bd d_t and Dd d_t for each step and each mode that can occur then.
     effects = sparse.csr_array(sparse.block_diag([np.eye(system.n_x), *gains]))
     acts = column_sizes(clean_sparse_product(effects, directions)) > 0
     if acts.any():
@@ -327,9 +346,10 @@ def _least_squares(L: Sparse, offset: Array) -> tuple[Array, Sparse]:
 
     L has independent columns. The axes are diagonal, with the half-widths of that ellipsoid, which
     are the lengths of the rows of the pseudoinverse of L. In a thin block that is oblique to the
-    coordinates, they are R⁻¹ for L = QR.
+    coordinates, the axes are R⁻¹ for L = QR.
 
-    In a large block, the rows that read one coordinate stand for all, to keep the work linear.
+    In a large block, both results are taken from the rows that read a single coordinate, if those
+    describe the block well. That is an approximation, which keeps the work linear.
     """
     n = L.shape[1]
     labels = components(L)
@@ -351,13 +371,13 @@ def _least_squares(L: Sparse, offset: Array) -> tuple[Array, Sparse]:
     for rows, own, block in dense_blocks(L[:, dense]):
         columns = dense[own]
         Q, R = sorted_qr(block)
-        inverse = solve_triangular(R, Q.T)
+        inverse = solve_triangular(R, Q.T)  # the pseudoinverse, so inverse @ Q is R⁻¹
         half_widths[columns] = np.hypot.reduce(abs(inverse), axis=1)
-        # Coordinates keep the structure in time, but cannot describe a thin, oblique set.
+        # Diagonal axes do not mix the time steps, but cannot scale a thin, oblique set.
         oblique = abs(block * half_widths[columns]).max() > _MOST_ASPECT_RATIO
         parts.append((columns, columns, inverse @ Q if oblique else np.diag(half_widths[columns])))
         first = -inverse @ offset[rows]
-        point[columns] = first - inverse @ (offset[rows] + block @ first)
+        point[columns] = first - inverse @ (offset[rows] + block @ first)  # refined once
     diagonal = sparse.diags_array(np.where(np.isin(np.arange(n), dense), 0.0, half_widths))
     axes = sparse.csr_array(from_blocks(parts, (n, n)) + diagonal)
     return zero_if_cancelled(point, half_widths, SUM_ROUND_OFF), axes

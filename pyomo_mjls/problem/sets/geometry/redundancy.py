@@ -1,7 +1,10 @@
 """Removal of inequalities that lie far from an intersection of sets, such as |d| ≤ 1e20.
 
-They do not shape the intersection, but would set its scale and so spoil each solve over it. The
-reduction calls this with a box around the intersection.
+They do not shape the intersection, but would set its scale and so spoil each solve over it.
+`reduction.py` calls this with a box around the intersection.
+
+A family holds the inequalities of one kind as rows w = matrix @ x + offset, with a group of rows
+for each inequality, such as ‖w‖ ≤ 1 (see `kinds/base.py`).
 """
 
 from __future__ import annotations
@@ -25,20 +28,25 @@ A nearer one stays even if it is redundant, and keeps its effect on the analytic
 """
 
 _TANGENT_GAP = 1e-7
-"""No solver resolves a gap between a ball and its tangent plane of this share of the box."""
+"""A ball counts as flat if ‖Av‖² < this · max |n'Av| over the box, in the terms of `_linearised`.
+
+No solver resolves so small a gap between a ball and its tangent plane.
+"""
 
 
 def without_distant(families: Sequence[Inequalities], low: Array, high: Array) -> list[GroupedRows]:
     """Return the same set without its distant inequalities, given a box [low, high] around it.
 
     Ends of the box may be infinite. A convex set that lies strictly within one of its inequalities
-    is the same without it.
+    is the same without it. A ball so large that its boundary is flat within the box is replaced by
+    a half-space, which enlarges the set negligibly.
     """
     bounded = np.isfinite(low) & np.isfinite(high) & (low <= high)
     low = np.where(bounded, low, 0.0)
     high = np.where(bounded, high, 0.0)
     middle = low / 2 + high / 2
     half_widths = np.where(bounded, high / 2 - low / 2, np.inf)
+    # The half-widths of the magnified box, with room for the round-off of its middle.
     margin = _DISTANT * half_widths + FACTOR_ROUND_OFF * abs(middle)
 
     parts: list[GroupedRows] = []
@@ -46,7 +54,7 @@ def without_distant(families: Sequence[Inequalities], low: Array, high: Array) -
         w = family.matrix @ middle + family.offset
         # The largest value of each row on the magnified box, or of its magnitude under a norm.
         highest = (abs(w) if isinstance(family, NormBounds) else w) + abs(family.matrix) @ margin
-        far = family.excess(highest) < 0
+        far = family.excess(highest) < 0  # which groups hold strictly even at those values
         near = family.take(~far[family.group])
         if isinstance(near, Ellipsoids) and not near.is_polyhedral:
             parts += _linearised(near, middle, half_widths)
@@ -62,10 +70,10 @@ def _linearised(balls: Ellipsoids, middle: Array, half_widths: Array) -> list[Gr
     on the ball, and the gap between the two is at most about ‖Av‖². The boundary counts as flat if
     that is negligible beside the range of n'Av, over |v| ≤ half_widths.
     """
-    normals = balls.maximiser(balls.matrix @ middle + balls.offset)
+    normals = balls.maximiser(balls.matrix @ middle + balls.offset)  # n = w / ‖w‖
     group_sums = selection(balls.group, len(balls.sizes)).T
     projected = balls.scaled(normals)
-    matrix = sparse.csr_array(group_sums @ projected.matrix)
+    matrix = sparse.csr_array(group_sums @ projected.matrix)  # the row n'A of each ball
     matrix.eliminate_zeros()
     gaps = balls.sums((abs(balls.matrix) @ half_widths) ** 2)
     flat = (gaps < _TANGENT_GAP * (abs(matrix) @ half_widths)) & (balls.sizes > 1)

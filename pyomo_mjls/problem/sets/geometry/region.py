@@ -1,9 +1,10 @@
 """The set of ξ: an intersection that is bounded and has zero strictly inside it.
 
-The reduction builds a `Region`, and designs and analyses ask it for its structure, its support
-function max c'ξ, a box or ellipsoids around it, and samples. It has one family of inequalities of
-each kind. A family keeps groups of rows w = matrix @ ξ + offset in a simple set, such as the unit
-ball (see `kinds/base.py`).
+The uncertainty is ζ = centre + basis @ ξ. `reduction.py` builds the `Region` of ξ, and designs and
+analyses ask it for its structure, its support function max c'ξ, a box or ellipsoids around it, and
+samples. It has one family of inequalities of each kind: ellipsoids, half-spaces and budgets
+(‖w‖∞ ≤ 1, ‖w‖₁ ≤ Γ). A family keeps groups of rows w = matrix @ ξ + offset in a simple set, such as
+the unit ball. Each group is one inequality (see `kinds/base.py`).
 
 A block is a smallest set of coordinates that shares no group with the rest, so that the region is
 the product of its blocks. A block that is just the unit ball of one norm has closed forms. The
@@ -40,7 +41,7 @@ from pyomo_mjls.support.linalg import Array, Indices, Mask
 from pyomo_mjls.support.tolerances import LAST_DIGITS
 
 _BATCH_NONZEROS = 50_000
-"""The size of a conic program that gives the support function in several directions at once."""
+"""One solve gives the support function in up to this / (the region's non-zeros) directions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,7 @@ class Region:
 
     @property
     def is_symmetric(self) -> bool:
-        """Whether -ξ is known to lie in it along with ξ."""
+        """Whether the region is known to hold -ξ along with each ξ."""
         return not self.asymmetric.any()
 
     @property
@@ -97,7 +98,7 @@ class Region:
 
     @cached_property
     def _off_centre(self) -> Mask:
-        """Which rows are in a group that is not symmetric about zero."""
+        """Which rows are in a group that has an offset, and so is not symmetric about zero."""
         offsets = [np.zeros(0), *(family.offset for family in self.families)]
         return (np.bincount(self._groups, np.concatenate(offsets) != 0) > 0)[self._groups]
 
@@ -120,15 +121,16 @@ class Region:
         group couples all that it reads.
         """
         own = np.arange(len(self._groups))
-        first = np.searchsorted(self._groups, self._groups)
+        first = np.searchsorted(self._groups, self._groups)  # the first row of each row's group
         return components(self.matrix, np.where(self._off_centre, first, own))
 
     def copies(self, read: Any) -> tuple[Region, Indices, Indices]:
         """Return the product of one copy of the region for each row of a matrix over ξ.
 
         It lets one program maximise many linear functions, each over its own ξ. A copy keeps only
-        the coordinates at which its row of `read` is not zero, and those coupled to them. For the
-        rest, zero is as good as any value.
+        the coordinates at which its row of `read` is not zero, and those in the same class of
+        `_coupling`. The others can be set to zero without leaving the region or changing the
+        function.
 
         Returns
         -------
@@ -137,11 +139,15 @@ class Region:
             The row of `read` and the entry of ξ that each coordinate of the product belongs to.
         """
         n = self.size
+        # members[j, c] says that coordinate j is in class c, and needed[i, c] that copy i keeps c.
         members = selection(self._coupling, n)
         needed = sparse.csr_array(read != 0, dtype=float) @ members
 
         def needed_items(classes: Sparse) -> tuple[Indices, Indices]:
-            """Pair each copy with the items that it needs. Row i marks the class of item i."""
+            """Return the sorted pairs (copy, item) for the coordinates or rows that a copy keeps.
+
+            Row i of `classes` marks the class of item i.
+            """
             found = sparse.csr_array(needed @ classes.T).sorted_indices().tocoo()
             return found.row.astype(np.intp), found.col.astype(np.intp)
 
@@ -150,9 +156,10 @@ class Region:
         for family in self.families:
             copy, rows = needed_items(members[first_columns(family.matrix)])
             terms = family.matrix[rows].tocoo()
+            # Look up each term's pair (copy, entry of ξ) among the coordinates of the product.
             columns = np.searchsorted(owners * n + coordinates, copy[terms.row] * n + terms.col)
             matrix = sparse.csr_array((terms.data, (terms.row, columns)), (len(rows), len(owners)))
-            group = copy * len(family) + family.group[rows]
+            group = copy * len(family) + family.group[rows]  # distinct between the copies
             parts.append(family.take(rows, matrix=matrix, group=group))
         return Region.of(len(owners), parts), owners, coordinates
 
@@ -176,7 +183,7 @@ class Region:
 
     @cached_property
     def standard(self) -> tuple[Region, Sparse]:
-        """The region over p, where ξ = basis @ p, and that basis.
+        """The region in simpler coordinates p, and the basis with ξ = basis @ p.
 
         Where a symmetric block has no more rows than coordinates, p is the rows themselves. A
         lone ellipsoid is then the unit ball, and a box on a rotated signal the unit box.
@@ -197,6 +204,8 @@ class Region:
         columns = columns[np.argsort(labels[columns], kind="stable")]
         order = np.flatnonzero(rows)[np.argsort(row_labels[rows], kind="stable")]
         units = sparse.csr_array((np.ones(len(order)), (order, columns)), shape=matrix.shape)
+        # Those blocks get the inverse of their rows as a basis, and `units` as their new rows. The
+        # diagonal matrices keep the other coordinates and the other rows as they are.
         basis = left_inverse(matrix[order]) @ units[order] + sparse.diags_array(1.0 - square)
         matrix = sparse.csr_array(units + sparse.diags_array(1.0 - rows) @ matrix)
         parts = zip(region.families, region.split(np.arange(len(rows))), strict=True)
@@ -212,7 +221,7 @@ class Region:
     def overlapping(self) -> Mask:
         """Which coordinates are in a block that is not just the unit ball of one norm.
 
-        Such a ball has no offset, and each of its columns has a single entry, which is 1.
+        A unit ball has no offset, and each of its columns has a single entry, which is 1.
         """
         is_not_one = abs(self.matrix.data - 1) > LAST_DIGITS
         not_unit = np.bincount(self.matrix.indices, is_not_one, self.size) > 0
@@ -222,12 +231,13 @@ class Region:
     def to_boundary(self, points: Array, *, outwards: bool = True) -> Array:
         """Scale each block of each row of `points` along its ray from zero, onto the boundary.
 
-        That divides it by its gauge, the least t for which it lies in t times the region. Unless
-        `outwards`, a block that is inside stays where it is.
+        That divides the point's part in each block by its gauge, the least t for which the part
+        lies in t times the block. Unless `outwards`, a part that is inside stays where it is.
         """
         count = self.blocks.max(initial=-1) + 1
         gauge = np.full((len(points), count), 0.0 if outwards else 1.0)
         for family in self.families:
+            # For each group: its block, and how many times the point can be scaled up within it.
             labels = self.blocks[first_columns(family.matrix)[family.starts]]
             steps = family.max_step((family.matrix @ points.T).T)
             gauge = np.maximum(gauge, max_by_label(1 / steps, labels, count))
@@ -249,7 +259,7 @@ class Region:
         """
         region, basis = self.standard
         bounds, points, residuals = region._support((basis.T @ directions.T).T)
-        if residuals.any():
+        if residuals.any():  # bound the residual's term over a box around the region
             bounds += abs(residuals) @ np.maximum(-region.extent[0], region.extent[1])
         return np.where(np.isfinite(bounds), bounds, np.inf), (basis @ points.T).T
 
@@ -259,6 +269,7 @@ class Region:
         That holds on the whole region. Blocks that are unit balls have closed forms and e = 0.
         """
         points = np.zeros(directions.shape)
+        # In a unit ball each row is one coordinate. The other blocks are zeroed, and solved below.
         for family in self.families:
             columns = first_columns(family.matrix)
             points[:, columns] = family.maximiser(directions[:, columns])
@@ -269,7 +280,7 @@ class Region:
         batch = max(_BATCH_NONZEROS // max(self.matrix.nnz, 1), 1)
         for rows in (to_solve[i : i + batch] for i in range(0, len(to_solve), batch)):
             product, owners, columns = self.copies(directions[rows] * self.overlapping)
-            at = rows[owners], columns
+            at = rows[owners], columns  # the place in `directions` of each product coordinate
             shares, points[at], residuals[at] = product._solved_support(directions[at])
             np.add.at(bounds, at[0], shares)
         return bounds, points, residuals
@@ -290,6 +301,7 @@ class Region:
         sizes = np.where(sizes > 0, sizes, 1.0)[self.blocks]
         point, z = lifted.maximise(np.pad(c / sizes, (0, lifted.matrix.shape[1] - self.size)))
         columns = first_columns(self.matrix)
+        # From the multipliers z of the cones to those of the rows w, with the scaling undone.
         y = -(lifted.row_map.T @ z) * sizes[columns]
         parts = zip(self.families, self.split(y), strict=True)
         b = np.concatenate([own * (family.maximiser(own) - family.offset) for family, own in parts])
@@ -308,7 +320,8 @@ class Region:
             region, basis = self.standard
             signs = 2.0 * side[:, None] - 1
             bounds, _, residuals = region._support(signs * basis[columns].toarray())
-            # The largest |ξ_j|, r, obeys r ≤ max b + ‖e‖₁ r.
+            # Each end is at most b + ‖e‖₁ r, for the bound b, the residual e and the largest
+            # coordinate r in the region. So r ≤ max b + max ‖e‖₁ r, which gives `radius`.
             residuals = abs(residuals).sum(axis=1)
             ends[side, columns] = bounds
             radius = ends.max() / (1 - residuals.max()) if residuals.max() < 1 else np.inf
@@ -318,7 +331,8 @@ class Region:
     def ellipsoids(self, within: Region) -> Ellipsoids:
         """Return the ellipsoids that the inequalities imply, for a region that is not a point.
 
-        Directions that those leave open are closed by the box around a region `within` this one.
+        Directions that those leave open are closed by the box around `within`, which is this region
+        or a bounded subset of it. The result then holds `within`.
         """
         norms = [family for family in self.families if isinstance(family, NormBounds)]
         parts = [part for family in norms for part in family.ellipsoids()]
@@ -339,8 +353,8 @@ class Region:
     def typical_sizes(self) -> Array:
         """A positive size s_j for each coordinate, at which all together about fill the region.
 
-        At ξ_j = ±s_j with random signs, ‖Lξ‖² has a mean of 1 over the signs and the `factors` L,
-        and each coordinate contributes equally.
+        At ξ_j = ±s_j with random signs, ‖Lξ‖² has a mean of 1 over the signs and over the
+        ellipsoids ‖Lξ‖ ≤ 1 in `factors`. Each coordinate contributes equally to that mean.
         """
         if not self.size:
             return np.ones(0)

@@ -3,7 +3,11 @@
 All inequalities of one kind form a family, which is held as rows w = matrix @ x + offset. The rows
 are partitioned into groups, one for each inequality, and each group of w must lie in the kind's
 own simple set U, such as the unit ball. So every method is a few operations on arrays, however
-long the horizon is. x is at first the uncertainty ζ, and at last the reduced coordinates ξ.
+long the horizon is. x is not the state: it is at first the uncertainty ζ, and at last the centred
+and scaled coordinates ξ, with ζ = centre + basis @ ξ.
+
+For an ellipsoid U is ‖w‖₂ ≤ 1, for a half-space w ≤ 0, and for a budget ‖w‖∞ ≤ 1 with ‖w‖₁ ≤ Γ. A
+face is a linear inequality that holds on the set, except in the method `face`.
 
 `geometry` intersects families through this interface, and `conic` builds its cones from it. A
 matrix "over (1, x)" acts on that vector, so that its first column is the constant.
@@ -28,7 +32,7 @@ from pyomo_mjls.support.linalg import Array, Indices, Mask, zero_if_cancelled
 from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF
 
 TERMS_IN_A_PRODUCT = 25
-"""A limit of m products of faces also limits their non-zeros, to about this many times m."""
+"""Where the S-lemma may use m products of two faces, they may have about this · m non-zeros."""
 
 R = TypeVar("R", bound="GroupedRows")
 
@@ -53,7 +57,7 @@ class ConeRows:
 
     @classmethod
     def linear(cls, *blocks: list[Any]) -> ConeRows:
-        """Return the inequalities ``block_array(blocks) ≥ 0``."""
+        """Return one linear inequality, row ≥ 0, for each row of ``block_array(blocks)``."""
         matrix = sparse.block_array(blocks, format="csr")
         return cls(matrix, np.ones(matrix.shape[0], np.intp))
 
@@ -133,7 +137,7 @@ class GroupedRows:
     def take(self: R, rows: Any, **changes: Any) -> R:
         """Return the rows that an index or mask picks, with their groups renumbered from zero.
 
-        `changes` replaces fields, and has one entry for each row that is picked.
+        `changes` replaces fields. Each new field has one entry for each row that is picked.
         """
         kept = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         fields = {name: value[rows] for name, value in kept.items() if name not in changes}
@@ -152,7 +156,7 @@ class GroupedRows:
         return dataclasses.replace(self, matrix=matrix, offset=self.offset * factors)
 
     def divided(self: R, divisors: Array) -> R:
-        """Return the rows over one divisor each."""
+        """Return the rows, each divided by its own number."""
         matrix = rows_divided(self.matrix, divisors)
         return dataclasses.replace(self, matrix=matrix, offset=self.offset / divisors)
 
@@ -161,23 +165,23 @@ class GroupedRows:
 
         Terms that cancel give exact zeros, so that a face through the point is seen to be one.
         """
-        round_off = abs(self.matrix) @ (FACTOR_ROUND_OFF * abs(point)) + FACTOR_ROUND_OFF * abs(
-            self.offset
-        )
+        round_off = abs(self.matrix) @ (FACTOR_ROUND_OFF * abs(point))
+        round_off += FACTOR_ROUND_OFF * abs(self.offset)
+        # The tolerance is already in `round_off`, so the factor here is 1.
         offset = zero_if_cancelled(self.matrix @ point + self.offset, round_off, 1.0)
         matrix = clean_sparse_product(self.matrix, basis)
         return dataclasses.replace(self, matrix=matrix, offset=offset)
 
 
 class Equalities(GroupedRows):
-    """Rows with w = 0. The reduction solves them, so that none is left in a processed set."""
+    """Rows with w = 0. `geometry/reduction.py` solves them, so that none is left over ξ."""
 
 
 class Inequalities(GroupedRows, ABC):
     """Each group of w lies in a convex set U that holds zero."""
 
     kinds: ClassVar[dict[str, type[Inequalities]]] = {}
-    """Every kind, by the name under which it is saved."""
+    """Every kind, by the name under which it is saved to a file. A subclass gives `saved_as`."""
 
     def __init_subclass__(cls, saved_as: str | None = None) -> None:
         if saved_as:
@@ -212,7 +216,7 @@ class Inequalities(GroupedRows, ABC):
 
     @abstractmethod
     def cones(self) -> ConeRows:
-        """Return cones over (1, w, u) that some auxiliary u can meet exactly if w is in U.
+        """Return cones over (1, w, u), such that w is in U if and only if some u meets them.
 
         The head of each cone of more than one row is constant.
         """
@@ -246,6 +250,7 @@ class Inequalities(GroupedRows, ABC):
     def face(self, w: Array, active: Mask) -> list[GroupedRows]:
         """Return the smallest face of the set that holds the point w, with its equalities.
 
+        Here a face is meant as in convex geometry: a vertex, an edge and so on, or the whole set.
         `active` says for each group whether w is on the boundary of U.
         """
 
@@ -259,14 +264,14 @@ class NormBounds(Inequalities):
 
     @abstractmethod
     def ellipsoids(self) -> list[GroupedRows]:
-        """Return `Ellipsoids` that hold the set."""
+        """Return families of `Ellipsoids`, each of whose groups holds the set."""
 
     def excess(self, w: Array) -> Array:
         return self.norms(w) - 1
 
     def max_step(self, direction: Array) -> Array:
         lengths = self.norms(direction)
-        # By the triangle inequality this is an upper bound, and it is exact without an offset.
+        # By the triangle inequality the step is at most this, and equals it if there is no offset.
         longest = (1 + self.norms(self.offset)) / np.where(lengths > 0, lengths, 1.0)
         if self.offset.any():  # bisect, once for each bit of the mantissa
             step = longest

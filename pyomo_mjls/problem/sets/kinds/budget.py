@@ -3,6 +3,8 @@
 Users state a `Budget`. `Budgets` implements the interface in `base.py` for it: rows
 w = matrix @ x + offset, in groups that each have ‖w‖∞ ≤ 1 and ‖w‖₁ ≤ Γ. A group of k rows has
 over 2^k faces, so its cones and inequalities are written with auxiliary variables u ≥ |w|.
+x is not the state: it is the uncertainty ζ = (z, d), or coordinates for it. `base.py` says what
+each method returns, and the docstrings here give the formula for a budget.
 """
 
 from __future__ import annotations
@@ -64,7 +66,9 @@ class Budget(UncertaintySet):
         if budget < 1:  # no entry can reach its end, so the set is a smaller one of budget 1
             radii = radii * budget
             budget = 1.0
+        # Zero where an entry cannot vary, and elsewhere large enough to divide by.
         radii = varies * safe_radii(np.maximum(radii, SMALLEST_WIDTH), self.signal.offset)
+        # The set is kept twice: as plain `conditions` for the audit, and as rows for designs.
         self._add_intervals(self.signal, -radii, radii)
         with np.errstate(over="ignore"):  # an infinite total is a bound that never binds
             totals = budget * radii[varies]
@@ -83,6 +87,7 @@ class Budgets(NormBounds, saved_as="budgets"):
 
     def conditions(self) -> list[Condition]:
         sums = Norms(self.matrix, self.offset, self.budget, np.ones_like(self.group), self.group)
+        # The cast puts each row in a ball of its own, |w_k| ≤ 1, which gives the box.
         return [*self.cast(Ellipsoids).conditions(), sums]
 
     def norms(self, w: Array) -> Array:
@@ -91,8 +96,9 @@ class Budgets(NormBounds, saved_as="budgets"):
         return np.maximum(largest, self.sums(abs(w) / self.budget))
 
     def maximiser(self, y: Array) -> Array:
-        """Spend the budget on the largest |y_k| first."""
+        """Maximise y'w by spending the budget on the largest |y_k| first."""
         order = np.lexsort((-abs(y), np.broadcast_to(self.group, y.shape)))
+        # The rank of each |y_k| within its group, where the largest has rank 0.
         ranks = np.argsort(order) - self.starts[self.group]
         return np.sign(y) * np.clip(self.budget - ranks, 0, 1)
 
@@ -102,7 +108,7 @@ class Budgets(NormBounds, saved_as="budgets"):
         return [self.cast(Ellipsoids), self.cast(Ellipsoids, keep_groups=True).scaled(1 / radii)]
 
     def cones(self) -> ConeRows:
-        """|w| ≤ u ≤ 1 and Σ u ≤ Γ."""
+        """|w| ≤ u ≤ 1 and Σ u ≤ Γ, as rows over (1, w, u) that must not be negative."""
         eye = sparse.eye_array(len(self))
         ones = sparse.csr_array(np.ones((len(self), 1)))
         budgets = sparse.csr_array(self.budget[self.starts, None])
@@ -114,7 +120,10 @@ class Budgets(NormBounds, saved_as="budgets"):
         )
 
     def support_cones(self) -> tuple[Sparse, ConeRows]:
-        """The least Σ p + Γ t with |y| ≤ p + t and p, t ≥ 0."""
+        """By duality, max y'w is the least Σ p + Γ t with |y| ≤ p + t and p, t ≥ 0.
+
+        The columns are (y, p, t), with a p for each row and a t for each group.
+        """
         eye = sparse.eye_array(len(self))
         membership = self._membership
         budgets = sparse.diags_array(self.budget[self.starts])
@@ -134,18 +143,21 @@ class Budgets(NormBounds, saved_as="budgets"):
         return selection(self.group, len(self.sizes))
 
     def faces(self) -> Sparse:
-        """Those of the box alone. `products` stands for the others."""
+        """The faces of the box alone. `products` accounts for those of ‖w‖₁ ≤ Γ."""
         return self.cast(Ellipsoids).faces()
 
     def products(self, most: float) -> list[Quadratics]:
         """State all 2^k faces and their products at once, in u = |w| and U = uu'.
 
         The faces are ±w ≤ u ≤ 1 and Σ u ≤ Γ. Times u_k they give ±w_j w_k ≤ U_jk ≤ u_k and
-        Σ_j U_jk ≤ Γ u_k. Those are left out for a group in which they would be too many.
+        Σ_j U_jk ≤ Γ u_k. These products are left out for a group that would have more than about
+        `most` of them.
         """
         w = self.affine
         n = len(self)
         width = w.shape[1]
+        # Rows over e = (1, x) that equal 1. `outer_products` multiplies two such affine rows, and
+        # returns the flattened M of the product e'Me.
         one = selection(np.zeros(n, np.intp), width)
         linear = outer_products(w, one)
         constant = outer_products(one, one)
@@ -154,6 +166,7 @@ class Budgets(NormBounds, saved_as="budgets"):
 
         terms = self.sums(np.diff(w.indptr))
         small = ((2 * self.sizes**2 <= most) & (terms**2 <= TERMS_IN_A_PRODUCT * most))[self.group]
+        # All pairs of rows j < k within each group that is small enough.
         j, k = (np.flatnonzero(small)[side] for side in pairs(self.group[small]))
         cross = outer_products(w[j], w[k])
         squares = outer_products(w[small], w[small])
@@ -180,7 +193,10 @@ class Budgets(NormBounds, saved_as="budgets"):
         return [Quadratics(matrix[:, : width**2], matrix[:, width**2 :])]
 
     def simplified(self) -> list[GroupedRows]:
-        """Known entries use up some of the budget, and a budget that cannot bind leaves a box."""
+        """Constant rows use up some of the budget, and a budget that cannot bind leaves a box.
+
+        If they use up all of it, the other rows become equalities w = 0.
+        """
         free = ~self.is_constant
         known = abs(self.offset) * ~free
         remaining = self.budget - self.sums(known)[self.group]
@@ -201,7 +217,11 @@ class Budgets(NormBounds, saved_as="budgets"):
         ]
 
     def face(self, w: Array, active: Mask) -> list[GroupedRows]:
-        """Entries at an end stay there. Where Σ |w| = Γ, that sum and all signs stay too."""
+        """Return the smallest face that holds the point w, in the groups that are `active`.
+
+        On that face, entries with |w_k| = 1 keep their value. If Σ |w| = Γ, the sum stays at Γ,
+        entries at zero stay there, and the others keep their signs.
+        """
         on_boundary = active[self.group]
         absolute = self.scaled(np.where(w < 0, -1.0, 1.0))  # the rows |w|, with the signs of this w
         exhausted = on_boundary & (self.sums(abs(w))[self.group] >= self.budget - ACTIVE_TOLERANCE)
@@ -218,6 +238,7 @@ class Budgets(NormBounds, saved_as="budgets"):
             below_one.take(on_boundary & (abs(w) >= 1 - ACTIVE_TOLERANCE)).cast(Equalities),
             self.take(exhausted & (abs(w) <= ACTIVE_TOLERANCE)).cast(Equalities),
             totals.take(np.unique(self.group[exhausted])),
+            # With the signs fixed, 0 ≤ |w_k| ≤ 1 is linear.
             below_one.take(exhausted).cast(Halfspaces),
             absolute.scaled(-np.ones(len(self))).take(exhausted).cast(Halfspaces),
         ]

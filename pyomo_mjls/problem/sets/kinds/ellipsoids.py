@@ -2,6 +2,10 @@
 
 `Ellipsoids` implements the interface in `base.py`: rows w = matrix @ x + offset, in groups that
 each have ‖w‖₂ ≤ 1. A group of one row, |w| ≤ 1, is called a slab. A box is one slab for each entry.
+x is not the state: it is the uncertainty ζ = (z, d), or coordinates for it.
+
+Each stated set is kept twice: as `conditions` in the user's own numbers, for the audit, and as such
+`rows`, for designs (see `stated.py`).
 """
 
 from __future__ import annotations
@@ -63,7 +67,7 @@ class Ellipsoid(UncertaintySet):
         confidence : float
             Between 0 and 1, such as 0.95.
         """
-        ellipsoid = cls.__new__(cls)
+        ellipsoid = cls.__new__(cls)  # without `__init__`, which needs a weight
         UncertaintySet.__init__(ellipsoid, signal)
         root = ellipsoid._read_factor("covariance", covariance)
         confidence = real_number("confidence", confidence)
@@ -71,14 +75,15 @@ class Ellipsoid(UncertaintySet):
             raise ValueError(
                 f"confidence must be above 0 and below 1, such as 0.95, but is {confidence:g}."
             )
-        # The signal is root' η for a standard normal η, which the independent entries determine.
+        # The signal is root' η for a standard normal η. The entries that are not `dependent`
+        # determine η, and whitening @ signal is η / radius.
         null, dependent = null_space(root)
         whitening = np.zeros(root.shape)
         if rank := len(root):
-            radius = np.sqrt(chdtri(rank, 1 - confidence))  # ‖η‖² is chi-squared
+            radius = np.sqrt(chdtri(rank, 1 - confidence))  # a quantile of the chi-squared ‖η‖²
             whitening[:, ~dependent] = np.linalg.inv(root[:, ~dependent]).T / radius
         ellipsoid._add_unit_ball(whitening @ ellipsoid.signal)
-        known: Any = null.T @ ellipsoid.signal
+        known: Any = null.T @ ellipsoid.signal  # the combinations of zero variance
         ellipsoid._add_intervals(known, 0.0, 0.0)
         ellipsoid.rows.append(ellipsoid._rows(Equalities, known))
         return ellipsoid
@@ -110,6 +115,7 @@ class Ball(UncertaintySet):
         radius = self._read_nonnegative("radius", radius)
         super().__init__(signal, entrywise=not radius)
         if radius:
+            # A tiny radius is rounded up, so that the signal can be divided by it.
             radius = float(safe_radii(np.array(radius), abs(self.signal.offset).max(initial=0)))
             self.conditions.append(Norms.one(self.signal.matrix, self.signal.offset, radius, 2))
             self.rows.append(self._rows(Ellipsoids, self.signal / radius, together=True))
@@ -155,7 +161,7 @@ class Box(UncertaintySet):
             )
         self._add_intervals(self.signal, low, high)
         rows = self._rows(Ellipsoids, self.signal)
-        # An entry is a slab, unless that would lose an end: then it is two half-spaces.
+        # An entry becomes a slab, or two half-spaces if a slab would lose the digits of an end.
         split = has_end_near_zero(low - rows.offset, high - rows.offset)
         if split.any():
             sides = rows.take(split)
@@ -181,7 +187,7 @@ def slab_between(low: Array, high: Array) -> tuple[Array, Array]:
     radius = np.maximum(high - middle, middle - low)
     cut = middle - radius > low + FACTOR_ROUND_OFF * abs(low)
     cut |= middle + radius < high - FACTOR_ROUND_OFF * abs(high)
-    # Four units in the last place outlast the rounding of the later steps.
+    # Where an end is cut off, widen by four units in the last place, which outlast later rounding.
     return middle, safe_radii(radius * (1 + 4 * EPSILON * cut))
 
 
@@ -231,7 +237,7 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
         return self._norm_cones(np.zeros(len(self.sizes), np.intp), 1 + np.arange(len(self)))
 
     def support_cones(self) -> tuple[Sparse, ConeRows]:
-        """The least u with ‖y‖₂ ≤ u, for each group."""
+        """max y'w is the least u with ‖y‖₂ ≤ u, for each group. The columns are (y, u)."""
         norms = len(self) + np.arange(len(self.sizes))
         return selection(norms, norms[-1] + 1), self._norm_cones(norms, np.arange(len(self)))
 
@@ -251,9 +257,9 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
         return ConeRows(sparse.vstack(rows, format="csr"), cone_sizes)
 
     def faces(self) -> Sparse:
-        """1 - w ≥ 0 and 1 + w ≥ 0 for each slab."""
+        """1 - w ≥ 0 and 1 + w ≥ 0 for each slab, as rows over (1, x). A ball has no faces."""
         w = self.affine[self.is_slab]
-        one = selection(np.zeros(w.shape[0], np.intp), w.shape[1])
+        one = selection(np.zeros(w.shape[0], np.intp), w.shape[1])  # rows that pick the 1
         return sparse.vstack([one - w, one + w], format="csr")
 
     def quadratics(self) -> Sparse:
@@ -263,6 +269,7 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
         gram = sparse.coo_array(separated.T @ separated)
         places = group[gram.row], column[gram.row] * width + column[gram.col]
         squares = sparse.csr_array((gram.data, places), shape=(len(self.sizes), width**2))
+        # The constant 1 is entry (0, 0) of each M.
         return selection(np.zeros(len(self.sizes), np.intp), width**2) - squares
 
     def _columns_by_group(self, matrix: Sparse) -> tuple[Sparse, Indices, Indices]:
@@ -282,7 +289,8 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
     def simplified(self) -> list[GroupedRows]:
         """Move the constant rows c of each group to the right: ‖other rows‖² ≤ 1 - ‖c‖².
 
-        Where nothing is rescaled of the right side, the other rows are equalities.
+        Where the right side is zero, the other rows become equalities. Where it is negative, raise
+        `EmptySetError`.
         """
         rotated = self._triangularised()
         constant = rotated.is_constant
@@ -297,8 +305,9 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
         ]
 
     def _triangularised(self) -> Ellipsoids:
-        """Return the same set, with as many varying rows as coordinates in each block of a group.
+        """Return the same set, with no more varying rows than coordinates in any block of a group.
 
+        A block is a part of a group's rows that shares no coordinate with its other rows.
         For a tall block A = QR, ‖Ax + a‖² = ‖Rx + Q'a‖² + ‖a - QQ'a‖². The last term becomes one
         constant row, and the remaining rows are zero.
         """
@@ -319,11 +328,15 @@ class Ellipsoids(NormBounds, saved_as="ellipsoids"):
             parts.append((rows[:n], origin[columns], R))
         if not parts:
             return self
+        # `kept` zeroes the rows of the tall blocks, and each R takes their place.
         matrix = self.scaled(kept).matrix + from_blocks(parts, self.matrix.shape)
         return dataclasses.replace(self, matrix=matrix, offset=offset)
 
     def face(self, w: Array, active: Mask) -> list[GroupedRows]:
-        """A ball is strictly convex, so an active group is fixed at the point w / ‖w‖."""
+        """Return the smallest face that holds w, given the groups in which w is on the boundary.
+
+        A ball is strictly convex, so each such `active` group is fixed at the point w / ‖w‖.
+        """
         rows = active[self.group]
         fixed = self.take(rows, offset=(self.offset - self.maximiser(w))[rows])
         return [self.take(~rows), fixed.cast(Equalities)]

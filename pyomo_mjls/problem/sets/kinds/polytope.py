@@ -2,6 +2,7 @@
 
 `Halfspaces` implements the interface in `base.py`, for rows w = matrix @ x + offset and the set
 U = {w ≤ 0}. The support function max y'w of U is zero for y ≥ 0, and infinite otherwise.
+x is not the state: it is the uncertainty ζ = (z, d), or coordinates for it.
 """
 
 from __future__ import annotations
@@ -52,6 +53,7 @@ class Polytope(UncertaintySet):
     def __init__(self, signal: Any, upper: Any) -> None:
         super().__init__(signal, entrywise=True)
         upper = self._read_entrywise("upper", upper)
+        # The set is kept twice: as plain intervals for the audit, and as rows for designs.
         self._add_intervals(self.signal, -np.inf, upper)
         self.rows.append(Halfspaces.below(self._rows(GroupedRows, self.signal), upper))
 
@@ -79,22 +81,27 @@ class Halfspaces(Inequalities, saved_as="halfspaces"):
         return w
 
     def max_step(self, direction: Array) -> Array:
+        """The largest t with offset + t·direction ≤ 0."""
         return np.divide(
             -self.offset, direction, out=np.full(direction.shape, np.inf), where=direction > 0
         )
 
     def maximiser(self, y: Array) -> Array:
+        """w = 0 maximises y'w wherever the maximum is finite."""
         return np.zeros_like(y)
 
     def cones(self) -> ConeRows:
+        """-w ≥ 0, as rows over (1, w)."""
         return ConeRows.linear([sparse.csr_array((len(self), 1)), -sparse.eye_array(len(self))])
 
     def support_cones(self) -> tuple[Sparse, ConeRows]:
+        """The support function is zero, under the condition y ≥ 0."""
         return sparse.csr_array((len(self), len(self))), ConeRows.linear(
             [sparse.eye_array(len(self))]
         )
 
     def faces(self) -> Sparse:
+        """-w ≥ 0, as rows over (1, x)."""
         return -self.affine
 
     def simplified(self) -> list[GroupedRows]:
@@ -103,4 +110,5 @@ class Halfspaces(Inequalities, saved_as="halfspaces"):
         return [self.take(~self.is_constant)]
 
     def face(self, w: Array, active: Mask) -> list[GroupedRows]:
+        """The half-spaces that are `active` at a point become equalities."""
         return [self.take(~active), self.take(active).cast(Equalities)]

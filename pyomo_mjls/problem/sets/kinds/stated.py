@@ -2,7 +2,9 @@
 
 Each bounds a signal, which is an affine function of the uncertainty ζ = (z, d) of the initial state
 and the disturbances. The base checks that signal and the sizes that the user gives. It keeps the
-set in two forms, so that the audit does not rest on the arithmetic that it checks.
+set in two forms. The *reduction* intersects, centres and scales the first form for designs. The
+*audit* checks against the second that no point was lost, and so does not rest on the arithmetic
+that it checks.
 """
 
 from __future__ import annotations
@@ -20,7 +22,7 @@ from pyomo_mjls.problem.signals.signal import Signal, as_signal
 from pyomo_mjls.support.linalg import Array, Indices
 
 _SMALLEST_RELATIVE_RADIUS = 1e-100
-"""A radius is at least this share of its centre, so that centre / radius cannot overflow.
+"""A positive radius is raised to this · |centre|, so that centre / radius cannot overflow.
 
 That is far below the last digit of the centre.
 """
@@ -34,10 +36,15 @@ class UncertaintySet:
 
     Attributes
     ----------
+    signal
+        The signal that the set bounds.
+    name
+        What messages call the set, such as "Box on d[0][0], d[1][0]".
     conditions
         Its definition, in the user's own numbers. The audit reads these.
     rows
-        The same set in the kinds of inequalities that designs use. The reduction reads these.
+        The same set as rows w = matrix @ ζ + offset of the kinds in `base.py`, such as ‖w‖ ≤ 1. The
+        reduction reads these.
     """
 
     def __init__(self, signal: Any, *, entrywise: bool = False) -> None:
@@ -69,7 +76,10 @@ class UncertaintySet:
         self.conditions.append(Intervals(signal.matrix, signal.offset, *ends))
 
     def _rows(self, kind: type[R], signal: Any, together: bool = False, **fields: Any) -> R:
-        """Return the entries of a signal as rows of a kind, which messages name after this set."""
+        """Return the entries of a signal as rows of a kind, which messages name after this set.
+
+        They form one inequality if `together`, and otherwise one each.
+        """
         return kind.of(f"the {self.name}", signal, together=together, **fields)
 
     def _add_normalised(self, rows: GroupedRows, radii: Array) -> None:
