@@ -5,9 +5,10 @@ release of Pyomo breaks the package, the repair belongs here.
 
 The functions create, read and write variables in bulk, and save state so that an interrupted change
 can be undone. The classes are the bases of this package's solvers, cones, sparse constraints and
-Blocks. Most come in Pyomo's two flavours, ``pyomo.environ`` and ``pyomo.kernel``. A variable is
-stale, in Pyomo's sense, if the latest solve gave it no value: its ``_stale`` holds the reading of
-a global counter at its last change.
+Blocks. Most serve both of Pyomo's modelling interfaces, ``pyomo.environ`` and ``pyomo.kernel``.
+
+A variable is stale, in Pyomo's sense, if the latest solve gave it no value. Its ``_stale`` holds
+the reading of a global counter at its last change, and it is stale once the counter has moved on.
 """
 
 from __future__ import annotations
@@ -59,6 +60,7 @@ def add_numbered_variables(block: Any, name: str, count: int) -> list[Any]:
 
 def restricted_positions(variables: Sequence[Any]) -> list[int]:
     """Return the positions of the variables that are fixed, bounded or not plainly real."""
+    # An environ variable has a `_domain`, and a kernel variable has a `_domain_type`.
     return [
         position
         for position, v in enumerate(variables)
@@ -70,17 +72,18 @@ def restricted_positions(variables: Sequence[Any]) -> list[int]:
 
 
 def load_values(pairs: Iterable[tuple[Any, float]]) -> None:
-    """Load a solution into variables of either flavour, at a fifth of the cost of set_value.
+    """Load a solution into environ or kernel variables, at a fifth of the cost of set_value.
 
     As after any solve, all other variables become stale.
     """
     StaleFlagManager.mark_all_as_stale()
-    fresh = StaleFlagManager.get_flag(0)
+    fresh = StaleFlagManager.get_flag(0)  # the counter's present reading
     for variable, value in pairs:
         if isinstance(variable, AutoLinkedBinaryVar):  # it also sets a Disjunct's Boolean
             variable.set_value(value, skip_validation=True)
         variable._value = value
         variable._stale = fresh
+    # As Pyomo does after a solve: the counter moves on when one of these variables next changes.
     StaleFlagManager.mark_all_as_stale(delayed=True)
 
 
@@ -108,11 +111,12 @@ def saved_values(variables: Iterable[Any]) -> Undo:
 
 
 def last_change(variables: Iterable[Any]) -> int:
-    """Return when one of some variables was last given a value, on the clock of Pyomo's `stale`.
+    """Return the reading of the stale counter when any of these variables was last given a value.
 
-    All values of one solve share a time. A copy of a model keeps only which were the latest.
+    All values of one solve share a reading. A copy of a model does not keep the readings, but only
+    which variables were stale.
     """
-    # A kernel variable that was pickled in another process can bring a time that is yet to come.
+    # A kernel variable that was pickled in another process can be ahead of this process's counter.
     now = StaleFlagManager._current
     return max((v._stale for v in variables if v._stale <= now), default=0)
 
@@ -162,7 +166,8 @@ class SolverPlugin(OptSolver):
 def set_cone_members(cone: Any, heads: Sequence[str], members: Sequence[Any]) -> None:
     """Fill a kernel cone, whose own constructor would reject an environ Var.
 
-    `heads` names the cone's leading members, such as ("r1", "r2"). The remaining members are its x.
+    `heads` names the cone's leading members, such as ("r1", "r2") in ‖x‖² ≤ 2 r1 r2. The remaining
+    members are its vector x.
     """
     slots = {f"_{head}": member for head, member in zip(heads, members, strict=False)}
     slots.update(_x=tuple(members[len(heads) :]), _body=None, _storage_key=None)
@@ -256,7 +261,7 @@ class _Lazy:
 
 
 class LazyConstraint(_Lazy, IndexedConstraint):
-    """A Constraint indexed from 0, whose rows are made on first use."""
+    """A Constraint indexed from 0, whose rows, of the class `Row`, are made on first use."""
 
     Row: ClassVar[type[NumberedRow]]
 
@@ -276,7 +281,7 @@ class LazyConstraint(_Lazy, IndexedConstraint):
 
 
 class LazyConstraintTuple(_Lazy, constraint_tuple):
-    """A kernel tuple of constraints, whose rows are made on first use."""
+    """A kernel tuple of constraints, whose rows, of the class `Row`, are made on first use."""
 
     Row: ClassVar[type[NumberedKernelRow]]
 
@@ -297,7 +302,7 @@ class SummarisedBlockData(BlockData):
 
 
 class CustomBlock(Block):
-    """A Block, scalar or indexed, that builds its own members, of a class of its own.
+    """A Block, scalar or indexed, whose subclass defines the class of its members and builds them.
 
     Pyomo needs three classes for a component, which `derive_classes` makes: `Data` for a member,
     `Scalar` for a component that is its own only member, and `Indexed`. Calling the subclass itself
@@ -313,11 +318,13 @@ class CustomBlock(Block):
         """Make the class of members from these bases, and the scalar and the indexed class."""
 
         def nested(role: str, *bases: type, **members: Any) -> type:
+            """Return a new class, which is to be the attribute ``role`` of ``cls``."""
             # Pickle finds each class by its qualified name.
             members.update(__module__=cls.__module__, __qualname__=f"{cls.__name__}.{role}")
             return type(f"{role}{cls.__name__}", bases, members)
 
         def scalar_init(self: Any, *index_sets: Any, **keywords: Any) -> None:
+            """Set up a component that is its own only member, under the index None."""
             BlockData.__init__(self, component=self)
             cls.__init__(self, *index_sets, **keywords)
             self._data[None] = self
@@ -334,7 +341,7 @@ class CustomBlock(Block):
         return object.__new__(cls.Scalar if scalar else cls.Indexed)
 
     def build_member(self, index: Any) -> Any:
-        """Return the member for an index, which `add_member` makes, or None to leave it out."""
+        """Make the member for an index by `add_member` and return it, or return None to skip it."""
         raise NotImplementedError
 
     def add_member(self, index: Any) -> Any:

@@ -6,15 +6,18 @@ The sizes are guessed before any policy is known, from the data of the plant
 
 whose matrices depend on the time t < N and on the mode θ_t, one of m. The noise e is white, and
 ζ = (z, d_0..d_{N-1}) lies in an uncertainty set. The *trajectory* is the vector
-(x_0..x_N, u_0..u_{N-1}), and a *symbol* is a Pyomo expression in the data.
+(x_0..x_N, u_0..u_{N-1}), and a *symbol* is a Pyomo expression in the data. On an infinite horizon
+the data have a single time, so N is 1 in their shapes, while the trajectory has `Layout.horizon`
+steps.
 
 `state_sizes` and `trajectory_sizes` need only the plant, `error_sizes` gives the units of the
 observer's errors, and `Magnitudes` those of the rows that specifications read.
 
 Each size changes with the units just as its quantity does, and takes time linear in the horizon.
-A size steers a solver, and may tighten a check. None excuses a violation, and none keeps a policy
-from being chosen, except one that relies on numbers below the round-off of the state. Non-zero data
-below `SMALLEST_UNIT` gets that size, so that every size can be squared and divided by.
+Sizes scale the problem for a solver, and may tighten a check. A poor size never lets a violation
+pass. Nor does it rule out a policy, unless that policy relies on numbers below the round-off of the
+state. Non-zero data below `SMALLEST_UNIT` gets that size, so that every size can be squared and
+divided by.
 """
 
 from __future__ import annotations
@@ -45,7 +48,10 @@ Readout = Any
 """A ``closed_loop.readout.Readout``, of a higher layer: rows ``matrix @ trajectory + offset``."""
 
 _LEAST_MODE_WEIGHT = 1e-6
-"""A rarer mode would give too small a unit: it counts under a hard limit, or in the long run."""
+"""A mode that can occur is weighted by max(its probability, this).
+
+A rarer mode still matters under a hard limit or in the long run, and would give too small a unit.
+"""
 _TIGHTEST_BOUND = 1e-2
 """A bound lowers the size of a row to no less than this share of what the data suggest.
 
@@ -56,7 +62,8 @@ A bound near zero would otherwise give a unit in which all the other terms are h
 def state_sizes(system: System) -> Array:
     """Return the size (n_x,) that x0, drift and noise suggest for each state, or else zero.
 
-    It is the largest number that enters the state, directly or through A. Symbols count as zero.
+    The size is the largest number that enters the state, directly or through A. Symbols count as
+    zero.
     """
     sources = [
         abs(numeric_part(system.x0)),
@@ -75,12 +82,14 @@ def trajectory_sizes(system: System) -> Array:
 def error_sizes(errors: ErrorDynamics, uncertainty: Uncertainty) -> tuple[Array, Array]:
     """Return positive sizes of δ, shaped (N + 1, n_x), and of v, shaped (N, n_y).
 
-    δ = x - x̂ is the error of the controller's copy of the plant, and the purified output v is the
-    part of the measurement that the copy does not predict. The sizes are their root mean squares if
-    ζ, and the known numbers that the copy leaves out (the mismatch), are replaced by white noise of
-    their size. The second moments are propagated as square roots, which cannot underflow.
+    The controller runs a model of the plant, with the state x̂, and δ = x - x̂ is its error. The
+    purified output v is the part of the measurement that the model does not predict. The sizes are
+    the root mean squares of δ and v if ζ, and the known numbers that the model leaves out (the
+    mismatch), are replaced by white noise of their size. The second moments are propagated as
+    square roots, which cannot underflow.
     """
     system = errors.system
+    # A root of the first error's second moments: E[δ_0 δ_0'] = start start'.
     start = np.column_stack([noise_matrices(system, uncertainty)[0], errors.mismatch.start])
     d_sizes = zeta_deviations(system, uncertainty)[1]
     # For each last mode i: R with R'R = E[δδ'; θ_{t-1} = i], and the distribution p of the next.
@@ -111,6 +120,8 @@ def error_sizes(errors: ErrorDynamics, uncertainty: Uncertainty) -> tuple[Array,
 
 class Magnitudes:
     """Sizes of the rows M w + c that specifications read, where w is the trajectory.
+
+    A `Readout` holds such rows, with M as its ``matrix`` and c as its ``offset``.
 
     A state near 1e6 that moves by 1 must get the size 1. So the sizes are of changes, which do not
     grow with a shift of the origin. With ζ at its centre, one step from x0 changes the state by
@@ -164,14 +175,15 @@ class Magnitudes:
     def levels(self, readout: Readout) -> Array:
         """Return the unit of each row in a linear constraint: max(`spreads`, |M| motion).
 
-        If the data hold symbols, it is at most max(100 |M| noise, 1).
+        If x0, the drift or c holds symbols, the unit is at most max(100 |M| noise, 1).
         """
         abs_M = abs(readout.matrix)
         levels = np.maximum(self.spreads(readout), abs_M @ self._motion)
         if all(a.dtype != object for a in (self._system.x0, self._system.drift, readout.offset)):
             return levels
         # Params may shrink later, while another plugin's solver reads the rows as they were built.
-        # Its tolerance must then still be small beside the noise, or be that in the user's units.
+        # That solver's tolerance is relative to the unit. It must then still be small beside the
+        # noise, or else be no looser than it would be in the user's own units.
         return np.minimum(levels, np.maximum(100 * abs_M @ self._noise, 1))
 
     def spreads(self, readout: Readout) -> Array:
@@ -182,7 +194,8 @@ class Magnitudes:
         """
         at_rest = abs(_floored(zero_if_cancelled(self.at_rest(readout), self._terms(readout))))
         free = _row_norms(readout.matrix, self._free_motion)
-        # Where the plant can be held still, a far origin may inflate either, but seldom both.
+        # Where the plant can be held still, a far origin may inflate `at_rest` or `free`, but
+        # seldom both.
         least = np.minimum(at_rest, free)
         least_nonzero = np.where(least > 0, least, at_rest + free)
         sizes = _row_norms(readout.matrix, self._scatter)
@@ -197,7 +210,7 @@ class Magnitudes:
     def deviations(self, readout: Readout, bound: SymbolicArray) -> Array:
         """Return the standard deviation of each row, when their covariance is to be ⪯ bound.
 
-        It is √bound_ii, but no less than a share of `spreads`, which also serve if bound_ii ≤ 0.
+        That is max(√bound_ii, `_TIGHTEST_BOUND` · `spreads`), or `spreads` if bound_ii ≤ 0.
         """
         allowed = np.sqrt(self.guess(bound).diagonal().clip(0))
         spreads = self.spreads(readout)
@@ -208,11 +221,13 @@ class Magnitudes:
     def of_form(self, squares: Readout, linear: Readout, bound: SymbolicArray) -> float:
         """Return a unit for the quadratic form ‖squares‖² + Σ linear, less its constant term.
 
-        The squares count for their least mean under state feedback. If the form has no other
-        terms, and the bound allows more than that, they count for what it allows. The linear rows
-        add their `spreads`, or their `levels` if there are no squares.
+        The form is to be at most ``bound``. The size of the squares is their least mean under state
+        feedback. If no linear row reads the trajectory, and the bound allows more than that mean,
+        their size is what the bound allows. The linear rows add their `spreads` to the unit, or
+        their `levels` if there are no squares.
         """
         constant = self.guess(linear.offset).sum()
+        # Keep the linear rows that read the trajectory, without their constants.
         linear = linear[np.flatnonzero(abs(linear.matrix).sum(axis=1))].without_offset()
         if not len(squares):
             return float(self.levels(linear).sum()) or 1.0
@@ -244,6 +259,8 @@ class Magnitudes:
 
         The recursion's state s is x and the partial sums of the rows that span several steps. Given
         θ_t = i, the cost to go after step t is ‖R_i (s_{t+1}, 1)‖² plus the cost of later noise.
+
+        On an infinite horizon there is no recursion, and the result is the guess Σ ‖M motion‖².
         """
         plant = self._system
         offset = self.guess(readout.offset)
@@ -257,7 +274,7 @@ class Magnitudes:
             for mode in np.flatnonzero(self._probabilities[t]):
                 R = factors[mode]
                 # (rows that end at t, s_{t+1}) = state s_t + control u_t + added (drift + noise),
-                # with no fixed feedback in u_t.
+                # where the matrix of zeros says that u_t holds no fixed feedback F x_t.
                 stage = readout.stage(
                     t, mode, plant.A[t, mode], plant.B[t, mode], np.zeros((plant.n_u, plant.n_x))
                 )
@@ -290,7 +307,8 @@ class Magnitudes:
 def zeta_deviations(system: System, uncertainty: Uncertainty) -> tuple[Array, Array]:
     """Return how far the entries of z (n_x,) and of d (N, n_d) typically lie from their centre.
 
-    The set is ζ = centre + basis ξ, and the coordinates ξ are taken to be uncorrelated.
+    The set is ζ = centre + basis ξ, for coordinates ξ in a region of size about 1. These are taken
+    to be uncorrelated, with the region's `typical_sizes` as their standard deviations.
     """
     return _split_zeta(
         system, _row_norms(uncertainty.sparse_basis, uncertainty.region.typical_sizes)
@@ -318,7 +336,7 @@ def _split_zeta(system: System, zeta: Array) -> tuple[Array, Array]:
 def _mode_weights(system: System) -> Array:
     """Return Pr(θ_t = i), shaped (N, m), raised to `_LEAST_MODE_WEIGHT` if the mode can occur.
 
-    An infinite horizon has one row, which is the mean over the first steps.
+    An infinite horizon has one row, which is the mean over the first `Layout.horizon` steps.
     """
     steps = system.layout.horizon
     by_stage = (-1, system.layout.timeline.n_stages, system.chain.n_modes)

@@ -12,7 +12,7 @@ The scaling, M_ij / √(M_ii M_jj), makes the verdict independent of the units o
 """
 
 DIAGONAL_FLOOR = 1e-3
-"""In that scaling, M_ii is raised to this share of the largest entry in its row and column.
+"""In that scaling, M_ii is replaced by max(|M_ii|, this · the largest entry of row and column i).
 
 A diagonal entry far below the rest of its row has inherited the round-off of that row.
 """

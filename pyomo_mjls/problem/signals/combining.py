@@ -2,8 +2,9 @@
 
 A signal is an affine map of a system's trajectory or of its uncertainty. Beside its coefficients it
 may have ``names`` for its entries, or ``step_names`` for those of one step if it stacks several.
-They let users index by name, and give data with labels or for one step. `Signal` asks here what
-becomes of them. A `DefaultName` is one that labelled data need not agree with.
+The names let users index by name, give labelled data such as a pandas Series, or give the data of
+one step for all steps. A `DefaultName` is a name that the labels of such data need not agree with.
+The operators of `Signal` call these functions to find the names of their results.
 """
 
 from __future__ import annotations
@@ -21,7 +22,8 @@ from pyomo_mjls.problem.signals.data import EVERY_STEP, SignalData
 def row_names(matrix: Any) -> Names | None:
     """Return the labels of a table's rows, which name the entries of ``matrix @ signal``.
 
-    The result is None unless it is a pandas table with distinct labels that do more than count.
+    The result is None unless ``matrix`` is a pandas table whose row labels are distinct, and do
+    not merely number the rows.
     """
     if not is_pandas(matrix) or matrix.ndim != 2:
         return None
@@ -33,8 +35,10 @@ def row_names(matrix: Any) -> Names | None:
 def common_steps(first: Names, second: Names, size: int) -> Names:
     """Return the step names of a sum of ``size`` entries, from those of its two terms.
 
-    Steps of one width stay steps, under default names if theirs differ. A term without steps takes
-    those of the other. Otherwise, and if the sum is a single step, the result has none.
+    An empty tuple says that a signal is not a stack of steps. If both terms have the same step
+    names, the sum keeps them. Otherwise it has none if it is a single step, or if the terms have
+    steps of different widths. In the remaining cases it takes the names of the one term that has
+    any, or default names if both have some.
     """
     if first == second:
         return first
@@ -47,8 +51,11 @@ def common_steps(first: Names, second: Names, size: int) -> Names:
 def common_moment(signals: Sequence[SignalData]) -> float | None:
     """Return the ``moment`` of a combination of signals, or raise if they cannot be combined.
 
-    On an infinite horizon one d stands for the disturbance of any step, and a signal's moment says
-    of which: a time, `EVERY_STEP`, or None if it does not matter. The parts must agree on it.
+    They must be of one system, and all be of the trajectory or all of the uncertainty.
+
+    On an infinite horizon all d_t share the same columns, and a signal's moment is the t that it
+    reads. The moment is `EVERY_STEP` for a signal that stands for all steps, as ``plant.x`` does,
+    and otherwise None. The moments must be equal, except that None goes with any single time.
     """
     for signal in signals:
         signals[0].layout.require_same(signal.layout, "A combination of signals")
@@ -60,7 +67,7 @@ def common_moment(signals: Sequence[SignalData]) -> float | None:
             )
     moments = {signal.moment for signal in signals}
     if EVERY_STEP in moments and len(moments) > 1:
-        for signal in signals:
+        for signal in signals:  # one of these calls raises
             signal.require_finite("A signal that is combined with one of a single step")
     if len(moments := moments - {None}) > 1:
         raise ValueError(

@@ -3,6 +3,9 @@
 A signal is ``matrix @ columns + offset``. Its columns are either the trajectory
 (x_0..x_N, u_0..u_{N-1}) of states and inputs, or the uncertainty ζ = (z, d_0..d_{N-1}) of the first
 state and the disturbances. The public `Signal` inherits from `SignalData`, and adds the algebra.
+
+On an infinite horizon, times count from a typical moment, which is any time long after the start.
+An argument ``name`` is what error messages call the value or the signal.
 """
 
 from __future__ import annotations
@@ -42,8 +45,8 @@ class SignalData(Operand, Frozen):
     names, step_names : tuples of str
         The names of all entries, if they have any, and of those of one step, if steps are stacked.
     moment : int, `EVERY_STEP` or None
-        On an infinite horizon ζ has one d, and this is the time that it stands for in the signal.
-        None if the question does not arise.
+        On an infinite horizon all d_t share the same columns of ζ, and this is the t that the
+        signal reads. It is None on a finite horizon, for z, and for given times of x or u.
     """
 
     layout: Layout
@@ -67,7 +70,8 @@ class SignalData(Operand, Frozen):
     def meaning(self) -> Meaning:
         """What runs along the entries, for matching labelled data to them.
 
-        That is their names, or `TIME` if they read different times, or else None.
+        That is the names of the entries if they have any. Otherwise it is `TIME` if the entries
+        differ in the earliest or the latest time that they read, and None if they do not.
         """
         if self.names:
             return self.names
@@ -89,15 +93,18 @@ class SignalData(Operand, Frozen):
     def entrywise(self, name: str, value: Any) -> SymbolicArray:
         """Return one number or symbol for each entry, such as a bound or a radius.
 
-        A single one repeats, and labels are matched. If the signal stacks steps, the value may
-        also be that of one step, or have a row for each step.
+        A scalar ``value`` is repeated, and a labelled one is put in the order of the entries. If
+        the signal stacks steps, the value may also be that of one step, or have a row for each.
         """
         if self.step_names:
             return broadcast_steps(name, value, self.size // len(self.step_names), self.step_names)
         return broadcast(name, value, self.size, None if np.isscalar(value) else self.meaning)
 
     def require_trajectory(self, system: Any, name: str) -> None:
-        """Raise unless the signal reads states and inputs, and those of this system if given."""
+        """Raise unless the signal reads states and inputs, at finitely many times.
+
+        They must be those of ``system``, unless that is None.
+        """
         if system is not None:
             self.layout.require_same(system.layout, name)
         if self.uncertain:

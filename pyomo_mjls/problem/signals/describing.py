@@ -16,7 +16,7 @@ from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.support.linalg import Array, Indices
 
 _MOST_TERMS = 3
-"""The most terms that a name writes out."""
+"""A row with more terms is named by a summary, such as "sum of a, b", and not written out."""
 
 
 class EntryLabel(NamedTuple):
@@ -35,7 +35,10 @@ class EntryLabel(NamedTuple):
 def time_spans(
     layout: Layout, matrix: sparse.csr_array, uncertain: bool
 ) -> tuple[Indices, Indices]:
-    """Return the earliest and the latest time that each row reads. z, or nothing, is at time -1."""
+    """Return the earliest and the latest time that each row reads.
+
+    z counts as time -1, and a row that reads nothing gets -1 for both.
+    """
     rows, columns = matrix.nonzero()
     times = _times_and_variables(layout, columns, uncertain)[0]
     latest = np.full(matrix.shape[0], -1, np.intp)
@@ -49,7 +52,7 @@ def entry_labels(layout: Layout, matrix: sparse.csr_array, uncertain: bool) -> l
     names = [*layout.state_names, *layout.input_names]
     if uncertain:
         names = [*(f"initial {name}" for name in layout.state_names), *layout.disturbance_names]
-    matrix = matrix.copy()
+    matrix = matrix.copy()  # the next two calls work in place
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     times, variables = _times_and_variables(layout, matrix.indices, uncertain)
@@ -79,8 +82,9 @@ def _times_and_variables(
 def _describe(names: list[str], variables: Indices, lags: Indices, weights: Array) -> str:
     """Name the row Σ_k weights_k · names[variables_k] at the time t - lags_k.
 
-    A few terms with weights ±1 are written out, as in "a[t] - a[t-1]". Any other row is called the
-    sum, a multiple or a combination of the variables that it reads.
+    A few terms with weights ±1 are written out, as in "a[t] - a[t-1]", unless they are a plain sum
+    over several times. Any other row is called the sum, a multiple or a combination of the
+    variables that it reads.
     """
     if not len(weights):
         return "constant"

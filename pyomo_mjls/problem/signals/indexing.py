@@ -19,7 +19,10 @@ from pyomo_mjls.problem.reading.timeline import Timeline
 
 
 def positions(key: Any, size: int, names: Names | None) -> Any:
-    """Return the entries that an index, a slice, a name, a mask or a list of these selects."""
+    """Return the positions, among ``size`` entries, that a key selects.
+
+    The key is an index, a name, a list of these, a slice or a mask.
+    """
 
     def position(item: Any) -> Any:
         """Return the position of a name, and any other index as it is."""
@@ -34,7 +37,7 @@ def positions(key: Any, size: int, names: Names | None) -> Any:
     if isinstance(key, Iterable) and not isinstance(key, str | tuple):
         key = [position(item) for item in key]
     try:
-        # One entry of a long signal should not cost its length.
+        # A range gives one position without building an array as long as the signal.
         everything = range(size) if type(key) is int else np.arange(size)
         rows = np.asarray(everything[position(key)])
     except IndexError:
@@ -45,13 +48,15 @@ def positions(key: Any, size: int, names: Names | None) -> Any:
 
 
 def times(letter: str, key: Any, count: int, timeline: Timeline) -> Any:
-    """Return the times, among ``count``, that a time, a slice or a list of times selects.
+    """Return the times, in 0..count-1, that a time, a slice or a list of times selects.
 
     ``letter`` is what errors call the signal: "x", "u" or "d".
     """
+    # This returns a time in 0..count-1, and raises if the time is out of range.
     checked = functools.partial(timeline.read_signal_time, letter, count=count)
     if isinstance(key, slice):
-        # Python would clip the slice, and a specification would quietly cover fewer steps.
+        # Python would clip the slice, and a specification would quietly cover fewer steps. So the
+        # ends are passed to `checked`, only to let it raise.
         if key.stop is not None and key.stop > count:
             checked(key.stop - 1)
         if key.start is not None and key.start != count:

@@ -4,9 +4,10 @@ A signal is an affine map of one of two vectors. The *trajectory* (x_0..x_N, u_0
 states and the inputs. The *uncertainty* ζ = (z, d_0..d_{N-1}) holds the unknown part z of x_0, and
 the disturbances.
 
-On an infinite horizon, time 0 is a typical moment of the long run, and N is only how far signals
-can reach from it. ζ is then (z, d), where the one d stands for that of any step. In general ζ has a
-d for each *stage*, which is a time with data of its own.
+On an infinite horizon, time 0 is a *typical moment*: any time long after the start. N is then a
+fixed number, `Timeline.reach`, which limits only the times that a signal can name. ζ is (z, d), and
+all d_t share the columns of that one d, though their values may differ. So ζ has a d for each
+*stage*, which is a time with data of its own: a finite horizon has N stages, an infinite one has 1.
 """
 
 from __future__ import annotations
@@ -27,8 +28,9 @@ from pyomo_mjls.support.linalg import Array
 class Layout:
     """The sizes and names of a system: all that a signal needs to know of it.
 
-    ``labels`` are those of the modes. The ``token`` tells one system from another, and survives
-    copying and pickling.
+    The ``timeline`` holds the horizon, and ``labels`` are those of the modes. The ``token`` tells
+    one system from another, and survives copying and pickling. In `x`, `u` and `d`, a negative time
+    counts from the end, so that ``x(-1)`` gives the columns of x_N.
     """
 
     timeline: Timeline
@@ -94,7 +96,10 @@ class Layout:
         return slice(start, start + self.n_d)
 
     def unrolled(self, zeta: Array, steps: int) -> Array:
-        """Return ζ = (z, d by stage) with a d for each step of a run, along the last axis."""
+        """Return (z, d_0..d_{steps-1}) for a run of so many steps, from ζ along the last axis.
+
+        On an infinite horizon the one d is repeated. On a finite one, ``steps`` is N and ζ stays.
+        """
         z, d = np.split(zeta, [self.n_x], axis=-1)
         return np.concatenate([z, np.tile(d, steps // self.timeline.n_stages)], axis=-1)
 

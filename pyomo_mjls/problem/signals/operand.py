@@ -18,11 +18,12 @@ class Operand:
 
     __array_ufunc__ = None  # NumPy's operators then return NotImplemented
     __pandas_priority__ = 5000  # above that of a DataFrame, which is 4000
-    # Pyomo registers a type as a number only if it is hashable and comparable with zero.
+    # Pyomo must not register this type as a number, which it does only if the type is hashable and
+    # comparable with zero.
     __hash__ = None  # type: ignore[assignment]
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        # A SciPy sparse array defers to what NumPy sees as one opaque object.
+        # An object array of shape () that holds self. A SciPy sparse array defers to such a value.
         return boxed(self)
 
     def __bool__(self) -> bool:

@@ -3,8 +3,11 @@
 Users write what a specification bounds, or what a set restricts, as a signal such as
 ``plant.x[3] - 2 * plant.u[0]``. The trajectory holds the states x and the inputs u. The uncertainty
 ζ holds z, the unknown part of the first state, and the disturbances d. Each operation acts on the
-sparse matrix and the offset, and keeps names and steps where they still hold, so that labelled data
-can be matched to the result. `SignalData` has the fields, and what only reads them.
+sparse matrix and the offset. Where they still apply, it keeps the names of the entries and their
+division into time steps, so that labelled data, such as a pandas Series, can be matched to the
+result. `SignalData` has the fields, and the methods that only read them.
+
+An argument ``name`` is what error messages call a value.
 """
 
 from __future__ import annotations
@@ -51,8 +54,8 @@ class Signal(SignalData):
     step_names : tuple of str
         The names of the entries of one step, if the signal stacks several steps.
     moment : int, math.inf or None
-        On an infinite horizon: the step that the one d of ζ stands for, or infinite if the rows
-        stand for every step.
+        On an infinite horizon ζ holds a single d, and this is the t of the d_t that the signal
+        reads. It is infinite if the rows stand for every step, as in ``plant.x``, and else None.
 
     Examples
     --------
@@ -74,7 +77,8 @@ class Signal(SignalData):
     def cumsum(self, axis: int | None = None) -> Signal:
         """Return the running totals: over time for each entry, if the signal stacks steps.
 
-        The total at step t has t terms. Over hundreds of steps, a state that adds up is cheaper.
+        The total at step t has t terms. Over hundreds of steps it is cheaper to give the system
+        another state, which accumulates the total.
         """
         if axis not in (None, 0):
             raise ValueError(f"A signal adds up along axis 0 only, but axis is {axis!r}.")
@@ -97,7 +101,7 @@ class Signal(SignalData):
         return replace(self._left_multiplied(whole, whole.shape[:1]), step_names=names)
 
     def with_values(self, value: Callable[[Any], float]) -> Signal:
-        """Return the signal with ``value(symbol)`` in the place of each Pyomo expression."""
+        """Return the signal with ``value(e)`` in the place of each Pyomo expression e."""
         return replace(self, offset=with_values(self.offset, value))
 
     def __len__(self) -> int:
@@ -215,7 +219,7 @@ class Signal(SignalData):
         return self
 
     def _with_operand(self, name: str, value: Any) -> tuple[Signal, SymbolicArray]:
-        """Broadcast the signal and a constant against each other."""
+        """Return the signal and a constant, broadcast against each other to one size."""
         if self.size != 1 or self.step_names:
             return self, self.entrywise(name, value)
         array = symbolic_array(name, aligned(name, value, self.names if self.shape else None))
@@ -227,13 +231,13 @@ class Signal(SignalData):
         if _holds_signals(other):
             other = as_signal(other, "The other term")
         elif isinstance(other, Operand):
-            return NotImplemented  # a form, which adds signals by its own method
+            return NotImplemented  # a `Form` (a cost), which adds signals by its own method
         else:
             signal, constant = self._with_operand("What is added to a signal", other)
             return signal._with_coefficients(
                 signal.matrix, signal.offset + (constant if sign > 0 else -constant)
             )
-        moment = common_moment([self, other])
+        moment = common_moment([self, other])  # this raises if the two cannot be combined
         left = self._broadcast_to(other.shape)
         right = other._broadcast_to(left.shape)
         if left.size != right.size:
@@ -255,8 +259,8 @@ class Signal(SignalData):
     def _matrix_product(self, other: Any, transpose: bool) -> Signal:
         """Return ``other @ self``, or ``self @ other`` if ``transpose``, for a matrix or vector.
 
-        Labels of ``other`` are matched to the signal's entries, and a table's other labels name the
-        result.
+        If ``other`` has labels, those along the axis that is summed over are matched to the
+        signal's entries. The labels along a table's other axis name the entries of the result.
         """
         name = "The matrix that multiplies a signal"
         if transpose and is_pandas(other):
@@ -270,6 +274,7 @@ class Signal(SignalData):
         elif is_pandas(other) and other.shape == (self.size,):
             matrix = real_array(name, self.entrywise(name, other))
         else:
+            # `aligned` puts labelled data in the order of the entries. An array has no labels.
             meaning = None if isinstance(other, np.ndarray) else self.meaning
             matrix = real_array(name, aligned(name, other, meaning))
         left = matrix.T if transpose else matrix
@@ -299,10 +304,11 @@ def concatenate(signals: Iterable[Any]) -> Signal:
                 (len(offset), first.matrix.shape[1]), offset, offset.shape
             )
         parts.append(item)
-    moment = common_moment(parts)
+    moment = common_moment(parts)  # this raises if the parts cannot be combined
     offset = np.concatenate([part.offset for part in parts])
     names = [name for part in parts for name in part.names or ()]
-    # Parts that all have the same names are steps. Names that are all distinct stay names.
+    # If all parts have the same names, as x[0] and x[1] do, the result is a stack of steps. It has
+    # `names` only if every entry has a name, and no two are the same.
     steps = {part.step_names or part.names or () for part in parts}
     are_steps = len(steps) == 1 and (len(parts) > 1 or bool(first.step_names))
     return Signal(

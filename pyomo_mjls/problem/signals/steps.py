@@ -4,8 +4,14 @@ Each picks columns of the trajectory (x_0..x_N, u_0..u_{N-1}), or of the uncerta
 ζ = (z, d_0..d_{N-1}), where z is the unknown part of x_0 and d are the disturbances. w is the
 trajectory without x_0. Users build all other signals from these.
 
-On an infinite horizon, times count from a typical moment of the long run, and N is only how far
-they can reach. ζ then has a single d, and a signal's ``moment`` says for which time it stands.
+A signal of one step has ``names`` for its entries. A stack of steps has ``step_names`` instead,
+which are the names of the entries of any one of its steps.
+
+On an infinite horizon, time 0 is a *typical moment*: any time long after the start. N is then a
+fixed number, `Timeline.reach`, which limits only the times that a signal can name. ζ has the
+columns of a single d. The disturbance may still change at every step: a set on that one d bounds
+each step by itself. A signal's ``moment`` records which d_t it reads. Signals of different moments
+cannot be combined, so ``d[0] + d[1]`` raises, whereas ``x[0] + x[1]`` does not.
 """
 
 from __future__ import annotations
@@ -27,9 +33,10 @@ from pyomo_mjls.problem.signals.signal import Signal, concatenate
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Steps(Signal):
-    """A signal that stacks the steps of x, u or d, and whose indices are times.
+    """A signal that stacks the steps of x, u or d, and whose indices select steps.
 
-    ``x[t]`` is one step, ``x[1:]`` stacks several and ``x[1:, i]`` is one entry over time.
+    ``x[t]`` is one step, ``x[1:]`` stacks several and ``x[1:, i]`` is one entry over time. As in a
+    list, an index is a position in the stack, so ``x[2:][0]`` is x_2.
     Iteration and ``len`` also go by steps. Arithmetic gives a plain `Signal` of all the entries.
     ``letter`` is "x", "u" or "d", and ``steps`` is how many are stacked.
     """
@@ -46,6 +53,7 @@ class Steps(Signal):
             return self._at_times_and_entries(self._read_times(key[0]), key[1])
         chosen = self._read_times(key)
         part = self._part(chosen, slice(None))
+        # A slice or a list gives a stack again, and a single time gives a plain signal.
         return Steps(**vars(part), letter=self.letter, steps=len(chosen)) if chosen.ndim else part
 
     def _read_times(self, key: Any) -> Any:
@@ -55,8 +63,8 @@ class Steps(Signal):
     def _part(self, chosen: Any, key: Any) -> Signal:
         """Return the entries that ``key`` selects, of the steps at the positions ``chosen``.
 
-        If ``chosen`` has no axis the result is a plain step with names, and otherwise a stack of
-        steps.
+        If ``chosen`` has no axis, the result is one step and has ``names``. Otherwise it is a stack
+        and has ``step_names``.
         """
         entries = positions(key, len(self.step_names), self.step_names)
         names = tuple(self.step_names[entry] for entry in entries.flat)
@@ -66,11 +74,11 @@ class Steps(Signal):
         return replace(self._select(rows), step_names=names)
 
     def _at_times_and_entries(self, chosen: Any, key: Any) -> Signal:
-        """Return ``[times, entries]``.
+        """Return ``self[times, key]``, where ``chosen`` holds the positions of those times.
 
         One entry over time, or a stack of one step, also serves as a plain vector. So its step
-        names become default names, which labelled data need not match, and a single number has
-        none.
+        names become `DefaultName`s, which the labels of a user's data need not match. A stack
+        that holds a single number gets no step names.
         """
         part = self._part(chosen, key)
         if chosen.ndim and 1 in (len(chosen), len(part.step_names)):
@@ -81,7 +89,11 @@ class Steps(Signal):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EndlessSteps(Steps):
-    """All the steps of x, u or d on an infinite horizon. Its own rows are those of one step."""
+    """All the steps of x, u or d on an infinite horizon.
+
+    Its own rows are those of step 0, which stands for every step, as does the result of ``[:]``.
+    ``steps`` is not the number stacked, but the number of times that an index can name.
+    """
 
     def __getitem__(self, key: Any) -> Signal:
         time_key, entries = key if isinstance(key, tuple) and len(key) == 2 else (key, slice(None))
@@ -94,7 +106,7 @@ class EndlessSteps(Steps):
         # All d_t share their columns, and differ only in the moment.
         step = self._part(np.array(0), entries)
         parts = [replace(step, moment=t) for t in chosen.ravel().tolist()]
-        return concatenate(parts) if chosen.ndim else parts[0]
+        return concatenate(parts) if chosen.ndim else parts[0]  # raises if the times differ
 
     def _read_times(self, key: Any) -> Any:
         """Return the times that a key selects. There is no last one to count back from."""
@@ -105,7 +117,8 @@ class EndlessSteps(Steps):
                     f"This slice of {self.letter} has no end, since the horizon is infinite. Take "
                     f"the steps of a typical moment, such as {self.letter}[0]."
                 )
-            if key.stop is not None and key.stop < 0:  # the call raises
+            if key.stop is not None and key.stop < 0:
+                # Called only to raise the timeline's own error for a negative time.
                 timeline.read_signal_time(self.letter, key.stop, self.steps)
         return times(self.letter, key, self.steps, timeline)
 
@@ -126,6 +139,7 @@ def step_signal(layout: Layout, letter: str) -> Steps:
     whole = _steps_in_reach(layout, letter)
     if not layout.timeline.is_endless:
         return whole
+    # The rows of the first step, with the count of all the steps that can be named.
     return replace(EndlessSteps(**vars(whole[:1])), steps=whole.steps, moment=EVERY_STEP)
 
 
@@ -136,7 +150,10 @@ def zeta_signal(layout: Layout) -> Signal:
 
 
 def _steps_in_reach(layout: Layout, letter: str) -> Steps:
-    """Return the stack of all the steps of x, u or d that have columns in the layout."""
+    """Return the stack of all the steps of x, u or d that have columns in the layout.
+
+    For d on an infinite horizon the rows are those of one step, although ``steps`` is N.
+    """
     columns_at, count, names = {
         "x": (layout.x, layout.horizon + 1, layout.state_names),
         "u": (layout.u, layout.horizon, layout.input_names),
