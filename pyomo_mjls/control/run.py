@@ -63,6 +63,7 @@ class Run(Generic[Law]):
         self._guesses_modes = (
             information.is_blind or len(information.labels) < controller.system.chain.n_modes
         )
+        self._known_successors: dict[tuple[int, int], list[int]] = {}  # by stage and mode
         self._unreported: tuple[_Step, ...] = ()
         self._window: Window = ()
         self._time = 0
@@ -180,7 +181,11 @@ class Run(Generic[Law]):
 
     def _successors(self, t: int, mode: int) -> list[int]:
         """Return the values that θ_{t+1} can take, given θ_t."""
-        return self.controller.system.chain.at(t)[mode].nonzero()[0].tolist()
+        key = self.controller.timeline.stage(t), mode
+        if key not in self._known_successors:
+            probabilities = self.controller.system.chain.at(t)[mode]
+            self._known_successors[key] = probabilities.nonzero()[0].tolist()
+        return self._known_successors[key]
 
     def _advanced(self, states: dict[int, Array], step: _Step) -> dict[int, Array]:
         """Move the states past a step, keeping one for each mode that can come next."""

@@ -14,6 +14,7 @@ from __future__ import annotations
 import math
 import numbers
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from pyomo_mjls.problem.reading.arrays import whole_number
@@ -42,7 +43,7 @@ class Timeline:
             return cls(math.inf)
         return cls(whole_number("horizon", horizon, minimum=1))
 
-    @property
+    @cached_property
     def is_endless(self) -> bool:
         """Whether the horizon is infinite."""
         return self.horizon == math.inf
