@@ -11,6 +11,9 @@ coordinates ξ of the uncertainty ζ. With q = (η, any ξ that enter here, the 
 
 A ₊ marks the value after the step, and the left side of the first equation is the *outputs*. Only
 ``gains`` holds variables, and they never multiply s. That is what keeps designs convex.
+
+For example, the row x_1 + x_3 is finished in the step that gives x_3. From the step that gives x_1
+until then, s carries x_1 as its partial sum.
 """
 
 from __future__ import annotations
@@ -124,10 +127,10 @@ class EdgeMaps:
         return control @ self.inputs + product(weights, self.exogenous)
 
     def closed(self, n_eta: int) -> tuple[Array, Array]:
-        """Return the finished and linear rows, and then (η₊, s₊), for gains that are numbers.
+        """Return two matrices for gains that are numbers. Any variables count as zero.
 
-        Any variables count as zero. Both results are matrices over (η, s, the rest of q), where η
-        has `n_eta` entries.
+        The first gives the finished and linear rows, and the second gives (η₊, s₊). Both act on
+        (η, s, the rest of q), where η has `n_eta` entries.
         """
         eta = self.eta.toarray() if sparse.issparse(self.eta) else self.eta
         forced = self.control @ (self.gains.constant() @ self.regressors) + self.exogenous
@@ -138,7 +141,10 @@ class EdgeMaps:
         return whole[:n_rows], whole[n_rows:]
 
     def combined(self, weights: Array, **changes: Any) -> EdgeMaps:
-        """Return the maps whose outputs are ``weights @ outputs``, with other fields changed."""
+        """Return the maps whose outputs are ``weights @ outputs``.
+
+        `changes` sets other fields, such as those that say what the new outputs are.
+        """
         return replace(
             self,
             state=product(weights, self.state),

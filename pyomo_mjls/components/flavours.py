@@ -101,9 +101,9 @@ class Environ:
 
     @staticmethod
     def include(block: Any, name: str, other: Any) -> None:
-        """Make solvers of a block read another block too, and only once if they read it anyway.
+        """Make a solver that is given `block` read `other` too, by a reference called `name`.
 
-        Inside a Disjunct it does nothing.
+        A solver that reaches `other` both ways reads it once. Inside a Disjunct this does nothing.
         """
         # A transformation would make the other block's constraints part of the Disjunct.
         if not is_in_disjunct(block):

@@ -105,8 +105,10 @@ class Method:
     ----------
     expand
         The design: takes a class of policies, and returns cones that keep the quantity in bounds.
+        Each file in ``specifications/`` shows the further arguments, where it makes the call.
     worst
-        The check: takes a controller, and returns the quantity's worst case.
+        The check: takes a controller, and returns the quantity's worst case. ``analysis.py`` makes
+        these calls.
     honours
         The options under which both are right. The others are refused.
     suits

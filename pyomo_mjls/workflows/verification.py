@@ -74,7 +74,7 @@ class Verdict:
 
     @property
     def attained(self) -> float:
-        """The exact value at `zeta`."""
+        """The value at `zeta`: exact, or a simulation's confidence bound if that is worse."""
         return self._tightest.attained
 
     @property

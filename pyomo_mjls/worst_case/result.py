@@ -24,9 +24,9 @@ class WorstCase(Frozen):
     Attributes
     ----------
     certified : float
-        An upper bound: no ζ in the set gives more, up to round-off. It does not rest on the
-        accuracy of a solver. It is infinite where a `quick` analysis left it out, or where it
-        could not be computed.
+        An upper bound: no ζ in the set gives more, up to round-off. Where a solver helps to find
+        it, the solver's answer is checked and its status is not trusted. It is infinite where a
+        `quick` analysis left it out, or where it could not be computed.
     attained : float
         The exact value at `zeta`, and so a lower bound.
     zeta : (n_zeta,) array

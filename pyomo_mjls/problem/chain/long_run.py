@@ -48,7 +48,7 @@ def design_weights(chain: MarkovChain) -> Array:
     fails for good. The weight is zero only for a mode that cannot occur.
     """
     log_shares, log_visits = log_occupancy(chain.transition, chain.initial)
-    shares = softmax(log_shares) + softmax(log_visits)
+    shares = softmax(log_shares) + softmax(log_visits)  # the second is zero if none is transient
     return np.maximum(shares, _LEAST_SHARE * occurring_modes(chain))
 
 
@@ -56,11 +56,11 @@ def reversed_transition(chain: MarkovChain) -> Array:
     """Return the transition matrix (m, m) of the chain run backward: Pr(θ_{t-1} = j | θ_t = i).
 
     By Bayes' rule, row i is proportional to share_j P_ji, or to visits_j P_ji if i is transient.
+    The row of a transient mode sums to less than one if a run can start there.
     """
     log_shares, log_visits = log_occupancy(chain.transition, chain.initial)
     backward = logarithm(chain.transition.T)
-    # The last column is for a visit at time 0, which has no past. It is dropped after normalising,
-    # so the row of a transient mode may sum to less than one.
+    # The last column is for a visit at time 0, which has no past. It is dropped after normalising.
     ways_in = np.column_stack([backward + log_visits, logarithm(chain.initial)])
     is_transient = np.isfinite(log_visits)[:, None]
     return np.where(is_transient, softmax(ways_in)[:, :-1], softmax(backward + log_shares))
@@ -70,6 +70,7 @@ def steady_means(chain: MarkovChain, M: Array, b: Array) -> Array:
     """Return the long-run q_j = E[x_t 1{θ_t = j}] of x₊ = M_θ x + b_θ, shaped like b, (m, n).
 
     With π the long-run shares, it is the fixed point of q_j = Σ_i P_ij (M_i q_i + π_i b_i).
+    The recursion must be stable. For a periodic chain, q is the average over its cycle.
     """
     mixing = np.kron(chain.transition.T, np.eye(b.shape[1]))
     system = np.eye(b.size) - mixing @ linalg.block_diag(*M)

@@ -3,7 +3,8 @@
 pandas objects, dicts and indexed Pyomo components carry *labels* along each axis. The model has
 *names* for its modes, states, inputs and so on. `aligned` permutes labelled data into the order of
 the names, so that a table in another order is never silently misread. It falls back on position
-where the labels only count (0..n-1) or the names are only defaults (x0, x1, ...).
+where the labels only count (0..n-1) or the names are only defaults (x0, x1, ...). Labels that
+count give the positions, so a shuffled table is put back in their order.
 
 `mode_index` and `in_mode_order` do the same for a single mode and for a dict by mode. Throughout,
 the argument ``name`` is what messages call the user's value.

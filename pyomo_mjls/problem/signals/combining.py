@@ -53,9 +53,10 @@ def common_moment(signals: Sequence[SignalData]) -> float | None:
 
     They must be of one system, and all be of the trajectory or all of the uncertainty.
 
-    On an infinite horizon all d_t share the same columns, and a signal's moment is the t that it
-    reads. The moment is `EVERY_STEP` for a signal that stands for all steps, as ``plant.x`` does,
-    and otherwise None. The moments must be equal, except that None goes with any single time.
+    A moment is a point in time, not a statistic, and matters on an infinite horizon only. There all
+    d_t share the same columns, so a signal that reads one of them keeps that t as its moment. A
+    signal that stands for all steps, as ``plant.x`` does, has `EVERY_STEP`. Any other has None.
+    The moments must be equal, except that None goes with any single time.
     """
     for signal in signals:
         signals[0].layout.require_same(signal.layout, "A combination of signals")

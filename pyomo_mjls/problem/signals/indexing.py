@@ -2,7 +2,8 @@
 
 In ``plant.x[1:, "level"]``, `times` reads the first index and `positions` the second. Both follow
 NumPy: one index gives an array without axes, and so a scalar or a single step, while a slice or a
-list gives a vector. Unlike in NumPy, entries have names, and a slice of times must not overrun.
+list gives a vector. Unlike in NumPy, entries have names, and a slice of times must neither start
+outside the horizon nor stop past its end.
 """
 
 from __future__ import annotations

@@ -1,9 +1,10 @@
 """Verifying a solver's claim that min f(x) subject to A x + b ∈ K is infeasible or unbounded.
 
 A badly scaled problem draws such claims falsely, so `attempts` brings each one here. It is tested
-by `certificates` and, where that does not decide, by auxiliary problems with no objective:
+by `certificates` and by auxiliary problems with no objective:
 
-- infeasible: is there a point in the *relaxation* to those rows that can be part of a conflict?
+- infeasible: does the solver's certificate hold? If not, is there a point in the *relaxation* to
+  those rows that can be part of a conflict?
 - unbounded: is there a ray along which f decreases, and a feasible point to start it from?
 
 A false claim often yields a point that the solver overlooked, at which the problem is rescaled.

@@ -101,7 +101,7 @@ class Choices:
         ]
 
     def lower_bound(self) -> float:
-        """Return a lower bound on the incumbent and on all excluded choices."""
+        """Return the least of the incumbent's objective and the excluded choices' lower bounds."""
         solved = [
             max(bound, self._outcomes[choice].lower_bound)
             for choice, bound in self._excluded.items()
@@ -114,7 +114,7 @@ class Choices:
         return bound >= self.upper_bound - self.tolerance()
 
     def tolerance(self) -> float:
-        """Return how far apart the bounds may end: the gap, or else what the solvers resolve."""
+        """Return how far apart the bounds may end: the gap or the solvers' error, the larger."""
         if self.incumbent is None or self.incumbent.point is None:
             return 0.0
         return max(

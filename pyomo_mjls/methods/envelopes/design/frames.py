@@ -3,20 +3,20 @@
 A box that is rotated and then enclosed in a box has grown, and it does so at every step: the
 wrapping effect. So where the plant rotates its state, the axes turn with it, by the QR method of
 Lohner: Q_{t+1} is the orthogonal factor of Ā_t Q_t, where Ā_t is the closed loop's matrix, averaged
-over the possible modes. `states.py` then bounds Q_t'x_t in place of x_t.
+with equal weights over the possible modes. `states.py` then bounds Q_t'x_t in place of x_t.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mjls.support.linalg import Array, symmetric_blocks
+from pyomo_mjls.support.linalg import Array, Mask, symmetric_blocks
 
 _LEAST_IMPROVEMENT = 2.0
 """Turning axes make the constraints denser, so they must shrink the boxes by this factor."""
 
 
-def choose_axes(A: Array, possible: Array) -> Array:
+def choose_axes(A: Array, possible: Mask) -> Array:
     """Return an orthogonal matrix for each time 0..N, whose columns are the axes.
 
     Parameters
