@@ -152,8 +152,13 @@ def _without_empty_columns(
     matrix = sparse.csr_array(stacked, dtype=float, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    used = np.flatnonzero(np.bincount(matrix.indices))
-    return matrix[:, used], tuple(columns[column] for column in used.tolist())
+    # Slicing would pass over all the model's columns for each cone, in time quadratic in N.
+    used, positions = np.unique(matrix.indices, return_inverse=True)
+    compact = sparse.csr_array(
+        (matrix.data, positions.astype(matrix.indices.dtype), matrix.indptr),
+        shape=(matrix.shape[0], len(used)),
+    )
+    return compact, tuple(columns[column] for column in used.tolist())
 
 
 def _linking_rows(
