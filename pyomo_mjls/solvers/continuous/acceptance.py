@@ -21,12 +21,17 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pyomo_mjls.backends.adapters.base import Status
-from pyomo_mjls.backends.standard_form import Point
+from pyomo_mjls.backends.standard_form import Indices, Mask, Point
 from pyomo_mjls.solvers.continuous.alternative_scalings import (
+    HUGE_VALUE,
+    fixed_at_zero,
+    huge_variables,
+    likely_needless,
     scaled_by_active_inequalities,
     scaled_by_active_rows,
-    without_huge_variables,
 )
 from pyomo_mjls.solvers.continuous.feasibility import projected
 from pyomo_mjls.solvers.continuous.optimality import Residuals, residuals
@@ -36,6 +41,12 @@ from pyomo_mjls.solvers.tolerances import UNDERFLOW, USABLE_RESIDUAL, ZERO_AT_MO
 
 SolveOnce = Callable[[ScaledProblem, str], Point | None]
 """Runs the present solver, and returns its point of the scaled problem. The text is for the log."""
+
+MAX_THINNING_RUNS = 16
+"""The most runs, for one problem, that go into telling needless huge variables from needed ones.
+
+In some units every gain is huge and needed, and a run for each would cost far more than the solve.
+"""
 
 
 @dataclass(frozen=True)
@@ -103,6 +114,7 @@ class OptimalityTest:
         self._largest_zero = ZERO_AT_MOST * _least_expected_size(first)
         # |objective| + error, at the first point whose objective could not be told from zero.
         self._first_zero: float | None = None
+        self._thinning_runs = 0
         self.best: TestedPoint | None = None
         self.fallback: tuple[ScaledProblem, TestedPoint] | None = None
         self.failed_recomputations = 0
@@ -169,6 +181,16 @@ class OptimalityTest:
                 better_scaling=better,
             )
         candidate = self._without_huge_values(scaled, candidate, reduced)
+        tested = self._as_loaded(scaled, candidate, reduced)
+        if tested.objection and (thinned := self._thinned(scaled, candidate, reduced)):
+            other = self._as_loaded(scaled, thinned, reduced)
+            return other if other.is_optimal else tested
+        return tested
+
+    def _as_loaded(
+        self, scaled: ScaledProblem, candidate: TestedPoint, reduced: bool
+    ) -> TestedPoint:
+        """Make tests 3 and 4. Return the projected candidate, with any objection."""
         if (point := self._projected(scaled, candidate.point)) is None:
             return replace(candidate, objection="the model's own constraints do not hold")
         has_moved = point.x is not candidate.point.x  # a point that needs no change is not copied
@@ -212,13 +234,54 @@ class OptimalityTest:
         self, scaled: ScaledProblem, candidate: TestedPoint, reduced: bool
     ) -> TestedPoint:
         """Prefer a point with huge variables at zero, if the same multipliers show it optimal."""
-        for fewer in without_huge_variables(scaled, candidate.point.x):
-            if solution := self._solve_once(fewer, "without variables that came out huge"):
-                point = Point(fewer.unscale(solution).x, candidate.point.y)
-                found = residuals(scaled, scaled.scale(point))
-                if (other := self._candidate(candidate.backend, point, found, reduced)).excess <= 1:
-                    return other
+        for fixed in likely_needless(scaled, candidate.point.x):
+            if other := self._with_zeros(scaled, candidate, fixed, reduced):
+                return other
         return candidate
+
+    def _thinned(
+        self, scaled: ScaledProblem, candidate: TestedPoint, reduced: bool
+    ) -> TestedPoint | None:
+        """Return an optimum that keeps only the huge variables that it needs, if it has others.
+
+        Where one is needed, a solver spreads its work over all that could do it. The cones see no
+        harm in that, but a huge gain then multiplies an output whose digits a huge input has wiped
+        out. So the variables are held at zero in groups, the largest values first, and a group
+        that the optimum cannot do without is halved.
+        """
+        values = abs(candidate.point.x)
+        is_huge = huge_variables(scaled)
+        fixed = is_huge & (values == 0)  # those that an earlier run has held at zero stay there
+        order = np.argsort(-values)
+        # The whole set has been tried by `_without_huge_values`.
+        groups = _halves(order[(is_huge & (values > HUGE_VALUE))[order]])
+        thinned = None
+        while groups and self._thinning_runs < MAX_THINNING_RUNS:
+            self._thinning_runs += 1
+            group = groups.pop(0)
+            more = fixed.copy()
+            more[group] = True
+            if other := self._with_zeros(scaled, candidate, more, reduced):
+                fixed, thinned = more, other
+            else:
+                groups = _halves(group) + groups
+        return thinned
+
+    def _with_zeros(
+        self, scaled: ScaledProblem, candidate: TestedPoint, fixed: Mask, reduced: bool
+    ) -> TestedPoint | None:
+        """Solve with some variables at zero, and return that point if it is as good.
+
+        It must pass test 1 in the whole problem with the candidate's multipliers, so that holding
+        them at zero cannot raise what counts as the optimum.
+        """
+        fewer = fixed_at_zero(scaled, fixed)
+        if not (solution := self._solve_once(fewer, "without variables that came out huge")):
+            return None
+        point = Point(fewer.unscale(solution).x, candidate.point.y)
+        found = residuals(scaled, scaled.scale(point))
+        other = self._candidate(candidate.backend, point, found, reduced)
+        return other if other.excess <= 1 else None
 
     def _projected(self, scaled: ScaledProblem, point: Point) -> Point | None:
         """Return a nearby point that meets the user's own constraints, if one is found."""
@@ -249,6 +312,11 @@ class OptimalityTest:
             return None  # a lower point refutes the lower bound
         # With an excess of one, the point counts as optimal.
         return replace(candidate, point=Point(x, point.y), excess=1.0, objection=None)
+
+
+def _halves(group: Indices) -> list[Indices]:
+    """Return the two halves of a group of variables, or nothing if it cannot be split."""
+    return np.array_split(group, 2) if len(group) > 1 else []
 
 
 def _least_expected_size(first: ScaledProblem) -> float:

@@ -15,7 +15,6 @@ that were fitted to the data. ``problem.magnitudes`` is |A|.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -101,24 +100,34 @@ def _is_active(scaled: ScaledProblem, y: Vector) -> Mask:
     return scaled.original.cones.geometric_means(abs(y)) > ACTIVE_MULTIPLIER
 
 
-def without_huge_variables(scaled: ScaledProblem, x: Vector) -> Iterator[ScaledProblem]:
-    """Yield scalings that fix at zero the variables that matter only when huge, if x has such.
+def huge_variables(scaled: ScaledProblem) -> Mask:
+    """Say which variables matter only when huge, and may be tried at zero.
 
     Such is the gain on a disturbance of 1e-20, or for a path of probability 1e-200. A solver's
     error in it is harmless in the cones, but would multiply the round-off of the running
-    controller. The first scaling fixes all such variables, and the second only those that add
-    little to any row. Neither fixes a variable that the objective or the user's own rows read.
+    controller. None of them is read by the objective or by the user's own rows.
     """
     problem = scaled.original
     is_own = (problem.magnitudes.T @ ~problem.prescaled > 0) | (problem.c != 0)
     is_own[problem.F.indices] = True  # the variables in the objective's squares ½‖F x‖²
-    is_huge = (scaled.columns > HUGE_UNIT) & ~is_own
+    return (scaled.columns > HUGE_UNIT) & ~is_own
+
+
+def likely_needless(scaled: ScaledProblem, x: Vector) -> list[Mask]:
+    """Return sets of `huge_variables` to try at zero, if x has large values in them.
+
+    The first holds them all, and the second only those that add little to any row.
+    """
+    is_huge = huge_variables(scaled)
     is_minor = is_huge & (abs(x) < MINOR_VALUE * scaled.columns)
-    for fixed in [is_huge] if (is_minor == is_huge).all() else [is_huge, is_minor]:
-        if (abs(x[fixed]) > HUGE_VALUE).any():
-            # A variable whose origin and unit are both zero is zero.
-            yield replace(
-                scaled,
-                origin=np.where(fixed, 0.0, scaled.origin),
-                columns=np.where(fixed, 0.0, scaled.columns),
-            )
+    sets = [is_huge] if (is_minor == is_huge).all() else [is_huge, is_minor]
+    return [fixed for fixed in sets if (abs(x[fixed]) > HUGE_VALUE).any()]
+
+
+def fixed_at_zero(scaled: ScaledProblem, fixed: Mask) -> ScaledProblem:
+    """Return the scaling in which these variables are zero, as their origins and units are."""
+    return replace(
+        scaled,
+        origin=np.where(fixed, 0.0, scaled.origin),
+        columns=np.where(fixed, 0.0, scaled.columns),
+    )

@@ -35,9 +35,6 @@ from pyomo_mjls.solvers.continuous.equilibration import (
 from pyomo_mjls.solvers.tolerances import CANCELLED_GRADIENT
 from pyomo_mjls.support.linalg import zero_if_cancelled
 
-_ZERO_OBJECTIVE = 1e-5
-"""An objective below this share of its expected size may well be zero."""
-
 _NEGLIGIBLE_CONSTANT = 1e-3
 """A constant below this share of the size that the others imply says nothing of the solution's."""
 
@@ -160,15 +157,12 @@ class ScaledProblem:
         """Rescale about a point near the solution, where the objective has this size.
 
         The point and the size are in the original units. `magnify` asks for finer units than the
-        point suggests.
+        point suggests. Collinear columns are replaced however small the objective is: the slopes
+        along them count in its error, and a solver brings those down only as coordinates.
         """
-        unrefined = self.unrefined or self
-        # An objective of zero gains nothing along collinear columns, where the point would drift.
-        base = (
-            self._without_collinearity() if size * unrefined.objective > _ZERO_OBJECTIVE else self
-        )
+        base = self._without_collinearity()
         factors = factors_at(base.problem, base.scale(point), size * self.objective, magnify)
-        return replace(base._rescaled(point.x, factors), unrefined=unrefined)
+        return replace(base._rescaled(point.x, factors), unrefined=self.unrefined or self)
 
     def refitted_at(self, x: Vector) -> ScaledProblem:
         """Move the origin to an x that may be far from optimal, and fit all factors to the data."""

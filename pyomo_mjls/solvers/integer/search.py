@@ -311,7 +311,10 @@ class Search:
             status = stop
         else:
             status = Status.INACCURATE if best else Status.FAILED
-            self._log_event(f"{len(undecided)} choice(s) could not be solved, and may be better")
+            if undecided:  # otherwise the last line already says why the search stopped
+                self._log_event(
+                    f"{len(undecided)} choice(s) could not be solved, and may be better"
+                )
         lower = -math.inf if status is Status.INFEASIBLE else self._lower_bound()
         return replace(best or Outcome(status, "highs"), status=status, lower_bound=lower)
 
