@@ -99,7 +99,7 @@ class Cvxpy(Adapter):
         ]
         claim, detail, iterations = self._run(cost, constraints, deadline)
         if claim in (Status.OPTIMAL, Status.INACCURATE, Status.ITERATION_LIMIT):
-            return Answer(claim, detail, iterations, x.value, self._multipliers(constraints))
+            return Answer(claim, detail, iterations, _value(x), self._multipliers(constraints))
 
         # CVXPY does not pass on every solver's certificate, so a second problem finds one:
         # y in the dual cones, with A'y = 0 and b'y = -1.
@@ -110,7 +110,7 @@ class Cvxpy(Adapter):
             farkas = [problem.A.T @ y == 0, problem.b @ y == -1]
             iterations += self._run(0, in_cones + farkas, deadline)[2]
             if y.value is not None:
-                return Answer(Status.INFEASIBLE, detail, iterations, None, y.value)
+                return Answer(Status.INFEASIBLE, detail, iterations, None, _value(y))
         # If no certificate of infeasibility was found, "infeasible or unbounded" means unbounded.
         is_either = claim is Status.INFEASIBLE_OR_UNBOUNDED
         return Answer(Status.UNBOUNDED if is_either else claim, detail, iterations)
@@ -209,3 +209,8 @@ def _unpacking(size: int) -> sparse.csr_array:
     halves = np.tile(np.where(i == j, 0.5, 1 / weights), 2)
     entries = np.concatenate([i * order + j, j * order + i])
     return sparse.csr_array((halves, (entries, np.tile(np.arange(size), 2))), (order**2, size))
+
+
+def _value(variable: Any) -> Vector | None:
+    """Return the value of a CVXPY variable, or None if the solver gave it none."""
+    return None if variable.value is None else np.asarray(variable.value, float)
