@@ -30,8 +30,8 @@ from pyomo_mjls.problem.reading.arrays import SymbolicArray
 from pyomo_mjls.scenario_tree import Edge, Window
 from pyomo_mjls.support.linalg import Array
 
-Bands = Callable[[int, Window], Affine]
-"""Gives [h_t H_t,i ...] for a time and a window, with the H_t,i that u_t may read."""
+Bands = Callable[[int, Window, int], Affine]
+"""Gives [h_t H_t,i ...] for a time, a window and a cell, with the H_t,i that u_t may read."""
 
 Known = Callable[[SymbolicArray], Affine]
 """Turns a vector of numbers and of symbols, the user's Pyomo expressions, into a column."""
@@ -148,7 +148,8 @@ class ClosedLoop:
             stage = self._outputs.stage(*at, plant.A[at], plant.B[at], F)
             self._without_gains[step] = self._joined(stage, step, plant.drift[at])
         maps = self._without_gains[step]
-        return replace(maps, gains=vstack([self._bands(edge.time, edge.window), maps.gains]))
+        band = self._bands(edge.time, edge.window, edge.source.cell)
+        return replace(maps, gains=vstack([band, maps.gains]))
 
     def _joined(self, stage: Stage, step: StepMaps, drift: SymbolicArray) -> EdgeMaps:
         """Return the maps of a step, whose ``gains`` still lack the policy's rows on top.

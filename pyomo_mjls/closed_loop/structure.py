@@ -8,6 +8,8 @@ recent modes on which the gains switch, and the *band* of a time and a window is
 [h_t H_t,i ...], for the v_i that u_t reads. ζ is the uncertain first state and disturbance. N is
 the horizon, or 1 if that is infinite.
 
+With a `Folding`, h_t switches on a *cell* and the latest report, in place of the window.
+
 The methods read a policy through `PolicyStructure`. Its bands hold variables in a `PolicyClass`,
 and numbers in a `Controller`.
 """
@@ -17,8 +19,8 @@ from __future__ import annotations
 import abc
 import copy
 import operator
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -27,16 +29,19 @@ from numpy.typing import NDArray
 
 from pyomo_mjls.closed_loop.baseline_loops import with_earlier_outputs
 from pyomo_mjls.closed_loop.coordinates import TreeCoordinates
+from pyomo_mjls.closed_loop.superposition import response_copy
 from pyomo_mjls.closed_loop.zeros import zero_entries
 from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.problem import Baseline, System, Uncertainty
 from pyomo_mjls.problem.policies.computable import Lags, baseline_error, computing_lags
 from pyomo_mjls.problem.policies.errors import ErrorDynamics, Offsets
+from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import Frozen, require_type
 from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.scenario_tree import ScenarioTree, Window
+from pyomo_mjls.scenario_tree.folding import Folding
 from pyomo_mjls.support.linalg import Array, Mask
 
 Self = TypeVar("Self", bound="PolicyStructure")
@@ -53,8 +58,10 @@ class PolicyStructure(Frozen, abc.ABC):
     information : Information
         Which modes and outputs the controller knows and uses at each time.
     model_copy : ModelCopy
-    tree : ScenarioTree
+    window_tree : ScenarioTree
         The mode paths, merged into one node wherever their last few modes agree.
+    folding : Folding or None
+        The cells, if the policy has any.
     lags : Lags
         How long after time i each entry of v_i can be computed.
     """
@@ -62,7 +69,8 @@ class PolicyStructure(Frozen, abc.ABC):
     uncertainty: Uncertainty
     information: Information
     model_copy: ModelCopy
-    tree: ScenarioTree
+    window_tree: ScenarioTree
+    folding: Folding | None
     lags: Lags
 
     def __init__(
@@ -78,7 +86,12 @@ class PolicyStructure(Frozen, abc.ABC):
         if of_baseline.steps.any():
             raise baseline_error("feedback", of_baseline.causes(of_baseline.steps > 0), information)
         self._set(model_copy=model_copy, uncertainty=uncertainty, information=information)
-        self._set(tree=self._tree(0), lags=lags)
+        self._set(window_tree=self._tree(0), folding=None, lags=lags)
+
+    @cached_property
+    def tree(self) -> ScenarioTree:
+        """The `window_tree`, but with the paths of different cells kept apart."""
+        return self._tree(self.window_tree.depth, self.folding) if self.folding else self.window_tree
 
     @property
     def system(self) -> System:
@@ -109,6 +122,11 @@ class PolicyStructure(Frozen, abc.ABC):
     def depth(self) -> int | None:
         """The number of past modes that path-wise specifications keep apart, if it was given."""
         return self.information.depth
+
+    @property
+    def cells(self) -> int | None:
+        """The most cells at each time, or None if the offsets switch on windows."""
+        return self.information.cells
 
     @property
     def output_memory(self) -> int | None:
@@ -176,8 +194,21 @@ class PolicyStructure(Frozen, abc.ABC):
         )
 
     @abc.abstractmethod
-    def affine_band(self, t: int, window: Window) -> Affine:
-        """Return the band of a time and a window: numbers, or the variables of a program."""
+    def affine_band(self, t: int, window: Window, cell: int = 0) -> Affine:
+        """Return the band of a time, a window and a cell: numbers, or variables of a program."""
+
+    @abc.abstractmethod
+    def affine_offsets(self, t: int) -> Affine:
+        """Return a column with the h_t of each decision of the `folding`, one after the other."""
+
+    @property
+    @abc.abstractmethod
+    def shares_gains(self) -> bool:
+        """Whether all windows of a time have the same H."""
+
+    @abc.abstractmethod
+    def _with_windows(self: Self, model_copy: ModelCopy, windows: Mapping[Key, Key]) -> Self:
+        """Return the policy on a `stated_copy` whose bands are these, under other keys."""
 
     def free(self, t: int) -> Mask:
         """Say which entries of a band of time t may differ from zero."""
@@ -185,6 +216,24 @@ class PolicyStructure(Frozen, abc.ABC):
         # An entry of v_i can be read once its age t - i has reached its lag. h_t is always free.
         readable = self.by_lag(self.lags.steps, t) <= ages[:, None]
         return np.tile(np.append(True, readable), (self.system.n_u, 1))
+
+    def free_by_window(self, t: int) -> Mask:
+        """Say which of the `free` entries switch on the window. With cells, h_t does not."""
+        free = self.free(t)
+        free[:, 0] = self.cells is None
+        return free
+
+    def read_key(self, t: int, window: Any, cell: Any) -> tuple[Window, int]:
+        """Return the window and the cell that a user means at time t. Without cells it is 0."""
+        window = self.window_tree.window(t, window)
+        if self.folding is not None:
+            return window, self.folding.read_cell(t, window, cell)
+        if cell is not None:
+            raise ValueError(
+                f"cell must be left out, but is {cell!r}: this policy has no cells, and its "
+                "offsets switch on the window alone."
+            )
+        return window, 0
 
     def by_lag(self, values: NDArray[Any], t: int) -> NDArray[Any]:
         """Of values (N, n_y) for all v_i, return the rows of those that u_t reads."""
@@ -199,7 +248,26 @@ class PolicyStructure(Frozen, abc.ABC):
 
     def deepened(self: Self, depth: int) -> Self:
         """Return the same policy on a tree whose nodes keep at least `depth` past modes."""
-        return self if depth <= self.tree.depth else self._with(tree=self._tree(depth))
+        if depth <= self.window_tree.depth:
+            return self
+        return self._with(window_tree=self._tree(depth))
+
+    def response(self: Self, *, single_path: bool = False) -> Self:
+        """Return the policy without cells and offsets, on the plant without its known terms.
+
+        Its trajectory is what ζ, the noise and the gains H add to the one that the offsets give.
+        With `single_path` the chain stays in one mode, which serves if all modes respond alike.
+        """
+        copy = response_copy(self.stated_copy, self.uncertainty.centre, single_path)
+        information = replace(self.information, cells=None)
+        tree = ScenarioTree(copy.system.chain, self.system.horizon, information)
+        windows = {
+            (t, window): (t, self.window_tree.windows(t)[0] if single_path else window)
+            for t in self.timeline.once
+            for window in tree.windows(t)
+        }
+        changed = self._with(information=information, window_tree=tree, folding=None)
+        return changed._with_windows(copy, windows)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out what is cached: it is large, and another set or tree would make it stale."""
@@ -215,9 +283,9 @@ class PolicyStructure(Frozen, abc.ABC):
         changed._set(**changes)
         return changed
 
-    def _tree(self, depth: int) -> ScenarioTree:
+    def _tree(self, depth: int, folding: Folding | None = None) -> ScenarioTree:
         """Return the scenario tree whose nodes keep at least `depth` past modes."""
-        return ScenarioTree(self.system.chain, self.system.horizon, self.information, depth)
+        return ScenarioTree(self.system.chain, self.system.horizon, self.information, depth, folding)
 
 
 def read_model_copy(

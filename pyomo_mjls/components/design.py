@@ -108,7 +108,7 @@ class Design:
         if is_solved:
             fill_missing_values(variables_in(self.symbols()))
             # Pyomo's own solvers leave an idle gain at its initial zero, whatever its bounds.
-            idle = [self.variables[number] for number in self.policies.idle()]
+            idle = [self.variables[number] for number in self.policies.idle().tolist()]
             overwrite_values([(gain, admissible_value(gain)) for gain in idle if needs_value(gain)])
         elif not self._has_given_gains():
             raise IncompleteModelError(
@@ -123,6 +123,7 @@ class Design:
             self.policies.gains(values),
             undetermined,
             is_limited=self._meets_path_limits(gains_changed),
+            offsets=self.policies.offsets(values),
         )
 
     def _is_solved(self, gains_changed: int) -> bool:
@@ -157,7 +158,8 @@ class Design:
         return [
             key
             for key in self.policies.improbable()
-            if not all(
+            if self.policies.folding  # its offsets are no part of the window's band
+            or not all(
                 self.variables[n].fixed for n in self.policies.numbers[key].flat if n != ABSENT
             )
         ]

@@ -24,11 +24,12 @@ from pyomo_mjls.components.attach import define
 from pyomo_mjls.components.design import Design
 from pyomo_mjls.components.environ import Component
 from pyomo_mjls.components.expressions import always_equal, guess, require_linear
-from pyomo_mjls.components.flavours import is_in_disjunct
+from pyomo_mjls.components.flavours import is_in_disjunct, replace_component
 from pyomo_mjls.components.part import Part, errors_named
 from pyomo_mjls.control import Controller
 from pyomo_mjls.policies.affine import ABSENT, PolicyClass
 from pyomo_mjls.policies.capacity import DEFAULT_MAX_SIZE
+from pyomo_mjls.policies.guides import Guide
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.policies.gains import output_gain
 from pyomo_mjls.pyomo_internals import restricted_positions
@@ -50,7 +51,8 @@ class PolicyPart(Part):
     ----------
     h : Var
         Indexed by ``(t, *window, input)``, with the window as the positions of its modes or
-        reports, oldest first.
+        reports, oldest first. With cells it is ``(t, cell, mode, input)``, with the latest mode or
+        report, which is left out until the first one comes.
     H : Var
         Indexed by ``(t, i, *window, input, output)``: the gain from v_i to u_t. With an infinite
         horizon t is 0, and i counts back from it: 0, -1, and so on.
@@ -62,7 +64,7 @@ class PolicyPart(Part):
 
     @classmethod
     def is_single_valued(cls, keyword: str) -> bool:
-        scalars = ("purify", "depth", "output_memory", "mode_delay", "disturbance_delay")
+        scalars = ("purify", "depth", "output_memory", "mode_delay", "disturbance_delay", "cells")
         return keyword in scalars or super().is_single_valued(keyword)
 
     def build(self, **keywords: Any) -> None:
@@ -79,16 +81,35 @@ class PolicyPart(Part):
         h_vars = iter(self.h.values())
         H_vars = iter(self.H.values())
         variables = [next(h_vars if is_in_h else H_vars) for is_in_h in is_offset.tolist()]
-        self.design = Design(policies, variables, variables)
-        if change := policies.substitution:
-            # For accuracy, the specifications are stated in other Vars g, the `coordinates`, with
-            # (h, H) = matrix @ g + offset.
-            self.substitution = block = self._flavour.block()
-            coordinates = define(block, variables, change.matrix, change.offset)
-            self.design = Design(policies, variables, coordinates, (block,))
+        self.design = self._design(policies, variables)
         # These multiply outputs that are always zero, so no solver will give them a value.
         for number in policies.idle():
             variables[number].value = 0.0
+
+    def refold(self, cells: int, guide: Guide) -> None:
+        """Fold the paths anew, into at most so many cells. ``h`` gets new Vars, without values.
+
+        The specifications follow when they are next refreshed.
+        """
+        earlier = self.design
+        policies = earlier.policies.refolded(cells, guide)
+        replace_component(self, "h", self._flavour.variables(policies.offset_keys()))
+        for block in (*earlier.definitions, *(shared.block for shared in earlier.shared)):
+            delattr(self, block.local_name)
+        variables = [*earlier.variables[: policies.n_by_window], *self.h.values()]
+        self.design = self._design(policies, variables)
+        self.design.earlier_motion[:] = earlier.earlier_motion
+
+    def _design(self, policies: PolicyClass, variables: list[Any]) -> Design:
+        """Join the gains to their Vars, and add the block that a change of variables needs."""
+        if (change := policies.substitution) is None:
+            return Design(policies, variables, variables)
+        # For accuracy, the specifications are stated in other Vars g, the `coordinates`, with
+        # (h, H) = matrix @ g + offset. The offsets of cells come last, and stay as they are.
+        self.substitution = block = self._flavour.block()
+        count = policies.n_by_window
+        coordinates = define(block, variables[:count], change.matrix, change.offset)
+        return Design(policies, variables, coordinates + variables[count:], (block,))
 
     @property
     def system(self) -> System:
@@ -102,6 +123,7 @@ class PolicyPart(Part):
     mode_delay = _option("mode_delay")
     observed = _option("observed")
     disturbance_delay = _option("disturbance_delay")
+    cells = _option("cells")
 
     @property
     def n_parameters(self) -> int:
@@ -110,30 +132,32 @@ class PolicyPart(Part):
 
     @property
     def tree(self) -> ScenarioTree:
-        """The tree of mode paths, in which paths share a node while their last few modes agree."""
+        """The tree of mode paths, in which paths share a node if their cell and last modes agree."""
         return self.design.policies.tree
 
     def windows(self, t: int) -> list[tuple[Any, ...]]:
         """Return the windows that can occur at time t, as tuples of labels or reports."""
         information = self.design.policies.information
-        windows = self.tree.windows(information.timeline.read_time("t", t))
+        windows = self.design.policies.window_tree.windows(information.timeline.read_time("t", t))
         return [tuple(information.labels[i] for i in window) for window in windows]
 
-    def offset(self, t: int, window: Any = None) -> NDArray[np.object_]:
+    def offset(self, t: int, window: Any = None, cell: int | None = None) -> NDArray[np.object_]:
         """Return the Vars of h_t[window], shaped (n_u,).
 
         A window is a sequence of modes or labels, oldest first, or a single one. It may be left
-        out where only one can occur.
+        out where only one can occur. The same goes for the `cell`, of a policy that has cells.
         """
-        return self._variables_at(self._gain_numbers(t, window)[:, 0])
+        policies = self.design.policies
+        t = policies.timeline.stage(policies.timeline.read_time("t", t))
+        return self._variables_at(policies.offset_numbers(t, *policies.read_key(t, window, cell)))
 
     def gain(self, t: int, i: int, window: Any = None) -> NDArray[np.object_]:
         """Return the Vars of H_t,i[window], shaped (n_u, n_y), with 0.0 for each one left out."""
-        information = self.design.policies.information
-        band = self._variables_at(self._gain_numbers(t, window))
-        return output_gain(
-            band, information, information.timeline.read_time("t", t), i, self.system.n_y
-        )
+        policies = self.design.policies
+        t = policies.timeline.read_time("t", t)
+        stage = policies.timeline.stage(t)
+        numbers = policies.numbers[stage, policies.window_tree.window(stage, window)]
+        return output_gain(self._variables_at(numbers), policies.information, t, i, self.system.n_y)
 
     def controller(self) -> Controller:
         """Return the policy with the present values of its Vars, ready to run.
@@ -157,16 +181,6 @@ class PolicyPart(Part):
             on_demand=() if is_read_in_disjunct else tuple(s.block for s in design.shared),
             variables=(*gains, *variables_in(design.symbols())),
         )
-
-    def _gain_numbers(self, t: int, window: Any) -> Indices:
-        """Return the number of each gain in [h_t, H_t,i for each i that is read].
-
-        The shape is (n_u, 1 + n_y · outputs read). A number is a position in ``design.variables``,
-        or ABSENT for a gain that has no Var.
-        """
-        policies = self.design.policies
-        t = policies.timeline.stage(policies.timeline.read_time("t", t))
-        return policies.numbers[t, self.tree.window(t, window)]
 
     def _variables_at(self, numbers: Indices) -> NDArray[np.object_]:
         """Return an array with the Var of each number, and 0.0 for each that is ABSENT."""
@@ -247,6 +261,11 @@ class AffinePolicy(Component, part=PolicyPart):
         The specifications also hold if d_t depends on θ_0..θ_{t-disturbance_delay}. With
         `output_memory`, the model then grows linearly with the horizon. Left out, d depends on no
         mode, or it is 4 with an infinite horizon.
+    cells : int, optional
+        At each step, fold the mode paths into at most so many cells, by the state that they lead
+        to. h_t then switches on the cell and the latest mode, and `memory` is for H alone. Under
+        limits on every path this gives much cheaper policies, above all after `refine`. It needs a
+        finite horizon, and takes the place of `depth`.
 
     Warns
     -----
@@ -271,6 +290,7 @@ class AffinePolicy(Component, part=PolicyPart):
         mode_delay: Any = 0,
         observed: Any = None,
         disturbance_delay: Any = None,
+        cells: Any = None,
         doc: str | None = None,
     ) -> None:
         super().__init__(
@@ -289,4 +309,5 @@ class AffinePolicy(Component, part=PolicyPart):
             mode_delay=mode_delay,
             observed=_as_rule_if_shared(observed) if index_sets else observed,
             disturbance_delay=disturbance_delay,
+            cells=cells,
         )

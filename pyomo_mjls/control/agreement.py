@@ -86,4 +86,5 @@ def _allowed_errors(controller: Controller, runs: Trajectories) -> Array:
     terms = state * abs(controller.model_copy.feedback).sum(axis=3).max(axis=(0, 1))
     bands = map(abs, controller.gains.bands.values())  # [h H] for each time and recent modes
     terms += np.max([band[:, 0] + output * band[:, 1:].sum(axis=1) for band in bands], axis=0)
+    terms += np.max([abs(h).max(axis=0) for h in controller.offsets], axis=0, initial=0.0)
     return SAME_INPUT * np.ptp(runs.inputs, axis=(0, 1)) + CANCELLED * terms + np.finfo(float).tiny

@@ -30,6 +30,7 @@ from pyomo_mjls.problem import Baseline, System, Uncertainty
 from pyomo_mjls.problem.policies.gains import Gains, output_gain
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.reading.arrays import require_type
+from pyomo_mjls.scenario_tree.folding import latest_report
 from pyomo_mjls.support.linalg import Array
 
 
@@ -48,6 +49,8 @@ class Controller(ControlLaw):
     tuple of recent modes. F and L are the fixed feedback and observer gain of the `baseline`.
 
     That is ``purify="known"``. With ``purify="inputs"``, x0, drift, z_c and d_c are left out.
+    If the policy has ``cells``, h_t switches on the cell and the latest mode instead. A run follows
+    its cell from the modes alone.
 
     A controller never changes. Most come from ``policy.controller()`` or from `load`.
 
@@ -113,19 +116,23 @@ class Controller(ControlLaw):
         """
         return Run(self, strict)
 
-    def h(self, t: int, window: Any = None) -> Array:
+    def h(self, t: int, window: Any = None, cell: int | None = None) -> Array:
         """Return h_t for a window, with shape (n_u,).
 
         The window lists the modes θ_{t-k-memory..t-k}, or their reports, with k the mode delay. It
         starts with the oldest, and is shorter at the start of the horizon.
         A window of one mode can be that mode, and it can be left out if only one can occur.
+        The same goes for the `cell`, of a policy that has cells.
         """
-        return self._band(self.timeline.read_time("h", t), window)[:, 0]
+        t = self.timeline.read_time("h", t)
+        key, number = self.read_key(t, window, cell)
+        return self.band(t, key)[:, 0] + self.cell_offset(t, number, latest_report(key))
 
     def H(self, t: int, i: int, window: Any = None) -> Array:  # noqa: N802
         """Return H_t,i for a window as in `h`: the (n_u, n_y) gain from v_i to u_t."""
         t = self.timeline.read_time("H", t)
-        return output_gain(self._band(t, window), self.information, t, i, self.system.n_y)
+        band = self.band(t, self.window_tree.window(t, window))
+        return output_gain(band, self.information, t, i, self.system.n_y)
 
     def moments(self, zeta: Any = None) -> Moments:
         """Return the exact means and covariances of all states and inputs.
@@ -220,10 +227,6 @@ class Controller(ControlLaw):
 
     def __repr__(self) -> str:
         return f"<Controller with {self.information} for {self.system!r}>"
-
-    def _band(self, t: int, window: Any) -> Array:
-        """Return [h_t, the H_t,i that u_t may read] for a window as a user gives it."""
-        return self.band(t, self.tree.window(t, window))
 
 
 def _checked_uncertainty(system: System, sets: Any) -> Uncertainty:

@@ -12,8 +12,9 @@ which avoids a cycle.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -25,8 +26,11 @@ from pyomo_mjls.problem.policies.gains import BandedGains, Gains, Key
 from pyomo_mjls.problem.policies.information import Information, Window
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import real_array, require_type
+from pyomo_mjls.scenario_tree.folding import Folding, latest_report, report_at
+from pyomo_mjls.scenario_tree.paths import Modes
 from pyomo_mjls.scenario_tree.tree import count_edges
-from pyomo_mjls.support.linalg import Array, Mask
+from pyomo_mjls.support.linalg import Array, Indices, Mask
+from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 
 Self = TypeVar("Self", bound="ControlLaw")
 
@@ -43,11 +47,15 @@ class ControlLaw(PolicyStructure):
         The windows that were too improbable for the design to determine their gains.
     is_limited : bool
         Whether the design had limits on every mode path, which hold in those windows too.
+    offsets : tuple of (decisions, n_u) arrays
+        With cells, h_t for each decision of the `folding`, and the h_t in `gains` are zero. Without
+        cells it is empty.
     """
 
     gains: BandedGains
     undetermined: frozenset[Key]
     is_limited: bool
+    offsets: tuple[Array, ...]
 
     def __init__(
         self,
@@ -57,6 +65,8 @@ class ControlLaw(PolicyStructure):
         gains: Gains,
         undetermined: Iterable[Key] = (),
         is_limited: bool = False,
+        tables: Sequence[Indices] = (),
+        offsets: Sequence[Array] = (),
     ) -> None:
         require_type("gains", gains, Mapping, "Pass a dict from (t, window) to an array.")
         # A memory that is far too long must be refused before the scenario tree is built, which has
@@ -77,7 +87,11 @@ class ControlLaw(PolicyStructure):
             gains=BandedGains(self._checked_bands(gains), information, self.system.n_y),
             undetermined=frozenset(undetermined),
             is_limited=bool(is_limited),
+            offsets=(),
         )
+        if information.cells is not None:
+            folding = Folding.of_tables(self.system.chain, information, tables)
+            self._set(folding=folding, offsets=self._checked_offsets(folding, offsets))
 
     @classmethod
     def of(cls: type[Self], *parts: Any) -> Self:
@@ -94,12 +108,13 @@ class ControlLaw(PolicyStructure):
         gains: BandedGains,
         undetermined: Iterable[Key],
         is_limited: bool,
+        offsets: tuple[Array, ...],
     ) -> Self:
         """Return the controller of a solved design, whose tree and other structure it shares.
 
         ``value(expression)`` gives the number for each Pyomo expression in the system.
         """
-        if not all(np.isfinite(band).all() for band in gains.bands.values()):
+        if not all(np.isfinite(band).all() for band in (*gains.bands.values(), *offsets)):
             raise ValueError("the gains must be finite, but a Var of h or H is not.")
         law = cls.__new__(cls)
         law._set(**{field.name: getattr(design, field.name) for field in fields(PolicyStructure)})
@@ -108,20 +123,64 @@ class ControlLaw(PolicyStructure):
             gains=gains,
             undetermined=frozenset(undetermined),
             is_limited=is_limited,
+            offsets=offsets,
         )
         return law
 
     def band(self, t: int, window: Window) -> Array:
         """Return h_t and the H_t,i that u_t may read, oldest first, for a window of positions.
 
-        A window that cannot occur has no gains, and gives zeros.
+        A window that cannot occur has no gains, and gives zeros. With cells, h_t is zero here.
         """
-        key = self.tree.key(t, window)
+        key = self.window_tree.key(t, window)
         return np.zeros(self.free(t).shape) if key is None else self.gains.bands[key]
 
-    def affine_band(self, t: int, window: Window) -> Affine:
+    def cell_offset(self, t: int, cell: Any, report: Any) -> Array:
+        """Return what a cell and a report add to u_t, or a row for each of several pairs."""
+        if self.folding is None:
+            return np.zeros((*np.shape(cell), self.system.n_u))
+        return self.offsets[t][self.folding[t].positions[cell, report]]
+
+    def cell_offsets_along(self, modes: Modes) -> Array:
+        """Return what the cells add to the inputs on some paths, shaped (paths, steps, n_u)."""
+        if self.folding is None:
+            return np.broadcast_to(0.0, (*modes.shape, self.system.n_u))
+        cells = self.folding.cells_along(self.information, modes)
+        offsets = [
+            self.cell_offset(t, present, report_at(self.information, modes, t))
+            for t, present in enumerate(cells.T)
+        ]
+        return np.stack(offsets, axis=1)
+
+    def affine_band(self, t: int, window: Window, cell: int = 0) -> Affine:
         """Return the band as a constant `Affine`, where a design would have variables."""
-        return Affine.of(self.band(t, window))
+        band = self.band(t, window)
+        if self.folding is not None:
+            band = np.column_stack([self.cell_offset(t, cell, latest_report(window)), band[:, 1:]])
+        return Affine.of(band)
+
+    def affine_offsets(self, t: int) -> Affine:
+        return Affine.of(self.offsets[t].reshape(-1, 1))
+
+    @cached_property
+    def shares_gains(self) -> bool:
+        first: dict[int, Array] = {}
+        return all(
+            (abs(band - first.setdefault(t, band)) <= DATA_ROUND_OFF * abs(band).max(initial=0)).all()
+            for (t, _), band in self.gains.bands.items()
+        )
+
+    def _with_windows(self: Self, model_copy: ModelCopy, windows: Mapping[Key, Key]) -> Self:
+        bands = {new: self.gains.bands[old] for new, old in windows.items()}
+        gains = BandedGains(bands, self.information, self.system.n_y)
+        return self._with(model_copy=model_copy, gains=gains, offsets=())
+
+    def _checked_offsets(self, folding: Folding, offsets: Sequence[Array]) -> tuple[Array, ...]:
+        """Return the offsets of the cells, which must have a row for each decision."""
+        shapes = [(step.occurs.sum(), self.system.n_u) for step in folding]
+        if list(map(np.shape, offsets)) != shapes:
+            raise ValueError("the cells' offsets must have a row for each entry of their tables")
+        return tuple(real_array("the cells' offsets", part) for part in offsets)
 
     def describe_undetermined(self, t: int, window: Window) -> str:
         """Return what to tell a user who meets one of the `undetermined` windows."""
@@ -139,8 +198,8 @@ class ControlLaw(PolicyStructure):
             f"memory={self.memory} and mode_delay={self.mode_delay}."
         )
         for t in range(self.timeline.n_stages):
-            free = self.free(t)
-            for window in self.tree.windows(t):
+            free = self.free_by_window(t)
+            for window in self.window_tree.windows(t):
                 if (t, window) not in gains:
                     raise ValueError(f"gains has no entry for {(t, window)}. {keys}")
                 bands[t, window] = self._checked_band(

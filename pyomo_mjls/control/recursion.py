@@ -42,7 +42,7 @@ class Recursion:
         self.start = np.concatenate([[1.0], law.model_copy.offsets.start, earlier])
 
     def input(self, t: int, window: Window, mode: int, state: Array, y: Array) -> Array:
-        """Return u_t."""
+        """Return u_t, without what its cell adds if the policy has cells."""
         return self.apply(self._input, t, (window, mode), np.concatenate([state, y], axis=-1))
 
     def advance(self, t: int, mode: int, state: Array, y: Array, u: Array) -> Array:

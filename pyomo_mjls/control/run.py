@@ -22,6 +22,7 @@ from pyomo_mjls.control.recursion import Recursion
 from pyomo_mjls.problem.policies.information import Window
 from pyomo_mjls.problem.reading.arrays import real_array
 from pyomo_mjls.problem.reading.labels import aligned
+from pyomo_mjls.scenario_tree.folding import latest_report
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
@@ -66,12 +67,18 @@ class Run(Generic[Law]):
         self._known_successors: dict[tuple[int, int], list[int]] = {}  # by stage and mode
         self._unreported: tuple[_Step, ...] = ()
         self._window: Window = ()
+        self._cell = 0
         self._time = 0
 
     @property
     def time(self) -> int:
         """The number of steps taken, which is the t of the next one."""
         return self._time
+
+    @property
+    def cell(self) -> int:
+        """The cell in which the next step is taken. It is always 0 for a policy without cells."""
+        return self._cell
 
     def step(self, y: Any, mode: Hashable = None) -> Array:
         """Return the input u_t, and move on to time t + 1.
@@ -118,6 +125,8 @@ class Run(Generic[Law]):
         self._states = states
         self._unreported = unreported
         self._window = window
+        if controller.folding is not None:
+            self._cell = controller.folding.next_cell(t, self._cell, window)
         self._time = t + 1
         return u
 
@@ -173,6 +182,8 @@ class Run(Generic[Law]):
             state = self._recursion.advance(step.time, mode, state, step.y, step.u)
             mode = self._successors(step.time, mode)[0]  # any possible path serves
         u = self._recursion.input(self._time, window, mode, state, y)
+        if self.controller.folding is not None:
+            u += self.controller.cell_offset(self._time, self._cell, latest_report(window))
         if not _is_finite(u):
             raise OverflowError(
                 f"The input at time {self._time} overflows for y = {y}. Check its units."

@@ -52,12 +52,15 @@ def step_through(law: ControlLaw, zeta: Array, modes: Modes, noise: Array) -> Tr
     runs, N = modes.shape
 
     def step(t: int, history: History, given: Array) -> Array:
-        """Take (d_t, e_t, x_t, the controller's state) to (u_t, y_t, x_{t+1}, its next state)."""
+        """Take (h, d_t, e_t, x_t, the controller's state) to (u_t, y_t, x_{t+1}, its next state).
+
+        h is what the run's cell adds to the input.
+        """
         mode = history[-1]
         at = t, mode
-        d, e, x, state = np.hsplit(given, np.cumsum([plant.n_d, plant.n_e, plant.n_x]))
+        h, d, e, x, state = np.hsplit(given, np.cumsum([plant.n_u, plant.n_d, plant.n_e, plant.n_x]))
         y = x @ plant.C[at].T + d @ plant.Dd[at].T + e @ plant.Ds[at].T
-        u = recursion.input(t, law.information.window(history), mode, state, y)
+        u = h + recursion.input(t, law.information.window(history), mode, state, y)
         # The drift is multiplied by the state's constant 1, which keeps this function linear.
         exogenous = state[:, :1] * plant.drift[at] + d @ plant.Bd[at].T + e @ plant.Bs[at].T
         following = x @ plant.A[at].T + u @ plant.B[at].T + exogenous
@@ -67,11 +70,12 @@ def step_through(law: ControlLaw, zeta: Array, modes: Modes, noise: Array) -> Tr
     x_0 = plant.x0 + zeta[:, : plant.n_x] + noise[:, : len(root)] @ root
     d = zeta[:, plant.n_x :].reshape(runs, N, plant.n_d)
     e = noise[:, len(root) :].reshape(runs, N, plant.n_e)
+    offsets = law.cell_offsets_along(modes)
     loop_state = np.hstack([x_0, np.tile(recursion.start, (runs, 1))])
     x_column = plant.n_u + plant.n_y  # where x_{t+1} begins in the result of a step
     record = np.empty((runs, N, x_column + plant.n_x))
     for t, groups in enumerate(_groups(modes, law.information.span)):
-        given = np.concatenate([d[:, t], e[:, t], loop_state], axis=1)
+        given = np.concatenate([offsets[:, t], d[:, t], e[:, t], loop_state], axis=1)
         # This is step(t, h, given[rows]), by a cached matrix if the horizon is infinite.
         results = [recursion.apply(step, t, (h,), given[rows]) for h, rows in groups.items()]
         result = np.empty((runs, results[0].shape[1]))

@@ -58,7 +58,7 @@ def options_in_force(policy: PolicyStructure) -> list[Option]:
     in_force = {
         Option.FOR_EVER: policy.timeline.is_endless,
         Option.RADIUS: not policy.system.chain.is_certain,
-        Option.DELAY: can_react and not policy.tree.is_single_path(policy.system.horizon),
+        Option.DELAY: can_react and not policy.window_tree.is_single_path(policy.system.horizon),
     }
     return [option for option, holds in in_force.items() if holds]
 

@@ -13,9 +13,10 @@ Pyomo.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,10 @@ from pyomo_mjls.conic.shared import SharedRows
 from pyomo_mjls.policies.capacity import DEFAULT_MAX_SIZE, check_policy_size
 from pyomo_mjls.policies.feedback import check_feedback
 from pyomo_mjls.policies.growth import TRUSTED_GROWTH, largest_growth, warn_of_growth
+from pyomo_mjls.policies.guides import Guide, fold_by_state
 from pyomo_mjls.policies.substitutions.centring import centring
 from pyomo_mjls.policies.substitutions.innovations import innovations
+from pyomo_mjls.policies.substitutions.sharing import sharing, should_share
 from pyomo_mjls.policies.substitutions.substitution import Substitution
 from pyomo_mjls.policies.substitutions.window_centring import window_centring
 from pyomo_mjls.problem import Baseline, System, Uncertainty
@@ -41,7 +44,8 @@ from pyomo_mjls.problem.reading.matching import python_scalar
 from pyomo_mjls.problem.sets.audit import Audit, audit
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.scenario_tree import Window
-from pyomo_mjls.support.linalg import Indices, Mask
+from pyomo_mjls.scenario_tree.folding import latest_report
+from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 ABSENT = -1
 """The number of a gain that is no variable, and so is zero."""
@@ -67,7 +71,12 @@ class PolicyClass(PolicyStructure):
     ----------
     numbers : dict
         For each time and window, the number of each entry of its band, or ``ABSENT``. The count
-        starts at zero, and runs row by row through all bands.
+        starts at zero, and runs row by row through all bands. With cells, h is ``ABSENT`` here.
+    n_by_window : int
+        How many numbers that takes.
+    first_offsets : list of int
+        With cells, the numbers of the h_t follow, by decision and input. This has the first of each
+        time, and at the end the `size`.
     size : int
         The number of free gains. In a `Program`, gain n is variable 1 + n.
     shared : SharedRows
@@ -111,26 +120,27 @@ class PolicyClass(PolicyStructure):
             check_feedback(self, np.asarray(self._mask.any(axis=(0, 2))), same)
 
         self.numbers: dict[Key, Indices] = {}
-        self.size = 0
+        self.n_by_window = 0
         for t in range(information.timeline.n_stages):
-            free = self.free(t)
-            for window in self.tree.windows(t):
-                counted = self.size + free.cumsum().reshape(free.shape) - 1
+            free = self.free_by_window(t)
+            for window in self.window_tree.windows(t):
+                counted = self.n_by_window + free.cumsum().reshape(free.shape) - 1
                 self.numbers[t, window] = np.where(free, counted, ABSENT)
-                self.size += int(free.sum())
-        self.shared = SharedRows(self.size)
+                self.n_by_window += int(free.sum())
 
         require_stable(copy)  # only an infinite horizon can fail this
         # This copy also takes the offsets that are mere round-off, so that v does not show them.
         self._copy_with_round_off = copy.with_round_off_offsets(uncertainty.centre)
-        # Each change of variables is made on top of those before it, if it is of use.
-        self.substitution: Substitution | None = None
-        if self._is_unstructured():
-            self.substitution = innovations(self, self.max_size)
-        self._substitute(centring(self, self.numbers, self.size))
-        self._window_centring = window_centring(self, self.numbers, self.size)
-        self._substitute(self._window_centring)
+        self._choose_variables(Guide.without_inputs(self, guess) if self.cells else None)
         warn_of_growth(self.growth, system.horizon)
+
+    def refolded(self, cells: int, guide: Guide) -> PolicyClass:
+        """Return the class with other cells. Its H are numbered as before."""
+        information = replace(self.information, cells=cells)
+        check_policy_size(self.system, information, self.max_size)
+        changed = self._with(information=information)
+        changed._choose_variables(guide)
+        return changed
 
     @property
     def stated_copy(self) -> ModelCopy:
@@ -176,7 +186,8 @@ class PolicyClass(PolicyStructure):
     def keys(self) -> tuple[list[tuple[int, ...]], Mask]:
         """Return each gain's index, in the order of the numbers, and which gains are in h.
 
-        The index is (t, *window, input) in h, and (t, i, *window, input, output) in H.
+        The index is (t, *window, input) in h, and (t, i, *window, input, output) in H. With cells,
+        h has the `offset_keys`.
         """
         keys = []
         is_offset = []
@@ -191,7 +202,19 @@ class PolicyClass(PolicyStructure):
                 (t, of_H[c - 1][0], *window, j, of_H[c - 1][1]) if c else (t, *window, j)
                 for j, c in zip(inputs.tolist(), columns.tolist(), strict=True)
             ]
-        return keys, np.concatenate(is_offset)
+        is_offset.append(np.ones(self.size - self.n_by_window, bool))
+        return keys + self.offset_keys(), np.concatenate(is_offset)
+
+    def offset_keys(self) -> list[tuple[int, ...]]:
+        """Return the index (t, cell, report, input) of each offset of the cells, in their order.
+
+        The report is left out until the first one comes.
+        """
+        keys = []
+        for step in self.folding or ():
+            decisions = np.argwhere(step.occurs)[:, : 1 + (step.time >= self.mode_delay)].tolist()
+            keys += [(step.time, *at, j) for at in decisions for j in range(self.system.n_u)]
+        return keys
 
     def idle(self) -> Indices:
         """Return the numbers of the gains on purified outputs that are always zero."""
@@ -205,10 +228,14 @@ class PolicyClass(PolicyStructure):
 
     def improbable(self) -> list[Key]:
         """Return the windows that weigh so little that a solver cannot see their gains."""
-        return [key for key, chance in self.tree.largest_chances().items() if chance < _IMPROBABLE]
+        chances = self.window_tree.largest_chances()
+        return [key for key, chance in chances.items() if chance < _IMPROBABLE]
 
     def remedies(self) -> list[str]:
         """Return hints for a wider class, for use if no policy of this one is feasible."""
+        if self.folding is not None:
+            hint = "More cells, or better ones, may admit a policy: try refine(model)."
+            return [hint] if self.folding.merges else []
         is_forgetful = self.memory < self.system.horizon - 1 or not self.information.sees_modes
         # Whether the model copy takes any known offset, such as x0 or a drift.
         takes_numbers = any(offsets.any() for offsets in self.model_copy.offsets)
@@ -228,10 +255,47 @@ class PolicyClass(PolicyStructure):
         bands = {key: padded[numbers] for key, numbers in self.numbers.items()}
         return BandedGains(bands, self.information, self.system.n_y)
 
+    def offsets(self, values: Any) -> tuple[Array, ...]:
+        """Return the h_t of the cells, each (decisions, n_u), if the gains have these values."""
+        parts = np.split(np.asarray(values, float), self.first_offsets)[1:-1]
+        return tuple(
+            part.reshape(step.occurs.sum(), self.system.n_u)
+            for part, step in zip(parts, self.folding or (), strict=True)
+        )
+
     @cached_property
     def _audit(self) -> Audit:
         """The check of the reduced uncertainty set against the sets that the user stated."""
         return audit(self.system, self.uncertainty)
+
+    def _choose_variables(self, guide: Guide | None) -> None:
+        """Fold the paths if there is a guide, and choose the variables of the specifications."""
+        self._stated_numbers = self.numbers
+        self._window_centring: Substitution | None = None
+        self.substitution: Substitution | None = None
+        counts = []
+        if guide is not None:
+            self._set(folding=fold_by_state(self.system.chain, self.information, guide))
+            counts = [int(step.occurs.sum()) * self.system.n_u for step in self.folding or ()]
+        self.first_offsets = list(accumulate(counts, initial=self.n_by_window))
+        self.size = self.first_offsets[-1]
+        self.shared = SharedRows(self.size)
+
+        # Each change of variables is made on top of those before it, if it is of use.
+        if self.folding is None:
+            self._substitute(self._innovations())
+            self._substitute(centring(self, self.numbers, self.size))
+            self._window_centring = window_centring(self, self.numbers, self.size)
+            self._substitute(self._window_centring)
+        elif not self.zero_outputs.all():
+            self._substitute(self._innovations())
+            if should_share(self):
+                self._stated_numbers, change = sharing(self, self.numbers, self.n_by_window)
+                self._substitute(change)
+
+    def _innovations(self) -> Substitution | None:
+        """Return the change to innovations, which needs all gains to be free."""
+        return innovations(self, self.max_size) if self._is_unstructured() else None
 
     def _substitute(self, change: Substitution | None) -> None:
         """Add a change of variables to `substitution`, unless it is None."""
@@ -241,12 +305,15 @@ class PolicyClass(PolicyStructure):
             )
             vars(self).pop("errors", None)  # they were those of the earlier model copy
 
-    def affine_band(self, t: int, window: Window) -> Affine:
+    def affine_band(self, t: int, window: Window, cell: int = 0) -> Affine:
         """Return a band as variables: those in which the specifications are stated."""
-        numbers = self.numbers[t, window]
+        numbers = self._stated_numbers[t, window]
+        if self.folding is not None:
+            numbers = np.column_stack([self.offset_numbers(t, window, cell), numbers[:, 1:]])
         is_free = numbers != ABSENT
         if self._window_centring is None:
             return Affine.of(is_free, 1 + numbers)  # each free entry is 1 times its variable
+
         # The variables are then a matrix K, with [h H] = K W + G for a constant W and G. Each entry
         # of the band is one row of that map, and ABSENT indexes the zero after G.
         rows, columns = np.nonzero(is_free)
@@ -255,12 +322,34 @@ class PolicyClass(PolicyStructure):
         varying = Affine(is_free.shape, *places, 1 + terms.col.astype(np.intp), terms.data)
         return varying + np.append(self._window_centring.offset, 0.0)[numbers]
 
+    def affine_offsets(self, t: int) -> Affine:
+        return Affine.of(1.0, 1 + np.arange(*self.first_offsets[t : t + 2])[:, None])
+
+    def offset_numbers(self, t: int, window: Window, cell: int) -> Indices:
+        """Return the numbers (n_u,) of h_t in a window and a cell."""
+        if self.folding is None:
+            return self.numbers[t, window][:, 0]
+        decision = self.folding[t].positions[cell, latest_report(window)]
+        return self.first_offsets[t] + decision * self.system.n_u + np.arange(self.system.n_u)
+
+    @property
+    def shares_gains(self) -> bool:
+        return self._stated_numbers is not self.numbers or not self.n_by_window
+
+    def _with_windows(self, model_copy: ModelCopy, windows: Mapping[Key, Key]) -> PolicyClass:
+        return self._with(
+            model_copy=model_copy,
+            _copy_with_round_off=model_copy,
+            substitution=None,
+            _stated_numbers={new: self._stated_numbers[old] for new, old in windows.items()},
+        )
+
     def _is_unstructured(self) -> bool:
         """Say whether all gains on all outputs so far are free, and no disturbance_delay is set."""
         return (
             self.disturbance_delay is None
             and self.information.outputs_read(self.system.horizon - 1).start == 0
-            and all((numbers != ABSENT).all() for numbers in self.numbers.values())
+            and all((numbers[:, 1:] != ABSENT).all() for numbers in self.numbers.values())
         )
 
 

@@ -8,10 +8,13 @@ the policy's ``max_size``.
 
 from __future__ import annotations
 
+import sys
+
 import numpy as np
 
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.policies.information import Information
+from pyomo_mjls.scenario_tree.paths import count_windows
 from pyomo_mjls.scenario_tree.tree import count_edges
 
 DEFAULT_MAX_SIZE = 5_000_000
@@ -19,6 +22,10 @@ DEFAULT_MAX_SIZE = 5_000_000
 
 EDGE_OVERHEAD = 100
 """An edge of the tree takes about as long to build as this many variables."""
+
+
+BRANCH_OVERHEAD = 10
+"""A branch of the cells takes about as much memory as this many variables, besides its own."""
 
 
 class ModelTooLargeError(ValueError):
@@ -35,7 +42,21 @@ def check_policy_size(system: System, information: Information, limit: float) ->
         edges * (EDGE_OVERHEAD + system.n_u * (1 + len(information.outputs_read(t)) * system.n_y))
         for t, edges in enumerate(count_edges(system.chain, information))
     )
-    check_size("the policy", size, limit, information)
+    check_size("the policy", size + count_cell_variables(system, information), limit, information)
+
+
+def count_cell_variables(system: System, information: Information) -> float:
+    """Return about how many variables the cells take: offsets, and two ends for each state."""
+    if information.cells is None:
+        return 0.0
+    # A branch is a cell with the present mode and those not yet reported, or else a whole path.
+    chain = system.chain
+    delay = 0 if information.is_blind else information.mode_delay
+    cells = float(min(information.cells, sys.maxsize))
+    paths = count_windows(chain, system.horizon, system.horizon)
+    recent = count_windows(chain, system.horizon, delay)
+    branches = sum(min(p, cells * r) for p, r in zip(paths, recent, strict=True))
+    return branches * (BRANCH_OVERHEAD + system.n_u + 2 * system.n_x)
 
 
 def check_size(what: str, size: float, limit: float, information: Information) -> None:
@@ -52,6 +73,8 @@ def check_size(what: str, size: float, limit: float, information: Information) -
         for name in ("depth", "memory", "mode_delay")
         if m > 1 and 0 < (steps := getattr(information, name) or 0) < np.inf
     ]
+    if information.cells is not None:
+        remedies.insert(0, f"the cells (now {information.cells})")
     if information.timeline.n_stages > 1:
         remedies.append(f"the horizon (now {information.horizon})")
     if information.disturbance_delay is not None:

@@ -36,12 +36,14 @@ NO_MODE = -1
 class Node(NamedTuple):
     """All mode paths that end in `history` just before θ_time is drawn.
 
-    A node inside a step, at which no step begins, has a `label` to tell it apart.
+    A node inside a step, at which no step begins, has a `label` to tell it apart. If the paths are
+    folded into cells, those of a node also share their `cell`.
     """
 
     time: int
     history: tuple[int, ...]
     label: Hashable = None
+    cell: int = 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,6 +23,7 @@ from pyomo_mjls.problem.chain.long_run import occurring_modes
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.policies.information import Information, Window
 from pyomo_mjls.problem.reading.labels import is_one_mode
+from pyomo_mjls.scenario_tree.folding import Folding
 from pyomo_mjls.scenario_tree.graph import Edge, Graph, Node, within
 from pyomo_mjls.scenario_tree.intervals import ProbabilityIntervals
 from pyomo_mjls.scenario_tree.paths import count_windows
@@ -45,10 +46,17 @@ class ScenarioTree(Graph[Edge]):
         The number of past modes in a window, or all that the controller knows.
     depth : int
         Keep at least so many past modes apart.
+    folding : Folding, optional
+        Keep the paths of different cells apart as well.
     """
 
     def __init__(
-        self, chain: MarkovChain, horizon: Any, memory: int | Information, depth: int = 0
+        self,
+        chain: MarkovChain,
+        horizon: Any,
+        memory: int | Information,
+        depth: int = 0,
+        folding: Folding | None = None,
     ) -> None:
         if not isinstance(memory, Information):
             modes = chain.labels  # each mode is its own report, and is seen without delay
@@ -59,6 +67,7 @@ class ScenarioTree(Graph[Edge]):
         self.timeline = memory.timeline
         self.memory = memory.memory
         self.depth = max(memory.span, depth, 1)
+        self.folding = folding
         self.root = Node(0, ())
 
         # The nodes are found stage by stage, each with its probability. On an infinite horizon all
@@ -87,7 +96,8 @@ class ScenarioTree(Graph[Edge]):
         for mode in np.flatnonzero(chances).tolist():
             path = (*node.history, mode)
             window = self.information.window(path)
-            target = Node(self.timeline.stage(t + 1), path[-self.depth :])
+            cell = self.folding.next_cell(t, node.cell, window) if self.folding else 0
+            target = Node(self.timeline.stage(t + 1), path[-self.depth :], cell=cell)
             edges.append(
                 Edge(t, mode, window, chances[mode], node, target, lower[mode], upper[mode])
             )

@@ -54,9 +54,11 @@ def to_output_feedback(law: ControlLaw, path: Window) -> OutputFeedback:
     recursion = Recursion(law)
     one, outputs = _unit_maps(law.system)
     state = one * recursion.start
+    offsets = law.cell_offsets_along(np.array([path]))[0]
     inputs = []
     for t, (mode, y) in enumerate(zip(path, outputs, strict=True)):
-        inputs.append(recursion.input(t, law.information.window(path[: t + 1]), mode, state, y))
+        window = law.information.window(path[: t + 1])
+        inputs.append(one * offsets[t] + recursion.input(t, window, mode, state, y))
         state = recursion.advance(t, mode, state, y, inputs[-1])
     stacked = np.hstack(inputs)
     return OutputFeedback(stacked[0], stacked[1:].T)

@@ -142,13 +142,13 @@ def _draw_mode_first(
     """Split the edges of a node in two, so that d_t enters between them and can depend on θ_t.
 
     The first half draws the mode and leaves the states as they are, and the second makes the step.
-    Edges with the same target, and the same window of modes on which the gains switch, have the
+    Edges with the same target, and the same window and cell on which the gains switch, have the
     same future, and share the node in between.
     """
     state = states[node]
     states[node] = State(state.n_s, state.n_eta)
     for i, edge in enumerate(outgoing[node]):
-        between = Node(edge.time, (), label=(edge.window, edge.target))
+        between = Node(edge.time, (), label=(edge.window, edge.target), cell=node.cell)
         states[between] = state
         outgoing[between] = [replace(edge, source=between).with_probability(1.0)]
         wait = EdgeMaps.uncontrolled(np.eye(state.n_s), np.eye(state.n_eta), edge.maps.n_linear)

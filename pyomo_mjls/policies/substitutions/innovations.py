@@ -42,7 +42,7 @@ def innovations(policy: PolicyStructure, max_size: float) -> Substitution | None
     feedback = feedback_by_window(policy)  # None if modes that share their gains differ in F
     if better is None or feedback is None or np.array_equal(better, copy.observer):
         return None
-    return _substitution(copy, better, feedback)
+    return _substitution(copy, better, feedback, first=0 if policy.cells is None else 1)
 
 
 def _observer(system: System, max_size: float) -> Array | None:
@@ -59,12 +59,13 @@ def _observer(system: System, max_size: float) -> Array | None:
 
 
 def _substitution(
-    copy: ModelCopy, better: Array, feedback: list[dict[Window, Array]]
+    copy: ModelCopy, better: Array, feedback: list[dict[Window, Array]], first: int
 ) -> Substitution:
     """Return H = K T + F E, with the gains listed by time, window, input and column.
 
     A window is the recent modes on which the gains switch. `better` is L*, and `feedback` has F by
-    time and window. With v_t = J_t v, v*_t = T_t v and E_0 = 0,
+    time and window. The columns begin with `first`, which is 1 if the windows have no h.
+    With v_t = J_t v, v*_t = T_t v and E_0 = 0,
 
         T_t = J_t - C E_t,        E_{t+1} = (A - L* C) E_t + (L* - L) J_t.
     """
@@ -82,8 +83,8 @@ def _substitution(
         width = 1 + (t + 1) * n_y
         T[width - n_y : width] -= C @ E
         # One block for each window and input: a row of H is that row of K times T.
-        blocks += [sparse.csr_array(T[:width, :width].T)] * (system.n_u * len(feedback[t]))
-        offsets += [(F @ E[:, :width]).ravel() for F in feedback[t].values()]
+        blocks += [sparse.csr_array(T[first:width, first:width].T)] * (system.n_u * len(feedback[t]))
+        offsets += [(F @ E[:, first:width]).ravel() for F in feedback[t].values()]
         E = (
             product(-better[t, 0], C, plus=system.A[t, 0]) @ E
             + (better[t, 0] - copy.observer[t, 0]) @ v[t]

@@ -48,7 +48,7 @@ def feedback_by_window(policy: PolicyStructure) -> list[dict[Window, Array]] | N
     for t, by_mode in enumerate(policy.model_copy.feedback):
         # An edge is one value of θ_t after some earlier modes. Sorting by window keeps the order in
         # which the gains are numbered.
-        edges = sorted(policy.tree.edges(t), key=lambda edge: edge.window)
+        edges = sorted(policy.window_tree.edges(t), key=lambda edge: edge.window)
         found.append({edge.window: by_mode[edge.mode] for edge in edges})
         if not all(
             np.allclose(found[t][e.window], by_mode[e.mode], rtol=DATA_ROUND_OFF, atol=0)

@@ -137,6 +137,14 @@ class Form(Operand):
         quadratic = self._mapped(lambda terms: terms._replace(maxima=()))
         return quadratic, self._mapped(lambda terms: Terms(maxima=terms.maxima))
 
+    def slope(self) -> Form:
+        """Return the linear terms alone, without squares, maxima or any constant."""
+
+        def linear(terms: Terms) -> Terms:
+            return Terms(linear=tuple(signal.without_offset() for signal in terms.linear))
+
+        return self._mapped(linear)
+
     def __add__(self, other: Any) -> Form:
         other = as_form(other, "What is added to a form")
         terms = Terms.joined([self._terms, other._terms])

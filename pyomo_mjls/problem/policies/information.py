@@ -52,6 +52,9 @@ class Information:
     disturbance_delay : int or None
         Specifications also hold if the disturbance d_t depends on θ_0..θ_{t-disturbance_delay}.
         With None it depends on no mode.
+    cells : int or None
+        The most cells into which the paths are folded at each time, for the offsets to switch on.
+        With None the offsets switch on the window, as the other gains do.
     """
 
     horizon: Any
@@ -64,6 +67,7 @@ class Information:
     purify: str = "known"
     depth: int | None = None
     disturbance_delay: int | None = None
+    cells: int | None = None
 
     @classmethod
     def read(
@@ -77,6 +81,7 @@ class Information:
         purify: Any = "known",
         depth: Any = None,
         disturbance_delay: Any = None,
+        cells: Any = None,
     ) -> Information:
         """Check the keywords as users give them."""
         if not isinstance(purify, str) or purify not in ("known", "inputs"):
@@ -103,6 +108,7 @@ class Information:
             purify=purify,
             depth=depth,
             disturbance_delay=_optional("disturbance_delay", disturbance_delay, default),
+            cells=_cells(system, cells, depth),
         )
 
     @cached_property
@@ -177,6 +183,27 @@ class Information:
 def _optional(name: str, value: Any, default: int | None = None) -> int | None:
     """Return a keyword checked to be a whole number, or the default if it is None."""
     return default if value is None else whole_number(name, value)
+
+
+def _cells(system: System, cells: Any, depth: int | None) -> int | None:
+    """Read ``cells``, and refuse what cannot go with it."""
+    if cells is None:
+        return None
+    try:
+        cells = whole_number("cells", cells, minimum=1)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{error} Give the most cells at each step, such as 20.") from None
+    if depth is not None:
+        raise ValueError(
+            f"depth must be left out beside cells, but is {depth}: with cells, paths merge by the "
+            "state that they lead to, and not by their last modes. Raise cells instead."
+        )
+    system.layout.timeline.require(
+        endless=False,
+        otherwise="cells needs a finite horizon, but the system has horizon=math.inf. Leave cells "
+        "out, or give the system a horizon and run it in a RecedingHorizon.",
+    )
+    return cells
 
 
 def _reports(modes: Labels, observed: Any) -> tuple[tuple[int, ...], Labels]:

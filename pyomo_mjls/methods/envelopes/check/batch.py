@@ -26,8 +26,9 @@ from scipy import sparse
 from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.problem import Signal
 from pyomo_mjls.problem.reading.arrays import psd_factor
+from pyomo_mjls.scenario_tree.folding import report_at
 from pyomo_mjls.scenario_tree.paths import Modes
-from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.linalg import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,8 @@ class PathBatch:
         All states and inputs, as far as they have been filled in.
     estimate, v : (paths, n_x, sources) and (paths, N, n_y, sources) arrays
         The present x̂, and all v_t.
+    cells : (paths,) array of int
+        The present cell, which is 0 if the policy has none.
     """
 
     controller: Controller
@@ -54,6 +57,7 @@ class PathBatch:
     w: Array
     estimate: Array
     v: Array
+    cells: Indices
 
     @classmethod
     def start(
@@ -72,7 +76,8 @@ class PathBatch:
         w[:, : plant.n_x, 0] += plant.x0
         estimate[:, :, 0] = controller.model_copy.offsets.start
         v = np.zeros((len(modes), plant.horizon, plant.n_y, width))
-        return cls(controller, zeta, noise[len(root) :], modes, w, estimate, v)
+        cells = np.zeros(len(modes), np.intp)
+        return cls(controller, zeta, noise[len(root) :], modes, w, estimate, v, cells)
 
     @classmethod
     def run(cls, controller: Controller, modes: Modes, zeta: Array) -> PathBatch:
@@ -101,6 +106,10 @@ class PathBatch:
         first = self.controller.information.outputs_read(t).start
         read = self.v[:, first : t + 1].reshape(len(x), -1, one.size)
         u = copy.feedback[at] @ self.estimate + bands[..., :1] * one + bands[..., 1:] @ read
+        if (folding := self.controller.folding) is not None:
+            reports = report_at(self.controller.information, self.modes, t)
+            u[..., 0] += self.controller.cell_offset(t, self.cells, reports)
+            self.cells[:] = folding[t].table[self.cells, reports]
         Bu = plant.B[at] @ u
         self.w[:, plant.layout.u(t)] = u
         self.w[:, plant.layout.x(t + 1)] = (
@@ -126,9 +135,13 @@ class PathBatch:
         return values.swapaxes(0, 1)
 
     def mixed(self, weights: sparse.csr_array, modes: Modes) -> PathBatch:
-        """Return the runs ``weights @ these``, with new `modes`. All runs must share one ζ."""
+        """Return the runs ``weights @ these``, with new `modes`.
+
+        All runs must share one ζ, and those that are mixed must share their cell.
+        """
         w, estimate, v = (combine(weights, part) for part in (self.w, self.estimate, self.v))
-        return replace(self, modes=modes, w=w, estimate=estimate, v=v)
+        cells = self.cells[weights.indices[weights.indptr[:-1]]]
+        return replace(self, modes=modes, w=w, estimate=estimate, v=v, cells=cells)
 
     def _bands(self, t: int) -> Array:
         """Return the gains [h, H] of time t for each run, which depend on its recent modes."""

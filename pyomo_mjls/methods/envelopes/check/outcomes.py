@@ -159,7 +159,7 @@ def _below_maxima(arguments: Array, e: Array, of_mean: bool) -> tuple[Array, boo
 def _groups(
     batch: PathBatch, t: int, chances: Array, costs: Array, max_runs: int
 ) -> tuple[sparse.csr_array, Indices, Array]:
-    """Group the runs by their last modes, and by quantiles of their cost so far.
+    """Group the runs by their cell and last modes, and by quantiles of their cost so far.
 
     Return the averaging matrix (groups, runs), a member of each group, and the groups'
     probabilities. The modes compared include all that the gains switch on, so a group's members
@@ -171,7 +171,9 @@ def _groups(
     n_recent = max(
         batch.controller.information.span, int(math.log(max_runs) / math.log(max(m, 2)) / 2), 1
     )
-    recent = batch.modes[:, max(t - n_recent, 0) : t]
+    if batch.controller.folding is not None:  # the cells then tell the runs apart
+        n_recent = max(batch.controller.information.span, 1)
+    recent = np.column_stack([batch.cells, batch.modes[:, max(t - n_recent, 0) : t]])
     bins = max(max_runs // m // len(distinct_rows(recent)[0]), 1)
     rank = np.argsort(np.argsort(costs, kind="stable")) * bins // len(costs)
     first, group = distinct_rows(np.column_stack([recent, rank]))

@@ -44,12 +44,13 @@ def choose_depth(policy: PolicyStructure, q: EnvelopeCoordinates) -> int:
     """Return the policy's depth or, if it was left out, the greatest that stays cheap.
 
     It is never less than the depth of the policy's own tree, whose modes the gains depend on.
+    Cells come here only if no paths merge in them, and then none merge in the envelopes either.
     """
-    depth = policy.tree.depth
+    depth = policy.window_tree.depth
     full = policy.system.horizon - 1
     if policy.depth is not None:
         return max(depth, min(policy.depth, full))
-    if count_entries(policy, q, full) <= _CHEAP_TREE_ENTRIES:
+    if policy.folding or count_entries(policy, q, full) <= _CHEAP_TREE_ENTRIES:
         return max(depth, full)
     while depth < full and count_entries(policy, q, depth + 1) <= _CHEAP_ENTRIES:
         depth += 1

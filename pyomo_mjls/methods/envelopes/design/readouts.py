@@ -17,12 +17,13 @@ from functools import partial
 import numpy as np
 
 from pyomo_mjls.closed_loop.readout import Readout
+from pyomo_mjls.closed_loop.telescoping import telescoped
 from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.methods.envelopes.design.layers import Layer
 from pyomo_mjls.methods.envelopes.design.stacks import block_rows, scatter_add, take_rows, variables
 from pyomo_mjls.methods.envelopes.design.states import Envelopes
-from pyomo_mjls.support.linalg import Array, Indices, Mask
+from pyomo_mjls.support.linalg import Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ def upper_bounds(
     """
     partial_sums = Affine.zeros(0, envelopes.q.width)
     offsets = program.known(readout.offset).scaled(readout.weights) @ np.eye(1, envelopes.q.width)
-    for t, (entries, weights) in enumerate(_stages(envelopes, readout)):
+    for t, (entries, weights) in enumerate(telescoped(envelopes.policy, readout)):
         if not len(entries):
             continue
         layer = envelopes.layers[t]
@@ -84,29 +85,3 @@ def upper_bounds(
             yield EntryBounds(
                 layer, rows, edges, entries[positions], t < envelopes.unmerged or is_direct
             )
-
-
-def _stages(envelopes: Envelopes, readout: Readout) -> list[tuple[Indices, Array]]:
-    """Return the entries that each step adds to, and their weights on (x_t, u_t, x_{t+1}).
-
-    A telescoping sum R_{t+1} x_{t+1} - R_t x_t is added, where R_t x_t predicts an entry's terms
-    from step t on, under the fixed feedback F and averaged over the modes. Terms that cancel along
-    the dynamics then cancel in the weights. They never meet an envelope, whose upper and lower
-    errors would add up.
-    """
-    plant = envelopes.policy.system
-    possible = plant.chain.reachable(plant.horizon)
-    R = np.zeros((len(readout), plant.n_x))
-    stages = []
-    for t in reversed(range(readout.steps)):
-        entries, weights = readout.terms(t, 0)  # any mode will do, as only `counts` picks modes
-        weights[:, -plant.n_x :] += R[entries]
-        F = envelopes.policy.stated_copy.feedback[t, possible[t]].mean(axis=0)
-        A = envelopes.closed_loop[t, possible[t]].mean(axis=0)
-        # There is no partial sum before an entry's first step, so there R is zero.
-        R[entries] = (
-            weights @ np.vstack([np.eye(plant.n_x), F, A]) * (readout.first[entries, None] < t)
-        )
-        weights[:, : plant.n_x] -= R[entries]
-        stages.append((entries, weights))
-    return stages[::-1]

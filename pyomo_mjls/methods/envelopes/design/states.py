@@ -41,6 +41,7 @@ from pyomo_mjls.methods.envelopes.design.stacks import by_block
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.policies.capacity import check_size
 from pyomo_mjls.problem.sizes import Magnitudes
+from pyomo_mjls.scenario_tree import Window
 from pyomo_mjls.support.factors import product
 from pyomo_mjls.support.linalg import Array, Mask, zero_if_cancelled
 from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF, SUM_ROUND_OFF
@@ -127,14 +128,17 @@ class Envelopes:
 
     def program(self) -> Program:
         """Begin a specification: return a program that can read the envelopes."""
-        # The variables must be numbered in advance. An entry not yet built may take two: one for
-        # the envelope, and one to stand for a long expression.
+        return self.shared.reserve(self.count_unbuilt())
+
+    def count_unbuilt(self) -> int:
+        """Return how many more shared variables there may be. They are numbered in advance."""
+        # An entry may take two: one for the envelope, and one to stand for a long expression.
         unbuilt = sum(
             store.rows.shape[0] * (1 - store.built.mean())
             for store in self._states + self._inputs
             if store.built.size
         )
-        return self.shared.reserve(int(np.ceil(unbuilt)) * 2 * self.q.width)
+        return int(np.ceil(unbuilt)) * 2 * self.q.width
 
     def bound(self, program: Program, t: int, weights: Array) -> Affine:
         """Return rows over q that are at least ``weights[e] @ (x_t, u_t, x_{t+1})`` on each edge e.
@@ -237,17 +241,20 @@ class Envelopes:
         delta, read = np.split(given, [policy.system.n_x], axis=1)
         F = policy.stated_copy.feedback[t, self.layers[t].modes][:, new]
         rows = [Affine.of((product(-F, delta) * scales[:, None]).reshape(-1, q.width))]
-        for window in dict.fromkeys(edge.window for edge in edges):
-            own = np.flatnonzero([edge.window == window for edge in edges])
-            band = policy.affine_band(t, window)[new, :].scaled(scales)  # rows of [h, H]
+        by_gains: dict[tuple[Window, int], list[int]] = {}
+        for number, edge in enumerate(edges):
+            by_gains.setdefault((edge.window, edge.source.cell), []).append(number)
+        for (window, cell), numbers in by_gains.items():
+            own = np.array(numbers)
+            band = policy.affine_band(t, window, cell)[new, :].scaled(scales)  # rows of [h, H]
             # The edges of one window stand side by side. Columns that are multiples of each other
             # then share their product with the gains, and its variable.
             regressors = np.hstack(list(read[own])) * band.used_columns()[:, None]
             distinct, multiples = _distinct_columns(regressors)
             wide = self.shared.lift(band @ distinct) @ multiples
             # `wide` has the edges side by side. Move each one's columns into its block of rows.
-            edge, column = np.divmod(wide.columns, q.width)
-            places = own[edge] * len(scales) + wide.rows
+            position, column = np.divmod(wide.columns, q.width)
+            places = own[position] * len(scales) + wide.rows
             rows.append(Affine(rows[0].shape, places, column, wide.variables, wide.values))
         self._inputs[t].add(new, total(rows))
 

@@ -96,9 +96,9 @@ class NoiseResponse:
     def _loop(self, readout: Readout) -> TreeLoop:
         """Return the loop of some rows, without the offsets h and without all known numbers."""
 
-        def without_offset(t: int, window: tuple[int, ...]) -> Affine:
+        def without_offset(t: int, window: tuple[int, ...], cell: int) -> Affine:
             """Return the gains [h, H] for a time and the recent modes, with h set to zero."""
-            band = self.policy.affine_band(t, window)
+            band = self.policy.affine_band(t, window, cell)
             return band.terms(band.columns > 0)
 
         return TreeLoop(

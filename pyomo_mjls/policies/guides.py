@@ -1,0 +1,143 @@
+"""Choosing the cells: paths are merged where a guide predicts that their states are close.
+
+The folding goes forward in time. A *guide* predicts the next state of each branch, which is a cell
+and a mode (see `scenario_tree/folding.py`). The branches' decisions are then merged into the next
+cells by Ward's rule on those states. Any folding gives safe designs and valid bounds, so the guide
+affects only how good they are.
+
+The first guide knows only the motion without inputs. A later one also has *samples*: the states
+and next states of an earlier solution, between which it interpolates. Its state may be longer than
+the plant's, by costs so far whose tails matter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from pyomo_mjls.closed_loop.structure import PolicyStructure
+from pyomo_mjls.closed_loop.superposition import added_by
+from pyomo_mjls.problem import MarkovChain
+from pyomo_mjls.problem.policies.information import Information
+from pyomo_mjls.scenario_tree.folding import Branches, Folding
+from pyomo_mjls.support.clustering import ward
+from pyomo_mjls.support.linalg import Array, Indices, as_unit
+from pyomo_mjls.support.tolerances import SAME_VALUE
+
+_TIE_BREAK = 1e-3
+"""The weight of the recent modes beside the states, by which paths with equal states are merged."""
+
+_FADING = 0.5
+"""Each mode counts by this factor less than the one after it, in breaking those ties."""
+
+_RIDGE = 1e-2
+"""How much the local linear fit of the samples is damped, relative to their scatter."""
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """One step of a solution: the mode (count,), state and next state (count, n) of its branches."""
+
+    modes: Indices
+    states: Array
+    following: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """A prediction of the state: z_0 = start, and z_{t+1} = A z_t + added if there are no samples.
+
+    Attributes
+    ----------
+    start : (n,) array
+    A, added : (N, m, n, n) and (N, m, n) arrays
+        By time and mode.
+    samples : sequence of Samples
+        One for each time, or none at all.
+    """
+
+    start: Array
+    A: Array
+    added: Array
+    samples: Sequence[Samples] = ()
+
+    @classmethod
+    def without_inputs(cls, policy: PolicyStructure, value: Callable[[Any], float]) -> Guide:
+        """Return the plant's motion under its baseline alone. `value` gives symbols' numbers."""
+        plant = policy.system.with_values(value)
+        z, disturbance = added_by(plant, policy.uncertainty.centre)
+        A = plant.A + plant.B @ policy.model_copy.feedback
+        return cls(plant.x0 + z, A, plant.drift + disturbance)
+
+    def predict(self, t: int, modes: Indices, states: Array) -> Array:
+        """Return the next state after each of some states (count, n), in its own mode."""
+        following = np.einsum("bij,bj->bi", self.A[t, modes], states) + self.added[t, modes]
+        if not self.samples:
+            return following
+        samples = self.samples[t]
+        units = _spreads(samples.states, np.ones(len(samples.modes)))
+        for mode in np.intersect1d(modes, samples.modes):
+            own = modes == mode
+            known = samples.modes == mode
+            weights, nearest = _interpolation(samples.states[known] / units, states[own] / units)
+            before = np.einsum("bk,bki->bi", weights, samples.states[known][nearest])
+            after = np.einsum("bk,bki->bi", weights, samples.following[known][nearest])
+            # What the samples do not explain moves as it would without inputs.
+            following[own] = after + (states[own] - before) @ self.A[t, mode].T
+        # The solution kept the limits, so no prediction should leave its range.
+        return following.clip(samples.following.min(axis=0), samples.following.max(axis=0))
+
+
+def fold_by_state(chain: MarkovChain, information: Information, guide: Guide) -> Folding:
+    """Return a folding with at most ``information.cells`` cells at each time."""
+    assert information.cells is not None
+    count = information.cells
+    # For each branch of the last step: its next state, and a fading record of its modes.
+    states = guide.start[None]
+    records = np.zeros((1, chain.n_modes))
+
+    def assign(step: Branches) -> Indices:
+        nonlocal states, records
+        with np.errstate(all="ignore"):  # an unstable plant may overflow without inputs
+            states = np.nan_to_num(guide.predict(step.time, step.modes, step.mixing @ states))
+            scaled = np.nan_to_num(states / _spreads(states, step.chances))
+        records = _FADING * (step.mixing @ records) + np.eye(chain.n_modes)[step.modes]
+
+        chances = np.bincount(step.decisions, step.chances)
+        shares = step.chances / chances[step.decisions]
+        averaging = sparse.csr_array((shares, (step.decisions, np.arange(len(step)))))
+        # The root gives rare states more cells than their probability would, as limits bind there.
+        return ward(averaging @ np.hstack([scaled, _TIE_BREAK * records]), np.sqrt(chances), count)
+
+    return Folding.grown(chain, information, assign)
+
+
+def _spreads(states: Array, weights: Array) -> Array:
+    """Return each state's weighted standard deviation, but no unit that would magnify round-off."""
+    mean = np.average(states, axis=0, weights=weights)
+    deviation = np.sqrt(np.average((states - mean) ** 2, axis=0, weights=weights))
+    return as_unit(np.maximum(deviation, np.sqrt(SAME_VALUE) * abs(states).max(axis=0)))
+
+
+def _interpolation(known: Array, wanted: Array) -> tuple[Array, Indices]:
+    """Return weights and the `known` rows that they apply to, both (wanted, k), for a local fit.
+
+    The weights sum to one, and give the value at each wanted row of the affine function that best
+    fits its k nearest known rows.
+    """
+    n = known.shape[1]
+    k = min(2 * n + 2, len(known))
+    _, nearest = KDTree(known).query(wanted, list(range(1, k + 1)))
+    centres = known[nearest].mean(axis=1)
+    offsets = known[nearest] - centres[:, None]
+    scatter = offsets.swapaxes(1, 2) @ offsets
+    away = wanted - centres
+    # The damping grows with the distance, so that a tight cluster of samples is not extrapolated.
+    damping = _RIDGE * as_unit(np.trace(scatter, axis1=1, axis2=2) + k * (away**2).sum(axis=1))
+    steps = np.linalg.solve(scatter + damping[:, None, None] * np.eye(n), away[..., None])
+    return 1 / k + (offsets @ steps)[..., 0], nearest
