@@ -191,6 +191,20 @@ class Readout:
         counted = (self.mode[rows] == _ANY_MODE) | (self.mode[rows] == mode)
         return rows[counted], weights[counted]
 
+    def summed_terms(self, t: int, n_modes: int) -> tuple[Array, Mask]:
+        """Return, by mode, what step t adds to the sum of all rows.
+
+        That is its weights (modes, 1, entries) on (x_t, u_t, x_{t+1}), and a mask (modes, rows) of
+        the rows that it finishes, whose offsets count then.
+        """
+        weights = np.zeros((n_modes, 1, 2 * self.layout.n_x + self.layout.n_u))
+        ends = np.zeros((n_modes, len(self)), bool)
+        for mode in range(n_modes):
+            rows, terms = self.terms(t, mode)
+            weights[mode] = terms.sum(axis=0)
+            ends[mode, rows] = self.last[rows] == t
+        return weights, ends
+
     def stage(self, t: int, mode: int, A: Array, B: Array, F: Array) -> Stage:
         """Return step t in a mode with these matrices."""
         rows, weights = self.terms(t, mode)

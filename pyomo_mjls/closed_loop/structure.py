@@ -29,7 +29,7 @@ from numpy.typing import NDArray
 
 from pyomo_mjls.closed_loop.baseline_loops import with_earlier_outputs
 from pyomo_mjls.closed_loop.coordinates import TreeCoordinates
-from pyomo_mjls.closed_loop.superposition import response_copy
+from pyomo_mjls.closed_loop.superposition import responds_alike, response_copy
 from pyomo_mjls.closed_loop.zeros import zero_entries
 from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.problem import Baseline, System, Uncertainty
@@ -91,7 +91,9 @@ class PolicyStructure(Frozen, abc.ABC):
     @cached_property
     def tree(self) -> ScenarioTree:
         """The `window_tree`, but with the paths of different cells kept apart."""
-        return self._tree(self.window_tree.depth, self.folding) if self.folding else self.window_tree
+        return (
+            self._tree(self.window_tree.depth, self.folding) if self.folding else self.window_tree
+        )
 
     @property
     def system(self) -> System:
@@ -269,6 +271,16 @@ class PolicyStructure(Frozen, abc.ABC):
         changed = self._with(information=information, window_tree=tree, folding=None)
         return changed._with_windows(copy, windows)
 
+    @property
+    def has_response(self) -> bool:
+        """Whether the `response` can differ from zero, with the noise at its mean."""
+        return self.uncertainty.size > 0 or any(part.any() for part in self.mismatch)
+
+    @property
+    def has_one_response(self) -> bool:
+        """Whether the `response` is the same on all mode paths."""
+        return self.shares_gains and responds_alike(self.stated_copy, self.uncertainty.centre)
+
     def __getstate__(self) -> dict[str, Any]:
         """Leave out what is cached: it is large, and another set or tree would make it stale."""
         return {
@@ -285,7 +297,9 @@ class PolicyStructure(Frozen, abc.ABC):
 
     def _tree(self, depth: int, folding: Folding | None = None) -> ScenarioTree:
         """Return the scenario tree whose nodes keep at least `depth` past modes."""
-        return ScenarioTree(self.system.chain, self.system.horizon, self.information, depth, folding)
+        return ScenarioTree(
+            self.system.chain, self.system.horizon, self.information, depth, folding
+        )
 
 
 def read_model_copy(

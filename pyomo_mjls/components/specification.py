@@ -25,7 +25,8 @@ from pyomo_mjls.components.expanded import ExpandedSpecification
 from pyomo_mjls.components.expressions import guess, present_value
 from pyomo_mjls.components.flavours import ancestry
 from pyomo_mjls.components.part import errors_named
-from pyomo_mjls.methods.choose import coverage, is_stagewise
+from pyomo_mjls.methods.choose import coverage
+from pyomo_mjls.methods.options import is_stagewise
 from pyomo_mjls.problem.signals.describing import EntryLabel
 from pyomo_mjls.solvers.blocks import Level, RecomputedInequality, SolverNotes
 from pyomo_mjls.solvers.reading.constraints import variables_in

@@ -10,7 +10,8 @@ its own, in which the variables are numbered from 0 in the order
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.conic.affine import CONSTANT, Affine
 from pyomo_mjls.conic.program import SHORT_ENTRY, Expansion, Program
 from pyomo_mjls.support.linalg import Mask
+
+Built = TypeVar("Built")
 
 
 class SharedRows:
@@ -32,8 +35,6 @@ class SharedRows:
         The number of gains and shared variables.
     program : Program
         Collects the constraints that `take` has yet to hand out.
-    built : list
-        The envelopes that were made of the shared variables, for later specifications to find.
     generation : int
         How often `forget` has discarded all this. A variable's number is valid in one generation.
     """
@@ -48,8 +49,16 @@ class SharedRows:
         self.generation += 1
         self.count = self._limit = self._n_gains
         self.program = Program(self.count)
-        self.built: list[Any] = []
+        self._built: list[tuple[Any, str, Any]] = []
         self._finished: list[Expansion] = []
+
+    def once(self, uncertainty: Any, name: str, make: Callable[[], Built]) -> Built:
+        """Return what has this name for an uncertainty set, and `make` it if it is not there."""
+        for its_set, its_name, built in self._built:
+            if its_set is uncertainty and its_name == name:
+                return built
+        self._built.append((uncertainty, name, built := make()))
+        return built
 
     def reserve(self, count: int) -> Program:
         """Reserve numbers for `count` more shared variables, and return a program that reads them.

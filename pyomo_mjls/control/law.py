@@ -166,7 +166,9 @@ class ControlLaw(PolicyStructure):
     def shares_gains(self) -> bool:
         first: dict[int, Array] = {}
         return all(
-            (abs(band - first.setdefault(t, band)) <= DATA_ROUND_OFF * abs(band).max(initial=0)).all()
+            (
+                abs(band - first.setdefault(t, band)) <= DATA_ROUND_OFF * abs(band).max(initial=0)
+            ).all()
             for (t, _), band in self.gains.bands.items()
         )
 

@@ -58,7 +58,9 @@ def step_through(law: ControlLaw, zeta: Array, modes: Modes, noise: Array) -> Tr
         """
         mode = history[-1]
         at = t, mode
-        h, d, e, x, state = np.hsplit(given, np.cumsum([plant.n_u, plant.n_d, plant.n_e, plant.n_x]))
+        h, d, e, x, state = np.hsplit(
+            given, np.cumsum([plant.n_u, plant.n_d, plant.n_e, plant.n_x])
+        )
         y = x @ plant.C[at].T + d @ plant.Dd[at].T + e @ plant.Ds[at].T
         u = h + recursion.input(t, law.information.window(history), mode, state, y)
         # The drift is multiplied by the state's constant 1, which keeps this function linear.

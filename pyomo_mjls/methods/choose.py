@@ -2,7 +2,7 @@
 
 The *exact* method serves the paper's setting. The *stagewise* method bounds means and mean squares
 by an inequality for each step, and also serves each `Option` beyond that setting. *Envelopes* are
-affine bounds that hold on every mode path.
+affine bounds that hold on every mode path. *Cells* serve the policies that have them.
 
 Methods cooperate within one model: a policy may have its mean square bounded by the stagewise
 method and its limits by envelopes. So the choice is made for each `Quantity`, from the table
@@ -20,12 +20,16 @@ from typing import Any
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.methods import piecewise
+from pyomo_mjls.methods.cells.check import costs as cell_costs
+from pyomo_mjls.methods.cells.check import entries as cell_entries
+from pyomo_mjls.methods.cells.design import expansions as cells
 from pyomo_mjls.methods.envelopes.check import costs as path_costs
 from pyomo_mjls.methods.envelopes.check import entries as path_entries
 from pyomo_mjls.methods.envelopes.design import cvar, limits
 from pyomo_mjls.methods.exact.check import analysis as exact_means
 from pyomo_mjls.methods.exact.check import variances as exact_variances
 from pyomo_mjls.methods.exact.design import covariance, linear, quadratic
+from pyomo_mjls.methods.options import Option, is_stagewise, options_in_force
 from pyomo_mjls.methods.stagewise.check import analysis as stagewise_check
 from pyomo_mjls.methods.stagewise.design import expansions as stagewise
 from pyomo_mjls.problem.chain.long_run import describe_average
@@ -44,41 +48,13 @@ class Quantity(enum.Enum):
     CVAR = "the mean of f(w) over its worst outcomes"
 
 
-class Option(enum.Enum):
-    """What the world may do beyond the paper's setting, by the name that a user knows it by."""
-
-    DELAY = "disturbance_delay"  # the disturbance may react to earlier modes
-    RADIUS = "a chain with a radius"  # the transition probabilities are known only within intervals
-    FOR_EVER = "horizon=math.inf"
-
-
-def options_in_force(policy: PolicyStructure) -> list[Option]:
-    """Return the options that change what a specification means, for a policy or a controller."""
-    can_react = _has_delay(policy) and policy.uncertainty.size > 0
-    in_force = {
-        Option.FOR_EVER: policy.timeline.is_endless,
-        Option.RADIUS: not policy.system.chain.is_certain,
-        Option.DELAY: can_react and not policy.window_tree.is_single_path(policy.system.horizon),
-    }
-    return [option for option, holds in in_force.items() if holds]
-
-
-def is_stagewise(policy: PolicyStructure) -> bool:
-    """Say whether to use the stagewise method.
-
-    A disturbance delay selects it even where that changes no meaning, as its program is smaller.
-    """
-    return _has_delay(policy) or bool(options_in_force(policy))
-
-
-def _has_delay(policy: PolicyStructure) -> bool:
-    """Say whether a disturbance delay is given that ends within the horizon."""
-    delay = policy.disturbance_delay
-    return delay is not None and delay < policy.system.horizon
-
-
 def _runs_for_ever(policy: PolicyStructure) -> bool:
     return policy.timeline.is_endless
+
+
+def _merges_in_cells(policy: PolicyStructure) -> bool:
+    """Say whether cells merge any paths. If they do not, the methods of the full tree are exact."""
+    return policy.folding is not None and policy.folding.merges
 
 
 def _refuse_unsettled_mean(policy: PolicyStructure) -> None:
@@ -142,10 +118,12 @@ _METHODS = {
         Method(linear.expand_mean_bound, exact_means.worst_mean_entries),
     ],
     Quantity.AVERAGE: [
+        Method(cells.expand_average, cell_costs.worst_average, _FINITE, suits=_merges_in_cells),
         Method(stagewise.expand_average, stagewise_check.worst_average, _ALL, suits=is_stagewise),
         Method(quadratic.expand_average, exact_means.worst_average),
     ],
     Quantity.PIECEWISE_AVERAGE: [
+        Method(cells.expand_average, cell_costs.worst_with_maxima, _FINITE, suits=_merges_in_cells),
         Method(piecewise.expand_apart, piecewise.worst_apart, _FINITE, suits=is_stagewise),
         Method(piecewise.expand_jointly, piecewise.worst_jointly),
     ],
@@ -164,8 +142,14 @@ _METHODS = {
         ),
     ],
     Quantity.QUANTILE: [Method(linear.expand_chance, exact_variances.worst_quantile)],
-    Quantity.PATH_MAXIMUM: [Method(limits.expand_limits, path_entries.worst_path_entries, _FINITE)],
-    Quantity.CVAR: [Method(cvar.expand_cvar, path_costs.worst_cvar, _FINITE)],
+    Quantity.PATH_MAXIMUM: [
+        Method(cells.expand_limits, cell_entries.worst_entries, _FINITE, suits=_merges_in_cells),
+        Method(limits.expand_limits, path_entries.worst_path_entries, _FINITE),
+    ],
+    Quantity.CVAR: [
+        Method(cells.expand_cvar, cell_costs.worst_cvar, _FINITE, suits=_merges_in_cells),
+        Method(cvar.expand_cvar, path_costs.worst_cvar, _FINITE),
+    ],
 }
 
 _REMEDIES = {

@@ -20,7 +20,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -92,6 +92,20 @@ class Branches:
     def decisions(self) -> Indices:
         """The position of each branch's decision."""
         return self.positions[self.cells, self.reports]
+
+
+class Transitions(NamedTuple):
+    """The draws of θ_t. Each is made at an *origin*: a group of time t with a value of θ_{t-1}.
+
+    `entered` has the origin that each branch of time t - 1 leads to. The others have an entry for
+    each origin and θ_t: the origin, the branch that is then taken, and the ends of its probability.
+    """
+
+    entered: Indices
+    origins: Indices
+    branches: Indices
+    lower: Array
+    upper: Array
 
 
 Assignment = Callable[[Branches], Indices]
@@ -175,13 +189,21 @@ class Folding:
         """Return the cell after step t, whose report is the last of the `window`."""
         return self[t].table.item(cell, latest_report(window))
 
-    def under(self, chain: MarkovChain) -> list[Array]:
-        """Return the probability of each branch under another chain, which allows no new path."""
-        chances = [chain.initial[self[0].modes]]
-        for step, later in zip(self.steps, self.steps[1:], strict=False):
-            arrivals = _arrivals(step, chances[-1], chain.n_modes)
-            chances.append((arrivals @ chain.at(step.time))[later.sources, later.modes])
-        return chances
+    def transitions(self, chain: MarkovChain, t: int) -> Transitions:
+        """Return the ways in which the branches of time t - 1 lead to those of time t."""
+        earlier, step = self[t - 1], self[t]
+        groups, last_modes = np.nonzero(step.arrivals)
+        numbers = (step.arrivals > 0).cumsum().reshape(step.arrivals.shape) - 1
+        branch_at = np.zeros(step.arrivals.shape, np.intp)
+        branch_at[step.sources, step.modes] = np.arange(len(step))
+        origins, modes = np.nonzero(chain.at(t - 1)[last_modes])
+        return Transitions(
+            numbers[earlier.targets, earlier.modes],
+            origins,
+            branch_at[groups[origins], modes],
+            chain.lower[last_modes[origins], modes],
+            chain.upper[last_modes[origins], modes],
+        )
 
     def cells_along(self, information: Information, modes: Modes) -> Indices:
         """Return the cell at each time of some paths (count, steps)."""
@@ -229,7 +251,7 @@ def _branched(
         mixing = sparse.csr_array(np.ones((len(modes), 1)))
     else:
         t = earlier.time + 1
-        arrivals = _arrivals(earlier, earlier.chances, chain.n_modes)
+        arrivals = _arrivals(earlier, chain.n_modes)
         sources, modes, chances, mixing = _continued(earlier, chain.at(t - 1))
 
     unreported = np.column_stack([groups[sources, 1:], modes])
@@ -259,8 +281,8 @@ def _continued(earlier: Branches, P: Array) -> tuple[Indices, Indices, Array, sp
     return sources, modes, chances, mixing
 
 
-def _arrivals(step: Branches, chances: Array, n_modes: int) -> Array:
+def _arrivals(step: Branches, n_modes: int) -> Array:
     """Add up the probabilities of a step's branches by the group that they enter, and by mode."""
     arrivals = np.zeros((step.targets.max() + 1, n_modes))
-    np.add.at(arrivals, (step.targets, step.modes), chances)
+    np.add.at(arrivals, (step.targets, step.modes), step.chances)
     return arrivals

@@ -6,7 +6,8 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_mjls as mj
-from pyomo_mjls.methods.choose import Option, Quantity, choose
+from pyomo_mjls.methods.choose import Quantity, choose
+from pyomo_mjls.methods.options import Option
 
 # A letter for each quantity, in their order: Exact, Stagewise, enVelopes, Piecewise, or refused.
 EXPECTED = {None: "EEPEEEVV", Option.DELAY: "SSP---VV", Option.RADIUS: "SSP---VV"}

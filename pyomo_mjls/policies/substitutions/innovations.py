@@ -83,7 +83,9 @@ def _substitution(
         width = 1 + (t + 1) * n_y
         T[width - n_y : width] -= C @ E
         # One block for each window and input: a row of H is that row of K times T.
-        blocks += [sparse.csr_array(T[first:width, first:width].T)] * (system.n_u * len(feedback[t]))
+        blocks += [sparse.csr_array(T[first:width, first:width].T)] * (
+            system.n_u * len(feedback[t])
+        )
         offsets += [(F @ E[:, first:width]).ravel() for F in feedback[t].values()]
         E = (
             product(-better[t, 0], C, plus=system.A[t, 0]) @ E

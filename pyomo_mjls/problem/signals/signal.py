@@ -104,6 +104,10 @@ class Signal(SignalData):
         """Return the signal with ``value(e)`` in the place of each Pyomo expression e."""
         return replace(self, offset=with_values(self.offset, value))
 
+    def without_offset(self) -> Signal:
+        """Return the signal without its constants and Pyomo expressions."""
+        return replace(self, offset=np.zeros(self.size))
+
     def __len__(self) -> int:
         self.require_finite("A signal that is counted or gone through")
         if not self.shape:

@@ -13,6 +13,7 @@ the result.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import optimize, special
@@ -52,6 +53,18 @@ def worst_mean_with_maxima(
 
 def worst_cvar(controller: Controller, form: Form, risk: float, thorough: bool) -> WorstCase:
     """Return the largest mean of a form over its worst share `risk` of outcomes."""
+    certify = partial(certify_cvar, controller, form, risk)
+    return searched_cvar(controller, form, risk, certify, thorough)
+
+
+def searched_cvar(
+    controller: Controller,
+    form: Form,
+    risk: float,
+    certify: Callable[[float], float],
+    thorough: bool,
+) -> WorstCase:
+    """Search for the largest CVaR. `certify` is given the best value, and returns an upper bound."""
 
     def cvar(e: Array) -> tuple[Array, Array, bool]:
         """Return the CVaR and its gradient at each row of e, and whether they are exact."""
@@ -67,9 +80,7 @@ def worst_cvar(controller: Controller, form: Form, risk: float, thorough: bool) 
         values, weights = map(np.array, zip(*tails, strict=True))
         return values, np.einsum("sp,psn->sn", weights, rows), found.exact
 
-    return _worst(
-        controller, cvar, lambda near: certify_cvar(controller, form, risk, near), thorough=thorough
-    )
+    return _worst(controller, cvar, certify, thorough=thorough)
 
 
 def mixture_cvar(

@@ -112,13 +112,7 @@ def _linear_stages(program: Program, envelopes: Envelopes, linear: Readout, step
     R = np.zeros((m, n_x))
     for layer in reversed(envelopes.layers[:steps]):
         t = layer.time
-        # By mode: the step's weights on (x_t, u_t, x_{t+1}), and the rows whose offset it counts.
-        weights = np.zeros((m, 1, 2 * n_x + plant.n_u))
-        ends = np.zeros((m, len(linear)))
-        for mode in range(m):
-            rows, terms = linear.terms(t, mode)
-            weights[mode] = terms.sum(axis=0)
-            ends[mode, rows] = linear.last[rows] == t
+        weights, ends = linear.summed_terms(t, m)
         weights[:, 0, -n_x:] += R
         # The weight on x_t, with u_t = F x_t and x_{t+1} = (A + BF) x_t.
         on_x = weights @ np.concatenate(
@@ -128,7 +122,7 @@ def _linear_stages(program: Program, envelopes: Envelopes, linear: Readout, step
         weights = weights[layer.modes]
         if t:
             weights[:, 0, :n_x] -= R[[edge.source.history[-1] for edge in layer.edges]]
-        constant = (ends[layer.modes] @ offsets) @ np.eye(1, envelopes.q.width)
+        constant = (ends[layer.modes] * 1.0 @ offsets) @ np.eye(1, envelopes.q.width)
         stages[t] = envelopes.bound(program, t, weights) + constant
     return stages
 

@@ -39,12 +39,19 @@ def expand_limits(
     """Keep entries of a signal within levels. `lower` and `upper` map positions to levels."""
     envelopes = Envelopes.of(policy)
     program = envelopes.program()
+    readout, levels = upper_limits(program, signal, lower, upper)
+    return program.finish(exact=keep_below(program, envelopes, readout, when, levels))
+
+
+def upper_limits(
+    program: Program, signal: Signal, lower: Mapping[int, Any], upper: Mapping[int, Any]
+) -> tuple[Readout, Affine]:
+    """Return rows, and a column of levels that they must stay below, for both kinds of limit."""
     entries = concatenate([signal])  # flattened
     # A lower limit is an upper limit on the negative.
     rows = concatenate([-entries[np.fromiter(lower, int)], entries[np.fromiter(upper, int)]])
     levels = program.known(np.fromiter([*lower.values(), *upper.values()], object))
-    levels = levels.scaled(np.repeat([-1.0, 1.0], [len(lower), len(upper)]))
-    return program.finish(exact=keep_below(program, envelopes, Readout.of(rows), when, levels))
+    return Readout.of(rows), levels.scaled(np.repeat([-1.0, 1.0], [len(lower), len(upper)]))
 
 
 def can_count(chain: MarkovChain, readout: Readout, when: Mask) -> Mask:

@@ -63,6 +63,17 @@ def by_block(weights: Array, blocks: Indices, matrix: Affine) -> Affine:
     )
 
 
+def by_mode(weights: Array, modes: Indices, blocks: Indices, matrix: Affine) -> Affine:
+    """Return ``by_block(weights[modes], blocks, matrix)``, without copying weights for each block."""
+    _, height, width = weights.shape
+    of_mode, i, j = np.nonzero(weights)
+    e, term = np.nonzero(modes[:, None] == of_mode)
+    values = weights[of_mode, i, j][term]
+    return scatter_add(
+        matrix, len(modes) * height, e * height + i[term], blocks[e] * width + j[term], values
+    )
+
+
 def block_rows(blocks: Indices, height: int) -> Indices:
     """Return the positions of the rows in some blocks, each of which has this height."""
     return (blocks[:, None] * height + np.arange(height)).ravel()

@@ -23,6 +23,7 @@ reads it, and then serves all the others.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -115,11 +116,8 @@ class Envelopes:
     @classmethod
     def of(cls, policy: PolicyClass) -> Envelopes:
         """Return the envelopes that a policy's specifications share, for its uncertainty set."""
-        for envelopes in policy.shared.built:
-            if envelopes.policy.uncertainty is policy.uncertainty:
-                return envelopes
-        policy.shared.built.append(cls(policy, policy.shared, policy.magnitudes, policy.max_size))
-        return policy.shared.built[-1]
+        make = partial(cls, policy, policy.shared, policy.magnitudes, policy.max_size)
+        return policy.shared.once(policy.uncertainty, "envelopes", make)
 
     @property
     def unmerged(self) -> int:

@@ -119,8 +119,8 @@ def bound_maxima(program: Program, envelopes: Envelopes, form: Form, unit: float
     shares = sizes / unit
     noisy = abs(readout.matrix) @ noisy_columns(policy) > 0
     if noisy.any():
-        pieces, scales, variance_term = _noise_scales(
-            program, envelopes, replace(arguments, readout=readout), noisy
+        pieces, scales, variance_term = noise_scales(
+            program, policy, replace(arguments, readout=readout), noisy
         )
         rules.variance_term = shares[None] @ variance_term
         rules.exact = False
@@ -158,8 +158,8 @@ def bound_maxima(program: Program, envelopes: Envelopes, form: Form, unit: float
     return rules
 
 
-def _noise_scales(
-    program: Program, envelopes: Envelopes, arguments: MaxArguments, noisy: Mask
+def noise_scales(
+    program: Program, policy: Any, arguments: MaxArguments, noisy: Mask
 ) -> tuple[tuple[Array, Array], Affine, Affine]:
     """Return the terms of E(μ + n)⁺ ≤ max(α μ + β scale) + variance term, for the noisy rows.
 
@@ -167,7 +167,7 @@ def _noise_scales(
     noise's deviation σ, and the last term zero. Otherwise the scale is a variable λ > 0, and the
     last term is at least E σ² / 4λ, by a rotated cone.
     """
-    response = NoiseResponse(envelopes.policy)
+    response = NoiseResponse(policy)
     rows = np.flatnonzero(noisy)
     counts = arguments.counts[rows]
     readout = arguments.readout[rows].without_offset()

@@ -1,0 +1,1 @@
+"""The worst cases of a given controller with cells."""

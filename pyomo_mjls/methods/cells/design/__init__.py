@@ -1,0 +1,1 @@
+"""Boxes around the states of each cell, and the costs on them, as cones in unknown gains."""

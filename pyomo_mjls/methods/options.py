@@ -1,0 +1,40 @@
+"""What the world may do beyond the paper's setting, and when that takes the stagewise method."""
+
+from __future__ import annotations
+
+import enum
+
+from pyomo_mjls.closed_loop.structure import PolicyStructure
+
+
+class Option(enum.Enum):
+    """What the world may do beyond the paper's setting, by the name that a user knows it by."""
+
+    DELAY = "disturbance_delay"  # the disturbance may react to earlier modes
+    RADIUS = "a chain with a radius"  # the transition probabilities are known only within intervals
+    FOR_EVER = "horizon=math.inf"
+
+
+def options_in_force(policy: PolicyStructure) -> list[Option]:
+    """Return the options that change what a specification means, for a policy or a controller."""
+    can_react = _has_delay(policy) and policy.uncertainty.size > 0
+    in_force = {
+        Option.FOR_EVER: policy.timeline.is_endless,
+        Option.RADIUS: not policy.system.chain.is_certain,
+        Option.DELAY: can_react and not policy.window_tree.is_single_path(policy.system.horizon),
+    }
+    return [option for option, holds in in_force.items() if holds]
+
+
+def is_stagewise(policy: PolicyStructure) -> bool:
+    """Say whether to use the stagewise method.
+
+    A disturbance delay selects it even where that changes no meaning, as its program is smaller.
+    """
+    return _has_delay(policy) or bool(options_in_force(policy))
+
+
+def _has_delay(policy: PolicyStructure) -> bool:
+    """Say whether a disturbance delay is given that ends within the horizon."""
+    delay = policy.disturbance_delay
+    return delay is not None and delay < policy.system.horizon
