@@ -151,6 +151,14 @@ class Readout:
         """Whether a row counts in one mode only."""
         return bool((self.mode != _ANY_MODE).any())
 
+    def counts(self, n_modes: int) -> Mask:
+        """Say whether each row counts in each mode of its last step, shaped (rows, modes)."""
+        return (self.mode[:, None] == _ANY_MODE) | (self.mode[:, None] == np.arange(n_modes))
+
+    def in_every_mode(self) -> Readout:
+        """Let every row count in all modes."""
+        return replace(self, mode=np.full(len(self), _ANY_MODE))
+
     def without_zeros(self) -> Readout:
         """Leave out the rows that are always zero."""
         # An offset that is a symbol may take any value.

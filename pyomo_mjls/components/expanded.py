@@ -19,7 +19,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from pyomo.core import Model
 
@@ -44,6 +44,7 @@ from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.components.rows import flag_bad_scaling, guard_rows
 from pyomo_mjls.components.shared import SharedBlock, saved_policy
 from pyomo_mjls.methods.choose import choose
+from pyomo_mjls.problem import Uncertainty
 from pyomo_mjls.pyomo_internals import saved_block
 from pyomo_mjls.scenario_tree.paths import rarest_chance
 from pyomo_mjls.solvers.blocks import IncompleteModelError, is_switched_on
@@ -67,6 +68,13 @@ class _PolicyReference:
 
     policy: PolicyPart
     model: Any
+
+
+class Requirement(NamedTuple):
+    """A specification as plain data, and the set of ζ for which it must hold."""
+
+    specification: Specification
+    uncertainty: Uncertainty
 
 
 class ExpandedSpecification(Part):
@@ -131,6 +139,11 @@ class ExpandedSpecification(Part):
     def policy(self) -> PolicyPart:
         """The policy that is being specified."""
         return self._reference.policy
+
+    @property
+    def requirement(self) -> Requirement:
+        """What the block asks, and for which set of ζ."""
+        return Requirement(self._specification, self._policies.uncertainty)
 
     def refresh(self) -> None:
         """Bring the cones up to date with the user's edits, or raise if that cannot be done."""

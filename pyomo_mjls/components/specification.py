@@ -27,6 +27,7 @@ from pyomo_mjls.components.flavours import ancestry
 from pyomo_mjls.components.part import errors_named
 from pyomo_mjls.methods.choose import coverage
 from pyomo_mjls.methods.options import is_stagewise
+from pyomo_mjls.methods.relaxation.means import Means
 from pyomo_mjls.problem.signals.describing import EntryLabel
 from pyomo_mjls.solvers.blocks import Level, RecomputedInequality, SolverNotes
 from pyomo_mjls.solvers.reading.constraints import variables_in
@@ -103,6 +104,15 @@ class SpecificationPart(ExpandedSpecification):
             if self._limits.is_active(finding)
         ]
 
+    def worst_found(self, shared: dict[Any, Any]) -> list[Finding]:
+        """Return what a quick search finds for each active inequality, with nothing certified."""
+        candidate = self._candidate(shared, thorough=False, sampled=False)
+        return [finding for finding in self._check(candidate) if self._limits.is_active(finding)]
+
+    def relax(self, means: Means) -> None:
+        """Ask of some conditional means what any policy's must meet, if it keeps the levels."""
+        self._specification.relax(means, self._limits.levels)
+
     def describe(self, keys: Sequence[tuple[str, Any]]) -> list[tuple[str, EntryLabel | None]]:
         """Return a label and the signal's entry for each key (bound's name, position or None)."""
         spec = self._specification
@@ -112,7 +122,7 @@ class SpecificationPart(ExpandedSpecification):
     def solver_notes(self) -> SolverNotes:
         """Tell the package's solvers what the block's rows mean: see `SolverNotes`."""
         return SolverNotes(
-            definitions=self._definitions(),
+            definitions=self._definitions() if self.cones.active else (),
             cones=self.cones,
             levels=tuple(Level(limit.level, limit.sign) for limit in self._limits),
             caveat=self._policies.caveat(),

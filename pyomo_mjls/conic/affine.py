@@ -71,6 +71,11 @@ class Affine:
         dense[self.rows[fixed], self.columns[fixed]] = self.values[fixed]
         return dense
 
+    def at(self, x: Array) -> Array:
+        """Return the value when the variables are x, of which the first is the constant 1."""
+        size = self.shape[0] * self.shape[1]
+        return np.bincount(self.entries, self.values * x[self.variables], size).reshape(self.shape)
+
     def used_columns(self) -> Mask:
         """Say of each column whether it has a term."""
         return np.bincount(self.columns, minlength=self.shape[1]) > 0

@@ -18,6 +18,7 @@ from typing import Any, ClassVar
 
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.methods.choose import Quantity
+from pyomo_mjls.methods.relaxation.means import Means
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
@@ -74,6 +75,8 @@ class Specification(abc.ABC):
     """Whether `expand` states lower = upper as one equality, and not as two inequalities."""
     on_every_path: ClassVar[bool] = False
     """Whether it must hold on each possible mode path, however improbable the path is."""
+    can_relax: ClassVar[bool] = True
+    """Whether it says anything about a policy's conditional means, and so has `relax`."""
     quantity: ClassVar[Quantity]
     """What it bounds. From that, `choose` picks a method, or refuses the policy's options."""
 
@@ -85,6 +88,10 @@ class Specification(abc.ABC):
     @abc.abstractmethod
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
         """Return cones that keep each worst case within its level."""
+
+    def relax(self, means: Means, levels: Levels) -> None:
+        """Ask of some conditional means what any policy's must meet, if it keeps the levels."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def sizes(self, policy: PolicyClass) -> Array:

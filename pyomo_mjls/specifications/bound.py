@@ -17,6 +17,8 @@ from pyomo_mjls.methods.analysis import read_when, worst_path_entries
 from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.methods.envelopes.design.limits import can_count
 from pyomo_mjls.methods.envelopes.design.rules.noise import noisy_columns
+from pyomo_mjls.methods.relaxation.inequalities import relax_limits
+from pyomo_mjls.methods.relaxation.means import Means
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import Signal
 from pyomo_mjls.specifications.base import Levels
@@ -67,6 +69,9 @@ class PathBound(Entrywise):
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
         return choose(policy, self.quantity).expand(policy, self.signal, self.when, **levels)
+
+    def relax(self, means: Means, levels: Levels) -> None:
+        relax_limits(means, self.signal, self.when, **levels)
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         when = [policy.system.chain.labels[mode] for mode in np.flatnonzero(self.when)]

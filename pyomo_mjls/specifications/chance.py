@@ -50,6 +50,7 @@ class Chance(Entrywise):
 
     inequality = "P(signal > upper) ≤ risk, P(signal < lower) ≤ risk"
     quantity = Quantity.QUANTILE
+    can_relax = False  # a rare huge value can put the mean anywhere
 
     @classmethod
     def read(

@@ -18,6 +18,8 @@ from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.control import Trajectories
 from pyomo_mjls.methods.analysis import worst_covariance
 from pyomo_mjls.methods.choose import Quantity, choose
+from pyomo_mjls.methods.relaxation.inequalities import relax_covariance
+from pyomo_mjls.methods.relaxation.means import Means
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import Signal, concatenate
 from pyomo_mjls.problem.reading.arrays import SymbolicArray, psd_matrix
@@ -76,6 +78,9 @@ class Covariance(Specification):
         return choose(policy, self.quantity).expand(
             policy, self.signal, self._matrix(levels["bound"]), self.bound
         )
+
+    def relax(self, means: Means, levels: Levels) -> None:
+        relax_covariance(means, self.signal, self._matrix(levels["bound"]), self.bound)
 
     def sizes(self, policy: PolicyClass) -> Array:
         """Return the largest of the entries' estimated variances, with shape (1,)."""

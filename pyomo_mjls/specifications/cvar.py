@@ -19,6 +19,8 @@ from pyomo_mjls.control import Trajectories
 from pyomo_mjls.methods.analysis import read_risk, require_piecewise_linear, worst_cvar
 from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.methods.envelopes.check.costs import mixture_cvar
+from pyomo_mjls.methods.relaxation.inequalities import relax_cvar
+from pyomo_mjls.methods.relaxation.means import Means
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import as_form
 from pyomo_mjls.specifications.base import Levels
@@ -47,6 +49,9 @@ class CVaR(Scalar):
         return choose(policy, self.quantity).expand(
             policy, self.form, self.risk, levels["bound"][None]
         )
+
+    def relax(self, means: Means, levels: Levels) -> None:
+        relax_cvar(means, self.form, self.risk, levels["bound"][None])
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)

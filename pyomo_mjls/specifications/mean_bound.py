@@ -14,6 +14,8 @@ import numpy as np
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.methods.analysis import worst_mean_entries, worst_path_entries
 from pyomo_mjls.methods.choose import Quantity, choose
+from pyomo_mjls.methods.relaxation.inequalities import relax_mean_bound
+from pyomo_mjls.methods.relaxation.means import Means
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
@@ -38,6 +40,10 @@ class MeanBound(Entrywise):
 
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
         return choose(policy, self.quantity).expand(policy, self.signal, **levels)
+
+    def relax(self, means: Means, levels: Levels) -> None:
+        lower, upper = ({**levels[end], **levels["equal"]} for end in ("lower", "upper"))
+        relax_mean_bound(means, self.signal, lower, upper)
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         # `rows` are the bounded entries, negated for a lower bound. `statistic` is their mean over

@@ -24,6 +24,8 @@ from pyomo_mjls.methods.analysis import (
     worst_piecewise_average,
 )
 from pyomo_mjls.methods.choose import Quantity, choose
+from pyomo_mjls.methods.relaxation.inequalities import relax_average, relax_form_of_mean
+from pyomo_mjls.methods.relaxation.means import Means
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import as_form
 from pyomo_mjls.specifications.base import Levels
@@ -49,6 +51,9 @@ class AverageQuadratic(Scalar):
     def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
         quantity = Quantity.PIECEWISE_AVERAGE if self.form.has_maxima else self.quantity
         return choose(policy, quantity).expand(policy, self.form, levels["bound"][None], self.bound)
+
+    def relax(self, means: Means, levels: Levels) -> None:
+        relax_average(means, self.form, levels["bound"][None])
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)
@@ -86,6 +91,9 @@ class MeanQuadratic(Scalar):
         return choose(policy, self.quantity).expand(
             policy, self.form, levels["bound"][None], self.bound
         )
+
+    def relax(self, means: Means, levels: Levels) -> None:
+        relax_form_of_mean(means, self.form, levels["bound"][None])
 
     def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)

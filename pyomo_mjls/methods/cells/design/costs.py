@@ -15,8 +15,9 @@ import numpy as np
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.affine import Affine, total, vstack
+from pyomo_mjls.conic.program import Program
 from pyomo_mjls.methods.cells.design.boxes import largest
-from pyomo_mjls.methods.cells.design.enclosure import Enclosure
+from pyomo_mjls.methods.cells.design.enclosure import BranchRows, Enclosure
 from pyomo_mjls.methods.envelopes.design.cvar import cvar_below
 from pyomo_mjls.methods.envelopes.design.rules.maxima import MaxArguments, noise_scales
 from pyomo_mjls.methods.envelopes.design.rules.noise import noisy_columns
@@ -175,28 +176,31 @@ def _maxima_stages(enclosure: Enclosure, form: Form, unit: float) -> tuple[Stage
         pieces, scales, variances = noise_scales(program, policy.response(), arguments, noisy)
         variance_term = shares[None] @ variances
 
-    for t, tops, branches, rows in enclosure.upper_bounds(arguments.readout, arguments.counts):
-        keys = branches * len(shares) + arguments.group[rows]
-        _, first, maximum = np.unique(keys, return_index=True, return_inverse=True)
-        is_noisy = noisy[rows]
-        if is_noisy.any():
-            # With a free `lowered` in its place, a noisy argument no longer holds the rule up.
-            lowered = variables(program, is_noisy[:, None])
-            above = lowered[is_noisy, :]
+    for found in enclosure.upper_bounds(arguments.readout, arguments.counts):
+        t, tops, branches, rows = found
+        count = len(enclosure.folding[t])
+        if (is_noisy := noisy[rows]).any():
+            # A noisy argument may pass its rule by a free amount, for which the excess pays.
+            passing = variables(program, is_noisy[:, None])
+            tops -= passing
             scale = take_rows(scales, rows[is_noisy])
-            chords = vstack([a * above + b * scale for a, b in zip(*pieces, strict=True)])
+            chords = [a * passing[is_noisy, :] + b * scale for a, b in zip(*pieces, strict=True)]
             own = np.arange(is_noisy.sum())
-            means = largest(program, chords, np.tile(own, len(pieces[0])))
-            weights = shares[rows[is_noisy]]
-            excess[t] = scatter_add(
-                means, len(enclosure.folding[t]), branches[is_noisy], own, weights
-            )
-            tops -= lowered
-        rule = largest(program, tops, maximum)
-        own = np.arange(len(first))
-        weights = shares[rows[first]]
-        rules[t] = scatter_add(rule, len(enclosure.folding[t]), branches[first], own, weights)
+            means = largest(program, vstack(chords), np.tile(own, len(chords)))
+            excess[t] = scatter_add(means, count, branches[is_noisy], own, shares[rows[is_noisy]])
+        rules[t] = summed_maxima(program, found._replace(column=tops), arguments, shares, count)
     return rules, excess, variance_term
+
+
+def summed_maxima(
+    program: Program, found: BranchRows, arguments: MaxArguments, shares: Array, n_branches: int
+) -> Affine:
+    """Return the sum of the maxima on each branch, given their arguments and each one's share."""
+    keys = found.branches * len(shares) + arguments.group[found.rows]
+    _, first, maximum = np.unique(keys, return_index=True, return_inverse=True)
+    maxima = largest(program, found.column, maximum)
+    weights = shares[found.rows[first]]
+    return scatter_add(maxima, n_branches, found.branches[first], np.arange(len(first)), weights)
 
 
 def _positive_part(enclosure: Enclosure, column: Affine) -> Affine:

@@ -28,8 +28,8 @@ from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.support.linalg import Indices, Mask
 
 
-class BranchBounds(NamedTuple):
-    """A column whose entry i lies above row ``rows[i]`` on branch ``branches[i]`` of a time."""
+class BranchRows(NamedTuple):
+    """A column whose entry i stands for row ``rows[i]`` on branch ``branches[i]`` of a time."""
 
     time: int
     column: Affine
@@ -78,7 +78,7 @@ class Enclosure:
         unbuilt = self.envelopes.count_unbuilt() if self.envelopes else 0
         self.program: Program = shared.reserve(unbuilt + self.boxes.count_unbuilt())
 
-    def upper_bounds(self, readout: Readout, counts: Mask) -> Iterator[BranchBounds]:
+    def upper_bounds(self, readout: Readout, counts: Mask) -> Iterator[BranchRows]:
         """Yield bounds on the rows of a readout, step by step.
 
         `counts` (rows, modes) says for which modes of its last step each row is wanted.
@@ -91,7 +91,7 @@ class Enclosure:
                 branches, positions = np.nonzero(wanted)
                 rows = ending[positions]
                 margin = take_rows(margins, rows * counts.shape[1] + modes[branches])
-                yield BranchBounds(t, tops[wanted.ravel(), :] + margin, branches, rows)
+                yield BranchRows(t, tops[wanted.ravel(), :] + margin, branches, rows)
 
     def _margins(self, readout: Readout, counts: Mask) -> Affine:
         """Return a column with the margin of each row in each mode, the modes running fastest."""
