@@ -23,7 +23,7 @@ WETNESS, PRICE = np.array([1.4, 1.0, 0.6]), (0.05, 0.08, 0.16)  # millions for e
 DEMAND, CAPACITY, RISK = 700, 3000, 0.1
 
 
-def build(months):
+def build(months, cells=10):
     """Return the model, and the form of a year's cost."""
     inflow = 500 * (1 + 0.6 * np.sin(2 * np.pi * (np.arange(months) - 1) / 12))
     lake = mj.System(
@@ -41,7 +41,7 @@ def build(months):
     bill = sum(mj.by_mode(t, [price * thermal[t] for price in PRICE]) for t in range(months))
 
     m = pyo.ConcreteModel()
-    m.policy = mj.AffinePolicy(system=lake, purify="inputs", memory=1)
+    m.policy = mj.AffinePolicy(system=lake, cells=cells)
     m.storage = mj.RobustBound(policy=m.policy, signal=x[1:], lower=0, upper=CAPACITY)
     m.flows = mj.RobustBound(policy=m.policy, signal=u, lower=0, upper=[DEMAND, None])
     m.mean = mj.RobustAverageQuadratic(policy=m.policy, form=bill)

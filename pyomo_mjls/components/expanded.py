@@ -148,7 +148,7 @@ class ExpandedSpecification(Part):
     def refresh(self) -> None:
         """Bring the cones up to date with the user's edits, or raise if that cannot be done."""
         self._require_valid()
-        # A block that was copied without its policy has a copy of the policy's envelopes.
+        # These differ if the block was copied without its policy, or the policy was refolded.
         if self._policies.shared is not self.policy.design.policies.shared:
             self._apply_atomically(self._join_policy)
         self._update_equalities()
@@ -259,7 +259,7 @@ class ExpandedSpecification(Part):
         self._expand()
 
     def _join_policy(self) -> None:
-        """Make a block that was copied without its policy one more specification of that policy."""
+        """Become one more specification of the policy as it now is, with cones on its gains."""
         self._policies = self.policy.design.policies.over(self._policies.uncertainty)
         self._shared = None
         self._expand_first()

@@ -15,11 +15,12 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import math
 import re
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from pyomo.common.errors import ApplicationError
 from pyomo.common.tee import TeeStream
@@ -166,8 +167,6 @@ class ConicSolver(SolverPlugin):
         settings = Settings(solvers, bool(tee or logfile), deadline, gap, translation.has_chain)
         with _logging_to(logfile, tee):
             outcome = self._solve_translated(model, translation, settings, warmstart)
-        if translation.caveats:  # the coefficients are too inexact to prove anything
-            outcome = outcome.without_verdict(translation.caveats[0])
 
         results = make_results(model, translation, outcome)
         results.solver.name = self.name
@@ -217,6 +216,8 @@ class ConicSolver(SolverPlugin):
             raise UnsupportedModelError(str(error)) from error
         if outcome.status is Status.OPTIMAL and outcome.point is not None:
             self._last_optimum = {shape: outcome.point}
+        if translation.caveats:  # the coefficients are too inexact to prove anything
+            return outcome.without_verdict(translation.caveats[0])
         return outcome
 
     def _options_by_adapter(self, options: dict[str, Any]) -> Solvers:
@@ -269,6 +270,38 @@ class AutomaticSolver(ConicSolver):
             return named
         names = ", ".join(adapter.name for adapter in solvers)
         raise ValueError(f"'{self.name}' got solver={chosen!r}; expected one of {names}.")
+
+
+class SolvedAside(NamedTuple):
+    """A checked solve whose point was not loaded.
+
+    `lower_bound` is for the objective as it is minimised, so negated if the model maximises it.
+    `values` has the point, if there is one, by the id of each Var.
+    """
+
+    status: Status
+    lower_bound: float
+    values: dict[int, float]
+    message: str
+
+
+def solve_aside(model: Any, timelimit: float | None) -> SolvedAside:
+    """Solve a model as "mjls" does, but leave its Vars, suffixes and solutions untouched."""
+    solver = AutomaticSolver()
+    deadline = time.monotonic() + (math.inf if timelimit is None else timelimit)
+    with paused_collection():
+        translation = translate(model)
+    settings = Settings(
+        solver._options_by_adapter({}), False, deadline, None, translation.has_chain
+    )
+    outcome = solver._solve_translated(model, translation, settings, warmstart=False)
+    results = make_results(model, translation, outcome)
+    bounds = results.problem.lower_bound, -results.problem.upper_bound
+    pairs = translation.values(outcome.point.x) if outcome.point else ()
+    values = {id(variable): value for variable, value in pairs}
+    return SolvedAside(
+        outcome.status, bounds[translation.sense < 0], values, results.solver.message
+    )
 
 
 @SolverFactory.register("mjls.clarabel", doc="The conic solver Clarabel")

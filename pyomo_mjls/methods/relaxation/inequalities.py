@@ -102,7 +102,9 @@ def stage_costs(means: Means, form: Form, unit: float) -> list[Affine]:
         sizes = arguments.sizes(means.magnitudes)
         for found in means.of_rows(arguments.readout.divided_by(sizes), arguments.counts):
             count = len(means.folding[found.time])
-            stages[found.time] += summed_maxima(means.program, found, arguments, sizes / unit, count)
+            stages[found.time] += summed_maxima(
+                means.program, found, arguments, sizes / unit, count
+            )
     return stages
 
 

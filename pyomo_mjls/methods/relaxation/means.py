@@ -64,7 +64,9 @@ class Means:
     n_unknown: int = 0
 
     @classmethod
-    def unknown(cls, system: System, folding: Folding, magnitudes: Magnitudes, zeta: Array) -> Means:
+    def unknown(
+        cls, system: System, folding: Folding, magnitudes: Magnitudes, zeta: Array
+    ) -> Means:
         """Return the means as variables, which the plant's equations tie together at this ζ."""
         x_sizes = magnitudes.levels(Readout.of(system.x[-1]))
         u_sizes = magnitudes.levels(Readout.of(system.u[-1]))

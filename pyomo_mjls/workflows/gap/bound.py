@@ -1,0 +1,2 @@
+def optimality_gap():
+    pass
