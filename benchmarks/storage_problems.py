@@ -69,7 +69,11 @@ def weekly(steps: int, cells: int = CELLS):
     m.storage = mj.RobustBound(policy=m.policy, signal=lake.x[1:], lower=5, upper=15)
     m.flows = mj.RobustBound(policy=m.policy, signal=u, lower=0)
     m.demand = mj.RobustBound(
-        range(3), policy=m.policy, signal=u[:, 0], upper=dict(enumerate(demands)), when=lambda _, mode: mode
+        range(3),
+        policy=m.policy,
+        signal=u[:, 0],
+        upper=dict(enumerate(demands)),
+        when=lambda _, mode: mode,
     )
     return m
 
@@ -83,7 +87,9 @@ def brazil(months: int, path: str, cells: int = CELLS):
     data = {key: np.array(v, float) for key, v in json.loads(Path(path).read_text()).items()}
     chain = mj.MarkovChain(np.tile(data["chances"], (3, 1)), 0)
     drift = data["inflow"][:months]
-    grid = mj.System(A=np.eye(4), B=data["B"], drift=drift, x0=data["x0"], chain=chain, horizon=months)
+    grid = mj.System(
+        A=np.eye(4), B=data["B"], drift=drift, x0=data["x0"], chain=chain, horizon=months
+    )
     u = grid.u
     cost = sum(data["discount"] ** t * (data["price"] @ u[t]) for t in range(months))
     m = _minimising(grid, cost, cells, open_loop=True)

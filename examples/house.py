@@ -63,7 +63,9 @@ def build(hours, cells=10):
     )
     # The limits hold for every disturbance, but the bill is that without any.
     m.bill = mj.RobustAverageQuadratic(policy=m.policy, form=bill, uncertainty=mj.Box(house.d, 0))
-    m.cost = pyo.Objective(expr=m.bill.bound + hours / 24 * (PUMP_RENT * m.pump + TANK_RENT * m.tank))
+    m.cost = pyo.Objective(
+        expr=m.bill.bound + hours / 24 * (PUMP_RENT * m.pump + TANK_RENT * m.tank)
+    )
     return m
 
 

@@ -64,6 +64,7 @@ from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.support.table import Table
 from pyomo_mjls.support.version import __version__ as __version__
 from pyomo_mjls.workflows.conflicts import Conflict, Conflicts, find_conflicts
+from pyomo_mjls.workflows.gap import Gap, optimality_gap, refine
 from pyomo_mjls.workflows.receding import NoPolicyError, RecedingHorizon, Step
 from pyomo_mjls.workflows.study import run_study
 from pyomo_mjls.workflows.verification import Report, Verdict, verify
@@ -81,6 +82,7 @@ __all__ = [
     "Ellipsoid",
     "Finding",
     "Form",
+    "Gap",
     "GrowthWarning",
     "LostFeedbackWarning",
     "MarkovChain",
@@ -109,8 +111,10 @@ __all__ = [
     "compare_solvers",
     "concatenate",
     "find_conflicts",
+    "optimality_gap",
     "plots",
     "quad_form",
+    "refine",
     "run_study",
     "simulate",
     "sum_abs",

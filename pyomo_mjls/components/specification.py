@@ -25,6 +25,7 @@ from pyomo_mjls.components.expanded import ExpandedSpecification
 from pyomo_mjls.components.expressions import guess, present_value
 from pyomo_mjls.components.flavours import ancestry
 from pyomo_mjls.components.part import errors_named
+from pyomo_mjls.methods.cells.nominal import needs_presolve
 from pyomo_mjls.methods.choose import coverage
 from pyomo_mjls.methods.options import is_stagewise
 from pyomo_mjls.methods.relaxation.means import Means
@@ -128,6 +129,7 @@ class SpecificationPart(ExpandedSpecification):
             caveat=self._policies.caveat(),
             hint=" ".join(self.policy.design.policies.remedies()) or None,
             is_chain=is_stagewise(self._policies),
+            needs_presolve=bool(self._policies.cells) and needs_presolve(self._policies.system),
             variables=tuple(variables_in(self._symbols)),
             depends_on=self.policy,
         )

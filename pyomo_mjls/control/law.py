@@ -92,6 +92,8 @@ class ControlLaw(PolicyStructure):
         if information.cells is not None:
             folding = Folding.of_tables(self.system.chain, information, tables)
             self._set(folding=folding, offsets=self._checked_offsets(folding, offsets))
+        elif len(tables) or len(offsets):
+            raise ValueError("tables and offsets must be empty, as there are no cells")
 
     @classmethod
     def of(cls: type[Self], *parts: Any) -> Self:

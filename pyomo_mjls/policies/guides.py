@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,13 +36,16 @@ _TIE_BREAK = 1e-3
 _FADING = 0.5
 """Each mode counts by this factor less than the one after it, in breaking those ties."""
 
+_LEAST_WEIGHT = 0.1
+"""No state counts for less than this share of the widest, however small its spread."""
+
 _RIDGE = 1e-2
 """How much the local linear fit of the samples is damped, relative to their scatter."""
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """One step of a solution: the mode (count,), state and next state (count, n) of its branches."""
+    """One step of a solution: the mode, the state and the next state of each of its branches."""
 
     modes: Indices
     states: Array
@@ -59,12 +63,15 @@ class Guide:
         By time and mode.
     samples : sequence of Samples
         One for each time, or none at all.
+    n_alike : int
+        So many first states are taken to be in one unit, as stores of one good are.
     """
 
     start: Array
     A: Array
     added: Array
     samples: Sequence[Samples] = ()
+    n_alike: int = 0
 
     @classmethod
     def without_inputs(cls, policy: PolicyStructure, value: Callable[[Any], float]) -> Guide:
@@ -72,7 +79,23 @@ class Guide:
         plant = policy.system.with_values(value)
         z, disturbance = added_by(plant, policy.uncertainty.centre)
         A = plant.A + plant.B @ policy.model_copy.feedback
-        return cls(plant.x0 + z, A, plant.drift + disturbance)
+        return cls(plant.x0 + z, A, plant.drift + disturbance, n_alike=plant.n_x)
+
+    def units(self, spreads: Array) -> Array:
+        """Return the difference in each state that counts as one, given the states' spreads.
+
+        The states that are alike count by their spread in the user's units. Each other counts as
+        much as the widest of those.
+        """
+        weights = np.ones(len(spreads))
+        if (alike := spreads[: self.n_alike]).any():
+            weights[: self.n_alike] = np.maximum(alike / alike.max(), _LEAST_WEIGHT)
+        return as_unit(spreads) / weights
+
+    @cached_property
+    def sample_units(self) -> Array:
+        """The `units` for the mean spread of the samples, which serve at all times."""
+        return self.units(np.mean([_spreads(step.following) for step in self.samples], axis=0))
 
     def predict(self, t: int, modes: Indices, states: Array) -> Array:
         """Return the next state after each of some states (count, n), in its own mode."""
@@ -80,7 +103,7 @@ class Guide:
         if not self.samples:
             return following
         samples = self.samples[t]
-        units = _spreads(samples.states, np.ones(len(samples.modes)))
+        units = self.sample_units
         for mode in np.intersect1d(modes, samples.modes):
             own = modes == mode
             known = samples.modes == mode
@@ -105,7 +128,8 @@ def fold_by_state(chain: MarkovChain, information: Information, guide: Guide) ->
         nonlocal states, records
         with np.errstate(all="ignore"):  # an unstable plant may overflow without inputs
             states = np.nan_to_num(guide.predict(step.time, step.modes, step.mixing @ states))
-            scaled = np.nan_to_num(states / _spreads(states, step.chances))
+            units = guide.sample_units if guide.samples else guide.units(_spreads(states))
+            scaled = np.nan_to_num(states / units)
         records = _FADING * (step.mixing @ records) + np.eye(chain.n_modes)[step.modes]
 
         chances = np.bincount(step.decisions, step.chances)
@@ -117,11 +141,9 @@ def fold_by_state(chain: MarkovChain, information: Information, guide: Guide) ->
     return Folding.grown(chain, information, assign)
 
 
-def _spreads(states: Array, weights: Array) -> Array:
-    """Return each state's weighted standard deviation, but no unit that would magnify round-off."""
-    mean = np.average(states, axis=0, weights=weights)
-    deviation = np.sqrt(np.average((states - mean) ** 2, axis=0, weights=weights))
-    return as_unit(np.maximum(deviation, np.sqrt(SAME_VALUE) * abs(states).max(axis=0)))
+def _spreads(states: Array) -> Array:
+    """Return each state's standard deviation, but none so small that it is mostly round-off."""
+    return np.maximum(states.std(axis=0), np.sqrt(SAME_VALUE) * abs(states).max(axis=0))
 
 
 def _interpolation(known: Array, wanted: Array) -> tuple[Array, Indices]:

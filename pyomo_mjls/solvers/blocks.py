@@ -58,6 +58,8 @@ class SolverNotes:
         A sentence on what to try if the model is infeasible.
     is_chain
         Whether its cones follow each other in a long chain, along which SCS converges slowly.
+    needs_presolve
+        Whether it has many simple rows, which HiGHS's presolve removes and Clarabel would keep.
     """
 
     definitions: tuple[Any, ...] = ()
@@ -66,6 +68,7 @@ class SolverNotes:
     caveat: str | None = None
     hint: str | None = None
     is_chain: bool = False
+    needs_presolve: bool = False
     on_demand: tuple[Any, ...] = ()
     variables: tuple[Any, ...] = ()
     depends_on: ExpandedBlock | None = None

@@ -20,7 +20,7 @@ import re
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal
 
 from pyomo.common.errors import ApplicationError
 from pyomo.common.tee import TeeStream
@@ -31,6 +31,7 @@ from pyomo_mjls.backends.adapters.base import Status, UnsuitableSolverError
 from pyomo_mjls.backends.standard_form import Cones, ConicProblem, Point
 from pyomo_mjls.pyomo_internals import SolverPlugin
 from pyomo_mjls.solvers import integer
+from pyomo_mjls.solvers.blocks import SolverNotes
 from pyomo_mjls.solvers.continuous import attempts
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
 from pyomo_mjls.solvers.errors import UnsupportedModelError
@@ -164,7 +165,8 @@ class ConicSolver(SolverPlugin):
         with paused_collection():
             translation = translate(model)
         translated = time.monotonic()
-        settings = Settings(solvers, bool(tee or logfile), deadline, gap, translation.has_chain)
+        shape = translation.has_chain, translation.needs_presolve
+        settings = Settings(solvers, bool(tee or logfile), deadline, gap, *shape)
         with _logging_to(logfile, tee):
             outcome = self._solve_translated(model, translation, settings, warmstart)
 
@@ -272,36 +274,20 @@ class AutomaticSolver(ConicSolver):
         raise ValueError(f"'{self.name}' got solver={chosen!r}; expected one of {names}.")
 
 
-class SolvedAside(NamedTuple):
-    """A checked solve whose point was not loaded.
+def solve_aside(
+    model: Any, timelimit: float | None, notes: SolverNotes
+) -> tuple[Translation, Outcome]:
+    """Solve a model as "mjls" does, but leave its Vars, suffixes and solutions untouched.
 
-    `lower_bound` is for the objective as it is minimised, so negated if the model maximises it.
-    `values` has the point, if there is one, by the id of each Var.
+    `notes` describe rows that the caller has added.
     """
-
-    status: Status
-    lower_bound: float
-    values: dict[int, float]
-    message: str
-
-
-def solve_aside(model: Any, timelimit: float | None) -> SolvedAside:
-    """Solve a model as "mjls" does, but leave its Vars, suffixes and solutions untouched."""
     solver = AutomaticSolver()
     deadline = time.monotonic() + (math.inf if timelimit is None else timelimit)
     with paused_collection():
-        translation = translate(model)
-    settings = Settings(
-        solver._options_by_adapter({}), False, deadline, None, translation.has_chain
-    )
-    outcome = solver._solve_translated(model, translation, settings, warmstart=False)
-    results = make_results(model, translation, outcome)
-    bounds = results.problem.lower_bound, -results.problem.upper_bound
-    pairs = translation.values(outcome.point.x) if outcome.point else ()
-    values = {id(variable): value for variable, value in pairs}
-    return SolvedAside(
-        outcome.status, bounds[translation.sense < 0], values, results.solver.message
-    )
+        translation = translate(model, notes)
+    solvers = solver._options_by_adapter({})
+    settings = Settings(solvers, deadline=deadline, needs_presolve=notes.needs_presolve)
+    return translation, solver._solve_translated(model, translation, settings, warmstart=False)
 
 
 @SolverFactory.register("mjls.clarabel", doc="The conic solver Clarabel")

@@ -13,8 +13,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
-from pyomo.core import Model, maximize, minimize
+from pyomo.core import Block, Model, Var, maximize, minimize
 from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.core.kernel.variable import IVariable
+from pyomo.gdp import Disjunct
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
@@ -165,6 +167,26 @@ def load(model: Any, translation: Translation, outcome: Outcome) -> None:
     if isinstance(model, Model):
         undo.append(saved_attributes(model.solutions))
     all_or_nothing(store, *undo)
+
+
+def saved_solution(model: Any) -> Undo:
+    """Return a function that gives a model its present values, suffixes and solution back."""
+    if is_kernel(model):
+        variables = list(model.components(ctype=IVariable, active=None))
+    else:
+        variables = list(model.component_data_objects(Var, descend_into=(Block, Disjunct)))
+    fresh = [(v, v.value) for v in variables if not v.stale and v.value is not None]
+    steps = [saved_values(variables), *map(_saved_suffix, import_suffixes(model).values())]
+    if isinstance(model, Model):
+        steps.append(saved_attributes(model.solutions))
+
+    def restore() -> None:
+        for step in steps:
+            step()
+        if fresh:  # a later solve has made them stale
+            load_values(fresh)
+
+    return restore
 
 
 def _saved_suffix(suffix: Any) -> Undo:

@@ -39,7 +39,8 @@ converge on those.
 HIGHS_FIRST_NONZEROS = 2e4
 """HiGHS goes first on a linear program with at most this many non-zeros in A.
 
-It also goes first on a larger one that has no rows from specifications (`ConicProblem.prescaled`).
+It also goes first on a larger one that has no rows from specifications (`ConicProblem.prescaled`),
+or whose specifications ask for it.
 """
 
 CLARABEL_MOST_DENSE_ENTRIES = 2e7
@@ -69,6 +70,8 @@ class Settings:
     has_chain
         Whether the model has a long chain of cones, each tied to the next as in a recursion over
         time. SCS converges slowly on those.
+    needs_presolve
+        Whether the model has many simple rows, which HiGHS's presolve removes.
     spent
         The iterations so far, by the name of the solver.
     """
@@ -80,6 +83,7 @@ class Settings:
     deadline: float = math.inf
     gap: float | None = None
     has_chain: bool = False
+    needs_presolve: bool = False
     spent: Counter[str] = field(default_factory=Counter)
 
     @property
@@ -94,7 +98,8 @@ class Settings:
         options = {adapter.name: chosen for adapter, chosen in self.solvers.items()}
         order = _conic_solver_order(problem, self.has_chain)
         # Options for the conic solvers alone show that the user expects one of those.
-        if _suits_highs(problem) and (options.get(Highs.name) or not any(options.values())):
+        is_wanted = options.get(Highs.name) or not any(options.values())
+        if is_wanted and _suits_highs(problem, self.needs_presolve):
             order = [Highs, *order]
         return [(kind, options[kind.name]) for kind in order if kind.name in options]
 
@@ -145,10 +150,11 @@ def take_time_limit(
     return min((limit for limit in limits if limit is not None), default=math.inf)
 
 
-def _suits_highs(problem: ConicProblem) -> bool:
+def _suits_highs(problem: ConicProblem, needs_presolve: bool) -> bool:
     """Say whether the problem is a linear program on which HiGHS should go first."""
     is_linear = problem.cones.linear == len(problem.b) and not problem.F.nnz
-    return is_linear and (problem.A.nnz <= HIGHS_FIRST_NONZEROS or not problem.prescaled.any())
+    is_small = problem.A.nnz <= HIGHS_FIRST_NONZEROS
+    return is_linear and (is_small or needs_presolve or not problem.prescaled.any())
 
 
 def _conic_solver_order(problem: ConicProblem, has_chain: bool) -> list[type[Adapter]]:

@@ -71,8 +71,8 @@ class SolverCall:
     def read(cls, options: Any, timelimit: Any, gap: Any, warmstart: Any) -> SolverCall:
         """Check the arguments as users give them."""
         return cls(
-            timelimit=_optional_nonnegative("timelimit", timelimit),
-            gap=_optional_nonnegative("gap", gap),
+            timelimit=optional_nonnegative("timelimit", timelimit),
+            gap=optional_nonnegative("gap", gap),
             options=dict(options or {}),
             warmstart=bool(warmstart),
         )
@@ -116,7 +116,7 @@ class SolverCall:
         return SolveOutcome(status, None if objective is None else float(value(objective)), message)
 
 
-def _optional_nonnegative(name: str, given: Any) -> float | None:
+def optional_nonnegative(name: str, given: Any) -> float | None:
     """Return an argument as None or as a number that is not negative, or raise."""
     number = None if given is None else real_number(name, given)
     if number is not None and number < 0:

@@ -24,6 +24,12 @@ _CLAIMS = {0: Status.OPTIMAL, 2: Status.INFEASIBLE, 3: Status.UNBOUNDED}
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 """Tighter than HiGHS's 1e-7, since the point must then pass a check to round-off."""
 
+_SIMPLEX_NONZEROS = 2e4
+"""With more non-zeros, the rows of specifications are solved faster by the interior-point method.
+
+Its crossover still ends on a vertex.
+"""
+
 _OPTIONS = {*_TOLERANCES, "ipm_optimality_tolerance", "maxiter", "presolve"}
 
 
@@ -97,6 +103,7 @@ class Highs(Adapter):
             **self.limited_settings(),
             "time_limit": seconds,
         }
-        return interruptible(
-            partial(linprog, c, **rows, bounds=bounds, options=options), abandon=True
-        )
+        is_large = self.problem.prescaled.any() and self.problem.A.nnz > _SIMPLEX_NONZEROS
+        method = "highs-ipm" if is_large else "highs"
+        run = partial(linprog, c, **rows, bounds=bounds, method=method, options=options)
+        return interruptible(run, abandon=True)

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 from pyomo_mjls.support.files import write_atomically
 
 FORMAT = "pyomo-mjls controller"
-VERSION = 2
+VERSION = 3
 
 Built = TypeVar("Built")
 

@@ -5,7 +5,7 @@ docs/file-format.md specifies the entries, and ``document.py`` adds the version 
 
 The *model copy* is the controller's own copy of the plant, and the *baseline* is its fixed feedback
 F and observer gain L. A *window* is the tuple of recent modes on which a gain depends. A *report*
-is what the controller is told of a mode.
+is what the controller is told of a mode. A *cell* is a set of mode paths that share their offsets.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.labels import Labels
 from pyomo_mjls.problem.reading.matching import DefaultName, python_scalar
-from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.linalg import Array, Indices
 
 # The attributes that are stored under their own names: of the system (two lists), the chain, the
 # model copy and the controller. Their order is that of the file.
@@ -31,7 +31,7 @@ _ARRAYS = ("A", "B", "C", "Bd", "Bs", "Dd", "Ds", "drift", "x0", "x0_cov")
 _NAMES = ("state_names", "input_names", "output_names", "disturbance_names")
 _CHAIN = ("transition", "initial", "radius")
 _MODEL_COPY = ("x0", "drift", "centre", "earlier")  # `earlier` is the purified output before time 0
-_OPTIONS = ("memory", "output_memory", "purify", "depth", "disturbance_delay")
+_OPTIONS = ("memory", "output_memory", "purify", "depth", "disturbance_delay", "cells")
 
 
 def stored(controller: ControlLaw) -> dict[str, Any]:
@@ -67,6 +67,9 @@ def stored(controller: ControlLaw) -> dict[str, Any]:
         # limits on every mode path, which hold in those windows too.
         "undetermined": [[t, list(window)] for t, window in sorted(controller.undetermined)],
         "limited": controller.is_limited,
+        # For each time: the next cell by cell and report, and h for each entry that is a cell.
+        "tables": [_stored_array(step.table) for step in controller.folding or ()],
+        "offsets": [_stored_array(offsets) for offsets in controller.offsets],
     }
 
 
@@ -74,6 +77,8 @@ def restored(document: dict[str, Any]) -> tuple[Any, ...]:
     """Return the arguments of `ControlLaw` that plain data stands for."""
     if document["version"] == 1:
         document = _upgraded(document)
+    if document["version"] < 3:  # before cells
+        document = document | {"cells": None, "tables": [], "offsets": []}
     system = _restored_system(document["system"], _restored_chain(document["chain"]))
     information = Information.read(
         system,
@@ -91,6 +96,8 @@ def restored(document: dict[str, Any]) -> tuple[Any, ...]:
         },
         [(int(t), tuple(map(int, window))) for t, window in document["undetermined"]],
         document["limited"],
+        [_restored_table(entry) for entry in document["tables"]],
+        [_restored_array(entry) for entry in document["offsets"]],
     )
 
 
@@ -154,13 +161,21 @@ def _restored_names(stored: list[str]) -> list[str]:
     return list(map(DefaultName, stored)) if is_default else stored
 
 
-def _stored_array(array: Array) -> dict[str, Any]:
+def _stored_array(array: Array | Indices) -> dict[str, Any]:
     """Return an array as its shape and its values, row by row."""
     return {"shape": list(array.shape), "values": array.ravel().tolist()}
 
 
 def _restored_array(entry: dict[str, Any]) -> Array:
     return np.array(entry["values"], dtype=float).reshape([int(size) for size in entry["shape"]])
+
+
+def _restored_table(entry: dict[str, Any]) -> Indices:
+    """Return a table of cells, whose entries must be whole numbers."""
+    table = _restored_array(entry)
+    if not (table == table.round()).all() or abs(table).max(initial=0) > table.size:
+        raise ValueError("the cells' tables must hold the numbers of cells")
+    return table.astype(np.intp)
 
 
 def _stored_count(count: float) -> float | None:

@@ -20,9 +20,13 @@ from pyomo_mjls.closed_loop.readout import through_plant
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.closed_loop.superposition import added_by
 from pyomo_mjls.methods.envelopes.design.frames import choose_axes
+from pyomo_mjls.problem import System
 from pyomo_mjls.support.factors import product
 from pyomo_mjls.support.linalg import Array, zero_if_cancelled
 from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF, SUM_ROUND_OFF
+
+_STEPS_PER_INPUT = 20
+"""With more steps than this for each input, Clarabel was faster than HiGHS on storage problems."""
 
 
 class StepWeights(NamedTuple):
@@ -85,3 +89,11 @@ class Nominal:
         """Turn weights on x_{t+1} into weights on (x_t, u_t, x_{t+1})."""
         plant = self.policy.system
         return np.pad(rows, [(0, 0), (plant.n_x + plant.n_u, 0)])
+
+
+def needs_presolve(system: System) -> bool:
+    """Say whether a linear program with a copy of the inputs for each cell suits HiGHS best.
+
+    Its presolve turns the inputs' limits into bounds, but it is slow along a thin chain of steps.
+    """
+    return system.horizon <= _STEPS_PER_INPUT * system.n_u

@@ -19,7 +19,7 @@ from pyomo_mjls.methods.cells.design.costs import summed_maxima
 from pyomo_mjls.methods.envelopes.design.limits import upper_limits
 from pyomo_mjls.methods.envelopes.design.means import form_size
 from pyomo_mjls.methods.envelopes.design.rules.maxima import MaxArguments
-from pyomo_mjls.methods.envelopes.design.stacks import scatter_add, take_rows
+from pyomo_mjls.methods.envelopes.design.stacks import take_rows
 from pyomo_mjls.methods.relaxation.means import Means
 from pyomo_mjls.problem import Form, Signal
 from pyomo_mjls.problem.reading.arrays import SymbolicArray

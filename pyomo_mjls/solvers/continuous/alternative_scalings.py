@@ -18,8 +18,10 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from pyomo_mjls.backends.standard_form import Mask, Point, Vector
+from pyomo_mjls.backends.standard_form import ConicProblem, Mask, Point, Vector
 from pyomo_mjls.solvers.continuous.equilibration import column_peaks
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
 from pyomo_mjls.solvers.tolerances import OWN_CONSTRAINT
@@ -61,8 +63,9 @@ def scaled_by_active_rows(scaled: ScaledProblem, point: Point) -> ScaledProblem 
     gradient = problem.gradient(point.x)
     dual_residual = gradient - problem.A.T @ (point.y * is_active)
     peaks = np.maximum(column_peaks(problem.magnitudes[np.flatnonzero(is_active)]), abs(gradient))
-    is_overlooked = (peaks < SMALL_COLUMN) & (abs(dual_residual) > NOT_STATIONARY * peaks)
-    if not is_overlooked.any():
+    is_small = peaks < SMALL_COLUMN
+    is_overlooked = is_small & (abs(dual_residual) > NOT_STATIONARY * peaks)
+    if not is_overlooked.any() or _are_balanced(problem, point, is_overlooked, is_small):
         return None
     # The active rows keep their factors. No unit in them grows by more than 1 / least_peak.
     other = scaled.fitted_to(is_active, least_peak=SMALL_COLUMN * peaks[is_overlooked].max())
@@ -70,6 +73,26 @@ def scaled_by_active_rows(scaled: ScaledProblem, point: Point) -> ScaledProblem 
     return (
         other if other.is_usable and other.problem.magnitudes.max() <= 1 / OWN_CONSTRAINT else None
     )
+
+
+def _are_balanced(problem: ConicProblem, point: Point, doubted: Mask, is_small: Mask) -> bool:
+    """Say whether the rows that bind cancel the slopes of some variables, however small these are.
+
+    That holds in any units. It is so on a path of tiny probability, whose limits bind with tiny
+    multipliers. A linear row binds if its multiplier exceeds its slack. Such a row may only pass a
+    slope on, so the variables with small columns that it ties in must be balanced too.
+    """
+    y = point.y.copy()
+    linear = slice(problem.cones.zero, problem.cones.linear)
+    y[linear] *= y[linear] > problem.values(point.x)[linear]
+    gradient = problem.gradient(point.x)
+    terms = abs(gradient) + problem.magnitudes.T @ abs(y)
+    is_off = (abs(gradient - problem.A.T @ y) > NOT_STATIONARY * terms)[is_small]
+
+    ties = problem.magnitudes[np.flatnonzero(y)][:, np.flatnonzero(is_small)]
+    graph = sparse.block_array([[None, ties.T], [ties, None]])
+    group = connected_components(graph, directed=False)[1][: len(is_off)]
+    return not np.isin(group[is_off], group[doubted[is_small]]).any()
 
 
 def scaled_by_active_inequalities(scaled: ScaledProblem, point: Point) -> ScaledProblem | None:

@@ -28,6 +28,7 @@ from scipy import sparse
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.backends.standard_form import Cones, ConicProblem, Indices, Mask, Point, Vector
 from pyomo_mjls.pyomo_internals import restricted_positions
+from pyomo_mjls.solvers.blocks import SolverNotes
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.reading.constraints import (
     LinearCollector,
@@ -72,7 +73,7 @@ class Translation:
     caveats, hints
         Reasons why no result for this problem would hold for the model, and what to try if it is
         infeasible.
-    has_chain
+    has_chain, needs_presolve
         Whether the model has a long sequence of cones, each tied to the next as in a recursion over
         time. That affects the choice of solver, and has nothing to do with the Markov chain.
     """
@@ -88,6 +89,7 @@ class Translation:
     caveats: list[str]
     hints: list[str]
     has_chain: bool
+    needs_presolve: bool
 
     @property
     def problem(self) -> ConicProblem:
@@ -133,9 +135,13 @@ class Translation:
         return list(found.values())
 
 
-def translate(model: Any) -> Translation:
-    """Read the active part of a model, at the present values of its Params and fixed Vars."""
+def translate(model: Any, notes: SolverNotes | None = None) -> Translation:
+    """Read the active part of a model, at the present values of its Params and fixed Vars.
+
+    `notes` describe rows that the caller has added, as a block's own notes would.
+    """
     contents = active_contents(model)
+    contents.add_notes(model, notes or SolverNotes())
     objective, sense, cost, F = _read_objective(list(contents.objectives.values()))
     groups = read_constraints(contents.constraints.values())
     variables, (cost_columns, *group_columns) = _number_variables([cost, *groups])
@@ -181,6 +187,7 @@ def translate(model: Any) -> Translation:
         caveats=contents.caveats,
         hints=contents.hints,
         has_chain=contents.has_chain,
+        needs_presolve=contents.needs_presolve,
     )
 
 

@@ -63,6 +63,8 @@ class Contents:
         Reasons why no result can be trusted, and what to try if the model is infeasible.
     has_chain
         Whether some block has a long sequence of cones, each tied to the next.
+    needs_presolve
+        Whether some block has many simple rows, which HiGHS's presolve removes.
     """
 
     objectives: dict[int, Any] = field(default_factory=dict)
@@ -73,6 +75,7 @@ class Contents:
     caveats: list[str] = field(default_factory=list)
     hints: list[str] = field(default_factory=list)
     has_chain: bool = False
+    needs_presolve: bool = False
 
     def add_notes(self, block: Any, notes: SolverNotes) -> None:
         """Take in what a block declares about its rows."""
@@ -89,6 +92,7 @@ class Contents:
                 if part is not notes.cones:
                     self.constraints.update(inside.constraints)
         self.has_chain |= notes.is_chain
+        self.needs_presolve |= notes.needs_presolve
         if notes.caveat:
             self.caveats.append(f"'{block.name}' cannot be trusted, as {notes.caveat}")
         if notes.hint and notes.hint not in self.hints:

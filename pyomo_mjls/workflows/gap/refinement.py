@@ -1,2 +1,273 @@
-def refine():
-    pass
+"""`refine`: fold a policy's cells again around its own design, until the gap is small.
+
+A *round* refolds the cells, solves the design, and then solves the bound on a folding of its own.
+Each folding is guided by the last design. Rounds do not improve steadily, so the best of each side
+is kept. The model is put back to the best design, cells and values alike, however the loop ends.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+import sys
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_mjls.policies.capacity import ModelTooLargeError
+from pyomo_mjls.problem.reading.arrays import real_number
+from pyomo_mjls.pyomo_internals import saved_block
+from pyomo_mjls.solvers.reading.translation import translate
+from pyomo_mjls.solvers.reading.traversal import active_contents
+from pyomo_mjls.solvers.results import saved_solution
+from pyomo_mjls.support.interrupts import Undo
+from pyomo_mjls.workflows.gap.relaxed import solve_relaxed
+from pyomo_mjls.workflows.gap.report import Gap, Sides, describe
+from pyomo_mjls.workflows.gap.schedule import Round, Schedule
+from pyomo_mjls.workflows.gap.subjects import Subject, read_objective, read_subjects
+from pyomo_mjls.workflows.solving import SolverCall, find_solver, optional_nonnegative
+
+logger = logging.getLogger(__name__)
+
+_FIRST_BOUND_SHARE = 0.3
+"""The first bound, which guides the first design, may take this share of the time."""
+
+_CLEARLY_BETTER = 0.1
+"""The states' own units are given up only if that closes this share of the gap."""
+
+_TRIAL_ROUNDS = 10
+"""Other units are tried only if there is time for so many more designs."""
+
+
+def refine(
+    model: Any,
+    gap: float = 0.05,
+    timelimit: float | None = None,
+    solver: str = "mjls",
+    *,
+    progress: bool = True,
+) -> Gap:
+    """Solve a model whose policy has cells, refold them around the result, and repeat.
+
+    The cells grow in number when refolding alone gains little. The best design stays loaded, also
+    after Ctrl-C, and the policy keeps its cells. If none is found, the model stays as it was.
+
+    Parameters
+    ----------
+    model
+        A model with an objective, of ``pyomo.environ`` or ``pyomo.kernel``. Each round gives a
+        policy new Vars ``h``, so nothing else in the model may read, fix or bound those.
+    gap : float
+        Stop once `Gap.relative` is at most this.
+    timelimit : float, optional
+        Seconds for the whole call. Building and checking the last design are not cut short.
+    solver : str
+        The solver of the designs. The bounds are always solved and checked by "mjls".
+    progress : bool
+        Print a line for each round on standard error. If the log shows level INFO, that has the
+        line instead.
+
+    Returns
+    -------
+    Gap
+        Its ``stopped`` says why the rounds ended.
+    """
+    if (wanted := real_number("gap", gap)) < 0:
+        raise ValueError(f"gap must not be negative, but is {wanted:g}. Write 0.05 for 5%.")
+    seconds = optional_nonnegative("timelimit", timelimit)
+    deadline = time.monotonic() + (math.inf if seconds is None else seconds)
+    find_solver(solver)
+    refinement = _Refinement(model, solver, deadline, progress)
+    try:
+        stopped = refinement.run(wanted)
+    except KeyboardInterrupt:
+        stopped = "interrupted"
+    except ModelTooLargeError:
+        if not refinement.rows:
+            raise
+        stopped = "too large"
+    finally:
+        refinement.restore_best()
+
+    left_out = [name for subject in refinement.subjects for name in subject.left_out]
+    result = refinement.sides.gap(refinement.rows, left_out, stopped)
+    if refinement.sides.design == math.inf:
+        logger.warning("refine loaded no design. %s %s", result, refinement.message)
+    return result
+
+
+class _Refinement:
+    """The state of one call of `refine`.
+
+    Attributes
+    ----------
+    subjects, folded : list of Subject
+        All policies, and those with cells.
+    sides : Sides
+    rows : list of dict
+        The rows of `Gap.rounds`.
+    message : str
+        What the solver said of the last design.
+    """
+
+    def __init__(self, model: Any, solver: str, deadline: float, progress: bool) -> None:
+        self.model = model
+        self.subjects = read_subjects(model)
+        self.folded = [subject for subject in self.subjects if subject.policy.cells]
+        self.sides = Sides(int(read_objective(model).sense))
+        _require_free_offsets(model, self.folded)
+        self.rows: list[dict[str, float]] = []
+        self.message = ""
+        self._solver = solver
+        self._deadline = deadline
+        self._progress = progress
+        self._best = self._saved()
+        self._bound_is_whole = False
+        self._last = math.inf  # the objective of the last design, as it is minimised
+        self._seconds = 0.0  # and the time that it took
+
+    def run(self, wanted: float) -> str:
+        """Make rounds until there is a reason to stop, and return that."""
+        started = time.monotonic()
+        cells = max(subject.policy.cells for subject in self.folded)
+        self._begin(cells)
+        schedule = Schedule([])
+        bound_cells = 0
+        while self.sides.proved < math.inf:
+            design = self._design_in_best_units if len(self.rows) == 1 else self._design
+            if design(cells) == "unbounded":
+                return "unbounded"
+            if cells > bound_cells and self.sides.relative > wanted:
+                self._bound(bound_cells := cells, self._seconds_left)
+            self._report(cells, time.monotonic() - started)
+            started = time.monotonic()
+
+            distance = self.sides.design - self.sides.bound
+            schedule.rounds.append(Round(cells, self._seconds, distance))
+            if self.sides.relative <= wanted:
+                return "gap"
+            if self.sides.design == self.sides.proved == math.inf:
+                break
+            is_whole = self._bound_is_whole and not self._merges
+            if is_whole or schedule.has_stalled(has_design=self.sides.design < math.inf):
+                return "no gain"
+            if (following := schedule.next_cells(self._seconds_left)) is None:
+                return "time limit"
+            cells = following
+        if not self.rows:
+            self._report(cells, time.monotonic() - started)
+        return "infeasible" if self.sides.design == math.inf else "no gain"
+
+    def restore_best(self) -> None:
+        """Put the model back to its best design, or to how it came if there is none."""
+        for step in self._best:
+            step()
+
+    @property
+    def _seconds_left(self) -> float:
+        return max(self._deadline - time.monotonic(), 0.0)
+
+    @property
+    def _merges(self) -> bool:
+        """Whether the present cells of some policy merge any paths."""
+        return any(subject.policy.design.policies.folding.merges for subject in self.folded)
+
+    def _begin(self, cells: int) -> None:
+        """Find a first guide: the model's own design if it has one, and otherwise a bound."""
+        if any(h.value is not None for s in self.folded for h in s.policy.h.values()):
+            self._solve()  # its cells may come from an earlier refinement
+        if self.sides.design == math.inf:
+            self._bound(cells, _FIRST_BOUND_SHARE * self._seconds_left)
+
+    def _design(self, cells: int) -> str:
+        """Refold the cells and solve. Return the solver's status."""
+        started = time.monotonic()
+        for subject in self.folded:
+            subject.policy.refold(cells, subject.guide())
+            for block in subject.all_specifications:
+                block.refresh()
+        status = self._solve()
+        self._seconds = time.monotonic() - started
+        return status
+
+    def _solve(self) -> str:
+        """Solve the model as it is, keep the design if it is the best, and return the status."""
+        seconds = self._seconds_left if self._deadline < math.inf else None
+        outcome = SolverCall(timelimit=seconds).run(self.model, find_solver(self._solver))
+        self.message = outcome.message
+        self._last = math.inf
+        if outcome.objective is not None:
+            self._last = self.sides.sense * outcome.objective
+            if self._last < self.sides.design:
+                self._best, self.sides.design = self._saved(), self._last
+            for subject in self.subjects:
+                subject.learn_from_design()
+        return outcome.status
+
+    def _design_in_best_units(self, cells: int) -> str:
+        """Design twice from the same guide, to see whether the states' own units suit the cells.
+
+        They do where the states store one good. Otherwise each state is measured by its spread.
+        """
+        guides = [subject.means for subject in self.folded]
+        status = self._design(cells)
+        several = [subject for subject in self.folded if subject.policy.system.n_x > 1]
+        if not (several and self._merges and self._seconds_left > _TRIAL_ROUNDS * self._seconds):
+            return status
+        to_beat = self._last - _CLEARLY_BETTER * max(self._last - self.sides.bound, 0)
+        learnt = [subject.means for subject in self.folded]
+        for subject, means in zip(self.folded, guides, strict=True):
+            subject.means, subject.units_agree = means, False
+        status = self._design(cells)
+        if not self._last < to_beat:
+            for subject, means in zip(self.folded, learnt, strict=True):
+                subject.means, subject.units_agree = means, True
+        return status
+
+    def _bound(self, cells: int, seconds: float) -> None:
+        """Solve the bound. Its solution guides the next folding until there is a design."""
+        if not seconds:
+            return
+        relaxed = solve_relaxed(self.model, self.subjects, cells, seconds)
+        self.sides.proved = max(self.sides.proved, relaxed.bound)
+        self._bound_is_whole = relaxed.is_whole
+        for subject, means in zip(self.subjects, relaxed.means, strict=True):
+            if means and (self.sides.design == math.inf or not subject.policy.cells):
+                subject.means = means
+
+    def _report(self, cells: int, seconds: float) -> None:
+        """Record a round, and show it."""
+        self.rows.append(row := self.sides.row(cells, seconds))
+        sides = describe(row["design"], row["bound"])
+        line = f"Round {len(self.rows)}: {cells} cells, {sides}, {seconds:.1f} s"
+        logger.info(line)
+        if self._progress and not logger.isEnabledFor(logging.INFO):
+            print(line, file=sys.stderr, flush=True)
+
+    def _saved(self) -> list[Undo]:
+        """Return the steps that put the model back as it is now."""
+        blocks = [b for s in self.folded for b in (s.policy, *s.all_specifications)]
+        return [*map(saved_block, blocks), saved_solution(self.model)]
+
+
+def _require_free_offsets(model: Any, folded: Sequence[Subject]) -> None:
+    """Raise unless there are cells, and nothing but specifications depends on their offsets."""
+    if not folded:
+        raise ValueError(
+            "model must have a policy with cells, but has none. Give its AffinePolicy cells=10, or "
+            "solve it and call optimality_gap."
+        )
+    translation = translate(model)
+    problem = translation.reduction.full
+    is_read = (problem.magnitudes.T @ ~problem.prescaled > 0) | (problem.c != 0)
+    is_read[problem.F.indices] = True
+    read = {id(translation.variables[column]) for column in np.flatnonzero(is_read)}
+    read |= active_contents(model).variables.keys()  # fixed, integer or inside a signal
+    for subject in folded:
+        if used := [h for h in subject.policy.h.values() if id(h) in read]:
+            raise ValueError(
+                f"{used[0].name} must be free, since each round replaces the Vars of h, but the "
+                "model fixes, bounds or reads it. Limit the inputs with RobustBound instead."
+            )

@@ -18,38 +18,17 @@ from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.components.attach import attach_expansion
 from pyomo_mjls.components.expressions import guess
 from pyomo_mjls.components.flavours import flavour_of
+from pyomo_mjls.methods.cells.nominal import needs_presolve
 from pyomo_mjls.methods.relaxation.means import Means, most_information
 from pyomo_mjls.policies.capacity import check_size, count_cell_variables
-from pyomo_mjls.policies.guides import Guide, fold_by_state
+from pyomo_mjls.policies.guides import fold_by_state
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.pyomo_internals import saved_block
+from pyomo_mjls.solvers.blocks import SolverNotes
 from pyomo_mjls.solvers.plugins import solve_aside
+from pyomo_mjls.solvers.results import make_results
 from pyomo_mjls.support.interrupts import all_or_nothing
 from pyomo_mjls.workflows.gap.subjects import Scenario, Subject
-
-
-@dataclass(frozen=True, eq=False)
-class Relaxation:
-    """How to relax one policy: its scenarios, and the guide that folds their paths."""
-
-    subject: Subject
-    scenarios: list[Scenario]
-    guide: Guide | None
-
-    def means(self, scenario: Scenario, cells: int) -> Means:
-        """Return unknown means for a scenario, with what its specifications ask of them."""
-        assert self.guide is not None
-        policies = self.subject.policy.design.policies
-        system = policies.system.unchecked_copy(chain=scenario.chain)
-        information = most_information(system, policies.information, cells)
-        size = count_cell_variables(system, information)
-        check_size("the bound", size, policies.max_size, information)
-        folding = fold_by_state(scenario.chain, information, self.guide)
-        magnitudes = Magnitudes(system, policies.uncertainty, guess)
-        means = Means.unknown(system, folding, magnitudes, scenario.zeta)
-        for block in scenario.specifications:
-            block.relax(means)
-        return means
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,15 +55,13 @@ class Relaxed:
 
 
 def solve_relaxed(
-    model: Any, relaxations: Sequence[Relaxation], cells: int, timelimit: float | None = None
+    model: Any, subjects: Sequence[Subject], cells: int, timelimit: float | None = None
 ) -> Relaxed:
     """Solve the relaxation with at most so many cells, and leave the model as it was."""
-    flavour = flavour_of(model)
-    specifications = [block for r in relaxations for block in r.subject.specifications]
+    specifications = [block for subject in subjects for block in subject.specifications]
     for block in specifications:
         block.refresh()  # this may change the levels, and so must come first
-    means = [[r.means(scenario, cells) for scenario in r.scenarios] for r in relaxations]
-    unknowns: dict[Means, list[Any]] = {}
+    means = [[_means(s, scenario, cells) for scenario in s.scenarios] for s in subjects]
     restore_model = saved_block(model)
 
     def restore() -> None:
@@ -92,32 +69,61 @@ def solve_relaxed(
         for block in specifications:
             block.cones.activate()
 
-    def solve() -> Any:
-        holder = flavour.block()
-        setattr(model, _unused_name(model), holder)
-        for number, one in enumerate(one for own in means for one in own):
-            setattr(holder, f"scenario_{number}", part := flavour.block())
-            unknowns[one] = flavour.numbered_variables(part, "means", one.n_unknown)
-            attach_expansion(part, one.program.finish(exact=False), unknowns[one])
+    def solve() -> Relaxed:
         for block in specifications:
             block.cones.deactivate()
-        solved = solve_aside(model, timelimit)
+        relaxed = _solve_with(model, means, timelimit)
         restore()
-        return solved
+        return relaxed
 
-    found = all_or_nothing(solve, restore)
-    is_whole = not any(one.folding.merges for one in unknowns)
-    if found.status is not Status.OPTIMAL:
-        bound = math.inf if found.status is Status.INFEASIBLE else -math.inf
-        return Relaxed(bound, [None] * len(means), is_whole, found.message)
-    # A variable that no row reads may take any value.
-    solutions = [
-        own[0].at(np.array([found.values.get(id(v), 0.0) for v in unknowns[own[0]]]))
-        if own
-        else None
-        for own in means
-    ]
-    return Relaxed(found.lower_bound, solutions, is_whole, found.message)
+    return all_or_nothing(solve, restore)
+
+
+def _means(subject: Subject, scenario: Scenario, cells: int) -> Means:
+    """Return unknown means for a scenario, with what its specifications ask of them."""
+    policies = subject.policy.design.policies
+    system = policies.system.unchecked_copy(chain=scenario.chain)
+    information = most_information(system, policies.information, cells)
+    check_size(
+        "the bound", count_cell_variables(system, information), policies.max_size, information
+    )
+    folding = fold_by_state(scenario.chain, information, subject.guide())
+    magnitudes = Magnitudes(system, policies.uncertainty, guess)
+    means = Means.unknown(system, folding, magnitudes, scenario.zeta)
+    for block in scenario.specifications:
+        block.relax(means)
+    return means
+
+
+def _solve_with(model: Any, means: list[list[Means]], timelimit: float | None) -> Relaxed:
+    """Add the cones of each policy's means to a model, and solve it."""
+    flavour = flavour_of(model)
+    holder = flavour.block()
+    setattr(model, _unused_name(model), holder)
+    parts = {one: flavour.block() for own in means for one in own}
+    unknowns = {}
+    for number, (one, part) in enumerate(parts.items()):
+        setattr(holder, f"scenario_{number}", part)
+        unknowns[one] = flavour.numbered_variables(part, "means", one.n_unknown)
+        attach_expansion(part, one.program.finish(exact=False), unknowns[one])
+    is_simple = any(needs_presolve(one.system) for one in parts)
+    notes = SolverNotes(definitions=(holder,), needs_presolve=is_simple)
+    translation, outcome = solve_aside(model, timelimit, notes)
+
+    results = make_results(model, translation, outcome)
+    is_whole = not any(one.folding.merges for one in parts)
+    if outcome.status is not Status.OPTIMAL or outcome.point is None:
+        bound = math.inf if outcome.status is Status.INFEASIBLE else -math.inf
+        return Relaxed(bound, [None] * len(means), is_whole, results.solver.message)
+    values = {id(variable): value for variable, value in translation.values(outcome.point.x)}
+
+    def solved(one: Means) -> Means:
+        """Return the means in numbers. A variable that no row reads counts as zero."""
+        return one.at(np.array([values.get(id(v), 0.0) for v in unknowns[one]]))
+
+    bound = results.problem.lower_bound if translation.sense > 0 else -results.problem.upper_bound
+    solutions = [solved(own[0]) if own else None for own in means]
+    return Relaxed(bound, solutions, is_whole, results.solver.message)
 
 
 def _unused_name(model: Any) -> str:

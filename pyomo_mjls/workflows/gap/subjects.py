@@ -6,7 +6,7 @@ is a *scenario*. Any scenarios give a valid bound, and the worse they are the ti
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,54 +41,86 @@ class Scenario(NamedTuple):
     specifications: list[SpecificationPart]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Subject:
-    """One policy of a model, and its specifications that are in force."""
+    """One policy of a model, with what has been learnt about it so far.
+
+    Attributes
+    ----------
+    policy : PolicyPart
+    specifications : list
+        Those that are in force.
+    scenarios : list of Scenario
+    means : Means or None
+        The solution that guides the next folding.
+    units_agree : bool
+        Whether that folding takes all states to be in one unit.
+    """
 
     policy: PolicyPart
     specifications: list[SpecificationPart]
+    scenarios: list[Scenario] = field(default_factory=list)
+    means: Means | None = None
+    units_agree: bool = True
+
+    def __post_init__(self) -> None:
+        self._add_centres()
 
     @property
     def relaxed(self) -> list[SpecificationPart]:
-        """The specifications that the bound takes in."""
+        """The specifications that the bound can take in."""
         if self.policy.design.policies.timeline.is_endless:
             return []
         return [block for block in self.specifications if block.kind.can_relax]
 
-    def guide(self, means: Means | None = None) -> Guide:
-        """Return a guide that follows some means in numbers, or else the motion without inputs."""
-        bare = Guide.without_inputs(self.policy.design.policies, guess)
-        if means is None:
-            return bare
-        requirements = (block.requirement.specification for block in self.specifications)
-        tails = [spec.form.with_values(guess) for spec in requirements if isinstance(spec, CVaR)]
-        return guided_by(bare, means, tails)
+    @property
+    def all_specifications(self) -> list[SpecificationPart]:
+        """The policy's specifications on the model, in force or not."""
+        return [block for block in self.policy.design.specifications() if block.is_on_model()]
 
-    def scenarios(self, *, is_solved: bool) -> list[Scenario]:
-        """Return the costs' worst cases under a solved policy, and the centres of the other sets."""
-        found: list[Scenario] = []
+    @property
+    def left_out(self) -> list[str]:
+        """The names of the specifications that are in no scenario."""
+        relaxed = {id(block) for scenario in self.scenarios for block in scenario.specifications}
+        return [block.name for block in self.specifications if id(block) not in relaxed]
+
+    def guide(self) -> Guide:
+        """Return a guide that follows the `means`, or else the motion without inputs."""
+        guide = Guide.without_inputs(self.policy.design.policies, guess)
+        if self.means is not None:
+            specs = (block.requirement.specification for block in self.specifications)
+            tails = [spec.form.with_values(guess) for spec in specs if isinstance(spec, CVaR)]
+            guide = guided_by(guide, self.means, tails)
+        return guide if self.units_agree else replace(guide, n_alike=0)
+
+    def learn_from_design(self) -> None:
+        """Take the scenarios, and with cells the means, from the policy's present values."""
+        if self.policy.cells:
+            self.means = Means.of_controller(self.policy.controller())
+        self.scenarios = []
         shared: dict[Any, Any] = {}
-        for block in self.relaxed if is_solved else ():
+        for block in self.relaxed:
             spec, uncertainty = block.requirement
-            if isinstance(spec, Scalar) and len(found) < _MOST_WORST_CASES:
+            if isinstance(spec, Scalar) and len(self.scenarios) < _MOST_WORST_CASES:
                 findings = block.worst_found(shared) if uncertainty.size else []
                 zeta = findings[0].zeta if findings else uncertainty.centre
-                chain = self._bad_chain(spec.form, zeta)
-                if not any(_is_same(scenario, zeta, chain) for scenario in found):
-                    found.append(self._scenario(zeta, chain))
-        for block in self.relaxed:
-            if not any(block is other for scenario in found for other in scenario.specifications):
-                centre = block.requirement.uncertainty.centre
-                found.append(self._scenario(centre, self.policy.system.chain.nominal))
-        return [scenario for scenario in found if scenario.specifications]
+                self._add_scenario(zeta, self._bad_chain(spec.form, zeta))
+        self._add_centres()
 
-    def _scenario(self, zeta: Array, chain: MarkovChain) -> Scenario:
-        """Return a scenario with all specifications whose set holds this ζ."""
-        system = self.policy.system
-        members = [
-            b for b in self.relaxed if is_stated_member(system, b.requirement.uncertainty, zeta)
-        ]
-        return Scenario(zeta, chain, members)
+    def _add_centres(self) -> None:
+        """Give each specification that is in no scenario one at the centre of its set."""
+        for block in self.relaxed:
+            if not any(block is b for scenario in self.scenarios for b in scenario.specifications):
+                centre = block.requirement.uncertainty.centre
+                self._add_scenario(centre, self.policy.system.chain.nominal)
+
+    def _add_scenario(self, zeta: Array, chain: MarkovChain) -> None:
+        """Add a scenario, if it is new, with all specifications whose set holds its ζ."""
+        sets = {block.requirement.uncertainty for block in self.relaxed}
+        holding = {one for one in sets if is_stated_member(self.policy.system, one, zeta)}
+        members = [block for block in self.relaxed if block.requirement.uncertainty in holding]
+        if members and not any(_is_same(scenario, zeta, chain) for scenario in self.scenarios):
+            self.scenarios.append(Scenario(zeta, chain, members))
 
     def _bad_chain(self, form: Form, zeta: Array) -> MarkovChain:
         """Return the chain within the radius that raises a cost's mean most, to first order.

@@ -48,6 +48,7 @@ class Boxes:
         self._height = 2 * plant.n_x
         # The variables are the sides in these units, and so of order one.
         self._units = abs(self.nominal.sides) @ magnitudes.levels(Readout.of(plant.x[-1]))
+        self._origin = magnitudes.guess(plant.x0) + self.nominal.start
         steps = self.nominal.folding.steps
         self._sides = [Affine.zeros(step.n_groups * self._height, 1) for step in steps]
         self._built = np.zeros((plant.horizon, self._height), bool)
@@ -123,7 +124,9 @@ class Boxes:
             else:
                 tops = by_block(rows[None], np.zeros(1, np.intp), self.first_state(program))
                 entered = np.arange(len(rows))
-            bounds = largest(program, tops, entered, self._shared.variables)
+            # A variable is the distance of a side from the first state's, which may be far from 0.
+            origins = np.resize(rows @ self._origin, entered.max() + 1)
+            bounds = largest(program, tops, entered, self._shared.variables, origins)
             shape = self._sides[t].shape
             places = np.flatnonzero(np.resize(new, shape[0]))
             self._sides[t] += bounds.placed(shape, places, np.zeros(1, np.intp))
@@ -142,17 +145,23 @@ class Boxes:
 
 
 def largest(
-    program: Program, column: Affine, sets: Indices, new: Callable[[Mask], Affine] | None = None
+    program: Program,
+    column: Affine,
+    sets: Indices,
+    new: Callable[[Mask], Affine] | None = None,
+    origins: Array | None = None,
 ) -> Affine:
     """Return a column with an upper bound on each set of a column's entries.
 
     `sets` has the set of each entry, numbered from 0 without gaps. A set of numbers gets the
-    largest. Any other gets that of its constants plus a variable, which `new` may make.
+    largest. Any other gets a variable, which `new` may make, plus its entry of `origins` or else
+    its largest constant.
     """
-    count = sets.max() + 1
-    constants = np.full(count, -np.inf)
-    np.maximum.at(constants, sets, column.constant()[:, 0])
     varies = np.bincount(sets, column.varying_rows()) > 0
+    constants = np.full(len(varies), -np.inf)
+    np.maximum.at(constants, sets, column.constant()[:, 0])
+    if origins is not None:
+        constants[varies] = origins[varies]
     bounds = (new or partial(variables, program))(varies[:, None]) + constants[:, None]
     program.require(Cone.NONNEGATIVE, (take_rows(bounds, sets) - column)[varies[sets], :])
     return bounds
