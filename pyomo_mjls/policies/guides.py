@@ -30,7 +30,7 @@ from pyomo_mjls.support.clustering import ward
 from pyomo_mjls.support.linalg import Array, Indices, as_unit
 from pyomo_mjls.support.tolerances import SAME_VALUE
 
-_TIE_BREAK = 1e-3
+_TIE_BREAK = 0.03
 """The weight of the recent modes beside the states, by which paths with equal states are merged."""
 
 _FADING = 0.5
@@ -39,7 +39,13 @@ _FADING = 0.5
 _LEAST_WEIGHT = 0.1
 """No state counts for less than this share of the widest, however small its spread."""
 
-_RIDGE = 1e-2
+_FREE_MOTION = 0.15
+"""The weight of the next state without inputs, beside the predicted one.
+
+Paths that a design had to treat alike lead to one state. Without this, they would stay merged.
+"""
+
+_CLOSE_FIT, _LOOSE_FIT = 0.01, 1.0
 """How much the local linear fit of the samples is damped, relative to their scatter."""
 
 
@@ -65,6 +71,8 @@ class Guide:
         One for each time, or none at all.
     n_alike : int
         So many first states are taken to be in one unit, as stores of one good are.
+    is_loose : bool
+        Whether to trust the samples' slopes little, which suits a policy that jumps.
     """
 
     start: Array
@@ -72,6 +80,7 @@ class Guide:
     added: Array
     samples: Sequence[Samples] = ()
     n_alike: int = 0
+    is_loose: bool = False
 
     @classmethod
     def without_inputs(cls, policy: PolicyStructure, value: Callable[[Any], float]) -> Guide:
@@ -97,17 +106,23 @@ class Guide:
         """The `units` for the mean spread of the samples, which serve at all times."""
         return self.units(np.mean([_spreads(step.following) for step in self.samples], axis=0))
 
+    def move(self, t: int, modes: Indices, states: Array) -> Array:
+        """Return where each of some states (count, n) goes without inputs, in its own mode."""
+        return np.einsum("bij,bj->bi", self.A[t, modes], states) + self.added[t, modes]
+
     def predict(self, t: int, modes: Indices, states: Array) -> Array:
         """Return the next state after each of some states (count, n), in its own mode."""
-        following = np.einsum("bij,bj->bi", self.A[t, modes], states) + self.added[t, modes]
+        following = self.move(t, modes, states)
         if not self.samples:
             return following
         samples = self.samples[t]
         units = self.sample_units
+        ridge = _LOOSE_FIT if self.is_loose else _CLOSE_FIT
         for mode in np.intersect1d(modes, samples.modes):
             own = modes == mode
             known = samples.modes == mode
-            weights, nearest = _interpolation(samples.states[known] / units, states[own] / units)
+            points = samples.states[known] / units
+            weights, nearest = _interpolation(points, states[own] / units, ridge)
             before = np.einsum("bk,bki->bi", weights, samples.states[known][nearest])
             after = np.einsum("bk,bki->bi", weights, samples.following[known][nearest])
             # What the samples do not explain moves as it would without inputs.
@@ -127,16 +142,18 @@ def fold_by_state(chain: MarkovChain, information: Information, guide: Guide) ->
     def assign(step: Branches) -> Indices:
         nonlocal states, records
         with np.errstate(all="ignore"):  # an unstable plant may overflow without inputs
-            states = np.nan_to_num(guide.predict(step.time, step.modes, step.mixing @ states))
+            present = step.time, step.modes, step.mixing @ states
+            states = np.nan_to_num(guide.predict(*present))
             units = guide.sample_units if guide.samples else guide.units(_spreads(states))
-            scaled = np.nan_to_num(states / units)
+            scaled = np.hstack([states / units, _FREE_MOTION * guide.move(*present) / units])
         records = _FADING * (step.mixing @ records) + np.eye(chain.n_modes)[step.modes]
 
+        features = np.hstack([np.where(np.isfinite(scaled), scaled, 0.0), _TIE_BREAK * records])
         chances = np.bincount(step.decisions, step.chances)
         shares = step.chances / chances[step.decisions]
         averaging = sparse.csr_array((shares, (step.decisions, np.arange(len(step)))))
         # The root gives rare states more cells than their probability would, as limits bind there.
-        return ward(averaging @ np.hstack([scaled, _TIE_BREAK * records]), np.sqrt(chances), count)
+        return ward(averaging @ features, np.sqrt(chances), count)
 
     return Folding.grown(chain, information, assign)
 
@@ -146,20 +163,20 @@ def _spreads(states: Array) -> Array:
     return np.maximum(states.std(axis=0), np.sqrt(SAME_VALUE) * abs(states).max(axis=0))
 
 
-def _interpolation(known: Array, wanted: Array) -> tuple[Array, Indices]:
+def _interpolation(known: Array, wanted: Array, ridge: float) -> tuple[Array, Indices]:
     """Return weights and the `known` rows that they apply to, both (wanted, k), for a local fit.
 
     The weights sum to one, and give the value at each wanted row of the affine function that best
     fits its k nearest known rows.
     """
     n = known.shape[1]
-    k = min(2 * n + 2, len(known))
+    k = min(3 * (n + 1), len(known))
     _, nearest = KDTree(known).query(wanted, list(range(1, k + 1)))
     centres = known[nearest].mean(axis=1)
     offsets = known[nearest] - centres[:, None]
     scatter = offsets.swapaxes(1, 2) @ offsets
     away = wanted - centres
     # The damping grows with the distance, so that a tight cluster of samples is not extrapolated.
-    damping = _RIDGE * as_unit(np.trace(scatter, axis1=1, axis2=2) + k * (away**2).sum(axis=1))
+    damping = ridge * as_unit(np.trace(scatter, axis1=1, axis2=2) + k * (away**2).sum(axis=1))
     steps = np.linalg.solve(scatter + damping[:, None, None] * np.eye(n), away[..., None])
     return 1 / k + (offsets @ steps)[..., 0], nearest

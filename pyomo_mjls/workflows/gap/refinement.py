@@ -1,7 +1,7 @@
 """`refine`: fold a policy's cells again around its own design, until the gap is small.
 
 A *round* refolds the cells, solves the design, and then solves the bound on a folding of its own.
-Each folding is guided by the last design. Rounds do not improve steadily, so the best of each side
+Each folding is guided by the best design. Rounds do not improve steadily, so the best of each side
 is kept. The model is put back to the best design, cells and values alike, however the loop ends.
 """
 
@@ -25,7 +25,7 @@ from pyomo_mjls.solvers.results import saved_solution
 from pyomo_mjls.support.interrupts import Undo
 from pyomo_mjls.workflows.gap.relaxed import solve_relaxed
 from pyomo_mjls.workflows.gap.report import Gap, Sides, describe
-from pyomo_mjls.workflows.gap.schedule import Round, Schedule
+from pyomo_mjls.workflows.gap.schedule import Schedule
 from pyomo_mjls.workflows.gap.subjects import Subject, read_objective, read_subjects
 from pyomo_mjls.workflows.solving import SolverCall, find_solver, optional_nonnegative
 
@@ -33,6 +33,9 @@ logger = logging.getLogger(__name__)
 
 _FIRST_BOUND_SHARE = 0.3
 """The first bound, which guides the first design, may take this share of the time."""
+
+_SOLVERS_SHARE = 0.9
+"""A solver gets this share of the time that is left. The rest is for checking its answer."""
 
 _CLEARLY_BETTER = 0.1
 """The states' own units are given up only if that closes this share of the gap."""
@@ -93,7 +96,7 @@ def refine(
 
     left_out = [name for subject in refinement.subjects for name in subject.left_out]
     result = refinement.sides.gap(refinement.rows, left_out, stopped)
-    if refinement.sides.design == math.inf:
+    if not refinement.sides.has_design:
         logger.warning("refine loaded no design. %s %s", result, refinement.message)
     return result
 
@@ -124,41 +127,30 @@ class _Refinement:
         self._deadline = deadline
         self._progress = progress
         self._best = self._saved()
+        self._round_began = time.monotonic()
+        self._design_seconds = 0.0  # of the last design
+        self._is_unbounded = False
         self._bound_is_whole = False
-        self._last = math.inf  # the objective of the last design, as it is minimised
-        self._seconds = 0.0  # and the time that it took
 
     def run(self, wanted: float) -> str:
         """Make rounds until there is a reason to stop, and return that."""
-        started = time.monotonic()
         cells = max(subject.policy.cells for subject in self.folded)
         self._begin(cells)
-        schedule = Schedule([])
-        bound_cells = 0
-        while self.sides.proved < math.inf:
-            design = self._design_in_best_units if len(self.rows) == 1 else self._design
-            if design(cells) == "unbounded":
-                return "unbounded"
-            if cells > bound_cells and self.sides.relative > wanted:
-                self._bound(bound_cells := cells, self._seconds_left)
-            self._report(cells, time.monotonic() - started)
-            started = time.monotonic()
-
-            distance = self.sides.design - self.sides.bound
-            schedule.rounds.append(Round(cells, self._seconds, distance))
-            if self.sides.relative <= wanted:
-                return "gap"
-            if self.sides.design == self.sides.proved == math.inf:
-                break
-            is_whole = self._bound_is_whole and not self._merges
-            if is_whole or schedule.has_stalled(has_design=self.sides.design < math.inf):
-                return "no gain"
+        if self.sides.is_infeasible:
+            self._report(cells)
+            return "infeasible"
+        schedule = Schedule()
+        while True:
+            self._improve_design(cells)
+            if schedule.wants_bound(cells, self._seconds_left) and self.sides.relative > wanted:
+                self._improve_bound(cells, self._seconds_left)
+            self._report(cells)
+            schedule.add(cells, self._design_seconds, self.sides.design, self.sides.bound)
+            if reason := self._reason_to_stop(wanted, schedule):
+                return reason
             if (following := schedule.next_cells(self._seconds_left)) is None:
                 return "time limit"
             cells = following
-        if not self.rows:
-            self._report(cells, time.monotonic() - started)
-        return "infeasible" if self.sides.design == math.inf else "no gain"
 
     def restore_best(self) -> None:
         """Put the model back to its best design, or to how it came if there is none."""
@@ -174,71 +166,90 @@ class _Refinement:
         """Whether the present cells of some policy merge any paths."""
         return any(subject.policy.design.policies.folding.merges for subject in self.folded)
 
+    def _reason_to_stop(self, wanted: float, schedule: Schedule) -> str | None:
+        """Return why no further round is needed, if that is so."""
+        if self.sides.relative <= wanted:
+            return "gap"
+        if self.sides.is_infeasible:
+            return "infeasible"
+        if self._is_unbounded:
+            return "unbounded"
+        if not self._seconds_left:
+            return "time limit"
+        is_whole = self._bound_is_whole and not self._merges
+        return "no gain" if is_whole or schedule.has_stalled(self.sides.has_design) else None
+
     def _begin(self, cells: int) -> None:
         """Find a first guide: the model's own design if it has one, and otherwise a bound."""
-        if any(h.value is not None for s in self.folded for h in s.policy.h.values()):
+        if any(h.value is not None for subject in self.folded for h in subject.policy.h.values()):
             self._solve()  # its cells may come from an earlier refinement
-        if self.sides.design == math.inf:
-            self._bound(cells, _FIRST_BOUND_SHARE * self._seconds_left)
+        if not self.sides.has_design:
+            self._improve_bound(cells, _FIRST_BOUND_SHARE * self._seconds_left)
 
-    def _design(self, cells: int) -> str:
-        """Refold the cells and solve. Return the solver's status."""
+    def _improve_design(self, cells: int) -> None:
+        """Refold and solve. If that gains nothing, the next folding is made in the other manner.
+
+        The second round also tries whether the states' own units suit the cells. They do where the
+        states store one good. Otherwise each state is better measured by its spread.
+        """
+        guides = [subject.means for subject in self.folded]
+        best = self.sides.design
+        objective = self._refold_and_solve(cells)
+        if not objective < best:
+            for subject in self.folded:
+                subject.is_loose = not subject.is_loose
+
+        has_units = any(subject.policy.system.n_x > 1 for subject in self.folded)
+        has_time = self._seconds_left > _TRIAL_ROUNDS * self._design_seconds
+        if len(self.rows) == 1 and has_units and has_time and self._merges:
+            for subject, means in zip(self.folded, guides, strict=True):
+                subject.means = means
+                subject.units_agree = False
+            to_beat = self.sides.design - _CLEARLY_BETTER * self.sides.distance
+            is_better = self._refold_and_solve(cells) < to_beat
+            for subject in self.folded:
+                subject.units_agree = not is_better
+
+    def _refold_and_solve(self, cells: int) -> float:
+        """Design on new cells, and return the objective as `_solve` does."""
         started = time.monotonic()
         for subject in self.folded:
             subject.policy.refold(cells, subject.guide())
             for block in subject.all_specifications:
                 block.refresh()
-        status = self._solve()
-        self._seconds = time.monotonic() - started
-        return status
+        objective = self._solve()
+        self._design_seconds = time.monotonic() - started
+        return objective
 
-    def _solve(self) -> str:
-        """Solve the model as it is, keep the design if it is the best, and return the status."""
-        seconds = self._seconds_left if self._deadline < math.inf else None
+    def _solve(self) -> float:
+        """Solve the model, and keep its design if that is the best. The best guides the next.
+
+        Return the objective as it is minimised, or ∞ if there is no design.
+        """
+        seconds = _SOLVERS_SHARE * self._seconds_left if self._deadline < math.inf else None
         outcome = SolverCall(timelimit=seconds).run(self.model, find_solver(self._solver))
         self.message = outcome.message
-        self._last = math.inf
-        if outcome.objective is not None:
-            self._last = self.sides.sense * outcome.objective
-            if self._last < self.sides.design:
-                self._best, self.sides.design = self._saved(), self._last
+        self._is_unbounded = outcome.status == "unbounded"
+        objective = math.inf if outcome.objective is None else self.sides.sense * outcome.objective
+        if objective < self.sides.design:
+            self._best, self.sides.design = self._saved(), objective
             for subject in self.subjects:
                 subject.learn_from_design()
-        return outcome.status
+        return objective
 
-    def _design_in_best_units(self, cells: int) -> str:
-        """Design twice from the same guide, to see whether the states' own units suit the cells.
-
-        They do where the states store one good. Otherwise each state is measured by its spread.
-        """
-        guides = [subject.means for subject in self.folded]
-        status = self._design(cells)
-        several = [subject for subject in self.folded if subject.policy.system.n_x > 1]
-        if not (several and self._merges and self._seconds_left > _TRIAL_ROUNDS * self._seconds):
-            return status
-        to_beat = self._last - _CLEARLY_BETTER * max(self._last - self.sides.bound, 0)
-        learnt = [subject.means for subject in self.folded]
-        for subject, means in zip(self.folded, guides, strict=True):
-            subject.means, subject.units_agree = means, False
-        status = self._design(cells)
-        if not self._last < to_beat:
-            for subject, means in zip(self.folded, learnt, strict=True):
-                subject.means, subject.units_agree = means, True
-        return status
-
-    def _bound(self, cells: int, seconds: float) -> None:
+    def _improve_bound(self, cells: int, seconds: float) -> None:
         """Solve the bound. Its solution guides the next folding until there is a design."""
-        if not seconds:
-            return
-        relaxed = solve_relaxed(self.model, self.subjects, cells, seconds)
+        relaxed = solve_relaxed(self.model, self.subjects, cells, _SOLVERS_SHARE * seconds)
         self.sides.proved = max(self.sides.proved, relaxed.bound)
         self._bound_is_whole = relaxed.is_whole
         for subject, means in zip(self.subjects, relaxed.means, strict=True):
-            if means and (self.sides.design == math.inf or not subject.policy.cells):
+            if means and not (self.sides.has_design and subject.policy.cells):
                 subject.means = means
 
-    def _report(self, cells: int, seconds: float) -> None:
+    def _report(self, cells: int) -> None:
         """Record a round, and show it."""
+        seconds = time.monotonic() - self._round_began
+        self._round_began += seconds
         self.rows.append(row := self.sides.row(cells, seconds))
         sides = describe(row["design"], row["bound"])
         line = f"Round {len(self.rows)}: {cells} cells, {sides}, {seconds:.1f} s"

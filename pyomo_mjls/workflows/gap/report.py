@@ -72,6 +72,21 @@ class Sides:
     proved: float = -math.inf
 
     @property
+    def has_design(self) -> bool:
+        """Whether a design has been found."""
+        return self.design < math.inf
+
+    @property
+    def is_infeasible(self) -> bool:
+        """Whether it is proved that there is none."""
+        return self.bound == math.inf
+
+    @property
+    def distance(self) -> float:
+        """By how much the design passes the bound, or 0 if one of them is missing."""
+        return self.design - self.bound if math.isfinite(self.relative) else 0.0
+
+    @property
     def bound(self) -> float:
         """The best bound, unless round-off has put it beyond the design."""
         if self.design < math.inf == self.proved:

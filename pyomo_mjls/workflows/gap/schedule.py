@@ -1,14 +1,13 @@
 """How many cells the next round of a refinement gets, and when it is time to stop.
 
-Folding again around the last design gains much at first, and then little. So the count stays while
+Folding again around the best design gains much at first, and then little. So the count stays while
 rounds gain, and doubles when they do not. These rules only steer: any count gives a safe design and
-a valid bound.
+a valid bound. The objective is minimised here.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 _WORTH_REPEATING = 0.2
@@ -21,44 +20,59 @@ _FEW_CELLS = 40
 _FEW_CELLS_WITHOUT_DESIGN = 320
 """With fewer cells it goes on regardless, as rounds are cheap and their gains erratic."""
 
-_GROWTH_OF_TIME = 1.5
-"""A round's seconds grow about as this power of its cells."""
+_GROWTH_OF_TIME = 1.6
+"""A design's seconds grow about as this power of its cells."""
+
+_PLANNED_SHARE = 0.75
+"""A design is planned to take at most this share of the time left, as one cut short is lost."""
 
 _LEAST_SHARE = 0.75
 """A round that must make do with a smaller share of the last one's cells is not worth trying."""
 
 
-class Round(NamedTuple):
-    """A round that has ended: its cells, the seconds of its design, and the distance left."""
+class _Round(NamedTuple):
+    """A round that has ended: its cells, the seconds of its design, and the best sides so far."""
 
     cells: int
     seconds: float
-    distance: float
+    design: float
+    bound: float
+
+    def gains_on(self, earlier: _Round, share: float) -> bool:
+        """Say whether the gap has shrunk by a share. Without a bound, any better design will do."""
+        if self.bound == -math.inf:
+            return self.design < earlier.design
+        return self.design - self.bound < (1 - share) * (earlier.design - earlier.bound)
 
 
-@dataclass
 class Schedule:
-    """The rounds so far."""
+    """The rounds so far, and what they suggest for the next."""
 
-    rounds: list[Round]
+    def __init__(self) -> None:
+        self._rounds: list[_Round] = []
 
-    def has_stalled(self, *, has_design: bool) -> bool:
+    def add(self, cells: int, seconds: float, design: float, bound: float) -> None:
+        """Record a round."""
+        self._rounds.append(_Round(cells, seconds, design, bound))
+
+    def wants_bound(self, cells: int, seconds_left: float) -> bool:
+        """Say whether the round under way should solve the bound, which gains by more cells."""
+        return seconds_left > 0 and all(cells > past.cells for past in self._rounds)
+
+    def has_stalled(self, has_design: bool) -> bool:
         """Say whether more cells have ceased to pay."""
-        last = self.rounds[-1]
-        earlier = [past for past in self.rounds if 4 * past.cells <= last.cells]
+        last = self._rounds[-1]
+        earlier = [past for past in self._rounds if 4 * past.cells <= last.cells]
         if not earlier or last.cells < (_FEW_CELLS if has_design else _FEW_CELLS_WITHOUT_DESIGN):
             return False
-        return not _closes(earlier[-1], last, _WORTH_GROWING)
+        return not last.gains_on(earlier[-1], _WORTH_GROWING)
 
     def next_cells(self, seconds_left: float) -> int | None:
         """Return the cells of the next round, or None if no useful one fits into the time."""
-        last = self.rounds[-1]
-        repeats = len(self.rounds) == 1 or _closes(self.rounds[-2], last, _WORTH_REPEATING)
+        *earlier, last = self._rounds
+        repeats = not earlier or last.gains_on(earlier[-1], _WORTH_REPEATING)
         wanted = last.cells if repeats else 2 * last.cells
-        fitting = last.cells * (max(seconds_left, 0) / last.seconds) ** (1 / _GROWTH_OF_TIME)
+        fitting = last.cells * (_PLANNED_SHARE * seconds_left / last.seconds) ** (
+            1 / _GROWTH_OF_TIME
+        )
         return math.ceil(min(wanted, fitting)) if fitting >= _LEAST_SHARE * last.cells else None
-
-
-def _closes(before: Round, after: Round, share: float) -> bool:
-    """Say whether the distance has shrunk by a share, or has become finite."""
-    return after.distance < (1 - share) * before.distance

@@ -53,8 +53,8 @@ class Subject:
     scenarios : list of Scenario
     means : Means or None
         The solution that guides the next folding.
-    units_agree : bool
-        Whether that folding takes all states to be in one unit.
+    units_agree, is_loose : bool
+        Whether that folding takes all states to be in one unit, and follows the means only loosely.
     """
 
     policy: PolicyPart
@@ -62,6 +62,7 @@ class Subject:
     scenarios: list[Scenario] = field(default_factory=list)
     means: Means | None = None
     units_agree: bool = True
+    is_loose: bool = False
 
     def __post_init__(self) -> None:
         self._add_centres()
@@ -91,7 +92,7 @@ class Subject:
             specs = (block.requirement.specification for block in self.specifications)
             tails = [spec.form.with_values(guess) for spec in specs if isinstance(spec, CVaR)]
             guide = guided_by(guide, self.means, tails)
-        return guide if self.units_agree else replace(guide, n_alike=0)
+        return replace(guide, n_alike=guide.n_alike * self.units_agree, is_loose=self.is_loose)
 
     def learn_from_design(self) -> None:
         """Take the scenarios, and with cells the means, from the policy's present values."""
