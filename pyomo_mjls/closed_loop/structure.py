@@ -42,6 +42,7 @@ from pyomo_mjls.problem.reading.arrays import Frozen, require_type
 from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.scenario_tree import ScenarioTree, Window
 from pyomo_mjls.scenario_tree.folding import Folding
+from pyomo_mjls.scenario_tree.paths import count_windows
 from pyomo_mjls.support.linalg import Array, Mask
 
 Self = TypeVar("Self", bound="PolicyStructure")
@@ -129,6 +130,18 @@ class PolicyStructure(Frozen, abc.ABC):
     def cells(self) -> int | None:
         """The most cells at each time, or None if the offsets switch on windows."""
         return self.information.cells
+
+    @property
+    def merges_in_cells(self) -> bool:
+        """Whether the cells merge any paths. If they do not, the methods of the full tree serve.
+
+        Paths with the same reports always share a cell. That does not count if there are as many
+        cells as paths, since the full tree is then no larger than was asked for.
+        """
+        if self.folding is None or self.cells is None or not self.folding.merges:
+            return False
+        horizon = self.system.horizon
+        return self.cells < max(count_windows(self.system.chain, horizon - 1, horizon))
 
     @property
     def output_memory(self) -> int | None:

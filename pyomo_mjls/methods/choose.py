@@ -53,8 +53,7 @@ def _runs_for_ever(policy: PolicyStructure) -> bool:
 
 
 def _merges_in_cells(policy: PolicyStructure) -> bool:
-    """Say whether cells merge any paths. If they do not, the methods of the full tree are exact."""
-    return policy.folding is not None and policy.folding.merges
+    return policy.merges_in_cells
 
 
 def _refuse_unsettled_mean(policy: PolicyStructure) -> None:

@@ -235,7 +235,7 @@ class PolicyClass(PolicyStructure):
         """Return hints for a wider class, for use if no policy of this one is feasible."""
         if self.folding is not None:
             hint = "More cells, or better ones, may admit a policy: try refine(model)."
-            return [hint] if self.folding.merges else []
+            return [hint] if self.merges_in_cells else []
         is_forgetful = self.memory < self.system.horizon - 1 or not self.information.sees_modes
         # Whether the model copy takes any known offset, such as x0 or a drift.
         takes_numbers = any(offsets.any() for offsets in self.model_copy.offsets)

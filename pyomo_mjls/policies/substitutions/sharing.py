@@ -26,8 +26,7 @@ def should_share(policy: PolicyStructure) -> bool:
     A user who asks for a memory wants H to switch, and gets that.
     """
     return (
-        policy.folding is not None
-        and policy.folding.merges
+        policy.merges_in_cells
         and policy.memory == 0
         and policy.uncertainty.size > 0
         and responds_alike(policy.stated_copy, policy.uncertainty.centre)

@@ -164,7 +164,7 @@ class _Refinement:
     @property
     def _merges(self) -> bool:
         """Whether the present cells of some policy merge any paths."""
-        return any(subject.policy.design.policies.folding.merges for subject in self.folded)
+        return any(subject.policy.design.policies.merges_in_cells for subject in self.folded)
 
     def _reason_to_stop(self, wanted: float, schedule: Schedule) -> str | None:
         """Return why no further round is needed, if that is so."""

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pyomo_mjls as mj
 from pyomo_mjls.methods.envelopes.design.rules import tails
-from tests.methods.envelopes.every_path import cvar
+from tests.methods.every_path import cvar
 
 SKY = mj.MarkovChain([[0.7, 0.3], [0.4, 0.6]], [0.5, 0.5])
 

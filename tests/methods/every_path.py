@@ -63,7 +63,7 @@ def cvar(values, chances, risk):
     return np.diff(np.minimum(chances[order].cumsum(), risk), prepend=0) @ values[order] / risk
 
 
-def draw(seed, *, disturbed=True, full_depth=False, radius=0):
+def draw(seed, *, disturbed=True, full_depth=False, radius=0, cells=None):
     """Return a problem with random options, and a random choice of what the modes change."""
     rng = np.random.default_rng(seed)
     m, n_x, n_u = (int(n) for n in rng.integers(1, [4, 3, 3]))
@@ -107,6 +107,8 @@ def draw(seed, *, disturbed=True, full_depth=False, radius=0):
         "purify": str(rng.choice(["known", "inputs"])),
         "output_memory": [None, None, 0, 1, 2][rng.integers(5)],
     }
+    if cells:
+        keywords |= {"depth": None, "cells": m**N if full_depth else cells}
     if rng.random() < 0.3:
         F, L = matrix(n_u, n_x, scale=0.3), matrix(n_x, plant.n_y, scale=0.3)
         keywords["baseline"] = mj.Baseline(F[None].repeat(N, 0), L[None].repeat(N, 0))
