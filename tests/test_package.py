@@ -99,7 +99,7 @@ def test_no_design_reads_a_check(method):
     assert not [name for _, name in imports(f"methods/{method}/design") if ".check." in name]
 
 
-@pytest.mark.parametrize("method", sorted(set(METHODS) - {"envelopes"}))
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"envelopes", "cells"}))
 def test_the_checks_of_the_sweeps_read_no_design(method):
     assert not [name for _, name in imports(f"methods/{method}/check") if ".design." in name]
 

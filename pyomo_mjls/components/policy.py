@@ -132,7 +132,7 @@ class PolicyPart(Part):
 
     @property
     def tree(self) -> ScenarioTree:
-        """The tree of mode paths, in which paths share a node if their cell and last modes agree."""
+        """The tree of mode paths. Paths share a node if their cell and last modes agree."""
         return self.design.policies.tree
 
     def windows(self, t: int) -> list[tuple[Any, ...]]:

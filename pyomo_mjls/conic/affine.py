@@ -74,7 +74,8 @@ class Affine:
     def at(self, x: Array) -> Array:
         """Return the value when the variables are x, of which the first is the constant 1."""
         size = self.shape[0] * self.shape[1]
-        return np.bincount(self.entries, self.values * x[self.variables], size).reshape(self.shape)
+        sums = np.bincount(self.entries, self.values * x[self.variables], size)
+        return sums.astype(float).reshape(self.shape)
 
     def used_columns(self) -> Mask:
         """Say of each column whether it has a term."""

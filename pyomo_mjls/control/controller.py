@@ -126,7 +126,9 @@ class Controller(ControlLaw):
         """
         t = self.timeline.read_time("h", t)
         key, number = self.read_key(t, window, cell)
-        return self.band(t, key)[:, 0] + self.cell_offset(t, number, latest_report(key))
+        offset = self.band(t, key)[:, 0] + self.cell_offset(t, number, latest_report(key))
+        offset.flags.writeable = False  # as a change to it would not reach the controller
+        return offset
 
     def H(self, t: int, i: int, window: Any = None) -> Array:  # noqa: N802
         """Return H_t,i for a window as in `h`: the (n_u, n_y) gain from v_i to u_t."""

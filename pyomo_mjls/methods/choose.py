@@ -29,7 +29,7 @@ from pyomo_mjls.methods.envelopes.design import cvar, limits
 from pyomo_mjls.methods.exact.check import analysis as exact_means
 from pyomo_mjls.methods.exact.check import variances as exact_variances
 from pyomo_mjls.methods.exact.design import covariance, linear, quadratic
-from pyomo_mjls.methods.options import Option, is_stagewise, options_in_force
+from pyomo_mjls.methods.options import Option, is_stagewise, options_in_force, runs_for_ever
 from pyomo_mjls.methods.stagewise.check import analysis as stagewise_check
 from pyomo_mjls.methods.stagewise.design import expansions as stagewise
 from pyomo_mjls.problem.chain.long_run import describe_average
@@ -48,10 +48,6 @@ class Quantity(enum.Enum):
     CVAR = "the mean of f(w) over its worst outcomes"
 
 
-def _runs_for_ever(policy: PolicyStructure) -> bool:
-    return policy.timeline.is_endless
-
-
 def _merges_in_cells(policy: PolicyStructure) -> bool:
     return policy.merges_in_cells
 
@@ -64,7 +60,7 @@ def _refuse_unsettled_mean(policy: PolicyStructure) -> None:
         Option.RADIUS.value: not policy.system.chain.is_certain,
     }
     causes = [cause for cause, holds in unsettling.items() if holds]
-    if _runs_for_ever(policy) and causes:
+    if runs_for_ever(policy) and causes:
         raise ValueError(
             f"With horizon=math.inf and {' and '.join(causes)}, a mean never settles, so "
             "RobustMeanBound has no long-run meaning. RobustAverageQuadratic bounds the long-run "
@@ -132,7 +128,7 @@ _METHODS = {
             stagewise.expand_covariance,
             stagewise_check.worst_covariance,
             _ALL,
-            suits=_runs_for_ever,
+            suits=runs_for_ever,
         ),
         Method(
             covariance.expand_covariance,
@@ -178,4 +174,4 @@ def choose(policy: PolicyStructure, quantity: Quantity, what: str = "This specif
 
 def coverage(policy: PolicyStructure) -> list[str]:
     """Return the line of a summary that says what a long-run average covers, if there is one."""
-    return [describe_average(policy.system.chain)] if _runs_for_ever(policy) else []
+    return [describe_average(policy.system.chain)] if runs_for_ever(policy) else []

@@ -19,7 +19,7 @@ def options_in_force(policy: PolicyStructure) -> list[Option]:
     """Return the options that change what a specification means, for a policy or a controller."""
     can_react = _has_delay(policy) and policy.uncertainty.size > 0
     in_force = {
-        Option.FOR_EVER: policy.timeline.is_endless,
+        Option.FOR_EVER: runs_for_ever(policy),
         Option.RADIUS: not policy.system.chain.is_certain,
         Option.DELAY: can_react and not policy.window_tree.is_single_path(policy.system.horizon),
     }
@@ -32,6 +32,11 @@ def is_stagewise(policy: PolicyStructure) -> bool:
     A disturbance delay selects it even where that changes no meaning, as its program is smaller.
     """
     return _has_delay(policy) or bool(options_in_force(policy))
+
+
+def runs_for_ever(policy: PolicyStructure) -> bool:
+    """Say whether the horizon is infinite."""
+    return policy.timeline.is_endless
 
 
 def _has_delay(policy: PolicyStructure) -> bool:

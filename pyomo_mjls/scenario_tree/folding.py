@@ -275,7 +275,7 @@ def _continued(earlier: Branches, P: Array) -> tuple[Indices, Indices, Array, sp
     flows = earlier.chances[parents] * P[earlier.modes[parents], following]
     flows = np.maximum(flows, _LEAST_CHANCE)
     keys, children = np.unique(earlier.targets[parents] * len(P) + following, return_inverse=True)
-    chances = np.bincount(children, flows)
+    chances = np.bincount(children, flows).astype(float)
     mixing = sparse.csr_array((flows / chances[children], (children, parents)))
     sources, modes = np.divmod(keys, len(P))
     return sources, modes, chances, mixing

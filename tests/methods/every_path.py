@@ -63,12 +63,12 @@ def cvar(values, chances, risk):
     return np.diff(np.minimum(chances[order].cumsum(), risk), prepend=0) @ values[order] / risk
 
 
-def draw(seed, *, disturbed=True, full_depth=False, radius=0, cells=None):
+def draw(seed, *, disturbed=True, full_depth=False, radius=0, cells=None, longest=5):
     """Return a problem with random options, and a random choice of what the modes change."""
     rng = np.random.default_rng(seed)
     m, n_x, n_u = (int(n) for n in rng.integers(1, [4, 3, 3]))
     m = m if rng.random() < 0.3 else 2
-    N = int(rng.integers(3, 6 if m < 3 else 5))
+    N = min(int(rng.integers(3, 6 if m < 3 else 5)), longest - (m > 2))
 
     def matrix(*shape, scale=1.0):
         by_mode = scale * rng.normal(size=(m, *shape)).round(1) * (rng.random((m, *shape)) < 0.85)

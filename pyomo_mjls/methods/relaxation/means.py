@@ -39,7 +39,7 @@ def most_information(system: System, information: Information, cells: int) -> In
     The state may give away every earlier mode, however late or coarse the reports are. Only the
     present mode stays hidden, if it is reported late and does not show in the present output.
     """
-    shows = any((M != M[:, :1]).any() for M in (system.C, system.Dd, system.Ds))
+    shows = any(np.ptp(M, axis=1).any() for M in (system.C, system.Dd, system.Ds))
     is_hidden = (information.mode_delay > 0 or information.is_blind) and not shows
     return Information.read(system, mode_delay=int(is_hidden), cells=cells)
 

@@ -48,7 +48,7 @@ class Gap:
 
     @property
     def relative(self) -> float:
-        """The distance between `design` and `bound` over the larger size, or ∞ if one is missing."""
+        """|design - bound| over the larger size, or ∞ if one of them is missing."""
         return relative_distance(self.design, self.bound)
 
     def __repr__(self) -> str:
@@ -122,11 +122,12 @@ def relative_distance(design: float, bound: float) -> float:
 
 def describe(design: float, bound: float) -> str:
     """Return a phrase such as "design 94.1, bound 88.3, gap 6.2%"."""
-    parts = [f"design {design:.6g}" if math.isfinite(design) else "no design"]
-    if math.isfinite(bound) or bound == design:
-        parts.append(f"bound {bound:.6g}")
-    else:
-        parts.append("no bound")
+    if bound == design and math.isinf(bound):
+        return "no policy is feasible"
+    parts = [
+        f"design {design:.6g}" if math.isfinite(design) else "no design",
+        f"bound {bound:.6g}" if math.isfinite(bound) else "no bound",
+    ]
     if math.isfinite(relative := relative_distance(design, bound)):
         parts.append(f"gap {relative:.2%}")
     return ", ".join(parts)

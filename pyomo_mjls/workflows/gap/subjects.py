@@ -16,6 +16,7 @@ from pyomo_mjls.components.flavours import flavour_of, is_in_disjunct
 from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.components.specification import SpecificationPart
 from pyomo_mjls.control import simulate
+from pyomo_mjls.methods.options import runs_for_ever
 from pyomo_mjls.methods.relaxation.guiding import guided_by
 from pyomo_mjls.methods.relaxation.means import Means
 from pyomo_mjls.policies.guides import Guide
@@ -70,7 +71,7 @@ class Subject:
     @property
     def relaxed(self) -> list[SpecificationPart]:
         """The specifications that the bound can take in."""
-        if self.policy.design.policies.timeline.is_endless:
+        if runs_for_ever(self.policy.design.policies):
             return []
         return [block for block in self.specifications if block.kind.can_relax]
 
@@ -150,8 +151,8 @@ def read_subjects(model: Any) -> list[Subject]:
         for block in policy.design.specifications():
             if block.is_on_model() and is_in_disjunct(block):
                 raise ValueError(
-                    f"{block.name} must not lie in a Disjunct, whose transformation copies its rows "
-                    "beyond the reach of the bound. Put a binary Var in its bound instead."
+                    f"{block.name} must not lie in a Disjunct, whose transformation copies its "
+                    "rows beyond the reach of the bound. Put a binary Var in its bound instead."
                 )
         if own := [block for block in in_force if block.policy is policy]:
             subjects.append(Subject(policy, own))

@@ -53,7 +53,7 @@ class TightBuilder:
 
     def loop(self, controller, readout, kind=TreeLoop):
         bands = {at: self.variables(band) for at, band in controller.gains.bands.items()}
-        return kind(controller.coordinates, readout, lambda *at: bands[at])
+        return kind(controller.coordinates, readout, lambda t, window, _: bands[t, window])
 
     def mean_square(self, bound):
         V = self.square(bound.rows) + self.value(bound.matrix)

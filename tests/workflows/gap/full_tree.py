@@ -31,7 +31,7 @@ class Case:
 
     @classmethod
     def drawn(cls, seed, **options):
-        problem, rng = draw(seed, **options)
+        problem, rng = draw(seed, longest=4, **options)
         risk = [None, None, 0.3][rng.integers(3)]
         has_squares = risk is None and rng.random() < 0.3
         return cls(
@@ -54,7 +54,9 @@ class Case:
 
     def model(self):
         plant, m = self.problem.plant, self.problem.model()
-        m.size = pyo.Var(bounds=(0, self.most), domain=pyo.Integers if self.is_integer else pyo.Reals)
+        m.size = pyo.Var(
+            bounds=(0, self.most), domain=pyo.Integers if self.is_integer else pyo.Reals
+        )
         m.inputs = mj.RobustBound(policy=m.policy, signal=plant.u, lower=-3, upper=3)
         m.states = mj.RobustBound(policy=m.policy, signal=plant.x[1:], lower=-m.size, upper=m.size)
         m.end = mj.RobustMeanBound(policy=m.policy, signal=plant.u[-1], upper=1)
@@ -79,7 +81,9 @@ class Case:
             smooth += cp.sum(cp.square(values(plant.w)), axis=1)
         cost = cost_in_cvxpy(self.problem, values, self.maxima[1]) + cp.reshape(smooth, shape, "C")
         tau = cp.Variable((shape[0], 1))
-        worst = tau[:, 0] + cp.pos(cost - tau) @ chances / self.risk if self.risk else cost @ chances
+        worst = (
+            tau[:, 0] + cp.pos(cost - tau) @ chances / self.risk if self.risk else cost @ chances
+        )
         program = cp.Problem(cp.Minimize(cp.max(worst) + size + 2), limits)
         if self.has_squares:
             return program.solve("CLARABEL")

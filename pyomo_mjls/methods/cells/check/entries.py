@@ -74,7 +74,7 @@ def _with_response(
             room = None if upper is None else upper[entries] - nominal[entries]
             rows = signal[entries].without_offset()
             found = worst_path_entries(response, rows, np.arange(m) == mode, room, thorough)
-            places = np.ix_(entries, own)
+            places = entries[:, None], np.flatnonzero(own)
             certified[places] += np.array([[worst.certified] for worst in found])
             attained[places] += np.array([[worst.attained] for worst in found])
             zeta[places] = np.array([[worst.zeta] for worst in found])

@@ -66,7 +66,7 @@ class Boxes:
         step = self.nominal.folding[t]
         followed = self.nominal.through_step(t, weights)
         on_sides = self.nominal.on_sides(t, followed.state)
-        self._enclose(t, on_sides[step.modes].any(axis=(0, 1)))
+        self._enclose(t, _are_read(on_sides[step.modes]))
         of_state = by_mode(on_sides * self._units[t], step.modes, step.sources, self._sides[t])
         return of_state + self.beside_state(program, t, followed)
 
@@ -141,7 +141,7 @@ class Boxes:
             yield t, sides
             if t:
                 before = nominal.through_step(t - 1, nominal.of_next_state(nominal.sides[t, sides]))
-                sides = nominal.on_sides(t - 1, before.state).any(axis=(0, 1))
+                sides = _are_read(nominal.on_sides(t - 1, before.state))
 
 
 def largest(
@@ -165,3 +165,8 @@ def largest(
     bounds = (new or partial(variables, program))(varies[:, None]) + constants[:, None]
     program.require(Cone.NONNEGATIVE, (take_rows(bounds, sets) - column)[varies[sets], :])
     return bounds
+
+
+def _are_read(on_sides: Array) -> Mask:
+    """Return which sides have a weight in any of some rows (modes, rows, sides)."""
+    return np.asarray(on_sides.any(axis=(0, 1)))

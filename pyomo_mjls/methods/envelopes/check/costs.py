@@ -64,7 +64,7 @@ def searched_cvar(
     certify: Callable[[float], float],
     thorough: bool,
 ) -> WorstCase:
-    """Search for the largest CVaR. `certify` is given the best value, and returns an upper bound."""
+    """Search for the largest CVaR. `certify` turns the best value into an upper bound."""
 
     def cvar(e: Array) -> tuple[Array, Array, bool]:
         """Return the CVaR and its gradient at each row of e, and whether they are exact."""
@@ -123,7 +123,7 @@ def _worst(
     """Maximise a convex function of ξ, by moving each point to the maximiser of its tangent.
 
     `function` maps rows e = (1, ξ) to values, gradients over e, and whether these are exact and not
-    just lower bounds. `certify` is given the best value, and returns an upper bound.
+    just lower bounds. `certify` turns the best value into an upper bound.
     """
     uncertainty = controller.uncertainty
     n = uncertainty.size

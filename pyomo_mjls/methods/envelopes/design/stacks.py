@@ -64,7 +64,7 @@ def by_block(weights: Array, blocks: Indices, matrix: Affine) -> Affine:
 
 
 def by_mode(weights: Array, modes: Indices, blocks: Indices, matrix: Affine) -> Affine:
-    """Return ``by_block(weights[modes], blocks, matrix)``, without copying weights for each block."""
+    """Return ``by_block(weights[modes], blocks, matrix)``, with no copy of weights per block."""
     _, height, width = weights.shape
     of_mode, i, j = np.nonzero(weights)
     e, term = np.nonzero(modes[:, None] == of_mode)
