@@ -17,7 +17,7 @@ import weakref
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
-from pyomo.core import Block, Constraint, RangeSet, Reals, RealSet, Var
+from pyomo.core import Block, Constraint, RangeSet, Reals, Var
 from pyomo.core.base.block import BlockData, IndexedBlock, ScalarBlock
 from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
 from pyomo.core.base.indexed_component import UnindexedComponent_set
@@ -25,6 +25,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.kernel import conic
 from pyomo.core.kernel.block import IBlock
 from pyomo.core.kernel.constraint import IConstraint, constraint_tuple
+from pyomo.core.kernel.set_types import RealSet
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.gdp.disjunct import AutoLinkedBinaryVar
 from pyomo.opt import OptSolver

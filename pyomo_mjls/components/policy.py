@@ -89,9 +89,10 @@ class PolicyPart(Part):
     def refold(self, cells: int, guide: Guide) -> None:
         """Fold the paths anew, into at most so many cells. ``h`` gets new Vars, without values.
 
-        The specifications follow when they are next refreshed.
+        The specifications on the model are expanded again, whether or not they are in force.
         """
         earlier = self.design
+        specifications = [block for block in earlier.specifications() if block.is_on_model()]
         policies = earlier.policies.refolded(cells, guide)
         replace_component(self, "h", self._flavour.variables(policies.offset_keys()))
         for block in (*earlier.definitions, *(shared.block for shared in earlier.shared)):
@@ -99,6 +100,8 @@ class PolicyPart(Part):
         variables = [*earlier.variables[: policies.n_by_window], *self.h.values()]
         self.design = self._design(policies, variables)
         self.design.earlier_motion[:] = earlier.earlier_motion
+        for specification in specifications:
+            specification.refresh()
 
     def _design(self, policies: PolicyClass, variables: list[Any]) -> Design:
         """Join the gains to their Vars, and add the block that a change of variables needs."""

@@ -215,8 +215,6 @@ class _Refinement:
         started = time.monotonic()
         for subject in self.folded:
             subject.policy.refold(cells, subject.guide())
-            for block in subject.all_specifications:
-                block.refresh()
         objective = self._solve()
         self._design_seconds = time.monotonic() - started
         return objective

@@ -44,9 +44,10 @@ def test_under_a_radius_the_bound_takes_the_driest_chain():
 
 
 def effort_model(plant, **keywords):
+    inputs = plant.u if plant.horizon < math.inf else plant.u[0]
     m = pyo.ConcreteModel()
     m.policy = mj.AffinePolicy(system=plant, **keywords)
-    m.effort = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(plant.u))
+    m.effort = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(inputs))
     m.cost = pyo.Objective(expr=m.effort.bound)
     return m
 
@@ -138,5 +139,5 @@ def test_a_model_without_a_solution_or_beyond_reach_is_refused(change, words):
 
 
 def test_an_unsolved_model_is_refused():
-    with pytest.raises(ValueError, match="[Ss]olve"):
+    with pytest.raises(ValueError, match=r"[Ss]olve"):
         mj.optimality_gap(model(cells=2))
