@@ -48,7 +48,7 @@ def refined(build, horizon: int, optimum: float | None, *data) -> dict:
         "stopped": gap.stopped,
         "total s": solved - started,
         "verify s": time.perf_counter() - solved,
-        "verified": report.ok,
+        "verified": str(report.ok),
     }
 
 

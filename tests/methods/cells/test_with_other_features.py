@@ -81,7 +81,7 @@ def test_output_feedback_and_moments_follow_the_cells():
     assert_allclose(controller.moments().state_means[-1], chances @ runs.states[:, -1], atol=1e-9)
     law = controller.output_feedback(paths[21])
     assert_allclose(
-        law.offset + law.gain @ runs.outputs[21].ravel(), runs.inputs[21].ravel(), atol=1e-9
+        law.g + law.G @ runs.outputs[21].ravel(), runs.inputs[21].ravel(), atol=1e-9
     )
 
 
