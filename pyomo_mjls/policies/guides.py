@@ -73,6 +73,9 @@ class Guide:
         So many first states are taken to be in one unit, as stores of one good are.
     is_loose : bool
         Whether to trust the samples' slopes little, which suits a policy that jumps.
+    to_split : Folding or None
+        A folding with fewer cells, of which each new cell must lie within one. Its designs then
+        stay feasible.
     """
 
     start: Array
@@ -81,6 +84,7 @@ class Guide:
     samples: Sequence[Samples] = ()
     n_alike: int = 0
     is_loose: bool = False
+    to_split: Folding | None = None
 
     @classmethod
     def without_inputs(cls, policy: PolicyStructure, value: Callable[[Any], float]) -> Guide:
@@ -138,9 +142,10 @@ def fold_by_state(chain: MarkovChain, information: Information, guide: Guide) ->
     # For each branch of the last step: its next state, and a fading record of its modes.
     states = guide.start[None]
     records = np.zeros((1, chain.n_modes))
+    parents = np.zeros(1, np.intp)  # for each present cell, that of `to_split` in which it lies
 
     def assign(step: Branches) -> Indices:
-        nonlocal states, records
+        nonlocal states, records, parents
         with np.errstate(all="ignore"):  # an unstable plant may overflow without inputs
             present = step.time, step.modes, step.mixing @ states
             states = np.nan_to_num(guide.predict(*present))
@@ -152,8 +157,13 @@ def fold_by_state(chain: MarkovChain, information: Information, guide: Guide) ->
         chances = np.bincount(step.decisions, step.chances)
         shares = step.chances / chances[step.decisions]
         averaging = sparse.csr_array((shares, (step.decisions, np.arange(len(step)))))
+        kinds = np.zeros(len(chances), np.intp)
+        if guide.to_split is not None:
+            kinds = guide.to_split[step.time].table[parents][step.occurs]
         # The root gives rare states more cells than their probability would, as limits bind there.
-        return ward(averaging @ features, np.sqrt(chances), count)
+        cells = ward(averaging @ features, np.sqrt(chances), count, kinds)
+        parents = kinds[np.unique(cells, return_index=True)[1]]
+        return cells
 
     return Folding.grown(chain, information, assign)
 

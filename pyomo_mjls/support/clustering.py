@@ -11,6 +11,8 @@ others, so all such pairs are merged in one pass, and few passes are needed.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -22,31 +24,37 @@ _NEIGHBOURS = 12
 """A cluster's partner is sought among so many nearest ones, which keeps a pass almost linear."""
 
 
-def ward(points: Array, weights: Array, count: int) -> Indices:
-    """Return the cluster of each row of `points`, numbered from 0, for at most `count` clusters."""
+def ward(points: Array, weights: Array, count: int, kinds: Indices) -> Indices:
+    """Return the cluster of each row of `points`, numbered from 0, for at most `count` clusters.
+
+    Points of different `kinds` stay apart, so there must be no more kinds than `count`.
+    """
     n = len(points)
     if n <= count:
         return np.arange(n)
-    first, second, costs = _merges(points, weights)
+    merges = [
+        merge
+        for kind in np.unique(kinds)
+        for merge in _merges(points, weights, np.flatnonzero(kinds == kind))
+    ]
+    first, second, costs = map(np.concatenate, zip(*merges, strict=True))
     cheapest = np.argsort(costs, kind="stable")[: n - count]
     links = sparse.csr_array((np.ones(n - count), (first[cheapest], second[cheapest])), (n, n))
     return connected_components(links, directed=False)[1].astype(np.intp)
 
 
-def _merges(points: Array, weights: Array) -> tuple[Indices, Indices, Array]:
-    """Return the n - 1 merges that leave one cluster: a point of each side, and the cost."""
-    means = points.astype(float)
-    weights = weights.astype(float)
-    members = np.arange(len(points))  # one point of each cluster
-    merges = []
+def _merges(
+    points: Array, weights: Array, members: Indices
+) -> Iterator[tuple[Indices, Indices, Array]]:
+    """Join some points into one cluster. Yield each pass: a point of each side, and the costs."""
+    means = points[members].astype(float)
+    weights = weights[members].astype(float)
     while len(means) > 1:
         a, b, costs = _cheapest_pairs(means, weights)
-        merges.append((members[a], members[b], costs))
+        yield members[a], members[b], costs
         weights[a] += weights[b]
         means[a] += (means[b] - means[a]) * (weights[b] / weights[a])[:, None]
         means, weights, members = (np.delete(x, b, axis=0) for x in (means, weights, members))
-    first, second, costs = map(np.concatenate, zip(*merges, strict=True))
-    return first, second, costs
 
 
 def _cheapest_pairs(means: Array, weights: Array) -> tuple[Indices, Indices, Array]:

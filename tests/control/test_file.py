@@ -16,6 +16,7 @@ from tests.control.examples import SETS, random_controller, random_gains
 
 VERSION_1 = Path(__file__).with_name("controller_version_1.json")
 VERSION_2 = Path(__file__).with_name("controller_version_2.json")
+VERSION_3 = Path(__file__).with_name("controller_version_3.json")
 
 
 @pytest.fixture
@@ -101,13 +102,57 @@ def test_version_2_loads_for_ever_and_whole(path):
     assert inside == [True, False, False]
     assert controller.gains[2, (1,)].tolist() == [[controller.h(2, "alarm")[0], 0, -1.27, -0.62]]
     controller.save(path)
-    assert json.loads(path.read_text()) == json.loads(VERSION_2.read_text())
+    old, new = (json.loads(file.read_text()) for file in (VERSION_2, path))
+    added = {"version": 3, "cells": None, "tables": [], "offsets": [], "checksum": new["checksum"]}
+    assert new == old | added
+
+
+def test_version_3_loads_for_ever_and_whole(path):
+    controller = Controller.load(VERSION_3)
+    assert controller.cells == 3
+    controller.save(path)
+    assert json.loads(path.read_text()) == json.loads(VERSION_3.read_text())
+
+
+def array(entry):
+    return np.reshape(entry["values"], entry["shape"])
+
+
+@pytest.mark.parametrize("modes", [(0, 1, 1, 0), (1, 1, 0, 1), (1, 0, 0, 0)])
+def test_the_documented_recipe_follows_the_cells(modes):
+    file, run = json.loads(VERSION_3.read_text()), Controller.load(VERSION_3).start()
+    gains = {(item["time"], *item["window"]): array(item) for item in file["gains"]}
+    estimate, v, cell = array(file["model_copy"]["x0"]), [], 0
+    for t, (y, mode) in enumerate(zip([6, 5, 7, 2], modes, strict=True)):
+        assert run.cell == cell
+        table = array(file["tables"][t])
+        row = (table.ravel()[: cell * table.shape[1] + mode] >= 0).sum()
+        v.append(y - estimate)
+        u = array(file["offsets"][t])[row] + gains[t, mode] @ np.concatenate([[1], *v])
+        estimate = estimate - u.sum() + array(file["model_copy"]["drift"])[t, mode]
+        cell = table[cell, mode]
+        assert_allclose(run.step(y, file["chain"]["labels"][mode]), u, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda document: document["tables"].pop(),
+        lambda document: document["offsets"].pop(),
+        lambda document: document["tables"][1]["values"].__setitem__(0, -1),
+        lambda document: document["tables"][1]["values"].__setitem__(0, 0.5),
+        lambda document: document["tables"][1].update(values=[0, 1, 3, 3]),
+        lambda document: document["offsets"][0].update(shape=[1, 4]),
+        lambda document: document.update(cells=None),
+    ],
+)
+def test_cells_are_checked_even_with_a_valid_checksum(path, damage):
+    write_damaged(path, VERSION_3, damage)
+    with pytest.raises(ValueError, match="damaged"):
+        Controller.load(path)
 
 
 def test_the_documented_recipe_gives_the_inputs_of_a_run():
-    def array(entry):
-        return np.reshape(entry["values"], entry["shape"])
-
     file, run = json.loads(VERSION_2.read_text()), Controller.load(VERSION_2).start()
     A, B, C = (array(file["system"][name])[0, 0] for name in "ABC")
     F, L = (array(file["baseline"][name])[0, 0] for name in ("feedback", "observer"))
@@ -143,7 +188,7 @@ def test_a_file_saved_again_by_another_program_loads(path, resave):
         (lambda text: "", "empty"),
         (lambda text: text[: len(text) // 2], "not JSON"),
         (lambda text: "[1]", "not a controller file"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "newer"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "newer"),
         (lambda text: text.replace('"version": 1', '"version": "1"'), "its version"),
         (lambda text: text.replace("0.3", "0.4", 1), "checksum"),
         (lambda text: text.replace("calm", "clam"), "checksum"),
@@ -167,9 +212,13 @@ def test_a_damaged_file_is_refused_with_the_cause(path, damage, cause):
     ],
 )
 def test_content_is_checked_even_with_a_valid_checksum(path, damage):
-    document = json.loads(VERSION_1.read_text())
+    write_damaged(path, VERSION_1, damage)
+    with pytest.raises(ValueError, match="damaged"):
+        Controller.load(path)
+
+
+def write_damaged(path, original, damage):
+    document = json.loads(original.read_text())
     del document["checksum"]
     damage(document)
     path.write_text(json.dumps(document | {"checksum": checksum(document)}))
-    with pytest.raises(ValueError, match="damaged"):
-        Controller.load(path)

@@ -12,11 +12,13 @@ import math
 import sys
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_mjls.policies.capacity import ModelTooLargeError
+from pyomo_mjls.policies.guides import Guide
 from pyomo_mjls.problem.reading.arrays import real_number
 from pyomo_mjls.pyomo_internals import saved_block
 from pyomo_mjls.solvers.reading.translation import translate
@@ -141,7 +143,7 @@ class _Refinement:
             return "infeasible"
         schedule = Schedule()
         while True:
-            self._improve_design(cells)
+            self._improve_design(cells, split=schedule.wants_split(cells))
             if schedule.wants_bound(cells, self._seconds_left) and self.sides.relative > wanted:
                 self._improve_bound(cells, self._seconds_left)
             self._report(cells)
@@ -186,35 +188,32 @@ class _Refinement:
         if not self.sides.has_design:
             self._improve_bound(cells, _FIRST_BOUND_SHARE * self._seconds_left)
 
-    def _improve_design(self, cells: int) -> None:
-        """Refold and solve. If that gains nothing, the next folding is made in the other manner.
+    def _improve_design(self, cells: int, *, split: bool) -> None:
+        """Refold and solve. If that gains nothing, the next guide fits in the other manner.
 
         The second round also tries whether the states' own units suit the cells. They do where the
         states store one good. Otherwise each state is better measured by its spread.
         """
-        guides = [subject.means for subject in self.folded]
+        guides = [subject.guide(split=split) for subject in self.folded]
         best = self.sides.design
-        objective = self._refold_and_solve(cells)
-        if not objective < best:
+        if not self._refold_and_solve(cells, guides) < best:
             for subject in self.folded:
                 subject.is_loose = not subject.is_loose
 
         has_units = any(subject.policy.system.n_x > 1 for subject in self.folded)
         has_time = self._seconds_left > _TRIAL_ROUNDS * self._design_seconds
         if len(self.rows) == 1 and has_units and has_time and self._merges:
-            for subject, means in zip(self.folded, guides, strict=True):
-                subject.means = means
-                subject.units_agree = False
             to_beat = self.sides.design - _CLEARLY_BETTER * self.sides.distance
-            is_better = self._refold_and_solve(cells) < to_beat
-            for subject in self.folded:
-                subject.units_agree = not is_better
+            by_spread = [replace(guide, n_alike=0) for guide in guides]
+            if self._refold_and_solve(cells, by_spread) < to_beat:
+                for subject in self.folded:
+                    subject.units_agree = False
 
-    def _refold_and_solve(self, cells: int) -> float:
+    def _refold_and_solve(self, cells: int, guides: Sequence[Guide]) -> float:
         """Design on new cells, and return the objective as `_solve` does."""
         started = time.monotonic()
-        for subject in self.folded:
-            subject.policy.refold(cells, subject.guide())
+        for subject, guide in zip(self.folded, guides, strict=True):
+            subject.policy.refold(cells, guide)
         objective = self._solve()
         self._design_seconds = time.monotonic() - started
         return objective

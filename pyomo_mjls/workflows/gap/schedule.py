@@ -1,8 +1,9 @@
 """How many cells the next round of a refinement gets, and when it is time to stop.
 
 Folding again around the best design gains much at first, and then little. So the count stays while
-rounds gain, and doubles when they do not. These rules only steer: any count gives a safe design and
-a valid bound. The objective is minimised here.
+rounds gain, and doubles when they do not. A new folding may lose, where one that only splits the
+best design's cells cannot. So that is done once new foldings gain hardly anything. These rules only
+steer: any folding gives a safe design and a valid bound. The objective is minimised here.
 """
 
 from __future__ import annotations
@@ -13,10 +14,13 @@ from typing import NamedTuple
 _WORTH_REPEATING = 0.2
 """The count stays as it is after a round that has closed this share of the gap."""
 
+_WORTH_FOLDING_ANEW = 0.05
+"""Cells are split after a round whose design has closed less than this share."""
+
 _WORTH_GROWING = 0.1
 """The refinement has stalled if four times the cells have closed less than this share."""
 
-_FEW_CELLS = 40
+_FEW_CELLS = 80
 _FEW_CELLS_WITHOUT_DESIGN = 320
 """With fewer cells it goes on regardless, as rounds are cheap and their gains erratic."""
 
@@ -58,6 +62,14 @@ class Schedule:
     def wants_bound(self, cells: int, seconds_left: float) -> bool:
         """Say whether the round under way should solve the bound, which gains by more cells."""
         return seconds_left > 0 and all(cells > past.cells for past in self._rounds)
+
+    def wants_split(self, cells: int) -> bool:
+        """Say whether the round under way should split the cells of the best design."""
+        if len(self._rounds) < 2 or any(cells <= past.cells for past in self._rounds):
+            return False
+        earlier, last = self._rounds[-2:]
+        gains = last.gains_on(earlier._replace(bound=last.bound), _WORTH_FOLDING_ANEW)
+        return last.design < math.inf and not gains
 
     def has_stalled(self, has_design: bool) -> bool:
         """Say whether more cells have ceased to pay."""

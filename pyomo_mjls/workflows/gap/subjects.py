@@ -86,13 +86,17 @@ class Subject:
         relaxed = {id(block) for scenario in self.scenarios for block in scenario.specifications}
         return [block.name for block in self.specifications if id(block) not in relaxed]
 
-    def guide(self) -> Guide:
-        """Return a guide that follows the `means`, or else the motion without inputs."""
+    def guide(self, *, split: bool = False) -> Guide:
+        """Return a guide that follows the `means`, or else the motion without inputs.
+
+        With `split` the means must be a design's, and its cells are only split further.
+        """
         guide = Guide.without_inputs(self.policy.design.policies, guess)
         if self.means is not None:
             specs = (block.requirement.specification for block in self.specifications)
             tails = [spec.form.with_values(guess) for spec in specs if isinstance(spec, CVaR)]
             guide = guided_by(guide, self.means, tails)
+            guide = replace(guide, to_split=self.means.folding if split else None)
         return replace(guide, n_alike=guide.n_alike * self.units_agree, is_loose=self.is_loose)
 
     def learn_from_design(self) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pyomo_mjls as mj
+from pyomo_mjls.policies.guides import Guide
 from tests import reservoir
 from tests.reservoir import CAPACITY, DEMAND, INFLOW, PRICE, START, lake, model, solved
 
@@ -80,9 +82,7 @@ def test_output_feedback_and_moments_follow_the_cells():
     runs = mj.simulate(controller, modes=paths)
     assert_allclose(controller.moments().state_means[-1], chances @ runs.states[:, -1], atol=1e-9)
     law = controller.output_feedback(paths[21])
-    assert_allclose(
-        law.g + law.G @ runs.outputs[21].ravel(), runs.inputs[21].ravel(), atol=1e-9
-    )
+    assert_allclose(law.g + law.G @ runs.outputs[21].ravel(), runs.inputs[21].ravel(), atol=1e-9)
 
 
 @pytest.mark.parametrize("solver", ["appsi_highs", "mjls.clarabel"])
@@ -172,3 +172,18 @@ def test_what_cannot_work_is_refused_by_name(horizon, keywords, error, words):
     m = pyo.ConcreteModel()
     with pytest.raises(error, match=words):
         m.policy = mj.AffinePolicy(system=lake(horizon, A=0.5), **keywords)
+
+
+@pytest.mark.parametrize("mode_delay", [0, 1])
+def test_split_cells_lie_within_the_earlier_ones_and_lose_nothing(mode_delay):
+    m = solved(model(cells=3, mode_delay=mode_delay))
+    earlier, cost = m.policy.design.policies, m.cost()
+    guide = Guide.without_inputs(earlier, float)
+    m.policy.refold(7, replace(guide, to_split=earlier.folding))
+    paths = reservoir.every_path()[0]
+    old, new = (
+        policies.folding.cells_along(earlier.information, paths)[:, -1]
+        for policies in (earlier, m.policy.design.policies)
+    )
+    assert len(set(zip(old, new, strict=True))) == len(set(new)) == 7
+    assert solved(m).cost() <= cost + 1e-6
