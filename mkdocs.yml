@@ -18,6 +18,7 @@ nav:
       - Choose a set: guides/choose-a-set.md
       - Choose a specification: guides/choose-a-specification.md
       - Keep limits on every path: guides/limits-on-every-path.md
+      - Come near the optimum: guides/come-near-the-optimum.md
       - Choose what the gains react to: guides/choose-what-to-purify.md
       - Compose a model: guides/compose-a-model.md
       - Make integer decisions: guides/make-integer-decisions.md
@@ -43,6 +44,7 @@ nav:
   - Inside:
       - Mathematics: mathematics.md
       - Envelopes: envelopes.md
+      - Cells: cells.md
       - The stagewise sweep: stagewise.md
       - Architecture: architecture.md
 

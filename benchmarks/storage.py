@@ -1,7 +1,7 @@
 """How near one call of `refine` comes to the optimum over all policies, on storage problems.
 
-The optima are from dynamic programming on a grid, good to 0.1%. That of Brazil is a lower bound from
-stochastic dual dynamic programming, which simulation confirms to 2%. Its data are not in the
+The optima are from dynamic programming on a grid, good to 0.1%. That of Brazil is a lower bound
+from stochastic dual dynamic programming, which simulation confirms to 2%. Its data are not in the
 project: set MJLS_BRAZIL to a file as `storage_problems.brazil` describes it.
 """
 

@@ -71,7 +71,7 @@ def build(hours, cells=10):
 
 def main(folder=".", hours=24):
     m = build(hours)
-    gap = mj.refine(m, gap=0.1, timelimit=60)
+    gap = mj.refine(m, gap=0.085, timelimit=60)
     print(gap)
     print(f"Pump: {m.pump.value:.2f} kW. Tank: {m.tank.value:.1f} kWh.")
 
