@@ -1,13 +1,14 @@
 """Choosing the cells: paths are merged where a guide predicts that their states are close.
 
 The folding goes forward in time. A *guide* predicts the next state of each branch, which is a cell
-and a mode (see `scenario_tree/folding.py`). The branches' decisions are then merged into the next
-cells by Ward's rule on those states. Any folding gives safe designs and valid bounds, so the guide
-affects only how good they are.
+with the modes that it does not yet hold (see `scenario_tree/folding.py`). The branches' decisions
+are then merged into the next cells by Ward's rule on those states. Any folding gives safe designs
+and valid bounds, so the guide affects only how good they are.
 
-The first guide knows only the motion without inputs. A later one also has *samples*: the states
-and next states of an earlier solution, between which it interpolates. Its state may be longer than
-the plant's, by costs so far whose tails matter.
+The first guide knows only the motion *without inputs*, in which just the baseline's fixed feedback
+acts. A later one also has *samples*: the states and next states of an earlier solution, between
+which it interpolates. For each cost whose CVaR counts, its state has one more entry: the cost so
+far.
 """
 
 from __future__ import annotations
@@ -157,7 +158,7 @@ def fold_by_state(chain: MarkovChain, information: Information, guide: Guide) ->
         chances = np.bincount(step.decisions, step.chances)
         shares = step.chances / chances[step.decisions]
         averaging = sparse.csr_array((shares, (step.decisions, np.arange(len(step)))))
-        kinds = np.zeros(len(chances), np.intp)
+        kinds = np.zeros(len(chances), np.intp)  # only decisions of one kind may share a cell
         if guide.to_split is not None:
             kinds = guide.to_split[step.time].table[parents][step.occurs]
         # The root gives rare states more cells than their probability would, as limits bind there.

@@ -6,13 +6,13 @@ or may cover several modes, and moves on by
     cell_{t+1} = table_t[cell_t, report_t].
 
 Until the first report comes, report_t counts as 0. A pair (cell, report) is a *decision*, since a
-policy has one offset for each.
+policy has one offset h_t, the constant part of its input, for each.
 
 A *group* is the paths of one cell that agree in the modes that are not yet reported. If modes are
-reported at once, it is the cell itself. A *branch* is a group together with a value of θ_t. All
-paths of a branch make the same decision, take the same step, and enter the same group. So the
-methods that work on cells need only the branches, which are held as arrays, a `Branches` for each
-time. There are m modes.
+reported at once or never, it is the cell itself. A *branch* is a group together with a value of
+θ_t. All paths of a branch make the same decision, take the same step, and enter the same group. So
+the methods that work on cells need only the branches, which are held as arrays, a `Branches` for
+each time. There are m modes. A *window* is the last few reports, oldest first.
 """
 
 from __future__ import annotations
@@ -98,7 +98,8 @@ class Transitions(NamedTuple):
     """The draws of θ_t. Each is made at an *origin*: a group of time t with a value of θ_{t-1}.
 
     `entered` has the origin that each branch of time t - 1 leads to. The others have an entry for
-    each origin and θ_t: the origin, the branch that is then taken, and the ends of its probability.
+    each origin and θ_t: the origin, the branch that is then taken, and the least and the greatest
+    probability that the chain's radius allows.
     """
 
     entered: Indices
@@ -153,7 +154,8 @@ class Folding:
             return table[step.occurs]
 
         folding = cls.grown(chain, information, assign)
-        assign(folding.steps[-1])  # only to check the last table
+        if assign(folding.steps[-1]).any():
+            raise ValueError("the cells' last table must lead to cell 0 alone")
         return folding
 
     def __iter__(self) -> Iterator[Branches]:
@@ -190,7 +192,7 @@ class Folding:
         return self[t].table.item(cell, latest_report(window))
 
     def transitions(self, chain: MarkovChain, t: int) -> Transitions:
-        """Return the ways in which the branches of time t - 1 lead to those of time t."""
+        """Return the ways in which the branches of time t - 1 lead to those of time t ≥ 1."""
         earlier, step = self[t - 1], self[t]
         groups, last_modes = np.nonzero(step.arrivals)
         numbers = (step.arrivals > 0).cumsum().reshape(step.arrivals.shape) - 1

@@ -142,6 +142,7 @@ def test_the_documented_recipe_follows_the_cells(modes):
         lambda document: document["tables"][1]["values"].__setitem__(0, -1),
         lambda document: document["tables"][1]["values"].__setitem__(0, 0.5),
         lambda document: document["tables"][1].update(values=[0, 1, 3, 3]),
+        lambda document: document["tables"][3]["values"].__setitem__(0, 1),
         lambda document: document["offsets"][0].update(shape=[1, 4]),
         lambda document: document.update(cells=None),
     ],

@@ -1,8 +1,8 @@
 """The conditional means of the trajectory on the branches of a folding, under any causal policy.
 
-A *branch* is a cell with the present mode (see `scenario_tree/folding.py`). Fix the disturbance,
-and let x_b, u_b and x'_b be the means of x_t, u_t and x_{t+1} over the runs that take branch b.
-The noise has mean zero, and the next mode depends on nothing but the last one. So
+A *branch* is a cell with the modes that it does not yet hold (see `scenario_tree/folding.py`). Fix
+the disturbance ζ, and let x_b, u_b and x'_b be the means of x_t, u_t and x_{t+1} over the runs that
+take branch b. The noise has mean zero, and the next mode depends on nothing but the last one. So
 
     x'_b = A x_b + B u_b + drift + Bd d_t,        x_b = Σ_a P(came by a | b) x'_a,
 
@@ -67,7 +67,10 @@ class Means:
     def unknown(
         cls, system: System, folding: Folding, magnitudes: Magnitudes, zeta: Array
     ) -> Means:
-        """Return the means as variables, which the plant's equations tie together at this ζ."""
+        """Return the means as variables, which the plant's equations tie together at this ζ.
+
+        They cover every causal policy only if the folding has `most_information`.
+        """
         x_sizes = magnitudes.levels(Readout.of(system.x[-1]))
         u_sizes = magnitudes.levels(Readout.of(system.u[-1]))
         count = 0
@@ -100,7 +103,7 @@ class Means:
 
     @classmethod
     def of_controller(cls, controller: Controller) -> Means:
-        """Return the means of a controller with cells, apart from its response to disturbances."""
+        """Return the means of a controller with cells, at the centre of its uncertainty set."""
         assert controller.folding is not None
         plant = controller.system
         z, disturbance = added_by(plant, controller.uncertainty.centre)
@@ -130,7 +133,7 @@ class Means:
     def of_rows(self, readout: Readout, counts: Mask | None = None) -> Iterator[BranchRows]:
         """Yield the mean of each row of a readout, on the branches of its last step.
 
-        `counts` (rows, modes) says in which modes each row is wanted, if not in all that it counts.
+        `counts` (rows, modes) says in which modes each row is wanted. By default the readout does.
         """
         m = self.system.chain.n_modes
         counts = readout.counts(m) if counts is None else counts

@@ -1,8 +1,10 @@
 """`refine`: fold a policy's cells again around its own design, until the gap is small.
 
-A *round* refolds the cells, solves the design, and then solves the bound on a folding of its own.
-Each folding is guided by the best design. Rounds do not improve steadily, so the best of each side
-is kept. The model is put back to the best design, cells and values alike, however the loop ends.
+A *round* refolds the cells and solves the design. If it has more cells than any before, it also
+solves the bound, on a folding of its own. Each folding is guided by the best design, or until there
+is one by the bound's solution. Rounds do not improve steadily, so the best design and the best
+bound are kept: the two *sides* of the gap. The model is put back to the best design, cells and
+values alike, however the loop ends.
 """
 
 from __future__ import annotations
@@ -63,7 +65,8 @@ def refine(
     ----------
     model
         A model with an objective, of ``pyomo.environ`` or ``pyomo.kernel``. Each round gives a
-        policy new Vars ``h``, so nothing else in the model may read, fix or bound those.
+        policy new Vars ``h``, so nothing else in the model may read, fix or bound those. Several
+        policies with cells all get the same number, from the largest on.
     gap : float
         Stop once `Gap.relative` is at most this.
     timelimit : float, optional
@@ -90,7 +93,7 @@ def refine(
     except KeyboardInterrupt:
         stopped = "interrupted"
     except ModelTooLargeError:
-        if not refinement.rows:
+        if not (refinement.rows or refinement.sides.has_design):
             raise
         stopped = "too large"
     finally:
@@ -132,7 +135,7 @@ class _Refinement:
         self._round_began = time.monotonic()
         self._design_seconds = 0.0  # of the last design
         self._is_unbounded = False
-        self._bound_is_whole = False
+        self._bound_is_whole = False  # whether no paths merged in the last bound
 
     def run(self, wanted: float) -> str:
         """Make rounds until there is a reason to stop, and return that."""
@@ -189,7 +192,7 @@ class _Refinement:
             self._improve_bound(cells, _FIRST_BOUND_SHARE * self._seconds_left)
 
     def _improve_design(self, cells: int, *, split: bool) -> None:
-        """Refold and solve. If that gains nothing, the next guide fits in the other manner.
+        """Refold and solve. If that gains nothing, the next guide switches `is_loose`.
 
         The second round also tries whether the states' own units suit the cells. They do where the
         states store one good. Otherwise each state is better measured by its spread.
@@ -264,13 +267,15 @@ def _require_free_offsets(model: Any, folded: Sequence[Subject]) -> None:
     """Raise unless there are cells, and nothing but specifications depends on their offsets."""
     if not folded:
         raise ValueError(
-            "model must have a policy with cells, but has none. Give its AffinePolicy cells=10, or "
-            "solve it and call optimality_gap."
+            "model must have a policy with cells and an active specification, but has none. Give "
+            "its AffinePolicy cells=10, or solve it and call optimality_gap."
         )
     translation = translate(model)
     problem = translation.reduction.full
-    is_read = (problem.magnitudes.T @ ~problem.prescaled > 0) | (problem.c != 0)
-    is_read[problem.F.indices] = True
+    is_users_row = ~problem.prescaled  # the others come from specifications
+    is_read = problem.magnitudes.T @ is_users_row > 0
+    is_read |= problem.c != 0  # by the objective's linear part
+    is_read[problem.F.indices] = True  # or by its squares
     read = {id(translation.variables[column]) for column in np.flatnonzero(is_read)}
     read |= active_contents(model).variables.keys()  # fixed, integer or inside a signal
     for subject in folded:

@@ -55,6 +55,8 @@ class Gap:
         lines = [describe(self.design, self.bound).capitalize() + "."]
         if self.stopped:
             lines.append(f"Stopped after round {len(self.rounds)}: {_REASONS[self.stopped]}.")
+        if self.stopped == "no gain" and math.isinf(self.design):
+            lines.append("The model may be infeasible: try find_conflicts.")
         if self.left_out:
             lines.append(f"The bound leaves out {', '.join(self.left_out)}.")
         return "\n".join(lines)
@@ -64,7 +66,8 @@ class Gap:
 class Sides:
     """The best design and bound so far, for the objective as it is minimised.
 
-    `sense` is 1, or -1 if the model maximises, and turns them back.
+    `sense` is 1, or -1 if the model maximises, and turns them back. `proved` is the bound as the
+    solver gave it, and `bound` the one to report.
     """
 
     sense: int
@@ -124,9 +127,9 @@ def describe(design: float, bound: float) -> str:
     """Return a phrase such as "design 94.1, bound 88.3, gap 6.2%"."""
     if bound == design and math.isinf(bound):
         return "no policy is feasible"
-    parts = [
-        f"design {design:.6g}" if math.isfinite(design) else "no design",
-        f"bound {bound:.6g}" if math.isfinite(bound) else "no bound",
+    parts = [  # adding zero turns -0 into 0
+        f"design {design + 0.0:.6g}" if math.isfinite(design) else "no design",
+        f"bound {bound + 0.0:.6g}" if math.isfinite(bound) else "no bound",
     ]
     if math.isfinite(relative := relative_distance(design, bound)):
         parts.append(f"gap {relative:.2%}")

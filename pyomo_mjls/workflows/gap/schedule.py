@@ -2,8 +2,9 @@
 
 Folding again around the best design gains much at first, and then little. So the count stays while
 rounds gain, and doubles when they do not. A new folding may lose, where one that only splits the
-best design's cells cannot. So that is done once new foldings gain hardly anything. These rules only
-steer: any folding gives a safe design and a valid bound. The objective is minimised here.
+best design's cells cannot. So once new foldings gain hardly anything, added cells go into
+splits. These rules only steer: any folding gives a safe design and a valid bound. The objective is
+minimised here.
 """
 
 from __future__ import annotations

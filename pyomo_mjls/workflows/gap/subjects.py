@@ -1,7 +1,8 @@
 """What the bound and the refinement read from a model: its objective, policies and specifications.
 
-A bound on all policies must fix the disturbance ζ, and under a radius the chain. Each such choice
-is a *scenario*. Any scenarios give a valid bound, and the worse they are the tighter it is.
+A bound on all policies must fix the disturbance ζ. If the transition probabilities are known only
+within a radius, it must fix those too. Each such choice is a *scenario*. Any scenarios give a valid
+bound, and the worse they are the tighter it is.
 """
 
 from __future__ import annotations
@@ -35,7 +36,7 @@ _RUNS = 2000
 
 
 class Scenario(NamedTuple):
-    """A disturbance and a certain chain, with the specifications that must hold under them."""
+    """A disturbance and a chain with no radius, and the specifications that must hold then."""
 
     zeta: Array
     chain: MarkovChain
@@ -147,6 +148,8 @@ class Subject:
 
 def read_subjects(model: Any) -> list[Subject]:
     """Return each policy that has a specification in force. Raise if the bound cannot be found."""
+    if isinstance(model, PolicyPart):
+        raise TypeError(f"model must be a model, but is the policy {model.name}. Pass its model.")
     blocks = active_blocks(model)
     in_force = [b for b in blocks if isinstance(b, SpecificationPart) and b.cones.active]
     policies = [b for b in blocks if isinstance(b, PolicyPart)] + [b.policy for b in in_force]

@@ -114,6 +114,19 @@ def test_infeasibility_is_proved_for_every_policy():
     assert reservoir.values(m) == before
 
 
+def test_a_model_that_only_the_disturbance_makes_infeasible_gets_a_hint():
+    plant = lake(3, Bd=-1)
+    gap = mj.refine(model(plant, cells=2, uncertainty=mj.Box(plant.d, 4)), progress=False)
+    assert (gap.stopped, gap.design) == ("no gain", math.inf)
+    assert "may be infeasible" in str(gap)
+
+
+def test_a_policy_in_place_of_its_model_is_refused():
+    m = model(cells=2)
+    with pytest.raises(TypeError, match="Pass its model"):
+        mj.refine(m.policy)
+
+
 def test_an_unbounded_model_is_called_so():
     m = model(cells=2)
     m.cost.sense = pyo.maximize

@@ -1,9 +1,11 @@
 """A box for each group of paths, around every nominal state that can reach it.
 
 A *group* is a cell, with any modes that are not yet reported, and a *branch* is a group with the
-present mode (see `scenario_tree/folding.py`). A box is an upper bound on each *side* of the state
-(see `nominal.py`). The *top* of a linear function on a branch is its largest value over the box
-that the branch leaves. It is affine in the sides and the offsets. The boxes are defined by
+present mode (see `scenario_tree/folding.py`). The *nominal* state is that without noise, and with
+the disturbance at the centre of its set. A box is an upper bound on each of its *sides*: its
+entries and their negatives, in perhaps rotated axes (see `nominal.py`). The *top* of a linear
+function on a branch is its largest value over the box that the branch leaves. It is affine in the
+sides and the policy's offsets. The boxes are defined by
 
     side of a group  ≥  top of that side of x_{t+1}, on each branch that enters the group.
 
@@ -92,7 +94,7 @@ class Boxes:
 
         A row that reads several steps has a bound of its own on its partial sum, in each group.
         """
-        offsets = program.known(readout.offset).scaled(readout.weights)
+        constants = program.known(readout.offset).scaled(readout.weights)
         partial_sums = Affine.zeros(0, 1)
         for t, (rows, weights) in enumerate(telescoped(self.nominal.policy, readout)):
             if not len(rows):
@@ -110,8 +112,8 @@ class Boxes:
                 entered = block_rows(step.targets, (~ends).sum())
                 partial_sums = largest(program, unfinished, entered)
             if ends.any():
-                constants = take_rows(offsets, np.tile(rows[ends], len(step)))
-                yield t, rows[ends], tops[np.tile(ends, len(step)), :] + constants
+                added = take_rows(constants, np.tile(rows[ends], len(step)))
+                yield t, rows[ends], tops[np.tile(ends, len(step)), :] + added
 
     def _enclose(self, time: int, sides: Mask) -> None:
         """Build some sides of the boxes at a time, and all that they rest on."""
@@ -153,9 +155,9 @@ def largest(
 ) -> Affine:
     """Return a column with an upper bound on each set of a column's entries.
 
-    `sets` has the set of each entry, numbered from 0 without gaps. A set of numbers gets the
-    largest. Any other gets a variable, which `new` may make, plus its entry of `origins` or else
-    its largest constant.
+    `sets` has the set of each entry, numbered from 0 without gaps. A set whose entries are all
+    constant gets the largest. Any other gets a variable, which `new` may make, plus its entry of
+    `origins` or else its largest constant.
     """
     varies = np.bincount(sets, column.varying_rows()) > 0
     constants = np.full(len(varies), -np.inf)
