@@ -53,7 +53,7 @@ def check_whole_tree(seed):
     assert (bound, design) == pytest.approx((optimum, optimum), TOLERANCE, TOLERANCE)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [*range(16), 151, 403])  # two with gains of zero over a budget
 def test_a_refinement_encloses_the_optimum(seed):
     check_refinement(seed)
 

@@ -26,6 +26,7 @@ from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.affine import Affine, hstack, vstack
 from pyomo_mjls.conic.program import Program
+from pyomo_mjls.methods.envelopes.design.layers import Layer
 from pyomo_mjls.methods.envelopes.design.readouts import EntryBounds, upper_bounds
 from pyomo_mjls.methods.envelopes.design.rules.noise import NoiseResponse, noisy_columns
 from pyomo_mjls.methods.envelopes.design.rules.tails import positive_part
@@ -37,6 +38,7 @@ from pyomo_mjls.methods.envelopes.design.stacks import (
     variables,
 )
 from pyomo_mjls.methods.envelopes.design.states import Envelopes
+from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import Form, System, concatenate
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.support.linalg import Array, Indices, Mask
@@ -133,9 +135,8 @@ def bound_maxima(program: Program, envelopes: Envelopes, form: Form, unit: float
         keys = bounds.edges * len(readout) + arguments.group[bounds.entries]
         _, first, group = np.unique(keys, return_index=True, return_inverse=True)
         # A rule has new variables where its arguments differ, and else is their common row.
-        rule, has_variables = upper_bound_template(
-            rows, group, layer.constant, partial(variables, program)
-        )
+        free = _free_columns(policy, layer)
+        rule, has_variables = upper_bound_template(rows, group, free, partial(variables, program))
         # Arguments that differ only in their noise still need a rule that can shift.
         needs_shift = ~has_variables & (np.bincount(group, is_noisy) > 0)
         rule += variables(program, needs_shift[:, None] & layer.constant)
@@ -194,6 +195,21 @@ def noise_scales(
         scatter_add(x, len(noisy), rows, np.arange(len(rows))) for x in (scale, variance_term)
     )
     return positive_part(normal=normal), scale, variance_term
+
+
+def _free_columns(policy: Any, layer: Layer) -> Mask:
+    """Return the columns in which a rule has variables even if its arguments agree there.
+
+    A design needs only the constant. But arguments that differ there by a gain may agree once the
+    gain is a number, and over a budget the best rule still has a slope of its own. So a check frees
+    every ξ that has acted so far, and can then find each rule that the design could.
+    """
+    free = layer.constant.copy()
+    if not isinstance(policy, PolicyClass):
+        plant = policy.system
+        acted = policy.uncertainty.sparse_basis[: plant.n_x + (layer.time + 1) * plant.n_d]
+        free[1 + acted.nonzero()[1]] = True
+    return free
 
 
 def _by_edge(bounds: EntryBounds, rules: Affine, members: Indices, shares: Array) -> Affine:
