@@ -1,22 +1,24 @@
 """Robust affine feedback policies for Markov jump linear systems, as Pyomo blocks.
 
-Describe the plant as a `System`, put an `AffinePolicy` and its specifications (such as
-`RobustAverageQuadratic`) on a Pyomo model, and solve it. Then `verify` checks the result, and the
-policy's ``controller()`` runs it.
+Describe the plant as a `System`, put an `AffinePolicy` or a `StateFeedbackPolicy` and its
+specifications (such as `RobustAverageQuadratic`) on a Pyomo model, and solve it. Then `verify`
+checks the result, and the policy's ``controller()`` runs it.
 
 Importing the package registers the solvers "mjls", "mjls.clarabel", "mjls.scs" and "mjls.cvxpy".
 """
 
 from pyomo_mjls import kernel as kernel
 from pyomo_mjls.components import catalogue as _catalogue
+from pyomo_mjls.components.affine_policy import AffinePolicy
 from pyomo_mjls.components.catalogue import *  # noqa: F403
-from pyomo_mjls.components.policy import AffinePolicy
 from pyomo_mjls.components.rows import ScalingWarning
+from pyomo_mjls.components.state_feedback import StateFeedbackPolicy
 from pyomo_mjls.control import (
     Controller,
     Moments,
     OutputFeedback,
     Run,
+    StateFeedbackController,
     StateSpaces,
     Trajectories,
     plots,
@@ -96,6 +98,8 @@ __all__ = [
     "Run",
     "ScalingWarning",
     "Signal",
+    "StateFeedbackController",
+    "StateFeedbackPolicy",
     "StateSpaces",
     "Step",
     "System",

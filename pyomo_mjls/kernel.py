@@ -16,7 +16,7 @@ from typing import Any
 from pyomo.core.base.component import Component
 from pyomo.core.kernel.block import block
 
-from pyomo_mjls.components import catalogue, policy
+from pyomo_mjls.components import affine_policy, catalogue, state_feedback
 from pyomo_mjls.components.flavours import Kernel, mixed_flavours
 from pyomo_mjls.components.matrix_inequality import MatrixInequalityPart
 from pyomo_mjls.components.part import errors_named
@@ -33,6 +33,7 @@ __all__ = [
     "RobustCVaR",
     "RobustMeanBound",
     "RobustMeanQuadratic",
+    "StateFeedbackPolicy",
 ]
 
 
@@ -59,8 +60,14 @@ class _Component(block, Component):
         raise mixed_flavours(type(self).__name__, Kernel)
 
 
-class AffinePolicy(policy.PolicyPart, _Component, environ_class=policy.AffinePolicy):
+class AffinePolicy(affine_policy.AffinePart, _Component, environ_class=affine_policy.AffinePolicy):
     """See `pyomo_mjls.AffinePolicy`."""
+
+
+class StateFeedbackPolicy(
+    state_feedback.StateFeedbackPart, _Component, environ_class=state_feedback.StateFeedbackPolicy
+):
+    """See `pyomo_mjls.StateFeedbackPolicy`."""
 
 
 class RobustAverageQuadratic(

@@ -147,6 +147,13 @@ class Readout:
         return np.diff(self.matrix.indptr) > 0
 
     @property
+    def spans_steps(self) -> Mask:
+        """Whether each row reads anything before the x_t, u_t and x_{t+1} of its last step."""
+        terms = self.matrix.tocoo()
+        is_early = _places(self.layout, terms.col)[0] < self.last[terms.row]
+        return np.bincount(terms.row[is_early], minlength=len(self)) > 0
+
+    @property
     def depends_on_mode(self) -> bool:
         """Whether a row counts in one mode only."""
         return bool((self.mode != _ANY_MODE).any())

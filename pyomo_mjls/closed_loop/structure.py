@@ -33,6 +33,7 @@ from pyomo_mjls.closed_loop.superposition import responds_alike, response_copy
 from pyomo_mjls.closed_loop.zeros import zero_entries
 from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.problem import Baseline, System, Uncertainty
+from pyomo_mjls.problem.plant.multiplicative import require_additive_noise
 from pyomo_mjls.problem.policies.computable import Lags, baseline_error, computing_lags
 from pyomo_mjls.problem.policies.errors import ErrorDynamics, Offsets
 from pyomo_mjls.problem.policies.gains import Key
@@ -319,6 +320,7 @@ def read_model_copy(
     system: System, uncertainty: Uncertainty, baseline: Baseline | None, purify: str
 ) -> ModelCopy:
     """Return the model copy that a policy's keywords describe."""
+    require_additive_noise(system, "A policy in purified outputs")
     baseline = Baseline() if baseline is None else baseline
     require_type("baseline", baseline, Baseline, "Write Baseline(feedback=, observer=).")
     model = ModelCopy.of(system, *baseline.matrices(system), uncertainty.centre, purify)

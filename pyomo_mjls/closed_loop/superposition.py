@@ -28,7 +28,7 @@ from pyomo_mjls.support.linalg import Array
 def added_by(system: System, zeta: Array) -> tuple[Array, Array]:
     """Return what ζ = (z, d) adds to x_0 (n_x,), and to x_{t+1} by time and mode (N, m, n_x)."""
     z, d = np.split(zeta, [system.n_x])
-    return z, np.einsum("tmij,tj->tmi", system.Bd, d.reshape(system.horizon, system.n_d))
+    return z, np.einsum("tmij,tj->tmi", system.Bd, d.reshape(len(system.Bd), system.n_d))
 
 
 def response_copy(copy: ModelCopy, centre: Array, single_path: bool) -> ModelCopy:

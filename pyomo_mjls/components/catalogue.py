@@ -53,9 +53,10 @@ class RobustAverageQuadratic(Component, part=SpecificationPart, kind=AverageQuad
     ----------
     *index_sets
         For several specifications. Each keyword is then a value, a mapping or a rule.
-    policy : AffinePolicy
+    policy : AffinePolicy or StateFeedbackPolicy
     form : Form or scalar Signal
-        Any convex quadratic, plus maxima. It may couple time steps.
+        Any convex quadratic, plus maxima. It may couple time steps. Under a state feedback it has
+        no maxima, and each square lies within one step.
     bound : number or linear Pyomo expression, optional
         Left out, it is a new Var ``bound``, to be minimised.
     uncertainty : set or list of sets, optional
@@ -108,7 +109,7 @@ class RobustMeanBound(Component, part=SpecificationPart, kind=MeanBound):
     ----------
     *index_sets
         For several specifications. Each keyword is then a value, a mapping or a rule.
-    policy : AffinePolicy
+    policy : AffinePolicy or StateFeedbackPolicy
     signal : Signal of k entries
     lower, upper : scalar or (k,) array_like, of numbers and linear Pyomo expressions, optional
         An entry that is infinite or None is unbounded. Equal ends give an equality.
@@ -148,7 +149,7 @@ class CovarianceBound(Component, part=SpecificationPart, kind=Covariance):
     ----------
     *index_sets
         For several specifications. Each keyword is then a value, a mapping or a rule.
-    policy : AffinePolicy
+    policy : AffinePolicy or StateFeedbackPolicy
     signal : Signal of k entries
     bound : (k, k) symmetric matrix of numbers and linear Pyomo expressions, or a scalar, optional
         A scalar stands for that multiple of the identity. Left out, it is a new symmetric matrix
@@ -269,13 +270,17 @@ class ChanceConstraint(Component, part=SpecificationPart, kind=Chance):
     It is stated as mean + κ·(standard deviation) ≤ upper, and likewise for lower. With one mode the
     signal is normal, κ is the normal quantile of 1 - risk, and the constraint is exact. With
     several it is a mixture, κ = √((1 - risk) / risk) comes from Cantelli's inequality, and the
-    constraint is only sufficient.
+    constraint is only sufficient. So it is if noise multiplies.
+
+    Under a `StateFeedbackPolicy` the deviation is replaced by a tangent, so the constraint is only
+    sufficient with one mode too. The package's solvers move that tangent to each solution and solve
+    again, until that gains no more.
 
     Parameters
     ----------
     *index_sets
         For several specifications. Each keyword is then a value, a mapping or a rule.
-    policy : AffinePolicy
+    policy : AffinePolicy or StateFeedbackPolicy
     signal : Signal of k entries
     lower, upper : scalar or (k,) array_like, of numbers and linear Pyomo expressions, optional
         With both, each side has the risk. With ``joint``, all entries of a side share it.

@@ -1,7 +1,8 @@
 """A class of policies joined to its Pyomo Vars, and the controller that their values give.
 
-`PolicyClass` numbers the free gains of an affine policy, and knows no Pyomo. `Design` adds a Var
-for each number. A policy's block keeps it as ``design``, and its specifications register there.
+A class of policies numbers its free gains, or for a state feedback its moments, and knows no Pyomo.
+`Design` adds a Var for each number. A policy's block keeps it as ``design``, and its specifications
+register there.
 
 Pyomo does not record whether a model was solved. That is read here from the *levels*: the Vars by
 which specifications bound their worst cases, which have no value until a solve. `last_change` gives
@@ -20,8 +21,10 @@ import numpy as np
 from pyomo_mjls.components.expressions import distinct_symbols, guess, present_value
 from pyomo_mjls.components.flavours import ancestry
 from pyomo_mjls.components.part import Part
-from pyomo_mjls.control import Controller
+from pyomo_mjls.control import Controller, StateFeedbackController
 from pyomo_mjls.policies.affine import ABSENT, PolicyClass
+from pyomo_mjls.policies.kinds import Policies
+from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.pyomo_internals import last_change, overwrite_values
 from pyomo_mjls.solvers.blocks import IncompleteModelError
@@ -37,14 +40,14 @@ from pyomo_mjls.support.linalg import Array
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A class of policies, with the Var of each free gain."""
+    """A class of policies, with a Var for each of its numbers."""
 
-    policies: PolicyClass
+    policies: Policies
     variables: list[Any]
     coordinates: list[Any]
     """The Vars in which specifications are stated.
 
-    They are `variables`, the Vars of h and H, unless the policy changes variables so that solvers
+    They are `variables`, such as h and H, unless the policy changes variables so that solvers
     get better numbers. Then variables = M coordinates + b.
     """
     definitions: tuple[Any, ...] = ()
@@ -96,35 +99,20 @@ class Design:
         blocks = (self._specification_of(level) for level, _ in self.levels)
         return list({id(block): block for block in blocks if block is not None}.values())
 
-    def controller(self) -> Controller:
-        """Return the policy with the present values of its Vars.
+    def _require_values(self, *, has_given_gains: bool = False) -> bool:
+        """Say whether the model was solved. Raise if it was not, unless the user gave the gains.
 
-        A gain without a value counts as the number nearest to zero that it may take. In a solved
-        model, a Var in x0 or drift that no constraint read is given such a value. This raises if
-        there was no solve and the user has given the gains no values either.
+        In a solved model, a Var in x0 or drift that no constraint read is given a value.
         """
-        gains_changed = last_change(self.variables)
-        is_solved = self._is_solved(gains_changed)
+        is_solved = self._is_solved(last_change(self.variables))
         if is_solved:
             fill_missing_values(variables_in(self.symbols()))
-            # Pyomo's own solvers leave an idle gain at its initial zero, whatever its bounds.
-            idle = [self.variables[number] for number in self.policies.idle().tolist()]
-            overwrite_values([(gain, admissible_value(gain)) for gain in idle if needs_value(gain)])
-        elif not self._has_given_gains():
+        elif not has_given_gains:
             raise IncompleteModelError(
                 "the gains have no values, so the model has not been solved. Solve it, and "
                 "check that the result is optimal, before asking for a controller."
             )
-        values = [nearest_value(v, 0.0) if v.value is None else v.value for v in self.variables]
-        undetermined = self._undetermined_windows() if is_solved else []
-        return Controller.of_design(
-            self.policies,
-            present_value,
-            self.policies.gains(values),
-            undetermined,
-            is_limited=self._meets_path_limits(gains_changed),
-            offsets=self.policies.offsets(values),
-        )
+        return is_solved
 
     def _is_solved(self, gains_changed: int) -> bool:
         """Say whether a solver has chosen the gains, which were last set at time `gains_changed`.
@@ -141,6 +129,55 @@ class Design:
             if specification is not None and specification.is_in_force():
                 return True
         return self.was_solved
+
+    def _specification_of(self, level: Any) -> Any:
+        """Return the block that holds a level, or None if it is gone or is another policy's."""
+        block: Any = next((above for above in ancestry(level) if isinstance(above, Part)), None)
+        # A copy of a policy still lists the levels that were not copied along with it.
+        return block if block is not None and block.policy.design is self else None
+
+
+@dataclass(frozen=True, eq=False)
+class MomentDesign(Design):
+    """A class of state feedbacks, with the Var of each moment."""
+
+    policies: StateFeedbackClass
+
+    def controller(self) -> StateFeedbackController:
+        """Return the policy that attains the moments. One that no row read counts as zero."""
+        self._require_values()
+        moments = np.array([variable.value or 0.0 for variable in self.variables])
+        improbable = self.policies.improbable()
+        return StateFeedbackController.of_design(self.policies, present_value, moments, improbable)
+
+
+@dataclass(frozen=True, eq=False)
+class AffineDesign(Design):
+    """A class of affine policies, with the Var of each free gain."""
+
+    policies: PolicyClass
+
+    def controller(self) -> Controller:
+        """Return the policy with the present values of its Vars.
+
+        A gain without a value counts as the number nearest to zero that it may take.
+        """
+        gains_changed = last_change(self.variables)
+        is_solved = self._require_values(has_given_gains=self._has_given_gains())
+        if is_solved:
+            # Pyomo's own solvers leave an idle gain at its initial zero, whatever its bounds.
+            idle = [self.variables[number] for number in self.policies.idle().tolist()]
+            overwrite_values([(gain, admissible_value(gain)) for gain in idle if needs_value(gain)])
+        values = [nearest_value(v, 0.0) if v.value is None else v.value for v in self.variables]
+        undetermined = self._undetermined_windows() if is_solved else []
+        return Controller.of_design(
+            self.policies,
+            present_value,
+            self.policies.gains(values),
+            undetermined,
+            is_limited=self._meets_path_limits(gains_changed),
+            offsets=self.policies.offsets(values),
+        )
 
     def _has_given_gains(self) -> bool:
         """Say whether a gain that is neither fixed nor idle has a value, or no such gain exists."""
@@ -179,9 +216,3 @@ class Design:
         return bool(limits) and all(
             last_change([limit.level]) >= gains_changed and limit.is_met() for limit in limits
         )
-
-    def _specification_of(self, level: Any) -> Any:
-        """Return the block that holds a level, or None if it is gone or is another policy's."""
-        block: Any = next((above for above in ancestry(level) if isinstance(above, Part)), None)
-        # A copy of a policy still lists the levels that were not copied along with it.
-        return block if block is not None and block.policy.design is self else None

@@ -53,7 +53,7 @@ class Component(CustomBlock):
             cls.derive_classes(part, _Summarised)
             cls.Data.kind = kind
             names = inspect.signature(cls.__init__).parameters
-            cls.Data.keywords = frozenset(names) - {"self", "index_sets", "doc"}
+            cls.Data.keywords = frozenset(names) - {"self", "index_sets", "doc", "others"}
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Keywords are read only once, so assigning to one must not pass in silence. A scalar

@@ -9,7 +9,7 @@ with the bound. Most edits need no new cones, but these do:
 - The lower and the upper *end* of an entry, which share one equality if they are the same, have
   become equal or unequal.
 - The block was copied without its policy, or the policy has rebuilt its *envelopes*: the rows that
-  its limits on every mode path share.
+  its limits on every mode path share. The recursion of a state feedback's moments counts as such.
 
 The package's own solvers call `refresh` before each solve. *Stock* solvers, those that come with
 Pyomo, do not. For them, checks run when they ask whether the block is active, and read its rows.
@@ -50,7 +50,7 @@ from pyomo_mjls.scenario_tree.paths import rarest_chance
 from pyomo_mjls.solvers.blocks import IncompleteModelError, is_switched_on
 from pyomo_mjls.specifications.base import Specification
 from pyomo_mjls.specifications.scalar import Scalar
-from pyomo_mjls.support.interrupts import all_or_nothing
+from pyomo_mjls.support.interrupts import Undo, all_or_nothing
 
 RESCALING_RATIO = 4.0
 """A specification is expanded again once its Params have changed a size by this factor.
@@ -89,7 +89,7 @@ class ExpandedSpecification(Part):
     exact
         Whether the cones admit every policy that meets the requirement.
     _policies
-        The policy's `PolicyClass`, over this specification's set of disturbances ζ.
+        The class of policies, over this specification's set of disturbances ζ.
     _limits
         The levels and limits. Its ``equal`` lists the entries whose two ends share one equality, or
         is None if no entries can.
@@ -181,12 +181,23 @@ class ExpandedSpecification(Part):
         self._specification = replace(self._specification, bounds=self._limits.bounds)
         return slacks
 
+    def _replace_specification(self, specification: Specification) -> Undo:
+        """Expand another specification with the same bounds. Return the step that undoes it."""
+        undo = saved_block(self)
+
+        def change() -> None:
+            self._specification = specification
+            self._expand()
+
+        self._apply_atomically(change)
+        return undo
+
     def _checked_policy(self, policy: Any) -> PolicyPart:
         """Return the keyword ``policy``, if it is one built policy for the same kind of model."""
         if not isinstance(policy, PolicyPart):
             raise TypeError(
-                f"policy must be an AffinePolicy, but is {type(policy).__name__}. "
-                "Of an indexed policy, pass one member."
+                f"policy must be an AffinePolicy or a StateFeedbackPolicy, but is "
+                f"{type(policy).__name__}. Of an indexed policy, pass one member."
             )
         if flavour_of(policy) is not self._flavour:
             raise mixed_flavours("policy", flavour_of(policy))
@@ -277,9 +288,8 @@ class ExpandedSpecification(Part):
         levels = self._limits.levels
         expansion = self._specification.expand(self._policies, levels)
 
-        # The variables of the envelopes are numbered after the policy's `size` gains.
-        reads_envelopes = (expansion.gains >= self._policies.size).any()
-        self._shared = shared = SharedBlock.acquire(self.policy) if reads_envelopes else None
+        reads_shared = self._policies.reads_shared(expansion)
+        self._shared = shared = SharedBlock.acquire(self.policy) if reads_shared else None
         self._attach(
             expansion, shared.columns(self.policy) if shared else self.policy.design.coordinates
         )

@@ -2,8 +2,9 @@
 
 Limits on every mode path are stated through *envelopes*: variables that enclose the closed loop's
 response over all the paths that reach a node of the scenario tree. They depend on the policy and
-not on what is bounded, so they are built once. `SharedRows` collects their variables and rows as
-sparse matrices, and `SharedBlock` puts those on the Pyomo model.
+not on what is bounded, so they are built once. So is the recursion of a state feedback's moments.
+`SharedRows` collects their variables and rows as sparse matrices, and `SharedBlock` puts those on
+the Pyomo model.
 
 When Params have moved so far that the rows are badly scaled, `SharedRows.forget` begins a new
 *generation*. Specifications move to it one by one, so each block counts its *readers*: the
@@ -31,7 +32,7 @@ class SharedBlock:
     Attributes
     ----------
     block
-        The policy's sub-block ``envelopes_<generation>``.
+        The policy's sub-block ``envelopes_<generation>``, or ``recursion_<generation>``.
     generation
         The number of the generation.
     guesses
@@ -85,7 +86,7 @@ class SharedBlock:
         shared = cls(
             flavour_of(policy).block(), design.policies.shared.generation, design.guesses()
         )
-        setattr(policy, f"envelopes_{shared.generation}", shared.block)
+        setattr(policy, f"{design.policies.shared_name}_{shared.generation}", shared.block)
         design.shared.append(shared)
         return shared
 

@@ -20,15 +20,14 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.numvalue import is_fixed
 
-from pyomo_mjls.closed_loop.baseline_loops import spectral_radius
 from pyomo_mjls.components.expanded import ExpandedSpecification
 from pyomo_mjls.components.expressions import guess, present_value
 from pyomo_mjls.components.flavours import ancestry
 from pyomo_mjls.components.part import errors_named
+from pyomo_mjls.control import StateFeedbackController
 from pyomo_mjls.methods.cells.nominal import needs_presolve
-from pyomo_mjls.methods.choose import coverage
-from pyomo_mjls.methods.options import is_stagewise
-from pyomo_mjls.methods.relaxation.means import Means
+from pyomo_mjls.methods.choose import coverage, has_chain_of_cones
+from pyomo_mjls.methods.moments.design.means import Means
 from pyomo_mjls.problem.signals.describing import EntryLabel
 from pyomo_mjls.solvers.blocks import Level, RecomputedInequality, SolverNotes
 from pyomo_mjls.solvers.reading.constraints import variables_in
@@ -37,6 +36,7 @@ from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import Entrywise
 from pyomo_mjls.specifications.finding import Finding, label_of
 from pyomo_mjls.specifications.scalar import Scalar
+from pyomo_mjls.support.interrupts import Undo
 
 
 class SpecificationPart(ExpandedSpecification):
@@ -75,7 +75,7 @@ class SpecificationPart(ExpandedSpecification):
         # gains, or if the set of ζ that the design used does not cover the user's.
         findings = candidate.audited(self._check(candidate))
         described = self.describe([finding.key for finding in findings])
-        radius = spectral_radius(candidate.controller.model_copy)
+        radius = candidate.controller.spectral_radius
         return [
             replace(f, entry=entry, spectral_radius=radius)
             for f, (_, entry) in zip(findings, described, strict=True)
@@ -110,6 +110,17 @@ class SpecificationPart(ExpandedSpecification):
         candidate = self._candidate(shared, thorough=False, sampled=False)
         return [finding for finding in self._check(candidate) if self._limits.is_active(finding)]
 
+    def tangent_levels(self) -> list[tuple[Level, float]]:
+        """Return the levels that the cones bound through a tangent, each with a rough size."""
+        if not (self._specification.has_tangents and self.cones.active):
+            return []
+        return [(Level(x.level, x.sign), self._sizes[x.key]) for x in self._limits]
+
+    def move_tangents(self, shared: dict[Any, Any]) -> Undo:
+        """Expand again, with tangents that touch at the present values."""
+        candidate = self._candidate(shared, thorough=False, sampled=False)
+        return self._replace_specification(self._specification.touching(self._policies, candidate))
+
     def relax(self, means: Means) -> None:
         """Ask of some conditional means what any policy's must meet, if it keeps the levels."""
         self._specification.relax(means, self._limits.levels)
@@ -128,7 +139,7 @@ class SpecificationPart(ExpandedSpecification):
             levels=tuple(Level(limit.level, limit.sign) for limit in self._limits),
             caveat=self._policies.caveat(),
             hint=" ".join(self.policy.design.policies.remedies()) or None,
-            is_chain=is_stagewise(self._policies),
+            is_chain=has_chain_of_cones(self._policies),
             needs_presolve=bool(self._policies.cells) and needs_presolve(self._policies.system),
             variables=tuple(variables_in(self._symbols)),
             depends_on=self.policy,
@@ -156,6 +167,7 @@ class SpecificationPart(ExpandedSpecification):
         if (key := (self._policies, *effort.items())) not in shared:
             controller = self.policy.controller()
             if self._policies is not self.policy.design.policies:  # it has its own set of ζ
+                assert not isinstance(controller, StateFeedbackController)  # which refuses one
                 controller = controller.over(self._policies.uncertainty)
             shared[key] = Candidate(
                 controller,

@@ -61,6 +61,11 @@ class Program:
         # A kind of cone, a column, and the sizes of the consecutive cones that the column fills.
         self._cones: list[tuple[Cone, Affine, Sequence[int]]] = []
 
+    @property
+    def n_gains(self) -> int:
+        """The number of the first variables, which are the policy's."""
+        return self._n_gains
+
     def variables(self, n_rows: int, n_columns: int) -> Affine:
         """Return a matrix of new free variables."""
         return Affine.of(1.0, self._new(n_rows * n_columns).reshape(n_rows, n_columns))

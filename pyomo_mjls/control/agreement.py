@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mjls.control.controller import Controller
+from pyomo_mjls.control.controller import AnyController
 from pyomo_mjls.control.replay import draw_scenarios, run_through
 from pyomo_mjls.control.stepping import step_through
 from pyomo_mjls.control.trajectories import Trajectories
@@ -32,7 +32,7 @@ SAME_INPUT = 1e-6
 """Two inputs agree if they differ by this share of the input's range, or by round-off."""
 
 
-def disagreement(controller: Controller) -> str | None:
+def disagreement(controller: AnyController) -> str | None:
     """Return a message on where the running controller departs from its gains, or else None."""
     zeta, modes, noise = draw_scenarios(
         controller, with_even_chances(controller.system.chain), SCENARIOS
@@ -52,7 +52,7 @@ def disagreement(controller: Controller) -> str | None:
     )
 
 
-def _covering_runs(controller: Controller, modes: Modes) -> list[int]:
+def _covering_runs(controller: AnyController, modes: Modes) -> list[int]:
     """Return the rows of `modes` (runs, N) that greedily cover the histories (t, θ_{t-span..t}).
 
     The span is the policy's memory plus its mode delay. A history thus decides which gains and
@@ -74,17 +74,11 @@ def _covering_runs(controller: Controller, modes: Modes) -> list[int]:
     return chosen
 
 
-def _allowed_errors(controller: Controller, runs: Trajectories) -> Array:
+def _allowed_errors(controller: AnyController, runs: Trajectories) -> Array:
     """Return the tolerance (n_u,) of each input: a share of its range, plus its round-off.
 
-    The input is u = F x̂ + h + H v, with x̂ the controller's estimate of the state and v the
-    outputs less their estimates. Its round-off is a share of |F| |x̂| + |h| + |H| |v|, in which the
-    largest state and output of the runs stand in for x̂ and v.
+    The round-off is a share of the terms that are summed in the input. In those, the largest state
+    and output of the runs stand in for the controller's own values.
     """
-    state = abs(runs.states).max()
-    output = abs(runs.outputs).max(initial=0.0)
-    terms = state * abs(controller.model_copy.feedback).sum(axis=3).max(axis=(0, 1))
-    bands = map(abs, controller.gains.bands.values())  # [h H] for each time and recent modes
-    terms += np.max([band[:, 0] + output * band[:, 1:].sum(axis=1) for band in bands], axis=0)
-    terms += np.max([abs(h).max(axis=0) for h in controller.offsets], axis=0, initial=0.0)
+    terms = controller.input_terms(abs(runs.states).max(), abs(runs.outputs).max(initial=0.0))
     return SAME_INPUT * np.ptp(runs.inputs, axis=(0, 1)) + CANCELLED * terms + np.finfo(float).tiny

@@ -15,17 +15,15 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.closed_loop.structure import read_model_copy
-from pyomo_mjls.control.arguments import mode_paths, require_numbers, zeta_array
+from pyomo_mjls.control.arguments import require_numbers, zeta_array
 from pyomo_mjls.control.conversions.output_feedback import (
-    OutputFeedback,
     from_output_feedback,
-    to_output_feedback,
 )
-from pyomo_mjls.control.conversions.state_space import StateSpaces, to_state_space
-from pyomo_mjls.control.files import document, entries
+from pyomo_mjls.control.files import affine, document, state_feedback
 from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.control.moments import Moments, stage_moments
-from pyomo_mjls.control.run import Run
+from pyomo_mjls.control.state_feedback.controller import StateFeedbackController
+from pyomo_mjls.control.usage import Usage
 from pyomo_mjls.problem import Baseline, System, Uncertainty
 from pyomo_mjls.problem.policies.gains import Gains, output_gain
 from pyomo_mjls.problem.policies.information import Information
@@ -35,7 +33,7 @@ from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Controller(ControlLaw):
+class Controller(ControlLaw, Usage):
     """An affine policy in purified outputs, whose gains are numbers.
 
     With the matrices of mode θ_t, and (z_c, d_c) the centre of the uncertainty set:
@@ -105,17 +103,6 @@ class Controller(ControlLaw):
             read_model_copy(system, uncertainty, baseline, purify), uncertainty, information, gains
         )
 
-    def start(self, *, strict: bool = True) -> Run[Controller]:
-        """Begin a run at time 0. Runs are independent of each other.
-
-        Parameters
-        ----------
-        strict : bool
-            Refuse a step whose window was too improbable for the design to determine its gains.
-            Where the design had limits on every path, the step is taken with a warning.
-        """
-        return Run(self, strict)
-
     def h(self, t: int, window: Any = None, cell: int | None = None) -> Array:
         """Return h_t for a window, with shape (n_u,).
 
@@ -153,25 +140,6 @@ class Controller(ControlLaw):
         # `over` keeps the gains and the model copy, and replaces only the uncertainty set.
         return Moments(*stage_moments(self.over(segment), np.ones(n_xi)))
 
-    def output_feedback(self, modes: Any = None) -> OutputFeedback:
-        """Return the same policy as plain output feedback u = g + G y along a mode path.
-
-        This is Theorem 6, and exact. Whatever the memory, the rows for u_t depend on all of
-        θ_0..θ_t, because the model copy does.
-
-        Parameters
-        ----------
-        modes : sequence of N modes
-            It can be left out if there is only one mode.
-        """
-        self.timeline.require_finite("output_feedback()")
-        if modes is None and self.system.chain.n_modes == 1:
-            modes = self.system.chain.labels * self.system.horizon
-        path = mode_paths(self.system, modes)
-        if path.ndim != 1:
-            raise ValueError(f"modes must be one path, but holds {len(path)}. Pass each in turn.")
-        return to_output_feedback(self, tuple(path.tolist()))
-
     @classmethod
     def from_output_feedback(
         cls,
@@ -200,35 +168,38 @@ class Controller(ControlLaw):
         copy = read_model_copy(system, uncertainty, baseline, purify)
         return cls.of(copy, uncertainty, information, from_output_feedback(copy, feedback))
 
-    def to_state_space(self, dt: float = True) -> StateSpaces:
-        """Return a controller with constant gains as a python-control model for each window.
-
-        The horizon must be infinite.
-
-        Parameters
-        ----------
-        dt : float, optional
-            The length of a step. Left out, it is unspecified.
-        """
-        return to_state_space(self, dt)
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the controller as JSON, exact to the bit. A failure leaves the old file."""
-        document.write(path, entries.stored(self))
+        document.write(path, affine.VERSION, affine.stored(self))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Controller:
+    def load(cls, path: str | os.PathLike[str]) -> AnyController:
         """Read a file that `save` wrote. Signals of the saved system can be used with the result.
+
+        The file of a state feedback gives a `StateFeedbackController`.
 
         Raises
         ------
         ValueError
             If the file is damaged, was edited, or comes from a newer release.
         """
-        return document.read(path, lambda found: cls.of(*entries.restored(found)))
+
+        def build(found: dict[str, Any]) -> AnyController:
+            if found.get("policy") == state_feedback.POLICY:
+                return StateFeedbackController(*state_feedback.restored(found))
+            return cls.of(*affine.restored(found))
+
+        return document.read(path, build)
 
     def __repr__(self) -> str:
         return f"<Controller with {self.information} for {self.system!r}>"
+
+
+# A program that asks whether it has a Controller, before it runs or saves it, takes either kind.
+# So code that tells the two apart must ask for the state feedback.
+Controller.register(StateFeedbackController)
+
+AnyController = Controller | StateFeedbackController
 
 
 def _checked_uncertainty(system: System, sets: Any) -> Uncertainty:

@@ -19,6 +19,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pyomo_mjls.closed_loop.baseline_loops import spectral_radius
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.problem import Uncertainty
@@ -186,13 +187,17 @@ class ControlLaw(PolicyStructure):
             raise ValueError("the cells' offsets must have a row for each entry of their tables")
         return tuple(real_array("the cells' offsets", part) for part in offsets)
 
-    def describe_undetermined(self, t: int, window: Window) -> str:
-        """Return what to tell a user who meets one of the `undetermined` windows."""
-        return (
-            f"The window {tuple(self.information.labels[i] for i in window)} at time {t} is so "
-            "improbable that the design did not determine its gains. If it can happen, give it a "
-            "larger probability and design the policy again."
-        )
+    def input_terms(self, state: float, output: float) -> Array:
+        """Return the largest |F| |x̂| + |h| + |H| |v| of each input, for x̂ and v of these sizes."""
+        terms = state * abs(self.model_copy.feedback).sum(axis=3).max(axis=(0, 1))
+        bands = map(abs, self.gains.bands.values())
+        terms += np.max([band[:, 0] + output * band[:, 1:].sum(axis=1) for band in bands], axis=0)
+        return terms + np.max([abs(h).max(axis=0) for h in self.offsets], axis=0, initial=0.0)
+
+    @property
+    def spectral_radius(self) -> float | None:
+        """The factor by which second moments shrink in each step, or None on a finite horizon."""
+        return spectral_radius(self.model_copy)
 
     def _checked_bands(self, gains: Gains) -> dict[Key, Array]:
         """Return the band of each (t, window) that can occur. `gains` must have just these keys."""

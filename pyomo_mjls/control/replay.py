@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_mjls.control.controller import Controller
+from pyomo_mjls.control.controller import AnyController
 from pyomo_mjls.control.stepping import count_noises, draw_noise, step_through
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem import MarkovChain
@@ -58,7 +58,12 @@ class Replay:
 
     @classmethod
     def in_full(
-        cls, controller: Controller, zeta: Array, chain: MarkovChain, *, second_order: bool = True
+        cls,
+        controller: AnyController,
+        zeta: Array,
+        chain: MarkovChain,
+        *,
+        second_order: bool = True,
     ) -> Replay | None:
         """Run a controller on every path of a chain, or return None if that takes too many steps.
 
@@ -74,6 +79,7 @@ class Replay:
             return None
         paths = all_paths(chain, plant.horizon)
         # The 2n points ±√n e_i, equally likely, have the mean and the covariance of white noise.
+        # If noise multiplies they miss its products over time, and so understate a variance.
         points = math.sqrt(n_noise) * np.vstack([np.eye(n_noise), -np.eye(n_noise)])
         points = points if n_noise else np.zeros((1, 0))
         modes = np.repeat(paths, len(points), axis=0)
@@ -82,7 +88,7 @@ class Replay:
         return cls(runs, step_chances(chain, modes).prod(axis=1)[None] / len(points))
 
     @classmethod
-    def sampled(cls, controller: Controller, zeta: Array, chain: MarkovChain) -> Replay:
+    def sampled(cls, controller: AnyController, zeta: Array, chain: MarkovChain) -> Replay:
         """Return an importance sample, in which rare transitions are drawn far more often.
 
         The modes are drawn from a proposal. At each step, it follows `chain` with probability
@@ -113,7 +119,7 @@ class Replay:
         return whole - bias - STANDARD_ERRORS * np.std(batches, axis=0, ddof=1) / math.sqrt(BATCHES)
 
 
-def run_through(controller: Controller, zeta: Array, modes: Modes, noise: Array) -> Trajectories:
+def run_through(controller: AnyController, zeta: Array, modes: Modes, noise: Array) -> Trajectories:
     """Return a run for each row of ζ, modes and noise, from a `Run` that takes one step at a time.
 
     `step_through` returns the same, computed for all runs at once.
@@ -123,7 +129,7 @@ def run_through(controller: Controller, zeta: Array, modes: Modes, noise: Array)
     return Trajectories(controller.system, states, inputs, outputs, modes, zeta)
 
 
-def _run(controller: Controller, zeta: Array, path: Modes, noise: Array) -> tuple[Array, ...]:
+def _run(controller: AnyController, zeta: Array, path: Modes, noise: Array) -> tuple[Array, ...]:
     """Return the states, inputs and outputs of the plant's equations under one `Run`."""
     plant = controller.system
     root = psd_factor(plant.x0_cov)  # root'root = x0_cov, and the first noises drive its rows
@@ -139,17 +145,19 @@ def _run(controller: Controller, zeta: Array, path: Modes, noise: Array) -> tupl
         u = run.step(y, controller.information.seen(path, t))
         steps.append((x, u, y))
         exogenous = plant.drift[at] + plant.Bd[at] @ d + plant.Bs[at] @ e
-        x = plant.A[at] @ x + plant.B[at] @ u + exogenous
+        A = plant.A[at] + plant.A_noise[at] @ e
+        B = plant.B[at] + plant.B_noise[at] @ e
+        x = A @ x + B @ u + exogenous
     states, inputs, outputs = zip(*steps, strict=True)
     return np.array([*states, x]), np.array(inputs), np.array(outputs)
 
 
-def affordable_runs(controller: Controller) -> int:
+def affordable_runs(controller: AnyController) -> int:
     """Return the size of a sample: 4096 runs, or down to 256 where they are long."""
     return BATCHES * int(np.clip(8192 // controller.system.horizon, 16, 256))
 
 
-def draw_runs(controller: Controller, count: int, zeta: Array | None = None) -> Trajectories:
+def draw_runs(controller: AnyController, count: int, zeta: Array | None = None) -> Trajectories:
     """Simulate, always with the same draws. If ζ is left out, each run has its own from the set."""
     return step_through(
         controller, *draw_scenarios(controller, controller.system.chain, count, zeta)
@@ -157,7 +165,7 @@ def draw_runs(controller: Controller, count: int, zeta: Array | None = None) -> 
 
 
 def draw_scenarios(
-    controller: Controller, chain: MarkovChain, count: int, zeta: Array | None = None
+    controller: AnyController, chain: MarkovChain, count: int, zeta: Array | None = None
 ) -> tuple[Array, Modes, Array]:
     """Return ζ, the modes and the noise, with a row for each run, always from the same seed."""
     plant = controller.system

@@ -17,16 +17,15 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from pyomo_mjls.control.law import ControlLaw
-from pyomo_mjls.control.recursion import Recursion
-from pyomo_mjls.problem.policies.information import Window
+from pyomo_mjls.control.recursion import Law, Recursion
+from pyomo_mjls.problem.policies.information import Information, Window
 from pyomo_mjls.problem.reading.arrays import real_array
 from pyomo_mjls.problem.reading.labels import aligned
 from pyomo_mjls.scenario_tree.folding import latest_report
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
-Law = TypeVar("Law", bound=ControlLaw)
+OwnLaw = TypeVar("OwnLaw", bound=Law)
 
 _STATE_LIMIT = 1e200
 """Where a state is clipped: far beyond any real value, yet finite, so zero times it is zero."""
@@ -36,11 +35,12 @@ class _Step(NamedTuple):
     """A step whose mode has not been reported."""
 
     time: int
+    window: Window
     y: Array
     u: Array
 
 
-class Run(Generic[Law]):
+class Run(Generic[OwnLaw]):
     """What a controller remembers during one pass over the horizon. `Controller.start` makes one.
 
     Where modes are hidden or late, it runs its copy of the plant along a mode path that fits all
@@ -51,10 +51,10 @@ class Run(Generic[Law]):
     controller : Controller
     """
 
-    def __init__(self, controller: Law, strict: bool = True) -> None:
+    def __init__(self, controller: OwnLaw, strict: bool = True) -> None:
         self.controller = controller
         self._strict = strict
-        self._recursion = Recursion(controller)
+        self._recursion = Recursion.of(controller)
         # For each value that the oldest unreported mode can have, the state at that step.
         self._states = dict.fromkeys(
             np.flatnonzero(controller.system.chain.initial).tolist(), self._recursion.start
@@ -109,14 +109,14 @@ class Run(Generic[Law]):
         states, window = self._with_report(mode)
         # These windows were too improbable for the design to determine their gains.
         if self._strict and (t, window) in controller.undetermined:
-            message = controller.describe_undetermined(t, window)
+            message = describe_undetermined(information, t, window)
             if not controller.is_limited:  # the design had no limits that hold on every path
                 raise ValueError(f"{message} To use them as they are, call start(strict=False).")
             warn(f"{message} They keep the limits, but may be far from the best.")
         # Every mode that fits the reports gives the same input, so the first serves.
         u = self._input(y, window, *next(iter(states.items())))
 
-        unreported = (*self._unreported, _Step(t, y, u.copy()))  # the caller may change u
+        unreported = (*self._unreported, _Step(t, window, y, u.copy()))  # the caller may change u
         # The oldest waiting step is done with once its report has come, or if none ever will.
         if t >= information.mode_delay or information.is_blind:
             states = self._advanced(states, unreported[0])
@@ -179,7 +179,7 @@ class Run(Generic[Law]):
     def _input(self, y: Array, window: Window, mode: int, state: Array) -> Array:
         """Return u_t, from the state at the oldest unreported step and a mode that it can have."""
         for step in self._unreported:
-            state = self._recursion.advance(step.time, mode, state, step.y, step.u)
+            state = self._recursion.advance(step.time, step.window, mode, state, step.y, step.u)
             mode = self._successors(step.time, mode)[0]  # any possible path serves
         u = self._recursion.input(self._time, window, mode, state, y)
         if self.controller.folding is not None:
@@ -203,12 +203,21 @@ class Run(Generic[Law]):
         following: dict[int, Array] = {}
         for mode, state in states.items():
             if new := [i for i in self._successors(step.time, mode) if i not in following]:
-                moved = self._recursion.advance(step.time, mode, state, step.y, step.u)
+                moved = self._recursion.advance(step.time, step.window, mode, state, step.y, step.u)
                 if self._guesses_modes:
                     # The guessed path may be wrong, so entries that no gain reads can diverge.
                     moved = np.minimum(np.maximum(moved, -_STATE_LIMIT), _STATE_LIMIT)
                 following |= dict.fromkeys(new, moved)
         return following
+
+
+def describe_undetermined(information: Information, t: int, window: Window) -> str:
+    """Return what to tell a user who meets one of a controller's `undetermined` windows."""
+    return (
+        f"The window {tuple(information.labels[i] for i in window)} at time {t} is so improbable "
+        "that the design did not determine its gains. If it can happen, give it a larger "
+        "probability and design the policy again."
+    )
 
 
 def _is_finite(vector: Array) -> bool:

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_mjls.control.arguments import mode_paths, zeta_array
-from pyomo_mjls.control.controller import Controller, require_controller
+from pyomo_mjls.control.controller import AnyController, require_controller
+from pyomo_mjls.control.run import describe_undetermined
 from pyomo_mjls.control.stepping import draw_noise, step_through
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem import MarkovChain, System
@@ -30,7 +31,7 @@ _DEFAULT_CYCLES = 1_000_000
 
 
 def simulate(
-    controller: Controller,
+    controller: AnyController,
     runs: int | None = None,
     seed: Any = None,
     zeta: Any = None,
@@ -100,19 +101,19 @@ def _count_steps(system: System, steps: Any, modes: Any) -> int:
     return steps or mode_paths(system, modes).shape[-1]
 
 
-def _warn_of_undetermined(controller: Controller, modes: Modes) -> None:
+def _warn_of_undetermined(controller: AnyController, modes: Modes) -> None:
     """Warn, once, if a path meets recent modes so improbable that their gains are undetermined."""
     # The gains depend on a window of the latest reports: what the controller is told of each mode.
     reports = np.array(controller.information.reports)
     for t, window in sorted(controller.undetermined):
         known = modes[:, : t + 1 - int(controller.mode_delay)]
         if (reports[known[:, -len(window) :]] == window).all(axis=1).any():
-            warn(controller.describe_undetermined(t, window))
+            warn(describe_undetermined(controller.information, t, window))
             return
 
 
 def _draw_zeta(
-    controller: Controller, runs: int, cycles: int, random: np.random.Generator
+    controller: AnyController, runs: int, cycles: int, random: np.random.Generator
 ) -> Array:
     """Return a ζ for each run: one z, and the d of `cycles` independent draws from the set.
 

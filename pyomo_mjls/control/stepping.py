@@ -2,7 +2,7 @@
 
     x_0 = x0 + z + noise of covariance x0_cov
     y_t = C x_t + Dd d_t + Ds e_t
-    x_{t+1} = A x_t + B u_t + drift + Bd d_t + Bs e_t
+    x_{t+1} = (A + A_noise e_t) x_t + (B + B_noise e_t) u_t + drift + Bd d_t + Bs e_t
 
 The matrices are those of the mode θ_t, ζ = (z, d_0..d_{N-1}) is the uncertainty and e is white
 noise. Each run is a row, and runs with the same recent modes take a step in one matrix product.
@@ -16,10 +16,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.control.law import ControlLaw
-from pyomo_mjls.control.recursion import Recursion
+from pyomo_mjls.control.recursion import Law, Recursion
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem import System
+from pyomo_mjls.problem.plant.multiplicative import multiplied, multiplying_noises
 from pyomo_mjls.problem.reading.arrays import psd_factor
 from pyomo_mjls.scenario_tree.paths import Modes
 from pyomo_mjls.support.linalg import Array
@@ -40,7 +40,7 @@ def draw_noise(plant: System, runs: int, steps: int, random: np.random.Generator
     return np.hstack([first, by_step.swapaxes(0, 1).reshape(runs, -1)])
 
 
-def step_through(law: ControlLaw, zeta: Array, modes: Modes, noise: Array) -> Trajectories:
+def step_through(law: Law, zeta: Array, modes: Modes, noise: Array) -> Trajectories:
     """Return a run for each row of ζ, of mode positions and of noise, none of which is checked.
 
     Here the controller's copy of the plant follows the true modes, even if they are hidden or late.
@@ -48,25 +48,27 @@ def step_through(law: ControlLaw, zeta: Array, modes: Modes, noise: Array) -> Tr
     inputs are still those of a `Run`, which is told only what the controller may know.
     """
     plant = law.system
-    recursion = Recursion(law)
+    recursion = Recursion.of(law)
     runs, N = modes.shape
 
     def step(t: int, history: History, given: Array) -> Array:
         """Take (h, d_t, e_t, x_t, the controller's state) to (u_t, y_t, x_{t+1}, its next state).
 
-        h is what the run's cell adds to the input.
+        h is what the run's cell adds to the input. Noise that multiplies is not linear in these,
+        and is added afterwards.
         """
         mode = history[-1]
+        window = law.information.window(history)
         at = t, mode
         h, d, e, x, state = np.hsplit(
             given, np.cumsum([plant.n_u, plant.n_d, plant.n_e, plant.n_x])
         )
         y = x @ plant.C[at].T + d @ plant.Dd[at].T + e @ plant.Ds[at].T
-        u = h + recursion.input(t, law.information.window(history), mode, state, y)
+        u = h + recursion.input(t, window, mode, state, y)
         # The drift is multiplied by the state's constant 1, which keeps this function linear.
         exogenous = state[:, :1] * plant.drift[at] + d @ plant.Bd[at].T + e @ plant.Bs[at].T
         following = x @ plant.A[at].T + u @ plant.B[at].T + exogenous
-        return np.hstack([u, y, following, recursion.advance(t, mode, state, y, u)])
+        return np.hstack([u, y, following, recursion.advance(t, window, mode, state, y, u)])
 
     root = psd_factor(plant.x0_cov)  # root'root = x0_cov
     x_0 = plant.x0 + zeta[:, : plant.n_x] + noise[:, : len(root)] @ root
@@ -74,6 +76,7 @@ def step_through(law: ControlLaw, zeta: Array, modes: Modes, noise: Array) -> Tr
     e = noise[:, len(root) :].reshape(runs, N, plant.n_e)
     offsets = law.cell_offsets_along(modes)
     loop_state = np.hstack([x_0, np.tile(recursion.start, (runs, 1))])
+    noises = multiplying_noises(plant)
     x_column = plant.n_u + plant.n_y  # where x_{t+1} begins in the result of a step
     record = np.empty((runs, N, x_column + plant.n_x))
     for t, groups in enumerate(_groups(modes, law.information.span)):
@@ -83,6 +86,11 @@ def step_through(law: ControlLaw, zeta: Array, modes: Modes, noise: Array) -> Tr
         result = np.empty((runs, results[0].shape[1]))
         for rows, part in zip(groups.values(), results, strict=True):
             result[rows] = part
+        if len(noises):
+            G = multiplied(plant, noises, law.timeline.stage(t), modes[:, t])
+            x_and_u = np.hstack([loop_state[:, : plant.n_x], result[:, : plant.n_u]])
+            added = np.einsum("rq,rqij,rj->ri", e[:, t, noises], G, x_and_u)
+            result[:, x_column : x_column + plant.n_x] += added
         record[:, t] = result[:, : x_column + plant.n_x]
         loop_state = result[:, x_column:]
     u, y, x = np.split(record, [plant.n_u, x_column], axis=2)

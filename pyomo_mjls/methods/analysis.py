@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.control.arguments import numeric_form, numeric_signal
-from pyomo_mjls.control.controller import Controller, require_controller
+from pyomo_mjls.control.controller import AnyController, require_controller
 from pyomo_mjls.methods.choose import Method, Quantity, choose
 from pyomo_mjls.problem import Form, MarkovChain, Piece, Signal, System
 from pyomo_mjls.problem.reading.arrays import real_array, real_number, square_matrix, symmetric_part
@@ -27,7 +27,7 @@ FORM_WITH_MAXIMA = "A form with sum_max or sum_abs"
 """What an error message calls such a form."""
 
 
-def worst_average(controller: Controller, form: Any, *, quick: bool = False) -> WorstCase:
+def worst_average(controller: AnyController, form: Any, *, quick: bool = False) -> WorstCase:
     """Return the largest E[form(w)] over the uncertainty set.
 
     With a finite horizon, a known chain and no ``disturbance_delay``, it is exact for one ellipsoid
@@ -43,7 +43,7 @@ def worst_average(controller: Controller, form: Any, *, quick: bool = False) -> 
     return method.worst(controller, form, quick)
 
 
-def worst_mean(controller: Controller, form: Any, *, quick: bool = False) -> WorstCase:
+def worst_mean(controller: AnyController, form: Any, *, quick: bool = False) -> WorstCase:
     """Return the largest form(E[w]) over the uncertainty set. See `worst_average`.
 
     It needs a finite horizon, a known chain, and disturbances that cannot react to the modes.
@@ -59,7 +59,7 @@ def worst_mean(controller: Controller, form: Any, *, quick: bool = False) -> Wor
 
 
 def worst_mean_entries(
-    controller: Controller, signal: Any, *, quick: bool = False
+    controller: AnyController, signal: Any, *, quick: bool = False
 ) -> list[WorstCase]:
     """Return the largest mean of each entry of a signal over the uncertainty set.
 
@@ -73,7 +73,7 @@ def worst_mean_entries(
 
 
 def worst_covariance(
-    controller: Controller, signal: Any, bound: Any, *, scale: Any = None, quick: bool = False
+    controller: AnyController, signal: Any, bound: Any, *, scale: Any = None, quick: bool = False
 ) -> WorstCovariance:
     """Return how far Cov(signal) can exceed a bound over the uncertainty set.
 
@@ -109,7 +109,7 @@ def worst_covariance(
 
 
 def worst_quantile(
-    controller: Controller, signal: Any, kappa: Any, *, quick: bool = False
+    controller: AnyController, signal: Any, kappa: Any, *, quick: bool = False
 ) -> list[WorstCase]:
     """Return the largest mean + κ·standard deviation of each entry of a signal, over all ζ.
 
@@ -138,7 +138,7 @@ def worst_quantile(
 
 
 def worst_path_entries(
-    controller: Controller,
+    controller: AnyController,
     signal: Any,
     when: Any = None,
     *,
@@ -172,7 +172,7 @@ def worst_path_entries(
 
 
 def worst_piecewise_average(
-    controller: Controller, form: Any, *, thorough: bool = True
+    controller: AnyController, form: Any, *, thorough: bool = True
 ) -> WorstCase:
     """Return the largest E[form(w)] over the uncertainty set, for a form with maxima.
 
@@ -186,7 +186,7 @@ def worst_piecewise_average(
 
 
 def worst_cvar(
-    controller: Controller, form: Any, risk: float, *, thorough: bool = True
+    controller: AnyController, form: Any, risk: float, *, thorough: bool = True
 ) -> WorstCase:
     """Return the largest mean of a form over its worst share `risk` of outcomes, over all ζ.
 
@@ -234,7 +234,7 @@ def require_piecewise_linear(form: Form, system: System) -> None:
         )
 
 
-def _quadratic_form(controller: Controller, given: Any) -> tuple[Form, Sequence[Piece]]:
+def _quadratic_form(controller: AnyController, given: Any) -> tuple[Form, Sequence[Piece]]:
     """Return a form without maxima, and its pieces. All but the first count in one mode only."""
     form, pieces = numeric_form(controller.system, given)
     if form.has_maxima:

@@ -2,12 +2,13 @@
 
 The *exact* method serves the paper's setting. The *stagewise* method bounds means and mean squares
 by an inequality for each step, and also serves each `Option` beyond that setting. *Envelopes* are
-affine bounds that hold on every mode path. *Cells* serve the policies that have them.
+affine bounds that hold on every mode path. *Cells* serve the policies that have them. All these are
+for policies in purified outputs. A state feedback has the method of *moments*.
 
 Methods cooperate within one model: a policy may have its mean square bounded by the stagewise
 method and its limits by envelopes. So the choice is made for each `Quantity`, from the table
-`_METHODS`. The design and the check use the same entry. An option that this entry does not honour
-raises an error that names it.
+`_METHODS` or `_BY_MOMENTS`. The design and the check use the same entry. An option that this entry
+does not honour raises an error that names it.
 """
 
 from __future__ import annotations
@@ -29,9 +30,19 @@ from pyomo_mjls.methods.envelopes.design import cvar, limits
 from pyomo_mjls.methods.exact.check import analysis as exact_means
 from pyomo_mjls.methods.exact.check import variances as exact_variances
 from pyomo_mjls.methods.exact.design import covariance, linear, quadratic
-from pyomo_mjls.methods.options import Option, is_stagewise, options_in_force, runs_for_ever
+from pyomo_mjls.methods.moments.check import analysis as moment_check
+from pyomo_mjls.methods.moments.design import chances
+from pyomo_mjls.methods.moments.design import expansions as moments
+from pyomo_mjls.methods.options import (
+    Option,
+    Structure,
+    is_stagewise,
+    options_in_force,
+    runs_for_ever,
+)
 from pyomo_mjls.methods.stagewise.check import analysis as stagewise_check
 from pyomo_mjls.methods.stagewise.design import expansions as stagewise
+from pyomo_mjls.policies.state_feedback.structure import StateFeedback
 from pyomo_mjls.problem.chain.long_run import describe_average
 
 
@@ -88,6 +99,9 @@ class Method:
         Raises if the quantity has no meaning under a policy.
     scope
         Words that begin the error about an option, where another way would have honoured it.
+    tangent_points
+        For a design that replaces a concave term by its tangent: takes a controller, and returns
+        where that should touch. `expand` then takes such points as ``tangents``.
     """
 
     expand: Callable[..., Expansion]
@@ -96,6 +110,7 @@ class Method:
     suits: Callable[[PolicyStructure], bool] = lambda _: True
     refuse: Callable[[PolicyStructure], None] = lambda _: None
     scope: str = ""
+    tangent_points: Callable[..., Any] | None = None
 
 
 _ALL = tuple(Option)
@@ -147,6 +162,17 @@ _METHODS = {
     ],
 }
 
+_BY_MOMENTS = {
+    Quantity.MEAN: Method(moments.expand_mean_bound, moment_check.worst_mean_entries),
+    Quantity.AVERAGE: Method(moments.expand_average, moment_check.worst_average),
+    Quantity.FORM_OF_MEAN: Method(moments.expand_form_of_mean, moment_check.worst_form_of_mean),
+    Quantity.COVARIANCE: Method(moments.expand_covariance, moment_check.worst_covariance),
+    Quantity.QUANTILE: Method(
+        chances.expand_chance, moment_check.worst_quantile, tangent_points=moment_check.deviations
+    ),
+}
+"""For a state feedback. It has refused every option but the infinite horizon when it was made."""
+
 _REMEDIES = {
     Option.DELAY: "Leave that out, or use RobustAverageQuadratic or RobustMeanBound, which do.",
     Option.RADIUS: "Use chain.nominal, or RobustAverageQuadratic or RobustMeanBound, which do.",
@@ -157,11 +183,19 @@ _REMEDIES = {
 }
 
 
-def choose(policy: PolicyStructure, quantity: Quantity, what: str = "This specification") -> Method:
+def choose(policy: Structure, quantity: Quantity, what: str = "This specification") -> Method:
     """Return the first method that suits a policy or a controller.
 
     Raise if that method does not honour an option in force. `what` names the caller in the error.
     """
+    if isinstance(policy, StateFeedback):
+        if quantity not in _BY_MOMENTS:
+            raise ValueError(
+                f"{what} needs more than means and covariances, which are all that a "
+                "StateFeedbackPolicy has. Use AffinePolicy, or bound a mean, a mean square or a "
+                "chance."
+            )
+        return _BY_MOMENTS[quantity]
     method = next(method for method in _METHODS[quantity] if method.suits(policy))
     for option in options_in_force(policy):
         if option not in method.honours:
@@ -172,6 +206,11 @@ def choose(policy: PolicyStructure, quantity: Quantity, what: str = "This specif
     return method
 
 
-def coverage(policy: PolicyStructure) -> list[str]:
+def has_chain_of_cones(policy: Structure) -> bool:
+    """Say whether the cones follow each other step by step, which steers the choice of solver."""
+    return isinstance(policy, StateFeedback) or is_stagewise(policy)
+
+
+def coverage(policy: Structure) -> list[str]:
     """Return the line of a summary that says what a long-run average covers, if there is one."""
     return [describe_average(policy.system.chain)] if runs_for_ever(policy) else []

@@ -5,6 +5,10 @@ from __future__ import annotations
 import enum
 
 from pyomo_mjls.closed_loop.structure import PolicyStructure
+from pyomo_mjls.policies.state_feedback.structure import StateFeedback
+
+Structure = PolicyStructure | StateFeedback
+"""Either kind of policy, as a class of them or as a controller."""
 
 
 class Option(enum.Enum):
@@ -34,7 +38,7 @@ def is_stagewise(policy: PolicyStructure) -> bool:
     return _has_delay(policy) or bool(options_in_force(policy))
 
 
-def runs_for_ever(policy: PolicyStructure) -> bool:
+def runs_for_ever(policy: Structure) -> bool:
     """Say whether the horizon is infinite."""
     return policy.timeline.is_endless
 

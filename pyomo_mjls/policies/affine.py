@@ -24,8 +24,9 @@ import numpy as np
 from pyomo_mjls.closed_loop.baseline_loops import require_stable
 from pyomo_mjls.closed_loop.structure import PolicyStructure, read_model_copy
 from pyomo_mjls.conic.affine import Affine
+from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.conic.shared import SharedRows
-from pyomo_mjls.policies.capacity import DEFAULT_MAX_SIZE, check_policy_size
+from pyomo_mjls.policies.capacity import DEFAULT_MAX_SIZE, IMPROBABLE, check_policy_size
 from pyomo_mjls.policies.feedback import check_feedback
 from pyomo_mjls.policies.growth import TRUSTED_GROWTH, largest_growth, warn_of_growth
 from pyomo_mjls.policies.guides import Guide, fold_by_state
@@ -49,12 +50,6 @@ from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 ABSENT = -1
 """The number of a gain that is no variable, and so is zero."""
-
-_IMPROBABLE = 1e-8
-"""The probability of a window below which its gains hardly show beside the solvers' tolerance.
-
-They come out to 1% at this probability, and are arbitrary at 1e-10.
-"""
 
 
 class PolicyClass(PolicyStructure):
@@ -88,6 +83,8 @@ class PolicyClass(PolicyStructure):
     max_size : float
         The most variables that the policy, or any one specification, may take.
     """
+
+    shared_name = "envelopes"
 
     def __init__(
         self,
@@ -166,6 +163,14 @@ class PolicyClass(PolicyStructure):
         """Estimate the magnitudes afresh when they are next needed."""
         vars(self).pop("magnitudes", None)
 
+    def reads_shared(self, expansion: Expansion) -> bool:
+        """Say whether some cones need the `shared` rows, whose variables come after the gains."""
+        return bool((expansion.gains >= self.size).any())
+
+    def is_normal(self, steps: int) -> bool:
+        """Say whether the trajectory is normal over so many steps, and not a mixture by modes."""
+        return self.tree.is_single_path(steps)
+
     def caveat(self) -> str | None:
         """Say why an optimum cannot be trusted, if the plant's growth or the set casts doubt."""
         if self.growth > TRUSTED_GROWTH:
@@ -229,7 +234,7 @@ class PolicyClass(PolicyStructure):
     def improbable(self) -> list[Key]:
         """Return the windows that weigh so little that a solver cannot see their gains."""
         chances = self.window_tree.largest_chances()
-        return [key for key, chance in chances.items() if chance < _IMPROBABLE]
+        return [key for key, chance in chances.items() if chance < IMPROBABLE]
 
     def remedies(self) -> list[str]:
         """Return hints for a wider class, for use if no policy of this one is feasible."""

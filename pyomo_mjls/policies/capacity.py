@@ -27,6 +27,15 @@ EDGE_OVERHEAD = 100
 BRANCH_OVERHEAD = 10
 """A branch of the cells takes about as much memory as this many variables, besides its own."""
 
+IMPROBABLE = 1e-8
+"""The probability of a window below which its gains hardly show beside the solvers' tolerance.
+
+They come out to 1% at this probability, and are arbitrary at 1e-10.
+"""
+
+MOST_MOMENT_TERMS = 4e7
+"""The limit on `count_moment_terms`. So many take several gigabytes to build."""
+
 
 class ModelTooLargeError(ValueError):
     """A component would expand into more variables than the policy's ``max_size`` allows."""
@@ -57,6 +66,25 @@ def count_cell_variables(system: System, information: Information) -> float:
     recent = count_windows(chain, system.horizon, delay)
     branches = sum(min(p, cells * r) for p, r in zip(paths, recent, strict=True))
     return branches * (BRANCH_OVERHEAD + system.n_u + 2 * system.n_x)
+
+
+def count_moment_terms(system: System, information: Information) -> float:
+    """Return about how many coefficients tie each step's covariances to the next.
+
+    On each branch, every entry of the next state's covariance reads every entry of that of (x, u).
+    """
+    branches = sum(count_edges(system.chain, information))
+    return branches * (system.n_x * (system.n_x + system.n_u)) ** 2 / 4
+
+
+def check_moment_size(system: System, information: Information) -> None:
+    """Refuse a state feedback whose semidefinite program would exhaust the memory."""
+    if (terms := count_moment_terms(system, information)) > MOST_MOMENT_TERMS:
+        raise ModelTooLargeError(
+            f"the policy is too large: its covariances would take about {terms:.1e} coefficients, "
+            f"and at most {MOST_MOMENT_TERMS:.1e} are built. They grow with the fourth power of "
+            "the states, and linearly with the modes and the horizon. Reduce one of those."
+        )
 
 
 def check_size(what: str, size: float, limit: float, information: Information) -> None:

@@ -28,6 +28,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from pyomo_mjls.problem.plant.multiplicative import multiplying_noises
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.policies.errors import ErrorDynamics
 from pyomo_mjls.problem.reading.arrays import SymbolicArray, psd_factor
@@ -160,6 +161,9 @@ class Magnitudes:
 
         g = zero_if_cancelled(system.A @ self._x0 + self._drift - self._x0, abs(self._x0))
         u_bar, r = _holding_input(system, g)
+        self._step_noise = np.concatenate(
+            [self._step_noise, _multiplied_noise(system, self._x0, u_bar)], axis=3
+        )
         mean_r = (self._probabilities[..., None] * r).sum(axis=1, keepdims=True)
         sigma = np.hypot(norm(self._x0_noise), self._root_mean_square(norm(self._step_noise)))
         self._operating_point = _constant_trajectory(system, self._x0, u_bar)
@@ -326,6 +330,12 @@ def noise_matrices(system: System, uncertainty: Uncertainty) -> tuple[Array, Arr
         np.hstack([np.diag(z), psd_factor(system.x0_cov).T]),
         np.concatenate([system.Bd * d[:, None, None], system.Bs], axis=3),
     )
+
+
+def _multiplied_noise(system: System, x: Array, u: Array) -> Array:
+    """Return the columns (N, m, n_x, noises) through which noise that multiplies enters at x, u."""
+    noises = multiplying_noises(system)
+    return x @ system.A_noise[..., noises] + u @ system.B_noise[..., noises]
 
 
 def _split_zeta(system: System, zeta: Array) -> tuple[Array, Array]:

@@ -93,6 +93,19 @@ class Branches:
         """The position of each branch's decision."""
         return self.positions[self.cells, self.reports]
 
+    @cached_property
+    def leaders(self) -> Indices:
+        """The first branch of each decision."""
+        return np.unique(self.decisions, return_index=True)[1]
+
+    @cached_property
+    def ways_in(self) -> Array:
+        """The rows of `mixing` by decision, (decisions, branches of time t - 1).
+
+        The branches of a decision share that row if each mode is reported, at most one step late.
+        """
+        return self.mixing[self.leaders].toarray()
+
 
 class Transitions(NamedTuple):
     """The draws of θ_t. Each is made at an *origin*: a group of time t with a value of θ_{t-1}.

@@ -21,6 +21,8 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.kernel.block import IBlock
 from pyomo.gdp import Disjunct
 
+from pyomo_mjls.support.interrupts import Undo
+
 
 @dataclass(frozen=True, eq=False)
 class Level:
@@ -124,6 +126,17 @@ class ExpandedBlock:
         If `thorough`, certificates are found whatever they cost.
         """
         return []
+
+    def tangent_levels(self) -> list[tuple[Level, float]]:
+        """Return the levels that the cones bound through a tangent, each with a rough size.
+
+        The tangent stands for a concave term. It is safe anywhere, and exact where it touches.
+        """
+        return []
+
+    def move_tangents(self, shared: dict[Any, Any]) -> Undo:
+        """Make those tangents touch at the present values, and return the step that undoes that."""
+        raise NotImplementedError
 
 
 class IncompleteModelError(ValueError):

@@ -54,14 +54,14 @@ def within_tolerance(
     if not sizes:
         return outcome
     units = np.fromiter(sizes.values(), float)
-    S = _shifts(reduction, list(sizes)) @ sparse.diags_array(units)
+    S = limit_shifts(reduction, list(sizes)) @ sparse.diags_array(units)
     # A certificate y of infeasibility has y'(A x + b) = -1 for all x, so any feasible s has
     # y'S s ≥ 1, and with that max s ≥ 1 / Σ max(y'S, 0). If that is large, nothing is tried.
     y = outcome.certificate
     if y is not None and CLEARLY_INFEASIBLE * (y @ S).clip(min=0).sum() < 1:
         return outcome
 
-    elastic = solve(_elastic(problem, S), Check())  # this check accepts every point
+    elastic = solve(elastic_problem(problem, S), Check())  # this check accepts every point
     if elastic.point is None:
         return outcome
     s = elastic.point.x[n:].clip(min=0) + _INTERIOR
@@ -102,7 +102,7 @@ class _RelaxedCheck(Check):
         return None
 
 
-def _shifts(reduction: Reduction, limits: list[EntryLimit]) -> sparse.csr_array:
+def limit_shifts(reduction: Reduction, limits: list[EntryLimit]) -> sparse.csr_array:
     """Return, as (rows, limits), the change of b when each limit is relaxed by one.
 
     A limit is a pair (column, sign). The column is that of its *level*, the variable by which the
@@ -120,7 +120,7 @@ def _shifts(reduction: Reduction, limits: list[EntryLimit]) -> sparse.csr_array:
     return sparse.csr_array(in_specifications @ (reduction.full.A @ moves)[reduction.rows])
 
 
-def _elastic(problem: ConicProblem, S: sparse.csr_array) -> ConicProblem:
+def elastic_problem(problem: ConicProblem, S: sparse.csr_array) -> ConicProblem:
     """Return the problem min Σ s subject to A x + b + S s ∈ cones and s ≥ 0, over (x, s)."""
     n = len(problem.c)
     count = S.shape[1]

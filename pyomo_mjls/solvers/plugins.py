@@ -9,6 +9,8 @@ solvers, such as Clarabel or SCS, that they may use. A solve has four steps.
 3. If no feasible point was found, `within_tolerance` tries again with the specifications' limits on
    signals relaxed, by no more than the tolerance of that check.
 4. The outcome is reported as Pyomo's `SolverResults`, and a solution is loaded into the model.
+
+If some cones rest on a tangent, `TangentRounds` moves it and repeats the first three.
 """
 
 from __future__ import annotations
@@ -20,6 +22,7 @@ import re
 import sys
 import time
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 from pyomo.common.errors import ApplicationError
@@ -40,6 +43,7 @@ from pyomo_mjls.solvers.reading.translation import Translation, translate
 from pyomo_mjls.solvers.recomputation import ModelCheck
 from pyomo_mjls.solvers.results import is_feasible, keep_solution, load, make_results
 from pyomo_mjls.solvers.settings import Settings, read_amount, take_time_limit
+from pyomo_mjls.solvers.tangents import TangentRounds
 from pyomo_mjls.support.interrupts import paused_collection
 from pyomo_mjls.support.version import __version__
 
@@ -168,7 +172,12 @@ class ConicSolver(SolverPlugin):
         shape = translation.has_chain, translation.needs_presolve
         settings = Settings(solvers, bool(tee or logfile), deadline, gap, *shape)
         with _logging_to(logfile, tee):
-            outcome = self._solve_translated(model, translation, settings, warmstart)
+            translation, outcome = TangentRounds(
+                model,
+                lambda one: self._solve_translated(model, one, settings, warmstart),
+                lambda one, problem: _solve_problem(one, settings, problem, Check()),
+                gap,
+            ).run(translation)
 
         results = make_results(model, translation, outcome)
         results.solver.name = self.name
@@ -198,14 +207,7 @@ class ConicSolver(SolverPlugin):
         # A start only steers the solver, so that of any model of the same shape will do.
         shape = len(problem.c), problem.cones
         start = self._last_optimum.get(shape) if warmstart else None
-
-        def solve(problem: ConicProblem, check: Check, start: Point | None = None) -> Outcome:
-            if len(translation.integers):
-                return integer.solve(
-                    problem, translation.integers, settings, check, translation.sense
-                )
-            return attempts.solve(problem, settings, check, start)
-
+        solve = partial(_solve_problem, translation, settings)
         try:
             if (violated := translation.contradiction()) is None:
                 outcome = solve(problem, check, start)
@@ -236,6 +238,19 @@ class ConicSolver(SolverPlugin):
             for adapter in self.adapters
             if adapter.available()
         }
+
+
+def _solve_problem(
+    translation: Translation,
+    settings: Settings,
+    problem: ConicProblem,
+    check: Check,
+    start: Point | None = None,
+) -> Outcome:
+    """Solve a problem whose first variables are those of a translation, integers included."""
+    if len(translation.integers):
+        return integer.solve(problem, translation.integers, settings, check, translation.sense)
+    return attempts.solve(problem, settings, check, start)
 
 
 @contextlib.contextmanager
@@ -286,7 +301,9 @@ def solve_aside(
     with paused_collection():
         translation = translate(model, notes)
     solvers = solver._options_by_adapter({})
-    settings = Settings(solvers, deadline=deadline, needs_presolve=notes.needs_presolve)
+    settings = Settings(
+        solvers, deadline=deadline, has_chain=notes.is_chain, needs_presolve=notes.needs_presolve
+    )
     return translation, solver._solve_translated(model, translation, settings, warmstart=False)
 
 

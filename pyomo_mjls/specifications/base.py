@@ -16,10 +16,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.methods.choose import Quantity
-from pyomo_mjls.methods.relaxation.means import Means
-from pyomo_mjls.policies.affine import PolicyClass
+from pyomo_mjls.methods.moments.design.means import Means
+from pyomo_mjls.policies.kinds import Policies
+from pyomo_mjls.problem import System
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.support.linalg import Array
@@ -82,21 +84,34 @@ class Specification(abc.ABC):
 
     @classmethod
     @abc.abstractmethod
-    def read(cls, policy: PolicyClass, *args: Any, **keywords: Any) -> Specification:
+    def read(cls, policy: Policies, *args: Any, **keywords: Any) -> Specification:
         """Check a user's keywords, apart from ``policy`` and ``uncertainty``."""
 
     @abc.abstractmethod
-    def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
+    def expand(self, policy: Policies, levels: Levels) -> Expansion:
         """Return cones that keep each worst case within its level."""
+
+    @property
+    def has_tangents(self) -> bool:
+        """Whether the cones replace a concave term by its tangent, which `touching` can move."""
+        return False
+
+    def touching(self, policy: Policies, candidate: Candidate) -> Specification:
+        """Return the specification with tangents that lose nothing at a candidate."""
+        return self
+
+    def squared_rows(self, system: System) -> Readout | None:
+        """Return the rows whose covariances count, if there are any."""
+        return None
 
     def relax(self, means: Means, levels: Levels) -> None:
         """Ask of some conditional means what any policy's must meet, if it keeps the levels."""
         raise NotImplementedError
 
     @abc.abstractmethod
-    def sizes(self, policy: PolicyClass) -> Array:
+    def sizes(self, policy: Policies) -> Array:
         """Return a rough size of each bounded quantity. It steers solvers, but no verdict."""
 
     @abc.abstractmethod
-    def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+    def check(self, policy: Policies, candidate: Candidate) -> list[Finding]:
         """Return a finding for each inequality, recomputed from a candidate's gains."""

@@ -17,9 +17,9 @@ from pyomo_mjls.methods.analysis import read_when, worst_path_entries
 from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.methods.envelopes.design.limits import can_count
 from pyomo_mjls.methods.envelopes.design.rules.noise import noisy_columns
+from pyomo_mjls.methods.moments.design.means import Means
 from pyomo_mjls.methods.relaxation.inequalities import relax_limits
-from pyomo_mjls.methods.relaxation.means import Means
-from pyomo_mjls.policies.affine import PolicyClass
+from pyomo_mjls.policies.kinds import Policies
 from pyomo_mjls.problem import Signal
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
@@ -48,7 +48,7 @@ class PathBound(Entrywise):
     @classmethod
     def read(
         cls,
-        policy: PolicyClass,
+        policy: Policies,
         signal: Any,
         lower: Any = None,
         upper: Any = None,
@@ -67,13 +67,13 @@ class PathBound(Entrywise):
         _refuse_noise(policy, readout[sorted({k for b in bounds.values() for k in b.entries})])
         return cls(bounds, signal, when)
 
-    def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
+    def expand(self, policy: Policies, levels: Levels) -> Expansion:
         return choose(policy, self.quantity).expand(policy, self.signal, self.when, **levels)
 
     def relax(self, means: Means, levels: Levels) -> None:
         relax_limits(means, self.signal, self.when, **levels)
 
-    def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+    def check(self, policy: Policies, candidate: Candidate) -> list[Finding]:
         when = [policy.system.chain.labels[mode] for mode in np.flatnonzero(self.when)]
         # An end is one bound on one entry. A lower end becomes an upper one on the negated entry.
         ends = self.finite_ends(candidate)
@@ -92,7 +92,7 @@ class PathBound(Entrywise):
         )
 
 
-def _refuse_noise(policy: PolicyClass, readout: Readout) -> None:
+def _refuse_noise(policy: Policies, readout: Readout) -> None:
     """Raise if the rows read a state or an input that the noise can reach."""
     read = np.unique(readout.matrix.indices)
     if len(noisy := read[noisy_columns(policy)[read]]):

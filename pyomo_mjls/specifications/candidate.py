@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.closed_loop.readout import Readout
-from pyomo_mjls.control import Controller, Trajectories
+from pyomo_mjls.control import AnyController, Trajectories
 from pyomo_mjls.control.agreement import MOST_STEPS, disagreement
 from pyomo_mjls.control.replay import Replay, affordable_runs, draw_runs, run_through
 from pyomo_mjls.control.stepping import count_noises
@@ -71,7 +71,7 @@ class Candidate:
         be run on every path.
     """
 
-    controller: Controller
+    controller: AnyController
     value: Callable[[Any], float]
     is_data: Callable[[Any], bool]
     origin: Callable[[Any], float]

@@ -4,9 +4,9 @@ The probability is over modes and noise. Each entry of the signal must satisfy
 
     mean + κ · deviation ≤ upper        mean - κ · deviation ≥ lower
 
-with its standard deviation. If only one mode path is possible, the entry is normal. Then κ is the
-normal quantile of 1 - risk, and the condition is exact. Otherwise it is a mixture of normals, for
-which Cantelli's inequality gives κ = √((1 - risk) / risk), and the condition is only sufficient.
+with its standard deviation. If only one mode path is possible and no noise multiplies, the entry is
+normal. Then κ is the normal quantile of 1 - risk, and the condition is exact. Otherwise Cantelli's
+inequality gives κ = √((1 - risk) / risk), and the condition is only sufficient.
 
 A *joint* risk bounds the probability that any entry passes its bound on one side. It is divided
 evenly among the entries, which is only sufficient if there are several.
@@ -23,8 +23,8 @@ from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.methods.analysis import worst_quantile
 from pyomo_mjls.methods.choose import Quantity, choose
-from pyomo_mjls.methods.exact.design.linear import is_gaussian, safety_factors
-from pyomo_mjls.policies.affine import PolicyClass
+from pyomo_mjls.methods.exact.design.linear import safety_factors
+from pyomo_mjls.policies.kinds import Policies
 from pyomo_mjls.problem.reading.arrays import real_array
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
@@ -43,10 +43,13 @@ class Chance(Entrywise):
         The κ of each entry.
     exact
         Whether bounding mean ± κ · deviation is necessary for the risk, and not only sufficient.
+    tangents : (signal.size,) array or None
+        If the method replaces each deviation by a tangent: the deviations at which those touch.
     """
 
     kappa: Array
     exact: bool
+    tangents: Array | None = None
 
     inequality = "P(signal > upper) ≤ risk, P(signal < lower) ≤ risk"
     quantity = Quantity.QUANTILE
@@ -55,7 +58,7 @@ class Chance(Entrywise):
     @classmethod
     def read(
         cls,
-        policy: PolicyClass,
+        policy: Policies,
         signal: Any,
         upper: Any = None,
         risk: Any = None,
@@ -71,23 +74,37 @@ class Chance(Entrywise):
             )
         if joint and np.ptp(risks) > 0:
             raise ValueError(f"risk must be one number when it is joint, but is {risk}.")
-        gaussian = is_gaussian(policy, signal)
+        gaussian = policy.is_normal(Readout.of(signal).steps)
         shares = signal.size if joint else 1  # the union bound divides a joint risk evenly
         kappa = safety_factors(risks / shares, gaussian=gaussian)
         bounds = read_ends(signal, lower, upper)
         # The components for the upper bound are called plain "level" and "limit".
         bounds["upper"] = replace(bounds["upper"], prefix="")
-        return cls(bounds, signal, kappa, exact=gaussian and shares == 1)
+        chance = cls(bounds, signal, kappa, exact=gaussian and shares == 1)
+        if choose(policy, cls.quantity).tangent_points is None:
+            return chance
+        return replace(chance, tangents=chance.sizes(policy))
 
-    def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
-        expansion = choose(policy, self.quantity).expand(policy, self.signal, self.kappa, **levels)
-        return replace(expansion, exact=self.exact)
+    def expand(self, policy: Policies, levels: Levels) -> Expansion:
+        arguments = {**levels, "tangents": self.tangents} if self.has_tangents else levels
+        method = choose(policy, self.quantity)
+        expansion = method.expand(policy, self.signal, self.kappa, **arguments)
+        return replace(expansion, exact=self.exact and expansion.exact)
 
-    def sizes(self, policy: PolicyClass) -> Array:
+    @property
+    def has_tangents(self) -> bool:
+        return self.tangents is not None
+
+    def touching(self, policy: Policies, candidate: Candidate) -> Chance:
+        deviations = choose(policy, self.quantity).tangent_points
+        assert deviations is not None
+        return replace(self, tangents=deviations(candidate.controller, self.signal))
+
+    def sizes(self, policy: Policies) -> Array:
         """Return a guess at each entry's standard deviation, from the plant's data."""
         return policy.magnitudes.spreads(Readout.of(self.signal))
 
-    def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+    def check(self, policy: Policies, candidate: Candidate) -> list[Finding]:
         def quantiles(chances: Array, values: Array, k: list[int]) -> Array:
             """Return mean + κ · deviation of the entries k, over simulated runs.
 

@@ -18,10 +18,10 @@ from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.control import Trajectories
 from pyomo_mjls.methods.analysis import worst_covariance
 from pyomo_mjls.methods.choose import Quantity, choose
-from pyomo_mjls.methods.relaxation.inequalities import relax_covariance
-from pyomo_mjls.methods.relaxation.means import Means
-from pyomo_mjls.policies.affine import PolicyClass
-from pyomo_mjls.problem import Signal, concatenate
+from pyomo_mjls.methods.moments.design.inequalities import bound_covariance
+from pyomo_mjls.methods.moments.design.means import Means
+from pyomo_mjls.policies.kinds import Policies
+from pyomo_mjls.problem import Signal, System, concatenate
 from pyomo_mjls.problem.reading.arrays import SymbolicArray, psd_matrix
 from pyomo_mjls.problem.reading.entries import symbolic_array
 from pyomo_mjls.problem.reading.labels import aligned_square
@@ -48,7 +48,7 @@ class Covariance(Specification):
     quantity = Quantity.COVARIANCE
 
     @classmethod
-    def read(cls, policy: PolicyClass, signal: Any, bound: Any = None) -> Covariance:
+    def read(cls, policy: Policies, signal: Any, bound: Any = None) -> Covariance:
         """Check the keywords. Without a bound, each entry of B becomes a new variable."""
         # No covariance depends on an offset, so its Vars need never have values.
         signal = read_signal(policy, signal).with_values(lambda _: 0.0)
@@ -73,21 +73,24 @@ class Covariance(Specification):
         """The bound, as a matrix."""
         return self._matrix(self.bounds["bound"].entries)
 
-    def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
+    def expand(self, policy: Policies, levels: Levels) -> Expansion:
         """Return cones for Cov ⪯ the matrix of `levels`: Vars that the block ties to the bound."""
         return choose(policy, self.quantity).expand(
             policy, self.signal, self._matrix(levels["bound"]), self.bound
         )
 
-    def relax(self, means: Means, levels: Levels) -> None:
-        relax_covariance(means, self.signal, self._matrix(levels["bound"]), self.bound)
+    def squared_rows(self, system: System) -> Readout:
+        return Readout.of(self.signal).together()
 
-    def sizes(self, policy: PolicyClass) -> Array:
+    def relax(self, means: Means, levels: Levels) -> None:
+        bound_covariance(means, self.signal, self._matrix(levels["bound"]), self.bound)
+
+    def sizes(self, policy: Policies) -> Array:
         """Return the largest of the entries' estimated variances, with shape (1,)."""
         deviations = policy.magnitudes.deviations(Readout.of(self.signal), self.bound)
         return deviations.max(keepdims=True) ** 2
 
-    def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+    def check(self, policy: Policies, candidate: Candidate) -> list[Finding]:
         """Return one finding for the whole matrix inequality.
 
         With R from `_size_factor`, the inequality holds if and only if

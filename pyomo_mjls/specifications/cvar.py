@@ -19,9 +19,9 @@ from pyomo_mjls.control import Trajectories
 from pyomo_mjls.methods.analysis import read_risk, require_piecewise_linear, worst_cvar
 from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.methods.envelopes.check.costs import mixture_cvar
+from pyomo_mjls.methods.moments.design.means import Means
 from pyomo_mjls.methods.relaxation.inequalities import relax_cvar
-from pyomo_mjls.methods.relaxation.means import Means
-from pyomo_mjls.policies.affine import PolicyClass
+from pyomo_mjls.policies.kinds import Policies
 from pyomo_mjls.problem import as_form
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
@@ -40,11 +40,11 @@ class CVaR(Scalar):
     quantity = Quantity.CVAR
 
     @classmethod
-    def read(cls, policy: PolicyClass, form: Any, risk: Any, bound: Any = None) -> CVaR:
+    def read(cls, policy: Policies, form: Any, risk: Any, bound: Any = None) -> CVaR:
         require_piecewise_linear(form := as_form(form), policy.system)
         return cls(read_bound(bound), form, read_risk(risk))
 
-    def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
+    def expand(self, policy: Policies, levels: Levels) -> Expansion:
         """Return cones for worst CVaR ≤ ``levels["bound"][None]``, the one epigraph variable."""
         return choose(policy, self.quantity).expand(
             policy, self.form, self.risk, levels["bound"][None]
@@ -53,7 +53,7 @@ class CVaR(Scalar):
     def relax(self, means: Means, levels: Levels) -> None:
         relax_cvar(means, self.form, self.risk, levels["bound"][None])
 
-    def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+    def check(self, policy: Policies, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)
         worst = worst_cvar(candidate.controller, form, self.risk, thorough=candidate.thorough)
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.control import Trajectories
-from pyomo_mjls.policies.affine import PolicyClass
+from pyomo_mjls.policies.kinds import Policies
 from pyomo_mjls.problem import Signal, as_signal, concatenate
 from pyomo_mjls.problem.reading.entries import is_symbol
 from pyomo_mjls.specifications.base import Bound, Specification
@@ -34,7 +34,7 @@ class Entrywise(Specification):
 
     signal: Signal
 
-    def sizes(self, policy: PolicyClass) -> Array:
+    def sizes(self, policy: Policies) -> Array:
         """Return a guess at how far each entry varies, from the plant's data."""
         return policy.magnitudes.levels(Readout.of(self.signal))
 
@@ -95,7 +95,7 @@ class Entrywise(Specification):
         return candidate.confirmed(findings, measure)
 
 
-def read_signal(policy: PolicyClass, signal: Any) -> Signal:
+def read_signal(policy: Policies, signal: Any) -> Signal:
     """Return the keyword ``signal`` as a signal of the policy's trajectory."""
     signal = as_signal(signal, "signal")
     signal.require_trajectory(policy.system, "signal")

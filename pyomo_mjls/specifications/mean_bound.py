@@ -14,9 +14,10 @@ import numpy as np
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.methods.analysis import worst_mean_entries, worst_path_entries
 from pyomo_mjls.methods.choose import Quantity, choose
-from pyomo_mjls.methods.relaxation.inequalities import relax_mean_bound
-from pyomo_mjls.methods.relaxation.means import Means
+from pyomo_mjls.methods.moments.design.inequalities import bound_means
+from pyomo_mjls.methods.moments.design.means import Means
 from pyomo_mjls.policies.affine import PolicyClass
+from pyomo_mjls.policies.kinds import Policies
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import Entrywise, read_ends, read_signal
@@ -32,20 +33,17 @@ class MeanBound(Entrywise):
     quantity = Quantity.MEAN
 
     @classmethod
-    def read(
-        cls, policy: PolicyClass, signal: Any, lower: Any = None, upper: Any = None
-    ) -> MeanBound:
+    def read(cls, policy: Policies, signal: Any, lower: Any = None, upper: Any = None) -> MeanBound:
         signal = read_signal(policy, signal)
         return cls(read_ends(signal, lower, upper), signal)
 
-    def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
+    def expand(self, policy: Policies, levels: Levels) -> Expansion:
         return choose(policy, self.quantity).expand(policy, self.signal, **levels)
 
     def relax(self, means: Means, levels: Levels) -> None:
-        lower, upper = ({**levels[end], **levels["equal"]} for end in ("lower", "upper"))
-        relax_mean_bound(means, self.signal, lower, upper)
+        bound_means(means, self.signal, **levels)
 
-    def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+    def check(self, policy: Policies, candidate: Candidate) -> list[Finding]:
         # `rows` are the bounded entries, negated for a lower bound. `statistic` is their mean over
         # simulated runs with the probabilities `chances`, which checks the worst cases.
         findings = self.findings(
@@ -58,10 +56,12 @@ class MeanBound(Entrywise):
         if not (findings and candidate.sampled):  # `sampled` allows random simulation
             return findings
         # A user may take a bound on the mean for a hard limit. So also report how far single runs
-        # go, in simulation or on the worst mode path that a quick search finds.
+        # go in simulation, and for an affine policy on the worst path that a quick search finds.
         rows = self.signed_rows(candidate, [finding.key for finding in findings])
-        paths = worst_path_entries(candidate.controller, rows, thorough=False)
-        reached = np.array([path.attained for path in paths])
+        reached = np.full(rows.size, -np.inf)
+        if isinstance(policy, PolicyClass):
+            paths = worst_path_entries(candidate.controller, rows, thorough=False)
+            reached = np.array([path.attained for path in paths])
         return candidate.with_single_runs(
             findings, lambda runs: np.maximum(runs.evaluate(rows), reached)
         )

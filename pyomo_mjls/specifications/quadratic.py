@@ -15,6 +15,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.control import Trajectories
 from pyomo_mjls.methods.analysis import (
@@ -24,10 +25,10 @@ from pyomo_mjls.methods.analysis import (
     worst_piecewise_average,
 )
 from pyomo_mjls.methods.choose import Quantity, choose
-from pyomo_mjls.methods.relaxation.inequalities import relax_average, relax_form_of_mean
-from pyomo_mjls.methods.relaxation.means import Means
-from pyomo_mjls.policies.affine import PolicyClass
-from pyomo_mjls.problem import as_form
+from pyomo_mjls.methods.moments.design.inequalities import bound_average, bound_form_of_mean
+from pyomo_mjls.methods.moments.design.means import Means
+from pyomo_mjls.policies.kinds import Policies
+from pyomo_mjls.problem import System, as_form
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
@@ -43,19 +44,23 @@ class AverageQuadratic(Scalar):
     quantity = Quantity.AVERAGE
 
     @classmethod
-    def read(cls, policy: PolicyClass, form: Any, bound: Any = None) -> AverageQuadratic:
+    def read(cls, policy: Policies, form: Any, bound: Any = None) -> AverageQuadratic:
         if (form := as_form(form)).has_maxima:
             choose(policy, Quantity.PIECEWISE_AVERAGE, FORM_WITH_MAXIMA)  # raises if none serves
         return cls(read_bound(bound), form)
 
-    def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
+    def expand(self, policy: Policies, levels: Levels) -> Expansion:
         quantity = Quantity.PIECEWISE_AVERAGE if self.form.has_maxima else self.quantity
         return choose(policy, quantity).expand(policy, self.form, levels["bound"][None], self.bound)
 
-    def relax(self, means: Means, levels: Levels) -> None:
-        relax_average(means, self.form, levels["bound"][None])
+    def squared_rows(self, system: System) -> Readout | None:
+        squares, _ = Readout.of_form(self.form, system)
+        return squares if len(squares) else None
 
-    def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+    def relax(self, means: Means, levels: Levels) -> None:
+        bound_average(means, self.form, levels["bound"][None])
+
+    def check(self, policy: Policies, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)
         if form.has_maxima:
             worst = worst_piecewise_average(candidate.controller, form, thorough=candidate.thorough)
@@ -78,7 +83,7 @@ class MeanQuadratic(Scalar):
     quantity = Quantity.FORM_OF_MEAN
 
     @classmethod
-    def read(cls, policy: PolicyClass, form: Any, bound: Any = None) -> MeanQuadratic:
+    def read(cls, policy: Policies, form: Any, bound: Any = None) -> MeanQuadratic:
         if (form := as_form(form)).has_maxima:
             raise ValueError(
                 "form must be quadratic here, but holds sum_max or sum_abs. Use "
@@ -87,15 +92,15 @@ class MeanQuadratic(Scalar):
             )
         return cls(read_bound(bound), form)
 
-    def expand(self, policy: PolicyClass, levels: Levels) -> Expansion:
+    def expand(self, policy: Policies, levels: Levels) -> Expansion:
         return choose(policy, self.quantity).expand(
             policy, self.form, levels["bound"][None], self.bound
         )
 
     def relax(self, means: Means, levels: Levels) -> None:
-        relax_form_of_mean(means, self.form, levels["bound"][None])
+        bound_form_of_mean(means, self.form, levels["bound"][None])
 
-    def check(self, policy: PolicyClass, candidate: Candidate) -> list[Finding]:
+    def check(self, policy: Policies, candidate: Candidate) -> list[Finding]:
         form = self.form.with_values(candidate.value)
         worst = worst_mean(candidate.controller, form, quick=not candidate.thorough)
         (piece,) = form.pieces(policy.system)  # r and l

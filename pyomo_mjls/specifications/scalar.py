@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.methods.envelopes.design.means import form_size
-from pyomo_mjls.policies.affine import PolicyClass
+from pyomo_mjls.policies.kinds import Policies
 from pyomo_mjls.problem import Form, concatenate
 from pyomo_mjls.problem.reading.arrays import SymbolicArray
 from pyomo_mjls.problem.reading.entries import boxed, symbolic_array
@@ -40,7 +40,7 @@ class Scalar(Specification):
         """The bound, as an array without axes."""
         return boxed(self.bounds["bound"].entries[None])
 
-    def sizes(self, policy: PolicyClass) -> Array:
+    def sizes(self, policy: Policies) -> Array:
         return np.array([form_size(policy.magnitudes, self.form, policy.system, self.bound)])
 
     def findings(

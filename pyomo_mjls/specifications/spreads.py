@@ -22,9 +22,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_mjls.closed_loop.readout import Readout
-from pyomo_mjls.control import Controller, Trajectories
+from pyomo_mjls.control import AnyController, Trajectories
 from pyomo_mjls.control.replay import draw_runs
 from pyomo_mjls.problem import Signal, System
+from pyomo_mjls.problem.reading.schedules import stored_part
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.specifications.tolerances import (
     EQUILIBRIUM_ROUND_OFF,
@@ -132,7 +133,7 @@ class ColumnSpreads:
     estimates: Magnitudes
 
     @classmethod
-    def of(cls, controller: Controller, earlier_motion: Array) -> ColumnSpreads:
+    def of(cls, controller: AnyController, earlier_motion: Array) -> ColumnSpreads:
         """Simulate a controller, always with the same draws. `earlier_motion` has shape (n_x,)."""
         plant = controller.system
         runs = draw_runs(controller, RUNS)
@@ -186,7 +187,7 @@ class ColumnSpreads:
         return list(map(Spread, *(field.tolist() for field in fields)))
 
 
-def state_motion(controller: Controller, runs: Trajectories | None = None) -> Array:
+def state_motion(controller: AnyController, runs: Trajectories | None = None) -> Array:
     """Return the range (n_x,) of each state over all times of some runs, by default seeded ones.
 
     A state that only inputs move counts as moving by at least `NOMINAL_SIZE`. A receding horizon
@@ -208,7 +209,7 @@ def _input_units(plant: System, states: Array) -> Array:
     return np.where(moves.any(axis=0), needed.min(axis=0), states.min())
 
 
-def _in_equilibrium(controller: Controller) -> Mask:
+def _in_equilibrium(controller: AnyController) -> Mask:
     """Say of each state whether it stays where it starts unless an input moves it."""
     plant = controller.system
     # The first two axes of the plant's matrices are the time and the mode.
@@ -220,7 +221,7 @@ def _in_equilibrium(controller: Controller) -> Mask:
     return ~moves
 
 
-def _reached_columns(controller: Controller) -> Mask:
+def _reached_columns(controller: AnyController) -> Mask:
     """Say of each column of the trajectory whether an input, noise or ζ can reach it."""
     plant = controller.system
     reached = np.ones(plant.layout.width, bool)
@@ -237,10 +238,11 @@ def _reached_columns(controller: Controller) -> Mask:
     return reached
 
 
-def _disturbed(controller: Controller) -> Mask:
-    """Say of each state whether noise or an uncertain d is added to it, through Bs or Bd."""
+def _disturbed(controller: AnyController) -> Mask:
+    """Say of each state whether noise or an uncertain d enters it directly."""
     plant = controller.system
     added = (
         np.concatenate([plant.Bs, plant.Bd], axis=3) if controller.uncertainty.size else plant.Bs
     )
-    return np.count_nonzero(added, axis=(0, 1, 3)) > 0
+    entering = [added, stored_part(plant.A_noise), stored_part(plant.B_noise)]
+    return np.any([M.swapaxes(0, 2).reshape(plant.n_x, -1).any(axis=1) for M in entering], axis=0)

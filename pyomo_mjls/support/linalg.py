@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_mjls.support.tolerances import CANCELLED, FACTOR_ROUND_OFF, SMALLEST_UNIT
+from pyomo_mjls.support.tolerances import CANCELLED, FACTOR_ROUND_OFF, SMALLEST_UNIT, SUM_ROUND_OFF
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -48,6 +48,40 @@ def zero_if_cancelled(total: Array, terms: Array, tolerance: float = CANCELLED) 
 def clean_product(left: Array, right: Array) -> Array:
     """Return ``left @ right`` with exact zeros where the terms cancel."""
     return zero_if_cancelled(left @ right, abs(left) @ abs(right))
+
+
+def clean_difference(A: Array, L: Array, C: Array) -> Array:
+    """Return A - L C with exact zeros where the terms cancel.
+
+    They do in a Riccati recursion without noise or a cost on u. The next generalised inverse would
+    take what round-off leaves of them for data in small units.
+    """
+    return zero_if_cancelled(A - L @ C, abs(A) + abs(L) @ abs(C), SUM_ROUND_OFF)
+
+
+def congruence(M: Array, X: Array) -> Array:
+    """Return M X M', the covariance of M x if X is that of x. Either may be a stack."""
+    return M @ X @ M.swapaxes(-1, -2)
+
+
+def gram(M: Array) -> Array:
+    """Return M M', the covariance of M e for white noise e. M may be a stack."""
+    return M @ M.swapaxes(-1, -2)
+
+
+def clean_congruence(M: Array, X: Array) -> Array:
+    """Return M X M' for X ⪰ 0, with a zero row and column wherever the diagonal cancels."""
+    result = congruence(M, X)
+    terms = np.sum((abs(M) @ abs(X)) * abs(M), axis=-1)
+    is_nonzero = result.diagonal(axis1=-2, axis2=-1) > SUM_ROUND_OFF * terms
+    kept = is_nonzero[..., None] & is_nonzero[..., None, :]
+    return (result + result.swapaxes(-1, -2)) / 2 * kept
+
+
+def positive_part(matrices: Array) -> Array:
+    """Return symmetric matrices, or a stack of them, without their negative eigenvalues."""
+    values, vectors = np.linalg.eigh(matrices)
+    return matrices + gram(vectors * np.sqrt(-values.clip(max=0))[..., None, :])
 
 
 def symmetric_blocks(matrix: Array) -> list[Indices]:

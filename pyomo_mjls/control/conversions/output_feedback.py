@@ -17,8 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_mjls.control.arguments import mode_paths
-from pyomo_mjls.control.law import ControlLaw
-from pyomo_mjls.control.recursion import Recursion
+from pyomo_mjls.control.recursion import Law, Recursion
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.policies.gains import Gains
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
@@ -49,9 +48,9 @@ class OutputFeedback(NamedTuple):
     G: Array
 
 
-def to_output_feedback(law: ControlLaw, path: Window) -> OutputFeedback:
+def to_output_feedback(law: Law, path: Window) -> OutputFeedback:
     """Return (g, G) along a path of mode positions, by running the controller on maps of y."""
-    recursion = Recursion(law)
+    recursion = Recursion.of(law)
     one, outputs = _unit_maps(law.system)
     state = one * recursion.start
     offsets = law.cell_offsets_along(np.array([path]))[0]
@@ -59,7 +58,7 @@ def to_output_feedback(law: ControlLaw, path: Window) -> OutputFeedback:
     for t, (mode, y) in enumerate(zip(path, outputs, strict=True)):
         window = law.information.window(path[: t + 1])
         inputs.append(one * offsets[t] + recursion.input(t, window, mode, state, y))
-        state = recursion.advance(t, mode, state, y, inputs[-1])
+        state = recursion.advance(t, window, mode, state, y, inputs[-1])
     stacked = np.hstack(inputs)
     return OutputFeedback(stacked[0], stacked[1:].T)
 

@@ -3,7 +3,7 @@
 Its gains are constant in time, and depend on the *window* of the latest reported modes. So there is
 one model (A, B, C, D) for each window. A *report* is what the controller is told of a mode, and may
 be the same for several. If reports come k steps late, the state x̂ of the controller's copy of the
-plant can be advanced only to time t - k. The models' state is therefore
+plant can be advanced only to time t - k. An affine policy's state is therefore
 
     (1, x̂_{t-k}, the purified outputs before t - k that are still read, y_{t-k..t-1}, u_{t-k..t-1})
 """
@@ -11,12 +11,14 @@ plant can be advanced only to time t - k. The models' state is therefore
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_mjls.control.law import ControlLaw
-from pyomo_mjls.control.recursion import Recursion
+from pyomo_mjls.control.recursion import FilterRecursion, Law, Recursion
+from pyomo_mjls.control.state_feedback.law import StateFeedbackLaw, known_modes
+from pyomo_mjls.policies.state_feedback.filter import shared_noises
 from pyomo_mjls.problem.policies.computable import computing_lags
 from pyomo_mjls.problem.policies.information import Window
 from pyomo_mjls.problem.reading.arrays import real_number
@@ -41,10 +43,17 @@ class StateSpaces(dict[tuple[Any, ...], Any]):
     initial_state: Array
 
 
-def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
+class _Realisation(NamedTuple):
+    """The names of the states, [[A, B], [C, D]] for each window, and the state at time 0."""
+
+    names: list[str]
+    maps: dict[Window, Array]
+    initial_state: Array
+
+
+def to_state_space(law: Law, dt: Any) -> StateSpaces:
     """Return the models of a controller with an infinite horizon. `dt` is the length of a step."""
     plant = law.system
-    information = law.information
     law.timeline.require(
         endless=True,
         otherwise="Only a controller with constant gains is a set of state-space models, but this "
@@ -52,7 +61,8 @@ def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
     )
     if dt is not True and not (dt := real_number("dt", dt)) > 0:
         raise ValueError(f"dt must be the positive length of a step, or True, but is {dt:g}.")
-    _require_only_the_window(law)
+    realisation = _filtered(law) if isinstance(law, StateFeedbackLaw) else _purified(law)
+    names, maps, initial_state = realisation
     try:
         import control
     except ImportError as error:
@@ -60,7 +70,58 @@ def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
             "to_state_space() needs python-control. Run: pip install control"
         ) from error
 
-    recursion = Recursion(law)
+    n = len(names)
+    models = StateSpaces()
+    # The constant state is dropped if nothing reads it.
+    kept = slice(0 if any(matrix[1:, 0].any() for matrix in maps.values()) else 1, n)
+    for window, matrix in maps.items():
+        models[tuple(law.information.labels[i] for i in window)] = control.ss(
+            *(matrix[kept, kept], matrix[kept, n:], matrix[n:, kept], matrix[n:, n:], dt),
+            states=_signal_names(names[kept]),
+            inputs=_signal_names(plant.output_names),
+            outputs=_signal_names(plant.input_names),
+        )
+    models.initial_state = initial_state[kept]
+    return models
+
+
+def _filtered(law: StateFeedbackLaw) -> _Realisation:
+    """Return a state feedback's models.
+
+    Their state is (1, x̄_t), with the filter's prediction x̄. If modes come a step late, it is
+    (1, z_{t-1}, u_{t-1}), from whose estimate z the window's mode gives that prediction.
+    """
+    plant = law.system
+    recursion = FilterRecursion(law)
+    n_z = law.feedback.shape[-1]
+    estimated = [*plant.state_names, *(f"e{k}" for k in shared_noises(plant))]
+    names = ["one", *(f"prediction of {name}" for name in plant.state_names)]
+    if law.mode_delay:
+        last = range(1, 2)
+        names[1:] = _lagged("estimate of ", estimated, last)
+        names += _lagged("input ", plant.input_names, last)
+    state, y = np.hsplit(np.eye(len(names) + plant.n_y), [len(names)])
+    maps: dict[Window, Array] = {}
+    for mode in known_modes(law, 0).tolist():
+        window = (mode,)
+        if law.mode_delay:
+            one, z, u = np.hsplit(state, [1, 1 + n_z])
+            present = recursion.predict(0, mode, one, z, u)
+            u = recursion.input(0, window, mode, present, y)
+            following = [one, recursion.estimate(0, window, mode, np.hstack([present, y])), u]
+        else:
+            u = recursion.input(0, window, mode, state, y)
+            following = [recursion.advance(0, window, mode, state, y, u)]
+        maps[window] = np.hstack([*following, u]).T
+    return _Realisation(names, maps, np.pad(recursion.start, (0, len(names) - 1 - plant.n_x)))
+
+
+def _purified(law: ControlLaw) -> _Realisation:
+    """Return an affine policy's models."""
+    _require_only_the_window(law)
+    plant = law.system
+    information = law.information
+    recursion = Recursion.of(law)
     k = 0 if information.is_blind else information.mode_delay  # if blind, no report ever comes
     # How long ago each purified output in the state of time t - k was measured.
     ages = range(k + len(information.outputs_read(0)) - 1, k, -1)
@@ -71,25 +132,13 @@ def to_state_space(law: ControlLaw, dt: Any) -> StateSpaces:
         *_lagged("output ", plant.output_names, range(k, 0, -1)),
         *_lagged("input ", plant.input_names, range(k, 0, -1)),
     ]
-    n = len(names)
-    models = StateSpaces()
     maps = {window: _step(law, recursion, window, k) for window in law.tree.windows(0)}
-    # The constant state is dropped if nothing reads it.
-    kept = slice(0 if any(matrix[1:, 0].any() for matrix in maps.values()) else 1, n)
-    for window, matrix in maps.items():
-        models[tuple(information.labels[i] for i in window)] = control.ss(
-            *(matrix[kept, kept], matrix[kept, n:], matrix[n:, kept], matrix[n:, n:], dt),
-            states=_signal_names(names[kept]),
-            inputs=_signal_names(plant.output_names),
-            outputs=_signal_names(plant.input_names),
-        )
     copy = law.model_copy
     # The k steps before time 0 are filled with the output that the copy expects, and no input.
     # That is its prediction in the likeliest first mode, plus `earlier`, the v_i for i < 0.
     expected = copy.output(0, int(plant.chain.initial.argmax()), copy.offsets.start) + copy.earlier
     waiting = np.concatenate([np.tile(expected, k), np.zeros(k * plant.n_u)])
-    models.initial_state = np.append(recursion.start, waiting)[kept]
-    return models
+    return _Realisation(names, maps, np.append(recursion.start, waiting))
 
 
 def _step(law: ControlLaw, recursion: Recursion, window: Window, k: int) -> Array:
@@ -105,9 +154,9 @@ def _step(law: ControlLaw, recursion: Recursion, window: Window, k: int) -> Arra
     mode = next(i for i in law.tree.modes(0) if window[-1:] in ((), (law.information.reports[i],)))
     # u_t needs the state at time t, but the state that is kept moves only one step, to t - k + 1.
     for y, u in zip(ys, us, strict=False):
-        present = recursion.advance(0, mode, present, y, u)
+        present = recursion.advance(0, window, mode, present, y, u)
     us.append(recursion.input(0, window, mode, present, now))
-    following = recursion.advance(0, mode, state, ys[0], us[0])
+    following = recursion.advance(0, window, mode, state, ys[0], us[0])
     return np.hstack([following, *ys[1:], *us[1:], us[-1]]).T
 
 

@@ -1,6 +1,6 @@
 """The controller file as a JSON document with a format name, a version and a checksum.
 
-This module adds and checks those three, and ``entries.py`` has the content. A file that was cut
+This module adds and checks those three, and those beside it have the content. A file that was cut
 short or edited must not control a plant, so reading refuses any file that fails its checksum.
 """
 
@@ -17,14 +17,15 @@ from typing import Any, TypeVar
 from pyomo_mjls.support.files import write_atomically
 
 FORMAT = "pyomo-mjls controller"
-VERSION = 3
+VERSION = 4
+"""The newest version. Each kind of controller is written in the oldest one that holds it."""
 
 Built = TypeVar("Built")
 
 
-def write(path: str | os.PathLike[str], entries: dict[str, Any]) -> None:
+def write(path: str | os.PathLike[str], version: int, entries: dict[str, Any]) -> None:
     """Write plain data to a file."""
-    document = {"format": FORMAT, "version": VERSION, **entries}
+    document = {"format": FORMAT, "version": version, **entries}
     write_atomically(path, _text(document | {"checksum": checksum(document)}) + "\n")
 
 

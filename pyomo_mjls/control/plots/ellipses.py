@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_mjls.control.controller import Controller, require_controller
+from pyomo_mjls.control.controller import AnyController, require_controller
 from pyomo_mjls.control.plots import canvas
 from pyomo_mjls.problem.reading.arrays import psd_matrix, real_array, real_number
 from pyomo_mjls.problem.reading.labels import aligned_square
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def covariance_ellipses(
-    controller: Controller,
+    controller: AnyController,
     of: str = "states",
     entries: Any = (0, 1),
     *,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_mjls.control.arguments import numeric_form
-from pyomo_mjls.control.controller import Controller, require_controller
+from pyomo_mjls.control.controller import AnyController, require_controller
 from pyomo_mjls.control.plots import canvas
 from pyomo_mjls.control.plots.selection import caption, chosen_paths
 from pyomo_mjls.control.simulation import simulate
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def path_boxes(
-    controller: Controller,
+    controller: AnyController,
     paths: Any = None,
     of: str = "states",
     entry: Any = 0,
@@ -77,7 +77,7 @@ def path_boxes(
 
 
 def path_averages(
-    controller: Controller,
+    controller: AnyController,
     form: Any,
     paths: Any = None,
     *,
@@ -127,7 +127,7 @@ def path_averages(
 
 
 def _runs(
-    controller: Controller, paths: Modes, runs: int, seed: Any, zeta: Any
+    controller: AnyController, paths: Modes, runs: int, seed: Any, zeta: Any
 ) -> Iterator[Trajectories]:
     """Yield the simulated runs of each path. With an integer seed they share ζ and the noise."""
     for path in paths:

@@ -7,10 +7,34 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_mjls.closed_loop.superposition import added_by
+from pyomo_mjls.conic.affine import Affine
+from pyomo_mjls.conic.program import Program
+from pyomo_mjls.control.controller import Controller
+from pyomo_mjls.methods.moments.design.means import Means
 from pyomo_mjls.methods.relaxation.inequalities import costs_so_far
-from pyomo_mjls.methods.relaxation.means import Means
 from pyomo_mjls.policies.guides import Guide, Samples
 from pyomo_mjls.problem import Form
+from pyomo_mjls.problem.sizes import Magnitudes
+
+
+def means_of(controller: Controller) -> Means:
+    """Return the means of a controller with cells, at the centre of its uncertainty set."""
+    assert controller.folding is not None
+    plant = controller.system
+    z, disturbance = added_by(plant, controller.uncertainty.centre)
+    following = (plant.x0 + z)[None, :, None]
+    steps = []
+    for step in controller.folding:
+        at = step.time, step.modes
+        x = (step.mixing @ following[..., 0])[..., None]
+        offsets = controller.offsets[step.time][step.decisions, :, None]
+        u = controller.model_copy.feedback[at] @ x + offsets
+        added = plant.drift[at] + disturbance[at]
+        following = plant.A[at] @ x + plant.B[at] @ u + added[..., None]
+        steps.append(Affine.of(np.hstack([x, u, following])[..., 0]))
+    magnitudes = Magnitudes(plant, controller.uncertainty, float)
+    return Means(plant, controller.folding, magnitudes, Program(0), steps)
 
 
 def guided_by(guide: Guide, means: Means, tails: Sequence[Form]) -> Guide:

@@ -17,6 +17,7 @@ import numpy as np
 
 from pyomo_mjls.problem.baselines import design
 from pyomo_mjls.problem.baselines.runnable import gain_groups, runnable
+from pyomo_mjls.problem.plant.multiplicative import require_additive_noise
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.reading.arrays import Frozen, real_array, require_type
@@ -115,6 +116,7 @@ class Baseline(Frozen):
             warning, unless the recursions overflow.
         """
         require_type("system", system, System)
+        require_additive_noise(system, "Baseline.lqg")
         schedule, states, inputs, _ = _axes(system)
         Q = schedule.weight("Q", Q, states)
         R = schedule.weight("R", R, inputs)

@@ -22,8 +22,7 @@ import numpy as np
 from pyomo_mjls.problem.chain.stability import propagate_moments, second_moment_radius
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.sizes import state_sizes
-from pyomo_mjls.support.linalg import Array, psd_inverse, zero_if_cancelled
-from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
+from pyomo_mjls.support.linalg import Array, clean_congruence, clean_difference, psd_inverse
 
 _SENSOR_ERROR = 0.1
 """The noise that the stabilising observer assumes on each output, as a share of |C| |x|.
@@ -48,9 +47,9 @@ def feedback_gains(system: System, Q: Array, R: Array, terminal: Array) -> Array
     for t in reversed(range(system.horizon)):
         X = np.empty(E.shape)
         for i, (A, B) in enumerate(zip(system.A[t], system.B[t], strict=True)):
-            F[t, i] = -psd_inverse(R[t, i] + _congruence(B.T, E[i])) @ B.T @ E[i] @ A
-            closed = _difference(A, -B, F[t, i])
-            X[i] = Q[t, i] + _congruence(F[t, i].T, R[t, i]) + _congruence(closed.T, E[i])
+            F[t, i] = -psd_inverse(R[t, i] + clean_congruence(B.T, E[i])) @ B.T @ E[i] @ A
+            closed = clean_difference(A, -B, F[t, i])
+            X[i] = Q[t, i] + clean_congruence(F[t, i].T, R[t, i]) + clean_congruence(closed.T, E[i])
         # E for time t - 1. The one computed at t = 0 is not used.
         E = np.tensordot(system.chain.at(t - 1), X, axes=1)
     return F
@@ -159,9 +158,9 @@ def _predictor(system: System, prior: Array, noise: Array, default: Array) -> Ar
         A = system.A[t, i]
         C = system.C[t, i]
         Bs, Ds = np.vsplit(noise[t, i], [system.n_x])
-        innovation = _congruence(C, Y) + Ds @ Ds.T
+        innovation = clean_congruence(C, Y) + Ds @ Ds.T
         inverse = psd_inverse(innovation)
-        undetermined = _difference(np.eye(len(C)), innovation, inverse)
+        undetermined = clean_difference(np.eye(len(C)), innovation, inverse)
         L[t, i] = (A @ Y @ C.T + Bs @ Ds.T) @ inverse + default[t, i] @ undetermined
         return L[t, i]
 
@@ -190,9 +189,9 @@ def _error_covariances(
         for i in range(chain.n_modes):
             L = gain(t, i, Y[i])
             Bs, Ds = np.vsplit(noise[t, i], [system.n_x])
-            noise_gain = _difference(Bs, L, Ds)
-            closed = _difference(system.A[t, i], L, system.C[t, i])
-            after[i] = _congruence(closed, Y[i]) + noise_gain @ noise_gain.T
+            noise_gain = clean_difference(Bs, L, Ds)
+            closed = clean_difference(system.A[t, i], L, system.C[t, i])
+            after[i] = clean_congruence(closed, Y[i]) + noise_gain @ noise_gain.T
         covariances.append(np.tensordot(probabilities, after, axes=1))
         # Condition on the next mode j, with the weights Pr(θ_t = i | θ_{t+1} = j). A mode j that
         # cannot occur gets the overall covariance.
@@ -201,19 +200,3 @@ def _error_covariances(
         Y = np.tensordot((weights / weights.sum(axis=0)).T, after, axes=1)
         probabilities = joint.sum(axis=0)
     return np.array(covariances)
-
-
-# Without noise or a cost on u, terms cancel exactly. What round-off leaves of them must become
-# zero, or the next generalised inverse would take it for data in small units.
-
-
-def _difference(A: Array, L: Array, C: Array) -> Array:
-    """Return A - L C, with exact zeros where the terms cancel."""
-    return zero_if_cancelled(A - L @ C, abs(A) + abs(L) @ abs(C), SUM_ROUND_OFF)
-
-
-def _congruence(M: Array, X: Array) -> Array:
-    """Return M X M' for X ⪰ 0, with a zero row and column wherever the diagonal cancels."""
-    result = M @ X @ M.T
-    is_nonzero = result.diagonal() > SUM_ROUND_OFF * np.sum((abs(M) @ abs(X)) * abs(M), axis=1)
-    return (result + result.T) / 2 * np.outer(is_nonzero, is_nonzero)

@@ -8,9 +8,15 @@ A is (m, n, n). One step maps the second moments by mode, X_i = E[x x' 1{θ = i}
 The recursion is mean-square stable if and only if the spectral radius ρ(T) is below one. On an
 infinite horizon, this test serves to design and check a *baseline*, the fixed feedback and observer
 to which a policy adds its own gains.
+
+`operator_radius` and `fixed_point` serve any such T, as when noise multiplies.
 """
 
 from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigs, gmres
@@ -19,6 +25,9 @@ from pyomo_mjls.problem.chain.long_run import occurring_modes
 from pyomo_mjls.problem.chain.markov import MarkovChain
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import SAME_VALUE
+
+Operator = Callable[[Array], Array]
+"""A linear map T between arrays of one shape, which also takes a stack of them."""
 
 _LARGEST_DENSE_ORDER = 600
 """The largest order m n² at which T is formed as a matrix. Beyond it, Krylov methods serve."""
@@ -75,41 +84,47 @@ def spectral_radius(A: Array, P: Array) -> float:
     """Return ρ(T), over all the modes. The rows of P need not sum to one."""
     if len(A) == 1:
         return float(P.item() * abs(np.linalg.eigvals(A[0])).max() ** 2)
-    if A.size <= _LARGEST_DENSE_ORDER:
-        return float(abs(np.linalg.eigvals(_as_matrix(A, P))).max())
-    # T keeps X ⪰ 0, so its spectral radius is the eigenvalue of largest real part. The
-    # shift by I keeps ARPACK going where T is nilpotent.
-    start = np.broadcast_to(np.eye(A.shape[1]), A.shape).ravel()
-    shifted = eigs(_identity_plus(A, P), 1, which="LR", v0=start, return_eigenvectors=False)
-    return max(float(shifted[0].real) - 1, 0.0)
+    return operator_radius(partial(propagate_moments, A, P), A.shape)
 
 
 def steady_moments(A: Array, P: Array, source: Array) -> Array:
     """Return the solution of the coupled Lyapunov equations X = source + T(X)."""
-    if A.size <= _LARGEST_DENSE_ORDER:
-        matrix = np.eye(A.size) - _as_matrix(A, P)
-        X = np.asarray(np.linalg.solve(matrix, source.ravel()), float).reshape(A.shape)
-        # Large gains make it ill conditioned, and a step of iterative refinement wins digits back.
-        X += np.linalg.solve(matrix, (source + propagate_moments(A, P, X) - X).ravel()).reshape(
-            A.shape
-        )
-    else:
-        flat, _ = gmres(
-            _identity_plus(A, -P), source.ravel(), rtol=_GMRES_ACCURACY, restart=300, maxiter=10
-        )
-        X = flat.reshape(A.shape)
+    X = fixed_point(partial(propagate_moments, A, P), source)
     return (X + X.swapaxes(1, 2)) / 2
 
 
-def _as_matrix(A: Array, P: Array) -> Array:
-    """Return T as a matrix of order m n², which acts on ``X.ravel()``."""
-    return np.einsum("ij,iac,ibd->jabicd", P, A, A).reshape(A.size, A.size)
+def operator_radius(T: Operator, shape: tuple[int, ...]) -> float:
+    """Return ρ(T), for a T on matrices by mode (m, n, n) that keeps them positive semidefinite."""
+    if math.prod(shape) <= _LARGEST_DENSE_ORDER:
+        return float(abs(np.linalg.eigvals(_as_matrix(T, shape))).max())
+    # T keeps X ⪰ 0, so its spectral radius is the eigenvalue of largest real part. The
+    # shift by I keeps ARPACK going where T is nilpotent.
+    start = np.broadcast_to(np.eye(shape[-1]), shape).ravel()
+    shifted = _as_operator(lambda X: X + T(X), shape)
+    largest = eigs(shifted, 1, which="LR", v0=start, return_eigenvectors=False)[0]
+    return max(float(largest.real) - 1, 0.0)
 
 
-def _identity_plus(A: Array, P: Array) -> LinearOperator:
-    """Return I + T as an operator on ``X.ravel()``, without forming its matrix."""
-    return LinearOperator(
-        (A.size, A.size),
-        matvec=lambda flat: flat.ravel() + propagate_moments(A, P, flat.reshape(A.shape)).ravel(),
-        dtype=float,
-    )
+def fixed_point(T: Operator, source: Array) -> Array:
+    """Return the solution of X = source + T(X)."""
+    shape = source.shape
+    if source.size > _LARGEST_DENSE_ORDER:
+        operator = _as_operator(lambda X: X - T(X), shape)
+        flat, _ = gmres(operator, source.ravel(), rtol=_GMRES_ACCURACY, restart=300, maxiter=10)
+        return flat.reshape(shape)
+    matrix = np.eye(source.size) - _as_matrix(T, shape)
+    X = np.asarray(np.linalg.solve(matrix, source.ravel()), float).reshape(shape)
+    # Large gains make it ill conditioned, and a step of iterative refinement wins digits back.
+    return X + np.linalg.solve(matrix, (source + T(X) - X).ravel()).reshape(shape)
+
+
+def _as_matrix(T: Operator, shape: tuple[int, ...]) -> Array:
+    """Return T as a matrix, which acts on ``X.ravel()``."""
+    size = math.prod(shape)
+    return T(np.eye(size).reshape(size, *shape)).reshape(size, size).T
+
+
+def _as_operator(T: Operator, shape: tuple[int, ...]) -> LinearOperator:
+    """Return T as an operator on ``X.ravel()``, without forming its matrix."""
+    size = math.prod(shape)
+    return LinearOperator((size, size), lambda flat: T(flat.reshape(shape)).ravel(), dtype=float)

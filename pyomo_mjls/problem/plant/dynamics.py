@@ -18,14 +18,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.problem.reading.arrays import SymbolicArray, psd_matrix
+from pyomo_mjls.problem.reading.arrays import SymbolicArray, psd_matrix, real_array
 from pyomo_mjls.problem.reading.axes import Axis
 from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.containers.tables import column, named_column, table_hint
 from pyomo_mjls.problem.reading.entries import symbolic_array
 from pyomo_mjls.problem.reading.labels import Names, aligned, aligned_square
 from pyomo_mjls.problem.reading.matching import are_positions, default_names, matching_order
-from pyomo_mjls.problem.reading.schedules import Schedule
+from pyomo_mjls.problem.reading.schedules import Schedule, compressed
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
@@ -40,6 +40,9 @@ MATRICES = {
     "Ds": ("y", "e"),
 }
 """What runs along the rows and the columns of each matrix."""
+
+MULTIPLIED = {"A_noise": "A", "B_noise": "B"}
+"""The matrix that each is shaped like, with one more axis, the last, for the noise terms."""
 
 _NOUNS = {"x": "state", "u": "input", "y": "output", "d": "disturbance", "e": "noise term"}
 
@@ -59,7 +62,11 @@ def read_dynamics(
         **{name: schedule.by_mode(given[name]) for name in MATRICES if name in given},
     }
     _learn_names(given, axes)
+    slices = {name: _by_noise_term(name, given[name]) for name in MULTIPLIED if name in given}
+    _count_noise_terms(slices, axes["e"])
     arrays = _matrices(given, axes, schedule)
+    for name, like in MULTIPLIED.items():
+        arrays[name] = _multiplied(name, slices.get(name, []), arrays[like].shape, axes, schedule)
     for key in "xuyd":  # a system keeps no names for the noise e
         defaults = default_names(key, axes[key].size or 0)
         # Given names that equal the defaults x0, x1.. count as defaults, which data need not match.
@@ -119,6 +126,66 @@ def _matrices(
         shape = (*schedule.shape, axes[rows].size or 0, axes[columns].size or 0)
         found.setdefault(name, np.broadcast_to(np.zeros(shape[2:]), shape))
     return found
+
+
+def _by_noise_term(name: str, value: Any) -> list[Any]:
+    """Return the slices of A_noise or B_noise along the last axis. A plain 0 has none."""
+    if isinstance(value, Mapping):
+        by_mode = {
+            mode: _by_noise_term(f"{name} in mode {mode!r}", item) for mode, item in value.items()
+        }
+        if len(counts := {len(slices) for slices in by_mode.values()} - {0}) > 1:
+            raise ValueError(
+                f"{name} must have the same number of noise terms along its last axis in every "
+                f"mode, but has {sorted(counts)}. Fill the others with zeros."
+            )
+        return [
+            {mode: slices[k] if slices else 0 for mode, slices in by_mode.items()}
+            for k in range(max(counts, default=0))
+        ]
+    if is_pandas(value) and value.ndim == 2:  # the columns keep the labels of the rows
+        return [series for _, series in value.items()]
+    array = real_array(name, value)
+    if not array.ndim:
+        return [array] if array else []
+    return list(np.moveaxis(array, -1, 0))
+
+
+def _count_noise_terms(slices: Mapping[str, list[Any]], noises: Axis) -> None:
+    """Record the number of noise terms that A_noise and B_noise have, which must agree."""
+    for name, own in slices.items():
+        if own and not noises.fits(len(own)):
+            raise ValueError(
+                f"{name} must have the system's {noises.size} noise terms along its last axis, but "
+                f"has {len(own)}. Bs, Ds, A_noise and B_noise share one e: fill with zeros."
+            )
+        noises.size = len(own) or noises.size
+
+
+def _multiplied(
+    name: str,
+    slices: list[Any],
+    shape: tuple[int, ...],
+    axes: Mapping[str, Axis],
+    schedule: Schedule,
+) -> Array:
+    """Return A_noise or B_noise as (N, m, rows, columns, n_e). Each slice is read as A or B is."""
+    whole = *shape, axes["e"].size or 0
+    if not slices:
+        return np.broadcast_to(np.zeros(whole[2:]), whole)
+    rows, columns = (axes[key] for key in MATRICES[MULTIPLIED[name]])
+    columns.size = shape[-1]  # without B there are no inputs
+    try:
+        read = [
+            compressed(schedule.matrix(f"{name}[..., {k}]", part, rows, columns))
+            for k, part in enumerate(slices)
+        ]
+    except ValueError as error:
+        raise ValueError(
+            f"{error} {name} is shaped like {MULTIPLIED[name]}, with one more axis, the last, for "
+            "the noise terms. For a single one, write matrix[..., None]."
+        ) from None
+    return np.broadcast_to(np.stack(np.broadcast_arrays(*read), axis=-1), whole)
 
 
 def _warn_if_flat_by_mode(name: str, value: Any, read: Array) -> None:

@@ -6,8 +6,9 @@ noise (s_0, e); and the *uncertainty* ζ = (z, d_0..d_{N-1}), which has no distr
 known to lie in a set. Everything else in the package reads the plant from here.
 
 Bd, Bs, Dd and Ds are the paper's B^(d), B^(s), D^(d) and D^(s), and x0_cov is its Σ_0. The known
-terms x0 and drift are additions to its model. A *signal*, such as ``system.x[3]``, is an affine
-function of the states and inputs, or of ζ. The system's `Layout` says where each entry lies.
+terms x0 and drift, and noise that multiplies, are additions to its model. A *signal*, such as
+``system.x[3]``, is an affine function of the states and inputs, or of ζ. The system's `Layout` says
+where each entry lies.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.problem.chain.markov import MarkovChain
-from pyomo_mjls.problem.plant.dynamics import MATRICES, read_dynamics
+from pyomo_mjls.problem.plant.dynamics import MATRICES, MULTIPLIED, read_dynamics
 from pyomo_mjls.problem.plant.state_space import system_arguments
 from pyomo_mjls.problem.reading.arrays import Frozen, SymbolicArray
 from pyomo_mjls.problem.reading.labels import Labels, Names
@@ -34,7 +35,7 @@ from pyomo_mjls.problem.signals.steps import Steps, column_signal, step_signal, 
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
-_BY_TIME_AND_MODE = (*MATRICES, "drift")
+_BY_TIME_AND_MODE = (*MATRICES, *MULTIPLIED, "drift")
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -55,6 +56,10 @@ class System(Frozen):
         Each is (r, c), by mode (m, r, c), or by time and mode (N, m, r, c), where an axis of
         length 1 repeats. With one mode, (N, r, c) is by time. A dict by label holds (r, c) or
         (N, r, c) for each mode. Left out, C is the identity and the others are zero.
+    A_noise, B_noise : array_like or dict, optional
+        Noise that multiplies: A becomes A + Σ_k e_k A_noise[..., k], and B likewise. Each is shaped
+        like A or B, with one more axis, the last, for the same e as in Bs and Ds. Only
+        `StateFeedbackPolicy` takes them.
     drift : array_like or dict, optional
         Shaped like a matrix with one axis less. It may hold linear Pyomo expressions.
     x0 : (n_x,) array_like, optional
@@ -90,6 +95,8 @@ class System(Frozen):
     Bs: Array
     Dd: Array
     Ds: Array
+    A_noise: Array
+    B_noise: Array
     drift: SymbolicArray
     x0: SymbolicArray
     x0_cov: Array
@@ -107,6 +114,8 @@ class System(Frozen):
         Bs: Any = None,
         Dd: Any = None,
         Ds: Any = None,
+        A_noise: Any = None,
+        B_noise: Any = None,
         drift: Any = None,
         x0: Any = None,
         x0_cov: Any = None,
@@ -127,6 +136,8 @@ class System(Frozen):
             "Bs": Bs,
             "Dd": Dd,
             "Ds": Ds,
+            "A_noise": A_noise,
+            "B_noise": B_noise,
             "drift": drift,
             "x0": x0,
             "x0_cov": x0_cov,

@@ -81,6 +81,10 @@ class Timeline:
         """Return the stage whose data and gains serve at time t."""
         return 0 if self.is_endless else t
 
+    def before(self, stage: int) -> int | None:
+        """Return the stage that leads into a stage, or None for the start of a finite horizon."""
+        return None if stage == 0 and self.once else self.stage(stage - 1)
+
     def unrolled(self, repeats: int) -> list[int]:
         """Return the stages in the order of a run that goes round the cycle so many times."""
         return [*self.once, *list(self.cycle) * repeats]

@@ -5,7 +5,8 @@ from __future__ import annotations
 import logging
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pyomo.core import value
 
 from pyomo_mjls.solvers.reading.translation import translate
 from pyomo_mjls.solvers.tolerances import SPECIFICATION
-from pyomo_mjls.workflows.gap.relaxed import solve_relaxed
+from pyomo_mjls.workflows.gap.relaxed import Relaxed, solve_by_moments, solve_relaxed
 from pyomo_mjls.workflows.gap.report import Gap, Sides
 from pyomo_mjls.workflows.gap.subjects import Subject, read_objective, read_subjects
 
@@ -27,9 +28,11 @@ def optimality_gap(model: Any) -> Gap:
     """Return a solved model's objective, with a bound that no causal policy can beat.
 
     The bound holds for affine policies and all others. It comes from solving the model with each
-    specification asked only of conditional means, which ignores the spread that noise causes.
-    Chance constraints and infinite horizons are left out of it, and named in the result. It takes
-    a few seconds, and leaves the model as it was.
+    specification asked only of conditional means and covariances. Under noise alone, with the state
+    seen, it is the best that any policy attains. On an infinite horizon it covers the policies that
+    keep the state's mean square bounded. Chance constraints are left out of it, as is a periodic
+    chain that runs for ever, and the result names them. It takes a few seconds, and leaves the
+    model as it was.
 
     Parameters
     ----------
@@ -43,25 +46,35 @@ def optimality_gap(model: Any) -> Gap:
     for subject in subjects:
         subject.learn_from_design()
 
-    most = max(max(_affordable_cells(s), s.policy.cells or 1) for s in subjects)
     rows = []
-    for cells in (math.ceil(most / 4), math.ceil(most / 2), most):
+    for cells, solve in _rounds(model, subjects):
         started = time.monotonic()
-        relaxed = solve_relaxed(model, subjects, cells)
+        relaxed = solve()
         sides.proved = max(sides.proved, relaxed.bound)
         rows.append(sides.row(cells, time.monotonic() - started))
         if relaxed.is_whole:
             break
         for subject, means in zip(subjects, relaxed.means, strict=True):
-            if not subject.policy.cells:  # a design with cells is the better guide
+            if not subject.cells:  # a design with cells is the better guide
                 subject.means = means
     if sides.bound == -math.inf:
         logger.warning("optimality_gap found no bound. Its solve ended so: %s", relaxed.message)
     return sides.gap(rows, [name for subject in subjects for name in subject.left_out], None)
 
 
+def _rounds(model: Any, subjects: Sequence[Subject]) -> Iterator[tuple[int, Callable[[], Relaxed]]]:
+    """Yield the cells and the solve of each round: the covariances, and then ever finer means."""
+    if any(subject.wants_covariances for subject in subjects):
+        yield 1, partial(solve_by_moments, model, subjects)
+    most = max(max(_affordable_cells(subject), subject.cells or 1) for subject in subjects)
+    for cells in dict.fromkeys([math.ceil(most / 4), math.ceil(most / 2), most]):
+        yield cells, partial(solve_relaxed, model, subjects, cells)
+
+
 def _affordable_cells(subject: Subject) -> int:
     """Return the number of cells that gives a policy's means about `_VARIABLES` variables."""
+    if subject.foldable is None:
+        return 1
     system = subject.policy.system
     for_each = system.horizon * system.chain.n_modes * (system.n_x + system.n_u)
     return int(_VARIABLES / for_each / max(len(subject.scenarios), 1))

@@ -27,7 +27,7 @@ from pyomo_mjls.solvers.reading.translation import translate
 from pyomo_mjls.solvers.reading.traversal import active_contents
 from pyomo_mjls.solvers.results import saved_solution
 from pyomo_mjls.support.interrupts import Undo
-from pyomo_mjls.workflows.gap.relaxed import solve_relaxed
+from pyomo_mjls.workflows.gap.relaxed import solve_by_moments, solve_relaxed
 from pyomo_mjls.workflows.gap.report import Gap, Sides, describe
 from pyomo_mjls.workflows.gap.schedule import Schedule
 from pyomo_mjls.workflows.gap.subjects import Subject, read_objective, read_subjects
@@ -123,7 +123,7 @@ class _Refinement:
     def __init__(self, model: Any, solver: str, deadline: float, progress: bool) -> None:
         self.model = model
         self.subjects = read_subjects(model)
-        self.folded = [subject for subject in self.subjects if subject.policy.cells]
+        self.folded = [subject for subject in self.subjects if subject.cells]
         self.sides = Sides(int(read_objective(model).sense))
         _require_free_offsets(model, self.folded)
         self.rows: list[dict[str, float]] = []
@@ -139,7 +139,7 @@ class _Refinement:
 
     def run(self, wanted: float) -> str:
         """Make rounds until there is a reason to stop, and return that."""
-        cells = max(subject.policy.cells for subject in self.folded)
+        cells = max(subject.cells or 1 for subject in self.folded)
         self._begin(cells)
         if self.sides.is_infeasible:
             self._report(cells)
@@ -169,7 +169,7 @@ class _Refinement:
     @property
     def _merges(self) -> bool:
         """Whether the present cells of some policy merge any paths."""
-        return any(subject.policy.design.policies.merges_in_cells for subject in self.folded)
+        return any(subject.affine.design.policies.merges_in_cells for subject in self.folded)
 
     def _reason_to_stop(self, wanted: float, schedule: Schedule) -> str | None:
         """Return why no further round is needed, if that is so."""
@@ -185,9 +185,15 @@ class _Refinement:
         return "no gain" if is_whole or schedule.has_stalled(self.sides.has_design) else None
 
     def _begin(self, cells: int) -> None:
-        """Find a first guide: the model's own design if it has one, and otherwise a bound."""
-        if any(h.value is not None for subject in self.folded for h in subject.policy.h.values()):
+        """Find a first guide: the model's own design if it has one, and otherwise a bound.
+
+        The bound that covariances give does not depend on the cells, and so is solved only here.
+        """
+        if any(h.value is not None for subject in self.folded for h in subject.affine.h.values()):
             self._solve()  # its cells may come from an earlier refinement
+        if any(subject.wants_covariances for subject in self.subjects):
+            seconds = _FIRST_BOUND_SHARE * self._seconds_left
+            self.sides.proved = solve_by_moments(self.model, self.subjects, seconds).bound
         if not self.sides.has_design:
             self._improve_bound(cells, _FIRST_BOUND_SHARE * self._seconds_left)
 
@@ -216,7 +222,7 @@ class _Refinement:
         """Design on new cells, and return the objective as `_solve` does."""
         started = time.monotonic()
         for subject, guide in zip(self.folded, guides, strict=True):
-            subject.policy.refold(cells, guide)
+            subject.affine.refold(cells, guide)
         objective = self._solve()
         self._design_seconds = time.monotonic() - started
         return objective
@@ -243,7 +249,7 @@ class _Refinement:
         self.sides.proved = max(self.sides.proved, relaxed.bound)
         self._bound_is_whole = relaxed.is_whole
         for subject, means in zip(self.subjects, relaxed.means, strict=True):
-            if means and not (self.sides.has_design and subject.policy.cells):
+            if means and not (self.sides.has_design and subject.cells):
                 subject.means = means
 
     def _report(self, cells: int) -> None:
@@ -279,7 +285,7 @@ def _require_free_offsets(model: Any, folded: Sequence[Subject]) -> None:
     read = {id(translation.variables[column]) for column in np.flatnonzero(is_read)}
     read |= active_contents(model).variables.keys()  # fixed, integer or inside a signal
     for subject in folded:
-        if used := [h for h in subject.policy.h.values() if id(h) in read]:
+        if used := [h for h in subject.affine.h.values() if id(h) in read]:
             raise ValueError(
                 f"{used[0].name} must be free, since each round replaces the Vars of h, but the "
                 "model fixes, bounds or reads it. Limit the inputs with RobustBound instead."

@@ -1,4 +1,4 @@
-"""Solving a model with its specifications asked only of conditional means, and putting it back.
+"""Solving a model with its specifications asked only of conditional moments, and putting it back.
 
 For one solve, the specifications' cones are switched off, and a block with the relaxation of
 `methods/relaxation/` takes their place. It bounds the same levels. So the user's own Vars,
@@ -8,8 +8,9 @@ constraints and objective stay as they are, and no value is loaded.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,15 @@ from pyomo_mjls.components.attach import attach_expansion
 from pyomo_mjls.components.expressions import guess
 from pyomo_mjls.components.flavours import flavour_of
 from pyomo_mjls.methods.cells.nominal import needs_presolve
-from pyomo_mjls.methods.relaxation.means import Means, most_information
+from pyomo_mjls.methods.moments.design.means import Means
+from pyomo_mjls.methods.relaxation.moments import any_means, any_moments, most_information
 from pyomo_mjls.policies.capacity import check_size, count_cell_variables
 from pyomo_mjls.policies.guides import fold_by_state
+from pyomo_mjls.problem import System
+from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.pyomo_internals import saved_block
+from pyomo_mjls.scenario_tree.moments import fold_by_mode
 from pyomo_mjls.solvers.blocks import SolverNotes
 from pyomo_mjls.solvers.plugins import solve_aside
 from pyomo_mjls.solvers.results import make_results
@@ -43,7 +48,7 @@ class Relaxed:
     means : list of Means or None
         For each policy, the solution in its first scenario, if there is one.
     is_whole : bool
-        Whether no paths merged, so that more cells would change nothing.
+        Whether more cells would change nothing, as when no paths merged.
     message : str
         The solver's own.
     """
@@ -57,11 +62,34 @@ class Relaxed:
 def solve_relaxed(
     model: Any, subjects: Sequence[Subject], cells: int, timelimit: float | None = None
 ) -> Relaxed:
-    """Solve the relaxation with at most so many cells, and leave the model as it was."""
+    """Solve for the means on at most so many cells, and leave the model as it was."""
+    return _solve_aside(model, subjects, partial(_means, cells=cells), timelimit)
+
+
+def solve_by_moments(
+    model: Any, subjects: Sequence[Subject], timelimit: float | None = None
+) -> Relaxed:
+    """Solve for the means and covariances on the latest mode, and leave the model as it was."""
+    relaxed = _solve_aside(model, subjects, _moments, timelimit)
+    is_whole = relaxed.is_whole or all(subject.needs_only_moments for subject in subjects)
+    return replace(relaxed, is_whole=is_whole and relaxed.bound > -math.inf)
+
+
+def _solve_aside(
+    model: Any,
+    subjects: Sequence[Subject],
+    unknown: Callable[[Subject, Scenario], Means],
+    timelimit: float | None,
+) -> Relaxed:
+    """Solve with each scenario's specifications asked of its `unknown` moments."""
     specifications = [block for subject in subjects for block in subject.specifications]
     for block in specifications:
         block.refresh()  # this may change the levels, and so must come first
-    means = [[_means(s, scenario, cells) for scenario in s.scenarios] for s in subjects]
+    means = [[unknown(s, scenario) for scenario in s.scenarios] for s in subjects]
+    for subject, own in zip(subjects, means, strict=True):
+        for scenario, one in zip(subject.scenarios, own, strict=True):
+            for block in scenario.specifications:
+                block.relax(one)
     restore_model = saved_block(model)
 
     def restore() -> None:
@@ -80,19 +108,31 @@ def solve_relaxed(
 
 
 def _means(subject: Subject, scenario: Scenario, cells: int) -> Means:
-    """Return unknown means for a scenario, with what its specifications ask of them."""
+    """Return unknown means for a scenario. A policy that can have no cells gets a single one."""
+    system, information, magnitudes = _setting(subject, scenario)
+    if (policies := subject.foldable) is None:
+        folding = fold_by_mode(scenario.chain, information)
+    else:
+        information = replace(information, cells=cells)
+        size = count_cell_variables(system, information)
+        check_size("the bound", size, policies.max_size, information)
+        folding = fold_by_state(scenario.chain, information, subject.guide())
+    return any_means(system, folding, magnitudes, scenario.zeta)
+
+
+def _moments(subject: Subject, scenario: Scenario) -> Means:
+    """Return unknown means for a scenario, with their covariances if those count."""
+    if not subject.wants_covariances:
+        return _means(subject, scenario, cells=1)
+    return any_moments(*_setting(subject, scenario), scenario.zeta)
+
+
+def _setting(subject: Subject, scenario: Scenario) -> tuple[System, Information, Magnitudes]:
+    """Return a scenario's system, what any policy may know in it, and its rough sizes."""
     policies = subject.policy.design.policies
     system = policies.system.unchecked_copy(chain=scenario.chain)
-    information = most_information(system, policies.information, cells)
-    check_size(
-        "the bound", count_cell_variables(system, information), policies.max_size, information
-    )
-    folding = fold_by_state(scenario.chain, information, subject.guide())
     magnitudes = Magnitudes(system, policies.uncertainty, guess)
-    means = Means.unknown(system, folding, magnitudes, scenario.zeta)
-    for block in scenario.specifications:
-        block.relax(means)
-    return means
+    return system, most_information(system, policies.information), magnitudes
 
 
 def _solve_with(model: Any, means: list[list[Means]], timelimit: float | None) -> Relaxed:
@@ -104,10 +144,11 @@ def _solve_with(model: Any, means: list[list[Means]], timelimit: float | None) -
     unknowns = {}
     for number, (one, part) in enumerate(parts.items()):
         setattr(holder, f"scenario_{number}", part)
-        unknowns[one] = flavour.numbered_variables(part, "means", one.n_unknown)
+        unknowns[one] = flavour.numbered_variables(part, "means", one.program.n_gains)
         attach_expansion(part, one.program.finish(exact=False), unknowns[one])
     is_simple = any(needs_presolve(one.system) for one in parts)
-    notes = SolverNotes(definitions=(holder,), needs_presolve=is_simple)
+    is_chain = any(one.covariances for one in parts)
+    notes = SolverNotes(definitions=(holder,), needs_presolve=is_simple, is_chain=is_chain)
     translation, outcome = solve_aside(model, timelimit, notes)
 
     results = make_results(model, translation, outcome)

@@ -12,24 +12,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_mjls.closed_loop.readout import Readout
+from pyomo_mjls.components.affine_policy import AffinePart
 from pyomo_mjls.components.expressions import guess, present_value
 from pyomo_mjls.components.flavours import flavour_of, is_in_disjunct
 from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.components.specification import SpecificationPart
 from pyomo_mjls.control import simulate
+from pyomo_mjls.methods.moments.design.means import Means
 from pyomo_mjls.methods.options import runs_for_ever
-from pyomo_mjls.methods.relaxation.guiding import guided_by
-from pyomo_mjls.methods.relaxation.means import Means
+from pyomo_mjls.methods.relaxation.guiding import guided_by, means_of
+from pyomo_mjls.policies.affine import PolicyClass
+from pyomo_mjls.policies.capacity import count_moment_terms
 from pyomo_mjls.policies.guides import Guide
 from pyomo_mjls.problem import Form, MarkovChain
+from pyomo_mjls.problem.chain.long_run import limit_cycle
+from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.sets.audit import is_stated_member
 from pyomo_mjls.solvers.blocks import active_blocks
+from pyomo_mjls.specifications.base import Specification
 from pyomo_mjls.specifications.cvar import CVaR
 from pyomo_mjls.specifications.scalar import Scalar
 from pyomo_mjls.support.linalg import Array
 
 _MOST_WORST_CASES = 3
 """So many costs give a scenario with their worst case. Each is one more copy of the means."""
+
+_MOST_MOMENT_TERMS = 3e6
+"""A bound takes covariances up to this `count_moment_terms`, which is about a minute's work."""
 
 _RUNS = 2000
 """The runs that are simulated to see which transitions raise a cost."""
@@ -72,9 +82,49 @@ class Subject:
     @property
     def relaxed(self) -> list[SpecificationPart]:
         """The specifications that the bound can take in."""
-        if runs_for_ever(self.policy.design.policies):
+        chain = self.policy.system.chain
+        # Under a periodic chain, a policy that counts the steps may beat any constant moments.
+        if runs_for_ever(self.policy.design.policies) and len(limit_cycle(chain)) > 1:
             return []
         return [block for block in self.specifications if block.kind.can_relax]
+
+    @property
+    def cells(self) -> int | None:
+        """The cells of the policy itself, if it has any."""
+        return self.policy.design.policies.cells
+
+    @property
+    def foldable(self) -> PolicyClass | None:
+        """The class of policies, if its bound can be folded into cells."""
+        policies = self.policy.design.policies
+        return (
+            policies if isinstance(policies, PolicyClass) and not runs_for_ever(policies) else None
+        )
+
+    @property
+    def wants_covariances(self) -> bool:
+        """Whether some specification reads covariances, and a bound can afford them."""
+        system = self.policy.system
+        terms = count_moment_terms(system, Information.read(system)) * len(self.scenarios)
+        return bool(self._squared_rows()) and terms <= _MOST_MOMENT_TERMS
+
+    @property
+    def needs_only_moments(self) -> bool:
+        """Whether the moments on the latest mode say all that finer cells could."""
+        squared = self._squared_rows()
+        reads_paths = any(
+            block.kind.on_every_path or _is_piecewise(block.requirement.specification)
+            for block in self.relaxed
+        )
+        is_covered = not squared or self.wants_covariances
+        spans_steps = any(rows.spans_steps.any() for rows in squared)
+        return self.foldable is None or (is_covered and not reads_paths and not spans_steps)
+
+    @property
+    def affine(self) -> AffinePart:
+        """The policy, of which it is known that it has cells."""
+        assert isinstance(self.policy, AffinePart)
+        return self.policy
 
     @property
     def all_specifications(self) -> list[SpecificationPart]:
@@ -92,7 +142,8 @@ class Subject:
 
         With `split` the means must be a design's, and its cells are only split further.
         """
-        guide = Guide.without_inputs(self.policy.design.policies, guess)
+        assert self.foldable is not None
+        guide = Guide.without_inputs(self.foldable, guess)
         if self.means is not None:
             specs = (block.requirement.specification for block in self.specifications)
             tails = [spec.form.with_values(guess) for spec in specs if isinstance(spec, CVaR)]
@@ -102,8 +153,8 @@ class Subject:
 
     def learn_from_design(self) -> None:
         """Take the scenarios, and with cells the means, from the policy's present values."""
-        if self.policy.cells:
-            self.means = Means.of_controller(self.policy.controller())
+        if self.cells:
+            self.means = means_of(self.affine.controller())
         self.scenarios = []
         shared: dict[Any, Any] = {}
         for block in self.relaxed:
@@ -113,6 +164,12 @@ class Subject:
                 zeta = findings[0].zeta if findings else uncertainty.centre
                 self._add_scenario(zeta, self._bad_chain(spec.form, zeta))
         self._add_centres()
+
+    def _squared_rows(self) -> list[Readout]:
+        """Return the rows whose covariances count, for each specification that has any."""
+        specifications = (block.requirement.specification for block in self.relaxed)
+        found = (specification.squared_rows(self.policy.system) for specification in specifications)
+        return [rows for rows in found if rows is not None]
 
     def _add_centres(self) -> None:
         """Give each specification that is in no scenario one at the centre of its set."""
@@ -137,7 +194,8 @@ class Subject:
         chain = self.policy.system.chain
         if chain.is_certain:
             return chain
-        runs = simulate(self.policy.controller(), runs=_RUNS, seed=0, zeta=zeta)
+        steps = self.policy.system.layout.horizon
+        runs = simulate(self.policy.controller(), runs=_RUNS, seed=0, zeta=zeta, steps=steps)
         costs = runs.evaluate(form.with_values(present_value))
         P = chain.at(0)
         sums = np.zeros(P.shape)
@@ -180,6 +238,12 @@ def read_objective(model: Any) -> Any:
             "in the objective, so add one or deactivate the others."
         )
     return objectives[0]
+
+
+def _is_piecewise(specification: Specification) -> bool:
+    """Say whether a specification bounds a cost with maxima, or the tail of one."""
+    has_maxima = isinstance(specification, Scalar) and specification.form.has_maxima
+    return has_maxima or isinstance(specification, CVaR)
 
 
 def _is_same(scenario: Scenario, zeta: Array, chain: MarkovChain) -> bool:

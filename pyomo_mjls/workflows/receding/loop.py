@@ -17,10 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.control import Controller
+from pyomo_mjls.control import AnyController
 from pyomo_mjls.control.run import Run
 from pyomo_mjls.problem import System
-from pyomo_mjls.problem.plant.dynamics import MATRICES
+from pyomo_mjls.problem.plant.dynamics import MATRICES, MULTIPLIED
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.reading.arrays import real_array, require_type
 from pyomo_mjls.problem.reading.labels import Names, aligned
@@ -50,7 +50,7 @@ class RecedingHorizon:
         The plant over one horizon, constant in time. Its x0 is not used. Its chain's initial
         distribution is used only where the policy does not see the present mode.
     build : callable
-        ``build(plant)`` returns a new model (environ or kernel) with one `AffinePolicy` for
+        ``build(plant)`` returns a new model (environ or kernel) with one policy for
         ``plant``. That is `system` with mutable parameters for x0 and a chain that starts in the
         present mode. One model for each mode is kept, so take the state from ``plant.x[0]`` and
         never as a number.
@@ -111,7 +111,7 @@ class RecedingHorizon:
         """Forget the last policy and the past modes, as for a new run. The models are kept."""
         self._belief = Belief(self._system.chain.initial, unreported=self._system.chain.initial)
         # The last policy that was solved, part of the way through its horizon.
-        self._run: Run[Controller] | None = None
+        self._run: Run[AnyController] | None = None
         # The largest range of each state under any policy so far.
         self._motion = np.zeros(self._system.n_x)
 
@@ -259,7 +259,7 @@ def _no_policy_error(reason: str, step_model: StepModel, outcome: SolveOutcome) 
 
 def _require_constant(system: System) -> None:
     """Raise if a matrix or the drift of the system varies with time."""
-    for name in (*MATRICES, "drift"):
+    for name in (*MATRICES, *MULTIPLIED, "drift"):
         # `compressed` leaves a single time step of data that are the same at all times.
         if len(compressed(getattr(system, name))) > 1:
             raise ValueError(
@@ -269,7 +269,7 @@ def _require_constant(system: System) -> None:
             )
 
 
-def _exact_output(controller: Controller, t: int, state: Array, belief: Belief) -> Array:
+def _exact_output(controller: AnyController, t: int, state: Array, belief: Belief) -> Array:
     """Return y = C x, or raise if the policy was designed for an output that tells it more.
 
     That is so if the state is only an estimate, with a covariance x0_cov or an uncertain error z.

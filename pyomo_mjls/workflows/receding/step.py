@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo_mjls.control import Controller
+from pyomo_mjls.control import AnyController
 from pyomo_mjls.support.linalg import Array
 
 
@@ -53,7 +53,7 @@ class Step:
     status: str
     objective: float | None
     age: int
-    controller: Controller = field(repr=False)
+    controller: AnyController = field(repr=False)
     model: Any = field(repr=False)
 
     @property

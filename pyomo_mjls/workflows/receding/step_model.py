@@ -90,7 +90,7 @@ def _policy_for(plant: System, model: Any) -> PolicyPart:
     policies = [block for block in active_blocks(model) if isinstance(block, PolicyPart)]
     if len(policies) != 1:
         raise ValueError(
-            f"build must return a model with one active AffinePolicy, but it has {len(policies)}. "
+            f"build must return a model with one active policy, but it has {len(policies)}. "
             "Give it just the policy whose input is to be applied."
         )
     system = policies[0].system
@@ -102,7 +102,7 @@ def _policy_for(plant: System, model: Any) -> PolicyPart:
     ):
         raise ValueError(
             "build must design for the plant that it is given, but its policy has another x0 or "
-            "starts in other modes. Pass that plant to AffinePolicy, or a plant.replace(...) that "
+            "starts in other modes. Pass that plant to the policy, or a plant.replace(...) that "
             "keeps both."
         )
     return policies[0]

@@ -56,11 +56,6 @@ def expand_mean_bound(
     return program.finish(exact=True)
 
 
-def is_gaussian(policy: PolicyClass, signal: Signal) -> bool:
-    """Say whether a signal is normal. Once the modes switch, it is a mixture of normals."""
-    return policy.tree.is_single_path(Readout.of(signal).steps)
-
-
 def safety_factors(risk: Array, *, gaussian: bool) -> Array:
     """Return the κ for which mean + κ·deviation is exceeded with a probability of at most `risk`.
 
@@ -87,7 +82,7 @@ def expand_chance(
     """Keep mean - κ·deviation above and mean + κ·deviation below their levels, for every ζ."""
     program = Program(policy.size)
     readout = Readout.of(signal)
-    gaussian = is_gaussian(policy, signal)
+    gaussian = policy.is_normal(readout.steps)
     sizes = policy.magnitudes.spreads(readout)
     readout = readout.divided_by(sizes)
     bounded = np.isin(np.arange(len(readout)), [*lower, *upper])

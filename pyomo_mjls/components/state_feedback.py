@@ -1,0 +1,117 @@
+"""The state feedback: a block that holds the conditional moments of a feedback law as Pyomo Vars.
+
+`StateFeedbackPolicy` declares the keywords and is their manual. `StateFeedbackPart` is the block's
+content, in ``pyomo.environ`` and ``pyomo.kernel`` alike.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo_mjls.components.affine_policy import AffinePolicy
+from pyomo_mjls.components.design import MomentDesign
+from pyomo_mjls.components.environ import Component
+from pyomo_mjls.components.expressions import guess
+from pyomo_mjls.components.part import errors_named
+from pyomo_mjls.components.policy import PolicyPart
+from pyomo_mjls.control import StateFeedbackController
+from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
+from pyomo_mjls.problem import Baseline
+
+
+class StateFeedbackPart(PolicyPart):
+    """One policy: what a `StateFeedbackPolicy`, or a member of an indexed one, can do."""
+
+    design: MomentDesign
+
+    @classmethod
+    def is_single_valued(cls, keyword: str) -> bool:
+        return keyword == "mode_delay" or super().is_single_valued(keyword)
+
+    def build(self, *, system: Any, mode_delay: Any = 0, **others: Any) -> None:
+        for keyword in others:
+            remedy = " AffinePolicy takes it." if keyword in AffinePolicy.Data.keywords else ""
+            raise TypeError(
+                f"StateFeedbackPolicy takes system and mode_delay, but got {keyword}.{remedy}"
+            )
+        policies = StateFeedbackClass.read(guess, system, mode_delay)
+        self._require_linear_data(policies.system)
+        variables = self._flavour.numbered_variables(self, "unknown_moments", policies.size)
+        self.design = MomentDesign(policies, variables, variables)
+
+    @property
+    def mode_delay(self) -> int:
+        """The keyword ``mode_delay``."""
+        return self.design.policies.mode_delay
+
+    def controller(self) -> StateFeedbackController:
+        """Return the gains that attain the solved moments, ready to run.
+
+        The moments leave a gain open in directions that no noise reaches, and wherever no
+        specification reads a variance. There it is that of a stabilising regulator.
+        """
+        with errors_named(self.name or "StateFeedbackPolicy"):
+            return self.design.controller()
+
+    def baseline(self) -> Baseline:
+        """Return the solved feedback and filter as a `Baseline`, for an `AffinePolicy` to correct.
+
+        The offsets h are left out. A baseline cannot switch on an earlier mode, so with
+        ``mode_delay=1`` it has the gains' mean over that mode.
+        """
+        return self.controller().as_baseline()
+
+    def summary(self) -> list[str]:
+        policies = self.design.policies
+        mode = "the last mode" if self.mode_delay else "the mode"
+        read = "the state" if policies.sees_state else "a Kalman estimate"
+        scope = (
+            "Under exact specifications, no causal policy does better"
+            if policies.filter.is_optimal
+            else "The best for this filter. One that remembers more modes may do better"
+        )
+        valued = sum(variable.value is not None for variable in self.design.variables)
+        return [
+            f"Feedback on {read}, with gains that switch on {mode}, for {self.system!r}",
+            scope,
+            f"{policies.size} Vars for its moments, {valued} of them with values",
+        ]
+
+
+class StateFeedbackPolicy(Component, part=StateFeedbackPart):
+    """The feedback u_t = h_t[θ_t] + K_t[θ_t] x_t, for a system under noise alone.
+
+    It is designed through the means and covariances of (x_t, u_t) given the mode, so the model
+    grows linearly with the horizon, and an unstable plant needs no baseline. If the output is the
+    whole state, no causal policy does better under the exact specifications. Otherwise the estimate
+    of a Kalman filter that switches with the mode takes the place of x_t. That is still the best of
+    all if the filter's error is the same on all mode paths, and else the best for this filter.
+
+    It takes `RobustAverageQuadratic`, `RobustMeanQuadratic`, `RobustMeanBound` and
+    `CovarianceBound`, which are exact, and `ChanceConstraint`, which is only sufficient. A square
+    or a covariance may read x_t, u_t and x_{t+1} of one step, and a mean any steps. With an
+    infinite horizon the gains are constant, and keep the loop mean-square stable.
+
+    Parameters
+    ----------
+    *index_sets
+        For several policies. Each keyword is then a value, a mapping or a rule.
+    system : System
+        It has no bounded disturbances, and a chain without a radius. If it has ``A_noise`` or
+        ``B_noise``, its output is the whole state.
+    mode_delay : 0 or 1
+        With 1 the gains switch on θ_{t-1}, as when a lost command is learnt of afterwards. C and Ds
+        must then be the same in all modes.
+    **others
+        The further keywords of `AffinePolicy` are refused by name.
+    """
+
+    def __init__(
+        self,
+        *index_sets: Any,
+        system: Any,
+        mode_delay: Any = 0,
+        doc: str | None = None,
+        **others: Any,
+    ) -> None:
+        super().__init__(index_sets, doc, system=system, mode_delay=mode_delay, **others)

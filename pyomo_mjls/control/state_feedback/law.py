@@ -1,0 +1,135 @@
+"""The data of a state feedback: its structure, with numbers for its gains.
+
+    z_t = (x̄_t, 0) + L_t (y_t - C x̄_t)        u_t = h_t + K_t z_t
+
+x̄ is the filter's prediction of the state, and z its estimate: see
+`policies/state_feedback/filter.py`. The gains switch on the *window*, which holds the position of
+the latest mode that is known, and is empty until there is one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from pyomo_mjls.policies.state_feedback.filter import prediction_matrix, shared_noises
+from pyomo_mjls.policies.state_feedback.gains import solved_gains
+from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
+from pyomo_mjls.policies.state_feedback.structure import StateFeedback
+from pyomo_mjls.problem import Baseline
+from pyomo_mjls.problem.policies.gains import Key
+from pyomo_mjls.problem.policies.information import Window
+from pyomo_mjls.problem.reading.arrays import real_array
+from pyomo_mjls.scenario_tree.paths import Modes
+from pyomo_mjls.support.linalg import Array, Indices
+
+Self = TypeVar("Self", bound="StateFeedbackLaw")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StateFeedbackLaw(StateFeedback):
+    """What a run, a file and a check need of a `StateFeedbackController`.
+
+    The gains are by stage and mode, and are zero for a mode that cannot occur then.
+
+    Attributes
+    ----------
+    offsets, feedback, filter_gains : arrays
+        h, K and L, shaped (N, m, n_u), (N, m, n_u, n_z) and (N, m, n_z, n_y).
+    undetermined : frozenset of (t, window)
+        The windows that were too improbable for the design to determine their gains.
+    """
+
+    offsets: Array
+    feedback: Array
+    filter_gains: Array
+    undetermined: frozenset[Key]
+
+    folding: ClassVar[None] = None
+    is_limited: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        plant = self.system
+        n_z = plant.n_x + len(shared_noises(plant))
+        shapes = {
+            "offsets": (plant.n_u,),
+            "feedback": (plant.n_u, n_z),
+            "filter_gains": (n_z, plant.n_y),
+        }
+        for name, item in shapes.items():
+            gains = real_array(name, getattr(self, name))
+            if gains.shape != (expected := plant.A.shape[:2] + item):
+                raise ValueError(f"{name} must have shape {expected}, but has shape {gains.shape}.")
+            self._set(**{name: gains})
+
+    @classmethod
+    def of_design(
+        cls: type[Self],
+        design: StateFeedbackClass,
+        value: Callable[[Any], float],
+        moments: Array,
+        undetermined: Iterable[Key],
+    ) -> Self:
+        """Return the law that attains the values of a design's `moments`.
+
+        ``value(expression)`` gives the number for each Pyomo expression in the system.
+        """
+        if not np.isfinite(moments).all():
+            raise ValueError("the policy's moments must be finite, but one of their Vars is not.")
+        gains = []
+        h, K = solved_gains(design.estimated, design.unknowns, moments)
+        for by_decision in h, K, design.filter.gains:
+            by_mode = np.zeros(design.system.A.shape[:2] + by_decision[0].shape[1:])
+            for t, part in enumerate(by_decision):
+                by_mode[t, known_modes(design, t)] = part
+            gains.append(by_mode)
+        h_t, K_t, L_t = gains
+        system = design.system.with_values(value)
+        return cls(system, design.information, h_t, K_t, L_t, frozenset(undetermined))
+
+    def key(self, t: int, window: Window) -> tuple[int, int]:
+        """Return the stage and the mode under which the gains of a time and a window are kept."""
+        return self.timeline.stage(t), window[-1] if window else _stand_in(self)
+
+    def cell_offset(self, t: int, cell: int, report: int) -> Array:
+        """Return what a cell adds to u_t, which is zero."""
+        return np.zeros(self.system.n_u)
+
+    def cell_offsets_along(self, modes: Modes) -> Array:
+        """Return what cells add to the inputs on some paths, which is zero."""
+        return np.broadcast_to(0.0, (*modes.shape, self.system.n_u))
+
+    def input_terms(self, state: float, output: float) -> Array:
+        """Return the largest |h| + |K| |z| of each input, if x and y have at most these sizes."""
+        estimate = state + output * abs(self.filter_gains).sum(axis=3, keepdims=True)
+        return (abs(self.offsets) + (abs(self.feedback) @ estimate)[..., 0]).max(axis=(0, 1))
+
+    def as_baseline(self) -> Baseline:
+        """Return the feedback on the state, and the filter as a predictor with the gain Â L.
+
+        A baseline switches on θ_t. So gains that switch on θ_{t-1} are averaged over it.
+        """
+        plant = self.system
+        F = self.feedback[..., : plant.n_x].copy()
+        L = self.filter_gains.copy()
+        for t, step in enumerate(self.steps if self.mode_delay else ()):
+            chances = np.bincount(step.decisions, step.chances)
+            for gains in F, L:
+                gains[t] = np.tensordot(chances, gains[t, known_modes(self, t)], axes=1)
+        return Baseline(F, np.array([prediction_matrix(plant, t) @ L[t] for t in range(len(L))]))
+
+
+def known_modes(feedback: StateFeedback, t: int) -> Indices:
+    """Return the mode under which the gains of each decision of a stage are kept."""
+    if t in feedback.timeline.once[: feedback.mode_delay]:
+        return np.array([_stand_in(feedback)])
+    step = feedback.steps[t]
+    return step.reports[step.leaders]
+
+
+def _stand_in(feedback: StateFeedback) -> int:
+    """Return the likeliest first mode, whose gains serve until a mode is reported."""
+    return int(feedback.system.chain.initial.argmax())

@@ -1,0 +1,1 @@
+"""The same quantities from a controller's gains, by plain second moments."""

@@ -1,0 +1,170 @@
+"""The conditional covariances on the branches of the latest mode, and the cones that tie them.
+
+A *decision* is the latest mode that the controller knows, and a *branch* b is a decision together
+with θ_t. Given each decision, Z = [[Σ, U'], [U, Y]] ⪰ 0 is the covariance of the estimate z and the
+input. With the G_q and b_q of `EstimatedPlant`, and m_b the mean of (x, u), the next state has on
+branch b the mean y_b and the covariance
+
+    V_b = G_0 Z G_0' + N_b,        N_b ⪰ Σ_q (G_q Z G_q' + r_q r_q'),        r_q = G_q m_b + b_q,
+
+apart from the noise that only adds. That is a constant, and part of the filter's `update`. A run
+with the next decision j came by branch b with the probability w_b, so
+
+    Σ'_j ⪰ update_j + Σ_b w_b (V_b + (y_b - μ_j)(y_b - μ_j)'),        μ_j = Σ_b w_b y_b.
+
+Each inequality is convex, by a Schur complement. Nothing is lost by "⪰" in place of "=": the gain
+U Σ⁻¹ then has smaller covariances than the variables, which no specification minds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_mjls.backends.cones import Cone
+from pyomo_mjls.conic.affine import Affine, total, vstack
+from pyomo_mjls.conic.program import Program
+from pyomo_mjls.policies.state_feedback.estimated import EstimatedPlant
+from pyomo_mjls.policies.state_feedback.regulator import MomentStep
+from pyomo_mjls.policies.state_feedback.unknowns import Unknowns, as_variables
+from pyomo_mjls.support.linalg import Array, Indices, clean_product
+
+
+@dataclass(frozen=True, eq=False)
+class Covariances:
+    """The unknown Z and N of one plant."""
+
+    plant: EstimatedPlant
+    unknowns: Unknowns
+
+    def require(self, program: Program, t: int, means: Affine) -> None:
+        """State the cones of stage t. `means` has a row (x_t, u_t, x_{t+1}) for each branch."""
+        step = self.plant.feedback.steps[t]
+        n_z = self.plant.n_z
+        arriving = self._arriving(program, t)
+        for decision, (least, spread) in arriving.items():
+            Z = self._covariance(t, decision)
+            program.require(Cone.SEMIDEFINITE, Z)
+            program.require_above_gram(Z[:n_z, :n_z] - least, spread)
+
+        G, b = self.plant.noise_maps(t)
+        for branch in np.flatnonzero(self.unknowns.multiplied[t].any(axis=(1, 2))).tolist():
+            Z = self._covariance(t, step.decisions[branch])
+            carried = total([Z.congruence(G_q.T) for G_q in self.plant.steps[t].maps[branch, 1:]])
+            mean = means[branch, : G.shape[3]]
+            r = vstack([mean @ G_q.T for G_q in G[branch]]) + b[branch]
+            program.require_above_gram(self._multiplied(t, branch) - carried, r)
+
+    def products(self, t: int, left: Array, right: Array) -> Affine:
+        """Return a column with the mean, over the branches, of the trace of Cov(left v, right v).
+
+        v is (x_t, u_t, x_{t+1}), and the covariance is the one within each branch. `left` and
+        `right` are shaped (length of the column, branches or 1, rows, len(v)).
+        """
+        t = self.plant.feedback.timeline.stage(t)
+        step = self.plant.feedback.steps[t]
+        left = left * step.chances[:, None, None]
+        n_x = self.plant.feedback.system.n_x
+        # v = T (z, u) + the part that the estimate misses, and N adds to its last n_x entries.
+        T = self.plant.trajectory_maps(t) / self.plant.units
+        on_Z = clean_product(left, T).swapaxes(2, 3) @ clean_product(right, T)
+        constant = np.sum(left @ self.plant.filter.unknown(t) * right, axis=(1, 2, 3))
+        result = _inner(on_Z, self.unknowns.covariances[t][step.decisions]) + constant[:, None]
+        if len(self.plant.noises):
+            on_N = left[..., -n_x:].swapaxes(2, 3) @ right[..., -n_x:]
+            result += _inner(on_N, self.unknowns.multiplied[t])
+        return result
+
+    def _arriving(self, program: Program, t: int) -> dict[int, tuple[Affine, Affine]]:
+        """Return, for each decision, a matrix S and rows R such that Σ ⪰ S + R'R must hold."""
+        plant = self.plant
+        step = plant.feedback.steps[t]
+        made = np.flatnonzero(np.bincount(step.decisions, step.chances)).tolist()
+        update = plant.update(t)
+        if (before := plant.feedback.timeline.before(t)) is None:
+            return {j: (Affine.of(update[j]), Affine.zeros(0, plant.n_z)) for j in made}
+
+        states = np.arange(len(plant.x_units))
+        y = as_variables(self.unknowns.following[before]).scaled(columns=1 / plant.x_units)
+        V = self._next_covariances(program, before, step.ways_in[made])
+        arriving = {}
+        for j in made:
+            weights = step.ways_in[j]
+            mixed = total([weights[b] * V[b] for b in np.flatnonzero(weights).tolist()])
+            least = mixed.placed(update[j].shape, states, states) + update[j]
+            arriving[j] = least, centring(weights) @ y @ np.eye(len(states), plant.n_z)
+        return arriving
+
+    def _next_covariances(self, program: Program, t: int, weights: Array) -> dict[int, Affine]:
+        """Return V_b for each branch of stage t that has some of the `weights`.
+
+        A V_b that several decisions read gets variables of its own, which keeps their cones sparse.
+        """
+        step = self.plant.steps[t]
+        n_x = len(self.plant.x_units)
+        covariances = {}
+        for b in np.flatnonzero(weights.any(axis=0)).tolist():
+            V = self._covariance(t, step.decisions[b]).congruence(step.maps[b, 0, :n_x].T)
+            V += self._multiplied(t, b)
+            if np.count_nonzero(weights[:, b]) > 1:
+                V = _lifted(program, V)
+            covariances[b] = V
+        return covariances
+
+    def _covariance(self, t: int, decision: int) -> Affine:
+        """Return Z in the plant's units."""
+        scales = 1 / self.plant.units
+        return as_variables(self.unknowns.covariances[t][decision]).scaled(scales, scales)
+
+    def _multiplied(self, t: int, branch: int) -> Affine:
+        """Return N in the plant's units."""
+        scales = 1 / self.plant.x_units
+        return as_variables(self.unknowns.multiplied[t][branch]).scaled(scales, scales)
+
+
+def require_stabilisable(program: Program, step: MomentStep) -> None:
+    """State that some feedback keeps the second moments finite, under unit noise on every state.
+
+    That is so if and only if it can make the step mean-square stable.
+    """
+    count, n, _ = step.shape
+    Z = [program.symmetric(step.maps.shape[3]) for _ in range(count)]
+    V = [
+        total([Z[decision].congruence(G.T) for G in maps])
+        for decision, maps in zip(step.decisions, step.maps, strict=True)
+    ]
+    for own, weights in zip(Z, step.weights, strict=True):
+        carried = [weights[b] * V[b] for b in np.flatnonzero(weights).tolist()]
+        program.require(Cone.SEMIDEFINITE, own)
+        program.require(Cone.SEMIDEFINITE, own[:n, :n] - total([Affine.of(np.eye(n)), *carried]))
+
+
+def centring(weights: Array) -> Array:
+    """Return R with R'R = diag(w) - w w', and one row less than w has non-zeros. The w sum to one.
+
+    So the rows of R y have the covariance of the y_b under those weights as their Gram matrix.
+    Each compares one y_b with the mean of those before it, as Helmert's contrasts do.
+    """
+    used = np.flatnonzero(weights)
+    w = weights[used]
+    so_far = w.cumsum()
+    contrasts = np.eye(len(w))[1:] - np.tri(len(w))[:-1] * w / so_far[:-1, None]
+    R = np.zeros((len(contrasts), len(weights)))
+    R[:, used] = np.sqrt(w[1:] * (so_far[:-1] / so_far[1:]))[:, None] * contrasts
+    return R
+
+
+def _lifted(program: Program, matrix: Affine) -> Affine:
+    """Return a symmetric matrix of new variables that equals a given one."""
+    order = matrix.shape[0]
+    lifted = program.symmetric(order)
+    difference = lifted - matrix
+    program.require(Cone.ZERO, difference.terms(difference.rows <= difference.columns))
+    return lifted
+
+
+def _inner(coefficients: Array, numbers: Indices) -> Affine:
+    """Return the column of Σ coefficients[c] · (the variables with these numbers), over all c."""
+    flat = coefficients.reshape(len(coefficients), -1) * (numbers.ravel() > 0)
+    return Affine.of(flat, numbers.ravel()) @ np.ones((numbers.size, 1))

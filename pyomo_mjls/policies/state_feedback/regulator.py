@@ -1,0 +1,122 @@
+"""A regulator with unit weights, which stabilises wherever a feedback can.
+
+Moments say nothing of a gain in directions that no noise reaches. There the policy takes this
+regulator's, so that round-off and unmodelled errors die out. By duality it also gives the Kalman
+filter a stable start.
+
+A *decision* j has a gain u = K_j x, and the second moments Z_j of (x, u). Each *branch* b belongs
+to one decision. A step leads to the second moments of the next state,
+
+    Σ'_j = Σ_b weights[j, b] Σ_q G_bq Z_(decision of b) G_bq',
+
+where G_b0 = [A B], and each further G_bq is that of a noise which multiplies. All is in units of
+order one. There are n states and k inputs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_mjls.problem.chain.stability import operator_radius
+from pyomo_mjls.scenario_tree.moments import mixed
+from pyomo_mjls.support.linalg import Array, Indices, congruence
+from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
+
+_ROUNDS = 64, 192, 768, 3072, 12288
+"""The Riccati steps before each test of stability. Near the edge of what is possible it takes many.
+"""
+
+_LARGEST_COST = 1e10
+"""A larger cost to go is scaled back to this, so that a state beyond control overflows nothing."""
+
+
+@dataclass(frozen=True, eq=False)
+class MomentStep:
+    """One step of the second moments.
+
+    Attributes
+    ----------
+    maps : (branches, 1 + noises, n, n + k) array
+        The G_bq.
+    decisions : (branches,) array of int
+    weights : (next decisions, branches) array
+    """
+
+    maps: Array
+    decisions: Indices
+    weights: Array
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The shape (next decisions, n, n) of the next second moments."""
+        n = self.maps.shape[2]
+        return len(self.weights), n, n
+
+    def advance(self, Z: Array) -> Array:
+        """Return Σ' from the Z of each decision. Z may have leading axes."""
+        by_branch = congruence(self.maps, Z[..., self.decisions, None, :, :]).sum(axis=-3)
+        return mixed(self.weights, by_branch)
+
+    def advance_under(self, K: Array, covariances: Array) -> Array:
+        """Return Σ' from the Σ of each decision, under the gains K."""
+        return self.advance(with_inputs(K, covariances))
+
+    def riccati(self, X: Array) -> tuple[Array, Array]:
+        """Return the best gains and their cost to go, given that of the next decisions.
+
+        With H = I + Σ G' X G over the branches of a decision, K = -H_uu⁻¹ H_ux, and the cost to go
+        is (I; K)' H (I; K).
+        """
+        n, width = self.maps.shape[2:]
+        X = X / max(X.max() / _LARGEST_COST, 1.0)
+        expected = mixed(self.weights.T, X)[:, None]
+        H = np.tile(np.eye(width), (self.decisions.max() + 1, 1, 1))
+        np.add.at(H, self.decisions, congruence(self.maps.swapaxes(2, 3), expected).sum(axis=1))
+        K = -np.linalg.solve(H[:, n:, n:], H[:, n:, :n]).astype(float)
+        return K, congruence(_stacked(K).swapaxes(1, 2), H)
+
+    def radius(self, K: Array) -> float:
+        """Return the spectral radius of this step under the gains K, if it repeats for ever."""
+        return operator_radius(lambda X: self.advance_under(K, X), self.shape)
+
+
+def with_inputs(K: Array, covariances: Array) -> Array:
+    """Return the covariances of (x, K x), given those of x."""
+    return congruence(_stacked(K), covariances)
+
+
+def finite_gains(steps: Sequence[MomentStep]) -> list[Array]:
+    """Return the gains (decisions, k, n) that minimise Σ ‖x‖² + ‖u‖² over some steps."""
+    X = _identities(steps[-1])
+    gains = []
+    for step in reversed(steps):
+        K, X = step.riccati(X)
+        gains.append(K)
+    return gains[::-1]
+
+
+def stabilising_gains(step: MomentStep) -> tuple[Array, bool]:
+    """Return gains for a step that repeats for ever, and whether they are mean-square stable.
+
+    If they are not, no feedback is likely to be, but that is not proven.
+    """
+    X = _identities(step)
+    for count in _ROUNDS:
+        for _ in range(count):
+            K, X = step.riccati(X)
+        if step.radius(K) < 1 - DATA_ROUND_OFF:
+            return K, True
+    return K, False
+
+
+def _stacked(K: Array) -> Array:
+    """Return (I; K) for each decision."""
+    count, _, n = K.shape
+    return np.concatenate([np.broadcast_to(np.eye(n), (count, n, n)), K], axis=1)
+
+
+def _identities(step: MomentStep) -> Array:
+    return np.broadcast_to(np.eye(step.shape[1]), step.shape)
