@@ -78,7 +78,7 @@ class TangentRounds:
             return translation, self._solve(translation)
         translation, outcome = all_or_nothing(lambda: self._rounds(translation), self._undo)
         log = [line for each in self._outcomes if each is not outcome for line in each.log]
-        log.append(f"the tangents were moved {len(self._moves)} time(s)")
+        log.append(f"moving the tangents took {len(self._outcomes) - 1} further solve(s)")
         iterations = sum(each.iterations for each in self._outcomes)
         return translation, replace(outcome, iterations=iterations, log=(*log, *outcome.log))
 

@@ -117,9 +117,8 @@ class Propagation:
 
     def _next_means(self, t: int, earlier: Array) -> Array:
         step = self._steps[t - 1]
-        moved: Array = (
-            step.on_state[:, step.following] @ earlier[..., step.branches.decisions, :, :]
-        )
+        by_branch = earlier[..., step.branches.decisions, :, :]
+        moved = np.matmul(step.on_state[:, step.following], by_branch)
         return mixed(self._law.steps[t].ways_in, moved)
 
     def _added_covariance(self, t: int, means: list[Array]) -> Array:

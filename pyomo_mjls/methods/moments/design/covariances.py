@@ -93,7 +93,9 @@ class Covariances:
             weights = step.ways_in[j]
             mixed = total([weights[b] * V[b] for b in np.flatnonzero(weights).tolist()])
             least = mixed.placed(update[j].shape, states, states) + update[j]
-            arriving[j] = least, centring(weights) @ y @ np.eye(len(states), plant.n_z)
+            # Variables of their own keep the means of all branches out of this cone's dense block.
+            spread = program.lift(centring(weights) @ y, eagerly=True)
+            arriving[j] = least, spread @ np.eye(len(states), plant.n_z)
         return arriving
 
     def _next_covariances(self, program: Program, t: int, weights: Array) -> dict[int, Affine]:

@@ -48,10 +48,10 @@ def bound_average(means: Means, form: Form, level: Any, hint: Any = 0.0) -> None
     squares = Readout.of_form(form, means.system)[0].divided_by(np.sqrt(unit))
     stages = enumerate(stage_costs(means, form, unit))
     parts = [means.branches(t).chances[None] @ costs for t, costs in stages]
-    within = _summed_variances(means, squares)
+    parts += _summed_variances(means, squares)
     for t, column, branches, _ in means.of_rows(squares):
         rows = column.scaled(np.sqrt(means.branches(t).chances[branches]))
-        parts.append(means.program.epigraph(within.get(t, Affine.zeros(1, 1)), rows))
+        parts.append(means.program.epigraph(Affine.zeros(1, 1), rows))
     keep_within(means, total(parts), level, unit)
 
 
@@ -133,14 +133,14 @@ def keep_within(means: Means, value: Affine, level: Any, unit: float) -> None:
     means.program.require(Cone.NONNEGATIVE, allowed - value)
 
 
-def _summed_variances(means: Means, squares: Readout) -> dict[int, Affine]:
+def _summed_variances(means: Means, squares: Readout) -> list[Affine]:
     """Return, by time, the variance within the branches, summed over the rows of that one step."""
     if means.covariances is None:
-        return {}
-    sums = {}
+        return []
+    sums = []
     for t, _, weights, counts in by_step(squares[~squares.spans_steps]):
         by_branch = counts.T[means.branches(t).modes, :, None] * weights
-        sums[t] = means.covariances.products(t, by_branch[None], by_branch[None])
+        sums.append(means.covariances.products(t, by_branch[None], by_branch[None]))
     return sums
 
 
