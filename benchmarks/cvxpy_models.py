@@ -8,6 +8,7 @@ import pyomo_mjls as mj
 from benchmarks.problems import FINAL_COVARIANCE, point_mass, reference_system
 from pyomo_mjls.problem import Uncertainty
 from tests.enumeration import mode_paths
+from tests.masses import masses
 
 
 class AllPaths:
@@ -79,4 +80,39 @@ def covariance_steering(horizon: int) -> cp.Problem:
         response = x[:, 1 + j * n_x : 1 + (j + 1) * n_x]
         constraints.append(cp.bmat([[share, response], [response.T, np.eye(n_x)]]) >> 0)
     constraints += [x[:, 0] == 0, FINAL_COVARIANCE - sum(shares) >> 0]
+    return cp.Problem(cp.Minimize(cost), constraints)
+
+
+def capped_masses(horizon: int, states: int = 8) -> cp.Problem:
+    """The masses by their moments given the mode, with the smallest LMIs and no copied variable."""
+    plant, cap = masses(states, horizon)
+    n, modes = plant.n_x, range(plant.chain.n_modes)
+    G = np.concatenate([plant.A[0], plant.B[0]], axis=2)
+    noise = plant.Bs[0] @ plant.Bs[0].swapaxes(1, 2)
+
+    def covers(matrix, weights, means, covariances):
+        """State that a matrix is at least the covariance of a mixture."""
+        values, vectors = np.linalg.eigh(np.diag(weights) - np.outer(weights, weights))
+        spread = means @ (vectors[:, 1:] * np.sqrt(values[1:]))
+        room = matrix - sum(w * V for w, V in zip(weights, covariances, strict=True))
+        return cp.bmat([[room, spread], [spread.T, np.eye(len(weights) - 1)]]) >> 0
+
+    cost, constraints, arriving = 0, [], None
+    distributions = plant.chain.distributions(horizon)
+    for t, chances in enumerate(distributions):
+        Z = [cp.Variable((G.shape[2],) * 2, PSD=True) for _ in modes]
+        mean = cp.Variable((G.shape[2], len(modes)))
+        for j in modes:
+            if arriving is None:
+                constraints += [mean[:n, j] == plant.x0, Z[j][:n, :n] == plant.x0_cov]
+            else:
+                weights = distributions[t - 1] * plant.chain.transition[:, j] / chances[j]
+                constraints.append(mean[:n, j] == arriving[0] @ weights)
+                constraints.append(covers(Z[j][:n, :n], weights, *arriving))
+        y = cp.vstack([G[i] @ mean[:, i] for i in modes]).T
+        V = [G[i] @ Z[i] @ G[i].T + noise[i] for i in modes]
+        cost += sum(chances[i] * (cp.trace(V[i]) + cp.trace(Z[i][n:, n:])) for i in modes)
+        cost += cp.sum_squares(cp.vstack([y, mean[n:]]) @ np.diag(np.sqrt(chances)))
+        arriving = y, V
+    constraints.append(covers(cap, distributions[-1], *arriving))
     return cp.Problem(cp.Minimize(cost), constraints)

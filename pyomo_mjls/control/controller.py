@@ -170,7 +170,7 @@ class Controller(ControlLaw, Usage):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the controller as JSON, exact to the bit. A failure leaves the old file."""
-        document.write(path, affine.VERSION, affine.stored(self))
+        document.write(path, affine.stored(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> AnyController:

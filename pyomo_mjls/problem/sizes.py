@@ -361,7 +361,7 @@ def _holding_input(system: System, g: Array) -> tuple[Array, Array]:
     g is (N, m, n_x). The diagonal W divides each state by its largest |g|, so units play no part.
     """
     W = _reciprocal(_peak(g))
-    WB = (W[:, None] * system.B).reshape(-1, system.n_u)
+    WB = (W[:, None] * system.B).reshape(g.size, system.n_u)
     scales = column_scales(WB)
     u_bar = -scales * np.linalg.lstsq(WB * scales, (W * g).ravel(), LEAST_SQUARES_RANK)[0]
     return u_bar, zero_if_cancelled(g + system.B @ u_bar, abs(g))

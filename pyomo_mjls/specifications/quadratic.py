@@ -90,6 +90,11 @@ class MeanQuadratic(Scalar):
                 "RobustAverageQuadratic, whose bound on E[form] also bounds form(E[w]), or "
                 "RobustMeanBound on each entry."
             )
+        if any(rows.depends_on_mode for rows in Readout.of_form(form, policy.system)):
+            raise ValueError(
+                "form must be a function of the mean trajectory, but holds by_mode, which depends "
+                "on the modes. Use RobustAverageQuadratic for a cost that differs by mode."
+            )
         return cls(read_bound(bound), form)
 
     def expand(self, policy: Policies, levels: Levels) -> Expansion:

@@ -30,9 +30,6 @@ from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.support.linalg import Indices
 
-VERSION = 3
-"""The oldest version of the format that holds every affine policy."""
-
 # The attributes that are stored under their own names: of the model copy, and of the controller.
 # Their order is that of the file.
 _MODEL_COPY = ("x0", "drift", "centre", "earlier")  # `earlier` is the purified output before time 0

@@ -18,14 +18,13 @@ from pyomo_mjls.support.files import write_atomically
 
 FORMAT = "pyomo-mjls controller"
 VERSION = 4
-"""The newest version. Each kind of controller is written in the oldest one that holds it."""
 
 Built = TypeVar("Built")
 
 
-def write(path: str | os.PathLike[str], version: int, entries: dict[str, Any]) -> None:
+def write(path: str | os.PathLike[str], entries: dict[str, Any]) -> None:
     """Write plain data to a file."""
-    document = {"format": FORMAT, "version": version, **entries}
+    document = {"format": FORMAT, "version": VERSION, **entries}
     write_atomically(path, _text(document | {"checksum": checksum(document)}) + "\n")
 
 

@@ -13,9 +13,6 @@ from pyomo_mjls.control.files.plant import (
 from pyomo_mjls.control.state_feedback.law import StateFeedbackLaw
 from pyomo_mjls.policies.state_feedback.structure import read_information
 
-VERSION = 4
-"""The version of the format that brought this kind of file."""
-
 POLICY = "state feedback"
 """The entry "policy", which tells this kind of file from that of an affine policy."""
 

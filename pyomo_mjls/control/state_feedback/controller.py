@@ -101,7 +101,7 @@ class StateFeedbackController(StateFeedbackLaw, Usage):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the controller as JSON, exact to the bit. A failure leaves the old file."""
-        document.write(path, state_feedback.VERSION, state_feedback.stored(self))
+        document.write(path, state_feedback.stored(self))
 
     def __repr__(self) -> str:
         delay = " with mode_delay=1" if self.mode_delay else ""

@@ -62,11 +62,8 @@ def read_dynamics(
         **{name: schedule.by_mode(given[name]) for name in MATRICES if name in given},
     }
     _learn_names(given, axes)
-    slices = {name: _by_noise_term(name, given[name]) for name in MULTIPLIED if name in given}
-    _count_noise_terms(slices, axes["e"])
     arrays = _matrices(given, axes, schedule)
-    for name, like in MULTIPLIED.items():
-        arrays[name] = _multiplied(name, slices.get(name, []), arrays[like].shape, axes, schedule)
+    arrays |= _noise_matrices(given, arrays, axes, schedule)
     for key in "xuyd":  # a system keeps no names for the noise e
         defaults = default_names(key, axes[key].size or 0)
         # Given names that equal the defaults x0, x1.. count as defaults, which data need not match.
@@ -128,6 +125,32 @@ def _matrices(
     return found
 
 
+def _noise_matrices(
+    given: Mapping[str, Any],
+    arrays: Mapping[str, Array],
+    axes: Mapping[str, Axis],
+    schedule: Schedule,
+) -> dict[str, Array]:
+    """Return A_noise and B_noise. If only they show the number of noise terms, Bs and Ds too."""
+    slices = {name: _by_noise_term(name, given.get(name, 0)) for name in MULTIPLIED}
+    noises = axes["e"]
+    found = {}
+    if any(slices.values()) and not (arrays["Bs"].any() or arrays["Ds"].any()):
+        noises.size = count = max(map(len, slices.values()))
+        found = {
+            name: np.broadcast_to(0.0, (*arrays[name].shape[:3], count)) for name in ("Bs", "Ds")
+        }
+    for name, own in slices.items():
+        if own and len(own) != noises.size:
+            raise ValueError(
+                f"{name} must have the system's {noises.size} noise terms along its last axis, but "
+                f"has {len(own)}. It is shaped like {MULTIPLIED[name]}, with one more axis. Bs, "
+                "Ds, A_noise and B_noise share one e: fill them with zeros."
+            )
+        found[name] = _multiplied(name, own, arrays[MULTIPLIED[name]].shape, axes, schedule)
+    return found
+
+
 def _by_noise_term(name: str, value: Any) -> list[Any]:
     """Return the slices of A_noise or B_noise along the last axis. A plain 0 has none."""
     if isinstance(value, Mapping):
@@ -149,17 +172,6 @@ def _by_noise_term(name: str, value: Any) -> list[Any]:
     if not array.ndim:
         return [array] if array else []
     return list(np.moveaxis(array, -1, 0))
-
-
-def _count_noise_terms(slices: Mapping[str, list[Any]], noises: Axis) -> None:
-    """Record the number of noise terms that A_noise and B_noise have, which must agree."""
-    for name, own in slices.items():
-        if own and not noises.fits(len(own)):
-            raise ValueError(
-                f"{name} must have the system's {noises.size} noise terms along its last axis, but "
-                f"has {len(own)}. Bs, Ds, A_noise and B_noise share one e: fill with zeros."
-            )
-        noises.size = len(own) or noises.size
 
 
 def _multiplied(

@@ -49,7 +49,7 @@ def test_for_ever_the_cost_is_what_one_more_step_adds(seed):
 def constrained(plant, policy, **keywords):
     """Return a model with each exact specification, in which the bounds have prices."""
     x, u = plant.x, plant.u
-    in_first_mode = {label: 0 for label in plant.chain.labels} | {0: mj.sum_squares(x[2] - 1)}
+    in_first_mode = dict.fromkeys(plant.chain.labels, 0) | {0: mj.sum_squares(x[2] - 1)}
     form = energy(plant) + mj.by_mode(1, in_first_mode) + x[1].sum() - u[2].sum()
     m = regulator(plant, form, policy, **keywords)
     m.signals = [mj.concatenate([x[2], u[2], x[3][0] - x[2][0]]), u[0][0] - u[2][0], x[3] + x[1]]

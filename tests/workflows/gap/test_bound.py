@@ -73,8 +73,10 @@ def test_the_bound_ignores_noise_and_names_what_it_leaves_out():
     assert "leaves out safe" in str(gap)
 
 
-def test_an_infinite_horizon_gives_no_bound(caplog):
-    gap = mj.optimality_gap(solved(effort_model(mj.System(A=0.5, B=1, Bs=1, horizon=math.inf))))
+def test_a_periodic_chain_that_runs_for_ever_gives_no_bound(caplog):
+    chain = mj.MarkovChain([[0, 1], [1, 0]], 0)
+    plant = mj.System(A=0.5, B=1, Bs=1, chain=chain, horizon=math.inf)
+    gap = mj.optimality_gap(solved(effort_model(plant)))
     assert (gap.bound, gap.relative, gap.left_out) == (-math.inf, math.inf, ("effort",))
     assert "found no bound" in caplog.text
 

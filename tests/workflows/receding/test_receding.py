@@ -302,7 +302,7 @@ def test_integer_labels_are_never_taken_for_positions():
     [
         (lambda plant: regulator(plant.replace(x0=[1, 2])), ValueError, "another x0"),
         (lambda plant: regulator(plant.replace(chain=CHAIN)), ValueError, "other modes"),
-        (lambda plant: pyo.ConcreteModel(), ValueError, "one active AffinePolicy, but it has 0"),
+        (lambda plant: pyo.ConcreteModel(), ValueError, "one active policy, but it has 0"),
         (lambda plant: None, TypeError, "build must return a Pyomo model"),
     ],
 )

@@ -45,11 +45,6 @@ def expand_form_of_mean(
 ) -> Expansion:
     """State form(E[w]) ≤ level for every ζ. `bound` serves only to scale the cones."""
     squares, linear = Readout.of_form(form, policy.system)
-    if squares.depends_on_mode or linear.depends_on_mode:
-        raise ValueError(
-            "form must be a function of the mean trajectory, but holds by_mode, which depends on "
-            "the modes. Use RobustAverageQuadratic for a cost that differs by mode."
-        )
     size = policy.magnitudes.of_form(squares, linear, bound)
     return expand_quadratic(policy, Program(policy.size), form, level, size, of_mean=True)
 

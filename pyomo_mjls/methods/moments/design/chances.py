@@ -24,7 +24,7 @@ from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem import Signal
 from pyomo_mjls.support.linalg import Array, Mask
 
-_LEAST_TANGENT = 1e-3
+_LEAST_TANGENT = 1e-4
 """No tangent touches below this share of a typical deviation. A steeper one would magnify the
 solver's error in the variance."""
 

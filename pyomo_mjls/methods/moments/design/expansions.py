@@ -46,11 +46,6 @@ def expand_form_of_mean(
     policy: StateFeedbackClass, form: Form, level: Any, bound: SymbolicArray
 ) -> Expansion:
     """State form(E[w]) ≤ level."""
-    if len(form.pieces(policy.system)) > 1:
-        raise ValueError(
-            "form must not use by_mode here: the mean E[w] is taken over all modes, so it has "
-            "none of its own. Use RobustAverageQuadratic."
-        )
     means = moments_of(policy)
     inequalities.bound_form_of_mean(means, form, level, bound)
     return means.program.finish(exact=True)
