@@ -2,7 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 import pyomo_mjls as mj
 from benchmarks.problems import FINAL_COVARIANCE, point_mass, reference_system
@@ -84,35 +84,41 @@ def covariance_steering(horizon: int) -> cp.Problem:
 
 
 def capped_masses(horizon: int, states: int = 8) -> cp.Problem:
-    """The masses by their moments given the mode, with the smallest LMIs and no copied variable."""
+    """The masses by their moments given the mode. Each step's are flattened, to build quickly."""
     plant, cap = masses(states, horizon)
-    n, modes = plant.n_x, range(plant.chain.n_modes)
+    n, m = plant.n_x, plant.chain.n_modes
     G = np.concatenate([plant.A[0], plant.B[0]], axis=2)
-    noise = plant.Bs[0] @ plant.Bs[0].swapaxes(1, 2)
+    d = G.shape[2]
+    noise = np.array([(Bs @ Bs.T).ravel() for Bs in plant.Bs[0]])
+    moves = linalg.block_diag(*G)
+    carries = sparse.block_diag([np.kron(M, M) for M in G], format="csr")
+    on_input = np.diag(np.arange(d) >= n).astype(float)
+    stage_costs = np.array([(M.T @ M + on_input).ravel() for M in G])
 
     def covers(matrix, weights, means, covariances):
         """State that a matrix is at least the covariance of a mixture."""
         values, vectors = np.linalg.eigh(np.diag(weights) - np.outer(weights, weights))
-        spread = means @ (vectors[:, 1:] * np.sqrt(values[1:]))
-        room = matrix - sum(w * V for w, V in zip(weights, covariances, strict=True))
-        return cp.bmat([[room, spread], [spread.T, np.eye(len(weights) - 1)]]) >> 0
+        spread = (vectors[:, 1:] * np.sqrt(values[1:])).T @ means
+        room = matrix - cp.reshape(weights @ covariances, (n, n), order="C")
+        return cp.bmat([[room, spread.T], [spread, np.eye(m - 1)]]) >> 0
 
     cost, constraints, arriving = 0, [], None
     distributions = plant.chain.distributions(horizon)
     for t, chances in enumerate(distributions):
-        Z = [cp.Variable((G.shape[2],) * 2, PSD=True) for _ in modes]
-        mean = cp.Variable((G.shape[2], len(modes)))
-        for j in modes:
-            if arriving is None:
-                constraints += [mean[:n, j] == plant.x0, Z[j][:n, :n] == plant.x0_cov]
-            else:
-                weights = distributions[t - 1] * plant.chain.transition[:, j] / chances[j]
-                constraints.append(mean[:n, j] == arriving[0] @ weights)
-                constraints.append(covers(Z[j][:n, :n], weights, *arriving))
-        y = cp.vstack([G[i] @ mean[:, i] for i in modes]).T
-        V = [G[i] @ Z[i] @ G[i].T + noise[i] for i in modes]
-        cost += sum(chances[i] * (cp.trace(V[i]) + cp.trace(Z[i][n:, n:])) for i in modes)
-        cost += cp.sum_squares(cp.vstack([y, mean[n:]]) @ np.diag(np.sqrt(chances)))
-        arriving = y, V
+        Z = [cp.Variable((d, d), PSD=True) for _ in range(m)]
+        mean = cp.Variable((m, d))
+        if arriving is None:
+            constraints.append(mean[:, :n] == np.tile(plant.x0, (m, 1)))
+            constraints += [own[:n, :n] == plant.x0_cov for own in Z]
+        else:
+            weights = plant.chain.transition.T * distributions[t - 1] / chances[:, None]
+            constraints.append(mean[:, :n] == weights @ arriving[0])
+            constraints += [covers(Z[j][:n, :n], weights[j], *arriving) for j in range(m)]
+        flat = cp.hstack([cp.vec(own, order="C") for own in Z])
+        y = cp.reshape(moves @ cp.vec(mean, order="C"), (m, n), order="C")
+        cost += (chances[:, None] * stage_costs).ravel() @ flat
+        cost += chances @ noise @ np.eye(n).ravel()
+        cost += cp.sum_squares(np.diag(np.sqrt(chances)) @ cp.hstack([y, mean[:, n:]]))
+        arriving = y, cp.reshape(carries @ flat, (m, n * n), order="C") + noise
     constraints.append(covers(cap, distributions[-1], *arriving))
     return cp.Problem(cp.Minimize(cost), constraints)

@@ -98,7 +98,7 @@ def ours(build, *args, solver: str = "mjls", timelimit=TIME_LIMIT, gap=None, **k
     }
 
 
-def in_cvxpy(name: str, horizon: int, solver: str) -> dict:
+def in_cvxpy(name: str, horizon: int, solver: str, backend: str | None = None) -> dict:
     """From building a CVXPY model to its values, with the solver's default settings."""
     from benchmarks import cvxpy_models
 
@@ -106,7 +106,7 @@ def in_cvxpy(name: str, horizon: int, solver: str) -> dict:
     started = time.perf_counter()
     problem = getattr(cvxpy_models, name)(horizon)
     built = time.perf_counter() - started
-    data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
+    data, chain, inverse = problem.get_problem_data(solver, solver_opts={}, canon_backend=backend)
     translated = time.perf_counter() - started
     problem.unpack_results(chain.solve_via_data(problem, data), chain, inverse)
     total = time.perf_counter() - started

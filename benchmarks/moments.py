@@ -10,7 +10,9 @@ def beside_cvxpy():
     """The masses with 8 states, 4 modes and N = 20, three times each, on Clarabel."""
     for _ in range(3):
         yield {"model": "pyomo-mjls"} | isolated(ours, capped_masses, 8, solver=SOLVER)
-        yield {"model": "CVXPY"} | isolated(in_cvxpy, "capped_masses", 20, "CLARABEL")
+        for backend in None, "SCIPY":  # which builds CVXPY's matrices
+            row = isolated(in_cvxpy, "capped_masses", 20, "CLARABEL", backend)
+            yield {"model": f"CVXPY, {backend or 'default'} backend"} | row
 
 
 def growth():

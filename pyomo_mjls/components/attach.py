@@ -145,31 +145,39 @@ def _require_well_formed(block: Any, membership: Membership, n_columns: int) -> 
 
 
 def _without_empty_columns(
-    matrices: list[sparse.csr_array], columns: list[Any]
+    matrices: list[sparse.csr_array], columns: list[Any], links: Sequence[Any] = ()
 ) -> tuple[sparse.csr_array, tuple[Any, ...]]:
-    """Stack the matrices into a new one without empty columns. Return it and its variables."""
+    """Stack the matrices into a new one without empty columns. Return it and its variables.
+
+    If there are `links`, one for each row, their columns follow, and hold -I.
+    """
     stacked = matrices[0] if len(matrices) == 1 else sparse.vstack(matrices, format="csr")
     matrix = sparse.csr_array(stacked, dtype=float, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     # Slicing would pass over all the model's columns for each cone, in time quadratic in N.
     used, positions = np.unique(matrix.indices, return_inverse=True)
+    # Each row's link is its last entry. SciPy's hstack would take longer than all the rest.
+    ends = matrix.indptr[1 : 1 + len(links)]
+    values = np.insert(matrix.data, ends, -1.0)
+    positions = np.insert(positions, ends, len(used) + np.arange(len(links)))
+    starts = matrix.indptr + np.arange(len(matrix.indptr)).clip(max=len(links))
+    index = matrix.indices.dtype
     compact = sparse.csr_array(
-        (matrix.data, positions.astype(matrix.indices.dtype), matrix.indptr),
-        shape=(matrix.shape[0], len(used)),
+        (values, positions.astype(index), starts.astype(index)),
+        shape=(matrix.shape[0], len(used) + len(links)),
     )
-    return compact, tuple(columns[column] for column in used.tolist())
+    return compact, (*(columns[column] for column in used.tolist()), *links)
 
 
 def _linking_rows(
     membership: Membership, columns: list[Any], links: list[Any], prescaled: bool
 ) -> LinearRows:
     """Return the rows M x + b - s = 0, for the Vars x = `columns` and s = `links`."""
-    matrix, used = _without_empty_columns([membership.matrix], columns)
-    matrix = sparse.hstack([matrix, -sparse.eye_array(len(links), format="csr")], format="csr")
+    matrix, used = _without_empty_columns([membership.matrix], columns, links)
     return LinearRows(
         matrix,
-        (*used, *links),
+        used,
         np.array(membership.offset, dtype=float),
         equality=True,
         linking=True,

@@ -40,7 +40,8 @@ def most_information(system: System, information: Information) -> Information:
 
 def any_means(system: System, folding: Folding, magnitudes: Magnitudes, zeta: Array) -> Means:
     """Return the means on a folding. They cover every policy if it has the `most_information`."""
-    return _tied(system, folding, magnitudes, zeta, Unknowns.of(system, folding))
+    unknowns = Unknowns.of(system, folding, covariances=False)
+    return _tied(system, folding, magnitudes, zeta, unknowns)
 
 
 def any_moments(
@@ -53,7 +54,7 @@ def any_moments(
         feedback = StateFeedback(_with_state_seen(system), information)
         filter = Filter.of(feedback, units)
     plant = EstimatedPlant(feedback, filter, magnitudes)
-    unknowns = Unknowns.of(system, feedback.steps, len(plant.units))
+    unknowns = Unknowns.of(system, feedback.steps, covariances=True)
     means = _tied(system, feedback.steps, magnitudes, zeta, unknowns)
     covariances = Covariances(plant, unknowns)
     for t, of_branches in enumerate(means.steps):

@@ -24,7 +24,7 @@ from pyomo_mjls.policies.state_feedback.estimated import EstimatedPlant
 from pyomo_mjls.policies.state_feedback.regulator import with_inputs
 from pyomo_mjls.policies.state_feedback.unknowns import Unknowns
 from pyomo_mjls.scenario_tree.moments import mixed, propagate, spread
-from pyomo_mjls.support.linalg import Array, gram, positive_part, psd_inverse
+from pyomo_mjls.support.linalg import Array, congruence, gram, positive_part, psd_inverse
 from pyomo_mjls.support.tolerances import CANCELLED, EPSILON
 
 
@@ -38,7 +38,10 @@ def solved_gains(
     values = np.append(0.0, values)
     means = [_means(plant, unknowns, values, t) for t in range(len(plant.steps))]
     sources = [_source(plant, unknowns, values, means, t) for t in range(len(plant.steps))]
-    solved = [values[Z] / np.outer(plant.units, plant.units) for Z in unknowns.covariances]
+    solved = [
+        congruence(T / plant.units[:, None], values[X])
+        for T, X in zip(unknowns.bases, unknowns.covariances, strict=True)
+    ]
     gains = _completed(plant, solved, sources)
     # A solver may leave Σ too large where that costs nothing, with an arbitrary gain there. The
     # covariances that those gains really have show in which directions no noise arrives.

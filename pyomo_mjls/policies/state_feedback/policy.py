@@ -18,7 +18,7 @@ from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.conic.shared import SharedRows
 from pyomo_mjls.policies.capacity import IMPROBABLE, check_moment_size
 from pyomo_mjls.policies.state_feedback.estimated import EstimatedPlant
-from pyomo_mjls.policies.state_feedback.filter import Filter, shared_noises
+from pyomo_mjls.policies.state_feedback.filter import Filter
 from pyomo_mjls.policies.state_feedback.regulator import MomentStep
 from pyomo_mjls.policies.state_feedback.structure import StateFeedback, read_information
 from pyomo_mjls.policies.state_feedback.unknowns import Unknowns
@@ -63,8 +63,7 @@ class StateFeedbackClass(StateFeedback):
         """Check the keywords of ``StateFeedbackPolicy``, and number the moments."""
         information = read_information(system, mode_delay)
         check_moment_size(system, information)
-        order = system.n_x + len(shared_noises(system)) + system.n_u
-        unknowns = Unknowns.of(system, fold_by_mode(system.chain, information), order)
+        unknowns = Unknowns.of(system, fold_by_mode(system.chain, information), covariances=True)
         return cls(system, information, unknowns, SharedRows(unknowns.count), guess)
 
     @property

@@ -13,10 +13,14 @@ import numpy as np
 
 from pyomo_mjls.backends.cones import packing
 from pyomo_mjls.conic.affine import Affine
+from pyomo_mjls.policies.state_feedback.filter import prediction_matrix, shared_noises
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.plant.multiplicative import multiplying_noises
-from pyomo_mjls.scenario_tree.folding import Folding
-from pyomo_mjls.support.linalg import Indices, Mask
+from pyomo_mjls.scenario_tree.folding import Branches, Folding
+from pyomo_mjls.support.linalg import Array, Indices, Mask
+
+_LEAST_EIGENVALUE = 0.5
+"""A is inverted only if no eigenvalue is smaller in size, so that no accuracy is lost."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +36,9 @@ class Unknowns:
     following : list of (branches, n_x) arrays
         The mean of x_{t+1}.
     covariances : list of (decisions, order, order) arrays
-        The covariance Z of the estimate and the input.
+        X, for which Z = T X T' is the covariance of the estimate and the input.
+    bases : list of (decisions, order, order) arrays of float
+        The T of `_bases`.
     multiplied : list of (branches, n_x, n_x) arrays
         The covariance that noise adds to x_{t+1} by multiplying. Without such noise all are 0.
     count : int
@@ -42,12 +48,14 @@ class Unknowns:
     inputs: list[Indices]
     following: list[Indices]
     covariances: list[Indices]
+    bases: list[Array]
     multiplied: list[Indices]
     count: int
 
     @classmethod
-    def of(cls, system: System, folding: Folding, order: int = 0) -> Unknowns:
-        """Number the moments on a folding. `order` is that of Z, or 0 for the means alone."""
+    def of(cls, system: System, folding: Folding, *, covariances: bool) -> Unknowns:
+        """Number the moments on a folding: the means, and the covariances if wanted."""
+        order = covariances * (system.n_x + len(shared_noises(system)) + system.n_u)
         count = 0
 
         def vectors(occurs: Mask, size: int) -> Indices:
@@ -65,16 +73,17 @@ class Unknowns:
             numbers[:, rows, columns] = numbers[:, columns, rows] = vectors(occurs, len(rows))
             return numbers
 
-        multiplies = order > 0 and len(multiplying_noises(system)) > 0
+        multiplies = covariances and len(multiplying_noises(system)) > 0
         start = vectors(np.array([system.layout.timeline.before(0) is None]), system.n_x)
-        inputs, following, covariances, multiplied = [], [], [], []
+        inputs, following, X, multiplied = [], [], [], []
         for step in folding:
             is_made = np.bincount(step.decisions, step.chances) > 0
             inputs.append(vectors(is_made, system.n_u))
             following.append(vectors(step.chances > 0, system.n_x))
-            covariances.append(matrices(is_made, order))
+            X.append(matrices(is_made, order))
             multiplied.append(matrices((step.chances > 0) & multiplies, system.n_x))
-        return cls(start, inputs, following, covariances, multiplied, count)
+        bases = [_bases(system, step, order) for step in folding] if covariances else []
+        return cls(start, inputs, following, X, bases, multiplied, count)
 
     def arriving(self, before: int | None) -> Indices:
         """Return the mean state after a stage, by its branches, or with None the `start`."""
@@ -84,3 +93,19 @@ class Unknowns:
 def as_variables(numbers: Indices) -> Affine:
     """Return the matrix of the variables with these numbers."""
     return Affine.of(numbers > 0, numbers)
+
+
+def _bases(system: System, step: Branches, order: int) -> Array:
+    """Return, by decision, the map T to (z, u) from the vector whose covariance is the variable.
+
+    Where possible, that vector has the next state's prediction in the place of x. Every next
+    decision reads its covariance, which then needs no variables and equalities of its own. That
+    saves a quarter of a solve. It takes a decision of one branch, with an A far from singular.
+    """
+    to_variables = np.tile(np.eye(order), (len(step.leaders), 1, 1))
+    if len(step) == len(step.leaders) > 1:
+        at = step.time, step.modes
+        G = np.concatenate([prediction_matrix(system, step.time)[step.modes], system.B[at]], axis=2)
+        is_regular = abs(np.linalg.eigvals(system.A[at])).min(axis=1) >= _LEAST_EIGENVALUE
+        to_variables[is_regular, : system.n_x] = G[is_regular]
+    return np.linalg.inv(to_variables)

@@ -24,7 +24,7 @@ import numpy as np
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.conic.affine import Affine, total, vstack
-from pyomo_mjls.conic.program import Program
+from pyomo_mjls.conic.program import SHORT_ENTRY, Program
 from pyomo_mjls.policies.state_feedback.estimated import EstimatedPlant
 from pyomo_mjls.policies.state_feedback.regulator import MomentStep
 from pyomo_mjls.policies.state_feedback.unknowns import Unknowns, as_variables
@@ -41,17 +41,17 @@ class Covariances:
     def require(self, program: Program, t: int, means: Affine) -> None:
         """State the cones of stage t. `means` has a row (x_t, u_t, x_{t+1}) for each branch."""
         step = self.plant.feedback.steps[t]
-        n_z = self.plant.n_z
         arriving = self._arriving(program, t)
         for decision, (least, spread) in arriving.items():
-            Z = self._covariance(t, decision)
-            program.require(Cone.SEMIDEFINITE, Z)
-            program.require_above_gram(Z[:n_z, :n_z] - least, spread)
+            X = _in_units(self.unknowns.covariances[t][decision], self.plant.units)
+            program.require(Cone.SEMIDEFINITE, X)  # and so Z ⪰ 0
+            of_estimate = self._covariance(t, decision, np.eye(self.plant.n_z, X.shape[0]))
+            program.require_above_gram(of_estimate - least, spread)
 
         G, b = self.plant.noise_maps(t)
         for branch in np.flatnonzero(self.unknowns.multiplied[t].any(axis=(1, 2))).tolist():
-            Z = self._covariance(t, step.decisions[branch])
-            carried = total([Z.congruence(G_q.T) for G_q in self.plant.steps[t].maps[branch, 1:]])
+            maps = self.plant.steps[t].maps[branch, 1:]
+            carried = total([self._covariance(t, step.decisions[branch], G_q) for G_q in maps])
             mean = means[branch, : G.shape[3]]
             r = vstack([mean @ G_q.T for G_q in G[branch]]) + b[branch]
             program.require_above_gram(self._multiplied(t, branch) - carried, r)
@@ -66,11 +66,12 @@ class Covariances:
         step = self.plant.feedback.steps[t]
         left = left * step.chances[:, None, None]
         n_x = self.plant.feedback.system.n_x
-        # v = T (z, u) + the part that the estimate misses, and N adds to its last n_x entries.
-        T = self.plant.trajectory_maps(t) / self.plant.units
-        on_Z = clean_product(left, T).swapaxes(2, 3) @ clean_product(right, T)
+        # Cov(v) = M X M' + that of the part which the estimate misses, + N in its last block.
+        bases = self.unknowns.bases[t][step.decisions]
+        M = clean_product(self.plant.trajectory_maps(t) / self.plant.units, bases)
+        on_X = clean_product(left, M).swapaxes(2, 3) @ clean_product(right, M)
         constant = np.sum(left @ self.plant.filter.unknown(t) * right, axis=(1, 2, 3))
-        result = _inner(on_Z, self.unknowns.covariances[t][step.decisions]) + constant[:, None]
+        result = _inner(on_X, self.unknowns.covariances[t][step.decisions]) + constant[:, None]
         if len(self.plant.noises):
             on_N = left[..., -n_x:].swapaxes(2, 3) @ right[..., -n_x:]
             result += _inner(on_N, self.unknowns.multiplied[t])
@@ -101,28 +102,27 @@ class Covariances:
     def _next_covariances(self, program: Program, t: int, weights: Array) -> dict[int, Affine]:
         """Return V_b for each branch of stage t that has some of the `weights`.
 
-        A V_b that several decisions read gets variables of its own, which keeps their cones sparse.
+        A long V_b that several decisions read gets variables of its own, to keep the cones sparse.
         """
         step = self.plant.steps[t]
         n_x = len(self.plant.x_units)
         covariances = {}
         for b in np.flatnonzero(weights.any(axis=0)).tolist():
-            V = self._covariance(t, step.decisions[b]).congruence(step.maps[b, 0, :n_x].T)
+            V = self._covariance(t, step.decisions[b], step.maps[b, 0, :n_x])
             V += self._multiplied(t, b)
-            if np.count_nonzero(weights[:, b]) > 1:
+            if np.count_nonzero(weights[:, b]) > 1 and len(V.values) > SHORT_ENTRY * n_x**2:
                 V = _lifted(program, V)
             covariances[b] = V
         return covariances
 
-    def _covariance(self, t: int, decision: int) -> Affine:
-        """Return Z in the plant's units."""
-        scales = 1 / self.plant.units
-        return as_variables(self.unknowns.covariances[t][decision]).scaled(scales, scales)
+    def _covariance(self, t: int, decision: int, G: Array) -> Affine:
+        """Return G Z G', for a G that acts on (z, u) in the plant's units."""
+        rows = clean_product(G / self.plant.units, self.unknowns.bases[t][decision])
+        return as_variables(self.unknowns.covariances[t][decision]).congruence(rows.T)
 
     def _multiplied(self, t: int, branch: int) -> Affine:
         """Return N in the plant's units."""
-        scales = 1 / self.plant.x_units
-        return as_variables(self.unknowns.multiplied[t][branch]).scaled(scales, scales)
+        return _in_units(self.unknowns.multiplied[t][branch], self.plant.x_units)
 
 
 def require_stabilisable(program: Program, step: MomentStep) -> None:
@@ -155,6 +155,11 @@ def centring(weights: Array) -> Array:
     R = np.zeros((len(contrasts), len(weights)))
     R[:, used] = np.sqrt(w[1:] * (so_far[:-1] / so_far[1:]))[:, None] * contrasts
     return R
+
+
+def _in_units(numbers: Indices, units: Array) -> Affine:
+    """Return the covariance whose variables have these numbers, for a vector in these units."""
+    return Affine.of((numbers > 0) / np.outer(units, units), numbers)
 
 
 def _lifted(program: Program, matrix: Affine) -> Affine:
