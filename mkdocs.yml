@@ -15,6 +15,7 @@ nav:
   - Examples: examples.md
   - State a problem:
       - Bring your data: guides/bring-your-data.md
+      - Choose a policy: guides/choose-a-policy.md
       - Choose a set: guides/choose-a-set.md
       - Choose a specification: guides/choose-a-specification.md
       - Keep limits on every path: guides/limits-on-every-path.md
@@ -27,6 +28,7 @@ nav:
       - Modes seen late or never: guides/hidden-modes.md
       - Design for an uncertain chain: guides/uncertain-chains.md
       - Design over a long horizon: guides/long-horizons.md
+      - Feed back the state: guides/feed-back-the-state.md
       - Run for ever: guides/run-for-ever.md
   - Use the result:
       - Verify a design: guides/verify-a-design.md
@@ -45,6 +47,7 @@ nav:
       - Mathematics: mathematics.md
       - Envelopes: envelopes.md
       - Cells: cells.md
+      - Moments: moments.md
       - The stagewise sweep: stagewise.md
       - Architecture: architecture.md
 

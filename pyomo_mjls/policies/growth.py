@@ -23,6 +23,10 @@ GROWTH_LIMIT = 1e3
 TRUSTED_GROWTH = 1e10
 """Beyond this, round-off in the cones themselves can move the optimum by 1e-6 and more."""
 
+TRUSTED_ACCUMULATION = 5e6
+"""A state feedback's long-run variances may be so many times those of one step. Beyond about twice
+this, they lie outside the range that a certificate of infeasibility covers."""
+
 _NEAR_OVERFLOW = 1e200
 """The recursion stops at a mean square of this size, before it overflows."""
 

@@ -124,7 +124,7 @@ class Propagation:
     def _added_covariance(self, t: int, means: list[Array]) -> Array:
         weights = self._law.steps[t].ways_in
         if (before := self._law.timeline.before(t)) is None:
-            return mixed(weights, self._steps[t].start_covariance[None])
+            return mixed(weights, np.asarray(self._steps[t].start_covariance[None], float))
         step = self._steps[before]
         noise = step.noise(means[before])[:, step.following][..., step.following]
         arriving = step.mean(means[before])[:, step.following, 0]

@@ -54,7 +54,7 @@ def any_moments(
         feedback = StateFeedback(_with_state_seen(system), information)
         filter = Filter.of(feedback, units)
     plant = EstimatedPlant(feedback, filter, magnitudes)
-    unknowns = Unknowns.of(system, feedback.steps, covariances=True)
+    unknowns = Unknowns.of(feedback.system, feedback.steps, covariances=True)
     means = _tied(system, feedback.steps, magnitudes, zeta, unknowns)
     covariances = Covariances(plant, unknowns)
     for t, of_branches in enumerate(means.steps):

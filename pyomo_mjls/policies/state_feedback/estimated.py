@@ -14,7 +14,7 @@ Covariances are measured in `units`, which are guesses at the standard deviation
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from pyomo_mjls.policies.state_feedback.regulator import (
     stabilising_gains,
 )
 from pyomo_mjls.policies.state_feedback.structure import StateFeedback
+from pyomo_mjls.problem.chain.stability import fixed_point
 from pyomo_mjls.problem.plant.multiplicative import multiplied, multiplying_noises
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.support.linalg import Array
@@ -88,6 +89,18 @@ class EstimatedPlant:
             K, is_stable = stabilising_gains(self.steps[t])
             return [K], is_stable
         return finite_gains(self.steps), True
+
+    @cached_property
+    def accumulation(self) -> float:
+        """The largest long-run variance under the regulator, in the units, or 0 if there is none.
+
+        Where modes switch, a unit of noise on each state stands in for their effect.
+        """
+        gains, is_stable = self.regulator
+        for t in self.feedback.timeline.cycle if is_stable else ():
+            noise = self.update(t) + (len(self.feedback.steps[t]) > 1) * np.eye(self.n_z)
+            return float(fixed_point(partial(self.steps[t].advance_under, gains[t]), noise).max())
+        return 0.0
 
     def _step(self, t: int) -> MomentStep:
         """Return stage t. The last of a finite horizon leads to a single decision."""

@@ -17,6 +17,7 @@ from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.conic.shared import SharedRows
 from pyomo_mjls.policies.capacity import IMPROBABLE, check_moment_size
+from pyomo_mjls.policies.growth import TRUSTED_ACCUMULATION
 from pyomo_mjls.policies.state_feedback.estimated import EstimatedPlant
 from pyomo_mjls.policies.state_feedback.filter import Filter
 from pyomo_mjls.policies.state_feedback.regulator import MomentStep
@@ -123,8 +124,14 @@ class StateFeedbackClass(StateFeedback):
         """Return what to tell a user if no policy of this class is feasible."""
         return list(self.unstable_steps())
 
-    def caveat(self) -> None:
-        """Say why an optimum cannot be trusted. Nothing in this class casts such doubt."""
+    def caveat(self) -> str | None:
+        """Say why no verdict can be trusted, if noise piles up beyond a solver's range."""
+        if (accumulation := self.estimated.accumulation) <= TRUSTED_ACCUMULATION:
+            return None
+        return (
+            f"its plant is so hard to control that a variance grows to {accumulation:.0e} times "
+            "what one step adds. Take longer steps, or give the inputs more reach"
+        )
 
     def improbable(self) -> list[Key]:
         """Return the (time, window) that weigh so little that a solver cannot see their moments."""

@@ -108,4 +108,4 @@ def _bases(system: System, step: Branches, order: int) -> Array:
         G = np.concatenate([prediction_matrix(system, step.time)[step.modes], system.B[at]], axis=2)
         is_regular = abs(np.linalg.eigvals(system.A[at])).min(axis=1) >= _LEAST_EIGENVALUE
         to_variables[is_regular, : system.n_x] = G[is_regular]
-    return np.linalg.inv(to_variables)
+    return np.asarray(np.linalg.inv(to_variables), float)

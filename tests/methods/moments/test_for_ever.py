@@ -40,6 +40,13 @@ def test_just_within_the_edge_of_stability():
     assert cost == pytest.approx(1 / (1 - 4 * 0.249), rel=1e-5)
 
 
+def test_a_plant_that_can_barely_be_controlled_is_not_called_infeasible():
+    plant = mj.System(A=np.diag([1.2, 1.2001]), B=[[1], [1]], Bs=np.eye(2), horizon=math.inf)
+    solver = pyo.SolverFactory("mjls").solve(regulator(plant)).solver
+    assert solver.outcome == "failed"
+    assert "so hard to control" in solver.message
+
+
 @pytest.mark.parametrize("A", [1.0, 1.5])
 def test_a_state_that_no_noise_reaches_is_stabilised_too(A):
     plant = mj.System(A=np.diag([A, 0.5]), B=np.eye(2), Bs=[[0], [1]], x0=[3, 0], horizon=math.inf)
