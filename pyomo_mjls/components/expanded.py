@@ -50,7 +50,7 @@ from pyomo_mjls.scenario_tree.paths import rarest_chance
 from pyomo_mjls.solvers.blocks import IncompleteModelError, is_switched_on
 from pyomo_mjls.specifications.base import Specification
 from pyomo_mjls.specifications.scalar import Scalar
-from pyomo_mjls.support.interrupts import Undo, all_or_nothing
+from pyomo_mjls.support.interrupts import all_or_nothing
 
 RESCALING_RATIO = 4.0
 """A specification is expanded again once its Params have changed a size by this factor.
@@ -181,16 +181,14 @@ class ExpandedSpecification(Part):
         self._specification = replace(self._specification, bounds=self._limits.bounds)
         return slacks
 
-    def _replace_specification(self, specification: Specification) -> Undo:
-        """Expand another specification with the same bounds. Return the step that undoes it."""
-        undo = saved_block(self)
+    def _replace_specification(self, specification: Specification) -> None:
+        """Expand another specification with the same bounds."""
 
         def change() -> None:
             self._specification = specification
             self._expand()
 
         self._apply_atomically(change)
-        return undo
 
     def _checked_policy(self, policy: Any) -> PolicyPart:
         """Return the keyword ``policy``, if it is one built policy for the same kind of model."""

@@ -36,7 +36,6 @@ from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import Entrywise
 from pyomo_mjls.specifications.finding import Finding, label_of
 from pyomo_mjls.specifications.scalar import Scalar
-from pyomo_mjls.support.interrupts import Undo
 
 
 class SpecificationPart(ExpandedSpecification):
@@ -116,10 +115,14 @@ class SpecificationPart(ExpandedSpecification):
             return []
         return [(Level(x.level, x.sign), self._sizes[x.key]) for x in self._limits]
 
-    def move_tangents(self, shared: dict[Any, Any]) -> Undo:
+    def move_tangents(self, shared: dict[Any, Any]) -> None:
         """Expand again, with tangents that touch at the present values."""
         candidate = self._candidate(shared, thorough=False, sampled=False)
-        return self._replace_specification(self._specification.touching(self._policies, candidate))
+        self._replace_specification(self._specification.touching(self._policies, candidate))
+
+    def guess_tangents(self, multiple: float) -> None:
+        """Expand again, with tangents that touch at a multiple of the first guess."""
+        self._replace_specification(self._specification.guessing(self._policies, multiple))
 
     def relax(self, means: Means) -> None:
         """Ask of some conditional means what any policy's must meet, if it keeps the levels."""

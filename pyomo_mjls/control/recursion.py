@@ -16,7 +16,7 @@ import numpy as np
 
 from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.control.state_feedback.law import StateFeedbackLaw
-from pyomo_mjls.policies.state_feedback.filter import shared_noises
+from pyomo_mjls.policies.state_feedback.filter_step import shared_noises
 from pyomo_mjls.problem.policies.information import Window
 from pyomo_mjls.support.linalg import Array
 

@@ -1,10 +1,10 @@
 """The mode paths folded by one mode alone, and recursions of conditional moments along them.
 
-This is the `Folding` with a single cell. A *decision* is a value of the latest mode that the
-controller knows: θ_t, or θ_{t-1} if modes are reported one step late. A *branch* is a decision
-together with θ_t. A *stage* is a time with data of its own. An infinite horizon has one, whose
-branches lead back to themselves, and whose chances are their shares of the long run. Those are zero
-for a *transient* mode, which every run leaves for good.
+This is a `Folding` in which nothing but a mode keeps paths apart. A *decision* is a value of the
+latest mode that the controller knows: θ_t, or θ_{t-1} if modes are reported one step late. A
+*branch* is a decision together with θ_t. A *stage* is a time with data of its own. An infinite
+horizon has one, whose branches lead back to themselves, and whose chances are their shares of the
+long run. Those are zero for a *transient* mode, which every run leaves for good.
 """
 
 from __future__ import annotations
@@ -80,20 +80,22 @@ def _repeating_branches(chain: MarkovChain, delay: int) -> Branches:
         # The branch (i, j) is entered from each branch (k, i).
         mixing = (reports[:, None] == modes) * backward[modes, reports]
         arrivals = np.diag(chain.long_run)
+        sources, targets = reports, modes  # a group of paths is those with one unreported mode
     else:
         reports = modes = np.flatnonzero(occurs)
         chances = chain.long_run[modes]
         mixing = backward[np.ix_(modes, modes)]
         arrivals = chain.long_run[None]
+        sources = targets = np.zeros_like(modes)
     return Branches(
         time=0,
-        sources=delay * reports,
+        sources=sources,
         modes=modes,
-        cells=0 * modes,
+        cells=np.zeros_like(modes),
         reports=reports,
         chances=chances,
         arrivals=arrivals,
         mixing=sparse.csr_array(mixing),
         table=np.where(occurs, 0, NO_CELL)[None],
-        targets=delay * modes,
+        targets=targets,
     )

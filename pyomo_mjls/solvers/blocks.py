@@ -21,8 +21,6 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.kernel.block import IBlock
 from pyomo.gdp import Disjunct
 
-from pyomo_mjls.support.interrupts import Undo
-
 
 @dataclass(frozen=True, eq=False)
 class Level:
@@ -134,9 +132,11 @@ class ExpandedBlock:
         """
         return []
 
-    def move_tangents(self, shared: dict[Any, Any]) -> Undo:
-        """Make those tangents touch at the present values, and return the step that undoes that."""
-        raise NotImplementedError
+    def move_tangents(self, shared: dict[Any, Any]) -> None:
+        """Make those tangents touch at the present values. Only the block itself changes."""
+
+    def guess_tangents(self, multiple: float) -> None:
+        """Make them touch at a multiple of the first guess."""
 
 
 class IncompleteModelError(ValueError):

@@ -4,22 +4,25 @@ Such cones are safe wherever the tangent touches, but lose more the further the 
 there. So the tangents are moved to each solution, and the model is solved again. That solution
 stays feasible, so the objective only improves, and every round's answer is checked as usual.
 
-The first tangents are guesses, and may admit no point although others would. They are then moved to
-the point that comes nearest: the one that needs the least sum of slacks on their *levels*, the Vars
-through which the rest of the model bounds them.
+The first tangents are guesses. They may admit no point although others would, or shut out the best
+choice of the integers. So multiples of the guesses are tried as further *starts*. If none admits a
+point, the tangents are moved to the one that comes nearest: that which needs the least sum of
+slacks on their *levels*, the Vars through which the rest of the model bounds them.
 """
 
 from __future__ import annotations
 
+import logging
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 from scipy import sparse
 
 from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.standard_form import ConicProblem, Vector
+from pyomo_mjls.pyomo_internals import saved_block
 from pyomo_mjls.solvers.blocks import ExpandedBlock, active_blocks
 from pyomo_mjls.solvers.continuous.outcome import Outcome
 from pyomo_mjls.solvers.near_misses import elastic_problem, limit_shifts
@@ -27,6 +30,11 @@ from pyomo_mjls.solvers.reading.translation import Translation, translate
 from pyomo_mjls.solvers.reading.traversal import at_trial_values
 from pyomo_mjls.solvers.recomputation import EntryLimit
 from pyomo_mjls.support.interrupts import Undo, all_or_nothing, paused_collection
+
+logger = logging.getLogger(__name__)
+
+_STARTS = 0.2, 0.04, 0.008, 5.0
+"""The multiples of the guesses at which the tangents of further starts touch."""
 
 _MOST_MOVES = 40
 """The limit on the moves, in the search for a feasible point and again in improving it."""
@@ -38,6 +46,37 @@ _LEAST_APPROACH = 1e-2
 """The search for a feasible point ends once a round takes less than this share off the slacks."""
 
 _NO_POINT = Status.INFEASIBLE, Status.INACCURATE, Status.FAILED
+
+_INTEGER_WARNING = (
+    "The integers were chosen under tangents, which can shut out a better choice, such as one "
+    "that leaves a chance constraint no width. Fix them to compare choices, or use AffinePolicy."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Round:
+    """One solve, with the steps that give the blocks the tangents that it had.
+
+    `has_settled` says that a further move would gain next to nothing.
+    """
+
+    translation: Translation
+    outcome: Outcome
+    restore: list[Undo]
+    has_settled: bool = False
+
+    @property
+    def is_optimal(self) -> bool:
+        return self.outcome.status is Status.OPTIMAL
+
+    @property
+    def x(self) -> Vector:
+        assert self.outcome.point is not None
+        return self.outcome.point.x
+
+    @property
+    def objective(self) -> float:
+        return self.translation.problem.objective(self.x)
 
 
 class TangentRounds:
@@ -66,65 +105,95 @@ class TangentRounds:
         self._least_gain = max(gap or 0.0, _LEAST_GAIN)
         blocks = (block for block in active_blocks(model) if isinstance(block, ExpandedBlock))
         self._blocks = [block for block in blocks if block.tangent_levels()]
-        self._moves: list[list[Undo]] = []
         self._outcomes: list[Outcome] = []
 
     def run(self, translation: Translation) -> tuple[Translation, Outcome]:
         """Return the best outcome, and the translation of the model as it is then left.
 
-        Unless that is optimal, the tangents are put back, and no later round's point is kept.
+        Without an optimum, the tangents are put back as they were.
         """
+        first = self._round(translation)
         if not self._blocks:
-            return translation, self._solve(translation)
-        translation, outcome = all_or_nothing(lambda: self._rounds(translation), self._undo)
-        log = [line for each in self._outcomes if each is not outcome for line in each.log]
-        log.append(f"moving the tangents took {len(self._outcomes) - 1} further solve(s)")
-        iterations = sum(each.iterations for each in self._outcomes)
-        return translation, replace(outcome, iterations=iterations, log=(*log, *outcome.log))
+            return translation, first.outcome
+        best = all_or_nothing(lambda: self._best(first), *first.restore)
+        _restore(best)
+        solves = f"{len(self._outcomes)} solve(s)"
+        if best.is_optimal:
+            state = "had settled" if best.has_settled else "were still moving, and could gain more"
+            ending = f"after {solves}, the tangents {state}"
+        else:
+            ending = f"none of the tangents in {solves} gave an optimum, though others might"
+        if best.is_optimal and len(best.translation.integers):
+            logger.warning(_INTEGER_WARNING)
+        return best.translation, replace(
+            best.outcome,
+            iterations=sum(outcome.iterations for outcome in self._outcomes),
+            log=(*(line for outcome in self._outcomes for line in outcome.log), ending),
+        )
 
-    def _rounds(self, first: Translation) -> tuple[Translation, Outcome]:
-        at_first = self._recorded(self._solve(first))
-        translation, outcome = self._made_feasible(first, at_first)
-        if outcome.status is Status.OPTIMAL:
-            return self._improved(translation, outcome)
-        self._undo()
-        # A point of a later round belongs to cones that are gone, but its verdict stands.
-        return first, outcome if translation is first else replace(outcome, point=None)
+    def _best(self, first: _Round) -> _Round:
+        """Improve each start that makes a new choice of the integers, and return the best end."""
+        ends: dict[tuple[int, ...], _Round] = {}
+        for start in self._starts(first):
+            if start.is_optimal:
+                choice = tuple(map(round, start.x[start.translation.integers].tolist()))
+                if choice not in ends:
+                    ends[choice] = self._improved(start)
+                if not choice:  # without integers, one start is enough
+                    break
+            elif start.outcome.status not in _NO_POINT:  # unbounded, or at a limit
+                break
+        if ends:
+            return min(ends.values(), key=lambda end: end.objective)
+        if start.outcome.status in _NO_POINT:
+            start = self._approached(first)
+        if start.is_optimal:
+            return self._improved(start)
+        if start is first:
+            return first
+        # A later round's point belongs to cones that will be gone, so only its status is kept.
+        return replace(first, outcome=replace(start.outcome, point=None))
 
-    def _made_feasible(
-        self, translation: Translation, outcome: Outcome
-    ) -> tuple[Translation, Outcome]:
+    def _starts(self, first: _Round) -> Iterator[_Round]:
+        yield first
+        for multiple in _STARTS:
+            with paused_collection():
+                for block in self._blocks:
+                    block.guess_tangents(multiple)
+            yield self._round(translate(self._model))
+
+    def _approached(self, last: _Round) -> _Round:
         """Move the tangents toward a feasible point, until there is one or they get no nearer."""
+        _restore(last)
         distance = math.inf
-        while outcome.status in _NO_POINT and len(self._moves) < _MOST_MOVES:
-            problem = self._elastic(translation)
-            nearest = self._recorded(self._solve_unchecked(translation, problem))
+        for _ in range(_MOST_MOVES):
+            problem = self._elastic(last.translation)
+            self._outcomes.append(nearest := self._solve_unchecked(last.translation, problem))
             if nearest.status is Status.TIME_LIMIT:
-                return translation, replace(nearest, point=None)
+                return replace(last, outcome=nearest)
             if nearest.point is None:
                 break
             slacks = problem.objective(nearest.point.x)
             if not slacks < (1 - _LEAST_APPROACH) * distance:
                 break
             distance = slacks
-            translation = self._moved(translation, nearest.point.x[: len(translation.problem.c)])
-            outcome = self._recorded(self._solve(translation))
-        return translation, outcome
+            last = self._moved(last.translation, nearest.point.x[: len(last.translation.problem.c)])
+            if last.outcome.status not in _NO_POINT:
+                break
+        return last
 
-    def _improved(self, translation: Translation, best: Outcome) -> tuple[Translation, Outcome]:
+    def _improved(self, best: _Round) -> _Round:
         """Move the tangents to each optimum in turn, while that gains enough."""
-        for _ in range(_MOST_MOVES if translation.problem.has_objective else 0):
-            assert best.point is not None
-            value = translation.problem.objective(best.point.x)
-            moved = self._moved(translation, best.point.x)
-            outcome = self._recorded(self._solve(moved))
-            if outcome.status is not Status.OPTIMAL or outcome.point is None:
-                self._undo(keep=len(self._moves) - 1)
+        if not best.translation.problem.has_objective:
+            return replace(best, has_settled=True)
+        for _ in range(_MOST_MOVES):
+            if not (moved := self._moved(best.translation, best.x)).is_optimal:
                 break
-            translation, best = moved, outcome
-            if value - moved.problem.objective(outcome.point.x) <= self._least_gain * abs(value):
-                break
-        return translation, best
+            gain = best.objective - moved.objective
+            if gain <= self._least_gain * abs(best.objective):
+                return replace(moved if gain > 0 else best, has_settled=True)
+            best = moved
+        return best
 
     def _elastic(self, translation: Translation) -> ConicProblem:
         """Return the problem of the least slacks on the levels, each in units of its size."""
@@ -137,26 +206,24 @@ class TangentRounds:
         shifts = limit_shifts(translation.reduction, list(sizes))
         return elastic_problem(translation.problem, shifts @ sparse.diags_array([*sizes.values()]))
 
-    def _moved(self, translation: Translation, x: Vector) -> Translation:
-        """Make the tangents touch at a point, and return the model's new translation."""
-        steps: list[Undo] = []
-        self._moves.append(steps)
+    def _moved(self, translation: Translation, x: Vector) -> _Round:
+        """Make the tangents touch at a point, and solve."""
         shared: dict[Any, Any] = {}
 
         def move() -> None:
             for block in self._blocks:
-                steps.append(block.move_tangents(shared))
+                block.move_tangents(shared)
 
         with paused_collection():
             at_trial_values(translation.values(x), move)
-            return translate(self._model)
+        return self._round(translate(self._model))
 
-    def _undo(self, keep: int = 0) -> None:
-        """Take back all but so many first moves."""
-        while len(self._moves) > keep:
-            for step in self._moves.pop():
-                step()
+    def _round(self, translation: Translation) -> _Round:
+        self._outcomes.append(outcome := self._solve(translation))
+        return _Round(translation, outcome, [saved_block(block) for block in self._blocks])
 
-    def _recorded(self, outcome: Outcome) -> Outcome:
-        self._outcomes.append(outcome)
-        return outcome
+
+def _restore(solved: _Round) -> None:
+    """Give the blocks the tangents of a round."""
+    for step in solved.restore:
+        step()

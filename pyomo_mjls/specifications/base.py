@@ -100,6 +100,10 @@ class Specification(abc.ABC):
         """Return the specification with tangents that lose nothing at a candidate."""
         return self
 
+    def guessing(self, policy: Policies, multiple: float) -> Specification:
+        """Return the specification with tangents at a multiple of a guess from the plant's data."""
+        return self
+
     def squared_rows(self, system: System) -> Readout | None:
         """Return the rows whose covariances count, if there are any."""
         return None

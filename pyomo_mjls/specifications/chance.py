@@ -83,7 +83,7 @@ class Chance(Entrywise):
         chance = cls(bounds, signal, kappa, exact=gaussian and shares == 1)
         if choose(policy, cls.quantity).tangent_points is None:
             return chance
-        return replace(chance, tangents=chance.sizes(policy))
+        return chance.guessing(policy, 1.0)
 
     def expand(self, policy: Policies, levels: Levels) -> Expansion:
         arguments = {**levels, "tangents": self.tangents} if self.has_tangents else levels
@@ -94,6 +94,9 @@ class Chance(Entrywise):
     @property
     def has_tangents(self) -> bool:
         return self.tangents is not None
+
+    def guessing(self, policy: Policies, multiple: float) -> Chance:
+        return replace(self, tangents=multiple * self.sizes(policy))
 
     def touching(self, policy: Policies, candidate: Candidate) -> Chance:
         deviations = choose(policy, self.quantity).tangent_points

@@ -137,9 +137,11 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
     # A move that is barely enough, or barely not, can keep a solver busy for long.
     timelimit = max(_TIME_FACTOR * (time.monotonic() - started), _LEAST_SECONDS)
     if together is None:
+        hints = dict.fromkeys(filter(None, (block.solver_notes().hint for block in originals)))
+        elsewhere = "Look for the conflict among the model's other constraints and its fixed Vars."
         raise (ValueError if elastic.status.startswith("infeasible") else RuntimeError)(
             f"Even with every bound free to move, the solve ended as {elastic.status}. "
-            "Look for the conflict among the model's other constraints and its fixed Vars."
+            f"{' '.join([*hints, elsewhere])}"
         )
     binding = elastic.binding_bounds()
     largest = max(together.values(), default=0.0)

@@ -18,7 +18,7 @@ import numpy as np
 from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.control.recursion import FilterRecursion, Law, Recursion
 from pyomo_mjls.control.state_feedback.law import StateFeedbackLaw, known_modes
-from pyomo_mjls.policies.state_feedback.filter import shared_noises
+from pyomo_mjls.policies.state_feedback.filter_step import shared_noises
 from pyomo_mjls.problem.policies.computable import computing_lags
 from pyomo_mjls.problem.policies.information import Window
 from pyomo_mjls.problem.reading.arrays import real_number

@@ -2,9 +2,9 @@
 
     z_t = (x̄_t, 0) + L_t (y_t - C x̄_t)        u_t = h_t + K_t z_t
 
-x̄ is the filter's prediction of the state, and z its estimate: see
-`policies/state_feedback/filter.py`. The gains switch on the *window*, which holds the position of
-the latest mode that is known, and is empty until there is one.
+x̄ is the filter's prediction of the state, and z its estimate: see `FilterStep`. The gains switch on
+the *window*, which holds the position of the latest mode that is known, and is empty until there is
+one.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from pyomo_mjls.policies.state_feedback.filter import prediction_matrix, shared_noises
+from pyomo_mjls.policies.state_feedback.filter_step import prediction_matrix, shared_noises
 from pyomo_mjls.policies.state_feedback.gains import solved_gains
 from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.policies.state_feedback.structure import StateFeedback

@@ -7,7 +7,7 @@ the state is seen, s = x. On each *branch*, which is θ_t together with the mode
 
 with q over the noise terms that multiply. The mean and the covariance of s given the known mode
 follow by plain recursion, and on an infinite horizon they are its fixed point. Nothing is assumed
-of the gains: not even that the error is uncorrelated with the estimate, on which the design rests.
+of the gains: not even that the estimate is uncorrelated with its error, on which the design rests.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ import numpy as np
 from scipy import linalg
 
 from pyomo_mjls.control.state_feedback.law import StateFeedbackLaw, known_modes
-from pyomo_mjls.policies.state_feedback.filter import prediction_matrix
+from pyomo_mjls.policies.state_feedback.filter_step import prediction_matrix
 from pyomo_mjls.problem.chain.stability import operator_radius
 from pyomo_mjls.problem.plant.multiplicative import multiplied, multiplying_noises
 from pyomo_mjls.scenario_tree.moments import chances_by_phase, mixed, propagate, spread
@@ -106,7 +106,8 @@ class Propagation:
         ]
 
     # The moments of s_t by decision are the sum of a part that is added, and one that is linear in
-    # those of s_{t-1}. Means are columns.
+    # those of s_{t-1}. Means are columns. For the one stage of an infinite horizon, t - 1 = -1
+    # indexes that same stage.
 
     def _added_mean(self, t: int) -> Array:
         if (before := self._law.timeline.before(t)) is None:

@@ -54,7 +54,7 @@ def within_steps(readout: Readout, what: str) -> Readout:
         shown = ", ".join(names if len(names) < 5 else [*names[:2], "..", *names[-2:]])
         raise ValueError(
             f"Under a StateFeedbackPolicy, {what} must read x[t], u[t] and x[t+1] of one step t, "
-            f"but that is {readout.last[row]} and it reads {shown}. Use AffinePolicy, or add a "
-            "state that remembers the earlier value."
+            f"but step {readout.last[row]} does not hold all of {shown}. Use AffinePolicy, or "
+            "add a state that remembers the earlier value."
         )
     return readout

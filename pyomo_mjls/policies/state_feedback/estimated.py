@@ -2,12 +2,12 @@
 
 z is the `Filter`'s estimate, which is x itself if the state is seen. A *decision* is the latest
 mode that the controller knows, and a *branch* a decision together with θ_t. On each branch, the
-prediction of the next state is
+next estimate of the state is
 
-    x̄_{t+1} = G_0 (z_t, u_t) + drift + Σ_q e_q (G_q (z_t, u_t) + b_q),
+    G_0 (z_t, u_t) + drift + Σ_q e_q (G_q (z_t, u_t) + b_q) + an update,
 
-where q runs over the noise terms that multiply, and b_q is that column of Bs. The next output then
-moves the estimate by a part that is uncorrelated with all before it.
+where q runs over the noise terms that multiply, and b_q is that column of Bs. The update comes
+from the next output, and is uncorrelated with the other terms.
 
 Covariances are measured in `units`, which are guesses at the standard deviations of (z, u).
 """
@@ -19,7 +19,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from pyomo_mjls.closed_loop.readout import Readout
-from pyomo_mjls.policies.state_feedback.filter import Filter, prediction_matrix, shared_noises
+from pyomo_mjls.policies.state_feedback.filter import Filter
+from pyomo_mjls.policies.state_feedback.filter_step import prediction_matrix, shared_noises
 from pyomo_mjls.policies.state_feedback.regulator import (
     MomentStep,
     finite_gains,
@@ -85,7 +86,7 @@ class EstimatedPlant:
     @cached_property
     def regulator(self) -> tuple[list[Array], bool]:
         """The gains of each stage for unit weights, and whether they are stable where need be."""
-        for t in self.feedback.timeline.cycle:
+        for t in self.feedback.timeline.cycle:  # the one stage of an infinite horizon
             K, is_stable = stabilising_gains(self.steps[t])
             return [K], is_stable
         return finite_gains(self.steps), True

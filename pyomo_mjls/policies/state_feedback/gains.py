@@ -9,9 +9,10 @@ has those means, and covariances that are at most Z. But Σ is often singular, a
 and a solver meets the recursion of the Z only within its tolerance. U Σ⁻¹ would then be arbitrary,
 and might be unstable.
 
-So whatever the recursion lacks, and a trace of noise on every state, is handed to the stabilising
-regulator K₀. With Σ₀ the covariance that this leaves under K₀, the sums Σ + Σ₀ and U + K₀ Σ₀ meet
-the recursion strictly, which proves their gain stable. It is K₀ where Σ is zero.
+So the positive part of (the Σ that the recursion requires - the solved Σ), plus a trace on every
+state, is taken as noise for the stabilising regulator K₀. With Σ₀ the covariance that this leaves
+under K₀, the sums Σ + Σ₀ and U + K₀ Σ₀ meet the recursion strictly, which proves their gain stable.
+It is K₀ where Σ is zero.
 """
 
 from __future__ import annotations
@@ -35,7 +36,7 @@ def solved_gains(
 
     `values` has a number for each of the unknowns.
     """
-    values = np.append(0.0, values)
+    values = np.append(0.0, values)  # the number 0 stands for no variable
     means = [_means(plant, unknowns, values, t) for t in range(len(plant.steps))]
     sources = [_source(plant, unknowns, values, means, t) for t in range(len(plant.steps))]
     solved = [
@@ -93,6 +94,7 @@ def _covariances(
     """Return the Σ of each stage under some gains, if these covariances enter it."""
 
     def linear(t: int, earlier: Array) -> Array:
+        # For the one stage of an infinite horizon, t - 1 = -1 indexes that same stage.
         return plant.steps[t - 1].advance_under(gains[t - 1], earlier)
 
     return propagate(plant.feedback.timeline, linear, sources)

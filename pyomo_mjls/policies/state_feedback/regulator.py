@@ -1,4 +1,4 @@
-"""A regulator with unit weights, which stabilises wherever a feedback can.
+"""A regulator with unit weights, for the directions in which moments leave a gain open.
 
 Moments say nothing of a gain in directions that no noise reaches. There the policy takes this
 regulator's, so that round-off and unmodelled errors die out. By duality it also gives the Kalman
@@ -7,10 +7,13 @@ filter a stable start.
 A *decision* j has a gain u = K_j x, and the second moments Z_j of (x, u). Each *branch* b belongs
 to one decision. A step leads to the second moments of the next state,
 
-    Σ'_j = Σ_b weights[j, b] Σ_q G_bq Z_(decision of b) G_bq',
+    Σ'_j = sum over b and q of  weights[j, b] · G_bq Z_(decision of b) G_bq',
 
-where G_b0 = [A B], and each further G_bq is that of a noise which multiplies. All is in units of
-order one. There are n states and k inputs.
+where G_b0 = [A B], and each further G_bq is that of a noise which multiplies. A weight is the
+probability of branch b, given the next decision j. All is in units of order one. There are n states
+and k inputs.
+
+The regulator minimises the sum of the traces of all Z_j, so a rare decision counts as any other.
 """
 
 from __future__ import annotations
@@ -89,7 +92,7 @@ def with_inputs(K: Array, covariances: Array) -> Array:
 
 
 def finite_gains(steps: Sequence[MomentStep]) -> list[Array]:
-    """Return the gains (decisions, k, n) that minimise Σ ‖x‖² + ‖u‖² over some steps."""
+    """Return the gains (decisions, k, n) of each of some steps, by a backward Riccati recursion."""
     X = _identities(steps[-1])
     gains = []
     for step in reversed(steps):

@@ -10,17 +10,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from pyomo_mjls.backends.cones import packing
 from pyomo_mjls.conic.affine import Affine
-from pyomo_mjls.policies.state_feedback.filter import prediction_matrix, shared_noises
+from pyomo_mjls.policies.state_feedback.filter_step import prediction_matrix, shared_noises
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.plant.multiplicative import multiplying_noises
 from pyomo_mjls.scenario_tree.folding import Branches, Folding
 from pyomo_mjls.support.linalg import Array, Indices, Mask
 
-_LEAST_EIGENVALUE = 0.5
-"""A is inverted only if no eigenvalue is smaller in size, so that no accuracy is lost."""
+_LEAST_SINGULAR_VALUE = 0.25
+"""A is inverted only if, once balanced, it shrinks no vector by more. Little accuracy is lost."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,14 +99,16 @@ def as_variables(numbers: Indices) -> Affine:
 def _bases(system: System, step: Branches, order: int) -> Array:
     """Return, by decision, the map T to (z, u) from the vector whose covariance is the variable.
 
-    Where possible, that vector has the next state's prediction in the place of x. Every next
-    decision reads its covariance, which then needs no variables and equalities of its own. That
-    saves a quarter of a solve. It takes a decision of one branch, with an A far from singular.
+    If there are several decisions, each of one branch, that vector has the next state's prediction
+    in the place of x. All next decisions read its covariance, which then needs no variables and
+    equalities of its own. That saves a quarter of a solve. It takes an A that is far from singular,
+    and otherwise T is the identity.
     """
     to_variables = np.tile(np.eye(order), (len(step.leaders), 1, 1))
     if len(step) == len(step.leaders) > 1:
         at = step.time, step.modes
         G = np.concatenate([prediction_matrix(system, step.time)[step.modes], system.B[at]], axis=2)
-        is_regular = abs(np.linalg.eigvals(system.A[at])).min(axis=1) >= _LEAST_EIGENVALUE
+        balanced = np.array([linalg.matrix_balance(A)[0] for A in system.A[at]])
+        is_regular = np.linalg.svd(balanced, compute_uv=False)[:, -1] >= _LEAST_SINGULAR_VALUE
         to_variables[is_regular, : system.n_x] = G[is_regular]
     return np.asarray(np.linalg.inv(to_variables), float)

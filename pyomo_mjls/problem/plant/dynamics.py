@@ -144,8 +144,8 @@ def _noise_matrices(
         if own and len(own) != noises.size:
             raise ValueError(
                 f"{name} must have the system's {noises.size} noise terms along its last axis, but "
-                f"has {len(own)}. It is shaped like {MULTIPLIED[name]}, with one more axis. Bs, "
-                "Ds, A_noise and B_noise share one e: fill them with zeros."
+                f"has {len(own)}. {_shape_hint(name)} Bs, Ds, A_noise and B_noise share one e, so "
+                "a new noise term takes a column of zeros in the others."
             )
         found[name] = _multiplied(name, own, arrays[MULTIPLIED[name]].shape, axes, schedule)
     return found
@@ -169,6 +169,12 @@ def _by_noise_term(name: str, value: Any) -> list[Any]:
     if is_pandas(value) and value.ndim == 2:  # the columns keep the labels of the rows
         return [series for _, series in value.items()]
     array = real_array(name, value)
+    if isinstance(value, list | tuple) and len(value) > 1 and getattr(value[0], "ndim", 0) == 2:
+        warn(
+            f"{name} is a list of {len(value)} matrices, and is read as one array whose last axis "
+            "is for the noise terms. If each is for a mode or a time, add that axis by "
+            "matrix[..., None]. If each is for a noise term, pass numpy.stack(matrices, axis=-1)."
+        )
     if not array.ndim:
         return [array] if array else []
     return list(np.moveaxis(array, -1, 0))
@@ -193,11 +199,15 @@ def _multiplied(
             for k, part in enumerate(slices)
         ]
     except ValueError as error:
-        raise ValueError(
-            f"{error} {name} is shaped like {MULTIPLIED[name]}, with one more axis, the last, for "
-            "the noise terms. For a single one, write matrix[..., None]."
-        ) from None
+        raise ValueError(f"{error} {_shape_hint(name)}") from None
     return np.broadcast_to(np.stack(np.broadcast_arrays(*read), axis=-1), whole)
+
+
+def _shape_hint(name: str) -> str:
+    return (
+        f"{name} is shaped like {MULTIPLIED[name]}, with one more axis, the last, for the noise "
+        "terms. For a single one, write matrix[..., None]."
+    )
 
 
 def _warn_if_flat_by_mode(name: str, value: Any, read: Array) -> None:

@@ -45,6 +45,37 @@ def test_first_tangents_that_admit_nothing_are_moved():
     assert 1.644854 * np.sqrt(variances) == pytest.approx(0.2, rel=1e-3)
 
 
+@pytest.mark.parametrize("force", [0.15, 0.03])
+def test_for_ever_a_narrow_band_is_met_by_a_slow_controller(force):
+    link = mj.MarkovChain([[0.8, 0.2], [0.5, 0.5]], 0)
+    B = {0: [[0.125], [0.5]], 1: 0}
+    plant = mj.System(A=[[1, 0.5], [0, 1]], B=B, Bs=[[0], [0.1]], chain=link, horizon=math.inf)
+    capped, m = regulator(plant), regulator(plant)
+    capped.push = mj.CovarianceBound(policy=capped.policy, signal=plant.u[0], bound=force**2 / 9)
+    m.push = mj.ChanceConstraint(
+        policy=m.policy, signal=plant.u[0], lower=-force, upper=force, risk=0.1
+    )
+    assert solved(m) == pytest.approx(solved(capped), rel=1e-3)
+
+
+@pytest.mark.parametrize(("price", "bought"), [(100, 0), (0.1, 1)])
+def test_a_binary_may_widen_the_band(price, bought, caplog):
+    plant = mj.System(A=0.9, B=1, Bs=0.3, x0=1, horizon=5)
+    costs = []
+    for policy in mj.AffinePolicy, mj.StateFeedbackPolicy:
+        m = regulator(plant, policy=policy)
+        m.buy = pyo.Var(domain=pyo.Binary)
+        width = 0.05 + 2 * m.buy
+        m.push = mj.ChanceConstraint(
+            policy=m.policy, signal=plant.u, lower=-width, upper=width, risk=0.1
+        )
+        m.objective.expr += price * m.buy
+        costs.append(solved(m))
+        assert m.buy.value == bought
+    assert costs[1] == pytest.approx(costs[0], rel=1e-3)
+    assert "chosen under tangents" in caplog.text
+
+
 def test_an_infeasible_solve_leaves_the_model_as_it_was():
     m = limited(mj.System(A=1.2, B=1, Bs=0.5, x0=1, horizon=4), force=2)
     solved(m)

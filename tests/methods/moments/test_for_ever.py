@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from numpy.testing import assert_allclose
+from scipy import linalg
 
 import pyomo_mjls as mj
 from tests.methods.moments.problems import random_plant, regulator, solved
@@ -32,6 +33,12 @@ def test_what_cannot_be_kept_stable_is_infeasible_with_its_cause(data, cause):
     assert solver.outcome == "infeasible"
     assert f"The cause is the {cause}" in solver.message
     assert "mean-square stable" in solver.message
+
+
+def test_find_conflicts_gives_that_cause_too():
+    model = regulator(mj.System(A=2, B=0, horizon=math.inf))
+    with pytest.raises(ValueError, match="The cause is the plant"):
+        mj.find_conflicts(model)
 
 
 def test_just_within_the_edge_of_stability():
@@ -66,6 +73,15 @@ def test_a_constant_bias_is_estimated():
     without = regulator(mj.System(A=0.9, B=1, Bs=[[1, 0]], C=1, Ds=[[0, 1]], horizon=math.inf))
     assert solved(model) == pytest.approx(solved(without), rel=1e-4)
     assert mj.verify(model)[model.cost].spectral_radius < 1
+
+
+@pytest.mark.parametrize("step", [0.1, 0.005])
+def test_a_cart_and_pole_with_encoders_that_are_free_of_noise(step):
+    motion = [[0, 1, 0, 0, 0], [0, -0.1, -1, 0, 1], [0, 0, 0, 1, 0], [0, 0.2, 22, 0, -2], [0] * 5]
+    A, B = np.hsplit(linalg.expm(step * np.array(motion))[:4], [4])
+    model = regulator(mj.System(A=A, B=B, C=np.eye(4)[::2], Bs=0.5 * B, horizon=math.inf))
+    cost = solved(model)
+    assert mj.verify(model)[model.cost].certified == pytest.approx(cost, rel=1e-4)
 
 
 def test_a_periodic_chain_has_each_step_s_covariance_averaged():

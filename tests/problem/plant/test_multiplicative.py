@@ -31,6 +31,11 @@ def test_numbers_dicts_and_tables():
     assert plant.B_noise[0, 0, 0].tolist() == [[3, 4], [1, 2]]
 
 
+def test_a_list_of_matrices_may_be_meant_otherwise():
+    with pytest.warns(UserWarning, match="list of 2 matrices"):
+        System(A=np.eye(2), A_noise=[0.1 * np.eye(2), 0.3 * np.eye(2)], chain=CHAIN, horizon=3)
+
+
 @pytest.mark.parametrize(
     ("data", "message"),
     [

@@ -1,6 +1,6 @@
 """Chance constraints of a state feedback: mean ± κ · deviation within a level.
 
-The variance v is convex in the moments, but its root is concave. So the root is replaced by its
+The variance v is convex in the moments, but √v is concave in v. So the root is replaced by its
 tangent at a deviation σ, which lies above it:
 
     √v ≤ (v / σ + σ) / 2,        with equality at v = σ².
@@ -64,18 +64,18 @@ def _random_columns(policy: StateFeedbackClass) -> Mask:
     plant = policy.system
     layout = plant.layout
     random = np.zeros(layout.width, bool)
-    states = plant.x0_cov.any(axis=0)
+    x_varies = plant.x0_cov.any(axis=0)
     # On an infinite horizon, time 0 comes after enough steps for any cause to reach any state.
     for t in range(-len(policy.timeline.cycle) * (plant.n_x + 1), layout.horizon):
         stage = policy.timeline.stage(t)
         step = policy.steps[stage]
         at = stage, step.modes
-        inputs = len(step.leaders) > 1 or states.any() or policy.filter.update(stage).any()
+        u_varies = len(step.leaders) > 1 or x_varies.any() or policy.filter.update(stage).any()
         if t >= 0:
-            random[layout.x(t)] = states
-            random[layout.u(t)] = inputs
+            random[layout.x(t)] = x_varies
+            random[layout.u(t)] = u_varies
         entering = plant.Bs[at], plant.A_noise[at].any(axis=3), plant.B_noise[at].any(axis=3)
-        moved = plant.A[at].any(axis=0) @ states | inputs & plant.B[at].any(axis=(0, 2))
-        states = moved | np.concatenate(entering, axis=2).any(axis=(0, 2)) | (len(step) > 1)
-    random[layout.x(layout.horizon)] = states
+        moved = plant.A[at].any(axis=0) @ x_varies | u_varies & plant.B[at].any(axis=(0, 2))
+        x_varies = moved | np.concatenate(entering, axis=2).any(axis=(0, 2)) | (len(step) > 1)
+    random[layout.x(layout.horizon)] = x_varies
     return random

@@ -1,19 +1,19 @@
 """The conditional covariances on the branches of the latest mode, and the cones that tie them.
 
 A *decision* is the latest mode that the controller knows, and a *branch* b is a decision together
-with θ_t. Given each decision, Z = [[Σ, U'], [U, Y]] ⪰ 0 is the covariance of the estimate z and the
-input. With the G_q and b_q of `EstimatedPlant`, and m_b the mean of (x, u), the next state has on
+with θ_t. Given each decision, Z ⪰ 0 is the covariance of the estimate z and the input, and Σ its
+block for z. With the G_q of `EstimatedPlant`, and m_b the mean of (x, u), the next state has on
 branch b the mean y_b and the covariance
 
-    V_b = G_0 Z G_0' + N_b,        N_b ⪰ Σ_q (G_q Z G_q' + r_q r_q'),        r_q = G_q m_b + b_q,
+    V_b = G_0 Z G_0' + N_b,        N_b ⪰ Σ_q (G_q Z G_q' + r_q r_q'),        r_q = G_q m_b + Bs_q,
 
 apart from the noise that only adds. That is a constant, and part of the filter's `update`. A run
 with the next decision j came by branch b with the probability w_b, so
 
     Σ'_j ⪰ update_j + Σ_b w_b (V_b + (y_b - μ_j)(y_b - μ_j)'),        μ_j = Σ_b w_b y_b.
 
-Each inequality is convex, by a Schur complement. Nothing is lost by "⪰" in place of "=": the gain
-U Σ⁻¹ then has smaller covariances than the variables, which no specification minds.
+Each inequality is convex, by a Schur complement. Nothing is lost by "⪰" in place of "=": the policy
+then has smaller covariances than the variables, which no specification minds.
 """
 
 from __future__ import annotations
@@ -172,6 +172,6 @@ def _lifted(program: Program, matrix: Affine) -> Affine:
 
 
 def _inner(coefficients: Array, numbers: Indices) -> Affine:
-    """Return the column of Σ coefficients[c] · (the variables with these numbers), over all c."""
+    """Return a column whose entry c is the inner product of coefficients[c] with some variables."""
     flat = coefficients.reshape(len(coefficients), -1) * (numbers.ravel() > 0)
     return Affine.of(flat, numbers.ravel()) @ np.ones((numbers.size, 1))
