@@ -84,13 +84,12 @@ class StationaryFilter:
         unit_variances = np.diag(self._output_units**2)
         for _ in range(_MOST_STEPS):
             on_error, on_noise = step.error_maps(L)
-            fictitious = padding**0.5 * self._unit_noise(
-                step.prediction @ L[step.branches.decisions]
-            )
+            M = step.prediction @ L[step.branches.decisions]
+            fictitious = padding**0.5 * self._unit_noise(M)
             Y = self.errors(on_error, np.concatenate([on_noise, fictitious], axis=2))
             S, with_innovation = step.covariances(Y)
             S += padding * unit_variances
-            inverses = np.array([psd_inverse(M) for M in S + _DAMPING * unit_variances])
+            inverses = np.array([psd_inverse(own) for own in S + _DAMPING * unit_variances])
             change = (with_innovation - L @ S) @ inverses
             L = L + change
             recursion = self._recursion(step.error_maps(L)[0])

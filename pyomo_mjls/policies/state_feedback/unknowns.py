@@ -32,6 +32,8 @@ class Unknowns:
     ----------
     start : (1, n_x) array of int
         The mean of x_0, on a finite horizon.
+    states : list of (decisions, n_x) arrays
+        The mean of x_t. With the means alone the list is empty, and x_t is a sum of `following`.
     inputs : list of (decisions, n_u) arrays
         The mean of u_t.
     following : list of (branches, n_x) arrays
@@ -46,6 +48,7 @@ class Unknowns:
     """
 
     start: Indices
+    states: list[Indices]
     inputs: list[Indices]
     following: list[Indices]
     covariances: list[Indices]
@@ -76,15 +79,17 @@ class Unknowns:
 
         multiplies = covariances and len(multiplying_noises(system)) > 0
         start = vectors(np.array([system.layout.timeline.before(0) is None]), system.n_x)
-        inputs, following, X, multiplied = [], [], [], []
+        states, inputs, following, X, multiplied = [], [], [], [], []
         for step in folding:
             is_made = np.bincount(step.decisions, step.chances) > 0
+            if covariances:
+                states.append(vectors(is_made, system.n_x))
             inputs.append(vectors(is_made, system.n_u))
             following.append(vectors(step.chances > 0, system.n_x))
             X.append(matrices(is_made, order))
             multiplied.append(matrices((step.chances > 0) & multiplies, system.n_x))
         bases = [_bases(system, step, order) for step in folding] if covariances else []
-        return cls(start, inputs, following, X, bases, multiplied, count)
+        return cls(start, states, inputs, following, X, bases, multiplied, count)
 
     def arriving(self, before: int | None) -> Indices:
         """Return the mean state after a stage, by its branches, or with None the `start`."""

@@ -66,8 +66,10 @@ class Means:
         """Return the means as variables of a program, which `require_motion` must tie together."""
         steps = []
         for step in folding:
-            arriving = as_variables(unknowns.arriving(system.layout.timeline.before(step.time)))
-            states = (arriving.T @ step.mixing.T).T
+            if unknowns.states:
+                states = as_variables(unknowns.states[step.time][step.decisions])
+            else:
+                states = (_arriving(system, unknowns, step).T @ step.mixing.T).T
             inputs = as_variables(unknowns.inputs[step.time][step.decisions])
             steps.append(hstack([states, inputs, as_variables(unknowns.following[step.time])]))
         return cls(system, folding, magnitudes, program, steps)
@@ -86,6 +88,11 @@ class Means:
             added = take_rows(program.known(system.drift[t]) + disturbance[t], step.modes)
             error = self.weighted(t, change).reshaped(system.n_x) + added
             errors.append(error[step.chances > 0, :])
+            if unknowns.states:
+                error = as_variables(unknowns.states[t]) - step.ways_in @ _arriving(
+                    system, unknowns, step
+                )
+                errors.append(error)
         sizes = self.magnitudes.levels(Readout.of(system.x[0]))
         program.require(Cone.ZERO, vstack(errors).scaled(columns=1 / sizes))
 
@@ -140,3 +147,8 @@ class Means:
     @cached_property
     def _columns(self) -> list[Affine]:
         return [step.flat() for step in self.steps]
+
+
+def _arriving(system: System, unknowns: Unknowns, step: Branches) -> Affine:
+    """Return the mean x_t on each branch of the step before, or the one mean of x_0."""
+    return as_variables(unknowns.arriving(system.layout.timeline.before(step.time)))
