@@ -155,7 +155,7 @@ def fold_by_state(chain: MarkovChain, information: Information, guide: Guide) ->
         records = _FADING * (step.mixing @ records) + np.eye(chain.n_modes)[step.modes]
 
         features = np.hstack([np.where(np.isfinite(scaled), scaled, 0.0), _TIE_BREAK * records])
-        chances = np.bincount(step.decisions, step.chances)
+        chances = step.decision_chances
         shares = step.chances / chances[step.decisions]
         averaging = sparse.csr_array((shares, (step.decisions, np.arange(len(step)))))
         kinds = np.zeros(len(chances), np.intp)  # only decisions of one kind may share a cell

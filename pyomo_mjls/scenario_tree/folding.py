@@ -93,6 +93,11 @@ class Branches:
         """The position of each branch's decision."""
         return self.positions[self.cells, self.reports]
 
+    @property
+    def decision_chances(self) -> Array:
+        """The probability that a run makes each decision."""
+        return np.bincount(self.decisions, self.chances).astype(float)
+
     @cached_property
     def leaders(self) -> Indices:
         """The first branch of each decision."""

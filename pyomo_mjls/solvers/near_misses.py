@@ -32,7 +32,8 @@ from pyomo_mjls.solvers.tolerances import CLEARLY_INFEASIBLE, SPECIFICATION
 
 Solve = Callable[[ConicProblem, Check], Outcome]
 
-_NO_FEASIBLE_POINT = Status.INFEASIBLE, Status.INACCURATE, Status.FAILED
+NO_FEASIBLE_POINT = Status.INFEASIBLE, Status.INACCURATE, Status.FAILED
+"""The ends of a solve after which an elastic problem may find a point."""
 
 _INTERIOR = 1e-5 * SPECIFICATION
 """This is added to every s_i, so that the second problem has an interior."""
@@ -47,7 +48,7 @@ def within_tolerance(
     # `prescaled` marks the specifications' rows, and `violated` those without a free variable that
     # fail. The user's own constraints are never relaxed.
     is_own_row = ~reduction.full.prescaled
-    if outcome.status not in _NO_FEASIBLE_POINT or (reduction.violated & is_own_row).any():
+    if outcome.status not in NO_FEASIBLE_POINT or (reduction.violated & is_own_row).any():
         return outcome
     n = len(problem.c)
     sizes = check.limit_sizes(np.zeros(n) if outcome.point is None else outcome.point.x)

@@ -85,7 +85,7 @@ class ModelCheck(Check):
 
     def limit_sizes(self, x: Vector) -> dict[EntryLimit, float]:
         """Return the size against which each limit on a signal is measured at x."""
-        columns = {id(v): column for column, v in enumerate(self._translation.variables)}
+        columns = self._translation.columns()
         return {
             EntryLimit(columns[id(entry.limit.variable)], entry.limit.sign): entry.size
             for entry in self._recomputed(x, thorough=False)

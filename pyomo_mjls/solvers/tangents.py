@@ -25,7 +25,7 @@ from pyomo_mjls.backends.standard_form import ConicProblem, Vector
 from pyomo_mjls.pyomo_internals import saved_block
 from pyomo_mjls.solvers.blocks import ExpandedBlock, active_blocks
 from pyomo_mjls.solvers.continuous.outcome import Outcome
-from pyomo_mjls.solvers.near_misses import elastic_problem, limit_shifts
+from pyomo_mjls.solvers.near_misses import NO_FEASIBLE_POINT, elastic_problem, limit_shifts
 from pyomo_mjls.solvers.reading.translation import Translation, translate
 from pyomo_mjls.solvers.reading.traversal import at_trial_values
 from pyomo_mjls.solvers.recomputation import EntryLimit
@@ -44,8 +44,6 @@ _LEAST_GAIN = 1e-5
 
 _LEAST_APPROACH = 1e-2
 """The search for a feasible point ends once a round takes less than this share off the slacks."""
-
-_NO_POINT = Status.INFEASIBLE, Status.INACCURATE, Status.FAILED
 
 _INTEGER_WARNING = (
     "The integers were chosen under tangents, which can shut out a better choice, such as one "
@@ -141,11 +139,11 @@ class TangentRounds:
                     ends[choice] = self._improved(start)
                 if not choice:  # without integers, one start is enough
                     break
-            elif start.outcome.status not in _NO_POINT:  # unbounded, or at a limit
+            elif start.outcome.status not in NO_FEASIBLE_POINT:  # unbounded, or at a limit
                 break
         if ends:
             return min(ends.values(), key=lambda end: end.objective)
-        if start.outcome.status in _NO_POINT:
+        if start.outcome.status in NO_FEASIBLE_POINT:
             start = self._approached(first)
         if start.is_optimal:
             return self._improved(start)
@@ -178,7 +176,7 @@ class TangentRounds:
                 break
             distance = slacks
             last = self._moved(last.translation, nearest.point.x[: len(last.translation.problem.c)])
-            if last.outcome.status not in _NO_POINT:
+            if last.outcome.status not in NO_FEASIBLE_POINT:
                 break
         return last
 
@@ -197,7 +195,7 @@ class TangentRounds:
 
     def _elastic(self, translation: Translation) -> ConicProblem:
         """Return the problem of the least slacks on the levels, each in units of its size."""
-        columns = {id(variable): column for column, variable in enumerate(translation.variables)}
+        columns = translation.columns()
         sizes = {
             EntryLimit(columns[id(level.variable)], level.sign): size
             for block in self._blocks

@@ -183,3 +183,8 @@ def psd_inverse(matrix: Array) -> Array:
     values, vectors = np.linalg.eigh(matrix * scale)
     kept = values > FACTOR_ROUND_OFF * values.max(initial=0)
     return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T * scale
+
+
+def psd_inverses(matrices: Array) -> Array:
+    """Return the `psd_inverse` of each matrix in a stack."""
+    return np.array([psd_inverse(matrix) for matrix in matrices])

@@ -17,10 +17,12 @@ import numpy as np
 from pyomo_mjls.control.files.plant import (
     restored_array,
     restored_count,
+    restored_keys,
     restored_label,
     restored_plant,
     stored_array,
     stored_count,
+    stored_keys,
     stored_labels,
     stored_plant,
 )
@@ -57,7 +59,7 @@ def stored(controller: ControlLaw) -> dict[str, Any]:
         ],
         # The windows too improbable for the design to determine their gains, and whether it had
         # limits on every mode path, which hold in those windows too.
-        "undetermined": [[t, list(window)] for t, window in sorted(controller.undetermined)],
+        "undetermined": stored_keys(controller.undetermined),
         "limited": controller.is_limited,
         # For each time: the next cell by cell and report, and h for each entry that is a cell.
         "tables": [stored_array(step.table) for step in controller.folding or ()],
@@ -83,7 +85,7 @@ def restored(document: dict[str, Any]) -> tuple[Any, ...]:
         Uncertainty.of(system, Uncertainty.from_data(document["uncertainty"])),
         information,
         {(item["time"], tuple(item["window"])): restored_array(item) for item in document["gains"]},
-        [(int(t), tuple(map(int, window))) for t, window in document["undetermined"]],
+        restored_keys(document["undetermined"]),
         document["limited"],
         [_restored_table(entry) for entry in document["tables"]],
         [restored_array(entry) for entry in document["offsets"]],

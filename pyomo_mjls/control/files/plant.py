@@ -14,6 +14,7 @@ import numpy as np
 
 from pyomo_mjls.problem import MarkovChain, System
 from pyomo_mjls.problem.plant.dynamics import MULTIPLIED
+from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.reading.labels import Labels
 from pyomo_mjls.problem.reading.matching import DefaultName, python_scalar
 from pyomo_mjls.problem.reading.schedules import compressed
@@ -130,3 +131,13 @@ def _stored_label(label: Any) -> Any:
 
 def restored_label(stored: Any) -> Any:
     return tuple(map(restored_label, stored)) if isinstance(stored, list) else stored
+
+
+def stored_keys(keys: frozenset[Key]) -> list[list[Any]]:
+    """Return some pairs (time, window of modes) as lists, in order."""
+    return [[t, list(window)] for t, window in sorted(keys)]
+
+
+def restored_keys(entry: list[list[Any]]) -> frozenset[Key]:
+    """Return the pairs that `stored_keys` wrote."""
+    return frozenset((int(t), tuple(map(int, window))) for t, window in entry)

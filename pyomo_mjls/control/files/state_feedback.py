@@ -6,8 +6,10 @@ from typing import Any
 
 from pyomo_mjls.control.files.plant import (
     restored_array,
+    restored_keys,
     restored_plant,
     stored_array,
+    stored_keys,
     stored_plant,
 )
 from pyomo_mjls.control.state_feedback.law import StateFeedbackLaw
@@ -26,7 +28,7 @@ def stored(controller: StateFeedbackLaw) -> dict[str, Any]:
         **stored_plant(controller.system),
         "mode_delay": controller.mode_delay,
         **{name: stored_array(getattr(controller, name)) for name in _GAINS},
-        "undetermined": [[t, list(window)] for t, window in sorted(controller.undetermined)],
+        "undetermined": stored_keys(controller.undetermined),
     }
 
 
@@ -37,5 +39,5 @@ def restored(document: dict[str, Any]) -> tuple[Any, ...]:
         system,
         read_information(system, document["mode_delay"]),
         *(restored_array(document[name]) for name in _GAINS),
-        frozenset((int(t), tuple(map(int, window))) for t, window in document["undetermined"]),
+        restored_keys(document["undetermined"]),
     )

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from pyomo_mjls.policies.state_feedback.filter_step import prediction_matrix, shared_noises
+from pyomo_mjls.policies.state_feedback.filter_step import estimate_size, prediction_matrix
 from pyomo_mjls.policies.state_feedback.gains import solved_gains
 from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.policies.state_feedback.structure import StateFeedback
@@ -53,7 +53,7 @@ class StateFeedbackLaw(StateFeedback):
 
     def __post_init__(self) -> None:
         plant = self.system
-        n_z = plant.n_x + len(shared_noises(plant))
+        n_z = estimate_size(plant)
         shapes = {
             "offsets": (plant.n_u,),
             "feedback": (plant.n_u, n_z),
@@ -116,9 +116,8 @@ class StateFeedbackLaw(StateFeedback):
         F = self.feedback[..., : plant.n_x].copy()
         L = self.filter_gains.copy()
         for t, step in enumerate(self.steps if self.mode_delay else ()):
-            chances = np.bincount(step.decisions, step.chances)
             for gains in F, L:
-                gains[t] = np.tensordot(chances, gains[t, known_modes(self, t)], axes=1)
+                gains[t] = np.tensordot(step.decision_chances, gains[t, known_modes(self, t)], 1)
         return Baseline(F, np.array([prediction_matrix(plant, t) @ L[t] for t in range(len(L))]))
 
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.policies.state_feedback.filter import Filter
-from pyomo_mjls.policies.state_feedback.filter_step import prediction_matrix, shared_noises
+from pyomo_mjls.policies.state_feedback.filter_step import estimate_size, motion_matrix
 from pyomo_mjls.policies.state_feedback.regulator import (
     MomentStep,
     finite_gains,
@@ -50,7 +50,7 @@ class EstimatedPlant:
         self.feedback = feedback
         self.filter = filter
         self.noises = multiplying_noises(system)
-        self.n_z = system.n_x + len(shared_noises(system))
+        self.n_z = estimate_size(system)
         x_units, u_units = (magnitudes.spreads(Readout.of(v[0])) for v in (system.x, system.u))
         self.units = np.concatenate([x_units, np.ones(self.n_z - system.n_x), u_units])
         self.steps = [self._step(t) for t in range(feedback.timeline.n_stages)]
@@ -108,7 +108,7 @@ class EstimatedPlant:
         system = self.feedback.system
         steps = self.feedback.steps
         modes = steps[t].modes
-        G = np.concatenate([prediction_matrix(system, t), system.B[t]], axis=2)[modes, None]
+        G = motion_matrix(system, t)[modes, None]
         if len(self.noises):  # the state is then seen, so z is x
             G = np.concatenate([G, multiplied(system, self.noises, t, modes)], axis=1)
         maps = np.zeros((*G.shape[:2], self.n_z, len(self.units)))

@@ -36,7 +36,7 @@ from pyomo_mjls.support.linalg import (
     column_scales,
     gram,
     norm,
-    psd_inverse,
+    psd_inverses,
 )
 
 
@@ -46,9 +46,19 @@ def shared_noises(system: System) -> Indices:
     return np.flatnonzero(in_state & in_output)
 
 
+def estimate_size(system: System) -> int:
+    """Return n_z, the length of the estimate: the states, and then the shared noise terms."""
+    return system.n_x + len(shared_noises(system))
+
+
 def prediction_matrix(system: System, stage: int) -> Array:
     """Return Â for each mode, (m, n_x, n_z): the map from the estimate to the next prediction."""
     return np.concatenate([system.A[stage], system.Bs[stage][..., shared_noises(system)]], axis=2)
+
+
+def motion_matrix(system: System, stage: int) -> Array:
+    """Return [Â B] for each mode: the map from the estimate and the input to that prediction."""
+    return np.concatenate([prediction_matrix(system, stage), system.B[stage]], axis=2)
 
 
 class FilterStep:
@@ -87,7 +97,7 @@ class FilterStep:
     def best_gain(self, Y: Array) -> Array:
         """Return the L of least error: the covariance with the innovation, times S⁺."""
         S, with_innovation = self.covariances(Y)
-        return with_innovation @ np.array([psd_inverse(matrix) for matrix in S])
+        return with_innovation @ psd_inverses(S)
 
     def error_maps(self, L: Array) -> tuple[Array, Array]:
         """Return the matrices of δ_{t+1} = (A - Â L C) δ_t + (Bs - Â L Ds) e_t."""

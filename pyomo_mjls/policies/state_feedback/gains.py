@@ -25,7 +25,7 @@ from pyomo_mjls.policies.state_feedback.estimated import EstimatedPlant
 from pyomo_mjls.policies.state_feedback.regulator import with_inputs
 from pyomo_mjls.policies.state_feedback.unknowns import Unknowns
 from pyomo_mjls.scenario_tree.moments import mixed, propagate, spread
-from pyomo_mjls.support.linalg import Array, congruence, gram, positive_part, psd_inverse
+from pyomo_mjls.support.linalg import Array, congruence, gram, positive_part, psd_inverses
 from pyomo_mjls.support.tolerances import CANCELLED, EPSILON
 
 
@@ -64,7 +64,7 @@ def _means(plant: EstimatedPlant, unknowns: Unknowns, values: Array, t: int) -> 
     step = plant.feedback.steps[t]
     states = step.ways_in @ values[unknowns.arriving(plant.feedback.timeline.before(t))]
     means = np.hstack([states, values[unknowns.inputs[t]]])
-    chances = np.bincount(step.decisions, step.chances)
+    chances = step.decision_chances
     return np.where(chances[:, None] > 0, means, chances @ means)
 
 
@@ -118,6 +118,6 @@ def _completed(
     for Z, K, added in zip(
         covariances, regulator, _covariances(plant, regulator, lacking), strict=True
     ):
-        inverses = np.array([psd_inverse(total) for total in Z[:, :n, :n] + added])
+        inverses = psd_inverses(Z[:, :n, :n] + added)
         gains.append(K + (Z[:, n:, :n] - K @ Z[:, :n, :n]) @ inverses)
     return gains

@@ -138,6 +138,6 @@ class StateFeedbackClass(StateFeedback):
         keys: list[Key] = []
         for t in self.timeline.once:
             step = self.steps[t]
-            is_rare = np.bincount(step.decisions, step.chances) < IMPROBABLE
+            is_rare = step.decision_chances < IMPROBABLE
             keys += [(t, (mode,)) for mode in step.reports[step.leaders[is_rare]].tolist()]
         return keys

@@ -14,7 +14,7 @@ from pyomo_mjls.policies.state_feedback.filter_step import FilterStep
 from pyomo_mjls.policies.state_feedback.regulator import MomentStep, stabilising_gains
 from pyomo_mjls.problem.chain.stability import fixed_point, operator_radius
 from pyomo_mjls.scenario_tree.moments import mixed
-from pyomo_mjls.support.linalg import Array, as_unit, congruence, gram, norm, psd_inverse
+from pyomo_mjls.support.linalg import Array, as_unit, congruence, gram, norm, psd_inverses
 from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 
 _PADDINGS = 1e-5, 1e-10, 0.0
@@ -89,8 +89,7 @@ class StationaryFilter:
             Y = self.errors(on_error, np.concatenate([on_noise, fictitious], axis=2))
             S, with_innovation = step.covariances(Y)
             S += padding * unit_variances
-            inverses = np.array([psd_inverse(own) for own in S + _DAMPING * unit_variances])
-            change = (with_innovation - L @ S) @ inverses
+            change = (with_innovation - L @ S) @ psd_inverses(S + _DAMPING * unit_variances)
             L = L + change
             recursion = self._recursion(step.error_maps(L)[0])
             if operator_radius(recursion.advance, Y.shape) > 1 - _STABILITY_MARGIN:

@@ -14,7 +14,7 @@ from scipy import linalg
 
 from pyomo_mjls.backends.cones import packing
 from pyomo_mjls.conic.affine import Affine
-from pyomo_mjls.policies.state_feedback.filter_step import prediction_matrix, shared_noises
+from pyomo_mjls.policies.state_feedback.filter_step import estimate_size, motion_matrix
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.plant.multiplicative import multiplying_noises
 from pyomo_mjls.scenario_tree.folding import Branches, Folding
@@ -59,7 +59,7 @@ class Unknowns:
     @classmethod
     def of(cls, system: System, folding: Folding, *, covariances: bool) -> Unknowns:
         """Number the moments on a folding: the means, and the covariances if wanted."""
-        order = covariances * (system.n_x + len(shared_noises(system)) + system.n_u)
+        order = covariances * (estimate_size(system) + system.n_u)
         count = 0
 
         def vectors(occurs: Mask, size: int) -> Indices:
@@ -81,7 +81,7 @@ class Unknowns:
         start = vectors(np.array([system.layout.timeline.before(0) is None]), system.n_x)
         states, inputs, following, X, multiplied = [], [], [], [], []
         for step in folding:
-            is_made = np.bincount(step.decisions, step.chances) > 0
+            is_made = step.decision_chances > 0
             if covariances:
                 states.append(vectors(is_made, system.n_x))
             inputs.append(vectors(is_made, system.n_u))
@@ -111,9 +111,8 @@ def _bases(system: System, step: Branches, order: int) -> Array:
     """
     to_variables = np.tile(np.eye(order), (len(step.leaders), 1, 1))
     if len(step) == len(step.leaders) > 1:
-        at = step.time, step.modes
-        G = np.concatenate([prediction_matrix(system, step.time)[step.modes], system.B[at]], axis=2)
-        balanced = np.array([linalg.matrix_balance(A)[0] for A in system.A[at]])
+        G = motion_matrix(system, step.time)[step.modes]
+        balanced = np.array([linalg.matrix_balance(A)[0] for A in system.A[step.time, step.modes]])
         is_regular = np.linalg.svd(balanced, compute_uv=False)[:, -1] >= _LEAST_SINGULAR_VALUE
         to_variables[is_regular, : system.n_x] = G[is_regular]
     return np.asarray(np.linalg.inv(to_variables), float)

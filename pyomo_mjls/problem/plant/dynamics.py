@@ -44,6 +44,9 @@ MATRICES = {
 MULTIPLIED = {"A_noise": "A", "B_noise": "B"}
 """The matrix that each is shaped like, with one more axis, the last, for the noise terms."""
 
+BY_TIME_AND_MODE = (*MATRICES, *MULTIPLIED, "drift")
+"""The arrays of a system whose first two axes are the time and the mode."""
+
 _NOUNS = {"x": "state", "u": "input", "y": "output", "d": "disturbance", "e": "noise term"}
 
 

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.problem.chain.markov import MarkovChain
-from pyomo_mjls.problem.plant.dynamics import MATRICES, MULTIPLIED, read_dynamics
+from pyomo_mjls.problem.plant.dynamics import BY_TIME_AND_MODE, MATRICES, read_dynamics
 from pyomo_mjls.problem.plant.state_space import system_arguments
 from pyomo_mjls.problem.reading.arrays import Frozen, SymbolicArray
 from pyomo_mjls.problem.reading.labels import Labels, Names
@@ -34,8 +34,6 @@ from pyomo_mjls.problem.signals.signal import Signal
 from pyomo_mjls.problem.signals.steps import Steps, column_signal, step_signal, zeta_signal
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
-
-_BY_TIME_AND_MODE = (*MATRICES, *MULTIPLIED, "drift")
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -201,7 +199,7 @@ class System(Frozen):
                 arguments[name] = getattr(self, name)
         for name in self._given:
             value = getattr(self, name)
-            if name in _BY_TIME_AND_MODE and name not in changes:
+            if name in BY_TIME_AND_MODE and name not in changes:
                 # Axes that only repeat are cut to length 1, to fit a new horizon or chain.
                 value = _for_other_modes(name, compressed(value), self.chain.labels, labels)
             arguments[name] = value
@@ -307,12 +305,12 @@ class System(Frozen):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {field.name: getattr(self, field.name) for field in fields(self)}
-        return state | {name: stored_part(state[name]) for name in _BY_TIME_AND_MODE}
+        return state | {name: stored_part(state[name]) for name in BY_TIME_AND_MODE}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set(**state)
         leading = Schedule(self.layout.timeline, self.chain.labels).shape
-        for name in _BY_TIME_AND_MODE:
+        for name in BY_TIME_AND_MODE:
             self._set(**{name: np.broadcast_to(state[name], leading + state[name].shape[2:])})
 
     def __repr__(self) -> str:

@@ -96,6 +96,10 @@ class Translation:
         """The problem to solve."""
         return self.reduction.problem
 
+    def columns(self) -> dict[int, int]:
+        """Return the column of the full problem for the ``id`` of each of the model's variables."""
+        return {id(variable): column for column, variable in enumerate(self.variables)}
+
     def free_variables(self, columns: Indices | slice = slice(None)) -> list[Any]:
         """Return the model's variable for each column of the problem to solve, or for some."""
         return [self.variables[column] for column in self.reduction.free[columns]]

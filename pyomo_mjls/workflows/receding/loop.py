@@ -20,7 +20,7 @@ import numpy as np
 from pyomo_mjls.control import AnyController
 from pyomo_mjls.control.run import Run
 from pyomo_mjls.problem import System
-from pyomo_mjls.problem.plant.dynamics import MATRICES, MULTIPLIED
+from pyomo_mjls.problem.plant.dynamics import BY_TIME_AND_MODE
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.reading.arrays import real_array, require_type
 from pyomo_mjls.problem.reading.labels import Names, aligned
@@ -259,7 +259,7 @@ def _no_policy_error(reason: str, step_model: StepModel, outcome: SolveOutcome) 
 
 def _require_constant(system: System) -> None:
     """Raise if a matrix or the drift of the system varies with time."""
-    for name in (*MATRICES, *MULTIPLIED, "drift"):
+    for name in BY_TIME_AND_MODE:
         # `compressed` leaves a single time step of data that are the same at all times.
         if len(compressed(getattr(system, name))) > 1:
             raise ValueError(

@@ -81,7 +81,7 @@ class Covariances:
         """Return, for each decision, a matrix S and rows R such that Σ ⪰ S + R'R must hold."""
         plant = self.plant
         step = plant.feedback.steps[t]
-        made = np.flatnonzero(np.bincount(step.decisions, step.chances)).tolist()
+        made = np.flatnonzero(step.decision_chances).tolist()
         update = plant.update(t)
         if (before := plant.feedback.timeline.before(t)) is None:
             return {j: (Affine.of(update[j]), Affine.zeros(0, plant.n_z)) for j in made}
