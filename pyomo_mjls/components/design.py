@@ -37,6 +37,11 @@ from pyomo_mjls.solvers.reading.unread import (
 )
 from pyomo_mjls.support.linalg import Array
 
+_NOT_SOLVED = (
+    "the gains have no values, so the model has not been solved. Solve it, and check that the "
+    "result is optimal, before asking for a controller."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -99,21 +104,6 @@ class Design:
         blocks = (self._specification_of(level) for level, _ in self.levels)
         return list({id(block): block for block in blocks if block is not None}.values())
 
-    def _require_values(self, *, has_given_gains: bool = False) -> bool:
-        """Say whether the model was solved. Raise if it was not, unless the user gave the gains.
-
-        In a solved model, a Var in x0 or drift that no constraint read is given a value.
-        """
-        is_solved = self._is_solved(last_change(self.variables))
-        if is_solved:
-            fill_missing_values(variables_in(self.symbols()))
-        elif not has_given_gains:
-            raise IncompleteModelError(
-                "the gains have no values, so the model has not been solved. Solve it, and "
-                "check that the result is optimal, before asking for a controller."
-            )
-        return is_solved
-
     def _is_solved(self, gains_changed: int) -> bool:
         """Say whether a solver has chosen the gains, which were last set at time `gains_changed`.
 
@@ -144,8 +134,13 @@ class MomentDesign(Design):
     policies: StateFeedbackClass
 
     def controller(self) -> StateFeedbackController:
-        """Return the policy that attains the moments. One that no row read counts as zero."""
-        self._require_values()
+        """Return the policy that attains the solved moments, or raise if there was no solve.
+
+        A moment that no constraint read has no value, and counts as zero.
+        """
+        if not self._is_solved(last_change(self.variables)):
+            raise IncompleteModelError(_NOT_SOLVED)
+        fill_missing_values(variables_in(self.symbols()))
         moments = np.array([variable.value or 0.0 for variable in self.variables])
         improbable = self.policies.improbable()
         return StateFeedbackController.of_design(self.policies, present_value, moments, improbable)
@@ -160,14 +155,19 @@ class AffineDesign(Design):
     def controller(self) -> Controller:
         """Return the policy with the present values of its Vars.
 
-        A gain without a value counts as the number nearest to zero that it may take.
+        A gain without a value counts as the number nearest to zero that it may take. In a solved
+        model, a Var in x0 or drift that no constraint read is given such a value. This raises if
+        there was no solve and the user has given the gains no values either.
         """
         gains_changed = last_change(self.variables)
-        is_solved = self._require_values(has_given_gains=self._has_given_gains())
+        is_solved = self._is_solved(gains_changed)
         if is_solved:
+            fill_missing_values(variables_in(self.symbols()))
             # Pyomo's own solvers leave an idle gain at its initial zero, whatever its bounds.
             idle = [self.variables[number] for number in self.policies.idle().tolist()]
             overwrite_values([(gain, admissible_value(gain)) for gain in idle if needs_value(gain)])
+        elif not self._has_given_gains():
+            raise IncompleteModelError(_NOT_SOLVED)
         values = [nearest_value(v, 0.0) if v.value is None else v.value for v in self.variables]
         undetermined = self._undetermined_windows() if is_solved else []
         return Controller.of_design(

@@ -52,8 +52,9 @@ class Component(CustomBlock):
             # its own only member. It also makes cls.Indexed. Calling cls gives one of those two.
             cls.derive_classes(part, _Summarised)
             cls.Data.kind = kind
-            names = inspect.signature(cls.__init__).parameters
-            cls.Data.keywords = frozenset(names) - {"self", "index_sets", "doc", "others"}
+            parameters = inspect.signature(cls.__init__).parameters.values()
+            names = frozenset(p.name for p in parameters if p.kind is p.KEYWORD_ONLY)
+            cls.Data.keywords = names - {"doc"}
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Keywords are read only once, so assigning to one must not pass in silence. A scalar

@@ -92,6 +92,10 @@ class PurifiedRecursion(Recursion):
         earlier = np.tile(law.model_copy.earlier, self._remembered(0))
         super().__init__(law, np.concatenate([law.model_copy.offsets.start, earlier]))
 
+    def advance(self, t: int, window: Window, mode: int, state: Array, y: Array, u: Array) -> Array:
+        """Return the state at time t + 1. That reads no gain, so all windows share one matrix."""
+        return super().advance(t, (), mode, state, y, u)
+
     def _input(self, t: int, window: Window, mode: int, given: Array) -> Array:
         one, estimate, purified = self._purified(t, mode, given)
         band = self._law.band(t, window)  # h_t and the H_t,i side by side, oldest first

@@ -22,6 +22,7 @@ from pyomo_mjls.control.stepping import count_noises, draw_noise, step_through
 from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.chain.variants import with_even_chances
+from pyomo_mjls.problem.plant.multiplicative import multiplying_noises
 from pyomo_mjls.problem.reading.arrays import psd_factor
 from pyomo_mjls.scenario_tree.paths import (
     Modes,
@@ -132,6 +133,7 @@ def run_through(controller: AnyController, zeta: Array, modes: Modes, noise: Arr
 def _run(controller: AnyController, zeta: Array, path: Modes, noise: Array) -> tuple[Array, ...]:
     """Return the states, inputs and outputs of the plant's equations under one `Run`."""
     plant = controller.system
+    multiplies = len(multiplying_noises(plant)) > 0
     root = psd_factor(plant.x0_cov)  # root'root = x0_cov, and the first noises drive its rows
     disturbances = zeta[plant.n_x :].reshape(len(path), plant.n_d)
     noises = noise[len(root) :].reshape(len(path), plant.n_e)
@@ -145,8 +147,8 @@ def _run(controller: AnyController, zeta: Array, path: Modes, noise: Array) -> t
         u = run.step(y, controller.information.seen(path, t))
         steps.append((x, u, y))
         exogenous = plant.drift[at] + plant.Bd[at] @ d + plant.Bs[at] @ e
-        A = plant.A[at] + plant.A_noise[at] @ e
-        B = plant.B[at] + plant.B_noise[at] @ e
+        A = plant.A[at] + plant.A_noise[at] @ e if multiplies else plant.A[at]
+        B = plant.B[at] + plant.B_noise[at] @ e if multiplies else plant.B[at]
         x = A @ x + B @ u + exogenous
     states, inputs, outputs = zip(*steps, strict=True)
     return np.array([*states, x]), np.array(inputs), np.array(outputs)

@@ -33,6 +33,8 @@ class Filter:
 
     Attributes
     ----------
+    steps : list of FilterStep
+        The equations of each stage.
     gains : list of (decisions, n_z, n_y) arrays
         L, for each stage.
     errors : list of (decisions, n_x, n_x) arrays
@@ -43,6 +45,7 @@ class Filter:
     """
 
     feedback: StateFeedback
+    steps: list[FilterStep]
     gains: list[Array]
     errors: list[Array]
     unstable_error: MomentStep | None = None
@@ -54,17 +57,18 @@ class Filter:
         `units` (n_x,) are rough sizes of the states. They affect only where an iteration starts.
         """
         system = feedback.system
+        steps = [FilterStep(feedback, t) for t in range(feedback.timeline.n_stages)]
         gains = []
         errors = []
         unstable_error = None
         following = system.x0_cov[None]
         for t in feedback.timeline.once:
-            step = FilterStep(feedback, t)
+            step = steps[t]
             errors.append(mixed(step.branches.ways_in, following))
             gains.append(step.inverse() if feedback.sees_state else step.best_gain(errors[-1]))
             following = step.following(gains[-1], errors[-1])
         for t in feedback.timeline.cycle:
-            step = FilterStep(feedback, t)
+            step = steps[t]
             stationary = StationaryFilter(step, units)
             L = step.inverse() if feedback.sees_state else stationary.best_gain()
             if L is None:  # the model will be infeasible, so any numbers serve
@@ -74,16 +78,16 @@ class Filter:
             else:
                 errors.append(stationary.errors(*step.error_maps(L)))
                 gains.append(L)
-        return cls(feedback, gains, errors, unstable_error)
+        return cls(feedback, steps, gains, errors, unstable_error)
 
     def update(self, t: int) -> Array:
         """Return the covariance (decisions, n_z, n_z) of L ν, by which y_t moves the estimate."""
-        innovation, _ = self._steps[t].covariances(self.errors[t])
+        innovation, _ = self.steps[t].covariances(self.errors[t])
         return congruence(self.gains[t], innovation)
 
     def unknown(self, t: int) -> Array:
         """Return, by branch, the covariance of the part of (x_t, u_t, x_{t+1}) that z_t misses."""
-        step = self._steps[t]
+        step = self.steps[t]
         system = self.feedback.system
         decisions = step.branches.decisions
         # The rows of x_t - x̂_t, of u_t and of x_{t+1} - x̄_{t+1}, over δ and over e.
@@ -107,7 +111,7 @@ class Filter:
             return True
         for t, step in enumerate(self.feedback.steps):
             if (before := self.feedback.timeline.before(t)) is not None:
-                earlier = self._steps[before]
+                earlier = self.steps[before]
                 best = earlier.best_gain(self.errors[before])
                 brought = earlier.following(best, self.errors[before])
                 decisions, branches = np.nonzero(step.ways_in)
@@ -116,7 +120,3 @@ class Filter:
                 if (abs(brought[branches] - Y) > SAME_VALUE * gram(roots[..., None])).any():
                     return False
         return self.unstable_error is None
-
-    @cached_property
-    def _steps(self) -> list[FilterStep]:
-        return [FilterStep(self.feedback, step.time) for step in self.feedback.steps]
