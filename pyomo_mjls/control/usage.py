@@ -27,8 +27,8 @@ class Usage:
     def output_feedback(self: Any, modes: Any = None) -> OutputFeedback:
         """Return the same policy as plain output feedback u = g + G y along a mode path.
 
-        This is Theorem 6, and exact. Whatever the memory, the rows for u_t depend on all of
-        θ_0..θ_t, because the model copy does.
+        This is exact. For an affine policy it is Theorem 6 of the paper. Whatever the memory, the
+        rows for u_t depend on all of θ_0..θ_t, because the controller's estimate of x_t does.
 
         Parameters
         ----------

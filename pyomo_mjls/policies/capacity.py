@@ -34,7 +34,7 @@ They come out to 1% at this probability, and are arbitrary at 1e-10.
 """
 
 MOST_MOMENT_TERMS = 4e7
-"""The limit on `count_moment_terms`. So many take several gigabytes to build."""
+"""The limit on `count_moment_terms`. A model of this size takes several gigabytes to build."""
 
 
 class ModelTooLargeError(ValueError):

@@ -1,7 +1,8 @@
 """The controller file as a JSON document with a format name, a version and a checksum.
 
-This module adds and checks those three, and those beside it have the content. A file that was cut
-short or edited must not control a plant, so reading refuses any file that fails its checksum.
+This module adds and checks those three. ``affine.py`` and ``state_feedback.py`` have the content.
+A file that was cut short or edited must not control a plant, so reading refuses any file that fails
+its checksum.
 """
 
 from __future__ import annotations

@@ -62,7 +62,7 @@ class StageMoments:
 
 
 class Propagation:
-    """The closed loop of one law."""
+    """The moments of a state feedback's closed loop, and whether they stay bounded for ever."""
 
     def __init__(self, law: StateFeedbackLaw) -> None:
         self._law = law

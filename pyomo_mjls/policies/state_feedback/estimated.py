@@ -65,8 +65,9 @@ class EstimatedPlant:
         return self.filter.update(t) / np.outer(*[self.units[: self.n_z]] * 2)
 
     def noise_maps(self, t: int) -> tuple[Array, Array]:
-        """Return each G_q and b_q by branch, from (x, u) as they are to the units of the states.
+        """Return each G_q and b_q by branch, which give the noise that multiplies a mean.
 
+        These G_q take (x, u) in the user's units, and G_q (x, u) + b_q is in the `x_units`.
         Their shapes are (branches, noises, n_x, n_x + n_u) and (branches, noises, n_x).
         """
         system = self.feedback.system

@@ -54,7 +54,7 @@ class Filter:
     def of(cls, feedback: StateFeedback, units: Array) -> Filter:
         """Design the filter: step by step, or for the one stage of an infinite horizon.
 
-        `units` (n_x,) are rough sizes of the states. They affect only where an iteration starts.
+        `units` (n_x,) are rough sizes of the states, which only a `StationaryFilter` reads.
         """
         system = feedback.system
         steps = [FilterStep(feedback, t) for t in range(feedback.timeline.n_stages)]

@@ -79,7 +79,7 @@ class StateFeedbackClass(StateFeedback):
 
     @cached_property
     def filter(self) -> Filter:
-        """The Kalman filter, which no symbol affects."""
+        """The Kalman filter. It is designed once, and kept when Params in the data change."""
         return Filter.of(self, self.magnitudes.spreads(Readout.of(self.system.x[0])))
 
     @cached_property
@@ -106,7 +106,7 @@ class StateFeedbackClass(StateFeedback):
         return True
 
     def is_normal(self, steps: int) -> bool:
-        """Say whether the trajectory is normal over so many steps."""
+        """Say whether so many first steps are Gaussian: one mode path, and noise that only adds."""
         switches = any(np.count_nonzero(step.chances) > 1 for step in self.steps.steps[:steps])
         return not switches and not len(multiplying_noises(self.system))
 

@@ -21,7 +21,10 @@ from pyomo_mjls.scenario_tree.folding import Branches, Folding
 from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 _LEAST_SINGULAR_VALUE = 0.25
-"""A is inverted only if, once balanced, it shrinks no vector by more. Little accuracy is lost."""
+"""`_bases` inverts A only if, once balanced, it has no smaller singular value.
+
+The inverse then magnifies the solver's errors at most fourfold.
+"""
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,19 +63,19 @@ def solve_relaxed(
     model: Any, subjects: Sequence[Subject], cells: int, timelimit: float | None = None
 ) -> Relaxed:
     """Solve for the means on at most so many cells, and leave the model as it was."""
-    return _solve_aside(model, subjects, partial(_means, cells=cells), timelimit)
+    return _solve_for(model, subjects, partial(_means, cells=cells), timelimit)
 
 
 def solve_by_moments(
     model: Any, subjects: Sequence[Subject], timelimit: float | None = None
 ) -> Relaxed:
     """Solve for the means and covariances on the latest mode, and leave the model as it was."""
-    relaxed = _solve_aside(model, subjects, _moments, timelimit)
+    relaxed = _solve_for(model, subjects, _moments, timelimit)
     is_whole = relaxed.is_whole or all(subject.needs_only_moments for subject in subjects)
     return replace(relaxed, is_whole=is_whole and relaxed.bound > -math.inf)
 
 
-def _solve_aside(
+def _solve_for(
     model: Any,
     subjects: Sequence[Subject],
     unknown: Callable[[Subject, Scenario], Means],

@@ -122,7 +122,7 @@ class Subject:
 
     @property
     def affine(self) -> AffinePart:
-        """The policy, of which it is known that it has cells."""
+        """The policy as an affine one. Read this only where it has cells."""
         assert isinstance(self.policy, AffinePart)
         return self.policy
 

@@ -33,7 +33,10 @@ from pyomo_mjls.support.linalg import Array, Indices, clean_product
 
 @dataclass(frozen=True, eq=False)
 class Covariances:
-    """The unknown Z and N of one plant."""
+    """The unknown Z and N of one plant.
+
+    The variables for Z are the entries of X, where Z = T X T' for the `bases` T of the `Unknowns`.
+    """
 
     plant: EstimatedPlant
     unknowns: Unknowns

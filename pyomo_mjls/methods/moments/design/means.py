@@ -89,10 +89,8 @@ class Means:
             error = self.weighted(t, change).reshaped(system.n_x) + added
             errors.append(error[step.chances > 0, :])
             if unknowns.states:
-                error = as_variables(unknowns.states[t]) - step.ways_in @ _arriving(
-                    system, unknowns, step
-                )
-                errors.append(error)
+                arriving = _arriving(system, unknowns, step)
+                errors.append(as_variables(unknowns.states[t]) - step.ways_in @ arriving)
         sizes = self.magnitudes.levels(Readout.of(system.x[0]))
         program.require(Cone.ZERO, vstack(errors).scaled(columns=1 / sizes))
 
