@@ -13,8 +13,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from pyomo.core import Constraint, Var
 from pyomo.core.base.component import Component
 from pyomo.core.kernel.block import block
+from pyomo.core.kernel.constraint import IConstraint
+from pyomo.core.kernel.variable import IVariable
 
 from pyomo_mjls.components import affine_policy, catalogue, state_feedback
 from pyomo_mjls.components.flavours import Kernel, mixed_flavours
@@ -54,6 +57,17 @@ class _Component(block, Component):
         block.__init__(self)
         with errors_named(type(self).__name__), paused_collection():
             self.build(**keywords)
+
+    def collect_ctypes(self, *args: Any, **keywords: Any) -> Any:
+        """Return the types of the components. A writer asks this before it reads them."""
+        self.before_reading()
+        return super().collect_ctypes(*args, **keywords)
+
+    def children(self, *args: Any, **keywords: Any) -> Any:
+        """Yield the children, or those of one type. A solver asks for variables or constraints."""
+        if {IVariable, IConstraint, Var, Constraint}.intersection([*args, *keywords.values()]):
+            self.before_reading()
+        return super().children(*args, **keywords)
 
     def valid_model_component(self) -> bool:
         """Raise: only an environ block calls this, when this kernel component is added to it."""

@@ -302,6 +302,35 @@ class SummarisedBlockData(BlockData):
         ostream.write("".join(f"{line}\n" for line in self.summary()))
 
 
+class WatchedBlockData(BlockData):
+    """A block that calls ``before_reading()`` when asked for its active Vars or constraints.
+
+    Every solver and writer asks in one of these ways, and does so before it visits the sub-blocks.
+    """
+
+    def collect_ctypes(self, *args: Any, **keywords: Any) -> Any:
+        self.before_reading()
+        return super().collect_ctypes(*args, **keywords)
+
+    def component_map(self, ctype: Any = None, active: Any = None, sort: Any = False) -> Any:
+        self._watch(ctype, active)
+        return super().component_map(ctype, active, sort)
+
+    def _component_data_itervalues(self, ctype: Any, active: Any, *others: Any) -> Any:
+        self._watch(ctype, active)
+        return super()._component_data_itervalues(ctype, active, *others)
+
+    def _component_data_iteritems(self, ctype: Any, active: Any, *others: Any) -> Any:
+        self._watch(ctype, active)
+        return super()._component_data_iteritems(ctype, active, *others)
+
+    def _watch(self, ctype: Any, active: Any) -> None:
+        """Announce a reader who wants the active components of all types, or of one of the two."""
+        ctypes = ctype if isinstance(ctype, list | tuple | set) else [ctype]
+        if active and {None, Var, Constraint}.intersection(ctypes):
+            self.before_reading()
+
+
 class CustomBlock(Block):
     """A Block, scalar or indexed, whose subclass defines the class of its members and builds them.
 

@@ -108,7 +108,7 @@ class AffinePart(PolicyPart):
         self.substitution = block = self._flavour.block()
         count = policies.n_by_window
         coordinates = define(block, variables[:count], change.matrix, change.offset)
-        return AffineDesign(policies, variables, coordinates + variables[count:], (block,))
+        return AffineDesign(policies, variables, coordinates + variables[count:], [block])
 
     memory = _option("memory")
     purify = _option("purify")

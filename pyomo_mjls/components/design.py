@@ -24,6 +24,7 @@ from pyomo_mjls.components.part import Part
 from pyomo_mjls.control import Controller, StateFeedbackController
 from pyomo_mjls.policies.affine import ABSENT, PolicyClass
 from pyomo_mjls.policies.kinds import Policies
+from pyomo_mjls.policies.state_feedback.gains import Gains, solved_gains
 from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.pyomo_internals import last_change, overwrite_values
@@ -55,8 +56,8 @@ class Design:
     They are `variables`, such as h and H, unless the policy changes variables so that solvers
     get better numbers. Then variables = M coordinates + b.
     """
-    definitions: tuple[Any, ...] = ()
-    """The blocks whose rows define `variables` by `coordinates`."""
+    definitions: list[Any] = field(default_factory=list)
+    """The blocks whose rows all specifications need, such as those that define `variables`."""
     levels: list[tuple[Any, Any]] = field(default_factory=list)
     """A pair for each specification that was ever built: one level, and its Var component.
 
@@ -127,23 +128,49 @@ class Design:
         return block if block is not None and block.policy.design is self else None
 
 
+class SweptGains(float):
+    """The number 1, with the gains that Riccati sweeps have found attached to it.
+
+    As the value of one Var, the gains are tried, loaded, put back, copied and pickled like any
+    other part of a solution. A Var for each would take longer to make than the gains take to find.
+    """
+
+    gains: Gains
+
+    @classmethod
+    def of(cls, gains: Gains) -> SweptGains:
+        """Attach some gains."""
+        value = cls(1.0)
+        value.gains = gains
+        return value
+
+
 @dataclass(frozen=True, eq=False)
 class MomentDesign(Design):
-    """A class of state feedbacks, with the Var of each moment."""
+    """A class of state feedbacks. Its `variables` are the moments, once cones are built."""
 
     policies: StateFeedbackClass
+    swept: Any = None
+    """The Var that says which route solved last. It is `SweptGains`, or 0 after the cones."""
 
     def controller(self) -> StateFeedbackController:
-        """Return the policy that attains the solved moments, or raise if there was no solve.
+        """Return the policy of the last solve, or raise if there was none."""
+        gains = self._gains()
+        fill_missing_values(variables_in(self.symbols()))
+        return StateFeedbackController.of_design(self.policies, present_value, gains)
+
+    def _gains(self) -> Gains:
+        """Return the gains that sweeps found, or else those that attain the solved moments.
 
         A moment that no constraint read has no value, and counts as zero.
         """
-        if not self._is_solved(last_change(self.variables)):
+        if isinstance(self.swept.value, SweptGains):
+            return self.swept.value.gains
+        has_moments = self.variables and not self.swept.value
+        if not (has_moments and self._is_solved(last_change(self.variables))):
             raise IncompleteModelError(_NOT_SOLVED)
-        fill_missing_values(variables_in(self.symbols()))
         moments = np.array([variable.value or 0.0 for variable in self.variables])
-        improbable = self.policies.improbable()
-        return StateFeedbackController.of_design(self.policies, present_value, moments, improbable)
+        return solved_gains(self.policies.estimated, self.policies.unknowns, moments)
 
 
 @dataclass(frozen=True, eq=False)

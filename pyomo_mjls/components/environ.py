@@ -22,7 +22,7 @@ from pyomo.core.pyomoobject import PyomoObject
 from pyomo_mjls.components.flavours import Environ, flavour_of, mixed_flavours
 from pyomo_mjls.components.part import Part, errors_named, refuse_assignment
 from pyomo_mjls.problem.reading.entries import is_indexed_component
-from pyomo_mjls.pyomo_internals import CustomBlock, SummarisedBlockData
+from pyomo_mjls.pyomo_internals import CustomBlock, SummarisedBlockData, WatchedBlockData
 from pyomo_mjls.support.interrupts import paused_collection
 
 
@@ -48,9 +48,9 @@ class Component(CustomBlock):
         """Derive `Data`, the class of the members, and give it the keywords of ``__init__``."""
         super().__init_subclass__()
         if part is not None:
-            # This makes cls.Data from these two bases, and from it cls.Scalar, a component that is
+            # This makes cls.Data from these bases, and from it cls.Scalar, a component that is
             # its own only member. It also makes cls.Indexed. Calling cls gives one of those two.
-            cls.derive_classes(part, _Summarised)
+            cls.derive_classes(part, _Summarised, WatchedBlockData)
             cls.Data.kind = kind
             parameters = inspect.signature(cls.__init__).parameters.values()
             names = frozenset(p.name for p in parameters if p.kind is p.KEYWORD_ONLY)

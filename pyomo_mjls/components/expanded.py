@@ -246,7 +246,7 @@ class ExpandedSpecification(Part):
     def _definitions(self) -> tuple[Any, ...]:
         """Return the policy's sub-blocks whose rows define Vars that the cones use."""
         shared = () if self._shared is None else (self._shared.block,)
-        return self.policy.design.definitions + shared
+        return (*self.policy.design.definitions, *shared)
 
     def _present_guesses(self) -> list[float]:
         """Return a guess of each symbol in the plant and in the specification, as Params stand."""
@@ -280,11 +280,23 @@ class ExpandedSpecification(Part):
 
     def _expand(self) -> None:
         """Put new cones in the place of any earlier ones."""
+        self._replace_cones(self._build_cones)
+
+    def _replace_cones(self, build: Callable[[], None]) -> None:
+        """Have ``cones`` built anew, and record the state of the model that it fits."""
         self._has_equalities = False
-        earlier = self._shared
         is_deactivated = hasattr(self, "cones") and not self.cones.active
-        levels = self._limits.levels
-        expansion = self._specification.expand(self._policies, levels)
+        build()
+        if is_deactivated:
+            self.cones.deactivate()
+        self._guesses = self._present_guesses()
+        self._stated_equal = list(self._limits.levels.get("equal", ()))
+        self._has_equalities = bool(self._limits.equal)
+
+    def _build_cones(self) -> None:
+        """Expand the specification, into ``cones`` and the policy's shared rows."""
+        earlier = self._shared
+        expansion = self._specification.expand(self._policies, self._limits.levels)
 
         reads_shared = self._policies.reads_shared(expansion)
         self._shared = shared = SharedBlock.acquire(self.policy) if reads_shared else None
@@ -296,19 +308,14 @@ class ExpandedSpecification(Part):
         # With these references, a stock solver finds the rows even if the policy is deactivated.
         for number, block in enumerate(self._definitions()):
             self._flavour.include(self.cones, f"shared_{number}", block)
-        if is_deactivated:
-            self.cones.deactivate()
 
         self.exact = expansion.exact
         self._sizes = self._specification.sizes(self._policies)
-        self._guesses = self._present_guesses()
         # Make the rows warn a stock solver of extreme sizes or tiny probabilities, and raise if it
         # would miss rows. No probability enters the rows of a limit on every path.
         rarest = 1.0 if self.kind.on_every_path else rarest_chance(self._policies.system.chain)
         flag_bad_scaling(self.cones.rows, self._sizes, rarest)
         guard_rows(self.cones.rows, self._require_complete_for_stock_solver)
-        self._stated_equal = list(levels.get("equal", ()))
-        self._has_equalities = bool(self._limits.equal)
 
     def _restate(self, equal: list[Any]) -> None:
         """Make new limits, with one equality for both ends of these entries, and cones to match."""
@@ -339,10 +346,14 @@ class ExpandedSpecification(Part):
             self._apply_atomically(self._expand)
         elif guesses != self._guesses:
             self._policies.forget_sizes()
-            ratios = self._specification.sizes(self._policies) / self._sizes
-            if max(ratios.max(), 1 / ratios.min()) > RESCALING_RATIO:
+            if self._is_out_of_scale():
                 self._apply_atomically(self._expand_with_new_envelopes)
             self._guesses = guesses
+
+    def _is_out_of_scale(self) -> bool:
+        """Say whether the bounded quantities have sizes far from those that the cones expect."""
+        ratios = self._specification.sizes(self._policies) / self._sizes
+        return max(ratios.max(), 1 / ratios.min()) > RESCALING_RATIO
 
     def _expand_with_new_envelopes(self) -> None:
         """Expand again, and rebuild any envelopes that the cones read, whose scale is outdated."""

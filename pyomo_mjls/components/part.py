@@ -50,6 +50,9 @@ class Part(ExpandedBlock):
         """Check the keywords and fill the block."""
         raise NotImplementedError
 
+    def before_reading(self) -> None:
+        """Get ready for a solver, writer or transformation of Pyomo's own to read the block."""
+
     def findings(self, shared: dict[Any, Any]) -> list[Finding]:
         """Recompute each inequality of the block at the present values, for `verify`.
 

@@ -20,10 +20,11 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core.expr.numvalue import is_fixed
 
-from pyomo_mjls.components.expanded import ExpandedSpecification
+from pyomo_mjls.components.deferred import DeferredSpecification
 from pyomo_mjls.components.expressions import guess, present_value
 from pyomo_mjls.components.flavours import ancestry
 from pyomo_mjls.components.part import errors_named
+from pyomo_mjls.components.state_feedback import StateFeedbackPart
 from pyomo_mjls.control import StateFeedbackController
 from pyomo_mjls.methods.cells.nominal import needs_presolve
 from pyomo_mjls.methods.choose import coverage, has_chain_of_cones
@@ -38,7 +39,7 @@ from pyomo_mjls.specifications.finding import Finding, label_of
 from pyomo_mjls.specifications.scalar import Scalar
 
 
-class SpecificationPart(ExpandedSpecification):
+class SpecificationPart(DeferredSpecification):
     """One specification: what every kind, or a member of an indexed one, can do.
 
     Attributes
@@ -113,7 +114,8 @@ class SpecificationPart(ExpandedSpecification):
         """Return the levels that the cones bound through a tangent, each with a rough size."""
         if not (self._specification.has_tangents and self.cones.active):
             return []
-        return [(Level(x.level, x.sign), self._sizes[x.key]) for x in self._limits]
+        sizes = self._specification.sizes(self._policies)
+        return [(Level(x.level, x.sign), sizes[x.key]) for x in self._limits]
 
     def move_tangents(self, shared: dict[Any, Any]) -> None:
         """Expand again, with tangents that touch at the present values."""
@@ -146,6 +148,7 @@ class SpecificationPart(ExpandedSpecification):
             needs_presolve=bool(self._policies.cells) and needs_presolve(self._policies.system),
             variables=tuple(variables_in(self._symbols)),
             depends_on=self.policy,
+            deferred=(self.cones,) if isinstance(self.policy, StateFeedbackPart) else (),
         )
 
     def summary(self) -> list[str]:

@@ -6,6 +6,7 @@ content, in ``pyomo.environ`` and ``pyomo.kernel`` alike.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from pyomo_mjls.components.affine_policy import AffinePolicy
@@ -17,6 +18,7 @@ from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.control import StateFeedbackController
 from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem import Baseline
+from pyomo_mjls.solvers.blocks import SolverNotes
 
 
 class StateFeedbackPart(PolicyPart):
@@ -36,8 +38,32 @@ class StateFeedbackPart(PolicyPart):
             )
         policies = StateFeedbackClass.read(guess, system, mode_delay)
         self._require_linear_data(policies.system)
-        variables = self._flavour.numbered_variables(self, "unknown_moments", policies.size)
-        self.design = MomentDesign(policies, variables, variables)
+        self.swept = self._flavour.variables(None)
+        moments: list[Any] = []
+        self.design = MomentDesign(policies, moments, moments, swept=self.swept)
+
+    def add_moments(self) -> None:
+        """Make the Vars of the moments, unless they are there. Only cones need them."""
+        design = self.design
+        if design.variables:
+            return
+        flavour = self._flavour
+        count = design.policies.size
+        design.variables.extend(flavour.numbered_variables(self, "unknown_moments", count))
+        # By this row, whichever solver reads the cones also discards any gains from sweeps.
+        self.by_moments = block = flavour.block()
+        block.not_swept = flavour.constraints({None: self.swept == 0})
+        design.definitions.append(block)
+
+    def before_reading(self) -> None:
+        # A reader may come to this block first, and the cones add Vars and rows to it.
+        for specification in self.design.specifications() if hasattr(self, "design") else ():
+            specification.build_for_stock_solver()
+
+    def solver_notes(self) -> SolverNotes:
+        design = self.design
+        deferred = (*design.definitions, *(shared.block for shared in design.shared))
+        return replace(super().solver_notes(), deferred=deferred)
 
     @property
     def mode_delay(self) -> int:
@@ -70,11 +96,11 @@ class StateFeedbackPart(PolicyPart):
             if policies.filter.is_optimal
             else "The best for this filter. One that remembers more modes may do better"
         )
-        valued = sum(variable.value is not None for variable in self.design.variables)
+        built = "built" if self.design.variables else "not built until a solver needs cones"
         return [
             f"Feedback on {read}, with gains that switch on {mode}, for {self.system!r}",
             scope,
-            f"{policies.size} Vars for its moments, {valued} of them with values",
+            f"{policies.size} Vars for its moments, {built}",
         ]
 
 

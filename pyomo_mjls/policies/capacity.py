@@ -77,14 +77,15 @@ def count_moment_terms(system: System, information: Information) -> float:
     return branches * (system.n_x * (system.n_x + system.n_u)) ** 2 / 4
 
 
-def check_moment_size(system: System, information: Information) -> None:
-    """Refuse a state feedback whose semidefinite program would exhaust the memory."""
-    if (terms := count_moment_terms(system, information)) > MOST_MOMENT_TERMS:
-        raise ModelTooLargeError(
-            f"the policy is too large: its covariances would take about {terms:.1e} coefficients, "
-            f"and at most {MOST_MOMENT_TERMS:.1e} are built. They grow with the fourth power of "
-            "the states, and linearly with the modes and the horizon. Reduce one of those."
-        )
+def excess_of_moments(system: System, information: Information) -> str | None:
+    """Say why a state feedback's semidefinite program would exhaust the memory, if it would."""
+    if (terms := count_moment_terms(system, information)) <= MOST_MOMENT_TERMS:
+        return None
+    return (
+        f"the policy is too large for cones: its covariances would take about {terms:.1e} "
+        f"coefficients, and at most {MOST_MOMENT_TERMS:.1e} are built. They grow with the fourth "
+        "power of the states, and linearly with the modes and the horizon."
+    )
 
 
 def check_size(what: str, size: float, limit: float, information: Information) -> None:

@@ -60,6 +60,9 @@ class SolverNotes:
         Whether its cones follow each other in a long chain, along which SCS converges slowly.
     needs_presolve
         Whether it has many simple rows, which HiGHS's presolve removes and Clarabel would keep.
+    deferred
+        If the block builds its cones only for a reader that needs them: the sub-blocks that other
+        readers leave out.
     """
 
     definitions: tuple[Any, ...] = ()
@@ -72,6 +75,18 @@ class SolverNotes:
     on_demand: tuple[Any, ...] = ()
     variables: tuple[Any, ...] = ()
     depends_on: ExpandedBlock | None = None
+    deferred: tuple[Any, ...] = ()
+
+    def without_deferred(self) -> SolverNotes:
+        """Return the notes for a reader that leaves out the `deferred` sub-blocks."""
+        if not self.deferred:
+            return self
+        return SolverNotes(
+            hint=self.hint,
+            on_demand=self.deferred,
+            variables=self.variables,
+            depends_on=self.depends_on,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +129,9 @@ class ExpandedBlock:
 
     def refresh(self) -> None:
         """Bring the rows up to date with Params and fixed Vars, before they are read."""
+
+    def build_deferred(self) -> None:
+        """Build any cones that have waited for a reader."""
 
     def recompute(
         self, shared: dict[Any, Any], *, thorough: bool = False

@@ -46,7 +46,7 @@ def compare_solvers(
     """
     # This call is made only to raise for a model that no solver can take. `_table_row` catches the
     # same error, which then can only mean that one solver is unsuited.
-    translate(model)
+    translate(model, deferred=False)
     if isinstance(solvers, str):
         solvers = [solvers]
     plugins = [

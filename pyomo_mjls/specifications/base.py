@@ -21,6 +21,7 @@ from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.methods.choose import Quantity
 from pyomo_mjls.methods.moments.design.means import Means
 from pyomo_mjls.policies.kinds import Policies
+from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem import System
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
@@ -90,6 +91,10 @@ class Specification(abc.ABC):
     @abc.abstractmethod
     def expand(self, policy: Policies, levels: Levels) -> Expansion:
         """Return cones that keep each worst case within its level."""
+
+    def admit(self, policy: StateFeedbackClass) -> bool:
+        """Raise if a state feedback's moments cannot state it. Say whether they do so exactly."""
+        return True
 
     @property
     def has_tangents(self) -> bool:

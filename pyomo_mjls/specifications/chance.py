@@ -24,7 +24,10 @@ from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.methods.analysis import worst_quantile
 from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.methods.exact.design.linear import safety_factors
+from pyomo_mjls.methods.moments.design.chances import random_entries
+from pyomo_mjls.methods.moments.statement import within_steps
 from pyomo_mjls.policies.kinds import Policies
+from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem.reading.arrays import real_array
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
@@ -90,6 +93,11 @@ class Chance(Entrywise):
         method = choose(policy, self.quantity)
         expansion = method.expand(policy, self.signal, self.kappa, **arguments)
         return replace(expansion, exact=self.exact and expansion.exact)
+
+    def admit(self, policy: StateFeedbackClass) -> bool:
+        readout = within_steps(Readout.of(self.signal), "each entry of signal")
+        bounded = [k for bound in self.bounds.values() for k in bound.entries]
+        return self.exact and not len(random_entries(policy, readout, bounded))
 
     @property
     def has_tangents(self) -> bool:

@@ -20,7 +20,9 @@ from pyomo_mjls.methods.analysis import worst_covariance
 from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.methods.moments.design.inequalities import bound_covariance
 from pyomo_mjls.methods.moments.design.means import Means
+from pyomo_mjls.methods.moments.statement import within_steps
 from pyomo_mjls.policies.kinds import Policies
+from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem import Signal, System, concatenate
 from pyomo_mjls.problem.reading.arrays import SymbolicArray, psd_matrix
 from pyomo_mjls.problem.reading.entries import symbolic_array
@@ -78,6 +80,10 @@ class Covariance(Specification):
         return choose(policy, self.quantity).expand(
             policy, self.signal, self._matrix(levels["bound"]), self.bound
         )
+
+    def admit(self, policy: StateFeedbackClass) -> bool:
+        within_steps(self.squared_rows(policy.system), "signal")
+        return True
 
     def squared_rows(self, system: System) -> Readout:
         return Readout.of(self.signal).together()

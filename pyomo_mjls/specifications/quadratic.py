@@ -27,7 +27,9 @@ from pyomo_mjls.methods.analysis import (
 from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.methods.moments.design.inequalities import bound_average, bound_form_of_mean
 from pyomo_mjls.methods.moments.design.means import Means
+from pyomo_mjls.methods.moments.statement import within_steps
 from pyomo_mjls.policies.kinds import Policies
+from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem import System, as_form
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
@@ -52,6 +54,10 @@ class AverageQuadratic(Scalar):
     def expand(self, policy: Policies, levels: Levels) -> Expansion:
         quantity = Quantity.PIECEWISE_AVERAGE if self.form.has_maxima else self.quantity
         return choose(policy, quantity).expand(policy, self.form, levels["bound"][None], self.bound)
+
+    def admit(self, policy: StateFeedbackClass) -> bool:
+        within_steps(Readout.of_form(self.form, policy.system)[0], "each square of form")
+        return True
 
     def squared_rows(self, system: System) -> Readout | None:
         squares, _ = Readout.of_form(self.form, system)

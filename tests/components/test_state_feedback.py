@@ -232,6 +232,8 @@ def test_noise_that_multiplies_is_refused_where_it_would_be_ignored():
             make()
 
 
-def test_a_model_that_would_exhaust_the_memory_is_refused():
-    with pytest.raises(mj.ModelTooLargeError, match="fourth power"):
-        regulator(mj.System(A=np.eye(40), B=np.eye(40), horizon=100))
+def test_cones_that_would_exhaust_the_memory_are_refused():
+    m = regulator(mj.System(A=np.eye(40), B=np.eye(40), horizon=100))
+    for solver in "mjls.clarabel", "appsi_highs":
+        with pytest.raises(mj.ModelTooLargeError, match=r"fourth power.*mjls.riccati"):
+            pyo.SolverFactory(solver).solve(m)

@@ -9,14 +9,14 @@ one.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from pyomo_mjls.policies.state_feedback.filter_step import estimate_size, prediction_matrix
-from pyomo_mjls.policies.state_feedback.gains import solved_gains
+from pyomo_mjls.policies.state_feedback.gains import Gains
 from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.policies.state_feedback.structure import StateFeedback
 from pyomo_mjls.problem import Baseline
@@ -67,28 +67,21 @@ class StateFeedbackLaw(StateFeedback):
 
     @classmethod
     def of_design(
-        cls: type[Self],
-        design: StateFeedbackClass,
-        value: Callable[[Any], float],
-        moments: Array,
-        undetermined: Iterable[Key],
+        cls: type[Self], design: StateFeedbackClass, value: Callable[[Any], float], solved: Gains
     ) -> Self:
-        """Return the law that attains the values of a design's `moments`.
+        """Return the law with the gains that were solved for a design.
 
         ``value(expression)`` gives the number for each Pyomo expression in the system.
         """
-        if not np.isfinite(moments).all():
-            raise ValueError("the policy's moments must be finite, but one of their Vars is not.")
         gains = []
-        h, K = solved_gains(design.estimated, design.unknowns, moments)
-        for by_decision in h, K, design.filter.gains:
+        for by_decision in *solved, design.filter.gains:
             by_mode = np.zeros(design.system.A.shape[:2] + by_decision[0].shape[1:])
             for t, part in enumerate(by_decision):
                 by_mode[t, known_modes(design, t)] = part
             gains.append(by_mode)
         h_t, K_t, L_t = gains
         system = design.system.with_values(value)
-        return cls(system, design.information, h_t, K_t, L_t, frozenset(undetermined))
+        return cls(system, design.information, h_t, K_t, L_t, frozenset(design.improbable()))
 
     def key(self, t: int, window: Window) -> tuple[int, int]:
         """Return the stage and the mode under which the gains of a time and a window are kept."""

@@ -18,6 +18,7 @@ It is K₀ where Σ is zero.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,13 +30,17 @@ from pyomo_mjls.support.linalg import Array, congruence, gram, positive_part, ps
 from pyomo_mjls.support.tolerances import CANCELLED, EPSILON
 
 
-def solved_gains(
-    plant: EstimatedPlant, unknowns: Unknowns, values: Array
-) -> tuple[list[Array], list[Array]]:
-    """Return h (decisions, n_u) and K (decisions, n_u, n_z) of each stage, for u = h + K z.
+class Gains(NamedTuple):
+    """The h (decisions, n_u) and the K (decisions, n_u, n_z) of each stage, for u = h + K z."""
 
-    `values` has a number for each of the unknowns.
-    """
+    offsets: list[Array]
+    feedback: list[Array]
+
+
+def solved_gains(plant: EstimatedPlant, unknowns: Unknowns, values: Array) -> Gains:
+    """Return the gains that attain these values of the unknowns."""
+    if not np.isfinite(values).all():
+        raise ValueError("the policy's moments must be finite, but one of their Vars is not.")
     values = np.append(0.0, values)  # the number 0 stands for no variable
     means = [_means(plant, unknowns, values, t) for t in range(len(plant.steps))]
     sources = [_source(plant, unknowns, values, means, t) for t in range(len(plant.steps))]
@@ -56,7 +61,7 @@ def solved_gains(
         mean[:, n_x:] - (K[..., :n_x] @ mean[:, :n_x, None])[..., 0]
         for mean, K in zip(means, gains, strict=True)
     ]
-    return offsets, gains
+    return Gains(offsets, gains)
 
 
 def _means(plant: EstimatedPlant, unknowns: Unknowns, values: Array, t: int) -> Array:

@@ -16,13 +16,13 @@ import numpy as np
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.conic.shared import SharedRows
-from pyomo_mjls.policies.capacity import IMPROBABLE, check_moment_size
+from pyomo_mjls.policies.capacity import IMPROBABLE
 from pyomo_mjls.policies.growth import TRUSTED_ACCUMULATION
 from pyomo_mjls.policies.state_feedback.estimated import EstimatedPlant
 from pyomo_mjls.policies.state_feedback.filter import Filter
 from pyomo_mjls.policies.state_feedback.regulator import MomentStep
 from pyomo_mjls.policies.state_feedback.structure import StateFeedback, read_information
-from pyomo_mjls.policies.state_feedback.unknowns import Unknowns
+from pyomo_mjls.policies.state_feedback.unknowns import Unknowns, count_unknowns
 from pyomo_mjls.problem.plant.multiplicative import multiplying_noises
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.sizes import Magnitudes
@@ -44,14 +44,12 @@ class StateFeedbackClass(StateFeedback):
 
     Attributes
     ----------
-    unknowns : Unknowns
     shared : SharedRows
         The constraints that tie the moments of one step to the next, for all specifications.
     guess : callable
         Gives a plausible value for a symbol, which is a Pyomo expression in the data.
     """
 
-    unknowns: Unknowns
     shared: SharedRows
     guess: Callable[[Any], float]
 
@@ -61,16 +59,20 @@ class StateFeedbackClass(StateFeedback):
     def read(
         cls, guess: Callable[[Any], float], system: Any, mode_delay: Any = 0
     ) -> StateFeedbackClass:
-        """Check the keywords of ``StateFeedbackPolicy``, and number the moments."""
+        """Check the keywords of ``StateFeedbackPolicy``."""
         information = read_information(system, mode_delay)
-        check_moment_size(system, information)
-        unknowns = Unknowns.of(system, fold_by_mode(system.chain, information), covariances=True)
-        return cls(system, information, unknowns, SharedRows(unknowns.count), guess)
+        count = count_unknowns(system, fold_by_mode(system.chain, information))
+        return cls(system, information, SharedRows(count), guess)
 
     @property
     def size(self) -> int:
         """The number of variables."""
-        return self.unknowns.count
+        return count_unknowns(self.system, self.steps)
+
+    @cached_property
+    def unknowns(self) -> Unknowns:
+        """The number of each moment, which only the cones need."""
+        return Unknowns.of(self.system, self.steps, covariances=True)
 
     @cached_property
     def magnitudes(self) -> Magnitudes:

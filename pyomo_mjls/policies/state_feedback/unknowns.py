@@ -99,6 +99,19 @@ class Unknowns:
         return self.start if before is None else self.following[before]
 
 
+def count_unknowns(system: System, folding: Folding) -> int:
+    """Return the `count` of the `Unknowns` with covariances, without numbering them."""
+    order = estimate_size(system) + system.n_u
+    by_decision = system.n_x + system.n_u + order * (order + 1) // 2
+    by_branch = system.n_x
+    if len(multiplying_noises(system)):
+        by_branch += system.n_x * (system.n_x + 1) // 2
+    decisions = sum(np.count_nonzero(step.decision_chances) for step in folding)
+    branches = sum(np.count_nonzero(step.chances) for step in folding)
+    start = system.n_x * (system.layout.timeline.before(0) is None)
+    return int(start + decisions * by_decision + branches * by_branch)
+
+
 def as_variables(numbers: Indices) -> Affine:
     """Return the matrix of the variables with these numbers."""
     return Affine.of(numbers > 0, numbers)

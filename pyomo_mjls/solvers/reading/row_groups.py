@@ -73,6 +73,17 @@ class SparseGroup(RowGroup):
 
 
 @dataclass(frozen=True, eq=False)
+class StandInGroup(RowGroup):
+    """Rows that a solver puts in the place of the cones of the block `source`.
+
+    They are no constraints of the model, and so give it no duals.
+    """
+
+    def duals(self, y: Vector, values: Vector) -> Duals:
+        return []
+
+
+@dataclass(frozen=True, eq=False)
 class NonlinearGroup(RowGroup):
     """The second-order cone that stands for one non-linear inequality.
 

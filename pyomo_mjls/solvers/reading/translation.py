@@ -40,7 +40,7 @@ from pyomo_mjls.solvers.reading.constraints import (
 )
 from pyomo_mjls.solvers.reading.quadratics import Quadratic, complete_squares
 from pyomo_mjls.solvers.reading.reduction import Reduction, reduce_problem
-from pyomo_mjls.solvers.reading.row_groups import RowGroup, SparseGroup
+from pyomo_mjls.solvers.reading.row_groups import RowGroup, SparseGroup, StandInGroup
 from pyomo_mjls.solvers.reading.traversal import Contents, active_contents, at_trial_values
 from pyomo_mjls.solvers.reading.unread import admissible_value, needs_value
 
@@ -139,15 +139,23 @@ class Translation:
         return list(found.values())
 
 
-def translate(model: Any, notes: SolverNotes | None = None) -> Translation:
+def translate(
+    model: Any, notes: SolverNotes | None = None, *, deferred: bool = True
+) -> Translation:
     """Read the active part of a model, at the present values of its Params and fixed Vars.
 
-    `notes` describe rows that the caller has added, as a block's own notes would.
+    `notes` describe rows that the caller has added, as a block's own notes would. Unless
+    `deferred`, the cones that blocks build only on demand are left out.
     """
-    contents = active_contents(model)
+    contents = active_contents(model, deferred=deferred)
     contents.add_notes(model, notes or SolverNotes())
+    return translate_contents(contents)
+
+
+def translate_contents(contents: Contents, stand_ins: Sequence[StandInGroup] = ()) -> Translation:
+    """Read what was collected of a model, with some rows that stand in for cones left out."""
     objective, sense, cost, F = _read_objective(list(contents.objectives.values()))
-    groups = read_constraints(contents.constraints.values())
+    groups = [*read_constraints(contents.constraints.values()), *stand_ins]
     variables, (cost_columns, *group_columns) = _number_variables([cost, *groups])
     columns = dict(zip(groups, group_columns, strict=True))
 
@@ -358,8 +366,8 @@ def _prescaled_rows(
     """Mark the rows that specifications generated, as opposed to the user's own constraints.
 
     These rows are *prescaled*: built so that their terms are of order one at the solution. They are
-    the linear rows of the containers in `contents.expanded`, and the cones on the linking variables
-    that those rows define.
+    the linear rows of the containers in `contents.expanded`, the cones on the linking variables
+    that those rows define, and any rows that stand in for such.
     """
     expanded = {
         group
@@ -374,7 +382,9 @@ def _prescaled_rows(
             is_link[columns[group][-len(group.source.rows) :]] = True
     # A RowGroup of no subclass is a cone from pyomo.kernel.conic.
     flags = [
-        group in expanded or (type(group) is RowGroup and is_link[columns[group]].any())
+        group in expanded
+        or isinstance(group, StandInGroup)
+        or (type(group) is RowGroup and is_link[columns[group]].any())
         for group in groups
     ]
     return np.repeat(np.array(flags), [len(group) for group in groups])

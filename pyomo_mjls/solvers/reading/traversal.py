@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any
 
 from pyomo.core import Block, Constraint, Objective, Suffix
@@ -104,8 +105,11 @@ def is_kernel(model: Any) -> bool:
     return isinstance(model, IBlock)
 
 
-def active_contents(model: Any) -> Contents:
-    """Collect what is to be solved, and refuse any active component that is not understood."""
+def active_contents(model: Any, *, deferred: bool = True) -> Contents:
+    """Collect what is to be solved, and refuse any active component that is not understood.
+
+    `deferred` says whether to build and read the cones that blocks build only on demand.
+    """
     if not isinstance(model, IBlock | BlockData):
         raise TypeError(f"Expected a Pyomo model or a single Block, found {type(model).__name__}.")
     if not is_kernel(model) and not model.parent_component().is_constructed():
@@ -118,7 +122,11 @@ def active_contents(model: Any) -> Contents:
     # block may change the sub-blocks of another.
     for block in _expanded_blocks(model):
         block.refresh()
+    for block in _expanded_blocks(model) if deferred else ():
+        block.build_deferred()
     declared = _declared_notes(model)
+    if not deferred:
+        declared = [(block, notes.without_deferred()) for block, notes in declared]
     contents = Contents(skipped={id(part) for _, notes in declared for part in notes.on_demand})
     _visit(model, contents)
     for block, notes in declared:
@@ -160,7 +168,8 @@ def _visit_environ(block: Any, contents: Contents) -> None:
                 f"'{name}' on '{block.name}' comes from pyomo.kernel, so Pyomo would ignore it in "
                 "this model. Build it from pyomo.environ."
             )
-    for component in block.component_objects(active=True, descend_into=False):
+    # Asking Pyomo for the active components would make a block build its deferred cones.
+    for component in filter(attrgetter("active"), block.component_objects(descend_into=False)):
         if isinstance(component, SparseRows):
             contents.constraints[id(component)] = component
         elif component.ctype.__name__ == "DerivativeVar":

@@ -89,7 +89,7 @@ def _require_solution(model: Any, subjects: Sequence[Subject]) -> None:
         for block in subject.specifications
         if any(f.excess(f.attained) > SPECIFICATION for f in block.worst_found(shared))
     ]
-    translation = translate(model)
+    translation = translate(model, deferred=False)
     problem = translation.reduction.full
     x = np.array([variable.value for variable in translation.variables], float)
     values = problem.values(x)

@@ -12,6 +12,7 @@ each solution and solve again: see `solvers/tangents.py`.
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.closed_loop.readout import Readout
@@ -19,10 +20,9 @@ from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.methods.envelopes.design.stacks import take_rows
 from pyomo_mjls.methods.moments.design.expansions import moments_of
 from pyomo_mjls.methods.moments.design.inequalities import Levels, scaled_limits, variances
-from pyomo_mjls.methods.moments.statement import within_steps
 from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem import Signal
-from pyomo_mjls.support.linalg import Array, Mask
+from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 _LEAST_TANGENT = 1e-4
 """No tangent touches below this share of a typical deviation. A steeper one would magnify the
@@ -41,10 +41,9 @@ def expand_chance(
 
     `tangents` has the σ of each entry. The result is exact only if nothing random reaches any.
     """
-    readout = within_steps(Readout.of(signal), "each entry of signal")
+    readout = Readout.of(signal)
     entries = np.array([*lower, *upper], np.intp)  # that of each level
-    is_bounded = np.isin(np.arange(len(readout)), entries)
-    random = np.flatnonzero(is_bounded & (abs(readout.matrix) @ _random_columns(policy) > 0))
+    random = random_entries(policy, readout, entries)
     means = moments_of(policy, readout[random])
 
     sizes = policy.magnitudes.spreads(readout)[random]
@@ -57,6 +56,12 @@ def expand_chance(
     margins = take_rows(margins, entries).scaled(rows.weights)
     means.program.require(Cone.NONNEGATIVE, levels - means.overall(rows) - margins)
     return means.program.finish(exact=not len(random))
+
+
+def random_entries(policy: StateFeedbackClass, readout: Readout, bounded: ArrayLike) -> Indices:
+    """Return those of the bounded rows that noise or the modes can make differ by run."""
+    is_bounded = np.isin(np.arange(len(readout)), bounded)
+    return np.flatnonzero(is_bounded & (abs(readout.matrix) @ _random_columns(policy) > 0))
 
 
 def _random_columns(policy: StateFeedbackClass) -> Mask:

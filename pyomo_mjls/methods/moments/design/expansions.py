@@ -17,7 +17,6 @@ from pyomo_mjls.methods.moments.design import inequalities
 from pyomo_mjls.methods.moments.design.covariances import Covariances, require_stabilisable
 from pyomo_mjls.methods.moments.design.inequalities import Levels
 from pyomo_mjls.methods.moments.design.means import Means
-from pyomo_mjls.methods.moments.statement import within_steps
 from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem import Form, Signal
 from pyomo_mjls.problem.reading.arrays import SymbolicArray
@@ -36,8 +35,7 @@ def expand_average(
     policy: StateFeedbackClass, form: Form, level: Any, bound: SymbolicArray
 ) -> Expansion:
     """State E[form] ≤ level."""
-    squares = within_steps(Readout.of_form(form, policy.system)[0], "each square of form")
-    means = moments_of(policy, squares)
+    means = moments_of(policy, Readout.of_form(form, policy.system)[0])
     inequalities.bound_average(means, form, level, bound)
     return means.program.finish(exact=True)
 
@@ -55,7 +53,7 @@ def expand_covariance(
     policy: StateFeedbackClass, signal: Signal, level: SymbolicArray, bound: SymbolicArray
 ) -> Expansion:
     """State Cov(signal) ⪯ level."""
-    means = moments_of(policy, within_steps(Readout.of(signal).together(), "signal"))
+    means = moments_of(policy, Readout.of(signal).together())
     inequalities.bound_covariance(means, signal, level, bound)
     return means.program.finish(exact=True)
 
