@@ -4,10 +4,12 @@ Describe the plant as a `System`, put an `AffinePolicy` or a `StateFeedbackPolic
 specifications (such as `RobustAverageQuadratic`) on a Pyomo model, and solve it. Then `verify`
 checks the result, and the policy's ``controller()`` runs it.
 
-Importing the package registers the solvers "mjls", "mjls.clarabel", "mjls.scs" and "mjls.cvxpy".
+Importing the package registers the solvers "mjls", "mjls.clarabel", "mjls.scs", "mjls.cvxpy" and
+"mjls.riccati".
 """
 
 from pyomo_mjls import kernel as kernel
+from pyomo_mjls import riccati as _riccati  # noqa: F401  # which registers its solver
 from pyomo_mjls.components import catalogue as _catalogue
 from pyomo_mjls.components.affine_policy import AffinePolicy
 from pyomo_mjls.components.catalogue import *  # noqa: F403

@@ -30,6 +30,7 @@ LAYERS = [
     "solvers",
     "components",
     "kernel",
+    "riccati",
     "workflows",
 ]
 RANKS = {layer: rank for rank, layer in enumerate(LAYERS)}

@@ -48,7 +48,7 @@ from pyomo_mjls.problem import Uncertainty
 from pyomo_mjls.pyomo_internals import saved_block
 from pyomo_mjls.scenario_tree.paths import rarest_chance
 from pyomo_mjls.solvers.blocks import IncompleteModelError, is_switched_on
-from pyomo_mjls.specifications.base import Specification
+from pyomo_mjls.specifications.base import Levels, Specification
 from pyomo_mjls.specifications.scalar import Scalar
 from pyomo_mjls.support.interrupts import all_or_nothing
 
@@ -144,6 +144,11 @@ class ExpandedSpecification(Part):
     def requirement(self) -> Requirement:
         """What the block asks, and for which set of ζ."""
         return Requirement(self._specification, self._policies.uncertainty)
+
+    @property
+    def levels(self) -> Levels:
+        """The Vars within which the cones must keep the bounded quantities."""
+        return self._limits.levels
 
     def refresh(self) -> None:
         """Bring the cones up to date with the user's edits, or raise if that cannot be done."""

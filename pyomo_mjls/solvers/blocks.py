@@ -82,6 +82,7 @@ class SolverNotes:
         if not self.deferred:
             return self
         return SolverNotes(
+            caveat=self.caveat,
             hint=self.hint,
             on_demand=self.deferred,
             variables=self.variables,

@@ -3,14 +3,15 @@
 They share `ConicSolver.solve`, and differ in their adapters: the interfaces to the numerical
 solvers, such as Clarabel or SCS, that they may use. A solve has four steps.
 
-1. `translate` reads the model as a conic problem.
-2. `attempts.solve`, or `integer.solve` if there are integers, runs solvers until an answer passes
-   the checks. One of those, `ModelCheck`, recomputes the model's specifications at the point.
+1. A `Route` reads the model as a conic problem.
+2. It runs solvers until an answer passes the checks. One of those, `ModelCheck`, recomputes the
+   model's specifications at the point.
 3. If no feasible point was found, `within_tolerance` tries again with the specifications' limits on
    signals relaxed, by no more than the tolerance of that check.
 4. The outcome is reported as Pyomo's `SolverResults`, and a solution is loaded into the model.
 
-If some cones rest on a tangent, `TangentRounds` moves it and repeats the first three.
+If some cones rest on a tangent, `TangentRounds` moves it and repeats the first three. If a
+shortcut ends without a verdict, "mjls" repeats them on the route through the cones.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ import re
 import sys
 import time
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Literal
 
@@ -31,17 +33,16 @@ from pyomo.opt import SolverFactory, SolverResults
 
 from pyomo_mjls.backends.adapters import Adapter, Clarabel, Cvxpy, Highs, Mosek, Scs
 from pyomo_mjls.backends.adapters.base import Status, UnsuitableSolverError
-from pyomo_mjls.backends.standard_form import Cones, ConicProblem, Point
+from pyomo_mjls.backends.standard_form import Cones
 from pyomo_mjls.pyomo_internals import SolverPlugin
-from pyomo_mjls.solvers import integer
 from pyomo_mjls.solvers.blocks import SolverNotes
-from pyomo_mjls.solvers.continuous import attempts
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.near_misses import within_tolerance
 from pyomo_mjls.solvers.reading.translation import Translation, translate
 from pyomo_mjls.solvers.recomputation import ModelCheck
 from pyomo_mjls.solvers.results import is_feasible, keep_solution, load, make_results
+from pyomo_mjls.solvers.routes import Route, Shortcut
 from pyomo_mjls.solvers.settings import Settings, read_amount, take_time_limit
 from pyomo_mjls.solvers.tangents import TangentRounds
 from pyomo_mjls.support.interrupts import paused_collection
@@ -53,6 +54,9 @@ logger = logging.getLogger(__name__)
 _IGNORED_KEYWORDS = frozenset(
     {"io_options", "keepfiles", "report_timing", "suffixes", "symbolic_solver_labels"}
 )
+
+_UNSETTLED = Status.FAILED, Status.INACCURATE, Status.INFEASIBLE_OR_UNBOUNDED
+_FALLING_BACK = "falling back on the cones"
 
 Solvers = dict[type[Adapter], dict[str, Any]]
 """The adapters that a solve may use, each with the user's options for it."""
@@ -81,8 +85,8 @@ class ConicSolver(SolverPlugin):
         super().__init__(**{"type": self.plugin_name, **keywords})
         # The capabilities that Pyomo's ``has_capability`` reports.
         self.declare("linear", "quadratic_objective", "quadratic_constraint", "integer")
-        # For warm starts: one point at most, under its problem's number of columns and cones.
-        self._last_optimum: dict[tuple[int, Cones], Point] = {}
+        # For warm starts: that of the last optimum, under its route and its problem's shape.
+        self._starts: dict[tuple[type[Route], int, Cones], Any] = {}
 
     def available(self, exception_flag: bool = False) -> bool:
         """Return whether the solver can be run."""
@@ -164,20 +168,15 @@ class ConicSolver(SolverPlugin):
         option_gap = merged.pop("gap", None)
         gap = read_amount(self.name, "gap", option_gap if gap is None else gap)
         deadline = started + take_time_limit(self.name, self.adapters, timelimit, merged)
-        solvers = self._options_by_adapter(merged)
+        has_options = bool(merged)
+        settings = Settings(self._options_by_adapter(merged), bool(tee or logfile), deadline, gap)
 
         with paused_collection():
-            translation = translate(model)
+            route = self._route(model, has_options=has_options)
+            translation = route.translate()
         translated = time.monotonic()
-        shape = translation.has_chain, translation.needs_presolve
-        settings = Settings(solvers, bool(tee or logfile), deadline, gap, *shape)
         with _logging_to(logfile, tee):
-            translation, outcome = TangentRounds(
-                model,
-                lambda one: self._solve_translated(model, one, settings, warmstart),
-                lambda one, problem: _solve_problem(one, settings, problem, Check()),
-                gap,
-            ).run(translation)
+            translation, outcome = self._follow(route, translation, settings, warmstart)
 
         results = make_results(model, translation, outcome)
         results.solver.name = self.name
@@ -198,16 +197,34 @@ class ConicSolver(SolverPlugin):
         results.solver.wallclock_time = results.solver.time = time.monotonic() - started
         return results
 
+    def _route(self, model: Any, *, has_options: bool) -> Route:
+        """Return the route to take first. `has_options` says that the user set a solver's own."""
+        return Route(model)
+
+    def _follow(
+        self, route: Route, translation: Translation, settings: Settings, warmstart: bool
+    ) -> tuple[Translation, Outcome]:
+        """Return the outcome on a route, with the translation that it belongs to."""
+        settings = replace(
+            settings, has_chain=translation.has_chain, needs_presolve=translation.needs_presolve
+        )
+        return TangentRounds(
+            route,
+            lambda one: self._solve_translated(route, one, settings, warmstart),
+            lambda one, problem: route.solve(one, settings, problem, Check()),
+            settings.gap,
+        ).run(translation)
+
     def _solve_translated(
-        self, model: Any, translation: Translation, settings: Settings, warmstart: bool
+        self, route: Route, translation: Translation, settings: Settings, warmstart: bool
     ) -> Outcome:
         """Return the checked outcome of the translated problem. The model keeps its values."""
         problem = translation.problem
-        check = ModelCheck(model, translation, settings)
+        check = ModelCheck(route.model, translation, settings)
         # A start only steers the solver, so that of any model of the same shape will do.
-        shape = len(problem.c), problem.cones
-        start = self._last_optimum.get(shape) if warmstart else None
-        solve = partial(_solve_problem, translation, settings)
+        shape = type(route), len(problem.c), problem.cones
+        start = self._starts.get(shape) if warmstart else None
+        solve = partial(route.solve, translation, settings)
         try:
             if (violated := translation.contradiction()) is None:
                 outcome = solve(problem, check, start)
@@ -219,7 +236,7 @@ class ConicSolver(SolverPlugin):
         except UnsuitableSolverError as error:
             raise UnsupportedModelError(str(error)) from error
         if outcome.status is Status.OPTIMAL and outcome.point is not None:
-            self._last_optimum = {shape: outcome.point}
+            self._starts = {shape: route.start_from(translation, outcome.point)}
         if translation.caveats:  # the coefficients are too inexact to prove anything
             return outcome.without_verdict(translation.caveats[0])
         return outcome
@@ -240,19 +257,6 @@ class ConicSolver(SolverPlugin):
         }
 
 
-def _solve_problem(
-    translation: Translation,
-    settings: Settings,
-    problem: ConicProblem,
-    check: Check,
-    start: Point | None = None,
-) -> Outcome:
-    """Solve a problem whose first variables are those of a translation, integers included."""
-    if len(translation.integers):
-        return integer.solve(problem, translation.integers, settings, check, translation.sense)
-    return attempts.solve(problem, settings, check, start)
-
-
 @contextlib.contextmanager
 def _logging_to(path: str | None, tee: bool) -> Iterator[None]:
     """Send standard output to the file, if there is one, and with `tee` to the screen as well."""
@@ -269,13 +273,38 @@ def _logging_to(path: str | None, tee: bool) -> Iterator[None]:
 
 @SolverFactory.register("mjls", doc="The conic solver that suits the model, with fallbacks")
 class AutomaticSolver(ConicSolver):
-    """Tries HiGHS, MOSEK, Clarabel and SCS, as far as they suit the model and are available."""
+    """Tries HiGHS, MOSEK, Clarabel and SCS, as far as they suit the model and are available.
+
+    Where a shortcut is the faster, it takes that first.
+    """
 
     plugin_name = "mjls"
     adapters = (Clarabel, Scs, Mosek, Highs)
 
     def _version_text(self) -> str:
         return __version__
+
+    def _route(self, model: Any, *, has_options: bool) -> Route:
+        # Options for the conic solvers show that the user expects one of those.
+        shortcuts = (kind(model) for kind in Shortcut.kinds)
+        return next((s for s in shortcuts if s.is_wanted(prefers_cones=has_options)), Route(model))
+
+    def _follow(
+        self, route: Route, translation: Translation, settings: Settings, warmstart: bool
+    ) -> tuple[Translation, Outcome]:
+        """Follow a route, and then the cones if it was a shortcut that settled nothing."""
+        translation, first = super()._follow(route, translation, settings, warmstart)
+        is_unsettled = first.status in _UNSETTLED
+        if not (is_unsettled and isinstance(route, Shortcut) and self._falls_back(route)):
+            return translation, first
+        cones = Route(route.model)
+        with paused_collection():
+            translation = cones.translate()
+        translation, outcome = super()._follow(cones, translation, settings, warmstart)
+        return translation, replace(outcome, log=(*first.log, _FALLING_BACK, *outcome.log))
+
+    def _falls_back(self, route: Shortcut) -> bool:
+        return route.cones_fit()
 
     def _options_by_adapter(self, options: dict[str, Any]) -> Solvers:
         """Keep only the adapter that the option ``solver`` names, if it is given."""
@@ -304,7 +333,7 @@ def solve_aside(
     settings = Settings(
         solvers, deadline=deadline, has_chain=notes.is_chain, needs_presolve=notes.needs_presolve
     )
-    return translation, solver._solve_translated(model, translation, settings, warmstart=False)
+    return translation, solver._solve_translated(Route(model), translation, settings, False)
 
 
 @SolverFactory.register("mjls.clarabel", doc="The conic solver Clarabel")

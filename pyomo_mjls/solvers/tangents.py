@@ -26,9 +26,10 @@ from pyomo_mjls.pyomo_internals import saved_block
 from pyomo_mjls.solvers.blocks import ExpandedBlock, active_blocks
 from pyomo_mjls.solvers.continuous.outcome import Outcome
 from pyomo_mjls.solvers.near_misses import NO_FEASIBLE_POINT, elastic_problem, limit_shifts
-from pyomo_mjls.solvers.reading.translation import Translation, translate
+from pyomo_mjls.solvers.reading.translation import Translation
 from pyomo_mjls.solvers.reading.traversal import at_trial_values
 from pyomo_mjls.solvers.recomputation import EntryLimit
+from pyomo_mjls.solvers.routes import Route
 from pyomo_mjls.support.interrupts import Undo, all_or_nothing, paused_collection
 
 logger = logging.getLogger(__name__)
@@ -82,6 +83,8 @@ class TangentRounds:
 
     Parameters
     ----------
+    route
+        Has the model, and translates it.
     solve
         Returns the checked outcome of a translation of the model.
     solve_unchecked
@@ -92,16 +95,16 @@ class TangentRounds:
 
     def __init__(
         self,
-        model: Any,
+        route: Route,
         solve: Callable[[Translation], Outcome],
         solve_unchecked: Callable[[Translation, ConicProblem], Outcome],
         gap: float | None,
     ) -> None:
-        self._model = model
+        self._route = route
         self._solve = solve
         self._solve_unchecked = solve_unchecked
         self._least_gain = max(gap or 0.0, _LEAST_GAIN)
-        blocks = (block for block in active_blocks(model) if isinstance(block, ExpandedBlock))
+        blocks = (b for b in active_blocks(route.model) if isinstance(b, ExpandedBlock))
         self._blocks = [block for block in blocks if block.tangent_levels()]
         self._outcomes: list[Outcome] = []
 
@@ -158,7 +161,7 @@ class TangentRounds:
             with paused_collection():
                 for block in self._blocks:
                     block.guess_tangents(multiple)
-            yield self._round(translate(self._model))
+            yield self._round(self._route.translate())
 
     def _approached(self, last: _Round) -> _Round:
         """Move the tangents toward a feasible point, until there is one or they get no nearer."""
@@ -214,7 +217,7 @@ class TangentRounds:
 
         with paused_collection():
             at_trial_values(translation.values(x), move)
-        return self._round(translate(self._model))
+        return self._round(self._route.translate())
 
     def _round(self, translation: Translation) -> _Round:
         self._outcomes.append(outcome := self._solve(translation))

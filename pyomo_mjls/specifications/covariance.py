@@ -73,12 +73,12 @@ class Covariance(Specification):
     @property
     def bound(self) -> SymbolicArray:
         """The bound, as a matrix."""
-        return self._matrix(self.bounds["bound"].entries)
+        return self.matrix(self.bounds["bound"].entries)
 
     def expand(self, policy: Policies, levels: Levels) -> Expansion:
         """Return cones for Cov ⪯ the matrix of `levels`: Vars that the block ties to the bound."""
         return choose(policy, self.quantity).expand(
-            policy, self.signal, self._matrix(levels["bound"]), self.bound
+            policy, self.signal, self.matrix(levels["bound"]), self.bound
         )
 
     def admit(self, policy: StateFeedbackClass) -> bool:
@@ -89,7 +89,7 @@ class Covariance(Specification):
         return Readout.of(self.signal).together()
 
     def relax(self, means: Means, levels: Levels) -> None:
-        bound_covariance(means, self.signal, self._matrix(levels["bound"]), self.bound)
+        bound_covariance(means, self.signal, self.matrix(levels["bound"]), self.bound)
 
     def sizes(self, policy: Policies) -> Array:
         """Return the largest of the entries' estimated variances, with shape (1,)."""
@@ -184,7 +184,7 @@ class Covariance(Specification):
             floor[:, None] * vectors * np.sqrt(np.maximum(sizes, LEAST_SHARE_OF_TERMS * values[-1]))
         )
 
-    def _matrix(self, entries: Mapping[Any, Any]) -> SymbolicArray:
+    def matrix(self, entries: Mapping[Any, Any]) -> SymbolicArray:
         """Return a scalar times the identity, or the symmetric matrix with this upper triangle."""
         matrix = np.full((self.signal.size,) * 2, 0.0, object)
         for i, j in np.ndindex(matrix.shape):

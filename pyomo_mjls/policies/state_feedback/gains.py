@@ -48,11 +48,9 @@ def solved_gains(plant: EstimatedPlant, unknowns: Unknowns, values: Array) -> Ga
         congruence(T / plant.units[:, None], values[X])
         for T, X in zip(unknowns.bases, unknowns.covariances, strict=True)
     ]
-    gains = _completed(plant, solved, sources)
     # A solver may leave Σ too large where that costs nothing, with an arbitrary gain there. The
     # covariances that those gains really have show in which directions no noise arrives.
-    attained = list(map(with_inputs, gains, _covariances(plant, gains, sources)))
-    gains = _completed(plant, attained, sources)
+    gains = regulated_where_open(plant, _completed(plant, solved, sources), sources)
 
     z_units, u_units = np.split(plant.units, [plant.n_z])
     gains = [u_units[:, None] * K / z_units for K in gains]
@@ -62,6 +60,14 @@ def solved_gains(plant: EstimatedPlant, unknowns: Unknowns, values: Array) -> Ga
         for mean, K in zip(means, gains, strict=True)
     ]
     return Gains(offsets, gains)
+
+
+def regulated_where_open(
+    plant: EstimatedPlant, gains: Sequence[Array], sources: Sequence[Array]
+) -> list[Array]:
+    """Return some K, but the regulator's in the directions that none of the `sources` reaches."""
+    attained = list(map(with_inputs, gains, covariances_under(plant, gains, sources)))
+    return _completed(plant, attained, sources)
 
 
 def _means(plant: EstimatedPlant, unknowns: Unknowns, values: Array, t: int) -> Array:
@@ -93,7 +99,7 @@ def _source(
     return source
 
 
-def _covariances(
+def covariances_under(
     plant: EstimatedPlant, gains: Sequence[Array], sources: Sequence[Array]
 ) -> list[Array]:
     """Return the Σ of each stage under some gains, if these covariances enter it."""
@@ -121,7 +127,7 @@ def _completed(
     regulator, _ = plant.regulator
     gains = []
     for Z, K, added in zip(
-        covariances, regulator, _covariances(plant, regulator, lacking), strict=True
+        covariances, regulator, covariances_under(plant, regulator, lacking), strict=True
     ):
         inverses = psd_inverses(Z[:, :n, :n] + added)
         gains.append(K + (Z[:, n:, :n] - K @ Z[:, :n, :n]) @ inverses)

@@ -19,7 +19,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, eigs, gmres
+from scipy.sparse.linalg import LinearOperator, bicgstab, eigs, gmres
 
 from pyomo_mjls.problem.chain.long_run import occurring_modes
 from pyomo_mjls.problem.chain.markov import MarkovChain
@@ -33,6 +33,8 @@ _LARGEST_DENSE_ORDER = 600
 """The largest order m n² at which T is formed as a matrix. Beyond it, Krylov methods serve."""
 _GMRES_ACCURACY = 1e-12
 """The relative residual at which GMRES stops: near to what a direct solve gives."""
+_MOST_PRODUCTS = 2000
+"""The limit on the iterations of `fixed_points`."""
 _NOMINAL_SHARE = 1e-4
 """The share of the nominal P in each trial of `least_stable_chain`, so that no step is lost."""
 
@@ -116,6 +118,23 @@ def fixed_point(T: Operator, source: Array) -> Array:
     X = np.asarray(np.linalg.solve(matrix, source.ravel()), float).reshape(shape)
     # Large gains make it ill conditioned, and a step of iterative refinement wins digits back.
     return X + np.linalg.solve(matrix, (source + T(X) - X).ravel()).reshape(shape)
+
+
+def fixed_points(T: Operator, sources: Array, accuracy: float) -> Array:
+    """Return the `fixed_point` for each of a stack of sources, to at least this relative residual.
+
+    A large T is applied to all at once, by a Krylov method that keeps only a few such stacks.
+    If that fails, it raises a ``LinAlgError``.
+    """
+    shape = sources.shape[1:]
+    if (size := math.prod(shape)) <= _LARGEST_DENSE_ORDER:
+        flat = np.linalg.solve(np.eye(size) - _as_matrix(T, shape), sources.reshape(-1, size).T).T
+    else:
+        operator = _as_operator(lambda X: X - T(X), sources.shape)
+        flat, failure = bicgstab(operator, sources.ravel(), rtol=accuracy, maxiter=_MOST_PRODUCTS)
+        if failure:
+            raise np.linalg.LinAlgError("the Krylov method did not converge")
+    return np.asarray(flat, float).reshape(sources.shape)
 
 
 def _as_matrix(T: Operator, shape: tuple[int, ...]) -> Array:

@@ -111,7 +111,7 @@ class OptimalityTest:
         self._gap = gap if self._problem.has_objective else None
         self._own, self._own_rows = self._problem.restricted(~self._problem.prescaled)
         # An optimum passes for zero only if |objective| + error is at most this.
-        self._largest_zero = ZERO_AT_MOST * _least_expected_size(first)
+        self._largest_zero = ZERO_AT_MOST * least_expected_size(first)
         # |objective| + error, at the first point whose objective could not be told from zero.
         self._first_zero: float | None = None
         self._thinning_runs = 0
@@ -319,7 +319,7 @@ def _halves(group: Indices) -> list[Indices]:
     return np.array_split(group, 2) if len(group) > 1 else []
 
 
-def _least_expected_size(first: ScaledProblem) -> float:
+def least_expected_size(first: ScaledProblem) -> float:
     """Return a cautious guess of the objective's size, beside which an optimum may pass for zero.
 
     Let σ be the objective's factor in the first scaling, and d_j the unit of variable j. The

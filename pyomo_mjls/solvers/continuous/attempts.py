@@ -31,6 +31,7 @@ from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status
 from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector, with_entries
 from pyomo_mjls.solvers.continuous.acceptance import OptimalityTest, TestedPoint
 from pyomo_mjls.solvers.continuous.claims import ClaimVerifier
+from pyomo_mjls.solvers.continuous.equilibration import Factors
 from pyomo_mjls.solvers.continuous.optimality import Residuals
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
@@ -72,10 +73,12 @@ def solve(
     settings: Settings,
     check: Check | None = None,
     start: Point | None = None,
+    factors: Factors | None = None,
 ) -> Outcome:
     """Solve a problem. Optimal, infeasible and unbounded are reported only when checked.
 
-    An optimum must also pass `check`. A warm `start` goes to the first solver.
+    An optimum must also pass `check`. A warm `start` goes to the first solver. A caller who knows
+    the sizes may give the `factors` of the first scaling, which are otherwise fitted to the data.
     """
     log: list[str] = []
     spent_before = settings.spent.total()
@@ -83,7 +86,8 @@ def solve(
     with np.errstate(all="ignore"):
         problem, power = _with_magnified_objective(problem)
         start = start and Point(start.x, np.ldexp(start.y, power))
-        outcome = _solve(problem, settings, check or Check(), log, start)
+        factors = factors and (*factors[:2], math.ldexp(factors[2], -power))
+        outcome = _solve(problem, settings, check or Check(), log, start, factors=factors)
     return replace(
         outcome,
         point=outcome.point and Point(outcome.point.x, np.ldexp(outcome.point.y, -power)),
@@ -118,10 +122,11 @@ def _solve(
     log: list[str],
     start: Point | None = None,
     depth: int = 0,
+    factors: Factors | None = None,
 ) -> Outcome:
     """Make the attempts on a problem, or on an auxiliary one at this depth. Lines go to `log`."""
     if problem.A.nnz:
-        return _Attempts(problem, settings, check, log, depth).run(start)
+        return _Attempts(problem, settings, check, log, depth, factors).run(start)
     outcome = _Attempts(_padded(problem), settings, _PaddedCheck(check), log, depth).run(None)
     return replace(
         outcome,
@@ -134,13 +139,21 @@ class _Attempts:
     """The three loops, on one problem."""
 
     def __init__(
-        self, problem: ConicProblem, settings: Settings, check: Check, log: list[str], depth: int
+        self,
+        problem: ConicProblem,
+        settings: Settings,
+        check: Check,
+        log: list[str],
+        depth: int,
+        factors: Factors | None = None,
     ) -> None:
         self._problem = problem
         self._settings = settings
         self._log = log
         self._depth = depth
-        self._uncentred = ScaledProblem.from_data(problem)
+        self._uncentred = (
+            ScaledProblem.of(problem, factors) if factors else ScaledProblem.from_data(problem)
+        )
         self._first = self._uncentred.near_solution()  # its origin cancels any large constants
         self._optimality = OptimalityTest(self._first, check, settings.gap, self._solve_once)
         self._claims = ClaimVerifier(self._first, check, self._solve_auxiliary)

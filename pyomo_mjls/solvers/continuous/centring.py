@@ -51,7 +51,10 @@ def cancelling_point(scaled: ConicProblem) -> Vector | None:
     A = sparse.diags_array(weights) @ scaled.A[rows]
     b = weights * scaled.b[rows]
 
-    factors = splu(sparse.csc_matrix(A.T @ A + _REGULARISATION * sparse.eye_array(A.shape[1])))
+    try:
+        factors = splu(sparse.csc_matrix(A.T @ A + _REGULARISATION * sparse.eye_array(A.shape[1])))
+    except RuntimeError:  # beside huge entries, round-off has left a pivot of exactly zero
+        return None
     z = np.zeros(A.shape[1])
     for _ in range(2):  # a step of iterative refinement removes the bias of the regularisation
         z -= factors.solve(A.T @ (A @ z + b))

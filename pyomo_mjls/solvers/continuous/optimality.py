@@ -128,7 +128,7 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     # y's is counted in two parts: with the projection of s on K, and with the violation.
     error = abs(float(weights @ inside)) + _inner_product_size(weights, violation) + dual_error
     suboptimality = (float(y @ s) + 2 * dual_error) / scaled.objective
-    size = _size(scaled.original, original.x, abs(problem.objective(z)) / scaled.objective)
+    size = objective_size(scaled.original, original.x, abs(problem.objective(z)) / scaled.objective)
 
     # A cost that the solver has overlooked is harmless only if it is a small share of that size.
     # Unlike a scaled cost, this share does not depend on the units that were guessed.
@@ -140,7 +140,7 @@ def residuals(scaled: ScaledProblem, point: Point) -> Residuals:
     return Residuals(*measures) if np.isfinite(measures).all() else UNMEASURED
 
 
-def _size(problem: ConicProblem, x: Vector, value: float) -> float:
+def objective_size(problem: ConicProblem, x: Vector, value: float) -> float:
     """Return what the objective's error is relative to: `value` = |f(x)|, or less.
 
     A large part of f that x cannot change must not excuse an error in the rest. There are three

@@ -83,7 +83,13 @@ class ScaledProblem:
 
         With `keep_prescaled`, the prescaled rows get a factor of one.
         """
-        rows, columns, objective = factors_from_data(original, original.prescaled & keep_prescaled)
+        kept = original.prescaled & keep_prescaled
+        return cls.of(original, factors_from_data(original, kept))
+
+    @classmethod
+    def of(cls, original: ConicProblem, factors: Factors) -> ScaledProblem:
+        """Scale a problem about zero, by given factors."""
+        rows, columns, objective = factors
         return cls(original, np.zeros(len(columns)), rows, columns, objective, rows, columns)
 
     def near_solution(self) -> ScaledProblem:

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.closed_loop.readout import Readout
+from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.methods.envelopes.design.stacks import take_rows
 from pyomo_mjls.methods.moments.design.expansions import moments_of
@@ -47,15 +48,20 @@ def expand_chance(
     means = moments_of(policy, readout[random])
 
     sizes = policy.magnitudes.spreads(readout)[random]
-    sigma = np.maximum(tangents[random], _LEAST_TANGENT * sizes)
     scaled_variances = variances(means, readout[random].divided_by(sizes))
-    deviations = scaled_variances.scaled(sizes**2 / (2 * sigma)) + sigma[:, None] / 2
+    deviations = above_deviations(scaled_variances, sizes, tangents[random])
     margins = deviations.placed((len(readout), 1), random, np.zeros(1, np.intp)).scaled(kappa)
 
     rows, levels = scaled_limits(means, signal, lower, upper)
     margins = take_rows(margins, entries).scaled(rows.weights)
     means.program.require(Cone.NONNEGATIVE, levels - means.overall(rows) - margins)
     return means.program.finish(exact=not len(random))
+
+
+def above_deviations(scaled_variances: Affine, sizes: Array, tangents: Array) -> Affine:
+    """Return the column (v / σ + σ) / 2, given each variance v over the square of its size."""
+    sigma = np.maximum(tangents, _LEAST_TANGENT * sizes)
+    return scaled_variances.scaled(sizes**2 / (2 * sigma)) + sigma[:, None] / 2
 
 
 def random_entries(policy: StateFeedbackClass, readout: Readout, bounded: ArrayLike) -> Indices:

@@ -1,0 +1,252 @@
+"""The policy with the least priced sum of its quantities: one coupled Riccati sweep.
+
+Some numbers are settled only after the sweep, which therefore carries them as symbols:
+
+    a = (1, y, ν):  a constant, the parameters, and a price on each mean.
+
+Given a decision, the cost to go is z'P z + 2 z'p a, times that decision's probability. What does
+not depend on z adds up in a'W a. One step back gives the cost ω'Θ ω + 2 ω'Φ a of ω = (z, u, 1, y),
+and the input that minimises it is
+
+    u = K z + H a,        [K H] = -R⁻¹ [Θ_uz Φ_u],        R = Θ_uu.
+
+A covariance is no cost of this kind, since E[r'Λ r] - E[r]'Λ E[r] has the square of a mean in it.
+But it has the same minimiser as E[r'Λ r] + ν'E[r] with ν = -2 Λ E[r]. So the sweep prices the plain
+products, and y and ν then follow from a small linear system in W.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_mjls.problem.chain.stability import fixed_point, fixed_points
+from pyomo_mjls.riccati.plant import Damping, Policy, PricedPlant
+from pyomo_mjls.riccati.tolerances import SETTLED_COST
+from pyomo_mjls.scenario_tree.moments import mixed
+from pyomo_mjls.support.linalg import Array, congruence
+from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
+
+_MOST_IMPROVEMENTS = 60
+"""The limit on the steps of policy iteration, for ever. Far off, each halves the gain's error."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The best policy at some prices, and what is needed to differentiate it.
+
+    Attributes
+    ----------
+    input_weights : sequence of (decisions, n_u, n_u) arrays
+        R, for each stage.
+    feedforward : sequence of (decisions, n_u, len(a)) arrays
+        H, for each stage.
+    W : (len(a), len(a)) array
+    centring : (means, means) array
+        The Λ of all covariances and variances, on the means about which they are taken.
+    system : (len(a) - 1, len(a) - 1) array
+        The matrix of the linear equations for (y, ν).
+    """
+
+    policy: Policy
+    input_weights: Sequence[Array]
+    feedforward: Sequence[Array]
+    W: Array
+    centring: Array
+    system: Array
+
+
+class _Step(NamedTuple):
+    """The result of one step back. The symbols are those of the module's docstring."""
+
+    R: Array
+    K: Array
+    H: Array
+    P: Array
+    p: Array
+    W: Array
+
+
+def sweep(plant: PricedPlant, prices: Array, damping: Damping) -> Sweep:
+    """Return the policy that minimises prices'quantities + the damping."""
+    recursion = _Recursion(plant, prices, damping)
+    P, p = recursion.no_cost()
+    W = np.zeros((p.shape[2],) * 2)
+    inputs = []
+    for t in plant.timeline.cycle:
+        step = recursion.stationary(t)
+        W += step.W
+        inputs.append((step.R, step.K, step.H))
+    for t in reversed(plant.timeline.once):
+        step = recursion.back(t, P, p)
+        P, p = step.P, step.p
+        W += step.W
+        inputs.append((step.R, step.K, step.H))
+        if t == 0:
+            W += recursion.cost_of_start(P.sum(axis=0), p.sum(axis=0))
+    R, K, H = zip(*reversed(inputs), strict=True)
+
+    centring = _centring(plant, plant.by_kind(prices).squares)
+    system, a = _settle(plant, prices, damping, W, centring)
+    gains = [np.concatenate([K_t, H_t @ a[:, None]], axis=2) for K_t, H_t in zip(K, H, strict=True)]
+    return Sweep(Policy(gains, a[1 : plant.start.shape[1]]), R, H, W, centring, system)
+
+
+class _Recursion:
+    """The Riccati recursion of one plant at given prices."""
+
+    def __init__(self, plant: PricedPlant, prices: Array, damping: Damping) -> None:
+        self._plant = plant
+        self._prices = plant.by_kind(prices).squares
+        self._damping = damping
+        self._n_given = plant.start.shape[1]  # the length of (1, y)
+        self._width = self._n_given + plant.counts[2]  # that of a
+
+    def no_cost(self) -> tuple[Array, Array]:
+        """Return the P and p that follow the last stage."""
+        shape = len(self._plant.stages[-1].weights), self._plant.n_z
+        return np.zeros((*shape, self._plant.n_z)), np.zeros((*shape, self._width))
+
+    def back(self, t: int, P: Array, p: Array) -> _Step:
+        """Return the best input of stage t and its cost to go, given that of the next stage."""
+        n_z, one = self._plant.n_z, self._plant.one
+        Theta = self._quadratic_cost(t, P)
+        Phi = self._linear_cost(t, p)
+
+        # The rows and columns of Θ for (1, y) are terms in a.
+        given = slice(self._n_given)
+        W = np.zeros((self._width,) * 2)
+        W[given] = Phi[:, one:].sum(axis=0)
+        W += W.T
+        W[given, given] += Theta[:, one:, one:].sum(axis=0)
+        Phi[:, :one, given] += Theta[:, :one, one:]
+
+        z, u = slice(n_z), slice(n_z, one)
+        R = Theta[:, u, u]
+        np.linalg.cholesky(R)  # raises if round-off has swamped the damping
+        gains = -np.linalg.solve(R, np.concatenate([Theta[:, u, z], Phi[:, u]], axis=2))
+        K, H = gains[..., :n_z], gains[..., n_z:]
+        P = Theta[:, z, z] + Theta[:, z, u] @ K
+        p = Phi[:, z] + Theta[:, z, u] @ H
+        W += Phi[:, u].reshape(-1, self._width).T @ H.reshape(-1, self._width)
+        return _Step(R.copy(), K, H, (P + P.swapaxes(1, 2)) / 2, p, W)
+
+    def cost_of_start(self, P: Array, p: Array) -> Array:
+        """Return the matrix of z'P z + 2 z'p a as a quadratic form in a, at the mean of z_0."""
+        start = np.pad(self._plant.start, [(0, 0), (0, self._width - self._n_given)])
+        return start.T @ P @ start + start.T @ p + p.T @ start
+
+    def stationary(self, t: int) -> _Step:
+        """Return the step that leads back to itself. Its W is then the average cost of a step."""
+        P, p = self._stationary_cost(t), self.no_cost()[1]
+        step = self.back(t, P, p)
+        stage = self._plant.stages[t]
+        F = self._closed(t, step.K)[:, 0]
+
+        def carry(columns: Array) -> Array:
+            """Take each column of p one step back, as (columns, decisions, n_z, 1)."""
+            return stage.by_decision(F.swapaxes(1, 2) @ mixed(stage.weights.T, columns))
+
+        columns = fixed_points(carry, np.moveaxis(step.p, 2, 0)[..., None], DATA_ROUND_OFF)
+        return self.back(t, P, np.moveaxis(columns[..., 0], 0, 2))
+
+    def _stationary_cost(self, t: int) -> Array:
+        """Find P by policy iteration, which starts from the stable anchor and stays stable."""
+        anchor = self._damping.anchor
+        P, p = self.no_cost()
+        loop = self._plant.closed_loop(anchor, t)[..., :-1].swapaxes(1, 2)
+        of_one_step = congruence(loop, self._quadratic_cost(t, P))
+        P = fixed_point(self._carrying(t, anchor.gains[t][..., :-1]), of_one_step)
+        for _ in range(_MOST_IMPROVEMENTS):
+            step = self.back(t, P, p)
+            change = fixed_point(self._carrying(t, step.K), step.P - P)
+            P = P + (change + change.swapaxes(1, 2)) / 2
+            if abs(change).max() <= SETTLED_COST * abs(P).max():
+                return P
+        raise np.linalg.LinAlgError("round-off keeps the cost to go from settling")
+
+    def _quadratic_cost(self, t: int, P: Array) -> Array:
+        """Return Θ by decision: the priced squares, the next cost to go, and the damping."""
+        stage = self._plant.stages[t]
+        expected = mixed(stage.weights.T, P)[:, None]
+        Theta = _summed_form(stage.motion, expected @ stage.motion)
+        for squares in stage.squares:
+            weighted = squares.weights_on_rows(self._prices) @ squares.rows
+            Theta += stage.chances[:, None, None] * _summed_form(squares.rows, weighted)
+        return stage.by_decision(Theta) + self._cost_of_damping(t)
+
+    def _linear_cost(self, t: int, p: Array) -> Array:
+        """Return Φ by decision: the next cost to go, and the means, whose prices are in a."""
+        stage = self._plant.stages[t]
+        Phi = stage.motion[:, 0].swapaxes(1, 2) @ mixed(stage.weights.T, p)
+        halves = stage.chances[:, None, None] / 2 * stage.mean_rows.swapaxes(1, 2)
+        Phi[..., self._n_given + stage.means] += halves
+        return stage.by_decision(Phi)
+
+    def _cost_of_damping(self, t: int) -> Array:
+        """Return the damping as a form in ω. By it, a decision that never occurs keeps its gain."""
+        plant = self._plant
+        anchor = self._damping.anchor.gains[t]
+        departure = np.zeros((*anchor.shape[:2], plant.one + self._n_given))
+        departure[..., : plant.n_z] = -anchor[..., :-1]
+        departure[..., plant.n_z : plant.one] = np.eye(plant.n_u)
+        departure[..., plant.one] = -anchor[..., -1]
+        departure /= self._damping.input_sizes[:, None]
+        chances = plant.stages[t].decision_chances
+        weights = np.where(chances > 0, chances, 1.0) * self._damping.weight / len(plant.stages)
+        return weights[:, None, None] * departure.swapaxes(1, 2) @ departure
+
+    def _closed(self, t: int, K: Array) -> Array:
+        """Return the maps from z to the next z under a gain, by branch and noise."""
+        stage = self._plant.stages[t]
+        n_z, one = self._plant.n_z, self._plant.one
+        return stage.motion[..., :n_z] + stage.motion[..., n_z:one] @ K[stage.decisions, None]
+
+    def _carrying(self, t: int, K: Array) -> Callable[[Array], Array]:
+        """Return the operator that takes P one step back under a gain. P may have leading axes."""
+        stage = self._plant.stages[t]
+        transposed = self._closed(t, K).swapaxes(2, 3)
+
+        def carry(P: Array) -> Array:
+            expected = mixed(stage.weights.T, P)[..., None, :, :]
+            return stage.by_decision(congruence(transposed, expected).sum(axis=-3))
+
+        return carry
+
+
+def _summed_form(left: Array, right: Array) -> Array:
+    """Return Σ_q left_q' right_q by branch, for maps shaped (branches, q, rows, len(ω))."""
+    shape = len(left), -1, left.shape[3]
+    return left.reshape(shape).swapaxes(1, 2) @ right.reshape(shape)
+
+
+def _centring(plant: PricedPlant, prices: Array) -> Array:
+    """Return Λ, such that the priced covariances are the priced products less means'Λ means."""
+    centring = np.zeros((plant.counts[2],) * 2)
+    for stage in plant.stages:
+        for squares in stage.squares:
+            if (centres := squares.terms.centres) is not None:
+                centring[np.ix_(centres, centres)] = squares.weights_on_rows(prices)
+    return centring
+
+
+def _settle(
+    plant: PricedPlant, prices: Array, damping: Damping, W: Array, centring: Array
+) -> tuple[Array, Array]:
+    """Return the matrix of the equations for (y, ν), and a = (1, y, ν).
+
+    The gradient of a'W a is 2 W a. Its part for ν is the means themselves. So the equations are
+
+        (2 W a)_y + the slope of the damping + the prices of y = 0,
+        ν + 2 Λ (2 W a)_ν = the prices of the means.
+    """
+    n_y = plant.counts[1]
+    _, of_parameters, of_means = plant.by_kind(prices)
+    stiffness = 2 * damping.weight / damping.parameter_sizes**2
+    rows = np.vstack([2 * W[1 : 1 + n_y], 4 * centring @ W[1 + n_y :]])
+    system = rows[:, 1:] + np.diag(np.append(stiffness, np.ones(len(of_means))))
+    wanted = np.append(stiffness * damping.anchor.parameters - of_parameters, of_means)
+    return system, np.append(1.0, np.linalg.solve(system, wanted - rows[:, 0]))

@@ -1,0 +1,21 @@
+"""The tolerances of the sweeps' own. A verdict also rests on those of `solvers/tolerances.py`."""
+
+PROBING_DAMPING = 1e-8
+"""The damping of the sweep that gives a bound, over the size of the objective."""
+
+REACH = 5.0
+"""A bound allows for that damping on all policies within so many input sizes of the present one.
+
+It so gives away 2.5e-7 of the objective, a quarter of the accuracy that is asked. Where the prices
+put a cost on every input, no policy further off can do better. Elsewhere one could gain at most
+1e-7 of the objective for each further size, as under the dual residual of a conic solver.
+"""
+
+SETTLED_COST = 1e-8
+"""For ever, a sweep counts only once a step changes its cost to go by at most this share.
+
+The steps converge quadratically, so what is then left is round-off.
+"""
+
+LEAST_INFEASIBILITY = 1e-6
+"""No model is called infeasible unless its rows, of order one, must give way by at least this."""
