@@ -59,17 +59,17 @@ def _with_memory(job, args, keywords) -> dict:
 
 
 @contextmanager
-def _timing_checks():
-    """Collect the seconds that each recomputation of the specifications takes."""
-    seconds, failure = [], ModelCheck.failure
+def timing(owner, name: str):
+    """Collect the seconds that each call of a method takes."""
+    seconds, method = [], getattr(owner, name)
 
     def timed(*arguments):
         started = time.perf_counter()
-        found = failure(*arguments)
+        found = method(*arguments)
         seconds.append(time.perf_counter() - started)
         return found
 
-    with patch.object(ModelCheck, "failure", timed):
+    with patch.object(owner, name, timed):
         yield seconds
 
 
@@ -79,7 +79,7 @@ def ours(build, *args, solver: str = "mjls", timelimit=TIME_LIMIT, gap=None, **k
     started = time.perf_counter()
     model = build(*args, **keywords)
     built = time.perf_counter() - started
-    with _timing_checks() as checks:
+    with timing(ModelCheck, "failure") as checks:
         results = pyo.SolverFactory(solver).solve(model, timelimit=timelimit, gap=gap)
     total, report, problem = time.perf_counter() - started, results.solver, results.problem
     return {

@@ -36,7 +36,6 @@ from pyomo_mjls.methods.analysis import (
     worst_piecewise_average,
     worst_quantile,
 )
-from pyomo_mjls.policies.capacity import ModelTooLargeError
 from pyomo_mjls.policies.feedback import LostFeedbackWarning
 from pyomo_mjls.policies.growth import GrowthWarning
 from pyomo_mjls.problem import (
@@ -65,6 +64,7 @@ from pyomo_mjls.solvers import (
     write_sdpa,
 )
 from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.support.errors import ModelTooLargeError
 from pyomo_mjls.support.table import Table
 from pyomo_mjls.support.version import __version__ as __version__
 from pyomo_mjls.workflows.conflicts import Conflict, Conflicts, find_conflicts

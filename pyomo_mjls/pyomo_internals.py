@@ -305,7 +305,8 @@ class SummarisedBlockData(BlockData):
 class WatchedBlockData(BlockData):
     """A block that calls ``before_reading()`` when asked for its active Vars or constraints.
 
-    Every solver and writer asks in one of these ways, and does so before it visits the sub-blocks.
+    Solvers and writers ask in one of these ways. All but two old writers do so before they list the
+    sub-blocks.
     """
 
     def collect_ctypes(self, *args: Any, **keywords: Any) -> Any:
@@ -328,6 +329,8 @@ class WatchedBlockData(BlockData):
         """Announce a reader who wants the active components of all types, or of one of the two."""
         ctypes = ctype if isinstance(ctype, list | tuple | set) else [ctype]
         if active and {None, Var, Constraint}.intersection(ctypes):
+            # The reader may be iterating over this dict, which new components would change.
+            vars(self)["_ctypes"] = dict(self._ctypes)
             self.before_reading()
 
 

@@ -24,7 +24,11 @@ def masses(states, horizon=20, multiplies=False):
 
 def capped_masses(*args, **keywords):
     """Return the model that minimises their mean energy under the cap."""
-    plant, cap = masses(*args, **keywords)
+    return capped_energy(*masses(*args, **keywords))
+
+
+def capped_energy(plant, cap):
+    """Return the model that minimises a plant's mean energy, with a cap on its last covariance."""
     m = pyo.ConcreteModel()
     m.policy = mj.StateFeedbackPolicy(system=plant)
     m.energy = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(plant.w))

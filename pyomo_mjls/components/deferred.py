@@ -19,8 +19,9 @@ from pyomo_mjls.components.expanded import ExpandedSpecification
 from pyomo_mjls.components.rows import guard_rows
 from pyomo_mjls.components.state_feedback import StateFeedbackPart
 from pyomo_mjls.conic.program import Expansion
-from pyomo_mjls.policies.capacity import ModelTooLargeError, excess_of_moments
+from pyomo_mjls.policies.capacity import excess_of_moments
 from pyomo_mjls.solvers.errors import UnsupportedModelError
+from pyomo_mjls.support.errors import ModelTooLargeError
 from pyomo_mjls.support.interrupts import paused_collection
 
 _NEVER = Membership(Cone.NONNEGATIVE, sparse.csr_array((1, 0)), np.array([-1.0]))
@@ -89,5 +90,5 @@ class DeferredSpecification(ExpandedSpecification):
         raise UnsupportedModelError(
             f"'{self.name}' builds its cones when it is first asked for its active constraints, "
             "but this reader had listed its sub-blocks before that, or came to them directly. "
-            "Call model.compute_statistics() first."
+            "Call model.collect_ctypes(active=True) first."
         )

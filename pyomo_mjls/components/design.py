@@ -166,8 +166,12 @@ class MomentDesign(Design):
         """
         if isinstance(self.swept.value, SweptGains):
             return self.swept.value.gains
-        has_moments = self.variables and not self.swept.value
-        if not (has_moments and self._is_solved(last_change(self.variables))):
+        if self.swept.value:  # the number has passed through a file
+            raise IncompleteModelError(
+                "the model was solved by Riccati sweeps, whose gains a results file does not hold. "
+                "Solve it again, and keep the gains with controller().save(path)."
+            )
+        if not (self.variables and self._is_solved(last_change(self.variables))):
             raise IncompleteModelError(_NOT_SOLVED)
         moments = np.array([variable.value or 0.0 for variable in self.variables])
         return solved_gains(self.policies.estimated, self.policies.unknowns, moments)

@@ -16,6 +16,7 @@ from pyomo_mjls.problem import System
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.scenario_tree.paths import count_windows
 from pyomo_mjls.scenario_tree.tree import count_edges
+from pyomo_mjls.support.errors import ModelTooLargeError
 
 DEFAULT_MAX_SIZE = 5_000_000
 """About forty times as many variables as are solved in a minute, and several gigabytes to build."""
@@ -35,10 +36,6 @@ They come out to 1% at this probability, and are arbitrary at 1e-10.
 
 MOST_MOMENT_TERMS = 4e7
 """The limit on `count_moment_terms`. A model of this size takes several gigabytes to build."""
-
-
-class ModelTooLargeError(ValueError):
-    """A component would expand into more variables than the policy's ``max_size`` allows."""
 
 
 def check_policy_size(system: System, information: Information, limit: float) -> None:

@@ -5,10 +5,12 @@ each has a *price*, the policy with the least priced sum comes from one Riccati 
 method finds the right prices, and each of its steps is a small conic problem: the user's own model,
 with a linear model of the quantities. docs/riccati.md has the method.
 
-- Reading the model: `route`, with `statement`, `quantities` and `parameters`.
-- One policy at given prices: `stages` has its data, `sweep` finds the best gains, `values` the
-  quantities that they give, and `curvature` how those change with the prices. `response` joins them.
-- Finding the prices: `newton` makes the rounds, `master` one step, and `verdicts` says how they end.
+- The way in is `route`, which `choice` advises.
+- `reading` translates the model, with `statement`, `quantities` and `parameters`.
+- At given prices, `sweep` finds the best gains, `values` the quantities that they give, and
+  `curvature` how those change. They read `plant` and `stages`, and `response` joins them.
+- `newton` makes the rounds and `master` their steps. `trial` measures the point that a round
+  offers, and `verdicts` decides.
 """
 
 from pyomo_mjls.riccati import route as route  # which registers the solver

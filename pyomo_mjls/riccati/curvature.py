@@ -8,8 +8,8 @@ of (z, 1), the squares then change by
 
     H_kl = 2 Σ trace(G_k' R⁻¹ G_l X),    summed over the stages and decisions.
 
-That holds while a = (1, y, ν) of `sweep.py` stays as it is. The rest of H comes from differentiating
-the equations for a, and needs the slopes γ of the squares in a.
+That holds while a = (1, y, ν) of `sweep.py` stays as it is. The rest of H comes from
+differentiating the equations for a, and needs the slopes γ of the squares in a.
 
 A covariance of order n has n(n + 1)/2 squares, so this is nearly all the work of a solve. The P_k
 of all squares lie side by side, as (decisions, n_z + 1, squares, n_z + 1). A product with a matrix
@@ -41,7 +41,7 @@ _LONG_RUN_ACCURACY = 1e-6
 def curvature(
     plant: PricedPlant, sweep: Sweep, moments: Moments, means: Array, tick: Callable[[], None]
 ) -> Array:
-    """Return H for all quantities. `tick` is called at each stage, and may raise to end the work."""
+    """Return H for all quantities. `tick` is called at each stage, and may raise to stop."""
     backward = _CostsToGo(plant, sweep, moments, means)
     for t in plant.timeline.cycle:
         backward.add_repeating_stage(t)
@@ -91,6 +91,8 @@ class _CostsToGo:
     def add_repeating_stage(self, t: int) -> None:
         """Add the stage that leads back to itself, where each P_k solves a Lyapunov equation."""
         self._revive(t)
+        if not len(self._alive):
+            return
         loop = self._moments.loops[t]
 
         def carry(P: Array) -> Array:

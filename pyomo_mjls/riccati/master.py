@@ -1,11 +1,11 @@
 """The *master problem*: one step of Newton's method on the prices, as a small conic problem.
 
-The model is  min f(x)  subject to  A x + Q q + b ∈ cones,  where q are the quantities of some policy.
+The model is  min f(x)  subject to  A x + Q q + b ∈ cones,  for the quantities q of some policy.
 Multipliers y of the rows give q the prices π = -Q'y. The dual function is
 
     min over x of [f(x) - y'(A x + b)]  +  min over the policies of π'q,
 
-and its second part is a sweep. At the present prices that gives the quantities s, with the curvature
+and its second part is a sweep. At the present prices that gives the quantities s, and a curvature
 H = M M'. Maximising the first part plus the quadratic model of the second is the dual of
 
     min  f(x) + ½‖z‖² + π'M z    subject to    A x + Q (s - M z) + b ∈ cones.

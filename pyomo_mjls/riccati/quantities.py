@@ -152,7 +152,7 @@ class Quantities:
         return self.squares.matrix(program, numbers)
 
     def _centred(self, readout: Readout, sizes: Array) -> Readout:
-        """Return rows that are zero where the plant starts, so that a far origin costs no digits."""
+        """Return rows that are zero where the plant starts, so a far origin costs no digits."""
         at_rest = self.policy.magnitudes.at_rest(readout.without_offset())
         return replace(readout, offset=-at_rest).divided_by(sizes)
 

@@ -9,12 +9,14 @@ import numpy as np
 from pyomo.opt import SolverFactory
 
 from pyomo_mjls.backends.standard_form import ConicProblem, Point
-from pyomo_mjls.components.flavours import is_in_disjunct
 from pyomo_mjls.components.state_feedback import StateFeedbackPart
-from pyomo_mjls.methods.options import runs_for_ever
-from pyomo_mjls.policies.capacity import ModelTooLargeError, excess_of_moments
-from pyomo_mjls.problem.chain.long_run import limit_cycle
-from pyomo_mjls.pyomo_internals import restricted_positions
+from pyomo_mjls.policies.capacity import excess_of_moments
+from pyomo_mjls.riccati.choice import (
+    time_of_cones,
+    time_of_sweeps,
+    unsuitable_blocks,
+    unsuitable_columns,
+)
 from pyomo_mjls.riccati.reading import PricedTranslation, specifications_in_force
 from pyomo_mjls.riccati.verdicts import Verdicts
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
@@ -23,7 +25,7 @@ from pyomo_mjls.solvers.plugins import AutomaticSolver
 from pyomo_mjls.solvers.reading.translation import Translation
 from pyomo_mjls.solvers.routes import Route, Shortcut
 from pyomo_mjls.solvers.settings import Settings
-from pyomo_mjls.specifications.covariance import Covariance
+from pyomo_mjls.support.errors import ModelTooLargeError
 from pyomo_mjls.support.linalg import Array
 
 
@@ -34,6 +36,7 @@ class Sweeps(Shortcut):
         super().__init__(model)
         self._specifications = specifications_in_force(model)
         self._policies = list({id(s.policy): s.policy for s in self._specifications}.values())
+        self._feedbacks = [p for p in self._policies if isinstance(p, StateFeedbackPart)]
         self._read: PricedTranslation | None = None  # a translation that is yet to be handed out
         self._last_prices: Array | None = None  # from which the solve after a tangent's move starts
 
@@ -44,28 +47,23 @@ class Sweeps(Shortcut):
 
     def refusal(self) -> str | None:
         """Say why the model does not suit this route, if it does not."""
-        if reason := next(self._unsuitable_blocks(), None):
+        if reason := next(unsuitable_blocks(self._policies, self._specifications), None):
             return reason
-        self._read = translation = self.translate()
-        moments = {id(v) for policy in self._policies for v in policy.design.variables}
-        for variable in translation.free_variables(translation.integers):
-            return f"'{variable.name}' is an integer. Fix it"
-        for variable in (v for v in translation.variables if id(v) in moments):
-            return (
-                f"a constraint or the objective reads the moment '{variable.name}'. Leave that out"
-            )
-        return None
+        self._read = self.translate()
+        return next(unsuitable_columns(self._read), None)
 
     def is_wanted(self, *, prefers_cones: bool) -> bool:
-        if not any(isinstance(policy, StateFeedbackPart) for policy in self._policies):
-            return False
         if excess := next(self._excesses(), None):
             if reason := self.refusal():
-                raise ModelTooLargeError(f"{excess} Riccati sweeps need none, but {reason}.")
+                raise ModelTooLargeError(f"{excess} Riccati sweeps cannot serve, as {reason}.")
             return True
-        if prefers_cones:
+        cones = time_of_cones(self._feedbacks)
+        if prefers_cones or cones <= time_of_sweeps(self._feedbacks, 0) or self.refusal():
             return False
-        return self.refusal() is None
+        assert self._read is not None
+        # With means alone the cones are a linear program, which is solved to a vertex.
+        has_squares = any(len(policy.quantities.squares) for policy in self._read.policies)
+        return has_squares and time_of_sweeps(self._feedbacks, len(self._read.sizes)) < cones
 
     def cones_fit(self) -> bool:
         return not any(self._excesses())
@@ -100,34 +98,10 @@ class Sweeps(Shortcut):
         assert isinstance(translation, PricedTranslation)
         return translation.master(translation.problem).prices(optimum.y) / translation.sizes
 
-    def _unsuitable_blocks(self) -> Iterator[str]:
-        """Yield what rules the sweeps out, each with a remedy, as far as the blocks show it."""
-        for policy in self._policies:
-            if not isinstance(policy, StateFeedbackPart):
-                yield f"'{policy.name}' is an AffinePolicy. Use a StateFeedbackPolicy"
-            design = policy.design
-            for position in restricted_positions(design.variables):
-                yield f"the moment '{design.variables[position].name}' is not free. Free it"
-            for block in filter(is_in_disjunct, design.specifications()):
-                yield f"'{block.name}' lies in a Disjunct. Solve for each choice in turn"
-            for remedy in design.policies.remedies():
-                yield f"'{policy.name}' gives them no stable start. {remedy.removesuffix('.')}"
-        for block in self._specifications:
-            policies = block.policy.design.policies
-            is_periodic = runs_for_ever(policies) and len(limit_cycle(policies.system.chain)) > 1
-            if is_periodic and isinstance(block.requirement.specification, Covariance):
-                yield (
-                    f"'{block.name}' bounds a covariance under a periodic chain that runs for "
-                    "ever. Bound a mean square"
-                )
-
     def _excesses(self) -> Iterator[str]:
         """Yield, for each policy whose cones would exhaust the memory, a sentence that says so."""
-        for policy in self._policies:
-            policies = policy.design.policies
-            if isinstance(policy, StateFeedbackPart) and (
-                excess := excess_of_moments(policies.system, policies.information)
-            ):
+        for policy in self._feedbacks:
+            if excess := excess_of_moments(policy.system, policy.design.policies.information):
                 yield f"{policy.name}: {excess}"
 
 

@@ -143,7 +143,8 @@ class _StageBuilder:
         mean_rows = np.zeros((len(self._branches), len(numbers), self._motion.shape[3]))
         for terms in means:
             rows = self._rows(terms.rows, self._parameters.affine(terms.offsets))[:, 0]
-            np.add.at(mean_rows.swapaxes(0, 1), numbers.searchsorted(terms.means), rows.swapaxes(0, 1))
+            places = numbers.searchsorted(terms.means)
+            np.add.at(mean_rows.swapaxes(0, 1), places, rows.swapaxes(0, 1))
         return Stage(
             self._branches.chances,
             step.decisions,

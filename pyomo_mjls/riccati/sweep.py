@@ -17,7 +17,7 @@ products, and y and ν then follow from a small linear system in W.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ from pyomo_mjls.riccati.plant import Damping, Policy, PricedPlant
 from pyomo_mjls.riccati.tolerances import SETTLED_COST
 from pyomo_mjls.scenario_tree.moments import mixed
 from pyomo_mjls.support.linalg import Array, congruence
-from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
+from pyomo_mjls.support.tolerances import DATA_ROUND_OFF, FACTOR_ROUND_OFF
 
 _MOST_IMPROVEMENTS = 60
 """The limit on the steps of policy iteration, for ever. Far off, each halves the gain's error."""
@@ -60,34 +60,30 @@ class Sweep:
 
 
 class _Step(NamedTuple):
-    """The result of one step back. The symbols are those of the module's docstring."""
+    """The result of one step back, in the symbols of the module's docstring.
+
+    The step adds (1, y)'`direct` a - a'H'R H a to the part of the cost that does not depend on z.
+    """
 
     R: Array
     K: Array
     H: Array
     P: Array
     p: Array
-    W: Array
+    direct: Array
 
 
 def sweep(plant: PricedPlant, prices: Array, damping: Damping) -> Sweep:
     """Return the policy that minimises prices'quantities + the damping."""
-    recursion = _Recursion(plant, prices, damping)
-    P, p = recursion.no_cost()
-    W = np.zeros((p.shape[2],) * 2)
-    inputs = []
-    for t in plant.timeline.cycle:
-        step = recursion.stationary(t)
-        W += step.W
-        inputs.append((step.R, step.K, step.H))
-    for t in reversed(plant.timeline.once):
-        step = recursion.back(t, P, p)
-        P, p = step.P, step.p
-        W += step.W
-        inputs.append((step.R, step.K, step.H))
-        if t == 0:
-            W += recursion.cost_of_start(P.sum(axis=0), p.sum(axis=0))
-    R, K, H = zip(*reversed(inputs), strict=True)
+    steps = _Recursion(plant, prices, damping).steps()
+    R, K, H, direct = zip(*((s.R, s.K, s.H, s.direct) for s in steps), strict=True)
+    R, K, H = R[::-1], K[::-1], H[::-1]
+
+    width = H[0].shape[2]
+    gradients = np.concatenate([R_t @ H_t for R_t, H_t in zip(R, H, strict=True)])
+    W = -gradients.reshape(-1, width).T @ np.concatenate(H).reshape(-1, width)
+    W[: plant.start.shape[1]] += sum(direct)
+    W = (W + W.T) / 2
 
     centring = _centring(plant, plant.by_kind(prices).squares)
     system, a = _settle(plant, prices, damping, W, centring)
@@ -105,45 +101,52 @@ class _Recursion:
         self._n_given = plant.start.shape[1]  # the length of (1, y)
         self._width = self._n_given + plant.counts[2]  # that of a
 
-    def no_cost(self) -> tuple[Array, Array]:
+    def steps(self) -> Iterator[_Step]:
+        """Yield the step of each stage, from the last to the first."""
+        yield from map(self._stationary, self._plant.timeline.cycle)
+        P, p = self._no_cost()
+        for t in reversed(self._plant.timeline.once):
+            step = self._back(t, P, p)
+            P, p = step.P, step.p
+            yield step if t else step._replace(direct=step.direct + self._cost_of_start(P, p))
+
+    def _no_cost(self) -> tuple[Array, Array]:
         """Return the P and p that follow the last stage."""
         shape = len(self._plant.stages[-1].weights), self._plant.n_z
         return np.zeros((*shape, self._plant.n_z)), np.zeros((*shape, self._width))
 
-    def back(self, t: int, P: Array, p: Array) -> _Step:
+    def _back(self, t: int, P: Array, p: Array) -> _Step:
         """Return the best input of stage t and its cost to go, given that of the next stage."""
         n_z, one = self._plant.n_z, self._plant.one
         Theta = self._quadratic_cost(t, P)
         Phi = self._linear_cost(t, p)
 
         # The rows and columns of Θ for (1, y) are terms in a.
-        given = slice(self._n_given)
-        W = np.zeros((self._width,) * 2)
-        W[given] = Phi[:, one:].sum(axis=0)
-        W += W.T
-        W[given, given] += Theta[:, one:, one:].sum(axis=0)
-        Phi[:, :one, given] += Theta[:, :one, one:]
+        direct = 2 * Phi[:, one:].sum(axis=0)
+        direct[:, : self._n_given] += Theta[:, one:, one:].sum(axis=0)
+        Phi[:, :one, : self._n_given] += Theta[:, :one, one:]
 
         z, u = slice(n_z), slice(n_z, one)
-        R = Theta[:, u, u]
+        R = Theta[:, u, u].copy()
         np.linalg.cholesky(R)  # raises if round-off has swamped the damping
         gains = -np.linalg.solve(R, np.concatenate([Theta[:, u, z], Phi[:, u]], axis=2))
         K, H = gains[..., :n_z], gains[..., n_z:]
         P = Theta[:, z, z] + Theta[:, z, u] @ K
         p = Phi[:, z] + Theta[:, z, u] @ H
-        W += Phi[:, u].reshape(-1, self._width).T @ H.reshape(-1, self._width)
-        return _Step(R.copy(), K, H, (P + P.swapaxes(1, 2)) / 2, p, W)
+        return _Step(R, K, H, (P + P.swapaxes(1, 2)) / 2, p, direct)
 
-    def cost_of_start(self, P: Array, p: Array) -> Array:
-        """Return the matrix of z'P z + 2 z'p a as a quadratic form in a, at the mean of z_0."""
-        start = np.pad(self._plant.start, [(0, 0), (0, self._width - self._n_given)])
-        return start.T @ P @ start + start.T @ p + p.T @ start
+    def _cost_of_start(self, P: Array, p: Array) -> Array:
+        """Return z'P z + 2 z'p a at the mean of z_0, as a matrix between (1, y) and a."""
+        start = self._plant.start
+        cost = 2 * start.T @ p.sum(axis=0)
+        cost[:, : self._n_given] += start.T @ P.sum(axis=0) @ start
+        return cost
 
-    def stationary(self, t: int) -> _Step:
-        """Return the step that leads back to itself. Its W is then the average cost of a step."""
-        P, p = self._stationary_cost(t), self.no_cost()[1]
-        step = self.back(t, P, p)
+    def _stationary(self, t: int) -> _Step:
+        """Return the step that leads back to itself. What it adds is the average cost of a step."""
         stage = self._plant.stages[t]
+        P = self._stationary_cost(t)
+        step = self._back(t, P, self._no_cost()[1])
         F = self._closed(t, step.K)[:, 0]
 
         def carry(columns: Array) -> Array:
@@ -151,20 +154,22 @@ class _Recursion:
             return stage.by_decision(F.swapaxes(1, 2) @ mixed(stage.weights.T, columns))
 
         columns = fixed_points(carry, np.moveaxis(step.p, 2, 0)[..., None], DATA_ROUND_OFF)
-        return self.back(t, P, np.moveaxis(columns[..., 0], 0, 2))
+        return self._back(t, P, np.moveaxis(columns[..., 0], 0, 2))
 
     def _stationary_cost(self, t: int) -> Array:
         """Find P by policy iteration, which starts from the stable anchor and stays stable."""
         anchor = self._damping.anchor
-        P, p = self.no_cost()
+        P, p = self._no_cost()
         loop = self._plant.closed_loop(anchor, t)[..., :-1].swapaxes(1, 2)
-        of_one_step = congruence(loop, self._quadratic_cost(t, P))
-        P = fixed_point(self._carrying(t, anchor.gains[t][..., :-1]), of_one_step)
+        Theta = self._quadratic_cost(t, P)
+        P = fixed_point(self._carrying(t, anchor.gains[t][..., :-1]), congruence(loop, Theta))
+        # The best P may be zero, and then changes by what round-off leaves of its terms.
+        round_off = FACTOR_ROUND_OFF * congruence(abs(loop), abs(Theta)).max()
         for _ in range(_MOST_IMPROVEMENTS):
-            step = self.back(t, P, p)
+            step = self._back(t, P, p)
             change = fixed_point(self._carrying(t, step.K), step.P - P)
             P = P + (change + change.swapaxes(1, 2)) / 2
-            if abs(change).max() <= SETTLED_COST * abs(P).max():
+            if abs(change).max() <= SETTLED_COST * abs(P).max() + round_off:
                 return P
         raise np.linalg.LinAlgError("round-off keeps the cost to go from settling")
 

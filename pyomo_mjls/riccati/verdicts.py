@@ -37,6 +37,9 @@ BACKEND = "riccati"
 _RUNAWAY = 1e4
 """Prices that have grown by this factor suggest that no policy is feasible."""
 
+_PLUNGE = 1e9
+"""An objective that has fallen by this multiple of its expected size ends the rounds."""
+
 _PATIENCE = 3
 """After so many trials that meet only the reduced accuracy, the rounds can go no further."""
 
@@ -61,6 +64,7 @@ class Verdicts:
         self._rounds = 0
         self._near_misses = 0  # the trials that met only the reduced accuracy
         self._last: Trial | None = None
+        self._earlier_bound = -math.inf  # that at which a first attempt stopped
 
     def solve(self, prices: Array | None) -> Outcome:
         """Return the outcome, starting from some prices if they are given."""
@@ -83,17 +87,22 @@ class Verdicts:
                 return self._feasibility
             if error.status is Status.UNBOUNDED and self._feasibility.status is Status.OPTIMAL:
                 return self._ending(Status.UNBOUNDED, "the model's own Vars have a ray of descent")
+        self._earlier_bound = self._best_bound()
         return self._rounds_to_optimum(HEAVY_DAMPING, None)
 
     def _rounds_to_optimum(self, damping: float, prices: Array | None) -> Outcome:
         """Return the first trial that is optimal. If the prices run away, ask about feasibility."""
         newton = Newton(self._master, self._plants, self._settings, damping, prices)
         usual = max(abs(newton.first_prices).sum(), 1 / self._master.scaled.objective)
+        constant = self._master.problem.constant
         for trial in newton.trials():
             self._last = trial
             self._report(trial, "objective", self._translation.sense * trial.objective)
             if outcome := self._as_optimum(trial):
                 return outcome
+            if trial.error < trial.size and trial.objective - constant < -_PLUNGE * usual:
+                reason = "the objective keeps falling, so it may be unbounded"
+                return self._failure(StoppedError(Status.FAILED, reason))
             runs_away = abs(trial.step.prices).sum() > _RUNAWAY * usual
             if runs_away and self._feasibility.status is Status.INFEASIBLE:
                 return self._feasibility
@@ -136,14 +145,13 @@ class Verdicts:
         return trial.size, self._asked.objective
 
     def _checked(self, trial: Trial) -> Vector | None:
-        """Return the trial's x if its gains pass the model's check, if need be with other levels."""
+        """Return the trial's x if its gains pass the check, if need be with other levels."""
         x = trial.point.x
         self._translation.record(x, trial.response.gains())
-        if (
-            objection := self._check.failure(x)
-        ) is None and trial.violation <= self._asked.residual:
-            return x
-        self._log[-1] += f"; {objection}" if objection else ""
+        if trial.violation <= self._asked.residual:
+            if (objection := self._check.failure(x)) is None:
+                return x
+            self._log[-1] += f"; {objection}"
         return self._check.certified(x)
 
     @cached_property
@@ -185,9 +193,9 @@ class Verdicts:
         raise _unsettled()
 
     def _failure(self, error: StoppedError) -> Outcome:
-        """Return why the rounds stopped, with the bound that their last prices give."""
+        """Return why the rounds stopped, with the best bound at hand."""
         last = self._last
-        bound = last.bound(last.size) if last else -math.inf
+        bound = self._best_bound()
         sense = self._translation.sense
         known = f"the optimum is {'at least' if sense > 0 else 'at most'} {sense * bound:.8g}"
         reason = f"{error}; {known if bound > -math.inf else 'no bound was found'}"
@@ -198,6 +206,10 @@ class Verdicts:
             )
         status = Status.TIME_LIMIT if error.status is Status.TIME_LIMIT else Status.FAILED
         return replace(self._ending(status, reason), lower_bound=bound)
+
+    def _best_bound(self) -> float:
+        last = self._last
+        return max(self._earlier_bound, last.bound(last.size) if last else -math.inf)
 
     def _ending(self, status: Status, reason: str) -> Outcome:
         self._say(f"{BACKEND}: {reason}")

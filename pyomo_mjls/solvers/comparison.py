@@ -9,6 +9,7 @@ from pyomo_mjls.backends.adapters import Cvxpy, Mosek
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.plugins import ConicSolver, solver_named
 from pyomo_mjls.solvers.reading.translation import translate
+from pyomo_mjls.support.errors import ModelTooLargeError
 from pyomo_mjls.support.table import Table
 
 _COLUMNS = ("solver", "status", "value", "residual", "time")
@@ -42,7 +43,7 @@ def compare_solvers(
         The status is "optimal", "inaccurate", "infeasible", "unbounded", "infeasible or unbounded",
         "iteration limit", "time limit" or "failed". The value and the residual are None if there is
         no point. A solver that cannot be run here is "unavailable", and one that cannot take the
-        model's cones is "unsupported".
+        model's cones, or for which they are too large, is "unsupported".
     """
     # This call is made only to raise for a model that no solver can take. `_table_row` catches the
     # same error, which then can only mean that one solver is unsuited.
@@ -84,7 +85,7 @@ def _table_row(plugin: ConicSolver, model: Any, timelimit: float | None) -> tupl
         return "unavailable", None, None, None
     try:
         report = plugin.solve(model, timelimit=timelimit, load_solutions=False).solver
-    except UnsupportedModelError:
+    except (UnsupportedModelError, ModelTooLargeError):
         return "unsupported", None, None, None
     has_point = report.primal_residual is not None
     residual = max(report.primal_residual, report.dual_residual) if has_point else None

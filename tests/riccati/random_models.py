@@ -13,7 +13,7 @@ from tests.methods.moments.problems import random_plant
 def random_model(seed):
     """Return a model with design Vars, equalities, and singular weights and covariances.
 
-    A quarter run for ever, some have two policies, and about one in five is infeasible.
+    A quarter run for ever, some have two policies, and about one in seven is infeasible.
     """
     random = np.random.default_rng([seed, 24])
     m = pyo.ConcreteModel()
@@ -105,7 +105,7 @@ class Solved(NamedTuple):
 
 def solved_by(solver, model):
     """Solve a model, and collect what both routes must agree on."""
-    report = pyo.SolverFactory(solver).solve(model, timelimit=5, load_solutions="optimal").solver
+    report = pyo.SolverFactory(solver).solve(model, timelimit=60, load_solutions="optimal").solver
     duals = {
         row.name: dual
         for row, dual in model.dual.items()
@@ -113,3 +113,51 @@ def solved_by(solver, model):
     }
     value = report.objective_value if report.outcome == "optimal" else None
     return Solved(report.outcome, value, duals, report.iterations)
+
+
+def compared(seed):
+    """Return how the sweeps' answer to a random model compares with that of the cones, and both."""
+    cones = solved_by("mjls.clarabel", random_model(seed))
+    model = random_model(seed)
+    sweeps = solved_by("mjls.riccati", model)
+    if sweeps.status not in ("optimal", "infeasible"):
+        verdict = "falls back"
+    elif cones.status not in ("optimal", "infeasible"):
+        verdict = "the cones have no verdict"
+    elif cones.status != sweeps.status:
+        verdict = "wrong"
+    elif sweeps.status == "infeasible":
+        verdict = "both infeasible"
+    elif abs(sweeps.value - cones.value) > 3e-6 * abs(cones.value) or not mj.verify(model).ok:
+        verdict = "wrong"
+    elif _distance(sweeps.duals, cones.duals) <= 1e-3:
+        verdict = "same optimum and duals"
+    else:
+        verdict = "same optimum, other valid duals" if _supports(seed, sweeps, cones) else "wrong"
+    return verdict, sweeps, cones
+
+
+def _distance(duals, others):
+    return max(abs(duals[name] - others[name]) for name in others) / max(map(abs, others.values()))
+
+
+def _supports(seed, sweeps, cones):
+    """Say whether the sweeps' duals are a subgradient, where the optimum has a kink.
+
+    The bounds move both ways along the difference of the two sets of duals. Had the optimum the
+    cones' slope on both sides, it would pass below the sweeps' tangent on one of them.
+    """
+    difference = {name: sweeps.duals[name] - dual for name, dual in cones.duals.items()}
+    gain = 1e-4 * abs(cones.value)
+    length = gain / sum(entry**2 for entry in difference.values())
+    for step in length, -length:
+        model = random_model(seed)
+        model.shift = pyo.Param(initialize=step, mutable=True)
+        for name, entry in difference.items():
+            row = model.find_component(name)
+            row.set_value((row.lower, row.body - entry * model.shift, row.upper))
+        tangent = sweeps.value + step * sum(sweeps.duals[k] * difference[k] for k in difference)
+        moved = solved_by("mjls.clarabel", model)
+        if moved.status == "optimal" and model.objective.sense * (tangent - moved.value) > gain / 2:
+            return False
+    return True

@@ -19,13 +19,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.policies.capacity import ModelTooLargeError
 from pyomo_mjls.policies.guides import Guide
 from pyomo_mjls.problem.reading.arrays import real_number
 from pyomo_mjls.pyomo_internals import saved_block
 from pyomo_mjls.solvers.reading.translation import translate
 from pyomo_mjls.solvers.reading.traversal import active_contents
 from pyomo_mjls.solvers.results import saved_solution
+from pyomo_mjls.support.errors import ModelTooLargeError
 from pyomo_mjls.support.interrupts import Undo
 from pyomo_mjls.workflows.gap.relaxed import solve_by_moments, solve_relaxed
 from pyomo_mjls.workflows.gap.report import Gap, Sides, describe

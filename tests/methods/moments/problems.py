@@ -60,8 +60,8 @@ def regulator(plant, form=None, policy=mj.StateFeedbackPolicy, **keywords):
     return m
 
 
-def solved(model, solver="mjls"):
-    """Solve a model to optimality, and return its objective."""
+def solved(model, solver="mjls.clarabel"):
+    """Solve a model to optimality, by default on its cones, and return its objective."""
     results = pyo.SolverFactory(solver).solve(model)
     assert results.solver.outcome == "optimal", results.solver.message
     return results.solver.objective_value
