@@ -33,7 +33,7 @@ def profiled(build, *args):
 
 
 def spring_chain(states, modes, horizon):
-    """Return the masses' model for any size. Each mode stiffens the springs and weakens an input."""
+    """Return masses in a row of any size. Each mode stiffens the springs and weakens an input."""
     count = states // 2
     springs = 2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1)
     zero, one = np.zeros((count, count)), np.eye(count)
@@ -58,7 +58,7 @@ def spring_chain(states, modes, horizon):
 
 
 def beside_cvxpy():
-    """The masses with 8 and with 30 states, and the SDP of the former in CVXPY, three times each."""
+    """The masses with 8 and 30 states, and the SDP of the former in CVXPY, three times each."""
     for _ in range(3):
         rows = {
             f"{n} states": isolated(profiled, capped_masses, n, N) for n, N in [(8, 20), (30, 100)]

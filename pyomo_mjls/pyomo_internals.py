@@ -13,6 +13,8 @@ the reading of a global counter at its last change, and it is stale once the cou
 
 from __future__ import annotations
 
+import inspect
+import traceback
 import weakref
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
@@ -21,6 +23,7 @@ from pyomo.core import Block, Constraint, RangeSet, Reals, Var
 from pyomo.core.base.block import BlockData, IndexedBlock, ScalarBlock
 from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
 from pyomo.core.base.indexed_component import UnindexedComponent_set
+from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.core.base.var import VarData
 from pyomo.core.kernel import conic
 from pyomo.core.kernel.block import IBlock
@@ -328,10 +331,16 @@ class WatchedBlockData(BlockData):
     def _watch(self, ctype: Any, active: Any) -> None:
         """Announce a reader who wants the active components of all types, or of one of the two."""
         ctypes = ctype if isinstance(ctype, list | tuple | set) else [ctype]
-        if active and {None, Var, Constraint}.intersection(ctypes):
+        if active and {None, Var, Constraint}.intersection(ctypes) and not _is_filing_results():
             # The reader may be iterating over this dict, which new components would change.
             vars(self)["_ctypes"] = dict(self._ctypes)
             self.before_reading()
+
+
+def _is_filing_results() -> bool:
+    """Say whether ``model.solutions`` is the caller. It asks as a solver does, but reads no rows."""
+    filing = ModelSolutions.store_to.__code__, ModelSolutions.add_solution.__code__
+    return any(frame.f_code in filing for frame, _ in traceback.walk_stack(inspect.currentframe()))
 
 
 class CustomBlock(Block):

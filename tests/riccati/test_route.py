@@ -120,6 +120,7 @@ def test_stored_results_keep_the_gains_and_a_bare_number_says_that_it_does_not()
     solved(m, SWEEPS)
     m.solutions.load_from(results)
     assert_allclose(m.policy.controller().K(3, "up"), gain)
+    assert not hasattr(m.policy, "unknown_moments")
     m.policy.swept.value = 1.0
     with pytest.raises(ValueError, match="results file does not hold"):
         m.policy.controller()
