@@ -48,6 +48,7 @@ nav:
       - Envelopes: envelopes.md
       - Cells: cells.md
       - Moments: moments.md
+      - Riccati sweeps: riccati.md
       - The stagewise sweep: stagewise.md
       - Architecture: architecture.md
 

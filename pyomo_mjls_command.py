@@ -15,6 +15,7 @@ SOLVERS = {
     "mjls.clarabel": "The conic solver Clarabel",
     "mjls.scs": "The conic solver SCS",
     "mjls.cvxpy": "Any conic solver that CVXPY can reach",
+    "mjls.riccati": "Riccati sweeps for state feedback, without its cones",
 }
 """The description of each solver, by its name in ``SolverFactory``."""
 

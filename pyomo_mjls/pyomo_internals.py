@@ -338,7 +338,7 @@ class WatchedBlockData(BlockData):
 
 
 def _is_filing_results() -> bool:
-    """Say whether ``model.solutions`` is the caller. It asks as a solver does, but reads no rows."""
+    """Say whether ``model.solutions`` is the caller. It asks as solvers do, but reads no rows."""
     filing = ModelSolutions.store_to.__code__, ModelSolutions.add_solution.__code__
     return any(frame.f_code in filing for frame, _ in traceback.walk_stack(inspect.currentframe()))
 

@@ -28,7 +28,7 @@ class PolicyPart(Part):
 
     @property
     def n_parameters(self) -> int:
-        """The number of Vars that decide the policy: its gains, or its moments."""
+        """The number of Vars that decide the policy: its gains, or on the cones its moments."""
         return self.design.policies.size
 
     def controller(self) -> AnyController:

@@ -1,4 +1,7 @@
-"""The state feedback: a block that holds the conditional moments of a feedback law as Pyomo Vars.
+"""The state feedback: a block that holds the gains of a feedback law, or its conditional moments.
+
+Riccati sweeps load the gains, as the value of the Var ``swept``. Any other solver needs the cones,
+whose Vars are the moments: see `components/deferred.py`.
 
 `StateFeedbackPolicy` declares the keywords and is their manual. `StateFeedbackPart` is the block's
 content, in ``pyomo.environ`` and ``pyomo.kernel`` alike.
@@ -71,10 +74,10 @@ class StateFeedbackPart(PolicyPart):
         return self.design.policies.mode_delay
 
     def controller(self) -> StateFeedbackController:
-        """Return the gains that attain the solved moments, ready to run.
+        """Return the gains of the last solve, ready to run.
 
-        The moments leave a gain open in directions that no noise reaches, and wherever no
-        specification reads a variance. There it is that of a stabilising regulator.
+        The optimum leaves a gain open in directions that no noise reaches, and wherever no
+        specification reads a variance. There it may be that of a stabilising regulator.
         """
         with errors_named(self.name or "StateFeedbackPolicy"):
             return self.design.controller()
@@ -112,6 +115,9 @@ class StateFeedbackPolicy(Component, part=StateFeedbackPart):
     whole state, no causal policy does better under the exact specifications. Otherwise the estimate
     of a Kalman filter that switches with the mode takes the place of x_t. That is still the best of
     all if the filter's error is the same on all mode paths, and else the best for this filter.
+
+    "mjls" solves all but the smallest by Riccati sweeps. The semidefinite cones are built only for
+    a solver or a writer that needs them.
 
     It takes `RobustAverageQuadratic`, `RobustMeanQuadratic`, `RobustMeanBound` and
     `CovarianceBound`, which are exact, and `ChanceConstraint`, which is only sufficient. A square

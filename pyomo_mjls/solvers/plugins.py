@@ -136,7 +136,7 @@ class ConicSolver(SolverPlugin):
         Parameters
         ----------
         tee
-            Show the solver's log.
+            Show the solver's log. Riccati sweeps give a line for each round.
         timelimit
             Seconds for the whole call, over all attempts.
         load_solutions
@@ -152,8 +152,8 @@ class ConicSolver(SolverPlugin):
             Allow a stop at any point that meets every constraint and is within this relative
             distance of the optimum. A search over integers has a gap of 1e-4 by default.
         warmstart
-            Start from the last optimum that this solver found, if the model has the same shape. A
-            model with integers does not use it.
+            Start from the last optimum that this solver found, if the model has the same shape.
+            Riccati sweeps start from its prices. A model with integers does not use it.
         """
         started = time.monotonic()
         self.available(exception_flag=True)

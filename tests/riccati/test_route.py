@@ -183,6 +183,7 @@ def test_a_study_starts_from_the_last_prices(rounds):
 
 def test_conflicts_gaps_and_comparisons_need_no_cones(monkeypatch):
     monkeypatch.setattr(capacity, "MOST_MOMENT_TERMS", 1)
+    monkeypatch.setattr("pyomo_mjls.workflows.gap.subjects._MOST_MOMENT_TERMS", 1)
     m = capped(cart())
     cost = solved(m, "mjls")
     assert mj.optimality_gap(m).bound == pytest.approx(cost, rel=1e-5)

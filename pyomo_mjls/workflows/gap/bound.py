@@ -14,7 +14,12 @@ from pyomo.core import value
 
 from pyomo_mjls.solvers.reading.translation import translate
 from pyomo_mjls.solvers.tolerances import SPECIFICATION
-from pyomo_mjls.workflows.gap.relaxed import Relaxed, solve_by_moments, solve_relaxed
+from pyomo_mjls.workflows.gap.relaxed import (
+    Relaxed,
+    solve_as_stated,
+    solve_by_moments,
+    solve_relaxed,
+)
 from pyomo_mjls.workflows.gap.report import Gap, Sides
 from pyomo_mjls.workflows.gap.subjects import Subject, read_objective, read_subjects
 
@@ -63,7 +68,12 @@ def optimality_gap(model: Any) -> Gap:
 
 
 def _rounds(model: Any, subjects: Sequence[Subject]) -> Iterator[tuple[int, Callable[[], Relaxed]]]:
-    """Yield the cells and the solve of each round: the covariances, and then ever finer means."""
+    """Yield the cells and the solve of each round, until one leaves nothing to gain.
+
+    They are the model itself if that will do, the covariances, and then ever finer means.
+    """
+    if all(subject.is_best_of_all for subject in subjects):
+        yield 1, partial(solve_as_stated, model, subjects)
     if any(subject.wants_covariances for subject in subjects):
         yield 1, partial(solve_by_moments, model, subjects)
     most = max(max(_affordable_cells(subject), subject.cells or 1) for subject in subjects)

@@ -14,6 +14,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pyomo.core import minimize
 
 from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.components.attach import attach_expansion
@@ -30,7 +31,7 @@ from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.pyomo_internals import saved_block
 from pyomo_mjls.scenario_tree.moments import fold_by_mode
 from pyomo_mjls.solvers.blocks import SolverNotes
-from pyomo_mjls.solvers.plugins import solve_aside
+from pyomo_mjls.solvers.plugins import AutomaticSolver, solve_aside
 from pyomo_mjls.solvers.results import make_results
 from pyomo_mjls.support.interrupts import all_or_nothing
 from pyomo_mjls.workflows.gap.subjects import Scenario, Subject
@@ -73,6 +74,15 @@ def solve_by_moments(
     relaxed = _solve_for(model, subjects, _moments, timelimit)
     is_whole = relaxed.is_whole or all(subject.needs_only_moments for subject in subjects)
     return replace(relaxed, is_whole=is_whole and relaxed.bound > -math.inf)
+
+
+def solve_as_stated(model: Any, subjects: Sequence[Subject]) -> Relaxed:
+    """Solve a model whose policies are the best of all, so that the solver's bound covers any."""
+    results = AutomaticSolver().solve(model, load_solutions=False)
+    problem = results.problem
+    bound = problem.lower_bound if problem.sense == minimize else -problem.upper_bound
+    is_whole = results.solver.outcome == Status.OPTIMAL.value
+    return Relaxed(bound, [None] * len(subjects), is_whole, results.solver.message)
 
 
 def _solve_for(

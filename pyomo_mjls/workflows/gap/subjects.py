@@ -25,6 +25,7 @@ from pyomo_mjls.methods.relaxation.guiding import guided_by, means_of
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.policies.capacity import count_moment_terms
 from pyomo_mjls.policies.guides import Guide
+from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem import Form, MarkovChain
 from pyomo_mjls.problem.chain.long_run import limit_cycle
 from pyomo_mjls.problem.policies.information import Information
@@ -107,6 +108,13 @@ class Subject:
         system = self.policy.system
         terms = count_moment_terms(system, Information.read(system)) * len(self.scenarios)
         return bool(self._squared_rows()) and terms <= _MOST_MOMENT_TERMS
+
+    @property
+    def is_best_of_all(self) -> bool:
+        """Whether no causal policy beats the best of its class, under the same specifications."""
+        policies = self.policy.design.policies
+        is_feedback = isinstance(policies, StateFeedbackClass) and policies.filter.is_optimal
+        return is_feedback and not self.left_out
 
     @property
     def needs_only_moments(self) -> bool:
