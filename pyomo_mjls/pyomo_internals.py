@@ -333,7 +333,7 @@ class WatchedBlockData(BlockData):
         ctypes = ctype if isinstance(ctype, list | tuple | set) else [ctype]
         if active and {None, Var, Constraint}.intersection(ctypes) and not _is_filing_results():
             # The reader may be iterating over this dict, which new components would change.
-            vars(self)["_ctypes"] = dict(self._ctypes)
+            object.__setattr__(self, "_ctypes", dict(self._ctypes))
             self.before_reading()
 
 

@@ -60,7 +60,7 @@ class DeferredSpecification(ExpandedSpecification):
             super()._expand()
 
     def _is_out_of_scale(self) -> bool:
-        has_been_built = self._shared is not None
+        has_been_built = self._shared is not None  # real cones always read the policy's shared rows
         return has_been_built and super()._is_out_of_scale()
 
     def _put_placeholder(self) -> None:

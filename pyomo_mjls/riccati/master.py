@@ -1,14 +1,14 @@
 """The *master problem*: one step of Newton's method on the prices, as a small conic problem.
 
 The model is  min f(x)  subject to  A x + Q q + b ∈ cones,  for the quantities q of some policy.
-Multipliers y of the rows give q the prices π = -Q'y. The dual function is
+Multipliers λ of the rows give q the prices π = -Q'λ. The dual function is
 
-    min over x of [f(x) - y'(A x + b)]  +  min over the policies of π'q,
+    min over x of [f(x) - λ'(A x + b)]  +  min over the policies of π'q,
 
 and its second part is a sweep. At the present prices that gives the quantities s, and a curvature
 H = M M'. Maximising the first part plus the quadratic model of the second is the dual of
 
-    min  f(x) + ½‖z‖² + π'M z    subject to    A x + Q (s - M z) + b ∈ cones.
+    min  f(x) + ½‖w‖² + π'M w    subject to    A x + Q (s - M w) + b ∈ cones.
 
 The package's conic solvers solve this, and its multipliers give the next prices.
 """
@@ -55,11 +55,11 @@ class Step:
     Attributes
     ----------
     point : Point
-        x and y in the whole problem, with the quantities that the linear model predicts.
+        x and λ in the whole problem, with the quantities that the linear model predicts.
     prices, predicted : (quantities,) arrays
         The next prices, and those quantities.
     own_part : float
-        The first part of the dual function at y, which x attains.
+        The first part of the dual function at λ, which x attains.
     residuals : Residuals or None
         How accurate that is. None marks a point that failed the solvers' checks, and only steers.
     """
@@ -118,10 +118,10 @@ class Master:
         )
         return Master(elastic, self._columns, self._numbers, self._count)
 
-    def prices(self, y: Array) -> Array:
+    def prices(self, multipliers: Array) -> Array:
         """Return the prices that some multipliers of the rows give the quantities."""
         prices = np.zeros(self._count)
-        prices[self._numbers] = -(y @ self._Q)
+        prices[self._numbers] = -(multipliers @ self._Q)
         return prices
 
     def with_quantities(self, x: Array, quantities: Array) -> Array:
@@ -142,7 +142,7 @@ class Master:
             c=np.append(problem.c[self._own], prices[self._numbers] @ M),
             F=sparse.block_diag([problem.F[:, self._own], sparse.eye_array(rank)], "csr"),
         )
-        # A scaling fitted to M would give z huge units wherever there is little curvature.
+        # A scaling fitted to M would give w huge units wherever there is little curvature.
         units = np.append(self.scaled.columns[self._own], np.full(rank, math.sqrt(size)))
         factors = self.scaled.rows, units, 1 / size
         outcome = attempts.solve(master, _for_masters(settings, master), factors=factors)
@@ -150,14 +150,15 @@ class Master:
             raise StoppedError(outcome.status, f"a master problem ended as {outcome.status.value}")
 
         x = np.zeros(len(problem.c))
-        x[self._own], z = np.split(outcome.point.x, [len(self._own)])
+        x[self._own], w = np.split(outcome.point.x, [len(self._own)])
         predicted = s.copy()
-        predicted[self._numbers] -= M @ z
-        y = project(problem.cones, outcome.point.y, dual=True)  # so that no square's price is < 0
-        own_part = problem.objective(x) - float(y @ problem.values(x))
+        predicted[self._numbers] -= M @ w
+        # In the dual cones, no square has a negative price.
+        multipliers = project(problem.cones, outcome.point.y, dual=True)
+        own_part = problem.objective(x) - float(multipliers @ problem.values(x))
         residuals = outcome.residuals if outcome.status is Status.OPTIMAL else None
-        point = Point(self.with_quantities(x, predicted), y)
-        return Step(point, self.prices(y), predicted, own_part, residuals)
+        point = Point(self.with_quantities(x, predicted), multipliers)
+        return Step(point, self.prices(multipliers), predicted, own_part, residuals)
 
 
 def _factor(H: Array) -> Array:

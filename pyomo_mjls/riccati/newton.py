@@ -9,8 +9,6 @@ The sweeps are damped toward *anchor* policies: see `Damping`. So the rounds sol
 different problem. Whenever they have solved it well enough that the damping is the larger error,
 the anchors move to the present policies, and the damping gets lighter. That is the proximal point
 method, whose limit solves the undamped problem.
-
-Nothing here decides a verdict.
 """
 
 from __future__ import annotations
@@ -104,15 +102,16 @@ class Newton:
             self._adjust_damping(trial)
 
     def _guess(self, plants: Sequence[PricedPlant]) -> Array:
-        """Return first prices, from a master problem at the regulators, with a guessed curvature.
+        """Return first prices, from a master problem with guessed quantities and curvature.
 
-        What the objective pays for then gets its price, and so does a bound that they violate.
+        What the objective pays for then gets its price, and so does a bound that the guess breaks.
+        Under heavy damping the first policies are near the regulators, whose quantities serve.
         """
         s = np.concatenate([Moments(plant, plant.regulator()).quantities() for plant in plants])
         if self._damping < HEAVY_DAMPING:
-            # The first policies will be far from the regulators, so those say little about which
-            # bounds will bind. Newton's method raises a price faster than it lowers one.
-            s *= np.concatenate([np.repeat([0, 1, 0], plant.counts) for plant in plants])
+            # Newton's method raises a price faster than it lowers one, so guess that nothing binds.
+            is_parameter = [np.repeat([False, True, False], plant.counts) for plant in plants]
+            s = np.where(np.concatenate(is_parameter), s, 0.0)
         H = np.diag(np.maximum(s**2, 1.0)) / self._size
         step = self._master.step(np.zeros(len(s)), s, H, self._size, self._settings)
         self._own_part = step.own_part
@@ -131,6 +130,7 @@ class Newton:
             return -math.inf if response is None else rise + float(change @ response.quantities)
 
         level = _LEVEL * slope(here)
+        # A first slope that is not positive is round-off, so the step is tiny.
         if whole is not None and (level <= 0 or slope(whole) >= -level):
             self._here, self._own_part = whole, step.own_part
             return
@@ -156,7 +156,7 @@ class Newton:
             self._objective_size = trial.size
         size = self._priced_size()
         weight = self._here.anchors.weight
-        if trial and trial.error <= max(trial.damping, _SOLVED * trial.size):
+        if trial and trial.error <= max(trial.damping_cost, _SOLVED * trial.size):
             lighter = np.clip(self._damping * size, weight / 100, weight / 10)
             weight = max(float(lighter), _LEAST_DAMPING * size)
         elif weight < _LEAST_DAMPING * size / 10:  # the prices have grown

@@ -74,12 +74,12 @@ class PricedTranslation(Translation):
     policies: list[PricedPolicy]
     quantity_columns: Indices
     quantity_numbers: Indices
-    found: dict[bytes, list[Gains]]
+    found: dict[tuple[float, ...], list[Gains]]
 
     @classmethod
     def of(cls, model: Any) -> PricedTranslation:
         """Read a model whose policies are all state feedbacks."""
-        contents = active_contents(model, deferred=False)
+        contents = active_contents(model, deferred=False)  # without the policies' cones
         by_policy: dict[int, list[Any]] = {}
         for specification in specifications_in_force(model):
             by_policy.setdefault(id(specification.policy), []).append(specification)
@@ -90,6 +90,7 @@ class PricedTranslation(Translation):
         number_of = {id(variable): number for number, variable in enumerate(quantities)}
         numbers = np.array([number_of.get(id(v), -1) for v in plain.variables], np.intp)
         plain.is_loaded[numbers >= 0] = False  # their variables belong to no model
+        # The presolve keeps every quantity, since it solves only the user's own rows for a Var.
         numbers = numbers[plain.reduction.free]
         columns = np.flatnonzero(numbers >= 0)
         inherited = {field.name: getattr(plain, field.name) for field in fields(plain)}
@@ -112,17 +113,19 @@ class PricedTranslation(Translation):
 
     def record(self, x: Vector, gains: list[Gains]) -> None:
         """Note the gains that give the quantities in x, so that they are loaded along with it."""
-        self.found[x[self.quantity_columns].tobytes()] = gains
+        self.found[tuple(x[self.quantity_columns])] = gains
 
     def values(self, x: Vector) -> Iterator[tuple[Any, float]]:
         """Pair the model's variables with their values, and each policy's Var with its gains.
 
-        An x that no sweep gave, as when only the sizes of limits are wanted, gets the regulators.
+        Any x but zero must have been recorded. Zero, at which only the sizes of limits are wanted,
+        gets the regulators.
         """
         yield from super().values(x)
-        plants = [policy.plant for policy in self.policies]
-        gains = self.found.get(x[self.quantity_columns].tobytes())
-        gains = gains or [plant.in_users_units(plant.regulator()) for plant in plants]
+        if (key := tuple(x[self.quantity_columns])) in self.found or x.any():
+            gains = self.found[key]
+        else:
+            gains = [p.plant.in_users_units(p.plant.regulator()) for p in self.policies]
         for policy, own in zip(self.policies, gains, strict=True):
             yield policy.block.swept, SweptGains.of(own)
 

@@ -1,6 +1,7 @@
 """The policy with the least priced sum of its quantities: one coupled Riccati sweep.
 
-Some numbers are settled only after the sweep, which therefore carries them as symbols:
+`stages.py` says what z, ω and a decision are. Some numbers are settled only after the sweep,
+which therefore carries them as symbols:
 
     a = (1, y, ν):  a constant, the parameters, and a price on each mean.
 
@@ -8,7 +9,7 @@ Given a decision, the cost to go is z'P z + 2 z'p a, times that decision's proba
 not depend on z adds up in a'W a. One step back gives the cost ω'Θ ω + 2 ω'Φ a of ω = (z, u, 1, y),
 and the input that minimises it is
 
-    u = K z + H a,        [K H] = -R⁻¹ [Θ_uz Φ_u],        R = Θ_uu.
+    u = K z + U a,        [K U] = -R⁻¹ [Θ_uz Φ_u],        R = Θ_uu.
 
 A covariance is no cost of this kind, since E[r'Λ r] - E[r]'Λ E[r] has the square of a mean in it.
 But it has the same minimiser as E[r'Λ r] + ν'E[r] with ν = -2 Λ E[r]. So the sweep prices the plain
@@ -43,7 +44,7 @@ class Sweep:
     input_weights : sequence of (decisions, n_u, n_u) arrays
         R, for each stage.
     feedforward : sequence of (decisions, n_u, len(a)) arrays
-        H, for each stage.
+        U, for each stage.
     W : (len(a), len(a)) array
     centring : (means, means) array
         The Λ of all covariances and variances, on the means about which they are taken.
@@ -62,12 +63,12 @@ class Sweep:
 class _Step(NamedTuple):
     """The result of one step back, in the symbols of the module's docstring.
 
-    The step adds (1, y)'`direct` a - a'H'R H a to the part of the cost that does not depend on z.
+    The step adds (1, y)'`direct` a - a'U'R U a to the part of the cost that does not depend on z.
     """
 
     R: Array
     K: Array
-    H: Array
+    U: Array
     P: Array
     p: Array
     direct: Array
@@ -76,19 +77,19 @@ class _Step(NamedTuple):
 def sweep(plant: PricedPlant, prices: Array, damping: Damping) -> Sweep:
     """Return the policy that minimises prices'quantities + the damping."""
     steps = _Recursion(plant, prices, damping).steps()
-    R, K, H, direct = zip(*((s.R, s.K, s.H, s.direct) for s in steps), strict=True)
-    R, K, H = R[::-1], K[::-1], H[::-1]
+    R, K, U, direct = zip(*((s.R, s.K, s.U, s.direct) for s in steps), strict=True)
+    R, K, U = R[::-1], K[::-1], U[::-1]
 
-    width = H[0].shape[2]
-    gradients = np.concatenate([R_t @ H_t for R_t, H_t in zip(R, H, strict=True)])
-    W = -gradients.reshape(-1, width).T @ np.concatenate(H).reshape(-1, width)
+    width = U[0].shape[2]
+    gradients = np.concatenate([R_t @ U_t for R_t, U_t in zip(R, U, strict=True)])
+    W = -gradients.reshape(-1, width).T @ np.concatenate(U).reshape(-1, width)
     W[: plant.start.shape[1]] += sum(direct)
     W = (W + W.T) / 2
 
     centring = _centring(plant, plant.by_kind(prices).squares)
     system, a = _settle(plant, prices, damping, W, centring)
-    gains = [np.concatenate([K_t, H_t @ a[:, None]], axis=2) for K_t, H_t in zip(K, H, strict=True)]
-    return Sweep(Policy(gains, a[1 : plant.start.shape[1]]), R, H, W, centring, system)
+    gains = [np.concatenate([K_t, U_t @ a[:, None]], axis=2) for K_t, U_t in zip(K, U, strict=True)]
+    return Sweep(Policy(gains, a[1 : plant.start.shape[1]]), R, U, W, centring, system)
 
 
 class _Recursion:
@@ -130,10 +131,10 @@ class _Recursion:
         R = Theta[:, u, u].copy()
         np.linalg.cholesky(R)  # raises if round-off has swamped the damping
         gains = -np.linalg.solve(R, np.concatenate([Theta[:, u, z], Phi[:, u]], axis=2))
-        K, H = gains[..., :n_z], gains[..., n_z:]
+        K, U = gains[..., :n_z], gains[..., n_z:]
         P = Theta[:, z, z] + Theta[:, z, u] @ K
-        p = Phi[:, z] + Theta[:, z, u] @ H
-        return _Step(R, K, H, (P + P.swapaxes(1, 2)) / 2, p, direct)
+        p = Phi[:, z] + Theta[:, z, u] @ U
+        return _Step(R, K, U, (P + P.swapaxes(1, 2)) / 2, p, direct)
 
     def _cost_of_start(self, P: Array, p: Array) -> Array:
         """Return z'P z + 2 z'p a at the mean of z_0, as a matrix between (1, y) and a."""

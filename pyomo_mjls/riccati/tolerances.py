@@ -6,10 +6,19 @@ PROBING_DAMPING = 1e-8
 REACH = 5.0
 """A bound allows for that damping on all policies within so many input sizes of the present one.
 
-It so gives away 2.5e-7 of the objective, a quarter of the accuracy that is asked. Where the prices
-put a cost on every input, no policy further off can do better. Elsewhere one could gain at most
-1e-7 of the objective for each further size, as under the dual residual of a conic solver.
+It so gives away 2.5e-7 of the objective, a quarter of the accuracy that is asked. A policy further
+off could gain at most 1e-7 of the objective for each further size, and only through an input that
+is all but free of cost. A conic solver's dual residual leaves as much open.
 """
+
+LEAST_SEEN_MOVE = 1e-2
+"""If that sweep moves the policy by so many sizes, some input is all but free and has a slope."""
+
+FAR_DAMPING = 1e-14
+"""The damping of a further sweep, which follows such a slope a million times as far."""
+
+UNCANCELLED = 0.1
+"""What it gains is real if it is this share of its terms. Less is what inexact prices leave."""
 
 SETTLED_COST = 1e-8
 """For ever, a sweep counts only once a step changes its cost to go by at most this share.

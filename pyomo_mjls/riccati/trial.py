@@ -1,10 +1,10 @@
 """A *trial*: the point that a round offers, and how far it is from feasible and from optimal.
 
-The master problem gives the user's variables x and the multipliers y. The sweep at their prices
+The master problem gives the user's variables x and the multipliers λ. The sweep at their prices
 gives real policies, whose true quantities q take the place of the predicted ones. Since x minimises
-the first part of the dual function, its value at y is
+the first part of the dual function, its value at λ is
 
-    f(x) - y'(A x + Q q + b) - (what other policies could gain on π'q).
+    f(x) - λ'(A x + Q q + b) - (what other policies could gain on π'q).
 
 The sweep was damped, and so leaves that last term open. A second sweep, all but undamped, gives it.
 """
@@ -19,8 +19,15 @@ from pyomo_mjls.backends.projection import Violation
 from pyomo_mjls.backends.standard_form import Point
 from pyomo_mjls.riccati.master import Master, Step
 from pyomo_mjls.riccati.response import Response
-from pyomo_mjls.riccati.tolerances import PROBING_DAMPING, REACH
+from pyomo_mjls.riccati.tolerances import (
+    FAR_DAMPING,
+    LEAST_SEEN_MOVE,
+    PROBING_DAMPING,
+    REACH,
+    UNCANCELLED,
+)
 from pyomo_mjls.solvers.continuous.optimality import objective_size, residuals
+from pyomo_mjls.support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,32 +71,47 @@ class Trial:
         return abs(self._slackness) + float(abs(self.point.y) @ abs(outside))
 
     @property
-    def damping(self) -> float:
+    def damping_cost(self) -> float:
         """What the policies pay for leaving their anchors."""
         return self.response.anchors.weight * self.response.squared_distance
 
     @property
     def pull(self) -> float:
-        """The slope of the damping, by which it distorts the gains and the prices."""
+        """Half the slope of that cost, by which it distorts the gains and the prices."""
         return self.response.anchors.weight * math.sqrt(max(self.response.squared_distance, 0.0))
 
     def bound(self, size: float) -> float:
-        """Return a value that the optimum is not below, or -∞. It takes one more sweep.
+        """Return a value that no policy within `REACH` is below, or -∞. It takes one more sweep.
 
         An input that the prices leave free of cost has a slope that is zero only up to round-off.
         So that sweep has a trace of damping, relative to the objective's `size`, and the most that
-        a policy within `REACH` could pay for it is taken off the bound.
+        such a policy could pay for it is taken off the bound.
         """
-        if self.step.residuals is None:
-            return -math.inf
         weight = PROBING_DAMPING * size
-        best = self.response.as_anchors(weight).respond(self.step.prices)
-        if best is None or not best.squared_distance <= REACH**2:
+        best = self._probe(weight)
+        if self.step.residuals is None or best is None or not best.squared_distance <= REACH**2:
             return -math.inf
-        gain = self.step.prices @ (self.response.quantities - best.quantities)
-        gain += weight * (REACH**2 - best.squared_distance)
+        # The best policy cannot lose to its anchor. If it seems to, that is the sweep's error.
+        gain = abs(self._gains(best).sum() - weight * best.squared_distance) + weight * REACH**2
+        if best.squared_distance > LEAST_SEEN_MOVE**2:
+            gain = max(gain, self._gain_far_off(size))
         of_master = max(self.step.residuals.suboptimality, 0.0)
         return float(self.objective - self._slackness - gain - of_master)
+
+    def _gain_far_off(self, size: float) -> float:
+        """Return what the policies gain far off, unless it only comes from inexact prices."""
+        if (far := self._probe(FAR_DAMPING * size)) is None:
+            return 0.0
+        gains = self._gains(far)
+        return float(gains.sum()) if gains.sum() > UNCANCELLED * abs(gains).sum() else 0.0
+
+    def _probe(self, weight: float) -> Response | None:
+        """Return the response to the same prices, anchored here with another damping."""
+        return self.response.as_anchors(weight).respond(self.step.prices)
+
+    def _gains(self, other: Response) -> Array:
+        """Return by how much each priced quantity is lower in another response."""
+        return self.step.prices * (self.response.quantities - other.quantities)
 
     @cached_property
     def _slackness(self) -> float:

@@ -3,7 +3,7 @@
 - *Optimal*: a trial meets the rows as accurately as a conic solver's point must, its gains pass the
   model's own check, and the dual bound is within the tolerance of its objective.
 - *Infeasible*: in the *elastic* problem, which minimises by how much the specifications must give
-  way, the dual bound is above zero. Its multipliers are then a certificate.
+  way, the dual bound is clearly above zero. Its multipliers are then a certificate.
 - *Unbounded*: the user's own variables have a ray of descent, and the elastic problem ends at zero.
 
 Anything else is a failure, which reports the bound that there is.
@@ -41,7 +41,7 @@ _PLUNGE = 1e9
 """An objective that has fallen by this multiple of its expected size ends the rounds."""
 
 _PATIENCE = 3
-"""After so many trials that meet only the reduced accuracy, the rounds can go no further."""
+"""The reduced accuracy will do once so many feasible trials have met it, and yet not passed."""
 
 
 class Verdicts:
@@ -62,7 +62,7 @@ class Verdicts:
         self._asked = accuracy(BACKEND, problem)
         self._log: list[str] = []
         self._rounds = 0
-        self._near_misses = 0  # the trials that met only the reduced accuracy
+        self._close_trials = 0
         self._last: Trial | None = None
         self._earlier_bound = -math.inf  # that at which a first attempt stopped
 
@@ -112,10 +112,10 @@ class Verdicts:
         """Return the outcome if a trial is optimal, or within the user's gap."""
         gap = self._settings.gap or 0.0
         size, tolerance = self._size_and_tolerance(trial)
-        allowed = max(tolerance, gap / (1 + gap)) * size
-        if not trial.error + max(trial.damping, trial.pull) <= allowed:
+        allowed = max(tolerance * size, gap / (1 + gap) * trial.size)
+        if not trial.error + max(trial.damping_cost, trial.pull) <= allowed:
             return None
-        if trial.violation > max(self._asked.residual, gap):
+        if not trial.violation <= max(self._asked.residual, gap):
             return None
         if not trial.objective - (bound := trial.bound(size)) <= allowed:
             return None
@@ -133,14 +133,15 @@ class Verdicts:
     def _size_and_tolerance(self, trial: Trial) -> tuple[float, float]:
         """Return the size of the objective, and the share of it by which it may err.
 
-        Once the rounds can go no further, the reduced accuracy will do, and an objective that
-        cannot be told from zero passes for zero. A conic solver is granted the same.
+        After `_PATIENCE` close trials the reduced accuracy will do, and an objective that cannot be
+        told from zero passes for zero. A conic solver that can go no further is granted the same.
         """
         reduced = accuracy(BACKEND, self._master.problem, reduced=True).objective
         largest_zero = ZERO_AT_MOST * least_expected_size(self._master.scaled)
         size = largest_zero / reduced if abs(trial.objective) <= largest_zero else trial.size
-        self._near_misses += trial.error + trial.damping <= reduced * size
-        if self._near_misses > _PATIENCE:
+        is_close = trial.error + trial.damping_cost <= reduced * size
+        self._close_trials += is_close and trial.violation <= self._asked.residual
+        if self._close_trials > _PATIENCE:
             return size, reduced
         return trial.size, self._asked.objective
 
@@ -184,10 +185,10 @@ class Verdicts:
                 if check.failure(point.x) is None:
                     value = problem.constant
                     return Outcome(Status.OPTIMAL, BACKEND, point, found, lower_bound=value)
-            is_settled = trial.error + trial.damping < trial.objective
+            is_settled = trial.error + trial.damping_cost < trial.objective
             if is_settled and 2 * (bound := trial.bound(trial.objective)) > LEAST_INFEASIBILITY**2:
                 reason = f"the specifications must give way by {math.sqrt(2 * bound):.1e} or more"
-                # For all policies and x, y'(A x + Q q + b) ≤ -(bound + ½‖t‖²).
+                # For all policies and x, λ'(A x + Q q + b) ≤ -(bound + ½‖t‖²).
                 certificate = trial.point.y / (bound + trial.objective)
                 return replace(self._ending(Status.INFEASIBLE, reason), certificate=certificate)
         raise _unsettled()
@@ -218,7 +219,7 @@ class Verdicts:
     def _report(self, trial: Trial, name: str, value: float) -> None:
         """Give a round its line."""
         self._rounds += 1
-        error = (trial.error + trial.damping) / trial.size if trial.size else math.inf
+        error = (trial.error + trial.damping_cost) / trial.size if trial.size else math.inf
         self._say(
             f"{BACKEND}: round {self._rounds}, {name} {value:.8g}, "
             f"violation {trial.violation:.1e}, error {error:.1e}"

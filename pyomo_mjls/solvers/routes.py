@@ -1,7 +1,7 @@
 """The ways from a model to an outcome: through its cones, or by a shortcut that does without them.
 
 A `Route` says how the model is read, and how a problem of that reading is solved. All else is the
-same on every route: the check of a point, tangents, near misses, the results and their loading.
+same on every route: the check of a point, `tangents.py`, `near_misses.py` and the results.
 """
 
 from __future__ import annotations

@@ -43,6 +43,16 @@ def test_a_mean_that_only_a_huge_input_reaches_is_not_called_infeasible():
     assert found.objective_value in (None, pytest.approx(2e8, rel=1e-5))
 
 
+@pytest.mark.parametrize("weight", [1e-14, 0])
+def test_a_faint_slope_on_a_nearly_free_input_is_not_overlooked(weight):
+    plant = walk(B=[[1, 1]], horizon=1)
+    first, second = plant.u[0]
+    form = mj.sum_squares(first - 1) + weight * mj.sum_squares(second) - 5e-8 * second
+    m = regulator(plant, form + mj.sum_squares(plant.x[0]))
+    found = report(m)
+    assert found.outcome == "failed" or found.objective_value == pytest.approx(0.9375, rel=1e-5)
+
+
 def test_own_constraints_in_conflict_and_an_own_ray():
     m = regulator(walk())
     m.spare = pyo.Var()
