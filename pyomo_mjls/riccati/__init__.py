@@ -8,7 +8,7 @@ with a linear model of the quantities. docs/riccati.md has the method.
 - The way in is `route`, which `choice` advises.
 - `reading` translates the model, with `statement`, `quantities` and `parameters`.
 - At given prices, `sweep` finds the best gains, `values` the quantities that they give, and
-  `curvature` how those change. They read `plant` and `stages`, and `response` joins them.
+  `curvature` how those change. They read `plant`, `stages` and `sizes`. `response` joins them.
 - `newton` makes the rounds and `master` their steps. `trial` measures the point that a round
   offers, and `verdicts` decides.
 """

@@ -30,11 +30,16 @@ from pyomo_mjls.backends.adapters.clarabel import dense_entries
 from pyomo_mjls.backends.projection import project
 from pyomo_mjls.backends.standard_form import ConicProblem, Point
 from pyomo_mjls.solvers.continuous import attempts
-from pyomo_mjls.solvers.continuous.optimality import Residuals
+from pyomo_mjls.solvers.continuous.equilibration import factors_from_data
+from pyomo_mjls.solvers.continuous.optimality import Residuals, residuals
+from pyomo_mjls.solvers.continuous.outcome import LIMITS, Outcome
 from pyomo_mjls.solvers.continuous.scaling import ScaledProblem
 from pyomo_mjls.solvers.settings import CLARABEL_MOST_DENSE_ENTRIES, Settings
 from pyomo_mjls.support.linalg import Array, Indices, as_unit
 from pyomo_mjls.support.tolerances import CANCELLED
+
+_OUTGROWN = 30.0
+"""The rows are scaled anew where the quantities in them are this many times their guessed size."""
 
 _MOST_ITERATIONS = 200
 """Clarabel's iterations on one master problem, over all its attempts. A dozen are usual."""
@@ -98,10 +103,21 @@ class Master:
         """The problem in a scaling that is fitted to its data."""
         return ScaledProblem.from_data(self.problem)
 
-    @cached_property
-    def constraints(self) -> ScaledProblem:
-        """The same without its objective, for measuring violations."""
-        return replace(self.scaled, original=self.problem.without_objective())
+    def scaled_at(self, x: Array) -> ScaledProblem:
+        """Return that scaling, or a new one if the quantities in x have outgrown their guesses."""
+        problem = self.problem
+        terms = abs(self._Q) @ abs(x[self._columns])
+        if not _OUTGROWN < terms.max(initial=0) < math.inf:
+            return self.scaled
+        shrink = 1 / problem.cones.geometric_means(np.maximum(terms, 1.0))
+        shrunk = replace(problem, A=sparse.diags_array(shrink) @ problem.A, b=shrink * problem.b)
+        rows, columns, objective = factors_from_data(shrunk, problem.prescaled)
+        return ScaledProblem.of(problem, (shrink * rows, columns, objective))
+
+    def violation(self, x: Array) -> float:
+        """Return the largest violation of a row at x, over the terms that are summed in it."""
+        scaled = replace(self.scaled_at(x), original=self.problem.without_objective())
+        return residuals(scaled, scaled.scale(Point(x, np.zeros(len(self.problem.b))))).primal
 
     def elastic(self) -> Master:
         """Return that of  min ½‖t‖², where t is added to the rows that read a quantity."""
@@ -143,11 +159,12 @@ class Master:
             F=sparse.block_diag([problem.F[:, self._own], sparse.eye_array(rank)], "csr"),
         )
         # A scaling fitted to M would give w huge units wherever there is little curvature.
-        units = np.append(self.scaled.columns[self._own], np.full(rank, math.sqrt(size)))
-        factors = self.scaled.rows, units, 1 / size
+        scaled = self.scaled_at(self.with_quantities(np.zeros(len(problem.c)), s))
+        units = np.append(scaled.columns[self._own], np.full(rank, math.sqrt(size)))
+        factors = scaled.rows, units, 1 / size
         outcome = attempts.solve(master, _for_masters(settings, master), factors=factors)
-        if outcome.point is None or outcome.status is Status.TIME_LIMIT:
-            raise StoppedError(outcome.status, f"a master problem ended as {outcome.status.value}")
+        _require_point(outcome, settings)
+        assert outcome.point is not None
 
         x = np.zeros(len(problem.c))
         x[self._own], w = np.split(outcome.point.x, [len(self._own)])
@@ -156,9 +173,20 @@ class Master:
         # In the dual cones, no square has a negative price.
         multipliers = project(problem.cones, outcome.point.y, dual=True)
         own_part = problem.objective(x) - float(multipliers @ problem.values(x))
-        residuals = outcome.residuals if outcome.status is Status.OPTIMAL else None
+        accuracy = outcome.residuals if outcome.status is Status.OPTIMAL else None
         point = Point(self.with_quantities(x, predicted), multipliers)
-        return Step(point, self.prices(multipliers), predicted, own_part, residuals)
+        return Step(point, self.prices(multipliers), predicted, own_part, accuracy)
+
+
+def _require_point(outcome: Outcome, settings: Settings) -> None:
+    """Raise if a master problem has no point to steer by, or has met a limit of the user's."""
+    status = outcome.status
+    chosen = settings.solvers
+    limits_iterations = any(chosen[kind].keys() & kind.iteration_options for kind in chosen)
+    if status is Status.ITERATION_LIMIT and not limits_iterations:  # it was `_MOST_ITERATIONS`
+        status = Status.FAILED
+    if outcome.point is None or status in LIMITS:
+        raise StoppedError(status, f"a master problem ended as {status.value}")
 
 
 def _factor(H: Array) -> Array:

@@ -36,6 +36,9 @@ LIGHT_DAMPING = 1e-5
 HEAVY_DAMPING = 1.0
 """A first damping that takes more rounds, but keeps each near a sensible policy."""
 
+_FAR = 100.0
+"""The first policies are kept within so many input sizes of the regulators, if damping can."""
+
 _LEAST_DAMPING = 1e-7
 """Under a lighter damping than this, the master's own errors would move the policies."""
 
@@ -81,11 +84,10 @@ class Newton:
         # The first part of the dual function at the present prices, once that is known.
         self._own_part: float | None = None
         self.first_prices = self._guess(plants) if prices is None else prices
-        weight = damping * (abs(self.first_prices).sum() or self._size)
-        self._here = self._respond(Anchors.at_regulators(plants, weight), self.first_prices)
         self._objective_size = 0.0  # that of the last trial that was nearly right
+        self._here = self._first_response(plants)
         if prices is not None:  # those give a better anchor than the regulators
-            self._here = self._respond(self._here.as_anchors(weight), prices)
+            self._here = self._respond(self._here.as_anchors(self._here.anchors.weight), prices)
 
     def trials(self) -> Iterator[Trial]:
         """Yield the trial of each round, up to `MOST_ROUNDS`, or until a `StoppedError`."""
@@ -116,6 +118,19 @@ class Newton:
         step = self._master.step(np.zeros(len(s)), s, H, self._size, self._settings)
         self._own_part = step.own_part
         return step.prices
+
+    def _first_response(self, plants: Sequence[PricedPlant]) -> Response:
+        """Return the response to the first prices, with more damping if it strays too far.
+
+        It does if they reward an input and put no cost on it. Newton's method is slow from there.
+        """
+        size = abs(self.first_prices).sum() or self._size
+        while True:
+            anchors = Anchors.at_regulators(plants, self._damping * size)
+            response = self._respond(anchors, self.first_prices)
+            if response.squared_distance <= _FAR**2 or self._damping >= HEAVY_DAMPING:
+                return response
+            self._damping *= 100
 
     def _advance(self, step: Step, whole: Response | None) -> None:
         """Move the prices along a step: all the way, or by bisection to near the dual's peak."""

@@ -12,6 +12,7 @@ from pyomo_mjls.policies.state_feedback.gains import Gains
 from pyomo_mjls.riccati.parameters import Parameters
 from pyomo_mjls.riccati.quantities import Quantities
 from pyomo_mjls.riccati.stages import build_stages
+from pyomo_mjls.riccati.tolerances import LEAST_SIZE
 from pyomo_mjls.support.linalg import Array
 
 
@@ -68,7 +69,7 @@ class PricedPlant:
         The map from (1, y) to the mean of z_0.
     """
 
-    def __init__(self, quantities: Quantities, parameters: Parameters) -> None:
+    def __init__(self, quantities: Quantities, parameters: Parameters, input_sizes: Array) -> None:
         policy = quantities.policy
         system = policy.system
         self.estimated = estimated = policy.estimated
@@ -83,7 +84,8 @@ class PricedPlant:
 
         inputs = Readout.of(system.u[0])
         u_units = estimated.units[self.n_z :]
-        self._input_sizes = policy.magnitudes.levels(inputs) / u_units
+        self._input_sizes = input_sizes / u_units
+        self._parameter_sizes = np.maximum(1.0, LEAST_SIZE / np.array(parameters.numbering.sizes))
         self._holding_input = policy.magnitudes.at_rest(inputs) / u_units
         self._first_parameters = parameters.start
 
@@ -103,7 +105,8 @@ class PricedPlant:
     def damping(self, weight: float, anchor: Policy, input_sizes: Array | float = 0.0) -> Damping:
         """Return a damping in units of the anchor's own sizes, or of those guessed if larger."""
         input_sizes = np.maximum(input_sizes, self._input_sizes)
-        return Damping(weight, anchor, input_sizes, np.maximum(abs(anchor.parameters), 1.0))
+        parameter_sizes = np.maximum(abs(anchor.parameters), self._parameter_sizes)
+        return Damping(weight, anchor, input_sizes, parameter_sizes)
 
     def closed_loop(self, policy: Policy, t: int) -> Array:
         """Return, by decision, the map from (z, 1) to ω under a policy."""

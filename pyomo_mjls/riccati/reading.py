@@ -20,6 +20,7 @@ from pyomo_mjls.riccati.master import Master
 from pyomo_mjls.riccati.parameters import Parameters, linear_form
 from pyomo_mjls.riccati.plant import PricedPlant
 from pyomo_mjls.riccati.quantities import Quantities
+from pyomo_mjls.riccati.sizes import input_sizes
 from pyomo_mjls.riccati.statement import stand_in
 from pyomo_mjls.solvers.blocks import active_blocks
 from pyomo_mjls.solvers.reading.row_groups import StandInGroup
@@ -42,6 +43,7 @@ class PricedPolicy:
     def __init__(self, block: StateFeedbackPart, specifications: list[SpecificationPart]) -> None:
         self.block = block
         self.quantities = quantities = Quantities(block.design.policies)
+        self._specifications = [spec.requirement.specification for spec in specifications]
         self.groups = []
         for spec in specifications:
             rows = stand_in(spec.requirement.specification, spec.levels, quantities)
@@ -55,7 +57,8 @@ class PricedPolicy:
     @cached_property
     def plant(self) -> PricedPlant:
         """The stages in numbers."""
-        return PricedPlant(self.quantities, self.parameters)
+        sizes = input_sizes(self.quantities.policy, self._specifications)
+        return PricedPlant(self.quantities, self.parameters, sizes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,8 +65,8 @@ class Sweeps(Shortcut):
         has_squares = any(len(policy.quantities.squares) for policy in self._read.policies)
         return has_squares and time_of_sweeps(self._feedbacks, len(self._read.sizes)) < cones
 
-    def cones_fit(self) -> bool:
-        return not any(self._excesses())
+    def cones_fit(self, seconds: float) -> bool:
+        return not any(self._excesses()) and time_of_cones(self._feedbacks) < seconds
 
     def translate(self) -> PricedTranslation:
         translation, self._read = self._read, None
@@ -121,5 +121,5 @@ class RiccatiSolver(AutomaticSolver):
             )
         return route
 
-    def _falls_back(self, route: Shortcut) -> bool:
+    def _falls_back(self, route: Shortcut, settings: Settings) -> bool:
         return False

@@ -19,14 +19,13 @@ from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.conic.program import Expansion, Program
 from pyomo_mjls.methods.envelopes.design.stacks import take_rows
 from pyomo_mjls.methods.moments.design.chances import above_deviations, random_entries
-from pyomo_mjls.problem.sizes import Magnitudes
+from pyomo_mjls.problem import Form
 from pyomo_mjls.riccati.quantities import Quantities
 from pyomo_mjls.specifications.base import Levels, Specification
 from pyomo_mjls.specifications.chance import Chance
 from pyomo_mjls.specifications.covariance import Covariance
 from pyomo_mjls.specifications.mean_bound import MeanBound
 from pyomo_mjls.specifications.quadratic import AverageQuadratic, MeanQuadratic
-from pyomo_mjls.support.linalg import Array
 
 
 def stand_in(specification: Specification, levels: Levels, quantities: Quantities) -> Expansion:
@@ -47,8 +46,7 @@ def _average(
     spec: AverageQuadratic, levels: Levels, quantities: Quantities, program: Program
 ) -> None:
     """State E‖r‖² + E l ≤ level."""
-    squares, linear = Readout.of_form(spec.form, quantities.policy.system)
-    size = _size_of_form(quantities.policy.magnitudes, squares, linear)
+    squares, linear, size = _read_form(spec.form, quantities)
     value = quantities.mean_square(program, squares, size)
     value += quantities.mean_of_sum(program, linear, size)
     program.require(Cone.NONNEGATIVE, _level(program, levels, size) - value)
@@ -59,8 +57,7 @@ def _form_of_mean(
     spec: MeanQuadratic, levels: Levels, quantities: Quantities, program: Program
 ) -> None:
     """State ‖E r‖² + E l ≤ level."""
-    squares, linear = Readout.of_form(spec.form, quantities.policy.system)
-    size = _size_of_form(quantities.policy.magnitudes, squares, linear)
+    squares, linear, size = _read_form(spec.form, quantities)
     means = quantities.mean(program, squares, np.full(len(squares), np.sqrt(size)))
     allowed = _level(program, levels, size) - quantities.mean_of_sum(program, linear, size)
     program.require_above_gram(allowed, means)
@@ -117,8 +114,13 @@ def _level(program: Program, levels: Levels, size: float) -> Affine:
     return program.known(np.array([levels["bound"][None]], object)) * (1 / size)
 
 
-def _size_of_form(magnitudes: Magnitudes, squares: Readout, linear: Readout) -> float:
-    """Return a rough size of ‖r‖² + l. `Magnitudes.of_form` would take as long as a whole solve."""
-    linear = linear[linear.reads].without_offset()
-    of_squares: Array = magnitudes.spreads(squares) ** 2 + magnitudes.at_rest(squares) ** 2
-    return float(of_squares.sum() + magnitudes.levels(linear).sum()) or 1.0
+def _read_form(form: Form, quantities: Quantities) -> tuple[Readout, Readout, float]:
+    """Return the rows r and l of ‖r‖² + l, and a rough size of it.
+
+    `Magnitudes.of_form` has a better one, but takes as long as a whole solve by sweeps.
+    """
+    magnitudes = quantities.policy.magnitudes
+    squares, linear = Readout.of_form(form, quantities.policy.system)
+    of_squares = np.sum(magnitudes.spreads(squares) ** 2 + magnitudes.at_rest(squares) ** 2)
+    of_linear = magnitudes.levels(linear[linear.reads].without_offset()).sum()
+    return squares, linear, float(of_squares + of_linear) or 1.0

@@ -11,11 +11,18 @@ off could gain at most 1e-7 of the objective for each further size, and only thr
 is all but free of cost. A conic solver's dual residual leaves as much open.
 """
 
+LEAST_SIZE = 1e-3
+"""No input or parameter has a smaller size than this, in the user's own units.
+
+A plant at rest under a trace of noise suggests tiny sizes, though the model's own Vars may ask for
+ordinary ones. Too large a size only makes the bound stricter.
+"""
+
 LEAST_SEEN_MOVE = 1e-2
 """If that sweep moves the policy by so many sizes, some input is all but free and has a slope."""
 
-FAR_DAMPING = 1e-14
-"""The damping of a further sweep, which follows such a slope a million times as far."""
+FAR_DAMPING = 1e-12
+"""The damping of a further sweep, which follows such a slope ten thousand times as far."""
 
 UNCANCELLED = 0.1
 """What it gains is real if it is this share of its terms. Less is what inexact prices leave."""

@@ -26,7 +26,7 @@ from pyomo_mjls.riccati.tolerances import (
     REACH,
     UNCANCELLED,
 )
-from pyomo_mjls.solvers.continuous.optimality import objective_size, residuals
+from pyomo_mjls.solvers.continuous.optimality import objective_size
 from pyomo_mjls.support.linalg import Array
 
 
@@ -57,8 +57,7 @@ class Trial:
     @cached_property
     def violation(self) -> float:
         """The largest violation of a row, over the terms that are summed in it."""
-        scaled = self.master.constraints
-        return residuals(scaled, scaled.scale(self.point)).primal
+        return self.master.violation(self.point.x)
 
     @cached_property
     def error(self) -> float:
@@ -93,17 +92,17 @@ class Trial:
             return -math.inf
         # The best policy cannot lose to its anchor. If it seems to, that is the sweep's error.
         gain = abs(self._gains(best).sum() - weight * best.squared_distance) + weight * REACH**2
-        if best.squared_distance > LEAST_SEEN_MOVE**2:
-            gain = max(gain, self._gain_far_off(size))
+        if best.squared_distance > LEAST_SEEN_MOVE**2 and self._may_gain_far_off(2 * gain, size):
+            return -math.inf
         of_master = max(self.step.residuals.suboptimality, 0.0)
         return float(self.objective - self._slackness - gain - of_master)
 
-    def _gain_far_off(self, size: float) -> float:
-        """Return what the policies gain far off, unless it only comes from inexact prices."""
+    def _may_gain_far_off(self, amount: float, size: float) -> bool:
+        """Say whether far policies may gain more than an amount, and not just by inexact prices."""
         if (far := self._probe(FAR_DAMPING * size)) is None:
-            return 0.0
+            return True
         gains = self._gains(far)
-        return float(gains.sum()) if gains.sum() > UNCANCELLED * abs(gains).sum() else 0.0
+        return gains.sum() > max(amount, UNCANCELLED * abs(gains).sum())
 
     def _probe(self, weight: float) -> Response | None:
         """Return the response to the same prices, anchored here with another damping."""

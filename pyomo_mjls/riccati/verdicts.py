@@ -25,8 +25,8 @@ from pyomo_mjls.riccati.reading import PricedTranslation
 from pyomo_mjls.riccati.tolerances import LEAST_INFEASIBILITY
 from pyomo_mjls.riccati.trial import Trial
 from pyomo_mjls.solvers.continuous.acceptance import least_expected_size
-from pyomo_mjls.solvers.continuous.optimality import Residuals, residuals
-from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
+from pyomo_mjls.solvers.continuous.optimality import Residuals
+from pyomo_mjls.solvers.continuous.outcome import LIMITS, Check, Outcome
 from pyomo_mjls.solvers.settings import Settings
 from pyomo_mjls.solvers.tolerances import ZERO_AT_MOST, accuracy
 from pyomo_mjls.support.linalg import Array
@@ -80,7 +80,7 @@ class Verdicts:
         try:
             return self._rounds_to_optimum(LIGHT_DAMPING, prices)
         except StoppedError as error:
-            if error.status is Status.TIME_LIMIT:
+            if error.status in LIMITS:
                 raise
             self._say(f"{BACKEND}: {error}")
             if self._feasibility.status is Status.INFEASIBLE:
@@ -100,7 +100,8 @@ class Verdicts:
             self._report(trial, "objective", self._translation.sense * trial.objective)
             if outcome := self._as_optimum(trial):
                 return outcome
-            if trial.error < trial.size and trial.objective - constant < -_PLUNGE * usual:
+            is_feasible = trial.violation <= self._asked.residual
+            if is_feasible and trial.objective - constant < -_PLUNGE * usual:
                 reason = "the objective keeps falling, so it may be unbounded"
                 return self._failure(StoppedError(Status.FAILED, reason))
             runs_away = abs(trial.step.prices).sum() > _RUNAWAY * usual
@@ -138,7 +139,7 @@ class Verdicts:
         """
         reduced = accuracy(BACKEND, self._master.problem, reduced=True).objective
         largest_zero = ZERO_AT_MOST * least_expected_size(self._master.scaled)
-        size = largest_zero / reduced if abs(trial.objective) <= largest_zero else trial.size
+        size = largest_zero / reduced if trial.size <= largest_zero else trial.size
         is_close = trial.error + trial.damping_cost <= reduced * size
         self._close_trials += is_close and trial.violation <= self._asked.residual
         if self._close_trials > _PATIENCE:
@@ -161,14 +162,13 @@ class Verdicts:
         try:
             return self._feasible_point(Check())
         except StoppedError as error:
-            if error.status is Status.TIME_LIMIT:
+            if error.status in LIMITS:
                 raise
             return Outcome(Status.FAILED, BACKEND)
 
     def _feasible_point(self, check: Check) -> Outcome:
         """Solve the elastic problem, until it gives a feasible point or a certificate."""
         problem = self._master.problem
-        scaled = self._master.constraints
         try:
             newton = Newton(self._master.elastic(), self._plants, self._settings, HEAVY_DAMPING)
         except StoppedError as error:
@@ -179,7 +179,7 @@ class Verdicts:
             distance = math.sqrt(2 * trial.objective)
             self._report(trial, "distance from feasibility", distance)
             point = Point(trial.point.x[: len(problem.c)], np.zeros(len(problem.b)))
-            found = residuals(scaled, scaled.scale(point))
+            found = Residuals(self._master.violation(point.x))
             if found.primal <= self._asked.residual and trial.step.residuals is not None:
                 self._translation.record(point.x, trial.response.gains())
                 if check.failure(point.x) is None:
@@ -205,7 +205,7 @@ class Verdicts:
                 f", and the last policy gave {sense * last.objective:.8g} with a violation of "
                 f"{last.violation:.1e}"
             )
-        status = Status.TIME_LIMIT if error.status is Status.TIME_LIMIT else Status.FAILED
+        status = error.status if error.status in LIMITS else Status.FAILED
         return replace(self._ending(status, reason), lower_bound=bound)
 
     def _best_bound(self) -> float:

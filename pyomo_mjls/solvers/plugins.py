@@ -295,7 +295,7 @@ class AutomaticSolver(ConicSolver):
         """Follow a route, and then the cones if it was a shortcut that settled nothing."""
         translation, first = super()._follow(route, translation, settings, warmstart)
         is_unsettled = first.status in _UNSETTLED
-        if not (is_unsettled and isinstance(route, Shortcut) and self._falls_back(route)):
+        if not (is_unsettled and isinstance(route, Shortcut) and self._falls_back(route, settings)):
             return translation, first
         cones = Route(route.model)
         with paused_collection():
@@ -303,8 +303,8 @@ class AutomaticSolver(ConicSolver):
         translation, outcome = super()._follow(cones, translation, settings, warmstart)
         return translation, replace(outcome, log=(*first.log, _FALLING_BACK, *outcome.log))
 
-    def _falls_back(self, route: Shortcut) -> bool:
-        return route.cones_fit()
+    def _falls_back(self, route: Shortcut, settings: Settings) -> bool:
+        return route.cones_fit(settings.seconds_left)
 
     def _options_by_adapter(self, options: dict[str, Any]) -> Solvers:
         """Keep only the adapter that the option ``solver`` names, if it is given."""

@@ -56,6 +56,6 @@ class Shortcut(Route):
         """Say whether "mjls" should take this way. Raise if neither it nor the cones can serve."""
         raise NotImplementedError
 
-    def cones_fit(self) -> bool:
-        """Say whether the cones can be built, should this way fail."""
+    def cones_fit(self, seconds: float) -> bool:
+        """Say whether the cones fit in memory and in so much time, should this way fail."""
         raise NotImplementedError

@@ -108,6 +108,8 @@ class Covariance(Specification):
         the value is the least c with Cov ⪯ c B. Otherwise level = b and R R' = unit · I, so the
         value is the largest variance in any direction.
         """
+        if candidate.value(self.bounds["bound"].entries.get(None, 0.0)) == np.inf:
+            return []  # a Param has opened the bound
         bound = with_values(self.bound, candidate.value)
         is_matrix = self.bounds["bound"].is_matrix and len(bound) > 1
         R = self._size_factor(candidate, bound, is_matrix)

@@ -117,6 +117,17 @@ def test_chance_constraints_end_on_the_tangents_of_the_cones():
     assert not hasattr(m.policy, "unknown_moments")
 
 
+def test_a_transfer_whose_inputs_dwarf_the_noise_costs_what_least_squares_gives():
+    n, N = 5, 10
+    A = 0.6 * np.eye(n) + 0.2 * (np.eye(n, k=1) + np.eye(n, k=-1))
+    rod = mj.System(A=A, B=np.eye(n, 1), Bs=0.01 * np.eye(n), horizon=N)
+    m = regulator(rod, mj.sum_squares(rod.u))
+    m.warm = mj.RobustMeanBound(policy=m.policy, signal=rod.x[-1], lower=1, upper=1)
+    reach = np.column_stack([np.linalg.matrix_power(A, t)[:, 0] for t in range(N)])
+    inputs = np.linalg.pinv(reach) @ np.ones(n)
+    assert solved(m, SWEEPS) == pytest.approx(inputs @ inputs, rel=1e-6)
+
+
 def test_units_and_a_far_origin_change_nothing():
     plant = random_plant(3, horizon=5, modes=2)
     units = np.logspace(-5, 4, plant.n_x)

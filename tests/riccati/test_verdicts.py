@@ -53,6 +53,69 @@ def test_a_faint_slope_on_a_nearly_free_input_is_not_overlooked(weight):
     assert found.outcome == "failed" or found.objective_value == pytest.approx(0.9375, rel=1e-5)
 
 
+def test_actuators_that_are_all_but_the_same_give_no_false_verdict():
+    B = [[1, 1], [1, 1 + 1e-7]]
+    plant = walk(A=np.eye(2), B=B, Bs=0.1 * np.eye(2), x0=[1, -1], horizon=2)
+    m = regulator(plant, mj.sum_squares(plant.x[-1]))
+    assert report(m).objective_value in (None, pytest.approx(0.02, rel=1e-4))
+    m.cost.bound.fix(0.5)
+    assert report(m).outcome != "infeasible"
+
+
+@pytest.mark.parametrize(("noise", "far"), [(1e-12, 3), (1, 3e12)])
+@pytest.mark.parametrize("ask", ["target", "mean", "own Var", "budget"])
+def test_noise_far_below_what_is_asked_gives_no_false_verdict(ask, noise, far):
+    """In each case the optimum is far², by a move of that size in one step."""
+    plant = walk(Bs=noise, x0=0, horizon=1)
+    x, effort = plant.x[1], mj.sum_squares(plant.u)
+    m = regulator(plant, 2 * effort + 2 * mj.sum_squares(x - far) if ask == "target" else effort)
+    if ask == "mean":
+        m.there = mj.RobustMeanBound(policy=m.policy, signal=x, lower=far)
+    if ask == "own Var":
+        m.goal = pyo.Var()
+        m.there = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(x - m.goal))
+        m.objective.expr = 3 * (m.cost.bound + m.there.bound + (m.goal - far) ** 2)
+    if ask == "budget":
+        m.cost.bound.fix(far**2)
+        m.there = mj.RobustAverageQuadratic(policy=m.policy, form=-far * x.sum())
+        m.other = pyo.Var(bounds=(-2 * far**2, None))
+        m.objective.expr = m.there.bound + m.other + 4 * far**2
+    found = report(m)
+    assert found.outcome in ("optimal", "failed")
+    assert found.objective_value in (None, pytest.approx(far**2, rel=1e-5))
+
+
+def test_a_linear_objective_on_a_budget():
+    m = regulator(plant := walk(A=0.5), plant.x[-1].sum())
+    m.budget = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(plant.u), bound=0.1)
+    assert solved(m, SWEEPS) == pytest.approx(0.125 - (0.1 * 1.3125) ** 0.5, rel=1e-6)
+
+
+def test_an_objective_that_no_specification_affects():
+    m = regulator(walk())
+    m.cost.bound.fix(100)
+    m.share = pyo.Var(bounds=(0, 1))
+    m.objective.expr = m.share + 1
+    assert solved(m, SWEEPS) == pytest.approx(1)
+    assert mj.verify(m).ok
+
+
+@pytest.mark.parametrize("solver", [SWEEPS, "mjls.clarabel"])
+def test_an_infinite_param_opens_a_covariance_bound(solver):
+    m = regulator(plant := walk())
+    free = solved(m, solver)
+    m.room = pyo.Param(initialize=1.01, mutable=True)
+    m.cap = mj.CovarianceBound(policy=m.policy, signal=plant.x[2], bound=m.room)
+    assert solved(m, solver) > free
+    m.room = math.inf
+    assert solved(m, solver) == pytest.approx(free)
+    assert mj.verify(m).ok
+
+
+def test_a_limit_on_iterations_ends_the_solve():
+    assert report(capped_masses(4), options={"max_iter": 2}).outcome == "iteration limit"
+
+
 def test_own_constraints_in_conflict_and_an_own_ray():
     m = regulator(walk())
     m.spare = pyo.Var()
