@@ -60,8 +60,9 @@ class DeferredSpecification(ExpandedSpecification):
             super()._expand()
 
     def _is_out_of_scale(self) -> bool:
-        has_been_built = self._shared is not None  # real cones always read the policy's shared rows
-        return has_been_built and super()._is_out_of_scale()
+        # A state feedback's cones always read its shared rows, so without those there were none.
+        was_never_built = self._is_waiting and self._shared is None
+        return not was_never_built and super()._is_out_of_scale()
 
     def _put_placeholder(self) -> None:
         self._attach(_PLACEHOLDER)
