@@ -30,7 +30,7 @@ from pyomo_mjls.methods.cells.nominal import needs_presolve
 from pyomo_mjls.methods.choose import coverage, has_chain_of_cones
 from pyomo_mjls.methods.moments.design.means import Means
 from pyomo_mjls.problem.signals.describing import EntryLabel
-from pyomo_mjls.solvers.blocks import Level, RecomputedInequality, SolverNotes
+from pyomo_mjls.solvers.blocks import Level, RecomputedInequality, SolverNotes, active_blocks
 from pyomo_mjls.solvers.reading.constraints import variables_in
 from pyomo_mjls.solvers.reading.unread import fill_missing_values
 from pyomo_mjls.specifications.candidate import Candidate
@@ -200,6 +200,14 @@ class SpecificationPart(DeferredSpecification):
             f"{self.name}: the shadow price is a dual value, but none was loaded. Declare "
             "model.dual = Suffix(direction=Suffix.IMPORT), then solve the model."
         )
+
+
+def specifications_in_force(model: Any) -> list[SpecificationPart]:
+    """Return the active specifications of a model whose cones are not switched off."""
+    blocks = active_blocks(model)
+    return [
+        block for block in blocks if isinstance(block, SpecificationPart) and block.cones.active
+    ]
 
 
 def _format_values(entries: Any) -> str:

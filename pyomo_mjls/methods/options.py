@@ -6,6 +6,7 @@ import enum
 
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.policies.state_feedback.structure import StateFeedback
+from pyomo_mjls.problem.chain.long_run import limit_cycle
 
 Structure = PolicyStructure | StateFeedback
 """Either kind of policy, as a class of them or as a controller."""
@@ -41,6 +42,11 @@ def is_stagewise(policy: PolicyStructure) -> bool:
 def runs_for_ever(policy: Structure) -> bool:
     """Say whether the horizon is infinite."""
     return policy.timeline.is_endless
+
+
+def cycles_for_ever(policy: Structure) -> bool:
+    """Say whether the horizon is infinite and the modes' probabilities cycle, never settling."""
+    return runs_for_ever(policy) and len(limit_cycle(policy.system.chain)) > 1
 
 
 def _has_delay(policy: PolicyStructure) -> bool:

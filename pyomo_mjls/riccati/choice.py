@@ -8,8 +8,7 @@ from pyomo_mjls.components.flavours import is_in_disjunct
 from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.components.specification import SpecificationPart
 from pyomo_mjls.components.state_feedback import StateFeedbackPart
-from pyomo_mjls.methods.options import runs_for_ever
-from pyomo_mjls.problem.chain.long_run import limit_cycle
+from pyomo_mjls.methods.options import cycles_for_ever
 from pyomo_mjls.pyomo_internals import restricted_positions
 from pyomo_mjls.riccati.reading import PricedTranslation
 from pyomo_mjls.specifications.covariance import Covariance
@@ -33,9 +32,7 @@ def unsuitable_blocks(
         for cause in design.policies.remedies():
             yield f"'{policy.name}' has no stable gains to start from. {cause.removesuffix('.')}"
     for block in specifications:
-        design = block.policy.design
-        chain = design.policies.system.chain
-        is_periodic = runs_for_ever(design.policies) and len(limit_cycle(chain)) > 1
+        is_periodic = cycles_for_ever(block.policy.design.policies)
         if is_periodic and isinstance(block.requirement.specification, Covariance):
             yield (
                 f"'{block.name}' bounds a covariance under a periodic chain that runs for ever. "

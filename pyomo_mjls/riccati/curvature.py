@@ -11,7 +11,7 @@ of (z, 1), the squares then change by
 That holds while a = (1, y, ν) of `sweep.py` stays as it is. The rest of H comes from
 differentiating the equations for a, and needs the slopes γ of the squares in a.
 
-A covariance of order n has n(n + 1)/2 squares, so this is nearly all the work of a solve. The P_k
+A covariance of order n has n(n + 1)/2 squares, so this is the largest part of the work. The P_k
 of all squares lie side by side, as (decisions, n_z + 1, squares, n_z + 1). A product with a matrix
 on the left, or on the right, is then one large call of BLAS for each branch.
 """

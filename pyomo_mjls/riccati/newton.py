@@ -67,6 +67,7 @@ class Newton:
     Attributes
     ----------
     first_prices : array
+        The prices that the rounds start from, given or guessed.
     """
 
     def __init__(
@@ -80,7 +81,7 @@ class Newton:
         self._master = master
         self._settings = settings
         self._damping = damping
-        self._size = 1 / master.scaled.objective  # of the objective; at first a guess
+        self._size = 1 / master.scaled.objective  # of the objective, as its data suggest
         # The first part of the dual function at the present prices, once that is known.
         self._own_part: float | None = None
         self.first_prices = self._guess(plants) if prices is None else prices
@@ -109,11 +110,11 @@ class Newton:
         What the objective pays for then gets its price, and so does a bound that the guess breaks.
         Under heavy damping the first policies are near the regulators, whose quantities serve.
         """
-        s = np.concatenate([Moments(plant, plant.regulator()).quantities() for plant in plants])
         if self._damping < HEAVY_DAMPING:
             # Newton's method raises a price faster than it lowers one, so guess that nothing binds.
-            is_parameter = [np.repeat([False, True, False], plant.counts) for plant in plants]
-            s = np.where(np.concatenate(is_parameter), s, 0.0)
+            s = np.concatenate([plant.parameters_alone() for plant in plants])
+        else:
+            s = np.concatenate([Moments(plant, plant.regulator()).quantities() for plant in plants])
         H = np.diag(np.maximum(s**2, 1.0)) / self._size
         step = self._master.step(np.zeros(len(s)), s, H, self._size, self._settings)
         self._own_part = step.own_part

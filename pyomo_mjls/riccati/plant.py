@@ -93,6 +93,11 @@ class PricedPlant:
         """Cut a vector of values or prices."""
         return ByKind(*np.split(vector, np.cumsum(self.counts[:2])))
 
+    def parameters_alone(self) -> Array:
+        """Return quantities that hold the regulator's parameters, and zero squares and means."""
+        n_squares, _, n_means = self.counts
+        return np.concatenate([np.zeros(n_squares), self._first_parameters, np.zeros(n_means)])
+
     def regulator(self) -> Policy:
         """Return the stabilising regulator, about the point where the plant starts."""
         start = self.start @ np.append(1.0, self._first_parameters)

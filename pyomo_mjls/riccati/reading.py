@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_mjls.backends.cones import Membership
 from pyomo_mjls.backends.standard_form import ConicProblem, Vector
 from pyomo_mjls.components.design import SweptGains
-from pyomo_mjls.components.specification import SpecificationPart
+from pyomo_mjls.components.specification import SpecificationPart, specifications_in_force
 from pyomo_mjls.components.state_feedback import StateFeedbackPart
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.policies.state_feedback.gains import Gains
@@ -22,19 +22,10 @@ from pyomo_mjls.riccati.plant import PricedPlant
 from pyomo_mjls.riccati.quantities import Quantities
 from pyomo_mjls.riccati.sizes import input_sizes
 from pyomo_mjls.riccati.statement import stand_in
-from pyomo_mjls.solvers.blocks import active_blocks
 from pyomo_mjls.solvers.reading.row_groups import StandInGroup
 from pyomo_mjls.solvers.reading.translation import Translation, translate_contents
 from pyomo_mjls.solvers.reading.traversal import active_contents
 from pyomo_mjls.support.linalg import Array, Indices
-
-
-def specifications_in_force(model: Any) -> list[SpecificationPart]:
-    """Return the active specifications of a model whose cones are not switched off."""
-    blocks = active_blocks(model)
-    return [
-        block for block in blocks if isinstance(block, SpecificationPart) and block.cones.active
-    ]
 
 
 class PricedPolicy:

@@ -55,7 +55,7 @@ class Response:
     prices: Array
     sweeps: list[Sweep]
     moments: list[Moments]
-    by_policy: list[Array]
+    by_policy: list[Array]  # the quantities that each policy gives
 
     @cached_property
     def quantities(self) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo.opt import SolverFactory
 
 from pyomo_mjls.backends.standard_form import ConicProblem, Point
+from pyomo_mjls.components.specification import specifications_in_force
 from pyomo_mjls.components.state_feedback import StateFeedbackPart
 from pyomo_mjls.policies.capacity import excess_of_moments
 from pyomo_mjls.riccati.choice import (
@@ -17,7 +18,7 @@ from pyomo_mjls.riccati.choice import (
     unsuitable_blocks,
     unsuitable_columns,
 )
-from pyomo_mjls.riccati.reading import PricedTranslation, specifications_in_force
+from pyomo_mjls.riccati.reading import PricedTranslation
 from pyomo_mjls.riccati.verdicts import Verdicts
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
 from pyomo_mjls.solvers.errors import UnsupportedModelError

@@ -127,11 +127,12 @@ class _Recursion:
         direct[:, : self._n_given] += Theta[:, one:, one:].sum(axis=0)
         Phi[:, :one, : self._n_given] += Theta[:, :one, one:]
 
-        z, u = slice(n_z), slice(n_z, one)
+        z = slice(n_z)
+        u = slice(n_z, one)
         R = Theta[:, u, u].copy()
         np.linalg.cholesky(R)  # raises if round-off has swamped the damping
         gains = -np.linalg.solve(R, np.concatenate([Theta[:, u, z], Phi[:, u]], axis=2))
-        K, U = gains[..., :n_z], gains[..., n_z:]
+        K, U = np.split(gains, [n_z], axis=2)
         P = Theta[:, z, z] + Theta[:, z, u] @ K
         p = Phi[:, z] + Theta[:, z, u] @ U
         return _Step(R, K, U, (P + P.swapaxes(1, 2)) / 2, p, direct)

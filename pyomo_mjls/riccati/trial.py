@@ -86,12 +86,14 @@ class Trial:
         So that sweep has a trace of damping, relative to the objective's `size`, and the most that
         such a policy could pay for it is taken off the bound.
         """
+        if self.step.residuals is None:
+            return -math.inf
         weight = PROBING_DAMPING * size
         best = self._probe(weight)
-        if self.step.residuals is None or best is None or not best.squared_distance <= REACH**2:
+        if best is None or not best.squared_distance <= REACH**2:
             return -math.inf
         # The best policy cannot lose to its anchor. If it seems to, that is the sweep's error.
-        gain = abs(self._gains(best).sum() - weight * best.squared_distance) + weight * REACH**2
+        gain = abs(self._savings(best).sum() - weight * best.squared_distance) + weight * REACH**2
         if best.squared_distance > LEAST_SEEN_MOVE**2 and self._may_gain_far_off(2 * gain, size):
             return -math.inf
         of_master = max(self.step.residuals.suboptimality, 0.0)
@@ -101,14 +103,14 @@ class Trial:
         """Say whether far policies may gain more than an amount, and not just by inexact prices."""
         if (far := self._probe(FAR_DAMPING * size)) is None:
             return True
-        gains = self._gains(far)
-        return gains.sum() > max(amount, UNCANCELLED * abs(gains).sum())
+        savings = self._savings(far)
+        return savings.sum() > max(amount, UNCANCELLED * abs(savings).sum())
 
     def _probe(self, weight: float) -> Response | None:
         """Return the response to the same prices, anchored here with another damping."""
         return self.response.as_anchors(weight).respond(self.step.prices)
 
-    def _gains(self, other: Response) -> Array:
+    def _savings(self, other: Response) -> Array:
         """Return by how much each priced quantity is lower in another response."""
         return self.step.prices * (self.response.quantities - other.quantities)
 

@@ -53,15 +53,15 @@ class Moments:
 
         for t, stage in enumerate(plant.stages):
             loop = self.loops[t][stage.decisions, None, :, :-1]
-            for one in stage.squares:
-                rows = one.about(means, plant.one)
+            for squared in stage.squares:
+                rows = squared.about(means, plant.one)
                 on_state = rows @ loop
                 within = on_state @ self.covariances[t][stage.decisions, None]
                 products = within @ on_state.swapaxes(2, 3) + gram(rows @ by_branch[t][:, None])
                 expected = np.tensordot(stage.chances, products.sum(axis=1), axes=1)
-                terms = one.terms
+                terms = squared.terms
                 squares[terms.squares] += expected[terms.left, terms.right].sum(axis=1)
-                squares[terms.squares] += one.constants
+                squares[terms.squares] += squared.constants
         return np.concatenate([squares, self._policy.parameters, means])
 
     def squared_distance(self, damping: Damping) -> float:

@@ -209,6 +209,7 @@ class Verdicts:
         return replace(self._ending(status, reason), lower_bound=bound)
 
     def _best_bound(self) -> float:
+        """Return the highest lower bound so far, that of the last trial included, or -∞."""
         last = self._last
         return max(self._earlier_bound, last.bound(last.size) if last else -math.inf)
 

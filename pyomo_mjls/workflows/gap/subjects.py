@@ -17,17 +17,16 @@ from pyomo_mjls.components.affine_policy import AffinePart
 from pyomo_mjls.components.expressions import guess, present_value
 from pyomo_mjls.components.flavours import flavour_of, is_in_disjunct
 from pyomo_mjls.components.policy import PolicyPart
-from pyomo_mjls.components.specification import SpecificationPart
+from pyomo_mjls.components.specification import SpecificationPart, specifications_in_force
 from pyomo_mjls.control import simulate
 from pyomo_mjls.methods.moments.design.means import Means
-from pyomo_mjls.methods.options import runs_for_ever
+from pyomo_mjls.methods.options import cycles_for_ever, runs_for_ever
 from pyomo_mjls.methods.relaxation.guiding import guided_by, means_of
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.policies.capacity import count_moment_terms
 from pyomo_mjls.policies.guides import Guide
 from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem import Form, MarkovChain
-from pyomo_mjls.problem.chain.long_run import limit_cycle
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.sets.audit import is_stated_member
 from pyomo_mjls.solvers.blocks import active_blocks
@@ -83,9 +82,8 @@ class Subject:
     @property
     def relaxed(self) -> list[SpecificationPart]:
         """The specifications that the bound can take in."""
-        chain = self.policy.system.chain
         # Under a periodic chain, a policy that counts the steps may beat any constant moments.
-        if runs_for_ever(self.policy.design.policies) and len(limit_cycle(chain)) > 1:
+        if cycles_for_ever(self.policy.design.policies):
             return []
         return [block for block in self.specifications if block.kind.can_relax]
 
@@ -217,7 +215,7 @@ def read_subjects(model: Any) -> list[Subject]:
     if isinstance(model, PolicyPart):
         raise TypeError(f"model must be a model, but is the policy {model.name}. Pass its model.")
     blocks = active_blocks(model)
-    in_force = [b for b in blocks if isinstance(b, SpecificationPart) and b.cones.active]
+    in_force = specifications_in_force(model)
     policies = [b for b in blocks if isinstance(b, PolicyPart)] + [b.policy for b in in_force]
     subjects = []
     for policy in {id(policy): policy for policy in policies}.values():
