@@ -83,6 +83,11 @@ class EdgeMaps:
             n_noise=n_noise,
         )
 
+    @classmethod
+    def waiting(cls, n_s: int, width: int, n_linear: int) -> EdgeMaps:
+        """Return the maps of an edge that only draws: s₊ = s and η₊ = q, of length `width`."""
+        return cls.uncontrolled(np.eye(n_s), np.eye(width), n_linear)
+
     @property
     def n_finished(self) -> int:
         """The number of finished rows."""

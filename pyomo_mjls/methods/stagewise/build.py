@@ -13,8 +13,9 @@ with t.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from pyomo_mjls.closed_loop.loop import ClosedLoop, Known, StepMaps, numbers
 from pyomo_mjls.closed_loop.maps import EdgeMaps
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.methods.stagewise.cost import Cost
+from pyomo_mjls.methods.stagewise.fan_out import best_fan_out
 from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph, State
 from pyomo_mjls.methods.stagewise.schedule import Disturbances
 from pyomo_mjls.problem.policies.errors import Sources
@@ -119,14 +121,24 @@ def loop_graph(
         states[_START] = State(0, 1, start.entering)
 
     for t in coordinates.stages:
-        for node in tree.nodes(t):
-            edges = tree.interior_edges(node)
-            outgoing[node] = [LoopEdge(**vars(edge), maps=loop.maps(edge)) for edge in edges]
-            n_s = outgoing[node][0].maps.state.shape[1]
-            states[node] = State(n_s, coordinates.width(t), coordinates.schedule[t].entering)
+        leaving = {node: tree.interior_edges(node) for node in tree.nodes(t)}
+        edges = [edge for own in leaving.values() for edge in own]
+        n_s = loop.maps(edges[0]).state.shape[1]
+        state = State(n_s, coordinates.width(t), coordinates.schedule[t].entering)
+        width = state.n_eta + len(state.entering.columns)
+        most = max(map(len, leaving.values()))
         if disturbances.delay == 0 and policy.uncertainty.size:
-            for node in tree.nodes(t):
-                _draw_mode_first(node, outgoing, states)
+            before, after = State(n_s, state.n_eta), state  # d_t enters once θ_t is known
+        elif best_fan_out(width, n_s, most) < most and len(set(map(_step_of, edges))) < len(edges):
+            before, after = state, State(n_s, width)  # many edges, of which some share their step
+        else:
+            for node, own in leaving.items():
+                outgoing[node] = [LoopEdge(**vars(edge), maps=loop.maps(edge)) for edge in own]
+                states[node] = state
+            continue
+        split = _drawing_first(leaving, loop, after)
+        outgoing |= split
+        states |= {node: before if node in leaving else after for node in split}
 
     for leaf in tree.nodes(coordinates.stages.stop):
         if leaf not in outgoing:  # an infinite horizon leads back to its nodes, and has no leaf
@@ -136,23 +148,31 @@ def loop_graph(
     return LoopGraph(outgoing, states)
 
 
-def _draw_mode_first(
-    node: Node, outgoing: dict[Node, list[LoopEdge]], states: dict[Node, State]
-) -> None:
-    """Split the edges of a node in two, so that d_t enters between them and can depend on θ_t.
+def _drawing_first(
+    leaving: Mapping[Node, list[Edge]], loop: ClosedLoop, between: State
+) -> dict[Node, list[LoopEdge]]:
+    """Split the edges of one time in two, at new nodes whose state is `between`.
 
     The first half draws the mode and leaves the states as they are, and the second makes the step.
-    Edges with the same target, and the same window and cell on which the gains switch, have the
-    same future, and share the node in between.
+    Edges with the same `_step_of` share the node in between, and so all that follows it.
     """
-    state = states[node]
-    states[node] = State(state.n_s, state.n_eta)
-    for i, edge in enumerate(outgoing[node]):
-        between = Node(edge.time, (), label=(edge.window, edge.target), cell=node.cell)
-        states[between] = state
-        outgoing[between] = [replace(edge, source=between).with_probability(1.0)]
-        wait = EdgeMaps.uncontrolled(np.eye(state.n_s), np.eye(state.n_eta), edge.maps.n_linear)
-        outgoing[node][i] = replace(edge, target=between, maps=wait)
+    draws: dict[Node, list[LoopEdge]] = {node: [] for node in leaving}
+    steps: dict[Node, list[LoopEdge]] = {}
+    wait = cache(partial(EdgeMaps.waiting, between.n_s, between.n_eta))
+    for node, edges in leaving.items():
+        for edge in edges:
+            middle = _step_of(edge)
+            if middle not in steps:
+                step = LoopEdge(**vars(edge), maps=loop.maps(edge))
+                steps[middle] = [replace(step, source=middle).with_probability(1.0)]
+            n_linear = steps[middle][0].maps.n_linear
+            draws[node].append(LoopEdge(**vars(edge) | {"target": middle}, maps=wait(n_linear)))
+    return draws | steps
+
+
+def _step_of(edge: Edge) -> Node:
+    """Return a node for all that decides an edge's step: its gains' window and cell, and target."""
+    return Node(edge.time, (), label=(edge.window, edge.target), cell=edge.source.cell)
 
 
 def _selections(*sizes: int) -> list[np.ndarray]:

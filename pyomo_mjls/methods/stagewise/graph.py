@@ -17,7 +17,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -122,13 +122,14 @@ class LoopGraph(Graph[LoopEdge]):
     def divided_by(self, unit: float) -> LoopGraph:
         """Return the graph whose cost is this one's divided by `unit`."""
 
-        def divided(edge: LoopEdge) -> EdgeMaps:
-            weights = np.ones(len(edge.maps.state))
-            weights[edge.maps.squares] = unit**-0.5
-            weights[edge.maps.linear] = 1 / unit
-            return edge.maps.combined(np.diag(weights))
+        @cache  # edges that share their maps go on doing so
+        def divided(maps: EdgeMaps) -> EdgeMaps:
+            weights = np.ones(len(maps.state))
+            weights[maps.squares] = unit**-0.5
+            weights[maps.linear] = 1 / unit
+            return maps.combined(np.diag(weights))
 
-        return self.mapped(divided)
+        return self.mapped(lambda edge: divided(edge.maps))
 
     def closed(self) -> LoopGraph:
         """Return the *closed* graph, whose η is the whole state (η, s), and which has no s.

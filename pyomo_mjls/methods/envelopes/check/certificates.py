@@ -19,8 +19,10 @@ from pyomo_mjls.conic.affine import Affine, vstack
 from pyomo_mjls.conic.robust import MeanSquare, largest_deviation, s_lemma
 from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.methods.envelopes.design.cvar import cvar_below
+from pyomo_mjls.methods.envelopes.design.depth import coordinates_for_limits
 from pyomo_mjls.methods.envelopes.design.limits import can_count, keep_below
 from pyomo_mjls.methods.envelopes.design.means import form_size, mean_of_maxima
+from pyomo_mjls.methods.envelopes.design.sets.coordinates import EnvelopeCoordinates
 from pyomo_mjls.methods.envelopes.design.states import Envelopes
 from pyomo_mjls.methods.fit import Fit
 from pyomo_mjls.problem import Form, Signal
@@ -36,9 +38,9 @@ So the bound on an entry that meets its limit is pressed down too.
 class _Fit(Fit):
     """A fit of a controller's `envelopes`, whose inequalities are collected in `program`."""
 
-    def __init__(self, controller: Controller, count: int) -> None:
+    def __init__(self, controller: Controller, q: EnvelopeCoordinates, count: int) -> None:
         super().__init__(controller, count)
-        self.envelopes = Envelopes(controller, self.shared, self.magnitudes)
+        self.envelopes = Envelopes(controller, q, self.shared, self.magnitudes)
         self.program = self.envelopes.program()
 
 
@@ -58,7 +60,7 @@ def certify_entries(
     readout = readout[occurs]
     bounds = np.full(signal.size, -np.inf)
     if count := len(readout):
-        fit = _Fit(controller, 2 * count)
+        fit = _Fit(controller, coordinates_for_limits(controller), 2 * count)
         sizes = fit.magnitudes.levels(readout)  # the typical size of each entry
         origin = readout.offset if upper is None else upper[occurs]
         # Each bound is origin + size · level, and its excess is at least max(level, 0).
@@ -76,7 +78,7 @@ def certify_mean(controller: Controller, form: Form, V: Array) -> float:
 
     The caller passes the mean of the form's other terms as V.
     """
-    fit = _Fit(controller, 1)
+    fit = _Fit(controller, EnvelopeCoordinates(controller), 1)
     unit = form_size(fit.magnitudes, form, controller.system)
     mean, _ = mean_of_maxima(fit.program, fit.envelopes, form, unit)  # a row over e, in units
     # Require slack ≥ slope e + e' quadratic e for all ξ. V's constant is added at the end, and the
@@ -100,7 +102,7 @@ def certify_cvar(controller: Controller, form: Form, risk: float, near: float) -
 
     `near` is an estimate of it. The fit's variable is the scaled difference from that estimate.
     """
-    fit = _Fit(controller, 1)
+    fit = _Fit(controller, EnvelopeCoordinates(controller), 1)
     unit = form_size(fit.magnitudes, form, controller.system)
     cvar_below(fit.program, fit.envelopes, form, risk, fit.bounds * unit + np.full((1, 1), near))
     return float(near + unit * fit.minimise(fit.program, np.ones(1))[0])

@@ -5,14 +5,22 @@ less conservative, but multiplies the edges by the number of modes. So the size 
 is estimated. Each bound is a row of coefficients on q = (1, ξ, p), and the size is the number of
 those *entries*. The uncertain vector is ζ = centre + basis ξ, and p_i stands for the mode of step i
 once that is forgotten.
+
+Even at depth 1, the size grows with the third power of the modes. Where many modes would make it
+too large, limits are kept by *coarse* envelopes: in coarse coordinates, and with no mode remembered
+that the gains do not read. Their size is linear in the modes.
 """
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.methods.envelopes.design.sets.coordinates import EnvelopeCoordinates
+from pyomo_mjls.policies.capacity import DEFAULT_MAX_SIZE
+from pyomo_mjls.scenario_tree import Edge, Node, ScenarioTree
 from pyomo_mjls.scenario_tree.paths import count_windows
 
 _CHEAP_ENTRIES = 10_000
@@ -24,9 +32,44 @@ _CHEAP_TREE_ENTRIES = 35_000
 _ROW_OVERHEAD = 3
 """The fixed cost of a row, in entries."""
 
+VARIABLES_PER_ENTRY = 4
+"""About how many variables an entry takes, with its absolute value and its share of the rows."""
 
-def count_entries(policy: PolicyStructure, q: EnvelopeCoordinates, depth: int) -> float:
-    """Return about how many entries the rows for the states and the inputs have, on all edges."""
+_LEAST_SAVING = 20
+"""Coarse envelopes are more conservative, so they must divide the size by at least this."""
+
+
+class ForgetfulTree:
+    """The tree of depth 0: one node for each time, which any mode that can then occur may leave.
+
+    Its edges have no probabilities, so it serves only what must hold on every path.
+    """
+
+    depth = 0
+
+    def __init__(self, policy: PolicyStructure) -> None:
+        self.chain = policy.system.chain
+        self._window = policy.information.window
+        self._occurs = self.chain.reachable(policy.system.horizon)
+
+    def nodes(self, t: int) -> tuple[Node, ...]:
+        """Return the one node at time t."""
+        return (Node(t, ()),)
+
+    def edges(self, t: int) -> list[Edge]:
+        """Return an edge for each value that θ_t can take."""
+        ends = Node(t, ()), Node(t + 1, ())
+        modes = np.flatnonzero(self._occurs[t]).tolist()
+        return [Edge(t, i, self._window((i,)), math.nan, *ends, 0.0, 1.0) for i in modes]
+
+
+def count_entries(
+    policy: PolicyStructure, q: EnvelopeCoordinates, depth: int, *, with_hulls: bool = False
+) -> float:
+    """Return about how many entries the rows for the states and the inputs have, on all edges.
+
+    `with_hulls` adds what a forgotten step takes in each mode: an entry for each of its z_i.
+    """
     plant = policy.system
     # How many coordinates of ξ have entered the plant by each time. `q.zeta` is ζ as rows over q.
     n_xi = np.maximum.accumulate(
@@ -35,9 +78,30 @@ def count_entries(policy: PolicyStructure, q: EnvelopeCoordinates, depth: int) -
     size = 0.0
     for t, edges in enumerate(count_windows(plant.chain, plant.horizon, depth)):
         forgotten = q.p[max(t - depth, 0)].start - q.xi.stop  # the length of all p_i, i < t - depth
+        if with_hulls:
+            forgotten += plant.chain.n_modes * sum(map(len, q.z[: max(t - depth, 0)]))
         # An edge has an upper and a lower row for each state, and one for each input.
         size += edges * (2 * plant.n_x + plant.n_u) * (_ROW_OVERHEAD + n_xi[t] + forgotten)
     return size
+
+
+def coordinates_for_limits(policy: PolicyStructure) -> EnvelopeCoordinates:
+    """Return the usual coordinates, or coarse ones if those are too large and no depth was asked.
+
+    The choice ignores the policy's own ``max_size``, so that a check makes the design's choice.
+    """
+    q = EnvelopeCoordinates(policy)
+    size = count_entries(policy, q, policy.window_tree.depth, with_hulls=True)
+    if policy.depth or policy.folding or VARIABLES_PER_ENTRY * size <= DEFAULT_MAX_SIZE:
+        return q
+    coarse = EnvelopeCoordinates(policy, is_coarse=True)
+    coarse_size = count_entries(policy, coarse, choose_depth(policy, coarse))
+    return coarse if _LEAST_SAVING * coarse_size <= size else q
+
+
+def tree_of_depth(policy: PolicyStructure, depth: int) -> ScenarioTree | ForgetfulTree:
+    """Return the tree whose nodes remember so many modes."""
+    return policy.deepened(depth).tree if depth else ForgetfulTree(policy)
 
 
 def choose_depth(policy: PolicyStructure, q: EnvelopeCoordinates) -> int:
@@ -46,6 +110,8 @@ def choose_depth(policy: PolicyStructure, q: EnvelopeCoordinates) -> int:
     It is never less than the depth of the policy's own tree, whose modes the gains depend on.
     Cells come here only if no paths merge in them, and then none merge in the envelopes either.
     """
+    if q.is_coarse:
+        return policy.information.span
     depth = policy.window_tree.depth
     full = policy.system.horizon - 1
     if policy.depth is not None:

@@ -22,6 +22,7 @@ from scipy import sparse
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.conic.affine import Affine, total, vstack
 from pyomo_mjls.conic.program import Program
+from pyomo_mjls.methods.envelopes.design.depth import ForgetfulTree
 from pyomo_mjls.methods.envelopes.design.sets.coordinates import EnvelopeCoordinates
 from pyomo_mjls.methods.envelopes.design.sets.reachable import ReachableSets
 from pyomo_mjls.methods.envelopes.design.stacks import (
@@ -54,7 +55,7 @@ class Layer:
     """
 
     def __init__(
-        self, tree: ScenarioTree, q: EnvelopeCoordinates, sets: ReachableSets, time: int
+        self, tree: ScenarioTree | ForgetfulTree, q: EnvelopeCoordinates, sets: ReachableSets, time: int
     ) -> None:
         self.time = time
         self.nodes = tree.nodes(time)
@@ -100,7 +101,7 @@ class Layer:
         rows = take_rows(rows, block_rows(self.targets, height))
         if self._dropped < 0:
             return rows
-        oldest = np.repeat([edge.source.history[0] for edge in self.edges], height)
+        oldest = np.repeat([(*edge.source.history, edge.mode)[0] for edge in self.edges], height)
         p = self._q.p[self._dropped]
         # For each mode i: the edges that had it, with their slopes on p times its value there.
         values = {i: sparse.csr_array(self._q.value(self._dropped, i)) for i in np.unique(oldest)}

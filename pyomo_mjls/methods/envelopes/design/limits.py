@@ -37,7 +37,7 @@ def expand_limits(
     upper: Mapping[int, Any],
 ) -> Expansion:
     """Keep entries of a signal within levels. `lower` and `upper` map positions to levels."""
-    envelopes = Envelopes.of(policy)
+    envelopes = Envelopes.of(policy, for_limits=True)
     program = envelopes.program()
     readout, levels = upper_limits(program, signal, lower, upper)
     return program.finish(exact=keep_below(program, envelopes, readout, when, levels))

@@ -33,7 +33,13 @@ from pyomo_mjls.closed_loop.readout import Readout, through_plant
 from pyomo_mjls.conic.affine import Affine, total
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.shared import SharedRows
-from pyomo_mjls.methods.envelopes.design.depth import choose_depth, count_entries
+from pyomo_mjls.methods.envelopes.design.depth import (
+    VARIABLES_PER_ENTRY,
+    choose_depth,
+    coordinates_for_limits,
+    count_entries,
+    tree_of_depth,
+)
 from pyomo_mjls.methods.envelopes.design.frames import choose_axes
 from pyomo_mjls.methods.envelopes.design.layers import Layer
 from pyomo_mjls.methods.envelopes.design.sets.coordinates import EnvelopeCoordinates
@@ -84,17 +90,22 @@ class Envelopes:
     """
 
     def __init__(
-        self, policy: Any, shared: SharedRows, magnitudes: Magnitudes, limit: float = np.inf
+        self,
+        policy: Any,
+        q: EnvelopeCoordinates,
+        shared: SharedRows,
+        magnitudes: Magnitudes,
+        limit: float = np.inf,
     ) -> None:
         plant = policy.system
-        self.q = EnvelopeCoordinates(policy)
+        self.q = q
         self.policy = policy
         self.shared = shared
         self.magnitudes = magnitudes
         depth = choose_depth(policy, self.q)  # the number of last modes that a node remembers
-        size = count_entries(policy, self.q, depth)
-        check_size(f"this specification, at depth {depth},", 4 * size, limit, policy.information)
-        tree = policy.deepened(depth).tree
+        size = VARIABLES_PER_ENTRY * count_entries(policy, self.q, depth)
+        check_size(f"this specification, at depth {depth},", size, limit, policy.information)
+        tree = tree_of_depth(policy, depth)
         sets = ReachableSets(policy, self.q)
         self.layers = [Layer(tree, self.q, sets, t) for t in range(plant.horizon)]
         self._states = [_Store(len(at.nodes), 2 * plant.n_x, self.q.width) for at in self.layers]
@@ -114,10 +125,18 @@ class Envelopes:
         self._from_axes = x_sizes[:, None] * axes
 
     @classmethod
-    def of(cls, policy: PolicyClass) -> Envelopes:
-        """Return the envelopes that a policy's specifications share, for its uncertainty set."""
-        make = partial(cls, policy, policy.shared, policy.magnitudes, policy.max_size)
-        return policy.shared.once(policy.uncertainty, "envelopes", make)
+    def of(cls, policy: PolicyClass, *, for_limits: bool = False) -> Envelopes:
+        """Return the envelopes that a policy's specifications share, for its uncertainty set.
+
+        Those `for_limits` may be coarse. They are then apart from those that serve means.
+        """
+        once = partial(policy.shared.once, policy.uncertainty)
+        if for_limits:
+            q = once("coordinates for limits", partial(coordinates_for_limits, policy))
+        else:
+            q = once("coordinates", partial(EnvelopeCoordinates, policy))
+        make = partial(cls, policy, q, policy.shared, policy.magnitudes, policy.max_size)
+        return once("coarse envelopes" if q.is_coarse else "envelopes", make)
 
     @property
     def unmerged(self) -> int:

@@ -32,6 +32,7 @@ from pyomo_mjls.methods.stagewise.design.transients import (
     restarted,
     weighs_every_edge,
 )
+from pyomo_mjls.methods.stagewise.fan_out import drawn_in_stages
 from pyomo_mjls.methods.stagewise.graph import LoopGraph
 from pyomo_mjls.methods.stagewise.inequalities import over_end_components
 from pyomo_mjls.methods.stagewise.reduction import nearer_origin, restricted
@@ -232,30 +233,30 @@ class _Design:
     def _sweep(self, graph: LoopGraph, copies: int) -> Affine:
         """Bound the cost of one end component, by the cheapest sweeps that suit it."""
         program = self.program
-        graph = nearer_origin(graph)
 
-        def response(*, driven: bool, noisy: bool, white: bool = False) -> LoopGraph:
-            """Return the part of the loop that some sources move and the cost sees, well scaled.
+        def response(loop: LoopGraph, *, driven: bool, noisy: bool, white: bool) -> LoopGraph:
+            """Return the part of a loop that some sources move and the cost sees, well scaled.
 
             The sources are the constant and ξ if `driven`, and the noise if `noisy`. If `white`,
             the state that no gain moves has the identity as its second moment.
             """
-            reached = restricted(graph, driven=driven, noisy=noisy, white=white)
+            reached = restricted(nearer_origin(loop), driven=driven, noisy=noisy, white=white)
             return observed(reached.copied(copies), exact=white)
 
         if not graph.has_squares:
             return self._linear_bound(graph)
         if not graph.has_adversary:  # no ξ enters, and the chain is certain
-            white = response(driven=True, noisy=True, white=True)
+            white = response(graph, driven=True, noisy=True, white=True)
             cost = white_sweep(program, white)
             return cost + linear_sweep(program, white).centre if graph.n_linear else cost
 
         # Given the modes, noise has mean zero and no bearing on ξ, so its cost adds to the rest.
         self.exact = False
-        driven = response(driven=True, noisy=False)
+        narrow = drawn_in_stages(graph) if graph.is_certain else graph
+        driven = response(narrow, driven=True, noisy=False, white=False)
         if not graph.is_noisy:
             return driven_sweep(program, driven, self.disturbances)
-        noise = response(driven=False, noisy=True, white=graph.is_certain)
+        noise = response(graph, driven=False, noisy=True, white=graph.is_certain)
         if graph.is_certain:
             return driven_sweep(program, driven, self.disturbances) + white_sweep(program, noise)
         return driven_sweep(program, driven, self.disturbances, noise_sweep(program, noise))

@@ -14,6 +14,10 @@ one, and the products with z_i. The matrices `common` and `lifted` are the same 
 
 δ and v are the same linear functions of q on every path. Where a node of the scenario tree
 remembers θ_i, p_i is substituted. Where it does not, p_i is one more disturbance.
+
+With many modes those are too many coordinates. In *coarse* ones, `common` is the middle of the
+modes' matrices, and p_i is how far θ_i moves each entry of (v_i, δ_{i+1}) from there. Once
+forgotten, p_i is only known to lie in the unit box.
 """
 
 from __future__ import annotations
@@ -102,12 +106,38 @@ class LinearFractional:
             radii=(high - low) / 2,
         )
 
+    @classmethod
+    def coarse(cls, maps: Array, possible: Mask, low: Array, high: Array) -> LinearFractional:
+        """Split the same maps so that p stays in the unit box, whatever the mode. z is (δ, d)."""
+        middle = (maps[possible].max(axis=0) + maps[possible].min(axis=0)) / 2
+        deviations = (maps - middle) * possible[:, None, None]
+        centres = np.where(possible[:, None], high, 0) / 2 + np.where(possible[:, None], low, 0) / 2
+        radii = np.where(possible[:, None], high - centres, 0)
+        # The interval of each row's deviation, over all modes and their boxes.
+        at_centres = deviations[..., 0] + np.einsum("mij,mj->mi", deviations[..., 1:], centres)
+        spreads = np.einsum("mij,mj->mi", abs(deviations[..., 1:]), radii)
+        least = (at_centres - spreads)[possible].min(axis=0)
+        most = (at_centres + spreads)[possible].max(axis=0)
+        sizes = zero_if_cancelled((most - least) / 2, abs(most), SUM_ROUND_OFF)
+        shift = np.outer((most + least) / 2, np.eye(maps.shape[2])[0])
+        rows = np.flatnonzero(sizes)
+        return cls(
+            common=middle + shift,
+            lifted=np.diag(sizes)[:, rows],
+            Delta=(deviations - shift)[:, rows] / sizes[rows, None],
+            arguments=np.eye(maps.shape[2])[1:],
+            centres=centres,
+            radii=radii,
+        )
+
 
 class EnvelopeCoordinates:
     """The coordinates q of a policy. Nothing here depends on the gains or on the tree's depth.
 
     Attributes
     ----------
+    is_coarse : bool
+        Whether each p_i is that of `LinearFractional.coarse`.
     width : int
         The length of q.
     xi, p : slice, list of slice
@@ -124,17 +154,13 @@ class EnvelopeCoordinates:
         z, zeta, delta and v are rows over q, with the noise at its mean.
     """
 
-    def __init__(self, policy: PolicyStructure) -> None:
+    def __init__(self, policy: PolicyStructure, *, is_coarse: bool = False) -> None:
         plant = policy.system
+        self.is_coarse = is_coarse
         maps = error_maps(policy)
-        self.steps = list(
-            map(
-                LinearFractional.of,
-                maps,
-                plant.chain.reachable(plant.horizon),
-                *error_boxes(policy, maps),
-            )
-        )
+        split = LinearFractional.coarse if is_coarse else LinearFractional.of
+        possible = plant.chain.reachable(plant.horizon)
+        self.steps = list(map(split, maps, possible, *error_boxes(policy, maps)))
         ends = np.cumsum(
             [1, policy.uncertainty.size, *(step.Delta.shape[1] for step in self.steps)]
         )

@@ -15,11 +15,15 @@ from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.support.factors import product
 from pyomo_mjls.support.linalg import Array
 
-_MOST_PATHS = 128
+_CHEAP_PATHS = 128
 """The box around δ_t follows the last s steps exactly, on each of m^s ≤ this many mode paths.
 
-A new box at each step would inflate it. With m modes above this number, s is 1.
+A new box at each step would inflate it.
 """
+
+_LEAST_SPAN = 3
+_MOST_PATHS = 15_000
+"""With many modes s is still `_LEAST_SPAN`, or as near to that as so many paths allow."""
 
 
 def error_maps(policy: PolicyStructure) -> Array:
@@ -56,7 +60,8 @@ def error_boxes(policy: PolicyStructure, maps: Array) -> tuple[Array, Array]:
         a[n_x:].reshape(N, 1, plant.n_d) for a in (centre, radius)
     )
     possible = plant.chain.reachable(N)
-    span = max(int(np.log(_MOST_PATHS) / np.log(max(plant.chain.n_modes, 2))), 1)
+    cheap, most = np.log([_CHEAP_PATHS, _MOST_PATHS]) / np.log(max(plant.chain.n_modes, 2))
+    span = int(max(cheap, min(most, _LEAST_SPAN), 1))
     for t in range(1, N):
         # On each path from the box at an earlier time, δ lies in the zonotope
         # middle + generators [-1, 1]^k. `modes` has the last mode of each path.
@@ -65,17 +70,19 @@ def error_boxes(policy: PolicyStructure, maps: Array) -> tuple[Array, Array]:
         middle = centres[first, modes, :n_x, None]
         generators = radii[first, modes, :n_x, None] * np.eye(n_x)
         for i in range(first, t):
+            if i > first:  # branch into each possible θ_i
+                paths, modes = np.nonzero(plant.chain.at(i - 1)[modes])
+                middle = middle[paths]
+                generators = generators[paths]
             one, A, Bd = np.split(maps[i, modes, plant.n_y :], [1, 1 + n_x], axis=2)
             # The box around d_i is the same in all modes, so that of mode 0 serves.
             middle = product(A, middle, plus=one + Bd @ centres[i, 0, n_x:, None])
             generators = np.concatenate([product(A, generators), Bd * radii[i, 0, n_x:]], axis=2)
-            paths, modes = np.nonzero(plant.chain.at(i)[modes])  # branch into each possible θ_{i+1}
-            middle = middle[paths]
-            generators = generators[paths]
         half_widths = abs(generators).sum(axis=2, keepdims=True)
-        # Enclose the zonotopes of all paths that end in the same mode.
-        for mode in np.unique(modes):
-            own = modes == mode
+        # Enclose the zonotopes of all paths that a mode can follow.
+        follows = plant.chain.at(t - 1)[modes] > 0
+        for mode in np.flatnonzero(possible[t]):
+            own = follows[:, mode]
             low = (middle - half_widths)[own].min(axis=0)
             high = (middle + half_widths)[own].max(axis=0)
             centres[t, mode, :n_x] = (high + low).T / 2

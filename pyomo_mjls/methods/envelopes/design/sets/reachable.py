@@ -15,7 +15,8 @@ a row a'q is at most
 where c'q = a'q + Σ ν_i'z_i, and c_0, c_ξ and c_i are the parts of c on 1, ξ and p_i. With an
 epigraph variable γ_i for each term of the sum, that is linear in a, ν and γ. If the modes change
 only what is added, there is no z_i and the hull is a simplex. A row that reads no p at all needs
-only the support function of the set of ξ.
+only the support function of the set of ξ. In coarse coordinates each entry of p is an interval, and
+needs only an absolute value.
 """
 
 from __future__ import annotations
@@ -64,7 +65,9 @@ class ReachableSets:
         self._centre[q.xi] = (high + low) / 2
         self._radius[q.xi] = (high - low) / 2
         for p, z, modes in zip(q.p, q.z, self._occurs, strict=True):
-            if modes.sum() == 2 and not len(z) and self._all_can_follow:
+            if q.is_coarse:
+                self._radius[p] = 1.0
+            elif modes.sum() == 2 and not len(z) and self._all_can_follow:
                 self._radius[p] = 0.5  # the indicator of two modes is ±1/2
 
         # Stack (1, z_i) over all steps. `_step` has the i of each entry. For each mode, `_boxes`
@@ -106,7 +109,7 @@ class ReachableSets:
         """
         q = self._q
         # A `pattern` says which entries have a term. Only the ν that can matter get a variable.
-        nu = variables(program, self._multiplied(pattern(rows)))
+        nu = variables(program, self._multiplied(pattern(rows) & (self._radius == 0)))
         rows = program.lift(rows + nu @ self._z)
         # First the intervals, then the rest of ξ, and last the rest of p.
         bound = rows[:, 0] + rows @ self._centre[:, None]
@@ -153,14 +156,14 @@ class ReachableSets:
     def _possible(self, node: Node) -> Mask:
         """Return a mask (N, modes) of the modes that each step a node has forgotten can have had.
 
-        They must lead, by possible transitions, to the oldest mode that it remembers.
+        They must lead, by possible transitions, to the oldest mode that it remembers, if any.
         """
         steps = node.time - len(node.history)
         oldest = node.history[:1]
         if (key := (steps, *oldest)) not in self._tables:
             possible = self._tables[key] = np.zeros_like(self._occurs)
             # Going backward, `later` has the modes that the step after i can have had.
-            later = np.isin(np.arange(possible.shape[1]), oldest)
+            later = np.isin(np.arange(possible.shape[1]), oldest) | (not oldest)
             for i in reversed(range(steps)):
                 later = possible[i] = self._occurs[i] & (self._follows[i] @ later)
         return self._tables[key]
