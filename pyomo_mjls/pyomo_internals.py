@@ -13,13 +13,14 @@ the reading of a global counter at its last change, and it is stale once the cou
 
 from __future__ import annotations
 
+import copy
 import inspect
 import traceback
 import weakref
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
-from pyomo.core import Block, Constraint, RangeSet, Reals, Var
+from pyomo.core import Block, Constraint, RangeSet, Reals, Transformation, Var
 from pyomo.core.base.block import BlockData, IndexedBlock, ScalarBlock
 from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
 from pyomo.core.base.indexed_component import UnindexedComponent_set
@@ -31,7 +32,7 @@ from pyomo.core.kernel.constraint import IConstraint, constraint_tuple
 from pyomo.core.kernel.set_types import RealSet
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.gdp.disjunct import AutoLinkedBinaryVar
-from pyomo.opt import OptSolver
+from pyomo.opt import OptSolver, Solution
 
 from pyomo_mjls.support.interrupts import Undo, paused_collection, saved_attributes
 
@@ -154,6 +155,13 @@ def set_symbol_map(results: Any, symbols: Any) -> None:
     results._smap = symbols
 
 
+class LastingSolution(Solution):
+    """A record of a solution that keeps its zeros, which Pyomo's JSON writer would delete."""
+
+    def _repn_(self, option: Any) -> Any:
+        return {name: copy.copy(field) for name, field in super()._repn_(option).items()}
+
+
 class SolverPlugin(OptSolver):
     """A solver of Pyomo's legacy interface."""
 
@@ -208,6 +216,14 @@ class OpaqueConstraint(Constraint):
         headers = [("Size", 1), ("Active", self.active)]
         cells = self.cells()
         return headers, [(None, self)], tuple(cells), lambda *_: list(cells.values())
+
+
+class CustomConstraint(IndexedConstraint):
+    """An indexed Constraint with its own class of members: ``class Name(..., member=...)``."""
+
+    def __init_subclass__(cls, member: type[ConstraintData]) -> None:
+        super().__init_subclass__()
+        cls._ComponentDataClass = member
 
 
 class NumberedRow(ConstraintData):
@@ -339,8 +355,18 @@ class WatchedBlockData(BlockData):
 
 def _is_filing_results() -> bool:
     """Say whether ``model.solutions`` is the caller. It asks as solvers do, but reads no rows."""
-    filing = ModelSolutions.store_to.__code__, ModelSolutions.add_solution.__code__
-    return any(frame.f_code in filing for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return _is_inside(ModelSolutions.store_to, ModelSolutions.add_solution)
+
+
+def is_transforming() -> bool:
+    """Say whether a transformation, such as "gdp.bigm", is the caller."""
+    return _is_inside(Transformation.apply_to, Transformation.create_using)
+
+
+def _is_inside(*functions: Any) -> bool:
+    """Say whether this thread is in a call of one of these functions."""
+    codes = [function.__code__ for function in functions]
+    return any(frame.f_code in codes for frame, _ in traceback.walk_stack(inspect.currentframe()))
 
 
 class CustomBlock(Block):

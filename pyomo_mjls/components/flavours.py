@@ -28,6 +28,11 @@ from pyomo_mjls.components.cones import (
     SecondOrderCone,
     SemidefiniteCone,
 )
+from pyomo_mjls.components.finite import (
+    IndexedFiniteConstraint,
+    KernelFiniteConstraint,
+    ScalarFiniteConstraint,
+)
 from pyomo_mjls.components.rows import EnvironRows, KernelRows
 from pyomo_mjls.pyomo_internals import add_numbered_variables
 
@@ -68,10 +73,10 @@ class Environ:
 
     @staticmethod
     def constraints(relations: Mapping[Any, Any]) -> Any:
-        """Return a new Constraint with a member for each relation."""
+        """Return a new Constraint with a member for each relation, whose right side is 0."""
         if None in relations:
-            return pyo.Constraint(expr=relations[None])
-        return pyo.Constraint(_index_set(relations), rule=relations)
+            return ScalarFiniteConstraint(expr=relations[None])
+        return IndexedFiniteConstraint(_index_set(relations), rule=relations)
 
     @staticmethod
     def restate(limit: Any, relation: Any) -> None:
@@ -162,9 +167,9 @@ class Kernel:
     @staticmethod
     def constraints(relations: Mapping[Any, Any]) -> Any:
         if None in relations:
-            return constraint.constraint(relations[None])
+            return KernelFiniteConstraint(relations[None])
         return constraint.constraint_dict(
-            (key, constraint.constraint(relation)) for key, relation in relations.items()
+            (key, KernelFiniteConstraint(relation)) for key, relation in relations.items()
         )
 
     @staticmethod

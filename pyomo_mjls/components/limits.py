@@ -242,7 +242,9 @@ class Limits:
         """Return the shadow prices in the shape of the bounds, given each constraint's dual."""
         prices = np.zeros(self.shape)
         for limit in self:
-            prices[limit.key if self.shape else ()] += dual(limit.constraint)
+            # A solver may have left an open limit out, and then gives it no dual.
+            if not limit.is_open:
+                prices[limit.key if self.shape else ()] += dual(limit.constraint)
         # A limit above the diagonal of a matrix moves two entries, which share its dual equally.
         # A vector is left as it is.
         is_scalar = None in self.levels.get("bound", ())

@@ -14,9 +14,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+from pyomo.common.autoslots import AutoSlots
 from pyomo.core.expr import (
     EqualityExpression,
     InequalityExpression,
@@ -125,8 +126,7 @@ class _ExpressionView(SparseRows):
 
     def row_body(self, number: int) -> LinearExpression:
         """Return the left side f M_i x of row i = `number`."""
-        if number == 0 and self.guard is not None:
-            self.guard()
+        self._call_guard(number)
         matrix = self.rows.matrix
         span = slice(matrix.indptr[number], matrix.indptr[number + 1])
         variables = map(self.rows.variables.__getitem__, matrix.indices[span].tolist())
@@ -138,6 +138,10 @@ class _ExpressionView(SparseRows):
         # Subtracting from 0.0 never gives -0.0, as a plain minus sign would.
         bound = 0.0 - self._factors[number] * float(self.rows.offset[number])
         return bound, bound if self.rows.equality else None
+
+    def _call_guard(self, number: int) -> None:
+        if number == 0 and self.guard is not None:
+            self.guard()
 
 
 class _EnvironRow(NumberedRow):
@@ -160,10 +164,7 @@ class _EnvironRow(NumberedRow):
     def expr(self) -> Any:
         if self.is_rewritten:
             return self.own_expression
-        lower, body, _ = self.to_bounded_expression()
-        if self.equality:
-            return EqualityExpression((body, lower))
-        return InequalityExpression((lower, body), False)
+        return self.parent_component().row_relation(self.number)
 
     # Pyomo derives the next five from the expression, which costs a pass over the row each time.
 
@@ -197,6 +198,29 @@ class EnvironRows(_ExpressionView, LazyConstraint):
     """Sparse rows in a ``pyomo.environ`` model, indexed from 0."""
 
     Row = _EnvironRow
+
+    _relations: dict[int, Any] | None = None
+    """The relations that were asked for, by row. A clone or a pickle leaves them behind."""
+    __autoslot_mappers__: ClassVar = {"_relations": AutoSlots.encode_as_none}
+
+    def row_relation(self, number: int) -> Any:
+        """Return f M_i x ≥ -f b_i, or =, for i = `number`, as the same object at each call.
+
+        A persistent solver takes another object for another row, and would lose its basis.
+        """
+        if self._relations is None:
+            self._relations = {}
+        if number in self._relations:
+            self._call_guard(number)
+        else:
+            body = self.row_body(number)
+            lower, _ = self.row_bounds(number)
+            self._relations[number] = (
+                EqualityExpression((body, lower))
+                if self.rows.equality
+                else InequalityExpression((lower, body), False)
+            )
+        return self._relations[number]
 
     def altered_rows(self) -> list[int]:
         """Return the numbers of the rows that were deactivated, rewritten or deleted."""

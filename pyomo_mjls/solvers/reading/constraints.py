@@ -39,6 +39,17 @@ Bounds = tuple[float | None, float | None]
 """A lower and an upper bound, with None for an absent one."""
 
 
+class ScreenedConstraint:
+    """A constraint that hides an infinite body from other solvers. Ours read `stated_body`."""
+
+    __slots__ = ()
+
+    @property
+    def stated_body(self) -> Any:
+        """The body as it was given."""
+        raise NotImplementedError
+
+
 @dataclass
 class _LinearRowBuffer:
     """Rows ``sign * (coefficients @ variables + offset)`` in one cone, gathered one at a time.
@@ -129,7 +140,9 @@ def read_constraints(constraints: Iterable[Any]) -> list[RowGroup]:
             membership = Membership(kind, identity, np.zeros(len(members)))
             groups.append(RowGroup(membership, members, constraint))
         elif (bounds := read_bounds(constraint)) != (None, None):
-            repn = read_expression(constraint, constraint.body, bounds)
+            is_screened = isinstance(constraint, ScreenedConstraint)
+            body = constraint.stated_body if is_screened else constraint.body
+            repn = read_expression(constraint, body, bounds)
             if math.isinf(repn.constant):
                 # The body is infinite on a side without a bound, so it holds: write 0 ≥ 0.
                 linear.add(constraint, (), (), 0.0, (0.0, None))
@@ -148,7 +161,7 @@ def read_bounds(component: Any) -> Bounds:
         lower = component.lb
         upper = component.ub
     except (ValueError, ArithmeticError) as error:
-        raise _not_evaluable(component, error) from error
+        raise not_evaluable(component, error) from error
     return (
         None if lower is None or lower == -math.inf else value(lower),
         None if upper is None or upper == math.inf else value(upper),
@@ -170,7 +183,7 @@ def read_expression(component: Any, expression: Any, bounds: Bounds = (0.0, 0.0)
         if not all(map(math.isfinite, (constant, *repn.linear_coefs, *repn.quadratic_coefs))):
             raise ValueError("a coefficient is not finite")
     except (ValueError, TypeError, ArithmeticError) as error:
-        raise _not_evaluable(component, error) from error
+        raise not_evaluable(component, error) from error
     return repn
 
 
@@ -192,7 +205,7 @@ def _sum_of_magnitudes(expression: Any) -> float:
     return abs(value(expression, exception=False) or 0.0) if is_fixed(expression) else 0.0
 
 
-def _not_evaluable(component: Any, error: Exception) -> UnsupportedModelError:
+def not_evaluable(component: Any, error: Exception | str) -> UnsupportedModelError:
     """Return the error for a component in which some number is missing or not finite."""
     return UnsupportedModelError(
         f"'{component.name}' cannot be evaluated ({error}). Give each of its Params and fixed "
