@@ -21,7 +21,7 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
 from pyomo_mjls.backends.adapters.base import Status
-from pyomo_mjls.pyomo_internals import load_values, saved_values, set_symbol_map
+from pyomo_mjls.pyomo_internals import LastingSolution, load_values, saved_values, set_symbol_map
 from pyomo_mjls.solvers.continuous.outcome import LIMITS, Outcome
 from pyomo_mjls.solvers.reading.translation import Translation
 from pyomo_mjls.solvers.reading.traversal import import_suffixes, is_kernel
@@ -80,6 +80,18 @@ _SOLUTION_STATUSES = {
 }
 
 
+class _ConeDual(tuple[float, ...]):
+    """A cone's dual in Pyomo's record of a solution, from where it is loaded but never written.
+
+    Pyomo's printers and writers take only numbers, and leave out those that are zero.
+    """
+
+    __slots__ = ()
+
+    def __float__(self) -> float:
+        return 0.0
+
+
 def make_results(model: Any, translation: Translation, outcome: Outcome) -> SolverResults:
     """Describe the problem and how its solve ended. The results hold no solution yet."""
     results = SolverResults()
@@ -101,16 +113,18 @@ def make_results(model: Any, translation: Translation, outcome: Outcome) -> Solv
 
     solver = results.solver
     solver.status, solver.termination_condition, advice = _REPORTS[outcome.status]
+    # Pyomo writes text unquoted, so a solver's line breaks or mixed quotes would spoil the YAML.
+    log = [" ".join(line.replace('"', "'").split()) for line in outcome.log]
     message = f"{outcome.status.value.capitalize()}. {advice}"
     if outcome.status is Status.INFEASIBLE:
         message = " ".join([message, *translation.hints])
     if outcome.status is not Status.OPTIMAL:
-        message += f" ({outcome.log[-1]})"
+        message += f" ({log[-1]})"
     solver.message = solver.termination_message = message
     solver.outcome = outcome.status.value
     solver.backend = outcome.backend
     solver.iterations = outcome.iterations
-    solver.attempts = list(outcome.log)
+    solver.attempts = log
     # Each of these four is None if the outcome has no residuals, or no point.
     residuals = outcome.residuals
     solver.primal_residual = residuals and residuals.primal
@@ -216,8 +230,8 @@ def keep_solution(
 
     results.solution.insert(solution)
     if is_kernel(model):
-        solution.symbol_map = symbols
-        solution.default_variable_value = None
+        # ``load_solution`` reads these. As fields they would be written too, which JSON refuses.
+        vars(solution).update(symbol_map=symbols, default_variable_value=None)
     else:
         set_symbol_map(results, symbols)
 
@@ -230,7 +244,7 @@ def _solution(
     `values` pairs variables with numbers. `multipliers` may hold, under "dual" and under "rc", a
     map from components to their multipliers.
     """
-    solution = Solution()
+    solution = LastingSolution()
     symbols = SymbolMap()
     solution.status = _SOLUTION_STATUSES.get(outcome.status, SolutionStatus.other)
     entries = {id(variable): (variable, {"Value": value}) for variable, value in values}
@@ -242,5 +256,6 @@ def _solution(
         solution.variable[f"x{number}"] = entry
     for number, (constraint, dual) in enumerate(multipliers.get("dual", {}).items()):
         symbols.addSymbol(constraint, f"c{number}")
-        solution.constraint[f"c{number}"] = {"Dual": dual}
+        is_cone = isinstance(dual, tuple)
+        solution.constraint[f"c{number}"] = {"Dual": _ConeDual(dual) if is_cone else dual}
     return solution, symbols
