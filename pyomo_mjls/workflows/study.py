@@ -11,6 +11,7 @@ import contextlib
 import inspect
 import itertools
 import logging
+import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
@@ -32,6 +33,16 @@ _RESULT_COLUMNS = ("status", "objective", "time")
 
 # Pyomo walks expressions with visitors that a whole process shares, so threads must take turns.
 _PYOMO_LOCK = threading.RLock()
+
+
+def _renew_lock() -> None:
+    """Give a forked child a free lock, since the thread that may hold the old one is gone."""
+    global _PYOMO_LOCK
+    _PYOMO_LOCK = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
 
 
 def run_study(
