@@ -19,6 +19,7 @@ from pyomo.opt import SolverStatus
 from pyomo_mjls.components.flavours import flavour_of
 from pyomo_mjls.problem.reading.arrays import real_number
 from pyomo_mjls.solvers.plugins import ConicSolver, solver_named
+from pyomo_mjls.workflows.stock import require_time_limit, solve_with_stock
 
 
 @dataclass(frozen=True)
@@ -78,32 +79,36 @@ class SolverCall:
         )
 
     def solver(self, name: str, kept: dict[str, Any]) -> Any:
-        """Return the solver of this name. For a warm start, one of ours is cached in `kept`.
+        """Return the solver of this name, or raise if it would ignore the time limit or the gap.
 
-        The cached solver holds the last solution. Any other solver is new each time, because a
-        persistent one would not see that a parameter, such as the initial state, has changed.
+        For a warm start, one of ours is cached in `kept`, and holds the last solution. Any other
+        solver is new each time, because a persistent one would not see that a parameter, such as
+        the initial state, has changed.
         """
         # A name that is no string may not be hashable. It goes on to `find_solver`.
         solver = (isinstance(name, str) and kept.get(name)) or find_solver(name)
-        if self.warmstart and isinstance(solver, ConicSolver):
+        if not isinstance(solver, ConicSolver):
+            self._require_limits(solver)
+        elif self.warmstart:
             kept[name] = solver
         return solver
 
     def run(self, model: Any, solver: Any) -> SolveOutcome:
         """Solve a model, and load the solution only if it is optimal."""
-        keywords: dict[str, Any] = {"options": dict(self.options), "timelimit": self.timelimit}
         flavour = flavour_of(model)  # hides whether it is from pyomo.environ or pyomo.kernel
         if isinstance(solver, ConicSolver):
-            keywords |= {"gap": self.gap, "warmstart": self.warmstart}
-            report = solver.solve(model, **keywords, load_solutions="optimal").solver
+            report = solver.solve(
+                model,
+                options=dict(self.options),
+                timelimit=self.timelimit,
+                gap=self.gap,
+                warmstart=self.warmstart,
+                load_solutions="optimal",
+            ).solver
             status = report.outcome
             message = report.message
-        elif self.gap is not None:
-            raise ValueError(
-                "gap is for the solvers 'mjls' and 'mjls.*'. Give any other its own, in options."
-            )
         else:
-            results = solver.solve(model, **keywords, load_solutions=False)
+            results = solve_with_stock(solver, model, self.options, self.timelimit)
             status = str(results.solver.termination_condition)
             if status in ("optimal", "globallyOptimal"):
                 status = "optimal" if results.solver.status == SolverStatus.ok else "inaccurate"
@@ -114,6 +119,15 @@ class SolverCall:
             return SolveOutcome(status, None, message)
         objective = next(iter(flavour.objectives(model)), None)
         return SolveOutcome(status, None if objective is None else float(value(objective)), message)
+
+    def _require_limits(self, solver: Any) -> None:
+        """Raise unless a solver other than ours keeps to the limits that are set."""
+        if self.gap is not None:
+            raise ValueError(
+                "gap is for the solvers 'mjls' and 'mjls.*'. Give any other its own, in options."
+            )
+        if self.timelimit is not None:
+            require_time_limit(solver)
 
 
 def optional_nonnegative(name: str, given: Any) -> float | None:

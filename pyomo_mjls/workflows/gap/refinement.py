@@ -86,7 +86,7 @@ def refine(
         raise ValueError(f"gap must not be negative, but is {wanted:g}. Write 0.05 for 5%.")
     seconds = optional_nonnegative("timelimit", timelimit)
     deadline = time.monotonic() + (math.inf if seconds is None else seconds)
-    find_solver(solver)
+    SolverCall(timelimit=seconds).solver(solver, kept={})  # raises if it is unsuited
     refinement = _Refinement(model, solver, deadline, progress)
     try:
         stopped = refinement.run(wanted)

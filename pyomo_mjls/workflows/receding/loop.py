@@ -30,7 +30,7 @@ from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.workflows.receding.belief import Belief
 from pyomo_mjls.workflows.receding.step import NoPolicyError, Step
 from pyomo_mjls.workflows.receding.step_model import StepModel, require_finite
-from pyomo_mjls.workflows.solving import SolveOutcome, SolverCall, find_solver
+from pyomo_mjls.workflows.solving import SolveOutcome, SolverCall
 
 logger = logging.getLogger(__name__)
 
@@ -95,11 +95,11 @@ class RecedingHorizon:
                 f"build must be a function, but is a {type(build).__name__}. Pass one that takes "
                 "the plant and returns a model."
             )
-        find_solver(solver)  # raises if it is not available
         self._system = system
         self._build = build
         self._solver = solver
         self._call = SolverCall.read(options, timelimit, gap, warmstart)
+        self._call.solver(solver, kept={})  # raises if it is unavailable or unsuited
         # A model, and the solvers that hold its last solution, are kept for each report.
         self._models: dict[int | None, StepModel] = {}
         self._solvers: dict[int | None, dict[str, Any]] = {}
