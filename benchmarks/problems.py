@@ -7,6 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_mjls as mj
+from tests.masses import masses
 
 LONG = json.loads((Path(__file__).parents[1] / "tests/cases/long/horizons.json").read_text())
 
@@ -72,6 +73,39 @@ def switching_covariance(horizon: int, disturbed: bool) -> pyo.ConcreteModel:
     m = random_regulator(0, horizon, disturbed=disturbed)
     m.spread = mj.CovarianceBound(policy=m.policy, signal=m.policy.system.x[horizon])
     m.cost.set_value(m.spread.bound[0, 0] + m.spread.bound[1, 1] + 0.1 * m.effort.bound)
+    return m
+
+
+def robust_masses(horizon: int = 20) -> pyo.ConcreteModel:
+    """The 8 masses with no cap, and with a bounded push on the last state."""
+    plant = masses(8, horizon)[0].replace(Bd=0.05 * np.eye(8)[:, -1:])
+    return regulator(plant, 0, baseline=mj.Baseline.lqg(plant), output_memory=1, disturbance_delay=0)
+
+
+def many_modes(
+    horizon: int = 10, modes: int = 24, chain: str = "dense", limit: float = 1.5
+) -> pyo.ConcreteModel:
+    """Regulate 6 states with 3 inputs, which keep within a limit on every path.
+
+    Every entry of A and B varies with the mode. The mode stays with a chance of about 0.6. A
+    "dense" chain then jumps by odds of its own for each mode, and a "sticky" one draws afresh.
+    """
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((6, 6)) + 0.3 * rng.standard_normal((modes, 6, 6))
+    B = rng.standard_normal((6, 3)) + 0.3 * rng.standard_normal((modes, 6, 3))
+    jumps = rng.dirichlet(np.full(modes, 5.0), modes)
+    transition = 0.6 * np.eye(modes) + 0.4 * {"dense": jumps, "sticky": jumps[:1]}[chain]
+    plant = mj.System(
+        A=0.95 * A / np.linalg.norm(A, 2, axis=(1, 2), keepdims=True),
+        B=B,
+        Bd=0.1 * rng.standard_normal((6, 1)),
+        x0=rng.standard_normal(6),
+        chain=mj.MarkovChain(transition, [1 / modes] * modes),
+        horizon=horizon,
+    )
+    baseline = mj.Baseline(mj.Baseline.lqg(plant).matrices(plant)[0], plant.A)
+    m = regulator(plant, 0, baseline=baseline, output_memory=1, disturbance_delay=0)
+    m.rating = mj.RobustBound(policy=m.policy, signal=plant.u, lower=-limit, upper=limit)
     return m
 
 
