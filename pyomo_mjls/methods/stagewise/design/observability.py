@@ -118,7 +118,7 @@ def _full_rank_qr(matrix: Array) -> tuple[Array, Array]:
     """Return Q with orthonormal columns and R of full row rank, whose product is the matrix."""
     Q, staircase = triangularise(matrix)
     R = staircase[: staircase_height(staircase)]
-    Q = Q[:, : len(R)]
+    Q = Q[:, : len(R)].copy()  # a view would keep the whole square alive, at every node
     # `inverse` has a column for each direction of R that is more than round-off.
     _, inverse = row_space(R)
     if inverse.shape[1] == len(R):
