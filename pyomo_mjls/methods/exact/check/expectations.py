@@ -73,6 +73,7 @@ def covariance_response(controller: Controller, signal: Signal) -> Array:
             # An equivalent set of deviations, no more in number than each has entries.
             fewer = compress(deviations.reshape(len(deviations), -1))
             to_go[node] = np.concatenate([mean, fewer.reshape(-1, *deviations.shape[1:])])
+        to_go = {node: to_go[node] for node in tree.nodes(t)}  # no later node is read again
     deviations = step_back(loop.start, to_go[tree.root], 1.0)[1:]
     covariance = np.tensordot(deviations, deviations, axes=(0, 0))
     covariance[:, 0, :, 0] += from_noise
@@ -102,6 +103,7 @@ def _mean(loop: TreeLoop) -> Array:
                 for e in tree.leaving(node)
             ]
             to_go[node] = np.sum(terms, axis=0)
+        to_go = {node: to_go[node] for node in tree.nodes(t)}
     (mean,), _ = _step_back(loop.start, to_go[tree.root])
     return mean
 
@@ -130,6 +132,7 @@ def _mean_square(loop: TreeLoop) -> Array:
                 for e in tree.leaving(node)
             ]
             factors[node] = compress(np.vstack(rows))  # the same R'R, in fewer rows
+        factors = {node: factors[node] for node in tree.nodes(t)}
     R = step_back(loop.start, factors[tree.root], 1.0)
     V = R.T @ R
     V[0, 0] += sum(from_noise)

@@ -65,6 +65,7 @@ def mean_sweep(loop: TreeLoop, builder: Builder, combination: Array | None = Non
             # The mask drops the columns of the entries of η that are always zero at this node.
             G = total([p * G for p, _, G in branches]).scaled(columns=loop.nonzero(node))
             to_go[node] = np.sum([p * R for p, R, _ in branches], axis=0), builder.lift(G)
+        to_go = {node: to_go[node] for node in loop.tree.nodes(t)}  # no later node is read again
     _, mean = step_back(loop.start, loop.tree.root)
     return MeanResponse(mean, hstack(noise))
 
