@@ -13,7 +13,7 @@ fault with the design. So two checks that are independent of it may weaken a fin
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -78,6 +78,7 @@ class Candidate:
     earlier_motion: Array
     thorough: bool = True
     sampled: bool = True
+    _replays: dict[Any, Replay | None] = field(default_factory=dict, init=False)  # a cache
 
     @cached_property
     def spreads(self) -> ColumnSpreads:
@@ -126,7 +127,7 @@ class Candidate:
         for zeta, worst_chain in points:
             chain = worst_chain or controller.system.chain
             # Runs on every mode path give exact values. This is None where they cannot be made.
-            replay = Replay.in_full(controller, zeta, chain, second_order=second_order)
+            replay = self._replay_in_full(zeta, chain, second_order)
             if replay is None and not self.sampled:
                 break
             replay = replay or Replay.sampled(controller, zeta, chain)
@@ -201,6 +202,14 @@ class Candidate:
             replace(f, single_run=f.sign * max(x, f.sign * f.attained))
             for f, x in zip(findings, furthest.tolist(), strict=True)
         ]
+
+    def _replay_in_full(self, zeta: Array, chain: MarkovChain, second_order: bool) -> Replay | None:
+        """Return `Replay.in_full`, which the specifications with one worst case share."""
+        key = zeta.tobytes(), chain, second_order
+        if key not in self._replays:
+            replay = Replay.in_full(self.controller, zeta, chain, second_order=second_order)
+            self._replays[key] = replay
+        return self._replays[key]
 
     def _mirrored(
         self, zeta: Array, chain: MarkovChain | None
