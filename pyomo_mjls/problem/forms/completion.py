@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pyomo_mjls.problem.reading.entries import is_symbol, numeric_part
-from pyomo_mjls.problem.reading.symbols import product
+from pyomo_mjls.problem.reading.symbols import product, written_out
 from pyomo_mjls.problem.signals.signal import Signal
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.squares import SumOfSquares
@@ -67,7 +67,7 @@ def complete_squares(squares: Signal, linear: Signal, sizes: Array) -> tuple[Sig
         )
         constant = constant - numeric_constant + shifted.constant
         # `numeric_part` took each symbol in o for zero, so those rows of -2 o'g are still missing.
-        constant = constant - product(2 * (shift * symbolic)[None], offset)
+        constant = constant - written_out(product(2 * (shift * symbolic)[None], offset))
         offset = offset + shift
     return Signal(squares.layout, S, offset, offset.shape), Signal(
         squares.layout, slope, constant, ()

@@ -5,15 +5,16 @@ A `Form` is the cost in a specification. With θ_t the mode at time t, it is
     f(w) + Σ_t f_{t,θ_t}(x_t, u_t, x_{t+1}),
 
 where each f is a sum of squares, linear terms and maxima of *signals*, the affine functions of w.
-The operators only collect these summands, in `Terms`. `Form.pieces` merges those of each f into a
-`Piece`, for a given system, whose `Layout` says what the modes are and where each x_t and u_t lies
-in w. Unlike the paper's w and `System.w`, the w of this module includes x_0.
+The operators only record these summands and their weights. `Form.pieces` merges those of each f
+into a `Piece`, for a given system, whose `Layout` says what the modes are and where each x_t and
+u_t lies in w. Unlike the paper's w and `System.w`, the w of this module includes x_0.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from scipy import sparse
 from pyomo_mjls.problem.forms.pieces import Piece, Terms
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import (
+    diagonal_factor,
     psd_factor,
     psd_matrix,
     real_array,
@@ -30,6 +32,7 @@ from pyomo_mjls.problem.reading.arrays import (
 )
 from pyomo_mjls.problem.reading.entries import shape_of, symbolic_array
 from pyomo_mjls.problem.reading.labels import aligned_square, in_mode_order
+from pyomo_mjls.problem.reading.sums import WeightedSum
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.operand import Operand
 from pyomo_mjls.problem.signals.signal import Signal, as_signal
@@ -45,6 +48,14 @@ class _ByMode(NamedTuple):
     time: int
     forms: tuple[Terms, ...]
     keys: tuple[Any, ...] | None
+
+    def mapped(self, function: Callable[[Terms], Terms]) -> _ByMode:
+        """Return the choice with a function applied to the terms of each mode."""
+        return self._replace(forms=tuple(map(function, self.forms)))
+
+    def scaled(self, factor: float) -> _ByMode:
+        """Return the choice with the terms of each mode times a number."""
+        return self.mapped(lambda terms: terms.scaled(factor))
 
     def resolved(self, layout: Layout) -> tuple[int, list[Terms]]:
         """Return the time t, counted from 0, and the forms in the order of the modes.
@@ -84,8 +95,10 @@ class Form(Operand):
     """
 
     _layout: Layout | None = None  # None while the form holds only constants
-    _terms: Terms = field(default_factory=Terms)
-    _by_mode: tuple[_ByMode, ...] = ()
+    _sum: WeightedSum[Terms | _ByMode] = field(default_factory=lambda: WeightedSum([]))
+    # These two let a negative factor be refused at once, without reading the sum.
+    _has_squares: bool = False
+    _has_maxima: bool = False
     _pieces: dict[Layout, tuple[Piece, ...]] = field(default_factory=dict, init=False)  # a cache
 
     @property
@@ -147,8 +160,12 @@ class Form(Operand):
 
     def __add__(self, other: Any) -> Form:
         other = as_form(other, "What is added to a form")
-        terms = Terms.joined([self._terms, other._terms])
-        return Form(_common_layout([self, other]), terms, self._by_mode + other._by_mode)
+        return Form(
+            _common_layout([self, other]),
+            WeightedSum([(1.0, self._sum), (1.0, other._sum)]),
+            self._has_squares or other._has_squares,
+            self._has_maxima or other._has_maxima,
+        )
 
     def __radd__(self, other: Any) -> Form:
         return as_form(other, "What is added to a form") + self
@@ -164,7 +181,14 @@ class Form(Operand):
 
     def __mul__(self, other: Any) -> Form:
         factor = real_number("A form's multiplier", other)
-        return self._mapped(lambda terms: terms.scaled(factor))
+        if factor < 0:
+            self._require_linear(factor)
+        return Form(
+            self._layout,
+            WeightedSum([(factor, self._sum)]),
+            self._has_squares and factor > 0,
+            self._has_maxima and factor > 0,
+        )
 
     __rmul__ = __mul__
 
@@ -182,16 +206,51 @@ class Form(Operand):
         }
         return f"<Form with {', '.join(part for part in is_shown if is_shown[part])}>"
 
+    @cached_property
+    def _terms(self) -> Terms:
+        """The terms that always count, each scaled by its weight."""
+        summands = self._sum.terms()
+        return Terms.joined([own.scaled(w) for w, own in summands if isinstance(own, Terms)])
+
+    @cached_property
+    def _by_mode(self) -> tuple[_ByMode, ...]:
+        """The terms that depend on a mode, each scaled by its weight."""
+        return tuple(own.scaled(w) for w, own in self._sum.terms() if isinstance(own, _ByMode))
+
+    def _require_linear(self, factor: float) -> None:
+        """Raise if a negative factor would make the form concave."""
+        if self._has_maxima:
+            what = "sum_max or sum_abs"
+            remedy = "For -min(a, b), write sum_max(-a, -b)"
+        elif self._has_squares:
+            what = "a square"
+            remedy = "If the total is convex, write it as one quad_form"
+        else:
+            return
+        raise ValueError(
+            f"A form must be convex, but subtracting {what} or scaling it by a negative "
+            f"number ({factor:g}) makes it concave. {remedy}."
+        )
+
     def _all_terms(self) -> list[Terms]:
         """Return the terms that always count, and those of each mode in each `by_mode`."""
         return [self._terms, *(terms for choice in self._by_mode for terms in choice.forms)]
 
     def _mapped(self, function: Callable[[Terms], Terms]) -> Form:
         """Return the form with a function applied to each of `_all_terms`."""
-        conditional = tuple(
-            choice._replace(forms=tuple(map(function, choice.forms))) for choice in self._by_mode
-        )
-        return Form(self._layout, function(self._terms), conditional)
+        conditional = tuple(choice.mapped(function) for choice in self._by_mode)
+        return form_of(self._layout, function(self._terms), conditional)
+
+
+def form_of(layout: Layout | None, terms: Terms, choices: tuple[_ByMode, ...] = ()) -> Form:
+    """Return the sum of terms that always count, and of some that depend on a mode."""
+    every = [terms, *(own for choice in choices for own in choice.forms)]
+    return Form(
+        layout,
+        WeightedSum([(1.0, terms), *((1.0, choice) for choice in choices)]),
+        _has_squares=any(signal.size for own in every for signal in own.squares),
+        _has_maxima=any(own.maxima for own in every),
+    )
 
 
 def as_form(value: Any, name: str = "form") -> Form:
@@ -205,18 +264,18 @@ def as_form(value: Any, name: str = "form") -> Form:
                 f"{name} must be a scalar, but is a signal of shape {value.shape}. "
                 "Use signal.sum(), weights @ signal or sum_squares(signal)."
             )
-        return Form(value.layout, Terms(linear=(value,)))
+        return form_of(value.layout, Terms(linear=(value,)))
     constant = symbolic_array(name, value)
     if constant.size != 1:
         raise ValueError(f"{name} must be a scalar, but has shape {constant.shape}.")
-    return Form(None, Terms(constants=(constant.ravel(),)))
+    return form_of(None, Terms(constants=(constant.ravel(),)))
 
 
 def sum_squares(signal: Any) -> Form:
     """Return the form ‖signal‖², for a signal or a list of signals."""
     signal = as_signal(signal, "The argument of sum_squares")
     signal.require_trajectory(None, "The argument of sum_squares")
-    return Form(signal.layout, Terms(squares=(signal,)))
+    return form_of(signal.layout, Terms(squares=(signal,)))
 
 
 def quad_form(signal: Any, weight: Any) -> Form:
@@ -244,10 +303,7 @@ def quad_form(signal: Any, weight: Any) -> Form:
         factor = sparse.block_diag([psd_factor(psd_matrix(name, step, n)) for step in weight])
     elif for_one_step:
         return sum_squares(signal.each_step(psd_factor(psd_matrix(name, weight, n))))
-    elif weight.shape in ((), (signal.size,)) and (weight >= 0).all():
-        # A diagonal is never written out, which would be quadratic in the horizon.
-        factor = sparse.diags_array(np.sqrt(np.broadcast_to(weight, signal.size)))
-    else:
+    elif (factor := diagonal_factor(weight, signal.size)) is None:
         factor = psd_factor(psd_matrix(name, weight, signal.size))
     return sum_squares(factor @ signal if signal.size else signal)
 
@@ -277,7 +333,7 @@ def by_mode(t: int, forms: Iterable[Any] | Mapping[Any, Any]) -> Form:
     layout = _common_layout(mode_forms)
     if layout is not None:
         choice.resolved(layout)  # only to raise, so that a mistake shows on the line that made it
-    return Form(layout, _by_mode=(choice,))
+    return form_of(layout, Terms(), (choice,))
 
 
 def _common_layout(forms: list[Form]) -> Layout | None:

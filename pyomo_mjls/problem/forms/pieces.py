@@ -12,6 +12,7 @@ where each x_t and u_t lies in it.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from scipy import sparse
 
 from pyomo_mjls.problem.forms.completion import complete_squares
 from pyomo_mjls.problem.reading.arrays import SymbolicArray
-from pyomo_mjls.problem.reading.symbols import product, with_values
+from pyomo_mjls.problem.reading.symbols import product, with_values, written_out
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.signal import Signal
 from pyomo_mjls.support.linalg import Array
@@ -76,8 +77,7 @@ class Piece:
 class Terms(NamedTuple):
     """The terms of Σ ‖squares‖² + Σ linear + Σ constants + Σ maxima.
 
-    Adding two forms only concatenates these tuples, and copies no matrix. The matrices are stacked
-    once, by `piece`, and not anew at each + of a long sum.
+    The matrices are stacked once, by `piece`.
     """
 
     squares: tuple[Signal, ...] = ()
@@ -88,30 +88,24 @@ class Terms(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence[Terms]) -> Terms:
         """Return the terms of the sum of the parts, by concatenating each field."""
-        return cls(*(sum(field[1:], field[0]) for field in zip(*parts, strict=True)))
+        return cls(*(tuple(itertools.chain(*field)) for field in zip(*parts, strict=True)))
 
     def signals(self) -> Iterator[Signal]:
         """Yield every signal that the terms read."""
         yield from (*self.squares, *self.linear, *(maxima.rows for maxima in self.maxima))
 
     def scaled(self, factor: float) -> Terms:
-        """Return the terms times a number, or raise if that would not be convex."""
-        if factor < 0 and (self.maxima or any(signal.size for signal in self.squares)):
-            what = "a square"
-            remedy = "If the total is convex, write it as one quad_form"
-            if self.maxima:
-                what = "sum_max or sum_abs"
-                remedy = "For -min(a, b), write sum_max(-a, -b)"
-            raise ValueError(
-                f"A form must be convex, but subtracting {what} or scaling it by a negative "
-                f"number ({factor:g}) makes it concave. {remedy}."
-            )
+        """Return the terms times a number, which may be negative only if they are linear."""
+        if factor == 1:
+            return self
         convex = self if factor > 0 else Terms()  # a factor of zero drops squares and maxima
         # `product` is a matrix product whose vector may hold Pyomo expressions.
         return Terms(
             tuple(math.sqrt(factor) * signal for signal in convex.squares),
             tuple(factor * signal for signal in self.linear),
-            tuple(product(np.array([[factor]]), constant) for constant in self.constants),
+            tuple(
+                written_out(product(np.array([[factor]]), constant)) for constant in self.constants
+            ),
             tuple(Maxima(factor * maxima.rows, maxima.starts) for maxima in convex.maxima),
         )
 

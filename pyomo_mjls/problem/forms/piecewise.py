@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.problem.forms.form import Form
+from pyomo_mjls.problem.forms.form import Form, form_of
 from pyomo_mjls.problem.forms.pieces import Maxima, Terms
 from pyomo_mjls.problem.signals.signal import Signal, as_signal, concatenate
 from pyomo_mjls.support.tolerances import SAME_VALUE
@@ -102,7 +102,7 @@ def _sum_of_maxima(operands: list[Signal]) -> Form:
     size = operands[0].size
     count = len(operands)
     if not size:
-        return Form(layout)
+        return form_of(layout, Terms())
     # Interleave the operands, so that the rows of each maximum are consecutive.
     rows = concatenate(operands)[np.arange(count * size).reshape(count, size).T.ravel()]
     squared_norms = rows.matrix.power(2).sum(axis=1).reshape(size, count)
@@ -113,4 +113,4 @@ def _sum_of_maxima(operands: list[Signal]) -> Form:
     slopes = sparse.csr_array((weights, np.arange(count * size), starts)) @ rows.matrix
     linear = Signal(layout, slopes, np.zeros(size), (size,))
     maxima = Maxima(rows - linear[np.arange(size).repeat(count)], starts[:-1])
-    return Form(layout, Terms(linear=(linear.sum(),) if slopes.nnz else (), maxima=(maxima,)))
+    return form_of(layout, Terms(linear=(linear.sum(),) if slopes.nnz else (), maxima=(maxima,)))

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from pyomo_mjls.problem.reading.entries import is_symbol, symbolic_array
 from pyomo_mjls.problem.reading.tolerances import DIAGONAL_FLOOR, MATRIX_ROUND_OFF
@@ -211,6 +212,19 @@ def psd_factor(matrix: Array) -> Array:
         index = np.ix_(kept[block], kept[block])
         factor[index] = _pivoted_cholesky(matrix[index])
     return factor[factor.any(axis=1)]
+
+
+def diagonal_factor(weight: Array, size: int) -> sparse.csr_array | None:
+    """Return the `psd_factor` of a diagonal that is given as a number or a vector, or else None.
+
+    It is sparse, since over a whole horizon a dense one would be quadratic in that. A diagonal with
+    a negative entry gives None too, and is left to `psd_matrix` to repair or refuse.
+    """
+    if weight.shape not in ((), (size,)) or (weight < 0).any():
+        return None
+    roots = np.sqrt(np.broadcast_to(weight, size))
+    (kept,) = np.nonzero(roots)
+    return sparse.csr_array((roots[kept], (np.arange(len(kept)), kept)), shape=(len(kept), size))
 
 
 def _pivoted_cholesky(matrix: Array) -> Array:

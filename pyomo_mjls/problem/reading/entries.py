@@ -21,6 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pyomo_mjls.problem.reading.combinations import flattened
 from pyomo_mjls.problem.reading.containers.cells import is_pandas, numeric_cells
 
 
@@ -110,7 +111,8 @@ def _as_array(name: str, value: Any) -> NDArray[Any]:
     if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
         return np.array(float(value))
     if is_symbol(value):
-        return np.array(float(value())) if _is_constant(value) else boxed(value)
+        entry = value() if _is_constant(value) else flattened(value)
+        return boxed(entry) if is_symbol(entry) else np.array(float(entry))
     if is_indexed_component(value):
         axes = index_axes(name, value)
         flat = _stack(name, [value[key] for key in itertools.product(*axes)])

@@ -20,13 +20,26 @@ from scipy import sparse
 from pyomo_mjls.problem.reading.arrays import Frozen, SymbolicArray
 from pyomo_mjls.problem.reading.broadcasting import broadcast, broadcast_steps
 from pyomo_mjls.problem.reading.labels import TIME, Meaning, Names
-from pyomo_mjls.problem.reading.symbols import float_if_numeric
+from pyomo_mjls.problem.reading.symbols import deferred, written_out
 from pyomo_mjls.problem.signals.describing import EntryLabel, entry_labels, time_spans
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.operand import Operand
 
 EVERY_STEP = math.inf
 """The `moment` of a signal such as ``plant.x`` on an infinite horizon: one step stands for all."""
+
+
+class _Offset:
+    """The field ``offset``, whose sums of symbols are written out only when it is read."""
+
+    def __set__(self, signal: SignalData, offset: SymbolicArray) -> None:
+        vars(signal)["offset"] = stored = deferred(offset)
+        stored.flags.writeable = False
+
+    def __get__(self, signal: SignalData | None, owner: type) -> SymbolicArray:
+        if signal is None:
+            raise AttributeError("offset")  # which tells dataclass that there is no default
+        return written_out(signal._offset)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,20 +64,22 @@ class SignalData(Operand, Frozen):
 
     layout: Layout
     matrix: sparse.csr_array
-    offset: SymbolicArray
-    shape: tuple[int, ...]
+    offset: _Offset = _Offset()
+    shape: tuple[int, ...] = ()
     uncertain: bool = False
     names: Names | None = None
     step_names: Names = ()
     moment: float | None = None
 
-    def __post_init__(self) -> None:
-        self._set(offset=float_if_numeric(self.offset))
+    @property
+    def _offset(self) -> SymbolicArray:
+        """The offset as the operators work on it, with its symbols `deferred`."""
+        return vars(self)["offset"]
 
     @property
     def size(self) -> int:
         """The number of entries."""
-        return len(self.offset)
+        return len(self._offset)
 
     @property
     def meaning(self) -> Meaning:

@@ -24,7 +24,7 @@ from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.entries import symbolic_array
 from pyomo_mjls.problem.reading.labels import Names, aligned
 from pyomo_mjls.problem.reading.matching import default_names
-from pyomo_mjls.problem.reading.symbols import product, with_values
+from pyomo_mjls.problem.reading.symbols import deferred, product, with_values
 from pyomo_mjls.problem.signals.combining import common_moment, common_steps, row_names
 from pyomo_mjls.problem.signals.data import SignalData
 from pyomo_mjls.problem.signals.indexing import positions
@@ -85,7 +85,7 @@ class Signal(SignalData):
         width = len(self.step_names) or 1
         triangle = sparse.csr_array(np.tri(self.size // width, dtype=bool), dtype=float)
         totals = self._left_multiplied(sparse.kron(triangle, sparse.identity(width)), (self.size,))
-        return replace(totals, step_names=self.step_names)
+        return totals.unchecked_copy(step_names=self.step_names)
 
     def each_step(self, matrix: Any) -> Signal:
         """Return ``matrix @ step`` for each of the steps that the signal stacks, stacked again."""
@@ -98,7 +98,7 @@ class Signal(SignalData):
             raise ValueError(f"{name} must have {width} columns, but has shape {left.shape}.")
         whole = sparse.kron(sparse.identity(self.size // width), sparse.csr_array(left))
         names = row_names(matrix) or default_names("entry ", len(left))
-        return replace(self._left_multiplied(whole, whole.shape[:1]), step_names=names)
+        return self._left_multiplied(whole, whole.shape[:1]).unchecked_copy(step_names=names)
 
     def with_values(self, value: Callable[[Any], float]) -> Signal:
         """Return the signal with ``value(e)`` in the place of each Pyomo expression e."""
@@ -202,19 +202,19 @@ class Signal(SignalData):
         """Return the entries at these positions. An array without axes gives a scalar signal."""
         flat = rows.ravel()
         return self._with_new_entries(
-            self.matrix[flat], self.offset[flat], flat.shape if rows.ndim else (), names
+            self.matrix[flat], self._offset[flat], flat.shape if rows.ndim else (), names
         )
 
     def _left_multiplied(self, left: Any, shape: tuple[int, ...]) -> Signal:
         """Return ``left @ self`` for a matrix of numbers. The shape says if it is a scalar."""
         self.require_finite("A sum over the entries of a signal")
         left = sparse.csr_array(left)
-        return self._with_new_entries(left @ self.matrix, product(left, self.offset), shape)
+        return self._with_new_entries(left @ self.matrix, product(left, self._offset), shape)
 
     def _scaled(self, factors: Any) -> Signal:
         """Return the signal with each entry multiplied by its own factor."""
         diagonal = sparse.dia_array((factors[None], [0]), shape=(self.size, self.size))
-        return self._with_coefficients(diagonal @ self.matrix, product(diagonal, self.offset))
+        return self._with_coefficients(diagonal @ self.matrix, product(diagonal, self._offset))
 
     def _broadcast_to(self, shape: tuple[int, ...]) -> Signal:
         """Return a signal of one entry broadcast to a vector's shape, and any other as it is."""
@@ -238,8 +238,9 @@ class Signal(SignalData):
             return NotImplemented  # a `Form` (a cost), which adds signals by its own method
         else:
             signal, constant = self._with_operand("What is added to a signal", other)
+            constant = deferred(constant)
             return signal._with_coefficients(
-                signal.matrix, signal.offset + (constant if sign > 0 else -constant)
+                signal.matrix, signal._offset + (constant if sign > 0 else -constant)
             )
         moment = common_moment([self, other])  # this raises if the two cannot be combined
         left = self._broadcast_to(other.shape)
@@ -252,7 +253,7 @@ class Signal(SignalData):
         return Signal(
             self.layout,
             matrix=sparse.csr_array(left.matrix + sign * right.matrix),
-            offset=left.offset + (right.offset if sign > 0 else -right.offset),
+            offset=left._offset + (right._offset if sign > 0 else -right._offset),
             shape=left.shape,
             uncertain=self.uncertain,
             names=left.names if left.names == right.names else None,
@@ -289,7 +290,7 @@ class Signal(SignalData):
                 + (" To scale by a number, use *." if left.ndim == 0 else "")
             )
         result = self._left_multiplied(left if left.ndim == 2 else left[None], left.shape[:-1])
-        return replace(result, names=row_names(other))
+        return result.unchecked_copy(names=row_names(other))
 
 
 def concatenate(signals: Iterable[Any]) -> Signal:
@@ -309,7 +310,7 @@ def concatenate(signals: Iterable[Any]) -> Signal:
             )
         parts.append(item)
     moment = common_moment(parts)  # this raises if the parts cannot be combined
-    offset = np.concatenate([part.offset for part in parts])
+    offset = np.concatenate([part._offset for part in parts])
     names = [name for part in parts for name in part.names or ()]
     # If all parts have the same names, as x[0] and x[1] do, the result is a stack of steps. It has
     # `names` only if every entry has a name, and no two are the same.
@@ -331,7 +332,9 @@ def as_signal(value: Any, name: str) -> Signal:
     """Return a signal, or a list of them stacked, as a signal whose indices are its entries."""
     if isinstance(value, Signal):
         return (
-            value if type(value) is Signal else value._with_coefficients(value.matrix, value.offset)
+            value
+            if type(value) is Signal
+            else value._with_coefficients(value.matrix, value._offset)
         )
     if isinstance(value, Iterator):
         value = list(value)

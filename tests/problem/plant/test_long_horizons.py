@@ -3,26 +3,18 @@
 import copy
 import math
 import pickle
-import tracemalloc
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from pyomo_mjls.problem import Box, MarkovChain, System, Uncertainty, concatenate, sum_squares
+from tests.growth import peak_bytes
 
 LINK = MarkovChain([[0.9, 0.1], [0.5, 0.5]], "up", labels=["up", "down"])
 DATA = {"A": np.eye(2), "B": {"up": [0, 1], "down": 0}, "Bd": np.eye(2), "chain": LINK}
 ENDLESS = System(**DATA, horizon=math.inf, disturbance_names=["wind", "slope"])
 x, u, d = ENDLESS.x, ENDLESS.u, ENDLESS.d
-
-
-def peak_bytes(action):
-    tracemalloc.start()
-    action()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def test_what_repeats_is_stored_once():

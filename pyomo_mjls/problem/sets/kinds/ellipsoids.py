@@ -17,7 +17,13 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtri
 
-from pyomo_mjls.problem.reading.arrays import psd_factor, psd_matrix, real_number
+from pyomo_mjls.problem.reading.arrays import (
+    diagonal_factor,
+    psd_factor,
+    psd_matrix,
+    real_array,
+    real_number,
+)
 from pyomo_mjls.problem.reading.labels import aligned_square
 from pyomo_mjls.problem.sets.definitions import Condition, Intervals, Norms
 from pyomo_mjls.problem.sets.kinds.base import (
@@ -75,13 +81,9 @@ class Ellipsoid(UncertaintySet):
             raise ValueError(
                 f"confidence must be above 0 and below 1, such as 0.95, but is {confidence:g}."
             )
-        # The signal is root' η for a standard normal η. The entries that are not `dependent`
-        # determine η, and whitening @ signal is η / radius.
-        null, dependent = null_space(root)
-        whitening = np.zeros(root.shape)
-        if rank := len(root):
-            radius = np.sqrt(chdtri(rank, 1 - confidence))  # a quantile of the chi-squared ‖η‖²
-            whitening[:, ~dependent] = np.linalg.inv(root[:, ~dependent]).T / radius
+        whitening, null = _whitening(root)
+        if rank := root.shape[0]:
+            whitening /= np.sqrt(chdtri(rank, 1 - confidence))  # a quantile of the chi-squared ‖η‖²
         ellipsoid._add_unit_ball(whitening @ ellipsoid.signal)
         known: Any = null.T @ ellipsoid.signal  # the combinations of zero variance
         ellipsoid._add_intervals(known, 0.0, 0.0)
@@ -93,11 +95,28 @@ class Ellipsoid(UncertaintySet):
         self.conditions.append(Norms.one(signal.matrix, signal.offset, 1.0, order=2))
         self.rows.append(self._rows(Ellipsoids, signal, together=True))
 
-    def _read_factor(self, name: str, matrix: Any) -> Array:
+    def _read_factor(self, name: str, matrix: Any) -> Array | Sparse:
         """Read a positive semidefinite matrix M, and return L of full row rank with L'L = M."""
         name = f"Ellipsoid's {name}"
-        square = aligned_square(name, matrix, self.signal.meaning)
-        return psd_factor(psd_matrix(name, square, self.signal.size))
+        square = real_array(name, aligned_square(name, matrix, self.signal.meaning))
+        factor = diagonal_factor(square, self.signal.size)
+        return psd_factor(psd_matrix(name, square, self.signal.size)) if factor is None else factor
+
+
+def _whitening(root: Any) -> tuple[Any, Any]:
+    """Return W with W root' = I, and a basis of the null space of `root`, as columns.
+
+    A normal signal is root' η for a standard normal η, so W signal is η. A sparse root is that of a
+    diagonal, with one entry in each row.
+    """
+    if sparse.issparse(root):
+        size = root.shape[1]
+        unread = np.setdiff1d(np.arange(size), root.indices)
+        return root.power(-1), sparse.eye_array(size, format="csr")[:, unread]
+    null, dependent = null_space(root)  # the entries that are not dependent determine η
+    whitening = np.zeros(root.shape)
+    whitening[:, ~dependent] = np.linalg.inv(root[:, ~dependent]).T
+    return whitening, null
 
 
 class Ball(UncertaintySet):
