@@ -2,16 +2,20 @@
 
 In a copy of the model, each bound b_k is relaxed to b_k ± size_k · m_k. The *move* m_k ≥ 0 is a
 slack, and size_k is a rough size of the bounded quantity, which makes the moves comparable.
-Minimising Σ m_k gives the least moves *together*. The bounds with a positive multiplier in that
-problem are those in conflict. Each of their specifications is then relaxed *alone*, with all other
-moves fixed at zero.
+
+1. Minimising Σ m_k gives the least moves *together*. The multipliers of that problem are a
+   certificate that the model is infeasible, and the bounds that it weighs are those in conflict.
+2. An *elastic filter* starts from their specifications, and proves that no others are needed.
+3. Only one of those can end the conflict *alone*, with all other moves fixed at zero.
+
+So the number of solves follows the size of the conflict, and not that of the model.
 """
 
 from __future__ import annotations
 
 import copy
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +27,11 @@ from pyomo_mjls.solvers.plugins import ConicSolver
 from pyomo_mjls.support.table import Table
 from pyomo_mjls.workflows.naming import summarise_entries
 from pyomo_mjls.workflows.solving import SolverCall, find_solver
+
+_Key = tuple[int, int]
+"""A bound: the number of its specification, and its position among that one's slacks."""
+
+_Moves = dict[_Key, float]
 
 _NEGLIGIBLE_MOVE = 1e-5
 """A move of at most this · min(the largest move, 1) may be the solver's error, and counts as 0."""
@@ -111,8 +120,8 @@ def _table_row(side: str, conflicts: list[Conflict]) -> tuple[Any, ...]:
 def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
     """Name the specifications that conflict, and say how far each bound must move.
 
-    The work is done on a copy of the model, in one solve and then one more for each specification
-    in conflict. Each of those gets three times as long as the first, and at least 20 seconds. The
+    The work is done on a copy of the model, in two solves and about one more for each specification
+    in conflict. Each after the first gets three times as long as that, and at least 20 seconds. The
     model's other constraints never give way, nor do specifications in a Disjunct. Where a
     specification's expansion into cones is only sufficient, and not exact, the conflict may be the
     expansion's and not the specification's.
@@ -135,36 +144,85 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
     started = time.monotonic()
     together = elastic.least_moves(range(len(originals)))
     # A move that is barely enough, or barely not, can keep a solver busy for long.
-    timelimit = max(_TIME_FACTOR * (time.monotonic() - started), _LEAST_SECONDS)
+    elastic.timelimit = max(_TIME_FACTOR * (time.monotonic() - started), _LEAST_SECONDS)
     if together is None:
         hints = dict.fromkeys(filter(None, (block.solver_notes().hint for block in originals)))
         elsewhere = "Look for the conflict among the model's other constraints and its fixed Vars."
-        raise (ValueError if elastic.status.startswith("infeasible") else RuntimeError)(
+        raise (ValueError if elastic.is_infeasible else RuntimeError)(
             f"Even with every bound free to move, the solve ended as {elastic.status}. "
             f"{' '.join([*hints, elsewhere])}"
         )
     binding = elastic.binding_bounds()
-    largest = max(together.values(), default=0.0)
     # The moves are in guessed sizes, so small ones do not show that the model is feasible.
-    if largest <= _NEGLIGIBLE_MOVE and not elastic.is_infeasible_as_stated(timelimit):
+    is_small = max(together.values(), default=0.0) <= _NEGLIGIBLE_MOVE
+    if is_small and not elastic.is_infeasible_with([]):
         return Conflicts(())
 
-    negligible = _NEGLIGIBLE_MOVE * min(largest, 1.0)
-    suspects = together if binding is None else binding  # without duals, all bounds are suspects
+    negligible = _negligible(together)
+    suspects = _infeasible_subset(elastic, binding | _moved(together))
+    _try_each_alone(elastic, suspects)
     conflicts = []
-    for number in sorted({number for number, _ in suspects}):
-        alone = elastic.least_moves([number], timelimit)
+    for number in suspects:
+        alone = elastic.alone.get(number)
         slacks = elastic.slacks[number]
         described = originals[number].describe([slack.key for slack in slacks])
         for position, (slack, (label, entry)) in enumerate(zip(slacks, described, strict=True)):
             key = number, position
             is_moved = max(together[key], alone[key] if alone else 0.0) > negligible
-            if is_moved or key in (binding or ()):
+            if is_moved or key in binding:
                 unit = slack.sign * slack.size  # from a relative move to the user's units
                 joint = unit * (together[key] if together[key] > negligible else 0.0)
                 single = unit * alone[key] if alone else None
                 conflicts.append(Conflict(originals[number], label, joint, single, entry))
     return Conflicts(tuple(conflicts))
+
+
+def _infeasible_subset(elastic: _ElasticModel, start: set[_Key]) -> list[int]:
+    """Return specifications that cannot all be met, however far the others give way.
+
+    This is the elastic filter: enforce those found so far, and add those that must then move. From
+    a certificate it takes one solve. From the moves alone, as without duals, it may take one for
+    each specification that it adds. If a solve settles nothing, all specifications are returned.
+    """
+    everything = set(range(len(elastic.slacks)))
+    subset = {number for number, _ in start}
+    while others := everything - subset:
+        moves = elastic.least_moves(others)
+        if elastic.is_infeasible:
+            break
+        involved = elastic.binding_bounds() | _moved(moves) if moves else set()
+        subset |= (others & {number for number, _ in involved}) or others
+    return sorted(subset)
+
+
+def _try_each_alone(elastic: _ElasticModel, suspects: list[int]) -> None:
+    """Put in ``elastic.alone`` each of the suspects that can end the conflict by itself.
+
+    If there are several conflicts, few or none can. So this is group testing: if a whole group
+    gives way in vain, that rules out each of its members, and the next group is twice as large.
+    """
+    pending = suspects
+    size = 1
+    while pending := [number for number in pending if number not in elastic.alone]:
+        group = pending[:size]
+        if elastic.is_infeasible_with(group):
+            pending = pending[size:]
+            size *= 2
+        elif len(group) > 1:
+            size = len(group) // 2
+        else:
+            pending = pending[1:]
+
+
+def _negligible(moves: _Moves) -> float:
+    """Return the size up to which one of these moves may be the solver's error."""
+    return _NEGLIGIBLE_MOVE * min(max(moves.values(), default=0.0), 1.0)
+
+
+def _moved(moves: _Moves) -> set[_Key]:
+    """Return the bounds whose moves are not negligible."""
+    negligible = _negligible(moves)
+    return {key for key, move in moves.items() if move > negligible}
 
 
 def _specifications(model: Any) -> list[SpecificationPart]:
@@ -175,14 +233,22 @@ def _specifications(model: Any) -> list[SpecificationPart]:
 class _ElasticModel:
     """A model that is changed in place to minimise the sum of its bounds' relative moves m_k.
 
-    A bound's key is (the number of its specification, its position among that one's `slacks`).
-    `status` is that of the last solve.
+    Attributes
+    ----------
+    slacks
+        Those of each specification, by its number.
+    alone
+        The least moves of each specification that was found to end the conflict by itself.
+    status, timelimit
+        How the last solve ended, and the seconds that the next may take.
     """
 
     def __init__(self, model: Any, solver: Any) -> None:
         flavour = flavour_of(model)  # makes components for pyomo.environ or pyomo.kernel
         self.model = model
         self.solver = find_solver(solver) if isinstance(solver, str) else solver
+        self.alone: dict[int, _Moves] = {}
+        self.timelimit: float | None = None
         # `loosen` adds a slack Var, size_k · m_k, to each bound of a specification.
         self.slacks = [specification.loosen() for specification in _specifications(model)]
         self._by_key = {
@@ -201,34 +267,43 @@ class _ElasticModel:
         if isinstance(self.solver, ConicSolver):
             model.dual = flavour.duals()
 
-    def least_moves(
-        self, relaxed: Sequence[int], seconds: float | None = None
-    ) -> dict[tuple[int, int], float] | None:
+    @property
+    def is_infeasible(self) -> bool:
+        """Whether the last solve showed infeasibility. Σ m_k cannot be unbounded."""
+        return self.status.startswith("infeasible")
+
+    def least_moves(self, relaxed: Collection[int]) -> _Moves | None:
         """Return each m_k if only these specifications are relaxed, or None if not solved."""
         for (number, _), slack in self._by_key.items():
             slack.variable.value = 0.0
             slack.variable.fixed = number not in relaxed
-        self.status = SolverCall(timelimit=seconds).run(self.model, self.solver).status
+        self.status = SolverCall(timelimit=self.timelimit).run(self.model, self.solver).status
         if self.status != "optimal":
             return None
-        return {
+        moves = {
             key: max(slack.variable.value / slack.size, 0.0) for key, slack in self._by_key.items()
         }
+        # If only one specification has moved at all, the others need not have been relaxed.
+        movers = {number for (number, _), move in moves.items() if move} or set(relaxed)
+        if len(movers) == 1:
+            (mover,) = movers
+            self.alone[mover] = {key: move for key, move in moves.items() if key[0] == mover}
+        return moves
 
-    def is_infeasible_as_stated(self, seconds: float) -> bool:
-        """Say whether the model is shown to be infeasible if no bound gives way."""
-        return self.least_moves([], seconds) is None and self.status == "infeasible"
+    def is_infeasible_with(self, relaxed: Collection[int]) -> bool:
+        """Say whether the model is shown to be infeasible if only these specifications give way."""
+        self.least_moves(set(relaxed))
+        return self.is_infeasible
 
-    def binding_bounds(self) -> list[tuple[int, int]] | None:
-        """Return the bounds with a positive multiplier at the last solve, or None without duals.
+    def binding_bounds(self) -> set[_Key]:
+        """Return the bounds with a positive multiplier at the last solve, or none without duals.
 
         Relaxing one of them for free would lower Σ m_k, even if its own move is zero. Each m_k
         costs 1, so by stationarity its bound has the multiplier 1 - (the dual of m_k ≥ 0).
         """
-        if not hasattr(self.model, "dual"):
-            return None
-        return [
+        duals = getattr(self.model, "dual", ())
+        return {
             key
             for key, floor in self.model.mjls_floors.items()
-            if 1 - self.model.dual[floor] > _NEGLIGIBLE_MULTIPLIER
-        ]
+            if floor in duals and 1 - duals[floor] > _NEGLIGIBLE_MULTIPLIER
+        }

@@ -5,6 +5,8 @@ import pytest
 
 import pyomo_mjls as mj
 import pyomo_mjls.kernel as mjk
+from pyomo_mjls.control import replay
+from pyomo_mjls.workflows.solving import SolverCall
 from tests.random_problems import solve
 from tests.reference_cases import build, load
 
@@ -110,3 +112,99 @@ def test_a_conflict_far_below_the_plants_sizes_is_found():
     m.floor = mj.RobustMeanBound(policy=m.policy, signal=plant.u, lower=1.5)
     m.cap = mj.RobustMeanBound(policy=m.policy, signal=plant.u, upper=1)
     assert [c.alone for c in mj.find_conflicts(m)] == pytest.approx([-0.5, 0.5], rel=1e-3)
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The status of each solve."""
+    statuses = []
+    run = SolverCall.run
+
+    def counted(*arguments):
+        outcome = run(*arguments)
+        statuses.append(outcome.status)
+        return outcome
+
+    monkeypatch.setattr(SolverCall, "run", counted)
+    return statuses
+
+
+def capped(count):
+    """One step with so many inputs, each with a specification of its own that it be at most 1."""
+    plant = mj.System(A=1, B=np.ones((1, count)), horizon=1)
+    m = pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(system=plant)
+    u = plant.u[0]
+    m.cap = mj.RobustMeanBound(range(count), policy=m.policy, signal=lambda _, i: u[i], upper=1)
+    return m, u
+
+
+def moves_alone(conflicts):
+    return {conflict.component.name: conflict.alone for conflict in conflicts}
+
+
+@pytest.mark.parametrize("solver", ["mjls", "mjls.clarabel", "appsi_highs"])
+@pytest.mark.parametrize("count", [3, 24])
+def test_bystanders_cost_no_solves(solver, count, solves):
+    m, u = capped(count)
+    m.need = mj.RobustMeanBound(policy=m.policy, signal=u[0] + 2 * u[-1], lower=4)
+    expected = {"cap[0]": 1, f"cap[{count - 1}]": 0.5, "need": -1}
+    assert moves_alone(mj.find_conflicts(m, solver)) == pytest.approx(expected, rel=1e-5)
+    assert len(solves) <= 5
+    assert "infeasible" in solves  # the proof that those three are enough
+
+
+@pytest.mark.parametrize("solver", ["mjls", "appsi_highs"])
+def test_separate_conflicts_are_ruled_out_in_groups(solver, solves):
+    m, u = capped(16)
+    m.need = mj.RobustMeanBound(range(16), policy=m.policy, signal=lambda _, i: u[i], lower=3)
+    conflicts = mj.find_conflicts(m, solver)
+    assert set(moves_alone(conflicts).values()) == {None}
+    assert sum(abs(conflict.together) for conflict in conflicts) == pytest.approx(2 * 16)
+    assert len(solves) <= 12
+
+
+def test_the_one_specification_in_every_conflict_is_found_among_groups():
+    m, u = capped(8)
+    m.need = mj.RobustMeanBound(policy=m.policy, signal=u, lower=3)
+    m.other = mj.RobustMeanBound(policy=m.policy, signal=u[0], upper=2)
+    found = moves_alone(mj.find_conflicts(m))
+    assert {name: move for name, move in found.items() if move} == pytest.approx({"need": -2})
+
+
+@pytest.mark.parametrize("solver", ["mjls", "appsi_highs"])
+def test_a_remedy_that_needs_another_integer_choice_is_found(solver):
+    m, u = capped(4)
+    m.pick = pyo.Var(domain=pyo.Binary)
+    m.first = mj.RobustMeanBound(policy=m.policy, signal=u[0], lower=1.5 * m.pick)
+    m.second = mj.RobustMeanBound(policy=m.policy, signal=u[1], lower=3 - 3 * m.pick)
+    expected = {"cap[0]": 0.5, "first": -0.5, "cap[1]": 2, "second": -2}
+    assert moves_alone(mj.find_conflicts(m, solver)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_bound_with_a_faint_multiplier_is_found():
+    m, u = capped(3)
+    m.need = mj.RobustMeanBound(policy=m.policy, signal=u[0] + 1e-4 * u[1], lower=1.0101)
+    expected = {"cap[0]": 0.01, "cap[1]": 100, "need": -0.01}
+    assert moves_alone(mj.find_conflicts(m)) == pytest.approx(expected, rel=1e-4)
+
+
+def test_riccati_sweeps_pass_over_bystanders(solves):
+    plant = mj.System(A=1, B=1, Bs=1, x0=4, horizon=1)
+    m = pyo.ConcreteModel()
+    m.policy = mj.StateFeedbackPolicy(system=plant)
+    effort = mj.sum_squares(plant.u)
+    m.loose = mj.RobustAverageQuadratic(range(8), policy=m.policy, form=effort, bound=100)
+    m.effort = mj.RobustAverageQuadratic(policy=m.policy, form=effort, bound=1)
+    m.near = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(plant.x[1]), bound=5)
+    found = moves_alone(mj.find_conflicts(m, "mjls.riccati"))
+    assert found == pytest.approx({"effort": 3, "near": 5}, rel=1e-4)
+    assert len(solves) <= 4
+
+
+def test_specifications_share_the_replay_of_a_point(monkeypatch):
+    replays = []
+    run_through = replay.run_through
+    monkeypatch.setattr(replay, "run_through", lambda *a: replays.append(a) or run_through(*a))
+    solve(capped(6)[0])
+    assert len(replays) == 1
