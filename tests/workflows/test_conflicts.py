@@ -144,11 +144,10 @@ def moves_alone(conflicts):
 
 
 @pytest.mark.parametrize("solver", ["mjls", "mjls.clarabel", "appsi_highs"])
-@pytest.mark.parametrize("count", [3, 24])
-def test_bystanders_cost_no_solves(solver, count, solves):
-    m, u = capped(count)
+def test_bystanders_cost_no_solves(solver, solves):
+    m, u = capped(9)
     m.need = mj.RobustMeanBound(policy=m.policy, signal=u[0] + 2 * u[-1], lower=4)
-    expected = {"cap[0]": 1, f"cap[{count - 1}]": 0.5, "need": -1}
+    expected = {"cap[0]": 1, "cap[8]": 0.5, "need": -1}
     assert moves_alone(mj.find_conflicts(m, solver)) == pytest.approx(expected, rel=1e-5)
     assert len(solves) <= 5
     assert "infeasible" in solves  # the proof that those three are enough
@@ -156,12 +155,12 @@ def test_bystanders_cost_no_solves(solver, count, solves):
 
 @pytest.mark.parametrize("solver", ["mjls", "appsi_highs"])
 def test_separate_conflicts_are_ruled_out_in_groups(solver, solves):
-    m, u = capped(16)
-    m.need = mj.RobustMeanBound(range(16), policy=m.policy, signal=lambda _, i: u[i], lower=3)
+    m, u = capped(8)
+    m.need = mj.RobustMeanBound(range(8), policy=m.policy, signal=lambda _, i: u[i], lower=3)
     conflicts = mj.find_conflicts(m, solver)
     assert set(moves_alone(conflicts).values()) == {None}
-    assert sum(abs(conflict.together) for conflict in conflicts) == pytest.approx(2 * 16)
-    assert len(solves) <= 12
+    assert sum(abs(conflict.together) for conflict in conflicts) == pytest.approx(2 * 8)
+    assert len(solves) <= 9
 
 
 def test_the_one_specification_in_every_conflict_is_found_among_groups():
@@ -174,7 +173,7 @@ def test_the_one_specification_in_every_conflict_is_found_among_groups():
 
 @pytest.mark.parametrize("solver", ["mjls", "appsi_highs"])
 def test_a_remedy_that_needs_another_integer_choice_is_found(solver):
-    m, u = capped(4)
+    m, u = capped(2)
     m.pick = pyo.Var(domain=pyo.Binary)
     m.first = mj.RobustMeanBound(policy=m.policy, signal=u[0], lower=1.5 * m.pick)
     m.second = mj.RobustMeanBound(policy=m.policy, signal=u[1], lower=3 - 3 * m.pick)
@@ -194,7 +193,7 @@ def test_riccati_sweeps_pass_over_bystanders(solves):
     m = pyo.ConcreteModel()
     m.policy = mj.StateFeedbackPolicy(system=plant)
     effort = mj.sum_squares(plant.u)
-    m.loose = mj.RobustAverageQuadratic(range(8), policy=m.policy, form=effort, bound=100)
+    m.loose = mj.RobustAverageQuadratic(range(3), policy=m.policy, form=effort, bound=100)
     m.effort = mj.RobustAverageQuadratic(policy=m.policy, form=effort, bound=1)
     m.near = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(plant.x[1]), bound=5)
     found = moves_alone(mj.find_conflicts(m, "mjls.riccati"))

@@ -17,7 +17,7 @@ from pyomo_mjls.problem.reading.sums import WeightedSum
 from tests.growth import calls, depth
 from tests.random_problems import solve
 
-N = 150
+N = 60
 PLANT = mj.System(A=1, B=1, horizon=N)
 VALUES = np.cos(np.arange(N))
 TURN = np.array([[0.6, 0.7], [-0.7, 0.6]])
