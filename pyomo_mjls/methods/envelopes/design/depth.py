@@ -35,6 +35,9 @@ _ROW_OVERHEAD = 3
 VARIABLES_PER_ENTRY = 4
 """About how many variables an entry takes, with its absolute value and its share of the rows."""
 
+_MOST_HULL_ENTRIES = 3e5
+"""The rows of the hulls are dense, and a solver does not finish with more entries in them."""
+
 _LEAST_SAVING = 20
 """Coarse envelopes are more conservative, so they must divide the size by at least this."""
 
@@ -91,8 +94,12 @@ def coordinates_for_limits(policy: PolicyStructure) -> EnvelopeCoordinates:
     The choice ignores the policy's own ``max_size``, so that a check makes the design's choice.
     """
     q = EnvelopeCoordinates(policy)
-    size = count_entries(policy, q, policy.window_tree.depth, with_hulls=True)
-    if policy.depth or policy.folding or VARIABLES_PER_ENTRY * size <= DEFAULT_MAX_SIZE:
+    if policy.depth or policy.folding:
+        return q
+    least_depth = policy.window_tree.depth
+    entries = count_entries(policy, q, least_depth)
+    size = count_entries(policy, q, least_depth, with_hulls=True)
+    if VARIABLES_PER_ENTRY * entries <= DEFAULT_MAX_SIZE and size - entries <= _MOST_HULL_ENTRIES:
         return q
     coarse = EnvelopeCoordinates(policy, is_coarse=True)
     coarse_size = count_entries(policy, coarse, choose_depth(policy, coarse))
