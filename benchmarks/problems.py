@@ -79,7 +79,9 @@ def switching_covariance(horizon: int, disturbed: bool) -> pyo.ConcreteModel:
 def robust_masses(horizon: int = 20) -> pyo.ConcreteModel:
     """The 8 masses with no cap, and with a bounded push on the last state."""
     plant = masses(8, horizon)[0].replace(Bd=0.05 * np.eye(8)[:, -1:])
-    return regulator(plant, 0, baseline=mj.Baseline.lqg(plant), output_memory=1, disturbance_delay=0)
+    return regulator(
+        plant, 0, baseline=mj.Baseline.lqg(plant), output_memory=1, disturbance_delay=0
+    )
 
 
 def many_modes(

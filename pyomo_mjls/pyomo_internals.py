@@ -100,15 +100,13 @@ def overwrite_values(pairs: Iterable[tuple[Any, Any]]) -> None:
 
 def saved_values(variables: Iterable[Any]) -> Undo:
     """Return a function that gives variables their present values and stale flags back."""
-    saved = []
-    for variable in variables:
-        saved.append((variable, variable._value, variable._stale))
-        if isinstance(variable, AutoLinkedBinaryVar):
-            boolean = variable.get_associated_boolean()
-            saved.append((boolean, boolean._value, boolean._stale))
+    saved = list(variables)
+    saved += [v.get_associated_boolean() for v in saved if isinstance(v, AutoLinkedBinaryVar)]
+    values = [variable._value for variable in saved]
+    flags = [variable._stale for variable in saved]
 
     def restore() -> None:
-        for variable, value, stale in saved:
+        for variable, value, stale in zip(saved, values, flags, strict=True):
             variable._value = value
             variable._stale = stale
 

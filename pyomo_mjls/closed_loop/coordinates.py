@@ -21,7 +21,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from pyomo_mjls.closed_loop.loop import StepMaps
 from pyomo_mjls.closed_loop.zeros import zero_entries
@@ -33,7 +33,7 @@ from pyomo_mjls.problem.sizes import error_sizes
 from pyomo_mjls.scenario_tree import Edge, Node, ScenarioTree
 from pyomo_mjls.support.decorrelation import Decorrelation
 from pyomo_mjls.support.factors import product
-from pyomo_mjls.support.linalg import Array, Indices, Mask
+from pyomo_mjls.support.linalg import Array, Indices, Mask, block_diag
 from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF
 
 
@@ -196,7 +196,7 @@ class TreeCoordinates:
 
     def _sources(self, coordinates: Decorrelation) -> Array:
         """Return (η, e) as a matrix over a node's own coordinates and e."""
-        return linalg.block_diag(coordinates.basis, np.eye(self.system.n_e))
+        return block_diag(coordinates.basis, np.eye(self.system.n_e))
 
     def _v_read(self, t: int) -> Indices:
         """Return where the purified outputs that u_t may read stand in the full vector."""

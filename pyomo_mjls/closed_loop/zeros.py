@@ -34,7 +34,7 @@ def zero_entries(errors: ErrorDynamics, uncertainty: Uncertainty) -> tuple[Mask,
     basis = uncertainty.sparse_basis
 
     # For each mode that can occur, rows that span the values of δ in it.
-    first = np.vstack([errors.mismatch.start, _columns(basis[:n_x]), psd_factor(plant.x0_cov)])
+    first = np.vstack([errors.mismatch.start, _columns(basis, 0, n_x), psd_factor(plant.x0_cov)])
     spans = dict.fromkeys(np.flatnonzero(plant.chain.initial).tolist(), first)
     # Row t is for (v_{t-1}, δ_t).
     nonzero = np.zeros((plant.layout.timeline.n_stages + 1, n_y + n_x), bool)
@@ -42,7 +42,7 @@ def zero_entries(errors: ErrorDynamics, uncertainty: Uncertainty) -> tuple[Mask,
     # t runs over the horizon. If that is infinite, step 0 is repeated until the spans are complete:
     # they grow at most once for each dimension of each mode.
     for t in plant.layout.timeline.unrolled((n_x + 1) * plant.chain.n_modes):
-        d = _columns(basis[n_x + t * n_d : n_x + (t + 1) * n_d])
+        d = _columns(basis, n_x + t * n_d, n_d)
         following = {}
         for mode, delta in spans.items():
             # (v_t, δ_{t+1}) = one + on_delta δ_t + on_d d_t + on_e e_t.
@@ -61,9 +61,14 @@ def zero_entries(errors: ErrorDynamics, uncertainty: Uncertainty) -> tuple[Mask,
     return ~nonzero[:, n_y:], ~nonzero[1:, :n_y]
 
 
-def _columns(rows: sparse.csr_array) -> Array:
-    """Return the non-zero columns of a sparse matrix, as rows."""
-    return rows[:, np.unique(rows.indices)].toarray().T
+def _columns(matrix: sparse.csr_array, first: int, count: int) -> Array:
+    """Return the non-zero columns of so many rows of a sparse matrix, as rows."""
+    starts = matrix.indptr[first : first + count + 1]
+    entries = slice(starts[0], starts[-1])
+    used, columns = np.unique(matrix.indices[entries], return_inverse=True)
+    result = np.zeros((len(used), count))
+    np.add.at(result, (columns, np.repeat(np.arange(count), np.diff(starts))), matrix.data[entries])
+    return result
 
 
 def _basis(vectors: Array) -> Array:

@@ -8,7 +8,7 @@ many variables there are. A variable is just its index in x, and x[0] is the con
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, Protocol
 
@@ -107,9 +107,10 @@ class Affine:
 
     def scaled(self, rows: ArrayLike = 1.0, columns: ArrayLike = 1.0) -> Affine:
         """Return ``diag(rows) @ self @ diag(columns)``."""
-        values = self.values * np.broadcast_to(rows, self.shape[:1])[self.rows]
-        values *= np.broadcast_to(columns, self.shape[1:])[self.columns]
-        return replace(self, values=values).terms(values != 0)
+        values = self.values * _at(rows, self.rows) * _at(columns, self.columns)
+        return Affine(self.shape, self.rows, self.columns, self.variables, values).terms(
+            values != 0
+        )
 
     def trace(self) -> Affine:
         """Return the sum of the diagonal, as a 1×1 matrix."""
@@ -238,15 +239,28 @@ def _joined(parts: Sequence[Affine], *, down: bool, right: bool) -> Affine:
     *lefts, width = accumulate((part.shape[1] if right else 0 for part in parts), initial=0)
     return Affine(
         (height if down else parts[0].shape[0], width if right else parts[0].shape[1]),
-        np.concatenate([part.rows + top for part, top in zip(parts, tops, strict=True)]),
-        np.concatenate([part.columns + left for part, left in zip(parts, lefts, strict=True)]),
+        np.concatenate(
+            [part.rows + top if top else part.rows for part, top in zip(parts, tops, strict=True)]
+        ),
+        np.concatenate(
+            [p.columns + left if left else p.columns for p, left in zip(parts, lefts, strict=True)]
+        ),
         np.concatenate([part.variables for part in parts]),
         np.concatenate([part.values for part in parts]),
     )
 
 
+def _at(factors: ArrayLike, indices: Indices) -> Array:
+    """Return the factors at some indices, or the one factor that serves all."""
+    array = np.asarray(factors)
+    return array if array.size == 1 else array[indices]
+
+
 def _renumbered(indices: Indices, size: int, selection: Any) -> tuple[int, Indices]:
-    """Return how many of `size` positions are selected, and each index's place in them, or -1."""
+    """Return how many of `size` positions are selected, and each index's place in them, or < 0."""
+    if isinstance(selection, slice) and selection.step is None:
+        start, stop, _ = selection.indices(size)
+        return max(stop - start, 0), np.where(indices < stop, indices - start, -1)
     selected = np.atleast_1d(np.arange(size)[selection])
     numbers = np.full(size, -1)
     numbers[selected] = np.arange(len(selected))

@@ -10,7 +10,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from pyomo_mjls.closed_loop.maps import EdgeMaps
 from pyomo_mjls.closed_loop.readout import Readout
@@ -18,7 +17,7 @@ from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.control.law import ControlLaw
 from pyomo_mjls.problem.reading.arrays import Frozen
 from pyomo_mjls.support.factors import compress
-from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.linalg import Array, block_diag
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +62,7 @@ def stage_moments(law: ControlLaw, xi: Array) -> tuple[Array, Array, Array, Arra
         `weight` is the probability of passing the edge. The step's white noise e is independent of
         w, so it adds E[e e' · 1(the path passes the edge)] = weight · I to the moments.
         """
-        R = linalg.block_diag(R, np.sqrt(weight) * np.eye(maps.n_noise))
+        R = block_diag(R, np.sqrt(weight) * np.eye(maps.n_noise))
         u, following = maps.closed(maps.width)  # both are matrices over (w, e)
         return R @ u.T, R @ following.T
 

@@ -26,7 +26,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from pyomo_mjls.problem.plant.multiplicative import multiplying_noises
 from pyomo_mjls.problem.plant.system import System
@@ -38,6 +37,7 @@ from pyomo_mjls.problem.sets.uncertainty import Uncertainty
 from pyomo_mjls.support.linalg import (
     Array,
     as_unit,
+    block_diag,
     clean_product,
     column_scales,
     norm,
@@ -104,8 +104,11 @@ def error_sizes(errors: ErrorDynamics, uncertainty: Uncertainty) -> tuple[Array,
             R = _triangular_root([np.sqrt(p[mode]) * R for R, p in factors])
             # A root of the second moments of (1, δ, d, e) on the event θ_t = mode.
             weight = np.sqrt(probabilities[mode])
-            joint = linalg.block_diag(
-                weight, R, weight * np.diag(d_sizes[t]), weight * np.eye(system.n_e)
+            joint = block_diag(
+                np.full((1, 1), weight),
+                R,
+                weight * np.diag(d_sizes[t]),
+                weight * np.eye(system.n_e),
             )
             # The matrix maps (1, δ_t, d_t, e_t) to (v_t, δ_{t+1}).
             v_root, delta_root = np.hsplit(
@@ -283,7 +286,7 @@ class Magnitudes:
                     t, mode, plant.A[t, mode], plant.B[t, mode], np.zeros((plant.n_u, plant.n_x))
                 )
                 # Weighted, the cost from t on is ‖rows (s_t, 1) + control u_t + noise‖².
-                weights = linalg.block_diag(np.eye(len(stage.finished)), R[:, :-1])
+                weights = block_diag(np.eye(len(stage.finished)), R[:, :-1])
                 added = weights @ stage.added
                 constant = np.concatenate([offset[stage.finished], R[:, -1]])
                 rows = np.column_stack(

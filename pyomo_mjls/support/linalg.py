@@ -45,6 +45,17 @@ def zero_if_cancelled(total: Array, terms: Array, tolerance: float = CANCELLED) 
     return np.where((abs(total) <= tolerance * terms) & np.isfinite(terms), 0.0, total)
 
 
+def block_diag(*blocks: Array) -> Array:
+    """Place matrices along a diagonal. SciPy's takes twenty times as long, on every edge."""
+    result = np.zeros((sum(len(b) for b in blocks), sum(b.shape[1] for b in blocks)))
+    row = column = 0
+    for block in blocks:
+        result[row : row + len(block), column : column + block.shape[1]] = block
+        row += len(block)
+        column += block.shape[1]
+    return result
+
+
 def clean_product(left: Array, right: Array) -> Array:
     """Return ``left @ right`` with exact zeros where the terms cancel."""
     return zero_if_cancelled(left @ right, abs(left) @ abs(right))
@@ -101,6 +112,9 @@ def blocks(matrix: Any) -> Iterator[tuple[Indices, Indices]]:
     if not height or not width:
         return
     rows, columns = matrix.nonzero()
+    if len(rows) == height * width:  # the search would take far longer than such a matrix's use
+        yield np.arange(height), np.arange(width)
+        return
     edges = (np.ones(len(rows)), (rows, height + columns))
     for group in _components(sparse.csr_array(edges, shape=(height + width, height + width))):
         if len(group) > 1:

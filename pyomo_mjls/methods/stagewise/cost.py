@@ -15,10 +15,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from pyomo_mjls.closed_loop.readout import Readout, Stage, through_plant
-from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.linalg import Array, block_diag
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +107,7 @@ def _pipeline(stages: list[Stage], n_x: int) -> Stage:
     if len(stages) == 1:
         return stages[0]
     on_x = np.vstack([stage.state[:, :n_x] for stage in stages])
-    on_accumulators = linalg.block_diag(*(stage.state[:, n_x:] for stage in stages))
+    on_accumulators = block_diag(*(stage.state[:, n_x:] for stage in stages))
     # Each stage gives finished rows (kind 0), then x (1), then accumulators (2). Sort all rows by
     # kind, and keep the x of the first stage only, since the others repeat it.
     kinds = np.concatenate(
@@ -122,5 +121,5 @@ def _pipeline(stages: list[Stage], n_x: int) -> Stage:
         control=np.vstack([stage.control for stage in stages])[order],
         added=np.vstack([stage.added for stage in stages])[order],
         offsets=np.concatenate([stage.offsets for stage in stages]),
-        offset_weights=linalg.block_diag(*(stage.offset_weights for stage in stages))[order],
+        offset_weights=block_diag(*(stage.offset_weights for stage in stages))[order],
     )

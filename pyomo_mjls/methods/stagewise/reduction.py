@@ -129,9 +129,9 @@ def with_rare_edges_raised(compute: Callable[[float], Result], *, exact: bool) -
 def _read_entries(graph: LoopGraph) -> dict[Node, Mask]:
     """Say of each entry of η whether an output ever depends on it. The constant always counts."""
     read = {node: np.arange(graph[node].n_eta) == 0 for node in graph}
-    pending = list(graph)
+    pending = dict.fromkeys(graph)  # an ordered set, taken from its end
     while pending:
-        node = pending.pop()
+        node, _ = pending.popitem()
         count = np.count_nonzero(read[node])
         for edge in graph.leaving(node):
             maps = edge.maps
@@ -139,7 +139,7 @@ def _read_entries(graph: LoopGraph) -> dict[Node, Mask]:
             rows = np.vstack([regressors, maps.exogenous, maps.eta[read[edge.target]]])
             read[node] |= rows[:, : graph[node].n_eta].any(axis=0)
         if np.count_nonzero(read[node]) > count:  # the nodes before it may now read more too
-            pending += {edge.source for edge in graph.entering(node)}.difference(pending)
+            pending |= dict.fromkeys(edge.source for edge in graph.entering(node))
     return read
 
 

@@ -55,7 +55,11 @@ class Layer:
     """
 
     def __init__(
-        self, tree: ScenarioTree | ForgetfulTree, q: EnvelopeCoordinates, sets: ReachableSets, time: int
+        self,
+        tree: ScenarioTree | ForgetfulTree,
+        q: EnvelopeCoordinates,
+        sets: ReachableSets,
+        time: int,
     ) -> None:
         self.time = time
         self.nodes = tree.nodes(time)

@@ -13,15 +13,32 @@ recursions share these maps with the design, but none of its algebra, so each ch
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from pyomo_mjls.closed_loop.maps import EdgeMaps
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.control.controller import Controller
-from pyomo_mjls.problem import Form, Signal
+from pyomo_mjls.problem import Form, Signal, concatenate
 from pyomo_mjls.support.factors import compress
 from pyomo_mjls.support.linalg import Array
+
+_FEW_SWEEPS = 8
+"""A sweep for the whole trajectory takes at most about as long as so many for a few rows."""
+
+
+@dataclass
+class _EarlierSweeps:
+    """How many means a controller has been asked for, and that of its trajectory, once known."""
+
+    count: int = 0
+    trajectory: Array | None = None
+
+
+_EARLIER: WeakKeyDictionary[Controller, _EarlierSweeps] = WeakKeyDictionary()
 
 
 def average_form(controller: Controller, form: Form) -> Array:
@@ -38,8 +55,21 @@ def with_linear_terms(V: Array, c: Array) -> Array:
 
 
 def mean_response(controller: Controller, signal: Signal) -> Array:
-    """Return M with E[signal] = M z (Proposition 4 of the paper)."""
-    return _mean(TreeLoop.of(controller, Readout.of(signal)))
+    """Return M with E[signal] = M z (Proposition 4 of the paper).
+
+    A model may have a specification for every step. So once a controller has had `_FEW_SWEEPS`,
+    one more gives the mean of its whole trajectory, from which all later signals are read.
+    """
+    earlier = _EARLIER.setdefault(controller, _EarlierSweeps())
+    earlier.count += 1
+    if earlier.count <= _FEW_SWEEPS:
+        return _mean(TreeLoop.of(controller, Readout.of(signal)))
+    if earlier.trajectory is None:
+        trajectory = concatenate([controller.system.x, controller.system.u])
+        earlier.trajectory = _mean(TreeLoop.of(controller, Readout.of(trajectory)))
+    M = signal.matrix @ earlier.trajectory
+    M[:, 0] += signal.offset
+    return M
 
 
 def covariance_response(controller: Controller, signal: Signal) -> Array:

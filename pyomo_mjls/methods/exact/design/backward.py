@@ -25,7 +25,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from pyomo_mjls.closed_loop.maps import EdgeMaps
 from pyomo_mjls.closed_loop.tree_loop import TreeLoop
@@ -35,7 +34,7 @@ from pyomo_mjls.methods.exact.design.copies import Copies
 from pyomo_mjls.methods.exact.design.whitening import NodeMeans, Whitening
 from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.support.factors import compress, staircase_height, triangularise
-from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.linalg import Array, block_diag
 
 CHECKPOINT_RATIO = 0.25
 """P moves into S once it has this many rows for each column that it uses, to stop its growth."""
@@ -86,7 +85,7 @@ class _Branch(NamedTuple):
         policy's inputs on G₊ η₊, and `given` holds no gain.
         """
         p, maps, ahead = self
-        weights = np.sqrt(p) * linalg.block_diag(np.eye(maps.n_finished), ahead.R)
+        weights = np.sqrt(p) * block_diag(np.eye(maps.n_finished), ahead.R)
         onward = np.sqrt(p) * np.eye(len(weights), len(ahead.R), -maps.n_finished)
         mixing = np.hstack([weights @ maps.control[:, maps.is_input], onward])
         varying = vstack([maps.inputs[maps.is_input, :], ahead.G @ maps.eta])
@@ -189,7 +188,7 @@ class _BackwardSweep:
         # leaves the variables in as few rows as can be.
         maps = branches[0].maps  # for the lengths of s and η, which all branches share
         n_s = maps.state.shape[1]
-        Q, staircase = triangularise(np.hstack([np.vstack(state), linalg.block_diag(*mixing)]))
+        Q, staircase = triangularise(np.hstack([np.vstack(state), block_diag(*mixing)]))
         rank = staircase_height(staircase[:, :n_s])  # the number of rotated rows that read s
         rotated = staircase[:, n_s:] @ vstack(varying) + Q.T @ vstack(given)
         rows = self._split_noise(vstack([rotated, *P]), maps, probability)

@@ -17,13 +17,13 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from pyomo_mjls.closed_loop.maps import EdgeMaps
 from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.conic.affine import block_diagonal
 from pyomo_mjls.scenario_tree import Edge, Node
-from pyomo_mjls.support.linalg import Mask
+from pyomo_mjls.support.linalg import Mask, block_diag
 
 
 class Copies(TreeLoop):
@@ -59,12 +59,12 @@ class Copies(TreeLoop):
         return replace(
             maps,
             finished=maps.finished[:1],
-            state=selection @ linalg.block_diag(*[maps.state] * k),
-            control=selection @ linalg.block_diag(*[maps.control] * k),
+            state=selection @ block_diag(*[maps.state] * k),
+            control=selection @ block_diag(*[maps.control] * k),
             gains=block_diagonal([maps.gains] * k),
             is_input=np.tile(maps.is_input, k),
             regressors=sparse.block_diag([sparse.csr_array(maps.regressors[:, noiseless])] * k),
-            exogenous=selection @ linalg.block_diag(*[maps.exogenous[:, noiseless]] * k),
+            exogenous=selection @ block_diag(*[maps.exogenous[:, noiseless]] * k),
             eta=sparse.csr_array(sparse.block_diag([maps.eta[:, noiseless]] * k)),
             n_noise=0,
         )

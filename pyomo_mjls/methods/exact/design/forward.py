@@ -24,14 +24,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.conic.affine import Affine, Builder, hstack, total
 from pyomo_mjls.methods.exact.design.whitening import NodeMeans, Whitening
 from pyomo_mjls.scenario_tree import Edge, Node
 from pyomo_mjls.support.factors import staircase_height, triangularise
-from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.linalg import Array, block_diag
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +74,7 @@ class OutputNormalLoop:
                 leaving = {edge: loop.maps(edge) for edge in self.tree.leaving(node)}
                 # These turn (finished rows, s₊) into (finished rows, R₊ s₊). A leaf's R has no row.
                 weights = {
-                    edge: linalg.block_diag(
+                    edge: block_diag(
                         np.eye(maps.n_finished),
                         R.get(edge.target, np.zeros((0, len(maps.state[maps.onward])))),
                     )

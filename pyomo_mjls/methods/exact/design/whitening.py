@@ -16,12 +16,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from pyomo_mjls.closed_loop.coordinates import TreeCoordinates
 from pyomo_mjls.scenario_tree import Edge, Node
 from pyomo_mjls.support.factors import staircase_height, triangularise
-from pyomo_mjls.support.linalg import Array, zero_if_cancelled
+from pyomo_mjls.support.linalg import Array, block_diag, zero_if_cancelled
 from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF
 
 
@@ -67,7 +67,7 @@ class Whitening:
 
     def sources(self, edge: Edge) -> Array:
         """Return (η, e) on an edge as a matrix M over its sources: MM' = E[(η, e)(η, e)'; edge]."""
-        return linalg.block_diag(
+        return block_diag(
             np.sqrt(edge.probability) * self.factor[edge.source],
             np.sqrt(self._tree.weight(edge)) * np.eye(self._plant.n_e),
         )

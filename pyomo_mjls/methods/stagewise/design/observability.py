@@ -16,7 +16,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph
 from pyomo_mjls.methods.stagewise.moments import moments
@@ -24,7 +23,7 @@ from pyomo_mjls.methods.stagewise.reduction import with_rare_edges_raised
 from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.scenario_tree.recursions import ByNode, expected_total, square_roots
 from pyomo_mjls.support.factors import product, row_space, staircase_height, triangularise
-from pyomo_mjls.support.linalg import Array, column_scales, zero_if_cancelled
+from pyomo_mjls.support.linalg import Array, block_diag, column_scales, zero_if_cancelled
 
 
 def observed(graph: LoopGraph, *, exact: bool = False) -> LoopGraph:
@@ -70,7 +69,7 @@ def _observed(graph: LoopGraph, least: float) -> LoopGraph:
         scales = []
         for edge, (on_rows, on_next) in weights[node].items():
             ahead = R[edge.target]
-            maps[edge] = edge.maps.combined(linalg.block_diag(np.eye(len(on_rows)), ahead))
+            maps[edge] = edge.maps.combined(block_diag(np.eye(len(on_rows)), ahead))
             scales.append(np.append(on_rows, np.full(len(ahead), on_next)))
         if not scales:
             continue

@@ -27,7 +27,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.closed_loop.maps import EdgeMaps
@@ -45,7 +44,7 @@ from pyomo_mjls.methods.stagewise.multipliers import Multipliers
 from pyomo_mjls.methods.stagewise.schedule import Disturbances
 from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.support.factors import staircase_height, triangularise
-from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.linalg import Array, block_diag
 
 NoiseCosts = Mapping[Node, list[Affine]]
 """By node and leaving edge: all that the noise which enters along that edge will cost."""
@@ -208,7 +207,7 @@ def _rotated(edges: list[tuple[float, EdgeMaps]], width: int) -> tuple[Array, Af
     Return A and B for those rows A s + B q, and the other rows, which are over q alone.
     """
     state = np.vstack([root * maps.state[maps.squares] for root, maps in edges])
-    control = linalg.block_diag(*(root * maps.control[maps.squares] for root, maps in edges))
+    control = block_diag(*(root * maps.control[maps.squares] for root, maps in edges))
     exogenous = np.vstack([root * maps.exogenous[maps.squares, :width] for root, maps in edges])
     # Triangularising the inputs' columns too leaves the variables in as few rows as can be.
     Q, staircase = triangularise(np.hstack([state, control]))
