@@ -32,7 +32,6 @@ def kinds():
     """Other kinds of problem."""
     jobs = {
         "portfolio, drift bounds": (problems.portfolio, 5, 12, False),
-        "portfolio, with income": (problems.portfolio, 5, 12, True),
         "no uncertainty, 3 modes, N = 50": (problems.noise_only, 50),
         "the same, stagewise 5, 5": (problems.noise_only, 50, 5),
         "exact covariance, N = 20": (problems.switching_covariance, 20, False),
@@ -41,8 +40,6 @@ def kinds():
     }
     for name, job in jobs.items():
         yield {"problem": name} | isolated(ours, *job, timelimit=600)
-    name = "portfolio, with income"
-    yield {"problem": f"{name}, gap=0.01"} | isolated(ours, *jobs[name], gap=0.01)
 
 
 GROWTH = {

@@ -12,6 +12,7 @@ from unittest.mock import patch
 
 import pyomo.environ as pyo
 
+import pyomo_mjls as mj
 from benchmarks.problems import long_horizon
 from pyomo_mjls.solvers.recomputation import ModelCheck
 
@@ -73,23 +74,32 @@ def timing(owner, name: str):
         yield seconds
 
 
-def ours(build, *args, solver: str = "mjls", timelimit=TIME_LIMIT, gap=None, **keywords) -> dict:
-    """From building the Pyomo model to loaded values. The check is a part of the solve."""
+def ours(
+    build, *args, solver: str = "mjls", timelimit=TIME_LIMIT, gap=None, verify=False, **keywords
+) -> dict:
+    """From building the Pyomo model to loaded values, and through `verify` if that is asked.
+
+    The check is a part of the solve.
+    """
     pyo.SolverFactory(solver).solve(long_horizon(2))
     started = time.perf_counter()
     model = build(*args, **keywords)
     built = time.perf_counter() - started
     with timing(ModelCheck, "failure") as checks:
         results = pyo.SolverFactory(solver).solve(model, timelimit=timelimit, gap=gap)
-    total, report, problem = time.perf_counter() - started, results.solver, results.problem
+    solved = time.perf_counter() - started
+    report, problem = results.solver, results.problem
+    is_refuted = verify and report.outcome == "optimal" and not mj.verify(model).ok
+    total = time.perf_counter() - started
     return {
         "solver": report.backend,
-        "status": report.outcome,
+        "status": "not verified" if is_refuted else report.outcome,
         "optimum": report.objective_value if report.outcome == "optimal" else None,
         "build s": built,
         "translate s": report.translate_time,
-        "solve s": total - built - report.translate_time,
+        "solve s": solved - built - report.translate_time,
         "check s": math.fsum(checks),
+        "verify s": total - solved if verify else None,
         "total s": total,
         "iterations": report.iterations,
         "variables": problem.number_of_variables,
@@ -118,6 +128,7 @@ def in_cvxpy(name: str, horizon: int, solver: str, backend: str | None = None) -
         "translate s": translated - built,
         "solve s": total - translated,
         "check s": None,
+        "verify s": None,
         "total s": total,
         "iterations": problem.solver_stats.num_iters,
         "variables": data["A"].shape[1],

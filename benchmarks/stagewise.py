@@ -1,8 +1,6 @@
 """The stagewise sweep: long horizons, an uncertain chain, and for ever.
 
 Usage: python -m benchmarks.stagewise [suite ...]
-
-The suite "thousand" takes about 8 GB, and is run only if it is named.
 """
 
 import math
@@ -69,12 +67,5 @@ def verification():
         yield {"N": N} | isolated(verified, N)
 
 
-def thousand():
-    """The reference system at N = 1,000."""
-    for lags in 3, 2:
-        yield {"lags": lags} | isolated(ours, regulator, 1000, lags, timelimit=None)
-
-
 if __name__ == "__main__":
-    suites = horizons, systems, options, verification
-    run_suites(*suites, thousand, default=suites)
+    run_suites(horizons, systems, options, verification)
