@@ -27,4 +27,4 @@ def solve_conic(problem: ConicProblem, solver: str = "clarabel", **settings: Any
     may be None after a numerical failure. At an optimum, ``A.T @ y`` is the objective's gradient.
     """
     adapter, defaults = _SOLVERS[solver]
-    return adapter(problem, {**defaults, **settings}, tee=False, start=None).solve(math.inf)
+    return adapter(problem, {**defaults, **settings}, tee=None, start=None).solve(math.inf)

@@ -8,6 +8,7 @@ its end or for the signal. The adapters wrap their solvers' calls in `interrupti
 
 from __future__ import annotations
 
+import os
 import signal
 import threading
 from collections.abc import Callable
@@ -17,57 +18,89 @@ from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 
+_THREAD_NAME = "pyomo_mjls solver"
+
 _POLL_SECONDS = 0.1
 """The longest that the main thread waits before it looks again for a signal or for the end."""
 
 _CAN_TAKE_SIGNALS = hasattr(signal, "sigtimedwait")
 """Whether a thread can wait for a signal ahead of its handlers. Not so on macOS and Windows."""
 
-_one_at_a_time = threading.Lock()
+
+def fork_safe_lock() -> threading.Lock:
+    """Return a lock that is free in a forked child, where the thread that held it is gone."""
+    lock = threading.Lock()
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=lambda: lock.release() if lock.locked() else None)
+    return lock
+
+
+_one_at_a_time = fork_safe_lock()
 """An interrupted call takes a moment to end, and the next one would share SCS's flag with it."""
 
 
 def interruptible(
-    call: Callable[[], Result], stop: threading.Event | None = None, *, abandon: bool = False
+    call: Callable[[], Result], cancel: Callable[[], Any] | None = None, *, abandon: bool = False
 ) -> Result:
     """Return the result of a call, unless a signal's handler raises first.
 
-    Either way the event `stop` is set, so that a solver that can poll it ends too. `abandon` is for
-    a solver that cannot be stopped: it runs on in its thread, and neither the next call nor the
-    program's exit waits for it.
+    In that case `cancel` is called, to tell the solver to stop. `abandon` is for a solver that
+    cannot be told: it runs on in its thread, and neither the next call nor the program's exit waits
+    for it.
     """
     handler = signal.getsignal(signal.SIGINT)
     main = threading.main_thread()
     if threading.current_thread() is not main or not callable(handler):
         return call()  # only the main thread runs Python's handlers
     future: Future[Result] = Future()
-    stop = stop or threading.Event()
+    is_awaited = True
+
+    def give_up() -> None:
+        nonlocal is_awaited
+        if is_awaited and cancel is not None:
+            cancel()
+        is_awaited = False
 
     def work() -> None:
         """Make the call, and then wake the main thread from its wait for signals."""
-        try:
-            with nullcontext() if abandon else _one_at_a_time:
-                future.set_result(call())
-        except BaseException as error:
-            future.set_exception(error)
-        if _CAN_TAKE_SIGNALS and not stop.is_set():
+        with nullcontext() if abandon else _one_at_a_time:
+            _settle(future, call)
+        if _CAN_TAKE_SIGNALS and is_awaited:
             signal.pthread_kill(main.ident or 0, signal.SIGURG)
 
-    worker = threading.Thread(target=work, name="pyomo_mjls solver", daemon=abandon)
+    worker = threading.Thread(target=work, name=_THREAD_NAME, daemon=abandon)
     try:
         if _CAN_TAKE_SIGNALS:
-            _run_taking_signals(worker, future, handler, stop)
+            _run_taking_signals(worker, future, handler, give_up)
         else:
             worker.start()
         while not future.done():
             wait([future], _POLL_SECONDS)
-    finally:
-        stop.set()
+    except BaseException:
+        give_up()
+        raise
     return future.result()
 
 
+def in_new_thread(call: Callable[[], Result]) -> Result:
+    """Return the result of a call that is made in a thread of its own, once that has ended."""
+    future: Future[Result] = Future()
+    thread = threading.Thread(target=_settle, args=(future, call), name=_THREAD_NAME)
+    thread.start()
+    thread.join()
+    return future.result()
+
+
+def _settle(future: Future[Result], call: Callable[[], Result]) -> None:
+    """Give a future the result of a call, or its exception."""
+    try:
+        future.set_result(call())
+    except BaseException as error:
+        future.set_exception(error)
+
+
 def _run_taking_signals(
-    worker: threading.Thread, future: Future[Any], handler: Any, stop: threading.Event
+    worker: threading.Thread, future: Future[Any], handler: Any, give_up: Callable[[], None]
 ) -> None:
     """Start the worker, and wait for its end or for SIGINT, ahead of a solver's own handler.
 
@@ -90,7 +123,7 @@ def _run_taking_signals(
                 caught.clear()
                 handler(signal.SIGINT, None)
     except BaseException:
-        stop.set()
+        give_up()
         if worker.ident is not None and not future.done():
             signal.pthread_kill(worker.ident, signal.SIGINT)
             worker.join(2 * _POLL_SECONDS)

@@ -83,6 +83,12 @@ class Cones:
             yield Cone.NONNEGATIVE, slice(self.zero, self.linear)
         yield from self.nonlinear()
 
+    @property
+    def kinds(self) -> Indices:
+        """For each row, the position of its kind of cone in `Cone`."""
+        nonlinear = map(sum, (self.second_order, self.rotated, self.semidefinite))
+        return np.repeat(np.arange(len(Cone)), [self.zero, self.nonnegative, *nonlinear])
+
     @cached_property
     def batches(self) -> list[tuple[Cone, Indices]]:
         """The non-linear cones by kind and size, each with row numbers shaped (cones, size)."""
@@ -252,6 +258,15 @@ class ConicProblem:
         np.maximum.at(lower, columns, np.where(is_equality | (slopes > 0), ends, -np.inf))
         np.minimum.at(upper, columns, np.where(is_equality | (slopes < 0), ends, np.inf))
         return lower, upper
+
+    def nonlinear_parts(self) -> str:
+        """Name what keeps the problem from being a linear program, for a message."""
+        parts = {
+            "semidefinite cones": self.cones.semidefinite,
+            "second-order cones": self.cones.second_order + self.cones.rotated,
+            "a quadratic objective": self.F.nnz,
+        }
+        return " and ".join(name for name, is_there in parts.items() if is_there)
 
     def objective(self, x: Vector) -> float:
         """Return the objective's value at x."""

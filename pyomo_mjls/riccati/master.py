@@ -16,7 +16,6 @@ The package's conic solvers solve this, and its multipliers give the next prices
 from __future__ import annotations
 
 import math
-from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -181,9 +180,7 @@ class Master:
 def _require_point(outcome: Outcome, settings: Settings) -> None:
     """Raise if a master problem has no point to steer by, or has met a limit of the user's."""
     status = outcome.status
-    chosen = settings.solvers
-    limits_iterations = any(chosen[kind].keys() & kind.iteration_options for kind in chosen)
-    if status is Status.ITERATION_LIMIT and not limits_iterations:  # it was `_MOST_ITERATIONS`
+    if status is Status.ITERATION_LIMIT and not settings.limits_iterations:  # it was our own limit
         status = Status.FAILED
     if outcome.point is None or status in LIMITS:
         raise StoppedError(status, f"a master problem ended as {status.value}")
@@ -204,10 +201,12 @@ def _for_masters(settings: Settings, master: ConicProblem) -> Settings:
     """Return settings under which a master problem is solved quietly and fully, or fails soon.
 
     One that Clarabel cannot solve comes from prices that have run away, and SCS would only take
-    long over it. So SCS is kept just where it is the only choice.
+    long over it. So SCS is kept just where it is the only choice. `_MOST_ITERATIONS` counts afresh
+    for each master, while a limit of the user's is on all of them together.
     """
     solvers = dict(settings.solvers)
     if Clarabel in solvers and dense_entries(master.cones) <= CLARABEL_MOST_DENSE_ENTRIES:
         solvers.pop(Scs, None)
-        solvers[Clarabel] = {"max_iter": _MOST_ITERATIONS, **solvers[Clarabel]}
-    return replace(settings, solvers=solvers, tee=False, gap=None, spent=Counter())
+        most = settings.spent[Clarabel.name] + _MOST_ITERATIONS
+        solvers[Clarabel] = {"max_iter": most, **solvers[Clarabel]}
+    return replace(settings, solvers=solvers, tee=None, gap=None)

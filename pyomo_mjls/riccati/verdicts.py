@@ -228,8 +228,7 @@ class Verdicts:
 
     def _say(self, line: str) -> None:
         self._log.append(line)
-        if self._settings.tee:
-            print(line, flush=True)
+        self._settings.say(line)
 
 
 def _unsettled() -> StoppedError:

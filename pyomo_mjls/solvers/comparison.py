@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from pyomo_mjls.backends.adapters import Cvxpy, Mosek
+from pyomo_mjls.backends.adapters import Mosek, behind_cvxpy
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.plugins import ConicSolver, solver_named
 from pyomo_mjls.solvers.reading.translation import translate
@@ -64,9 +64,7 @@ def _available_names() -> list[str]:
     names = ["mjls.clarabel", "mjls.scs"]  # the package depends on these two
     if Mosek.available():
         names.append("mjls:mosek")  # "mjls" with the option solver="mosek", in Pyomo's notation
-    if Cvxpy.available():
-        names += [f"mjls.cvxpy:{name}" for name in Cvxpy.solvers() if name in _THROUGH_CVXPY]
-    return names
+    return names + [f"mjls.cvxpy:{n}" for n in _THROUGH_CVXPY if behind_cvxpy(n).available()]
 
 
 def _conic_solver_named(name: str) -> ConicSolver:

@@ -16,34 +16,33 @@ shortcut ends without a verdict, "mjls" repeats them on the route through the co
 
 from __future__ import annotations
 
-import contextlib
 import logging
 import math
 import re
-import sys
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Literal
 
 from pyomo.common.errors import ApplicationError
-from pyomo.common.tee import TeeStream
 from pyomo.opt import SolverFactory, SolverResults
 
-from pyomo_mjls.backends.adapters import Adapter, Clarabel, Cvxpy, Highs, Mosek, Scs
+from pyomo_mjls.backends.adapters import Adapter, Clarabel, Cvxpy, Highs, Mosek, Scs, behind_cvxpy
 from pyomo_mjls.backends.adapters.base import Status, UnsuitableSolverError
+from pyomo_mjls.backends.logs import opened_log
 from pyomo_mjls.backends.standard_form import Cones
 from pyomo_mjls.pyomo_internals import SolverPlugin
 from pyomo_mjls.solvers.blocks import SolverNotes
 from pyomo_mjls.solvers.continuous.outcome import Check, Outcome
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.near_misses import within_tolerance
+from pyomo_mjls.solvers.options import Options, is_method_of_highs, read_amount
 from pyomo_mjls.solvers.reading.translation import Translation, translate
 from pyomo_mjls.solvers.recomputation import ModelCheck
 from pyomo_mjls.solvers.results import is_feasible, keep_solution, load, make_results
 from pyomo_mjls.solvers.routes import Route, Shortcut
-from pyomo_mjls.solvers.settings import Settings, read_amount, take_time_limit
+from pyomo_mjls.solvers.settings import Settings
 from pyomo_mjls.solvers.tangents import TangentRounds
 from pyomo_mjls.support.interrupts import paused_collection
 from pyomo_mjls.support.version import __version__
@@ -57,9 +56,6 @@ _IGNORED_KEYWORDS = frozenset(
 
 _UNSETTLED = Status.FAILED, Status.INACCURATE, Status.INFEASIBLE_OR_UNBOUNDED
 _FALLING_BACK = "falling back on the cones"
-
-Solvers = dict[type[Adapter], dict[str, Any]]
-"""The adapters that a solve may use, each with the user's options for it."""
 
 
 def solver_named(name: Any) -> Any:
@@ -89,18 +85,17 @@ class ConicSolver(SolverPlugin):
         self._starts: dict[tuple[type[Route], int, Cones], Any] = {}
 
     def available(self, exception_flag: bool = False) -> bool:
-        """Return whether the solver can be run."""
-        if any(adapter.available() for adapter in self.adapters):
-            return True
-        if exception_flag:
-            package = self.adapters[0].name
-            raise ApplicationError(
-                f"'{self.name}' needs the package {package}. Install it: pip install {package}"
-            )
-        return False
+        """Return whether the solver can be run, which takes a licence if it needs one."""
+        try:
+            self._choice([self.options.get("solver")])
+        except (ApplicationError, ValueError) as error:
+            if exception_flag:
+                raise ApplicationError(str(error)) from error
+            return False
+        return True
 
     def license_is_valid(self) -> bool:
-        """Return whether the solver can be run; it needs no licence."""
+        """Return whether the solver can be run: see `available`."""
         return self.available()
 
     def warm_start_capable(self) -> bool:
@@ -143,7 +138,8 @@ class ConicSolver(SolverPlugin):
             Load an optimal solution, or the best one of a search over integers that was stopped.
             With "optimal", only the former is loaded, and a failure is not logged.
         options, options_string
-            The solver's own options, for this call only, on top of ``self.options``.
+            The solver's own options, for this call only, on top of ``self.options``. One that no
+            solver has is an error, and one that no solver came to use gives a warning.
         solver
             Short for the option of that name, which picks the solver behind "mjls" or "mjls.cvxpy".
         logfile
@@ -156,27 +152,30 @@ class ConicSolver(SolverPlugin):
             Riccati sweeps start from its prices. A model with integers does not use it.
         """
         started = time.monotonic()
-        self.available(exception_flag=True)
         if unknown := sorted(ignored.keys() - _IGNORED_KEYWORDS):
             raise TypeError(
                 f"'{self.name}' got the unknown keyword '{unknown[0]}'. Pass the solver's own "
                 "settings as options={...}."
             )
-        merged = {**self.options, **self.parsed_options(options_string), **(options or {})}
-        if solver is not None:
-            merged["solver"] = solver
-        option_gap = merged.pop("gap", None)
-        gap = read_amount(self.name, "gap", option_gap if gap is None else gap)
-        deadline = started + take_time_limit(self.name, self.adapters, timelimit, merged)
-        has_options = bool(merged)
-        settings = Settings(self._options_by_adapter(merged), bool(tee or logfile), deadline, gap)
+        own = self._read_options(
+            [self.options, self.parsed_options(options_string), options or {}, {"solver": solver}]
+        )
+        seconds = own.time_limit(read_amount(self.name, "timelimit", timelimit))
+        gap = own.gap if gap is None else read_amount(self.name, "gap", gap)
+        own.warn_of_shortfalls(timelimit=seconds < math.inf, logfile=logfile is not None)
 
         with paused_collection():
-            route = self._route(model, has_options=has_options)
+            route = self._route(model, has_options=own.are_given)
             translation = route.translate()
         translated = time.monotonic()
-        with _logging_to(logfile, tee):
+        with opened_log(logfile, bool(tee)) as log:
+            settings = Settings(
+                own.solvers, log, started + seconds, gap, integer_options=own.for_integers
+            )
             translation, outcome = self._follow(route, translation, settings, warmstart)
+            settings.say(f"{self.name}: the solve ended as {outcome.status.value}")
+        if outcome.status is not Status.TIME_LIMIT:  # or their solver's turn might have come
+            own.warn_of_unused(settings.used, outcome.backend)
 
         results = make_results(model, translation, outcome)
         results.solver.name = self.name
@@ -197,6 +196,36 @@ class ConicSolver(SolverPlugin):
         results.solver.wallclock_time = results.solver.time = time.monotonic() - started
         return results
 
+    def _read_options(self, layers: list[Mapping[Any, Any]]) -> Options:
+        """Read the options of one solve. Each layer overrides those before it."""
+        names = [layer["solver"] for layer in layers if layer.get("solver") is not None]
+        adapters, method = self._choice(names)
+        rest = [{key: layer[key] for key in layer if key != "solver"} for layer in layers]
+        return Options.read(self.name, adapters, [*rest, method], is_named=bool(names))
+
+    def _choice(self, names: list[Any]) -> tuple[tuple[type[Adapter], ...], dict[str, Any]]:
+        """Return the adapters that the settings of ``solver`` leave, or raise if none can be run.
+
+        HiGHS has an option of the same name, for its method. That is returned too, if it is set.
+        """
+        methods = [name for name in names if is_method_of_highs(name)]
+        others = [name for name in names if name not in methods]
+        adapters = self._named(others[-1] if others else None)
+        method = {"solver": methods[-1]} if methods else {}
+        if method and not any(kind.available() and kind.accepts("solver") for kind in adapters):
+            adapters, method = self._named(methods[-1]), {}
+        if not any(adapter.available() for adapter in adapters):
+            raise ApplicationError(f"'{self.name}' needs {adapters[0].requirement()}.")
+        return adapters, method
+
+    def _named(self, solver: Any) -> tuple[type[Adapter], ...]:
+        """Return the adapters that a setting of ``solver`` leaves. None is the default."""
+        if solver is not None:
+            raise ValueError(
+                f"'{self.name}' got solver={solver!r}, but has only one. Choose with 'mjls'."
+            )
+        return self.adapters
+
     def _route(self, model: Any, *, has_options: bool) -> Route:
         """Return the route to take first. `has_options` says that the user set a solver's own."""
         return Route(model)
@@ -212,7 +241,7 @@ class ConicSolver(SolverPlugin):
             route,
             lambda one: self._solve_translated(route, one, settings, warmstart),
             lambda one, problem: route.solve(one, settings, problem, Check()),
-            settings.gap,
+            settings,
         ).run(translation)
 
     def _solve_translated(
@@ -241,35 +270,6 @@ class ConicSolver(SolverPlugin):
             return outcome.without_verdict(translation.caveats[0])
         return outcome
 
-    def _options_by_adapter(self, options: dict[str, Any]) -> Solvers:
-        """Give each available adapter the options that it knows, and refuse one that none knows."""
-        for name in options:
-            if not any(adapter.accepts(name) for adapter in self.adapters):
-                solvers = " or ".join(adapter.name for adapter in self.adapters)
-                raise ValueError(
-                    f"'{self.name}' got the option '{name}', which {solvers} does not have. "
-                    "Check its spelling in the solver's manual."
-                )
-        return {
-            adapter: {name: setting for name, setting in options.items() if adapter.accepts(name)}
-            for adapter in self.adapters
-            if adapter.available()
-        }
-
-
-@contextlib.contextmanager
-def _logging_to(path: str | None, tee: bool) -> Iterator[None]:
-    """Send standard output to the file, if there is one, and with `tee` to the screen as well."""
-    if path is None:
-        yield
-        return
-    with (
-        open(path, "w", encoding="utf-8") as file,
-        TeeStream(file, *([sys.stdout] if tee else [])) as streams,
-        contextlib.redirect_stdout(streams.STDOUT),
-    ):
-        yield
-
 
 @SolverFactory.register("mjls", doc="The conic solver that suits the model, with fallbacks")
 class AutomaticSolver(ConicSolver):
@@ -297,6 +297,7 @@ class AutomaticSolver(ConicSolver):
         is_unsettled = first.status in _UNSETTLED
         if not (is_unsettled and isinstance(route, Shortcut) and self._falls_back(route, settings)):
             return translation, first
+        settings.say(_FALLING_BACK)
         cones = Route(route.model)
         with paused_collection():
             translation = cones.translate()
@@ -306,16 +307,16 @@ class AutomaticSolver(ConicSolver):
     def _falls_back(self, route: Shortcut, settings: Settings) -> bool:
         return route.cones_fit(settings.seconds_left)
 
-    def _options_by_adapter(self, options: dict[str, Any]) -> Solvers:
-        """Keep only the adapter that the option ``solver`` names, if it is given."""
-        chosen = options.pop("solver", None)
-        solvers = super()._options_by_adapter(options)
-        if chosen is None:
-            return solvers
-        if named := {kind: solvers[kind] for kind in solvers if kind.name == str(chosen).lower()}:
+    def _named(self, solver: Any) -> tuple[type[Adapter], ...]:
+        if solver is None:
+            return self.adapters
+        if named := tuple(kind for kind in self.adapters if kind.name == str(solver).lower()):
             return named
-        names = ", ".join(adapter.name for adapter in solvers)
-        raise ValueError(f"'{self.name}' got solver={chosen!r}; expected one of {names}.")
+        names = ", ".join(adapter.name for adapter in self.adapters)
+        raise ValueError(
+            f"'{self.name}' got solver={solver!r}; expected one of {names}. Others are reached "
+            "through 'mjls.cvxpy'."
+        )
 
 
 def solve_aside(
@@ -329,7 +330,7 @@ def solve_aside(
     deadline = time.monotonic() + (math.inf if timelimit is None else timelimit)
     with paused_collection():
         translation = translate(model, notes)
-    solvers = solver._options_by_adapter({})
+    solvers = solver._read_options([]).solvers
     settings = Settings(
         solvers, deadline=deadline, has_chain=notes.is_chain, needs_presolve=notes.needs_presolve
     )
@@ -354,7 +355,10 @@ class ScsSolver(ConicSolver):
 
 @SolverFactory.register("mjls.cvxpy", doc="Any conic solver that CVXPY can reach")
 class CvxpySolver(ConicSolver):
-    """The CVXPY solver that the option ``solver`` names."""
+    """The CVXPY solver that the option ``solver`` names, or else Clarabel."""
 
     plugin_name = "mjls.cvxpy"
     adapters = (Cvxpy,)
+
+    def _named(self, solver: Any) -> tuple[type[Adapter], ...]:
+        return (behind_cvxpy(str(solver or "CLARABEL").upper()),)

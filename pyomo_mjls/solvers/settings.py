@@ -10,15 +10,15 @@ from __future__ import annotations
 import math
 import time
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any
 
 from pyomo_mjls.backends.adapters import Adapter, Answer, Clarabel, Highs, Mosek, Scs
 from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.backends.adapters.clarabel import dense_entries, has_small_cones
 from pyomo_mjls.backends.adapters.scs import BriefScs
+from pyomo_mjls.backends.logs import Tee
 from pyomo_mjls.backends.standard_form import ConicProblem
 
 CLARABEL_FIRST_WORK = 5e8
@@ -62,7 +62,7 @@ class Settings:
     solvers
         The solvers that may be used, each with the user's options for it.
     tee
-        Whether the solvers print their logs.
+        Where the log goes, if one is wanted.
     deadline
         When all runs must end, on the clock of ``time.monotonic``.
     gap
@@ -72,24 +72,35 @@ class Settings:
         time. SCS converges slowly on those.
     needs_presolve
         Whether the model has many simple rows, which HiGHS's presolve removes.
+    integer_options
+        The user's options for a search over integers, in HiGHS's spelling or SciPy's.
     spent
         The iterations so far, by the name of the solver.
+    used
+        The names of the options that have reached a solver so far.
     """
 
     solvers: Mapping[type[Adapter], Mapping[str, Any]] = field(
         default_factory=lambda: {Clarabel: {}, Scs: {}, Highs: {}}
     )
-    tee: bool = False
+    tee: Tee | None = None
     deadline: float = math.inf
     gap: float | None = None
     has_chain: bool = False
     needs_presolve: bool = False
+    integer_options: Mapping[str, Any] = field(default_factory=dict)
     spent: Counter[str] = field(default_factory=Counter)
+    used: set[str] = field(default_factory=set)
 
     @property
     def seconds_left(self) -> float:
         """The time until the deadline."""
         return self.deadline - time.monotonic()
+
+    @property
+    def limits_iterations(self) -> bool:
+        """Whether the user has limited the iterations of any solver."""
+        return any(own.keys() & kind.iteration_options for kind, own in self.solvers.items())
 
     def plan(self, problem: ConicProblem) -> list[tuple[type[Adapter], Mapping[str, Any]]]:
         """Return the solvers to try in turn, each with its options."""
@@ -103,51 +114,32 @@ class Settings:
             order = [Highs, *order]
         return [(kind, options[kind.name]) for kind in order if kind.name in options]
 
-    def limit_reached(self, solver: Adapter) -> Status | None:
-        """Return the user's limit that forbids another run of this solver, if there is one."""
-        if self._iterations_left(solver) <= 0:
+    def limit_reached(self, solver: Adapter, last: Answer | None = None) -> Status | None:
+        """Return the user's limit that forbids another run of this solver, if there is one.
+
+        The solver may have a limit for each of its methods. Any one ends the solve if it stopped
+        the `last` run.
+        """
+        was_stopped = last is not None and last.claim is Status.ITERATION_LIMIT
+        reached = [self.spent[solver.name] >= n for n in solver.iteration_limits().values()]
+        if reached and (any(reached) if was_stopped else all(reached)):
             return Status.ITERATION_LIMIT
         return Status.TIME_LIMIT if self.seconds_left <= 0 else None
 
     def run(self, solver: Adapter) -> Answer:
         """Run a solver on what is left of the time and the iterations."""
+        self.used.update(solver.settings)
         if limit := self.limit_reached(solver):
             return Answer(limit, f"{limit.value} reached")
-        solver.iterations_left = self._iterations_left(solver)
+        solver.iterations_spent = self.spent[solver.name]
         answer = solver.solve(max(self.seconds_left, SHORTEST_RUN))
         self.spent[solver.name] += answer.iterations
         return answer
 
-    def _iterations_left(self, solver: Adapter) -> float:
-        return solver.iteration_limit() - self.spent[solver.name]
-
-
-def read_amount(plugin: str, name: str, given: Any) -> float | None:
-    """Return the `given` limit or gap as a float ≥ 0, or None. The names are for the error."""
-    if given is None or (isinstance(given, Real) and float(given) >= 0):
-        return None if given is None else float(given)
-    raise ValueError(
-        f"'{plugin}' expected {name} to be a number of at least zero, found {given!r}."
-    )
-
-
-def take_time_limit(
-    plugin: str, adapters: Iterable[type[Adapter]], timelimit: Any, options: dict[str, Any]
-) -> float:
-    """Return the shortest of `timelimit` and the solvers' options for time, in seconds.
-
-    Those options are removed from `options`, since the deadline takes their place. The options for
-    iterations are checked too, and stay.
-    """
-    limits = [read_amount(plugin, "timelimit", timelimit)]
-    for adapter in adapters:
-        for name in options.keys() & adapter.iteration_options:
-            read_amount(plugin, name, options[name])
-        for name in options.keys() & adapter.time_options:
-            seconds = read_amount(plugin, name, options.pop(name))
-            # SCS takes zero for no limit.
-            limits.append(None if (name, seconds) == ("time_limit_secs", 0) else seconds)
-    return min((limit for limit in limits if limit is not None), default=math.inf)
+    def say(self, line: str) -> None:
+        """Add a line to the log, if one is wanted."""
+        if self.tee:
+            self.tee.write(f"{line}\n")
 
 
 def _suits_highs(problem: ConicProblem, needs_presolve: bool) -> bool:

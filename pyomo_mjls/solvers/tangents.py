@@ -30,6 +30,7 @@ from pyomo_mjls.solvers.reading.translation import Translation
 from pyomo_mjls.solvers.reading.traversal import at_trial_values
 from pyomo_mjls.solvers.recomputation import EntryLimit
 from pyomo_mjls.solvers.routes import Route
+from pyomo_mjls.solvers.settings import Settings
 from pyomo_mjls.support.interrupts import Undo, all_or_nothing, paused_collection
 
 logger = logging.getLogger(__name__)
@@ -89,8 +90,8 @@ class TangentRounds:
         Returns the checked outcome of a translation of the model.
     solve_unchecked
         Returns the outcome of a problem in its variables and some more.
-    gap
-        The relative gain below which the user is content, if one was given.
+    settings
+        Has the log, and any gap: the relative gain below which the user is content.
     """
 
     def __init__(
@@ -98,12 +99,13 @@ class TangentRounds:
         route: Route,
         solve: Callable[[Translation], Outcome],
         solve_unchecked: Callable[[Translation, ConicProblem], Outcome],
-        gap: float | None,
+        settings: Settings,
     ) -> None:
         self._route = route
+        self._say = settings.say
         self._solve = solve
         self._solve_unchecked = solve_unchecked
-        self._least_gain = max(gap or 0.0, _LEAST_GAIN)
+        self._least_gain = max(settings.gap or 0.0, _LEAST_GAIN)
         blocks = (b for b in active_blocks(route.model) if isinstance(b, ExpandedBlock))
         self._blocks = [block for block in blocks if block.tangent_levels()]
         self._outcomes: list[Outcome] = []
@@ -124,6 +126,7 @@ class TangentRounds:
             ending = f"after {solves}, the tangents {state}"
         else:
             ending = f"none of the tangents in {solves} gave an optimum, though others might"
+        self._say(ending)
         if best.is_optimal and len(best.translation.integers):
             logger.warning(_INTEGER_WARNING)
         return best.translation, replace(

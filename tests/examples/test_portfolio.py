@@ -12,7 +12,7 @@ WITHOUT_EXTRAS = """
 import runpy, sys
 from importlib.machinery import PathFinder
 
-EXTRAS = "matplotlib pandas tqdm dask cvxpy mosek highspy control statsmodels".split()
+EXTRAS = "matplotlib pandas tqdm dask cvxpy mosek control statsmodels".split()
 
 class Finder(PathFinder):
     @classmethod

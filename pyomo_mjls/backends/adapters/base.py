@@ -19,10 +19,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pyomo_mjls.backends.logs import Tee
 from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
 
 _LARGEST_ENTRY = 1e100
 """With a larger entry in an iterate, the products that check it could overflow."""
+
+
+MOST_ITERATIONS = 2 * 10**9
+"""This stands for no limit on the iterations. It fits every solver's integers."""
 
 
 class UnsuitableSolverError(Exception):
@@ -81,7 +86,7 @@ class Adapter(abc.ABC):
     settings
         The solver's own settings. They override whatever the adapter would choose.
     tee
-        Whether the solver prints its log.
+        Where the solver's log goes, if one is wanted.
     start
         A point near the solution, for a solver that can use one.
     """
@@ -99,11 +104,18 @@ class Adapter(abc.ABC):
     time_options: ClassVar[tuple[str, ...]] = ()
     """The options with which a user limits the time. The caller makes them one limit on all runs
     together, and passes what is left of it to `solve`."""
-    iterations_left = math.inf
-    """What earlier runs have left of the user's limit. The caller sets it before each run."""
+    gap_options: ClassVar[Mapping[str, str]] = {}
+    """The solver's options for the gap of a search over integers, each with its name in HiGHS. The
+    search is this package's own, so they go to that and not to the solver."""
+    iterations_spent = 0
+    """Those of earlier runs, which count against the user's limits. The caller keeps it current."""
 
     def __init__(
-        self, problem: ConicProblem, settings: Mapping[str, Any], tee: bool, start: Point | None
+        self,
+        problem: ConicProblem,
+        settings: Mapping[str, Any],
+        tee: Tee | None,
+        start: Point | None,
     ) -> None:
         self.problem = problem
         self.settings = settings
@@ -116,25 +128,65 @@ class Adapter(abc.ABC):
         return importlib.util.find_spec(cls.name) is not None
 
     @classmethod
+    def title(cls) -> str:
+        """Return the solver's name as the user chooses it."""
+        return cls.name
+
+    @classmethod
+    def requirement(cls) -> str:
+        """Say what the solver needs in order to be available, and how to get it."""
+        return f"the package {cls.name}. Install it: pip install {cls.name}"
+
+    @classmethod
     def version(cls) -> str:
         """Return the version of the solver's package."""
         return importlib.metadata.version(cls.name)
 
-    def iteration_limit(self) -> float:
-        """Return the user's limit on the iterations of all runs together."""
-        limits = [self.settings[name] for name in self.iteration_options if name in self.settings]
-        return min(limits, default=math.inf)
-
-    def limited_settings(self) -> dict[str, Any]:
-        """Return the settings for the next run, with only the iterations that are left."""
-        left = min(self.iterations_left, self.iteration_limit())
-        limits = {name: int(left) for name in self.iteration_options if name in self.settings}
-        return {**self.settings, **limits}
+    @classmethod
+    def respelt(cls, options: Mapping[Any, Any]) -> dict[Any, Any]:
+        """Return the options with one spelling for each of this solver's. Others are unchanged."""
+        return dict(options)
 
     @classmethod
     @abc.abstractmethod
     def accepts(cls, option: str) -> bool:
         """Return whether the solver has an option of this name."""
+
+    @classmethod  # noqa: B027
+    def check(cls, options: Mapping[str, Any]) -> None:
+        """Raise a ValueError for a setting that the solver rejects, if its runs would not."""
+
+    @classmethod
+    def limit(cls, option: str, setting: float) -> float:
+        """Return the seconds or iterations that a setting allows, and infinity for no limit."""
+        return setting
+
+    @classmethod
+    def shortfalls(cls, options: Mapping[str, Any]) -> dict[str, str]:
+        """Return the keywords of ``solve`` that it cannot fully honour, each with the effect."""
+        return {}
+
+    def iteration_limits(self) -> dict[str, float]:
+        """Return the user's limits on the iterations of all runs together, by option.
+
+        There can be several if the solver has several methods, such as simplex and barrier.
+        """
+        return {
+            name: self.settings[name] for name in self.iteration_options if name in self.settings
+        }
+
+    @property
+    def iterations_left(self) -> float:
+        """What earlier runs have left of the most generous of those limits."""
+        return max(self.iteration_limits().values(), default=math.inf) - self.iterations_spent
+
+    def limited_settings(self) -> dict[str, Any]:
+        """Return the settings for the next run, with only the iterations that are left."""
+        left = {
+            name: int(min(max(limit - self.iterations_spent, 0), MOST_ITERATIONS))
+            for name, limit in self.iteration_limits().items()
+        }
+        return {**self.settings, **left}
 
     @abc.abstractmethod
     def solve(self, seconds: float) -> Answer:

@@ -18,6 +18,7 @@ from scipy import sparse
 from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status
 from pyomo_mjls.backends.cones import Cone, matrix_order, packing
 from pyomo_mjls.backends.interrupts import interruptible
+from pyomo_mjls.backends.logs import Tee, printing_to
 from pyomo_mjls.backends.standard_form import Cones
 
 _CLAIMS = {
@@ -115,7 +116,7 @@ class Clarabel(Adapter):
             settings,
         )
         try:
-            solution = _solution(arguments)
+            solution = _solution(arguments, self.tee)
         except BaseException as error:
             # A panic in Rust is no Exception, and its class cannot be imported.
             if type(error).__name__ != "PanicException":
@@ -142,7 +143,7 @@ class Clarabel(Adapter):
             "tol_gap_abs": self._tolerance,
             "tol_gap_rel": self._tolerance,
             "tol_feas": self._tolerance,
-            "verbose": self.tee,
+            "verbose": bool(self.tee),
             # Be slow to claim infeasibility. A true certificate gains digits at every step, while
             # a false one gives way to a solution if the iterations go on.
             "tol_infeas_rel": LAST_TOLERANCE,
@@ -163,16 +164,17 @@ class Clarabel(Adapter):
         return settings
 
 
-def _solution(arguments: tuple[Any, ...]) -> Any:
+def _solution(arguments: tuple[Any, ...], tee: Tee | None) -> Any:
     """Set Clarabel up and run it, so that Ctrl-C ends the run at its next iteration."""
     stop = threading.Event()
 
     def run() -> Any:
-        solver = clarabel.DefaultSolver(*arguments)
-        solver.set_termination_callback(lambda _: stop.is_set())
-        return solver.solve()
+        with printing_to(tee):
+            solver = clarabel.DefaultSolver(*arguments)
+            solver.set_termination_callback(lambda _: stop.is_set())
+            return solver.solve()
 
-    return interruptible(run, stop)
+    return interruptible(run, stop.set)
 
 
 def _cone(kind: Cone, size: int) -> Any:

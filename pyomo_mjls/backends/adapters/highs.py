@@ -1,25 +1,31 @@
-"""HiGHS, as SciPy ships it: linear programs only, whose vertices it finds to round-off.
+"""HiGHS: linear programs only, whose vertices it finds to round-off.
 
 The standard form is min c'x subject to A x + b ∈ cones, with the equalities first and then the rows
-that are at least zero. ``linprog`` takes the inequalities as -A x ≤ b, so their multipliers come
-back with the opposite sign.
+that are at least zero. HiGHS takes those as bounds on A x, and its multipliers have our signs.
 """
 
 from __future__ import annotations
 
-from functools import partial
+import importlib.metadata
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy
-from scipy.optimize import linprog
+from highspy import HighsModelStatus as ModelStatus
 
+from pyomo_mjls.backends import highs
 from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status, UnsuitableSolverError
-from pyomo_mjls.backends.interrupts import interruptible
-from pyomo_mjls.backends.standard_form import Vector
 
-_CLAIMS = {0: Status.OPTIMAL, 2: Status.INFEASIBLE, 3: Status.UNBOUNDED}
-"""By SciPy's status. Of the others, 1 is a limit and 4 is any other trouble."""
+CLAIMS = {
+    ModelStatus.kOptimal: Status.OPTIMAL,
+    ModelStatus.kInfeasible: Status.INFEASIBLE,
+    ModelStatus.kUnbounded: Status.UNBOUNDED,
+    ModelStatus.kUnboundedOrInfeasible: Status.UNBOUNDED,  # the test of that claim tells which
+    ModelStatus.kTimeLimit: Status.TIME_LIMIT,
+    ModelStatus.kIterationLimit: Status.ITERATION_LIMIT,
+    ModelStatus.kSolutionLimit: Status.ITERATION_LIMIT,  # on nodes, too
+}
+"""What each status claims. Any other is a failure."""
 
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 """Tighter than HiGHS's 1e-7, since the point must then pass a check to round-off."""
@@ -30,25 +36,35 @@ _SIMPLEX_NONZEROS = 2e4
 Its crossover still ends on a vertex.
 """
 
-_OPTIONS = {*_TOLERANCES, "ipm_optimality_tolerance", "maxiter", "presolve"}
+_ITERATION_LIMITS = "simplex_iteration_limit", "ipm_iteration_limit", "pdlp_iteration_limit"
+
+_SCIPY_NAMES = {
+    "disp": ("output_flag",),
+    "maxiter": _ITERATION_LIMITS,
+    "node_limit": ("mip_max_nodes",),
+}
+"""The options that SciPy spells in its own way, each with those of HiGHS that it sets."""
+
+_OBJECTIVE_VALUES = "objective_bound", "objective_target"
 
 
-def claim_of(result: Any) -> Status:
-    """Return what a result of ``linprog`` or ``milp`` claims."""
-    if result.status == 1:
-        is_time = "time limit" in result.message.lower()
-        return Status.TIME_LIMIT if is_time else Status.ITERATION_LIMIT
-    # SciPy gives a model that HiGHS rejects the status of an infeasible one.
-    if "model error" in result.message.lower():
-        return Status.FAILED
-    return _CLAIMS.get(result.status, Status.FAILED)
+def native(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return options in HiGHS's own spelling, given in that or in SciPy's."""
+    own = {
+        name: setting
+        for option, setting in options.items()
+        for name in _SCIPY_NAMES.get(option, [option])
+    }
+    if own.get("presolve") in (False, True):
+        own["presolve"] = "on" if own["presolve"] else "off"
+    return own
 
 
 class Highs(Adapter):
-    """HiGHS through ``scipy.optimize.linprog``."""
+    """HiGHS through highspy."""
 
     name = "highs"
-    iteration_options = ("maxiter",)
+    iteration_options = ("maxiter", *_ITERATION_LIMITS)
     time_options = ("time_limit",)
 
     @classmethod
@@ -57,53 +73,48 @@ class Highs(Adapter):
 
     @classmethod
     def version(cls) -> str:
-        return scipy.__version__
+        return importlib.metadata.version("highspy")
 
     @classmethod
     def accepts(cls, option: str) -> bool:
-        return option in _OPTIONS
+        return option in _SCIPY_NAMES or highs.default_of(option) is not None
+
+    @classmethod
+    def check(cls, options: Mapping[str, Any]) -> None:
+        for option, given in options.items():
+            if option in _OBJECTIVE_VALUES:
+                raise ValueError(
+                    f"HiGHS's option '{option}' cannot be used, as HiGHS sees a scaled objective. "
+                    "Bound the objective by a constraint, or pass gap=."
+                )
+            for name, setting in native({option: given}).items():
+                if option not in cls.iteration_options and not highs.takes(name, setting):
+                    raise ValueError(
+                        f"HiGHS's option '{option}' cannot be {given!r}. Its default is "
+                        f"{highs.default_of(name)!r}, and HiGHS's manual lists what it may be."
+                    )
 
     def solve(self, seconds: float) -> Answer:
-        A = self.problem.A
-        b = self.problem.b
-        zero = self.problem.cones.zero  # the number of equalities
-        if self.problem.cones.linear < len(b) or self.problem.F.nnz:
-            raise UnsuitableSolverError(
-                "HiGHS takes only linear models, and this one has a cone or a quadratic "
-                "objective. Use 'mjls' without naming a solver."
-            )
-        result = self._run(
-            seconds, self.problem.c, A_ub=-A[zero:], b_ub=b[zero:], A_eq=A[:zero], b_eq=-b[:zero]
-        )
-        claim = claim_of(result)
-        detail = claim.value if result.status < 4 else result.message
-        if claim is Status.OPTIMAL:
-            y = np.concatenate([result.eqlin.marginals, -result.ineqlin.marginals])
-            return Answer(claim, detail, result.nit, result.x, y)
-        certificate = self._certificate(seconds) if claim is Status.INFEASIBLE else None
-        return Answer(claim, detail, result.nit, y=certificate)
-
-    def _certificate(self, seconds: float) -> Vector | None:
-        """Find a certificate of infeasibility, since SciPy does not pass on that of HiGHS.
-
-        It minimises b'y over the y in the dual cones with A'y = 0 and |y| ≤ 1. A negative
-        minimum proves that no x is feasible.
-        """
         problem = self.problem
-        bounds = np.where(problem.is_equality[:, None], (-1.0, 1.0), (0.0, 1.0))
-        return self._run(
-            seconds, problem.b, bounds, A_eq=problem.A.T, b_eq=np.zeros(len(problem.c))
-        ).x
-
-    def _run(self, seconds: float, c: Vector, bounds: Any = (None, None), **rows: Any) -> Any:
-        """Call ``linprog``, with free variables unless there are bounds. Ctrl-C abandons it."""
+        if problem.cones.linear < len(problem.b) or problem.F.nnz:
+            raise UnsuitableSolverError(
+                f"HiGHS takes only linear models, and this one has {problem.nonlinear_parts()}. "
+                "Use 'mjls' without naming a solver."
+            )
+        free = np.full(len(problem.c), np.inf)
+        is_integer = np.zeros(len(problem.c), dtype=bool)
+        program = highs.LinearProgram(
+            problem.c, problem.A, problem.b, problem.is_equality, -free, free, is_integer
+        )
+        is_large = problem.prescaled.any() and problem.A.nnz > _SIMPLEX_NONZEROS
         options = {
             **_TOLERANCES,
-            "disp": self.tee,
-            **self.limited_settings(),
+            "solver": "ipm" if is_large else "choose",
+            **native(self.limited_settings()),
             "time_limit": seconds,
         }
-        is_large = self.problem.prescaled.any() and self.problem.A.nnz > _SIMPLEX_NONZEROS
-        method = "highs-ipm" if is_large else "highs"
-        run = partial(linprog, c, **rows, bounds=bounds, method=method, options=options)
-        return interruptible(run, abandon=True)
+        result = highs.run(program, options, self.tee)
+        claim = CLAIMS.get(result.status, Status.FAILED)
+        x = result.x if claim is Status.OPTIMAL else None
+        y = result.y if claim in (Status.OPTIMAL, Status.INFEASIBLE) else None
+        return Answer(claim, result.detail, result.iterations, x, y)

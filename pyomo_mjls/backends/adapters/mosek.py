@@ -10,8 +10,9 @@ from __future__ import annotations
 import functools
 import math
 import re
-import sys
-from typing import Any
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -53,10 +54,32 @@ class Mosek(Adapter):
     name = "mosek"
     iteration_options = ("MSK_IPAR_INTPNT_MAX_ITERATIONS",)
     time_options = ("MSK_DPAR_OPTIMIZER_MAX_TIME",)
+    gap_options: ClassVar[Mapping[str, str]] = {
+        "MSK_DPAR_MIO_TOL_REL_GAP": "mip_rel_gap",
+        "MSK_DPAR_MIO_TOL_ABS_GAP": "mip_abs_gap",
+    }
 
     @classmethod
     def available(cls) -> bool:
         return _has_licence()
+
+    @classmethod
+    def requirement(cls) -> str:
+        return "MOSEK 10 or later, with a licence. Install it (pip install mosek) and get a licence"
+
+    @classmethod
+    def respelt(cls, options: Mapping[Any, Any]) -> dict[Any, Any]:
+        """Give the enum ``mosek.iparam.log`` and Pyomo's "iparam.log" the name MSK_IPAR_LOG."""
+        spelt = {}
+        for key, setting in options.items():
+            if parts := re.fullmatch(r"(?:mosek\.)?([ids])param\.(\w+)", str(key)):
+                key = f"MSK_{parts[1]}PAR_{parts[2]}".upper()
+            spelt[key] = _plain(setting) if str(key).startswith("MSK_IPAR_") else setting
+        return spelt
+
+    @classmethod
+    def limit(cls, option: str, setting: float) -> float:
+        return math.inf if option in cls.time_options and setting < 0 else setting
 
     @classmethod
     def accepts(cls, option: str) -> bool:
@@ -77,7 +100,7 @@ class Mosek(Adapter):
         with mosek.Task() as task:
             _fill(task, problem)
             if self.tee:
-                task.set_Stream(mosek.streamtype.log, sys.stdout.write)
+                task.set_Stream(mosek.streamtype.log, self.tee.write)
             for name, setting in self.limited_settings().items():
                 try:
                     task.putparam(name, str(setting))
@@ -106,6 +129,12 @@ class Mosek(Adapter):
         claim = claims.get(status) or limits.get(stop, Status.FAILED)
         # Leave out the variable and the cone that stand for the objective's squares.
         return Answer(claim, str(status), iterations, x[: len(self.problem.c)], y[rows])
+
+
+def _plain(setting: Any) -> Any:
+    """Return the number that an enum, a bool or a whole float stands for. Anything else stays."""
+    is_whole = isinstance(setting, Real) and float(setting).is_integer()
+    return int(setting) if is_whole else setting
 
 
 def _fill(task: Any, problem: ConicProblem) -> None:

@@ -11,7 +11,7 @@ continuing from the last, and the caller's check between them decides when to st
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import scs
@@ -19,6 +19,7 @@ from scipy import sparse
 
 from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status
 from pyomo_mjls.backends.interrupts import interruptible
+from pyomo_mjls.backends.logs import Tee, printing_to
 from pyomo_mjls.backends.standard_form import ConicProblem, Point
 
 _CLAIMS = {
@@ -84,7 +85,11 @@ class Scs(Adapter):
     time_options = ("time_limit_secs",)
 
     def __init__(
-        self, problem: ConicProblem, settings: Mapping[str, Any], tee: bool, start: Point | None
+        self,
+        problem: ConicProblem,
+        settings: Mapping[str, Any],
+        tee: Tee | None,
+        start: Point | None,
     ) -> None:
         super().__init__(problem, settings, tee, start)
         is_small = problem.A.nnz + len(problem.b) < SMALL_PROBLEM
@@ -103,6 +108,10 @@ class Scs(Adapter):
     def accepts(cls, option: str) -> bool:
         return option in _OPTIONS
 
+    @classmethod
+    def limit(cls, option: str, setting: float) -> float:
+        return math.inf if (option, setting) == ("time_limit_secs", 0) else setting
+
     def try_harder(self, answer: Answer, excess: float) -> bool:
         if answer.claim is Status.ITERATION_LIMIT:
             return self._iterations < self.settings.get("max_iters", MAX_ITERATIONS)
@@ -117,15 +126,13 @@ class Scs(Adapter):
 
     def solve(self, seconds: float) -> Answer:
         try:
-            interruptible(lambda: self._prepare(seconds))
+            self._call(lambda: self._prepare(seconds))
         except (TypeError, ValueError) as error:
             if "allocation" in str(error):
                 return Answer(Status.FAILED, f"no factorisation ({error})")
             raise ValueError(f"SCS rejects the options {dict(self.settings)}: {error}") from error
         # The first argument says whether to start from the iterate (x, y, s) that follows it.
-        solution = interruptible(
-            lambda: self._workspace.solve(bool(self._iterate), **self._iterate)
-        )
+        solution = self._call(lambda: self._workspace.solve(bool(self._iterate), **self._iterate))
         info = solution["info"]
         self._iterations += info["iter"]
         if info["status_val"] == scs.SIGINT:
@@ -141,6 +148,10 @@ class Scs(Adapter):
         if answer.point:
             self._iterate = {name: solution[name] for name in "xys"}
         return answer
+
+    def _call(self, call: Callable[[], Any]) -> Any:
+        """Call into SCS, so that it prints to the log and Ctrl-C ends it."""
+        return interruptible(printing_to(self.tee)(call))
 
     def _run_length(self) -> float:
         """Return the number of iterations until the next check."""
@@ -181,14 +192,16 @@ class Scs(Adapter):
             "q": [*problem.cones.second_order, *problem.cones.rotated],
             "s": problem.cones.orders,
         }
-        self._workspace = scs.SCS(data, sizes, **{"verbose": self.tee, **self.settings, **changing})
+        self._workspace = scs.SCS(
+            data, sizes, **{"verbose": bool(self.tee), **self.settings, **changing}
+        )
 
 
 class SingleRunScs(Scs):
     """SCS in a single run, for when nothing is checked on the way."""
 
     def _run_length(self) -> float:
-        return min(self.iteration_limit(), MAX_ITERATIONS)
+        return min(self.iterations_left, MAX_ITERATIONS)
 
 
 class BriefScs(Scs):

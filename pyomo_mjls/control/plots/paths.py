@@ -53,6 +53,8 @@ def path_boxes(
     samples = [getattr(r, of)[:, :, entry] for r in _runs(controller, paths, runs, seed, zeta)]
 
     ax = canvas.axes(ax)
+    from matplotlib.colors import to_rgba  # Matplotlib 3.9.0 cannot read the pair ("C0", 0.35)
+
     width = 0.8 / len(paths)
     for number, (path, values) in enumerate(zip(paths, samples, strict=True)):
         color = f"C{number}"
@@ -62,7 +64,7 @@ def path_boxes(
             widths=0.85 * width,
             manage_ticks=False,
             patch_artist=True,
-            boxprops={"facecolor": (color, 0.35), "edgecolor": color},
+            boxprops={"facecolor": to_rgba(color, 0.35), "edgecolor": color},
             flierprops={"marker": ".", "markersize": 3, "markeredgecolor": color},
             medianprops={"color": color, "linewidth": 1.8},
             whiskerprops={"color": color},

@@ -271,7 +271,7 @@ class _Attempts:
                 return found
             if answer.claim is Status.TIME_LIMIT:
                 return self._stopped(answer.claim)
-            if limit := self._settings.limit_reached(solver):
+            if limit := self._settings.limit_reached(solver, answer):
                 return self._stopped(limit)
             if self._optimality.failed_recomputations >= MAX_FAILED_RECOMPUTATIONS:
                 return self._stopped(Status.INACCURATE)
@@ -335,6 +335,7 @@ class _Attempts:
         if candidate and candidate.objection:
             line += f"; {candidate.objection}"
         self._log.append(line)
+        self._settings.say(line)
         logger.debug(line)
 
 

@@ -34,14 +34,21 @@ class Choices:
         The outcome of the best choice, if any is feasible.
     upper_bound
         Its objective, or infinity.
-    gap
-        The relative distance between the bounds at which the search may end.
+    gap, absolute_gap
+        The search may end once the bounds are within either distance. The first is relative.
     resolution
         The least difference in the objective that HiGHS resolves in the master, the mixed-integer
         linear relaxation that gives the lower bounds. The search keeps it current.
     """
 
-    def __init__(self, problem: ConicProblem, integers: Indices, check: Check, gap: float) -> None:
+    def __init__(
+        self,
+        problem: ConicProblem,
+        integers: Indices,
+        check: Check,
+        gap: float,
+        absolute_gap: float,
+    ) -> None:
         self._problem = problem
         self._integers = integers
         self._check = check
@@ -52,6 +59,7 @@ class Choices:
         self.incumbent: Outcome | None = None
         self.upper_bound = math.inf
         self.gap = gap
+        self.absolute_gap = absolute_gap
         self.resolution = 0.0
 
     def __len__(self) -> int:
@@ -114,12 +122,13 @@ class Choices:
         return bound >= self.upper_bound - self.tolerance()
 
     def tolerance(self) -> float:
-        """Return how far apart the bounds may end: the gap or the solvers' error, the larger."""
+        """Return how far apart the bounds may end: a gap or the solvers' error, the largest."""
         if self.incumbent is None or self.incumbent.point is None:
             return 0.0
         return max(
             # Dividing by 1 + gap keeps the gap relative to either bound.
             self.gap / (1 + self.gap) * self.objective_size(self.upper_bound),
+            self.absolute_gap,
             2 * (self.upper_bound - self.incumbent.lower_bound),  # the conic solver's own error
             DATA_ROUND_OFF * self._problem.objective_terms(self.incumbent.point.x),
             self.resolution,

@@ -1,4 +1,4 @@
-"""A mixed-integer linear program, and its solution by HiGHS through SciPy.
+"""A mixed-integer linear program, and its solution by HiGHS.
 
 `Master` keeps its relaxation as a `Milp`. The search over integers relies on the lower bound that
 comes back, so this module guards it against HiGHS's habits. The tolerances are absolute, so the
@@ -11,18 +11,19 @@ from __future__ import annotations
 
 import math
 import time
-import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
+from pyomo_mjls.backends import highs
 from pyomo_mjls.backends.adapters.base import Status
-from pyomo_mjls.backends.adapters.highs import claim_of
-from pyomo_mjls.backends.interrupts import interruptible
+from pyomo_mjls.backends.adapters.highs import CLAIMS, Highs, native
+from pyomo_mjls.backends.logs import Tee
 from pyomo_mjls.backends.standard_form import Mask, Vector
+from pyomo_mjls.solvers.continuous.outcome import LIMITS
 from pyomo_mjls.solvers.tolerances import HIGHS_TOLERANCE
 
 STRICT_TOLERANCE = 1e-9
@@ -36,6 +37,21 @@ SMALLEST_COEFFICIENT = 2e-9
 
 NODES_WITHOUT_PRESOLVE = 200
 """The limit on nodes in a run without presolve, which tests a failure or an infeasibility."""
+
+
+def only_steers(option: str, setting: Any) -> bool:
+    """Say whether a user's option may go to the master, whose bound nothing checks.
+
+    It may not loosen a tolerance, change what counts as zero or infinite, or drop the integers.
+    Limits on iterations are for the conic solves.
+    """
+    if option in (*Highs.iteration_options, "solver", "solve_relaxation"):
+        return False
+    default = highs.default_of(option)
+    if option.endswith("tolerance"):
+        return float(setting) <= default
+    is_scale = option.startswith("user_") or isinstance(default, float)
+    return not is_scale or option.startswith("mip_")
 
 
 @dataclass(frozen=True)
@@ -54,17 +70,20 @@ class MilpOptions:
     deadline
         On the clock of ``time.monotonic``.
     tee
-        Whether HiGHS prints its log.
+        Where HiGHS's log goes, if it is wanted.
     is_strict
         Whether to use `STRICT_TOLERANCE`.
+    steering
+        The user's options for HiGHS. Each must be one that `only_steers`.
     """
 
     unit: float
     gap: float
     cutoff: float
     deadline: float
-    tee: bool
+    tee: Tee | None
     is_strict: bool
+    steering: Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -110,52 +129,47 @@ class Milp:
     def solve(self, asked: MilpOptions) -> MilpResult:
         """Solve the program. It is INFEASIBLE also if no point is below the cutoff."""
         options = {
+            "mip_feasibility_tolerance": HIGHS_TOLERANCE,
+            **native(asked.steering),
             "mip_rel_gap": asked.gap,
-            "disp": asked.tee,
             "objective_bound": (asked.cutoff - self.constant) / asked.unit + HIGHS_TOLERANCE,
-            "mip_feasibility_tolerance": STRICT_TOLERANCE if asked.is_strict else HIGHS_TOLERANCE,
         }
-        found = self._run(asked.unit, asked.deadline, options)
+        if asked.is_strict:
+            options["mip_feasibility_tolerance"] = STRICT_TOLERANCE
+        found = self._run(asked, options)
         if found.status in (Status.UNBOUNDED, Status.FAILED):
             # The master's cuts so far may leave it unbounded. So any feasible point is asked for,
             # which will lead to another cut.
             options["objective_bound"] = math.inf
-            found = self._run(math.inf, asked.deadline, options)
+            found = self._run(replace(asked, unit=math.inf), options)
         denies_any_point = found.status is Status.INFEASIBLE and asked.cutoff == math.inf
         if found.status is Status.FAILED or denies_any_point:
-            options |= {"presolve": False, "node_limit": NODES_WITHOUT_PRESOLVE, "disp": False}
-            if (again := self._run(asked.unit, asked.deadline, options)).x is not None:
+            options |= {"presolve": "off", "mip_max_nodes": NODES_WITHOUT_PRESOLVE}
+            if (again := self._run(replace(asked, tee=None), options)).x is not None:
                 # The limit on nodes is not the user's, so reaching it must not end the search.
                 is_late = again.status is Status.TIME_LIMIT
                 found = again if is_late else replace(again, status=Status.OPTIMAL)
         # Nothing is known of the points above the cutoff, except that they are above it.
         return replace(found, bound=min(found.bound, asked.cutoff))
 
-    def _run(self, unit: float, deadline: float, options: dict[str, float]) -> MilpResult:
-        """Run HiGHS once on the objective over `unit`. An infinite unit asks for any point."""
-        if (seconds := deadline - time.monotonic()) <= 0:
+    def _run(self, asked: MilpOptions, options: dict[str, Any]) -> MilpResult:
+        """Run HiGHS once on the objective over its unit. An infinite unit asks for any point."""
+        if (seconds := asked.deadline - time.monotonic()) <= 0:
             return MilpResult(Status.TIME_LIMIT)
+        unit = asked.unit
         lower = self.lower / self.units
         upper = self.upper / self.units
         A, b = self._scaled_rows(lower, upper)
-        call = partial(
-            milp,
-            self.c * self.units / unit,
-            integrality=self.is_integer,
-            bounds=Bounds(lower, upper),
-            constraints=LinearConstraint(A, -b, np.where(self.equalities, -b, np.inf)),
-            options=options | {"time_limit": seconds},
-        )
-        # SciPy passes on the options that it does not know, and warns that it does.
-        warnings.filterwarnings("ignore", "Unrecognized options", module="pyomo_mjls")
-        result = interruptible(call, abandon=True)  # Ctrl-C acts at once, while HiGHS runs on
-        status = claim_of(result)
-        if result.x is None:
+        c = self.c * self.units / unit
+        program = highs.LinearProgram(c, A, b, self.equalities, lower, upper, self.is_integer)
+        result = highs.run(program, options | {"time_limit": seconds}, asked.tee)
+        status = CLAIMS.get(result.status, Status.FAILED)
+        if result.x is None or status not in (Status.OPTIMAL, *LIMITS):
             return MilpResult(status, math.inf if status is Status.INFEASIBLE else -math.inf)
-        bound = (result.mip_dual_bound - HIGHS_TOLERANCE) * unit if unit < math.inf else -math.inf
+        bound = (result.bound - HIGHS_TOLERANCE) * unit if unit < math.inf else -math.inf
         return MilpResult(status, bound + self.constant, result.x * self.units)
 
-    def _scaled_rows(self, lower: Vector, upper: Vector) -> tuple[sparse.csc_matrix, Vector]:
+    def _scaled_rows(self, lower: Vector, upper: Vector) -> tuple[sparse.csc_array, Vector]:
         """Return A and b for the variables ``x / units``, whose bounds are `lower` and `upper`.
 
         HiGHS drops a tiny term a x_j. If x_j is unbounded on the side where that term grows, this
@@ -169,5 +183,4 @@ class Milp:
         is_enlarged = is_dropped & (abs(least_at) <= 1) & np.isinf(upper - lower)[A.col]
         change = np.where(is_enlarged, np.sign(A.data) * SMALLEST_COEFFICIENT - A.data, 0.0)
         b = self.b - np.bincount(A.row, change * np.where(is_enlarged, least_at, 0.0), len(self.b))
-        positions = A.row.astype(np.int32), A.col.astype(np.int32)
-        return sparse.csc_matrix((A.data + change, positions), A.shape), b
+        return sparse.csc_array((A.data + change, (A.row, A.col)), A.shape), b

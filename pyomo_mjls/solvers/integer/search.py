@@ -71,11 +71,15 @@ class Search:
         self._integers = integers
         self._log = log
         self._sense = sense
-        gap = DEFAULT_GAP if settings.gap is None else settings.gap
+        self._steering = dict(settings.integer_options)
+        settings.used.update(self._steering)
+        gaps = [settings.gap, self._steering.pop("mip_rel_gap", None)]
+        gap = min((gap for gap in gaps if gap is not None), default=DEFAULT_GAP)
+        absolute_gap = self._steering.pop("mip_abs_gap", 0.0)
         # The gap and the log are the search's. Its conic solves get neither.
-        self._settings = replace(settings, gap=None, tee=False)
+        self._settings = replace(settings, gap=None, tee=None)
         self._tee = settings.tee
-        self._choices = Choices(problem, integers, check, gap)
+        self._choices = Choices(problem, integers, check, gap, absolute_gap)
         self._tree = Tree(problem, integers)
         self._started = time.monotonic()
         self._n_relaxations = 0
@@ -183,7 +187,7 @@ class Search:
         size = choices.objective_size(guess)
         unit, choices.resolution = self._master.objective_unit(size)
         # Half of the search's gap goes to the master's own gap, and half to its cutoff.
-        absolute_gap = choices.gap / 2 * size
+        absolute_gap = max(choices.gap * size, choices.absolute_gap) / 2
         if not (is_exact or self._is_branching):
             # While the cuts are coarse, an exact solution of the master is wasted.
             remaining = min(choices.upper_bound - node.bound, size / 10)
@@ -198,8 +202,9 @@ class Search:
             gap,
             cutoff,
             deadline=self._settings.deadline - reserve,
-            tee=self._tee and is_exact,
+            tee=self._tee if is_exact else None,
             is_strict=self._is_strict,
+            steering=self._steering,
         )
 
     def _try_choice(self, node: SearchNode, x: Vector) -> Status | None:
@@ -327,4 +332,4 @@ class Search:
         self._log.append(line)
         logger.debug(line)
         if self._tee:
-            print(f"{time.monotonic() - self._started:8.2f} s  {line}", flush=True)
+            self._tee.write(f"{time.monotonic() - self._started:8.2f} s  {line}\n")

@@ -1,0 +1,323 @@
+"""Any solver behind CVXPY. A subclass in `solvers` says what is particular to one.
+
+An optimum is checked through its multipliers, and a claim of infeasibility through a certificate.
+Many solvers give neither, or too few digits of them. The same solver then finds them as the
+variables of a second problem, from `backends/duality.py`.
+"""
+
+from __future__ import annotations
+
+import functools
+import io
+import math
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status, UnsuitableSolverError
+from pyomo_mjls.backends.adapters.cvxpy.program import Program
+from pyomo_mjls.backends.cones import Cone, Membership
+from pyomo_mjls.backends.duality import (
+    dual_problem,
+    farkas_problem,
+    optimality_error,
+    primal_dual_problem,
+)
+from pyomo_mjls.backends.interrupts import fork_safe_lock, interruptible
+from pyomo_mjls.backends.logs import Tee, printing_to
+from pyomo_mjls.backends.standard_form import ConicProblem
+
+_CLAIMS = {
+    "optimal": Status.OPTIMAL,
+    "optimal_inaccurate": Status.INACCURATE,
+    "infeasible": Status.INFEASIBLE,
+    "infeasible_inaccurate": Status.INFEASIBLE,
+    "unbounded": Status.UNBOUNDED,
+    "unbounded_inaccurate": Status.UNBOUNDED,
+    "infeasible_or_unbounded": Status.INFEASIBLE_OR_UNBOUNDED,
+    "user_limit": Status.ITERATION_LIMIT,
+}
+_CONCLUSIVE = "optimal", "infeasible", "unbounded", "infeasible_or_unbounded"
+
+_COMPILING = "canon_backend", "enforce_dpp", "ignore_dpp"
+_VERBOSITY = "verbose", "solver_verbose"
+_CVXPY_OPTIONS = (*_COMPILING, *_VERBOSITY, "use_quad_obj", "warm_start")
+"""The options that CVXPY reads itself, whatever the solver."""
+
+_GOOD_MULTIPLIERS = 1e-7
+"""Multipliers with a larger `optimality_error` may fail the check, so better ones are sought."""
+
+_LEAST_SECONDS = 1e-3
+"""The shortest limit that is passed. Some solvers count milliseconds, and take zero for none."""
+
+_MOST_SECONDS = 2e6
+"""No longer limit is passed. This is three weeks, and some solvers refuse far more."""
+
+_compiling = fork_safe_lock()
+"""CVXPY numbers its variables and constraints with one counter for all threads."""
+
+
+class Cvxpy(Adapter):
+    """A solver behind CVXPY."""
+
+    name = "cvxpy"
+    solver: ClassVar[str]
+    """CVXPY's name for it."""
+    defaults: ClassVar[Mapping[str, Any]] = {}
+    """The settings that it gets unless the user gives others."""
+    group: ClassVar[str | None] = None
+    """The keyword under which CVXPY wants the solver's own options, in a dict, if there is one."""
+    ungrouped: ClassVar[tuple[str, ...]] = ()
+    """The options of CVXPY's interface to the solver, which stay outside that dict."""
+    clock: ClassVar[str | None] = None
+    """The option through which a run gets its seconds."""
+    time_options: ClassVar[tuple[str, ...]] = ("time_limit", "time_limit_secs", "TimeLimit")
+    """These serve for any solver, beside its own."""
+    iteration_options: ClassVar[tuple[str, ...]] = ("max_iter", "max_iters", "maxiters")
+    has_capturable_log: ClassVar[bool] = True
+    """Whether the solver's log can be sent to a file."""
+    can_be_interrupted: ClassVar[bool] = False
+    """Whether Ctrl-C ends a run. Otherwise it is left to finish in the background."""
+    lock: ClassVar[threading.Lock | None] = None
+    """Held during a run, if the solver or CVXPY's interface to it has state that threads share."""
+
+    @classmethod
+    def installed_solvers(cls) -> list[str]:
+        """Return the names of the solvers that CVXPY finds installed."""
+        if not super().available():
+            return []
+        import cvxpy
+
+        return cvxpy.installed_solvers()
+
+    @classmethod
+    def available(cls) -> bool:
+        return _obstacle(cls) is None
+
+    @classmethod
+    def title(cls) -> str:
+        return cls.solver
+
+    @classmethod
+    def requirement(cls) -> str:
+        return _obstacle(cls) or ""
+
+    @classmethod
+    def respelt(cls, options: Mapping[Any, Any]) -> dict[Any, Any]:
+        """Take the options out of their `group`, so that limits are found in either place."""
+        flat = dict(options)
+        if isinstance(flat.get(cls.group), Mapping):
+            flat.update(flat.pop(cls.group))
+        return flat
+
+    @classmethod
+    def accepts(cls, option: str) -> bool:
+        return option in _CVXPY_OPTIONS or option in cls.ungrouped or cls.has_option(option)
+
+    @classmethod
+    def has_option(cls, option: str) -> bool:
+        """Return whether the solver has an option. True leaves that to `check`."""
+        return True
+
+    @classmethod
+    def check(cls, options: Mapping[str, Any]) -> None:
+        """Try the options on a tiny problem, so that an error in a real run is never theirs."""
+        settings = {name: options[name] for name in options if name not in cls.iteration_options}
+        if not settings or (error := cls.error_on_trial(settings)) is None:
+            return
+        culprits = {n: s for n, s in settings.items() if cls.error_on_trial({n: s})} or settings
+        raise ValueError(
+            f"{cls.solver} rejects the options {culprits} ({error}). Check their names and "
+            "values in the solver's manual."
+        ) from error
+
+    @classmethod
+    def limit(cls, option: str, setting: float) -> float:
+        return math.inf if (option, setting) == ("time_limit_secs", 0) else setting
+
+    @classmethod
+    def shortfalls(cls, options: Mapping[str, Any]) -> dict[str, str]:
+        effects = {}
+        if cls.clock is None:
+            effects["timelimit"] = f"{cls.solver} is stopped only between its runs"
+        if not cls.has_capturable_log:
+            effects["logfile"] = f"the file gets a line for each run, but not {cls.solver}'s log"
+        return effects
+
+    @classmethod
+    def error_on_trial(cls, settings: Mapping[str, Any]) -> Exception | None:
+        """Solve min x subject to x ≥ 1, showing nothing, and return the error if there is one."""
+        at_least_one = Membership(Cone.NONNEGATIVE, sparse.csr_array([[1.0]]), -np.ones(1))
+        problem = ConicProblem.of(np.ones(1), [at_least_one])
+        adapter = cls(problem, settings, None, None)
+        try:
+            with printing_to(hidden := Tee(io.StringIO(), is_shown=False)):
+                adapter._solution(adapter._compiled(problem), math.inf, hidden)
+        except Exception as error:
+            return error
+        return None
+
+    def solve(self, seconds: float) -> Answer:
+        deadline = time.monotonic() + seconds
+        answer = self._run(self.problem, deadline)
+        if answer.claim in (Status.INFEASIBLE, Status.INFEASIBLE_OR_UNBOUNDED):
+            return self._with_certificate(answer, deadline)
+        if answer.x is None:
+            return answer
+        if not self.problem.has_objective:
+            return replace(answer, y=np.zeros(len(self.problem.b)))
+        if self._error(answer) > _GOOD_MULTIPLIERS:
+            return self._with_better_multipliers(answer, deadline)
+        return answer
+
+    def keywords(self, settings: dict[str, Any], deadline: float) -> dict[str, Any]:
+        """Return what CVXPY's interface is given, for the solver's settings and a deadline."""
+        if self.clock is not None and (seconds := deadline - time.monotonic()) < _MOST_SECONDS:
+            settings[self.clock] = self.on_clock(max(seconds, _LEAST_SECONDS))
+        if self.group is None:
+            return settings
+        outside = {name: settings.pop(name) for name in self.ungrouped if name in settings}
+        return {**outside, self.group: settings}
+
+    def on_clock(self, seconds: float) -> float:
+        """Return the setting of `clock` that allows so many seconds."""
+        return seconds
+
+    def call(self, interface: Any, data: Any, is_verbose: bool, keywords: dict[str, Any]) -> Any:
+        """Have CVXPY's interface run the solver, and return its raw result."""
+        return interface.solve_via_data(data, False, is_verbose, keywords, {})
+
+    def iterations(self, raw: Any, solution: Any) -> int | None:
+        """Return a run's iterations, if the raw result or CVXPY's solution tells them."""
+        return solution.attr.get("num_iters")
+
+    def _with_certificate(self, answer: Answer, deadline: float) -> Answer:
+        """Look for a certificate. Without one, "infeasible or unbounded" means unbounded."""
+        found = self._run(farkas_problem(self.problem), deadline)
+        is_either = answer.claim is Status.INFEASIBLE_OR_UNBOUNDED
+        claim = Status.UNBOUNDED if is_either and found.x is None else Status.INFEASIBLE
+        return Answer(claim, answer.detail, answer.iterations + found.iterations, y=found.x)
+
+    def _with_better_multipliers(self, answer: Answer, deadline: float) -> Answer:
+        """Solve for the multipliers, and keep whichever point is nearer to optimal."""
+        problem = self.problem
+        has_squares = bool(problem.F.nnz)
+        found = self._run((primal_dual_problem if has_squares else dual_problem)(problem), deadline)
+        answer = replace(answer, iterations=answer.iterations + found.iterations)
+        if found.x is None:
+            return replace(answer, detail=f"{answer.detail}, and for the duals {found.detail}")
+        x, y = np.split(found.x, [-len(problem.b)])
+        other = replace(answer, x=x if has_squares else answer.x, y=y)
+        return min(answer, other, key=self._error)
+
+    def _error(self, answer: Answer) -> float:
+        return math.inf if answer.point is None else optimality_error(self.problem, answer.point)
+
+    def _run(self, problem: ConicProblem, deadline: float) -> Answer:
+        """Solve one problem, with the time and the iterations that are left."""
+        if self.iterations_left <= 0:
+            return Answer(Status.ITERATION_LIMIT, "iteration limit reached")
+        if time.monotonic() >= deadline:
+            return Answer(Status.TIME_LIMIT, "time limit reached")
+        compiled = self._compiled(problem)
+        try:
+            raw, solution = self._solution(compiled, deadline, self.tee)
+        except BaseException as error:
+            # A panic in Rust is no Exception, and its class cannot be imported.
+            if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+                raise
+            answer = Answer(Status.FAILED, f"{self.solver} failed ({error})")
+        else:
+            answer = self._answer(compiled[0], raw, solution)
+        self.iterations_spent += answer.iterations
+        # Each interface has its own idea of a run that was stopped. Some call it infeasible.
+        if answer.detail.removeprefix(f"{self.solver} ") not in _CONCLUSIVE:
+            if time.monotonic() >= deadline:
+                return replace(answer, claim=Status.TIME_LIMIT)
+            if any(self.iterations_spent >= limit for limit in self.iteration_limits().values()):
+                return replace(answer, claim=Status.ITERATION_LIMIT)
+        return answer
+
+    def _answer(self, program: Program, raw: Any, solution: Any) -> Answer:
+        iterations = self.iterations(raw, solution)
+        if iterations is None and solution.status not in _CONCLUSIVE:
+            # A solver that does not count, and did not finish, is taken to have reached its limit.
+            iterations = int(self.iterations_left) if self.iterations_left < math.inf else 0
+        return Answer(
+            _CLAIMS.get(solution.status, Status.FAILED),
+            f"{self.solver} {solution.status}",
+            int(iterations or 0),
+            program.variables(solution),
+            program.multipliers(solution),
+        )
+
+    def _compiled(self, problem: ConicProblem) -> tuple[Program, Any, Any, Any]:
+        """Return the program, the solver's data, and CVXPY's chain and record of reductions."""
+        import cvxpy
+
+        chosen = {name: self.settings[name] for name in _COMPILING if name in self.settings}
+        chosen["solver_opts"] = {"use_quad_obj": self.settings.get("use_quad_obj", True)}
+        with _compiling:
+            program = Program(problem)
+            try:
+                return program, *program.stated.get_problem_data(self.solver, **chosen)
+            except cvxpy.SolverError as error:
+                raise UnsuitableSolverError(
+                    f"CVXPY's solver {self.solver} cannot take this model, which has "
+                    f"{problem.nonlinear_parts() or 'only linear parts'}. Use 'mjls', or choose "
+                    f"with solver= among {', '.join(self.installed_solvers())}."
+                ) from error
+
+    def _solution(
+        self, compiled: tuple[Program, Any, Any, Any], deadline: float, tee: Tee | None
+    ) -> tuple[Any, Any]:
+        """Run the solver, and return its raw result and CVXPY's solution.
+
+        CVXPY's own ``solve`` would warn through filters that all threads share, and would withhold
+        the result of a run that was stopped.
+        """
+        _, data, chain, reductions = compiled
+        settings = {**self.defaults, **self.limited_settings()}
+        is_verbose = self.tee is not None and (self.has_capturable_log or self.tee.is_shown)
+        for name in _VERBOSITY:
+            is_verbose = bool(settings.get(name, is_verbose))
+        own = {name: settings[name] for name in settings if name not in _CVXPY_OPTIONS}
+        interface = type(chain.solver)()  # CVXPY's one instance may hold another thread's model
+
+        def run() -> Any:
+            with printing_to(tee):
+                return self.call(interface, data, is_verbose, self.keywords(own, deadline))
+
+        lock = self.lock or threading.Lock()
+        wait = min(max(deadline - time.monotonic(), 0), threading.TIMEOUT_MAX)
+        if not lock.acquire(timeout=wait):
+            raise TimeoutError("it was busy in another thread")
+        try:
+            raw = self.interruptibly(run)
+        finally:
+            lock.release()
+        return raw, chain.invert(raw, reductions)
+
+    def interruptibly(self, run: Any) -> Any:
+        """Make a run, so that Ctrl-C returns at once."""
+        return interruptible(run, abandon=not self.can_be_interrupted)
+
+
+@functools.cache
+def _obstacle(adapter: type[Cvxpy]) -> str | None:
+    """Say what a solver lacks, if anything. Only a solve shows whether it has a licence."""
+    if not (installed := adapter.installed_solvers()):
+        return "the package cvxpy. Install it: pip install cvxpy"
+    if adapter.solver not in installed:
+        return (
+            f"the solver {adapter.solver}, which CVXPY does not find. Install it, or choose with "
+            f"solver= among {', '.join(installed)}"
+        )
+    if error := adapter.error_on_trial({}):
+        return f"a licence for {adapter.solver}, or whatever else it lacks ({str(error).strip()})"
+    return None
