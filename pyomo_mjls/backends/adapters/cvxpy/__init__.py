@@ -1,7 +1,8 @@
 """The solvers that CVXPY can reach. CVXPY is optional, and so is imported only where it is used.
 
 - `program` states the standard form in CVXPY, and reads a solution back.
-- `adapter` runs any solver on it, and recovers the multipliers that a solver does not give.
+- `adapter` runs any solver on it.
+- `evidence` recovers the multipliers or the certificate that a solver does not give.
 - `solvers` has what differs among them: their options, limits, logs and counts of iterations.
 """
 

@@ -1,9 +1,4 @@
-"""Any solver behind CVXPY. A subclass in `solvers` says what is particular to one.
-
-An optimum is checked through its multipliers, and a claim of infeasibility through a certificate.
-Many solvers give neither, or too few digits of them. The same solver then finds them as the
-variables of a second problem, from `backends/duality.py`.
-"""
+"""Any solver behind CVXPY. A subclass in `solvers` says what is particular to one."""
 
 from __future__ import annotations
 
@@ -12,7 +7,7 @@ import io
 import math
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -20,14 +15,10 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status, UnsuitableSolverError
+from pyomo_mjls.backends.adapters.clarabel import Clarabel
+from pyomo_mjls.backends.adapters.cvxpy.evidence import Solve, with_certificate, with_multipliers
 from pyomo_mjls.backends.adapters.cvxpy.program import Program
 from pyomo_mjls.backends.cones import Cone, Membership
-from pyomo_mjls.backends.duality import (
-    dual_problem,
-    farkas_problem,
-    optimality_error,
-    primal_dual_problem,
-)
 from pyomo_mjls.backends.interrupts import fork_safe_lock, interruptible
 from pyomo_mjls.backends.logs import Tee, printing_to
 from pyomo_mjls.backends.standard_form import ConicProblem
@@ -48,9 +39,6 @@ _COMPILING = "canon_backend", "enforce_dpp", "ignore_dpp"
 _VERBOSITY = "verbose", "solver_verbose"
 _CVXPY_OPTIONS = (*_COMPILING, *_VERBOSITY, "use_quad_obj", "warm_start")
 """The options that CVXPY reads itself, whatever the solver."""
-
-_GOOD_MULTIPLIERS = 1e-7
-"""Multipliers with a larger `optimality_error` may fail the check, so better ones are sought."""
 
 _LEAST_SECONDS = 1e-3
 """The shortest limit that is passed. Some solvers count milliseconds, and take zero for none."""
@@ -81,8 +69,6 @@ class Cvxpy(Adapter):
     iteration_options: ClassVar[tuple[str, ...]] = ("max_iter", "max_iters", "maxiters")
     has_capturable_log: ClassVar[bool] = True
     """Whether the solver's log can be sent to a file."""
-    can_be_interrupted: ClassVar[bool] = False
-    """Whether Ctrl-C ends a run. Otherwise it is left to finish in the background."""
     lock: ClassVar[threading.Lock | None] = None
     """Held during a run, if the solver or CVXPY's interface to it has state that threads share."""
 
@@ -166,14 +152,12 @@ class Cvxpy(Adapter):
         deadline = time.monotonic() + seconds
         answer = self._run(self.problem, deadline)
         if answer.claim in (Status.INFEASIBLE, Status.INFEASIBLE_OR_UNBOUNDED):
-            return self._with_certificate(answer, deadline)
-        if answer.x is None:
-            return answer
-        if not self.problem.has_objective:
+            return with_certificate(self.problem, answer, self._helpers(deadline))
+        if answer.x is not None and not self.problem.has_objective:
             return replace(answer, y=np.zeros(len(self.problem.b)))
-        if self._error(answer) > _GOOD_MULTIPLIERS:
-            return self._with_better_multipliers(answer, deadline)
-        return answer
+        if answer.x is None or answer.claim is Status.TIME_LIMIT:
+            return answer
+        return with_multipliers(self.problem, answer, self._helpers(deadline))
 
     def keywords(self, settings: dict[str, Any], deadline: float) -> dict[str, Any]:
         """Return what CVXPY's interface is given, for the solver's settings and a deadline."""
@@ -192,31 +176,24 @@ class Cvxpy(Adapter):
         """Have CVXPY's interface run the solver, and return its raw result."""
         return interface.solve_via_data(data, False, is_verbose, keywords, {})
 
+    def interruptibly(self, run: Callable[[], Any]) -> Any:
+        """Make a run. CVXPY cannot stop one, so Ctrl-C leaves it to finish in the background."""
+        return interruptible(run, abandon=True)
+
+    def explained(self, error: BaseException) -> str:
+        """Say why a run raised an error."""
+        return str(error.__cause__ or error).strip()
+
     def iterations(self, raw: Any, solution: Any) -> int | None:
         """Return a run's iterations, if the raw result or CVXPY's solution tells them."""
         return solution.attr.get("num_iters")
 
-    def _with_certificate(self, answer: Answer, deadline: float) -> Answer:
-        """Look for a certificate. Without one, "infeasible or unbounded" means unbounded."""
-        found = self._run(farkas_problem(self.problem), deadline)
-        is_either = answer.claim is Status.INFEASIBLE_OR_UNBOUNDED
-        claim = Status.UNBOUNDED if is_either and found.x is None else Status.INFEASIBLE
-        return Answer(claim, answer.detail, answer.iterations + found.iterations, y=found.x)
-
-    def _with_better_multipliers(self, answer: Answer, deadline: float) -> Answer:
-        """Solve for the multipliers, and keep whichever point is nearer to optimal."""
-        problem = self.problem
-        has_squares = bool(problem.F.nnz)
-        found = self._run((primal_dual_problem if has_squares else dual_problem)(problem), deadline)
-        answer = replace(answer, iterations=answer.iterations + found.iterations)
-        if found.x is None:
-            return replace(answer, detail=f"{answer.detail}, and for the duals {found.detail}")
-        x, y = np.split(found.x, [-len(problem.b)])
-        other = replace(answer, x=x if has_squares else answer.x, y=y)
-        return min(answer, other, key=self._error)
-
-    def _error(self, answer: Answer) -> float:
-        return math.inf if answer.point is None else optimality_error(self.problem, answer.point)
+    def _helpers(self, deadline: float) -> Iterator[tuple[str, Solve]]:
+        """Yield who may solve for the evidence: this solver, and failing that Clarabel."""
+        yield self.solver, lambda problem: self._run(problem, deadline)
+        seconds = deadline - time.monotonic()
+        if seconds > 0 and self.iterations_left > 0 and self.solver != "CLARABEL":
+            yield "Clarabel", lambda problem: _by_clarabel(problem, seconds)
 
     def _run(self, problem: ConicProblem, deadline: float) -> Answer:
         """Solve one problem, with the time and the iterations that are left."""
@@ -231,7 +208,7 @@ class Cvxpy(Adapter):
             # A panic in Rust is no Exception, and its class cannot be imported.
             if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
                 raise
-            answer = Answer(Status.FAILED, f"{self.solver} failed ({error})")
+            answer = Answer(Status.FAILED, f"{self.solver} failed ({self.explained(error)})")
         else:
             answer = self._answer(compiled[0], raw, solution)
         self.iterations_spent += answer.iterations
@@ -303,9 +280,10 @@ class Cvxpy(Adapter):
             lock.release()
         return raw, chain.invert(raw, reductions)
 
-    def interruptibly(self, run: Any) -> Any:
-        """Make a run, so that Ctrl-C returns at once."""
-        return interruptible(run, abandon=not self.can_be_interrupted)
+
+def _by_clarabel(problem: ConicProblem, seconds: float) -> Answer:
+    """Run Clarabel quietly. Its iterations are not those that the user's limit counts."""
+    return replace(Clarabel(problem, Clarabel.variants[0], None, None).solve(seconds), iterations=0)
 
 
 @functools.cache

@@ -8,9 +8,12 @@ from __future__ import annotations
 
 import functools
 import math
+import os
 import tempfile
+import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -19,7 +22,7 @@ from pyomo_mjls.backends.adapters.cvxpy.adapter import Cvxpy
 from pyomo_mjls.backends.adapters.highs import Highs, native
 from pyomo_mjls.backends.adapters.mosek import Mosek
 from pyomo_mjls.backends.adapters.scs import Scs
-from pyomo_mjls.backends.interrupts import fork_safe_lock, in_new_thread
+from pyomo_mjls.backends.interrupts import fork_safe_lock, in_new_thread, interruptible
 
 
 @functools.cache
@@ -47,11 +50,13 @@ class _Scs(Cvxpy):
     ungrouped = ("eps",)
     clock = "time_limit_secs"
     iteration_options = Scs.iteration_options
-    can_be_interrupted = True
 
     @classmethod
     def has_option(cls, option: str) -> bool:
         return Scs.accepts(option)
+
+    def interruptibly(self, run: Callable[[], Any]) -> Any:
+        return interruptible(run)  # it stops at Ctrl-C
 
 
 class _Cvxopt(Cvxpy):
@@ -85,7 +90,7 @@ class _Cvxopt(Cvxpy):
 
         return {**settings, "kktsolver": timed} if settings["kktsolver"] == "robust" else settings
 
-    def interruptibly(self, run: Any) -> Any:
+    def interruptibly(self, run: Callable[[], Any]) -> Any:
         return run()  # its iterations are in Python, so Ctrl-C works as it is
 
 
@@ -136,6 +141,14 @@ class _Gurobi(Cvxpy):
 
         plain = option.replace("_", "").lower()
         return next((name for name in dir(GRB.Param) if name.lower() == plain), None)
+
+    def explained(self, error: BaseException) -> str:
+        from gurobipy import GRB
+
+        # Gurobi gives this error no text if the model has cones.
+        if getattr(error.__cause__, "errno", None) == GRB.Error.SIZE_LIMIT_EXCEEDED:
+            return "the model is too large for its licence"
+        return super().explained(error)
 
     def iterations(self, raw: Any, solution: Any) -> int | None:
         return raw["model"].BarIterCount + int(raw["model"].IterCount)
@@ -192,13 +205,21 @@ class _Xpress(Cvxpy):
 
 class _Scip(Cvxpy):
     solver = "SCIP"
-    defaults: ClassVar = {"numerics/feastol": 1e-9}
+    defaults: ClassVar = {
+        "numerics/feastol": 1e-9,
+        # Once a cone's variables are substituted, SCIP no longer sees that it is convex.
+        "presolving/donotaggr": True,
+        "presolving/donotmultaggr": True,
+        # With cones it would branch for ever on the last digits of its gap.
+        "limits/gap": 1e-9,
+        "limits/absgap": 1e-10,
+        "limits/totalnodes": 100,
+    }
     group = "scip_params"
     clock = "limits/time"
     time_options = (*Cvxpy.time_options, "limits/time")
     iteration_options = ("lp/iterlim",)
     gap_options: ClassVar = {"limits/gap": "mip_rel_gap", "limits/absgap": "mip_abs_gap"}
-    can_be_interrupted = True
 
     @classmethod
     def limit(cls, option: str, setting: float) -> float:
@@ -212,10 +233,24 @@ class _Scip(Cvxpy):
             raise KeyboardInterrupt
         return raw
 
+    def interruptibly(self, run: Callable[[], Any]) -> Any:
+        """Run in the main thread, or else in the one that all others share.
+
+        SCIP has room for some dozens of threads in a process's life, and crashes in the next.
+        """
+        if threading.current_thread() is threading.main_thread():
+            return run()
+        return _lasting_thread(os.getpid()).submit(run).result()
+
+
+@functools.cache
+def _lasting_thread(process: int) -> ThreadPoolExecutor:
+    """Return a thread that lasts as long as this process. A forked child needs its own."""
+    return ThreadPoolExecutor(1)
+
 
 class _Highs(Cvxpy):
     solver = "HIGHS"
-    defaults: ClassVar = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
     group = "highs_options"
     clock = "time_limit"
     iteration_options = (*Highs.iteration_options, "qp_iteration_limit")
