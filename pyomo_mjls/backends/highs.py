@@ -11,7 +11,7 @@ from run to run, and other users of highspy in the process, such as Pyomo, are n
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -37,7 +37,8 @@ _INTERRUPTS = "cbSimplexInterrupt", "cbIpmInterrupt", "cbPdlpInterrupt", "cbMipI
 class LinearProgram:
     """Minimise ``c @ x`` where ``A @ x + b`` is ≥ 0, or 0 in the `equalities`.
 
-    Also ``lower ≤ x ≤ upper``, and x is whole where `is_integer`.
+    Also ``lower ≤ x ≤ upper``, and x is whole where `is_integer`. The search may `start` from some
+    values of those integers.
     """
 
     c: Vector
@@ -47,6 +48,7 @@ class LinearProgram:
     lower: Vector
     upper: Vector
     is_integer: Mask
+    start: Vector | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +88,28 @@ def takes(option: str, setting: Any) -> bool:
     return _set(_silent(), option, setting)
 
 
-def run(program: LinearProgram, options: Mapping[str, Any], tee: Tee | None) -> HighsResult:
-    """Run HiGHS until it ends, or until Ctrl-C. An option that this version lacks is left out."""
+def run(
+    program: LinearProgram,
+    options: Mapping[str, Any],
+    tee: Tee | None,
+    is_enough: Callable[[float, float], bool] | None = None,
+) -> HighsResult:
+    """Run HiGHS until it ends, or until Ctrl-C. An option that this version lacks is left out.
+
+    A search over integers is also interrupted once ``is_enough(lower bound, upper bound)``.
+    """
     highs = _silent()
     for name, setting in options.items():
         if name not in (*_SWITCHES, "log_file"):
             _set(highs, name, setting)
     _direct_log(highs, options, tee)
+
+    def watch(event: Any) -> None:
+        if is_enough and is_enough(event.data_out.mip_dual_bound, event.data_out.mip_primal_bound):
+            event.interrupt()
+
+    if is_enough is not None:
+        highs.cbMipInterrupt.subscribe(watch)
 
     def work() -> HighsResult:
         try:
@@ -159,13 +176,16 @@ def _solved(highs: highspy.Highs, program: LinearProgram) -> HighsResult:
     """Pass a program to HiGHS, solve it, and read the result."""
     if _load(highs, program) == HighsStatus.kError:
         return HighsResult(ModelStatus.kModelError, "model error")
+    if program.start is not None:
+        columns = np.flatnonzero(program.is_integer).astype(np.int32)
+        highs.setSolution(len(columns), columns, program.start)
     highs.run()
     status = highs.getModelStatus()
     info = highs.getInfo()
     solution = highs.getSolution()
     methods = "simplex", "ipm", "crossover", "pdlp"
     iterations = sum(max(getattr(info, f"{method}_iteration_count"), 0) for method in methods)
-    bound = info.mip_dual_bound
+    bound = info.mip_dual_bound if info.mip_node_count >= 0 else -np.inf  # if a search began
     is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
     x = np.array(solution.col_value) if is_feasible or status == ModelStatus.kOptimal else None
     y = np.array(solution.row_dual) if solution.dual_valid else None

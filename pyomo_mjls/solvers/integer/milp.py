@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from highspy import HighsModelStatus as ModelStatus
 from scipy import sparse
 
 from pyomo_mjls.backends import highs
@@ -37,6 +38,13 @@ SMALLEST_COEFFICIENT = 2e-9
 
 NODES_WITHOUT_PRESOLVE = 200
 """The limit on nodes in a run without presolve, which tests a failure or an infeasibility."""
+
+
+_FASTER = {"mip_heuristic_run_feasibility_jump": False, "mip_find_analytic_centre": False}
+"""These two cost more than they save on a master, which is solved many times."""
+
+_CLAIMS = {**CLAIMS, ModelStatus.kInterrupt: Status.OPTIMAL}
+"""HiGHS is interrupted when it has done what was asked."""
 
 
 def only_steers(option: str, setting: Any) -> bool:
@@ -62,11 +70,14 @@ class MilpOptions:
     ----------
     unit
         HiGHS is given the objective divided by this.
-    gap
-        The gap at which it may stop, relative to the objective without its constant.
+    gap, final_gap
+        The gaps at which it may stop, relative to the objective without its constant. The first
+        holds once it has a point below the cutoff, and the second is the least that is of any use.
     cutoff
         Points with a higher objective are of no interest. It is infinite until the search knows a
         feasible point.
+    start
+        The integers of that point, if the program allows them.
     deadline
         On the clock of ``time.monotonic``.
     tee
@@ -79,7 +90,9 @@ class MilpOptions:
 
     unit: float
     gap: float
+    final_gap: float
     cutoff: float
+    start: Vector | None
     deadline: float
     tee: Tee | None
     is_strict: bool
@@ -129,10 +142,10 @@ class Milp:
     def solve(self, asked: MilpOptions) -> MilpResult:
         """Solve the program. It is INFEASIBLE also if no point is below the cutoff."""
         options = {
+            **_FASTER,
             "mip_feasibility_tolerance": HIGHS_TOLERANCE,
             **native(asked.steering),
-            "mip_rel_gap": asked.gap,
-            "objective_bound": (asked.cutoff - self.constant) / asked.unit + HIGHS_TOLERANCE,
+            "mip_rel_gap": asked.gap if asked.cutoff == math.inf else asked.final_gap,
         }
         if asked.is_strict:
             options["mip_feasibility_tolerance"] = STRICT_TOLERANCE
@@ -140,8 +153,7 @@ class Milp:
         if found.status in (Status.UNBOUNDED, Status.FAILED):
             # The master's cuts so far may leave it unbounded. So any feasible point is asked for,
             # which will lead to another cut.
-            options["objective_bound"] = math.inf
-            found = self._run(replace(asked, unit=math.inf), options)
+            found = self._run(replace(asked, unit=math.inf, cutoff=math.inf, start=None), options)
         denies_any_point = found.status is Status.INFEASIBLE and asked.cutoff == math.inf
         if found.status is Status.FAILED or denies_any_point:
             options |= {"presolve": "off", "mip_max_nodes": NODES_WITHOUT_PRESOLVE}
@@ -161,13 +173,30 @@ class Milp:
         upper = self.upper / self.units
         A, b = self._scaled_rows(lower, upper)
         c = self.c * self.units / unit
-        program = highs.LinearProgram(c, A, b, self.equalities, lower, upper, self.is_integer)
-        result = highs.run(program, options | {"time_limit": seconds}, asked.tee)
-        status = CLAIMS.get(result.status, Status.FAILED)
-        if result.x is None or status not in (Status.OPTIMAL, *LIMITS):
+        program = highs.LinearProgram(
+            c, A, b, self.equalities, lower, upper, self.is_integer, asked.start
+        )
+        cutoff = (asked.cutoff - self.constant) / unit if asked.cutoff < math.inf else math.inf
+
+        # HiGHS takes no cutoff for a program with integers. It prunes by the `start` instead.
+        def is_enough(bound: float, best: float) -> bool:
+            is_close = best < cutoff and best - bound <= asked.gap * abs(best)
+            return is_close or bound - HIGHS_TOLERANCE >= cutoff
+
+        options = options | {"time_limit": seconds}
+        result = highs.run(program, options, asked.tee, is_enough if cutoff < math.inf else None)
+        status = _CLAIMS.get(result.status, Status.FAILED)
+        if status not in (Status.OPTIMAL, *LIMITS):
             return MilpResult(status, math.inf if status is Status.INFEASIBLE else -math.inf)
+        if status is Status.OPTIMAL and result.bound - HIGHS_TOLERANCE >= cutoff:
+            return MilpResult(Status.INFEASIBLE, math.inf)
+        if result.x is None:
+            return MilpResult(status if status in LIMITS else Status.FAILED)
         bound = (result.bound - HIGHS_TOLERANCE) * unit if unit < math.inf else -math.inf
-        return MilpResult(status, bound + self.constant, result.x * self.units)
+        is_wanted = status is Status.OPTIMAL or c @ result.x < cutoff
+        return MilpResult(
+            status, bound + self.constant, result.x * self.units if is_wanted else None
+        )
 
     def _scaled_rows(self, lower: Vector, upper: Vector) -> tuple[sparse.csc_array, Vector]:
         """Return A and b for the variables ``x / units``, whose bounds are `lower` and `upper`.

@@ -187,20 +187,27 @@ class Search:
         size = choices.objective_size(guess)
         unit, choices.resolution = self._master.objective_unit(size)
         # Half of the search's gap goes to the master's own gap, and half to its cutoff.
-        absolute_gap = max(choices.gap * size, choices.absolute_gap) / 2
+        absolute_gap = final_gap = max(choices.gap * size, choices.absolute_gap) / 2
         if not (is_exact or self._is_branching):
             # While the cuts are coarse, an exact solution of the master is wasted.
             remaining = min(choices.upper_bound - node.bound, size / 10)
             absolute_gap = max(absolute_gap, MASTER_GAP_SHARE * remaining)
         # HiGHS takes a gap that is relative to the objective without its constant.
-        gap = absolute_gap / abs(guess - constant) if size else choices.gap / 2
+        gaps = [
+            distance / abs(guess - constant) if size else choices.gap / 2
+            for distance in (absolute_gap, final_gap)
+        ]
+        best = choices.incumbent and choices.incumbent.point
+        start = best.x[self._integers].round() if best else None
         cutoff = choices.upper_bound - choices.tolerance() / 2
         # The master's point is of no use without the time to solve for its choice.
         reserve = min(self._seconds_per_choice, self._settings.seconds_left / 2)
         return MilpOptions(
             unit,
-            gap,
-            cutoff,
+            gap=gaps[0],
+            final_gap=gaps[1],
+            cutoff=cutoff,
+            start=start if start is not None and node.holds(start) else None,
             deadline=self._settings.deadline - reserve,
             tee=self._tee if is_exact else None,
             is_strict=self._is_strict,

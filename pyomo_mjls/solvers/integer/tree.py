@@ -58,6 +58,11 @@ class SearchNode:
         """Whether every integer has both bounds."""
         return bool(np.isfinite(self.upper - self.lower).all())
 
+    def holds(self, choice: Vector) -> bool:
+        """Say whether a choice is one of this node's."""
+        is_in_box = ((self.lower <= choice) & (choice <= self.upper)).all()
+        return bool(is_in_box) and all(a @ choice + b >= 0 for a, b in self.rows)
+
     def within(self, entry: int, lower: float, upper: float) -> SearchNode:
         """Return the part in which ``lower ≤ z[entry] ≤ upper``. It may be empty."""
         node = replace(self, lower=self.lower.copy(), upper=self.upper.copy(), relaxed=None)
