@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable
 from typing import Any
 
 from pyomo_mjls.backends.adapters import Mosek, behind_cvxpy
 from pyomo_mjls.solvers.errors import UnsupportedModelError
+from pyomo_mjls.solvers.options import read_amount
 from pyomo_mjls.solvers.plugins import ConicSolver, solver_named
 from pyomo_mjls.solvers.reading.translation import translate
 from pyomo_mjls.support.errors import ModelTooLargeError
 from pyomo_mjls.support.table import Table
+
+logger = logging.getLogger(__name__)
 
 _COLUMNS = ("solver", "status", "value", "residual", "time")
 
@@ -48,6 +52,7 @@ def compare_solvers(
     # This call is made only to raise for a model that no solver can take. `_table_row` catches the
     # same error, which then can only mean that one solver is unsuited.
     translate(model, deferred=False)
+    read_amount("compare_solvers", "timelimit", timelimit)
     if isinstance(solvers, str):
         solvers = [solvers]
     plugins = [
@@ -55,7 +60,7 @@ def compare_solvers(
         for name in (_available_names() if solvers is None else solvers)
     ]
     return Table(
-        _COLUMNS, [(name, *_table_row(plugin, model, timelimit)) for name, plugin in plugins]
+        _COLUMNS, [(name, *_table_row(name, plugin, model, timelimit)) for name, plugin in plugins]
     )
 
 
@@ -77,7 +82,9 @@ def _conic_solver_named(name: str) -> ConicSolver:
     )
 
 
-def _table_row(plugin: ConicSolver, model: Any, timelimit: float | None) -> tuple[Any, ...]:
+def _table_row(
+    name: str, plugin: ConicSolver, model: Any, timelimit: float | None
+) -> tuple[Any, ...]:
     """Solve without loading, and return the status, the value, the residual and the time."""
     if not plugin.available():
         return "unavailable", None, None, None
@@ -85,6 +92,9 @@ def _table_row(plugin: ConicSolver, model: Any, timelimit: float | None) -> tupl
         report = plugin.solve(model, timelimit=timelimit, load_solutions=False).solver
     except (UnsupportedModelError, ModelTooLargeError):
         return "unsupported", None, None, None
+    except Exception as error:  # one solver's trouble must not cost the other rows
+        logger.warning("compare_solvers: '%s' raised %r.", name, error)
+        return "failed", None, None, None
     has_point = report.primal_residual is not None
     residual = max(report.primal_residual, report.dual_residual) if has_point else None
     return report.outcome, report.objective_value, residual, report.solve_time

@@ -33,7 +33,7 @@ class Options:
     plugin
         Its name, for messages.
     solvers
-        The available adapters, each with the options for its runs.
+        The adapters that may be run, each with the options for its runs.
     are_given
         Whether the user named a solver or gave one an option, other than for time or integers.
     for_integers
@@ -52,28 +52,18 @@ class Options:
     gap: float | None = None
     _passed_as: dict[str, str] = field(default_factory=dict)  # by the user's name for the option
 
-    @classmethod
-    def read(
-        cls,
-        plugin: str,
-        adapters: Sequence[type[Adapter]],
-        layers: Sequence[Mapping[Any, Any]],
-        *,
-        is_named: bool,
-    ) -> Options:
-        """Check and sort the options. Each layer overrides those before it."""
+    def read(self, adapters: Sequence[type[Adapter]], layers: Sequence[Mapping[Any, Any]]) -> None:
+        """Check and sort options, which must be known to `adapters`. Later layers override."""
         merged: dict[Any, Any] = {}
         for layer in layers:
             for adapter in adapters:
                 layer = adapter.respelt(layer)
             merged |= layer
-        options = cls(plugin, {kind: {} for kind in adapters if kind.available()}, is_named)
-        options.gap = read_amount(plugin, "gap", merged.pop("gap", None))
+        self.gap = read_amount(self.plugin, "gap", merged.pop("gap", None))
         for name, setting in merged.items():
-            options._add(adapters, name, setting)
-        for adapter, own in options.solvers.items():
+            self._add(adapters, name, setting)
+        for adapter, own in self.solvers.items():
             adapter.check(own)
-        return options
 
     def time_limit(self, timelimit: float | None) -> float:
         """Return the shorter of the keyword and the options for time."""

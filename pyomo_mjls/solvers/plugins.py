@@ -201,7 +201,12 @@ class ConicSolver(SolverPlugin):
         names = [layer["solver"] for layer in layers if layer.get("solver") is not None]
         adapters, method = self._choice(names)
         rest = [{key: layer[key] for key in layer if key != "solver"} for layer in layers]
-        return Options.read(self.name, adapters, [*rest, method], is_named=bool(names))
+        known = self.adapters if adapters[0] in self.adapters else adapters
+        options = Options(
+            self.name, {kind: {} for kind in adapters if kind.available()}, bool(names)
+        )
+        options.read(known, [*rest, method])
+        return options
 
     def _choice(self, names: list[Any]) -> tuple[tuple[type[Adapter], ...], dict[str, Any]]:
         """Return the adapters that the settings of ``solver`` leave, or raise if none can be run.

@@ -127,7 +127,8 @@ class Choices:
             return 0.0
         return max(
             # Dividing by 1 + gap keeps the gap relative to either bound.
-            self.gap / (1 + self.gap) * self.objective_size(self.upper_bound),
+            (self.gap / (1 + self.gap) if self.gap < math.inf else 1.0)
+            * self.objective_size(self.upper_bound),
             self.absolute_gap,
             2 * (self.upper_bound - self.incumbent.lower_bound),  # the conic solver's own error
             DATA_ROUND_OFF * self._problem.objective_terms(self.incumbent.point.x),

@@ -104,6 +104,14 @@ class _Glpk(Cvxpy):
     lock = _Cvxopt.lock  # it is reached through CVXOPT
 
     @classmethod
+    def has_option(cls, option: str) -> bool:
+        # CVXOPT would silently drop any other.
+        return option in (
+            *("it_lim", "meth", "msg_lev", "obj_ll", "obj_ul", "out_dly", "out_frq", "presolve"),
+            *("pricing", "r_test", "tol_bnd", "tol_dj", "tol_piv"),
+        )
+
+    @classmethod
     def limit(cls, option: str, setting: float) -> float:
         return setting / 1000 if option == "tm_lim" else super().limit(option, setting)
 
@@ -141,6 +149,11 @@ class _Gurobi(Cvxpy):
 
         plain = option.replace("_", "").lower()
         return next((name for name in dir(GRB.Param) if name.lower() == plain), None)
+
+    def call(self, interface: Any, data: Any, is_verbose: bool, keywords: dict[str, Any]) -> Any:
+        if "LogFile" in keywords and not is_verbose:  # CVXPY would switch all output off
+            keywords = {"LogToConsole": 0, "OutputFlag": 1, **keywords}
+        return super().call(interface, data, is_verbose, keywords)
 
     def explained(self, error: BaseException) -> str:
         from gurobipy import GRB
