@@ -143,7 +143,7 @@ def _direct_log(highs: highspy.Highs, options: Mapping[str, Any], tee: Tee | Non
 def _is_on(setting: Any) -> bool:
     """Return the truth of a setting as HiGHS reads it, which may be from a text such as "off"."""
     _set(highs := _silent(), "log_to_console", setting)
-    return highs.getOptionValue("log_to_console")[1]
+    return bool(highs.getOptionValue("log_to_console")[1])
 
 
 def _silent() -> highspy.Highs:
@@ -165,7 +165,7 @@ def _set(highs: highspy.Highs, option: str, setting: Any) -> bool:
         elif kind == OptionType.kInt and setting == np.inf:
             setting = highspy.kHighsIInf
         elif kind == OptionType.kInt and float(setting).is_integer():
-            setting = int(setting)
+            setting = int(float(setting))
     try:
         return highs.setOptionValue(option, setting) != HighsStatus.kError
     except TypeError:
@@ -174,7 +174,7 @@ def _set(highs: highspy.Highs, option: str, setting: Any) -> bool:
 
 def _solved(highs: highspy.Highs, program: LinearProgram) -> HighsResult:
     """Pass a program to HiGHS, solve it, and read the result."""
-    if _load(highs, program) == HighsStatus.kError:
+    if highs.passModel(_model(program)) == HighsStatus.kError:
         return HighsResult(ModelStatus.kModelError, "model error")
     if program.start is not None:
         columns = np.flatnonzero(program.is_integer).astype(np.int32)
@@ -190,27 +190,26 @@ def _solved(highs: highspy.Highs, program: LinearProgram) -> HighsResult:
     x = np.array(solution.col_value) if is_feasible or status == ModelStatus.kOptimal else None
     y = np.array(solution.row_dual) if solution.dual_valid else None
     if status == ModelStatus.kInfeasible and not program.is_integer.any():
-        _, has_ray, ray = highs.getDualRay()
+        _, has_ray, ray = highs.getDualRay()  # type: ignore[attr-defined]  # not in its stubs
         y = np.array(ray) if has_ray else None
     return HighsResult(status, highs.modelStatusToString(status).lower(), iterations, x, y, bound)
 
 
-def _load(highs: highspy.Highs, program: LinearProgram) -> HighsStatus:
+def _model(program: LinearProgram) -> highspy.HighsLp:
+    """Return a program as HiGHS states it, with bounds on A x."""
     A = sparse.csc_array(program.A)
-    return highs.passModel(
-        A.shape[1],
-        A.shape[0],
-        A.nnz,
-        int(highspy.MatrixFormat.kColwise),
-        int(highspy.ObjSense.kMinimize),
-        0.0,  # the objective's constant
-        program.c,
-        program.lower,
-        program.upper,
-        -program.b,
-        np.where(program.equalities, -program.b, np.inf),
-        A.indptr.astype(np.int32),
-        A.indices.astype(np.int32),
-        A.data,
-        program.is_integer.astype(np.int32),
-    )
+    model = highspy.HighsLp()
+    model.num_row_, model.num_col_ = A.shape
+    model.col_cost_ = program.c
+    model.col_lower_ = program.lower
+    model.col_upper_ = program.upper
+    model.row_lower_ = -program.b
+    model.row_upper_ = np.where(program.equalities, -program.b, np.inf)
+    model.a_matrix_.format_ = highspy.MatrixFormat.kColwise
+    model.a_matrix_.start_ = A.indptr.tolist()
+    model.a_matrix_.index_ = A.indices.tolist()
+    model.a_matrix_.value_ = A.data.tolist()
+    if program.is_integer.any():
+        kinds = highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger
+        model.integrality_ = [kinds[is_integer] for is_integer in program.is_integer.tolist()]
+    return model

@@ -83,7 +83,8 @@ def test_a_solvers_gap_is_that_of_the_search(name, options, runs):
         pytest.skip("it is not installed")
     model, optimum = knapsack()
     bounds = solver.solve(model, options=options).problem
-    assert next(run for run in runs if run["integers"])["mip_rel_gap"] == pytest.approx(0.1, 0.1)
+    master = next(run for run in runs if run["integers"])
+    assert master["mip_abs_gap" if "mip_abs_gap" in options else "mip_rel_gap"] > 0.05
     assert bounds.lower_bound - 1e-6 <= optimum <= model.cost() + 1e-9 <= 0.8 * optimum
 
 

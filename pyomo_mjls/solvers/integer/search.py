@@ -187,16 +187,17 @@ class Search:
         size = choices.objective_size(guess)
         unit, choices.resolution = self._master.objective_unit(size)
         # Half of the search's gap goes to the master's own gap, and half to its cutoff.
-        absolute_gap = final_gap = max(choices.gap * size, choices.absolute_gap) / 2
+        absolute_gap = choices.gap / 2 * size
         if not (is_exact or self._is_branching):
             # While the cuts are coarse, an exact solution of the master is wasted.
             remaining = min(choices.upper_bound - node.bound, size / 10)
             absolute_gap = max(absolute_gap, MASTER_GAP_SHARE * remaining)
         # HiGHS takes a gap that is relative to the objective without its constant.
-        gaps = [
+        gap, final_gap = (
             distance / abs(guess - constant) if size else choices.gap / 2
-            for distance in (absolute_gap, final_gap)
-        ]
+            for distance in (absolute_gap, choices.gap / 2 * size)
+        )
+        least_distance = max(choices.absolute_gap / 2 / unit, HIGHS_TOLERANCE)
         best = choices.incumbent and choices.incumbent.point
         start = best.x[self._integers].round() if best else None
         cutoff = choices.upper_bound - choices.tolerance() / 2
@@ -204,14 +205,14 @@ class Search:
         reserve = min(self._seconds_per_choice, self._settings.seconds_left / 2)
         return MilpOptions(
             unit,
-            gap=gaps[0],
-            final_gap=gaps[1],
+            gap=gap,
+            final_gap=final_gap,
             cutoff=cutoff,
             start=start if start is not None and node.holds(start) else None,
             deadline=self._settings.deadline - reserve,
             tee=self._tee if is_exact else None,
             is_strict=self._is_strict,
-            steering=self._steering,
+            steering={**self._steering, "mip_abs_gap": least_distance},
         )
 
     def _try_choice(self, node: SearchNode, x: Vector) -> Status | None:

@@ -137,8 +137,8 @@ class Tree:
     def enclose(self, node: SearchNode, z: Vector) -> None:
         """Split a node that lacks some bounds into a finite box around z, and parts far from z.
 
-        Given integers without both bounds, HiGHS often misses the optimum (seen with SciPy 1.12
-        to 1.17). The far parts can nearly always be dismissed by their relaxations instead.
+        Given integers without both bounds, HiGHS often misses the optimum (seen up to its version
+        1.12). The far parts can nearly always be dismissed by their relaxations instead.
         A node that is finite, or has used up its `margins`, stays as it is.
         """
         if not node.margins:

@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -48,6 +48,15 @@ _MOST_SECONDS = 2e6
 
 _compiling = fork_safe_lock()
 """CVXPY numbers its variables and constraints with one counter for all threads."""
+
+
+class _Compiled(NamedTuple):
+    """A program, the solver's data for it, and what CVXPY needs to map a result back."""
+
+    program: Program
+    data: Any
+    chain: Any
+    reductions: Any
 
 
 class Cvxpy(Adapter):
@@ -210,7 +219,7 @@ class Cvxpy(Adapter):
                 raise
             answer = Answer(Status.FAILED, f"{self.solver} failed ({self.explained(error)})")
         else:
-            answer = self._answer(compiled[0], raw, solution)
+            answer = self._answer(compiled.program, raw, solution)
         self.iterations_spent += answer.iterations
         # Each interface has its own idea of a run that was stopped. Some call it infeasible.
         if answer.detail.removeprefix(f"{self.solver} ") not in _CONCLUSIVE:
@@ -233,8 +242,8 @@ class Cvxpy(Adapter):
             program.multipliers(solution),
         )
 
-    def _compiled(self, problem: ConicProblem) -> tuple[Program, Any, Any, Any]:
-        """Return the program, the solver's data, and CVXPY's chain and record of reductions."""
+    def _compiled(self, problem: ConicProblem) -> _Compiled:
+        """Have CVXPY put a problem in the solver's form, or raise if it has no such form."""
         import cvxpy
 
         chosen = {name: self.settings[name] for name in _COMPILING if name in self.settings}
@@ -242,7 +251,8 @@ class Cvxpy(Adapter):
         with _compiling:
             program = Program(problem)
             try:
-                return program, *program.stated.get_problem_data(self.solver, **chosen)
+                data, chain, reductions = program.stated.get_problem_data(self.solver, **chosen)
+                return _Compiled(program, data, chain, reductions)
             except cvxpy.SolverError as error:
                 raise UnsuitableSolverError(
                     f"CVXPY's solver {self.solver} cannot take this model, which has "
@@ -250,9 +260,7 @@ class Cvxpy(Adapter):
                     f"with solver= among {', '.join(self.installed_solvers())}."
                 ) from error
 
-    def _solution(
-        self, compiled: tuple[Program, Any, Any, Any], deadline: float, tee: Tee | None
-    ) -> tuple[Any, Any]:
+    def _solution(self, compiled: _Compiled, deadline: float, tee: Tee | None) -> tuple[Any, Any]:
         """Run the solver, and return its raw result and CVXPY's solution.
 
         CVXPY's own ``solve`` would warn through filters that all threads share, and would withhold

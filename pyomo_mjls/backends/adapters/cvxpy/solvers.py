@@ -96,10 +96,10 @@ class _Cvxopt(Cvxpy):
 
 class _Glpk(Cvxpy):
     solver = "GLPK"
-    group = "glpk"
+    group: ClassVar[str | None] = "glpk"
     clock = "tm_lim"
     time_options = (*Cvxpy.time_options, "tm_lim")
-    iteration_options = ("it_lim",)
+    iteration_options: ClassVar[tuple[str, ...]] = ("it_lim",)
     has_capturable_log = False
     lock = _Cvxopt.lock  # it is reached through CVXOPT
 
@@ -342,4 +342,4 @@ class _Copt(Cvxpy):
     gap_options: ClassVar = {"RelGap": "mip_rel_gap", "AbsGap": "mip_abs_gap"}
 
 
-_LISTED = (*Cvxpy.__subclasses__(), _GlpkMi)
+_LISTED: tuple[type[Cvxpy], ...] = (*Cvxpy.__subclasses__(), _GlpkMi)
