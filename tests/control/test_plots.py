@@ -124,6 +124,12 @@ def test_a_trade_off_is_sorted_and_marks_failures(ax, convert):
     assert (ax.lines[1].get_xdata(), ax.get_xlabel()) == ([1], "bound")
 
 
+def test_boxes_are_filled_with_a_paler_shade_of_their_edges(ax):
+    plots.path_boxes(random_controller(horizon=2), ax=ax)
+    box = ax.patches[0]
+    assert box.get_facecolor() == pytest.approx((*box.get_edgecolor()[:3], 0.35))
+
+
 def test_mistakes_are_named(ax):
     controller = random_controller(horizon=6)
     with pytest.raises(ValueError, match="paths="):

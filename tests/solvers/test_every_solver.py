@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import linprog
 
 import pyomo_mjls as mj
-from pyomo_mjls.backends.adapters import Cvxpy
+from pyomo_mjls.backends.adapters import Cvxpy, behind_cvxpy
 from pyomo_mjls.backends.adapters.cvxpy.program import Program
 from tests.solvers import problems
 from tests.solvers.problems import build
@@ -171,6 +171,8 @@ def test_the_log_goes_where_it_is_asked_to(solver, tmp_path, capfd):
     model, _ = packing()
     log = tmp_path / "log"
     capfd.readouterr()
+    if solver.name.endswith("HIGHS") and not behind_cvxpy("HIGHS").can_log_to_file():
+        pytest.skip("this CVXPY is too old")
     if solver.word is None:
         with pytest.warns(UserWarning, match="logfile"):
             solve(solver, model, logfile=log)

@@ -76,8 +76,6 @@ class Cvxpy(Adapter):
     time_options: ClassVar[tuple[str, ...]] = ("time_limit", "time_limit_secs", "TimeLimit")
     """These serve for any solver, beside its own."""
     iteration_options: ClassVar[tuple[str, ...]] = ("max_iter", "max_iters", "maxiters")
-    has_capturable_log: ClassVar[bool] = True
-    """Whether the solver's log can be sent to a file."""
     lock: ClassVar[threading.Lock | None] = None
     """Held during a run, if the solver or CVXPY's interface to it has state that threads share."""
 
@@ -136,11 +134,16 @@ class Cvxpy(Adapter):
         return math.inf if (option, setting) == ("time_limit_secs", 0) else setting
 
     @classmethod
+    def can_log_to_file(cls) -> bool:
+        """Return whether the solver's log can be had, other than on the screen."""
+        return True
+
+    @classmethod
     def shortfalls(cls, options: Mapping[str, Any]) -> dict[str, str]:
         effects = {}
         if cls.clock is None:
             effects["timelimit"] = f"{cls.solver} is stopped only between its runs"
-        if not cls.has_capturable_log:
+        if not cls.can_log_to_file():
             effects["logfile"] = f"the file gets a line for each run, but not {cls.solver}'s log"
         return effects
 
@@ -268,7 +271,7 @@ class Cvxpy(Adapter):
         """
         _, data, chain, reductions = compiled
         settings = {**self.defaults, **self.limited_settings()}
-        is_verbose = self.tee is not None and (self.has_capturable_log or self.tee.is_shown)
+        is_verbose = self.tee is not None and (self.can_log_to_file() or self.tee.is_shown)
         for name in _VERBOSITY:
             is_verbose = bool(settings.get(name, is_verbose))
         own = {name: settings[name] for name in settings if name not in _CVXPY_OPTIONS}

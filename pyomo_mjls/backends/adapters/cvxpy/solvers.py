@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import math
 import os
+import re
 import tempfile
 import threading
 import time
@@ -100,8 +101,11 @@ class _Glpk(Cvxpy):
     clock = "tm_lim"
     time_options = (*Cvxpy.time_options, "tm_lim")
     iteration_options: ClassVar[tuple[str, ...]] = ("it_lim",)
-    has_capturable_log = False
     lock = _Cvxopt.lock  # it is reached through CVXOPT
+
+    @classmethod
+    def can_log_to_file(cls) -> bool:
+        return False  # it prints past Python's streams
 
     @classmethod
     def has_option(cls, option: str) -> bool:
@@ -269,6 +273,11 @@ class _Highs(Cvxpy):
     iteration_options = (*Highs.iteration_options, "qp_iteration_limit")
 
     @classmethod
+    def can_log_to_file(cls) -> bool:
+        # Earlier versions of CVXPY set the options in a way that does not open the file.
+        return tuple(map(int, re.findall(r"\d+", cls.version())[:3])) >= (1, 7, 5)
+
+    @classmethod
     def has_option(cls, option: str) -> bool:
         return Highs.accepts(option)
 
@@ -278,7 +287,7 @@ class _Highs(Cvxpy):
     def call(self, interface: Any, data: Any, is_verbose: bool, keywords: dict[str, Any]) -> Any:
         """Run in a new thread, as `backends/highs.py` explains. A log goes by way of a file."""
         run = functools.partial(super().call, interface, data)
-        if self.tee is None or self.tee.file is None or "log_file" in keywords:
+        if not (self.tee and self.tee.file and self.can_log_to_file()) or "log_file" in keywords:
             return in_new_thread(lambda: run(is_verbose, keywords))
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             log = Path(folder, "highs.log")
@@ -292,7 +301,10 @@ class _Scipy(Cvxpy):
     group = "scipy_options"
     clock = "time_limit"
     iteration_options = ("maxiter",)
-    has_capturable_log = False
+
+    @classmethod
+    def can_log_to_file(cls) -> bool:
+        return False  # it prints past Python's streams
 
     @classmethod
     def has_option(cls, option: str) -> bool:
@@ -320,7 +332,10 @@ class _Mosek(Cvxpy):
     time_options = (*Cvxpy.time_options, *Mosek.time_options)
     iteration_options = Mosek.iteration_options
     gap_options = Mosek.gap_options
-    has_capturable_log = False  # it goes to CVXPY's logger
+
+    @classmethod
+    def can_log_to_file(cls) -> bool:
+        return False  # it goes to CVXPY's logger
 
     @classmethod
     def respelt(cls, options: Mapping[Any, Any]) -> dict[Any, Any]:
