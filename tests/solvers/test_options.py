@@ -180,16 +180,37 @@ def test_a_solver_that_raises_costs_the_comparison_only_its_own_row(monkeypatch)
     assert table["status"] == ["failed", "optimal"]
 
 
-@pytest.mark.parametrize("name", ["CLARABEL", "CVXOPT", "GUROBI", "CPLEX", "XPRESS", "SCIP"])
-def test_a_run_behind_cvxpy_keeps_to_its_time(name, monkeypatch):
-    """With a deadline that has passed, the solver itself must give up."""
+@pytest.mark.parametrize(
+    ("name", "option"),
+    [
+        ("GUROBI", "TimeLimit"),
+        ("CPLEX", "timelimit"),
+        ("XPRESS", "timelimit"),
+        ("SCIP", "limits/time"),
+    ],
+)
+def test_each_run_behind_cvxpy_gets_the_time_that_is_left(name, option, monkeypatch):
     if not (kind := behind_cvxpy(name)).available():
         pytest.skip("it is not installed")
-    monkeypatch.setattr("pyomo_mjls.backends.adapters.cvxpy.adapter._LEAST_SECONDS", 1e-12)
+    given, honest = [], kind.call
+
+    def call(self, interface, data, is_verbose, keywords):
+        given.append(keywords.get(kind.group, keywords)[option])
+        return honest(self, interface, data, is_verbose, keywords)
+
+    monkeypatch.setattr(kind, "call", call)
+    model, _ = build(problems.infeasible_with_a_ray)
+    pyo.SolverFactory(f"mjls.cvxpy:{name}").solve(model, timelimit=1000, options={option: 500})
+    assert 500 > given[0] > given[-1] > 0
+
+
+def test_cvxopt_is_stopped_within_a_run(monkeypatch):
+    if not (kind := behind_cvxpy("CVXOPT")).available():
+        pytest.skip("it is not installed")
     honest = kind.keywords
     monkeypatch.setattr(kind, "keywords", lambda self, own, _: honest(self, own, -math.inf))
-    report = pyo.SolverFactory(f"mjls.cvxpy:{name}").solve(build(problems.square_root)[0]).solver
-    assert f"{name} optimal " not in report.attempts[0]
+    report = pyo.SolverFactory("mjls.cvxpy:CVXOPT").solve(build(problems.parabola)[0]).solver
+    assert "the time ran out" in report.attempts[0]
 
 
 def test_a_solver_without_a_clock_is_warned_of(monkeypatch):

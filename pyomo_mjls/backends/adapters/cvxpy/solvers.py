@@ -168,7 +168,8 @@ class _Gurobi(Cvxpy):
         return super().explained(error)
 
     def iterations(self, raw: Any, solution: Any) -> int | None:
-        return raw["model"].BarIterCount + int(raw["model"].IterCount)
+        # A model that was refused has no counts.
+        return sum(int(getattr(raw["model"], count, 0)) for count in ("BarIterCount", "IterCount"))
 
 
 class _Cplex(Cvxpy):
