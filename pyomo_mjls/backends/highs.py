@@ -60,7 +60,7 @@ class HighsResult:
     status, detail
         Its status, and the same in words.
     iterations
-        Those of all its methods together.
+        Those of all its methods that can be limited, which crossover cannot.
     x
         The optimum, or the best feasible point if there is one.
     y
@@ -183,7 +183,7 @@ def _solved(highs: highspy.Highs, program: LinearProgram) -> HighsResult:
     status = highs.getModelStatus()
     info = highs.getInfo()
     solution = highs.getSolution()
-    methods = "simplex", "ipm", "crossover", "pdlp"
+    methods = "simplex", "ipm", "pdlp"
     iterations = sum(max(getattr(info, f"{method}_iteration_count"), 0) for method in methods)
     bound = info.mip_dual_bound if info.mip_node_count >= 0 else -np.inf  # if a search began
     is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible

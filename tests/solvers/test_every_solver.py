@@ -77,8 +77,12 @@ SOLVERS = [
 
 @pytest.fixture(params=SOLVERS, ids=lambda solver: solver.name)
 def solver(request):
-    if not pyo.SolverFactory(request.param.name).available():
-        pytest.skip("it is not installed, or has no licence")
+    name = request.param.name
+    behind = name.partition(":")[2] or "CLARABEL"
+    if "cvxpy" in name and behind not in Cvxpy.installed_solvers():
+        pytest.skip("it is not installed")
+    if behind in ("mosek", "GUROBI", "CPLEX", "XPRESS") and not pyo.SolverFactory(name).available():
+        pytest.skip("it has no licence")
     return request.param
 
 
@@ -158,9 +162,9 @@ def test_verdicts_without_an_optimum(solver):
 def test_limits(solver):
     model, optimum = packing()
     assert solve(solver, model, timelimit=0).outcome == "time limit"
-    assert solve(solver, model, options=dict.fromkeys(solver.iterations, 1)).outcome == (
-        "iteration limit"
-    )
+    few = 0 if solver.name.endswith("SCIP") else 1  # it goes on when one of its LPs is stopped
+    report = solve(solver, model, options=dict.fromkeys(solver.iterations, few))
+    assert report.outcome == "iteration limit"
     assert model.x[0].value is None
     options = dict.fromkeys(solver.iterations, math.inf) | solver.no_time_limit
     report = solve(solver, model, options=options, timelimit=1000, gap=1e-6)

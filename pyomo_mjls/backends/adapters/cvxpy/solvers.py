@@ -247,7 +247,7 @@ class _Scip(Cvxpy):
 
     def call(self, interface: Any, data: Any, is_verbose: bool, keywords: dict[str, Any]) -> Any:
         raw = super().call(interface, data, is_verbose, keywords)
-        if raw["model"].getStatus() == "userinterrupt":  # SCIP takes the signal for itself
+        if raw.get("scip_status") == "userinterrupt":  # SCIP takes the signal for itself
             raise KeyboardInterrupt
         return raw
 
