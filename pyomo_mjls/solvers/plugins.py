@@ -173,7 +173,6 @@ class ConicSolver(SolverPlugin):
                 own.solvers, log, started + seconds, gap, integer_options=own.for_integers
             )
             translation, outcome = self._follow(route, translation, settings, warmstart)
-            settings.say(f"{self.name}: the solve ended as {outcome.status.value}")
         if outcome.status is not Status.TIME_LIMIT:  # or their solver's turn might have come
             own.warn_of_unused(settings.used, outcome.backend)
 
@@ -264,6 +263,7 @@ class ConicSolver(SolverPlugin):
                 outcome = solve(problem, check, start)
             else:
                 reason = f"'{violated.name}' has no free variable and does not hold"
+                settings.say(reason)
                 first_adapter, _ = settings.plan(problem)[0]  # named in the results, though not run
                 outcome = Outcome(Status.INFEASIBLE, first_adapter.name, log=(reason,))
             outcome = within_tolerance(outcome, translation, check, solve)

@@ -184,7 +184,7 @@ def test_the_log_goes_where_it_is_asked_to(solver, tmp_path, capfd):
         solve(solver, model, logfile=log)
         assert solver.word in log.read_text()
     assert capfd.readouterr().out == ""
-    assert "ended as optimal" in log.read_text()
+    assert "objective error" in log.read_text()
     if solver.word is not None:
         solve(solver, model, logfile=log, tee=True)
         assert capfd.readouterr().out == log.read_text()
