@@ -71,11 +71,15 @@ class Search:
         self._integers = integers
         self._log = log
         self._sense = sense
-        gap = DEFAULT_GAP if settings.gap is None else settings.gap
+        self._steering = dict(settings.integer_options)
+        settings.used.update(self._steering)
+        gaps = [settings.gap, self._steering.pop("mip_rel_gap", None)]
+        gap = min((gap for gap in gaps if gap is not None), default=DEFAULT_GAP)
+        absolute_gap = self._steering.pop("mip_abs_gap", 0.0)
         # The gap and the log are the search's. Its conic solves get neither.
-        self._settings = replace(settings, gap=None, tee=False)
+        self._settings = replace(settings, gap=None, tee=None)
         self._tee = settings.tee
-        self._choices = Choices(problem, integers, check, gap)
+        self._choices = Choices(problem, integers, check, gap, absolute_gap)
         self._tree = Tree(problem, integers)
         self._started = time.monotonic()
         self._n_relaxations = 0
@@ -189,17 +193,26 @@ class Search:
             remaining = min(choices.upper_bound - node.bound, size / 10)
             absolute_gap = max(absolute_gap, MASTER_GAP_SHARE * remaining)
         # HiGHS takes a gap that is relative to the objective without its constant.
-        gap = absolute_gap / abs(guess - constant) if size else choices.gap / 2
+        gap, final_gap = (
+            distance / abs(guess - constant) if size else choices.gap / 2
+            for distance in (absolute_gap, choices.gap / 2 * size)
+        )
+        least_distance = max(choices.absolute_gap / 2 / unit, HIGHS_TOLERANCE)
+        best = choices.incumbent and choices.incumbent.point
+        start = best.x[self._integers].round() if best else None
         cutoff = choices.upper_bound - choices.tolerance() / 2
         # The master's point is of no use without the time to solve for its choice.
         reserve = min(self._seconds_per_choice, self._settings.seconds_left / 2)
         return MilpOptions(
             unit,
-            gap,
-            cutoff,
+            gap=gap,
+            final_gap=final_gap,
+            cutoff=cutoff,
+            start=start if start is not None and node.holds(start) else None,
             deadline=self._settings.deadline - reserve,
-            tee=self._tee and is_exact,
+            tee=self._tee if is_exact else None,
             is_strict=self._is_strict,
+            steering={**self._steering, "mip_abs_gap": least_distance},
         )
 
     def _try_choice(self, node: SearchNode, x: Vector) -> Status | None:
@@ -327,4 +340,4 @@ class Search:
         self._log.append(line)
         logger.debug(line)
         if self._tee:
-            print(f"{time.monotonic() - self._started:8.2f} s  {line}", flush=True)
+            self._tee.write(f"{time.monotonic() - self._started:8.2f} s  {line}\n")

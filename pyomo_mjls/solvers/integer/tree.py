@@ -58,6 +58,11 @@ class SearchNode:
         """Whether every integer has both bounds."""
         return bool(np.isfinite(self.upper - self.lower).all())
 
+    def holds(self, choice: Vector) -> bool:
+        """Say whether a choice is one of this node's."""
+        is_in_box = ((self.lower <= choice) & (choice <= self.upper)).all()
+        return bool(is_in_box) and all(a @ choice + b >= 0 for a, b in self.rows)
+
     def within(self, entry: int, lower: float, upper: float) -> SearchNode:
         """Return the part in which ``lower ≤ z[entry] ≤ upper``. It may be empty."""
         node = replace(self, lower=self.lower.copy(), upper=self.upper.copy(), relaxed=None)
@@ -132,8 +137,8 @@ class Tree:
     def enclose(self, node: SearchNode, z: Vector) -> None:
         """Split a node that lacks some bounds into a finite box around z, and parts far from z.
 
-        Given integers without both bounds, HiGHS often misses the optimum (seen with SciPy 1.12
-        to 1.17). The far parts can nearly always be dismissed by their relaxations instead.
+        Given integers without both bounds, HiGHS often misses the optimum (seen up to its version
+        1.12). The far parts can nearly always be dismissed by their relaxations instead.
         A node that is finite, or has used up its `margins`, stays as it is.
         """
         if not node.margins:
