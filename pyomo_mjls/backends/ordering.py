@@ -24,9 +24,14 @@ LEAST_SHARE = 0.5
 """Links are written only if such cones have this share of all the dense entries in H."""
 
 
+def upper_quadratic(problem: ConicProblem) -> sparse.csc_matrix:
+    """Return the upper triangle of P = F'F, which is how solvers take it."""
+    return sparse.csc_matrix(sparse.triu(problem.F.T @ problem.F))
+
+
 def quadratic_with_links(problem: ConicProblem) -> sparse.csc_matrix:
-    """Return the upper triangle of P = F'F, with a zero for each link, where links pay."""
-    P = sparse.triu(problem.F.T @ problem.F, format="coo")
+    """Return `upper_quadratic`, with a zero for each link, where links pay."""
+    P = upper_quadratic(problem).tocoo()
     sizes = np.array(problem.cones.semidefinite, np.intp)
     # One row for each semidefinite cone, with an entry for each variable that it reads.
     entries = problem.A[len(problem.b) - sizes.sum() :].tocoo()

@@ -5,16 +5,24 @@ import pytest
 from hypothesis import given
 from scipy import sparse
 
+from pyomo_mjls.backends.adapters import epigraphs
+from pyomo_mjls.backends.adapters.epigraphs import WithoutEpigraphs
 from pyomo_mjls.backends.balancing import Balance, Iterate
 from pyomo_mjls.backends.cones import Cone, Membership
 from pyomo_mjls.backends.direct import solve_conic
-from pyomo_mjls.backends.epigraphs import WithoutEpigraphs
 from pyomo_mjls.backends.ordering import quadratic_with_links
 from pyomo_mjls.backends.projection import project
 from pyomo_mjls.backends.standard_form import ConicProblem
 from tests.random_problems import quickly, seeds
 
 TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+
+
+@pytest.fixture(autouse=True, scope="module")
+def presolve_at_any_size():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(epigraphs, "LEAST_NONZEROS", 0)
+        yield
 
 
 def nested_costs(rng, capped=False):
@@ -48,7 +56,7 @@ def test_a_restored_optimum_meets_the_conditions_of_the_stated_problem(capped, n
     stated = nested_costs(np.random.default_rng(seed), capped)
     presolved = WithoutEpigraphs(stated)
     assert len(presolved.problem.c) == n_left
-    found = solve_conic(presolved.problem, **TIGHT).point
+    found = solve_conic(presolved.problem, **TIGHT)
     point = presolved.restore(found)
     s = stated.values(point.x)
     assert s == pytest.approx(project(stated.cones, s), abs=1e-6)

@@ -8,7 +8,7 @@ orthogonal M maps our rows to Clarabel's, and its multipliers z come back as y =
 from __future__ import annotations
 
 import threading
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
 
 import clarabel
@@ -16,10 +16,13 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status
+from pyomo_mjls.backends.adapters.epigraphs import WithoutEpigraphs
 from pyomo_mjls.backends.cones import Cone, matrix_order, packing
+from pyomo_mjls.backends.forks import clarabel_settings
 from pyomo_mjls.backends.interrupts import interruptible
 from pyomo_mjls.backends.logs import Tee, printing_to
-from pyomo_mjls.backends.standard_form import Cones
+from pyomo_mjls.backends.ordering import quadratic_with_links, upper_quadratic
+from pyomo_mjls.backends.standard_form import Cones, ConicProblem, Point
 
 _CLAIMS = {
     "Solved": Status.OPTIMAL,
@@ -46,9 +49,15 @@ MANY_CONES_TOLERANCE = 1e-8
 SMALL_ORDER = 60
 """A semidefinite cone of a larger order never counts as small."""
 
-LONG_CHAIN = 500
-"""Beyond so many small semidefinite cones the plain factorisation, QDLDL, is the faster. The
-supernodal one takes time quadratic in their number once a row sums over them all."""
+HEAVY_CHAIN = 3e5
+"""Many small cones with more `dense_entries` than this take seconds, and are worth tuning for."""
+
+HASTY_SETTINGS = {
+    "equilibrate_enable": False,
+    "iterative_refinement_max_iter": 1,
+    **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-7),
+}
+"""For the first run on such cones from specifications, which come scaled. They halve the time."""
 
 MAX_DENSE_ENTRIES = 4e8
 """With more `dense_entries` Clarabel needs tens of gigabytes, and aborts the process if it lacks
@@ -85,30 +94,43 @@ class Clarabel(Adapter):
     iteration_options = ("max_iter",)
     time_options = ("time_limit",)
 
-    @cached_property
-    def _tolerance(self) -> float:
-        """The tolerance of the next run, until `try_harder` overwrites it."""
-        is_many = len(self.problem.cones.semidefinite) > MANY_CONES
-        return MANY_CONES_TOLERANCE if is_many else FIRST_TOLERANCE
+    def __init__(
+        self,
+        problem: ConicProblem,
+        settings: Mapping[str, Any],
+        tee: Tee | None,
+        start: Point | None,
+    ) -> None:
+        super().__init__(problem, settings, tee, start)
+        is_many = len(problem.cones.semidefinite) > MANY_CONES
+        self._tolerance = MANY_CONES_TOLERANCE if is_many else FIRST_TOLERANCE
+        self._is_chain = (
+            has_small_cones(problem.cones) and dense_entries(problem.cones) > HEAVY_CHAIN
+        )
+        self._is_hasty = self._is_chain and problem.prescaled.any()
 
     @classmethod
     def accepts(cls, option: str) -> bool:
         return not option.startswith("_") and hasattr(clarabel.DefaultSettings(), option)
 
     def try_harder(self, answer: Answer, excess: float) -> bool:
+        if self._is_hasty:
+            self._is_hasty = False
+            return True
         if answer.detail != "Solved" or self._tolerance == LAST_TOLERANCE:
             return False
         self._tolerance = LAST_TOLERANCE
         return True
 
     def solve(self, seconds: float) -> Answer:
-        problem = self.problem
+        presolved = WithoutEpigraphs(self.problem)
+        problem = presolved.problem
         if dense_entries(problem.cones) > MAX_DENSE_ENTRIES:
             return Answer(Status.FAILED, "too large for its memory (use 'mjls.scs')")
         row_map = _row_map(problem.cones)
         settings = self._settings(seconds)
         arguments = (
-            sparse.csc_matrix(sparse.triu(problem.F.T @ problem.F)),
+            quadratic_with_links(problem) if self._is_chain else upper_quadratic(problem),
             problem.c,
             sparse.csc_matrix(-row_map @ problem.A),
             row_map @ problem.b,
@@ -127,13 +149,8 @@ class Clarabel(Adapter):
         # At a limit Clarabel may report what it has almost reached, and not the limit.
         if detail.startswith("Almost") and solution.iterations >= settings.max_iter:
             claim = Status.ITERATION_LIMIT
-        return Answer(
-            claim,
-            detail,
-            solution.iterations,
-            x=np.array(solution.x),
-            y=row_map.T @ np.array(solution.z),
-        )
+        y = row_map.T @ np.array(solution.z)
+        return presolved.restore(Answer(claim, detail, solution.iterations, solution.x, y))
 
     def _settings(self, seconds: float) -> Any:
         """Return Clarabel's settings for the next run. The user's override those chosen here."""
@@ -151,9 +168,9 @@ class Clarabel(Adapter):
         if has_small_cones(cones) or not cones.semidefinite:
             # On small cones, chordal decomposition and threads cost more than they save.
             chosen |= {"chordal_decomposition_enable": False, "max_threads": 1}
-            if len(cones.semidefinite) > LONG_CHAIN:
-                chosen["direct_solve_method"] = "qdldl"
-        for name, setting in {**chosen, **self.limited_settings()}.items():
+        if self._is_hasty:
+            chosen |= HASTY_SETTINGS
+        for name, setting in {**chosen, **self.limited_settings(), **clarabel_settings()}.items():
             try:
                 setattr(settings, name, setting)
             except (TypeError, OverflowError) as error:

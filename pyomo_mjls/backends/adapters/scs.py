@@ -6,6 +6,7 @@ symmetric, orthogonal U turns rotated cones into second-order ones.
 
 SCS's own residuals often stall long after the answer is right. So it works in short runs, each
 continuing from the last, and the caller's check between them decides when to stop.
+On a large problem the rows get new weights between runs: see `balancing`.
 """
 
 from __future__ import annotations
@@ -18,8 +19,11 @@ import scs
 from scipy import sparse
 
 from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status
+from pyomo_mjls.backends.adapters.epigraphs import WithoutEpigraphs
+from pyomo_mjls.backends.balancing import Balance, Iterate
 from pyomo_mjls.backends.interrupts import interruptible
 from pyomo_mjls.backends.logs import Tee, printing_to
+from pyomo_mjls.backends.ordering import upper_quadratic
 from pyomo_mjls.backends.standard_form import ConicProblem, Point
 
 _CLAIMS = {
@@ -59,12 +63,21 @@ RUN_LENGTH = 150
 """A run has this many iterations, or a third of all earlier ones if that is more. SCS adapts its
 step size only in runs of over a hundred."""
 
+BALANCED_RUN_LENGTH = 100
+"""The same where new weights take the place of that, with a tenth of all earlier iterations."""
+
+LEAST_BALANCED = 10_000
+"""The rows of specifications get weights if A has at least so many non-zeros."""
+
 WARM_RUN_LENGTH = 25
 """From a warm start, the first run is this short, and the total doubles until runs are as long
 as `RUN_LENGTH`."""
 
 SMALL_PROBLEM_RUN_LENGTH = 2500
 """The length of a run on a small problem, whose iterations are cheap beside the check."""
+
+BRIEF_ITERATIONS = 4000
+"""Where another solver waits, no run starts after so many, or ten times that on a small problem."""
 
 MAX_ITERATIONS = 50_000
 """No further run starts after so many iterations in all, unless the user allows more."""
@@ -79,7 +92,7 @@ class Scs(Adapter):
         {"normalize": False, "alpha": 1.8, "scale": 1.0},
         {},
     )
-    max_runs = 30
+    max_runs = 60
     pauses = True
     iteration_options = ("max_iters",)
     time_options = ("time_limit_secs",)
@@ -95,14 +108,22 @@ class Scs(Adapter):
         is_small = problem.A.nnz + len(problem.b) < SMALL_PROBLEM
         self._tolerance = SMALL_PROBLEM_TOLERANCE if is_small else TOLERANCE
         self._certificate_tolerance = CERTIFICATE_TOLERANCE
-        self._least_length = SMALL_PROBLEM_RUN_LENGTH if is_small else RUN_LENGTH
+        self._is_small = is_small
+        # SCS's own scaling, or its own step size, would undo the weights.
+        is_left_to_us = not (settings.get("normalize", True) or settings.get("adaptive_scale"))
+        is_large_design = problem.A.nnz >= LEAST_BALANCED and problem.prescaled.any()
+        self._is_balanced = is_left_to_us and is_large_design
         self._iterations = 0
-        self._unrotation = problem.cones.unrotation()  # U
+        self._presolved = WithoutEpigraphs(problem)
+        reduced = self._presolved.problem
+        self._balance = Balance(reduced)
+        self._balanced_at = 0  # the iterations at which the weights were last fitted
+        self._unrotation = reduced.cones.unrotation()  # U
         self._workspace: Any = None
-        self._iterate: dict[str, Any] = {}
+        self._iterate: Iterate | None = None
         if start is not None:
-            slack = self._unrotation @ problem.values(start.x)
-            self._iterate = {"x": start.x, "y": self._unrotation @ start.y, "s": slack}
+            start = self._presolved.reduce(start)
+            self._iterate = Iterate(start.x, start.y, reduced.values(start.x))
 
     @classmethod
     def accepts(cls, option: str) -> bool:
@@ -125,14 +146,19 @@ class Scs(Adapter):
         return False
 
     def solve(self, seconds: float) -> Answer:
+        self._rebalance()
         try:
             self._call(lambda: self._prepare(seconds))
         except (TypeError, ValueError) as error:
             if "allocation" in str(error):
                 return Answer(Status.FAILED, f"no factorisation ({error})")
             raise ValueError(f"SCS rejects the options {dict(self.settings)}: {error}") from error
-        # The first argument says whether to start from the iterate (x, y, s) that follows it.
-        solution = self._call(lambda: self._workspace.solve(bool(self._iterate), **self._iterate))
+        U = self._unrotation
+        start = {}
+        if at := self._iterate and self._balance.weighted(self._iterate):
+            start = {"x": at.x, "y": U @ at.y, "s": U @ at.s}
+        # The first argument says whether to start from the iterate that follows it.
+        solution = self._call(lambda: self._workspace.solve(bool(start), **start))
         info = solution["info"]
         self._iterations += info["iter"]
         if info["status_val"] == scs.SIGINT:
@@ -142,12 +168,19 @@ class Scs(Adapter):
         if info["status_val"] in _STOPPED_EARLY or "reached" in info["status"]:
             claim = Status.TIME_LIMIT if "time_limit" in info["status"] else Status.ITERATION_LIMIT
         detail = "unfinished" if claim is Status.ITERATION_LIMIT else info["status"].strip()
-        answer = Answer(
-            claim, detail, info["iter"], solution["x"], self._unrotation @ solution["y"]
-        )
+        at = self._balance.unweighted(Iterate(solution["x"], U @ solution["y"], U @ solution["s"]))
+        answer = Answer(claim, detail, info["iter"], at.x, at.y)
         if answer.point:
-            self._iterate = {name: solution[name] for name in "xys"}
-        return answer
+            self._iterate = at
+        return self._presolved.restore(answer)
+
+    def _rebalance(self) -> None:
+        """Fit the weights to the iterate, if enough iterations have passed to pay for the setup."""
+        is_due = self._iterations - self._balanced_at >= BALANCED_RUN_LENGTH
+        if self._is_balanced and is_due and self._iterate:
+            self._balance = self._balance.refitted(self._iterate)
+            self._balanced_at = self._iterations
+            self._workspace = None
 
     def _call(self, call: Callable[[], Any]) -> Any:
         """Call into SCS, so that it prints to the log and Ctrl-C ends it."""
@@ -155,10 +188,12 @@ class Scs(Adapter):
 
     def _run_length(self) -> float:
         """Return the number of iterations until the next check."""
-        length = self._least_length
-        if self.start is not None and length == RUN_LENGTH:  # warm, and not a small problem
+        if self._is_small:
+            return max(SMALL_PROBLEM_RUN_LENGTH, self._iterations // 3)
+        length, share = (BALANCED_RUN_LENGTH, 10) if self._is_balanced else (RUN_LENGTH, 3)
+        if self.start is not None:
             length = min(length, max(WARM_RUN_LENGTH, self._iterations))
-        return max(length, self._iterations // 3)
+        return max(length, self._iterations // share)
 
     def _prepare(self, seconds: float) -> None:
         """Set the tolerances and limits of the next run, in a new workspace if need be."""
@@ -177,14 +212,14 @@ class Scs(Adapter):
             self._workspace.update(**changing)
             return
 
-        problem = self.problem
+        problem = self._balance.problem
         data = {
             "A": sparse.csc_matrix(-self._unrotation @ problem.A),
             "b": self._unrotation @ problem.b,
             "c": problem.c,
         }
         if problem.F.nnz:
-            data["P"] = sparse.csc_matrix(sparse.triu(problem.F.T @ problem.F))
+            data["P"] = upper_quadratic(problem)
         # SCS's names for the equalities, inequalities, second-order and semidefinite cones.
         sizes = {
             "z": problem.cones.zero,
@@ -192,9 +227,8 @@ class Scs(Adapter):
             "q": [*problem.cones.second_order, *problem.cones.rotated],
             "s": problem.cones.orders,
         }
-        self._workspace = scs.SCS(
-            data, sizes, **{"verbose": bool(self.tee), **self.settings, **changing}
-        )
+        chosen = {"verbose": bool(self.tee), "adaptive_scale": not self._is_balanced}
+        self._workspace = scs.SCS(data, sizes, **{**chosen, **self.settings, **changing})
 
 
 class SingleRunScs(Scs):
@@ -205,10 +239,10 @@ class SingleRunScs(Scs):
 
 
 class BriefScs(Scs):
-    """SCS for when another solver is waiting its turn.
-
-    Its runs add up to a few thousand iterations, or more on a small problem.
-    """
+    """SCS for when another solver is waiting its turn."""
 
     variants = Scs.variants[:1]
-    max_runs = 11
+
+    def try_harder(self, answer: Answer, excess: float) -> bool:
+        is_spent = self._iterations >= BRIEF_ITERATIONS * (10 if self._is_small else 1)
+        return not is_spent and super().try_harder(answer, excess)

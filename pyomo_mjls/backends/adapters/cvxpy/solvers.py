@@ -23,6 +23,7 @@ from pyomo_mjls.backends.adapters.cvxpy.adapter import Cvxpy
 from pyomo_mjls.backends.adapters.highs import Highs, native
 from pyomo_mjls.backends.adapters.mosek import Mosek
 from pyomo_mjls.backends.adapters.scs import Scs
+from pyomo_mjls.backends.forks import clarabel_settings
 from pyomo_mjls.backends.interrupts import fork_safe_lock, in_new_thread, interruptible
 
 
@@ -43,6 +44,9 @@ class _Clarabel(Cvxpy):
     @classmethod
     def has_option(cls, option: str) -> bool:
         return Clarabel.accepts(option)
+
+    def keywords(self, settings: dict[str, Any], deadline: float) -> dict[str, Any]:
+        return super().keywords(settings | clarabel_settings(), deadline)
 
 
 class _Scs(Cvxpy):

@@ -19,8 +19,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from pyomo_mjls.backends.adapters.base import Answer, Status
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.backends.standard_form import ConicProblem, Indices, Mask, Point, Vector
+
+LEAST_NONZEROS = 5000
+"""A problem with fewer is quick as it stands, and stays so: F'F would square its condition."""
 
 MAX_ROUNDS = 6
 """Each round reads all of A. A design nests its epigraph variables at most this deep."""
@@ -44,32 +48,32 @@ class WithoutEpigraphs:
 
     def __init__(self, stated: ConicProblem) -> None:
         self.stated = stated
-        self._head = stated.cones.pivots[0]  # for the rows r of a rotated cone, its row p
-        self._rounds = _rounds(stated)
+        self._rounds = _rounds(stated) if stated.A.nnz >= LEAST_NONZEROS else []
         self._prices = np.zeros(len(stated.b))
         self._is_free = np.ones(len(stated.c), bool)
         for gone in self._rounds:
             self._prices[gone.rows] = gone.prices
             self._is_free[gone.columns] = False
-        is_gone = self._prices[self._head] > 0
-        # The rows r of the cones that go, and the constant q of each one's cone.
+        # The rows r of the cones that go. Their pivots are the rows p and q of their cone.
+        first, second = stated.cones.pivots
+        is_gone = self._prices[first] > 0
         self._squared = np.flatnonzero(is_gone & ~stated.cones.is_pivot)
-        self._divisors = stated.b[stated.cones.pivots[1][self._squared]]
-        is_gone[1:] |= (is_gone & stated.cones.is_pivot & ~stated.is_linear)[:-1]  # q follows p
-        self._is_gone = is_gone
-        self.problem, self._rows = self._reduced()
+        self._heads = first[self._squared]
+        self._divisors = stated.b[second[self._squared]]
+        is_gone[second[self._squared]] = True
+        self.problem, self._rows = self._reduced(is_gone)
 
-    def _reduced(self) -> tuple[ConicProblem, Indices]:
+    def _reduced(self, is_gone: Mask) -> tuple[ConicProblem, Indices]:
         """Return the problem in the variables that are left, and the numbers of its rows."""
         stated = self.stated
         if not self._rounds:
             return stated, np.arange(len(stated.b))
         # μ ‖r‖² / 2q is ½‖F x + g‖².
-        roots = np.sqrt(self._prices[self._head[self._squared]] / self._divisors)
+        roots = np.sqrt(self._prices[self._heads] / self._divisors)
         F = sparse.diags_array(roots) @ stated.A[self._squared]
         g = roots * stated.b[self._squared]
         c = stated.c - stated.A.T @ self._prices + F.T @ g
-        kept, rows = stated.restricted(~self._is_gone)
+        kept, rows = stated.restricted(~is_gone)
         problem = replace(
             kept,
             A=kept.A[:, self._is_free],
@@ -83,24 +87,29 @@ class WithoutEpigraphs:
         """Return a point of the stated problem in the reduced one."""
         return Point(point.x[self._is_free], point.y[self._rows])
 
-    def restore(self, point: Point) -> Point:
-        """Return the point of the stated problem at which all that was removed is tight."""
+    def restore(self, answer: Answer) -> Answer:
+        """Return an answer to the reduced problem as one to the stated problem."""
+        if not self._rounds:
+            return answer
         stated = self.stated
+        # A ray and a certificate of infeasibility are homogeneous: they read no b and no price.
+        is_point = answer.claim not in (Status.INFEASIBLE, Status.UNBOUNDED)
+        b = stated.b * is_point
+        prices = self._prices * is_point
         x = np.zeros(len(stated.c))
-        x[self._is_free] = point.x
-        r = stated.values(x)[self._squared]
-        heads = self._head[self._squared]
-        least = np.bincount(heads, r**2 / (2 * self._divisors), len(stated.b))
+        x[self._is_free] = np.nan if answer.x is None else answer.x
+        r = (stated.A[self._squared] @ x + b[self._squared]) * is_point
+        least = np.bincount(self._heads, r**2 / (2 * self._divisors), len(b))  # the tight p
         for gone in reversed(self._rounds):
-            others = stated.A[gone.rows] @ x + stated.b[gone.rows]
+            others = stated.A[gone.rows] @ x + b[gone.rows]
             x[gone.columns] = (least[gone.rows] - others) / gone.coefficients
 
-        # The multipliers of a cone (p, q, r) are μ (1, ‖r‖² / 2q², -r / q).
-        y = self._prices.copy()
-        y[self._rows] = point.y
-        y[self._squared] = -self._prices[heads] * r / self._divisors
-        y[heads + 1] = self._prices[heads] * least[heads] / self._divisors
-        return Point(x, y)
+        y = prices.copy()
+        y[self._rows] = np.nan if answer.y is None else answer.y
+        if is_point:  # the multipliers of a cone (p, q, r) are μ (1, ‖r‖² / 2q², -r / q)
+            y[self._heads + 1] = prices[self._heads] * least[self._heads] / self._divisors
+            y[self._squared] = -prices[self._heads] * r / self._divisors
+        return replace(answer, x=x, y=y)
 
 
 def _rounds(problem: ConicProblem) -> list[_Round]:
@@ -125,7 +134,8 @@ def _rounds(problem: ConicProblem) -> list[_Round]:
         rounds.append(_Round(columns, rows, coefficients, prices))
         c = c - problem.A[rows].T @ prices
         is_live[rows] = False  # the rows r stay live, since the objective goes on reading them
-    return rounds
+    is_anything_left = is_live[: problem.cones.linear].any() or len(problem.cones.semidefinite)
+    return rounds if is_anything_left else []  # solvers reject a problem without rows
 
 
 def _can_be_tight(problem: ConicProblem) -> Mask:
@@ -137,5 +147,5 @@ def _can_be_tight(problem: ConicProblem) -> Mask:
             q = rows[:, 1]
             r = lengths[rows[:, 2:]]
             is_sparse = (r**2).sum(axis=1) <= MOST_FILL * r.sum(axis=1)
-            marked[rows[:, 0]] = (lengths[q] == 0) & (problem.b[q] > 0) & is_sparse
+            marked[rows[:, 0]] = (lengths[q] == 0) & (problem.b[q] > 0) & is_sparse & (r.size > 0)
     return marked
