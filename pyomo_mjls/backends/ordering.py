@@ -17,11 +17,12 @@ from scipy import sparse
 
 from pyomo_mjls.backends.standard_form import ConicProblem
 
-FEW_VARIABLES = 1.2
-"""A cone should go first if it reads at most so many variables for each of its rows."""
+FEW_VARIABLES = 2.0
+"""Links pay only if the cones read at most so many variables for each of their rows."""
 
-LEAST_SHARE = 0.5
-"""Links are written only if such cones have this share of all the dense entries in H."""
+MANY_READERS = 4
+"""They pay only if a quarter of what the cones read is read by at least so many. With fewer the
+cones form a thin chain, in which the joins stay small."""
 
 
 def upper_quadratic(problem: ConicProblem) -> sparse.csc_matrix:
@@ -38,10 +39,12 @@ def quadratic_with_links(problem: ConicProblem) -> sparse.csc_matrix:
     owners = np.repeat(np.arange(len(sizes)), sizes)[entries.row]
     shape = len(sizes), len(problem.c)
     reads = sparse.csr_array((np.ones(len(owners), bool), (owners, entries.col)), shape)
-    goes_first = np.diff(reads.indptr) <= FEW_VARIABLES * sizes
-    if (sizes[goes_first] ** 2).sum() <= LEAST_SHARE * (sizes**2).sum():
+    per_row = np.diff(reads.indptr) / sizes
+    readers = np.bincount(reads.indices)[reads.indices]
+    is_wide = 4 * np.count_nonzero(readers >= MANY_READERS) > len(readers)
+    if not is_wide or np.average(per_row, weights=sizes**2) > FEW_VARIABLES:
         return sparse.csc_matrix(P)
-    reads = reads[np.flatnonzero(goes_first)]
+    reads = reads[np.flatnonzero(per_row <= 2 * FEW_VARIABLES)]  # not a cone that sums many others
     links = sparse.triu(reads.T @ reads, format="coo")
     # A sum of sparse matrices would drop the zeros.
     places = np.append(P.row, links.row), np.append(P.col, links.col)

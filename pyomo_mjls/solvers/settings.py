@@ -49,6 +49,13 @@ CLARABEL_MOST_DENSE_ENTRIES = 2e7
 The sum is over the semidefinite cones' orders n, and counts the dense entries in its factors.
 """
 
+CHAIN_CLARABEL_FIRST = 7e7
+CHAIN_CLARABEL_MOST = 1.2e8
+"""On a chain of small cones Clarabel goes first, or else is a fallback, up to these dense entries.
+
+It is the faster there, but takes 60 to 130 bytes for each entry, and SCS a fraction of that.
+"""
+
 SHORTEST_RUN = 1e-6
 """A solver is given at least this many seconds, since a limit of zero can mean no limit."""
 
@@ -157,8 +164,9 @@ def _conic_solver_order(problem: ConicProblem, has_chain: bool) -> list[type[Ada
     cones = problem.cones  # `linear` counts rows, and `semidefinite` lists each cone's n(n+1)/2
     is_sparse = problem.A.nnz <= CLARABEL_FIRST_NONZEROS or cones.linear == len(problem.b)
     is_small = is_sparse and sum(size**3 for size in cones.semidefinite) <= CLARABEL_FIRST_WORK
-    if is_small or (has_chain and has_small_cones(cones)):
+    is_chain = has_chain and has_small_cones(cones)
+    if is_small or (is_chain and dense_entries(cones) <= CHAIN_CLARABEL_FIRST):
         return [Mosek, Clarabel, Scs]
-    if dense_entries(cones) <= CLARABEL_MOST_DENSE_ENTRIES:
+    if dense_entries(cones) <= (CHAIN_CLARABEL_MOST if is_chain else CLARABEL_MOST_DENSE_ENTRIES):
         return [Mosek, BriefScs, Clarabel, Scs]
     return [Mosek, Scs]

@@ -1,5 +1,7 @@
 """What is done to a problem on its way to a solver changes no optimum and no multiplier."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -68,7 +70,7 @@ def test_a_restored_optimum_meets_the_conditions_of_the_stated_problem(capped, n
 
 def test_a_variable_whose_cost_leads_away_from_its_row_stays():
     stated = nested_costs(np.random.default_rng(0))
-    unbounded = ConicProblem(**{**vars(stated), "c": -stated.c})
+    unbounded = replace(stated, c=-stated.c)
     assert WithoutEpigraphs(unbounded).problem is unbounded
 
 
@@ -87,9 +89,11 @@ def test_weights_change_no_optimum(seed):
     assert at.s == pytest.approx(stated.values(at.x))
 
 
-def test_links_join_the_variables_of_a_cone_and_change_no_number():
-    stated = WithoutEpigraphs(nested_costs(np.random.default_rng(0))).problem
-    linear = ConicProblem(**{**vars(stated), "F": stated.F[:0]})
-    assert quadratic_with_links(linear).nnz == 6
-    expected = np.triu((stated.F.T @ stated.F).toarray())
-    assert quadratic_with_links(stated).toarray() == pytest.approx(expected)
+@pytest.mark.parametrize(("n_cones", "n_entries"), [(2, 1), (5, 3 + 5 * 3)])
+def test_links_join_the_variables_of_cones_that_share_some_and_change_no_number(n_cones, n_entries):
+    x = sparse.eye_array(2 + n_cones, format="csr")
+    cones = [Membership(Cone.SEMIDEFINITE, x[[0, 1, 2 + k]], np.ones(3)) for k in range(n_cones)]
+    problem = replace(ConicProblem.of(np.ones(2 + n_cones), cones), F=3 * x[[0]])
+    P = quadratic_with_links(problem)
+    assert P.nnz == n_entries
+    assert (P.toarray() == np.diag(9 * np.eye(2 + n_cones)[0])).all()

@@ -66,6 +66,9 @@ step size only in runs of over a hundred."""
 BALANCED_RUN_LENGTH = 100
 """The same where new weights take the place of that, with a tenth of all earlier iterations."""
 
+BALANCED_SETTINGS = {"adaptive_scale": False, "acceleration_lookback": 0}
+"""With new weights for each run, SCS's acceleration costs time and memory, and gains nothing."""
+
 LEAST_BALANCED = 10_000
 """The rows of specifications get weights if A has at least so many non-zeros."""
 
@@ -227,7 +230,7 @@ class Scs(Adapter):
             "q": [*problem.cones.second_order, *problem.cones.rotated],
             "s": problem.cones.orders,
         }
-        chosen = {"verbose": bool(self.tee), "adaptive_scale": not self._is_balanced}
+        chosen = {"verbose": bool(self.tee), **(BALANCED_SETTINGS if self._is_balanced else {})}
         self._workspace = scs.SCS(data, sizes, **{**chosen, **self.settings, **changing})
 
 
