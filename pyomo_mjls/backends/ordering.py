@@ -25,14 +25,20 @@ MANY_READERS = 4
 cones form a thin chain, in which the joins stay small."""
 
 
-def upper_quadratic(problem: ConicProblem) -> sparse.csc_matrix:
-    """Return the upper triangle of P = F'F, which is how solvers take it."""
-    return sparse.csc_matrix(sparse.triu(problem.F.T @ problem.F))
+def upper_quadratic(
+    problem: ConicProblem, zeros: sparse.coo_array | None = None
+) -> sparse.csc_matrix:
+    """Return the upper triangle of P = F'F, with a zero stored in the places of any `zeros`."""
+    P = sparse.triu(problem.F.T @ problem.F, format="coo")
+    if zeros is None:
+        return sparse.csc_matrix(P)
+    # A sum of sparse matrices would drop the zeros.
+    places = np.append(P.row, zeros.row), np.append(P.col, zeros.col)
+    return sparse.csc_matrix((np.append(P.data, np.zeros(zeros.nnz)), places), P.shape)
 
 
-def quadratic_with_links(problem: ConicProblem) -> sparse.csc_matrix:
-    """Return `upper_quadratic`, with a zero for each link, where links pay."""
-    P = upper_quadratic(problem).tocoo()
+def links(problem: ConicProblem) -> sparse.coo_array | None:
+    """Return the pairs of variables that share a cone, as an upper triangle, if linking pays."""
     sizes = np.array(problem.cones.semidefinite, np.intp)
     # One row for each semidefinite cone, with an entry for each variable that it reads.
     entries = problem.A[len(problem.b) - sizes.sum() :].tocoo()
@@ -43,9 +49,6 @@ def quadratic_with_links(problem: ConicProblem) -> sparse.csc_matrix:
     readers = np.bincount(reads.indices)[reads.indices]
     is_wide = 4 * np.count_nonzero(readers >= MANY_READERS) > len(readers)
     if not is_wide or np.average(per_row, weights=sizes**2) > FEW_VARIABLES:
-        return sparse.csc_matrix(P)
+        return None
     reads = reads[np.flatnonzero(per_row <= 2 * FEW_VARIABLES)]  # not a cone that sums many others
-    links = sparse.triu(reads.T @ reads, format="coo")
-    # A sum of sparse matrices would drop the zeros.
-    places = np.append(P.row, links.row), np.append(P.col, links.col)
-    return sparse.csc_matrix((np.append(P.data, np.zeros(links.nnz)), places), P.shape)
+    return sparse.triu(reads.T @ reads, format="coo")

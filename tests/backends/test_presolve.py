@@ -12,7 +12,7 @@ from pyomo_mjls.backends.adapters.epigraphs import WithoutEpigraphs
 from pyomo_mjls.backends.balancing import Balance, Iterate
 from pyomo_mjls.backends.cones import Cone, Membership
 from pyomo_mjls.backends.direct import solve_conic
-from pyomo_mjls.backends.ordering import quadratic_with_links
+from pyomo_mjls.backends.ordering import links, upper_quadratic
 from pyomo_mjls.backends.projection import project
 from pyomo_mjls.backends.standard_form import ConicProblem
 from tests.random_problems import quickly, seeds
@@ -94,6 +94,6 @@ def test_links_join_the_variables_of_cones_that_share_some_and_change_no_number(
     x = sparse.eye_array(2 + n_cones, format="csr")
     cones = [Membership(Cone.SEMIDEFINITE, x[[0, 1, 2 + k]], np.ones(3)) for k in range(n_cones)]
     problem = replace(ConicProblem.of(np.ones(2 + n_cones), cones), F=3 * x[[0]])
-    P = quadratic_with_links(problem)
+    P = upper_quadratic(problem, links(problem))
     assert P.nnz == n_entries
     assert (P.toarray() == np.diag(9 * np.eye(2 + n_cones)[0])).all()

@@ -21,7 +21,7 @@ from pyomo_mjls.backends.cones import Cone, matrix_order, packing
 from pyomo_mjls.backends.forks import clarabel_settings
 from pyomo_mjls.backends.interrupts import interruptible
 from pyomo_mjls.backends.logs import Tee, printing_to
-from pyomo_mjls.backends.ordering import quadratic_with_links, upper_quadratic
+from pyomo_mjls.backends.ordering import links, upper_quadratic
 from pyomo_mjls.backends.standard_form import Cones, ConicProblem, Point
 
 _CLAIMS = {
@@ -48,6 +48,10 @@ MANY_CONES_TOLERANCE = 1e-8
 
 SMALL_ORDER = 60
 """A semidefinite cone of a larger order never counts as small."""
+
+LONG_CHAIN = 500
+"""Beyond so many small semidefinite cones in a row the plain factorisation, QDLDL, is the faster.
+The supernodal one takes time quadratic in their number."""
 
 HEAVY_CHAIN = 3e5
 """Many small cones with more `dense_entries` than this take seconds, and are worth tuning for."""
@@ -128,9 +132,10 @@ class Clarabel(Adapter):
         if dense_entries(problem.cones) > MAX_DENSE_ENTRIES:
             return Answer(Status.FAILED, "too large for its memory (use 'mjls.scs')")
         row_map = _row_map(problem.cones)
-        settings = self._settings(seconds)
+        linked = links(problem) if self._is_chain else None
+        settings = self._settings(seconds, is_wide=linked is not None)
         arguments = (
-            quadratic_with_links(problem) if self._is_chain else upper_quadratic(problem),
+            upper_quadratic(problem, linked),
             problem.c,
             sparse.csc_matrix(-row_map @ problem.A),
             row_map @ problem.b,
@@ -152,8 +157,11 @@ class Clarabel(Adapter):
         y = row_map.T @ np.array(solution.z)
         return presolved.restore(Answer(claim, detail, solution.iterations, solution.x, y))
 
-    def _settings(self, seconds: float) -> Any:
-        """Return Clarabel's settings for the next run. The user's override those chosen here."""
+    def _settings(self, seconds: float, is_wide: bool) -> Any:
+        """Return Clarabel's settings for the next run. The user's override those chosen here.
+
+        `is_wide` says that the cones form a wide tree, whose factors have large dense blocks.
+        """
         settings = clarabel.DefaultSettings()
         cones = self.problem.cones
         chosen: dict[str, Any] = {
@@ -168,6 +176,8 @@ class Clarabel(Adapter):
         if has_small_cones(cones) or not cones.semidefinite:
             # On small cones, chordal decomposition and threads cost more than they save.
             chosen |= {"chordal_decomposition_enable": False, "max_threads": 1}
+            if len(cones.semidefinite) > LONG_CHAIN and not is_wide:
+                chosen["direct_solve_method"] = "qdldl"
         if self._is_hasty:
             chosen |= HASTY_SETTINGS
         for name, setting in {**chosen, **self.limited_settings(), **clarabel_settings()}.items():

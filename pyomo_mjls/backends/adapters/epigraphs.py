@@ -79,7 +79,7 @@ class WithoutEpigraphs:
             A=kept.A[:, self._is_free],
             c=c[self._is_free],
             F=sparse.vstack([stated.F, F], format="csr")[:, self._is_free],
-            constant=stated.constant - self._prices @ stated.b + g @ g / 2,
+            constant=float(stated.constant - self._prices @ stated.b + g @ g / 2),
         )
         return problem, rows
 

@@ -166,7 +166,8 @@ def _drawing_first(
                 step = LoopEdge(**vars(edge), maps=loop.maps(edge))
                 steps[middle] = [replace(step, source=middle).with_probability(1.0)]
             n_linear = steps[middle][0].maps.n_linear
-            draws[node].append(LoopEdge(**vars(edge) | {"target": middle}, maps=wait(n_linear)))
+            draw = LoopEdge(**vars(edge), maps=wait(n_linear))
+            draws[node].append(replace(draw, target=middle))
     return draws | steps
 
 

@@ -21,6 +21,7 @@ from pyomo_mjls.conic.shared import SharedRows
 from pyomo_mjls.methods.cells.design.boxes import Boxes, largest
 from pyomo_mjls.methods.envelopes.design.readouts import upper_bounds
 from pyomo_mjls.methods.envelopes.design.rules.noise import noisy_columns
+from pyomo_mjls.methods.envelopes.design.sets.coordinates import EnvelopeCoordinates
 from pyomo_mjls.methods.envelopes.design.stacks import scatter_add, take_rows
 from pyomo_mjls.methods.envelopes.design.states import Envelopes
 from pyomo_mjls.problem import Form
@@ -73,7 +74,9 @@ class Enclosure:
             response = policy.response(single_path=self._is_single)
             self.envelopes = once(
                 "one response" if self._is_single else "responses",
-                lambda: Envelopes(response, shared, magnitudes, limit),
+                lambda: Envelopes(
+                    response, EnvelopeCoordinates(response), shared, magnitudes, limit
+                ),
             )
         unbuilt = self.envelopes.count_unbuilt() if self.envelopes else 0
         self.program: Program = shared.reserve(unbuilt + self.boxes.count_unbuilt())
