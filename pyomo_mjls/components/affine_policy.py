@@ -227,7 +227,7 @@ class AffinePolicy(Component, part=AffinePart):
     depth : int, optional
         Specifications on each mode path, such as `RobustBound`, merge the paths that agree in so
         many past modes. It is at least `memory`, and with ``horizon - 1`` no paths merge. Left out,
-        it is as deep as stays cheap.
+        it is as deep as stays cheap, and with many modes limits may keep no mode apart.
     mode_delay : int or math.inf
         At time t the controller knows θ_0..θ_{t-mode_delay}.
     observed : dict, optional
