@@ -21,8 +21,8 @@ FEW_VARIABLES = 2.0
 """Links pay only if the cones read at most so many variables for each of their rows."""
 
 MANY_READERS = 4
-"""They pay only if a quarter of what the cones read is read by at least so many. With fewer the
-cones form a thin chain, in which the joins stay small."""
+"""They pay only if, of all pairs of a cone and a variable that it reads, over a quarter have a
+variable that so many cones read. Otherwise the cones form a thin chain, whose joins stay small."""
 
 
 def upper_quadratic(

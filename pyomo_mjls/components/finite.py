@@ -55,7 +55,9 @@ class _Finite(ScreenedConstraint):
         has_no_bound = (self.ub if constant > 0 else self.lb) is None
         if math.isinf(constant) and has_no_bound and all(map(math.isfinite, coefficients)):
             return True
-        raise not_evaluable(self, "a coefficient is not finite")
+        raise not_evaluable(
+            self, "a coefficient is not finite, or a bound is one that no point meets"
+        )
 
 
 class _FiniteData(_Finite, ConstraintData):

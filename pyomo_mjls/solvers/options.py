@@ -82,7 +82,8 @@ class Options:
             warn(
                 f"'{self.plugin}' did not use the option(s) {', '.join(map(repr, unused))}: they "
                 f"are for a solver or a search over integers that this solve, which ended on "
-                f"{backend}, did not need. Leave them out, or name their solver with solver=."
+                f"{backend}, did not need. Leave them out. An option for the gap acts only where "
+                "there are integers, and a solver that is not chosen can be named with solver=."
             )
 
     def _add(self, adapters: Sequence[type[Adapter]], name: Any, setting: Any) -> None:

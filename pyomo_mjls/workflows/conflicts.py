@@ -6,7 +6,8 @@ slack, and size_k is a rough size of the bounded quantity, which makes the moves
 1. Minimising Σ m_k gives the least moves *together*. The multipliers of that problem are a
    certificate that the model is infeasible, and the bounds that it weighs are those in conflict.
 2. An *elastic filter* starts from their specifications, and proves that no others are needed.
-3. Only one of those can end the conflict *alone*, with all other moves fixed at zero.
+3. A specification can end the conflict *alone* only if it is among those. Each is tried, with all
+   other moves fixed at zero.
 
 So the number of solves follows the size of the conflict, and not that of the model.
 """
@@ -25,6 +26,7 @@ from pyomo_mjls.problem.signals.describing import EntryLabel
 from pyomo_mjls.solvers.blocks import active_blocks
 from pyomo_mjls.solvers.plugins import ConicSolver
 from pyomo_mjls.support.table import Table
+from pyomo_mjls.support.warnings import warn
 from pyomo_mjls.workflows.naming import summarise_entries
 from pyomo_mjls.workflows.solving import SolverCall, find_solver
 
@@ -121,8 +123,8 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
     """Name the specifications that conflict, and say how far each bound must move.
 
     The work is done on a copy of the model, in two solves and about one more for each specification
-    in conflict. Each after the first gets three times as long as that, and at least 20 seconds. The
-    model's other constraints never give way, nor do specifications in a Disjunct. Where a
+    in conflict. Each later solve gets three times as long as the first, and at least 20 seconds.
+    The model's other constraints never give way, nor do specifications in a Disjunct. Where a
     specification's expansion into cones is only sufficient, and not exact, the conflict may be the
     expansion's and not the specification's.
 
@@ -156,6 +158,11 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
     # The moves are in guessed sizes, so small ones do not show that the model is feasible.
     is_small = max(together.values(), default=0.0) <= _NEGLIGIBLE_MOVE
     if is_small and not elastic.is_infeasible_with([]):
+        if elastic.status != "optimal":
+            warn(
+                "find_conflicts found no bound that must move, but could not confirm that the "
+                f"model is feasible: that solve ended as {elastic.status}. Loosen the bounds a little."
+            )
         return Conflicts(())
 
     negligible = _negligible(together)

@@ -6,6 +6,7 @@ import pytest
 import pyomo_mjls as mj
 import pyomo_mjls.kernel as mjk
 from pyomo_mjls.control import replay
+from pyomo_mjls.methods.exact.check import expectations
 from pyomo_mjls.workflows.solving import SolverCall
 from tests.random_problems import solve
 from tests.reference_cases import build, load
@@ -78,6 +79,17 @@ def test_a_feasible_model_has_no_conflict():
     m = build(load("portfolio"))
     solve(m)
     assert not mj.find_conflicts(m)
+
+
+def test_feasibility_that_was_not_confirmed_is_warned_of(monkeypatch):
+    run = SolverCall.run
+
+    def with_no_time_after_the_first(call, model, solver):
+        return run(SolverCall(timelimit=0) if call.timelimit else call, model, solver)
+
+    monkeypatch.setattr(SolverCall, "run", with_no_time_after_the_first)
+    with pytest.warns(UserWarning, match="could not confirm .* time limit"):
+        assert not mj.find_conflicts(capped(2)[0])
 
 
 def test_a_conflict_among_other_constraints_is_reported_as_such():
@@ -199,6 +211,22 @@ def test_riccati_sweeps_pass_over_bystanders(solves):
     found = moves_alone(mj.find_conflicts(m, "mjls.riccati"))
     assert found == pytest.approx({"effort": 3, "near": 5}, rel=1e-4)
     assert len(solves) <= 4
+
+
+def test_a_mean_for_every_step_is_checked_in_few_sweeps(monkeypatch):
+    plant = mj.System(A=0.5, B=1, Bd=1, x0=8, horizon=30)
+    m = pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(system=plant, uncertainty=mj.Box(plant.d, 1), open_loop=True)
+    for gain in m.policy.h.values():
+        gain.fix(0)
+    sweeps, sweep = [], expectations._mean
+    monkeypatch.setattr(expectations, "_mean", lambda loop: sweeps.append(loop) or sweep(loop))
+    controller = m.policy.controller()
+    for t in range(1, 31):
+        mean = expectations.mean_response(controller, plant.x[t] + 3)[0]
+        assert mean[0] == pytest.approx(3 + 8 * 0.5**t)
+        assert abs(mean[1:]).sum() == pytest.approx(2 - 2 * 0.5**t)
+    assert len(sweeps) < 10
 
 
 def test_specifications_share_the_replay_of_a_point(monkeypatch):

@@ -111,7 +111,7 @@ class Clarabel(Adapter):
         self._is_chain = (
             has_small_cones(problem.cones) and dense_entries(problem.cones) > HEAVY_CHAIN
         )
-        self._is_hasty = self._is_chain and problem.prescaled.any()
+        self._is_hasty = self._is_chain and problem.prescaled.any()  # it has specifications
 
     @classmethod
     def accepts(cls, option: str) -> bool:
@@ -159,6 +159,8 @@ class Clarabel(Adapter):
 
     def _settings(self, seconds: float, is_wide: bool) -> Any:
         """Return Clarabel's settings for the next run. The user's override those chosen here.
+
+        Only the one thread of a forked process overrides the user's in turn.
 
         `is_wide` says that the cones form a wide tree, whose factors have large dense blocks.
         """

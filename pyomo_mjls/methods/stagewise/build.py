@@ -128,9 +128,9 @@ def loop_graph(
         width = state.n_eta + len(state.entering.columns)
         most = max(map(len, leaving.values()))
         if disturbances.delay == 0 and policy.uncertainty.size:
-            before, after = State(n_s, state.n_eta), state  # d_t enters once θ_t is known
+            before, after = State(n_s, state.n_eta), state  # needed, as d_t may react to θ_t
         elif best_fan_out(width, n_s, most) < most and len(set(map(_step_of, edges))) < len(edges):
-            before, after = state, State(n_s, width)  # many edges, of which some share their step
+            before, after = state, State(n_s, width)  # only for speed: edges share their steps
         else:
             for node, own in leaving.items():
                 outgoing[node] = [LoopEdge(**vars(edge), maps=loop.maps(edge)) for edge in own]
@@ -172,7 +172,10 @@ def _drawing_first(
 
 
 def _step_of(edge: Edge) -> Node:
-    """Return a node for all that decides an edge's step: its gains' window and cell, and target."""
+    """Return a node for all that decides an edge's step: its gains' window and cell, and target.
+
+    The target's history ends with the edge's mode.
+    """
     return Node(edge.time, (), label=(edge.window, edge.target), cell=edge.source.cell)
 
 

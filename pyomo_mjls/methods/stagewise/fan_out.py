@@ -32,7 +32,10 @@ _DIGITS = 13
 
 @cache
 def best_fan_out(width: int, n_s: int, n_edges: int) -> int:
-    """Return how many edges a node should have, if so many are to be drawn among in all."""
+    """Return how many edges a node should have, if so many are to be drawn among in all.
+
+    `width` is the length of q: the state η that no gain moves, and the disturbance that enters.
+    """
 
     def work(k: int) -> float:
         n_nodes = math.ceil((n_edges - 1) / (k - 1))
@@ -44,8 +47,10 @@ def best_fan_out(width: int, n_s: int, n_edges: int) -> int:
 def drawn_in_stages(graph: LoopGraph) -> LoopGraph:
     """Return a graph with the same cost, in which no node has more edges than is best.
 
-    The chain must be certain, since intervals on the edges do not split into intervals on groups.
+    An uncertain chain stays as it is: intervals on the edges do not split into intervals on groups.
     """
+    if not graph.is_certain:
+        return graph
     outgoing: dict[Node, list[LoopEdge]] = {}  # in reverse, so that a group follows all its sources
     states = dict(graph.states)
     groups: dict[Hashable, Node] = {}

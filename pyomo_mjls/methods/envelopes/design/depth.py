@@ -36,7 +36,8 @@ VARIABLES_PER_ENTRY = 4
 """About how many variables an entry takes, with its absolute value and its share of the rows."""
 
 _MOST_HULL_ENTRIES = 3e5
-"""The rows of the hulls are dense, and a solver does not finish with more entries in them."""
+"""A forgotten step lies in a *hull* over its modes (see `sets/reachable.py`). The rows for those
+are dense, and a solver does not finish with more entries in them."""
 
 _LEAST_SAVING = 20
 """Coarse envelopes are more conservative, so they must divide the size by at least this."""
@@ -94,7 +95,7 @@ def coordinates_for_limits(policy: PolicyStructure) -> EnvelopeCoordinates:
     The choice ignores the policy's own ``max_size``, so that a check makes the design's choice.
     """
     q = EnvelopeCoordinates(policy)
-    if policy.depth or policy.folding:
+    if policy.depth or policy.folding:  # a depth of 0 asks for no mode, and cells fold by the state
         return q
     least_depth = policy.window_tree.depth
     entries = count_entries(policy, q, least_depth)

@@ -252,8 +252,7 @@ class _Design:
 
         # Given the modes, noise has mean zero and no bearing on ξ, so its cost adds to the rest.
         self.exact = False
-        narrow = drawn_in_stages(graph) if graph.is_certain else graph
-        driven = response(narrow, driven=True, noisy=False, white=False)
+        driven = response(drawn_in_stages(graph), driven=True, noisy=False, white=False)
         if not graph.is_noisy:
             return driven_sweep(program, driven, self.disturbances)
         noise = response(graph, driven=False, noisy=True, white=graph.is_certain)

@@ -41,7 +41,7 @@ from pyomo_mjls.support.tolerances import SAME_VALUE, SUM_ROUND_OFF
 class LinearFractional:
     """One step, as (v, δ') = common (1, δ, d) + lifted p with p = Δ[θ] (1, z).
 
-    The entries of p and z are of order one.
+    The entries of p are of order one, and so are those of z unless the split is `coarse`.
     """
 
     common: Array
@@ -108,7 +108,7 @@ class LinearFractional:
 
     @classmethod
     def coarse(cls, maps: Array, possible: Mask, low: Array, high: Array) -> LinearFractional:
-        """Split the same maps so that p stays in the unit box, whatever the mode. z is (δ, d)."""
+        """Split the same maps so that p is in the unit box while z = (δ, d) is in its mode's."""
         middle = (maps[possible].max(axis=0) + maps[possible].min(axis=0)) / 2
         deviations = (maps - middle) * possible[:, None, None]
         centres = np.where(possible[:, None], high, 0) / 2 + np.where(possible[:, None], low, 0) / 2
