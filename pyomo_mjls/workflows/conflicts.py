@@ -161,7 +161,7 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
         if elastic.status != "optimal":
             warn(
                 "find_conflicts found no bound that must move, but could not confirm that the "
-                f"model is feasible: that solve ended as {elastic.status}. Loosen the bounds a little."
+                f"model is feasible: that solve ended as {elastic.status}. Loosen a bound."
             )
         return Conflicts(())
 

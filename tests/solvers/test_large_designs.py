@@ -6,7 +6,7 @@ import pytest
 
 import pyomo_mjls as mj
 from benchmarks import problems, regressions
-from pyomo_mjls.backends.adapters import clarabel, epigraphs, scs
+from pyomo_mjls.backends.adapters import epigraphs, scs
 
 SOLVERS = ["mjls.clarabel", "mjls.scs"]
 
@@ -14,7 +14,6 @@ SOLVERS = ["mjls.clarabel", "mjls.scs"]
 @pytest.fixture(autouse=True)
 def every_design_counts_as_large(monkeypatch):
     monkeypatch.setattr(epigraphs, "LEAST_NONZEROS", 0)
-    monkeypatch.setattr(clarabel, "HEAVY_CHAIN", 0)
     monkeypatch.setattr(scs, "SMALL_PROBLEM", 0)
     monkeypatch.setattr(scs, "LEAST_BALANCED", 0)
 

@@ -116,9 +116,16 @@ def test_a_stored_solution_loads_into_another_model():
 
 @pytest.mark.parametrize(
     ("count", "order", "has_chain", "first"),
-    [(2000, 19, True, "clarabel"), (29, 70, True, "scs"), (167, 55, False, "scs")],
+    [
+        (1000, 19, True, "clarabel"),
+        (2000, 19, True, "scs"),
+        (29, 70, True, "scs"),
+        (167, 55, False, "scs"),
+    ],
 )
-def test_a_chain_of_small_cones_goes_to_clarabel(count, order, has_chain, first):
+def test_a_chain_of_small_cones_goes_to_clarabel_while_memory_allows(
+    count, order, has_chain, first
+):
     cones = Cones(semidefinite=(order * (order + 1) // 2,) * count)
     problem = replace(translate(build(problems.every_cone)[0]).problem, cones=cones)
     assert settings.Settings(has_chain=has_chain).plan(problem)[0][0].name == first

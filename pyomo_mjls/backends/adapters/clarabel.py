@@ -53,8 +53,11 @@ LONG_CHAIN = 500
 """Beyond so many small semidefinite cones in a row the plain factorisation, QDLDL, is the faster.
 The supernodal one takes time quadratic in their number."""
 
-HEAVY_CHAIN = 3e5
-"""Many small cones with more `dense_entries` than this take seconds, and are worth tuning for."""
+LEAST_LINKED = 3e5
+"""Many small cones with more `dense_entries` than this are worth an order: see `ordering`."""
+
+LEAST_HASTY = 2e6
+"""With more than this they take many seconds, and are worth `HASTY_SETTINGS`."""
 
 HASTY_SETTINGS = {
     "equilibrate_enable": False,
@@ -108,10 +111,10 @@ class Clarabel(Adapter):
         super().__init__(problem, settings, tee, start)
         is_many = len(problem.cones.semidefinite) > MANY_CONES
         self._tolerance = MANY_CONES_TOLERANCE if is_many else FIRST_TOLERANCE
-        self._is_chain = (
-            has_small_cones(problem.cones) and dense_entries(problem.cones) > HEAVY_CHAIN
-        )
-        self._is_hasty = self._is_chain and problem.prescaled.any()  # it has specifications
+        # The dense entries of many small cones, and none for other problems.
+        self._entries = dense_entries(problem.cones) * has_small_cones(problem.cones)
+        has_specifications = bool(problem.prescaled.any())
+        self._is_hasty = has_specifications and self._entries > LEAST_HASTY
 
     @classmethod
     def accepts(cls, option: str) -> bool:
@@ -132,7 +135,7 @@ class Clarabel(Adapter):
         if dense_entries(problem.cones) > MAX_DENSE_ENTRIES:
             return Answer(Status.FAILED, "too large for its memory (use 'mjls.scs')")
         row_map = _row_map(problem.cones)
-        linked = links(problem) if self._is_chain else None
+        linked = links(problem) if self._entries > LEAST_LINKED else None
         settings = self._settings(seconds, is_wide=linked is not None)
         arguments = (
             upper_quadratic(problem, linked),

@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_mjls as mj
+from pyomo_mjls.backends.adapters import clarabel
 from pyomo_mjls.methods.stagewise import build, fan_out
 from tests.random_problems import solve
 
@@ -93,6 +94,13 @@ def test_a_long_run_covariance_is_the_same_too(monkeypatch):
         return solve(m)
 
     assert least_variance(2) == pytest.approx(least_variance(99), rel=2e-5)
+
+
+def test_a_hasty_run_on_linked_cones_reaches_the_same_bound(monkeypatch):
+    expected = solve(design(modes=6, states=3))
+    monkeypatch.setattr(clarabel, "LEAST_LINKED", 0)
+    monkeypatch.setattr(clarabel, "LEAST_HASTY", 0)
+    assert solve(design(modes=6, states=3)) == pytest.approx(expected, rel=2e-6)
 
 
 def test_the_largest_cone_does_not_grow_with_the_modes():
