@@ -108,8 +108,11 @@ def ours(
     }
 
 
-def in_cvxpy(name: str, horizon: int, solver: str, backend: str | None = None) -> dict:
-    """From building a CVXPY model to its values, with the solver's default settings."""
+def in_cvxpy(name: str, horizon: int, solver: str, backend: str | None = "CPP") -> dict:
+    """From building a CVXPY model to its values, with the solver's default settings.
+
+    `backend` builds the matrices. CVXPY 1.10's default, None, takes over 24 GB for all paths.
+    """
     from benchmarks import cvxpy_models
 
     cvxpy_models.long_horizon(2).solve(solver)

@@ -35,12 +35,14 @@ def beside(work: str, peer: tuple, target: float, *job, runs: int = 1, **keyword
 
 def masses():
     """The robust masses, against the moment SDP of the same plant without a disturbance."""
-    yield beside("robust masses", ("capped_masses", 20, "CLARABEL"), 4, problems.robust_masses)
+    yield beside(
+        "robust masses", ("capped_masses", 20, "CLARABEL", None), 4, problems.robust_masses
+    )
 
 
 def one_mode():
     """Covariance steering, against a sparse model written for the purpose."""
-    peer = "covariance_steering", 20, "CLARABEL"
+    peer = "covariance_steering", 20, "CLARABEL", None
     yield beside("one mode, N = 20", peer, 1.5, problems.covariance_steering, 20, runs=3)
 
 

@@ -84,6 +84,16 @@ def has_small_cones(cones: Cones) -> bool:
     return 0 < max(cones.orders, default=0) <= min(SMALL_ORDER, len(cones.semidefinite) / 2)
 
 
+def is_heavy_chain(problem: ConicProblem) -> bool:
+    """Return whether specifications gave so many small cones that a run takes many seconds."""
+    return _chain_entries(problem.cones) > LEAST_HASTY and bool(problem.prescaled.any())
+
+
+def _chain_entries(cones: Cones) -> int:
+    """Return the `dense_entries` if the cones are many and small, and otherwise zero."""
+    return dense_entries(cones) if has_small_cones(cones) else 0
+
+
 class Clarabel(Adapter):
     """Clarabel through its Python interface."""
 
@@ -111,10 +121,7 @@ class Clarabel(Adapter):
         super().__init__(problem, settings, tee, start)
         is_many = len(problem.cones.semidefinite) > MANY_CONES
         self._tolerance = MANY_CONES_TOLERANCE if is_many else FIRST_TOLERANCE
-        # The dense entries of many small cones, and none for other problems.
-        self._entries = dense_entries(problem.cones) * has_small_cones(problem.cones)
-        has_specifications = bool(problem.prescaled.any())
-        self._is_hasty = has_specifications and self._entries > LEAST_HASTY
+        self._is_hasty = is_heavy_chain(problem)
 
     @classmethod
     def accepts(cls, option: str) -> bool:
@@ -135,7 +142,7 @@ class Clarabel(Adapter):
         if dense_entries(problem.cones) > MAX_DENSE_ENTRIES:
             return Answer(Status.FAILED, "too large for its memory (use 'mjls.scs')")
         row_map = _row_map(problem.cones)
-        linked = links(problem) if self._entries > LEAST_LINKED else None
+        linked = links(problem) if _chain_entries(problem.cones) > LEAST_LINKED else None
         settings = self._settings(seconds, is_wide=linked is not None)
         arguments = (
             upper_quadratic(problem, linked),
