@@ -85,7 +85,7 @@ def robust_masses(horizon: int = 20) -> pyo.ConcreteModel:
 
 
 def many_modes(
-    horizon: int = 10, modes: int = 24, chain: str = "dense", limit: float = 1.5
+    horizon: int = 10, modes: int = 24, chain: str = "dense", limit: float = 0.5
 ) -> pyo.ConcreteModel:
     """Regulate 6 states with 3 inputs, which keep within a limit on every path.
 

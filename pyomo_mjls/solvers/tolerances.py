@@ -163,8 +163,8 @@ _FULL_ACCURACY = Accuracy(objective=1e-6, residual=1e-5)
 """For Clarabel, HiGHS and MOSEK."""
 
 _REDUCED_ACCURACY = Accuracy(objective=1e-5, residual=1e-5)
-"""For those when they can go no further, and for any solver behind CVXPY. Also for Clarabel on a
-heavy chain of cones: these are often degenerate, and further runs then take long and gain nothing."""
+"""For those when they can go no further, and for any solver behind CVXPY. Also for Clarabel on
+a heavy chain of cones, which is often degenerate: further runs then take long and gain nothing."""
 
 _SCS_ACCURACY = Accuracy(objective=1e-5, residual=5e-6)
 """For SCS, a first-order method, for which each further digit takes many iterations."""

@@ -31,6 +31,7 @@ def test_they_lie_above_every_path(seed):
     signal = mj.concatenate([plant.w, -plant.w, problem.signal(2)])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(depth, "DEFAULT_MAX_SIZE", 0)
+        patch.setattr(depth, "_MOST_ENTRIES", 0)
         patch.setattr(depth, "_LEAST_SAVING", 0)
         assert depth.coordinates_for_limits(controller).is_coarse
         bounds = certify_entries(controller, signal, np.ones(3, bool), None)

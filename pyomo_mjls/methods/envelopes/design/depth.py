@@ -20,6 +20,7 @@ import numpy as np
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.methods.envelopes.design.sets.coordinates import EnvelopeCoordinates
 from pyomo_mjls.policies.capacity import DEFAULT_MAX_SIZE
+from pyomo_mjls.problem.reading.entries import numeric_part
 from pyomo_mjls.scenario_tree import Edge, Node, ScenarioTree
 from pyomo_mjls.scenario_tree.paths import count_windows
 
@@ -35,9 +36,8 @@ _ROW_OVERHEAD = 3
 VARIABLES_PER_ENTRY = 4
 """About how many variables an entry takes, with its absolute value and its share of the rows."""
 
-_MOST_HULL_ENTRIES = 3e5
-"""A forgotten step lies in a *hull* over its modes (see `sets/reachable.py`). The rows for those
-are dense, and a solver does not finish with more entries in them."""
+_MOST_ENTRIES = 1.5e5
+"""With many modes, envelopes of more entries than this take a solver many minutes."""
 
 _LEAST_SAVING = 20
 """Coarse envelopes are more conservative, so they must divide the size by at least this."""
@@ -72,7 +72,8 @@ def count_entries(
 ) -> float:
     """Return about how many entries the rows for the states and the inputs have, on all edges.
 
-    `with_hulls` adds what a forgotten step takes in each mode: an entry for each of its z_i.
+    A forgotten step lies in a hull over its modes (see `sets/reachable.py`). `with_hulls` adds what
+    that takes: an entry for each mode and each entry of z_i.
     """
     plant = policy.system
     # How many coordinates of ξ have entered the plant by each time. `q.zeta` is ζ as rows over q.
@@ -97,10 +98,12 @@ def coordinates_for_limits(policy: PolicyStructure) -> EnvelopeCoordinates:
     q = EnvelopeCoordinates(policy)
     if policy.depth or policy.folding:  # a depth of 0 asks for no mode, and cells fold by the state
         return q
-    least_depth = policy.window_tree.depth
-    entries = count_entries(policy, q, least_depth)
-    size = count_entries(policy, q, least_depth, with_hulls=True)
-    if VARIABLES_PER_ENTRY * entries <= DEFAULT_MAX_SIZE and size - entries <= _MOST_HULL_ENTRIES:
+    size = count_entries(policy, q, policy.window_tree.depth, with_hulls=True)
+    # Modes that only change the drift are followed well by the usual coordinates, in sparse rows,
+    # and poorly by coarse ones. So those serve only where the usual ones would be refused.
+    drift = numeric_part(policy.system.drift)
+    only_drifts = (drift != drift[:, :1]).any() and not any(map(len, q.z))
+    if size <= (DEFAULT_MAX_SIZE / VARIABLES_PER_ENTRY if only_drifts else _MOST_ENTRIES):
         return q
     coarse = EnvelopeCoordinates(policy, is_coarse=True)
     coarse_size = count_entries(policy, coarse, choose_depth(policy, coarse))
