@@ -19,6 +19,7 @@ import scs
 from scipy import sparse
 
 from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status
+from pyomo_mjls.backends.adapters.clarabel import has_small_cones
 from pyomo_mjls.backends.adapters.epigraphs import WithoutEpigraphs
 from pyomo_mjls.backends.balancing import Balance, Iterate
 from pyomo_mjls.backends.interrupts import interruptible
@@ -68,6 +69,9 @@ BALANCED_RUN_LENGTH = 100
 
 BALANCED_SETTINGS = {"adaptive_scale": False, "acceleration_lookback": 0}
 """With new weights for each run, SCS's acceleration costs time and memory, and gains nothing."""
+
+CHAIN_SETTINGS = {"linear_solver": "qdldl"} if hasattr(scs, "LinearSolver") else {}
+"""On many small cones this factorises in a fraction of the time and memory that MKL takes."""
 
 LEAST_BALANCED = 10_000
 """The rows of specifications get weights if A has at least so many non-zeros."""
@@ -230,7 +234,12 @@ class Scs(Adapter):
             "q": [*problem.cones.second_order, *problem.cones.rotated],
             "s": problem.cones.orders,
         }
-        chosen = {"verbose": bool(self.tee), **(BALANCED_SETTINGS if self._is_balanced else {})}
+        chosen: dict[str, Any] = {
+            "verbose": bool(self.tee),
+            **(BALANCED_SETTINGS if self._is_balanced else {}),
+        }
+        if self._is_balanced and has_small_cones(problem.cones):
+            chosen |= CHAIN_SETTINGS
         self._workspace = scs.SCS(data, sizes, **{**chosen, **self.settings, **changing})
 
 
