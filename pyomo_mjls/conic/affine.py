@@ -108,9 +108,8 @@ class Affine:
     def scaled(self, rows: ArrayLike = 1.0, columns: ArrayLike = 1.0) -> Affine:
         """Return ``diag(rows) @ self @ diag(columns)``."""
         values = self.values * _at(rows, self.rows) * _at(columns, self.columns)
-        return Affine(self.shape, self.rows, self.columns, self.variables, values).terms(
-            values != 0
-        )
+        scaled = Affine(self.shape, self.rows, self.columns, self.variables, values)
+        return scaled.terms(values != 0)
 
     def trace(self) -> Affine:
         """Return the sum of the diagonal, as a 1×1 matrix."""

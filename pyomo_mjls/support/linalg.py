@@ -46,7 +46,7 @@ def zero_if_cancelled(total: Array, terms: Array, tolerance: float = CANCELLED) 
 
 
 def block_diag(*blocks: Array) -> Array:
-    """Place matrices along a diagonal. SciPy's takes twenty times as long, on every edge."""
+    """Place matrices along a diagonal. SciPy's overhead would be paid on every edge."""
     result = np.zeros((sum(len(b) for b in blocks), sum(b.shape[1] for b in blocks)))
     row = column = 0
     for block in blocks:

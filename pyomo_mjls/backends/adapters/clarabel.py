@@ -54,17 +54,19 @@ LONG_CHAIN = 500
 The supernodal one takes time quadratic in their number."""
 
 LEAST_LINKED = 3e5
-"""Many small cones with more `dense_entries` than this are worth an order: see `ordering`."""
+"""On many small cones with more `dense_entries` than this, the order of elimination is steered to
+limit the fill-in: see `ordering`."""
 
 LEAST_HASTY = 2e6
-"""With more than this they take many seconds, and are worth `HASTY_SETTINGS`."""
+"""With more `dense_entries` than this, a run on many small cones takes many seconds."""
 
 HASTY_SETTINGS = {
     "equilibrate_enable": False,
     "iterative_refinement_max_iter": 1,
     **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-7),
 }
-"""For the first run on such cones from specifications, which come scaled. They halve the time."""
+"""For the first run on such cones, if they come from specifications and so are scaled already. It
+skips the equilibration and most iterative refinement. If its point fails, a full run follows."""
 
 MAX_DENSE_ENTRIES = 4e8
 """With more `dense_entries` Clarabel needs tens of gigabytes, and aborts the process if it lacks

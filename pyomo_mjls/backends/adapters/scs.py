@@ -65,7 +65,8 @@ RUN_LENGTH = 150
 step size only in runs of over a hundred."""
 
 BALANCED_RUN_LENGTH = 100
-"""The same where new weights take the place of that, with a tenth of all earlier iterations."""
+"""Where the rows are reweighted between runs, a run has this many iterations, or a tenth of all
+earlier ones if that is more."""
 
 BALANCED_SETTINGS = {"adaptive_scale": False, "acceleration_lookback": 0}
 """With new weights for each run, SCS's acceleration costs time and memory, and gains nothing."""
@@ -112,10 +113,9 @@ class Scs(Adapter):
         start: Point | None,
     ) -> None:
         super().__init__(problem, settings, tee, start)
-        is_small = problem.A.nnz + len(problem.b) < SMALL_PROBLEM
-        self._tolerance = SMALL_PROBLEM_TOLERANCE if is_small else TOLERANCE
+        self._is_small = problem.A.nnz + len(problem.b) < SMALL_PROBLEM
+        self._tolerance = SMALL_PROBLEM_TOLERANCE if self._is_small else TOLERANCE
         self._certificate_tolerance = CERTIFICATE_TOLERANCE
-        self._is_small = is_small
         # SCS's own scaling, or its own step size, would undo the weights.
         is_left_to_us = not (settings.get("normalize", True) or settings.get("adaptive_scale"))
         is_large_design = problem.A.nnz >= LEAST_BALANCED and problem.prescaled.any()
@@ -234,12 +234,11 @@ class Scs(Adapter):
             "q": [*problem.cones.second_order, *problem.cones.rotated],
             "s": problem.cones.orders,
         }
-        chosen: dict[str, Any] = {
-            "verbose": bool(self.tee),
-            **(BALANCED_SETTINGS if self._is_balanced else {}),
-        }
-        if self._is_balanced and has_small_cones(problem.cones):
-            chosen |= CHAIN_SETTINGS
+        chosen: dict[str, Any] = {"verbose": bool(self.tee)}
+        if self._is_balanced:
+            chosen |= BALANCED_SETTINGS
+            if has_small_cones(problem.cones):
+                chosen |= CHAIN_SETTINGS
         self._workspace = scs.SCS(data, sizes, **{**chosen, **self.settings, **changing})
 
 

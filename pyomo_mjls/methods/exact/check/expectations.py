@@ -27,7 +27,7 @@ from pyomo_mjls.support.factors import compress
 from pyomo_mjls.support.linalg import Array
 
 _FEW_SWEEPS = 8
-"""A sweep for the whole trajectory takes at most about as long as so many for a few rows."""
+"""So many signals get a sweep of their own, which is cheaper than one for the whole trajectory."""
 
 
 @dataclass
