@@ -24,6 +24,9 @@ Vector = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
+SMALL_ORDER = 60
+"""A semidefinite cone of a larger order never counts as small."""
+
 
 def with_entries(matrix: sparse.csr_array, change: Callable[[Vector], Vector]) -> sparse.csr_array:
     """Return a matrix with other entries in the same places. It shares the index arrays."""
@@ -62,6 +65,19 @@ class Cones:
     def orders(self) -> list[int]:
         """The order of each semidefinite cone."""
         return [matrix_order(size) for size in self.semidefinite]
+
+    @property
+    def dense_entries(self) -> int:
+        """The size of the dense blocks that they put in an interior-point solver's factors."""
+        return sum(size**2 for size in self.semidefinite)
+
+    @property
+    def are_many_and_small(self) -> bool:
+        """Whether the semidefinite cones are so, as they are with one for each time step.
+
+        The largest order must be at most `SMALL_ORDER`, and at most half their number.
+        """
+        return 0 < max(self.orders, default=0) <= min(SMALL_ORDER, len(self.semidefinite) / 2)
 
     def nonlinear(self) -> Iterator[tuple[Cone, slice]]:
         """Yield the kind and the rows of each cone after the linear ones."""

@@ -25,7 +25,6 @@ from scipy.linalg.lapack import dpstrf
 
 from pyomo_mjls.backends.adapters import Clarabel, Scs
 from pyomo_mjls.backends.adapters.base import Status
-from pyomo_mjls.backends.adapters.clarabel import dense_entries
 from pyomo_mjls.backends.projection import project
 from pyomo_mjls.backends.standard_form import ConicProblem, Point
 from pyomo_mjls.solvers.continuous import attempts
@@ -205,7 +204,7 @@ def _for_masters(settings: Settings, master: ConicProblem) -> Settings:
     for each master, while a limit of the user's is on all of them together.
     """
     solvers = dict(settings.solvers)
-    if Clarabel in solvers and dense_entries(master.cones) <= CLARABEL_MOST_DENSE_ENTRIES:
+    if Clarabel in solvers and master.cones.dense_entries <= CLARABEL_MOST_DENSE_ENTRIES:
         solvers.pop(Scs, None)
         most = settings.spent[Clarabel.name] + _MOST_ITERATIONS
         solvers[Clarabel] = {"max_iter": most, **solvers[Clarabel]}

@@ -15,8 +15,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo_mjls.backends.adapters import Adapter, Answer, Clarabel, Highs, Mosek, Scs
-from pyomo_mjls.backends.adapters.base import Status
-from pyomo_mjls.backends.adapters.clarabel import dense_entries, has_small_cones
+from pyomo_mjls.backends.adapters.base import SHORTEST_RUN, Status
 from pyomo_mjls.backends.adapters.scs import BriefScs
 from pyomo_mjls.backends.logs import Tee
 from pyomo_mjls.backends.standard_form import ConicProblem
@@ -55,9 +54,6 @@ CHAIN_CLARABEL_MOST = 1.2e8
 
 It is the faster there, but takes 60 to 130 bytes for each entry, and SCS a fraction of that.
 """
-
-SHORTEST_RUN = 1e-6
-"""A solver is given at least this many seconds, since a limit of zero can mean no limit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,9 +160,9 @@ def _conic_solver_order(problem: ConicProblem, has_chain: bool) -> list[type[Ada
     cones = problem.cones  # `linear` counts rows, and `semidefinite` lists each cone's n(n+1)/2
     is_sparse = problem.A.nnz <= CLARABEL_FIRST_NONZEROS or cones.linear == len(problem.b)
     is_small = is_sparse and sum(size**3 for size in cones.semidefinite) <= CLARABEL_FIRST_WORK
-    is_chain = has_chain and has_small_cones(cones)
-    if is_small or (is_chain and dense_entries(cones) <= CHAIN_CLARABEL_FIRST):
+    is_chain = has_chain and cones.are_many_and_small
+    if is_small or (is_chain and cones.dense_entries <= CHAIN_CLARABEL_FIRST):
         return [Mosek, Clarabel, Scs]
-    if dense_entries(cones) <= (CHAIN_CLARABEL_MOST if is_chain else CLARABEL_MOST_DENSE_ENTRIES):
+    if cones.dense_entries <= (CHAIN_CLARABEL_MOST if is_chain else CLARABEL_MOST_DENSE_ENTRIES):
         return [Mosek, BriefScs, Clarabel, Scs]
     return [Mosek, Scs]

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.backends.adapters.clarabel import is_heavy_chain
 from pyomo_mjls.backends.standard_form import ConicProblem
 from pyomo_mjls.support.tolerances import FACTOR_ROUND_OFF
 
@@ -163,8 +162,7 @@ _FULL_ACCURACY = Accuracy(objective=1e-6, residual=1e-5)
 """For Clarabel, HiGHS and MOSEK."""
 
 _REDUCED_ACCURACY = Accuracy(objective=1e-5, residual=1e-5)
-"""For those when they can go no further, and for any solver behind CVXPY. Also for Clarabel on
-a heavy chain of cones, which is often degenerate: further runs then take long and gain nothing."""
+"""For those when they can go no further, and for any solver behind CVXPY."""
 
 _SCS_ACCURACY = Accuracy(objective=1e-5, residual=5e-6)
 """For SCS, a first-order method, for which each further digit takes many iterations."""
@@ -180,8 +178,6 @@ def accuracy(solver: str, problem: ConicProblem, *, reduced: bool = False) -> Ac
     """Return what is asked of a solver, or if `reduced`, what will do when it can go no further."""
     if solver == "scs":
         asked = _LARGE_SCS_ACCURACY if problem.A.nnz >= 10_000 else _SCS_ACCURACY
-    elif solver == "clarabel" and is_heavy_chain(problem):
-        asked = _REDUCED_ACCURACY
     else:
         asked = _REDUCED_ACCURACY if reduced or solver == "cvxpy" else _FULL_ACCURACY
     return replace(asked, narrowing=_REDUCED_NARROWING) if reduced else asked

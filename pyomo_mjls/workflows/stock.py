@@ -24,6 +24,8 @@ from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.solver import SystemCallSolver
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
+from pyomo_mjls.backends.adapters.base import SHORTEST_RUN
+
 _TIME_OPTIONS = {
     "baron": "MaxTime",
     "cbc": "sec",
@@ -45,9 +47,6 @@ _WHOLE_SECONDS = _TIME_OPTIONS["glpk"]
 _OVERWRITTEN = "time_limit", "load_solutions", "raise_exception_on_nonoptimal_result", "tee"
 """The settings that a solve through ``contrib.solver`` leaves changed."""
 
-_LEAST_SECONDS = 1e-3
-"""The shortest limit that is passed, since several solvers take zero for none."""
-
 
 def require_time_limit(solver: Any) -> None:
     """Raise if there is no way to limit a solver's time. A ``solve`` not of Pyomo's is trusted."""
@@ -64,7 +63,7 @@ def solve_with_stock(
 ) -> SolverResults:
     """Solve without loading, with `options` on top of the solver's own, and for this call only."""
     options = {**getattr(solver, "options", {}), **options}
-    seconds = None if timelimit is None else max(timelimit, _LEAST_SECONDS)
+    seconds = None if timelimit is None else max(timelimit, SHORTEST_RUN)
     if seconds is not None and (option := _time_option(solver)):
         options = _with_time_limit(options, option, seconds)
         seconds = options[option]

@@ -5,8 +5,9 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_mjls as mj
-from benchmarks import problems, regressions
-from pyomo_mjls.backends.adapters import epigraphs, scs
+from benchmarks import problems, regressions, stagewise
+from pyomo_mjls.backends.adapters import clarabel, epigraphs, scs
+from pyomo_mjls.solvers import tolerances
 
 SOLVERS = ["mjls.clarabel", "mjls.scs"]
 
@@ -56,6 +57,27 @@ def test_weights_settle_specifications_of_very_different_sizes():
     found = pyo.SolverFactory("mjls.scs").solve(problems.portfolio(2, 3)).solver
     assert (expected.outcome, found.outcome) == ("optimal", "optimal")
     assert found.objective_value == pytest.approx(expected.objective_value, rel=3e-5)
+
+
+def test_a_rescaling_does_not_undo_the_weights():
+    found = pyo.SolverFactory("mjls.scs").solve(
+        problems.portfolio(2, 10), options={"max_iters": 800}
+    )
+    assert not any("rescaling" in line for line in found.solver.attempts)
+
+
+@pytest.mark.parametrize(("reduced", "is_enough"), [(1e-5, True), (1e-15, False)])
+def test_a_slow_run_is_repeated_only_if_it_misses_the_reduced_accuracy(
+    monkeypatch, reduced, is_enough
+):
+    expected = pyo.SolverFactory("mjls.clarabel").solve(stagewise.regulator(10, 1)).solver
+    monkeypatch.setattr(clarabel, "LEAST_SLOW", 0)
+    monkeypatch.setattr(tolerances, "_FULL_ACCURACY", tolerances.Accuracy(1e-16, 1e-5))
+    monkeypatch.setattr(tolerances, "_REDUCED_ACCURACY", tolerances.Accuracy(reduced, 1e-5))
+    solver = pyo.SolverFactory("mjls.clarabel")
+    found = solver.solve(stagewise.regulator(10, 1), options={"max_iter": 60}).solver
+    assert (found.outcome == "optimal") == (len(found.attempts) == 1) == is_enough
+    assert found.objective_value == pytest.approx(expected.objective_value, rel=1e-5)
 
 
 def test_a_warm_start_passes_through_both():

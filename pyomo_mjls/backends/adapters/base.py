@@ -25,6 +25,8 @@ from pyomo_mjls.backends.standard_form import ConicProblem, Point, Vector
 _LARGEST_ENTRY = 1e100
 """With a larger entry in an iterate, the products that check it could overflow."""
 
+SHORTEST_RUN = 1e-3
+"""The least time limit that is passed. Some solvers count milliseconds, and take zero for none."""
 
 MOST_ITERATIONS = 2 * 10**9
 """This stands for no limit on the iterations. It fits every solver's integers."""
@@ -107,6 +109,10 @@ class Adapter(abc.ABC):
     gap_options: ClassVar[Mapping[str, str]] = {}
     """The solver's options for the gap of a search over integers, each with its name in HiGHS. The
     search is this package's own, so they go to that and not to the solver."""
+    is_slow = False
+    """Whether a run takes so long that another is worth it only for a point that is not usable."""
+    own_scaling = 1.0
+    """The largest factor by which the solver corrects the scale of a row while it iterates."""
     iterations_spent = 0
     """Those of earlier runs, which count against the user's limits. The caller keeps it current."""
 

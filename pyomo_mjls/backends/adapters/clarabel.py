@@ -46,54 +46,28 @@ MANY_CONES_TOLERANCE = 1e-8
 """For the first run with more than `MANY_CONES` semidefinite cones. Their residual levels off near
 `FIRST_TOLERANCE`, and iterations would be wasted."""
 
-SMALL_ORDER = 60
-"""A semidefinite cone of a larger order never counts as small."""
-
 LONG_CHAIN = 500
 """Beyond so many small semidefinite cones in a row the plain factorisation, QDLDL, is the faster.
 The supernodal one takes time quadratic in their number."""
 
 LEAST_LINKED = 3e5
-"""On many small cones with more `dense_entries` than this, the order of elimination is steered to
-limit the fill-in: see `ordering`."""
+"""On many small cones with more `Cones.dense_entries` than this, the order of elimination is
+steered to limit the fill-in: see `ordering`."""
 
-LEAST_HASTY = 2e6
-"""With more `dense_entries` than this, a run on many small cones takes many seconds."""
+LEAST_SLOW = 2e6
+"""With more dense entries than this, a run on many small cones takes many seconds."""
 
-HASTY_SETTINGS = {
-    "equilibrate_enable": False,
-    "iterative_refinement_max_iter": 1,
-    **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-7),
-}
+HASTY_SETTINGS = {"equilibrate_enable": False, "iterative_refinement_max_iter": 1}
 """For the first run on such cones, if they come from specifications and so are scaled already. It
 skips the equilibration and most iterative refinement. If its point fails, a full run follows."""
 
+FEW_EQUALITIES = 0.1
+"""A run is hasty only if at most this share of the rows are equalities. The equilibration can scale
+a cone only as a whole, but each equality by itself, and they converge slowly without it."""
+
 MAX_DENSE_ENTRIES = 4e8
-"""With more `dense_entries` Clarabel needs tens of gigabytes, and aborts the process if it lacks
+"""With more dense entries Clarabel needs tens of gigabytes, and aborts the process if it lacks
 them."""
-
-
-def dense_entries(cones: Cones) -> int:
-    """Return the size of the dense blocks that semidefinite cones put in Clarabel's factors."""
-    return sum(size**2 for size in cones.semidefinite)
-
-
-def has_small_cones(cones: Cones) -> bool:
-    """Return whether the semidefinite cones are many and small, as with one for each time step.
-
-    The largest order must be at most `SMALL_ORDER`, and at most half the number of these cones.
-    """
-    return 0 < max(cones.orders, default=0) <= min(SMALL_ORDER, len(cones.semidefinite) / 2)
-
-
-def is_heavy_chain(problem: ConicProblem) -> bool:
-    """Return whether specifications gave so many small cones that a run takes many seconds."""
-    return _chain_entries(problem.cones) > LEAST_HASTY and bool(problem.prescaled.any())
-
-
-def _chain_entries(cones: Cones) -> int:
-    """Return the `dense_entries` if the cones are many and small, and otherwise zero."""
-    return dense_entries(cones) if has_small_cones(cones) else 0
 
 
 class Clarabel(Adapter):
@@ -123,7 +97,13 @@ class Clarabel(Adapter):
         super().__init__(problem, settings, tee, start)
         is_many = len(problem.cones.semidefinite) > MANY_CONES
         self._tolerance = MANY_CONES_TOLERANCE if is_many else FIRST_TOLERANCE
-        self._is_hasty = is_heavy_chain(problem)
+        self._presolved = WithoutEpigraphs(problem)
+        reduced = self._presolved.problem
+        cones = reduced.cones
+        entries = cones.dense_entries if cones.are_many_and_small else 0
+        self._links = links(reduced) if LEAST_LINKED < entries <= MAX_DENSE_ENTRIES else None
+        self.is_slow = entries > LEAST_SLOW and bool(problem.prescaled.any())
+        self._is_hasty = self.is_slow and cones.zero <= FEW_EQUALITIES * len(reduced.b)
 
     @classmethod
     def accepts(cls, option: str) -> bool:
@@ -139,15 +119,13 @@ class Clarabel(Adapter):
         return True
 
     def solve(self, seconds: float) -> Answer:
-        presolved = WithoutEpigraphs(self.problem)
-        problem = presolved.problem
-        if dense_entries(problem.cones) > MAX_DENSE_ENTRIES:
+        problem = self._presolved.problem
+        if problem.cones.dense_entries > MAX_DENSE_ENTRIES:
             return Answer(Status.FAILED, "too large for its memory (use 'mjls.scs')")
         row_map = _row_map(problem.cones)
-        linked = links(problem) if _chain_entries(problem.cones) > LEAST_LINKED else None
-        settings = self._settings(seconds, is_wide=linked is not None)
+        settings = self._settings(seconds)
         arguments = (
-            upper_quadratic(problem, linked),
+            upper_quadratic(problem, self._links),
             problem.c,
             sparse.csc_matrix(-row_map @ problem.A),
             row_map @ problem.b,
@@ -167,14 +145,12 @@ class Clarabel(Adapter):
         if detail.startswith("Almost") and solution.iterations >= settings.max_iter:
             claim = Status.ITERATION_LIMIT
         y = row_map.T @ np.array(solution.z)
-        return presolved.restore(Answer(claim, detail, solution.iterations, solution.x, y))
+        return self._presolved.restore(Answer(claim, detail, solution.iterations, solution.x, y))
 
-    def _settings(self, seconds: float, is_wide: bool) -> Any:
+    def _settings(self, seconds: float) -> Any:
         """Return Clarabel's settings for the next run. The user's override those chosen here.
 
         Only the one thread of a forked process overrides the user's in turn.
-
-        `is_wide` says that the cones form a wide tree, whose factors have large dense blocks.
         """
         settings = clarabel.DefaultSettings()
         cones = self.problem.cones
@@ -187,10 +163,11 @@ class Clarabel(Adapter):
             # a false one gives way to a solution if the iterations go on.
             "tol_infeas_rel": LAST_TOLERANCE,
         }
-        if has_small_cones(cones) or not cones.semidefinite:
+        if cones.are_many_and_small or not cones.semidefinite:
             # On small cones, chordal decomposition and threads cost more than they save.
             chosen |= {"chordal_decomposition_enable": False, "max_threads": 1}
-            if len(cones.semidefinite) > LONG_CHAIN and not is_wide:
+            # Linked cones form a wide tree, whose factors have large dense blocks.
+            if len(cones.semidefinite) > LONG_CHAIN and self._links is None:
                 chosen["direct_solve_method"] = "qdldl"
         if self._is_hasty:
             chosen |= HASTY_SETTINGS

@@ -19,9 +19,8 @@ import scs
 from scipy import sparse
 
 from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status
-from pyomo_mjls.backends.adapters.clarabel import has_small_cones
 from pyomo_mjls.backends.adapters.epigraphs import WithoutEpigraphs
-from pyomo_mjls.backends.balancing import Balance, Iterate
+from pyomo_mjls.backends.balancing import LARGEST_WEIGHT, Balance, Iterate
 from pyomo_mjls.backends.interrupts import interruptible
 from pyomo_mjls.backends.logs import Tee, printing_to
 from pyomo_mjls.backends.ordering import upper_quadratic
@@ -120,6 +119,7 @@ class Scs(Adapter):
         is_left_to_us = not (settings.get("normalize", True) or settings.get("adaptive_scale"))
         is_large_design = problem.A.nnz >= LEAST_BALANCED and problem.prescaled.any()
         self._is_balanced = is_left_to_us and is_large_design
+        self.own_scaling = math.sqrt(LARGEST_WEIGHT) if self._is_balanced else 1.0
         self._iterations = 0
         self._presolved = WithoutEpigraphs(problem)
         reduced = self._presolved.problem
@@ -237,7 +237,7 @@ class Scs(Adapter):
         chosen: dict[str, Any] = {"verbose": bool(self.tee)}
         if self._is_balanced:
             chosen |= BALANCED_SETTINGS
-            if has_small_cones(problem.cones):
+            if problem.cones.are_many_and_small:
                 chosen |= CHAIN_SETTINGS
         self._workspace = scs.SCS(data, sizes, **{**chosen, **self.settings, **changing})
 

@@ -276,8 +276,14 @@ class _Attempts:
             if self._optimality.failed_recomputations >= MAX_FAILED_RECOMPUTATIONS:
                 return self._stopped(Status.INACCURATE)
             has_stalled = not is_unfinished or spent >= STALL_ITERATIONS * 4**scaled.rescalings
-            if candidate and _needs_rescaling(scaled, candidate.residuals, terms, has_stalled):
+            # A rescaling starts the solver afresh, and so loses the factors that it has found.
+            leeway = solver.own_scaling if is_unfinished else 1.0
+            if candidate and _needs_rescaling(
+                scaled, candidate.residuals, terms, has_stalled, leeway
+            ):
                 return candidate
+            if solver.is_slow and (usable := self._optimality.accept_fallback()):
+                return usable.outcome(Status.OPTIMAL)
             # `excess` is the factor by which the residuals miss their tolerances.
             # Ask for at least one more digit, and for two if there is no point to go by.
             if not solver.try_harder(answer, max(candidate.excess, 10) if candidate else 100):
@@ -340,10 +346,13 @@ class _Attempts:
 
 
 def _needs_rescaling(
-    scaled: ScaledProblem, found: Residuals, terms: float, has_stalled: bool
+    scaled: ScaledProblem, found: Residuals, terms: float, has_stalled: bool, leeway: float
 ) -> bool:
-    """Say whether the scaled rows' `terms` are far above one, or the objective is far below."""
-    factor = max(terms, 1 / max(found.largest_size * scaled.objective, UNDERFLOW))
+    """Say whether the scaled rows' `terms` are far above one, or the objective is far below.
+
+    A factor up to `leeway` does not count, since the solver makes up for it.
+    """
+    factor = max(terms, 1 / max(found.largest_size * scaled.objective, UNDERFLOW)) / leeway
     # An early iterate can be far from the solution's sizes.
     shows_sizes = max(found.primal, found.dual) <= USABLE_RESIDUAL and found.objective <= 1
     return (has_stalled and factor > BADLY_SCALED) or (shows_sizes and factor > VERY_BADLY_SCALED)

@@ -99,7 +99,7 @@ def test_a_long_run_covariance_is_the_same_too(monkeypatch):
 def test_a_hasty_run_on_linked_cones_reaches_the_same_bound(monkeypatch):
     expected = solve(design(modes=6, states=3))
     monkeypatch.setattr(clarabel, "LEAST_LINKED", 0)
-    monkeypatch.setattr(clarabel, "LEAST_HASTY", 0)
+    monkeypatch.setattr(clarabel, "LEAST_SLOW", 0)
     assert solve(design(modes=6, states=3)) == pytest.approx(expected, rel=2e-6)
 
 

@@ -14,7 +14,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_mjls.backends.adapters.base import Adapter, Answer, Status, UnsuitableSolverError
+from pyomo_mjls.backends.adapters.base import (
+    SHORTEST_RUN,
+    Adapter,
+    Answer,
+    Status,
+    UnsuitableSolverError,
+)
 from pyomo_mjls.backends.adapters.clarabel import Clarabel
 from pyomo_mjls.backends.adapters.cvxpy.evidence import Solve, with_certificate, with_multipliers
 from pyomo_mjls.backends.adapters.cvxpy.program import Program
@@ -39,9 +45,6 @@ _COMPILING = "canon_backend", "enforce_dpp", "ignore_dpp"
 _VERBOSITY = "verbose", "solver_verbose"
 _CVXPY_OPTIONS = (*_COMPILING, *_VERBOSITY, "use_quad_obj", "warm_start")
 """The options that CVXPY reads itself, whatever the solver."""
-
-_LEAST_SECONDS = 1e-3
-"""The shortest limit that is passed. Some solvers count milliseconds, and take zero for none."""
 
 _MOST_SECONDS = 2e6
 """No longer limit is passed. This is three weeks, and some solvers refuse far more."""
@@ -174,7 +177,7 @@ class Cvxpy(Adapter):
     def keywords(self, settings: dict[str, Any], deadline: float) -> dict[str, Any]:
         """Return what CVXPY's interface is given, for the solver's settings and a deadline."""
         if self.clock is not None and (seconds := deadline - time.monotonic()) < _MOST_SECONDS:
-            settings[self.clock] = self.on_clock(max(seconds, _LEAST_SECONDS))
+            settings[self.clock] = self.on_clock(max(seconds, SHORTEST_RUN))
         if self.group is None:
             return settings
         outside = {name: settings.pop(name) for name in self.ungrouped if name in settings}
