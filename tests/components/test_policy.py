@@ -146,6 +146,12 @@ def test_a_huge_specification_is_refused_and_the_limit_can_be_moved():
         policy_model(noisy(), max_size=50)
 
 
+def test_an_exact_sweep_over_many_modes_is_refused_for_its_coefficients():
+    plant = random_system(0, 12, modes=32, states=6)  # under five million variables
+    with pytest.raises(mj.ModelTooLargeError, match=r"effort: .*disturbance_delay"):
+        regulator(plant, memory=0)
+
+
 def test_a_long_policy_never_builds_the_exact_loop(monkeypatch, tmp_path):
     monkeypatch.setattr(TreeCoordinates, "__init__", None)
     policy = policy_model(noisy(horizon=60), output_memory=2, disturbance_delay=2).policy

@@ -8,11 +8,17 @@ the partial sums of the rows that read several steps.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.policies.capacity import EDGE_OVERHEAD, check_size
+from pyomo_mjls.support.linalg import Array
+
+_TERMS_PER_VARIABLE = 10
+"""So many coefficients take about as much memory as one variable does with its usual rows."""
 
 
 def check_sweep_size(
@@ -25,7 +31,7 @@ def check_sweep_size(
     under switching a symmetric matrix of order w. Each node also counts for `EDGE_OVERHEAD`
     variables, for the time that it takes to build. `copies` of the loop, which a covariance needs,
     multiply w and the length of s. The limit is divided among as many `sweeps` as the specification
-    needs.
+    needs. With many modes the coefficients outgrow the variables, and then count instead.
     """
     plant = policy.system
     steps = range(readout.steps)
@@ -38,4 +44,16 @@ def check_sweep_size(
         size = nodes @ (EDGE_OVERHEAD + plant.chain.n_modes * (n_s + plant.n_u) * width)
         if not policy.tree.is_single_path(readout.steps):
             size += nodes @ width**2 / 2
+        terms = _mixed_terms(policy, steps) @ width
+        size = max(size, terms / _TERMS_PER_VARIABLE)
     check_size("this specification", size, policy.max_size / sweeps, policy.information)
+
+
+def _mixed_terms(policy: PolicyClass, steps: range) -> Array:
+    """Return for each step about how many coefficients its nodes take for one entry of η.
+
+    A node's QR factorisation mixes the rows for x and u of each edge into those of all later edges.
+    """
+    tree = policy.tree
+    pairs = [sum(math.comb(len(tree.leaving(node)), 2) for node in tree.nodes(t)) for t in steps]
+    return np.array(pairs, float) * (policy.system.n_x + policy.system.n_u) ** 2
