@@ -114,6 +114,7 @@ def loop_graph(
     tree = policy.tree
     coordinates = StagewiseCoordinates(policy, disturbances, cost.steps)
     loop = ClosedLoop(coordinates, cost, policy.affine_band, known)
+    xi_sees_mode = disturbances.delay == 0 and policy.uncertainty.size > 0
     outgoing: dict[Node, list[LoopEdge]] = {}
     states: dict[Node, State] = {}
     if start := coordinates.schedule.get(_START.time):
@@ -122,23 +123,17 @@ def loop_graph(
 
     for t in coordinates.stages:
         leaving = {node: tree.interior_edges(node) for node in tree.nodes(t)}
-        edges = [edge for own in leaving.values() for edge in own]
-        n_s = loop.maps(edges[0]).state.shape[1]
+        n_s = loop.maps(leaving[tree.nodes(t)[0]][0]).state.shape[1]
         state = State(n_s, coordinates.width(t), coordinates.schedule[t].entering)
-        width = state.n_eta + len(state.entering.columns)
-        most = max(map(len, leaving.values()))
-        if disturbances.delay == 0 and policy.uncertainty.size:
-            before, after = State(n_s, state.n_eta), state  # needed, as d_t may react to θ_t
-        elif best_fan_out(width, n_s, most) < most and len(set(map(_step_of, edges))) < len(edges):
-            before, after = state, State(n_s, width)  # only for speed: edges share their steps
-        else:
+        if (halves := _states_around_draw(leaving, state, xi_sees_mode)) is None:
             for node, own in leaving.items():
                 outgoing[node] = [LoopEdge(**vars(edge), maps=loop.maps(edge)) for edge in own]
                 states[node] = state
-            continue
-        split = _drawing_first(leaving, loop, after)
-        outgoing |= split
-        states |= {node: before if node in leaving else after for node in split}
+        else:
+            before, after = halves
+            split = _drawing_first(leaving, loop, after)
+            outgoing |= split
+            states |= {node: before if node in leaving else after for node in split}
 
     for leaf in tree.nodes(coordinates.stages.stop):
         if leaf not in outgoing:  # an infinite horizon leads back to its nodes, and has no leaf
@@ -146,6 +141,24 @@ def loop_graph(
             n_eta = len(coordinates.along(tree.entering(leaf)[0]).eta)
             states[leaf] = State(policy.system.n_x, n_eta)
     return LoopGraph(outgoing, states)
+
+
+def _states_around_draw(
+    leaving: Mapping[Node, list[Edge]], state: State, xi_sees_mode: bool
+) -> tuple[State, State] | None:
+    """Return the states before and after the mode is drawn, or None if the edges stay whole.
+
+    A disturbance that may react to the present mode must enter after the draw. Otherwise a draw of
+    its own only saves work, where the nodes have many edges and those share their steps.
+    """
+    if xi_sees_mode:
+        return State(state.n_s, state.n_eta), state
+    edges = [edge for own in leaving.values() for edge in own]
+    width = state.n_eta + len(state.entering.columns)
+    most = max(map(len, leaving.values()))
+    if best_fan_out(width, state.n_s, most) < most and len(set(map(_step_of, edges))) < len(edges):
+        return state, State(state.n_s, width)  # what has entered is a part of η by then
+    return None
 
 
 def _drawing_first(

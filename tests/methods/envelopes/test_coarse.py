@@ -8,6 +8,7 @@ from hypothesis import given
 import pyomo_mjls as mj
 from pyomo_mjls.methods.envelopes.check.certificates import certify_entries
 from pyomo_mjls.methods.envelopes.design import depth
+from pyomo_mjls.methods.envelopes.design.sets.coordinates import EnvelopeCoordinates
 from tests.random_problems import paths_of, quickly, random_problem, seeds, solve
 
 
@@ -33,7 +34,7 @@ def test_they_lie_above_every_path(seed):
         patch.setattr(depth, "DEFAULT_MAX_SIZE", 0)
         patch.setattr(depth, "_MOST_ENTRIES", 0)
         patch.setattr(depth, "_LEAST_SAVING", 0)
-        assert depth.coordinates_for_limits(controller).is_coarse
+        assert depth.coordinates_for_limits(controller, EnvelopeCoordinates(controller)).is_coarse
         bounds = certify_entries(controller, signal, np.ones(3, bool), None)
     assert np.isfinite(bounds).all()
     assert (bounds >= largest_on_any_path(controller, signal, lower, upper) - 1e-6).all()

@@ -60,7 +60,8 @@ def certify_entries(
     readout = readout[occurs]
     bounds = np.full(signal.size, -np.inf)
     if count := len(readout):
-        fit = _Fit(controller, coordinates_for_limits(controller), 2 * count)
+        q = coordinates_for_limits(controller, EnvelopeCoordinates(controller))
+        fit = _Fit(controller, q, 2 * count)
         sizes = fit.magnitudes.levels(readout)  # the typical size of each entry
         origin = readout.offset if upper is None else upper[occurs]
         # Each bound is origin + size · level, and its excess is at least max(level, 0).

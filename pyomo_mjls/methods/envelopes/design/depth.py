@@ -90,12 +90,11 @@ def count_entries(
     return size
 
 
-def coordinates_for_limits(policy: PolicyStructure) -> EnvelopeCoordinates:
-    """Return the usual coordinates, or coarse ones if those are too large and no depth was asked.
+def coordinates_for_limits(policy: PolicyStructure, q: EnvelopeCoordinates) -> EnvelopeCoordinates:
+    """Return the usual coordinates q, or coarse ones if q is too large and no depth was asked.
 
     The choice ignores the policy's own ``max_size``, so that a check makes the design's choice.
     """
-    q = EnvelopeCoordinates(policy)
     if policy.depth or policy.folding:  # a depth of 0 asks for no mode, and cells fold by the state
         return q
     size = count_entries(policy, q, policy.window_tree.depth, with_hulls=True)

@@ -131,10 +131,9 @@ class Envelopes:
         Those `for_limits` may be coarse. They are then apart from those that serve means.
         """
         once = partial(policy.shared.once, policy.uncertainty)
+        q = once("coordinates", partial(EnvelopeCoordinates, policy))
         if for_limits:
-            q = once("coordinates for limits", partial(coordinates_for_limits, policy))
-        else:
-            q = once("coordinates", partial(EnvelopeCoordinates, policy))
+            q = once("coordinates for limits", partial(coordinates_for_limits, policy, q))
         make = partial(cls, policy, q, policy.shared, policy.magnitudes, policy.max_size)
         return once("coarse envelopes" if q.is_coarse else "envelopes", make)
 
