@@ -13,11 +13,7 @@ from pyomo_mjls.backends.adapters import Adapter, Answer, Clarabel
 from pyomo_mjls.backends.adapters.scs import SingleRunScs
 from pyomo_mjls.backends.standard_form import ConicProblem
 
-_SOLVERS: dict[str, tuple[type[Adapter], dict[str, Any]]] = {
-    "clarabel": (Clarabel, {**Clarabel.variants[0]}),
-    "scs": (SingleRunScs, {}),
-}
-"""The adapter and the default settings for each name."""
+_SOLVERS: dict[str, type[Adapter]] = {"clarabel": Clarabel, "scs": SingleRunScs}
 
 
 def solve_conic(problem: ConicProblem, solver: str = "clarabel", **settings: Any) -> Answer:
@@ -26,5 +22,4 @@ def solve_conic(problem: ConicProblem, solver: str = "clarabel", **settings: Any
     The problem is not scaled and the answer is not checked. Its variables `x` and multipliers `y`
     may be None after a numerical failure. At an optimum, ``A.T @ y`` is the objective's gradient.
     """
-    adapter, defaults = _SOLVERS[solver]
-    return adapter(problem, {**defaults, **settings}, tee=None, start=None).solve(math.inf)
+    return _SOLVERS[solver](problem, settings, tee=None, start=None).solve(math.inf)

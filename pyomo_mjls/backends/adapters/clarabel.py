@@ -57,9 +57,14 @@ steered to limit the fill-in: see `ordering`."""
 LEAST_SLOW = 2e6
 """With more dense entries than this, a run on many small cones takes many seconds."""
 
-HASTY_SETTINGS = {"equilibrate_enable": False, "iterative_refinement_max_iter": 1}
-"""For the first run on such cones, if they come from specifications and so are scaled already. It
-skips the equilibration and most iterative refinement. If its point fails, a full run follows."""
+HASTY_SETTINGS = {
+    "equilibrate_enable": False,
+    "iterative_refinement_enable": False,
+    "static_regularization_constant": 1e-6,
+}
+"""For the first run on such cones, if they come from specifications and so are scaled already.
+Without iterative refinement the factors must be more stable, hence the larger regularisation. If
+the point fails, a full run follows."""
 
 FEW_EQUALITIES = 0.1
 """A run is hasty only if at most this share of the rows are equalities. The equilibration can scale
@@ -75,8 +80,7 @@ class Clarabel(Adapter):
 
     name = "clarabel"
     variants = (
-        # The default of 1e-8 often ends in a numerical error on semidefinite cones.
-        {"static_regularization_constant": 1e-7},
+        {},
         {
             "static_regularization_constant": 1e-8,
             "chordal_decomposition_enable": False,
@@ -103,7 +107,9 @@ class Clarabel(Adapter):
         entries = cones.dense_entries if cones.are_many_and_small else 0
         self._links = links(reduced) if LEAST_LINKED < entries <= MAX_DENSE_ENTRIES else None
         self.is_slow = entries > LEAST_SLOW and bool(problem.prescaled.any())
-        self._is_hasty = self.is_slow and cones.zero <= FEW_EQUALITIES * len(reduced.b)
+        is_left_to_us = not settings.keys() & HASTY_SETTINGS.keys()
+        has_few_equalities = cones.zero <= FEW_EQUALITIES * len(reduced.b)
+        self._is_hasty = self.is_slow and is_left_to_us and has_few_equalities
 
     @classmethod
     def accepts(cls, option: str) -> bool:
@@ -159,6 +165,8 @@ class Clarabel(Adapter):
             "tol_gap_rel": self._tolerance,
             "tol_feas": self._tolerance,
             "verbose": bool(self.tee),
+            # The default of 1e-8 often ends in a numerical error on semidefinite cones.
+            "static_regularization_constant": 1e-7,
             # Be slow to claim infeasibility. A true certificate gains digits at every step, while
             # a false one gives way to a solution if the iterations go on.
             "tol_infeas_rel": LAST_TOLERANCE,

@@ -267,6 +267,8 @@ class _Attempts:
                 return candidate.outcome(Status.OPTIMAL)
             if candidate and candidate.better_scaling:
                 return candidate
+            if solver.is_slow and (usable := self._optimality.accept_fallback()):
+                return usable.outcome(Status.OPTIMAL)
             if (found := self._claims.verify(scaled, answer, solver.name)) is not None:
                 return found
             if answer.claim is Status.TIME_LIMIT:
@@ -282,8 +284,6 @@ class _Attempts:
                 scaled, candidate.residuals, terms, has_stalled, leeway
             ):
                 return candidate
-            if solver.is_slow and (usable := self._optimality.accept_fallback()):
-                return usable.outcome(Status.OPTIMAL)
             # `excess` is the factor by which the residuals miss their tolerances.
             # Ask for at least one more digit, and for two if there is no point to go by.
             if not solver.try_harder(answer, max(candidate.excess, 10) if candidate else 100):

@@ -297,7 +297,7 @@ class Cvxpy(Adapter):
 
 def _by_clarabel(problem: ConicProblem, seconds: float) -> Answer:
     """Run Clarabel quietly. Its iterations are not those that the user's limit counts."""
-    return replace(Clarabel(problem, Clarabel.variants[0], None, None).solve(seconds), iterations=0)
+    return replace(Clarabel(problem, {}, None, None).solve(seconds), iterations=0)
 
 
 @functools.cache
