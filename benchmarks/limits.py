@@ -101,7 +101,7 @@ def all_paths(horizon) -> dict:
         nodes = following
     bill = cp.sum(cp.vstack(bills), axis=0)
     problem = cp.Problem(cp.Minimize(bill[0] + cp.norm1(bill[1:])), limits)
-    problem.solve("CLARABEL")
+    problem.solve("CLARABEL", canon_backend="CPP")  # the default backend takes over 24 GB
     return {
         "status": problem.status,
         "optimum": float(problem.value),

@@ -159,10 +159,10 @@ class Accuracy:
 
 
 _FULL_ACCURACY = Accuracy(objective=1e-6, residual=1e-5)
-"""For Clarabel, HiGHS and MOSEK."""
+"""For Clarabel, HiGHS, MOSEK and the Riccati sweeps."""
 
 _REDUCED_ACCURACY = Accuracy(objective=1e-5, residual=1e-5)
-"""For those when they can go no further, and for any solver behind CVXPY."""
+"""For those when they can go no further or a run is slow, and for any solver behind CVXPY."""
 
 _SCS_ACCURACY = Accuracy(objective=1e-5, residual=5e-6)
 """For SCS, a first-order method, for which each further digit takes many iterations."""

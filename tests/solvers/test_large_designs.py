@@ -66,6 +66,12 @@ def test_a_rescaling_does_not_undo_the_weights():
     assert not any("rescaling" in line for line in found.solver.attempts)
 
 
+def test_a_gap_ends_such_a_solve_early():
+    solver = pyo.SolverFactory("mjls.scs")
+    found = solver.solve(problems.portfolio(2, 10), gap=0.05, options={"max_iters": 800}).solver
+    assert found.outcome == "optimal"
+
+
 @pytest.mark.parametrize(("reduced", "is_enough"), [(1e-5, True), (1e-15, False)])
 def test_a_slow_run_is_repeated_only_if_it_misses_the_reduced_accuracy(
     monkeypatch, reduced, is_enough

@@ -98,7 +98,7 @@ class Adapter(abc.ABC):
     variants: ClassVar[tuple[Mapping[str, Any], ...]] = ({},)
     """Sets of the solver's settings, which the caller tries in turn until one succeeds."""
     max_runs: ClassVar[int] = 6
-    """The most calls of `solve` for one variant."""
+    """The most calls of `solve` in one scaling."""
     pauses: ClassVar[bool] = False
     """Whether a run that ends unfinished has only paused, and the next one continues it."""
     iteration_options: ClassVar[tuple[str, ...]] = ()
@@ -110,7 +110,7 @@ class Adapter(abc.ABC):
     """The solver's options for the gap of a search over integers, each with its name in HiGHS. The
     search is this package's own, so they go to that and not to the solver."""
     is_slow = False
-    """Whether a run takes so long that another is worth it only for a point that is not usable."""
+    """Whether a run takes so long that a point at the reduced accuracy is accepted at once."""
     own_scaling = 1.0
     """The largest factor by which the solver corrects the scale of a row while it iterates."""
     iterations_spent = 0

@@ -39,7 +39,7 @@ FIRST_TOLERANCE = 1e-9
 """For the gap and the residuals in the first run."""
 
 LAST_TOLERANCE = 1e-12
-"""For a second run, if the first ended as "Solved" but the caller's check refused its point."""
+"""For a last run, if a full one ended as "Solved" but the caller's check refused its point."""
 
 MANY_CONES = 100
 MANY_CONES_TOLERANCE = 1e-8
@@ -55,20 +55,20 @@ LEAST_LINKED = 3e5
 steered to limit the fill-in: see `ordering`."""
 
 LEAST_SLOW = 2e6
-"""With more dense entries than this, a run on many small cones takes many seconds."""
+"""With more dense entries than this, a run on many small cones takes seconds or minutes."""
 
 HASTY_SETTINGS = {
     "equilibrate_enable": False,
     "iterative_refinement_enable": False,
     "static_regularization_constant": 1e-6,
 }
-"""For the first run on such cones, if they come from specifications and so are scaled already.
-Without iterative refinement the factors must be more stable, hence the larger regularisation. If
-the point fails, a full run follows."""
+"""For a *hasty* run: the very first on such cones, if specifications have scaled them already.
+Without iterative refinement the factors must be more stable, hence the larger regularisation. All
+later runs of the solve are full ones."""
 
 FEW_EQUALITIES = 0.1
 """A run is hasty only if at most this share of the rows are equalities. The equilibration can scale
-a cone only as a whole, but each equality by itself, and they converge slowly without it."""
+a cone only as a whole, but each equality by itself. Unscaled, those converge slowly."""
 
 MAX_DENSE_ENTRIES = 4e8
 """With more dense entries Clarabel needs tens of gigabytes, and aborts the process if it lacks
@@ -109,7 +109,8 @@ class Clarabel(Adapter):
         self.is_slow = entries > LEAST_SLOW and bool(problem.prescaled.any())
         is_left_to_us = not settings.keys() & HASTY_SETTINGS.keys()
         has_few_equalities = cones.zero <= FEW_EQUALITIES * len(reduced.b)
-        self._is_hasty = self.is_slow and is_left_to_us and has_few_equalities
+        self._may_hasten = self.is_slow and is_left_to_us and has_few_equalities
+        self._is_hasty = False  # whether the latest run is
 
     @classmethod
     def accepts(cls, option: str) -> bool:
@@ -117,7 +118,7 @@ class Clarabel(Adapter):
 
     def try_harder(self, answer: Answer, excess: float) -> bool:
         if self._is_hasty:
-            self._is_hasty = False
+            self._may_hasten = False
             return True
         if answer.detail != "Solved" or self._tolerance == LAST_TOLERANCE:
             return False
@@ -129,6 +130,7 @@ class Clarabel(Adapter):
         if problem.cones.dense_entries > MAX_DENSE_ENTRIES:
             return Answer(Status.FAILED, "too large for its memory (use 'mjls.scs')")
         row_map = _row_map(problem.cones)
+        self._is_hasty = self._may_hasten and not self.iterations_spent
         settings = self._settings(seconds)
         arguments = (
             upper_quadratic(problem, self._links),
@@ -154,9 +156,9 @@ class Clarabel(Adapter):
         return self._presolved.restore(Answer(claim, detail, solution.iterations, solution.x, y))
 
     def _settings(self, seconds: float) -> Any:
-        """Return Clarabel's settings for the next run. The user's override those chosen here.
+        """Return Clarabel's settings for the next run.
 
-        Only the one thread of a forked process overrides the user's in turn.
+        Later ones win: those chosen here, the caller's, and the one thread of a forked process.
         """
         settings = clarabel.DefaultSettings()
         cones = self.problem.cones

@@ -148,8 +148,8 @@ def _states_around_draw(
 ) -> tuple[State, State] | None:
     """Return the states before and after the mode is drawn, or None if the edges stay whole.
 
-    A disturbance that may react to the present mode must enter after the draw. Otherwise a draw of
-    its own only saves work, where the nodes have many edges and those share their steps.
+    A disturbance that may react to the present mode must enter after the draw. Otherwise the split
+    is optional, and is made where the nodes have many edges and some of those share a step.
     """
     if xi_sees_mode:
         return State(state.n_s, state.n_eta), state
@@ -166,8 +166,8 @@ def _drawing_first(
 ) -> dict[Node, list[LoopEdge]]:
     """Split the edges of one time in two, at new nodes whose state is `between`.
 
-    The first half draws the mode and leaves the states as they are, and the second makes the step.
-    Edges with the same `_step_of` share the node in between, and so all that follows it.
+    The first half draws the mode and appends to η any ξ that has entered. The second makes the
+    step. Edges with the same `_step_of` share the node in between, and so all that follows it.
     """
     draws: dict[Node, list[LoopEdge]] = {node: [] for node in leaving}
     steps: dict[Node, list[LoopEdge]] = {}
@@ -187,7 +187,7 @@ def _drawing_first(
 def _step_of(edge: Edge) -> Node:
     """Return a node for all that decides an edge's step: its gains' window and cell, and target.
 
-    The target's history ends with the edge's mode.
+    The mode needs no place in the label, since the target's history ends with it.
     """
     return Node(edge.time, (), label=(edge.window, edge.target), cell=edge.source.cell)
 

@@ -12,7 +12,7 @@ its gains are certified to meet give an upper bound, which must be within the ga
 
 The user's *own* constraints are the rows that are not `prescaled`: no specification made them.
 The *first* scaling is the one that was fitted to the data, before any solver ran. The *reduced*
-accuracy is the looser one that will do when a solver can go no further.
+accuracy is the looser one that will do when a solver can go no further, or its runs are slow.
 """
 
 from __future__ import annotations

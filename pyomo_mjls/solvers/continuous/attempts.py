@@ -267,8 +267,8 @@ class _Attempts:
                 return candidate.outcome(Status.OPTIMAL)
             if candidate and candidate.better_scaling:
                 return candidate
-            if solver.is_slow and (usable := self._optimality.accept_fallback()):
-                return usable.outcome(Status.OPTIMAL)
+            if solver.is_slow and (fallback := self._optimality.accept_fallback()):
+                return fallback.outcome(Status.OPTIMAL)
             if (found := self._claims.verify(scaled, answer, solver.name)) is not None:
                 return found
             if answer.claim is Status.TIME_LIMIT:
@@ -278,8 +278,9 @@ class _Attempts:
             if self._optimality.failed_recomputations >= MAX_FAILED_RECOMPUTATIONS:
                 return self._stopped(Status.INACCURATE)
             has_stalled = not is_unfinished or spent >= STALL_ITERATIONS * 4**scaled.rescalings
-            # A rescaling starts the solver afresh, and so loses the factors that it has found.
-            leeway = solver.own_scaling if is_unfinished else 1.0
+            # A rescaling discards the weights that a paused solver has fitted. But a `gap` needs
+            # lower bounds on the way, which only a problem that is in scale gives.
+            leeway = 1.0 if self._settings.gap else solver.own_scaling
             if candidate and _needs_rescaling(
                 scaled, candidate.residuals, terms, has_stalled, leeway
             ):
@@ -350,12 +351,13 @@ def _needs_rescaling(
 ) -> bool:
     """Say whether the scaled rows' `terms` are far above one, or the objective is far below.
 
-    A factor up to `leeway` does not count, since the solver makes up for it.
+    Until it stalls, the solver is trusted to make up for a factor of `leeway` by itself.
     """
-    factor = max(terms, 1 / max(found.largest_size * scaled.objective, UNDERFLOW)) / leeway
+    factor = max(terms, 1 / max(found.largest_size * scaled.objective, UNDERFLOW))
     # An early iterate can be far from the solution's sizes.
     shows_sizes = max(found.primal, found.dual) <= USABLE_RESIDUAL and found.objective <= 1
-    return (has_stalled and factor > BADLY_SCALED) or (shows_sizes and factor > VERY_BADLY_SCALED)
+    is_hopeless = shows_sizes and factor > leeway * VERY_BADLY_SCALED
+    return is_hopeless or (has_stalled and factor > BADLY_SCALED)
 
 
 def _objective_outgrows(scaled: ScaledProblem, found: Residuals) -> bool:

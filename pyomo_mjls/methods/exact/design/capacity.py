@@ -30,8 +30,8 @@ def check_sweep_size(
     node. One for second moments (`quadratic`) takes w for each entry of s and u in each mode, and
     under switching a symmetric matrix of order w. Each node also counts for `EDGE_OVERHEAD`
     variables, for the time that it takes to build. `copies` of the loop, which a covariance needs,
-    multiply w and the length of s. The limit is divided among as many `sweeps` as the specification
-    needs. With many modes the coefficients outgrow the variables, and then count instead.
+    multiply w and the length of s. The specification needs so many `sweeps`. With many modes the
+    coefficients outgrow the variables, so the size is at least theirs over `_TERMS_PER_VARIABLE`.
     """
     plant = policy.system
     steps = range(readout.steps)
@@ -46,11 +46,11 @@ def check_sweep_size(
             size += nodes @ width**2 / 2
         terms = _mixed_terms(policy, steps) @ width
         size = max(size, terms / _TERMS_PER_VARIABLE)
-    check_size("this specification", size, policy.max_size / sweeps, policy.information)
+    check_size("this specification", sweeps * size, policy.max_size, policy.information)
 
 
 def _mixed_terms(policy: PolicyClass, steps: range) -> Array:
-    """Return for each step about how many coefficients its nodes take for one entry of η.
+    """Return for each step about how many coefficients it takes for an entry of (η, the noise).
 
     A node's QR factorisation mixes the rows for x and u of each edge into those of all later edges.
     """
