@@ -41,6 +41,9 @@ FIRST_TOLERANCE = 1e-9
 LAST_TOLERANCE = 1e-12
 """For a last run, if a full one ended as "Solved" but the caller's check refused its point."""
 
+REGULARISATION = 1e-7
+"""Clarabel's default of 1e-8 often ends in a numerical error on semidefinite cones."""
+
 MANY_CONES = 100
 MANY_CONES_TOLERANCE = 1e-8
 """For the first run with more than `MANY_CONES` semidefinite cones. Their residual levels off near
@@ -167,8 +170,7 @@ class Clarabel(Adapter):
             "tol_gap_rel": self._tolerance,
             "tol_feas": self._tolerance,
             "verbose": bool(self.tee),
-            # The default of 1e-8 often ends in a numerical error on semidefinite cones.
-            "static_regularization_constant": 1e-7,
+            "static_regularization_constant": REGULARISATION,
             # Be slow to claim infeasibility. A true certificate gains digits at every step, while
             # a false one gives way to a solution if the iterations go on.
             "tol_infeas_rel": LAST_TOLERANCE,
