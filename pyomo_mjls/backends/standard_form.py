@@ -68,12 +68,15 @@ class Cones:
 
     @property
     def dense_entries(self) -> int:
-        """The size of the dense blocks that they put in an interior-point solver's factors."""
+        """Σ (n(n + 1)/2)² over the semidefinite cones' orders n.
+
+        An interior-point solver holds a dense block for each cone, so this measures its memory.
+        """
         return sum(size**2 for size in self.semidefinite)
 
     @property
     def are_many_and_small(self) -> bool:
-        """Whether the semidefinite cones are so, as they are with one for each time step.
+        """Whether there are many small semidefinite cones, as with one for each time step.
 
         The largest order must be at most `SMALL_ORDER`, and at most half their number.
         """

@@ -175,7 +175,7 @@ _REDUCED_NARROWING = 1e-2
 
 
 def accuracy(solver: str, problem: ConicProblem, *, reduced: bool = False) -> Accuracy:
-    """Return what is asked of a solver, or if `reduced`, what will do when it can go no further."""
+    """Return what is asked of a solver, or if `reduced`, what will do in place of further runs."""
     if solver == "scs":
         asked = _LARGE_SCS_ACCURACY if problem.A.nnz >= 10_000 else _SCS_ACCURACY
     else:

@@ -58,7 +58,8 @@ LEAST_LINKED = 3e5
 steered to limit the fill-in: see `ordering`."""
 
 LEAST_SLOW = 2e6
-"""With more dense entries than this, a run on many small cones takes seconds or minutes."""
+"""On many small cones with more `Cones.dense_entries` than this, a run takes seconds or minutes.
+It then counts as slow: see `Adapter.is_slow`."""
 
 HASTY_SETTINGS = {
     "equilibrate_enable": False,
@@ -71,7 +72,7 @@ later runs of the solve are full ones."""
 
 FEW_EQUALITIES = 0.1
 """A run is hasty only if at most this share of the rows are equalities. The equilibration can scale
-a cone only as a whole, but each equality by itself. Unscaled, those converge slowly."""
+a cone only as a whole, but each equality by itself. Without it, many equalities cost accuracy."""
 
 MAX_DENSE_ENTRIES = 4e8
 """With more dense entries Clarabel needs tens of gigabytes, and aborts the process if it lacks
@@ -113,7 +114,7 @@ class Clarabel(Adapter):
         is_left_to_us = not settings.keys() & HASTY_SETTINGS.keys()
         has_few_equalities = cones.zero <= FEW_EQUALITIES * len(reduced.b)
         self._may_hasten = self.is_slow and is_left_to_us and has_few_equalities
-        self._is_hasty = False  # whether the latest run is
+        self._is_hasty = False  # whether the latest run had `HASTY_SETTINGS`
 
     @classmethod
     def accepts(cls, option: str) -> bool:

@@ -123,7 +123,8 @@ def loop_graph(
 
     for t in coordinates.stages:
         leaving = {node: tree.interior_edges(node) for node in tree.nodes(t)}
-        n_s = loop.maps(leaving[tree.nodes(t)[0]][0]).state.shape[1]
+        any_edge = leaving[tree.nodes(t)[0]][0]  # s has one length on all edges of a time
+        n_s = loop.maps(any_edge).state.shape[1]
         state = State(n_s, coordinates.width(t), coordinates.schedule[t].entering)
         if (halves := _states_around_draw(leaving, state, xi_sees_mode)) is None:
             for node, own in leaving.items():
@@ -149,7 +150,7 @@ def _states_around_draw(
     """Return the states before and after the mode is drawn, or None if the edges stay whole.
 
     A disturbance that may react to the present mode must enter after the draw. Otherwise the split
-    is optional, and is made where the nodes have many edges and some of those share a step.
+    is optional, and is made where nodes have many edges, some with the same `_step_of`.
     """
     if xi_sees_mode:
         return State(state.n_s, state.n_eta), state

@@ -30,8 +30,10 @@ def check_sweep_size(
     node. One for second moments (`quadratic`) takes w for each entry of s and u in each mode, and
     under switching a symmetric matrix of order w. Each node also counts for `EDGE_OVERHEAD`
     variables, for the time that it takes to build. `copies` of the loop, which a covariance needs,
-    multiply w and the length of s. The specification needs so many `sweeps`. With many modes the
-    coefficients outgrow the variables, so the size is at least theirs over `_TERMS_PER_VARIABLE`.
+    multiply w and the length of s. The size is that of all the specification's `sweeps` together.
+
+    With many modes, the coefficients of a quadratic sweep take more memory than its variables. So
+    its size is at least the number of coefficients divided by `_TERMS_PER_VARIABLE`.
     """
     plant = policy.system
     steps = range(readout.steps)
@@ -50,9 +52,10 @@ def check_sweep_size(
 
 
 def _mixed_terms(policy: PolicyClass, steps: range) -> Array:
-    """Return for each step about how many coefficients it takes for an entry of (η, the noise).
+    """Return for each step the fill-in of its QR factorisations, per entry of (η, the noise).
 
-    A node's QR factorisation mixes the rows for x and u of each edge into those of all later edges.
+    Each edge that leaves a node has n_x + n_u rows, and the node's factorisation mixes those of
+    every pair of edges. The matrices are taken to be dense.
     """
     tree = policy.tree
     pairs = [sum(math.comb(len(tree.leaving(node)), 2) for node in tree.nodes(t)) for t in steps]
