@@ -7,6 +7,7 @@ disturbances. `step_through` then computes all runs at once.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ from pyomo_mjls.support.warnings import warn
 _DEFAULT_RUNS = 1000
 
 _DEFAULT_CYCLES = 1_000_000
-"""With an infinite horizon, the default number of runs is cut to so many steps in all."""
+"""With an infinite horizon, the default number of runs is cut to so many cycles in all."""
 
 
 def simulate(
@@ -77,16 +78,17 @@ def simulate(
         zeta = controller.uncertainty.centre
     zeta = zeta_array(system, zeta, per_run=True, steps=steps)
     modes = None if modes is None else mode_paths(system, modes, steps=steps)
-    cycles = steps // controller.timeline.n_stages  # 1, or `steps` if the horizon is infinite
+    cycles = math.ceil(steps / controller.timeline.n_stages)  # 1 if the horizon is finite
     default_runs = min(max(_DEFAULT_CYCLES // cycles, 1), _DEFAULT_RUNS)
     runs = _count_runs(runs, default_runs, zeta=zeta, modes=modes)
 
     for_modes, for_zeta, for_noise = _streams(seed)
     if sampled:
-        zeta = _draw_zeta(controller, runs, cycles, for_zeta)
+        zeta = _draw_zeta(controller, runs, cycles, for_zeta)[:, : zeta.shape[-1]]
     if modes is None:
-        chain = system.chain if chain is None else read_substitute(system.chain, chain, steps)
-        modes = draw_modes(chain, runs, steps, for_modes)
+        if chain is not None:
+            chain = read_substitute(system.chain, chain, controller.timeline, steps)
+        modes = draw_modes(chain or system.chain, runs, steps, for_modes)
     zeta = np.broadcast_to(zeta, (runs, zeta.shape[-1]))
     modes = np.broadcast_to(modes, (runs, steps))
     _warn_of_undetermined(controller, modes)
@@ -117,7 +119,7 @@ def _draw_zeta(
 ) -> Array:
     """Return a ζ for each run: one z, and the d of `cycles` independent draws from the set.
 
-    With an infinite horizon the set holds a single d, so each step takes a draw of its own.
+    With an infinite horizon the set holds one cycle's d, so each cycle takes a draw of its own.
     """
     draws = controller.uncertainty.sample(runs * cycles, random).reshape(runs, cycles, -1)
     z, d = np.split(draws, [controller.system.n_x], axis=2)

@@ -1,19 +1,21 @@
 """Single mode paths θ_0..θ_{N-1}: their probabilities, and listing, counting and drawing them.
 
 A path is a row of integers, each the position 0..m-1 of a mode. Simulation, plots and the checks of
-a design work on paths. ``chain.transition[i, j]``, like ``chain.at(t)[i, j]``, is the probability
-of going from mode i to mode j, which is the transpose of the paper's matrix.
+a design work on paths. ``chain.at(t)[i, j]`` is the probability of going from θ_t = i to mode j,
+which is the transpose of the paper's matrix.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cache, reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.chain.occupancy import logarithm
+from pyomo_mjls.problem.chain.transitions import by_time
 from pyomo_mjls.support.linalg import Array
 
 Modes = NDArray[np.intp]
@@ -30,7 +32,9 @@ def next_chances(chain: MarkovChain, paths: Modes) -> Array:
 
 def step_chances(chain: MarkovChain, paths: Modes) -> Array:
     """Return Pr(θ_t | θ_{t-1}) along paths (count, N), whose product is a path's probability."""
-    later = chain.transition[paths[:, :-1], paths[:, 1:]]
+    matrices = by_time(chain.transition)
+    times = np.arange(paths.shape[1] - 1) % len(matrices)
+    later = matrices[times, paths[:, :-1], paths[:, 1:]]
     return np.column_stack([chain.initial[paths[:, 0]], later])
 
 
@@ -56,23 +60,34 @@ def count_paths(chain: MarkovChain, steps: int) -> float:
 
 def count_windows(chain: MarkovChain, horizon: int, memory: int) -> Iterator[float]:
     """Yield for each t < horizon the number of histories θ_{max(t-memory, 0)..t} that can occur."""
-    possible = (chain.transition > 0).astype(float)
     reachable = chain.reachable(horizon)  # (horizon, m): whether θ_t can be each mode
-    continuations = np.ones(chain.n_modes)  # the number of histories that begin with each mode
-    for t in range(horizon):
-        if 0 < t <= memory:
-            continuations = np.minimum(possible @ continuations, _MOST_COUNTED / chain.n_modes**2)
-        yield float(reachable[max(t - memory, 0)] @ continuations)
+    n_matrices = len(by_time(chain.transition))
+    most = _MOST_COUNTED / chain.n_modes**2
+
+    def extended(counts: Array, t: int) -> Array:
+        """Turn the numbers of histories that end in each θ_t into those for θ_{t+1}."""
+        return np.minimum(counts @ (chain.at(t) > 0), most)
+
+    @cache
+    def count(phase: int, first: tuple[bool, ...]) -> float:
+        """Return the number of whole histories that begin with some modes, at a phase in time."""
+        return float(reduce(extended, range(phase, phase + memory), np.array(first, float)).sum())
+
+    from_start = (chain.initial > 0).astype(float)
+    for t in range(min(memory, horizon)):
+        yield float(from_start.sum())
+        from_start = extended(from_start, t)
+    for start in range(horizon - memory):
+        yield count(start % n_matrices, tuple(reachable[start]))
 
 
 def draw_modes(chain: MarkovChain, runs: int, steps: int, random: np.random.Generator) -> Modes:
     """Return random paths (runs, steps), by inverting the distribution function of each step."""
-    cumulative = np.vstack([chain.transition, chain.initial]).cumsum(axis=1)
-    cumulative /= cumulative[:, -1:]  # exactly one at the end, or an impossible mode could be drawn
     modes = np.empty((runs, steps), dtype=np.intp)
-    previous = np.full(runs, -1)  # the last row of `cumulative`, from which θ_0 is drawn
     for t, draws in enumerate(random.random((steps, runs, 1))):
-        modes[:, t] = previous = (draws < cumulative[previous]).argmax(axis=1)
+        cumulative = next_chances(chain, modes[:, :t]).cumsum(axis=1)
+        # It must end at exactly one, or an impossible mode could be drawn.
+        modes[:, t] = (draws < cumulative / cumulative[:, -1:]).argmax(axis=1)
     return modes
 
 

@@ -23,6 +23,7 @@ from pyomo_mjls.problem.chain.long_run import occurring_modes
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.policies.information import Information, Window
 from pyomo_mjls.problem.reading.labels import is_one_mode
+from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.scenario_tree.folding import Folding
 from pyomo_mjls.scenario_tree.graph import Edge, Graph, Node, within
 from pyomo_mjls.scenario_tree.intervals import ProbabilityIntervals
@@ -60,7 +61,7 @@ class ScenarioTree(Graph[Edge]):
     ) -> None:
         if not isinstance(memory, Information):
             modes = chain.labels  # each mode is its own report, and is seen without delay
-            memory = Information(horizon, modes, tuple(range(len(modes))), modes, memory)
+            memory = Information(Timeline(horizon), modes, tuple(range(len(modes))), modes, memory)
         self.chain = chain
         self.horizon = horizon
         self.information = memory

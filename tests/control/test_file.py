@@ -103,7 +103,7 @@ def test_version_2_loads_for_ever_and_whole(path):
     assert controller.gains[2, (1,)].tolist() == [[controller.h(2, "alarm")[0], 0, -1.27, -0.62]]
     controller.save(path)
     old, new = (json.loads(file.read_text()) for file in (VERSION_2, path))
-    added = {"version": 4, "cells": None, "tables": [], "offsets": [], "checksum": new["checksum"]}
+    added = {"version": 5, "cells": None, "tables": [], "offsets": [], "checksum": new["checksum"]}
     assert new == old | added
 
 
@@ -112,7 +112,7 @@ def test_version_3_loads_for_ever_and_whole(path):
     assert controller.cells == 3
     controller.save(path)
     old, new = (json.loads(file.read_text()) for file in (VERSION_3, path))
-    assert new == old | {"version": 4, "checksum": new["checksum"]}
+    assert new == old | {"version": 5, "checksum": new["checksum"]}
 
 
 def array(entry):
@@ -190,7 +190,7 @@ def test_a_file_saved_again_by_another_program_loads(path, resave):
         (lambda text: "", "empty"),
         (lambda text: text[: len(text) // 2], "not JSON"),
         (lambda text: "[1]", "not a controller file"),
-        (lambda text: text.replace('"version": 1', '"version": 5'), "newer"),
+        (lambda text: text.replace('"version": 1', '"version": 6'), "newer"),
         (lambda text: text.replace('"version": 1', '"version": "1"'), "its version"),
         (lambda text: text.replace("0.3", "0.4", 1), "checksum"),
         (lambda text: text.replace("calm", "clam"), "checksum"),

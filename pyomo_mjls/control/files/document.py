@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 from pyomo_mjls.support.files import write_atomically
 
 FORMAT = "pyomo-mjls controller"
-VERSION = 4
+VERSION = 5
 
 Built = TypeVar("Built")
 

@@ -37,6 +37,7 @@ def stored_plant(system: System) -> dict[str, Any]:
         },
         "system": {
             "id": str(system.layout.token),
+            **system.layout.timeline.keywords,
             "horizon": stored_count(system.horizon),
             **{name: list(getattr(system, name)) for name in _NAMES},
             **{name: stored_array(getattr(system, name)) for name in _ARRAYS},
@@ -68,6 +69,7 @@ def _restored_system(entry: dict[str, Any], chain: MarkovChain) -> System:
     given: dict[str, Any] = {name: _restored_names(entry[name]) for name in _NAMES if entry[name]}
     # An empty array stands for one left out, except that an empty C means "no outputs".
     given |= {name: array for name, array in arrays.items() if array.size or name == "C"}
+    given |= {name: entry[name] for name in ("period", "discount") if name in entry}
     system = System(chain=chain, horizon=restored_count(entry["horizon"]), **given)
     # With its old token, the system accepts the signals of the one that was saved.
     layout = dataclasses.replace(system.layout, token=uuid.UUID(entry["id"]))

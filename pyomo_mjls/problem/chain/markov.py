@@ -1,9 +1,10 @@
 """The Markov chain that switches a system between its modes.
 
 The mode θ_t is one of m, and the transition matrix is P_ij = Pr(θ_{t+1} = j | θ_t = i), which is
-the transpose of the paper's. It may be uncertain: a `radius` admits every stochastic matrix Q with
-|Q_ij - P_ij| ≤ radius_ij, and with Q_ij = 0 wherever P_ij = 0. Robust designs read that set of
-matrices through `lower`, `upper` and `worst_transition`.
+the transpose of the paper's. It may vary with time, so read it through `at`. Or it may be
+uncertain: a `radius` admits every stochastic matrix Q with |Q_ij - P_ij| ≤ radius_ij, and with
+Q_ij = 0 wherever P_ij = 0. Robust designs read that set of matrices through `lower`, `upper` and
+`worst_transition`.
 """
 
 from __future__ import annotations
@@ -11,15 +12,19 @@ from __future__ import annotations
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from pyomo_mjls.problem.chain.estimation import fit_transition
 from pyomo_mjls.problem.chain.occupancy import closed_classes, long_run_shares
+from pyomo_mjls.problem.chain.products import joint_labels, joint_transition
 from pyomo_mjls.problem.chain.transitions import (
+    by_time,
     distribution,
     for_each_transition,
+    read_chances,
     read_radius,
     read_transition,
     stochastic,
@@ -39,8 +44,10 @@ class MarkovChain(Frozen):
 
     Parameters
     ----------
-    transition : (m, m) array_like
-        ``transition[i][j]`` is the chance of going from mode i to mode j, so rows sum to one.
+    transition : (m, m) or (N - 1, m, m) array_like
+        ``transition[i][j]`` is the chance of going from mode i to mode j, so rows sum to one. If
+        there is a matrix for each time, entry t leads from θ_t to θ_{t+1}. A system with a
+        ``period`` takes so many matrices, and the last leads into the next cycle.
     initial : (m,) array_like, dict, mode or "stationary"
         The distribution of θ_0. A mode starts the chain there for certain, and a dict by label
         gives zero to the modes that it leaves out.
@@ -50,7 +57,8 @@ class MarkovChain(Frozen):
     radius : float or (m, m) array_like, optional
         How far each non-zero probability of a transition may be off, anew at each step and
         depending on the past. Specifications hold for all such chains, or refuse them.
-        Impossible transitions stay impossible, and ``initial`` is certain.
+        Impossible transitions stay impossible, and ``initial`` is certain. A chain that varies with
+        time takes no radius.
 
     Examples
     --------
@@ -75,7 +83,7 @@ class MarkovChain(Frozen):
             radius = labels
             labels = None
         matrix, labels = read_transition(transition, labels)
-        if not sums_to_one(matrix) and sums_to_one(matrix.T):
+        if not sums_to_one(matrix) and sums_to_one(matrix.swapaxes(-1, -2)):
             raise ValueError(
                 "The rows of transition must sum to one, but its columns sum to one instead. "
                 "Pass its transpose, or use MarkovChain.from_columns(transition, initial)."
@@ -100,13 +108,14 @@ class MarkovChain(Frozen):
         laid out like ``transition``.
         """
         matrix, labels = read_transition(transition, labels)
-        if not sums_to_one(matrix.T) and sums_to_one(matrix):
+        by_rows = matrix.swapaxes(-1, -2)
+        if not sums_to_one(by_rows) and sums_to_one(matrix):
             raise ValueError(
                 "The columns of transition must sum to one, but its rows sum to one instead. "
                 "Use MarkovChain(transition, initial)."
             )
         radius = for_each_transition("radius", radius, labels).T
-        return cls(stochastic(matrix.T, labels, "column"), initial, labels, radius)
+        return cls(stochastic(by_rows, labels, "column"), initial, labels, radius)
 
     @classmethod
     def from_sequence(
@@ -157,6 +166,47 @@ class MarkovChain(Frozen):
         )
         return cls(transition, initial, labels, radius)
 
+    @classmethod
+    def independent(cls, chances: Any, labels: Iterable[Hashable] | None = None) -> MarkovChain:
+        """Return the chain whose mode is drawn anew at each step, the first included.
+
+        Parameters
+        ----------
+        chances : (m,) or (N, m) array_like, or dict by label
+            The distribution of θ_t. It may have a row for each time, or for each step of a period.
+        labels : sequence, optional
+            As for `MarkovChain`. The default is the labels of `chances`.
+
+        Examples
+        --------
+        >>> MarkovChain.independent({"wet": 0.25, "dry": 0.75})
+        MarkovChain(labels=['wet', 'dry'], initial=[0.25, 0.75])
+        """
+        rows, labels = read_chances(chances, labels)
+        following = np.roll(rows, -1, axis=0)
+        return cls(np.stack([following] * len(labels), axis=1), rows[0], labels)
+
+    def __mul__(self, other: MarkovChain) -> MarkovChain:
+        """Return two independent chains as one. Its labels are flat tuples of theirs.
+
+        Examples
+        --------
+        >>> coin = MarkovChain.independent([0.5, 0.5], labels=["heads", "tails"])
+        >>> (coin * coin * coin).labels[1]
+        ('heads', 'heads', 'tails')
+        """
+        if not isinstance(other, MarkovChain):
+            return NotImplemented
+        if not (self.is_certain and other.is_certain):
+            raise ValueError(
+                "Chains that are multiplied must have no radius, but one has: the products of "
+                "uncertain probabilities do not vary one by one. Multiply their .nominal, and give "
+                "the result a radius by MarkovChain(both.transition, both.initial, both.labels, r)."
+            )
+        transition = joint_transition(self.transition, other.transition)
+        labels = joint_labels(self.labels, other.labels)
+        return MarkovChain(transition, np.kron(self.initial, other.initial), labels)
+
     @property
     def n_modes(self) -> int:
         """The number of modes, m."""
@@ -164,8 +214,12 @@ class MarkovChain(Frozen):
 
     @property
     def stationary(self) -> Array:
-        """The distribution (m,) that a step leaves unchanged. It must be the only one."""
-        if len(closed := closed_classes(self.transition)) > 1:
+        """The distribution (m,) that a step leaves unchanged. It must be the only one.
+
+        If the chain varies with time, it is the one that all its matrices in turn leave unchanged.
+        """
+        P = reduce(np.matmul, by_time(self.transition))
+        if len(closed := closed_classes(P)) > 1:
             classes = [[self.labels[j] for j in np.flatnonzero(modes)] for modes in closed]
             raise ValueError(
                 "The chain has more than one stationary distribution, because it never leaves "
@@ -173,12 +227,19 @@ class MarkovChain(Frozen):
             )
         # A closed class is a set of modes that reach each other and are never left. With only one,
         # the result is the long run from any of its modes, such as the first.
-        return long_run_shares(self.transition, np.eye(self.n_modes)[closed[0].argmax()])
+        return long_run_shares(P, np.eye(self.n_modes)[closed[0].argmax()])
 
     @property
     def long_run(self) -> Array:
-        """The expected share of time (m,) in each mode, over a run without end from `initial`."""
-        return long_run_shares(self.transition, self.initial)
+        """The expected share of time (m,) in each mode, over a run without end from `initial`.
+
+        If the chain varies with time, its matrices repeat.
+        """
+        matrices = by_time(self.transition)
+        shares = [long_run_shares(reduce(np.matmul, matrices), self.initial)]
+        for P in matrices[:-1]:
+            shares.append(shares[-1] @ P)
+        return np.mean(shares, axis=0)
 
     @property
     def lower(self) -> Array:
@@ -205,6 +266,8 @@ class MarkovChain(Frozen):
 
         ``values`` is (m, m), or (m,) for the same values in every row.
         """
+        if self.transition.ndim > 2:  # such a chain has no radius
+            return self.transition
         lower = self.lower
         values = real_array("values", aligned("values", values, self.labels, self.labels))
         if values.shape not in (lower.shape, lower.shape[1:]):
@@ -234,8 +297,9 @@ class MarkovChain(Frozen):
         return mode_index(self.labels, mode)
 
     def at(self, t: int) -> Array:
-        """Return the transition matrix (m, m) from θ_t to θ_{t+1}, which is the same for all t."""
-        return self.transition
+        """Return the transition matrix (m, m) from θ_t to θ_{t+1}. Matrices by time repeat."""
+        P = self.transition
+        return P if P.ndim == 2 else P[t % len(P)]
 
     def distributions(self, horizon: int) -> Array:
         """Return the probability that θ_t is each mode, with shape (horizon, m)."""

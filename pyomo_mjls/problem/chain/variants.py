@@ -1,20 +1,56 @@
-"""Markov chains that are made from another, with the same modes in the same order.
+"""Markov chains that are made from another.
 
-Row i of a transition matrix is the distribution of the mode that follows mode i. Each result is
-*certain*: it has no ``radius``, the amount by which a chain's probabilities may be off.
+Row i of a transition matrix is the distribution of the mode that follows mode i. A chain is
+*certain* if it has no ``radius``, the amount by which its probabilities may be off.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from pyomo_mjls.problem.chain.markov import MarkovChain
+from pyomo_mjls.problem.chain.transitions import by_time
 from pyomo_mjls.problem.reading.arrays import require_type
 from pyomo_mjls.problem.reading.labels import mode_index
 from pyomo_mjls.problem.reading.matching import are_positions
+from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.support.linalg import Array, Mask
+from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
+
+
+def require_steps(chain: MarkovChain, timeline: Timeline) -> None:
+    """Raise unless a chain is constant, or has a transition matrix for each step of a timeline."""
+    count = len(by_time(chain.transition))
+    needed = timeline.n_stages if timeline.before(0) is not None else timeline.n_stages - 1
+    # `MarkovChain.independent` ends with a matrix that starts anew, which a finite run never takes.
+    starts_anew = np.allclose(chain.at(-1), chain.initial, rtol=SUM_ROUND_OFF, atol=0)
+    if count not in (1, needed) and not (starts_anew and count == timeline.n_stages):
+        raise ValueError(
+            f"chain must have one transition matrix, or {max(needed, 1)} by time, but has {count}. "
+            f"The horizon is {timeline.describe()} and matrix t leads from the mode of step t to "
+            "that of the next."
+        )
+
+
+def over_cycle(chain: MarkovChain, period: int) -> MarkovChain:
+    """Return the constant chain of the pairs (t mod period, θ_t), with the chain's radius.
+
+    The pair (s, i) has the position s·m + i. So data by stage and mode, of shape (period, m, ...),
+    becomes data by the mode of this chain if its first two axes are joined.
+    """
+    if period == 1:
+        return chain
+    onward = np.roll(np.eye(period), 1, axis=1)  # from each stage to the next
+    return chain.unchecked_copy(
+        transition=np.vstack([np.kron(onward[t], chain.at(t)) for t in range(period)]),
+        initial=np.kron(np.eye(period)[0], chain.initial),
+        labels=tuple((t, label) for t in range(period) for label in chain.labels),
+        radius=np.kron(onward, chain.radius),
+    )
 
 
 def with_even_chances(chain: MarkovChain, own_weight: float = 0.0) -> MarkovChain:
@@ -40,7 +76,7 @@ def with_rare_transitions_raised(chain: MarkovChain, below: float, to: float) ->
     """
     P = chain.transition
     raised = np.where((P > 0) & (below > P), to, P)
-    return MarkovChain(raised / raised.sum(axis=1, keepdims=True), chain.initial)
+    return MarkovChain(raised / raised.sum(axis=-1, keepdims=True), chain.initial)
 
 
 def with_rows(chain: MarkovChain, modes: Mask, transition: Array) -> MarkovChain:
@@ -49,13 +85,14 @@ def with_rows(chain: MarkovChain, modes: Mask, transition: Array) -> MarkovChain
     return MarkovChain(mixed, chain.initial, labels=chain.labels)
 
 
-def read_substitute(own: MarkovChain, other: Any, steps: int) -> MarkovChain:
+def read_substitute(own: MarkovChain, other: Any, timeline: Timeline, steps: int) -> MarkovChain:
     """Return the user's chain `other`, in the order of the modes of `own`, to simulate with.
 
     Raise if, in a run of so many ``steps``, it allows a first mode or a transition that `own` rules
     out. The controller was designed for `own`.
     """
     require_type("chain", other, MarkovChain, "Pass MarkovChain(transition, initial).")
+    require_steps(other, timeline)
     if other.n_modes != own.n_modes:
         raise ValueError(
             f"chain must have the modes {list(own.labels)}, but has {list(other.labels)}."
@@ -66,17 +103,24 @@ def read_substitute(own: MarkovChain, other: Any, steps: int) -> MarkovChain:
         order = np.argsort(
             [mode_index(own.labels, mode, "Each mode of chain") for mode in other.labels]
         )
-    # The last row stands for the start.
-    designed = np.vstack([own.transition, own.initial])
-    chances = np.vstack([other.transition[order], other.initial])[:, order]
-    # The rows that a run uses: the modes that it can be in before its last step, and the start.
-    # Whatever can be reached at all is reached within m steps.
-    left = np.append(other.reachable(min(steps - 1, own.n_modes))[:, order].any(axis=0), True)
-    for before, mode in np.argwhere(left[:, None] & (chances > 0) & (designed == 0))[:1]:
-        event = f"follow {own.labels[before]!r}" if before < own.n_modes else "come first"
+    ordered = own.nominal.unchecked_copy(
+        transition=other.transition[..., order, :][..., order], initial=other.initial[order]
+    )
+    for event in islice(_ruled_out(own, ordered, steps), 1):
         raise ValueError(
-            f"chain lets {own.labels[mode]!r} {event}, but the system's chain rules that out, so "
-            "the controller is not made for it. Give it a positive probability there, and design "
-            "the policy again."
+            f"chain lets {event}, but the system's chain rules that out, so the controller is not "
+            "made for it. Give it a positive probability there, and design the policy again."
         )
-    return own.nominal.unchecked_copy(transition=chances[:-1], initial=chances[-1])
+    return ordered
+
+
+def _ruled_out(own: MarkovChain, other: MarkovChain, steps: int) -> Iterator[str]:
+    """Yield, in words, what can happen in a run of `other` and not in one of `own`."""
+    for mode in np.flatnonzero((other.initial > 0) & (own.initial == 0)):
+        yield f"{own.labels[mode]!r} come first"
+    # Whatever can be reached at all is reached within m rounds of the matrices.
+    n_matrices = max(len(by_time(chain.transition)) for chain in (own, other))
+    for t, occurs in enumerate(other.reachable(min(steps - 1, own.n_modes * n_matrices))):
+        for before, mode in np.argwhere(occurs[:, None] & (other.at(t) > 0) & (own.at(t) == 0)):
+            when = f" after step {t}" if n_matrices > 1 else ""
+            yield f"{own.labels[mode]!r} follow {own.labels[before]!r}{when}"

@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.problem.chain.markov import MarkovChain
+from pyomo_mjls.problem.chain.variants import require_steps
 from pyomo_mjls.problem.plant.dynamics import BY_TIME_AND_MODE, MATRICES, read_dynamics
 from pyomo_mjls.problem.plant.state_space import system_arguments
 from pyomo_mjls.problem.reading.arrays import Frozen, SymbolicArray
@@ -67,9 +68,18 @@ class System(Frozen):
     chain : MarkovChain, optional
         Left out, there is one mode.
     horizon : int or math.inf
-        The number of steps, N. If it is infinite, nothing may vary with time, and ``x[t]``,
-        ``u[t]`` and ``d[t]`` lie t steps after a typical moment, for t below 32. That is a time in
-        the long run, when the start is forgotten.
+        The number of steps, N. If it is infinite, ``x[t]``, ``u[t]`` and ``d[t]`` lie t steps into
+        a *cycle*, for t below 32 or two periods. A form is the cost of one cycle, and a set or a
+        `RobustBound` holds in every cycle. Averages are those of the long run, when the start is
+        forgotten.
+    period : int, optional
+        The steps in a cycle of an infinite horizon, 1 if left out. Data by time, the chain's
+        included, has so many entries, and repeats. An open slice such as ``x[1:]`` or ``u[:]``
+        takes so many steps.
+    discount : float, optional
+        For an infinite horizon. `RobustAverageQuadratic` then bounds the sum over all cycles
+        k = 0, 1, ... of discount^(k · period) E[form], from `x0` and the chain's first mode. Within
+        a cycle, the form's own weights count.
     state_names, input_names, output_names, disturbance_names : sequence of str, optional
         The default is the labels of pandas data, or else x0, x1 and so on. Labelled data is
         matched to these names, and plain data is taken to be in their order.
@@ -77,7 +87,7 @@ class System(Frozen):
     Notes
     -----
     The attributes are read-only copies: each matrix is (N, m, r, c), and ``drift`` is
-    (N, m, n_x). What repeats is stored once. On an infinite horizon the first axis has length 1.
+    (N, m, n_x). What repeats is stored once. On an infinite horizon N is the period.
 
     Examples
     --------
@@ -119,13 +129,16 @@ class System(Frozen):
         x0_cov: Any = None,
         chain: MarkovChain | None = None,
         horizon: float,
+        period: int | None = None,
+        discount: float | None = None,
         state_names: Iterable[str] | None = None,
         input_names: Iterable[str] | None = None,
         output_names: Iterable[str] | None = None,
         disturbance_names: Iterable[str] | None = None,
     ) -> None:
         chain = _checked_chain(chain)
-        timeline = Timeline.read(horizon)
+        timeline = Timeline.read(horizon, period, discount)
+        require_steps(chain, timeline)
         given = {
             "A": A,
             "B": B,
@@ -190,7 +203,7 @@ class System(Frozen):
         vary with time fits any horizon, and data that does not vary with the mode fits any chain.
         """
         labels = _checked_chain(changes.get("chain", self.chain)).labels
-        arguments: dict[str, Any] = {"horizon": self.horizon, "chain": self.chain}
+        arguments: dict[str, Any] = {**self.layout.timeline.keywords, "chain": self.chain}
         for name in ("state_names", "input_names", "disturbance_names", "output_names"):
             # Without C, the outputs borrow the states' names. Those are not passed on, so that they
             # are borrowed anew, and do not clash with the rows of a new C.
@@ -219,6 +232,16 @@ class System(Frozen):
         return self.layout.timeline.horizon
 
     @property
+    def period(self) -> int:
+        """The number of steps after which an infinite horizon's data repeats, and otherwise 1."""
+        return self.layout.timeline.period
+
+    @property
+    def discount(self) -> float | None:
+        """The weight of a step relative to the one before, if one was given."""
+        return self.layout.timeline.discount
+
+    @property
     def n_x(self) -> int:
         """The number of states."""
         return self.layout.n_x
@@ -245,7 +268,7 @@ class System(Frozen):
 
     @property
     def n_zeta(self) -> int:
-        """The length of ζ, which is n_x + N n_d, or n_x + n_d on an infinite horizon."""
+        """The length of ζ, which is n_x + N n_d. On an infinite horizon N is the period."""
         return self.layout.n_zeta
 
     @property
@@ -286,7 +309,11 @@ class System(Frozen):
     @property
     def w(self) -> Signal:
         """The stack (x_1..x_N, u_0..u_{N-1})."""
-        self.x.require_finite("w")
+        self.layout.timeline.require(
+            endless=False,
+            otherwise="w takes in all the steps, but the horizon is infinite. Take those of one "
+            "cycle, such as x[0] or u[0].",
+        )
         # The columns of a signal start with the n_x entries of x_0, which w leaves out.
         return column_signal(self.layout, self.n_x, self.layout.width, uncertain=False)
 
@@ -314,8 +341,9 @@ class System(Frozen):
             self._set(**{name: np.broadcast_to(state[name], leading + state[name].shape[2:])})
 
     def __repr__(self) -> str:
+        times = ", ".join(f"{name}={n}" for name, n in self.layout.timeline.keywords.items())
         return (
-            f"System(horizon={self.horizon}, modes={self.chain.n_modes}, n_x={self.n_x}, "
+            f"System({times}, modes={self.chain.n_modes}, n_x={self.n_x}, "
             f"n_u={self.n_u}, n_y={self.n_y}, n_d={self.n_d}, n_e={self.n_e})"
         )
 

@@ -14,7 +14,6 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from dataclasses import MISSING, dataclass, fields
-from functools import cached_property
 from typing import Any
 
 from numpy.typing import NDArray
@@ -35,7 +34,7 @@ class Information:
 
     Attributes
     ----------
-    horizon : int or math.inf
+    timeline : Timeline
     modes : tuple
         The label of each mode.
     reports : tuple of int
@@ -57,7 +56,7 @@ class Information:
         With None the offsets switch on the window, as the other gains do.
     """
 
-    horizon: Any
+    timeline: Timeline
     modes: Labels
     reports: tuple[int, ...]
     labels: Labels
@@ -99,7 +98,7 @@ class Information:
         default = system.layout.timeline.default_memory  # None unless the horizon is infinite
         never = isinstance(mode_delay, float) and mode_delay == math.inf
         return cls(
-            system.horizon,
+            system.layout.timeline,
             system.chain.labels,
             *_reports(system.chain.labels, observed),
             memory=memory,
@@ -111,10 +110,10 @@ class Information:
             cells=_cells(system, cells, depth),
         )
 
-    @cached_property
-    def timeline(self) -> Timeline:
-        """The times up to the horizon."""
-        return Timeline(self.horizon)
+    @property
+    def horizon(self) -> Any:
+        """The number of steps, or ``math.inf``."""
+        return self.timeline.horizon
 
     @property
     def observed(self) -> dict[Hashable, Hashable] | None:
@@ -198,11 +197,12 @@ def _cells(system: System, cells: Any, depth: int | None) -> int | None:
             f"depth must be left out beside cells, but is {depth}: with cells, paths merge by the "
             "state that they lead to, and not by their last modes. Raise cells instead."
         )
-    system.layout.timeline.require(
-        endless=False,
-        otherwise="cells needs a finite horizon, but the system has horizon=math.inf. Leave cells "
-        "out, or give the system a horizon and run it in a RecedingHorizon.",
-    )
+    if system.discount is None:
+        system.layout.timeline.require(
+            endless=False,
+            otherwise="cells needs a finite horizon or a discount, but the system has "
+            "horizon=math.inf and no discount. Give it one near 1, or leave cells out.",
+        )
     return cells
 
 

@@ -62,7 +62,7 @@ class Schedule:
 
     Data has up to two leading axes, (time, mode), and one of length 1 repeats. A single leading
     axis is the mode, unless its labels or its length say that it is the time. The results are
-    read-only views that store what repeats once. With an infinite horizon there is one time.
+    read-only views that store what repeats once. An infinite horizon has the times of one cycle.
     ``labels`` are those of the modes.
     """
 
@@ -191,7 +191,7 @@ class Schedule:
             return False
         tables = [item for item in value if is_pandas(item) and item.ndim == rank]
         rows = next((indices(name, table)[0] for table in tables), None)
-        return rows is not None and len(rows) == self.timeline.horizon and self._is_time(name, rows)
+        return rows is not None and len(rows) == self.shape[0] and self._is_time(name, rows)
 
     def _read_by_mode(
         self, name: str, values: Mapping[Any, Any], read: Callable[[Schedule, str, Any], Any]

@@ -1,12 +1,13 @@
 """The times t = 0, 1, ... of a problem, over a finite horizon or an infinite one.
 
 A *stage* is a time that has data and gains of its own. Over N steps, each time is its own stage.
-An infinite horizon has one stage, which repeats. Code that goes by `stage`, `once` and `cycle`
-serves both kinds of horizon, and need not ask which it has.
+An infinite horizon has a *cycle* of stages that repeats: as many as its period, which is 1 unless
+it is given. Code that goes by `stage`, `once` and `cycle` serves both kinds of horizon, and need
+not ask which it has.
 
 A *signal* is an affine function of states and inputs, or of disturbances, in which users write
-costs and bounds. On an infinite horizon its times count from a *typical moment*: a time in the long
-run, when the start is forgotten.
+costs and bounds. On an infinite horizon its times count from the start of a cycle. Without a
+discount, costs are those of a *typical* cycle: one in the long run, when the start is forgotten.
 """
 
 from __future__ import annotations
@@ -17,11 +18,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from pyomo_mjls.problem.reading.arrays import whole_number
+from pyomo_mjls.problem.reading.arrays import real_number, whole_number
 from pyomo_mjls.problem.reading.matching import python_scalar
 
 _REACH_FOR_EVER = 32
-"""The `Timeline.reach` of an infinite horizon."""
+"""The least `Timeline.reach` of an infinite horizon."""
 _MEMORY_FOR_EVER = 4
 """The `Timeline.default_memory` of an infinite horizon."""
 
@@ -32,16 +33,40 @@ class HorizonError(IndexError, ValueError):
 
 @dataclass(frozen=True)
 class Timeline:
-    """The times up to a horizon, which is a number of steps N or ``math.inf``."""
+    """The times up to a horizon, which is a number of steps N or ``math.inf``.
+
+    Only an infinite horizon has a `period` other than 1, or a `discount`.
+    """
 
     horizon: Any
+    period: int = 1
+    discount: float | None = None
 
     @classmethod
-    def read(cls, horizon: Any) -> Timeline:
-        """Check the keyword ``horizon``."""
+    def read(cls, horizon: Any, period: Any = None, discount: Any = None) -> Timeline:
+        """Check the keywords of `System`."""
         if isinstance(horizon, numbers.Real) and horizon == math.inf:
-            return cls(math.inf)
-        return cls(whole_number("horizon", horizon, minimum=1))
+            period = 1 if period is None else whole_number("period", period, minimum=1)
+            return cls(math.inf, period, None if discount is None else _read_discount(discount))
+        horizon = whole_number("horizon", horizon, minimum=1)
+        if period is not None:
+            raise ValueError(
+                f"period needs horizon=math.inf, but the horizon is {horizon}. Leave it out, and "
+                "repeat the data to the length of the horizon, as numpy.tile does."
+            )
+        if discount is not None:
+            raise ValueError(
+                f"discount needs horizon=math.inf, but the horizon is {horizon}. Leave it out, and "
+                "weigh the steps in the form, as in sum(discount**t * cost[t] for t in range(N))."
+            )
+        return cls(horizon)
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The keywords of `System` that give this timeline, but for those that can be left out."""
+        optional = {"period": self.period if self.period > 1 else None, "discount": self.discount}
+        given = {name: value for name, value in optional.items() if value is not None}
+        return {"horizon": self.horizon, **given}
 
     @cached_property
     def is_endless(self) -> bool:
@@ -51,7 +76,7 @@ class Timeline:
     @property
     def n_stages(self) -> int:
         """The length of the time axis of all data and gains."""
-        return 1 if self.is_endless else self.horizon
+        return self.period if self.is_endless else self.horizon
 
     @property
     def once(self) -> range:
@@ -65,8 +90,9 @@ class Timeline:
 
     @property
     def reach(self) -> int:
-        """The number of steps that signals can read: all N, or some from a typical moment on."""
-        return _REACH_FOR_EVER if self.is_endless else self.horizon
+        """The number of steps that signals can read: all N, or at least two whole cycles."""
+        cycles = max(2, math.ceil(_REACH_FOR_EVER / self.period))
+        return cycles * self.period if self.is_endless else self.horizon
 
     @property
     def default_memory(self) -> int | None:
@@ -79,7 +105,7 @@ class Timeline:
 
     def stage(self, t: int) -> int:
         """Return the stage whose data and gains serve at time t."""
-        return 0 if self.is_endless else t
+        return t % self.period if self.is_endless else t
 
     def before(self, stage: int) -> int | None:
         """Return the stage that leads into a stage, or None for the start of a finite horizon."""
@@ -107,9 +133,9 @@ class Timeline:
         """Return a time that a user gave for a signal of `count` steps."""
         if self.is_endless and not 0 <= _integer(name, t) < count:
             raise HorizonError(
-                f"On an infinite horizon {name} has times 0 to {count - 1}, counted from a typical "
-                f"moment, but time {t} was asked for. There is no last step, and all "
-                "moments are alike, so start from time 0."
+                f"On an infinite horizon {name} has times 0 to {count - 1}, counted from the start "
+                f"of a cycle, but time {t} was asked for. There is no last step, and all cycles "
+                "are alike, so start from time 0."
             )
         return time_index(name, t, count)
 
@@ -138,7 +164,11 @@ class Timeline:
 
     def describe(self) -> str:
         """Complete "The horizon is ..." in a message about data that varies with time."""
-        return "infinite, so nothing may vary with time," if self.is_endless else str(self.horizon)
+        if not self.is_endless:
+            return str(self.horizon)
+        if self.period > 1:
+            return f"infinite with period={self.period},"
+        return "infinite, so nothing may vary with time unless a period is given,"
 
     def require(self, *, endless: bool, otherwise: str) -> None:
         """Raise a ValueError with the message `otherwise`, unless the horizon is of one kind."""
@@ -153,6 +183,17 @@ class Timeline:
             "verify for the long-run averages, simulate(controller, steps=...) or "
             "to_state_space().",
         )
+
+
+def _read_discount(given: Any) -> float:
+    discount = real_number("discount", given)
+    if not 0 < discount < 1:
+        raise ValueError(
+            f"discount must lie strictly between 0 and 1, but is {discount:g}. It is the weight of "
+            "a step relative to the one before: 1 / 1.05 for a rate of 5%. Leave it out for the "
+            "long-run average."
+        )
+    return discount
 
 
 def time_index(name: str, t: Any, count: int) -> int:

@@ -54,7 +54,7 @@ def common_moment(signals: Sequence[SignalData]) -> float | None:
     They must be of one system, and all be of the trajectory or all of the uncertainty.
 
     A moment is a point in time, not a statistic, and matters on an infinite horizon only. There all
-    d_t share the same columns, so a signal that reads one of them keeps that t as its moment. A
+    cycles share the columns of d, so a signal that reads some keeps their cycle as its moment. A
     signal that stands for all steps, as ``plant.x`` does, has `EVERY_STEP`. Any other has None.
     The moments must be equal, except that None goes with any single time.
     """
@@ -72,8 +72,8 @@ def common_moment(signals: Sequence[SignalData]) -> float | None:
             signal.require_finite("A signal that is combined with one of a single step")
     if len(moments := moments - {None}) > 1:
         raise ValueError(
-            "On an infinite horizon a set bounds each step by itself, so two steps of d cannot be "
-            "combined. Use d[0]. To limit how fast a disturbance changes, make it a state that d "
-            "drives."
+            "On an infinite horizon a set bounds each step by itself, or with a period each cycle, "
+            "so two steps of d in different cycles cannot be combined. Use d[0], or the first "
+            "cycle. To limit how fast a disturbance changes, make it a state that d drives."
         )
     return next(iter(moments), None)

@@ -4,7 +4,8 @@ A signal is ``matrix @ columns + offset``. Its columns are either the trajectory
 (x_0..x_N, u_0..u_{N-1}) of states and inputs, or the uncertainty ζ = (z, d_0..d_{N-1}) of the first
 state and the disturbances. The public `Signal` inherits from `SignalData`, and adds the algebra.
 
-On an infinite horizon, times count from a typical moment, which is any time long after the start.
+On an infinite horizon, times count from the start of a cycle, which is one step unless there is a
+period.
 An argument ``name`` is what error messages call the value or the signal.
 """
 
@@ -58,7 +59,7 @@ class SignalData(Operand, Frozen):
     names, step_names : tuples of str
         The names of all entries, if they have any, and of those of one step, if steps are stacked.
     moment : int, `EVERY_STEP` or None
-        On an infinite horizon all d_t share the same columns of ζ, and this is the t that the
+        On an infinite horizon all cycles share the same columns of ζ, and this is the one that the
         signal reads. It is None on a finite horizon, for z, and for given times of x or u.
     """
 

@@ -4,14 +4,15 @@ A signal is an affine map of one of two vectors. The *trajectory* (x_0..x_N, u_0
 states and the inputs. The *uncertainty* ζ = (z, d_0..d_{N-1}) holds the unknown part z of x_0, and
 the disturbances.
 
-On an infinite horizon, time 0 is a *typical moment*: any time long after the start. N is then a
-fixed number, `Timeline.reach`, which limits only the times that a signal can name. ζ is (z, d), and
-all d_t share the columns of that one d, though their values may differ. So ζ has a d for each
-*stage*, which is a time with data of its own: a finite horizon has N stages, an infinite one has 1.
+On an infinite horizon, time 0 is the start of any cycle. The N of the trajectory is then a fixed
+number, `Timeline.reach`, which limits only the times that a signal can name. ζ has the d_t of one
+cycle, and all cycles share those columns, though their values may differ. So ζ has a d for each
+*stage*, which is a time with data of its own.
 """
 
 from __future__ import annotations
 
+import math
 import uuid
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -98,10 +99,11 @@ class Layout:
     def unrolled(self, zeta: Array, steps: int) -> Array:
         """Return (z, d_0..d_{steps-1}) for a run of so many steps, from ζ along the last axis.
 
-        On an infinite horizon the one d is repeated. On a finite one, ``steps`` is N and ζ stays.
+        On an infinite horizon the cycle repeats. On a finite one, ``steps`` is N and ζ stays.
         """
         z, d = np.split(zeta, [self.n_x], axis=-1)
-        return np.concatenate([z, np.tile(d, steps // self.timeline.n_stages)], axis=-1)
+        cycles = math.ceil(steps / self.timeline.n_stages)
+        return np.concatenate([z, np.tile(d, cycles)[..., : steps * self.n_d]], axis=-1)
 
     def trajectory_name(self, column: int) -> str:
         """Return how a user writes a column of the trajectory, such as ``x[2][0]``."""

@@ -54,7 +54,7 @@ class Signal(SignalData):
     step_names : tuple of str
         The names of the entries of one step, if the signal stacks several steps.
     moment : int, math.inf or None
-        On an infinite horizon ζ holds a single d, and this is the t of the d_t that the signal
+        On an infinite horizon ζ holds the d of one cycle, and this is the cycle that the signal
         reads. It is infinite if the rows stand for every step, as in ``plant.x``, and else None.
 
     Examples

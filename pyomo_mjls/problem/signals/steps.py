@@ -7,11 +7,12 @@ trajectory without x_0. Users build all other signals from these.
 A signal of one step has ``names`` for its entries. A stack of steps has ``step_names`` instead,
 which are the names of the entries of any one of its steps.
 
-On an infinite horizon, time 0 is a *typical moment*: any time long after the start. N is then a
-fixed number, `Timeline.reach`, which limits only the times that a signal can name. ζ has the
-columns of a single d. The disturbance may still change at every step: a set on that one d bounds
-each step by itself. A signal's ``moment`` records which d_t it reads. Signals of different moments
-cannot be combined, so ``d[0] + d[1]`` raises, whereas ``x[0] + x[1]`` does not.
+On an infinite horizon, time 0 is the start of any cycle, which is one step unless there is a
+period. N is then a fixed number, `Timeline.reach`, which limits only the times that a signal can
+name. ζ has the columns of one cycle's d. The disturbance may still change at every step: a set
+bounds each cycle by itself. A signal's ``moment`` records which cycle's d it reads. Signals of
+different moments cannot be combined, so without a period ``d[0] + d[1]`` raises, whereas
+``x[0] + x[1]`` does not.
 """
 
 from __future__ import annotations
@@ -25,10 +26,11 @@ from scipy import sparse
 from pyomo_mjls.problem.reading.labels import Names
 from pyomo_mjls.problem.reading.matching import DefaultName
 from pyomo_mjls.problem.reading.timeline import Timeline
+from pyomo_mjls.problem.signals.combining import common_moment
 from pyomo_mjls.problem.signals.data import EVERY_STEP
 from pyomo_mjls.problem.signals.indexing import positions, times
 from pyomo_mjls.problem.signals.layout import Layout
-from pyomo_mjls.problem.signals.signal import Signal, concatenate
+from pyomo_mjls.problem.signals.signal import Signal
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,22 +93,29 @@ class Steps(Signal):
 class EndlessSteps(Steps):
     """All the steps of x, u or d on an infinite horizon.
 
-    Its own rows are those of step 0, which stands for every step, as does the result of ``[:]``.
-    ``steps`` is not the number stacked, but the number of times that an index can name.
+    Its own rows are those of the first cycle. A slice with no end takes the steps of one cycle too,
+    from its start on. ``steps`` is not the number stacked, but the number that an index can name.
     """
 
+    def __len__(self) -> int:
+        return min(super().__len__(), self.layout.timeline.period)
+
     def __getitem__(self, key: Any) -> Signal:
-        time_key, entries = key if isinstance(key, tuple) and len(key) == 2 else (key, slice(None))
-        if isinstance(time_key, slice) and time_key == slice(None):
-            return self._part(np.zeros(1, np.intp), entries)
+        has_entries = isinstance(key, tuple) and len(key) == 2
+        time_key, *entries = key if has_entries else (key,)
+        period = self.layout.timeline.period
+        is_open = isinstance(time_key, slice) and time_key.stop is None and time_key.step is None
+        if is_open:
+            start = self._read_times(time_key.start or 0)
+            time_key = slice(start, start + period)
         chosen = self._read_times(time_key)
-        if self.letter != "d":  # each x_t and u_t has columns of its own
-            in_reach = _steps_in_reach(self.layout, self.letter)
-            return in_reach[chosen, entries] if isinstance(key, tuple) else in_reach[chosen]
-        # All d_t share their columns, and differ only in the moment.
-        step = self._part(np.array(0), entries)
-        parts = [replace(step, moment=t) for t in chosen.ravel().tolist()]
-        return concatenate(parts) if chosen.ndim else parts[0]  # raises if the times differ
+
+        moment = None
+        if self.letter == "d":  # all cycles share their columns, and differ only in the moment
+            cycles, chosen = np.divmod(chosen, period)
+            moment = common_moment([replace(self, moment=k) for k in np.unique(cycles).tolist()])
+        part = _steps_in_reach(self.layout, self.letter)[(chosen, *entries) if entries else chosen]
+        return replace(part, moment=self.moment if is_open and period == 1 else moment)
 
     def _read_times(self, key: Any) -> Any:
         """Return the times that a key selects. There is no last one to count back from."""
@@ -115,7 +124,7 @@ class EndlessSteps(Steps):
             if (key.start if (key.step or 1) < 0 else key.stop) is None:
                 raise ValueError(
                     f"This slice of {self.letter} has no end, since the horizon is infinite. Take "
-                    f"the steps of a typical moment, such as {self.letter}[0]."
+                    f"the steps of one cycle, such as {self.letter}[0]."
                 )
             if key.stop is not None and key.stop < 0:
                 # Called only to raise the timeline's own error for a negative time.
@@ -139,20 +148,31 @@ def step_signal(layout: Layout, letter: str) -> Steps:
     whole = _steps_in_reach(layout, letter)
     if not layout.timeline.is_endless:
         return whole
-    # The rows of the first step, with the count of all the steps that can be named.
-    return replace(EndlessSteps(**vars(whole[:1])), steps=whole.steps, moment=EVERY_STEP)
+    # The rows of the first cycle, with the count of all the steps that can be named.
+    cycle = whole[: layout.timeline.period]
+    return replace(EndlessSteps(**vars(cycle)), steps=whole.steps, moment=_moment(layout, cycle))
 
 
 def zeta_signal(layout: Layout) -> Signal:
-    """Return ζ = (z, d_0..d_{N-1}). On an infinite horizon its one d stands for every step."""
+    """Return ζ = (z, d_0..d_{N-1}). On an infinite horizon it has the d of one cycle."""
     whole = column_signal(layout, 0, layout.n_zeta, uncertain=True)
-    return replace(whole, moment=EVERY_STEP) if layout.timeline.is_endless else whole
+    return replace(whole, moment=_moment(layout, whole)) if layout.timeline.is_endless else whole
+
+
+def _moment(layout: Layout, cycle: Signal) -> float | None:
+    """Return the moment of a signal that stacks the first cycle, and stands for all steps.
+
+    With a period it is just that cycle, so that a form can sum over it.
+    """
+    if layout.timeline.period == 1:
+        return EVERY_STEP
+    return 0 if cycle.uncertain else None
 
 
 def _steps_in_reach(layout: Layout, letter: str) -> Steps:
     """Return the stack of all the steps of x, u or d that have columns in the layout.
 
-    For d on an infinite horizon the rows are those of one step, although ``steps`` is N.
+    For d on an infinite horizon the rows are those of one cycle, although ``steps`` is N.
     """
     columns_at, count, names = {
         "x": (layout.x, layout.horizon + 1, layout.state_names),

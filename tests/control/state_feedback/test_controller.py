@@ -81,7 +81,8 @@ def test_version_4_loads_for_ever_and_follows_the_documented_recipe(tmp_path):
     file = json.loads(VERSION_4.read_text())
     controller = mj.Controller.load(VERSION_4)
     controller.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == file
+    again = json.loads((tmp_path / "again.json").read_text())
+    assert again == file | {"version": 5, "checksum": again["checksum"]}
 
     def array(entry):
         return np.reshape(entry["values"], entry["shape"])
