@@ -6,7 +6,7 @@ x̂ is the controller's *model copy* of the plant. Its fixed feedback F and obse
 *baseline*. The *purified outputs* v are the outputs less those of the copy. A *window* is the
 recent modes on which the gains switch, and the *band* of a time and a window is the matrix
 [h_t H_t,i ...], for the v_i that u_t reads. ζ is the uncertain first state and disturbance. N is
-the horizon, or 1 if that is infinite.
+the horizon, or the period if that is infinite.
 
 With a `Folding`, h_t switches on a *cell* and the latest report, in place of the window.
 
@@ -141,6 +141,8 @@ class PolicyStructure(Frozen, abc.ABC):
         """
         if self.folding is None or self.cells is None or not self.folding.merges:
             return False
+        if self.system.discount is not None:  # the paths never end
+            return True
         horizon = self.system.horizon
         return self.cells < max(count_windows(self.system.chain, horizon - 1, horizon))
 

@@ -23,8 +23,8 @@ def zero_entries(errors: ErrorDynamics, uncertainty: Uncertainty) -> tuple[Mask,
     """Return masks (N + 1, n_x) and (N, n_y) of the entries of δ and v that are always zero.
 
     We follow the span of δ in each mode, and so see terms that cancel. No probability enters, and
-    disturbances of different steps count as unrelated. With an infinite horizon N is 1, and time 0
-    stands for all times.
+    disturbances of different steps count as unrelated. With an infinite horizon N is the period,
+    and one cycle stands for all.
     """
     plant = errors.system
     n_x = plant.n_x
@@ -39,7 +39,7 @@ def zero_entries(errors: ErrorDynamics, uncertainty: Uncertainty) -> tuple[Mask,
     # Row t is for (v_{t-1}, δ_t).
     nonzero = np.zeros((plant.layout.timeline.n_stages + 1, n_y + n_x), bool)
     nonzero[0, n_y:] = first.any(axis=0)
-    # t runs over the horizon. If that is infinite, step 0 is repeated until the spans are complete:
+    # t runs over the horizon. If that is infinite, the cycle repeats until the spans are complete:
     # they grow at most once for each dimension of each mode.
     for t in plant.layout.timeline.unrolled((n_x + 1) * plant.chain.n_modes):
         d = _columns(basis, n_x + t * n_d, n_d)

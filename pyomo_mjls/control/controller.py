@@ -60,7 +60,7 @@ class Controller(ControlLaw, Usage):
         ``gains[t, window]`` is [h_t, H_t,0 .. H_t,t], of shape (n_u, 1 + (t + 1) n_y). There is
         one for each window that can occur. A window holds the positions of modes in the chain, not
         their labels. The H_t,i beyond `output_memory` may be left out. With an infinite horizon
-        the gains are constant, and are given for t = 0 alone.
+        the gains repeat, and are given for the t of one cycle.
     memory, uncertainty, baseline, purify, output_memory, mode_delay, observed : optional
         As for `AffinePolicy`. They are attributes too.
     depth, disturbance_delay : optional

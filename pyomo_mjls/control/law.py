@@ -142,7 +142,7 @@ class ControlLaw(PolicyStructure):
         """Return what a cell and a report add to u_t, or a row for each of several pairs."""
         if self.folding is None:
             return np.zeros((*np.shape(cell), self.system.n_u))
-        return self.offsets[t][self.folding[t].positions[cell, report]]
+        return self.offsets[self.timeline.stage(t)][self.folding[t].positions[cell, report]]
 
     def cell_offsets_along(self, modes: Modes) -> Array:
         """Return what the cells add to the inputs on some paths, shaped (paths, steps, n_u)."""
@@ -196,7 +196,10 @@ class ControlLaw(PolicyStructure):
 
     @property
     def spectral_radius(self) -> float | None:
-        """The factor by which second moments shrink in each step, or None on a finite horizon."""
+        """The factor by which second moments shrink in each step, or None on a finite horizon.
+
+        With a discount, it is that of the discounted moments.
+        """
         return spectral_radius(self.model_copy)
 
     def _checked_bands(self, gains: Gains) -> dict[Key, Array]:

@@ -36,7 +36,7 @@ class Recursion(abc.ABC):
     def __init__(self, law: Law, start: Array) -> None:
         self.start = np.append(1.0, start)
         self._timeline = law.timeline
-        self._repeating = law.timeline.cycle  # the stage 0 if the horizon is infinite, else none
+        self._repeating = law.timeline.cycle  # no stage, if the horizon is finite
         self._matrices: dict[tuple[Any, ...], Array] = {}
 
     @staticmethod
@@ -60,7 +60,7 @@ class Recursion(abc.ABC):
         `case` has the modes or windows on which it depends. With an infinite horizon the same cases
         recur, so the matrix of each is kept: one product is faster than many.
         """
-        stage = self._timeline.stage(t)  # t, or 0 if the horizon is infinite
+        stage = self._timeline.stage(t)
         if stage not in self._repeating:
             return linear(t, *case, given)
         if (key := (linear.__name__, stage, case)) not in self._matrices:

@@ -142,7 +142,7 @@ def _run(controller: AnyController, zeta: Array, path: Modes, noise: Array) -> t
     x = plant.x0 + zeta[: plant.n_x] + noise[: len(root)] @ root
     steps = []
     for t, (mode, d, e) in enumerate(zip(path, disturbances, noises, strict=True)):
-        at = controller.timeline.stage(t), mode  # the stage is t, or 0 if the horizon is infinite
+        at = controller.timeline.stage(t), mode
         y = plant.C[at] @ x + plant.Dd[at] @ d + plant.Ds[at] @ e
         u = run.step(y, controller.information.seen(path, t))
         steps.append((x, u, y))

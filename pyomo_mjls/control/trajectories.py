@@ -2,7 +2,7 @@
 
 A signal is affine in the trajectory (x_0..x_N, u_0..u_{N-1}), or in the uncertainty ζ. A form is a
 cost: a sum of pieces ‖squares‖² + linear + maxima, each made of signals. With an infinite horizon,
-the times of a signal count from an arbitrary moment, so it is evaluated at each shift along a run.
+the times of a signal count from the start of any cycle, so it is evaluated in each cycle of a run.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from pyomo_mjls.control.arguments import numeric_form, require_numbers
 from pyomo_mjls.problem import Form, Signal, System, as_signal
 from pyomo_mjls.problem.reading.arrays import Frozen
 from pyomo_mjls.scenario_tree.paths import Modes
-from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.linalg import Array, Indices
 from pyomo_mjls.support.table import import_pandas
 
 
@@ -63,55 +63,58 @@ class Trajectories(Frozen):
         """Return the value of a signal or a form in each run.
 
         The shape is (runs,) for a form or a scalar signal, and (runs, size) for a vector. With an
-        infinite horizon, the quantity is taken at every time from which it fits into the run. A
-        form then gives its average over those times, and a signal has an axis for them after that
-        of the runs.
+        infinite horizon, the quantity is taken in every cycle from which it fits into the run. A
+        signal has an axis for those after that of the runs. A form gives its average over them, or
+        with a discount its discounted sum.
         """
         if not isinstance(quantity, Form):
             signal = as_signal(quantity, "quantity")
             signal.layout.require_same(self.system.layout, "quantity")
             require_numbers("quantity", signal.offset)
-            values = self._values(signal, self._count_times([signal]))
+            values = self._values(signal, self._starts([signal]))
             values = values.reshape(*values.shape[:2], *signal.shape)
             return values if self.system.layout.timeline.is_endless else values[:, 0]
         pieces = numeric_form(self.system, quantity)[1]
         signals = [
             s for p in pieces for s in (p.squares, p.linear, *([p.maxima.rows] if p.maxima else ()))
         ]
-        times = self._count_times(signals, max(piece.time or 0 for piece in pieces))
-        total = np.zeros((len(self), times))
+        starts = self._starts(signals, max(piece.time or 0 for piece in pieces))
+        total = np.zeros((len(self), len(starts)))
         for piece in pieces:
-            term = (self._values(piece.squares, times) ** 2).sum(axis=2)
-            term += self._values(piece.linear, times)[..., 0]
+            term = (self._values(piece.squares, starts) ** 2).sum(axis=2)
+            term += self._values(piece.linear, starts)[..., 0]
             if piece.maxima:
-                term += piece.maxima.total(self._values(piece.maxima.rows, times))
+                term += piece.maxima.total(self._values(piece.maxima.rows, starts))
             if piece.time is not None:  # the piece counts only in one mode at that time
-                term *= self.modes[:, piece.time : piece.time + times] == piece.mode
+                term *= self.modes[:, piece.time + starts] == piece.mode
             total += term
-        return total.mean(axis=1)
+        discount = self.system.discount
+        return total.mean(axis=1) if discount is None else total @ discount**starts
 
-    def _count_times(self, signals: list[Signal], last: int = 0) -> int:
-        """Return at how many shifts in time the signals fit into a run: 1 for a finite horizon.
+    def _starts(self, signals: list[Signal], last: int = 0) -> Indices:
+        """Return the times, each the start of a cycle, from which the signals fit into a run.
 
         `last` is the latest step whose mode a piece of a form depends on. It must fit as well.
         """
         if not self.system.layout.timeline.is_endless:
-            return 1
-        # The number of steps that each signal of the states and inputs spans, from time 0.
-        read = (Readout.of(signal).steps for signal in signals if not signal.uncertain)
+            return np.zeros(1, np.intp)
+        # The number of steps that each signal spans, from time 0.
+        period = self.system.period
+        read = (period if signal.uncertain else Readout.of(signal).steps for signal in signals)
         if (needed := max(last + 1, *read, 1)) > self.steps:
             raise ValueError(
                 f"quantity reads {needed} steps, but each run has only {self.steps}. Give simulate "
                 "more steps."
             )
-        return self.steps - needed + 1
+        return np.arange(0, self.steps - needed + 1, period)
 
-    def _values(self, signal: Signal, times: int) -> Array:
-        """Return a signal at the shifts 0..times-1, with shape (runs, times, size).
+    def _values(self, signal: Signal, starts: Indices) -> Array:
+        """Return a signal shifted to begin at some times, with shape (runs, times, size).
 
         Only the columns that it reads are gathered, since whole trajectories can be large.
         """
         layout = signal.layout
+        times = len(starts)
         columns = np.unique(signal.matrix.indices)
         # The columns fall into two parts, each with the stride by which one step shifts it.
         if signal.uncertain:  # it reads ζ = (z, d), and not the states and inputs
@@ -122,7 +125,7 @@ class Trajectories(Frozen):
             split = layout.u(0).start
         places = columns[columns < split], columns[columns >= split] - split
         read = [
-            part.reshape(len(self), -1)[:, picked + stride * np.arange(times)[:, None]]
+            part.reshape(len(self), -1)[:, picked + stride * starts[:, None]]
             for (part, stride), picked in zip(parts, places, strict=True)
         ]
         # The signal's matrix in CSR form, with its columns renumbered to those that were read.

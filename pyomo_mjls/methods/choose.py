@@ -44,6 +44,7 @@ from pyomo_mjls.methods.stagewise.check import analysis as stagewise_check
 from pyomo_mjls.methods.stagewise.design import expansions as stagewise
 from pyomo_mjls.policies.state_feedback.structure import StateFeedback
 from pyomo_mjls.problem.chain.long_run import describe_average
+from pyomo_mjls.problem.chain.variants import once_a_cycle
 
 
 class Quantity(enum.Enum):
@@ -60,7 +61,7 @@ class Quantity(enum.Enum):
 
 
 def _merges_in_cells(policy: PolicyStructure) -> bool:
-    return policy.merges_in_cells
+    return policy.merges_in_cells and not runs_for_ever(policy)
 
 
 def _refuse_unsettled_mean(policy: PolicyStructure) -> None:
@@ -108,20 +109,21 @@ class Method:
     worst: Callable[..., Any]
     honours: tuple[Option, ...] = ()
     suits: Callable[[PolicyStructure], bool] = lambda _: True
-    refuse: Callable[[PolicyStructure], None] = lambda _: None
+    refuse: Callable[[Any], None] = lambda _: None
     scope: str = ""
     tangent_points: Callable[..., Any] | None = None
 
 
-_ALL = tuple(Option)
-_FINITE = Option.DELAY, Option.RADIUS  # all but the infinite horizon
+_FINITE = Option.DELAY, Option.RADIUS
+_LONG_RUN = *_FINITE, Option.FOR_EVER
+_ALL = *_LONG_RUN, Option.DISCOUNT
 
 _METHODS = {
     Quantity.MEAN: [
         Method(
             stagewise.expand_mean_bound,
             stagewise_check.worst_mean_entries,
-            _ALL,
+            _LONG_RUN,
             suits=is_stagewise,
             refuse=_refuse_unsettled_mean,
         ),
@@ -142,7 +144,7 @@ _METHODS = {
         Method(
             stagewise.expand_covariance,
             stagewise_check.worst_covariance,
-            _ALL,
+            _LONG_RUN,
             suits=runs_for_ever,
         ),
         Method(
@@ -164,21 +166,25 @@ _METHODS = {
 
 _BY_MOMENTS = {
     Quantity.MEAN: Method(moments.expand_mean_bound, moment_check.worst_mean_entries),
-    Quantity.AVERAGE: Method(moments.expand_average, moment_check.worst_average),
+    Quantity.AVERAGE: Method(moments.expand_average, moment_check.worst_average, _ALL),
     Quantity.FORM_OF_MEAN: Method(moments.expand_form_of_mean, moment_check.worst_form_of_mean),
     Quantity.COVARIANCE: Method(moments.expand_covariance, moment_check.worst_covariance),
     Quantity.QUANTILE: Method(
         chances.expand_chance, moment_check.worst_quantile, tangent_points=moment_check.deviations
     ),
 }
-"""For a state feedback. It has refused every option but the infinite horizon when it was made."""
+"""For a state feedback. It has refused a delay and a radius when it was made."""
 
 _REMEDIES = {
     Option.DELAY: "Leave that out, or use RobustAverageQuadratic or RobustMeanBound, which do.",
     Option.RADIUS: "Use chain.nominal, or RobustAverageQuadratic or RobustMeanBound, which do.",
     Option.FOR_EVER: (
-        "Only averages can be bounded in the long run. Use a finite horizon, or bound a mean "
-        "square with RobustAverageQuadratic or a variance with CovarianceBound."
+        "Use a finite horizon, or bound a mean square with RobustAverageQuadratic, a variance with "
+        "CovarianceBound, or every step with RobustBound."
+    ),
+    Option.DISCOUNT: (
+        "Only RobustAverageQuadratic, for a linear or quadratic form, and RobustBound have a "
+        "meaning then. Use those, or a finite horizon with the discount in the form."
     ),
 }
 
@@ -195,9 +201,12 @@ def choose(policy: Structure, quantity: Quantity, what: str = "This specificatio
                 "StateFeedbackPolicy has. Use AffinePolicy, or bound a mean, a mean square or a "
                 "chance."
             )
-        return _BY_MOMENTS[quantity]
-    method = next(method for method in _METHODS[quantity] if method.suits(policy))
-    for option in options_in_force(policy):
+        method = _BY_MOMENTS[quantity]
+        options = [] if policy.system.discount is None else [Option.DISCOUNT]
+    else:
+        method = next(method for method in _METHODS[quantity] if method.suits(policy))
+        options = options_in_force(policy)
+    for option in options:
         if option not in method.honours:
             raise ValueError(
                 f"{method.scope}{what} does not take {option.value}. {_REMEDIES[option]}"
@@ -213,4 +222,6 @@ def has_chain_of_cones(policy: Structure) -> bool:
 
 def coverage(policy: Structure) -> list[str]:
     """Return the line of a summary that says what a long-run average covers, if there is one."""
-    return [describe_average(policy.system.chain)] if runs_for_ever(policy) else []
+    plant = policy.system
+    is_long_run = runs_for_ever(policy) and plant.discount is None
+    return [describe_average(once_a_cycle(plant.chain, plant.period, 0))] if is_long_run else []

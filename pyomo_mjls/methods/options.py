@@ -7,6 +7,7 @@ import enum
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.policies.state_feedback.structure import StateFeedback
 from pyomo_mjls.problem.chain.long_run import limit_cycle
+from pyomo_mjls.problem.chain.variants import once_a_cycle
 
 Structure = PolicyStructure | StateFeedback
 """Either kind of policy, as a class of them or as a controller."""
@@ -18,12 +19,14 @@ class Option(enum.Enum):
     DELAY = "disturbance_delay"  # the disturbance may react to earlier modes
     RADIUS = "a chain with a radius"  # the transition probabilities are known only within intervals
     FOR_EVER = "horizon=math.inf"
+    DISCOUNT = "a discount"
 
 
 def options_in_force(policy: PolicyStructure) -> list[Option]:
     """Return the options that change what a specification means, for a policy or a controller."""
     can_react = _has_delay(policy) and policy.uncertainty.size > 0
     in_force = {
+        Option.DISCOUNT: policy.system.discount is not None,
         Option.FOR_EVER: runs_for_ever(policy),
         Option.RADIUS: not policy.system.chain.is_certain,
         Option.DELAY: can_react and not policy.window_tree.is_single_path(policy.system.horizon),
@@ -45,8 +48,13 @@ def runs_for_ever(policy: Structure) -> bool:
 
 
 def cycles_for_ever(policy: Structure) -> bool:
-    """Say whether the horizon is infinite and the modes' probabilities cycle, never settling."""
-    return runs_for_ever(policy) and len(limit_cycle(policy.system.chain)) > 1
+    """Say whether the horizon is infinite and the modes' probabilities differ between cycles.
+
+    With a discount the long run does not count.
+    """
+    plant = policy.system
+    is_long_run = runs_for_ever(policy) and plant.discount is None
+    return is_long_run and len(limit_cycle(once_a_cycle(plant.chain, plant.period, 0))) > 1
 
 
 def _has_delay(policy: PolicyStructure) -> bool:

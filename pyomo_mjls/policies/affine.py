@@ -4,9 +4,9 @@
 
 x̂ is the controller's model copy, F is given, and the purified outputs v are the outputs less those
 of the copy. A *window* is the recent modes on which the gains switch, and the *band* of a time and
-a window is the matrix [h_t H_t,i ...]. An infinite horizon has one time, whose bands serve every
-step. `PolicyClass` checks the keywords of ``AffinePolicy``, decides which entries of the bands are
-variables, and chooses the coordinates in which the design methods see them. It knows nothing of
+a window is the matrix [h_t H_t,i ...]. An infinite horizon has the bands of one cycle, which
+repeat. `PolicyClass` checks the keywords of ``AffinePolicy``, decides which entries of the bands
+are variables, and chooses the coordinates in which the design methods see them. It knows nothing of
 Pyomo.
 """
 
@@ -286,7 +286,10 @@ class PolicyClass(PolicyStructure):
         self.size = self.first_offsets[-1]
         self.shared = SharedRows(self.size)
 
-        # Each change of variables is made on top of those before it, if it is of use.
+        # Each change of variables is made on top of those before it, if it is of use. All need the
+        # moments at each stage, which under a discount differ from cycle to cycle.
+        if self.system.discount is not None:
+            return
         if self.folding is None:
             self._substitute(self._innovations())
             self._substitute(centring(self, self.numbers, self.size))

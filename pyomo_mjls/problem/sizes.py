@@ -7,8 +7,8 @@ The sizes are guessed before any policy is known, from the data of the plant
 whose matrices depend on the time t < N and on the mode θ_t, one of m. The noise e is white, and
 ζ = (z, d_0..d_{N-1}) lies in an uncertainty set. The *trajectory* is the vector
 (x_0..x_N, u_0..u_{N-1}), and a *symbol* is a Pyomo expression in the data. On an infinite horizon
-the data have a single time, so N is 1 in their shapes, while the trajectory has `Layout.horizon`
-steps.
+the data have the times of one cycle, so N is the period in their shapes, while the trajectory has
+`Layout.horizon` steps.
 
 `state_sizes` and `trajectory_sizes` need only the plant, `error_sizes` gives the units of the
 observer's errors, and `Magnitudes` those of the rows that specifications read.
@@ -349,7 +349,7 @@ def _split_zeta(system: System, zeta: Array) -> tuple[Array, Array]:
 def _mode_weights(system: System) -> Array:
     """Return Pr(θ_t = i), shaped (N, m), raised to `_LEAST_MODE_WEIGHT` if the mode can occur.
 
-    An infinite horizon has one row, which is the mean over the first `Layout.horizon` steps.
+    On an infinite horizon, each row is the mean over the cycles within `Layout.horizon` steps.
     """
     steps = system.layout.horizon
     by_stage = (-1, system.layout.timeline.n_stages, system.chain.n_modes)

@@ -2,8 +2,8 @@
 
 A node stands for the mode paths that have the same future, and an edge for one value of the next
 mode θ_t, with its probability. The nodes are in the order of time. Over a finite horizon each edge
-leads forward, from the first node to leaves. On an infinite horizon each node stands for all times,
-and the edges lead back to the same nodes.
+leads forward, from the first node to leaves. On an infinite horizon a node stands for its step of
+every cycle, and the edges of the last step lead back to the first.
 
 A chain is *uncertain* if its transition probabilities are known only to lie in intervals. It then
 stands for a *set* of chains. Otherwise it is *certain*.
@@ -15,6 +15,7 @@ on the edges and with extra nodes that split one time step into several edges.
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,6 +26,7 @@ import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.chain.occupancy import log_stationary, logarithm, softmax
+from pyomo_mjls.problem.chain.variants import over_cycle
 from pyomo_mjls.problem.policies.information import Window
 from pyomo_mjls.scenario_tree.intervals import ProbabilityIntervals
 from pyomo_mjls.support.linalg import Array
@@ -82,6 +84,7 @@ class Edge:
 
 E = TypeVar("E", bound=Edge)
 G = TypeVar("G", bound="Graph[Any]")
+Place = TypeVar("Place", bound=Hashable)
 
 
 @dataclass(eq=False)
@@ -134,9 +137,18 @@ class Graph(Generic[E]):
         """Return 1 if a time step begins at the node, and 0 at a leaf or inside a step."""
         return float(node.label is None and bool(self.outgoing[node]))
 
+    def cycle_weight(self, node: Node) -> float:
+        """Return 1 if the first step of a cycle begins at the node, and otherwise 0."""
+        return self.step_weight(node) * (node.time == 0)
+
+    @cached_property
+    def period(self) -> int:
+        """The number of steps in a cycle, if the horizon is infinite."""
+        return 1 + max(node.time for node in self)
+
     @cached_property
     def weights(self) -> dict[Node, float]:
-        """The expected visits to each node: in a whole run, or per step on an infinite horizon."""
+        """The expected visits to each node: in a whole run, or per cycle on an infinite horizon."""
         return dict(zip(self, np.exp(list(self._log_weights.values())), strict=True))
 
     def weight(self, edge: E) -> float:
@@ -159,20 +171,20 @@ class Graph(Generic[E]):
         shares /= shares.sum() or 1.0  # a chain at a corner of its set may never reach the node
         return list(zip(edges, shares, strict=True))
 
-    def average_per_step(self, cost: Callable[[E], Any]) -> float:
-        """Return the long-run mean of the edges' cost per step, or zero on a finite horizon."""
+    def average_per_cycle(self, cost: Callable[[E], Any]) -> float:
+        """Return the long-run mean of the edges' cost per cycle, or zero on a finite horizon."""
         return float(sum(self.weights[node] * self.mean(node, cost) for node in self.recurring))
 
     def centring(self, cost: Callable[[E], Any]) -> tuple[float, dict[E, float]]:
         """Return the mean total c of the edges' costs, and a shift for each edge that takes it off.
 
         Over a finite horizon the shifts are the changes in the mean cost to go, and add up to -c on
-        every path. On an infinite one, c is the mean per step, and they add up to -c in every step.
+        every path. On an infinite one, c is the mean per cycle, and they add up to -c in each cycle.
         So added to the costs, they lower the total by c under any chain.
         """
         if self.recurring:
-            average = self.average_per_step(cost)
-            return average, {e: -average * self.step_weight(e.target) for e in self.all_edges}
+            average = self.average_per_cycle(cost)
+            return average, {e: -average * self.cycle_weight(e.target) for e in self.all_edges}
         to_go: dict[Node, float] = {}
         for node in reversed(self):
             to_go[node] = float(self.mean(node, lambda edge: cost(edge) + to_go[edge.target]))
@@ -224,8 +236,9 @@ class Graph(Generic[E]):
         """Return the probability that a fixed chain ends up in this graph, a closed class of it."""
         if not self.recurring:
             return 1.0
-        modes = {node.history[-1] for node in self if node.history}
-        return float(chain.long_run[sorted(modes)].sum())
+        shares = over_cycle(chain, self.period).long_run.reshape(self.period, -1)
+        last_steps = {(node.time - 1, node.history[-1]) for node in self if node.history}
+        return float(sum(shares[at] for at in sorted(last_steps)))
 
     def classes(self: G, chain: MarkovChain) -> list[tuple[float, G]]:
         """Return the parts in which one fixed chain can end up, each with its `share`."""
@@ -256,9 +269,26 @@ class Graph(Generic[E]):
         for edge in self.all_edges:
             P[position[edge.source], position[edge.target]] += edge.probability
         stationary = log_stationary(P)
-        # A step may take several edges, so the distribution is divided by the steps per edge.
-        per_step = np.logaddexp.reduce(stationary + logarithm([self.step_weight(n) for n in self]))
-        return dict(zip(self, stationary - per_step, strict=True))
+        # A cycle may take several edges, so the distribution is divided by the cycles per edge.
+        cycles = np.logaddexp.reduce(stationary + logarithm([self.cycle_weight(n) for n in self]))
+        return dict(zip(self, stationary - cycles, strict=True))
+
+
+def explored(root: Place, edges: Callable[[Place], list[Any]]) -> dict[Place, list[Any]]:
+    """Return each node that can be reached from a root, with its `edges`, the nearest first.
+
+    An edge is anything that has a ``target``.
+    """
+    outgoing = {}
+    found = {root}
+    pending = deque([root])
+    while pending:
+        node = pending.popleft()
+        outgoing[node] = edges(node)
+        new = dict.fromkeys(edge.target for edge in outgoing[node] if edge.target not in found)
+        found.update(new)
+        pending.extend(new)
+    return outgoing
 
 
 def within(edges: Iterable[E], intervals: ProbabilityIntervals) -> list[E]:

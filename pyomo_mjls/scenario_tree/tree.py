@@ -4,15 +4,20 @@ There are m^N mode paths. But the chain depends only on the last mode, and the g
 *window* of recent ones. So paths that end in the same few modes have the same future, and share a
 node. If the nodes keep N modes, no paths merge.
 
-A *stage* is a time with its own nodes and gains. An infinite horizon has the one stage 0, whose
-edges lead back into it. A window holds *reports*: what the controller is told of each mode, which
-is the mode itself unless several look alike. Transition matrices have P[i, j] from i to j.
+A *stage* is a time with its own nodes and gains. An infinite horizon has those of one cycle, and the
+last leads back to the first. Its nodes are those of the long run, with histories of full length.
+With a discount the start counts, and so they are all that a run passes from there.
+
+A window holds *reports*: what the controller is told of each mode, which is the mode itself unless
+several look alike. Transition matrices have P[i, j] from i to j.
 """
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from functools import cached_property
+from itertools import groupby, pairwise
 from typing import Any
 
 import networkx as nx
@@ -20,14 +25,17 @@ import numpy as np
 
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.chain.long_run import occurring_modes
+from pyomo_mjls.problem.chain.variants import over_cycle
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.policies.information import Information, Window
 from pyomo_mjls.problem.reading.labels import is_one_mode
 from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.scenario_tree.folding import Folding
-from pyomo_mjls.scenario_tree.graph import Edge, Graph, Node, within
+from pyomo_mjls.scenario_tree.graph import Edge, Graph, Node, explored, within
 from pyomo_mjls.scenario_tree.intervals import ProbabilityIntervals
 from pyomo_mjls.scenario_tree.paths import count_windows
+from pyomo_mjls.scenario_tree.recursions import linear_recursion
+from pyomo_mjls.support.linalg import Array
 
 
 class ScenarioTree(Graph[Edge]):
@@ -41,8 +49,8 @@ class ScenarioTree(Graph[Edge]):
     ----------
     chain : MarkovChain
     horizon : int or math.inf
-        The number of steps N. Nodes have times 0..N and edges 0..N-1. If N is infinite, time 0
-        stands for every time.
+        The number of steps N. Nodes have times 0..N and edges 0..N-1. If N is infinite, the
+        times are those of one cycle, and stand for all.
     memory : int or Information
         The number of past modes in a window, or all that the controller knows.
     depth : int
@@ -71,21 +79,32 @@ class ScenarioTree(Graph[Edge]):
         self.folding = folding
         self.root = Node(0, ())
 
-        # The nodes are found stage by stage, each with its probability. On an infinite horizon all
-        # are known from the start, so none is new and there are no leaves.
-        self.weights = self._long_run_shares() if self.timeline.is_endless else {self.root: 1.0}
-        self._nodes = [tuple(self.weights)]
         super().__init__({})
-        for t in range(self.timeline.n_stages):
-            self.outgoing |= {node: self._branch(node) for node in self._nodes[t]}
-            reached = defaultdict[Node, float](float)
-            for edge in self.edges(t):
-                reached[edge.target] += self.weight(edge)
-            self._nodes.append(tuple(sorted(reached.keys() - self.weights.keys())))
-            self.weights |= {node: reached[node] for node in self._nodes[-1]}
-        self.outgoing |= {leaf: [] for leaf in self._nodes[-1]}
+        if not self.timeline.is_endless:
+            self._grow()
+        elif self.timeline.discount is None:
+            self.weights = self._long_run_shares()
+            self.outgoing = {node: self.branch(node) for node in sorted(self.weights)}
+        else:
+            self.outgoing = dict(sorted(explored(self.root, self.branch).items()))
+            self.weights = self._discounted_visits(self.timeline.discount**self.timeline.period)
+        self._nodes = {t: tuple(nodes) for t, nodes in groupby(self, key=lambda node: node.time)}
 
-    def _branch(self, node: Node) -> list[Edge]:
+    def _grow(self) -> None:
+        """Find the nodes of a finite horizon time by time, each with its probability."""
+        self.weights = {self.root: 1.0}
+        nodes = [self.root]
+        for _ in self.timeline.once:
+            reached = defaultdict[Node, float](float)
+            for node in nodes:
+                self.outgoing[node] = self.branch(node)
+                for edge in self.outgoing[node]:
+                    reached[edge.target] += self.weight(edge)
+            nodes = sorted(reached)
+            self.weights |= {node: reached[node] for node in nodes}
+        self.outgoing |= {leaf: [] for leaf in nodes}
+
+    def branch(self, node: Node) -> list[Edge]:
         """Return the edges that leave a node. Their targets say how the paths are folded."""
         t = node.time
         chances = self.chain.at(t - 1)[node.history[-1]] if node.history else self.chain.initial
@@ -105,18 +124,33 @@ class ScenarioTree(Graph[Edge]):
         return edges
 
     def _long_run_shares(self) -> dict[Node, float]:
-        """Return every history of full length with its share of the long run, 0 if transient."""
-        P = self.chain.transition
-        by_mode = self.chain.long_run
-        modes = np.flatnonzero(occurring_modes(self.chain)).tolist()
-        shares: dict[Window, float] = {(mode,): by_mode[mode] for mode in modes}
+        """Return every history of full length with its visits per cycle, 0 if it is transient."""
+        period = self.timeline.period
+        pairs = over_cycle(self.chain, period)  # of a stage and its mode
+        P = pairs.transition
+        by_pair = period * pairs.long_run
+        first = np.flatnonzero(occurring_modes(pairs)).tolist()
+        shares: dict[Window, float] = {(pair,): by_pair[pair] for pair in first}
         for _ in range(self.depth - 1):
             shares = {
-                (*history, mode): share * P[history[-1], mode]
-                for history, share in shares.items()
-                for mode in np.flatnonzero(P[history[-1]]).tolist()
+                (*path, pair): share * P[path[-1], pair]
+                for path, share in shares.items()
+                for pair in np.flatnonzero(P[path[-1]]).tolist()
             }
-        return {Node(0, history): share for history, share in shares.items()}
+        m = self.chain.n_modes
+        return {
+            Node((path[-1] // m + 1) % period, tuple(pair % m for pair in path)): share
+            for path, share in shares.items()
+        }
+
+    def _discounted_visits(self, discount: float) -> dict[Node, float]:
+        """Return the expected visits to each node, where those of cycle k count discount^k."""
+        terms: dict[Node, list[tuple[Node, Array]]] = {node: [] for node in self}
+        for edge in self.all_edges:
+            fading = discount if edge.target.time == 0 else 1.0
+            terms[edge.target].append((edge.source, np.full((1, 1), fading * edge.probability)))
+        starts = {node: np.full(1, float(node == self.root)) for node in self}
+        return {node: visits.item() for node, visits in linear_recursion(starts, terms).items()}
 
     @cached_property
     def graph(self) -> nx.MultiDiGraph:
@@ -162,12 +196,12 @@ class ScenarioTree(Graph[Edge]):
         return sorted({edge.mode for edge in self.edges(t)})
 
     def probability(self, node: Node) -> float:
-        """Return the probability of a node, or on an infinite horizon its share of the steps."""
+        """Return the probability of a node, or on an infinite horizon its expected visits."""
         return self.weights[node]
 
     def is_single_path(self, steps: int) -> bool:
-        """Say whether the first ``steps`` modes are certain."""
-        stages = range(min(steps, self.timeline.n_stages))
+        """Say whether the first ``steps`` modes are certain, or on an infinite horizon all."""
+        stages = [*self.timeline.once[:steps], *self.timeline.cycle]
         branches = any(len(self.outgoing[node]) > 1 for t in stages for node in self.nodes(t))
         return np.count_nonzero(self.chain.initial) == 1 and not branches
 
@@ -185,32 +219,35 @@ class ScenarioTree(Graph[Edge]):
         """
         labels = self.information.labels
         windows = self.windows(t)
+        longest = max(windows, key=len)
         if given is None and len(windows) == 1:
             return windows[0]
         if given is not None:
             # A tuple that is itself a label means that label only if windows have length one.
             bare = is_one_mode(labels, given) and (
-                len(windows[0]) == 1 or not isinstance(given, tuple)
+                len(longest) == 1 or not isinstance(given, tuple)
             )
             window = tuple(map(self.information.report, [given] if bare else given))
             if window in windows:
                 return window
         noun = "mode" if self.information.observed is None else "report"
         raise ValueError(
-            f"window must be a history of {len(windows[0])} {noun}(s) that can occur at time {t}, "
-            f"oldest first, such as {tuple(labels[i] for i in windows[0])}, but is {given!r}."
+            f"window must be a history of {len(longest)} {noun}(s) that can occur at time {t}, "
+            f"oldest first, such as {tuple(labels[i] for i in longest)}, but is {given!r}."
         )
 
     def key(self, t: int, window: Window) -> Key | None:
         """Return the stage and the window under which the gains for a time and a window are kept.
 
-        On an infinite horizon, only windows of full length have gains. Early in a run the window is
-        shorter, and takes the gains of the likeliest full window that ends with it. If none does,
-        the result is None.
+        If the tree leaves out the start, only windows of full length have gains. Early in a run the
+        window is shorter, and takes the gains of the likeliest full window that ends with it. If
+        none does, the result is None.
         """
-        if not self.timeline.is_endless:
-            return t, window
-        return (0, self._likeliest_pasts[window]) if window in self._likeliest_pasts else None
+        stage = self.timeline.stage(t)
+        if self.root in self.outgoing:
+            return stage, window
+        pasts = self._likeliest_pasts[stage]
+        return (stage, pasts[window]) if window in pasts else None
 
     def largest_chances(self) -> dict[Key, float]:
         """Return an upper bound on the probability of each (t, window), over all possible chains.
@@ -227,24 +264,30 @@ class ScenarioTree(Graph[Edge]):
         return chances
 
     @cached_property
-    def _likeliest_pasts(self) -> dict[Window, Window]:
-        """For each final part of a window, the likeliest full window that ends with it."""
+    def _likeliest_pasts(self) -> list[dict[Window, Window]]:
+        """By stage: for each final part of a window, the likeliest full one that ends with it."""
 
         def likelihood(edge: Edge) -> tuple[float, float]:
             # Transient windows all weigh zero, so the chance of their own steps breaks the tie.
             path = (*edge.source.history, edge.mode)
-            return self.weight(edge), float(np.prod(self.chain.transition[path[:-1], path[1:]]))
+            steps = enumerate(pairwise(path), start=edge.time + 1 - len(path))
+            return self.weight(edge), math.prod(self.chain.at(t)[step] for t, step in steps)
 
-        edges = sorted(self.edges(0), key=likelihood)  # later ones overwrite the earlier
-        pasts = {e.window[cut:]: e.window for e in edges for cut in range(len(e.window))}
         # Before any report has come, the likeliest first mode stands in for one.
         first = (self.information.reports[int(self.chain.initial.argmax())],)
-        return pasts | {(): pasts.get(first, edges[-1].window)}
+        by_stage = []
+        for t in self.timeline.cycle:
+            edges = sorted(self.edges(t), key=likelihood)  # later ones overwrite the earlier
+            pasts = {e.window[cut:]: e.window for e in edges for cut in range(len(e.window))}
+            by_stage.append(pasts | {(): pasts.get(first, edges[-1].window)})
+        return by_stage
 
 
 def count_edges(chain: MarkovChain, information: Information) -> list[float]:
     """Return about how many edges a policy's tree has at each stage, without building it."""
-    if not information.timeline.is_endless:
+    timeline = information.timeline
+    if not timeline.is_endless:
         return list(count_windows(chain, information.horizon, information.span))
-    # Any mode that can occur does so within n_modes steps, and a history may begin with it.
-    return [max(count_windows(chain, information.span + chain.n_modes, information.span))]
+    # Any mode that can occur does so within n_modes cycles, and a history may begin with it.
+    steps = information.span + chain.n_modes * timeline.period
+    return [max(count_windows(chain, steps, information.span))] * timeline.period

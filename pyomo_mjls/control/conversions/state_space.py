@@ -59,6 +59,12 @@ def to_state_space(law: Law, dt: Any) -> StateSpaces:
         otherwise="Only a controller with constant gains is a set of state-space models, but this "
         f"one has the horizon {plant.horizon}. Use output_feedback(), or design with math.inf.",
     )
+    if plant.period > 1 or law.cells:
+        cause = f"period={plant.period}" if plant.period > 1 else "cells"
+        raise ValueError(
+            "Only a controller whose gains switch on the modes alone is a set of state-space "
+            f"models, but this one has {cause}. Run it with start(), or save it."
+        )
     if dt is not True and not (dt := real_number("dt", dt)) > 0:
         raise ValueError(f"dt must be the positive length of a step, or True, but is {dt:g}.")
     realisation = _filtered(law) if isinstance(law, StateFeedbackLaw) else _purified(law)

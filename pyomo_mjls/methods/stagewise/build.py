@@ -23,6 +23,7 @@ from pyomo_mjls.closed_loop.loop import ClosedLoop, Known, StepMaps, numbers
 from pyomo_mjls.closed_loop.maps import EdgeMaps
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.methods.stagewise.cost import Cost
+from pyomo_mjls.methods.stagewise.discount import discounted
 from pyomo_mjls.methods.stagewise.fan_out import best_fan_out
 from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph, State
 from pyomo_mjls.methods.stagewise.schedule import Disturbances
@@ -32,7 +33,7 @@ from pyomo_mjls.scenario_tree import Edge, Node
 from pyomo_mjls.support.tolerances import CANCELLED
 
 _START = Node(-1, ())
-"""The node before time 0, whose one edge sets up the first state. An infinite horizon has none."""
+"""The node before time 0, whose one edge sets up the first state. The long run has none."""
 
 
 class StagewiseCoordinates:
@@ -44,7 +45,7 @@ class StagewiseCoordinates:
     copy : ModelCopy
         The copy of the plant whose purified outputs the gains multiply.
     stages : range
-        The times that have nodes of their own. On an infinite horizon, one serves every step.
+        The times that have nodes of their own. On an infinite horizon, those of one cycle.
     schedule : dict
         For each stage, which coordinates of ξ enter, act and are kept.
     """
@@ -52,7 +53,7 @@ class StagewiseCoordinates:
     def __init__(self, policy: PolicyStructure, disturbances: Disturbances, steps: int) -> None:
         self.policy = policy
         self.copy = policy.stated_copy
-        self.stages = range(min(steps, policy.timeline.n_stages))
+        self.stages = policy.timeline.cycle or range(steps)
         self.schedule = disturbances.schedule(steps)
         self._steps: dict[tuple[int, int], StepMaps] = {}
 
@@ -69,7 +70,8 @@ class StagewiseCoordinates:
         unknown = held.action @ xi + noise @ e  # the part of x_0 that is not known in advance
         # The mismatch is the known part of x_0 - x̂_0.
         delta = self.policy.mismatch.start[:, None] * one + unknown
-        eta = np.vstack([one, delta, xi[held.kept]])
+        earlier = np.resize(self.copy.earlier, (self._n_remembered(0), 1)) * one
+        eta = np.vstack([one, delta, earlier, xi[held.kept]])
         return StepMaps.of_start(eta, held.centre[:, None] * one + unknown, len(e))
 
     def along(self, edge: Edge) -> StepMaps:
@@ -141,7 +143,11 @@ def loop_graph(
             outgoing[leaf] = []
             n_eta = len(coordinates.along(tree.entering(leaf)[0]).eta)
             states[leaf] = State(policy.system.n_x, n_eta)
-    return LoopGraph(outgoing, states)
+    graph = LoopGraph(outgoing, states)
+    if policy.system.discount is None:
+        return graph
+    cost.require_one_cycle()
+    return discounted(graph, policy.timeline, disturbances.stages)
 
 
 def _states_around_draw(

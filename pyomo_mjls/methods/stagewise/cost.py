@@ -6,8 +6,8 @@ is *finished* in the last step that it reads. A squared row that reads several s
 none, since each of its terms can count in the step that reads it.
 
 A `Stage` has the matrices of one step: from s, the input and what else is added to x, to the
-finished squares, the linear outputs and the next s. On an infinite horizon a single stage repeats.
-It does the work of all the steps that the rows read, as in a pipeline.
+finished squares, the linear outputs and the next s. On an infinite horizon the stages of a cycle
+repeat. Each does the work of its step in all the cycles that the rows read, as in a pipeline.
 """
 
 from __future__ import annotations
@@ -57,6 +57,16 @@ class Cost:
         """The number of linear outputs of each step."""
         return min(len(self.linear), 1) if self.summed else len(self.linear)
 
+    def require_one_cycle(self) -> None:
+        """Raise unless all rows are finished within the first cycle, as a discount needs."""
+        period = self.squares.layout.timeline.period
+        if self.steps > period:
+            raise ValueError(
+                f"With a discount, form must read one cycle, x[0] to x[{period}] and u[0] to "
+                f"u[{period - 1}], but it reads step {self.steps - 1}. To weigh a change, keep the "
+                "earlier value in a state, as now.earlier does in System.from_equations."
+            )
+
     def first_stage(self) -> Stage:
         """Return the stage that leads into time 0."""
         return Stage.first(self.squares.layout.n_x, n_linear=self.n_linear)
@@ -64,10 +74,10 @@ class Cost:
     def stage(self, t: int, mode: int, A: Array, B: Array, F: Array) -> Stage:
         """Return the step of time t, in a mode with the plant A, B and the fixed feedback F.
 
-        On an infinite horizon it also does the work of all later times that the rows read.
+        On an infinite horizon it also does the work of that step in later cycles.
         """
         n_x = len(A)
-        times = range(t, self.steps, self.squares.layout.timeline.n_stages)
+        times = range(t, max(self.steps, t + 1), self.squares.layout.timeline.n_stages)
         squares = _pipeline([self.squares.stage(i, mode, A, B, F) for i in times], n_x)
 
         # Row r adds to the linear output `output[r]`, and so does its offset when it is finished.

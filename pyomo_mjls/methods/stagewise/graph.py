@@ -23,6 +23,8 @@ import numpy as np
 
 from pyomo_mjls.closed_loop.maps import NO_ROWS, EdgeMaps
 from pyomo_mjls.conic.affine import Affine
+from pyomo_mjls.problem import MarkovChain
+from pyomo_mjls.problem.chain.variants import once_a_cycle
 from pyomo_mjls.scenario_tree.graph import NO_MODE, Edge, Graph, Node
 from pyomo_mjls.support.linalg import Array, Indices
 
@@ -215,3 +217,9 @@ class LoopGraph(Graph[LoopEdge]):
             return replace(self[node], n_s=k * self[node].n_s, n_eta=k * self[node].n_eta)
 
         return replace(self.mapped(copied, state), copies=k)
+
+
+def chain_at_squares(graph: LoopGraph, chain: MarkovChain) -> MarkovChain:
+    """Return the chain of the mode, cycle by cycle, at the one step that finishes squared rows."""
+    (t,) = {edge.time for edge in graph.all_edges if edge.maps.n_finished}
+    return once_a_cycle(chain, graph.period, t)

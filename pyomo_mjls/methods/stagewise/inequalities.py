@@ -8,7 +8,7 @@ cost γ. If at every node
     γ + η'S η  ≥  E[the edge's cost + η₊'S₊ η₊]        for all η, and all admitted probabilities,
 
 then the storage terms cancel along a run, and Σ γ bounds the total cost. On an infinite horizon,
-the one γ bounds the long-run average. The left side is called the node's *supply*.
+the γ of one cycle bound its long-run average cost. The left side is called the node's *supply*.
 
 The chain is *certain* if its probabilities are known. Otherwise each lies in an interval.
 """

@@ -48,7 +48,7 @@ class Disturbances:
     uncertainty : Uncertainty
     stages : Stages
         The pieces of the set: piece 0 bounds z, and piece 1 + t bounds d_t. On an infinite horizon,
-        piece 1 serves every d_t. If `delay` is None, the whole set is one piece.
+        those of one cycle serve all. If `delay` is None, the whole set is one piece.
     delay : int or None
         The k above. It is None if k reaches the horizon, and otherwise 1 if the modes are certain.
     """
@@ -59,6 +59,7 @@ class Disturbances:
         delay = policy.disturbance_delay
         self._system = system
         self._is_endless = policy.timeline.is_endless
+        self._forgets_start = self._is_endless and system.discount is None  # and with it z
         if delay is None or delay >= system.horizon:
             self.delay = None
             self.stages = as_one_stage(self.uncertainty)
@@ -66,21 +67,27 @@ class Disturbances:
         # Where the modes are certain there is nothing to react to, and the shortest η will do.
         self.delay = 1 if policy.tree.is_single_path(system.horizon) else delay
         self.stages = _split(policy)
+        if system.discount is not None and self.has_sums:
+            raise ValueError(
+                "With a discount, uncertainty must bound z and each step's d by itself, but it "
+                "bounds a sum over several of them. Use a Box, or a set for each step."
+            )
 
     @cached_property
     def has_sums(self) -> bool:
         """Whether the set bounds a sum over coordinates that enter at different times."""
-        if self._is_endless or self.delay is None or not self.uncertainty.size:
+        if self.delay is None or not self.uncertainty.size:
             return False
         # The set is a product of independent factors. Does one reach into two pieces?
         factor = self.uncertainty.region.blocks
-        own = np.concatenate([np.unique(factor[piece.columns]) for piece in self.stages.pieces])
+        pieces = self.stages.pieces[self._forgets_start :]
+        own = np.concatenate([np.unique(factor[piece.columns]) for piece in pieces])
         return len(np.unique(own)) < len(own)
 
     def schedule(self, steps: int) -> dict[int, HeldCoordinates]:
         """Return the coordinates held at each time before `steps`. Time -1 is the start, with z.
 
-        An infinite horizon has no start, and its time 0 stands for every step.
+        An infinite horizon has the times of one cycle, and a start only if it has a discount.
         """
         pieces = self.stages.pieces
         basis = self.uncertainty.sparse_basis
@@ -91,14 +98,12 @@ class Disturbances:
         numbers = list(range(len(pieces)))
         columns = [piece.columns for piece in pieces]
         if self._is_endless:
-            # Write out a finite horizon with the one piece of d repeated. Its step 1 is like all
-            # later ones.
-            steps = 2
-            numbers = [0] + [1] * ((self.delay or 0) + 2)
+            # Write out all the pieces that have entered by the end of the first cycle.
+            steps = self._system.period
+            numbers = [0] + [1 + t % steps for t in range(self._entering(steps - 1).start)]
             basis = sparse.csr_array(sparse.block_diag([pieces[i].basis for i in numbers]))
             ends = np.cumsum([len(columns[i]) for i in numbers])
             columns = np.split(np.arange(ends[-1]), ends[:-1])
-            centre = np.append(centre, centre[n_x:])
         elif self.delay is not None:
             numbers = numbers[: 1 + steps]
 
@@ -120,18 +125,19 @@ class Disturbances:
             kept = last[held] > t
             schedule[t] = HeldCoordinates(entry, centre[rows], basis[rows].toarray()[:, held], kept)
             waiting = held[kept]
-        return {0: schedule[1]} if self._is_endless else schedule
+        return {t: held for t, held in schedule.items() if t >= 0 or not self._forgets_start}
 
     def _entering(self, t: int) -> range:
         """Return the s of the pieces that enter at time t, or at the start if t is -1.
 
         They enter before θ_t is drawn, or just after it with a delay of 0.
         """
-        if t < 0:
-            return range(1 + (self.delay or 0))
-        if self.delay is None or (t == 0 and self.delay > 0):
-            return range(0)
-        return range(t + max(self.delay, 1), t + max(self.delay, 1) + 1)
+        if self.delay is None:
+            return range(t < 0)
+        lead = max(self.delay, 1)
+        # What could enter at time 0 does so at the start, unless that step must be like later ones.
+        n_first = lead if self._is_endless else 1 + self.delay
+        return range(n_first) if t < 0 else range(max(t + lead, n_first), t + lead + 1)
 
 
 def _split(policy: PolicyStructure) -> Stages:

@@ -36,12 +36,11 @@ def prove_stability(policy: PolicyStructure) -> None:
     require_stable(policy.model_copy)  # under the nominal chain
     if policy.system.chain.is_certain:
         return
-    loops = repeating_loops(policy.model_copy)  # none on a finite horizon
-    for name, matrices in zip(("A + BF", "A - LC"), loops, strict=False):
-        if not _has_lyapunov_function(matrices, policy.system.chain):
+    for loop in repeating_loops(policy.model_copy):  # none on a finite horizon
+        if not _has_lyapunov_function(loop.matrices, loop.chain):
             raise ValueError(
-                f"The baseline must keep {name} stable in mean square for every chain within the "
-                "radius, but no proof of that was found. Use a baseline with more margin, or a "
+                f"The baseline must keep {loop.name} stable in mean square for every chain within "
+                "the radius, but no proof of that was found. Use a baseline with more margin, or a "
                 "smaller radius."
             )
 

@@ -7,6 +7,7 @@ Row i of a transition matrix is the distribution of the mode that follows mode i
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import reduce
 from itertools import islice
 from typing import Any
 
@@ -51,6 +52,23 @@ def over_cycle(chain: MarkovChain, period: int) -> MarkovChain:
         labels=tuple((t, label) for t in range(period) for label in chain.labels),
         radius=np.kron(onward, chain.radius),
     )
+
+
+def once_a_cycle(chain: MarkovChain, period: int, t: int) -> MarkovChain:
+    """Return the chain of θ_t, θ_{t+period}, θ_{t+2·period} and so on, for t < period."""
+    if period == 1:
+        return chain
+    transition = reduce(np.matmul, map(chain.at, range(t, t + period)))
+    return chain.nominal.unchecked_copy(
+        transition=transition, initial=chain.distributions(t + 1)[t]
+    )
+
+
+def occurring_by_stage(chain: MarkovChain, timeline: Timeline) -> Mask:
+    """Say of each stage and mode whether a run can ever be in them together."""
+    # Whatever can be reached at all is reached within m cycles.
+    reachable = chain.reachable(len(timeline.unrolled(chain.n_modes)))
+    return np.asarray(reachable.reshape(-1, timeline.n_stages, chain.n_modes).any(axis=0))
 
 
 def with_even_chances(chain: MarkovChain, own_weight: float = 0.0) -> MarkovChain:

@@ -5,7 +5,7 @@ only known to lie in intervals. A cost is put on the edges of the scenario tree,
 graph: one whose gains are fixed. Each result encloses the worst case between two numbers.
 
 ``attained`` is the exact value for one ζ that is the same on all mode paths, and one fixed chain.
-On an infinite horizon, that ζ is constant in time. ``certified`` also covers disturbances that
+On an infinite horizon, that ζ repeats in each cycle. ``certified`` also covers disturbances that
 react to the modes, and chains that change. The result's factor is 1 if ``certified`` is the worst
 case itself, and otherwise infinite.
 
@@ -30,7 +30,7 @@ from pyomo_mjls.methods.stagewise.check.response import means_and_covariance
 from pyomo_mjls.methods.stagewise.check.scaling import ScaledCost
 from pyomo_mjls.methods.stagewise.check.search import search
 from pyomo_mjls.methods.stagewise.cost import Cost
-from pyomo_mjls.methods.stagewise.graph import LoopGraph
+from pyomo_mjls.methods.stagewise.graph import LoopGraph, chain_at_squares
 from pyomo_mjls.methods.stagewise.schedule import Disturbances
 from pyomo_mjls.methods.stagewise.stability import prove_stability
 from pyomo_mjls.methods.tolerances import CERTIFICATE_ACCURACY, CYCLE_MARGINS, MARGINS
@@ -41,7 +41,7 @@ from pyomo_mjls.worst_case.result import WorstCase, WorstCovariance, finite
 
 
 def worst_average(controller: Controller, form: Form, quick: bool) -> WorstCase:
-    """Return the largest E[form], or on an infinite horizon its largest long-run average."""
+    """Return the largest E[form], or for ever its largest long-run average or discounted sum."""
     return _Analysis(controller, quick).worst(Cost(*Readout.of_form(form, controller.system)))
 
 
@@ -139,7 +139,7 @@ class _Analysis:
         if not is_exact:
             # The mean of a periodic chain cycles. Centre each step by the phase that its mode
             # tells.
-            phases = Phases.of(self.chain, adversarial=True)
+            phases = Phases.of(chain_at_squares(graph, self.chain), adversarial=True)
             by_phase = means.reshape(-1, phases.period, k).mean(axis=0)
             graph = graph.centred(Affine.of(by_phase.T @ phases.given_mode))
             found = search(graph, self.uncertainty, self.chain, quick=self.quick)

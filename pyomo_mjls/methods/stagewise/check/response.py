@@ -5,7 +5,7 @@ The graph is the scenario tree with the closed loop on its edges. With the gains
 constant 1. Let q = (w, ξ, e), where ξ are the coordinates of the disturbance that enter at a node,
 and e is white noise. An edge leads to w₊ = ``eta`` q. It costs the squares of some rows of
 ``exogenous`` q, plus the other rows as they are. On an infinite horizon, a cost is the long-run
-average of a step.
+average of a cycle.
 
 These are plain recursions on w. They share the graph with the design, but none of its algebra.
 """
@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph
+from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph, chain_at_squares
 from pyomo_mjls.methods.stagewise.moments import about_mean, moments
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.chain.long_run import limit_cycle
@@ -135,13 +135,13 @@ def chain_gradient(graph: LoopGraph, n_modes: int) -> Array:
     Only differences within a row have a meaning. An entry that no edge has is NaN.
     """
     values = edge_values(graph)
-    # The constants of the cost to go. On an infinite horizon each step's constant is measured from
+    # The constants of the cost to go. On an infinite horizon a cycle's constant is measured from
     # the long-run average, or else their sum would diverge.
-    average = graph.average_per_step(lambda edge: values[edge][0, 0])
+    average = graph.average_per_cycle(lambda edge: values[edge][0, 0])
     constants = expected_total(
         graph,
         {node: np.zeros(1) for node in graph},
-        own=lambda edge: values[edge][0, :1] - average * graph.step_weight(edge.source),
+        own=lambda edge: values[edge][0, :1] - average * graph.cycle_weight(edge.source),
         carry=lambda _: np.array([[_DISCOUNT]]),
     )
     gradient = np.full((n_modes, n_modes), np.nan)
@@ -182,7 +182,7 @@ def means_and_covariance(graph: LoopGraph, chain: MarkovChain) -> tuple[Array, A
 
     # The moments given an edge are the same at all times, and only its probability cycles, as that
     # of its mode does. `probabilities` is by step of the cycle, and by edge.
-    cycle = limit_cycle(chain)[:, np.array(modes)]
+    cycle = limit_cycle(chain_at_squares(graph, chain))[:, np.array(modes)]
     probabilities = cycle / np.where(cycle.any(axis=0), cycle.sum(axis=0), 1) * weights
     probabilities /= probabilities.sum(axis=1, keepdims=True)
     mean_by_phase = probabilities @ means

@@ -68,7 +68,7 @@ class Mean:
     """The mean of some linear rows: centre + Σ_n weight(n) slopes[n] ξ_n.
 
     Here ξ_n is the part of the disturbance that enters at node n of the graph. A node's weight is
-    the expected number of visits to it: in a run, or on an infinite horizon in each step.
+    the expected number of visits to it: in a run, or on an infinite horizon in each cycle.
     """
 
     graph: LoopGraph

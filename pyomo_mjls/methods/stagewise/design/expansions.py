@@ -33,7 +33,7 @@ from pyomo_mjls.methods.stagewise.design.transients import (
     weighs_every_edge,
 )
 from pyomo_mjls.methods.stagewise.fan_out import drawn_in_stages
-from pyomo_mjls.methods.stagewise.graph import LoopGraph
+from pyomo_mjls.methods.stagewise.graph import LoopGraph, chain_at_squares
 from pyomo_mjls.methods.stagewise.inequalities import over_end_components
 from pyomo_mjls.methods.stagewise.reduction import nearer_origin, restricted
 from pyomo_mjls.methods.stagewise.schedule import Disturbances
@@ -61,7 +61,11 @@ def expand_average(
     program, maxima = begun or (Program(policy.size), Affine.zeros(1, 1))
     design = _Design(policy, program)
     cost = Cost(*Readout.of_form(form, policy.system))
-    unit = policy.magnitudes.of_form(cost.squares, cost.linear, bound) / cost.stages_with_squares
+    # With a discount the sizes are those of one cycle, and the bound is that of many.
+    cycles = 1 / (1 - (policy.system.discount or 0.0) ** policy.system.period)
+    of_cycle = policy.magnitudes.guess(bound) / cycles
+    unit = policy.magnitudes.of_form(cost.squares, cost.linear, of_cycle)
+    unit *= cycles / cost.stages_with_squares
     allowed = (program.known(np.array([level], object)) - maxima) * (1 / unit)
     program.require(Cone.NONNEGATIVE, allowed - design.bound(design.graph(cost).divided_by(unit)))
     return program.finish(exact=design.exact)
@@ -84,7 +88,9 @@ def expand_covariance(
     graph = design.graph(Cost.of_squares(rows.divided_by(sizes).together()), copies=k)
     if policy.tree.is_single_path(1):
         graph = graph.with_xi(np.zeros(policy.uncertainty.size))  # ξ then moves the mean alone
-    phases = Phases.of(policy.system.chain, adversarial=graph.has_adversary)
+    phases = Phases.of(
+        chain_at_squares(graph, policy.system.chain), adversarial=graph.has_adversary
+    )
     means = program.variables(k, phases.period)
     # A node knows the mode but not the phase, so each step is centred by E[μ | mode]. The scatter
     # of μ given the mode is added to that: it is M'M for M = ``unexplained @ means.T``.

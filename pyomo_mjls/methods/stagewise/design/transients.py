@@ -23,8 +23,7 @@ from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph, State
 from pyomo_mjls.methods.stagewise.reduction import RARE
 from pyomo_mjls.problem import MarkovChain
-from pyomo_mjls.problem.chain.stability import second_moment_radius
-from pyomo_mjls.problem.chain.variants import with_rare_transitions_raised
+from pyomo_mjls.problem.chain.variants import over_cycle, with_rare_transitions_raised
 from pyomo_mjls.scenario_tree import Node
 
 TRANSIENT_WEIGHT = 1e-6
@@ -69,7 +68,7 @@ def restarted(graph: LoopGraph, policy: PolicyStructure, x0: Affine) -> LoopGrap
     """
     graph = graph.under(_with_every_transition_seen(policy))
     recurrent = {node for part in graph.end_components() for node in part}
-    starts = [node for node in graph if graph.step_weight(node)]  # where a step begins
+    starts = [node for node in graph if graph.cycle_weight(node)]  # where a cycle begins
     state = State(graph[starts[0]].n_s, graph[starts[0]].n_eta)
 
     def reset(width: int) -> EdgeMaps:
@@ -97,5 +96,6 @@ def _with_every_transition_seen(policy: PolicyStructure) -> MarkovChain:
     """Return the chain with its unseen transitions raised, if the loop stays stable under it."""
     chain = policy.system.chain
     raised = with_rare_transitions_raised(chain, below=_UNSEEN, to=RARE)
-    loops = repeating_loops(policy.model_copy)
-    return raised if all(second_moment_radius(A, raised) < 1 for A in loops) else chain
+    pairs = over_cycle(raised, policy.system.period)
+    loops = (loop._replace(chain=pairs) for loop in repeating_loops(policy.model_copy))
+    return raised if all(loop.radius < 1 for loop in loops) else chain
