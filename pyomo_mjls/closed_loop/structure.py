@@ -139,12 +139,13 @@ class PolicyStructure(Frozen, abc.ABC):
         Paths with the same reports always share a cell. That does not count if there are as many
         cells as paths, since the full tree is then no larger than was asked for.
         """
-        if self.folding is None or self.cells is None or not self.folding.merges:
+        if self.folding is None or self.cells is None:
             return False
         if self.system.discount is not None:  # the paths never end
             return True
         horizon = self.system.horizon
-        return self.cells < max(count_windows(self.system.chain, horizon - 1, horizon))
+        n_paths = max(count_windows(self.system.chain, horizon - 1, horizon), default=1)
+        return self.folding.merges and self.cells < n_paths
 
     @property
     def output_memory(self) -> int | None:
@@ -269,6 +270,13 @@ class PolicyStructure(Frozen, abc.ABC):
         if depth <= self.window_tree.depth:
             return self
         return self._with(window_tree=self._tree(depth))
+
+    def as_run(self: Self) -> Self:
+        """Return the policy whose `affine_band` is the band that runs, less what the cells add.
+
+        It has no change of variables. Those suit the long run, but shift the first steps.
+        """
+        return self._with(folding=None)
 
     def response(self: Self, *, single_path: bool = False) -> Self:
         """Return the policy without cells and offsets, on the plant without its known terms.

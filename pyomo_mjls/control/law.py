@@ -29,6 +29,7 @@ from pyomo_mjls.problem.policies.model_copy import ModelCopy
 from pyomo_mjls.problem.reading.arrays import real_array, require_type
 from pyomo_mjls.scenario_tree.folding import Folding, latest_report, report_at
 from pyomo_mjls.scenario_tree.paths import Modes
+from pyomo_mjls.scenario_tree.repeating import stored_folding
 from pyomo_mjls.scenario_tree.tree import count_edges
 from pyomo_mjls.support.linalg import Array, Indices, Mask
 from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
@@ -91,7 +92,7 @@ class ControlLaw(PolicyStructure):
             offsets=(),
         )
         if information.cells is not None:
-            folding = Folding.of_tables(self.system.chain, information, tables)
+            folding = stored_folding(self.system.chain, information, tables)
             self._set(folding=folding, offsets=self._checked_offsets(folding, offsets))
         elif len(tables) or len(offsets):
             raise ValueError("tables and offsets must be empty, as there are no cells")

@@ -19,7 +19,7 @@ from pyomo_mjls.control.arguments import numeric_form, require_numbers
 from pyomo_mjls.problem import Form, Signal, System, as_signal
 from pyomo_mjls.problem.reading.arrays import Frozen
 from pyomo_mjls.scenario_tree.paths import Modes
-from pyomo_mjls.support.linalg import Array, Indices
+from pyomo_mjls.support.linalg import Array, Indices, Mask
 from pyomo_mjls.support.table import import_pandas
 
 
@@ -169,3 +169,14 @@ class Trajectories(Frozen):
 
     def __repr__(self) -> str:
         return f"<Trajectories of {len(self)} runs over {self.steps} steps>"
+
+
+def largest_values(runs: Trajectories, rows: Signal, when: Mask) -> Array:
+    """Return each entry of a vector signal in each run (runs, size), at its largest over cycles.
+
+    An entry counts where the mode of the last step that it reads is among `when`, and is -∞ if
+    that is nowhere. A finite horizon is a single cycle.
+    """
+    values = runs.evaluate(rows).reshape(len(runs), -1, rows.size)
+    times = Readout.of(rows).last + runs.system.period * np.arange(values.shape[1])[:, None]
+    return np.asarray(np.where(when[runs.modes[:, times]], values, -np.inf).max(axis=1))

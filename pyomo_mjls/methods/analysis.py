@@ -35,8 +35,8 @@ def worst_average(controller: AnyController, form: Any, *, quick: bool = False) 
     certificate that would cost as much as a design may be left out, and `certified` is then
     infinite.
 
-    With an infinite horizon it is the long-run average, and a loop that is not proven mean-square
-    stable raises a ValueError.
+    With an infinite horizon it is the long-run average or the discounted sum, and a loop that is
+    not proven mean-square stable raises a ValueError.
     """
     method = _method(controller, Quantity.AVERAGE, "worst_average")
     form, _ = _quadratic_form(controller, form)
@@ -151,6 +151,9 @@ def worst_path_entries(
     comes from a search, and `certified` from the best envelopes for these gains: affine bounds on
     the state, each shared by the paths with the same last few modes. Noise is taken at its mean.
     For the smallest values, pass ``-signal`` and negate the results.
+
+    With an infinite horizon it is the largest value in any cycle, from the start on. `certified`
+    then comes from an invariant set, and a loop that is not proven bounded raises a ValueError.
 
     Parameters
     ----------

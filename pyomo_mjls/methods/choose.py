@@ -2,8 +2,9 @@
 
 The *exact* method serves the paper's setting. The *stagewise* method bounds means and mean squares
 by an inequality for each step, and also serves each `Option` beyond that setting. *Envelopes* are
-affine bounds that hold on every mode path. *Cells* serve the policies that have them. All these are
-for policies in purified outputs. A state feedback has the method of *moments*.
+affine bounds that hold on every mode path, and *invariant* sets hold for ever. *Cells* serve the
+policies that have them. All these are for policies in purified outputs. A state feedback has the
+method of *moments*.
 
 Methods cooperate within one model: a policy may have its mean square bounded by the stagewise
 method and its limits by envelopes. So the choice is made for each `Quantity`, from the table
@@ -30,6 +31,8 @@ from pyomo_mjls.methods.envelopes.design import cvar, limits
 from pyomo_mjls.methods.exact.check import analysis as exact_means
 from pyomo_mjls.methods.exact.check import variances as exact_variances
 from pyomo_mjls.methods.exact.design import covariance, linear, quadratic
+from pyomo_mjls.methods.invariant.check import entries as invariant_entries
+from pyomo_mjls.methods.invariant.design import limits as invariant
 from pyomo_mjls.methods.moments.check import analysis as moment_check
 from pyomo_mjls.methods.moments.design import chances
 from pyomo_mjls.methods.moments.design import expansions as moments
@@ -155,6 +158,7 @@ _METHODS = {
     ],
     Quantity.QUANTILE: [Method(linear.expand_chance, exact_variances.worst_quantile)],
     Quantity.PATH_MAXIMUM: [
+        Method(invariant.expand_limits, invariant_entries.worst_entries, _ALL, suits=runs_for_ever),
         Method(cells.expand_limits, cell_entries.worst_entries, _FINITE, suits=_merges_in_cells),
         Method(limits.expand_limits, path_entries.worst_path_entries, _FINITE),
     ],

@@ -37,6 +37,14 @@ class Fit:
 
     def minimise(self, program: Program, costs: Array) -> Array:
         """Return the `bounds` that minimise costs'bounds, or infinities if the fit fails."""
+        bounds, residual = self.solve(program, costs)
+        if bounds is None or not residual <= ENVELOPE_RESIDUAL:
+            return np.full(len(costs), np.inf)
+        # Any point that meets the rows is a certificate, whether or not it is the best.
+        return bounds + residual * self._horizon
+
+    def solve(self, program: Program, costs: Array) -> tuple[Array | None, float]:
+        """Return the solver's `bounds`, if it has any, and their distance from the cones."""
         expansions = [program.finish(exact=True), *self.shared.take()]
         # Join the parts into one problem: the shared variables first, then each part's own.
         starts = np.cumsum([self.shared.count, *(part.n_auxiliary for part in expansions)])
@@ -49,10 +57,7 @@ class Fit:
                 Membership(m.cone, m.matrix @ placing, m.offset) for m in part.memberships
             ]
         problem = ConicProblem.of(np.pad(costs, (0, starts[-1] - len(costs))), memberships)
-        # Any point that meets the rows is a certificate, whether or not it is the best.
-        if (x := solve_conic(problem).x) is not None:
-            slack = problem.A @ x + problem.b
-            residual = abs(slack - project(problem.cones, slack)).max()  # how far outside the cones
-            if residual <= ENVELOPE_RESIDUAL:
-                return x[: len(costs)] + residual * self._horizon
-        return np.full(len(costs), np.inf)
+        if (x := solve_conic(problem).x) is None:
+            return None, np.inf
+        slack = problem.A @ x + problem.b
+        return x[: len(costs)], float(abs(slack - project(problem.cones, slack)).max(initial=0.0))

@@ -37,3 +37,9 @@ A smaller deviation is less than a million times the mean's round-off.
 
 SMALLEST_VARIANCE = 1e-300
 """The variance taken for an entry that is always zero. It only keeps a divisor positive."""
+
+STEPS_OF_DRIFT = 1e6
+"""A limit that is to hold for ever is certified for so many steps, if errors add up and never fade.
+
+A lake's level under cells is such a case: a solver's error in the offsets stays in it for good.
+"""

@@ -315,7 +315,9 @@ class PolicyClass(PolicyStructure):
 
     def affine_band(self, t: int, window: Window, cell: int = 0) -> Affine:
         """Return a band as variables: those in which the specifications are stated."""
-        numbers = self._stated_numbers[t, window]
+        if (key := self.window_tree.key(t, window)) is None:  # only a run's first steps meet it
+            return Affine.zeros(*self.free(t).shape)
+        numbers = self._stated_numbers[key]
         if self.folding is not None:
             numbers = np.column_stack([self.offset_numbers(t, window, cell), numbers[:, 1:]])
         is_free = numbers != ABSENT
@@ -329,6 +331,10 @@ class PolicyClass(PolicyStructure):
         places = rows[terms.row], columns[terms.row]
         varying = Affine(is_free.shape, *places, 1 + terms.col.astype(np.intp), terms.data)
         return varying + np.append(self._window_centring.offset, 0.0)[numbers]
+
+    def as_run(self) -> PolicyClass:
+        # `affine_band` applies this one change to the variables, so it is made the whole of them.
+        return self._with(folding=None, substitution=None, _window_centring=self.substitution)
 
     def affine_offsets(self, t: int) -> Affine:
         return Affine.of(1.0, 1 + np.arange(*self.first_offsets[t : t + 2])[:, None])

@@ -9,6 +9,9 @@ The first guide knows only the motion *without inputs*, in which just the baseli
 acts. A later one also has *samples*: the states and next states of an earlier solution, between
 which it interpolates. For each cost whose CVaR counts, its state has one more entry: the cost so
 far.
+
+On an infinite horizon the folding goes round the cycle until its cells have settled, and the last
+step is then led back to the nearest cells of the first.
 """
 
 from __future__ import annotations
@@ -16,7 +19,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +30,7 @@ from pyomo_mjls.closed_loop.superposition import added_by
 from pyomo_mjls.problem import MarkovChain
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.scenario_tree.folding import Branches, Folding
+from pyomo_mjls.scenario_tree.repeating import repeating_folding
 from pyomo_mjls.support.clustering import ward
 from pyomo_mjls.support.linalg import Array, Indices, as_unit
 from pyomo_mjls.support.tolerances import SAME_VALUE
@@ -45,6 +49,15 @@ _FREE_MOTION = 0.15
 
 Paths that a design had to treat alike lead to one state. Without this, they would stay merged.
 """
+
+_SETTLING_CYCLES = 12
+"""How often the folding of an infinite horizon goes round its cycle."""
+
+_HOLDING = 0.7
+"""There, a first guide lets a state's deviation from its mean shrink by this in each step."""
+
+_LEAST_VISITS = 1e-12
+"""There, every decision counts for at least so many visits, as the closed cycle may lead to it."""
 
 _CLOSE_FIT, _LOOSE_FIT = 0.01, 1.0
 """How much the local linear fit of the samples is damped, relative to their scatter."""
@@ -115,6 +128,15 @@ class Guide:
         """Return where each of some states (count, n) goes without inputs, in its own mode."""
         return np.einsum("bij,bj->bi", self.A[t, modes], states) + self.added[t, modes]
 
+    def features(self, t: int, modes: Indices, states: Array) -> tuple[Array, Array]:
+        """Return the next states, and the points (count, 2 n) by whose distances they merge."""
+        with np.errstate(all="ignore"):  # an unstable plant may overflow without inputs
+            following = np.nan_to_num(self.predict(t, modes, states))
+            units = self.sample_units if self.samples else self.units(_spreads(following))
+            free = _FREE_MOTION * self.move(t, modes, states)
+            points = np.hstack([following / units, free / units])
+        return following, np.where(np.isfinite(points), points, 0.0)
+
     def predict(self, t: int, modes: Indices, states: Array) -> Array:
         """Return the next state after each of some states (count, n), in its own mode."""
         following = self.move(t, modes, states)
@@ -139,6 +161,8 @@ class Guide:
 def fold_by_state(chain: MarkovChain, information: Information, guide: Guide) -> Folding:
     """Return a folding with at most ``information.cells`` cells at each time."""
     assert information.cells is not None
+    if information.timeline.discount is not None:
+        return fold_cycle(chain, information, guide)
     count = information.cells
     # For each branch of the last step: its next state, and a fading record of its modes.
     states = guide.start[None]
@@ -147,14 +171,10 @@ def fold_by_state(chain: MarkovChain, information: Information, guide: Guide) ->
 
     def assign(step: Branches) -> Indices:
         nonlocal states, records, parents
-        with np.errstate(all="ignore"):  # an unstable plant may overflow without inputs
-            present = step.time, step.modes, step.mixing @ states
-            states = np.nan_to_num(guide.predict(*present))
-            units = guide.sample_units if guide.samples else guide.units(_spreads(states))
-            scaled = np.hstack([states / units, _FREE_MOTION * guide.move(*present) / units])
+        states, points = guide.features(step.time, step.modes, step.mixing @ states)
         records = _FADING * (step.mixing @ records) + np.eye(chain.n_modes)[step.modes]
 
-        features = np.hstack([np.where(np.isfinite(scaled), scaled, 0.0), _TIE_BREAK * records])
+        features = np.hstack([points, _TIE_BREAK * records])
         chances = step.decision_chances
         shares = step.chances / chances[step.decisions]
         averaging = sparse.csr_array((shares, (step.decisions, np.arange(len(step)))))
@@ -167,6 +187,68 @@ def fold_by_state(chain: MarkovChain, information: Information, guide: Guide) ->
         return cells
 
     return Folding.grown(chain, information, assign)
+
+
+class _Cells(NamedTuple):
+    """The cells of one stage: their mean states and features, and their visits by the next mode."""
+
+    states: Array
+    centres: Array
+    visits: Array
+
+
+def fold_cycle(chain: MarkovChain, information: Information, guide: Guide) -> Folding:
+    """Return cells that lead back to themselves, placed where the discounted visits are many.
+
+    If there are several, cell 0 of stage 0 is kept for the start, whose state need never recur.
+    """
+    timeline = information.timeline
+    assert information.cells is not None
+    assert timeline.discount is not None
+    survival = timeline.discount**timeline.period
+    n_own = int(information.cells > 1)  # the cells that the start has to itself
+    first = _Cells(guide.start[None], np.zeros((0, 0)), chain.initial[None])
+    for _ in range(_SETTLING_CYCLES):
+        entered = cells = first
+        decisions = []
+        tables = []
+        for t in timeline.cycle:
+            count = information.cells - n_own * (timeline.stage(t + 1) == 0)
+            points, cells = _next_cells(chain, information, guide, t, cells, count)
+            decisions.append(points)
+            tables.append(KDTree(cells.centres).query(points)[1])
+        states = np.vstack([guide.start[None][:n_own], cells.states])
+        visits = np.vstack([np.zeros((n_own, chain.n_modes)), survival * cells.visits])
+        visits[0] += chain.initial
+        first = _Cells(states, cells.centres, visits)
+    tables[-1] = n_own + KDTree(entered.centres).query(decisions[-1])[1]
+    return repeating_folding(chain, information, tables)
+
+
+def _next_cells(
+    chain: MarkovChain, information: Information, guide: Guide, t: int, cells: _Cells, count: int
+) -> tuple[Array, _Cells]:
+    """Return the features (cells, reports, 2 n) of all decisions, and the cells that they make."""
+    m = chain.n_modes
+    sources, modes = np.divmod(np.arange(cells.visits.size), m)
+    visits = np.maximum(cells.visits.ravel(), _LEAST_VISITS)
+    following, points = guide.features(t, modes, cells.states[sources])
+    if not guide.samples:
+        # Inputs will hold the states near the start, so old deviations fade and no trend builds up.
+        following = guide.start + _HOLDING * (following - visits @ following / visits.sum())
+
+    def averaged(groups: Indices, values: Array) -> Array:
+        adding = sparse.csr_array((visits, (groups, np.arange(len(groups)))))
+        return np.asarray(adding @ values / adding.sum(axis=1)[:, None])
+
+    decisions = sources * len(information.labels) + np.array(information.reports)[modes]
+    by_decision = averaged(decisions, points)
+    weights = np.sqrt(np.bincount(decisions, visits))
+    targets = ward(by_decision, weights, count, np.zeros(len(weights), np.intp))[decisions]
+    arriving = np.zeros((targets.max() + 1, m))
+    np.add.at(arriving, targets, visits[:, None] * chain.at(t)[modes])
+    made = _Cells(averaged(targets, following), averaged(targets, points), arriving)
+    return by_decision.reshape(len(cells.states), len(information.labels), -1), made
 
 
 def _spreads(states: Array) -> Array:

@@ -13,6 +13,8 @@ reported at once or never, it is the cell itself. A *branch* is a group together
 θ_t. All paths of a branch make the same decision, take the same step, and enter the same group. So
 the methods that work on cells need only the branches, which are held as arrays, a `Branches` for
 each time. There are m modes. A *window* is the last few reports, oldest first.
+
+This module folds a finite horizon. ``repeating.py`` has the foldings that lead back to themselves.
 """
 
 from __future__ import annotations
@@ -34,7 +36,7 @@ from pyomo_mjls.support.linalg import Array, Indices, Mask
 NO_CELL = -1
 """The entry of a table for a decision that cannot occur."""
 
-_LEAST_CHANCE = float(np.finfo(float).tiny)
+LEAST_CHANCE = float(np.finfo(float).tiny)
 """What can occur keeps at least this probability, so that underflow does not rule it out."""
 
 
@@ -136,7 +138,7 @@ In the `Branches` that it is given, each decision still leads to cell 0.
 
 @dataclass(frozen=True, eq=False)
 class Folding:
-    """The branches of all times 0..N-1. After the last step every path is in cell 0."""
+    """The branches of each stage. After the last step of a finite horizon all are in cell 0."""
 
     steps: tuple[Branches, ...]
 
@@ -150,11 +152,6 @@ class Folding:
         cls, chain: MarkovChain, information: Information, tables: Sequence[Indices]
     ) -> Folding:
         """Return the folding with these `tables`, or raise if they do not fit the chain."""
-        if len(tables) != information.horizon:
-            raise ValueError(
-                f"cells must have a table for each of the {information.horizon} steps, but has "
-                f"{len(tables)}"
-            )
 
         def assign(step: Branches) -> Indices:
             table = tables[step.time]
@@ -180,7 +177,7 @@ class Folding:
         return iter(self.steps)
 
     def __getitem__(self, t: int) -> Branches:
-        return self.steps[t]
+        return self.steps[t % len(self.steps)]  # a cycle repeats
 
     @property
     def tables(self) -> list[Indices]:
@@ -293,7 +290,7 @@ def _continued(earlier: Branches, P: Array) -> tuple[Indices, Indices, Array, sp
     # One entry for each earlier branch and each mode that can follow it.
     parents, following = np.nonzero(P[earlier.modes])
     flows = earlier.chances[parents] * P[earlier.modes[parents], following]
-    flows = np.maximum(flows, _LEAST_CHANCE)
+    flows = np.maximum(flows, LEAST_CHANCE)
     keys, children = np.unique(earlier.targets[parents] * len(P) + following, return_inverse=True)
     chances = np.bincount(children, flows).astype(float)
     mixing = sparse.csr_array((flows / chances[children], (children, parents)))

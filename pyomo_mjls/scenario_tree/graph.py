@@ -179,7 +179,7 @@ class Graph(Generic[E]):
         """Return the mean total c of the edges' costs, and a shift for each edge that takes it off.
 
         Over a finite horizon the shifts are the changes in the mean cost to go, and add up to -c on
-        every path. On an infinite one, c is the mean per cycle, and they add up to -c in each cycle.
+        every path. On an infinite one, c is the mean per cycle, over which they add up to -c.
         So added to the costs, they lower the total by c under any chain.
         """
         if self.recurring:

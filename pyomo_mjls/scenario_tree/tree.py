@@ -4,8 +4,8 @@ There are m^N mode paths. But the chain depends only on the last mode, and the g
 *window* of recent ones. So paths that end in the same few modes have the same future, and share a
 node. If the nodes keep N modes, no paths merge.
 
-A *stage* is a time with its own nodes and gains. An infinite horizon has those of one cycle, and the
-last leads back to the first. Its nodes are those of the long run, with histories of full length.
+A *stage* is a time with its own nodes and gains. An infinite horizon has those of one cycle, and
+the last leads back to the first. Its nodes are those of the long run, whose histories are whole.
 With a discount the start counts, and so they are all that a run passes from there.
 
 A window holds *reports*: what the controller is told of each mode, which is the mode itself unless

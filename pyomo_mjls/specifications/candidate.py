@@ -19,11 +19,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.control import AnyController, Trajectories
 from pyomo_mjls.control.agreement import MOST_STEPS, disagreement
 from pyomo_mjls.control.replay import Replay, affordable_runs, draw_runs, run_through
 from pyomo_mjls.control.stepping import count_noises
+from pyomo_mjls.control.trajectories import largest_values
 from pyomo_mjls.problem import MarkovChain, Signal
 from pyomo_mjls.problem.sets.audit import Audit, audit, is_stated_member
 from pyomo_mjls.scenario_tree.paths import (
@@ -151,12 +151,11 @@ class Candidate:
         paths, zetas = self._worst_scenarios(findings)
         no_noise = np.zeros((len(paths), count_noises(self.controller.system, paths.shape[1])))
         runs = run_through(self.controller, zetas, paths, no_noise)
-        counts = when[paths[:, Readout.of(rows).last]]  # (runs, findings)
-        values = np.where(counts, runs.evaluate(rows), -np.inf)
+        values = largest_values(runs, rows, when)  # (runs, findings)
         labels = runs.labels
         corrected = []
         for number, finding in enumerate(findings):
-            if counts[:, number].any():
+            if not np.isneginf(values[:, number]).all():
                 run = values[:, number].argmax()
                 finding = finding.with_run(
                     float(values[run, number]), zeta=zetas[run], modes=tuple(labels[run])
@@ -176,9 +175,7 @@ class Candidate:
         outside = set()  # the findings that are violated at a ζ outside the stated sets
         for finding in sorted(findings, key=_severity, reverse=True):
             if finding.necessary and finding.excess(finding.attained) > 0:
-                if is_stated_member(
-                    self.controller.system, self.controller.uncertainty, finding.zeta
-                ):
+                if self._is_stated(finding.zeta):
                     break  # this one decides the verdict, if any does
                 outside.add(finding)
         doubt = "The worst case that was found lies outside the stated sets."
@@ -202,6 +199,14 @@ class Candidate:
             replace(f, single_run=f.sign * max(x, f.sign * f.attained))
             for f, x in zip(findings, furthest.tolist(), strict=True)
         ]
+
+    def _is_stated(self, zeta: Array) -> bool:
+        """Say whether ζ lies in the stated sets. It may have the d of many cycles."""
+        plant = self.controller.system
+        z, d = np.split(zeta, [plant.n_x])
+        cycles = np.unique(d.reshape(-1, plant.n_zeta - plant.n_x), axis=0) if d.size else [d]
+        uncertainty = self.controller.uncertainty
+        return all(is_stated_member(plant, uncertainty, np.append(z, own)) for own in cycles)
 
     def _replay_in_full(self, zeta: Array, chain: MarkovChain, second_order: bool) -> Replay | None:
         """Return `Replay.in_full`, which the specifications with one worst case share."""
@@ -231,7 +236,7 @@ class Candidate:
         paths are few, comes every path at the first ζ.
         """
         chain = self.controller.system.chain
-        horizon = self.controller.system.horizon
+        horizon = len(findings[0].modes or ())
         affordable = max(MOST_STEPS // horizon, REPLAYS) if self.sampled else 1
         ranked = sorted(findings, key=_severity, reverse=True)[:affordable]
         scenarios = [

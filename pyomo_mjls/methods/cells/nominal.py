@@ -95,5 +95,6 @@ def needs_presolve(system: System) -> bool:
     """Say whether a linear program with a copy of the inputs for each cell suits HiGHS best.
 
     Its presolve turns the inputs' limits into bounds, but it is slow along a thin chain of steps.
+    Cells that lead back to themselves need its exact vertices, as any error would add up for ever.
     """
-    return system.horizon <= _STEPS_PER_INPUT * system.n_u
+    return system.discount is not None or system.horizon <= _STEPS_PER_INPUT * system.n_u

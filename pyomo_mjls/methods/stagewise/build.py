@@ -26,7 +26,7 @@ from pyomo_mjls.methods.stagewise.cost import Cost
 from pyomo_mjls.methods.stagewise.discount import discounted
 from pyomo_mjls.methods.stagewise.fan_out import best_fan_out
 from pyomo_mjls.methods.stagewise.graph import LoopEdge, LoopGraph, State
-from pyomo_mjls.methods.stagewise.schedule import Disturbances
+from pyomo_mjls.methods.stagewise.schedule import Disturbances, HeldCoordinates
 from pyomo_mjls.problem.policies.errors import Sources
 from pyomo_mjls.problem.reading.arrays import psd_factor
 from pyomo_mjls.scenario_tree import Edge, Node
@@ -37,7 +37,7 @@ _START = Node(-1, ())
 
 
 class StagewiseCoordinates:
-    """How η moves along each edge, over the first so many steps.
+    """How η moves along each edge, at the times of a schedule.
 
     Attributes
     ----------
@@ -50,11 +50,11 @@ class StagewiseCoordinates:
         For each stage, which coordinates of ξ enter, act and are kept.
     """
 
-    def __init__(self, policy: PolicyStructure, disturbances: Disturbances, steps: int) -> None:
+    def __init__(self, policy: PolicyStructure, schedule: Mapping[int, HeldCoordinates]) -> None:
         self.policy = policy
         self.copy = policy.stated_copy
-        self.stages = policy.timeline.cycle or range(steps)
-        self.schedule = disturbances.schedule(steps)
+        self.stages = range(max(schedule) + 1)
+        self.schedule = schedule
         self._steps: dict[tuple[int, int], StepMaps] = {}
 
     def width(self, t: int) -> int:
@@ -114,7 +114,7 @@ def loop_graph(
     policies pass ``program.known``, which gives the Pyomo expressions in the data their variables.
     """
     tree = policy.tree
-    coordinates = StagewiseCoordinates(policy, disturbances, cost.steps)
+    coordinates = StagewiseCoordinates(policy, disturbances.schedule(cost.steps))
     loop = ClosedLoop(coordinates, cost, policy.affine_band, known)
     xi_sees_mode = disturbances.delay == 0 and policy.uncertainty.size > 0
     outgoing: dict[Node, list[LoopEdge]] = {}

@@ -38,7 +38,7 @@ def discounted(graph: LoopGraph, timeline: Timeline, stages: Stages) -> LoopGrap
     restart = next(iter(outgoing))
 
     def toss_before(node: Node) -> Node:
-        """Return the node that decides whether the run goes on to this one, which begins a cycle."""
+        """Return the node that decides whether the run goes on to this first node of a cycle."""
         return Node(timeline.period - 1, (), label=("toss", node))
 
     def with_toss(edge: LoopEdge) -> LoopEdge:

@@ -59,9 +59,8 @@ def once_a_cycle(chain: MarkovChain, period: int, t: int) -> MarkovChain:
     if period == 1:
         return chain
     transition = reduce(np.matmul, map(chain.at, range(t, t + period)))
-    return chain.nominal.unchecked_copy(
-        transition=transition, initial=chain.distributions(t + 1)[t]
-    )
+    initial = chain.distributions(t + 1)[t]
+    return chain.nominal.unchecked_copy(transition=transition, initial=initial)
 
 
 def occurring_by_stage(chain: MarkovChain, timeline: Timeline) -> Mask:

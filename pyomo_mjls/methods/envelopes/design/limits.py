@@ -26,6 +26,7 @@ from pyomo_mjls.methods.envelopes.design.stacks import take_rows
 from pyomo_mjls.methods.envelopes.design.states import Envelopes
 from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.problem import MarkovChain, Signal, concatenate
+from pyomo_mjls.problem.chain.variants import occurring_by_stage
 from pyomo_mjls.support.linalg import Mask
 
 
@@ -56,7 +57,8 @@ def upper_limits(
 
 def can_count(chain: MarkovChain, readout: Readout, when: Mask) -> Mask:
     """Say of each row whether a mode among `when` can occur in its last step."""
-    return chain.reachable(readout.steps)[readout.last] @ when
+    timeline = readout.layout.timeline
+    return occurring_by_stage(chain, timeline)[readout.last % timeline.n_stages] @ when
 
 
 def keep_below(

@@ -88,9 +88,8 @@ def expand_covariance(
     graph = design.graph(Cost.of_squares(rows.divided_by(sizes).together()), copies=k)
     if policy.tree.is_single_path(1):
         graph = graph.with_xi(np.zeros(policy.uncertainty.size))  # ξ then moves the mean alone
-    phases = Phases.of(
-        chain_at_squares(graph, policy.system.chain), adversarial=graph.has_adversary
-    )
+    chain = chain_at_squares(graph, policy.system.chain)
+    phases = Phases.of(chain, adversarial=graph.has_adversary)
     means = program.variables(k, phases.period)
     # A node knows the mode but not the phase, so each step is centred by E[μ | mode]. The scatter
     # of μ given the mode is added to that: it is M'M for M = ``unexplained @ means.T``.
@@ -169,7 +168,7 @@ class _Design:
         """
         policy = self.policy
         chain = policy.system.chain
-        coordinates = StagewiseCoordinates(policy, self.disturbances, cost.steps)
+        coordinates = StagewiseCoordinates(policy, self.disturbances.schedule(cost.steps))
         # A node takes a symmetric matrix over the state η that no gain moves, or for a mean under a
         # certain chain only one row over η for each linear row.
         widths = copies * np.array([coordinates.width(t) for t in coordinates.stages], float)

@@ -21,6 +21,7 @@ from pyomo_mjls.conic.program import Program
 from pyomo_mjls.methods.exact.design.backward import backward_sweep
 from pyomo_mjls.methods.exact.design.mean import mean_sweep
 from pyomo_mjls.problem import Uncertainty
+from pyomo_mjls.problem.chain.variants import occurring_by_stage
 from pyomo_mjls.support.linalg import Mask
 
 
@@ -34,22 +35,27 @@ def noisy_columns(policy: Any) -> Mask:
     plant = policy.system
     copy = policy.model_copy
     matrices = (plant.A, plant.B, plant.C, plant.Bs, plant.Ds, copy.feedback, copy.observer)
+    timeline = policy.timeline
+    occurs = occurring_by_stage(plant.chain, timeline)
     x = delta = plant.x0_cov.any(axis=0)
     estimate = np.zeros(plant.n_x, bool)
-    v = np.zeros((plant.horizon, plant.n_y), bool)
-    states = [x]
-    inputs = []
-    for t, modes in enumerate(plant.chain.reachable(plant.horizon)):
-        A, B, C, Bs, Ds, F, L = (M[t, modes].any(axis=0) for M in matrices)
-        v[t] = (C @ delta | Ds.any(axis=1)) & ~policy.zero_outputs[t]
+    v = np.zeros((timeline.n_stages, plant.n_y), bool)
+    states = np.zeros((timeline.n_stages + 1, plant.n_x), bool)
+    inputs = np.zeros((timeline.n_stages, plant.n_u), bool)
+    states[0] = x
+    # A cycle repeats until the noise can have passed through δ, x̂ and x, one entry at a time.
+    for t in timeline.unrolled(3 * plant.n_x + 2):
+        A, B, C, Bs, Ds, F, L = (M[t, occurs[t]].any(axis=0) for M in matrices)
+        v[t] |= (C @ delta | Ds.any(axis=1)) & ~policy.zero_outputs[t]
         # `free` marks the entries of [h, H] that may be non-zero, and `by_lag` picks H's v_i.
         u = F @ estimate | policy.free(t)[:, 1:] @ policy.by_lag(v, t).ravel()
         x = A @ x | B @ u | Bs.any(axis=1)
         delta = A @ delta | L @ v[t] | Bs.any(axis=1)
         estimate = A @ estimate | B @ u | L @ v[t]
-        states.append(x)
-        inputs.append(u)
-    return np.concatenate([*states, *inputs])
+        states[timeline.stage(t + 1)] |= x
+        inputs[t] |= u
+    stages = [timeline.stage(t) for t in range(plant.layout.horizon + 1)]
+    return np.concatenate([*states[stages], *inputs[stages[:-1]]])
 
 
 class NoiseResponse:

@@ -1,0 +1,1 @@
+"""The cones of limits that hold for ever."""
