@@ -13,7 +13,7 @@ where each entry lies.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -23,6 +23,8 @@ import numpy as np
 from pyomo_mjls.problem.chain.markov import MarkovChain
 from pyomo_mjls.problem.chain.variants import require_steps
 from pyomo_mjls.problem.plant.dynamics import BY_TIME_AND_MODE, MATRICES, read_dynamics
+from pyomo_mjls.problem.plant.equations import STATED_BY_EQUATIONS, equation_arguments
+from pyomo_mjls.problem.plant.rules import Rule
 from pyomo_mjls.problem.plant.state_space import system_arguments
 from pyomo_mjls.problem.reading.arrays import Frozen, SymbolicArray
 from pyomo_mjls.problem.reading.labels import Labels, Names
@@ -47,7 +49,8 @@ class System(Frozen):
         x_{t+1} = A x_t + B u_t + drift + Bd d_t + Bs e_t     e_t ~ N(0, I)
         y_t     = C x_t + Dd d_t + Ds e_t
 
-    The uncertain z and d_t have no distribution, and are only known to lie in a set.
+    The uncertain z and d_t have no distribution, and are only known to lie in a set. To state the
+    system by name, without matrices, see `from_equations`.
 
     Parameters
     ----------
@@ -160,6 +163,84 @@ class System(Frozen):
         given = {name: value for name, value in given.items() if value is not None}
         arrays, layout = read_dynamics(given, Schedule(timeline, chain.labels))
         self._set(**arrays, chain=chain, layout=layout, _given=tuple(given))
+
+    @classmethod
+    def from_equations(
+        cls,
+        step: Rule,
+        states: Mapping[Any, Any],
+        inputs: Iterable[Hashable],
+        disturbances: Iterable[Hashable] = (),
+        noises: Iterable[Hashable] = (),
+        outputs: Rule | None = None,
+        *,
+        horizon: float,
+        chain: MarkovChain | None = None,
+        history: Mapping[Any, Any] | None = None,
+        **others: Any,
+    ) -> System:
+        """Return the system whose states follow equations, which are written by name.
+
+        Parameters
+        ----------
+        step : function of (t, mode, now)
+            Returns a dict with each state's next value. It is called once for each mode's label and
+            each step t, which on an infinite horizon are those of one period. ``now.gas`` or
+            ``now["gas"]`` is a state, an input, a disturbance or a noise at step t, and
+            ``now.earlier("gas", 2)`` is its value two steps before. A name that is no identifier,
+            or is "earlier", needs the brackets.
+
+            The equations must be linear, except that a noise may multiply a state or an input. They
+            may branch on t and the mode, but not on `now`. Vars and mutable Params may be added,
+            and later solves see their changes. They cannot multiply anything in `now`.
+        states : dict
+            The first value of each state, by its name: a number or a linear Pyomo expression.
+        inputs, disturbances, noises : sequence of str
+            The names of the entries of u, d and e. All names must differ.
+        outputs : function of (t, mode, now), optional
+            Returns a dict with each measurement at step t. That reads no input of the same step and
+            has no constant. Left out, all states are measured, the added ones too.
+        horizon, chain
+            As for `System`.
+        history : dict, optional
+            By name, the values before step 0 that ``now.earlier`` reaches, oldest first, or one for
+            all of them. Left out, they are zero. They start the states that are added to hold
+            earlier values, which follow `states` and have names such as "gas[t-2]".
+        **others
+            Further arguments of `System`, such as ``period``. ``x0_cov`` is that of `states`.
+
+        Examples
+        --------
+        Orders take two steps to arrive:
+
+        >>> def step(t, mode, now):
+        ...     return {"stock": now.stock + now.earlier("order", 2) - now.demand}
+        >>> shop = System.from_equations(
+        ...     step, {"stock": 5}, ["order"], ["demand"], history={"order": [10, 20]}, horizon=8
+        ... )
+        >>> shop.state_names, shop.x0
+        (('stock', 'order[t-1]', 'order[t-2]'), array([ 5., 20., 10.]))
+        """
+        if twice := sorted(others.keys() & STATED_BY_EQUATIONS):
+            raise TypeError(
+                f"{twice[0]} comes from the equations, their names and their states, so it cannot "
+                "also be an argument. Leave it out."
+            )
+        chain = _checked_chain(chain)
+        timeline = Timeline.read(horizon, others.get("period"), others.get("discount"))
+        require_steps(chain, timeline)
+        arguments = equation_arguments(
+            Schedule(timeline, chain.labels),
+            step=step,
+            outputs=outputs,
+            states=states,
+            inputs=inputs,
+            disturbances=disturbances,
+            noises=noises,
+            history=history,
+            x0_cov=others.get("x0_cov"),
+        )
+        return cls(horizon=horizon, chain=chain, **(others | arguments))
 
     @classmethod
     def from_state_space(
