@@ -35,6 +35,7 @@ from pyomo_mjls.problem.sets.kinds.base import (
     GroupedRows,
     Inequalities,
     NormBounds,
+    Unrestricted,
     joined,
 )
 from pyomo_mjls.problem.sets.kinds.stated import coordinate_names
@@ -97,7 +98,7 @@ class _Reduction:
 
     def __init__(self, system: System, rows: list[GroupedRows]) -> None:
         self.system = system
-        self.rows = rows
+        self.rows = [part for part in rows if not isinstance(part, Unrestricted)]
         n = system.n_zeta
         touched = column_sizes(stacked([part.matrix for part in rows], n)) > 0
         self.point = np.zeros(n)

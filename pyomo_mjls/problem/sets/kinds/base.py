@@ -177,6 +177,10 @@ class Equalities(GroupedRows):
     """Rows with w = 0. `geometry/reduction.py` solves them, so that none is left over ξ."""
 
 
+class Unrestricted(GroupedRows):
+    """Rows that may take any value. They only say that the coordinates they read are uncertain."""
+
+
 class Inequalities(GroupedRows, ABC):
     """Each group of w lies in a convex set U that holds zero."""
 

@@ -32,6 +32,7 @@ from pyomo_mjls.problem.sets.kinds.base import (
     Equalities,
     GroupedRows,
     NormBounds,
+    Unrestricted,
 )
 from pyomo_mjls.problem.sets.kinds.polytope import Halfspaces
 from pyomo_mjls.problem.sets.kinds.stated import UncertaintySet, safe_radii
@@ -154,7 +155,8 @@ class Box(UncertaintySet):
         Zero says that an entry is known to be zero. For all of ``plant.d``, it may also be
         (n_d,) for every step alike, or (N, n_d).
     lower, upper : optional
-        The two ends, shaped like a radius and given instead of it.
+        The two ends, shaped like a radius and given instead of it. An infinite end leaves that side
+        open, for other sets to close.
     """
 
     def __init__(
@@ -165,8 +167,8 @@ class Box(UncertaintySet):
             high = self._read_entrywise("radius", radius, signed=False)
             low = -high
         elif radius is None and lower is not None and upper is not None:
-            low = self._read_entrywise("lower", lower)
-            high = self._read_entrywise("upper", upper)
+            low = self._read_ends("lower", lower, -1)
+            high = self._read_ends("upper", upper, 1)
             if (low > high).any():
                 k = (low > high).argmax()
                 raise ValueError(
@@ -175,17 +177,22 @@ class Box(UncertaintySet):
                 )
         else:
             raise TypeError(
-                "Box takes either a radius, or both lower and upper. For one side alone, use "
-                "Polytope(signal, upper)."
+                "Box takes either a radius, or both lower and upper. For an open side, write "
+                "lower=-math.inf or upper=math.inf."
             )
         self._add_intervals(self.signal, low, high)
         rows = self._rows(Ellipsoids, self.signal)
-        # An entry becomes a slab, or two half-spaces if a slab would lose the digits of an end.
-        split = has_end_near_zero(low - rows.offset, high - rows.offset)
+        is_open = np.isinf(low) | np.isinf(high)
+        if is_open.any():
+            self.rows.append(rows.take(is_open).cast(Unrestricted))
+        # An entry becomes a slab. If it is open, or a slab would lose the digits of an end, each
+        # finite end becomes a half-space.
+        split = is_open | has_end_near_zero(low - rows.offset, high - rows.offset)
         if split.any():
-            sides = rows.take(split)
-            self.rows.append(Halfspaces.below(sides, high[split]))
-            self.rows.append(Halfspaces.below(sides.scaled(-np.ones(len(sides))), -low[split]))
+            for sign, ends in ((1.0, high), (-1.0, low)):
+                closed = split & np.isfinite(ends)
+                sides = rows.take(closed).scaled(np.full(closed.sum(), sign))
+                self.rows.append(Halfspaces.below(sides, sign * ends[closed]))
             rows = rows.take(~split)
         middle, radii = slab_between(low[~split], high[~split])
         rows = dataclasses.replace(rows, offset=rows.offset - middle)

@@ -17,6 +17,7 @@ from pyomo_mjls.problem.reading.arrays import real_array, real_number
 from pyomo_mjls.problem.sets.definitions import Condition, Intervals
 from pyomo_mjls.problem.sets.kinds.base import Equalities, GroupedRows, R
 from pyomo_mjls.problem.sets.tolerances import SMALLEST_WIDTH
+from pyomo_mjls.problem.signals.ends import read_side
 from pyomo_mjls.problem.signals.layout import Layout
 from pyomo_mjls.problem.signals.signal import Signal, as_signal
 from pyomo_mjls.support.linalg import Array, Indices
@@ -101,6 +102,12 @@ class UncertaintySet:
                 f"{name} must not be negative, but entry {values.argmin()} is {values.min():g}."
             )
         return values
+
+    def _read_ends(self, name: str, value: Any, sign: int) -> Array:
+        """Read an upper end (`sign` 1) or a lower one (-1) for each entry. It may be infinite."""
+        name = f"{type(self).__name__}'s {name}"
+        values, is_closed = read_side(name, self.signal, value, sign)
+        return np.where(is_closed, real_array(name, values), sign * np.inf)
 
     def _read_nonnegative(self, name: str, value: Any) -> float:
         """Read an argument as one number that is not negative."""
