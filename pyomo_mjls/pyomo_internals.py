@@ -14,6 +14,7 @@ the reading of a global counter at its last change, and it is stale once the cou
 from __future__ import annotations
 
 import copy
+import functools
 import inspect
 import traceback
 import weakref
@@ -26,6 +27,7 @@ from pyomo.core.base.constraint import ConstraintData, IndexedConstraint
 from pyomo.core.base.indexed_component import UnindexedComponent_set
 from pyomo.core.base.PyomoModel import ModelSolutions
 from pyomo.core.base.var import VarData
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.kernel import conic
 from pyomo.core.kernel.block import IBlock
 from pyomo.core.kernel.constraint import IConstraint, constraint_tuple
@@ -48,6 +50,24 @@ def kernel_ctype(value: Any) -> Any:
 def is_kernel_container(node: Any) -> bool:
     """Say whether a kernel object has children."""
     return node._is_container
+
+
+def hand_over_comparisons(kind: type) -> None:
+    """Let an object of this kind answer ``m.size >= object`` by its own reflected method.
+
+    Pyomo's arithmetic does that for every type that it does not know. Its comparisons raise
+    instead, and have no hook. So they are wrapped, and stay the same for all other types.
+    """
+
+    def deferring(compare: Any) -> Any:
+        @functools.wraps(compare)
+        def method(self: Any, other: Any) -> Any:
+            return NotImplemented if isinstance(other, kind) else compare(self, other)
+
+        return method
+
+    for name in ("__le__", "__ge__", "__eq__", "__lt__", "__gt__"):
+        setattr(NumericValue, name, deferring(getattr(NumericValue, name)))
 
 
 def add_numbered_variables(block: Any, name: str, count: int) -> list[Any]:

@@ -22,6 +22,8 @@ from typing import Any
 from pyomo_mjls.components.environ import Component
 from pyomo_mjls.components.matrix_inequality import MatrixInequalityPart
 from pyomo_mjls.components.specification import SpecificationPart
+from pyomo_mjls.problem.signals.operand import Operand
+from pyomo_mjls.pyomo_internals import hand_over_comparisons
 from pyomo_mjls.specifications.bound import PathBound
 from pyomo_mjls.specifications.chance import Chance
 from pyomo_mjls.specifications.covariance import Covariance
@@ -39,6 +41,8 @@ __all__ = [
     "RobustMeanBound",
     "RobustMeanQuadratic",
 ]
+
+hand_over_comparisons(Operand)  # for ``expr=m.size >= plant.x[1:]``
 
 
 class RobustAverageQuadratic(Component, part=SpecificationPart, kind=AverageQuadratic):
@@ -110,6 +114,9 @@ class RobustMeanBound(Component, part=SpecificationPart, kind=MeanBound):
     *index_sets
         For several specifications. Each keyword is then a value, a mapping or a rule.
     policy : AffinePolicy or StateFeedbackPolicy
+    expr : comparison, optional
+        Such as ``plant.x[-1] == 0``, by ``<=``, ``>=`` or ``==``. It takes the place of `signal`,
+        `lower` and `upper`.
     signal : Signal of k entries
     lower, upper : scalar or (k,) array_like, of numbers and linear Pyomo expressions, optional
         An entry that is infinite or None is unbounded. Equal ends give an equality.
@@ -121,7 +128,8 @@ class RobustMeanBound(Component, part=SpecificationPart, kind=MeanBound):
         self,
         *index_sets: Any,
         policy: Any,
-        signal: Any,
+        expr: Any = None,
+        signal: Any = None,
         lower: Any = None,
         upper: Any = None,
         uncertainty: Any = None,
@@ -131,6 +139,7 @@ class RobustMeanBound(Component, part=SpecificationPart, kind=MeanBound):
             index_sets,
             doc,
             policy=policy,
+            expr=expr,
             signal=signal,
             lower=lower,
             upper=upper,
@@ -188,9 +197,14 @@ class RobustBound(Component, part=SpecificationPart, kind=PathBound):
     *index_sets
         For several specifications. Each keyword is then a value, a mapping or a rule.
     policy : AffinePolicy
+    expr : comparison, optional
+        Such as ``plant.u >= 0`` or ``plant.x[1:] <= m.size``, by ``<=``, ``>=`` or ``==``. It takes
+        the place of `signal`, `lower` and `upper`, which are for a limit on both sides.
     signal : Signal of k entries
     lower, upper : scalar or (k,) array_like, of numbers and linear Pyomo expressions, optional
-        An entry that is infinite or None is unbounded.
+        An entry that is infinite or None is unbounded. A dict by mode gives a limit for each mode,
+        as `when` would. It needs every mode, or every mode of `when`, and keys that could not name
+        entries too. To an indexed component a dict is by index, so return this one from a rule.
     when : mode or list of modes, optional
         Bound an entry only where θ_t is among these. Here t is the last step that the entry reads,
         and u_t and x_{t+1} belong to step t.
@@ -202,7 +216,8 @@ class RobustBound(Component, part=SpecificationPart, kind=PathBound):
         self,
         *index_sets: Any,
         policy: Any,
-        signal: Any,
+        expr: Any = None,
+        signal: Any = None,
         lower: Any = None,
         upper: Any = None,
         when: Any = None,
@@ -213,6 +228,7 @@ class RobustBound(Component, part=SpecificationPart, kind=PathBound):
             index_sets,
             doc,
             policy=policy,
+            expr=expr,
             signal=signal,
             lower=lower,
             upper=upper,
@@ -281,6 +297,9 @@ class ChanceConstraint(Component, part=SpecificationPart, kind=Chance):
     *index_sets
         For several specifications. Each keyword is then a value, a mapping or a rule.
     policy : AffinePolicy or StateFeedbackPolicy
+    expr : comparison, optional
+        What must hold but for the risk, such as ``plant.x[1:] >= 0``, by ``<=`` or ``>=``. It takes
+        the place of `signal`, `lower` and `upper`.
     signal : Signal of k entries
     lower, upper : scalar or (k,) array_like, of numbers and linear Pyomo expressions, optional
         With both, each side has the risk. With ``joint``, all entries of a side share it.
@@ -297,7 +316,8 @@ class ChanceConstraint(Component, part=SpecificationPart, kind=Chance):
         self,
         *index_sets: Any,
         policy: Any,
-        signal: Any,
+        expr: Any = None,
+        signal: Any = None,
         upper: Any = None,
         risk: Any,
         joint: Any = False,
@@ -309,6 +329,7 @@ class ChanceConstraint(Component, part=SpecificationPart, kind=Chance):
             index_sets,
             doc,
             policy=policy,
+            expr=expr,
             signal=signal,
             upper=upper,
             risk=risk,

@@ -35,7 +35,7 @@ from pyomo_mjls.solvers.reading.constraints import variables_in
 from pyomo_mjls.solvers.reading.unread import fill_missing_values
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import Entrywise
-from pyomo_mjls.specifications.finding import Finding, label_of
+from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.specifications.scalar import Scalar
 
 
@@ -52,17 +52,18 @@ class SpecificationPart(DeferredSpecification):
     @classmethod
     def is_single_valued(cls, keyword: str) -> bool:
         is_number = keyword == "bound" and issubclass(cls.kind, Scalar)
-        return is_number or super().is_single_valued(keyword)
+        return is_number or keyword == "expr" or super().is_single_valued(keyword)
 
     @property
     def shadow_price(self) -> Any:
         """The change of the optimum for each unit by which the bound rises.
 
-        It has the shape of the bound. Where an entry has two ends, both rise. For a matrix it is
-        the symmetric Y by which the optimum changes by trace(Y Δ) as the bound rises by Δ. Declare
-        ``model.dual = Suffix(direction=Suffix.IMPORT)`` before the solve.
+        It has the shape of the bound. Where an entry has two ends, both rise. For limits by mode it
+        is a dict by mode. For a matrix it is the symmetric Y by which the optimum changes by
+        trace(Y Δ) as the bound rises by Δ. Declare ``model.dual = Suffix(direction=Suffix.IMPORT)``
+        before the solve.
         """
-        return self._limits.prices(self._dual)
+        return self._specification.as_given(self._limits.prices(self._dual))
 
     def findings(self, shared: dict[Any, Any]) -> list[Finding]:
         """Recompute each inequality thoroughly. `shared` is a cache for the blocks of one model."""
@@ -134,7 +135,7 @@ class SpecificationPart(DeferredSpecification):
         """Return a label and the signal's entry for each key (bound's name, position or None)."""
         spec = self._specification
         entries = spec.signal.entry_labels() if isinstance(spec, Entrywise) else []
-        return [(label_of(name, k), None if k is None else entries[k]) for name, k in keys]
+        return [(spec.label(name, k), None if k is None else entries[k]) for name, k in keys]
 
     def solver_notes(self) -> SolverNotes:
         """Tell the package's solvers what the block's rows mean: see `SolverNotes`."""

@@ -24,7 +24,7 @@ from pyomo_mjls.policies.kinds import Policies
 from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem import System
 from pyomo_mjls.specifications.candidate import Candidate
-from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.specifications.finding import Finding, label_of
 from pyomo_mjls.support.linalg import Array
 
 Levels = Mapping[str, Mapping[Any, Any]]
@@ -95,6 +95,14 @@ class Specification(abc.ABC):
     def admit(self, policy: StateFeedbackClass) -> bool:
         """Raise if a state feedback's moments cannot state it. Say whether they do so exactly."""
         return True
+
+    def label(self, name: str, key: Any) -> str:
+        """Return what tells one inequality from the others, given the bound's name and its key."""
+        return label_of(name, key)
+
+    def as_given(self, values: Any) -> Any:
+        """Return values in the shape of a `Bound` as the user gave the bound."""
+        return values
 
     @property
     def has_tangents(self) -> bool:

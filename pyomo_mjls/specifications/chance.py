@@ -31,7 +31,8 @@ from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem.reading.arrays import real_array
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
-from pyomo_mjls.specifications.entrywise import Entrywise, read_ends, read_signal
+from pyomo_mjls.specifications.ends import read_comparison, read_ends, read_signal
+from pyomo_mjls.specifications.entrywise import Entrywise
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.support.linalg import Array
 
@@ -62,12 +63,20 @@ class Chance(Entrywise):
     def read(
         cls,
         policy: Policies,
-        signal: Any,
+        signal: Any = None,
         upper: Any = None,
         risk: Any = None,
         joint: Any = False,
         lower: Any = None,
+        expr: Any = None,
     ) -> Chance:
+        signal, lower, upper = read_comparison(expr, signal, lower, upper)
+        if expr is not None and expr.is_equality:
+            raise ValueError(
+                "expr must compare by <= or >= in a ChanceConstraint, but has ==, which a random "
+                "signal meets with probability zero. Give a band by signal, lower and upper, or "
+                "fix the mean with RobustMeanBound."
+            )
         signal = read_signal(policy, signal)
         risks = real_array("risk", signal.entrywise("risk", risk))
         if not ((risks > 0) & (risks < 1)).all():

@@ -30,7 +30,7 @@ from pyomo_mjls.problem.reading.labels import aligned_square
 from pyomo_mjls.problem.reading.symbols import with_values
 from pyomo_mjls.specifications.base import Bound, Levels, Specification
 from pyomo_mjls.specifications.candidate import Candidate
-from pyomo_mjls.specifications.entrywise import read_signal
+from pyomo_mjls.specifications.ends import read_signal
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.specifications.tolerances import (
     LEAST_SHARE_OF_MOTION,

@@ -9,7 +9,7 @@ the negated entry, so a subclass need only compute maxima.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,13 +18,11 @@ import numpy as np
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.control import Trajectories
 from pyomo_mjls.policies.kinds import Policies
-from pyomo_mjls.problem import Signal, as_signal, concatenate
-from pyomo_mjls.problem.reading.entries import is_symbol
-from pyomo_mjls.specifications.base import Bound, Specification
+from pyomo_mjls.problem import Signal, concatenate
+from pyomo_mjls.specifications.base import Specification
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.finding import Finding
 from pyomo_mjls.support.linalg import Array
-from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 from pyomo_mjls.worst_case.result import WorstCase
 
 
@@ -93,58 +91,3 @@ class Entrywise(Specification):
             return lambda chances: statistic(chances, values, entries)
 
         return candidate.confirmed(findings, measure)
-
-
-def read_signal(policy: Policies, signal: Any) -> Signal:
-    """Return the keyword ``signal`` as a signal of the policy's trajectory."""
-    signal = as_signal(signal, "signal")
-    signal.require_trajectory(policy.system, "signal")
-    if not signal.size:
-        raise ValueError("signal must have at least one entry, but is empty. Check its slice.")
-    return signal
-
-
-def read_ends(signal: Signal, lower: Any, upper: Any) -> dict[str, Bound]:
-    """Return the keywords ``lower`` and ``upper``. An end that is None or infinite is open."""
-    if lower is None and upper is None:
-        raise ValueError("lower and upper are both missing. Give at least one of them.")
-    bounds = {
-        name: Bound(_read_side(name, signal, given, sign), signal.shape, sign, f"{name}_")
-        for name, given, sign in (("lower", lower, -1), ("upper", upper, 1))
-    }
-    for k, low in bounds["lower"].entries.items():
-        high = bounds["upper"].entries.get(k, math.inf)
-        if not (
-            is_symbol(low)
-            or is_symbol(high)
-            or low <= high
-            or math.isclose(low, high, rel_tol=DATA_ROUND_OFF)
-        ):
-            raise ValueError(
-                f"lower must not exceed upper, but at entry {k} they are {low:g} and {high:g}. "
-                "Check their order."
-            )
-    return bounds
-
-
-def _read_side(name: str, signal: Signal, given: Any, sign: int) -> dict[int, Any]:
-    """Return the ends that the keyword `name` gives, by entry, without the open ones."""
-
-    def filled(value: Any, mark: Any = None) -> Any:
-        """Return nested data with 0 for each open end, and `mark`, if given, for each other one."""
-        if hasattr(value, "iloc"):  # pandas
-            return value.map(lambda item: filled(item, mark))
-        # An indexed Pyomo component may be a Mapping too, and is passed on whole.
-        if isinstance(value, Mapping) and not hasattr(value, "is_indexed"):
-            return {key: filled(item, mark) for key, item in value.items()}
-        if isinstance(value, np.ndarray):
-            return filled(value.tolist(), mark)
-        if isinstance(value, list | tuple):
-            return [filled(item, mark) for item in value]
-        if value is None or (isinstance(value, float) and value == sign * math.inf):
-            return 0.0
-        return value if mark is None else mark
-
-    # The ends, and a mask that is 1 for each end that is not open, are broadcast in the same way.
-    values, is_finite = (signal.entrywise(name, filled(given, mark)) for mark in (None, 1.0))
-    return {k: values.item(k) for k in np.flatnonzero(is_finite).tolist()}

@@ -20,7 +20,8 @@ from pyomo_mjls.policies.affine import PolicyClass
 from pyomo_mjls.policies.kinds import Policies
 from pyomo_mjls.specifications.base import Levels
 from pyomo_mjls.specifications.candidate import Candidate
-from pyomo_mjls.specifications.entrywise import Entrywise, read_ends, read_signal
+from pyomo_mjls.specifications.ends import read_comparison, read_ends, read_signal
+from pyomo_mjls.specifications.entrywise import Entrywise
 from pyomo_mjls.specifications.finding import Finding
 
 
@@ -33,7 +34,15 @@ class MeanBound(Entrywise):
     quantity = Quantity.MEAN
 
     @classmethod
-    def read(cls, policy: Policies, signal: Any, lower: Any = None, upper: Any = None) -> MeanBound:
+    def read(
+        cls,
+        policy: Policies,
+        signal: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        expr: Any = None,
+    ) -> MeanBound:
+        signal, lower, upper = read_comparison(expr, signal, lower, upper)
         signal = read_signal(policy, signal)
         return cls(read_ends(signal, lower, upper), signal)
 

@@ -95,7 +95,7 @@ class Conflicts(Sequence[Conflict]):
     def __repr__(self) -> str:
         groups: dict[tuple[int, str], list[Conflict]] = {}
         for conflict in self:
-            side = conflict.label.partition("[")[0]  # "upper" of "upper[3]"
+            side = conflict.label.rpartition("[")[0]  # "upper" of "upper[3]", with any mode
             groups.setdefault((id(conflict.component), side), []).append(conflict)
         rows = [_table_row(side, group) for (_, side), group in groups.items()]
         columns = "specification", "entries", "move together", "move alone", "expansion"

@@ -47,12 +47,15 @@ class Operand:
         )
 
     def _no_comparison(self, _: Any) -> NoReturn:
-        """Refuse <, == and the like, by which Pyomo users would expect to state a constraint."""
+        """Refuse a comparison that no specification takes as its ``expr``."""
         raise TypeError(
-            f"{self!r} cannot be compared, since its value depends on the modes, the noise and the "
-            "uncertainty. State what must hold with a specification such as RobustBound, "
-            "RobustMeanBound or RobustAverageQuadratic, and bound the uncertainty with a set such "
-            "as Box or Polytope."
+            f"{self!r} cannot be compared in this way. Signals of the states and inputs take <=, "
+            ">= and ==, for the expr of a RobustBound, a RobustMeanBound or a ChanceConstraint. "
+            "Bound a cost with RobustAverageQuadratic, and the uncertainty with a set such as Box "
+            "or Polytope."
         )
 
-    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _no_comparison
+    def __le__(self, other: Any) -> Any:
+        self._no_comparison(other)
+
+    __lt__ = __gt__ = __ge__ = __eq__ = __ne__ = __le__

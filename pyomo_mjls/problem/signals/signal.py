@@ -26,6 +26,7 @@ from pyomo_mjls.problem.reading.labels import Names, aligned
 from pyomo_mjls.problem.reading.matching import default_names
 from pyomo_mjls.problem.reading.symbols import deferred, product, with_values
 from pyomo_mjls.problem.signals.combining import common_moment, common_steps, row_names
+from pyomo_mjls.problem.signals.comparison import Comparison
 from pyomo_mjls.problem.signals.data import SignalData
 from pyomo_mjls.problem.signals.indexing import positions
 from pyomo_mjls.problem.signals.operand import Operand
@@ -38,6 +39,11 @@ class Signal(SignalData):
     Signals start from a `System`, as ``plant.x[t]`` or ``plant.d``, and combine like NumPy
     vectors: with ``+ - * / @``, indices, slices, names, `sum` and `cumsum`. What is added may hold
     linear Pyomo expressions; what multiplies must be numbers.
+
+    ``<=``, ``>=`` and ``==`` give the ``expr`` of a `RobustBound`, a `RobustMeanBound` or a
+    `ChanceConstraint`. A side without a signal is the bound. Between two signals, ``a <= b`` and
+    ``b >= a`` both put the upper bound 0 on a - b, as in Pyomo. So a shadow price is that of
+    loosening the comparison.
 
     Attributes
     ----------
@@ -156,6 +162,21 @@ class Signal(SignalData):
     def __rmatmul__(self, other: Any) -> Signal:
         return self._matrix_product(other, transpose=False)
 
+    def __le__(self, other: Any) -> Comparison:
+        if self._is_bound(other):
+            return Comparison(self, upper=other)
+        return Comparison(self - other, upper=0.0)
+
+    def __ge__(self, other: Any) -> Comparison:
+        if self._is_bound(other):
+            return Comparison(self, lower=other)
+        return Comparison(-self + other, upper=0.0)
+
+    def __eq__(self, other: Any) -> Comparison:  # type: ignore[override]
+        if self._is_bound(other):
+            return Comparison(self, other, other, is_equality=True)
+        return Comparison(self - other, 0.0, 0.0, is_equality=True)
+
     def __array_function__(self, function: Any, _: Any, args: Any, kwargs: Any) -> Any:
         # Left alone, np.dot would take a signal for a scalar and quietly do something else.
         known: dict[Any, Callable[..., Any]] = {
@@ -169,6 +190,13 @@ class Signal(SignalData):
             np.size: lambda signal: signal.size,
         }
         return known[function](*args, **kwargs) if function in known else NotImplemented
+
+    def _is_bound(self, other: Any) -> bool:
+        """Say whether the other side of a comparison is free of signals. Raise if it is unfit."""
+        has_signals = _holds_signals(other)
+        if self.uncertain or (isinstance(other, Operand | Comparison) and not has_signals):
+            self._no_comparison(other)
+        return not has_signals
 
     def _with_new_entries(
         self, matrix: Any, offset: Any, shape: tuple[int, ...], names: Any = None
