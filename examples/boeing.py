@@ -60,7 +60,7 @@ m.spread = mj.CovarianceBound(policy=m.policy, signal=final, bound=FINAL_COVARIA
 m.arrival = mj.RobustMeanBound(
     policy=m.policy, signal=final, lower=-FINAL_OFFSET, upper=FINAL_OFFSET
 )
-m.comfort = mj.ChanceConstraint(policy=m.policy, signal=climb, upper=MAX_CLIMB, risk=RISK)
+m.comfort = mj.ChanceConstraint(policy=m.policy, expr=climb <= MAX_CLIMB, risk=RISK)
 m.effort = mj.RobustAverageQuadratic(policy=m.policy, form=mj.sum_squares(plant.u))
 m.cost = pyo.Objective(expr=m.effort.bound)
 pyo.assert_optimal_termination(pyo.SolverFactory("mjls").solve(m))

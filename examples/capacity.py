@@ -60,13 +60,9 @@ stock, output = plant.x, plant.u
 m.policy = mj.AffinePolicy(
     system=plant, baseline=mj.Baseline(feedback=-0.3 * np.eye(3)), mask=np.eye(3, dtype=bool)
 )
-m.shortage = mj.ChanceConstraint(policy=m.policy, signal=-stock[1:], upper=0, risk=RISK)
+m.shortage = mj.ChanceConstraint(policy=m.policy, expr=stock[1:] >= 0, risk=RISK)
 m.overtime = mj.ChanceConstraint(
-    m.products,
-    policy=m.policy,
-    signal=lambda m, p: output[:, p],
-    upper=lambda m, p: m.capacity[p],
-    risk=RISK,
+    m.products, policy=m.policy, expr=lambda m, p: output[:, p] <= m.capacity[p], risk=RISK
 )
 m.running = mj.RobustAverageQuadratic(
     policy=m.policy,

@@ -51,16 +51,11 @@ def build(hours, cells=10):
     m.pump, m.tank = pyo.Var(bounds=(0, 10)), pyo.Var(bounds=(2, 40))
     m.policy = mj.AffinePolicy(system=house, uncertainty=mj.Box(house.d, 1), cells=cells)
     m.comfort = mj.RobustBound(policy=m.policy, signal=x[1:, "air"], lower=COMFORT[clock], upper=24)
-    m.walls = mj.RobustBound(policy=m.policy, signal=x[-1, "walls"], lower=19)
+    m.walls = mj.RobustBound(policy=m.policy, expr=x[-1, "walls"] >= 19)
     m.storage = mj.RobustBound(policy=m.policy, signal=x[1:, "tank"], lower=0, upper=m.tank)
     m.flows = mj.RobustBound(policy=m.policy, signal=u, lower=0, upper=[None, 6, 10])
-    m.power = mj.RobustBound(
-        WEATHER.labels,
-        policy=m.policy,
-        signal=u[:, "pump"],
-        upper={mode: cop * m.pump for mode, cop in zip(WEATHER.labels, COP, strict=True)},
-        when={mode: mode for mode in WEATHER.labels},
-    )
+    most_heat = {mode: cop * m.pump for mode, cop in zip(WEATHER.labels, COP, strict=True)}
+    m.power = mj.RobustBound(policy=m.policy, signal=u[:, "pump"], upper=most_heat)
     # The limits hold for every disturbance, but the bill is that without any.
     m.bill = mj.RobustAverageQuadratic(policy=m.policy, form=bill, uncertainty=mj.Box(house.d, 0))
     m.cost = pyo.Objective(

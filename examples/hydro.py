@@ -20,22 +20,24 @@ import pyomo_mjls as mj
 WEATHER = mj.MarkovChain(
     [[0.6, 0.3, 0.1], [0.2, 0.6, 0.2], [0.1, 0.3, 0.6]], "stationary", ["wet", "normal", "dry"]
 )
-WETNESS, PRICE = np.array([1.4, 1.0, 0.6]), (0.05, 0.08, 0.16)  # millions for each GWh
+WETNESS = {"wet": 1.4, "normal": 1.0, "dry": 0.6}
+PRICE = (0.05, 0.08, 0.16)  # millions for each GWh
 DEMAND, CAPACITY, RISK = 700, 3000, 0.1
 
 
 def build(months, cells=10):
     """Return the model, and the form of a year's cost."""
     inflow = 500 * (1 + 0.6 * np.sin(2 * np.pi * (np.arange(months) - 1) / 12))
-    lake = mj.System(
-        A=1,
-        B=[[-1, -1]],
-        drift=np.outer(inflow, WETNESS)[..., None],
-        x0=CAPACITY / 2,
+
+    def step(t, weather, now):
+        return {"storage": now.storage + WETNESS[weather] * inflow[t] - now.release - now.spill}
+
+    lake = mj.System.from_equations(
+        step,
+        states={"storage": CAPACITY / 2},
+        inputs=["release", "spill"],
         chain=WEATHER,
         horizon=months,
-        state_names=["storage"],
-        input_names=["release", "spill"],
     )
     x, u = lake.x, lake.u
     thermal = DEMAND - u[:, "release"]

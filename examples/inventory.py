@@ -36,15 +36,12 @@ def production_cost(plant, unit_cost):
 def build(unit_cost, setup_cost):
     """Return the model of least worst-case cost, with every factory fixed as open."""
     factories = list(unit_cost)
-    plant = mj.System(
-        A=1,
-        B=np.ones((1, len(factories))),
-        Bd=-1,
-        drift=-DEMAND,
-        x0=MIN_STOCK,
-        horizon=N,
-        state_names=["stock"],
-        input_names=factories,
+
+    def step(t, mode, now):
+        return {"stock": now.stock + sum(now[f] for f in factories) - DEMAND[t] - now.error}
+
+    plant = mj.System.from_equations(
+        step, states={"stock": MIN_STOCK}, inputs=factories, disturbances=["error"], horizon=N
     )
     x, u = plant.x, plant.u
 
@@ -61,7 +58,7 @@ def build(unit_cost, setup_cost):
         upper=lambda m, f: MAX_OUTPUT * m.open[f],
     )
     m.total = mj.RobustMeanBound(
-        factories, policy=m.policy, signal=lambda m, f: u[:, f].sum(), upper=MAX_TOTAL
+        factories, policy=m.policy, expr=lambda m, f: u[:, f].sum() <= MAX_TOTAL
     )
     m.production = mj.RobustAverageQuadratic(
         policy=m.policy, form=production_cost(plant, unit_cost)

@@ -39,7 +39,7 @@ def frontier(market):
     m = pyo.ConcreteModel()
     m.target = pyo.Param(initialize=TARGETS[0], mutable=True)
     m.policy = mj.StateFeedbackPolicy(system=plant)
-    m.gain = mj.RobustMeanBound(policy=m.policy, signal=plant.x[-1], lower=m.target)
+    m.gain = mj.RobustMeanBound(policy=m.policy, expr=plant.x[-1] >= m.target)
     m.risk = mj.CovarianceBound(policy=m.policy, signal=plant.x[-1])
     m.variance = pyo.Objective(expr=m.risk.bound[0, 0])
     deviations = []

@@ -16,6 +16,7 @@ import pyomo.environ as pyo
 import pyomo_mjls as mj
 
 SKY = mj.MarkovChain([[0.85, 0.15], [0.25, 0.75]], "stationary", labels=["sunny", "cloudy"])
+SUNSHINE = {"sunny": 1.0, "cloudy": 0.3}
 TURBINE = 900
 
 
@@ -25,16 +26,18 @@ def build(hours):
     solar = 1800 * np.sin(np.pi * (hours - 6) / 12).clip(min=0)
     m = pyo.ConcreteModel()
     m.size, m.build = pyo.Var(bounds=(0, None)), pyo.Var(domain=pyo.Binary)
-    grid = mj.System(
-        A=1,
-        B=[[1, -1]],
-        Bd=-1,
-        drift={"sunny": (solar - load)[:, None], "cloudy": (0.3 * solar - load)[:, None]},
-        x0=m.size / 2,
+
+    def step(t, sky, now):
+        supply = SUNSHINE[sky] * solar[t] + now.gas - now.curtail
+        return {"charge": now.charge + supply - load[t] - now.error}
+
+    grid = mj.System.from_equations(
+        step,
+        states={"charge": m.size / 2},
+        inputs=["gas", "curtail"],
+        disturbances=["error"],
         chain=SKY,
         horizon=len(hours),
-        state_names=["charge"],
-        input_names=["gas", "curtail"],
     )
     x, u = grid.x, grid.u
 

@@ -23,17 +23,22 @@ SUPPLIER = mj.MarkovChain([[0.9, 0.1], [0.5, 0.5]], "up", labels=["up", "down"])
 def build(periods):
     """Return the model of least worst mean cost, and the form of that cost."""
     demand = 100 + 20 * np.sin(np.pi * np.arange(periods) / 6)
-    plant = mj.System(
-        A=[[0, 0, 0], [1, 1, 0], [0, 0, 1]],
-        B={"up": [[1, 0], [0, -1], [0, 1]], "down": [[0, 0], [0, -1], [0, 1]]},
-        Bd=[0, 0, -1],
-        C=[[0, 0, 1]],
-        drift=np.outer(-demand, [0, 0, 1])[:, None],
-        x0=[100, 100, 30],
+
+    def step(t, supplier, now):
+        return {
+            "transit": now.order if supplier == "up" else 0,
+            "depot": now.depot + now.transit - now.ship,
+            "shop": now.shop + now.ship - demand[t] - now.error,
+        }
+
+    plant = mj.System.from_equations(
+        step,
+        states={"transit": 100, "depot": 100, "shop": 30},
+        inputs=["order", "ship"],
+        disturbances=["error"],
+        outputs=lambda t, supplier, now: {"shop": now.shop},
         chain=SUPPLIER,
         horizon=periods,
-        state_names=["transit", "depot", "shop"],
-        input_names=["order", "ship"],
     )
     ordered, depot, shop = (plant.x[1:, name] for name in plant.state_names)
     bill = ordered.sum() + depot.sum() + mj.sum_max(2 * shop, -10 * shop)
@@ -41,8 +46,8 @@ def build(periods):
     m = pyo.ConcreteModel()
     errors = mj.Budget(plant.d, radius=30, budget=4)
     m.policy = mj.AffinePolicy(system=plant, uncertainty=errors, memory=2)
-    m.flows = mj.RobustBound(policy=m.policy, signal=plant.u, lower=0)
-    m.depot = mj.RobustBound(policy=m.policy, signal=depot, lower=0)
+    m.flows = mj.RobustBound(policy=m.policy, expr=plant.u >= 0)
+    m.depot = mj.RobustBound(policy=m.policy, expr=depot >= 0)
     m.bill = mj.RobustAverageQuadratic(policy=m.policy, form=bill)
     m.cost = pyo.Objective(expr=m.bill.bound)
     return m, bill
