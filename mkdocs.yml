@@ -13,43 +13,25 @@ nav:
   - Overview: index.md
   - Tutorial: tutorial.md
   - Examples: examples.md
-  - State a problem:
-      - Bring your data: guides/bring-your-data.md
+  - Guides:
+      - Describe a plant: guides/describe-a-plant.md
+      - Describe the uncertainty: guides/describe-the-uncertainty.md
+      - State costs and limits: guides/state-costs-and-limits.md
       - Choose a policy: guides/choose-a-policy.md
-      - Choose a set: guides/choose-a-set.md
-      - Choose a specification: guides/choose-a-specification.md
-      - Keep limits on every path: guides/limits-on-every-path.md
-      - Come near the optimum: guides/come-near-the-optimum.md
-      - Choose what the gains react to: guides/choose-what-to-purify.md
-      - Compose a model: guides/compose-a-model.md
-      - Make integer decisions: guides/make-integer-decisions.md
-  - Harder plants:
-      - Control an unstable plant: guides/control-an-unstable-plant.md
-      - Modes seen late or never: guides/hidden-modes.md
-      - Design for an uncertain chain: guides/uncertain-chains.md
-      - Design over a long horizon: guides/long-horizons.md
       - Feed back the state: guides/feed-back-the-state.md
-      - Run for ever: guides/run-for-ever.md
-  - Use the result:
+      - Come near the optimum: guides/come-near-the-optimum.md
+      - Run for long, or for ever: guides/run-for-ever.md
+      - Compose a model: guides/compose-a-model.md
       - Verify a design: guides/verify-a-design.md
       - Run a controller: guides/run-a-controller.md
-      - Simulate and plot: guides/simulate-and-plot.md
-      - Receding horizon: guides/receding-horizon.md
-      - Run a study: guides/run-a-study.md
-      - Troubleshooting: troubleshooting.md
   - Look up:
-      - Conventions: conventions.md
+      - Troubleshooting: troubleshooting.md
       - Solvers: solvers.md
       - Performance: performance.md
       - File format: file-format.md
       - Reference: reference.md
   - Inside:
       - Mathematics: mathematics.md
-      - Envelopes: envelopes.md
-      - Cells: cells.md
-      - Moments: moments.md
-      - Riccati sweeps: riccati.md
-      - The stagewise sweep: stagewise.md
       - Architecture: architecture.md
 
 validation:

@@ -1,4 +1,4 @@
-"""The Python blocks of the README and of each page run as written, in order."""
+"""The Python blocks of the README and of each page run as written, and the manual is short."""
 
 import re
 import runpy
@@ -50,7 +50,6 @@ def name(page):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if script_of(read(p)).strip()], ids=name)
 def test_page_runs(page, tmp_path, monkeypatch):
-    # Worker processes find a page's functions only if it is a file that runs as __main__.
     script = tmp_path / f"{page.stem}.py"
     script.write_text(script_of(read(page)), encoding="utf-8")
     monkeypatch.chdir(tmp_path)
@@ -65,6 +64,11 @@ def test_page_runs(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_no_python_block_escapes(page):
     assert not disguised_python(read(page)), "fence it as python, so that it runs"
+
+
+def test_the_manual_stays_short():
+    words = sum(len(read(page).split()) for page in PAGES)
+    assert words <= 25_000, "move the details of arguments and results to the docstrings"
 
 
 def test_blocks_keep_their_lines():

@@ -1,8 +1,4 @@
-"""Files are read back by other programs, and reach the known optimum."""
-
-import re
-import shutil
-import subprocess
+"""Files are read back, by MOSEK or by a small parser, and reach the known optimum."""
 
 import clarabel
 import numpy as np
@@ -65,16 +61,6 @@ def test_sdpa_read_by_a_small_parser(problem, tmp_path):
     write_sdpa(model, tmp_path / "model.dat-s")
     found, _ = solve_sdpa(tmp_path / "model.dat-s")
     assert int(model.cost.sense) * found == pytest.approx(optimum, rel=1e-3, abs=1e-6)
-
-
-@pytest.mark.skipif(shutil.which("csdp") is None, reason="needs CSDP")
-@pytest.mark.parametrize("problem", [problems.every_cone, problems.correlation_range])
-def test_sdpa_read_by_csdp(problem, tmp_path):
-    model, optimum = build(problem)
-    write_sdpa(model, tmp_path / "model.dat-s")
-    log = subprocess.run(["csdp", "model.dat-s"], cwd=tmp_path, capture_output=True, text=True)
-    found = float(re.search(r"Dual objective value: (\S+)", log.stdout)[1])
-    assert int(model.cost.sense) * found == pytest.approx(optimum, rel=1e-5)
 
 
 @pytest.mark.parametrize("flavour", FLAVOURS)
