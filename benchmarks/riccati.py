@@ -81,7 +81,13 @@ def growth():
 
 
 def agreement():
-    """500 random models, on the sweeps and on the cones."""
+    """500 random models, on the sweeps and on the cones.
+
+    They have design Vars, equalities, singular weights and covariances, sensors, noise that
+    multiplies, and finite or infinite horizons. Optima must agree to 3e-6 and pass `verify`, and
+    duals to 1e-3 of the largest. Where duals differ by more, the bounds are moved both ways to test
+    that those of the sweeps are a subgradient too.
+    """
     logging.disable(logging.WARNING)
     found = [compared(seed) for seed in range(500)]
     for verdict, count in Counter(verdict for verdict, _, _ in found).most_common():

@@ -60,12 +60,21 @@ def gap():
 
 
 def portfolio():
-    """The portfolio with income, against all paths at N = 7."""
+    """The portfolio with income, against all paths at N = 7.
+
+    Nearly all of the time is SCS's. At the optimum the income hardly responds to the disturbances,
+    so many multipliers are near zero without being zero, and the last digits come slowly.
+    """
     yield beside("portfolio with income", ALL_PATHS, 2.5, problems.portfolio, 5, 12)
 
 
 def many_modes():
-    """24 modes with a limit on the input, solved and verified, against all paths at N = 7."""
+    """24 modes with a limit on the input, solved and verified, against all paths at N = 7.
+
+    The sticky chain stays or draws afresh. The dense one has odds of its own for each mode, and
+    takes 5,000 cones of order 14. Without an observer that cancels the error they have order 19,
+    and go to SCS. Without a disturbance delay, the cost is refused as too large.
+    """
     for chain in "sticky", "dense":
         work = f"24 modes, {chain} chain"
         yield beside(work, ALL_PATHS, 2, problems.many_modes, chain=chain, verify=True)

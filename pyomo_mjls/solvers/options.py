@@ -3,6 +3,9 @@
 Most go unchanged to the solvers that have them. But one solve takes many runs, so a limit on time
 becomes part of their common deadline. And the search over integers is this package's own, so a
 solver's options for its gap go to that search, with those of HiGHS that steer its master problem.
+
+Beside the keyword ``gap``, the smaller relative gap holds. No option may loosen the tolerances of
+the master problem, and one that reaches ``mip_max_nodes`` ends the search as "iteration limit".
 """
 
 from __future__ import annotations

@@ -128,6 +128,11 @@ class ConicSolver(SolverPlugin):
     ) -> SolverResults:
         """Solve a model or a block, of ``pyomo.environ`` or of ``pyomo.kernel``.
 
+        Clarabel looks at the clock after each iteration, SCS after every 25, and Riccati sweeps
+        between sweeps. Ctrl-C raises `KeyboardInterrupt` and leaves the model's values. It waits
+        for a run of MOSEK, and SCIP can miss it, as can SCS on macOS and Windows. A named solver
+        that is missing or has no licence raises ``ApplicationError``.
+
         Parameters
         ----------
         tee

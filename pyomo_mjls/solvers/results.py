@@ -4,6 +4,8 @@
 on the optimum. The point then goes into the model's variables and suffixes (`load`), or into the
 results for the user to load later (`keep_solution`), or both. The suffix "dual" receives the
 multipliers of the constraints, and "rc" the reduced costs: those of the variables' bounds.
+
+A cone's dual is a tuple with an entry for each member, which printed and written results leave out.
 """
 
 from __future__ import annotations

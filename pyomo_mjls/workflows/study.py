@@ -62,6 +62,19 @@ def run_study(
 
     A point that fails, or kills its worker, is a row like the others.
 
+    With one of Pyomo's own solvers, `gap` is refused, and so is a `timelimit` that the solver would
+    ignore. The status is then Pyomo's termination condition. For warm starts, put the keywords that
+    change the model's shape first in the grid. The models are not returned, so to keep a policy,
+    measure ``m.policy.controller()``.
+
+    On Linux, a worker process runs each point in a fork of itself, so a crash ends only that point.
+    The worker never sees what a point changed: load shared data in its initializer. On macOS and
+    Windows a crash ends the worker, and a ``ProcessPoolExecutor`` then loses its unfinished points.
+
+    Set ``OPENBLAS_NUM_THREADS=1``. With more threads the workers compete for cores, and OpenBLAS
+    can hang a process that forks. Dask needs this package on each worker, and one thread for each.
+    Do not use Pyomo in threads of your own while a study runs in the same process.
+
     Parameters
     ----------
     build : callable

@@ -11,6 +11,9 @@ refinement stall where the effect of a disturbance decays over time. But then W 
 and Clarabel can split the inequality by chordal decomposition.
 
 Every limit is on iterations, which gives the same answer on a busy machine.
+
+On overlapping sets with more than about 60 coordinates, divided by k, the bound still holds but may
+be looser than the design's own.
 """
 
 from __future__ import annotations

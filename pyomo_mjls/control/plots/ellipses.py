@@ -34,6 +34,8 @@ def covariance_ellipses(
     With several modes the distribution is a mixture, so an ellipse shows the covariance but is
     not a contour of the density.
 
+    The horizon must be finite.
+
     Parameters
     ----------
     controller : Controller

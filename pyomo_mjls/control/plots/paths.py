@@ -94,6 +94,9 @@ def path_averages(
 
     A specification bounds the average over all paths, so an unlikely path may exceed the bound.
 
+    Paths are of the true modes, whatever the controller sees, and have the chain's own
+    probabilities, whatever its radius. With an infinite horizon, give `paths` or `steps`.
+
     Parameters
     ----------
     controller : Controller

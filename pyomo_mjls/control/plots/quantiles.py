@@ -38,6 +38,8 @@ def fan(
 ) -> Axes:
     """Draw the median of simulated runs over time, inside bands of sample quantiles.
 
+    With an infinite horizon, a signal such as ``x[1] - x[0]`` slides along the runs.
+
     Parameters
     ----------
     trajectories : Trajectories

@@ -2,6 +2,9 @@
 
 CVXPY has no common names for any of these. A solver that is not listed here works too, but keeps to
 a time limit only between its runs.
+
+An option may stand alone, or in CVXPY's dict for its solver, such as ``cplex_params``. Threads take
+turns at Gurobi, CVXOPT, GLPK and SCIP, and the wait counts toward the time limit.
 """
 
 from __future__ import annotations
