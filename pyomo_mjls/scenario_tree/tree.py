@@ -201,7 +201,7 @@ class ScenarioTree(Graph[Edge]):
 
     def is_single_path(self, steps: int) -> bool:
         """Say whether the first ``steps`` modes are certain, or on an infinite horizon all."""
-        stages = [*self.timeline.once[:steps], *self.timeline.cycle]
+        stages = self.timeline.cycle or self.timeline.once[:steps]
         branches = any(len(self.outgoing[node]) > 1 for t in stages for node in self.nodes(t))
         return np.count_nonzero(self.chain.initial) == 1 and not branches
 

@@ -20,7 +20,6 @@ from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.methods.envelopes.design.limits import can_count
 from pyomo_mjls.methods.envelopes.design.rules.noise import noisy_columns
 from pyomo_mjls.methods.moments.design.means import Means
-from pyomo_mjls.methods.options import runs_for_ever
 from pyomo_mjls.methods.relaxation.inequalities import relax_limits
 from pyomo_mjls.policies.kinds import Policies
 from pyomo_mjls.problem import Signal, as_signal, concatenate
@@ -89,9 +88,8 @@ class PathBound(Entrywise):
         readout = Readout.of(signal)  # its entries, as rows over the states and inputs
         entries: dict[str, dict[int, Any]] = {"lower": {}, "upper": {}}
         for number, (copy, mask) in enumerate(zip(copies, masks, strict=True)):
-            # Whether a mode of the mask is possible at the last step that each entry reads. On an
-            # infinite horizon an entry stands for later steps too.
-            occurs = can_count(chain, readout, mask) | runs_for_ever(policy)
+            # Whether a mode of the mask is possible at the last step that each entry reads.
+            occurs = can_count(chain, readout, mask)
             for name, bound in copy.items():
                 start = number * signal.size
                 entries[name] |= {start + k: end for k, end in bound.entries.items() if occurs[k]}
@@ -199,8 +197,6 @@ def _read_by_mode(
 
 def _refuse_noise(policy: Policies, readout: Readout) -> None:
     """Raise if the rows read a state or an input that the noise can reach."""
-    if not (policy.system.n_e or policy.system.x0_cov.any()):
-        return
     read = np.unique(readout.matrix.indices)
     if len(noisy := read[noisy_columns(policy)[read]]):
         raise ValueError(
