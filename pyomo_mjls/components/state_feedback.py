@@ -122,7 +122,13 @@ class StateFeedbackPolicy(Component, part=StateFeedbackPart):
     It takes `RobustAverageQuadratic`, `RobustMeanQuadratic`, `RobustMeanBound` and
     `CovarianceBound`, which are exact, and `ChanceConstraint`, which is only sufficient. A square
     or a covariance may read x_t, u_t and x_{t+1} of one step, and a mean any steps. With an
-    infinite horizon the gains are constant, and keep the loop mean-square stable.
+    infinite horizon the gains repeat with the system's ``period``, and keep the loop mean-square
+    stable.
+
+    With a ``discount`` it takes only `RobustAverageQuadratic`, whose form must lie within the first
+    cycle. The bound is the discounted cost of the controller as it runs from x0. The second moments
+    may then grow, by less than 1 / discount in a step. A filter's gains repeat too, and are the
+    best such gains for the discounted error. With ``mode_delay=1``, time 0 has gains of its own.
 
     Parameters
     ----------

@@ -8,9 +8,10 @@ from pyomo_mjls.components.flavours import is_in_disjunct
 from pyomo_mjls.components.policy import PolicyPart
 from pyomo_mjls.components.specification import SpecificationPart
 from pyomo_mjls.components.state_feedback import StateFeedbackPart
-from pyomo_mjls.methods.options import cycles_for_ever
+from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.pyomo_internals import restricted_positions
 from pyomo_mjls.riccati.reading import PricedTranslation
+from pyomo_mjls.scenario_tree.moments import chances_by_phase
 from pyomo_mjls.specifications.covariance import Covariance
 
 MOST_QUANTITIES = 6000
@@ -32,12 +33,19 @@ def unsuitable_blocks(
         for cause in design.policies.remedies():
             yield f"'{policy.name}' has no stable gains to start from. {cause.removesuffix('.')}"
     for block in specifications:
-        is_periodic = cycles_for_ever(block.policy.design.policies)
-        if is_periodic and isinstance(block.requirement.specification, Covariance):
+        if isinstance(block.requirement.specification, Covariance) and _has_phases(block.policy):
             yield (
                 f"'{block.name}' bounds a covariance under a periodic chain that runs for ever. "
                 "Bound a mean square"
             )
+
+
+def _has_phases(policy: PolicyPart) -> bool:
+    """Say whether the chances of the modes differ from one cycle to the next, and never settle."""
+    policies = policy.design.policies
+    assert isinstance(policies, StateFeedbackClass)
+    (phases,) = chances_by_phase(policies.system.chain, policies.timeline, [policies.steps[0]])
+    return len(phases) > 1
 
 
 def unsuitable_columns(translation: PricedTranslation) -> Iterator[str]:

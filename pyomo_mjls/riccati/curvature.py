@@ -18,11 +18,12 @@ on the left, or on the right, is then one large call of BLAS for each branch.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
-from pyomo_mjls.problem.chain.stability import fixed_points
+from pyomo_mjls.problem.chain.stability import cycle_fixed_point, fixed_points
 from pyomo_mjls.riccati.plant import PricedPlant
 from pyomo_mjls.riccati.sweep import Sweep
 from pyomo_mjls.riccati.values import Moments
@@ -43,9 +44,8 @@ def curvature(
 ) -> Array:
     """Return H for all quantities. `tick` is called at each stage, and may raise to stop."""
     backward = _CostsToGo(plant, sweep, moments, means)
-    for t in plant.timeline.cycle:
-        backward.add_repeating_stage(t)
-    for t in reversed(plant.timeline.once):
+    backward.close_cycle()
+    for t in reversed(range(len(plant.stages))):
         tick()
         backward.add_stage(t)
     return _with_settling(plant, sweep, backward.H, backward.slopes)
@@ -78,40 +78,47 @@ class _CostsToGo:
 
     def add_stage(self, t: int) -> None:
         """Go one step back."""
-        self._revive(t)
+        self._revive(t, [t])
         if not len(self._alive):
             return
         self._add(t, self._P)
         if t == 0:
-            costates = np.einsum("jakb,jb->ka", self._P, self._moments.means[0][..., 0])
-            given = self._plant.start.shape[1]
-            self.slopes[self._alive, :given] += 2 * costates[:, :-1] @ self._plant.start
+            plant = self._plant
+            start = np.append(plant.first_state(self._sweep.policy.parameters), 1.0)
+            costates = np.einsum("j,jakb,b->ka", plant.ways_in[0].start_shares, self._P, start)
+            self.slopes[self._alive, : plant.start.shape[1]] += 2 * costates[:, :-1] @ plant.start
         self._drop_faded()
 
-    def add_repeating_stage(self, t: int) -> None:
-        """Add the stage that leads back to itself, where each P_k solves a Lyapunov equation."""
-        self._revive(t)
+    def close_cycle(self) -> None:
+        """Find the P_k after the last stage. In a cycle, each solves a Lyapunov equation."""
+        cycle = self._plant.timeline.cycle[::-1]
+        self._revive(-1, cycle)
         if not len(self._alive):
             return
-        loop = self._moments.loops[t]
 
-        def carry(P: Array) -> Array:
+        def carry(t: int, P: Array) -> Array:
             """Take a stack of costs to go, (squares, decisions, n, n), one step back."""
-            carried = self._carried(t, np.moveaxis(P, 0, 2), loop)
-            return _without_constant(np.moveaxis(self._by_decision(t, carried), 2, 0))
+            return stacked(t, self._carried(t, np.moveaxis(P, 0, 2), self._moments.loops[t]))
 
-        own = np.zeros((len(self._plant.stages[t].chances), *self._P.shape[1:]))
-        self._add_own_terms(t, loop, own)
-        sources = _without_constant(np.moveaxis(self._by_decision(t, own), 2, 0))
-        P = fixed_points(carry, sources, _LONG_RUN_ACCURACY)
-        self._add(t, np.moveaxis(P, 0, 2))
+        def stacked(t: int, by_branch: Array) -> Array:
+            return _without_constant(np.moveaxis(self._by_decision(t, by_branch), 2, 0))
 
-    def _revive(self, t: int) -> None:
-        """Give a cost to go of zero to each square that stage t adds to, unless it has one."""
-        stage = self._plant.stages[t]
-        alive = np.unique(np.concatenate([self._alive, *(s.terms.squares for s in stage.squares)]))
+        sources = []
+        for t in cycle:
+            own = np.zeros((len(self._plant.stages[t].chances), *self._P.shape[1:]))
+            self._add_own_terms(t, self._moments.loops[t], own)
+            sources.append(stacked(t, own))
+        solve = partial(fixed_points, accuracy=_LONG_RUN_ACCURACY)
+        *_, first = cycle_fixed_point([partial(carry, t) for t in cycle], sources, solve)
+        self._P = np.moveaxis(first, 0, 2)
+
+    def _revive(self, t: int, adding: Iterable[int]) -> None:
+        """Give each square of the `adding` stages a cost to go after stage t, if need be zero."""
+        stages = self._plant.stages
+        squares = (squared.terms.squares for s in adding for squared in stages[s].squares)
+        alive = np.unique(np.concatenate([self._alive, *squares]))
         if len(alive) > len(self._alive):
-            P = np.zeros((len(stage.weights), self._n, len(alive), self._n))
+            P = np.zeros((len(stages[t].weights), self._n, len(alive), self._n))
             if len(self._alive):
                 P[:, :, np.searchsorted(alive, self._alive)] = self._P
             self._alive, self._P = alive, P

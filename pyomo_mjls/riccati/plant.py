@@ -67,6 +67,9 @@ class PricedPlant:
         The place of the constant in ω.
     start : (n_z, 1 + n_y) array
         The map from (1, y) to the mean of z_0.
+    ways_in : list of WaysIn
+    total_chance : float
+        The chances of all stages' branches together: their number, unless there is a discount.
     """
 
     def __init__(self, quantities: Quantities, parameters: Parameters, input_sizes: Array) -> None:
@@ -75,6 +78,8 @@ class PricedPlant:
         self.estimated = estimated = policy.estimated
         self.timeline = policy.timeline
         self.stages = build_stages(quantities, parameters)
+        self.ways_in = policy.ways_in
+        self.total_chance = float(sum(stage.chances.sum() for stage in self.stages))
         self.n_z = estimated.n_z
         self.n_u = system.n_u
         self.one = self.n_z + self.n_u
@@ -98,9 +103,13 @@ class PricedPlant:
         n_squares, _, n_means = self.counts
         return np.concatenate([np.zeros(n_squares), self._first_parameters, np.zeros(n_means)])
 
+    def first_state(self, parameters: Array) -> Array:
+        """Return the mean of z_0."""
+        return self.start @ np.append(1.0, parameters)
+
     def regulator(self) -> Policy:
         """Return the stabilising regulator, about the point where the plant starts."""
-        start = self.start @ np.append(1.0, self._first_parameters)
+        start = self.first_state(self._first_parameters)
         gains = [
             np.concatenate([K, (self._holding_input - K @ start)[..., None]], axis=2)
             for K in self.estimated.regulator[0]

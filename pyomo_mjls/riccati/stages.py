@@ -58,7 +58,7 @@ class Squares:
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """One step, or the step that repeats for ever.
+    """One step, which on an infinite horizon comes again in each cycle.
 
     Attributes
     ----------
@@ -99,7 +99,7 @@ class Stage:
 
 
 def build_stages(quantities: Quantities, parameters: Parameters) -> list[Stage]:
-    """Return each stage of a policy. For ever, the terms of all times fall into the one stage."""
+    """Return each stage of a policy. For ever, the terms of later cycles fall into the first."""
     timeline = quantities.policy.timeline
     squares: list[list[SquareTerms]] = [[] for _ in range(timeline.n_stages)]
     means: list[list[MeanTerms]] = [[] for _ in range(timeline.n_stages)]

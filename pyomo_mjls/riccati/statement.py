@@ -123,4 +123,5 @@ def _read_form(form: Form, quantities: Quantities) -> tuple[Readout, Readout, fl
     squares, linear = Readout.of_form(form, quantities.policy.system)
     of_squares = np.sum(magnitudes.spreads(squares) ** 2 + magnitudes.at_rest(squares) ** 2)
     of_linear = magnitudes.levels(linear[linear.reads].without_offset()).sum()
-    return squares, linear, float(of_squares + of_linear) or 1.0
+    cycles = quantities.policy.steps[0].chances.sum()  # more than one only with a discount
+    return squares, linear, float(cycles * (of_squares + of_linear)) or 1.0

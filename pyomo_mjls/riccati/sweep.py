@@ -11,6 +11,9 @@ and the input that minimises it is
 
     u = K z + U a,        [K U] = -R⁻¹ [Θ_uz Φ_u],        R = Θ_uu.
 
+On an infinite horizon, the cost to go after the last stage is that of the first. A discount is in
+the probabilities, which are then discounted visits.
+
 A covariance is no cost of this kind, since E[r'Λ r] - E[r]'Λ E[r] has the square of a mean in it.
 But it has the same minimiser as E[r'Λ r] + ν'E[r] with ν = -2 Λ E[r]. So the sweep prices the plain
 products, and y and ν then follow from a small linear system in W.
@@ -20,11 +23,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_mjls.problem.chain.stability import fixed_point, fixed_points
+from pyomo_mjls.problem.chain.stability import cycle_fixed_point, fixed_point, fixed_points, in_turn
 from pyomo_mjls.riccati.plant import Damping, Policy, PricedPlant
 from pyomo_mjls.riccati.tolerances import SETTLED_COST
 from pyomo_mjls.scenario_tree.moments import mixed
@@ -104,12 +108,16 @@ class _Recursion:
 
     def steps(self) -> Iterator[_Step]:
         """Yield the step of each stage, from the last to the first."""
-        yield from map(self._stationary, self._plant.timeline.cycle)
-        P, p = self._no_cost()
-        for t in reversed(self._plant.timeline.once):
+        is_cycle = self._plant.ways_in[0].before is not None
+        for t, step in self._pass(*(self._stationary() if is_cycle else self._no_cost())):
+            yield step if t else step._replace(direct=step.direct + self._cost_of_start(step))
+
+    def _pass(self, P: Array, p: Array) -> Iterator[tuple[int, _Step]]:
+        """Yield each stage with its step, from the last to the first, given the cost after them."""
+        for t in reversed(range(len(self._plant.stages))):
             step = self._back(t, P, p)
             P, p = step.P, step.p
-            yield step if t else step._replace(direct=step.direct + self._cost_of_start(P, p))
+            yield t, step
 
     def _no_cost(self) -> tuple[Array, Array]:
         """Return the P and p that follow the last stage."""
@@ -137,43 +145,60 @@ class _Recursion:
         p = Phi[:, z] + Theta[:, z, u] @ U
         return _Step(R, K, U, (P + P.swapaxes(1, 2)) / 2, p, direct)
 
-    def _cost_of_start(self, P: Array, p: Array) -> Array:
+    def _cost_of_start(self, first: _Step) -> Array:
         """Return z'P z + 2 z'p a at the mean of z_0, as a matrix between (1, y) and a."""
         start = self._plant.start
-        cost = 2 * start.T @ p.sum(axis=0)
-        cost[:, : self._n_given] += start.T @ P.sum(axis=0) @ start
+        shares = self._plant.ways_in[0].start_shares
+        cost = 2 * start.T @ np.tensordot(shares, first.p, axes=1)
+        cost[:, : self._n_given] += start.T @ np.tensordot(shares, first.P, axes=1) @ start
         return cost
 
-    def _stationary(self, t: int) -> _Step:
-        """Return the step that leads back to itself. What it adds is the average cost of a step."""
-        stage = self._plant.stages[t]
-        P = self._stationary_cost(t)
-        step = self._back(t, P, self._no_cost()[1])
-        F = self._closed(t, step.K)[:, 0]
+    def _stationary(self) -> tuple[Array, Array]:
+        """Return the P and p of stage 0 to which a pass through the cycle leads back."""
+        P = self._stationary_cost()
+        steps = dict(self._pass(P, self._no_cost()[1]))
 
-        def carry(columns: Array) -> Array:
+        def carry(t: int, F: Array, columns: Array) -> Array:
             """Take each column of p one step back, as (columns, decisions, n_z, 1)."""
+            stage = self._plant.stages[t]
             return stage.by_decision(F.swapaxes(1, 2) @ mixed(stage.weights.T, columns))
 
-        columns = fixed_points(carry, np.moveaxis(step.p, 2, 0)[..., None], DATA_ROUND_OFF)
-        return self._back(t, P, np.moveaxis(columns[..., 0], 0, 2))
+        cycle = [partial(carry, t, self._closed(t, step.K)[:, 0]) for t, step in steps.items()]
+        added = np.moveaxis(steps[0].p, 2, 0)[..., None]
+        columns = fixed_points(partial(in_turn, cycle), added, DATA_ROUND_OFF)
+        return P, np.moveaxis(columns[..., 0], 0, 2)
 
-    def _stationary_cost(self, t: int) -> Array:
+    def _stationary_cost(self) -> Array:
         """Find P by policy iteration, which starts from the stable anchor and stays stable."""
-        anchor = self._damping.anchor
-        P, p = self._no_cost()
-        loop = self._plant.closed_loop(anchor, t)[..., :-1].swapaxes(1, 2)
-        Theta = self._quadratic_cost(t, P)
-        P = fixed_point(self._carrying(t, anchor.gains[t][..., :-1]), congruence(loop, Theta))
-        # The best P may be zero, and then changes by what round-off leaves of its terms.
-        round_off = FACTOR_ROUND_OFF * congruence(abs(loop), abs(Theta)).max()
+        P, round_off = self._cost_of_anchor()
+        p = self._no_cost()[1]
         for _ in range(_MOST_IMPROVEMENTS):
-            step = self._back(t, P, p)
-            change = fixed_point(self._carrying(t, step.K), step.P - P)
+            steps = dict(self._pass(P, p))
+            cycle = [self._carrying(t, step.K) for t, step in steps.items()]
+            change = fixed_point(partial(in_turn, cycle), steps[0].P - P)
             P = P + (change + change.swapaxes(1, 2)) / 2
             if abs(change).max() <= SETTLED_COST * abs(P).max() + round_off:
                 return P
         raise np.linalg.LinAlgError("round-off keeps the cost to go from settling")
+
+    def _cost_of_anchor(self) -> tuple[Array, float]:
+        """Return the anchor's P of stage 0, and what round-off leaves of the terms of such a P.
+
+        The best P may be zero, and then changes by that much.
+        """
+        plant = self._plant
+        anchor = self._damping.anchor
+        cycle = []
+        costs = []
+        terms = 0.0
+        for t in reversed(plant.timeline.cycle):
+            loop = plant.closed_loop(anchor, t)[..., :-1].swapaxes(1, 2)
+            nothing = np.zeros((len(plant.stages[t].weights), plant.n_z, plant.n_z))
+            Theta = self._quadratic_cost(t, nothing)
+            cycle.append(self._carrying(t, anchor.gains[t][..., :-1]))
+            costs.append(congruence(loop, Theta))
+            terms = max(terms, congruence(abs(loop), abs(Theta)).max())
+        return cycle_fixed_point(cycle, costs)[-1], FACTOR_ROUND_OFF * terms
 
     def _quadratic_cost(self, t: int, P: Array) -> Array:
         """Return Θ by decision: the priced squares, the next cost to go, and the damping."""
@@ -203,7 +228,7 @@ class _Recursion:
         departure[..., plant.one] = -anchor[..., -1]
         departure /= self._damping.input_sizes[:, None]
         chances = plant.stages[t].decision_chances
-        weights = np.where(chances > 0, chances, 1.0) * self._damping.weight / len(plant.stages)
+        weights = np.where(chances > 0, chances, 1.0) * self._damping.weight / plant.total_chance
         return weights[:, None, None] * departure.swapaxes(1, 2) @ departure
 
     def _closed(self, t: int, K: Array) -> Array:

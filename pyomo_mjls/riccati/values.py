@@ -30,6 +30,7 @@ class Moments:
     def __init__(self, plant: PricedPlant, policy: Policy) -> None:
         self._plant = plant
         self._policy = policy
+        self._start = plant.first_state(policy.parameters)[:, None]
         times = range(len(plant.stages))
         self.loops = [plant.closed_loop(policy, t) for t in times]
         # The maps from (z, 1) to the next z, by branch and noise.
@@ -81,11 +82,14 @@ class Moments:
         A state that nothing excites adds nothing to a long-run average, so the sweep may leave it
         on the very edge of stability. It gets the regulator's gain, as on the route by cones.
         """
-        gains = list(self._policy.gains)
-        for t in self._plant.timeline.cycle:
-            K = regulated_where_open(self._plant.estimated, self._feedback, self._added)[t]
-            h = gains[t] @ self.means[t] - K @ self.means[t][:, :-1]
-            gains[t] = np.concatenate([K, h], axis=2)
+        plant = self._plant
+        if plant.ways_in[0].before is None:
+            return self._policy
+        feedback = regulated_where_open(plant.estimated, self._feedback, self._added)
+        gains = [
+            np.concatenate([K, swept @ mean - K @ mean[:, :-1]], axis=2)
+            for K, swept, mean in zip(feedback, self._policy.gains, self.means, strict=True)
+        ]
         return Policy(gains, self._policy.parameters)
 
     def _mean_squares(self, maps: list[Array]) -> Array:
@@ -94,21 +98,17 @@ class Moments:
         for t, (stage, M) in enumerate(zip(self._plant.stages, maps, strict=True)):
             variances = np.sum(M[..., :-1] @ self.covariances[t] * M[..., :-1], axis=2)
             total += stage.decision_chances @ (variances + (M @ self.means[t])[..., 0] ** 2)
-        return total / len(maps)
+        return total / self._plant.total_chance
 
     def _mean_by_branch(self, t: int) -> Array:
         """Return the mean of ω, as a column for each branch."""
         return (self.loops[t] @ self.means[t])[self._plant.stages[t].decisions]
 
     # The moments of a stage are the sum of a part that is added, and one that is linear in those of
-    # the stage before. For the one stage of an infinite horizon, t - 1 = -1 is that same stage.
+    # the stage before. At the start of a cycle, t - 1 = -1 is its last stage.
 
     def _added_mean(self, t: int) -> Array:
-        plant = self._plant
-        if (before := plant.timeline.before(t)) is None:
-            start = plant.start @ np.append(1.0, self._policy.parameters)
-            return np.tile(start[:, None], (len(self.loops[t]), 1, 1))
-        return mixed(plant.stages[before].weights, self._motions[before][:, 0, :, -1:])
+        return self._plant.ways_in[t].mean(lambda s: self._motions[s][:, 0, :, -1:], self._start)
 
     def _next_means(self, t: int, earlier: Array) -> Array:
         stage = self._plant.stages[t - 1]
@@ -118,9 +118,12 @@ class Moments:
     def _added_covariance(self, t: int) -> Array:
         """Return the output's update, the spread of the arriving means, and the noise on them."""
         added = self._plant.stages[t].update.copy()
-        if (before := self._plant.timeline.before(t)) is not None:
+        ways = self._plant.ways_in[t]
+        if (before := ways.before) is not None:
             stage = self._plant.stages[before]
             moved = (self._motions[before] @ self.means[before][stage.decisions, None])[..., 0]
-            added += spread(stage.weights, moved[:, 0])
+            added += spread(
+                ways.by_decision, ways.stacked(lambda _: moved[:, 0], self._start[:, 0])
+            )
             added += mixed(stage.weights, gram(moved[:, 1:].swapaxes(1, 2)))
         return added

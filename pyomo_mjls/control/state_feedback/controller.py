@@ -48,7 +48,7 @@ class StateFeedbackController(StateFeedbackLaw, Usage):
         """Return the offset h_t, with shape (n_u,).
 
         `mode` is θ_t, or with ``mode_delay=1`` θ_{t-1}. It can be left out if only one can occur,
-        or if none is known yet.
+        or if none is known yet. With a period, t counts from the start of any cycle.
         """
         return self.offsets[self._read_key("h", t, mode)]
 
@@ -96,7 +96,11 @@ class StateFeedbackController(StateFeedbackLaw, Usage):
 
     @property
     def spectral_radius(self) -> float | None:
-        """The factor by which second moments shrink in each step, or None on a finite horizon."""
+        """The factor by which second moments shrink in a step, or None on a finite horizon.
+
+        With a period it is the geometric mean over a cycle. With a discount it may pass 1, and
+        stays below 1 / discount.
+        """
         return self.propagation.spectral_radius
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -119,7 +123,7 @@ class StateFeedbackController(StateFeedbackLaw, Usage):
                 f"mode must be left out at time 0, but is {mode!r}: with mode_delay=1, no mode is "
                 "known yet."
             )
-        possible = known_modes(self, stage).tolist()
+        possible = [i for i in known_modes(self, stage).tolist() if i < len(labels)]
         if mode is None and len(possible) == 1:
             return stage, possible[0]
         if mode is None or (position := self.information.report(mode)) not in possible:

@@ -33,7 +33,8 @@ Self = TypeVar("Self", bound="StateFeedbackLaw")
 class StateFeedbackLaw(StateFeedback):
     """What a run, a file and a check need of a `StateFeedbackController`.
 
-    The gains are by stage and mode, and are zero for a mode that cannot occur then.
+    The gains are by stage and mode, and are zero for a mode that cannot occur then. With a
+    discount and a mode delay there is one more "mode", m, for the start, when none is known.
 
     Attributes
     ----------
@@ -61,7 +62,7 @@ class StateFeedbackLaw(StateFeedback):
         }
         for name, item in shapes.items():
             gains = real_array(name, getattr(self, name))
-            if gains.shape != (expected := plant.A.shape[:2] + item):
+            if gains.shape != (expected := _by_stage_and_mode(self) + item):
                 raise ValueError(f"{name} must have shape {expected}, but has shape {gains.shape}.")
             self._set(**{name: gains})
 
@@ -75,7 +76,7 @@ class StateFeedbackLaw(StateFeedback):
         """
         gains = []
         for by_decision in *solved, design.filter.gains:
-            by_mode = np.zeros(design.system.A.shape[:2] + by_decision[0].shape[1:])
+            by_mode = np.zeros(_by_stage_and_mode(design) + by_decision[0].shape[1:])
             for t, part in enumerate(by_decision):
                 by_mode[t, known_modes(design, t)] = part
             gains.append(by_mode)
@@ -106,12 +107,15 @@ class StateFeedbackLaw(StateFeedback):
         A baseline switches on θ_t. So gains that switch on θ_{t-1} are averaged over it.
         """
         plant = self.system
+        m = plant.chain.n_modes
         F = self.feedback[..., : plant.n_x].copy()
         L = self.filter_gains.copy()
         for t, step in enumerate(self.steps if self.mode_delay else ()):
             for gains in F, L:
-                gains[t] = np.tensordot(step.decision_chances, gains[t, known_modes(self, t)], 1)
-        return Baseline(F, np.array([prediction_matrix(plant, t) @ L[t] for t in range(len(L))]))
+                by_decision = gains[t, known_modes(self, t)]
+                gains[t] = np.average(by_decision, axis=0, weights=step.decision_chances)
+        observer = [prediction_matrix(plant, t) @ L[t, :m] for t in range(len(L))]
+        return Baseline(F[:, :m], np.array(observer))
 
 
 def known_modes(feedback: StateFeedback, t: int) -> Indices:
@@ -122,6 +126,19 @@ def known_modes(feedback: StateFeedback, t: int) -> Indices:
     return step.reports[step.leaders]
 
 
+def _by_stage_and_mode(feedback: StateFeedback) -> tuple[int, int]:
+    """Return the lengths of the first two axes of the gains."""
+    has_own_start = feedback.mode_delay > 0 and feedback.timeline.discount is not None
+    return feedback.timeline.n_stages, feedback.system.chain.n_modes + has_own_start
+
+
 def _stand_in(feedback: StateFeedback) -> int:
-    """Return the likeliest first mode, whose gains serve until a mode is reported."""
-    return int(feedback.system.chain.initial.argmax())
+    """Return the mode whose gains serve until one is reported.
+
+    It is m if the start has gains there. Otherwise it is the likeliest first mode that has any.
+    """
+    likelihoods = np.append(feedback.system.chain.initial, np.inf)
+    if feedback.ways_in[0].before is None:
+        return int(likelihoods[:-1].argmax())
+    reports = feedback.steps[0].reports
+    return int(reports[likelihoods[reports].argmax()])

@@ -6,8 +6,9 @@ the state is seen, s = x. On each *branch*, which is θ_t together with the mode
     (x_t, u_t, x_{t+1}, δ_{t+1}) = M (1, s_t) + N e_t + Σ_q e_q J_q (1, s_t),
 
 with q over the noise terms that multiply. The mean and the covariance of s given the known mode
-follow by plain recursion, and on an infinite horizon they are its fixed point. Nothing is assumed
-of the gains: not even that the estimate is uncorrelated with its error, on which the design rests.
+follow by plain recursion, and on an infinite horizon they are its fixed point. With a discount,
+that is their discounted mean from the start. Nothing is assumed of the gains: not even that the
+estimate is uncorrelated with its error, on which the design rests.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from scipy import linalg
 
 from pyomo_mjls.control.state_feedback.law import StateFeedbackLaw, known_modes
 from pyomo_mjls.policies.state_feedback.filter_step import prediction_matrix
-from pyomo_mjls.problem.chain.stability import operator_radius
+from pyomo_mjls.problem.chain.stability import cycle_radius
 from pyomo_mjls.problem.plant.multiplicative import multiplied, multiplying_noises
 from pyomo_mjls.scenario_tree.moments import chances_by_phase, mixed, propagate, spread
 from pyomo_mjls.support.linalg import Array, Indices, congruence, gram
@@ -71,50 +72,64 @@ class Propagation:
     @cached_property
     def spectral_radius(self) -> float | None:
         """The factor by which second moments shrink in each step, or None on a finite horizon."""
-        for t in self._law.timeline.cycle:
-            size = self._steps[t].size
-            shape = len(self._law.steps[t].leaders), size, size
-            return operator_radius(partial(self._next_covariances, t), shape)
-        return None
+        timeline = self._law.timeline
+        if timeline.before(0) is None:
+            return None
+        size = self._steps[-1].size
+        shape = len(self._law.steps[-1].leaders), size, size
+        operators = [partial(self._next_covariances, t) for t in timeline.cycle]
+        return cycle_radius(operators, shape) / (timeline.discount or 1.0)  # the weights hold it
 
     @cached_property
     def stages(self) -> list[StageMoments]:
         """The moments of each stage. On an infinite horizon, an unstable loop raises an error."""
-        if (radius := self.spectral_radius) is not None and not radius < 1 - DATA_ROUND_OFF:
-            raise ValueError(
-                "The closed loop must be mean-square stable to have long-run moments, but its "
-                f"second moments have the spectral radius {radius:.6g}. Design the policy again."
-            )
+        self._require_stable()
         law = self._law
         stages = range(len(self._steps))
         means = propagate(law.timeline, self._next_means, [self._added_mean(t) for t in stages])
         added = [self._added_covariance(t, means) for t in stages]
         covariances = propagate(law.timeline, self._next_covariances, added)
         for t in law.timeline.cycle:
-            _require_settled(means[t], self._added_mean(t) + self._next_means(t, means[t]))
-            _require_settled(covariances[t], added[t] + self._next_covariances(t, covariances[t]))
+            _require_settled(means[t], self._added_mean(t) + self._next_means(t, means[t - 1]))
+            _require_settled(
+                covariances[t], added[t] + self._next_covariances(t, covariances[t - 1])
+            )
 
         trajectory = slice(2 * law.system.n_x + law.system.n_u)
+        phases = chances_by_phase(law.system.chain, law.timeline, law.steps)
         return [
             StageMoments(
                 step.branches.modes,
-                chances_by_phase(law.system.chain, law.timeline, step.branches),
+                phases[step.branches.time],
                 step.mean(mean)[:, trajectory, 0],
                 (step.carried(covariance) + step.noise(mean))[:, trajectory, trajectory],
             )
             for step, mean, covariance in zip(self._steps, means, covariances, strict=True)
         ]
 
+    def _require_stable(self) -> None:
+        """Raise if the second moments grow for ever, and faster than any discount shrinks them."""
+        radius = self.spectral_radius
+        discount = self._law.timeline.discount
+        if radius is not None and not radius * (discount or 1.0) < 1 - DATA_ROUND_OFF:
+            needed = (
+                f"have a spectral radius below 1 / discount = {1 / discount:.6g} for a finite cost"
+                if discount
+                else "be mean-square stable to have long-run moments"
+            )
+            raise ValueError(
+                f"The closed loop must {needed}, but its second moments have the spectral radius "
+                f"{radius:.6g}. Design the policy again."
+            )
+
     # The moments of s_t by decision are the sum of a part that is added, and one that is linear in
-    # those of s_{t-1}. Means are columns. For the one stage of an infinite horizon, t - 1 = -1
-    # indexes that same stage.
+    # those of s_{t-1}. Means are columns. At the start of a cycle, t - 1 = -1 is its last stage.
 
     def _added_mean(self, t: int) -> Array:
-        if (before := self._law.timeline.before(t)) is None:
-            constant: Array = self._steps[t].start_mean[None]
-        else:
-            constant = self._steps[before].constant[:, self._steps[before].following]
-        return mixed(self._law.steps[t].ways_in, constant)
+        step = self._steps[t - 1]
+        return self._law.ways_in[t].mean(
+            lambda _: step.constant[:, step.following], step.start_mean
+        )
 
     def _next_means(self, t: int, earlier: Array) -> Array:
         step = self._steps[t - 1]
@@ -123,13 +138,12 @@ class Propagation:
         return mixed(self._law.steps[t].ways_in, moved)
 
     def _added_covariance(self, t: int, means: list[Array]) -> Array:
-        weights = self._law.steps[t].ways_in
-        if (before := self._law.timeline.before(t)) is None:
-            return mixed(weights, np.asarray(self._steps[t].start_covariance[None], float))
-        step = self._steps[before]
-        noise = step.noise(means[before])[:, step.following][..., step.following]
-        arriving = step.mean(means[before])[:, step.following, 0]
-        return mixed(weights, noise) + spread(weights, arriving)
+        ways = self._law.ways_in[t]
+        step = self._steps[t - 1]
+        rows = step.following
+        noise = ways.mean(lambda s: step.noise(means[s])[:, rows, rows], step.start_covariance)
+        arriving = ways.stacked(lambda s: step.mean(means[s])[:, rows], step.start_mean)
+        return noise + spread(ways.by_decision, arriving[..., 0])
 
     def _next_covariances(self, t: int, earlier: Array) -> Array:
         step = self._steps[t - 1]

@@ -21,7 +21,7 @@ class StepRows(NamedTuple):
     Attributes
     ----------
     time : int
-        The step. On an infinite horizon it counts from a typical moment.
+        The step. On an infinite horizon it counts from the start of a cycle.
     rows : (count,) array of int
         The rows' numbers in the readout.
     weights : (count, 2 n_x + n_u) array
@@ -38,6 +38,7 @@ class StepRows(NamedTuple):
 
 def by_step(readout: Readout) -> Iterator[StepRows]:
     """Yield the terms of each step that has any. A row that spans steps comes in several."""
+    require_first_cycle(readout)
     counts = readout.counts(len(readout.layout.labels))
     readout = readout.in_every_mode()
     for t in range(readout.steps):
@@ -46,8 +47,29 @@ def by_step(readout: Readout) -> Iterator[StepRows]:
             yield StepRows(t, rows, weights, counts[rows])
 
 
+def beyond_first_cycle(readout: Readout) -> Mask:
+    """Say of each row whether it ends in a later cycle, and a discount makes that matter.
+
+    Discounted moments are means over all cycles, the first included, which such a row leaves out.
+    """
+    timeline = readout.layout.timeline
+    return (readout.last >= timeline.n_stages) & (timeline.discount is not None)
+
+
+def require_first_cycle(readout: Readout) -> None:
+    """Raise if any row lies `beyond_first_cycle`."""
+    if beyond_first_cycle(readout).any():
+        period = readout.layout.timeline.period
+        raise ValueError(
+            f"With a discount, form must be the cost of the first cycle, and read nothing after "
+            f"u[{period - 1}] and x[{period}], but it reaches step {readout.steps - 1}. Move its "
+            "terms back by whole cycles, or add a state that remembers the earlier value."
+        )
+
+
 def within_steps(readout: Readout, what: str) -> Readout:
     """Return a readout, if each row lies within one step. `what` names the rows in the error."""
+    require_first_cycle(readout)
     for row in np.flatnonzero(readout.spans_steps)[:1]:
         columns = readout.matrix[[row]].indices
         names = [readout.layout.trajectory_name(column) for column in np.sort(columns).tolist()]

@@ -19,6 +19,7 @@ from pyomo_mjls.methods.envelopes.design.means import form_size
 from pyomo_mjls.methods.envelopes.design.stacks import take_rows
 from pyomo_mjls.methods.moments.design.inequalities import keep_within, scaled_limits, stage_costs
 from pyomo_mjls.methods.moments.design.means import Means
+from pyomo_mjls.methods.moments.statement import beyond_first_cycle
 from pyomo_mjls.problem import Form, Signal
 from pyomo_mjls.support.linalg import Mask
 
@@ -26,10 +27,16 @@ from pyomo_mjls.support.linalg import Mask
 def relax_limits(
     means: Means, signal: Signal, when: Mask, lower: Mapping[int, Any], upper: Mapping[int, Any]
 ) -> None:
-    """Ask limits of the mean on each branch whose mode is among `when`, and not of each path."""
+    """Ask limits of the mean on each branch whose mode is among `when`, and not of each path.
+
+    A branch that the long run never takes has no mean. Nor has a row `beyond_first_cycle`.
+    """
     readout, levels = scaled_limits(means, signal, lower, upper)
-    for found in means.of_rows(readout, np.tile(when, (len(readout), 1))):
-        means.program.require(Cone.NONNEGATIVE, take_rows(levels, found.rows) - found.column)
+    kept = np.flatnonzero(~beyond_first_cycle(readout))
+    for found in means.of_rows(readout[kept], np.tile(when, (len(kept), 1))):
+        slack = take_rows(levels, kept[found.rows]) - found.column
+        is_taken = means.branches(found.time).chances[found.branches] > 0
+        means.program.require(Cone.NONNEGATIVE, slack[is_taken, :])
 
 
 def relax_cvar(means: Means, form: Form, risk: float, level: Any) -> None:

@@ -14,7 +14,7 @@ Covariances are measured in `units`, which are guesses at the standard deviation
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -25,9 +25,9 @@ from pyomo_mjls.policies.state_feedback.regulator import (
     MomentStep,
     finite_gains,
     stabilising_gains,
+    steady_covariances,
 )
 from pyomo_mjls.policies.state_feedback.structure import StateFeedback
-from pyomo_mjls.problem.chain.stability import fixed_point
 from pyomo_mjls.problem.plant.multiplicative import multiplied, multiplying_noises
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.support.linalg import Array
@@ -87,10 +87,9 @@ class EstimatedPlant:
     @cached_property
     def regulator(self) -> tuple[list[Array], bool]:
         """The gains of each stage for unit weights, and whether they are stable where need be."""
-        for t in self.feedback.timeline.cycle:  # the one stage of an infinite horizon
-            K, is_stable = stabilising_gains(self.steps[t])
-            return [K], is_stable
-        return finite_gains(self.steps), True
+        if self.feedback.ways_in[0].before is None:
+            return finite_gains(self.steps), True
+        return stabilising_gains(self.steps)
 
     @cached_property
     def accumulation(self) -> float:
@@ -99,10 +98,11 @@ class EstimatedPlant:
         Where modes switch, a unit of noise on each state stands in for their effect.
         """
         gains, is_stable = self.regulator
-        for t in self.feedback.timeline.cycle if is_stable else ():
-            noise = self.update(t) + (len(self.feedback.steps[t]) > 1) * np.eye(self.n_z)
-            return float(fixed_point(partial(self.steps[t].advance_under, gains[t]), noise).max())
-        return 0.0
+        cycle = self.feedback.timeline.cycle if is_stable else ()
+        switches = any(len(self.feedback.steps[t]) > 1 for t in cycle)
+        noises = [self.update(t) + switches * np.eye(self.n_z) for t in cycle]
+        covariances = steady_covariances(self.steps, gains, noises)
+        return max((float(of_stage.max()) for of_stage in covariances), default=0.0)
 
     def _step(self, t: int) -> MomentStep:
         """Return stage t. The last of a finite horizon leads to a single decision."""

@@ -3,6 +3,9 @@
 `filter_step.py` has its equations and symbols: the estimate z, the gain L, and the covariance Y of
 the prediction's error δ. L and Y are by *decision*, the latest mode that the controller knows. A
 *branch* is a decision together with θ_t.
+
+With a discount, Y is the discounted mean of that covariance over all cycles from the start. Under
+the same mean the estimate is uncorrelated with its error, and a discounted cost needs no more.
 """
 
 from __future__ import annotations
@@ -39,7 +42,7 @@ class Filter:
         L, for each stage.
     errors : list of (decisions, n_x, n_x) arrays
         Y, for each stage.
-    unstable_error : MomentStep or None
+    unstable_error : list of MomentStep, or None
         On an infinite horizon, if no stable filter was found: the dual of the error's recursion,
         for which there is then no stabilising feedback.
     """
@@ -48,37 +51,37 @@ class Filter:
     steps: list[FilterStep]
     gains: list[Array]
     errors: list[Array]
-    unstable_error: MomentStep | None = None
+    unstable_error: list[MomentStep] | None = None
 
     @classmethod
     def of(cls, feedback: StateFeedback, units: Array) -> Filter:
-        """Design the filter: step by step, or for the one stage of an infinite horizon.
+        """Design the filter: step by step, or for the whole cycle of an infinite horizon.
 
         `units` (n_x,) are rough sizes of the states, which only a `StationaryFilter` reads.
         """
         system = feedback.system
         steps = [FilterStep(feedback, t) for t in range(feedback.timeline.n_stages)]
+        if steps[0].ways_in.before is not None:
+            return cls._for_ever(feedback, steps, units)
         gains = []
         errors = []
-        unstable_error = None
         following = system.x0_cov[None]
-        for t in feedback.timeline.once:
-            step = steps[t]
+        for step in steps:
             errors.append(mixed(step.branches.ways_in, following))
             gains.append(step.inverse() if feedback.sees_state else step.best_gain(errors[-1]))
             following = step.following(gains[-1], errors[-1])
-        for t in feedback.timeline.cycle:
-            step = steps[t]
-            stationary = StationaryFilter(step, units)
-            L = step.inverse() if feedback.sees_state else stationary.best_gain()
-            if L is None:  # the model will be infeasible, so any numbers serve
-                unstable_error = stationary.dual()
-                errors.append(np.zeros((len(step.branches.leaders), *system.x0_cov.shape)))
-                gains.append(step.best_gain(errors[-1]))
-            else:
-                errors.append(stationary.errors(*step.error_maps(L)))
-                gains.append(L)
-        return cls(feedback, steps, gains, errors, unstable_error)
+        return cls(feedback, steps, gains, errors)
+
+    @classmethod
+    def _for_ever(cls, feedback: StateFeedback, steps: list[FilterStep], units: Array) -> Filter:
+        stationary = StationaryFilter(steps, units)
+        gains = [s.inverse() for s in steps] if feedback.sees_state else stationary.best_gains()
+        if gains is not None:
+            return cls(feedback, steps, gains, stationary.errors_under(gains))
+        # The model will be infeasible, so any numbers serve.
+        errors = [np.zeros((len(step.branches.leaders), *step.x0_cov.shape)) for step in steps]
+        gains = [step.best_gain(Y) for step, Y in zip(steps, errors, strict=True)]
+        return cls(feedback, steps, gains, errors, stationary.dual())
 
     def update(self, t: int) -> Array:
         """Return the covariance (decisions, n_z, n_z) of L ν, by which y_t moves the estimate."""
@@ -109,14 +112,15 @@ class Filter:
         """
         if self.feedback.sees_state:
             return True
-        for t, step in enumerate(self.feedback.steps):
-            if (before := self.feedback.timeline.before(t)) is not None:
-                earlier = self.steps[before]
-                best = earlier.best_gain(self.errors[before])
-                brought = earlier.following(best, self.errors[before])
-                decisions, branches = np.nonzero(step.ways_in)
-                Y = self.errors[t][decisions]
-                roots = np.sqrt(abs(Y.diagonal(axis1=1, axis2=2)))
-                if (abs(brought[branches] - Y) > SAME_VALUE * gram(roots[..., None])).any():
-                    return False
+
+        def following(t: int) -> Array:
+            return self.steps[t].following(self.steps[t].best_gain(self.errors[t]), self.errors[t])
+
+        for ways, errors in zip(self.feedback.ways_in, self.errors, strict=True):
+            brought = ways.stacked(following, self.feedback.system.x0_cov)
+            decisions, taken = np.nonzero(ways.by_decision)
+            Y = errors[decisions]
+            roots = np.sqrt(abs(Y.diagonal(axis1=1, axis2=2)))
+            if (abs(brought[taken] - Y) > SAME_VALUE * gram(roots[..., None])).any():
+                return False
         return self.unstable_error is None

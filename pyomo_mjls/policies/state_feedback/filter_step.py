@@ -65,12 +65,13 @@ class FilterStep:
     """The filter's equations at one stage. Its matrices are by branch, and L and Y by decision.
 
     The branches of a decision share C and Ds, so those are taken from the first, its *leader*.
-    `ways_in` has the probability of each earlier branch, given a decision.
     """
 
     def __init__(self, feedback: StateFeedback, t: int) -> None:
         system = feedback.system
         self.branches = feedback.steps[t]
+        self.ways_in = feedback.ways_in[t]
+        self.x0_cov = system.x0_cov
         at = t, self.branches.modes
         self.A = system.A[at]
         self.C = system.C[at]

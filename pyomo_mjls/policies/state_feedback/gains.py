@@ -73,7 +73,8 @@ def regulated_where_open(
 def _means(plant: EstimatedPlant, unknowns: Unknowns, values: Array, t: int) -> Array:
     """Return the mean of (x_t, u_t) by decision. A transient one takes that of the long run."""
     step = plant.feedback.steps[t]
-    states = step.ways_in @ values[unknowns.arriving(plant.feedback.timeline.before(t))]
+    ways = plant.feedback.ways_in[t]
+    states = ways.by_decision @ values[unknowns.arriving(ways)]
     means = np.hstack([states, values[unknowns.inputs[t]]])
     chances = step.decision_chances
     return np.where(chances[:, None] > 0, means, chances @ means)
@@ -88,13 +89,14 @@ def _source(
     multiplies the earlier means.
     """
     source = plant.update(t)
-    if (before := plant.feedback.timeline.before(t)) is not None:
+    ways = plant.feedback.ways_in[t]
+    if (before := ways.before) is not None:
         n_x = plant.feedback.system.n_x
         earlier = plant.steps[before]
-        arriving = values[unknowns.following[before]] / plant.x_units
+        arriving = values[unknowns.arriving(ways)] / plant.x_units
         G, b = plant.noise_maps(before)
         multiplied = (G @ means[before][earlier.decisions, None, :, None])[..., 0] + b
-        source[:, :n_x, :n_x] += spread(earlier.weights, arriving)
+        source[:, :n_x, :n_x] += spread(ways.by_decision, arriving)
         source[:, :n_x, :n_x] += mixed(earlier.weights, gram(multiplied.swapaxes(1, 2)))
     return source
 
@@ -105,7 +107,7 @@ def covariances_under(
     """Return the Σ of each stage under some gains, if these covariances enter it."""
 
     def linear(t: int, earlier: Array) -> Array:
-        # For the one stage of an infinite horizon, t - 1 = -1 indexes that same stage.
+        # At the start of a cycle, t - 1 = -1 indexes its last stage.
         return plant.steps[t - 1].advance_under(gains[t - 1], earlier)
 
     return propagate(plant.feedback.timeline, linear, sources)

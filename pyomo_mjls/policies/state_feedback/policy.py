@@ -109,22 +109,28 @@ class StateFeedbackClass(StateFeedback):
 
     def is_normal(self, steps: int) -> bool:
         """Say whether so many first steps are Gaussian: one mode path, and noise that only adds."""
-        switches = any(np.count_nonzero(step.chances) > 1 for step in self.steps.steps[:steps])
+        earlier = self.steps.steps[: self.stages_behind(steps)]
+        switches = any(np.count_nonzero(step.chances) > 1 for step in earlier)
         return not switches and not len(multiplying_noises(self.system))
 
-    def unstable_steps(self) -> dict[str, MomentStep]:
-        """Return the recursions for which no stabilising gain was found, by their cause."""
+    def stages_behind(self, steps: int) -> int:
+        """Return the number of stages on which so many first steps depend: a cycle has no first."""
+        return max(steps, len(self.timeline.cycle))
+
+    def unstable_steps(self) -> dict[str, list[MomentStep]]:
+        """Return the cycles of steps for which no stabilising gain was found, by their cause."""
         steps = {}
-        for t in self.timeline.cycle:
+        for _ in self.timeline.cycle[:1]:
             if not self.estimated.regulator[1]:
-                steps[_NO_FEEDBACK] = self.estimated.steps[t]
+                steps[_NO_FEEDBACK] = self.estimated.steps
             if self.filter.unstable_error is not None:
                 steps[_NO_FILTER] = self.filter.unstable_error
         return steps
 
     def remedies(self) -> list[str]:
         """Return what to tell a user if no policy of this class is feasible."""
-        return list(self.unstable_steps())
+        relief = " With the discount, it need be stable only once A is multiplied by √discount."
+        return [cause + relief * bool(self.system.discount) for cause in self.unstable_steps()]
 
     def caveat(self) -> str | None:
         """Say why no verdict can be trusted, if noise piles up beyond a solver's range."""

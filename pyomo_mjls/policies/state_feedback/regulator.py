@@ -18,12 +18,14 @@ The regulator minimises the sum of the traces of all Z_j, so a rare decision cou
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from pyomo_mjls.problem.chain.stability import operator_radius
+from pyomo_mjls.problem.chain.stability import Operator, cycle_fixed_point, cycle_radius
 from pyomo_mjls.scenario_tree.moments import mixed
 from pyomo_mjls.support.linalg import Array, Indices, congruence
 from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
@@ -81,10 +83,6 @@ class MomentStep:
         K = -np.linalg.solve(H[:, n:, n:], H[:, n:, :n]).astype(float)
         return K, congruence(_stacked(K).swapaxes(1, 2), H)
 
-    def radius(self, K: Array) -> float:
-        """Return the spectral radius of this step under the gains K, if it repeats for ever."""
-        return operator_radius(lambda X: self.advance_under(K, X), self.shape)
-
 
 def with_inputs(K: Array, covariances: Array) -> Array:
     """Return the covariances of (x, K x), given those of x."""
@@ -93,26 +91,43 @@ def with_inputs(K: Array, covariances: Array) -> Array:
 
 def finite_gains(steps: Sequence[MomentStep]) -> list[Array]:
     """Return the gains (decisions, k, n) of each of some steps, by a backward Riccati recursion."""
+    return _swept(steps, _identities(steps[-1]))[0]
+
+
+def stabilising_gains(steps: Sequence[MomentStep]) -> tuple[list[Array], bool]:
+    """Return gains for a cycle that repeats for ever, and whether they are mean-square stable.
+
+    If they are not, no feedback is likely to be, but that is not proven.
+    """
     X = _identities(steps[-1])
+    for count in _ROUNDS:
+        for _ in range(math.ceil(count / len(steps))):
+            gains, X = _swept(steps, X)
+        if cycle_radius(_closed_loops(steps, gains), X.shape) < 1 - DATA_ROUND_OFF:
+            return gains, True
+    return gains, False
+
+
+def steady_covariances(
+    steps: Sequence[MomentStep], gains: Sequence[Array], sources: Sequence[Array]
+) -> list[Array]:
+    """Return the Σ before each step of a stable cycle, if these covariances are added there."""
+    loops = _closed_loops(steps, gains)
+    return cycle_fixed_point(loops[-1:] + loops[:-1], sources)
+
+
+def _closed_loops(steps: Sequence[MomentStep], gains: Sequence[Array]) -> list[Operator]:
+    """Return each step's map from Σ to Σ', under its gains."""
+    return [partial(step.advance_under, K) for step, K in zip(steps, gains, strict=True)]
+
+
+def _swept(steps: Sequence[MomentStep], X: Array) -> tuple[list[Array], Array]:
+    """Return the best gains of some steps and their cost to go, given the one that follows."""
     gains = []
     for step in reversed(steps):
         K, X = step.riccati(X)
         gains.append(K)
-    return gains[::-1]
-
-
-def stabilising_gains(step: MomentStep) -> tuple[Array, bool]:
-    """Return gains for a step that repeats for ever, and whether they are mean-square stable.
-
-    If they are not, no feedback is likely to be, but that is not proven.
-    """
-    X = _identities(step)
-    for count in _ROUNDS:
-        for _ in range(count):
-            K, X = step.riccati(X)
-        if step.radius(K) < 1 - DATA_ROUND_OFF:
-            return K, True
-    return K, False
+    return gains[::-1], X
 
 
 def _stacked(K: Array) -> Array:

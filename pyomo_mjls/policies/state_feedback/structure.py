@@ -15,8 +15,11 @@ from pyomo_mjls.problem.reading.arrays import Frozen, require_type
 from pyomo_mjls.problem.reading.schedules import compressed
 from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.scenario_tree.folding import Folding
-from pyomo_mjls.scenario_tree.moments import fold_by_mode
+from pyomo_mjls.scenario_tree.moments import WaysIn, fold_by_mode
 from pyomo_mjls.support.linalg import null_space
+
+_LEAST_RATE = 1e-9
+"""The start weighs 1 - discount beside the later steps, and below this is lost in round-off."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +60,11 @@ class StateFeedback(Frozen):
         return fold_by_mode(self.system.chain, self.information)
 
     @cached_property
+    def ways_in(self) -> list[WaysIn]:
+        """How runs come to each stage: from the one before, or from the start."""
+        return [WaysIn(self.timeline, step) for step in self.steps]
+
+    @cached_property
     def sees_state(self) -> bool:
         """Whether the output gives the whole state."""
         return sees_state(self.system)
@@ -90,6 +98,11 @@ def read_information(system: Any, mode_delay: Any) -> Information:
         raise ValueError(
             "system must have a known chain, but has a chain with a radius. Use AffinePolicy, or "
             "pass system.replace(chain=system.chain.nominal)."
+        )
+    if system.discount is not None and 1 - system.discount < _LEAST_RATE:
+        raise ValueError(
+            f"discount must be at most 1 - {_LEAST_RATE:g}, but is {system.discount!r}, under "
+            "which the start is lost in round-off. Leave it out, for the long-run average."
         )
     sensor_switches = any(np.ptp(compressed(M), axis=1).any() for M in (system.C, system.Ds))
     if information.mode_delay and sensor_switches:

@@ -18,6 +18,7 @@ from pyomo_mjls.policies.state_feedback.filter_step import estimate_size, motion
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.plant.multiplicative import multiplying_noises
 from pyomo_mjls.scenario_tree.folding import Branches, Folding
+from pyomo_mjls.scenario_tree.moments import WaysIn, start_counts
 from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 _LEAST_SINGULAR_VALUE = 0.25
@@ -34,7 +35,7 @@ class Unknowns:
     Attributes
     ----------
     start : (1, n_x) array of int
-        The mean of x_0, on a finite horizon.
+        The mean of x_0, if the start counts.
     states : list of (decisions, n_x) arrays
         The mean of x_t. With the means alone the list is empty, and x_t is a sum of `following`.
     inputs : list of (decisions, n_u) arrays
@@ -81,7 +82,7 @@ class Unknowns:
             return numbers
 
         multiplies = covariances and len(multiplying_noises(system)) > 0
-        start = vectors(np.array([system.layout.timeline.before(0) is None]), system.n_x)
+        start = vectors(np.array([start_counts(system.layout.timeline)]), system.n_x)
         states, inputs, following, X, multiplied = [], [], [], [], []
         for step in folding:
             is_made = step.decision_chances > 0
@@ -94,9 +95,9 @@ class Unknowns:
         bases = [_bases(system, step, order) for step in folding] if covariances else []
         return cls(start, states, inputs, following, X, bases, multiplied, count)
 
-    def arriving(self, before: int | None) -> Indices:
-        """Return the mean state after a stage, by its branches, or with None the `start`."""
-        return self.start if before is None else self.following[before]
+    def arriving(self, ways: WaysIn) -> Indices:
+        """Return the mean state that each of the ways into a stage brings."""
+        return ways.stacked(self.following.__getitem__, self.start[0])
 
 
 def count_unknowns(system: System, folding: Folding) -> int:
@@ -108,7 +109,7 @@ def count_unknowns(system: System, folding: Folding) -> int:
         by_branch += system.n_x * (system.n_x + 1) // 2
     decisions = sum(np.count_nonzero(step.decision_chances) for step in folding)
     branches = sum(np.count_nonzero(step.chances) for step in folding)
-    start = system.n_x * (system.layout.timeline.before(0) is None)
+    start = system.n_x * start_counts(system.layout.timeline)
     return int(start + decisions * by_decision + branches * by_branch)
 
 

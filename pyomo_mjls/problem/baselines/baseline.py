@@ -41,7 +41,8 @@ class Baseline(Frozen):
     centre and the numbers in x0 and drift are left out.
 
     On an unstable plant F and L keep x̂ and x - x̂ from growing, and so keep the design accurate.
-    On an infinite horizon they must make both mean-square stable.
+    On an infinite horizon they must make both mean-square stable, or with a discount at least
+    √discount times both loops. With a period, gains by time have so many entries, and repeat.
 
     Parameters
     ----------
@@ -86,6 +87,11 @@ class Baseline(Frozen):
         infinite horizon both are stationary and mean-square stabilising. They are designed for the
         nominal chain. But if a chain is found within its radius under which they are not stable,
         they are designed for that chain instead.
+
+        With a period, Q, R and the gains are by the step of the cycle. With a discount, step t
+        weighs discount^t in the feedback's cost. If the best such feedback is not stable, the best
+        without the discount is returned, since hard limits need a stable loop. Only where no stable
+        feedback or observer is found is it one that stabilises √discount·A, with √discount·B or C.
 
         Noise says nothing about the errors that it does not excite, but z and d may excite them. So
         a stabilising observer fills in where the noise leaves the gain open, and takes over if the
@@ -155,7 +161,7 @@ class Baseline(Frozen):
     def matrices(self, system: System) -> tuple[Array, Array]:
         """Return F of shape (N, m, n_u, n_x) and L of shape (N, m, n_x, n_y) for a system.
 
-        On an infinite horizon the first axis has length 1.
+        On an infinite horizon N is the period.
         """
         schedule, states, inputs, outputs = _axes(system)
         F = 0 if self.feedback is None else self.feedback

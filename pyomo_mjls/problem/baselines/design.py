@@ -8,7 +8,7 @@ so is finding L. The rows of a transition matrix P sum to one, so P is the trans
 Modes that the controller cannot tell apart form a *group*, and must share a gain: ``groups`` (m,)
 numbers the group of each of the m modes. N is the number of steps. There are three cases:
 
-- on an infinite horizon, `stationary_gains` solves the problem;
+- on an infinite horizon, `stationary_gains` solves the problem, for the pairs (stage, mode);
 - on a finite one, the recursions of `riccati` do, if their gains happen to agree within each group;
 - otherwise `shared_gains` searches for a local optimum, from the stationary gains if there are any.
 
@@ -29,8 +29,9 @@ from pyomo_mjls.problem.baselines import riccati
 from pyomo_mjls.problem.baselines.regulators.finite import shared_gains
 from pyomo_mjls.problem.baselines.regulators.regulator import Regulator
 from pyomo_mjls.problem.baselines.regulators.stationary import Weights, stationary_gains
-from pyomo_mjls.problem.chain.long_run import design_weights, reversed_transition
+from pyomo_mjls.problem.chain.long_run import design_weights, mean_over_time, reversed_transition
 from pyomo_mjls.problem.chain.stability import least_stable_chain, second_moment_radius
+from pyomo_mjls.problem.chain.variants import over_cycle
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.support.linalg import Array, Indices
 from pyomo_mjls.support.tolerances import DATA_ROUND_OFF, SAME_VALUE
@@ -93,15 +94,12 @@ def feedback(system: System, Q: Array, R: Array, terminal: Array, groups: Indice
     weight = np.zeros((*Q.shape[:2], n + system.n_u, n + system.n_u))
     weight[..., :n, :n] = Q
     weight[..., n:, n:] = R
-    # The data of time 0, held constant. `design_weights` says how much each mode counts.
-    steady = Regulator(
-        system.A[0], system.B[0], weight[0], chain.at(0), design_weights(chain), groups
-    )
+    steady = _steady(system, system.A, system.B, weight, groups, backward=False)
     if system.layout.timeline.is_endless:
-        F, weights = _or_raise(_stationary(steady), _NO_FEEDBACK, groups)
+        F, weights = _or_raise(_discounted_feedback(steady, system), _NO_FEEDBACK, groups)
         if weights is not Weights.GIVEN:
             warn(_OTHER_WEIGHTS[weights])
-        return F[None]
+        return F.reshape(*Q.shape[:2], system.n_u, n)
     F = riccati.feedback_gains(system, Q, R, terminal)
     if _are_shared(F, groups):
         return F[:, _first_in_group(groups)]  # exactly equal, and not only up to round-off
@@ -126,16 +124,16 @@ def observer(system: System, groups: Indices) -> Array:
     A = system.A.swapaxes(2, 3)
     B = -system.C.swapaxes(2, 3)
     weight = noise @ noise.swapaxes(2, 3)
-    # The data of time 0, held constant, under the chain run backward.
-    steady = Regulator(
-        A[0], B[0], weight[0], reversed_transition(chain), design_weights(chain), groups
-    )
+    steady = _steady(system, A, B, weight, groups, backward=True)
     # Disturbances may excite errors that the noise does not, so those must not be left to grow.
     max_cost_ratio = riccati.FINAL_GROWTH if system.n_d else math.inf
     if system.layout.timeline.is_endless:
-        K, weights = _or_raise(_stationary(steady, max_cost_ratio), _NO_OBSERVER, groups)
+        found = _stationary(steady, max_cost_ratio)
+        if found is None and system.discount is not None:
+            found = _stationary(replace(steady, P=system.discount * steady.P), max_cost_ratio)
+        K, weights = _or_raise(found, _NO_OBSERVER, groups)
         _warn_of_other_noise(system, weights)
-        return K.swapaxes(1, 2)[None]
+        return K.swapaxes(1, 2).reshape(*A.shape[:3], system.n_y)
 
     probabilities = chain.distributions(system.horizon)
     # backward[t] leads from θ_t to θ_{t-1}. The entry for t = 0 is a filler: it belongs to the
@@ -165,9 +163,41 @@ def observer(system: System, groups: Indices) -> Array:
         is_tolerable = riccati.is_tolerable(system, optimal, stabilising)
     L = optimal if is_tolerable else stabilising
     _warn_of_other_noise(system, Weights.GIVEN if is_tolerable else Weights.PADDED)
-    if is_constant and riccati.error_grows(system, L) and steady_gains() is None:
+    stays = is_constant and all(np.array_equal(chain.at(t), chain.at(0)) for t in range(len(L)))
+    if stays and riccati.error_grows(system, L) and steady_gains() is None:
         warn(f"{_message(_NO_OBSERVER, groups)} The error grows over the horizon.")
     return L[:, _first_in_group(groups)]
+
+
+def _steady(
+    system: System, A: Array, B: Array, weight: Array, groups: Indices, *, backward: bool
+) -> Regulator:
+    """Return the regulator that runs for ever on some data by time, with the chain in either sense.
+
+    Its modes are the pairs (stage, mode) of a cycle. A finite horizon has no cycle, and there the
+    data of time 0 is held constant, for a first guess.
+    """
+    period = system.period
+    chain = over_cycle(system.chain, period) if period > 1 else mean_over_time(system.chain)
+    A, B, weight = (np.concatenate(list(data[:period])) for data in (A, B, weight))
+    P = reversed_transition(chain) if backward else chain.at(0)
+    by_stage = np.add.outer(len(groups) * np.arange(period), groups)
+    return Regulator(A, B, weight, P, design_weights(chain), by_stage.ravel())
+
+
+def _discounted_feedback(steady: Regulator, system: System) -> tuple[Array, Weights] | None:
+    """Return the best stationary gains under the system's discount, but stable ones if any are.
+
+    The best may let the state grow, by less than the discount shrinks its cost. No limit could then
+    hold for ever, so the best gains without the discount take their place.
+    """
+    if system.discount is None:
+        return _stationary(steady)
+    if (found := _stationary(replace(steady, P=system.discount * steady.P))) is None:
+        return None
+    closed = steady.closed_loop(found[0]).reshape(system.A.shape)
+    is_stable = second_moment_radius(closed, system.chain) < 1 - DATA_ROUND_OFF
+    return found if is_stable else _stationary(steady) or found
 
 
 def _warn_of_other_noise(system: System, weights: Weights) -> None:
@@ -197,8 +227,10 @@ def for_uncertain_chain(
     gains = gains_for(system)
     may_fail = system.layout.timeline.is_endless and not system.chain.is_certain
     for _ in range(_REDESIGNS if may_fail else 0):
-        worst = least_stable_chain(closed := loop(gains)[0], system.chain)
-        if second_moment_radius(closed, worst) < 1:
+        worst = least_stable_chain(closed := loop(gains), system.chain)
+        # Gains that are stable only with the discount are asked no more under the other chains.
+        is_stable = second_moment_radius(closed, system.chain) < 1
+        if second_moment_radius(closed, worst) < (1 if is_stable else _largest_radius(system)):
             break
         try:
             gains = gains_for(system.replace(chain=worst))
@@ -213,12 +245,17 @@ def for_uncertain_chain(
 def is_stabilising(system: System, F: Array, L: Array) -> bool:
     """Say whether A + B F and A - L C are mean-square stable under the nominal chain.
 
-    On a finite horizon the answer is always yes.
+    On a finite horizon the answer is always yes. With a discount, both count times √discount.
     """
     if not system.layout.timeline.is_endless:
         return True
     loops = system.A + system.B @ F, system.A - L @ system.C
-    return all(second_moment_radius(A[0], system.chain) < 1 for A in loops)
+    return all(second_moment_radius(A, system.chain) < _largest_radius(system) for A in loops)
+
+
+def _largest_radius(system: System) -> float:
+    """Return the growth of second moments in a step from which on costs are infinite."""
+    return 1 / (system.discount or 1.0)
 
 
 def _stationary(

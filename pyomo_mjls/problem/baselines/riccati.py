@@ -19,6 +19,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pyomo_mjls.problem.chain.long_run import mean_over_time
 from pyomo_mjls.problem.chain.stability import propagate_moments, second_moment_radius
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.sizes import state_sizes
@@ -108,7 +109,8 @@ def is_tolerable(system: System, optimal: Array, stabilising: Array) -> bool:
     # stable, unless the error of the stabilising observer grows too.
     if tolerable and m > 1 and error_grows(system, optimal):
         last = system.A[-1] - optimal[-1] @ system.C[-1]
-        tolerable = second_moment_radius(last, system.chain) < 1 or error_grows(system, stabilising)
+        is_stable = second_moment_radius(last, mean_over_time(system.chain)) < 1
+        tolerable = is_stable or error_grows(system, stabilising)
     return bool(tolerable)
 
 

@@ -9,13 +9,14 @@ The recursion is mean-square stable if and only if the spectral radius ρ(T) is 
 infinite horizon, this test serves to design and check a *baseline*, the fixed feedback and observer
 to which a policy adds its own gains.
 
-`operator_radius` and `fixed_point` serve any such T, as when noise multiplies.
+`operator_radius` and `fixed_point` serve any such T, as when noise multiplies. With a period, each
+stage has a T of its own, and `cycle_radius` and `cycle_fixed_point` work on their product.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -23,6 +24,7 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, eigs, gmres
 
 from pyomo_mjls.problem.chain.long_run import occurring_modes
 from pyomo_mjls.problem.chain.markov import MarkovChain
+from pyomo_mjls.problem.chain.variants import over_cycle
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import SAME_VALUE
 
@@ -40,9 +42,19 @@ _NOMINAL_SHARE = 1e-4
 
 
 def second_moment_radius(matrices: Array, chain: MarkovChain) -> float:
-    """Return ρ(T) for the matrices A (m, n, n), over the modes that can occur in the chain."""
-    occurs = occurring_modes(chain)
-    return spectral_radius(matrices[occurs], chain.transition[np.ix_(occurs, occurs)])
+    """Return ρ(T) for the matrices A (m, n, n), over the modes that can occur in the chain.
+
+    A may also be (period, m, n, n). The result is then the mean factor of one step of the cycle.
+    """
+    A = matrices.reshape(-1, *matrices.shape[-3:])
+    occurs = occurring_modes(over_cycle(chain, len(A))).reshape(A.shape[:2])
+    steps = [
+        (A[t, occurs[t]], chain.at(t)[np.ix_(occurs[t], occurs[(t + 1) % len(A)])])
+        for t in range(len(A))
+    ]
+    if len(steps) == 1:
+        return spectral_radius(*steps[0])
+    return cycle_radius([partial(propagate_moments, *step) for step in steps], steps[0][0].shape)
 
 
 def least_stable_chain(matrices: Array, chain: MarkovChain) -> MarkovChain:
@@ -53,7 +65,14 @@ def least_stable_chain(matrices: Array, chain: MarkovChain) -> MarkovChain:
     With Y and X the leading eigenvectors of T and of its adjoint, the slopes are
 
         ∂ρ/∂P_ij ∝ ⟨A_i Y_i A_i', X_j⟩.
+
+    For matrices (period, m, n, n), the result has a transition matrix for each stage.
     """
+    if matrices.ndim == 4:
+        period, m, n, _ = matrices.shape
+        pairs = least_stable_chain(matrices.reshape(-1, n, n), over_cycle(chain, period))
+        by_stage = pairs.transition.reshape(period, m, period, m).sum(axis=2)
+        return MarkovChain(by_stage, chain.initial, chain.labels)
     occurs = occurring_modes(chain)
     worst = chain.nominal
     A = matrices * np.reshape(occurs, (-1, 1, 1))  # zero in the modes that cannot occur
@@ -135,6 +154,52 @@ def fixed_points(T: Operator, sources: Array, accuracy: float) -> Array:
         if failure:
             raise np.linalg.LinAlgError("the Krylov method did not converge")
     return np.asarray(flat, float).reshape(sources.shape)
+
+
+def in_turn(operators: Sequence[Operator], X: Array) -> Array:
+    """Return X after each of some operators, from the first to the last."""
+    for T in operators:
+        X = T(X)
+    return X
+
+
+def cycle_radius(operators: Sequence[Operator], shape: tuple[int, ...]) -> float:
+    """Return ρ(T)^(1 / period), where T applies the operators `in_turn` to arrays of this shape."""
+    # Each but the last is divided by the growth that it gives I, so that no long product overflows.
+    X = np.broadcast_to(np.eye(shape[-1]), shape)
+    scaled: list[Operator] = []
+    growths = []
+    for T in operators[:-1]:
+        X = T(X)
+        growths.append(float(abs(X).max()) or 1.0)
+        X = X / growths[-1]
+        scaled.append(partial(_divided, T, growths[-1]))
+    growths.append(operator_radius(partial(in_turn, [*scaled, operators[-1]]), shape))
+    return float(np.prod(np.power(growths, 1 / len(growths))))
+
+
+def cycle_fixed_point(
+    operators: Sequence[Operator],
+    sources: Sequence[Array],
+    solve: Callable[[Operator, Array], Array] = fixed_point,
+) -> list[Array]:
+    """Return the solution of X_t = sources[t] + operators[t](X_{t-1}), where X_{-1} is the last.
+
+    `solve` finds that last one, as the fixed point of a whole cycle. An empty cycle gives [].
+    """
+    if not sources:
+        return []
+    added = sources[0]
+    for T, source in zip(operators[1:], sources[1:], strict=True):
+        added = source + T(added)
+    values = [solve(partial(in_turn, operators), added)]
+    for T, source in zip(operators[:-1], sources[:-1], strict=True):
+        values.append(source + T(values[-1]))
+    return [*values[1:], values[0]]
+
+
+def _divided(T: Operator, divisor: float, X: Array) -> Array:
+    return T(X) / divisor
 
 
 def _as_matrix(T: Operator, shape: tuple[int, ...]) -> Array:

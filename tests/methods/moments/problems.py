@@ -73,6 +73,7 @@ def riccati_cost(plant, mode_delay=0, steps=None):
     The cost to go is a quadratic form in (x, 1) for each value of the last mode.
     """
     n, k, m = plant.n_x, plant.n_u, plant.chain.n_modes
+    discount = plant.discount or 1.0
     of_state = np.diag([1.0] * n + [0.0])
     to_go = np.zeros((m, n + 1, n + 1))
 
@@ -89,9 +90,9 @@ def riccati_cost(plant, mode_delay=0, steps=None):
             for q in range(plant.n_e):
                 parts = plant.A_noise[at][..., q], plant.Bs[at][:, q], plant.B_noise[at][..., q]
                 maps.append(np.pad(np.column_stack(parts), [(0, 1), (0, 0)]))
-            H = sum(G.T @ (to_go[i] + of_state) @ G for G in maps)
+            H = sum(G.T @ (discount * to_go[i] + of_state) @ G for G in maps)
             by_mode.append(H + np.diag([0.0] * (n + 1) + [1.0] * k))
-        chances = plant.chain.transition if t else plant.chain.initial[None]
+        chances = plant.chain.at(t - 1) if t else plant.chain.initial[None]
         if mode_delay:
             to_go = np.array([minimised(H) for H in np.tensordot(chances, by_mode, axes=1)])
         else:

@@ -12,12 +12,15 @@ with the next decision j came by branch b with the probability w_b, so
 
     Σ'_j ⪰ update_j + Σ_b w_b (V_b + (y_b - μ_j)(y_b - μ_j)'),        μ_j = Σ_b w_b y_b.
 
+With a discount the start is one more such b, whose y_b is x0, and whose V_b is in the update.
+
 Each inequality is convex, by a Schur complement. Nothing is lost by "⪰" in place of "=": the policy
 then has smaller covariances than the variables, which no specification minds.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,19 +89,21 @@ class Covariances:
         step = plant.feedback.steps[t]
         made = np.flatnonzero(step.decision_chances).tolist()
         update = plant.update(t)
-        if (before := plant.feedback.timeline.before(t)) is None:
+        ways = plant.feedback.ways_in[t]
+        if (before := ways.before) is None:
             return {j: (Affine.of(update[j]), Affine.zeros(0, plant.n_z)) for j in made}
 
         states = np.arange(len(plant.x_units))
-        y = as_variables(self.unknowns.following[before]).scaled(columns=1 / plant.x_units)
+        y = as_variables(self.unknowns.arriving(ways)).scaled(columns=1 / plant.x_units)
         V = self._next_covariances(program, before, step.ways_in[made])
         arriving = {}
         for j in made:
             weights = step.ways_in[j]
-            mixed = total([weights[b] * V[b] for b in np.flatnonzero(weights).tolist()])
+            carried = [weights[b] * V[b] for b in np.flatnonzero(weights).tolist()]
+            mixed = total([Affine.zeros(len(states), len(states)), *carried])
             least = mixed.placed(update[j].shape, states, states) + update[j]
             # Variables of their own keep the means of all branches out of this cone's dense block.
-            spread = program.lift(centring(weights) @ y, eagerly=True)
+            spread = program.lift(centring(ways.by_decision[j]) @ y, eagerly=True)
             arriving[j] = least, spread @ np.eye(len(states), plant.n_z)
         return arriving
 
@@ -128,21 +133,25 @@ class Covariances:
         return _in_units(self.unknowns.multiplied[t][branch], self.plant.x_units)
 
 
-def require_stabilisable(program: Program, step: MomentStep) -> None:
+def require_stabilisable(program: Program, steps: Sequence[MomentStep]) -> None:
     """State that some feedback keeps the second moments finite, under unit noise on every state.
 
-    That is so if and only if it can make the step mean-square stable.
+    That is so if and only if it can make this cycle of steps mean-square stable.
     """
-    count, n, _ = step.shape
-    Z = [program.symmetric(step.maps.shape[3]) for _ in range(count)]
-    V = [
-        total([Z[decision].congruence(G.T) for G in maps])
-        for decision, maps in zip(step.decisions, step.maps, strict=True)
-    ]
-    for own, weights in zip(Z, step.weights, strict=True):
-        carried = [weights[b] * V[b] for b in np.flatnonzero(weights).tolist()]
-        program.require(Cone.SEMIDEFINITE, own)
-        program.require(Cone.SEMIDEFINITE, own[:n, :n] - total([Affine.of(np.eye(n)), *carried]))
+    _, _, n, order = steps[0].maps.shape
+    following = [[program.symmetric(order) for _ in step.weights] for step in steps]
+    for t, step in enumerate(steps):
+        Z = following[t - 1]
+        V = [
+            total([Z[decision].congruence(G.T) for G in maps])
+            for decision, maps in zip(step.decisions, step.maps, strict=True)
+        ]
+        for own, weights in zip(following[t], step.weights, strict=True):
+            carried = [weights[b] * V[b] for b in np.flatnonzero(weights).tolist()]
+            program.require(Cone.SEMIDEFINITE, own)
+            program.require(
+                Cone.SEMIDEFINITE, own[:n, :n] - total([Affine.of(np.eye(n)), *carried])
+            )
 
 
 def centring(weights: Array) -> Array:

@@ -67,12 +67,12 @@ def moments_of(policy: StateFeedbackClass, squared: Readout | None = None) -> Me
     def require_means() -> None:
         means.require_motion(unknowns, policy.uncertainty.centre)
         # Where no stable gain was found, the solver is to prove that there is none.
-        for step in policy.unstable_steps().values():
-            require_stabilisable(shared.program, step)
+        for cycle in policy.unstable_steps().values():
+            require_stabilisable(shared.program, cycle)
 
     shared.once(None, "means", require_means)
     covariances = Covariances(policy.estimated, unknowns)
-    steps = squared.steps if squared is not None and len(squared) else 0
+    steps = policy.stages_behind(squared.steps) if squared is not None and len(squared) else 0
     for t, of_branches in enumerate(means.steps[:steps]):
         require = partial(covariances.require, shared.program, t, of_branches)
         shared.once(None, f"covariances {t}", require)

@@ -24,7 +24,7 @@ from pyomo_mjls.methods.envelopes.design.means import form_size
 from pyomo_mjls.methods.envelopes.design.rules.maxima import MaxArguments
 from pyomo_mjls.methods.envelopes.design.stacks import take_rows
 from pyomo_mjls.methods.moments.design.means import Means
-from pyomo_mjls.methods.moments.statement import by_step
+from pyomo_mjls.methods.moments.statement import by_step, require_first_cycle
 from pyomo_mjls.problem import Form, Signal
 from pyomo_mjls.problem.reading.arrays import SymbolicArray
 from pyomo_mjls.scenario_tree.moments import chances_by_phase
@@ -80,7 +80,7 @@ def bound_covariance(means: Means, signal: Signal, level: SymbolicArray, hint: A
     (found,) = means.of_rows(readout)
     values = found.column.reshaped(k)
     system = means.system
-    phases = chances_by_phase(system.chain, system.layout.timeline, means.branches(found.time))
+    (phases,) = chances_by_phase(system.chain, system.layout.timeline, [means.branches(found.time)])
     between = [_deviations(means, values, chances) for chances in phases]
     program.require_above_gram(allowed, vstack(between) * len(phases) ** -0.5)
 
@@ -101,14 +101,16 @@ def variances(means: Means, readout: Readout) -> Affine:
 def stage_costs(means: Means, form: Form, unit: float) -> list[Affine]:
     """Return, for each time, what each branch adds to a form's linear terms and maxima."""
     linear = Readout.of_form(form, means.system)[1].divided_by(unit)
+    require_first_cycle(linear)
+    arguments = MaxArguments.of(form, means.system) if form.has_maxima else None
     offsets = means.program.known(linear.offset).scaled(linear.weights)
+    steps = max(len(means.steps), linear.steps, arguments.readout.steps if arguments else 0)
     stages = []
-    for t in range(max(len(means.steps), linear.steps)):
+    for t in range(steps):
         weights, ends = linear.summed_terms(t, means.system.chain.n_modes)
         constants = take_rows(ends * 1.0 @ offsets, means.branches(t).modes)
         stages.append(means.weighted(t, weights) + constants)
-    if form.has_maxima:
-        arguments = MaxArguments.of(form, means.system)
+    if arguments:
         sizes = arguments.sizes(means.magnitudes)
         for found in means.of_rows(arguments.readout.divided_by(sizes), arguments.counts):
             count = len(means.branches(found.time))

@@ -6,8 +6,11 @@ take branch b. The noise has mean zero, and the next mode depends on nothing but
 
     x'_b = A x_b + B u_b + drift + Bd d_t,        x_b = Σ_a P(came by a | b) x'_a,
 
-where a runs over the branches of the step before. Branches that the controller cannot tell apart
-share their u_b. Values come as columns, with a block of consecutive rows for each branch.
+where a runs over the `WaysIn`: the branches of the step before, and the start, which brings x_0.
+Branches that the controller cannot tell apart share their u_b. Values come as columns, with a block
+of consecutive rows for each branch.
+
+On an infinite horizon the same holds for means over all cycles, discounted or not.
 """
 
 from __future__ import annotations
@@ -31,6 +34,7 @@ from pyomo_mjls.policies.state_feedback.unknowns import Unknowns, as_variables
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.sizes import Magnitudes
 from pyomo_mjls.scenario_tree.folding import Branches, Folding
+from pyomo_mjls.scenario_tree.moments import WaysIn
 from pyomo_mjls.support.linalg import Array, Mask
 
 
@@ -69,7 +73,8 @@ class Means:
             if unknowns.states:
                 states = as_variables(unknowns.states[step.time][step.decisions])
             else:
-                states = (_arriving(system, unknowns, step).T @ step.mixing.T).T
+                ways = WaysIn(system.layout.timeline, step)
+                states = (as_variables(unknowns.arriving(ways)).T @ ways.by_branch.T).T
             inputs = as_variables(unknowns.inputs[step.time][step.decisions])
             steps.append(hstack([states, inputs, as_variables(unknowns.following[step.time])]))
         return cls(system, folding, magnitudes, program, steps)
@@ -89,8 +94,9 @@ class Means:
             error = self.weighted(t, change).reshaped(system.n_x) + added
             errors.append(error[step.chances > 0, :])
             if unknowns.states:
-                arriving = _arriving(system, unknowns, step)
-                errors.append(as_variables(unknowns.states[t]) - step.ways_in @ arriving)
+                ways = WaysIn(system.layout.timeline, step)
+                arriving = ways.by_decision @ as_variables(unknowns.arriving(ways))
+                errors.append(as_variables(unknowns.states[t]) - arriving)
         sizes = self.magnitudes.levels(Readout.of(system.x[0]))
         program.require(Cone.ZERO, vstack(errors).scaled(columns=1 / sizes))
 
@@ -145,8 +151,3 @@ class Means:
     @cached_property
     def _columns(self) -> list[Affine]:
         return [step.flat() for step in self.steps]
-
-
-def _arriving(system: System, unknowns: Unknowns, step: Branches) -> Affine:
-    """Return the mean x_t on each branch of the step before, or the one mean of x_0."""
-    return as_variables(unknowns.arriving(system.layout.timeline.before(step.time)))
