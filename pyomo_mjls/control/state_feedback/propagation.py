@@ -168,7 +168,7 @@ class _Step:
         self.size = n if law.sees_state else 2 * n
         self.following = slice(n + plant.n_u, n + plant.n_u + self.size)
         self.start_mean = np.pad(plant.x0, (0, self.size - n))[:, None]
-        self.start_covariance = np.kron(np.ones((self.size // n,) * 2), plant.x0_cov)
+        self.start_covariance = np.tile(plant.x0_cov, (self.size // n,) * 2)
 
         at = t, self.branches.modes
         known = t, known_modes(law, t)[self.branches.decisions]

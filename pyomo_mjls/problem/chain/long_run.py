@@ -88,9 +88,14 @@ def limit_cycle(chain: MarkovChain, period: int = 1) -> Array:
     of the number of the chain's matrices. It is larger only if the modes cycle by themselves.
     """
     period = math.lcm(period, len(by_time(chain.transition)))
-    pairs = over_cycle(chain, period)
-    limits = occupancy.limit_cycle(pairs.transition, pairs.initial)
-    return limits.reshape(len(limits), period, chain.n_modes).sum(axis=1)
+    whole = chain.at(0)  # the transition matrix of a whole period
+    for t in range(1, period):
+        is_possible = (whole > 0) @ (chain.at(t) > 0)
+        whole = np.maximum(whole @ chain.at(t), np.finfo(float).tiny * is_possible)
+    limits = [occupancy.limit_cycle(whole, chain.initial)]
+    for t in range(period - 1):
+        limits.append(limits[-1] @ chain.at(t))
+    return np.stack(limits, axis=1).reshape(-1, chain.n_modes)
 
 
 def certain_phases(chain: MarkovChain) -> tuple[Indices, int]:

@@ -14,7 +14,8 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
 from pyomo_mjls.support.linalg import Array, Mask
 
@@ -111,6 +112,25 @@ def phases(P: Array, start: Mask) -> tuple[NDArray[np.intp], int]:
     # Each possible step i → j must advance the phase by one, so d divides t_i + 1 - t_j.
     period = int(np.gcd.reduce(times[sources] + 1 - times[targets]))
     return times % period, period
+
+
+def cyclic_classes(P: Array) -> list[NDArray[np.intp]]:
+    """Split the modes into the most sets such that each step leads from one to the next, in a ring.
+
+    The pairs (stage, mode) of a period fall into at least so many. Most other chains have one.
+    """
+    if P.diagonal().any():
+        return [np.arange(len(P))]
+    # Give each mode a time, one more along a step and one less against it, over a spanning forest.
+    graph = sparse.csr_array(P > 0)
+    times = np.zeros(len(P), np.intp)
+    for root in np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]:
+        order, parents = breadth_first_order(graph, root, directed=False)
+        for mode in order[1:]:
+            times[mode] = times[parents[mode]] + (1 if P[parents[mode], mode] > 0 else -1)
+    sources, targets = graph.nonzero()
+    count = int(np.gcd.reduce(times[sources] + 1 - times[targets])) or 1
+    return [np.flatnonzero(times % count == phase) for phase in range(count)]
 
 
 def limit_cycle(P: Array, initial: Array) -> Array:

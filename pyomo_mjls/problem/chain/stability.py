@@ -24,8 +24,9 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, eigs, gmres
 
 from pyomo_mjls.problem.chain.long_run import occurring_modes
 from pyomo_mjls.problem.chain.markov import MarkovChain
+from pyomo_mjls.problem.chain.occupancy import cyclic_classes
 from pyomo_mjls.problem.chain.variants import over_cycle
-from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.linalg import Array, Indices
 from pyomo_mjls.support.tolerances import SAME_VALUE
 
 Operator = Callable[[Array], Array]
@@ -46,15 +47,10 @@ def second_moment_radius(matrices: Array, chain: MarkovChain) -> float:
 
     A may also be (period, m, n, n). The result is then the mean factor of one step of the cycle.
     """
-    A = matrices.reshape(-1, *matrices.shape[-3:])
-    occurs = occurring_modes(over_cycle(chain, len(A))).reshape(A.shape[:2])
-    steps = [
-        (A[t, occurs[t]], chain.at(t)[np.ix_(occurs[t], occurs[(t + 1) % len(A)])])
-        for t in range(len(A))
-    ]
-    if len(steps) == 1:
-        return spectral_radius(*steps[0])
-    return cycle_radius([partial(propagate_moments, *step) for step in steps], steps[0][0].shape)
+    A = matrices.reshape(-1, *matrices.shape[-2:])
+    pairs = over_cycle(chain, len(A) // chain.n_modes)
+    occurs = occurring_modes(pairs)
+    return spectral_radius(A[occurs], pairs.transition[np.ix_(occurs, occurs)])
 
 
 def least_stable_chain(matrices: Array, chain: MarkovChain) -> MarkovChain:
@@ -105,12 +101,15 @@ def spectral_radius(A: Array, P: Array) -> float:
     """Return ρ(T), over all the modes. The rows of P need not sum to one."""
     if len(A) == 1:
         return float(P.item() * abs(np.linalg.eigvals(A[0])).max() ** 2)
-    return operator_radius(partial(propagate_moments, A, P), A.shape)
+    classes = cyclic_classes(P)
+    return cycle_radius(_into_each(classes, A, P), A[classes[-1]].shape)
 
 
 def steady_moments(A: Array, P: Array, source: Array) -> Array:
     """Return the solution of the coupled Lyapunov equations X = source + T(X)."""
-    X = fixed_point(partial(propagate_moments, A, P), source)
+    classes = cyclic_classes(P)
+    parts = cycle_fixed_point(_into_each(classes, A, P), [source[modes] for modes in classes])
+    X = np.concatenate(parts)[np.argsort(np.concatenate(classes))]
     return (X + X.swapaxes(1, 2)) / 2
 
 
@@ -196,6 +195,14 @@ def cycle_fixed_point(
     for T, source in zip(operators[:-1], sources[:-1], strict=True):
         values.append(source + T(values[-1]))
     return [*values[1:], values[0]]
+
+
+def _into_each(classes: Sequence[Indices], A: Array, P: Array) -> list[Operator]:
+    """Return the part of T that leads into each of the `cyclic_classes`, from the one before."""
+    pairs = zip([classes[-1], *classes[:-1]], classes, strict=True)
+    return [
+        partial(propagate_moments, A[left], P[np.ix_(left, entered)]) for left, entered in pairs
+    ]
 
 
 def _divided(T: Operator, divisor: float, X: Array) -> Array:

@@ -146,20 +146,20 @@ class Regulator:
 
         G = gradient(K)
         change = np.zeros(K.shape)
-        for group in np.unique(self.groups):
+        groups, sizes = np.unique(self.groups, return_counts=True)
+        alone = np.isin(self.groups, groups[sizes == 1])
+        inverse = np.linalg.pinv(H[alone], FACTOR_ROUND_OFF, hermitian=True)
+        change[alone] = -inverse @ G[alone]
+        # Refinement makes a deadbeat gain exact. The next H may be singular there, and then could
+        # not correct it.
+        for _ in range(_REFINEMENTS):
+            change[alone] -= inverse @ gradient(K + change)[alone]
+        for group in groups[sizes > 1]:
             modes = np.flatnonzero(self.groups == group)
-            if len(modes) == 1:
-                inverse = np.linalg.pinv(H[modes], FACTOR_ROUND_OFF, hermitian=True)
-                change[modes] = -inverse @ G[modes]
-                # Refinement makes a deadbeat gain exact. The next H may be singular there, and
-                # then could not correct it.
-                for _ in range(_REFINEMENTS):
-                    change[modes] -= inverse @ gradient(K + change)[modes]
-            else:
-                # Flattened by rows, H Δ Y is (H ⊗ Y) Δ.
-                hessian = np.sum([np.kron(H[i], Y[i]) for i in modes], axis=0)
-                rhs = (G[modes] @ Y[modes]).sum(axis=0)
-                change[modes] = -(psd_inverse(hessian) @ rhs.ravel()).reshape(rhs.shape)
+            # Flattened by rows, H Δ Y is (H ⊗ Y) Δ.
+            hessian = np.sum([np.kron(H[i], Y[i]) for i in modes], axis=0)
+            rhs = (G[modes] @ Y[modes]).sum(axis=0)
+            change[modes] = -(psd_inverse(hessian) @ rhs.ravel()).reshape(rhs.shape)
         return change
 
 
