@@ -3,7 +3,7 @@
 A specification bounds some *quantities*, such as a mean square or the entries of a covariance. Once
 each has a *price*, the policy with the least priced sum comes from one Riccati sweep. Newton's
 method finds the right prices, and each of its steps is a small conic problem: the user's own model,
-with a linear model of the quantities. docs/riccati.md has the method.
+with a linear model of the quantities. docs/mathematics.md has the method.
 
 - The way in is `route`, which `choice` advises.
 - `reading` translates the model, with `statement`, `quantities` and `parameters`.

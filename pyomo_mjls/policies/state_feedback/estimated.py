@@ -91,6 +91,11 @@ class EstimatedPlant:
             return finite_gains(self.steps), True
         return stabilising_gains(self.steps)
 
+    @property
+    def is_stabilised(self) -> bool:
+        """Whether the regulator keeps the stages that repeat, if any do, mean-square stable."""
+        return all(self.regulator[1] for _ in self.feedback.timeline.cycle)
+
     @cached_property
     def accumulation(self) -> float:
         """The largest long-run variance under the regulator, in the units, or 0 if there is none.

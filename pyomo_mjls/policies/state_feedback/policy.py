@@ -120,11 +120,10 @@ class StateFeedbackClass(StateFeedback):
     def unstable_steps(self) -> dict[str, list[MomentStep]]:
         """Return the cycles of steps for which no stabilising gain was found, by their cause."""
         steps = {}
-        for _ in self.timeline.cycle[:1]:
-            if not self.estimated.regulator[1]:
-                steps[_NO_FEEDBACK] = self.estimated.steps
-            if self.filter.unstable_error is not None:
-                steps[_NO_FILTER] = self.filter.unstable_error
+        if not self.estimated.is_stabilised:
+            steps[_NO_FEEDBACK] = self.estimated.steps
+        if self.filter.unstable_error is not None:
+            steps[_NO_FILTER] = self.filter.unstable_error
         return steps
 
     def remedies(self) -> list[str]:
