@@ -9,13 +9,14 @@ The recursion is mean-square stable if and only if the spectral radius ρ(T) is 
 infinite horizon, this test serves to design and check a *baseline*, the fixed feedback and observer
 to which a policy adds its own gains.
 
-`operator_radius` and `fixed_point` serve any such T, as when noise multiplies.
+`operator_radius` and `fixed_point` serve any such T, as when noise multiplies. With a period, each
+stage has a T of its own, and `cycle_radius` and `cycle_fixed_point` work on their product.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -23,7 +24,9 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, eigs, gmres
 
 from pyomo_mjls.problem.chain.long_run import occurring_modes
 from pyomo_mjls.problem.chain.markov import MarkovChain
-from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.problem.chain.occupancy import cyclic_classes
+from pyomo_mjls.problem.chain.variants import over_cycle
+from pyomo_mjls.support.linalg import Array, Indices
 from pyomo_mjls.support.tolerances import SAME_VALUE
 
 Operator = Callable[[Array], Array]
@@ -40,9 +43,14 @@ _NOMINAL_SHARE = 1e-4
 
 
 def second_moment_radius(matrices: Array, chain: MarkovChain) -> float:
-    """Return ρ(T) for the matrices A (m, n, n), over the modes that can occur in the chain."""
-    occurs = occurring_modes(chain)
-    return spectral_radius(matrices[occurs], chain.transition[np.ix_(occurs, occurs)])
+    """Return ρ(T) for the matrices A (m, n, n), over the modes that can occur in the chain.
+
+    A may also be (period, m, n, n). The result is then the mean factor of one step of the cycle.
+    """
+    A = matrices.reshape(-1, *matrices.shape[-2:])
+    pairs = over_cycle(chain, len(A) // chain.n_modes)
+    occurs = occurring_modes(pairs)
+    return spectral_radius(A[occurs], pairs.transition[np.ix_(occurs, occurs)])
 
 
 def least_stable_chain(matrices: Array, chain: MarkovChain) -> MarkovChain:
@@ -53,7 +61,14 @@ def least_stable_chain(matrices: Array, chain: MarkovChain) -> MarkovChain:
     With Y and X the leading eigenvectors of T and of its adjoint, the slopes are
 
         ∂ρ/∂P_ij ∝ ⟨A_i Y_i A_i', X_j⟩.
+
+    For matrices (period, m, n, n), the result has a transition matrix for each stage.
     """
+    if matrices.ndim == 4:
+        period, m, n, _ = matrices.shape
+        pairs = least_stable_chain(matrices.reshape(-1, n, n), over_cycle(chain, period))
+        by_stage = pairs.transition.reshape(period, m, period, m).sum(axis=2)
+        return MarkovChain(by_stage, chain.initial, chain.labels)
     occurs = occurring_modes(chain)
     worst = chain.nominal
     A = matrices * np.reshape(occurs, (-1, 1, 1))  # zero in the modes that cannot occur
@@ -86,12 +101,15 @@ def spectral_radius(A: Array, P: Array) -> float:
     """Return ρ(T), over all the modes. The rows of P need not sum to one."""
     if len(A) == 1:
         return float(P.item() * abs(np.linalg.eigvals(A[0])).max() ** 2)
-    return operator_radius(partial(propagate_moments, A, P), A.shape)
+    classes = cyclic_classes(P)
+    return cycle_radius(_into_each(classes, A, P), A[classes[-1]].shape)
 
 
 def steady_moments(A: Array, P: Array, source: Array) -> Array:
     """Return the solution of the coupled Lyapunov equations X = source + T(X)."""
-    X = fixed_point(partial(propagate_moments, A, P), source)
+    classes = cyclic_classes(P)
+    parts = cycle_fixed_point(_into_each(classes, A, P), [source[modes] for modes in classes])
+    X = np.concatenate(parts)[np.argsort(np.concatenate(classes))]
     return (X + X.swapaxes(1, 2)) / 2
 
 
@@ -135,6 +153,60 @@ def fixed_points(T: Operator, sources: Array, accuracy: float) -> Array:
         if failure:
             raise np.linalg.LinAlgError("the Krylov method did not converge")
     return np.asarray(flat, float).reshape(sources.shape)
+
+
+def in_turn(operators: Sequence[Operator], X: Array) -> Array:
+    """Return X after each of some operators, from the first to the last."""
+    for T in operators:
+        X = T(X)
+    return X
+
+
+def cycle_radius(operators: Sequence[Operator], shape: tuple[int, ...]) -> float:
+    """Return ρ(T)^(1 / period), where T applies the operators `in_turn` to arrays of this shape."""
+    # Each but the last is divided by the growth that it gives I, so that no long product overflows.
+    X = np.broadcast_to(np.eye(shape[-1]), shape)
+    scaled: list[Operator] = []
+    growths = []
+    for T in operators[:-1]:
+        X = T(X)
+        growths.append(float(abs(X).max()) or 1.0)
+        X = X / growths[-1]
+        scaled.append(partial(_divided, T, growths[-1]))
+    growths.append(operator_radius(partial(in_turn, [*scaled, operators[-1]]), shape))
+    return float(np.prod(np.power(growths, 1 / len(growths))))
+
+
+def cycle_fixed_point(
+    operators: Sequence[Operator],
+    sources: Sequence[Array],
+    solve: Callable[[Operator, Array], Array] = fixed_point,
+) -> list[Array]:
+    """Return the solution of X_t = sources[t] + operators[t](X_{t-1}), where X_{-1} is the last.
+
+    `solve` finds that last one, as the fixed point of a whole cycle. An empty cycle gives [].
+    """
+    if not sources:
+        return []
+    added = sources[0]
+    for T, source in zip(operators[1:], sources[1:], strict=True):
+        added = source + T(added)
+    values = [solve(partial(in_turn, operators), added)]
+    for T, source in zip(operators[:-1], sources[:-1], strict=True):
+        values.append(source + T(values[-1]))
+    return [*values[1:], values[0]]
+
+
+def _into_each(classes: Sequence[Indices], A: Array, P: Array) -> list[Operator]:
+    """Return the part of T that leads into each of the `cyclic_classes`, from the one before."""
+    pairs = zip([classes[-1], *classes[:-1]], classes, strict=True)
+    return [
+        partial(propagate_moments, A[left], P[np.ix_(left, entered)]) for left, entered in pairs
+    ]
+
+
+def _divided(T: Operator, divisor: float, X: Array) -> Array:
+    return T(X) / divisor
 
 
 def _as_matrix(T: Operator, shape: tuple[int, ...]) -> Array:
