@@ -47,7 +47,6 @@ from pyomo_mjls.methods.stagewise.check import analysis as stagewise_check
 from pyomo_mjls.methods.stagewise.design import expansions as stagewise
 from pyomo_mjls.policies.state_feedback.structure import StateFeedback
 from pyomo_mjls.problem.chain.long_run import describe_average
-from pyomo_mjls.problem.chain.variants import once_a_cycle
 
 
 class Quantity(enum.Enum):
@@ -228,4 +227,4 @@ def coverage(policy: Structure) -> list[str]:
     """Return the line of a summary that says what a long-run average covers, if there is one."""
     plant = policy.system
     is_long_run = runs_for_ever(policy) and plant.discount is None
-    return [describe_average(once_a_cycle(plant.chain, plant.period, 0))] if is_long_run else []
+    return [describe_average(plant.chain, plant.period)] if is_long_run else []

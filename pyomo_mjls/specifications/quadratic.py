@@ -27,7 +27,7 @@ from pyomo_mjls.methods.analysis import (
 from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.methods.moments.design.inequalities import bound_average, bound_form_of_mean
 from pyomo_mjls.methods.moments.design.means import Means
-from pyomo_mjls.methods.moments.statement import within_steps
+from pyomo_mjls.methods.moments.statement import require_first_cycle, within_steps
 from pyomo_mjls.policies.kinds import Policies
 from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem import System, as_form
@@ -56,7 +56,9 @@ class AverageQuadratic(Scalar):
         return choose(policy, quantity).expand(policy, self.form, levels["bound"][None], self.bound)
 
     def admit(self, policy: StateFeedbackClass) -> bool:
-        within_steps(Readout.of_form(self.form, policy.system)[0], "each square of form")
+        squares, linear = Readout.of_form(self.form, policy.system)
+        within_steps(squares, "each square of form")
+        require_first_cycle(linear)
         return True
 
     def squared_rows(self, system: System) -> Readout | None:

@@ -98,6 +98,12 @@ def _filtered(law: StateFeedbackLaw) -> _Realisation:
     (1, z_{t-1}, u_{t-1}), from whose estimate z the window's mode gives that prediction.
     """
     plant = law.system
+    if law.mode_delay and plant.discount is not None:
+        raise ValueError(
+            "Only a controller whose gains switch on the modes alone is a set of state-space "
+            "models, but with a discount and mode_delay=1 this one has other gains at time 0. Run "
+            "it with start(), or save it."
+        )
     recursion = FilterRecursion(law)
     n_z = law.feedback.shape[-1]
     estimated = [*plant.state_names, *(f"e{k}" for k in shared_noises(plant))]
