@@ -234,8 +234,8 @@ class AffinePolicy(Component, part=AffinePart):
         The report of each mode. The controller sees only that, and windows hold reports.
     disturbance_delay : int, optional
         The specifications also hold if d_t depends on θ_0..θ_{t-disturbance_delay}. With
-        `output_memory`, the model then grows linearly with the horizon. Left out, d depends on no
-        mode, or it is 4 with an infinite horizon.
+        `output_memory`, means and mean squares then grow linearly with the horizon, but limits on
+        every path do not. Left out, d depends on no mode, or it is 4 with an infinite horizon.
     cells : int, optional
         At each step, fold the mode paths into at most so many cells, by the state that they lead
         to. h_t then switches on the cell and the latest mode, and `memory` is for H alone. Under

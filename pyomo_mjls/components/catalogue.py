@@ -53,6 +53,9 @@ class RobustAverageQuadratic(Component, part=SpecificationPart, kind=AverageQuad
     and `sum_abs` are exact if neither ζ nor noise reaches them and the policy's ``depth`` keeps all
     paths apart. The attribute ``exact`` says which.
 
+    Under a chain's ``radius`` it is only sufficient. Under a ``disturbance_delay`` or for ever, it
+    is exact with no disturbance, or for a linear form if each step has a set of its own.
+
     Parameters
     ----------
     *index_sets
@@ -104,10 +107,13 @@ class RobustMeanQuadratic(Component, part=SpecificationPart, kind=MeanQuadratic)
 
 
 class RobustMeanBound(Component, part=SpecificationPart, kind=MeanBound):
-    """lower ≤ E[signal] ≤ upper, entry by entry and for every ζ. Always exact.
+    """lower ≤ E[signal] ≤ upper, entry by entry and for every ζ.
 
     With one mode and no noise, the mean is the signal itself. The expansion takes second-order
     cones, and linear constraints alone for a box, so that any LP or MILP solver takes it.
+
+    It is exact, except under a chain's ``radius``, or under a ``disturbance_delay`` with a set that
+    sums over steps. There it is only sufficient.
 
     Parameters
     ----------
@@ -154,6 +160,10 @@ class CovarianceBound(Component, part=SpecificationPart, kind=Covariance):
     acts alike on all mode paths. Exact too for a scalar signal under one ellipsoid. Otherwise it
     is a matrix S-lemma, and only sufficient. The attribute ``exact`` says which.
 
+    With an infinite horizon it bounds the long-run average of each step's covariance. Under a
+    periodic chain the swing of the mean is no part of that, unless the phase is random. With a
+    disturbance or a radius the swing counts in full, unless the phase is certain.
+
     Parameters
     ----------
     *index_sets
@@ -191,6 +201,9 @@ class RobustBound(Component, part=SpecificationPart, kind=PathBound):
     Probabilities play no part, so it also holds if they are uncertain (a chain's ``radius``), or if
     the disturbance depends on the modes (``disturbance_delay``). No noise may reach the signal, and
     the horizon must be finite.
+
+    Under a policy whose ``cells`` merge paths, it is exact only on single inputs, with no ζ and no
+    fixed feedback.
 
     Parameters
     ----------

@@ -42,6 +42,12 @@ from pyomo_mjls.specifications.scalar import Scalar
 class SpecificationPart(DeferredSpecification):
     """One specification: what every kind, or a member of an indexed one, can do.
 
+    Between solves, a bound can be edited, as in ``spec.upper[k].expr = 5``. A matrix must stay
+    symmetric. Deactivating ``limit``, ``lower_limit`` or ``upper_limit`` leaves that bound out of
+    the next solve, though `verify` still judges it. An infinite Param leaves its bound open, with a
+    shadow price of 0. Pyomo's own solvers then get a finite row that always holds, except in the
+    copies that a ``gdp`` transformation has made.
+
     Attributes
     ----------
     exact : bool

@@ -87,6 +87,9 @@ class StateFeedbackPart(PolicyPart):
 
         The offsets h are left out. A baseline cannot switch on an earlier mode, so with
         ``mode_delay=1`` it has the gains' mean over that mode.
+
+        That loses nothing if the modes are drawn independently. Otherwise it may fail to stabilise,
+        and ``Baseline.lqg(system, mode_delay=1)`` is made for that case.
         """
         return self.controller().as_baseline()
 
@@ -118,6 +121,10 @@ class StateFeedbackPolicy(Component, part=StateFeedbackPart):
 
     "mjls" solves all but the smallest by Riccati sweeps. The semidefinite cones are built only for
     a solver or a writer that needs them.
+
+    A solve fails if no feedback keeps a variance below about 1e10 times that of one step, or in the
+    long run 5e6 times. In a long-run average, a mode that every run leaves for good gets a
+    stabilising regulator, and no bound covers it.
 
     It takes `RobustAverageQuadratic`, `RobustMeanQuadratic`, `RobustMeanBound` and
     `CovarianceBound`, which are exact, and `ChanceConstraint`, which is only sufficient. A square

@@ -263,6 +263,8 @@ def verify(model: Any, *, tolerance: float = SPECIFICATION) -> Report:
     worst ζ. Of a Disjunction, the chosen Disjunct counts. Ordinary constraints are not checked.
     What cannot be checked is reported as not proven, with the reason.
 
+    It raises only if the model has not been solved, or has lost a policy.
+
     Parameters
     ----------
     model
@@ -270,7 +272,7 @@ def verify(model: Any, *, tolerance: float = SPECIFICATION) -> Report:
     tolerance : float
         By how much a bound may be passed, relative to that inequality's own data: its bound, the
         width between its lower and upper bound, or the spread of its signal. The default, 1e-4, is
-        the accuracy of SCS.
+        what "mjls" allows before it reports an optimum.
     """
     tolerance = real_number("tolerance", tolerance)
     shared: dict[Any, Any] = {}

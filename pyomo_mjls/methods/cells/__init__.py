@@ -3,5 +3,5 @@
 The trajectory is a *nominal* part, which the cells' offsets move, plus the *response* to the
 disturbance and the noise (see `closed_loop/superposition.py`). A box for each cell encloses the
 nominal state, and the other methods bound the response. `design` states these bounds as cones, and
-`check` finds the worst cases of given gains. docs/cells.md has the method.
+`check` finds the worst cases of given gains. docs/mathematics.md has the method.
 """

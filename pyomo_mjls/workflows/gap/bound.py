@@ -39,6 +39,9 @@ def optimality_gap(model: Any) -> Gap:
     chain that runs for ever, and the result names them. It takes a few seconds, and leaves the
     model as it was.
 
+    A solve that is inaccurate or cut short gives no bound. With a sensor whose error depends on the
+    modes, the bound takes the state as seen.
+
     Parameters
     ----------
     model

@@ -61,6 +61,15 @@ def refine(
     The cells grow in number when refolding alone gains little. The best design stays loaded, also
     after Ctrl-C, and the policy keeps its cells. If none is found, the model stays as it was.
 
+    It stops with "no gain" once four times the cells have closed less than a tenth of the gap, or
+    no paths merge any more, and with "too large" if more cells would pass ``max_size``.
+    "Infeasible" means that no policy of any kind meets the specifications. Until there is a design,
+    the bound is taken at the centre of the set, so a model that only the disturbance makes
+    infeasible ends as "no gain". A design that the model held before counts once it has been solved
+    again.
+
+    The bound has no more cells than the designs, so `optimality_gap` may prove more afterwards.
+
     Parameters
     ----------
     model

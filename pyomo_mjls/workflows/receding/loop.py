@@ -44,6 +44,15 @@ class RecedingHorizon:
     There is no guarantee that the problem stays feasible, or that the loop is stable. The
     specifications hold for each policy over its own horizon, not for the inputs that are applied.
 
+    A kept model is scaled for the state that it was built for. So if it is not solved, a new one is
+    tried, and a step can take two solves. With ``purify="inputs"`` each step builds a new model.
+    The loop keeps the tolerance of its earlier steps until `reset`, so a state that passes a limit
+    by the solver's error is a feasible start.
+
+    Where the mode is late or hidden, each plant's chain starts from the chances of the modes given
+    the reports so far, and not given the states. A chain with a radius is then refused. An infinite
+    horizon is always refused: design that policy once, and run it.
+
     Parameters
     ----------
     system : System
