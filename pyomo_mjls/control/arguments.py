@@ -15,8 +15,12 @@ from numpy.typing import NDArray
 
 from pyomo_mjls.problem import Form, MarkovChain, Piece, Signal, System, as_form, as_signal
 from pyomo_mjls.problem.reading.arrays import real_array
-from pyomo_mjls.problem.reading.entries import is_symbol
-from pyomo_mjls.problem.reading.labels import is_one_mode, mode_index
+from pyomo_mjls.problem.reading.containers.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.tables import indices
+from pyomo_mjls.problem.reading.containers.times import in_time_order, with_time_last
+from pyomo_mjls.problem.reading.entries import is_indexed_component, is_symbol
+from pyomo_mjls.problem.reading.labels import aligned, is_one_mode, mode_index
+from pyomo_mjls.problem.reading.limits import MOST_RUN_STEPS, require_at_most
 from pyomo_mjls.scenario_tree.paths import (
     Modes,
     next_chances,
@@ -64,10 +68,15 @@ def zeta_array(
     With `per_run`, ζ may have a row for each run. With an infinite horizon the result has a d for
     each of the `steps`, and if only a single d is given, it is repeated.
     """
-    # In a pandas object, "zeta" would be the label of an entry.
-    zeta = real_array("zeta", value if hasattr(value, "iloc") else getattr(value, "zeta", value))
     steps = steps or system.horizon
     n = system.n_x + steps * system.n_d
+    # In a pandas object, "zeta" would be the label of an entry.
+    value = value if is_pandas(value) else getattr(value, "zeta", value)
+    names = system.state_names + system.disturbance_names  # those of ζ, if it has one d
+    if any(index.spells(names) for index in indices("zeta", value)[-1:]):
+        value = aligned("zeta", value, names)
+    zeta = real_array("zeta", with_time_last("zeta", value, n))
+    require_run_size(len(zeta) if zeta.ndim == 2 else 1, steps)
     if zeta.shape[-1:] == (system.n_zeta,):
         zeta = system.layout.unrolled(zeta, steps)  # repeats d, if the horizon is infinite
     if zeta.shape[-1:] != (n,) or zeta.ndim > (2 if per_run else 1):
@@ -79,20 +88,31 @@ def zeta_array(
     return zeta
 
 
+def require_run_size(runs: int, steps: int) -> None:
+    """Refuse a simulation whose trajectories would not fit in memory."""
+    remedy = "Simulate in batches, each with its own seed."
+    require_at_most("runs times steps", runs * steps, MOST_RUN_STEPS, remedy)
+
+
 def mode_paths(system: System, value: Any, name: str = "modes", steps: int | None = None) -> Modes:
     """Return one path (N,) or several (count, N) as positions, checked to be possible.
 
-    With an infinite horizon N is `steps`, or if that is left out, any one length.
+    With an infinite horizon N is `steps`, or if that is left out, any one length. A table has a
+    row for each path, unless its rows are dates or only they are N: then it has a column for each.
     """
     chain = system.chain
     N = system.layout.timeline.read_run_length(steps)  # None if any length will do
     if N == 1 and is_one_mode(chain.labels, value):
         value = [value]
+    value = in_time_order(name, value) if is_indexed_component(value) else value
+    value = with_time_last(name, value, N)
     if isinstance(value, str | bytes | Mapping | Set) or not isinstance(value, Iterable):
         raise TypeError(
             f"{name} must list a mode for each of the {N or system.horizon} steps, "
             f"but is {value!r}."
         )
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill them in first.")
     items = np.asarray(value) if hasattr(value, "__array__") else list(value)
     if isinstance(items, np.ndarray) and items.dtype.kind in "iufU":
         # A large array of numbers or text: look up each distinct label once.

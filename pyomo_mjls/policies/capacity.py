@@ -44,6 +44,9 @@ def check_policy_size(system: System, information: Information, limit: float) ->
     Each edge of the tree counts for `EDGE_OVERHEAD`, plus the entries of one matrix of gains [h H].
     That has n_u rows, and a column for h and for each entry of the purified outputs that are read.
     """
+    # Counting the edges takes time in proportion to the stages, each of which has at least one.
+    least = information.timeline.n_stages * EDGE_OVERHEAD
+    check_size("the policy", least, limit, information)
     size = sum(
         edges * (EDGE_OVERHEAD + system.n_u * (1 + len(information.outputs_read(t)) * system.n_y))
         for t, edges in enumerate(count_edges(system.chain, information))
@@ -101,7 +104,9 @@ def check_size(what: str, size: float, limit: float, information: Information) -
     ]
     if information.cells is not None:
         remedies.insert(0, f"the cells (now {information.cells})")
-    if information.timeline.n_stages > 1:
+    if information.timeline.period > 1:
+        remedies.append(f"the period (now {information.timeline.period})")
+    elif information.timeline.n_stages > 1:
         remedies.append(f"the horizon (now {information.horizon})")
     if information.disturbance_delay is not None:
         remedies.append(f"the disturbance_delay (now {information.disturbance_delay})")

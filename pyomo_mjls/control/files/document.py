@@ -15,10 +15,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from pyomo_mjls.control.files.sizes import check_arrays
+from pyomo_mjls.problem.reading.limits import MOST_FILE_BYTES, require_at_most
 from pyomo_mjls.support.files import write_atomically
 
 FORMAT = "pyomo-mjls controller"
 VERSION = 5
+
+_MISFITS = AttributeError, IndexError, OverflowError, RecursionError, TypeError, ValueError
+"""What data of the wrong type, shape or depth can raise."""
 
 Built = TypeVar("Built")
 
@@ -26,11 +31,14 @@ Built = TypeVar("Built")
 def write(path: str | os.PathLike[str], entries: dict[str, Any]) -> None:
     """Write plain data to a file."""
     document = {"format": FORMAT, "version": VERSION, **entries}
-    write_atomically(path, _text(document | {"checksum": checksum(document)}) + "\n")
+    text = _text(document | {"checksum": checksum(document)}) + "\n"
+    _require_size(path, len(text), "Design it with a shorter memory or output_memory.")
+    write_atomically(path, text)
 
 
 def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Built]) -> Built:
     """Return ``build(the file's data)``. If `build` fails, the file counts as damaged."""
+    _require_size(path, Path(path).stat().st_size, "Pass a file that Controller.save wrote.")
     data = Path(path).read_bytes()
 
     def damaged(cause: str) -> ValueError:
@@ -58,15 +66,24 @@ def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Built])
         )
     if version not in range(1, VERSION + 1):
         raise damaged(f"its version is {version!r}, not a number from 1 to {VERSION}")
-    # The checksum is popped first, because it is that of all the other entries.
-    if document.pop("checksum", None) != checksum(document):
-        raise damaged("its content does not match its checksum, so it was changed after saving")
     try:
+        # The checksum is popped first, because it is that of all the other entries.
+        if document.pop("checksum", None) != checksum(document):
+            raise ValueError(
+                "its content does not match its checksum, so it was changed after saving"
+            )
+        check_arrays(document)
         return build(document)
     except KeyError as error:
         raise damaged(f"it lacks the entry {error}") from error
-    except (AttributeError, IndexError, OverflowError, TypeError, ValueError) as error:
-        raise damaged(str(error).rstrip(".")) from error
+    except _MISFITS as error:
+        raise damaged(str(error).rstrip(". ")) from error
+
+
+def _require_size(path: str | os.PathLike[str], size: int, remedy: str) -> None:
+    require_at_most(
+        f"The number of bytes in the controller file '{path}'", size, MOST_FILE_BYTES, remedy
+    )
 
 
 def checksum(document: dict[str, Any]) -> str:

@@ -12,12 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.control.files.sizes import check_histories, check_matrices
 from pyomo_mjls.problem import MarkovChain, System
 from pyomo_mjls.problem.plant.dynamics import MULTIPLIED
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.reading.labels import Labels
 from pyomo_mjls.problem.reading.matching import DefaultName, python_scalar
 from pyomo_mjls.problem.reading.schedules import compressed
+from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.support.linalg import Array, Indices
 
 # The attributes that are stored under their own names, of the system (two lists) and of the chain.
@@ -48,18 +50,28 @@ def stored_plant(system: System) -> dict[str, Any]:
 
 def restored_plant(document: dict[str, Any]) -> System:
     """Return the system of a file, with its chain."""
-    return _restored_system(document["system"], _restored_chain(document["chain"]))
+    entry = document["system"]
+    n_stages = Timeline.read(restored_count(entry["horizon"]), entry.get("period")).n_stages
+    chain = _restored_chain(document["chain"], n_stages)
+    check_matrices(entry, n_stages, chain.n_modes)
+    system = _restored_system(entry, chain)
+    check_histories(document, system)
+    return system
 
 
 # The constructors check the data, but they also round it afresh: they normalise probabilities and
 # repair a covariance. Putting the saved numbers back keeps every bit.
 
 
-def _restored_chain(entry: dict[str, Any]) -> MarkovChain:
+def _restored_chain(entry: dict[str, Any], n_stages: int) -> MarkovChain:
     """Return the Markov chain, with its probabilities as they were saved."""
     arrays = {name: restored_array(entry[name]) for name in _CHAIN if name in entry}
     chain = MarkovChain(**arrays, labels=[restored_label(label) for label in entry["labels"]])
-    return chain.unchecked_copy(**{name: array.clip(min=0) for name, array in arrays.items()})
+    for name, array in arrays.items():
+        if array.shape != (shape := getattr(chain, name).shape):
+            raise ValueError(f"the chain's {name} must have shape {shape}, but has {array.shape}")
+    saved = {name: array.clip(min=0) for name, array in arrays.items()}
+    return chain.unchecked_copy(**saved, is_cyclic=saved["transition"].shape[:-2] == (n_stages,))
 
 
 def _restored_system(entry: dict[str, Any], chain: MarkovChain) -> System:

@@ -17,17 +17,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
+from pyomo_mjls.problem.chain.distributions import given_labels
 from pyomo_mjls.problem.chain.transitions import for_each_transition
 from pyomo_mjls.problem.reading.arrays import real_number
 from pyomo_mjls.problem.reading.containers.cells import is_pandas
-from pyomo_mjls.problem.reading.containers.tables import (
-    check_time_order,
-    column,
-    indices,
-    table_hint,
-)
-from pyomo_mjls.problem.reading.labels import Labels, distinct, mode_index
-from pyomo_mjls.problem.reading.matching import python_scalar, spelling
+from pyomo_mjls.problem.reading.containers.tables import column, indices, table_hint
+from pyomo_mjls.problem.reading.containers.times import in_time_order
+from pyomo_mjls.problem.reading.labels import Labels, mode_index
+from pyomo_mjls.problem.reading.limits import require_chain_size
+from pyomo_mjls.problem.reading.matching import is_missing, python_scalar, spelling
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
 
@@ -51,11 +49,13 @@ def fit_transition(
     if pseudocount < 0:
         raise ValueError(f"pseudocount must not be negative, but is {pseudocount:g}.")
     seen = _checked_sequence(sequence := column(sequence))  # a table of one column will do
+    remedy = "If it holds measurements, sort them into a few classes first, as pandas.qcut does."
+    require_chain_size("sequence", len(set(seen)), remedy=remedy)
     if labels is None:
         labels = _inferred_labels(
             sequence, seen, keep_unseen=bool(pseudocount) or confidence is not None
         )
-    labels = distinct("labels", labels)
+    labels = given_labels(labels) or ()
     counts = _transition_counts(seen, labels)
     possible = for_each_transition("possible", 1 if possible is None else possible, labels) > 0
     if (ruled_out := np.argwhere((counts > 0) & ~possible)).size:
@@ -112,18 +112,21 @@ def _checked_sequence(sequence: Any) -> list[Any]:
     """Return the modes as a list, checked to be flat, without gaps and at least two long."""
     if isinstance(sequence, Mapping | Set) or not isinstance(sequence, Iterable):
         raise TypeError(f"sequence must list modes in order, but is a {type(sequence).__name__}.")
-    if is_pandas(sequence):
-        if len(found := indices("sequence", sequence)) > 1:
-            raise TypeError(f"sequence must be one column of modes.{table_hint(sequence)}")
-        check_time_order("sequence", found[0])
+    if is_pandas(sequence) and sequence.ndim > 1:
+        raise TypeError(f"sequence must be one column of modes.{table_hint(sequence)}")
+    if indices("sequence", sequence):  # a Series or a Pyomo component
+        sequence = in_time_order("sequence", sequence)
     seen = [python_scalar(mode) for mode in sequence]
     if len(seen) < 2:
         raise ValueError(f"sequence must hold at least two modes, but holds {len(seen)}.")
     for t, mode in enumerate(seen):
         if not isinstance(mode, Hashable):
             raise TypeError(f"sequence must be flat, but holds {mode!r} at time {t}.")
-        if mode is None or (mode == mode) is not True:  # NaN, NaT or pandas.NA
-            raise ValueError(f"sequence has a missing value at time {t}. Drop it or fill it.")
+        if is_missing(mode):
+            raise ValueError(
+                f"sequence has a missing value at time {t}: it is masked, None or NaN. Drop it or "
+                "fill it."
+            )
     return seen
 
 
@@ -147,6 +150,8 @@ def _inferred_labels(sequence: Any, seen: list[Any], keep_unseen: bool) -> list[
             f"The categories of sequence are not ordered, so the modes are sorted, as {unique}, "
             f"and not {used}. Pass labels= to choose the order."
         )
+    if blanks := [label for label in unique if spelling(label) == ""]:
+        warn(f"sequence holds {blanks[0]!r}, which counts as a mode. If it is a gap, fill it.")
     spellings: dict[str, Any] = {}
     for label in unique:
         first = spellings.setdefault(str(spelling(label)), label)
@@ -160,11 +165,12 @@ def _inferred_labels(sequence: Any, seen: list[Any], keep_unseen: bool) -> list[
 
 def _transition_counts(seen: list[Any], labels: Labels) -> Array:
     """Return n (m, m), with n_ij the number of steps from mode i to mode j."""
-    position = {
-        mode: mode_index(labels, mode, f"sequence at time {seen.index(mode)}")
-        for mode in dict.fromkeys(seen)
-    }
-    modes = [position[mode] for mode in seen]
+    position: dict[Any, int] = {}
+    modes = []
+    for t, mode in enumerate(seen):
+        if (key := (type(mode), mode)) not in position:  # the type tells True from 1
+            position[key] = mode_index(labels, mode, f"sequence at time {t}")
+        modes.append(position[key])
     counts = np.zeros((len(labels), len(labels)))
     np.add.at(counts, (modes[:-1], modes[1:]), 1)
     return counts

@@ -10,31 +10,27 @@ Q_ij = 0 wherever P_ij = 0. Robust designs read that set of matrices through `lo
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.problem.chain.distributions import read_chances, read_initial
 from pyomo_mjls.problem.chain.estimation import fit_transition
 from pyomo_mjls.problem.chain.occupancy import closed_classes, long_run_shares
 from pyomo_mjls.problem.chain.products import joint_labels, joint_transition
 from pyomo_mjls.problem.chain.transitions import (
     by_time,
-    distribution,
     for_each_transition,
-    read_chances,
     read_radius,
     read_transition,
-    stochastic,
-    sums_to_one,
 )
-from pyomo_mjls.problem.reading.arrays import Frozen, real_array, real_number, whole_number
-from pyomo_mjls.problem.reading.containers.cells import is_pandas
-from pyomo_mjls.problem.reading.containers.tables import column
-from pyomo_mjls.problem.reading.labels import Labels, aligned, distinct, mode_index
-from pyomo_mjls.problem.reading.matching import are_positions, python_scalar
+from pyomo_mjls.problem.reading.arrays import Frozen, real_array, whole_number
+from pyomo_mjls.problem.reading.labels import Labels, aligned, mode_index
+from pyomo_mjls.problem.reading.limits import MOST_PROBABILITIES, require_at_most
+from pyomo_mjls.problem.reading.matching import python_scalar
 from pyomo_mjls.support.linalg import Array, Mask, zero_if_cancelled
 
 
@@ -47,7 +43,9 @@ class MarkovChain(Frozen):
     transition : (m, m) or (N - 1, m, m) array_like
         ``transition[i][j]`` is the chance of going from mode i to mode j, so rows sum to one. If
         there is a matrix for each time, entry t leads from θ_t to θ_{t+1}. A system with a
-        ``period`` takes so many matrices, and the last leads into the next cycle.
+        ``period`` takes so many matrices, and the last leads into the next cycle. They may be a
+        list of tables or dicts, a dict by step or by date, or one table whose rows are pairs
+        (time, mode). There may be up to 2,000 modes.
     initial : (m,) array_like, dict, mode or "stationary"
         The distribution of θ_0. A mode starts the chain there for certain, and a dict by label
         gives zero to the modes that it leaves out.
@@ -74,6 +72,8 @@ class MarkovChain(Frozen):
     initial: Array
     labels: Labels
     radius: Array
+    is_cyclic: bool = False
+    """Whether the last matrix is known to lead back to time 0, so that N of them serve N steps."""
 
     def __init__(
         self, transition: Any, initial: Any, labels: Any = None, radius: Any = 0.0
@@ -83,15 +83,13 @@ class MarkovChain(Frozen):
             radius = labels
             labels = None
         matrix, labels = read_transition(transition, labels)
-        if not sums_to_one(matrix) and sums_to_one(matrix.swapaxes(-1, -2)):
-            raise ValueError(
-                "The rows of transition must sum to one, but its columns sum to one instead. "
-                "Pass its transpose, or use MarkovChain.from_columns(transition, initial)."
-            )
-        self._set(transition=stochastic(matrix, labels, "row"), labels=labels)
-        self._set(
-            initial=self._read_initial(initial), radius=read_radius(radius, self.transition, labels)
+        self._set(transition=matrix, labels=labels)
+        initial = python_scalar(initial)
+        is_stationary = (
+            isinstance(initial, str) and initial == "stationary" and initial not in labels
         )
+        self._set(initial=self.stationary if is_stationary else read_initial(initial, labels))
+        self._set(radius=read_radius(radius, matrix, labels))
 
     @classmethod
     def from_columns(
@@ -107,15 +105,9 @@ class MarkovChain(Frozen):
         ``regime_transition`` of shape (m, m, 1) can be passed as it is. A matrix ``radius`` is
         laid out like ``transition``.
         """
-        matrix, labels = read_transition(transition, labels)
-        by_rows = matrix.swapaxes(-1, -2)
-        if not sums_to_one(by_rows) and sums_to_one(matrix):
-            raise ValueError(
-                "The columns of transition must sum to one, but its rows sum to one instead. "
-                "Use MarkovChain(transition, initial)."
-            )
+        matrix, labels = read_transition(transition, labels, "column")
         radius = for_each_transition("radius", radius, labels).T
-        return cls(stochastic(by_rows, labels, "column"), initial, labels, radius)
+        return cls(matrix, initial, labels, radius)
 
     @classmethod
     def from_sequence(
@@ -174,6 +166,8 @@ class MarkovChain(Frozen):
         ----------
         chances : (m,) or (N, m) array_like, or dict by label
             The distribution of θ_t. It may have a row for each time, or for each step of a period.
+            That may be a table with a column for each mode, a list of dicts, a dict by date, or a
+            dict that gives each mode its chances over time.
         labels : sequence, optional
             As for `MarkovChain`. The default is the labels of `chances`.
 
@@ -184,7 +178,8 @@ class MarkovChain(Frozen):
         """
         rows, labels = read_chances(chances, labels)
         following = np.roll(rows, -1, axis=0)
-        return cls(np.stack([following] * len(labels), axis=1), rows[0], labels)
+        chain = cls(np.stack([following] * len(labels), axis=1), rows[0], labels)
+        return chain.unchecked_copy(is_cyclic=len(rows) > 1)
 
     def __mul__(self, other: MarkovChain) -> MarkovChain:
         """Return two independent chains as one. Its labels are flat tuples of theirs.
@@ -203,9 +198,19 @@ class MarkovChain(Frozen):
                 "uncertain probabilities do not vary one by one. Multiply their .nominal, and give "
                 "the result a radius by MarkovChain(both.transition, both.initial, both.labels, r)."
             )
-        transition = joint_transition(self.transition, other.transition)
+        transition = joint_transition(self._matrices_beside(other), other._matrices_beside(self))
         labels = joint_labels(self.labels, other.labels)
-        return MarkovChain(transition, np.kron(self.initial, other.initial), labels)
+        chain = MarkovChain(transition, np.kron(self.initial, other.initial), labels)
+        is_cyclic = any(
+            own.is_cyclic and len(own.transition) == len(transition) for own in (self, other)
+        )
+        return chain.unchecked_copy(is_cyclic=is_cyclic)
+
+    def _matrices_beside(self, other: MarkovChain) -> Array:
+        """Return the matrices, without one that closes the cycle if `other` ends just before it."""
+        is_finite = other.transition.ndim > 2 and not other.is_cyclic
+        has_spare = self.is_cyclic and len(self.transition) == len(other.transition) + 1
+        return self.transition[:-1] if is_finite and has_spare else self.transition
 
     @property
     def n_modes(self) -> int:
@@ -254,7 +259,7 @@ class MarkovChain(Frozen):
     @property
     def is_certain(self) -> bool:
         """Whether the radius admits no other chain."""
-        return not np.any(self._largest_changes())
+        return not self.radius.any() or not np.any(self._largest_changes())
 
     @property
     def nominal(self) -> MarkovChain:
@@ -303,21 +308,22 @@ class MarkovChain(Frozen):
 
     def distributions(self, horizon: int) -> Array:
         """Return the probability that θ_t is each mode, with shape (horizon, m)."""
-        result = np.empty((whole_number("horizon", horizon), self.n_modes))
+        result = np.empty(self._shape_over(horizon))
         for t in range(len(result)):
             result[t] = result[t - 1] @ self.at(t - 1) if t else self.initial
         return result
 
     def reachable(self, horizon: int) -> Mask:
         """Return whether θ_t can be each mode, with shape (horizon, m)."""
-        result = np.empty((whole_number("horizon", horizon), self.n_modes), dtype=bool)
+        result = np.empty(self._shape_over(horizon), dtype=bool)
         for t in range(len(result)):
             result[t] = (result[t - 1] @ self.at(t - 1) if t else self.initial) > 0
         return result
 
     def starting_from(self, initial: Any) -> MarkovChain:
         """Return the same chain with another start: a distribution, a mode or "stationary"."""
-        return MarkovChain(self.transition, initial, self.labels, self.radius)
+        chain = MarkovChain(self.transition, initial, self.labels, self.radius)
+        return chain.unchecked_copy(is_cyclic=self.is_cyclic)
 
     def __repr__(self) -> str:
         start = f"labels={list(self.labels)}, initial={self.initial.round(4).tolist()}"
@@ -337,32 +343,12 @@ class MarkovChain(Frozen):
         decrease = np.minimum(radius, self.transition)
         return np.minimum(decrease, radius @ others), np.minimum(radius, decrease @ others)
 
-    def _read_initial(self, initial: Any) -> Array:
-        """Return the distribution (m,) of θ_0, from any of the forms that ``initial`` may take."""
-        initial = python_scalar(column(initial))
-        # A labelled Series is read as a dict, since it may leave out modes, as value_counts does.
-        if is_pandas(initial) and initial.ndim == 1 and not are_positions(list(initial.index)):
-            initial = dict(
-                zip(distinct("The labels of initial", initial.index), initial, strict=True)
-            )
-        if isinstance(initial, str) and initial == "stationary" and initial not in self.labels:
-            return self.stationary
-        is_label = isinstance(initial, str | tuple) and initial in self.labels
-        if is_label or isinstance(initial, str) or not isinstance(initial, Iterable):
-            return np.eye(self.n_modes)[mode_index(self.labels, initial, "initial")]
-        if isinstance(initial, Mapping):
-            probabilities = np.zeros(self.n_modes)
-            for mode, chance in initial.items():
-                position = mode_index(self.labels, mode, "Each key of initial")
-                probabilities[position] += real_number(f"initial[{mode!r}]", chance)
-        else:
-            probabilities = real_array("initial", aligned("initial", initial, self.labels))
-        if probabilities.size != self.n_modes or probabilities.squeeze().ndim > 1:
-            raise ValueError(
-                f"initial must have one probability for each of the {self.n_modes} modes, but "
-                f"has shape {probabilities.shape}."
-            )
-        return distribution("initial", probabilities.ravel(), "p / p.sum()")
+    def _shape_over(self, horizon: Any) -> tuple[int, int]:
+        """Return the shape (horizon, m) of a result by time and mode."""
+        horizon = whole_number("horizon", horizon)
+        most = MOST_PROBABILITIES // self.n_modes
+        require_at_most("horizon", horizon, most, "For the limit, see long_run.")
+        return horizon, self.n_modes
 
 
 def _is_radius(third: Any) -> bool:

@@ -10,6 +10,7 @@ from itertools import product
 
 from pyomo_mjls.problem.chain.transitions import by_time
 from pyomo_mjls.problem.reading.labels import Labels
+from pyomo_mjls.problem.reading.limits import require_chain_size
 from pyomo_mjls.support.linalg import Array
 
 
@@ -22,8 +23,9 @@ def joint_transition(first: Array, second: Array) -> Array:
             "Chains that vary with time must have equally many matrices to be multiplied, but have "
             f"{len(first)} and {len(second)}. Give both a transition matrix for each step."
         )
-    joint = first[:, :, None, :, None] * second[:, None, :, None, :]
     n_pairs = first.shape[-1] * second.shape[-1]
+    require_chain_size("a product of chains", n_pairs, max(len(first), len(second)))
+    joint = first[:, :, None, :, None] * second[:, None, :, None, :]
     return joint.reshape(-1, n_pairs, n_pairs)
 
 

@@ -1,4 +1,4 @@
-"""Reading and checking the matrices and distributions that define a `MarkovChain`.
+"""Reading and checking the matrices that define a `MarkovChain`.
 
 The transition matrix P is (m, m), with P_ij the probability of a step from mode i to mode j. Its
 rows sum to one, so it is the transpose of the paper's P. There may be one for each time. The
@@ -14,25 +14,94 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_mjls.problem.chain.distributions import (
+    counted_labels,
+    distribution,
+    given_labels,
+    own_labels,
+    sums_to_one,
+)
 from pyomo_mjls.problem.reading.arrays import real_array
 from pyomo_mjls.problem.reading.containers.cells import is_pandas, numeric_cells
-from pyomo_mjls.problem.reading.containers.tables import indices
-from pyomo_mjls.problem.reading.labels import TIME, Labels, aligned, distinct, in_mode_order
-from pyomo_mjls.problem.reading.tolerances import PROBABILITY_SUM
+from pyomo_mjls.problem.reading.containers.tables import indices, nested_indices, split_rows
+from pyomo_mjls.problem.reading.containers.times import in_time_order
+from pyomo_mjls.problem.reading.dates import are_dates
+from pyomo_mjls.problem.reading.entries import materialised, shape_of
+from pyomo_mjls.problem.reading.labels import TIME, Labels, aligned, in_mode_order
+from pyomo_mjls.problem.reading.limits import require_chain_size
+from pyomo_mjls.problem.reading.matching import are_numbers, matching_order
+from pyomo_mjls.problem.reading.precision import round_off_of
 from pyomo_mjls.support.linalg import Array
-from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 from pyomo_mjls.support.warnings import warn
 
+_TRANSPOSED = {
+    "row": "The rows of transition must sum to one, but its columns sum to one instead. Pass its "
+    "transpose, or use MarkovChain.from_columns(transition, initial).",
+    "column": "The columns of transition must sum to one, but its rows sum to one instead. Use "
+    "MarkovChain(transition, initial).",
+}
 
-def read_transition(transition: Any, labels: Iterable[Hashable] | None) -> tuple[Array, Labels]:
-    """Return a square matrix or one for each time, not yet checked to be stochastic, and labels.
 
-    Without ``labels``, those of the modes are the matrix's own, or else 0..m-1.
+def read_transition(
+    transition: Any, labels: Iterable[Hashable] | None, line: str = "row"
+) -> tuple[Array, Labels]:
+    """Return a matrix whose rows are distributions, or one for each time, and the modes' labels.
+
+    Without ``labels``, those are the matrix's own, or else 0..m-1. ``line`` says what sums to one
+    in the user's matrix: each "row", or each "column".
     """
-    is_list = isinstance(transition, list | tuple) and len(transition) > 0
-    labels = _read_labels("transition", transition[0] if is_list else transition, labels)
-    if is_list and isinstance(transition[0], Mapping) and _holds_rows(transition[0]):
-        transition = [_aligned_matrix("transition", matrix, labels) for matrix in transition]
+    round_off = round_off_of(transition := materialised(transition))
+    matrix, labels = _read_matrices(_listed_by_time(transition), given_labels(labels))
+    matrix = matrix if line == "row" else matrix.swapaxes(-1, -2)
+    if not sums_to_one(matrix, round_off) and sums_to_one(matrix.swapaxes(-1, -2), round_off):
+        raise ValueError(_TRANSPOSED[line])
+    remedy = f"P / P.sum(axis={matrix.ndim - 1 - (line != 'row')}, keepdims=True)"
+    checked = np.empty(matrix.shape)
+    for *time, i in np.ndindex(matrix.shape[:-1]):
+        name = f"The {line} of transition{time or ''} for mode {labels[i]!r}"
+        checked[(*time, i)] = distribution(name, matrix[(*time, i)], remedy, round_off)
+    return checked, labels
+
+
+def by_time(transition: Array) -> Array:
+    """Return a chain's matrices (times, m, m). If it is constant there is one."""
+    return transition.reshape(-1, *transition.shape[-2:])
+
+
+def _listed_by_time(transition: Any) -> Any:
+    """Return matrices as a list, if they are a dict or a Series by time, or stacked in a table."""
+    if is_pandas(transition) and transition.ndim == 2:
+        depth = transition.index.nlevels
+        if depth != transition.columns.nlevels + 1:
+            return transition
+        # The time is the first level of the rows, unless the modes come first.
+        others = list(transition.index.droplevel(-1).unique())
+        is_time_last = matching_order(others, list(transition.columns)) and not are_numbers(others)
+        transition = split_rows(transition, [depth - 1 if is_time_last else 0])
+    found = indices("transition", transition)
+    if len(found) != 1 or len(shape_of("transition", transition)) != 3:
+        return transition
+    times = found[0].labels
+    inner = nested_indices("transition", transition[times[0]])
+    if not (are_dates(times) or are_numbers(times)) and not next(inner, None):
+        raise ValueError(
+            f"transition holds a matrix for each of {found[0]}, but those are no times. Key the "
+            "matrices by step or by date, or pass a list of them."
+        )
+    return in_time_order("transition", transition)
+
+
+def _read_matrices(transition: Any, labels: Labels | None) -> tuple[Array, Labels]:
+    """Return a square matrix or one for each time, not yet checked to be stochastic, and labels."""
+    shape = shape_of("transition", transition)
+    if shape[1:]:
+        require_chain_size("transition", shape[1], shape[0] if shape[2:] == shape[1:2] else 1)
+    axes = [index for found in nested_indices("transition", transition) for index in found[-2:]]
+    labels = labels or own_labels(axes)
+    if isinstance(transition, list) and len(shape) == 3:
+        transition = [
+            _aligned_matrix(f"transition[{t}]", item, labels) for t, item in enumerate(transition)
+        ]
     matrix = _aligned_matrix("transition", transition, labels)
     # statsmodels gives the shape (m, m, 1), and a chain of one mode may be a number.
     is_of_statsmodels = matrix.shape[1:] == (*matrix.shape[:1], 1)
@@ -45,51 +114,7 @@ def read_transition(transition: Any, labels: Iterable[Hashable] | None) -> tuple
         )
     if matrix.shape == (1, m, m):  # an axis of length 1 repeats
         matrix = matrix[0]
-    return matrix, _counted(labels, m)
-
-
-def read_chances(chances: Any, labels: Iterable[Hashable] | None) -> tuple[Array, Labels]:
-    """Return the distribution (times, m) of a mode that is drawn anew, and the modes' labels."""
-    if labels is None and is_pandas(chances) and chances.ndim == 2:
-        labels = chances.columns
-    labels = _read_labels("chances", chances, labels)
-    rows = real_array("chances", aligned("chances", chances, TIME, labels))
-    if rows.ndim not in (1, 2) or not rows.size:
-        raise ValueError(
-            "chances must have a probability for each mode, or a row of them for each time, but "
-            f"has shape {rows.shape}."
-        )
-    names = [f"Row {t} of chances" for t in range(len(rows))] if rows.ndim == 2 else ["chances"]
-    pairs = zip(names, np.atleast_2d(rows), strict=True)
-    checked = np.array([distribution(name, row, "p / p.sum()") for name, row in pairs])
-    return checked, _counted(labels, rows.shape[-1])
-
-
-def by_time(transition: Array) -> Array:
-    """Return a chain's matrices (times, m, m). If it is constant there is one."""
-    return transition.reshape(-1, *transition.shape[-2:])
-
-
-def _read_labels(name: str, value: Any, labels: Iterable[Hashable] | None) -> Labels | None:
-    """Return the labels that were given, or else those of a table or dict, if it has any."""
-    if labels is None:
-        # `indices` lists the labels along each axis of a table or dict. Take the first axis whose
-        # labels are names. Those that only number the entries have a `counting_order`.
-        found = indices(name, value)
-        labels = next((index.labels for index in found if index.counting_order is None), None)
-    return None if labels is None else distinct("labels", labels)
-
-
-def _counted(labels: Labels | None, m: int) -> Labels:
-    """Return the labels of m modes, which are 0..m-1 if there are none."""
-    if labels is not None and len(labels) != m:
-        raise ValueError(f"labels must name each of the {m} modes, but there are {len(labels)}.")
-    return labels or tuple(range(m))
-
-
-def _holds_rows(value: Mapping[Any, Any]) -> bool:
-    """Say whether a dict is a whole matrix, and not one row of it."""
-    return any(isinstance(item, Iterable) for item in value.values())
+    return matrix, counted_labels(labels, m)
 
 
 def for_each_transition(name: str, value: Any, labels: Labels) -> Array:
@@ -145,37 +170,4 @@ def _aligned_matrix(name: str, value: Any, labels: Labels | None) -> Array:
             f"columns {columns}. If a column holds the labels, make it the index. To fit a chain "
             "to observed modes, use MarkovChain.from_sequence."
         )
-    return real_array(name, aligned(name, value, labels, labels))
-
-
-def sums_to_one(matrix: Array) -> bool:
-    """Say whether each row sums to one."""
-    return bool(np.all(abs(matrix.sum(axis=-1) - 1) <= PROBABILITY_SUM))
-
-
-def stochastic(matrix: Array, labels: Labels, line: str) -> Array:
-    """Return the matrix with each row checked and normalised by `distribution`.
-
-    ``line`` is what errors call a row: "row", or "column" if the user's matrix was transposed.
-    """
-    remedy = f"P / P.sum(axis={matrix.ndim - 1 - (line != 'row')}, keepdims=True)"
-    checked = np.empty(matrix.shape)
-    for *time, i in np.ndindex(matrix.shape[:-1]):
-        name = f"The {line} of transition{time or ''} for mode {labels[i]!r}"
-        checked[(*time, i)] = distribution(name, matrix[(*time, i)], remedy)
-    return checked
-
-
-def distribution(name: str, probabilities: Array, remedy: str) -> Array:
-    """Return probabilities clipped at zero and normalised, or raise if that is not round-off."""
-    if probabilities.min() < -DATA_ROUND_OFF:
-        raise ValueError(
-            f"{name} must hold probabilities, but has the negative entry {probabilities.min():g}."
-        )
-    if abs(probabilities.sum() - 1) > PROBABILITY_SUM:
-        raise ValueError(
-            f"{name} must sum to one, but sums to {probabilities.sum():.9g}. If these are rounded "
-            f"probabilities or counts, normalise them with {remedy}."
-        )
-    probabilities = probabilities.clip(min=0)
-    return probabilities / probabilities.sum()
+    return real_array(name, aligned(name, value, TIME, labels, labels))

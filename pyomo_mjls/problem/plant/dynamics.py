@@ -24,6 +24,7 @@ from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.containers.tables import column, named_column, table_hint
 from pyomo_mjls.problem.reading.entries import symbolic_array
 from pyomo_mjls.problem.reading.labels import Names, aligned, aligned_square
+from pyomo_mjls.problem.reading.limits import MOST_PAIRS, require_at_most
 from pyomo_mjls.problem.reading.matching import are_positions, default_names, matching_order
 from pyomo_mjls.problem.reading.schedules import Schedule, compressed
 from pyomo_mjls.problem.signals.layout import Layout
@@ -57,6 +58,8 @@ def read_dynamics(
 
     ``given`` holds the arguments of `System` that the user passed.
     """
+    pairs = schedule.timeline.period * len(schedule.labels)
+    require_at_most("period times the number of modes", pairs, MOST_PAIRS, "Take fewer of either.")
     axes = {key: Axis.named(noun, given.get(f"{noun}_names")) for key, noun in _NOUNS.items()}
     # A table whose MultiIndex has a level for the modes becomes a dict by mode first, so that its
     # other labels can name the axes.
@@ -64,7 +67,7 @@ def read_dynamics(
         **given,
         **{name: schedule.by_mode(given[name]) for name in MATRICES if name in given},
     }
-    _learn_names(given, axes)
+    _learn_names(given, axes, schedule)
     arrays = _matrices(given, axes, schedule)
     arrays |= _noise_matrices(given, arrays, axes, schedule)
     for key in "xuyd":  # a system keeps no names for the noise e
@@ -80,13 +83,14 @@ def read_dynamics(
     return arrays, Layout(schedule.timeline, schedule.labels, x, u, y, d)
 
 
-def _learn_names(given: Mapping[str, Any], axes: Mapping[str, Axis]) -> None:
+def _learn_names(given: Mapping[str, Any], axes: Mapping[str, Axis], schedule: Schedule) -> None:
     """Name each axis after the first labelled data along it."""
     for name, (rows, columns) in MATRICES.items():
+        value = given.get(name, 0)
         # A lone series could run along either axis, so it names neither.
-        if name in given and getattr(given[name], "ndim", 2) != 1:
-            axes[rows].learn_names(name, given[name], -2)
-            axes[columns].learn_names(name, given[name], -1)
+        if getattr(value, "ndim", 2) != 1 and not schedule.has_profiles(name, value):
+            axes[rows].learn_names(name, value, -2)
+            axes[columns].learn_names(name, value, -1)
     for name in ("x0", "x0_cov"):
         value = given.get(name, 0)
         # A table of one column with a header names the states by its rows.
@@ -111,7 +115,8 @@ def _matrices(
     for name, (rows, columns) in MATRICES.items():
         if name in given:
             found[name] = schedule.matrix(name, given[name], axes[rows], axes[columns])
-            _warn_if_flat_by_mode(name, given[name], found[name])
+            if not schedule.has_profiles(name, given[name]):
+                _warn_if_flat_by_mode(name, given[name], found[name])
         elif name == "C" and states.size:
             if not outputs.fits(states.size):
                 raise ValueError(

@@ -10,7 +10,6 @@ disturbances d and the noise e of
 
 from __future__ import annotations
 
-import numbers
 import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
@@ -20,7 +19,7 @@ from scipy.linalg import expm
 
 from pyomo_mjls.problem.reading.arrays import real_array, real_number
 from pyomo_mjls.problem.reading.labels import Labels, in_mode_order
-from pyomo_mjls.problem.reading.matching import matching_order
+from pyomo_mjls.problem.reading.matching import matching_order, python_scalar
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.tolerances import SAME_VALUE
 from pyomo_mjls.support.warnings import warn
@@ -222,14 +221,15 @@ def _discrete_matrices(
 
 def _input_positions(name: str, chosen: Any, labels: list[str], count: int) -> list[int]:
     """Return the positions among ``count`` inputs of those chosen, by label or by position."""
+    chosen = python_scalar(chosen)
     if isinstance(chosen, str) or not isinstance(chosen, Iterable):
         chosen = [] if chosen is None else [chosen]
     result = []
-    for item in chosen:
+    for item in map(python_scalar, chosen):
         if item in labels:
             result.append(labels.index(item))
-        elif isinstance(item, numbers.Integral) and -count <= int(item) < count:
-            result.append(int(item) % count)
+        elif type(item) is int and -count <= item < count:
+            result.append(item % count)
         else:
             raise ValueError(
                 f"{name} must list inputs by position, 0 to {count - 1}, or by a label in "

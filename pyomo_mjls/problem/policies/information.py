@@ -20,8 +20,11 @@ from numpy.typing import NDArray
 
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.reading.arrays import whole_number
+from pyomo_mjls.problem.reading.containers.tables import column
+from pyomo_mjls.problem.reading.entries import is_indexed_component
 from pyomo_mjls.problem.reading.labels import Labels, mode_index
-from pyomo_mjls.problem.reading.matching import find_label, python_scalar
+from pyomo_mjls.problem.reading.limits import MOST_LAG, require_at_most
+from pyomo_mjls.problem.reading.matching import find_label, is_missing, plain_value, python_scalar
 from pyomo_mjls.problem.reading.timeline import Timeline
 
 Window = tuple[int, ...]
@@ -96,8 +99,9 @@ class Information:
                 "different gains cannot be merged. Raise it, or leave it out."
             )
         default = system.layout.timeline.default_memory  # None unless the horizon is infinite
+        mode_delay = python_scalar(mode_delay)
         never = isinstance(mode_delay, float) and mode_delay == math.inf
-        return cls(
+        information = cls(
             system.layout.timeline,
             system.chain.labels,
             *_reports(system.chain.labels, observed),
@@ -109,6 +113,8 @@ class Information:
             disturbance_delay=_optional("disturbance_delay", disturbance_delay, default),
             cells=_cells(system, cells, depth),
         )
+        _require_short_lags(information)
+        return information
 
     @property
     def horizon(self) -> Any:
@@ -152,12 +158,12 @@ class Information:
 
     def report(self, given: Any, name: str = "mode") -> int:
         """Return the position of a report, or of a mode where the modes are seen."""
-        if isinstance(given, str | int) and given in self.labels:
+        if type(given) in (str, int) and given in self.labels:  # not a bool, as True == 1
             return self.labels.index(given)
         if self.observed is None:
             return mode_index(self.labels, given, name)
         # A position could be meant as that of a mode or of a report, so only labels serve.
-        if (position := find_label(self.labels, given)) is None:
+        if (position := find_label(self.labels, plain_value(name, given))) is None:
             raise ValueError(
                 f"{name} must be one of the reports {list(self.labels)}, but is {given!r}. "
                 "With observed=, the controller is told each mode's report, not the mode."
@@ -182,6 +188,14 @@ class Information:
 def _optional(name: str, value: Any, default: int | None = None) -> int | None:
     """Return a keyword checked to be a whole number, or the default if it is None."""
     return default if value is None else whole_number(name, value)
+
+
+def _require_short_lags(information: Information) -> None:
+    """Refuse a memory or a delay that reaches very far back, where no finite horizon caps it."""
+    for name in ("memory", "mode_delay", "output_memory", "depth", "disturbance_delay"):
+        lag = getattr(information, name)
+        if information.timeline.cycle and lag not in (None, math.inf):
+            require_at_most(f"On an infinite horizon, {name}", lag, MOST_LAG, "A few steps do.")
 
 
 def _cells(system: System, cells: Any, depth: int | None) -> int | None:
@@ -211,7 +225,8 @@ def _reports(modes: Labels, observed: Any) -> tuple[tuple[int, ...], Labels]:
     if observed is None:
         return tuple(range(len(modes))), modes
     example = f"Write a dict such as {dict.fromkeys(modes[:2], 'normal')}, with every mode in it."
-    if isinstance(observed, Mapping) or hasattr(observed, "iloc"):  # or a pandas Series
+    observed = column(observed)
+    if isinstance(observed, Mapping) or hasattr(observed, "iloc") or is_indexed_component(observed):
         pairs = [(mode_index(modes, k, "Each key of observed"), v) for k, v in observed.items()]
     elif isinstance(observed, Iterable) and not isinstance(observed, str | bytes | Set):
         pairs = list(enumerate(observed))
@@ -224,8 +239,7 @@ def _reports(modes: Labels, observed: Any) -> tuple[tuple[int, ...], Labels]:
         )
     given = [python_scalar(report) for _, report in sorted(pairs, key=lambda pair: pair[0])]
     for mode, report in zip(modes, given, strict=True):
-        # NaN and pandas.NA do not equal themselves, so they could never be looked up.
-        if report is None or not isinstance(report, Hashable) or (report == report) is not True:
+        if is_missing(report) or not isinstance(report, Hashable):
             raise ValueError(
                 f"observed must give a label as each mode's report, but gives {report!r} for "
                 f"{mode!r}. Give the modes that look alike one label, such as 'unknown'."

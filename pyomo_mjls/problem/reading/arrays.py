@@ -10,6 +10,7 @@ the equilibrated matrix M_ij / √(M_ii M_jj), so that none depends on the units
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import numbers
 from typing import Any, TypeVar
@@ -19,6 +20,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pyomo_mjls.problem.reading.entries import is_symbol, symbolic_array
+from pyomo_mjls.problem.reading.matching import python_scalar
 from pyomo_mjls.problem.reading.tolerances import DIAGONAL_FLOOR, MATRIX_ROUND_OFF
 from pyomo_mjls.support.linalg import Array, as_unit, symmetric_blocks
 from pyomo_mjls.support.tolerances import CANCELLED, DATA_ROUND_OFF, SUM_ROUND_OFF
@@ -84,7 +86,8 @@ def real_number(name: str, value: Any) -> float:
 
 def whole_number(name: str, value: Any, minimum: int = 0) -> int:
     """Return a value as an int of at least ``minimum``. A float such as 3.0 will do."""
-    if isinstance(value, bool | np.bool_ | str) or value is None:
+    value = python_scalar(value)
+    if isinstance(value, bool | str) or value is None:
         raise TypeError(f"{name} must be a whole number, but is {value!r}.")
     number = int(value) if isinstance(value, numbers.Integral) else real_number(name, value)
     if number != int(number) or number < minimum:
@@ -120,10 +123,29 @@ def require_symmetric_pair(
         )
 
 
-def symmetric_part(name: str, matrix: Array, positions: Any = None) -> Array:
+def without_round_off(matrices: SymbolicArray, round_off: float) -> SymbolicArray:
+    """Return matrices (..., n, n) without the faults that a relative error of each entry explains.
+
+    Those are asymmetry and negative eigenvalues. Any other fault stays, for the caller to refuse.
+    """
+    is_square = matrices.ndim > 1 and matrices.shape[-2] == matrices.shape[-1] > 0
+    if not is_square or matrices.dtype == object:
+        return matrices
+    result = matrices.copy()
+    for at in np.ndindex(result.shape[:-2]):
+        with contextlib.suppress(ValueError):
+            result[at] = symmetric_part("", result[at], round_off=round_off)
+            result[at] = psd_matrix("", result[at], result.shape[-1], round_off)
+    return result
+
+
+def symmetric_part(
+    name: str, matrix: Array, positions: Any = None, round_off: float = 0.0
+) -> Array:
     """Return (M + M') / 2, or raise if M is not symmetric up to round-off.
 
     If M is a block of the user's matrix, ``positions`` are its rows there, for the error to quote.
+    ``round_off`` is as in `psd_matrix`.
     """
     roots = _diagonal_scales(matrix)
     scale = np.outer(roots, roots)
@@ -131,15 +153,16 @@ def symmetric_part(name: str, matrix: Array, positions: Any = None) -> Array:
     i, j = np.unravel_index(asymmetry.argmax(), matrix.shape)
     pair = (matrix[i, j], matrix[j, i])
     at = (i, j) if positions is None else positions[[i, j]]
-    require_symmetric_pair(name, at, pair, *pair, scale[i, j])
+    if asymmetry[i, j] > 2 * round_off:  # each of the pair has its own error
+        require_symmetric_pair(name, at, pair, *pair, scale[i, j])
     return (matrix + matrix.T) / 2
 
 
-def psd_matrix(name: str, value: Any, size: int) -> Array:
+def psd_matrix(name: str, value: Any, size: int, round_off: float = 0.0) -> Array:
     """Return a `square_matrix`, made symmetric and positive semidefinite, or raise.
 
     Only round-off is repaired. Each diagonal block is treated alone, so the zeros between blocks
-    stay exact.
+    stay exact. ``round_off`` is the relative error of each entry, if it had a coarse precision.
     """
     matrix = square_matrix(name, value, size)
     # A tiny row may be round-off, or data in small units. Without a positive diagonal entry it can
@@ -149,12 +172,12 @@ def psd_matrix(name: str, value: Any, size: int) -> Array:
     for block in symmetric_blocks(matrix):
         part = matrix[np.ix_(block, block)]
         try:
-            part = _projected_psd(name, part, block)
+            part = _projected_psd(name, part, block, round_off)
         except ValueError:
             # Tiny rows are first taken for data in small units, and only then for round-off.
             negligible = _negligible_rows(part)
             part[negligible] = part[:, negligible] = 0
-            part = _projected_psd(name, part, block)
+            part = _projected_psd(name, part, block, round_off)
         matrix[np.ix_(block, block)] = part
     return matrix
 
@@ -176,15 +199,18 @@ def _diagonal_scales(matrix: Array) -> Array:
     return as_unit(np.sqrt(diagonal), smallest=0.0)  # 1 in the place of 0
 
 
-def _projected_psd(name: str, matrix: Array, positions: NDArray[np.intp]) -> Array:
+def _projected_psd(
+    name: str, matrix: Array, positions: NDArray[np.intp], round_off: float
+) -> Array:
     """Return the symmetric part of M, with its negative eigenvalues clipped after equilibration.
 
-    Raise if that would change more than round-off. ``positions`` is as in `symmetric_part`.
+    Raise if that would change more than round-off. The rest is as in `symmetric_part`.
     """
     roots = _diagonal_scales(matrix)
-    matrix = symmetric_part(name, matrix, positions)
+    matrix = symmetric_part(name, matrix, positions, round_off)
     values, vectors = np.linalg.eigh(matrix / np.outer(roots, roots))
-    if values[0] < -MATRIX_ROUND_OFF:
+    # Errors |E_ij| ≤ ε |M_ij| move no eigenvalue by more than ‖E‖ ≤ ε ‖M‖_F, by Weyl's inequality.
+    if values[0] < -max(MATRIX_ROUND_OFF, round_off * float(np.linalg.norm(values))):
         # The message quotes an eigenvalue in the user's units. With mixed units the computed one
         # drowns in round-off, but the Rayleigh quotient of the direction found is always negative.
         lowest = min(

@@ -23,9 +23,11 @@ from pyomo_mjls.problem.reading.containers.tables import (
     table_hint,
     with_columns,
 )
+from pyomo_mjls.problem.reading.containers.times import on_common_times
+from pyomo_mjls.problem.reading.dates import are_dates
 from pyomo_mjls.problem.reading.entries import symbolic_array
 from pyomo_mjls.problem.reading.labels import TIME, Meaning, Names, aligned
-from pyomo_mjls.problem.reading.matching import are_dates, find_label, matching_order
+from pyomo_mjls.problem.reading.matching import find_label, matching_order
 
 
 def broadcast(name: str, value: Any, size: int, meaning: Meaning) -> SymbolicArray:
@@ -50,6 +52,7 @@ def broadcast_steps(name: str, value: Any, steps: int, names: Names) -> Symbolic
     size = steps * len(names)
     value = split_by_level(value, names)  # a MultiIndex with a level of names gives a dict
     if isinstance(value, Mapping) and (order := matching_order(list(value), names)):
+        value = on_common_times(name, value)
         keys = [list(value)[i] for i in order]  # in the order of the names
         parts = [broadcast(f"{name} for {key!r}", value[key], steps, TIME) for key in keys]
         return np.column_stack(parts).ravel()
@@ -78,7 +81,7 @@ def _runs_over_time(index: Index, steps: int, names: Names) -> bool:
     They are if there is a date for each step. They also are if the series is as long as the flat
     vector of several steps, and its labels only number the entries or include no name.
     """
-    if len(index) == steps and are_dates(index.labels):
+    if len(index) == steps and are_dates(index.labels) and not index.spells(names):
         return True
     if index.counting_order is None and any(find_label(index.labels, n) is not None for n in names):
         return False

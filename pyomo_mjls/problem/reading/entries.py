@@ -111,8 +111,8 @@ def _as_array(name: str, value: Any) -> NDArray[Any]:
     if isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
         return np.array(float(value))
     if is_symbol(value):
-        entry = value() if _is_constant(value) else flattened(value)
-        return boxed(entry) if is_symbol(entry) else np.array(float(entry))
+        entry = value() if is_constant(value) else flattened(value)
+        return boxed(entry) if is_symbol(entry) else _as_array(name, entry)
     if is_indexed_component(value):
         axes = index_axes(name, value)
         flat = _stack(name, [value[key] for key in itertools.product(*axes)])
@@ -144,7 +144,7 @@ def _as_array(name: str, value: Any) -> NDArray[Any]:
     )
 
 
-def _is_constant(symbol: Any) -> bool:
+def is_constant(symbol: Any) -> bool:
     """Return whether a symbol's value can never change, as that of an immutable Param."""
     if symbol.is_expression_type():
         return symbol.nargs() == 0  # the empty sum that quicksum starts from

@@ -20,24 +20,29 @@ import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+from pyomo_mjls.problem.reading.arrays import without_round_off
 from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.containers.tables import (
     Index,
-    check_time_order,
     indices,
     listed,
     table_hint,
 )
+from pyomo_mjls.problem.reading.containers.times import check_time_order
+from pyomo_mjls.problem.reading.dates import are_dates
 from pyomo_mjls.problem.reading.entries import symbolic_array
 from pyomo_mjls.problem.reading.matching import (
-    are_dates,
     are_default,
     are_numbers,
     find_label,
+    is_boolean,
+    is_missing,
     matching_order,
+    plain_value,
     python_scalar,
     spelling,
 )
+from pyomo_mjls.problem.reading.precision import round_off_of
 from pyomo_mjls.support.warnings import warn
 
 Labels = tuple[Hashable, ...]
@@ -65,6 +70,8 @@ def distinct(name: str, labels: Any) -> Labels:
     for label in map(python_scalar, labels):
         if not isinstance(label, Hashable):
             raise TypeError(f"{name} must be hashable, such as strings, but one is {label!r}.")
+        if label is not None and is_missing(label):
+            raise ValueError(f"{name} must not be missing, but one is {label!r}. Name or drop it.")
         if label in seen:
             raise ValueError(f"{name} must all differ, but {label!r} appears twice.")
         seen[label] = None
@@ -75,15 +82,19 @@ def mode_index(labels: Labels, mode: Any, name: str = "mode") -> int:
     """Return the position of a mode, given by its label or by that position.
 
     If some integer is the label of one mode and the position of another, as with the labels
-    1, 2, 3, then integers are read as labels only.
+    1, 2, 3, then integers are read as labels only. A boolean is never a position.
     """
-    mode = python_scalar(mode)
+    mode = plain_value(name, mode)
     if not isinstance(mode, Hashable):
         raise TypeError(f"{name} must be one of the modes {list(labels)}, but is {mode!r}.")
     if (position := find_label(labels, mode)) is not None:
         return position
     positions = range(len(labels))
-    if any(label in positions and label != i for i, label in enumerate(map(spelling, labels))):
+    if is_boolean(mode):
+        hint = " A boolean is never a position. Pass the label, or label the modes False and True."
+    elif is_missing(mode):
+        hint = " A missing or masked entry is no mode."
+    elif any(label in positions and label != i for i, label in enumerate(map(spelling, labels))):
         hint = " The labels are integers, so an integer is read as a label, never as a position."
     elif isinstance(mode, numbers.Real) and mode in positions:
         return positions.index(mode)
@@ -126,7 +137,13 @@ def aligned(name: str, value: Any, *axes: Meaning) -> Any:
         value = _with_row_labels(name, value, axes[-1])
     if not (found := indices(name, value)):
         return value
-    array = symbolic_array(name, list(value.values()) if isinstance(value, Mapping) else value)
+    items = value
+    if isinstance(value, Mapping):  # its items may have labels of their own
+        items = aligned(name, list(value.values()), *axes) if axes[1:] else list(value.values())
+    array = symbolic_array(name, items)
+    # A dict or a series of arrays has labels for its first axis only.
+    unlabelled = min(array.ndim, len(axes)) - len(found)
+    axes = axes[:-unlabelled] if unlabelled > 0 else axes
     for axis in range(-min(len(found), len(axes)), 0):
         # Advice to pass one column fits only where a vector, or one for each time, is expected.
         hint = table_hint(value) if axis == -1 and axes[-2:-1] in ((), (TIME,)) else ""
@@ -135,10 +152,11 @@ def aligned(name: str, value: Any, *axes: Meaning) -> Any:
 
 
 def aligned_square(name: str, value: Any, names: Meaning) -> Any:
-    """Align a matrix whose rows and columns stand for the same things, or its diagonal.
+    """Align a symmetric matrix, such as a weight or a covariance, or its diagonal.
 
     Without names, or with default names that its labels are not, a table's own row labels set the
-    order of its columns.
+    order of its columns. The result is in double precision, so the round-off of a coarser type is
+    removed here, while it is still known.
     """
     found = indices(name, value)
     if len(found) == 2 and found[0].counting_order is None:
@@ -147,7 +165,10 @@ def aligned_square(name: str, value: Any, names: Meaning) -> Any:
             are_default(names) and not matching_order(rows, names)
         ):
             names = rows
-    return aligned(name, value, names, names)
+    matrix = aligned(name, value, names, names)
+    if round_off := round_off_of(value):
+        return without_round_off(symbolic_array(name, matrix), round_off)
+    return matrix
 
 
 def _with_row_labels(name: str, table: Any, names: Meaning) -> Any:
@@ -168,7 +189,7 @@ def _with_row_labels(name: str, table: Any, names: Meaning) -> Any:
 def _axis_order(name: str, index: Index, names: Meaning, hint: str) -> list[int]:
     """Return the position in ``index`` of each name or time, by the first rule that applies.
 
-    - Times in a pandas object go by row order.
+    - Times in a pandas object, and dates in any container, go by row order.
     - Labels that are the names go by name.
     - A lone date or number in a pandas object is accepted for a lone name.
     - Labels that only count are sorted.
@@ -180,7 +201,7 @@ def _axis_order(name: str, index: Index, names: Meaning, hint: str) -> list[int]
     as_given = list(range(len(index)))
     counting = index.counting_order
     if names is TIME:
-        if index.source == "pandas":
+        if index.source == "pandas" or are_dates(index.labels):
             check_time_order(name, index)
             return as_given
         names = None
@@ -198,7 +219,7 @@ def _axis_order(name: str, index: Index, names: Meaning, hint: str) -> list[int]
                 "the order of its rows."
             )
         return counting
-    if is_named or index.is_keyed:
+    if is_named or index.is_keyed or any(map(is_boolean, index.labels)):
         raise ValueError(_mismatch_message(name, index, names or (), hint))
     # A table that is too wide is about to be refused for its shape.
     too_wide = hint and len(index) > len(names or ())

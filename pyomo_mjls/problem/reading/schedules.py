@@ -34,6 +34,8 @@ from pyomo_mjls.problem.reading.containers.tables import (
     table_hint,
     with_columns,
 )
+from pyomo_mjls.problem.reading.containers.times import on_common_times
+from pyomo_mjls.problem.reading.dates import are_dates
 from pyomo_mjls.problem.reading.entries import (
     NotFiniteError,
     materialised,
@@ -42,12 +44,12 @@ from pyomo_mjls.problem.reading.entries import (
 )
 from pyomo_mjls.problem.reading.labels import TIME, Labels, Meaning, aligned, in_mode_order
 from pyomo_mjls.problem.reading.matching import (
-    are_dates,
     are_default,
     are_positions,
     find_label,
     matching_order,
 )
+from pyomo_mjls.problem.reading.precision import round_off_of
 from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.support.linalg import Array
 from pyomo_mjls.support.warnings import warn
@@ -76,7 +78,11 @@ class Schedule:
 
     def matrix(self, name: str, value: Any, rows: Axis, columns: Axis) -> Array:
         """Return a matrix for each time and mode, (N, m, r, c), and record r and c in the axes."""
-        if isinstance(value := self.by_mode(value), Mapping):
+        value = self.by_mode(value)
+        if self.has_profiles(name, value):
+            by_mode = value if isinstance(value, Mapping) else zip(self.labels, value, strict=True)
+            value = on_common_times(name, dict(by_mode))
+        if isinstance(value, Mapping):
             return self._read_by_mode(name, value, lambda s, n, v: s.matrix(n, v, rows, columns))
         if len(shape_of(name, value)) < 2:
             array = self._from_flat(name, value, rows, columns)
@@ -102,7 +108,8 @@ class Schedule:
         if isinstance(value, Mapping) and not self._keys_are_entries(value, axis):
             return self._read_by_mode(name, value, lambda s, n, v: s.weight(n, v, axis))
         size = axis.size or 0
-        if shape_of(name, value := materialised(value)) in ((), (size,)):
+        round_off = round_off_of(value := materialised(value))
+        if shape_of(name, value) in ((), (size,)):
             value = real_array(name, aligned(name, value, axis.names)) * np.eye(size)
         compact = compressed(self.matrix(name, value, axis, axis))
         # Each distinct weight is checked once, and a message names only the axes that vary.
@@ -110,7 +117,7 @@ class Schedule:
             place = self._where(
                 t if len(compact) > 1 else None, i if compact.shape[1] > 1 else None
             )
-            compact[t, i] = psd_matrix(name + place, compact[t, i], size)
+            compact[t, i] = psd_matrix(name + place, compact[t, i], size, round_off)
         return self._broadcast(name, compact, 2)
 
     def vector(
@@ -128,13 +135,14 @@ class Schedule:
         # One column becomes a series, and a MultiIndex level of modes or of names gives a dict.
         value = split_by_level(self.by_mode(named_column(name, value, axis.names)), axis.names)
         if self._is_table_per_mode(name, value, 1 if size == 1 else 2):
-            tables = dict(zip(self.labels, value, strict=True))
+            tables = self._on_common_times(name, dict(zip(self.labels, value, strict=True)), axis)
             return self._read_by_mode(name, tables, lambda s, n, v: s.vector(n, v, axis))
         if isinstance(value, Mapping):
             if set(value) != set(axis.names or ()) and not self._keys_are_entries(value, axis):
+                value = self._on_common_times(name, value, axis)
                 return self._read_by_mode(name, value, lambda s, n, v: s.vector(n, v, axis))
             # The keys name the entries, and each entry is read as a vector of length 1.
-            items = list(value.items())
+            items = list(self._on_common_times(name, value, Axis(axis.noun, 1)).items())
             ordered = (items[i] for i in matching_order(list(value), axis.names) or ())
             parts = [
                 self.vector(f"{name} for {key!r}", item, Axis(axis.noun, 1))
@@ -176,6 +184,17 @@ class Schedule:
         """
         return split_by_level(materialised(value), self.labels)
 
+    def has_profiles(self, name: str, value: Any) -> bool:
+        """Say whether a matrix is given by mode as series by date, of a number for each time."""
+        items = list(value.values()) if isinstance(value, Mapping) else value
+        if not isinstance(items, list) or len(items) != len(self.labels):
+            return False
+        found = [indices(name, item) for item in items if not np.isscalar(item)]
+        return bool(found) and all(
+            len(axes) == 1 and len(axes[0]) == self.shape[0] > 1 and are_dates(axes[0].labels)
+            for axes in found
+        )
+
     def _keys_are_entries(self, values: Mapping[Any, Any], axis: Axis) -> bool:
         """Say whether a dict's keys name the entries of the axis, and cannot be meant as modes."""
         keys = list(values)
@@ -192,6 +211,18 @@ class Schedule:
         tables = [item for item in value if is_pandas(item) and item.ndim == rank]
         rows = next((indices(name, table)[0] for table in tables), None)
         return rows is not None and len(rows) == self.shape[0] and self._is_time(name, rows)
+
+    def _on_common_times(self, name: str, items: Mapping[Any, Any], axis: Axis) -> dict[Any, Any]:
+        """Return vectors along an axis, with those that vary with time matched by their times."""
+        by_time = {}
+        for key, item in items.items():
+            item = with_columns(item, axis.names if axis.size != 1 else None)
+            is_one_vector = len(shape_of(name, column(item))) == 1 and axis.size != 1
+            if (found := indices(name, item)) and not is_one_vector:
+                rows = found[0]
+                if not rows.spells(self.labels) and not rows.spells(axis.names):
+                    by_time[key] = item
+        return {**items, **on_common_times(name, by_time)}
 
     def _read_by_mode(
         self, name: str, values: Mapping[Any, Any], read: Callable[[Schedule, str, Any], Any]
@@ -214,9 +245,12 @@ class Schedule:
         the mode. If there is one and it is the time, a mode axis of length 1 is put after it.
         """
         found = indices(name, value)
-        leading = found[: max(len(shape_of(name, value)) - len(item), 0)]
-        if len(leading) == 1 and self._is_time(name, leading[0]):
-            axes: tuple[Meaning, ...] = (TIME,)
+        n_leading = max(len(shape_of(name, value)) - len(item), 0)
+        leading = found[:n_leading]
+        if n_leading == 2 and self._has_items_by_mode(name, value):
+            axes: tuple[Meaning, ...] = (TIME, self.labels)
+        elif len(leading) == 1 and self._is_time(name, leading[0]):
+            axes = (TIME,)
         elif len(leading) == 2 and is_pandas(value) and len(leading[1]) != len(self.labels):
             axes = (TIME, None)  # the columns cannot be the modes, so they are not matched to them
         else:
@@ -233,14 +267,26 @@ class Schedule:
             raise ValueError(str(error).replace(name, name + place, 1)) from None
         return array[:, None] if axes == (TIME,) else array
 
+    def _has_items_by_mode(self, name: str, value: Any) -> bool:
+        """Say whether a list holds dicts or series that are labelled by mode."""
+        found = [indices(name, item) for item in value] if isinstance(value, list) else []
+        rows = [axes[0] for axes in found if len(axes) == 1]
+        return any(index.spells(self.labels) or self._names_a_mode(index) for index in rows)
+
+    def _names_a_mode(self, index: Index) -> bool:
+        """Say whether labels that do not merely count include a mode."""
+        return index.counting_order is None and any(
+            find_label(self.labels, label) is not None for label in index.labels
+        )
+
     def _is_time(self, name: str, index: Index) -> bool:
         """Say whether the only leading axis of labelled data runs over time, not over modes."""
         N, m = self.shape
         if m == 1 or index.spells(self.labels):
             return m == 1  # the time if there is one mode, and otherwise the modes by their labels
         if index.counting_order is None:
-            some_mode = any(find_label(self.labels, label) is not None for label in index.labels)
-            return are_dates(index.labels) or (len(index) == N != m and not some_mode)
+            is_long = len(index) == N != m and not self._names_a_mode(index)
+            return is_long or are_dates(index.labels)
         if len(index) == N == m and index.source == "pandas":
             warn(
                 f"{name} has {m} unlabelled rows, which are read by mode, though the horizon is "
@@ -270,7 +316,10 @@ class Schedule:
         # The list may also hold a number for each mode or time. That is the only reading if it has
         # dates, or if it is as long as the horizon and nothing else fits.
         if count > 1 and rows.fits(1) and columns.fits(1):
-            if (found and are_dates(found[0].labels)) or (count == N and not options):
+            is_dated = found and are_dates(found[0].labels)
+            if (is_dated and not any(map(found[0].spells, options.values()))) or (
+                count == N and not options
+            ):
                 options = {(count, 1, 1): self.labels}
             elif count == (m if m > 1 else N):
                 options[count, 1, 1] = self.labels

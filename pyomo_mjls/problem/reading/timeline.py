@@ -19,7 +19,13 @@ from functools import cached_property
 from typing import Any
 
 from pyomo_mjls.problem.reading.arrays import real_number, whole_number
-from pyomo_mjls.problem.reading.matching import python_scalar
+from pyomo_mjls.problem.reading.limits import (
+    MOST_PAIRS,
+    MOST_RUN_STEPS,
+    MOST_STEPS,
+    require_at_most,
+)
+from pyomo_mjls.problem.reading.matching import plain_value, python_scalar
 
 _REACH_FOR_EVER = 32
 """The least `Timeline.reach` of an infinite horizon."""
@@ -45,10 +51,13 @@ class Timeline:
     @classmethod
     def read(cls, horizon: Any, period: Any = None, discount: Any = None) -> Timeline:
         """Check the keywords of `System`."""
+        horizon = python_scalar(horizon)
         if isinstance(horizon, numbers.Real) and horizon == math.inf:
             period = 1 if period is None else whole_number("period", period, minimum=1)
+            require_at_most("period", period, MOST_PAIRS, "Take fewer, longer steps.")
             return cls(math.inf, period, None if discount is None else _read_discount(discount))
         horizon = whole_number("horizon", horizon, minimum=1)
+        require_at_most("horizon", horizon, MOST_STEPS, "Take longer steps, or horizon=math.inf.")
         if period is not None:
             raise ValueError(
                 f"period needs horizon=math.inf, but the horizon is {horizon}. Leave it out, and "
@@ -131,7 +140,7 @@ class Timeline:
 
     def read_signal_time(self, name: str, t: Any, count: int) -> int:
         """Return a time that a user gave for a signal of `count` steps."""
-        if self.is_endless and not 0 <= _integer(name, t) < count:
+        if self.is_endless and not 0 <= integer_time(name, t) < count:
             raise HorizonError(
                 f"On an infinite horizon {name} has times 0 to {count - 1}, counted from the start "
                 f"of a cycle, but time {t} was asked for. There is no last step, and all cycles "
@@ -145,7 +154,8 @@ class Timeline:
         A negative i counts back, so that -1 is t. On an infinite horizon, however, an i in
         ``latest(t, count)`` stands for itself, even if it lies before time 0.
         """
-        if self.is_endless and i in self.latest(t, count):
+        i = plain_value(f"The time in {name}", i)
+        if self.is_endless and not isinstance(i, bool) and i in self.latest(t, count):
             return i
         return time_index(name, i, t + 1)
 
@@ -153,6 +163,7 @@ class Timeline:
         """Return the length of a run from the keyword ``steps``, or None if that is left open."""
         if steps is not None:
             steps = whole_number("steps", steps, minimum=1)
+            require_at_most("steps", steps, MOST_RUN_STEPS, "Make shorter runs.")
         if self.is_endless:
             return steps
         if steps not in (None, self.horizon):
@@ -198,7 +209,7 @@ def _read_discount(given: Any) -> float:
 
 def time_index(name: str, t: Any, count: int) -> int:
     """Return a time among `count` steps. A negative one counts from the end."""
-    t = _integer(name, t)
+    t = integer_time(name, t)
     if not -count <= t < count:
         raise HorizonError(
             f"{name} has times 0 to {count - 1}, but time {t} was asked for. "
@@ -207,8 +218,9 @@ def time_index(name: str, t: Any, count: int) -> int:
     return t % count
 
 
-def _integer(name: str, t: Any) -> int:
-    t = python_scalar(t)
+def integer_time(name: str, t: Any) -> int:
+    """Return a time as an int, whatever its range."""
+    t = plain_value(f"The time in {name}", t)
     if isinstance(t, bool) or not isinstance(t, numbers.Integral):
         raise TypeError(f"The time in {name} must be an integer, but is {t!r}.")
     return int(t)

@@ -1,8 +1,16 @@
 """How inexact a user's input may be before it is refused.
 
 Weights and covariances must be symmetric and positive semidefinite (checked in `arrays`), and
-probabilities must sum to one (checked in `plant.transitions`). Data that were computed, or stored
-in single precision, miss this slightly. Within these tolerances they are accepted and repaired.
+probabilities must sum to one (checked in `chain.distributions`). Data that were computed miss this
+slightly. Within these tolerances they are accepted and repaired.
+"""
+
+ROUND_OFF_BY_BYTES = {4: 1e-6, 2: 2e-3}
+"""The relative error of an entry that is held in single or in half precision.
+
+The first is about eight units in the last place, for the sums and products that gave the entry.
+The second is two, since sums of half-precision numbers are formed in single precision. Where this
+error explains more than the tolerances below, it takes their place.
 """
 
 MATRIX_ROUND_OFF = 1e-7
@@ -20,5 +28,5 @@ A diagonal entry far below the rest of its row has inherited the round-off of th
 PROBABILITY_SUM = 5e-7
 """How far from one the sum of a distribution may be.
 
-This admits single precision, but not probabilities rounded by hand.
+This admits values that once passed through single precision, but not probabilities rounded by hand.
 """

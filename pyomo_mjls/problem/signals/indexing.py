@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.problem.reading.labels import Names
-from pyomo_mjls.problem.reading.matching import find_label, python_scalar
-from pyomo_mjls.problem.reading.timeline import Timeline
+from pyomo_mjls.problem.reading.containers.cells import is_pandas
+from pyomo_mjls.problem.reading.labels import Names, aligned
+from pyomo_mjls.problem.reading.matching import are_numbers, find_label, is_boolean, plain_value
+from pyomo_mjls.problem.reading.timeline import Timeline, integer_time
 
 
 def positions(key: Any, size: int, names: Names | None) -> Any:
@@ -25,8 +26,18 @@ def positions(key: Any, size: int, names: Names | None) -> Any:
     The key is an index, a name, a list of these, a slice or a mask.
     """
 
+    def number(item: Any) -> Any:
+        """Return an index as a plain value, unless it is a boolean."""
+        if is_boolean(item := plain_value("The index of a signal", item)):
+            raise IndexError(
+                f"A signal cannot be indexed by {item}: a boolean is never a position. Give a "
+                "position, a name, or a mask with a boolean for each entry."
+            )
+        return item
+
     def position(item: Any) -> Any:
         """Return the position of a name, and any other index as it is."""
+        item = number(item)
         if not isinstance(item, str):
             return item
         if (found := find_label(names or (), item)) is None:
@@ -34,13 +45,21 @@ def positions(key: Any, size: int, names: Names | None) -> Any:
             raise ValueError(f"The signal has no entry {item!r}: {known}.")
         return found
 
-    key = python_scalar(key)
-    if isinstance(key, Iterable) and not isinstance(key, str | tuple):
-        key = [position(item) for item in key]
+    key = plain_value("The index of a signal", key)
+    if isinstance(key, slice):
+        key = slice(*map(number, (key.start, key.stop, key.step)))
+    elif not isinstance(key, Iterable) or isinstance(key, str | tuple):
+        key = position(key)
+    elif not all(map(is_boolean, items := list(key))):
+        key = [position(item) for item in items]
+    elif is_pandas(key) and items and not are_numbers(list(key.index)):  # a labelled mask
+        key = aligned("The mask of a signal", key, names).astype(bool)
+    else:
+        key = items
     try:
         # A range gives one position without building an array as long as the signal.
         everything = range(size) if type(key) is int else np.arange(size)
-        rows = np.asarray(everything[position(key)])
+        rows = np.asarray(everything[key])
     except IndexError:
         rows = None  # refused below, with the same message as an index of too many axes
     if rows is None or rows.ndim > 1:
@@ -55,7 +74,10 @@ def times(letter: str, key: Any, count: int, timeline: Timeline) -> Any:
     """
     # This returns a time in 0..count-1, and raises if the time is out of range.
     checked = functools.partial(timeline.read_signal_time, letter, count=count)
+    key = plain_value(f"The time in {letter}", key)
     if isinstance(key, slice):
+        ends = (key.start, key.stop, key.step)
+        key = slice(*(end if end is None else integer_time(letter, end) for end in ends))
         # Python would clip the slice, and a specification would quietly cover fewer steps. So the
         # ends are passed to `checked`, only to let it raise.
         if key.stop is not None and key.stop > count:
@@ -68,6 +90,6 @@ def times(letter: str, key: Any, count: int, timeline: Timeline) -> Any:
             f"The first index of {letter} is the time. Write {letter}[t][{key!r}], "
             f"or {letter}[:, {key!r}] for all times."
         )
-    if isinstance(python_scalar(key), Iterable):
+    if isinstance(key, Iterable):
         return np.array([checked(t) for t in key], dtype=np.intp)
     return np.array(checked(key))

@@ -9,8 +9,8 @@ Throughout, the argument ``name`` is what messages call the user's value.
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -19,12 +19,11 @@ import numpy as np
 from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.entries import index_axes, is_indexed_component
 from pyomo_mjls.problem.reading.matching import (
-    are_dates,
     are_default,
-    are_numbers,
     are_positions,
     find_label,
     matching_order,
+    position_order,
 )
 from pyomo_mjls.support.warnings import warn
 
@@ -48,9 +47,9 @@ class Index:
         Such labels are 0..n-1 in some order, as pandas gives to unlabelled data. In a Pyomo
         container any integers will do, since models count from 1 as often as from 0.
         """
-        if self.source in ("pyomo", "kernel dict") and all(isinstance(k, int) for k in self.labels):
+        if self.source in ("pyomo", "kernel dict") and all(type(k) is int for k in self.labels):
             return np.argsort(self.labels).tolist()
-        return matching_order(self.labels, range(len(self)))
+        return position_order(self.labels)
 
     @property
     def is_keyed(self) -> bool:
@@ -62,7 +61,7 @@ class Index:
 
         The default index of pandas, an untitled 0..n-1, does not count, even for the names 0..n-1.
         """
-        default = self.source == "pandas" and self.labels == list(range(len(self)))
+        default = self.source == "pandas" and self.counting_order == list(range(len(self)))
         return matching_order(self.labels, names) is not None and not (
             default and self.title is None
         )
@@ -89,6 +88,15 @@ def indices(name: str, value: Any) -> list[Index]:
     if isinstance(value, Mapping):
         return [Index(list(value), "kernel dict" if hasattr(value, "ctype") else "dict")]
     return []
+
+
+def nested_indices(name: str, value: Any) -> Iterator[list[Index]]:
+    """Yield the `indices` of each labelled container within nested lists."""
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from nested_indices(name, item)
+    elif found := indices(name, value):
+        yield found
 
 
 def column(value: Any) -> Any:
@@ -138,32 +146,33 @@ def with_columns(value: Any, names: Sequence[Any] | None) -> Any:
 def split_by_level(value: Any, names: Sequence[Any] | None) -> Any:
     """Return {name: its rows, in order}, if one level of a MultiIndex holds these names.
 
-    Any other value is returned unchanged.
+    Names that are tuples, as those of a product of chains are, may take a level for each part. Any
+    other value is returned unchanged.
     """
-    if is_pandas(value) and value.index.nlevels > 1:
-        for level in reversed(range(value.index.nlevels)):
-            labels = list(dict.fromkeys(value.index.get_level_values(level)))
+    if not is_pandas(value) or not names:
+        return value
+    depth = value.index.nlevels
+    for width in (1, len(names[0])) if isinstance(names[0], tuple) else (1,):
+        for first in reversed(range(depth - width + 1) if width < depth else ()):
+            levels = range(first, first + width)
+            labels = list(dict.fromkeys(_level_labels(value, levels)))
             # A level that merely counts could as well be the time.
             if matching_order(labels, names) is not None and not are_positions(labels):
-                return {label: value.xs(label, level=level) for label in labels}
+                return split_rows(value, levels)
     return value
 
 
-def check_time_order(name: str, index: Index) -> None:
-    """Warn if rows that are read as successive times have an index that decreases somewhere.
+def split_rows(table: Any, levels: Sequence[int]) -> dict[Any, Any]:
+    """Return the rows that have each label in some levels of a MultiIndex, without those levels."""
+    rows: dict[Any, list[int]] = {}
+    for position, label in enumerate(_level_labels(table, levels)):
+        rows.setdefault(label, []).append(position)
+    return {label: table.iloc[own].droplevel(list(levels)) for label, own in rows.items()}
 
-    An index of numbers is checked only if it has a title, since sorting a table leaves its old row
-    numbers behind.
-    """
-    labels = index.labels
-    if are_dates(labels) or (index.title is not None and are_numbers(labels)):
-        for before, after in itertools.pairwise(labels):
-            if after < before:
-                warn(
-                    f"{name} is read in row order, but its index has {after} after {before}. "
-                    "Sort it with sort_index(), or pass to_numpy() of it if the order is right."
-                )
-                return
+
+def _level_labels(table: Any, levels: Sequence[int]) -> list[Any]:
+    """Return each row's label in some levels of a MultiIndex. Several levels give a tuple."""
+    return list(map(operator.itemgetter(*levels), table.index))
 
 
 def table_hint(value: Any) -> str:
