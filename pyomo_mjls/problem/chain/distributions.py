@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.problem.reading.arrays import real_array, real_number
-from pyomo_mjls.problem.reading.containers.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.cells import is_pandas, numeric_cells
 from pyomo_mjls.problem.reading.containers.tables import (
     Index,
     column,
@@ -73,6 +73,8 @@ def read_chances(chances: Any, labels: Iterable[Hashable] | None) -> tuple[Array
     """Return the distribution (times, m) of a mode that is drawn anew, and the modes' labels."""
     round_off = round_off_of(chances := materialised(chances))
     labels = given_labels(labels)
+    if is_pandas(chances):
+        numeric_cells("chances", chances)  # only to raise, if the table was misread
     chances = _with_modes_last(column(chances), labels)
     if isinstance(chances, Mapping) and len(shape_of("chances", chances)) > 1:
         labels = labels or own_labels(indices("chances", chances))

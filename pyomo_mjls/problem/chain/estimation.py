@@ -20,7 +20,6 @@ from scipy.special import betaincinv
 from pyomo_mjls.problem.chain.distributions import given_labels
 from pyomo_mjls.problem.chain.transitions import for_each_transition
 from pyomo_mjls.problem.reading.arrays import real_number
-from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.containers.tables import column, indices, table_hint
 from pyomo_mjls.problem.reading.containers.times import in_time_order
 from pyomo_mjls.problem.reading.labels import Labels, mode_index
@@ -112,9 +111,9 @@ def _checked_sequence(sequence: Any) -> list[Any]:
     """Return the modes as a list, checked to be flat, without gaps and at least two long."""
     if isinstance(sequence, Mapping | Set) or not isinstance(sequence, Iterable):
         raise TypeError(f"sequence must list modes in order, but is a {type(sequence).__name__}.")
-    if is_pandas(sequence) and sequence.ndim > 1:
+    if len(found := indices("sequence", sequence)) > 1:
         raise TypeError(f"sequence must be one column of modes.{table_hint(sequence)}")
-    if indices("sequence", sequence):  # a Series or a Pyomo component
+    if found:  # a Series or a Pyomo component
         sequence = in_time_order("sequence", sequence)
     seen = [python_scalar(mode) for mode in sequence]
     if len(seen) < 2:

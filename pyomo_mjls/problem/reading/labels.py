@@ -249,6 +249,9 @@ def _mismatch_message(name: str, index: Index, names: Sequence[Any], hint: str) 
     missing = [label for label in names if find_label(index.labels, label) is None]
     lacks = f" It lacks {listed(missing)}." if 0 < len(missing) < len(names) else ""
     hint = hint if len(index) > len(names) or not lacks else ""
+    if all(isinstance(label, tuple) for label in index.labels):  # a long table
+        levels = (listed(list(dict.fromkeys(level))) for level in zip(*index.labels, strict=False))
+        hint += "".join(f" One level of its index has {level}." for level in levels)
     return (
         f"{name} is matched by label and must have {expected}, but has {index}.{lacks} "
         f"Relabel it, or pass a plain array to match by position.{hint}"

@@ -36,8 +36,10 @@ def python_scalar(label: Any) -> Any:
 
     A masked entry gives NaN.
     """
+    if is_symbol(label) and is_constant(label):
+        label = label()
     if not isinstance(label, np.generic | np.ndarray) or label.ndim:
-        return python_scalar(label()) if is_symbol(label) and is_constant(label) else label
+        return label
     if np.ma.is_masked(label):
         return math.nan
     # A date or a duration in nanoseconds would become an integer.

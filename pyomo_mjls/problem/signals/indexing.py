@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.problem.reading.containers.cells import is_pandas
+from pyomo_mjls.problem.reading.containers.tables import indices
 from pyomo_mjls.problem.reading.labels import Names, aligned
 from pyomo_mjls.problem.reading.matching import are_numbers, find_label, is_boolean, plain_value
 from pyomo_mjls.problem.reading.timeline import Timeline, integer_time
@@ -52,7 +52,7 @@ def positions(key: Any, size: int, names: Names | None) -> Any:
         key = position(key)
     elif not all(map(is_boolean, items := list(key))):
         key = [position(item) for item in items]
-    elif is_pandas(key) and items and not are_numbers(list(key.index)):  # a labelled mask
+    elif any(not are_numbers(index.labels) for index in indices("mask", key)):  # a labelled mask
         key = aligned("The mask of a signal", key, names).astype(bool)
     else:
         key = items

@@ -168,6 +168,7 @@ def test_a_period_takes_a_matrix_and_data_for_each_of_its_steps():
         (lambda: MarkovChain(P, 0, radius=0.1), "radius must be 0"),
         (lambda: MarkovChain.independent(1.0), r"has shape \(\)"),
         (lambda: MarkovChain.independent([]), r"has shape \(0,\)"),
+        (lambda: MarkovChain.independent(pd.DataFrame(index=["May;0.5;0.5"])), "sep="),
         (lambda: MarkovChain.independent(P), r"has shape \(3, 2, 2\)"),
         (lambda: MarkovChain.independent(P[:, 0].T), "Row 0 of chances must sum to one"),
         (lambda: MarkovChain.independent([0.5, 0.5], ["a", "b", "c"]), "each of the 2"),

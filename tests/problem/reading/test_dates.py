@@ -69,6 +69,8 @@ def test_other_labels_are_no_dates(labels):
         (["01/05/2025", "02/01/2025", "02/02/2025"], "ambiguous.*ascend with the month first"),
         (["1 Mar 2025", "27 Feb 2025", "28 Feb 2025"], "27 Feb 2025 after 1 Mar.*to_datetime"),
         (pd.to_datetime(["2025-01-01", None, "2025-01-03"]), "a date in its index is missing"),
+        (["2025-02-27", "2025-02-28", "2025-02-29"], "'2025-02-29' in its index is no date"),
+        (["13/01/2025", "01/14/2025", "15/01/2025"], "not spelt alike"),
     ],
 )
 def test_the_warning_names_the_cause(index, message):
@@ -110,6 +112,13 @@ def test_series_are_matched_by_their_dates(read):
 def test_series_of_different_dates_are_warned_of(read):
     with pytest.warns(UserWarning, match="has the times.*paired in the order of their rows"):
         read(LOW, HIGH.set_axis(DAYS[1:4]))
+
+
+def test_a_long_table_is_split_by_its_level_of_modes():
+    numbered = MarkovChain(np.eye(2), 0)
+    assert_array_equal(tank(drift=pd.concat({1: HIGH, 0: LOW}), chain=numbered).drift[..., 0], BOTH)
+    with pytest.raises(ValueError, match=r"One level of its index has \['sun', 'rian'\]"):
+        tank(drift=pd.concat({"sun": LOW, "rian": HIGH}))
 
 
 @pytest.mark.parametrize("row", [dict, pd.Series])

@@ -17,6 +17,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pyomo_mjls.problem.reading.containers.cells import is_pandas
+from pyomo_mjls.problem.reading.dates import are_dates
 from pyomo_mjls.problem.reading.entries import index_axes, is_indexed_component
 from pyomo_mjls.problem.reading.matching import (
     are_default,
@@ -156,8 +157,10 @@ def split_by_level(value: Any, names: Sequence[Any] | None) -> Any:
         for first in reversed(range(depth - width + 1) if width < depth else ()):
             levels = range(first, first + width)
             labels = list(dict.fromkeys(_level_labels(value, levels)))
-            # A level that merely counts could as well be the time.
-            if matching_order(labels, names) is not None and not are_positions(labels):
+            if matching_order(labels, names) is None:
+                continue
+            # A level that merely counts could as well be the time, unless the rest are dates.
+            if not are_positions(labels) or are_dates(list(value.index.droplevel(list(levels)))):
                 return split_rows(value, levels)
     return value
 

@@ -123,12 +123,22 @@ def _doubt_of_order(index: Index) -> str | None:
         if len(labels) < len(index):
             return "a date in its index is missing. Fill it in, or drop that row."
         return _doubt_of_dates(labels, found)
-    values = list(map(spelling, labels))
-    if are_numbers(values) and _has_times(index):
-        for before, after in itertools.pairwise(values):
-            if after < before:  # type: ignore[operator]
-                return f"its index has {after} after {before}. Sort it, as numbers."
+    values: list[Any] = list(map(spelling, labels))
+    if not are_numbers(values):
+        return _doubt_of_spelling(labels)
+    for before, after in itertools.pairwise(values if _has_times(index) else ()):
+        if after < before:
+            return f"its index has {after} after {before}. Sort it, as numbers."
     return None
+
+
+def _doubt_of_spelling(labels: list[Any]) -> str | None:
+    """Return `_doubt_of_order` for labels that have no common reading, if most are dates."""
+    others = [label for label in labels if not are_dates([label])]
+    if 2 * len(others) >= len(labels):
+        return None
+    cause = f"{others[0]!r} in its index is no date" if others else "its dates are not spelt alike"
+    return f"{cause}, so their order cannot be checked. Correct the index."
 
 
 def _present(index: Index) -> list[Any]:
