@@ -188,7 +188,8 @@ class Folding:
     def merges(self) -> bool:
         """Whether two mode paths ever enter the same group before the last step is over."""
         pairs = zip(self.steps, self.steps[1:], strict=False)
-        return any(later.n_groups < len(step) for step, later in pairs)
+        leads_back = self.steps[0].arrivals.any()  # then there is no last step
+        return leads_back or any(later.n_groups < len(step) for step, later in pairs)
 
     def read_cell(self, t: int, window: Window, given: Any) -> int:
         """Return the cell at time t that a user means. None will do if a window has only one."""

@@ -56,6 +56,11 @@ def repeating_folding(
 
     The cells that no run reaches are dropped, and the others numbered anew in their order.
     """
+    if information.mode_delay:
+        raise ValueError(
+            "With horizon=math.inf, cells needs each mode at once, but mode_delay is "
+            f"{information.mode_delay}. Leave out one of the two, or use a finite horizon."
+        )
     m = chain.n_modes
     reports = np.array(information.reports)
     # All conceivable branches are numbered by stage, then by cell, then by mode.

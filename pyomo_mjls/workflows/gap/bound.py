@@ -35,9 +35,9 @@ def optimality_gap(model: Any) -> Gap:
     The bound holds for affine policies and all others. It comes from solving the model with each
     specification asked only of conditional means and covariances. Under noise alone, with the state
     seen, it is the best that any policy attains. On an infinite horizon it covers the policies that
-    keep the state's mean square bounded. Chance constraints are left out of it, as is a periodic
-    chain that runs for ever, and the result names them. It takes a few seconds, and leaves the
-    model as it was.
+    keep the state's mean square bounded, or with a discount its discounted sum. Chance constraints
+    are left out of it, as is the long run of a periodic chain, and the result names them. It takes
+    a few seconds, and leaves the model as it was.
 
     A solve that is inaccurate or cut short gives no bound. With a sensor whose error depends on the
     modes, the bound takes the state as seen.
@@ -89,7 +89,7 @@ def _affordable_cells(subject: Subject) -> int:
     if subject.foldable is None:
         return 1
     system = subject.policy.system
-    for_each = system.horizon * system.chain.n_modes * (system.n_x + system.n_u)
+    for_each = system.layout.horizon * system.chain.n_modes * (system.n_x + system.n_u)
     return int(_VARIABLES / for_each / max(len(subject.scenarios), 1))
 
 

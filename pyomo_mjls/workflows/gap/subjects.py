@@ -96,9 +96,11 @@ class Subject:
     def foldable(self) -> PolicyClass | None:
         """The class of policies, if its bound can be folded into cells."""
         policies = self.policy.design.policies
-        return (
-            policies if isinstance(policies, PolicyClass) and not runs_for_ever(policies) else None
-        )
+        if not isinstance(policies, PolicyClass):
+            return None
+        # Cells that lead back to themselves need a discount, and each mode at once.
+        can_repeat = policies.system.discount is not None and not policies.mode_delay
+        return policies if can_repeat or not runs_for_ever(policies) else None
 
     @property
     def wants_covariances(self) -> bool:
