@@ -12,6 +12,7 @@ true worst case between an ``attained`` value and a ``certified`` one. `verify` 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -29,13 +30,16 @@ from pyomo_mjls.control import StateFeedbackController
 from pyomo_mjls.methods.cells.nominal import needs_presolve
 from pyomo_mjls.methods.choose import coverage, has_chain_of_cones
 from pyomo_mjls.methods.moments.design.means import Means
+from pyomo_mjls.methods.options import runs_for_ever
 from pyomo_mjls.problem.signals.describing import EntryLabel
 from pyomo_mjls.solvers.blocks import Level, RecomputedInequality, SolverNotes, active_blocks
 from pyomo_mjls.solvers.reading.constraints import variables_in
 from pyomo_mjls.solvers.reading.unread import fill_missing_values
+from pyomo_mjls.specifications.bound import PathBound
 from pyomo_mjls.specifications.candidate import Candidate
 from pyomo_mjls.specifications.entrywise import Entrywise
 from pyomo_mjls.specifications.finding import Finding
+from pyomo_mjls.specifications.lasting import lasting_conflict
 from pyomo_mjls.specifications.scalar import Scalar
 
 
@@ -150,13 +154,28 @@ class SpecificationPart(DeferredSpecification):
             cones=self.cones,
             levels=tuple(Level(limit.level, limit.sign) for limit in self._limits),
             caveat=self._policies.caveat(),
-            hint=" ".join(self.policy.design.policies.remedies()) or None,
+            hint=self._hint,
             is_chain=has_chain_of_cones(self._policies),
             needs_presolve=bool(self._policies.cells) and needs_presolve(self._policies.system),
             variables=tuple(variables_in(self._symbols)),
             depends_on=self.policy,
             deferred=(self.cones,) if isinstance(self.policy, StateFeedbackPart) else (),
         )
+
+    def _hint(self) -> str:
+        """Say what may be the cause, or may help, if the model is infeasible."""
+        design = self.policy.design
+        hints = design.policies.remedies()
+        if isinstance(self._specification, PathBound) and runs_for_ever(self._policies):
+            in_force = (b.requirement for b in design.specifications() if b.is_in_force())
+            bounds = [
+                specification
+                for specification, uncertainty in in_force
+                if isinstance(specification, PathBound)
+                and uncertainty is self._policies.uncertainty
+            ]
+            hints = [lasting_conflict(self._policies, bounds, _data_or_nan), *hints]
+        return " ".join(filter(None, hints))
 
     def summary(self) -> list[str]:
         return [
@@ -207,6 +226,11 @@ class SpecificationPart(DeferredSpecification):
             f"{self.name}: the shadow price is a dual value, but none was loaded. Declare "
             "model.dual = Suffix(direction=Suffix.IMPORT), then solve the model."
         )
+
+
+def _data_or_nan(symbol: Any) -> float:
+    """Return the value of an expression that is free of variables, and NaN for any other."""
+    return present_value(symbol) if is_fixed(symbol) else math.nan
 
 
 def specifications_in_force(model: Any) -> list[SpecificationPart]:

@@ -226,5 +226,4 @@ def has_chain_of_cones(policy: Structure) -> bool:
 def coverage(policy: Structure) -> list[str]:
     """Return the line of a summary that says what a long-run average covers, if there is one."""
     plant = policy.system
-    is_long_run = runs_for_ever(policy) and plant.discount is None
-    return [describe_average(plant.chain, plant.period)] if is_long_run else []
+    return [describe_average(plant.chain, plant.period)] if policy.timeline.forgets_start else []

@@ -53,8 +53,8 @@ def cycles_for_ever(policy: Structure) -> bool:
     With a discount the long run does not count.
     """
     plant = policy.system
-    is_long_run = runs_for_ever(policy) and plant.discount is None
-    return is_long_run and len(limit_cycle(once_a_cycle(plant.chain, plant.period, 0))) > 1
+    by_cycle = once_a_cycle(plant.chain, plant.period, 0)
+    return policy.timeline.forgets_start and len(limit_cycle(by_cycle)) > 1
 
 
 def _has_delay(policy: PolicyStructure) -> bool:

@@ -62,9 +62,12 @@ def count_cell_variables(system: System, information: Information) -> float:
     chain = system.chain
     delay = 0 if information.is_blind else information.mode_delay
     cells = float(min(information.cells, sys.maxsize))
-    paths = count_windows(chain, system.horizon, system.horizon)
-    recent = count_windows(chain, system.horizon, delay)
-    branches = sum(min(p, cells * r) for p, r in zip(paths, recent, strict=True))
+    if system.discount is None:
+        paths = count_windows(chain, system.horizon, system.horizon)
+        recent = count_windows(chain, system.horizon, delay)
+        branches = sum(min(p, cells * r) for p, r in zip(paths, recent, strict=True))
+    else:  # the paths never end, and the cost is swept over each branch with each last mode
+        branches = cells * sum(count_edges(chain, information)) * chain.n_modes
     return branches * (BRANCH_OVERHEAD + system.n_u + 2 * system.n_x)
 
 

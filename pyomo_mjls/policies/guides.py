@@ -204,24 +204,22 @@ def fold_cycle(chain: MarkovChain, information: Information, guide: Guide) -> Fo
     """
     timeline = information.timeline
     assert information.cells is not None
-    assert timeline.discount is not None
-    survival = timeline.discount**timeline.period
     n_own = int(information.cells > 1)  # the cells that the start has to itself
     first = _Cells(guide.start[None], np.zeros((0, 0)), chain.initial[None])
     for _ in range(_SETTLING_CYCLES):
         entered = cells = first
-        decisions = []
         tables = []
         for t in timeline.cycle:
             count = information.cells - n_own * (timeline.stage(t + 1) == 0)
             points, cells = _next_cells(chain, information, guide, t, cells, count)
-            decisions.append(points)
             tables.append(KDTree(cells.centres).query(points)[1])
         states = np.vstack([guide.start[None][:n_own], cells.states])
-        visits = np.vstack([np.zeros((n_own, chain.n_modes)), survival * cells.visits])
+        visits = np.vstack(
+            [np.zeros((n_own, chain.n_modes)), timeline.cycle_discount * cells.visits]
+        )
         visits[0] += chain.initial
         first = _Cells(states, cells.centres, visits)
-    tables[-1] = n_own + KDTree(entered.centres).query(decisions[-1])[1]
+    tables[-1] = n_own + KDTree(entered.centres).query(points)[1]
     return repeating_folding(chain, information, tables)
 
 

@@ -200,5 +200,5 @@ def _late_branches(chain: MarkovChain, timeline: Timeline, visits: Visits, t: in
 
 def _carried_on(timeline: Timeline, visits: Visits, t: int) -> Array:
     """Return the weight of each θ_{t-1} at stage t. The discount falls between two cycles."""
-    discount = (timeline.discount or 1.0) ** timeline.period
+    discount = timeline.cycle_discount
     return visits.weights[t - 1] * (discount if t == 0 else 1.0)

@@ -100,7 +100,6 @@ def _onward(
 ) -> sparse.csr_array:
     """Return the probability that each branch leads to each other, discounted between cycles."""
     timeline = information.timeline
-    assert timeline.discount is not None
     m = chain.n_modes
     parts = []
     for t, table in enumerate(tables):
@@ -108,7 +107,7 @@ def _onward(
         modes, following = np.nonzero(chain.at(t))
         sources = firsts[t] + m * np.arange(len(table))[:, None] + modes
         targets = firsts[stage] + m * table[:, np.array(information.reports)[modes]] + following
-        chances = chain.at(t)[modes, following] * (1.0 if stage else timeline.discount ** (t + 1))
+        chances = chain.at(t)[modes, following] * (1.0 if stage else timeline.cycle_discount)
         parts.append((np.resize(chances, sources.size), sources.ravel(), targets.ravel()))
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return sparse.csr_array((values, (rows, columns)), shape=(firsts[-1], firsts[-1]))

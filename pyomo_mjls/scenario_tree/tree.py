@@ -82,12 +82,12 @@ class ScenarioTree(Graph[Edge]):
         super().__init__({})
         if not self.timeline.is_endless:
             self._grow()
-        elif self.timeline.discount is None:
+        elif self.timeline.forgets_start:
             self.weights = self._long_run_shares()
             self.outgoing = {node: self.branch(node) for node in sorted(self.weights)}
         else:
             self.outgoing = dict(sorted(explored(self.root, self.branch).items()))
-            self.weights = self._discounted_visits(self.timeline.discount**self.timeline.period)
+            self.weights = self._discounted_visits()
         self._nodes = {t: tuple(nodes) for t, nodes in groupby(self, key=lambda node: node.time)}
 
     def _grow(self) -> None:
@@ -143,11 +143,11 @@ class ScenarioTree(Graph[Edge]):
             for path, share in shares.items()
         }
 
-    def _discounted_visits(self, discount: float) -> dict[Node, float]:
-        """Return the expected visits to each node, where those of cycle k count discount^k."""
+    def _discounted_visits(self) -> dict[Node, float]:
+        """Return the expected visits to each node, with those of later cycles discounted."""
         terms: dict[Node, list[tuple[Node, Array]]] = {node: [] for node in self}
         for edge in self.all_edges:
-            fading = discount if edge.target.time == 0 else 1.0
+            fading = self.timeline.cycle_discount if edge.target.time == 0 else 1.0
             terms[edge.target].append((edge.source, np.full((1, 1), fading * edge.probability)))
         starts = {node: np.full(1, float(node == self.root)) for node in self}
         return {node: visits.item() for node, visits in linear_recursion(starts, terms).items()}

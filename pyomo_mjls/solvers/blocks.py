@@ -12,7 +12,7 @@ The functions at the end find the blocks that apply in a model, also inside Disj
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,14 @@ from pyomo.core import Block
 from pyomo.core.base.block import BlockData
 from pyomo.core.kernel.block import IBlock
 from pyomo.gdp import Disjunct
+
+Hint = Callable[[], str]
+"""Gives some sentences on an infeasible model, or "". They may take a while to work out."""
+
+
+def distinct_hints(hints: Iterable[Hint | None]) -> list[str]:
+    """Return what some hints say, without repeats."""
+    return list(filter(None, dict.fromkeys(hint() for hint in hints if hint)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +63,7 @@ class SolverNotes:
     caveat
         A reason why the coefficients are too inexact to prove anything.
     hint
-        A sentence on what to try if the model is infeasible.
+        Says what to try if the model is infeasible.
     is_chain
         Whether its cones follow each other in a long chain, along which SCS converges slowly.
     needs_presolve
@@ -69,7 +77,7 @@ class SolverNotes:
     cones: Any = None
     levels: tuple[Level, ...] = ()
     caveat: str | None = None
-    hint: str | None = None
+    hint: Hint | None = None
     is_chain: bool = False
     needs_presolve: bool = False
     on_demand: tuple[Any, ...] = ()

@@ -24,6 +24,7 @@ from pyomo.opt import TerminationCondition as Condition
 
 from pyomo_mjls.backends.adapters.base import Status
 from pyomo_mjls.pyomo_internals import LastingSolution, load_values, saved_values, set_symbol_map
+from pyomo_mjls.solvers.blocks import distinct_hints
 from pyomo_mjls.solvers.continuous.outcome import LIMITS, Outcome
 from pyomo_mjls.solvers.reading.translation import Translation
 from pyomo_mjls.solvers.reading.traversal import import_suffixes, is_kernel
@@ -119,7 +120,7 @@ def make_results(model: Any, translation: Translation, outcome: Outcome) -> Solv
     log = [" ".join(line.replace('"', "'").split()) for line in outcome.log]
     message = f"{outcome.status.value.capitalize()}. {advice}"
     if outcome.status is Status.INFEASIBLE:
-        message = " ".join([message, *translation.hints])
+        message = " ".join([message, *distinct_hints(translation.hints)])
     if outcome.status is not Status.OPTIMAL:
         message += f" ({log[-1]})"
     solver.message = solver.termination_message = message

@@ -23,7 +23,7 @@ from typing import Any
 from pyomo_mjls.components.flavours import flavour_of
 from pyomo_mjls.components.specification import SpecificationPart
 from pyomo_mjls.problem.signals.describing import EntryLabel
-from pyomo_mjls.solvers.blocks import active_blocks
+from pyomo_mjls.solvers.blocks import active_blocks, distinct_hints
 from pyomo_mjls.solvers.plugins import ConicSolver
 from pyomo_mjls.support.table import Table
 from pyomo_mjls.support.warnings import warn
@@ -148,7 +148,7 @@ def find_conflicts(model: Any, solver: Any = "mjls") -> Conflicts:
     # A move that is barely enough, or barely not, can keep a solver busy for long.
     elastic.timelimit = max(_TIME_FACTOR * (time.monotonic() - started), _LEAST_SECONDS)
     if together is None:
-        hints = dict.fromkeys(filter(None, (block.solver_notes().hint for block in originals)))
+        hints = distinct_hints(block.solver_notes().hint for block in originals)
         elsewhere = "Look for the conflict among the model's other constraints and its fixed Vars."
         raise (ValueError if elastic.is_infeasible else RuntimeError)(
             f"Even with every bound free to move, the solve ended as {elastic.status}. "

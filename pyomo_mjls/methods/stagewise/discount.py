@@ -31,8 +31,7 @@ def discounted(graph: LoopGraph, timeline: Timeline, stages: Stages) -> LoopGrap
 
     The first node of `graph` is its start. `stages` has the pieces of the set of ξ.
     """
-    assert timeline.discount is not None
-    survival = timeline.discount**timeline.period
+    survival = timeline.cycle_discount
     start, *nodes = graph
     outgoing, states = _start_piece_by_piece(graph, start, stages)
     restart = next(iter(outgoing))

@@ -59,7 +59,7 @@ class Disturbances:
         delay = policy.disturbance_delay
         self._system = system
         self._is_endless = policy.timeline.is_endless
-        self._forgets_start = self._is_endless and system.discount is None  # and with it z
+        self._forgets_start = policy.timeline.forgets_start  # and with it z
         if delay is None or delay >= system.horizon:
             self.delay = None
             self.stages = as_one_stage(self.uncertainty)

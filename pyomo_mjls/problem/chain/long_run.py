@@ -60,8 +60,8 @@ class Visits(NamedTuple):
         else:
             # Discounted visits are those of a run that may stop, in a further mode, after a cycle.
             P = linalg.block_diag(P, 1.0)
-            P[-1 - m : -1] *= timeline.discount**period
-            P[-1 - m : -1, -1] = 1 - timeline.discount**period
+            P[-1 - m : -1] *= timeline.cycle_discount
+            P[-1 - m : -1, -1] = 1 - timeline.cycle_discount
             initial = np.append(initial, 0.0)
             weights = np.exp(log_occupancy(P, initial)[1])
         at = np.arange(period * m).reshape(period, m)

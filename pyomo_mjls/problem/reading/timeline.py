@@ -88,6 +88,16 @@ class Timeline:
         return self.period if self.is_endless else self.horizon
 
     @property
+    def forgets_start(self) -> bool:
+        """Whether costs are long-run averages, which do not depend on the start."""
+        return self.is_endless and self.discount is None
+
+    @property
+    def cycle_discount(self) -> float:
+        """The weight of a cycle relative to the one before, which is 1 without a discount."""
+        return (self.discount or 1.0) ** self.period
+
+    @property
     def once(self) -> range:
         """The stages that a run passes once, from its start. An infinite horizon has none."""
         return range(0 if self.is_endless else self.horizon)

@@ -28,7 +28,7 @@ from scipy import sparse
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.backends.standard_form import Cones, ConicProblem, Indices, Mask, Point, Vector
 from pyomo_mjls.pyomo_internals import restricted_positions
-from pyomo_mjls.solvers.blocks import SolverNotes
+from pyomo_mjls.solvers.blocks import Hint, SolverNotes
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.reading.constraints import (
     LinearCollector,
@@ -87,7 +87,7 @@ class Translation:
     sense: int
     integers: Indices
     caveats: list[str]
-    hints: list[str]
+    hints: list[Hint]
     has_chain: bool
     needs_presolve: bool
 

@@ -38,7 +38,7 @@ from pyomo_mjls.pyomo_internals import (
     overwrite_values,
     saved_values,
 )
-from pyomo_mjls.solvers.blocks import ExpandedBlock, SolverNotes, active_blocks
+from pyomo_mjls.solvers.blocks import ExpandedBlock, Hint, SolverNotes, active_blocks
 from pyomo_mjls.solvers.errors import UnsupportedModelError
 from pyomo_mjls.solvers.reading.sparse_rows import SparseRows
 from pyomo_mjls.support.interrupts import Result, all_or_nothing
@@ -74,7 +74,7 @@ class Contents:
     skipped: set[int] = field(default_factory=set)
     variables: dict[int, Any] = field(default_factory=dict)
     caveats: list[str] = field(default_factory=list)
-    hints: list[str] = field(default_factory=list)
+    hints: list[Hint] = field(default_factory=list)
     has_chain: bool = False
     needs_presolve: bool = False
 
@@ -96,7 +96,7 @@ class Contents:
         self.needs_presolve |= notes.needs_presolve
         if notes.caveat:
             self.caveats.append(f"'{block.name}' cannot be trusted, as {notes.caveat}")
-        if notes.hint and notes.hint not in self.hints:
+        if notes.hint:
             self.hints.append(notes.hint)
 
 

@@ -44,7 +44,7 @@ def stepped_cost(controller, **scenario):
 
 @pytest.mark.parametrize(("period", "discount"), [(3, None), (1, 0.9), (3, 0.9)])
 def test_the_bound_is_the_cost_of_the_controller_that_runs(period, discount, tmp_path):
-    plant = seasonal(period, discount=discount)
+    plant = seasonal(period, discount=discount, x0=4 if discount else 0)
     m = minimising(plant, cycle_cost(plant), output_memory=2)
     optimum = solve(m)
     m.policy.controller().save(tmp_path / "saved.json")

@@ -62,7 +62,7 @@ def expand_average(
     design = _Design(policy, program)
     cost = Cost(*Readout.of_form(form, policy.system))
     # With a discount the sizes are those of one cycle, and the bound is that of many.
-    cycles = 1 / (1 - (policy.system.discount or 0.0) ** policy.system.period)
+    cycles = 1.0 if policy.system.discount is None else 1 / (1 - policy.timeline.cycle_discount)
     of_cycle = policy.magnitudes.guess(bound) / cycles
     unit = policy.magnitudes.of_form(cost.squares, cost.linear, of_cycle)
     unit *= cycles / cost.stages_with_squares
