@@ -14,10 +14,12 @@ twice. The cells' offsets only add constants, so all cells share their G.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import matrix_balance
 
 from pyomo_mjls.backends.cones import Cone
 from pyomo_mjls.closed_loop.loop import ClosedLoop, Known, numbers
@@ -29,6 +31,7 @@ from pyomo_mjls.conic.program import Program
 from pyomo_mjls.methods.envelopes.design.stacks import take_rows
 from pyomo_mjls.methods.invariant.boxes import Boxes, Move
 from pyomo_mjls.methods.invariant.errors import Errors
+from pyomo_mjls.methods.invariant.runs import At
 from pyomo_mjls.methods.invariant.sides import Step
 from pyomo_mjls.methods.invariant.stability import contracting_sides
 from pyomo_mjls.methods.invariant.symbols import START, Maxima, Uncertain
@@ -36,7 +39,7 @@ from pyomo_mjls.methods.stagewise.build import StagewiseCoordinates
 from pyomo_mjls.methods.stagewise.cost import Cost
 from pyomo_mjls.methods.stagewise.graph import Entering
 from pyomo_mjls.methods.stagewise.schedule import HeldCoordinates
-from pyomo_mjls.problem.sizes import Magnitudes
+from pyomo_mjls.problem.sizes import Magnitudes, zeta_deviations
 from pyomo_mjls.scenario_tree import Edge, Node
 from pyomo_mjls.scenario_tree.folding import latest_report
 from pyomo_mjls.scenario_tree.graph import explored
@@ -68,7 +71,7 @@ class Enclosure:
     ----------
     policy : PolicyClass or Controller
     readout : Readout
-        The rows, each of order one. They count in every cycle, from the first on.
+        The rows. They count in every cycle, from the first on.
     when : (m,) array of bool
         The modes of its last step in which a row counts.
     magnitudes : Magnitudes
@@ -79,6 +82,8 @@ class Enclosure:
 
     Attributes
     ----------
+    sizes : array
+        The unit of each row, in which its tops are given.
     loop : ClosedLoop
         Its q is (1, η, d, noise). It leaves out what the cells add.
     boxes : Boxes
@@ -101,6 +106,9 @@ class Enclosure:
         self._policy = policy = policy.deepened(policy.depth or 0)
         self._when = when
         self._origin = magnitudes.guess(plant.x0)
+        # Powers of two change no digit, so the sides do not depend on these guesses.
+        self.sizes = np.exp2(np.log2(magnitudes.levels(readout)).round())
+        readout = readout.divided_by(self.sizes)
         running = policy.as_run()
         coordinates = StagewiseCoordinates(running, _each_at_its_step(policy))
         self.loop = ClosedLoop(coordinates, Cost.of_squares(readout), running.affine_band, known)
@@ -117,7 +125,8 @@ class Enclosure:
             at: Step(maps.state[: self._n_outputs(maps, at[1])], maps.state[maps.onward])
             for at, maps in by_step.items()
         }
-        self.sides = contracting_sides(plant, steps, self._units, detail, "A + B F")
+        self.sides = contracting_sides(plant, steps, _balanced(steps, plant.n_x), detail, "A + B F")
+        self.sides.rescale(self._units)
         self._n_features = int(self._errors.entries.sum()) + self._errors.n_ages * plant.n_d
         self.boxes = Boxes(
             policy.tree,
@@ -141,7 +150,7 @@ class Enclosure:
         return Added(Maxima(self._policy, parts), positions, self._of_cells())
 
     def keep_below(self, program: Program, added: Added, levels: Affine) -> None:
-        """Require that some boxes are invariant, and keep each row within its level."""
+        """Require that some boxes are invariant, and keep each row within its level, in `sizes`."""
         boxes = self.boxes
         # A variable is the distance of a bound from that of the first state, which may be far out.
         origins = np.zeros((boxes.n_bounds, 1))
@@ -198,9 +207,13 @@ class Enclosure:
 
     def _matrices(self, unknowns: Affine) -> dict[Node, Affine]:
         """Return the G of each node but the root, scaled so that the unknowns are of order one."""
-        basis = self._policy.uncertainty.sparse_basis
-        widest = float(abs(basis[self._policy.system.n_x :]).data.max(initial=0.0)) or 1.0
-        sizes = as_unit(np.max([abs(p).sum(axis=1) for p, _ in self._features.values()], axis=0))
+        z, d = zeta_deviations(self._policy.system, self._policy.uncertainty)
+
+        def size(p: Array, stages: list[int]) -> Array:
+            widths = np.concatenate([[1.0], *(z if t == START else d[t] for t in stages)])
+            return abs(p) @ np.pad(widths, (0, p.shape[1] - len(widths)), constant_values=1.0)
+
+        sizes = as_unit(np.max([size(*features) for features in self._features.values()], axis=0))
         G = {}
         first = 0
         for node in (node for node in self._edges if node.history):
@@ -208,7 +221,7 @@ class Enclosure:
             own = unknowns[first : first + len(units) * len(sizes), :]
             first += own.shape[0]
             matrix = own.reshaped(len(sizes)) if len(sizes) else Affine.zeros(len(units), 0)
-            G[node] = matrix.scaled(units, 1 / (sizes * widest))
+            G[node] = matrix.scaled(units, 1 / sizes)
         return G
 
     def _along(self, edge: Edge, G: dict[Node, Affine]) -> Uncertain:
@@ -257,6 +270,21 @@ class Enclosure:
             columns = firsts[edge.time] + decision * n_u + np.arange(n_u)
             blocks.append((np.append(outputs, onward), columns, control[:, :n_u]))
         return block_matrix(blocks, (boxes.weights.shape[0], firsts[-1])) @ vstack(offsets)
+
+
+def _balanced(steps: Mapping[At, Step], n_x: int) -> list[Array]:
+    """Return units for s at each stage that depend on the matrices alone.
+
+    A design and its check then find the same sides, whatever values x0 and the drift take.
+    """
+    typical = np.mean([abs(step.onward[:n_x, :n_x]) for step in steps.values()], axis=0)
+    of_x = matrix_balance(typical, permute=False, separate=True)[1][0]
+    # The sum so far of a row takes the unit of what it reads of x, or else that of the row.
+    units = {}
+    for (t, _), step in sorted(steps.items()):
+        reads = abs(step.onward[n_x:, :n_x] * of_x).max(axis=1, initial=0.0)
+        units[t + 1] = np.append(of_x, as_unit(reads))
+    return [units[t or max(units)] for t in range(len(units))]
 
 
 def _each_at_its_step(policy: PolicyStructure) -> dict[int, HeldCoordinates]:

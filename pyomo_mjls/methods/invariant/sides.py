@@ -24,7 +24,7 @@ from scipy.optimize import linprog
 
 from pyomo_mjls.methods.invariant.runs import At
 from pyomo_mjls.problem import System
-from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.linalg import Array, as_unit
 from pyomo_mjls.support.tolerances import CANCELLED, SUM_ROUND_OFF
 
 Outlook = tuple[int, tuple[int, ...]]
@@ -32,7 +32,7 @@ Outlook = tuple[int, tuple[int, ...]]
 _SMALL_GAUGE = 1e-3
 """A row with a smaller gauge is covered well enough. No side is shorter than this."""
 
-_SIDES_PER_STATE = 24
+_SIDES_PER_STATE = 10
 """An outlook with so many sides for each state takes only those that are needed to contract."""
 
 _CONTRACTING_GAUGE = 0.9
@@ -71,9 +71,9 @@ class Sides:
     system : System
         Its chain says which modes can follow which.
     steps : mapping
-        The `Step` of each stage and mode that can occur. Outputs must be of order one.
+        The `Step` of each stage and mode that can occur.
     units : sequence of arrays
-        The typical size of the state at each stage.
+        For each stage, the units in which the state's entries are compared.
     detail : int
         Multiplies the number of sides that may be spent on accuracy.
     """
@@ -85,13 +85,17 @@ class Sides:
         self._steps = steps
         self._units = units
         self._detail = detail
+        self._lengths = {
+            at: as_unit(abs(step.outputs * units[at[0]]).max(axis=1, initial=0.0))
+            for at, step in steps.items()
+        }
         outlooks = sorted({self.after(*at) for at in steps})
         # The sides are held in those units, and so are the rows of the needs.
         self._rows = {outlook: np.zeros((0, len(units[outlook[0]]))) for outlook in outlooks}
         self._pending: dict[Outlook, list[_Need]] = {outlook: [] for outlook in outlooks}
         self._covered: dict[Outlook, list[tuple[_Need, Array]]] = {o: [] for o in outlooks}
         for at, step in steps.items():
-            self._require(at, 0, step.outputs)
+            self._require(at, 0, step.outputs / self._lengths[at][:, None])
         while any(self._pending.values()):
             for outlook in reversed(outlooks):
                 self._extend(outlook)
@@ -109,6 +113,16 @@ class Sides:
     def weights(self, outlook: Outlook, mode: int) -> Array:
         """Return λ for each output of the step in a mode, and then for each side after it."""
         return self._weights[outlook, mode]
+
+    def rescale(self, sizes: Sequence[Array]) -> None:
+        """Bring each side to order one, for states of these typical sizes at each stage."""
+        lengths = {outlook: abs(self.rows(outlook)) @ sizes[outlook[0]] for outlook in self._rows}
+        for (outlook, mode), W in self._weights.items():
+            after = lengths[self.after(outlook[0], mode)]
+            W *= lengths[outlook]
+            W[len(W) - len(after) :] /= after[:, None]
+        for outlook, rows in self._rows.items():
+            rows /= lengths[outlook][:, None]
 
     @property
     def lose_nothing(self) -> bool:
@@ -188,7 +202,10 @@ class Sides:
         for (need, earlier), weights in zip(covered, again, strict=True):
             weights = earlier if weights is None else weights
             by_mode[need.mode][need.position, : len(weights)] = weights
-        yield from (((outlook, mode), W) for mode, W in by_mode.items())
+        for mode, W in by_mode.items():
+            lengths = self._lengths[t, mode]
+            W[: len(lengths)] *= lengths[:, None]
+            yield (outlook, mode), W
 
 
 def _covering(sides: Array, rows: Sequence[Array]) -> list[Array | None]:

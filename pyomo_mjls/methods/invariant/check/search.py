@@ -13,6 +13,7 @@ from functools import cache
 import numpy as np
 
 from pyomo_mjls.closed_loop.readout import Readout
+from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.methods.invariant.boxes import Move
 from pyomo_mjls.methods.invariant.enclosure import Enclosure
@@ -25,14 +26,11 @@ _STEPS = 200
 
 
 def bad_scenarios(
-    controller: Controller, enclosure: Enclosure, added: Array, readout: Readout
+    controller: Controller, enclosure: Enclosure, readout: Readout
 ) -> tuple[Modes, Array]:
-    """Return a path and a ζ for each row. All have one length, of whole cycles.
-
-    `added` is what each top holds besides the boxes.
-    """
+    """Return a path and a ζ for each row. All have one length, of whole cycles."""
     plant = controller.system
-    search = _Search(enclosure, added, max(_STEPS, plant.layout.horizon))
+    search = _Search(enclosure, max(_STEPS, plant.layout.horizon))
     traced = [search.traced(row) for row in range(len(readout))]
     # A run must go on for as long as the signal reads, for each of its entries to be evaluated.
     cycles = math.ceil((max(map(len, traced)) + readout.steps) / plant.period)
@@ -50,7 +48,7 @@ def bad_scenarios(
 class _Search:
     """The tops of each move at each step of a run, which are -∞ where it cannot be made."""
 
-    def __init__(self, enclosure: Enclosure, added: Array, steps: int) -> None:
+    def __init__(self, enclosure: Enclosure, steps: int) -> None:
         self._enclosure = enclosure
         self._boxes = boxes = enclosure.boxes
         n_eta = len(enclosure.loop.start.eta)
@@ -62,6 +60,7 @@ class _Search:
         heights = np.add(list(map(len, boxes.outputs)), list(map(len, boxes.onward)))
         self._move_of_top = np.arange(len(sources)).repeat(heights)
 
+        added = enclosure.added(Affine.zeros(enclosure.n_unknowns, 1)).at(np.ones(1))  # with G = 0
         self._is_possible = np.zeros((steps, len(sources)), bool)
         self._tops = np.zeros((steps, len(added)))
         reached = np.array([numbers[boxes.start]])

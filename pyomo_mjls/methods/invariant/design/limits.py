@@ -33,12 +33,11 @@ def expand_limits(
     if not (lower or upper):
         return program.finish(exact=True)
     readout, levels = upper_limits(program, signal, lower, upper)
-    sizes = policy.magnitudes.levels(readout)
     n_histories = count_paths(policy.system.chain, 1 + (policy.depth or 0))
     check_size("this specification", n_histories, policy.max_size, policy.information)
-    enclosure = Enclosure(policy, readout.divided_by(sizes), when, policy.magnitudes, program.known)
+    enclosure = Enclosure(policy, readout, when, policy.magnitudes, program.known)
     size = enclosure.boxes.n_bounds + enclosure.n_unknowns
     check_size("this specification", size, policy.max_size, policy.information)
     added = enclosure.added(program.variables(enclosure.n_unknowns, 1))
-    enclosure.keep_below(program, added, levels.scaled(1 / sizes))
+    enclosure.keep_below(program, added, levels.scaled(1 / enclosure.sizes))
     return program.finish(exact=enclosure.sides.lose_nothing and not policy.has_response)
