@@ -37,6 +37,11 @@ def require_steps(chain: MarkovChain, timeline: Timeline) -> None:
         )
 
 
+def varies_with_time(chain: MarkovChain) -> bool:
+    """Say whether a chain's transition matrices differ from one time to another."""
+    return bool(np.ptp(by_time(chain.transition), axis=0).any())
+
+
 def over_cycle(chain: MarkovChain, period: int) -> MarkovChain:
     """Return the constant chain of the pairs (t mod period, θ_t), with the chain's radius.
 

@@ -11,6 +11,7 @@ solved policy is feedback over its whole horizon, so it can go on if later solve
 
 from __future__ import annotations
 
+import inspect
 import logging
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
@@ -18,12 +19,14 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.control import AnyController
+from pyomo_mjls.control.lost_outputs import MissingOutputError
 from pyomo_mjls.control.run import Run
+from pyomo_mjls.control.vectors import read_vector, read_with_gaps
 from pyomo_mjls.problem import System
+from pyomo_mjls.problem.chain.variants import varies_with_time
 from pyomo_mjls.problem.plant.dynamics import BY_TIME_AND_MODE
 from pyomo_mjls.problem.policies.information import Information
-from pyomo_mjls.problem.reading.arrays import real_array, require_type
-from pyomo_mjls.problem.reading.labels import Names, aligned
+from pyomo_mjls.problem.reading.arrays import require_type
 from pyomo_mjls.problem.reading.schedules import compressed
 from pyomo_mjls.specifications.spreads import state_motion
 from pyomo_mjls.support.linalg import Array
@@ -56,8 +59,8 @@ class RecedingHorizon:
     Parameters
     ----------
     system : System
-        The plant over one horizon, constant in time. Its x0 is not used. Its chain's initial
-        distribution is used only where the policy does not see the present mode.
+        The plant over one horizon, constant in time, as its chain must be. Its x0 is not used. Its
+        chain's initial distribution is used only where the policy does not see the present mode.
     build : callable
         ``build(plant)`` returns a new model (environ or kernel) with one policy for
         ``plant``. That is `system` with mutable parameters for x0 and a chain that starts in the
@@ -124,7 +127,15 @@ class RecedingHorizon:
         # The largest range of each state under any policy so far.
         self._motion = np.zeros(self._system.n_x)
 
-    def step(self, state: Any, mode: Hashable = None, *, y: Any = None, **keywords: Any) -> Step:
+    def step(
+        self,
+        state: Any,
+        mode: Hashable = None,
+        *,
+        y: Any = None,
+        applied: Any = None,
+        **keywords: Any,
+    ) -> Step:
         """Solve from the present state and mode, and return the input to apply.
 
         A step that raises an error leaves the loop as it was, so it can be tried again. If the
@@ -141,7 +152,12 @@ class RecedingHorizon:
             first k steps. It can be left out if there is only one.
         y : (n_y,) array_like, optional
             The measured output. It can be left out if the state is exact and the output has
-            neither noise nor disturbance.
+            neither noise nor disturbance. As in `Run.step`, it may lack what the mode does not
+            measure.
+        applied : (n_u,) array_like, optional
+            The input that the plant really got at the step before, as in `Run.step`. It matters
+            only if this step is not solved, since a new policy starts from `state`. If ``build``
+            has a parameter of this name, it goes there instead, like the other keywords.
         **keywords
             Passed on to ``build``, for whatever changes from step to step: the time, a forecast,
             a shrinking horizon. A step with keywords always builds a new model.
@@ -151,8 +167,13 @@ class RecedingHorizon:
         NoPolicyError
             If this step is not solved, and no earlier policy covers it.
         """
-        state = _vector("state", state, self._system.state_names)
-        y = None if y is None else _vector("y", y, self._system.output_names)
+        state = read_vector("state", state, self._system.state_names)
+        y = None if y is None else read_with_gaps("y", y, self._system.output_names)
+        if self._goes_to_build(applied):
+            keywords["applied"] = applied
+            applied = None
+        elif applied is not None:
+            applied = self._read_applied(applied)
 
         step_model, belief, outcome = self._solve(state, mode, keywords)
         solved = outcome.status == "optimal"
@@ -166,10 +187,13 @@ class RecedingHorizon:
                 f"the last policy has used all its {age} step(s)", step_model, outcome
             )
         y = _exact_output(controller, age, state, belief) if y is None else y
+        # A delayed report may be about a step before this policy's first. The policy takes no
+        # such report, since it was designed from the probabilities of the mode at its start.
+        report = mode if age >= controller.mode_delay else None
         try:
-            # A delayed report may be about a step before this policy's first. The policy takes no
-            # such report, since it was designed from the probabilities of the mode at its start.
-            u = run.step(y, mode if age >= controller.mode_delay else None)
+            u = run.step(y, report, applied if age else None)
+        except MissingOutputError:
+            raise
         except ValueError as error:
             raise _no_policy_error(
                 f"the last policy cannot go on ({error})", step_model, outcome
@@ -185,6 +209,20 @@ class RecedingHorizon:
 
     def __repr__(self) -> str:
         return f"<RecedingHorizon for {self._system!r}>"
+
+    def _goes_to_build(self, applied: Any) -> bool:
+        """Say whether ``build`` has a parameter ``applied``, for which this is a value."""
+        own = inspect.signature(self._build).parameters.get("applied")
+        return own is not None and (applied is not None or own.default is own.empty)
+
+    def _read_applied(self, applied: Any) -> Array:
+        """Return the input that the plant got at the step before, or raise if there was none."""
+        if self._run is None:
+            raise ValueError(
+                "applied must be None at the first step, also after reset(), but is given. It is "
+                "the input that the plant got at the step before, so pass it from the second on."
+            )
+        return read_vector("applied", applied, self._system.input_names)
 
     def _solve(
         self, state: Array, mode: Hashable, keywords: Mapping[str, Any]
@@ -247,7 +285,14 @@ class RecedingHorizon:
         except ValueError:  # `mode` may be a report that only the policy, once built, can read
             guess = system.chain.initial
         step_model = model_for(guess, known)
-        self._information = information = step_model.policy.design.policies.information
+        information = step_model.policy.design.policies.information
+        if not information.sees_modes and varies_with_time(step_model.policy.system.chain):
+            raise ValueError(
+                "build must keep a constant chain if its policy has mode_delay or observed, but "
+                "gives one that varies with time. The chances of the present mode would still come "
+                "from the chain of system. Let the mode be seen, or design once for all the steps."
+            )
+        self._information = information
         belief = self._belief.after(mode, system.chain, information)
         is_mutable = step_model.x0 is not None
         if is_mutable != (information.purify == "known") or (belief.present != guess).any():
@@ -267,7 +312,13 @@ def _no_policy_error(reason: str, step_model: StepModel, outcome: SolveOutcome) 
 
 
 def _require_constant(system: System) -> None:
-    """Raise if a matrix or the drift of the system varies with time."""
+    """Raise if a matrix, the drift or the chain of the system varies with time."""
+    if varies_with_time(system.chain):
+        raise ValueError(
+            "system must be constant in time, but its chain varies, and every step would start it "
+            "over. Give it a constant chain, call step(state, mode, t=t), and let build(plant, t) "
+            "use plant.replace(chain=MarkovChain(P[t : t + N - 1], plant.chain.initial, labels))."
+        )
     for name in BY_TIME_AND_MODE:
         # `compressed` leaves a single time step of data that are the same at all times.
         if len(compressed(getattr(system, name))) > 1:
@@ -278,11 +329,12 @@ def _require_constant(system: System) -> None:
             )
 
 
-def _exact_output(controller: AnyController, t: int, state: Array, belief: Belief) -> Array:
+def _exact_output(controller: AnyController, t: int, state: Array, belief: Belief) -> Array | None:
     """Return y = C x, or raise if the policy was designed for an output that tells it more.
 
     That is so if the state is only an estimate, with a covariance x0_cov or an uncertain error z.
     It is also so if noise (through Ds) or a disturbance (Dd) enters y, or the mode's C is unknown.
+    If C is zero, the result is then None, and the run decides whether it can do without y.
     """
     system = controller.system
     uncertainty = controller.uncertainty
@@ -295,6 +347,8 @@ def _exact_output(controller: AnyController, t: int, state: Array, belief: Belie
         "Dd": system.Dd.any(),
         "a C that depends on an unseen mode": np.ptp(C, axis=0).any(),
     }
+    if any(unknowns.values()) and not C.any():
+        return None
     for name, is_present in unknowns.items():
         if is_present:
             raise ValueError(
@@ -302,14 +356,3 @@ def _exact_output(controller: AnyController, t: int, state: Array, belief: Belie
                 "follow from the state. Call step(state, mode, y=measured)."
             )
     return C[0] @ state
-
-
-def _vector(name: str, value: Any, names: Names) -> Array:
-    """Return an argument as a vector with an entry for each of `names`, in order, or raise."""
-    vector = real_array(name, aligned(name, value, names))
-    if vector.size != len(names) or vector.squeeze().ndim > 1:
-        raise ValueError(
-            f"{name} must have shape ({len(names)},), but has shape {vector.shape}. "
-            f"Give one number for each of {list(names)}."
-        )
-    return vector.ravel()

@@ -1,0 +1,106 @@
+"""Which outputs a mode does not measure, so that a run can do without them.
+
+An entry of y_t = C x_t + Dd d_t + Ds e_t is *not measured* if it tells nothing of the plant. Its
+row of C is zero, and whatever it reads of d_t and e_t is the sensor's error alone. Such a term
+
+- does not move the state at this step,
+- enters no output that is measured, and
+- if it is a disturbance, can be put at the centre of the set without changing any other.
+
+That is the usual model of a lost packet. Its stand-in is the value that it has without this error.
+A run then gives the inputs of a scenario that the design covers, with the same states.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_mjls.control.recursion import Law
+from pyomo_mjls.problem import Uncertainty
+from pyomo_mjls.support.linalg import Array, Mask
+
+
+class MissingOutputError(ValueError):
+    """An output was left out that the controller needs."""
+
+
+class LostOutputs:
+    """The stand-ins for the outputs that a controller's modes do not measure."""
+
+    def __init__(self, law: Law) -> None:
+        self._law = law
+        self._known: dict[tuple[int, int], Array] = {}  # by stage and mode
+
+    def completed(self, y: Array, t: int, modes: Sequence[int]) -> Array:
+        """Return y_t with a stand-in for each NaN, which must serve all `modes` that θ_t can be."""
+        plant = self._law.system
+        stage = self._law.timeline.stage(t)
+        stand_ins = np.array([self._stand_ins(stage, mode) for mode in modes])
+        is_missing = np.isnan(y)
+        # NaN differs from itself, so this finds the outputs that are measured too.
+        for entry in np.flatnonzero(is_missing & (stand_ins != stand_ins[0]).any(axis=0))[:1]:
+            raise MissingOutputError(
+                f"y at time {t} must have a finite number for {plant.output_names[entry]!r}, but "
+                f"has none. {self._why_needed(stage, entry, modes, stand_ins[:, entry])}"
+            )
+        return np.where(is_missing, stand_ins[0], y)
+
+    def _stand_ins(self, stage: int, mode: int) -> Array:
+        """Return the stand-in (n_y,) for each output, or NaN if it is measured."""
+        if (at := (stage, mode)) not in self._known:
+            plant = self._law.system
+            d = self._law.uncertainty.centre[plant.layout.d(stage)]
+            self._known[at] = np.where(self._is_measured(*at), np.nan, plant.Dd[at] @ d)
+        return self._known[at]
+
+    def _is_measured(self, stage: int, mode: int) -> Mask:
+        """Say of each output whether it tells something of the plant."""
+        plant = self._law.system
+        at = stage, mode
+        # The columns of these masks are the terms (d_t, e_t).
+        reads = np.hstack([plant.Dd[at], plant.Ds[at]]) != 0
+        matters = np.hstack([plant.Bd[at], plant.Bs[at]]).any(axis=0)
+        for multiplied in plant.A_noise[at], plant.B_noise[at]:
+            matters[plant.n_d :] |= multiplied.any(axis=(0, 1))
+        is_measured = np.asarray(plant.C[at].any(axis=1))
+        first = plant.layout.d(stage).start
+        for term in np.flatnonzero(plant.Dd[at][~is_measured].any(axis=0)):
+            matters[term] |= _is_coupled(self._law.uncertainty, first + term)
+        # An output that shares an error with a measured one helps to remove it, and so on in turn.
+        while (more := ~is_measured & (reads @ (matters | is_measured @ reads))).any():
+            is_measured |= more
+        return is_measured
+
+    def _why_needed(self, stage: int, entry: int, modes: Sequence[int], stand_ins: Array) -> str:
+        """Return the reason why an output has no stand-in, and the remedy."""
+        plant = self._law.system
+        labels = plant.chain.labels
+        if not np.isnan(stand_ins).any():
+            return (
+                f"Through Dd it tells the modes {[labels[mode] for mode in modes]} apart, which "
+                "all fit the reports so far. Give them the same row of Dd."
+            )
+        mode = modes[int(np.isnan(stand_ins).argmax())]
+        fits = ", which fits the reports so far," if len(modes) > 1 else ""
+        if plant.C[stage, mode, entry].any():
+            return (
+                f"The mode {labels[mode]!r}{fits} measures it. If it can be lost, add a mode whose "
+                "row of C is zero and which is reported at once, and design the policy again."
+            )
+        return (
+            f"The mode {labels[mode]!r}{fits} measures it: its row of C is zero, but through Dd or "
+            "Ds it tells of a term that also acts elsewhere. If it is lost in that mode, set those "
+            "rows to zero too, and design the policy again."
+        )
+
+
+def _is_coupled(uncertainty: Uncertainty, entry: int) -> bool:
+    """Say whether other entries of ζ may have to move, if this one is put at the set's centre."""
+    basis = uncertainty.sparse_basis
+    own = basis[[entry]]
+    if not own.count_nonzero():  # the set fixes it
+        return False
+    _, _, coordinates = uncertainty.region.copies(own)
+    return bool(np.count_nonzero(abs(basis[:, coordinates]).sum(axis=1)) > 1)
