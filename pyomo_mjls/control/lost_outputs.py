@@ -61,7 +61,7 @@ class LostOutputs:
         at = stage, mode
         # The columns of these masks are the terms (d_t, e_t).
         reads = np.hstack([plant.Dd[at], plant.Ds[at]]) != 0
-        matters = np.hstack([plant.Bd[at], plant.Bs[at]]).any(axis=0)
+        matters = np.asarray(np.hstack([plant.Bd[at], plant.Bs[at]]).any(axis=0))
         for multiplied in plant.A_noise[at], plant.B_noise[at]:
             matters[plant.n_d :] |= multiplied.any(axis=(0, 1))
         is_measured = np.asarray(plant.C[at].any(axis=1))

@@ -53,6 +53,7 @@ class Run(Generic[OwnLaw]):
     def __init__(self, controller: OwnLaw, strict: bool = True) -> None:
         self.controller = controller
         self._strict = strict
+        self._n_y = controller.system.n_y
         self._recursion = Recursion.of(controller)
         # For each value that the oldest unreported mode can have, the state at that step.
         self._states = dict.fromkeys(
@@ -143,7 +144,7 @@ class Run(Generic[OwnLaw]):
             states, unreported = self._with_applied(applied)
         states, window = self._with_report(states, mode)
         # For a plain array, the general checks would take as long as the step.
-        y = y.copy() if is_plain(y, controller.system.n_y) else self._read_output(y, states)
+        y = y.copy() if is_plain(y, self._n_y) else self._read_output(y, states)
         # These windows were too improbable for the design to determine their gains.
         if self._strict and (t, window) in controller.undetermined:
             message = describe_undetermined(information, t, window)

@@ -1,7 +1,7 @@
 """Reading the vectors of one step, such as an output y_t or an input u_t, as users give them.
 
 Labelled data, such as a pandas Series or a dict, is matched to the names of the entries. These
-functions run in real time, so plain arrays skip the general checks.
+functions run in real time, so plain arrays and lists skip the general checks.
 """
 
 from __future__ import annotations
@@ -32,6 +32,8 @@ def is_plain(value: Any, size: int) -> bool:
 
 def read_vector(name: str, value: Any, names: Names) -> Array:
     """Return a new array with a finite number for each of `names`, in their order."""
+    if type(value) is list and all(type(item) in (float, int) for item in value):
+        value = np.array(value, dtype=float)
     if is_plain(value, len(names)):
         return value.copy()
     vector = real_array(name, aligned(name, value, names))
