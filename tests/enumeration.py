@@ -9,7 +9,7 @@ import numpy as np
 def mode_paths(chain, horizon):
     """Yield every possible mode path with its probability."""
     for path in itertools.product(range(chain.n_modes), repeat=horizon):
-        steps = [chain.transition[i, j] for i, j in itertools.pairwise(path)]
+        steps = [chain.at(t)[step] for t, step in enumerate(itertools.pairwise(path))]
         probability = chain.initial[path[0]] * np.prod(steps)
         if probability > 0:
             yield path, probability

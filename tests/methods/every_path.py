@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_mjls as mj
+from tests.enumeration import mode_paths
 
 
 @dataclass
@@ -23,10 +24,8 @@ class Problem:
 
     def paths(self):
         """Return every path that can occur, and its probability."""
-        chain = self.plant.chain
-        paths = np.array(list(itertools.product(range(chain.n_modes), repeat=self.plant.horizon)))
-        chances = chain.initial[paths[:, 0]] * chain.transition[paths[:, :-1], paths[:, 1:]].prod(1)
-        return paths[chances > 0], chances[chances > 0]
+        paths, chances = zip(*mode_paths(self.plant.chain, self.plant.horizon), strict=True)
+        return np.array(paths), np.array(chances)
 
     def values(self, controller, quantity):
         """Return a signal or a form by vertex and path."""
@@ -63,8 +62,11 @@ def cvar(values, chances, risk):
     return np.diff(np.minimum(chances[order].cumsum(), risk), prepend=0) @ values[order] / risk
 
 
-def draw(seed, *, disturbed=True, full_depth=False, radius=0, cells=None, longest=5):
-    """Return a problem with random options, and a random choice of what the modes change."""
+def draw(seed, *, disturbed=True, full_depth=False, radius=0, cells=None, longest=5, chain=None):
+    """Return a problem with random options, and a random choice of what the modes change.
+
+    ``chain(seed, m, N)`` gives another chain than the constant one.
+    """
     rng = np.random.default_rng(seed)
     m, n_x, n_u = (int(n) for n in rng.integers(1, [4, 3, 3]))
     m = m if rng.random() < 0.3 else 2
@@ -88,6 +90,7 @@ def draw(seed, *, disturbed=True, full_depth=False, radius=0, cells=None, longes
         ),
         horizon=N,
     )
+    plant = plant.replace(chain=chain(seed, m, N)) if chain else plant
     d, corners = plant.d, np.array(list(itertools.product([-1, 1], repeat=N)))
     sets, vertices = (
         [

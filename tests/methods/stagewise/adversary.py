@@ -108,7 +108,8 @@ class Adversary:
         for t in reversed(range(len(paths[0]))):
             for past in {path[:t] for path in paths}:
                 ahead = np.array([values.get((*past, j), 0.0) for j in range(chain.n_modes)])
-                rows[past] = chain.worst_transition(ahead)[past[-1]] if past else chain.initial
+                P = chain.at(t - 1) if chain.is_certain else chain.worst_transition(ahead)
+                rows[past] = P[past[-1]] if past else chain.initial
                 values[past] = rows[past] @ ahead
         chances = [np.prod([rows[path[:t]][j] for t, j in enumerate(path)]) for path in paths]
         return values[()], np.array(chances)
