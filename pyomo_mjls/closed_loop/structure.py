@@ -28,6 +28,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_mjls.closed_loop.baseline_loops import with_earlier_outputs
+from pyomo_mjls.closed_loop.bounded_noise import widened_copy, widened_set
 from pyomo_mjls.closed_loop.coordinates import TreeCoordinates
 from pyomo_mjls.closed_loop.superposition import responds_alike, response_copy
 from pyomo_mjls.closed_loop.zeros import zero_entries
@@ -99,7 +100,7 @@ class PolicyStructure(Frozen, abc.ABC):
 
     @property
     def system(self) -> System:
-        """The system."""
+        """The system, `standardised` if it has a `Noise`."""
         return self.model_copy.system
 
     @property
@@ -265,6 +266,18 @@ class PolicyStructure(Frozen, abc.ABC):
         """
         return self if sets is None else self._with(uncertainty=Uncertainty.of(self.system, sets))
 
+    def with_noise_as_disturbance(self: Self, widened: Uncertainty | None = None) -> Self:
+        """Return the same policy on a plant whose bounded noise is further disturbance.
+
+        `widened` is the `widened_set`, if that is at hand.
+        """
+        widened = widened or widened_set(self.system, self.uncertainty)
+        return self._with_copies(widened_copy)._with(uncertainty=widened)
+
+    def _with_copies(self: Self, change: Callable[[ModelCopy], ModelCopy]) -> Self:
+        """Return the policy with one change made to each model copy that it holds."""
+        return self._with(model_copy=change(self.model_copy))
+
     def deepened(self: Self, depth: int) -> Self:
         """Return the same policy on a tree whose nodes keep at least `depth` past modes."""
         if depth <= self.window_tree.depth:
@@ -330,6 +343,7 @@ def read_model_copy(
     system: System, uncertainty: Uncertainty, baseline: Baseline | None, purify: str
 ) -> ModelCopy:
     """Return the model copy that a policy's keywords describe."""
+    system = system.standardised
     require_additive_noise(system, "A policy in purified outputs")
     baseline = Baseline() if baseline is None else baseline
     require_type("baseline", baseline, Baseline, "Write Baseline(feedback=, observer=).")

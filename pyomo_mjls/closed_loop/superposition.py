@@ -46,7 +46,7 @@ def response_copy(copy: ModelCopy, centre: Array, single_path: bool) -> ModelCop
     plant = plant.unchecked_copy(x0=-z, drift=-disturbance, chain=chain)
     # This copy takes all that its plant does. Leaving out the old mismatch puts that back into v.
     extra = Offsets(*(-part for part in copy.mismatch(centre)))
-    return replace(copy, system=plant, x0=plant.x0, drift=plant.drift, centre=centre, extra=extra)
+    return replace(copy.taking_all(plant, centre), extra=extra)
 
 
 def responds_alike(copy: ModelCopy, centre: Array) -> bool:

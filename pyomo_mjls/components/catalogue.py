@@ -199,8 +199,9 @@ class RobustBound(Component, part=SpecificationPart, kind=PathBound):
     `Polytope` it is linear, so that any LP or MILP solver takes it.
 
     Probabilities play no part, so it also holds if they are uncertain (a chain's ``radius``), or if
-    the disturbance depends on the modes (``disturbance_delay``). No noise may reach the signal, and
-    the horizon must be finite.
+    the disturbance depends on the modes (``disturbance_delay``). No normal noise may reach the
+    signal. It holds over the whole range of a system's `Noise`: see `Noise.from_samples` for when
+    that is exact.
 
     Under a policy whose ``cells`` merge paths, it is exact only on single inputs, with no ζ and no
     fixed feedback.
@@ -253,9 +254,10 @@ class RobustBound(Component, part=SpecificationPart, kind=PathBound):
 class RobustCVaR(Component, part=SpecificationPart, kind=CVaR):
     """The mean of form(w) over its worst share ``risk`` of outcomes is at most bound, for every ζ.
 
-    Outcomes are the mode paths and the noise. Exact for a linear form with one mode, and without ζ
-    and noise if the policy's ``depth`` keeps all paths apart. Otherwise it is only sufficient. The
-    attribute ``exact`` says which. Without noise it is linear over a `Box`, `Budget` or `Polytope`.
+    Outcomes are the mode paths and the noise. Exact for a linear form with one mode and normal
+    noise, and without ζ and noise if the policy's ``depth`` keeps all paths apart. Otherwise it is
+    only sufficient. The attribute ``exact`` says which. Without noise it is linear over a `Box`,
+    `Budget` or `Polytope`.
 
     Parameters
     ----------
@@ -299,7 +301,7 @@ class ChanceConstraint(Component, part=SpecificationPart, kind=Chance):
     It is stated as mean + κ·(standard deviation) ≤ upper, and likewise for lower. With one mode the
     signal is normal, κ is the normal quantile of 1 - risk, and the constraint is exact. With
     several it is a mixture, κ = √((1 - risk) / risk) comes from Cantelli's inequality, and the
-    constraint is only sufficient. So it is if noise multiplies.
+    constraint is only sufficient. So it is if noise multiplies, or if the system has a `Noise`.
 
     Under a `StateFeedbackPolicy` the deviation is replaced by a tangent, so the constraint is only
     sufficient with one mode too. The package's solvers move that tangent to each solution and solve

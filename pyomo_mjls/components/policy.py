@@ -24,7 +24,7 @@ class PolicyPart(Part):
     @property
     def system(self) -> System:
         """The system. In a cloned model, its Pyomo expressions are the clone's."""
-        return self.design.policies.system
+        return self.design.policies.system.stated
 
     @property
     def n_parameters(self) -> int:

@@ -100,7 +100,7 @@ class StateFeedbackPart(PolicyPart):
         scope = (
             "Under exact specifications, no causal policy does better"
             if policies.filter.is_optimal
-            else "The best for this filter. One that remembers more modes may do better"
+            else "The best for this filter. One that is not linear, or has more memory, may do better"
         )
         built = "built" if self.design.variables else "not built until a solver needs cones"
         return [
@@ -117,7 +117,8 @@ class StateFeedbackPolicy(Component, part=StateFeedbackPart):
     grows linearly with the horizon, and an unstable plant needs no baseline. If the output is the
     whole state, no causal policy does better under the exact specifications. Otherwise the estimate
     of a Kalman filter that switches with the mode takes the place of x_t. That is still the best of
-    all if the filter's error is the same on all mode paths, and else the best for this filter.
+    all if the noise is normal and the filter's error is the same on all mode paths, and else the
+    best for this filter.
 
     "mjls" solves all but the smallest by Riccati sweeps. The semidefinite cones are built only for
     a solver or a writer that needs them.

@@ -68,7 +68,9 @@ class Controller(ControlLaw, Usage):
 
     Attributes
     ----------
-    system, gains
+    system : System
+        If it has a `Noise`, this is the `standardised` one, and ``system.stated`` is as given.
+    gains
     undetermined : frozenset of (t, window)
         The windows that were too improbable for the design to determine their gains.
     """

@@ -80,6 +80,7 @@ class Replay:
             return None
         paths = all_paths(chain, plant.horizon)
         # The 2n points ±√n e_i, equally likely, have the mean and the covariance of white noise.
+        # They may leave a bounded noise's range, which no mean or covariance can tell.
         # If noise multiplies they miss its products over time, and so understate a variance.
         points = math.sqrt(n_noise) * np.vstack([np.eye(n_noise), -np.eye(n_noise)])
         points = points if n_noise else np.zeros((1, 0))
@@ -101,7 +102,12 @@ class Replay:
         """
         count = affordable_runs(controller)
         proposal = with_even_chances(chain, own_weight=controller.system.horizon)
-        runs = step_through(controller, *draw_scenarios(controller, proposal, count, zeta))
+        zetas, modes, noise = draw_scenarios(controller, proposal, count, zeta)
+        if controller.system.noise is not None:
+            # All batches may miss a rare large value. They would then agree on a wrong mean.
+            by_batch = noise.reshape(BATCHES, count // BATCHES, -1)
+            noise = (by_batch - by_batch.mean(axis=1, keepdims=True)).reshape(noise.shape)
+        runs = step_through(controller, zetas, modes, noise)
         ratios = step_chances(chain, runs.modes) / step_chances(proposal, runs.modes)
         batches = np.repeat(np.eye(BATCHES), count // BATCHES, axis=1)
         weights = np.vstack([np.ones(count), batches]) * ratios.prod(axis=1)
@@ -143,7 +149,7 @@ def _run(controller: AnyController, zeta: Array, path: Modes, noise: Array) -> t
     steps = []
     for t, (mode, d, e) in enumerate(zip(path, disturbances, noises, strict=True)):
         at = controller.timeline.stage(t), mode
-        y = plant.C[at] @ x + plant.Dd[at] @ d + plant.Ds[at] @ e
+        y = plant.C[at] @ x + plant.Dd[at] @ d + plant.Ds[at] @ e + plant.bias[at]
         u = run.step(y, controller.information.seen(path, t))
         steps.append((x, u, y))
         exogenous = plant.drift[at] + plant.Bd[at] @ d + plant.Bs[at] @ e

@@ -1,7 +1,7 @@
 """The plant and its controller, stepped together along given mode paths, all runs at once.
 
     x_0 = x0 + z + noise of covariance x0_cov
-    y_t = C x_t + Dd d_t + Ds e_t
+    y_t = C x_t + Dd d_t + Ds e_t + bias
     x_{t+1} = (A + A_noise e_t) x_t + (B + B_noise e_t) u_t + drift + Bd d_t + Bs e_t
 
 The matrices are those of the mode θ_t, ζ = (z, d_0..d_{N-1}) is the uncertainty and e is white
@@ -34,10 +34,22 @@ def count_noises(plant: System, steps: int) -> int:
 
 
 def draw_noise(plant: System, runs: int, steps: int, random: np.random.Generator) -> Array:
-    """Return a row of white noises for each run. A longer run begins with the same draws."""
+    """Return a row of noises for each run. A longer run begins with the same draws.
+
+    The e_t have the plant's own law. So from one seed, a system and its standard form get draws
+    that move them alike.
+    """
     first = random.standard_normal((runs, count_noises(plant, 0)))
-    by_step = random.standard_normal((steps, runs, plant.n_e))
+    if plant.noise is None:
+        by_step = random.standard_normal((steps, runs, plant.n_e))
+    else:
+        by_step = plant.noise.draw(steps, runs, random)
     return np.hstack([first, by_step.swapaxes(0, 1).reshape(runs, -1)])
+
+
+def noise_row(plant: System, e: Array) -> Array:
+    """Return the row of noises of each run, given e (runs, steps, n_e) and none in x_0."""
+    return np.hstack([np.zeros((len(e), count_noises(plant, 0))), e.reshape(len(e), -1)])
 
 
 def step_through(law: Law, zeta: Array, modes: Modes, noise: Array) -> Trajectories:
@@ -63,10 +75,10 @@ def step_through(law: Law, zeta: Array, modes: Modes, noise: Array) -> Trajector
         h, d, e, x, state = np.hsplit(
             given, np.cumsum([plant.n_u, plant.n_d, plant.n_e, plant.n_x])
         )
-        y = x @ plant.C[at].T + d @ plant.Dd[at].T + e @ plant.Ds[at].T
+        one = state[:, :1]  # it multiplies the known terms, which keeps this function linear
+        y = x @ plant.C[at].T + d @ plant.Dd[at].T + e @ plant.Ds[at].T + one * plant.bias[at]
         u = h + recursion.input(t, window, mode, state, y)
-        # The drift is multiplied by the state's constant 1, which keeps this function linear.
-        exogenous = state[:, :1] * plant.drift[at] + d @ plant.Bd[at].T + e @ plant.Bs[at].T
+        exogenous = one * plant.drift[at] + d @ plant.Bd[at].T + e @ plant.Bs[at].T
         following = x @ plant.A[at].T + u @ plant.B[at].T + exogenous
         return np.hstack([u, y, following, recursion.advance(t, window, mode, state, y, u)])
 

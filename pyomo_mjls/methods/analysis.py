@@ -17,6 +17,7 @@ import numpy as np
 from pyomo_mjls.control.arguments import numeric_form, numeric_signal
 from pyomo_mjls.control.controller import AnyController, require_controller
 from pyomo_mjls.methods.choose import Method, Quantity, choose
+from pyomo_mjls.methods.noise_range import worst_over_range
 from pyomo_mjls.problem import Form, MarkovChain, Piece, Signal, System
 from pyomo_mjls.problem.reading.arrays import real_array, real_number, square_matrix, symmetric_part
 from pyomo_mjls.problem.reading.labels import aligned_square, is_one_mode, mode_index
@@ -149,8 +150,9 @@ def worst_path_entries(
 
     It is exact while the paths are few enough to list: some thousands. Beyond that, `attained`
     comes from a search, and `certified` from the best envelopes for these gains: affine bounds on
-    the state, each shared by the paths with the same last few modes. Noise is taken at its mean.
-    For the smallest values, pass ``-signal`` and negate the results.
+    the state, each shared by the paths with the same last few modes. Normal noise is taken at its
+    mean. A system's `Noise` is taken over its range, and each result then has the worst e_t as
+    ``noise``. For the smallest values, pass ``-signal`` and negate the results.
 
     With an infinite horizon it is the largest value in any cycle, from the start on. `certified`
     then comes from an invariant set, and a loop that is not proven bounded raises a ValueError.
@@ -167,11 +169,11 @@ def worst_path_entries(
     thorough : bool
         If False, the search is short, and `certified` is infinite.
     """
-    method = _method(controller, Quantity.PATH_MAXIMUM, "worst_path_entries")
+    _method(controller, Quantity.PATH_MAXIMUM, "worst_path_entries")
     signal = numeric_signal(controller.system, signal)
     modes = read_when(controller.system.chain, when)
     upper = None if upper is None else signal.entrywise("upper", upper).astype(float)
-    return method.worst(controller, signal, modes, upper, thorough) if signal.size else []
+    return worst_over_range(controller, signal, modes, upper, thorough) if signal.size else []
 
 
 def worst_piecewise_average(
@@ -180,8 +182,8 @@ def worst_piecewise_average(
     """Return the largest E[form(w)] over the uncertainty set, for a form with maxima.
 
     It is exact if ζ and the chain are known and the paths are few, and either no noise reaches a
-    maximum or each maximum has two arguments. Otherwise `certified` comes from the best affine
-    upper bounds on the maxima for these gains, or is infinite if not `thorough`.
+    maximum, or it is normal and each maximum has two arguments. Otherwise `certified` comes from
+    the best affine upper bounds on the maxima for these gains, or is infinite if not `thorough`.
     """
     method = _method(controller, Quantity.PIECEWISE_AVERAGE, FORM_WITH_MAXIMA)
     form, _ = numeric_form(controller.system, form)
@@ -194,8 +196,8 @@ def worst_cvar(
     """Return the largest mean of a form over its worst share `risk` of outcomes, over all ζ.
 
     The form is linear or piecewise linear. The result is exact if ζ and the chain are known and the
-    paths are few, unless noise reaches a maximum. Otherwise `certified` comes from the best affine
-    upper bounds on the form for these gains, or is infinite if not `thorough`.
+    paths are few, unless noise reaches a maximum or is not normal. Otherwise `certified` comes from
+    the best affine upper bounds on the form for these gains, or is infinite if not `thorough`.
     """
     method = _method(controller, Quantity.CVAR, "worst_cvar")
     form, _ = numeric_form(controller.system, form)

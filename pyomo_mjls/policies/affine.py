@@ -168,8 +168,8 @@ class PolicyClass(PolicyStructure):
         return bool((expansion.gains >= self.size).any())
 
     def is_normal(self, steps: int) -> bool:
-        """Say whether the trajectory is normal over so many steps, and not a mixture by modes."""
-        return self.tree.is_single_path(steps)
+        """Say whether the trajectory is normal over so many steps: one path, and normal noise."""
+        return self.system.noise is None and self.tree.is_single_path(steps)
 
     def caveat(self) -> str | None:
         """Say why an optimum cannot be trusted, if the plant's growth or the set casts doubt."""
@@ -356,6 +356,14 @@ class PolicyClass(PolicyStructure):
             _copy_with_round_off=model_copy,
             substitution=None,
             _stated_numbers={new: self._stated_numbers[old] for new, old in windows.items()},
+        )
+
+    def _with_copies(self, change: Callable[[ModelCopy], ModelCopy]) -> PolicyClass:
+        substitution = self.substitution
+        return self._with(
+            model_copy=change(self.model_copy),
+            _copy_with_round_off=change(self._copy_with_round_off),
+            substitution=substitution and replace(substitution, copy=change(substitution.copy)),
         )
 
     def _is_unstructured(self) -> bool:

@@ -9,6 +9,7 @@ from pyomo_mjls.problem.baselines.baseline import Baseline
 from pyomo_mjls.problem.chain.markov import MarkovChain
 from pyomo_mjls.problem.forms.form import Form, Piece, as_form, by_mode, quad_form, sum_squares
 from pyomo_mjls.problem.forms.piecewise import sum_abs, sum_max
+from pyomo_mjls.problem.plant.noise import Noise
 from pyomo_mjls.problem.plant.system import System
 from pyomo_mjls.problem.sets.kinds.budget import Budget
 from pyomo_mjls.problem.sets.kinds.ellipsoids import Ball, Box, Ellipsoid
@@ -26,6 +27,7 @@ __all__ = [
     "Form",
     "Layout",
     "MarkovChain",
+    "Noise",
     "Piece",
     "Polytope",
     "Signal",

@@ -1,7 +1,8 @@
 """The specification lower ≤ signal ≤ upper, on every mode path and for every ζ in the set.
 
-Probabilities play no part, so the signal must be free of normal noise, which has no bound. The
-cones come from the method that `choose` picks, and the check searches for each entry's worst path.
+Probabilities play no part, so the signal must be free of normal noise, which has no bound. A
+bounded `Noise` counts with its whole range. The cones come from the method that `choose` picks, and
+the check searches for each entry's worst path.
 """
 
 from __future__ import annotations
@@ -16,10 +17,11 @@ from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.joining import joined
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.methods.analysis import read_when, worst_path_entries
-from pyomo_mjls.methods.choose import Quantity, choose
+from pyomo_mjls.methods.choose import Quantity
 from pyomo_mjls.methods.envelopes.design.limits import can_count
 from pyomo_mjls.methods.envelopes.design.rules.noise import noisy_columns
 from pyomo_mjls.methods.moments.design.means import Means
+from pyomo_mjls.methods.noise_range import limits_design
 from pyomo_mjls.methods.relaxation.inequalities import relax_limits
 from pyomo_mjls.policies.kinds import Policies
 from pyomo_mjls.problem import Signal, as_signal, concatenate
@@ -103,10 +105,8 @@ class PathBound(Entrywise):
         return cls(bounds, stack, masks, modes, signal.shape)
 
     def expand(self, policy: Policies, levels: Levels) -> Expansion:
-        expand = choose(policy, self.quantity).expand
-        return joined(
-            [expand(policy, self.signal, when, **own) for when, own in self._by_copy(levels)]
-        )
+        expand = limits_design(policy)
+        return joined([expand(self.signal, when, **own) for when, own in self._by_copy(levels)])
 
     def relax(self, means: Means, levels: Levels) -> None:
         for when, own in self._by_copy(levels):
@@ -195,14 +195,22 @@ def _read_by_mode(
     }
 
 
-def _refuse_noise(policy: Policies, readout: Readout) -> None:
-    """Raise if the rows read a state or an input that the noise can reach."""
+def _refuse_noise(policy: Any, readout: Readout) -> None:
+    """Raise if the rows read a state or an input that normal noise can reach."""
+    causes = "x0_cov, Bs or Ds reach"
+    remedy = (
+        "give the system a bounded Noise, or state the noise as a bounded disturbance, with Bd or "
+        "Dd and a Box"
+    )
+    if policy.system.noise is not None:
+        policy = policy.with_noise_as_disturbance()
+        causes = "x0_cov reaches"
+        remedy = "state the uncertain start by a Box on z"
     read = np.unique(readout.matrix.indices)
     if len(noisy := read[noisy_columns(policy)[read]]):
         raise ValueError(
-            f"signal must be free of noise, but x0_cov, Bs or Ds reach "
+            f"signal must be free of noise, but {causes} "
             f"{policy.system.layout.trajectory_name(noisy[0])}, and a normal noise passes every "
-            "limit now and then. Use ChanceConstraint or RobustCVaR for it, or state the noise as "
-            "a bounded disturbance, with Bd or Dd and a Box. If it comes in through the gains "
-            "alone, a mask can keep them off the noisy outputs."
+            f"limit now and then. Use ChanceConstraint or RobustCVaR for it, or {remedy}. If it "
+            "comes in through the gains alone, a mask can keep them off the noisy outputs."
         )

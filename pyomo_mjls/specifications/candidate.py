@@ -22,7 +22,7 @@ import numpy as np
 from pyomo_mjls.control import AnyController, Trajectories
 from pyomo_mjls.control.agreement import MOST_STEPS, disagreement
 from pyomo_mjls.control.replay import Replay, affordable_runs, draw_runs, run_through
-from pyomo_mjls.control.stepping import count_noises
+from pyomo_mjls.control.stepping import noise_row
 from pyomo_mjls.control.trajectories import largest_values
 from pyomo_mjls.problem import MarkovChain, Signal
 from pyomo_mjls.problem.sets.audit import Audit, audit, is_stated_member
@@ -148,18 +148,20 @@ class Candidate:
         the last step that it reads is among `when`. There must be at least one finding, and each
         must have its worst path in ``modes``.
         """
-        paths, zetas = self._worst_scenarios(findings)
-        no_noise = np.zeros((len(paths), count_noises(self.controller.system, paths.shape[1])))
-        runs = run_through(self.controller, zetas, paths, no_noise)
+        plant = self.controller.system
+        paths, zetas, noises = self._worst_scenarios(findings)
+        white = np.zeros((*paths.shape, plant.n_e))
+        if (law := plant.stated.noise) is not None:
+            white = law.to_white(np.array(noises))
+        runs = run_through(self.controller, zetas, paths, noise_row(plant, white))
         values = largest_values(runs, rows, when)  # (runs, findings)
         labels = runs.labels
         corrected = []
         for number, finding in enumerate(findings):
             if not np.isneginf(values[:, number]).all():
                 run = values[:, number].argmax()
-                finding = finding.with_run(
-                    float(values[run, number]), zeta=zetas[run], modes=tuple(labels[run])
-                )
+                where = {"zeta": zetas[run], "modes": tuple(labels[run]), "noise": noises[run]}
+                finding = finding.with_run(float(values[run, number]), **where)
             corrected.append(finding)
         return corrected
 
@@ -229,27 +231,27 @@ class Candidate:
         is_other = np.isfinite(opposite).all() and not np.array_equal(opposite, zeta)
         return [(opposite, chain)] if is_other and uncertainty.contains(opposite) else []
 
-    def _worst_scenarios(self, findings: list[Finding]) -> tuple[Modes, Array]:
-        """Return the mode paths and ζ on which to run the controller, as far as is affordable.
+    def _worst_scenarios(self, findings: list[Finding]) -> tuple[Modes, Array, list[Any]]:
+        """Return the mode paths, ζ and noise with which to run the controller, as is affordable.
 
-        First comes each finding's own worst pair, from the one closest to failing on. Then, if the
-        paths are few, comes every path at the first ζ.
+        First comes each finding's own worst case, from the one closest to failing on. Then, if the
+        paths are few, comes every path at the first ζ and noise. A normal noise is None.
         """
         chain = self.controller.system.chain
         horizon = len(findings[0].modes or ())
         affordable = max(MOST_STEPS // horizon, REPLAYS) if self.sampled else 1
         ranked = sorted(findings, key=_severity, reverse=True)[:affordable]
         scenarios = [
-            (tuple(map(chain.labels.index, finding.modes or ())), tuple(zeta))
+            (tuple(map(chain.labels.index, finding.modes or ())), zeta, finding.noise)
             for finding in ranked
             for zeta in (finding.zeta, *self._missed_zetas)
         ]
         if count_paths(chain, horizon) <= affordable:
-            scenarios += [
-                (tuple(path), tuple(ranked[0].zeta)) for path in all_paths(chain, horizon)
-            ]
-        paths, zetas = zip(*list(dict.fromkeys(scenarios))[:affordable], strict=True)
-        return np.array(paths), np.array(zetas)
+            first = ranked[0].zeta, ranked[0].noise
+            scenarios += [(tuple(path), *first) for path in all_paths(chain, horizon)]
+        distinct = {tuple(tuple(np.ravel(part)) for part in one): one for one in scenarios}
+        paths, zetas, noises = zip(*list(distinct.values())[:affordable], strict=True)
+        return np.array(paths), np.array(zetas), list(noises)
 
     @cached_property
     def _audit(self) -> Audit:

@@ -4,9 +4,9 @@ The probability is over modes and noise. Each entry of the signal must satisfy
 
     mean + κ · deviation ≤ upper        mean - κ · deviation ≥ lower
 
-with its standard deviation. If only one mode path is possible and no noise multiplies, the entry is
-normal. Then κ is the normal quantile of 1 - risk, and the condition is exact. Otherwise Cantelli's
-inequality gives κ = √((1 - risk) / risk), and the condition is only sufficient.
+with its standard deviation. If only one mode path is possible, and the noise is normal and only
+adds, the entry is normal. Then κ is the normal quantile of 1 - risk, and the condition is exact.
+Otherwise Cantelli's inequality gives κ = √((1 - risk) / risk), which is only sufficient.
 
 A *joint* risk bounds the probability that any entry passes its bound on one side. It is divided
 evenly among the entries, which is only sufficient if there are several.
@@ -81,8 +81,8 @@ class Chance(Entrywise):
         risks = real_array("risk", signal.entrywise("risk", risk))
         if not ((risks > 0) & (risks < 1)).all():
             raise ValueError(
-                f"risk must lie strictly between 0 and 1, but is {risk}. Write 0.05 for 5%. Noise "
-                "is unbounded, so no risk can be 0; RobustMeanBound bounds a signal without noise."
+                f"risk must lie strictly between 0 and 1, but is {risk}. Write 0.05 for 5%. For a "
+                "risk of 0 use RobustBound, which takes a bounded Noise but no normal one."
             )
         if joint and np.ptp(risks) > 0:
             raise ValueError(f"risk must be one number when it is joint, but is {risk}.")

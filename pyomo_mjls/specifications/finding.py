@@ -52,6 +52,8 @@ class Finding:
         The ``name`` and the ``time`` of the signal's entry, which print as "charge, t = 7".
     modes : tuple or None
         The mode path on which ``attained`` is reached, for a limit on every path.
+    noise : (steps, n_e) array or None
+        The e_t at which it is, for such a limit on a system with a `Noise`.
     chain : MarkovChain or None
         The chain under which ``attained`` is reached, if the chain is uncertain.
     single_run : float or None
@@ -79,6 +81,7 @@ class Finding:
     single_run: float | None = None
     spectral_radius: float | None = None
     doubt: str | None = None
+    noise: Array | None = field(default=None, repr=False)
 
     @classmethod
     def of(
@@ -96,6 +99,7 @@ class Finding:
             sign=sign,
             key=key,
             modes=getattr(worst, "modes", None),
+            noise=getattr(worst, "noise", None),
             chain=getattr(worst, "chain", None),
         )
 

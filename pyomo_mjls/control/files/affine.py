@@ -115,7 +115,8 @@ def _restored_model_copy(document: dict[str, Any], system: System) -> ModelCopy:
         for name, shape in zip(_MODEL_COPY, shapes, strict=True)
     )
     F, L = baseline.matrices(system)
-    return ModelCopy(system, F, L, x0, drift, centre, earlier)
+    takes_bias = document["purify"] == "known"
+    return ModelCopy(system, F, L, x0, drift, centre, earlier, takes_bias=takes_bias)
 
 
 def _restored_table(entry: dict[str, Any]) -> Indices:

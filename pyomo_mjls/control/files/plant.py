@@ -15,6 +15,7 @@ import numpy as np
 from pyomo_mjls.control.files.sizes import check_histories, check_matrices
 from pyomo_mjls.problem import MarkovChain, System
 from pyomo_mjls.problem.plant.dynamics import MULTIPLIED
+from pyomo_mjls.problem.plant.noise import Noise, Samples, Uniform
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.reading.labels import Labels
 from pyomo_mjls.problem.reading.matching import DefaultName, python_scalar
@@ -27,10 +28,15 @@ from pyomo_mjls.support.linalg import Array, Indices
 _ARRAYS = ("A", "B", "C", "Bd", "Bs", "Dd", "Ds", "drift", "x0", "x0_cov")
 _NAMES = ("state_names", "input_names", "output_names", "disturbance_names")
 _CHAIN = ("transition", "initial", "radius")
+_LAWS: dict[str, type[Uniform | Samples]] = {law.saved_as: law for law in (Uniform, Samples)}
 
 
 def stored_plant(system: System) -> dict[str, Any]:
-    """Return the entries "chain" and "system". A_noise and B_noise are left out if they are 0."""
+    """Return the entries "chain" and "system". A_noise and B_noise are left out if they are 0.
+
+    The system is stored as it was stated, with its `Noise` if it has one.
+    """
+    system = system.stated
     multiplied = {name: compressed(getattr(system, name)) for name in MULTIPLIED}
     return {
         "chain": {
@@ -44,19 +50,31 @@ def stored_plant(system: System) -> dict[str, Any]:
             **{name: list(getattr(system, name)) for name in _NAMES},
             **{name: stored_array(getattr(system, name)) for name in _ARRAYS},
             **{name: stored_array(array) for name, array in multiplied.items() if array.any()},
+            **({} if system.noise is None else {"noise": _stored_noise(system.noise)}),
         },
     }
 
 
 def restored_plant(document: dict[str, Any]) -> System:
-    """Return the system of a file, with its chain."""
+    """Return the system of a file, with its chain, in the standard form that controllers hold."""
     entry = document["system"]
     n_stages = Timeline.read(restored_count(entry["horizon"]), entry.get("period")).n_stages
     chain = _restored_chain(document["chain"], n_stages)
     check_matrices(entry, n_stages, chain.n_modes)
     system = _restored_system(entry, chain)
     check_histories(document, system)
-    return system
+    return system.standardised
+
+
+def _stored_noise(noise: Noise) -> dict[str, Any]:
+    arrays = {name: stored_array(getattr(noise, name)) for name in noise.arrays}
+    return {"law": noise.saved_as, **arrays}
+
+
+def _restored_noise(entry: dict[str, Any]) -> Noise:
+    if (law := _LAWS.get(entry["law"])) is None:
+        raise ValueError(f"the noise's law must be one of {list(_LAWS)}, but is {entry['law']!r}")
+    return law.read(*(restored_array(entry[name]) for name in law.arrays))
 
 
 # The constructors check the data, but they also round it afresh: they normalise probabilities and
@@ -82,6 +100,8 @@ def _restored_system(entry: dict[str, Any], chain: MarkovChain) -> System:
     # An empty array stands for one left out, except that an empty C means "no outputs".
     given |= {name: array for name, array in arrays.items() if array.size or name == "C"}
     given |= {name: entry[name] for name in ("period", "discount") if name in entry}
+    if "noise" in entry:
+        given["noise"] = _restored_noise(entry["noise"])
     system = System(chain=chain, horizon=restored_count(entry["horizon"]), **given)
     # With its old token, the system accepts the signals of the one that was saved.
     layout = dataclasses.replace(system.layout, token=uuid.UUID(entry["id"]))

@@ -39,6 +39,7 @@ class StateFeedbackController(StateFeedbackLaw, Usage):
     Attributes
     ----------
     system : System
+        If it has a `Noise`, this is the `standardised` one, whose `bias` is taken off y_t.
     mode_delay : int
     undetermined : frozenset of (t, (mode,))
         The modes, by position, that were too improbable for the design to determine their gains.

@@ -33,7 +33,8 @@ def most_information(system: System, information: Information) -> Information:
     The state may give away every earlier mode, however late or coarse the reports are. Only the
     present mode stays hidden, if it is reported late and does not show in the present output.
     """
-    shows = any(np.ptp(M, axis=1).any() for M in (system.C, system.Dd, system.Ds))
+    plant = system.stated  # whose Ds also carries the mean of the noise
+    shows = any(np.ptp(M, axis=1).any() for M in (plant.C, plant.Dd, plant.Ds))
     is_hidden = (information.mode_delay > 0 or information.is_blind) and not shows
     return Information.read(system, mode_delay=int(is_hidden))
 
@@ -75,10 +76,14 @@ def _with_state_seen(system: System) -> System:
     """Return the system whose output is the state.
 
     The output may also tell of this step's noise, so a term that enters it is left out of Bs.
+    Unless the terms are independent, one may give away the others, and then all are left out.
     """
+    shown = system.Ds.any(axis=2, keepdims=True)
+    if system.noise is not None and not system.noise.is_independent:
+        shown = shown.any(axis=3, keepdims=True)
     shape = system.A.shape
     return system.unchecked_copy(
         C=np.broadcast_to(np.eye(system.n_x), shape),
         Ds=np.broadcast_to(0.0, system.Bs.shape),
-        Bs=system.Bs * ~system.Ds.any(axis=2, keepdims=True),
+        Bs=system.Bs * ~shown,
     )

@@ -108,10 +108,13 @@ class Filter:
         """Whether no estimate does better, not even one that remembers all modes.
 
         That is so if the state is seen, or if under the best gain all mode paths into a decision
-        bring its error Y. The noise is normal, so the estimate is then the conditional mean.
+        bring its error Y. If the noise is normal, the estimate is then the conditional mean. Under
+        any other law, one that is not linear in the outputs may do better.
         """
         if self.feedback.sees_state:
             return True
+        if self.feedback.system.noise is not None:
+            return False
 
         def following(t: int) -> Array:
             return self.steps[t].following(self.steps[t].best_gain(self.errors[t]), self.errors[t])

@@ -61,6 +61,7 @@ class StateFeedbackClass(StateFeedback):
     ) -> StateFeedbackClass:
         """Check the keywords of ``StateFeedbackPolicy``."""
         information = read_information(system, mode_delay)
+        system = system.standardised
         count = count_unknowns(system, fold_by_mode(system.chain, information))
         return cls(system, information, SharedRows(count), guess)
 
@@ -108,10 +109,10 @@ class StateFeedbackClass(StateFeedback):
         return True
 
     def is_normal(self, steps: int) -> bool:
-        """Say whether so many first steps are Gaussian: one mode path, and noise that only adds."""
+        """Say whether so many first steps are normal: one mode path, and normal noise that adds."""
         earlier = self.steps.steps[: self.stages_behind(steps)]
         switches = any(np.count_nonzero(step.chances) > 1 for step in earlier)
-        return not switches and not len(multiplying_noises(self.system))
+        return not (switches or self.system.noise or len(multiplying_noises(self.system)))
 
     def stages_behind(self, steps: int) -> int:
         """Return the number of stages on which so many first steps depend: a cycle has no first."""

@@ -29,6 +29,7 @@ class StateFeedback(Frozen):
     Attributes
     ----------
     system : System
+        In its standard form, if it has a `Noise`.
     information : Information
         Says whether the gains know the present mode, or only the last.
     """
@@ -84,6 +85,7 @@ def sees_state(system: System) -> bool:
 def read_information(system: Any, mode_delay: Any) -> Information:
     """Check the keywords of ``StateFeedbackPolicy``, and refuse what the moments cannot honour."""
     require_type("system", system, System, "Build one with System(A=, B=, horizon=).")
+    system = system.standardised
     information = Information.read(system, mode_delay=mode_delay)
     if information.mode_delay > 1:
         raise ValueError(
@@ -104,7 +106,8 @@ def read_information(system: Any, mode_delay: Any) -> Information:
             f"discount must be at most 1 - {_LEAST_RATE:g}, but is {system.discount!r}, under "
             "which the start is lost in round-off. Leave it out, for the long-run average."
         )
-    sensor_switches = any(np.ptp(compressed(M), axis=1).any() for M in (system.C, system.Ds))
+    sensor = system.C, system.Ds, system.bias
+    sensor_switches = any(np.ptp(compressed(M), axis=1).any() for M in sensor)
     if information.mode_delay and sensor_switches:
         raise ValueError(
             "With mode_delay=1, C and Ds must be the same in all modes, but they differ, so y_t "

@@ -53,10 +53,11 @@ _NOUNS = {"x": "state", "u": "input", "y": "output", "d": "disturbance", "e": "n
 
 def read_dynamics(
     given: Mapping[str, Any], schedule: Schedule
-) -> tuple[dict[str, SymbolicArray], Layout]:
-    """Return a system's arrays by name, and its `Layout`: the horizon, the modes and the names.
+) -> tuple[dict[str, SymbolicArray], Layout, Names | None]:
+    """Return a system's arrays by name, its `Layout`, and the labels of e if the data has any.
 
-    ``given`` holds the arguments of `System` that the user passed.
+    The layout has the horizon, the modes and the other names. ``given`` holds the arguments of
+    `System` that the user passed.
     """
     pairs = schedule.timeline.period * len(schedule.labels)
     require_at_most("period times the number of modes", pairs, MOST_PAIRS, "Take fewer of either.")
@@ -70,7 +71,7 @@ def read_dynamics(
     _learn_names(given, axes, schedule)
     arrays = _matrices(given, axes, schedule)
     arrays |= _noise_matrices(given, arrays, axes, schedule)
-    for key in "xuyd":  # a system keeps no names for the noise e
+    for key in "xuyd":  # the noise e gets no default names
         defaults = default_names(key, axes[key].size or 0)
         # Given names that equal the defaults x0, x1.. count as defaults, which data need not match.
         if axes[key].names in (None, defaults):
@@ -80,7 +81,7 @@ def read_dynamics(
     arrays["x0_cov"] = psd_matrix("x0_cov", covariance, len(x))
     arrays["x0"] = _read_x0(given.get("x0", 0), x)
     arrays["drift"] = schedule.vector("drift", given.get("drift", 0), axes["x"])
-    return arrays, Layout(schedule.timeline, schedule.labels, x, u, y, d)
+    return arrays, Layout(schedule.timeline, schedule.labels, x, u, y, d), axes["e"].names
 
 
 def _learn_names(given: Mapping[str, Any], axes: Mapping[str, Axis], schedule: Schedule) -> None:

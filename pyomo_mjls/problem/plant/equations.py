@@ -18,7 +18,7 @@ from pyomo_mjls.problem.plant.terms import Now, Variable
 from pyomo_mjls.problem.reading.arrays import psd_matrix
 from pyomo_mjls.problem.reading.containers.tables import column
 from pyomo_mjls.problem.reading.entries import symbolic_array
-from pyomo_mjls.problem.reading.labels import TIME, aligned, aligned_square, distinct
+from pyomo_mjls.problem.reading.labels import TIME, Names, aligned, aligned_square, distinct
 from pyomo_mjls.problem.reading.schedules import Schedule
 
 _NAMES = {"x": "state_names", "u": "input_names", "y": "output_names", "d": "disturbance_names"}
@@ -48,8 +48,8 @@ def equation_arguments(
     noises: Any,
     history: Any,
     x0_cov: Any,
-) -> dict[str, Any]:
-    """Return the arguments of `System` for those of `System.from_equations`."""
+) -> tuple[dict[str, Any], Names]:
+    """Return the arguments of `System` for those of `System.from_equations`, and the noises."""
     first_values = _by_name("states", states, "its first value, as in {'stock': 10}")
     if not first_values:
         raise ValueError("states must name at least one state, but is empty.")
@@ -87,7 +87,7 @@ def equation_arguments(
         names = arguments["state_names"][: len(first_values)]
         own = psd_matrix("x0_cov", aligned_square("x0_cov", column(x0_cov), names), len(names))
         arguments["x0_cov"] = np.pad(own, (0, len(added)))
-    return arguments
+    return arguments, tuple(map(str, axes["e"]))
 
 
 def _by_name(name: str, given: Any, what: str) -> dict[Hashable, Any]:

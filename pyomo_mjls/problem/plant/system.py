@@ -1,7 +1,7 @@
 """The Markov jump linear system: the plant's data, and the signals in which users refer to it.
 
 In the equations of `System`, x is the state, u the input and y the measured output. Three things
-are not known in advance: the mode θ_t, which is one of m and follows a Markov chain; the Gaussian
+are not known in advance: the mode θ_t, which is one of m and follows a Markov chain; the random
 noise (s_0, e); and the *uncertainty* ζ = (z, d_0..d_{N-1}), which has no distribution and is only
 known to lie in a set. Everything else in the package reads the plant from here.
 
@@ -24,9 +24,11 @@ from pyomo_mjls.problem.chain.markov import MarkovChain
 from pyomo_mjls.problem.chain.variants import require_steps
 from pyomo_mjls.problem.plant.dynamics import BY_TIME_AND_MODE, MATRICES, read_dynamics
 from pyomo_mjls.problem.plant.equations import STATED_BY_EQUATIONS, equation_arguments
+from pyomo_mjls.problem.plant.noise import Noise
 from pyomo_mjls.problem.plant.rules import Rule
+from pyomo_mjls.problem.plant.standard import mean_through, standard_arrays
 from pyomo_mjls.problem.plant.state_space import system_arguments
-from pyomo_mjls.problem.reading.arrays import Frozen, SymbolicArray
+from pyomo_mjls.problem.reading.arrays import Frozen, SymbolicArray, require_type
 from pyomo_mjls.problem.reading.labels import Labels, Names
 from pyomo_mjls.problem.reading.matching import are_default, find_label, matching_order
 from pyomo_mjls.problem.reading.schedules import Schedule, compressed, stored_part
@@ -46,7 +48,7 @@ class System(Frozen):
     With the matrices of mode θ_t, for t = 0..N-1:
 
         x_0     = x0 + z + s_0                                s_0 ~ N(0, x0_cov)
-        x_{t+1} = A x_t + B u_t + drift + Bd d_t + Bs e_t     e_t ~ N(0, I)
+        x_{t+1} = A x_t + B u_t + drift + Bd d_t + Bs e_t     e_t ~ N(0, I), or `noise`
         y_t     = C x_t + Dd d_t + Ds e_t
 
     The uncertain z and d_t have no distribution, and are only known to lie in a set. To state the
@@ -62,6 +64,8 @@ class System(Frozen):
         Noise that multiplies: A becomes A + Σ_k e_k A_noise[..., k], and B likewise. Each is shaped
         like A or B, with one more axis, the last, for the same e as in Bs and Ds. Only
         `StateFeedbackPolicy` takes them.
+    noise : Noise, optional
+        The law of e_t, which is drawn anew at each step. Left out, it is a standard normal.
     drift : array_like or dict, optional
         Shaped like a matrix with one axis less. It may hold linear Pyomo expressions.
     x0 : (n_x,) array_like, optional
@@ -92,6 +96,8 @@ class System(Frozen):
     The attributes are read-only copies: each matrix is (N, m, r, c), and ``drift`` is
     (N, m, n_x). What repeats is stored once. On an infinite horizon N is the period.
 
+    With a `noise`, the ``system`` of a controller or of its runs is the `standardised` one.
+
     Examples
     --------
     >>> link = MarkovChain([[0.9, 0.1], [0.5, 0.5]], "up", labels=["up", "down"])
@@ -114,6 +120,9 @@ class System(Frozen):
     chain: MarkovChain
     layout: Layout
     _given: tuple[str, ...]  # the optional arguments that were passed, which `replace` passes again
+    noise: Noise | None = None
+    _noise_names: Names | None = None
+    _stated: System | None = None  # in a standard form, the system that it stands for
 
     def __init__(
         self,
@@ -127,6 +136,7 @@ class System(Frozen):
         Ds: Any = None,
         A_noise: Any = None,
         B_noise: Any = None,
+        noise: Noise | None = None,
         drift: Any = None,
         x0: Any = None,
         x0_cov: Any = None,
@@ -161,8 +171,17 @@ class System(Frozen):
             "disturbance_names": disturbance_names,
         }
         given = {name: value for name, value in given.items() if value is not None}
-        arrays, layout = read_dynamics(given, Schedule(timeline, chain.labels))
+        arrays, layout, noise_names = read_dynamics(given, Schedule(timeline, chain.labels))
         self._set(**arrays, chain=chain, layout=layout, _given=tuple(given))
+        self._set_noise(noise, noise_names)
+
+    def _set_noise(self, noise: Noise | None, names: Names | None) -> None:
+        """Finish a new system with its law of e, and the names to which labels are matched."""
+        if noise is not None:
+            remedy = "Pass Noise.uniform(lower, upper) or Noise.from_samples(samples)."
+            require_type("noise", noise, Noise, remedy)
+            noise = noise.for_system(self.layout.timeline.n_stages, self.n_e, names)
+        self._set(noise=noise, _noise_names=names)
 
     @classmethod
     def from_equations(
@@ -207,7 +226,8 @@ class System(Frozen):
             all of them. Left out, they are zero. They start the states that are added to hold
             earlier values, which follow `states` and have names such as "gas[t-2]".
         **others
-            Further arguments of `System`, such as ``period``. ``x0_cov`` is that of `states`.
+            Further arguments of `System`, such as ``period``, or the law ``noise`` of the
+            `noises`. ``x0_cov`` is that of `states`.
 
         Examples
         --------
@@ -229,7 +249,8 @@ class System(Frozen):
         chain = _checked_chain(chain)
         timeline = Timeline.read(horizon, others.get("period"), others.get("discount"))
         require_steps(chain, timeline)
-        arguments = equation_arguments(
+        noise = others.pop("noise", None)
+        arguments, noise_names = equation_arguments(
             Schedule(timeline, chain.labels),
             step=step,
             outputs=outputs,
@@ -240,7 +261,9 @@ class System(Frozen):
             history=history,
             x0_cov=others.get("x0_cov"),
         )
-        return cls(horizon=horizon, chain=chain, **(others | arguments))
+        system = cls(horizon=horizon, chain=chain, **(others | arguments))
+        system._set_noise(noise, noise_names or None)
+        return system
 
     @classmethod
     def from_state_space(
@@ -267,10 +290,15 @@ class System(Frozen):
             every input.
         disturbances, noise : sequence of int or str, optional
             Which inputs are d and which are e. The rest are the controls u, which must not feed
-            through to the outputs.
+            through to the outputs. To give e a law, call ``replace(noise=...)`` on the result.
         **others
             Further arguments of `System`, such as ``x0``.
         """
+        if isinstance(noise, Noise):
+            raise TypeError(
+                "noise must list the inputs that are e here, but is a Noise. List those, and call "
+                "replace(noise=...) on the result."
+            )
         chain = _checked_chain(chain)
         arguments = system_arguments(models, chain.labels, dt, disturbances, noise, others)
         if twice := sorted(arguments.keys() & others.keys() & MATRICES.keys()):
@@ -282,7 +310,11 @@ class System(Frozen):
 
         It has its own signals, and those of this system are not valid with it. Data that does not
         vary with time fits any horizon, and data that does not vary with the mode fits any chain.
+        A `standardised` system changes the arguments of the one that was `stated`.
         """
+        if self._stated is not None:
+            return self._stated.replace(**changes)
+        noise = changes.pop("noise", self.noise)
         labels = _checked_chain(changes.get("chain", self.chain)).labels
         arguments: dict[str, Any] = {**self.layout.timeline.keywords, "chain": self.chain}
         for name in ("state_names", "input_names", "disturbance_names", "output_names"):
@@ -297,7 +329,10 @@ class System(Frozen):
                 # Axes that only repeat are cut to length 1, to fit a new horizon or chain.
                 value = _for_other_modes(name, compressed(value), self.chain.labels, labels)
             arguments[name] = value
-        return System(**(arguments | changes))
+        system = System(**(arguments | changes))
+        kept_names = self._noise_names if system.n_e == self.n_e else None
+        system._set_noise(noise, system._noise_names or kept_names)
+        return system
 
     def with_values(self, value: Callable[[Any], float]) -> System:
         """Return this system with ``value(symbol)`` in the place of each Pyomo expression.
@@ -305,7 +340,32 @@ class System(Frozen):
         The signals of either system are valid with the other.
         """
         drift = np.broadcast_to(with_values(stored_part(self.drift), value), self.drift.shape)
-        return self.unchecked_copy(x0=with_values(self.x0, value), drift=drift)
+        stated = self._stated and self._stated.with_values(value)
+        return self.unchecked_copy(x0=with_values(self.x0, value), drift=drift, _stated=stated)
+
+    @cached_property
+    def standardised(self) -> System:
+        """The same plant with the same signals, in a noise of mean zero and covariance I.
+
+        The mean of `noise` has gone into A, B, the drift and the `bias`, and a root of its
+        covariance into Bs, Ds, A_noise and B_noise. Without a `noise` it is this system.
+        """
+        if self.noise is None or self._stated is not None:
+            return self
+        arrays = standard_arrays(vars(self), self.noise)
+        return self.unchecked_copy(**arrays, noise=self.noise.whitened(), _stated=self)
+
+    @property
+    def stated(self) -> System:
+        """The system as it was given, if this one is `standardised`, and otherwise itself."""
+        return self._stated or self
+
+    @cached_property
+    def bias(self) -> Array:
+        """What is added to y_t, (N, m, n_y). It is zero except in a `standardised` system."""
+        if self._stated is None or self._stated.noise is None:
+            return np.broadcast_to(0.0, self.C.shape[:3])
+        return mean_through(self._stated.Ds, self._stated.noise)
 
     @property
     def horizon(self) -> Any:
@@ -423,9 +483,10 @@ class System(Frozen):
 
     def __repr__(self) -> str:
         times = ", ".join(f"{name}={n}" for name, n in self.layout.timeline.keywords.items())
+        law = "" if self.noise is None else f", noise={self.noise.saved_as}"
         return (
             f"System({times}, modes={self.chain.n_modes}, n_x={self.n_x}, "
-            f"n_u={self.n_u}, n_y={self.n_y}, n_d={self.n_d}, n_e={self.n_e})"
+            f"n_u={self.n_u}, n_y={self.n_y}, n_d={self.n_d}, n_e={self.n_e}{law})"
         )
 
 

@@ -35,7 +35,7 @@ class ModelCopy(Frozen):
     """The recursion of a policy, with the matrices of time t and mode θ_t:
 
         x̂_0 = x0 + z_c
-        v_t = y_t - C x̂_t - Dd d_c,t
+        v_t = y_t - C x̂_t - Dd d_c,t - bias
         u_t = F x̂_t + h_t + Σ_{i≤t} H_t,i v_i
         x̂_{t+1} = A x̂_t + B u_t + drift + Bd d_c,t + L v_t
 
@@ -46,7 +46,7 @@ class ModelCopy(Frozen):
     Attributes
     ----------
     system : System
-        The plant.
+        The plant, in its standard form.
     feedback, observer : arrays
         F of shape (N, m, n_u, n_x) and L of shape (N, m, n_x, n_y), for N times and m modes.
     x0, drift : arrays
@@ -65,6 +65,8 @@ class ModelCopy(Frozen):
     """The value (n_y,) of each v_i with i < 0, which gains for an infinite horizon may read."""
     extra: Offsets | None = None
     """Further offsets, as a change of variables within a design. A running controller has none."""
+    takes_bias: bool = True
+    """Whether it takes the plant's `bias`, which a noise's mean adds to y."""
 
     def __post_init__(self) -> None:
         # All fields are set anew, which makes their arrays read-only.
@@ -77,9 +79,8 @@ class ModelCopy(Frozen):
         A gain times a symbol would not be linear, so no symbol may show in v.
         """
         if purify == "inputs":
-            return cls(
-                system, F, L, _symbols(system.x0), _symbols(system.drift), np.zeros(len(centre))
-            )
+            x0, drift = _symbols(system.x0), _symbols(system.drift)
+            return cls(system, F, L, x0, drift, np.zeros(len(centre)), takes_bias=False)
         return cls(system, F, L, system.x0, system.drift, centre)
 
     def with_values(self, value: Callable[[Any], float]) -> ModelCopy:
@@ -93,8 +94,9 @@ class ModelCopy(Frozen):
 
     @cached_property
     def offsets(self) -> Offsets:
-        """The numbers that the copy adds: x0 + z_c, drift + Bd d_c and Dd d_c, plus `extra`."""
-        taken = self._offsets(numeric_part(self.x0), numeric_part(self.drift), self.centre)
+        """The numbers that the copy adds: x0 + z_c, drift + Bd d_c, Dd d_c + bias, and `extra`."""
+        x0, drift = numeric_part(self.x0), numeric_part(self.drift)
+        taken = self._offsets(x0, drift, self.centre, self.takes_bias)
         return taken if self.extra is None else Offsets(*map(np.add, taken, self.extra))
 
     def mismatch(self, centre: Array) -> Offsets:
@@ -105,12 +107,17 @@ class ModelCopy(Frozen):
         # Drop a z that is round-off beside x0. A design would fit a gain to it, but the running
         # controller could not see it.
         z = zero_if_cancelled(z, abs(numeric_part(self.system.x0)), SUM_ROUND_OFF)
-        untaken = self._offsets(x0, drift, np.concatenate([z, d]))
+        untaken = self._offsets(x0, drift, np.concatenate([z, d]), not self.takes_bias)
         return untaken if self.extra is None else Offsets(*map(np.subtract, untaken, self.extra))
 
     def errors(self, centre: Array) -> ErrorDynamics:
         """Return the dynamics of x - x̂, with ζ measured from this centre."""
         return ErrorDynamics(self.system, self.observer, self.mismatch(centre))
+
+    def taking_all(self, system: System, centre: Array) -> ModelCopy:
+        """Return the copy with this F and L that has no mismatch with a system at some ζ."""
+        known = system.x0, system.drift, centre
+        return ModelCopy(system, self.feedback, self.observer, *known, self.earlier)
 
     def with_offsets(self, more: Offsets) -> ModelCopy:
         """Return the copy that takes these numbers as well."""
@@ -151,14 +158,14 @@ class ModelCopy(Frozen):
             + one * self.offsets.state[t, mode]
         )
 
-    def _offsets(self, x0: Array, drift: Array, zeta: Array) -> Offsets:
-        """Return x0 + z, drift + Bd d and Dd d, for ζ = (z, d)."""
+    def _offsets(self, x0: Array, drift: Array, zeta: Array, with_bias: bool) -> Offsets:
+        """Return x0 + z, drift + Bd d and Dd d, for ζ = (z, d). The last may have the bias too."""
         z, d = np.split(zeta, [len(x0)])
         d = d[: len(drift) * self.system.n_d].reshape(len(drift), self.system.n_d)
         return Offsets(
             start=x0 + z,
             state=drift + np.einsum("tmij,tj->tmi", self.system.Bd, d),
-            output=np.einsum("tmij,tj->tmi", self.system.Dd, d),
+            output=np.einsum("tmij,tj->tmi", self.system.Dd, d) + with_bias * self.system.bias,
         )
 
 

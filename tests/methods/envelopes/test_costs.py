@@ -29,10 +29,10 @@ def least(plant, form, risk=None, **options):
 def test_chords_lie_above_their_functions():
     mu, sigma = np.linspace(-9, 9, 721)[:, None], np.geomspace(1e-3, 20, 400)
     exact = mu * stats.norm.cdf(mu / sigma) + sigma * stats.norm.pdf(mu / sigma)
-    alpha, beta = tails.positive_part(normal=True)
+    alpha, beta = tails.positive_part(tails.Family.NORMAL)
     gaps = (alpha * mu[..., None] + beta * sigma[:, None]).max(axis=2) - exact
     assert (gaps / sigma >= -1e-12).all() and (gaps / sigma <= 1 / 300).all()
-    alpha, beta = tails.positive_part(normal=False)
+    alpha, beta = tails.positive_part(tails.Family.MIXTURE)
     assert ((alpha * mu + beta).max(axis=1, keepdims=True) + sigma**2 / 4 >= exact - 1e-12).all()
     alpha, beta, limit = tails.exponential()
     x = np.linspace(-30, limit, 5000)

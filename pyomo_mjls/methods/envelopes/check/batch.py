@@ -2,7 +2,7 @@
 
 On a fixed path θ_0..θ_{N-1}, with the matrices of time t and mode θ_t, the closed loop is linear:
 
-    v_t     = C (x_t - x̂_t) + Dd d_t + Ds e_t - output offset       the purified output
+    v_t     = C (x_t - x̂_t) + Dd d_t + Ds e_t + bias - output offset       the purified output
     u_t     = F x̂_t + h + H (recent v)                              h, H switch on recent modes
     x_{t+1} = A x_t + B u_t + drift + Bd d_t + Bs e_t
     x̂_{t+1} = A x̂_t + B u_t + L v_t + state offset                  the controller's model copy
@@ -100,7 +100,7 @@ class PathBatch:
             plant.C[at] @ (x - self.estimate)
             + plant.Dd[at] @ d
             + plant.Ds[at] @ e
-            - copy.offsets.output[at][..., None] * one
+            + (plant.bias[at] - copy.offsets.output[at])[..., None] * one
         )
         bands = self._bands(t)
         first = self.controller.information.outputs_read(t).start

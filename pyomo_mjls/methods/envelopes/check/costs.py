@@ -71,14 +71,18 @@ def searched_cvar(
         found = run_outcomes(controller, form, e, of_mean=risk == 1, thorough=thorough)
         # `costs` (runs, points, columns) has tangents to the cost, over e and then the white noise.
         rows, noise = np.split(found.costs, [e.shape[1]], axis=2)
-        # On each run the cost is normal. Both arrays have shape (points, runs).
+        # Both arrays have shape (points, runs).
         means = (rows * e).sum(axis=2).T
         deviations = np.linalg.norm(noise, axis=2).T
+        # On each run the cost is normal, if the noise is. Otherwise its mean stands in for it, whose
+        # tail is thinner.
+        is_known = controller.system.noise is None or not deviations.any()
+        deviations = deviations * is_known
         tails = [
             mixture_cvar(found.chances, *pair, risk) for pair in zip(means, deviations, strict=True)
         ]
         values, weights = map(np.array, zip(*tails, strict=True))
-        return values, np.einsum("sp,psn->sn", weights, rows), found.exact
+        return values, np.einsum("sp,psn->sn", weights, rows), found.exact and is_known
 
     return _worst(controller, cvar, certify, thorough=thorough)
 

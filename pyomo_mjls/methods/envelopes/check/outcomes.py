@@ -86,7 +86,8 @@ def run_outcomes(
         batch.advance(t)
         for mode, signal, table in terms.get(t, ()):
             own = slice(None) if mode is None else following == mode
-            found, is_exact = _below_maxima(batch.values(signal)[own][:, table], e, of_mean)
+            arguments = batch.values(signal)[own][:, table]
+            found, is_exact = _below_maxima(arguments, e, of_mean and plant.noise is None)
             costs[own] += found
             exact &= is_exact
     return Outcomes(chances, costs, exact)
@@ -129,13 +130,14 @@ def _terms_by_step(
     return terms
 
 
-def _below_maxima(arguments: Array, e: Array, of_mean: bool) -> tuple[Array, bool]:
+def _below_maxima(arguments: Array, e: Array, of_normal_mean: bool) -> tuple[Array, bool]:
     """Return the sum of the largest arguments (runs, points, sources), and whether it is exact.
 
     The arguments have shape (runs, maxima, arguments, sources), and the largest is chosen without
-    the noise. For a mean, each maximum also gains the largest E(other argument - chosen one)⁺,
-    which is exact for two arguments. If that difference has mean μ and deviation σ, and t = μ / σ,
-    that is μ Φ(t) + σ φ(t), with the standard normal distribution Φ and its density φ.
+    the noise. For a mean over normal noise, each maximum also gains the largest
+    E(other argument - chosen one)⁺, which is exact for two arguments. If that difference has mean μ
+    and deviation σ, and t = μ / σ, that is μ Φ(t) + σ φ(t), with the standard normal distribution Φ
+    and its density φ.
     """
     n = e.shape[1]
     best = (arguments[..., :n] @ e.T).argmax(axis=2)
@@ -143,7 +145,7 @@ def _below_maxima(arguments: Array, e: Array, of_mean: bool) -> tuple[Array, boo
     # Noise that is the same in all arguments cannot change which is the largest.
     if (arguments[..., n:] == arguments[:, :, :1, n:]).all():
         return rows.sum(axis=1), True
-    if of_mean:
+    if of_normal_mean:
         excesses = arguments[:, :, :, None] - rows[:, :, None]
         mean = (excesses[..., :n] * e).sum(axis=4)
         deviation = np.linalg.norm(excesses[..., n:], axis=4)
@@ -153,7 +155,7 @@ def _below_maxima(arguments: Array, e: Array, of_mean: bool) -> tuple[Array, boo
         excesses[..., 0] += deviation * np.exp(-(t**2) / 2) / math.sqrt(2 * math.pi)
         largest = (excesses[..., :n] * e).sum(axis=4).argmax(axis=2)
         rows = rows + np.take_along_axis(excesses, largest[:, :, None, :, None], axis=2)[:, :, 0]
-    return rows.sum(axis=1), of_mean and arguments.shape[2] == 2
+    return rows.sum(axis=1), of_normal_mean and arguments.shape[2] == 2
 
 
 def _groups(

@@ -36,7 +36,7 @@ from pyomo_mjls.conic.robust import largest_deviation
 from pyomo_mjls.methods.envelopes.design.means import form_size, mean_of_rules, modes_seen
 from pyomo_mjls.methods.envelopes.design.rules.maxima import bound_maxima
 from pyomo_mjls.methods.envelopes.design.rules.noise import NoiseResponse, noisy_columns
-from pyomo_mjls.methods.envelopes.design.rules.tails import exponential, noise_factor
+from pyomo_mjls.methods.envelopes.design.rules.tails import Family, exponential, noise_factor
 from pyomo_mjls.methods.envelopes.design.stacks import (
     take_rows,
     upper_bound_template,
@@ -88,9 +88,9 @@ def cvar_below(
     if (abs(linear.matrix) @ noisy_columns(policy)).any():  # noise reaches the linear part
         response = NoiseResponse(policy)
         whole = _SummedReadout.summing(linear)
-        factor = noise_factor(risk, normal=response.is_normal(whole))
-        worst += factor * response.deviations(program, whole)
-        exact &= is_single
+        family = response.family(whole)
+        worst += noise_factor(risk, family) * response.deviations(program, whole)
+        exact &= is_single and family is Family.NORMAL
     program.require(Cone.NONNEGATIVE, level * (1 / unit) - worst)
     return bool(exact and policy.system.chain.is_certain)
 

@@ -82,11 +82,10 @@ def expand_chance(
     """Keep mean - κ·deviation above and mean + κ·deviation below their levels, for every ζ."""
     program = Program(policy.size)
     readout = Readout.of(signal)
-    gaussian = policy.is_normal(readout.steps)
     sizes = policy.magnitudes.spreads(readout)
     readout = readout.divided_by(sizes)
     bounded = np.isin(np.arange(len(readout)), [*lower, *upper])
-    if gaussian:
+    if policy.tree.is_single_path(readout.steps):
         response = _response(policy, program, readout)
         mean = response.mean
         # The mask zeroes the rows without a level, which need no deviation.
@@ -94,7 +93,7 @@ def expand_chance(
     else:
         mean, deviation = _mixture_moments(policy, program, readout, bounded)
     _keep_between(program, policy, mean, sizes, lower, upper, deviation.scaled(kappa))
-    return program.finish(exact=gaussian)
+    return program.finish(exact=policy.is_normal(readout.steps))
 
 
 def _keep_between(

@@ -6,7 +6,7 @@ The rule is linear in q = (1, ξ, p). The uncertain vector is ζ = centre + basi
 the modes that the edge has forgotten, since paths with the same last few modes merge. The rule must
 lie above each argument for every q that can reach the edge.
 
-No rule lies above an argument μ + n with normal noise n in it. Such an argument adds its excess:
+No rule lies above an argument μ + n with noise n in it. Such an argument adds its excess:
 
     max_j (μ_j + n_j)  ≤  r + Σ_j (μ_j - r + n_j)⁺
 
@@ -29,7 +29,7 @@ from pyomo_mjls.conic.program import Program
 from pyomo_mjls.methods.envelopes.design.layers import Layer
 from pyomo_mjls.methods.envelopes.design.readouts import EntryBounds, upper_bounds
 from pyomo_mjls.methods.envelopes.design.rules.noise import NoiseResponse, noisy_columns
-from pyomo_mjls.methods.envelopes.design.rules.tails import positive_part
+from pyomo_mjls.methods.envelopes.design.rules.tails import Family, positive_part
 from pyomo_mjls.methods.envelopes.design.stacks import (
     pattern,
     scatter_add,
@@ -164,7 +164,7 @@ def noise_scales(
 ) -> tuple[tuple[Array, Array], Affine, Affine]:
     """Return the terms of E(μ + n)⁺ ≤ max(α μ + β scale) + variance term, for the noisy rows.
 
-    These are (α, β), and two columns with an entry for each row. On a single path the scale is the
+    These are (α, β), and two columns with an entry for each row. For a normal, the scale is the
     noise's deviation σ, and the last term zero. Otherwise the scale is a variable λ > 0, and the
     last term is at least E σ² / 4λ, by a rotated cone.
     """
@@ -183,8 +183,8 @@ def noise_scales(
     )
     scale = sigma
     variance_term = Affine.zeros(len(rows), 1)
-    normal = response.is_normal(readout)
-    if not normal:
+    family = response.family(readout)
+    if family is not Family.NORMAL:
         scale = program.variables(len(rows), 1)
         variance_term = program.variables(len(rows), 1)
         for k in range(len(rows)):
@@ -194,7 +194,7 @@ def noise_scales(
     scale, variance_term = (
         scatter_add(x, len(noisy), rows, np.arange(len(rows))) for x in (scale, variance_term)
     )
-    return positive_part(normal=normal), scale, variance_term
+    return positive_part(family), scale, variance_term
 
 
 def _free_columns(policy: Any, layer: Layer) -> Mask:

@@ -1,14 +1,14 @@
 """Which entries of the trajectory the noise reaches, and its deviation there.
 
-The noise is the random part of x_0 and the white e_t. On each mode path its effect is normal with
-mean 0, and affine in the gains, so over all paths it is a mixture of centred normals. The envelopes
-(the bounds on the state) leave it out, and the bounds on maxima and on the CVaR add a term in its
-root mean square. A `Readout` is a list of linear functions of the trajectory, its *rows*.
+The noise is the random part of x_0 and the white e_t. On each mode path its effect has mean 0, and
+is affine in the gains. Unless the system has a `Noise` it is normal there, and so over all paths a
+mixture of centred normals. The envelopes (the bounds on the state) leave it out, and the bounds on
+maxima and on the CVaR add a term in its root mean square. A `Readout` is a list of linear functions
+of the trajectory, its *rows*.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.closed_loop.tree_loop import TreeLoop
 from pyomo_mjls.conic.affine import Affine, vstack
 from pyomo_mjls.conic.program import Program
+from pyomo_mjls.methods.envelopes.design.rules.tails import Family
 from pyomo_mjls.methods.exact.design.backward import backward_sweep
 from pyomo_mjls.methods.exact.design.mean import mean_sweep
 from pyomo_mjls.problem import Uncertainty
@@ -77,21 +78,21 @@ class NoiseResponse:
         # The controller's copy of the plant gets the true start and drift, and ζ is fixed at zero.
         # So nothing but the noise reaches the purified outputs.
         origin = np.zeros(plant.n_zeta)
-        copy = replace(
-            policy.stated_copy, x0=plant.x0, drift=plant.drift, centre=origin, extra=None
-        )
+        copy = policy.stated_copy.taking_all(plant, origin)
         nothing = Uncertainty(origin, np.zeros((plant.n_zeta, 0)), ())
         # All gains count as free, so that the loop keeps each purified output that one could read.
         free = [np.ones_like(policy.free(t)) for t in range(plant.horizon)]
         self._coordinates = TreeCoordinates(copy, nothing, policy.tree, free)
 
-    def is_normal(self, readout: Readout) -> bool:
-        """Say whether the noise in some rows is normal, and not a mixture over mode paths."""
-        return self.policy.tree.is_single_path(readout.steps)
+    def family(self, readout: Readout) -> Family:
+        """Return what is known of the law of the noise in some rows."""
+        if self.policy.system.noise is not None:
+            return Family.ANY
+        return Family.NORMAL if self.policy.tree.is_single_path(readout.steps) else Family.MIXTURE
 
     def deviations(self, program: Program, readout: Readout) -> Affine:
         """Return a column that is at least the root mean square of the noise in each row."""
-        if self.is_normal(readout):
+        if self.policy.tree.is_single_path(readout.steps):
             # On a single path, each row is its row of `noise` times a vector of white noise.
             return program.norms(mean_sweep(self._loop(readout), program).noise)
         rows = [readout] if len(readout) == 1 else [readout[[k]] for k in range(len(readout))]

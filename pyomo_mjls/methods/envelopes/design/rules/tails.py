@@ -7,6 +7,8 @@ convex, so its chords lie above it, and a bound by chords is safe. n is a standa
 
 from __future__ import annotations
 
+import enum
+
 import numpy as np
 from scipy import special
 
@@ -16,14 +18,27 @@ _CRITICAL_RATIO = 0.6120031809624809
 """The t with φ(t) = 2 t Φ(-t). It maximises t E(n - t)⁺ for a standard normal n."""
 
 
-def positive_part(*, normal: bool) -> tuple[Array, Array]:
-    """Return α and β for a bound on E(μ + σ n)⁺, with n standard normal.
+class Family(enum.Enum):
+    """What is known of a noise, besides that it has mean zero on each mode path."""
 
-    They have an entry for each linear piece. If `normal`, σ is one number. The mean is then at most
-    max(α μ + β σ), and within σ / 300 of that. Otherwise σ differs by mode path, and the mean is at
-    most max(α μ + β λ) + σ² / 4λ for every λ > 0, which needs only the mean of σ² over the paths.
+    NORMAL = "it is normal"
+    MIXTURE = "it is normal on each mode path"
+    ANY = "nothing"
+
+
+def positive_part(family: Family) -> tuple[Array, Array]:
+    """Return α and β for a bound on E(μ + noise)⁺, for a noise of deviation σ.
+
+    They have an entry for each linear piece. For a normal, the mean is at most max(α μ + β σ), and
+    within σ / 300 of that. Otherwise σ may differ by mode path, and the mean is at most
+    max(α μ + β λ) + σ² / 4λ for every λ > 0, which needs only the mean of σ² over the paths.
     """
-    if normal:
+    if family is Family.ANY:
+        # For λ = 1. The parabola (x + 1)² / 4 lies above x⁺, and its mean is ((μ + 1)² + σ²) / 4.
+        # Beyond μ = ±1 a shifted one serves. The best λ gives Scarf's (μ + √(μ² + σ²)) / 2.
+        mu = np.linspace(-1, 1, 9)
+        value = (mu + 1) ** 2 / 4
+    elif family is Family.NORMAL:
         # For σ = 1. The knots are closest near 0, where the curvature is greatest.
         mu = 1.6 * np.sinh(np.linspace(-1.5, 1.5, 21))
         value = mu * special.ndtr(mu) + _density(mu)
@@ -36,20 +51,23 @@ def positive_part(*, normal: bool) -> tuple[Array, Array]:
     # The chords between the knots, and the slopes 0 and 1 of the asymptotes beyond them.
     slopes = np.concatenate([[0.0], np.diff(value) / np.diff(mu), [1.0]])
     heights = np.append(value[0], value) - slopes * np.append(mu[0], mu)
-    if not normal:
+    if family is not Family.NORMAL:
         # The outer pieces are 0 and μ. A β of -1e-17 would let a huge λ make the bound negative.
         heights[[0, -1]] = 0.0
     return slopes, heights
 
 
-def noise_factor(risk: float, *, normal: bool) -> float:
-    """Return the largest CVaR of a noise of variance 1: a normal, or a mixture of centred ones.
+def noise_factor(risk: float, family: Family) -> float:
+    """Return the largest CVaR of a noise of variance 1 in a family.
 
     For a normal it is φ(Φ⁻¹(risk)) / risk. At a small risk a mixture is worse: it is zero most of
     the time, and keeps all its variance for a rare wide normal. With t = `_CRITICAL_RATIO`,
     E(σ n - τ)⁺ ≤ σ² t φ(t) / 2τ, and the least τ + t φ(t) / (2 τ risk) is √(2 t φ(t) / risk).
+    The worst of all laws has two values, and the CVaR √((1 - risk) / risk).
     """
-    if normal or risk >= special.ndtr(-_CRITICAL_RATIO):
+    if family is Family.ANY:
+        return float(np.sqrt((1 - risk) / risk))
+    if family is Family.NORMAL or risk >= special.ndtr(-_CRITICAL_RATIO):
         return float(_density(special.ndtri(risk)) / risk)
     return float(np.sqrt(2 * _CRITICAL_RATIO * _density(_CRITICAL_RATIO) / risk))
 
