@@ -100,7 +100,7 @@ class StateFeedbackPart(PolicyPart):
         scope = (
             "Under exact specifications, no causal policy does better"
             if policies.filter.is_optimal
-            else "The best for this filter. One that is not linear, or has more memory, may do better"
+            else "The best for this filter. One with more memory, or a nonlinear one, may beat it"
         )
         built = "built" if self.design.variables else "not built until a solver needs cones"
         return [

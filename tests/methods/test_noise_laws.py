@@ -47,7 +47,7 @@ def solved(m, objective, solver="mjls"):
 
 def regulated(plant, solver="mjls", **keywords):
     m = model_of(plant, **keywords)
-    form = mj.sum_squares(plant.x[1:]) + mj.sum_squares(plant.u[:])
+    form = mj.sum_squares(plant.x[1:]) + mj.sum_squares(plant.u[0:])
     m.mean = mj.RobustAverageQuadratic(policy=m.policy, form=form)
     return m, form, solved(m, m.mean.bound, solver)
 
@@ -72,7 +72,7 @@ MULTIPLYING = {"Ds": None, "A_noise": [[[0.1, 0.05]]], "B_noise": [[[0.0, -0.1]]
             {"A": 0.9, "Ds": [[[0.1, 0.2]], [[0.3, 0]]]},
             {"purify": "inputs", "mode_delay": 1},
         ),
-        (COLLINEAR, {}, {"cells": 2}),
+        (COLLINEAR, {}, {"cells": 1}),
         (BY_TIME, {}, FEEDBACK),
         (BY_TIME, MULTIPLYING, FEEDBACK | {"solver": "mjls.clarabel"}),
         (SKEWED, MULTIPLYING, FEEDBACK | {"solver": "mjls.riccati", "mode_delay": 1}),
@@ -100,7 +100,7 @@ def test_a_mean_square_is_that_of_all_runs_also_after_saving(samples, changes, k
     [
         (SKEWED, {"memory": 2}, True),
         (BY_TIME, {"depth": 2, "purify": "inputs"}, True),
-        (COLLINEAR, {"cells": 2}, False),
+        (COLLINEAR, {"cells": 1}, False),
     ],
 )
 def test_limits_hold_on_the_hull_of_the_samples(samples, keywords, is_exact):

@@ -25,7 +25,7 @@ from pyomo_mjls.problem.reading.arrays import Frozen, real_array
 from pyomo_mjls.problem.reading.axes import Axis
 from pyomo_mjls.problem.reading.containers.cells import is_pandas
 from pyomo_mjls.problem.reading.labels import TIME, Names, aligned, distinct
-from pyomo_mjls.problem.reading.matching import matching_order
+from pyomo_mjls.problem.reading.matching import are_positions, matching_order
 from pyomo_mjls.support.decorrelation import Decorrelation
 from pyomo_mjls.support.linalg import Array, Indices, zero_if_cancelled
 from pyomo_mjls.support.tolerances import DATA_ROUND_OFF, SUM_ROUND_OFF
@@ -213,7 +213,7 @@ class Uniform(Noise):
         given = {"lower": lower, "upper": upper}
         axis = Axis("noise term")
         for name, value in given.items():
-            axis.learn_names(name, value, -1)
+            _learn_names(axis, name, value)
         low, high = (
             real_array(name, aligned(name, value, TIME, axis.names))
             for name, value in given.items()
@@ -331,10 +331,9 @@ class Samples(Noise):
         return list(map(Range.around, self._centred, self._decorrelations))
 
     def furthest(self, slopes: Array) -> Array:
-        by_step = (self.samples[stage] for stage in self.stages(len(slopes)))
-        return np.array(
-            [rows[(rows @ c).argmax()] for rows, c in zip(by_step, slopes, strict=True)]
-        )
+        stages = self.stages(len(slopes))
+        rows = [(self.samples[stage] @ slopes[t]).argmax() for t, stage in enumerate(stages)]
+        return self.samples[stages, rows]
 
     def draw(self, steps: int, runs: int, random: np.random.Generator) -> Array:
         rows = random.integers(self.samples.shape[1], size=(steps, runs))
@@ -353,6 +352,17 @@ class Samples(Noise):
         return "<Noise with {} stage(s) of {} sample(s) of {} term(s)>".format(*self.samples.shape)
 
 
+def _learn_names(axis: Axis, name: str, value: Any) -> None:
+    """Name the noise terms after the keys of a dict, or the last labels of other data."""
+    if isinstance(value, list | tuple):
+        for item in value:
+            _learn_names(axis, name, item)
+    elif not isinstance(value, Mapping):
+        axis.learn_names(name, value, -1)
+    elif axis.names is None and not are_positions(list(value)):
+        axis.names = Axis.named(axis.noun, list(value)).names
+
+
 def _unlabelled(rows: Any) -> Any:
     """Return a pandas Series as the plain rows of one noise term, and anything else as it is."""
     return rows.to_numpy() if is_pandas(rows) and rows.ndim == 1 else rows
@@ -369,13 +379,14 @@ def _by_column(given: Any, axis: Axis) -> Any:
     if not (is_pandas(given) or isinstance(given, Mapping)):
         return given
     columns = [real_array(f"samples[{label!r}]", _unlabelled(x)) for label, x in given.items()]
-    if len(shapes := {column.shape for column in columns}) != 1:
+    shapes = sorted({column.shape for column in columns})
+    if len(shapes) != 1 or len(shapes[0]) > 1:
         raise ValueError(
-            f"samples must have columns of one length, but has the shapes {sorted(shapes)}. A row "
-            "holds the values that all noise terms take together."
+            f"samples must have flat columns of one length, but has the shapes {shapes}. Give one "
+            "for each noise term, and by time a list of such tables."
         )
     labels = distinct("The labels of samples", [label for label, _ in given.items()])
     positions = {label: position for position, label in enumerate(labels)}
-    axis.learn_names("samples", [positions], -1)
+    _learn_names(axis, "samples", positions)
     order = np.array(aligned("samples", positions, axis.names), int)
     return np.stack(columns, axis=-1)[..., order]

@@ -180,6 +180,12 @@ class System(Frozen):
         if noise is not None:
             remedy = "Pass Noise.uniform(lower, upper) or Noise.from_samples(samples)."
             require_type("noise", noise, Noise, remedy)
+            if not names and noise.names and matching_order(noise.names, self.chain.labels):
+                raise ValueError(
+                    f"noise must be the same in all modes, but has their labels, {noise.names}. "
+                    "Give each mode a noise term of its own, which enters by that mode's Bs alone, "
+                    "and pass a plain array."
+                )
             noise = noise.for_system(self.layout.timeline.n_stages, self.n_e, names)
         self._set(noise=noise, _noise_names=names)
 

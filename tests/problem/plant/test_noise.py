@@ -9,6 +9,7 @@ import pytest
 import pyomo_mjls as mj
 
 ROWS = np.array([[1.0, 4.0], [3.0, 5.0], [2.0, 9.0], [6.0, 2.0]])
+CHAIN = mj.MarkovChain.independent([0.5, 0.5], labels=["a", "b"])
 
 
 def plant_with(noise, **changes):
@@ -57,12 +58,8 @@ def test_labels_are_matched_to_the_names_of_the_noises():
     pandas = pytest.importorskip("pandas")
     table = pandas.DataFrame(ROWS[:, ::-1], columns=["leak", "rain"], index=list("abcd"))
     by_name = table.to_dict("list")
-    for samples in (
-        table,
-        by_name,
-        table.to_dict("records"),
-        [table, table[["rain", "leak"]], table],
-    ):
+    by_time = [table, table[["rain", "leak"]], table]
+    for samples in table, by_name, table.to_dict("records"), by_time:
         noise = mj.Noise.from_samples(samples)
         labelled = pandas.DataFrame(np.eye(2), columns=["rain", "leak"])
         for plant in named(noise), named(None).replace(noise=noise), plant_with(noise, Bs=labelled):
@@ -87,6 +84,7 @@ def test_labels_are_matched_to_the_names_of_the_noises():
         (lambda: plant_with(mj.Noise.from_samples([1, 2])), "system's 2 noise term"),
         (lambda: plant_with(mj.Noise.from_samples([ROWS] * 2)), "system's 3 steps"),
         (lambda: plant_with(mj.Noise.uniform(0, 1), Bs=None), "no noise terms"),
+        (lambda: plant_with(mj.Noise.uniform(0, {"a": 1, "b": 2}), chain=CHAIN), "in all modes"),
         (lambda: plant_with(ROWS), "noise must be a Noise"),
     ],
 )

@@ -74,8 +74,8 @@ def searched_cvar(
         # Both arrays have shape (points, runs).
         means = (rows * e).sum(axis=2).T
         deviations = np.linalg.norm(noise, axis=2).T
-        # On each run the cost is normal, if the noise is. Otherwise its mean stands in for it, whose
-        # tail is thinner.
+        # On each run the cost is normal, if the noise is. Otherwise its mean stands in for it,
+        # whose tail is thinner.
         is_known = controller.system.noise is None or not deviations.any()
         deviations = deviations * is_known
         tails = [
