@@ -63,8 +63,9 @@ def repeating_loops(copy: ModelCopy) -> list[RepeatingLoop]:
 
 
 def spectral_radius(copy: ModelCopy) -> float | None:
-    """Return the larger radius of the `repeating_loops`, or None if the horizon is finite."""
-    return max((loop.radius for loop in repeating_loops(copy)), default=None)
+    """Return the larger radius of the `baseline_loops`, or None if the horizon is finite."""
+    discount = copy.system.discount or 1.0  # which the repeating loops hold
+    return max((loop.radius / discount for loop in repeating_loops(copy)), default=None)
 
 
 def require_stable(copy: ModelCopy) -> None:
@@ -99,7 +100,7 @@ def error_means(copy: ModelCopy, centre: Array) -> tuple[Array, Array]:
     maps = errors.matrix()
     b = maps[..., 0]
     M = maps[..., 1 : 1 + plant.n_x]
-    if plant.layout.timeline.is_endless and plant.discount is None:
+    if plant.layout.timeline.forgets_start:
         pairs = over_cycle(chain, plant.period)
         q = steady_means(pairs, *(np.concatenate(part[:, :, plant.n_y :]) for part in (M, b)))
         # The first m pairs are those of stage 0, which has its share of all the steps.

@@ -196,7 +196,7 @@ class AffinePolicy(Component, part=AffinePart):
         x̂_{t+1} = A x̂_t + B u_t + drift + Bd d_c,t + L v_t
 
     There is one set of gains for each window θ_{t-k-memory..t-k} that can occur, with k the mode
-    delay. With an infinite horizon they are the same at all times.
+    delay. With an infinite horizon they repeat with the system's period.
 
     Parameters
     ----------
@@ -239,8 +239,8 @@ class AffinePolicy(Component, part=AffinePart):
     cells : int, optional
         At each step, fold the mode paths into at most so many cells, by the state that they lead
         to. h_t then switches on the cell and the latest mode, and `memory` is for H alone. Under
-        limits on every path this gives much cheaper policies, above all after `refine`. It needs a
-        finite horizon, and takes the place of `depth`.
+        limits on every path this gives much cheaper policies, above all after `refine`. It takes the
+        place of `depth`. With an infinite horizon it needs a discount, and no `mode_delay`.
 
     Warns
     -----

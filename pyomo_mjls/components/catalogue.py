@@ -56,6 +56,10 @@ class RobustAverageQuadratic(Component, part=SpecificationPart, kind=AverageQuad
     Under a chain's ``radius`` it is only sufficient. Under a ``disturbance_delay`` or for ever, it
     is exact with no disturbance, or for a linear form if each step has a set of its own.
 
+    With an infinite horizon the form is the cost of one cycle of the system's ``period``, and the
+    bound is on its long-run average. With a ``discount`` it is on the discounted sum over all
+    cycles from the start, in which cycle k weighs discount^(k·period).
+
     Parameters
     ----------
     *index_sets
@@ -205,6 +209,10 @@ class RobustBound(Component, part=SpecificationPart, kind=PathBound):
 
     Under a policy whose ``cells`` merge paths, it is exact only on single inputs, with no ζ and no
     fixed feedback.
+
+    With an infinite horizon it holds in every cycle, from the start on. So without a period,
+    ``plant.x[1]`` stands for all states but the first. That rests on an invariant set, and is only
+    sufficient in all but the simplest cases.
 
     Parameters
     ----------

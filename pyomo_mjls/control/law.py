@@ -199,7 +199,8 @@ class ControlLaw(PolicyStructure):
     def spectral_radius(self) -> float | None:
         """The factor by which second moments shrink in each step, or None on a finite horizon.
 
-        With a discount, it is that of the discounted moments.
+        With a period it is the geometric mean over a cycle. With a discount it may pass 1, and
+        stays below 1 / discount.
         """
         return spectral_radius(self.model_copy)
 

@@ -4,8 +4,9 @@ An entry of y_t = C x_t + Dd d_t + Ds e_t is *not measured* if it tells nothing 
 row of C is zero, and whatever it reads of d_t and e_t is the sensor's error alone. Such a term
 
 - does not move the state at this step,
-- enters no output that is measured, and
-- if it is a disturbance, can be put at the centre of the set without changing any other.
+- enters no output that is measured,
+- if it is a disturbance, can be put at the centre of the set without changing any other, and
+- if it is a noise, is independent of those that do either of the first two.
 
 That is the usual model of a lost packet. Its stand-in is the value that it has without this error.
 A run then gives the inputs of a scenario that the design covers, with the same states.
@@ -52,7 +53,8 @@ class LostOutputs:
         if (at := (stage, mode)) not in self._known:
             plant = self._law.system
             d = self._law.uncertainty.centre[plant.layout.d(stage)]
-            self._known[at] = np.where(self._is_measured(*at), np.nan, plant.Dd[at] @ d)
+            without_error = plant.Dd[at] @ d + plant.bias[at]
+            self._known[at] = np.where(self._is_measured(*at), np.nan, without_error)
         return self._known[at]
 
     def _is_measured(self, stage: int, mode: int) -> Mask:
@@ -68,8 +70,11 @@ class LostOutputs:
         first = plant.layout.d(stage).start
         for term in np.flatnonzero(plant.Dd[at][~is_measured].any(axis=0)):
             matters[term] |= _is_coupled(self._law.uncertainty, first + term)
+        tells_of = np.eye(len(matters), dtype=bool)
+        if plant.noise is not None and not plant.noise.is_independent:
+            tells_of[plant.n_d :, plant.n_d :] = True
         # An output that shares an error with a measured one helps to remove it, and so on in turn.
-        while (more := ~is_measured & (reads @ (matters | is_measured @ reads))).any():
+        while (more := ~is_measured & (reads @ tells_of @ (matters | is_measured @ reads))).any():
             is_measured |= more
         return is_measured
 

@@ -132,7 +132,7 @@ class PurifiedRecursion(Recursion):
 class FilterRecursion(Recursion):
     """A state feedback, whose state is (1, x̄_t): the filter's prediction of x_t.
 
-    z_t = (x̄_t, 0) + L_t (y_t - C x̄_t)
+    z_t = (x̄_t, 0) + L_t (y_t - C x̄_t - bias)
     u_t = h_t + K_t z_t
     x̄_{t+1} = [A, the shared columns of Bs] z_t + B u_t + drift
     """
@@ -148,7 +148,8 @@ class FilterRecursion(Recursion):
         prediction = given[..., 1 : 1 + plant.n_x]
         y = given[..., 1 + plant.n_x : 1 + plant.n_x + plant.n_y]
         L = self._law.filter_gains[self._law.key(t, window)]
-        z = (y - prediction @ plant.C[t, mode].T) @ L.T
+        expected = prediction @ plant.C[t, mode].T + given[..., :1] * plant.bias[t, mode]
+        z = (y - expected) @ L.T
         z[..., : plant.n_x] += prediction
         return z
 

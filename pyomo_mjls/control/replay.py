@@ -14,15 +14,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
 from pyomo_mjls.control.controller import AnyController
 from pyomo_mjls.control.stepping import count_noises, draw_noise, step_through
 from pyomo_mjls.control.trajectories import Trajectories
-from pyomo_mjls.problem import MarkovChain
+from pyomo_mjls.problem import MarkovChain, System
 from pyomo_mjls.problem.chain.variants import with_even_chances
 from pyomo_mjls.problem.plant.multiplicative import multiplying_noises
+from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.reading.arrays import psd_factor
 from pyomo_mjls.scenario_tree.paths import (
     Modes,
@@ -41,6 +43,21 @@ BATCHES = 16
 
 STANDARD_ERRORS = 8.0
 """The margin of a sample, in standard errors. From 16 batches, it fails under once in a million."""
+
+
+class Steppable(Protocol):
+    """What can drive a plant one step at a time: a controller, or a user's rule."""
+
+    @property
+    def system(self) -> System:
+        """The plant."""
+
+    @property
+    def information(self) -> Information:
+        """What each step is told of the modes."""
+
+    def start(self, *, strict: bool) -> Any:
+        """Begin a run, which has a method ``step(y, mode)``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +143,7 @@ class Replay:
         return whole - bias - STANDARD_ERRORS * np.std(batches, axis=0, ddof=1) / math.sqrt(BATCHES)
 
 
-def run_through(controller: AnyController, zeta: Array, modes: Modes, noise: Array) -> Trajectories:
+def run_through(controller: Steppable, zeta: Array, modes: Modes, noise: Array) -> Trajectories:
     """Return a run for each row of ζ, modes and noise, from a `Run` that takes one step at a time.
 
     `step_through` returns the same, computed for all runs at once.
@@ -136,7 +153,7 @@ def run_through(controller: AnyController, zeta: Array, modes: Modes, noise: Arr
     return Trajectories(controller.system, states, inputs, outputs, modes, zeta)
 
 
-def _run(controller: AnyController, zeta: Array, path: Modes, noise: Array) -> tuple[Array, ...]:
+def _run(controller: Steppable, zeta: Array, path: Modes, noise: Array) -> tuple[Array, ...]:
     """Return the states, inputs and outputs of the plant's equations under one `Run`."""
     plant = controller.system
     multiplies = len(multiplying_noises(plant)) > 0
@@ -148,7 +165,7 @@ def _run(controller: AnyController, zeta: Array, path: Modes, noise: Array) -> t
     x = plant.x0 + zeta[: plant.n_x] + noise[: len(root)] @ root
     steps = []
     for t, (mode, d, e) in enumerate(zip(path, disturbances, noises, strict=True)):
-        at = controller.timeline.stage(t), mode
+        at = plant.layout.timeline.stage(t), mode
         y = plant.C[at] @ x + plant.Dd[at] @ d + plant.Ds[at] @ e + plant.bias[at]
         u = run.step(y, controller.information.seen(path, t))
         steps.append((x, u, y))

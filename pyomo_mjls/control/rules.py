@@ -7,26 +7,17 @@ and a controller drive the same plant.
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.control.controller import AnyController
-from pyomo_mjls.control.replay import run_through
-from pyomo_mjls.control.trajectories import Trajectories
 from pyomo_mjls.control.vectors import read_vector
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.policies.information import Information
-from pyomo_mjls.scenario_tree.paths import Modes
 from pyomo_mjls.support.linalg import Array
 
 Rule = Callable[[int, Array, Hashable], Any]
 """The input from the time, the output and the label of the present mode."""
-
-
-def run_rule(rule: Rule, system: System, zeta: Array, modes: Modes, noise: Array) -> Trajectories:
-    """Return a run for each row of ζ, modes and noise. Each is finished before the next begins."""
-    return run_through(cast(AnyController, RuleController(rule, system)), zeta, modes, noise)
 
 
 class RuleController:
@@ -34,7 +25,6 @@ class RuleController:
 
     def __init__(self, rule: Rule, system: System) -> None:
         self.system = system
-        self.timeline = system.layout.timeline
         self.information = Information.read(system)
         self._rule = rule
         self._run = -1

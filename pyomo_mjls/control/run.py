@@ -115,9 +115,9 @@ class Run(Generic[OwnLaw]):
 
         A mode does not measure an output if its row of C is zero, and what its rows of Dd and Ds
         read is the sensor's error alone: no term that moves the state, enters a measured output,
-        or is tied to others by the uncertainty set. The run takes that error as zero, or at the
-        centre of the set. Where modes are hidden or late, this must hold for every mode that fits
-        the reports so far.
+        or is tied to others by the uncertainty set or by samples. The run takes that error at its
+        mean, or at the centre of the set. Where modes are hidden or late, this must hold for every
+        mode that fits the reports so far.
 
         Examples
         --------

@@ -2,8 +2,8 @@
 
 `simulate` reads the user's arguments, and draws the noise and any mode paths that are not given. On
 request it also draws ζ = (z, d_0..d_{N-1}), the uncertain part of the initial state and the
-disturbances. `step_through` then computes a controller's runs all at once, and `run_rule` those of
-a rule one by one. The draws are the same for both.
+disturbances. `step_through` then computes a controller's runs all at once, and `run_through` those
+of a rule one by one. The draws are the same for both.
 """
 
 from __future__ import annotations
@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_mjls.control.arguments import mode_paths, require_numbers, zeta_array
+from pyomo_mjls.control.arguments import mode_paths, require_numbers, require_run_size, zeta_array
 from pyomo_mjls.control.controller import AnyController, require_controller
-from pyomo_mjls.control.rules import Rule, run_rule
+from pyomo_mjls.control.replay import run_through
+from pyomo_mjls.control.rules import Rule, RuleController
 from pyomo_mjls.control.run import describe_undetermined
 from pyomo_mjls.control.stepping import draw_noise, step_through
 from pyomo_mjls.control.trajectories import Trajectories
@@ -102,6 +103,7 @@ def simulate(
     cycles = math.ceil(steps / timeline.n_stages)  # 1 if the horizon is finite
     default_runs = min(max(_DEFAULT_CYCLES // cycles, 1), _DEFAULT_RUNS)
     runs = _count_runs(runs, default_runs, zeta=zeta, modes=modes)
+    require_run_size(runs, steps)
 
     for_modes, for_zeta, for_noise = _streams(seed)
     if sampled:
@@ -114,7 +116,7 @@ def simulate(
     modes = np.broadcast_to(modes, (runs, steps))
     noise = draw_noise(system, runs, steps, for_noise)
     if callable(controller):
-        return run_rule(controller, system, zeta, modes, noise)
+        return run_through(RuleController(controller, system), zeta, modes, noise)
     _warn_of_undetermined(controller, modes)
     return step_through(controller, zeta, modes, noise)
 
@@ -139,9 +141,10 @@ def _own_system(controller: AnyController, system: System | None) -> System:
         return own
     require_type("system", system, System, "Leave it out.")
     # The controller has numbers where the system that it was designed for has Pyomo expressions.
+    stated = system.stated
     has_own_numbers = all(
         given.dtype == object or np.array_equal(given, held)
-        for given, held in ((system.x0, own.x0), (system.drift, own.drift))
+        for given, held in ((stated.x0, own.stated.x0), (stated.drift, own.stated.drift))
     )
     if system.layout.token != own.layout.token or not has_own_numbers:
         raise ValueError(

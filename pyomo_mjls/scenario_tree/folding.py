@@ -188,7 +188,7 @@ class Folding:
     def merges(self) -> bool:
         """Whether two mode paths ever enter the same group before the last step is over."""
         pairs = zip(self.steps, self.steps[1:], strict=False)
-        leads_back = self.steps[0].arrivals.any()  # then there is no last step
+        leads_back = bool(self.steps[0].arrivals.any())  # then there is no last step
         return leads_back or any(later.n_groups < len(step) for step, later in pairs)
 
     def read_cell(self, t: int, window: Window, given: Any) -> int:

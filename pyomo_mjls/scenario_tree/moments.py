@@ -49,7 +49,7 @@ class WaysIn:
     @property
     def has_start(self) -> bool:
         """Whether the last way is the start."""
-        return self.step.time == 0 and start_counts(self.timeline)
+        return self.step.time == 0 and not self.timeline.forgets_start
 
     @cached_property
     def by_branch(self) -> sparse.csr_array:
@@ -81,15 +81,10 @@ class WaysIn:
         return mixed(self.by_decision, self.stacked(following, start))
 
 
-def start_counts(timeline: Timeline) -> bool:
-    """Say whether costs depend on the start, which a long-run average forgets."""
-    return timeline.before(0) is None or timeline.discount is not None
-
-
 def fold_by_mode(chain: MarkovChain, information: Information) -> Folding:
     """Return the branches of each stage, for a `mode_delay` of 0 or 1."""
     timeline = information.timeline
-    if timeline.before(0) is not None:
+    if timeline.cycle:
         visits = Visits.of(chain, timeline)
         branches = _late_branches if information.mode_delay else _prompt_branches
         return Folding(tuple(branches(chain, timeline, visits, t) for t in timeline.cycle))
@@ -103,7 +98,7 @@ def chances_by_phase(
 
     D is 1, unless the long run counts and the chain is periodic. Their mean is ``step.chances``.
     """
-    if start_counts(timeline):
+    if not timeline.forgets_start:
         return [step.chances[None] for step in steps]
     limits = limit_cycle(chain, timeline.period)
     phases = []
@@ -169,7 +164,7 @@ def _late_branches(chain: MarkovChain, timeline: Timeline, visits: Visits, t: in
     m = chain.n_modes
 
     def pairs(stage: int) -> tuple[Indices, ...]:
-        starts = stage == 0 and start_counts(timeline)
+        starts = stage == 0 and not timeline.forgets_start
         return np.nonzero(np.append(visits.occurs[stage - 1], starts)[:, None] * rows(stage))
 
     def rows(stage: int) -> Array:

@@ -241,7 +241,7 @@ class Candidate:
         horizon = len(findings[0].modes or ())
         affordable = max(MOST_STEPS // horizon, REPLAYS) if self.sampled else 1
         ranked = sorted(findings, key=_severity, reverse=True)[:affordable]
-        scenarios = [
+        scenarios: list[tuple[Any, ...]] = [
             (tuple(map(chain.labels.index, finding.modes or ())), zeta, finding.noise)
             for finding in ranked
             for zeta in (finding.zeta, *self._missed_zetas)

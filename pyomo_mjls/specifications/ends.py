@@ -62,7 +62,8 @@ def read_ends(signal: Signal, lower: Any, upper: Any) -> dict[str, Bound]:
     if lower is None and upper is None:
         raise ValueError("lower and upper are both missing. Give at least one of them.")
     for name, given in (("lower", lower), ("upper", upper)):
-        if ends_by_mode(name, signal, given) is not None:
+        keys = _keys_with_modes(signal, given)
+        if keys and not _could_name_entries(signal, keys):
             raise ValueError(
                 f"{name} is given by mode, which only RobustBound takes: this specification is "
                 f"about all modes together. Give one {name} for all of them, or use RobustBound."
@@ -93,21 +94,12 @@ def read_both_sides(signal: Signal, lower: Any, upper: Any, where: str = "") -> 
 
 
 def ends_by_mode(name: str, signal: Signal, given: Any) -> dict[int, Any] | None:
-    """Return ends by the position of their mode, or None if they are not given by mode.
-
-    They are if a dict has modes among its keys. The labels of a pandas Series, the columns of a
-    table, or the indices of a Pyomo component must all be modes, and no numbers, which there count.
-    """
+    """Return ends by the position of their mode, or None if they are not given by mode."""
     labels = signal.layout.labels
-    is_table = is_indexed_component(given) or is_pandas(given)
-    if not (is_table or isinstance(given, Mapping)):
-        return None
-    keys = list(given.keys())
-    are_modes = [find_label(labels, key) is not None for key in keys]
-    if not any(are_modes) or (is_table and (not all(are_modes) or are_numbers(keys))):
+    if not (keys := _keys_with_modes(signal, given)):
         return None
     if _could_name_entries(signal, keys):
-        if not all(are_modes) or len(labels) == 1:
+        if len(labels) == 1 or any(find_label(labels, key) is None for key in keys):
             return None
         raise ValueError(
             f"{name} has the keys {keys}, which could name modes as well as entries of the signal. "
@@ -118,6 +110,21 @@ def ends_by_mode(name: str, signal: Signal, given: Any) -> dict[int, Any] | None
     if len(ends) < len(keys):
         raise ValueError(f"{name} gives a mode twice, under two of the keys {keys}.")
     return ends
+
+
+def _keys_with_modes(signal: Signal, given: Any) -> list[Hashable]:
+    """Return the keys of some ends if they may be meant as modes, and otherwise none.
+
+    They may if a dict has modes among its keys. The labels of a pandas Series, the columns of a
+    table, or the indices of a Pyomo component must all be modes, and no numbers, which there count.
+    """
+    is_table = is_indexed_component(given) or is_pandas(given)
+    if not (is_table or isinstance(given, Mapping)):
+        return []
+    keys = list(given.keys())
+    are_modes = [find_label(signal.layout.labels, key) is not None for key in keys]
+    may_be_modes = all(are_modes) and not are_numbers(keys) if is_table else any(are_modes)
+    return keys if may_be_modes else []
 
 
 def _could_name_entries(signal: Signal, keys: list[Hashable]) -> bool:

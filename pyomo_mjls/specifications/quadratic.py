@@ -27,7 +27,7 @@ from pyomo_mjls.methods.analysis import (
 from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.methods.moments.design.inequalities import bound_average, bound_form_of_mean
 from pyomo_mjls.methods.moments.design.means import Means
-from pyomo_mjls.methods.moments.statement import require_first_cycle, within_steps
+from pyomo_mjls.methods.moments.statement import within_steps
 from pyomo_mjls.policies.kinds import Policies
 from pyomo_mjls.policies.state_feedback.policy import StateFeedbackClass
 from pyomo_mjls.problem import System, as_form
@@ -58,7 +58,7 @@ class AverageQuadratic(Scalar):
     def admit(self, policy: StateFeedbackClass) -> bool:
         squares, linear = Readout.of_form(self.form, policy.system)
         within_steps(squares, "each square of form")
-        require_first_cycle(linear)
+        linear.layout.timeline.require_first_cycle(linear.steps)
         return True
 
     def squared_rows(self, system: System) -> Readout | None:

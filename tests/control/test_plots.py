@@ -136,6 +136,8 @@ def test_mistakes_are_named(ax):
         plots.path_boxes(controller, ax=ax)
     with pytest.raises(ValueError, match="'depth'"):
         plots.fan(simulate(controller, runs=2), entries="depth", ax=ax)
+    with pytest.raises(ValueError, match="but is True"):
+        plots.fan(simulate(controller, runs=2), entries=True, ax=ax)
     with pytest.raises(TypeError, match="simulate"):
         plots.fan(controller, ax=ax)
     with pytest.raises(ValueError, match="one of the columns"):

@@ -47,7 +47,8 @@ def solved(m, objective, solver="mjls"):
 
 def regulated(plant, solver="mjls", **keywords):
     m = model_of(plant, **keywords)
-    form = mj.sum_squares(plant.x[1:]) + mj.sum_squares(plant.u[0:])
+    steps = len(plant.A)
+    form = mj.sum_squares([plant.x[1 : steps + 1], plant.u[0:steps]])
     m.mean = mj.RobustAverageQuadratic(policy=m.policy, form=form)
     return m, form, solved(m, m.mean.bound, solver)
 
@@ -238,3 +239,35 @@ def test_a_var_in_the_drift_is_shifted_too_also_in_a_clone():
         assert model.supply.value == pytest.approx(7)
         assert controller.system.stated.drift == pytest.approx(7)
         assert controller.moments().state_means[2] == pytest.approx(2 * (7 - 10 / 3))
+
+
+@pytest.mark.parametrize("keywords", [{}, FEEDBACK], ids=["affine", "state feedback"])
+def test_a_rule_meets_the_same_draws_as_a_controller(keywords):
+    plant = plant_with(BY_TIME)
+    _, _, controller = regulated(plant, **keywords)
+    running = []
+
+    def rule(t, y, mode):
+        running.append(running[-1] if t else controller.start())
+        return running[-1].step(y, mode)
+
+    own, ruled = (mj.simulate(one, 20, seed=3, system=plant) for one in (controller, rule))
+    assert ruled.states == pytest.approx(own.states)
+    assert ruled.outputs == pytest.approx(own.outputs)
+
+
+@pytest.mark.parametrize("keywords", [{}, FEEDBACK], ids=["affine", "state feedback"])
+def test_a_lost_output_is_its_mean_unless_samples_tie_it_to_the_plant(keywords):
+    lossy = {"C": [[[1]], [[0]]], "Bs": [[1, 0]], "Ds": [[0, 1]]}
+    plant = plant_with(SKEWED, **lossy, noise=mj.Noise.uniform(1, [2, 5]))
+    _, _, controller = regulated(plant, **keywords)
+    inputs = []
+    for lost in None, 3:
+        running = controller.start()
+        inputs.append([running.step(*seen) for seen in [(4, 0), (lost, 1), (2, 0)]])
+    assert np.array(inputs[0]) == pytest.approx(np.array(inputs[1]))
+
+    running = regulated(plant_with(SKEWED, **lossy), **keywords)[2].start()
+    running.step(4, 0)
+    with pytest.raises(ValueError, match="also acts elsewhere"):
+        running.step(None, 1)

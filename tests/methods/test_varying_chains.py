@@ -147,3 +147,23 @@ def test_a_saved_controller_draws_from_its_chain_or_from_another(tmp_path):
             assert (drawn == path).all(axis=1).mean() == pytest.approx(chance, abs=0.02)
     with pytest.raises(ValueError, match=r"after step \d|come first"):
         mj.simulate(loaded, chain=mj.MarkovChain.independent([0.5, 0.5]))
+
+
+def test_a_row_of_chances_is_needed_for_each_step_also_in_a_product():
+    wind = mj.MarkovChain.independent([[0.1, 0.9], [0.2, 0.8], [0.3, 0.7]])
+    both = wind * mj.MarkovChain([[0.6, 0.4], [0.1, 0.9]], 0)
+    plant = mj.System(
+        A=1, B=1, x0=1, drift=dict(zip(both.labels, range(4), strict=True)), chain=both, horizon=3
+    )
+    assert solve(regulator(plant)) == pytest.approx(riccati_cost(plant), rel=1e-5)
+    for chain in wind, both:
+        with pytest.raises(ValueError, match="one row of chances, or 4 by time, but has 3"):
+            mj.System(A=1, chain=chain, horizon=4)
+
+
+def test_a_late_mode_that_is_certain_at_its_time_costs_no_feedback():
+    chain = mj.MarkovChain.independent([[1, 0], [0, 1], [1, 0], [0.5, 0.5]])
+    plant = mj.System(A=[[[1.2]], [[0.5]]], B=1, Bs=1, x0=1, chain=chain, horizon=4)
+    form = mj.sum_squares([plant.x[1:4], plant.u])  # the last mode does not matter
+    seen, late = (solve(regulator(plant, form, mj.AffinePolicy, mode_delay=k)) for k in (0, 2))
+    assert late == pytest.approx(seen, rel=1e-5)

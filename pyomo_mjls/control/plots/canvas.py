@@ -88,9 +88,10 @@ def chosen(entries: Any, names: Sequence[str]) -> list[int]:
         entries = [entries]
     positions = []
     for entry in entries:
+        is_position = isinstance(entry, Integral) and not isinstance(entry, bool)
         if isinstance(entry, str) and entry in names:
             positions.append(names.index(entry))
-        elif isinstance(entry, Integral) and -len(names) <= int(entry) < len(names):
+        elif is_position and -len(names) <= int(entry) < len(names):
             positions.append(int(entry) % len(names))
         else:
             raise ValueError(f"An entry must be in {list(names)} or a position, but is {entry!r}.")

@@ -93,7 +93,7 @@ class Errors:
             steps[t, mode] = c, Phi, Gamma * varies[plant.layout.d(t)]
         pattern = np.any([Phi for _, Phi, _ in steps.values()], axis=0)
         driven = np.hstack([first, *(np.hstack([c, Gamma]) for c, _, Gamma in steps.values())])
-        moving = feeding(pattern.T, driven.any(axis=1))
+        moving = feeding(pattern.T, np.asarray(driven.any(axis=1)))
         try:
             self._enclose(first, steps, moving)
         except UnboundedError:

@@ -24,7 +24,7 @@ from scipy.optimize import linprog
 
 from pyomo_mjls.methods.invariant.runs import At
 from pyomo_mjls.problem import System
-from pyomo_mjls.support.linalg import Array, as_unit
+from pyomo_mjls.support.linalg import Array, Mask, as_unit
 from pyomo_mjls.support.tolerances import CANCELLED, SUM_ROUND_OFF
 
 Outlook = tuple[int, tuple[int, ...]]
@@ -241,7 +241,7 @@ def _as_multiple(sides: Array, row: Array) -> Array | None:
     return next((weights for weights in found if weights is not None), None)
 
 
-def _exact_weights(sides: Array, used: Array, row: Array) -> Array | None:
+def _exact_weights(sides: Array, used: Mask, row: Array) -> Array | None:
     """Return the λ ≥ 0 on some sides that gives a row up to round-off, if there is one."""
     weights = np.zeros(len(sides))
     weights[used] = np.linalg.lstsq(sides[used].T, row, rcond=None)[0].clip(min=0)

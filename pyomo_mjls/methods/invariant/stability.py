@@ -59,5 +59,6 @@ def _fastest_seen(system: System, steps: Mapping[At, Step]) -> tuple[Run, float]
 
     matrices = {at: padded(step.onward, n) for at, step in steps.items()}
     outputs = np.vstack([padded(step.outputs, len(step.outputs)) for step in steps.values()])
-    seen = feeding(np.any(list(matrices.values()), axis=0), outputs.any(axis=0))
+    is_read = np.asarray(outputs.any(axis=0))
+    seen = feeding(np.any(list(matrices.values()), axis=0), is_read)
     return fastest_run(system, {at: A[np.ix_(seen, seen)] for at, A in matrices.items()})

@@ -43,7 +43,7 @@ def explain_infeasible(system: System, uncertainty: Uncertainty, limits: Sequenc
     states = system.layout.u(0).start
     columns = np.concatenate([own.rows.matrix.indices for own in limits])
     is_read = np.isin(np.arange(system.n_x), columns[columns < states] % system.n_x)
-    seen = feeding(system.A.any(axis=(0, 1)), is_read)
+    seen = feeding(np.asarray(system.A.any(axis=(0, 1))), is_read)
     for run in lasting_runs(system):
         rows, offsets = _limits_on_cycle(system, run, limits)
         for zeta in _steady_disturbances(system, uncertainty, run, seen):

@@ -18,7 +18,7 @@ from pyomo_mjls.conic.affine import Affine, vstack
 from pyomo_mjls.conic.program import Program
 from pyomo_mjls.conic.robust import largest_deviation
 from pyomo_mjls.methods.envelopes.design.stacks import absolute, once_for_multiples, scatter_add
-from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.linalg import Array, Indices
 
 START = -1
 """Stands for z among the stages of disturbances."""
@@ -81,10 +81,10 @@ class Maxima:
             np.add.at(largest, self._xi_owners, supports)
         return largest
 
-    def _summed(self, terms: Affine, owners: Array) -> Affine:
+    def _summed(self, terms: Affine, owners: Indices) -> Affine:
         return scatter_add(terms, self._constants.shape[0], owners, np.arange(len(owners)))
 
 
-def _non_zero(terms: Affine, owners: Array) -> tuple[Affine, Array]:
+def _non_zero(terms: Affine, owners: Indices) -> tuple[Affine, Indices]:
     used = terms.T.used_columns()
     return terms[used, :], owners[used]

@@ -38,7 +38,7 @@ class StepRows(NamedTuple):
 
 def by_step(readout: Readout) -> Iterator[StepRows]:
     """Yield the terms of each step that has any. A row that spans steps comes in several."""
-    require_first_cycle(readout)
+    readout.layout.timeline.require_first_cycle(readout.steps)
     counts = readout.counts(len(readout.layout.labels))
     readout = readout.in_every_mode()
     for t in range(readout.steps):
@@ -56,20 +56,9 @@ def beyond_first_cycle(readout: Readout) -> Mask:
     return (readout.last >= timeline.n_stages) & (timeline.discount is not None)
 
 
-def require_first_cycle(readout: Readout) -> None:
-    """Raise if any row lies `beyond_first_cycle`."""
-    if beyond_first_cycle(readout).any():
-        period = readout.layout.timeline.period
-        raise ValueError(
-            f"With a discount, form must be the cost of the first cycle, and read nothing after "
-            f"u[{period - 1}] and x[{period}], but it reaches step {readout.steps - 1}. Move its "
-            "terms back by whole cycles, or add a state that remembers the earlier value."
-        )
-
-
 def within_steps(readout: Readout, what: str) -> Readout:
     """Return a readout, if each row lies within one step. `what` names the rows in the error."""
-    require_first_cycle(readout)
+    readout.layout.timeline.require_first_cycle(readout.steps)
     for row in np.flatnonzero(readout.spans_steps)[:1]:
         columns = readout.matrix[[row]].indices
         names = [readout.layout.trajectory_name(column) for column in np.sort(columns).tolist()]

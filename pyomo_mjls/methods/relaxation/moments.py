@@ -80,7 +80,7 @@ def _with_state_seen(system: System) -> System:
     """
     shown = system.Ds.any(axis=2, keepdims=True)
     if system.noise is not None and not system.noise.is_independent:
-        shown = shown.any(axis=3, keepdims=True)
+        shown = system.Ds.any(axis=(2, 3), keepdims=True)
     shape = system.A.shape
     return system.unchecked_copy(
         C=np.broadcast_to(np.eye(system.n_x), shape),

@@ -146,7 +146,7 @@ def loop_graph(
     graph = LoopGraph(outgoing, states)
     if policy.system.discount is None:
         return graph
-    cost.require_one_cycle()
+    policy.timeline.require_first_cycle(cost.steps)
     return discounted(graph, policy.timeline, disturbances.stages)
 
 

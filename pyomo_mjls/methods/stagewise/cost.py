@@ -57,16 +57,6 @@ class Cost:
         """The number of linear outputs of each step."""
         return min(len(self.linear), 1) if self.summed else len(self.linear)
 
-    def require_one_cycle(self) -> None:
-        """Raise unless all rows are finished within the first cycle, as a discount needs."""
-        period = self.squares.layout.timeline.period
-        if self.steps > period:
-            raise ValueError(
-                f"With a discount, form must read one cycle, x[0] to x[{period}] and u[0] to "
-                f"u[{period - 1}], but it reads step {self.steps - 1}. To weigh a change, keep the "
-                "earlier value in a state, as now.earlier does in System.from_equations."
-            )
-
     def first_stage(self) -> Stage:
         """Return the stage that leads into time 0."""
         return Stage.first(self.squares.layout.n_x, n_linear=self.n_linear)

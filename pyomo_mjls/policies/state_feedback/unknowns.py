@@ -18,7 +18,7 @@ from pyomo_mjls.policies.state_feedback.filter_step import estimate_size, motion
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.plant.multiplicative import multiplying_noises
 from pyomo_mjls.scenario_tree.folding import Branches, Folding
-from pyomo_mjls.scenario_tree.moments import WaysIn, start_counts
+from pyomo_mjls.scenario_tree.moments import WaysIn
 from pyomo_mjls.support.linalg import Array, Indices, Mask
 
 _LEAST_SINGULAR_VALUE = 0.25
@@ -82,7 +82,7 @@ class Unknowns:
             return numbers
 
         multiplies = covariances and len(multiplying_noises(system)) > 0
-        start = vectors(np.array([start_counts(system.layout.timeline)]), system.n_x)
+        start = vectors(np.array([not system.layout.timeline.forgets_start]), system.n_x)
         states, inputs, following, X, multiplied = [], [], [], [], []
         for step in folding:
             is_made = step.decision_chances > 0
@@ -109,7 +109,7 @@ def count_unknowns(system: System, folding: Folding) -> int:
         by_branch += system.n_x * (system.n_x + 1) // 2
     decisions = sum(np.count_nonzero(step.decision_chances) for step in folding)
     branches = sum(np.count_nonzero(step.chances) for step in folding)
-    start = system.n_x * start_counts(system.layout.timeline)
+    start = 0 if system.layout.timeline.forgets_start else system.n_x
     return int(start + decisions * by_decision + branches * by_branch)
 
 

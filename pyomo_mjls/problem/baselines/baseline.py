@@ -125,6 +125,7 @@ class Baseline(Frozen):
             warning, unless the recursions overflow.
         """
         require_type("system", system, System)
+        system = system.standardised
         require_additive_noise(system, "Baseline.lqg")
         schedule, states, inputs, _ = _axes(system)
         Q = schedule.weight("Q", Q, states)

@@ -20,20 +20,24 @@ from pyomo_mjls.problem.reading.labels import mode_index
 from pyomo_mjls.problem.reading.matching import are_positions
 from pyomo_mjls.problem.reading.timeline import Timeline
 from pyomo_mjls.support.linalg import Array, Mask
-from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 
 def require_steps(chain: MarkovChain, timeline: Timeline) -> None:
     """Raise unless a chain is constant, or has a transition matrix for each step of a timeline."""
     count = len(by_time(chain.transition))
-    needed = timeline.n_stages if timeline.before(0) is not None else timeline.n_stages - 1
-    # `MarkovChain.independent` ends with a matrix that starts anew, which a finite run never takes.
-    starts_anew = np.allclose(chain.at(-1), chain.initial, rtol=SUM_ROUND_OFF, atol=0)
-    if count not in (1, needed) and not (starts_anew and count == timeline.n_stages):
+    if chain.is_cyclic:
+        needed = timeline.n_stages
+        each = "row of chances"
+        meaning = "row t is the distribution of the mode of step t"
+    else:
+        needed = timeline.n_stages - bool(timeline.once)  # no step follows a last one
+        each = "transition matrix"
+        meaning = "matrix t leads from the mode of step t to that of the next"
+    if count not in (1, needed):
+        choices = f"one {each}, or {needed} by time" if needed > 1 else f"one {each}"
         raise ValueError(
-            f"chain must have one transition matrix, or {max(needed, 1)} by time, but has {count}. "
-            f"The horizon is {timeline.describe()} and matrix t leads from the mode of step t to "
-            "that of the next."
+            f"chain must have {choices}, but has {count}. The horizon is {timeline.describe()} and "
+            f"{meaning}."
         )
 
 
@@ -98,13 +102,14 @@ def with_rare_transitions_raised(chain: MarkovChain, below: float, to: float) ->
     """
     P = chain.transition
     raised = np.where((P > 0) & (below > P), to, P)
-    return MarkovChain(raised / raised.sum(axis=-1, keepdims=True), chain.initial)
+    normalised = MarkovChain(raised / raised.sum(axis=-1, keepdims=True), chain.initial)
+    return normalised.unchecked_copy(is_cyclic=chain.is_cyclic)
 
 
 def with_rows(chain: MarkovChain, modes: Mask, transition: Array) -> MarkovChain:
     """Return the certain chain that has the rows of ``transition`` for the modes in a mask."""
     mixed = np.where(modes[:, None], transition, chain.transition)
-    return MarkovChain(mixed, chain.initial, labels=chain.labels)
+    return chain.nominal.unchecked_copy(transition=mixed)
 
 
 def read_substitute(own: MarkovChain, other: Any, timeline: Timeline, steps: int) -> MarkovChain:

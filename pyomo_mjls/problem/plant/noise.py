@@ -241,7 +241,7 @@ class Uniform(Noise):
         return self._deviations[..., None] * np.eye(self.shape[1])
 
     def whitened(self) -> Noise:
-        ends = math.sqrt(3) * (self._deviations > 0)
+        ends = np.where(self._deviations > 0, math.sqrt(3), 0.0)
         return Uniform(-ends, ends)
 
     @property

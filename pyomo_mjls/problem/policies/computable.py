@@ -25,6 +25,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -81,9 +82,8 @@ def computing_lags(
     steps = np.zeros((len(stages), plant.n_y + plant.n_u))
     is_cause = np.zeros((*steps.shape, len(CAUSES)), bool)
     if not information.sees_modes:
-        if possible is None:  # pooling the times can only lengthen a lag, which is safe
-            possible = np.logical_or.reduce([plant.chain.at(t) > 0 for t in stages])
-        pairs = _PathPairs(copy, information, possible, _symbol_ids(copy.drift, same))
+        by_stage = [plant.chain.at(t) > 0 if possible is None else possible for t in stages]
+        pairs = _PathPairs(copy, information, by_stage, _symbol_ids(copy.drift, same))
         # On an infinite horizon, time 0 stands for all times, so iterate to a fixed point first. On
         # a finite one, `cycle` is empty.
         while any(pairs.advance(t, accumulate=True) for t in information.timeline.cycle):
@@ -128,8 +128,8 @@ class _PathPairs:
     copy : ModelCopy
     errors : ErrorDynamics
         The recursion of x - x̂, which supplies A - L C.
-    possible : (m, m) array of bool
-        Which mode can follow which.
+    possible : list of (m, m) arrays of bool
+        Which mode can follow which, after each stage.
     drift_symbols : (N, m, n_x) array
         The `_symbol_ids` of the drift.
     alike : (m, m) array of bool
@@ -145,14 +145,15 @@ class _PathPairs:
     """
 
     def __init__(
-        self, copy: ModelCopy, information: Information, possible: Mask, drift_symbols: Array
+        self, copy: ModelCopy, information: Information, possible: list[Mask], drift_symbols: Array
     ) -> None:
         self.copy = copy
         self.errors = copy.errors(copy.centre)
         self.possible = possible
         self.drift_symbols = drift_symbols
         self.alike = np.equal.outer(information.reports, information.reports) | information.is_blind
-        self.steps_alike = _steps_alike(self.alike, possible)
+        # Pooling the stages can only lengthen a lag, which is safe.
+        self.steps_alike = _steps_alike(self.alike, reduce(np.logical_or, possible))
         first = copy.system.chain.initial > 0
         n_delays = 1 if information.is_blind else information.mode_delay + 1
         self.reached = np.tile(np.outer(first, first), (n_delays, 1, 1))
@@ -208,8 +209,8 @@ class _PathPairs:
         is_term = np.concatenate([A_LC * self.nonzero, B, L, drift, offset], axis=2) != 0
         old = (self.reached, self.ambiguous, self.nonzero)
         new = (
-            self._successors(self.reached),
-            self._successors(self._ambiguous_in(A_LC, differences)),
+            self._successors(t, self.reached),
+            self._successors(t, self._ambiguous_in(A_LC, differences)),
             is_term[self.reached[0].any(axis=0)].any(axis=(0, 2)),  # in any mode that can occur
         )
         self.reached, self.ambiguous, self.nonzero = (
@@ -229,13 +230,14 @@ class _PathPairs:
             flags[..., CAUSES.index(cause)] |= differs & self.reached[..., None]
         return flags
 
-    def _successors(self, flags: Mask) -> Mask:
+    def _successors(self, t: int, flags: Mask) -> Mask:
         """Pass flags (k, m, m, ...) on to the pairs of modes that can follow, at time t + 1.
 
         Reports that agree up to t - k do so up to (t + 1) - (k + 1), so each flag moves to k + 1.
         One at k = 0 also stays there, if the two new modes are alike.
         """
-        moved = self.possible.T @ np.moveaxis(flags, (1, 2), (-2, -1)) @ self.possible
+        possible = self.possible[t]
+        moved = possible.T @ np.moveaxis(flags, (1, 2), (-2, -1)) @ possible
         shifted = np.concatenate([moved[:1] & self.alike, moved[:-1]])
         return np.moveaxis(shifted, (-2, -1), (1, 2))
 

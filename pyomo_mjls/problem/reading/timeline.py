@@ -196,6 +196,16 @@ class Timeline:
         if self.is_endless != endless:
             raise ValueError(otherwise)
 
+    def require_first_cycle(self, steps: int) -> None:
+        """Refuse a discounted form of so many steps, if they reach into a second cycle."""
+        if self.discount is not None and steps > self.period:
+            raise ValueError(
+                f"With a discount, form must be the cost of the first cycle, and read nothing "
+                f"after u[{self.period - 1}] and x[{self.period}], but it reaches step "
+                f"{steps - 1}. Move its terms back by whole cycles, or keep an earlier value in a "
+                "state, as now.earlier does in System.from_equations."
+            )
+
     def require_finite(self, what: str) -> None:
         """Refuse an analysis of a controller that needs a last step."""
         self.require(

@@ -312,16 +312,18 @@ def _no_policy_error(reason: str, step_model: StepModel, outcome: SolveOutcome) 
 
 
 def _require_constant(system: System) -> None:
-    """Raise if a matrix, the drift or the chain of the system varies with time."""
+    """Raise if a matrix, the drift, the noise or the chain of the system varies with time."""
     if varies_with_time(system.chain):
         raise ValueError(
             "system must be constant in time, but its chain varies, and every step would start it "
             "over. Give it a constant chain, call step(state, mode, t=t), and let build(plant, t) "
             "use plant.replace(chain=MarkovChain(P[t : t + N - 1], plant.chain.initial, labels))."
         )
-    for name in BY_TIME_AND_MODE:
-        # `compressed` leaves a single time step of data that are the same at all times.
-        if len(compressed(getattr(system, name))) > 1:
+    # `compressed` leaves a single time step of data that are the same at all times.
+    varies = {name: len(compressed(getattr(system, name))) > 1 for name in BY_TIME_AND_MODE}
+    varies["noise"] = system.noise is not None and system.noise.varies
+    for name in varies:
+        if varies[name]:
             raise ValueError(
                 f"system must be constant in time, but its {name} varies, and every step would "
                 f"start it over. Call step(state, mode, t=t), and let build(plant, t) use "
@@ -343,7 +345,7 @@ def _exact_output(controller: AnyController, t: int, state: Array, belief: Belie
         "an x0_cov": system.x0_cov.any(),
         "an uncertain z": uncertainty.centre[: system.n_x].any()
         or abs(uncertainty.basis[: system.n_x]).sum(),
-        "Ds": system.Ds.any(),
+        "Ds": system.stated.Ds.any(),
         "Dd": system.Dd.any(),
         "a C that depends on an unseen mode": np.ptp(C, axis=0).any(),
     }

@@ -126,7 +126,7 @@ def test_the_loop_need_be_stable_only_with_the_discount():
         (mj.RobustMeanBound, lambda p: {"expr": p.x[0] <= 1}, "does not take a discount"),
         (mj.CovarianceBound, lambda p: {"signal": p.x[0]}, "does not take a discount"),
         (mj.RobustCVaR, lambda p: {"form": p.x[0].sum(), "risk": 0.1}, "does not take a discount"),
-        (mj.RobustAverageQuadratic, lambda p: {"form": p.u[1].sum()}, "must read one cycle"),
+        (mj.RobustAverageQuadratic, lambda p: {"form": p.u[1].sum()}, "of the first cycle"),
     ],
 )
 def test_what_a_discount_gives_no_meaning_is_refused(block, keywords, message):

@@ -65,7 +65,7 @@ def _certified(controller: Controller, enclosure: Enclosure, upper: Array | None
     adds in `STEPS_OF_DRIFT` steps is then part of the bound.
     """
     added = enclosure.added(Affine.of(1.0, 1 + np.arange(enclosure.n_unknowns)[:, None]))
-    G = _fitted(controller, enclosure, added, upper) if enclosure.n_unknowns else []
+    G = _fitted(controller, enclosure, added, upper) if enclosure.n_unknowns else np.zeros(0)
     tops, rise = enclosure.boxes.least_tops(added.at(np.append(1.0, G)))
     largest = np.full(len(enclosure.sizes), -np.inf)
     np.maximum.at(largest, enclosure.rows, tops[enclosure.tops] + STEPS_OF_DRIFT * rise)

@@ -24,7 +24,7 @@ from pyomo_mjls.methods.envelopes.design.means import form_size
 from pyomo_mjls.methods.envelopes.design.rules.maxima import MaxArguments
 from pyomo_mjls.methods.envelopes.design.stacks import take_rows
 from pyomo_mjls.methods.moments.design.means import Means
-from pyomo_mjls.methods.moments.statement import by_step, require_first_cycle
+from pyomo_mjls.methods.moments.statement import by_step
 from pyomo_mjls.problem import Form, Signal
 from pyomo_mjls.problem.reading.arrays import SymbolicArray
 from pyomo_mjls.scenario_tree.moments import chances_by_phase
@@ -101,7 +101,7 @@ def variances(means: Means, readout: Readout) -> Affine:
 def stage_costs(means: Means, form: Form, unit: float) -> list[Affine]:
     """Return, for each time, what each branch adds to a form's linear terms and maxima."""
     linear = Readout.of_form(form, means.system)[1].divided_by(unit)
-    require_first_cycle(linear)
+    linear.layout.timeline.require_first_cycle(linear.steps)
     arguments = MaxArguments.of(form, means.system) if form.has_maxima else None
     offsets = means.program.known(linear.offset).scaled(linear.weights)
     steps = max(len(means.steps), linear.steps, arguments.readout.steps if arguments else 0)
