@@ -54,7 +54,8 @@ def main(folder="."):
     m, bill = build()
     gap = mj.refine(m, gap=0.01)
     runs = mj.simulate(m.policy.controller(), runs=2000, seed=0, steps=100)
-    print(f"{gap}\nIn {len(runs)} runs the discounted cost was {runs.evaluate(bill).mean():.1f}.")
+    costs = runs.evaluate(bill)
+    print(f"{gap}\nIn {len(runs)} runs the discounted cost was {costs.mean():.1f}.")
 
     figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
     ax.step(range(runs.steps + 1), runs.states[0, :, 0], where="post")
@@ -63,7 +64,7 @@ def main(folder="."):
     picture.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture)
     print(f"\nWrote {picture}")
-    return m, gap
+    return m, gap, costs
 
 
 if __name__ == "__main__":

@@ -64,16 +64,15 @@ class Trajectories(Frozen):
 
         The shape is (runs,) for a form or a scalar signal, and (runs, size) for a vector. With an
         infinite horizon, the quantity is taken in every cycle from which it fits into the run. A
-        signal has an axis for those after that of the runs. A form gives its average over them, or
-        with a discount its discounted sum.
+        signal has an axis for those after that of the runs, and a form gives its average over them.
+
+        With a discount, a form gives its discounted sum. So does a scalar signal, which is a linear
+        form. For its value in each cycle, make it a vector by ``concatenate([signal])``.
         """
         if not isinstance(quantity, Form):
             signal = as_signal(quantity, "quantity")
-            signal.layout.require_same(self.system.layout, "quantity")
-            require_numbers("quantity", signal.offset)
-            values = self._values(signal, self._starts([signal]))
-            values = values.reshape(*values.shape[:2], *signal.shape)
-            return values if self.system.layout.timeline.is_endless else values[:, 0]
+            if signal.shape or signal.uncertain or self.system.discount is None:
+                return signal_values(self, signal)
         pieces = numeric_form(self.system, quantity)[1]
         signals = [
             s for p in pieces for s in (p.squares, p.linear, *([p.maxima.rows] if p.maxima else ()))
@@ -171,12 +170,21 @@ class Trajectories(Frozen):
         return f"<Trajectories of {len(self)} runs over {self.steps} steps>"
 
 
+def signal_values(runs: Trajectories, signal: Signal) -> Array:
+    """Return a signal's values by run, then by cycle if the horizon is infinite, then by entry."""
+    signal.layout.require_same(runs.system.layout, "quantity")
+    require_numbers("quantity", signal.offset)
+    values = runs._values(signal, runs._starts([signal]))
+    values = values.reshape(*values.shape[:2], *signal.shape)
+    return values if runs.system.layout.timeline.is_endless else values[:, 0]
+
+
 def largest_values(runs: Trajectories, rows: Signal, when: Mask) -> Array:
     """Return each entry of a vector signal in each run (runs, size), at its largest over cycles.
 
     An entry counts where the mode of the last step that it reads is among `when`, and is -∞ if
     that is nowhere. A finite horizon is a single cycle.
     """
-    values = runs.evaluate(rows).reshape(len(runs), -1, rows.size)
+    values = signal_values(runs, rows).reshape(len(runs), -1, rows.size)
     times = Readout.of(rows).last + runs.system.period * np.arange(values.shape[1])[:, None]
     return np.asarray(np.where(when[runs.modes[:, times]], values, -np.inf).max(axis=1))

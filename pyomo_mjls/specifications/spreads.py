@@ -24,6 +24,7 @@ import numpy as np
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.control import AnyController, Trajectories
 from pyomo_mjls.control.replay import draw_runs
+from pyomo_mjls.control.trajectories import signal_values
 from pyomo_mjls.problem import Signal, System
 from pyomo_mjls.problem.reading.schedules import stored_part
 from pyomo_mjls.problem.sizes import Magnitudes
@@ -170,7 +171,7 @@ class ColumnSpreads:
         if not signal.size:
             return []
         # With an infinite horizon, each time of each run is one more sample.
-        values = self.runs.evaluate(signal).reshape(-1, signal.size)
+        values = signal_values(self.runs, signal).reshape(-1, signal.size)
         scatter = values.std(axis=0)
         if worst is not None:
             scatter = np.maximum(scatter, abs(worst - values.mean(axis=0)))

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_mjls.control.plots import canvas
-from pyomo_mjls.control.trajectories import Trajectories
+from pyomo_mjls.control.trajectories import Trajectories, signal_values
 from pyomo_mjls.problem import Signal, as_signal
 from pyomo_mjls.problem.reading.broadcasting import broadcast_steps
 from pyomo_mjls.problem.reading.symbols import with_values
@@ -68,7 +68,7 @@ def read_series(runs: Trajectories, of: Any, entries: Any, lower: Any, upper: An
 
 def _of_signal(runs: Trajectories, signal: Signal) -> list[Series]:
     """Return a series for each name among a signal's rows, each row at the last time it reads."""
-    values = runs.evaluate(signal)
+    values = signal_values(runs, signal)
     labels = signal.entry_labels()
     times = np.array([label.time or 0 for label in labels])
     # Rows with the same name and time are still different entries, so their names are numbered.
