@@ -239,8 +239,8 @@ class AffinePolicy(Component, part=AffinePart):
     cells : int, optional
         At each step, fold the mode paths into at most so many cells, by the state that they lead
         to. h_t then switches on the cell and the latest mode, and `memory` is for H alone. Under
-        limits on every path this gives much cheaper policies, above all after `refine`. It takes the
-        place of `depth`. With an infinite horizon it needs a discount, and no `mode_delay`.
+        limits on every path this gives much cheaper policies, above all after `refine`. It takes
+        the place of `depth`. With an infinite horizon it needs a discount, and no `mode_delay`.
 
     Warns
     -----

@@ -184,3 +184,7 @@ def test_keys_that_could_name_entries_too_are_refused(labels):
     m.policy = mj.AffinePolicy(system=plant)
     with pytest.raises(ValueError, match="modes as well as entries"):
         m.limit = mj.RobustBound(policy=m.policy, signal=plant.u[0], upper=dict.fromkeys(labels, 1))
+
+    # Where ends by mode have no meaning, there is only one reading.
+    m.mean = mj.RobustMeanBound(policy=m.policy, signal=plant.u[0], upper=dict.fromkeys(labels, 1))
+    assert len(m.mean.upper) == 2

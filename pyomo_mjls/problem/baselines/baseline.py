@@ -101,6 +101,9 @@ class Baseline(Frozen):
         be changed, except that an observer fills in silently if no noise reaches the state. If Bs
         and Ds are zero, the disturbances d stand in for the noise.
 
+        With a discount, F is optimal for the discounted cost if that makes the loop stable. If not,
+        it is the undiscounted optimum, or failing that one that keeps the discounted cost finite.
+
         Modes with one report share F and L. With a delay all modes share F, and with more than one
         step of it L too. The equations ignore the uncertainty set and the specifications.
 

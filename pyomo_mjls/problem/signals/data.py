@@ -135,8 +135,8 @@ class SignalData(Operand, Frozen):
         if self.moment == EVERY_STEP:
             remedy = "d[0]: a set on it holds at every step" if self.uncertain else "x[0] or u[0]"
             raise ValueError(
-                f"{name} takes in all the steps, but the horizon is infinite. Take those of a "
-                f"typical moment, such as {remedy}."
+                f"{name} takes in all the steps, but the horizon is infinite. Take those of "
+                f"one cycle, such as {remedy}."
             )
 
     def __repr__(self) -> str:
