@@ -84,7 +84,7 @@ class WaysIn:
 def fold_by_mode(chain: MarkovChain, information: Information) -> Folding:
     """Return the branches of each stage, for a `mode_delay` of 0 or 1."""
     timeline = information.timeline
-    if timeline.cycle:
+    if timeline.before(0) is not None:
         visits = Visits.of(chain, timeline)
         branches = _late_branches if information.mode_delay else _prompt_branches
         return Folding(tuple(branches(chain, timeline, visits, t) for t in timeline.cycle))

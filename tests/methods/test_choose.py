@@ -9,16 +9,18 @@ import pyomo_mjls as mj
 from pyomo_mjls.methods.choose import Quantity, choose
 from pyomo_mjls.methods.options import Option
 
-# A letter for each quantity, in their order: Exact, Stagewise, enVelopes, Piecewise, or refused.
+# A letter for each quantity, in their order: one of `FOLDERS`, or a dash if it is refused.
 EXPECTED = {None: "EEPEEEVV", Option.DELAY: "SSP---VV", Option.RADIUS: "SSP---VV"}
-EXPECTED[Option.FOR_EVER] = "SS--S---"
-FOLDERS = {"E": "exact", "S": "stagewise", "V": "envelopes", "P": "piecewise"}
+EXPECTED[Option.FOR_EVER] = "SS--S-I-"
+EXPECTED[Option.DISCOUNT] = "-S----I-"
+FOLDERS = {"E": "exact", "S": "stagewise", "V": "envelopes", "P": "piecewise", "I": "invariant"}
 
 
 def policy_with(option):
     chain = mj.MarkovChain([[0.7, 0.3], [0.4, 0.6]], 0, radius=0.1 * (option is Option.RADIUS))
-    horizon = math.inf if option is Option.FOR_EVER else 3
-    plant = mj.System(A=0.5, B=1, Bd=1, chain=chain, horizon=horizon)
+    horizon = math.inf if option in (Option.FOR_EVER, Option.DISCOUNT) else 3
+    discount = 0.9 if option is Option.DISCOUNT else None
+    plant = mj.System(A=0.5, B=1, Bd=1, chain=chain, horizon=horizon, discount=discount)
     delay = 1 if option is Option.DELAY else None
     sets = mj.Box(plant.d[:], 1 if delay else 0)
     m = pyo.ConcreteModel()

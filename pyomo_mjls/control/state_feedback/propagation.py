@@ -73,7 +73,7 @@ class Propagation:
     def spectral_radius(self) -> float | None:
         """The factor by which second moments shrink in each step, or None on a finite horizon."""
         timeline = self._law.timeline
-        if not timeline.cycle:
+        if timeline.before(0) is None:
             return None
         size = self._steps[-1].size
         shape = len(self._law.steps[-1].leaders), size, size

@@ -66,7 +66,8 @@ def test_many_modes_are_solved_and_verified_and_lose_little():
     report = mj.verify(m)
     assert report.ok
     assert not m.band.exact
-    assert report[m.band].attained <= reach < 1.25 * report[m.band].attained
+    attained = abs(report[m.band].attained)  # both sides bind, so either may be reported
+    assert attained <= reach < 1.25 * attained
 
 
 def test_a_depth_that_was_asked_for_is_kept():

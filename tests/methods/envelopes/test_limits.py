@@ -130,19 +130,12 @@ def test_noise_is_refused_only_where_it_reaches_the_signal():
             m.add_component(name, mj.RobustBound(policy=policy, signal=plant.x[1:, name], upper=1))
 
 
-@pytest.mark.parametrize(
-    ("horizon", "keywords", "message"),
-    [
-        (3, {"when": "fog"}, "when.*fog"),
-        (3, {"when": []}, "at least one"),
-        (np.inf, {}, "math.inf"),
-    ],
-)
-def test_mistakes_are_explained(horizon, keywords, message):
-    plant, m = mj.System(A=0.5, B=1, chain=SKY, horizon=horizon), pyo.ConcreteModel()
+@pytest.mark.parametrize(("when", "message"), [("fog", "when.*fog"), ([], "at least one")])
+def test_mistakes_are_explained(when, message):
+    plant, m = mj.System(A=0.5, B=1, chain=SKY, horizon=3), pyo.ConcreteModel()
     m.policy = mj.AffinePolicy(system=plant)
     with pytest.raises(ValueError, match=message):
-        m.limit = mj.RobustBound(policy=m.policy, signal=plant.u[0], upper=1, **keywords)
+        m.limit = mj.RobustBound(policy=m.policy, signal=plant.u[0], upper=1, when=when)
 
 
 def test_the_search_and_the_certificate_enclose_the_worst_of_all_paths(monkeypatch):

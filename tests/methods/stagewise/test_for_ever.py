@@ -179,7 +179,7 @@ def test_a_mode_that_an_uncertain_chain_need_not_leave_is_covered():
 
 def test_a_baseline_that_some_chain_makes_unstable_is_refused():
     plant = switching(P=[[0.5, 0.5], [0.5, 0.5]], radius=0.3, A=[[[1.2]], [[0.1]]])
-    with pytest.raises(ValueError, match=r"A \+ BF stable in mean square for every chain"):
+    with pytest.raises(ValueError, match=r"A \+ B F stable in mean square for every chain"):
         minimising(plant, energy(plant))
 
 

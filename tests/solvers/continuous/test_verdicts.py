@@ -141,5 +141,6 @@ def test_an_infeasible_result_carries_the_hints_of_the_blocks(monkeypatch):
     m = pyo.ConcreteModel()
     hard.shifted_matrix(m)
     m.v[1].setub(0)
-    monkeypatch.setattr(type(m.lmi), "solver_notes", lambda _: SolverNotes(hint="Try this."))
+    notes = SolverNotes(hint=lambda: "Try this.")
+    monkeypatch.setattr(type(m.lmi), "solver_notes", lambda _: notes)
     assert "Try this." in pyo.SolverFactory("mjls").solve(m).solver.message
