@@ -30,7 +30,10 @@ from pyomo_mjls.support.linalg import Array, Indices
 
 
 def widened_copy(copy: ModelCopy) -> ModelCopy:
-    """Return a model copy on the plant whose disturbance is d⁺, and which has no noise e."""
+    """Return a model copy on the plant whose disturbance is d⁺, and which has no noise e.
+
+    A model copy never has noise that multiplies, so nothing is lost.
+    """
     plant = copy.system
     stated = plant.stated
     names = (*plant.disturbance_names, *default_names("e", plant.n_e))
@@ -102,7 +105,10 @@ def _side_by_side(left: Array, right: Array) -> Array:
 
 
 def _inequalities(one: Range) -> Inequalities:
-    """Return the inequalities on the ξ of a range, each in a group of its own."""
+    """Return the inequalities on the ξ of a range, each in a group of its own.
+
+    Without faces, each entry of ξ is an ellipsoid of one dimension, which gives the unit box.
+    """
     n = one.basis.shape[1]
     kind = Ellipsoids if one.faces is None else Halfspaces
     matrix, limits = one.faces or (np.eye(n), np.zeros(n))

@@ -9,7 +9,8 @@ row of C is zero, and whatever it reads of d_t and e_t is the sensor's error alo
 - if it is a noise, is independent of those that do either of the first two.
 
 That is the usual model of a lost packet. Its stand-in is the value that it has without this error.
-A run then gives the inputs of a scenario that the design covers, with the same states.
+A run then gives the inputs of a scenario that the design covers, with the same states. For that, an
+output that shares an error with a lost one counts as lost too.
 """
 
 from __future__ import annotations
@@ -40,13 +41,22 @@ class LostOutputs:
         stage = self._law.timeline.stage(t)
         stand_ins = np.array([self._stand_ins(stage, mode) for mode in modes])
         is_missing = np.isnan(y)
+        shares_error = np.any([self._shares_error(stage, mode) for mode in modes], axis=0)
+        is_lost = _closure(is_missing, shares_error)
         # NaN differs from itself, so this finds the outputs that are measured too.
-        for entry in np.flatnonzero(is_missing & (stand_ins != stand_ins[0]).any(axis=0))[:1]:
+        is_needed = (stand_ins != stand_ins[0]).any(axis=0)
+        for entry in np.flatnonzero(is_missing & is_needed)[:1]:
             raise MissingOutputError(
                 f"y at time {t} must have a finite number for {plant.output_names[entry]!r}, but "
                 f"has none. {self._why_needed(stage, entry, modes, stand_ins[:, entry])}"
             )
-        return np.where(is_missing, stand_ins[0], y)
+        for entry in np.flatnonzero(is_lost & is_needed)[:1]:
+            raise MissingOutputError(
+                f"y at time {t} lacks an output that shares its error with "
+                f"{plant.output_names[entry]!r}, which a mode that fits the reports needs. Give "
+                "them errors of their own, and design the policy again."
+            )
+        return np.where(is_lost, stand_ins[0], y)
 
     def _stand_ins(self, stage: int, mode: int) -> Array:
         """Return the stand-in (n_y,) for each output, or NaN if it is measured."""
@@ -61,22 +71,29 @@ class LostOutputs:
         """Say of each output whether it tells something of the plant."""
         plant = self._law.system
         at = stage, mode
-        # The columns of these masks are the terms (d_t, e_t).
-        reads = np.hstack([plant.Dd[at], plant.Ds[at]]) != 0
+        # An entry for each term of (d_t, e_t).
         matters = np.asarray(np.hstack([plant.Bd[at], plant.Bs[at]]).any(axis=0))
         for multiplied in plant.A_noise[at], plant.B_noise[at]:
             matters[plant.n_d :] |= multiplied.any(axis=(0, 1))
-        is_measured = np.asarray(plant.C[at].any(axis=1))
+        reads_state = np.asarray(plant.C[at].any(axis=1))
         first = plant.layout.d(stage).start
-        for term in np.flatnonzero(plant.Dd[at][~is_measured].any(axis=0)):
+        for term in np.flatnonzero(plant.Dd[at][~reads_state].any(axis=0)):
             matters[term] |= _is_coupled(self._law.uncertainty, first + term)
-        tells_of = np.eye(len(matters), dtype=bool)
-        if plant.noise is not None and not plant.noise.is_independent:
-            tells_of[plant.n_d :, plant.n_d :] = True
         # An output that shares an error with a measured one helps to remove it, and so on in turn.
-        while (more := ~is_measured & (reads @ tells_of @ (matters | is_measured @ reads))).any():
-            is_measured |= more
-        return is_measured
+        return _closure(reads_state | self._tells_of(*at) @ matters, self._shares_error(*at))
+
+    def _tells_of(self, stage: int, mode: int) -> Mask:
+        """Say of each output and each term of (d_t, e_t) whether the first tells of the second."""
+        plant = self._law.system
+        of_noise = plant.Ds[stage, mode] != 0
+        if plant.noise is not None and not plant.noise.is_independent:
+            of_noise[of_noise.any(axis=1)] = True
+        return np.hstack([plant.Dd[stage, mode] != 0, of_noise])
+
+    def _shares_error(self, stage: int, mode: int) -> Mask:
+        """Say of each pair of outputs whether they tell of the same term."""
+        tells_of = self._tells_of(stage, mode)
+        return tells_of @ tells_of.T
 
     def _why_needed(self, stage: int, entry: int, modes: Sequence[int], stand_ins: Array) -> str:
         """Return the reason why an output has no stand-in, and the remedy."""
@@ -84,8 +101,8 @@ class LostOutputs:
         labels = plant.chain.labels
         if not np.isnan(stand_ins).any():
             return (
-                f"Through Dd it tells the modes {[labels[mode] for mode in modes]} apart, which "
-                "all fit the reports so far. Give them the same row of Dd."
+                f"Through Dd or Ds it tells the modes {[labels[mode] for mode in modes]} apart, "
+                "which all fit the reports so far. Give them the same rows of both."
             )
         mode = modes[int(np.isnan(stand_ins).argmax())]
         fits = ", which fits the reports so far," if len(modes) > 1 else ""
@@ -99,6 +116,13 @@ class LostOutputs:
             "Ds it tells of a term that also acts elsewhere. If it is lost in that mode, set those "
             "rows to zero too, and design the policy again."
         )
+
+
+def _closure(outputs: Mask, shares_error: Mask) -> Mask:
+    """Return some outputs, and all that a chain of shared errors joins to them."""
+    while (more := shares_error @ outputs & ~outputs).any():
+        outputs = outputs | more
+    return outputs
 
 
 def _is_coupled(uncertainty: Uncertainty, entry: int) -> bool:

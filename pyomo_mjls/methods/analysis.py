@@ -156,6 +156,7 @@ def worst_path_entries(
 
     With an infinite horizon it is the largest value in any cycle, from the start on. `certified`
     then comes from an invariant set, and a loop that is not proven bounded raises a ValueError.
+    Where the state hardly fades, as in a store, it covers a million steps.
 
     Parameters
     ----------

@@ -4,8 +4,9 @@ There is a table for each stage of the cycle, and that of the last gives a cell 
 begins in cell 0 of stage 0. Modes are reported at once, so a *branch* is a cell with a mode θ_t.
 
 A branch is taken again and again. Its *chance* is the expected number of visits to it, where those
-of cycle k count discount^(k·period). So the ``mixing`` of a branch of stage 0 sums to less than one
-if a run can start there, and the rest is the share of the start.
+of cycle k count discount^(k·period). Its ``mixing`` has the share of those visits that come from
+each branch of the stage before. At stage 0 that sums to less than one if a run can start there, and
+the rest is the share of the start.
 """
 
 from __future__ import annotations

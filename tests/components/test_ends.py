@@ -188,3 +188,15 @@ def test_keys_that_could_name_entries_too_are_refused(labels):
     # Where ends by mode have no meaning, there is only one reading.
     m.mean = mj.RobustMeanBound(policy=m.policy, signal=plant.u[0], upper=dict.fromkeys(labels, 1))
     assert len(m.mean.upper) == 2
+
+
+def test_the_labels_of_a_factor_and_too_few_dates_are_named_as_such():
+    road = mj.MarkovChain.independent({"open": 0.9, "shut": 0.1})
+    plant = mj.System(A=1, B=1, chain=road * road, horizon=2)
+    m = pyo.ConcreteModel()
+    m.policy = mj.AffinePolicy(system=plant)
+    with pytest.raises(ValueError, match=r"one of the modes \[\('open', 'open'\)"):
+        m.a = mj.RobustBound(policy=m.policy, signal=plant.u, upper={"open": 5, "shut": 0})
+    dated = pd.Series([1, 2], pd.date_range("2025-01-06", periods=2))
+    with pytest.raises(ValueError, match="a date for each of the signal's 3 steps, but has 2"):
+        m.b = mj.RobustBound(policy=m.policy, signal=plant.x, upper=dated)

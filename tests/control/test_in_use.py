@@ -298,3 +298,10 @@ def test_what_a_simulation_lacks_is_named():
     narrow = mj.Box(plant.d, 0.1)
     runs = mj.simulate(controller=controller, zeta="sample", system=plant, uncertainty=narrow)
     assert abs(runs.zeta).max() == pytest.approx(0.1, rel=0.01)
+
+
+def test_an_output_that_shares_its_error_with_a_lost_one_is_lost_too():
+    blind = {"sent": np.eye(2), "lost": np.zeros((2, 2))}
+    controller = affine(vessel(C=blind, Ds=[[0, 0, 1, 0], [0, 0, 1, 0]]))
+    partly, wholly = (controller.start().step(y, "lost") for y in ([5, None], None))
+    assert_array_equal(partly, wholly)

@@ -271,3 +271,10 @@ def test_a_lost_output_is_its_mean_unless_samples_tie_it_to_the_plant(keywords):
     running.step(4, 0)
     with pytest.raises(ValueError, match="also acts elsewhere"):
         running.step(None, 1)
+
+
+@pytest.mark.parametrize("keywords", [{}, FEEDBACK], ids=["affine", "state feedback"])
+def test_no_limit_is_promised_under_noise_that_multiplies(keywords):
+    plant = plant_with(SKEWED, **MULTIPLYING)
+    with pytest.raises(ValueError, match="StateFeedbackPolicy"):
+        narrowest(plant, plant.x[1:], **keywords)

@@ -1,8 +1,9 @@
 """A box for each place that a run can reach, and how each step leads from one box into the next.
 
-A *place* is a node of the scenario tree, together with a count of the first few cycles. A *move* is
-an edge from one place to the next. A box bounds the `Sides` of a state w, which is zero at the
-start. The *top* of an output of a move, or of a side after it, is a bound on that:
+A *place* is a node of the scenario tree, together with a count of the first few cycles: a row that
+reads several cycles does not count until so many have passed. A *move* is an edge from one place to
+the next. A box bounds the `Sides` of a state w, which is zero at the start. The *top* of an output
+of a move, or of a side after it, is a bound on that:
 
     tops = Λ boxes + added,        with Λ ≥ 0.
 
@@ -15,8 +16,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from pyomo_mjls.methods.invariant.sides import Outlook, Sides
+from pyomo_mjls.methods.tolerances import STEPS_OF_DRIFT
 from pyomo_mjls.scenario_tree import Edge, Node, ScenarioTree
 from pyomo_mjls.scenario_tree.graph import explored
 from pyomo_mjls.scenario_tree.recursions import block_matrix
@@ -24,7 +28,7 @@ from pyomo_mjls.support.linalg import Array, Indices
 from pyomo_mjls.support.tolerances import SUM_ROUND_OFF
 
 _MOST_ITERATIONS = 20_000
-"""Boxes that still rise after so many steps are not followed any further."""
+"""Boxes that still rise after so many steps are not followed one step at a time."""
 
 
 class Place(NamedTuple):
@@ -130,20 +134,41 @@ class Boxes:
         return bounds
 
     def least_tops(self, added: Array) -> tuple[Array, float]:
-        """Return the tops of the least boxes, and how much those still rise in a step.
+        """Grow the boxes from the start. Return their tops, and how much they still rise in a step.
 
-        The boxes grow from the start, step by step. The rise is zero once they have settled.
+        The rise is zero once they have settled. Otherwise they are not invariant, and the tops
+        cover only the steps that were taken.
         """
         bounds = np.full(self.n_bounds, -np.inf)
         for _ in range(_MOST_ITERATIONS + len(self.bounds)):
-            tops = self.weights @ bounds + added
-            earlier = bounds
-            bounds = np.maximum(bounds, self.entered(tops))
-            is_known = np.isfinite(earlier).all()
-            rise = float((bounds - earlier).max(initial=0.0)) if is_known else np.inf
-            if rise <= SUM_ROUND_OFF * abs(bounds).max(initial=0.0) < np.inf:
-                return tops, 0.0
-        return tops, rise
+            tops, bounds, rise = self._step(bounds, added)
+            if not rise:
+                return tops, rise
+        # Slow boxes may yet settle. An end that is further off than a drift would be is no gain.
+        end = np.clip(self._steady(tops, added), bounds, bounds + STEPS_OF_DRIFT * rise)
+        final_tops, _, final_rise = self._step(end, added)
+        return (tops, rise) if final_rise else (final_tops, 0.0)
+
+    def _step(self, bounds: Array, added: Array) -> tuple[Array, Array, float]:
+        """Return the tops of some boxes, the boxes that cover those too, and their largest rise."""
+        tops = self.weights @ bounds + added
+        grown = np.maximum(bounds, self.entered(tops))
+        if not np.isfinite(bounds).all():  # some place has not been reached yet
+            return tops, grown, np.inf
+        rise = float((grown - bounds).max(initial=0.0))
+        has_settled = rise <= SUM_ROUND_OFF * abs(grown).max(initial=0.0) < np.inf
+        return tops, grown, 0.0 if has_settled else rise
+
+    def _steady(self, tops: Array, added: Array) -> Array:
+        """Return the bounds that equal the tops which are now their largest, or -∞ if none do."""
+        ascending = np.argsort(tops[self.side_tops])
+        largest = np.zeros(self.n_bounds, np.intp)
+        largest[self.side_bounds[ascending]] = self.side_tops[ascending]  # the last one stays
+        equations = sparse.csc_matrix(sparse.identity(self.n_bounds) - self.weights[largest])
+        try:
+            return np.asarray(splu(equations).solve(added[largest]))
+        except RuntimeError:  # singular, as for a store
+            return np.full(self.n_bounds, -np.inf)
 
 
 def _consecutive(counts: list[int]) -> list[Indices]:

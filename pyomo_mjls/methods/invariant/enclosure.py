@@ -8,8 +8,10 @@ each node of the scenario tree, write
 
 Along an edge, w₊ = A w + (A G p + what the inputs and the disturbance add - G₊ p₊). The bracket is
 affine in the gains and the G together, and its largest value on each side is a support function.
-Any G gives a valid set. A good one takes up what later gains will cancel, which a box would count
-twice. The cells' offsets only add constants, so all cells share their G.
+
+Any G gives a valid set. A box forgets which disturbance caused w, so it adds the worst case of a
+disturbance to that of the input which cancels it. Keeping that part in G p lets the two cancel.
+The cells' offsets only add constants, so all cells share their G.
 """
 
 from __future__ import annotations
@@ -87,8 +89,8 @@ class Enclosure:
     loop : ClosedLoop
         Its q is (1, η, d, noise). It leaves out what the cells add.
     boxes : Boxes
-    tops, rows : arrays
-        The numbers of the tops that bound a row, and those rows.
+    tops, rows : arrays of int
+        The top with the number ``tops[i]`` bounds the row ``rows[i]``, on one move.
     n_unknowns : int
         The number of entries of all the G.
     """

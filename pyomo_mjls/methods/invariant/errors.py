@@ -1,14 +1,17 @@
 """An enclosure, for all times and paths, of the part of the loop that no gain moves.
 
-That is η: the error δ = x - x̂ of the controller's copy of the plant, and the purified outputs that
-are read again. In a mode it moves by η₊ = c + Φ η + Γ d, with the disturbance d measured from the
-centre of its set. Noise is left out. Write
+That is η: the error δ = x - x̂ of the controller's copy of the plant, and the past purified
+outputs that the policy still holds. In a mode it moves by η₊ = c + Φ η + Γ d, with the disturbance
+d measured from the centre of its set. A bounded noise is part of d, and a limit that normal noise
+reaches has been refused. Write
 
     η_t = Σ_k M_k d_{t-k} + tail_t,        for the ages k = 1..K,
 
-where M_k is what all modes agree that d_{t-k} adds. The tail is the rest, and each of its entries
-lies in an interval. A node of the scenario tree knows its last step, so that step is taken exactly,
-from the η before it. That keeps the link between an error and the output that has just shown it.
+where an entry of M_k is the response to d_{t-k} if that is the same in all modes, and else zero.
+The tail is the rest, and each of its entries lies in an interval.
+
+A node of the scenario tree knows its last step, so that step is taken exactly, from the η before
+it. That keeps the link between an error and the output that has just shown it.
 """
 
 from __future__ import annotations
@@ -94,6 +97,7 @@ class Errors:
         pattern = np.any([Phi for _, Phi, _ in steps.values()], axis=0)
         driven = np.hstack([first, *(np.hstack([c, Gamma]) for c, _, Gamma in steps.values())])
         moving = feeding(pattern.T, np.asarray(driven.any(axis=1)))
+        # G can use every entry that moves. If one is unbounded, keep just those that are needed.
         try:
             self._enclose(first, steps, moving)
         except UnboundedError:

@@ -6,9 +6,9 @@ that is Σ λ_i b_i. It loses nothing with one term, and little if Σ λ_i, the 
 
 So the sides grow backward from the outputs, as c, c A, c A², ..., for every order of modes that
 the chain allows. A row joins them unless the sides so far cover it well. Plain boxes would grow at
-each step wherever the state rotates. These shrink if the state does on every path. With one mode
-this is the construction of Gilbert and Tan, and with several the invariant polytope of Guglielmi
-and Protasov.
+each step wherever the state rotates. These shrink if the state does on every path, unless that
+takes more than `_MOST_SIDES`. With one mode this is the construction of Gilbert and Tan, and with
+several the invariant polytope of Guglielmi and Protasov.
 
 Which sides are needed depends only on the *outlook*: the stage, and the modes that can come next.
 """
@@ -38,7 +38,7 @@ _SIDES_PER_STATE = 10
 _CONTRACTING_GAUGE = 0.9
 """Those are the rows with a larger gauge than this."""
 
-_MOST_SIDES = 400
+_MOST_SIDES = 1200
 """With so many, it takes only the rows that its sides do not cover at all."""
 
 _UNCOVERED_COST = 1e6
@@ -159,7 +159,7 @@ class Sides:
         needs = self._pending[outlook]
         self._pending[outlook] = []
         sides = self._rows[outlook]
-        if len(sides) >= _MOST_SIDES * self._detail:
+        if len(sides) >= _MOST_SIDES:
             allowed = _UNCOVERED_COST
         elif len(sides) >= _SIDES_PER_STATE * self._detail * sides.shape[1]:
             allowed = _CONTRACTING_GAUGE

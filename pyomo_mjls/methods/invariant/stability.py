@@ -45,7 +45,7 @@ def unbounded(system: System, steps: Mapping[At, Step], loop: str) -> UnboundedE
     return UnboundedError(
         f"A limit must hold at every step on every mode path, but {describe_run(system, run)}, and "
         f"under {loop} an error then {effect}. Give the policy {baseline} that shrinks it there. "
-        "If no input can, let the chain rule out so long a run, or bound a mean square instead."
+        "If none can, let the chain rule out so long a run, or bound a mean square instead."
     )
 
 

@@ -1,8 +1,8 @@
-"""A run of modes in which no policy can hold the plant within its limits.
+"""A run of modes in which no bounded trajectory keeps the limits.
 
 Suppose that a bounded trajectory keeps some limits while a run of modes repeats, under a
 disturbance that repeats too. Then so does its average over the repeats, which is a steady cycle of
-the plant. So if a linear program finds no such cycle, that run explains why a model is infeasible.
+the plant. So if a linear program finds no such cycle, that run is a likely cause of infeasibility.
 """
 
 from __future__ import annotations

@@ -7,7 +7,8 @@ cycles are then the k-th of their run, so
     Σ_k b^k E[c_k]  =  (the long-run average cost of a cycle) / (1 - b).
 
 The sweeps for an infinite horizon thus serve as they are. They need the loop to be stable only with
-the restarts, which is to say with √discount times its matrices.
+the restarts, which is to say with √discount times its matrices. So a finite cost does not prove
+that the loop is stable: x₊ = 1.04 x has one at a discount of 0.9.
 
 The graph is the scenario tree with the closed loop on its edges. The loop has a state s that the
 gains move, and a state η that they do not. ξ are the coordinates of the disturbance.

@@ -108,6 +108,11 @@ def _letters(states: Any, inputs: Any, disturbances: Any, noises: Any) -> dict[H
     keywords = dict(zip("xude", given, strict=True))
     for letter, keyword in keywords.items():
         names = given[keyword]
+        if isinstance(names, Mapping):
+            raise TypeError(
+                f"{keyword} must list names alone, but is a dict, whose values would be lost. Give "
+                "a law as noise=, a range as a Box, and limits as a RobustBound."
+            )
         for name in distinct(keyword, [names] if isinstance(names, str) else names):
             if name in letters:
                 raise ValueError(

@@ -24,6 +24,7 @@ from pyomo_mjls.problem.plant.noise_range import Range
 from pyomo_mjls.problem.reading.arrays import Frozen, real_array
 from pyomo_mjls.problem.reading.axes import Axis
 from pyomo_mjls.problem.reading.containers.cells import is_pandas
+from pyomo_mjls.problem.reading.dates import are_dates
 from pyomo_mjls.problem.reading.labels import TIME, Names, aligned, distinct
 from pyomo_mjls.problem.reading.matching import are_positions, matching_order
 from pyomo_mjls.support.decorrelation import Decorrelation
@@ -72,7 +73,8 @@ class Noise(Frozen, abc.ABC):
         Parameters
         ----------
         lower, upper : float, (n_e,) or (N, n_e) array_like
-            A number serves all noise terms. Where the two are equal, the term is that constant.
+            A number serves all noise terms, and so does a Series by date, which goes by time. Where
+            the two are equal, the term is that constant.
         """
         return Uniform.read(lower, upper)
 
@@ -202,7 +204,9 @@ class Uniform(Noise):
     saved_as = "uniform"
     arrays = "lower", "upper"
     is_independent = True
-    _shapes = "Give lower and upper as numbers, as (n_e,), or by time as (N, n_e)."
+    _shapes = (
+        "Give lower and upper as numbers, as (n_e,), or by time as (N, n_e), even if n_e is 1."
+    )
 
     def __post_init__(self) -> None:
         self._set(**vars(self))  # makes the arrays read-only
@@ -210,7 +214,10 @@ class Uniform(Noise):
     @classmethod
     def read(cls, lower: Any, upper: Any) -> Uniform:
         """Check the arguments of `Noise.uniform`."""
-        given = {"lower": lower, "upper": upper}
+        given = {
+            "lower": _dated_as_column("lower", lower),
+            "upper": _dated_as_column("upper", upper),
+        }
         axis = Axis("noise term")
         for name, value in given.items():
             _learn_names(axis, name, value)
@@ -361,6 +368,13 @@ def _learn_names(axis: Axis, name: str, value: Any) -> None:
         axis.learn_names(name, value, -1)
     elif axis.names is None and not are_positions(list(value)):
         axis.names = Axis.named(axis.noun, list(value)).names
+
+
+def _dated_as_column(name: str, value: Any) -> Any:
+    """Return a pandas Series by date as a plain column over time, and anything else as it is."""
+    if is_pandas(value) and value.ndim == 1 and are_dates(list(value.index)):
+        return real_array(name, aligned(name, value, TIME))[:, None]
+    return value
 
 
 def _unlabelled(rows: Any) -> Any:

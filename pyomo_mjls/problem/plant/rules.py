@@ -135,6 +135,8 @@ def _call(name: str, rule: Rule, arguments: tuple[Any, ...], where: str) -> dict
         # sqrt, return NotImplemented, on which the next operation fails.
         if isinstance(error, TypeError) and re.search(r"\b(Terms|NotImplementedType)\b", cause):
             cause += ". It may be that the equation is not linear in the values of now."
+        if isinstance(error, KeyError) and str(error) == str(arguments[0]):
+            cause += ". t counts from 0, so read a table with other labels by .iloc[t]."
         raise ValueError(f"{where}, {name}(t, mode, now) failed{line} with {cause}") from error
     if not hasattr(equations, "items"):
         raise TypeError(

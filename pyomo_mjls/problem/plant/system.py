@@ -210,10 +210,12 @@ class System(Frozen):
         ----------
         step : function of (t, mode, now)
             Returns a dict with each state's next value. It is called once for each mode's label and
-            each step t, which on an infinite horizon are those of one period. ``now.gas`` or
-            ``now["gas"]`` is a state, an input, a disturbance or a noise at step t, and
-            ``now.earlier("gas", 2)`` is its value two steps before. A name that is no identifier,
-            or is "earlier", needs the brackets.
+            each step t, which on an infinite horizon are those of one period, or 0 and 1 if there
+            is none.
+
+            ``now.gas`` or ``now["gas"]`` is a state, an input, a disturbance or a noise at step t,
+            and ``now.earlier("gas", 2)`` is its value two steps before. A name that is no
+            identifier, or is "earlier", needs the brackets.
 
             The equations must be linear, except that a noise may multiply a state or an input. They
             may branch on t and the mode, but not on `now`. Vars and mutable Params may be added,
@@ -256,6 +258,8 @@ class System(Frozen):
         timeline = Timeline.read(horizon, others.get("period"), others.get("discount"))
         require_steps(chain, timeline)
         noise = others.pop("noise", None)
+        if timeline.cycle and others.get("period") is None:
+            timeline = Timeline(2)  # a second step shows if the equations need a period
         arguments, noise_names = equation_arguments(
             Schedule(timeline, chain.labels),
             step=step,

@@ -213,6 +213,8 @@ class Now:
 
     def earlier(self, name: Hashable, steps: int = 1) -> Terms:
         """Return the value that a variable had so many steps ago."""
+        if isinstance(name, Terms):
+            return Unfit(f"gives now.earlier the value {name}. Give it the name, in quotes.")
         if name not in self.__values__:
             return self[name]
         steps = whole_number(f"The steps in now.earlier({name!r}, steps)", steps)
@@ -228,6 +230,10 @@ class Now:
         return f"Now({', '.join(map(str, self.__values__))})"
 
 
+_FOR_NONE = "Write 0 for what is absent or not measured."
+_FOR_DATA = "Of data by time or by mode, take the entry for t and the mode."
+
+
 def as_terms(value: Any) -> Terms:
     """Return terms as they are, and one number or symbol as a constant."""
     if isinstance(value, np.ndarray) and value.size == 1 and not np.ma.is_masked(value):
@@ -241,7 +247,7 @@ def as_terms(value: Any) -> Terms:
     if not (is_symbol(value) or np.isscalar(value)) or isinstance(value, str | complex):
         return Unfit(
             f"must be one number or linear expression, but holds the {type(value).__name__} "
-            f"{value!s:.60}. Of data by time or by mode, take the entry for t and the mode."
+            f"{value!s:.60}. {_FOR_NONE if value is None else _FOR_DATA}"
         )
     if _is_sum_of_numbers(value):
         return Terms({}, float(value()))

@@ -63,6 +63,11 @@ def broadcast_steps(name: str, value: Any, steps: int, names: Names) -> Symbolic
     if len(found) == 1 and _runs_over_time(found[0], steps, names):
         array = symbolic_array(name, aligned(name, value, TIME))
         array = array[:, None] if array.shape == (steps,) else array
+    elif len(found) == 1 and are_dates(found[0].labels) and not found[0].spells(names):
+        raise ValueError(
+            f"{name} must have a date for each of the signal's {steps} steps, but has "
+            f"{len(found[0])}. Cut the one or the other: x has a step more than x[1:]."
+        )
     else:
         array = symbolic_array(name, aligned(name, value, TIME, names))
     if array.shape in (grid, grid[1:], (1, grid[1]), (steps, 1)):

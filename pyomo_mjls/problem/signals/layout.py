@@ -122,7 +122,8 @@ class Layout:
         if self.token != other.token:
             raise ValueError(
                 f"{name} uses a signal of another system. Each System has its own signals, also "
-                "one made by replace(): take x, u, z and d from the system that the policy is for."
+                "one made by replace(): take x, u, z and d from the system that the policy is for. "
+                "For a loaded controller, that is controller.system."
             )
 
     def __repr__(self) -> str:

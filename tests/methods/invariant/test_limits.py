@@ -153,3 +153,17 @@ def test_bursts_of_losses_are_borne_if_the_chain_ends_them():
 def test_what_no_limit_can_hold_is_refused_with_its_cause(plant, options, message):
     with pytest.raises(ValueError, match=message):
         least_peak(plant, plant.x, **options)
+
+
+def test_a_slow_plant_is_certified_at_its_true_peak():
+    plant = mj.System(A=0.9995, B=1, Bd=5e-4, horizon=math.inf)
+    m = least_peak(plant, plant.x[0], open_loop=True)
+    (worst,) = mj.worst_path_entries(m.policy.controller(), plant.x[0])
+    assert (m.peak.value, worst.certified) == pytest.approx((1, 1), rel=1e-5)
+
+
+@pytest.mark.parametrize("noisy", [{"Bs": 1}, {"x0_cov": 1}], ids=str)
+def test_normal_noise_is_refused(noisy):
+    plant = mj.System(A=0.5, B=1, horizon=math.inf, **noisy)
+    with pytest.raises(ValueError, match="free of noise"):
+        least_peak(plant, plant.x)

@@ -208,6 +208,9 @@ def test_an_unfit_equation_is_named_with_its_step_and_mode(level, message):
         (lambda t, mode, now: {"level": {}[mode]}, r'"level": \{\}\[mode\].*KeyError'),
         (lambda t, mode, now: {"level": now.earlier("pump", -1)}, "at least 0"),
         (lambda t, mode, now: {"level": now.earlier("pump", 10**9)}, "at most"),
+        (lambda t, mode, now: {"level": now.earlier(now.pump)}, "the name, in quotes"),
+        (lambda t, mode, now: {"level": None}, "Write 0"),
+        (lambda t, mode, now: {"level": pd.DataFrame({"a": [1]}, ["May"]).a.loc[t]}, r"iloc\[t\]"),
         (lambda t, mode, now: {"levle": 0}, "'levle'.*Did you mean 'level'"),
         (lambda t, mode, now: {"level": 0, "pump": 0}, "'pump', which is not among the states"),
         (lambda t, mode, now: {}, "no equation for 'level'"),
@@ -227,6 +230,7 @@ def test_a_faulty_rule_is_named_with_its_step_and_mode(step, message):
         ({"inputs": ["pump", "level"]}, "both the states and the inputs"),
         ({"history": {"pump": [1]}}, "must list 2 values"),
         ({"history": {"level": [1]}}, r"only of \['pump'\]"),
+        ({"noises": {"gust": mj.Noise.uniform(4, 6)}}, "names alone.*noise="),
         ({"x0": 1}, "x0 comes from the equations"),
         ({"outputs": ["level"]}, "must be a function"),
         ({"outputs": lambda t, mode, now: {"y": now.pump}}, "'y' reads an input"),
@@ -237,3 +241,12 @@ def test_a_faulty_rule_is_named_with_its_step_and_mode(step, message):
 def test_other_mistakes_are_explained(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         tank(lambda t, mode, now: {"level": now.earlier("pump", 2)}, **changes)
+
+
+def test_equations_that_vary_for_ever_need_a_period():
+    def step(t, mode, now):
+        return {"level": now.level + now.pump - [1, 2, 3][t]}
+
+    with pytest.raises(ValueError, match="unless a period is given"):
+        tank(step, horizon=math.inf)
+    assert tank(step, horizon=math.inf, period=3).drift[:, 0, 0].tolist() == [-1, -2, -3]

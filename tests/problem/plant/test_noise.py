@@ -91,3 +91,9 @@ def test_labels_are_matched_to_the_names_of_the_noises():
 def test_bad_input_is_refused_by_name(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def test_a_range_by_date_goes_by_time():
+    pandas = pytest.importorskip("pandas")
+    most = pandas.Series([2, 4, 6], pandas.date_range("2025-01-06", periods=3))
+    assert named(mj.Noise.uniform(0, most)).noise.mean.tolist() == [[1, 1], [2, 2], [3, 3]]

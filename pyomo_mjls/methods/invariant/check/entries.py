@@ -32,7 +32,8 @@ def worst_entries(
 ) -> list[WorstPath]:
     """Return the largest value of each entry in any cycle, where its last mode is among `modes`.
 
-    The certificate is fitted to the limits `upper`, and is infinite unless the check is `thorough`.
+    The limits `upper` only guide the choice of the invariant set. `certified` is infinite unless
+    the check is `thorough`, and -∞ for an entry that never ends in one of `modes`.
     """
     plant = controller.system
     signal = concatenate([signal])  # a scalar becomes a vector
