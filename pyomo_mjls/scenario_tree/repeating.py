@@ -116,7 +116,9 @@ def _onward(
 
 def _flows(onward: sparse.csr_array, start: Array) -> sparse.csr_array:
     """Return the visits to each branch (the rows) that come by each other (the columns)."""
-    links = sparse.csr_matrix(onward > 0)
+    # Built from its entries, a matrix gets the 32-bit indices that older SciPy needs for a graph.
+    pairs = onward.nonzero()
+    links = sparse.csr_matrix((np.ones(len(pairs[0])), pairs), onward.shape)
     occurs = np.isfinite(dijkstra(links, indices=np.flatnonzero(start), min_only=True))
     visits = spsolve(sparse.csc_matrix(sparse.identity(len(start)) - onward.T), start)
     flows = sparse.csr_array(onward.T.multiply(occurs * np.maximum(visits, LEAST_CHANCE)))
