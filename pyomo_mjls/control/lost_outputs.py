@@ -16,16 +16,26 @@ output that shares an error with a lost one counts as lost too.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_mjls.control.recursion import Law
 from pyomo_mjls.problem import Uncertainty
-from pyomo_mjls.support.linalg import Array, Mask
+from pyomo_mjls.support.linalg import Array, Mask, feeding
 
 
 class MissingOutputError(ValueError):
     """An output was left out that the controller needs."""
+
+
+class _Sensor(NamedTuple):
+    """The outputs of one stage and mode."""
+
+    stand_ins: Array
+    """The stand-in (n_y,) for each output, or NaN if it is measured."""
+    shares_error: Mask
+    """Whether two outputs tell of the same term of (d_t, e_t), as (n_y, n_y)."""
 
 
 class LostOutputs:
@@ -33,16 +43,17 @@ class LostOutputs:
 
     def __init__(self, law: Law) -> None:
         self._law = law
-        self._known: dict[tuple[int, int], Array] = {}  # by stage and mode
+        self._known: dict[tuple[int, int], _Sensor] = {}  # by stage and mode
 
     def completed(self, y: Array, t: int, modes: Sequence[int]) -> Array:
         """Return y_t with a stand-in for each NaN, which must serve all `modes` that θ_t can be."""
         plant = self._law.system
         stage = self._law.timeline.stage(t)
-        stand_ins = np.array([self._stand_ins(stage, mode) for mode in modes])
+        sensors = [self._sensor(stage, mode) for mode in modes]
+        stand_ins = np.array([sensor.stand_ins for sensor in sensors])
         is_missing = np.isnan(y)
-        shares_error = np.any([self._shares_error(stage, mode) for mode in modes], axis=0)
-        is_lost = _closure(is_missing, shares_error)
+        shares_error = np.any([sensor.shares_error for sensor in sensors], axis=0)
+        is_lost = feeding(shares_error, is_missing)
         # NaN differs from itself, so this finds the outputs that are measured too.
         is_needed = (stand_ins != stand_ins[0]).any(axis=0)
         for entry in np.flatnonzero(is_missing & is_needed)[:1]:
@@ -58,20 +69,24 @@ class LostOutputs:
             )
         return np.where(is_lost, stand_ins[0], y)
 
-    def _stand_ins(self, stage: int, mode: int) -> Array:
-        """Return the stand-in (n_y,) for each output, or NaN if it is measured."""
+    def _sensor(self, stage: int, mode: int) -> _Sensor:
+        """Return the stand-ins and the shared errors of a stage and mode, worked out once."""
         if (at := (stage, mode)) not in self._known:
             plant = self._law.system
+            tells_of = self._tells_of(*at)
+            shares_error = tells_of @ tells_of.T
+            # An output that shares an error with a measured one helps to remove it, and so on.
+            reads_plant = plant.C[at].any(axis=1) | tells_of @ self._terms_that_matter(*at)
+            is_measured = feeding(shares_error, reads_plant)
             d = self._law.uncertainty.centre[plant.layout.d(stage)]
             without_error = plant.Dd[at] @ d + plant.bias[at]
-            self._known[at] = np.where(self._is_measured(*at), np.nan, without_error)
+            self._known[at] = _Sensor(np.where(is_measured, np.nan, without_error), shares_error)
         return self._known[at]
 
-    def _is_measured(self, stage: int, mode: int) -> Mask:
-        """Say of each output whether it tells something of the plant."""
+    def _terms_that_matter(self, stage: int, mode: int) -> Mask:
+        """Say of each term of (d_t, e_t) whether it moves the state, or is tied to others."""
         plant = self._law.system
         at = stage, mode
-        # An entry for each term of (d_t, e_t).
         matters = np.asarray(np.hstack([plant.Bd[at], plant.Bs[at]]).any(axis=0))
         for multiplied in plant.A_noise[at], plant.B_noise[at]:
             matters[plant.n_d :] |= multiplied.any(axis=(0, 1))
@@ -79,8 +94,7 @@ class LostOutputs:
         first = plant.layout.d(stage).start
         for term in np.flatnonzero(plant.Dd[at][~reads_state].any(axis=0)):
             matters[term] |= _is_coupled(self._law.uncertainty, first + term)
-        # An output that shares an error with a measured one helps to remove it, and so on in turn.
-        return _closure(reads_state | self._tells_of(*at) @ matters, self._shares_error(*at))
+        return matters
 
     def _tells_of(self, stage: int, mode: int) -> Mask:
         """Say of each output and each term of (d_t, e_t) whether the first tells of the second."""
@@ -89,11 +103,6 @@ class LostOutputs:
         if plant.noise is not None and not plant.noise.is_independent:
             of_noise[of_noise.any(axis=1)] = True
         return np.hstack([plant.Dd[stage, mode] != 0, of_noise])
-
-    def _shares_error(self, stage: int, mode: int) -> Mask:
-        """Say of each pair of outputs whether they tell of the same term."""
-        tells_of = self._tells_of(stage, mode)
-        return tells_of @ tells_of.T
 
     def _why_needed(self, stage: int, entry: int, modes: Sequence[int], stand_ins: Array) -> str:
         """Return the reason why an output has no stand-in, and the remedy."""
@@ -116,13 +125,6 @@ class LostOutputs:
             "Ds it tells of a term that also acts elsewhere. If it is lost in that mode, set those "
             "rows to zero too, and design the policy again."
         )
-
-
-def _closure(outputs: Mask, shares_error: Mask) -> Mask:
-    """Return some outputs, and all that a chain of shared errors joins to them."""
-    while (more := shares_error @ outputs & ~outputs).any():
-        outputs = outputs | more
-    return outputs
 
 
 def _is_coupled(uncertainty: Uncertainty, entry: int) -> bool:

@@ -170,11 +170,13 @@ def worst_path_entries(
     thorough : bool
         If False, the search is short, and `certified` is infinite.
     """
-    _method(controller, Quantity.PATH_MAXIMUM, "worst_path_entries")
+    method = _method(controller, Quantity.PATH_MAXIMUM, "worst_path_entries")
     signal = numeric_signal(controller.system, signal)
     modes = read_when(controller.system.chain, when)
     upper = None if upper is None else signal.entrywise("upper", upper).astype(float)
-    return worst_over_range(controller, signal, modes, upper, thorough) if signal.size else []
+    if not signal.size:
+        return []
+    return worst_over_range(method, controller, signal, modes, upper, thorough)
 
 
 def worst_piecewise_average(

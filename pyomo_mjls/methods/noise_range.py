@@ -18,7 +18,7 @@ from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.conic.program import Expansion
 from pyomo_mjls.control.controller import Controller
 from pyomo_mjls.control.stepping import noise_row, step_through
-from pyomo_mjls.methods.choose import Quantity, choose
+from pyomo_mjls.methods.choose import Method, Quantity, choose
 from pyomo_mjls.problem import Signal, concatenate
 from pyomo_mjls.support.linalg import Array, Mask
 from pyomo_mjls.worst_case.result import WorstPath
@@ -38,7 +38,11 @@ class WorstPathAndNoise(WorstPath):
 
 
 def limits_design(policy: Any) -> Callable[..., Expansion]:
-    """Return the `Method.expand` of limits on every path, with the policy filled in."""
+    """Return the function that turns a policy's limits on every path into cones.
+
+    It is the chosen method's, with the policy filled in. Under a bounded noise the cones cover its
+    range too, and are exact only if that range is.
+    """
     expand = choose(policy, Quantity.PATH_MAXIMUM).expand
     if policy.system.noise is None:
         return partial(expand, policy)
@@ -57,15 +61,14 @@ def limits_design(policy: Any) -> Callable[..., Expansion]:
 
 
 def worst_over_range(
-    controller: Any, signal: Signal, when: Mask, upper: Array | None, thorough: bool
+    method: Method, controller: Any, signal: Signal, when: Mask, upper: Array | None, thorough: bool
 ) -> list[WorstPath]:
-    """Return the `Method.worst` of limits on every path, over the range of any bounded noise."""
-    worst = choose(controller, Quantity.PATH_MAXIMUM).worst
+    """Return each entry's largest value by a method, over the range of any bounded noise too."""
     plant = controller.system
     if plant.noise is None:
-        return list(worst(controller, signal, when, upper, thorough))
+        return list(method.worst(controller, signal, when, upper, thorough))
     signal = concatenate([signal])  # a scalar becomes a vector
-    found = worst(controller.with_noise_as_disturbance(), signal, when, upper, thorough)
+    found = method.worst(controller.with_noise_as_disturbance(), signal, when, upper, thorough)
     cases: list[WorstPath] = []
     for entry, case in enumerate(found):
         zeta, noise = split_zeta(plant, case.zeta, len(case.modes))

@@ -52,9 +52,10 @@ def cycles_for_ever(policy: Structure) -> bool:
 
     With a discount the long run does not count.
     """
+    if not policy.timeline.forgets_start:
+        return False
     plant = policy.system
-    by_cycle = once_a_cycle(plant.chain, plant.period, 0)
-    return policy.timeline.forgets_start and len(limit_cycle(by_cycle)) > 1
+    return len(limit_cycle(once_a_cycle(plant.chain, plant.period, 0))) > 1
 
 
 def _has_delay(policy: PolicyStructure) -> bool:

@@ -114,7 +114,7 @@ class PathBound(Entrywise):
 
     def check(self, policy: Policies, candidate: Candidate) -> list[Finding]:
         findings = []
-        for when, own in self._by_copy({name: b.entries for name, b in self.bounds.items()}):
+        for when, own in self.ends_by_copy():
             bounds = {name: replace(b, entries=own[name]) for name, b in self.bounds.items()}
             findings += replace(self, bounds=bounds)._check_copy(policy, candidate, when)
         return [replace(finding, label=self.label(*finding.key)) for finding in findings]
@@ -129,6 +129,10 @@ class PathBound(Entrywise):
         if not self.modes:
             return values
         return dict(zip(self.modes, values.reshape(-1, *self.shape), strict=True))
+
+    def ends_by_copy(self) -> list[tuple[Mask, Levels]]:
+        """Return the modes in which each copy of the signal counts, and its ends by side."""
+        return self._by_copy({name: bound.entries for name, bound in self.bounds.items()})
 
     def _by_copy(self, sides: Levels) -> list[tuple[Mask, Levels]]:
         """Split levels or ends among the copies. Return the modes and the share of each.

@@ -125,7 +125,8 @@ def _keys_with_modes(signal: Signal, given: Any) -> list[Hashable]:
     labels = signal.layout.labels
     # A label of one factor of a product of chains is no mode, but was meant as one.
     parts = [part for label in labels if isinstance(label, tuple) for part in label]
-    are_modes = [find_label((*labels, *dict.fromkeys(parts)), key) is not None for key in keys]
+    known = (*labels, *dict.fromkeys(parts))
+    are_modes = [find_label(known, key) is not None for key in keys]
     may_be_modes = all(are_modes) and not are_numbers(keys) if is_table else any(are_modes)
     return keys if may_be_modes else []
 

@@ -53,7 +53,7 @@ class Finding:
     modes : tuple or None
         The mode path on which ``attained`` is reached, for a limit on every path.
     noise : (steps, n_e) array or None
-        The e_t at which it is, for such a limit on a system with a `Noise`.
+        The e_t under which ``attained`` is reached, for such a limit on a system with a `Noise`.
     chain : MarkovChain or None
         The chain under which ``attained`` is reached, if the chain is uncertain.
     single_run : float or None

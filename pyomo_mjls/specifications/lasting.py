@@ -1,4 +1,8 @@
-"""Why limits on every path cannot hold together for ever."""
+"""Why limits on every path cannot hold together for ever.
+
+The ends of all such limits on a policy become rows in numbers. `explain_infeasible` then looks for
+a run of modes in which no steady cycle of the plant meets them.
+"""
 
 from __future__ import annotations
 
@@ -28,10 +32,9 @@ def lasting_conflict(policy: Policies, bounds: Sequence[PathBound], value: Value
 def _limits(bound: PathBound, value: Value) -> Iterator[Limits]:
     """Yield the lower and the upper ends of each copy of a bound's signal."""
     signal = concatenate([bound.signal]).with_values(value)
-    size = signal.size // len(bound.when)
-    for side in bound.bounds.values():
-        for copy, when in enumerate(bound.when):
-            if ends := {k: end for k, end in side.entries.items() if k // size == copy}:
+    for when, by_side in bound.ends_by_copy():
+        for name, side in bound.bounds.items():
+            if ends := by_side[name]:
                 rows = Readout.of(signal[list(ends)] * side.sign)
                 levels = side.sign * np.array(list(map(value, ends.values())))
                 yield Limits(replace(rows, offset=rows.offset - levels), when)

@@ -95,6 +95,13 @@ def positive_part(matrices: Array) -> Array:
     return matrices + gram(vectors * np.sqrt(-values.clip(max=0))[..., None, :])
 
 
+def feeding(pattern: Mask, wanted: Mask) -> Mask:
+    """Return the wanted entries and all that feed them, where entry j feeds i if pattern[i, j]."""
+    while (more := wanted @ pattern & ~wanted).any():
+        wanted = wanted | more
+    return wanted
+
+
 def symmetric_blocks(matrix: Array) -> list[Indices]:
     """Return the index sets of the diagonal blocks into which a square matrix can be permuted."""
     if not len(matrix):

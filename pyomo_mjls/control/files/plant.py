@@ -14,7 +14,7 @@ import numpy as np
 
 from pyomo_mjls.control.files.sizes import check_histories, check_matrices
 from pyomo_mjls.problem import MarkovChain, System
-from pyomo_mjls.problem.plant.dynamics import MULTIPLIED
+from pyomo_mjls.problem.plant.dynamics import MULTIPLIED, NAMES
 from pyomo_mjls.problem.plant.noise import Noise, Samples, Uniform
 from pyomo_mjls.problem.policies.gains import Key
 from pyomo_mjls.problem.reading.labels import Labels
@@ -26,7 +26,6 @@ from pyomo_mjls.support.linalg import Array, Indices
 # The attributes that are stored under their own names, of the system (two lists) and of the chain.
 # Their order is that of the file.
 _ARRAYS = ("A", "B", "C", "Bd", "Bs", "Dd", "Ds", "drift", "x0", "x0_cov")
-_NAMES = ("state_names", "input_names", "output_names", "disturbance_names")
 _CHAIN = ("transition", "initial", "radius")
 _LAWS: dict[str, type[Uniform | Samples]] = {law.saved_as: law for law in (Uniform, Samples)}
 
@@ -47,7 +46,7 @@ def stored_plant(system: System) -> dict[str, Any]:
             "id": str(system.layout.token),
             **system.layout.timeline.keywords,
             "horizon": stored_count(system.horizon),
-            **{name: list(getattr(system, name)) for name in _NAMES},
+            **{name: list(getattr(system, name)) for name in NAMES.values()},
             **{name: stored_array(getattr(system, name)) for name in _ARRAYS},
             **{name: stored_array(array) for name, array in multiplied.items() if array.any()},
             **({} if system.noise is None else {"noise": _stored_noise(system.noise)}),
@@ -96,7 +95,9 @@ def _restored_system(entry: dict[str, Any], chain: MarkovChain) -> System:
     """Return the system, with its covariance and its identity as they were saved."""
     arrays = {name: restored_array(entry[name]) for name in _ARRAYS}
     arrays |= {name: restored_array(entry[name]) for name in MULTIPLIED if name in entry}
-    given: dict[str, Any] = {name: _restored_names(entry[name]) for name in _NAMES if entry[name]}
+    given: dict[str, Any] = {
+        name: _restored_names(entry[name]) for name in NAMES.values() if entry[name]
+    }
     # An empty array stands for one left out, except that an empty C means "no outputs".
     given |= {name: array for name, array in arrays.items() if array.size or name == "C"}
     given |= {name: entry[name] for name in ("period", "discount") if name in entry}

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from pyomo_mjls.problem import System
-from pyomo_mjls.problem.plant.dynamics import MATRICES
+from pyomo_mjls.problem.plant.dynamics import MATRICES, NAMES
 from pyomo_mjls.problem.policies.information import Information
 from pyomo_mjls.problem.reading.limits import (
     HISTORIES_PER_GAIN,
@@ -21,8 +21,6 @@ from pyomo_mjls.problem.reading.limits import (
     require_at_most,
 )
 from pyomo_mjls.scenario_tree.tree import count_edges
-
-_NAMES = {"x": "state_names", "u": "input_names", "y": "output_names", "d": "disturbance_names"}
 
 _MODES_PER_EDGE = 50
 """So many modes in a history take about as much memory as the rest of its edge of the tree."""
@@ -64,7 +62,7 @@ def _arrays(value: Any) -> Iterator[dict[str, Any]]:
 
 def check_matrices(entry: dict[str, Any], n_stages: int, n_modes: int) -> None:
     """Raise unless a system's matrices are written out for all its times, modes and names."""
-    sizes = {key: len(entry[names]) for key, names in _NAMES.items()}
+    sizes = {key: len(entry[names]) for key, names in NAMES.items()}
     sizes["e"] = entry["Bs"]["shape"][-1]
     for name, (rows, columns) in MATRICES.items():
         expected = [n_stages, n_modes, sizes[rows], sizes[columns]]
@@ -76,7 +74,10 @@ def check_matrices(entry: dict[str, Any], n_stages: int, n_modes: int) -> None:
 
 
 def check_histories(document: dict[str, Any], system: System) -> None:
-    """Raise if the memory and the delay ask for a tree out of all proportion to the gains."""
+    """Raise if the memory and the delay ask for a tree out of all proportion to the gains.
+
+    A *history* is a sequence of recent modes that the tree keeps apart.
+    """
     if "gains" not in document:  # a state feedback remembers one mode
         return
     delay = document["mode_delay"]

@@ -144,13 +144,14 @@ class Boxes:
             tops, bounds, rise = self._step(bounds, added)
             if not rise:
                 return tops, rise
-        # Slow boxes may yet settle. An end that is further off than a drift would be is no gain.
+        # Slow boxes may yet settle, so try their fixed point. One that is further off than the
+        # present rise would carry them in `STEPS_OF_DRIFT` steps gives no better bound.
         end = np.clip(self._steady(tops, added), bounds, bounds + STEPS_OF_DRIFT * rise)
         final_tops, _, final_rise = self._step(end, added)
         return (tops, rise) if final_rise else (final_tops, 0.0)
 
     def _step(self, bounds: Array, added: Array) -> tuple[Array, Array, float]:
-        """Return the tops of some boxes, the boxes that cover those too, and their largest rise."""
+        """Take one step. Return the tops, the bounds raised to them, and the largest rise."""
         tops = self.weights @ bounds + added
         grown = np.maximum(bounds, self.entered(tops))
         if not np.isfinite(bounds).all():  # some place has not been reached yet
@@ -160,7 +161,11 @@ class Boxes:
         return tops, grown, 0.0 if has_settled else rise
 
     def _steady(self, tops: Array, added: Array) -> Array:
-        """Return the bounds that equal the tops which are now their largest, or -∞ if none do."""
+        """Return the fixed point that the boxes approach, or -∞ if there is none.
+
+        Each bound is the largest of some tops. Keeping the one that is largest now makes
+        b = Λ b + added linear, as in a step of policy iteration. The caller checks the result.
+        """
         ascending = np.argsort(tops[self.side_tops])
         largest = np.zeros(self.n_bounds, np.intp)
         largest[self.side_bounds[ascending]] = self.side_tops[ascending]  # the last one stays

@@ -25,13 +25,13 @@ from pyomo_mjls.closed_loop.maps import EdgeMaps
 from pyomo_mjls.closed_loop.structure import PolicyStructure
 from pyomo_mjls.conic.affine import Affine
 from pyomo_mjls.methods.invariant.boxes import Boxes, Move
-from pyomo_mjls.methods.invariant.runs import At, feeding
+from pyomo_mjls.methods.invariant.runs import At
 from pyomo_mjls.methods.invariant.sides import Step
 from pyomo_mjls.methods.invariant.stability import UnboundedError, contracting_sides, unbounded
 from pyomo_mjls.methods.invariant.symbols import START, Maxima, Uncertain
 from pyomo_mjls.scenario_tree import Node
 from pyomo_mjls.support.factors import product
-from pyomo_mjls.support.linalg import Array, Mask, as_unit
+from pyomo_mjls.support.linalg import Array, Mask, as_unit, feeding
 
 _LOOP = "A - L C"
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from pyomo_mjls.problem import System
 from pyomo_mjls.problem.chain.variants import occurring_by_stage
-from pyomo_mjls.support.linalg import Array, Mask
+from pyomo_mjls.support.linalg import Array
 
 At = tuple[int, int]
 """A stage and a mode."""
@@ -69,10 +69,3 @@ def describe_run(system: System, run: Run) -> str:
     if len(set(labels)) == 1:
         return f"the mode {labels[0]!r} can last for ever"
     return f"the modes {labels} can repeat for ever"
-
-
-def feeding(pattern: Mask, wanted: Mask) -> Mask:
-    """Return the wanted entries and all that feed them, where entry j feeds i if pattern[i, j]."""
-    while (more := wanted @ pattern & ~wanted).any():
-        wanted = wanted | more
-    return wanted

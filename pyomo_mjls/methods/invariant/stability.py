@@ -11,10 +11,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pyomo_mjls.methods.invariant.runs import At, Run, describe_run, fastest_run, feeding
+from pyomo_mjls.methods.invariant.runs import At, Run, describe_run, fastest_run
 from pyomo_mjls.methods.invariant.sides import Sides, Step
 from pyomo_mjls.problem import System
-from pyomo_mjls.support.linalg import Array
+from pyomo_mjls.support.linalg import Array, feeding
 from pyomo_mjls.support.tolerances import DATA_ROUND_OFF
 
 

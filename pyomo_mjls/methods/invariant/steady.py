@@ -16,10 +16,10 @@ from scipy.optimize import linprog
 
 from pyomo_mjls.closed_loop.readout import Readout
 from pyomo_mjls.closed_loop.superposition import added_by
-from pyomo_mjls.methods.invariant.runs import Run, describe_run, feeding, lasting_runs
+from pyomo_mjls.methods.invariant.runs import Run, describe_run, lasting_runs
 from pyomo_mjls.problem import System, Uncertainty
 from pyomo_mjls.scenario_tree.recursions import block_matrix
-from pyomo_mjls.support.linalg import Array, Mask
+from pyomo_mjls.support.linalg import Array, Mask, feeding
 
 _INFEASIBLE = 2
 """That status of ``linprog``."""

@@ -48,6 +48,9 @@ MULTIPLIED = {"A_noise": "A", "B_noise": "B"}
 BY_TIME_AND_MODE = (*MATRICES, *MULTIPLIED, "drift")
 """The arrays of a system whose first two axes are the time and the mode."""
 
+NAMES = {"x": "state_names", "u": "input_names", "y": "output_names", "d": "disturbance_names"}
+"""The argument of a system that names the entries along each axis."""
+
 _NOUNS = {"x": "state", "u": "input", "y": "output", "d": "disturbance", "e": "noise term"}
 
 

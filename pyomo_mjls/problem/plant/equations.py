@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_mjls.problem.plant.dynamics import BY_TIME_AND_MODE, MATRICES, MULTIPLIED
+from pyomo_mjls.problem.plant.dynamics import BY_TIME_AND_MODE, MATRICES, MULTIPLIED, NAMES
 from pyomo_mjls.problem.plant.rules import Rule, tabulate
 from pyomo_mjls.problem.plant.terms import Now, Variable
 from pyomo_mjls.problem.reading.arrays import psd_matrix
@@ -21,9 +21,7 @@ from pyomo_mjls.problem.reading.entries import symbolic_array
 from pyomo_mjls.problem.reading.labels import TIME, Names, aligned, aligned_square, distinct
 from pyomo_mjls.problem.reading.schedules import Schedule
 
-_NAMES = {"x": "state_names", "u": "input_names", "y": "output_names", "d": "disturbance_names"}
-
-STATED_BY_EQUATIONS = frozenset({*BY_TIME_AND_MODE, *_NAMES.values(), "x0"})
+STATED_BY_EQUATIONS = frozenset({*BY_TIME_AND_MODE, *NAMES.values(), "x0"})
 """The arguments of `System` that cannot be given beside equations."""
 
 _AXES = (
@@ -49,7 +47,7 @@ def equation_arguments(
     history: Any,
     x0_cov: Any,
 ) -> tuple[dict[str, Any], Names]:
-    """Return the arguments of `System` for those of `System.from_equations`, and the noises."""
+    """Return the arguments of `System` for those of `from_equations`, and the noises' names."""
     first_values = _by_name("states", states, "its first value, as in {'stock': 10}")
     if not first_values:
         raise ValueError("states must name at least one state, but is empty.")
@@ -79,7 +77,7 @@ def equation_arguments(
         source = variable._replace(delay=variable.delay - 1)
         arguments[_SHIFTS[source.axis]][..., positions[variable], positions[source]] = 1.0
 
-    for letter, keyword in _NAMES.items():
+    for letter, keyword in NAMES.items():
         arguments[keyword] = list(map(str, axes.get(letter, ()))) or None
     arguments["x0"] = [_first_value(name, value) for name, value in first_values.items()]
     arguments["x0"] += _earlier_values(history, delays)

@@ -107,7 +107,7 @@ class Noise(Frozen, abc.ABC):
     @property
     @abc.abstractmethod
     def root(self) -> Array:
-        """R, shaped (stages, n_e, n_e)."""
+        """The lower triangular R with R R' = covariance, shaped (stages, n_e, n_e)."""
 
     @property
     @abc.abstractmethod
@@ -116,7 +116,7 @@ class Noise(Frozen, abc.ABC):
 
     @abc.abstractmethod
     def whitened(self) -> Noise:
-        """Return the law of w. From one state of a generator, it draws the w of this law's e."""
+        """Return the law of the white noise w. With one seed, its draws are the w of this law's."""
 
     def to_white(self, e: Array) -> Array:
         """Return the w of some values e within the range, shaped (..., steps, n_e)."""

@@ -23,6 +23,9 @@ from pyomo_mjls.problem.reading.entries import is_symbol, symbolic_array
 _LONGEST_DELAY = 1000
 """Each step of a delay adds a state, and the matrices grow with the square of their number."""
 
+_FOR_NONE = "Write 0 for what is absent or not measured."
+_FOR_DATA = "Of data by time or by mode, take the entry for t and the mode."
+
 
 class Variable(NamedTuple):
     """The value of a state "x", an input "u", a disturbance "d" or a noise "e", some steps ago."""
@@ -228,10 +231,6 @@ class Now:
 
     def __repr__(self) -> str:
         return f"Now({', '.join(map(str, self.__values__))})"
-
-
-_FOR_NONE = "Write 0 for what is absent or not measured."
-_FOR_DATA = "Of data by time or by mode, take the entry for t and the mode."
 
 
 def as_terms(value: Any) -> Terms:

@@ -79,7 +79,8 @@ class ModelCopy(Frozen):
         A gain times a symbol would not be linear, so no symbol may show in v.
         """
         if purify == "inputs":
-            x0, drift = _symbols(system.x0), _symbols(system.drift)
+            x0 = _symbols(system.x0)
+            drift = _symbols(system.drift)
             return cls(system, F, L, x0, drift, np.zeros(len(centre)), takes_bias=False)
         return cls(system, F, L, system.x0, system.drift, centre)
 
@@ -95,7 +96,8 @@ class ModelCopy(Frozen):
     @cached_property
     def offsets(self) -> Offsets:
         """The numbers that the copy adds: x0 + z_c, drift + Bd d_c, Dd d_c + bias, and `extra`."""
-        x0, drift = numeric_part(self.x0), numeric_part(self.drift)
+        x0 = numeric_part(self.x0)
+        drift = numeric_part(self.drift)
         taken = self._offsets(x0, drift, self.centre, self.takes_bias)
         return taken if self.extra is None else Offsets(*map(np.add, taken, self.extra))
 
@@ -115,7 +117,10 @@ class ModelCopy(Frozen):
         return ErrorDynamics(self.system, self.observer, self.mismatch(centre))
 
     def taking_all(self, system: System, centre: Array) -> ModelCopy:
-        """Return the copy with this F and L that has no mismatch with a system at some ζ."""
+        """Return a copy with this F and L that takes all of a system's known terms, and this ζ.
+
+        At that ζ and without noise, its purified outputs are zero.
+        """
         known = system.x0, system.drift, centre
         return ModelCopy(system, self.feedback, self.observer, *known, self.earlier)
 

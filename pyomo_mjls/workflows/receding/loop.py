@@ -322,8 +322,8 @@ def _require_constant(system: System) -> None:
     # `compressed` leaves a single time step of data that are the same at all times.
     varies = {name: len(compressed(getattr(system, name))) > 1 for name in BY_TIME_AND_MODE}
     varies["noise"] = system.noise is not None and system.noise.varies
-    for name in varies:
-        if varies[name]:
+    for name, is_varying in varies.items():
+        if is_varying:
             raise ValueError(
                 f"system must be constant in time, but its {name} varies, and every step would "
                 f"start it over. Call step(state, mode, t=t), and let build(plant, t) use "

@@ -45,9 +45,10 @@ def worst_entries(
     runs = step_through(controller, zeta, paths, no_noise)
     attained = largest_values(runs, signal, modes).diagonal()
 
-    certified = (
-        _certified(controller, enclosure, upper) if thorough else np.full(len(paths), np.inf)
-    )
+    certified = np.full(len(paths), np.inf)
+    if thorough:
+        certified = _certified(controller, enclosure, upper)
+    # More sides can help only where the limits lie between the two figures.
     if thorough and upper is not None and not enclosure.sides.lose_nothing:
         slack = ENVELOPE_RESIDUAL * enclosure.sizes
         if (attained <= upper + slack).all() and (certified > upper + slack).any():
